@@ -1,0 +1,80 @@
+cmake_minimum_required(VERSION 3.25)
+project(diskport VERSION 0.1.0 DESCRIPTION "NBD server for VM images and backups" LANGUAGES CXX)
+
+option(DISKPORT_TESTS "Build the tests" OFF)
+option(DISKPORT_WERROR "Treat compiler warnings as errors" OFF)
+option(DISKPORT_UNITY "Compile each folder as one unit" ON)
+set(DISKPORT_SANITIZE "" CACHE STRING "For -fsanitize=, such as address,undefined or thread")
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)
+  set(CMAKE_CXX_FLAGS_RELEASE "-O2" CACHE STRING "" FORCE)
+endif()
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+
+add_compile_options(-Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -Wnon-virtual-dtor
+                    $<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>
+                    -fstack-protector-strong $<$<BOOL:${DISKPORT_WERROR}>:-Werror>)
+add_compile_definitions(_GLIBCXX_ASSERTIONS ZLIB_CONST)
+if(DISKPORT_SANITIZE)
+  add_compile_options(-fsanitize=${DISKPORT_SANITIZE} -fno-sanitize-recover=all)
+  add_link_options(-fsanitize=${DISKPORT_SANITIZE})
+  if(DISKPORT_SANITIZE MATCHES address)
+    add_compile_definitions(DISKPORT_ASAN)
+  endif()
+endif()
+
+find_package(Boost 1.81 REQUIRED CONFIG)
+find_package(CLI11 REQUIRED)
+find_package(fmt REQUIRED)
+find_package(nlohmann_json REQUIRED)
+find_package(OpenSSL 3 REQUIRED)
+find_package(PkgConfig REQUIRED)
+find_package(spdlog REQUIRED)
+find_package(Threads REQUIRED)
+pkg_check_modules(Codecs REQUIRED IMPORTED_TARGET libzstd libdeflate zlib)
+pkg_check_modules(Uring REQUIRED IMPORTED_TARGET liburing)
+
+# Gives a target every .cpp file in and below a folder. Each folder is compiled as one unit, because
+# most of a file's time goes into headers; so names local to a file are unique within its folder.
+function(diskport_sources target folder)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${folder}/*.cpp)
+  list(FILTER sources EXCLUDE REGEX "/main\\.cpp$")
+  target_sources(${target} PRIVATE ${sources})
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ${DISKPORT_UNITY} UNITY_BUILD_MODE GROUP)
+  foreach(source IN LISTS sources)
+    cmake_path(GET source PARENT_PATH parent)
+    cmake_path(GET parent FILENAME group)
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
+  endforeach()
+endfunction()
+
+add_library(diskport_io STATIC)
+diskport_sources(diskport_io io)
+target_include_directories(diskport_io PUBLIC ${PROJECT_SOURCE_DIR})
+target_link_libraries(diskport_io
+  PUBLIC Boost::headers fmt::fmt Threads::Threads
+  PRIVATE spdlog::spdlog PkgConfig::Codecs PkgConfig::Uring)
+
+add_library(diskport_formats STATIC)
+diskport_sources(diskport_formats formats)
+target_link_libraries(diskport_formats
+  PUBLIC diskport_io nlohmann_json::nlohmann_json
+  PRIVATE OpenSSL::Crypto)
+
+add_library(diskport_server STATIC)
+diskport_sources(diskport_server server)
+target_compile_definitions(diskport_server PRIVATE DISKPORT_VERSION="${PROJECT_VERSION}")
+target_link_libraries(diskport_server PUBLIC diskport_formats PRIVATE CLI11::CLI11)
+
+add_executable(diskport server/cli/main.cpp)
+target_link_libraries(diskport PRIVATE diskport_server)
+
+if(DISKPORT_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

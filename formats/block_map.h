@@ -1,0 +1,73 @@
+// A sparse map from block numbers to 64-bit values, where 0 means absent: the heart of an archive's
+// index. It is stored in pages, so memory follows the cache budget and not the size of the disk.
+#pragma once
+
+#include <array>
+#include <list>
+#include <map>
+
+#include "io/cache.h"
+#include "io/index/index_file.h"
+
+namespace diskport {
+
+struct BlockMapPage {
+  static constexpr uint64_t kEntries = 512;
+
+  Le64 number{};
+  Le64 uniform_value{};  // of all entries, if the page has no blob
+  BlobRef blob;
+};
+
+// Thread-safe.
+class BlockMap {
+ public:
+  // The value of a block, and how many blocks from it on are known to have the same.
+  struct Stretch {
+    uint64_t value = 0;
+    uint64_t blocks = 0;
+  };
+
+  static Task<std::shared_ptr<BlockMap>> load(std::shared_ptr<IndexFile> index, BlobRef directory,
+                                              Cache& cache);
+  BlockMap(std::shared_ptr<IndexFile> index, Buffer directory, Cache& cache)
+      : index_(std::move(index)), directory_(std::move(directory)), pages_(cache) {}
+
+  Task<Stretch> find(uint64_t block, uint64_t max_blocks);
+
+ private:
+  const std::shared_ptr<IndexFile> index_;
+  const Buffer directory_;  // BlockMapPage, by number
+  Cache::Partition pages_;
+};
+
+// Takes blocks in any order; it is fastest when neighbours come close together.
+class BlockMapBuilder {
+ public:
+  static constexpr size_t kMaxPages = size_t{1} << 21;
+
+  BlockMapBuilder(IndexFile& index, std::string archive_name)
+      : index_(index), archive_name_(std::move(archive_name)) {}
+
+  // The block's value, to read or to change until the next call.
+  Task<Le64*> entry(uint64_t block);
+  // Yields the directory.
+  Task<BlobRef> finish();
+
+ private:
+  struct OpenPage {
+    uint64_t number = 0;
+    std::array<Le64, BlockMapPage::kEntries> entries{};
+  };
+
+  Task<> open_page(uint64_t number);
+  Task<> store_oldest();
+
+  IndexFile& index_;
+  const std::string archive_name_;
+  std::map<uint64_t, BlockMapPage> stored_;
+  std::list<OpenPage> open_;  // last used first
+  std::map<uint64_t, std::list<OpenPage>::iterator> open_by_number_;
+};
+
+}  // namespace diskport

@@ -1,0 +1,142 @@
+#include "formats/disk.h"
+
+#include "formats/zeroing.h"
+#include "io/error.h"
+
+namespace diskport {
+namespace {
+
+// Zeroing and trimming go in steps, so that they neither lock nor dirty much at a time.
+constexpr uint64_t kChangeStep = 64 * kMiB;
+// A hint is honoured this far, or it could push everything else out of the page cache.
+constexpr uint64_t kMaxPrefetch = 64 * kMiB;
+
+template <typename T>
+Task<> assign(T& result, Task<T> task) {
+  result = co_await task;
+}
+
+}  // namespace
+
+Task<> Disk::holding(GuestOffset offset, uint64_t length, RangeLock::Mode mode, Task<> work) {
+  std::exception_ptr failure;
+  {
+    const uint64_t cluster = writer_->cluster_size();
+    RangeLock::Claim claim(clusters_, align_down(offset.value(), cluster),
+                           align_up(offset.value() + length, cluster), mode);
+    co_await claim.granted();
+    failure = co_await failure_of(std::move(work));
+  }
+  if (!failure) co_return;
+  // If the work came upon damage, the image records that before the client hears of it.
+  if (writer_->wants_commit()) co_await failure_of(flush());
+  std::rethrow_exception(failure);
+}
+
+Task<> Disk::reading(GuestOffset offset, uint64_t length, Task<> work) {
+  if (!is_writable()) return work;
+  return holding(offset, length, RangeLock::kShared, std::move(work));
+}
+
+Task<> Disk::read(GuestOffset offset, Bytes into) {
+  return reading(offset, into.size(), chain_.read(offset, into));
+}
+
+Task<> Disk::gather(GuestOffset offset, uint64_t length, Payload& payload) {
+  return reading(offset, length, payload.gather(chain_, offset, length));
+}
+
+Task<std::vector<BlockStatus>> Disk::status(GuestOffset offset, uint64_t length,
+                                            size_t max_entries) {
+  std::vector<BlockStatus> entries;
+  co_await reading(offset, length,
+                   assign(entries, block_status(chain_, offset, length, max_entries)));
+  co_return entries;
+}
+
+Task<> Disk::prefetch(GuestOffset offset, uint64_t length) {
+  length = std::min(length, kMaxPrefetch);
+  return reading(offset, length, chain_.prefetch(offset, length));
+}
+
+Task<> Disk::begin_change(GuestOffset offset, uint64_t length) {
+  ++change_count_;
+  std::exception_ptr refusal;
+  try {
+    writer_->begin_change(offset, length);
+  } catch (const Error&) {
+    refusal = std::current_exception();
+  }
+  if (writer_->wants_commit()) co_await flush();
+  if (refusal) std::rethrow_exception(refusal);
+}
+
+Task<> Disk::write(GuestOffset offset, ConstBytes data) {
+  co_await begin_change(offset, data.size());
+  const Content content = Content::of(data);
+  uint64_t done = 0;
+  co_await holding(offset, data.size(), RangeLock::kShared,
+                   assign(done, overwrite(chain_, offset, content)));
+  if (done == data.size()) co_return;
+  co_await holding(offset + done, data.size() - done, RangeLock::kExclusive,
+                   store(chain_, offset + done, content.after(done)));
+}
+
+template <typename Step>
+Task<> Disk::change_in_steps(GuestOffset offset, uint64_t length, Step step) {
+  for (const GuestOffset end = offset + length; offset < end;) {
+    const uint64_t part = std::min(end - offset, kChangeStep - offset.within(kChangeStep));
+    co_await begin_change(offset, part);
+    co_await holding(offset, part, RangeLock::kExclusive, step(offset, part));
+    offset += part;
+    if (offset < end) co_await Yield();
+  }
+}
+
+Task<> Disk::require_fast_zero(GuestOffset offset, uint64_t length) {
+  bool is_fast = false;
+  co_await reading(offset, length, assign(is_fast, can_zero_fast(chain_, offset, length)));
+  if (!is_fast) fail(ENOTSUP, "{}: zeroing this range is no faster than writing it", name());
+}
+
+Task<> Disk::zero(GuestOffset offset, uint64_t length, Provision provision, bool must_be_fast) {
+  if (must_be_fast) co_await require_fast_zero(offset, length);
+  const Content zeros{.length = length, .provision = provision, .must_be_fast = must_be_fast};
+  const auto step = [&](GuestOffset at, uint64_t part) {
+    return store_zeros(chain_, at, zeros.first(part));
+  };
+  co_await change_in_steps(offset, length, step);
+}
+
+Task<> Disk::trim(GuestOffset offset, uint64_t length) {
+  return change_in_steps(
+      offset, length, [this](GuestOffset at, uint64_t part) { return discard(chain_, at, part); });
+}
+
+Task<> Disk::flush() {
+  if (!is_writable()) co_return;
+  // Any commit that begins from now on covers this call.
+  const uint64_t too_early = commits_begun_;
+  const auto guard = co_await commit_mutex_.lock();
+  if (last_good_commit_ > too_early) co_return;
+  const uint64_t number = ++commits_begun_;
+  co_await writer_->commit();
+  last_good_commit_ = number;
+}
+
+Task<> Disk::settle() {
+  if (!is_writable() || !writer_->is_unsettled()) co_return;
+  co_await flush();  // the slow part, while allocating writes can still get in
+  RangeLock::Claim everything(clusters_, 0, size() + writer_->cluster_size(), RangeLock::kShared);
+  co_await everything.granted();
+  const auto guard = co_await commit_mutex_.lock();
+  co_await writer_->settle();
+}
+
+Task<> Disk::close() {
+  if (!is_writable()) co_return;
+  const auto guard = co_await commit_mutex_.lock();
+  co_await writer_->close();
+}
+
+}  // namespace diskport

@@ -1,0 +1,84 @@
+#pragma once
+
+#include <algorithm>
+
+#include "io/file.h"
+#include "io/offset.h"
+#include "io/task.h"
+
+namespace diskport {
+
+class ImageWriter;
+
+// What lies at an offset of one image.
+struct Extent {
+  enum Kind : uint8_t {
+    kData,     // the bytes at `host` in `file`
+    kZero,     // zeros, whatever the layers below hold
+    kBelow,    // whatever the layers below hold
+    kEncoded,  // what Image::decode() makes of `token`
+    kLost,     // nothing: the image is damaged here
+  };
+
+  static Extent of(Kind kind, uint64_t length) { return {.kind = kind, .length = length}; }
+  static Extent data(File& file, HostOffset host, uint64_t length) {
+    return {.kind = kData, .length = length, .file = &file, .host = host};
+  }
+
+  // Grows by `next` if that carries on where this extent ends.
+  bool absorb(const Extent& next) {
+    if (kind != next.kind || kind == kEncoded || is_shared != next.is_shared ||
+        has_storage != next.has_storage ||
+        (kind == kData && (file != next.file || host + length != next.host))) {
+      return false;
+    }
+    length += next.length;
+    return true;
+  }
+
+  // At most `max_length` bytes of it, from `skip` on.
+  Extent part(uint64_t skip, uint64_t max_length) const {
+    Extent rest = *this;
+    rest.host += skip;
+    rest.length = std::min(length - skip, max_length);
+    return rest;
+  }
+
+  bool is_overwritable() const { return kind == kData && !is_shared; }
+
+  Kind kind = kBelow;
+  bool is_shared = false;    // kData: others refer to these bytes, so a write must copy them
+  bool has_storage = false;  // kZero: a cluster is set aside for it
+  uint64_t length = 0;
+  File* file = nullptr;
+  HostOffset host{};
+  uint64_t token = 0;
+};
+
+// One layer of a disk. A driver only says where bytes are; Chain and Disk move them.
+// Calls come from any loop, but never for a range that a writer is remapping.
+class Image {
+ public:
+  struct Traits {
+    bool holes_mean_unallocated = false;  // the file's holes are the format's only allocation map
+    bool reuses_clusters = false;         // bytes of the file may become another block's
+  };
+
+  virtual ~Image() = default;
+
+  virtual const std::string& name() const = 0;
+  virtual uint64_t size() const = 0;
+  virtual Traits traits() const { return {}; }
+
+  // The extent at `offset`, of 1 to `length` bytes. The range lies within the image.
+  virtual Task<Extent> map(GuestOffset offset, uint64_t length) = 0;
+  // Produces the bytes of a kEncoded extent that map() gave for `offset`.
+  virtual Task<> decode(uint64_t /*token*/, GuestOffset /*offset*/, Bytes /*into*/) {
+    std::terminate();
+  }
+
+  // Null if the image is read-only.
+  virtual ImageWriter* writer() { return nullptr; }
+};
+
+}  // namespace diskport

@@ -1,0 +1,64 @@
+#pragma once
+
+#include "formats/image.h"
+
+namespace diskport {
+
+// Space that has been set aside for a range of the disk and that nothing points to yet.
+struct Allocation {
+  GuestOffset guest;
+  uint64_t length = 0;
+  File* file = nullptr;
+  HostOffset host{};
+  bool is_new = true;      // false for more of a cluster that the range has already
+  bool is_zeroed = false;  // it reads as zeros
+};
+
+// The metadata side of writing to an image; Disk moves the bytes.
+//
+// allocate(), link(), abandon() and mark_zeros() are called with every cluster of their range held
+// exclusively. commit() and settle() never overlap each other.
+class ImageWriter {
+ public:
+  virtual ~ImageWriter() = default;
+
+  // The unit of allocation, and so of locking.
+  virtual uint64_t cluster_size() const = 0;
+  // The unit of mark_zeros(), or 0 if the format cannot hide the layers below without data.
+  virtual uint64_t zero_unit() const = 0;
+
+  // Announces any change to a range. Throws if the image takes none.
+  virtual void begin_change(GuestOffset offset, uint64_t length) = 0;
+  // Throws if overwriting this extent would destroy metadata.
+  virtual void check_overwrite(const Extent& extent) = 0;
+
+  // Finds space for a range that is not overwritable, or for a leading part of it. The allocation
+  // may begin earlier and end later; the caller fills all of it, then links or abandons it.
+  virtual Task<Allocation> allocate(GuestOffset offset, uint64_t length) = 0;
+  // Makes reads go to the allocation. Changes nothing if it throws.
+  virtual Task<> link(const Allocation& allocation) = 0;
+  virtual Task<> abandon(const Allocation& allocation) = 0;
+  // Makes a leading part of the range read as zeros by metadata alone. Yields its length, which
+  // may be 0. With kAllocated it takes only clusters that have storage, and they keep it.
+  virtual Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, Provision provision) = 0;
+
+  // Whether enough has piled up in memory that commit() should not wait for a flush.
+  virtual bool wants_commit() const = 0;
+  // Makes every finished change durable, in an order that no crash can turn into damage.
+  virtual Task<> commit() = 0;
+  // Whether the file needs settle() to be as a clean close would leave it.
+  virtual bool is_unsettled() const = 0;
+  // Commits and marks the image clean. No cluster is held exclusively meanwhile.
+  virtual Task<> settle() = 0;
+  // The last call.
+  virtual Task<> close() { return settle(); }
+};
+
+// The whole units at the start of a range. The partial last unit of a disk counts as a whole one.
+inline uint64_t markable_length(GuestOffset offset, uint64_t length, uint64_t unit,
+                                uint64_t disk_size) {
+  if (offset.within(unit) != 0) return 0;
+  return offset.value() + length == disk_size ? align_up(length, unit) : align_down(length, unit);
+}
+
+}  // namespace diskport

@@ -1,0 +1,39 @@
+// The rule on files that an image names. An image is untrusted, so a name may point anywhere.
+#pragma once
+
+#include <filesystem>
+#include <vector>
+
+#include "io/file_location.h"
+
+namespace diskport {
+
+struct PathPolicy {
+  // Real paths: served folders and --allow-path. Anything below them may be followed.
+  std::vector<std::filesystem::path> allowed_folders;
+  // Without it, a regular qcow2 or QED file may be followed wherever it lies.
+  bool confine = false;
+
+  bool operator==(const PathPolicy&) const = default;
+};
+
+// A file that an image names, found and judged.
+class NamedFileLocation {
+ public:
+  // `role` is for messages: "backing file". Fails unless the file may at least be probed.
+  NamedFileLocation(const FileLocation& image, const std::string& name, std::string_view role,
+                    const PathPolicy& policy);
+
+  const FileLocation& location() const { return location_; }
+  // Fails unless the file may be used in this format.
+  void require_allowed_as(std::string_view format) const;
+
+ private:
+  [[noreturn]] void refuse(std::string_view reason) const;
+
+  std::string description_;
+  FileLocation location_;
+  bool is_in_allowed_place_;
+};
+
+}  // namespace diskport

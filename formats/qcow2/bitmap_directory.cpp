@@ -1,0 +1,57 @@
+#include "formats/qcow2/bitmap_directory.h"
+
+#include "io/byte_reader.h"
+#include "io/error.h"
+
+namespace diskport::qcow2 {
+namespace {
+
+void require_valid_directory(bool holds, const File& file, std::string_view cause) {
+  if (holds) return;
+  fail(EINVAL, "{}: invalid bitmap directory: {}; pass -r, or copy the disk with qemu-img",
+       file.name(), cause);
+}
+
+Bitmap take_bitmap(const File& file, ByteReader& reader) {
+  Bitmap bitmap;
+  static_cast<BitmapFields&>(bitmap) = reader.take<BitmapFields>();
+  append(bitmap.extra, reader.take(bitmap.extra_size));
+  bitmap.name = reader.take_text(bitmap.name_size);
+  const uint64_t variable = bitmap.extra.size() + bitmap.name.size();
+  reader.take(align_up(variable, 8) - variable);
+  require_valid_directory(reader.ok(), file, "an entry reaches past its end");
+  require_valid_directory(!bitmap.name.empty() && bitmap.name.size() <= kMaxBitmapNameSize, file,
+                          "a name is empty or too long");
+  require_valid_directory(bitmap.type == Bitmap::kDirtyTracking && bitmap.flags < 8, file,
+                          "a bitmap has an unknown type or flag");
+  require_valid_directory(bitmap.granularity_bits >= 9 && bitmap.granularity_bits <= 31, file,
+                          "a granularity is not between 512 bytes and 2 GiB");
+  return bitmap;
+}
+
+}  // namespace
+
+Task<BitmapDirectory> read_bitmap_directory(File& file, const Header& header) {
+  BitmapDirectory directory;
+  const ConstBytes stored = header.extension(ExtensionType::kBitmaps);
+  if (stored.empty() || !header.has_autoclear(kBitmapsConsistent)) co_return directory;
+
+  const auto extension = ByteReader(stored).take<BitmapsExtension>();
+  directory.place = {HostOffset(extension.directory_offset), extension.directory_size};
+  require_valid_directory(stored.size() == sizeof extension && extension.count != 0 &&
+                              extension.count <= kMaxBitmaps &&
+                              directory.place.length <= kMaxBitmapDirectoryBytes,
+                          file, "it is empty or too large");
+  require_valid_directory(header.is_valid_table(directory.place, file.size()), file,
+                          "it is misaligned or reaches past the file's end");
+  ByteVector entries(directory.place.length);
+  co_await file.read(directory.place.offset, entries);
+  ByteReader reader(entries);
+  for (uint32_t index = 0; index < extension.count; ++index) {
+    directory.bitmaps.push_back(take_bitmap(file, reader));
+  }
+  require_valid_directory(reader.consumed_exactly(), file, "its size contradicts its entries");
+  co_return directory;
+}
+
+}  // namespace diskport::qcow2

@@ -1,0 +1,51 @@
+#include "formats/qcow2/compressed_clusters.h"
+
+#include "io/codec.h"
+#include "io/error.h"
+#include "io/offload.h"
+
+namespace diskport::qcow2 {
+
+CompressedClusters::CompressedClusters(const Tables& tables, Cache& cache)
+    : tables_(tables),
+      decoded_(cache),
+      decoding_(std::max(2 * core_count(), 4 * kMiB / tables.header.cluster_size())) {}
+
+Task<> CompressedClusters::read(uint64_t descriptor, uint64_t skip, Bytes into) {
+  Cache::Block cluster = decoded_.find(descriptor);
+  // A reader of whole clusters is copying the disk. Caching those would only evict what is useful.
+  if (!cluster && into.size() == tables_.header.cluster_size()) {
+    const auto turn = co_await decoding_.lock();
+    co_await decode_into(descriptor, into);
+    co_return;
+  }
+  if (!cluster) {
+    const Cache::Loader loader = [this, descriptor] { return decode(descriptor); };
+    cluster = co_await decoded_.get(descriptor, loader);
+  }
+  copy_bytes(cluster->bytes().subspan(skip, into.size()), into);
+}
+
+Task<Buffer> CompressedClusters::decode(uint64_t descriptor) {
+  const auto turn = co_await decoding_.lock();
+  Buffer cluster(tables_.header.cluster_size());
+  co_await decode_into(descriptor, cluster.bytes());
+  co_return cluster;
+}
+
+Task<> CompressedClusters::decode_into(uint64_t descriptor, Bytes cluster) const {
+  const HostRange stored = tables_.codec.decode({descriptor, 0}).storage;
+  const Buffer input(stored.length);
+  // The last sector may reach past the end of the file.
+  const size_t got = co_await tables_.file->read_some(stored.offset, input.bytes());
+  const auto decoder =
+      tables_.header.compression() == Compression::kZstd ? unzstd_block : inflate_block;
+  const bool decoded =
+      co_await run_compute([&] { return decoder(input.bytes().first(got), cluster); });
+  if (!decoded) {
+    fail(EIO, "{}: the compressed cluster at offset {} is cut or corrupt; use another copy",
+         tables_.file->name(), stored.offset);
+  }
+}
+
+}  // namespace diskport::qcow2

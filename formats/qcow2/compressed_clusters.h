@@ -1,0 +1,28 @@
+#pragma once
+
+#include "formats/qcow2/tables.h"
+#include "io/async_mutex.h"
+
+namespace diskport::qcow2 {
+
+// Decodes compressed clusters on the compute threads. Thread-safe.
+//
+// Nothing here ever writes a compressed cluster, so an L2 descriptor stands for the same bytes for
+// as long as any table holds it, and serves as the cache key.
+class CompressedClusters {
+ public:
+  CompressedClusters(const Tables& tables, Cache& cache);
+
+  // `into` starts `skip` bytes into the cluster.
+  Task<> read(uint64_t descriptor, uint64_t skip, Bytes into);
+
+ private:
+  Task<> decode_into(uint64_t descriptor, Bytes cluster) const;
+  Task<Buffer> decode(uint64_t descriptor);
+
+  const Tables& tables_;
+  Cache::Partition decoded_;
+  AsyncMutex decoding_;  // bounds the memory of clusters being decoded
+};
+
+}  // namespace diskport::qcow2

@@ -1,0 +1,85 @@
+#include "formats/qcow2/entries.h"
+
+namespace diskport::qcow2 {
+namespace {
+
+constexpr uint64_t kCompressed = uint64_t{1} << 62;
+constexpr uint64_t kZeroFlag = 1;
+
+constexpr uint64_t low_bits(uint64_t count) { return (uint64_t{1} << count) - 1; }
+
+}  // namespace
+
+L2Codec::L2Codec(const Header& header)
+    : cluster_size_(header.cluster_size()),
+      compressed_offset_bits_(70 - header.cluster_bits),
+      is_extended_(header.has_incompatible(kExtendedL2)),
+      has_zero_flag_(header.version >= 3),
+      has_data_file_(header.has_incompatible(kExternalDataFile)) {}
+
+uint32_t L2Codec::subclusters(uint64_t start, uint64_t length) const {
+  const uint64_t end = divide_up(std::min(start + length, cluster_size_), subcluster_size());
+  return static_cast<uint32_t>(low_bits(end) & ~low_bits(start / subcluster_size()));
+}
+
+const char* L2Codec::fault_in(L2Words words) const {
+  const Cluster cluster = decode(words);
+  if (cluster.is_compressed) {
+    if (has_data_file_) return "is compressed, which a data file forbids";
+    if (words.bitmap != 0 || cluster.storage.offset.value() >= kMaxHostOffset) {
+      return "has reserved bits set";
+    }
+    return nullptr;
+  }
+  const uint64_t allowed =
+      kCopied | kOffsetMask | (has_zero_flag_ && !is_extended_ ? kZeroFlag : 0);
+  if ((words.descriptor & ~allowed) != 0) return "has reserved bits set";
+  if (cluster.storage.offset.within(cluster_size_) != 0) return "has a misaligned offset";
+  if ((cluster.data & cluster.zeros) != 0) return "has a subcluster that is both data and zeros";
+  if (!cluster.has_storage() && (cluster.data != 0 || (words.descriptor & kCopied) != 0)) {
+    return "points to the header";
+  }
+  return nullptr;
+}
+
+Cluster L2Codec::decode(L2Words words) const {
+  Cluster cluster;
+  if ((words.descriptor & kCompressed) != 0) {
+    const HostOffset start(words.descriptor & low_bits(compressed_offset_bits_));
+    const uint64_t sectors =
+        ((words.descriptor & (kCompressed - 1)) >> compressed_offset_bits_) + 1;
+    cluster.storage = {start, (sectors * kSectorSize) - start.within(kSectorSize)};
+    cluster.is_compressed = true;
+    cluster.data = all_subclusters();
+    return cluster;
+  }
+  const HostOffset offset(words.descriptor & kOffsetMask);
+  cluster.is_copied = (words.descriptor & kCopied) != 0;
+  if (offset.value() != 0 || (has_data_file_ && cluster.is_copied)) {
+    cluster.storage = {offset, cluster_size_};
+  }
+  if (is_extended_) {
+    cluster.data = static_cast<uint32_t>(words.bitmap);
+    cluster.zeros = static_cast<uint32_t>(words.bitmap >> 32);
+  } else if ((words.descriptor & kZeroFlag) != 0) {
+    cluster.zeros = 1;
+  } else if (cluster.has_storage()) {
+    cluster.data = 1;
+  }
+  return cluster;
+}
+
+L2Words L2Codec::encode(const Cluster& cluster) const {
+  L2Words words;
+  if (cluster.has_storage()) {
+    words.descriptor = cluster.storage.offset.value() | (cluster.is_copied ? kCopied : 0);
+  }
+  if (is_extended_) {
+    words.bitmap = (uint64_t{cluster.zeros} << 32) | cluster.data;
+  } else if (cluster.zeros != 0) {
+    words.descriptor |= kZeroFlag;
+  }
+  return words;
+}
+
+}  // namespace diskport::qcow2

@@ -1,0 +1,154 @@
+#include "formats/qcow2/header.h"
+
+#include <algorithm>
+#include <bit>
+
+#include "io/byte_reader.h"
+#include "io/error.h"
+
+namespace diskport::qcow2 {
+namespace {
+
+constexpr uint64_t kKnownIncompatible =
+    kDirty | kCorrupt | kExternalDataFile | kHasCompressionType | kExtendedL2;
+constexpr uint32_t kMaxBackingNameSize = 1023;
+
+struct FeatureName {
+  uint8_t mask;  // 0 for the incompatible features
+  uint8_t bit;
+  std::array<uint8_t, 46> name;
+};
+static_assert(sizeof(FeatureName) == 48);
+
+void require_valid_header(bool holds, const File& file, std::string_view cause) {
+  if (holds) return;
+  fail(EINVAL, "{}: invalid qcow2 header: {}; restore the image from a copy", file.name(), cause);
+}
+
+Task<Fields> read_fields(File& file) {
+  Fields fields;
+  const size_t got = co_await file.read_some(HostOffset(0), writable_bytes_of(fields));
+  if (fields.magic != kMagic) {
+    fail(EINVAL, "{}: not a qcow2 image; leave out -f to have its format recognised", file.name());
+  }
+  require_valid_header(got >= Fields::kVersion2Size, file, "the file ends inside it");
+  if (fields.version != 2 && fields.version != 3) {
+    fail(ENOTSUP, "{}: qcow version {} is not supported; convert it to qcow2 with qemu-img",
+         file.name(), fields.version.value());
+  }
+  if (fields.version == 2) {
+    zero_bytes(writable_bytes_of(fields).subspan(Fields::kVersion2Size));
+    fields.refcount_order = 4;
+    fields.header_length = Fields::kVersion2Size;
+  } else {
+    require_valid_header(fields.header_length >= Fields::kVersion3Size, file,
+                         "it is too short for version 3");
+  }
+  require_valid_header(fields.cluster_bits >= 9 && fields.cluster_bits <= 21, file,
+                       "the cluster size is not between 512 bytes and 2 MiB");
+  co_return fields;
+}
+
+void parse_extensions(const File& file, ConstBytes area, Header& header) {
+  ByteReader reader(area);
+  while (reader.remaining() >= 2 * sizeof(Be32)) {
+    const auto type = static_cast<ExtensionType>(reader.take<Be32>().value());
+    const uint32_t length = reader.take<Be32>();
+    if (type == ExtensionType::kEnd) return;
+    const ConstBytes data = reader.take(length);
+    require_valid_header(reader.ok(), file, "a header extension is too long");
+    reader.take(std::min(align_up(length, 8) - length, reader.remaining()));
+    header.extensions.push_back({type, ByteVector(data.begin(), data.end())});
+  }
+}
+
+// Parses what follows the fixed fields. `stored` is as much of the first cluster as the file has.
+void parse_first_cluster(const File& file, ConstBytes stored, Header& header) {
+  require_valid_header(header.header_length <= stored.size(), file,
+                       "it is longer than a cluster or the file");
+  uint64_t extensions_end = stored.size();
+  if (header.backing_name_offset != 0) {
+    require_valid_header(
+        header.backing_name_size <= kMaxBackingNameSize &&
+            header.backing_name_offset >= header.header_length &&
+            fits(header.backing_name_offset, header.backing_name_size, stored.size()),
+        file, "the backing file name is too long or lies outside it");
+    extensions_end = header.backing_name_offset;
+    header.backing_name = as_text(stored.subspan(extensions_end, header.backing_name_size));
+  }
+  if (header.version == 3) {
+    append(header.later_fields, stored.first(header.header_length).subspan(sizeof(Fields)));
+  }
+  parse_extensions(file, stored.first(extensions_end).subspan(header.header_length), header);
+}
+
+void require_known_features(const File& file, const Header& header) {
+  const uint64_t unknown = header.incompatible_features & ~kKnownIncompatible;
+  if (unknown == 0) return;
+  const int bit = std::countr_zero(unknown);
+  std::string name;
+  for (const auto& feature :
+       array_in<FeatureName>(header.extension(ExtensionType::kFeatureNames))) {
+    const std::string_view padded = as_text(feature.name);
+    if (feature.mask != 0 || feature.bit != bit) continue;
+    name = fmt::format(" (\"{}\")", padded.substr(0, padded.find('\0')));
+  }
+  fail(ENOTSUP,
+       "{}: it uses the unknown incompatible qcow2 feature bit {}{}; convert it with the "
+       "program that wrote it",
+       file.name(), bit, name);
+}
+
+void validate(const File& file, const Header& header) {
+  require_known_features(file, header);
+  require_valid_header(header.refcount_order <= 6, file, "refcounts are wider than 64 bits");
+  require_valid_header(header.crypt_method <= 2, file, "the encryption method is unknown");
+  require_valid_header(header.compression() <= Compression::kZstd, file,
+                       "the compression type is unknown");
+  require_valid_header(
+      header.has_incompatible(kHasCompressionType) == (header.compression() != Compression::kZlib),
+      file, "the compression type contradicts its feature bit");
+  require_valid_header(!header.has_incompatible(kExtendedL2) || header.cluster_bits >= 14, file,
+                       "extended L2 entries need clusters of at least 16 KiB");
+  require_valid_header(!header.has_raw_data_file() || (header.has_incompatible(kExternalDataFile) &&
+                                                       header.backing_name.empty()),
+                       file, "data_file_raw needs a data file and no backing file");
+  require_valid_header(header.l1_table().length <= kMaxL1Bytes, file,
+                       "the L1 table is larger than 32 MiB");
+  require_valid_header(divide_up(header.disk_size(), header.l2_span()) <= header.l1_entries, file,
+                       "the L1 table is too small for the disk");
+  require_valid_header(header.is_valid_table(header.l1_table(), file.size()), file,
+                       "the L1 table is misaligned or past the file's end");
+  require_valid_header(header.refcount_table().length <= kMaxRefcountTableBytes, file,
+                       "the refcount table is larger than 8 MiB");
+}
+
+}  // namespace
+
+ConstBytes Header::extension(ExtensionType type) const {
+  const auto found = std::ranges::find(extensions, type, &Extension::type);
+  return found == extensions.end() ? ConstBytes() : ConstBytes(found->data);
+}
+
+std::optional<NamedFile> Header::backing_file() const {
+  if (backing_name.empty()) return std::nullopt;
+  return NamedFile{backing_name, std::string(as_text(extension(ExtensionType::kBackingFormat)))};
+}
+
+Task<Header> read_header(File& file) {
+  Header header;
+  static_cast<Fields&>(header) = co_await read_fields(file);
+  const Buffer cluster(header.cluster_size());
+  const size_t got = co_await file.read_some(HostOffset(0), cluster.bytes());
+  parse_first_cluster(file, cluster.bytes().first(got), header);
+  validate(file, header);
+  co_return header;
+}
+
+Task<> write_fields(File& file, const Fields& fields) {
+  const size_t size = fields.version == 2 ? Fields::kVersion2Size : Fields::kVersion3Size;
+  co_await file.write(HostOffset(0), bytes_of(fields).first(size));
+  co_await file.sync();
+}
+
+}  // namespace diskport::qcow2

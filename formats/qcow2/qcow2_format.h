@@ -1,0 +1,9 @@
+#pragma once
+
+#include "formats/format.h"
+
+namespace diskport::qcow2 {
+
+const Format& format();
+
+}  // namespace diskport::qcow2

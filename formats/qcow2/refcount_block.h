@@ -1,0 +1,38 @@
+#pragma once
+
+#include "formats/qcow2/header.h"
+
+namespace diskport::qcow2 {
+
+// Refcounts of 1 to 64 bits in the bytes of a block, or of a part of one.
+class RefcountCodec {
+ public:
+  explicit RefcountCodec(const Header& header) : bits_(uint64_t{1} << header.refcount_order) {}
+
+  uint64_t max() const { return UINT64_MAX >> (64 - bits_); }
+  uint64_t entries_in(uint64_t bytes) const { return bytes * 8 / bits_; }
+
+  uint64_t get(ConstBytes block, uint64_t index) const {
+    const uint64_t bit = index * bits_;
+    if (bits_ < 8) return (uint64_t{block[bit / 8]} >> (bit % 8)) & max();
+    uint64_t count = 0;
+    for (const uint8_t byte : block.subspan(bit / 8, bits_ / 8)) count = (count << 8) | byte;
+    return count;
+  }
+
+  void set(Bytes block, uint64_t index, uint64_t count) const {
+    const uint64_t bit = index * bits_;
+    if (bits_ < 8) {
+      uint8_t& byte = block[bit / 8];
+      byte = static_cast<uint8_t>((byte & ~(max() << (bit % 8))) | (count << (bit % 8)));
+      return;
+    }
+    const Be64 wide = count;
+    copy_bytes(bytes_of(wide).last(bits_ / 8), block.subspan(bit / 8));
+  }
+
+ private:
+  uint64_t bits_;
+};
+
+}  // namespace diskport::qcow2

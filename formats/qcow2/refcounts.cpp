@@ -1,0 +1,246 @@
+#include "formats/qcow2/refcounts.h"
+
+#include <algorithm>
+
+#include "io/error.h"
+
+namespace diskport::qcow2 {
+
+Refcounts::Refcounts(Tables& tables, Cache& cache, HeaderWriter& header, std::vector<Be64> table)
+    : file_(*tables.file),
+      guard_(tables.guard),
+      header_(header),
+      cluster_size_(tables.header.cluster_size()),
+      codec_(tables.header),
+      blocks_(file_, cache, cluster_size_, std::endian::big),
+      per_block_(codec_.entries_in(cluster_size_)),
+      per_slice_(codec_.entries_in(blocks_.slice_size())),
+      // The point of subclusters is that the rest of a cluster takes no space.
+      space_(
+          file_, cluster_size_,
+          tables.header.has_incompatible(kExtendedL2) ? Provision::kSparse : Provision::kAllocated),
+      table_(std::move(table)),
+      table_place_(tables.header.refcount_table()) {}
+
+bool Refcounts::has_block(uint64_t cluster) const {
+  return cluster / per_block_ < table_.size() && table_[cluster / per_block_] != 0;
+}
+
+HostRange Refcounts::range_of(uint64_t first, uint64_t count) const {
+  return {HostOffset(first * cluster_size_), count * cluster_size_};
+}
+
+Task<Refcounts::Place> Refcounts::place_of(uint64_t cluster) {
+  if (!has_block(cluster)) guard_.trip("a cluster in use has no refcount block");
+  const HostOffset block(table_[cluster / per_block_]);
+  Place place;
+  place.slice =
+      co_await blocks_.at(block + (cluster % per_block_ / per_slice_ * blocks_.slice_size()));
+  place.index = cluster % per_slice_;
+  co_return place;
+}
+
+void Refcounts::set(const Place& place, uint64_t clusters, uint64_t refcount) {
+  const TableCache::Edit edit(blocks_, place.slice);
+  for (uint64_t index = place.index; index < place.index + clusters; ++index) {
+    codec_.set(place.slice.bytes(), index, refcount);
+  }
+}
+
+Task<Refcounts::Grant> Refcounts::allocate(uint64_t max_clusters) {
+  const auto guard = co_await mutex_.lock();
+  for (;;) {
+    const uint64_t from = reusable_.empty() ? frontier_ : reusable_.begin()->second;
+    if (from / per_block_ >= table_.size()) {
+      co_await grow_table();
+    } else if (!has_block(from)) {
+      co_await add_blocks(from / per_block_, 1, 0);
+    } else {
+      const std::optional<Grant> grant = co_await allocate_in_slice(from, max_clusters);
+      if (grant) co_return *grant;
+    }
+  }
+}
+
+Task<std::optional<Refcounts::Grant>> Refcounts::allocate_in_slice(uint64_t from,
+                                                                   uint64_t max_clusters) {
+  Place place = co_await place_of(from);
+  const uint64_t slice_start = from - place.index;
+  const auto is_free = [&](uint64_t index) { return codec_.get(place.slice.bytes(), index) == 0; };
+  while (place.index < per_slice_ && !is_free(place.index)) ++place.index;
+  uint64_t count = 0;
+  while (count < max_clusters && place.index + count < per_slice_ && is_free(place.index + count)) {
+    ++count;
+  }
+  std::optional<Grant> grant;
+  if (count != 0) {
+    const HostRange clusters = range_of(slice_start + place.index, count);
+    guard_.require_no_metadata(clusters);
+    const bool is_zeroed = co_await space_.claim(clusters);
+    set(place, count, 1);
+    grant = Grant{clusters, is_zeroed};
+  }
+  searched_up_to(slice_start + place.index + count);
+  co_return grant;
+}
+
+Task<> Refcounts::cover(HostRange cluster) {
+  if (cluster.end().value() <= file_.size()) co_return;
+  const auto guard = co_await mutex_.lock();
+  co_await space_.claim(cluster);
+}
+
+void Refcounts::searched_up_to(uint64_t cluster) {
+  if (reusable_.empty()) {
+    frontier_ = cluster;
+  } else if (cluster % per_slice_ == 0 || cluster >= frontier_) {
+    reusable_.erase(reusable_.begin());
+  } else {
+    reusable_.begin()->second = cluster;
+  }
+}
+
+void Refcounts::note_free(uint64_t cluster) {
+  if (cluster >= frontier_) return;
+  uint64_t& first = reusable_.try_emplace(cluster / per_slice_, cluster).first->second;
+  first = std::min(first, cluster);
+}
+
+// Puts new blocks at the start of the range that they count, where all is free. They count
+// themselves, and `extra_clusters` behind them.
+Task<> Refcounts::add_blocks(uint64_t first_block, uint64_t blocks, uint64_t extra_clusters) {
+  const uint64_t used = blocks + extra_clusters;
+  const HostRange area = range_of(first_block * per_block_, used);
+  if (area.end().value() > kMaxHostOffset) fail(ENOSPC, "{}: the image is full", file_.name());
+  guard_.require_no_metadata(area);
+  co_await space_.claim(area);
+  const Buffer content(cluster_size_);
+  for (uint64_t block = 0; block < blocks; ++block) {
+    zero_bytes(content.bytes());
+    for (uint64_t index = 0; index < per_block_ && (block * per_block_) + index < used; ++index) {
+      codec_.set(content.bytes(), index, 1);
+    }
+    co_await file_.write(area.offset + (block * cluster_size_), content.bytes());
+  }
+  table_.resize(std::max(table_.size(), first_block + blocks), 0);
+  for (uint64_t block = 0; block < blocks; ++block) {
+    table_[first_block + block] = area.offset.value() + (block * cluster_size_);
+  }
+  guard_.protect({area.offset, blocks * cluster_size_});
+  ++table_edits_;
+}
+
+// The larger table goes just past what the old one can count, behind the blocks that count it.
+Task<> Refcounts::grow_table() {
+  const uint64_t bytes = std::min(2 * table_place_.length, kMaxRefcountTableBytes);
+  const uint64_t first_block = table_.size();
+  const uint64_t blocks = divide_up(bytes / cluster_size_, per_block_ - 1);
+  if (first_block + blocks > bytes / sizeof(Be64)) {
+    fail(ENOSPC, "{}: its refcount table has reached 8 MiB; convert it to larger clusters",
+         file_.name());
+  }
+  co_await add_blocks(first_block, blocks, bytes / cluster_size_);
+  table_.resize(bytes / sizeof(Be64), 0);
+  retired_tables_.push_back(table_place_);
+  table_place_ = range_of((first_block * per_block_) + blocks, bytes / cluster_size_);
+  guard_.protect(table_place_);
+}
+
+// Yields the clusters whose last reference this is. They keep it for now.
+Task<std::vector<HostRange>> Refcounts::drop_shared_references(
+    const std::vector<HostRange>& ranges) {
+  std::vector<HostRange> doomed;
+  const auto guard = co_await mutex_.lock();
+  for (const HostRange range : ranges) {
+    const HostRange whole = range.rounded_out(cluster_size_);
+    for (HostOffset offset = whole.offset; offset < whole.end(); offset += cluster_size_) {
+      const Place place = co_await place_of(offset.value() / cluster_size_);
+      const uint64_t count = codec_.get(place.slice.bytes(), place.index);
+      if (count == 0 ||
+          (!doomed.empty() && offset < doomed.back().end() && offset >= doomed.back().offset)) {
+        guard_.trip(fmt::format("the refcount of the cluster at offset {} is too low", offset));
+      }
+      if (count > 1) {
+        set(place, 1, count - 1);
+        continue;
+      }
+      guard_.require_no_metadata({offset, cluster_size_});
+      if (doomed.empty() || doomed.back().end() != offset) doomed.push_back({offset, 0});
+      doomed.back().length += cluster_size_;
+    }
+  }
+  co_return doomed;
+}
+
+Task<> Refcounts::release(std::vector<HostRange> ranges) {
+  std::ranges::sort(ranges);
+  const std::vector<HostRange> doomed = co_await drop_shared_references(ranges);
+  for (const HostRange range : doomed) {
+    try {
+      co_await file_.try_zero(range.offset, range.length, Provision::kSparse);
+    } catch (const Error&) {  // NOLINT(bugprone-empty-catch): the hole only saves space
+    }
+  }
+  const auto guard = co_await mutex_.lock();
+  for (const HostRange range : doomed) {
+    for (HostOffset offset = range.offset; offset < range.end(); offset += cluster_size_) {
+      const Place place = co_await place_of(offset.value() / cluster_size_);
+      set(place, 1, 0);
+      note_free(offset.value() / cluster_size_);
+    }
+  }
+}
+
+Task<bool> Refcounts::counts_past_end() {
+  const auto guard = co_await mutex_.lock();
+  uint64_t cluster = divide_up(file_.size(), cluster_size_);
+  // What was cut off was most likely in use from near its start on.
+  for (int slices = 0; slices < 64 && has_block(cluster); ++slices) {
+    const Place place = co_await place_of(cluster);
+    for (uint64_t index = place.index; index < per_slice_; ++index, ++cluster) {
+      if (codec_.get(place.slice.bytes(), index) != 0) co_return true;
+    }
+  }
+  co_return false;
+}
+
+Task<> Refcounts::write_back() {
+  auto guard = co_await mutex_.lock();
+  const TableCache::Snapshot blocks = blocks_.snapshot();
+  const uint64_t edits = table_edits_;
+  std::optional<Task<>> table_write;
+  if (edits != stored_table_edits_)
+    table_write = write_table(table_, table_place_, retired_tables_);
+  guard.reset();
+
+  co_await blocks_.write(blocks);
+  if (!table_write) co_return;
+  co_await Task<>(std::move(*table_write));
+  stored_table_edits_ = edits;
+}
+
+Task<> Refcounts::write_table(std::vector<Be64> table, HostRange place,
+                              std::vector<HostRange> retired) {
+  co_await file_.sync();  // blocks, before the entries that point to them
+  co_await file_.write(place.offset, bytes_of_array(table));
+  if (retired.empty()) co_return;
+
+  co_await file_.sync();  // the moved table, before the header that points to it
+  co_await header_.update([&](Fields& fields) {
+    fields.refcount_table_offset = place.offset.value();
+    fields.refcount_table_clusters = static_cast<uint32_t>(place.length / cluster_size_);
+  });
+  {
+    const auto guard = co_await mutex_.lock();
+    retired_tables_.erase(retired_tables_.begin(), retired_tables_.begin() + std::ssize(retired));
+  }
+  for (const HostRange old_table : retired) guard_.unprotect(old_table);
+  co_await release(std::move(retired));
+}
+
+Task<> Refcounts::settle_file_size() {
+  const auto guard = co_await mutex_.lock();
+  co_await space_.settle();
+}
+
+}  // namespace diskport::qcow2

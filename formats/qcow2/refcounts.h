@@ -1,0 +1,87 @@
+#pragma once
+
+#include <map>
+
+#include "formats/qcow2/header_writer.h"
+#include "formats/qcow2/refcount_block.h"
+#include "formats/qcow2/tables.h"
+#include "formats/tables/file_space.h"
+
+namespace diskport::qcow2 {
+
+// Hands out and takes back host clusters. Changes stay in memory until write_back(). Thread-safe.
+//
+// Each new refcount block lies in the range that it counts. It is then sound by itself, so a crash
+// may keep any subset of the table entries that point to new blocks.
+class Refcounts {
+ public:
+  struct Grant {
+    HostRange clusters;
+    bool is_zeroed = false;
+  };
+
+  // `table` is the refcount table, checked.
+  Refcounts(Tables& tables, Cache& cache, HeaderWriter& header, std::vector<Be64> table);
+
+  // 1 to `max_clusters` adjacent clusters, each with a refcount of 1.
+  Task<Grant> allocate(uint64_t max_clusters);
+  // Makes the file hold all of a cluster that is in use already.
+  Task<> cover(HostRange cluster);
+  // Drops one reference to each cluster of each range. No table on the disk and no request may aim
+  // at them any longer. Those that fall free are punched out of the file before they are reused.
+  Task<> release(std::vector<HostRange> ranges);
+  // Whether clusters past the end of the file are counted as used.
+  Task<bool> counts_past_end();
+
+  // Puts all changes so far into the file; the next sync makes them durable. Calls take turns.
+  Task<> write_back();
+  // Whether write_back() cannot be put off, even with lazy refcounts.
+  bool is_overdue() const { return blocks_.is_overfull() || table_edits_ != stored_table_edits_; }
+  bool is_overfull() const { return blocks_.is_overfull(); }
+  bool has_changes() const { return blocks_.has_changes() || is_overdue(); }
+  bool is_unsettled() const { return has_changes() || space_.is_unsettled(); }
+  Task<> settle_file_size();
+
+ private:
+  // Where the refcount of a cluster is: entry `index` of `slice`.
+  struct Place {
+    TableCache::Slice slice;
+    uint64_t index = 0;
+  };
+
+  bool has_block(uint64_t cluster) const;
+  HostRange range_of(uint64_t first, uint64_t count) const;
+  Task<Place> place_of(uint64_t cluster);
+  void set(const Place& place, uint64_t clusters, uint64_t refcount);
+  Task<std::optional<Grant>> allocate_in_slice(uint64_t from, uint64_t max_clusters);
+  void searched_up_to(uint64_t cluster);
+  void note_free(uint64_t cluster);
+  Task<> add_blocks(uint64_t first_block, uint64_t blocks, uint64_t extra_clusters);
+  Task<> grow_table();
+  Task<std::vector<HostRange>> drop_shared_references(const std::vector<HostRange>& ranges);
+  Task<> write_table(std::vector<Be64> table, HostRange place, std::vector<HostRange> retired);
+
+  File& file_;
+  MetadataGuard& guard_;
+  HeaderWriter& header_;
+  const uint64_t cluster_size_;
+  const RefcountCodec codec_;
+  TableCache blocks_;
+  const uint64_t per_block_;
+  const uint64_t per_slice_;
+
+  // Guards the rest. It is held across I/O only for a cache miss or to grow the file.
+  AsyncMutex mutex_;
+  FileSpace space_;
+  std::vector<Be64> table_;
+  HostRange table_place_;
+  std::vector<HostRange> retired_tables_;  // the header on the disk may still point to the first
+  std::atomic<uint64_t> table_edits_ = 0;
+  std::atomic<uint64_t> stored_table_edits_ = 0;
+  // Below frontier_, free clusters are only where reusable_ says: for each slice that has had one
+  // freed, the first that may be free.
+  uint64_t frontier_ = 0;
+  std::map<uint64_t, uint64_t> reusable_;
+};
+
+}  // namespace diskport::qcow2

@@ -1,0 +1,155 @@
+#include "formats/qcow2/references.h"
+
+#include "formats/qcow2/bitmap_directory.h"
+#include "formats/qcow2/snapshot_table.h"
+#include "formats/tables/table_scan.h"
+#include "io/byte_reader.h"
+
+namespace diskport::qcow2 {
+
+HostRange encryption_header_place(const Header& header) {
+  ByteReader reader(header.extension(ExtensionType::kEncryptionHeader));
+  const HostOffset offset(reader.take<Be64>());
+  return {offset, reader.take<Be64>()};
+}
+
+References::References(File& file, const Header& header)
+    : file_(file),
+      header_(header),
+      codec_(header),
+      tally_(file.name(), header.cluster_size()),
+      metadata_tally_(file.name(), header.cluster_size()) {}
+
+// For a structure that has its clusters to itself.
+bool References::claim(HostRange range, std::string_view what) {
+  if (range.length == 0) return true;
+  if (!header_.is_valid_table(range, file_.size())) {
+    findings_.corruption("{} at offset {} is misaligned or out of range", what, range.offset);
+    return false;
+  }
+  if (tally_.any_used(range)) {
+    findings_.corruption("{} at offset {} shares a cluster with something else", what,
+                         range.offset);
+    return false;
+  }
+  tally_.add(range);
+  metadata_tally_.add(range);
+  metadata_.push_back(range.rounded_out(header_.cluster_size()));
+  return true;
+}
+
+Task<> References::add_metadata() {
+  const HostRange first_cluster{HostOffset(0), header_.cluster_size()};
+  tally_.add(first_cluster);
+  metadata_tally_.add(first_cluster);
+  metadata_.push_back(first_cluster);
+  claim(encryption_header_place(header_), "the LUKS header");
+
+  // The L1 tables claim their clusters first, so an entry that points to one is the one blamed.
+  const SnapshotTable snapshots = co_await read_snapshot_table(file_, header_);
+  const bool has_active_l1 = claim(header_.l1_table(), "the L1 table");
+  claim(snapshots.place, "the snapshot table");
+  std::vector<HostRange> snapshot_l1s;
+  for (const Snapshot& snapshot : snapshots.snapshots) {
+    if (snapshot.l1_table().length > kMaxL1Bytes) {
+      findings_.corruption("the L1 table of snapshot {} is larger than 32 MiB", snapshot.id);
+    } else if (claim(snapshot.l1_table(), "a snapshot's L1 table")) {
+      snapshot_l1s.push_back(snapshot.l1_table());
+    }
+  }
+  co_await add_bitmaps();
+  if (has_active_l1) co_await add_l1_table(header_.l1_table(), true);
+  for (const HostRange table : snapshot_l1s) co_await add_l1_table(table, false);
+}
+
+Task<> References::add_l1_table(HostRange table, bool is_active) {
+  const TableVisitor visit = [&](uint64_t /*position*/, Bytes part) {
+    for (const uint64_t word : array_in<Be64>(part)) {
+      if (word == 0) continue;
+      const L1Entry entry{word};
+      const HostRange l2{entry.table(), header_.cluster_size()};
+      if (entry.has_reserved_bits()) {
+        findings_.corruption("the L1 entry {:#x} has reserved bits set", word);
+        continue;
+      }
+      if (l2_tables_.contains(l2.offset)) {
+        tally_.add(l2);
+      } else if (!claim(l2, "an L2 table")) {
+        continue;
+      }
+      L2Use& use = l2_tables_[l2.offset];
+      if (is_active && use.is_active) {
+        findings_.corruption("two L1 entries point to the L2 table at offset {}", l2.offset);
+      }
+      ++use.times;
+      use.is_active |= is_active;
+    }
+    return false;
+  };
+  co_await scan_table(file_, table, visit);
+}
+
+Task<> References::add_bitmaps() {
+  const BitmapDirectory directory = co_await read_bitmap_directory(file_, header_);
+  claim(directory.place, "the bitmap directory");
+  const TableVisitor visit = [&](uint64_t /*position*/, Bytes part) {
+    for (const uint64_t word : array_in<Be64>(part)) {
+      // The file may end within the cluster.
+      if (word > 1) claim({HostOffset(word), 1}, "a bitmap's data");
+    }
+    return false;
+  };
+  for (const Bitmap& bitmap : directory.bitmaps) {
+    if (claim(bitmap.table(), "a bitmap table")) co_await scan_table(file_, bitmap.table(), visit);
+  }
+}
+
+Task<> References::add_data() {
+  const size_t stride = codec_.words_per_entry();
+  for (const auto& table : l2_tables_) {
+    const TableVisitor visit = [&](uint64_t /*position*/, Bytes part) {
+      const auto words = array_in<Be64>(part);
+      for (size_t index = 0; index < words.size(); index += stride) {
+        add_cluster({words[index], stride == 2 ? words[index + 1].value() : 0}, table.second.times);
+      }
+      return false;
+    };
+    const HostRange range{table.first, header_.cluster_size()};
+    co_await scan_table(file_, range, visit);
+  }
+}
+
+void References::add_cluster(L2Words words, uint64_t times) {
+  if (words.is_blank()) return;
+  if (const char* fault = codec_.fault_in(words)) {
+    findings_.corruption("the L2 entry {:#x} {}", words.descriptor, fault);
+    return;
+  }
+  const Cluster cluster = codec_.decode(words);
+  if (!cluster.has_storage() || header_.has_incompatible(kExternalDataFile)) return;
+  if (cluster.storage.offset.value() >= file_.size()) {
+    findings_.corruption("the cluster at offset {} lies past the file's end",
+                         cluster.storage.offset);
+  } else if (metadata_tally_.any_used(cluster.storage)) {
+    findings_.corruption("the data at offset {} overlaps metadata", cluster.storage.offset);
+  } else {
+    tally_.add(cluster.storage, times);
+  }
+}
+
+Task<std::vector<Be64>> References::add_refcount_structures() {
+  std::vector<Be64> table;
+  const HostRange place = header_.refcount_table();
+  if (place.length == 0) findings_.corruption("the image has no refcount table");
+  if (place.length == 0 || !claim(place, "the refcount table")) co_return table;
+  table.resize(place.length / sizeof(Be64));
+  co_await file_.read(place.offset, writable_bytes_of_array(table));
+  for (Be64& entry : table) {
+    if (entry != 0 && !claim({HostOffset(entry), header_.cluster_size()}, "a refcount block")) {
+      entry = 0;
+    }
+  }
+  co_return table;
+}
+
+}  // namespace diskport::qcow2

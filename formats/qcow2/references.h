@@ -1,0 +1,54 @@
+#pragma once
+
+#include <map>
+
+#include "formats/findings.h"
+#include "formats/qcow2/entries.h"
+#include "formats/tables/cluster_tally.h"
+
+namespace diskport::qcow2 {
+
+// Counts the references to each cluster by walking the image from a header, which need not be the
+// one in the file. What cannot be a reference becomes a finding and is not followed.
+class References {
+ public:
+  // An L2 table and the L1 entries that point to it.
+  struct L2Use {
+    uint64_t times = 0;
+    bool is_active = false;
+  };
+
+  References(File& file, const Header& header);
+
+  // The header and all tables but those of the refcounts. Call this first.
+  Task<> add_metadata();
+  // What the L2 tables point to.
+  Task<> add_data();
+  // Yields the refcount table, without the entries that cannot be right.
+  Task<std::vector<Be64>> add_refcount_structures();
+
+  ClusterTally& tally() { return tally_; }
+  Findings& findings() { return findings_; }
+  const std::vector<HostRange>& metadata() const { return metadata_; }
+  const std::map<HostOffset, L2Use>& l2_tables() const { return l2_tables_; }
+
+ private:
+  bool claim(HostRange range, std::string_view what);
+  Task<> add_l1_table(HostRange table, bool is_active);
+  Task<> add_bitmaps();
+  void add_cluster(L2Words words, uint64_t times);
+
+  File& file_;
+  const Header& header_;
+  const L2Codec codec_;
+  ClusterTally tally_;
+  ClusterTally metadata_tally_;
+  Findings findings_;
+  std::vector<HostRange> metadata_;
+  std::map<HostOffset, L2Use> l2_tables_;
+};
+
+// Where the LUKS header lies; empty if the image has none.
+HostRange encryption_header_place(const Header& header);
+
+}  // namespace diskport::qcow2

@@ -1,0 +1,66 @@
+#include "formats/qcow2/snapshot_table.h"
+
+#include "io/byte_reader.h"
+#include "io/error.h"
+
+namespace diskport::qcow2 {
+namespace {
+
+constexpr uint32_t kMaxExtraSize = 1024;
+
+[[noreturn]] void reject_snapshots(const File& file, std::string_view cause) {
+  fail(EINVAL, "{}: invalid snapshot table: {}; mend it with `qemu-img check -r all`", file.name(),
+       cause);
+}
+
+std::optional<uint64_t> extra_field(const Snapshot& snapshot, size_t index) {
+  const auto fields = array_in<Be64>(snapshot.extra);
+  if (index >= fields.size()) return std::nullopt;
+  return fields[index];
+}
+
+}  // namespace
+
+uint64_t Snapshot::vm_state_size() const {
+  return extra_field(*this, 0).value_or(short_vm_state_size);
+}
+
+uint64_t Snapshot::disk_size(const Header& header) const {
+  return align_down(extra_field(*this, 1).value_or(header.size), kSectorSize);
+}
+
+Task<SnapshotTable> read_snapshot_table(File& file, const Header& header) {
+  SnapshotTable table;
+  table.place.offset = HostOffset(header.snapshot_table_offset);
+  if (header.snapshot_count > kMaxSnapshots)
+    reject_snapshots(file, "it has more than 65,536 snapshots");
+  const auto extend_by = [&](uint64_t bytes) {
+    table.place.length += bytes;
+    if (table.place.length > kMaxSnapshotTableBytes)
+      reject_snapshots(file, "it is larger than 64 MiB");
+    if (!header.is_valid_table(table.place, file.size())) {
+      reject_snapshots(file, "it is misaligned or reaches past the file's end");
+    }
+  };
+  ByteVector rest;
+  for (uint32_t index = 0; index < header.snapshot_count; ++index) {
+    Snapshot snapshot;
+    const HostOffset start = table.place.end().aligned_up(8);
+    extend_by(start - table.place.end() + sizeof(SnapshotFields));
+    co_await file.read(start, writable_bytes_of<SnapshotFields>(snapshot));
+    if (snapshot.extra_size > kMaxExtraSize)
+      reject_snapshots(file, "extra data is longer than 1,024 bytes");
+    rest.resize(size_t{snapshot.extra_size} + snapshot.id_size + snapshot.name_size);
+    extend_by(rest.size());
+    co_await file.read(start + sizeof(SnapshotFields), rest);
+
+    ByteReader reader(rest);
+    append(snapshot.extra, reader.take(snapshot.extra_size));
+    snapshot.id = reader.take_text(snapshot.id_size);
+    snapshot.name = reader.take_text(snapshot.name_size);
+    table.snapshots.push_back(std::move(snapshot));
+  }
+  co_return table;
+}
+
+}  // namespace diskport::qcow2

@@ -1,0 +1,41 @@
+#pragma once
+
+#include "formats/qcow2/header.h"
+
+namespace diskport::qcow2 {
+
+inline constexpr uint32_t kMaxSnapshots = 65536;
+inline constexpr uint64_t kMaxSnapshotTableBytes = 64 * kMiB;
+
+struct SnapshotFields {
+  Be64 l1_offset{};
+  Be32 l1_entries{};
+  Be16 id_size{};
+  Be16 name_size{};
+  Be32 date_seconds{};
+  Be32 date_nanoseconds{};
+  Be64 guest_nanoseconds{};
+  Be32 short_vm_state_size{};
+  Be32 extra_size{};
+};
+static_assert(sizeof(SnapshotFields) == 40);
+
+struct Snapshot : SnapshotFields {
+  HostRange l1_table() const { return {HostOffset(l1_offset), l1_entries * sizeof(Be64)}; }
+  uint64_t vm_state_size() const;
+  // Old snapshots do not record it; they have the image's.
+  uint64_t disk_size(const Header& header) const;
+
+  ByteVector extra;  // known and unknown fields alike
+  std::string id;
+  std::string name;
+};
+
+struct SnapshotTable {
+  HostRange place;
+  std::vector<Snapshot> snapshots;
+};
+
+Task<SnapshotTable> read_snapshot_table(File& file, const Header& header);
+
+}  // namespace diskport::qcow2

@@ -1,0 +1,102 @@
+#include "formats/qcow2/tables.h"
+
+namespace diskport::qcow2 {
+
+Tables::Tables(const Source& source, Header read_header)
+    : file(source.file),
+      data_file(source.data_file ? source.data_file : source.file),
+      header(std::move(read_header)),
+      codec(header),
+      cache(*file, *source.cache, header.cluster_size(), std::endian::big),
+      guard(file->name()),
+      l2_span_bits_(std::countr_zero(header.l2_span())) {}
+
+L1Entry Tables::l1_entry(const TableCache::Slice& entries) {
+  const L1Entry entry{entries.word(0)};
+  const HostRange table{entry.table(), header.cluster_size()};
+  if (entry.has_reserved_bits() ||
+      (entry.word != 0 && !header.is_valid_table(table, file->size()))) {
+    guard.trip(
+        fmt::format("the L1 entry {:#x} is malformed or points past the file's end", entry.word));
+  }
+  return entry;
+}
+
+Cluster Tables::cluster(const L2Entries& entries, size_t index) {
+  const L2Words words = entries.words(index);
+  if (words.is_blank()) return {};
+  const GuestOffset offset = entries.first + (index * header.cluster_size());
+  const Cluster decoded = codec.decode(words);
+  const char* fault = codec.fault_in(words);
+  if (data_file != file && decoded.has_storage() &&
+      decoded.storage.offset.value() != offset.value()) {
+    fault = "points elsewhere in the data file";
+  }
+  if (fault != nullptr)
+    guard.trip(fmt::format("the L2 entry for disk offset {} {}", offset, fault));
+  return decoded;
+}
+
+Task<L2Entries> Tables::l2_entries(L1Entry l1_entry, GuestOffset offset) {
+  const uint64_t index = offset.within(uint64_t{1} << l2_span_bits_) >> header.cluster_bits;
+  L2Entries entries;
+  entries.words_per_entry = codec.words_per_entry();
+  entries.first = offset.aligned_down(header.cluster_size());
+  entries.slice = co_await cache.at(l1_entry.table() + (index * header.l2_entry_size()));
+  co_return entries;
+}
+
+// The file's length need not be aligned: the missing tail of its last cluster reads as zeros.
+Extent Tables::data_extent(const Cluster& cluster, uint64_t start, uint64_t length) const {
+  const HostOffset host = cluster.storage.offset + start;
+  const HostOffset end(data_file->size());
+  if (host >= end) {
+    const bool is_tail = cluster.storage.offset < end;
+    return {.kind = is_tail ? Extent::kZero : Extent::kLost, .has_storage = true, .length = length};
+  }
+  Extent extent = Extent::data(*data_file, host, std::min(length, end - host));
+  extent.is_shared = !cluster.is_copied;
+  return extent;
+}
+
+// The extent that begins `start` bytes into a cluster, as far as it goes within that cluster.
+Extent Tables::extent_at(const L2Entries& entries, size_t index, uint64_t start) {
+  const Cluster found = cluster(entries, index);
+  const uint64_t rest = header.cluster_size() - start;
+  if (found.is_compressed) {
+    return {.kind = Extent::kEncoded, .length = rest, .token = entries.words(index).descriptor};
+  }
+  const uint64_t unit = codec.subcluster_size();
+  const uint64_t first = start >> std::countr_zero(unit);
+  const auto length_of = [&](uint32_t subclusters) {
+    const auto alike = static_cast<uint64_t>(std::countr_one(subclusters >> first));
+    return alike == 0 ? 0 : std::min(rest, ((first + alike) * unit) - start);
+  };
+  if (const uint64_t length = length_of(found.data); length != 0) {
+    return data_extent(found, start, length);
+  }
+  if (const uint64_t length = length_of(found.zeros); length != 0) {
+    return {.kind = Extent::kZero, .has_storage = found.has_storage(), .length = length};
+  }
+  return Extent::of(Extent::kBelow, length_of(~(found.data | found.zeros)));
+}
+
+Task<Extent> Tables::map(HostOffset l1, GuestOffset offset, uint64_t length) {
+  const TableCache::Slice l1_slice = co_await l1_entries(l1, offset);
+  const L1Entry table = l1_entry(l1_slice);
+  if (!table.has_table()) {
+    const uint64_t span = uint64_t{1} << l2_span_bits_;
+    co_return Extent::of(Extent::kBelow, std::min(length, span - offset.within(span)));
+  }
+  const L2Entries entries = co_await l2_entries(table, offset);
+  const uint64_t cluster_size = header.cluster_size();
+  Extent extent = extent_at(entries, 0, offset.within(cluster_size));
+  for (size_t next = 1; extent.length < length && next < entries.size(); ++next) {
+    const bool fills_cluster = (offset + extent.length) == entries.first + (next * cluster_size);
+    if (!fills_cluster || !extent.absorb(extent_at(entries, next, 0))) break;
+  }
+  if (extent.kind == Extent::kData && !table.is_copied()) extent.is_shared = true;
+  co_return extent.part(0, length);
+}
+
+}  // namespace diskport::qcow2

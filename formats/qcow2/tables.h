@@ -1,0 +1,57 @@
+#pragma once
+
+#include "formats/qcow2/entries.h"
+#include "formats/tables/metadata_guard.h"
+#include "formats/tables/table_cache.h"
+
+namespace diskport::qcow2 {
+
+// The entries of an L2 table from one guest cluster to the end of a slice.
+struct L2Entries {
+  size_t size() const { return slice.words() / words_per_entry; }
+  L2Words words(size_t index) const {
+    if (words_per_entry == 1) return {slice.word(index), 0};
+    return {slice.word(2 * index), slice.word((2 * index) + 1)};
+  }
+  void set(TableCache::Edit& edit, size_t index, L2Words to) const {
+    edit.set(index * words_per_entry, to.descriptor);
+    if (words_per_entry == 2) edit.set((2 * index) + 1, to.bitmap);
+  }
+
+  TableCache::Slice slice;
+  size_t words_per_entry = 1;
+  GuestOffset first;  // the cluster of entry 0
+};
+
+// The L1 and L2 tables of an open image: what reading and writing share. Thread-safe.
+class Tables {
+ public:
+  Tables(const Source& source, Header read_header);
+
+  // The entries from that of `offset` on, in the L1 table at `l1`.
+  Task<TableCache::Slice> l1_entries(HostOffset l1, GuestOffset offset) {
+    return cache.at(l1 + ((offset.value() >> l2_span_bits_) * sizeof(Be64)));
+  }
+  // These trip the guard on an entry that is not valid.
+  L1Entry l1_entry(const TableCache::Slice& entries);
+  Cluster cluster(const L2Entries& entries, size_t index);
+
+  Task<L2Entries> l2_entries(L1Entry l1_entry, GuestOffset offset);
+  // Image::map() for the disk whose L1 table is at `l1`.
+  Task<Extent> map(HostOffset l1, GuestOffset offset, uint64_t length);
+
+  const std::shared_ptr<File> file;
+  const std::shared_ptr<File> data_file;  // `file`, unless the image has an external one
+  const Header header;                    // as opened
+  const L2Codec codec;
+  TableCache cache;
+  MetadataGuard guard;
+
+ private:
+  Extent extent_at(const L2Entries& entries, size_t index, uint64_t start);
+  Extent data_extent(const Cluster& cluster, uint64_t start, uint64_t length) const;
+
+  const int l2_span_bits_;
+};
+
+}  // namespace diskport::qcow2

@@ -1,0 +1,269 @@
+#include "formats/qcow2/writer.h"
+
+#include "formats/qcow2/references.h"
+
+namespace diskport::qcow2 {
+namespace {
+
+// A commit is due when this much is waiting to be freed, or the file has grown this far meanwhile.
+constexpr size_t kMaxUnlinkedRanges = 16384;
+constexpr uint64_t kMaxAvoidableGrowth = 64 * kMiB;
+
+}  // namespace
+
+Task<std::unique_ptr<Writer>> Writer::open(Tables& tables, Cache& cache) {
+  References references(*tables.file, tables.header);
+  co_await references.add_metadata();
+  std::vector<Be64> table = co_await references.add_refcount_structures();
+  auto writer = std::make_unique<Writer>(tables, cache, std::move(table));
+  if (references.findings().corruptions == 0) {
+    // A crash can leave this, but so does a file that was cut. Growing that would turn what was
+    // lost into zeros.
+    const bool may_be_cut = co_await writer->refcounts_.counts_past_end();
+    if (may_be_cut) co_await references.add_data();
+  }
+  tables.guard.protect_all(references.metadata(), references.findings());
+  co_return writer;
+}
+
+Writer::Writer(Tables& tables, Cache& cache, std::vector<Be64> refcount_table)
+    : tables_(tables),
+      codec_(tables.codec),
+      cluster_size_(tables.header.cluster_size()),
+      header_(*tables.file, tables.header),
+      refcounts_(tables, cache, header_, std::move(refcount_table)) {}
+
+uint64_t Writer::zero_unit() const {
+  // A raw data file must hold the zeros itself.
+  if (tables_.header.has_raw_data_file()) return 0;
+  const bool can_hide_backing = codec_.has_zero_flag() || tables_.header.backing_name.empty();
+  return can_hide_backing ? codec_.subcluster_size() : 0;
+}
+
+void Writer::begin_change(GuestOffset /*offset*/, uint64_t /*length*/) {
+  tables_.guard.require_intact();
+}
+
+void Writer::check_overwrite(const Extent& extent) {
+  if (!has_data_file()) tables_.guard.require_no_metadata({extent.host, extent.length});
+}
+
+// Every remapping starts here.
+Task<L2Entries> Writer::writable_entries(GuestOffset offset) {
+  if (tables_.header.has_lazy_refcounts() && !is_marked_dirty_) {
+    co_await header_.set_incompatible(kDirty, true);
+    is_marked_dirty_ = true;
+  }
+  const TableCache::Slice l1 =
+      co_await tables_.l1_entries(tables_.header.l1_table().offset, offset);
+  if (!tables_.l1_entry(l1).is_copied()) co_await replace_table(l1);
+  co_return co_await tables_.l2_entries(tables_.l1_entry(l1), offset);
+}
+
+// Gives an L1 entry a table of its own, in place of none or of one shared with a snapshot.
+Task<> Writer::replace_table(const TableCache::Slice& l1) {
+  const auto guard = co_await new_table_mutex_.lock();
+  const L1Entry original = tables_.l1_entry(l1);
+  if (original.is_copied()) co_return;
+  const Refcounts::Grant table = co_await refcounts_.allocate(1);
+  if (const auto failure = co_await failure_of(fill_table(table, original))) {
+    release_after_commit(table.clusters);
+    std::rethrow_exception(failure);
+  }
+  tables_.guard.protect(table.clusters);
+  TableCache::Edit(tables_.cache, l1).set(0, table.clusters.offset.value() | kCopied);
+  if (original.has_table()) release_after_commit(HostRange{original.table(), cluster_size_});
+}
+
+Task<> Writer::fill_table(Refcounts::Grant table, L1Entry original) {
+  File& file = *tables_.file;
+  if (!original.has_table()) {
+    // Allocated, so that writing its entries cannot run out of space later.
+    co_await file.zero(table.clusters.offset, cluster_size_, Provision::kAllocated);
+    co_return;
+  }
+  // A shared table is never edited, so the file has its current content.
+  const Buffer content(cluster_size_);
+  co_await file.read(original.table(), content.bytes());
+  co_await file.write(table.clusters.offset, content.bytes());
+}
+
+// Decodes an entry whose storage is about to be written to or given up.
+Cluster Writer::replaceable_cluster(const L2Entries& entries, size_t index) {
+  const Cluster cluster = tables_.cluster(entries, index);
+  if (!cluster.has_storage() || has_data_file()) return cluster;
+  if (cluster.storage.offset.value() >= tables_.file->size()) {
+    tables_.guard.trip("a cluster lies past the file's end");
+  }
+  tables_.guard.require_no_metadata(cluster.storage);
+  return cluster;
+}
+
+Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
+  const L2Entries entries = co_await writable_entries(offset);
+  const Cluster first = replaceable_cluster(entries, 0);
+  // A cluster that has storage is dealt with alone. If it must leave that, all of it is copied.
+  const bool is_moving = first.has_storage() && !first.is_exclusive();
+  const uint64_t unit = is_moving ? cluster_size_ : codec_.subcluster_size();
+  const uint64_t touched =
+      std::min(entries.size(), divide_up(offset + length - entries.first, cluster_size_));
+  uint64_t clusters = 1;
+  while (!first.has_storage() && clusters < touched &&
+         !tables_.cluster(entries, clusters).has_storage()) {
+    ++clusters;
+  }
+
+  Allocation space{.guest = offset.aligned_down(unit), .file = tables_.data_file.get()};
+  HostOffset storage(entries.first.value());  // a data file has each cluster at its own offset
+  space.is_new = !first.is_exclusive() && !has_data_file();
+  if (space.is_new) {
+    const Refcounts::Grant grant = co_await refcounts_.allocate(clusters);
+    storage = grant.clusters.offset;
+    clusters = grant.clusters.length / cluster_size_;
+    space.is_zeroed = grant.is_zeroed;
+    const std::lock_guard lock(unlinked_mutex_);
+    if (!unlinked_.empty()) bytes_allocated_since_unlink_ += grant.clusters.length;
+  } else if (first.has_storage()) {
+    storage = first.storage.offset;
+    if (!has_data_file()) co_await refcounts_.cover(first.storage);
+  }
+  space.host = storage + (space.guest - entries.first);
+  const GuestOffset end =
+      std::min((offset + length).aligned_up(unit), entries.first + (clusters * cluster_size_));
+  space.length = end - space.guest;
+  co_return space;
+}
+
+Task<> Writer::link(const Allocation& allocation) {
+  const L2Entries entries = co_await writable_entries(allocation.guest);
+  const HostOffset storage = allocation.host.aligned_down(cluster_size_);
+  TableCache::Edit edit(tables_.cache, entries.slice);
+  for (uint64_t index = 0, done = 0; done < allocation.length; ++index) {
+    const uint64_t start = (allocation.guest + done).within(cluster_size_);
+    const uint32_t filled = codec_.subclusters(start, allocation.length - done);
+    const Cluster before = codec_.decode(entries.words(index));
+    const Cluster after{.storage = {storage + (index * cluster_size_), cluster_size_},
+                        .is_copied = true,
+                        .data = before.data | filled,
+                        .zeros = before.zeros & ~filled};
+    entries.set(edit, index, codec_.encode(after));
+    if (allocation.is_new) release_after_commit(before);
+    done += cluster_size_ - start;
+  }
+}
+
+Task<> Writer::abandon(const Allocation& allocation) {
+  if (!allocation.is_new) co_return;
+  std::vector<HostRange> unused;
+  unused.push_back({allocation.host, allocation.length});
+  co_await refcounts_.release(std::move(unused));
+}
+
+Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, Provision provision) {
+  const bool keep_storage = provision == Provision::kAllocated;
+  if (zero_unit() == 0 || (keep_storage && !codec_.has_zero_flag())) co_return 0;
+  uint64_t markable = markable_length(offset, length, zero_unit(), tables_.header.disk_size());
+  if (markable == 0) co_return 0;
+  const L2Entries entries = co_await writable_entries(offset);
+  markable = std::min(markable, entries.first + (entries.size() * cluster_size_) - offset);
+  if (has_data_file() && !keep_storage) {
+    co_await tables_.data_file->try_zero(HostOffset(offset.value()), markable, Provision::kSparse);
+  }
+
+  TableCache::Edit edit(tables_.cache, entries.slice);
+  uint64_t done = 0;
+  for (size_t index = 0; done < markable; ++index) {
+    const uint64_t start = (offset + done).within(cluster_size_);
+    const uint32_t zeroed = codec_.subclusters(start, markable - done);
+    const Cluster before = replaceable_cluster(entries, index);
+    Cluster after = before;
+    after.data &= ~zeroed;
+    after.zeros |= zeroed;
+    if ((before.is_compressed && after.data != 0) || (keep_storage && !before.is_exclusive()))
+      break;
+    if (after.data == 0 && !keep_storage) {
+      after.storage = {};
+      if (tables_.header.backing_name.empty()) after.zeros = 0;
+    }
+    entries.set(edit, index, codec_.encode(after));
+    if (!after.has_storage()) release_after_commit(before);
+    done += cluster_size_ - start;
+  }
+  co_return std::min({done, markable, length});
+}
+
+void Writer::release_after_commit(const Cluster& cluster) {
+  if (cluster.has_storage() && !has_data_file()) release_after_commit(cluster.storage);
+}
+
+// The entry has been changed already, so a snapshot taken after this call holds the change.
+void Writer::release_after_commit(HostRange storage) {
+  const HostRange clusters = storage.rounded_out(cluster_size_);
+  const std::lock_guard lock(unlinked_mutex_);
+  unlinked_bytes_ += clusters.length;
+  if (!unlinked_.empty() && unlinked_.back().end() == clusters.offset) {
+    unlinked_.back().length += clusters.length;
+  } else {
+    unlinked_.push_back(clusters);
+  }
+}
+
+bool Writer::wants_commit() const {
+  if (tables_.guard.has_tripped()) return !is_marked_corrupt_;
+  if (tables_.cache.is_overfull() || refcounts_.is_overfull()) return true;
+  const std::lock_guard lock(unlinked_mutex_);
+  return unlinked_.size() >= kMaxUnlinkedRanges ||
+         std::min(unlinked_bytes_, bytes_allocated_since_unlink_) >= kMaxAvoidableGrowth;
+}
+
+Task<> Writer::commit() {
+  std::vector<HostRange> unlinked;
+  {
+    const std::lock_guard lock(unlinked_mutex_);
+    unlinked.swap(unlinked_);
+    unlinked_bytes_ = bytes_allocated_since_unlink_ = 0;
+  }
+  std::exception_ptr failure = co_await failure_of(store_entries());
+  if (failure) {
+    for (const HostRange range : unlinked) release_after_commit(range);
+  } else if (!unlinked.empty() && !tables_.guard.has_tripped()) {
+    failure = co_await failure_of(refcounts_.release(std::move(unlinked)));
+    if (!failure && !is_marked_dirty_) failure = co_await failure_of(refcounts_.write_back());
+  }
+  if (tables_.guard.has_tripped() && !is_marked_corrupt_) {
+    if (tables_.header.version >= 3) co_await header_.set_incompatible(kCorrupt, true);
+    is_marked_corrupt_ = true;
+  }
+  if (failure) std::rethrow_exception(failure);
+}
+
+// Steps 1 to 4. The entries are copied first, so all that they point to is part of step 1.
+Task<> Writer::store_entries() {
+  const TableCache::Snapshot entries = tables_.cache.snapshot();
+  if (!is_marked_dirty_ || refcounts_.is_overdue()) co_await refcounts_.write_back();
+  if (has_data_file()) co_await tables_.data_file->sync();
+  co_await tables_.file->sync();
+  if (entries.empty()) co_return;
+  co_await tables_.cache.write(entries);
+  co_await tables_.file->sync();
+}
+
+bool Writer::is_unsettled() const {
+  if (tables_.guard.has_tripped()) return !is_marked_corrupt_;
+  const std::lock_guard lock(unlinked_mutex_);
+  return is_marked_dirty_ || !unlinked_.empty() || tables_.cache.has_changes() ||
+         refcounts_.is_unsettled();
+}
+
+Task<> Writer::settle() {
+  co_await commit();
+  if (tables_.guard.has_tripped()) co_return;
+  // Writing back a moved table frees the old one, which changes refcounts once more.
+  while (refcounts_.has_changes()) co_await refcounts_.write_back();
+  co_await refcounts_.settle_file_size();
+  co_await tables_.file->sync();
+  is_marked_dirty_ = false;
+  co_await header_.set_incompatible(kDirty, false);
+}
+
+}  // namespace diskport::qcow2

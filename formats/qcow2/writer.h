@@ -1,0 +1,60 @@
+#pragma once
+
+#include "formats/image_writer.h"
+#include "formats/qcow2/refcounts.h"
+
+namespace diskport::qcow2 {
+
+// Remaps clusters in memory, and commits in an order that leaves a crash nothing worse than leaks:
+//
+//   1. data, new tables and raised refcounts   2. sync
+//   3. the L1 and L2 entries pointing to them  4. sync
+//   5. lowered refcounts of what they pointed to before; only now can that be reused
+//
+// With lazy refcounts, the dirty bit stands in for writing refcounts until the image settles.
+class Writer final : public ImageWriter {
+ public:
+  // The image is neither dirty nor corrupt.
+  static Task<std::unique_ptr<Writer>> open(Tables& tables, Cache& cache);
+  Writer(Tables& tables, Cache& cache, std::vector<Be64> refcount_table);
+
+  uint64_t cluster_size() const override { return cluster_size_; }
+  uint64_t zero_unit() const override;
+  void begin_change(GuestOffset offset, uint64_t length) override;
+  void check_overwrite(const Extent& extent) override;
+  Task<Allocation> allocate(GuestOffset offset, uint64_t length) override;
+  Task<> link(const Allocation& allocation) override;
+  Task<> abandon(const Allocation& allocation) override;
+  Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, Provision provision) override;
+  bool wants_commit() const override;
+  Task<> commit() override;
+  bool is_unsettled() const override;
+  Task<> settle() override;
+
+ private:
+  bool has_data_file() const { return tables_.data_file != tables_.file; }
+  Task<L2Entries> writable_entries(GuestOffset offset);
+  Task<> replace_table(const TableCache::Slice& l1);
+  Task<> fill_table(Refcounts::Grant table, L1Entry original);
+  Cluster replaceable_cluster(const L2Entries& entries, size_t index);
+  void release_after_commit(const Cluster& cluster);
+  void release_after_commit(HostRange storage);
+  Task<> store_entries();
+
+  Tables& tables_;
+  const L2Codec& codec_;
+  const uint64_t cluster_size_;
+  HeaderWriter header_;
+  Refcounts refcounts_;
+  AsyncMutex new_table_mutex_;
+  std::atomic<bool> is_marked_dirty_ = false;
+  std::atomic<bool> is_marked_corrupt_ = false;
+
+  // Unlinked in memory, and perhaps not yet on the disk.
+  mutable std::mutex unlinked_mutex_;
+  std::vector<HostRange> unlinked_;
+  uint64_t unlinked_bytes_ = 0;
+  uint64_t bytes_allocated_since_unlink_ = 0;
+};
+
+}  // namespace diskport::qcow2

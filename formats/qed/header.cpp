@@ -1,0 +1,80 @@
+#include "formats/qed/header.h"
+
+#include <bit>
+#include <climits>
+
+#include "io/error.h"
+
+namespace diskport::qed {
+namespace {
+
+constexpr uint64_t kKnownFeatures = kHasBackingFile | kNeedsCheck | kBackingIsRaw;
+constexpr uint64_t kMaxImageSize = uint64_t{1} << 62;
+
+[[noreturn]] void reject(const std::string& file_name, std::string_view cause) {
+  fail(EINVAL, "{}: invalid QED header: {}; restore the image from a copy", file_name, cause);
+}
+
+bool is_power_of_two_within(uint64_t value, uint64_t low, uint64_t high) {
+  return std::has_single_bit(value) && value >= low && value <= high;
+}
+
+}  // namespace
+
+void validate_geometry(const Header& header, const std::string& file_name) {
+  if (!is_power_of_two_within(header.cluster_size, 4 * kKiB, 64 * kMiB)) {
+    reject(file_name, "the cluster size is not a power of two from 4 KiB to 64 MiB");
+  }
+  if (!is_power_of_two_within(header.table_size, 1, 16)) {
+    reject(file_name, "the table size is not 1, 2, 4, 8 or 16 clusters");
+  }
+  if (!is_aligned(header.image_size, kSectorSize)) {
+    reject(file_name, "the image size is not a multiple of 512");
+  }
+  if (header.image_size > kMaxImageSize ||
+      divide_up(header.image_size, header.l2_span()) > header.table_entries()) {
+    reject(file_name, "the image size is more than the tables can map");
+  }
+}
+
+Task<Header> read_header(File& file) {
+  Header header;
+  const size_t got = co_await file.read_some(HostOffset(0), writable_bytes_of(header));
+  if (header.magic != kMagic) {
+    fail(EINVAL, "{}: not a QED image; leave out -f to have its format recognised", file.name());
+  }
+  if (got < sizeof header) reject(file.name(), "the file ends inside it");
+  if (const uint64_t unknown = header.features & ~kKnownFeatures; unknown != 0) {
+    fail(ENOTSUP,
+         "{}: it uses unknown QED feature bits {:#x}; convert it with the program that "
+         "wrote it",
+         file.name(), unknown);
+  }
+  validate_geometry(header, file.name());
+  if (header.header_size == 0) reject(file.name(), "the header size is 0");
+  if (!header.is_valid_target(header.l1_table_offset, header.table_bytes(), file.size())) {
+    reject(file.name(), "the L1 table is misaligned, inside the header or past the file's end");
+  }
+  co_return header;
+}
+
+Task<std::optional<NamedFile>> read_backing_name(File& file, const Header& header) {
+  if (!header.has(kHasBackingFile) || header.backing_name_size == 0) co_return std::nullopt;
+  if (header.backing_name_size >= PATH_MAX ||
+      !fits(header.backing_name_offset, header.backing_name_size, header.own_clusters().length)) {
+    reject(file.name(), "the backing file name is too long or lies outside the header");
+  }
+  ByteVector name(header.backing_name_size);
+  co_await file.read(HostOffset(header.backing_name_offset), name);
+  NamedFile backing;
+  backing.name = as_text(name);
+  if (header.has(kBackingIsRaw)) backing.format = "raw";
+  co_return backing;
+}
+
+Task<> write_header(File& file, const Header& header) {
+  co_await file.write(HostOffset(0), bytes_of(header));
+  co_await file.sync();
+}
+
+}  // namespace diskport::qed

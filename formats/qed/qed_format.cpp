@@ -1,0 +1,99 @@
+#include "formats/qed/qed_format.h"
+
+#include <nlohmann/json.hpp>
+
+#include "formats/qed/audit.h"
+#include "formats/qed/writer.h"
+#include "io/byte_reader.h"
+#include "io/error.h"
+#include "io/log.h"
+
+namespace diskport::qed {
+namespace {
+
+class QedImage final : public Image {
+ public:
+  QedImage(const Source& source, const Header& header)
+      : tables_(source.file, header, *source.cache) {}
+
+  void open_for_writing(Audit checked) {
+    tables_.guard.protect_all(std::move(checked.metadata), checked.findings);
+    writer_ = std::make_unique<Writer>(tables_, checked.used_end);
+  }
+
+  const std::string& name() const override { return tables_.file->name(); }
+  uint64_t size() const override { return tables_.header.image_size; }
+  Task<Extent> map(GuestOffset offset, uint64_t length) override {
+    return tables_.map(offset, length);
+  }
+  ImageWriter* writer() override { return writer_.get(); }
+
+ private:
+  Tables tables_;
+  std::unique_ptr<Writer> writer_;
+};
+
+void require_consistent(const File& file, const Findings& findings) {
+  if (findings.corruptions == 0) return;
+  fail(EIO,
+       "{}: it was not closed cleanly and fails the consistency check: {}; run `diskport "
+       "check --repair`",
+       file.name(), findings.messages.front());
+}
+
+Task<> prepare_for_writing(File& file, Header& header, HostOffset used_end) {
+  if (header.has(kNeedsCheck)) {
+    log::info("{}: it was not closed cleanly, and has passed the consistency check", file.name());
+    if (file.is_resizable()) co_await file.resize(used_end.value(), Provision::kSparse);
+  }
+  if (header.has(kNeedsCheck) || header.autoclear_features != 0) {
+    header.features &= ~kNeedsCheck;
+    header.autoclear_features = 0;  // none is known
+    co_await write_header(file, header);
+  }
+}
+
+class QedFormat final : public Format {
+ public:
+  std::string_view name() const override { return "qed"; }
+  bool recognises(ConstBytes head) const override {
+    return ByteReader(head).take<Le32>() == kMagic;
+  }
+
+  Task<Outline> outline(File& file) const override {
+    const Header header = co_await read_header(file);
+    Outline outline = Outline::of_image(header.image_size);
+    outline.backing = co_await read_backing_name(file, header);
+    co_return outline;
+  }
+
+  Task<> describe(File& file, Json& info) const override {
+    const Header header = co_await read_header(file);
+    info["cluster-size"] = header.cluster_size.value();
+    info["dirty-flag"] = header.has(kNeedsCheck);
+    info["format-specific"]["type"] = name();
+    info["format-specific"]["data"]["table-size"] = header.table_size.value();
+  }
+
+  Task<std::vector<OpenPart>> open(Source source) const override {
+    Header header = co_await read_header(*source.file);
+    // The check is due only for a dirty image. But QED records no end of its own: in a file that
+    // has been cut, new clusters would go where old entries still point. So every writer checks.
+    Audit checked;
+    if (source.writable || header.has(kNeedsCheck)) checked = co_await audit(*source.file, header);
+    if (header.has(kNeedsCheck)) require_consistent(*source.file, checked.findings);
+    if (source.writable) co_await prepare_for_writing(*source.file, header, checked.used_end);
+    auto image = std::make_shared<QedImage>(source, header);
+    if (source.writable) image->open_for_writing(std::move(checked));
+    co_return only_part(std::move(image));
+  }
+};
+
+}  // namespace
+
+const Format& format() {
+  static const QedFormat instance;
+  return instance;
+}
+
+}  // namespace diskport::qed

@@ -1,0 +1,37 @@
+#pragma once
+
+#include "formats/qed/header.h"
+#include "formats/tables/metadata_guard.h"
+#include "formats/tables/table_cache.h"
+
+namespace diskport::qed {
+
+// The L1 and L2 tables of an open image: what reading and writing share. Thread-safe.
+struct Tables {
+  Tables(std::shared_ptr<File> image_file, const Header& read_header, Cache& shared_cache)
+      : file(std::move(image_file)),
+        header(read_header),
+        cache(*file, shared_cache, header.cluster_size, std::endian::little),
+        guard(file->name()) {}
+
+  HostOffset l1_position(GuestOffset offset) const {
+    return header.l1_table().offset + (offset.value() / header.l2_span() * sizeof(Le64));
+  }
+  HostOffset l2_position(uint64_t table, GuestOffset offset) const {
+    return HostOffset(table) +
+           (offset.within(header.l2_span()) / header.cluster_size * sizeof(Le64));
+  }
+
+  // The entries from that of `offset` on, in the table that an L1 entry points to.
+  Task<TableCache::Slice> l2_entries(uint64_t l1_entry, GuestOffset offset);
+  // What an L2 entry says of its whole cluster.
+  Extent decode(uint64_t l2_entry);
+  Task<Extent> map(GuestOffset offset, uint64_t length);
+
+  const std::shared_ptr<File> file;
+  const Header header;  // as opened
+  TableCache cache;
+  MetadataGuard guard;
+};
+
+}  // namespace diskport::qed

@@ -1,0 +1,48 @@
+#pragma once
+
+#include "formats/image_writer.h"
+#include "formats/qed/tables.h"
+#include "formats/tables/file_space.h"
+#include "io/async_mutex.h"
+
+namespace diskport::qed {
+
+// Clusters are appended and never freed, so one barrier keeps the image sound: table entries reach
+// the file only after a sync has made what they point to durable.
+class Writer final : public ImageWriter {
+ public:
+  // New clusters go from `free_from` on.
+  Writer(Tables& tables, HostOffset free_from);
+
+  uint64_t cluster_size() const override { return tables_.header.cluster_size; }
+  uint64_t zero_unit() const override { return cluster_size(); }
+  void begin_change(GuestOffset offset, uint64_t length) override;
+  void check_overwrite(const Extent& extent) override;
+  Task<Allocation> allocate(GuestOffset offset, uint64_t length) override;
+  Task<> link(const Allocation& allocation) override;
+  Task<> abandon(const Allocation& allocation) override;
+  Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, Provision provision) override;
+  bool wants_commit() const override;
+  Task<> commit() override;
+  bool is_unsettled() const override { return needs_check_ && !tables_.guard.has_tripped(); }
+  Task<> settle() override;
+
+ private:
+  Task<> set_needs_check(bool needed);
+  Task<TableCache::Slice> writable_entries(GuestOffset offset);
+  Task<> add_table(const TableCache::Slice& l1);
+  Task<Allocation> take_space(uint64_t min_length, uint64_t max_length);
+
+  Tables& tables_;
+  File& file_;
+  std::atomic<bool> needs_check_ = false;
+  AsyncMutex header_mutex_;
+  AsyncMutex new_table_mutex_;
+
+  AsyncMutex space_mutex_;
+  FileSpace space_;
+  HostOffset free_from_;
+  std::vector<HostRange> abandoned_;  // used first, or a full disk would leave leaks
+};
+
+}  // namespace diskport::qed

@@ -1,0 +1,47 @@
+#pragma once
+
+#include <memory>
+
+#include "formats/image_writer.h"
+
+namespace diskport::raw {
+
+// The file is the disk: all of it is overwritable, so nothing is ever allocated.
+class RawImage final : public Image, private ImageWriter {
+ public:
+  RawImage(std::shared_ptr<File> file, bool writable)
+      : file_(std::move(file)), size_(file_->size()), writable_(writable) {}
+
+  const std::string& name() const override { return file_->name(); }
+  uint64_t size() const override { return size_; }
+  Traits traits() const override { return {.holes_mean_unallocated = true}; }
+  Task<Extent> map(GuestOffset offset, uint64_t length) override {
+    co_return Extent::data(*file_, HostOffset(offset.value()), length);
+  }
+  ImageWriter* writer() override { return writable_ ? static_cast<ImageWriter*>(this) : nullptr; }
+
+ private:
+  uint64_t cluster_size() const override { return 1; }
+  uint64_t zero_unit() const override { return 0; }
+  void begin_change(GuestOffset /*offset*/, uint64_t /*length*/) override {}
+  void check_overwrite(const Extent& /*extent*/) override {}
+  Task<Allocation> allocate(GuestOffset /*offset*/, uint64_t /*length*/) override {
+    std::terminate();
+  }
+  Task<> link(const Allocation& /*allocation*/) override { std::terminate(); }
+  Task<> abandon(const Allocation& /*allocation*/) override { std::terminate(); }
+  Task<uint64_t> mark_zeros(GuestOffset /*offset*/, uint64_t /*length*/,
+                            Provision /*provision*/) override {
+    co_return 0;
+  }
+  bool wants_commit() const override { return false; }
+  Task<> commit() override { return file_->sync(); }
+  bool is_unsettled() const override { return false; }
+  Task<> settle() override { return commit(); }
+
+  const std::shared_ptr<File> file_;
+  const uint64_t size_;
+  const bool writable_;
+};
+
+}  // namespace diskport::raw

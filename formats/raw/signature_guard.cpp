@@ -1,0 +1,42 @@
+#include "formats/raw/signature_guard.h"
+
+#include "formats/registry.h"
+#include "io/error.h"
+
+namespace diskport::raw {
+
+Task<bool> SignatureGuard::would_sign(HostOffset offset, ConstBytes data) {
+  ByteVector head = co_await read_head(inner());
+  const Bytes changed = Bytes(head).subspan(offset.value());
+  copy_bytes(data.first(std::min(data.size(), changed.size())), changed);
+  co_return has_signature(head);
+}
+
+Task<> SignatureGuard::write(HostOffset offset, ConstBytes data) {
+  return offset.value() < kProbeSize ? write_head(offset, data) : inner().write(offset, data);
+}
+
+Task<> SignatureGuard::write_head(HostOffset offset, ConstBytes data) {
+  const auto guard = co_await head_mutex_.lock();
+  const bool signs = co_await would_sign(offset, data);
+  if (signs) {
+    fail(EPERM,
+         "{}: refused a write that would make this raw disk look like another format; "
+         "pass -f raw to allow it",
+         name());
+  }
+  co_await inner().write(offset, data);
+}
+
+Task<bool> SignatureGuard::try_zero(HostOffset offset, uint64_t length, Provision provision) {
+  AsyncMutex::Guard guard;
+  if (offset.value() < kProbeSize) {
+    guard = co_await head_mutex_.lock();
+    const ByteVector zeros(std::min(length, kProbeSize));
+    const bool signs = co_await would_sign(offset, zeros);
+    if (signs) co_return false;
+  }
+  co_return co_await inner().try_zero(offset, length, provision);
+}
+
+}  // namespace diskport::raw

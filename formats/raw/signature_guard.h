@@ -1,0 +1,24 @@
+#pragma once
+
+#include "io/async_mutex.h"
+#include "io/forwarding_file.h"
+
+namespace diskport::raw {
+
+// For a raw disk whose format was probed. A guest that wrote, say, a qcow2 header into it would
+// choose the format and the backing file of the next open. Such a change fails with EPERM.
+class SignatureGuard final : public ForwardingFile {
+ public:
+  using ForwardingFile::ForwardingFile;
+
+  Task<> write(HostOffset offset, ConstBytes data) override;
+  Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision) override;
+
+ private:
+  Task<> write_head(HostOffset offset, ConstBytes data);
+  Task<bool> would_sign(HostOffset offset, ConstBytes data);
+
+  AsyncMutex head_mutex_;  // or two harmless writes could add up to a signature
+};
+
+}  // namespace diskport::raw

@@ -1,0 +1,56 @@
+#include "formats/tables/cluster_tally.h"
+
+#include "io/error.h"
+
+namespace diskport {
+
+void ClusterTally::add(HostRange range, uint64_t times) {
+  constexpr uint64_t kOverflowEntrySize = 48;
+  if (range.length == 0) return;
+  const uint64_t last = (range.end().value() - 1) >> cluster_bits_;
+  for (uint64_t cluster = range.offset.value() >> cluster_bits_; cluster <= last; ++cluster) {
+    uint8_t& small = pages_[cluster / kPageClusters][cluster % kPageClusters];
+    if (small == 0) ++clusters_used_;
+    if (small == kSeeOverflow) {
+      overflow_[cluster] += times;
+    } else if (small + times >= kSeeOverflow) {
+      overflow_[cluster] = small + times;
+      small = kSeeOverflow;
+    } else {
+      small = static_cast<uint8_t>(small + times);
+    }
+    if ((pages_.size() * sizeof(Page)) + (overflow_.size() * kOverflowEntrySize) > kMaxMemory) {
+      fail(EFBIG, "{}: too many clusters to count in {} MiB; use `qemu-img check`", file_name_,
+           kMaxMemory / kMiB);
+    }
+  }
+  end_ = std::max(end_, last + 1);
+}
+
+uint64_t ClusterTally::count(uint64_t cluster) const {
+  const auto page = pages_.find(cluster / kPageClusters);
+  if (page == pages_.end()) return 0;
+  const uint8_t small = page->second[cluster % kPageClusters];
+  return small == kSeeOverflow ? overflow_.at(cluster) : small;
+}
+
+bool ClusterTally::any_used(HostRange range) const {
+  if (range.length == 0) return false;
+  const uint64_t last = (range.end().value() - 1) >> cluster_bits_;
+  for (uint64_t cluster = range.offset.value() >> cluster_bits_; cluster <= last; ++cluster) {
+    if (count(cluster) != 0) return true;
+  }
+  return false;
+}
+
+uint64_t ClusterTally::next_used(uint64_t cluster) const {
+  for (auto page = pages_.lower_bound(cluster / kPageClusters); page != pages_.end(); ++page) {
+    const uint64_t first = page->first * kPageClusters;
+    for (uint64_t slot = cluster > first ? cluster - first : 0; slot < kPageClusters; ++slot) {
+      if (page->second[slot] != 0) return first + slot;
+    }
+  }
+  return end_;
+}
+
+}  // namespace diskport

@@ -1,0 +1,46 @@
+#pragma once
+
+#include <array>
+#include <bit>
+#include <map>
+#include <string>
+#include <unordered_map>
+
+#include "formats/tables/host_range.h"
+
+namespace diskport {
+
+// How often each cluster of a file is referred to, in about a byte for each cluster in use.
+class ClusterTally {
+ public:
+  static constexpr uint64_t kMaxMemory = 512 * kMiB;
+
+  ClusterTally(std::string file_name, uint64_t cluster_size)
+      : file_name_(std::move(file_name)), cluster_bits_(std::countr_zero(cluster_size)) {}
+
+  // Counts every cluster that the range touches.
+  void add(HostRange range, uint64_t times = 1);
+  uint64_t count(uint64_t cluster) const;
+  uint64_t count_at(HostOffset offset) const { return count(offset.value() >> cluster_bits_); }
+  bool any_used(HostRange range) const;
+
+  // The first cluster in use from `cluster` on, or end().
+  uint64_t next_used(uint64_t cluster) const;
+  // One past the last cluster in use.
+  uint64_t end() const { return end_; }
+  uint64_t clusters_used() const { return clusters_used_; }
+
+ private:
+  static constexpr uint64_t kPageClusters = 4096;
+  static constexpr uint8_t kSeeOverflow = 255;
+  using Page = std::array<uint8_t, kPageClusters>;
+
+  std::string file_name_;
+  int cluster_bits_;
+  std::map<uint64_t, Page> pages_;
+  std::unordered_map<uint64_t, uint64_t> overflow_;
+  uint64_t end_ = 0;
+  uint64_t clusters_used_ = 0;
+};
+
+}  // namespace diskport

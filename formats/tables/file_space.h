@@ -1,0 +1,36 @@
+#pragma once
+
+#include <atomic>
+
+#include "formats/tables/host_range.h"
+#include "io/file.h"
+
+namespace diskport {
+
+// Grows an image's file by whole clusters, ahead of a busy writer. Writes then never extend the
+// file, and a new cluster is known to hold zeros. The owner lets one task at a time change it.
+class FileSpace {
+ public:
+  FileSpace(File& file, uint64_t cluster_size, Provision provision)
+      : file_(file),
+        cluster_size_(cluster_size),
+        provision_(provision),
+        used_end_(align_up(file.size(), cluster_size)),
+        settled_end_(used_end_) {}
+
+  // Makes the file hold these clusters. Yields whether they are still as growing left them.
+  Task<bool> claim(HostRange clusters);
+  // Gives back what was grown ahead and never claimed.
+  Task<> settle();
+  bool is_unsettled() const { return has_grown_; }
+
+ private:
+  File& file_;
+  const uint64_t cluster_size_;
+  const Provision provision_;
+  uint64_t used_end_;
+  uint64_t settled_end_;
+  std::atomic<bool> has_grown_ = false;
+};
+
+}  // namespace diskport

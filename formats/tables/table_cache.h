@@ -1,0 +1,103 @@
+#pragma once
+
+#include <atomic>
+#include <bit>
+#include <map>
+#include <mutex>
+#include <vector>
+
+#include "io/cache.h"
+#include "io/file.h"
+
+namespace diskport {
+
+// An image's tables of 64-bit words, cached in small slices. A changed slice stays in memory until
+// its owner writes it, which is how the owner orders metadata behind data. Thread-safe.
+class TableCache {
+ public:
+  // The words from one position to the end of their slice, held in memory. Reading takes no lock.
+  class Slice {
+   public:
+    size_t words() const { return bytes().size() / sizeof(uint64_t); }
+    uint64_t word(size_t index) const {
+      return swapped_if(swap_, atomic_word(index).load(std::memory_order_acquire));
+    }
+    // For an owner whose own lock keeps editors away.
+    Bytes bytes() const { return block_->bytes().subspan(skip_); }
+
+   private:
+    friend TableCache;
+    std::atomic_ref<uint64_t> atomic_word(size_t index) const {
+      return std::atomic_ref(reinterpret_cast<uint64_t*>(block_->data() + skip_)[index]);
+    }
+
+    Cache::Block block_;
+    HostOffset start_;
+    size_t skip_ = 0;
+    bool swap_ = false;
+  };
+
+  // Marks a slice as changed. A snapshot sees all of an edit or none. Never held across an await.
+  class Edit {
+   public:
+    Edit(TableCache& cache, const Slice& slice);
+    void set(size_t index, uint64_t word) {
+      slice_.atomic_word(index).store(swapped_if(slice_.swap_, word), std::memory_order_release);
+    }
+
+   private:
+    std::lock_guard<std::mutex> lock_;
+    const Slice& slice_;
+  };
+
+  // Copies of the slices that were changed at one moment, neighbours joined.
+  struct Snapshot {
+    struct Run {
+      HostOffset offset;
+      Buffer bytes;
+    };
+    bool empty() const { return runs.empty(); }
+
+    std::vector<Run> runs;
+    uint64_t last_edit = 0;
+  };
+
+  // Tables start and end at multiples of `cluster_size`.
+  TableCache(File& file, Cache& cache, uint64_t cluster_size, std::endian order);
+
+  uint64_t slice_size() const { return slice_size_; }
+  // The caller has checked that the table lies within the file.
+  Task<Slice> at(HostOffset position);
+
+  Snapshot snapshot();
+  // Does not sync. If it fails, the slices count as changed still.
+  Task<> write(const Snapshot& snapshot);
+  bool has_changes() const { return changed_bytes_ != 0; }
+  // Whether the changed slices have outgrown their share of the cache budget.
+  bool is_overfull() const { return changed_bytes_ >= max_changed_bytes_; }
+
+ private:
+  struct Changed {
+    Cache::Block block;
+    uint64_t last_edit = 0;
+  };
+
+  static uint64_t swapped_if(bool swap, uint64_t word) {
+    return swap ? __builtin_bswap64(word) : word;
+  }
+  Task<Cache::Block> load(HostOffset start);
+  Task<Buffer> read_slice(HostOffset start);
+
+  File& file_;
+  Cache::Partition slices_;
+  const uint64_t slice_size_;
+  const uint64_t max_changed_bytes_;
+  const bool swap_;
+
+  std::mutex mutex_;
+  std::map<HostOffset, Changed> changed_;
+  uint64_t edits_ = 0;
+  std::atomic<uint64_t> changed_bytes_ = 0;
+};
+
+}  // namespace diskport

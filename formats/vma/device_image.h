@@ -1,0 +1,33 @@
+#pragma once
+
+#include "formats/block_map.h"
+#include "formats/image.h"
+#include "formats/vma/header.h"
+
+namespace diskport::vma {
+
+// One disk of an archive.
+class DeviceImage final : public Image {
+ public:
+  // `is_whole` says that the scan found no damage.
+  DeviceImage(std::shared_ptr<File> file, std::shared_ptr<BlockMap> clusters, Device device,
+              bool is_whole)
+      : file_(std::move(file)),
+        clusters_(std::move(clusters)),
+        device_(std::move(device)),
+        name_(file_->name() + "/" + device_.name),
+        unlisted_(is_whole && device_.is_vm_state() ? Extent::kZero : Extent::kLost) {}
+
+  const std::string& name() const override { return name_; }
+  uint64_t size() const override { return device_.size; }
+  Task<Extent> map(GuestOffset offset, uint64_t length) override;
+
+ private:
+  const std::shared_ptr<File> file_;
+  const std::shared_ptr<BlockMap> clusters_;
+  const Device device_;
+  const std::string name_;
+  const Extent::Kind unlisted_;
+};
+
+}  // namespace diskport::vma

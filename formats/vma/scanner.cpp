@@ -1,0 +1,145 @@
+#include "formats/vma/scanner.h"
+
+#include "formats/block_map.h"
+#include "formats/vma/cluster_entry.h"
+
+namespace diskport::vma {
+namespace {
+
+constexpr std::string_view kExtentMagic = "VMAE";
+
+struct Slot {
+  Be16 mask;
+  uint8_t reserved;
+  uint8_t device;  // 0 in an unused slot
+  Be32 cluster;
+};
+
+struct ExtentHeader {
+  std::array<uint8_t, 4> magic;
+  Be16 reserved;
+  Be16 block_count;
+  Uuid uuid;
+  Md5 md5;
+  std::array<Slot, 59> slots;
+};
+static_assert(sizeof(ExtentHeader) == 512);
+
+class Scanner {
+ public:
+  Scanner(File& file, IndexFile& index, const Header& header)
+      : file_(file), header_(header), map_(index, file.name()), position_(header.size) {
+    for (const Device& device : header.devices) devices_[device.id] = &device;
+  }
+
+  Task<Scan> run(bool salvage) {
+    for (bool more = true; more;) {
+      const Step step = co_await take_extent();
+      more = step == Step::kTaken;
+      if (step == Step::kDamaged && salvage) more = co_await skip_to_next_magic();
+    }
+    if (position_.value() > file_.size()) note_damage("the archive ends inside an extent's data");
+    for (const Device& device : header_.devices) {
+      if (device.is_vm_state() || listed_[device.id] == device.clusters()) continue;
+      note_damage("the archive ends before all clusters have been listed");
+    }
+    scan_.map = co_await map_.finish();
+    co_return std::move(scan_);
+  }
+
+ private:
+  enum class Step : uint8_t { kTaken, kDamaged, kEnd };
+
+  void note_damage(std::string_view cause) {
+    if (scan_.damage.empty()) scan_.damage = cause;
+  }
+
+  // Reads as far as the file is readable.
+  Task<size_t> read_surviving(Bytes into) {
+    const Survival survival = file_.survival(position_, into.size());
+    if (survival.is_lost) co_return 0;
+    co_return co_await file_.read_some(position_, into.first(survival.length));
+  }
+
+  Task<Step> take_extent() {
+    ExtentHeader extent{};
+    const size_t got = co_await read_surviving(writable_bytes_of(extent));
+    if (position_.value() >= file_.size()) co_return Step::kEnd;
+    const std::string_view fault = got < sizeof extent ? "is cut short" : fault_in(extent);
+    if (!fault.empty()) {
+      note_damage(fmt::format("the extent header at offset {} {}", position_, fault));
+      co_return Step::kDamaged;
+    }
+    position_ += sizeof extent;
+    for (const Slot& slot : extent.slots) {
+      if (slot.device == 0) continue;
+      const StoredCluster stored{position_, slot.mask};
+      position_ += stored.stored_bytes();
+      if (slot.cluster >= devices_[slot.device]->clusters()) continue;  // surplus vmstate
+      Le64* entry = co_await map_.entry(cluster_key(slot.device, slot.cluster));
+      if (*entry == kUnlisted) {
+        *entry = stored.pack();
+        ++listed_[slot.device];
+      } else {
+        *entry = kListedTwice;
+        note_damage(fmt::format("cluster {} of {} is listed twice", slot.cluster.value(),
+                                devices_[slot.device]->name));
+      }
+    }
+    co_return Step::kTaken;
+  }
+
+  // Empty if there is none.
+  std::string_view fault_in(ExtentHeader extent) const {
+    if (as_text(extent.magic) != kExtentMagic) return "is missing";
+    if (extent.uuid != header_.uuid) return "has another archive's UUID";
+    const Md5 claimed = std::exchange(extent.md5, {});
+    if (md5_of(bytes_of(extent)) != claimed) return "fails its MD5 checksum";
+    if (position_.value() > StoredCluster::kMaxOffset - kGiB) return "lies past 256 TiB";
+    int blocks = 0;
+    for (const Slot& slot : extent.slots) {
+      if (slot.device == 0) continue;
+      const Device* device = devices_[slot.device];
+      if (device == nullptr) return "names a disk that the archive does not have";
+      if (slot.cluster >= device->clusters() && !device->is_vm_state()) {
+        return "lists a cluster past the end of its disk";
+      }
+      blocks += std::popcount(slot.mask.value());
+    }
+    return blocks == extent.block_count ? "" : "has a block count that its masks contradict";
+  }
+
+  // False at the end of the file.
+  Task<bool> skip_to_next_magic() {
+    const Buffer window(64 * kKiB);
+    for (position_ += 1; position_.value() < file_.size();) {
+      const size_t got = co_await read_surviving(window.bytes());
+      const size_t found = as_text(window.bytes().first(got)).find(kExtentMagic);
+      if (found != std::string_view::npos) {
+        position_ += found;
+        co_return true;
+      }
+      const size_t overlap = got == window.size() ? kExtentMagic.size() - 1 : 0;
+      position_ += got != 0 ? got - overlap : file_.survival(position_, window.size()).length;
+    }
+    co_return false;
+  }
+
+  File& file_;
+  const Header& header_;
+  std::array<const Device*, 256> devices_{};
+  std::array<uint64_t, 256> listed_{};
+  BlockMapBuilder map_;
+  HostOffset position_;
+  Scan scan_;
+};
+
+}  // namespace
+
+Task<Scan> scan_extents(File& file, IndexFile& index, bool salvage) {
+  const Header header = co_await read_header(file);
+  Scanner scanner(file, index, header);
+  co_return co_await scanner.run(salvage);
+}
+
+}  // namespace diskport::vma

@@ -1,0 +1,76 @@
+#include "formats/vma/vma_format.h"
+
+#include <nlohmann/json.hpp>
+
+#include "formats/memory_image.h"
+#include "formats/vma/boot_disk.h"
+#include "formats/vma/device_image.h"
+#include "formats/vma/scanner.h"
+#include "io/byte_reader.h"
+
+namespace diskport::vma {
+namespace {
+
+std::string uuid_text(const Uuid& uuid) {
+  std::string text;
+  for (size_t index = 0; index < uuid.size(); ++index) {
+    const bool starts_group = index >= 4 && index <= 10 && index % 2 == 0;
+    text += fmt::format("{}{:02x}", starts_group ? "-" : "", uuid[index]);
+  }
+  return text;
+}
+
+class VmaFormat final : public Format {
+ public:
+  std::string_view name() const override { return "vma"; }
+  bool recognises(ConstBytes head) const override {
+    return ByteReader(head).take<Be32>() == kMagic;
+  }
+  bool is_archive() const override { return true; }
+
+  Task<Outline> outline(File& file) const override {
+    const Header header = co_await read_header(file);
+    Outline outline;
+    for (const Device& device : header.devices) outline.parts.push_back({device.name, device.size});
+    for (const Config& config : header.configs) {
+      outline.parts.push_back({config.name, config.content.size()});
+    }
+    outline.main_part = find_boot_disk(header);
+    co_return outline;
+  }
+
+  Task<> describe(File& file, Json& info) const override {
+    const Header header = co_await read_header(file);
+    info["format-specific"]["type"] = name();
+    info["format-specific"]["data"]["uuid"] = uuid_text(header.uuid);
+    info["format-specific"]["data"]["date-sec"] = header.created;
+  }
+
+  Task<Scan> scan(File& file, IndexFile& index, bool salvage) const override {
+    return scan_extents(file, index, salvage);
+  }
+
+  Task<std::vector<OpenPart>> open(Source source) const override {
+    const Header header = co_await read_header(*source.file);
+    const auto clusters = co_await BlockMap::load(source.index, source.scan.map, *source.cache);
+    std::vector<OpenPart> parts;
+    for (const Device& device : header.devices) {
+      parts.push_back({device.name, std::make_shared<DeviceImage>(source.file, clusters, device,
+                                                                  source.scan.damage.empty())});
+    }
+    for (const Config& config : header.configs) {
+      const std::string full_name = source.file->name() + "/" + config.name;
+      parts.push_back({config.name, std::make_shared<MemoryImage>(full_name, config.content)});
+    }
+    co_return parts;
+  }
+};
+
+}  // namespace
+
+const Format& format() {
+  static const VmaFormat instance;
+  return instance;
+}
+
+}  // namespace diskport::vma

@@ -1,0 +1,65 @@
+#pragma once
+
+#include <atomic>
+#include <functional>
+#include <memory>
+#include <vector>
+
+#include "io/buffer.h"
+#include "io/task.h"
+
+namespace diskport {
+
+// Blocks of bytes under one memory budget: table slices, decoded clusters and the like. A block
+// that someone holds is never evicted; the others go by second chance. Thread-safe.
+class Cache {
+ public:
+  using Block = std::shared_ptr<const Buffer>;
+  using Loader = std::function<Task<Buffer>()>;
+
+  // One user's keys. Its blocks leave the cache with it.
+  class Partition {
+   public:
+    explicit Partition(Cache& cache) : cache_(cache), id_(cache.next_partition_++) {}
+    Partition(const Partition&) = delete;
+    Partition& operator=(const Partition&) = delete;
+    ~Partition() { cache_.drop_partition(id_); }
+
+    // Null unless the block is loaded.
+    Block find(uint64_t key) const { return cache_.find({id_, key}); }
+    // Concurrent callers share one call of `load`. If it throws, the next of them tries.
+    Task<Block> get(uint64_t key, const Loader& load) { return cache_.get({id_, key}, load); }
+    uint64_t budget() const { return cache_.budget(); }
+
+   private:
+    Cache& cache_;
+    const uint64_t id_;
+  };
+
+  explicit Cache(uint64_t budget);
+  Cache(const Cache&) = delete;
+  Cache& operator=(const Cache&) = delete;
+  ~Cache();
+
+  uint64_t budget() const { return budget_; }
+  uint64_t used() const { return used_; }
+
+ private:
+  using Key = std::pair<uint64_t, uint64_t>;
+  struct Shard;
+
+  Shard& shard_of(Key key);
+  Block find(Key key);
+  Task<Block> get(Key key, const Loader& load);
+  void finish_loading(Key key, const Block& block);
+  void evict_to_budget();
+  void drop_partition(uint64_t id);
+
+  const uint64_t budget_;
+  std::vector<Shard> shards_;
+  std::atomic<uint64_t> used_ = 0;
+  std::atomic<uint64_t> next_partition_ = 0;
+  std::atomic<size_t> next_victim_shard_ = 0;
+};
+
+}  // namespace diskport

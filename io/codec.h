@@ -1,0 +1,14 @@
+// Compression of whole blocks in memory. Thread-safe.
+#pragma once
+
+#include "io/bytes.h"
+
+namespace diskport {
+
+// Each decodes until `out` is full, whatever follows in `in`. False if that cannot be done.
+bool inflate_block(ConstBytes in, Bytes out);  // raw deflate
+bool unzstd_block(ConstBytes in, Bytes out);   // one or more frames
+
+ByteVector zstd_block(ConstBytes in, int level);
+
+}  // namespace diskport

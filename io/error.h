@@ -1,0 +1,38 @@
+// The one way to report a failure: throw an Error.
+#pragma once
+
+#include <fmt/core.h>
+
+#include <cerrno>
+#include <stdexcept>
+#include <string>
+#include <utility>
+
+namespace diskport {
+
+// what() is for the user: the file, the cause and, where there is one, the remedy.
+class Error : public std::runtime_error {
+ public:
+  Error(int code, const std::string& message) : std::runtime_error(message), code_(code) {}
+
+  // An errno value.
+  int code() const { return code_; }
+
+ private:
+  int code_;
+};
+
+std::string errno_text(int code);
+
+template <typename... Args>
+[[noreturn]] void fail(int code, fmt::format_string<Args...> format, Args&&... args) {
+  throw Error(code, fmt::format(format, std::forward<Args>(args)...));
+}
+
+// Like fail(), with the system's text for `code` appended.
+template <typename... Args>
+[[noreturn]] void fail_system(int code, fmt::format_string<Args...> format, Args&&... args) {
+  throw Error(code, fmt::format(format, std::forward<Args>(args)...) + ": " + errno_text(code));
+}
+
+}  // namespace diskport

@@ -1,0 +1,53 @@
+#include "io/file.h"
+
+#include "io/buffer.h"
+#include "io/error.h"
+
+namespace diskport {
+
+Task<FileRun> File::probe(HostOffset /*offset*/, uint64_t length) {
+  co_return FileRun{.length = length, .is_hole = false};
+}
+
+Survival File::survival(HostOffset offset, uint64_t length) const {
+  const uint64_t end = size();
+  if (offset.value() >= end) return {.length = length, .is_lost = true};
+  return {.length = std::min(length, end - offset.value()), .is_lost = false};
+}
+
+Task<> File::prefetch(HostOffset /*offset*/, uint64_t /*length*/) { co_return; }
+
+bool File::try_splice(HostOffset /*offset*/, uint64_t /*length*/, Pipe& /*pipe*/) { return false; }
+
+Task<> File::write(HostOffset /*offset*/, ConstBytes /*data*/) { refuse_change(); }
+
+Task<bool> File::try_zero(HostOffset /*offset*/, uint64_t /*length*/, Provision /*provision*/) {
+  co_return false;
+}
+
+Task<> File::resize(uint64_t /*size*/, Provision /*provision*/) { refuse_change(); }
+
+Task<> File::sync() { co_return; }
+
+void File::refuse_change() const { fail(EROFS, "{}: the file is read-only", name()); }
+
+Task<> File::read(HostOffset offset, Bytes into) {
+  const size_t got = co_await read_some(offset, into);
+  if (got < into.size()) {
+    fail(EIO, "{}: the file ends before byte {}; it has been cut short, so use a complete copy",
+         name(), offset + into.size());
+  }
+}
+
+Task<> File::zero(HostOffset offset, uint64_t length, Provision provision) {
+  if (length == 0) co_return;
+  const bool zeroed = co_await try_zero(offset, length, provision);
+  if (zeroed) co_return;
+  const Buffer zeros(std::min(length, 256 * kKiB));
+  zero_bytes(zeros.bytes());
+  for (uint64_t done = 0; done < length; done += zeros.size()) {
+    co_await write(offset + done, zeros.bytes().first(std::min(zeros.size(), length - done)));
+  }
+}
+
+}  // namespace diskport

@@ -1,0 +1,68 @@
+#pragma once
+
+#include <string>
+
+#include "io/bytes.h"
+#include "io/offset.h"
+#include "io/task.h"
+
+namespace diskport {
+
+class Pipe;
+
+// Whether a range has storage set aside for it.
+enum class Provision : uint8_t { kSparse, kAllocated };
+
+struct FileRun {
+  uint64_t length = 0;
+  bool is_hole = false;
+};
+
+struct Survival {
+  uint64_t length = 0;
+  bool is_lost = false;
+};
+
+// The one interface to stored bytes. Any offset, length and memory address will do. Calls may come
+// from any loop and overlap in time; only sync() orders them on the disk. Failures throw Error.
+// The defaults are those of a read-only file that has no holes.
+class File {
+ public:
+  virtual ~File() = default;
+
+  // For messages.
+  virtual const std::string& name() const = 0;
+  virtual uint64_t size() const = 0;
+
+  // Yields fewer bytes than asked for only at the end of the file.
+  virtual Task<size_t> read_some(HostOffset offset, Bytes into) = 0;
+  // The hole or data at `offset`, of 1 to `length` bytes. Data may be zeros; a hole always is.
+  virtual Task<FileRun> probe(HostOffset offset, uint64_t length);
+  // Whether the 1 to `length` bytes at `offset` are known to be unreadable. Those past the end are.
+  virtual Survival survival(HostOffset offset, uint64_t length) const;
+  // A hint that the range will be read soon.
+  virtual Task<> prefetch(HostOffset offset, uint64_t length);
+  // Appends the range to `pipe` if that takes neither a copy nor a wait for the disk.
+  virtual bool try_splice(HostOffset offset, uint64_t length, Pipe& pipe);
+
+  virtual Task<> write(HostOffset offset, ConstBytes data);
+  // Zeroes a range within the file if there is a faster way than writing. Otherwise yields false.
+  virtual Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision);
+  // False for a block device.
+  virtual bool is_resizable() const { return false; }
+  // What is added reads as zeros. No write past the smaller of the two sizes may be in flight.
+  virtual Task<> resize(uint64_t size, Provision provision);
+  // Makes every finished change durable. Once it has failed it always fails, because the system
+  // may have dropped the changes.
+  virtual Task<> sync();
+
+  // Fails with EIO if the file ends too soon.
+  Task<> read(HostOffset offset, Bytes into);
+  // Zeroes a range in the fastest way there is.
+  Task<> zero(HostOffset offset, uint64_t length, Provision provision);
+
+ private:
+  [[noreturn]] void refuse_change() const;
+};
+
+}  // namespace diskport

@@ -1,0 +1,60 @@
+#pragma once
+
+#include <sys/stat.h>
+
+#include <filesystem>
+#include <memory>
+
+#include "io/file.h"
+#include "io/unique_fd.h"
+
+namespace diskport {
+
+// QEMU's --cache modes.
+enum class CacheMode : uint8_t { kWriteback, kWritethrough, kNone, kDirectSync, kUnsafe };
+
+constexpr bool flushes_every_write(CacheMode mode) {
+  return mode == CacheMode::kWritethrough || mode == CacheMode::kDirectSync;
+}
+
+struct FileOptions {
+  bool writable = false;
+  bool locked = true;
+  CacheMode cache = CacheMode::kWriteback;
+
+  bool operator==(const FileOptions&) const = default;
+};
+
+// A file that has been found but not opened, so that it can be judged first: open() opens this
+// very file, whatever has become of the path since. All calls may block.
+class FileLocation {
+ public:
+  // Follows symbolic links.
+  explicit FileLocation(std::filesystem::path path);
+
+  const std::filesystem::path& path() const { return path_; }
+  // Absolute, with no symbolic links.
+  const std::filesystem::path& real_path() const { return real_path_; }
+  const struct stat& status() const { return status_; }
+  bool is_regular() const { return S_ISREG(status_.st_mode); }
+  bool is_same_file(const struct stat& other) const {
+    return status_.st_dev == other.st_dev && status_.st_ino == other.st_ino;
+  }
+
+  // Refuses all but regular files and block devices.
+  std::shared_ptr<File> open(const FileOptions& options) const;
+
+ private:
+  std::string descriptor_path() const;
+  UniqueFd reopen(int flags) const;
+
+  std::filesystem::path path_;
+  UniqueFd handle_;
+  std::filesystem::path real_path_;
+  struct stat status_{};
+};
+
+// Whether `path` lies anywhere below `folder`. Both are real paths.
+bool is_below(const std::filesystem::path& path, const std::filesystem::path& folder);
+
+}  // namespace diskport

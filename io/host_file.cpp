@@ -1,0 +1,194 @@
+#include "io/host_file.h"
+
+#include <fcntl.h>
+#include <linux/magic.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/uio.h>
+#include <sys/vfs.h>
+
+#include <algorithm>
+#include <array>
+
+#include "io/error.h"
+#include "io/offload.h"
+#include "io/pipe.h"
+
+namespace diskport {
+namespace {
+
+off_t as_off_t(HostOffset offset) { return static_cast<off_t>(offset.value()); }
+
+bool should_retry(int64_t result) { return result == -EINTR || result == -EAGAIN; }
+
+Backend& backend() { return Loop::current().backend(); }
+
+}  // namespace
+
+HostFile::HostFile(UniqueFd fd, std::string name, Syncs syncs)
+    : fd_(std::move(fd)), name_(std::move(name)), syncs_(syncs) {
+  struct stat status{};
+  struct statfs file_system{};
+  const off_t end = lseek(fd_.get(), 0, SEEK_END);
+  if (end < 0 || fstat(fd_.get(), &status) != 0 || fstatfs(fd_.get(), &file_system) != 0) {
+    fail_system(errno, "{}: cannot find its size", name_);
+  }
+  const int flags = fcntl(fd_.get(), F_GETFL);
+  size_ = static_cast<uint64_t>(end);
+  is_device_ = S_ISBLK(status.st_mode);
+  is_direct_ = (flags & O_DIRECT) != 0;
+  is_writable_ = (flags & O_ACCMODE) != O_RDONLY;
+  is_in_memory_ = !is_device_ && file_system.f_type == TMPFS_MAGIC;
+}
+
+size_t HostFile::read_cached(HostOffset offset, Bytes into) {
+  if (is_direct_ || !has_nowait_.load(std::memory_order_relaxed)) return 0;
+  const iovec vector{into.data(), into.size()};
+  const ssize_t got = preadv2(fd(), &vector, 1, as_off_t(offset), is_in_memory_ ? 0 : RWF_NOWAIT);
+  if (got < 0 && errno == EOPNOTSUPP) has_nowait_ = false;
+  return got < 0 ? 0 : static_cast<size_t>(got);
+}
+
+Task<size_t> HostFile::read_some(HostOffset offset, Bytes into) {
+  size_t done = read_cached(offset, into);
+  while (done < into.size()) {
+    const int64_t got = co_await backend().read(fd(), into.subspan(done), offset.value() + done);
+    if (should_retry(got)) continue;
+    if (got < 0) fail_system(static_cast<int>(-got), "{}: cannot read at {}", name_, offset + done);
+    done += static_cast<size_t>(got);
+    // O_DIRECT would reject a further read at an unaligned end of the file.
+    if (got == 0 || (is_direct_ && offset.value() + done >= size_)) break;
+  }
+  co_return done;
+}
+
+HostFile::KnownRun HostFile::seek_run(HostOffset offset) const {
+  const off_t hole = lseek(fd(), as_off_t(offset), SEEK_HOLE);
+  if (hole > as_off_t(offset)) return {offset, HostOffset(static_cast<uint64_t>(hole)), false};
+  if (hole == as_off_t(offset)) {
+    off_t data = lseek(fd(), hole, SEEK_DATA);
+    if (data < 0 && errno == ENXIO) data = lseek(fd(), 0, SEEK_END);
+    if (data > hole) return {offset, HostOffset(static_cast<uint64_t>(data)), true};
+  }
+  // Unsupported, past the end or filled between the calls: "data" leaves the verdict to a read.
+  return {offset, offset + kMiB, false};
+}
+
+Task<FileRun> HostFile::probe(HostOffset offset, uint64_t length) {
+  if (is_device_) co_return FileRun{.length = length, .is_hole = false};
+  std::unique_lock lock(known_run_mutex_);
+  KnownRun run = known_run_;
+  lock.unlock();
+  if (offset < run.begin || offset >= run.end) {
+    run = co_await run_blocking([&] { return seek_run(offset); });
+    lock.lock();
+    if (!run.is_hole || !is_writable_) known_run_ = run;
+  }
+  co_return FileRun{.length = std::min(length, run.end - offset), .is_hole = run.is_hole};
+}
+
+Task<> HostFile::prefetch(HostOffset offset, uint64_t length) {
+  if (is_direct_) co_return;
+  co_await run_blocking([&] {
+    posix_fadvise(fd(), as_off_t(offset), static_cast<off_t>(length), POSIX_FADV_WILLNEED);
+  });
+}
+
+bool HostFile::is_cached(HostOffset offset, uint64_t length) {
+  // mincore() calls all pages resident in a file that the user may not write, so ask both ways.
+  uint8_t last_byte = 0;
+  if (read_cached(offset + (length - 1), Bytes(&last_byte, 1)) == 0 && has_nowait_) return false;
+
+  const auto page_size = static_cast<uint64_t>(getpagesize());
+  const uint64_t span = offset.within(page_size) + length;
+  std::array<uint8_t, 512> pages{};
+  const uint64_t page_count = divide_up(span, page_size);
+  if (page_count > pages.size()) return false;
+  void* mapping =
+      mmap(nullptr, span, PROT_READ, MAP_SHARED, fd(), as_off_t(offset.aligned_down(page_size)));
+  if (mapping == MAP_FAILED) return false;
+  const bool known = mincore(mapping, span, pages.data()) == 0;
+  munmap(mapping, span);
+  return known && std::ranges::all_of(Bytes(pages).first(page_count),
+                                      [](uint8_t page) { return (page & 1) != 0; });
+}
+
+bool HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) {
+  return !is_direct_ && is_cached(offset, length) && pipe.fill(fd(), offset, length);
+}
+
+Task<> HostFile::write(HostOffset offset, ConstBytes data) {
+  while (!data.empty()) {
+    const int64_t put = co_await backend().write(fd(), data, offset.value());
+    if (should_retry(put)) continue;
+    if (put <= 0) {
+      fail_system(put == 0 ? ENOSPC : static_cast<int>(-put), "{}: cannot write at {}", name_,
+                  offset);
+    }
+    offset += static_cast<uint64_t>(put);
+    data = data.subspan(static_cast<size_t>(put));
+    note_size(offset.value());
+  }
+}
+
+void HostFile::note_size(uint64_t at_least) {
+  uint64_t known = size_;
+  while (known < at_least && !size_.compare_exchange_weak(known, at_least)) {
+  }
+}
+
+Task<bool> HostFile::try_fallocate(int mode, HostOffset offset, uint64_t length) {
+  int64_t result = -EINTR;
+  while (should_retry(result)) {
+    result = co_await backend().fallocate(fd(), mode, offset.value(), length);
+  }
+  // A block device answers EINVAL to a range that is not in whole sectors.
+  if (result == -EOPNOTSUPP || result == -ENOSYS || result == -EINVAL) co_return false;
+  if (result < 0) {
+    fail_system(static_cast<int>(-result), "{}: cannot allocate or zero at {}", name_, offset);
+  }
+  co_return true;
+}
+
+Task<bool> HostFile::try_zero(HostOffset offset, uint64_t length, Provision provision) {
+  const int mode = provision == Provision::kSparse ? FALLOC_FL_PUNCH_HOLE : FALLOC_FL_ZERO_RANGE;
+  const bool zeroed = co_await try_fallocate(mode | FALLOC_FL_KEEP_SIZE, offset, length);
+  const std::lock_guard lock(known_run_mutex_);
+  known_run_ = {};
+  co_return zeroed;
+}
+
+Task<> HostFile::resize(uint64_t size, Provision provision) {
+  if (is_device_) fail(ENOSPC, "{}: the block device is full; enlarge it", name_);
+  const uint64_t old_size = size_;
+  bool resized = false;
+  if (provision == Provision::kAllocated && size > old_size) {
+    resized = co_await try_fallocate(0, HostOffset(old_size), size - old_size);
+  }
+  if (!resized) {
+    co_await run_blocking([&] {
+      if (ftruncate(fd(), static_cast<off_t>(size)) != 0) {
+        fail_system(errno, "{}: cannot resize to {} bytes", name_, size);
+      }
+    });
+  }
+  size_ = size;
+}
+
+Task<> HostFile::sync() {
+  if (syncs_ == Syncs::kIgnored) co_return;
+  const auto guard = co_await sync_mutex_.lock();
+  int64_t result = -EINTR;
+  while (result == -EINTR && sync_error_ == 0) {
+    result = co_await backend().fdatasync(fd());
+    if (result < 0 && result != -EINTR) sync_error_ = static_cast<int>(-result);
+  }
+  if (sync_error_ != 0) {
+    fail(sync_error_,
+         "{}: a sync failed ({}), so unflushed writes may be lost; mend the storage and "
+         "restart diskport",
+         name_, errno_text(sync_error_));
+  }
+}
+
+}  // namespace diskport

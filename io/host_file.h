@@ -1,0 +1,67 @@
+#pragma once
+
+#include <atomic>
+#include <mutex>
+
+#include "io/async_mutex.h"
+#include "io/file.h"
+#include "io/unique_fd.h"
+
+namespace diskport {
+
+// A regular file or block device. Cached reads are served on the spot; all that may wait for the
+// disk goes to the loop's backend. With O_DIRECT it needs a DirectFile around it.
+class HostFile final : public File {
+ public:
+  enum class Syncs : uint8_t { kHonoured, kIgnored };
+
+  HostFile(UniqueFd fd, std::string name, Syncs syncs = Syncs::kHonoured);
+
+  int fd() const { return fd_.get(); }
+
+  const std::string& name() const override { return name_; }
+  uint64_t size() const override { return size_; }
+  Task<size_t> read_some(HostOffset offset, Bytes into) override;
+  Task<FileRun> probe(HostOffset offset, uint64_t length) override;
+  Task<> prefetch(HostOffset offset, uint64_t length) override;
+  bool try_splice(HostOffset offset, uint64_t length, Pipe& pipe) override;
+  Task<> write(HostOffset offset, ConstBytes data) override;
+  Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision) override;
+  bool is_resizable() const override { return !is_device_; }
+  Task<> resize(uint64_t size, Provision provision) override;
+  Task<> sync() override;
+
+ private:
+  struct KnownRun {
+    HostOffset begin;
+    HostOffset end;
+    bool is_hole = false;
+  };
+
+  size_t read_cached(HostOffset offset, Bytes into);
+  bool is_cached(HostOffset offset, uint64_t length);
+  KnownRun seek_run(HostOffset offset) const;
+  Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
+  void note_size(uint64_t at_least);
+
+  const UniqueFd fd_;
+  const std::string name_;
+  const Syncs syncs_;
+  bool is_device_ = false;
+  bool is_direct_ = false;
+  bool is_writable_ = false;
+  bool is_in_memory_ = false;  // on tmpfs, where no read waits for a disk
+  std::atomic<uint64_t> size_ = 0;
+  std::atomic<bool> has_nowait_ = true;
+
+  // The system reports a lost write to one sync only, so syncs take turns.
+  AsyncMutex sync_mutex_;
+  int sync_error_ = 0;
+
+  // The last answer of seek_run(). A stale "data" is harmless and a stale "hole" is not, so holes
+  // are remembered for read-only files alone.
+  std::mutex known_run_mutex_;
+  KnownRun known_run_;
+};
+
+}  // namespace diskport

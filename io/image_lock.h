@@ -1,0 +1,11 @@
+#pragma once
+
+#include <string>
+
+namespace diskport {
+
+// Takes the byte locks by which QEMU keeps its processes off each other's images. They last as long
+// as the open file. Readers share; a writer is alone. Fails with EBUSY.
+void lock_image(int fd, const std::string& name, bool for_writing);
+
+}  // namespace diskport

@@ -1,0 +1,99 @@
+#include "io/recycler.h"
+
+#include <array>
+#include <bit>
+#include <cstdlib>
+#include <new>
+#include <utility>
+
+#include "io/bytes.h"
+
+namespace diskport::recycler {
+namespace {
+
+#ifdef DISKPORT_ASAN
+constexpr bool kRecycle = false;  // reuse would hide use after free
+#else
+constexpr bool kRecycle = true;
+#endif
+
+constexpr size_t kFrameStep = 128;
+constexpr size_t kSizeClasses = 32;
+
+// One intrusive stack for each size class, holding at most `limit` bytes in all.
+class FreeLists {
+ public:
+  constexpr explicit FreeLists(size_t limit) : limit_(kRecycle ? limit : 0) {}
+  FreeLists(const FreeLists&) = delete;
+  FreeLists& operator=(const FreeLists&) = delete;
+  ~FreeLists() {
+    clear();
+    limit_ = 0;
+  }
+
+  void* take(size_t size_class, size_t size, size_t alignment) {
+    if (size_class < kSizeClasses && heads_[size_class] != nullptr) {
+      kept_ -= size;
+      return std::exchange(heads_[size_class], heads_[size_class]->next);
+    }
+    void* memory = std::aligned_alloc(alignment, size);
+    if (memory == nullptr) throw std::bad_alloc();
+    return memory;
+  }
+
+  void give(void* memory, size_t size_class, size_t size) noexcept {
+    if (size_class >= kSizeClasses || kept_ + size > limit_) {
+      std::free(memory);
+      return;
+    }
+    kept_ += size;
+    heads_[size_class] = new (memory) Node{heads_[size_class]};
+  }
+
+  void clear() {
+    for (Node*& head : heads_) {
+      while (head != nullptr) std::free(std::exchange(head, head->next));
+    }
+    kept_ = 0;
+  }
+
+ private:
+  struct Node {
+    Node* next;
+  };
+
+  std::array<Node*, kSizeClasses> heads_{};
+  size_t kept_ = 0;
+  size_t limit_;
+};
+
+thread_local FreeLists frames(1 * kMiB);
+thread_local FreeLists buffers(16 * kMiB);
+
+}  // namespace
+
+void* take_frame(size_t size) {
+  const size_t steps = divide_up(size, kFrameStep);
+  return frames.take(steps, steps * kFrameStep, alignof(std::max_align_t));
+}
+
+void give_frame(void* frame, size_t size) noexcept {
+  const size_t steps = divide_up(size, kFrameStep);
+  frames.give(frame, steps, steps * kFrameStep);
+}
+
+void* take_buffer(size_t capacity) {
+  const size_t alignment = capacity >= kPageAlignedCapacity ? 4 * kKiB : kSectorSize;
+  return buffers.take(std::bit_width(capacity), capacity, alignment);
+}
+
+void give_buffer(void* buffer, size_t capacity) noexcept {
+  buffers.give(buffer, std::bit_width(capacity), capacity);
+}
+
+void trim() {
+  frames.clear();
+  buffers.clear();
+}
+
+}  // namespace diskport::recycler

@@ -1,0 +1,21 @@
+// Per-thread lists of freed memory, which keep the allocator and page faults off the request path.
+#pragma once
+
+#include <cstddef>
+
+namespace diskport::recycler {
+
+// Coroutine frames.
+void* take_frame(size_t size);
+void give_frame(void* frame, size_t size) noexcept;
+
+// I/O buffers. `capacity` is a power of two of at least 512. The memory is aligned to 512 bytes,
+// and to a page from kPageAlignedCapacity on.
+inline constexpr size_t kPageAlignedCapacity = size_t{64} << 10;
+void* take_buffer(size_t capacity);
+void give_buffer(void* buffer, size_t capacity) noexcept;
+
+// Frees what the calling thread has kept.
+void trim();
+
+}  // namespace diskport::recycler

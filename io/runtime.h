@@ -1,0 +1,27 @@
+#pragma once
+
+#include <atomic>
+
+#include "io/backend.h"
+#include "io/cache.h"
+#include "io/worker_pool.h"
+
+namespace diskport {
+
+inline constexpr uint64_t kDefaultCacheSize = 256 * kMiB;
+
+// What all loops of a process share. It outlives them, and every file and image.
+struct Runtime {
+  static constexpr size_t kBlockingThreads = 64;
+
+  explicit Runtime(Aio preferred = Aio::kIoUring, uint64_t cache_size = kDefaultCacheSize)
+      : aio(preferred), cache(cache_size) {}
+
+  std::atomic<Aio> aio;                   // falls back to kThreads when a loop cannot get a ring
+  std::atomic<bool> is_stopping = false;  // long jobs give up
+  Cache cache;
+  WorkerPool blocking{kBlockingThreads};  // for calls that wait
+  WorkerPool compute{core_count()};       // for work that keeps a core busy
+};
+
+}  // namespace diskport

@@ -1,0 +1,49 @@
+#include "io/scratch_file.h"
+
+#include <fcntl.h>
+#include <sys/mman.h>
+
+#include <cstdlib>
+
+#include "io/error.h"
+
+namespace diskport {
+namespace {
+
+UniqueFd open_nameless(const std::filesystem::path& folder) {
+  UniqueFd fd(::open(folder.c_str(), O_TMPFILE | O_RDWR | O_CLOEXEC, S_IRUSR | S_IWUSR));
+  if (fd || errno != EOPNOTSUPP) return fd;
+  std::string name = folder / ".diskport-XXXXXX";
+  fd = UniqueFd(mkostemp(name.data(), O_CLOEXEC));
+  if (fd) unlink(name.c_str());
+  return fd;
+}
+
+std::shared_ptr<HostFile> as_file(UniqueFd fd, const std::filesystem::path& place) {
+  if (!fd) {
+    fail_system(errno, "{}: cannot create a temporary file here (set TMPDIR to another folder)",
+                place.native());
+  }
+  return std::make_shared<HostFile>(std::move(fd), "a temporary file in " + place.native(),
+                                    HostFile::Syncs::kIgnored);
+}
+
+}  // namespace
+
+std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& folder) {
+  return as_file(open_nameless(folder), folder);
+}
+
+std::filesystem::path scratch_folder() {
+  const char* chosen = secure_getenv("TMPDIR");
+  return chosen != nullptr && *chosen != '\0' ? chosen : "/var/tmp";
+}
+
+std::shared_ptr<HostFile> make_scratch_file_anywhere() {
+  for (const std::filesystem::path& folder : {scratch_folder(), std::filesystem::path("/tmp")}) {
+    if (UniqueFd fd = open_nameless(folder)) return as_file(std::move(fd), folder);
+  }
+  return as_file(UniqueFd(memfd_create("diskport", MFD_CLOEXEC)), "memory");
+}
+
+}  // namespace diskport

@@ -1,0 +1,20 @@
+#pragma once
+
+#include <filesystem>
+#include <memory>
+
+#include "io/host_file.h"
+
+namespace diskport {
+
+// A private file in `folder` that has no name, so it is gone however the process ends.
+// It is never synced. May block.
+std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& folder);
+
+// $TMPDIR, or else /var/tmp, which unlike /tmp is rarely in memory.
+std::filesystem::path scratch_folder();
+
+// For data that fits in memory if it must: tries scratch_folder(), /tmp and memory in turn.
+std::shared_ptr<HostFile> make_scratch_file_anywhere();
+
+}  // namespace diskport

@@ -1,0 +1,67 @@
+#include "io/text.h"
+
+#include <fmt/core.h>
+
+#include <array>
+#include <boost/locale/utf.hpp>
+
+namespace diskport {
+namespace {
+
+namespace utf = boost::locale::utf;
+
+bool is_control(utf::code_point point) {
+  const auto between = [point](uint32_t low, uint32_t high) {
+    return point >= low && point <= high;
+  };
+  return point < 0x20 || between(0x7f, 0x9f) || between(0x2028, 0x202e) || between(0x2066, 0x2069);
+}
+
+std::string escaped(std::string_view text, bool escape_controls) {
+  std::string result;
+  while (!text.empty()) {
+    const char* next = text.data();
+    const utf::code_point point = utf::utf_traits<char>::decode(next, next + text.size());
+    const bool stray = point == utf::illegal || point == utf::incomplete;
+    const auto character = text.substr(0, stray ? 1 : static_cast<size_t>(next - text.data()));
+    if (stray || (escape_controls && is_control(point))) {
+      for (const char byte : character) {
+        result += fmt::format("\\x{:02x}", static_cast<uint8_t>(byte));
+      }
+    } else {
+      result += character;
+    }
+    text.remove_prefix(character.size());
+  }
+  return result;
+}
+
+}  // namespace
+
+std::string printable(std::string_view text) { return escaped(text, true); }
+
+std::string valid_utf8(std::string_view text) { return escaped(text, false); }
+
+std::string percent_encoded(std::string_view text) {
+  constexpr std::string_view kKept =
+      "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-._~/";
+  std::string result;
+  for (const char byte : text) {
+    if (kKept.find(byte) != std::string_view::npos) {
+      result += byte;
+    } else {
+      result += fmt::format("%{:02X}", static_cast<uint8_t>(byte));
+    }
+  }
+  return result;
+}
+
+std::string human_size(uint64_t bytes) {
+  constexpr std::array kUnits{"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};
+  auto value = static_cast<double>(bytes);
+  size_t unit = 0;
+  for (; value >= 1024; ++unit) value /= 1024;
+  return fmt::format("{:.4g} {}", value, kUnits.at(unit));
+}
+
+}  // namespace diskport

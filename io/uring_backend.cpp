@@ -1,0 +1,114 @@
+#include <liburing.h>
+
+#include <deque>
+
+#include "io/backend.h"
+#include "io/error.h"
+#include "io/loop.h"
+
+namespace diskport {
+namespace {
+
+constexpr unsigned kRingDepth = 256;
+
+class UringBackend final : public Backend {
+ public:
+  explicit UringBackend(int wake_fd) {
+    if (const int result = io_uring_queue_init(kRingDepth, &ring_, 0); result < 0) {
+      fail_system(-result, "io_uring is not available");
+    }
+    // This feature came with Linux 5.6, as did the last of the operations used here.
+    const bool recent = (ring_.features & IORING_FEAT_RW_CUR_POS) != 0;
+    if (const int result = recent ? io_uring_register_eventfd(&ring_, wake_fd) : -ENOSYS;
+        result < 0) {
+      io_uring_queue_exit(&ring_);
+      fail_system(-result, "io_uring is not usable");
+    }
+  }
+  UringBackend(const UringBackend&) = delete;
+  UringBackend& operator=(const UringBackend&) = delete;
+  ~UringBackend() override { io_uring_queue_exit(&ring_); }
+
+  Task<int64_t> read(int fd, Bytes into, uint64_t offset) override {
+    Call call(*this);
+    io_uring_prep_read(&call.entry, fd, into.data(), clamped(into.size()), offset);
+    co_return co_await call;
+  }
+
+  Task<int64_t> write(int fd, ConstBytes data, uint64_t offset) override {
+    Call call(*this);
+    io_uring_prep_write(&call.entry, fd, data.data(), clamped(data.size()), offset);
+    co_return co_await call;
+  }
+
+  Task<int64_t> fdatasync(int fd) override {
+    Call call(*this);
+    io_uring_prep_fsync(&call.entry, fd, IORING_FSYNC_DATASYNC);
+    co_return co_await call;
+  }
+
+  Task<int64_t> fallocate(int fd, int mode, uint64_t offset, uint64_t length) override {
+    Call call(*this);
+    io_uring_prep_fallocate(&call.entry, fd, mode, static_cast<off_t>(offset),
+                            static_cast<off_t>(length));
+    co_return co_await call;
+  }
+
+  void poll() override {
+    submit();
+    reap();
+  }
+
+ private:
+  struct Call : std::suspend_always {
+    explicit Call(UringBackend& owner) : backend(&owner) {}
+    void await_suspend(std::coroutine_handle<> task) {
+      waiter = Waiter(task);
+      backend->queued_.push_back(this);
+    }
+    int64_t await_resume() const { return result; }
+
+    UringBackend* backend;
+    Waiter waiter;
+    int64_t result = 0;
+    io_uring_sqe entry{};
+  };
+
+  static unsigned clamped(size_t length) { return static_cast<unsigned>(std::min(length, kGiB)); }
+
+  // Never more calls in the kernel than the ring is deep, so completions cannot overflow.
+  void submit() {
+    for (; !queued_.empty() && in_ring_ < kRingDepth; ++in_ring_, queued_.pop_front()) {
+      io_uring_sqe* entry = io_uring_get_sqe(&ring_);
+      *entry = queued_.front()->entry;
+      io_uring_sqe_set_data(entry, queued_.front());
+    }
+    if (io_uring_sq_ready(&ring_) == 0) return;
+    io_uring_submit(&ring_);
+    // What the kernel had no memory for stays in the ring, for the next turn.
+    if (io_uring_sq_ready(&ring_) != 0) Loop::current().wake();
+  }
+
+  void reap() {
+    io_uring_cqe* completion = nullptr;
+    while (io_uring_cq_ready(&ring_) != 0 && io_uring_peek_cqe(&ring_, &completion) == 0) {
+      auto* call = static_cast<Call*>(io_uring_cqe_get_data(completion));
+      call->result = completion->res;
+      call->waiter.wake();
+      io_uring_cqe_seen(&ring_, completion);
+      --in_ring_;
+    }
+  }
+
+  io_uring ring_{};
+  std::deque<Call*> queued_;
+  unsigned in_ring_ = 0;
+};
+
+}  // namespace
+
+std::unique_ptr<Backend> make_uring_backend(int wake_fd) {
+  return std::make_unique<UringBackend>(wake_fd);
+}
+
+}  // namespace diskport

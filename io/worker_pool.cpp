@@ -1,0 +1,64 @@
+#include "io/worker_pool.h"
+
+#include <sched.h>
+
+#include <algorithm>
+#include <system_error>
+
+#include "io/recycler.h"
+
+namespace diskport {
+
+size_t core_count() {
+  cpu_set_t allowed;
+  if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) {
+    return static_cast<size_t>(CPU_COUNT(&allowed));
+  }
+  return std::max(1U, std::thread::hardware_concurrency());
+}
+
+WorkerPool::~WorkerPool() {
+  {
+    const std::lock_guard lock(mutex_);
+    stopping_ = true;
+  }
+  wakeup_.notify_all();
+  for (std::thread& thread : threads_) thread.join();
+}
+
+void WorkerPool::submit(std::function<void()> job) {
+  {
+    const std::lock_guard lock(mutex_);
+    if (jobs_.size() >= idle_ && threads_.size() < max_threads_) {
+      try {
+        threads_.emplace_back([this] { work(); });
+      } catch (const std::system_error&) {
+        if (threads_.empty()) throw;  // otherwise the threads that exist will get to the job
+      }
+    }
+    jobs_.push_back(std::move(job));
+  }
+  wakeup_.notify_one();
+}
+
+void WorkerPool::work() {
+  constexpr std::chrono::seconds kKeepMemory{1};
+  const auto has_work = [this] { return stopping_ || !jobs_.empty(); };
+  std::unique_lock lock(mutex_);
+  for (;;) {
+    ++idle_;
+    if (!wakeup_.wait_for(lock, kKeepMemory, has_work)) {
+      recycler::trim();
+      wakeup_.wait(lock, has_work);
+    }
+    --idle_;
+    if (jobs_.empty()) return;
+    const std::function<void()> job = std::move(jobs_.front());
+    jobs_.pop_front();
+    lock.unlock();
+    job();
+    lock.lock();
+  }
+}
+
+}  // namespace diskport

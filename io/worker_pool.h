@@ -1,0 +1,40 @@
+#pragma once
+
+#include <condition_variable>
+#include <deque>
+#include <functional>
+#include <mutex>
+#include <thread>
+#include <vector>
+
+namespace diskport {
+
+// The cores that this process may run on.
+size_t core_count();
+
+// Runs jobs in order of arrival on threads that start when first needed. Thread-safe.
+class WorkerPool {
+ public:
+  explicit WorkerPool(size_t max_threads) : max_threads_(max_threads) {}
+  WorkerPool(const WorkerPool&) = delete;
+  WorkerPool& operator=(const WorkerPool&) = delete;
+  // Finishes the queued jobs.
+  ~WorkerPool();
+
+  // `job` must not throw.
+  void submit(std::function<void()> job);
+  size_t max_threads() const { return max_threads_; }
+
+ private:
+  void work();
+
+  const size_t max_threads_;
+  std::mutex mutex_;
+  std::condition_variable wakeup_;
+  std::deque<std::function<void()>> jobs_;
+  std::vector<std::thread> threads_;
+  size_t idle_ = 0;
+  bool stopping_ = false;
+};
+
+}  // namespace diskport

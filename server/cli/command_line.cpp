@@ -1,0 +1,105 @@
+// The one file that includes CLI11.
+#include <CLI/CLI.hpp>
+
+#include "io/log.h"
+#include "server/cli/command.h"
+#include "server/process/background.h"
+
+namespace diskport {
+namespace {
+
+std::vector<std::unique_ptr<Command>> all_commands() {
+  std::vector<std::unique_ptr<Command>> commands;
+  for (const auto make : {make_serve_command, make_info_command}) commands.push_back(make());
+  return commands;
+}
+
+int parse_and_run(int argc, const char* const* argv) {
+  CLI::App app("diskport serves VM images, backups and saved guests as NBD block devices.",
+               "diskport");
+  app.set_version_flag("-V,--version", "diskport " DISKPORT_VERSION);
+  app.require_subcommand(0, 1);
+  app.get_formatter()->column_width(34);
+  bool verbose = false;
+  const auto commands = all_commands();
+  for (const auto& command : commands) {
+    Arguments arguments(*app.add_subcommand(command->name(), command->summary()));
+    command->declare(arguments);
+    arguments.flag("-v,--verbose", verbose, "Log in detail");
+  }
+  try {
+    app.parse(argc, argv);
+  } catch (const CLI::Success& help) {
+    return app.exit(help);
+  } catch (const CLI::ParseError& error) {
+    fail(EINVAL, "{}; see --help", error.what());
+  }
+  if (verbose) log::set_threshold(log::Level::kDebug);
+  for (const auto& command : commands) {
+    CLI::App& parsed = *app.get_subcommand(command->name());
+    if (parsed.parsed()) return command->run(Arguments(parsed));
+  }
+  fmt::print(stderr, "{}", app.help());
+  return 1;
+}
+
+}  // namespace
+
+void Arguments::flag(const std::string& names, bool& target, const std::string& help) {
+  app_.add_flag(names, target, help);
+}
+
+void Arguments::option(const std::string& names, const std::string& value_name, Handler handler,
+                       const std::string& help) {
+  const auto handle_all = [names, handler = std::move(handler)](const CLI::results_t& values) {
+    try {
+      for (const std::string& value : values) handler(value);
+    } catch (const Error& error) {
+      fail(error.code(), "{}: {}", names.substr(names.find("--")), error.what());
+    }
+    return true;
+  };
+  app_.add_option(names, CLI::callback_t(handle_all), help)
+      ->type_name(value_name)
+      ->multi_option_policy(CLI::MultiOptionPolicy::TakeAll);
+}
+
+void Arguments::text(const std::string& names, const std::string& value_name, std::string& target,
+                     const std::string& help) {
+  option(names, value_name, [&target](const std::string& value) { target = value; }, help);
+}
+
+void Arguments::operand(const std::string& name, std::string& target, Need need,
+                        const std::string& help) {
+  app_.add_option(name, target, help)->type_name("")->required(need == kRequired);
+}
+
+void Arguments::operands(const std::string& name, std::vector<std::string>& target,
+                         const std::string& help) {
+  app_.add_option(name, target, help)->type_name("");
+}
+
+std::vector<std::string> Arguments::given() const {
+  std::vector<std::string> names;
+  for (const CLI::Option* option : app_.get_options()) {
+    if (option->count() != 0 && option->nonpositional()) names.push_back(option->get_name());
+  }
+  return names;
+}
+
+int run_command_line(int argc, const char* const* argv) {
+  prepare_process();
+  log::start();
+  try {
+    const int exit_code = parse_and_run(argc, argv);
+    if (std::fflush(stdout) != 0) fail_system(errno, "cannot write the output");
+    return exit_code;
+  } catch (const std::bad_alloc&) {
+    log::error("out of memory; lower --cache-size, or allow the process more");
+  } catch (const std::exception& error) {
+    log::error("{}", error.what());
+  }
+  return 1;
+}
+
+}  // namespace diskport

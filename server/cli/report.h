@@ -1,0 +1,12 @@
+#pragma once
+
+#include "formats/format.h"
+
+namespace diskport {
+
+// Both print to stdout, and take strings with any bytes in them.
+void print_json(const Json& report);
+// As indented "key: value" lines.
+void print_for_people(const Json& report);
+
+}  // namespace diskport

@@ -1,0 +1,51 @@
+#pragma once
+
+#include "server/nbd/handshake.h"
+#include "server/net/peer.h"
+#include "server/net/socket.h"
+#include "server/service.h"
+
+namespace diskport {
+
+// One client, from its arrival to its departure. It lives on one event loop.
+class Connection final : private nbd::Newcomer {
+ public:
+  Connection(EventLoop& loop, UniqueFd fd, Service& service, PipePool& pipes);
+  Connection(const Connection&) = delete;
+  Connection& operator=(const Connection&) = delete;
+  ~Connection() override;
+
+  // Logs failures, and never throws.
+  Task<> run();
+
+  bool is_negotiating() const { return !has_seat_ && !is_dropped_; }
+  // Answers the requests that have arrived, and ends.
+  void drain();
+  void drop(std::string_view reason);
+
+ private:
+  Transport& transport() override { return socket_; }
+  Task<> start_tls() override;
+  Task<std::vector<Catalog::Listing>> list() override;
+  Task<std::optional<ExportInfo>> describe(std::string name) override;
+  Task<std::optional<Export>> enter(std::string name) override;
+
+  Task<> converse();
+  template <typename T>
+  Task<T> off_the_clock(Task<T> task);
+  Task<std::optional<Export>> open_and_take_seat(std::string name);
+  void drop_after(Timer::Duration time, std::string_view reason);
+  void start_negotiation_clock(Timer::Duration time);
+
+  Service& service_;
+  PipePool& pipes_;
+  Peer peer_;
+  Socket socket_;
+  Timer deadline_;
+  Timer seat_timer_;
+  std::optional<nbd::Agreement> agreement_;
+  bool has_seat_ = false;
+  bool is_dropped_ = false;
+};
+
+}  // namespace diskport

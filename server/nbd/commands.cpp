@@ -1,0 +1,115 @@
+#include "server/nbd/commands.h"
+
+namespace diskport::nbd {
+namespace {
+
+constexpr size_t kMaxStatusEntries = 4096;
+constexpr uint64_t kRequestOverhead = 2 * kKiB;
+
+// Zeroes without freeing storage, and without allocating any where there are zeros already.
+Task<> zero_in_place(Disk& disk, GuestOffset offset, uint64_t length, bool must_be_fast) {
+  if (must_be_fast) co_await disk.require_fast_zero(offset, length);
+  for (const GuestOffset end = offset + length; offset < end;) {
+    const std::vector<BlockStatus> entries = co_await disk.status(offset, end - offset, 1);
+    const BlockStatus& first = entries.front();
+    if (!first.is_zero) co_await disk.zero(offset, first.length, Provision::kAllocated);
+    offset += first.length;
+  }
+}
+
+Task<> write_zeroes(const Export& target, const Request& request) {
+  const GuestOffset offset = disk_offset(target, request.offset);
+  const bool must_be_fast = request.has(kFastZero);
+  if (request.has(kNoHole)) {
+    return target.disk->zero(offset, request.length, Provision::kAllocated, must_be_fast);
+  }
+  if (!target.options.discard)
+    return zero_in_place(*target.disk, offset, request.length, must_be_fast);
+  return target.disk->zero(offset, request.length, Provision::kSparse, must_be_fast);
+}
+
+std::vector<StatusDescriptor> describe(const std::vector<BlockStatus>& entries,
+                                       MetaContext::Kind kind) {
+  std::vector<StatusDescriptor> descriptors;
+  for (const BlockStatus& entry : entries) {
+    const uint32_t allocation = (entry.is_hole ? kStateHole : 0) | (entry.is_zero ? kStateZero : 0);
+    const uint32_t flags = kind == MetaContext::kAllocation ? allocation : entry.depth;
+    if (descriptors.empty() || descriptors.back().flags != flags) descriptors.push_back({0, flags});
+    descriptors.back().length += static_cast<uint32_t>(entry.length);
+  }
+  return descriptors;
+}
+
+Task<> report_status(const Agreement& agreement, const Request& request, Reply& reply) {
+  const Export& target = agreement.target;
+  const std::vector<BlockStatus> entries =
+      co_await target.disk->status(disk_offset(target, request.offset), request.length,
+                                   request.has(kRequestOne) ? 1 : kMaxStatusEntries);
+  for (uint32_t id = 0; id < agreement.contexts.size(); ++id) {
+    reply.add_block_status(id, describe(entries, agreement.contexts[id].kind),
+                           id + 1 == agreement.contexts.size());
+  }
+}
+
+Task<> read(const Export& target, const Request& request, PipePool* pipes, Reply& reply) {
+  co_await target.disk->gather(disk_offset(target, request.offset), request.length,
+                               reply.make_payload(pipes));
+  reply.set_data_from_payload();
+}
+
+Task<> change(const Export& target, const Request& request, ConstBytes data, Reply& reply) {
+  if (request.command() == Command::kWrite) {
+    co_await write_part(target, request.offset, data);
+  } else if (request.command() == Command::kWriteZeroes) {
+    co_await write_zeroes(target, request);
+  } else if (target.options.discard) {
+    co_await target.disk->trim(disk_offset(target, request.offset), request.length);
+  }
+  co_await finish_change(target, request, reply);
+}
+
+Task<> acknowledge(Task<> work, Reply& reply) {
+  co_await work;
+  reply.set_success();
+}
+
+}  // namespace
+
+uint64_t memory_cost(const Request& request) {
+  switch (request.command()) {
+    case Command::kRead: return kRequestOverhead + Buffer::capacity_for(request.length);
+    case Command::kWrite: return kCopyBufferSize + Buffer::capacity_for(request.length);
+    case Command::kWriteZeroes: return kCopyBufferSize;
+    case Command::kBlockStatus: return 2 * kMaxStatusEntries * sizeof(BlockStatus);
+    default: return kRequestOverhead;
+  }
+}
+
+Task<> execute(const Agreement& agreement, const Request& request, ConstBytes data, PipePool* pipes,
+               Reply& reply) {
+  const Export& target = agreement.target;
+  switch (request.command()) {
+    case Command::kRead: return read(target, request, pipes, reply);
+    case Command::kBlockStatus: return report_status(agreement, request, reply);
+    case Command::kFlush: return acknowledge(target.disk->flush(), reply);
+    case Command::kCache:
+      return acknowledge(target.disk->prefetch(disk_offset(target, request.offset), request.length),
+                         reply);
+    default: return change(target, request, data, reply);
+  }
+}
+
+Task<> write_part(const Export& target, uint64_t offset, ConstBytes data) {
+  const GuestOffset start = disk_offset(target, offset);
+  const DetectZeroes detect = target.options.detect_zeroes;
+  if (detect == DetectZeroes::kOff || !is_all_zero(data)) return target.disk->write(start, data);
+  if (detect == DetectZeroes::kOn) return zero_in_place(*target.disk, start, data.size(), false);
+  return target.disk->zero(start, data.size(), Provision::kSparse);
+}
+
+Task<> finish_change(const Export& target, const Request& request, Reply& reply) {
+  if (request.has(kFua) || target.options.flush_every_write) co_await target.disk->flush();
+  reply.set_success();
+}
+
+}  // namespace diskport::nbd

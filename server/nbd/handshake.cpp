@@ -1,0 +1,54 @@
+#include "server/nbd/handshake.h"
+
+#include "io/error.h"
+
+namespace diskport::nbd {
+namespace {
+
+Task<> skip(Transport& transport, uint64_t length) {
+  const Buffer scrap(4 * kKiB);
+  for (; length > 0; length -= std::min(length, scrap.size())) {
+    co_await transport.receive(scrap.bytes().first(std::min(length, scrap.size())));
+  }
+}
+
+}  // namespace
+
+Task<std::optional<Agreement>> handshake(Newcomer& client, Negotiator::Policy policy) {
+  const Greeting greeting;
+  co_await client.transport().send_bytes(bytes_of(greeting));
+  Be32 client_flags{};
+  bool is_there = co_await client.transport().try_receive(writable_bytes_of(client_flags));
+  if (!is_there) co_return std::nullopt;
+
+  Negotiator negotiator(client, policy, client_flags);
+  for (;;) {
+    Transport& transport = client.transport();
+    OptionHeader header;
+    is_there = co_await transport.try_receive(writable_bytes_of(header));
+    if (!is_there) co_return std::nullopt;
+    if (header.magic != kOptionMagic) fail(EPROTO, "an option has the wrong magic number");
+    const auto option = static_cast<Option>(header.option.value());
+
+    if (header.length > Negotiator::kMaxOptionLength) {
+      const Negotiator::Answer refusal = negotiator.answer_oversized(option);
+      co_await transport.send_bytes(refusal.bytes);
+      if (header.length > kMaxPayload)
+        fail(EPROTO, "an option has {} bytes", header.length.value());
+      co_await skip(transport, header.length);
+      continue;
+    }
+    ByteVector data(header.length);
+    co_await transport.receive(data);
+    const Negotiator::Answer answer = co_await negotiator.answer(option, data);
+    if (answer.next == Negotiator::Answer::kClose) {
+      co_await failure_of(transport.send_bytes(answer.bytes));  // it need not wait for this
+      co_return std::nullopt;
+    }
+    co_await transport.send_bytes(answer.bytes);
+    if (answer.next == Negotiator::Answer::kTransmit) co_return negotiator.take_agreement();
+    if (answer.next == Negotiator::Answer::kStartTls) co_await client.start_tls();
+  }
+}
+
+}  // namespace diskport::nbd

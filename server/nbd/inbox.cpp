@@ -1,0 +1,58 @@
+#include "server/nbd/inbox.h"
+
+#include "io/error.h"
+
+namespace diskport::nbd {
+
+Task<bool> Inbox::refill(size_t max_length) {
+  const size_t kept = unread_.size();
+  if (kept != 0) std::memmove(buffer_.data(), unread_.data(), kept);
+  const size_t got =
+      co_await transport_.receive_some(buffer_.bytes().first(max_length).subspan(kept));
+  unread_ = buffer_.bytes().first(kept + got);
+  co_return got != 0;
+}
+
+Task<bool> Inbox::await_request() {
+  // Another large payload is likely, and is best received straight into its own buffer.
+  const size_t max_length =
+      std::exchange(follows_large_payload_, false) ? sizeof(Request) : kCapacity;
+  while (!has_request()) {
+    const bool received = co_await refill(max_length);
+    if (!received) co_return false;
+  }
+  co_return true;
+}
+
+Request Inbox::take_request() {
+  Request request;
+  copy_bytes(unread_.first(sizeof request), writable_bytes_of(request));
+  unread_ = unread_.subspan(sizeof request);
+  return request;
+}
+
+Task<> Inbox::take(Bytes into) {
+  follows_large_payload_ = into.size() >= kCapacity;
+  for (;;) {
+    const size_t at_hand = std::min(unread_.size(), into.size());
+    copy_bytes(unread_.first(at_hand), into);
+    unread_ = unread_.subspan(at_hand);
+    into = into.subspan(at_hand);
+    if (into.empty()) co_return;
+    if (follows_large_payload_) break;
+    const bool received = co_await refill();
+    if (!received) break;
+  }
+  co_await transport_.receive(into);
+}
+
+Task<> Inbox::skip(uint64_t length) {
+  while (length > unread_.size()) {
+    length -= std::exchange(unread_, {}).size();
+    const bool received = co_await refill();
+    if (!received) fail(ECONNRESET, "the connection ended in the middle of a write");
+  }
+  unread_ = unread_.subspan(length);
+}
+
+}  // namespace diskport::nbd

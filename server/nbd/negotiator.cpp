@@ -1,0 +1,223 @@
+#include "server/nbd/negotiator.h"
+
+#include <algorithm>
+
+#include "io/error.h"
+#include "io/log.h"
+
+namespace diskport::nbd {
+namespace {
+
+constexpr std::string_view kNoSuchExport = "no such export; list the exports to see their names";
+constexpr std::string_view kMalformed = "the option's data is malformed";
+
+// Nothing if it is cut or too long.
+std::optional<std::string_view> take_string(ByteReader& data) {
+  const std::string_view text = data.take_text(data.take<Be32>());
+  if (!data.ok() || text.size() > kMaxStringSize) return std::nullopt;
+  return text;
+}
+
+Be32 size_of(std::string_view text) { return static_cast<uint32_t>(text.size()); }
+
+}  // namespace
+
+Negotiator::Negotiator(Directory& directory, Policy policy, uint32_t client_flags)
+    : directory_(directory), policy_(policy), pads_with_zeroes_((client_flags & kNoZeroes) == 0) {
+  if ((client_flags & ~uint32_t{kFixedNewstyle | kNoZeroes}) != 0) {
+    fail(EPROTO, "unknown client flags {:#x}; is it an NBD client?", client_flags);
+  }
+}
+
+Task<Negotiator::Answer> Negotiator::answer(Option option, ConstBytes data) {
+  option_ = option;
+  try {
+    co_await dispatch(ByteReader(data));
+  } catch (const Error& error) {
+    if (option == Option::kExportName) throw;
+    log::warning("{}", error.what());
+    // Other messages name files of the host, which are not the client's business.
+    if (error.code() == EUSERS) {
+      refuse(OptionReply::kPolicy, error.what());
+    } else {
+      refuse(OptionReply::kUnknownExport, "the export cannot be opened; see the server's log");
+    }
+  }
+  co_return std::exchange(answer_, {});
+}
+
+Negotiator::Answer Negotiator::answer_oversized(Option option) {
+  if (option == Option::kExportName) fail(EPROTO, "the export name is too long");
+  option_ = option;
+  if (option == Option::kSetMetaContext) agreement_.contexts.clear();
+  refuse(OptionReply::kTooBig, "the option is longer than 64 KiB");
+  return std::exchange(answer_, {});
+}
+
+Task<> Negotiator::dispatch(ByteReader data) {
+  if (policy_.tls == TlsMode::kRequire && !has_tls_ && option_ != Option::kStartTls &&
+      option_ != Option::kAbort) {
+    if (option_ == Option::kExportName) fail(EPROTO, "it did not start TLS, which is required");
+    refuse(OptionReply::kTlsRequired, "this server requires TLS");
+    co_return;
+  }
+  switch (option_) {
+    case Option::kExportName: co_await export_name(data); break;
+    case Option::kList: co_await list(data); break;
+    case Option::kInfo:
+    case Option::kGo: co_await info_or_go(data); break;
+    case Option::kListMetaContext:
+    case Option::kSetMetaContext: co_await meta_context(data); break;
+    case Option::kStartTls: start_tls(data); break;
+    case Option::kStructuredReply: structured_reply(data); break;
+    case Option::kAbort:
+      reply(OptionReply::kAck);
+      answer_.next = Answer::kClose;
+      break;
+    default: refuse(OptionReply::kUnsupported, "this option is not supported");
+  }
+}
+
+Task<> Negotiator::export_name(ByteReader data) {
+  constexpr size_t kPadding = 124;
+  if (data.remaining() > kMaxStringSize) fail(EPROTO, "the export name is too long");
+  const std::string name(data.take_text(data.remaining()));
+  std::optional<Export> target = co_await directory_.enter(name);
+  if (!target) fail(ENOENT, "it asked for the export \"{}\", which there is not", name);
+  append(answer_.bytes, bytes_of(Be64(target->size)));
+  append(answer_.bytes, bytes_of(Be16(transmission_flags(*target))));
+  if (pads_with_zeroes_) answer_.bytes.resize(answer_.bytes.size() + kPadding);
+  agree_on(std::move(*target));
+}
+
+Task<> Negotiator::list(ByteReader data) {
+  if (data.remaining() != 0) {
+    refuse(OptionReply::kInvalid, kMalformed);
+    co_return;
+  }
+  const std::vector<Catalog::Listing> listings = co_await directory_.list();
+  for (const Catalog::Listing& listing : listings) {
+    if (listing.name.size() > kMaxStringSize) continue;
+    reply(OptionReply::kServer,
+          {bytes_of(size_of(listing.name)), as_bytes(listing.name), as_bytes(listing.description)});
+  }
+  reply(OptionReply::kAck);
+}
+
+Task<> Negotiator::info_or_go(ByteReader data) {
+  const std::optional<std::string_view> name = take_string(data);
+  const auto requests = array_in<Be16>(data.take(data.take<Be16>() * sizeof(Be16)));
+  if (!name || !data.consumed_exactly()) {
+    refuse(OptionReply::kInvalid, kMalformed);
+    co_return;
+  }
+  std::optional<ExportInfo> info;
+  if (option_ == Option::kInfo) {
+    info = co_await directory_.describe(std::string(*name));
+  } else {
+    std::optional<Export> target = co_await directory_.enter(std::string(*name));
+    info = target;
+    if (target) agree_on(std::move(*target));
+  }
+  if (info) {
+    reply_with_info(*info, requests);
+  } else {
+    refuse(OptionReply::kUnknownExport, kNoSuchExport);
+  }
+}
+
+Task<> Negotiator::meta_context(ByteReader data) {
+  const bool is_listing = option_ == Option::kListMetaContext;
+  if (!is_listing) agreement_.contexts.clear();
+  const std::optional<std::string_view> name = take_string(data);
+  std::vector<std::string_view> queries;
+  for (uint32_t count = data.take<Be32>(); count > 0 && data.ok(); --count) {
+    queries.push_back(data.take_text(data.take<Be32>()));
+  }
+  if (!name || !data.consumed_exactly()) {
+    refuse(OptionReply::kInvalid, kMalformed);
+    co_return;
+  }
+  if (!is_listing && !agreement_.structured_replies) {
+    refuse(OptionReply::kInvalid, "metadata contexts need structured replies");
+    co_return;
+  }
+  const std::optional<ExportInfo> info = co_await directory_.describe(std::string(*name));
+  if (!info) {
+    refuse(OptionReply::kUnknownExport, kNoSuchExport);
+    co_return;
+  }
+  std::vector<MetaContext> contexts = match_contexts(*info, queries, is_listing);
+  for (uint32_t id = 0; id < contexts.size(); ++id) {
+    reply(OptionReply::kMetaContext,
+          {bytes_of(Be32(is_listing ? 0 : id)), as_bytes(contexts[id].name)});
+  }
+  reply(OptionReply::kAck);
+  if (is_listing) co_return;
+  agreement_.contexts = std::move(contexts);
+  contexts_export_ = *name;
+}
+
+void Negotiator::start_tls(ByteReader data) {
+  if (policy_.tls == TlsMode::kOff) {
+    refuse(OptionReply::kPolicy, "this server has no TLS set up");
+  } else if (has_tls_ || data.remaining() != 0) {
+    refuse(OptionReply::kInvalid, has_tls_ ? "TLS is already on" : kMalformed);
+  } else {
+    has_tls_ = true;
+    agreement_ = {};  // anyone on the path may have sent the options so far
+    reply(OptionReply::kAck);
+    answer_.next = Answer::kStartTls;
+  }
+}
+
+void Negotiator::structured_reply(ByteReader data) {
+  if (data.remaining() != 0 || agreement_.structured_replies) {
+    refuse(OptionReply::kInvalid, "the option has data or was sent before");
+    return;
+  }
+  agreement_.structured_replies = true;
+  reply(OptionReply::kAck);
+}
+
+void Negotiator::agree_on(Export target) {
+  if (target.name != contexts_export_) agreement_.contexts.clear();
+  agreement_.target = std::move(target);
+  answer_.next = Answer::kTransmit;
+}
+
+uint16_t Negotiator::transmission_flags(const ExportInfo& info) const {
+  uint16_t flags = kHasFlags | kSendFlush | kSendFua | kSendCache;
+  flags |= info.is_writable ? kSendTrim | kSendWriteZeroes | kSendFastZero : kReadOnly;
+  if (policy_.multi_conn) flags |= kCanMultiConn;
+  if (agreement_.structured_replies) flags |= kSendDf;
+  return flags;
+}
+
+void Negotiator::reply_with_info(const ExportInfo& info, std::span<const Be16> requests) {
+  const auto type = [](InfoType value) { return Be16(static_cast<uint16_t>(value)); };
+  const auto is_wanted = [&](InfoType value) {
+    return std::find(requests.begin(), requests.end(), type(value)) != requests.end();
+  };
+  reply(OptionReply::kInfo, {bytes_of(type(InfoType::kExport)), bytes_of(Be64(info.size)),
+                             bytes_of(Be16(transmission_flags(info)))});
+  if (is_wanted(InfoType::kName)) {
+    reply(OptionReply::kInfo, {bytes_of(type(InfoType::kName)), as_bytes(info.name)});
+  }
+  if (const std::string& description = info.options.description; !description.empty()) {
+    reply(OptionReply::kInfo, {bytes_of(type(InfoType::kDescription)), as_bytes(description)});
+  }
+  reply(OptionReply::kInfo, {bytes_of(type(InfoType::kBlockSize)), bytes_of(Be32(1)),
+                             bytes_of(Be32(kPreferredBlockSize)), bytes_of(Be32(kMaxPayload))});
+  reply(OptionReply::kAck);
+}
+
+void Negotiator::reply(OptionReply type, std::initializer_list<ConstBytes> parts) {
+  OptionReplyHeader header{.option = static_cast<uint32_t>(option_),
+                           .type = static_cast<uint32_t>(type)};
+  for (const ConstBytes part : parts) header.length += static_cast<uint32_t>(part.size());
+  append(answer_.bytes, bytes_of(header));
+  for (const ConstBytes part : parts) append(answer_.bytes, part);
+}
+
+}  // namespace diskport::nbd

@@ -1,0 +1,81 @@
+#pragma once
+
+#include <optional>
+
+#include "io/byte_reader.h"
+#include "server/exports/catalog.h"
+#include "server/nbd/agreement.h"
+#include "server/nbd/protocol.h"
+
+namespace diskport::nbd {
+
+enum class TlsMode : uint8_t { kOff, kOn, kRequire };
+
+// The exports as one client may see them. Any call may throw Error.
+class Directory {
+ public:
+  virtual ~Directory() = default;
+
+  virtual Task<std::vector<Catalog::Listing>> list() = 0;
+  // These yield nothing if the client has no such export.
+  virtual Task<std::optional<ExportInfo>> describe(std::string name) = 0;
+  // Fails with EUSERS when the server has all the clients that it takes.
+  virtual Task<std::optional<Export>> enter(std::string name) = 0;
+};
+
+// The server's side of fixed newstyle negotiation. It turns options into answers and does no I/O.
+class Negotiator {
+ public:
+  // Above the longest name together with many queries of the usual kind.
+  static constexpr uint32_t kMaxOptionLength = 64 * kKiB;
+
+  struct Policy {
+    TlsMode tls = TlsMode::kOff;
+    bool multi_conn = true;
+  };
+
+  struct Answer {
+    enum Next : uint8_t { kNextOption, kStartTls, kTransmit, kClose };
+
+    ByteVector bytes;  // to send first
+    Next next = kNextOption;
+  };
+
+  // Fails if the client's flags are not acceptable.
+  Negotiator(Directory& directory, Policy policy, uint32_t client_flags);
+
+  // Fails where the protocol has no way to say no but to hang up.
+  Task<Answer> answer(Option option, ConstBytes data);
+  // For an option longer than kMaxOptionLength, whose data is not looked at.
+  Answer answer_oversized(Option option);
+
+  // After kTransmit.
+  Agreement take_agreement() { return std::move(agreement_); }
+
+ private:
+  Task<> dispatch(ByteReader data);
+  Task<> export_name(ByteReader data);
+  Task<> list(ByteReader data);
+  Task<> info_or_go(ByteReader data);
+  Task<> meta_context(ByteReader data);
+  void start_tls(ByteReader data);
+  void structured_reply(ByteReader data);
+
+  void agree_on(Export target);
+  uint16_t transmission_flags(const ExportInfo& info) const;
+  void reply_with_info(const ExportInfo& info, std::span<const Be16> requests);
+  void reply(OptionReply type, std::initializer_list<ConstBytes> parts = {});
+  void refuse(OptionReply type, std::string_view message) { reply(type, {as_bytes(message)}); }
+
+  Directory& directory_;
+  const Policy policy_;
+  const bool pads_with_zeroes_;
+  bool has_tls_ = false;
+  Agreement agreement_;
+  std::string contexts_export_;  // the export that the contexts were chosen for
+
+  Option option_{};  // the one being answered
+  Answer answer_;
+};
+
+}  // namespace diskport::nbd

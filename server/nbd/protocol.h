@@ -1,0 +1,169 @@
+// The NBD wire format, after doc/proto.md of the NBD project.
+#pragma once
+
+#include "io/bytes.h"
+#include "io/endian.h"
+
+namespace diskport::nbd {
+
+inline constexpr uint16_t kDefaultPort = 10809;
+inline constexpr uint32_t kMaxStringSize = 4096;
+inline constexpr uint32_t kMaxPayload = 32 * kMiB;
+inline constexpr uint32_t kPreferredBlockSize = 4 * kKiB;
+
+// Negotiation.
+
+inline constexpr uint64_t kGreetingMagic = 0x4e42444d41474943;  // "NBDMAGIC"
+inline constexpr uint64_t kOptionMagic = 0x49484156454f5054;    // "IHAVEOPT"
+inline constexpr uint64_t kOptionReplyMagic = 0x3e889045565a9;
+
+inline constexpr uint16_t kFixedNewstyle = 1;
+inline constexpr uint16_t kNoZeroes = 2;
+
+enum class Option : uint32_t {
+  kExportName = 1,
+  kAbort = 2,
+  kList = 3,
+  kStartTls = 5,
+  kInfo = 6,
+  kGo = 7,
+  kStructuredReply = 8,
+  kListMetaContext = 9,
+  kSetMetaContext = 10,
+};
+
+enum class OptionReply : uint32_t {
+  kAck = 1,
+  kServer = 2,
+  kInfo = 3,
+  kMetaContext = 4,
+  kUnsupported = 0x80000001,
+  kPolicy = 0x80000002,
+  kInvalid = 0x80000003,
+  kTlsRequired = 0x80000005,
+  kUnknownExport = 0x80000006,
+  kShutdown = 0x80000007,
+  kTooBig = 0x80000009,
+};
+
+enum class InfoType : uint16_t { kExport = 0, kName = 1, kDescription = 2, kBlockSize = 3 };
+
+// Transmission flags.
+inline constexpr uint16_t kHasFlags = 1 << 0;
+inline constexpr uint16_t kReadOnly = 1 << 1;
+inline constexpr uint16_t kSendFlush = 1 << 2;
+inline constexpr uint16_t kSendFua = 1 << 3;
+inline constexpr uint16_t kSendTrim = 1 << 5;
+inline constexpr uint16_t kSendWriteZeroes = 1 << 6;
+inline constexpr uint16_t kSendDf = 1 << 7;
+inline constexpr uint16_t kCanMultiConn = 1 << 8;
+inline constexpr uint16_t kSendCache = 1 << 10;
+inline constexpr uint16_t kSendFastZero = 1 << 11;
+
+struct Greeting {
+  Be64 magic = kGreetingMagic;
+  Be64 option_magic = kOptionMagic;
+  Be16 flags = kFixedNewstyle | kNoZeroes;
+};
+static_assert(sizeof(Greeting) == 18);
+
+struct OptionHeader {
+  Be64 magic = kOptionMagic;
+  Be32 option{};
+  Be32 length{};
+};
+static_assert(sizeof(OptionHeader) == 16);
+
+struct OptionReplyHeader {
+  Be64 magic = kOptionReplyMagic;
+  Be32 option{};
+  Be32 type{};
+  Be32 length{};
+};
+static_assert(sizeof(OptionReplyHeader) == 20);
+
+// Transmission.
+
+inline constexpr uint32_t kRequestMagic = 0x25609513;
+inline constexpr uint32_t kSimpleReplyMagic = 0x67446698;
+inline constexpr uint32_t kChunkMagic = 0x668e33ef;
+
+enum class Command : uint16_t {
+  kRead = 0,
+  kWrite = 1,
+  kDisconnect = 2,
+  kFlush = 3,
+  kTrim = 4,
+  kCache = 5,
+  kWriteZeroes = 6,
+  kBlockStatus = 7,
+};
+
+// Command flags.
+inline constexpr uint16_t kFua = 1 << 0;
+inline constexpr uint16_t kNoHole = 1 << 1;
+inline constexpr uint16_t kDontFragment = 1 << 2;
+inline constexpr uint16_t kRequestOne = 1 << 3;
+inline constexpr uint16_t kFastZero = 1 << 4;
+
+enum class ChunkType : uint16_t {
+  kNone = 0,
+  kOffsetData = 1,
+  kOffsetHole = 2,
+  kBlockStatus = 5,
+  kError = 0x8001,
+};
+
+inline constexpr uint16_t kChunkDone = 1;
+
+// base:allocation flags.
+inline constexpr uint32_t kStateHole = 1;
+inline constexpr uint32_t kStateZero = 2;
+
+enum class Status : uint32_t {
+  kOk = 0,
+  kNotPermitted = 1,
+  kIoError = 5,
+  kNoMemory = 12,
+  kInvalid = 22,
+  kNoSpace = 28,
+  kOverflow = 75,
+  kNotSupported = 95,
+};
+
+struct Request {
+  Command command() const { return static_cast<Command>(type.value()); }
+  bool has(uint16_t flag) const { return (flags & flag) != 0; }
+
+  Be32 magic = kRequestMagic;
+  Be16 flags{};
+  Be16 type{};
+  Be64 cookie{};
+  Be64 offset{};
+  Be32 length{};
+};
+static_assert(sizeof(Request) == 28);
+
+struct SimpleReply {
+  Be32 magic = kSimpleReplyMagic;
+  Be32 status{};
+  Be64 cookie{};
+};
+static_assert(sizeof(SimpleReply) == 16);
+
+struct ChunkHeader {
+  Be32 magic = kChunkMagic;
+  Be16 flags{};
+  Be16 type{};
+  Be64 cookie{};
+  Be32 length{};
+};
+static_assert(sizeof(ChunkHeader) == 20);
+
+struct StatusDescriptor {
+  Be32 length{};
+  Be32 flags{};
+};
+static_assert(sizeof(StatusDescriptor) == 8);
+
+}  // namespace diskport::nbd

@@ -1,0 +1,102 @@
+#include "server/nbd/reply.h"
+
+namespace diskport::nbd {
+
+void Reply::put(ConstBytes bytes) {
+  const size_t used = framing_.size();
+  framing_.resize(used + bytes.size(), boost::container::default_init);
+  copy_bytes(bytes, Bytes(framing_.data() + used, bytes.size()));
+}
+
+void Reply::put_chunk_header(ChunkType type, uint64_t length, bool is_last) {
+  put(bytes_of(ChunkHeader{.flags = is_last ? kChunkDone : uint16_t{0},
+                           .type = static_cast<uint16_t>(type),
+                           .cookie = request_.cookie,
+                           .length = static_cast<uint32_t>(length)}));
+}
+
+void Reply::put_data_header(uint64_t position, uint64_t length) {
+  put_chunk_header(ChunkType::kOffsetData, sizeof(Be64) + length,
+                   position + length == request_.length);
+  put(bytes_of(Be64(request_.offset + position)));
+}
+
+void Reply::put_piece(const Payload::Piece& piece) {
+  cuts_.push_back({framing_.size(), &piece});
+  payload_size_ += piece.length;
+}
+
+void Reply::set_success() { put(bytes_of(SimpleReply{.cookie = request_.cookie})); }
+
+void Reply::set_error(Status status, std::string_view message) {
+  framing_.clear();
+  cuts_.clear();
+  payload_.reset();
+  payload_size_ = 0;
+  const Be32 code = static_cast<uint32_t>(status);
+  if (!is_structured_) {
+    put(bytes_of(SimpleReply{.status = code, .cookie = request_.cookie}));
+    return;
+  }
+  put_chunk_header(ChunkType::kError, sizeof(Be32) + sizeof(Be16) + message.size(), true);
+  put(bytes_of(code));
+  put(bytes_of(Be16(static_cast<uint16_t>(message.size()))));
+  put(as_bytes(message));
+}
+
+void Reply::set_data_header() {
+  if (is_structured_) {
+    put_data_header(0, request_.length);
+  } else {
+    set_success();
+  }
+}
+
+Payload& Reply::make_payload(PipePool* pipes) {
+  return payload_.emplace(Payload::Options{
+      .allow_holes = is_structured_ && !request_.has(kDontFragment), .pipes = pipes});
+}
+
+void Reply::set_data_from_payload() {
+  const auto is_hole = [](const Payload::Piece& piece) {
+    return piece.kind == Payload::Piece::kHole;
+  };
+  const std::span<const Payload::Piece> pieces = payload_->pieces();
+  if (!is_structured_) set_success();
+  for (auto next = pieces.begin(); next != pieces.end();) {
+    if (is_hole(*next)) {
+      put_chunk_header(ChunkType::kOffsetHole, sizeof(Be64) + sizeof(Be32),
+                       next + 1 == pieces.end());
+      put(bytes_of(Be64(request_.offset + next->position)));
+      put(bytes_of(Be32(static_cast<uint32_t>(next->length))));
+      ++next;
+      continue;
+    }
+    const auto data_end = std::find_if(next, pieces.end(), is_hole);
+    const uint64_t end = data_end == pieces.end() ? request_.length.value() : data_end->position;
+    if (is_structured_) put_data_header(next->position, end - next->position);
+    for (; next != data_end; ++next) put_piece(*next);
+  }
+}
+
+void Reply::add_block_status(uint32_t context, std::span<const StatusDescriptor> descriptors,
+                             bool is_last) {
+  put_chunk_header(ChunkType::kBlockStatus, sizeof(Be32) + descriptors.size_bytes(), is_last);
+  put(bytes_of(Be32(context)));
+  for (const StatusDescriptor& descriptor : descriptors) put(bytes_of(descriptor));
+}
+
+// Framing and pieces take turns; some framing may be empty.
+Reply::Segment Reply::segment(size_t index) const {
+  const size_t cut = index / 2;
+  if (index % 2 == 1) {
+    const Payload::Piece& piece = *cuts_[cut].piece;
+    if (piece.pipe != nullptr) return {.bytes = {}, .pipe = piece.pipe, .length = piece.length};
+    return {.bytes = payload_->memory_of(piece), .length = piece.length};
+  }
+  const size_t begin = cut == 0 ? 0 : cuts_[cut - 1].framing_end;
+  const size_t end = cut == cuts_.size() ? framing_.size() : cuts_[cut].framing_end;
+  return {.bytes = {framing_.data() + begin, end - begin}, .length = end - begin};
+}
+
+}  // namespace diskport::nbd

@@ -1,0 +1,57 @@
+#pragma once
+
+#include "formats/payload.h"
+#include "server/nbd/protocol.h"
+
+namespace diskport::nbd {
+
+// The bytes that answer one request: framing of its own, with a payload's pieces in between.
+class Reply {
+ public:
+  struct Segment {
+    ConstBytes bytes;      // unless piped
+    Pipe* pipe = nullptr;  // holds `length` bytes
+    uint64_t length = 0;
+  };
+
+  Reply(const Request& request, bool is_structured)
+      : request_(request), is_structured_(is_structured) {}
+  Reply(const Reply&) = delete;
+  Reply& operator=(const Reply&) = delete;
+
+  void set_success();
+  // Replaces what was there.
+  void set_error(Status status, std::string_view message);
+  // The header of a read whose data, in one piece, the caller sends behind it.
+  void set_data_header();
+  // Keeps the payload until the reply is dropped.
+  Payload& make_payload(PipePool* pipes);
+  void set_data_from_payload();
+  void add_block_status(uint32_t context, std::span<const StatusDescriptor> descriptors,
+                        bool is_last);
+
+  size_t segment_count() const { return 2 * cuts_.size() + 1; }
+  Segment segment(size_t index) const;
+  uint64_t size() const { return framing_.size() + payload_size_; }
+
+ private:
+  // A piece of the payload goes in after this much framing.
+  struct Cut {
+    size_t framing_end = 0;
+    const Payload::Piece* piece = nullptr;
+  };
+
+  void put(ConstBytes bytes);
+  void put_chunk_header(ChunkType type, uint64_t length, bool is_last);
+  void put_data_header(uint64_t position, uint64_t length);
+  void put_piece(const Payload::Piece& piece);
+
+  const Request request_;
+  const bool is_structured_;
+  boost::container::small_vector<uint8_t, 32> framing_;
+  boost::container::small_vector<Cut, 1> cuts_;
+  std::optional<Payload> payload_;
+  uint64_t payload_size_ = 0;
+};
+
+}  // namespace diskport::nbd

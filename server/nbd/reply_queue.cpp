@@ -1,0 +1,62 @@
+#include "server/nbd/reply_queue.h"
+
+namespace diskport::nbd {
+
+void ReplyQueue::push(const Reply& reply, std::coroutine_handle<> task) {
+  items_.push_back({&reply, Waiter(task)});
+  fresh_bytes_ += reply.size();
+  has_work_.notify_all();
+}
+
+void ReplyQueue::close() {
+  is_closed_ = true;
+  has_work_.notify_all();
+}
+
+// A batch is kept small enough that its memory comes free at a steady pace.
+size_t ReplyQueue::next_batch_size() const {
+  constexpr uint64_t kBatchBytes = 256 * kKiB;
+  size_t count = 0;
+  for (uint64_t bytes = 0; count < items_.size() && bytes < kBatchBytes; ++count) {
+    bytes += items_[count].reply->size();
+  }
+  return count;
+}
+
+Task<> ReplyQueue::run() {
+  std::exception_ptr failure;
+  while (!is_closed_) {
+    fresh_bytes_ = 0;
+    if (items_.empty()) {
+      co_await has_work_.wait();
+      continue;
+    }
+    size_t count = next_batch_size();
+    if (!failure) {
+      failure = co_await failure_of(send_first(count));
+      if (failure) transport_.abort();
+    }
+    for (; count > 0; --count, items_.pop_front()) items_.front().sender.wake();
+  }
+  if (failure) std::rethrow_exception(failure);
+}
+
+Task<> ReplyQueue::send_first(size_t count) {
+  parts_.clear();
+  for (size_t item = 0; item < count; ++item) {
+    const Reply& reply = *items_[item].reply;
+    for (size_t index = 0; index < reply.segment_count(); ++index) {
+      const Reply::Segment segment = reply.segment(index);
+      if (segment.pipe != nullptr) {
+        co_await transport_.send(parts_, Transport::More::kYes);
+        parts_.clear();
+        co_await transport_.send_from(*segment.pipe, segment.length);
+      } else if (segment.length != 0) {
+        parts_.push_back(as_iovec(segment.bytes));
+      }
+    }
+  }
+  co_await transport_.send(parts_, Transport::More::kNo);
+}
+
+}  // namespace diskport::nbd

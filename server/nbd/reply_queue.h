@@ -1,0 +1,52 @@
+#pragma once
+
+#include <deque>
+
+#include "io/condition.h"
+#include "server/nbd/reply.h"
+#include "server/net/transport.h"
+
+namespace diskport::nbd {
+
+// Sends a connection's replies, as many in one system call as have become ready.
+class ReplyQueue {
+ public:
+  struct Sent : std::suspend_always {
+    Sent(ReplyQueue& on, const Reply& of) : queue(&on), reply(&of) {}
+    void await_suspend(std::coroutine_handle<> task) const { queue->push(*reply, task); }
+    ReplyQueue* queue;
+    const Reply* reply;
+  };
+
+  explicit ReplyQueue(Transport& transport) : transport_(transport) {}
+
+  // Sends until close(). If sending fails it aborts the transport, drops the replies still to come,
+  // and throws at the end.
+  Task<> run();
+  // No reply is queued, and none follows.
+  void close();
+
+  // Resumes once the reply has been sent or dropped.
+  Sent send(const Reply& reply) { return {*this, reply}; }
+  // Queued since run() last looked.
+  uint64_t fresh_bytes() const { return fresh_bytes_; }
+
+ private:
+  struct Item {
+    const Reply* reply;
+    Waiter sender;
+  };
+
+  void push(const Reply& reply, std::coroutine_handle<> task);
+  Task<> send_first(size_t count);
+  size_t next_batch_size() const;
+
+  Transport& transport_;
+  std::deque<Item> items_;
+  std::vector<iovec> parts_;
+  Condition has_work_;
+  uint64_t fresh_bytes_ = 0;
+  bool is_closed_ = false;
+};
+
+}  // namespace diskport::nbd

@@ -1,0 +1,179 @@
+#include "server/nbd/transmission.h"
+
+#include "io/error.h"
+#include "io/log.h"
+#include "server/nbd/commands.h"
+
+namespace diskport::nbd {
+namespace {
+
+// Replies go out when this much is ready, so that the client works on them while more are made.
+constexpr uint64_t kSendThreshold = 64 * kKiB;
+// What a request may hold when the shared budget is used up.
+constexpr uint64_t kFrugalSize = 64 * kKiB;
+// One connection cannot flood the log.
+constexpr unsigned kMaxComplaints = 20;
+
+}  // namespace
+
+Transmission::Transmission(Transport& transport, const Agreement& agreement, std::string peer,
+                           SharedBudget& shared_budget, PipePool& pipes)
+    : transport_(transport),
+      agreement_(agreement),
+      peer_(std::move(peer)),
+      pipes_(transport.can_splice() ? &pipes : nullptr),
+      inbox_(transport),
+      replies_(transport),
+      budget_(shared_budget) {}
+
+Task<> Transmission::run() {
+  Task<> sending = replies_.run();
+  sending.start();
+  const std::exception_ptr failure = co_await failure_of(receive_requests());
+  while (budget_.in_flight() != 0) co_await request_ended_.wait();
+  replies_.close();
+  co_await sending;
+  if (failure) std::rethrow_exception(failure);
+}
+
+Task<> Transmission::receive_requests() {
+  for (;;) {
+    if (replies_.fresh_bytes() >= (inbox_.has_request() ? kSendThreshold : 1)) co_await Yield();
+    if (!inbox_.has_request()) {
+      const bool is_there = co_await inbox_.await_request();
+      if (!is_there) co_return;
+    }
+    const Request request = inbox_.take_request();
+    if (request.magic != kRequestMagic) fail(EPROTO, "a request has the wrong magic number");
+    if (request.command() == Command::kDisconnect) co_return;
+    co_await accept(request);
+  }
+}
+
+Task<> Transmission::accept(Request request) {
+  const bool has_data = request.command() == Command::kWrite;
+  if (const std::optional<Refusal> refusal = validate(request, agreement_)) {
+    complain(request, refusal->reason);
+    if (has_data) co_await inbox_.skip(request.length);
+    Reply reply(request, agreement_.structured_replies);
+    reply.set_error(refusal->status, refusal->reason);
+    co_await replies_.send(reply);
+    co_return;
+  }
+
+  const uint64_t cost = memory_cost(request);
+  while (!budget_.try_admit(cost)) {
+    if (budget_.in_flight() == 0) {
+      co_await serve_frugally(request);
+      co_return;
+    }
+    co_await request_ended_.wait();
+  }
+  try {
+    Buffer data;
+    if (has_data) {
+      data = Buffer(request.length);
+      co_await inbox_.take(data.bytes());
+    }
+    serve(request, std::move(data), cost);
+  } catch (...) {
+    budget_.release(cost);
+    throw;
+  }
+}
+
+Detached Transmission::serve(Request request, Buffer data, uint64_t cost) {
+  try {
+    Reply reply(request, agreement_.structured_replies);
+    co_await answer(request, execute(agreement_, request, data.bytes(), pipes_, reply), reply);
+    data = Buffer();
+    co_await replies_.send(reply);
+  } catch (const std::bad_alloc&) {
+    transport_.abort();
+  }
+  budget_.release(cost);
+  request_ended_.notify_all();
+}
+
+// Turns a failure of `work` into the reply.
+Task<> Transmission::answer(const Request& request, Task<> work, Reply& reply) {
+  int code = 0;
+  try {
+    co_await work;
+    co_return;
+  } catch (const Error& error) {
+    code = error.code();
+    if (status_for(code, request) != Status::kNotSupported) complain(request, error.what());
+  } catch (const std::bad_alloc&) {
+    code = ENOMEM;
+    complain(request, "out of memory");
+  }
+  reply.set_error(status_for(code, request), errno_text(code));
+}
+
+// Other clients hold the shared budget. With nothing else in flight, this request has the
+// connection to itself and moves its data through one small buffer.
+Task<> Transmission::serve_frugally(Request request) {
+  Reply reply(request, agreement_.structured_replies);
+  if (request.command() == Command::kWrite) {
+    const Buffer buffer(kFrugalSize);
+    co_await write_in_parts(request, buffer.bytes(), reply);
+  } else if (request.command() == Command::kRead) {
+    const Buffer buffer(kFrugalSize);
+    co_await read_in_parts(request, buffer.bytes(), reply);
+  } else {
+    co_await answer(request, execute(agreement_, request, {}, nullptr, reply), reply);
+  }
+  if (reply.size() != 0) co_await replies_.send(reply);
+}
+
+// Leaves `reply` empty unless there is an error to report.
+Task<> Transmission::read_in_parts(const Request& request, Bytes buffer, Reply& reply) {
+  Disk& disk = *agreement_.target.disk;
+  const GuestOffset start = disk_offset(agreement_.target, request.offset);
+  const auto part_at = [&](uint64_t done) {
+    return buffer.first(std::min<uint64_t>(buffer.size(), request.length - done));
+  };
+  // A trial first: once the header has gone out, an error can only end the connection.
+  for (uint64_t done = 0; done < request.length; done += buffer.size()) {
+    co_await answer(request, disk.read(start + done, part_at(done)), reply);
+    if (reply.size() != 0) co_return;
+    co_await Yield();
+  }
+  Reply header(request, agreement_.structured_replies);
+  header.set_data_header();
+  co_await replies_.send(header);
+  for (uint64_t done = 0; done < request.length; done += buffer.size()) {
+    co_await disk.read(start + done, part_at(done));
+    co_await transport_.send_bytes(part_at(done));
+  }
+}
+
+Task<> Transmission::write_in_parts(const Request& request, Bytes buffer, Reply& reply) {
+  const Export& target = agreement_.target;
+  for (uint64_t done = 0; done < request.length;) {
+    const uint64_t offset = request.offset + done;
+    // Cut at aligned offsets, so that no sector is written in two steps.
+    const uint64_t room = buffer.size() - disk_offset(target, offset).within(buffer.size());
+    const Bytes part = buffer.first(std::min(room, request.length - done));
+    co_await inbox_.take(part);
+    if (reply.size() == 0) co_await answer(request, write_part(target, offset, part), reply);
+    done += part.size();
+  }
+  if (reply.size() == 0) co_await answer(request, finish_change(target, request, reply), reply);
+}
+
+void Transmission::complain(const Request& request, std::string_view cause) {
+  const std::string message =
+      fmt::format("{}: {} of {} bytes at {} failed: {}", peer_, name_of(request.command()),
+                  request.length.value(), request.offset.value(), cause);
+  if (complaints_ == kMaxComplaints) {
+    log::debug("{}", message);
+    return;
+  }
+  ++complaints_;
+  log::warning("{}{}", message,
+               complaints_ == kMaxComplaints ? " (further ones only with -v)" : "");
+}
+
+}  // namespace diskport::nbd

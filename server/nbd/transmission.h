@@ -1,0 +1,41 @@
+#pragma once
+
+#include "server/nbd/inbox.h"
+#include "server/nbd/reply_queue.h"
+#include "server/nbd/request_budget.h"
+#include "server/nbd/validation.h"
+
+namespace diskport::nbd {
+
+// The transmission phase of one connection: many requests in flight, answered as they finish.
+class Transmission {
+ public:
+  // `peer` is for the log.
+  Transmission(Transport& transport, const Agreement& agreement, std::string peer,
+               SharedBudget& shared_budget, PipePool& pipes);
+
+  // Ends when the client has left and no request is in flight. Throws if the connection broke.
+  Task<> run();
+
+ private:
+  Task<> receive_requests();
+  Task<> accept(Request request);
+  Detached serve(Request request, Buffer data, uint64_t cost);
+  Task<> serve_frugally(Request request);
+  Task<> read_in_parts(const Request& request, Bytes buffer, Reply& reply);
+  Task<> write_in_parts(const Request& request, Bytes buffer, Reply& reply);
+  Task<> answer(const Request& request, Task<> work, Reply& reply);
+  void complain(const Request& request, std::string_view cause);
+
+  Transport& transport_;
+  const Agreement& agreement_;
+  const std::string peer_;
+  PipePool* const pipes_;
+  Inbox inbox_;
+  ReplyQueue replies_;
+  RequestBudget budget_;
+  Condition request_ended_;
+  unsigned complaints_ = 0;
+};
+
+}  // namespace diskport::nbd

@@ -1,0 +1,131 @@
+#include "server/net/event_loop.h"
+
+#include <boost/asio/io_context.hpp>
+#include <boost/asio/posix/stream_descriptor.hpp>
+#include <boost/asio/post.hpp>
+#include <boost/asio/signal_set.hpp>
+#include <boost/asio/steady_timer.hpp>
+
+#include "server/net/asio_awaiter.h"
+
+namespace diskport {
+
+namespace asio = boost::asio;
+
+struct EventLoop::State {
+  explicit State(Runtime& runtime) : loop(runtime), wakeups(context, loop.wake_fd()) { watch(); }
+  State(const State&) = delete;
+  State& operator=(const State&) = delete;
+  ~State() { wakeups.release(); }
+
+  // A wake-up only has to end run_one(); the poll that follows does the work.
+  void watch() {
+    wakeups.async_read_some(asio::buffer(&wakeup_count, sizeof wakeup_count),
+                            [this](const boost::system::error_code& error, size_t /*bytes*/) {
+                              if (!error) watch();
+                            });
+  }
+
+  Loop loop;
+  asio::io_context context{1};
+  asio::posix::stream_descriptor wakeups;
+  uint64_t wakeup_count = 0;
+};
+
+EventLoop::EventLoop(Runtime& runtime) : state_(std::make_unique<State>(runtime)) {}
+
+EventLoop::~EventLoop() = default;
+
+void EventLoop::run(Task<> task) {
+  task.start();
+  for (state_->loop.poll(); !task.done(); state_->loop.poll()) state_->context.run_one();
+  task.await_resume();
+}
+
+void EventLoop::post(std::function<void()> job) { asio::post(state_->context, std::move(job)); }
+
+asio::io_context& EventLoop::context() { return state_->context; }
+
+struct Timer::State {
+  explicit State(asio::io_context& context) : timer(context) {}
+
+  asio::steady_timer timer;
+  uint64_t round = 0;  // Asio cannot cancel a wait that has expired but not yet been handled
+};
+
+Timer::Timer(EventLoop& loop) : state_(std::make_shared<State>(loop.context())) {}
+
+Timer::~Timer() { cancel(); }
+
+Task<bool> Timer::sleep(Duration duration) {
+  const uint64_t round = ++state_->round;
+  state_->timer.expires_after(duration);
+  co_await AsioAwaiter([this](auto handler) { state_->timer.async_wait(handler); });
+  co_return state_->round == round;
+}
+
+void Timer::call_after(Duration duration, std::function<void()> action) {
+  state_->timer.expires_after(duration);
+  state_->timer.async_wait([state = state_, round = ++state_->round, action = std::move(action)](
+                               const boost::system::error_code& /*error*/) {
+    if (state->round == round) action();
+  });
+}
+
+Timer::Duration Timer::cancel() {
+  ++state_->round;
+  state_->timer.cancel();
+  return state_->timer.expiry() - std::chrono::steady_clock::now();
+}
+
+struct ReadWatch::State {
+  State(asio::io_context& context, int fd) : descriptor(context, fd) {}
+
+  asio::posix::stream_descriptor descriptor;
+  bool is_cancelled = false;
+};
+
+ReadWatch::ReadWatch(EventLoop& loop, int fd)
+    : state_(std::make_unique<State>(loop.context(), fd)) {}
+
+ReadWatch::~ReadWatch() { state_->descriptor.release(); }
+
+Task<bool> ReadWatch::readable() {
+  if (state_->is_cancelled) co_return false;
+  co_await AsioAwaiter([this](auto handler) {
+    state_->descriptor.async_wait(asio::posix::descriptor_base::wait_read, handler);
+  });
+  co_return !state_->is_cancelled;
+}
+
+void ReadWatch::cancel() {
+  state_->is_cancelled = true;
+  state_->descriptor.cancel();
+}
+
+struct Signals::State {
+  explicit State(asio::io_context& context) : signals(context, SIGTERM, SIGINT, SIGHUP) {
+    signals.add(SIGCHLD);
+  }
+
+  asio::signal_set signals;
+  bool is_cancelled = false;
+};
+
+Signals::Signals(EventLoop& loop) : state_(std::make_unique<State>(loop.context())) {}
+
+Signals::~Signals() = default;
+
+Task<int> Signals::next() {
+  if (state_->is_cancelled) co_return 0;
+  const AsioResult result =
+      co_await AsioAwaiter([this](auto handler) { state_->signals.async_wait(handler); });
+  co_return state_->is_cancelled ? 0 : static_cast<int>(result.value);
+}
+
+void Signals::cancel() {
+  state_->is_cancelled = true;
+  state_->signals.cancel();
+}
+
+}  // namespace diskport

@@ -1,0 +1,158 @@
+#include "server/net/listener.h"
+
+#include <fcntl.h>
+#include <netdb.h>
+#include <sys/un.h>
+
+#include <array>
+#include <climits>
+#include <cstring>
+
+#include "io/c_handle.h"
+#include "io/error.h"
+#include "io/text.h"
+#include "server/net/ip_address.h"
+
+namespace diskport {
+namespace {
+
+UniqueFd new_socket(int family) {
+  return UniqueFd(socket(family, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
+}
+
+// A socket file that refuses connections was left by a server that was killed.
+void remove_if_stale(const sockaddr_un& address) {
+  struct stat status{};
+  if (lstat(address.sun_path, &status) != 0) return;
+  if (!S_ISSOCK(status.st_mode)) {
+    fail(EEXIST, "{}: it exists and is not a socket; choose another path", address.sun_path);
+  }
+  const UniqueFd probe = new_socket(AF_UNIX);
+  if (connect(probe.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0 ||
+      errno == EAGAIN) {
+    fail(EADDRINUSE, "{}: the socket is in use by another server; stop it, or choose another path",
+         address.sun_path);
+  }
+  if (errno == ECONNREFUSED) unlink(address.sun_path);
+}
+
+// Null with errno set if it cannot be had.
+UniqueFd listen_on(const addrinfo& found, uint16_t port, bool v6_only) {
+  sockaddr_in6 address{};  // large enough for either family, and the port is at the same place
+  std::memcpy(&address, found.ai_addr, found.ai_addrlen);
+  address.sin6_port = htons(port);
+  UniqueFd fd = new_socket(found.ai_family);
+  if (!fd) return fd;
+  const int yes = 1;
+  const int only = v6_only ? 1 : 0;
+  setsockopt(fd.get(), SOL_SOCKET, SO_REUSEADDR, &yes, sizeof yes);
+  if (found.ai_family == AF_INET6)
+    setsockopt(fd.get(), IPPROTO_IPV6, IPV6_V6ONLY, &only, sizeof only);
+  if (bind(fd.get(), reinterpret_cast<const sockaddr*>(&address), found.ai_addrlen) != 0 ||
+      listen(fd.get(), SOMAXCONN) != 0) {
+    return {};
+  }
+  return fd;
+}
+
+std::string host_name() {
+  std::array<char, HOST_NAME_MAX + 1> name{};
+  gethostname(name.data(), name.size() - 1);
+  return name.data();
+}
+
+}  // namespace
+
+std::vector<std::unique_ptr<Listener>> Listener::open(const ListenAddress& address) {
+  std::vector<std::unique_ptr<Listener>> listeners;
+  if (!address.path.empty()) {
+    listeners.push_back(open_unix(address.path));
+    return listeners;
+  }
+  addrinfo hints{};
+  hints.ai_socktype = SOCK_STREAM;
+  addrinfo* first = nullptr;
+  const char* host = address.host.empty() ? nullptr : address.host.c_str();
+  if (const int error = getaddrinfo(host, "0", &hints, &first); error != 0) {
+    fail(EINVAL, "cannot listen on \"{}\": {}; give an address of this machine", address.host,
+         gai_strerror(error));
+  }
+  const CHandle<addrinfo, freeaddrinfo> found(first);
+  std::vector<const addrinfo*> candidates;  // IPv4 first, as more clients can use its URI
+  for (const addrinfo* next = first; next != nullptr; next = next->ai_next) {
+    candidates.insert(next->ai_family == AF_INET ? candidates.begin() : candidates.end(), next);
+  }
+  int error = 0;
+  for (const addrinfo* candidate : candidates) {
+    const uint16_t port = listeners.empty() ? address.port : listeners[0]->address_.port;
+    UniqueFd fd = listen_on(*candidate, port, candidates.size() > 1);
+    error = errno;
+    if (fd) {
+      listeners.push_back(std::make_unique<Listener>(std::move(fd)));
+    } else if (error != EAFNOSUPPORT && error != EADDRNOTAVAIL) {  // not just a family that is off
+      listeners.clear();
+      break;
+    }
+  }
+  if (listeners.empty()) {
+    fail(error, "cannot listen on {}: {}; choose another address with -b or port with -p",
+         host_and_port(host != nullptr ? host : "localhost", address.port), errno_text(error));
+  }
+  return listeners;
+}
+
+std::unique_ptr<Listener> Listener::open_unix(const std::filesystem::path& path) {
+  sockaddr_un address{.sun_family = AF_UNIX, .sun_path = {}};
+  if (path.native().size() >= sizeof address.sun_path) {
+    fail(ENAMETOOLONG, "{}: a socket's path has at most {} bytes; choose a shorter one",
+         path.native(), sizeof address.sun_path - 1);
+  }
+  path.native().copy(address.sun_path, sizeof address.sun_path);
+  remove_if_stale(address);
+  UniqueFd fd = new_socket(AF_UNIX);
+  if (!fd || bind(fd.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0 ||
+      listen(fd.get(), SOMAXCONN) != 0) {
+    fail_system(errno, "{}: cannot listen there", path.native());
+  }
+  auto listener = std::make_unique<Listener>(std::move(fd));
+  lstat(path.c_str(), &listener->own_file_);
+  return listener;
+}
+
+Listener::Listener(UniqueFd fd) : fd_(std::move(fd)) {
+  sockaddr_storage bound{};
+  socklen_t size = sizeof bound;
+  if (getsockname(fd_.get(), reinterpret_cast<sockaddr*>(&bound), &size) != 0 ||
+      fcntl(fd_.get(), F_SETFL, O_NONBLOCK) != 0) {
+    fail_system(errno, "descriptor {} is no socket to listen on", fd_.get());
+  }
+  if (const std::optional<IpAddress> ip = IpAddress::of(bound)) {
+    address_.host = ip->is_wildcard() ? host_name() : ip->text();
+    address_.port = port_of(bound);
+    is_local_ = ip->is_loopback();
+  } else if (const char* path = reinterpret_cast<const sockaddr_un&>(bound).sun_path;
+             *path != '\0') {
+    address_.path = std::filesystem::absolute(path);
+  }
+}
+
+Listener::~Listener() {
+  // Another server may have put its own socket there since.
+  struct stat now{};
+  if (own_file_.st_ino != 0 && lstat(address_.path.c_str(), &now) == 0 &&
+      now.st_ino == own_file_.st_ino && now.st_dev == own_file_.st_dev) {
+    unlink(address_.path.c_str());
+  }
+}
+
+std::string Listener::uri(std::string_view export_name, bool with_tls) const {
+  const std::string_view scheme = with_tls ? "nbds" : "nbd";
+  if (address_.host.empty()) {
+    return fmt::format("{}+unix:///{}?socket={}", scheme, percent_encoded(export_name),
+                       percent_encoded(address_.path.native()));
+  }
+  return fmt::format("{}://{}/{}", scheme, host_and_port(address_.host, address_.port),
+                     percent_encoded(export_name));
+}
+
+}  // namespace diskport

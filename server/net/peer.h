@@ -1,0 +1,18 @@
+#pragma once
+
+#include <sys/types.h>
+
+#include "server/net/ip_address.h"
+
+namespace diskport {
+
+// Who is at the other end of a connection.
+struct Peer {
+  static Peer of_socket(int fd);
+
+  std::string label;            // for the log
+  std::optional<IpAddress> ip;  // over TCP
+  std::optional<uid_t> user;    // over a Unix socket
+};
+
+}  // namespace diskport

@@ -1,0 +1,134 @@
+#include "server/net/socket.h"
+
+#include <netinet/tcp.h>
+
+#include <boost/asio/generic/stream_protocol.hpp>
+#include <boost/asio/io_context.hpp>
+#include <climits>
+
+#include "io/error.h"
+#include "server/net/asio_awaiter.h"
+
+namespace diskport {
+namespace {
+
+namespace asio = boost::asio;
+using Stream = asio::generic::stream_protocol;
+
+void set_option(int fd, int level, int name, int value) {
+  setsockopt(fd, level, name, &value, sizeof value);
+}
+
+int family_of(int fd) {
+  int family = AF_UNIX;
+  socklen_t size = sizeof family;
+  getsockopt(fd, SOL_SOCKET, SO_DOMAIN, &family, &size);
+  return family;
+}
+
+// A peer that has vanished is noticed within two minutes, whether or not replies are pending.
+void tune_tcp(int fd) {
+  set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
+  set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, 60);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 10);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, 6);
+  set_option(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, 120'000);
+}
+
+void consume(std::span<iovec>& parts, size_t bytes) {
+  for (; !parts.empty() && bytes >= parts[0].iov_len; parts = parts.subspan(1)) {
+    bytes -= parts[0].iov_len;
+  }
+  if (bytes == 0) return;
+  parts[0].iov_base = static_cast<uint8_t*>(parts[0].iov_base) + bytes;
+  parts[0].iov_len -= bytes;
+}
+
+}  // namespace
+
+struct Socket::State {
+  State(asio::io_context& context, int descriptor)
+      : fd(descriptor), family(family_of(fd)), socket(context) {}
+
+  const int fd;
+  const int family;
+  Stream::socket socket;
+  uint64_t receivable = UINT64_MAX;
+};
+
+Socket::Socket(EventLoop& loop, UniqueFd fd)
+    : state_(std::make_unique<State>(loop.context(), fd.get())) {
+  state_->socket.assign(Stream(state_->family, 0), fd.get());
+  fd.release();
+  state_->socket.native_non_blocking(true);
+  if (state_->family != AF_UNIX) tune_tcp(state_->fd);
+}
+
+Socket::~Socket() = default;
+
+Task<size_t> Socket::receive_some(Bytes into) {
+  if (state_->receivable == 0) co_return 0;
+  const AsioResult result = co_await AsioAwaiter([&](auto handler) {
+    state_->socket.async_read_some(asio::buffer(into.data(), into.size()), handler);
+  });
+  if (result.error && result.error != asio::error::eof) {
+    fail_system(result.error.value(), "cannot receive");
+  }
+  state_->receivable -= std::min(state_->receivable, result.value);
+  co_return result.value;
+}
+
+// Sending is tried in place, since there is nearly always room.
+Task<> Socket::send(std::span<iovec> parts, More more) {
+  consume(parts, 0);
+  while (!parts.empty()) {
+    msghdr message{};
+    message.msg_iov = parts.data();
+    message.msg_iovlen = std::min<size_t>(parts.size(), IOV_MAX);
+    const ssize_t sent =
+        sendmsg(state_->fd, &message, MSG_NOSIGNAL | (more == More::kYes ? MSG_MORE : 0));
+    if (sent >= 0) {
+      consume(parts, static_cast<size_t>(sent));
+    } else {
+      co_await wait_for_room(errno);
+    }
+  }
+}
+
+Task<> Socket::send_from(Pipe& pipe, uint64_t length) {
+  while (length > 0) {
+    const int64_t sent = pipe.drain(state_->fd, length);
+    if (sent >= 0) {
+      length -= static_cast<uint64_t>(sent);
+    } else {
+      co_await wait_for_room(static_cast<int>(-sent));
+    }
+  }
+}
+
+Task<> Socket::wait_for_room(int error) {
+  if (error != EAGAIN && error != EINTR) fail_system(error, "cannot send");
+  co_await AsioAwaiter(
+      [this](auto handler) { state_->socket.async_wait(Stream::socket::wait_write, handler); });
+}
+
+void Socket::abort() {
+  state_->receivable = 0;
+  shutdown(state_->fd, SHUT_RDWR);
+}
+
+void Socket::stop_receiving() {
+  shutdown(state_->fd, SHUT_RD);
+  // TCP goes on accepting data after that, so the end is counted as well. The margin is for a
+  // receive that has finished but not yet been handled.
+  boost::system::error_code ignored;
+  state_->receivable =
+      std::min<uint64_t>(state_->receivable, state_->socket.available(ignored) + kMiB);
+}
+
+void Socket::enlarge_buffer() {
+  if (state_->family == AF_UNIX) set_option(state_->fd, SOL_SOCKET, SO_SNDBUF, 2 * kMiB);
+}
+
+}  // namespace diskport

@@ -1,0 +1,33 @@
+#pragma once
+
+#include "io/unique_fd.h"
+#include "server/net/event_loop.h"
+#include "server/net/transport.h"
+
+namespace diskport {
+
+// A connected TCP or Unix socket.
+class Socket final : public Transport {
+ public:
+  Socket(EventLoop& loop, UniqueFd fd);
+  ~Socket() override;
+
+  Task<size_t> receive_some(Bytes into) override;
+  Task<> send(std::span<iovec> parts, More more) override;
+  bool can_splice() const override { return true; }
+  Task<> send_from(Pipe& pipe, uint64_t length) override;
+  void abort() override;
+
+  // Ends the incoming stream behind what has arrived so far.
+  void stop_receiving();
+  // Lets a Unix socket hold several large replies. TCP finds its own size.
+  void enlarge_buffer();
+
+ private:
+  Task<> wait_for_room(int error);
+
+  struct State;
+  std::unique_ptr<State> state_;
+};
+
+}  // namespace diskport

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <sys/uio.h>
+
+#include "io/bytes.h"
+#include "io/pipe.h"
+#include "io/task.h"
+
+namespace diskport {
+
+// A byte stream to one client, for the tasks of one loop. One may receive while another sends.
+// Failures throw Error.
+class Transport {
+ public:
+  // Whether more is about to follow, so that a short packet is not worth sending yet.
+  enum class More : uint8_t { kNo, kYes };
+
+  virtual ~Transport() = default;
+
+  // Yields 0 at the end of the stream.
+  virtual Task<size_t> receive_some(Bytes into) = 0;
+  // Sends everything. It may use `parts` up.
+  virtual Task<> send(std::span<iovec> parts, More more) = 0;
+  virtual bool can_splice() const { return false; }
+  virtual Task<> send_from(Pipe& /*pipe*/, uint64_t /*length*/) { std::terminate(); }
+  // Ends both directions: what is waiting fails or sees the end of the stream.
+  virtual void abort() = 0;
+
+  // False if the stream ended before the first byte. Fails if it ends later.
+  Task<bool> try_receive(Bytes into);
+  Task<> receive(Bytes into);
+  Task<> send_bytes(ConstBytes bytes, More more = More::kNo);
+};
+
+inline iovec as_iovec(ConstBytes bytes) {
+  // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): iovec serves both directions
+  return {const_cast<uint8_t*>(bytes.data()), bytes.size()};
+}
+
+}  // namespace diskport

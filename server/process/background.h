@@ -1,0 +1,41 @@
+#pragma once
+
+#include <filesystem>
+
+#include "io/unique_fd.h"
+
+namespace diskport {
+
+// Puts the process into the background once it is ready, so that the shell's next command finds it
+// working, and an error in starting still reaches the terminal and the exit code.
+class Background {
+ public:
+  // Forks, and returns only in the child. The parent exits when the child is ready or has ended.
+  // Call it before any thread is started.
+  Background();
+
+  // Lets the parent go. From then on the log goes to syslog, unless stderr is kept.
+  void ready(bool keep_stderr);
+
+ private:
+  UniqueFd to_parent_;
+};
+
+// A file that holds this process's ID for as long as the object lives.
+class PidFile {
+ public:
+  // Fails if a running process owns the file.
+  explicit PidFile(const std::filesystem::path& path);
+  PidFile(const PidFile&) = delete;
+  PidFile& operator=(const PidFile&) = delete;
+  ~PidFile();
+
+ private:
+  std::filesystem::path path_;
+  UniqueFd fd_;
+};
+
+// Settings of the process that suit a server: many descriptors, and no death by SIGPIPE or SIGXFSZ.
+void prepare_process();
+
+}  // namespace diskport

@@ -1,0 +1,57 @@
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <mutex>
+
+#include "server/exports/catalog.h"
+#include "server/nbd/request_budget.h"
+
+namespace diskport {
+
+struct Limits {
+  // Connections past negotiation. 0 for no limit.
+  size_t connections = 1024;
+  // The time that a client has for negotiating, not counting its waits for the server.
+  std::chrono::seconds negotiation_time{10};
+};
+
+// What the server offers, and on what terms. It never changes; a reload makes a new one.
+struct Offer {
+  std::shared_ptr<Catalog> catalog;
+  Limits limits;
+};
+
+// What all connections of a server share. Thread-safe.
+class Service {
+ public:
+  std::shared_ptr<const Offer> offer() const {
+    const std::lock_guard lock(mutex_);
+    return offer_;
+  }
+  void set_offer(std::shared_ptr<const Offer> offer) {
+    const std::lock_guard lock(mutex_);
+    offer_.swap(offer);
+  }
+
+  // A seat is the right to be past negotiation.
+  bool try_take_seat(size_t limit) {
+    size_t taken = seats_taken_;
+    while (limit == 0 || taken < limit) {
+      if (seats_taken_.compare_exchange_weak(taken, taken + 1)) return true;
+    }
+    return false;
+  }
+  void leave_seat() { --seats_taken_; }
+  size_t seats_taken() const { return seats_taken_; }
+
+  nbd::SharedBudget& budget() { return budget_; }
+
+ private:
+  mutable std::mutex mutex_;
+  std::shared_ptr<const Offer> offer_;
+  std::atomic<size_t> seats_taken_ = 0;
+  nbd::SharedBudget budget_;
+};
+
+}  // namespace diskport

@@ -1,0 +1,49 @@
+#pragma once
+
+#include <future>
+#include <list>
+#include <thread>
+
+#include "io/condition.h"
+#include "server/connection.h"
+
+namespace diskport {
+
+// A thread with an event loop, and the connections that live on it. The calls are for other
+// threads, and return at once.
+class Worker {
+ public:
+  // `max_negotiating` is this worker's share of the clients that may be negotiating. `on_end` is
+  // called on the worker's thread when it has nothing more to do.
+  Worker(Runtime& runtime, Service& service, size_t max_negotiating, std::function<void()> on_end);
+  // Waits for the thread. Call stop() first.
+  ~Worker();
+
+  size_t load() const { return load_; }
+  void adopt(UniqueFd socket);
+  // Gives spare memory and pipes back.
+  void trim();
+  // Drains the connections, and ends.
+  void stop();
+
+ private:
+  Task<> live_until_stopped();
+  Detached host(UniqueFd socket);
+  void make_room_to_negotiate();
+
+  Service& service_;
+  const size_t max_negotiating_;
+  std::atomic<size_t> load_ = 0;
+  std::promise<void> may_exit_;
+
+  // Of the worker's thread.
+  EventLoop* loop_ = nullptr;
+  PipePool pipes_;
+  std::list<Connection> connections_;  // oldest first
+  Condition changed_;
+  bool is_stopping_ = false;
+
+  std::thread thread_;
+};
+
+}  // namespace diskport

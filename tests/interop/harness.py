@@ -1,0 +1,185 @@
+"""Starting diskport and the programs that judge it."""
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, Optional, Union
+
+import nbd
+import pytest
+
+KIB, MIB, GIB, TIB = 1 << 10, 1 << 20, 1 << 30, 1 << 40
+ROOT = Path(__file__).resolve().parents[2]
+DISKPORT = Path(os.environ.get("DISKPORT", ROOT / "build/diskport")).resolve()
+PATIENCE = 60  # seconds; only a hang should ever reach it
+
+Word = Union[str, Path, int]
+Done = subprocess.CompletedProcess[str]
+
+
+def attempt(*command: Word, **options: Any) -> Done:
+    """Runs a program to its end. A crash or a sanitizer's report fails the test."""
+    options.setdefault("timeout", PATIENCE)
+    if "input" not in options:
+        options.setdefault("stdin", subprocess.DEVNULL)
+    done = subprocess.run([str(word) for word in command], capture_output=True, text=True,
+                          errors="surrogateescape", **options)
+    assert done.returncode >= 0, done.stderr
+    assert_no_sanitizer_report(done.stderr)
+    return done
+
+
+def run(*command: Word, **options: Any) -> str:
+    done = attempt(*command, **options)
+    assert done.returncode == 0, f"{command}: {done.stdout}{done.stderr}"
+    return done.stdout
+
+
+def assert_no_sanitizer_report(log: str) -> None:
+    assert "Sanitizer" not in log and "runtime error" not in log, log
+
+
+def refusal(*arguments: Word, **options: Any) -> str:
+    """The message with which diskport refuses to run."""
+    done = attempt(DISKPORT, *arguments, **options)
+    assert done.returncode == 1, done
+    return done.stderr
+
+
+def refusal_to_serve(*arguments: Word) -> str:
+    return refusal("serve", "-k", "refused.sock", *arguments)
+
+
+def info(*arguments: Word) -> Any:
+    return json.loads(run(DISKPORT, "info", "--json", *arguments))
+
+
+def wait_until(condition: Callable[[], Any]) -> None:
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.005)
+
+
+def errno_of(call: Callable[..., Any], *arguments: Any) -> int:
+    with pytest.raises(nbd.Error) as caught:
+        call(*arguments)
+    return int(caught.value.errnum)
+
+
+class Server:
+    """`diskport serve` on a Unix socket. Leaving the block stops it and demands a clean exit."""
+
+    def __init__(self, *arguments: Word, socket: Optional[Path] = None,
+                 prefix: Sequence[Word] = (), listen: bool = True) -> None:
+        self.folder = tempfile.TemporaryDirectory()  # short, unlike a test's own
+        self.socket = socket or Path(self.folder.name) / "nbd.sock"
+        self.log_file = Path(self.folder.name) / "log"
+        self.handles: list[Any] = []
+        command = [*prefix, DISKPORT, "serve", *(["-k", self.socket] if listen else []), *arguments]
+        with self.log_file.open("w") as log:
+            self.process = subprocess.Popen([str(word) for word in command], stderr=log,
+                                            stdin=subprocess.DEVNULL)
+        wait_until(lambda: ": ready" in self.log or self.process.poll() is not None)
+        assert self.process.poll() is None, self.log
+
+    def __enter__(self) -> "Server":
+        return self
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        try:
+            if kind is None and self.process.returncode is None:
+                assert self.stop() == 0, self.log
+            assert_no_sanitizer_report(self.log)
+        finally:
+            if kind is not None:
+                print(self.log)
+            self.kill()
+
+    @property
+    def log(self) -> str:
+        return self.log_file.read_text(errors="surrogateescape")
+
+    def uri(self, export: str = "") -> str:
+        return f"nbd+unix:///{export}?socket={self.socket}"
+
+    def connect(self, export: str = "", contexts: Sequence[str] = ("base:allocation",),
+                structured: bool = True) -> Any:
+        handle = nbd.NBD()
+        handle.set_strict_mode(0)
+        handle.set_export_name(export)
+        handle.set_request_structured_replies(structured)
+        for context in contexts:
+            handle.add_meta_context(context)
+        handle.connect_unix(str(self.socket))
+        self.handles.append(handle)
+        return handle
+
+    def exports(self) -> list[str]:
+        listing = json.loads(run("nbdinfo", "--list", "--json", self.uri()))
+        return [export["export-name"] for export in listing["exports"]]
+
+    def read(self, export: str = "") -> bytes:
+        handle = self.connect(export)
+        data = read_range(handle, 0, handle.get_size())
+        handle.shutdown()
+        return data
+
+    def memory(self, field: str = "VmHWM") -> int:
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split(field + ":")[1].split()[0]) * KIB
+
+    def stop(self) -> int:
+        self.process.send_signal(signal.SIGTERM)
+        return self.process.wait(PATIENCE)
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+
+def read_range(handle: Any, offset: int, length: int) -> bytes:
+    end = offset + length
+    return b"".join(handle.pread(min(4 * MIB, end - at), at) for at in range(offset, end, 4 * MIB))
+
+
+def extents(handle: Any, context: str = "base:allocation") -> list[tuple[int, int, int]]:
+    """(offset, length, flags) for a whole export, neighbours merged."""
+    found: list[tuple[int, int, int]] = []
+
+    def collect(name: str, offset: int, entries: list[int], _: Any) -> None:
+        for length, flags in zip(entries[::2], entries[1::2]) if name == context else ():
+            if found and found[-1][2] == flags:
+                found[-1] = (found[-1][0], found[-1][1] + length, flags)
+            else:
+                found.append((offset, length, flags))
+            offset += length
+
+    while (done := sum(found[-1][:2]) if found else 0) < handle.get_size():
+        handle.block_status(min(handle.get_size() - done, 2 * GIB), done, collect)
+    return found
+
+
+def corpus(folder: str) -> Iterator[tuple[Path, Any]]:
+    """Each file of a corpus folder with its manifest entry."""
+    if "DISKPORT_CORPUS" not in os.environ:
+        pytest.skip("DISKPORT_CORPUS is not set")
+    root = Path(os.environ["DISKPORT_CORPUS"]) / folder
+    entries = json.loads((root / "manifest.json").read_text())
+    assert entries
+    return ((root / entry["file"], entry) for entry in entries)
+
+
+@contextlib.contextmanager
+def background(*command: Word, **options: Any) -> Iterator["subprocess.Popen[bytes]"]:
+    process = subprocess.Popen([str(word) for word in command], **options)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        process.wait(PATIENCE)

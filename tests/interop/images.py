@@ -1,0 +1,132 @@
+"""Images made, changed and judged by QEMU, and edited byte by byte."""
+import random
+import struct
+from pathlib import Path
+from typing import Union
+
+from harness import KIB, MIB, Word, attempt, run
+
+PathName = Union[str, Path]
+COPIED = 1 << 63
+OFFSET_MASK = 0x00FFFFFFFFFFFE00
+
+
+def noise(size: int, seed: int = 0) -> bytes:
+    return random.Random(seed).randbytes(size)
+
+
+def compressible(size: int, seed: int = 0) -> bytes:
+    """About half as large when compressed, with matches near and far, and different everywhere."""
+    rng = random.Random(seed)
+    data = bytearray(rng.randbytes(64))
+    while len(data) < size:
+        start = len(data) - rng.randrange(1, min(len(data), rng.choice([30 * KIB, 3 * MIB])))
+        data += data[start:start + rng.randrange(600)] + rng.randbytes(rng.randrange(300)).hex().encode()
+    return bytes(data[:size])
+
+
+def write(path: PathName, data: bytes) -> Path:
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Path(path).write_bytes(data)
+    return Path(path)
+
+
+def format_of(path: PathName) -> str:
+    return Path(path).suffix[1:]
+
+
+def create(path: PathName, size: Word = "4M", options: str = "", backing: PathName = "") -> Path:
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    run("qemu-img", "create", "-q", "-f", format_of(path), *(["-o", options] if options else []),
+        *(["-u", "-b", backing, "-F", format_of(backing)] if backing else []), path, size)
+    return Path(path)
+
+
+def convert(data: bytes, path: PathName, *flags: Word) -> Path:
+    source = write(f"{path}.source", data)
+    run("qemu-img", "convert", "-f", "raw", "-O", format_of(path), *flags, source, path)
+    source.unlink()
+    return Path(path)
+
+
+def qemu_io(target: PathName, *commands: str, flags: tuple[Word, ...] = ()) -> str:
+    output = run("qemu-io", *flags, *(word for command in commands for word in ("-c", command)), target)
+    assert "failed" not in output, output
+    return output
+
+
+def qemu_read(*source: Word) -> bytes:
+    run("qemu-img", "convert", "-O", "raw", *source, "read-by-qemu")
+    return Path("read-by-qemu").read_bytes()
+
+
+def qemu_check(*target: Word) -> int:
+    """0 clean, 2 corrupt, 3 only leaks."""
+    return attempt("qemu-img", "check", *target).returncode
+
+
+def assert_clean(*target: Word) -> None:
+    assert "No errors were found" in run("qemu-img", "check", *target)
+
+
+def assert_same(actual: bytes, expected: bytes) -> None:
+    if actual != expected:
+        assert len(actual) == len(expected)
+        first = next(at for at in range(len(actual)) if actual[at] != expected[at])
+        raise AssertionError(f"differs from byte {first}: {actual[first:first + 8]!r}, "
+                             f"expected {expected[first:first + 8]!r}")
+
+
+def peek(path: PathName, offset: int, layout: str = ">Q") -> int:
+    with open(path, "rb") as file:
+        file.seek(offset)
+        return int(struct.unpack(layout, file.read(struct.calcsize(layout)))[0])
+
+
+def poke(path: PathName, offset: int, value: Union[int, bytes], layout: str = ">Q") -> None:
+    with open(path, "r+b") as file:
+        file.seek(offset)
+        file.write(value if isinstance(value, bytes) else struct.pack(layout, value))
+
+
+class Qcow2:
+    """Where things lie in a qcow2 image with the default sizes."""
+    INCOMPATIBLE, COMPATIBLE, AUTOCLEAR = 72, 80, 88
+
+    def __init__(self, path: PathName) -> None:
+        self.path = path
+        self.l1 = peek(path, 40)
+        self.l2 = peek(path, self.l1) & OFFSET_MASK
+        self.refcount_table = peek(path, 48)
+        self.refcount_block = peek(path, self.refcount_table)
+
+    def data(self, cluster: int) -> int:
+        return peek(self.path, self.l2 + 8 * cluster) & OFFSET_MASK
+
+    def set_entry(self, cluster: int, entry: int) -> None:
+        poke(self.path, self.l2 + 8 * cluster, entry)
+
+    def set_refcount(self, offset: int, count: int) -> None:
+        poke(self.path, self.refcount_block + 2 * (offset >> 16), count, ">H")
+
+
+class Qed:
+    FEATURES, COMPAT, AUTOCLEAR = 16, 24, 32
+    NEED_CHECK = 2
+
+    def __init__(self, path: PathName) -> None:
+        self.path = path
+        self.l1 = peek(path, 40, "<Q")
+        self.l2 = peek(path, self.l1, "<Q")
+
+    def data(self, cluster: int) -> int:
+        return peek(self.path, self.l2 + 8 * cluster, "<Q")
+
+    def set_entry(self, cluster: int, entry: int) -> None:
+        poke(self.path, self.l2 + 8 * cluster, entry, "<Q")
+
+    def needs_check(self) -> bool:
+        return bool(peek(self.path, self.FEATURES, "<Q") & self.NEED_CHECK)
+
+    def mark_dirty(self) -> None:
+        poke(self.path, self.FEATURES, peek(self.path, self.FEATURES, "<Q") | self.NEED_CHECK, "<Q")

@@ -1,0 +1,62 @@
+#include "io/cache.h"
+
+#include <gtest/gtest.h>
+
+#include "tests/support/helpers.h"
+
+namespace diskport::test {
+namespace {
+
+Task<Buffer> slow_block(uint64_t key, std::atomic<int>& loads) {
+  ++loads;
+  co_await run_compute([] {});
+  if (key == 13) fail(EIO, "unlucky");
+  co_return Buffer::copy_of(ByteVector(4 * kKiB, static_cast<uint8_t>(key)));
+}
+
+Task<> fetch(Cache::Partition& blocks, uint64_t key, std::atomic<int>& loads) {
+  const Cache::Loader loader = [&] { return slow_block(key, loads); };
+  const Cache::Block block = co_await blocks.get(key, loader);
+  EXPECT_EQ(block->bytes().back(), static_cast<uint8_t>(key));
+}
+
+Task<> fetch_range(Cache::Partition& blocks, uint64_t first, uint64_t end,
+                   std::atomic<int>& loads) {
+  for (uint64_t key = first; key < end; ++key) co_await fetch(blocks, key, loads);
+}
+
+TEST(Cache, StaysWithinItsBudgetAndKeepsWhatIsHeld) {
+  Driver driver(Aio::kThreads, 100 * kKiB);
+  std::atomic<int> loads = 0;
+  {
+    Cache::Partition blocks(driver.runtime.cache);
+    driver.run(fetch(blocks, 1, loads));
+    const Cache::Block held = blocks.find(1);
+    driver.run(fetch_range(blocks, 100, 600, loads));
+    EXPECT_LE(driver.runtime.cache.used(), 100 * kKiB);
+    EXPECT_GT(driver.runtime.cache.used(), 80 * kKiB);
+    EXPECT_EQ(blocks.find(1), held);
+    EXPECT_EQ(blocks.find(100), nullptr);
+  }
+  EXPECT_EQ(driver.runtime.cache.used(), 0U);
+}
+
+TEST(Cache, ConcurrentReadersShareOneLoad) {
+  Driver driver;
+  Cache::Partition blocks(driver.runtime.cache);
+  std::atomic<int> loads = 0;
+  on_threads(driver.runtime, 4, [&](size_t) { return fetch_range(blocks, 100, 400, loads); });
+  EXPECT_EQ(loads, 300);
+}
+
+TEST(Cache, AFailedLoadIsTriedAgainByTheNextReader) {
+  Driver driver;
+  Cache::Partition blocks(driver.runtime.cache);
+  std::atomic<int> loads = 0;
+  std::array both{fetch(blocks, 13, loads), fetch(blocks, 13, loads)};
+  EXPECT_EQ(driver.error_of(when_all(both)), EIO);
+  EXPECT_EQ(loads, 2);
+}
+
+}  // namespace
+}  // namespace diskport::test

@@ -1,0 +1,128 @@
+// The File contract, on real files, for each backend with and without O_DIRECT.
+#include <gtest/gtest.h>
+#include <sys/resource.h>
+
+#include <csignal>
+#include <fstream>
+
+#include "io/file_location.h"
+#include "tests/support/helpers.h"
+
+namespace diskport::test {
+namespace {
+
+class FileTest : public testing::TestWithParam<std::tuple<Aio, CacheMode>> {
+ protected:
+  FileTest() : driver(std::get<0>(GetParam())) {}
+
+  std::shared_ptr<File> open(const ByteVector& content) {
+    std::ofstream(path) << as_text(content);
+    return FileLocation(path).open({.writable = true, .cache = std::get<1>(GetParam())});
+  }
+
+  ByteVector stored() const {
+    std::ifstream in(path);
+    return {std::istreambuf_iterator<char>(in), {}};
+  }
+
+  Driver driver;
+  TemporaryFolder folder;
+  std::filesystem::path path = folder / "file";
+};
+
+TEST_P(FileTest, UsesTheBackendAskedFor) { EXPECT_EQ(driver.runtime.aio, std::get<0>(GetParam())); }
+
+TEST_P(FileTest, ReadsAreShortOnlyAtTheEnd) {
+  const ByteVector content = noise((3 * kMiB) + 77);
+  const auto file = open(content);
+  ByteVector got(content.size() + 999);
+  EXPECT_EQ(driver.run(file->read_some(HostOffset(5), got)), content.size() - 5);
+  EXPECT_TRUE(std::equal(content.begin() + 5, content.end(), got.begin()));
+  EXPECT_EQ(driver.run(file->read_some(HostOffset(4 * kMiB), got)), 0U);
+  EXPECT_EQ(driver.error_of(file->read(HostOffset(0), got)), EIO);
+}
+
+TEST_P(FileTest, UnalignedWritesAndZeroingMatchAModel) {
+  ByteVector model = noise((2 * kMiB) + 100);
+  const auto file = open(model);
+  std::mt19937_64 random(1);
+  for (uint64_t step = 0; step < 200; ++step) {
+    const uint64_t offset = step % 10 == 0 ? model.size() - 1 - step : random() % model.size();
+    const uint64_t length =
+        std::min(model.size() - offset, 1 + (random() % (uint64_t{64} << (step % 16))));
+    const Bytes range = Bytes(model).subspan(offset, length);
+    if (step % 3 == 0) {
+      zero_bytes(range);
+      driver.run(file->zero(HostOffset(offset), length,
+                            step % 2 == 0 ? Provision::kSparse : Provision::kAllocated));
+    } else {
+      copy_bytes(noise(length, step), range);
+      driver.run(file->write(HostOffset(offset), range));
+    }
+  }
+  driver.run(file->sync());
+  EXPECT_EQ(stored(), model);
+}
+
+Task<> write_every_fourth_byte(File& file, size_t first) {
+  const ByteVector mark(1, static_cast<uint8_t>(first + 1));
+  std::vector<Task<>> writes;
+  for (uint64_t offset = first; offset < file.size(); offset += 4) {
+    writes.push_back(file.write(HostOffset(offset), mark));
+  }
+  co_await when_all(writes);
+}
+
+TEST_P(FileTest, ConcurrentWritesToOneSectorAllLand) {
+  const auto file = open(ByteVector(700));
+  on_threads(driver.runtime, 4,
+             [&](size_t number) { return write_every_fourth_byte(*file, number); });
+  const ByteVector after = stored();
+  ASSERT_EQ(after.size(), 700U);
+  for (size_t offset = 0; offset < after.size(); ++offset)
+    ASSERT_EQ(after[offset], (offset % 4) + 1);
+}
+
+TEST_P(FileTest, PunchedHolesAreFoundAndFilledOnesAreNot) {
+  const auto file = open(noise(3 * kMiB));
+  EXPECT_FALSE(driver.run(file->probe(HostOffset(kMiB), 2 * kMiB)).is_hole);
+  ASSERT_TRUE(driver.run(file->try_zero(HostOffset(kMiB), kMiB, Provision::kSparse)));
+  const FileRun hole = driver.run(file->probe(HostOffset(kMiB), 2 * kMiB));
+  EXPECT_TRUE(hole.is_hole);
+  EXPECT_EQ(hole.length, kMiB);
+  driver.run(file->write(HostOffset(kMiB), noise(10)));
+  EXPECT_FALSE(driver.run(file->probe(HostOffset(kMiB), kMiB)).is_hole);
+}
+
+TEST_P(FileTest, ResizingAddsZeros) {
+  const auto file = open(noise(1000));
+  driver.run(file->resize(10, Provision::kSparse));
+  driver.run(file->resize(9000, Provision::kAllocated));
+  ByteVector expected = noise(10);
+  expected.resize(9000);
+  EXPECT_EQ(file->size(), 9000U);
+  EXPECT_EQ(stored(), expected);
+}
+
+// The file size limit cuts the write short, and then fails the rest.
+TEST_P(FileTest, AShortWriteIsNotTakenForSuccess) {
+  const auto file = open({});
+  rlimit before{};
+  getrlimit(RLIMIT_FSIZE, &before);
+  const rlimit limited{64 * kKiB, before.rlim_max};
+  std::signal(SIGXFSZ, SIG_IGN);
+  setrlimit(RLIMIT_FSIZE, &limited);
+  const Buffer data = Buffer::copy_of(noise(128 * kKiB));
+  const int error = driver.error_of(file->write(HostOffset(0), data.bytes()));
+  setrlimit(RLIMIT_FSIZE, &before);
+  EXPECT_EQ(error, EFBIG);
+  EXPECT_EQ(stored(), noise(64 * kKiB));
+}
+
+INSTANTIATE_TEST_SUITE_P(All, FileTest,
+                         testing::Combine(testing::Values(Aio::kIoUring, Aio::kThreads),
+                                          testing::Values(CacheMode::kWriteback,
+                                                          CacheMode::kNone)));
+
+}  // namespace
+}  // namespace diskport::test

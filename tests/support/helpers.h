@@ -1,0 +1,73 @@
+#pragma once
+
+#include <filesystem>
+#include <random>
+
+#include "io/error.h"
+#include "io/offload.h"
+
+namespace diskport::test {
+
+inline ByteVector noise(size_t size, uint64_t seed = 0) {
+  std::mt19937_64 random(seed);
+  ByteVector bytes(size);
+  for (uint8_t& byte : bytes) byte = static_cast<uint8_t>(random());
+  return bytes;
+}
+
+// A runtime and a loop for the calling thread.
+struct Driver {
+  explicit Driver(Aio aio = Aio::kThreads, uint64_t cache_size = kDefaultCacheSize)
+      : runtime(aio, cache_size), loop(runtime) {}
+
+  template <typename T>
+  T run(Task<T> task) {
+    return loop.run(std::move(task));
+  }
+
+  // The errno value with which the task fails, or 0.
+  template <typename T>
+  int error_of(Task<T> task) {
+    try {
+      run(std::move(task));
+    } catch (const Error& error) {
+      return error.code();
+    }
+    return 0;
+  }
+
+  Runtime runtime;
+  Loop loop;
+};
+
+// Runs a task on each of several threads, each with a loop of its own.
+template <typename MakeTask>
+void on_threads(Runtime& runtime, size_t count, MakeTask make_task) {
+  std::vector<std::jthread> threads;
+  threads.reserve(count);
+  for (size_t number = 0; number < count; ++number) {
+    threads.emplace_back([&, number] { Loop(runtime).run(make_task(number)); });
+  }
+}
+
+class TemporaryFolder {
+ public:
+  TemporaryFolder() {
+    std::string name = std::filesystem::temp_directory_path() / "diskport-test-XXXXXX";
+    if (mkdtemp(name.data()) == nullptr) fail_system(errno, "cannot create {}", name);
+    path_ = name;
+  }
+  TemporaryFolder(const TemporaryFolder&) = delete;
+  TemporaryFolder& operator=(const TemporaryFolder&) = delete;
+  ~TemporaryFolder() {
+    std::error_code ignored;
+    std::filesystem::remove_all(path_, ignored);
+  }
+
+  std::filesystem::path operator/(std::string_view name) const { return path_ / name; }
+
+ private:
+  std::filesystem::path path_;
+};
+
+}  // namespace diskport::test
