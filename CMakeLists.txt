@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.25)
 project(diskport VERSION 0.1.0 DESCRIPTION "NBD server for VM images and backups" LANGUAGES CXX)
 
 option(DISKPORT_TESTS "Build the tests" OFF)
+option(DISKPORT_LZO "Read lzop streams; liblzo2 is under the GPL" ON)
 option(DISKPORT_WERROR "Treat compiler warnings as errors" OFF)
 option(DISKPORT_UNITY "Compile each folder as one unit" ON)
 set(DISKPORT_SANITIZE "" CACHE STRING "For -fsanitize=, such as address,undefined or thread")
@@ -35,8 +36,10 @@ find_package(nlohmann_json REQUIRED)
 find_package(OpenSSL 3 REQUIRED)
 find_package(PkgConfig REQUIRED)
 find_package(spdlog REQUIRED)
+find_package(tomlplusplus REQUIRED)
 find_package(Threads REQUIRED)
 pkg_check_modules(Codecs REQUIRED IMPORTED_TARGET libzstd libdeflate zlib)
+pkg_check_modules(System REQUIRED IMPORTED_TARGET blkid libnl-genl-3.0 libsystemd)
 pkg_check_modules(Uring REQUIRED IMPORTED_TARGET liburing)
 
 # Gives a target every .cpp file in and below a folder. Each folder is compiled as one unit, because
@@ -58,7 +61,12 @@ diskport_sources(diskport_io io)
 target_include_directories(diskport_io PUBLIC ${PROJECT_SOURCE_DIR})
 target_link_libraries(diskport_io
   PUBLIC Boost::headers fmt::fmt Threads::Threads
-  PRIVATE spdlog::spdlog PkgConfig::Codecs PkgConfig::Uring)
+  PRIVATE spdlog::spdlog OpenSSL::Crypto PkgConfig::Codecs PkgConfig::Uring)
+if(DISKPORT_LZO)
+  pkg_check_modules(Lzo REQUIRED IMPORTED_TARGET lzo2)
+  target_compile_definitions(diskport_io PRIVATE DISKPORT_LZO)
+  target_link_libraries(diskport_io PRIVATE PkgConfig::Lzo)
+endif()
 
 add_library(diskport_formats STATIC)
 diskport_sources(diskport_formats formats)
@@ -69,7 +77,7 @@ target_link_libraries(diskport_formats
 add_library(diskport_server STATIC)
 diskport_sources(diskport_server server)
 target_compile_definitions(diskport_server PRIVATE DISKPORT_VERSION="${PROJECT_VERSION}")
-target_link_libraries(diskport_server PUBLIC diskport_formats PRIVATE CLI11::CLI11)
+target_link_libraries(diskport_server PUBLIC diskport_formats PRIVATE CLI11::CLI11 OpenSSL::SSL PkgConfig::System tomlplusplus::tomlplusplus)
 
 add_executable(diskport server/cli/main.cpp)
 target_link_libraries(diskport PRIVATE diskport_server)

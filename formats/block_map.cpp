@@ -12,9 +12,7 @@ constexpr size_t kMaxOpenPages = 2048;
 
 Task<Buffer> read_page(const IndexFile& index, BlobRef blob) {
   Buffer page = co_await index.read(blob);
-  if (page.size() != kEntries * sizeof(Le64)) {
-    fail(EIO, "{}: the index is malformed; delete it and it will be rebuilt", index.file().name());
-  }
+  if (page.size() != kEntries * sizeof(Le64)) index.report_damage();
   co_return page;
 }
 

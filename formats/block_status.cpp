@@ -12,7 +12,7 @@ Task<BlockStatus> status_within(const Run& run, uint64_t skip) {
   if (run.reads_as_zeros()) {
     status.is_zero = true;
     status.is_hole = !extent.has_storage;
-  } else if (extent.kind == Extent::kData) {
+  } else if (extent.is_plain_data()) {
     const FileRun stored = co_await extent.file->probe(extent.host + skip, status.length);
     status.length = stored.length;
     status.is_zero = stored.is_hole;

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "formats/data_cipher.h"
 #include "io/error.h"
 
 namespace diskport {
@@ -70,14 +71,16 @@ Task<> Chain::read_runs(const Runs& runs, GuestOffset origin, Bytes into) const 
 
 Task<> Chain::read_run(const Run& run, Bytes into) const {
   const Extent& extent = run.extent;
-  if (extent.kind == Extent::kData) {
+  if (extent.is_plain_data()) {
     co_await extent.file->read(extent.host, into);
+  } else if (extent.kind == Extent::kData) {
+    co_await extent.cipher->read(*extent.file, extent.host, run.offset, into);
   } else if (extent.kind == Extent::kEncoded) {
     co_await run.image->decode(extent.token, run.offset, into);
   } else if (extent.kind == Extent::kLost && lost_ == LostBytes::kFail) {
     fail(EIO,
          "{}: the {} bytes at disk offset {} are missing from the file, which is cut or "
-         "damaged; use a complete copy",
+         "damaged; use a complete copy, or pass --salvage to get zeros",
          run.image->name(), extent.length, run.offset);
   } else {
     zero_bytes(into);

@@ -28,11 +28,13 @@ enum class LostBytes : uint8_t { kFail, kReadAsZeros };
 // An image on top of its backing images. Past the end of a layer are zeros, the top one included.
 class Chain {
  public:
-  explicit Chain(std::vector<std::shared_ptr<Image>> layers, LostBytes lost = LostBytes::kFail)
-      : layers_(std::move(layers)), lost_(lost) {}
+  // `size` is at most that of the top image.
+  Chain(std::vector<std::shared_ptr<Image>> layers, uint64_t size,
+        LostBytes lost = LostBytes::kFail)
+      : layers_(std::move(layers)), size_(size), lost_(lost) {}
 
   Image& top() const { return *layers_.front(); }
-  uint64_t size() const { return top().size(); }
+  uint64_t size() const { return size_; }
 
   // Replaces `runs` with the first few runs of a range, neighbours merged. Yields their length.
   Task<uint64_t> walk(GuestOffset offset, uint64_t length, Runs& runs) const;
@@ -48,6 +50,7 @@ class Chain {
   Task<> read_run(const Run& run, Bytes into) const;
 
   std::vector<std::shared_ptr<Image>> layers_;
+  uint64_t size_;
   LostBytes lost_;
 };
 

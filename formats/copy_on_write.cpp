@@ -1,5 +1,6 @@
 #include "formats/copy_on_write.h"
 
+#include "formats/data_cipher.h"
 #include "io/buffer.h"
 #include "io/error.h"
 
@@ -10,70 +11,111 @@ constexpr size_t kMaxParallelWrites = 16;
 // Writing this many zeros is no slower than any other way to get them.
 constexpr uint64_t kFewZeros = 64 * kKiB;
 
-Task<> put_zeros_fast(File& file, HostOffset host, Content content) {
-  const bool zeroed = co_await file.try_zero(host, content.length, content.provision);
-  if (!zeroed) fail(ENOTSUP, "{}: its file system has no fast way to zero", file.name());
+// Where the disk's bytes from `guest` on are stored.
+struct Destination {
+  Destination from(GuestOffset later) const {
+    return {file, cipher, host + (later - guest), later};
+  }
+
+  File* file;
+  const DataCipher* cipher;
+  HostOffset host;
+  GuestOffset guest;
+};
+
+Task<> put_bytes(Destination to, ConstBytes data) {
+  if (to.cipher != nullptr) return to.cipher->write(*to.file, to.host, to.guest, data);
+  return to.file->write(to.host, data);
 }
 
-Task<> put(File& file, HostOffset host, Content content) {
-  if (content.data != nullptr) return file.write(host, {content.data, content.length});
-  if (content.must_be_fast && content.length > kFewZeros)
-    return put_zeros_fast(file, host, content);
-  return file.zero(host, content.length, content.provision);
+Task<> put_zeros(Destination to, Content zeros) {
+  bool is_done = false;
+  if (to.cipher == nullptr)
+    is_done = co_await to.file->try_zero(to.host, zeros.length, zeros.provision);
+  if (is_done) co_return;
+  if (zeros.must_be_fast && zeros.length > kFewZeros) {
+    fail(ENOTSUP, "{}: there is no fast way to zero its data", to.file->name());
+  }
+  const Buffer buffer(std::min(zeros.length, kCopyBufferSize));
+  zero_bytes(buffer.bytes());
+  for (const GuestOffset end = to.guest + zeros.length; to.guest < end;) {
+    const uint64_t step =
+        std::min(end - to.guest, kCopyBufferSize - to.guest.within(kCopyBufferSize));
+    co_await put_bytes(to, buffer.bytes().first(step));
+    to = to.from(to.guest + step);
+  }
+}
+
+Task<> put(Destination to, Content content) {
+  if (content.data == nullptr) return put_zeros(to, content);
+  return put_bytes(to, {content.data, content.length});
 }
 
 // Fills an allocation: new content in the middle, and on either side what the chain shows there.
+// No sector is written twice.
 class Filler {
  public:
-  Filler(const Chain& chain, const Allocation& space) : chain_(chain), space_(space) {}
+  Filler(const Chain& chain, const Allocation& space, GuestOffset offset, Content content)
+      : chain_(chain),
+        space_(space),
+        content_(content),
+        start_(offset),
+        end_(offset + content.length) {}
 
-  Task<> fill(GuestOffset offset, Content content) const {
-    const GuestOffset content_end = offset + content.length;
-    const uint64_t head = co_await bytes_to_copy(space_.guest, offset - space_.guest);
-    const uint64_t tail =
-        co_await bytes_to_copy(content_end, space_.guest + space_.length - content_end);
-    const GuestOffset start = head == 0 ? offset : space_.guest;
-
-    if (head + tail != 0 && head + content.length + tail <= kCopyBufferSize) {
-      const Buffer whole(head + content.length + tail);
-      co_await chain_.read(start, whole.bytes().first(head));
-      co_await chain_.read(content_end, whole.bytes().last(tail));
-      const Bytes middle = whole.bytes().subspan(head, content.length);
-      if (content.data != nullptr) {
-        copy_bytes({content.data, content.length}, middle);
-      } else {
-        zero_bytes(middle);
-      }
-      co_await space_.file->write(host_of(start), whole.bytes());
+  Task<> fill() const {
+    const GuestOffset space_end = space_.guest + space_.length;
+    const bool has_head = co_await must_copy(space_.guest, start_);
+    const bool has_tail = co_await must_copy(end_, space_end);
+    const GuestOffset first = has_head ? space_.guest : start_;
+    const GuestOffset last = has_tail ? space_end : end_;
+    const GuestOffset middle = has_head ? start_.aligned_up(kSectorSize) : start_;
+    const GuestOffset middle_end = has_tail ? end_.aligned_down(kSectorSize) : end_;
+    if (middle >= middle_end || ((has_head || has_tail) && last - first <= kCopyBufferSize)) {
+      co_await assemble(first, last);
       co_return;
     }
-    co_await copy(start, head);
-    co_await put(*space_.file, host_of(offset), content);
-    co_await copy(content_end, tail);
+    co_await assemble(first, middle);
+    co_await put(destination_of(middle),
+                 content_.after(middle - start_).first(middle_end - middle));
+    co_await assemble(middle_end, last);
   }
 
  private:
-  HostOffset host_of(GuestOffset offset) const { return space_.host + (offset - space_.guest); }
-
-  // All of a side, or none of it if the space holds the right zeros already.
-  Task<uint64_t> bytes_to_copy(GuestOffset offset, uint64_t length) const {
-    if (length == 0 || !space_.is_zeroed) co_return length;
-    const bool zeros = co_await chain_.reads_as_zeros(offset, length);
-    co_return zeros ? 0 : length;
+  Destination destination_of(GuestOffset offset) const {
+    return Destination{space_.file, space_.cipher, space_.host, space_.guest}.from(offset);
   }
 
-  Task<> copy(GuestOffset offset, uint64_t length) const {
-    if (length == 0) co_return;
-    const Buffer buffer(std::min(length, kCopyBufferSize));
-    for (uint64_t done = 0; done < length; done += buffer.size()) {
-      const Bytes part = buffer.bytes().first(std::min(buffer.size(), length - done));
-      co_await chain_.read(offset + done, part);
-      co_await space_.file->write(host_of(offset + done), part);
+  // Not if the space holds the right zeros already.
+  Task<bool> must_copy(GuestOffset from, GuestOffset to) const {
+    if (from == to || !space_.is_zeroed) co_return from != to;
+    const bool zeros = co_await chain_.reads_as_zeros(from, to - from);
+    co_return !zeros;
+  }
+
+  Task<> assemble(GuestOffset from, GuestOffset to) const {
+    while (from < to) {
+      const GuestOffset stop = std::min(to, from.aligned_down(kSectorSize) + kCopyBufferSize);
+      const GuestOffset new_from = std::clamp(start_, from, stop);
+      const GuestOffset new_to = std::clamp(end_, from, stop);
+      const Buffer buffer(stop - from);
+      co_await chain_.read(from, buffer.bytes().first(new_from - from));
+      co_await chain_.read(new_to, buffer.bytes().last(stop - new_to));
+      const Bytes middle = buffer.bytes().subspan(new_from - from, new_to - new_from);
+      if (content_.data == nullptr) {
+        zero_bytes(middle);
+      } else if (!middle.empty()) {
+        copy_bytes({content_.data + (new_from - start_), middle.size()}, middle);
+      }
+      co_await put_bytes(destination_of(from), buffer.bytes());
+      from = stop;
     }
   }
 
   const Chain& chain_;
   const Allocation& space_;
+  const Content content_;
+  const GuestOffset start_;
+  const GuestOffset end_;
 };
 
 // Stores a leading part of the content in newly allocated space, and yields its length.
@@ -81,8 +123,8 @@ Task<uint64_t> relocate(const Chain& chain, GuestOffset offset, Content content)
   ImageWriter& writer = *chain.top().writer();
   const Allocation space = co_await writer.allocate(offset, content.length);
   const uint64_t covered = std::min(content.length, space.guest + space.length - offset);
-  const Filler filler(chain, space);
-  std::exception_ptr failure = co_await failure_of(filler.fill(offset, content.first(covered)));
+  const Filler filler(chain, space, offset, content.first(covered));
+  std::exception_ptr failure = co_await failure_of(filler.fill());
   if (!failure) failure = co_await failure_of(writer.link(space));
   if (failure) {
     co_await failure_of(writer.abandon(space));  // at worst it leaks
@@ -101,7 +143,8 @@ Task<uint64_t> overwrite(const Chain& chain, GuestOffset offset, Content content
     const Extent extent = co_await image.map(offset + done, content.length - done);
     if (extent.is_overwritable()) {
       image.writer()->check_overwrite(extent);
-      writes.push_back(put(*extent.file, extent.host, content.after(done).first(extent.length)));
+      const Destination to{extent.file, extent.cipher, extent.host, offset + done};
+      writes.push_back(put(to, content.after(done).first(extent.length)));
       done += extent.length;
     }
     more = extent.is_overwritable() && done < content.length;

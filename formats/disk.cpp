@@ -11,11 +11,6 @@ constexpr uint64_t kChangeStep = 64 * kMiB;
 // A hint is honoured this far, or it could push everything else out of the page cache.
 constexpr uint64_t kMaxPrefetch = 64 * kMiB;
 
-template <typename T>
-Task<> assign(T& result, Task<T> task) {
-  result = co_await task;
-}
-
 }  // namespace
 
 Task<> Disk::holding(GuestOffset offset, uint64_t length, RangeLock::Mode mode, Task<> work) {
@@ -75,8 +70,10 @@ Task<> Disk::write(GuestOffset offset, ConstBytes data) {
   co_await begin_change(offset, data.size());
   const Content content = Content::of(data);
   uint64_t done = 0;
-  co_await holding(offset, data.size(), RangeLock::kShared,
-                   assign(done, overwrite(chain_, offset, content)));
+  if (is_aligned(offset.value() | data.size(), writer_->write_unit())) {
+    co_await holding(offset, data.size(), RangeLock::kShared,
+                     assign(done, overwrite(chain_, offset, content)));
+  }
   if (done == data.size()) co_return;
   co_await holding(offset + done, data.size() - done, RangeLock::kExclusive,
                    store(chain_, offset + done, content.after(done)));

@@ -21,6 +21,7 @@ class Disk {
 
   const std::string& name() const { return chain_.top().name(); }
   uint64_t size() const { return chain_.size(); }
+  const Chain& chain() const { return chain_; }
   bool is_writable() const { return writer_ != nullptr; }
 
   Task<> read(GuestOffset offset, Bytes into);

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <cstdint>
 #include <string>
 #include <vector>
@@ -24,8 +25,18 @@ struct Findings {
     messages.push_back(fmt::format(format, std::forward<Args>(args)...));
   }
 
+  // Makes these the findings after a repair, keeping the messages from before it.
+  void repaired_to(const Findings& after) {
+    corruptions_fixed = corruptions - std::min(corruptions, after.corruptions);
+    leaks_fixed = leaks - std::min(leaks, after.leaks);
+    corruptions = after.corruptions;
+    leaks = after.leaks;
+  }
+
   uint64_t corruptions = 0;
   uint64_t leaks = 0;  // clusters that only waste space
+  uint64_t corruptions_fixed = 0;
+  uint64_t leaks_fixed = 0;
   std::vector<std::string> messages;
 };
 

@@ -5,8 +5,12 @@
 #include <optional>
 #include <vector>
 
+#include "formats/blueprint.h"
+#include "formats/dirty_bitmap.h"
+#include "formats/findings.h"
 #include "formats/image.h"
 #include "io/cache.h"
+#include "io/crypto/keyring.h"
 #include "io/index/index_file.h"
 
 namespace diskport {
@@ -16,11 +20,8 @@ using Json = nlohmann::ordered_json;
 // Formats are told apart by this many leading bytes.
 inline constexpr size_t kProbeSize = 512;
 
-// Another file, as an image names it. Untrusted.
-struct NamedFile {
-  std::string name;
-  std::string format;  // empty if the image does not say
-};
+// The error code for an archive or stream that is too damaged to open.
+inline constexpr int kDamagedArchive = EBADMSG;
 
 // What the headers say that a file holds.
 struct Outline {
@@ -40,12 +41,25 @@ struct Outline {
   std::vector<Part> parts;
   std::optional<size_t> main_part;
   std::optional<NamedFile> backing;
+  std::optional<std::string> data_file;
+  bool is_complete = true;  // false if only a scan can tell the parts
 };
 
 // One pass over an archive, as Format::scan() sums it up.
 struct Scan {
   BlobRef map;
+  BlobRef details;     // whatever else the format needs
   std::string damage;  // empty if none was found
+};
+
+// What to open of an image that holds more than its disk.
+struct View {
+  std::string snapshot;        // this one, by name or ID, in place of the disk
+  bool all_snapshots = false;  // as parts named "@NAME"
+  std::vector<std::string> bitmaps;
+  uint64_t grown_size = 0;  // while resizing: the size that the disk is about to have
+
+  bool operator==(const View&) const = default;
 };
 
 // All that a driver needs to open a file.
@@ -55,15 +69,31 @@ struct Source {
   Cache* cache = nullptr;
   bool writable = false;
   bool was_probed = false;  // nobody named the format
+  bool salvage = false;
+  Keyring* keyring = nullptr;
+  View view{};
 
   // For archives.
   std::shared_ptr<IndexFile> index{};
   Scan scan{};
 };
 
-struct OpenPart {
-  std::string name;
-  std::shared_ptr<Image> image;
+struct Contents {
+  struct Part {
+    std::string name;
+    std::shared_ptr<Image> image;
+  };
+
+  static Contents of_image(std::shared_ptr<Image> image) {
+    Contents contents;
+    contents.parts.push_back({"", std::move(image)});
+    contents.main_part = 0;
+    return contents;
+  }
+
+  std::vector<Part> parts;
+  std::optional<size_t> main_part;
+  Bitmaps bitmaps;  // of the main part: those that were asked for, and that the image has
 };
 
 // A driver's entry points. To add a format, implement this and list it in registry.cpp.
@@ -77,24 +107,30 @@ class Format {
   // An archive is read-only, has named parts, and is scanned before it is opened.
   virtual bool is_archive() const { return false; }
 
-  // These two read only headers, front to back.
-  virtual Task<Outline> outline(File& file) const = 0;
+  // These two read only headers, front to back, and the index if the source has one.
+  virtual Task<Outline> outline(Source source) const = 0;
   // Adds the format's own facts to `info`, under qemu-img's keys where the meaning is the same.
-  virtual Task<> describe(File& file, Json& info) const = 0;
+  virtual Task<> describe(Source source, Json& info) const = 0;
 
   // Reads an archive front to back, and stores where everything lies.
   virtual Task<Scan> scan(File& /*file*/, IndexFile& /*index*/, bool /*salvage*/) const {
     co_return Scan();
   }
-  // Yields the parts in the outline's order.
-  virtual Task<std::vector<OpenPart>> open(Source source) const = 0;
-};
+  virtual Task<Contents> open(Source source) const = 0;
 
-// The result of Format::open() for a plain image.
-inline std::vector<OpenPart> only_part(std::shared_ptr<Image> image) {
-  std::vector<OpenPart> parts;
-  parts.push_back({"", std::move(image)});
-  return parts;
-}
+  // Examines the metadata. With `repair`, also mends what can be mended and examines it again.
+  virtual Task<Findings> check(File& /*file*/, bool /*repair*/) const { co_return Findings(); }
+
+  // Fills an empty file. The size is a multiple of 512.
+  virtual Task<> create(File& /*file*/, Blueprint /*blueprint*/) const { refuse_to_write(); }
+  // Growing a disk takes two steps, between which the new part is zeroed through View::grown_size.
+  virtual Task<> make_room(const Source& /*source*/, uint64_t /*size*/) const { refuse_to_write(); }
+  virtual Task<> set_size(File& /*file*/, uint64_t /*size*/) const { refuse_to_write(); }
+
+ private:
+  [[noreturn]] void refuse_to_write() const {
+    fail(ENOTSUP, "the format {} is only for reading", name());
+  }
+};
 
 }  // namespace diskport

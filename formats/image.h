@@ -8,6 +8,7 @@
 
 namespace diskport {
 
+class DataCipher;
 class ImageWriter;
 
 // What lies at an offset of one image.
@@ -44,6 +45,8 @@ struct Extent {
     return rest;
   }
 
+  // Whether the file holds the very bytes.
+  bool is_plain_data() const { return kind == kData && cipher == nullptr; }
   bool is_overwritable() const { return kind == kData && !is_shared; }
 
   Kind kind = kBelow;
@@ -52,6 +55,7 @@ struct Extent {
   uint64_t length = 0;
   File* file = nullptr;
   HostOffset host{};
+  const DataCipher* cipher = nullptr;  // kData: the file holds it encrypted
   uint64_t token = 0;
 };
 

@@ -10,6 +10,7 @@ struct Allocation {
   uint64_t length = 0;
   File* file = nullptr;
   HostOffset host{};
+  const DataCipher* cipher = nullptr;
   bool is_new = true;      // false for more of a cluster that the range has already
   bool is_zeroed = false;  // it reads as zeros
 };
@@ -24,6 +25,8 @@ class ImageWriter {
 
   // The unit of allocation, and so of locking.
   virtual uint64_t cluster_size() const = 0;
+  // Overwriting less than this changes its neighbours' stored bytes too, as with encryption.
+  virtual uint64_t write_unit() const { return 1; }
   // The unit of mark_zeros(), or 0 if the format cannot hide the layers below without data.
   virtual uint64_t zero_unit() const = 0;
 

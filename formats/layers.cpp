@@ -5,23 +5,27 @@
 #include "formats/raw/raw_format.h"
 #include "formats/registry.h"
 #include "io/error.h"
+#include "io/stream/sequential_stream.h"
 
 namespace diskport {
 namespace {
 
-Layer layer_at(const FileLocation& location) {
-  Layer layer;
-  layer.path = location.path();
-  layer.status = location.status();
-  return layer;
+Source header_source(const Layer& layer) { return {.file = layer.headers}; }
+
+std::shared_ptr<File> open_to_peek(const FileLocation& location) {
+  return location.open({.writable = false, .locked = false});
 }
 
-Task<ByteVector> peek(const FileLocation& location) {
-  const std::shared_ptr<File> file = location.open({.writable = false, .locked = false});
-  co_return co_await read_head(*file);
+// A guest chooses what a raw disk starts with, so there the file's name has to agree.
+const StreamCodec* codec_of(const FileLocation& location, ConstBytes head,
+                            const std::string& format) {
+  const StreamCodec* codec = recognise_stream(head);
+  if (codec != nullptr && format == "raw" && location.path().extension() != codec->suffix())
+    return nullptr;
+  return codec;
 }
 
-// QEMU knows no archives, so to it an undeclared one is a raw disk.
+// QEMU knows neither archives nor compressed files, so to it an undeclared one is a raw disk.
 const Format& backing_format(const Layer& above, const NamedFile& backing, ConstBytes head,
                              const std::string& path) {
   if (backing.format.empty()) {
@@ -31,61 +35,104 @@ const Format& backing_format(const Layer& above, const NamedFile& backing, Const
   const Format* declared = find_format(backing.format == "file" ? "raw" : backing.format);
   if (declared == nullptr || declared->is_archive()) {
     fail(ENOTSUP, "{}: its backing file has the format \"{}\"; convert that to qcow2, QED or raw",
-         above.path.native(), backing.format);
+         above.name(), backing.format);
   }
   return *declared;
 }
 
 void require_room_for(const FileLocation& next, const std::vector<Layer>& layers) {
-  const auto is_next = [&](const Layer& layer) { return next.is_same_file(layer.status); };
+  const auto is_next = [&](const Layer& layer) {
+    return next.is_same_file(layer.location->status());
+  };
   if (std::ranges::any_of(layers, is_next)) {
     fail(ELOOP, "{}: its backing chain loops back to {}; mend it with `qemu-img rebase -u`",
-         layers.back().path.native(), next.path().native());
+         layers.back().name(), next.path().native());
   }
   if (layers.size() == kMaxChainDepth) {
     fail(ELOOP, "{}: its backing chain has more than {} layers; merge some with `qemu-img commit`",
-         layers.front().path.native(), kMaxChainDepth);
+         layers.front().name(), kMaxChainDepth);
   }
+}
+
+Task<Layer> find_backing_layer(const std::vector<Layer>& above, const OpenOptions& options) {
+  const NamedFile& backing = *above.back().outline.backing;
+  const NamedFileLocation named(*above.back().location, backing.name,
+                                NamedFileLocation::kBackingFile, options.paths);
+  require_room_for(named.location(), above);
+  Layer layer;
+  layer.location = std::make_shared<const FileLocation>(named.location());
+  const std::shared_ptr<File> peeked = open_to_peek(*layer.location);
+  const ByteVector head = co_await read_head(*peeked);
+  layer.format = &backing_format(above.back(), backing, head, layer.name());
+  // A file that only claims to be an image gets no further than a raw one.
+  named.require_allowed_as(layer.format->recognises(head) ? layer.format->name() : "raw");
+  FileOptions file_options = options.file;
+  file_options.writable = false;
+  layer.headers = layer.stored = layer.location->open(file_options);
+  layer.outline = co_await layer.format->outline(header_source(layer));
+  co_return layer;
 }
 
 }  // namespace
 
+bool Layer::is_outlined_fully() const {
+  return std::ranges::count(outline.parts, SequentialStream::kUnknownSize, &Outline::Part::size) ==
+             0 &&
+         outline.is_complete;
+}
+
 Task<Layer> find_top_layer(const FileLocation& location, const OpenOptions& options) {
-  Layer layer = layer_at(location);
+  Layer layer;
+  layer.location = std::make_shared<const FileLocation>(location);
+  const std::shared_ptr<File> peeked = open_to_peek(location);
+  ByteVector head = co_await read_head(*peeked);
+  layer.codec = codec_of(location, head, options.format);
+  if (layer.codec != nullptr) {
+    const auto stream = std::make_shared<SequentialStream>(
+        peeked, *layer.codec, StreamDecoder::Pace::kAsLittleAsPossible);
+    head = co_await read_head(*stream);
+    if (stream->size() == 0) {
+      fail(kDamagedArchive, "{}: nothing can be read: {}; use another copy", layer.name(),
+           stream->damage().cause.empty() ? "the compressed stream is empty"
+                                          : stream->damage().cause);
+    }
+    layer.headers = stream;
+  }
+
   layer.was_probed = options.format.empty();
-  if (layer.was_probed) {
-    const ByteVector head = co_await peek(location);
-    layer.format = &probe_format(head, layer.path);
-  } else {
-    layer.format = find_format(options.format);
-    if (layer.format == nullptr) fail(EINVAL, "there is no format \"{}\"", options.format);
+  layer.format = layer.was_probed ? &probe_format(head, layer.name()) : find_format(options.format);
+  if (layer.format == nullptr) fail(EINVAL, "there is no format \"{}\"", options.format);
+  FileOptions file_options = options.file;
+  file_options.writable &= !layer.format->is_archive() && layer.codec == nullptr &&
+                           !options.temporary_overlay && options.view.snapshot.empty();
+  layer.writable = file_options.writable;
+  layer.stored = location.open(file_options);
+  if (!layer.headers) layer.headers = layer.stored;
+  layer.outline = co_await layer.format->outline(header_source(layer));
+  co_return layer;
+}
+
+void open_data_file(Layer& layer, const OpenOptions& options) {
+  if (!layer.outline.data_file) return;
+  const NamedFileLocation named(*layer.location, *layer.outline.data_file,
+                                NamedFileLocation::kDataFile, options.paths);
+  named.require_allowed_as("raw");
+  if (named.location().is_same_file(layer.location->status())) {
+    fail(EINVAL, "{}: it names itself as its data file; restore it from a copy", layer.name());
   }
   FileOptions file_options = options.file;
-  layer.writable = file_options.writable = options.file.writable && !layer.format->is_archive();
-  layer.file = location.open(file_options);
-  layer.outline = co_await layer.format->outline(*layer.file);
-  co_return layer;
+  file_options.writable = layer.writable;
+  layer.data_file = named.location().open(file_options);
 }
 
 Task<> find_layers(const FileLocation& location, const OpenOptions& options,
                    std::vector<Layer>& layers) {
-  Layer top = co_await find_top_layer(location, options);
-  layers.push_back(std::move(top));
-  FileOptions file_options = options.file;
-  file_options.writable = false;
-
-  std::unique_ptr<NamedFileLocation> named;
-  while (const std::optional<NamedFile> backing = layers.back().outline.backing) {
-    named = std::make_unique<NamedFileLocation>(named ? named->location() : location, backing->name,
-                                                "backing file", options.paths);
-    require_room_for(named->location(), layers);
-    Layer layer = layer_at(named->location());
-    const ByteVector head = co_await peek(named->location());
-    layer.format = &backing_format(layers.back(), *backing, head, layer.path);
-    // A file that only claims to be an image gets no further than a raw one.
-    named->require_allowed_as(layer.format->recognises(head) ? layer.format->name() : "raw");
-    layer.file = named->location().open(file_options);
-    layer.outline = co_await layer.format->outline(*layer.file);
+  Layer layer = co_await find_top_layer(location, options);
+  layers.push_back(std::move(layer));
+  for (;;) {
+    open_data_file(layers.back(), options);
+    if (!layers.back().outline.backing) co_return;
+    layer = co_await find_backing_layer(layers, options);
     layers.push_back(std::move(layer));
   }
 }

@@ -2,26 +2,25 @@
 #pragma once
 
 #include "formats/format.h"
-#include "formats/named_files.h"
-#include "io/file_location.h"
+#include "formats/open_options.h"
 
 namespace diskport {
 
+class StreamCodec;
+
 inline constexpr size_t kMaxChainDepth = 1000;
-
-struct OpenOptions {
-  std::string format;  // of the top file; empty to recognise it by content
-  FileOptions file;    // `writable` is a wish: a format that is read-only overrides it
-  PathPolicy paths;
-
-  bool operator==(const OpenOptions&) const = default;
-};
 
 // One file of a chain, of which only the headers have been read.
 struct Layer {
-  std::filesystem::path path;
-  struct stat status{};
-  std::shared_ptr<File> file;
+  const std::string& name() const { return location->path().native(); }
+  // False for a compressed file whose size only a whole pass can tell.
+  bool is_outlined_fully() const;
+
+  std::shared_ptr<const FileLocation> location;
+  std::shared_ptr<File> stored;
+  std::shared_ptr<File> data_file;
+  const StreamCodec* codec = nullptr;  // if the file is compressed
+  std::shared_ptr<File> headers;       // `stored`, or for reading it front to back if compressed
   const Format* format = nullptr;
   bool was_probed = false;
   bool writable = false;
@@ -30,6 +29,9 @@ struct Layer {
 
 // Reads only the headers of the file at `location`. May block.
 Task<Layer> find_top_layer(const FileLocation& location, const OpenOptions& options);
+
+// Finds and opens the layer's external data file, if it names one.
+void open_data_file(Layer& layer, const OpenOptions& options);
 
 // Appends the file at `location` and then its backing files, so that after a failure `layers` holds
 // those that were found. May block.

@@ -16,8 +16,9 @@ bool names_protocol(const std::string& name) {
 }
 
 // If the image was reached through a symbolic link, it has two folders: QEMU looks in the link's.
-FileLocation find(const FileLocation& image, const std::string& name,
-                  const std::string& description) {
+// For a data file QEMU looks in the working folder, so that is the last resort.
+FileLocation find_named(const FileLocation& image, const std::string& name, bool try_working_folder,
+                        const std::string& description) {
   if (names_protocol(name) || name.find('\0') != std::string::npos) {
     fail(EPERM,
          "{} is refused: it is not a plain file name, and no flag such as --allow-path "
@@ -25,13 +26,13 @@ FileLocation find(const FileLocation& image, const std::string& name,
          description);
   }
   std::error_code ignored;
-  fs::path path = image.path().parent_path() / name;
-  if (const fs::path beside_target = image.real_path().parent_path() / name;
-      !fs::exists(path, ignored) && fs::exists(beside_target, ignored)) {
-    path = beside_target;
-  }
+  std::vector<fs::path> candidates{image.path().parent_path() / name,
+                                   image.real_path().parent_path() / name};
+  if (try_working_folder) candidates.emplace_back(name);
+  const auto found = std::ranges::find_if(
+      candidates, [&](const fs::path& path) { return fs::exists(path, ignored); });
   try {
-    return FileLocation(path);
+    return FileLocation(found == candidates.end() ? candidates.front() : *found);
   } catch (const Error& error) {
     fail(error.code(), "{} is not to be had ({}); put it there, or rename it in the image",
          description, error.what());
@@ -54,10 +55,11 @@ bool is_in_allowed_place(const FileLocation& file, const FileLocation& image,
 
 }  // namespace
 
-NamedFileLocation::NamedFileLocation(const FileLocation& image, const std::string& name,
-                                     std::string_view role, const PathPolicy& policy)
-    : description_(fmt::format("{}: its {} \"{}\"", image.path().native(), role, name)),
-      location_(find(image, name, description_)),
+NamedFileLocation::NamedFileLocation(const FileLocation& image, const std::string& name, Role role,
+                                     const PathPolicy& policy)
+    : description_(fmt::format("{}: its {} \"{}\"", image.path().native(),
+                               role == kDataFile ? "data file" : "backing file", name)),
+      location_(find_named(image, name, role == kDataFile, description_)),
       is_in_allowed_place_(is_in_allowed_place(location_, image, policy)) {
   if (is_in_allowed_place_) return;
   if (!location_.is_regular()) refuse("is not a regular file");

@@ -20,8 +20,10 @@ struct PathPolicy {
 // A file that an image names, found and judged.
 class NamedFileLocation {
  public:
-  // `role` is for messages: "backing file". Fails unless the file may at least be probed.
-  NamedFileLocation(const FileLocation& image, const std::string& name, std::string_view role,
+  enum Role : uint8_t { kBackingFile, kDataFile };
+
+  // Fails unless the file may at least be probed.
+  NamedFileLocation(const FileLocation& image, const std::string& name, Role role,
                     const PathPolicy& policy);
 
   const FileLocation& location() const { return location_; }

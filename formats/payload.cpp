@@ -67,7 +67,7 @@ void Payload::plan(Run run, Runs& to_copy) {
       return;
     }
     // A pipe holds references to pages, so it would show a cluster's next owner's bytes.
-    if (options_.pipes != nullptr && run.extent.kind == Extent::kData &&
+    if (options_.pipes != nullptr && run.extent.is_plain_data() &&
         run.extent.length >= kMinSplice && !run.image->traits().reuses_clusters) {
       run = rest_of(run, splice(run.extent));
       if (run.extent.length == 0) return;

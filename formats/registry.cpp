@@ -7,7 +7,9 @@
 #include "formats/qed/qed_format.h"
 #include "formats/raw/raw_format.h"
 #include "formats/vma/vma_format.h"
+#include "formats/xen/xen_format.h"
 #include "io/error.h"
+#include "io/stream/stream_codec.h"
 
 namespace diskport {
 namespace {
@@ -15,7 +17,8 @@ namespace {
 using namespace std::string_view_literals;
 
 auto all_formats() {
-  return std::array{&qcow2::format(), &qed::format(), &vma::format(), &raw::format()};
+  return std::array{&qcow2::format(), &qed::format(), &vma::format(), &xen::format(),
+                    &raw::format()};
 }
 
 // Served as raw, these would look like a disk full of garbage, and a write would destroy them.
@@ -32,10 +35,6 @@ constexpr std::array kUnsupported{
     Unsupported{"a VHD image", 0, "conectix"},
     Unsupported{"a VDI image", 64, "\x7f\x10\xda\xbe"},
     Unsupported{"an xz stream", 0, "\xfd\x37zXZ\0"sv},
-    Unsupported{"a zstd stream", 0, "\x28\xb5\x2f\xfd"},
-    Unsupported{"a gzip stream", 0, "\x1f\x8b\x08"},
-    Unsupported{"an lzop stream", 0, "\x89LZO"},
-    Unsupported{"a saved Xen guest", 0, "Xen saved domain"},
 };
 
 const Unsupported* find_unsupported(ConstBytes head) {
@@ -84,7 +83,8 @@ const Format& probe_format(ConstBytes head, const std::string& file_name) {
 }
 
 bool has_signature(ConstBytes head) {
-  return find_unsupported(head) != nullptr || &recognise(head) != &raw::format();
+  return find_unsupported(head) != nullptr || recognise_stream(head) != nullptr ||
+         &recognise(head) != &raw::format();
 }
 
 }  // namespace diskport

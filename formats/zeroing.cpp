@@ -44,7 +44,7 @@ Task<> store_allocated_zeros(const Chain& chain, GuestOffset offset, Content zer
 }
 
 Task<> punch_if_overwritable(const Chain& chain, Extent extent) {
-  if (!extent.is_overwritable()) co_return;
+  if (!extent.is_overwritable() || !extent.is_plain_data()) co_return;
   chain.top().writer()->check_overwrite(extent);
   co_await extent.file->try_zero(extent.host, extent.length, Provision::kSparse);
 }
@@ -52,7 +52,7 @@ Task<> punch_if_overwritable(const Chain& chain, Extent extent) {
 Task<bool> is_zero_or_overwritable(const Chain& chain, GuestOffset offset, uint64_t length) {
   if (length == 0) co_return true;
   const Extent extent = co_await chain.top().map(offset, length);
-  if (extent.is_overwritable() && extent.length == length) co_return true;
+  if (extent.is_overwritable() && extent.is_plain_data() && extent.length == length) co_return true;
   co_return co_await chain.reads_as_zeros(offset, length);
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "io/bytes.h"
+#include "io/endian.h"
 
 namespace diskport {
 
@@ -29,6 +30,8 @@ class ByteReader {
   }
 
   std::string_view take_text(uint64_t length) { return as_text(take(length)); }
+  // As append_counted() writes it.
+  std::string_view take_counted_text() { return take_text(take<Le32>()); }
 
   size_t remaining() const { return rest_.size(); }
   bool ok() const { return ok_; }
@@ -38,5 +41,10 @@ class ByteReader {
   ConstBytes rest_;
   bool ok_ = true;
 };
+
+inline void append_counted(ByteVector& to, std::string_view text) {
+  append(to, bytes_of(Le32(static_cast<uint32_t>(text.size()))));
+  append(to, as_bytes(text));
+}
 
 }  // namespace diskport

@@ -77,6 +77,11 @@ inline std::string_view as_text(ConstBytes bytes) {
   return {reinterpret_cast<const char*>(bytes.data()), bytes.size()};
 }
 
+template <Packed T>
+bool same_bytes(const T& a, const T& b) {
+  return std::memcmp(&a, &b, sizeof a) == 0;
+}
+
 inline void copy_bytes(ConstBytes from, Bytes to) {
   if (!from.empty()) std::memcpy(to.data(), from.data(), from.size());
 }

@@ -43,6 +43,7 @@ struct alignas(64) Cache::Shard {
   Block find(Key key) {
     const auto found = blocks.find(key);
     if (found == blocks.end()) return nullptr;
+    ++lookups.hits;
     found->second.recently_used = true;
     return found->second.block;
   }
@@ -65,6 +66,7 @@ struct alignas(64) Cache::Shard {
   }
 
   std::mutex mutex;
+  Lookups lookups;
   boost::unordered_flat_map<Key, Entry> blocks;
   std::deque<Key> clock;
   boost::unordered_flat_map<Key, std::vector<Waiter>> loading;
@@ -77,6 +79,16 @@ Cache::~Cache() = default;
 Cache::Shard& Cache::shard_of(Key key) {
   constexpr uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;
   return shards_[((key.first + key.second) * kGoldenRatio) >> (64 - kShardBits)];
+}
+
+Cache::Lookups Cache::lookups() const {
+  Lookups total;
+  for (Shard& shard : shards_) {
+    const std::lock_guard lock(shard.mutex);
+    total.hits += shard.lookups.hits;
+    total.misses += shard.lookups.misses;
+  }
+  return total;
 }
 
 Cache::Block Cache::find(Key key) {
@@ -110,6 +122,7 @@ Task<Cache::Block> Cache::get(Key key, const Loader& load) {
 void Cache::finish_loading(Key key, const Block& block) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
+  ++shard.lookups.misses;
   if (block) {
     shard.blocks.emplace(key, Shard::Entry{block});
     shard.clock.push_back(key);
@@ -120,8 +133,9 @@ void Cache::finish_loading(Key key, const Block& block) {
 }
 
 void Cache::evict_to_budget() {
+  const uint64_t limit = budget_ - std::min<uint64_t>(reserved_, budget_ / 2);
   // Gives up when several rounds over all shards find only blocks in use.
-  for (size_t misses = 0; used_ > budget_ && misses < 4 * kShards;) {
+  for (size_t misses = 0; used_ > limit && misses < 4 * kShards;) {
     Shard& shard = shards_[next_victim_shard_++ % kShards];
     std::unique_lock lock(shard.mutex);
     const Block evicted = shard.advance_clock();

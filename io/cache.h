@@ -36,6 +36,27 @@ class Cache {
     const uint64_t id_;
   };
 
+  // Memory that is held outside the cache for a while, and that the cache makes room for.
+  class Reservation {
+   public:
+    Reservation(Cache& cache, uint64_t bytes) : cache_(cache), bytes_(bytes) {
+      cache_.reserve(bytes);
+      cache_.evict_to_budget();
+    }
+    Reservation(const Reservation&) = delete;
+    Reservation& operator=(const Reservation&) = delete;
+    ~Reservation() { cache_.unreserve(bytes_); }
+
+   private:
+    Cache& cache_;
+    const uint64_t bytes_;
+  };
+
+  struct Lookups {
+    uint64_t hits = 0;
+    uint64_t misses = 0;
+  };
+
   explicit Cache(uint64_t budget);
   Cache(const Cache&) = delete;
   Cache& operator=(const Cache&) = delete;
@@ -43,6 +64,12 @@ class Cache {
 
   uint64_t budget() const { return budget_; }
   uint64_t used() const { return used_; }
+  Lookups lookups() const;
+
+  // Like a Reservation, but room is made only when the next block comes in. Reserved memory takes
+  // at most half of the budget.
+  void reserve(uint64_t bytes) { reserved_ += bytes; }
+  void unreserve(uint64_t bytes) { reserved_ -= bytes; }
 
  private:
   using Key = std::pair<uint64_t, uint64_t>;
@@ -56,8 +83,9 @@ class Cache {
   void drop_partition(uint64_t id);
 
   const uint64_t budget_;
-  std::vector<Shard> shards_;
+  mutable std::vector<Shard> shards_;
   std::atomic<uint64_t> used_ = 0;
+  std::atomic<uint64_t> reserved_ = 0;
   std::atomic<uint64_t> next_partition_ = 0;
   std::atomic<size_t> next_victim_shard_ = 0;
 };

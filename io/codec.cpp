@@ -1,36 +1,21 @@
 #include "io/codec.h"
 
 #include <libdeflate.h>
-#include <zlib.h>
 #include <zstd.h>
 
 #include "io/c_handle.h"
+#include "io/inflater.h"
 
 namespace diskport {
-namespace {
-
-// Slower than libdeflate, but content with a stream that does not end where the output does.
-bool inflate_prefix(ConstBytes in, Bytes out) {
-  z_stream stream{};
-  if (inflateInit2(&stream, -MAX_WBITS) != Z_OK) throw std::bad_alloc();
-  stream.next_in = in.data();
-  stream.avail_in = static_cast<uInt>(in.size());
-  stream.next_out = out.data();
-  stream.avail_out = static_cast<uInt>(out.size());
-  inflate(&stream, Z_FINISH);
-  inflateEnd(&stream);
-  return stream.avail_out == 0;
-}
-
-}  // namespace
 
 bool inflate_block(ConstBytes in, Bytes out) {
   thread_local const CHandle<libdeflate_decompressor, libdeflate_free_decompressor> decoder(
       allocated(libdeflate_alloc_decompressor()));
   size_t consumed = 0;
+  // zlib is slower, but content with a stream that does not end where the output does.
   return libdeflate_deflate_decompress_ex(decoder.get(), in.data(), in.size(), out.data(),
                                           out.size(), &consumed, nullptr) == LIBDEFLATE_SUCCESS ||
-         inflate_prefix(in, out);
+         Inflater(Inflater::kRaw).fill(in, out);
 }
 
 bool unzstd_block(ConstBytes in, Bytes out) {
@@ -55,6 +40,10 @@ ByteVector zstd_block(ConstBytes in, int level) {
   if (ZSTD_isError(made) != 0) throw std::bad_alloc();  // the output always fits
   out.resize(made);
   return out;
+}
+
+uint32_t crc32_of(ConstBytes bytes, uint32_t before) {
+  return bytes.empty() ? before : libdeflate_crc32(before, bytes.data(), bytes.size());
 }
 
 }  // namespace diskport

@@ -11,4 +11,7 @@ bool unzstd_block(ConstBytes in, Bytes out);   // one or more frames
 
 ByteVector zstd_block(ConstBytes in, int level);
 
+// zlib's CRC-32, carried on from `before`.
+uint32_t crc32_of(ConstBytes bytes, uint32_t before = 0);
+
 }  // namespace diskport

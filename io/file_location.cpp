@@ -29,18 +29,25 @@ DirectAlignment direct_alignment(int fd) {
 
 }  // namespace
 
-FileLocation::FileLocation(std::filesystem::path path)
-    : path_(std::move(path)), handle_(::open(path_.c_str(), O_PATH | O_CLOEXEC)) {
-  if (!handle_ || fstat(handle_.get(), &status_) != 0) {
-    fail_system(errno, "{}: cannot open it", path_.native());
-  }
+FileLocation::FileLocation(std::filesystem::path path) : path_(std::move(path)) {
+  UniqueFd handle(::open(path_.c_str(), O_PATH | O_CLOEXEC));
+  if (!handle) fail_system(errno, "{}: cannot open it", path_.native());
+  handle_ = std::make_shared<const UniqueFd>(std::move(handle));
+  status_ = current_status();
   std::error_code error;
   real_path_ = std::filesystem::read_symlink(descriptor_path(), error);
   if (error) fail_system(error.value(), "{}: cannot resolve it; mount /proc", path_.native());
 }
 
 std::string FileLocation::descriptor_path() const {
-  return fmt::format("/proc/self/fd/{}", handle_.get());
+  return fmt::format("/proc/self/fd/{}", handle_->get());
+}
+
+struct stat FileLocation::current_status() const {
+  struct stat status{};
+  if (fstat(handle_->get(), &status) != 0)
+    fail_system(errno, "{}: cannot examine it", path_.native());
+  return status;
 }
 
 UniqueFd FileLocation::reopen(int flags) const {

@@ -35,7 +35,9 @@ class FileLocation {
   const std::filesystem::path& path() const { return path_; }
   // Absolute, with no symbolic links.
   const std::filesystem::path& real_path() const { return real_path_; }
+  // As it was found.
   const struct stat& status() const { return status_; }
+  struct stat current_status() const;
   bool is_regular() const { return S_ISREG(status_.st_mode); }
   bool is_same_file(const struct stat& other) const {
     return status_.st_dev == other.st_dev && status_.st_ino == other.st_ino;
@@ -49,7 +51,7 @@ class FileLocation {
   UniqueFd reopen(int flags) const;
 
   std::filesystem::path path_;
-  UniqueFd handle_;
+  std::shared_ptr<const UniqueFd> handle_;
   std::filesystem::path real_path_;
   struct stat status_{};
 };

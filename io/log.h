@@ -15,7 +15,7 @@ enum class Level : uint8_t { kDebug, kInfo, kWarning, kError };
 void start();
 void set_threshold(Level threshold);
 
-// For a process that has left its terminal. No other thread may be logging.
+// For a process that has left its terminal.
 void switch_to_syslog();
 
 void write(Level level, fmt::string_view format, fmt::format_args args);

@@ -51,6 +51,12 @@ void Loop::post(std::coroutine_handle<> task) {
   if (!has_mail_.exchange(true)) wake();
 }
 
+Detached Loop::spawn(Task<> task) {
+  ++spawned_;
+  co_await task;
+  --spawned_;
+}
+
 void Loop::wake() const { eventfd_write(wake_fd_.get(), 1); }
 
 void Loop::poll() {

@@ -36,11 +36,15 @@ class Loop {
   // Resumes the tasks that are ready. Never blocks.
   void poll();
 
-  // Blocks until `task` has ended.
+  // Starts a task that nobody awaits. It must not throw.
+  Detached spawn(Task<> task);
+  bool has_spawned_tasks() const { return spawned_ != 0; }
+
+  // Blocks until `task` and all spawned tasks have ended.
   template <typename T>
   T run(Task<T> task) {
     task.start();
-    for (poll(); !task.done(); poll()) wait();
+    for (poll(); !task.done() || has_spawned_tasks(); poll()) wait();
     return task.await_resume();
   }
 
@@ -54,6 +58,7 @@ class Loop {
   std::unique_ptr<Backend> backend_;
   std::vector<std::coroutine_handle<>> ready_;
   std::vector<std::coroutine_handle<>> running_;
+  size_t spawned_ = 0;
 
   std::mutex inbox_mutex_;
   std::vector<std::coroutine_handle<>> inbox_;  // from other threads

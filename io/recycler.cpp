@@ -3,6 +3,7 @@
 #include <array>
 #include <bit>
 #include <cstdlib>
+#include <mutex>
 #include <new>
 #include <utility>
 
@@ -68,7 +69,19 @@ class FreeLists {
 };
 
 thread_local FreeLists frames(1 * kMiB);
-thread_local FreeLists buffers(16 * kMiB);
+thread_local FreeLists small_buffers(2 * kMiB);
+
+// Large buffers are kept for all threads together, or their memory would grow with the cores.
+constexpr size_t kMinSharedCapacity = 256 * kKiB;
+std::mutex large_buffers_mutex;
+FreeLists large_buffers(24 * kMiB);
+
+template <typename Use>
+auto with_buffer_lists(size_t capacity, Use use) {
+  if (capacity < kMinSharedCapacity) return use(small_buffers);
+  const std::lock_guard lock(large_buffers_mutex);
+  return use(large_buffers);
+}
 
 }  // namespace
 
@@ -84,16 +97,20 @@ void give_frame(void* frame, size_t size) noexcept {
 
 void* take_buffer(size_t capacity) {
   const size_t alignment = capacity >= kPageAlignedCapacity ? 4 * kKiB : kSectorSize;
-  return buffers.take(std::bit_width(capacity), capacity, alignment);
+  return with_buffer_lists(capacity, [=](FreeLists& lists) {
+    return lists.take(std::bit_width(capacity), capacity, alignment);
+  });
 }
 
 void give_buffer(void* buffer, size_t capacity) noexcept {
-  buffers.give(buffer, std::bit_width(capacity), capacity);
+  with_buffer_lists(
+      capacity, [=](FreeLists& lists) { lists.give(buffer, std::bit_width(capacity), capacity); });
 }
 
 void trim() {
   frames.clear();
-  buffers.clear();
+  small_buffers.clear();
+  with_buffer_lists(kMinSharedCapacity, [](FreeLists& lists) { lists.clear(); });
 }
 
 }  // namespace diskport::recycler

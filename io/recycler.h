@@ -1,4 +1,4 @@
-// Per-thread lists of freed memory, which keep the allocator and page faults off the request path.
+// Lists of freed memory, which keep the allocator and page faults off the request path.
 #pragma once
 
 #include <cstddef>
@@ -15,7 +15,7 @@ inline constexpr size_t kPageAlignedCapacity = size_t{64} << 10;
 void* take_buffer(size_t capacity);
 void give_buffer(void* buffer, size_t capacity) noexcept;
 
-// Frees what the calling thread has kept.
+// Frees what the calling thread has kept, and the large buffers.
 void trim();
 
 }  // namespace diskport::recycler

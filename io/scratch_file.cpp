@@ -20,18 +20,19 @@ UniqueFd open_nameless(const std::filesystem::path& folder) {
 }
 
 std::shared_ptr<HostFile> as_file(UniqueFd fd, const std::filesystem::path& place) {
-  if (!fd) {
-    fail_system(errno, "{}: cannot create a temporary file here (set TMPDIR to another folder)",
-                place.native());
-  }
   return std::make_shared<HostFile>(std::move(fd), "a temporary file in " + place.native(),
                                     HostFile::Syncs::kIgnored);
 }
 
 }  // namespace
 
-std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& folder) {
-  return as_file(open_nameless(folder), folder);
+std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& folder,
+                                            std::string_view remedy) {
+  UniqueFd fd = open_nameless(folder);
+  if (!fd)
+    fail(errno, "{}: cannot create a file there ({}); {}", folder.native(), errno_text(errno),
+         remedy);
+  return as_file(std::move(fd), folder);
 }
 
 std::filesystem::path scratch_folder() {

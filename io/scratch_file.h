@@ -8,8 +8,9 @@
 namespace diskport {
 
 // A private file in `folder` that has no name, so it is gone however the process ends.
-// It is never synced. May block.
-std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& folder);
+// It is never synced. `remedy` is for the error. May block.
+std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& folder,
+                                            std::string_view remedy);
 
 // $TMPDIR, or else /var/tmp, which unlike /tmp is rarely in memory.
 std::filesystem::path scratch_folder();

@@ -101,6 +101,12 @@ struct Detached {
   };
 };
 
+// Makes a task with a result into one without.
+template <typename T>
+Task<> assign(T& result, Task<T> task) {
+  result = co_await task;
+}
+
 // Yields what `task` threw, or null. For clean-up that has to await, which a catch block cannot.
 inline Task<std::exception_ptr> failure_of(Task<> task) {
   try {

@@ -1,5 +1,7 @@
 #include "io/text.h"
 
+#include "io/error.h"
+
 #include <fmt/core.h>
 
 #include <array>
@@ -56,12 +58,38 @@ std::string percent_encoded(std::string_view text) {
   return result;
 }
 
+std::string hex_of(ConstBytes bytes) {
+  std::string text;
+  for (const uint8_t byte : bytes) text += fmt::format("{:02x}", byte);
+  return text;
+}
+
+std::string uuid_text(ConstBytes uuid) {
+  const auto group = [uuid](size_t start, size_t length) {
+    return hex_of(uuid.subspan(start, length));
+  };
+  return fmt::format("{}-{}-{}-{}-{}", group(0, 4), group(4, 2), group(6, 2), group(8, 2),
+                     group(10, 6));
+}
+
 std::string human_size(uint64_t bytes) {
   constexpr std::array kUnits{"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};
   auto value = static_cast<double>(bytes);
   size_t unit = 0;
   for (; value >= 1024; ++unit) value /= 1024;
   return fmt::format("{:.4g} {}", value, kUnits.at(unit));
+}
+
+std::string size_text(uint64_t bytes) {
+  return bytes < kKiB ? fmt::format("{} bytes", bytes)
+                      : fmt::format("{} ({} bytes)", human_size(bytes), bytes);
+}
+
+std::string_view plain_text(std::string_view content, const std::string& file_name) {
+  if (content.find('\0') != std::string_view::npos) {
+    fail(EINVAL, "{}: it is UTF-16 or not text at all; save it as UTF-8", file_name);
+  }
+  return content.substr(content.starts_with(kByteOrderMark) ? kByteOrderMark.size() : 0);
 }
 
 }  // namespace diskport

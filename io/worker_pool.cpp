@@ -10,11 +10,12 @@
 namespace diskport {
 
 size_t core_count() {
-  cpu_set_t allowed;
-  if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) {
-    return static_cast<size_t>(CPU_COUNT(&allowed));
-  }
-  return std::max(1U, std::thread::hardware_concurrency());
+  static const size_t count = []() -> size_t {
+    cpu_set_t allowed;
+    if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) return CPU_COUNT(&allowed);
+    return std::max(1U, std::thread::hardware_concurrency());
+  }();
+  return count;
 }
 
 WorkerPool::~WorkerPool() {

@@ -3,6 +3,7 @@
 #include "io/error.h"
 #include "io/log.h"
 #include "server/nbd/transmission.h"
+#include "server/tls/tls_session.h"
 
 namespace diskport {
 namespace {
@@ -47,7 +48,7 @@ Task<> Connection::run() {
   socket_.abort();
   if (std::exchange(has_seat_, false)) service_.leave_seat();
   is_dropped_ = true;
-  if (!agreement_ || !agreement_->target.is_writable) co_return;
+  if (!agreement_ || !agreement_->target.disk->is_writable()) co_return;
   try {
     co_await agreement_->target.disk->flush();  // many clients leave without one
   } catch (const std::exception& error) {
@@ -55,17 +56,77 @@ Task<> Connection::run() {
   }
 }
 
+Transport& Connection::transport() {
+  if (tls_) return *tls_;
+  return socket_;
+}
+
 Task<> Connection::converse() {
-  const Limits limits = service_.offer()->limits;
-  start_negotiation_clock(limits.negotiation_time);
-  const nbd::Negotiator::Policy policy{.multi_conn = limits.connections != 1};
+  auto offer = service_.offer();
+  start_negotiation_clock(offer->limits.negotiation_time);
+  const nbd::Negotiator::Policy policy{.tls = offer->tls_mode,
+                                       .multi_conn = offer->limits.connections != 1};
+  offer.reset();
   agreement_ = co_await nbd::handshake(*this, policy);
-  if (!agreement_) co_return;
   deadline_.cancel();
+  if (agreement_) co_await transmit();
+  if (!tls_) co_return;
+  drop_after(1s, "");
+  co_await failure_of(tls_->close());
+}
+
+Task<> Connection::transmit() {
   log::debug("{}: using the export \"{}\"", peer_.label, agreement_->target.name);
   if (service_.seats_taken() <= kMaxLargeBuffers) socket_.enlarge_buffer();
-  nbd::Transmission transmission(transport(), *agreement_, peer_.label, service_.budget(), pipes_);
-  co_await transmission.run();
+  Statistics* statistics = service_.statistics();
+  nbd::Transmission transmission(
+      transport(), *agreement_, peer_.label, service_.budget(), pipes_,
+      statistics != nullptr ? &statistics->of_export(agreement_->target.name) : nullptr);
+  is_transmitting_ = true;
+  Task<> following = follow_offers();
+  following.start();
+  const std::exception_ptr failure = co_await failure_of(transmission.run());
+  is_transmitting_ = false;
+  offer_changed_.notify_all();
+  co_await following;
+  if (failure) std::rethrow_exception(failure);
+}
+
+Task<> Connection::follow_offers() {
+  while (is_transmitting_) {
+    if (granted_under_.lock() == service_.offer()) {
+      co_await offer_changed_.wait();
+      continue;
+    }
+    granted_under_ = service_.offer();
+    try {
+      co_await keep_what_is_allowed();
+    } catch (const Error& error) {
+      drop(error.what());
+    }
+  }
+}
+
+Task<> Connection::keep_what_is_allowed() {
+  Export& target = agreement_->target;
+  const auto offer = offer_if_admitted();
+  const std::optional<Export> now = co_await offer->catalog->open(target.name, &peer_);
+  if (!now || now->disk != target.disk || now->options.offset != target.options.offset) {
+    fail(EACCES, "its export \"{}\" is gone, changed or no longer open to it", target.name);
+  }
+  if (target.is_writable && !now->is_writable) {
+    log::warning("{}: it may no longer write to \"{}\"", peer_.label, target.name);
+    target.is_writable = false;
+  }
+}
+
+// The TLS settings may have changed since the client met them.
+std::shared_ptr<const Offer> Connection::offer_if_admitted() const {
+  auto offer = service_.offer();
+  if (tls_ ? offer->tls && !tls_->would_pass(*offer->tls) : offer->tls_mode == TlsMode::kRequire) {
+    fail(EACCES, "the TLS settings no longer admit it");
+  }
+  return offer;
 }
 
 void Connection::drain() {
@@ -92,10 +153,11 @@ void Connection::start_negotiation_clock(Timer::Duration time) {
   drop_after(time, "it took too long to negotiate");
 }
 
-// The time that the server takes is not held against the client.
+// The time that the server takes is not held against the client, but for a little of each wait:
+// or one that asks and asks could stay for ever.
 template <typename T>
 Task<T> Connection::off_the_clock(Task<T> task) {
-  const Timer::Duration left = deadline_.cancel();
+  const Timer::Duration left = deadline_.cancel() - 100us;
   try {
     T result = co_await task;
     start_negotiation_clock(left);
@@ -106,16 +168,21 @@ Task<T> Connection::off_the_clock(Task<T> task) {
   }
 }
 
-Task<> Connection::start_tls() { fail(EPROTO, "this server has no TLS set up"); }
+Task<> Connection::start_tls() {
+  std::shared_ptr<const TlsContext> context = service_.offer()->tls;
+  if (!context) fail(EPROTO, "TLS has just been turned off");
+  tls_ = std::make_unique<TlsSession>(socket_, std::move(context));
+  co_await tls_->accept(peer_);
+}
 
-Task<std::vector<Catalog::Listing>> Connection::list() {
-  const auto offer = service_.offer();
-  co_return co_await off_the_clock(offer->catalog->list());
+Task<std::vector<ExportInfo>> Connection::list() {
+  const auto offer = offer_if_admitted();
+  co_return co_await off_the_clock(offer->catalog->list(&peer_));
 }
 
 Task<std::optional<ExportInfo>> Connection::describe(std::string name) {
-  const auto offer = service_.offer();
-  co_return co_await off_the_clock(offer->catalog->describe(name));
+  const auto offer = offer_if_admitted();
+  co_return co_await off_the_clock(offer->catalog->describe(name, &peer_));
 }
 
 Task<std::optional<Export>> Connection::enter(std::string name) {
@@ -123,9 +190,14 @@ Task<std::optional<Export>> Connection::enter(std::string name) {
 }
 
 Task<std::optional<Export>> Connection::open_and_take_seat(std::string name) {
-  const auto offer = service_.offer();
-  std::optional<Export> target = co_await offer->catalog->open(name);
-  if (!target) co_return target;
+  const auto offer = offer_if_admitted();
+  std::optional<Export> target = co_await offer->catalog->open(name, &peer_);
+  if (!target) {
+    log::debug("{}: it has no export \"{}\"", peer_.label, name);
+    co_return target;
+  }
+  granted_under_ = offer;
+  if (has_seat_) co_return target;
   // A client that has just left may still hold its seat for a moment.
   for (int tries = 0; !service_.try_take_seat(offer->limits.connections); ++tries) {
     if (tries == 10) {

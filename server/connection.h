@@ -1,11 +1,14 @@
 #pragma once
 
+#include "io/condition.h"
 #include "server/nbd/handshake.h"
 #include "server/net/peer.h"
 #include "server/net/socket.h"
 #include "server/service.h"
 
 namespace diskport {
+
+class TlsSession;
 
 // One client, from its arrival to its departure. It lives on one event loop.
 class Connection final : private nbd::Newcomer {
@@ -19,21 +22,27 @@ class Connection final : private nbd::Newcomer {
   Task<> run();
 
   bool is_negotiating() const { return !has_seat_ && !is_dropped_; }
+  // Holds the client against the service's present offer, and takes away what that does not allow.
+  void review() { offer_changed_.notify_all(); }
   // Answers the requests that have arrived, and ends.
   void drain();
   void drop(std::string_view reason);
 
  private:
-  Transport& transport() override { return socket_; }
+  Transport& transport() override;
   Task<> start_tls() override;
-  Task<std::vector<Catalog::Listing>> list() override;
+  Task<std::vector<ExportInfo>> list() override;
   Task<std::optional<ExportInfo>> describe(std::string name) override;
   Task<std::optional<Export>> enter(std::string name) override;
 
   Task<> converse();
+  Task<> transmit();
+  std::shared_ptr<const Offer> offer_if_admitted() const;
   template <typename T>
   Task<T> off_the_clock(Task<T> task);
   Task<std::optional<Export>> open_and_take_seat(std::string name);
+  Task<> follow_offers();
+  Task<> keep_what_is_allowed();
   void drop_after(Timer::Duration time, std::string_view reason);
   void start_negotiation_clock(Timer::Duration time);
 
@@ -41,10 +50,14 @@ class Connection final : private nbd::Newcomer {
   PipePool& pipes_;
   Peer peer_;
   Socket socket_;
+  std::unique_ptr<TlsSession> tls_;
   Timer deadline_;
   Timer seat_timer_;
   std::optional<nbd::Agreement> agreement_;
+  std::weak_ptr<const Offer> granted_under_;
+  Condition offer_changed_;
   bool has_seat_ = false;
+  bool is_transmitting_ = false;
   bool is_dropped_ = false;
 };
 

@@ -1,32 +1,59 @@
 #pragma once
 
-#include <functional>
-
+#include "server/metrics/endpoint.h"
+#include "server/process/users.h"
 #include "server/server.h"
-#include "server/settings.h"
+#include "server/settings/settings.h"
 
 namespace diskport {
 
-// The life of a server process: open, listen, tend, and shut down on a signal.
+// What a server process is there for. Its calls come on the main loop.
+class Mission {
+ public:
+  virtual ~Mission() = default;
+
+  // At the start, and again at each SIGHUP. May block.
+  virtual Settings load_settings() = 0;
+  // Called once clients can connect. The server shuts down when it ends, with this exit code.
+  virtual Task<int> run(Server& server, std::vector<const Listener*> listeners) = 0;
+  // On SIGTERM or SIGINT: makes run() end.
+  virtual void interrupt() = 0;
+};
+
+// The life of a server process: open, listen, tend, reload, and shut down.
 class Daemon {
  public:
-  explicit Daemon(Settings settings);
+  struct Start {
+    std::vector<UniqueFd> sockets;  // if there are any, they replace the listeners of the settings
+    std::optional<User> user;       // to become once files and sockets are open
+  };
 
-  // Calls `on_ready` once clients can connect. Throws if it cannot start. Yields the exit code.
-  int run(const std::function<void()>& on_ready);
+  Daemon(Mission& mission, Settings settings, Start start);
+
+  // Throws if it cannot start. Yields the exit code.
+  int run();
 
  private:
-  Task<> live(const std::function<void()>& on_ready);
-  Task<> serve(const std::function<void()>& on_ready);
-  Task<> tend();
-  Task<> await_stop();
+  Task<> live();
+  Task<> serve();
+  Task<> make_offer(const Settings& settings);
+  std::vector<std::unique_ptr<Listener>> open_listeners();
+  Task<> announce(const std::vector<const Listener*>& listeners);
+  Task<> every(Timer& timer, Timer::Duration interval, std::function<Task<>()> action) const;
+  Task<> obey_signals();
+  Task<> reload_when_asked();
+  Task<> reload();
 
-  Settings settings_;
+  Mission& mission_;
+  const Settings settings_;
+  Start start_;
   Runtime runtime_;
   EventLoop loop_;
   Server server_;
-  Timer tick_timer_;
+  MetricsEndpoint metrics_;
   std::optional<Signals> signals_;
+  Condition reload_wanted_;
+  bool wants_reload_ = false;
   bool is_stopping_ = false;
   int exit_code_ = 0;
 };

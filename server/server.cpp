@@ -1,66 +1,34 @@
 #include "server/server.h"
 
-#include <fcntl.h>
 #include <malloc.h>
 
 #include <algorithm>
 
-#include "io/error.h"
 #include "io/log.h"
 
 namespace diskport {
-namespace {
 
-UniqueFd open_spare() { return UniqueFd(open("/", O_PATH | O_CLOEXEC)); }
+Server::Server(EventLoop& loop, Runtime& runtime, bool keeps_statistics)
+    : loop_(loop),
+      runtime_(runtime),
+      volumes_(runtime),
+      service_(runtime.cache, keeps_statistics) {}
 
-UniqueFd accept_from(const Listener& listener) {
-  return UniqueFd(accept4(listener.fd(), nullptr, nullptr, SOCK_CLOEXEC | SOCK_NONBLOCK));
+void Server::set_offer(std::shared_ptr<const Offer> offer) {
+  service_.set_offer(std::move(offer));
+  for (const auto& worker : workers_) worker->review_connections();
 }
-
-}  // namespace
-
-Server::Server(EventLoop& loop, Runtime& runtime)
-    : loop_(loop), runtime_(runtime), volumes_(runtime), spare_fd_(open_spare()) {}
 
 void Server::listen(std::unique_ptr<Listener> listener) {
   if (workers_.empty()) add_worker();
-  Acceptor& acceptor = acceptors_.emplace_back(loop_, std::move(listener));
-  acceptor.task.emplace(accept_clients(acceptor)).start();
-}
-
-Task<> Server::accept_clients(Acceptor& acceptor) {
-  Timer pause(loop_);
-  for (;;) {
-    const bool is_open = co_await acceptor.watch.readable();
-    if (!is_open) co_return;
-    if (UniqueFd socket = accept_from(*acceptor.listener)) {
-      adopt(std::move(socket));
-    } else if (errno != EAGAIN && errno != ECONNABORTED) {
-      turn_away(*acceptor.listener);
-      co_await pause.sleep(std::chrono::milliseconds(1));
-    }
-  }
-}
-
-void Server::turn_away(const Listener& listener) {
-  if (!std::exchange(has_warned_of_descriptors_, true)) {
-    log::warning("turning clients away: {}; raise the limit on open files", errno_text(errno));
-  }
-  spare_fd_ = UniqueFd();
-  accept_from(listener);
-  spare_fd_ = open_spare();
+  acceptors_.emplace_back(loop_, std::move(listener),
+                          [this](UniqueFd socket) { adopt(std::move(socket)); });
 }
 
 void Server::add_worker() {
-  const auto on_end = [this] {
-    loop_.post([this] {
-      --running_workers_;
-      worker_ended_.notify_all();
-    });
-  };
+  const auto on_idle = [this] { loop_.post([this] { worker_fell_idle_.notify_all(); }); };
   workers_.push_back(std::make_unique<Worker>(runtime_, service_,
-                                              divide_up(kMaxNegotiating, core_count()), on_end));
-  ++running_workers_;
+                                              divide_up(kMaxNegotiating, core_count()), on_idle));
 }
 
 void Server::adopt(UniqueFd socket) {
@@ -73,6 +41,7 @@ void Server::adopt(UniqueFd socket) {
       log::debug("cannot start another worker: {}", error.what());
     }
   }
+  if (Statistics* statistics = service_.statistics()) statistics->count_connection();
   (*std::ranges::min_element(workers_, {}, &Worker::load))->adopt(std::move(socket));
 }
 
@@ -82,21 +51,22 @@ size_t Server::connection_count() const {
   return count;
 }
 
+Task<> Server::until_no_connections() {
+  while (connection_count() != 0) co_await worker_fell_idle_.wait();
+}
+
 Task<> Server::tick() {
-  has_warned_of_descriptors_ = false;
   for (const auto& worker : workers_) worker->trim();
+  recycler::trim();
   co_await volumes_.tick();
   malloc_trim(0);
 }
 
 Task<bool> Server::shut_down() {
   runtime_.is_stopping = true;
-  for (Acceptor& acceptor : acceptors_) {
-    acceptor.watch.cancel();
-    co_await Task<>(std::move(*acceptor.task));
-  }
-  for (const auto& worker : workers_) worker->stop();
-  while (running_workers_ != 0) co_await worker_ended_.wait();
+  for (Acceptor& acceptor : acceptors_) co_await acceptor.stop();
+  for (const auto& worker : workers_) worker->drain();
+  co_await until_no_connections();
   workers_.clear();
   service_.set_offer(nullptr);
   const bool is_stored = co_await volumes_.close_all();

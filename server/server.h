@@ -2,7 +2,7 @@
 
 #include <list>
 
-#include "server/net/listener.h"
+#include "server/net/acceptor.h"
 #include "server/worker.h"
 
 namespace diskport {
@@ -13,33 +13,25 @@ class Server {
   // Clients that may be negotiating at once.
   static constexpr size_t kMaxNegotiating = 2048;
 
-  Server(EventLoop& loop, Runtime& runtime);
+  Server(EventLoop& loop, Runtime& runtime, bool keeps_statistics);
 
   VolumePool& volumes() { return volumes_; }
   Service& service() { return service_; }
 
-  // These need an offer in service().
+  // Clients that the new offer no longer allows are dropped.
+  void set_offer(std::shared_ptr<const Offer> offer);
+  // These need an offer.
   void listen(std::unique_ptr<Listener> listener);
   void adopt(UniqueFd socket);
 
   size_t connection_count() const;
+  Task<> until_no_connections();
   // Call about once a second.
   Task<> tick();
   // Drains the connections and closes the images. Yields false if data may not have been stored.
   Task<bool> shut_down();
 
  private:
-  struct Acceptor {
-    Acceptor(EventLoop& loop, std::unique_ptr<Listener> on)
-        : listener(std::move(on)), watch(loop, listener->fd()) {}
-
-    std::unique_ptr<Listener> listener;
-    ReadWatch watch;
-    std::optional<Task<>> task;
-  };
-
-  Task<> accept_clients(Acceptor& acceptor);
-  void turn_away(const Listener& listener);
   void add_worker();
 
   EventLoop& loop_;
@@ -48,10 +40,7 @@ class Server {
   Service service_;
   std::list<Acceptor> acceptors_;
   std::vector<std::unique_ptr<Worker>> workers_;
-  size_t running_workers_ = 0;
-  Condition worker_ended_;
-  UniqueFd spare_fd_;  // given up to turn a client away when descriptors have run out
-  bool has_warned_of_descriptors_ = false;
+  Condition worker_fell_idle_;
 };
 
 }  // namespace diskport

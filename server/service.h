@@ -5,9 +5,13 @@
 #include <mutex>
 
 #include "server/exports/catalog.h"
+#include "server/metrics/statistics.h"
 #include "server/nbd/request_budget.h"
+#include "server/tls/tls_settings.h"
 
 namespace diskport {
+
+class TlsContext;
 
 struct Limits {
   // Connections past negotiation. 0 for no limit.
@@ -20,11 +24,16 @@ struct Limits {
 struct Offer {
   std::shared_ptr<Catalog> catalog;
   Limits limits;
+  TlsMode tls_mode = TlsMode::kOff;
+  std::shared_ptr<const TlsContext> tls;  // null if that is kOff
 };
 
 // What all connections of a server share. Thread-safe.
 class Service {
  public:
+  Service(Cache& cache, bool keeps_statistics)
+      : budget_(cache), statistics_(keeps_statistics ? std::make_unique<Statistics>() : nullptr) {}
+
   std::shared_ptr<const Offer> offer() const {
     const std::lock_guard lock(mutex_);
     return offer_;
@@ -46,12 +55,15 @@ class Service {
   size_t seats_taken() const { return seats_taken_; }
 
   nbd::SharedBudget& budget() { return budget_; }
+  // Null if metrics are off.
+  Statistics* statistics() const { return statistics_.get(); }
 
  private:
   mutable std::mutex mutex_;
   std::shared_ptr<const Offer> offer_;
   std::atomic<size_t> seats_taken_ = 0;
   nbd::SharedBudget budget_;
+  const std::unique_ptr<Statistics> statistics_;
 };
 
 }  // namespace diskport

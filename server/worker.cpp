@@ -1,30 +1,29 @@
 #include "server/worker.h"
 
 #include <algorithm>
+#include <future>
 
 #include "io/log.h"
 
 namespace diskport {
 
 Worker::Worker(Runtime& runtime, Service& service, size_t max_negotiating,
-               std::function<void()> on_end)
-    : service_(service), max_negotiating_(max_negotiating) {
+               std::function<void()> on_idle)
+    : service_(service), max_negotiating_(max_negotiating), on_idle_(std::move(on_idle)) {
   std::promise<void> started;
   std::future<void> start = started.get_future();
-  thread_ = std::thread(
-      [this, &runtime, started = std::move(started), on_end = std::move(on_end)]() mutable {
-        std::optional<EventLoop> loop;
-        try {
-          loop_ = &loop.emplace(runtime);
-        } catch (...) {
-          started.set_exception(std::current_exception());
-          return;
-        }
-        started.set_value();
-        loop->run(live_until_stopped());
-        on_end();
-        may_exit_.get_future().wait();  // until then, others may still post to the loop
-      });
+  thread_ = std::thread([this, &runtime, started = std::move(started)]() mutable {
+    std::optional<EventLoop> loop;
+    try {
+      loop_ = &loop.emplace(runtime);
+    } catch (...) {
+      started.set_exception(std::current_exception());
+      return;
+    }
+    started.set_value();
+    loop->run(live_until_stopped());
+    const std::lock_guard outwait_the_post(stop_mutex_);
+  });
   try {
     start.get();
   } catch (...) {
@@ -34,12 +33,17 @@ Worker::Worker(Runtime& runtime, Service& service, size_t max_negotiating,
 }
 
 Worker::~Worker() {
-  may_exit_.set_value();
+  std::unique_lock lock(stop_mutex_);
+  loop_->post([this] {
+    is_stopping_ = true;
+    stop_asked_.notify_all();
+  });
+  lock.unlock();
   thread_.join();
 }
 
 Task<> Worker::live_until_stopped() {
-  while (!is_stopping_ || !connections_.empty()) co_await changed_.wait();
+  while (!is_stopping_) co_await stop_asked_.wait();
 }
 
 void Worker::adopt(UniqueFd socket) {
@@ -58,8 +62,7 @@ Detached Worker::host(UniqueFd socket) {
     log::error("cannot take a new client: {}", error.what());
   }
   if (connection != connections_.end()) connections_.erase(connection);
-  --load_;
-  changed_.notify_all();
+  if (--load_ == 0) on_idle_();
 }
 
 // Clients that never finish negotiating must not keep others out, so the oldest gives way.
@@ -78,12 +81,12 @@ void Worker::trim() {
   });
 }
 
-void Worker::stop() {
-  loop_->post([this] {
-    is_stopping_ = true;
-    for (Connection& connection : connections_) connection.drain();
-    changed_.notify_all();
-  });
+void Worker::review_connections() {
+  loop_->post([this] { std::ranges::for_each(connections_, &Connection::review); });
+}
+
+void Worker::drain() {
+  loop_->post([this] { std::ranges::for_each(connections_, &Connection::drain); });
 }
 
 }  // namespace diskport

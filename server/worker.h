@@ -1,6 +1,5 @@
 #pragma once
 
-#include <future>
 #include <list>
 #include <thread>
 
@@ -13,18 +12,19 @@ namespace diskport {
 // threads, and return at once.
 class Worker {
  public:
-  // `max_negotiating` is this worker's share of the clients that may be negotiating. `on_end` is
-  // called on the worker's thread when it has nothing more to do.
-  Worker(Runtime& runtime, Service& service, size_t max_negotiating, std::function<void()> on_end);
-  // Waits for the thread. Call stop() first.
+  // `max_negotiating` is this worker's share of the clients that may be negotiating. `on_idle` is
+  // called on the worker's thread whenever its last connection has ended.
+  Worker(Runtime& runtime, Service& service, size_t max_negotiating, std::function<void()> on_idle);
+  // Waits for the thread. No connection is left.
   ~Worker();
 
   size_t load() const { return load_; }
   void adopt(UniqueFd socket);
   // Gives spare memory and pipes back.
   void trim();
-  // Drains the connections, and ends.
-  void stop();
+  // These do to each connection what Connection says.
+  void review_connections();
+  void drain();
 
  private:
   Task<> live_until_stopped();
@@ -34,13 +34,14 @@ class Worker {
   Service& service_;
   const size_t max_negotiating_;
   std::atomic<size_t> load_ = 0;
-  std::promise<void> may_exit_;
+  const std::function<void()> on_idle_;
+  std::mutex stop_mutex_;
 
   // Of the worker's thread.
   EventLoop* loop_ = nullptr;
   PipePool pipes_;
   std::list<Connection> connections_;  // oldest first
-  Condition changed_;
+  Condition stop_asked_;
   bool is_stopping_ = false;
 
   std::thread thread_;

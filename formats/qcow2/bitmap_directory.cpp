@@ -54,4 +54,41 @@ Task<BitmapDirectory> read_bitmap_directory(File& file, const Header& header) {
   co_return directory;
 }
 
+ByteVector encode_bitmap_directory(std::vector<Bitmap> bitmaps) {
+  ByteVector bytes;
+  for (Bitmap& bitmap : bitmaps) {
+    bitmap.extra_size = static_cast<uint32_t>(bitmap.extra.size());
+    bitmap.name_size = static_cast<uint16_t>(bitmap.name.size());
+    append(bytes, bytes_of<BitmapFields>(bitmap));
+    append(bytes, bitmap.extra);
+    append(bytes, as_bytes(bitmap.name));
+    bytes.resize(align_up(bytes.size(), 8));
+  }
+  return bytes;
+}
+
+Task<std::vector<Be64>> read_bitmap_table(File& file, const Header& header, const Bitmap& bitmap) {
+  if (bitmap.has(Bitmap::kInUse) || bitmap.is_foreign()) {
+    fail(
+        EIO,
+        "{}: its bitmap \"{}\" {}; remove it with `diskport bitmap remove`, and take a full backup",
+        file.name(), bitmap.name,
+        bitmap.is_foreign() ? "has extra data that is not understood"
+                            : "is inconsistent, because the image was not closed cleanly");
+  }
+  const uint64_t bytes = bitmap.bytes_for(header.disk_size());
+  require_valid_directory(bytes <= kMaxBitmapBytes &&
+                              bitmap.table_entries == divide_up(bytes, header.cluster_size()) &&
+                              header.is_valid_table(bitmap.table(), file.size()),
+                          file, "a bitmap's table is misplaced or of the wrong size");
+  std::vector<Be64> table(bitmap.table_entries);
+  co_await file.read(bitmap.table().offset, writable_bytes_of_array(table));
+  for (const uint64_t entry : table) {
+    require_valid_directory(
+        entry <= kAllDirty || header.is_valid_table({HostOffset(entry), 1}, file.size()), file,
+        "a bitmap's data is misaligned or past the file's end");
+  }
+  co_return table;
+}
+
 }  // namespace diskport::qcow2

@@ -8,6 +8,13 @@ inline constexpr uint32_t kMaxBitmaps = 65535;
 inline constexpr uint32_t kMaxBitmapNameSize = 1023;
 inline constexpr uint64_t kMaxBitmapDirectoryBytes = 64 * kMiB;
 
+// QEMU's limit on one bitmap.
+inline constexpr uint64_t kMaxBitmapBytes = 512 * kMiB;
+
+// Entries of a bitmap's table that are not offsets.
+inline constexpr uint64_t kAllClean = 0;
+inline constexpr uint64_t kAllDirty = 1;
+
 struct BitmapsExtension {
   Be32 count{};
   Be32 reserved{};
@@ -35,6 +42,11 @@ static_assert(sizeof(BitmapFields) == 24);
 struct Bitmap : BitmapFields {
   bool has(uint32_t flag) const { return (flags & flag) != 0; }
   uint64_t granularity() const { return uint64_t{1} << granularity_bits; }
+  // Its extra data may change its meaning.
+  bool is_foreign() const { return !extra.empty() && !has(kExtraIsCompatible); }
+  uint64_t bytes_for(uint64_t disk_size) const {
+    return divide_up(divide_up(disk_size, granularity()), 8);
+  }
   HostRange table() const { return {HostOffset(table_offset), table_entries * sizeof(Be64)}; }
 
   ByteVector extra;
@@ -48,5 +60,10 @@ struct BitmapDirectory {
 
 // Empty also if a program that knows no bitmaps has written to the image, which voids them.
 Task<BitmapDirectory> read_bitmap_directory(File& file, const Header& header);
+
+ByteVector encode_bitmap_directory(std::vector<Bitmap> bitmaps);
+
+// Fails unless the bitmap is consistent and its table suits the disk.
+Task<std::vector<Be64>> read_bitmap_table(File& file, const Header& header, const Bitmap& bitmap);
 
 }  // namespace diskport::qcow2

@@ -22,7 +22,7 @@ uint32_t L2Codec::subclusters(uint64_t start, uint64_t length) const {
   return static_cast<uint32_t>(low_bits(end) & ~low_bits(start / subcluster_size()));
 }
 
-const char* L2Codec::fault_in(L2Words words) const {
+const char* L2Codec::fault_in(L2Words words, GuestOffset offset) const {
   const Cluster cluster = decode(words);
   if (cluster.is_compressed) {
     if (has_data_file_) return "is compressed, which a data file forbids";
@@ -38,6 +38,9 @@ const char* L2Codec::fault_in(L2Words words) const {
   if ((cluster.data & cluster.zeros) != 0) return "has a subcluster that is both data and zeros";
   if (!cluster.has_storage() && (cluster.data != 0 || (words.descriptor & kCopied) != 0)) {
     return "points to the header";
+  }
+  if (has_data_file_ && cluster.has_storage() && cluster.storage.offset.value() != offset.value()) {
+    return "points elsewhere in the data file";
   }
   return nullptr;
 }

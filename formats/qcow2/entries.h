@@ -50,7 +50,7 @@ class L2Codec {
   uint32_t all_subclusters() const { return is_extended_ ? UINT32_MAX : 1; }
 
   // Null if the entry is valid, or else what is wrong with it.
-  const char* fault_in(L2Words words) const;
+  const char* fault_in(L2Words words, GuestOffset offset) const;
   // Of a valid entry.
   Cluster decode(L2Words words) const;
   // Of a cluster that is not compressed.

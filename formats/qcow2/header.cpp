@@ -123,6 +123,26 @@ void validate(const File& file, const Header& header) {
                        "the refcount table is larger than 8 MiB");
 }
 
+// Also sets the fields that say where the backing file's name is.
+ByteVector lay_out(Header& header) {
+  ByteVector bytes(header.version == 2 ? Fields::kVersion2Size : Fields::kVersion3Size);
+  const size_t fields_size = bytes.size();
+  append(bytes, header.later_fields);
+  header.header_length = static_cast<uint32_t>(bytes.size());
+  for (const Extension& extension : header.extensions) {
+    append(bytes, bytes_of(Be32(static_cast<uint32_t>(extension.type))));
+    append(bytes, bytes_of(Be32(static_cast<uint32_t>(extension.data.size()))));
+    append(bytes, extension.data);
+    bytes.resize(bytes.size() + (align_up(extension.data.size(), 8) - extension.data.size()));
+  }
+  bytes.resize(bytes.size() + (2 * sizeof(Be32)));  // the end marker
+  header.backing_name_offset = header.backing_name.empty() ? 0 : bytes.size();
+  header.backing_name_size = static_cast<uint32_t>(header.backing_name.size());
+  append(bytes, as_bytes(header.backing_name));
+  copy_bytes(bytes_of<Fields>(header).first(fields_size), bytes);
+  return bytes;
+}
+
 }  // namespace
 
 ConstBytes Header::extension(ExtensionType type) const {
@@ -130,9 +150,20 @@ ConstBytes Header::extension(ExtensionType type) const {
   return found == extensions.end() ? ConstBytes() : ConstBytes(found->data);
 }
 
+void Header::set_extension(ExtensionType type, ConstBytes data) {
+  std::erase_if(extensions, [type](const Extension& other) { return other.type == type; });
+  if (!data.empty()) extensions.insert(extensions.begin(), {type, {data.begin(), data.end()}});
+}
+
 std::optional<NamedFile> Header::backing_file() const {
   if (backing_name.empty()) return std::nullopt;
   return NamedFile{backing_name, std::string(as_text(extension(ExtensionType::kBackingFormat)))};
+}
+
+HostRange Header::luks_header() const {
+  ByteReader reader(extension(ExtensionType::kEncryptionHeader));
+  const HostOffset offset(reader.take<Be64>());
+  return {offset, reader.take<Be64>()};
 }
 
 Task<Header> read_header(File& file) {
@@ -148,6 +179,23 @@ Task<Header> read_header(File& file) {
 Task<> write_fields(File& file, const Fields& fields) {
   const size_t size = fields.version == 2 ? Fields::kVersion2Size : Fields::kVersion3Size;
   co_await file.write(HostOffset(0), bytes_of(fields).first(size));
+  co_await file.sync();
+}
+
+Task<> write_header(File& file, Header& header) {
+  ByteVector bytes = lay_out(header);
+  if (bytes.size() > kSectorSize) {
+    // These names only adorn error messages, and QEMU writes them again. An atomic write is worth
+    // more.
+    header.set_extension(ExtensionType::kFeatureNames, {});
+    bytes = lay_out(header);
+  }
+  if (bytes.size() > header.cluster_size() || header.backing_name.size() > kMaxBackingNameSize) {
+    fail(ENAMETOOLONG,
+         "{}: its header has no room for that; use shorter file names or larger clusters",
+         file.name());
+  }
+  co_await file.write(HostOffset(0), bytes);
   co_await file.sync();
 }
 

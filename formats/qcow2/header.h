@@ -100,7 +100,11 @@ struct Header : Fields {
 
   // Empty if there is none.
   ConstBytes extension(ExtensionType type) const;
+  // Puts it first, so that later changes to it stay within the first sector. Empty data removes it.
+  void set_extension(ExtensionType type, ConstBytes data);
   std::optional<NamedFile> backing_file() const;
+  // Empty if the image has none.
+  HostRange luks_header() const;
 
   ByteVector later_fields;  // from byte 104 on: the compression type, and any that are unknown
   std::vector<Extension> extensions;
@@ -112,5 +116,9 @@ Task<Header> read_header(File& file);
 
 // Durably. The rest of the first cluster stays as it is.
 Task<> write_fields(File& file, const Fields& fields);
+
+// Lays out all of the first cluster anew, and writes it durably. That is atomic if no more than the
+// first sector changes.
+Task<> write_header(File& file, Header& header);
 
 }  // namespace diskport::qcow2

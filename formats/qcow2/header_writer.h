@@ -17,7 +17,7 @@ class HeaderWriter {
     // Kept even if the write fails: it may have landed, and a later one must not undo it.
     const Fields before = stored_;
     change(stored_);
-    if (is_durable_ && as_text(bytes_of(before)) == as_text(bytes_of(stored_))) co_return;
+    if (is_durable_ && same_bytes(before, stored_)) co_return;
     is_durable_ = false;
     co_await write_fields(file_, stored_);
     is_durable_ = true;

@@ -1,41 +1,15 @@
 #include "formats/qcow2/qcow2_format.h"
 
-#include <nlohmann/json.hpp>
-
+#include "formats/qcow2/description.h"
+#include "formats/qcow2/edit/check.h"
+#include "formats/qcow2/edit/create.h"
+#include "formats/qcow2/edit/resize.h"
+#include "formats/qcow2/header.h"
 #include "formats/qcow2/qcow2_image.h"
-#include "formats/qcow2/rewrite.h"
 #include "io/byte_reader.h"
-#include "io/error.h"
-#include "io/log.h"
 
 namespace diskport::qcow2 {
 namespace {
-
-void require_supported(const File& file, const Header& header, bool writable) {
-  const auto refuse = [&](std::string_view feature, std::string_view remedy) {
-    fail(ENOTSUP, "{}: it has {}, which is not supported yet; {}", file.name(), feature, remedy);
-  };
-  if (header.encryption() != Encryption::kNone) refuse("encryption", "use qemu-nbd");
-  if (header.has_incompatible(kExternalDataFile)) refuse("an external data file", "use qemu-nbd");
-  if (writable && header.has_autoclear(kBitmapsConsistent)) refuse("a bitmap", "pass -r");
-}
-
-Task<> prepare_for_writing(File& file, Header& header) {
-  if (header.has_incompatible(kCorrupt)) {
-    fail(EIO, "{}: it is marked corrupt; pass -r to read it, or run `diskport check --repair`",
-         file.name());
-  }
-  if (const uint64_t known = header.autoclear_features & (kBitmapsConsistent | kRawDataFile);
-      known != header.autoclear_features) {
-    header.autoclear_features = known;
-    co_await write_fields(file, header);
-  }
-  if (!header.has_incompatible(kDirty)) co_return;
-  log::info("{}: it was not closed cleanly; rebuilding its refcounts", file.name());
-  Rewrite repair = co_await Rewrite::begin(file, header);
-  co_await repair.commit();
-  header = repair.header();
-}
 
 class Qcow2Format final : public Format {
  public:
@@ -44,40 +18,28 @@ class Qcow2Format final : public Format {
     return ByteReader(head).take<Be32>() == kMagic;
   }
 
-  Task<Outline> outline(File& file) const override {
-    const Header header = co_await read_header(file);
+  Task<Outline> outline(Source source) const override {
+    const Header header = co_await read_header(*source.file);
     Outline outline = Outline::of_image(header.disk_size());
     outline.backing = header.backing_file();
+    const ConstBytes data_file = header.extension(ExtensionType::kDataFileName);
+    if (header.has_incompatible(kExternalDataFile) && !data_file.empty())
+      outline.data_file = as_text(data_file);
     co_return outline;
   }
 
-  Task<> describe(File& file, Json& info) const override {
-    const Header header = co_await read_header(file);
-    info["cluster-size"] = header.cluster_size();
-    info["dirty-flag"] = header.has_incompatible(kDirty);
-    info["format-specific"]["type"] = name();
-    Json& data = info["format-specific"]["data"];
-    data["compat"] = header.version == 2 ? "0.10" : "1.1";
-    data["compression-type"] = header.compression() == Compression::kZstd ? "zstd" : "zlib";
-    data["refcount-bits"] = 1U << header.refcount_order;
-    if (header.version == 2) co_return;
-    data["lazy-refcounts"] = header.has_lazy_refcounts();
-    data["corrupt"] = header.has_incompatible(kCorrupt);
-    data["extended-l2"] = header.has_incompatible(kExtendedL2);
+  Task<> describe(Source source, Json& info) const override {
+    return describe_image(*source.file, info);
   }
-
-  Task<std::vector<OpenPart>> open(Source source) const override {
-    Header header = co_await read_header(*source.file);
-    require_supported(*source.file, header, source.writable);
-    if (source.writable) {
-      co_await prepare_for_writing(*source.file, header);
-    } else if (header.has_incompatible(kCorrupt)) {
-      log::warning("{}: it is marked corrupt, so what it holds may be wrong", source.file->name());
-    }
-    auto image = std::make_shared<Qcow2Image>(source, std::move(header));
-    if (source.writable) co_await image->open_for_writing(*source.cache);
-    co_return only_part(std::move(image));
+  Task<Contents> open(Source source) const override { return open_image(std::move(source)); }
+  Task<Findings> check(File& file, bool repair) const override { return check_image(file, repair); }
+  Task<> create(File& file, Blueprint blueprint) const override {
+    return create_image(file, std::move(blueprint));
   }
+  Task<> make_room(const Source& source, uint64_t size) const override {
+    return grow_tables(source, size);
+  }
+  Task<> set_size(File& file, uint64_t size) const override { return set_disk_size(file, size); }
 };
 
 }  // namespace

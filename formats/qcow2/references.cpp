@@ -3,15 +3,8 @@
 #include "formats/qcow2/bitmap_directory.h"
 #include "formats/qcow2/snapshot_table.h"
 #include "formats/tables/table_scan.h"
-#include "io/byte_reader.h"
 
 namespace diskport::qcow2 {
-
-HostRange encryption_header_place(const Header& header) {
-  ByteReader reader(header.extension(ExtensionType::kEncryptionHeader));
-  const HostOffset offset(reader.take<Be64>());
-  return {offset, reader.take<Be64>()};
-}
 
 References::References(File& file, const Header& header)
     : file_(file),
@@ -43,7 +36,7 @@ Task<> References::add_metadata() {
   tally_.add(first_cluster);
   metadata_tally_.add(first_cluster);
   metadata_.push_back(first_cluster);
-  claim(encryption_header_place(header_), "the LUKS header");
+  claim(header_.luks_header(), "the LUKS header");
 
   // The L1 tables claim their clusters first, so an entry that points to one is the one blamed.
   const SnapshotTable snapshots = co_await read_snapshot_table(file_, header_);
@@ -63,8 +56,10 @@ Task<> References::add_metadata() {
 }
 
 Task<> References::add_l1_table(HostRange table, bool is_active) {
-  const TableVisitor visit = [&](uint64_t /*position*/, Bytes part) {
+  const TableVisitor visit = [&](uint64_t position, Bytes part) {
     for (const uint64_t word : array_in<Be64>(part)) {
+      const GuestOffset first(std::exchange(position, position + sizeof word) / sizeof word *
+                              header_.l2_span());
       if (word == 0) continue;
       const L1Entry entry{word};
       const HostRange l2{entry.table(), header_.cluster_size()};
@@ -81,6 +76,7 @@ Task<> References::add_l1_table(HostRange table, bool is_active) {
       if (is_active && use.is_active) {
         findings_.corruption("two L1 entries point to the L2 table at offset {}", l2.offset);
       }
+      use.first = first;
       ++use.times;
       use.is_active |= is_active;
     }
@@ -95,7 +91,7 @@ Task<> References::add_bitmaps() {
   const TableVisitor visit = [&](uint64_t /*position*/, Bytes part) {
     for (const uint64_t word : array_in<Be64>(part)) {
       // The file may end within the cluster.
-      if (word > 1) claim({HostOffset(word), 1}, "a bitmap's data");
+      if (word > kAllDirty) claim({HostOffset(word), 1}, "a bitmap's data");
     }
     return false;
   };
@@ -107,10 +103,12 @@ Task<> References::add_bitmaps() {
 Task<> References::add_data() {
   const size_t stride = codec_.words_per_entry();
   for (const auto& table : l2_tables_) {
-    const TableVisitor visit = [&](uint64_t /*position*/, Bytes part) {
+    const TableVisitor visit = [&](uint64_t position, Bytes part) {
       const auto words = array_in<Be64>(part);
       for (size_t index = 0; index < words.size(); index += stride) {
-        add_cluster({words[index], stride == 2 ? words[index + 1].value() : 0}, table.second.times);
+        const uint64_t entry = ((position / sizeof(Be64)) + index) / stride;
+        add_cluster({words[index], stride == 2 ? words[index + 1].value() : 0},
+                    table.second.first + (entry * header_.cluster_size()), table.second.times);
       }
       return false;
     };
@@ -119,10 +117,10 @@ Task<> References::add_data() {
   }
 }
 
-void References::add_cluster(L2Words words, uint64_t times) {
+void References::add_cluster(L2Words words, GuestOffset offset, uint64_t times) {
   if (words.is_blank()) return;
-  if (const char* fault = codec_.fault_in(words)) {
-    findings_.corruption("the L2 entry {:#x} {}", words.descriptor, fault);
+  if (const char* fault = codec_.fault_in(words, offset)) {
+    findings_.corruption("the L2 entry for disk offset {} {}", offset, fault);
     return;
   }
   const Cluster cluster = codec_.decode(words);

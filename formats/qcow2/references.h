@@ -16,6 +16,7 @@ class References {
   struct L2Use {
     uint64_t times = 0;
     bool is_active = false;
+    GuestOffset first;  // what it maps
   };
 
   References(File& file, const Header& header);
@@ -36,7 +37,7 @@ class References {
   bool claim(HostRange range, std::string_view what);
   Task<> add_l1_table(HostRange table, bool is_active);
   Task<> add_bitmaps();
-  void add_cluster(L2Words words, uint64_t times);
+  void add_cluster(L2Words words, GuestOffset offset, uint64_t times);
 
   File& file_;
   const Header& header_;
@@ -47,8 +48,5 @@ class References {
   std::vector<HostRange> metadata_;
   std::map<HostOffset, L2Use> l2_tables_;
 };
-
-// Where the LUKS header lies; empty if the image has none.
-HostRange encryption_header_place(const Header& header);
 
 }  // namespace diskport::qcow2

@@ -1,5 +1,7 @@
 #include "formats/qcow2/snapshot_table.h"
 
+#include <algorithm>
+
 #include "io/byte_reader.h"
 #include "io/error.h"
 
@@ -61,6 +63,37 @@ Task<SnapshotTable> read_snapshot_table(File& file, const Header& header) {
     table.snapshots.push_back(std::move(snapshot));
   }
   co_return table;
+}
+
+ByteVector encode_snapshot_table(std::vector<Snapshot> snapshots) {
+  ByteVector bytes;
+  for (Snapshot& snapshot : snapshots) {
+    snapshot.extra_size = static_cast<uint32_t>(snapshot.extra.size());
+    snapshot.id_size = static_cast<uint16_t>(snapshot.id.size());
+    snapshot.name_size = static_cast<uint16_t>(snapshot.name.size());
+    append(bytes, bytes_of<SnapshotFields>(snapshot));
+    append(bytes, snapshot.extra);
+    append(bytes, as_bytes(snapshot.id + snapshot.name));
+    bytes.resize(align_up(bytes.size(), 8));
+  }
+  return bytes;
+}
+
+size_t find_snapshot(const SnapshotTable& table, const std::string& wanted, const File& file) {
+  const auto& snapshots = table.snapshots;
+  const auto find_by = [&](std::string Snapshot::* field, std::string_view prefix) {
+    const auto found = std::ranges::find(snapshots, wanted, field);
+    if (found != snapshots.end() || !wanted.starts_with(prefix)) return found;
+    return std::ranges::find(snapshots, wanted.substr(prefix.size()),
+                             field);  // qemu-nbd's spelling
+  };
+  auto found = find_by(&Snapshot::name, "snapshot.name=");
+  if (found == snapshots.end()) found = find_by(&Snapshot::id, "snapshot.id=");
+  if (found == snapshots.end()) {
+    fail(ENOENT, "{}: it has no snapshot \"{}\"; `diskport snapshot list` shows those that it has",
+         file.name(), wanted);
+  }
+  return static_cast<size_t>(found - snapshots.begin());
 }
 
 }  // namespace diskport::qcow2

@@ -38,4 +38,9 @@ struct SnapshotTable {
 
 Task<SnapshotTable> read_snapshot_table(File& file, const Header& header);
 
+ByteVector encode_snapshot_table(std::vector<Snapshot> snapshots);
+
+// The index of the snapshot with this name, or else with this ID. Fails if there is none.
+size_t find_snapshot(const SnapshotTable& table, const std::string& wanted, const File& file);
+
 }  // namespace diskport::qcow2

@@ -2,10 +2,12 @@
 
 namespace diskport::qcow2 {
 
-Tables::Tables(const Source& source, Header read_header)
+Tables::Tables(const Source& source, Header read_header,
+               std::shared_ptr<const DataCipher> data_cipher)
     : file(source.file),
       data_file(source.data_file ? source.data_file : source.file),
       header(std::move(read_header)),
+      cipher(std::move(data_cipher)),
       codec(header),
       cache(*file, *source.cache, header.cluster_size(), std::endian::big),
       guard(file->name()),
@@ -26,15 +28,10 @@ Cluster Tables::cluster(const L2Entries& entries, size_t index) {
   const L2Words words = entries.words(index);
   if (words.is_blank()) return {};
   const GuestOffset offset = entries.first + (index * header.cluster_size());
-  const Cluster decoded = codec.decode(words);
-  const char* fault = codec.fault_in(words);
-  if (data_file != file && decoded.has_storage() &&
-      decoded.storage.offset.value() != offset.value()) {
-    fault = "points elsewhere in the data file";
-  }
-  if (fault != nullptr)
+  if (const char* fault = codec.fault_in(words, offset)) {
     guard.trip(fmt::format("the L2 entry for disk offset {} {}", offset, fault));
-  return decoded;
+  }
+  return codec.decode(words);
 }
 
 Task<L2Entries> Tables::l2_entries(L1Entry l1_entry, GuestOffset offset) {
@@ -51,10 +48,11 @@ Extent Tables::data_extent(const Cluster& cluster, uint64_t start, uint64_t leng
   const HostOffset host = cluster.storage.offset + start;
   const HostOffset end(data_file->size());
   if (host >= end) {
-    const bool is_tail = cluster.storage.offset < end;
+    const bool is_tail = cluster.storage.offset < end && !cipher && data_file == file;
     return {.kind = is_tail ? Extent::kZero : Extent::kLost, .has_storage = true, .length = length};
   }
   Extent extent = Extent::data(*data_file, host, std::min(length, end - host));
+  extent.cipher = cipher.get();
   extent.is_shared = !cluster.is_copied;
   return extent;
 }

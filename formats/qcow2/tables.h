@@ -26,7 +26,7 @@ struct L2Entries {
 // The L1 and L2 tables of an open image: what reading and writing share. Thread-safe.
 class Tables {
  public:
-  Tables(const Source& source, Header read_header);
+  Tables(const Source& source, Header read_header, std::shared_ptr<const DataCipher> data_cipher);
 
   // The entries from that of `offset` on, in the L1 table at `l1`.
   Task<TableCache::Slice> l1_entries(HostOffset l1, GuestOffset offset) {
@@ -41,8 +41,9 @@ class Tables {
   Task<Extent> map(HostOffset l1, GuestOffset offset, uint64_t length);
 
   const std::shared_ptr<File> file;
-  const std::shared_ptr<File> data_file;  // `file`, unless the image has an external one
-  const Header header;                    // as opened
+  const std::shared_ptr<File> data_file;           // `file`, unless the image has an external one
+  const Header header;                             // as opened
+  const std::shared_ptr<const DataCipher> cipher;  // null unless the image is encrypted
   const L2Codec codec;
   TableCache cache;
   MetadataGuard guard;

@@ -11,11 +11,11 @@ constexpr uint64_t kMaxAvoidableGrowth = 64 * kMiB;
 
 }  // namespace
 
-Task<std::unique_ptr<Writer>> Writer::open(Tables& tables, Cache& cache) {
+Task<std::unique_ptr<Writer>> Writer::open(Tables& tables, Cache& cache, BitmapStore& bitmaps) {
   References references(*tables.file, tables.header);
   co_await references.add_metadata();
   std::vector<Be64> table = co_await references.add_refcount_structures();
-  auto writer = std::make_unique<Writer>(tables, cache, std::move(table));
+  auto writer = std::make_unique<Writer>(tables, cache, bitmaps, std::move(table));
   if (references.findings().corruptions == 0) {
     // A crash can leave this, but so does a file that was cut. Growing that would turn what was
     // lost into zeros.
@@ -23,11 +23,13 @@ Task<std::unique_ptr<Writer>> Writer::open(Tables& tables, Cache& cache) {
     if (may_be_cut) co_await references.add_data();
   }
   tables.guard.protect_all(references.metadata(), references.findings());
+  if (references.findings().corruptions == 0) co_await bitmaps.begin_tracking();
   co_return writer;
 }
 
-Writer::Writer(Tables& tables, Cache& cache, std::vector<Be64> refcount_table)
+Writer::Writer(Tables& tables, Cache& cache, BitmapStore& bitmaps, std::vector<Be64> refcount_table)
     : tables_(tables),
+      bitmaps_(bitmaps),
       codec_(tables.codec),
       cluster_size_(tables.header.cluster_size()),
       header_(*tables.file, tables.header),
@@ -40,8 +42,9 @@ uint64_t Writer::zero_unit() const {
   return can_hide_backing ? codec_.subcluster_size() : 0;
 }
 
-void Writer::begin_change(GuestOffset /*offset*/, uint64_t /*length*/) {
+void Writer::begin_change(GuestOffset offset, uint64_t length) {
   tables_.guard.require_intact();
+  bitmaps_.record(offset, length);
 }
 
 void Writer::check_overwrite(const Extent& extent) {
@@ -114,13 +117,14 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   }
 
   Allocation space{.guest = offset.aligned_down(unit), .file = tables_.data_file.get()};
+  space.cipher = tables_.cipher.get();
   HostOffset storage(entries.first.value());  // a data file has each cluster at its own offset
   space.is_new = !first.is_exclusive() && !has_data_file();
   if (space.is_new) {
     const Refcounts::Grant grant = co_await refcounts_.allocate(clusters);
     storage = grant.clusters.offset;
     clusters = grant.clusters.length / cluster_size_;
-    space.is_zeroed = grant.is_zeroed;
+    space.is_zeroed = grant.is_zeroed && !tables_.cipher;
     const std::lock_guard lock(unlinked_mutex_);
     if (!unlinked_.empty()) bytes_allocated_since_unlink_ += grant.clusters.length;
   } else if (first.has_storage()) {
@@ -128,8 +132,9 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
     if (!has_data_file()) co_await refcounts_.cover(first.storage);
   }
   space.host = storage + (space.guest - entries.first);
-  const GuestOffset end =
+  GuestOffset end =
       std::min((offset + length).aligned_up(unit), entries.first + (clusters * cluster_size_));
+  if (has_data_file()) end = std::min(end, GuestOffset(tables_.data_file->size()));
   space.length = end - space.guest;
   co_return space;
 }
@@ -166,7 +171,7 @@ Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, Provision
   if (markable == 0) co_return 0;
   const L2Entries entries = co_await writable_entries(offset);
   markable = std::min(markable, entries.first + (entries.size() * cluster_size_) - offset);
-  if (has_data_file() && !keep_storage) {
+  if (has_data_file() && !keep_storage && !tables_.cipher) {
     co_await tables_.data_file->try_zero(HostOffset(offset.value()), markable, Provision::kSparse);
   }
 
@@ -264,6 +269,12 @@ Task<> Writer::settle() {
   co_await tables_.file->sync();
   is_marked_dirty_ = false;
   co_await header_.set_incompatible(kDirty, false);
+}
+
+Task<> Writer::close() {
+  co_await commit();
+  if (!tables_.guard.has_tripped()) co_await bitmaps_.store(refcounts_);
+  co_await settle();
 }
 
 }  // namespace diskport::qcow2

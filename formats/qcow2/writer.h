@@ -1,6 +1,7 @@
 #pragma once
 
 #include "formats/image_writer.h"
+#include "formats/qcow2/bitmap_store.h"
 #include "formats/qcow2/refcounts.h"
 
 namespace diskport::qcow2 {
@@ -15,10 +16,11 @@ namespace diskport::qcow2 {
 class Writer final : public ImageWriter {
  public:
   // The image is neither dirty nor corrupt.
-  static Task<std::unique_ptr<Writer>> open(Tables& tables, Cache& cache);
-  Writer(Tables& tables, Cache& cache, std::vector<Be64> refcount_table);
+  static Task<std::unique_ptr<Writer>> open(Tables& tables, Cache& cache, BitmapStore& bitmaps);
+  Writer(Tables& tables, Cache& cache, BitmapStore& bitmaps, std::vector<Be64> refcount_table);
 
   uint64_t cluster_size() const override { return cluster_size_; }
+  uint64_t write_unit() const override { return tables_.cipher ? kSectorSize : 1; }
   uint64_t zero_unit() const override;
   void begin_change(GuestOffset offset, uint64_t length) override;
   void check_overwrite(const Extent& extent) override;
@@ -30,6 +32,7 @@ class Writer final : public ImageWriter {
   Task<> commit() override;
   bool is_unsettled() const override;
   Task<> settle() override;
+  Task<> close() override;
 
  private:
   bool has_data_file() const { return tables_.data_file != tables_.file; }
@@ -42,6 +45,7 @@ class Writer final : public ImageWriter {
   Task<> store_entries();
 
   Tables& tables_;
+  BitmapStore& bitmaps_;
   const L2Codec& codec_;
   const uint64_t cluster_size_;
   HeaderWriter header_;

@@ -15,50 +15,56 @@ class Auditor {
     tally_.add(header_.own_clusters());
     tally_.add(header_.l1_table());
     std::vector<HostRange> tables;
-    const TableVisitor visit_l1 = [&](uint64_t /*position*/, Bytes part) {
-      for (const uint64_t entry : array_in<Le64>(part)) {
-        const HostRange table{HostOffset(entry), header_.table_bytes()};
-        if (entry != kUnallocated && claim(table, "L2 table")) tables.push_back(table);
-      }
-      return false;
-    };
-    co_await scan_table(file_, header_.l1_table(), visit_l1);
-
-    const TableVisitor visit_l2 = [&](uint64_t /*position*/, Bytes part) {
-      for (const uint64_t entry : array_in<Le64>(part)) {
-        if (entry > kZeroCluster) claim({HostOffset(entry), header_.cluster_size}, "data cluster");
-      }
-      return false;
-    };
-    for (const HostRange table : tables) co_await scan_table(file_, table, visit_l2);
+    co_await claim_targets(header_.l1_table(), &tables);
+    for (const HostRange table : tables) co_await claim_targets(table, nullptr);
 
     const uint64_t clusters =
         file_.is_resizable() ? file_.size() / header_.cluster_size : tally_.end();
     findings_.leaks = clusters - tally_.clusters_used();
     tables.push_back(header_.own_clusters());
     tables.push_back(header_.l1_table());
-    co_return Audit{std::move(findings_), std::move(tables),
+    co_return Audit{std::move(bad_entries_), std::move(findings_), std::move(tables),
                     HostOffset(tally_.end() * header_.cluster_size)};
   }
 
  private:
-  bool claim(HostRange range, std::string_view what) {
-    if (!header_.is_valid_target(range.offset.value(), range.length, file_.size())) {
-      findings_.corruption("the {} at offset {} is misaligned or out of range", what, range.offset);
+  // For the L1 table, `l2_tables` gets its sound entries.
+  Task<> claim_targets(HostRange table, std::vector<HostRange>* l2_tables) {
+    const bool is_l1 = l2_tables != nullptr;
+    const TableVisitor visit = [&](uint64_t position, Bytes part) {
+      for (const uint64_t entry : array_in<Le64>(part)) {
+        const HostRange target{HostOffset(entry),
+                               is_l1 ? header_.table_bytes() : header_.cluster_size.value()};
+        const bool is_offset = entry != kUnallocated && (is_l1 || entry != kZeroCluster);
+        if (is_offset && claim(table.offset + position, target, is_l1) && is_l1)
+          l2_tables->push_back(target);
+        position += sizeof(Le64);
+      }
       return false;
+    };
+    co_await scan_table(file_, table, visit);
+  }
+
+  bool claim(HostOffset position, HostRange target, bool is_in_l1) {
+    const bool is_valid =
+        header_.is_valid_target(target.offset.value(), target.length, file_.size());
+    if (is_valid && !tally_.any_used(target)) {
+      tally_.add(target);
+      return true;
     }
-    if (tally_.any_used(range)) {
-      findings_.corruption("the {} at offset {} is referred to twice", what, range.offset);
-      return false;
-    }
-    tally_.add(range);
-    return true;
+    findings_.corruption("the {} at offset {} is {}", is_in_l1 ? "L2 table" : "data cluster",
+                         target.offset,
+                         is_valid ? "referred to twice" : "misaligned or out of range");
+    if (bad_entries_.size() < Audit::kMaxBadEntries)
+      bad_entries_.push_back({position, target, is_in_l1, is_valid});
+    return false;
   }
 
   File& file_;
   const Header& header_;
   ClusterTally tally_;
   Findings findings_;
+  std::vector<Audit::BadEntry> bad_entries_;
 };
 
 }  // namespace

@@ -6,6 +6,16 @@
 namespace diskport::qed {
 
 struct Audit {
+  static constexpr size_t kMaxBadEntries = 65536;
+
+  struct BadEntry {
+    HostOffset position;
+    HostRange target;
+    bool is_in_l1 = false;
+    bool is_duplicate = false;  // otherwise it points to nothing
+  };
+
+  std::vector<BadEntry> bad_entries;  // the first ones
   Findings findings;
   std::vector<HostRange> metadata;
   HostOffset used_end;  // of the last cluster that anything refers to

@@ -9,7 +9,6 @@ namespace diskport::qed {
 namespace {
 
 constexpr uint64_t kKnownFeatures = kHasBackingFile | kNeedsCheck | kBackingIsRaw;
-constexpr uint64_t kMaxImageSize = uint64_t{1} << 62;
 
 [[noreturn]] void reject(const std::string& file_name, std::string_view cause) {
   fail(EINVAL, "{}: invalid QED header: {}; restore the image from a copy", file_name, cause);
@@ -18,8 +17,6 @@ constexpr uint64_t kMaxImageSize = uint64_t{1} << 62;
 bool is_power_of_two_within(uint64_t value, uint64_t low, uint64_t high) {
   return std::has_single_bit(value) && value >= low && value <= high;
 }
-
-}  // namespace
 
 void validate_geometry(const Header& header, const std::string& file_name) {
   if (!is_power_of_two_within(header.cluster_size, 4 * kKiB, 64 * kMiB)) {
@@ -31,10 +28,19 @@ void validate_geometry(const Header& header, const std::string& file_name) {
   if (!is_aligned(header.image_size, kSectorSize)) {
     reject(file_name, "the image size is not a multiple of 512");
   }
-  if (header.image_size > kMaxImageSize ||
-      divide_up(header.image_size, header.l2_span()) > header.table_entries()) {
+  if (!header.can_map(header.image_size)) {
     reject(file_name, "the image size is more than the tables can map");
   }
+}
+
+}  // namespace
+
+void require_mappable(const Header& header, uint64_t size, const std::string& file_name) {
+  if (header.can_map(size)) return;
+  fail(EFBIG,
+       "{}: its QED tables cannot hold {} bytes; that takes an image with a larger cluster_size or "
+       "table_size",
+       file_name, size);
 }
 
 Task<Header> read_header(File& file) {

@@ -23,6 +23,9 @@ struct Header {
   uint64_t table_entries() const { return table_bytes() / sizeof(Le64); }
   // How much of the disk one L2 table maps.
   uint64_t l2_span() const { return table_entries() * cluster_size; }
+  bool can_map(uint64_t size) const {
+    return size <= (uint64_t{1} << 62) && divide_up(size, l2_span()) <= table_entries();
+  }
   HostRange own_clusters() const { return {HostOffset(0), uint64_t{cluster_size} * header_size}; }
   HostRange l1_table() const { return {HostOffset(l1_table_offset), table_bytes()}; }
   bool has(uint64_t feature) const { return (features & feature) != 0; }
@@ -47,8 +50,8 @@ struct Header {
 };
 static_assert(sizeof(Header) == 64);
 
-// Fails unless the sizes are ones that the format allows.
-void validate_geometry(const Header& header, const std::string& file_name);
+// Fails unless the tables can map a disk of this size.
+void require_mappable(const Header& header, uint64_t size, const std::string& file_name);
 
 Task<Header> read_header(File& file);
 Task<std::optional<NamedFile>> read_backing_name(File& file, const Header& header);

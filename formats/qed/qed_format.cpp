@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "formats/qed/audit.h"
+#include "formats/qed/maintenance.h"
 #include "formats/qed/writer.h"
 #include "io/byte_reader.h"
 #include "io/error.h"
@@ -60,22 +61,22 @@ class QedFormat final : public Format {
     return ByteReader(head).take<Le32>() == kMagic;
   }
 
-  Task<Outline> outline(File& file) const override {
-    const Header header = co_await read_header(file);
+  Task<Outline> outline(Source source) const override {
+    const Header header = co_await read_header(*source.file);
     Outline outline = Outline::of_image(header.image_size);
-    outline.backing = co_await read_backing_name(file, header);
+    outline.backing = co_await read_backing_name(*source.file, header);
     co_return outline;
   }
 
-  Task<> describe(File& file, Json& info) const override {
-    const Header header = co_await read_header(file);
+  Task<> describe(Source source, Json& info) const override {
+    const Header header = co_await read_header(*source.file);
     info["cluster-size"] = header.cluster_size.value();
     info["dirty-flag"] = header.has(kNeedsCheck);
     info["format-specific"]["type"] = name();
     info["format-specific"]["data"]["table-size"] = header.table_size.value();
   }
 
-  Task<std::vector<OpenPart>> open(Source source) const override {
+  Task<Contents> open(Source source) const override {
     Header header = co_await read_header(*source.file);
     // The check is due only for a dirty image. But QED records no end of its own: in a file that
     // has been cut, new clusters would go where old entries still point. So every writer checks.
@@ -83,9 +84,27 @@ class QedFormat final : public Format {
     if (source.writable || header.has(kNeedsCheck)) checked = co_await audit(*source.file, header);
     if (header.has(kNeedsCheck)) require_consistent(*source.file, checked.findings);
     if (source.writable) co_await prepare_for_writing(*source.file, header, checked.used_end);
+    header.image_size = std::max(header.image_size.value(), source.view.grown_size);
     auto image = std::make_shared<QedImage>(source, header);
     if (source.writable) image->open_for_writing(std::move(checked));
-    co_return only_part(std::move(image));
+    co_return Contents::of_image(std::move(image));
+  }
+
+  Task<Findings> check(File& file, bool repair) const override { return check_image(file, repair); }
+
+  Task<> create(File& file, Blueprint blueprint) const override {
+    return create_image(file, std::move(blueprint));
+  }
+
+  Task<> make_room(const Source& source, uint64_t size) const override {
+    const Header header = co_await read_header(*source.file);
+    require_mappable(header, size, source.file->name());
+  }
+
+  Task<> set_size(File& file, uint64_t size) const override {
+    Header header = co_await read_header(file);
+    header.image_size = size;
+    co_await write_header(file, header);
   }
 };
 

@@ -19,10 +19,10 @@ void Writer::check_overwrite(const Extent& extent) {
 Task<> Writer::set_needs_check(bool needed) {
   const auto guard = co_await header_mutex_.lock();
   if (needs_check_ == needed) co_return;
-  Header header = tables_.header;
-  if (needed) header.features |= kNeedsCheck;
+  const Le64 features = tables_.header.features | (needed ? kNeedsCheck : 0);
   needs_check_ = false;  // if the write fails, the flag on the disk is anyone's guess
-  co_await write_header(file_, header);
+  co_await file_.write(HostOffset(offsetof(Header, features)), bytes_of(features));
+  co_await file_.sync();
   needs_check_ = needed;
 }
 

@@ -10,15 +10,31 @@ class RawFormat final : public Format {
  public:
   std::string_view name() const override { return "raw"; }
   bool recognises(ConstBytes /*head*/) const override { return false; }
-  Task<Outline> outline(File& file) const override { co_return Outline::of_image(file.size()); }
-  Task<> describe(File& /*file*/, Json& /*info*/) const override { co_return; }
+  Task<Outline> outline(Source source) const override {
+    co_return Outline::of_image(source.file->size());
+  }
+  Task<> describe(Source /*source*/, Json& /*info*/) const override { co_return; }
 
-  Task<std::vector<OpenPart>> open(Source source) const override {
+  Task<Contents> open(Source source) const override {
     if (source.writable && source.was_probed) {
       source.file = std::make_shared<SignatureGuard>(source.file);
     }
-    co_return only_part(std::make_shared<RawImage>(source.file, source.writable));
+    co_return Contents::of_image(std::make_shared<RawImage>(source.file, source.writable));
   }
+
+  Task<> create(File& file, Blueprint blueprint) const override {
+    const Preallocation preallocation = blueprint.take_preallocation();
+    blueprint.require_all_taken(name());
+    if (blueprint.backing) fail(EINVAL, "a raw image cannot have a backing file; use qcow2");
+    co_await preallocate(file, blueprint.size, preallocation);
+    co_await file.sync();
+  }
+
+  Task<> make_room(const Source& source, uint64_t size) const override {
+    return source.file->resize(size, Provision::kSparse);
+  }
+
+  Task<> set_size(File& file, uint64_t /*size*/) const override { return file.sync(); }
 };
 
 }  // namespace

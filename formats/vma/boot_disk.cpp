@@ -1,19 +1,11 @@
 #include "formats/vma/boot_disk.h"
 
+#include "io/parsing.h"
+
 #include <algorithm>
 
 namespace diskport::vma {
 namespace {
-
-std::vector<std::string_view> split(std::string_view text, std::string_view separators) {
-  std::vector<std::string_view> words;
-  while (!text.empty()) {
-    const size_t length = std::min(text.find_first_of(separators), text.size());
-    if (length != 0) words.push_back(text.substr(0, length));
-    text.remove_prefix(std::min(length + 1, text.size()));
-  }
-  return words;
-}
 
 // "boot: order=ide2;scsi0;net0" and then the older "bootdisk: scsi0". The other words on these
 // lines name no disk, so they need no parsing.

@@ -4,6 +4,7 @@
 
 #include <set>
 
+#include "formats/format.h"
 #include "io/byte_reader.h"
 #include "io/c_handle.h"
 #include "io/error.h"
@@ -41,7 +42,8 @@ struct StoredHeader {
 static_assert(sizeof(StoredHeader) == 12288);
 
 [[noreturn]] void reject(const File& file, std::string_view cause) {
-  fail(EINVAL, "{}: invalid VMA header: {}; use another copy of the backup", file.name(), cause);
+  fail(kDamagedArchive, "{}: invalid VMA header: {}; use another copy of the backup", file.name(),
+       cause);
 }
 
 class Blobs {
@@ -109,7 +111,9 @@ Task<Header> read_header(File& file) {
     reject(file, "its sizes are impossible");
   }
   whole.resize(stored.header_size);
-  co_await file.read(HostOffset(sizeof stored), Bytes(whole).subspan(sizeof stored));
+  const size_t rest =
+      co_await file.read_some(HostOffset(sizeof stored), Bytes(whole).subspan(sizeof stored));
+  if (got + rest < whole.size()) reject(file, "the file ends inside it");
   zero_bytes(Bytes(whole).subspan(offsetof(StoredHeader, md5), sizeof(Md5)));
   if (md5_of(whole) != stored.md5) reject(file, "its MD5 checksum is wrong");
   co_return parse(file, stored, whole);

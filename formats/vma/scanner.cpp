@@ -54,16 +54,9 @@ class Scanner {
     if (scan_.damage.empty()) scan_.damage = cause;
   }
 
-  // Reads as far as the file is readable.
-  Task<size_t> read_surviving(Bytes into) {
-    const Survival survival = file_.survival(position_, into.size());
-    if (survival.is_lost) co_return 0;
-    co_return co_await file_.read_some(position_, into.first(survival.length));
-  }
-
   Task<Step> take_extent() {
     ExtentHeader extent{};
-    const size_t got = co_await read_surviving(writable_bytes_of(extent));
+    const size_t got = co_await file_.read_some(position_, writable_bytes_of(extent));
     if (position_.value() >= file_.size()) co_return Step::kEnd;
     const std::string_view fault = got < sizeof extent ? "is cut short" : fault_in(extent);
     if (!fault.empty()) {
@@ -113,14 +106,14 @@ class Scanner {
   Task<bool> skip_to_next_magic() {
     const Buffer window(64 * kKiB);
     for (position_ += 1; position_.value() < file_.size();) {
-      const size_t got = co_await read_surviving(window.bytes());
+      const size_t got = co_await file_.read_some(position_, window.bytes());
       const size_t found = as_text(window.bytes().first(got)).find(kExtentMagic);
       if (found != std::string_view::npos) {
         position_ += found;
         co_return true;
       }
-      const size_t overlap = got == window.size() ? kExtentMagic.size() - 1 : 0;
-      position_ += got != 0 ? got - overlap : file_.survival(position_, window.size()).length;
+      if (got < window.size()) break;
+      position_ += got - (kExtentMagic.size() - 1);
     }
     co_return false;
   }

@@ -7,18 +7,10 @@
 #include "formats/vma/device_image.h"
 #include "formats/vma/scanner.h"
 #include "io/byte_reader.h"
+#include "io/text.h"
 
 namespace diskport::vma {
 namespace {
-
-std::string uuid_text(const Uuid& uuid) {
-  std::string text;
-  for (size_t index = 0; index < uuid.size(); ++index) {
-    const bool starts_group = index >= 4 && index <= 10 && index % 2 == 0;
-    text += fmt::format("{}{:02x}", starts_group ? "-" : "", uuid[index]);
-  }
-  return text;
-}
 
 class VmaFormat final : public Format {
  public:
@@ -28,8 +20,8 @@ class VmaFormat final : public Format {
   }
   bool is_archive() const override { return true; }
 
-  Task<Outline> outline(File& file) const override {
-    const Header header = co_await read_header(file);
+  Task<Outline> outline(Source source) const override {
+    const Header header = co_await read_header(*source.file);
     Outline outline;
     for (const Device& device : header.devices) outline.parts.push_back({device.name, device.size});
     for (const Config& config : header.configs) {
@@ -39,8 +31,8 @@ class VmaFormat final : public Format {
     co_return outline;
   }
 
-  Task<> describe(File& file, Json& info) const override {
-    const Header header = co_await read_header(file);
+  Task<> describe(Source source, Json& info) const override {
+    const Header header = co_await read_header(*source.file);
     info["format-specific"]["type"] = name();
     info["format-specific"]["data"]["uuid"] = uuid_text(header.uuid);
     info["format-specific"]["data"]["date-sec"] = header.created;
@@ -50,19 +42,22 @@ class VmaFormat final : public Format {
     return scan_extents(file, index, salvage);
   }
 
-  Task<std::vector<OpenPart>> open(Source source) const override {
+  Task<Contents> open(Source source) const override {
     const Header header = co_await read_header(*source.file);
     const auto clusters = co_await BlockMap::load(source.index, source.scan.map, *source.cache);
-    std::vector<OpenPart> parts;
+    Contents contents;
+    contents.main_part = find_boot_disk(header);
     for (const Device& device : header.devices) {
-      parts.push_back({device.name, std::make_shared<DeviceImage>(source.file, clusters, device,
-                                                                  source.scan.damage.empty())});
+      contents.parts.push_back(
+          {device.name, std::make_shared<DeviceImage>(source.file, clusters, device,
+                                                      source.scan.damage.empty())});
     }
     for (const Config& config : header.configs) {
       const std::string full_name = source.file->name() + "/" + config.name;
-      parts.push_back({config.name, std::make_shared<MemoryImage>(full_name, config.content)});
+      contents.parts.push_back(
+          {config.name, std::make_shared<MemoryImage>(full_name, config.content)});
     }
-    co_return parts;
+    co_return contents;
   }
 };
 

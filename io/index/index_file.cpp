@@ -1,45 +1,59 @@
 #include "io/index/index_file.h"
 
-#include <libdeflate.h>
+#include <unistd.h>
 
 #include "io/codec.h"
 #include "io/error.h"
 
 namespace diskport {
-namespace {
 
-constexpr int kCompressionLevel = 1;
+PackedBlob PackedBlob::of(ConstBytes blob, int level) {
+  PackedBlob packed;
+  if (blob.empty()) return packed;
+  packed.stored = zstd_block(blob, level);
+  packed.size = blob.size();
+  packed.crc = crc32_of(packed.stored);
+  return packed;
+}
 
-uint32_t crc_of(ConstBytes bytes) { return libdeflate_crc32(0, bytes.data(), bytes.size()); }
-
-}  // namespace
-
-Task<BlobRef> IndexFile::append(ConstBytes blob) {
-  BlobRef ref;
-  if (blob.empty()) co_return ref;
-  if (blob.size() > kMaxBlobSize)
-    fail(EFBIG, "{}: the archive is too large to index", file_->name());
-  const ByteVector stored = zstd_block(blob, kCompressionLevel);
-  ref.offset = end_.fetch_add(stored.size());
-  ref.stored_size = static_cast<uint32_t>(stored.size());
-  ref.size = static_cast<uint32_t>(blob.size());
-  ref.crc = crc_of(stored);
-  co_await file_->write(HostOffset(ref.offset), stored);
+Task<BlobRef> IndexFile::append(PackedBlob blob) {
+  if (blob.size > kMaxBlobSize) fail(E2BIG, "the archive is too large to index");
+  const BlobRef ref{.offset = end_.fetch_add(blob.stored.size()),
+                    .stored_size = static_cast<uint32_t>(blob.stored.size()),
+                    .size = static_cast<uint32_t>(blob.size),
+                    .crc = blob.crc};
+  co_await file_->write(HostOffset(ref.offset), blob.stored);
   co_return ref;
 }
 
-Task<Buffer> IndexFile::read(BlobRef ref) const {
-  if (ref.size == 0) co_return Buffer();
-  if (ref.size <= kMaxBlobSize && ref.stored_size <= 2 * kMaxBlobSize &&
-      fits(ref.offset, ref.stored_size, file_->size())) {
-    const Buffer stored(ref.stored_size);
-    co_await file_->read(HostOffset(ref.offset), stored.bytes());
-    if (crc_of(stored.bytes()) == ref.crc) {
-      Buffer blob(ref.size);
-      if (unzstd_block(stored.bytes(), blob.bytes())) co_return blob;
-    }
+Task<PackedBlob> IndexFile::read_packed(BlobRef ref) const {
+  if (ref.size > kMaxBlobSize || ref.stored_size > 2 * kMaxBlobSize ||
+      !fits(ref.offset, ref.stored_size, file_->size())) {
+    report_damage();
   }
-  fail(EIO, "{}: the index is damaged; delete it and it will be rebuilt", file_->name());
+  PackedBlob blob;
+  blob.stored.resize(ref.stored_size);
+  blob.size = ref.size;
+  blob.crc = ref.crc;
+  co_await file_->read(HostOffset(ref.offset), blob.stored);
+  co_return blob;
+}
+
+Buffer IndexFile::unpack(const PackedBlob& blob) const {
+  if (crc32_of(blob.stored) != blob.crc) report_damage();
+  Buffer unpacked(blob.size);
+  if (!unzstd_block(blob.stored, unpacked.bytes())) report_damage();
+  return unpacked;
+}
+
+Task<Buffer> IndexFile::read(BlobRef ref) const {
+  const PackedBlob blob = co_await read_packed(ref);
+  co_return unpack(blob);
+}
+
+void IndexFile::report_damage() const {
+  if (!path_.empty()) unlink(path_.c_str());
+  fail(EIO, "{}: the index is damaged; opening the archive again rebuilds it", file_->name());
 }
 
 }  // namespace diskport

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <atomic>
+#include <filesystem>
 #include <memory>
 
 #include "io/buffer.h"
@@ -18,25 +19,39 @@ struct BlobRef {
 };
 static_assert(sizeof(BlobRef) == 20);
 
+// A blob as it is stored. Packing and unpacking can be done on another thread than the I/O.
+struct PackedBlob {
+  static PackedBlob of(ConstBytes blob, int level = 1);
+
+  ByteVector stored;
+  uint64_t size = 0;
+  uint32_t crc = 0;
+};
+
 // What one pass over an archive has learnt, as compressed, checksummed blobs in a file. It keeps
 // large indexes out of memory. Thread-safe.
 class IndexFile {
  public:
-  static constexpr uint64_t kMaxBlobSize = 256 * kMiB;
+  static constexpr uint64_t kMaxBlobSize = 128 * kMiB;
 
-  // Blobs are appended from `end` on.
-  IndexFile(std::shared_ptr<File> file, HostOffset end)
-      : file_(std::move(file)), end_(end.value()) {}
+  // Blobs are appended from `end` on. If there is a `path`, damage that comes to light removes it.
+  IndexFile(std::shared_ptr<File> file, HostOffset end, std::filesystem::path path = {})
+      : file_(std::move(file)), path_(std::move(path)), end_(end.value()) {}
 
-  Task<BlobRef> append(ConstBytes blob);
-  // Fails with EIO if the blob is damaged.
+  Task<BlobRef> append(PackedBlob blob);
+  Task<BlobRef> append(ConstBytes blob) { return append(PackedBlob::of(blob)); }
+
+  // These fail with EIO if the blob is damaged.
   Task<Buffer> read(BlobRef ref) const;
+  Task<PackedBlob> read_packed(BlobRef ref) const;
+  Buffer unpack(const PackedBlob& blob) const;
+  [[noreturn]] void report_damage() const;
 
   File& file() const { return *file_; }
-  HostOffset end() const { return HostOffset(end_); }
 
  private:
   const std::shared_ptr<File> file_;
+  const std::filesystem::path path_;
   std::atomic<uint64_t> end_;
 };
 

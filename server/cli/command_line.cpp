@@ -10,7 +10,11 @@ namespace {
 
 std::vector<std::unique_ptr<Command>> all_commands() {
   std::vector<std::unique_ptr<Command>> commands;
-  for (const auto make : {make_serve_command, make_info_command}) commands.push_back(make());
+  for (const auto make :
+       {make_serve_command, make_attach_command, make_detach_command, make_info_command,
+        make_check_command, make_index_command, make_create_command, make_resize_command,
+        make_snapshot_command, make_bitmap_command})
+    commands.push_back(make());
   return commands;
 }
 
@@ -25,7 +29,7 @@ int parse_and_run(int argc, const char* const* argv) {
   for (const auto& command : commands) {
     Arguments arguments(*app.add_subcommand(command->name(), command->summary()));
     command->declare(arguments);
-    arguments.flag("-v,--verbose", verbose, "Log in detail");
+    arguments.add(switch_knob("verbose", 'v', verbose, "Log in detail"));
   }
   try {
     app.parse(argc, argv);
@@ -45,28 +49,27 @@ int parse_and_run(int argc, const char* const* argv) {
 
 }  // namespace
 
-void Arguments::flag(const std::string& names, bool& target, const std::string& help) {
-  app_.add_flag(names, target, help);
-}
-
-void Arguments::option(const std::string& names, const std::string& value_name, Handler handler,
-                       const std::string& help) {
-  const auto handle_all = [names, handler = std::move(handler)](const CLI::results_t& values) {
+void Arguments::add(const Knob& knob) {
+  const std::string names =
+      fmt::format("{}--{}", knob.letter != 0 ? fmt::format("-{},", knob.letter) : "", knob.name);
+  if (knob.kind == Knob::kSwitch) {
+    app_.add_flag_callback(names, [knob] { knob.set("on"); }, knob.help)->disable_flag_override();
+    return;
+  }
+  const auto set_each = [knob](const CLI::results_t& values) {
     try {
-      for (const std::string& value : values) handler(value);
+      for (const std::string& value : values) {
+        if (knob.kind == Knob::kPath && value.empty()) fail(EINVAL, "the path is empty");
+        knob.set(value);
+      }
     } catch (const Error& error) {
-      fail(error.code(), "{}: {}", names.substr(names.find("--")), error.what());
+      fail(error.code(), "--{}: {}", knob.name, error.what());
     }
     return true;
   };
-  app_.add_option(names, CLI::callback_t(handle_all), help)
-      ->type_name(value_name)
+  app_.add_option(names, CLI::callback_t(set_each), knob.help)
+      ->type_name(knob.value_name)
       ->multi_option_policy(CLI::MultiOptionPolicy::TakeAll);
-}
-
-void Arguments::text(const std::string& names, const std::string& value_name, std::string& target,
-                     const std::string& help) {
-  option(names, value_name, [&target](const std::string& value) { target = value; }, help);
 }
 
 void Arguments::operand(const std::string& name, std::string& target, Need need,
@@ -82,7 +85,8 @@ void Arguments::operands(const std::string& name, std::vector<std::string>& targ
 std::vector<std::string> Arguments::given() const {
   std::vector<std::string> names;
   for (const CLI::Option* option : app_.get_options()) {
-    if (option->count() != 0 && option->nonpositional()) names.push_back(option->get_name());
+    if (option->count() != 0 && option->nonpositional())
+      names.push_back(option->get_lnames().front());
   }
   return names;
 }

@@ -1,5 +1,7 @@
 #include "server/cli/report.h"
 
+#include <fmt/chrono.h>
+
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
@@ -28,10 +30,12 @@ std::string scalar_text(const std::string& key, const Json& value) {
   if (value.is_string()) return printable(value.get_ref<const std::string&>());
   if (value.is_boolean()) return value.get<bool>() ? "yes" : "no";
   if (value.is_number_unsigned() && (key.ends_with("size") || key.ends_with("bytes"))) {
-    const auto bytes = value.get<uint64_t>();
-    return bytes < kKiB ? fmt::format("{} bytes", bytes)
-                        : fmt::format("{} ({} bytes)", human_size(bytes), bytes);
+    return size_text(value.get<uint64_t>());
   }
+  if (key == "cr3") return fmt::format("{:#x}", value.get<uint64_t>());
+  if (key == "date-sec")
+    return fmt::format("{} ({:%F %T} UTC)", value.dump(),
+                       fmt::gmtime(static_cast<time_t>(value.get<uint64_t>() & 0xf'ffff'ffff)));
   return value.dump();
 }
 
@@ -47,7 +51,7 @@ void print_fields(const Json& object, std::string lead) {
     const Json& value = field.value();
     if (value.is_structured() && value.empty()) continue;
     std::string label = printable(field.key());
-    std::ranges::replace(label, '-', ' ');
+    if (label.find('/') == std::string::npos) std::ranges::replace(label, '-', ' ');
     fmt::print("{}{}:{}\n", std::exchange(lead, indent), label,
                value.is_structured() ? "" : " " + scalar_text(field.key(), value));
     if (value.is_object()) print_fields(value, indent + "  ");

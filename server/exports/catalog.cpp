@@ -2,76 +2,94 @@
 
 #include <set>
 
-#include "io/error.h"
-
 namespace diskport {
 namespace {
 
 std::optional<std::string> relative_name(const std::string& name, const std::string& share) {
   if (share.empty()) return name;
   if (name == share) return "";
-  if (name.size() > share.size() + 1 && name.starts_with(share + "/")) {
+  if (name.size() > share.size() + 1 && name.starts_with(share + "/"))
     return name.substr(share.size() + 1);
-  }
   return std::nullopt;
 }
 
-Task<std::unique_ptr<Share>> open_share(ShareSettings settings, VolumePool& volumes) {
-  const FileLocation location(settings.path);
-  VolumePool::Lease volume = co_await volumes.acquire(location, settings.open);
-  co_return std::make_unique<FileShare>(std::move(settings), std::move(volume));
+bool is_visible(const Share& share, const Peer* peer) {
+  return peer == nullptr || share.settings().access.may_read(*peer);
+}
+
+void present(ExportInfo& info, std::string full_name, const Share& share, const Peer* peer) {
+  info.name = std::move(full_name);
+  info.is_writable &= peer == nullptr || share.settings().access.may_write(*peer);
 }
 
 }  // namespace
 
-Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ShareSettings> shares,
-                                                 VolumePool& volumes) {
+void require_distinct_names(const std::vector<ShareSettings>& shares) {
   std::set<std::string> names;
   for (const ShareSettings& share : shares) {
-    if (share.name.empty() || names.insert(share.name).second) continue;
-    fail(EEXIST, "{}: the export name \"{}\" is taken; give it another with NAME=PATH",
-         share.path.native(), share.name);
+    std::error_code ignored;
+    if (share.name.empty() && std::filesystem::is_directory(share.path, ignored)) continue;
+    if (names.insert(share.name).second) continue;
+    fail(EEXIST, "{}: the export name \"{}\" is taken; give it another", share.path.native(),
+         share.name);
   }
+}
+
+Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ShareSettings> shares,
+                                                 VolumePool& volumes) {
+  require_distinct_names(shares);
+  // Writers first: a file that is shared twice is opened once, and must then suit both.
+  std::ranges::stable_partition(
+      shares, [](const ShareSettings& share) { return share.open.file.writable; });
   auto catalog = std::make_shared<Catalog>();
-  for (ShareSettings& settings : shares) {
-    std::unique_ptr<Share> share = co_await open_share(std::move(settings), volumes);
+  for (const ShareSettings& settings : shares) {
+    const FileLocation location =
+        co_await run_blocking([&] { return FileLocation(settings.path); });
+    std::unique_ptr<Share> share;
+    if (S_ISDIR(location.status().st_mode)) {
+      share = share_folder(settings, location, volumes);
+    } else {
+      share = co_await share_file(settings, location, volumes);
+    }
     catalog->shares_.push_back(std::move(share));
   }
   co_return catalog;
 }
 
-Task<std::vector<Catalog::Listing>> Catalog::list() const {
-  std::vector<Listing> listings;
+Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
+  std::vector<ExportInfo> all;
   for (const auto& share : shares_) {
-    const ShareSettings& settings = share->settings();
-    const std::vector<std::string> names = co_await share->list();
-    for (const std::string& name : names) {
-      listings.push_back({join_names(settings.name, name), settings.exported.description});
+    if (!is_visible(*share, peer)) continue;
+    std::vector<ExportInfo> infos = co_await share->list();
+    for (ExportInfo& info : infos) {
+      present(info, join_names(share->settings().name, info.name), *share, peer);
+      all.push_back(std::move(info));
     }
   }
-  co_return listings;
+  co_return all;
 }
 
 template <typename Result>
 Task<std::optional<Result>> Catalog::find(
-    std::string name, Task<std::optional<Result>> (Share::*ask)(std::string)) const {
+    std::string name, const Peer* peer,
+    Task<std::optional<Result>> (Share::*ask)(std::string)) const {
   for (const auto& share : shares_) {
     const std::optional<std::string> relative = relative_name(name, share->settings().name);
-    if (!relative) continue;
+    if (!relative || !is_visible(*share, peer)) continue;
     std::optional<Result> found = co_await (*share.*ask)(*relative);
     if (!found) continue;
-    found->name = name;
+    present(*found, name, *share, peer);
     co_return found;
   }
   co_return std::nullopt;
 }
 
-Task<std::optional<ExportInfo>> Catalog::describe(std::string name) const {
-  return find(std::move(name), &Share::describe);
+Task<std::optional<ExportInfo>> Catalog::describe(std::string name, const Peer* peer) const {
+  return find(std::move(name), peer, &Share::describe);
 }
 
-Task<std::optional<Export>> Catalog::open(std::string name) const {
-  return find(std::move(name), &Share::open);
+Task<std::optional<Export>> Catalog::open(std::string name, const Peer* peer) const {
+  return find(std::move(name), peer, &Share::open);
 }
 
 }  // namespace diskport

@@ -4,31 +4,29 @@
 
 namespace diskport {
 
-// All exports of a server, by their full names. Thread-safe.
+// All exports of a server, by their full names. To a client, those that it may not read do not
+// exist. Thread-safe.
 class Catalog {
  public:
   // Opens the images and archives, and fails if any cannot be served.
   static Task<std::shared_ptr<Catalog>> open_all(std::vector<ShareSettings> shares,
                                                  VolumePool& volumes);
 
-  struct Listing {
-    std::string name;
-    std::string description;
-  };
-
-  Task<std::vector<Listing>> list() const;
+  // A null `peer` may do everything.
+  Task<std::vector<ExportInfo>> list(const Peer* peer) const;
   // These yield nothing if there is no such export.
-  Task<std::optional<ExportInfo>> describe(std::string name) const;
-  Task<std::optional<Export>> open(std::string name) const;
-
-  const std::vector<std::unique_ptr<Share>>& shares() const { return shares_; }
+  Task<std::optional<ExportInfo>> describe(std::string name, const Peer* peer) const;
+  Task<std::optional<Export>> open(std::string name, const Peer* peer) const;
 
  private:
   template <typename Result>
-  Task<std::optional<Result>> find(std::string name,
+  Task<std::optional<Result>> find(std::string name, const Peer* peer,
                                    Task<std::optional<Result>> (Share::*ask)(std::string)) const;
 
   std::vector<std::unique_ptr<Share>> shares_;
 };
+
+// Fails if two shares have one name.
+void require_distinct_names(const std::vector<ShareSettings>& shares);
 
 }  // namespace diskport

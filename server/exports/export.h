@@ -3,6 +3,7 @@
 #include <memory>
 #include <string>
 
+#include "formats/dirty_bitmap.h"
 #include "formats/disk.h"
 
 namespace diskport {
@@ -16,10 +17,11 @@ struct ExportOptions {
   bool discard = true;  // trimming and zeroing may free storage
   DetectZeroes detect_zeroes = DetectZeroes::kOff;
   bool flush_every_write = false;
+  bool pad_to_sector = false;     // a read-only disk ends in zeros up to a whole sector
   bool allocation_depth = false;  // offer qemu:allocation-depth
-
-  bool operator==(const ExportOptions&) const = default;
 };
+
+inline constexpr uint64_t kUnknownExportSize = UINT64_MAX;
 
 // What a client can learn of an export without its file being opened for serving.
 struct ExportInfo {
@@ -27,6 +29,7 @@ struct ExportInfo {
   uint64_t size = 0;
   bool is_writable = false;
   ExportOptions options;
+  Bitmaps bitmaps;
 };
 
 // A disk as one client sees it. Its volume stays open while `disk` is held.

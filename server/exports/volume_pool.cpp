@@ -11,6 +11,8 @@ namespace {
 // Whether a volume opened one way can stand in for one wanted another way.
 bool can_serve(const OpenOptions& opened, OpenOptions wanted) {
   wanted.file.writable |= opened.file.writable;
+  wanted.passphrases = opened.passphrases;
+  wanted.index = opened.index;
   return opened == wanted;
 }
 
@@ -19,7 +21,32 @@ bool is_unchanged(const struct stat& then, const struct stat& now) {
          then.st_mtim.tv_nsec == now.st_mtim.tv_nsec;
 }
 
+Task<Volume> open_and_assess(const FileLocation& location, const OpenOptions& options) {
+  Volume volume = co_await open_volume(location, options);
+  co_await warn_of_damage(volume, location.path().native(), options.salvage);
+  co_return volume;
+}
+
+uint64_t change_count(const Volume& volume) {
+  uint64_t changes = 0;
+  for (const Volume::Part& part : volume.parts) changes += part.disk->change_count();
+  return changes;
+}
+
 }  // namespace
+
+// A temporary overlay that has been written to holds the only copy of that data.
+bool VolumePool::is_dispensable(const Entry& entry) {
+  return entry.volume.use_count() == 1 &&
+         (!entry.options.temporary_overlay || change_count(*entry.volume) == 0);
+}
+
+VolumePool::Pin VolumePool::pin(const FileLocation& location) {
+  const std::shared_ptr<Entry> entry = entry_for(location);
+  ++entry->pins;
+  entry->was_pinned = true;
+  return {entry.get(), [entry](const void* /*entry*/) { --entry->pins; }};
+}
 
 std::shared_ptr<VolumePool::Entry> VolumePool::entry_for(const FileLocation& location) {
   const std::lock_guard lock(mutex_);
@@ -47,13 +74,16 @@ Task<VolumePool::Lease> VolumePool::acquire(const FileLocation& location,
     try {
       const auto guard = co_await entry->mutex.lock();
       // A file that nobody is using may have been rewritten, as by a backup that was still running.
-      if (entry->volume.use_count() == 1 && (!can_serve(entry->options, options) ||
-                                             !is_unchanged(entry->opened_as, location.status()))) {
+      if (is_dispensable(*entry) &&
+          (!can_serve(entry->options, options) ||
+           (!entry->volume->is_in_place_writer &&
+            !is_unchanged(entry->opened_as, location.current_status())))) {
         co_await close(*entry);
       }
       if (!entry->volume) co_await open(*entry, location, options);
       if (!can_serve(entry->options, options)) {
-        fail(EBUSY, "{}: it is being served with other settings; remove that export first",
+        fail(EBUSY,
+             "{}: it is in use with other settings; its clients must leave before those can change",
              location.path().native());
       }
       entry->unused_ticks = 0;
@@ -66,10 +96,10 @@ Task<VolumePool::Lease> VolumePool::acquire(const FileLocation& location,
 }
 
 Task<> VolumePool::open(Entry& entry, const FileLocation& location, const OpenOptions& options) {
-  Volume volume = co_await run_aside([&] { return open_volume(location, options); });
+  entry.opened_as = location.current_status();
+  Volume volume = co_await run_aside([&] { return open_and_assess(location, options); });
   entry.volume = std::make_shared<Volume>(std::move(volume));
   entry.options = options;
-  entry.opened_as = location.status();
   entry.is_open = true;
   log::debug("{}: opened", location.path().native());
 }
@@ -91,13 +121,12 @@ Task<> VolumePool::close(Entry& entry) {
 Task<> VolumePool::close_unused() {
   for (const auto& entry : open_entries()) {
     const auto guard = co_await entry->mutex.lock();
-    if (entry->volume.use_count() == 1) co_await close(*entry);
+    if (is_dispensable(*entry) && entry->pins == 0) co_await close(*entry);
   }
 }
 
 Task<> VolumePool::settle_if_idle(Entry& entry) {
-  uint64_t changes = 0;
-  for (const Volume::Part& part : entry.volume->parts) changes += part.disk->change_count();
+  const uint64_t changes = change_count(*entry.volume);
   if (std::exchange(entry.changes_seen, changes) != changes) entry.idle_ticks = 0;
   if (++entry.idle_ticks != kTicksToSettle) co_return;
   for (const Volume::Part& part : entry.volume->parts) {
@@ -114,13 +143,13 @@ Task<> VolumePool::tick() {
     const auto guard = co_await entry->mutex.lock();
     if (!entry->volume) continue;
     co_await settle_if_idle(*entry);
-    entry->unused_ticks = entry->volume.use_count() == 1 ? entry->unused_ticks + 1 : 0;
-    if (entry->unused_ticks >= kTicksToClose) co_await close(*entry);
+    entry->unused_ticks = is_dispensable(*entry) && entry->pins == 0 ? entry->unused_ticks + 1 : 0;
+    if (entry->unused_ticks >= (entry->was_pinned ? 1 : kTicksToClose)) co_await close(*entry);
   }
 }
 
 Task<bool> VolumePool::close_all() {
-  co_await close_unused();
+  for (const auto& entry : open_entries()) co_await close(*entry);
   co_return !has_failed_;
 }
 

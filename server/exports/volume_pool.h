@@ -15,6 +15,9 @@ class VolumePool {
   // A volume stays open while anyone holds its lease.
   using Lease = std::shared_ptr<const Volume>;
 
+  // Keeps a volume from being closed for lack of use.
+  using Pin = std::shared_ptr<const void>;
+
   static constexpr unsigned kTicksToSettle = 3;
   static constexpr unsigned kTicksToClose = 10;
 
@@ -22,6 +25,8 @@ class VolumePool {
 
   // Opening runs on a thread of its own, so it stalls no loop however long it takes.
   Task<Lease> acquire(const FileLocation& location, const OpenOptions& options);
+
+  Pin pin(const FileLocation& location);
 
   // Runs a task that may block, on such a thread.
   template <typename MakeTask>
@@ -43,7 +48,9 @@ class VolumePool {
 
     const struct stat file;
     std::atomic<bool> is_open = false;
-    AsyncMutex mutex;  // guards the rest
+    std::atomic<int> pins = 0;
+    std::atomic<bool> was_pinned = false;  // then it closes without lingering
+    AsyncMutex mutex;                      // guards the rest
     std::shared_ptr<Volume> volume;
     OpenOptions options;
     struct stat opened_as{};
@@ -57,6 +64,7 @@ class VolumePool {
   Task<> open(Entry& entry, const FileLocation& location, const OpenOptions& options);
   Task<> close(Entry& entry);
   Task<> close_unused();
+  static bool is_dispensable(const Entry& entry);
   static Task<> settle_if_idle(Entry& entry);
 
   Runtime& runtime_;

@@ -40,13 +40,29 @@ std::vector<StatusDescriptor> describe(const std::vector<BlockStatus>& entries,
   return descriptors;
 }
 
+std::vector<StatusDescriptor> describe(const DirtyBitmap& bitmap, GuestOffset offset,
+                                       uint64_t length, size_t max_entries) {
+  std::vector<StatusDescriptor> descriptors;
+  for (uint64_t done = 0; done < length && descriptors.size() < max_entries;) {
+    const DirtyBitmap::Span span = bitmap.span_at(offset + done, length - done);
+    descriptors.push_back({static_cast<uint32_t>(span.length), span.is_dirty ? kStateDirty : 0});
+    done += span.length;
+  }
+  return descriptors;
+}
+
 Task<> report_status(const Agreement& agreement, const Request& request, Reply& reply) {
-  const Export& target = agreement.target;
-  const std::vector<BlockStatus> entries =
-      co_await target.disk->status(disk_offset(target, request.offset), request.length,
-                                   request.has(kRequestOne) ? 1 : kMaxStatusEntries);
+  const GuestOffset offset = disk_offset(agreement.target, request.offset);
+  const size_t max_entries = request.has(kRequestOne) ? 1 : kMaxStatusEntries;
+  std::vector<BlockStatus> entries;
   for (uint32_t id = 0; id < agreement.contexts.size(); ++id) {
-    reply.add_block_status(id, describe(entries, agreement.contexts[id].kind),
+    const MetaContext& context = agreement.contexts[id];
+    if (!context.bitmap && entries.empty())
+      entries = co_await agreement.target.disk->status(offset, request.length, max_entries);
+    reply.add_block_status(id,
+                           context.bitmap
+                               ? describe(*context.bitmap, offset, request.length, max_entries)
+                               : describe(entries, context.kind),
                            id + 1 == agreement.contexts.size());
   }
 }

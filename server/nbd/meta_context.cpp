@@ -11,6 +11,9 @@ std::vector<MetaContext> match_contexts(const ExportInfo& info,
   if (info.options.allocation_depth) {
     contexts.push_back({MetaContext::kAllocationDepth, "qemu:allocation-depth"});
   }
+  for (const auto& [name, bitmap] : info.bitmaps) {
+    contexts.push_back({MetaContext::kDirtyBitmap, "qemu:dirty-bitmap:" + name, bitmap});
+  }
   if (is_listing && queries.empty()) return contexts;
   std::erase_if(contexts, [&](const MetaContext& context) {
     return std::ranges::none_of(queries, [&](std::string_view query) {

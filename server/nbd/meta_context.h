@@ -9,12 +9,11 @@
 namespace diskport::nbd {
 
 struct MetaContext {
-  enum Kind : uint8_t { kAllocation, kAllocationDepth };
+  enum Kind : uint8_t { kAllocation, kAllocationDepth, kDirtyBitmap };
 
   Kind kind = kAllocation;
   std::string name;
-
-  bool operator==(const MetaContext&) const = default;
+  std::shared_ptr<const DirtyBitmap> bitmap{};
 };
 
 // The contexts of an export that the queries ask for. Only a listing takes wildcards: "base:", and

@@ -95,11 +95,11 @@ Task<> Negotiator::list(ByteReader data) {
     refuse(OptionReply::kInvalid, kMalformed);
     co_return;
   }
-  const std::vector<Catalog::Listing> listings = co_await directory_.list();
-  for (const Catalog::Listing& listing : listings) {
+  const std::vector<ExportInfo> listings = co_await directory_.list();
+  for (const ExportInfo& listing : listings) {
     if (listing.name.size() > kMaxStringSize) continue;
-    reply(OptionReply::kServer,
-          {bytes_of(size_of(listing.name)), as_bytes(listing.name), as_bytes(listing.description)});
+    reply(OptionReply::kServer, {bytes_of(size_of(listing.name)), as_bytes(listing.name),
+                                 as_bytes(listing.options.description)});
   }
   reply(OptionReply::kAck);
 }
@@ -182,6 +182,12 @@ void Negotiator::structured_reply(ByteReader data) {
 
 void Negotiator::agree_on(Export target) {
   if (target.name != contexts_export_) agreement_.contexts.clear();
+  // The volume may have been closed and opened again since the contexts were chosen.
+  for (MetaContext& context : agreement_.contexts) {
+    const std::vector<MetaContext> now = match_contexts(target, {context.name}, false);
+    if (now.empty()) fail(ESTALE, "the export \"{}\" has changed during negotiation", target.name);
+    context = now.front();
+  }
   agreement_.target = std::move(target);
   answer_.next = Answer::kTransmit;
 }

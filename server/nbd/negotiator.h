@@ -3,20 +3,18 @@
 #include <optional>
 
 #include "io/byte_reader.h"
-#include "server/exports/catalog.h"
 #include "server/nbd/agreement.h"
 #include "server/nbd/protocol.h"
+#include "server/tls/tls_settings.h"
 
 namespace diskport::nbd {
-
-enum class TlsMode : uint8_t { kOff, kOn, kRequire };
 
 // The exports as one client may see them. Any call may throw Error.
 class Directory {
  public:
   virtual ~Directory() = default;
 
-  virtual Task<std::vector<Catalog::Listing>> list() = 0;
+  virtual Task<std::vector<ExportInfo>> list() = 0;
   // These yield nothing if the client has no such export.
   virtual Task<std::optional<ExportInfo>> describe(std::string name) = 0;
   // Fails with EUSERS when the server has all the clients that it takes.

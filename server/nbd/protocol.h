@@ -119,6 +119,8 @@ inline constexpr uint16_t kChunkDone = 1;
 // base:allocation flags.
 inline constexpr uint32_t kStateHole = 1;
 inline constexpr uint32_t kStateZero = 2;
+// The qemu:dirty-bitmap flag.
+inline constexpr uint32_t kStateDirty = 1;
 
 enum class Status : uint32_t {
   kOk = 0,

@@ -33,6 +33,7 @@ void Reply::set_error(Status status, std::string_view message) {
   cuts_.clear();
   payload_.reset();
   payload_size_ = 0;
+  is_error_ = true;
   const Be32 code = static_cast<uint32_t>(status);
   if (!is_structured_) {
     put(bytes_of(SimpleReply{.status = code, .cookie = request_.cookie}));

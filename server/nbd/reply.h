@@ -30,6 +30,7 @@ class Reply {
   void add_block_status(uint32_t context, std::span<const StatusDescriptor> descriptors,
                         bool is_last);
 
+  bool is_error() const { return is_error_; }
   size_t segment_count() const { return 2 * cuts_.size() + 1; }
   Segment segment(size_t index) const;
   uint64_t size() const { return framing_.size() + payload_size_; }
@@ -52,6 +53,7 @@ class Reply {
   boost::container::small_vector<Cut, 1> cuts_;
   std::optional<Payload> payload_;
   uint64_t payload_size_ = 0;
+  bool is_error_ = false;
 };
 
 }  // namespace diskport::nbd

@@ -3,7 +3,7 @@
 
 #include <atomic>
 
-#include "io/bytes.h"
+#include "io/cache.h"
 
 namespace diskport::nbd {
 
@@ -12,17 +12,23 @@ class SharedBudget {
  public:
   static constexpr uint64_t kDefault = 128 * kMiB;
 
-  explicit SharedBudget(uint64_t bytes = kDefault) : left_(bytes) {}
+  explicit SharedBudget(Cache& cache, uint64_t bytes = kDefault) : cache_(cache), left_(bytes) {}
 
   bool try_take(uint64_t bytes) {
     uint64_t left = left_.load(std::memory_order_relaxed);
     while (left >= bytes && !left_.compare_exchange_weak(left, left - bytes)) {
     }
-    return left >= bytes;
+    if (left < bytes) return false;
+    cache_.reserve(bytes);
+    return true;
   }
-  void give_back(uint64_t bytes) { left_ += bytes; }
+  void give_back(uint64_t bytes) {
+    cache_.unreserve(bytes);
+    left_ += bytes;
+  }
 
  private:
+  Cache& cache_;
   std::atomic<uint64_t> left_;
 };
 

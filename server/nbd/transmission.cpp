@@ -17,14 +17,22 @@ constexpr unsigned kMaxComplaints = 20;
 }  // namespace
 
 Transmission::Transmission(Transport& transport, const Agreement& agreement, std::string peer,
-                           SharedBudget& shared_budget, PipePool& pipes)
+                           SharedBudget& shared_budget, PipePool& pipes,
+                           ExportStatistics* statistics)
     : transport_(transport),
       agreement_(agreement),
       peer_(std::move(peer)),
       pipes_(transport.can_splice() ? &pipes : nullptr),
+      statistics_(statistics),
       inbox_(transport),
       replies_(transport),
-      budget_(shared_budget) {}
+      budget_(shared_budget) {
+  if (statistics_ != nullptr) ++statistics_->connections;
+}
+
+Transmission::~Transmission() {
+  if (statistics_ != nullptr) --statistics_->connections;
+}
 
 Task<> Transmission::run() {
   Task<> sending = replies_.run();
@@ -57,6 +65,7 @@ Task<> Transmission::accept(Request request) {
     if (has_data) co_await inbox_.skip(request.length);
     Reply reply(request, agreement_.structured_replies);
     reply.set_error(refusal->status, refusal->reason);
+    count(request, reply, start_time());
     co_await replies_.send(reply);
     co_return;
   }
@@ -85,7 +94,9 @@ Task<> Transmission::accept(Request request) {
 Detached Transmission::serve(Request request, Buffer data, uint64_t cost) {
   try {
     Reply reply(request, agreement_.structured_replies);
+    const auto start = start_time();
     co_await answer(request, execute(agreement_, request, data.bytes(), pipes_, reply), reply);
+    count(request, reply, start);
     data = Buffer();
     co_await replies_.send(reply);
   } catch (const std::bad_alloc&) {
@@ -114,6 +125,7 @@ Task<> Transmission::answer(const Request& request, Task<> work, Reply& reply) {
 // Other clients hold the shared budget. With nothing else in flight, this request has the
 // connection to itself and moves its data through one small buffer.
 Task<> Transmission::serve_frugally(Request request) {
+  const auto start = start_time();
   Reply reply(request, agreement_.structured_replies);
   if (request.command() == Command::kWrite) {
     const Buffer buffer(kFrugalSize);
@@ -124,6 +136,7 @@ Task<> Transmission::serve_frugally(Request request) {
   } else {
     co_await answer(request, execute(agreement_, request, {}, nullptr, reply), reply);
   }
+  count(request, reply, start);
   if (reply.size() != 0) co_await replies_.send(reply);
 }
 
@@ -161,6 +174,18 @@ Task<> Transmission::write_in_parts(const Request& request, Bytes buffer, Reply&
     done += part.size();
   }
   if (reply.size() == 0) co_await answer(request, finish_change(target, request, reply), reply);
+}
+
+// The clock is read only if someone wants to know.
+ExportStatistics::Clock::time_point Transmission::start_time() const {
+  return statistics_ != nullptr ? ExportStatistics::Clock::now()
+                                : ExportStatistics::Clock::time_point();
+}
+
+void Transmission::count(const Request& request, const Reply& reply,
+                         ExportStatistics::Clock::time_point start) {
+  if (statistics_ != nullptr)
+    statistics_->record(request, reply.is_error(), ExportStatistics::Clock::now() - start);
 }
 
 void Transmission::complain(const Request& request, std::string_view cause) {

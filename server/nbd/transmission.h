@@ -1,5 +1,6 @@
 #pragma once
 
+#include "server/metrics/statistics.h"
 #include "server/nbd/inbox.h"
 #include "server/nbd/reply_queue.h"
 #include "server/nbd/request_budget.h"
@@ -10,9 +11,12 @@ namespace diskport::nbd {
 // The transmission phase of one connection: many requests in flight, answered as they finish.
 class Transmission {
  public:
-  // `peer` is for the log.
+  // `peer` is for the log. `statistics` may be null.
   Transmission(Transport& transport, const Agreement& agreement, std::string peer,
-               SharedBudget& shared_budget, PipePool& pipes);
+               SharedBudget& shared_budget, PipePool& pipes, ExportStatistics* statistics);
+  Transmission(const Transmission&) = delete;
+  Transmission& operator=(const Transmission&) = delete;
+  ~Transmission();
 
   // Ends when the client has left and no request is in flight. Throws if the connection broke.
   Task<> run();
@@ -25,12 +29,15 @@ class Transmission {
   Task<> read_in_parts(const Request& request, Bytes buffer, Reply& reply);
   Task<> write_in_parts(const Request& request, Bytes buffer, Reply& reply);
   Task<> answer(const Request& request, Task<> work, Reply& reply);
+  ExportStatistics::Clock::time_point start_time() const;
+  void count(const Request& request, const Reply& reply, ExportStatistics::Clock::time_point start);
   void complain(const Request& request, std::string_view cause);
 
   Transport& transport_;
   const Agreement& agreement_;
   const std::string peer_;
   PipePool* const pipes_;
+  ExportStatistics* const statistics_;
   Inbox inbox_;
   ReplyQueue replies_;
   RequestBudget budget_;

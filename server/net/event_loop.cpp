@@ -38,7 +38,9 @@ EventLoop::~EventLoop() = default;
 
 void EventLoop::run(Task<> task) {
   task.start();
-  for (state_->loop.poll(); !task.done(); state_->loop.poll()) state_->context.run_one();
+  Loop& loop = state_->loop;
+  for (loop.poll(); !task.done() || loop.has_spawned_tasks(); loop.poll())
+    state_->context.run_one();
   task.await_resume();
 }
 
@@ -104,9 +106,7 @@ void ReadWatch::cancel() {
 }
 
 struct Signals::State {
-  explicit State(asio::io_context& context) : signals(context, SIGTERM, SIGINT, SIGHUP) {
-    signals.add(SIGCHLD);
-  }
+  explicit State(asio::io_context& context) : signals(context, SIGTERM, SIGINT, SIGHUP) {}
 
   asio::signal_set signals;
   bool is_cancelled = false;

@@ -66,7 +66,7 @@ class ReadWatch {
   std::unique_ptr<State> state_;
 };
 
-// SIGTERM, SIGINT, SIGHUP and SIGCHLD as events. Until one exists they have their usual effect.
+// SIGTERM, SIGINT and SIGHUP as events. Until one exists they have their usual effect.
 class Signals {
  public:
   explicit Signals(EventLoop& loop);

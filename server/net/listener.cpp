@@ -95,7 +95,7 @@ std::vector<std::unique_ptr<Listener>> Listener::open(const ListenAddress& addre
     }
   }
   if (listeners.empty()) {
-    fail(error, "cannot listen on {}: {}; choose another address with -b or port with -p",
+    fail(error, "cannot listen on {}: {}; choose another address or port",
          host_and_port(host != nullptr ? host : "localhost", address.port), errno_text(error));
   }
   return listeners;
@@ -142,6 +142,12 @@ Listener::~Listener() {
   if (own_file_.st_ino != 0 && lstat(address_.path.c_str(), &now) == 0 &&
       now.st_ino == own_file_.st_ino && now.st_dev == own_file_.st_dev) {
     unlink(address_.path.c_str());
+  }
+}
+
+void Listener::give_to(uid_t user, gid_t group) const {
+  if (own_file_.st_ino != 0 && lchown(address_.path.c_str(), user, group) != 0) {
+    fail_system(errno, "{}: cannot hand it to the user", address_.path.native());
   }
 }
 

@@ -36,6 +36,8 @@ class Listener {
   bool is_local() const { return is_local_; }
   // An NBD URI that reaches an export through this socket.
   std::string uri(std::string_view export_name, bool with_tls) const;
+  // Hands over the socket's file, if it made one, so that this user can remove it.
+  void give_to(uid_t user, gid_t group) const;
   const ListenAddress& address() const { return address_; }
 
  private:

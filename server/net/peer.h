@@ -2,6 +2,8 @@
 
 #include <sys/types.h>
 
+#include <vector>
+
 #include "server/net/ip_address.h"
 
 namespace diskport {
@@ -13,6 +15,9 @@ struct Peer {
   std::string label;            // for the log
   std::optional<IpAddress> ip;  // over TCP
   std::optional<uid_t> user;    // over a Unix socket
+  // What TLS has proved.
+  std::vector<std::string> certificate_names;
+  std::optional<std::string> psk_user;
 };
 
 }  // namespace diskport

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <filesystem>
+#include <functional>
 
 #include "io/unique_fd.h"
 
@@ -10,12 +11,15 @@ namespace diskport {
 // working, and an error in starting still reaches the terminal and the exit code.
 class Background {
  public:
+  // Gets the child's note, and yields the parent's exit code.
+  using Farewell = std::function<int(const std::string& note)>;
+
   // Forks, and returns only in the child. The parent exits when the child is ready or has ended.
   // Call it before any thread is started.
-  Background();
+  explicit Background(const Farewell& in_parent = nullptr);
 
   // Lets the parent go. From then on the log goes to syslog, unless stderr is kept.
-  void ready(bool keep_stderr);
+  void ready(bool keep_stderr, const std::string& note = "ready");
 
  private:
   UniqueFd to_parent_;

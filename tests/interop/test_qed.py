@@ -40,8 +40,8 @@ def test_dirty_image_that_fails_the_check_is_refused(damage: str) -> None:
     qed.set_entry(1, {"twice": qed.data(0), "misaligned": qed.data(1) + 512, "past the end": 1 << 40,
                       "in a table": qed.l2 + 64 * KIB}[damage])
     qed.mark_dirty()
-    for flags in ([], ["-r"]):
-        assert "consistency check" in refusal_to_serve(*flags, "disk.qed")
+    assert "consistency check" in refusal_to_serve("disk.qed")
+    assert "consistency check" in refusal_to_serve("-r", "disk.qed")
 
 
 def test_partial_write_into_a_zero_cluster_leaves_the_rest_zero() -> None:

@@ -61,7 +61,7 @@ def test_export_names() -> None:
             "a.vma/drive-scsi0": b"3", "a.vma/qemu-server.conf": b"4"}
         for missing in ("", "a.vma/", "one.raw/x"):
             pytest.raises(nbd.Error, server.connect, missing)
-    assert "NAME=PATH" in refusal_to_serve("d/one.raw", write("e/one.raw", b"5"))
+    assert "is taken" in refusal_to_serve("d/one.raw", write("e/one.raw", b"5"))
 
 
 def test_offset() -> None:
@@ -105,13 +105,14 @@ def test_discard_ignore_frees_nothing() -> None:
 def test_locks_agree_with_qemu(kind: str, we_write: bool, qemu_writes: bool) -> None:
     image = create(f"disk.{kind}")
     ours, theirs = ([] if we_write else ["-r"]), ([] if qemu_writes else ["-r"])
+    # A QEMU that only reads a raw file declares that it does not mind writers.
+    conflict = qemu_writes or (we_write and kind != "raw")
     with Server(*ours, image):
         done = attempt("qemu-io", "-f", kind, *theirs, "-c", "read 0 512", image)
-        # A QEMU that only reads a raw file declares that it does not mind writers.
-        assert ("lock" in done.stderr) == (qemu_writes or (we_write and kind != "raw"))
+        assert ("lock" in done.stderr) == conflict
     with background("qemu-io", "-f", kind, *theirs, image, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as qemu:
         assert qemu.stdout and qemu.stdout.read(1)  # its prompt
-        if we_write or qemu_writes:
+        if conflict:
             assert "in use" in refusal_to_serve(*ours, image)
         else:
             with Server(*ours, image):

@@ -1,0 +1,51 @@
+#pragma once
+
+#include <array>
+#include <map>
+#include <memory>
+#include <mutex>
+#include <string>
+
+#include "io/offset.h"
+
+namespace diskport {
+
+// Which parts of a disk have changed. Stretches with no change take no memory. Thread-safe.
+class DirtyBitmap {
+ public:
+  struct Span {
+    uint64_t length = 0;
+    bool is_dirty = false;
+  };
+
+  DirtyBitmap(uint64_t disk_size, uint64_t granularity)
+      : disk_size_(disk_size), granularity_(granularity) {}
+
+  // What lies past the end of the disk is ignored.
+  void mark(GuestOffset offset, uint64_t length);
+  // The span at `offset`, of 1 to `length` bytes.
+  Span span_at(GuestOffset offset, uint64_t length) const;
+
+  // The bits as bytes, the lowest bit first. Positions and sizes are multiples of 512.
+  void load(uint64_t position, ConstBytes bits);
+  // Yields whether mark() has changed any of them.
+  bool copy_if_changed(uint64_t position, Bytes bits) const;
+
+ private:
+  static constexpr uint64_t kChunkSize = 512;
+  static constexpr uint64_t kChunkBits = 8 * kChunkSize;
+
+  struct Chunk {
+    std::array<uint8_t, kChunkSize> bits{};
+    bool has_changed = false;
+  };
+
+  const uint64_t disk_size_;
+  const uint64_t granularity_;
+  mutable std::mutex mutex_;
+  std::map<uint64_t, Chunk> chunks_;
+};
+
+using Bitmaps = std::map<std::string, std::shared_ptr<const DirtyBitmap>>;
+
+}  // namespace diskport

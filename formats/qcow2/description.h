@@ -1,0 +1,14 @@
+// What `info` says of a qcow2 image, under qemu-img's keys.
+#pragma once
+
+#include "formats/format.h"
+
+namespace diskport::qcow2 {
+
+Task<> describe_image(File& file, Json& info);
+
+// Both make `list` an array.
+Task<> describe_snapshots(File& file, Json& list);
+Task<> describe_bitmaps(File& file, Json& list);
+
+}  // namespace diskport::qcow2

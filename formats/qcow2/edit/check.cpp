@@ -1,0 +1,115 @@
+#include "formats/qcow2/edit/check.h"
+
+#include "formats/qcow2/bitmap_directory.h"
+#include "formats/qcow2/edit/copied_flags.h"
+#include "formats/qcow2/edit/rewrite.h"
+#include "formats/qcow2/refcount_block.h"
+
+namespace diskport::qcow2 {
+namespace {
+
+class Checker {
+ public:
+  Checker(File& file, const Header& header)
+      : file_(file),
+        header_(header),
+        references_(file, header),
+        stored_(file.name(), header.cluster_size()) {}
+
+  Task<Findings> run() {
+    co_await references_.add_metadata();
+    co_await references_.add_data();
+    is_repairable_ = findings().corruptions == 0;
+    const std::vector<Be64> table = co_await references_.add_refcount_structures();
+    co_await compare_refcounts(table);
+    const WrongFlagVisitor report = [this](HostOffset target, bool should_be_set) {
+      findings().corruption("the COPIED flag for offset {} is wrongly {}", target,
+                            should_be_set ? "clear" : "set");
+      return false;
+    };
+    co_await visit_wrong_copied_flags(file_, header_, references_, stored_, report);
+    co_await note_flags();
+    co_return findings();
+  }
+
+  bool is_repairable() const { return is_repairable_; }
+
+ private:
+  Findings& findings() { return references_.findings(); }
+
+  // Clusters past the end of the file waste nothing, so their refcounts do not matter.
+  Task<> compare_refcounts(const std::vector<Be64>& table) {
+    const RefcountCodec codec(header_);
+    const ClusterTally& tally = references_.tally();
+    const uint64_t per_block = codec.entries_in(header_.cluster_size());
+    const uint64_t end = std::max(tally.end(), divide_up(file_.size(), header_.cluster_size()));
+    const Buffer block(header_.cluster_size());
+    for (uint64_t number = 0; number < table.size() && number * per_block < end; ++number) {
+      if (table[number] == 0) continue;
+      co_await file_.read(HostOffset(table[number]), block.bytes());
+      if (is_all_zero(block.bytes())) continue;
+      for (uint64_t cluster = number * per_block; cluster < std::min(end, (number + 1) * per_block);
+           ++cluster) {
+        if (const uint64_t refcount = codec.get(block.bytes(), cluster % per_block))
+          compare(cluster, refcount);
+      }
+    }
+    for (uint64_t cluster = tally.next_used(0); cluster < tally.end();
+         cluster = tally.next_used(cluster + 1)) {
+      if (stored_.count(cluster) == 0) compare(cluster, 0);
+    }
+  }
+
+  void compare(uint64_t cluster, uint64_t refcount) {
+    const HostOffset offset(cluster * header_.cluster_size());
+    const uint64_t references = references_.tally().count(cluster);
+    if (refcount != 0) stored_.add({offset, 1}, std::min<uint64_t>(refcount, 2));
+    if (refcount == references) return;
+    ++(refcount < references ? findings().corruptions : findings().leaks);
+    findings().note("{}the cluster at offset {} has refcount {} and {} references",
+                    refcount < references ? "" : "leak: ", offset, refcount, references);
+  }
+
+  Task<> note_flags() {
+    if (header_.has_incompatible(kDirty)) findings().note("the image was not closed cleanly");
+    if (header_.has_incompatible(kCorrupt)) findings().note("the image is marked corrupt");
+    const BitmapDirectory directory = co_await read_bitmap_directory(file_, header_);
+    for (const Bitmap& bitmap : directory.bitmaps) {
+      if (bitmap.has(Bitmap::kInUse))
+        findings().note("the bitmap \"{}\" is inconsistent; remove it", bitmap.name);
+    }
+  }
+
+  File& file_;
+  const Header& header_;
+  References references_;
+  ClusterTally stored_;  // the refcounts in the file, as 0, 1 or more
+  bool is_repairable_ = false;
+};
+
+}  // namespace
+
+Task<Findings> check_image(File& file, bool repair) {
+  const Header header = co_await read_header(file);
+  std::optional<Checker> checker(std::in_place, file, header);
+  Findings findings = co_await checker->run();
+  const bool needs_repair =
+      findings.corruptions + findings.leaks != 0 || header.has_incompatible(kDirty | kCorrupt);
+  if (!repair || !needs_repair) co_return findings;
+  if (!checker->is_repairable()) {
+    findings.messages.emplace_back(
+        "nothing was changed, because no repair can mend this without losing data; copy out what "
+        "is left "
+        "with `diskport serve -r --salvage`");
+    co_return findings;
+  }
+  checker.reset();
+  Rewrite rewrite = co_await Rewrite::begin(file, header);
+  co_await rewrite.commit();
+  checker.emplace(file, rewrite.header());
+  const Findings after = co_await checker->run();
+  findings.repaired_to(after);
+  co_return findings;
+}
+
+}  // namespace diskport::qcow2

@@ -1,0 +1,9 @@
+#pragma once
+
+#include "formats/format.h"
+
+namespace diskport::qcow2 {
+
+Task<> create_image(File& file, Blueprint blueprint);
+
+}  // namespace diskport::qcow2

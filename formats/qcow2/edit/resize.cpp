@@ -1,0 +1,43 @@
+#include "formats/qcow2/edit/resize.h"
+
+#include "formats/qcow2/edit/bitmaps.h"
+#include "formats/qcow2/edit/snapshots.h"
+
+namespace diskport::qcow2 {
+
+uint32_t l1_entries_for(const Header& header, uint64_t disk_size, const File& file) {
+  const uint64_t entries = divide_up(disk_size, header.l2_span());
+  if (entries > kMaxL1Bytes / sizeof(Be64)) {
+    fail(EFBIG, "{}: {} bytes are too many for its L1 table; that takes a larger cluster_size",
+         file.name(), disk_size);
+  }
+  return static_cast<uint32_t>(entries);
+}
+
+Task<> grow_tables(const Source& source, uint64_t size) {
+  File& file = *source.file;
+  const Header header = co_await prepare_for_writing(file);
+  const uint32_t entries = l1_entries_for(header, size, file);
+  if (source.data_file && source.data_file->size() < size) {
+    if (source.data_file->size() < header.disk_size()) {
+      fail(EIO, "{}: this data file is shorter than its disk; use a complete copy",
+           source.data_file->name());
+    }
+    co_await source.data_file->resize(size, Provision::kSparse);
+    co_await source.data_file->sync();
+  }
+  if (entries <= header.l1_entries) co_return;
+  Rewrite rewrite = co_await Rewrite::begin(file, header);
+  co_await rewrite.use_l1_table(header.l1_table(), entries);
+  co_await rewrite.commit();
+}
+
+Task<> set_disk_size(File& file, uint64_t size) {
+  Rewrite rewrite = co_await Rewrite::begin(file);
+  co_await pin_snapshot_sizes(rewrite);
+  co_await refit_bitmaps(rewrite, size, Refit::kKeepBits);
+  rewrite.header().size = size;
+  co_await rewrite.commit();
+}
+
+}  // namespace diskport::qcow2

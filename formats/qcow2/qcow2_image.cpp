@@ -1,0 +1,154 @@
+#include "formats/qcow2/qcow2_image.h"
+
+#include <set>
+
+#include "formats/data_cipher.h"
+#include "formats/qcow2/compressed_clusters.h"
+#include "formats/qcow2/edit/rewrite.h"
+#include "formats/qcow2/luks.h"
+#include "formats/qcow2/snapshot_table.h"
+#include "formats/qcow2/writer.h"
+#include "io/log.h"
+
+namespace diskport::qcow2 {
+namespace {
+
+// What the live disk and its snapshots have in common.
+struct OpenFile {
+  OpenFile(const Source& source, Header header, std::shared_ptr<const DataCipher> cipher)
+      : tables(source, std::move(header), std::move(cipher)),
+        compressed(tables, *source.cache),
+        bitmaps(tables) {}
+
+  Tables tables;
+  CompressedClusters compressed;
+  BitmapStore bitmaps;
+};
+
+// The disk that one L1 table describes. The writer copies all that a snapshot refers to before it
+// changes it, so a snapshot needs no lock against it.
+class Qcow2Image final : public Image {
+ public:
+  Qcow2Image(std::shared_ptr<OpenFile> file, HostRange l1, uint64_t size,
+             std::unique_ptr<Writer> writer = nullptr)
+      : file_(std::move(file)),
+        l1_(l1.offset),
+        size_(size),
+        mapped_end_(l1.length / sizeof(Be64) * file_->tables.header.l2_span()),
+        writer_(std::move(writer)) {}
+
+  const std::string& name() const override { return file_->tables.file->name(); }
+  uint64_t size() const override { return size_; }
+  Traits traits() const override { return {.reuses_clusters = writer_ != nullptr}; }
+  Task<Extent> map(GuestOffset offset, uint64_t length) override {
+    return offset < mapped_end_ ? file_->tables.map(l1_, offset, length) : unmapped(length);
+  }
+  Task<> decode(uint64_t token, GuestOffset offset, Bytes into) override {
+    return file_->compressed.read(token, offset.within(file_->tables.header.cluster_size()), into);
+  }
+  ImageWriter* writer() override { return writer_.get(); }
+
+ private:
+  static Task<Extent> unmapped(uint64_t length) { co_return Extent::of(Extent::kBelow, length); }
+
+  const std::shared_ptr<OpenFile> file_;
+  const HostOffset l1_;
+  const uint64_t size_;
+  const GuestOffset mapped_end_;  // an old snapshot's table may be shorter than its disk
+  const std::unique_ptr<Writer> writer_;
+};
+
+std::unique_ptr<SectorCipher> unlock_legacy_aes(const File& file, Keyring& keyring) {
+  log::warning(
+      "{}: it uses legacy AES encryption, which is weak, and with which a wrong passphrase "
+      "gives garbage and no error; convert it to LUKS",
+      file.name());
+  Secret key(16);
+  keyring.unlock(file.name(), [&](ConstBytes passphrase) {
+    copy_bytes(passphrase.first(std::min(passphrase.size(), key.size())), key.bytes());
+    return true;
+  });
+  return std::make_unique<SectorCipher>(CipherName{"aes", "cbc-plain64"}, key.bytes(), file.name());
+}
+
+Task<std::shared_ptr<const DataCipher>> unlock(const Source& source, const Header& header) {
+  if (header.encryption() == Encryption::kNone) co_return nullptr;
+  if (header.encryption() == Encryption::kLegacyAes) {
+    co_return std::make_shared<DataCipher>(unlock_legacy_aes(*source.file, *source.keyring),
+                                           DataCipher::Tweak::kGuestOffset);
+  }
+  std::unique_ptr<SectorCipher> sectors =
+      co_await unlock_luks(*source.file, header, *source.keyring);
+  co_return std::make_shared<DataCipher>(std::move(sectors), DataCipher::Tweak::kHostOffset);
+}
+
+void require_usable_data_file(const Source& source, const Header& header) {
+  if (!header.has_incompatible(kExternalDataFile)) return;
+  if (!source.data_file) {
+    fail(ENOENT,
+         "{}: it has an external data file but does not name it; do so with `qemu-img amend -o "
+         "data_file=`",
+         source.file->name());
+  }
+  if (source.writable && source.data_file->size() < header.disk_size()) {
+    fail(EIO, "{}: this data file is shorter than its disk; use a complete copy, or pass -r",
+         source.data_file->name());
+  }
+}
+
+std::shared_ptr<Image> open_snapshot(const std::shared_ptr<OpenFile>& file,
+                                     const Snapshot& snapshot) {
+  const Tables& tables = file->tables;
+  const uint64_t size = snapshot.disk_size(tables.header);
+  if (snapshot.l1_table().length > kMaxL1Bytes || size > (uint64_t{1} << 61) ||
+      !tables.header.is_valid_table(snapshot.l1_table(), tables.file->size())) {
+    fail(EIO, "{}: its snapshot \"{}\" is corrupt; delete it", tables.file->name(), snapshot.name);
+  }
+  return std::make_shared<Qcow2Image>(file, snapshot.l1_table(), size);
+}
+
+// Names need not be unique, or there at all; the ID then stands in.
+void add_snapshot_parts(const std::shared_ptr<OpenFile>& file, const SnapshotTable& table,
+                        Contents& contents) {
+  std::set<std::string> names{""};
+  for (const Snapshot& snapshot : table.snapshots) {
+    const std::string& name = names.insert(snapshot.name).second ? snapshot.name : snapshot.id;
+    contents.parts.push_back({"@" + name, open_snapshot(file, snapshot)});
+  }
+}
+
+}  // namespace
+
+Task<Contents> open_image(Source source) {
+  File& stored = *source.file;
+  const View& view = source.view;
+  Header header = co_await read_header(stored);
+  require_usable_data_file(source, header);
+  const std::shared_ptr<const DataCipher> cipher = co_await unlock(source, header);
+  if (source.writable) {
+    header = co_await prepare_for_writing(stored);
+  } else if (header.has_incompatible(kCorrupt)) {
+    log::warning("{}: it is marked corrupt, so what it holds may be wrong", stored.name());
+  }
+  const auto file = std::make_shared<OpenFile>(source, header, cipher);
+
+  Contents contents = Contents::of_image(nullptr);
+  contents.bitmaps = co_await file->bitmaps.load(view.bitmaps, source.writable);
+  SnapshotTable snapshots;
+  if (view.all_snapshots || !view.snapshot.empty())
+    snapshots = co_await read_snapshot_table(stored, header);
+  if (view.all_snapshots) add_snapshot_parts(file, snapshots, contents);
+  if (!view.snapshot.empty()) {
+    contents.parts[0].image =
+        open_snapshot(file, snapshots.snapshots[find_snapshot(snapshots, view.snapshot, stored)]);
+    co_return contents;
+  }
+  // Last, since from here on the image has to be closed.
+  std::unique_ptr<Writer> writer;
+  if (source.writable) writer = co_await Writer::open(file->tables, *source.cache, file->bitmaps);
+  contents.parts[0].image = std::make_shared<Qcow2Image>(
+      file, header.l1_table(), std::max(header.disk_size(), view.grown_size), std::move(writer));
+  co_return contents;
+}
+
+}  // namespace diskport::qcow2

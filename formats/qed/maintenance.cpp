@@ -1,0 +1,90 @@
+#include "formats/qed/maintenance.h"
+
+#include "formats/qed/audit.h"
+
+namespace diskport::qed {
+namespace {
+
+Task<> set_entry(File& file, HostOffset position, uint64_t value) {
+  const Le64 entry = value;
+  co_await file.write(position, bytes_of(entry));
+}
+
+// Yields whether there was any.
+Task<bool> drop_dangling_entries(File& file, const Audit& found, Findings& report) {
+  bool any = false;
+  for (const Audit::BadEntry& bad : found.bad_entries) {
+    if (bad.is_duplicate) continue;
+    co_await set_entry(file, bad.position, kUnallocated);
+    report.note("dropped the entry that pointed to offset {}; the data that it stood for is lost",
+                bad.target.offset);
+    any = true;
+  }
+  co_await file.sync();
+  co_return any;
+}
+
+Task<bool> copy_duplicates(File& file, const Audit& found) {
+  HostOffset end = found.used_end;
+  for (const Audit::BadEntry& bad : found.bad_entries) {
+    if (bad.is_in_l1) continue;
+    const Buffer cluster(bad.target.length);
+    co_await file.read(bad.target.offset, cluster.bytes());
+    co_await file.write(end, cluster.bytes());
+    co_await file.sync();
+    co_await set_entry(file, bad.position, end.value());
+    end += cluster.size();
+  }
+  co_await file.sync();
+  co_return end != found.used_end;
+}
+
+}  // namespace
+
+Task<> create_image(File& file, Blueprint blueprint) {
+  Header header;
+  header.magic = kMagic;
+  header.cluster_size = blueprint.take<uint32_t>(
+      "cluster_size", 64 * kKiB,
+      [](const std::string& text) { return parse_power_of_two(text, 4 * kKiB, 64 * kMiB); });
+  header.table_size = blueprint.take<uint32_t>(
+      "table_size", 4, [](const std::string& text) { return parse_power_of_two(text, 1, 16); });
+  blueprint.require_all_taken("qed");
+  header.header_size = 1;
+  header.l1_table_offset = header.cluster_size.value();
+  header.image_size = blueprint.size;
+  require_mappable(header, blueprint.size, file.name());
+  co_await file.resize(header.l1_table().end().value(), Provision::kSparse);
+  if (blueprint.backing) {
+    const std::string& name = blueprint.backing->name;
+    header.features = kHasBackingFile | (blueprint.backing->format == "raw" ? kBackingIsRaw : 0);
+    header.backing_name_offset = sizeof header;
+    header.backing_name_size = static_cast<uint32_t>(name.size());
+    co_await file.write(HostOffset(sizeof header), as_bytes(name));
+  }
+  co_await write_header(file, header);
+}
+
+Task<Findings> check_image(File& file, bool repair) {
+  Header header = co_await read_header(file);
+  Audit found = co_await audit(file, header);
+  Findings report = found.findings;
+  if (!repair) co_return report;
+
+  // Dangling entries go first, or copies at the end of the file could land where they point.
+  for (bool changed = true; changed && !found.bad_entries.empty();) {
+    changed = co_await drop_dangling_entries(file, found, report);
+    if (!changed) changed = co_await copy_duplicates(file, found);
+    found = co_await audit(file, header);
+  }
+  if (found.findings.corruptions == 0) {
+    if (file.is_resizable()) co_await file.resize(found.used_end.value(), Provision::kSparse);
+    header.features &= ~kNeedsCheck;
+    co_await write_header(file, header);
+    found = co_await audit(file, header);
+  }
+  report.repaired_to(found.findings);
+  co_return report;
+}
+
+}  // namespace diskport::qed

@@ -1,0 +1,14 @@
+// Making, checking and repairing QED images that nobody is serving.
+#pragma once
+
+#include "formats/format.h"
+
+namespace diskport::qed {
+
+Task<> create_image(File& file, Blueprint blueprint);
+
+// A repair drops entries that point to nothing, gives a data cluster that is referred to twice a
+// copy, and cuts off leaks at the end of the file. QED cannot reuse other leaks.
+Task<Findings> check_image(File& file, bool repair);
+
+}  // namespace diskport::qed

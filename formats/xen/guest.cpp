@@ -1,0 +1,67 @@
+#include "formats/xen/guest.h"
+
+#include "io/byte_reader.h"
+
+namespace diskport::xen {
+namespace {
+
+void append_number(ByteVector& bytes, uint64_t number) { append(bytes, bytes_of(Le64(number))); }
+
+template <typename TakeItem>
+void take_list(ByteReader& reader, TakeItem take_item) {
+  for (uint64_t count = reader.take<Le64>(); count > 0 && reader.ok(); --count) take_item();
+}
+
+}  // namespace
+
+ByteVector Guest::encode() const {
+  ByteVector bytes;
+  append(bytes, bytes_of(numbers));
+  append_counted(bytes, type);
+  append_number(bytes, layers.size());
+  for (const std::string& layer : layers) append_counted(bytes, layer);
+  append_number(bytes, parts.size());
+  for (const auto& [name, range] : parts) {
+    append_counted(bytes, name);
+    append_number(bytes, range.offset.value());
+    append_number(bytes, range.length);
+  }
+  append_number(bytes, cr3.size());
+  for (const auto& [vcpu, value] : cr3) {
+    append_number(bytes, vcpu);
+    append_number(bytes, value);
+  }
+  append_number(bytes, xenstore.size());
+  for (const auto& [key, value] : xenstore) {
+    append_counted(bytes, key);
+    append_counted(bytes, value);
+  }
+  return bytes;
+}
+
+std::optional<Guest> Guest::decode(ConstBytes bytes) {
+  ByteReader reader(bytes);
+  Guest guest;
+  guest.numbers = reader.take<Numbers>();
+  guest.type = reader.take_counted_text();
+  take_list(reader, [&] { guest.layers.emplace_back(reader.take_counted_text()); });
+  take_list(reader, [&] {
+    HostRange& range = guest.parts[std::string(reader.take_counted_text())];
+    range = {HostOffset(reader.take<Le64>()), reader.take<Le64>()};
+  });
+  take_list(reader, [&] {
+    uint64_t& value = guest.cr3[static_cast<uint32_t>(reader.take<Le64>())];
+    value = reader.take<Le64>();
+  });
+  take_list(reader, [&] {
+    std::string& value = guest.xenstore[std::string(reader.take_counted_text())];
+    value = reader.take_counted_text();
+  });
+  if (!reader.consumed_exactly() || guest.numbers.page_shift > 21 ||
+      guest.numbers.page_end > guest.max_pages()) {
+    return std::nullopt;
+  }
+  return guest;
+}
+
+}  // namespace diskport::xen

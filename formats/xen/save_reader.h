@@ -1,0 +1,74 @@
+#pragma once
+
+#include <bit>
+
+#include "formats/format.h"
+#include "formats/tables/host_range.h"
+#include "io/byte_reader.h"
+#include "io/file_cursor.h"
+
+namespace diskport::xen {
+
+// The error code for a save that ends too soon. Other damage is kDamagedArchive.
+inline constexpr int kCutShort = ENODATA;
+
+// Fields whose byte order is known only at run time.
+class Fields : public ByteReader {
+ public:
+  Fields(ConstBytes bytes, std::endian order) : ByteReader(bytes), order_(order) {}
+
+  uint64_t number(size_t width) {
+    uint64_t value = 0;
+    for (size_t shift = 0; const uint8_t byte : take(width)) {
+      value = order_ == std::endian::big ? (value << 8) | byte : value | (uint64_t{byte} << shift);
+      shift += 8;
+    }
+    return value;
+  }
+  uint32_t u32() { return static_cast<uint32_t>(number(4)); }
+
+ private:
+  std::endian order_;
+};
+
+// Reads a save front to back, and reads nothing that it is told to skip. The messages of its errors
+// give the offset and the cause, but not the file.
+class SaveReader {
+ public:
+  explicit SaveReader(File& file) : cursor_(file, 64) {}
+
+  HostOffset position() const { return cursor_.position(); }
+  // Valid once the end has been met.
+  uint64_t file_size() const { return cursor_.file().size(); }
+
+  // What these yield is valid until the next call. `what` is for the error if the file ends.
+  Task<Fields> take(uint64_t length, std::endian order, std::string_view what);
+  Task<uint64_t> take_number(size_t width, std::endian order, std::string_view what);
+  Task<std::string_view> peek(uint64_t length);
+  Task<HostRange> skip(uint64_t length, std::string_view what);
+
+  // Between these two, all that is taken or skipped is read and summed.
+  void begin_crc() { crc_ = 0; }
+  uint32_t end_crc() { return *std::exchange(crc_, std::nullopt); }
+
+  // Errors from here on name this offset.
+  void begin_item() { item_ = position(); }
+  std::string located(std::string_view cause) const {
+    return fmt::format("at offset {}: {}", item_, cause);
+  }
+
+  template <typename... Args>
+  void require(bool holds, fmt::format_string<Args...> cause, Args&&... args) const {
+    if (!holds)
+      throw Error(kDamagedArchive, located(fmt::format(cause, std::forward<Args>(args)...)));
+  }
+
+ private:
+  [[noreturn]] void end_inside(std::string_view what) const;
+
+  FileCursor cursor_;
+  HostOffset item_;
+  std::optional<uint32_t> crc_;
+};
+
+}  // namespace diskport::xen

@@ -1,0 +1,122 @@
+#include <algorithm>
+#include <array>
+
+#include "formats/xen/parsers.h"
+
+namespace diskport::xen {
+namespace {
+
+using namespace std::string_view_literals;
+using enum std::endian;
+
+Task<> parse_xl(Collector& save) {
+  constexpr uint32_t kConfigIsJson = 1;
+  constexpr uint32_t kHasLibxlStream = 2;
+  const uint64_t mark = co_await save.in.take_number(4, little, "the xl header");
+  save.in.require(mark == 0x01020304 || mark == 0x04030201,
+                  "the xl header's byte-order mark is wrong");
+  const std::endian order = mark == 0x01020304 ? little : big;
+  Fields fields = co_await save.in.take(12, order, "the xl header");
+  const uint32_t mandatory = fields.u32();
+  fields.u32();  // optional flags
+  uint64_t optional_length = fields.u32();
+  save.in.require((mandatory & ~(kConfigIsJson | kHasLibxlStream)) == 0,
+                  "the xl header has the unknown mandatory flags {:#x}", mandatory);
+  if (optional_length != 0) {
+    const uint64_t config_length = co_await save.in.take_number(4, order, "the xl header");
+    save.in.require(4 + config_length <= optional_length,
+                    "the configuration is longer than the xl header");
+    co_await save.take_part("config", config_length);
+    optional_length -= 4 + config_length;
+  }
+  co_await save.in.skip(optional_length, "the xl header");
+  if ((mandatory & kHasLibxlStream) != 0) co_return co_await parse_libxl(save);
+  co_await parse_legacy(save, LegacyTail::kQemuRecord);
+}
+
+Task<> parse_libvirt(Collector& save) {
+  Fields fields = co_await save.in.take(48, little, "the libvirt header");
+  const uint32_t version = fields.u32();
+  const uint32_t xml_length = fields.u32();
+  save.in.require((version == 1 || version == 2) && xml_length != 0,
+                  "the libvirt header has version {} and {} bytes of XML", version, xml_length);
+  co_await save.take_part("config", xml_length);
+  if (version == 2) co_return co_await parse_libxl(save);
+  co_await parse_legacy(save, LegacyTail::kQemuRecord);
+}
+
+Task<> parse_xenopsd(Collector& save) {
+  bool has_stream = false;
+  for (;;) {
+    save.in.begin_item();
+    Fields fields = co_await save.in.take(16, little, "a xenopsd section's header");
+    const uint64_t type = fields.number(8);
+    const uint64_t length = fields.number(8);
+    if (type >= 0x00f0 && type <= 0x00f2)
+      save.in.require(!std::exchange(has_stream, true), "it holds a second guest");
+    switch (type) {
+      case 0x000f: co_await save.take_part("config", length); break;
+      case 0x00f0: co_await parse_libxc(save); break;
+      case 0x00f1: co_await parse_libxl(save); break;
+      case 0x00f2: co_await parse_legacy(save, LegacyTail::kInWrapper); break;
+      case 0x0f00:
+      case 0x0f01: co_await save.take_part("emulator-0", length); break;
+      case 0x0f11: co_await save.take_part("uefi-variables", length); break;
+      case 0x0f12:
+      case 0x0f13: co_await save.take_part("vtpm", length); break;
+      case 0xffff: co_return save.in.require(has_stream, "it ends without a guest");
+      default:
+        save.in.require(type != 0x0f10, "it has vGPU state, whose length is not recorded");
+        save.in.require(false, "the xenopsd section type {:#x} is unknown", type);
+    }
+  }
+}
+
+Task<> parse_old_xenserver(Collector& save) {
+  return parse_legacy(save, LegacyTail::kXenServerRecord);
+}
+
+Task<> parse_xend(Collector& save) {
+  const uint64_t config_length = co_await save.in.take_number(4, big, "the xend header");
+  co_await save.take_part("config", config_length);
+  co_await parse_legacy(save, LegacyTail::kQemuRecord);
+}
+
+struct Signature {
+  std::string_view magic;
+  std::string_view wrapper;  // empty for a bare stream, which reads its own magic
+  Task<> (*parse)(Collector&);
+};
+
+constexpr std::array kSignatures{
+    Signature{"Xen saved domain, xl format\n \0 \r"sv, "xl", parse_xl},
+    Signature{"libvirt-xml\n \0 \r"sv, "libvirt", parse_libvirt},
+    Signature{"XenSavedDomv2-\n", "xenopsd", parse_xenopsd},
+    Signature{"XenSavedDomain\n", "old XenServer", parse_old_xenserver},
+    Signature{"LinuxGuestRecord", "xend", parse_xend},
+    Signature{kLibxlMagic, "", parse_libxl},
+    Signature{kLibxcMagic, "", parse_libxc},
+};
+
+const Signature* find_signature(std::string_view head) {
+  const auto* found = std::ranges::find_if(
+      kSignatures, [head](const Signature& known) { return head.starts_with(known.magic); });
+  return found == kSignatures.end() ? nullptr : found;
+}
+
+}  // namespace
+
+bool starts_with_signature(std::string_view head) { return find_signature(head) != nullptr; }
+
+Task<> parse_save(Collector& save) {
+  const std::string_view head = co_await save.in.peek(32);
+  const Signature* signature = find_signature(head);
+  if (signature == nullptr) co_return co_await parse_legacy(save, LegacyTail::kQemuRecord);
+  if (!signature->wrapper.empty()) {
+    save.guest.layers.emplace_back(signature->wrapper);
+    co_await save.in.skip(signature->magic.size(), "the signature");
+  }
+  co_await signature->parse(save);
+}
+
+}  // namespace diskport::xen

@@ -1,0 +1,95 @@
+#include "formats/xen/xen_format.h"
+
+#include <nlohmann/json.hpp>
+
+#include "formats/xen/images.h"
+#include "formats/xen/parsers.h"
+
+namespace diskport::xen {
+namespace {
+
+Task<Guest> read_guest(const Source& source) {
+  const Buffer details = co_await source.index->read(source.scan.details);
+  std::optional<Guest> guest = Guest::decode(details.bytes());
+  if (!guest) source.index->report_damage();
+  co_return std::move(*guest);
+}
+
+class XenFormat final : public Format {
+ public:
+  std::string_view name() const override { return "xen"; }
+  bool recognises(ConstBytes head) const override { return starts_with_signature(as_text(head)); }
+  bool is_archive() const override { return true; }
+
+  Task<Outline> outline(Source source) const override {
+    Outline outline;
+    outline.parts.push_back({"memory", 0});
+    outline.main_part = 0;
+    outline.is_complete = source.index != nullptr;
+    if (!outline.is_complete) co_return outline;
+    const Guest guest = co_await read_guest(source);
+    outline.parts[0].size = guest.memory_size();
+    for (const auto& part : guest.parts) outline.parts.push_back({part.first, part.second.length});
+    co_return outline;
+  }
+
+  Task<> describe(Source source, Json& info) const override {
+    const Guest guest = co_await read_guest(source);
+    const Guest::Numbers& numbers = guest.numbers;
+    info["format-specific"]["type"] = name();
+    Json& data = info["format-specific"]["data"];
+    data["layers"] = guest.layers;
+    if (numbers.xen_major != 0)
+      data["xen-version"] =
+          fmt::format("{}.{}", numbers.xen_major.value(), numbers.xen_minor.value());
+    data["guest-type"] = guest.type;
+    data["page-size"] = guest.page_size();
+    data["memory-size"] = numbers.pages * guest.page_size();
+    data["checkpoints"] = numbers.checkpoints.value();
+    data["vcpus"] = Json::array();
+    for (const auto& vcpu : guest.cr3) {
+      Json& entry = data["vcpus"].emplace_back();
+      entry["id"] = vcpu.first;
+      entry["cr3"] = vcpu.second;
+    }
+    data["xenstore"] = guest.xenstore;
+  }
+
+  // A checkpointed stream has no end: it just stops.
+  Task<Scan> scan(File& file, IndexFile& index, bool /*salvage*/) const override {
+    Collector save(file, index);
+    try {
+      co_await parse_save(save);
+    } catch (const Error& error) {
+      if (error.code() != kCutShort && error.code() != kDamagedArchive) throw;
+      if (error.code() == kDamagedArchive || !save.has_checkpoint()) save.note_damage(error.what());
+    }
+    co_return co_await save.finish();
+  }
+
+  // A page that damage has taken cannot be told from one that the guest never had.
+  Task<Contents> open(Source source) const override {
+    if (!source.scan.damage.empty() && !source.salvage) {
+      fail(kDamagedArchive, "{}: damaged: {}; pass --salvage to serve the pages that are there",
+           source.file->name(), source.scan.damage);
+    }
+    const Guest guest = co_await read_guest(source);
+    const auto pages = co_await BlockMap::load(source.index, source.scan.map, *source.cache);
+    Contents contents =
+        Contents::of_image(std::make_shared<GuestMemory>(source.file, pages, guest));
+    contents.parts[0].name = "memory";
+    for (const auto& part : guest.parts) {
+      contents.parts.push_back({part.first, std::make_shared<FileSlice>(source.file, part.second)});
+    }
+    co_return contents;
+  }
+};
+
+}  // namespace
+
+const Format& format() {
+  static const XenFormat instance;
+  return instance;
+}
+
+}  // namespace diskport::xen

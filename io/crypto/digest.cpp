@@ -1,0 +1,46 @@
+#include "io/crypto/digest.h"
+
+#include <openssl/rand.h>
+
+#include "io/error.h"
+
+namespace diskport {
+
+void require_openssl(bool succeeded) {
+  if (!succeeded) fail(EIO, "OpenSSL failed to encrypt, decrypt or hash");
+}
+
+Digest::Digest(const std::string& algorithm, const std::string& file_name)
+    : algorithm_(EVP_MD_fetch(nullptr, algorithm.c_str(), nullptr)) {
+  if (!algorithm_ || EVP_MD_get_size(algorithm_.get()) < 16) {
+    fail(ENOTSUP, "{}: it needs the hash \"{}\", which OpenSSL lacks; convert it with qemu-img",
+         file_name, algorithm);
+  }
+}
+
+Secret Digest::of(std::initializer_list<ConstBytes> parts) const {
+  const CHandle<EVP_MD_CTX, EVP_MD_CTX_free> context(allocated(EVP_MD_CTX_new()));
+  require_openssl(EVP_DigestInit(context.get(), algorithm_.get()) == 1);
+  for (const ConstBytes part : parts) {
+    require_openssl(EVP_DigestUpdate(context.get(), part.data(), part.size()) == 1);
+  }
+  Secret digest(size());
+  require_openssl(EVP_DigestFinal(context.get(), digest.bytes().data(), nullptr) == 1);
+  return digest;
+}
+
+Secret Digest::pbkdf2(ConstBytes passphrase, ConstBytes salt, uint32_t iterations,
+                      size_t size) const {
+  Secret key(size);
+  require_openssl(PKCS5_PBKDF2_HMAC(as_text(passphrase).data(), static_cast<int>(passphrase.size()),
+                                    salt.data(), static_cast<int>(salt.size()),
+                                    static_cast<int>(iterations), algorithm_.get(),
+                                    static_cast<int>(size), key.bytes().data()) == 1);
+  return key;
+}
+
+void fill_with_random(Bytes bytes) {
+  require_openssl(RAND_priv_bytes(bytes.data(), static_cast<int>(bytes.size())) == 1);
+}
+
+}  // namespace diskport

@@ -1,0 +1,99 @@
+#include "io/crypto/keyring.h"
+
+#include <fcntl.h>
+#include <termios.h>
+
+#include <algorithm>
+
+#include "io/error.h"
+#include "io/text.h"
+#include "io/unique_fd.h"
+
+namespace diskport {
+namespace {
+
+constexpr size_t kMaxSecretSize = 1 * kMiB;
+
+// Straight from the descriptor, so that no library's buffer keeps a copy.
+Secret read_secret(int fd, const std::string& name, bool stop_at_newline) {
+  Secret space(kMaxSecretSize + 1);
+  size_t size = 0;
+  while (!stop_at_newline || size == 0 || space.bytes()[size - 1] != '\n') {
+    const ssize_t got = read(fd, &space.bytes()[size], space.size() - size);
+    if (got < 0) fail_system(errno, "{}: cannot read it", name);
+    if (got == 0) break;
+    size += static_cast<size_t>(got);
+    if (size > kMaxSecretSize) fail(EFBIG, "{}: it has over 1 MiB; is it the right file?", name);
+  }
+  return Secret(space.bytes().first(size));
+}
+
+ConstBytes without_line_end(ConstBytes line) {
+  if (!as_text(line).ends_with('\n')) return line;
+  return line.first(line.size() - (as_text(line).ends_with("\r\n") ? 2 : 1));
+}
+
+Secret ask(const std::string& question) {
+  termios normal{};
+  tcgetattr(STDIN_FILENO, &normal);
+  termios silent = normal;
+  silent.c_lflag = (silent.c_lflag & ~tcflag_t{ECHO}) | ECHONL;
+  tcsetattr(STDIN_FILENO, TCSANOW, &silent);
+  fmt::print(stderr, "{}: ", printable(question));
+  const Secret line = read_secret(STDIN_FILENO, "the terminal", true);
+  tcsetattr(STDIN_FILENO, TCSANOW, &normal);
+  return Secret(without_line_end(line.bytes()));
+}
+
+}  // namespace
+
+Secret read_secret_file(const std::filesystem::path& path) {
+  const UniqueFd fd(open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  if (!fd) fail_system(errno, "{}: cannot open it", path.native());
+  return read_secret(fd.get(), path, false);
+}
+
+// Likeliest first: editors add a line end, and some a byte-order mark.
+void Keyring::read_files() {
+  if (!known_.empty()) return;
+  for (const std::filesystem::path& path : options_.files) {
+    Secret exact = read_secret_file(path);
+    const ConstBytes line = without_line_end(exact.bytes());
+    if (as_text(line).starts_with(kByteOrderMark))
+      known_.emplace_back(line.subspan(kByteOrderMark.size()));
+    if (line.size() != exact.size()) known_.emplace_back(line);
+    known_.push_back(std::move(exact));
+  }
+}
+
+void Keyring::require_terminal(const std::string& image_name) const {
+  if (options_.may_prompt && isatty(STDIN_FILENO) != 0) return;
+  fail(ENOKEY, "{}: it is encrypted; give its passphrase with --passphrase-file", image_name);
+}
+
+void Keyring::unlock(const std::string& image_name, const Attempt& attempt) {
+  read_files();
+  if (std::ranges::any_of(known_, [&](const Secret& known) { return attempt(known.bytes()); }))
+    return;
+  if (options_.files.empty()) {
+    require_terminal(image_name);
+    if (attempt(known_.emplace_back(ask("Passphrase for " + image_name)).bytes())) return;
+  }
+  fail(EKEYREJECTED, "{}: wrong passphrase: it opens no key slot{}", image_name,
+       options_.files.empty() ? "" : "; the file must hold it alone, as UTF-8 on one line");
+}
+
+Secret Keyring::choose(const std::string& image_name) {
+  read_files();
+  if (known_.empty()) {
+    require_terminal(image_name);
+    known_.push_back(ask("New passphrase for " + image_name));
+    if (!std::ranges::equal(ask("Once more").bytes(), known_.front().bytes())) {
+      fail(EINVAL, "{}: the two passphrases differ", image_name);
+    }
+  }
+  if (known_.front().size() == 0) fail(EINVAL, "{}: the passphrase is empty", image_name);
+  return Secret(ConstBytes(known_.front().bytes()));
+}
+
+}  // namespace diskport

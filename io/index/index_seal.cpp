@@ -1,0 +1,54 @@
+#include "io/index/index_seal.h"
+
+#include "io/codec.h"
+
+namespace diskport {
+namespace {
+
+constexpr std::string_view kIndexMagic = "diskport index\r\n";
+constexpr uint64_t kMaxSizeToVerify = 1 * kGiB;
+
+uint32_t crc_of_header(const IndexHeader& header) {
+  return crc32_of(bytes_of(header).first(offsetof(IndexHeader, header_crc)));
+}
+
+Task<uint32_t> crc_of_body(File& file) {
+  uint32_t crc = 0;
+  if (file.size() > kMaxSizeToVerify) co_return crc;
+  const Buffer buffer(256 * kKiB);
+  for (uint64_t done = sizeof(IndexHeader); done < file.size(); done += buffer.size()) {
+    const Bytes part = buffer.bytes().first(std::min(buffer.size(), file.size() - done));
+    co_await file.read(HostOffset(done), part);
+    crc = crc32_of(part, crc);
+  }
+  co_return crc;
+}
+
+}  // namespace
+
+Task<> seal_index(File& file, IndexHeader header) {
+  copy_bytes(as_bytes(kIndexMagic), header.magic);
+  header.version = kIndexVersion;
+  header.file_size = file.size();
+  header.body_crc = co_await crc_of_body(file);
+  header.header_crc = crc_of_header(header);
+  co_await file.write(HostOffset(0), bytes_of(header));
+}
+
+Task<std::optional<IndexHeader>> read_index_header(File& file) {
+  IndexHeader header;
+  co_await file.read_some(HostOffset(0), writable_bytes_of(header));
+  if (as_text(header.magic) != kIndexMagic || header.version != kIndexVersion ||
+      header.header_crc != crc_of_header(header)) {
+    co_return std::nullopt;
+  }
+  co_return header;
+}
+
+Task<bool> is_index_intact(File& file, const IndexHeader& header) {
+  if (header.file_size != file.size()) co_return false;
+  const uint32_t crc = co_await crc_of_body(file);
+  co_return crc == header.body_crc;
+}
+
+}  // namespace diskport

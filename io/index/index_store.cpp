@@ -1,0 +1,175 @@
+#include "io/index/index_store.h"
+
+#include <fcntl.h>
+#include <openssl/sha.h>
+#include <pwd.h>
+
+#include "io/codec.h"
+#include "io/error.h"
+#include "io/log.h"
+#include "io/scratch_file.h"
+#include "io/text.h"
+
+namespace diskport {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr std::string_view kIndexSuffix = ".index";
+constexpr size_t kNameDigits = 32;
+
+fs::path default_folder() {
+  const auto absolute_path_in = [](const char* variable) {
+    const char* value = secure_getenv(variable);
+    return value != nullptr && *value == '/' ? fs::path(value) : fs::path();
+  };
+  if (const fs::path cache = absolute_path_in("XDG_CACHE_HOME"); !cache.empty())
+    return cache / "diskport";
+  fs::path home = absolute_path_in("HOME");
+  std::array<char, 4096> strings{};
+  passwd user{};
+  passwd* found = nullptr;
+  if (home.empty() && getpwuid_r(geteuid(), &user, strings.data(), strings.size(), &found) == 0 &&
+      found != nullptr) {
+    home = user.pw_dir;
+  }
+  return (home.empty() ? "/nonexistent" : home) / ".cache/diskport";
+}
+
+uint64_t nanoseconds(const timespec& time) {
+  return (static_cast<uint64_t>(time.tv_sec) * 1'000'000'000) + static_cast<uint64_t>(time.tv_nsec);
+}
+
+// Whoever can write an index decides what the disk reads as, so only our own count.
+std::shared_ptr<HostFile> open_own(const fs::path& path) {
+  UniqueFd fd(::open(path.c_str(), O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC));
+  struct stat status{};
+  if (!fd || fstat(fd.get(), &status) != 0 || !S_ISREG(status.st_mode) ||
+      status.st_uid != geteuid() || (status.st_mode & (S_IWGRP | S_IWOTH)) != 0) {
+    return nullptr;
+  }
+  fcntl(fd.get(), F_SETFL, 0);
+  return std::make_shared<HostFile>(std::move(fd), path);
+}
+
+// Where the file system cannot link a nameless file, it gets a copy.
+void give_name(const HostFile& file, const fs::path& path) {
+  const std::string source = fmt::format("/proc/self/fd/{}", file.fd());
+  const fs::path temporary = fmt::format("{}.{}", path.native(), gettid());
+  std::error_code error;
+  fs::remove(temporary, error);
+  if (linkat(AT_FDCWD, source.c_str(), AT_FDCWD, temporary.c_str(), AT_SYMLINK_FOLLOW) != 0) {
+    fs::copy_file(source, temporary, error);
+  }
+  if (!error) fs::rename(temporary, path, error);
+  if (!error) return;
+  unlink(temporary.c_str());
+  fail_system(error.value(), "{}: cannot store the index", path.native());
+}
+
+bool is_index_name(const std::string& name) {
+  return name.find_first_not_of("0123456789abcdef") == kNameDigits &&
+         name.substr(kNameDigits).starts_with(kIndexSuffix);
+}
+
+Task<bool> is_worth_keeping(const std::shared_ptr<HostFile>& file) {
+  const std::optional<IndexHeader> header = co_await read_index_header(*file);
+  if (!header) co_return false;
+  const IndexFile index(file, HostOffset(0));
+  Buffer archive;
+  try {
+    archive = co_await index.read(header->archive_path);
+  } catch (const Error&) {
+    co_return false;
+  }
+  std::error_code unknown;  // such as a server that is down
+  co_return fs::exists(as_text(archive.bytes()), unknown) || unknown;
+}
+
+}  // namespace
+
+IndexStore::IndexStore(const fs::path& folder)
+    : folder_(folder.empty() ? default_folder() : folder) {}
+
+fs::path IndexStore::path_for(const FileLocation& archive) const {
+  const ConstBytes path = as_bytes(archive.real_path().native());
+  std::array<uint8_t, SHA256_DIGEST_LENGTH> digest{};
+  SHA256(path.data(), path.size(), digest.data());
+  return folder_ / (hex_of(ConstBytes(digest).first(kNameDigits / 2)) += kIndexSuffix);
+}
+
+Task<ArchiveStamp> IndexStore::stamp_of(const FileLocation& archive, File& file) {
+  const struct stat status = archive.current_status();
+  ArchiveStamp stamp{.size = static_cast<uint64_t>(status.st_size),
+                     .modified = nanoseconds(status.st_mtim),
+                     .changed = nanoseconds(status.st_ctim)};
+  ByteVector sample(std::min(file.size(), 4 * kKiB));
+  co_await file.read(HostOffset(0), sample);
+  stamp.sample_crc = crc32_of(sample);
+  co_await file.read(HostOffset(file.size() - sample.size()), sample);
+  stamp.sample_crc = crc32_of(sample, stamp.sample_crc);
+  co_return stamp;
+}
+
+Task<std::optional<IndexStore::Found>> IndexStore::find(const FileLocation& archive,
+                                                        const ArchiveStamp& stamp) const {
+  const fs::path path = path_for(archive);
+  const std::shared_ptr<HostFile> file = open_own(path);
+  if (!file) co_return std::nullopt;
+  std::string_view fault = "damaged or of another version";
+  try {
+    const std::optional<IndexHeader> header = co_await read_index_header(*file);
+    if (header && !same_bytes(header->stamp, stamp)) {
+      fault = "out of date";
+    } else if (header) {
+      const bool is_intact = co_await is_index_intact(*file, *header);
+      Found found;
+      found.index = std::make_shared<IndexFile>(file, HostOffset(file->size()), path);
+      found.root = co_await found.index->read(header->root);
+      if (is_intact) co_return found;
+    }
+  } catch (const Error& error) {
+    log::debug("{}", error.what());
+  }
+  log::info("{}: its index is {}, and will be rebuilt", archive.path().native(), fault);
+  co_return std::nullopt;
+}
+
+std::shared_ptr<HostFile> IndexStore::begin() const {
+  std::error_code ignored;
+  const fs::path folder = folder_.has_filename() ? folder_ : folder_.parent_path();
+  fs::create_directories(folder.parent_path(), ignored);
+  mkdir(folder.c_str(), S_IRWXU);
+  return make_scratch_file(folder, "choose another folder with --index-dir");
+}
+
+// No sync: what a crash tears, the checksums find.
+Task<> IndexStore::publish(const FileLocation& archive, const ArchiveStamp& stamp, HostFile& file,
+                           IndexFile& index, ConstBytes root) const {
+  IndexHeader header;
+  header.stamp = stamp;
+  header.archive_path = co_await index.append(as_bytes(archive.real_path().native()));
+  header.root = co_await index.append(root);
+  co_await seal_index(file, header);
+  give_name(file, path_for(archive));
+}
+
+Task<size_t> IndexStore::prune() const {
+  size_t removed = 0;
+  std::error_code error;
+  for (fs::directory_iterator next(folder_, error); !error && next != fs::directory_iterator();
+       next.increment(error)) {
+    const fs::path path = next->path();
+    const std::shared_ptr<HostFile> file =
+        is_index_name(path.filename()) ? open_own(path) : nullptr;
+    if (!file) continue;
+    const bool keep = co_await is_worth_keeping(file);
+    if (!keep && unlink(path.c_str()) == 0) ++removed;
+  }
+  if (error && error != std::errc::no_such_file_or_directory) {
+    fail_system(error.value(), "{}: cannot list the indexes", folder_.native());
+  }
+  co_return removed;
+}
+
+}  // namespace diskport

@@ -1,0 +1,38 @@
+#pragma once
+
+#include "io/file_location.h"
+#include "io/host_file.h"
+#include "io/index/index_seal.h"
+
+namespace diskport {
+
+// The folder of cached indexes, one for each archive path. An index is built in a file that has no
+// name and is renamed into place whole, so processes need no lock. All calls may block.
+class IndexStore {
+ public:
+  struct Found {
+    std::shared_ptr<IndexFile> index;
+    Buffer root;
+  };
+
+  // An empty `folder` stands for $XDG_CACHE_HOME/diskport.
+  explicit IndexStore(const std::filesystem::path& folder);
+
+  static Task<ArchiveStamp> stamp_of(const FileLocation& archive, File& file);
+
+  // Nothing if there is none, or it is out of date, damaged or another user's.
+  Task<std::optional<Found>> find(const FileLocation& archive, const ArchiveStamp& stamp) const;
+  // A file to build an index in. Fails if the folder is not writable.
+  std::shared_ptr<HostFile> begin() const;
+  Task<> publish(const FileLocation& archive, const ArchiveStamp& stamp, HostFile& file,
+                 IndexFile& index, ConstBytes root) const;
+  // Removes the indexes whose archive is gone, and those that cannot be read. Yields how many.
+  Task<size_t> prune() const;
+
+  std::filesystem::path path_for(const FileLocation& archive) const;
+
+ private:
+  std::filesystem::path folder_;
+};
+
+}  // namespace diskport

@@ -1,0 +1,55 @@
+#include "io/new_file.h"
+
+#include <fcntl.h>
+
+#include <cstdio>
+
+#include "io/error.h"
+#include "io/file_location.h"
+#include "io/log.h"
+
+namespace diskport {
+namespace {
+
+[[noreturn]] void refuse_to_overwrite(const std::filesystem::path& path) {
+  fail(EEXIST, "{}: it exists; pass --force to overwrite it", path.native());
+}
+
+}  // namespace
+
+NewFile::NewFile(const std::filesystem::path& path, bool overwrite) : path_(path) {
+  std::optional<FileLocation> old;
+  if (struct stat status{}; lstat(path.c_str(), &status) == 0) {
+    if (!overwrite) refuse_to_overwrite(path);
+    if (!old.emplace(path).is_regular())
+      fail(EINVAL, "{}: not a regular file; choose another path", path.native());
+    replaced_ = old->open({.writable = true});
+    path_ = old->real_path();
+  }
+  temporary_ = path_.parent_path() /
+               fmt::format(".diskport-{}-{}", getpid(), std::hash<std::string>()(path_));
+  UniqueFd fd(open(temporary_.c_str(), O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, old ? 0600 : 0644));
+  if (!fd) fail_system(errno, "{}: cannot create it", path.native());
+  if (old && (fchown(fd.get(), old->status().st_uid, old->status().st_gid) != 0 ||
+              fchmod(fd.get(), old->status().st_mode & 0777) != 0)) {
+    log::warning("{}: cannot keep its owner and mode, so it is private now", path.native());
+  }
+  file_ = std::make_unique<HostFile>(std::move(fd), path);
+}
+
+NewFile::~NewFile() { unlink(temporary_.c_str()); }
+
+void NewFile::publish() {
+  int result = renameat2(AT_FDCWD, temporary_.c_str(), AT_FDCWD, path_.c_str(),
+                         replaced_ ? 0 : RENAME_NOREPLACE);
+  if (result != 0 && errno == EINVAL)
+    result = link(temporary_.c_str(), path_.c_str());  // as on NFS
+  if (result != 0 && errno == EEXIST) refuse_to_overwrite(path_);
+  if (result != 0) fail_system(errno, "{}: cannot create it", path_.native());
+  const UniqueFd folder(
+      open(std::filesystem::absolute(path_).parent_path().c_str(), O_RDONLY | O_CLOEXEC));
+  if (folder && fsync(folder.get()) != 0 && errno != EINVAL)
+    fail_system(errno, "{}: cannot make it durable", path_.native());
+}
+
+}  // namespace diskport

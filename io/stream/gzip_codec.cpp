@@ -1,0 +1,121 @@
+// Deflate can be restarted at any block, given the 32 KiB before it and the bit at which it starts.
+#include "io/inflater.h"
+#include "io/stream/stream_codec.h"
+
+namespace diskport {
+namespace gzip {
+namespace {
+
+constexpr uint64_t kWindow = 32 * kKiB;
+// Its window is then under 2% of a stretch.
+constexpr uint64_t kUsualStretchSize = 2 * kMiB - 256 * kKiB;
+
+bool starts_member(ConstBytes bytes) {
+  return bytes.size() >= 4 && as_text(bytes).starts_with("\x1f\x8b\x08") && (bytes[3] & 0xe0) == 0;
+}
+
+// A stretch's `entry` is how many bits of its first byte belong to it, or 0 for all.
+class Decoder final : public StreamDecoder {
+ public:
+  using StreamDecoder::StreamDecoder;
+
+ private:
+  Task<> fill(Stretch& stretch) override {
+    if (!is_in_member_) co_await begin_member();
+    if (has_ended()) co_return;
+    stretch.kind = is_between_blocks() ? Stretch::kRestartable : Stretch::kUnreachable;
+    stretch.entry = static_cast<uint32_t>(inflater_.data_type & 7);
+    stretch.input_start = HostOffset(input().position().value() - (stretch.entry != 0 ? 1 : 0));
+    stretch.history = history_;
+
+    const uint64_t limit = is_peeking() ? 16 * kKiB : Stretch::kMaxSize;
+    do {
+      if (is_between_blocks()) note_block_start(stretch.start + stretch.size);
+      stretch.size += co_await step(stretch.room().first(limit - stretch.size));
+      stretch.input_end = input().position();
+    } while (is_in_member_ && !has_ended() && stretch.size < limit &&
+             stretch.input_end - stretch.input_start < Stretch::kMaxInputSize - kMiB &&
+             (stretch.size < kUsualStretchSize || !is_between_blocks()));
+    extend_history(history_, stretch.bytes(), kWindow);
+  }
+
+  bool is_between_blocks() const {
+    constexpr int kAtBlockEnd = 128;
+    constexpr int kInLastBlock = 64;
+    return (inflater_.data_type & (kAtBlockEnd | kInLastBlock)) == kAtBlockEnd;
+  }
+
+  Task<> begin_member() {
+    const ConstBytes head = co_await input().peek(4);
+    if (!starts_member(head)) co_return co_await end_at_trailing_bytes();
+    inflateReset(&inflater_);
+    history_.clear();
+    is_in_member_ = true;
+    uint8_t nowhere = 0;
+    do {
+      co_await step(Bytes(&nowhere, 0));
+    } while (!has_ended() && !is_between_blocks());
+  }
+
+  // Decodes to the end of the header, of a block or of the input at hand. Yields how much it made.
+  Task<uint64_t> step(Bytes out) {
+    const ConstBytes in = co_await input().peek(1);
+    const int status = inflater_.run(in, out, Z_BLOCK);
+    input().advance(in.size() - inflater_.avail_in);
+    const std::string_view message = status == Z_DATA_ERROR ? inflater_.msg : "";
+    if (status == Z_STREAM_END) {
+      end_member();
+    } else if (message == "incorrect data check" || message == "incorrect length check") {
+      note_failed_checksum();
+      if (message == "incorrect data check") input().advance(4);  // the length
+      end_member();
+    } else if (status == Z_BUF_ERROR && in.empty()) {
+      end_cut_short();
+    } else if (status != Z_OK && status != Z_BUF_ERROR) {
+      end_corrupt(message);
+    }
+    co_return out.size() - inflater_.avail_out;
+  }
+
+  void end_member() {
+    is_in_member_ = false;
+    forget_block_starts();
+  }
+
+  Inflater inflater_{Inflater::kGzip};
+  bool is_in_member_ = false;
+  ByteVector history_;
+};
+
+class Codec final : public StreamCodec {
+ public:
+  std::string_view name() const override { return "gzip"; }
+  std::string_view suffix() const override { return ".gz"; }
+  bool recognises(ConstBytes head) const override { return starts_member(head); }
+
+  std::unique_ptr<StreamDecoder> make_decoder(File& file, StreamDecoder::Pace pace) const override {
+    return std::make_unique<Decoder>(file, pace);
+  }
+
+  bool decode(uint32_t entry, ConstBytes history, Bytes input, Bytes out) const override {
+    ConstBytes in = input.subspan(kMargin, input.size() - (2 * kMargin));
+    Inflater inflater(Inflater::kRaw);
+    if (const int bits = static_cast<int>(entry & 7); bits != 0 && !in.empty()) {
+      inflatePrime(&inflater, bits, in[0] >> (8 - bits));
+      in = in.subspan(1);
+    }
+    if (!history.empty())
+      inflateSetDictionary(&inflater, history.data(), static_cast<uInt>(history.size()));
+    return inflater.fill(in, out);
+  }
+};
+
+}  // namespace
+}  // namespace gzip
+
+const StreamCodec& gzip_codec() {
+  static const gzip::Codec instance;
+  return instance;
+}
+
+}  // namespace diskport

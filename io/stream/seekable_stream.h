@@ -1,0 +1,53 @@
+#pragma once
+
+#include <set>
+
+#include "io/async_mutex.h"
+#include "io/cache.h"
+#include "io/stream/read_pattern.h"
+#include "io/stream/seek_table.h"
+
+namespace diskport {
+
+// The decoded bytes of an indexed stream, at any offset. Stretches are decoded on the compute
+// threads, ahead of sequential readers, and kept in the cache.
+class SeekableStream final : public File, public std::enable_shared_from_this<SeekableStream> {
+ public:
+  static Task<std::shared_ptr<File>> open(std::shared_ptr<File> compressed,
+                                          const StreamCodec& codec,
+                                          std::shared_ptr<IndexFile> index, SeekTable table,
+                                          Cache& cache);
+  SeekableStream(std::shared_ptr<File> compressed, const StreamCodec& codec,
+                 std::shared_ptr<IndexFile> index, uint64_t size, Cache& cache);
+
+  const std::string& name() const override { return compressed_->name(); }
+  uint64_t size() const override { return size_; }
+  Task<size_t> read_some(HostOffset offset, Bytes into) override;
+  Survival survival(HostOffset offset, uint64_t length) const override;
+  Task<> prefetch(HostOffset offset, uint64_t length) override;
+
+ private:
+  Task<SeekPoint> find_point(uint64_t position);
+  Task<Cache::Block> stretch_of(SeekPoint point);
+  Task<Buffer> decode(SeekPoint point);
+  Task<> decode_ahead(uint64_t from, uint64_t length);
+  static Task<> decode_unasked(std::shared_ptr<SeekableStream> self, SeekPoint point);
+
+  const std::shared_ptr<File> compressed_;
+  const StreamCodec& codec_;
+  const std::shared_ptr<IndexFile> index_;
+  const uint64_t size_;
+  Cache& cache_;
+  Buffer pages_;  // SeekPage
+  Buffer lost_;   // LostRange
+  Cache::Partition points_;
+  Cache::Partition stretches_;
+  const size_t max_decoders_;
+  AsyncMutex decoders_;
+  ReadPattern pattern_;
+
+  std::mutex ahead_mutex_;
+  std::set<uint64_t> ahead_;  // the starts of the stretches that decode_unasked() is at
+};
+
+}  // namespace diskport

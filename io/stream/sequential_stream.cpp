@@ -1,0 +1,59 @@
+#include "io/stream/sequential_stream.h"
+
+#include <algorithm>
+
+#include "io/error.h"
+
+namespace diskport {
+
+uint64_t SequentialStream::size() const {
+  return is_at_end_ ? std::min(decoded_, damage().trusted_size) : kUnknownSize;
+}
+
+Task<bool> SequentialStream::advance(uint64_t keep_from) {
+  while (!recent_.empty() && recent_.front()->start + recent_.front()->size <= keep_from) {
+    recent_.pop_front();
+  }
+  std::optional<Stretch> next = co_await decoder_->next();
+  is_at_end_ = !next;
+  if (is_at_end_) co_return false;
+  decoded_ += next->size;
+  recent_.push_back(std::make_shared<const Stretch>(std::move(*next)));
+  co_await on_stretch(recent_.back());
+  co_return true;
+}
+
+void SequentialStream::rewind() {
+  if (pace_ == StreamDecoder::Pace::kWholeStretches) {
+    fail(ESPIPE, "{}: its structure cannot be read in one pass; decompress it first", name());
+  }
+  decoder_ = codec_.make_decoder(*compressed_, pace_);
+  recent_.clear();
+  decoded_ = 0;
+  is_at_end_ = false;
+}
+
+Task<size_t> SequentialStream::read_some(HostOffset offset, Bytes into) {
+  const uint64_t start = offset.value();
+  if (start < (recent_.empty() ? decoded_ : recent_.front()->start)) rewind();
+  while (decoded_ < start + into.size() && !is_at_end_) {
+    co_await advance(start - std::min(start, kLookBack));
+  }
+  const uint64_t end = std::clamp(size(), start, start + into.size());
+  auto next = std::ranges::upper_bound(
+      recent_, start, {}, [](const auto& stretch) { return stretch->start + stretch->size; });
+  for (uint64_t position = start; position < end; ++next) {
+    const Stretch& stretch = **next;
+    const Bytes part =
+        into.subspan(position - start, std::min(end, stretch.start + stretch.size) - position);
+    if (stretch.kind == Stretch::kLost) {
+      zero_bytes(part);
+    } else {
+      copy_bytes(stretch.bytes().subspan(position - stretch.start, part.size()), part);
+    }
+    position += part.size();
+  }
+  co_return end - start;
+}
+
+}  // namespace diskport

@@ -1,0 +1,52 @@
+#pragma once
+
+#include <deque>
+
+#include "io/stream/stream_codec.h"
+
+namespace diskport {
+
+// The decoded bytes of a stream that has no index, for one reader that goes front to back.
+// Lost stretches read as zeros, so this is for finding structure and never for serving data.
+class SequentialStream : public File {
+ public:
+  // What size() says until the end has been reached.
+  static constexpr uint64_t kUnknownSize = uint64_t{1} << 62;
+  // A read may start this far before the start of the last one.
+  static constexpr uint64_t kLookBack = 1 * kMiB;
+
+  SequentialStream(std::shared_ptr<File> compressed, const StreamCodec& codec,
+                   StreamDecoder::Pace pace)
+      : compressed_(std::move(compressed)),
+        codec_(codec),
+        pace_(pace),
+        decoder_(codec.make_decoder(*compressed_, pace)) {}
+
+  const std::string& name() const override { return compressed_->name(); }
+  uint64_t size() const override;
+  Task<size_t> read_some(HostOffset offset, Bytes into) override;
+
+  const StreamDamage& damage() const { return decoder_->damage(); }
+
+ protected:
+  // Sees each stretch once, in order.
+  virtual Task<> on_stretch(std::shared_ptr<const Stretch> /*stretch*/) { co_return; }
+
+  // Decodes one more stretch, and drops those that end before `keep_from`. False at the end.
+  Task<bool> advance(uint64_t keep_from);
+  File& compressed() const { return *compressed_; }
+  const StreamCodec& codec() const { return codec_; }
+
+ private:
+  void rewind();
+
+  const std::shared_ptr<File> compressed_;
+  const StreamCodec& codec_;
+  const StreamDecoder::Pace pace_;
+  std::unique_ptr<StreamDecoder> decoder_;
+  std::deque<std::shared_ptr<const Stretch>> recent_;
+  uint64_t decoded_ = 0;
+  bool is_at_end_ = false;
+};
+
+}  // namespace diskport

@@ -1,0 +1,79 @@
+#include "io/stream/stream_codec.h"
+
+#include <fmt/core.h>
+
+namespace diskport {
+
+Task<std::optional<Stretch>> StreamDecoder::next() {
+  while (!has_ended_) {
+    Stretch stretch;
+    stretch.start = position_;
+    stretch.buffer = Buffer(Stretch::kMaxSize);
+    co_await fill(stretch);
+    position_ += stretch.size;
+    if (stretch.size == 0) continue;
+    if (stretch.kind == Stretch::kLost) {
+      stretch.buffer = Buffer();
+    } else if (stretch.size <= Stretch::kMaxSize / 8) {
+      stretch.buffer = Buffer::copy_of(stretch.bytes());
+    }
+    co_return stretch;
+  }
+  co_return std::nullopt;
+}
+
+void StreamDecoder::note_block_start(uint64_t position) {
+  constexpr size_t kDistrustedBlocks = 3;
+  if (!block_starts_.empty() && block_starts_.back() == position) return;
+  if (block_starts_.size() == kDistrustedBlocks) block_starts_.erase(block_starts_.begin());
+  block_starts_.push_back(position);
+}
+
+void StreamDecoder::note_damage(std::string_view cause) {
+  if (!damage_.cause.empty()) return;
+  damage_.cause = fmt::format("the compressed stream {} near byte {}", cause, input_.position());
+}
+
+void StreamDecoder::note_failed_checksum() {
+  if (!damage_.is_unlocated) damage_.cause.clear();
+  note_damage("fails its checksum");
+  damage_.is_unlocated = true;
+}
+
+void StreamDecoder::end_cut_short() {
+  note_damage("is cut short");
+  has_ended_ = true;
+}
+
+void StreamDecoder::end_corrupt(std::string_view cause) {
+  note_damage(fmt::format("is corrupt ({})", cause));
+  if (!block_starts_.empty()) damage_.trusted_size = block_starts_.front();
+  has_ended_ = true;
+}
+
+Task<> StreamDecoder::end_at_trailing_bytes() {
+  has_ended_ = true;
+  for (;;) {
+    const ConstBytes rest = co_await input_.peek(1);
+    if (rest.empty()) co_return;
+    if (!is_all_zero(rest)) break;
+    input_.advance(rest.size());
+  }
+  note_damage("is followed by other bytes");
+}
+
+void StreamDecoder::extend_history(ByteVector& history, ConstBytes decoded, size_t limit) {
+  decoded = decoded.last(std::min(decoded.size(), limit));
+  const size_t kept = std::min(history.size(), limit - decoded.size());
+  history.erase(history.begin(), history.end() - static_cast<ptrdiff_t>(kept));
+  append(history, decoded);
+}
+
+const StreamCodec* recognise_stream(ConstBytes head) {
+  for (const StreamCodec* codec : {&zstd_codec(), &gzip_codec(), &lzop_codec()}) {
+    if (codec->recognises(head)) return codec;
+  }
+  return nullptr;
+}
+
+}  // namespace diskport

@@ -1,0 +1,94 @@
+#include "io/stream/stream_indexer.h"
+
+#include "io/codec.h"
+#include "io/offload.h"
+
+namespace diskport {
+namespace {
+
+// Each holds a stretch twice over, and two keep pace with the decoder.
+constexpr size_t kMaxPendingPoints = 2;
+// Histories are most of an index, and small enough to afford the better level.
+constexpr int kHistoryLevel = 3;
+
+bool restarts(const StreamCodec& codec, const Stretch& stretch, const StretchInput& input) {
+  if (stretch.kind != Stretch::kMayRestart) return stretch.kind == Stretch::kRestartable;
+  const Buffer trial(stretch.size);
+  return codec.decode(stretch.entry, stretch.history, input.with_margins(), trial.bytes()) &&
+         std::memcmp(trial.data(), stretch.buffer.data(), stretch.size) == 0;
+}
+
+}  // namespace
+
+Task<> StreamIndexer::on_stretch(std::shared_ptr<const Stretch> stretch) {
+  if (stretch->kind == Stretch::kLost) {
+    note_lost(stretch->start, stretch->start + stretch->size);
+    co_return;
+  }
+  if (pending_.size() == kMaxPendingPoints) co_await take_oldest_point();
+  pending_.emplace_back(make_seek_point(std::move(stretch))).start();
+  co_await Yield();
+}
+
+Task<SeekPoint> StreamIndexer::make_seek_point(std::shared_ptr<const Stretch> stretch) {
+  SeekPoint point;
+  point.start = stretch->start;
+  point.size = static_cast<uint32_t>(stretch->size);
+  PackedBlob blob;
+  {
+    const bool is_reachable = stretch->kind != Stretch::kUnreachable;
+    const StretchInput input(is_reachable ? stretch->input_end - stretch->input_start : 0);
+    co_await compressed().read(stretch->input_start, input.bytes());
+    blob = co_await run_compute([&] {
+      if (!restarts(codec(), *stretch, input)) return PackedBlob::of(stretch->bytes());
+      point.input_offset = stretch->input_start.value();
+      point.input_size = static_cast<uint32_t>(input.bytes().size());
+      point.input_crc = crc32_of(input.bytes());
+      point.entry = stretch->entry;
+      return PackedBlob::of(stretch->history, kHistoryLevel);
+    });
+  }
+  stretch.reset();
+  point.blob = co_await index_.append(std::move(blob));
+  co_return point;
+}
+
+Task<> StreamIndexer::take_oldest_point() {
+  Task<SeekPoint> oldest = std::move(pending_.front());
+  pending_.pop_front();
+  const SeekPoint point = co_await oldest;
+  page_.push_back(point);
+  if (page_.size() == SeekPoint::kPerPage) co_await store_page();
+}
+
+Task<> StreamIndexer::store_page() {
+  const BlobRef points = co_await index_.append(bytes_of_array(page_));
+  pages_.push_back({page_.front().start, points});
+  page_.clear();
+}
+
+void StreamIndexer::note_lost(uint64_t start, uint64_t end) {
+  while (!lost_.empty() && lost_.back().end >= start) {
+    start = std::min(start, lost_.back().start.value());
+    lost_.pop_back();
+  }
+  lost_.push_back({start, end});
+}
+
+Task<SeekTable> StreamIndexer::finish() {
+  for (bool more = true; more;) more = co_await advance(UINT64_MAX);
+  while (!pending_.empty()) co_await take_oldest_point();
+  if (!page_.empty()) co_await store_page();
+  SeekTable table;
+  table.size = std::max(size(), damage().cause.empty() ? 0 : damage().declared_size);
+  if (table.size > size()) note_lost(size(), table.size);
+  table.pages = co_await index_.append(bytes_of_array(pages_));
+  table.lost = co_await index_.append(bytes_of_array(lost_));
+  co_return table;
+}
+
+Task<> StreamIndexer::abandon() {
+  while (!pending_.empty()) co_await failure_of(take_oldest_point());
+}
+
+}  // namespace diskport

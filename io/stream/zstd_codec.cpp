@@ -1,0 +1,266 @@
+// The zstd program writes one frame, but makes it of jobs of at most 8 MiB. Each job starts with
+// fresh entropy tables and refers only to the 256 KiB before it, so the stock decoder can restart
+// there when given a made-up frame header and that history. The format promises none of this, so
+// such a stretch is only kMayRestart.
+#include <zstd.h>
+#include <zstd_errors.h>
+
+#include <array>
+
+#include "io/byte_reader.h"
+#include "io/c_handle.h"
+#include "io/endian.h"
+#include "io/error.h"
+#include "io/stream/stream_codec.h"
+
+namespace diskport {
+namespace zstd {
+namespace {
+
+using Context = CHandle<ZSTD_DCtx, ZSTD_freeDCtx>;
+
+constexpr uint64_t kMaxWindow = 128 * kMiB;
+constexpr uint64_t kMaxBlockSize = 128 * kKiB;
+constexpr uint64_t kMaxFrameHeaderSize = 18;
+constexpr uint64_t kJobHistory = 256 * kKiB;
+// The encoder's jobs have more history than that when its window is larger than this.
+constexpr uint64_t kMaxWindowWithJobs = 2 * kMiB;
+constexpr uint64_t kUnreachableStretchSize = 2 * kMiB;
+
+bool is_skippable(uint32_t magic) {
+  return (magic & ZSTD_MAGIC_SKIPPABLE_MASK) == ZSTD_MAGIC_SKIPPABLE_START;
+}
+
+struct BlockHeader {
+  bool is_last() const { return (bits & 1) != 0; }
+  uint64_t stored_size() const {
+    const bool is_run = ((bits >> 1) & 3) == 1;
+    return sizeof bits + (is_run ? 1 : bits >> 3);
+  }
+
+  boost::endian::little_uint24_t bits;
+};
+
+struct FrameHeader {
+  uint64_t size = 0;  // of the header
+  uint64_t window = 0;
+  uint64_t content_size = 0;  // 0 if it is not given
+  bool has_checksum = false;
+  bool needs_dictionary = false;
+};
+
+uint64_t take_number(ByteReader& reader, size_t width) {
+  Le64 value{};
+  copy_bytes(reader.take(width), writable_bytes_of(value));
+  return value;
+}
+
+// Nothing if it is cut short.
+std::optional<FrameHeader> parse_frame_header(ConstBytes bytes) {
+  ByteReader reader(bytes);
+  reader.take<Le32>();
+  const auto flags = reader.take<uint8_t>();
+  const bool is_single_segment = (flags & 0x20) != 0;
+  FrameHeader header;
+  header.has_checksum = (flags & 0x04) != 0;
+  if (!is_single_segment) {
+    const auto descriptor = reader.take<uint8_t>();
+    const uint64_t base = kKiB << (descriptor >> 3);
+    header.window = base + (base / 8 * (descriptor & 7));
+  }
+  header.needs_dictionary = take_number(reader, (size_t{1} << (flags & 3)) / 2) != 0;
+  const size_t size_width = (flags >> 6) == 0 && !is_single_segment ? 0 : size_t{1} << (flags >> 6);
+  header.content_size = take_number(reader, size_width) + (size_width == 2 ? 256 : 0);
+  if (is_single_segment) header.window = header.content_size;
+  header.size = bytes.size() - reader.remaining();
+  return reader.ok() ? std::optional(header) : std::nullopt;
+}
+
+// Feeds libzstd one block at a time, to see where blocks end. A stretch is blocks of one frame.
+class Decoder final : public StreamDecoder {
+ public:
+  using StreamDecoder::StreamDecoder;
+
+ private:
+  struct Block {
+    uint64_t size = 0;
+    HostOffset input_start;
+    HostOffset input_end;
+    bool is_last = false;
+  };
+
+  Task<> fill(Stretch& stretch) override {
+    if (!frame_) co_await begin_frame(stretch.start);
+    if (!frame_) co_return;
+    const bool has_jobs = frame_->window <= kMaxWindowWithJobs;
+    if (is_at_frame_start_) {
+      history_.clear();
+    } else {
+      stretch.kind = has_jobs ? Stretch::kMayRestart : Stretch::kUnreachable;
+      stretch.history = history_;
+    }
+    stretch.input_start = stretch.input_end = spilled_ ? spilled_->input_start : input().position();
+    for (bool more = true; more;) {
+      const std::optional<Block> block = co_await next_block(stretch);
+      if (!block) break;
+      stretch.size += block->size;
+      stretch.input_end = block->input_end;
+      is_at_frame_start_ = false;
+      if (block->is_last) co_await end_frame();
+      more = !block->is_last && !should_end(stretch, *block, has_jobs);
+    }
+    if (has_jobs) extend_history(history_, stretch.bytes(), kJobHistory);
+  }
+
+  bool should_end(const Stretch& stretch, const Block& block, bool has_jobs) const {
+    if (is_peeking() || stretch.room().empty() ||
+        stretch.input_end - stretch.input_start > Stretch::kMaxInputSize - (2 * kMaxBlockSize)) {
+      return true;
+    }
+    if (!has_jobs) return stretch.size >= kUnreachableStretchSize;
+    // Within a job, blocks are multiples of 8 KiB.
+    return !is_aligned(block.size, 8 * kKiB) && stretch.size >= kMaxBlockSize;
+  }
+
+  Task<> begin_frame(uint64_t position) {
+    ConstBytes head = co_await input().peek(kMaxFrameHeaderSize);
+    while (is_skippable(ByteReader(head).take<Le32>())) {
+      ByteReader reader(head);
+      reader.take<Le32>();
+      input().advance((2 * sizeof(Le32)) + reader.take<Le32>());
+      if (input().position().value() > input().file().size()) co_return end_cut_short();
+      head = co_await input().peek(kMaxFrameHeaderSize);
+    }
+    if (ByteReader(head).take<Le32>() != ZSTD_MAGICNUMBER)
+      co_return co_await end_at_trailing_bytes();
+    const std::optional<FrameHeader> header = parse_frame_header(head);
+    if (!header) co_return end_cut_short();
+    if (header->window > kMaxWindow || header->needs_dictionary) {
+      fail(ENOTSUP, "{}: this zstd stream needs {}; decompress it with `zstd -d` first",
+           input().file().name(),
+           header->needs_dictionary ? "a dictionary" : "a window over 128 MiB");
+    }
+    ZSTD_DCtx_reset(context_.get(), ZSTD_reset_session_only);
+    if (!feed(head.first(header->size), {})) co_return;
+    declare_size(position + std::min(header->content_size, uint64_t{1} << 60));
+    frame_ = header;
+    is_at_frame_start_ = true;
+  }
+
+  // Puts the block into the stretch's room. Nothing if it does not fit, or the stream has ended.
+  Task<std::optional<Block>> next_block(Stretch& stretch) {
+    const bool is_tight = stretch.room().size() < kMaxBlockSize;
+    if (!spilled_) {
+      note_block_start(stretch.start + stretch.size);
+      const std::optional<Block> block =
+          co_await decode_block(is_tight ? spill_.bytes() : stretch.room());
+      if (!block || !is_tight) co_return block;
+      spilled_ = block;
+    }
+    if (spilled_->size > stretch.room().size()) co_return std::nullopt;
+    copy_bytes(spill_.bytes().first(spilled_->size), stretch.room());
+    co_return std::exchange(spilled_, std::nullopt);
+  }
+
+  Task<std::optional<Block>> decode_block(Bytes out) {
+    ConstBytes stored = co_await input().peek(sizeof(BlockHeader));
+    const auto header = ByteReader(stored).take<BlockHeader>();
+    if (header.stored_size() > sizeof header + kMaxBlockSize) {
+      end_corrupt("a block is too large");
+      co_return std::nullopt;
+    }
+    stored = co_await input().peek(header.stored_size());
+    if (stored.size() < header.stored_size()) {
+      end_cut_short();
+      co_return std::nullopt;
+    }
+    const HostOffset start = input().position();
+    const std::optional<uint64_t> size =
+        feed(stored.first(header.stored_size()), out.first(kMaxBlockSize));
+    if (!size) co_return std::nullopt;
+    co_return Block{*size, start, input().position(), header.is_last()};
+  }
+
+  Task<> end_frame() {
+    if (std::exchange(frame_, std::nullopt)->has_checksum) {
+      const ConstBytes checksum = co_await input().peek(sizeof(Le32));
+      if (checksum.size() < sizeof(Le32)) co_return end_cut_short();
+      feed(checksum.first(sizeof(Le32)), {});
+    }
+    forget_block_starts();
+  }
+
+  // Consumes the next bytes of the input. Yields how much they decoded to.
+  std::optional<uint64_t> feed(ConstBytes bytes, Bytes into) {
+    uint8_t nowhere = 0;
+    ZSTD_inBuffer in{bytes.data(), bytes.size(), 0};
+    ZSTD_outBuffer out{into.empty() ? &nowhere : into.data(), into.size(), 0};
+    const size_t result = ZSTD_decompressStream(context_.get(), &out, &in);
+    const ZSTD_ErrorCode error = ZSTD_getErrorCode(result);
+    if (error == ZSTD_error_memory_allocation) throw std::bad_alloc();
+    if (error == ZSTD_error_checksum_wrong) {
+      note_failed_checksum();
+    } else if (error != ZSTD_error_no_error || in.pos != in.size) {
+      end_corrupt(ZSTD_getErrorName(result));
+      return std::nullopt;
+    }
+    input().advance(bytes.size());
+    return out.pos;
+  }
+
+  const Context context_{allocated(ZSTD_createDCtx())};
+  std::optional<FrameHeader> frame_;
+  bool is_at_frame_start_ = false;
+  ByteVector history_;
+  // Takes a block when the stretch has little room left. If it does not fit, it starts the next.
+  const Buffer spill_{kMaxBlockSize};
+  std::optional<Block> spilled_;
+};
+
+class Codec final : public StreamCodec {
+ public:
+  std::string_view name() const override { return "zstd"; }
+  std::string_view suffix() const override { return ".zst"; }
+
+  // A skippable frame's magic alone is too likely by chance, so a real frame must follow it.
+  bool recognises(ConstBytes head) const override {
+    ByteReader reader(head);
+    uint32_t magic = reader.take<Le32>();
+    while (is_skippable(magic)) {
+      const uint32_t length = reader.take<Le32>();
+      if (length + sizeof magic > reader.remaining()) return length <= kMiB;
+      reader.take(length);
+      magic = reader.take<Le32>();
+    }
+    return magic == ZSTD_MAGICNUMBER;
+  }
+
+  std::unique_ptr<StreamDecoder> make_decoder(File& file, StreamDecoder::Pace pace) const override {
+    return std::make_unique<Decoder>(file, pace);
+  }
+
+  bool decode(uint32_t /*entry*/, ConstBytes history, Bytes input, Bytes out) const override {
+    constexpr std::array<uint8_t, 6> kHeaderWith8MiBWindow{0x28, 0xb5, 0x2f, 0xfd, 0, 13 << 3};
+    constexpr std::array<uint8_t, 3> kEmptyLastBlock{1, 0, 0};
+    const Bytes frame = input.subspan(kMargin - kHeaderWith8MiBWindow.size());
+    copy_bytes(kHeaderWith8MiBWindow, frame);
+    copy_bytes(kEmptyLastBlock, input.last(kMargin));
+    const size_t frame_size = ZSTD_findFrameCompressedSize(frame.data(), frame.size());
+
+    thread_local const Context context(allocated(ZSTD_createDCtx()));
+    return ZSTD_isError(frame_size) == 0 &&
+           ZSTD_isError(ZSTD_DCtx_refPrefix(context.get(), history.data(), history.size())) == 0 &&
+           ZSTD_decompressDCtx(context.get(), out.data(), out.size(), frame.data(), frame_size) ==
+               out.size();
+  }
+};
+
+}  // namespace
+}  // namespace zstd
+
+const StreamCodec& zstd_codec() {
+  static const zstd::Codec instance;
+  return instance;
+}
+
+}  // namespace diskport

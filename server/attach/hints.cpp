@@ -1,0 +1,99 @@
+#include "server/attach/hints.h"
+
+#include <blkid/blkid.h>
+#include <fcntl.h>
+
+#include <algorithm>
+#include <thread>
+
+#include "io/c_handle.h"
+#include "io/error.h"
+#include "io/text.h"
+#include "io/unique_fd.h"
+
+namespace diskport {
+namespace {
+
+namespace fs = std::filesystem;
+
+void wait_for_node(const fs::path& device) {
+  std::error_code ignored;
+  for (int tries = 0; tries < 500 && !fs::exists(device, ignored); ++tries) {
+    std::this_thread::sleep_for(std::chrono::milliseconds(10));
+  }
+}
+
+std::vector<fs::path> partitions_of(const fs::path& device) {
+  wait_for_node(device);
+  UniqueFd(open(device.c_str(), O_RDONLY | O_CLOEXEC)).get();  // the first open reads the table
+  std::vector<fs::path> partitions;
+  std::error_code ignored;
+  for (const auto& entry : fs::directory_iterator("/sys/block" / device.filename(), ignored)) {
+    if (fs::exists(entry.path() / "partition", ignored))
+      partitions.push_back("/dev" / entry.path().filename());
+  }
+  std::ranges::sort(partitions, {},
+                    [](const fs::path& path) { return std::pair(path.native().size(), path); });
+  std::ranges::for_each(partitions, wait_for_node);
+  return partitions;
+}
+
+// A backup of a running VM has a journal to replay, which a read-only device cannot take.
+std::string read_only_options(std::string_view type) {
+  if (type == "ext3" || type == "ext4") return "ro,noload";
+  if (type == "xfs") return "ro,norecovery";
+  return type == "btrfs" ? "ro,rescue=nologreplay" : "ro";
+}
+
+void hint_at(const fs::path& device, bool is_writable) {
+  const CHandle<blkid_struct_probe, blkid_free_probe> probe(
+      blkid_new_probe_from_filename(device.c_str()));
+  if (!probe) return;
+  blkid_probe_set_superblocks_flags(probe.get(), BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE);
+  blkid_do_safeprobe(probe.get());
+  const auto value_of = [&](const char* name) -> std::string {
+    const char* value = "";
+    blkid_probe_lookup_value(probe.get(), name, &value, nullptr);
+    return printable(value);
+  };
+  const std::string type = value_of("TYPE");
+  std::string hint;
+  if (value_of("USAGE") == "filesystem") {
+    hint = fmt::format(": mount {}{} /mnt",
+                       is_writable ? "" : "-o " + read_only_options(type) + " ", device.native());
+  } else if (type == "LVM2_member") {
+    hint = is_writable ? ": vgchange -ay, then mount a logical volume"
+                       : ": attach with --snapshot, then vgchange -ay";
+  }
+  fmt::print(stderr, "  {}  {}, {}{}\n", device.native(),
+             human_size(static_cast<uint64_t>(blkid_probe_get_size(probe.get()))),
+             type.empty() ? "no known file system" : type, hint);
+}
+
+std::string shell_word(const std::string& text) {
+  std::string word = "'";
+  for (const char character : printable(text))
+    word += character == '\'' ? "'\\''" : std::string(1, character);
+  return word + "'";
+}
+
+}  // namespace
+
+void hint_at_partitions(const fs::path& device, bool is_writable) {
+  const std::vector<fs::path> partitions = partitions_of(device);
+  if (partitions.empty()) hint_at(device, is_writable);
+  for (const fs::path& partition : partitions) hint_at(partition, is_writable);
+  fmt::print(stderr, "When done, unmount and run: diskport detach {}\n", device.native());
+}
+
+void hint_at_nbdfuse(const std::string& path, const std::string& part, bool with_overlay) {
+  fmt::print(stderr,
+             "nbdfuse (package libnbd-bin) needs neither root nor the module. This makes the disk "
+             "the file disk/nbd:\n"
+             "  mkdir -p disk && diskport serve {} {} --run 'nbdfuse disk "
+             "\"nbd+unix:///{}?socket=$unixsocket\"' &\n"
+             "When done: fusermount3 -u disk\n",
+             with_overlay ? "--snapshot" : "-r", shell_word(path), percent_encoded(part));
+}
+
+}  // namespace diskport

@@ -1,0 +1,133 @@
+#include <sys/prctl.h>
+#include <sys/socket.h>
+
+#include <fstream>
+
+#include "io/log.h"
+#include "server/attach/hints.h"
+#include "server/attach/kernel_device.h"
+#include "server/cli/command.h"
+#include "server/daemon.h"
+#include "server/process/background.h"
+
+namespace diskport {
+namespace {
+
+class AttachCommand final : public Command, private Mission {
+ public:
+  std::string name() const override { return "attach"; }
+  std::string summary() const override {
+    return "Make an image or a backup's disk a /dev/nbdN, and print that";
+  }
+
+  void declare(Arguments& arguments) override {
+    arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive");
+    arguments.add(
+        text_knob("export-name", 'x', "PART", part_, "The part of an archive (its main disk)"));
+    arguments.add(draft_.disk_knobs());
+    arguments.add(Knobs{cache_size_knob(flags_), aio_knob(flags_)});
+  }
+
+  int run(const Arguments& arguments) override {
+    if (S_ISDIR(FileLocation(path_).status().st_mode))
+      fail(EISDIR, "{}: it is a folder; give a file in it", path_);
+    try {
+      require_kernel_client();
+    } catch (const Error& error) {
+      log::error("cannot attach {}: {}", path_, error.what());
+      hint_at_nbdfuse(path_, part_, draft_.share.open.temporary_overlay);
+      return 1;
+    }
+    keeps_stderr_ = arguments.has("verbose");
+    // The parent does the reading, because a server that waits for its own device cannot be killed.
+    background_.emplace(present_device);
+    // Or this process could wait for memory that only its own writes can free.
+    if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) {
+      log::warning("cannot guard against a deadlock when memory is short: {}", errno_text(errno));
+    }
+    return Daemon(*this, load_settings(), {}).run();
+  }
+
+ private:
+  static int present_device(const std::string& device) {
+    bool is_read_only = true;
+    std::ifstream("/sys/block" / std::filesystem::path(device).filename() / "ro") >> is_read_only;
+    hint_at_partitions(device, !is_read_only);
+    fmt::print("{}\n", device);
+    return 0;
+  }
+
+  Settings load_settings() override {
+    ShareDraft draft = draft_;
+    draft.share.path = path_;
+    draft.share.exported.pad_to_sector = true;
+    Settings settings = flags_;
+    settings.shares.push_back(draft.finish());
+    return settings;
+  }
+
+  Task<> require_part(const Catalog& catalog) const {
+    const std::optional<ExportInfo> part = co_await catalog.describe(part_, nullptr);
+    if (part && part->size < kSectorSize)
+      fail(EINVAL, "{}: it has less than one sector", join_names(path_, part_));
+    if (part && !is_aligned(part->size, kSectorSize)) {
+      log::warning("{}: the device leaves out its last {} bytes, which are no whole sector", path_,
+                   part->size % kSectorSize);
+    }
+    if (part) co_return;
+    const std::vector<ExportInfo> parts = co_await catalog.list(nullptr);
+    std::string names;
+    for (const ExportInfo& info : parts) names += fmt::format(" \"{}\"", info.name);
+    fail(ENOENT, "{}: it has no {}; with -x choose one of:{}", path_,
+         part_.empty() ? "main disk" : "part \"" + part_ + "\"", names);
+  }
+
+  Task<int> run(Server& server, std::vector<const Listener*> /*listeners*/) override {
+    const std::shared_ptr<Catalog> catalog = server.service().offer()->catalog;
+    co_await require_part(*catalog);
+    NegotiatedSockets negotiated;
+    for (size_t count = std::clamp<size_t>(core_count(), 2, 4); count > 0; --count) {
+      std::array<int, 2> ends{};
+      if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0)
+        fail_system(errno, "cannot make a socket");
+      server.adopt(UniqueFd(ends[0]));
+      co_await run_blocking([&] { negotiated.add(UniqueFd(ends[1]), part_); });
+    }
+    // On the main thread, whose ID is the process's: `detach` finds it in /sys/block/nbdN/pid.
+    device_ = connect_device(negotiated);
+    negotiated.sockets.clear();
+    background_->ready(keeps_stderr_, device_path(*device_));
+    if (is_interrupted_) interrupt();
+    co_await server.until_no_connections();
+    device_.reset();
+    co_return 0;
+  }
+
+  void interrupt() override {
+    is_interrupted_ = true;
+    if (device_) Loop::current().spawn(disconnect(*std::exchange(device_, std::nullopt)));
+  }
+
+  static Task<> disconnect(unsigned device) {
+    try {
+      co_await run_blocking([device] { flush_and_disconnect_device(device); });
+    } catch (const Error& error) {
+      log::error("{}", error.what());
+    }
+  }
+
+  Settings flags_;
+  ShareDraft draft_;
+  std::string path_;
+  std::string part_;
+  std::optional<Background> background_;
+  bool keeps_stderr_ = false;
+  std::optional<unsigned> device_;
+  bool is_interrupted_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_attach_command() { return std::make_unique<AttachCommand>(); }
+
+}  // namespace diskport

@@ -1,0 +1,138 @@
+#include <algorithm>
+
+#include "io/log.h"
+#include "io/stream/stream_codec.h"
+#include "server/exports/share.h"
+
+namespace diskport {
+namespace {
+
+namespace fs = std::filesystem;
+
+// A raw disk has no signature, so there the name decides.
+bool is_named_like_a_disk(const Layer& layer) {
+  fs::path name = layer.location->path().filename();
+  if (layer.codec != nullptr && name.extension() == layer.codec->suffix()) name = name.stem();
+  return name.extension() == ".raw" || name.extension() == ".img" || name.extension() == ".iso";
+}
+
+class FolderShare final : public Share {
+ public:
+  FolderShare(ShareSettings settings, fs::path root, VolumePool& pool)
+      : Share(std::move(settings), pool), root_(std::move(root)) {}
+
+  Task<std::vector<ExportInfo>> list() override {
+    return volumes().run_aside([this] { return list_files(); });
+  }
+
+  Task<std::optional<ExportInfo>> describe(std::string name) override {
+    const std::optional<Found> found = co_await volumes().run_aside([&] { return find(name); });
+    if (!found) co_return std::nullopt;
+    const View& view = settings().open.view;
+    if (!found->layer.is_outlined_fully() || view != View())
+      co_return co_await Share::describe(name);
+    co_return info_from_outline(found->layer, found->part);
+  }
+
+  Task<std::optional<Export>> open(std::string name) override {
+    std::optional<Found> found = co_await volumes().run_aside([&] { return find(name); });
+    if (!found) co_return std::nullopt;
+    const VolumePool::Lease volume =
+        co_await volumes().acquire(*found->layer.location, settings().open);
+    co_return export_of(volume, found->part);
+  }
+
+ private:
+  struct Found {
+    Layer layer;
+    std::string part;
+  };
+
+  // The rest may block.
+
+  // Nothing if the file is not one to offer.
+  Task<std::optional<Layer>> read_headers(fs::path path) const {
+    OpenOptions options = settings().open;
+    options.file = {.writable = false, .locked = false};
+    try {
+      const FileLocation location(path);
+      if (!location.is_regular() || !is_below(location.real_path(), root_)) co_return std::nullopt;
+      Layer layer = co_await find_top_layer(location, options);
+      layer.headers.reset();
+      if (layer.format->name() != "raw" || is_named_like_a_disk(layer)) co_return layer;
+    } catch (const Error& error) {
+      log::debug("not offered: {}", error.what());
+    }
+    co_return std::nullopt;
+  }
+
+  // Splits FILE/PART at the first component that is not a folder.
+  Task<std::optional<Found>> find(std::string name) const {
+    if (name.find('\0') != std::string::npos || name.ends_with('/')) co_return std::nullopt;
+    fs::path path = root_;
+    std::error_code ignored;
+    for (size_t start = 0; start < name.size();) {
+      const size_t end = std::min(name.find('/', start), name.size());
+      const std::string component = name.substr(start, end - start);
+      if (component.empty() || component == "." || component == "..") break;
+      path /= component;
+      start = std::min(end + 1, name.size());
+      if (fs::is_directory(fs::symlink_status(path, ignored))) continue;
+      std::optional<Layer> layer = co_await read_headers(path);
+      if (!layer) break;
+      co_return Found{std::move(*layer), name.substr(start)};
+    }
+    co_return std::nullopt;
+  }
+
+  std::optional<ExportInfo> info_from_outline(const Layer& layer, const std::string& part) const {
+    const std::optional<size_t> index = find_part(layer.outline, part);
+    if (!index) return std::nullopt;
+    const bool can_write = settings().open.temporary_overlay ||
+                           (layer.codec == nullptr && !layer.format->is_archive());
+    ExportInfo info = info_of(part, layer.outline.parts[*index].size, can_write);
+    if (!layer.is_outlined_fully()) info.size = kUnknownExportSize;
+    return info;
+  }
+
+  Task<std::vector<ExportInfo>> list_files() const {
+    std::vector<fs::path> paths;
+    std::error_code error;
+    for (fs::recursive_directory_iterator next(root_, fs::directory_options::skip_permission_denied,
+                                               error);
+         !error && next != fs::end(next); next.increment(error)) {
+      paths.push_back(next->path());
+    }
+    if (error) log::warning("{}: cannot list all of it: {}", root_.native(), error.message());
+    std::ranges::sort(paths);
+
+    std::vector<ExportInfo> infos;
+    for (const fs::path& path : paths) {
+      const std::optional<Layer> layer = co_await read_headers(path);
+      if (!layer) continue;
+      for (const std::string& part : part_names(layer->outline, true)) {
+        infos.push_back(*info_from_outline(*layer, part));
+        infos.back().name = join_names(path.lexically_relative(root_).native(), part);
+      }
+    }
+    co_return infos;
+  }
+
+  const fs::path root_;
+};
+
+}  // namespace
+
+std::unique_ptr<Share> share_folder(ShareSettings settings, const FileLocation& location,
+                                    VolumePool& volumes) {
+  if (!settings.open.format.empty()) {
+    fail(EINVAL, "{}: the files of a folder are recognised by content; leave out the format",
+         settings.path.native());
+  }
+  settings.open.paths.confine = true;
+  settings.open.paths.allowed_folders.push_back(location.real_path());
+  settings.open.passphrases.may_prompt = false;
+  return std::make_unique<FolderShare>(std::move(settings), location.real_path(), volumes);
+}
+
+}  // namespace diskport

@@ -1,0 +1,58 @@
+#include "server/net/acceptor.h"
+
+#include <fcntl.h>
+#include <sys/socket.h>
+
+#include "io/error.h"
+#include "io/log.h"
+
+namespace diskport {
+namespace {
+
+UniqueFd open_spare() { return UniqueFd(open("/", O_PATH | O_CLOEXEC)); }
+
+UniqueFd accept_from(const Listener& listener) {
+  return UniqueFd(accept4(listener.fd(), nullptr, nullptr, SOCK_CLOEXEC | SOCK_NONBLOCK));
+}
+
+}  // namespace
+
+Acceptor::Acceptor(EventLoop& loop, std::unique_ptr<Listener> listener, Handler on_client)
+    : listener_(std::move(listener)),
+      on_client_(std::move(on_client)),
+      watch_(loop, listener_->fd()),
+      pause_(loop),
+      spare_fd_(open_spare()),
+      accepting_(accept_clients()) {
+  accepting_.start();
+}
+
+Task<> Acceptor::accept_clients() {
+  for (;;) {
+    const bool is_open = co_await watch_.readable();
+    if (!is_open) co_return;
+    if (UniqueFd socket = accept_from(*listener_)) {
+      is_turning_away_ = false;
+      on_client_(std::move(socket));
+    } else if (errno != EAGAIN && errno != ECONNABORTED) {
+      turn_away(errno);
+      co_await pause_.sleep(std::chrono::milliseconds(1));
+    }
+  }
+}
+
+void Acceptor::turn_away(int error) {
+  if (!std::exchange(is_turning_away_, true)) {
+    log::warning("turning clients away: {}; raise the limit on open files", errno_text(error));
+  }
+  spare_fd_ = UniqueFd();
+  accept_from(*listener_);
+  spare_fd_ = open_spare();
+}
+
+Task<> Acceptor::stop() {
+  watch_.cancel();
+  co_await accepting_;
+}
+
+}  // namespace diskport

@@ -1,0 +1,32 @@
+#pragma once
+
+#include "server/net/event_loop.h"
+#include "server/net/listener.h"
+
+namespace diskport {
+
+// Accepts a listener's connections, and survives running out of descriptors.
+class Acceptor {
+ public:
+  using Handler = std::function<void(UniqueFd)>;
+
+  // Starts at once.
+  Acceptor(EventLoop& loop, std::unique_ptr<Listener> listener, Handler on_client);
+
+  // Await this before dropping it.
+  Task<> stop();
+
+ private:
+  Task<> accept_clients();
+  void turn_away(int error);
+
+  std::unique_ptr<Listener> listener_;
+  const Handler on_client_;
+  ReadWatch watch_;
+  Timer pause_;
+  UniqueFd spare_fd_;  // given up to turn a client away when descriptors have run out
+  bool is_turning_away_ = false;
+  Task<> accepting_;
+};
+
+}  // namespace diskport

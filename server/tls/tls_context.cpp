@@ -1,0 +1,106 @@
+#include "server/tls/tls_context.h"
+
+#include <openssl/err.h>
+#include <openssl/ssl.h>
+
+#include "io/error.h"
+#include "server/tls/psk_file.h"
+
+namespace diskport {
+namespace {
+
+void require_loaded(bool is_loaded, const std::filesystem::path& path, std::string_view wanted) {
+  if (is_loaded) return;
+  fail(EINVAL, "{}: cannot use it ({}); it must hold {} in PEM form", path.native(),
+       take_openssl_error(), wanted);
+}
+
+// A revocation list need not cover every authority.
+int tolerate_missing_list(int is_valid, X509_STORE_CTX* check) {
+  if (X509_STORE_CTX_get_error(check) != X509_V_ERR_UNABLE_TO_GET_CRL) return is_valid;
+  X509_STORE_CTX_set_error(check, X509_V_OK);
+  return 1;
+}
+
+int no_passphrase(char* /*buffer*/, int /*size*/, int /*is_writing*/, void* /*data*/) { return -1; }
+
+}  // namespace
+
+std::string take_openssl_error() {
+  const auto code = ERR_get_error();
+  ERR_clear_error();
+  if (ERR_SYSTEM_ERROR(code)) return errno_text(ERR_GET_REASON(code));
+  const char* reason = ERR_reason_error_string(code);
+  return reason != nullptr ? reason : "no reason given";
+}
+
+std::shared_ptr<const TlsContext> TlsContext::load(const TlsSettings& settings) {
+  if (settings.verify_peer && settings.certificates.empty()) {
+    fail(EINVAL, "verifying peers needs certificates; give their folder with --tls-certificates");
+  }
+  if (settings.effective_mode() == TlsMode::kOff) return nullptr;
+  if (!settings.has_credentials())
+    fail(EINVAL, "TLS needs credentials; give --tls-certificates or --tls-psk");
+  if (!settings.certificates.empty() && !settings.psk_file.empty() && !settings.verify_peer) {
+    fail(
+        EINVAL,
+        "with both certificates and keys, a client could do without either; add --tls-verify-peer");
+  }
+  return std::make_shared<const TlsContext>(settings);
+}
+
+TlsContext::TlsContext(const TlsSettings& settings)
+    : context_(allocated(SSL_CTX_new(TLS_server_method()))), verifies_peers_(settings.verify_peer) {
+  SSL_CTX_set_min_proto_version(
+      get(), std::max<int>(TLS1_2_VERSION, static_cast<int>(SSL_CTX_get_min_proto_version(get()))));
+  // With no resumption, every session has shown its credentials to this very context.
+  SSL_CTX_set_options(get(),
+                      SSL_OP_NO_TICKET | SSL_OP_NO_RENEGOTIATION | SSL_OP_CIPHER_SERVER_PREFERENCE);
+  SSL_CTX_set_session_cache_mode(get(), SSL_SESS_CACHE_OFF);
+  SSL_CTX_set_num_tickets(get(), 0);
+  SSL_CTX_set_ciphersuites(
+      get(), "TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256");
+  SSL_CTX_set_cipher_list(
+      get(), "ECDHE+AESGCM:ECDHE+CHACHA20:DHE+AESGCM:kECDHEPSK+CHACHA20:kDHEPSK+AESGCM");
+  SSL_CTX_set_dh_auto(get(), 1);
+  SSL_CTX_set_default_passwd_cb(get(), no_passphrase);
+  if (!settings.psk_file.empty()) keys_ = read_psk_file(settings.psk_file);
+  if (!settings.certificates.empty()) load_certificates(settings.certificates);
+  if (verifies_peers_) load_authorities(settings.certificates);
+}
+
+void TlsContext::load_certificates(const std::filesystem::path& folder) {
+  const std::filesystem::path certificate = folder / "server-cert.pem";
+  const std::filesystem::path key = folder / "server-key.pem";
+  require_loaded(SSL_CTX_use_certificate_chain_file(get(), certificate.c_str()) == 1, certificate,
+                 "the server's certificate");
+  require_loaded(SSL_CTX_use_PrivateKey_file(get(), key.c_str(), SSL_FILETYPE_PEM) == 1 &&
+                     SSL_CTX_check_private_key(get()) == 1,
+                 key, "that certificate's key, with no passphrase,");
+}
+
+void TlsContext::load_authorities(const std::filesystem::path& folder) {
+  const std::filesystem::path authorities = folder / "ca-cert.pem";
+  require_loaded(SSL_CTX_load_verify_file(get(), authorities.c_str()) == 1, authorities,
+                 "the certificates of the authorities that sign clients");
+  SSL_CTX_set_verify(get(), SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);
+
+  const std::filesystem::path revoked = folder / "ca-crl.pem";
+  std::error_code ignored;
+  if (std::filesystem::symlink_status(revoked, ignored).type() ==
+      std::filesystem::file_type::not_found)
+    return;
+  X509_STORE* store = SSL_CTX_get_cert_store(get());
+  X509_LOOKUP* lookup = allocated(X509_STORE_add_lookup(store, X509_LOOKUP_file()));
+  require_loaded(X509_load_crl_file(lookup, revoked.c_str(), X509_FILETYPE_PEM) > 0, revoked,
+                 "a revocation list");
+  X509_STORE_set_flags(store, X509_V_FLAG_CRL_CHECK | X509_V_FLAG_CRL_CHECK_ALL);
+  X509_STORE_set_verify_cb(store, tolerate_missing_list);
+}
+
+const Secret* TlsContext::key_of(const std::string& psk_user) const {
+  const auto found = keys_.find(psk_user);
+  return found == keys_.end() ? nullptr : &found->second;
+}
+
+}  // namespace diskport

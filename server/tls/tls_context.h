@@ -1,0 +1,40 @@
+#pragma once
+
+#include <openssl/ssl.h>
+
+#include <filesystem>
+#include <map>
+#include <memory>
+
+#include "io/c_handle.h"
+#include "io/crypto/secret.h"
+#include "server/tls/tls_settings.h"
+
+namespace diskport {
+
+// The server's credentials, and its judgement of clients' credentials. Thread-safe.
+class TlsContext {
+ public:
+  // Null if TLS is off. Fails if the settings contradict each other or a file is not usable.
+  static std::shared_ptr<const TlsContext> load(const TlsSettings& settings);
+  explicit TlsContext(const TlsSettings& settings);
+
+  SSL_CTX* get() const { return context_.get(); }
+  // Null if there is no such user.
+  const Secret* key_of(const std::string& psk_user) const;
+  bool has_keys() const { return !keys_.empty(); }
+  bool verifies_peers() const { return verifies_peers_; }
+
+ private:
+  void load_certificates(const std::filesystem::path& folder);
+  void load_authorities(const std::filesystem::path& folder);
+
+  CHandle<SSL_CTX, SSL_CTX_free> context_;
+  std::map<std::string, Secret> keys_;
+  bool verifies_peers_ = false;
+};
+
+// Empties this thread's queue of OpenSSL errors, and yields the first as text.
+std::string take_openssl_error();
+
+}  // namespace diskport

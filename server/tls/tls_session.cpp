@@ -1,0 +1,187 @@
+#include "server/tls/tls_session.h"
+
+#include <openssl/err.h>
+#include <openssl/x509v3.h>
+
+#include "io/buffer.h"
+#include "io/error.h"
+
+namespace diskport {
+namespace {
+
+constexpr size_t kRecordSize = 16 * kKiB;
+constexpr size_t kRecordOverhead = 256;
+// Several records for each system call.
+constexpr size_t kOutgoingBufferSize = 4 * (kRecordSize + kRecordOverhead);
+constexpr size_t kIncomingBufferSize = 2 * (kRecordSize + kRecordOverhead);
+
+void add_name(const ASN1_STRING* stored, std::vector<std::string>& names) {
+  unsigned char* text = nullptr;
+  const int size = ASN1_STRING_to_UTF8(&text, stored);
+  if (size > 0) names.emplace_back(as_text({text, static_cast<size_t>(size)}));
+  OPENSSL_free(text);
+}
+
+// Its common names and DNS names.
+std::vector<std::string> names_in(const X509* certificate) {
+  std::vector<std::string> names;
+  const X509_NAME* subject = X509_get_subject_name(certificate);
+  for (int at = -1; (at = X509_NAME_get_index_by_NID(subject, NID_commonName, at)) >= 0;) {
+    add_name(X509_NAME_ENTRY_get_data(X509_NAME_get_entry(subject, at)), names);
+  }
+  const CHandle<GENERAL_NAMES, GENERAL_NAMES_free> others(static_cast<GENERAL_NAMES*>(
+      X509_get_ext_d2i(certificate, NID_subject_alt_name, nullptr, nullptr)));
+  for (int at = 0; at < sk_GENERAL_NAME_num(others.get()); ++at) {
+    const GENERAL_NAME* other = sk_GENERAL_NAME_value(others.get(), at);
+    if (other->type == GEN_DNS) add_name(other->d.dNSName, names);
+  }
+  return names;
+}
+
+}  // namespace
+
+TlsSession::TlsSession(Transport& plain, std::shared_ptr<const TlsContext> context)
+    : plain_(plain), context_(std::move(context)), ssl_(allocated(SSL_new(context_->get()))) {
+  BIO* own_end = nullptr;
+  BIO* far_end = nullptr;
+  if (BIO_new_bio_pair(&own_end, kOutgoingBufferSize, &far_end, kIncomingBufferSize) != 1)
+    throw std::bad_alloc();
+  network_.reset(far_end);
+  SSL_set_bio(ssl_.get(), own_end, own_end);
+  SSL_set_app_data(ssl_.get(), this);
+  if (context_->has_keys()) SSL_set_psk_server_callback(ssl_.get(), find_key);
+}
+
+unsigned TlsSession::find_key(SSL* ssl, const char* user, unsigned char* key, unsigned max_size) {
+  auto& session = *static_cast<TlsSession*>(SSL_get_app_data(ssl));
+  const Secret* known = user != nullptr ? session.context_->key_of(user) : nullptr;
+  if (known == nullptr || known->size() > max_size) return 0;
+  session.psk_user_ = user;
+  copy_bytes(known->bytes(), {key, max_size});
+  return static_cast<unsigned>(known->size());
+}
+
+// A client may name a user and then not use the key. TLS 1.3 counts its use as a resumption.
+bool TlsSession::used_key() const {
+  if (SSL_version(ssl_.get()) >= TLS1_3_VERSION) return SSL_session_reused(ssl_.get()) == 1;
+  return SSL_get_psk_identity(ssl_.get()) != nullptr;
+}
+
+Task<> TlsSession::accept(Peer& peer) {
+  for (int state = SSL_ERROR_WANT_READ; state != SSL_ERROR_NONE;) {
+    ERR_clear_error();
+    state = SSL_get_error(ssl_.get(), SSL_accept(ssl_.get()));
+    if (state != SSL_ERROR_NONE && state != SSL_ERROR_WANT_READ && state != SSL_ERROR_WANT_WRITE) {
+      const auto verdict = SSL_get_verify_result(ssl_.get());
+      const std::string reason =
+          verdict != X509_V_OK ? X509_verify_cert_error_string(verdict) : take_openssl_error();
+      co_await failure_of(push());  // the alert
+      fail(EACCES, "the TLS handshake failed: {}", reason);
+    }
+    co_await push();
+    if (state != SSL_ERROR_WANT_READ) continue;
+    const bool is_there = co_await pull();
+    if (!is_there) fail(EACCES, "it left during the TLS handshake");
+  }
+  if (!used_key()) psk_user_.reset();
+  if (!would_pass(*context_))
+    fail(EACCES, "it has shown neither a known key nor a valid certificate");
+  peer.psk_user = psk_user_;
+  if (const X509* certificate = SSL_get0_peer_certificate(ssl_.get()))
+    peer.certificate_names = names_in(certificate);
+}
+
+bool TlsSession::would_pass(const TlsContext& context) const {
+  if (psk_user_) {
+    const Secret* key = context.key_of(*psk_user_);
+    return key != nullptr &&
+           std::ranges::equal(key->bytes(), context_->key_of(*psk_user_)->bytes());
+  }
+  if (!context.verifies_peers()) return !context.has_keys();
+  X509* certificate = SSL_get0_peer_certificate(ssl_.get());
+  const CHandle<X509_STORE_CTX, X509_STORE_CTX_free> check(allocated(X509_STORE_CTX_new()));
+  return certificate != nullptr &&
+         X509_STORE_CTX_init(check.get(), SSL_CTX_get_cert_store(context.get()), certificate,
+                             SSL_get_peer_cert_chain(ssl_.get())) == 1 &&
+         X509_STORE_CTX_set_default(check.get(), "ssl_client") == 1 &&
+         X509_verify_cert(check.get()) == 1;
+}
+
+// False at the end of the stream.
+Task<bool> TlsSession::pull() {
+  char* room = nullptr;
+  const int size = BIO_nwrite0(network_.get(), &room);
+  if (size <= 0) fail(EPROTO, "TLS has stalled");
+  const Bytes into(reinterpret_cast<uint8_t*>(room), static_cast<size_t>(size));
+  const size_t got = co_await plain_.receive_some(into);
+  BIO_nwrite(network_.get(), &room, static_cast<int>(got));
+  co_return got != 0;
+}
+
+// Once the handshake is over only the sending task calls this.
+Task<> TlsSession::push() {
+  char* ready = nullptr;
+  for (int size = 0; (size = BIO_nread0(network_.get(), &ready)) > 0;) {
+    co_await plain_.send_bytes(as_bytes(std::string_view(ready, static_cast<size_t>(size))));
+    BIO_nread(network_.get(), &ready, size);
+  }
+}
+
+// Takes as many records as have arrived, so that requests are still handled in batches.
+Task<size_t> TlsSession::receive_some(Bytes into) {
+  size_t done = 0;
+  ERR_clear_error();
+  while (done < into.size()) {
+    size_t got = 0;
+    const int result = SSL_read_ex(ssl_.get(), &into[done], into.size() - done, &got);
+    done += got;
+    if (result == 1) continue;
+    const int state = SSL_get_error(ssl_.get(), result);
+    if (state != SSL_ERROR_WANT_READ && state != SSL_ERROR_ZERO_RETURN)
+      fail(EPROTO, "TLS failed: {}", take_openssl_error());
+    if (done != 0 || state == SSL_ERROR_ZERO_RETURN) break;
+    const bool is_there = co_await pull();
+    if (!is_there) break;
+    ERR_clear_error();  // other connections have run meanwhile
+  }
+  co_return done;
+}
+
+// At most a record's worth.
+Task<> TlsSession::encrypt(ConstBytes data) {
+  if (BIO_ctrl_get_write_guarantee(SSL_get_wbio(ssl_.get())) < data.size() + kRecordOverhead)
+    co_await push();
+  for (size_t put = 0; SSL_write_ex(ssl_.get(), data.data(), data.size(), &put) != 1;) {
+    if (SSL_want_write(ssl_.get()) == 0) fail(EPIPE, "TLS failed: {}", take_openssl_error());
+    co_await push();
+  }
+}
+
+// Small parts are gathered into full records; large ones are encrypted where they lie.
+Task<> TlsSession::send(std::span<iovec> parts, More /*more*/) {
+  const Buffer record(kRecordSize);
+  size_t gathered = 0;
+  for (const iovec& part : parts) {
+    ConstBytes rest(static_cast<const uint8_t*>(part.iov_base), part.iov_len);
+    while (!rest.empty()) {
+      const ConstBytes piece = rest.first(std::min(rest.size(), kRecordSize - gathered));
+      rest = rest.subspan(piece.size());
+      if (piece.size() == kRecordSize) {
+        co_await encrypt(piece);
+        continue;
+      }
+      copy_bytes(piece, record.bytes().subspan(gathered));
+      gathered = (gathered + piece.size()) % kRecordSize;
+      if (gathered == 0) co_await encrypt(record.bytes());
+    }
+  }
+  if (gathered != 0) co_await encrypt(record.bytes().first(gathered));
+  co_await push();
+}
+
+Task<> TlsSession::close() {
+  SSL_shutdown(ssl_.get());
+  co_await push();
+}
+
+}  // namespace diskport

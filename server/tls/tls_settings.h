@@ -1,0 +1,23 @@
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <optional>
+
+namespace diskport {
+
+enum class TlsMode : uint8_t { kOff, kOn, kRequire };
+
+struct TlsSettings {
+  bool has_credentials() const { return !certificates.empty() || !psk_file.empty(); }
+  TlsMode effective_mode() const {
+    return mode.value_or(has_credentials() ? TlsMode::kRequire : TlsMode::kOff);
+  }
+
+  std::optional<TlsMode> mode;
+  std::filesystem::path certificates;
+  std::filesystem::path psk_file;
+  bool verify_peer = false;
+};
+
+}  // namespace diskport
