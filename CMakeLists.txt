@@ -82,6 +82,7 @@ target_link_libraries(diskport_server PUBLIC diskport_formats PRIVATE CLI11::CLI
 add_executable(diskport server/cli/main.cpp)
 target_link_libraries(diskport PRIVATE diskport_server)
 
+add_subdirectory(systemd)
 if(DISKPORT_TESTS)
   enable_testing()
   add_subdirectory(tests)

@@ -25,6 +25,12 @@ struct Findings {
     messages.push_back(fmt::format(format, std::forward<Args>(args)...));
   }
 
+  void note_beyond_repair() {
+    messages.emplace_back(
+        "nothing was changed, because no repair can mend this without losing data; copy out what "
+        "is left with `diskport serve -r --salvage`");
+  }
+
   // Makes these the findings after a repair, keeping the messages from before it.
   void repaired_to(const Findings& after) {
     corruptions_fixed = corruptions - std::min(corruptions, after.corruptions);

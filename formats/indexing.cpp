@@ -75,6 +75,7 @@ Task<> scan_stream_into(Summary& summary, const Layer& layer, StreamIndexer& str
 
 Task<Built> build_index(const Layer& layer, const OpenOptions& options,
                         std::shared_ptr<File> place) {
+  const auto turn = co_await Loop::current().runtime().indexing.lock();
   Built built;
   built.index = std::make_shared<IndexFile>(std::move(place), HostOffset(sizeof(IndexHeader)));
   built.summary.recipe = recipe_of(layer);
@@ -89,6 +90,10 @@ Task<Built> build_index(const Layer& layer, const OpenOptions& options,
     const auto failure =
         co_await failure_of(scan_stream_into(built.summary, layer, stream, *built.index));
     co_await stream.abandon();
+    if (failure && !stream.damage().cause.empty()) {
+      fail(kDamagedArchive, "{}: nothing can be read: {}; use another copy", layer.name(),
+           stream.damage().cause);
+    }
     if (failure) std::rethrow_exception(failure);
   }
   watched->finish();

@@ -27,7 +27,7 @@ Task<bool> File::try_zero(HostOffset /*offset*/, uint64_t /*length*/, Provision 
 
 Task<> File::resize(uint64_t /*size*/, Provision /*provision*/) { refuse_change(); }
 
-Task<> File::sync() { co_return; }
+Task<> File::sync(Barrier /*barrier*/) { co_return; }
 
 void File::refuse_change() const { fail(EROFS, "{}: the file is read-only", name()); }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <source_location>
 #include <string>
 
 #include "io/bytes.h"
@@ -12,6 +13,8 @@ class Pipe;
 
 // Whether a range has storage set aside for it.
 enum class Provision : uint8_t { kSparse, kAllocated };
+
+using Barrier = std::source_location;
 
 struct FileRun {
   uint64_t length = 0;
@@ -54,7 +57,8 @@ class File {
   virtual Task<> resize(uint64_t size, Provision provision);
   // Makes every finished change durable. Once it has failed it always fails, because the system
   // may have dropped the changes.
-  virtual Task<> sync();
+  // The call site names the barrier, so that the power-loss simulator can take out one at a time.
+  virtual Task<> sync(Barrier barrier = Barrier::current());
 
   // Fails with EIO if the file ends too soon.
   Task<> read(HostOffset offset, Bytes into);

@@ -36,7 +36,7 @@ class ForwardingFile : public File {
   Task<> resize(uint64_t size, Provision provision) override {
     return inner_->resize(size, provision);
   }
-  Task<> sync() override { return inner_->sync(); }
+  Task<> sync(Barrier barrier) override { return inner_->sync(barrier); }
 
  protected:
   File& inner() const { return *inner_; }

@@ -175,7 +175,7 @@ Task<> HostFile::resize(uint64_t size, Provision provision) {
   size_ = size;
 }
 
-Task<> HostFile::sync() {
+Task<> HostFile::sync(Barrier /*barrier*/) {
   if (syncs_ == Syncs::kIgnored) co_return;
   const auto guard = co_await sync_mutex_.lock();
   int64_t result = -EINTR;

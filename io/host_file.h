@@ -29,7 +29,7 @@ class HostFile final : public File {
   Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision) override;
   bool is_resizable() const override { return !is_device_; }
   Task<> resize(uint64_t size, Provision provision) override;
-  Task<> sync() override;
+  Task<> sync(Barrier barrier) override;
 
  private:
   struct KnownRun {

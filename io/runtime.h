@@ -2,6 +2,7 @@
 
 #include <atomic>
 
+#include "io/async_mutex.h"
 #include "io/backend.h"
 #include "io/cache.h"
 #include "io/worker_pool.h"
@@ -13,15 +14,18 @@ inline constexpr uint64_t kDefaultCacheSize = 256 * kMiB;
 // What all loops of a process share. It outlives them, and every file and image.
 struct Runtime {
   static constexpr size_t kBlockingThreads = 64;
+  static constexpr size_t kMaxIndexing = 8;
 
-  explicit Runtime(Aio preferred = Aio::kIoUring, uint64_t cache_size = kDefaultCacheSize)
-      : aio(preferred), cache(cache_size) {}
+  explicit Runtime(Aio preferred = Aio::kIoUring, uint64_t cache_size = kDefaultCacheSize,
+                   size_t compute_threads = core_count())
+      : aio(preferred), cache(cache_size), compute(compute_threads) {}
 
   std::atomic<Aio> aio;                   // falls back to kThreads when a loop cannot get a ring
   std::atomic<bool> is_stopping = false;  // long jobs give up
+  AsyncMutex indexing{kMaxIndexing};      // each pass holds tens of MiB
   Cache cache;
   WorkerPool blocking{kBlockingThreads};  // for calls that wait
-  WorkerPool compute{core_count()};       // for work that keeps a core busy
+  WorkerPool compute;                     // for work that keeps a core busy
 };
 
 }  // namespace diskport

@@ -28,6 +28,7 @@ WorkerPool::~WorkerPool() {
 }
 
 void WorkerPool::submit(std::function<void()> job) {
+  if (max_threads_ == 0) return job();
   {
     const std::lock_guard lock(mutex_);
     if (jobs_.size() >= idle_ && threads_.size() < max_threads_) {

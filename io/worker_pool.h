@@ -13,6 +13,7 @@ namespace diskport {
 size_t core_count();
 
 // Runs jobs in order of arrival on threads that start when first needed. Thread-safe.
+// A pool of no threads runs each job at once, which makes a simulation repeatable.
 class WorkerPool {
  public:
   explicit WorkerPool(size_t max_threads) : max_threads_(max_threads) {}
@@ -23,7 +24,6 @@ class WorkerPool {
 
   // `job` must not throw.
   void submit(std::function<void()> job);
-  size_t max_threads() const { return max_threads_; }
 
  private:
   void work();

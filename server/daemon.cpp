@@ -24,6 +24,7 @@ Daemon::Daemon(Mission& mission, Settings settings, Start start)
       start_(std::move(start)),
       runtime_(settings_.fixed.aio, settings_.fixed.cache_size),
       loop_(runtime_),
+      signals_(loop_),
       server_(loop_, runtime_, settings_.fixed.metrics.has_value()),
       metrics_(loop_, [this] {
         return server_.service().statistics()->render(runtime_.cache, server_.connection_count());
@@ -35,7 +36,11 @@ int Daemon::run() {
 }
 
 Task<> Daemon::live() {
+  Task<> obeying = obey_signals();
+  obeying.start();
   const std::exception_ptr failure = co_await failure_of(serve());
+  signals_.cancel();
+  co_await obeying;
   systemd::notify("STOPPING=1");
   co_await metrics_.stop();
   const bool is_stored = co_await server_.shut_down();
@@ -45,7 +50,7 @@ Task<> Daemon::live() {
 
 Task<> Daemon::serve() {
   co_await make_offer(settings_);
-  signals_.emplace(loop_);
+  if (runtime_.is_stopping) co_return;
   // Only now, so that whoever sees the socket finds the exports behind it.
   std::vector<std::unique_ptr<Listener>> listeners = open_listeners();
   std::vector<const Listener*> views(listeners.size());
@@ -56,13 +61,14 @@ Task<> Daemon::serve() {
     become(*start_.user);
   }
   co_await announce(views);
+  if (runtime_.is_stopping) co_return;
+  is_serving_ = true;
   for (auto& listener : listeners) server_.listen(std::move(listener));
   systemd::notify("READY=1");
 
   Timer tick_timer(loop_);
   Timer watchdog_timer(loop_);
   std::vector<Task<>> chores;
-  chores.push_back(obey_signals());
   chores.push_back(reload_when_asked());
   chores.push_back(every(tick_timer, std::chrono::seconds(1), [this] { return server_.tick(); }));
   if (const auto interval = systemd::watchdog_interval())
@@ -72,7 +78,6 @@ Task<> Daemon::serve() {
   const std::exception_ptr failure =
       co_await failure_of(assign(exit_code_, mission_.run(server_, views)));
   is_stopping_ = runtime_.is_stopping = true;
-  signals_->cancel();
   reload_wanted_.notify_all();
   tick_timer.cancel();
   watchdog_timer.cancel();
@@ -85,7 +90,9 @@ Task<> Daemon::make_offer(const Settings& settings) {
   offer->limits = settings.limits;
   offer->tls_mode = settings.tls.effective_mode();
   offer->tls = TlsContext::load(settings.tls);
-  offer->catalog = co_await Catalog::open_all(settings.shares, server_.volumes());
+  const auto previous = server_.service().offer();
+  const Catalog* in_force = previous ? previous->catalog.get() : nullptr;
+  offer->catalog = co_await Catalog::open_all(settings.shares, server_.volumes(), in_force);
   server_.set_offer(std::move(offer));
 }
 
@@ -139,12 +146,17 @@ Task<> Daemon::every(Timer& timer, Timer::Duration interval, std::function<Task<
 }
 
 Task<> Daemon::obey_signals() {
-  while (!is_stopping_) {
-    const int signal = co_await signals_->next();
-    if (signal == SIGTERM || signal == SIGINT) mission_.interrupt();
-    if (signal != SIGHUP) continue;
-    wants_reload_ = true;
-    reload_wanted_.notify_all();
+  for (;;) {
+    const int signal = co_await signals_.next();
+    if (signal == 0) co_return;
+    if (signal == SIGHUP) {
+      wants_reload_ = true;
+      reload_wanted_.notify_all();
+    } else if (is_serving_) {
+      mission_.interrupt();
+    } else if (runtime_.is_stopping.exchange(true)) {
+      _exit(128 + signal);  // asked twice: the start is stuck where it cannot give up
+    }
   }
 }
 

@@ -49,11 +49,12 @@ class Daemon {
   Start start_;
   Runtime runtime_;
   EventLoop loop_;
+  Signals signals_;
   Server server_;
   MetricsEndpoint metrics_;
-  std::optional<Signals> signals_;
   Condition reload_wanted_;
   bool wants_reload_ = false;
+  bool is_serving_ = false;
   bool is_stopping_ = false;
   int exit_code_ = 0;
 };

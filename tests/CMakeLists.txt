@@ -1,10 +1,16 @@
 find_package(GTest REQUIRED)
 
 add_executable(diskport_tests)
-foreach(folder IN ITEMS support io formats server)
+foreach(folder IN ITEMS io formats crash fuzz)
   diskport_sources(diskport_tests ${folder})
 endforeach()
 target_link_libraries(diskport_tests PRIVATE diskport_server GTest::gtest_main)
+
+if(DISKPORT_SANITIZE MATCHES fuzzer)
+  add_executable(diskport_fuzz fuzz/main.cpp fuzz/format_targets.cpp fuzz/protocol_targets.cpp)
+  target_link_libraries(diskport_fuzz PRIVATE diskport_server)
+  target_link_options(diskport_fuzz PRIVATE -fsanitize=fuzzer)
+endif()
 
 add_test(NAME unit COMMAND diskport_tests)
 add_test(NAME interop COMMAND /usr/bin/python3 -B -m pytest -q ${CMAKE_CURRENT_SOURCE_DIR}/interop)

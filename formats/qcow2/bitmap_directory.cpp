@@ -26,6 +26,8 @@ Bitmap take_bitmap(const File& file, ByteReader& reader) {
                           "a bitmap has an unknown type or flag");
   require_valid_directory(bitmap.granularity_bits >= 9 && bitmap.granularity_bits <= 31, file,
                           "a granularity is not between 512 bytes and 2 GiB");
+  require_valid_directory(bitmap.table_entries <= kMaxBitmapBytes / kSectorSize, file,
+                          "a bitmap is over 512 MiB");
   return bitmap;
 }
 

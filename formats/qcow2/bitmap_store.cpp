@@ -11,7 +11,14 @@ Task<Bitmaps> BitmapStore::load(const std::vector<std::string>& wanted, bool for
   for (size_t index = 0; index < directory_.bitmaps.size(); ++index) {
     const Bitmap& bitmap = directory_.bitmaps[index];
     const bool is_wanted = std::ranges::count(wanted, bitmap.name) != 0;
-    const bool records = for_writing && bitmap.has(Bitmap::kEnabled) && !bitmap.has(Bitmap::kInUse);
+    const bool records = for_writing && bitmap.has(Bitmap::kEnabled) &&
+                         !bitmap.has(Bitmap::kInUse) && !bitmap.is_foreign();
+    if (for_writing && bitmap.is_foreign()) {
+      log::warning(
+          "{}: its bitmap \"{}\" has extra data that is not understood, so it is left as it is and "
+          "misses all changes",
+          tables_.file->name(), bitmap.name);
+    }
     if (!is_wanted && bitmap.has(Bitmap::kInUse)) {
       log::warning(
           "{}: its bitmap \"{}\" is inconsistent, because the image was not closed cleanly; remove "

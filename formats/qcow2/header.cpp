@@ -101,6 +101,9 @@ void require_known_features(const File& file, const Header& header) {
 
 void validate(const File& file, const Header& header) {
   require_known_features(file, header);
+  require_valid_header(
+      header.luks_header().length <= (header.encryption() == Encryption::kLuks ? 16 * kMiB : 0),
+      file, "the encryption header is too large or out of place");
   require_valid_header(header.refcount_order <= 6, file, "refcounts are wider than 64 bits");
   require_valid_header(header.crypt_method <= 2, file, "the encryption method is unknown");
   require_valid_header(header.compression() <= Compression::kZstd, file,
@@ -123,10 +126,14 @@ void validate(const File& file, const Header& header) {
                        "the refcount table is larger than 8 MiB");
 }
 
-// Also sets the fields that say where the backing file's name is.
+ConstBytes stored_form(const Fields& fields) {
+  return bytes_of(fields).first(fields.version == 2 ? Fields::kVersion2Size
+                                                    : Fields::kVersion3Size);
+}
+
+// All before the backing file's name, with room for the fixed fields.
 ByteVector lay_out(Header& header) {
-  ByteVector bytes(header.version == 2 ? Fields::kVersion2Size : Fields::kVersion3Size);
-  const size_t fields_size = bytes.size();
+  ByteVector bytes(stored_form(header).size());
   append(bytes, header.later_fields);
   header.header_length = static_cast<uint32_t>(bytes.size());
   for (const Extension& extension : header.extensions) {
@@ -136,10 +143,6 @@ ByteVector lay_out(Header& header) {
     bytes.resize(bytes.size() + (align_up(extension.data.size(), 8) - extension.data.size()));
   }
   bytes.resize(bytes.size() + (2 * sizeof(Be32)));  // the end marker
-  header.backing_name_offset = header.backing_name.empty() ? 0 : bytes.size();
-  header.backing_name_size = static_cast<uint32_t>(header.backing_name.size());
-  append(bytes, as_bytes(header.backing_name));
-  copy_bytes(bytes_of<Fields>(header).first(fields_size), bytes);
   return bytes;
 }
 
@@ -177,24 +180,50 @@ Task<Header> read_header(File& file) {
 }
 
 Task<> write_fields(File& file, const Fields& fields) {
-  const size_t size = fields.version == 2 ? Fields::kVersion2Size : Fields::kVersion3Size;
-  co_await file.write(HostOffset(0), bytes_of(fields).first(size));
+  co_await file.write(HostOffset(0), stored_form(fields));
   co_await file.sync();
 }
 
 Task<> write_header(File& file, Header& header) {
   ByteVector bytes = lay_out(header);
-  if (bytes.size() > kSectorSize) {
-    // These names only adorn error messages, and QEMU writes them again. An atomic write is worth
-    // more.
+  if (bytes.size() + header.backing_name.size() > kSectorSize) {
+    // These names only adorn error messages, and QEMU writes them again. Atomicity is worth more.
     header.set_extension(ExtensionType::kFeatureNames, {});
     bytes = lay_out(header);
   }
-  if (bytes.size() > header.cluster_size() || header.backing_name.size() > kMaxBackingNameSize) {
-    fail(ENAMETOOLONG,
-         "{}: its header has no room for that; use shorter file names or larger clusters",
-         file.name());
+  ByteVector stored(bytes.size());
+  co_await file.read_some(HostOffset(0), stored);
+  const bool is_live = ByteReader(stored).take<Be32>() == kMagic;
+  const bool moves_much =
+      is_live && bytes.size() > kSectorSize &&
+      !std::equal(bytes.begin() + kSectorSize, bytes.end(), stored.begin() + kSectorSize);
+
+  // A name that does not fit into the first sector goes behind the old one, before the switch.
+  const uint64_t old_offset = header.backing_name_offset;
+  const uint64_t name_size = header.backing_name.size();
+  const bool goes_apart = is_live && name_size != 0 && bytes.size() + name_size > kSectorSize;
+  uint64_t name_offset = bytes.size();
+  if (goes_apart) {
+    const uint64_t clear_of_all = std::max(kSectorSize, bytes.size());
+    name_offset =
+        old_offset >= clear_of_all ? old_offset : std::max(clear_of_all, old_offset + name_size);
   }
+  if (moves_much || name_offset + name_size > header.cluster_size() ||
+      name_size > kMaxBackingNameSize) {
+    fail(
+        ENAMETOOLONG,
+        "{}: its header is too long to take that safely; use shorter file names or larger clusters",
+        file.name());
+  }
+  if (goes_apart) {
+    co_await file.write(HostOffset(name_offset), as_bytes(header.backing_name));
+    co_await file.sync();
+  } else {
+    append(bytes, as_bytes(header.backing_name));
+  }
+  header.backing_name_offset = name_size == 0 ? 0 : name_offset;
+  header.backing_name_size = static_cast<uint32_t>(name_size);
+  copy_bytes(stored_form(header), bytes);
   co_await file.write(HostOffset(0), bytes);
   co_await file.sync();
 }

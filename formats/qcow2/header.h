@@ -117,8 +117,7 @@ Task<Header> read_header(File& file);
 // Durably. The rest of the first cluster stays as it is.
 Task<> write_fields(File& file, const Fields& fields);
 
-// Lays out all of the first cluster anew, and writes it durably. That is atomic if no more than the
-// first sector changes.
+// Lays out the first cluster anew, and writes it durably. It refuses a change that is not atomic.
 Task<> write_header(File& file, Header& header);
 
 }  // namespace diskport::qcow2

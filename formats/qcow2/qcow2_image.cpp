@@ -5,6 +5,7 @@
 #include "formats/data_cipher.h"
 #include "formats/qcow2/compressed_clusters.h"
 #include "formats/qcow2/edit/rewrite.h"
+#include "formats/qcow2/inspection.h"
 #include "formats/qcow2/luks.h"
 #include "formats/qcow2/snapshot_table.h"
 #include "formats/qcow2/writer.h"
@@ -64,10 +65,8 @@ std::unique_ptr<SectorCipher> unlock_legacy_aes(const File& file, Keyring& keyri
       "gives garbage and no error; convert it to LUKS",
       file.name());
   Secret key(16);
-  keyring.unlock(file.name(), [&](ConstBytes passphrase) {
-    copy_bytes(passphrase.first(std::min(passphrase.size(), key.size())), key.bytes());
-    return true;
-  });
+  const Secret passphrase = keyring.unverifiable(file.name());
+  copy_bytes(passphrase.bytes().first(std::min(passphrase.size(), key.size())), key.bytes());
   return std::make_unique<SectorCipher>(CipherName{"aes", "cbc-plain64"}, key.bytes(), file.name());
 }
 
@@ -129,6 +128,10 @@ Task<Contents> open_image(Source source) {
     header = co_await prepare_for_writing(stored);
   } else if (header.has_incompatible(kCorrupt)) {
     log::warning("{}: it is marked corrupt, so what it holds may be wrong", stored.name());
+  }
+  if (source.scan.damage.empty() && !is_aligned(stored.size(), header.cluster_size())) {
+    const bool is_cut = co_await may_be_cut(stored, header);
+    if (is_cut) source.scan.damage = "the file is cut short";  // so its missing tail is no zeros
   }
   const auto file = std::make_shared<OpenFile>(source, header, cipher);
 

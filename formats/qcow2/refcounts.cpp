@@ -191,17 +191,11 @@ Task<> Refcounts::release(std::vector<HostRange> ranges) {
   }
 }
 
-Task<bool> Refcounts::counts_past_end() {
+Task<uint64_t> Refcounts::count_at(HostOffset cluster) {
   const auto guard = co_await mutex_.lock();
-  uint64_t cluster = divide_up(file_.size(), cluster_size_);
-  // What was cut off was most likely in use from near its start on.
-  for (int slices = 0; slices < 64 && has_block(cluster); ++slices) {
-    const Place place = co_await place_of(cluster);
-    for (uint64_t index = place.index; index < per_slice_; ++index, ++cluster) {
-      if (codec_.get(place.slice.bytes(), index) != 0) co_return true;
-    }
-  }
-  co_return false;
+  if (!has_block(cluster.value() / cluster_size_)) co_return 0;
+  const Place place = co_await place_of(cluster.value() / cluster_size_);
+  co_return codec_.get(place.slice.bytes(), place.index);
 }
 
 Task<> Refcounts::write_back() {

@@ -30,8 +30,7 @@ class Refcounts {
   // Drops one reference to each cluster of each range. No table on the disk and no request may aim
   // at them any longer. Those that fall free are punched out of the file before they are reused.
   Task<> release(std::vector<HostRange> ranges);
-  // Whether clusters past the end of the file are counted as used.
-  Task<bool> counts_past_end();
+  Task<uint64_t> count_at(HostOffset cluster);
 
   // Puts all changes so far into the file; the next sync makes them durable. Calls take turns.
   Task<> write_back();

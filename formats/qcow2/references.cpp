@@ -31,7 +31,7 @@ bool References::claim(HostRange range, std::string_view what) {
   return true;
 }
 
-Task<> References::add_metadata() {
+Task<> References::add_metadata(std::optional<size_t> ignored_snapshot) {
   const HostRange first_cluster{HostOffset(0), header_.cluster_size()};
   tally_.add(first_cluster);
   metadata_tally_.add(first_cluster);
@@ -39,7 +39,8 @@ Task<> References::add_metadata() {
   claim(header_.luks_header(), "the LUKS header");
 
   // The L1 tables claim their clusters first, so an entry that points to one is the one blamed.
-  const SnapshotTable snapshots = co_await read_snapshot_table(file_, header_);
+  SnapshotTable snapshots = co_await read_snapshot_table(file_, header_);
+  if (ignored_snapshot) snapshots.snapshots[*ignored_snapshot].l1_entries = 0;
   const bool has_active_l1 = claim(header_.l1_table(), "the L1 table");
   claim(snapshots.place, "the snapshot table");
   std::vector<HostRange> snapshot_l1s;

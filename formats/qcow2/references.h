@@ -22,7 +22,7 @@ class References {
   References(File& file, const Header& header);
 
   // The header and all tables but those of the refcounts. Call this first.
-  Task<> add_metadata();
+  Task<> add_metadata(std::optional<size_t> ignored_snapshot = std::nullopt);
   // What the L2 tables point to.
   Task<> add_data();
   // Yields the refcount table, without the entries that cannot be right.

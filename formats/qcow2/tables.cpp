@@ -11,7 +11,8 @@ Tables::Tables(const Source& source, Header read_header,
       codec(header),
       cache(*file, *source.cache, header.cluster_size(), std::endian::big),
       guard(file->name()),
-      l2_span_bits_(std::countr_zero(header.l2_span())) {}
+      l2_span_bits_(std::countr_zero(header.l2_span())),
+      may_omit_tail_(!cipher && data_file == file && source.scan.damage.empty()) {}
 
 L1Entry Tables::l1_entry(const TableCache::Slice& entries) {
   const L1Entry entry{entries.word(0)};
@@ -48,7 +49,7 @@ Extent Tables::data_extent(const Cluster& cluster, uint64_t start, uint64_t leng
   const HostOffset host = cluster.storage.offset + start;
   const HostOffset end(data_file->size());
   if (host >= end) {
-    const bool is_tail = cluster.storage.offset < end && !cipher && data_file == file;
+    const bool is_tail = cluster.storage.offset < end && may_omit_tail_;
     return {.kind = is_tail ? Extent::kZero : Extent::kLost, .has_storage = true, .length = length};
   }
   Extent extent = Extent::data(*data_file, host, std::min(length, end - host));

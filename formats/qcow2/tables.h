@@ -53,6 +53,7 @@ class Tables {
   Extent data_extent(const Cluster& cluster, uint64_t start, uint64_t length) const;
 
   const int l2_span_bits_;
+  const bool may_omit_tail_;
 };
 
 }  // namespace diskport::qcow2

@@ -1,6 +1,6 @@
 #include "formats/qcow2/writer.h"
 
-#include "formats/qcow2/references.h"
+#include "formats/qcow2/inspection.h"
 
 namespace diskport::qcow2 {
 namespace {
@@ -13,15 +13,8 @@ constexpr uint64_t kMaxAvoidableGrowth = 64 * kMiB;
 
 Task<std::unique_ptr<Writer>> Writer::open(Tables& tables, Cache& cache, BitmapStore& bitmaps) {
   References references(*tables.file, tables.header);
-  co_await references.add_metadata();
-  std::vector<Be64> table = co_await references.add_refcount_structures();
+  std::vector<Be64> table = co_await inspect_for_writing(*tables.file, tables.header, references);
   auto writer = std::make_unique<Writer>(tables, cache, bitmaps, std::move(table));
-  if (references.findings().corruptions == 0) {
-    // A crash can leave this, but so does a file that was cut. Growing that would turn what was
-    // lost into zeros.
-    const bool may_be_cut = co_await writer->refcounts_.counts_past_end();
-    if (may_be_cut) co_await references.add_data();
-  }
   tables.guard.protect_all(references.metadata(), references.findings());
   if (references.findings().corruptions == 0) co_await bitmaps.begin_tracking();
   co_return writer;
@@ -68,6 +61,10 @@ Task<> Writer::replace_table(const TableCache::Slice& l1) {
   const auto guard = co_await new_table_mutex_.lock();
   const L1Entry original = tables_.l1_entry(l1);
   if (original.is_copied()) co_return;
+  if (original.has_table()) {
+    const uint64_t users = co_await refcounts_.count_at(original.table());
+    if (users == 1) co_return TableCache::Edit(tables_.cache, l1).set(0, original.word | kCopied);
+  }
   const Refcounts::Grant table = co_await refcounts_.allocate(1);
   if (const auto failure = co_await failure_of(fill_table(table, original))) {
     release_after_commit(table.clusters);

@@ -16,6 +16,7 @@ class Auditor {
     tally_.add(header_.l1_table());
     std::vector<HostRange> tables;
     co_await claim_targets(header_.l1_table(), &tables);
+    table_tally_ = tally_;
     for (const HostRange table : tables) co_await claim_targets(table, nullptr);
 
     const uint64_t clusters =
@@ -23,8 +24,8 @@ class Auditor {
     findings_.leaks = clusters - tally_.clusters_used();
     tables.push_back(header_.own_clusters());
     tables.push_back(header_.l1_table());
-    co_return Audit{std::move(bad_entries_), std::move(findings_), std::move(tables),
-                    HostOffset(tally_.end() * header_.cluster_size)};
+    co_return Audit{std::move(bad_entries_), has_disputed_table_, std::move(findings_),
+                    std::move(tables), HostOffset(tally_.end() * header_.cluster_size)};
   }
 
  private:
@@ -52,17 +53,20 @@ class Auditor {
       tally_.add(target);
       return true;
     }
+    has_disputed_table_ |= is_valid && (is_in_l1 || table_tally_.any_used(target));
     findings_.corruption("the {} at offset {} is {}", is_in_l1 ? "L2 table" : "data cluster",
                          target.offset,
                          is_valid ? "referred to twice" : "misaligned or out of range");
     if (bad_entries_.size() < Audit::kMaxBadEntries)
-      bad_entries_.push_back({position, target, is_in_l1, is_valid});
+      bad_entries_.push_back({position, target, is_valid});
     return false;
   }
 
   File& file_;
   const Header& header_;
   ClusterTally tally_;
+  ClusterTally table_tally_ = tally_;
+  bool has_disputed_table_ = false;
   Findings findings_;
   std::vector<Audit::BadEntry> bad_entries_;
 };

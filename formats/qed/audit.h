@@ -11,11 +11,11 @@ struct Audit {
   struct BadEntry {
     HostOffset position;
     HostRange target;
-    bool is_in_l1 = false;
     bool is_duplicate = false;  // otherwise it points to nothing
   };
 
   std::vector<BadEntry> bad_entries;  // the first ones
+  bool has_disputed_table = false;    // something else claims a table's cluster too
   Findings findings;
   std::vector<HostRange> metadata;
   HostOffset used_end;  // of the last cluster that anything refers to

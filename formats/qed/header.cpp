@@ -57,7 +57,8 @@ Task<Header> read_header(File& file) {
          file.name(), unknown);
   }
   validate_geometry(header, file.name());
-  if (header.header_size == 0) reject(file.name(), "the header size is 0");
+  if (header.header_size == 0 || header.own_clusters().length > 4 * kGiB)
+    reject(file.name(), "the header size is 0 or over 4 GiB");
   if (!header.is_valid_target(header.l1_table_offset, header.table_bytes(), file.size())) {
     reject(file.name(), "the L1 table is misaligned, inside the header or past the file's end");
   }

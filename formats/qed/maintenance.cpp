@@ -27,7 +27,6 @@ Task<bool> drop_dangling_entries(File& file, const Audit& found, Findings& repor
 Task<bool> copy_duplicates(File& file, const Audit& found) {
   HostOffset end = found.used_end;
   for (const Audit::BadEntry& bad : found.bad_entries) {
-    if (bad.is_in_l1) continue;
     const Buffer cluster(bad.target.length);
     co_await file.read(bad.target.offset, cluster.bytes());
     co_await file.write(end, cluster.bytes());
@@ -70,6 +69,10 @@ Task<Findings> check_image(File& file, bool repair) {
   Audit found = co_await audit(file, header);
   Findings report = found.findings;
   if (!repair) co_return report;
+  if (found.has_disputed_table) {  // it may be the guest's data, which editing it would destroy
+    report.note_beyond_repair();
+    co_return report;
+  }
 
   // Dangling entries go first, or copies at the end of the file could land where they point.
   for (bool changed = true; changed && !found.bad_entries.empty();) {

@@ -13,7 +13,7 @@ constexpr uint64_t cluster_key(uint8_t device, uint64_t cluster) {
 
 inline constexpr uint64_t kUnlisted = 0;
 inline constexpr uint64_t kAllZeros = 1;
-inline constexpr uint64_t kListedTwice = 2;  // so neither copy can be trusted
+inline constexpr uint64_t kUntrusted = 2;  // listed twice, or within reach of damage
 
 // Any other value. The stored blocks follow one another; the mask's lowest bit is the first block.
 struct StoredCluster {

@@ -9,7 +9,7 @@ Task<Extent> DeviceImage::map(GuestOffset offset, uint64_t length) {
   const BlockMap::Stretch stretch =
       co_await clusters_->find(cluster_key(device_.id, offset.value() / kClusterSize),
                                divide_up(skip + length, kClusterSize));
-  if (stretch.value <= kListedTwice) {
+  if (stretch.value <= kUntrusted) {
     Extent extent = Extent::of(Extent::kLost, stretch.blocks * kClusterSize);
     if (stretch.value == kAllZeros) extent.kind = Extent::kZero;
     if (stretch.value == kUnlisted) extent.kind = unlisted_;

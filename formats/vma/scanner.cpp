@@ -61,8 +61,10 @@ class Scanner {
     const std::string_view fault = got < sizeof extent ? "is cut short" : fault_in(extent);
     if (!fault.empty()) {
       note_damage(fmt::format("the extent header at offset {} {}", position_, fault));
+      if (got == sizeof extent && extent.uuid != header_.uuid) co_await doubt_last_extent();
       co_return Step::kDamaged;
     }
+    last_extent_.clear();
     position_ += sizeof extent;
     for (const Slot& slot : extent.slots) {
       if (slot.device == 0) continue;
@@ -72,14 +74,38 @@ class Scanner {
       Le64* entry = co_await map_.entry(cluster_key(slot.device, slot.cluster));
       if (*entry == kUnlisted) {
         *entry = stored.pack();
+        if (stored.mask != 0)
+          last_extent_.emplace_back(cluster_key(slot.device, slot.cluster), stored);
         ++listed_[slot.device];
       } else {
-        *entry = kListedTwice;
+        *entry = kUntrusted;
         note_damage(fmt::format("cluster {} of {} is listed twice", slot.cluster.value(),
                                 devices_[slot.device]->name));
       }
     }
     co_return Step::kTaken;
+  }
+
+  // Where a header is gone, the damage may have begun before it. Data has no checksum, but two
+  // things give it away: a header within it means that bytes were dropped, and no stored block is
+  // ever all zeros.
+  Task<> doubt_last_extent() {
+    const auto clusters = std::exchange(last_extent_, {});
+    if (clusters.empty() || file_.survival(position_, 1).is_lost) co_return;
+    const HostOffset start = clusters.front().second.offset;
+    const Buffer data(position_ - start);
+    co_await file_.read(start, data.bytes());
+    const std::string_view text = as_text(data.bytes());
+    const size_t zeros_from = text.find_last_not_of('\0') + 1;
+    size_t trusted = text.size() - zeros_from >= kBlockSize ? zeros_from : text.size();
+    if (text.find(kExtentMagic) != std::string_view::npos &&
+        text.find(as_text(header_.uuid)) != std::string_view::npos)
+      trusted = 0;
+    for (const auto& cluster : clusters) {
+      if (cluster.second.offset + cluster.second.stored_bytes() <= start + trusted) continue;
+      Le64* entry = co_await map_.entry(cluster.first);
+      *entry = kUntrusted;
+    }
   }
 
   // Empty if there is none.
@@ -124,6 +150,7 @@ class Scanner {
   std::array<uint64_t, 256> listed_{};
   BlockMapBuilder map_;
   HostOffset position_;
+  std::vector<std::pair<uint64_t, StoredCluster>> last_extent_;  // those with data, by key
   Scan scan_;
 };
 

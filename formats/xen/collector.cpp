@@ -83,6 +83,7 @@ Task<> Collector::take_pv_vcpu(uint32_t vcpu, uint64_t length, std::endian order
   const HostRange range{in.position(), length};
   if (length <= 64 * kKiB) {
     const Fields context = co_await in.take(length, order, "a vCPU's context");
+    has_cpu_state |= !is_all_zero(Fields(context).take(length));
     if (const std::optional<uint64_t> cr3 = pv_cr3(context)) guest.cr3[vcpu] = *cr3;
   } else {
     co_await in.skip(length, "a vCPU's context");
@@ -105,6 +106,7 @@ Task<> Collector::take_hvm_context(uint64_t length, std::endian order) {
     if (code == 0) break;
     if (code == kCpuCode && state.ok()) guest.cr3[vcpu] = cr3;
   }
+  has_cpu_state = true;
   add_part("hvm-context", range);
 }
 
@@ -150,6 +152,7 @@ Task<> Collector::commit() {
 
 Task<> Collector::commit_checkpoint() {
   guest.numbers.checkpoints += 1;
+  has_cpu_state = false;
   return commit();
 }
 

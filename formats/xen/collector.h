@@ -44,8 +44,9 @@ class Collector {
   Task<Scan> finish();
 
   SaveReader in;
-  Guest guest;                // as of now
-  bool is_verifying = false;  // the pages from here on are sent only to be compared
+  Guest guest;                 // as of now
+  bool has_cpu_state = false;  // since the last checkpoint
+  bool is_verifying = false;   // the pages from here on are sent only to be compared
 
  private:
   void add_part(std::string name, HostRange range);

@@ -15,16 +15,18 @@ class LegacyParser {
   Task<> parse() {
     co_await parse_preamble();
     co_await parse_chunks_and_tail();
-    // Remus repeats the two. Other bytes may follow too, so what does not parse only ends it.
+    // Remus repeats the two. Other bytes may follow too, so a first chunk that is none only ends
+    // it.
     for (bool is_first = true; tail_ == LegacyTail::kQemuRecord && !is_last_checkpoint_;
          is_first = false) {
       const std::string_view next = co_await in_.peek(1);
       if (next.empty() && is_first) co_return;
       co_await save_.commit_checkpoint();
+      const HostOffset start = in_.position();
       try {
         co_await parse_chunks_and_tail();
       } catch (const Error& error) {
-        if (error.code() != kDamagedArchive || is_compressed_) throw;
+        if (error.code() != kDamagedArchive || is_compressed_ || in_.position() - start > 4) throw;
         co_return;
       }
       if (is_last_checkpoint_) co_await save_.commit_checkpoint();
@@ -139,8 +141,10 @@ class LegacyParser {
       co_await save_.take_pv_vcpu(vcpu, context_size_, kOrder);
       if (extended_size_ != 0)
         co_await save_.take_part(fmt::format("vcpu-{}-extended", vcpu), extended_size_);
-      if (xsave_size_ != 0)
-        co_await save_.take_part(fmt::format("vcpu-{}-xsave", vcpu), xsave_size_);
+      const uint64_t prefix = std::min<uint64_t>(xsave_size_, 16);  // a feature mask and a size
+      co_await in_.skip(prefix, "a vCPU's XSAVE state");
+      if (xsave_size_ > prefix)
+        co_await save_.take_part(fmt::format("vcpu-{}-xsave", vcpu), xsave_size_ - prefix);
     }
     co_await in_.skip(4096, "the shared info page");
   }

@@ -111,12 +111,17 @@ bool starts_with_signature(std::string_view head) { return find_signature(head) 
 Task<> parse_save(Collector& save) {
   const std::string_view head = co_await save.in.peek(32);
   const Signature* signature = find_signature(head);
-  if (signature == nullptr) co_return co_await parse_legacy(save, LegacyTail::kQemuRecord);
-  if (!signature->wrapper.empty()) {
+  if (signature != nullptr && !signature->wrapper.empty()) {
     save.guest.layers.emplace_back(signature->wrapper);
     co_await save.in.skip(signature->magic.size(), "the signature");
   }
-  co_await signature->parse(save);
+  Task<> parsing =
+      signature != nullptr ? signature->parse(save) : parse_legacy(save, LegacyTail::kQemuRecord);
+  co_await parsing;
+  // Zeros parse as the end of any layer. A real end follows the CPU's state, and little follows it.
+  const std::string_view rest = co_await save.in.peek(kSectorSize);
+  save.in.require(save.has_cpu_state || rest.size() < kSectorSize,
+                  "zeros stand where the next record should be");
 }
 
 }  // namespace diskport::xen

@@ -1,11 +1,13 @@
 #include "io/crypto/keyring.h"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <termios.h>
 
 #include <algorithm>
 
 #include "io/error.h"
+#include "io/runtime.h"
 #include "io/text.h"
 #include "io/unique_fd.h"
 
@@ -40,8 +42,13 @@ Secret ask(const std::string& question) {
   silent.c_lflag = (silent.c_lflag & ~tcflag_t{ECHO}) | ECHONL;
   tcsetattr(STDIN_FILENO, TCSANOW, &silent);
   fmt::print(stderr, "{}: ", printable(question));
-  const Secret line = read_secret(STDIN_FILENO, "the terminal", true);
+  const std::atomic<bool>& is_stopping = Loop::current().runtime().is_stopping;
+  for (pollfd typed{.fd = STDIN_FILENO, .events = POLLIN, .revents = 0};
+       !is_stopping && poll(&typed, 1, 100) <= 0;) {
+  }
   tcsetattr(STDIN_FILENO, TCSANOW, &normal);
+  if (is_stopping) fail(ECANCELED, "no passphrase was given");
+  const Secret line = read_secret(STDIN_FILENO, "the terminal", true);
   return Secret(without_line_end(line.bytes()));
 }
 
@@ -58,6 +65,8 @@ void Keyring::read_files() {
   if (!known_.empty()) return;
   for (const std::filesystem::path& path : options_.files) {
     Secret exact = read_secret_file(path);
+    if (exact.size() == 0)
+      fail(ENOKEY, "{}: it is empty; a pipe can give its passphrase only once", path.native());
     const ConstBytes line = without_line_end(exact.bytes());
     if (as_text(line).starts_with(kByteOrderMark))
       known_.emplace_back(line.subspan(kByteOrderMark.size()));
@@ -81,6 +90,19 @@ void Keyring::unlock(const std::string& image_name, const Attempt& attempt) {
   }
   fail(EKEYREJECTED, "{}: wrong passphrase: it opens no key slot{}", image_name,
        options_.files.empty() ? "" : "; the file must hold it alone, as UTF-8 on one line");
+}
+
+Secret Keyring::unverifiable(const std::string& image_name) {
+  if (options_.files.size() > 1) {
+    fail(EINVAL,
+         "{}: it cannot tell a wrong passphrase from the right one, so give it one file, or none "
+         "to be asked",
+         image_name);
+  }
+  read_files();
+  if (!options_.files.empty()) return Secret(ConstBytes(known_.front().bytes()));
+  require_terminal(image_name);
+  return ask("Passphrase for " + image_name);
 }
 
 Secret Keyring::choose(const std::string& image_name) {

@@ -23,6 +23,8 @@ class Keyring {
 
   // Offers passphrases until `attempt` takes one. Fails if none is to be had, or none is taken.
   void unlock(const std::string& image_name, const Attempt& attempt);
+  // For an image that takes any passphrase, and turns a wrong one into garbage.
+  Secret unverifiable(const std::string& image_name);
   // For a new image. A prompt asks twice.
   Secret choose(const std::string& image_name);
 

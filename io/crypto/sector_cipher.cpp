@@ -88,7 +88,9 @@ SectorCipher::SectorCipher(const CipherName& name, ConstBytes key, const std::st
     : state_(std::make_unique<State>()) {
   const size_t dash = std::min(name.mode.find('-'), name.mode.size());
   const std::string chaining = name.mode.substr(0, dash);
-  const std::string iv = name.mode.substr(std::min(dash + 1, name.mode.size()));
+  std::string iv = name.mode.substr(std::min(dash + 1, name.mode.size()));
+  if (iv.starts_with("plain"))
+    iv = iv.substr(0, iv.find(':'));  // QEMU may name a hash that is not used
   bool knows_iv = iv == "plain" || iv == "plain64" || (iv.empty() && chaining == "ecb");
   if (iv == "plain") state_->sector_mask = UINT32_MAX;
   if (iv.starts_with("essiv:")) {

@@ -66,7 +66,7 @@ class Decoder final : public StreamDecoder {
     if (status == Z_STREAM_END) {
       end_member();
     } else if (message == "incorrect data check" || message == "incorrect length check") {
-      note_failed_checksum();
+      note_unlocated_damage();
       if (message == "incorrect data check") input().advance(4);  // the length
       end_member();
     } else if (status == Z_BUF_ERROR && in.empty()) {

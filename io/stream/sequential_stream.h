@@ -13,7 +13,7 @@ class SequentialStream : public File {
   // What size() says until the end has been reached.
   static constexpr uint64_t kUnknownSize = uint64_t{1} << 62;
   // A read may start this far before the start of the last one.
-  static constexpr uint64_t kLookBack = 1 * kMiB;
+  static constexpr uint64_t kLookBack = 4 * kMiB;
 
   SequentialStream(std::shared_ptr<File> compressed, const StreamCodec& codec,
                    StreamDecoder::Pace pace)
@@ -25,6 +25,9 @@ class SequentialStream : public File {
   const std::string& name() const override { return compressed_->name(); }
   uint64_t size() const override;
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
+
+  // Knows only of the stretches that were read last.
+  Survival survival(HostOffset offset, uint64_t length) const override;
 
   const StreamDamage& damage() const { return decoder_->damage(); }
 

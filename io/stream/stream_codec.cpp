@@ -10,6 +10,7 @@ Task<std::optional<Stretch>> StreamDecoder::next() {
     stretch.start = position_;
     stretch.buffer = Buffer(Stretch::kMaxSize);
     co_await fill(stretch);
+    if (has_ended_ && !damage_.cause.empty()) co_await distrust_zero_filled_end();
     position_ += stretch.size;
     if (stretch.size == 0) continue;
     if (stretch.kind == Stretch::kLost) {
@@ -34,9 +35,9 @@ void StreamDecoder::note_damage(std::string_view cause) {
   damage_.cause = fmt::format("the compressed stream {} near byte {}", cause, input_.position());
 }
 
-void StreamDecoder::note_failed_checksum() {
+void StreamDecoder::note_unlocated_damage(std::string_view cause) {
   if (!damage_.is_unlocated) damage_.cause.clear();
-  note_damage("fails its checksum");
+  note_damage(cause);
   damage_.is_unlocated = true;
 }
 
@@ -47,8 +48,20 @@ void StreamDecoder::end_cut_short() {
 
 void StreamDecoder::end_corrupt(std::string_view cause) {
   note_damage(fmt::format("is corrupt ({})", cause));
-  if (!block_starts_.empty()) damage_.trusted_size = block_starts_.front();
+  distrust_last_blocks();
   has_ended_ = true;
+}
+
+void StreamDecoder::distrust_last_blocks() {
+  if (!block_starts_.empty()) damage_.trusted_size = block_starts_.front();
+}
+
+// An interrupted copy into a preallocated file ends in zeros, and those decode to something.
+Task<> StreamDecoder::distrust_zero_filled_end() {
+  File& file = input_.file();
+  ByteVector last(std::min<uint64_t>(file.size(), 8));
+  co_await file.read(HostOffset(file.size() - last.size()), last);
+  if (is_all_zero(last)) distrust_last_blocks();
 }
 
 Task<> StreamDecoder::end_at_trailing_bytes() {

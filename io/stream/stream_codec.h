@@ -67,7 +67,7 @@ class StreamDecoder {
   void forget_block_starts() { block_starts_.clear(); }
   void declare_size(uint64_t size) { damage_.declared_size = size; }
   void note_damage(std::string_view cause);
-  void note_failed_checksum();
+  void note_unlocated_damage(std::string_view cause = "fails its checksum");
   void end_cut_short();
   void end_corrupt(std::string_view cause);
   // Where another frame or member would have to start. Zeros there are padding.
@@ -77,6 +77,9 @@ class StreamDecoder {
   static void extend_history(ByteVector& history, ConstBytes decoded, size_t limit);
 
  private:
+  void distrust_last_blocks();
+  Task<> distrust_zero_filled_end();
+
   FileCursor input_;
   const Pace pace_;
   uint64_t position_ = 0;

@@ -25,6 +25,7 @@ constexpr uint64_t kMaxFrameHeaderSize = 18;
 constexpr uint64_t kJobHistory = 256 * kKiB;
 // The encoder's jobs have more history than that when its window is larger than this.
 constexpr uint64_t kMaxWindowWithJobs = 2 * kMiB;
+constexpr size_t kMaxEmptyBlocks = 64;  // zeros parse as those
 constexpr uint64_t kUnreachableStretchSize = 2 * kMiB;
 
 bool is_skippable(uint32_t magic) {
@@ -136,6 +137,7 @@ class Decoder final : public StreamDecoder {
     const std::optional<FrameHeader> header = parse_frame_header(head);
     if (!header) co_return end_cut_short();
     if (header->window > kMaxWindow || header->needs_dictionary) {
+      if (position != 0) co_return end_corrupt("a later frame needs a dictionary or a huge window");
       fail(ENOTSUP, "{}: this zstd stream needs {}; decompress it with `zstd -d` first",
            input().file().name(),
            header->needs_dictionary ? "a dictionary" : "a window over 128 MiB");
@@ -145,6 +147,7 @@ class Decoder final : public StreamDecoder {
     declare_size(position + std::min(header->content_size, uint64_t{1} << 60));
     frame_ = header;
     is_at_frame_start_ = true;
+    empty_blocks_ = 0;
   }
 
   // Puts the block into the stretch's room. Nothing if it does not fit, or the stream has ended.
@@ -177,7 +180,12 @@ class Decoder final : public StreamDecoder {
     const HostOffset start = input().position();
     const std::optional<uint64_t> size =
         feed(stored.first(header.stored_size()), out.first(kMaxBlockSize));
-    if (!size) co_return std::nullopt;
+    // A wrong length of any block shows only now, when the frame's declared size is compared.
+    if (!size && header.is_last() && frame_->content_size != 0)
+      note_unlocated_damage("does not have the size that it declares");
+    empty_blocks_ = size == 0 ? empty_blocks_ + 1 : 0;
+    if (empty_blocks_ > kMaxEmptyBlocks) end_corrupt("it is filled with zeros");
+    if (has_ended()) co_return std::nullopt;
     co_return Block{*size, start, input().position(), header.is_last()};
   }
 
@@ -199,7 +207,7 @@ class Decoder final : public StreamDecoder {
     const ZSTD_ErrorCode error = ZSTD_getErrorCode(result);
     if (error == ZSTD_error_memory_allocation) throw std::bad_alloc();
     if (error == ZSTD_error_checksum_wrong) {
-      note_failed_checksum();
+      note_unlocated_damage();
     } else if (error != ZSTD_error_no_error || in.pos != in.size) {
       end_corrupt(ZSTD_getErrorName(result));
       return std::nullopt;
@@ -211,6 +219,7 @@ class Decoder final : public StreamDecoder {
   const Context context_{allocated(ZSTD_createDCtx())};
   std::optional<FrameHeader> frame_;
   bool is_at_frame_start_ = false;
+  size_t empty_blocks_ = 0;  // in a row
   ByteVector history_;
   // Takes a block when the stretch has little room left. If it does not fit, it starts the next.
   const Buffer spill_{kMaxBlockSize};

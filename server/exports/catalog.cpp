@@ -2,6 +2,8 @@
 
 #include <set>
 
+#include "io/log.h"
+
 namespace diskport {
 namespace {
 
@@ -36,31 +38,66 @@ void require_distinct_names(const std::vector<ShareSettings>& shares) {
 }
 
 Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ShareSettings> shares,
-                                                 VolumePool& volumes) {
+                                                 VolumePool& volumes, const Catalog* previous) {
   require_distinct_names(shares);
   // Writers first: a file that is shared twice is opened once, and must then suit both.
   std::ranges::stable_partition(
       shares, [](const ShareSettings& share) { return share.open.file.writable; });
   auto catalog = std::make_shared<Catalog>();
-  for (const ShareSettings& settings : shares) {
-    const FileLocation location =
-        co_await run_blocking([&] { return FileLocation(settings.path); });
-    std::unique_ptr<Share> share;
-    if (S_ISDIR(location.status().st_mode)) {
-      share = share_folder(settings, location, volumes);
-    } else {
-      share = co_await share_file(settings, location, volumes);
+  std::vector<VolumePool::Lease> leases;
+  for (ShareSettings& settings : shares) {
+    const Share* before = previous != nullptr ? previous->counterpart_of(settings) : nullptr;
+    try {
+      co_await catalog->add(settings, volumes, leases);
+      continue;
+    } catch (const Error& error) {
+      if (error.code() != EBUSY || before == nullptr) throw;
     }
-    catalog->shares_.push_back(std::move(share));
+    // The rest of a reload, which may take rights away, must not fail for this.
+    log::warning(
+        "{}: it is in use, so it stays open as it was; reload again when its clients have left",
+        settings.path.native());
+    const bool may_write = settings.open.file.writable;
+    settings.open = before->settings().open;
+    if (!may_write) {
+      std::ranges::copy(std::exchange(settings.access.writers, {}),
+                        std::back_inserter(settings.access.readers));
+    }
+    co_await catalog->add(settings, volumes, leases);
   }
   co_return catalog;
+}
+
+Task<> Catalog::add(ShareSettings settings, VolumePool& volumes,
+                    std::vector<VolumePool::Lease>& leases) {
+  const FileLocation location = co_await run_blocking([&] { return FileLocation(settings.path); });
+  std::unique_ptr<Share> share;
+  if (S_ISDIR(location.status().st_mode)) {
+    share = share_folder(settings, location, volumes);
+  } else {
+    share = co_await share_file(settings, location, volumes, leases);
+  }
+  shares_.push_back(std::move(share));
+}
+
+const Share* Catalog::counterpart_of(const ShareSettings& settings) const {
+  for (const auto& share : shares_) {
+    if (share->settings().name == settings.name && share->settings().path == settings.path)
+      return share.get();
+  }
+  return nullptr;
 }
 
 Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
   std::vector<ExportInfo> all;
   for (const auto& share : shares_) {
     if (!is_visible(*share, peer)) continue;
-    std::vector<ExportInfo> infos = co_await share->list();
+    std::vector<ExportInfo> infos;
+    try {
+      infos = co_await share->list();
+    } catch (const Error& error) {
+      log::warning("not listed: {}", error.what());
+    }
     for (ExportInfo& info : infos) {
       present(info, join_names(share->settings().name, info.name), *share, peer);
       all.push_back(std::move(info));

@@ -8,9 +8,10 @@ namespace diskport {
 // exist. Thread-safe.
 class Catalog {
  public:
-  // Opens the images and archives, and fails if any cannot be served.
+  // Opens the images and archives, and fails if any cannot be served. A file that clients of the
+  // `previous` catalog are using stays open in the way that it is.
   static Task<std::shared_ptr<Catalog>> open_all(std::vector<ShareSettings> shares,
-                                                 VolumePool& volumes);
+                                                 VolumePool& volumes, const Catalog* previous);
 
   // A null `peer` may do everything.
   Task<std::vector<ExportInfo>> list(const Peer* peer) const;
@@ -19,6 +20,8 @@ class Catalog {
   Task<std::optional<Export>> open(std::string name, const Peer* peer) const;
 
  private:
+  Task<> add(ShareSettings settings, VolumePool& volumes, std::vector<VolumePool::Lease>& leases);
+  const Share* counterpart_of(const ShareSettings& settings) const;
   template <typename Result>
   Task<std::optional<Result>> find(std::string name, const Peer* peer,
                                    Task<std::optional<Result>> (Share::*ask)(std::string)) const;

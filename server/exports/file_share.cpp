@@ -9,10 +9,10 @@ class FileShare final : public Share {
   FileShare(ShareSettings settings, FileLocation location, VolumePool& pool)
       : Share(std::move(settings), pool),
         location_(std::move(location)),
-        pin_(pool.pin(location_)) {}
+        pin_(pool.pin(wish_for(location_))) {}
 
   Task<std::vector<ExportInfo>> list() override {
-    const VolumePool::Lease volume = co_await volumes().acquire(location_, settings().open);
+    const VolumePool::Lease volume = co_await volumes().acquire(wish_for(location_));
     std::vector<ExportInfo> infos;
     for (const std::string& name : part_names(*volume, !settings().name.empty())) {
       infos.push_back(*export_of(volume, name));
@@ -21,7 +21,7 @@ class FileShare final : public Share {
   }
 
   Task<std::optional<Export>> open(std::string name) override {
-    const VolumePool::Lease volume = co_await volumes().acquire(location_, settings().open);
+    const VolumePool::Lease volume = co_await volumes().acquire(wish_for(location_));
     co_return export_of(volume, name);
   }
 
@@ -33,7 +33,12 @@ class FileShare final : public Share {
 }  // namespace
 
 Task<std::unique_ptr<Share>> share_file(ShareSettings settings, FileLocation location,
-                                        VolumePool& volumes) {
+                                        VolumePool& volumes,
+                                        std::vector<VolumePool::Lease>& leases) {
+  // The lease comes first, so that the share's pin goes to the volume that it will use.
+  const VolumePool::Wish wish{location, settings.open, settings.name};
+  const VolumePool::Lease volume = co_await volumes.acquire(wish);
+  leases.push_back(volume);
   std::unique_ptr<Share> share =
       std::make_unique<FileShare>(settings, std::move(location), volumes);
   const std::optional<Export> main = co_await share->open(std::string());

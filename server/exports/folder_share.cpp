@@ -22,11 +22,11 @@ class FolderShare final : public Share {
       : Share(std::move(settings), pool), root_(std::move(root)) {}
 
   Task<std::vector<ExportInfo>> list() override {
-    return volumes().run_aside([this] { return list_files(); });
+    return volumes().look_up([this] { return list_files(); });
   }
 
   Task<std::optional<ExportInfo>> describe(std::string name) override {
-    const std::optional<Found> found = co_await volumes().run_aside([&] { return find(name); });
+    const std::optional<Found> found = co_await volumes().look_up([&] { return find(name); });
     if (!found) co_return std::nullopt;
     const View& view = settings().open.view;
     if (!found->layer.is_outlined_fully() || view != View())
@@ -35,10 +35,9 @@ class FolderShare final : public Share {
   }
 
   Task<std::optional<Export>> open(std::string name) override {
-    std::optional<Found> found = co_await volumes().run_aside([&] { return find(name); });
+    std::optional<Found> found = co_await volumes().look_up([&] { return find(name); });
     if (!found) co_return std::nullopt;
-    const VolumePool::Lease volume =
-        co_await volumes().acquire(*found->layer.location, settings().open);
+    const VolumePool::Lease volume = co_await volumes().acquire(wish_for(*found->layer.location));
     co_return export_of(volume, found->part);
   }
 

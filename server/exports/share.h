@@ -34,6 +34,9 @@ class Share {
 
  protected:
   VolumePool& volumes() const { return volumes_; }
+  VolumePool::Wish wish_for(const FileLocation& location) const {
+    return {location, settings_.open, settings_.name};
+  }
   ExportInfo info_of(std::string name, uint64_t disk_size, bool disk_is_writable) const;
   std::optional<Export> export_of(const VolumePool::Lease& volume, const std::string& part) const;
 
@@ -43,8 +46,10 @@ class Share {
 };
 
 // An image or archive, which is opened now and stays open for as long as it is shared.
+// While its lease in `leases` is held, no other share can have it reopened in another way.
 Task<std::unique_ptr<Share>> share_file(ShareSettings settings, FileLocation location,
-                                        VolumePool& volumes);
+                                        VolumePool& volumes,
+                                        std::vector<VolumePool::Lease>& leases);
 
 // The images and archives below a folder, each opened on first use.
 std::unique_ptr<Share> share_folder(ShareSettings settings, const FileLocation& location,

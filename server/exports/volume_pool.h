@@ -8,33 +8,34 @@
 
 namespace diskport {
 
-// The open volumes of a server. Each file is open once, however many names and clients it has.
-// Thread-safe.
+// The open volumes of a server. Shares that open one file in the same way get the same volume, so
+// a file has one writer however many names it has. Thread-safe.
 class VolumePool {
  public:
   // A volume stays open while anyone holds its lease.
   using Lease = std::shared_ptr<const Volume>;
-
-  // Keeps a volume from being closed for lack of use.
+  // Keeps a volume from being closed for lack of use, but lets it be reopened in another way.
   using Pin = std::shared_ptr<const void>;
 
   static constexpr unsigned kTicksToSettle = 3;
   static constexpr unsigned kTicksToClose = 10;
 
+  struct Wish {
+    const FileLocation& location;
+    const OpenOptions& options;
+    const std::string& share;  // a temporary overlay is its share's alone
+  };
+
   explicit VolumePool(Runtime& runtime) : runtime_(runtime) {}
 
   // Opening runs on a thread of its own, so it stalls no loop however long it takes.
-  Task<Lease> acquire(const FileLocation& location, const OpenOptions& options);
+  Task<Lease> acquire(Wish wish);
+  Pin pin(Wish wish);
 
-  Pin pin(const FileLocation& location);
-
-  // Runs a task that may block, on such a thread.
+  // Runs a short task that may block, on a thread that no slow open can take.
   template <typename MakeTask>
-  auto run_aside(MakeTask make_task) {
-    return offload(openers_, [this, make_task] {
-      Loop loop(runtime_);
-      return loop.run(make_task());
-    });
+  auto look_up(MakeTask make_task) {
+    return run_aside(lookers_, make_task);
   }
 
   // Call about once a second: settles disks that have been idle, and closes volumes long unused.
@@ -43,35 +44,28 @@ class VolumePool {
   Task<bool> close_all();
 
  private:
-  struct Entry {
-    explicit Entry(const struct stat& status) : file(status) {}
+  struct Entry;
 
-    const struct stat file;
-    std::atomic<bool> is_open = false;
-    std::atomic<int> pins = 0;
-    std::atomic<bool> was_pinned = false;  // then it closes without lingering
-    AsyncMutex mutex;                      // guards the rest
-    std::shared_ptr<Volume> volume;
-    OpenOptions options;
-    struct stat opened_as{};
-    uint64_t changes_seen = 0;
-    unsigned idle_ticks = 0;
-    unsigned unused_ticks = 0;
-  };
+  template <typename MakeTask>
+  auto run_aside(WorkerPool& threads, MakeTask make_task) {
+    return offload(threads, [this, make_task] {
+      Loop loop(runtime_);
+      return loop.run(make_task());
+    });
+  }
 
-  std::shared_ptr<Entry> entry_for(const FileLocation& location);
+  std::shared_ptr<Entry> entry_for(Wish wish);
   std::vector<std::shared_ptr<Entry>> open_entries();
-  Task<> open(Entry& entry, const FileLocation& location, const OpenOptions& options);
+  Task<Lease> lease(Entry& entry, Wish wish);
+  Task<> make_way_for(Wish wish);
   Task<> close(Entry& entry);
-  Task<> close_unused();
-  static bool is_dispensable(const Entry& entry);
-  static Task<> settle_if_idle(Entry& entry);
 
   Runtime& runtime_;
   std::mutex mutex_;
   std::list<std::shared_ptr<Entry>> entries_;
   std::atomic<bool> has_failed_ = false;
-  WorkerPool openers_{32};
+  WorkerPool lookers_{16};
+  WorkerPool openers_{256};
 };
 
 }  // namespace diskport

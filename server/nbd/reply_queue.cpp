@@ -24,7 +24,6 @@ size_t ReplyQueue::next_batch_size() const {
 }
 
 Task<> ReplyQueue::run() {
-  std::exception_ptr failure;
   while (!is_closed_) {
     fresh_bytes_ = 0;
     if (items_.empty()) {
@@ -32,13 +31,10 @@ Task<> ReplyQueue::run() {
       continue;
     }
     size_t count = next_batch_size();
-    if (!failure) {
-      failure = co_await failure_of(send_first(count));
-      if (failure) transport_.abort();
-    }
+    if (!failure_) failure_ = co_await failure_of(send_first(count));
     for (; count > 0; --count, items_.pop_front()) items_.front().sender.wake();
   }
-  if (failure) std::rethrow_exception(failure);
+  if (failure_) std::rethrow_exception(failure_);
 }
 
 Task<> ReplyQueue::send_first(size_t count) {

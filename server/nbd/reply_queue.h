@@ -20,14 +20,15 @@ class ReplyQueue {
 
   explicit ReplyQueue(Transport& transport) : transport_(transport) {}
 
-  // Sends until close(). If sending fails it aborts the transport, drops the replies still to come,
-  // and throws at the end.
+  // Sends until close(). If sending fails it drops the replies still to come, and throws at the
+  // end.
   Task<> run();
   // No reply is queued, and none follows.
   void close();
 
   // Resumes once the reply has been sent or dropped.
   Sent send(const Reply& reply) { return {*this, reply}; }
+  bool has_failed() const { return failure_ != nullptr; }
   // Queued since run() last looked.
   uint64_t fresh_bytes() const { return fresh_bytes_; }
 
@@ -46,6 +47,7 @@ class ReplyQueue {
   std::vector<iovec> parts_;
   Condition has_work_;
   uint64_t fresh_bytes_ = 0;
+  std::exception_ptr failure_;
   bool is_closed_ = false;
 };
 

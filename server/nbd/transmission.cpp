@@ -58,6 +58,10 @@ Task<> Transmission::receive_requests() {
   }
 }
 
+void Transmission::require_connection() const {
+  if (transport_.is_aborted()) fail(ECONNRESET, "its other requests were discarded");
+}
+
 Task<> Transmission::accept(Request request) {
   const bool has_data = request.command() == Command::kWrite;
   if (const std::optional<Refusal> refusal = validate(request, agreement_)) {
@@ -71,7 +75,11 @@ Task<> Transmission::accept(Request request) {
   }
 
   const uint64_t cost = memory_cost(request);
-  while (!budget_.try_admit(cost)) {
+  for (;;) {
+    require_connection();
+    // A client may leave without its replies, and what it wrote before still counts.
+    if (replies_.has_failed() && request.command() == Command::kRead) co_return;
+    if (budget_.try_admit(cost)) break;
     if (budget_.in_flight() == 0) {
       co_await serve_frugally(request);
       co_return;
@@ -152,6 +160,7 @@ Task<> Transmission::read_in_parts(const Request& request, Bytes buffer, Reply& 
     co_await answer(request, disk.read(start + done, part_at(done)), reply);
     if (reply.size() != 0) co_return;
     co_await Yield();
+    require_connection();
   }
   Reply header(request, agreement_.structured_replies);
   header.set_data_header();

@@ -23,6 +23,7 @@ class Transmission {
 
  private:
   Task<> receive_requests();
+  void require_connection() const;
   Task<> accept(Request request);
   Detached serve(Request request, Buffer data, uint64_t cost);
   Task<> serve_frugally(Request request);

@@ -10,6 +10,7 @@
 
 #include "io/c_handle.h"
 #include "io/error.h"
+#include "io/log.h"
 #include "io/text.h"
 #include "server/net/ip_address.h"
 
@@ -141,7 +142,9 @@ Listener::~Listener() {
   struct stat now{};
   if (own_file_.st_ino != 0 && lstat(address_.path.c_str(), &now) == 0 &&
       now.st_ino == own_file_.st_ino && now.st_dev == own_file_.st_dev) {
-    unlink(address_.path.c_str());
+    if (unlink(address_.path.c_str()) == 0) return;
+    log::warning("{}: cannot remove the socket ({}); the next start replaces it",
+                 address_.path.native(), errno_text(errno));
   }
 }
 

@@ -26,14 +26,14 @@ int family_of(int fd) {
   return family;
 }
 
-// A peer that has vanished is noticed within two minutes, whether or not replies are pending.
+// An idle peer that has vanished is noticed within two minutes. TCP_USER_TIMEOUT would hasten that
+// when replies are pending, but would also reset a live client that is merely paused.
 void tune_tcp(int fd) {
   set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
   set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
   set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, 60);
   set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 10);
   set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, 6);
-  set_option(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, 120'000);
 }
 
 void consume(std::span<iovec>& parts, size_t bytes) {
@@ -114,6 +114,7 @@ Task<> Socket::wait_for_room(int error) {
 }
 
 void Socket::abort() {
+  is_aborted_ = true;
   state_->receivable = 0;
   shutdown(state_->fd, SHUT_RDWR);
 }

@@ -17,6 +17,7 @@ class Socket final : public Transport {
   bool can_splice() const override { return true; }
   Task<> send_from(Pipe& pipe, uint64_t length) override;
   void abort() override;
+  bool is_aborted() const override { return is_aborted_; }
 
   // Ends the incoming stream behind what has arrived so far.
   void stop_receiving();
@@ -28,6 +29,7 @@ class Socket final : public Transport {
 
   struct State;
   std::unique_ptr<State> state_;
+  bool is_aborted_ = false;
 };
 
 }  // namespace diskport

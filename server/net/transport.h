@@ -25,6 +25,7 @@ class Transport {
   virtual Task<> send_from(Pipe& /*pipe*/, uint64_t /*length*/) { std::terminate(); }
   // Ends both directions: what is waiting fails or sees the end of the stream.
   virtual void abort() = 0;
+  virtual bool is_aborted() const = 0;
 
   // False if the stream ended before the first byte. Fails if it ends later.
   Task<bool> try_receive(Bytes into);

@@ -57,6 +57,9 @@ TlsContext::TlsContext(const TlsSettings& settings)
   SSL_CTX_set_options(get(),
                       SSL_OP_NO_TICKET | SSL_OP_NO_RENEGOTIATION | SSL_OP_CIPHER_SERVER_PREFERENCE);
   SSL_CTX_set_session_cache_mode(get(), SSL_SESS_CACHE_OFF);
+  // OpenSSL takes a pre-shared key for a session, and wants sessions named where peers are
+  // verified.
+  SSL_CTX_set_session_id_context(get(), as_bytes("diskport").data(), 8);
   SSL_CTX_set_num_tickets(get(), 0);
   SSL_CTX_set_ciphersuites(
       get(), "TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256");

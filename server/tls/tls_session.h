@@ -21,6 +21,7 @@ class TlsSession final : public Transport {
   Task<size_t> receive_some(Bytes into) override;
   Task<> send(std::span<iovec> parts, More more) override;
   void abort() override { plain_.abort(); }
+  bool is_aborted() const override { return plain_.is_aborted(); }
 
  private:
   static unsigned find_key(SSL* ssl, const char* user, unsigned char* key, unsigned max_size);

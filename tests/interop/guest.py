@@ -12,4 +12,4 @@ def in_guest(script: str) -> str:
     boot_files = DISKPORT.parent / "guest"
     boot_files.mkdir(exist_ok=True)
     return run("flock", boot_files, Path(__file__).with_name("in-guest"), "guest.sh", timeout=900,
-               env=os.environ | {"XDG_CACHE_HOME": str(boot_files)})
+               env=os.environ | {"XDG_CACHE_HOME": str(boot_files), "GUEST_SECONDS": "120"})

@@ -1,7 +1,10 @@
 """Starting diskport and the programs that judge it."""
 import contextlib
+import fcntl
 import json
 import os
+import random
+import re
 import signal
 import subprocess
 import tempfile
@@ -85,7 +88,7 @@ class Server:
         with self.log_file.open("w") as log:
             self.process = subprocess.Popen([str(word) for word in command], stderr=log,
                                             stdin=subprocess.DEVNULL)
-        wait_until(lambda: ": ready" in self.log or self.process.poll() is not None)
+        wait_until(lambda: "ready\n" in self.log or self.process.poll() is not None)
         assert self.process.poll() is None, self.log
 
     def __enter__(self) -> "Server":
@@ -104,6 +107,10 @@ class Server:
     @property
     def log(self) -> str:
         return self.log_file.read_text(errors="surrogateescape")
+
+    @property
+    def port(self) -> int:
+        return int(re.findall(r"nbds?://127.0.0.1:(\d+)", self.log)[0])
 
     def uri(self, export: str = "") -> str:
         return f"nbd+unix:///{export}?socket={self.socket}"
@@ -134,6 +141,18 @@ class Server:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(status.split(field + ":")[1].split()[0]) * KIB
 
+    def reload(self) -> str:
+        """Yields what the server has logged meanwhile."""
+        before = len(self.log)
+        self.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: re.search("reloaded|reload failed", self.log[before:]))
+        return self.log[before:]
+
+    @staticmethod
+    def wait_until_dropped(handle: Any) -> None:
+        with pytest.raises(nbd.Error):
+            wait_until(lambda: not handle.pread(1, 0))
+
     def stop(self) -> int:
         self.process.send_signal(signal.SIGTERM)
         return self.process.wait(PATIENCE)
@@ -146,6 +165,13 @@ class Server:
 def read_range(handle: Any, offset: int, length: int) -> bytes:
     end = offset + length
     return b"".join(handle.pread(min(4 * MIB, end - at), at) for at in range(offset, end, 4 * MIB))
+
+
+def read_in_random_order(handle: Any) -> bytes:
+    size, step = handle.get_size(), 300 * KIB + 1
+    offsets = random.Random(0).sample(range(0, size, step), -(-size // step))
+    parts = {offset: handle.pread(min(step, size - offset), offset) for offset in offsets}
+    return b"".join(parts[offset] for offset in sorted(parts))
 
 
 def extents(handle: Any, context: str = "base:allocation") -> list[tuple[int, int, int]]:
@@ -173,6 +199,22 @@ def corpus(folder: str) -> Iterator[tuple[Path, Any]]:
     entries = json.loads((root / "manifest.json").read_text())
     assert entries
     return ((root / entry["file"], entry) for entry in entries)
+
+
+def unpacked(package: str) -> Path:
+    """A Debian package's files, for a tool whose package would also install a daemon."""
+    home = ROOT / "build/packages"
+    home.mkdir(parents=True, exist_ok=True)
+    with open(home / "lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (home / package).exists():
+            run("sh", "-c", f"apt-get download -qq {package} && dpkg -x {package}_*.deb part && mv part {package}", cwd=home, timeout=600)
+    return home / package
+
+
+def recipe(page: str, name: str) -> str:
+    """The code block of the manual that is marked `<!-- name -->`, so that what it says is what is tried."""
+    return (ROOT / "docs" / page).read_text().split(f"<!-- {name} -->")[1].split("```")[1].split("\n", 1)[1]
 
 
 @contextlib.contextmanager

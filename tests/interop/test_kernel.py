@@ -1,10 +1,13 @@
 """The Linux kernel as the client."""
 import hashlib
+from pathlib import Path
 
 import pytest
 
+import vma
 from guest import in_guest
-from images import create, noise, write
+from harness import corpus, run
+from images import convert, create, noise, write
 
 pytestmark = pytest.mark.uninstrumented
 
@@ -45,3 +48,47 @@ def test_images_on_a_block_device_with_4_kib_sectors() -> None:
         done
     """)
     assert "failed" not in output and all(f"passed {kind}" in output for kind in ("qcow2", "qed", "raw"))
+
+
+def test_attach_mount_and_detach() -> None:
+    write("tree/file", b"from the backup\n")
+    run("sh", "-c", "truncate -s 9M disk.raw && echo '2049,16001' | sfdisk -q disk.raw &&"
+                    "mkfs.ext4 -q -d tree -E offset=$((2049 * 512)) disk.raw 8000k")
+    write("backup.vma", vma.archive({"drive-efidisk0": b"efi", "drive-scsi0": Path("disk.raw").read_bytes()}))
+    run("zstd", "-q", "backup.vma")
+    convert(Path("disk.raw").read_bytes(), "disk.qcow2", "-o", "lazy_refcounts=on")
+    output = in_guest("""
+        mkdir mnt && cp $HOST/disk.qcow2 .
+        first=$(diskport attach $HOST/backup.vma.zst 2>hints) && [ $first = /dev/nbd0 ]
+        grep 'mount -o ro,noload /dev/nbd0p1' hints
+        [ $(blockdev --getss $first) = 512 ] && [ $(blockdev --getsz ${first}p1) = 16001 ]  # nbd 157
+        [ $(ls -l /proc/$(cat /sys/block/nbd0/pid)/fd | grep -c socket:) -ge 2 ]
+        # OpenNebula 5582: PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE, in every thread.
+        for task in /proc/$(cat /sys/block/nbd0/pid)/task/*; do
+          [ $(($(cut -d' ' -f9 $task/stat) & 0x180000)) = $((0x180000)) ]
+        done
+        mount -o ro,noload ${first}p1 mnt && cat mnt/file
+        if diskport detach $first; then exit 1; fi
+        umount mnt
+
+        second=$(diskport attach disk.qcow2) && [ $second = /dev/nbd1 ]
+        mount ${second}p1 mnt && echo written >mnt/new && umount mnt
+        diskport detach $second && qemu-img check disk.qcow2
+        diskport detach $first && [ ! -e /sys/block/nbd0/pid ]
+
+        device=$(diskport attach --snapshot $HOST/backup.vma.zst)
+        mount ${device}p1 mnt && rm mnt/file && umount mnt
+        kill $(cat /sys/block/${device#/dev/}/pid) && while [ -e /sys/block/${device#/dev/}/pid ]; do sleep 0.1; done
+        [ "$(tr -d '\\0' <$(diskport attach -x drive-efidisk0 $HOST/backup.vma.zst))" = efi ]
+        mount -o ro $(diskport attach -r disk.qcow2)p1 mnt && cat mnt/new
+    """)
+    assert "from the backup\n" in output and "written\n" in output
+
+
+def test_a_file_comes_out_of_the_corpus_backup() -> None:
+    path, entry = next(corpus("vma-compressed"))
+    output = in_guest(f"""
+        mkdir mnt && mount -o ro,noload $(diskport attach {path})p1 mnt
+        sha256sum mnt{entry["ext4"]["path"]}
+    """)
+    assert entry["ext4"]["sha256"] in output

@@ -176,3 +176,33 @@ def test_impossible_header_is_refused(offset: int, layout: str, value: int, caus
     poke(image, offset, value, layout)
     message = refusal_to_serve(image)
     assert "disk.qcow2" in message and cause in message
+
+
+def test_copied_flags_that_are_wrongly_clear_cost_only_a_copy() -> None:
+    image = convert(noise(CLUSTER), "disk.qcow2")
+    layout = Qcow2(image)
+    poke(image, layout.l1, layout.l2)
+    layout.set_entry(0, layout.data(0))
+    with Server(image) as server:
+        server.connect().pwrite(b"x", 0)
+    assert_clean(image)
+    assert_same(qemu_read(image), b"x" + noise(CLUSTER)[1:])
+
+
+@pytest.mark.parametrize("damage", ["entry past the end", "refcount 0"])
+def test_a_cluster_in_use_is_never_handed_out_again(damage: str) -> None:
+    image = create("disk.qcow2")
+    qemu_io(image, "write 0 64k")
+    if damage == "refcount 0":
+        Qcow2(image).set_refcount(Qcow2(image).data(0), 0)
+    else:
+        Qcow2(image).set_entry(1, 1 << 63 | image.stat().st_size)
+    with Server(image) as server:
+        assert errno_of(server.connect().pwrite, b"x", MIB) == errno.EIO
+
+
+def test_the_tail_of_a_cluster_is_lost_if_later_clusters_are() -> None:
+    image = convert(noise(MIB), "disk.qcow2")
+    os.truncate(image, Qcow2(image).data(5) + 4096)
+    with Server("-r", image) as server:
+        assert errno_of(server.connect().pread, 1, 5 * CLUSTER + 4096) == errno.EIO

@@ -72,7 +72,7 @@ def test_the_three_feature_masks() -> None:
 
 @pytest.mark.parametrize("offset, layout, value, cause", [
     (4, "<I", 2048, "cluster size"), (4, "<I", 1 << 27, "cluster size"), (8, "<I", 3, "table size"),
-    (8, "<I", 32, "table size"), (12, "<I", 0, "header size"), (12, "<I", 2**32 - 1, "L1 table"),
+    (8, "<I", 32, "table size"), (12, "<I", 0, "header size"), (12, "<I", 2**32 - 1, "header size"),
     (40, "<Q", 2**64 - 65536, "L1 table"), (48, "<Q", 1, "multiple of 512"),
     (48, "<Q", 1 << 60, "more than the tables"), (60, "<I", 2**32 - 1, "backing file name")])
 def test_impossible_header_is_refused(offset: int, layout: str, value: int, cause: str) -> None:

@@ -1,23 +1,14 @@
 import hashlib
-import random
-from typing import Any
 
 import nbd
 import pytest
 
 import vma
-from harness import KIB, MIB, Server, corpus, extents, info, refusal_to_serve
+from harness import KIB, MIB, Server, corpus, extents, info, read_in_random_order, refusal_to_serve
 from images import assert_same, noise, poke, write
 
 
-def read_in_random_order(handle: Any) -> bytes:
-    size, step = handle.get_size(), 300 * KIB + 1
-    offsets = random.Random(0).sample(range(0, size, step), -(-size // step))
-    parts = {offset: handle.pread(min(step, size - offset), offset) for offset in offsets}
-    return b"".join(parts[offset] for offset in sorted(parts))
-
-
-@pytest.mark.parametrize("folder", ["vma-plain"])
+@pytest.mark.parametrize("folder", ["vma-plain", "vma-compressed"])
 def test_corpus_gives_its_hashes(folder: str) -> None:
     for path, entry in corpus(folder):
         if entry["damaged"]:

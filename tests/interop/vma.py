@@ -4,7 +4,7 @@ import random
 import struct
 from collections.abc import Iterable, Iterator, Mapping
 
-UUID = bytes(range(16))
+UUID = bytes.fromhex("6466a64d7c114a63880bbd1d2e2eb3be")
 CLUSTER, BLOCK = 65536, 4096
 Cluster = tuple[int, int, bytes]  # device, number, content (empty for zeros)
 

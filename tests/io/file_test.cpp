@@ -1,4 +1,5 @@
 // The File contract, on real files, for each backend with and without O_DIRECT.
+#include <fcntl.h>
 #include <gtest/gtest.h>
 #include <sys/resource.h>
 
@@ -6,6 +7,7 @@
 #include <fstream>
 
 #include "io/file_location.h"
+#include "io/host_file.h"
 #include "tests/support/helpers.h"
 
 namespace diskport::test {
@@ -117,6 +119,19 @@ TEST_P(FileTest, AShortWriteIsNotTakenForSuccess) {
   setrlimit(RLIMIT_FSIZE, &before);
   EXPECT_EQ(error, EFBIG);
   EXPECT_EQ(stored(), noise(64 * kKiB));
+}
+
+TEST(HostFile, AfterAFailedSyncNoneSucceeds) {
+  Driver driver;
+  const TemporaryFolder folder;
+  HostFile host(UniqueFd(::open((folder / "file").c_str(), O_RDWR | O_CREAT, 0600)), "file");
+  File& file = host;
+  EXPECT_EQ(driver.error_of(file.sync()), 0);
+  const UniqueFd healthy(dup(host.fd()));
+  dup2(UniqueFd(::open("/dev/null", O_RDWR)).get(), host.fd());  // which cannot be synced
+  EXPECT_NE(driver.error_of(file.sync()), 0);
+  dup2(healthy.get(), host.fd());
+  EXPECT_NE(driver.error_of(file.sync()), 0);
 }
 
 INSTANTIATE_TEST_SUITE_P(All, FileTest,

@@ -97,10 +97,7 @@ Task<Findings> check_image(File& file, bool repair) {
       findings.corruptions + findings.leaks != 0 || header.has_incompatible(kDirty | kCorrupt);
   if (!repair || !needs_repair) co_return findings;
   if (!checker->is_repairable()) {
-    findings.messages.emplace_back(
-        "nothing was changed, because no repair can mend this without losing data; copy out what "
-        "is left "
-        "with `diskport serve -r --salvage`");
+    findings.note_beyond_repair();
     co_return findings;
   }
   checker.reset();

@@ -18,6 +18,12 @@ Task<> grow_tables(const Source& source, uint64_t size) {
   File& file = *source.file;
   const Header header = co_await prepare_for_writing(file);
   const uint32_t entries = l1_entries_for(header, size, file);
+  if (source.data_file && header.has_raw_data_file() &&
+      source.data_file->size() > header.disk_size()) {
+    const uint64_t stale = std::min(size, source.data_file->size()) - header.disk_size();
+    co_await source.data_file->zero(HostOffset(header.disk_size()), stale, Provision::kSparse);
+    co_await source.data_file->sync();
+  }
   if (source.data_file && source.data_file->size() < size) {
     if (source.data_file->size() < header.disk_size()) {
       fail(EIO, "{}: this data file is shorter than its disk; use a complete copy",

@@ -8,8 +8,9 @@
 namespace diskport::qcow2 {
 namespace {
 
-Task<> count_sound_references(const File& file, References& references) {
-  co_await references.add_metadata();
+Task<> count_sound_references(const File& file, References& references,
+                              std::optional<size_t> ignored_snapshot) {
+  co_await references.add_metadata(ignored_snapshot);
   co_await references.add_data();
   if (references.findings().corruptions == 0) co_return;
   fail(EIO,
@@ -30,9 +31,9 @@ Task<> correct_copied_flags(File& file, const Header& header, References& refere
 
 }  // namespace
 
-Task<Rewrite> Rewrite::begin(File& file, Header header) {
+Task<Rewrite> Rewrite::begin(File& file, Header header, std::optional<size_t> ignored_snapshot) {
   References references(file, header);
-  co_await count_sound_references(file, references);
+  co_await count_sound_references(file, references, ignored_snapshot);
   co_await references.add_refcount_structures();  // damaged or not, they stay until the switch
   FreeSpace space(std::move(references.tally()), header.cluster_size());
   co_return Rewrite(file, header, std::move(space));
@@ -113,7 +114,7 @@ Task<> Rewrite::write_refcounts(ClusterTally& tally) {
 
 Task<> Rewrite::commit() {
   References references(*file_, header_);
-  co_await count_sound_references(*file_, references);
+  co_await count_sound_references(*file_, references, std::nullopt);
   co_await write_refcounts(references.tally());
 
   // COPIED flags change in place. A flag that is wrongly clear only costs a copy, so they are

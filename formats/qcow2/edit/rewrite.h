@@ -13,7 +13,8 @@ namespace diskport::qcow2 {
 class Rewrite {
  public:
   // Fails if the image has damage that new refcounts would not mend.
-  static Task<Rewrite> begin(File& file, Header header);
+  static Task<Rewrite> begin(File& file, Header header,
+                             std::optional<size_t> ignored_snapshot = std::nullopt);
   // The same, after prepare_for_writing().
   static Task<Rewrite> begin(File& file);
   Rewrite(File& file, Header header, FreeSpace space)

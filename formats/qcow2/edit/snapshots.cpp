@@ -84,12 +84,20 @@ Task<> revert_to_snapshot(File& file, std::string wanted) {
 }
 
 Task<> delete_snapshot(File& file, std::string wanted) {
-  Rewrite rewrite = co_await Rewrite::begin(file);
-  SnapshotTable table = co_await read_snapshot_table(file, rewrite.header());
-  table.snapshots.erase(table.snapshots.begin() +
-                        static_cast<ptrdiff_t>(find_snapshot(table, wanted, file)));
-  co_await store_snapshots(rewrite, table);
-  co_await rewrite.commit();
+  const Header header = co_await read_header(file);
+  SnapshotTable table = co_await read_snapshot_table(file, header);
+  const size_t index = find_snapshot(table, wanted, file);
+  std::optional<Rewrite> rewrite;
+  try {
+    rewrite = co_await Rewrite::begin(file, header);
+  } catch (const Error& error) {
+    if (error.code() != EIO) throw;
+  }
+  // If the damage is all in this snapshot, deleting it is the cure.
+  if (!rewrite) rewrite = co_await Rewrite::begin(file, header, index);
+  table.snapshots.erase(table.snapshots.begin() + static_cast<ptrdiff_t>(index));
+  co_await store_snapshots(*rewrite, table);
+  co_await rewrite->commit();
 }
 
 Task<> pin_snapshot_sizes(Rewrite& rewrite) {

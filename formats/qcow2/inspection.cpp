@@ -1,0 +1,65 @@
+#include "formats/qcow2/inspection.h"
+
+#include "formats/qcow2/refcount_block.h"
+
+namespace diskport::qcow2 {
+namespace {
+
+// The tables of 256 GiB of data, with clusters of the usual size.
+constexpr uint64_t kMaxQuickL2Bytes = 32 * kMiB;
+
+Task<> find_low_refcounts(File& file, const Header& header, const std::vector<Be64>& table,
+                          References& references) {
+  const RefcountCodec codec(header);
+  const uint64_t per_block = codec.entries_in(header.cluster_size());
+  const ClusterTally& tally = references.tally();
+  const Buffer block(header.cluster_size());
+  for (uint64_t cluster = tally.next_used(0); cluster < tally.end();
+       cluster = tally.next_used(cluster)) {
+    const uint64_t number = cluster / per_block;
+    zero_bytes(block.bytes());
+    if (number < table.size() && table[number] != 0)
+      co_await file.read(HostOffset(table[number]), block.bytes());
+    for (; cluster < std::min(tally.end(), (number + 1) * per_block); ++cluster) {
+      if (codec.get(block.bytes(), cluster % per_block) >= tally.count(cluster)) continue;
+      references.findings().corruption("the refcount of the cluster at offset {} is too low",
+                                       cluster * header.cluster_size());
+      co_return;
+    }
+  }
+}
+
+}  // namespace
+
+Task<bool> may_be_cut(File& file, const Header& header) {
+  const RefcountCodec codec(header);
+  const uint64_t per_block = codec.entries_in(header.cluster_size());
+  const uint64_t cluster = divide_up(file.size(), header.cluster_size());
+  const uint64_t position = cluster / per_block * sizeof(Be64);
+  if (!header.is_valid_table(header.refcount_table(), file.size())) co_return true;
+  if (position >= header.refcount_table().length) co_return false;
+  Be64 entry{};
+  co_await file.read(header.refcount_table().offset + position, writable_bytes_of(entry));
+  if (entry == 0) co_return false;
+  const HostRange place{HostOffset(entry), header.cluster_size()};
+  if (!header.is_valid_table(place, file.size())) co_return true;
+  const Buffer block(place.length);
+  co_await file.read(place.offset, block.bytes());
+  for (uint64_t index = cluster % per_block; index < per_block; ++index) {
+    if (codec.get(block.bytes(), index) != 0) co_return true;
+  }
+  co_return false;
+}
+
+Task<std::vector<Be64>> inspect_for_writing(File& file, const Header& header,
+                                            References& references) {
+  co_await references.add_metadata();
+  std::vector<Be64> table = co_await references.add_refcount_structures();
+  bool is_thorough = references.l2_tables().size() * header.cluster_size() <= kMaxQuickL2Bytes;
+  if (!is_thorough) is_thorough = co_await may_be_cut(file, header);
+  if (is_thorough) co_await references.add_data();
+  co_await find_low_refcounts(file, header, table, references);
+  co_return table;
+}
+
+}  // namespace diskport::qcow2

@@ -1,0 +1,65 @@
+#include "tests/crash/autopsy.h"
+
+#include "formats/qcow2/bitmap_directory.h"
+#include "formats/qed/header.h"
+
+namespace diskport::test {
+namespace {
+
+// Yields a view of all that the image holds.
+Task<View> read_flags(const Subject& subject, File& image, Autopsy& found) {
+  View view;
+  view.all_snapshots = true;
+  if (subject.recipe().format == "qed") {
+    const qed::Header header = co_await qed::read_header(image);
+    found.was_dirty = header.has(qed::kNeedsCheck);
+    co_return view;
+  }
+  const qcow2::Header header = co_await qcow2::read_header(image);
+  found.was_dirty = header.has_incompatible(qcow2::kDirty);
+  const qcow2::BitmapDirectory directory = co_await qcow2::read_bitmap_directory(image, header);
+  for (const qcow2::Bitmap& bitmap : directory.bitmaps) {
+    if (bitmap.has(qcow2::Bitmap::kInUse)) {
+      ++found.inconsistent_bitmaps;
+    } else {
+      view.bitmaps.push_back(bitmap.name);
+    }
+  }
+  co_return view;
+}
+
+Task<> examine(const Subject& subject, const Machine::Files& files, Autopsy& found) {
+  const auto image = std::make_shared<MemoryFile>(files[0]);
+  const auto data_file = files.size() > 1 ? std::make_shared<MemoryFile>(files[1]) : nullptr;
+  const View view = co_await read_flags(subject, *image, found);
+  found.before = co_await subject.format().check(*image, false);
+  const Subject::Opened opened = co_await subject.open(image, data_file, true, view);
+  found.size = opened.disk->size();
+  for (const Contents::Part& part : opened.contents.parts) {
+    std::vector<Version> versions = co_await subject.read(part.image);
+    (part.name.empty() ? found.disk : found.snapshots[part.name]) = std::move(versions);
+  }
+  for (const auto& bitmap : opened.contents.bitmaps) {
+    std::vector<bool>& dirty = found.bitmaps[bitmap.first];
+    for (size_t sector = 0; sector < Subject::kSectors; ++sector) {
+      dirty.push_back(bitmap.second->span_at(subject.offset_of(sector), 1).is_dirty);
+    }
+  }
+  co_await opened.disk->close();
+  found.after = found.before;
+  if (image->bytes() != files[0]) found.after = co_await subject.format().check(*image, false);
+}
+
+}  // namespace
+
+Task<Autopsy> Autopsy::of(const Subject& subject, const Machine::Files& files) {
+  Autopsy found;
+  try {
+    co_await examine(subject, files, found);
+  } catch (const Error& error) {
+    found.failure = error.what();
+  }
+  co_return found;
+}
+
+}  // namespace diskport::test

@@ -1,0 +1,24 @@
+#pragma once
+
+#include "tests/crash/subject.h"
+
+namespace diskport::test {
+
+// What is found in the files that a crash has left.
+struct Autopsy {
+  // Opens them for writing, as a restarted server would, reads them and closes them.
+  static Task<Autopsy> of(const Subject& subject, const Machine::Files& files);
+
+  std::string failure;  // why they could not be opened or read, or ""
+  bool was_dirty = false;
+  Findings before;  // as left
+  Findings after;   // as reopened and closed
+  std::vector<Version> disk;
+  std::map<std::string, std::vector<Version>> snapshots;
+  // The consistent ones: which sectors each calls dirty.
+  std::map<std::string, std::vector<bool>> bitmaps;
+  size_t inconsistent_bitmaps = 0;
+  uint64_t size = 0;
+};
+
+}  // namespace diskport::test

@@ -1,0 +1,136 @@
+// Power loss and failing disks under a server that is being written to.
+#include <gtest/gtest.h>
+
+#include <list>
+
+#include "io/log.h"
+#include "tests/crash/autopsy.h"
+#include "tests/crash/workload.h"
+
+namespace diskport::test {
+namespace {
+
+constexpr size_t kStatesPerRun = 115;
+
+// Empty if the promise holds.
+std::string broken_promise(const Subject& subject, const Workload& workload, const Autopsy& found,
+                           Time moment) {
+  if (!found.failure.empty()) return found.failure;
+  const bool may_need_repair = found.was_dirty && subject.recipe().format == "qcow2";
+  if (found.before.corruptions != 0 && !may_need_repair) return found.before.messages.front();
+  if (found.after.corruptions != 0) return found.after.messages.front();
+  for (const auto& snapshot : found.snapshots) {
+    if (snapshot.second != subject.original()) return "the snapshot has changed";
+  }
+  for (const auto& bitmap : found.bitmaps) {
+    for (size_t sector = 0; sector < Subject::kSectors; ++sector) {
+      if (found.disk[sector] != subject.original()[sector] && !bitmap.second[sector])
+        return "a bitmap misses a change";
+    }
+  }
+  if (moment >= workload.closed() && (found.was_dirty || found.inconsistent_bitmaps != 0))
+    return "the close was not clean";
+  return workload.judge(found.disk, moment);
+}
+
+struct Trial {
+  std::string failure;
+  std::set<std::string> barriers;
+};
+
+Trial lose_power(const Subject& subject, uint64_t seed, const std::string& dropped_barrier,
+                 bool ask_qemu) {
+  Driver driver(Aio::kThreads, subject.recipe().cache_size, 0);
+  Machine machine(subject.files(), seed, {.dropped_barrier = dropped_barrier});
+  Workload workload(subject, machine, seed, 25);
+  Trial trial{driver.run(workload.run()), machine.barriers()};
+  if (!workload.errors().empty()) trial.failure = "a request failed";
+
+  std::mt19937_64 random(seed);
+  const std::vector<Time>& critical = machine.critical_moments();
+  for (size_t state = 0; state < kStatesPerRun && trial.failure.empty(); ++state) {
+    Time moment = state % 2 == 0 ? random() % machine.now() : critical[random() % critical.size()];
+    if (state < 16)
+      moment =
+          state < 4 ? machine.now() : critical[critical.size() - 1 - (state % 8)];  // the close
+    const Machine::Files files = machine.after_power_loss(moment, random);
+    const Autopsy found = driver.run(Autopsy::of(subject, files));
+    trial.failure = broken_promise(subject, workload, found, moment);
+    if (found.before.leaks != 0 &&
+        (moment >= workload.closed() || (subject.recipe().format == "qed" && !found.was_dirty))) {
+      trial.failure = "an image that counts as clean has leaks";
+    }
+    if (trial.failure.empty() && ask_qemu && state % 50 == 20)
+      trial.failure = subject.ask_qemu(files, found.disk, found.was_dirty);
+    if (!trial.failure.empty()) trial.failure += fmt::format(" (seed {}, moment {})", seed, moment);
+  }
+  return trial;
+}
+
+class Serving : public testing::TestWithParam<Recipe> {
+ protected:
+  Serving() { log::set_threshold(log::Level::kError); }
+
+  const Subject subject{GetParam()};
+};
+
+TEST_P(Serving, EveryCrashStateKeepsThePromise) {
+  const char* wanted = secure_getenv("DISKPORT_CRASH_STATES");
+  const uint64_t states = wanted != nullptr ? parse_number(wanted, 1, UINT32_MAX) : 10'000;
+  for (uint64_t seed = 0; seed < divide_up(states, recipes().size() * kStatesPerRun); ++seed) {
+    ASSERT_EQ(lose_power(subject, seed, "", seed % 50 < 2).failure, "");
+  }
+}
+
+std::string fail_one_call(const Subject& subject, const Machine::Faults& faults, uint64_t& calls) {
+  Driver driver(Aio::kThreads, subject.recipe().cache_size, 0);
+  Machine machine(subject.files(), 1, faults);
+  Workload workload(subject, machine, 1, 7);
+  if (std::string complaint = driver.run(workload.run()); !complaint.empty()) return complaint;
+  calls = machine.calls();
+  if (std::ranges::count(workload.errors(), faults.error) != std::ssize(workload.errors()))
+    return "a client got another error";
+  if (workload.errors().size() > 1 && !machine.has_failed_to_sync())
+    return "requests went on failing";
+  std::mt19937_64 random(faults.failing_call);
+  const Machine::Files files = machine.after_power_loss(machine.now(), random);
+  return broken_promise(subject, workload, driver.run(Autopsy::of(subject, files)), machine.now());
+}
+
+TEST_P(Serving, AnyCallMayFail) {
+  for (uint64_t call = 0, calls = 1; call < calls; ++call) {
+    for (const int error : {EIO, ENOSPC}) {
+      uint64_t made = 0;
+      ASSERT_EQ(fail_one_call(subject, {.failing_call = call, .error = error}, made), "")
+          << "call " << call;
+      calls = std::max(made, call < 60 ? call + 2 : 0);  // an early failure ends the workload early
+    }
+  }
+}
+
+INSTANTIATE_TEST_SUITE_P(Images, Serving, testing::ValuesIn(recipes()),
+                         [](const auto& test) { return test.param.name; });
+
+TEST(Barriers, RemovingAnyOneIsCaught) {
+  log::set_threshold(log::Level::kError);
+  std::list<Subject> subjects;
+  std::map<std::string, std::vector<const Subject*>> users;
+  for (const Recipe& recipe : recipes()) {
+    if (!recipe.has_backing) continue;
+    const Subject& subject = subjects.emplace_back(recipe);
+    for (const std::string& barrier : lose_power(subject, 0, "", false).barriers)
+      users[barrier].push_back(&subject);
+  }
+  EXPECT_GE(users.size(), 12U);
+  for (const auto& [barrier, images] : users) {
+    bool is_caught = false;
+    for (uint64_t attempt = 0; attempt < 60 && !is_caught; ++attempt) {
+      is_caught =
+          !lose_power(*images[attempt % images.size()], attempt, barrier, false).failure.empty();
+    }
+    EXPECT_TRUE(is_caught) << "nothing went wrong without the sync at " << barrier;
+  }
+}
+
+}  // namespace
+}  // namespace diskport::test

@@ -1,0 +1,172 @@
+#include "tests/crash/subject.h"
+
+#include <fstream>
+
+#include "formats/raw/raw_image.h"
+#include "formats/registry.h"
+
+namespace diskport::test {
+namespace {
+
+constexpr std::string_view kSecret = "--object secret,id=key,file=passphrase";
+
+Version version_in(GuestOffset offset, ConstBytes sector) {
+  if (is_all_zero(sector)) return kZeros;
+  const Version version = array_in<Le32>(sector)[1];
+  std::array<uint8_t, kSectorSize> expected{};
+  Subject::stamp(offset, version, expected);
+  return std::ranges::equal(sector, expected) ? version : kGarbage;
+}
+
+}  // namespace
+
+std::vector<Recipe> recipes() {
+  std::vector<Recipe> all;
+  for (const bool has_backing : {false, true}) {
+    const auto add = [&](std::string name, std::string options, std::string then = "") -> Recipe& {
+      return all.emplace_back(std::move(name) + (has_backing ? "OverBacking" : ""), "qcow2",
+                              std::move(options), has_backing, std::move(then));
+    };
+    add("Plain", "cluster_size=1k");
+    add("Version2", "cluster_size=2k,compat=0.10");
+    add("LazyRefcounts", "cluster_size=512,lazy_refcounts=on,refcount_bits=64");
+    add("Subclusters", "cluster_size=16k,extended_l2=on").stride = 8 * kMiB;
+    add("Compressed", "cluster_size=4k", "qemu-io -c 'write -c -s source.raw 0 64k' image");
+    // A table of one cluster counts 2 MiB, and the file is just short of that.
+    add("RefcountTableGrowth", "cluster_size=512,refcount_bits=64",
+        "qemu-img resize image 3M && qemu-io -c 'write 1M 1930k' image");
+    add("CacheEviction", "cluster_size=512").cache_size = 2 * kKiB;
+    add("SnapshotAndBitmap", "cluster_size=1k",
+        "qemu-io -c 'write -s source.raw 0 96k' image && qemu-img snapshot -c old image && "
+        "qemu-img bitmap --add -g 512 image changes");
+    add("Encrypted", "cluster_size=2k,encrypt.format=aes,encrypt.key-secret=key");
+    add("DataFile", "cluster_size=2k,data_file=data");
+    Recipe& qed = add("Qed", "cluster_size=4k,table_size=2");
+    qed.format = "qed";
+    qed.stride = 4 * kMiB;
+  }
+  return all;
+}
+
+Subject::Subject(Recipe recipe) : recipe_(std::move(recipe)) {
+  const uint64_t size = offset_of(kSectors - 1).value() + kSectorSize;
+  ByteVector source(size - (20 * kKiB));
+  stamp(GuestOffset(0), kOriginal, source);
+  save("source.raw", source);
+  save("passphrase", as_bytes("secret"));
+  if (recipe_.has_backing)
+    backing_ = std::make_shared<raw::RawImage>(std::make_shared<MemoryFile>(source), false);
+  if (!shell(fmt::format("qemu-img create {} -f {} -o {} {} image {} && {}", kSecret,
+                         recipe_.format, recipe_.options,
+                         recipe_.has_backing ? "-b source.raw -F raw" : "", size,
+                         recipe_.then.empty() ? "true" : recipe_.then))) {
+    fail(EIO, "qemu-img cannot make {}: {}", recipe_.name, as_text(load("log")));
+  }
+  files_.push_back(load("image"));
+  if (std::filesystem::exists(folder_ / "data")) files_.push_back(load("data"));
+  Driver driver;
+  const Opened opened = driver.run(
+      open(std::make_shared<MemoryFile>(files_[0]),
+           files_.size() > 1 ? std::make_shared<MemoryFile>(files_[1]) : nullptr, false));
+  original_ = driver.run(read(opened.contents.parts[0].image));
+}
+
+const Format& Subject::format() const { return *find_format(recipe_.format); }
+
+GuestOffset Subject::offset_of(size_t sector) const {
+  return GuestOffset((sector / kWindowSectors * recipe_.stride) +
+                     (sector % kWindowSectors * kSectorSize));
+}
+
+void Subject::stamp(GuestOffset offset, Version version, Bytes sectors) {
+  const auto words = writable_array_in<Le32>(sectors);
+  for (size_t index = 0; index < words.size(); index += 2) {
+    words[index] = static_cast<uint32_t>((offset.value() + (index * sizeof(Le32))) / kSectorSize);
+    words[index + 1] = version;
+  }
+}
+
+Chain Subject::chain_on(std::shared_ptr<Image> image) const {
+  const uint64_t size = image->size();
+  std::vector<std::shared_ptr<Image>> layers{std::move(image)};
+  if (backing_) layers.push_back(backing_);
+  return {std::move(layers), size};
+}
+
+Task<Subject::Opened> Subject::open(std::shared_ptr<File> image, std::shared_ptr<File> data_file,
+                                    bool writable, View view) const {
+  PassphraseOptions passphrases;
+  passphrases.files.push_back(folder_ / "passphrase");
+  Keyring keyring(passphrases);
+  const Source source{.file = std::move(image),
+                      .data_file = std::move(data_file),
+                      .cache = &Loop::current().runtime().cache,
+                      .writable = writable,
+                      .keyring = &keyring,
+                      .view = std::move(view)};
+  Opened opened;
+  opened.contents = co_await format().open(source);
+  opened.disk = std::make_shared<Disk>(chain_on(opened.contents.parts[0].image));
+  co_return opened;
+}
+
+Task<std::vector<Version>> Subject::read(Disk& disk, size_t first, size_t count) const {
+  const Buffer buffer(count * kSectorSize);
+  co_await disk.read(offset_of(first), buffer.bytes());
+  std::vector<Version> versions(count);
+  for (size_t index = 0; index < count; ++index) {
+    versions[index] = version_in(offset_of(first + index),
+                                 buffer.bytes().subspan(index * kSectorSize, kSectorSize));
+  }
+  co_return versions;
+}
+
+Task<std::vector<Version>> Subject::read(std::shared_ptr<Image> image) const {
+  Disk disk(chain_on(std::move(image)));
+  std::vector<Version> versions;
+  for (size_t window = 0; window < kWindows; ++window) {
+    const std::vector<Version> part = co_await read(disk, window * kWindowSectors, kWindowSectors);
+    versions.insert(versions.end(), part.begin(), part.end());
+  }
+  co_return versions;
+}
+
+std::string Subject::ask_qemu(const Machine::Files& files, const std::vector<Version>& versions,
+                              bool is_dirty) const {
+  save("image", files[0]);
+  if (files.size() > 1) save("data", files[1]);
+  const std::string image = fmt::format(
+      "{} --image-opts driver={},file.filename=image{}", kSecret, recipe_.format,
+      recipe_.options.find("encrypt") != std::string::npos ? ",encrypt.key-secret=key" : "");
+  if (!shell(fmt::format("(qemu-img check {} {} || [ $? = 3 ]) && qemu-img convert -O raw {} out",
+                         is_dirty ? "-r all" : "", image, image))) {
+    return "qemu-img rejects it: " + std::string(as_text(load("log")));
+  }
+  std::ifstream disk(folder_ / "out");
+  std::string sector(kSectorSize, '\0');
+  for (size_t number = 0; number < kSectors; ++number) {
+    disk.seekg(static_cast<std::streamoff>(offset_of(number).value()))
+        .read(sector.data(), kSectorSize);
+    if (version_in(offset_of(number), as_bytes(sector)) != versions[number])
+      return fmt::format("qemu-img reads sector {} otherwise", number);
+  }
+  return "";
+}
+
+bool Subject::shell(const std::string& commands) const {
+  return std::system(
+             fmt::format("cd '{}' && ({}) >log 2>&1", (folder_ / "").native(), commands).c_str()) ==
+         0;
+}
+
+ByteVector Subject::load(const std::string& name) const {
+  std::string content(std::filesystem::file_size(folder_ / name), '\0');
+  std::ifstream(folder_ / name).read(content.data(), std::ssize(content));
+  return {content.begin(), content.end()};
+}
+
+void Subject::save(const std::string& name, ConstBytes bytes) const {
+  std::ofstream(folder_ / name) << as_text(bytes);
+}
+
+}  // namespace diskport::test

@@ -1,0 +1,117 @@
+#include "tests/crash/workload.h"
+
+namespace diskport::test {
+namespace {
+
+constexpr size_t kClients = 3;
+// Each client has stripes of its own. They begin inside clusters, so clients share those.
+constexpr std::array<size_t, 5> kStripeStarts{0, 13, 75, 104, Subject::kWindowSectors};
+
+}  // namespace
+
+Task<bool> Workload::succeeds(Task<> request) {
+  try {
+    co_await request;
+    co_return true;
+  } catch (const Error& error) {
+    errors_.push_back(error.code());
+  }
+  co_return false;
+}
+
+Task<std::string> Workload::run() {
+  Subject::Opened opened;
+  const bool is_open =
+      co_await succeeds(assign(opened, subject_.open(machine_.file(0), machine_.file(1), true)));
+  if (!is_open) co_return "";
+  std::vector<Task<>> clients;
+  clients.reserve(kClients);
+  for (size_t client = 0; client < kClients; ++client)
+    clients.push_back(act_as_client(*opened.disk, client));
+  co_await when_all(clients);
+  const Time closing = machine_.tick();
+  const bool is_closed = co_await succeeds(opened.disk->close());
+  if (is_closed) {
+    closed_ = machine_.tick();
+    flushes_.push_back({closing, closed_});
+  }
+  co_return complaint_;
+}
+
+Task<> Workload::act_as_client(Disk& disk, size_t client) {
+  for (size_t step = 0; step < steps_; ++step) {
+    const uint64_t choice = random_() % 24;
+    if (choice == 0) {
+      co_await succeeds(disk.settle());
+    } else if (choice < 4) {
+      co_await flush(disk);
+    } else {
+      const size_t stripe = client + (kClients * (random_() % 4));
+      const size_t window_start = stripe / 4 * Subject::kWindowSectors;
+      const size_t length = kStripeStarts[(stripe % 4) + 1] - kStripeStarts[stripe % 4];
+      const size_t skip = random_() % 3 == 0 ? 0 : random_() % length;
+      const size_t count = std::min(length - skip, 1 + (random_() % (random_() % 2 == 0 ? 4 : 90)));
+      co_await change(disk, window_start + kStripeStarts[stripe % 4] + skip, count);
+      if (choice == 4) co_await flush(disk);  // FUA
+    }
+  }
+}
+
+Task<> Workload::change(Disk& disk, size_t first, size_t count) {
+  const uint64_t choice = random_() % 8;
+  const bool is_trim = choice < 2;
+  const Version version = choice < 4 ? kZeros : next_version_++;
+  const GuestOffset offset = subject_.offset_of(first);
+  const Buffer data(count * kSectorSize);
+  Subject::stamp(offset, version, data.bytes());
+  for (size_t sector = first; sector < first + count; ++sector)
+    history_[sector].push_back({version, machine_.tick()});
+
+  std::optional<Task<>> request;
+  if (is_trim) request = disk.trim(offset, data.size());
+  if (choice == 2 || choice == 3)
+    request =
+        disk.zero(offset, data.size(), choice == 2 ? Provision::kSparse : Provision::kAllocated);
+  if (!request) request = disk.write(offset, data.bytes());
+  bool is_done = co_await succeeds(std::move(*request));
+  const Time acknowledged = machine_.tick();
+  std::vector<Version> now;
+  if (is_done) is_done = co_await succeeds(assign(now, subject_.read(disk, first, count)));
+  for (size_t index = 0; is_done && index < count; ++index) {
+    Attempt& attempt = history_[first + index].back();
+    if (now[index] == version) {
+      attempt.acknowledged = acknowledged;
+    } else if (is_trim) {
+      history_[first + index].pop_back();  // it was declined, so a crash must not carry it out
+    } else {
+      complaint_ = fmt::format("sector {} does not read back", first + index);
+    }
+  }
+}
+
+Task<> Workload::flush(Disk& disk) {
+  const Time begun = machine_.tick();
+  const bool is_doomed = machine_.has_failed_to_sync();
+  const bool is_done = co_await succeeds(disk.flush());
+  if (is_done) flushes_.push_back({begun, machine_.tick()});
+  if (is_done && is_doomed) complaint_ = "a flush succeeded after a sync had failed";
+}
+
+std::string Workload::judge(const std::vector<Version>& versions, Time moment) const {
+  Time flushed = 0;
+  for (const Flush& flush : flushes_) {
+    if (flush.acknowledged <= moment) flushed = std::max(flushed, flush.begun);
+  }
+  for (size_t sector = 0; sector < versions.size(); ++sector) {
+    bool is_allowed = versions[sector] == subject_.original()[sector];
+    for (const Attempt& attempt : history_[sector]) {
+      if (attempt.begun > moment) break;
+      is_allowed =
+          versions[sector] == attempt.version || (is_allowed && attempt.acknowledged > flushed);
+    }
+    if (!is_allowed) return fmt::format("sector {} holds version {}", sector, versions[sector]);
+  }
+  return "";
+}
+
+}  // namespace diskport::test

@@ -1,0 +1,57 @@
+#pragma once
+
+#include "tests/crash/subject.h"
+
+namespace diskport::test {
+
+// Seeded writes, zeroings, trims and flushes from several clients at once, from opening the image
+// to closing it, and the record of what each sector may hold at any moment.
+class Workload {
+ public:
+  Workload(const Subject& subject, Machine& machine, uint64_t seed, size_t steps)
+      : subject_(subject),
+        machine_(machine),
+        random_(seed),
+        steps_(steps),
+        history_(Subject::kSectors) {}
+
+  // Errors do not end it. Yields the first thing that it saw go wrong otherwise, or "".
+  Task<std::string> run();
+
+  // The first sector that holds what it must not after a power loss at `moment`, or "".
+  std::string judge(const std::vector<Version>& versions, Time moment) const;
+  bool has_changed(size_t sector) const { return !history_[sector].empty(); }
+  // When close() had returned.
+  Time closed() const { return closed_; }
+  const std::vector<int>& errors() const { return errors_; }
+
+ private:
+  struct Attempt {
+    Version version = kZeros;
+    Time begun = 0;
+    Time acknowledged = kNever;
+  };
+
+  struct Flush {
+    Time begun = 0;
+    Time acknowledged = 0;
+  };
+
+  Task<> act_as_client(Disk& disk, size_t client);
+  Task<> change(Disk& disk, size_t first, size_t count);
+  Task<> flush(Disk& disk);
+  Task<bool> succeeds(Task<> request);
+
+  const Subject& subject_;
+  Machine& machine_;
+  std::mt19937_64 random_;
+  const size_t steps_;
+  std::vector<std::vector<Attempt>> history_;
+  std::vector<Flush> flushes_;
+  Version next_version_ = kOriginal + 1;
+  Time closed_ = kNever;
+  std::vector<int> errors_;
+  std::string complaint_;
+};
+
+}  // namespace diskport::test

@@ -1,0 +1,185 @@
+#include <nlohmann/json.hpp>
+
+#include "formats/block_map.h"
+#include "formats/disk.h"
+#include "formats/registry.h"
+#include "formats/vma/header.h"
+#include "formats/xen/guest.h"
+#include "io/byte_reader.h"
+#include "io/index/index_seal.h"
+#include "io/runtime.h"
+#include "io/stream/seekable_stream.h"
+#include "io/stream/stream_indexer.h"
+#include "tests/fuzz/targets.h"
+#include "tests/support/memory_file.h"
+
+namespace diskport::test {
+namespace {
+
+std::shared_ptr<MemoryFile> file_of(ConstBytes bytes) {
+  return std::make_shared<MemoryFile>(ByteVector(bytes.begin(), bytes.end()), 4 * kMiB);
+}
+
+// Runs the task, and goes on if it fails in the proper way.
+template <typename T>
+Task<> try_to(Task<T> task) {
+  try {
+    co_await task;
+  } catch (const Error&) {  // NOLINT(bugprone-empty-catch)
+  }
+}
+
+Task<> use_disk(std::shared_ptr<Image> image) {
+  const uint64_t size = image->size();
+  Disk disk(Chain(std::vector<std::shared_ptr<Image>>(1, image), size));
+  const Buffer buffer(std::min(size, 20 * kKiB));
+  zero_bytes(buffer.bytes());
+  for (uint64_t step = 0; step < 3 && size != 0; ++step) {
+    const GuestOffset offset((size - buffer.size()) / 2 * step);
+    co_await try_to(disk.status(offset, std::min(size - offset.value(), kMiB), 16));
+    co_await try_to(disk.read(offset, buffer.bytes()));
+    if (!disk.is_writable()) continue;
+    co_await try_to(disk.write(offset, buffer.bytes().first(divide_up(buffer.size(), 3))));
+    co_await try_to(step == 1 ? disk.zero(offset, buffer.size(), Provision::kAllocated)
+                              : disk.trim(offset, buffer.size()));
+    co_await try_to(disk.flush());
+  }
+  co_await disk.close();
+}
+
+Task<> use_source(const Format& format, Source source) {
+  Keyring keyring({.files = {}, .may_prompt = false});
+  source.keyring = &keyring;
+  source.cache = &Loop::current().runtime().cache;
+  Json info;
+  co_await try_to(format.describe(source, info));
+  co_await try_to(format.outline(source));
+  const Contents contents = co_await format.open(source);
+  for (size_t part = 0; part < std::min<size_t>(contents.parts.size(), 4); ++part)
+    co_await use_disk(contents.parts[part].image);
+}
+
+Task<> use_image(std::string_view format_name, ConstBytes input) {
+  const Format& format = *find_format(format_name);
+  Source source{.file = file_of(input)};
+  co_await format.outline(source);
+  source.data_file = file_of(ByteVector(64 * kKiB));
+  source.view.all_snapshots = true;
+  source.view.bitmaps.emplace_back("b");
+  co_await try_to(use_source(format, source));
+  source.writable = true;
+  co_await try_to(use_source(format, source));
+  const auto copy = file_of(input);
+  co_await try_to(format.check(*copy, true));
+}
+
+Task<> use_archive(std::string_view format_name, ConstBytes input) {
+  const Format& format = *find_format(format_name);
+  Source source{.file = file_of(input), .salvage = true};
+  source.index = std::make_shared<IndexFile>(std::make_shared<MemoryFile>(), HostOffset(0));
+  source.scan = co_await format.scan(*source.file, *source.index, true);
+  co_await use_source(format, source);
+}
+
+void seal_with_md5(Bytes header, size_t field) {
+  zero_bytes(header.subspan(field, sizeof(vma::Md5)));
+  copy_bytes(vma::md5_of(header), header.subspan(field));
+}
+
+Task<> read_through(File& file, uint64_t limit) {
+  const Buffer buffer(64 * kKiB);
+  for (uint64_t done = 0; done < std::min(file.size(), limit);) {
+    const Survival survival = file.survival(HostOffset(done), buffer.size());
+    if (survival.length == 0 || survival.length > buffer.size()) std::abort();
+    if (!survival.is_lost)
+      co_await file.read(HostOffset(done), buffer.bytes().first(survival.length));
+    done += survival.length;
+  }
+}
+
+// Whatever was decoded in the one pass must come back through the index.
+Task<> index_and_compare(std::shared_ptr<File> compressed, const StreamCodec& codec,
+                         std::shared_ptr<IndexFile> index, StreamIndexer& stream) {
+  const Buffer first_pass(kMiB);
+  const size_t decoded = co_await stream.read_some(HostOffset(0), first_pass.bytes());
+  uint8_t more = 0;
+  const size_t is_huge = co_await stream.read_some(HostOffset(20 * kMiB), Bytes(&more, 1));
+  if (is_huge != 0) co_return;
+  const SeekTable table = co_await stream.finish();
+  const std::shared_ptr<File> seekable = co_await SeekableStream::open(
+      compressed, codec, index, table, Loop::current().runtime().cache);
+  const Survival start = seekable->survival(HostOffset(0), std::max<size_t>(decoded, 1));
+  if (start.is_lost) co_return;
+  const Buffer again(start.length);
+  const auto failure = co_await failure_of(seekable->read(HostOffset(0), again.bytes()));
+  if (failure || std::memcmp(again.data(), first_pass.data(), again.size()) != 0) std::abort();
+}
+
+}  // namespace
+
+Task<> fuzz_qcow2(ConstBytes input) { return use_image("qcow2", input); }
+
+Task<> fuzz_qed(ConstBytes input) { return use_image("qed", input); }
+
+Task<> fuzz_xen(ConstBytes input) { return use_archive("xen", input); }
+
+// No fuzzer gets past an MD5, so those are put right.
+Task<> fuzz_vma(ConstBytes input) {
+  ByteVector archive(input.begin(), input.end());
+  for (size_t at = 12 * kKiB; at + kSectorSize <= archive.size(); at += kSectorSize) {
+    if (as_text(archive).substr(at).starts_with("VMAE"))
+      seal_with_md5(Bytes(archive).subspan(at, kSectorSize), 24);
+  }
+  ByteReader reader(input);
+  reader.take(56);
+  if (const uint32_t size = reader.take<Be32>(); size >= 64 && size <= archive.size())
+    seal_with_md5(Bytes(archive).first(size), 32);
+  co_await use_archive("vma", archive);
+}
+
+Task<> fuzz_stream(ConstBytes input) {
+  const auto compressed = file_of(input);
+  const ByteVector head = co_await read_head(*compressed);
+  const StreamCodec* codec = recognise_stream(head);
+  if (codec == nullptr) co_return;
+  const auto index = std::make_shared<IndexFile>(std::make_shared<MemoryFile>(), HostOffset(0));
+  StreamIndexer stream(compressed, *codec, *index);
+  co_await try_to(index_and_compare(compressed, *codec, index, stream));
+  co_await stream.abandon();
+}
+
+// The input is tried as a sealed index, and then as counted blobs with their checksums put right.
+// In those, "REF" and a number stand for a reference to an earlier one.
+Task<> fuzz_index(ConstBytes input) {
+  const auto sealed = file_of(input);
+  const std::optional<IndexHeader> header = co_await read_index_header(*sealed);
+  if (header) co_await is_index_intact(*sealed, *header);
+
+  const auto index = std::make_shared<IndexFile>(std::make_shared<MemoryFile>(), HostOffset(0));
+  std::vector<BlobRef> refs;
+  for (ByteReader reader(input); reader.remaining() != 0 && refs.size() < 16;) {
+    ByteVector blob;
+    append(blob, as_bytes(reader.take_counted_text()));
+    for (size_t at = 0; !refs.empty() && (at = as_text(blob).find("REF", at)) < blob.size() &&
+                        at + sizeof(BlobRef) <= blob.size();
+         at += sizeof(BlobRef)) {
+      copy_bytes(bytes_of(refs[blob[at + 3] % refs.size()]), Bytes(blob).subspan(at));
+    }
+    if (const auto guest = xen::Guest::decode(blob); guest && guest->memory_size() > INT64_MAX)
+      std::abort();
+    const BlobRef ref = co_await index->append(blob);
+    refs.push_back(ref);
+  }
+  if (refs.size() < 3) co_return;
+  Cache& cache = Loop::current().runtime().cache;
+  const auto map = co_await BlockMap::load(index, refs[refs.size() - 1], cache);
+  for (uint64_t block = 0; block < 2000; block += 333) co_await try_to(map->find(block, 1000));
+  const SeekTable table{
+      .size = kMiB, .pages = refs[refs.size() - 2], .lost = refs[refs.size() - 3]};
+  const std::array codecs{&zstd_codec(), &gzip_codec(), &lzop_codec()};
+  const auto stream = co_await SeekableStream::open(sealed, *codecs[input.size() % codecs.size()],
+                                                    index, table, cache);
+  co_await read_through(*stream, kMiB);
+}
+
+}  // namespace diskport::test

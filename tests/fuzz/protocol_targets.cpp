@@ -1,0 +1,105 @@
+#include "formats/registry.h"
+#include "io/runtime.h"
+#include "server/nbd/handshake.h"
+#include "server/nbd/transmission.h"
+#include "tests/fuzz/targets.h"
+#include "tests/support/memory_file.h"
+
+namespace diskport::test {
+namespace {
+
+// A client that has said all that it will, in pieces of any size, and that takes every reply.
+class ScriptedClient final : public Transport, public nbd::Newcomer {
+ public:
+  explicit ScriptedClient(ConstBytes script) : script_(script) {}
+
+  Task<size_t> receive_some(Bytes into) override {
+    const size_t size = std::min({into.size(), script_.size(), 1 + (script_.size() % 97)});
+    copy_bytes(script_.first(size), into);
+    script_ = script_.subspan(size);
+    co_return size;
+  }
+
+  // Reads every byte, so that the sanitizers see where it lies.
+  Task<> send(std::span<iovec> parts, More /*more*/) override {
+    for (const iovec& part : parts)
+      last_part_.assign(static_cast<const char*>(part.iov_base), part.iov_len);
+    co_return;
+  }
+
+  void abort() override { script_ = {}; }
+  bool is_aborted() const override { return false; }
+  Transport& transport() override { return *this; }
+  Task<> start_tls() override { co_return; }
+
+  Task<std::vector<ExportInfo>> list() override { co_return std::vector<ExportInfo>(2); }
+
+  Task<std::optional<ExportInfo>> describe(std::string name) override {
+    const std::optional<Export> found = co_await enter(std::move(name));
+    co_return std::optional<ExportInfo>(found);
+  }
+
+  Task<std::optional<Export>> enter(std::string name) override {
+    if (name.size() == 1) fail(name[0], "cannot open it");
+    if (name.size() > 4) co_return std::nullopt;
+    Export found;
+    found.name = name;
+    found.options.allocation_depth = true;
+    found.bitmaps["b"] = std::make_shared<DirtyBitmap>(kMiB, kSectorSize);
+    co_return found;
+  }
+
+ private:
+  ConstBytes script_;
+  std::string last_part_;
+};
+
+}  // namespace
+
+Task<> fuzz_negotiation(ConstBytes input) {
+  ScriptedClient client(input);
+  const nbd::Negotiator::Policy policy{.tls = static_cast<TlsMode>(input.size() % 3)};
+  co_await nbd::handshake(client, policy);
+}
+
+// The first byte chooses what was negotiated, and whether memory is short.
+Task<> fuzz_transmission(ConstBytes input) {
+  if (input.empty()) co_return;
+  const auto is_chosen = [choices = input[0]](int bit) { return ((choices >> bit) & 1) != 0; };
+  Cache& cache = Loop::current().runtime().cache;
+  const Format& format = *find_format("qcow2");
+  const Source source{.file = std::make_shared<MemoryFile>(ByteVector(), 400 * kKiB),
+                      .cache = &cache,
+                      .writable = true};
+  Blueprint blueprint;
+  blueprint.size = 300 * kKiB;
+  blueprint.options["cluster_size"] = "2k";
+  co_await format.create(*source.file, blueprint);
+  const Contents contents = co_await format.open(source);
+
+  nbd::Agreement agreement;
+  Export& target = agreement.target;
+  target.disk = std::make_shared<Disk>(
+      Chain(std::vector<std::shared_ptr<Image>>(1, contents.parts[0].image), blueprint.size));
+  target.options.offset = is_chosen(0) ? 1000 : 0;
+  target.options.discard = is_chosen(1);
+  target.options.detect_zeroes = is_chosen(2) ? DetectZeroes::kOn : DetectZeroes::kOff;
+  target.options.allocation_depth = true;
+  target.size = blueprint.size - target.options.offset;
+  target.is_writable = !is_chosen(3);
+  target.bitmaps["b"] = std::make_shared<DirtyBitmap>(blueprint.size, kSectorSize);
+  agreement.structured_replies = is_chosen(4);
+  if (agreement.structured_replies) agreement.contexts = nbd::match_contexts(target, {}, true);
+
+  ScriptedClient client(input.subspan(1));
+  nbd::SharedBudget budget(cache, is_chosen(5) ? 0 : kMiB);
+  PipePool pipes;
+  ExportStatistics statistics;
+  nbd::Transmission transmission(client, agreement, "client", budget, pipes, &statistics);
+  co_await failure_of(transmission.run());
+  co_await target.disk->close();
+  const Findings findings = co_await format.check(*source.file, false);
+  if (findings.corruptions + findings.leaks != 0) std::abort();
+}
+
+}  // namespace diskport::test

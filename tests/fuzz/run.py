@@ -1,0 +1,129 @@
+"""Seeds the libFuzzer targets and runs them, a core each. What they find is left in BUILD/findings."""
+import argparse
+import os
+import struct
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import vma
+import wire
+import xen
+from harness import run
+from images import compressible, create, qemu_io, write
+
+
+def negotiation() -> Iterator[bytes]:
+    queries = wire.counted(b"") + struct.pack(">I", 2) + wire.counted(b"base:") + wire.counted(b"qemu:dirty-bitmap:b")
+    options = [wire.option(wire.STARTTLS), wire.option(wire.LIST), wire.option(wire.STRUCTURED_REPLY), wire.option(wire.LIST_META, queries),
+               wire.option(wire.SET_META, queries), wire.option(wire.INFO, wire.counted(b"ab") + b"\0\1\0\1")]
+    for last in (wire.option(wire.GO, bytes(6)), wire.option(wire.EXPORT_NAME), wire.option(wire.ABORT)):
+        yield struct.pack(">I", 3) + b"".join(options) + last
+
+
+def transmission() -> Iterator[bytes]:
+    requests = wire.request(wire.WRITE, 100, 9) + b"some data" + b"".join(
+        wire.request(command, 7 * command, 200_000) for command in (wire.READ, wire.ZERO, wire.STATUS, wire.TRIM, wire.CACHE))
+    return (bytes([choices]) + requests + wire.request(wire.FLUSH) for choices in (0, 0x13, 0x36))
+
+
+def qcow2() -> Iterator[bytes]:
+    for options in ("cluster_size=512", "cluster_size=512,compat=0.10", "cluster_size=16k,extended_l2=on", "cluster_size=512,data_file=data",
+                    "cluster_size=1k,compression_type=zstd,refcount_bits=4,lazy_refcounts=on"):
+        image = create("seed.qcow2", "64k", options)
+        qemu_io(image, "write 0 1k", "write -z 48k 16k")
+        if "data_file" not in options:
+            qemu_io(image, "write -c 32k 16k" if "16k" in options else "write -c 22k 2k")
+            run("qemu-img", "snapshot", "-c", "s", image)
+        if "compat" not in options:
+            run("qemu-img", "bitmap", "--add", image, "b")
+        qemu_io(image, "write 512 1k")
+        yield image.read_bytes()
+    # The start of a LUKS header, as far as it is parsed before a passphrase is needed.
+    luks = bytearray(create("seed.qcow2", "64k", "cluster_size=512").read_bytes().ljust(4096, b"\0"))
+    struct.pack_into(">I", luks, 32, 2)
+    struct.pack_into(">IIQQ8x", luks, 112, 0x0537BE77, 16, 2048, 2048)
+    struct.pack_into(">6sH32s32s32sII52xI40xII32xII", luks, 2048, b"LUKS\xba\xbe", 1, b"aes", b"cbc-essiv:sha256", b"sha1", 0, 32, 1, 0xAC71F3, 1, 2, 4)
+    yield bytes(luks)
+
+
+def qed() -> Iterator[bytes]:
+    for backing in ("", "base.raw"):
+        write("base.raw", bytes(512))
+        image = create("seed.qed", "64k", "cluster_size=4k,table_size=2", backing)
+        qemu_io(image, "write 0 5k", "write -z 24k 4k")
+        yield image.read_bytes()
+
+
+def vma_archives() -> Iterator[bytes]:
+    disks = {"drive-scsi0": b"a" + bytes(70_000) + b"b", "vmstate": bytes(100)}
+    yield b"".join(vma.pieces(disks, {"qemu-server.conf": b"boot: order=scsi0\n"}, per_extent=1))
+
+
+def xen_saves() -> Iterator[bytes]:
+    pages = [*xen.pages((3, 1)), (xen.ABSENT, 1, None)]
+    for stream in (xen.Stream(), xen.Stream(">", 2, True)):
+        body = stream.pages(pages) + stream.cpus(1)
+        xenstore = stream.record(2, stream.numbers(2, 0) + b"key\0value\0")
+        yield xen.xl(b"{}", stream.libxl(stream.libxc(body), xenstore + stream.emulator(b"QEVM")))
+        yield xen.libvirt(b"<a/>", stream.libxl_head() + stream.libxc_head() + 2 * (body + stream.record(0xE) + stream.record(4)))
+        yield xen.xenopsd(b"()", stream.libxc(body))
+    yield xen.draft_b(pages, checksums=False)
+    for legacy in (xen.Legacy(4), xen.Legacy(8, 4)):
+        yield legacy.head() + legacy.batch(pages) + legacy.tail(1)
+
+
+def streams() -> Iterator[bytes]:
+    for command in ("zstd --no-check --zstd=windowLog=10", "zstd -c plain", "pzstd -q", "gzip", "pigz -0", "lzop -F", "lzop --crc32 --filter=2"):
+        for data in (compressible(3000), b"repeated" * 50_000):
+            run("sh", "-c", f"{command} <{write('plain', data)} >seed")
+            yield Path("seed").read_bytes() * 2
+
+
+def indexes() -> Iterator[bytes]:
+    def ref(number: int) -> bytes:
+        return b"REF" + bytes([number]) + bytes(16)
+
+    points = b"".join(struct.pack("<QIQIII", start, 4096, 0, 0, 0, 0) + ref(0) for start in (0, 4096))
+    blobs = [bytes(4096), points, struct.pack("<QQ", 8192, 1 << 20), bytes(8) + ref(1), bytes(16) + ref(0)]
+    yield b"".join(struct.pack("<I", len(blob)) + blob for blob in blobs)
+    yield b"diskport index\r\n\1\0\0\0" + bytes(84)
+
+
+SEEDS = {"negotiation": negotiation, "transmission": transmission, "qcow2": qcow2, "qed": qed, "vma": vma_archives,
+         "xen": xen_saves, "stream": streams, "index": indexes}
+
+
+def fuzz(build: Path, target: str, seconds: int) -> bool:
+    log = build / f"{target}.log"
+    with log.open("w") as output:
+        done = subprocess.run([build / "diskport_fuzz", f"-max_total_time={seconds}", "-timeout=5", "-rss_limit_mb=1024", "-print_final_stats=1",
+                               f"-artifact_prefix={build}/findings/{target}-", build / "corpus" / target],
+                              env=os.environ | {"DISKPORT_FUZZ": target, "ASAN_OPTIONS": "quarantine_size_mb=64"}, stderr=output)
+    runs = [line.split()[-1] for line in log.read_text(errors="replace").splitlines() if "executed_units" in line]
+    print(f"{target}: {''.join(runs)} inputs, {'nothing found' if done.returncode == 0 else f'see {log}'}", flush=True)
+    return done.returncode == 0
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("build", type=Path)
+    parser.add_argument("--only", default=",".join(SEEDS))
+    parser.add_argument("--seconds", type=int, default=600)
+    args = parser.parse_args()
+    build, targets = args.build.resolve(), args.only.split(",")
+    (build / "findings").mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        for target in targets:
+            for number, seed in enumerate(SEEDS[target]()):
+                write(build / "corpus" / target / f"seed-{number}", seed)
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            return 0 if all(list(pool.map(lambda target: fuzz(build, target, args.seconds), targets))) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

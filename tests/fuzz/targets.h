@@ -1,0 +1,34 @@
+// Each target takes any bytes. Error is the one way in which it may fail.
+#pragma once
+
+#include <map>
+#include <string_view>
+
+#include "io/bytes.h"
+#include "io/task.h"
+
+namespace diskport::test {
+
+Task<> fuzz_negotiation(ConstBytes input);
+Task<> fuzz_transmission(ConstBytes input);
+Task<> fuzz_qcow2(ConstBytes input);
+Task<> fuzz_qed(ConstBytes input);
+Task<> fuzz_vma(ConstBytes input);
+Task<> fuzz_xen(ConstBytes input);
+Task<> fuzz_stream(ConstBytes input);
+Task<> fuzz_index(ConstBytes input);
+
+using FuzzTarget = Task<> (*)(ConstBytes);
+
+inline std::map<std::string_view, FuzzTarget> fuzz_targets() {
+  return {{"negotiation", fuzz_negotiation},
+          {"transmission", fuzz_transmission},
+          {"qcow2", fuzz_qcow2},
+          {"qed", fuzz_qed},
+          {"vma", fuzz_vma},
+          {"xen", fuzz_xen},
+          {"stream", fuzz_stream},
+          {"index", fuzz_index}};
+}
+
+}  // namespace diskport::test

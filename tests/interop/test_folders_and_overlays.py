@@ -1,0 +1,131 @@
+import os
+from pathlib import Path
+
+import nbd
+import pytest
+
+import vma
+import wire
+from harness import DISKPORT, MIB, Server, attempt, background, run, wait_until
+from images import assert_clean, assert_same, compressible, convert, create, noise, write
+from model import exercise
+
+
+def fill_folder() -> None:
+    write("dump/backup.vma", vma.archive({"drive-scsi0": noise(MIB)}, {"qemu-server.conf": b"conf"}))
+    run("zstd", "-q", "--rm", "dump/backup.vma")
+    write("dump/backup.log", b"a log")
+    run("gzip", write("dump/container.tar", noise(9999)))
+    write("dump/base.img", noise(MIB, 1))
+    create("dump/vm/disk.qcow2", MIB, backing="../base.raw")
+    os.symlink("base.img", "dump/base.raw")
+    os.mkfifo("dump/pipe.raw")
+
+
+def is_open(server: Server, path: str) -> bool:
+    links = Path(f"/proc/{server.process.pid}/fd").iterdir()
+    return str(Path(path).resolve()) in (os.path.realpath(link) for link in links)
+
+
+def test_listing_reads_headers_only_and_files_open_on_first_use() -> None:
+    fill_folder()
+    with Server("dump") as server:
+        assert server.exports() == ["backup.vma.zst", "backup.vma.zst/drive-scsi0", "backup.vma.zst/qemu-server.conf",
+                                    "base.img", "base.raw", "vm/disk.qcow2"]
+        assert "indexing" not in server.log and not is_open(server, "dump/vm/disk.qcow2")
+        assert_same(server.read("backup.vma.zst"), noise(MIB))
+        assert_same(server.read("vm/disk.qcow2"), noise(MIB, 1))
+        assert server.connect("base.img").is_read_only()
+        assert is_open(server, "dump/vm/disk.qcow2")
+        wait_until(lambda: not is_open(server, "dump/vm/disk.qcow2"))
+        assert is_open(server, "dump/base.img")
+
+
+def test_new_and_changed_files_appear() -> None:
+    os.mkdir("dump")
+    with Server("name=dump") as server:
+        for content in (b"first", b"the second"):
+            write("dump/new.vma", vma.archive({"drive-sata0": content}))
+            assert "name/new.vma" in server.exports()
+            wait_until(lambda: server.read("name/new.vma/drive-sata0") == content)
+
+
+def test_no_name_leads_out() -> None:
+    fill_folder()
+    outside = convert(noise(MIB), "outside/disk.qcow2").resolve()
+    os.symlink(outside, "dump/link.qcow2")
+    os.symlink(outside.parent, "dump/folder")
+    create("dump/overlay.qcow2", MIB, backing=outside)
+    with Server("dump") as server:
+        assert not [name for name in server.exports() if name.startswith(("link", "folder"))]
+        client = wire.Client(server.socket)
+        for name in ("", "vm", "../outside/disk.qcow2", "vm/../../outside/disk.qcow2", str(outside), "link.qcow2",
+                     "folder/disk.qcow2", "overlay.qcow2", "backup.log", "pipe.raw", "base.img\0", "./base.img"):
+            assert client.ask(wire.GO, wire.counted(name.encode()) + b"\0\0") == wire.UNKNOWN, name
+
+
+@pytest.mark.concurrent
+def test_writable_folder() -> None:
+    fill_folder()
+    with Server("--writable", "dump") as server:
+        exercise(server, noise(MIB, 1), steps=30, export="vm/disk.qcow2")
+        assert server.connect("backup.vma.zst").is_read_only()
+        holder = server.connect("vm/disk.qcow2")
+        pytest.raises(nbd.Error, server.connect, "base.img")  # it is that overlay's backing file
+        holder.shutdown()
+    assert_clean("dump/vm/disk.qcow2")
+
+
+@pytest.mark.uninstrumented
+def test_a_slow_open_stalls_nobody_and_is_off_the_negotiation_clock() -> None:
+    write("dump/quick.raw", b"quick")
+    run("sh", "-c", "head -c 64M /dev/zero | gzip -1 >member; for n in $(seq 24); do cat member; done >dump/slow.raw.gz")
+    write("settings.toml", b'[limits]\nnegotiation-seconds = 1\n[[export]]\npath = "dump"\n')
+    with Server("--config", "settings.toml") as server:
+        waiting = wire.Client(server.socket)
+        waiting.send(wire.option(wire.GO, wire.counted(b"slow.raw.gz") + b"\0\0"))
+        wait_until(lambda: "indexing" in server.log)
+        assert server.read("quick.raw") == b"quick" and "100%" not in server.log
+        assert waiting.replies()[-1][0] == wire.ACK
+        assert waiting.read(1500 * MIB, 2) == b"\0\0"
+
+
+@pytest.mark.parametrize("source", ["disk.raw", "disk.qcow2", "backup.vma.gz"])
+def test_snapshot_takes_writes_and_leaves_no_trace(source: str) -> None:
+    data = compressible(2 * MIB + (512 if source == "disk.qcow2" else 77))
+    write("disk.raw", data)
+    convert(data, "disk.qcow2")
+    run("gzip", write("backup.vma", vma.archive({"drive-scsi0": data})))
+    before = Path(source).read_bytes()
+    os.mkdir("scratch")
+    with Server("--snapshot", source, prefix=["env", "TMPDIR=scratch"]) as server:
+        assert exercise(server, data, steps=40) != data
+        assert any("/scratch/" in os.readlink(link) for link in Path(f"/proc/{server.process.pid}/fd").iterdir())
+        server.kill()
+    assert Path(source).read_bytes() == before and not os.listdir("scratch")
+
+
+def test_snapshot_in_a_folder_outlasts_the_idle_close() -> None:
+    write("dump/changed.raw", b"old")
+    write("dump/read.raw", b"old")
+    with Server("--snapshot", "dump") as server:
+        handle = server.connect("changed.raw")
+        handle.pwrite(b"new", 0)
+        handle.shutdown()
+        server.read("read.raw")
+        wait_until(lambda: not is_open(server, "dump/read.raw"))
+        assert server.read("changed.raw") == b"new"
+
+
+def test_attach_without_root_shows_the_nbdfuse_way() -> None:
+    write("a b.vma", vma.archive({"drive-scsi0": b"main", "drive-scsi1": noise(MIB)}))
+    done = attempt("unshare", "--user", DISKPORT, "attach", "-x", "drive-scsi1", "a b.vma")
+    assert done.returncode == 1 and done.stdout == "" and "root" in done.stderr
+    command = next(line for line in done.stderr.splitlines() if "--run" in line).rstrip("&")
+    with background("sh", "-c", f"PATH={DISKPORT.parent}:$PATH; {command}") as shell:
+        wait_until(Path("disk/nbd").exists)
+        try:
+            assert_same(Path("disk/nbd").read_bytes(), noise(MIB))
+        finally:
+            run("fusermount3", "-u", "disk")
+        assert shell.wait() == 0

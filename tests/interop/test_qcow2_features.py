@@ -1,0 +1,303 @@
+"""Snapshots, bitmaps, encryption and data files, alone and together, in both directions with QEMU."""
+import errno
+import json
+import os
+import pty
+import subprocess
+from pathlib import Path
+from typing import Any
+
+import nbd
+import pytest
+
+from harness import (DISKPORT, KIB, MIB, Server, attempt, errno_of, extents, info, recipe, refusal, refusal_to_serve, run)
+from images import (assert_clean, assert_same, compressible, convert, create, noise, peek, poke, qemu_io,
+                    qemu_read, write)
+from model import exercise
+
+SIZE = 3 * MIB + 512
+SECRET = ("--object", "secret,id=key,data=open sesame")
+PASSPHRASE = ("--passphrase-file", "passphrase")
+LUKS = "encrypt.format=luks,encrypt.iter-time=10"
+
+
+def for_qemu(path: str = "disk.qcow2") -> tuple[str, ...]:
+    key = ",encrypt.key-secret=key" if info(path).get("encrypted") else ""
+    return (*SECRET, "--image-opts", f"driver=qcow2,file.filename={path}{key}")
+
+
+def qemu_changes(*commands: str, path: str = "disk.qcow2") -> None:
+    qemu_io(for_qemu(path)[-1], *commands, flags=for_qemu(path)[:-1])
+
+
+def make(maker: str, options: str, path: str = "disk.qcow2") -> None:
+    write("passphrase", b"open sesame\n")
+    write("base.raw", noise(2 * MIB))
+    if maker == "diskport":
+        run(DISKPORT, "create", "-f", "qcow2", "-o", options, *PASSPHRASE, path, SIZE)
+        return
+    key = ",encrypt.key-secret=key" if "encrypt" in options else ""
+    # QEMU times PBKDF2 by the thread's CPU clock, and gives up when that is too coarse.
+    command = ("qemu-img", "create", "-q", *SECRET, "-f", "qcow2", "-o", options + key, path, SIZE)
+    assert any(attempt(*command).returncode == 0 for _ in range(20))
+
+
+def dirty_ranges(server: Server, name: str) -> list[tuple[int, int]]:
+    context = f"qemu:dirty-bitmap:{name}"
+    handle = server.connect(contexts=[context])
+    return [(offset, length) for offset, length, dirty in extents(handle, context) if dirty]
+
+
+def qemus_dirty_ranges(name: str) -> list[tuple[int, int]]:
+    listing = run("nbdinfo", "--json", f"--map=qemu:dirty-bitmap:{name}", "--", "[", "qemu-nbd", "-r", "-B", name, *for_qemu(), "]")
+    return [(entry["offset"], entry["length"]) for entry in json.loads(listing) if entry["type"]]
+
+
+BACKING = "backing_file=base.raw,backing_fmt=raw"
+COMBINATIONS = [
+    "compat=1.1", "compat=0.10", f"compat=0.10,{BACKING}", f"extended_l2=on,{BACKING}", "cluster_size=512,refcount_bits=4",
+    "lazy_refcounts=on,preallocation=metadata", "compression_type=zstd,extended_l2=on", LUKS, f"{LUKS},extended_l2=on,{BACKING}",
+    f"{LUKS},cluster_size=2M", f"encrypt.format=aes,compat=0.10,{BACKING}", "data_file=data", "data_file=data,data_file_raw=on",
+    f"data_file=data,extended_l2=on,{BACKING}", f"data_file=data,{LUKS}", "data_file=data,data_file_raw=on,extended_l2=on"]
+
+
+@pytest.mark.parametrize("maker", ["qemu", "diskport"])
+@pytest.mark.parametrize("options", COMBINATIONS)
+def test_features_together(maker: str, options: str) -> None:
+    """The maker creates the image, its bitmap and its snapshots. Both programs write between those."""
+    make(maker, options)
+    has_snapshots, has_bitmap = "data_file" not in options, "0.10" not in options
+    qemu_changes("write -P 1 100k 1M", *(["write -c -P 2 2M 64k"] if "compat" in options or "zstd" in options else []))
+    snapshots = {}
+    for round_, name in enumerate(["first", "second"]):
+        expected = qemu_read(*for_qemu())
+        if has_snapshots:
+            snapshots[name] = expected
+            run(*(["qemu-img", "snapshot", "-c", name, *for_qemu()] if maker == "qemu" else
+                  [DISKPORT, "snapshot", "create", "disk.qcow2", name]))
+        if has_bitmap and round_ == 1:
+            run(*(["qemu-img", "bitmap", "--add", *for_qemu()] if maker == "qemu" else [DISKPORT, "bitmap", "add", "disk.qcow2"]), "b")
+        before = expected
+        with Server("--snapshots", *PASSPHRASE, "disk.qcow2") as server:
+            expected = exercise(server, before, seed=round_, steps=25)
+            for snapshot, content in snapshots.items():
+                assert_same(server.read("@" + snapshot), content)
+        assert_clean(*for_qemu())
+        assert "no damage" in run(DISKPORT, "check", "disk.qcow2")
+        assert_same(qemu_read(*for_qemu()), expected)
+        if "data_file_raw" in options:
+            assert_same(Path("data").read_bytes()[:SIZE], expected)
+    for snapshot, content in snapshots.items():
+        assert_same(qemu_read("-l", snapshot, *for_qemu()), content)
+    if has_bitmap:
+        patched = bytearray(before)
+        for offset, length in qemus_dirty_ranges("b"):
+            patched[offset:offset + length] = expected[offset:offset + length]
+        assert_same(bytes(patched), expected)
+
+
+def test_snapshots_of_compressed_clusters_are_reverted_and_deleted() -> None:
+    data = compressible(SIZE)
+    image = convert(data, "disk.qcow2", "-c")
+    run(DISKPORT, "snapshot", "create", image, "old")
+    run(DISKPORT, "resize", image, "1G")
+    with Server(image) as server:
+        server.connect().pwrite(noise(2 * MIB), 1000)
+    run("qemu-img", "snapshot", "-c", "new", image)
+    assert [(entry["id"], entry["name"]) for entry in json.loads(run(DISKPORT, "snapshot", "list", "--json", image))] == [("1", "old"), ("2", "new")]
+    for wanted in ("old", "1", "snapshot.name=old"):
+        with Server("-l", wanted, image) as server:
+            assert server.connect().is_read_only()
+            assert_same(server.read(), data)
+    assert "no snapshot" in refusal_to_serve("-l", "other", image)
+    assert "taken" in refusal("snapshot", "create", image, "old")
+    for action, name in (("revert", "old"), ("delete", "new"), ("delete", "old")):
+        run(DISKPORT, "snapshot", action, image, name)
+        assert_clean(image)
+        assert_same(qemu_read(image), data)
+    assert "snapshots" not in info(image) and image.stat().st_blocks * 512 < SIZE
+
+
+def test_vm_state_and_unknown_extra_data_are_kept() -> None:
+    image = create("disk.qcow2")
+    qemu_io(image, "write -b -P 9 0 100k")
+    run("qemu-img", "snapshot", "-c", "running", image)
+    table = peek(image, 64)
+    entry = bytearray(image.read_bytes()[table:table + 72].ljust(72, b"\0"))
+    entry[36:48] = (32).to_bytes(4, "big") + (100 * KIB).to_bytes(8, "big")
+    entry[64:64] = b"UNKNOWN!"
+    poke(image, table, bytes(entry))
+    for action, name in (("create", "other"), ("revert", "running"), ("delete", "other")):
+        run(DISKPORT, "snapshot", action, image, name)
+    assert image.read_bytes()[peek(image, 64):][:80] == entry
+    assert_clean(image)
+    run("qemu-img", "snapshot", "-a", "running", image)
+    qemu_io(image, "read -b -P 9 0 100k")
+
+
+def test_refcounts_too_narrow_for_a_snapshot_change_nothing() -> None:
+    image = convert(noise(MIB), "disk.qcow2", "-o", "refcount_bits=1")
+    assert "refcount" in refusal("snapshot", "create", image, "s")
+    assert_clean(image)
+
+
+def test_incremental_backup() -> None:
+    """The recipe of docs/images.md."""
+    image = convert(noise(8 * MIB), "disk.qcow2")
+    run(DISKPORT, "bitmap", "add", image, "since-full")
+    run(DISKPORT, "serve", "-r", image, "--run", 'nbdcopy "$uri" backup.raw')
+    with Server(image) as server:
+        handle = server.connect()
+        handle.pwrite(b"ab", MIB - 1)
+        handle.zero(64 * KIB, 3 * MIB)
+        handle.trim(128 * KIB, 5 * MIB)
+    changes = [(MIB - 64 * KIB, 128 * KIB), (3 * MIB, 64 * KIB), (5 * MIB, 128 * KIB)]
+    with Server("-r", "-B", "since-full", image) as server:
+        assert dirty_ranges(server, "since-full") == changes == qemus_dirty_ranges("since-full")
+    run(DISKPORT, "serve", "-r", "-B", "since-full", image, "--run", recipe("images.md", "copy-dirty"))
+    assert_same(Path("backup.raw").read_bytes(), qemu_read(image))
+    run(DISKPORT, "bitmap", "clear", image, "since-full")
+    assert qemus_dirty_ranges("since-full") == []
+
+
+def test_bitmap_commands_and_those_that_touch_bitmaps() -> None:
+    image = create("disk.qcow2", "16M", "cluster_size=512")
+    run(DISKPORT, "bitmap", "add", "-g", "512", image, "fine")
+    run("qemu-img", "bitmap", "--add", image, "paused")
+    run(DISKPORT, "bitmap", "disable", image, "paused")
+    run(DISKPORT, "snapshot", "create", image, "s")
+    qemu_io(image, "write 1k 512")
+    with Server("-B", "fine", "-B", "paused", image) as server:
+        server.connect().pwrite(b"x", 15 * MIB)
+        assert (dirty_ranges(server, "fine"), dirty_ranges(server, "paused")) == ([(KIB, 512), (15 * MIB, 512)], [])
+    run(DISKPORT, "resize", image, "+16M")
+    assert qemus_dirty_ranges("fine") == [(KIB, 512), (15 * MIB, 512)]
+    run(DISKPORT, "snapshot", "revert", image, "s")
+    assert (qemus_dirty_ranges("fine"), qemus_dirty_ranges("paused")) == ([(0, 16 * MIB)], [])
+    run(DISKPORT, "bitmap", "enable", image, "paused")
+    assert [entry["flags"] for entry in json.loads(run(DISKPORT, "bitmap", "list", "--json", image))] == [["auto"]] * 2
+    for name in ("fine", "paused"):
+        run(DISKPORT, "bitmap", "remove", image, name)
+        assert_clean(image)
+    assert "no bitmap" in refusal_to_serve("-B", "fine", image)
+
+
+def test_a_bitmap_left_in_use_is_never_served() -> None:
+    image = create("disk.qcow2")
+    run(DISKPORT, "bitmap", "add", image, "b")
+    with Server(image) as server:
+        server.connect().pwrite(b"x", 0, nbd.CMD_FLAG_FUA)
+        server.kill()
+    with Server(image) as server:
+        assert "inconsistent" in server.log
+    assert "inconsistent" in refusal_to_serve("-r", "-B", "b", image)
+    assert "inconsistent" in refusal("bitmap", "clear", image, "b")
+    assert "inconsistent" in run(DISKPORT, "bitmap", "list", image) and "inconsistent" in run(DISKPORT, "check", image)
+    assert "in-use" in run("qemu-img", "info", image)
+    run(DISKPORT, "bitmap", "remove", image, "b")
+    assert_clean(image)
+
+
+@pytest.mark.parametrize("maker", ["qemu", "diskport"])
+@pytest.mark.parametrize("cipher, mode, iv, digest", [
+    ("aes-128", "xts", "plain", "sha1"), ("aes-256", "xts", "essiv", "sha512"), ("aes-128", "cbc", "essiv", "sha224"),
+    ("aes-256", "cbc", "plain64", "sha384"), ("aes-256", "cbc", "plain", "ripemd160"), ("aes-128", "ctr", "plain64", "md5")])
+def test_luks_variants(maker: str, cipher: str, mode: str, iv: str, digest: str) -> None:
+    make(maker, f"{LUKS},encrypt.cipher-alg={cipher},encrypt.cipher-mode={mode},encrypt.ivgen-alg={iv},encrypt.hash-alg={digest}" + ",encrypt.ivgen-hash-alg=sha256")
+    qemu_changes("write -P 1 0 1M")
+    with Server(*PASSPHRASE, "disk.qcow2") as server:
+        handle = server.connect()
+        assert handle.pread(MIB, 0) == b"\1" * MIB
+        handle.pwrite(b"\2" * MIB, 1000)
+    qemu_changes("read -P 1 0 1000", "read -P 2 1000 1M")
+
+
+@pytest.mark.parametrize("cipher", ["twofish-256", "aes-192"])
+def test_a_cipher_that_openssl_lacks_is_refused_by_name(cipher: str) -> None:
+    make("diskport", LUKS)
+    luks = 2 * 64 * KIB
+    poke(image := "disk.qcow2", luks + 8, cipher[:-4].encode() + b"\0")
+    poke(image, luks + 108, int(cipher[-3:]) // 4, ">I")
+    assert f"{cipher[:-4]}-xts-plain64" in refusal_to_serve(image)
+
+
+def test_passphrase_files_and_key_slots() -> None:
+    make("qemu", LUKS)
+    amend = ("qemu-img", "amend", "--object", f"secret,id=new,file={write('exact', b'ends in a line feed' + bytes([10]))}",
+             "-o", "encrypt.state=active,encrypt.keyslot=5,encrypt.new-secret=new,encrypt.iter-time=10", *for_qemu())
+    assert any(attempt(*amend).returncode == 0 for _ in range(20))
+    for content in (b"open sesame", b"open sesame\r\n", b"\xef\xbb\xbfopen sesame\n", b"ends in a line feed\n"):
+        with Server("-v", "--passphrase-file", write("given", content), "disk.qcow2") as server:
+            assert server.connect().pread(1, 0) == b"\0" and "sesame" not in server.log
+    assert "wrong passphrase" in refusal_to_serve("--passphrase-file", write("given", b"open sesame\n\n"), "disk.qcow2")
+    assert "--passphrase-file" in refusal_to_serve("disk.qcow2")
+
+
+@pytest.mark.uninstrumented
+def test_the_passphrase_does_not_stay_in_memory() -> None:
+    make("diskport", LUKS)
+    with Server(*PASSPHRASE, "disk.qcow2") as server, open(f"/proc/{server.process.pid}/mem", "rb", 0) as memory:
+        found = b""
+        for region in Path(f"/proc/{server.process.pid}/maps").read_text().splitlines():
+            start, end = (int(address, 16) for address in region.split()[0].split("-"))
+            if region.split()[1] == "rw-p":
+                found += os.pread(memory.fileno(), end - start, start)
+        assert b"disk.qcow2" in found and b"open sesame" not in found
+
+
+def test_prompt_does_not_echo() -> None:
+    make("diskport", LUKS)
+    screen, terminal = pty.openpty()
+    process = subprocess.Popen([DISKPORT, "serve", "--run", "true", "disk.qcow2"], stdin=terminal, stderr=terminal)
+    assert b"Passphrase" in os.read(screen, 999)
+    os.write(screen, b"open sesame\n")
+    assert process.wait() == 0 and b"sesame" not in os.read(screen, 9999)
+
+
+def test_encrypted_backing_file_with_its_own_passphrase() -> None:
+    make("qemu", "encrypt.format=aes", "old.qcow2")
+    qemu_changes("write -P 4 0 1M", path="old.qcow2")
+    make("qemu", LUKS, "base.qcow2")
+    qemu_changes("write -P 3 0 1M", path="base.qcow2")
+    run(DISKPORT, "create", "-f", "qcow2", "-o", LUKS, "-b", "base.qcow2", "--passphrase-file", write("top", b"other"), "top.qcow2")
+    with Server(*PASSPHRASE, "--passphrase-file", "top", "top.qcow2") as server:
+        exercise(server, (b"\3" * MIB).ljust(SIZE, b"\0"), steps=20)
+    assert "one file" in refusal_to_serve("--passphrase-file", "top", *PASSPHRASE, "old.qcow2")
+    with Server(*PASSPHRASE, create("plain.qed", SIZE, backing="old.qcow2")) as server:
+        assert server.connect().pread(1, 0) == b"\4" and "legacy AES" in server.log
+
+
+def test_data_file_is_found_beside_the_image_and_obeys_the_path_rule() -> None:
+    os.mkdir("vm")
+    run("qemu-img", "create", "-q", "-f", "qcow2", "-o", "data_file=data,data_file_raw=on", "disk.qcow2", "1M", cwd="vm")
+    write("data", noise(MIB))
+    with Server("vm/disk.qcow2") as server:
+        assert server.read() == bytes(MIB)
+        assert "in use" in refusal_to_serve("vm/data")
+    os.remove("vm/data")
+    assert "--allow-path" in refusal_to_serve("vm/disk.qcow2")
+    with Server("--allow-path", ".", "vm/disk.qcow2") as server:
+        assert_same(server.read(), noise(MIB))
+    os.truncate("data", MIB - 999)
+    assert "shorter" in refusal_to_serve("--allow-path", ".", "vm/disk.qcow2")
+    with Server("-r", "--allow-path", ".", "vm/disk.qcow2") as server:
+        assert errno_of(server.connect().pread, 1, MIB - 1) == errno.EIO
+
+
+def assert_covers(ours: Any, theirs: Any) -> None:
+    if isinstance(theirs, dict):
+        for key, value in theirs.items():
+            assert_covers(ours[key], value)
+    elif isinstance(theirs, list):
+        for mine, other in zip(ours, theirs, strict=True):
+            assert_covers(mine, other)
+    else:
+        assert ours == theirs
+
+
+@pytest.mark.parametrize("options", [LUKS, "data_file=data"])
+def test_info_has_what_qemu_img_has(options: str) -> None:
+    make("qemu", options)
+    run("qemu-img", "bitmap", "--add", *for_qemu(), "b")
+    attempt("qemu-img", "snapshot", "-c", "s", *for_qemu())
+    assert_covers(info("disk.qcow2"), json.loads(run("qemu-img", "info", "--output=json", "disk.qcow2")))

@@ -1,0 +1,165 @@
+"""Streams from the real zstd, pzstd, gzip, pigz and lzop, and the index that makes them seekable."""
+import errno
+import functools
+import os
+import pty
+import shutil
+import stat
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import vma
+from harness import DISKPORT, KIB, MIB, Server, attempt, errno_of, info, read_in_random_order, refusal, refusal_to_serve, run
+from images import assert_same, compressible, convert, noise, peek, poke, write
+
+
+@functools.cache
+def disk() -> bytes:
+    """Over three zstd jobs, with parts that do not compress and parts that compress to nothing."""
+    text = compressible(3 * MIB)
+    varied = b"".join(text.translate(bytes((byte + turn) % 256 for byte in range(256))) for turn in range(5))
+    return varied + noise(MIB) + bytes(9 * MIB) + text[:MIB + 77]
+
+
+def compress(command: str, data: bytes, name: str = "disk.raw.z") -> Path:
+    write("plain", data)
+    run("sh", "-c", f"({command}) <plain >{name}")
+    return Path(name)
+
+
+def indexes() -> list[Path]:
+    return sorted(Path(os.environ["XDG_CACHE_HOME"], "diskport").glob("*"))
+
+
+@pytest.mark.parametrize("command", [
+    "zstd --threads=1", "zstd --threads=2 --rsyncable", "zstd --single-thread", "zstd -1 -T2 --no-check",
+    "zstd -9 -T2", "zstd -19 -T2 --zstd=strategy=7,searchLog=1,targetLength=16", "zstd --long=27", "zstd -c plain",
+    "zstd --fast=5 --zstd=windowLog=10", "pzstd -q -p 2", "split -b 300k --filter=zstd",
+    "gzip --rsyncable", "gzip -1", "pigz -p 2 --rsyncable", "pigz -0", "pigz -H", "split -b 3000k --filter='gzip -1'",
+    "gzip -1; head -c 999 /dev/zero",
+    "lzop", "lzop -1 --crc32", "lzop -7 -F", "lzop --filter=3", "split -b 7000k --filter=lzop"])
+def test_every_variant_reads_in_random_order(command: str) -> None:
+    with Server(compress(command, disk())) as server:
+        handle = server.connect()
+        assert handle.is_read_only()
+        assert_same(read_in_random_order(handle), disk())
+        assert "warning" not in server.log
+
+
+@pytest.mark.parametrize("command", ["zstd --threads=1", "zstd --threads=1 --rsyncable", "gzip -1", "lzop"])
+def test_vzdump_streams_need_no_copy_of_their_data_in_the_index(command: str) -> None:
+    archive = compress(command, disk())
+    run(DISKPORT, "index", archive)
+    assert indexes()[0].stat().st_size < 0.15 * archive.stat().st_size
+
+
+@pytest.mark.concurrent
+@pytest.mark.parametrize("flags", ["--cache-size=256M", "--cache-size=1M", "--cache=none"])
+def test_sequential_readers_side_by_side(flags: str) -> None:
+    with Server(flags, compress("zstd -T2", vma.archive({"drive-scsi0": disk()}))) as server:
+        run("nbdcopy", "--connections=4", "--threads=4", server.uri(), "out")
+    assert_same(Path("out").read_bytes(), disk())
+
+
+@pytest.mark.parametrize("name, command", [("disk.qcow2", "gzip"), ("disk.qed", "lzop"), ("disk.qcow2", "zstd")])
+def test_any_format_inside(name: str, command: str) -> None:
+    data = compressible(2 * MIB)
+    image = compress(command, convert(data, name).read_bytes(), "renamed")
+    with Server(image) as server:
+        assert_same(server.read(), data)
+    assert (info(image)["format"], info(image)["virtual-size"]) == (name[5:], 2 * MIB)
+    assert "no damage" in run(DISKPORT, "check", image)
+
+
+def test_with_f_raw_only_the_name_says_that_a_file_is_compressed() -> None:
+    image = compress("gzip", b"inner", "disk.raw.gz")
+    shutil.copy(image, "disk.raw")
+    with Server("-f", "raw", image, "disk.raw") as server:
+        assert (server.read("disk.raw.gz"), server.read("disk.raw")) == (b"inner", image.read_bytes())
+    assert info(image)["virtual-size"] == 5
+
+
+def test_a_window_over_128_mib_is_refused() -> None:
+    assert "window" in refusal_to_serve(compress("zstd --long=28", b"data"))
+
+
+def test_the_index_is_private_and_used_again() -> None:
+    archive = compress("zstd", compressible(MIB))
+    assert "indexing" in attempt(DISKPORT, "index", archive).stderr
+    (index,) = indexes()
+    assert stat.S_IMODE(index.stat().st_mode) == 0o600 and stat.S_IMODE(index.parent.stat().st_mode) == 0o700
+    assert sorted(os.listdir()) == [archive.name, "plain"]
+    with Server(archive) as server:
+        assert_same(server.read(), compressible(MIB))
+        assert "indexing" not in server.log
+
+
+@pytest.mark.parametrize("fault", ["archive", "version", "body", "cut", "empty", "writable by others"])
+def test_an_index_that_cannot_be_trusted_is_rebuilt(fault: str) -> None:
+    data = noise(3 * MIB)
+    archive = compress("pigz -0", data)
+    run(DISKPORT, "index", archive)
+    (index,), before = indexes(), archive.stat()
+    if fault == "archive":
+        data = data[:MIB] + b"x" + data[MIB + 1:]
+        assert compress("pigz -0", data).stat().st_size == before.st_size
+        os.utime(archive, ns=(before.st_atime_ns, before.st_mtime_ns))
+    elif fault in ("version", "body"):
+        offset = 16 if fault == "version" else 5000
+        poke(index, offset, peek(index, offset, "B") ^ 2, "B")
+    elif fault == "writable by others":
+        index.chmod(0o666)
+    else:
+        os.truncate(index, 1000 if fault == "cut" else 0)
+    with Server(archive) as server:
+        assert "indexing" in server.log
+        assert_same(server.read(), data)
+    assert "indexing" not in attempt(DISKPORT, "index", archive).stderr
+
+
+def test_an_archive_that_decays_while_served_gives_eio() -> None:
+    archive = compress("zstd", noise(MIB))
+    with Server(archive) as server:
+        handle = server.connect()
+        poke(archive, 5000, b"rot")
+        assert errno_of(handle.pread, 8 * KIB, 0) == errno.EIO
+
+
+def test_several_processes_build_one_index() -> None:
+    archive = compress("zstd", disk())
+    builders = [subprocess.Popen([DISKPORT, "index", archive], stderr=subprocess.DEVNULL) for _ in range(3)]
+    assert [builder.wait() for builder in builders] == [0, 0, 0]
+    assert len(indexes()) == 1
+    with Server(archive) as server:
+        assert "indexing" not in server.log
+        assert_same(server.read(), disk())
+
+
+def test_serving_works_without_a_writable_cache() -> None:
+    archive = compress("zstd --single-thread", disk())
+    with Server("--index-dir", "plain/below-a-file", archive) as server:
+        assert_same(server.read(), disk())
+        assert "will not be kept" in server.log
+    assert "--index-dir" in refusal("index", "--index-dir", "plain/below-a-file", archive)
+
+
+def test_prune_drops_only_indexes_whose_archive_is_gone() -> None:
+    kept, gone = compress("gzip", b"a", "kept.gz"), compress("gzip", b"b", "gone.gz")
+    run(DISKPORT, "index", "--index-dir", "here", kept, gone)
+    write("here/notes.index", b"not ours")
+    gone.unlink()
+    run(DISKPORT, "index", "--index-dir", "here", "--prune")
+    assert len(os.listdir("here")) == 2 and Path("here/notes.index").exists()
+    assert "indexing" not in attempt(DISKPORT, "index", "--index-dir", "here", kept).stderr
+
+
+def test_progress_is_a_bar_on_a_terminal_only() -> None:
+    archive = compress("zstd", compressible(MIB))
+    screen, terminal = pty.openpty()
+    subprocess.run([DISKPORT, "index", "--index-dir", "a", archive], stderr=terminal, check=True)
+    shown = os.read(screen, 65536).decode()
+    assert "\r[" in shown and "left" in shown
+    logged = attempt(DISKPORT, "index", archive).stderr
+    assert "100%" in logged and "\x1b" not in logged

@@ -1,0 +1,64 @@
+#pragma once
+
+#include "io/error.h"
+#include "io/file.h"
+
+namespace diskport::test {
+
+// For one thread. Past `capacity` the disk is full.
+class MemoryFile : public File {
+ public:
+  explicit MemoryFile(ByteVector content = {}, uint64_t capacity = 64 * kMiB)
+      : bytes_(std::move(content)), capacity_(capacity) {}
+
+  const ByteVector& bytes() const { return bytes_; }
+
+  const std::string& name() const override { return name_; }
+  uint64_t size() const override { return bytes_.size(); }
+  bool is_resizable() const override { return true; }
+
+  Task<size_t> read_some(HostOffset offset, Bytes into) override {
+    const ConstBytes rest = ConstBytes(bytes_).subspan(std::min(offset.value(), size()));
+    copy_bytes(rest.first(std::min(rest.size(), into.size())), into);
+    co_return std::min(rest.size(), into.size());
+  }
+
+  Task<> write(HostOffset offset, ConstBytes data) override {
+    put(offset.value(), data);
+    co_return;
+  }
+
+  Task<bool> try_zero(HostOffset offset, uint64_t length, Provision /*provision*/) override {
+    clear(offset.value(), length);
+    co_return true;
+  }
+
+  Task<> resize(uint64_t size, Provision /*provision*/) override {
+    set_size(size);
+    co_return;
+  }
+
+ protected:
+  void set_size(uint64_t size) {
+    if (size > capacity_) fail(ENOSPC, "the memory file is full");
+    bytes_.resize(size);
+  }
+
+  void put(uint64_t offset, ConstBytes data) {
+    if (data.empty()) return;
+    set_size(std::max(size(), offset + data.size()));
+    copy_bytes(data, Bytes(bytes_).subspan(offset));
+  }
+
+  void clear(uint64_t offset, uint64_t length) {
+    if (offset < size())
+      zero_bytes(Bytes(bytes_).subspan(offset, std::min(length, size() - offset)));
+  }
+
+ private:
+  const std::string name_ = "memory";
+  ByteVector bytes_;
+  uint64_t capacity_;
+};
+
+}  // namespace diskport::test
