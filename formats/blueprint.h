@@ -40,7 +40,7 @@ struct Blueprint {
 
   template <typename T>
   T take_choice(const std::string& key, T fallback, const Choices<T>& choices) {
-    return take(key, fallback,
+    return take(key, std::move(fallback),
                 [&](const std::string& word) { return parse_choice(word, choices); });
   }
 

@@ -12,6 +12,11 @@ namespace {
 constexpr size_t kMaxRuns = 64;
 constexpr size_t kMaxSteps = 1024;
 
+struct Descent {
+  size_t layer;
+  GuestOffset end;
+};
+
 void split_off_lost(Extent& extent) {
   const Survival survival = extent.file->survival(extent.host, extent.length);
   extent.length = survival.length;
@@ -22,24 +27,31 @@ void split_off_lost(Extent& extent) {
 
 Task<uint64_t> Chain::walk(GuestOffset offset, uint64_t length, Runs& runs) const {
   const GuestOffset start = offset;
-  // ends[i] is how far the layers above layer i are known to defer to it.
-  boost::container::small_vector<GuestOffset, 32> ends;
-  ends.push_back(offset + length);
+  // The layers being consulted, each with how far those above are known to defer to it.
+  boost::container::small_vector<Descent, 8> path;
+  path.push_back({0, offset + length});
   runs.clear();
-  for (size_t steps = 0; !ends.empty() && runs.size() < kMaxRuns && steps < kMaxSteps;) {
-    if (offset == ends.back()) {
-      ends.pop_back();
+  for (size_t steps = 0; !path.empty() && runs.size() < kMaxRuns && steps < kMaxSteps;) {
+    const Descent here = path.back();
+    if (offset == here.end) {
+      path.pop_back();
       continue;
     }
-    const auto depth = static_cast<uint32_t>(ends.size());
-    Image& image = *layers_[depth - 1];
+    const auto depth = static_cast<uint32_t>(here.layer + 1);
+    Image& image = *layers_[here.layer];
     const GuestOffset image_end(image.size());
-    Extent extent = Extent::of(Extent::kZero, ends.back() - offset);
+    Extent extent = Extent::of(Extent::kZero, here.end - offset);
     if (offset < image_end) {
-      extent = co_await image.map(offset, std::min(ends.back(), image_end) - offset);
+      extent = co_await image.map(offset, std::min(here.end, image_end) - offset);
     }
     if (extent.kind == Extent::kBelow && depth < layers_.size()) {
-      ends.push_back(offset + extent.length);
+      size_t next = here.layer + 1;
+      if (here.layer == 0 && shortcuts_.covers(offset, extent.length)) {
+        if (shortcuts_.first_layer(offset) == Shortcuts::kUnknown)
+          co_await shortcuts_.learn(layers_, offset);
+        next = shortcuts_.first_layer(offset);
+      }
+      path.push_back({next, offset + extent.length});
       continue;
     }
     if (extent.kind == Extent::kData) split_off_lost(extent);

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "formats/image.h"
+#include "formats/shortcuts.h"
 
 namespace diskport {
 
@@ -31,7 +32,7 @@ class Chain {
   // `size` is at most that of the top image.
   Chain(std::vector<std::shared_ptr<Image>> layers, uint64_t size,
         LostBytes lost = LostBytes::kFail)
-      : layers_(std::move(layers)), size_(size), lost_(lost) {}
+      : layers_(std::move(layers)), size_(size), lost_(lost), shortcuts_(layers_.size(), size) {}
 
   Image& top() const { return *layers_.front(); }
   uint64_t size() const { return size_; }
@@ -52,6 +53,7 @@ class Chain {
   std::vector<std::shared_ptr<Image>> layers_;
   uint64_t size_;
   LostBytes lost_;
+  mutable Shortcuts shortcuts_;
 };
 
 }  // namespace diskport

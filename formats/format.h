@@ -122,6 +122,7 @@ class Format {
   virtual Task<Findings> check(File& /*file*/, bool /*repair*/) const { co_return Findings(); }
 
   // Fills an empty file. The size is a multiple of 512.
+  // NOLINTNEXTLINE(performance-unnecessary-value-param): drivers use it up
   virtual Task<> create(File& /*file*/, Blueprint /*blueprint*/) const { refuse_to_write(); }
   // Growing a disk takes two steps, between which the new part is zeroed through View::grown_size.
   virtual Task<> make_room(const Source& /*source*/, uint64_t /*size*/) const { refuse_to_write(); }

@@ -23,7 +23,7 @@ int shift_of(std::string suffix) {
 uint64_t parse_size(std::string_view text) {
   const char* const end = text.data() + text.size();
   uint64_t whole = 0;
-  auto [next, error] = std::from_chars(text.data(), end, whole);
+  auto [next, error] = std::from_chars(std::to_address(text.begin()), end, whole);
   double fraction = 0;
   if (error == std::errc() && next != end && *next == '.') {
     next = std::from_chars(next, end, fraction, std::chars_format::fixed).ptr;
@@ -43,7 +43,7 @@ uint64_t parse_size(std::string_view text) {
 uint64_t parse_number(std::string_view text, uint64_t min, uint64_t max) {
   uint64_t value = 0;
   const char* const end = text.data() + text.size();
-  const auto [next, error] = std::from_chars(text.data(), end, value);
+  const auto [next, error] = std::from_chars(std::to_address(text.begin()), end, value);
   if (error != std::errc() || next != end || value < min || value > max) {
     fail(EINVAL, "\"{}\" is not a whole number from {} to {}", text, min, max);
   }

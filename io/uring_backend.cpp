@@ -14,9 +14,10 @@ constexpr unsigned kRingDepth = 256;
 class UringBackend final : public Backend {
  public:
   explicit UringBackend(int wake_fd) {
-    if (const int result = io_uring_queue_init(kRingDepth, &ring_, 0); result < 0) {
-      fail_system(-result, "io_uring is not available");
-    }
+    // From Linux 5.19 on, a completion need not interrupt a loop that is busy anyway.
+    int setup = io_uring_queue_init(kRingDepth, &ring_, IORING_SETUP_COOP_TASKRUN);
+    if (setup == -EINVAL) setup = io_uring_queue_init(kRingDepth, &ring_, 0);
+    if (setup < 0) fail_system(-setup, "io_uring is not available");
     // This feature came with Linux 5.6, as did the last of the operations used here.
     const bool recent = (ring_.features & IORING_FEAT_RW_CUR_POS) != 0;
     if (const int result = recent ? io_uring_register_eventfd(&ring_, wake_fd) : -ENOSYS;

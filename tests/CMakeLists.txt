@@ -6,6 +6,12 @@ foreach(folder IN ITEMS io formats crash fuzz)
 endforeach()
 target_link_libraries(diskport_tests PRIVATE diskport_server GTest::gtest_main)
 
+foreach(yardstick IN ITEMS floor saturate)
+  add_executable(${yardstick} bench/${yardstick}.cpp)
+  target_include_directories(${yardstick} PRIVATE ${PROJECT_SOURCE_DIR})
+  target_link_libraries(${yardstick} PRIVATE Threads::Threads)
+endforeach()
+
 if(DISKPORT_SANITIZE MATCHES fuzzer)
   add_executable(diskport_fuzz fuzz/main.cpp fuzz/format_targets.cpp fuzz/protocol_targets.cpp)
   target_link_libraries(diskport_fuzz PRIVATE diskport_server)

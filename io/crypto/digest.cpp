@@ -32,10 +32,11 @@ Secret Digest::of(std::initializer_list<ConstBytes> parts) const {
 Secret Digest::pbkdf2(ConstBytes passphrase, ConstBytes salt, uint32_t iterations,
                       size_t size) const {
   Secret key(size);
-  require_openssl(PKCS5_PBKDF2_HMAC(as_text(passphrase).data(), static_cast<int>(passphrase.size()),
-                                    salt.data(), static_cast<int>(salt.size()),
-                                    static_cast<int>(iterations), algorithm_.get(),
-                                    static_cast<int>(size), key.bytes().data()) == 1);
+  require_openssl(PKCS5_PBKDF2_HMAC(reinterpret_cast<const char*>(passphrase.data()),
+                                    static_cast<int>(passphrase.size()), salt.data(),
+                                    static_cast<int>(salt.size()), static_cast<int>(iterations),
+                                    algorithm_.get(), static_cast<int>(size),
+                                    key.bytes().data()) == 1);
   return key;
 }
 

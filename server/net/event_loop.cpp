@@ -26,10 +26,37 @@ struct EventLoop::State {
                             });
   }
 
+  void handle_one_event() {
+    if (!linger()) context.run_one();
+  }
+
+  // A client that waits for each reply sends its next request sooner than a sleeping thread wakes,
+  // so the loop looks for a moment before it sleeps. Each vain look doubles the pause to the next.
+  bool linger() {
+    constexpr auto kMoment = std::chrono::microseconds(40);
+    constexpr unsigned kMaxPause = 256;
+    if (pause_left > 0) {
+      --pause_left;
+      return false;
+    }
+    if (context.poll_one() != 0) return true;
+    const auto deadline = std::chrono::steady_clock::now() + kMoment;
+    do {
+      if (context.poll_one() != 0) {
+        pause /= 2;
+        return true;
+      }
+    } while (std::chrono::steady_clock::now() < deadline);
+    pause_left = pause = std::min((2 * pause) + 1, kMaxPause);
+    return false;
+  }
+
   Loop loop;
   asio::io_context context{1};
   asio::posix::stream_descriptor wakeups;
   uint64_t wakeup_count = 0;
+  unsigned pause = 0;
+  unsigned pause_left = 0;
 };
 
 EventLoop::EventLoop(Runtime& runtime) : state_(std::make_unique<State>(runtime)) {}
@@ -40,7 +67,7 @@ void EventLoop::run(Task<> task) {
   task.start();
   Loop& loop = state_->loop;
   for (loop.poll(); !task.done() || loop.has_spawned_tasks(); loop.poll())
-    state_->context.run_one();
+    state_->handle_one_event();
   task.await_resume();
 }
 
@@ -57,7 +84,7 @@ struct Timer::State {
 
 Timer::Timer(EventLoop& loop) : state_(std::make_shared<State>(loop.context())) {}
 
-Timer::~Timer() { cancel(); }
+Timer::~Timer() { cancel(); }  // NOLINT(bugprone-exception-escape): cancelling a timer cannot fail
 
 Task<bool> Timer::sleep(Duration duration) {
   const uint64_t round = ++state_->round;

@@ -9,7 +9,7 @@
 #include "io/loop.h"
 
 namespace boost::asio {
-class io_context;
+class io_context;  // NOLINT(readability-identifier-naming)
 }
 
 namespace diskport {

@@ -5,10 +5,8 @@
 namespace diskport::systemd {
 
 std::vector<UniqueFd> take_sockets() {
-  std::vector<UniqueFd> sockets;
-  const int count = sd_listen_fds(/*unset_environment=*/1);
-  for (int index = 0; index < count; ++index)
-    sockets.push_back(UniqueFd(SD_LISTEN_FDS_START + index));
+  std::vector<UniqueFd> sockets(std::max(sd_listen_fds(/*unset_environment=*/1), 0));
+  for (int fd = SD_LISTEN_FDS_START; UniqueFd & socket : sockets) socket = UniqueFd(fd++);
   return sockets;
 }
 

@@ -48,9 +48,9 @@ std::vector<Edit> edits() {
   Recipe long_header =
       qcow2(filled + " && qemu-img rebase -u -F raw -b " + std::string(446, 'n') + " image");
   long_header.options = "cluster_size=2k";
-  // QED's L2 table follows the header, the L1 table and one data cluster.
+  // The third entry of QED's first L2 table is made to share the first one's cluster.
   const Recipe qed{"", "qed", "cluster_size=4k,table_size=2", true,
-                   filled + spoil("4 * 4096 + 16", R"(\0\060\0\0)")};
+                   filled + spoil("$(od -An -tu8 -j4096 -N8 image) + 16", R"(\0\060\0\0)")};
   return {
       {"RepairRefcounts", qcow2(used + spoil("1024 + 40", R"(\0\0\0\7\0\0)")), repair},
       {"RepairQed", qed, repair},

@@ -107,6 +107,15 @@ Machine::Files Machine::contents() const {
   return contents;
 }
 
+void Machine::Change::apply(uint64_t from, uint64_t to, Bytes bytes) const {
+  const Bytes part = bytes.subspan(from, to - from);
+  if (kind == kZero) {
+    zero_bytes(part);
+  } else {
+    copy_bytes(ConstBytes(data).subspan(from - offset, part.size()), part);
+  }
+}
+
 Machine::Files Machine::after_power_loss(Time moment, std::mt19937_64& random) const {
   std::bernoulli_distribution keeps_change(std::array{0.1, 0.5, 0.5, 0.9}[random() % 4]);
   std::bernoulli_distribution is_torn(0.3);
@@ -128,13 +137,7 @@ Machine::Files Machine::after_power_loss(Time moment, std::mt19937_64& random) c
     const bool tears = !is_durable && is_torn(random);
     for (uint64_t at = change.offset, next = 0; at < end; at = next) {
       next = tears ? std::min(end, align_up(at + 1, kSectorSize)) : end;
-      if (tears && random() % 2 == 0) continue;
-      const Bytes part = Bytes(bytes).subspan(at, next - at);
-      if (change.kind == Change::kZero) {
-        zero_bytes(part);
-      } else {
-        copy_bytes(ConstBytes(change.data).subspan(at - change.offset, part.size()), part);
-      }
+      if (!tears || random() % 2 != 0) change.apply(at, next, bytes);
     }
   }
   for (size_t index = 0; index < files.size(); ++index) files[index].resize(sizes[index]);

@@ -42,6 +42,9 @@ class Machine {
   class SimulatedFile;
 
   struct Change {
+    // Carries out the part of it between two offsets.
+    void apply(uint64_t from, uint64_t to, Bytes bytes) const;
+
     enum Kind : uint8_t { kWrite, kZero, kResize };
 
     Kind kind = kWrite;

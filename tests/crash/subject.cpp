@@ -38,6 +38,7 @@ std::vector<Recipe> recipes() {
     add("CacheEviction", "cluster_size=512").cache_size = 2 * kKiB;
     add("SnapshotAndBitmap", "cluster_size=1k",
         "qemu-io -c 'write -s source.raw 0 96k' image && qemu-img snapshot -c old image && "
+        "qemu-io -c 'write -s source.raw 0 40k' image && "
         "qemu-img bitmap --add -g 512 image changes");
     add("Encrypted", "cluster_size=2k,encrypt.format=aes,encrypt.key-secret=key");
     add("DataFile", "cluster_size=2k,data_file=data");

@@ -21,8 +21,8 @@ Task<bool> Workload::succeeds(Task<> request) {
 
 Task<std::string> Workload::run() {
   Subject::Opened opened;
-  const bool is_open =
-      co_await succeeds(assign(opened, subject_.open(machine_.file(0), machine_.file(1), true)));
+  Task<Subject::Opened> opening = subject_.open(machine_.file(0), machine_.file(1), true);
+  const bool is_open = co_await succeeds(assign(opened, std::move(opening)));
   if (!is_open) co_return "";
   std::vector<Task<>> clients;
   clients.reserve(kClients);

@@ -18,21 +18,38 @@ from images import compressible, create, qemu_io, write
 
 def negotiation() -> Iterator[bytes]:
     queries = wire.counted(b"") + struct.pack(">I", 2) + wire.counted(b"base:") + wire.counted(b"qemu:dirty-bitmap:b")
-    options = [wire.option(wire.STARTTLS), wire.option(wire.LIST), wire.option(wire.STRUCTURED_REPLY), wire.option(wire.LIST_META, queries),
-               wire.option(wire.SET_META, queries), wire.option(wire.INFO, wire.counted(b"ab") + b"\0\1\0\1")]
+    options = [
+        wire.option(wire.STARTTLS),
+        wire.option(wire.LIST),
+        wire.option(wire.STRUCTURED_REPLY),
+        wire.option(wire.LIST_META, queries),
+        wire.option(wire.SET_META, queries),
+        wire.option(wire.INFO, wire.counted(b"ab") + b"\0\1\0\1"),
+    ]
     for last in (wire.option(wire.GO, bytes(6)), wire.option(wire.EXPORT_NAME), wire.option(wire.ABORT)):
         yield struct.pack(">I", 3) + b"".join(options) + last
 
 
 def transmission() -> Iterator[bytes]:
-    requests = wire.request(wire.WRITE, 100, 9) + b"some data" + b"".join(
-        wire.request(command, 7 * command, 200_000) for command in (wire.READ, wire.ZERO, wire.STATUS, wire.TRIM, wire.CACHE))
+    requests = (
+        wire.request(wire.WRITE, 100, 9)
+        + b"some data"
+        + b"".join(
+            wire.request(command, 7 * command, 200_000)
+            for command in (wire.READ, wire.ZERO, wire.STATUS, wire.TRIM, wire.CACHE)
+        )
+    )
     return (bytes([choices]) + requests + wire.request(wire.FLUSH) for choices in (0, 0x13, 0x36))
 
 
 def qcow2() -> Iterator[bytes]:
-    for options in ("cluster_size=512", "cluster_size=512,compat=0.10", "cluster_size=16k,extended_l2=on", "cluster_size=512,data_file=data",
-                    "cluster_size=1k,compression_type=zstd,refcount_bits=4,lazy_refcounts=on"):
+    for options in (
+        "cluster_size=512",
+        "cluster_size=512,compat=0.10",
+        "cluster_size=16k,extended_l2=on",
+        "cluster_size=512,data_file=data",
+        "cluster_size=1k,compression_type=zstd,refcount_bits=4,lazy_refcounts=on",
+    ):
         image = create("seed.qcow2", "64k", options)
         qemu_io(image, "write 0 1k", "write -z 48k 16k")
         if "data_file" not in options:
@@ -46,7 +63,23 @@ def qcow2() -> Iterator[bytes]:
     luks = bytearray(create("seed.qcow2", "64k", "cluster_size=512").read_bytes().ljust(4096, b"\0"))
     struct.pack_into(">I", luks, 32, 2)
     struct.pack_into(">IIQQ8x", luks, 112, 0x0537BE77, 16, 2048, 2048)
-    struct.pack_into(">6sH32s32s32sII52xI40xII32xII", luks, 2048, b"LUKS\xba\xbe", 1, b"aes", b"cbc-essiv:sha256", b"sha1", 0, 32, 1, 0xAC71F3, 1, 2, 4)
+    struct.pack_into(
+        ">6sH32s32s32sII52xI40xII32xII",
+        luks,
+        2048,
+        b"LUKS\xba\xbe",
+        1,
+        b"aes",
+        b"cbc-essiv:sha256",
+        b"sha1",
+        0,
+        32,
+        1,
+        0xAC71F3,
+        1,
+        2,
+        4,
+    )
     yield bytes(luks)
 
 
@@ -69,7 +102,9 @@ def xen_saves() -> Iterator[bytes]:
         body = stream.pages(pages) + stream.cpus(1)
         xenstore = stream.record(2, stream.numbers(2, 0) + b"key\0value\0")
         yield xen.xl(b"{}", stream.libxl(stream.libxc(body), xenstore + stream.emulator(b"QEVM")))
-        yield xen.libvirt(b"<a/>", stream.libxl_head() + stream.libxc_head() + 2 * (body + stream.record(0xE) + stream.record(4)))
+        yield xen.libvirt(
+            b"<a/>", stream.libxl_head() + stream.libxc_head() + 2 * (body + stream.record(0xE) + stream.record(4))
+        )
         yield xen.xenopsd(b"()", stream.libxc(body))
     yield xen.draft_b(pages, checksums=False)
     for legacy in (xen.Legacy(4), xen.Legacy(8, 4)):
@@ -77,7 +112,15 @@ def xen_saves() -> Iterator[bytes]:
 
 
 def streams() -> Iterator[bytes]:
-    for command in ("zstd --no-check --zstd=windowLog=10", "zstd -c plain", "pzstd -q", "gzip", "pigz -0", "lzop -F", "lzop --crc32 --filter=2"):
+    for command in (
+        "zstd --no-check --zstd=windowLog=10",
+        "zstd -c plain",
+        "pzstd -q",
+        "gzip",
+        "pigz -0",
+        "lzop -F",
+        "lzop --crc32 --filter=2",
+    ):
         for data in (compressible(3000), b"repeated" * 50_000):
             run("sh", "-c", f"{command} <{write('plain', data)} >seed")
             yield Path("seed").read_bytes() * 2
@@ -93,16 +136,34 @@ def indexes() -> Iterator[bytes]:
     yield b"diskport index\r\n\1\0\0\0" + bytes(84)
 
 
-SEEDS = {"negotiation": negotiation, "transmission": transmission, "qcow2": qcow2, "qed": qed, "vma": vma_archives,
-         "xen": xen_saves, "stream": streams, "index": indexes}
+SEEDS = {
+    "negotiation": negotiation,
+    "transmission": transmission,
+    "qcow2": qcow2,
+    "qed": qed,
+    "vma": vma_archives,
+    "xen": xen_saves,
+    "stream": streams,
+    "index": indexes,
+}
 
 
 def fuzz(build: Path, target: str, seconds: int) -> bool:
     log = build / f"{target}.log"
     with log.open("w") as output:
-        done = subprocess.run([build / "diskport_fuzz", f"-max_total_time={seconds}", "-timeout=5", "-rss_limit_mb=1024", "-print_final_stats=1",
-                               f"-artifact_prefix={build}/findings/{target}-", build / "corpus" / target],
-                              env=os.environ | {"DISKPORT_FUZZ": target, "ASAN_OPTIONS": "quarantine_size_mb=64"}, stderr=output)
+        done = subprocess.run(
+            [
+                build / "diskport_fuzz",
+                f"-max_total_time={seconds}",
+                "-timeout=5",
+                "-rss_limit_mb=1024",
+                "-print_final_stats=1",
+                f"-artifact_prefix={build}/findings/{target}-",
+                build / "corpus" / target,
+            ],
+            env=os.environ | {"DISKPORT_FUZZ": target, "ASAN_OPTIONS": "quarantine_size_mb=64"},
+            stderr=output,
+        )
     runs = [line.split()[-1] for line in log.read_text(errors="replace").splitlines() if "executed_units" in line]
     print(f"{target}: {''.join(runs)} inputs, {'nothing found' if done.returncode == 0 else f'see {log}'}", flush=True)
     return done.returncode == 0

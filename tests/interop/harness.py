@@ -30,8 +30,9 @@ def attempt(*command: Word, **options: Any) -> Done:
     options.setdefault("timeout", PATIENCE)
     if "input" not in options:
         options.setdefault("stdin", subprocess.DEVNULL)
-    done = subprocess.run([str(word) for word in command], capture_output=True, text=True,
-                          errors="surrogateescape", **options)
+    done = subprocess.run(
+        [str(word) for word in command], capture_output=True, text=True, errors="surrogateescape", **options
+    )
     assert done.returncode >= 0, done.stderr
     assert_no_sanitizer_report(done.stderr)
     return done
@@ -78,16 +79,16 @@ def errno_of(call: Callable[..., Any], *arguments: Any) -> int:
 class Server:
     """`diskport serve` on a Unix socket. Leaving the block stops it and demands a clean exit."""
 
-    def __init__(self, *arguments: Word, socket: Optional[Path] = None,
-                 prefix: Sequence[Word] = (), listen: bool = True) -> None:
+    def __init__(
+        self, *arguments: Word, socket: Optional[Path] = None, prefix: Sequence[Word] = (), listen: bool = True
+    ) -> None:
         self.folder = tempfile.TemporaryDirectory()  # short, unlike a test's own
         self.socket = socket or Path(self.folder.name) / "nbd.sock"
         self.log_file = Path(self.folder.name) / "log"
         self.handles: list[Any] = []
         command = [*prefix, DISKPORT, "serve", *(["-k", self.socket] if listen else []), *arguments]
         with self.log_file.open("w") as log:
-            self.process = subprocess.Popen([str(word) for word in command], stderr=log,
-                                            stdin=subprocess.DEVNULL)
+            self.process = subprocess.Popen([str(word) for word in command], stderr=log, stdin=subprocess.DEVNULL)
         wait_until(lambda: "ready\n" in self.log or self.process.poll() is not None)
         assert self.process.poll() is None, self.log
 
@@ -115,8 +116,7 @@ class Server:
     def uri(self, export: str = "") -> str:
         return f"nbd+unix:///{export}?socket={self.socket}"
 
-    def connect(self, export: str = "", contexts: Sequence[str] = ("base:allocation",),
-                structured: bool = True) -> Any:
+    def connect(self, export: str = "", contexts: Sequence[str] = ("base:allocation",), structured: bool = True) -> Any:
         handle = nbd.NBD()
         handle.set_strict_mode(0)
         handle.set_export_name(export)
@@ -208,7 +208,13 @@ def unpacked(package: str) -> Path:
     with open(home / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (home / package).exists():
-            run("sh", "-c", f"apt-get download -qq {package} && dpkg -x {package}_*.deb part && mv part {package}", cwd=home, timeout=600)
+            run(
+                "sh",
+                "-c",
+                f"apt-get download -qq {package} && dpkg -x {package}_*.deb part && mv part {package}",
+                cwd=home,
+                timeout=600,
+            )
     return home / package
 
 

@@ -21,7 +21,7 @@ def compressible(size: int, seed: int = 0) -> bytes:
     data = bytearray(rng.randbytes(64))
     while len(data) < size:
         start = len(data) - rng.randrange(1, min(len(data), rng.choice([30 * KIB, 3 * MIB])))
-        data += data[start:start + rng.randrange(600)] + rng.randbytes(rng.randrange(300)).hex().encode()
+        data += data[start : start + rng.randrange(600)] + rng.randbytes(rng.randrange(300)).hex().encode()
     return bytes(data[:size])
 
 
@@ -37,8 +37,17 @@ def format_of(path: PathName) -> str:
 
 def create(path: PathName, size: Word = "4M", options: str = "", backing: PathName = "") -> Path:
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    run("qemu-img", "create", "-q", "-f", format_of(path), *(["-o", options] if options else []),
-        *(["-u", "-b", backing, "-F", format_of(backing)] if backing else []), path, size)
+    run(
+        "qemu-img",
+        "create",
+        "-q",
+        "-f",
+        format_of(path),
+        *(["-o", options] if options else []),
+        *(["-u", "-b", backing, "-F", format_of(backing)] if backing else []),
+        path,
+        size,
+    )
     return Path(path)
 
 
@@ -73,8 +82,9 @@ def assert_same(actual: bytes, expected: bytes) -> None:
     if actual != expected:
         assert len(actual) == len(expected)
         first = next(at for at in range(len(actual)) if actual[at] != expected[at])
-        raise AssertionError(f"differs from byte {first}: {actual[first:first + 8]!r}, "
-                             f"expected {expected[first:first + 8]!r}")
+        raise AssertionError(
+            f"differs from byte {first}: {actual[first:first + 8]!r}, " f"expected {expected[first:first + 8]!r}"
+        )
 
 
 def peek(path: PathName, offset: int, layout: str = ">Q") -> int:
@@ -91,6 +101,7 @@ def poke(path: PathName, offset: int, value: Union[int, bytes], layout: str = ">
 
 class Qcow2:
     """Where things lie in a qcow2 image with the default sizes."""
+
     INCOMPATIBLE, COMPATIBLE, AUTOCLEAR = 72, 80, 88
 
     def __init__(self, path: PathName) -> None:

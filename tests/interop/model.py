@@ -40,8 +40,7 @@ def change(handle: Any, model: bytearray, rng: random.Random, start: int, end: i
         handle.flush()
 
 
-def exercise(server: Server, initial: bytes, seed: int = 1, steps: int = 120,
-             export: str = "") -> bytes:
+def exercise(server: Server, initial: bytes, seed: int = 1, steps: int = 120, export: str = "") -> bytes:
     """Yields what the disk holds afterwards.
 
     Each connection owns every third stripe. Stripes begin at odd offsets, so connections share

@@ -30,12 +30,26 @@ def test_120_layers() -> None:
         below = create(f"{depth}.{'qed' if depth % 3 == 0 else 'qcow2'}", MIB, "cluster_size=4k", below)
         if depth % 10 == 0:
             qemu_io(below, f"write -P {depth} {depth * 8}k 5k")
-            expected[depth * 8 * KIB:(depth * 8 + 5) * KIB] = bytes([depth]) * 5 * KIB
+            expected[depth * 8 * KIB : (depth * 8 + 5) * KIB] = bytes([depth]) * 5 * KIB
     with Server(below) as server:
         final = exercise(server, bytes(expected), steps=30)
     assert_clean(below)
     assert_same(qemu_read(below), final)
     assert len(info(below)["backing-chain"]) == 119
+
+
+def test_small_reads_in_a_deep_chain_skip_only_empty_layers() -> None:
+    below = write("0.raw", noise(MIB))
+    for depth, (size, change) in enumerate(
+        [("1M", "write -P 1 65535 2"), ("900k", "write -z 256k 4k"), ("1M", "write -P 3 511k 1k"), ("1M", "flush")], 1
+    ):
+        below = create(f"{depth}.qcow2", size, "cluster_size=512", below)
+        qemu_io(below, change)
+    expected = qemu_read(below)
+    with Server("-r", below) as server:
+        handle = server.connect()
+        for step in (4 * KIB, 1000):
+            assert_same(b"".join(handle.pread(min(step, MIB - at), at) for at in range(0, MIB, step)), expected)
 
 
 def test_names_are_relative_to_each_image() -> None:

@@ -21,7 +21,7 @@ def readable_clusters(handle: Any, expected: bytes) -> list[int]:
     """Checks every cluster, and yields those that could be read."""
     found = []
     for number in range(-(-len(expected) // CLUSTER)):
-        wanted = expected[number * CLUSTER:(number + 1) * CLUSTER]
+        wanted = expected[number * CLUSTER : (number + 1) * CLUSTER]
         try:
             assert_same(handle.pread(len(wanted), number * CLUSTER), wanted)
             found.append(number)
@@ -96,7 +96,7 @@ def test_corrupt_extent_stops_the_scan_and_salvage_finds_the_next(fault: str) ->
         with Server(archive) as server:
             assert readable_clusters(server.connect(), DISK) == list(range(16))
         with Server("--salvage", archive) as server:
-            assert_same(server.read(), DISK[:MIB] + bytes(512 * KIB) + DISK[MIB + 512 * KIB:])
+            assert_same(server.read(), DISK[:MIB] + bytes(512 * KIB) + DISK[MIB + 512 * KIB :])
     assert missing_bytes(archive) == {"drive-scsi0": 512 * KIB}
 
 
@@ -152,7 +152,7 @@ def test_corruption_anywhere_never_gives_a_wrong_byte(command: str) -> None:
     whole = compressed(command, b"".join(eight_extents())).read_bytes()
     for step in range(1, 9):
         at, junk = len(whole) * step // 9, [noise(3, step), bytes(5000)][step % 2]
-        archive = write("damaged", whole[:at] + junk + whole[at + len(junk):])
+        archive = write("damaged", whole[:at] + junk + whole[at + len(junk) :])
         missing_bytes(archive)
         if "cannot be located" not in attempt(DISKPORT, "serve", "--run", "true", archive).stderr:
             with Server(archive) as server:

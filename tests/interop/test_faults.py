@@ -17,20 +17,56 @@ import pytest
 
 import vma
 import wire
-from harness import (DISKPORT, GIB, KIB, MIB, TIB, Server, attempt, errno_of, extents, info, refusal_to_serve, run, wait_until)
-from images import (COPIED, Qcow2, Qed, assert_clean, assert_same, convert, create, noise, peek, poke, qemu_check,
-                    qemu_io, qemu_read, write)
+from harness import (
+    DISKPORT,
+    GIB,
+    KIB,
+    MIB,
+    TIB,
+    Server,
+    attempt,
+    errno_of,
+    extents,
+    info,
+    refusal_to_serve,
+    run,
+    wait_until,
+)
+from images import (
+    COPIED,
+    Qcow2,
+    Qed,
+    assert_clean,
+    assert_same,
+    convert,
+    create,
+    noise,
+    peek,
+    poke,
+    qemu_check,
+    qemu_io,
+    qemu_read,
+    write,
+)
 
 CLUSTER = 64 * KIB
 
 
-@pytest.mark.parametrize("name, options", [
-    ("disk.qcow2", "cluster_size=4k"), ("disk.qcow2", "extended_l2=on,cluster_size=16k"),
-    ("disk.qcow2", "lazy_refcounts=on,cluster_size=512"), ("disk.qed", "cluster_size=4k,table_size=2")])
+@pytest.mark.parametrize(
+    "name, options",
+    [
+        ("disk.qcow2", "cluster_size=4k"),
+        ("disk.qcow2", "extended_l2=on,cluster_size=16k"),
+        ("disk.qcow2", "lazy_refcounts=on,cluster_size=512"),
+        ("disk.qed", "cluster_size=4k,table_size=2"),
+    ],
+)
 def test_cloud_hypervisor_8748_the_disk_fills_while_tables_are_allocated(name: str, options: str) -> None:
     image = create(name, "1G", options)
     os.mkdir("small")
-    mount = f'mount -t tmpfs -o size=3M tmpfs small && cp {image} small && head -c 2M /dev/zero >small/ballast && exec "$@"'
+    mount = (
+        f'mount -t tmpfs -o size=3M tmpfs small && cp {image} small && head -c 2M /dev/zero >small/ballast && exec "$@"'
+    )
     with Server(f"small/{image}", prefix=["unshare", "--map-root-user", "--mount", "sh", "-c", mount, "-"]) as server:
         small = Path(f"/proc/{server.process.pid}/cwd/small")
         handle, written = server.connect(), 0
@@ -50,7 +86,9 @@ def test_cloud_hypervisor_8748_the_disk_fills_while_tables_are_allocated(name: s
 
 
 @pytest.mark.concurrent
-@pytest.mark.parametrize("name, options", [("disk.qcow2", "cluster_size=4k"), ("disk.qcow2", "lazy_refcounts=on"), ("disk.qed", "")])
+@pytest.mark.parametrize(
+    "name, options", [("disk.qcow2", "cluster_size=4k"), ("disk.qcow2", "lazy_refcounts=on"), ("disk.qed", "")]
+)
 def test_kill_9_under_load_loses_no_flushed_write(name: str, options: str) -> None:
     write("base.raw", noise(16 * MIB))
     image = create(name, "16M", options, "base.raw")
@@ -62,7 +100,7 @@ def test_kill_9_under_load_loses_no_flushed_write(name: str, options: str) -> No
             while True:
                 block = rng.randrange(lane, 4096, 3)
                 data = rng.choice([rng.randbytes(4096), bytes(4096)])
-                allowed.setdefault(block, {base[block * 4096:(block + 1) * 4096]}).add(data)
+                allowed.setdefault(block, {base[block * 4096 : (block + 1) * 4096]}).add(data)
                 handle.pwrite(data, block * 4096) if any(data) else handle.zero(4096, block * 4096)
                 if rng.random() < 0.3:
                     handle.flush()
@@ -74,7 +112,10 @@ def test_kill_9_under_load_loses_no_flushed_write(name: str, options: str) -> No
     for round_ in range(3):
         with Server(image) as server:
             flushed = threading.Semaphore(0)
-            threads = [threading.Thread(target=load, args=(server.connect(), random.Random(round_ * 3 + lane), lane, flushed)) for lane in range(3)]
+            threads = [
+                threading.Thread(target=load, args=(server.connect(), random.Random(round_ * 3 + lane), lane, flushed))
+                for lane in range(3)
+            ]
             for thread in threads:
                 thread.start()
             assert all(flushed.acquire(timeout=60) for _ in range(40))
@@ -133,7 +174,9 @@ def test_corrupt_qed_entry_never_lets_a_write_land_on_a_table() -> None:
 
 
 @pytest.mark.parametrize("field", ["backing", "data"])
-@pytest.mark.parametrize("name", ["/etc/passwd", "../host-file", "/dev/zero", 'json:{"file":{"driver":"null-co"}}', "file:x"])
+@pytest.mark.parametrize(
+    "name", ["/etc/passwd", "../host-file", "/dev/zero", 'json:{"file":{"driver":"null-co"}}', "file:x"]
+)
 def test_cve_2024_32498_and_4467_names_of_host_files_and_protocols(field: str, name: str) -> None:
     write("host-file", noise(MIB))
     image = create("images/disk.qcow2", MIB)
@@ -290,13 +333,21 @@ def test_1000_clients_of_which_most_stall() -> None:
     with Server(image) as server:
         stalled = [wire.Client(server.socket).go() for _ in range(999)]
         for number, client in enumerate(stalled):
-            client.send([wire.request(wire.READ, 0, MIB) * 300, wire.request(wire.READ, 0, 4096) * 600,
-                         wire.request(wire.WRITE, 0, 32 * MIB) + data[:100_000], wire.request(wire.READ)[:9]][number % 4])
+            client.send(
+                [
+                    wire.request(wire.READ, 0, MIB) * 300,
+                    wire.request(wire.READ, 0, 4096) * 600,
+                    wire.request(wire.WRITE, 0, 32 * MIB) + data[:100_000],
+                    wire.request(wire.READ)[:9],
+                ][number % 4]
+            )
         stalled[3].send(wire.request(wire.READ, 0, 32 * MIB)[9:])
         for structured in (True, False):
             handle = server.connect(structured=structured)
             handle.pwrite(noise(5 * MIB, structured), 9 * MIB + 1, nbd.CMD_FLAG_FUA)
-            assert_same(handle.pread(32 * MIB, 0), data[:9 * MIB + 1] + noise(5 * MIB, structured) + data[14 * MIB + 1:])
+            assert_same(
+                handle.pread(32 * MIB, 0), data[: 9 * MIB + 1] + noise(5 * MIB, structured) + data[14 * MIB + 1 :]
+            )
         assert server.memory() < 512 * MIB
     assert_clean(image)
 
@@ -319,9 +370,16 @@ def bomb(name: str) -> Path:
 
 
 @pytest.mark.uninstrumented
-@pytest.mark.parametrize("name, cause", [
-    ("chain", "more than 1000 layers"), ("vma header", "sizes are impossible"), ("L1 table", "larger than 32 MiB"),
-    ("refcount table", "larger than 8 MiB"), ("snapshots", "65,536 snapshots")])
+@pytest.mark.parametrize(
+    "name, cause",
+    [
+        ("chain", "more than 1000 layers"),
+        ("vma header", "sizes are impossible"),
+        ("L1 table", "larger than 32 MiB"),
+        ("refcount table", "larger than 8 MiB"),
+        ("snapshots", "65,536 snapshots"),
+    ],
+)
 def test_past_a_limit_the_refusal_needs_under_1_gib_and_5_s(name: str, cause: str) -> None:
     done = attempt("prlimit", f"--as={GIB}", "--cpu=5", DISKPORT, "serve", "--run", "true", bomb(name))
     assert done.returncode == 1 and cause in done.stderr

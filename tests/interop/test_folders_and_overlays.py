@@ -30,8 +30,14 @@ def is_open(server: Server, path: str) -> bool:
 def test_listing_reads_headers_only_and_files_open_on_first_use() -> None:
     fill_folder()
     with Server("dump") as server:
-        assert server.exports() == ["backup.vma.zst", "backup.vma.zst/drive-scsi0", "backup.vma.zst/qemu-server.conf",
-                                    "base.img", "base.raw", "vm/disk.qcow2"]
+        assert server.exports() == [
+            "backup.vma.zst",
+            "backup.vma.zst/drive-scsi0",
+            "backup.vma.zst/qemu-server.conf",
+            "base.img",
+            "base.raw",
+            "vm/disk.qcow2",
+        ]
         assert "indexing" not in server.log and not is_open(server, "dump/vm/disk.qcow2")
         assert_same(server.read("backup.vma.zst"), noise(MIB))
         assert_same(server.read("vm/disk.qcow2"), noise(MIB, 1))
@@ -59,8 +65,20 @@ def test_no_name_leads_out() -> None:
     with Server("dump") as server:
         assert not [name for name in server.exports() if name.startswith(("link", "folder"))]
         client = wire.Client(server.socket)
-        for name in ("", "vm", "../outside/disk.qcow2", "vm/../../outside/disk.qcow2", str(outside), "link.qcow2",
-                     "folder/disk.qcow2", "overlay.qcow2", "backup.log", "pipe.raw", "base.img\0", "./base.img"):
+        for name in (
+            "",
+            "vm",
+            "../outside/disk.qcow2",
+            "vm/../../outside/disk.qcow2",
+            str(outside),
+            "link.qcow2",
+            "folder/disk.qcow2",
+            "overlay.qcow2",
+            "backup.log",
+            "pipe.raw",
+            "base.img\0",
+            "./base.img",
+        ):
             assert client.ask(wire.GO, wire.counted(name.encode()) + b"\0\0") == wire.UNKNOWN, name
 
 
@@ -79,7 +97,9 @@ def test_writable_folder() -> None:
 @pytest.mark.uninstrumented
 def test_a_slow_open_stalls_nobody_and_is_off_the_negotiation_clock() -> None:
     write("dump/quick.raw", b"quick")
-    run("sh", "-c", "head -c 64M /dev/zero | gzip -1 >member; for n in $(seq 24); do cat member; done >dump/slow.raw.gz")
+    run(
+        "sh", "-c", "head -c 64M /dev/zero | gzip -1 >member; for n in $(seq 24); do cat member; done >dump/slow.raw.gz"
+    )
     write("settings.toml", b'[limits]\nnegotiation-seconds = 1\n[[export]]\npath = "dump"\n')
     with Server("--config", "settings.toml") as server:
         waiting = wire.Client(server.socket)

@@ -7,18 +7,41 @@ from pathlib import Path
 import pytest
 
 from harness import DISKPORT, GIB, KIB, MIB, Server, attempt, info, read_range, refusal, run
-from images import (COPIED, Qcow2, Qed, assert_clean, assert_same, compressible, convert, create, noise, peek, poke,
-                    qemu_check, qemu_io, qemu_read, write)
+from images import (
+    COPIED,
+    Qcow2,
+    Qed,
+    assert_clean,
+    assert_same,
+    compressible,
+    convert,
+    create,
+    noise,
+    peek,
+    poke,
+    qemu_check,
+    qemu_io,
+    qemu_read,
+    write,
+)
 from model import exercise
 
 CLUSTER = 64 * KIB
 
 
-@pytest.mark.parametrize("kind, options, size, expected", [
-    ("qcow2", "compat=1.1", "1.5G", 3 * GIB // 2), ("qcow2", "cluster_size=512,refcount_bits=64", "1000", 1024),
-    ("qcow2", "cluster_size=2M", "1P", 1 << 50), ("qcow2", "preallocation=full,cluster_size=1k", "3M", 3 * MIB),
-    ("qcow2", "preallocation=falloc,refcount_bits=1", "3M", 3 * MIB), ("qcow2", "compat=0.10", "0", 0),
-    ("qed", "cluster_size=4k,table_size=2", "4G", 4 * GIB), ("raw", "preallocation=falloc", "64k", 64 * KIB)])
+@pytest.mark.parametrize(
+    "kind, options, size, expected",
+    [
+        ("qcow2", "compat=1.1", "1.5G", 3 * GIB // 2),
+        ("qcow2", "cluster_size=512,refcount_bits=64", "1000", 1024),
+        ("qcow2", "cluster_size=2M", "1P", 1 << 50),
+        ("qcow2", "preallocation=full,cluster_size=1k", "3M", 3 * MIB),
+        ("qcow2", "preallocation=falloc,refcount_bits=1", "3M", 3 * MIB),
+        ("qcow2", "compat=0.10", "0", 0),
+        ("qed", "cluster_size=4k,table_size=2", "4G", 4 * GIB),
+        ("raw", "preallocation=falloc", "64k", 64 * KIB),
+    ],
+)
 def test_create(kind: str, options: str, size: str, expected: int) -> None:
     run(DISKPORT, "create", "-f", kind, "-o", options, "new", size)
     theirs = json.loads(run("qemu-img", "info", "--output=json", "new"))
@@ -60,17 +83,34 @@ def test_create_overwrites_only_when_forced_and_able() -> None:
     assert_clean(image)
 
 
-@pytest.mark.parametrize("arguments, cause", [
-    ("-f qcow2 -o colour=red new 1M", "colour"), ("-f qcow2 -o compat=0.10,lazy_refcounts new 1M", "compat=1.1"),
-    ("-f qcow2 -o cluster_size=512 new 1T", "cluster_size"), ("-f qed -o table_size=1,cluster_size=4k new 2G", "cannot hold"),
-    ("-f qcow2 new", "SIZE"), ("new 1M", "-f"), ("-f qcow2 -b gone new", "gone"), ("-f raw new 1x", "not a size")])
+@pytest.mark.parametrize(
+    "arguments, cause",
+    [
+        ("-f qcow2 -o colour=red new 1M", "colour"),
+        ("-f qcow2 -o compat=0.10,lazy_refcounts new 1M", "compat=1.1"),
+        ("-f qcow2 -o cluster_size=512 new 1T", "cluster_size"),
+        ("-f qed -o table_size=1,cluster_size=4k new 2G", "cannot hold"),
+        ("-f qcow2 new", "SIZE"),
+        ("new 1M", "-f"),
+        ("-f qcow2 -b gone new", "gone"),
+        ("-f raw new 1x", "not a size"),
+    ],
+)
 def test_create_refuses(arguments: str, cause: str) -> None:
     assert cause in refusal("create", *arguments.split())
     assert not os.listdir()
 
 
-@pytest.mark.parametrize("kind, options", [
-    ("qcow2", "cluster_size=512"), ("qcow2", "compat=0.10"), ("qcow2", "extended_l2=on"), ("qcow2", "data_file=data"), ("qed", "")])
+@pytest.mark.parametrize(
+    "kind, options",
+    [
+        ("qcow2", "cluster_size=512"),
+        ("qcow2", "compat=0.10"),
+        ("qcow2", "extended_l2=on"),
+        ("qcow2", "data_file=data"),
+        ("qed", ""),
+    ],
+)
 def test_resize_shows_zeros_over_a_longer_backing_file(kind: str, options: str) -> None:
     write("base.raw", noise(4 * MIB))
     old = MIB + 512
@@ -179,7 +219,7 @@ def test_qed_check_agrees_with_qemu_img(name: str) -> None:
     assert code == qemu_check(image) == (0 if name in ("none", "leak at the end") else 3)
     assert ("is lost" in str(report["messages"])) == (name in ("out of range", "misaligned"))
     assert not Qed(image).needs_check()
-    assert_same(qemu_read(image)[2 * CLUSTER:], noise(MIB)[2 * CLUSTER:])
+    assert_same(qemu_read(image)[2 * CLUSTER :], noise(MIB)[2 * CLUSTER :])
 
 
 def test_check_exits_1_when_it_cannot_check() -> None:

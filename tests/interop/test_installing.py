@@ -21,18 +21,32 @@ def flags_by_command() -> dict[str, set[str]]:
 
 def test_the_manual_has_the_commands_and_flags_of_help() -> None:
     source = (ROOT / "docs/diskport.1").read_text().replace("\\-", "-")
-    described = {flag for line in re.findall(r"^\.TP\n(.*)", source, re.M) for flag in re.findall(r"(?<![\w-])--?[a-zA-Z][\w-]*", line)}
+    described = {
+        flag
+        for line in re.findall(r"^\.TP\n(.*)", source, re.M)
+        for flag in re.findall(r"(?<![\w-])--?[a-zA-Z][\w-]*", line)
+    }
     commands = flags_by_command()
     assert described == set.union(*commands.values()) | {"-V", "--version"}
     assert set(re.findall(r"^\.SY \"diskport (\w+)", source, re.M)) == set(commands)
     assert attempt("man", "--warnings", "-l", ROOT / "docs/diskport.1").stderr == ""
 
 
-@pytest.mark.parametrize("words, expected", [("diskport sn", "snapshot"), ("diskport serve --tls-v", "--tls-verify-peer"),
-                                             ("diskport serve --cache d", "directsync"), ("diskport bitmap en", "enable")])
+@pytest.mark.parametrize(
+    "words, expected",
+    [
+        ("diskport sn", "snapshot"),
+        ("diskport serve --tls-v", "--tls-verify-peer"),
+        ("diskport serve --cache d", "directsync"),
+        ("diskport bitmap en", "enable"),
+    ],
+)
 def test_completion(words: str, expected: str) -> None:
-    script = (f"PATH={DISKPORT.parent}:$PATH; . {ROOT}/systemd/diskport.bash; COMP_WORDS=({words}); COMP_CWORD={words.count(' ')};"
-              '_diskport diskport; echo "${COMPREPLY[@]}"')
+    script = (
+        f"PATH={DISKPORT.parent}:$PATH; . {ROOT}/systemd/diskport.bash;"
+        f" COMP_WORDS=({words}); COMP_CWORD={words.count(' ')};"
+        '_diskport diskport; echo "${COMPREPLY[@]}"'
+    )
     assert run("bash", "-c", script) == expected + "\n"
 
 
@@ -46,18 +60,28 @@ def test_cmake_install_and_its_units() -> None:
         assert (verdict.returncode, verdict.stderr) == (0, "")
         if unit.endswith(".service"):
             run("systemd-analyze", "security", "--offline=true", "--threshold=20", path)
-            assert "io_uring_enter" in run("systemd-analyze", "syscall-filter", "@aio") and "SystemCallFilter=@system-service" in path.read_text()
+            assert (
+                "io_uring_enter" in run("systemd-analyze", "syscall-filter", "@aio")
+                and "SystemCallFilter=@system-service" in path.read_text()
+            )
 
 
 def test_the_package() -> None:
     run("cpack", "--config", DISKPORT.parent / "CPackConfig.cmake", "-B", "made")
     (package,) = Path("made").glob("*.deb")
     depends = run("dpkg-deb", "--field", package, "Depends")
-    assert all(library in depends for library in ("liburing", "libssl", "libzstd", "libsystemd", "libnl-genl", "libtomlplusplus"))
+    assert all(
+        library in depends
+        for library in ("liburing", "libssl", "libzstd", "libsystemd", "libnl-genl", "libtomlplusplus")
+    )
     run("dpkg-deb", "--raw-extract", package, "root")
     shutil.rmtree("made")
-    for path in (*(f"lib/systemd/system/{unit}" for unit in UNITS), "usr/lib/sysusers.d/diskport.conf", "usr/share/man/man1/diskport.1.gz",
-                 "usr/share/bash-completion/completions/diskport"):
+    for path in (
+        *(f"lib/systemd/system/{unit}" for unit in UNITS),
+        "usr/lib/sysusers.d/diskport.conf",
+        "usr/share/man/man1/diskport.1.gz",
+        "usr/share/bash-completion/completions/diskport",
+    ):
         assert Path("root", path).is_file(), path
     assert Path("root/DEBIAN/conffiles").read_text().split() == ["/etc/diskport/diskport.toml"]
     assert "ExecStart=/usr/bin/diskport " in Path("root/lib/systemd/system/diskport.service").read_text()

@@ -15,7 +15,8 @@ pytestmark = pytest.mark.uninstrumented
 def test_ext4_is_made_filled_and_checked_through_nbd_client() -> None:
     create("disk.qcow2", "64M")
     content = write("content", noise(3_000_000)).read_bytes()
-    output = in_guest("""
+    output = in_guest(
+        """
         cp $HOST/disk.qcow2 . && mkdir mnt
         diskport serve --fork --pid-file pid -k nbd.sock disk.qcow2
         nbd-client -C 2 -unix nbd.sock /dev/nbd0
@@ -28,7 +29,8 @@ def test_ext4_is_made_filled_and_checked_through_nbd_client() -> None:
         qemu-img check disk.qcow2
         qemu-img convert -O raw disk.qcow2 disk.raw
         debugfs -R 'cat kept' disk.raw | sha256sum
-    """)
+    """
+    )
     assert hashlib.sha256(content).hexdigest() in output
 
 
@@ -36,7 +38,8 @@ def test_images_on_a_block_device_with_4_kib_sectors() -> None:
     create("disk.qcow2", "64M")
     create("disk.qed", "64M")
     create("disk.raw", "8M")
-    output = in_guest("""
+    output = in_guest(
+        """
         for format in qcow2 qed raw; do
           cp $HOST/disk.$format store && truncate -s 8M store
           device=$(losetup --find --show --sector-size 4096 store)
@@ -46,18 +49,24 @@ def test_images_on_a_block_device_with_4_kib_sectors() -> None:
           qemu-io -f $format -c 'read -P 5 1000 4000' -c 'read -P 0 5000 200k' -c 'read -P 5 1M 1000' $device
           echo "passed $format"
         done
-    """)
+    """
+    )
     assert "failed" not in output and all(f"passed {kind}" in output for kind in ("qcow2", "qed", "raw"))
 
 
 def test_attach_mount_and_detach() -> None:
     write("tree/file", b"from the backup\n")
-    run("sh", "-c", "truncate -s 9M disk.raw && echo '2049,16001' | sfdisk -q disk.raw &&"
-                    "mkfs.ext4 -q -d tree -E offset=$((2049 * 512)) disk.raw 8000k")
+    run(
+        "sh",
+        "-c",
+        "truncate -s 9M disk.raw && echo '2049,16001' | sfdisk -q disk.raw &&"
+        "mkfs.ext4 -q -d tree -E offset=$((2049 * 512)) disk.raw 8000k",
+    )
     write("backup.vma", vma.archive({"drive-efidisk0": b"efi", "drive-scsi0": Path("disk.raw").read_bytes()}))
     run("zstd", "-q", "backup.vma")
     convert(Path("disk.raw").read_bytes(), "disk.qcow2", "-o", "lazy_refcounts=on")
-    output = in_guest("""
+    output = in_guest(
+        """
         mkdir mnt && cp $HOST/disk.qcow2 .
         first=$(diskport attach $HOST/backup.vma.zst 2>hints) && [ $first = /dev/nbd0 ]
         grep 'mount -o ro,noload /dev/nbd0p1' hints
@@ -81,14 +90,17 @@ def test_attach_mount_and_detach() -> None:
         kill $(cat /sys/block/${device#/dev/}/pid) && while [ -e /sys/block/${device#/dev/}/pid ]; do sleep 0.1; done
         [ "$(tr -d '\\0' <$(diskport attach -x drive-efidisk0 $HOST/backup.vma.zst))" = efi ]
         mount -o ro $(diskport attach -r disk.qcow2)p1 mnt && cat mnt/new
-    """)
+    """
+    )
     assert "from the backup\n" in output and "written\n" in output
 
 
 def test_a_file_comes_out_of_the_corpus_backup() -> None:
     path, entry = next(corpus("vma-compressed"))
-    output = in_guest(f"""
+    output = in_guest(
+        f"""
         mkdir mnt && mount -o ro,noload $(diskport attach {path})p1 mnt
         sha256sum mnt{entry["ext4"]["path"]}
-    """)
+    """
+    )
     assert entry["ext4"]["sha256"] in output

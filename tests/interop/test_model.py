@@ -4,20 +4,44 @@ from pathlib import Path
 import pytest
 
 from harness import MIB, Server, run
-from images import (assert_clean, assert_same, compressible, convert, create, noise, peek, poke,
-                    qemu_io, qemu_read, write)
+from images import (
+    assert_clean,
+    assert_same,
+    compressible,
+    convert,
+    create,
+    noise,
+    peek,
+    poke,
+    qemu_io,
+    qemu_read,
+    write,
+)
 from model import exercise
 
 SIZE = 5 * MIB + 1536
 
-QCOW2 = ["compat=0.10", "compat=0.10,cluster_size=512", "lazy_refcounts=on", "extended_l2=on",
-         "extended_l2=on,cluster_size=16k,lazy_refcounts=on", "extended_l2=on,cluster_size=2M",
-         "cluster_size=512,refcount_bits=64", "cluster_size=512,refcount_bits=64,lazy_refcounts=on",
-         "preallocation=metadata", "preallocation=falloc,extended_l2=on",
-         *(f"cluster_size={1 << bits}" for bits in range(9, 22)),
-         *(f"cluster_size=4k,refcount_bits={1 << order}" for order in range(7))]
-QED = ["cluster_size=4k,table_size=2", "cluster_size=4k,table_size=16", "cluster_size=64k",
-       "cluster_size=1M,table_size=8", "cluster_size=4M,table_size=2"]
+QCOW2 = [
+    "compat=0.10",
+    "compat=0.10,cluster_size=512",
+    "lazy_refcounts=on",
+    "extended_l2=on",
+    "extended_l2=on,cluster_size=16k,lazy_refcounts=on",
+    "extended_l2=on,cluster_size=2M",
+    "cluster_size=512,refcount_bits=64",
+    "cluster_size=512,refcount_bits=64,lazy_refcounts=on",
+    "preallocation=metadata",
+    "preallocation=falloc,extended_l2=on",
+    *(f"cluster_size={1 << bits}" for bits in range(9, 22)),
+    *(f"cluster_size=4k,refcount_bits={1 << order}" for order in range(7)),
+]
+QED = [
+    "cluster_size=4k,table_size=2",
+    "cluster_size=4k,table_size=16",
+    "cluster_size=64k",
+    "cluster_size=1M,table_size=8",
+    "cluster_size=4M,table_size=2",
+]
 IMAGES = [*(("qcow2", options) for options in QCOW2), *(("qed", options) for options in QED)]
 
 
@@ -45,9 +69,17 @@ def test_over_a_shorter_backing_file(kind: str, options: str) -> None:
     check_against_qemu(*overlay(kind, options))
 
 
-@pytest.mark.parametrize("options", [
-    "compat=0.10", "cluster_size=512", "cluster_size=2M", "compression_type=zstd",
-    "compression_type=zstd,extended_l2=on", "refcount_bits=2,cluster_size=4k"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        "compat=0.10",
+        "cluster_size=512",
+        "cluster_size=2M",
+        "compression_type=zstd",
+        "compression_type=zstd,extended_l2=on",
+        "refcount_bits=2,cluster_size=4k",
+    ],
+)
 def test_compressed_clusters(options: str) -> None:
     data = compressible(SIZE)
     check_against_qemu(convert(data, "disk.qcow2", "-c", "-o", options), data)
@@ -55,10 +87,20 @@ def test_compressed_clusters(options: str) -> None:
 
 @pytest.mark.concurrent
 @pytest.mark.parametrize("kind", ["qcow2", "qed"])
-@pytest.mark.parametrize("flags", [
-    "--aio=threads", "--cache=none", "--cache=none --aio=threads", "--cache=writethrough",
-    "--cache=directsync", "--cache=unsafe", "--cache-size=64k", "--discard=ignore",
-    "--detect-zeroes=unmap"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--aio=threads",
+        "--cache=none",
+        "--cache=none --aio=threads",
+        "--cache=writethrough",
+        "--cache=directsync",
+        "--cache=unsafe",
+        "--cache-size=64k",
+        "--discard=ignore",
+        "--detect-zeroes=unmap",
+    ],
+)
 def test_serving_options(kind: str, flags: str) -> None:
     options = "cluster_size=1k" if kind == "qcow2" else "cluster_size=4k"
     check_against_qemu(*overlay(kind, options), *flags.split())

@@ -94,23 +94,27 @@ def test_context_wildcards_list_but_do_not_select(server: Server) -> None:
         assert [data[4:] for _, data in client.replies()[:-1]] == expected
 
 
-@pytest.mark.parametrize("message, error", [
-    (wire.request(wire.READ, SIZE - 1, 2), errno.EINVAL),
-    (wire.request(wire.READ, 2**64 - 1, 2), errno.EINVAL),
-    (wire.request(wire.READ, 0, 0), errno.EINVAL),
-    (wire.request(wire.READ, 0, 32 * MIB + 1), errno.EINVAL),
-    (wire.request(wire.READ, 0, 1, flags=4), errno.EINVAL),
-    (wire.request(wire.READ, 0, 1, flags=0x8000), errno.EINVAL),
-    (wire.request(wire.WRITE, SIZE - 1, 2) + b"ab", errno.ENOSPC),
-    (wire.request(wire.WRITE, 0, 2, flags=2) + b"ab", errno.EINVAL),
-    (wire.request(wire.WRITE, 0, 33 * MIB) + bytes(33 * MIB), errno.EINVAL),
-    (wire.request(wire.ZERO, SIZE, 1), errno.ENOSPC),
-    (wire.request(wire.TRIM, SIZE, 1), errno.EINVAL),
-    (wire.request(wire.CACHE, SIZE, 1), errno.EINVAL),
-    (wire.request(wire.FLUSH, 0, 1), errno.EINVAL),
-    (wire.request(wire.STATUS, 0, 1), errno.EINVAL),
-    (wire.request(99), errno.EINVAL),
-], ids=lambda value: value[4:28].hex() if isinstance(value, bytes) else "")
+@pytest.mark.parametrize(
+    "message, error",
+    [
+        (wire.request(wire.READ, SIZE - 1, 2), errno.EINVAL),
+        (wire.request(wire.READ, 2**64 - 1, 2), errno.EINVAL),
+        (wire.request(wire.READ, 0, 0), errno.EINVAL),
+        (wire.request(wire.READ, 0, 32 * MIB + 1), errno.EINVAL),
+        (wire.request(wire.READ, 0, 1, flags=4), errno.EINVAL),
+        (wire.request(wire.READ, 0, 1, flags=0x8000), errno.EINVAL),
+        (wire.request(wire.WRITE, SIZE - 1, 2) + b"ab", errno.ENOSPC),
+        (wire.request(wire.WRITE, 0, 2, flags=2) + b"ab", errno.EINVAL),
+        (wire.request(wire.WRITE, 0, 33 * MIB) + bytes(33 * MIB), errno.EINVAL),
+        (wire.request(wire.ZERO, SIZE, 1), errno.ENOSPC),
+        (wire.request(wire.TRIM, SIZE, 1), errno.EINVAL),
+        (wire.request(wire.CACHE, SIZE, 1), errno.EINVAL),
+        (wire.request(wire.FLUSH, 0, 1), errno.EINVAL),
+        (wire.request(wire.STATUS, 0, 1), errno.EINVAL),
+        (wire.request(99), errno.EINVAL),
+    ],
+    ids=lambda value: value[4:28].hex() if isinstance(value, bytes) else "",
+)
 def test_bad_request_gets_an_error_and_the_connection_lives(server: Server, message: bytes, error: int) -> None:
     client = wire.Client(server.socket).go()
     client.send(message)
@@ -131,8 +135,11 @@ def test_read_only_export_refuses_changes() -> None:
 
 def test_holes_are_sent_as_hole_chunks_unless_df(server: Server) -> None:
     handle = server.connect()
-    assert chunks(handle, 192 * KIB, 0) == [(0, 64 * KIB, nbd.READ_HOLE), (64 * KIB, 64 * KIB, nbd.READ_DATA),
-                                            (128 * KIB, 64 * KIB, nbd.READ_HOLE)]
+    assert chunks(handle, 192 * KIB, 0) == [
+        (0, 64 * KIB, nbd.READ_HOLE),
+        (64 * KIB, 64 * KIB, nbd.READ_DATA),
+        (128 * KIB, 64 * KIB, nbd.READ_HOLE),
+    ]
     assert chunks(handle, 192 * KIB, 0, nbd.CMD_FLAG_DF) == [(0, 192 * KIB, nbd.READ_DATA)]
 
 
@@ -180,7 +187,7 @@ def test_large_reads_at_any_alignment(kind: str, structured: bool) -> None:
     with Server("-r", convert(data, f"disk.{kind}")) as server:
         handle = server.connect(structured=structured)
         for offset, length in ((0, 32 * MIB), (1, MIB), (4095, 3 * MIB + 2), (19 * MIB + 7, 4 * MIB)):
-            assert_same(handle.pread(length, offset), data[offset:offset + length])
+            assert_same(handle.pread(length, offset), data[offset : offset + length])
 
 
 @pytest.mark.concurrent
@@ -189,12 +196,13 @@ def test_many_requests_in_flight_with_a_slow_reader() -> None:
     with Server("-r", write("disk.raw", data)) as server:
         client = wire.Client(server.socket).go()
         wanted = {n: (n * 997, 1 + n * 7919 % (300 * KIB)) for n in range(2000)}
-        client.send(b"".join(wire.request(wire.READ, *span, cookie=n) for n, span in wanted.items())
-                    + wire.request(wire.DISC))
+        client.send(
+            b"".join(wire.request(wire.READ, *span, cookie=n) for n, span in wanted.items()) + wire.request(wire.DISC)
+        )
         while wanted:
             error, cookie = client.simple_reply()
             offset, length = wanted.pop(cookie)
-            assert error == 0 and client.receive(length) == data[offset:offset + length]
+            assert error == 0 and client.receive(length) == data[offset : offset + length]
         assert client.is_closed()
 
 

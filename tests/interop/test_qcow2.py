@@ -8,8 +8,21 @@ from pathlib import Path
 import pytest
 
 from harness import KIB, MIB, Server, errno_of, extents, info, refusal_to_serve, run, wait_until
-from images import (Qcow2, assert_clean, assert_same, compressible, convert, create, noise, peek,
-                    poke, qemu_check, qemu_io, qemu_read, write)
+from images import (
+    Qcow2,
+    assert_clean,
+    assert_same,
+    compressible,
+    convert,
+    create,
+    noise,
+    peek,
+    poke,
+    qemu_check,
+    qemu_io,
+    qemu_read,
+    write,
+)
 
 CLUSTER = 64 * KIB
 
@@ -33,7 +46,7 @@ def test_unknown_compatible_bits_and_extensions_stay_and_autoclear_bits_go() -> 
     with Server(image) as server:
         server.connect().pwrite(noise(8 * MIB), 0)
     assert (peek(image, Qcow2.COMPATIBLE), peek(image, Qcow2.AUTOCLEAR)) == (1 << 33 | 1, 0)
-    assert image.read_bytes()[112:112 + len(extension)] == extension
+    assert image.read_bytes()[112 : 112 + len(extension)] == extension
     assert_clean(image)
 
 
@@ -164,13 +177,27 @@ def test_trimming_gives_space_back() -> None:
     assert_clean(image)
 
 
-@pytest.mark.parametrize("offset, layout, value, cause", [
-    (4, ">I", 1, "version 1"), (20, ">I", 8, "cluster size"), (20, ">I", 22, "cluster size"),
-    (24, ">Q", 2**64 - 1, "L1 table"), (32, ">I", 3, "encryption"), (36, ">I", 2**32 - 1, "L1 table"),
-    (40, ">Q", 1, "L1 table"), (40, ">Q", 2**63, "L1 table"), (56, ">I", 2**32 - 1, "refcount table"),
-    (8, ">Q", 2**64 - 1, "backing file name"), (60, ">I", 2**32 - 1, "snapshot"), (96, ">I", 7, "refcounts"),
-    (100, ">I", 8, "too short"), (100, ">I", 2**32 - 8, "longer"), (104, "B", 9, "compression"),
-    (116, ">I", 2**32 - 1, "extension")])
+@pytest.mark.parametrize(
+    "offset, layout, value, cause",
+    [
+        (4, ">I", 1, "version 1"),
+        (20, ">I", 8, "cluster size"),
+        (20, ">I", 22, "cluster size"),
+        (24, ">Q", 2**64 - 1, "L1 table"),
+        (32, ">I", 3, "encryption"),
+        (36, ">I", 2**32 - 1, "L1 table"),
+        (40, ">Q", 1, "L1 table"),
+        (40, ">Q", 2**63, "L1 table"),
+        (56, ">I", 2**32 - 1, "refcount table"),
+        (8, ">Q", 2**64 - 1, "backing file name"),
+        (60, ">I", 2**32 - 1, "snapshot"),
+        (96, ">I", 7, "refcounts"),
+        (100, ">I", 8, "too short"),
+        (100, ">I", 2**32 - 8, "longer"),
+        (104, "B", 9, "compression"),
+        (116, ">I", 2**32 - 1, "extension"),
+    ],
+)
 def test_impossible_header_is_refused(offset: int, layout: str, value: int, cause: str) -> None:
     image = create("disk.qcow2")
     poke(image, offset, value, layout)

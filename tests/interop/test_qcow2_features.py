@@ -10,9 +10,20 @@ from typing import Any
 import nbd
 import pytest
 
-from harness import (DISKPORT, KIB, MIB, Server, attempt, errno_of, extents, info, recipe, refusal, refusal_to_serve, run)
-from images import (assert_clean, assert_same, compressible, convert, create, noise, peek, poke, qemu_io,
-                    qemu_read, write)
+from harness import DISKPORT, KIB, MIB, Server, attempt, errno_of, extents, info, recipe, refusal, refusal_to_serve, run
+from images import (
+    assert_clean,
+    assert_same,
+    compressible,
+    convert,
+    create,
+    noise,
+    peek,
+    poke,
+    qemu_io,
+    qemu_read,
+    write,
+)
 from model import exercise
 
 SIZE = 3 * MIB + 512
@@ -49,16 +60,41 @@ def dirty_ranges(server: Server, name: str) -> list[tuple[int, int]]:
 
 
 def qemus_dirty_ranges(name: str) -> list[tuple[int, int]]:
-    listing = run("nbdinfo", "--json", f"--map=qemu:dirty-bitmap:{name}", "--", "[", "qemu-nbd", "-r", "-B", name, *for_qemu(), "]")
+    listing = run(
+        "nbdinfo",
+        "--json",
+        f"--map=qemu:dirty-bitmap:{name}",
+        "--",
+        "[",
+        "qemu-nbd",
+        "-r",
+        "-B",
+        name,
+        *for_qemu(),
+        "]",
+    )
     return [(entry["offset"], entry["length"]) for entry in json.loads(listing) if entry["type"]]
 
 
 BACKING = "backing_file=base.raw,backing_fmt=raw"
 COMBINATIONS = [
-    "compat=1.1", "compat=0.10", f"compat=0.10,{BACKING}", f"extended_l2=on,{BACKING}", "cluster_size=512,refcount_bits=4",
-    "lazy_refcounts=on,preallocation=metadata", "compression_type=zstd,extended_l2=on", LUKS, f"{LUKS},extended_l2=on,{BACKING}",
-    f"{LUKS},cluster_size=2M", f"encrypt.format=aes,compat=0.10,{BACKING}", "data_file=data", "data_file=data,data_file_raw=on",
-    f"data_file=data,extended_l2=on,{BACKING}", f"data_file=data,{LUKS}", "data_file=data,data_file_raw=on,extended_l2=on"]
+    "compat=1.1",
+    "compat=0.10",
+    f"compat=0.10,{BACKING}",
+    f"extended_l2=on,{BACKING}",
+    "cluster_size=512,refcount_bits=4",
+    "lazy_refcounts=on,preallocation=metadata",
+    "compression_type=zstd,extended_l2=on",
+    LUKS,
+    f"{LUKS},extended_l2=on,{BACKING}",
+    f"{LUKS},cluster_size=2M",
+    f"encrypt.format=aes,compat=0.10,{BACKING}",
+    "data_file=data",
+    "data_file=data,data_file_raw=on",
+    f"data_file=data,extended_l2=on,{BACKING}",
+    f"data_file=data,{LUKS}",
+    "data_file=data,data_file_raw=on,extended_l2=on",
+]
 
 
 @pytest.mark.parametrize("maker", ["qemu", "diskport"])
@@ -73,10 +109,15 @@ def test_features_together(maker: str, options: str) -> None:
         expected = qemu_read(*for_qemu())
         if has_snapshots:
             snapshots[name] = expected
-            run(*(["qemu-img", "snapshot", "-c", name, *for_qemu()] if maker == "qemu" else
-                  [DISKPORT, "snapshot", "create", "disk.qcow2", name]))
+            if maker == "qemu":
+                run("qemu-img", "snapshot", "-c", name, *for_qemu())
+            else:
+                run(DISKPORT, "snapshot", "create", "disk.qcow2", name)
         if has_bitmap and round_ == 1:
-            run(*(["qemu-img", "bitmap", "--add", *for_qemu()] if maker == "qemu" else [DISKPORT, "bitmap", "add", "disk.qcow2"]), "b")
+            if maker == "qemu":
+                run("qemu-img", "bitmap", "--add", *for_qemu(), "b")
+            else:
+                run(DISKPORT, "bitmap", "add", "disk.qcow2", "b")
         before = expected
         with Server("--snapshots", *PASSPHRASE, "disk.qcow2") as server:
             expected = exercise(server, before, seed=round_, steps=25)
@@ -92,7 +133,7 @@ def test_features_together(maker: str, options: str) -> None:
     if has_bitmap:
         patched = bytearray(before)
         for offset, length in qemus_dirty_ranges("b"):
-            patched[offset:offset + length] = expected[offset:offset + length]
+            patched[offset : offset + length] = expected[offset : offset + length]
         assert_same(bytes(patched), expected)
 
 
@@ -104,7 +145,9 @@ def test_snapshots_of_compressed_clusters_are_reverted_and_deleted() -> None:
     with Server(image) as server:
         server.connect().pwrite(noise(2 * MIB), 1000)
     run("qemu-img", "snapshot", "-c", "new", image)
-    assert [(entry["id"], entry["name"]) for entry in json.loads(run(DISKPORT, "snapshot", "list", "--json", image))] == [("1", "old"), ("2", "new")]
+    assert [
+        (entry["id"], entry["name"]) for entry in json.loads(run(DISKPORT, "snapshot", "list", "--json", image))
+    ] == [("1", "old"), ("2", "new")]
     for wanted in ("old", "1", "snapshot.name=old"):
         with Server("-l", wanted, image) as server:
             assert server.connect().is_read_only()
@@ -123,13 +166,13 @@ def test_vm_state_and_unknown_extra_data_are_kept() -> None:
     qemu_io(image, "write -b -P 9 0 100k")
     run("qemu-img", "snapshot", "-c", "running", image)
     table = peek(image, 64)
-    entry = bytearray(image.read_bytes()[table:table + 72].ljust(72, b"\0"))
+    entry = bytearray(image.read_bytes()[table : table + 72].ljust(72, b"\0"))
     entry[36:48] = (32).to_bytes(4, "big") + (100 * KIB).to_bytes(8, "big")
     entry[64:64] = b"UNKNOWN!"
     poke(image, table, bytes(entry))
     for action, name in (("create", "other"), ("revert", "running"), ("delete", "other")):
         run(DISKPORT, "snapshot", action, image, name)
-    assert image.read_bytes()[peek(image, 64):][:80] == entry
+    assert image.read_bytes()[peek(image, 64) :][:80] == entry
     assert_clean(image)
     run("qemu-img", "snapshot", "-a", "running", image)
     qemu_io(image, "read -b -P 9 0 100k")
@@ -142,7 +185,6 @@ def test_refcounts_too_narrow_for_a_snapshot_change_nothing() -> None:
 
 
 def test_incremental_backup() -> None:
-    """The recipe of docs/images.md."""
     image = convert(noise(8 * MIB), "disk.qcow2")
     run(DISKPORT, "bitmap", "add", image, "since-full")
     run(DISKPORT, "serve", "-r", image, "--run", 'nbdcopy "$uri" backup.raw')
@@ -199,11 +241,23 @@ def test_a_bitmap_left_in_use_is_never_served() -> None:
 
 
 @pytest.mark.parametrize("maker", ["qemu", "diskport"])
-@pytest.mark.parametrize("cipher, mode, iv, digest", [
-    ("aes-128", "xts", "plain", "sha1"), ("aes-256", "xts", "essiv", "sha512"), ("aes-128", "cbc", "essiv", "sha224"),
-    ("aes-256", "cbc", "plain64", "sha384"), ("aes-256", "cbc", "plain", "ripemd160"), ("aes-128", "ctr", "plain64", "md5")])
+@pytest.mark.parametrize(
+    "cipher, mode, iv, digest",
+    [
+        ("aes-128", "xts", "plain", "sha1"),
+        ("aes-256", "xts", "essiv", "sha512"),
+        ("aes-128", "cbc", "essiv", "sha224"),
+        ("aes-256", "cbc", "plain64", "sha384"),
+        ("aes-256", "cbc", "plain", "ripemd160"),
+        ("aes-128", "ctr", "plain64", "md5"),
+    ],
+)
 def test_luks_variants(maker: str, cipher: str, mode: str, iv: str, digest: str) -> None:
-    make(maker, f"{LUKS},encrypt.cipher-alg={cipher},encrypt.cipher-mode={mode},encrypt.ivgen-alg={iv},encrypt.hash-alg={digest}" + ",encrypt.ivgen-hash-alg=sha256")
+    make(
+        maker,
+        f"{LUKS},encrypt.cipher-alg={cipher},encrypt.cipher-mode={mode},encrypt.ivgen-alg={iv},"
+        f"encrypt.hash-alg={digest},encrypt.ivgen-hash-alg=sha256",
+    )
     qemu_changes("write -P 1 0 1M")
     with Server(*PASSPHRASE, "disk.qcow2") as server:
         handle = server.connect()
@@ -223,8 +277,15 @@ def test_a_cipher_that_openssl_lacks_is_refused_by_name(cipher: str) -> None:
 
 def test_passphrase_files_and_key_slots() -> None:
     make("qemu", LUKS)
-    amend = ("qemu-img", "amend", "--object", f"secret,id=new,file={write('exact', b'ends in a line feed' + bytes([10]))}",
-             "-o", "encrypt.state=active,encrypt.keyslot=5,encrypt.new-secret=new,encrypt.iter-time=10", *for_qemu())
+    amend = (
+        "qemu-img",
+        "amend",
+        "--object",
+        f"secret,id=new,file={write('exact', b'ends in a line feed' + bytes([10]))}",
+        "-o",
+        "encrypt.state=active,encrypt.keyslot=5,encrypt.new-secret=new,encrypt.iter-time=10",
+        *for_qemu(),
+    )
     assert any(attempt(*amend).returncode == 0 for _ in range(20))
     for content in (b"open sesame", b"open sesame\r\n", b"\xef\xbb\xbfopen sesame\n", b"ends in a line feed\n"):
         with Server("-v", "--passphrase-file", write("given", content), "disk.qcow2") as server:
@@ -259,7 +320,19 @@ def test_encrypted_backing_file_with_its_own_passphrase() -> None:
     qemu_changes("write -P 4 0 1M", path="old.qcow2")
     make("qemu", LUKS, "base.qcow2")
     qemu_changes("write -P 3 0 1M", path="base.qcow2")
-    run(DISKPORT, "create", "-f", "qcow2", "-o", LUKS, "-b", "base.qcow2", "--passphrase-file", write("top", b"other"), "top.qcow2")
+    run(
+        DISKPORT,
+        "create",
+        "-f",
+        "qcow2",
+        "-o",
+        LUKS,
+        "-b",
+        "base.qcow2",
+        "--passphrase-file",
+        write("top", b"other"),
+        "top.qcow2",
+    )
     with Server(*PASSPHRASE, "--passphrase-file", "top", "top.qcow2") as server:
         exercise(server, (b"\3" * MIB).ljust(SIZE, b"\0"), steps=20)
     assert "one file" in refusal_to_serve("--passphrase-file", "top", *PASSPHRASE, "old.qcow2")
@@ -269,7 +342,9 @@ def test_encrypted_backing_file_with_its_own_passphrase() -> None:
 
 def test_data_file_is_found_beside_the_image_and_obeys_the_path_rule() -> None:
     os.mkdir("vm")
-    run("qemu-img", "create", "-q", "-f", "qcow2", "-o", "data_file=data,data_file_raw=on", "disk.qcow2", "1M", cwd="vm")
+    run(
+        "qemu-img", "create", "-q", "-f", "qcow2", "-o", "data_file=data,data_file_raw=on", "disk.qcow2", "1M", cwd="vm"
+    )
     write("data", noise(MIB))
     with Server("vm/disk.qcow2") as server:
         assert server.read() == bytes(MIB)

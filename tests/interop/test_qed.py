@@ -1,8 +1,7 @@
 import pytest
 
 from harness import KIB, MIB, Server, refusal_to_serve, wait_until
-from images import (Qed, assert_clean, assert_same, convert, create, noise, peek, poke, qemu_io,
-                    qemu_read, write)
+from images import Qed, assert_clean, assert_same, convert, create, noise, peek, poke, qemu_io, qemu_read, write
 
 
 def test_need_check_is_set_by_allocating_and_cleared_when_idle_and_at_close() -> None:
@@ -37,8 +36,15 @@ def test_dirty_image_with_only_leaks_opens() -> None:
 @pytest.mark.parametrize("damage", ["twice", "misaligned", "past the end", "in a table"])
 def test_dirty_image_that_fails_the_check_is_refused(damage: str) -> None:
     qed = Qed(convert(noise(MIB), "disk.qed"))
-    qed.set_entry(1, {"twice": qed.data(0), "misaligned": qed.data(1) + 512, "past the end": 1 << 40,
-                      "in a table": qed.l2 + 64 * KIB}[damage])
+    qed.set_entry(
+        1,
+        {
+            "twice": qed.data(0),
+            "misaligned": qed.data(1) + 512,
+            "past the end": 1 << 40,
+            "in a table": qed.l2 + 64 * KIB,
+        }[damage],
+    )
     qed.mark_dirty()
     assert "consistency check" in refusal_to_serve("disk.qed")
     assert "consistency check" in refusal_to_serve("-r", "disk.qed")
@@ -70,11 +76,21 @@ def test_the_three_feature_masks() -> None:
     assert "0x40" in refusal_to_serve("-r", image)
 
 
-@pytest.mark.parametrize("offset, layout, value, cause", [
-    (4, "<I", 2048, "cluster size"), (4, "<I", 1 << 27, "cluster size"), (8, "<I", 3, "table size"),
-    (8, "<I", 32, "table size"), (12, "<I", 0, "header size"), (12, "<I", 2**32 - 1, "header size"),
-    (40, "<Q", 2**64 - 65536, "L1 table"), (48, "<Q", 1, "multiple of 512"),
-    (48, "<Q", 1 << 60, "more than the tables"), (60, "<I", 2**32 - 1, "backing file name")])
+@pytest.mark.parametrize(
+    "offset, layout, value, cause",
+    [
+        (4, "<I", 2048, "cluster size"),
+        (4, "<I", 1 << 27, "cluster size"),
+        (8, "<I", 3, "table size"),
+        (8, "<I", 32, "table size"),
+        (12, "<I", 0, "header size"),
+        (12, "<I", 2**32 - 1, "header size"),
+        (40, "<Q", 2**64 - 65536, "L1 table"),
+        (48, "<Q", 1, "multiple of 512"),
+        (48, "<Q", 1 << 60, "more than the tables"),
+        (60, "<I", 2**32 - 1, "backing file name"),
+    ],
+)
 def test_impossible_header_is_refused(offset: int, layout: str, value: int, cause: str) -> None:
     image = create("disk.qed", backing="base.raw")
     poke(image, offset, value, layout)

@@ -12,7 +12,7 @@ import pytest
 
 import wire
 from credentials import Authority
-from harness import (DISKPORT, MIB, ROOT, Server, attempt, background, errno_of, refusal, run, unpacked, wait_until)
+from harness import DISKPORT, MIB, ROOT, Server, attempt, background, errno_of, refusal, run, unpacked, wait_until
 from images import assert_clean, assert_same, convert, create, noise, qemu_io, write
 
 
@@ -22,7 +22,10 @@ def settings(text: str) -> Path:
 
 def test_settings_with_a_bom_and_crlf() -> None:
     write("etc/disk.raw", b"data"), write("etc/more/other.img", b"other")
-    write("etc/settings.toml", "\ufeff".encode() + b"""
+    write(
+        "etc/settings.toml",
+        "\ufeff".encode()
+        + b"""
         aio = "threads"
         [[listen]]
         socket = "nbd.sock"
@@ -38,7 +41,10 @@ def test_settings_with_a_bom_and_crlf() -> None:
         read-only = true
         [[export]]
         path = "more"
-    """.replace(b"\n", b"\r\n"))
+    """.replace(
+            b"\n", b"\r\n"
+        ),
+    )
     assert "valid" in run(DISKPORT, "serve", "--config", "etc/settings.toml", "--check-config")
     assert not Path("etc/nbd.sock").exists()
     with Server("--config", "etc/settings.toml", socket=Path("etc/nbd.sock"), listen=False) as server:
@@ -46,13 +52,24 @@ def test_settings_with_a_bom_and_crlf() -> None:
         assert run("nbdinfo", "--size", f"nbd://127.0.0.1:{server.port}/vm") == "3\n"
 
 
-@pytest.mark.parametrize("text, line, key", [
-    ("\ncolour = 1", 2, "colour"), ('[[export]]\npath = "disk.raw"\nreadonly = true', 3, "readonly"),
-    ('[[export]]\npath = "disk.raw"\nread-only = "yes"', 3, "read-only"), ('[[export]]\npath = "gone"', 2, "path"),
-    ("[[export]]", 1, "path"), ("[[listen]]\nport = 70000", 2, "port"), ("[limits]\ncache-size = 1.5", 2, "cache-size"),
-    ('[[export]]\npath = "disk.raw"\n[[export]]\nname = "disk.raw"\npath = "."', 4, "name"), ("\n\naio = threads", 3, "aio"),
-    ('[[export]]\npath = "."\nallow-read = [\n{ address = "10.0.0.0/33" }]', 4, "address"), ("export = 1", 1, "export"),
-    ('[[export]]\npath = "."\nallow-read = [{ certificate = "a" }]', 3, "certificate"), ('[tls]\nmode = "require"', 1, "tls")])
+@pytest.mark.parametrize(
+    "text, line, key",
+    [
+        ("\ncolour = 1", 2, "colour"),
+        ('[[export]]\npath = "disk.raw"\nreadonly = true', 3, "readonly"),
+        ('[[export]]\npath = "disk.raw"\nread-only = "yes"', 3, "read-only"),
+        ('[[export]]\npath = "gone"', 2, "path"),
+        ("[[export]]", 1, "path"),
+        ("[[listen]]\nport = 70000", 2, "port"),
+        ("[limits]\ncache-size = 1.5", 2, "cache-size"),
+        ('[[export]]\npath = "disk.raw"\n[[export]]\nname = "disk.raw"\npath = "."', 4, "name"),
+        ("\n\naio = threads", 3, "aio"),
+        ('[[export]]\npath = "."\nallow-read = [\n{ address = "10.0.0.0/33" }]', 4, "address"),
+        ("export = 1", 1, "export"),
+        ('[[export]]\npath = "."\nallow-read = [{ certificate = "a" }]', 3, "certificate"),
+        ('[tls]\nmode = "require"', 1, "tls"),
+    ],
+)
 def test_an_error_names_the_file_line_and_key(text: str, line: int, key: str) -> None:
     write("disk.raw", b"data")
     assert f"settings.toml:{line}: {key}" in refusal("serve", "--check-config", "--config", settings(text))
@@ -63,11 +80,20 @@ def test_a_flag_that_the_file_would_override_is_refused() -> None:
 
 
 def test_a_forbidden_export_is_like_a_missing_one() -> None:
-    rules = {"mine": f"allow-write = [{{ unix-user = {os.getuid()} }}]", "theirs": 'allow-write = [{ unix-user = "nobody" }]',
-             "local": 'allow-read = [{ address = "127.0.0.0/8" }]', "far": 'allow-write = [{ address = "::/0" }, { address = "127.0.0.2" }]',
-             "public": "allow-read = [{}]"}
+    rules = {
+        "mine": f"allow-write = [{{ unix-user = {os.getuid()} }}]",
+        "theirs": 'allow-write = [{ unix-user = "nobody" }]',
+        "local": 'allow-read = [{ address = "127.0.0.0/8" }]',
+        "far": 'allow-write = [{ address = "::/0" }, { address = "127.0.0.2" }]',
+        "public": "allow-read = [{}]",
+    }
     write("disk.raw", b"data")
-    with Server("-p", "0", "--config", settings("".join(f'[[export]]\nname = "{name}"\npath = "disk.raw"\n{rule}\n' for name, rule in rules.items()))) as server:
+    with Server(
+        "-p",
+        "0",
+        "--config",
+        settings("".join(f'[[export]]\nname = "{name}"\npath = "disk.raw"\n{rule}\n' for name, rule in rules.items())),
+    ) as server:
         assert sorted(server.exports()) == ["mine", "public"]
         over_tcp = run("nbdinfo", "--list", f"nbd://127.0.0.1:{server.port}")
         assert sorted(re.findall('export="(.*)"', over_tcp)) == ["local", "public"]
@@ -75,7 +101,10 @@ def test_a_forbidden_export_is_like_a_missing_one() -> None:
         assert errno_of(server.connect("public").pwrite, b"x", 0) == errno.EPERM
         client = wire.Client(server.socket)
         for option, rest in ((wire.INFO, bytes(2)), (wire.GO, bytes(2)), (wire.LIST_META, bytes(4))):
-            client.send(wire.option(option, wire.counted(b"theirs") + rest) + wire.option(option, wire.counted(b"absent") + rest))
+            client.send(
+                wire.option(option, wire.counted(b"theirs") + rest)
+                + wire.option(option, wire.counted(b"absent") + rest)
+            )
             assert client.replies() == client.replies()
 
 
@@ -131,7 +160,15 @@ def test_readiness_watchdog_and_journal_priorities() -> None:
 
 def test_run_serves_for_the_length_of_one_command() -> None:
     image = create("disk.qcow2", options="lazy_refcounts=on")
-    done = attempt(DISKPORT, "serve", "-x", "a b", image, "--run", 'qemu-io -f raw -c "write -P 1 0 512" "$uri"; echo "$unixsocket"; exit 7')
+    done = attempt(
+        DISKPORT,
+        "serve",
+        "-x",
+        "a b",
+        image,
+        "--run",
+        'qemu-io -f raw -c "write -P 1 0 512" "$uri"; echo "$unixsocket"; exit 7',
+    )
     assert done.returncode == 7 and not Path(done.stdout.splitlines()[-1]).parent.exists()
     assert_clean(image)
     qemu_io(image, "read -P 1 0 512")
@@ -147,13 +184,26 @@ def test_user_drops_privileges_in_every_thread() -> None:
 
 def test_listening_beyond_loopback_without_tls_is_warned_of() -> None:
     """In a network namespace of its own, where "beyond" is nowhere."""
-    command = ("unshare", "--map-root-user", "--net", DISKPORT, "serve", "-b", "0.0.0.0", "--run", "true", write("disk.raw", b"data"))
+    command = (
+        "unshare",
+        "--map-root-user",
+        "--net",
+        DISKPORT,
+        "serve",
+        "-b",
+        "0.0.0.0",
+        "--run",
+        "true",
+        write("disk.raw", b"data"),
+    )
     assert "does not require TLS" in attempt(*command).stderr
     assert "TLS" not in attempt(*command, "--tls-psk", write("keys", b"a:00\n")).stderr
 
 
 def test_tcp_connections_have_keep_alive() -> None:
-    with Server("-p", "0", write("disk.raw", b"data")) as server, socket.create_connection(("127.0.0.1", server.port)) as client:
+    with Server("-p", "0", write("disk.raw", b"data")) as server, socket.create_connection(
+        ("127.0.0.1", server.port)
+    ) as client:
         client.recv(18)
         wait_until(lambda: "keepalive" in run("ss", "-tno", f"sport = :{server.port}"))
 
@@ -177,8 +227,19 @@ def test_qemu_boots_a_guest_from_an_export() -> None:
     # Prints "up" to the debug port, and leaves through the exit port.
     sector = bytes.fromhex("b075 e6e9 b070 e6e9 b000 e6f4 f4").ljust(510, b"\0") + b"\x55\xaa"
     with Server(convert(sector.ljust(MIB, b"\0"), "disk.qcow2")) as server:
-        done = attempt("qemu-system-x86_64", "-nic", "none", "-display", "none", "-debugcon", "stdio", "-device",
-                       "isa-debug-exit,iobase=0xf4", "-drive", f"file={server.uri()},format=raw,if=virtio")
+        done = attempt(
+            "qemu-system-x86_64",
+            "-nic",
+            "none",
+            "-display",
+            "none",
+            "-debugcon",
+            "stdio",
+            "-device",
+            "isa-debug-exit,iobase=0xf4",
+            "-drive",
+            f"file={server.uri()},format=raw,if=virtio",
+        )
     assert (done.stdout, done.returncode) == ("up", 1)
 
 
@@ -195,7 +256,12 @@ def test_metrics() -> None:
     run(unpacked("prometheus") / "usr/bin/promtool", "check", "metrics", input=text)
     values = dict(line.rsplit(" ", 1) for line in text.splitlines() if not line.startswith("#"))
     reads = r'export="a\"\\\\x0a",command="read"'
-    for name, value in (("requests_total", 3), ("request_bytes_total", 1024), ("request_errors_total", 1), ("request_duration_seconds_count", 3)):
+    for name, value in (
+        ("requests_total", 3),
+        ("request_bytes_total", 1024),
+        ("request_errors_total", 1),
+        ("request_duration_seconds_count", 3),
+    ):
         assert values[f"diskport_{name}{{{reads}}}"] == str(value)
     assert values["diskport_connections"] == "1" and int(values["diskport_cache_hits_total"]) > 0
 
@@ -210,8 +276,10 @@ def test_the_sample_settings_are_valid_with_every_example_switched_on() -> None:
 
 def test_each_export_has_its_own_overlay_and_a_reload_can_remove_it() -> None:
     write("golden.raw", b"gold")
-    exports = [f'[[export]]\nname = "{name}"\npath = "golden.raw"\n{how} = true\n' for name, how in
-               (("a", "snapshot"), ("b", "snapshot"), ("c", "read-only"))]
+    exports = [
+        f'[[export]]\nname = "{name}"\npath = "golden.raw"\n{how} = true\n'
+        for name, how in (("a", "snapshot"), ("b", "snapshot"), ("c", "read-only"))
+    ]
     with Server("--config", settings("".join(exports))) as server:
         server.connect("a").pwrite(b"mine", 0)
         assert [server.read(name) for name in "abc"] == [b"mine", b"gold", b"gold"]
@@ -222,7 +290,9 @@ def test_each_export_has_its_own_overlay_and_a_reload_can_remove_it() -> None:
 
 def test_a_reload_takes_rights_away_even_if_a_file_cannot_be_reopened_yet() -> None:
     write("a.raw", b"a"), write("b.raw", b"b")
-    with Server("--config", settings('[[export]]\npath = "a.raw"\nread-only = true\n[[export]]\npath = "b.raw"')) as server:
+    with Server(
+        "--config", settings('[[export]]\npath = "a.raw"\nread-only = true\n[[export]]\npath = "b.raw"')
+    ) as server:
         reader, removed = server.connect("a.raw"), server.connect("b.raw")
         settings('[[export]]\npath = "a.raw"')
         assert "stays open as it was" in server.reload()

@@ -12,10 +12,21 @@ import pytest
 
 import vma
 import wire
-from harness import (DISKPORT, KIB, MIB, Server, attempt, background, extents, info, refusal,
-                     refusal_to_serve, run, wait_until)
-from images import (assert_clean, assert_same, convert, create, noise, qemu_check, qemu_io,
-                    qemu_read, write)
+from harness import (
+    DISKPORT,
+    KIB,
+    MIB,
+    Server,
+    attempt,
+    background,
+    extents,
+    info,
+    refusal,
+    refusal_to_serve,
+    run,
+    wait_until,
+)
+from images import assert_clean, assert_same, convert, create, noise, qemu_check, qemu_io, qemu_read, write
 
 
 def printed_uris(server: Server) -> list[str]:
@@ -38,8 +49,7 @@ def test_copies_with_nbdcopy_qemu_img_and_qemu_io(kind: str) -> None:
     assert_same(qemu_read(image), expected)
 
 
-@pytest.mark.parametrize("flags, hosts", [
-    (["-p", "0"], ["127.0.0.1", "[::1]"]), (["-b", "::1", "-p", "0"], ["[::1]"])])
+@pytest.mark.parametrize("flags, hosts", [(["-p", "0"], ["127.0.0.1", "[::1]"]), (["-b", "::1", "-p", "0"], ["[::1]"])])
 def test_printed_uris_work_over_tcp_and_unix_at_once(flags: list[str], hosts: list[str]) -> None:
     data = noise(3 * MIB)
     with Server("-r", *flags, "-x", "a b%", write("disk.raw", data)) as server:
@@ -57,8 +67,13 @@ def test_export_names() -> None:
     write("a.vma", vma.archive({"drive-scsi0": b"3"}, {"qemu-server.conf": b"4"}))
     with Server("d/one.raw", "k=v.raw", "a.vma", "named=d/one.raw") as server:
         assert {name: server.read(name) for name in server.exports()} == {
-            "one.raw": b"1", "k=v.raw": b"2", "named": b"1", "a.vma": b"3",
-            "a.vma/drive-scsi0": b"3", "a.vma/qemu-server.conf": b"4"}
+            "one.raw": b"1",
+            "k=v.raw": b"2",
+            "named": b"1",
+            "a.vma": b"3",
+            "a.vma/drive-scsi0": b"3",
+            "a.vma/qemu-server.conf": b"4",
+        }
         for missing in ("", "a.vma/", "one.raw/x"):
             pytest.raises(nbd.Error, server.connect, missing)
     assert "is taken" in refusal_to_serve("d/one.raw", write("e/one.raw", b"5"))
@@ -69,7 +84,7 @@ def test_offset() -> None:
     with Server("-o", "1k", image) as server:
         assert_same(server.read(), noise(MIB)[KIB:])
         server.connect().pwrite(b"x", 0)
-    assert image.read_bytes()[KIB:KIB + 1] == b"x"
+    assert image.read_bytes()[KIB : KIB + 1] == b"x"
     assert "offset" in refusal_to_serve("-o", "1M", image)
 
 
@@ -179,16 +194,30 @@ def test_fork_returns_when_ready() -> None:
     wait_until(lambda: not Path("pid").exists())
 
 
-@pytest.mark.parametrize("flags", [["--cache=fast"], ["--aio=native"], ["-p", "65536"], ["--cache-size=1x"],
-                                   ["-e", "-1"], ["-f", "vmdk"], ["--nonsense"]])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--cache=fast"],
+        ["--aio=native"],
+        ["-p", "65536"],
+        ["--cache-size=1x"],
+        ["-e", "-1"],
+        ["-f", "vmdk"],
+        ["--nonsense"],
+    ],
+)
 def test_bad_flag_is_named(flags: list[str]) -> None:
     assert flags[0].lstrip("-").split("=")[0] in refusal_to_serve(*flags, write("disk.raw", b"x"))
 
 
 def test_info_agrees_with_qemu_img() -> None:
     create("base.qed")
-    for image in (create("a.qcow2", "1G", "extended_l2=on,compression_type=zstd,refcount_bits=4", "base.qed"),
-                  create("b.qcow2", options="compat=0.10"), create("c.raw"), Path("base.qed")):
+    for image in (
+        create("a.qcow2", "1G", "extended_l2=on,compression_type=zstd,refcount_bits=4", "base.qed"),
+        create("b.qcow2", options="compat=0.10"),
+        create("c.raw"),
+        Path("base.qed"),
+    ):
         theirs, ours = json.loads(run("qemu-img", "info", "--output=json", image)), info(image)
         assert {key: ours[key] for key in theirs} == theirs
     assert "virtual size: 1 GiB" in run(DISKPORT, "info", "a.qcow2")

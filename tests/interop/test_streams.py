@@ -11,7 +11,19 @@ from pathlib import Path
 import pytest
 
 import vma
-from harness import DISKPORT, KIB, MIB, Server, attempt, errno_of, info, read_in_random_order, refusal, refusal_to_serve, run
+from harness import (
+    DISKPORT,
+    KIB,
+    MIB,
+    Server,
+    attempt,
+    errno_of,
+    info,
+    read_in_random_order,
+    refusal,
+    refusal_to_serve,
+    run,
+)
 from images import assert_same, compressible, convert, noise, peek, poke, write
 
 
@@ -20,7 +32,7 @@ def disk() -> bytes:
     """Over three zstd jobs, with parts that do not compress and parts that compress to nothing."""
     text = compressible(3 * MIB)
     varied = b"".join(text.translate(bytes((byte + turn) % 256 for byte in range(256))) for turn in range(5))
-    return varied + noise(MIB) + bytes(9 * MIB) + text[:MIB + 77]
+    return varied + noise(MIB) + bytes(9 * MIB) + text[: MIB + 77]
 
 
 def compress(command: str, data: bytes, name: str = "disk.raw.z") -> Path:
@@ -33,13 +45,34 @@ def indexes() -> list[Path]:
     return sorted(Path(os.environ["XDG_CACHE_HOME"], "diskport").glob("*"))
 
 
-@pytest.mark.parametrize("command", [
-    "zstd --threads=1", "zstd --threads=2 --rsyncable", "zstd --single-thread", "zstd -1 -T2 --no-check",
-    "zstd -9 -T2", "zstd -19 -T2 --zstd=strategy=7,searchLog=1,targetLength=16", "zstd --long=27", "zstd -c plain",
-    "zstd --fast=5 --zstd=windowLog=10", "pzstd -q -p 2", "split -b 300k --filter=zstd",
-    "gzip --rsyncable", "gzip -1", "pigz -p 2 --rsyncable", "pigz -0", "pigz -H", "split -b 3000k --filter='gzip -1'",
-    "gzip -1; head -c 999 /dev/zero",
-    "lzop", "lzop -1 --crc32", "lzop -7 -F", "lzop --filter=3", "split -b 7000k --filter=lzop"])
+@pytest.mark.parametrize(
+    "command",
+    [
+        "zstd --threads=1",
+        "zstd --threads=2 --rsyncable",
+        "zstd --single-thread",
+        "zstd -1 -T2 --no-check",
+        "zstd -9 -T2",
+        "zstd -19 -T2 --zstd=strategy=7,searchLog=1,targetLength=16",
+        "zstd --long=27",
+        "zstd -c plain",
+        "zstd --fast=5 --zstd=windowLog=10",
+        "pzstd -q -p 2",
+        "split -b 300k --filter=zstd",
+        "gzip --rsyncable",
+        "gzip -1",
+        "pigz -p 2 --rsyncable",
+        "pigz -0",
+        "pigz -H",
+        "split -b 3000k --filter='gzip -1'",
+        "gzip -1; head -c 999 /dev/zero",
+        "lzop",
+        "lzop -1 --crc32",
+        "lzop -7 -F",
+        "lzop --filter=3",
+        "split -b 7000k --filter=lzop",
+    ],
+)
 def test_every_variant_reads_in_random_order(command: str) -> None:
     with Server(compress(command, disk())) as server:
         handle = server.connect()
@@ -103,7 +136,7 @@ def test_an_index_that_cannot_be_trusted_is_rebuilt(fault: str) -> None:
     run(DISKPORT, "index", archive)
     (index,), before = indexes(), archive.stat()
     if fault == "archive":
-        data = data[:MIB] + b"x" + data[MIB + 1:]
+        data = data[:MIB] + b"x" + data[MIB + 1 :]
         assert compress("pigz -0", data).stat().st_size == before.st_size
         os.utime(archive, ns=(before.st_atime_ns, before.st_mtime_ns))
     elif fault in ("version", "body"):

@@ -18,7 +18,9 @@ from model import exercise
 KEYS = b"alice:00112233445566778899aabbccddeeff\nbob:ffeeddccbbaa99887766554433221100\n"
 
 
-def connect(server: Server, export: str = "", certificates: Optional[Path] = None, psk: Optional[tuple[str, bytes]] = None) -> Any:
+def connect(
+    server: Server, export: str = "", certificates: Optional[Path] = None, psk: Optional[tuple[str, bytes]] = None
+) -> Any:
     handle = nbd.NBD()
     handle.set_strict_mode(0)
     handle.set_export_name(export)
@@ -36,12 +38,26 @@ def connect(server: Server, export: str = "", certificates: Optional[Path] = Non
 def test_libnbd_and_qemu_with_certificates() -> None:
     authority = Authority("ca")
     client, data = authority.issue("client"), noise(6 * MIB)
-    with Server("-p", "0", "--tls-certificates", authority.issue("server", "server"), "--tls-verify-peer", write("disk.raw", data)) as server:
+    with Server(
+        "-p",
+        "0",
+        "--tls-certificates",
+        authority.issue("server", "server"),
+        "--tls-verify-peer",
+        write("disk.raw", data),
+    ) as server:
         assert "nbds://127.0.0.1" in server.log
-        run("qemu-io", "--object", f"tls-creds-x509,id=tls,endpoint=client,dir={client}", "--image-opts", "-c", "write -P 1 1 3M",
-            f"driver=nbd,host=localhost,port={server.port},tls-creds=tls")
-        server.connect = lambda export="", **_: connect(server, export, client)  # type: ignore[assignment,misc]
-        expected = exercise(server, data[:1] + b"\1" * 3 * MIB + data[3 * MIB + 1:], steps=40)
+        run(
+            "qemu-io",
+            "--object",
+            f"tls-creds-x509,id=tls,endpoint=client,dir={client}",
+            "--image-opts",
+            "-c",
+            "write -P 1 1 3M",
+            f"driver=nbd,host=localhost,port={server.port},tls-creds=tls",
+        )
+        server.connect = lambda export="", **_: connect(server, export, client)  # type: ignore[assignment]
+        expected = exercise(server, data[:1] + b"\1" * 3 * MIB + data[3 * MIB + 1 :], steps=40)
     assert_same(Path("disk.raw").read_bytes(), expected)
 
 
@@ -49,12 +65,15 @@ def test_libnbd_and_qemu_with_certificates() -> None:
 def test_nbd_client() -> None:
     authority = Authority("ca")
     authority.issue("client"), authority.issue("server", "server"), write("disk.raw", b"over TLS\n".ljust(MIB, b"\0"))
-    assert "over TLS" in in_guest("""
+    assert "over TLS" in in_guest(
+        """
         diskport serve --fork -r --tls-certificates $HOST/server --tls-verify-peer $HOST/disk.raw
         cd $HOST/client
-        nbd-client 127.0.0.1 /dev/nbd0 -N '' -cacertfile ca-cert.pem -certfile client-cert.pem -keyfile client-key.pem -tlshostname localhost
+        nbd-client 127.0.0.1 /dev/nbd0 -N '' -cacertfile ca-cert.pem \\
+          -certfile client-cert.pem -keyfile client-key.pem -tlshostname localhost
         head -n 1 /dev/nbd0
-    """)
+    """
+    )
 
 
 def test_clients_without_good_credentials_get_nothing() -> None:
@@ -82,8 +101,15 @@ def test_pre_shared_keys() -> None:
     as_from_windows = write("server.psk", b"\xef\xbb\xbf" + keys.replace(b"\n", b"\r\n"))
     with Server("-p", "0", "--tls-psk", as_from_windows, write("disk.raw", noise(MIB))) as server:
         assert_same(connect(server, psk=("alice", keys)).pread(MIB, 0), noise(MIB))
-        assert_same(qemu_read("--object", "tls-creds-psk,id=tls,endpoint=client,dir=keys,username=alice", "--image-opts",
-                              f"driver=nbd,host=localhost,port={server.port},tls-creds=tls"), noise(MIB))
+        assert_same(
+            qemu_read(
+                "--object",
+                "tls-creds-psk,id=tls,endpoint=client,dir=keys,username=alice",
+                "--image-opts",
+                f"driver=nbd,host=localhost,port={server.port},tls-creds=tls",
+            ),
+            noise(MIB),
+        )
         for user in ("alice", "bob"):
             pytest.raises(nbd.Error, connect, server, psk=(user, KEYS))
     message = refusal_to_serve("--tls-psk", write("bad.psk", KEYS + b"carol:0123secret\n"), "disk.raw")
@@ -99,7 +125,9 @@ def encrypt(client: wire.Client, newest: ssl.TLSVersion = ssl.TLSVersion.TLSv1_3
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_tls_on_is_optional_and_1_2_at_the_least() -> None:
-    with Server("--tls=on", "--tls-certificates", Authority("ca").issue("server", "server"), write("disk.raw", b"data")) as server:
+    with Server(
+        "--tls=on", "--tls-certificates", Authority("ca").issue("server", "server"), write("disk.raw", b"data")
+    ) as server:
         assert server.read() == b"data"
         old, recent = wire.Client(server.socket), wire.Client(server.socket)
         assert old.ask(wire.STARTTLS) == recent.ask(wire.STARTTLS) == wire.ACK
@@ -111,10 +139,15 @@ def test_tls_on_is_optional_and_1_2_at_the_least() -> None:
 
 
 def test_cve_2021_3716_nothing_sent_in_plain_text_survives_into_tls() -> None:
-    with Server("--tls=on", "--tls-certificates", Authority("ca").issue("server", "server"), write("disk.raw", b"data")) as server:
+    with Server(
+        "--tls=on", "--tls-certificates", Authority("ca").issue("server", "server"), write("disk.raw", b"data")
+    ) as server:
         before = wire.Client(server.socket)
         assert before.ask(wire.STRUCTURED_REPLY) == wire.ACK
-        assert before.ask(wire.SET_META, wire.counted(b"") + struct.pack(">I", 1) + wire.counted(b"base:allocation")) == wire.ACK
+        assert (
+            before.ask(wire.SET_META, wire.counted(b"") + struct.pack(">I", 1) + wire.counted(b"base:allocation"))
+            == wire.ACK
+        )
         assert before.ask(wire.STARTTLS) == wire.ACK
         encrypt(before)
         assert before.go().read(0, 4) == b"data"  # a simple reply
@@ -127,8 +160,14 @@ def test_cve_2021_3716_nothing_sent_in_plain_text_survives_into_tls() -> None:
         pytest.raises(OSError, encrypt, behind)
 
 
-@pytest.mark.parametrize("flags, cause", [
-    ("--tls=require", "needs credentials"), ("--tls-verify-peer", "needs certificates"), ("--tls-certificates=.", "server-cert.pem")])
+@pytest.mark.parametrize(
+    "flags, cause",
+    [
+        ("--tls=require", "needs credentials"),
+        ("--tls-verify-peer", "needs certificates"),
+        ("--tls-certificates=.", "server-cert.pem"),
+    ],
+)
 def test_settings_that_would_protect_nothing_are_refused(flags: str, cause: str) -> None:
     assert cause in refusal_to_serve(flags, write("disk.raw", b"data"))
 
@@ -139,13 +178,16 @@ def test_access_by_certificate_and_key_and_reloading_them() -> None:
     folder = authority.issue("server", "server")
     writer, reader, stranger = (authority.issue(name) for name in ("writer", "reader", "stranger"))
     write("disk.raw", b"data"), write("keys.psk", KEYS)
-    write("settings.toml", b"""
+    write(
+        "settings.toml",
+        b"""
         tls = { certificates = "server", verify-peer = true, psk = "keys.psk" }
         [[export]]
         path = "disk.raw"
         allow-read = [{ certificate = "Reader.example" }, { psk-user = "bob", address = "10.0.0.0/8" }]
         allow-write = [{ certificate = "writer" }, { psk-user = "alice" }]
-    """)
+    """,
+    )
     with Server("-p", "0", "--config", "settings.toml") as server:
         writing, reading = connect(server, "disk.raw", writer), connect(server, "disk.raw", reader)
         alice = connect(server, "disk.raw", psk=("alice", KEYS))

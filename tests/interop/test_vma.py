@@ -34,16 +34,24 @@ def test_zero_blocks_are_holes_and_data_is_clipped_to_the_size() -> None:
     parts = [vma.header({"drive-sata0": 129 * KIB}, {}), *vma.pieces({"disk": content})[1:]]
     with Server(write("a.vma", b"".join(parts))) as server:
         hole = nbd.STATE_HOLE | nbd.STATE_ZERO
-        assert extents(server.connect()) == [(0, 4 * KIB, hole), (4 * KIB, 4 * KIB, 0),
-                                             (8 * KIB, 120 * KIB, hole), (128 * KIB, KIB, 0)]
-        assert_same(server.read(), content[:129 * KIB])
+        assert extents(server.connect()) == [
+            (0, 4 * KIB, hole),
+            (4 * KIB, 4 * KIB, 0),
+            (8 * KIB, 120 * KIB, hole),
+            (128 * KIB, KIB, 0),
+        ]
+        assert_same(server.read(), content[: 129 * KIB])
 
 
-@pytest.mark.parametrize("config, main", [
-    (b"boot: order=ide2;virtio1;scsi0;net0\n", "drive-virtio1"),
-    (b"boot: cdn\nbootdisk: virtio1\n", "drive-virtio1"),
-    (b"boot: order=efidisk0\n[old]\nbootdisk: virtio1\n", "drive-scsi0"),
-    (b"", "drive-scsi0")])
+@pytest.mark.parametrize(
+    "config, main",
+    [
+        (b"boot: order=ide2;virtio1;scsi0;net0\n", "drive-virtio1"),
+        (b"boot: cdn\nbootdisk: virtio1\n", "drive-virtio1"),
+        (b"boot: order=efidisk0\n[old]\nbootdisk: virtio1\n", "drive-scsi0"),
+        (b"", "drive-scsi0"),
+    ],
+)
 def test_the_empty_name_is_the_boot_disk(config: bytes, main: str) -> None:
     names = ["drive-efidisk0", "drive-tpmstate0-backup", "vmstate", "drive-scsi0", "drive-virtio1"]
     archive = write("a.vma", vma.archive({name: name.encode() for name in names}, {"qemu-server.conf": config}))
@@ -57,7 +65,7 @@ def test_vmstate_may_list_more_or_fewer_clusters(listed: int) -> None:
     state = noise(listed * vma.CLUSTER)
     parts = [vma.header({"vmstate": 3 * vma.CLUSTER}, {}), *vma.pieces({"vmstate": state})[1:]]
     with Server(write("a.vma", b"".join(parts))) as server:
-        assert_same(server.read("vmstate"), state.ljust(3 * vma.CLUSTER, b"\0")[:3 * vma.CLUSTER])
+        assert_same(server.read("vmstate"), state.ljust(3 * vma.CLUSTER, b"\0")[: 3 * vma.CLUSTER])
         assert "warning" not in server.log
 
 

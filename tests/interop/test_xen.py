@@ -8,7 +8,7 @@ import nbd
 import pytest
 
 import xen
-from harness import (DISKPORT, MIB, Server, attempt, corpus, extents, info, read_range, refusal_to_serve, run, unpacked)
+from harness import DISKPORT, MIB, Server, attempt, corpus, extents, info, read_range, refusal_to_serve, run, unpacked
 from images import assert_same, peek, poke, write
 from xen import ABSENT, PAGE, Legacy, Stream, memory, page, pages
 
@@ -21,7 +21,9 @@ MEMORY = memory((0, 10), (1, 21), (4, 14), (5, 15))
 
 def xens_tool(name: str, *arguments: Any) -> None:
     tools = unpacked("xen-utils-4.17") / "usr/lib/xen-4.17"
-    run("/usr/bin/python3", tools / "bin" / name, *arguments, env=os.environ | {"PYTHONPATH": str(tools / "lib/python")})
+    run(
+        "/usr/bin/python3", tools / "bin" / name, *arguments, env=os.environ | {"PYTHONPATH": str(tools / "lib/python")}
+    )
 
 
 def parts(save: bytes, *flags: str) -> dict[str, bytes]:
@@ -50,7 +52,9 @@ def test_corpus_gives_its_hashes() -> None:
                 handle = server.connect(name)
                 assert handle.get_size() == expected["size"]
                 for part in expected.get("ranges") or [{"offset": 0, "length": expected["size"], **expected}]:
-                    assert hashlib.sha256(read_range(handle, part["offset"], part["length"])).hexdigest() == part["sha256"]
+                    assert (
+                        hashlib.sha256(read_range(handle, part["offset"], part["length"])).hexdigest() == part["sha256"]
+                    )
         details = info(path)["format-specific"]["data"]
         assert [vcpu["cr3"] for vcpu in details["vcpus"]] == entry["cr3"] and details["xen-version"] == "4.17"
         run(DISKPORT, "check", path)
@@ -86,7 +90,11 @@ def plain_libxc(extra: bytes = b"") -> bytes:
 
 def test_absent_pages_are_holes() -> None:
     with Server(write("save", plain_libxc(Stream().pages([(0xD, 0, None), (0xE, 3, None)])))) as server:
-        assert extents(server.connect()) == [(0, 2 * PAGE, 0), (2 * PAGE, 2 * PAGE, nbd.STATE_HOLE | nbd.STATE_ZERO), (4 * PAGE, 2 * PAGE, 0)]
+        assert extents(server.connect()) == [
+            (0, 2 * PAGE, 0),
+            (2 * PAGE, 2 * PAGE, nbd.STATE_HOLE | nbd.STATE_ZERO),
+            (4 * PAGE, 2 * PAGE, 0),
+        ]
 
 
 def test_pages_after_verify_are_not_applied() -> None:
@@ -131,7 +139,9 @@ def test_draft_b(order: str) -> None:
     spoilt = save.replace(page(14), page(13))
     assert "CRC-32" in damage_in(spoilt)
     assert parts(spoilt, "--salvage")["memory"] == memory((0, 10), (1, 21), (5, 15))
-    assert "type 5 cannot have" in damage_in(save.replace(struct.pack(f"{order}3Q", 0, 2, 7), struct.pack(f"{order}3Q", 0, 3, 7)))
+    assert "type 5 cannot have" in damage_in(
+        save.replace(struct.pack(f"{order}3Q", 0, 2, 7), struct.pack(f"{order}3Q", 0, 3, 7))
+    )
 
 
 def legacy_save(legacy: Legacy, **tail: bytes) -> bytes:
@@ -143,8 +153,19 @@ def legacy_save(legacy: Legacy, **tail: bytes) -> bytes:
 @pytest.mark.parametrize("guest_width", [0, 4, 8])
 def test_legacy_agrees_with_xens_converter(word: int, guest_width: int) -> None:
     save = legacy_save(Legacy(word, guest_width))
-    xens_tool("convert-legacy-stream", "-i", write("legacy", save), "-o", "converted", "-w", 8 * word, "-f", "libxl",
-              "-g", "pv" if guest_width else "hvm")
+    xens_tool(
+        "convert-legacy-stream",
+        "-i",
+        write("legacy", save),
+        "-o",
+        "converted",
+        "-w",
+        8 * word,
+        "-f",
+        "libxl",
+        "-g",
+        "pv" if guest_width else "hvm",
+    )
     converted, converted_vcpus = parts(Path("converted").read_bytes()), facts()["vcpus"]
     found = parts(save, "-f", "xen")
     assert found["memory"] == MEMORY and found == converted
@@ -183,10 +204,10 @@ def test_wrappers_plain_and_compressed(name: str) -> None:
 def test_cut_and_corrupt_saves_are_refused_with_the_offset() -> None:
     save = plain_libxc()
     second = save.index(Stream().pages(SECOND))
-    cut = save[:second + 100]
+    cut = save[: second + 100]
     assert f"at offset {second}: the save is cut short" in damage_in(cut)
     assert parts(cut, "--salvage")["memory"] == memory((0, 10), (1, 11), (4, 14), (5, 15))
-    assert parts(save[:second - 1], "--salvage")["memory"] == memory((0, 10), (1, 11), (5, 15))
+    assert parts(save[: second - 1], "--salvage")["memory"] == memory((0, 10), (1, 11), (5, 15))
     assert "zeros stand" in damage_in(save[:second].ljust(len(save), b"\0"))
     assert "undefined page type 8" in damage_in(plain_libxc(Stream().pages([(8, 3, None)])))
     write("save", save)
@@ -197,7 +218,9 @@ def test_cut_and_corrupt_saves_are_refused_with_the_offset() -> None:
 @pytest.mark.uninstrumented
 def test_a_huge_pfn_costs_no_memory_and_indexing_reads_no_pages() -> None:
     stream = Stream()
-    bulk = b"".join(stream.pages(pages(*((pfn, 1) for pfn in range(start, start + 1024)))) for start in range(0, 8192, 1024))
+    bulk = b"".join(
+        stream.pages(pages(*((pfn, 1) for pfn in range(start, start + 1024)))) for start in range(0, 8192, 1024)
+    )
     with Server(write("save", stream.libxc(bulk + stream.pages(pages((1 << 50, 7))) + stream.cpus(1)))) as server:
         assert int(Path(f"/proc/{server.process.pid}/io").read_text().split()[1]) < MIB
         assert_same(server.connect().pread(2 * PAGE, (1 << 62) - PAGE), bytes(PAGE) + page(7))

@@ -10,8 +10,8 @@ Cluster = tuple[int, int, bytes]  # device, number, content (empty for zeros)
 
 
 def with_md5(header: bytes, at: int) -> bytes:
-    header = header[:at] + bytes(16) + header[at + 16:]
-    return header[:at] + hashlib.md5(header).digest() + header[at + 16:]
+    header = header[:at] + bytes(16) + header[at + 16 :]
+    return header[:at] + hashlib.md5(header).digest() + header[at + 16 :]
 
 
 def header(sizes: Mapping[str, int], configs: Mapping[str, bytes]) -> bytes:
@@ -31,8 +31,9 @@ def header(sizes: Mapping[str, int], configs: Mapping[str, bytes]) -> bytes:
     for device, (disk, size) in enumerate(sizes.items(), 1):
         struct.pack_into(">I4xQ", fixed, 4096 + 32 * device, name(disk), size)
     padded = blobs + bytes(-len(blobs) % 512)
-    struct.pack_into(">4sI16sQ16xIII", fixed, 0, b"VMA", 1, UUID, 1700000000, len(fixed), len(blobs),
-                     len(fixed) + len(padded))
+    struct.pack_into(
+        ">4sI16sQ16xIII", fixed, 0, b"VMA", 1, UUID, 1700000000, len(fixed), len(blobs), len(fixed) + len(padded)
+    )
     return with_md5(bytes(fixed + padded), 32)
 
 
@@ -41,7 +42,7 @@ def extent(clusters: Iterable[Cluster]) -> bytes:
     for device, number, content in clusters:
         mask = 0
         for start in range(0, len(content), BLOCK):
-            if (block := content[start:start + BLOCK].ljust(BLOCK, b"\0")) != bytes(BLOCK):
+            if (block := content[start : start + BLOCK].ljust(BLOCK, b"\0")) != bytes(BLOCK):
                 mask |= 1 << start // BLOCK
                 blocks.append(block)
         slots += struct.pack(">HxBI", mask, device, number)
@@ -60,18 +61,20 @@ def extents(clusters: Iterable[Cluster], per_extent: int = 58) -> Iterator[bytes
         yield extent(batch)
 
 
-def pieces(disks: Mapping[str, bytes], configs: Mapping[str, bytes] = {}, shuffle: bool = False,
-           per_extent: int = 58) -> list[bytes]:
+def pieces(
+    disks: Mapping[str, bytes], configs: Mapping[str, bytes] = {}, shuffle: bool = False, per_extent: int = 58
+) -> list[bytes]:
     """The header, and then each extent."""
-    clusters = [(device, start // CLUSTER, content[start:start + CLUSTER])
-                for device, content in enumerate(disks.values(), 1)
-                for start in range(0, len(content), CLUSTER)]
+    clusters = [
+        (device, start // CLUSTER, content[start : start + CLUSTER])
+        for device, content in enumerate(disks.values(), 1)
+        for start in range(0, len(content), CLUSTER)
+    ]
     if shuffle:
         random.Random(0).shuffle(clusters)
     sizes = {name: len(content) for name, content in disks.items()}
     return [header(sizes, configs), *extents(clusters, per_extent)]
 
 
-def archive(disks: Mapping[str, bytes], configs: Mapping[str, bytes] = {},
-            shuffle: bool = False) -> bytes:
+def archive(disks: Mapping[str, bytes], configs: Mapping[str, bytes] = {}, shuffle: bool = False) -> bytes:
     return b"".join(pieces(disks, configs, shuffle))

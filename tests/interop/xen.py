@@ -55,7 +55,9 @@ class Stream:
         return struct.pack(f"{self.order}{len(values)}I", *values)
 
     def libxc_head(self) -> bytes:
-        head = image_header(self.version, self.order) + struct.pack(f"{self.order}IH2xII", 1 if self.is_pv else 2, 12, 4, 17)
+        head = image_header(self.version, self.order) + struct.pack(
+            f"{self.order}IH2xII", 1 if self.is_pv else 2, 12, 4, 17
+        )
         head += self.record(2, b"\x08\x04" + bytes(6)) if self.is_pv else b""
         if self.version == 3:
             head += self.record(0x11, bytes(24)) + self.record(0x12, bytes(16)) + self.record(0x10)
@@ -90,12 +92,22 @@ class Stream:
 def draft_b(entries: Sequence[Entry], order: str = "<", checksums: bool = True) -> bytes:
     def record(kind: int, body: bytes = b"") -> bytes:
         padded = body + bytes(-len(body) % 8)
-        return (struct.pack(f"{order}IIH6x", kind, len(body), checksums) + padded
-                + struct.pack(f"{order}I4x", zlib.crc32(padded) if checksums else 0))
+        return (
+            struct.pack(f"{order}IIH6x", kind, len(body), checksums)
+            + padded
+            + struct.pack(f"{order}I4x", zlib.crc32(padded) if checksums else 0)
+        )
 
-    return (image_header(1, order) + struct.pack(f"{order}HHH2x", 1, 1, 12) + record(4, b"\x08\x04" + bytes(6))
-            + record(5, struct.pack(f"{order}4Q", 0, 2, 7, 8)) + b"".join(record(1, page_data([entry], order)) for entry in entries)
-            + record(2, bytes(8)) + record(3, bytes(8) + b"odd context") + record(0))
+    return (
+        image_header(1, order)
+        + struct.pack(f"{order}HHH2x", 1, 1, 12)
+        + record(4, b"\x08\x04" + bytes(6))
+        + record(5, struct.pack(f"{order}4Q", 0, 2, 7, 8))
+        + b"".join(record(1, page_data([entry], order)) for entry in entries)
+        + record(2, bytes(8))
+        + record(3, bytes(8) + b"odd context")
+        + record(0)
+    )
 
 
 class Legacy:
@@ -110,12 +122,23 @@ class Legacy:
         if not self.guest_width:
             return self.words(100)
         context = pv_context(0, self.guest_width)
-        blocks = b"vcpu" + struct.pack("<I", len(context)) + context + b"extv" + bytes(4) + b"xcnt" + struct.pack("<II", 4, 32)
+        blocks = (
+            b"vcpu"
+            + struct.pack("<I", len(context))
+            + context
+            + b"extv"
+            + bytes(4)
+            + b"xcnt"
+            + struct.pack("<II", 4, 32)
+        )
         return self.words(100, (1 << 8 * self.word) - 1) + struct.pack("<I", len(blocks)) + blocks + self.words(1)
 
     def batch(self, entries: Sequence[Entry]) -> bytes:
-        return (struct.pack("<i", len(entries)) + self.words(*(kind << 28 | pfn for kind, pfn, _ in entries))
-                + b"".join(data or b"" for _, _, data in entries))
+        return (
+            struct.pack("<i", len(entries))
+            + self.words(*(kind << 28 | pfn for kind, pfn, _ in entries))
+            + b"".join(data or b"" for _, _, data in entries)
+        )
 
     def tail(self, pfn: int, qemu: bytes = b"DeviceModelRecord0002\4\0\0\0QEVM") -> bytes:
         chunks = struct.pack("<iiQ", -2, 2, 0b101) + struct.pack("<i20x", -7)
@@ -127,8 +150,12 @@ class Legacy:
 
 
 def xl(config: bytes, inner: bytes, is_legacy: bool = False) -> bytes:
-    return (b"Xen saved domain, xl format\n \0 \r"
-            + struct.pack("<5I", 0x01020304, 1 if is_legacy else 3, 0, 4 + len(config), len(config)) + config + inner)
+    return (
+        b"Xen saved domain, xl format\n \0 \r"
+        + struct.pack("<5I", 0x01020304, 1 if is_legacy else 3, 0, 4 + len(config), len(config))
+        + config
+        + inner
+    )
 
 
 def libvirt(config: bytes, inner: bytes, is_legacy: bool = False) -> bytes:
@@ -139,5 +166,13 @@ def xenopsd(config: bytes, inner: bytes, is_legacy: bool = False) -> bytes:
     def section(kind: int, body: bytes) -> bytes:
         return struct.pack("<QQ", kind, len(body)) + body
 
-    return (b"XenSavedDomv2-\n" + section(0xF, config) + section(0xF2 if is_legacy else 0xF0, b"") + inner
-            + section(0xF11, b"vars") + section(0xF00, b"QEVM") + section(0xFFFF, b"") + b"ignored")
+    return (
+        b"XenSavedDomv2-\n"
+        + section(0xF, config)
+        + section(0xF2 if is_legacy else 0xF0, b"")
+        + inner
+        + section(0xF11, b"vars")
+        + section(0xF00, b"QEVM")
+        + section(0xFFFF, b"")
+        + b"ignored"
+    )

@@ -1,0 +1,107 @@
+"""Compressed backups, beside the time that the decompressor takes to test them."""
+import os
+import random
+import shutil
+import subprocess
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import vma
+from harness import DISKPORT, GIB, MIB, Server, Word, run
+from samples import SIZE, provide, warm
+from servers import Usage
+
+HEADING = (
+    "| Archive | Size, MiB | `-t`, s | First open | Later open | nbdcopy | Cold read, MiB | Index |"
+    " Memory, MiB |\n|---|--:|--:|--:|--:|--:|--:|--:|--:|\n"
+    "| Target | | | 1.5 | 2% | 1.2 | | 6% | 320 |"
+)
+
+# The streams that vzdump writes. The number of threads does not change them.
+COMPRESSORS = {"zstd": ["zstd", "--rsyncable", "-T0"], "gzip": ["pigz", "--rsyncable"]}
+COLD_READS = 50
+
+
+@dataclass
+class Archive:
+    codec: str
+    disk_size: int
+    data_size: int  # the rest of the disk is empty
+
+
+ARCHIVES = {
+    **{f"{codec}-{size}g": Archive(codec, size * GIB, size * GIB) for size in (2, 20) for codec in COMPRESSORS},
+    "zstd-2t-empty": Archive("zstd", 2048 * GIB, 256 * MIB),
+}
+
+
+def clusters(archive: Archive) -> Iterator[vma.Cluster]:
+    with open("disk.raw", "rb") as disk:
+        for offset in range(0, archive.disk_size, vma.CLUSTER):
+            content = os.pread(disk.fileno(), vma.CLUSTER, offset % SIZE) if offset < archive.data_size else b""
+            yield 1, offset // vma.CLUSTER, content
+
+
+def make(archive: Archive, path: Path) -> None:
+    provide("disk.raw")
+    with open("unfinished", "wb") as output, subprocess.Popen(
+        COMPRESSORS[archive.codec], stdin=subprocess.PIPE, stdout=output
+    ) as compressor:
+        assert compressor.stdin
+        compressor.stdin.write(vma.header({"drive-scsi0": archive.disk_size}, {}))
+        compressor.stdin.writelines(vma.extents(clusters(archive)))
+    assert compressor.returncode == 0
+    os.rename("unfinished", path)
+    os.sync()
+
+
+def seconds_of(*command: Word) -> float:
+    start = time.monotonic()
+    run(*command, timeout=3600)
+    return time.monotonic() - start
+
+
+def cpu_per_cold_read(server: Server, archive: Archive) -> float:
+    handle, usage = server.connect(), Usage([server.process.pid])
+    before = usage.cpu_seconds()
+    for block in random.Random(0).sample(range(archive.data_size // vma.BLOCK), COLD_READS):
+        handle.pread(vma.BLOCK, block * vma.BLOCK)
+    handle.shutdown()
+    return (usage.cpu_seconds() - before) / COLD_READS
+
+
+def measure(name: str) -> tuple[str, bool]:
+    """A row of the table, and whether it meets the targets."""
+    archive, path, indexes = ARCHIVES[name], Path(f"{name}.vma"), Path("indexes")
+    if not path.exists():
+        make(archive, path)
+    warm(str(path))
+    shutil.rmtree(indexes, ignore_errors=True)
+    test = seconds_of(archive.codec, "-t", path)
+    opening = (DISKPORT, "serve", "--index-dir", indexes, path, "--run")
+    first = seconds_of(*opening, 'nbdinfo --size "$uri" && grep VmHWM /proc/$PPID/status >peak')
+    later = seconds_of(*opening, 'nbdinfo --size "$uri"')
+    with Server("--index-dir", indexes, path) as server:
+        cold = cpu_per_cold_read(server, archive)
+    with Server("--index-dir", indexes, path) as server:
+        copy = seconds_of("nbdcopy", server.uri(), "null:")
+        memory = max(server.memory() / MIB, int(Path("peak").read_text().split()[1]) / 1024)
+    index = sum(file.stat().st_size for file in indexes.iterdir()) / path.stat().st_size
+    shutil.rmtree(indexes)
+
+    is_full = archive.data_size == archive.disk_size  # the targets for time are set for these
+    judged = [
+        (first / test, 1.5, ".2f"),
+        (later / test, 0.02, ".1%"),
+        (copy / test, 1.2, ".2f"),
+        (cold / test * archive.data_size / MIB, None, ".1f"),
+        (index, 0.06, ".1%"),
+    ]
+    shown = [(value, target if is_full else None, style) for value, target, style in judged] + [(memory, 320, ".0f")]
+    cells = [
+        f"**{value:{style}}**" if target and value > target else f"{value:{style}}" for value, target, style in shown
+    ]
+    row = f"| {name} | {path.stat().st_size // MIB:,} | {test:.1f} | {' | '.join(cells)} |"
+    return row, "**" not in row

@@ -1,0 +1,60 @@
+"""Measures diskport beside its peers, in turn, in one run. Exits 1 if a figure misses its target.
+
+The tables are Markdown, and docs/performance.md explains their columns. The test files are kept in
+$XDG_CACHE_HOME/diskport-bench and take about 25 GiB.
+"""
+import argparse
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import backups
+import chart
+import comparison
+from credentials import Authority
+from workloads import WORKLOADS
+
+
+def make_certificates() -> None:
+    for folder in ("authority", "server", "client"):
+        shutil.rmtree(folder, ignore_errors=True)
+    authority = Authority("authority")
+    authority.issue("server", "server")
+    authority.issue("client")
+
+
+def main() -> int:
+    names = [*WORKLOADS, *backups.ARCHIVES]
+    parser = argparse.ArgumentParser("./dev bench", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="ROW", help="of: %(choices)s")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--chart", type=lambda name: Path(name).resolve(), help="draw the ratios into this SVG file")
+    args = parser.parse_args()
+    data = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "diskport-bench"
+    data.mkdir(parents=True, exist_ok=True)
+    os.chdir(data)
+    make_certificates()
+
+    rows: list[comparison.Row] = []
+    for name in filter(WORKLOADS.__contains__, args.only):
+        if not rows:
+            print(comparison.HEADING)
+        rows.append(comparison.compare(name, args.rounds))
+        print(rows[-1], flush=True)
+    if args.chart and rows:
+        args.chart.write_text(chart.draw([(row.name, row.ratio, row.target) for row in rows]))
+    short = [row.name for row in rows if row.ratio < row.target]
+
+    for number, name in enumerate(filter(backups.ARCHIVES.__contains__, args.only)):
+        if number == 0:
+            print("\n" + backups.HEADING)
+        line, is_met = backups.measure(name)
+        print(line, flush=True)
+        short += [] if is_met else [name]
+    print("\nbelow target: " + ", ".join(short) if short else "\nall targets met")
+    return 1 if short else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,91 @@
+"""Runs one workload against each server in turn, and makes a row of the medians."""
+import statistics
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Optional
+
+from harness import MIB, run
+from samples import FRESH, evict, provide, warm
+from servers import Contender, serving
+from workloads import WORKLOADS, Workload, contenders
+
+HEADING = (
+    "| Row | Per second | Best peer | Ratio | Target | Limit | p99, ms | CPU, us | Memory, MiB |\n"
+    "|---|--:|---|--:|--:|--:|--:|--:|--:|"
+)
+
+
+@dataclass
+class Figures:
+    rate: float
+    p99: float  # 0 if the client does not tell
+    cpu_per_request: float
+    memory: float
+
+
+@dataclass
+class Row:
+    name: str
+    ours: Figures
+    peer: str
+    theirs: Figures
+    target: float
+    limit: Optional[float]
+
+    @property
+    def ratio(self) -> float:
+        return self.ours.rate / self.theirs.rate
+
+    def __str__(self) -> str:
+        def both(field: str, scale: float, digits: int) -> str:
+            return " / ".join(f"{getattr(side, field) * scale:.{digits}f}" for side in (self.ours, self.theirs))
+
+        cells = (
+            self.name,
+            f"{self.ours.rate:,.0f}",
+            self.peer,
+            f"{self.ratio:.2f}" if self.ratio >= self.target else f"**{self.ratio:.2f}**",
+            f"{self.target:.1f}",
+            f"{self.limit:.1f}" if self.limit else "",
+            both("p99", 1e3, 2) if self.ours.p99 else "",
+            both("cpu_per_request", 1e6, 0),
+            both("memory", 1 / MIB, 0),
+        )
+        return f"| {' | '.join(cells)} |"
+
+
+def measure(work: Workload, contender: Contender) -> Figures:
+    for image in work.images:
+        provide(image)
+    if work.cold_from is not None:
+        evict(work.image, work.cold_from)
+    with serving(contender) as usage:
+        cpu_before = usage.cpu_seconds()
+        got = work.client(contender.endpoints)
+        cpu = usage.cpu_seconds() - cpu_before
+        figures = Figures(got.rate, got.p99 or 0, cpu / got.requests, usage.peak_memory())
+    if work.image in FRESH:
+        run("qemu-img", "check", work.image)
+        Path(work.image).unlink()
+    return figures
+
+
+def median(samples: list[Figures]) -> Figures:
+    return Figures(*map(statistics.median, zip(*(vars(sample).values() for sample in samples))))
+
+
+def compare(name: str, rounds: int) -> Row:
+    work = WORKLOADS[name]
+    for image in ("disk.raw", "plain.qcow2", *work.images):
+        provide(image)
+        if image != "huge.qcow2":
+            warm(image)
+    servers = contenders(work)
+    samples: dict[str, list[Figures]] = {server: [] for server in servers}
+    for _ in range(rounds):
+        for server, contender in servers.items():
+            samples[server].append(measure(work, contender))
+    found = {server: median(figures) for server, figures in samples.items()}
+    ours, limit = found.pop("diskport"), found.pop("limit", None)
+    peer = max(found, key=lambda server: found[server].rate)
+    return Row(name, ours, peer, found[peer], work.target, limit.rate / found[peer].rate if limit else None)

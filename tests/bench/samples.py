@@ -1,0 +1,49 @@
+"""The files that the benchmark serves. They are made on first use, in the current folder, and kept."""
+import os
+from pathlib import Path
+
+from harness import MIB, run
+
+SIZE = 768 * MIB
+SECRET = "--object secret,id=key,data=bench"
+CONVERT = "qemu-img convert -f raw disk.raw $OUT -O"
+OVERLAY = "qemu-img create -q -f qcow2 -F qcow2 -b"
+
+RECIPES = {
+    "disk.raw": f"tar -C /usr --sort=name -cf - bin include share lib | head -c {SIZE} >$OUT; truncate -s {SIZE} $OUT",
+    "plain.qcow2": f"{CONVERT} qcow2",
+    "plain.qed": f"{CONVERT} qed",
+    "zlib.qcow2": f"{CONVERT} qcow2 -c",
+    "zstd.qcow2": f"{CONVERT} qcow2 -c -o compression_type=zstd",
+    "luks.qcow2": f"printf bench >passphrase && {CONVERT} qcow2 {SECRET}"
+    " -o encrypt.format=luks,encrypt.key-secret=key,encrypt.iter-time=10",
+    "chain.qcow2": f"below=plain.qcow2; for n in $(seq 30); do {OVERLAY} $below layer$n.qcow2;"
+    ' qemu-io -c "write -q $((n * 20))M 2M" layer$n.qcow2; below=layer$n.qcow2; done; mv $below $OUT',
+    "huge.qcow2": "qemu-img create -q -f qcow2 -o preallocation=metadata $OUT 1T",
+    **{f"clone{number}.qcow2": f"{OVERLAY} plain.qcow2 $OUT" for number in range(64)},
+}
+
+# Made anew for each run, since the run writes to them.
+FRESH = {
+    "new.qcow2": "qemu-img create -q -f qcow2 -F raw -b disk.raw $OUT",
+    "new.qed": "qemu-img create -q -f qed -F raw -b disk.raw $OUT",
+    "empty.qcow2": f"qemu-img create -q -f qcow2 $OUT {SIZE}",
+}
+
+
+def shell(command: str) -> str:
+    return run("sh", "-c", command, timeout=3600)
+
+
+def provide(name: str) -> None:
+    if name in FRESH or not Path(name).exists():
+        shell(f"OUT=unfinished; {(FRESH | RECIPES)[name]} && mv $OUT {name} && sync")
+
+
+def warm(*names: str) -> None:
+    shell(f"cat {' '.join(names)} >/dev/null")
+
+
+def evict(name: str, offset: int = 0) -> None:
+    with open(name, "rb") as file:
+        os.posix_fadvise(file.fileno(), offset, 0, os.POSIX_FADV_DONTNEED)

@@ -1,0 +1,111 @@
+"""The rows that compare diskport with other NBD servers, and how each server is started for them."""
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Optional
+
+from clients import Client, fio, program, saturate
+from harness import DISKPORT, MIB, TIB
+from samples import FRESH, SECRET, SIZE
+from servers import Contender, Endpoint, free_port, socket_path
+
+
+@dataclass
+class Workload:
+    image: str  # a name from samples.py; "clone" stands for one overlay per export
+    client: Client
+    target: float
+    has_limit: bool = False
+    flags: tuple[str, ...] = ()
+    link: str = "unix"  # or tcp, or tls
+    cold_from: Optional[int] = None  # the page cache is emptied from this offset of the file on
+    exports: int = 1
+
+    @property
+    def images(self) -> list[str]:
+        return [f"clone{number}.qcow2" for number in range(self.exports)] if self.image == "clone" else [self.image]
+
+
+TIMED = "--time_based --runtime=2"
+RANDOM_4K = fio(f"--rw=randread --bs=4k --iodepth=32 {TIMED}")
+ONE_PASS_1M = fio("--rw=read --bs=1m --iodepth=8")  # one pass, so a cache of decoded data cannot answer it
+ALLOCATING_4K = fio("--rw=randwrite --bs=4k --iodepth=32 --number_ios=8000")
+COLD_4K = "--rw=randread --bs=4k --iodepth=32 --runtime=2"
+CACHED_BESIDE_COLD = fio(
+    f"--rw=randread --bs=4k --size=256m --time_based --runtime=1 --name=cold {COLD_4K}"
+    " --offset=384m --size=384m --runtime=1"
+)
+MEGABYTES = SIZE // MIB
+COPY_AWAY = program("nbdcopy {uri} null:", MEGABYTES)
+
+WORKLOADS = {
+    "qcow2-4k-depth1": Workload("plain.qcow2", fio(f"--rw=randread --bs=4k --iodepth=1 {TIMED}"), 1.2, True),
+    "qcow2-4k": Workload("plain.qcow2", RANDOM_4K, 1.6, True),
+    "qcow2-4k-saturated": Workload("plain.qcow2", saturate(), 3.5, True),
+    "qed-4k-saturated": Workload("plain.qed", saturate(), 3.5, True),
+    "raw-4k-saturated": Workload("disk.raw", saturate(), 2.5, True),
+    "qcow2-chain30": Workload("chain.qcow2", saturate(), 5.0, True),
+    "qcow2-1m": Workload("plain.qcow2", ONE_PASS_1M, 2.2, True),
+    "qcow2-4k-direct": Workload("plain.qcow2", RANDOM_4K, 1.1, flags=("--cache=none",)),
+    "zlib-1m": Workload("zlib.qcow2", ONE_PASS_1M, 3.0),
+    "zstd-1m": Workload("zstd.qcow2", ONE_PASS_1M, 2.0),
+    "zlib-4k-in-order": Workload("zlib.qcow2", fio(f"--rw=read --bs=4k --iodepth=1 {TIMED}"), 4.0),
+    "qcow2-cow-4k": Workload("new.qcow2", ALLOCATING_4K, 1.5),
+    "qed-cow-4k": Workload("new.qed", ALLOCATING_4K, 5.0),
+    "qcow2-write-1m": Workload("new.qcow2", fio("--rw=write --bs=1m --iodepth=8"), 1.3),
+    "qcow2-write-flush": Workload("new.qcow2", fio("--rw=randwrite --bs=4k --fsync=1 --number_ios=1000"), 1.0),
+    "luks-1m": Workload("luks.qcow2", ONE_PASS_1M, 1.5),
+    "luks-4k": Workload("luks.qcow2", RANDOM_4K, 1.5),
+    "tcp-4k": Workload("plain.qcow2", RANDOM_4K, 1.3, link="tcp"),
+    "tcp-1m": Workload("plain.qcow2", ONE_PASS_1M, 1.3, link="tcp"),
+    "tls-copy": Workload("plain.qcow2", COPY_AWAY, 1.3, link="tls"),
+    "cold-4k": Workload("plain.qcow2", fio(f"{COLD_4K} --number_ios=30000"), 1.0, cold_from=0),
+    "cold-1m": Workload("plain.qcow2", ONE_PASS_1M, 1.0, cold_from=0),
+    "cached-beside-cold": Workload("plain.qcow2", CACHED_BESIDE_COLD, 1.0, cold_from=SIZE // 2),
+    "1tib-4k": Workload("huge.qcow2", saturate(span=TIB), 3.0),
+    "1tib-map": Workload("huge.qcow2", program("nbdinfo --map {uri} >/dev/null", 1024), 1.0),
+    **{f"{count}-connections": Workload("plain.qcow2", saturate(count), 1.0) for count in (4, 64)},
+    **{f"{count}-exports": Workload("clone", saturate(count), 1.0, exports=count) for count in (1, 4, 64)},
+    "nbdcopy-out": Workload("plain.qcow2", program("nbdcopy {uri} copy.raw", MEGABYTES), 1.0),
+    "nbdcopy-in": Workload("empty.qcow2", program("nbdcopy disk.raw {uri}", MEGABYTES), 1.0),
+    "convert-out": Workload("plain.qcow2", program("qemu-img convert -f raw {uri} copy.raw", MEGABYTES), 1.0),
+    "convert-in": Workload("empty.qcow2", program("qemu-img convert -n -f raw disk.raw {uri}", MEGABYTES), 1.0),
+}
+
+
+def diskport(work: Workload, endpoint: Endpoint, flags: list[str]) -> Contender:
+    command = [str(DISKPORT), "serve", *endpoint.flags, *flags, "-f", work.images[0].split(".")[1], *work.images]
+    command += ["--passphrase-file", "passphrase"] if work.image == "luks.qcow2" else []
+    command += ["--tls-certificates", "server"] if endpoint.tls else []
+    named = [replace(endpoint, export=image) for image in work.images]
+    return Contender([command], named if work.exports > 1 else [endpoint])
+
+
+def qemu_nbd(work: Workload, endpoint: Endpoint, flags: list[str]) -> Contender:
+    """One process for each export, since it serves no more."""
+
+    def command(image: str, at: Endpoint) -> list[str]:
+        words = ["qemu-nbd", "-t", "-e", "64", *at.flags, *flags]
+        if at.tls:
+            credentials = f"tls-creds-x509,id=tls,endpoint=server,verify-peer=off,dir={Path('server').resolve()}"
+            words += ["--object", credentials, "--tls-creds", "tls"]
+        if image == "luks.qcow2":
+            options = f"driver=qcow2,file.filename={image},encrypt.key-secret=key"
+            return [*words, *SECRET.split(), "--image-opts", options]
+        return [*words, "-f", image.split(".")[1], image]
+
+    endpoints = [endpoint, *(Endpoint(socket_path(number)) for number in range(1, work.exports))]
+    return Contender(list(map(command, work.images, endpoints)), endpoints)
+
+
+def contenders(work: Workload) -> dict[str, Contender]:
+    endpoint = Endpoint(socket_path() if work.link == "unix" else free_port(), tls=work.link == "tls")
+    flags = [*work.flags, *([] if work.image in FRESH else ["-r"])]
+    found = {"diskport": diskport(work, endpoint, flags)}
+    for aio in ("io_uring", "threads"):
+        found[f"qemu-nbd {aio}"] = qemu_nbd(work, endpoint, [*flags, f"--aio={aio}"])
+    for threads in ("1", "16") if work.image == "disk.raw" else ():
+        command = ["nbdkit", "-fr", "-t", threads, "-U", endpoint.address, "file", work.image]
+        found[f"nbdkit -t{threads}"] = Contender([command], [endpoint])
+    if work.has_limit:
+        found["limit"] = Contender([[str(DISKPORT.parent / "floor"), endpoint.address, "disk.raw"]], [endpoint])
+    return found

@@ -1,0 +1,32 @@
+// Inputs on which a fuzz target once failed, or which lie at an edge.
+#include <gtest/gtest.h>
+
+#include "io/log.h"
+#include "tests/fuzz/targets.h"
+#include "tests/support/helpers.h"
+
+namespace diskport::test {
+namespace {
+
+int error_from(FuzzTarget target, ConstBytes input) {
+  log::set_threshold(log::Level::kError);
+  Driver driver(Aio::kThreads, 4 * kMiB, 0);
+  return driver.error_of(target(input));
+}
+
+TEST(Replay, AFormatRefusesItsSignatureFollowedByFiller) {
+  for (const auto& [target, signature] :
+       {std::pair(&fuzz_qcow2, "QFI\xfb"), std::pair(&fuzz_qed, "QED"),
+        std::pair(&fuzz_vma, "VMA")}) {
+    for (const size_t size : {size_t{4}, size_t{100}, 64 * kKiB}) {
+      for (const uint8_t filler : std::array<uint8_t, 2>{0, 0xff}) {
+        ByteVector input(size, filler);
+        std::memcpy(input.data(), signature, 4);
+        EXPECT_NE(error_from(target, input), 0) << signature << " in " << size << " bytes";
+      }
+    }
+  }
+}
+
+}  // namespace
+}  // namespace diskport::test
