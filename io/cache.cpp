@@ -91,6 +91,13 @@ Cache::Lookups Cache::lookups() const {
   return total;
 }
 
+void Cache::reserve(uint64_t bytes) {
+  const uint64_t total = reserved_ += bytes;
+  for (uint64_t peak = peak_reserved_;
+       peak < total && !peak_reserved_.compare_exchange_weak(peak, total);) {
+  }
+}
+
 Cache::Block Cache::find(Key key) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
@@ -133,7 +140,7 @@ void Cache::finish_loading(Key key, const Block& block) {
 }
 
 void Cache::evict_to_budget() {
-  const uint64_t limit = budget_ - std::min<uint64_t>(reserved_, budget_ / 2);
+  const uint64_t limit = budget_ - std::min<uint64_t>(peak_reserved_, budget_ / 2);
   // Gives up when several rounds over all shards find only blocks in use.
   for (size_t misses = 0; used_ > limit && misses < 4 * kShards;) {
     Shard& shard = shards_[next_victim_shard_++ % kShards];

@@ -67,9 +67,10 @@ class Cache {
   Lookups lookups() const;
 
   // Like a Reservation, but room is made only when the next block comes in. Reserved memory takes
-  // at most half of the budget.
-  void reserve(uint64_t bytes) { reserved_ += bytes; }
+  // at most half of the budget. Since malloc keeps what is freed, the room stays until settle().
+  void reserve(uint64_t bytes);
   void unreserve(uint64_t bytes) { reserved_ -= bytes; }
+  void settle() { peak_reserved_ = reserved_.load(); }
 
  private:
   using Key = std::pair<uint64_t, uint64_t>;
@@ -86,6 +87,7 @@ class Cache {
   mutable std::vector<Shard> shards_;
   std::atomic<uint64_t> used_ = 0;
   std::atomic<uint64_t> reserved_ = 0;
+  std::atomic<uint64_t> peak_reserved_ = 0;
   std::atomic<uint64_t> next_partition_ = 0;
   std::atomic<size_t> next_victim_shard_ = 0;
 };

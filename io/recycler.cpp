@@ -1,5 +1,6 @@
 #include "io/recycler.h"
 
+#include <sys/mman.h>
 #include <array>
 #include <bit>
 #include <cstdlib>
@@ -20,6 +21,7 @@ constexpr bool kRecycle = true;
 
 constexpr size_t kFrameStep = 128;
 constexpr size_t kSizeClasses = 32;
+constexpr size_t kHugePage = 2 * kMiB;
 
 // One intrusive stack for each size class, holding at most `limit` bytes in all.
 class FreeLists {
@@ -39,16 +41,18 @@ class FreeLists {
     }
     void* memory = std::aligned_alloc(alignment, size);
     if (memory == nullptr) throw std::bad_alloc();
+    // Faulting a large buffer in by small pages costs as much as decoding into it.
+    if (alignment == kHugePage) madvise(memory, size, MADV_HUGEPAGE);
     return memory;
   }
 
   void give(void* memory, size_t size_class, size_t size) noexcept {
-    if (size_class >= kSizeClasses || kept_ + size > limit_) {
+    if (size_class >= kSizeClasses || !make_room(size_class, size)) {
       std::free(memory);
       return;
     }
     kept_ += size;
-    heads_[size_class] = new (memory) Node{heads_[size_class]};
+    heads_[size_class] = new (memory) Node{heads_[size_class], size};
   }
 
   void clear() {
@@ -61,7 +65,20 @@ class FreeLists {
  private:
   struct Node {
     Node* next;
+    size_t size;
   };
+
+  // Other sizes give way, or those that are no longer asked for would clog the lists.
+  bool make_room(size_t size_class, size_t size) noexcept {
+    for (size_t other = 0; other < kSizeClasses && kept_ + size > limit_; ++other) {
+      Node*& head = heads_[other];
+      while (other != size_class && head != nullptr && kept_ + size > limit_) {
+        kept_ -= head->size;
+        std::free(std::exchange(head, head->next));
+      }
+    }
+    return kept_ + size <= limit_;
+  }
 
   std::array<Node*, kSizeClasses> heads_{};
   size_t kept_ = 0;
@@ -74,7 +91,7 @@ thread_local FreeLists small_buffers(2 * kMiB);
 // Large buffers are kept for all threads together, or their memory would grow with the cores.
 constexpr size_t kMinSharedCapacity = 256 * kKiB;
 std::mutex large_buffers_mutex;
-FreeLists large_buffers(24 * kMiB);
+FreeLists large_buffers(20 * kMiB);
 
 template <typename Use>
 auto with_buffer_lists(size_t capacity, Use use) {
@@ -96,7 +113,8 @@ void give_frame(void* frame, size_t size) noexcept {
 }
 
 void* take_buffer(size_t capacity) {
-  const size_t alignment = capacity >= kPageAlignedCapacity ? 4 * kKiB : kSectorSize;
+  size_t alignment = capacity >= kPageAlignedCapacity ? 4 * kKiB : kSectorSize;
+  if (capacity >= kHugePage) alignment = kHugePage;
   return with_buffer_lists(capacity, [=](FreeLists& lists) {
     return lists.take(std::bit_width(capacity), capacity, alignment);
   });

@@ -80,6 +80,25 @@ Extent Tables::extent_at(const L2Entries& entries, size_t index, uint64_t start)
   return Extent::of(Extent::kBelow, length_of(~(found.data | found.zeros)));
 }
 
+// How many entries after `index`, with whose cluster `extent` ends, plainly carry it on. It spares
+// long runs the decoding of each entry.
+uint64_t Tables::repeats(const L2Entries& entries, size_t index, const Extent& extent) const {
+  if (entries.words_per_entry != 1) return 0;
+  uint64_t word = entries.slice.word(index);
+  uint64_t most = entries.size() - index - 1;
+  uint64_t step = 0;
+  if (extent.kind == Extent::kData) {
+    step = header.cluster_size();
+    const uint64_t end = (extent.host + extent.length).value();
+    most = std::min(most, (std::max(data_file->size(), end) - end) / step);
+  } else if (extent.kind != Extent::kBelow) {
+    return 0;
+  }
+  uint64_t count = 0;
+  while (count < most && entries.slice.word(index + count + 1) == (word += step)) ++count;
+  return count;
+}
+
 Task<Extent> Tables::map(HostOffset l1, GuestOffset offset, uint64_t length) {
   const TableCache::Slice l1_slice = co_await l1_entries(l1, offset);
   const L1Entry table = l1_entry(l1_slice);
@@ -92,7 +111,13 @@ Task<Extent> Tables::map(HostOffset l1, GuestOffset offset, uint64_t length) {
   Extent extent = extent_at(entries, 0, offset.within(cluster_size));
   for (size_t next = 1; extent.length < length && next < entries.size(); ++next) {
     const bool fills_cluster = (offset + extent.length) == entries.first + (next * cluster_size);
-    if (!fills_cluster || !extent.absorb(extent_at(entries, next, 0))) break;
+    if (!fills_cluster) break;
+    const uint64_t alike = repeats(entries, next - 1, extent);
+    extent.length += alike * cluster_size;
+    next += alike;
+    if (extent.length >= length || next == entries.size() ||
+        !extent.absorb(extent_at(entries, next, 0)))
+      break;
   }
   if (extent.kind == Extent::kData && !table.is_copied()) extent.is_shared = true;
   co_return extent.part(0, length);

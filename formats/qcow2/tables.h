@@ -49,6 +49,7 @@ class Tables {
   MetadataGuard guard;
 
  private:
+  uint64_t repeats(const L2Entries& entries, size_t index, const Extent& extent) const;
   Extent extent_at(const L2Entries& entries, size_t index, uint64_t start);
   Extent data_extent(const Cluster& cluster, uint64_t start, uint64_t length) const;
 

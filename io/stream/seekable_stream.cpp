@@ -72,7 +72,8 @@ Task<Cache::Block> SeekableStream::stretch_of(SeekPoint point) {
 
 Task<Buffer> SeekableStream::decode(SeekPoint point) {
   const auto turn = co_await decoders_.lock();
-  const Cache::Reservation memory(cache_, point.size + point.input_size);
+  const Cache::Reservation memory(
+      cache_, Buffer::capacity_for(point.size) + Buffer::capacity_for(point.input_size));
   const PackedBlob blob = co_await index_->read_packed(point.blob);
   const StretchInput input(point.input_size);
   co_await compressed_->read(HostOffset(point.input_offset), input.bytes());

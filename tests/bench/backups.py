@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import nbd
+
 import vma
 from harness import DISKPORT, GIB, MIB, Server, Word, run
 from samples import SIZE, provide, warm
@@ -63,6 +65,15 @@ def seconds_of(*command: Word) -> float:
     return time.monotonic() - start
 
 
+def time_open(indexes: Path, path: Path) -> tuple[float, int]:
+    """The seconds from the server's start until a client is connected, and the server's peak memory."""
+    start, handle = time.monotonic(), nbd.NBD()
+    handle.connect_systemd_socket_activation([str(DISKPORT), "serve", "--index-dir", str(indexes), str(path)])
+    seconds = time.monotonic() - start
+    server = int(Path(f"/proc/self/task/{os.getpid()}/children").read_text())
+    return seconds, Usage([server]).peak_memory()
+
+
 def cpu_per_cold_read(server: Server, archive: Archive) -> float:
     handle, usage = server.connect(), Usage([server.process.pid])
     before = usage.cpu_seconds()
@@ -80,14 +91,13 @@ def measure(name: str) -> tuple[str, bool]:
     warm(str(path))
     shutil.rmtree(indexes, ignore_errors=True)
     test = seconds_of(archive.codec, "-t", path)
-    opening = (DISKPORT, "serve", "--index-dir", indexes, path, "--run")
-    first = seconds_of(*opening, 'nbdinfo --size "$uri" && grep VmHWM /proc/$PPID/status >peak')
-    later = seconds_of(*opening, 'nbdinfo --size "$uri"')
+    first, first_memory = time_open(indexes, path)
+    later, _ = time_open(indexes, path)
     with Server("--index-dir", indexes, path) as server:
         cold = cpu_per_cold_read(server, archive)
     with Server("--index-dir", indexes, path) as server:
         copy = seconds_of("nbdcopy", server.uri(), "null:")
-        memory = max(server.memory() / MIB, int(Path("peak").read_text().split()[1]) / 1024)
+        memory = max(server.memory(), first_memory) / MIB
     index = sum(file.stat().st_size for file in indexes.iterdir()) / path.stat().st_size
     shutil.rmtree(indexes)
 

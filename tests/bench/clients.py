@@ -40,11 +40,11 @@ def fio(options: str) -> Client:
     return client
 
 
-def saturate(connections: int = 1, span: int = SIZE) -> Client:
+def saturate(connections: int = 1, span: int = SIZE, duration: int = 2) -> Client:
     def client(endpoints: list[Endpoint]) -> Outcome:
         targets = (endpoints * connections)[:connections]
         words = [word for endpoint in targets for word in (endpoint.address, endpoint.export)]
-        requests, seconds, p99 = map(float, run(DISKPORT.parent / "saturate", span, 2, *words).split())
+        requests, seconds, p99 = map(float, run(DISKPORT.parent / "saturate", span, duration, *words).split())
         return Outcome(requests, requests / seconds, p99)
 
     return client

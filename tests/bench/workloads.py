@@ -61,7 +61,7 @@ WORKLOADS = {
     "cold-4k": Workload("plain.qcow2", fio(f"{COLD_4K} --number_ios=30000"), 1.0, cold_from=0),
     "cold-1m": Workload("plain.qcow2", ONE_PASS_1M, 1.0, cold_from=0),
     "cached-beside-cold": Workload("plain.qcow2", CACHED_BESIDE_COLD, 1.0, cold_from=SIZE // 2),
-    "1tib-4k": Workload("huge.qcow2", saturate(span=TIB), 3.0),
+    "1tib-4k": Workload("huge.qcow2", saturate(span=TIB, duration=5), 3.0),  # long enough for caches to fill
     "1tib-map": Workload("huge.qcow2", program("nbdinfo --map {uri} >/dev/null", 1024), 1.0),
     **{f"{count}-connections": Workload("plain.qcow2", saturate(count), 1.0) for count in (4, 64)},
     **{f"{count}-exports": Workload("clone", saturate(count), 1.0, exports=count) for count in (1, 4, 64)},

@@ -233,3 +233,13 @@ def test_the_tail_of_a_cluster_is_lost_if_later_clusters_are() -> None:
     os.truncate(image, Qcow2(image).data(5) + 4096)
     with Server("-r", image) as server:
         assert errno_of(server.connect().pread, 1, 5 * CLUSTER + 4096) == errno.EIO
+
+
+def test_a_run_of_clusters_ends_where_the_file_is_cut() -> None:
+    data = noise(MIB)
+    image = convert(data, "disk.qcow2")
+    os.truncate(image, image.stat().st_size - 128 * KIB)
+    with Server("-r", "--salvage", image) as server:
+        assert_same(server.read(), data[: -128 * KIB] + bytes(128 * KIB))
+    with Server("-r", image) as server:
+        assert errno_of(server.connect().pread, MIB, 0) == errno.EIO
