@@ -79,6 +79,10 @@ diskport_sources(diskport_server server)
 target_compile_definitions(diskport_server PRIVATE DISKPORT_VERSION="${PROJECT_VERSION}")
 target_link_libraries(diskport_server PUBLIC diskport_formats PRIVATE CLI11::CLI11 OpenSSL::SSL PkgConfig::System tomlplusplus::tomlplusplus)
 
+if(DISKPORT_SANITIZE MATCHES thread)  # TSan has no model of fences, and Asio locks anyway
+  target_compile_definitions(diskport_server PRIVATE BOOST_ASIO_DISABLE_FENCED_BLOCK)
+endif()
+
 add_executable(diskport server/cli/main.cpp)
 target_link_libraries(diskport PRIVATE diskport_server)
 

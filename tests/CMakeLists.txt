@@ -7,7 +7,7 @@ endforeach()
 target_link_libraries(diskport_tests PRIVATE diskport_server GTest::gtest_main)
 
 foreach(yardstick IN ITEMS floor saturate)
-  add_executable(${yardstick} bench/${yardstick}.cpp)
+  add_executable(${yardstick} EXCLUDE_FROM_ALL bench/${yardstick}.cpp)
   target_include_directories(${yardstick} PRIVATE ${PROJECT_SOURCE_DIR})
   target_link_libraries(${yardstick} PRIVATE Threads::Threads)
 endforeach()
