@@ -1,6 +1,6 @@
 """Runs one workload against each server in turn, and makes a row of the medians."""
 import statistics
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Optional
 
@@ -71,7 +71,7 @@ def measure(work: Workload, contender: Contender) -> Figures:
 
 
 def median(samples: list[Figures]) -> Figures:
-    return Figures(*map(statistics.median, zip(*(vars(sample).values() for sample in samples))))
+    return Figures(*(statistics.median(column) for column in zip(*map(astuple, samples))))
 
 
 def compare(name: str, rounds: int) -> Row:
