@@ -131,8 +131,8 @@ Machine::Files Machine::after_power_loss(Time moment, std::mt19937_64& random) c
     uint64_t& size = sizes[change.file];
     const uint64_t end = change.offset + change.length;
     if (change.kind == Change::kResize && change.offset < size) bytes.resize(change.offset);
-    if (change.kind == Change::kResize || change.extends_file)
-      size = change.extends_file ? std::max(size, end) : end;
+    if (change.kind == Change::kResize) size = end;
+    if (change.extends_file) size = std::max(size, end);
     bytes.resize(std::max(bytes.size(), end));
     const bool tears = !is_durable && is_torn(random);
     for (uint64_t at = change.offset, next = 0; at < end; at = next) {
