@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import KIB, background, wait_until
+from harness import background, memory_of, wait_until
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,7 @@ class Usage:
         return sum(time.clock_gettime(~pid << 3 | 2) for pid in self.pids)  # as clock_getcpuclockid() has it
 
     def peak_memory(self) -> int:
-        statuses = (Path(f"/proc/{pid}/status").read_text() for pid in self.pids)
-        return sum(int(status.split("VmHWM:")[1].split()[0]) * KIB for status in statuses)
+        return sum(map(memory_of, self.pids))
 
 
 @contextlib.contextmanager

@@ -76,6 +76,10 @@ def errno_of(call: Callable[..., Any], *arguments: Any) -> int:
     return int(caught.value.errnum)
 
 
+def memory_of(pid: int, field: str = "VmHWM") -> int:
+    return int(Path(f"/proc/{pid}/status").read_text().split(field + ":")[1].split()[0]) * KIB
+
+
 class Server:
     """`diskport serve` on a Unix socket. Leaving the block stops it and demands a clean exit."""
 
@@ -109,6 +113,10 @@ class Server:
     def log(self) -> str:
         return self.log_file.read_text(errors="surrogateescape")
 
+    def await_log(self, text: str) -> None:
+        """A client may learn of an event before the server has logged it."""
+        wait_until(lambda: text in self.log)
+
     @property
     def port(self) -> int:
         return int(re.findall(r"nbds?://127.0.0.1:(\d+)", self.log)[0])
@@ -138,8 +146,7 @@ class Server:
         return data
 
     def memory(self, field: str = "VmHWM") -> int:
-        status = Path(f"/proc/{self.process.pid}/status").read_text()
-        return int(status.split(field + ":")[1].split()[0]) * KIB
+        return memory_of(self.process.pid, field)
 
     def reload(self) -> str:
         """Yields what the server has logged meanwhile."""

@@ -294,7 +294,7 @@ def test_names_are_escaped_everywhere() -> None:
         assert "///a%1B%5B2J%0A%FF%E2%80%AE%20b?" in server.log
         client = wire.Client(server.socket)
         client.send(wire.option(wire.EXPORT_NAME, os.fsencode(name) + b"!"))
-        wait_until(lambda: shown + "!" in server.log)
+        server.await_log(shown + "!")
         assert "\x1b" not in server.log
         assert wire.Client(server.socket).go(os.fsencode(name)).read(0, 4) == b"data"
 
@@ -318,7 +318,8 @@ def test_running_out_of_descriptors_is_survived() -> None:
         crowd = [socket.socket(socket.AF_UNIX) for _ in range(60)]
         for client in crowd:
             client.connect(str(server.socket))
-        assert crowd[-1].recv(8) == b"" and "turning clients away" in server.log
+        assert crowd[-1].recv(8) == b""
+        server.await_log("turning clients away")
         assert_same(early.pread(MIB, 0), noise(MIB))
         for client in crowd:
             client.close()

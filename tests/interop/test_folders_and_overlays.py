@@ -104,7 +104,7 @@ def test_a_slow_open_stalls_nobody_and_is_off_the_negotiation_clock() -> None:
     with Server("--config", "settings.toml") as server:
         waiting = wire.Client(server.socket)
         waiting.send(wire.option(wire.GO, wire.counted(b"slow.raw.gz") + b"\0\0"))
-        wait_until(lambda: "indexing" in server.log)
+        server.await_log("indexing")
         assert server.read("quick.raw") == b"quick" and "100%" not in server.log
         assert waiting.replies()[-1][0] == wire.ACK
         assert waiting.read(1500 * MIB, 2) == b"\0\0"

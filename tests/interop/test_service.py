@@ -127,7 +127,7 @@ def test_reload() -> None:
         settings(export("kept") + export("demoted", "read-only = true") + export("promoted") + export("added"))
         assert "reloaded" in server.reload()
         server.wait_until_dropped(removed)
-        wait_until(lambda: "no longer write" in server.log)
+        server.await_log("no longer write")
         assert errno_of(demoted.pwrite, b"x", 0) == errno.EPERM and demoted.pread(1, 0) == b"\0"
         for handle in (kept, server.connect("promoted"), server.connect("added")):
             handle.pwrite(b"x", 0)
@@ -153,7 +153,7 @@ def test_readiness_watchdog_and_journal_priorities() -> None:
         with Server(write("disk.raw", b"data"), prefix=environment) as server:
             assert [manager.recv(99) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
             errno_of(server.connect().pread, 9, 0)
-            assert "<6>ready\n<4>client" in server.log
+            server.await_log("<6>ready\n<4>client")
             server.process.terminate()
             wait_until(lambda: manager.recv(99) == b"STOPPING=1")
 
@@ -308,7 +308,7 @@ def test_requests_that_wait_behind_a_dropped_client_are_not_carried_out() -> Non
         client.simple_reply()
         settings("")
         server.reload()
-        wait_until(lambda: "dropped" in server.log)
+        server.await_log("dropped")
     assert_same(image.read_bytes(), noise(32 * MIB))
 
 

@@ -85,7 +85,7 @@ def test_clients_without_good_credentials_get_nothing() -> None:
     with Server("-p", "0", "--tls-certificates", folder, "--tls-verify-peer", write("disk.raw", b"data")) as server:
         for bad in (authority.folder, foreign, revoked):
             pytest.raises(nbd.Error, connect, server, "", bad)
-        assert "revoked" in server.log
+        server.await_log("revoked")
         plain = wire.Client(server.socket)
         for option in (wire.LIST, wire.STRUCTURED_REPLY, wire.INFO, wire.GO):
             assert plain.ask(option, wire.counted(b"") + b"\0\0") == wire.TLS_REQUIRED
