@@ -32,7 +32,10 @@ class Chain {
   // `size` is at most that of the top image.
   Chain(std::vector<std::shared_ptr<Image>> layers, uint64_t size,
         LostBytes lost = LostBytes::kFail)
-      : layers_(std::move(layers)), size_(size), lost_(lost), shortcuts_(layers_.size(), size) {}
+      : layers_(std::move(layers)), size_(size), lost_(lost) {}
+
+  // Speeds up a deep chain, for up to 256 KiB. Call it before the chain is shared.
+  void use_shortcuts() { shortcuts_ = Shortcuts(layers_.size(), size_); }
 
   Image& top() const { return *layers_.front(); }
   uint64_t size() const { return size_; }

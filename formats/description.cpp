@@ -36,6 +36,7 @@ Task<> describe_layer(const Layer& layer, const OpenOptions& options, Json& info
   info["actual-size"] = static_cast<uint64_t>(layer.location->status().st_blocks) * kSectorSize;
   if (!layer.format->is_archive()) info["dirty-flag"] = false;
   if (!source.scan.damage.empty()) info["damage"] = source.scan.damage;
+  source.is_being_written = layer.location->is_being_written();
   co_await layer.format->describe(source, info);
   if (layer.format->is_archive()) info["parts"] = describe_parts(outline);
   if (!outline.backing) co_return;

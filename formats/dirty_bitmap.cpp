@@ -1,5 +1,7 @@
 #include "formats/dirty_bitmap.h"
 
+#include "io/error.h"
+
 #include <algorithm>
 
 namespace diskport {
@@ -56,6 +58,18 @@ bool DirtyBitmap::copy_if_changed(uint64_t position, Bytes bits) const {
     copy_bytes(chunk->second.bits, bits.subspan((chunk->first * kChunkSize) - position));
   }
   return true;
+}
+
+void fail_for_missing_bitmap(const std::string& file, const std::string& bitmap) {
+  fail(ENOENT, "{}: it has no bitmap \"{}\"; `diskport bitmap list` shows those that it has", file,
+       bitmap);
+}
+
+void fail_for_inconsistent_bitmap(const std::string& file, const std::string& bitmap) {
+  fail(EIO,
+       "{}: its bitmap \"{}\" is inconsistent, because the image was not closed cleanly; remove it "
+       "with `diskport bitmap remove`, and take a full backup",
+       file, bitmap);
 }
 
 }  // namespace diskport

@@ -48,4 +48,7 @@ class DirtyBitmap {
 
 using Bitmaps = std::map<std::string, std::shared_ptr<const DirtyBitmap>>;
 
+[[noreturn]] void fail_for_missing_bitmap(const std::string& file, const std::string& bitmap);
+[[noreturn]] void fail_for_inconsistent_bitmap(const std::string& file, const std::string& bitmap);
+
 }  // namespace diskport

@@ -64,12 +64,16 @@ struct View {
 
 // All that a driver needs to open a file.
 struct Source {
+  // A writer cannot go on past damage.
+  bool reads_around_damage() const { return salvage && !writable; }
+
   std::shared_ptr<File> file;
   std::shared_ptr<File> data_file{};
   Cache* cache = nullptr;
   bool writable = false;
   bool was_probed = false;  // nobody named the format
   bool salvage = false;
+  bool is_being_written = false;  // by another program, so only describing it makes sense
   Keyring* keyring = nullptr;
   View view{};
 
@@ -93,7 +97,8 @@ struct Contents {
 
   std::vector<Part> parts;
   std::optional<size_t> main_part;
-  Bitmaps bitmaps;  // of the main part: those that were asked for, and that the image has
+  // Of the main part: those that were asked for, and that the image has. Null if inconsistent.
+  Bitmaps bitmaps;
 };
 
 // A driver's entry points. To add a format, implement this and list it in registry.cpp.

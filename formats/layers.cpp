@@ -40,10 +40,26 @@ const Format& backing_format(const Layer& above, const NamedFile& backing, Const
   return *declared;
 }
 
+// A file with no signature is a raw disk, unless its name promises more.
+void require_name_of_raw_disk(const Layer& layer) {
+  const std::string suffix = layer.inner_suffix();
+  if (suffix == ".tar" && layer.codec != nullptr) {
+    fail(ENOTSUP,
+         "{}: a tar archive, such as a container's backup, holds no disk; unpack it with tar, or "
+         "pass -f raw to serve its bytes",
+         layer.name());
+  }
+  constexpr std::array kPromising{".qcow2", ".qed", ".vma", ".zst", ".gz", ".lzo"};
+  if (std::ranges::count(kPromising, suffix) == 0) return;
+  fail(
+      kDamagedArchive,
+      "{}: it is named {} but does not start as such a file does; use another copy, or pass -f raw "
+      "if it is a raw disk",
+      layer.name(), suffix);
+}
+
 void require_room_for(const FileLocation& next, const std::vector<Layer>& layers) {
-  const auto is_next = [&](const Layer& layer) {
-    return next.is_same_file(layer.location->status());
-  };
+  const auto is_next = [&](const Layer& layer) { return next.id() == layer.location->id(); };
   if (std::ranges::any_of(layers, is_next)) {
     fail(ELOOP, "{}: its backing chain loops back to {}; mend it with `qemu-img rebase -u`",
          layers.back().name(), next.path().native());
@@ -81,6 +97,11 @@ bool Layer::is_outlined_fully() const {
          outline.is_complete;
 }
 
+std::string Layer::inner_suffix() const {
+  const std::filesystem::path& path = location->path();
+  return (codec != nullptr && path.extension() == codec->suffix() ? path.stem() : path).extension();
+}
+
 Task<Layer> find_top_layer(const FileLocation& location, const OpenOptions& options) {
   Layer layer;
   layer.location = std::make_shared<const FileLocation>(location);
@@ -103,6 +124,7 @@ Task<Layer> find_top_layer(const FileLocation& location, const OpenOptions& opti
   layer.was_probed = options.format.empty();
   layer.format = layer.was_probed ? &probe_format(head, layer.name()) : find_format(options.format);
   if (layer.format == nullptr) fail(EINVAL, "there is no format \"{}\"", options.format);
+  if (layer.was_probed && layer.format == &raw::format()) require_name_of_raw_disk(layer);
   FileOptions file_options = options.file;
   file_options.writable &= !layer.format->is_archive() && layer.codec == nullptr &&
                            !options.temporary_overlay && options.view.snapshot.empty();
@@ -118,12 +140,13 @@ void open_data_file(Layer& layer, const OpenOptions& options) {
   const NamedFileLocation named(*layer.location, *layer.outline.data_file,
                                 NamedFileLocation::kDataFile, options.paths);
   named.require_allowed_as("raw");
-  if (named.location().is_same_file(layer.location->status())) {
+  if (named.location().id() == layer.location->id()) {
     fail(EINVAL, "{}: it names itself as its data file; restore it from a copy", layer.name());
   }
   FileOptions file_options = options.file;
   file_options.writable = layer.writable;
   layer.data_file = named.location().open(file_options);
+  layer.data_file_id = named.location().id();
 }
 
 Task<> find_layers(const FileLocation& location, const OpenOptions& options,
@@ -136,6 +159,25 @@ Task<> find_layers(const FileLocation& location, const OpenOptions& options,
     layer = co_await find_backing_layer(layers, options);
     layers.push_back(std::move(layer));
   }
+}
+
+std::vector<FileId> files_of(const std::vector<Layer>& layers) {
+  std::vector<FileId> files;
+  for (const Layer& layer : layers) {
+    files.push_back(layer.location->id());
+    if (layer.data_file) files.push_back(layer.data_file_id);
+  }
+  return files;
+}
+
+Task<Layer> open_for_change(const FileLocation& location, OpenOptions options) {
+  options.file.writable = true;
+  Layer layer = co_await find_top_layer(location, options);
+  if (!layer.writable) {
+    fail(EROFS, "{}: an archive or a compressed file cannot be changed; copy the disk out first",
+         layer.name());
+  }
+  co_return layer;
 }
 
 }  // namespace diskport

@@ -9,12 +9,6 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// QEMU's reading: a colon before the first slash makes a protocol, as in json: or nbd://.
-bool names_protocol(const std::string& name) {
-  const size_t stop = name.find_first_of(":/");
-  return stop != std::string::npos && name[stop] == ':';
-}
-
 // If the image was reached through a symbolic link, it has two folders: QEMU looks in the link's.
 // For a data file QEMU looks in the working folder, so that is the last resort.
 FileLocation find_named(const FileLocation& image, const std::string& name, bool try_working_folder,
@@ -34,7 +28,8 @@ FileLocation find_named(const FileLocation& image, const std::string& name, bool
   try {
     return FileLocation(found == candidates.end() ? candidates.front() : *found);
   } catch (const Error& error) {
-    fail(error.code(), "{} is not to be had ({}); put it there, or rename it in the image",
+    fail(error.code(),
+         "{} cannot be opened ({}); restore it, or change the name with `qemu-img rebase -u`",
          description, error.what());
   }
 }
@@ -54,6 +49,11 @@ bool is_in_allowed_place(const FileLocation& file, const FileLocation& image,
 }
 
 }  // namespace
+
+bool names_protocol(const std::string& name) {
+  const size_t stop = name.find_first_of(":/");
+  return stop != std::string::npos && name[stop] == ':';
+}
 
 NamedFileLocation::NamedFileLocation(const FileLocation& image, const std::string& name, Role role,
                                      const PathPolicy& policy)

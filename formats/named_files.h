@@ -17,6 +17,9 @@ struct PathPolicy {
   bool operator==(const PathPolicy&) const = default;
 };
 
+// QEMU's reading: a colon before the first slash makes a protocol, as in json: or nbd://.
+bool names_protocol(const std::string& name);
+
 // A file that an image names, found and judged.
 class NamedFileLocation {
  public:

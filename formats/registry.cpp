@@ -34,6 +34,7 @@ constexpr std::array kUnsupported{
     Unsupported{"a VHDX image", 0, "vhdxfile"},
     Unsupported{"a VHD image", 0, "conectix"},
     Unsupported{"a VDI image", 64, "\x7f\x10\xda\xbe"},
+    Unsupported{"a bzip2 stream", 4, "1AY&SY"},
     Unsupported{"an xz stream", 0, "\xfd\x37zXZ\0"sv},
 };
 

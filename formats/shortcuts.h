@@ -15,6 +15,7 @@ class Shortcuts {
   using Layers = std::vector<std::shared_ptr<Image>>;
   static constexpr size_t kUnknown = 0;
 
+  Shortcuts() = default;  // covers nothing
   Shortcuts(size_t layer_count, uint64_t disk_size);
 
   // False for a range that spans regions or leaves the disk, and in a chain too short to gain.
@@ -30,8 +31,8 @@ class Shortcuts {
  private:
   uint64_t region_of(GuestOffset offset) const { return offset.value() >> region_bits_; }
 
-  uint64_t disk_size_;
-  uint64_t region_bits_;
+  uint64_t disk_size_ = 0;
+  uint64_t region_bits_ = 0;
   std::vector<std::atomic<uint16_t>> first_layers_;
 };
 

@@ -63,6 +63,7 @@ Task<Volume> open_volume(const FileLocation& location, const OpenOptions& option
 
   // The top is opened last, because opening it for writing may change it.
   Volume volume;
+  volume.files = files_of(layers);
   Keyring keyring(options.passphrases);
   View bitmaps_only;
   bitmaps_only.bitmaps = options.view.bitmaps;
@@ -88,13 +89,15 @@ Task<Volume> open_volume(const FileLocation& location, const OpenOptions& option
     images.insert(images.end(), backing.begin(), backing.end());
     Chain chain(std::move(images), part.image->size(),
                 options.salvage ? LostBytes::kReadAsZeros : LostBytes::kFail);
+    if (volume.parts.size() == top.main_part) chain.use_shortcuts();
     volume.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain))});
   }
   for (const std::string& name : options.view.bitmaps) {
-    if (volume.bitmaps.contains(name)) continue;
+    const auto found = volume.bitmaps.find(name);
+    if (found != volume.bitmaps.end() && found->second) continue;
     for (const Volume::Part& part : volume.parts) co_await part.disk->close();
-    fail(ENOENT, "{}: it has no bitmap \"{}\"; `diskport bitmap list` shows those that it has",
-         layers.front().name(), name);
+    if (found == volume.bitmaps.end()) fail_for_missing_bitmap(layers.front().name(), name);
+    fail_for_inconsistent_bitmap(layers.front().name(), name);
   }
   co_return volume;
 }

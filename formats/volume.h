@@ -14,6 +14,7 @@ struct Volume {
 
   std::vector<Part> parts;
   std::optional<size_t> main_part;
+  std::vector<FileId> files;        // all that it reads from
   Bitmaps bitmaps;                  // of the main part
   bool is_in_place_writer = false;  // the file is open for writing, so nobody else changes it
   std::string damage;               // what indexing found wrong, if anything

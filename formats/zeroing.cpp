@@ -17,7 +17,7 @@ Task<> unmap(const Chain& chain, GuestOffset offset, uint64_t length, const Fall
   for (const GuestOffset end = offset + length; offset < end;) {
     Extent extent = co_await chain.top().map(offset, end - offset);
     bool nothing_to_do = extent.kind == Extent::kZero && !extent.has_storage;
-    if (extent.kind == Extent::kBelow) {
+    if (extent.kind == Extent::kBelow && !chain.top().traits().maps_every_cluster) {
       nothing_to_do = co_await chain.reads_as_zeros(offset, extent.length);
     }
     uint64_t step = extent.length;
@@ -56,6 +56,13 @@ Task<bool> is_zero_or_overwritable(const Chain& chain, GuestOffset offset, uint6
   co_return co_await chain.reads_as_zeros(offset, length);
 }
 
+// A compressed cluster can be given up only as a whole.
+Task<uint64_t> zero_unit_at(Image& image, GuestOffset offset) {
+  const Extent extent = co_await image.map(offset, 1);
+  const ImageWriter& writer = *image.writer();
+  co_return extent.kind == Extent::kEncoded ? writer.cluster_size() : writer.zero_unit();
+}
+
 }  // namespace
 
 Task<> store_zeros(const Chain& chain, GuestOffset offset, Content zeros) {
@@ -77,15 +84,17 @@ Task<> discard(const Chain& chain, GuestOffset offset, uint64_t length) {
 }
 
 Task<bool> can_zero_fast(const Chain& chain, GuestOffset offset, uint64_t length) {
-  const uint64_t unit = chain.top().writer()->zero_unit();
-  if (unit == 0) co_return co_await is_zero_or_overwritable(chain, offset, length);
+  if (chain.top().writer()->zero_unit() == 0)
+    co_return co_await is_zero_or_overwritable(chain, offset, length);
   const GuestOffset end = offset + length;
-  const GuestOffset head_end = std::min(offset.aligned_up(unit), end);
+  const uint64_t head_unit = co_await zero_unit_at(chain.top(), offset);
+  const uint64_t tail_unit = co_await zero_unit_at(chain.top(), offset + (length - 1));
+  const GuestOffset head_end = std::min(offset.aligned_up(head_unit), end);
   const GuestOffset tail =
-      end.value() == chain.size() ? end : std::max(end.aligned_down(unit), head_end);
-  const bool fast_head = co_await is_zero_or_overwritable(chain, offset, head_end - offset);
-  const bool fast_tail = co_await is_zero_or_overwritable(chain, tail, end - tail);
-  co_return fast_head&& fast_tail;
+      end.value() == chain.size() ? end : std::max(end.aligned_down(tail_unit), head_end);
+  const bool has_fast_head = co_await is_zero_or_overwritable(chain, offset, head_end - offset);
+  if (!has_fast_head) co_return false;
+  co_return co_await is_zero_or_overwritable(chain, tail, end - tail);
 }
 
 }  // namespace diskport

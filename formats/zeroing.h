@@ -11,7 +11,7 @@ Task<> store_zeros(const Chain& chain, GuestOffset offset, Content zeros);
 // Frees what can be freed without copying. Each byte then reads as zero or as before.
 Task<> discard(const Chain& chain, GuestOffset offset, uint64_t length);
 
-// Whether store_zeros() can do without copying. Shared clusters suffice for this one.
+// Whether store_zeros() can do without copying. A shared lock suffices for this one.
 Task<bool> can_zero_fast(const Chain& chain, GuestOffset offset, uint64_t length);
 
 }  // namespace diskport

@@ -28,7 +28,7 @@ class Backend {
 };
 
 // Signals completions on the eventfd `wake_fd`. Throws where io_uring is missing or forbidden.
-std::unique_ptr<Backend> make_uring_backend(int wake_fd);
+std::unique_ptr<Backend> make_uring_backend(int wake_fd, WorkerPool& pool);
 
 std::unique_ptr<Backend> make_thread_backend(WorkerPool& pool);
 

@@ -4,6 +4,7 @@
 #include <deque>
 #include <mutex>
 
+#include "io/atomic_max.h"
 #include "io/loop.h"
 
 namespace diskport {
@@ -11,12 +12,11 @@ namespace {
 
 constexpr size_t kShardBits = 4;
 constexpr size_t kShards = size_t{1} << kShardBits;
+constexpr uint64_t kMaxBriefBytes = 2 * kMiB;
 
 uint64_t charge_of(const Cache::Block& block) {
   constexpr uint64_t kBookkeeping = 256;
-  const uint64_t capacity = Buffer::capacity_for(block->size());
-  const uint64_t alignment = capacity >= recycler::kPageAlignedCapacity ? 4 * kKiB : kSectorSize;
-  return capacity + alignment + kBookkeeping;
+  return recycler::footprint_of_buffer(Buffer::capacity_for(block->size())) + kBookkeeping;
 }
 
 // Lets go of the lock only once the task is on the list that the lock guards.
@@ -33,7 +33,7 @@ struct JoinWaiters : std::suspend_always {
 
 }  // namespace
 
-// A key is in `loading`, or in both `blocks` and `clock`, or nowhere.
+// A key is in `loading`, or in `blocks` and one of `clock` and `brief`, or nowhere.
 struct alignas(64) Cache::Shard {
   struct Entry {
     Block block;
@@ -62,13 +62,36 @@ struct alignas(64) Cache::Shard {
       }
       clock.push_back(entry->first);
     }
+    if (!brief.empty()) clock.push_back(take_oldest_brief());
     return nullptr;
+  }
+
+  // Drops the brief blocks but the newest `count`, and yields their charge. Those in use last.
+  uint64_t trim_brief(size_t count) {
+    uint64_t freed = 0;
+    while (brief.size() > count) {
+      const auto entry = blocks.find(take_oldest_brief());
+      if (entry->second.block.use_count() == 1) {
+        freed += charge_of(entry->second.block);
+        blocks.erase(entry);
+      } else {
+        clock.push_back(entry->first);
+      }
+    }
+    return freed;
+  }
+
+  Key take_oldest_brief() {
+    const Key key = brief.front();
+    brief.pop_front();
+    return key;
   }
 
   std::mutex mutex;
   Lookups lookups;
   boost::unordered_flat_map<Key, Entry> blocks;
   std::deque<Key> clock;
+  std::deque<Key> brief;
   boost::unordered_flat_map<Key, std::vector<Waiter>> loading;
 };
 
@@ -91,12 +114,7 @@ Cache::Lookups Cache::lookups() const {
   return total;
 }
 
-void Cache::reserve(uint64_t bytes) {
-  const uint64_t total = reserved_ += bytes;
-  for (uint64_t peak = peak_reserved_;
-       peak < total && !peak_reserved_.compare_exchange_weak(peak, total);) {
-  }
-}
+void Cache::reserve(uint64_t bytes) { raise_to(peak_reserved_, reserved_ += bytes); }
 
 Cache::Block Cache::find(Key key) {
   Shard& shard = shard_of(key);
@@ -104,7 +122,7 @@ Cache::Block Cache::find(Key key) {
   return shard.find(key);
 }
 
-Task<Cache::Block> Cache::get(Key key, const Loader& load) {
+Task<Cache::Block> Cache::get(Key key, const Loader& load, Stay stay) {
   Shard& shard = shard_of(key);
   for (;;) {
     std::unique_lock lock(shard.mutex);
@@ -118,22 +136,27 @@ Task<Cache::Block> Cache::get(Key key, const Loader& load) {
     Buffer loaded = co_await load();
     block = std::make_shared<const Buffer>(std::move(loaded));
   } catch (...) {
-    finish_loading(key, nullptr);
+    finish_loading(key, nullptr, stay);
     throw;
   }
-  finish_loading(key, block);
+  finish_loading(key, block, stay);
   evict_to_budget();
   co_return block;
 }
 
-void Cache::finish_loading(Key key, const Block& block) {
+void Cache::finish_loading(Key key, const Block& block, Stay stay) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
   ++shard.lookups.misses;
   if (block) {
     shard.blocks.emplace(key, Shard::Entry{block});
-    shard.clock.push_back(key);
     used_ += charge_of(block);
+    if (stay == Stay::kBrief) {
+      used_ -= shard.trim_brief(kMaxBriefBytes / kShards / charge_of(block));
+      shard.brief.push_back(key);
+    } else {
+      shard.clock.push_back(key);
+    }
   }
   for (const Waiter& waiter : shard.loading.at(key)) waiter.wake();
   shard.loading.erase(key);
@@ -155,12 +178,14 @@ void Cache::evict_to_budget() {
 void Cache::drop_partition(uint64_t id) {
   for (Shard& shard : shards_) {
     const std::lock_guard lock(shard.mutex);
-    std::erase_if(shard.clock, [&](Key key) {
+    const auto drop = [&](Key key) {
       if (key.first != id) return false;
       used_ -= charge_of(shard.blocks.at(key).block);
       shard.blocks.erase(key);
       return true;
-    });
+    };
+    std::erase_if(shard.clock, drop);
+    std::erase_if(shard.brief, drop);
   }
 }
 

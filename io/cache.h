@@ -17,6 +17,10 @@ class Cache {
   using Block = std::shared_ptr<const Buffer>;
   using Loader = std::function<Task<Buffer>()>;
 
+  // A scan asks for kBrief. Its blocks then make way for its next ones, so it neither pushes out
+  // what others use nor pays for fresh memory.
+  enum class Stay : uint8_t { kLasting, kBrief };
+
   // One user's keys. Its blocks leave the cache with it.
   class Partition {
    public:
@@ -28,7 +32,9 @@ class Cache {
     // Null unless the block is loaded.
     Block find(uint64_t key) const { return cache_.find({id_, key}); }
     // Concurrent callers share one call of `load`. If it throws, the next of them tries.
-    Task<Block> get(uint64_t key, const Loader& load) { return cache_.get({id_, key}, load); }
+    Task<Block> get(uint64_t key, const Loader& load, Stay stay = Stay::kLasting) {
+      return cache_.get({id_, key}, load, stay);
+    }
     uint64_t budget() const { return cache_.budget(); }
 
    private:
@@ -78,8 +84,8 @@ class Cache {
 
   Shard& shard_of(Key key);
   Block find(Key key);
-  Task<Block> get(Key key, const Loader& load);
-  void finish_loading(Key key, const Block& block);
+  Task<Block> get(Key key, const Loader& load, Stay stay);
+  void finish_loading(Key key, const Block& block, Stay stay);
   void evict_to_budget();
   void drop_partition(uint64_t id);
 

@@ -64,7 +64,11 @@ UniqueFd FileLocation::reopen(int flags) const {
   fail_system(error, "{}: cannot open it", path_.native());
 }
 
+bool FileLocation::is_being_written() const { return has_locked_writer(reopen(O_RDONLY).get()); }
+
 std::shared_ptr<File> FileLocation::open(const FileOptions& options) const {
+  if (S_ISDIR(status_.st_mode))
+    fail(EISDIR, "{}: it is a folder; give a file in it", path_.native());
   if (!is_regular() && !S_ISBLK(status_.st_mode)) {
     fail(EINVAL, "{}: not a regular file or a block device", path_.native());
   }

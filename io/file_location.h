@@ -25,6 +25,8 @@ struct FileOptions {
   bool operator==(const FileOptions&) const = default;
 };
 
+using FileId = std::pair<dev_t, ino_t>;
+
 // A file that has been found but not opened, so that it can be judged first: open() opens this
 // very file, whatever has become of the path since. All calls may block.
 class FileLocation {
@@ -39,9 +41,9 @@ class FileLocation {
   const struct stat& status() const { return status_; }
   struct stat current_status() const;
   bool is_regular() const { return S_ISREG(status_.st_mode); }
-  bool is_same_file(const struct stat& other) const {
-    return status_.st_dev == other.st_dev && status_.st_ino == other.st_ino;
-  }
+  FileId id() const { return {status_.st_dev, status_.st_ino}; }
+  // Whether a program that takes image locks has it open for writing.
+  bool is_being_written() const;
 
   // Refuses all but regular files and block devices.
   std::shared_ptr<File> open(const FileOptions& options) const;

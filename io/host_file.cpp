@@ -10,6 +10,7 @@
 #include <algorithm>
 #include <array>
 
+#include "io/atomic_max.h"
 #include "io/error.h"
 #include "io/offload.h"
 #include "io/pipe.h"
@@ -127,13 +128,7 @@ Task<> HostFile::write(HostOffset offset, ConstBytes data) {
     }
     offset += static_cast<uint64_t>(put);
     data = data.subspan(static_cast<size_t>(put));
-    note_size(offset.value());
-  }
-}
-
-void HostFile::note_size(uint64_t at_least) {
-  uint64_t known = size_;
-  while (known < at_least && !size_.compare_exchange_weak(known, at_least)) {
+    raise_to(size_, offset.value());
   }
 }
 

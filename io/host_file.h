@@ -42,7 +42,6 @@ class HostFile final : public File {
   bool is_cached(HostOffset offset, uint64_t length);
   KnownRun seek_run(HostOffset offset) const;
   Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
-  void note_size(uint64_t at_least);
 
   const UniqueFd fd_;
   const std::string name_;

@@ -68,4 +68,9 @@ void lock_image(int fd, const std::string& name, bool for_writing) {
   }
 }
 
+bool has_locked_writer(int fd) {
+  struct flock lock = byte_lock(F_WRLCK, kUses + kWrite);
+  return fcntl(fd, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
+}
+
 }  // namespace diskport

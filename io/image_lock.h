@@ -8,4 +8,6 @@ namespace diskport {
 // as the open file. Readers share; a writer is alone. Fails with EBUSY.
 void lock_image(int fd, const std::string& name, bool for_writing);
 
+bool has_locked_writer(int fd);
+
 }  // namespace diskport

@@ -15,9 +15,10 @@ thread_local Loop* current_loop = nullptr;
 std::unique_ptr<Backend> make_backend(Runtime& runtime, int wake_fd) {
   if (runtime.aio == Aio::kIoUring) {
     try {
-      return make_uring_backend(wake_fd);
+      return make_uring_backend(wake_fd, runtime.blocking);
     } catch (const Error& error) {
-      if (runtime.aio.exchange(Aio::kThreads) == Aio::kIoUring) {
+      const bool may_pass = error.code() == EMFILE || error.code() == ENFILE;
+      if (!may_pass && runtime.aio.exchange(Aio::kThreads) == Aio::kIoUring) {
         log::warning("{}; falling back to pread on threads (--aio=threads)", error.what());
       }
     }

@@ -7,7 +7,8 @@
 
 #include "io/error.h"
 #include "io/log.h"
-#include "io/offload.h"
+#include "io/loop.h"
+#include "io/runtime.h"
 #include "io/text.h"
 
 namespace diskport {

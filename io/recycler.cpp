@@ -93,6 +93,10 @@ constexpr size_t kMinSharedCapacity = 256 * kKiB;
 std::mutex large_buffers_mutex;
 FreeLists large_buffers(20 * kMiB);
 
+size_t least_alignment(size_t capacity) {
+  return capacity >= kPageAlignedCapacity ? 4 * kKiB : kSectorSize;
+}
+
 template <typename Use>
 auto with_buffer_lists(size_t capacity, Use use) {
   if (capacity < kMinSharedCapacity) return use(small_buffers);
@@ -113,8 +117,7 @@ void give_frame(void* frame, size_t size) noexcept {
 }
 
 void* take_buffer(size_t capacity) {
-  size_t alignment = capacity >= kPageAlignedCapacity ? 4 * kKiB : kSectorSize;
-  if (capacity >= kHugePage) alignment = kHugePage;
+  const size_t alignment = capacity >= kHugePage ? kHugePage : least_alignment(capacity);
   return with_buffer_lists(capacity, [=](FreeLists& lists) {
     return lists.take(std::bit_width(capacity), capacity, alignment);
   });
@@ -124,6 +127,8 @@ void give_buffer(void* buffer, size_t capacity) noexcept {
   with_buffer_lists(
       capacity, [=](FreeLists& lists) { lists.give(buffer, std::bit_width(capacity), capacity); });
 }
+
+size_t footprint_of_buffer(size_t capacity) { return capacity + least_alignment(capacity); }
 
 void trim() {
   frames.clear();

@@ -14,6 +14,8 @@ void give_frame(void* frame, size_t size) noexcept;
 inline constexpr size_t kPageAlignedCapacity = size_t{64} << 10;
 void* take_buffer(size_t capacity);
 void give_buffer(void* buffer, size_t capacity) noexcept;
+// The memory that such a buffer may cost, with what its alignment wastes.
+size_t footprint_of_buffer(size_t capacity);
 
 // Frees what the calling thread has kept, and the large buffers.
 void trim();

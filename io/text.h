@@ -20,6 +20,11 @@ std::string valid_utf8(std::string_view text);
 // For URIs: everything but unreserved characters and '/' stands as %NN.
 std::string percent_encoded(std::string_view text);
 
+// The text in a field that is padded with NULs.
+inline std::string_view up_to_nul(std::string_view field) {
+  return field.substr(0, field.find('\0'));
+}
+
 std::string hex_of(ConstBytes bytes);
 
 // Of 16 bytes.

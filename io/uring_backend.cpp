@@ -10,10 +10,12 @@ namespace diskport {
 namespace {
 
 constexpr unsigned kRingDepth = 256;
+// The answer to a call for which the kernel could start no worker, as under a limit on tasks.
+constexpr int64_t kNotStarted = -ECANCELED;
 
 class UringBackend final : public Backend {
  public:
-  explicit UringBackend(int wake_fd) {
+  UringBackend(int wake_fd, WorkerPool& pool) : fallback_(make_thread_backend(pool)) {
     // From Linux 5.19 on, a completion need not interrupt a loop that is busy anyway.
     int setup = io_uring_queue_init(kRingDepth, &ring_, IORING_SETUP_COOP_TASKRUN);
     if (setup == -EINVAL) setup = io_uring_queue_init(kRingDepth, &ring_, 0);
@@ -33,26 +35,34 @@ class UringBackend final : public Backend {
   Task<int64_t> read(int fd, Bytes into, uint64_t offset) override {
     Call call(*this);
     io_uring_prep_read(&call.entry, fd, into.data(), clamped(into.size()), offset);
-    co_return co_await call;
+    int64_t result = co_await call;
+    if (result == kNotStarted) result = co_await fallback_->read(fd, into, offset);
+    co_return result;
   }
 
   Task<int64_t> write(int fd, ConstBytes data, uint64_t offset) override {
     Call call(*this);
     io_uring_prep_write(&call.entry, fd, data.data(), clamped(data.size()), offset);
-    co_return co_await call;
+    int64_t result = co_await call;
+    if (result == kNotStarted) result = co_await fallback_->write(fd, data, offset);
+    co_return result;
   }
 
   Task<int64_t> fdatasync(int fd) override {
     Call call(*this);
     io_uring_prep_fsync(&call.entry, fd, IORING_FSYNC_DATASYNC);
-    co_return co_await call;
+    int64_t result = co_await call;
+    if (result == kNotStarted) result = co_await fallback_->fdatasync(fd);
+    co_return result;
   }
 
   Task<int64_t> fallocate(int fd, int mode, uint64_t offset, uint64_t length) override {
     Call call(*this);
     io_uring_prep_fallocate(&call.entry, fd, mode, static_cast<off_t>(offset),
                             static_cast<off_t>(length));
-    co_return co_await call;
+    int64_t result = co_await call;
+    if (result == kNotStarted) result = co_await fallback_->fallocate(fd, mode, offset, length);
+    co_return result;
   }
 
   void poll() override {
@@ -101,6 +111,7 @@ class UringBackend final : public Backend {
     }
   }
 
+  const std::unique_ptr<Backend> fallback_;
   io_uring ring_{};
   std::deque<Call*> queued_;
   unsigned in_ring_ = 0;
@@ -108,8 +119,8 @@ class UringBackend final : public Backend {
 
 }  // namespace
 
-std::unique_ptr<Backend> make_uring_backend(int wake_fd) {
-  return std::make_unique<UringBackend>(wake_fd);
+std::unique_ptr<Backend> make_uring_backend(int wake_fd, WorkerPool& pool) {
+  return std::make_unique<UringBackend>(wake_fd, pool);
 }
 
 }  // namespace diskport

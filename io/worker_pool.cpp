@@ -28,18 +28,19 @@ WorkerPool::~WorkerPool() {
 }
 
 void WorkerPool::submit(std::function<void()> job) {
-  if (max_threads_ == 0) return job();
-  {
-    const std::lock_guard lock(mutex_);
-    if (jobs_.size() >= idle_ && threads_.size() < max_threads_) {
-      try {
-        threads_.emplace_back([this] { work(); });
-      } catch (const std::system_error&) {
-        if (threads_.empty()) throw;  // otherwise the threads that exist will get to the job
-      }
+  std::unique_lock lock(mutex_);
+  if (jobs_.size() >= idle_ && threads_.size() < max_threads_) {
+    try {
+      threads_.emplace_back([this] { work(); });
+    } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch): someone else will do it
     }
-    jobs_.push_back(std::move(job));
   }
+  if (threads_.empty()) {
+    lock.unlock();
+    return job();
+  }
+  jobs_.push_back(std::move(job));
+  lock.unlock();
   wakeup_.notify_one();
 }
 

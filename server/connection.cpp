@@ -12,10 +12,8 @@ using namespace std::chrono_literals;
 
 // How long a client has at shutdown to take its last replies.
 constexpr auto kDrainTime = 5s;
-// Large socket buffers are the kernel's memory, so only so many clients get one.
+// Large socket buffers are the kernel's memory, so a client that joins a crowd gets none.
 constexpr size_t kMaxLargeBuffers = 32;
-
-bool is_ordinary_departure(int error) { return error == ECONNRESET || error == EPIPE; }
 
 }  // namespace
 
@@ -27,9 +25,7 @@ Connection::Connection(EventLoop& loop, UniqueFd fd, Service& service, PipePool&
       deadline_(loop),
       seat_timer_(loop) {}
 
-Connection::~Connection() {
-  if (has_seat_) service_.leave_seat();
-}
+Connection::~Connection() = default;
 
 Task<> Connection::run() {
   try {
@@ -101,7 +97,7 @@ Task<> Connection::follow_offers() {
     granted_under_ = service_.offer();
     try {
       co_await keep_what_is_allowed();
-    } catch (const Error& error) {
+    } catch (const std::exception& error) {
       drop(error.what());
     }
   }

@@ -60,7 +60,7 @@ Task<> Server::tick() {
   recycler::trim();
   co_await volumes_.tick();
   malloc_trim(0);
-  Loop::current().runtime().cache.settle();
+  runtime_.cache.settle();
 }
 
 Task<bool> Server::shut_down() {

@@ -1,5 +1,6 @@
 #include "formats/qcow2/bitmap_directory.h"
 
+#include "formats/dirty_bitmap.h"
 #include "io/byte_reader.h"
 #include "io/error.h"
 
@@ -70,14 +71,13 @@ ByteVector encode_bitmap_directory(std::vector<Bitmap> bitmaps) {
 }
 
 Task<std::vector<Be64>> read_bitmap_table(File& file, const Header& header, const Bitmap& bitmap) {
-  if (bitmap.has(Bitmap::kInUse) || bitmap.is_foreign()) {
-    fail(
-        EIO,
-        "{}: its bitmap \"{}\" {}; remove it with `diskport bitmap remove`, and take a full backup",
-        file.name(), bitmap.name,
-        bitmap.is_foreign() ? "has extra data that is not understood"
-                            : "is inconsistent, because the image was not closed cleanly");
+  if (bitmap.is_foreign()) {
+    fail(EIO,
+         "{}: its bitmap \"{}\" has extra data that is not understood; remove it with `diskport "
+         "bitmap remove`, and take a full backup",
+         file.name(), bitmap.name);
   }
+  if (bitmap.has(Bitmap::kInUse)) fail_for_inconsistent_bitmap(file.name(), bitmap.name);
   const uint64_t bytes = bitmap.bytes_for(header.disk_size());
   require_valid_directory(bytes <= kMaxBitmapBytes &&
                               bitmap.table_entries == divide_up(bytes, header.cluster_size()) &&

@@ -19,7 +19,11 @@ Task<Bitmaps> BitmapStore::load(const std::vector<std::string>& wanted, bool for
           "misses all changes",
           tables_.file->name(), bitmap.name);
     }
-    if (!is_wanted && bitmap.has(Bitmap::kInUse)) {
+    if (bitmap.has(Bitmap::kInUse) && is_wanted) {
+      found[bitmap.name] = nullptr;
+      continue;
+    }
+    if (bitmap.has(Bitmap::kInUse)) {
       log::warning(
           "{}: its bitmap \"{}\" is inconsistent, because the image was not closed cleanly; remove "
           "it",

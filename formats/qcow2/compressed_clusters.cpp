@@ -21,9 +21,18 @@ Task<> CompressedClusters::read(uint64_t descriptor, uint64_t skip, Bytes into) 
   }
   if (!cluster) {
     const Cache::Loader loader = [this, descriptor] { return decode(descriptor); };
-    cluster = co_await decoded_.get(descriptor, loader);
+    cluster = co_await decoded_.get(descriptor, loader, note_miss(descriptor));
   }
   copy_bytes(cluster->bytes().subspan(skip, into.size()), into);
+}
+
+// Clusters lie in the order of the disk, so a long run of misses, each just behind the last, is a
+// copy too. Threads may race here; the worst is a cluster that stays too long or too short.
+Cache::Stay CompressedClusters::note_miss(uint64_t descriptor) {
+  constexpr uint64_t kMinScan = 1 * kMiB;
+  const uint64_t offset = tables_.codec.decode({descriptor, 0}).storage.offset.value();
+  if (offset - last_miss_.exchange(offset) > 4 * tables_.header.cluster_size()) run_start_ = offset;
+  return offset - run_start_ >= kMinScan ? Cache::Stay::kBrief : Cache::Stay::kLasting;
 }
 
 Task<Buffer> CompressedClusters::decode(uint64_t descriptor) {

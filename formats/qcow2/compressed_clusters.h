@@ -19,10 +19,13 @@ class CompressedClusters {
  private:
   Task<> decode_into(uint64_t descriptor, Bytes cluster) const;
   Task<Buffer> decode(uint64_t descriptor);
+  Cache::Stay note_miss(uint64_t descriptor);
 
   const Tables& tables_;
   Cache::Partition decoded_;
-  AsyncMutex decoding_;  // bounds the memory of clusters being decoded
+  AsyncMutex decoding_;                  // bounds the memory of clusters being decoded
+  std::atomic<uint64_t> last_miss_ = 0;  // offsets in the file
+  std::atomic<uint64_t> run_start_ = 0;
 };
 
 }  // namespace diskport::qcow2

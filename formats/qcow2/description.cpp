@@ -5,6 +5,7 @@
 #include "formats/qcow2/bitmap_directory.h"
 #include "formats/qcow2/luks.h"
 #include "formats/qcow2/snapshot_table.h"
+#include "io/text.h"
 
 namespace diskport::qcow2 {
 namespace {
@@ -19,7 +20,7 @@ void describe_luks(const LuksHeader& luks, Json& encrypt) {
   for (size_t index = 0; index < std::min(mode.size(), keys.size()); ++index)
     encrypt[keys[index]] = mode[index];
   encrypt["hash-alg"] = luks.hash();
-  encrypt["uuid"] = as_text(luks.uuid).substr(0, as_text(luks.uuid).find('\0'));
+  encrypt["uuid"] = up_to_nul(as_text(luks.uuid));
   encrypt["payload-offset"] = luks.payload_sector * kSectorSize;
   encrypt["master-key-iters"] = luks.key_digest_iterations.value();
   for (const LuksSlot& slot : luks.slots) {
@@ -69,7 +70,8 @@ Task<> describe_snapshots(File& file, Json& list) {
   }
 }
 
-Task<> describe_bitmaps(File& file, Json& list) {
+Task<> describe_bitmaps(Source source, Json& list) {
+  File& file = *source.file;
   const Header header = co_await read_header(file);
   const BitmapDirectory directory = co_await read_bitmap_directory(file, header);
   list = Json::array();
@@ -80,11 +82,12 @@ Task<> describe_bitmaps(File& file, Json& list) {
     entry["flags"] = Json::array();
     if (bitmap.has(Bitmap::kInUse)) entry["flags"].push_back("in-use");
     if (bitmap.has(Bitmap::kEnabled)) entry["flags"].push_back("auto");
-    if (bitmap.has(Bitmap::kInUse)) entry["inconsistent"] = true;
+    if (bitmap.has(Bitmap::kInUse) && !source.is_being_written) entry["inconsistent"] = true;
   }
 }
 
-Task<> describe_image(File& file, Json& info) {
+Task<> describe_image(Source source, Json& info) {
+  File& file = *source.file;
   const Header header = co_await read_header(file);
   info["cluster-size"] = header.cluster_size();
   info["dirty-flag"] = header.has_incompatible(kDirty);
@@ -93,7 +96,7 @@ Task<> describe_image(File& file, Json& info) {
   info["format-specific"]["type"] = "qcow2";
   Json& data = info["format-specific"]["data"];
   describe_features(header, data);
-  if (header.has_autoclear(kBitmapsConsistent)) co_await describe_bitmaps(file, data["bitmaps"]);
+  if (header.has_autoclear(kBitmapsConsistent)) co_await describe_bitmaps(source, data["bitmaps"]);
   if (header.encryption() == Encryption::kLegacyAes) data["encrypt"]["format"] = "aes";
   if (header.encryption() == Encryption::kLuks) {
     const LuksHeader luks = co_await read_luks_header(file, header);

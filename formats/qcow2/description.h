@@ -5,10 +5,10 @@
 
 namespace diskport::qcow2 {
 
-Task<> describe_image(File& file, Json& info);
+Task<> describe_image(Source source, Json& info);
 
 // Both make `list` an array.
 Task<> describe_snapshots(File& file, Json& list);
-Task<> describe_bitmaps(File& file, Json& list);
+Task<> describe_bitmaps(Source source, Json& list);
 
 }  // namespace diskport::qcow2

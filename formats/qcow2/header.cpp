@@ -5,6 +5,7 @@
 
 #include "io/byte_reader.h"
 #include "io/error.h"
+#include "io/text.h"
 
 namespace diskport::qcow2 {
 namespace {
@@ -89,9 +90,8 @@ void require_known_features(const File& file, const Header& header) {
   std::string name;
   for (const auto& feature :
        array_in<FeatureName>(header.extension(ExtensionType::kFeatureNames))) {
-    const std::string_view padded = as_text(feature.name);
     if (feature.mask != 0 || feature.bit != bit) continue;
-    name = fmt::format(" (\"{}\")", padded.substr(0, padded.find('\0')));
+    name = fmt::format(" (\"{}\")", up_to_nul(as_text(feature.name)));
   }
   fail(ENOTSUP,
        "{}: it uses the unknown incompatible qcow2 feature bit {}{}; convert it with the "
@@ -184,7 +184,15 @@ Task<> write_fields(File& file, const Fields& fields) {
   co_await file.sync();
 }
 
-Task<> write_header(File& file, Header& header) {
+namespace {
+
+// The new start of the file, and the backing file's name if that has to be written before it.
+struct HeaderPlan {
+  ByteVector start;
+  bool name_goes_apart = false;
+};
+
+Task<HeaderPlan> plan_header(File& file, Header& header) {
   ByteVector bytes = lay_out(header);
   if (bytes.size() + header.backing_name.size() > kSectorSize) {
     // These names only adorn error messages, and QEMU writes them again. Atomicity is worth more.
@@ -215,17 +223,24 @@ Task<> write_header(File& file, Header& header) {
         "{}: its header is too long to take that safely; use shorter file names or larger clusters",
         file.name());
   }
-  if (goes_apart) {
-    co_await file.write(HostOffset(name_offset), as_bytes(header.backing_name));
-    co_await file.sync();
-  } else {
-    append(bytes, as_bytes(header.backing_name));
-  }
+  if (!goes_apart) append(bytes, as_bytes(header.backing_name));
   header.backing_name_offset = name_size == 0 ? 0 : name_offset;
   header.backing_name_size = static_cast<uint32_t>(name_size);
   copy_bytes(stored_form(header), bytes);
-  co_await file.write(HostOffset(0), bytes);
-  co_await file.sync();
+  co_return HeaderPlan{std::move(bytes), goes_apart};
+}
+
+}  // namespace
+
+Task<> require_atomic_change(File& file, Header header) { co_await plan_header(file, header); }
+
+Task<> write_header(File& file, Header& header) {
+  const HeaderPlan plan = co_await plan_header(file, header);
+  if (plan.name_goes_apart) {
+    co_await file.write(HostOffset(header.backing_name_offset), as_bytes(header.backing_name));
+    co_await file.sync();
+  }
+  co_await file.write(HostOffset(0), plan.start);
 }
 
 }  // namespace diskport::qcow2

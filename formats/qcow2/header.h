@@ -117,7 +117,11 @@ Task<Header> read_header(File& file);
 // Durably. The rest of the first cluster stays as it is.
 Task<> write_fields(File& file, const Fields& fields);
 
-// Lays out the first cluster anew, and writes it durably. It refuses a change that is not atomic.
+// Lays out the first cluster anew, and leaves the sync to the caller. It refuses a change that is
+// not atomic.
 Task<> write_header(File& file, Header& header);
+
+// Fails where write_header() would refuse.
+Task<> require_atomic_change(File& file, Header header);
 
 }  // namespace diskport::qcow2

@@ -15,7 +15,7 @@ constexpr uint32_t kMinIterations = 1000;
 constexpr uint32_t kMaxIterations = 100'000'000;
 
 std::string text_in(const LuksHeader::Text& field) {
-  return std::string(as_text(field).substr(0, as_text(field).find('\0')));
+  return std::string(up_to_nul(as_text(field)));
 }
 
 uint64_t material_size(const LuksHeader& luks, const LuksSlot& slot) {

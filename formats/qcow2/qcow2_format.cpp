@@ -29,7 +29,7 @@ class Qcow2Format final : public Format {
   }
 
   Task<> describe(Source source, Json& info) const override {
-    return describe_image(*source.file, info);
+    return describe_image(std::move(source), info);
   }
   Task<Contents> open(Source source) const override { return open_image(std::move(source)); }
   Task<Findings> check(File& file, bool repair) const override { return check_image(file, repair); }

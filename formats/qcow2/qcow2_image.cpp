@@ -40,7 +40,10 @@ class Qcow2Image final : public Image {
 
   const std::string& name() const override { return file_->tables.file->name(); }
   uint64_t size() const override { return size_; }
-  Traits traits() const override { return {.reuses_clusters = writer_ != nullptr}; }
+  Traits traits() const override {
+    return {.reuses_clusters = writer_ != nullptr,
+            .maps_every_cluster = file_->tables.header.has_raw_data_file()};
+  }
   Task<Extent> map(GuestOffset offset, uint64_t length) override {
     return offset < mapped_end_ ? file_->tables.map(l1_, offset, length) : unmapped(length);
   }
@@ -109,9 +112,15 @@ std::shared_ptr<Image> open_snapshot(const std::shared_ptr<OpenFile>& file,
 // Names need not be unique, or there at all; the ID then stands in.
 void add_snapshot_parts(const std::shared_ptr<OpenFile>& file, const SnapshotTable& table,
                         Contents& contents) {
-  std::set<std::string> names{""};
+  std::set<std::string> unclaimed;
+  for (const Snapshot& snapshot : table.snapshots) unclaimed.insert(snapshot.name);
+  std::set<std::string> taken = unclaimed;
   for (const Snapshot& snapshot : table.snapshots) {
-    const std::string& name = names.insert(snapshot.name).second ? snapshot.name : snapshot.id;
+    std::string name = snapshot.name;
+    if (name.empty() || unclaimed.erase(name) == 0) {
+      name = snapshot.id;
+      while (!taken.insert(name).second) name += fmt::format(".{}", contents.parts.size());
+    }
     contents.parts.push_back({"@" + name, open_snapshot(file, snapshot)});
   }
 }
@@ -131,7 +140,11 @@ Task<Contents> open_image(Source source) {
   }
   if (source.scan.damage.empty() && !is_aligned(stored.size(), header.cluster_size())) {
     const bool is_cut = co_await may_be_cut(stored, header);
-    if (is_cut) source.scan.damage = "the file is cut short";  // so its missing tail is no zeros
+    if (is_cut) {
+      source.scan.damage = "the file is cut short";  // so its missing tail is no zeros
+      log::warning("{}: it is cut short, or is otherwise damaged; run `diskport check`",
+                   stored.name());
+    }
   }
   const auto file = std::make_shared<OpenFile>(source, header, cipher);
 

@@ -10,37 +10,44 @@ Tables::Tables(const Source& source, Header read_header,
       cipher(std::move(data_cipher)),
       codec(header),
       cache(*file, *source.cache, header.cluster_size(), std::endian::big),
-      guard(file->name()),
+      guard(file->name(), source.reads_around_damage()),
       l2_span_bits_(std::countr_zero(header.l2_span())),
       may_omit_tail_(!cipher && data_file == file && source.scan.damage.empty()) {}
 
+bool Tables::is_sound(L1Entry entry) {
+  const HostRange table{entry.table(), header.cluster_size()};
+  if (!entry.has_reserved_bits() && (entry.word == 0 || header.is_valid_table(table, file->size())))
+    return true;
+  guard.note_loss(
+      fmt::format("the L1 entry {:#x} is malformed or points past the file's end", entry.word));
+  return false;
+}
+
+bool Tables::is_sound(L2Words words, GuestOffset offset) {
+  const char* fault = words.is_blank() ? nullptr : codec.fault_in(words, offset);
+  if (fault != nullptr)
+    guard.note_loss(fmt::format("the L2 entry for disk offset {} {}", offset, fault));
+  return fault == nullptr;
+}
+
 L1Entry Tables::l1_entry(const TableCache::Slice& entries) {
   const L1Entry entry{entries.word(0)};
-  const HostRange table{entry.table(), header.cluster_size()};
-  if (entry.has_reserved_bits() ||
-      (entry.word != 0 && !header.is_valid_table(table, file->size()))) {
-    guard.trip(
-        fmt::format("the L1 entry {:#x} is malformed or points past the file's end", entry.word));
-  }
+  if (!is_sound(entry)) guard.require_intact();
   return entry;
 }
 
 Cluster Tables::cluster(const L2Entries& entries, size_t index) {
   const L2Words words = entries.words(index);
-  if (words.is_blank()) return {};
-  const GuestOffset offset = entries.first + (index * header.cluster_size());
-  if (const char* fault = codec.fault_in(words, offset)) {
-    guard.trip(fmt::format("the L2 entry for disk offset {} {}", offset, fault));
-  }
+  if (!is_sound(words, entries.first + (index * header.cluster_size()))) guard.require_intact();
   return codec.decode(words);
 }
 
-Task<L2Entries> Tables::l2_entries(L1Entry l1_entry, GuestOffset offset) {
+Task<L2Entries> Tables::l2_entries(L1Entry l1_entry, GuestOffset offset, Cache::Stay stay) {
   const uint64_t index = offset.within(uint64_t{1} << l2_span_bits_) >> header.cluster_bits;
   L2Entries entries;
   entries.words_per_entry = codec.words_per_entry();
   entries.first = offset.aligned_down(header.cluster_size());
-  entries.slice = co_await cache.at(l1_entry.table() + (index * header.l2_entry_size()));
+  entries.slice = co_await cache.at(l1_entry.table() + (index * header.l2_entry_size()), stay);
   co_return entries;
 }
 
@@ -60,10 +67,14 @@ Extent Tables::data_extent(const Cluster& cluster, uint64_t start, uint64_t leng
 
 // The extent that begins `start` bytes into a cluster, as far as it goes within that cluster.
 Extent Tables::extent_at(const L2Entries& entries, size_t index, uint64_t start) {
-  const Cluster found = cluster(entries, index);
+  const L2Words words = entries.words(index);
   const uint64_t rest = header.cluster_size() - start;
+  if (words.is_blank()) return Extent::of(Extent::kBelow, rest);
+  if (!is_sound(words, entries.first + (index * header.cluster_size())))
+    return Extent::of(Extent::kLost, rest);
+  const Cluster found = codec.decode(words);
   if (found.is_compressed) {
-    return {.kind = Extent::kEncoded, .length = rest, .token = entries.words(index).descriptor};
+    return {.kind = Extent::kEncoded, .length = rest, .token = words.descriptor};
   }
   const uint64_t unit = codec.subcluster_size();
   const uint64_t first = start >> std::countr_zero(unit);
@@ -101,12 +112,12 @@ uint64_t Tables::repeats(const L2Entries& entries, size_t index, const Extent& e
 
 Task<Extent> Tables::map(HostOffset l1, GuestOffset offset, uint64_t length) {
   const TableCache::Slice l1_slice = co_await l1_entries(l1, offset);
-  const L1Entry table = l1_entry(l1_slice);
-  if (!table.has_table()) {
-    const uint64_t span = uint64_t{1} << l2_span_bits_;
-    co_return Extent::of(Extent::kBelow, std::min(length, span - offset.within(span)));
-  }
-  const L2Entries entries = co_await l2_entries(table, offset);
+  const L1Entry table{l1_slice.word(0)};
+  const uint64_t span = uint64_t{1} << l2_span_bits_;
+  const uint64_t in_table = std::min(length, span - offset.within(span));
+  if (!is_sound(table)) co_return Extent::of(Extent::kLost, in_table);
+  if (!table.has_table()) co_return Extent::of(Extent::kBelow, in_table);
+  const L2Entries entries = co_await l2_entries(table, offset, TableCache::stay_for(length));
   const uint64_t cluster_size = header.cluster_size();
   Extent extent = extent_at(entries, 0, offset.within(cluster_size));
   for (size_t next = 1; extent.length < length && next < entries.size(); ++next) {

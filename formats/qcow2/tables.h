@@ -36,7 +36,8 @@ class Tables {
   L1Entry l1_entry(const TableCache::Slice& entries);
   Cluster cluster(const L2Entries& entries, size_t index);
 
-  Task<L2Entries> l2_entries(L1Entry l1_entry, GuestOffset offset);
+  Task<L2Entries> l2_entries(L1Entry l1_entry, GuestOffset offset,
+                             Cache::Stay stay = Cache::Stay::kLasting);
   // Image::map() for the disk whose L1 table is at `l1`.
   Task<Extent> map(HostOffset l1, GuestOffset offset, uint64_t length);
 
@@ -49,6 +50,9 @@ class Tables {
   MetadataGuard guard;
 
  private:
+  // False only while salvaging; otherwise they trip the guard.
+  bool is_sound(L1Entry entry);
+  bool is_sound(L2Words words, GuestOffset offset);
   uint64_t repeats(const L2Entries& entries, size_t index, const Extent& extent) const;
   Extent extent_at(const L2Entries& entries, size_t index, uint64_t start);
   Extent data_extent(const Cluster& cluster, uint64_t start, uint64_t length) const;

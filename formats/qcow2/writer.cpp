@@ -66,7 +66,7 @@ Task<> Writer::replace_table(const TableCache::Slice& l1) {
     if (users == 1) co_return TableCache::Edit(tables_.cache, l1).set(0, original.word | kCopied);
   }
   const Refcounts::Grant table = co_await refcounts_.allocate(1);
-  if (const auto failure = co_await failure_of(fill_table(table, original))) {
+  if (const auto failure = co_await failure_of(fill_table(table.clusters.offset, original))) {
     release_after_commit(table.clusters);
     std::rethrow_exception(failure);
   }
@@ -75,17 +75,17 @@ Task<> Writer::replace_table(const TableCache::Slice& l1) {
   if (original.has_table()) release_after_commit(HostRange{original.table(), cluster_size_});
 }
 
-Task<> Writer::fill_table(Refcounts::Grant table, L1Entry original) {
+Task<> Writer::fill_table(HostOffset table, L1Entry original) {
   File& file = *tables_.file;
   if (!original.has_table()) {
     // Allocated, so that writing its entries cannot run out of space later.
-    co_await file.zero(table.clusters.offset, cluster_size_, Provision::kAllocated);
+    co_await file.zero(table, cluster_size_, Provision::kAllocated);
     co_return;
   }
   // A shared table is never edited, so the file has its current content.
   const Buffer content(cluster_size_);
   co_await file.read(original.table(), content.bytes());
-  co_await file.write(table.clusters.offset, content.bytes());
+  co_await file.write(table, content.bytes());
 }
 
 // Decodes an entry whose storage is about to be written to or given up.

@@ -38,7 +38,7 @@ class Writer final : public ImageWriter {
   bool has_data_file() const { return tables_.data_file != tables_.file; }
   Task<L2Entries> writable_entries(GuestOffset offset);
   Task<> replace_table(const TableCache::Slice& l1);
-  Task<> fill_table(Refcounts::Grant table, L1Entry original);
+  Task<> fill_table(HostOffset table, L1Entry original);
   Cluster replaceable_cluster(const L2Entries& entries, size_t index);
   void release_after_commit(const Cluster& cluster);
   void release_after_commit(HostRange storage);

@@ -14,8 +14,7 @@ namespace {
 
 class QedImage final : public Image {
  public:
-  QedImage(const Source& source, const Header& header)
-      : tables_(source.file, header, *source.cache) {}
+  QedImage(const Source& source, const Header& header) : tables_(source, header) {}
 
   void open_for_writing(Audit checked) {
     tables_.guard.protect_all(std::move(checked.metadata), checked.findings);
@@ -82,7 +81,8 @@ class QedFormat final : public Format {
     // has been cut, new clusters would go where old entries still point. So every writer checks.
     Audit checked;
     if (source.writable || header.has(kNeedsCheck)) checked = co_await audit(*source.file, header);
-    if (header.has(kNeedsCheck)) require_consistent(*source.file, checked.findings);
+    if (header.has(kNeedsCheck) && !source.reads_around_damage())
+      require_consistent(*source.file, checked.findings);
     if (source.writable) co_await prepare_for_writing(*source.file, header, checked.used_end);
     header.image_size = std::max(header.image_size.value(), source.view.grown_size);
     auto image = std::make_shared<QedImage>(source, header);

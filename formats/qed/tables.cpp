@@ -2,11 +2,16 @@
 
 namespace diskport::qed {
 
-Task<TableCache::Slice> Tables::l2_entries(uint64_t l1_entry, GuestOffset offset) {
-  if (!header.is_valid_target(l1_entry, header.table_bytes(), file->size())) {
-    guard.trip(fmt::format("an L1 entry points to {}, where no table can be", l1_entry));
-  }
-  return cache.at(l2_position(l1_entry, offset));
+bool Tables::is_sound(uint64_t l1_entry) {
+  if (header.is_valid_target(l1_entry, header.table_bytes(), file->size())) return true;
+  guard.note_loss(fmt::format("an L1 entry points to {}, where no table can be", l1_entry));
+  return false;
+}
+
+Task<TableCache::Slice> Tables::l2_entries(uint64_t l1_entry, GuestOffset offset,
+                                           Cache::Stay stay) {
+  if (!is_sound(l1_entry)) guard.require_intact();
+  return cache.at(l2_position(l1_entry, offset), stay);
 }
 
 Extent Tables::decode(uint64_t l2_entry) {
@@ -14,7 +19,8 @@ Extent Tables::decode(uint64_t l2_entry) {
   if (l2_entry == kUnallocated) return Extent::of(Extent::kBelow, cluster);
   if (l2_entry == kZeroCluster) return Extent::of(Extent::kZero, cluster);
   if (!header.is_valid_target(l2_entry, cluster, INT64_MAX)) {
-    guard.trip(fmt::format("an L2 entry points to {}, where no cluster can be", l2_entry));
+    guard.note_loss(fmt::format("an L2 entry points to {}, where no cluster can be", l2_entry));
+    return Extent::of(Extent::kLost, cluster);
   }
   if (!fits(l2_entry, cluster, file->size())) return Extent::of(Extent::kLost, cluster);
   return Extent::data(*file, HostOffset(l2_entry), cluster);
@@ -23,11 +29,12 @@ Extent Tables::decode(uint64_t l2_entry) {
 Task<Extent> Tables::map(GuestOffset offset, uint64_t length) {
   const TableCache::Slice l1 = co_await cache.at(l1_position(offset));
   const uint64_t table = l1.word(0);
-  if (table == kUnallocated) {
+  if (table == kUnallocated || !is_sound(table)) {
     const uint64_t span = header.l2_span();
-    co_return Extent::of(Extent::kBelow, std::min(length, span - offset.within(span)));
+    co_return Extent::of(table == kUnallocated ? Extent::kBelow : Extent::kLost,
+                         std::min(length, span - offset.within(span)));
   }
-  const TableCache::Slice l2 = co_await l2_entries(table, offset);
+  const TableCache::Slice l2 = co_await l2_entries(table, offset, TableCache::stay_for(length));
   const uint64_t skip = offset.within(header.cluster_size);
   Extent extent = decode(l2.word(0));
   for (size_t next = 1; extent.length < skip + length && next < l2.words(); ++next) {

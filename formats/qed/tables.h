@@ -1,5 +1,6 @@
 #pragma once
 
+#include "formats/format.h"
 #include "formats/qed/header.h"
 #include "formats/tables/metadata_guard.h"
 #include "formats/tables/table_cache.h"
@@ -8,11 +9,11 @@ namespace diskport::qed {
 
 // The L1 and L2 tables of an open image: what reading and writing share. Thread-safe.
 struct Tables {
-  Tables(std::shared_ptr<File> image_file, const Header& read_header, Cache& shared_cache)
-      : file(std::move(image_file)),
+  Tables(const Source& source, const Header& read_header)
+      : file(source.file),
         header(read_header),
-        cache(*file, shared_cache, header.cluster_size, std::endian::little),
-        guard(file->name()) {}
+        cache(*file, *source.cache, header.cluster_size, std::endian::little),
+        guard(file->name(), source.reads_around_damage()) {}
 
   HostOffset l1_position(GuestOffset offset) const {
     return header.l1_table().offset + (offset.value() / header.l2_span() * sizeof(Le64));
@@ -22,8 +23,11 @@ struct Tables {
            (offset.within(header.l2_span()) / header.cluster_size * sizeof(Le64));
   }
 
+  // False only while salvaging; otherwise it trips the guard.
+  bool is_sound(uint64_t l1_entry);
   // The entries from that of `offset` on, in the table that an L1 entry points to.
-  Task<TableCache::Slice> l2_entries(uint64_t l1_entry, GuestOffset offset);
+  Task<TableCache::Slice> l2_entries(uint64_t l1_entry, GuestOffset offset,
+                                     Cache::Stay stay = Cache::Stay::kLasting);
   // What an L2 entry says of its whole cluster.
   Extent decode(uint64_t l2_entry);
   Task<Extent> map(GuestOffset offset, uint64_t length);

@@ -13,6 +13,13 @@ void MetadataGuard::trip(std::string_view cause) {
        file_name_, cause);
 }
 
+void MetadataGuard::note_loss(std::string_view cause) {
+  if (!salvages_) trip(cause);
+  if (tripped_.exchange(true)) return;
+  log::warning("{}: corrupt metadata: {}; what such entries stand for reads as zeros", file_name_,
+               cause);
+}
+
 void MetadataGuard::require_intact() {
   if (!suspicion_.empty()) trip(suspicion_);
   if (tripped_) trip("found by an earlier request, so no more changes are taken");

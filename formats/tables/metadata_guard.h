@@ -14,10 +14,13 @@ namespace diskport {
 // anything is found amiss it refuses all further changes. Thread-safe.
 class MetadataGuard {
  public:
-  explicit MetadataGuard(std::string file_name) : file_name_(std::move(file_name)) {}
+  MetadataGuard(std::string file_name, bool salvages)
+      : file_name_(std::move(file_name)), salvages_(salvages) {}
 
   // Records damage, and fails the request with EIO.
   [[noreturn]] void trip(std::string_view cause);
+  // The same for a reader, but one that salvages is warned, once, and goes on without those bytes.
+  void note_loss(std::string_view cause);
   bool has_tripped() const { return tripped_; }
   // Fails if damage has been found or suspected.
   void require_intact();
@@ -32,6 +35,7 @@ class MetadataGuard {
 
  private:
   const std::string file_name_;
+  const bool salvages_;
   std::atomic<bool> tripped_ = false;
   std::string suspicion_;  // set before the image is shared
 

@@ -67,7 +67,11 @@ class TableCache {
 
   uint64_t slice_size() const { return slice_size_; }
   // The caller has checked that the table lies within the file.
-  Task<Slice> at(HostOffset position);
+  Task<Slice> at(HostOffset position, Cache::Stay stay = Cache::Stay::kLasting);
+  // For the slices that map `length` bytes of a disk. No read or write is as long as a scan.
+  static Cache::Stay stay_for(uint64_t length) {
+    return length > 32 * kMiB ? Cache::Stay::kBrief : Cache::Stay::kLasting;
+  }
 
   Snapshot snapshot();
   // Does not sync. If it fails, the slices count as changed still.
@@ -85,7 +89,7 @@ class TableCache {
   static uint64_t swapped_if(bool swap, uint64_t word) {
     return swap ? __builtin_bswap64(word) : word;
   }
-  Task<Cache::Block> load(HostOffset start);
+  Task<Cache::Block> load(HostOffset start, Cache::Stay stay);
   Task<Buffer> read_slice(HostOffset start);
 
   File& file_;

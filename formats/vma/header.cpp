@@ -8,6 +8,7 @@
 #include "io/byte_reader.h"
 #include "io/c_handle.h"
 #include "io/error.h"
+#include "io/text.h"
 
 namespace diskport::vma {
 namespace {
@@ -60,8 +61,7 @@ class Blobs {
 
   // Names become export names, so each must be there and stand once.
   std::string name_at(uint32_t offset) {
-    std::string name = content_at(offset);
-    name = name.substr(0, name.find('\0'));
+    std::string name(up_to_nul(content_at(offset)));
     if (name.empty() || name.size() > 255 || !names_.insert(name).second) {
       reject(file_, "a part's name is empty, too long or used twice");
     }

@@ -26,6 +26,12 @@ std::optional<uint64_t> pv_cr3(Fields context) {
   return uint64_t{std::rotr(context.u32(), 12)} << 12;
 }
 
+template <typename Map>
+void move_into(Map& all, Map& latest) {
+  for (auto& [key, value] : latest) all[key] = std::move(value);
+  latest.clear();
+}
+
 }  // namespace
 
 Task<std::vector<Page>> Collector::take_page_list(uint64_t count, EntryLayout layout,
@@ -70,7 +76,8 @@ Task<> Collector::keep_pages(std::span<const Page> pages) {
 
 void Collector::add_part(std::string name, HostRange range) {
   guest.parts[std::move(name)] = range;
-  in.require(guest.parts.size() <= kMaxParts && guest.cr3.size() <= kMaxParts,
+  in.require(std::max({guest.parts.size(), guest.cr3.size(), committed_.parts.size(),
+                       committed_.cr3.size()}) <= kMaxParts,
              "it has over {} vCPUs and emulators", kMaxParts);
 }
 
@@ -117,7 +124,8 @@ Task<> Collector::take_xenstore(uint64_t length) {
     const size_t key_end = rest.find('\0');
     const size_t value_end =
         key_end == std::string_view::npos ? key_end : rest.find('\0', key_end + 1);
-    in.require(value_end <= kMaxXenstoreText && guest.xenstore.size() < kMaxXenstoreKeys,
+    in.require(value_end <= kMaxXenstoreText &&
+                   std::max(guest.xenstore.size(), committed_.xenstore.size()) < kMaxXenstoreKeys,
                "the xenstore data is not a short list of keys and values that each end in NUL");
     guest.xenstore[std::string(rest.substr(0, key_end))] =
         rest.substr(key_end + 1, value_end - key_end - 1);
@@ -147,7 +155,12 @@ Task<> Collector::commit() {
   co_await apply(journal_);
   stored_journal_.clear();
   journal_.clear();
-  committed_ = guest;
+  committed_.numbers = guest.numbers;
+  committed_.type = guest.type;
+  committed_.layers = guest.layers;
+  move_into(committed_.parts, guest.parts);
+  move_into(committed_.cr3, guest.cr3);
+  move_into(committed_.xenstore, guest.xenstore);
 }
 
 Task<> Collector::commit_checkpoint() {

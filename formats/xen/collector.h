@@ -44,7 +44,7 @@ class Collector {
   Task<Scan> finish();
 
   SaveReader in;
-  Guest guest;                 // as of now
+  Guest guest;                 // as of now; its maps hold only what is new since the last commit
   bool has_cpu_state = false;  // since the last checkpoint
   bool is_verifying = false;   // the pages from here on are sent only to be compared
 

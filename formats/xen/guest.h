@@ -25,7 +25,7 @@ struct Guest {
   static std::optional<Guest> decode(ConstBytes bytes);
 
   uint64_t page_size() const { return uint64_t{1} << numbers.page_shift; }
-  uint64_t memory_size() const { return numbers.page_end * page_size(); }
+  uint64_t address_span() const { return numbers.page_end * page_size(); }
   // One more keeps the size of the memory from fitting a signed 64-bit number.
   uint64_t max_pages() const { return uint64_t{INT64_MAX} >> numbers.page_shift; }
 

@@ -13,7 +13,7 @@ class GuestMemory final : public Image {
       : file_(std::move(file)),
         pages_(std::move(pages)),
         page_size_(guest.page_size()),
-        size_(guest.memory_size()) {}
+        size_(guest.address_span()) {}
 
   const std::string& name() const override { return file_->name(); }
   uint64_t size() const override { return size_; }

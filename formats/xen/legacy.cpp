@@ -8,6 +8,15 @@
 namespace diskport::xen {
 namespace {
 
+constexpr int32_t kLowestChunkId = -21;
+constexpr int32_t kMaxBatchSize = 1024;
+
+// Padding or other bytes may follow an image, and zeros would parse as a PV guest's checkpoint.
+bool starts_with_chunk(ConstBytes bytes) {
+  const auto id = static_cast<int32_t>(ByteReader(bytes).take<Le32>().value());
+  return !is_all_zero(bytes) && id >= kLowestChunkId && id <= kMaxBatchSize;
+}
+
 class LegacyParser {
  public:
   LegacyParser(Collector& save, LegacyTail tail) : save_(save), in_(save.in), tail_(tail) {}
@@ -15,22 +24,16 @@ class LegacyParser {
   Task<> parse() {
     co_await parse_preamble();
     co_await parse_chunks_and_tail();
-    // Remus repeats the two. Other bytes may follow too, so a first chunk that is none only ends
-    // it.
-    for (bool is_first = true; tail_ == LegacyTail::kQemuRecord && !is_last_checkpoint_;
-         is_first = false) {
-      const std::string_view next = co_await in_.peek(1);
-      if (next.empty() && is_first) co_return;
+    // Remus repeats the two.
+    while (tail_ == LegacyTail::kQemuRecord && !is_last_checkpoint_ && save_.has_cpu_state) {
+      const std::string_view next = co_await in_.peek(4 * kKiB);
+      if (!starts_with_chunk(as_bytes(next))) break;
       co_await save_.commit_checkpoint();
-      const HostOffset start = in_.position();
-      try {
-        co_await parse_chunks_and_tail();
-      } catch (const Error& error) {
-        if (error.code() != kDamagedArchive || is_compressed_ || in_.position() - start > 4) throw;
-        co_return;
-      }
-      if (is_last_checkpoint_) co_await save_.commit_checkpoint();
+      co_await parse_chunks_and_tail();
     }
+    if (!save_.has_checkpoint() || !save_.has_cpu_state) co_return;
+    co_await save_.commit_checkpoint();
+    save_.has_cpu_state = true;  // the image has ended well, whatever follows it
   }
 
  private:
@@ -87,7 +90,7 @@ class LegacyParser {
         co_await parse_chunk(id);
         continue;
       }
-      in_.require(id <= 1024, "a batch of {} pages is impossible", id);
+      in_.require(id <= kMaxBatchSize, "a batch of {} pages is impossible", id);
       const Collector::EntryLayout layout{word_, 28};
       std::vector<Page> pages =
           co_await save_.take_page_list(static_cast<uint64_t>(id), layout, kOrder);
@@ -99,8 +102,7 @@ class LegacyParser {
 
   Task<> parse_chunk(int32_t id) {
     constexpr std::array kHvmParameters{-3, -4, -8, -10, -11, -14, -15, -16, -17, -19, -20, -21};
-    is_compressed_ = id == -12 || id == -13;
-    in_.require(!is_compressed_,
+    in_.require(id != -12 && id != -13,
                 "the legacy chunk {} holds Remus compression, which is not supported", id);
     in_.require(id != -5 && id != -6,
                 "the legacy chunk {} holds tmem pages, which are not supported", id);
@@ -187,7 +189,6 @@ class LegacyParser {
   size_t word_ = 8;
   bool is_pv_ = false;
   bool is_last_checkpoint_ = false;
-  bool is_compressed_ = false;
   uint64_t context_size_ = 0;
   uint64_t extended_size_ = 0;
   uint64_t xsave_size_ = 0;

@@ -28,7 +28,7 @@ class XenFormat final : public Format {
     outline.is_complete = source.index != nullptr;
     if (!outline.is_complete) co_return outline;
     const Guest guest = co_await read_guest(source);
-    outline.parts[0].size = guest.memory_size();
+    outline.parts[0].size = guest.address_span();
     for (const auto& part : guest.parts) outline.parts.push_back({part.first, part.second.length});
     co_return outline;
   }

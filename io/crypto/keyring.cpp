@@ -1,34 +1,17 @@
 #include "io/crypto/keyring.h"
 
-#include <fcntl.h>
 #include <poll.h>
 #include <termios.h>
+#include <unistd.h>
 
 #include <algorithm>
 
 #include "io/error.h"
 #include "io/runtime.h"
 #include "io/text.h"
-#include "io/unique_fd.h"
 
 namespace diskport {
 namespace {
-
-constexpr size_t kMaxSecretSize = 1 * kMiB;
-
-// Straight from the descriptor, so that no library's buffer keeps a copy.
-Secret read_secret(int fd, const std::string& name, bool stop_at_newline) {
-  Secret space(kMaxSecretSize + 1);
-  size_t size = 0;
-  while (!stop_at_newline || size == 0 || space.bytes()[size - 1] != '\n') {
-    const ssize_t got = read(fd, &space.bytes()[size], space.size() - size);
-    if (got < 0) fail_system(errno, "{}: cannot read it", name);
-    if (got == 0) break;
-    size += static_cast<size_t>(got);
-    if (size > kMaxSecretSize) fail(EFBIG, "{}: it has over 1 MiB; is it the right file?", name);
-  }
-  return Secret(space.bytes().first(size));
-}
 
 ConstBytes without_line_end(ConstBytes line) {
   if (!as_text(line).ends_with('\n')) return line;
@@ -48,17 +31,11 @@ Secret ask(const std::string& question) {
   }
   tcsetattr(STDIN_FILENO, TCSANOW, &normal);
   if (is_stopping) fail(ECANCELED, "no passphrase was given");
-  const Secret line = read_secret(STDIN_FILENO, "the terminal", true);
+  const Secret line = read_secret_line(STDIN_FILENO, "the terminal");
   return Secret(without_line_end(line.bytes()));
 }
 
 }  // namespace
-
-Secret read_secret_file(const std::filesystem::path& path) {
-  const UniqueFd fd(open(path.c_str(), O_RDONLY | O_CLOEXEC));
-  if (!fd) fail_system(errno, "{}: cannot open it", path.native());
-  return read_secret(fd.get(), path, false);
-}
 
 // Likeliest first: editors add a line end, and some a byte-order mark.
 void Keyring::read_files() {

@@ -36,7 +36,4 @@ class Keyring {
   std::vector<Secret> known_;
 };
 
-// All of a small file that holds a secret. It may be a pipe.
-Secret read_secret_file(const std::filesystem::path& path);
-
 }  // namespace diskport

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <filesystem>
+
 #include "io/bytes.h"
 
 namespace diskport {
@@ -25,5 +27,10 @@ class Secret {
  private:
   ByteVector bytes_;
 };
+
+// All of a small file that holds a secret. It may be a pipe.
+Secret read_secret_file(const std::filesystem::path& path);
+
+Secret read_secret_line(int fd, const std::string& name);
 
 }  // namespace diskport

@@ -53,7 +53,10 @@ Task<Buffer> IndexFile::read(BlobRef ref) const {
 
 void IndexFile::report_damage() const {
   if (!path_.empty()) unlink(path_.c_str());
-  fail(EIO, "{}: the index is damaged; opening the archive again rebuilds it", file_->name());
+  fail(
+      EIO,
+      "{}: the index is damaged; it is rebuilt when diskport next opens the archive, so restart it",
+      file_->name());
 }
 
 }  // namespace diskport

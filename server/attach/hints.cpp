@@ -1,15 +1,14 @@
 #include "server/attach/hints.h"
 
 #include <blkid/blkid.h>
-#include <fcntl.h>
+#include <fmt/core.h>
 
 #include <algorithm>
 #include <thread>
 
 #include "io/c_handle.h"
-#include "io/error.h"
 #include "io/text.h"
-#include "io/unique_fd.h"
+#include "server/attach/kernel_device.h"
 
 namespace diskport {
 namespace {
@@ -25,7 +24,7 @@ void wait_for_node(const fs::path& device) {
 
 std::vector<fs::path> partitions_of(const fs::path& device) {
   wait_for_node(device);
-  UniqueFd(open(device.c_str(), O_RDONLY | O_CLOEXEC)).get();  // the first open reads the table
+  refresh_partitions(device);
   std::vector<fs::path> partitions;
   std::error_code ignored;
   for (const auto& entry : fs::directory_iterator("/sys/block" / device.filename(), ignored)) {
@@ -86,14 +85,16 @@ void hint_at_partitions(const fs::path& device, bool is_writable) {
   fmt::print(stderr, "When done, unmount and run: diskport detach {}\n", device.native());
 }
 
-void hint_at_nbdfuse(const std::string& path, const std::string& part, bool with_overlay) {
+void hint_at_nbdfuse(const std::vector<std::string>& serve_arguments, const std::string& part) {
+  std::string words;
+  for (const std::string& argument : serve_arguments) words += shell_word(argument) + " ";
   fmt::print(stderr,
              "nbdfuse (package libnbd-bin) needs neither root nor the module. This makes the disk "
              "the file disk/nbd:\n"
-             "  mkdir -p disk && diskport serve {} {} --run 'nbdfuse disk "
+             "  mkdir -p disk && diskport serve {}--run 'nbdfuse disk "
              "\"nbd+unix:///{}?socket=$unixsocket\"' &\n"
              "When done: fusermount3 -u disk\n",
-             with_overlay ? "--snapshot" : "-r", shell_word(path), percent_encoded(part));
+             words, percent_encoded(part));
 }
 
 }  // namespace diskport

@@ -2,6 +2,8 @@
 #pragma once
 
 #include <filesystem>
+#include <string>
+#include <vector>
 
 namespace diskport {
 
@@ -10,6 +12,6 @@ namespace diskport {
 void hint_at_partitions(const std::filesystem::path& device, bool is_writable);
 
 // The way that needs neither root nor the nbd module.
-void hint_at_nbdfuse(const std::string& path, const std::string& part, bool with_overlay);
+void hint_at_nbdfuse(const std::vector<std::string>& serve_arguments, const std::string& part);
 
 }  // namespace diskport

@@ -126,4 +126,8 @@ void flush_and_disconnect_device(unsigned index) {
 
 std::filesystem::path device_path(unsigned index) { return fmt::format("/dev/nbd{}", index); }
 
+void refresh_partitions(const std::string& device) {
+  const UniqueFd opened(open(device.c_str(), O_RDONLY | O_CLOEXEC));
+}
+
 }  // namespace diskport

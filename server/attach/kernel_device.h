@@ -28,4 +28,7 @@ void flush_and_disconnect_device(unsigned index);
 
 std::filesystem::path device_path(unsigned index);
 
+// The kernel reads or drops a device's partitions only when it is next opened.
+void refresh_partitions(const std::string& device);
+
 }  // namespace diskport

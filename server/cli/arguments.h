@@ -26,6 +26,8 @@ class Arguments {
 
   // After parsing: the long names of the flags that were given, without their dashes.
   std::vector<std::string> given() const;
+  // The same as they could be typed, such as "--offset=1M".
+  std::vector<std::string> given_as_words() const;
   bool has(std::string_view name) const { return std::ranges::count(given(), name) != 0; }
 
  private:

@@ -35,7 +35,10 @@ class AttachCommand final : public Command, private Mission {
       require_kernel_client();
     } catch (const Error& error) {
       log::error("cannot attach {}: {}", path_, error.what());
-      hint_at_nbdfuse(path_, part_, draft_.share.open.temporary_overlay);
+      std::vector<std::string> words = arguments.given_as_words();
+      std::erase_if(words, [](const auto& word) { return word.starts_with("--export-name"); });
+      words.push_back(path_);
+      hint_at_nbdfuse(words, part_);
       return 1;
     }
     keeps_stderr_ = arguments.has("verbose");

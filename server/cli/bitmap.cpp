@@ -36,8 +36,8 @@ class BitmapCommand final : public NamedItemCommand {
             {"disable", switching(false)}};
   }
 
-  Task<> list(File& file, Json& items) const override {
-    return qcow2::describe_bitmaps(file, items);
+  Task<> list(const Source& source, Json& items) const override {
+    return qcow2::describe_bitmaps(source, items);
   }
 
   uint64_t granularity_ = 0;

@@ -1,12 +1,16 @@
 #include <nlohmann/json.hpp>
 
-#include "formats/maintenance.h"
+#include "formats/offline/check.h"
 #include "io/text.h"
 #include "server/cli/command.h"
 #include "server/cli/report.h"
 
 namespace diskport {
 namespace {
+
+std::string counted(uint64_t count, std::string_view noun) {
+  return fmt::format("{} {}{}", count, noun, count == 1 ? "" : "s");
+}
 
 class CheckCommand final : public OfflineCommand {
  public:
@@ -58,20 +62,19 @@ class CheckCommand final : public OfflineCommand {
     const Findings& findings = report.findings;
     for (const std::string& message : findings.messages) fmt::print("{}\n", printable(message));
     for (const CheckReport::Part& part : report.parts) {
-      fmt::print("{}: {} of {} missing\n", printable(part.name),
-                 part.lost_bytes == 0 ? "none" : size_text(part.lost_bytes), human_size(part.size));
+      fmt::print("{}: {}, {} missing\n", printable(part.name), human_size(part.size),
+                 part.lost_bytes == 0 ? "none" : size_text(part.lost_bytes));
     }
     if (findings.corruptions_fixed + findings.leaks_fixed != 0) {
-      fmt::print("repaired {} errors and {} leaked clusters\n", findings.corruptions_fixed,
-                 findings.leaks_fixed);
+      fmt::print("repaired {} and {}\n", counted(findings.corruptions_fixed, "error"),
+                 counted(findings.leaks_fixed, "leaked cluster"));
     }
     std::string verdict = "no damage found";
     if (findings.leaks != 0)
-      verdict =
-          fmt::format("{} leaked clusters, which waste space and harm no data", findings.leaks);
+      verdict = counted(findings.leaks, "leaked cluster") + "; leaks waste space and harm no data";
     if (findings.corruptions != 0) {
       const bool may_repair = !repair_ && (report.format == "qcow2" || report.format == "qed");
-      verdict = fmt::format("damaged, with {} errors; {}", findings.corruptions,
+      verdict = fmt::format("damaged, with {}; {}", counted(findings.corruptions, "error"),
                             may_repair ? "back it up, then try --repair"
                                        : "use another copy, or `diskport serve -r --salvage`");
     }

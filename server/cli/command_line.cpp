@@ -2,8 +2,9 @@
 #include <CLI/CLI.hpp>
 
 #include "io/log.h"
+#include "server/cli/advice.h"
 #include "server/cli/command.h"
-#include "server/process/background.h"
+#include "server/process/preparation.h"
 
 namespace diskport {
 namespace {
@@ -36,7 +37,8 @@ int parse_and_run(int argc, const char* const* argv) {
   } catch (const CLI::Success& help) {
     return app.exit(help);
   } catch (const CLI::ParseError& error) {
-    fail(EINVAL, "{}; see --help", error.what());
+    const std::vector<std::string_view> words(argv + 1, argv + argc);
+    fail(EINVAL, "{}; {}", error.what(), advice_on(words, app.get_subcommands().empty()));
   }
   if (verbose) log::set_threshold(log::Level::kDebug);
   for (const auto& command : commands) {
@@ -89,6 +91,17 @@ std::vector<std::string> Arguments::given() const {
       names.push_back(option->get_lnames().front());
   }
   return names;
+}
+
+std::vector<std::string> Arguments::given_as_words() const {
+  std::vector<std::string> words;
+  for (const std::string& name : given()) {
+    const CLI::Option& option = *app_.get_option("--" + name);
+    for (const std::string& value : option.results())
+      words.push_back(option.get_expected_max() == 0 ? "--" + name
+                                                     : fmt::format("--{}={}", name, value));
+  }
+  return words;
 }
 
 int run_command_line(int argc, const char* const* argv) {

@@ -56,7 +56,7 @@ class DetachCommand final : public Command {
     }
     pollfd exit{.fd = process.get(), .events = POLLIN, .revents = 0};
     if (process) TEMP_FAILURE_RETRY(poll(&exit, 1, -1));
-    UniqueFd(open(device_path(index).c_str(), O_RDONLY | O_CLOEXEC)).get();  // drops its partitions
+    refresh_partitions(device_path(index));
     return 0;
   }
 

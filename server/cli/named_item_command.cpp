@@ -2,7 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
-#include "formats/maintenance.h"
+#include "formats/layers.h"
 #include "server/cli/report.h"
 
 namespace diskport {
@@ -36,7 +36,8 @@ Task<int> NamedItemCommand::perform() {
   }
   Json report;
   Json& items = report[name() + "s"];
-  co_await list(*layer.headers, items);
+  const Source source{.file = layer.headers, .is_being_written = location.is_being_written()};
+  co_await list(source, items);
   if (json_) {
     print_json(items);
   } else {

@@ -13,7 +13,7 @@ class NamedItemCommand : public OfflineCommand {
   using Action = std::function<Task<>(File& file, std::string name)>;
 
   virtual Choices<Action> actions() = 0;
-  virtual Task<> list(File& file, Json& items) const = 0;
+  virtual Task<> list(const Source& source, Json& items) const = 0;
 
  private:
   Task<int> perform() final;

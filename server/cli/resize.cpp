@@ -1,4 +1,4 @@
-#include "formats/maintenance.h"
+#include "formats/offline/grow.h"
 #include "io/log.h"
 #include "io/text.h"
 #include "server/cli/command.h"

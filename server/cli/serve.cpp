@@ -1,9 +1,9 @@
-#include "io/log.h"
 #include "server/cli/command.h"
 #include "server/daemon.h"
 #include "server/nbd/protocol.h"
 #include "server/process/background.h"
 #include "server/process/child.h"
+#include "server/process/pid_file.h"
 #include "server/process/systemd.h"
 #include "server/settings/settings_file.h"
 
@@ -14,7 +14,8 @@ namespace {
 class PrivateFolder {
  public:
   PrivateFolder() : path_(std::filesystem::temp_directory_path() / "diskport-XXXXXX") {
-    if (mkdtemp(path_.data()) == nullptr) fail_system(errno, "{}: cannot create it", path_);
+    if (mkdtemp(path_.data()) == nullptr)
+      fail(errno, "{}: cannot create it ({}); set TMPDIR, or give -k", path_, errno_text(errno));
   }
   PrivateFolder(const PrivateFolder&) = delete;
   PrivateFolder& operator=(const PrivateFolder&) = delete;

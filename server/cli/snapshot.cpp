@@ -19,8 +19,8 @@ class SnapshotCommand final : public NamedItemCommand {
             {"delete", qcow2::delete_snapshot}};
   }
 
-  Task<> list(File& file, Json& items) const override {
-    return qcow2::describe_snapshots(file, items);
+  Task<> list(const Source& source, Json& items) const override {
+    return qcow2::describe_snapshots(*source.file, items);
   }
 };
 

@@ -24,6 +24,37 @@ void present(ExportInfo& info, std::string full_name, const Share& share, const 
   info.is_writable &= peer == nullptr || share.settings().access.may_write(*peer);
 }
 
+Task<std::unique_ptr<Share>> open_share(ShareSettings settings, VolumePool& volumes,
+                                        std::vector<VolumePool::Lease>& leases) {
+  const FileLocation location = co_await run_blocking([&] { return FileLocation(settings.path); });
+  if (S_ISDIR(location.status().st_mode)) co_return share_folder(settings, location, volumes);
+  co_return co_await share_file(settings, location, volumes, leases);
+}
+
+// The rest of a reload, which may take rights away, must not fail for a file that is in use.
+Task<std::unique_ptr<Share>> reopen_share(ShareSettings settings, const Share* before,
+                                          VolumePool& volumes,
+                                          std::vector<VolumePool::Lease>& leases) {
+  try {
+    co_return co_await open_share(settings, volumes, leases);
+  } catch (const Error& error) {
+    if (error.code() != EBUSY || before == nullptr) throw;
+  }
+  // No write may go where the new settings would not have it.
+  const bool may_write =
+      settings.open.file.writable &&
+      settings.open.temporary_overlay == before->settings().open.temporary_overlay;
+  log::warning(
+      "{}: it is in use, so it stays open as it was{}; reload again when its clients have left",
+      settings.path.native(), may_write ? "" : ", and takes no writes");
+  settings.open = before->settings().open;
+  if (!may_write) {
+    std::ranges::copy(std::exchange(settings.access.writers, {}),
+                      std::back_inserter(settings.access.readers));
+  }
+  co_return co_await open_share(settings, volumes, leases);
+}
+
 }  // namespace
 
 void require_distinct_names(const std::vector<ShareSettings>& shares) {
@@ -40,44 +71,27 @@ void require_distinct_names(const std::vector<ShareSettings>& shares) {
 Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ShareSettings> shares,
                                                  VolumePool& volumes, const Catalog* previous) {
   require_distinct_names(shares);
-  // Writers first: a file that is shared twice is opened once, and must then suit both.
-  std::ranges::stable_partition(
-      shares, [](const ShareSettings& share) { return share.open.file.writable; });
   auto catalog = std::make_shared<Catalog>();
+  catalog->shares_.resize(shares.size());
   std::vector<VolumePool::Lease> leases;
-  for (ShareSettings& settings : shares) {
-    const Share* before = previous != nullptr ? previous->counterpart_of(settings) : nullptr;
-    try {
-      co_await catalog->add(settings, volumes, leases);
-      continue;
-    } catch (const Error& error) {
-      if (error.code() != EBUSY || before == nullptr) throw;
+  // Writers first: a file that is shared twice is opened once, and must then suit both.
+  for (int round = 0; round < 2; ++round) {
+    for (size_t index = 0; index < shares.size(); ++index) {
+      const ShareSettings& settings = shares[index];
+      if (settings.open.file.writable != (round == 0)) continue;
+      const Share* before = previous != nullptr ? previous->counterpart_of(settings) : nullptr;
+      catalog->shares_[index] = co_await reopen_share(settings, before, volumes, leases);
     }
-    // The rest of a reload, which may take rights away, must not fail for this.
-    log::warning(
-        "{}: it is in use, so it stays open as it was; reload again when its clients have left",
-        settings.path.native());
-    const bool may_write = settings.open.file.writable;
-    settings.open = before->settings().open;
-    if (!may_write) {
-      std::ranges::copy(std::exchange(settings.access.writers, {}),
-                        std::back_inserter(settings.access.readers));
-    }
-    co_await catalog->add(settings, volumes, leases);
   }
   co_return catalog;
 }
 
-Task<> Catalog::add(ShareSettings settings, VolumePool& volumes,
-                    std::vector<VolumePool::Lease>& leases) {
-  const FileLocation location = co_await run_blocking([&] { return FileLocation(settings.path); });
-  std::unique_ptr<Share> share;
-  if (S_ISDIR(location.status().st_mode)) {
-    share = share_folder(settings, location, volumes);
-  } else {
-    share = co_await share_file(settings, location, volumes, leases);
-  }
-  shares_.push_back(std::move(share));
+bool Catalog::has_folder_overlay(const std::string& share_name,
+                                 const std::filesystem::path& file) const {
+  return std::ranges::any_of(shares_, [&](const auto& share) {
+    return share->settings().name == share_name && share->settings().open.temporary_overlay &&
+           share->contains(file);
+  });
 }
 
 const Share* Catalog::counterpart_of(const ShareSettings& settings) const {
@@ -90,6 +104,7 @@ const Share* Catalog::counterpart_of(const ShareSettings& settings) const {
 
 Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
   std::vector<ExportInfo> all;
+  std::set<std::string> names;
   for (const auto& share : shares_) {
     if (!is_visible(*share, peer)) continue;
     std::vector<ExportInfo> infos;
@@ -100,7 +115,12 @@ Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
     }
     for (ExportInfo& info : infos) {
       present(info, join_names(share->settings().name, info.name), *share, peer);
-      all.push_back(std::move(info));
+      if (names.insert(info.name).second) {
+        all.push_back(std::move(info));
+      } else if (peer == nullptr) {
+        log::warning("{}: its export \"{}\" is hidden by an earlier one; give the folder a name",
+                     share->settings().path.native(), info.name);
+      }
     }
   }
   co_return all;

@@ -19,14 +19,16 @@ class Catalog {
   Task<std::optional<ExportInfo>> describe(std::string name, const Peer* peer) const;
   Task<std::optional<Export>> open(std::string name, const Peer* peer) const;
 
+  // For VolumePool::review_overlays().
+  bool has_folder_overlay(const std::string& share_name, const std::filesystem::path& file) const;
+
  private:
-  Task<> add(ShareSettings settings, VolumePool& volumes, std::vector<VolumePool::Lease>& leases);
   const Share* counterpart_of(const ShareSettings& settings) const;
   template <typename Result>
   Task<std::optional<Result>> find(std::string name, const Peer* peer,
                                    Task<std::optional<Result>> (Share::*ask)(std::string)) const;
 
-  std::vector<std::unique_ptr<Share>> shares_;
+  std::vector<std::unique_ptr<Share>> shares_;  // the first that has a name answers to it
 };
 
 // Fails if two shares have one name.

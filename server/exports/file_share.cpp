@@ -6,10 +6,11 @@ namespace {
 // It holds a pin and no lease, so that a reload can reopen a volume that no client is using.
 class FileShare final : public Share {
  public:
-  FileShare(ShareSettings settings, FileLocation location, VolumePool& pool)
+  FileShare(ShareSettings settings, FileLocation location, VolumePool& pool,
+            const VolumePool::Lease& volume)
       : Share(std::move(settings), pool),
         location_(std::move(location)),
-        pin_(pool.pin(wish_for(location_))) {}
+        pin_(pool.pin(wish_for(location_), volume)) {}
 
   Task<std::vector<ExportInfo>> list() override {
     const VolumePool::Lease volume = co_await volumes().acquire(wish_for(location_));
@@ -35,18 +36,22 @@ class FileShare final : public Share {
 Task<std::unique_ptr<Share>> share_file(ShareSettings settings, FileLocation location,
                                         VolumePool& volumes,
                                         std::vector<VolumePool::Lease>& leases) {
-  // The lease comes first, so that the share's pin goes to the volume that it will use.
   const VolumePool::Wish wish{location, settings.open, settings.name};
   const VolumePool::Lease volume = co_await volumes.acquire(wish);
   leases.push_back(volume);
-  std::unique_ptr<Share> share =
-      std::make_unique<FileShare>(settings, std::move(location), volumes);
-  const std::optional<Export> main = co_await share->open(std::string());
-  if (main && settings.exported.offset != 0 && main->size == 0) {
-    fail(EINVAL, "{}: the offset {} is not within the disk's {} bytes", settings.path.native(),
-         settings.exported.offset, main->disk->size());
+  if (const auto part = find_part(*volume, settings.name); part && part != volume->main_part) {
+    fail(EINVAL,
+         "{0}: the export name \"{1}\" would stand for its main disk, not for its part of that "
+         "name; leave the name out, and have the client ask for {1}",
+         settings.path.native(), settings.name);
   }
-  co_return share;
+  uint64_t largest = 0;
+  for (const Volume::Part& part : volume->parts) largest = std::max(largest, part.disk->size());
+  if (settings.exported.offset != 0 && settings.exported.offset >= largest) {
+    fail(EINVAL, "{}: the offset {} is not within the disk's {} bytes", settings.path.native(),
+         settings.exported.offset, largest);
+  }
+  co_return std::make_unique<FileShare>(settings, std::move(location), volumes, volume);
 }
 
 }  // namespace diskport

@@ -1,7 +1,9 @@
+#include <unistd.h>
+
 #include <algorithm>
+#include <set>
 
 #include "io/log.h"
-#include "io/stream/stream_codec.h"
 #include "server/exports/share.h"
 
 namespace diskport {
@@ -11,9 +13,13 @@ namespace fs = std::filesystem;
 
 // A raw disk has no signature, so there the name decides.
 bool is_named_like_a_disk(const Layer& layer) {
-  fs::path name = layer.location->path().filename();
-  if (layer.codec != nullptr && name.extension() == layer.codec->suffix()) name = name.stem();
-  return name.extension() == ".raw" || name.extension() == ".img" || name.extension() == ".iso";
+  const std::string suffix = layer.inner_suffix();
+  return suffix == ".raw" || suffix == ".img" || suffix == ".iso";
+}
+
+void require_listable(const fs::path& folder) {
+  if (eaccess(folder.c_str(), R_OK | X_OK) == 0) return;
+  fail_system(errno, "{}: give user {} the right to list this folder", folder.native(), geteuid());
 }
 
 class FolderShare final : public Share {
@@ -41,6 +47,8 @@ class FolderShare final : public Share {
     co_return export_of(volume, found->part);
   }
 
+  bool contains(const fs::path& file) const override { return is_below(file, root_); }
+
  private:
   struct Found {
     Layer layer;
@@ -55,14 +63,29 @@ class FolderShare final : public Share {
     options.file = {.writable = false, .locked = false};
     try {
       const FileLocation location(path);
+      if (S_ISDIR(location.status().st_mode) && is_below(location.real_path(), root_))
+        require_listable(path);
       if (!location.is_regular() || !is_below(location.real_path(), root_)) co_return std::nullopt;
       Layer layer = co_await find_top_layer(location, options);
       layer.headers.reset();
       if (layer.format->name() != "raw" || is_named_like_a_disk(layer)) co_return layer;
     } catch (const Error& error) {
-      log::debug("not offered: {}", error.what());
+      note_left_out(path, error);
     }
     co_return std::nullopt;
+  }
+
+  // Most files that are left out are just no images. These are worth a warning, once.
+  void note_left_out(const fs::path& path, const Error& error) const {
+    std::error_code ignored;
+    const bool is_notable =
+        (error.code() == EACCES || error.code() == kDamagedArchive) && fs::exists(path, ignored);
+    const std::lock_guard lock(mutex_);
+    if (is_notable && warned_of_.insert(path).second) {
+      log::warning("not offered: {}", error.what());
+    } else {
+      log::debug("not offered: {}", error.what());
+    }
   }
 
   // Splits FILE/PART at the first component that is not a folder.
@@ -95,6 +118,7 @@ class FolderShare final : public Share {
   }
 
   Task<std::vector<ExportInfo>> list_files() const {
+    require_listable(root_);
     std::vector<fs::path> paths;
     std::error_code error;
     for (fs::recursive_directory_iterator next(root_, fs::directory_options::skip_permission_denied,
@@ -118,6 +142,8 @@ class FolderShare final : public Share {
   }
 
   const fs::path root_;
+  mutable std::mutex mutex_;
+  mutable std::set<fs::path> warned_of_;
 };
 
 }  // namespace
@@ -128,6 +154,7 @@ std::unique_ptr<Share> share_folder(ShareSettings settings, const FileLocation& 
     fail(EINVAL, "{}: the files of a folder are recognised by content; leave out the format",
          settings.path.native());
   }
+  require_listable(settings.path);
   settings.open.paths.confine = true;
   settings.open.paths.allowed_folders.push_back(location.real_path());
   settings.open.passphrases.may_prompt = false;

@@ -31,6 +31,8 @@ class Share {
   // These yield nothing if there is no such export.
   virtual Task<std::optional<ExportInfo>> describe(std::string name);
   virtual Task<std::optional<Export>> open(std::string name) = 0;
+  // Whether it is a folder that has this real path below it.
+  virtual bool contains(const std::filesystem::path& /*file*/) const { return false; }
 
  protected:
   VolumePool& volumes() const { return volumes_; }

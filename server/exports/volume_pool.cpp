@@ -7,17 +7,23 @@
 namespace diskport {
 namespace {
 
+// Clients that give up on a slow open still wait for it, and their retries must not pile up.
+constexpr long kMaxWaiters = 1024;
+constexpr unsigned kMaxFailedSettles = 5;
+
 Task<Volume> open_and_assess(const FileLocation& location, const OpenOptions& options) {
   Volume volume = co_await open_volume(location, options);
   co_await warn_of_damage(volume, location.path().native(), options.salvage);
   co_return volume;
 }
 
-// Fails where opening would, as far as that can be told without taking a lock.
-Task<> try_out(const FileLocation& location, OpenOptions options) {
+// Yields the files that opening would use. Fails where it would, as far as that can be told
+// without taking a lock.
+Task<std::vector<FileId>> try_out(const FileLocation& location, OpenOptions options) {
   options.file.locked = false;
   std::vector<Layer> layers;
   co_await find_layers(location, options, layers);
+  co_return files_of(layers);
 }
 
 bool is_unchanged(const struct stat& then, const struct stat& now) {
@@ -29,16 +35,40 @@ bool is_unchanged(const struct stat& then, const struct stat& now) {
 
 struct VolumePool::Entry {
   explicit Entry(Wish wish)
-      : file(wish.location.status()), options(wish.options), share(wish.share) {}
+      : file(wish.location.id()),
+        path(wish.location.path()),
+        real_path(wish.location.real_path()),
+        options(wish.options),
+        share(wish.share) {}
 
-  bool suits(Wish wish) const {
-    OpenOptions wanted = wish.options;
-    wanted.passphrases = options.passphrases;
-    wanted.index = options.index;
-    wanted.paths = options.paths;  // lease() sees to those
-    if (is_open && options.file.writable && !wanted.file.writable) wanted.file = options.file;
-    return wish.location.is_same_file(file) && wanted == options &&
+  // Whether the volume would show the bytes that are wished for, if it names the same files.
+  bool has_content_for(Wish wish) const {
+    const OpenOptions& wanted = wish.options;
+    return wish.location.id() == file && wanted.format == options.format &&
+           wanted.view.snapshot == options.view.snapshot &&
+           wanted.temporary_overlay == options.temporary_overlay &&
            (!options.temporary_overlay || share == wish.share);
+  }
+
+  // An open writer also does for readers.
+  bool has_manner_for(Wish wish) const {
+    const OpenOptions& wanted = wish.options;
+    return (wanted.file == options.file ||
+            (is_open() && options.file.writable && !wanted.file.writable)) &&
+           wanted.view == options.view && wanted.salvage == options.salvage;
+  }
+
+  bool is_made_for(Wish wish) const {
+    return has_content_for(wish) && has_manner_for(wish) && wish.options.file == options.file &&
+           wish.location.path() == path;
+  }
+
+  bool is_open() const { return open_volume != nullptr; }
+
+  // A file that nobody is using may have been rewritten, as by a backup that was still running.
+  bool is_outdated(const FileLocation& location) const {
+    return is_dispensable() && !volume->is_in_place_writer &&
+           !is_unchanged(file_when_opened, location.current_status());
   }
 
   uint64_t change_count() const {
@@ -49,96 +79,145 @@ struct VolumePool::Entry {
 
   // An overlay that has been written to holds the only copy of that, until its export is removed.
   bool is_dispensable() const {
-    const bool is_removed = was_pinned && pins == 0;
+    const bool is_removed = pins == 0 && (was_pinned || is_unwanted);
     return volume.use_count() == 1 &&
            (!options.temporary_overlay || change_count() == 0 || is_removed);
   }
 
   Task<> settle_if_idle() {
     if (const uint64_t changes = change_count(); std::exchange(changes_seen, changes) != changes)
-      idle_ticks = 0;
+      idle_ticks = failed_settles = 0;
     if (++idle_ticks != kTicksToSettle) co_return;
     for (const Volume::Part& part : volume->parts) {
       try {
         co_await part.disk->settle();
       } catch (const std::exception& error) {
         log::error("{}", error.what());
+        if (++failed_settles < kMaxFailedSettles) idle_ticks = 0;
       }
     }
   }
 
-  const struct stat file;
+  const FileId file;
+  const std::filesystem::path path;
+  const std::filesystem::path real_path;
   const OpenOptions options;
   const std::string share;
-  std::atomic<bool> is_open = false;
+  std::atomic<const Volume*> open_volume = nullptr;
   std::atomic<int> pins = 0;
   std::atomic<bool> was_pinned = false;
+  std::atomic<bool> is_unwanted = false;
 
   AsyncMutex mutex;  // guards the rest
   std::shared_ptr<Volume> volume;
   struct stat file_when_opened{};
   PathPolicy paths_when_opened;
+  bool has_warned_of_manner = false;
   uint64_t changes_seen = 0;
   unsigned idle_ticks = 0;
+  unsigned failed_settles = 0;
   unsigned unused_ticks = 0;
 };
 
 std::shared_ptr<VolumePool::Entry> VolumePool::entry_for(Wish wish) {
   const std::lock_guard lock(mutex_);
-  std::shared_ptr<Entry> found;
   for (const auto& entry : entries_) {
-    if (entry->suits(wish) && (!found || entry->is_open)) found = entry;
+    if (entry->is_made_for(wish)) return entry;
   }
-  return found ? found : entries_.emplace_back(std::make_shared<Entry>(wish));
+  return entries_.emplace_back(std::make_shared<Entry>(wish));
 }
 
 // Also forgets the entries that hold nothing and that nobody is about to use.
 std::vector<std::shared_ptr<VolumePool::Entry>> VolumePool::open_entries() {
   const std::lock_guard lock(mutex_);
-  entries_.remove_if([](const auto& entry) { return entry.use_count() == 1 && !entry->is_open; });
+  entries_.remove_if([](const auto& entry) { return entry.use_count() == 1 && !entry->is_open(); });
   std::vector<std::shared_ptr<Entry>> open;
   std::ranges::copy_if(entries_, std::back_inserter(open),
-                       [](const auto& entry) { return entry->is_open.load(); });
+                       [](const auto& entry) { return entry->is_open(); });
   return open;
 }
 
-VolumePool::Pin VolumePool::pin(Wish wish) {
-  const std::shared_ptr<Entry> entry = entry_for(wish);
-  ++entry->pins;
-  entry->was_pinned = true;
-  return {entry.get(), [entry](const void* /*entry*/) { --entry->pins; }};
+// The lease may be a borrowed one, so that the wish's own entry is another.
+VolumePool::Pin VolumePool::pin(Wish wish, const Lease& lease) {
+  std::vector<std::shared_ptr<Entry>> pinned = open_entries();
+  std::erase_if(pinned, [&](const auto& entry) { return entry->open_volume != lease.get(); });
+  pinned.push_back(entry_for(wish));
+  for (const auto& entry : pinned) {
+    ++entry->pins;
+    entry->was_pinned = true;
+  }
+  return {nullptr, [pinned](const void* /*nothing*/) {
+            for (const auto& entry : pinned) --entry->pins;
+          }};
+}
+
+void VolumePool::review_overlays(
+    const std::function<bool(const std::string&, const std::filesystem::path&)>& is_wanted) {
+  for (const auto& entry : open_entries()) {
+    if (entry->options.temporary_overlay)
+      entry->is_unwanted = !is_wanted(entry->share, entry->real_path);
+  }
 }
 
 Task<VolumePool::Lease> VolumePool::acquire(Wish wish) {
-  const std::shared_ptr<Entry> entry = entry_for(wish);
   try {
-    co_return co_await lease(*entry, wish);
+    co_return co_await try_acquire(wish);
   } catch (const Error& error) {
     if (error.code() != EBUSY) throw;
   }
   co_await make_way_for(wish);
-  co_return co_await lease(*entry, wish);
+  co_return co_await try_acquire(wish);
+}
+
+Task<VolumePool::Lease> VolumePool::try_acquire(Wish wish) {
+  const std::shared_ptr<Entry> own = entry_for(wish);
+  if (own->is_open()) co_return co_await lease(*own, wish);
+  for (const auto& entry : open_entries()) {
+    if (!entry->has_content_for(wish)) continue;
+    const Lease borrowed = co_await borrow(*entry, wish);
+    if (borrowed) co_return borrowed;
+  }
+  if (own.use_count() > kMaxWaiters) {
+    fail(EAGAIN, "{}: {} clients are waiting for it to open; try later",
+         wish.location.path().native(), kMaxWaiters);
+  }
+  co_return co_await lease(*own, wish);
 }
 
 Task<VolumePool::Lease> VolumePool::lease(Entry& entry, Wish wish) {
   const auto guard = co_await entry.mutex.lock();
-  // A file that nobody is using may have been rewritten, as by a backup that was still running.
-  if (entry.is_dispensable() && !entry.volume->is_in_place_writer &&
-      !is_unchanged(entry.file_when_opened, wish.location.current_status())) {
-    co_await close(entry);
-  }
+  if (entry.is_outdated(wish.location)) co_await close(entry);
   if (!entry.volume) {
-    OpenOptions options = wish.options;
-    options.file = entry.options.file;
     entry.file_when_opened = wish.location.current_status();
-    entry.paths_when_opened = options.paths;
+    entry.paths_when_opened = wish.options.paths;
     Volume volume =
-        co_await run_aside(openers_, [&] { return open_and_assess(wish.location, options); });
+        co_await run_aside(openers_, [&] { return open_and_assess(wish.location, wish.options); });
     entry.volume = std::make_shared<Volume>(std::move(volume));
-    entry.is_open = true;
+    entry.open_volume = entry.volume.get();
     log::debug("{}: opened", wish.location.path().native());
   } else if (entry.paths_when_opened != wish.options.paths) {
     co_await look_up([&] { return try_out(wish.location, wish.options); });
+  }
+  entry.unused_ticks = 0;
+  co_return entry.volume;
+}
+
+// Null unless the volume, which was opened for another wish, will do.
+Task<VolumePool::Lease> VolumePool::borrow(Entry& entry, Wish wish) {
+  const auto guard = co_await entry.mutex.lock();
+  if (!entry.volume || entry.is_outdated(wish.location)) co_return nullptr;
+  const bool has_manner = entry.has_manner_for(wish);
+  if (!has_manner && (entry.share != wish.share || entry.is_dispensable())) co_return nullptr;
+  // Under another name, as with a hard link, an image may lead to other backing files.
+  const bool has_name = entry.path == wish.location.path();
+  if (!has_name || entry.paths_when_opened != wish.options.paths) {
+    const std::vector<FileId> files =
+        co_await look_up([&] { return try_out(wish.location, wish.options); });
+    if (!has_name && files != entry.volume->files) co_return nullptr;
+  }
+  if (!has_manner && !std::exchange(entry.has_warned_of_manner, true)) {
+    log::warning("{}: it stays open as it was, for as long as it has clients or a written overlay",
+                 wish.location.path().native());
   }
   entry.unused_ticks = 0;
   co_return entry.volume;
@@ -150,8 +229,13 @@ Task<> VolumePool::make_way_for(Wish wish) {
   co_await look_up([&] { return try_out(wish.location, wish.options); });
   for (const auto& entry : open_entries()) {
     const auto guard = co_await entry->mutex.lock();
-    if (entry->is_dispensable() && (entry->pins == 0 || wish.location.is_same_file(entry->file)))
+    const bool is_same_file = wish.location.id() == entry->file;
+    const bool is_turned_off = is_same_file && entry->share == wish.share &&
+                               entry->options.temporary_overlay && !wish.options.temporary_overlay;
+    if ((entry->is_dispensable() && (entry->pins == 0 || is_same_file)) ||
+        (is_turned_off && entry->volume.use_count() == 1)) {
       co_await close(*entry);
+    }
   }
 }
 
@@ -165,7 +249,8 @@ Task<> VolumePool::close(Entry& entry) {
       has_failed_ = true;
     }
   }
-  entry.is_open = false;
+  entry.open_volume = nullptr;
+  entry.has_warned_of_manner = false;
   entry.volume.reset();
 }
 

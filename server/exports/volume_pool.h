@@ -9,7 +9,8 @@
 namespace diskport {
 
 // The open volumes of a server. Shares that open one file in the same way get the same volume, so
-// a file has one writer however many names it has. Thread-safe.
+// a file has one writer however many names it has. A share that comes to want a file in another
+// manner keeps the volume that it has for as long as that is in use. Thread-safe.
 class VolumePool {
  public:
   // A volume stays open while anyone holds its lease.
@@ -30,7 +31,10 @@ class VolumePool {
 
   // Opening runs on a thread of its own, so it stalls no loop however long it takes.
   Task<Lease> acquire(Wish wish);
-  Pin pin(Wish wish);
+  Pin pin(Wish wish, const Lease& lease);
+  // Lets go of the written overlays that `is_wanted` denies, given their share and real path.
+  void review_overlays(
+      const std::function<bool(const std::string&, const std::filesystem::path&)>& is_wanted);
 
   // Runs a short task that may block, on a thread that no slow open can take.
   template <typename MakeTask>
@@ -56,7 +60,9 @@ class VolumePool {
 
   std::shared_ptr<Entry> entry_for(Wish wish);
   std::vector<std::shared_ptr<Entry>> open_entries();
+  Task<Lease> try_acquire(Wish wish);
   Task<Lease> lease(Entry& entry, Wish wish);
+  Task<Lease> borrow(Entry& entry, Wish wish);
   Task<> make_way_for(Wish wish);
   Task<> close(Entry& entry);
 

@@ -6,7 +6,6 @@
 #include <boost/beast/http/write.hpp>
 #include <sstream>
 
-#include "io/error.h"
 #include "io/log.h"
 
 namespace diskport {

@@ -50,17 +50,23 @@ Negotiator::Answer Negotiator::answer_oversized(Option option) {
   if (option == Option::kExportName) fail(EPROTO, "the export name is too long");
   option_ = option;
   if (option == Option::kSetMetaContext) agreement_.contexts.clear();
-  refuse(OptionReply::kTooBig, "the option is longer than 64 KiB");
+  if (!refuse_without_tls()) refuse(OptionReply::kTooBig, "the option is longer than 64 KiB");
   return std::exchange(answer_, {});
 }
 
-Task<> Negotiator::dispatch(ByteReader data) {
-  if (policy_.tls == TlsMode::kRequire && !has_tls_ && option_ != Option::kStartTls &&
-      option_ != Option::kAbort) {
-    if (option_ == Option::kExportName) fail(EPROTO, "it did not start TLS, which is required");
-    refuse(OptionReply::kTlsRequired, "this server requires TLS");
-    co_return;
+// Yields whether the option had to be refused.
+bool Negotiator::refuse_without_tls() {
+  if (policy_.tls != TlsMode::kRequire || has_tls_ || option_ == Option::kStartTls ||
+      option_ == Option::kAbort) {
+    return false;
   }
+  if (option_ == Option::kExportName) fail(EPROTO, "it did not start TLS, which is required");
+  refuse(OptionReply::kTlsRequired, "this server requires TLS");
+  return true;
+}
+
+Task<> Negotiator::dispatch(ByteReader data) {
+  if (refuse_without_tls()) co_return;
   switch (option_) {
     case Option::kExportName: co_await export_name(data); break;
     case Option::kList: co_await list(data); break;

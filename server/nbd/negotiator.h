@@ -51,6 +51,7 @@ class Negotiator {
   Agreement take_agreement() { return std::move(agreement_); }
 
  private:
+  bool refuse_without_tls();
   Task<> dispatch(ByteReader data);
   Task<> export_name(ByteReader data);
   Task<> list(ByteReader data);

@@ -42,7 +42,6 @@ enum class OptionReply : uint32_t {
   kInvalid = 0x80000003,
   kTlsRequired = 0x80000005,
   kUnknownExport = 0x80000006,
-  kShutdown = 0x80000007,
   kTooBig = 0x80000009,
 };
 
@@ -107,7 +106,6 @@ inline constexpr uint16_t kRequestOne = 1 << 3;
 inline constexpr uint16_t kFastZero = 1 << 4;
 
 enum class ChunkType : uint16_t {
-  kNone = 0,
   kOffsetData = 1,
   kOffsetHole = 2,
   kBlockStatus = 5,
@@ -123,7 +121,6 @@ inline constexpr uint32_t kStateZero = 2;
 inline constexpr uint32_t kStateDirty = 1;
 
 enum class Status : uint32_t {
-  kOk = 0,
   kNotPermitted = 1,
   kIoError = 5,
   kNoMemory = 12,

@@ -1,10 +1,13 @@
 #include "server/nbd/reply_queue.h"
 
+#include "io/error.h"
+
 namespace diskport::nbd {
 
 void ReplyQueue::push(const Reply& reply, std::coroutine_handle<> task) {
   items_.push_back({&reply, Waiter(task)});
   fresh_bytes_ += reply.size();
+  queued_bytes_ += reply.size();
   has_work_.notify_all();
 }
 
@@ -31,10 +34,24 @@ Task<> ReplyQueue::run() {
       continue;
     }
     size_t count = next_batch_size();
-    if (!failure_) failure_ = co_await failure_of(send_first(count));
-    for (; count > 0; --count, items_.pop_front()) items_.front().sender.wake();
+    if (!failure_) failure_ = co_await failure_of(send_or_hang_up(count));
+    for (; count > 0; --count, items_.pop_front()) {
+      queued_bytes_ -= items_.front().reply->size();
+      items_.front().sender.wake();
+    }
   }
   if (failure_) std::rethrow_exception(failure_);
+}
+
+// A client that is still there must not be left waiting for replies that will be dropped.
+Task<> ReplyQueue::send_or_hang_up(size_t count) {
+  try {
+    co_await send_first(count);
+  } catch (const std::exception& failure) {
+    const auto* error = dynamic_cast<const Error*>(&failure);
+    if (error == nullptr || !is_ordinary_departure(error->code())) transport_.abort();
+    throw;
+  }
 }
 
 Task<> ReplyQueue::send_first(size_t count) {

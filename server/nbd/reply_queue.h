@@ -31,6 +31,9 @@ class ReplyQueue {
   bool has_failed() const { return failure_ != nullptr; }
   // Queued since run() last looked.
   uint64_t fresh_bytes() const { return fresh_bytes_; }
+  // Whether the client is so far behind that more replies would only lie in memory and go cold.
+  // A client may count on 16 requests being taken before it reads, as with qemu-nbd.
+  bool is_backed_up() const { return items_.size() >= 16 && queued_bytes_ >= kMiB; }
 
  private:
   struct Item {
@@ -39,6 +42,7 @@ class ReplyQueue {
   };
 
   void push(const Reply& reply, std::coroutine_handle<> task);
+  Task<> send_or_hang_up(size_t count);
   Task<> send_first(size_t count);
   size_t next_batch_size() const;
 
@@ -47,6 +51,7 @@ class ReplyQueue {
   std::vector<iovec> parts_;
   Condition has_work_;
   uint64_t fresh_bytes_ = 0;
+  uint64_t queued_bytes_ = 0;
   std::exception_ptr failure_;
   bool is_closed_ = false;
 };

@@ -74,6 +74,8 @@ Task<> Transmission::accept(Request request) {
     co_return;
   }
 
+  while (request.command() == Command::kRead && replies_.is_backed_up())
+    co_await request_ended_.wait();
   const uint64_t cost = memory_cost(request);
   for (;;) {
     require_connection();
@@ -126,6 +128,9 @@ Task<> Transmission::answer(const Request& request, Task<> work, Reply& reply) {
   } catch (const std::bad_alloc&) {
     code = ENOMEM;
     complain(request, "out of memory");
+  } catch (const std::exception& error) {
+    code = EIO;
+    complain(request, error.what());
   }
   reply.set_error(status_for(code, request), errno_text(code));
 }

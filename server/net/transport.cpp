@@ -19,9 +19,9 @@ Task<> Transport::receive(Bytes into) {
   }
 }
 
-Task<> Transport::send_bytes(ConstBytes bytes, More more) {
+Task<> Transport::send_bytes(ConstBytes bytes) {
   iovec part = as_iovec(bytes);
-  co_await send(std::span(&part, 1), more);
+  co_await send(std::span(&part, 1), More::kNo);
 }
 
 }  // namespace diskport

@@ -2,6 +2,8 @@
 
 #include <sys/uio.h>
 
+#include <cerrno>
+
 #include "io/bytes.h"
 #include "io/pipe.h"
 #include "io/task.h"
@@ -30,8 +32,10 @@ class Transport {
   // False if the stream ended before the first byte. Fails if it ends later.
   Task<bool> try_receive(Bytes into);
   Task<> receive(Bytes into);
-  Task<> send_bytes(ConstBytes bytes, More more = More::kNo);
+  Task<> send_bytes(ConstBytes bytes);
 };
+
+inline bool is_ordinary_departure(int error) { return error == ECONNRESET || error == EPIPE; }
 
 inline iovec as_iovec(ConstBytes bytes) {
   // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): iovec serves both directions

@@ -1,7 +1,7 @@
 #pragma once
 
-#include <filesystem>
 #include <functional>
+#include <string>
 
 #include "io/unique_fd.h"
 
@@ -24,22 +24,5 @@ class Background {
  private:
   UniqueFd to_parent_;
 };
-
-// A file that holds this process's ID for as long as the object lives.
-class PidFile {
- public:
-  // Fails if a running process owns the file.
-  explicit PidFile(const std::filesystem::path& path);
-  PidFile(const PidFile&) = delete;
-  PidFile& operator=(const PidFile&) = delete;
-  ~PidFile();
-
- private:
-  std::filesystem::path path_;
-  UniqueFd fd_;
-};
-
-// Settings of the process that suit a server: many descriptors, and no death by SIGPIPE or SIGXFSZ.
-void prepare_process();
 
 }  // namespace diskport

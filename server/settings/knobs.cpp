@@ -1,7 +1,6 @@
 #include "server/settings/knobs.h"
 
 #include "formats/registry.h"
-#include "io/text.h"
 #include "server/nbd/protocol.h"
 
 namespace diskport {

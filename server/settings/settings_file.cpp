@@ -2,7 +2,7 @@
 
 #include <toml++/toml.h>
 
-#include "io/crypto/keyring.h"
+#include "io/crypto/secret.h"
 #include "io/text.h"
 #include "server/exports/catalog.h"
 #include "server/nbd/protocol.h"
@@ -82,7 +82,10 @@ class SettingsReader {
       tables.push_back(node->as_table());
     }
     if (std::ranges::count(tables, nullptr) != 0)
-      reject(*node, key, "it must be a table, or a list of tables");
+      reject(*node, key,
+             key.starts_with("allow-")
+                 ? R"(it must be a list of rules, such as [{ address = "192.0.2.0/24" }])"
+                 : "it must be a table, or a list of tables");
     return tables;
   }
 

@@ -5,7 +5,7 @@
 #include <charconv>
 #include <optional>
 
-#include "io/crypto/keyring.h"
+#include "io/crypto/secret.h"
 #include "io/error.h"
 #include "io/text.h"
 

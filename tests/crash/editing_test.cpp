@@ -3,6 +3,7 @@
 
 #include "formats/qcow2/edit/bitmaps.h"
 #include "formats/qcow2/edit/snapshots.h"
+#include "formats/qcow2/entries.h"
 #include "io/log.h"
 #include "tests/crash/autopsy.h"
 
@@ -12,17 +13,29 @@ namespace {
 struct Edit {
   std::string name;
   Recipe recipe;
-  std::function<Task<>(const Subject&, std::shared_ptr<File>)> perform;
+  std::function<Task<>(const Subject&, const Machine&)> perform;
 };
 
-Task<> repair(const Subject& subject, std::shared_ptr<File> file) {
-  co_await subject.format().check(*file, true);
+Task<> repair(const Subject& subject, const Machine& machine) {
+  co_await subject.format().check(*machine.file(0), true);
 }
 
-Task<> grow(const Subject& subject, std::shared_ptr<File> file) {
-  const Source source{.file = file};
-  co_await subject.format().make_room(source, 64 * kMiB);
-  co_await subject.format().set_size(*file, 64 * kMiB);
+// A server was killed after it had unlinked the first clusters, and before it had synced that.
+Task<> repair_after_kill(const Subject& subject, const Machine& machine) {
+  File& file = *machine.file(0);
+  const qcow2::Header header = co_await qcow2::read_header(file);
+  Be64 first_table;
+  co_await file.read(header.l1_table().offset, writable_bytes_of(first_table));
+  const ByteVector unlinked(kSectorSize);
+  co_await file.write(qcow2::L1Entry{first_table}.table(), unlinked);
+  co_await repair(subject, machine);
+}
+
+Task<> grow(const Subject& subject, const Machine& machine) {
+  const Source source{.file = machine.file(0), .data_file = machine.file(1)};
+  const uint64_t size = source.data_file ? kMiB : 64 * kMiB;
+  co_await subject.format().make_room(source, size);
+  co_await subject.format().set_size(*source.file, size);
 }
 
 std::vector<Edit> edits() {
@@ -38,22 +51,35 @@ std::vector<Edit> edits() {
                        offset);
   };
   const auto named = [](Task<> (*action)(File&, std::string), const std::string& name) {
-    return [=](const Subject& /*subject*/, const std::shared_ptr<File>& file) {
-      return action(*file, name);
+    return [=](const Subject& /*subject*/, const Machine& machine) {
+      return action(*machine.file(0), name);
     };
   };
-  const auto add_bitmap = [](const Subject& /*subject*/, const std::shared_ptr<File>& file) {
-    return qcow2::add_bitmap(*file, "new", 0);
+  const auto add_bitmap = [](const Subject& /*subject*/, const Machine& machine) {
+    return qcow2::add_bitmap(*machine.file(0), "new", 0);
   };
   Recipe long_header =
       qcow2(filled + " && qemu-img rebase -u -F raw -b " + std::string(446, 'n') + " image");
   long_header.options = "cluster_size=2k";
-  // The third entry of QED's first L2 table is made to share the first one's cluster.
-  const Recipe qed{"", "qed", "cluster_size=4k,table_size=2", true,
-                   filled + spoil("$(od -An -tu8 -j4096 -N8 image) + 16", R"(\0\060\0\0)")};
+  Recipe with_data_file = qcow2(filled);
+  with_data_file.options = "cluster_size=2k,data_file=data";
+  const auto qed = [&](const std::string& damage) {
+    Recipe recipe{"", "qed", "cluster_size=4k,table_size=2", true, filled};
+    recipe.damage = "true" + damage;
+    return recipe;
+  };
+  // In QED's first L2 table, the third entry shares the first one's cluster, or the fourth points
+  // to the end of the file.
+  const std::string shared = spoil("$(od -An -tu8 -j4096 -N8 image) + 16", R"(\0\060\0\0)");
+  const std::string dangling = spoil("$(od -An -tu8 -j4096 -N8 image) + 24", R"(\0\320\1\0)");
   return {
       {"RepairRefcounts", qcow2(used + spoil("1024 + 40", R"(\0\0\0\7\0\0)")), repair},
-      {"RepairQed", qed, repair},
+      {"RepairAfterKill", qcow2(filled + " && qemu-io -c 'write -z 30k 1k' image"),
+       repair_after_kill},
+      {"RepairQed", qed(shared + dangling), repair},
+      {"RepairDirtyQed", qed(shared + spoil("16", R"(\7)")), repair},
+      {"ResizeQed", qed(""), grow},
+      {"ResizeDataFile", with_data_file, grow},
       {"CreateSnapshot", qcow2(used), named(qcow2::create_snapshot, "new")},
       {"RevertSnapshot", qcow2(used), named(qcow2::revert_to_snapshot, "old")},
       {"DeleteSnapshot", qcow2(used), named(qcow2::delete_snapshot, "old")},
@@ -68,19 +94,30 @@ auto substance(const Autopsy& found) {
   return std::tie(found.disk, found.snapshots, found.bitmaps, found.size);
 }
 
-class Editing : public testing::TestWithParam<Edit> {};
+// Empty if what a crash has left is the image from before the edit, or that from after it.
+std::string fault_in(const Autopsy& found, const Autopsy& before, const Autopsy& after,
+                     bool is_done) {
+  if (!is_done && !found.failure.empty() && found.failure == before.failure) return "";
+  if (!found.failure.empty()) return found.failure;
+  const bool counts_as_repaired = is_done || (before.was_dirty && !found.was_dirty);
+  if (found.after.corruptions > (counts_as_repaired ? 0 : before.before.corruptions))
+    return found.after.messages.front();
+  if (substance(found) == substance(after)) return "";
+  return substance(found) == substance(before) && !is_done ? "" : "it is neither old nor new";
+}
 
-TEST_P(Editing, ACrashLeavesTheOldImageOrTheNew) {
+enum class Moments : uint8_t { kAll, kCritical };
+
+std::string lose_power_in(const Edit& edit, const Subject& subject, Machine& machine,
+                          Moments moments) {
   log::set_threshold(log::Level::kError);
-  const Subject subject(GetParam().recipe);
   Driver driver(Aio::kThreads, kDefaultCacheSize, 0);
-  Machine machine(subject.files(), 1, {});
-  driver.run(GetParam().perform(subject, machine.file(0)));
+  driver.run(edit.perform(subject, machine));
   const Autopsy before = driver.run(Autopsy::of(subject, subject.files()));
   const Autopsy after = driver.run(Autopsy::of(subject, machine.contents()));
-  ASSERT_EQ(after.failure, "");
-  ASSERT_EQ(after.before.corruptions, 0U);
-  ASSERT_TRUE(substance(before) != substance(after) || before.before.corruptions != 0);
+  EXPECT_EQ(after.failure, "");
+  EXPECT_EQ(after.before.corruptions, 0U);
+  EXPECT_TRUE(substance(before) != substance(after) || before.before.corruptions != 0);
 
   std::mt19937_64 random(1);
   const auto backing_name = [&](const ByteVector& image) {
@@ -88,17 +125,44 @@ TEST_P(Editing, ACrashLeavesTheOldImageOrTheNew) {
     return driver.run(subject.format().outline(source)).backing->name;
   };
   for (Time moment = 0; moment <= machine.now(); ++moment) {
-    for (int state = 0; state < 8; ++state) {
+    const bool is_critical =
+        moment == machine.now() || std::ranges::binary_search(machine.critical_moments(), moment);
+    if (!is_critical && moments == Moments::kCritical) continue;
+    for (int state = 0; state < (is_critical ? 24 : 6); ++state) {
       const Machine::Files files = machine.after_power_loss(moment, random);
       const Autopsy found = driver.run(Autopsy::of(subject, files));
-      ASSERT_EQ(found.failure, "") << moment;
-      ASSERT_LE(found.after.corruptions, before.before.corruptions) << moment;
-      ASSERT_TRUE(substance(found) == substance(after) ||
-                  (substance(found) == substance(before) && moment < machine.now()))
-          << moment;
-      ASSERT_EQ(backing_name(files[0]), backing_name(subject.files()[0])) << moment;
+      std::string fault = fault_in(found, before, after, moment == machine.now());
+      if (fault.empty() && backing_name(files[0]) != backing_name(subject.files()[0]))
+        fault = "its backing file has another name";
+      if (!fault.empty()) return fmt::format("{} (moment {})", fault, moment);
     }
   }
+  return "";
+}
+
+class Editing : public testing::TestWithParam<Edit> {};
+
+TEST_P(Editing, ACrashLeavesTheOldImageOrTheNew) {
+  const Subject subject(GetParam().recipe);
+  Machine machine(subject.files(), 1, {});
+  EXPECT_EQ(lose_power_in(GetParam(), subject, machine, Moments::kAll), "");
+}
+
+TEST(Barriers, RemovingAnyOneOfAnEditIsCaught) {
+  std::map<std::string, bool> is_caught;
+  for (const Edit& edit : edits()) {
+    const Subject subject(edit.recipe);
+    Machine sound(subject.files(), 1, {});
+    Driver().run(edit.perform(subject, sound));
+    for (const std::string& barrier : sound.barriers()) {
+      if (is_caught[barrier]) continue;
+      Machine machine(subject.files(), 1, {.dropped_barrier = barrier});
+      is_caught[barrier] = !lose_power_in(edit, subject, machine, Moments::kCritical).empty();
+    }
+  }
+  EXPECT_GE(is_caught.size(), 9U);
+  for (const auto& [barrier, was_caught] : is_caught)
+    EXPECT_TRUE(was_caught) << "nothing went wrong without the sync at " << barrier;
 }
 
 INSTANTIATE_TEST_SUITE_P(Commands, Editing, testing::ValuesIn(edits()),

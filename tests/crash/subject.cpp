@@ -70,6 +70,9 @@ Subject::Subject(Recipe recipe) : recipe_(std::move(recipe)) {
       open(std::make_shared<MemoryFile>(files_[0]),
            files_.size() > 1 ? std::make_shared<MemoryFile>(files_[1]) : nullptr, false));
   original_ = driver.run(read(opened.contents.parts[0].image));
+  if (recipe_.damage.empty()) return;
+  if (!shell(recipe_.damage)) fail(EIO, "cannot damage it: {}", as_text(load("log")));
+  files_[0] = load("image");
 }
 
 const Format& Subject::format() const { return *find_format(recipe_.format); }

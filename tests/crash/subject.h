@@ -16,6 +16,7 @@ struct Recipe {
   std::string then{};  // shell commands, run in the folder that holds `image` and `source.raw`
   uint64_t stride = 64 * kKiB;
   uint64_t cache_size = kDefaultCacheSize;
+  std::string damage{};  // more commands, after which the image need not be readable
 };
 
 std::vector<Recipe> recipes();

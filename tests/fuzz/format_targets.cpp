@@ -165,7 +165,7 @@ Task<> fuzz_index(ConstBytes input) {
          at += sizeof(BlobRef)) {
       copy_bytes(bytes_of(refs[blob[at + 3] % refs.size()]), Bytes(blob).subspan(at));
     }
-    if (const auto guest = xen::Guest::decode(blob); guest && guest->memory_size() > INT64_MAX)
+    if (const auto guest = xen::Guest::decode(blob); guest && guest->address_span() > INT64_MAX)
       std::abort();
     const BlobRef ref = co_await index->append(blob);
     refs.push_back(ref);

@@ -31,6 +31,10 @@ def write(path: PathName, data: bytes) -> Path:
     return Path(path)
 
 
+def settings(text: str) -> Path:
+    return write("settings.toml", text.encode())
+
+
 def format_of(path: PathName) -> str:
     return Path(path).suffix[1:]
 

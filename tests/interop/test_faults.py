@@ -38,6 +38,7 @@ from images import (
     Qed,
     assert_clean,
     assert_same,
+    compressible,
     convert,
     create,
     noise,
@@ -396,3 +397,25 @@ def test_memory_follows_the_cache_budget_and_not_the_image() -> None:
         for step in range(0, 16384, 4):
             handle.pwrite(b"x", step * 32 * MIB)
         assert len(extents(handle)) > 4096 and server.memory() < (20 + 8) * MIB
+
+
+@pytest.mark.uninstrumented
+@pytest.mark.parametrize("aio", ["io_uring", "threads"])
+def test_a_shortage_of_threads_is_survived(aio: str) -> None:
+    data = compressible(MIB)
+    image = convert(data, "disk.qcow2", "-c")
+    with Server("--user", "nobody", "--aio", aio, image) as server:
+        handle = server.connect()
+        run(
+            "setpriv",
+            "--reuid=65534",
+            "--regid=65534",
+            "--clear-groups",
+            "prlimit",
+            "--nproc=1",
+            "-p",
+            server.process.pid,
+        )
+        assert_same(handle.pread(MIB, 0), data)
+        handle.pwrite(b"\1" * 512, 0, nbd.CMD_FLAG_FUA)
+    qemu_io(image, "read -P 1 0 512")

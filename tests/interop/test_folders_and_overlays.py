@@ -1,4 +1,5 @@
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import nbd
@@ -7,7 +8,7 @@ import pytest
 import vma
 import wire
 from harness import DISKPORT, MIB, Server, attempt, background, run, wait_until
-from images import assert_clean, assert_same, compressible, convert, create, noise, write
+from images import assert_clean, assert_same, compressible, convert, create, noise, qemu_read, write
 from model import exercise
 
 
@@ -139,13 +140,61 @@ def test_snapshot_in_a_folder_outlasts_the_idle_close() -> None:
 
 def test_attach_without_root_shows_the_nbdfuse_way() -> None:
     write("a b.vma", vma.archive({"drive-scsi0": b"main", "drive-scsi1": noise(MIB)}))
-    done = attempt("unshare", "--user", DISKPORT, "attach", "-x", "drive-scsi1", "a b.vma")
+    done = attempt("unshare", "--user", DISKPORT, "attach", "-r", "-o", "1k", "-x", "drive-scsi1", "a b.vma")
     assert done.returncode == 1 and done.stdout == "" and "root" in done.stderr
     command = next(line for line in done.stderr.splitlines() if "--run" in line).rstrip("&")
     with background("sh", "-c", f"PATH={DISKPORT.parent}:$PATH; {command}") as shell:
         wait_until(Path("disk/nbd").exists)
         try:
-            assert_same(Path("disk/nbd").read_bytes(), noise(MIB))
+            assert_same(Path("disk/nbd").read_bytes(), noise(MIB)[1024:])
         finally:
             run("fusermount3", "-u", "disk")
         assert shell.wait() == 0
+
+
+@pytest.mark.parametrize("link", [os.link, os.symlink])
+def test_one_overlay_under_two_names_finds_each_backing_file(link: Callable[[Path, str], None]) -> None:
+    write("dump/mon/base.raw", b"mon".ljust(512)), write("dump/tue/base.raw", b"tue".ljust(512))
+    link(create("dump/mon/top.qcow2", 512, backing="base.raw").resolve(), "dump/tue/top.qcow2")
+    with Server("dump") as server:
+        for day in ("mon", "tue", "mon"):
+            assert server.connect(f"{day}/top.qcow2").pread(512, 0) == qemu_read(f"dump/{day}/top.qcow2")
+
+
+def test_one_image_under_two_names_has_one_writer() -> None:
+    os.link(create("dump/a.qcow2"), "dump/b.qcow2")
+    with Server("--writable", "dump") as server:
+        first, second = server.connect("a.qcow2"), server.connect("b.qcow2")
+        first.pwrite(b"x", 0)
+        assert second.pread(1, 0) == b"x"
+
+
+def test_of_two_folders_with_one_name_in_them_the_first_answers() -> None:
+    write("a/d.img", b"a"), write("b/d.img", b"b")
+    write("settings.toml", b'[[export]]\npath = "a"\n[[export]]\npath = "b"\nwritable = true\n')
+    with Server("--config", "settings.toml") as server:
+        assert server.exports() == ["d.img"] and server.read("d.img") == b"a"
+        assert "hidden by an earlier one" in server.log
+
+
+def test_what_the_server_may_not_read_is_warned_of_once() -> None:
+    for secret in (write("dump/disk.raw", b"data"), write("dump/sub/disk.raw", b"data").parent):
+        secret.chmod(0)
+    with Server("dump", prefix=["unshare", "--user"]) as server:
+        assert server.exports() == []
+        assert [server.log.count(f"dump/{name}: ") for name in ("disk.raw", "sub")] == [1, 1]
+    assert "right to list" in attempt("unshare", "--user", DISKPORT, "serve", "--run", "true", "dump/sub").stderr
+
+
+@pytest.mark.uninstrumented
+def test_clients_that_give_up_on_a_slow_open_do_not_pile_up() -> None:
+    write("dump/quick.raw", b"quick"), os.mkfifo("passphrase")
+    secret = ("--object", "secret,id=key,data=a", "-o", "encrypt.format=aes,encrypt.key-secret=key")
+    run("qemu-img", "create", "-f", "qcow2", *secret, "dump/slow.qcow2", "1M")
+    with Server("--passphrase-file", "passphrase", "dump") as server:
+        for _ in range(1100):
+            client = wire.Client(server.socket)
+            client.send(wire.option(wire.GO, wire.counted(b"slow.qcow2") + b"\0\0"))
+        server.await_log("waiting for it to open")
+        assert server.read("quick.raw") == b"quick"
+        server.kill()

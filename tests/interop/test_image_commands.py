@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import DISKPORT, GIB, KIB, MIB, Server, attempt, info, read_range, refusal, run
+from harness import DISKPORT, GIB, KIB, MIB, Server, attempt, extents, info, read_range, refusal, run
 from images import (
     COPIED,
     Qcow2,
@@ -253,3 +253,48 @@ def test_resize_keeps_a_longer_raw_data_file_equal_to_the_disk() -> None:
     poke("data", MIB, noise(MIB))
     run(DISKPORT, "resize", image, "2M")
     assert Path("data").read_bytes() == qemu_read(image) == bytes(2 * MIB)
+
+
+@pytest.mark.parametrize("name", ["disk.qcow2", "disk.qed"])
+@pytest.mark.parametrize("level", ["l1", "l2"])
+def test_what_no_repair_can_mend_is_salvaged(name: str, level: str) -> None:
+    image = create(name, "4G")
+    qemu_io(image, "write -P 1 0 192k", "write -P 2 3G 64k")
+    layout = Qcow2(image) if name == "disk.qcow2" else Qed(image)
+    if level == "l2":
+        layout.set_entry(1, layout.data(1) + 512)
+    else:
+        poke(image, layout.l1, b"\1\1\1\1\1\1\1\1")
+    expected = b"\1" * CLUSTER + bytes(CLUSTER) + b"\1" * CLUSTER if level == "l2" else bytes(3 * CLUSTER)
+    assert attempt(DISKPORT, "serve", "-r", image, "--run", 'nbdcopy "$uri" null:').returncode != 0
+    with Server("-r", "--salvage", image) as server:
+        handle = server.connect()
+        assert_same(handle.pread(3 * CLUSTER, 0), expected)
+        assert handle.pread(CLUSTER, 3 * GIB) == b"\2" * CLUSTER and extents(handle)[0][2] == 0
+        assert server.log.count("reads as zeros") == 1
+
+
+def test_a_corrupt_compressed_cluster_is_salvaged() -> None:
+    data = compressible(2 * CLUSTER)
+    image = convert(data, "disk.qcow2", "-c")
+    poke(image, peek(image, Qcow2(image).l2) & 0xFFFFFFFF, b"\xff" * 64)
+    with Server("-r", "--salvage", image) as server:
+        assert_same(server.read(), bytes(CLUSTER) + data[CLUSTER:])
+
+
+def test_a_grown_raw_data_file_and_its_image_show_the_same() -> None:
+    image = create("disk.qcow2", "1M", "data_file=data,data_file_raw=on")
+    run(DISKPORT, "resize", image, "1G")
+    poke("data", 2 * MIB, b"\7" * 512)
+    qemu_io(image, "read -P 7 2M 512")
+    assert os.stat("data").st_blocks * 512 < 4 * MIB
+    assert_clean(image)
+
+
+def test_a_refused_change_leaves_the_image_as_it_was() -> None:
+    folder = Path("d" * 200, "e" * 190)
+    folder.mkdir(parents=True)
+    image = create("disk.qcow2", options=f"data_file={folder}/data")
+    before = image.read_bytes()[:CLUSTER]
+    assert "too long" in refusal("bitmap", "add", image, "b")
+    assert image.read_bytes()[:CLUSTER] == before

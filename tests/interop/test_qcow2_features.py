@@ -3,6 +3,7 @@ import errno
 import json
 import os
 import pty
+import struct
 import subprocess
 from pathlib import Path
 from typing import Any
@@ -376,3 +377,52 @@ def test_info_has_what_qemu_img_has(options: str) -> None:
     run("qemu-img", "bitmap", "--add", *for_qemu(), "b")
     attempt("qemu-img", "snapshot", "-c", "s", *for_qemu())
     assert_covers(info("disk.qcow2"), json.loads(run("qemu-img", "info", "--output=json", "disk.qcow2")))
+
+
+def test_a_bitmap_is_not_inconsistent_while_its_image_is_served() -> None:
+    run("qemu-img", "bitmap", "--add", image := create("disk.qcow2"), "b")
+    with Server(image) as server:
+        assert "inconsistent" not in run(DISKPORT, "bitmap", "list", image) + run(DISKPORT, "info", image)
+        server.kill()
+    assert "inconsistent" in run(DISKPORT, "bitmap", "list", image)
+
+    top = create("top.qcow2", backing=image)
+    assert "inconsistent" in refusal_to_serve("-B", "b", top)
+    run("qemu-img", "bitmap", "--add", top, "b")
+    qemu_io(top, "write 0 1k")
+    with Server("-B", "b", top) as server:
+        assert dirty_ranges(server, "b") == [(0, 64 * KIB)]
+
+
+def test_the_incremental_recipe_fails_without_its_bitmap() -> None:
+    image, _ = create("disk.qcow2"), write("backup.raw", bytes(4 * MIB))
+    assert attempt(DISKPORT, "serve", "-r", image, "--run", recipe("images.md", "copy-dirty")).returncode != 0
+
+
+def test_each_snapshot_gets_a_name_of_its_own() -> None:
+    image = create("disk.qcow2", "64k")
+    for mark, name in enumerate(("a", "a", "2"), 1):
+        qemu_io(image, f"write -P {mark} 0 64k")
+        run("qemu-img", "snapshot", "-c", name, image)
+    with Server("--snapshots", image) as server:
+        marks = {name: server.read(name)[0] for name in server.exports()}
+    assert marks == {"": 3, "@a": 1, "@2.2": 2, "@2": 3}
+
+
+@pytest.mark.uninstrumented
+def test_snapshots_of_a_deep_chain_cost_little_memory() -> None:
+    for depth in range(4):
+        image = create(f"{depth}.qcow2", "8G", backing=f"{depth - 1}.qcow2" if depth else "")
+    entry = struct.pack(">QIHH20xI4s4x", 0, 0, 4, 0, 0, b"same")
+    poke(image, MIB, entry * 1000)
+    poke(image, 60, struct.pack(">IQ", 1000, MIB))
+    with Server("-r", "--snapshots", image) as server:
+        assert server.log.count("///%40") == 1000 and server.memory() < 40 * MIB
+
+
+def test_fast_zero_does_not_copy_a_compressed_cluster() -> None:
+    image = convert(compressible(MIB), "disk.qcow2", "-c", "-o", "extended_l2=on")
+    with Server(image) as server:
+        handle = server.connect()
+        assert errno_of(handle.zero, 2 * KIB, 2 * KIB, nbd.CMD_FLAG_FAST_ZERO) == errno.ENOTSUP
+        handle.zero(64 * KIB, 64 * KIB, nbd.CMD_FLAG_FAST_ZERO)

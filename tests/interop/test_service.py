@@ -1,4 +1,4 @@
-"""The settings file, reloads, systemd's protocols, metrics and long-lived links."""
+"""The settings file, systemd's protocols, metrics and long-lived links."""
 import errno
 import os
 import re
@@ -13,11 +13,7 @@ import pytest
 import wire
 from credentials import Authority
 from harness import DISKPORT, MIB, ROOT, Server, attempt, background, errno_of, refusal, run, unpacked, wait_until
-from images import assert_clean, assert_same, convert, create, noise, qemu_io, write
-
-
-def settings(text: str) -> Path:
-    return write("settings.toml", text.encode())
+from images import assert_clean, assert_same, convert, create, noise, qemu_io, settings, write
 
 
 def test_settings_with_a_bom_and_crlf() -> None:
@@ -106,33 +102,6 @@ def test_a_forbidden_export_is_like_a_missing_one() -> None:
                 + wire.option(option, wire.counted(b"absent") + rest)
             )
             assert client.replies() == client.replies()
-
-
-@pytest.mark.concurrent
-def test_reload() -> None:
-    def export(name: str, more: str = "") -> str:
-        return f'[[export]]\nname = "{name}"\npath = "{name}.qcow2"\n{more}\n'
-
-    for name in ("kept", "demoted", "removed", "promoted", "added"):
-        create(f"{name}.qcow2")
-    settings(export("kept") + export("demoted") + export("removed") + export("promoted", "read-only = true"))
-    with Server("--config", "settings.toml") as server:
-        kept, demoted, removed = (server.connect(name) for name in ("kept", "demoted", "removed"))
-        removed.pwrite(b"\1" * 512, 0)
-        for broken in ("[[export", export("gone")):
-            settings(broken)
-            assert "stay in force" in server.reload()
-        assert len(server.exports()) == 4
-
-        settings(export("kept") + export("demoted", "read-only = true") + export("promoted") + export("added"))
-        assert "reloaded" in server.reload()
-        server.wait_until_dropped(removed)
-        server.await_log("no longer write")
-        assert errno_of(demoted.pwrite, b"x", 0) == errno.EPERM and demoted.pread(1, 0) == b"\0"
-        for handle in (kept, server.connect("promoted"), server.connect("added")):
-            handle.pwrite(b"x", 0)
-        wait_until(lambda: attempt("qemu-img", "check", "removed.qcow2").returncode == 0)
-        qemu_io("removed.qcow2", "read -P 1 0 512")
 
 
 def test_socket_activation() -> None:
@@ -272,44 +241,6 @@ def test_the_sample_settings_are_valid_with_every_example_switched_on() -> None:
     Authority("ca").issue("tls", "server"), write("keys.psk", b"backup:00\n"), write("disk", b"data")
     examples = re.sub(r"^#(?=\S)", "", sample, flags=re.M).replace("/etc/diskport/", "")
     run(DISKPORT, "serve", "--check-config", "--config", settings(re.sub(r'path = "/.*"', 'path = "disk"', examples)))
-
-
-def test_each_export_has_its_own_overlay_and_a_reload_can_remove_it() -> None:
-    write("golden.raw", b"gold")
-    exports = [
-        f'[[export]]\nname = "{name}"\npath = "golden.raw"\n{how} = true\n'
-        for name, how in (("a", "snapshot"), ("b", "snapshot"), ("c", "read-only"))
-    ]
-    with Server("--config", settings("".join(exports))) as server:
-        server.connect("a").pwrite(b"mine", 0)
-        assert [server.read(name) for name in "abc"] == [b"mine", b"gold", b"gold"]
-        settings("")
-        server.reload()
-        wait_until(lambda: attempt("qemu-io", "-f", "raw", "-c", "flush", "golden.raw").returncode == 0)
-
-
-def test_a_reload_takes_rights_away_even_if_a_file_cannot_be_reopened_yet() -> None:
-    write("a.raw", b"a"), write("b.raw", b"b")
-    with Server(
-        "--config", settings('[[export]]\npath = "a.raw"\nread-only = true\n[[export]]\npath = "b.raw"')
-    ) as server:
-        reader, removed = server.connect("a.raw"), server.connect("b.raw")
-        settings('[[export]]\npath = "a.raw"')
-        assert "stays open as it was" in server.reload()
-        server.wait_until_dropped(removed)
-        assert reader.pread(1, 0) == b"a"
-
-
-def test_requests_that_wait_behind_a_dropped_client_are_not_carried_out() -> None:
-    image = write("disk.raw", noise(32 * MIB))
-    with Server("--config", settings('[[export]]\npath = "disk.raw"')) as server:
-        client = wire.Client(server.socket).go(b"disk.raw")
-        client.send(wire.request(wire.READ, 0, 32 * MIB) * 9 + wire.request(wire.WRITE, 0, 1) + b"x")
-        client.simple_reply()
-        settings("")
-        server.reload()
-        server.await_log("dropped")
-    assert_same(image.read_bytes(), noise(32 * MIB))
 
 
 def test_a_signal_during_the_start_closes_what_is_open() -> None:

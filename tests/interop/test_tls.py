@@ -89,6 +89,7 @@ def test_clients_without_good_credentials_get_nothing() -> None:
         plain = wire.Client(server.socket)
         for option in (wire.LIST, wire.STRUCTURED_REPLY, wire.INFO, wire.GO):
             assert plain.ask(option, wire.counted(b"") + b"\0\0") == wire.TLS_REQUIRED
+        assert plain.ask(wire.GO, bytes(100_000)) == wire.TLS_REQUIRED
         plain.send(wire.option(wire.EXPORT_NAME))
         assert plain.is_closed()
         assert connect(server, "", good).pread(4, 0) == b"data"

@@ -226,3 +226,13 @@ def test_a_huge_pfn_costs_no_memory_and_indexing_reads_no_pages() -> None:
         assert_same(server.connect().pread(2 * PAGE, (1 << 62) - PAGE), bytes(PAGE) + page(7))
         assert server.memory() < 20 * MIB
     assert "8 EiB" in damage_in(plain_libxc(stream.pages(pages(((1 << 52) - 1, 7)))))
+
+
+@pytest.mark.parametrize("guest_width", [0, 8])
+@pytest.mark.parametrize("checkpoints", [0, 2])
+@pytest.mark.parametrize("rest", [bytes(MIB), b"junk" * 200], ids=["zeros", "junk"])
+def test_what_follows_a_legacy_image_is_no_checkpoint(guest_width: int, checkpoints: int, rest: bytes) -> None:
+    legacy = Legacy(8, guest_width)
+    save = legacy.head() + (legacy.batch(FIRST) + legacy.tail(1)) * max(checkpoints, 1)
+    alone = parts(save, "-f", "xen"), facts("-f", "xen")
+    assert (parts(save + rest, "-f", "xen"), facts("-f", "xen")) == alone and alone[1]["checkpoints"] == checkpoints

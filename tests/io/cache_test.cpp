@@ -14,15 +14,16 @@ Task<Buffer> slow_block(uint64_t key, std::atomic<int>& loads) {
   co_return Buffer::copy_of(ByteVector(4 * kKiB, static_cast<uint8_t>(key)));
 }
 
-Task<> fetch(Cache::Partition& blocks, uint64_t key, std::atomic<int>& loads) {
+Task<> fetch(Cache::Partition& blocks, uint64_t key, std::atomic<int>& loads,
+             Cache::Stay stay = Cache::Stay::kLasting) {
   const Cache::Loader loader = [&] { return slow_block(key, loads); };
-  const Cache::Block block = co_await blocks.get(key, loader);
+  const Cache::Block block = co_await blocks.get(key, loader, stay);
   EXPECT_EQ(block->bytes().back(), static_cast<uint8_t>(key));
 }
 
-Task<> fetch_range(Cache::Partition& blocks, uint64_t first, uint64_t end,
-                   std::atomic<int>& loads) {
-  for (uint64_t key = first; key < end; ++key) co_await fetch(blocks, key, loads);
+Task<> fetch_range(Cache::Partition& blocks, uint64_t first, uint64_t end, std::atomic<int>& loads,
+                   Cache::Stay stay = Cache::Stay::kLasting) {
+  for (uint64_t key = first; key < end; ++key) co_await fetch(blocks, key, loads, stay);
 }
 
 TEST(Cache, StaysWithinItsBudgetAndKeepsWhatIsHeld) {
@@ -39,6 +40,32 @@ TEST(Cache, StaysWithinItsBudgetAndKeepsWhatIsHeld) {
     EXPECT_EQ(blocks.find(100), nullptr);
   }
   EXPECT_EQ(driver.runtime.cache.used(), 0U);
+}
+
+TEST(Cache, AScanTakesLittleRoomAndPushesNothingOut) {
+  Driver driver(Aio::kThreads, 8 * kMiB);
+  std::atomic<int> loads = 0;
+  {
+    Cache::Partition blocks(driver.runtime.cache);
+    driver.run(fetch_range(blocks, 100, 200, loads));
+    driver.run(fetch(blocks, 1, loads, Cache::Stay::kBrief));
+    const Cache::Block held = blocks.find(1);
+    driver.run(fetch_range(blocks, 1000, 5000, loads, Cache::Stay::kBrief));
+    EXPECT_LE(driver.runtime.cache.used(), 3 * kMiB);
+    EXPECT_EQ(blocks.find(1), held);
+    EXPECT_NE(blocks.find(4999), nullptr);
+    driver.run(fetch_range(blocks, 100, 200, loads));
+    EXPECT_EQ(loads, 100 + 1 + 4000);
+  }
+  EXPECT_EQ(driver.runtime.cache.used(), 0U);
+}
+
+TEST(Cache, AScanStaysWithinASmallBudget) {
+  Driver driver(Aio::kThreads, 100 * kKiB);
+  Cache::Partition blocks(driver.runtime.cache);
+  std::atomic<int> loads = 0;
+  driver.run(fetch_range(blocks, 100, 600, loads, Cache::Stay::kBrief));
+  EXPECT_LE(driver.runtime.cache.used(), 100 * kKiB);
 }
 
 TEST(Cache, ConcurrentReadersShareOneLoad) {

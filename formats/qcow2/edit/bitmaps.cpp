@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "formats/dirty_bitmap.h"
 #include "formats/qcow2/bitmap_directory.h"
 
 namespace diskport::qcow2 {
@@ -36,16 +37,13 @@ Task<> store_table(Rewrite& rewrite, Bitmap& bitmap, uint64_t disk_size, std::ve
   bitmap.table_entries = static_cast<uint32_t>(table.size());
 }
 
-// Lets `change` alter the directory's entry of that name.
+// Lets `change` alter the directory's entry of that name. One left with no name is removed.
 template <typename Change>
 Task<> change_bitmap(File& file, std::string name, Change change) {
   Rewrite rewrite = co_await Rewrite::begin(file);
   BitmapDirectory directory = co_await read_bitmap_directory(file, rewrite.header());
   const auto found = std::ranges::find(directory.bitmaps, name, &Bitmap::name);
-  if (found == directory.bitmaps.end()) {
-    fail(ENOENT, "{}: it has no bitmap \"{}\"; `diskport bitmap list` shows those that it has",
-         file.name(), name);
-  }
+  if (found == directory.bitmaps.end()) fail_for_missing_bitmap(file.name(), name);
   co_await change(rewrite, *found);
   std::erase_if(directory.bitmaps, [](const Bitmap& bitmap) { return bitmap.name.empty(); });
   co_await store_directory(rewrite, directory.bitmaps);
@@ -57,16 +55,18 @@ Task<> mark_for_removal(Rewrite& /*rewrite*/, Bitmap& bitmap) {
   co_return;
 }
 
+Task<> require_usable(Rewrite& rewrite, const Bitmap& bitmap) {
+  co_await read_bitmap_table(rewrite.file(), rewrite.header(), bitmap);
+}
+
 Task<> clear_bits(Rewrite& rewrite, Bitmap& bitmap) {
-  co_await read_bitmap_table(rewrite.file(), rewrite.header(),
-                             bitmap);  // refuses an inconsistent one
+  co_await require_usable(rewrite, bitmap);
   co_await store_table(rewrite, bitmap, rewrite.header().disk_size(), std::vector<Be64>(),
                        kAllClean);
 }
 
 Task<> set_enabled_flag(Rewrite& rewrite, Bitmap& bitmap, bool enabled) {
-  co_await read_bitmap_table(rewrite.file(), rewrite.header(),
-                             bitmap);  // refuses an inconsistent one
+  co_await require_usable(rewrite, bitmap);
   bitmap.flags = (bitmap.flags & ~Bitmap::kEnabled) | (enabled ? Bitmap::kEnabled : 0);
 }
 
@@ -80,11 +80,10 @@ Task<> add_bitmap(File& file, std::string name, uint64_t granularity) {
          file.name());
   }
   BitmapDirectory directory = co_await read_bitmap_directory(file, header);
-  if (name.empty() || name.size() > kMaxBitmapNameSize ||
-      std::ranges::count(directory.bitmaps, name, &Bitmap::name) != 0) {
-    fail(EINVAL, "{}: the bitmap name \"{}\" is taken, empty or over 1,023 bytes; choose another",
-         file.name(), name);
-  }
+  if (name.empty() || name.size() > kMaxBitmapNameSize)
+    fail(EINVAL, "{}: a bitmap's name must have 1 to 1,023 bytes", file.name());
+  if (std::ranges::count(directory.bitmaps, name, &Bitmap::name) != 0)
+    fail(EEXIST, "{}: the bitmap name \"{}\" is taken; choose another", file.name(), name);
   if (granularity == 0) granularity = std::clamp(header.cluster_size(), 4 * kKiB, 64 * kKiB);
   Bitmap& bitmap = directory.bitmaps.emplace_back();
   bitmap.name = name;

@@ -101,9 +101,8 @@ Task<Findings> check_image(File& file, bool repair) {
     co_return findings;
   }
   checker.reset();
-  Rewrite rewrite = co_await Rewrite::begin(file, header);
-  co_await rewrite.commit();
-  checker.emplace(file, rewrite.header());
+  const Header repaired = co_await rebuild_refcounts(file, header);
+  checker.emplace(file, repaired);
   const Findings after = co_await checker->run();
   findings.repaired_to(after);
   co_return findings;

@@ -146,8 +146,7 @@ Task<> create_image(File& file, Blueprint blueprint) {
     co_await map_every_cluster(file, header, tables,
                                blueprint.data_file != nullptr ? HostOffset(0) : end);
   co_await write_header(file, header);
-  Rewrite rewrite = co_await Rewrite::begin(file, header);
-  co_await rewrite.commit();
+  co_await rebuild_refcounts(file, header);
 }
 
 }  // namespace diskport::qcow2

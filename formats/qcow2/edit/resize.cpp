@@ -5,6 +5,21 @@
 
 namespace diskport::qcow2 {
 
+namespace {
+
+Task<> grow_data_file(File& data, const Header& header, uint64_t size) {
+  if (data.size() < header.disk_size())
+    fail(EIO, "{}: this data file is shorter than its disk; use a complete copy", data.name());
+  if (header.has_raw_data_file() && data.size() > header.disk_size()) {
+    const uint64_t stale = std::min(size, data.size()) - header.disk_size();
+    co_await data.zero(HostOffset(header.disk_size()), stale, Provision::kSparse);
+  }
+  if (data.size() < size) co_await data.resize(size, Provision::kSparse);
+  co_await data.sync();
+}
+
+}  // namespace
+
 uint32_t l1_entries_for(const Header& header, uint64_t disk_size, const File& file) {
   const uint64_t entries = divide_up(disk_size, header.l2_span());
   if (entries > kMaxL1Bytes / sizeof(Be64)) {
@@ -18,20 +33,7 @@ Task<> grow_tables(const Source& source, uint64_t size) {
   File& file = *source.file;
   const Header header = co_await prepare_for_writing(file);
   const uint32_t entries = l1_entries_for(header, size, file);
-  if (source.data_file && header.has_raw_data_file() &&
-      source.data_file->size() > header.disk_size()) {
-    const uint64_t stale = std::min(size, source.data_file->size()) - header.disk_size();
-    co_await source.data_file->zero(HostOffset(header.disk_size()), stale, Provision::kSparse);
-    co_await source.data_file->sync();
-  }
-  if (source.data_file && source.data_file->size() < size) {
-    if (source.data_file->size() < header.disk_size()) {
-      fail(EIO, "{}: this data file is shorter than its disk; use a complete copy",
-           source.data_file->name());
-    }
-    co_await source.data_file->resize(size, Provision::kSparse);
-    co_await source.data_file->sync();
-  }
+  if (source.data_file) co_await grow_data_file(*source.data_file, header, size);
   if (entries <= header.l1_entries) co_return;
   Rewrite rewrite = co_await Rewrite::begin(file, header);
   co_await rewrite.use_l1_table(header.l1_table(), entries);

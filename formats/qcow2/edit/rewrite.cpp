@@ -13,9 +13,9 @@ Task<> count_sound_references(const File& file, References& references,
   co_await references.add_metadata(ignored_snapshot);
   co_await references.add_data();
   if (references.findings().corruptions == 0) co_return;
-  fail(EIO,
+  fail(Rewrite::kBeyondRepair,
        "{}: corrupt metadata that no repair can mend without losing data: {}; copy out what is "
-       "left with `diskport serve -r`",
+       "left with `diskport serve -r --salvage`",
        file.name(), references.findings().messages.front());
 }
 
@@ -32,6 +32,8 @@ Task<> correct_copied_flags(File& file, const Header& header, References& refere
 }  // namespace
 
 Task<Rewrite> Rewrite::begin(File& file, Header header, std::optional<size_t> ignored_snapshot) {
+  // What a killed writer has unlinked is free space only once that is durable.
+  co_await file.sync();
   References references(file, header);
   co_await count_sound_references(file, references, ignored_snapshot);
   co_await references.add_refcount_structures();  // damaged or not, they stay until the switch
@@ -113,6 +115,7 @@ Task<> Rewrite::write_refcounts(ClusterTally& tally) {
 }
 
 Task<> Rewrite::commit() {
+  if (has_new_extensions_) co_await require_atomic_change(*file_, header_);
   References references(*file_, header_);
   co_await count_sound_references(*file_, references, std::nullopt);
   co_await write_refcounts(references.tally());
@@ -152,6 +155,12 @@ Task<> Rewrite::give_back_space(const ClusterTally& used) {
   if (file_->is_resizable() && file_->size() > end) co_await file_->resize(end, Provision::kSparse);
 }
 
+Task<Header> rebuild_refcounts(File& file, Header header) {
+  Rewrite rewrite = co_await Rewrite::begin(file, header);
+  co_await rewrite.commit();
+  co_return rewrite.header();
+}
+
 Task<Header> prepare_for_writing(File& file) {
   Header header = co_await read_header(file);
   if (header.has_incompatible(kCorrupt)) {
@@ -164,9 +173,7 @@ Task<Header> prepare_for_writing(File& file) {
   }
   if (!header.has_incompatible(kDirty)) co_return header;
   log::info("{}: it was not closed cleanly; rebuilding its refcounts", file.name());
-  Rewrite repair = co_await Rewrite::begin(file, header);
-  co_await repair.commit();
-  co_return repair.header();
+  co_return co_await rebuild_refcounts(file, header);
 }
 
 }  // namespace diskport::qcow2

@@ -9,10 +9,12 @@ namespace diskport::qcow2 {
 //
 // New structures go into free space. commit() counts all references afresh, writes new refcounts
 // into free space too, and switches to the whole with one write of the header. A crash leaves the
-// old image or the new one. With no other change, this is the repair of refcounts.
+// old image or the new one, with COPIED flags to repair at most.
 class Rewrite {
  public:
-  // Fails if the image has damage that new refcounts would not mend.
+  // The error code for damage that new refcounts would not mend.
+  static constexpr int kBeyondRepair = EUCLEAN;
+
   static Task<Rewrite> begin(File& file, Header header,
                              std::optional<size_t> ignored_snapshot = std::nullopt);
   // The same, after prepare_for_writing().
@@ -46,6 +48,9 @@ class Rewrite {
   FreeSpace space_;
   bool has_new_extensions_ = false;
 };
+
+// A Rewrite with no other change. Yields the header as it then is.
+Task<Header> rebuild_refcounts(File& file, Header header);
 
 // Does what a writer owes an image before changing it: refuses a corrupt one, clears the autoclear
 // bits that it does not know, and repairs a dirty one. Yields the header as it then is.

@@ -49,11 +49,10 @@ Task<> create_snapshot(File& file, std::string name) {
          file.name());
   }
   SnapshotTable table = co_await read_snapshot_table(file, header);
-  if (name.empty() || name.size() > kMaxSnapshotNameSize ||
-      std::ranges::count(table.snapshots, name, &Snapshot::name) != 0) {
-    fail(EINVAL, "{}: the snapshot name \"{}\" is taken, empty or over 255 bytes; choose another",
-         file.name(), name);
-  }
+  if (name.empty() || name.size() > kMaxSnapshotNameSize)
+    fail(EINVAL, "{}: a snapshot's name must have 1 to 255 bytes", file.name());
+  if (std::ranges::count(table.snapshots, name, &Snapshot::name) != 0)
+    fail(EEXIST, "{}: the snapshot name \"{}\" is taken; choose another", file.name(), name);
   Snapshot snapshot;
   snapshot.id = next_id(table);
   snapshot.name = name;
@@ -91,7 +90,7 @@ Task<> delete_snapshot(File& file, std::string wanted) {
   try {
     rewrite = co_await Rewrite::begin(file, header);
   } catch (const Error& error) {
-    if (error.code() != EIO) throw;
+    if (error.code() != Rewrite::kBeyondRepair) throw;
   }
   // If the damage is all in this snapshot, deleting it is the cure.
   if (!rewrite) rewrite = co_await Rewrite::begin(file, header, index);

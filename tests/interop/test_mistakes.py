@@ -1,0 +1,57 @@
+"""What a user may get wrong is refused, and the message says what to do."""
+from pathlib import Path
+
+import pytest
+
+import vma
+from harness import DISKPORT, MIB, attempt, info, refusal, refusal_to_serve, run
+from images import create, noise, write
+
+
+@pytest.mark.parametrize(
+    "words, advice",
+    [
+        ("-r -k socket disk.qcow2", "diskport serve"),
+        ("-c /dev/nbd0 disk.qcow2", "diskport attach"),
+        ("serve --object=secret disk.qcow2", "--passphrase-file"),
+        ("check -r all disk.qcow2", "--repair"),
+        ("snapshot -l disk.qcow2", "snapshot list"),
+        ("info .", "give a file in it"),
+    ],
+)
+def test_habits_from_other_programs(words: str, advice: str) -> None:
+    assert advice in refusal(*words.split())
+
+
+@pytest.mark.parametrize("name", ["backup.vma", "backup.vma.zst", "disk.qcow2", "disk.qed", "disk.raw.gz"])
+@pytest.mark.parametrize("size", [0, MIB])
+def test_a_file_that_has_lost_its_start_is_no_raw_disk(name: str, size: int) -> None:
+    write(name, bytes(size))
+    assert "-f raw" in refusal_to_serve(name) and "-f raw" in refusal("index", name)
+    assert attempt(DISKPORT, "check", name).returncode == 2
+    assert info("-f", "raw", name)["virtual-size"] == size
+
+
+def test_check_never_calls_a_raw_disk_clean() -> None:
+    for flags in ((), ("--repair",)):
+        assert "no structure to check" in refusal("check", *flags, write("disk", noise(MIB)))
+
+
+def test_a_containers_backup_is_no_disk() -> None:
+    run("tar", "--zstd", "-cf", "vzdump-lxc-101.tar.zst", write("file", b"data"))
+    assert "unpack it with tar" in refusal_to_serve("vzdump-lxc-101.tar.zst")
+
+
+def test_the_main_disk_is_not_served_under_the_name_of_another() -> None:
+    archive = write("backup.vma", vma.archive({"drive-scsi0": b"first", "drive-scsi1": b"second"}))
+    assert "ask for drive-scsi1" in refusal_to_serve("-x", "drive-scsi1", archive)
+    assert run(DISKPORT, "serve", "-x", "drive-scsi0", archive, "--run", 'nbdcopy "$uri" -') == "first"
+
+
+def test_no_image_is_made_that_names_a_protocol() -> None:
+    create("base.qcow2").rename("10:30.qcow2")
+    assert "./10:30.qcow2" in refusal("create", "-f", "qcow2", "-b", "10:30.qcow2", "top.qcow2")
+    assert "./a:b" in refusal("create", "-f", "qcow2", "-o", "data_file=a:b", "top.qcow2", "1M")
+    assert not Path("top.qcow2").exists()
+    run(DISKPORT, "create", "-f", "qcow2", "-b", "./10:30.qcow2", "top.qcow2")
+    run("qemu-io", "-c", "read 0 1k", "top.qcow2")

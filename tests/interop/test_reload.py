@@ -1,0 +1,149 @@
+"""SIGHUP: who stays, who goes, and where writes land."""
+import errno
+
+import pytest
+
+import wire
+from harness import MIB, Server, attempt, errno_of, wait_until
+from images import assert_same, create, noise, qemu_io, settings, write
+
+
+@pytest.mark.concurrent
+def test_reload() -> None:
+    def export(name: str, more: str = "") -> str:
+        return f'[[export]]\nname = "{name}"\npath = "{name}.qcow2"\n{more}\n'
+
+    for name in ("kept", "demoted", "removed", "promoted", "added"):
+        create(f"{name}.qcow2")
+    settings(export("kept") + export("demoted") + export("removed") + export("promoted", "read-only = true"))
+    with Server("--config", "settings.toml") as server:
+        kept, demoted, removed = (server.connect(name) for name in ("kept", "demoted", "removed"))
+        removed.pwrite(b"\1" * 512, 0)
+        for broken in ("[[export", export("gone")):
+            settings(broken)
+            assert "stay in force" in server.reload()
+        assert len(server.exports()) == 4
+
+        settings(export("kept") + export("demoted", "read-only = true") + export("promoted") + export("added"))
+        assert "reloaded" in server.reload()
+        server.wait_until_dropped(removed)
+        server.await_log("no longer write")
+        assert errno_of(demoted.pwrite, b"x", 0) == errno.EPERM and demoted.pread(1, 0) == b"\0"
+        for handle in (kept, server.connect("promoted"), server.connect("added")):
+            handle.pwrite(b"x", 0)
+        wait_until(lambda: attempt("qemu-img", "check", "removed.qcow2").returncode == 0)
+        qemu_io("removed.qcow2", "read -P 1 0 512")
+
+
+def test_each_export_has_its_own_overlay_and_a_reload_can_remove_it() -> None:
+    write("golden.raw", b"gold")
+    exports = [
+        f'[[export]]\nname = "{name}"\npath = "golden.raw"\n{how} = true\n'
+        for name, how in (("a", "snapshot"), ("b", "snapshot"), ("c", "read-only"))
+    ]
+    with Server("--config", settings("".join(exports))) as server:
+        server.connect("a").pwrite(b"mine", 0)
+        assert [server.read(name) for name in "abc"] == [b"mine", b"gold", b"gold"]
+        settings("")
+        server.reload()
+        wait_until(lambda: attempt("qemu-io", "-f", "raw", "-c", "flush", "golden.raw").returncode == 0)
+
+
+def test_a_reload_takes_rights_away_even_if_a_file_cannot_be_reopened_yet() -> None:
+    write("a.raw", b"a"), write("b.raw", b"b")
+    with Server(
+        "--config", settings('[[export]]\npath = "a.raw"\nread-only = true\n[[export]]\npath = "b.raw"')
+    ) as server:
+        reader, removed = server.connect("a.raw"), server.connect("b.raw")
+        settings('[[export]]\npath = "a.raw"')
+        assert "stays open as it was" in server.reload()
+        server.wait_until_dropped(removed)
+        assert reader.pread(1, 0) == b"a"
+
+
+def test_requests_that_wait_behind_a_dropped_client_are_not_carried_out() -> None:
+    image = write("disk.raw", noise(32 * MIB))
+    with Server("--config", settings('[[export]]\npath = "disk.raw"')) as server:
+        client = wire.Client(server.socket).go(b"disk.raw")
+        client.send(wire.request(wire.READ, 0, 32 * MIB) * 9 + wire.request(wire.WRITE, 0, 1) + b"x")
+        client.simple_reply()
+        settings("")
+        server.reload()
+        server.await_log("dropped")
+    assert_same(image.read_bytes(), noise(32 * MIB))
+
+
+@pytest.mark.parametrize("path", ["dump", "dump/disk.qcow2"])
+@pytest.mark.parametrize(
+    "before, after",
+    [
+        ("writable = true", 'writable = true\ncache = "unsafe"'),
+        ("read-only = true", "writable = true"),
+        ("read-only = true", "read-only = true\nsnapshots = true"),
+        ("snapshot = true", 'snapshot = true\ncache = "unsafe"'),
+    ],
+)
+def test_another_manner_of_opening_drops_no_client_and_no_write(path: str, before: str, after: str) -> None:
+    create("dump/disk.qcow2"), write("other.raw", b"other")
+    export = f'[[export]]\npath = "{path}"\n'
+    with Server("--config", settings(f'{export}{before}\n[[export]]\npath = "other.raw"')) as server:
+        handle, removed = server.connect("disk.qcow2"), server.connect("other.raw")
+        expected = b"\0" if handle.is_read_only() else b"x"
+        if not handle.is_read_only():
+            handle.pwrite(expected, 0)
+        settings(export + after)
+        assert "reloaded" in server.reload()
+        server.wait_until_dropped(removed)
+        server.await_log("stays open as it was")
+        assert handle.pread(1, 0) == expected
+        handle.shutdown()
+
+        def has_new_rights() -> bool:
+            late = server.connect("disk.qcow2")
+            assert late.pread(1, 0) == expected
+            is_read_only = late.is_read_only()
+            late.shutdown()
+            return bool(is_read_only == ("read-only" in after))
+
+        wait_until(has_new_rights)
+        assert server.log.count("dropped") == 1
+
+
+@pytest.mark.parametrize("path", ["dump", "dump/disk.raw"])
+def test_once_the_overlay_is_turned_off_writes_reach_the_image(path: str) -> None:
+    image = write("dump/disk.raw", b"old")
+    export = f'[[export]]\npath = "{path}"\n'
+    with Server("--config", settings(export + "snapshot = true")) as server:
+        handle = server.connect("disk.raw")
+        handle.pwrite(b"tmp", 0)
+        settings(export + "writable = true")
+        server.reload()
+        wait_until(lambda: "takes no writes" in server.log or "dropped" in server.log)
+        del handle, server.handles[:]
+
+        def write_anew() -> bool:
+            server.reload()
+            return attempt("qemu-io", "-f", "raw", "-c", "write -P 0x6e 0 3", server.uri("disk.raw")).returncode == 0
+
+        wait_until(write_anew)
+    assert image.read_bytes() == b"nnn"
+
+
+def test_once_the_overlay_is_turned_on_no_write_reaches_the_image() -> None:
+    image = write("disk.raw", b"old")
+    with Server("--config", settings('[[export]]\npath = "disk.raw"')) as server:
+        writer = server.connect("disk.raw")
+        settings('[[export]]\npath = "disk.raw"\nsnapshot = true')
+        assert "takes no writes" in server.reload()
+        server.await_log("no longer write")
+        assert errno_of(writer.pwrite, b"new", 0) == errno.EPERM and server.connect("disk.raw").is_read_only()
+    assert image.read_bytes() == b"old"
+
+
+def test_a_folders_overlay_goes_with_its_export() -> None:
+    image = write("dump/disk.raw", b"old")
+    with Server("--config", settings('[[export]]\npath = "dump"\nsnapshot = true')) as server:
+        server.connect("disk.raw").pwrite(b"tmp", 0)
+        settings("")
+        server.reload()
+        wait_until(lambda: attempt("qemu-io", "-f", "raw", "-c", "flush", image).returncode == 0)
