@@ -67,6 +67,8 @@ Task<> use_image(std::string_view format_name, ConstBytes input) {
   source.view.all_snapshots = true;
   source.view.bitmaps.emplace_back("b");
   co_await try_to(use_source(format, source));
+  source.salvage = true;
+  co_await try_to(use_source(format, source));
   source.writable = true;
   co_await try_to(use_source(format, source));
   const auto copy = file_of(input);

@@ -188,7 +188,8 @@ def test_what_the_server_may_not_read_is_warned_of_once() -> None:
 
 @pytest.mark.uninstrumented
 def test_clients_that_give_up_on_a_slow_open_do_not_pile_up() -> None:
-    write("dump/quick.raw", b"quick"), os.mkfifo("passphrase")
+    write("dump/quick.raw", b"quick")
+    os.mkfifo("passphrase")
     secret = ("--object", "secret,id=key,data=a", "-o", "encrypt.format=aes,encrypt.key-secret=key")
     run("qemu-img", "create", "-f", "qcow2", *secret, "dump/slow.qcow2", "1M")
     with Server("--passphrase-file", "passphrase", "dump") as server:

@@ -260,7 +260,7 @@ def test_resize_keeps_a_longer_raw_data_file_equal_to_the_disk() -> None:
 def test_what_no_repair_can_mend_is_salvaged(name: str, level: str) -> None:
     image = create(name, "4G")
     qemu_io(image, "write -P 1 0 192k", "write -P 2 3G 64k")
-    layout = Qcow2(image) if name == "disk.qcow2" else Qed(image)
+    layout: Qcow2 | Qed = Qcow2(image) if name == "disk.qcow2" else Qed(image)
     if level == "l2":
         layout.set_entry(1, layout.data(1) + 512)
     else:

@@ -1,0 +1,103 @@
+#pragma once
+
+#include "io/log.h"
+#include "server/exports/volume_pool.h"
+
+namespace diskport {
+
+// One way of opening one file: which wishes it meets, and when its volume may be closed.
+struct VolumePool::Entry {
+  static constexpr unsigned kMaxFailedSettles = 5;
+
+  explicit Entry(Wish wish)
+      : file(wish.location.id()),
+        path(wish.location.path()),
+        real_path(wish.location.real_path()),
+        options(wish.options),
+        share(wish.share) {}
+
+  // Whether the volume would show the bytes that are wished for, if it names the same files.
+  bool has_content_for(Wish wish) const {
+    const OpenOptions& wanted = wish.options;
+    return wish.location.id() == file && wanted.format == options.format &&
+           wanted.view.snapshot == options.view.snapshot &&
+           wanted.temporary_overlay == options.temporary_overlay &&
+           (!options.temporary_overlay || share == wish.share);
+  }
+
+  // An open writer also does for readers.
+  bool has_manner_for(Wish wish) const {
+    const OpenOptions& wanted = wish.options;
+    return (wanted.file == options.file ||
+            (is_open() && options.file.writable && !wanted.file.writable)) &&
+           wanted.view == options.view && wanted.salvage == options.salvage;
+  }
+
+  bool is_made_for(Wish wish) const {
+    return has_content_for(wish) && has_manner_for(wish) && wish.options.file == options.file &&
+           wish.location.path() == path;
+  }
+
+  bool is_open() const { return open_volume != nullptr; }
+
+  // A file that nobody is using may have been rewritten, as by a backup that was still running.
+  bool is_outdated(const FileLocation& location) const {
+    return is_dispensable() && !volume->is_in_place_writer &&
+           differs_from_opened(location.current_status());
+  }
+
+  bool differs_from_opened(const struct stat& now) const {
+    const struct stat& then = file_when_opened;
+    return then.st_size != now.st_size || then.st_mtim.tv_sec != now.st_mtim.tv_sec ||
+           then.st_mtim.tv_nsec != now.st_mtim.tv_nsec;
+  }
+
+  uint64_t change_count() const {
+    uint64_t changes = 0;
+    for (const Volume::Part& part : volume->parts) changes += part.disk->change_count();
+    return changes;
+  }
+
+  // An overlay that has been written to holds the only copy of that, until its export is removed.
+  bool is_dispensable() const {
+    const bool is_removed = pins == 0 && (was_pinned || is_unwanted);
+    return volume.use_count() == 1 &&
+           (!options.temporary_overlay || change_count() == 0 || is_removed);
+  }
+
+  Task<> settle_if_idle() {
+    if (const uint64_t changes = change_count(); std::exchange(changes_seen, changes) != changes)
+      idle_ticks = failed_settles = 0;
+    if (++idle_ticks != kTicksToSettle) co_return;
+    for (const Volume::Part& part : volume->parts) {
+      try {
+        co_await part.disk->settle();
+      } catch (const std::exception& error) {
+        log::error("{}", error.what());
+        if (++failed_settles < kMaxFailedSettles) idle_ticks = 0;
+      }
+    }
+  }
+
+  const FileId file;
+  const std::filesystem::path path;
+  const std::filesystem::path real_path;
+  const OpenOptions options;
+  const std::string share;
+  std::atomic<const Volume*> open_volume = nullptr;
+  std::atomic<int> pins = 0;
+  std::atomic<bool> was_pinned = false;
+  std::atomic<bool> is_unwanted = false;
+
+  AsyncMutex mutex;  // guards the rest
+  std::shared_ptr<Volume> volume;
+  struct stat file_when_opened{};
+  PathPolicy paths_when_opened;
+  bool has_warned_of_manner = false;
+  uint64_t changes_seen = 0;
+  unsigned idle_ticks = 0;
+  unsigned failed_settles = 0;
+  unsigned unused_ticks = 0;
+};
+
+}  // namespace diskport
