@@ -88,12 +88,7 @@ Task<> Chain::read_run(const Run& run, Bytes into) const {
   } else if (extent.kind == Extent::kData) {
     co_await extent.cipher->read(*extent.file, extent.host, run.offset, into);
   } else if (extent.kind == Extent::kEncoded) {
-    try {
-      co_await run.image->decode(extent.token, run.offset, into);
-    } catch (const Error& error) {
-      if (lost_ == LostBytes::kFail || error.code() != EIO) throw;
-      zero_bytes(into);
-    }
+    co_await run.image->decode(extent.token, run.offset, into);
   } else if (extent.kind == Extent::kLost && lost_ == LostBytes::kFail) {
     fail(EIO,
          "{}: the {} bytes at disk offset {} are missing from the file, which is cut or "

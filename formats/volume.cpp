@@ -51,6 +51,16 @@ Task<std::shared_ptr<Image>> make_overlay(const Image& below) {
   co_return overlay.parts.front().image;
 }
 
+Task<> require_bitmaps(const Volume& volume, const View& view, const Layer& top) {
+  for (const std::string& name : view.bitmaps) {
+    if (!volume.bitmaps.contains(name)) fail_for_missing_bitmap(top.name(), name);
+  }
+  for (const auto& named : volume.bitmaps) {
+    if (!named.second) fail_for_inconsistent_bitmap(top.name(), named.first);
+  }
+  co_return;
+}
+
 }  // namespace
 
 Task<Volume> open_volume(const FileLocation& location, const OpenOptions& options) {
@@ -92,12 +102,10 @@ Task<Volume> open_volume(const FileLocation& location, const OpenOptions& option
     if (volume.parts.size() == top.main_part) chain.use_shortcuts();
     volume.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain))});
   }
-  for (const std::string& name : options.view.bitmaps) {
-    const auto found = volume.bitmaps.find(name);
-    if (found != volume.bitmaps.end() && found->second) continue;
+  if (const auto failure =
+          co_await failure_of(require_bitmaps(volume, options.view, layers.front()))) {
     for (const Volume::Part& part : volume.parts) co_await part.disk->close();
-    if (found == volume.bitmaps.end()) fail_for_missing_bitmap(layers.front().name(), name);
-    fail_for_inconsistent_bitmap(layers.front().name(), name);
+    std::rethrow_exception(failure);
   }
   co_return volume;
 }

@@ -6,7 +6,7 @@
 
 namespace diskport::qcow2 {
 
-CompressedClusters::CompressedClusters(const Tables& tables, Cache& cache)
+CompressedClusters::CompressedClusters(Tables& tables, Cache& cache)
     : tables_(tables),
       decoded_(cache),
       decoding_(std::max(2 * core_count(), 4 * kMiB / tables.header.cluster_size())) {}
@@ -51,10 +51,12 @@ Task<> CompressedClusters::decode_into(uint64_t descriptor, Bytes cluster) const
       tables_.header.compression() == Compression::kZstd ? unzstd_block : inflate_block;
   const bool decoded =
       co_await run_compute([&] { return decoder(input.bytes().first(got), cluster); });
-  if (!decoded) {
-    fail(EIO, "{}: the compressed cluster at offset {} is cut or corrupt; use another copy",
-         tables_.file->name(), stored.offset);
-  }
+  if (decoded) co_return;
+  const std::string cause =
+      fmt::format("the compressed cluster at offset {} is cut or corrupt", stored.offset);
+  if (!tables_.guard.salvages()) fail(EIO, "{}: {}; use another copy", tables_.file->name(), cause);
+  tables_.guard.note_loss(cause);
+  zero_bytes(cluster);
 }
 
 }  // namespace diskport::qcow2

@@ -11,7 +11,7 @@ namespace diskport::qcow2 {
 // as long as any table holds it, and serves as the cache key.
 class CompressedClusters {
  public:
-  CompressedClusters(const Tables& tables, Cache& cache);
+  CompressedClusters(Tables& tables, Cache& cache);
 
   // `into` starts `skip` bytes into the cluster.
   Task<> read(uint64_t descriptor, uint64_t skip, Bytes into);
@@ -21,7 +21,7 @@ class CompressedClusters {
   Task<Buffer> decode(uint64_t descriptor);
   Cache::Stay note_miss(uint64_t descriptor);
 
-  const Tables& tables_;
+  Tables& tables_;
   Cache::Partition decoded_;
   AsyncMutex decoding_;                  // bounds the memory of clusters being decoded
   std::atomic<uint64_t> last_miss_ = 0;  // offsets in the file

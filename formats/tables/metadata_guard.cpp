@@ -16,8 +16,8 @@ void MetadataGuard::trip(std::string_view cause) {
 void MetadataGuard::note_loss(std::string_view cause) {
   if (!salvages_) trip(cause);
   if (tripped_.exchange(true)) return;
-  log::warning("{}: corrupt metadata: {}; what such entries stand for reads as zeros", file_name_,
-               cause);
+  log::warning("{}: damaged: {}; what this and any further damage has taken reads as zeros",
+               file_name_, cause);
 }
 
 void MetadataGuard::require_intact() {

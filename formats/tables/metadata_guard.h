@@ -21,6 +21,7 @@ class MetadataGuard {
   [[noreturn]] void trip(std::string_view cause);
   // The same for a reader, but one that salvages is warned, once, and goes on without those bytes.
   void note_loss(std::string_view cause);
+  bool salvages() const { return salvages_; }
   bool has_tripped() const { return tripped_; }
   // Fails if damage has been found or suspected.
   void require_intact();

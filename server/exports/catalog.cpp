@@ -24,11 +24,12 @@ void present(ExportInfo& info, std::string full_name, const Share& share, const 
   info.is_writable &= peer == nullptr || share.settings().access.may_write(*peer);
 }
 
-Task<std::unique_ptr<Share>> open_share(ShareSettings settings, VolumePool& volumes,
+Task<std::unique_ptr<Share>> open_share(ShareSettings settings, FirstOpen first,
+                                        VolumePool& volumes,
                                         std::vector<VolumePool::Lease>& leases) {
   const FileLocation location = co_await run_blocking([&] { return FileLocation(settings.path); });
   if (S_ISDIR(location.status().st_mode)) co_return share_folder(settings, location, volumes);
-  co_return co_await share_file(settings, location, volumes, leases);
+  co_return co_await share_file(settings, location, first, volumes, leases);
 }
 
 // The rest of a reload, which may take rights away, must not fail for a file that is in use.
@@ -36,10 +37,13 @@ Task<std::unique_ptr<Share>> reopen_share(ShareSettings settings, const Share* b
                                           VolumePool& volumes,
                                           std::vector<VolumePool::Lease>& leases) {
   try {
-    co_return co_await open_share(settings, volumes, leases);
+    co_return co_await open_share(settings, FirstOpen::kAsSet, volumes, leases);
   } catch (const Error& error) {
     if (error.code() != EBUSY || before == nullptr) throw;
   }
+  // An overlay holds the lock until this reload has succeeded.
+  if (before->settings().open.temporary_overlay && !settings.open.temporary_overlay)
+    co_return co_await open_share(settings, FirstOpen::kReadOnly, volumes, leases);
   // No write may go where the new settings would not have it.
   const bool may_write =
       settings.open.file.writable &&
@@ -52,7 +56,7 @@ Task<std::unique_ptr<Share>> reopen_share(ShareSettings settings, const Share* b
     std::ranges::copy(std::exchange(settings.access.writers, {}),
                       std::back_inserter(settings.access.readers));
   }
-  co_return co_await open_share(settings, volumes, leases);
+  co_return co_await open_share(settings, FirstOpen::kAsSet, volumes, leases);
 }
 
 }  // namespace

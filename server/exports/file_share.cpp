@@ -31,14 +31,29 @@ class FileShare final : public Share {
   const VolumePool::Pin pin_;
 };
 
+// For a file that is in use, so that its bitmaps may count as inconsistent for now.
+Task<> require_bitmaps(const FileLocation& location, OpenOptions options) {
+  options.file = {.writable = false, .locked = false};
+  try {
+    co_await open_volume(location, options);
+  } catch (const Error& error) {
+    if (error.code() == ENOENT) throw;
+  }
+}
+
 }  // namespace
 
 Task<std::unique_ptr<Share>> share_file(ShareSettings settings, FileLocation location,
-                                        VolumePool& volumes,
+                                        FirstOpen first, VolumePool& volumes,
                                         std::vector<VolumePool::Lease>& leases) {
-  const VolumePool::Wish wish{location, settings.open, settings.name};
+  OpenOptions options = settings.open;
+  options.file.writable &= first == FirstOpen::kAsSet;
+  const VolumePool::Wish wish{location, options, settings.name};
   const VolumePool::Lease volume = co_await volumes.acquire(wish);
   leases.push_back(volume);
+  const auto is_loaded = [&](const std::string& name) { return volume->bitmaps.contains(name); };
+  if (!std::ranges::all_of(options.view.bitmaps, is_loaded))
+    co_await volumes.look_up([&] { return require_bitmaps(location, options); });
   if (const auto part = find_part(*volume, settings.name); part && part != volume->main_part) {
     fail(EINVAL,
          "{0}: the export name \"{1}\" would stand for its main disk, not for its part of that "

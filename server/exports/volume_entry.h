@@ -1,5 +1,7 @@
 #pragma once
 
+#include <set>
+
 #include "io/log.h"
 #include "server/exports/volume_pool.h"
 
@@ -38,12 +40,14 @@ struct VolumePool::Entry {
            wish.location.path() == path;
   }
 
+  bool is_removed() const { return pins == 0 && (was_pinned || is_unwanted); }
   bool is_open() const { return open_volume != nullptr; }
 
   // A file that nobody is using may have been rewritten, as by a backup that was still running.
   bool is_outdated(const FileLocation& location) const {
-    return is_dispensable() && !volume->is_in_place_writer &&
-           differs_from_opened(location.current_status());
+    if (!is_dispensable()) return false;
+    if (options.temporary_overlay && is_removed()) return true;
+    return !volume->is_in_place_writer && differs_from_opened(location.current_status());
   }
 
   bool differs_from_opened(const struct stat& now) const {
@@ -60,9 +64,22 @@ struct VolumePool::Entry {
 
   // An overlay that has been written to holds the only copy of that, until its export is removed.
   bool is_dispensable() const {
-    const bool is_removed = pins == 0 && (was_pinned || is_unwanted);
     return volume.use_count() == 1 &&
-           (!options.temporary_overlay || change_count() == 0 || is_removed);
+           (!options.temporary_overlay || change_count() == 0 || is_removed());
+  }
+
+  Lease lease_to(const std::string& user) {
+    users.insert(user);
+    unused_ticks = 0;
+    return volume;
+  }
+
+  void forget_volume() {
+    open_volume = nullptr;
+    volume.reset();
+    users.clear();
+    was_pinned = pins != 0;
+    is_unwanted = has_warned_of_manner = false;
   }
 
   Task<> settle_if_idle() {
@@ -91,6 +108,7 @@ struct VolumePool::Entry {
 
   AsyncMutex mutex;  // guards the rest
   std::shared_ptr<Volume> volume;
+  std::set<std::string> users;  // the shares that have had a lease of it
   struct stat file_when_opened{};
   PathPolicy paths_when_opened;
   bool has_warned_of_manner = false;

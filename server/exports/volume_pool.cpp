@@ -46,7 +46,7 @@ std::vector<std::shared_ptr<VolumePool::Entry>> VolumePool::open_entries() {
   return open;
 }
 
-// The lease may be a borrowed one, so that the wish's own entry is another.
+// The lease may be of another entry than the wish's own.
 VolumePool::Pin VolumePool::pin(Wish wish, const Lease& lease) {
   std::vector<std::shared_ptr<Entry>> pinned = open_entries();
   std::erase_if(pinned, [&](const auto& entry) { return entry->open_volume != lease.get(); });
@@ -63,8 +63,8 @@ VolumePool::Pin VolumePool::pin(Wish wish, const Lease& lease) {
 void VolumePool::review_overlays(
     const std::function<bool(const std::string&, const std::filesystem::path&)>& is_wanted) {
   for (const auto& entry : open_entries()) {
-    if (entry->options.temporary_overlay)
-      entry->is_unwanted = !is_wanted(entry->share, entry->real_path);
+    if (entry->options.temporary_overlay && !is_wanted(entry->share, entry->real_path))
+      entry->is_unwanted = true;
   }
 }
 
@@ -80,20 +80,24 @@ Task<VolumePool::Lease> VolumePool::acquire(Wish wish) {
 
 Task<VolumePool::Lease> VolumePool::try_acquire(Wish wish) {
   const std::shared_ptr<Entry> own = entry_for(wish);
-  if (own->is_open()) co_return co_await lease(*own, wish);
-  for (const auto& entry : open_entries()) {
-    if (!entry->has_content_for(wish)) continue;
-    const Lease borrowed = co_await borrow(*entry, wish);
-    if (borrowed) co_return borrowed;
+  std::vector<std::shared_ptr<Entry>> candidates = open_entries();
+  std::erase_if(candidates, [&](const auto& entry) { return !entry->has_content_for(wish); });
+  std::ranges::partition(candidates, [&](const auto& entry) { return entry == own; });
+  static constexpr std::array kGrounds{Ground::kInUse, Ground::kSameManner};
+  for (const Ground ground : kGrounds) {
+    for (const auto& entry : candidates) {
+      const Lease lease = co_await reuse(*entry, wish, ground);
+      if (lease) co_return lease;
+    }
   }
   if (own.use_count() > kMaxWaiters) {
     fail(EAGAIN, "{}: {} clients are waiting for it to open; try later",
          wish.location.path().native(), kMaxWaiters);
   }
-  co_return co_await lease(*own, wish);
+  co_return co_await open(*own, wish);
 }
 
-Task<VolumePool::Lease> VolumePool::lease(Entry& entry, Wish wish) {
+Task<VolumePool::Lease> VolumePool::open(Entry& entry, Wish wish) {
   const auto guard = co_await entry.mutex.lock();
   if (entry.is_outdated(wish.location)) co_await close(entry);
   if (!entry.volume) {
@@ -107,19 +111,19 @@ Task<VolumePool::Lease> VolumePool::lease(Entry& entry, Wish wish) {
   } else if (entry.paths_when_opened != wish.options.paths) {
     co_await look_up([&] { return try_out(wish.location, wish.options); });
   }
-  entry.unused_ticks = 0;
-  co_return entry.volume;
+  co_return entry.lease_to(wish.share);
 }
 
-// Null unless the volume, which was opened for another wish, will do.
-Task<VolumePool::Lease> VolumePool::borrow(Entry& entry, Wish wish) {
+// Null unless the volume will do.
+Task<VolumePool::Lease> VolumePool::reuse(Entry& entry, Wish wish, Ground ground) {
   const auto guard = co_await entry.mutex.lock();
   if (!entry.volume || entry.is_outdated(wish.location)) co_return nullptr;
   const bool has_manner = entry.has_manner_for(wish);
-  if (!has_manner && (entry.share != wish.share || entry.is_dispensable())) co_return nullptr;
+  const bool is_in_use = entry.users.contains(wish.share) && !entry.is_dispensable();
+  if (!(ground == Ground::kInUse ? is_in_use : has_manner)) co_return nullptr;
   // Under another name, as with a hard link, an image may lead to other backing files.
   const bool has_name = entry.path == wish.location.path();
-  if (!has_name || entry.paths_when_opened != wish.options.paths) {
+  if (!has_name || !has_manner || entry.paths_when_opened != wish.options.paths) {
     const std::vector<FileId> files =
         co_await look_up([&] { return try_out(wish.location, wish.options); });
     if (!has_name && files != entry.volume->files) co_return nullptr;
@@ -128,8 +132,7 @@ Task<VolumePool::Lease> VolumePool::borrow(Entry& entry, Wish wish) {
     log::warning("{}: it stays open as it was, for as long as it has clients or a written overlay",
                  wish.location.path().native());
   }
-  entry.unused_ticks = 0;
-  co_return entry.volume;
+  co_return entry.lease_to(wish.share);
 }
 
 // A volume that nobody is using may hold the lock: the same file opened in another way, or an
@@ -138,13 +141,8 @@ Task<> VolumePool::make_way_for(Wish wish) {
   co_await look_up([&] { return try_out(wish.location, wish.options); });
   for (const auto& entry : open_entries()) {
     const auto guard = co_await entry->mutex.lock();
-    const bool is_same_file = wish.location.id() == entry->file;
-    const bool is_turned_off = is_same_file && entry->share == wish.share &&
-                               entry->options.temporary_overlay && !wish.options.temporary_overlay;
-    if ((entry->is_dispensable() && (entry->pins == 0 || is_same_file)) ||
-        (is_turned_off && entry->volume.use_count() == 1)) {
+    if (entry->is_dispensable() && (entry->pins == 0 || wish.location.id() == entry->file))
       co_await close(*entry);
-    }
   }
 }
 
@@ -158,9 +156,7 @@ Task<> VolumePool::close(Entry& entry) {
       has_failed_ = true;
     }
   }
-  entry.open_volume = nullptr;
-  entry.has_warned_of_manner = false;
-  entry.volume.reset();
+  entry.forget_volume();
 }
 
 Task<> VolumePool::tick() {
@@ -169,7 +165,7 @@ Task<> VolumePool::tick() {
     if (!entry->volume) continue;
     co_await entry->settle_if_idle();
     entry->unused_ticks = entry->is_dispensable() && entry->pins == 0 ? entry->unused_ticks + 1 : 0;
-    if (entry->unused_ticks >= (entry->was_pinned ? 1 : kTicksToClose)) co_await close(*entry);
+    if (entry->unused_ticks >= (entry->is_removed() ? 1 : kTicksToClose)) co_await close(*entry);
   }
 }
 

@@ -49,6 +49,8 @@ class VolumePool {
 
  private:
   struct Entry;
+  // Why an open volume may be taken: the share is still using it, or it is as the share wants it.
+  enum class Ground : uint8_t { kInUse, kSameManner };
 
   template <typename MakeTask>
   auto run_aside(WorkerPool& threads, MakeTask make_task) {
@@ -61,8 +63,8 @@ class VolumePool {
   std::shared_ptr<Entry> entry_for(Wish wish);
   std::vector<std::shared_ptr<Entry>> open_entries();
   Task<Lease> try_acquire(Wish wish);
-  Task<Lease> lease(Entry& entry, Wish wish);
-  Task<Lease> borrow(Entry& entry, Wish wish);
+  Task<Lease> open(Entry& entry, Wish wish);
+  Task<Lease> reuse(Entry& entry, Wish wish, Ground ground);
   Task<> make_way_for(Wish wish);
   Task<> close(Entry& entry);
 

@@ -1,4 +1,5 @@
 """create, resize and check."""
+import errno
 import json
 import os
 from collections.abc import Callable
@@ -6,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import DISKPORT, GIB, KIB, MIB, Server, attempt, extents, info, read_range, refusal, run
+from harness import DISKPORT, GIB, KIB, MIB, Server, attempt, errno_of, extents, info, read_range, refusal, run
 from images import (
     COPIED,
     Qcow2,
@@ -280,6 +281,9 @@ def test_a_corrupt_compressed_cluster_is_salvaged() -> None:
     poke(image, peek(image, Qcow2(image).l2) & 0xFFFFFFFF, b"\xff" * 64)
     with Server("-r", "--salvage", image) as server:
         assert_same(server.read(), bytes(CLUSTER) + data[CLUSTER:])
+        assert "reads as zeros" in server.log
+    with Server("--salvage", image) as server:
+        assert errno_of(server.connect().pwrite, b"x", 0) == errno.EIO
 
 
 def test_a_grown_raw_data_file_and_its_image_show_the_same() -> None:

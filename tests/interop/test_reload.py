@@ -4,7 +4,7 @@ import errno
 import pytest
 
 import wire
-from harness import MIB, Server, attempt, errno_of, wait_until
+from harness import MIB, Server, attempt, errno_of, run, wait_until
 from images import assert_same, create, noise, qemu_io, settings, write
 
 
@@ -118,14 +118,9 @@ def test_once_the_overlay_is_turned_off_writes_reach_the_image(path: str) -> Non
         handle.pwrite(b"tmp", 0)
         settings(export + "writable = true")
         server.reload()
-        wait_until(lambda: "takes no writes" in server.log or "dropped" in server.log)
-        del handle, server.handles[:]
-
-        def write_anew() -> bool:
-            server.reload()
-            return attempt("qemu-io", "-f", "raw", "-c", "write -P 0x6e 0 3", server.uri("disk.raw")).returncode == 0
-
-        wait_until(write_anew)
+        server.wait_until_dropped(handle)
+        write_anew = ("qemu-io", "-f", "raw", "-c", "write -P 0x6e 0 3", server.uri("disk.raw"))
+        wait_until(lambda: attempt(*write_anew).returncode == 0)
     assert image.read_bytes() == b"nnn"
 
 
@@ -147,3 +142,46 @@ def test_a_folders_overlay_goes_with_its_export() -> None:
         settings("")
         server.reload()
         wait_until(lambda: attempt("qemu-io", "-f", "raw", "-c", "flush", image).returncode == 0)
+
+
+def test_a_written_overlay_outlasts_changes_there_and_back_and_a_failed_reload() -> None:
+    write("disk.raw", b"old")
+    export = '[[export]]\npath = "disk.raw"\n'
+    read_only, writable = f"{export}snapshot = true\nread-only = true", f"{export}snapshot = true"
+    with Server("--config", settings(read_only)) as server:
+        reader = server.connect("disk.raw")
+        settings(writable), server.reload()
+        reader.shutdown()
+        wait_until(lambda: attempt("nbdinfo", "--can", "write", server.uri("disk.raw")).returncode == 0)
+        writer = server.connect("disk.raw")
+        writer.pwrite(b"new", 0)
+        for text in (read_only, writable + '\ncache = "unsafe"', writable):
+            settings(text)
+            assert "reloaded" in server.reload() and server.read("disk.raw") == writer.pread(3, 0) == b"new"
+        writer.shutdown()
+        settings(export + 'offset = "1G"')
+        assert "stay in force" in server.reload() and server.read("disk.raw") == b"new"
+
+
+def test_settings_that_must_wait_for_a_client_are_checked_at_once() -> None:
+    run("qemu-img", "bitmap", "--add", create("disk.qcow2"), "real")
+    export = '[[export]]\npath = "disk.qcow2"\n'
+    with Server("--config", settings(export)) as server:
+        handle = server.connect("disk.qcow2")
+        settings(export + 'bitmap = ["real", "typo"]')
+        assert 'stay in force: disk.qcow2: it has no bitmap "typo"' in server.reload()
+        settings(export + 'bitmap = ["real"]')
+        assert "reloaded" in server.reload()
+        handle.shutdown()
+        wait_until(lambda: "dirty-bitmap:real" in run("nbdinfo", server.uri("disk.qcow2")))
+
+
+def test_the_second_export_of_a_file_keeps_its_clients_too() -> None:
+    create("disk.qcow2"), write("other.raw", b"other")
+    both = "".join(f'[[export]]\nname = "{name}"\npath = "disk.qcow2"\nread-only = true\n' for name in "ab")
+    with Server("--config", settings(both + '[[export]]\npath = "other.raw"')) as server:
+        handle, removed = server.connect("b"), server.connect("other.raw")
+        settings(both + "snapshots = true")
+        assert "stays open as it was" in server.reload()
+        server.wait_until_dropped(removed)
+        assert handle.pread(1, 0) == b"\0"
