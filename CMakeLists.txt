@@ -62,6 +62,9 @@ target_include_directories(diskport_io PUBLIC ${PROJECT_SOURCE_DIR})
 target_link_libraries(diskport_io
   PUBLIC Boost::headers fmt::fmt Threads::Threads
   PRIVATE spdlog::spdlog OpenSSL::Crypto PkgConfig::Codecs PkgConfig::Uring)
+if(DISKPORT_SANITIZE MATCHES fuzzer)
+  target_compile_definitions(diskport_io PRIVATE DISKPORT_FUZZING)
+endif()
 if(DISKPORT_LZO)
   pkg_check_modules(Lzo REQUIRED IMPORTED_TARGET lzo2)
   target_compile_definitions(diskport_io PRIVATE DISKPORT_LZO)

@@ -19,6 +19,12 @@ constexpr bool kRecycle = false;  // reuse would hide use after free
 constexpr bool kRecycle = true;
 #endif
 
+#ifdef DISKPORT_FUZZING
+constexpr bool kRecycleLarge = true;  // or mapping them takes most of a fuzzer's time
+#else
+constexpr bool kRecycleLarge = kRecycle;
+#endif
+
 constexpr size_t kFrameStep = 128;
 constexpr size_t kSizeClasses = 32;
 constexpr size_t kHugePage = 2 * kMiB;
@@ -26,7 +32,7 @@ constexpr size_t kHugePage = 2 * kMiB;
 // One intrusive stack for each size class, holding at most `limit` bytes in all.
 class FreeLists {
  public:
-  constexpr explicit FreeLists(size_t limit) : limit_(kRecycle ? limit : 0) {}
+  constexpr explicit FreeLists(size_t limit) : limit_(limit) {}
   FreeLists(const FreeLists&) = delete;
   FreeLists& operator=(const FreeLists&) = delete;
   ~FreeLists() {
@@ -85,13 +91,13 @@ class FreeLists {
   size_t limit_;
 };
 
-thread_local FreeLists frames(1 * kMiB);
-thread_local FreeLists small_buffers(2 * kMiB);
+thread_local FreeLists frames(kRecycle ? 1 * kMiB : 0);
+thread_local FreeLists small_buffers(kRecycle ? 2 * kMiB : 0);
 
 // Large buffers are kept for all threads together, or their memory would grow with the cores.
 constexpr size_t kMinSharedCapacity = 256 * kKiB;
 std::mutex large_buffers_mutex;
-FreeLists large_buffers(20 * kMiB);
+FreeLists large_buffers(kRecycleLarge ? 20 * kMiB : 0);
 
 size_t least_alignment(size_t capacity) {
   return capacity >= kPageAlignedCapacity ? 4 * kKiB : kSectorSize;
