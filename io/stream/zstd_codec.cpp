@@ -94,12 +94,10 @@ class Decoder final : public StreamDecoder {
     if (!frame_) co_await begin_frame(stretch.start);
     if (!frame_) co_return;
     const bool has_jobs = frame_->window <= kMaxWindowWithJobs;
-    if (is_at_frame_start_) {
-      history_.clear();
-    } else {
-      stretch.kind = has_jobs ? Stretch::kMayRestart : Stretch::kUnreachable;
-      stretch.history = history_;
-    }
+    if (is_at_frame_start_) history_.clear();
+    // Even a frame's start needs a trial: libzstd takes blocks here that it refuses in decode().
+    stretch.kind = has_jobs || is_at_frame_start_ ? Stretch::kMayRestart : Stretch::kUnreachable;
+    stretch.history = history_;
     stretch.input_start = stretch.input_end = spilled_ ? spilled_->input_start : input().position();
     for (bool more = true; more;) {
       const std::optional<Block> block = co_await next_block(stretch);

@@ -28,5 +28,14 @@ TEST(Replay, AFormatRefusesItsSignatureFollowedByFiller) {
   }
 }
 
+// The target aborts unless the index gives back what the first pass has decoded.
+TEST(Replay, AZstdFrameWithAnEmptyCompressedBlockReadsThroughItsIndex) {
+  const ByteVector frame{0x28, 0xb5, 0x2f, 0xfd, 0, 0,  // header
+                         0x08, 0,    0,    'a',         // a raw block
+                         0x04, 0,    0,                 // a compressed block of no bytes
+                         0x09, 0,    0,    'b'};        // the last
+  EXPECT_EQ(error_from(fuzz_stream, frame), 0);
+}
+
 }  // namespace
 }  // namespace diskport::test
