@@ -10,8 +10,6 @@ struct IndexOptions {
   std::filesystem::path folder;  // empty for the default
   bool use_cache = true;
   bool must_be_stored = false;
-
-  bool operator==(const IndexOptions&) const = default;
 };
 
 struct OpenOptions {
@@ -23,8 +21,6 @@ struct OpenOptions {
   View view;
   bool salvage = false;  // serve all that is left of a damaged file, and zeros for the rest
   bool temporary_overlay = false;  // writes go to a scratch file, whatever the format
-
-  bool operator==(const OpenOptions&) const = default;
 };
 
 }  // namespace diskport

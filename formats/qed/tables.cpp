@@ -8,10 +8,9 @@ bool Tables::is_sound(uint64_t l1_entry) {
   return false;
 }
 
-Task<TableCache::Slice> Tables::l2_entries(uint64_t l1_entry, GuestOffset offset,
-                                           Cache::Stay stay) {
+Task<TableCache::Slice> Tables::l2_entries(uint64_t l1_entry, GuestOffset offset) {
   if (!is_sound(l1_entry)) guard.require_intact();
-  return cache.at(l2_position(l1_entry, offset), stay);
+  return cache.at(l2_position(l1_entry, offset));
 }
 
 Extent Tables::decode(uint64_t l2_entry) {
@@ -34,7 +33,8 @@ Task<Extent> Tables::map(GuestOffset offset, uint64_t length) {
     co_return Extent::of(table == kUnallocated ? Extent::kBelow : Extent::kLost,
                          std::min(length, span - offset.within(span)));
   }
-  const TableCache::Slice l2 = co_await l2_entries(table, offset, TableCache::stay_for(length));
+  const TableCache::Slice l2 =
+      co_await cache.at(l2_position(table, offset), TableCache::stay_for(length));
   const uint64_t skip = offset.within(header.cluster_size);
   Extent extent = decode(l2.word(0));
   for (size_t next = 1; extent.length < skip + length && next < l2.words(); ++next) {

@@ -26,8 +26,7 @@ struct Tables {
   // False only while salvaging; otherwise it trips the guard.
   bool is_sound(uint64_t l1_entry);
   // The entries from that of `offset` on, in the table that an L1 entry points to.
-  Task<TableCache::Slice> l2_entries(uint64_t l1_entry, GuestOffset offset,
-                                     Cache::Stay stay = Cache::Stay::kLasting);
+  Task<TableCache::Slice> l2_entries(uint64_t l1_entry, GuestOffset offset);
   // What an L2 entry says of its whole cluster.
   Extent decode(uint64_t l2_entry);
   Task<Extent> map(GuestOffset offset, uint64_t length);

@@ -10,8 +10,6 @@ namespace diskport {
 struct PassphraseOptions {
   std::vector<std::filesystem::path> files;  // each is tried on each encrypted layer
   bool may_prompt = true;                    // when there is no file, and stdin is a terminal
-
-  bool operator==(const PassphraseOptions&) const = default;
 };
 
 // The passphrases for one chain of images, fetched when first needed. Its calls may block.

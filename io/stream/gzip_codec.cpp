@@ -98,7 +98,7 @@ class Codec final : public StreamCodec {
   }
 
   bool decode(uint32_t entry, ConstBytes history, Bytes input, Bytes out) const override {
-    ConstBytes in = input.subspan(kMargin, input.size() - (2 * kMargin));
+    ConstBytes in = without_margins(input);
     Inflater inflater(Inflater::kRaw);
     if (const int bits = static_cast<int>(entry & 7); bits != 0 && !in.empty()) {
       inflatePrime(&inflater, bits, in[0] >> (8 - bits));

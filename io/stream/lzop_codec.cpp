@@ -194,7 +194,7 @@ class Codec final : public StreamCodec {
 
   bool decode(uint32_t entry, ConstBytes /*history*/, Bytes input, Bytes out) const override {
     const auto options = std::bit_cast<Options>(entry);
-    ByteReader reader(input.subspan(kMargin, input.size() - (2 * kMargin)));
+    ByteReader reader(without_margins(input));
     while (!out.empty()) {
       const BlockHeader block = take_block_header(reader, options);
       const ConstBytes stored = reader.take(block.stored_size);

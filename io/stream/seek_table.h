@@ -43,10 +43,7 @@ class StretchInput {
  public:
   explicit StretchInput(uint64_t size) : buffer_(size + (2 * StreamCodec::kMargin)) {}
 
-  Bytes bytes() const {
-    return with_margins().subspan(StreamCodec::kMargin,
-                                  buffer_.size() - (2 * StreamCodec::kMargin));
-  }
+  Bytes bytes() const { return StreamCodec::without_margins(with_margins()); }
   Bytes with_margins() const { return buffer_.bytes(); }
 
  private:

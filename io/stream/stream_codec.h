@@ -92,6 +92,9 @@ class StreamCodec {
  public:
   // decode() may overwrite this many bytes on either side of its input.
   static constexpr size_t kMargin = 8;
+  static Bytes without_margins(Bytes input) {
+    return input.subspan(kMargin, input.size() - (2 * kMargin));
+  }
 
   virtual ~StreamCodec() = default;
 

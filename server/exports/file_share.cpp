@@ -32,7 +32,7 @@ class FileShare final : public Share {
 };
 
 // For a file that is in use, so that its bitmaps may count as inconsistent for now.
-Task<> require_bitmaps(const FileLocation& location, OpenOptions options) {
+Task<> require_bitmap_names(const FileLocation& location, OpenOptions options) {
   options.file = {.writable = false, .locked = false};
   try {
     co_await open_volume(location, options);
@@ -53,7 +53,7 @@ Task<std::unique_ptr<Share>> share_file(ShareSettings settings, FileLocation loc
   leases.push_back(volume);
   const auto is_loaded = [&](const std::string& name) { return volume->bitmaps.contains(name); };
   if (!std::ranges::all_of(options.view.bitmaps, is_loaded))
-    co_await volumes.look_up([&] { return require_bitmaps(location, options); });
+    co_await volumes.look_up([&] { return require_bitmap_names(location, options); });
   if (const auto part = find_part(*volume, settings.name); part && part != volume->main_part) {
     fail(EINVAL,
          "{0}: the export name \"{1}\" would stand for its main disk, not for its part of that "
