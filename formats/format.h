@@ -121,6 +121,9 @@ class Format {
   virtual Task<Scan> scan(File& /*file*/, IndexFile& /*index*/, bool /*salvage*/) const {
     co_return Scan();
   }
+  // Not 0 if a salvaging scan finds its place again where any number of bytes has gone missing. It
+  // is the most that one header of the archive describes.
+  virtual uint64_t max_record_size() const { return 0; }
   virtual Task<Contents> open(Source source) const = 0;
 
   // Examines the metadata. With `repair`, also mends what can be mended and examines it again.

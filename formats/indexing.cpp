@@ -87,6 +87,7 @@ Task<Built> build_index(const Layer& layer, const OpenOptions& options,
     co_await scan_into(built.summary, layer, *watched, *built.index);
   } else {
     StreamIndexer stream(watched, *layer.codec, *built.index);
+    if (options.salvage) stream.bridge_damage_with(layer.format->max_record_size());
     const auto failure =
         co_await failure_of(scan_stream_into(built.summary, layer, stream, *built.index));
     co_await stream.abandon();

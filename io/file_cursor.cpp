@@ -13,4 +13,19 @@ Task<ConstBytes> FileCursor::peek(uint64_t length) {
   co_return ahead_;
 }
 
+Task<bool> FileCursor::search(uint64_t reach, const Test& test) {
+  for (advance(1);;) {
+    const ConstBytes bytes = co_await peek(reach);
+    if (bytes.empty()) co_return false;
+    const uint64_t places = bytes.size() < reach ? bytes.size() : bytes.size() - reach + 1;
+    for (uint64_t place = 0; place < places; ++place) {
+      if (const std::optional<uint64_t> further = test(bytes.subspan(place))) {
+        advance(place + *further);
+        co_return true;
+      }
+    }
+    advance(places);
+  }
+}
+
 }  // namespace diskport

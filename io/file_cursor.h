@@ -1,5 +1,8 @@
 #pragma once
 
+#include <functional>
+#include <optional>
+
 #include "io/buffer.h"
 #include "io/file.h"
 
@@ -21,6 +24,12 @@ class FileCursor {
     position_ += length;
     ahead_ = ahead_.subspan(std::min(length, ahead_.size()));
   }
+
+  // Sees the bytes from some place on, and accepts that place by yielding how far to go past it.
+  using Test = std::function<std::optional<uint64_t>(ConstBytes)>;
+  // Tries each place after this one, with at least `reach` bytes unless the file ends first. False
+  // if none is accepted.
+  Task<bool> search(uint64_t reach, const Test& test);
 
  private:
   File& file_;

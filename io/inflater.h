@@ -21,6 +21,17 @@ class Inflater : public z_stream {
   Inflater& operator=(const Inflater&) = delete;
   ~Inflater() { inflateEnd(this); }
 
+  // Prepares for a block that starts in the last `bits` bits of `in`'s first byte, or with 0 at that
+  // byte. Yields what is left of `in`.
+  ConstBytes start_midway(ConstBytes in, int bits, ConstBytes history) {
+    inflateReset2(this, kRaw);
+    if (!history.empty())
+      inflateSetDictionary(this, history.data(), static_cast<uInt>(history.size()));
+    if (bits == 0 || in.empty()) return in;
+    inflatePrime(this, bits, in[0] >> (8 - bits));
+    return in.subspan(1);
+  }
+
   // Yields zlib's status. avail_in and avail_out say what is left.
   int run(ConstBytes in, Bytes out, int flush) {
     next_in = in.data();

@@ -21,7 +21,7 @@ struct ExtentHeader {
   Be16 block_count;
   Uuid uuid;
   Md5 md5;
-  std::array<Slot, 59> slots;
+  std::array<Slot, kSlotsPerExtent> slots;
 };
 static_assert(sizeof(ExtentHeader) == 512);
 
@@ -62,6 +62,7 @@ class Scanner {
     if (!fault.empty()) {
       note_damage(fmt::format("the extent header at offset {} {}", position_, fault));
       if (got == sizeof extent && extent.uuid != header_.uuid) co_await doubt_last_extent();
+      last_extent_.clear();
       co_return Step::kDamaged;
     }
     last_extent_.clear();
@@ -90,9 +91,8 @@ class Scanner {
   // things give it away: a header within it means that bytes were dropped, and no stored block is
   // ever all zeros.
   Task<> doubt_last_extent() {
-    const auto clusters = std::exchange(last_extent_, {});
-    if (clusters.empty() || file_.survival(position_, 1).is_lost) co_return;
-    const HostOffset start = clusters.front().second.offset;
+    if (last_extent_.empty() || file_.survival(position_, 1).is_lost) co_return;
+    const HostOffset start = last_extent_.front().second.offset;
     const Buffer data(position_ - start);
     co_await file_.read(start, data.bytes());
     const std::string_view text = as_text(data.bytes());
@@ -101,7 +101,7 @@ class Scanner {
     if (text.find(kExtentMagic) != std::string_view::npos &&
         text.find(as_text(header_.uuid)) != std::string_view::npos)
       trusted = 0;
-    for (const auto& cluster : clusters) {
+    for (const auto& cluster : last_extent_) {
       if (cluster.second.offset + cluster.second.stored_bytes() <= start + trusted) continue;
       Le64* entry = co_await map_.entry(cluster.first);
       *entry = kUntrusted;

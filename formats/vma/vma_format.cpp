@@ -41,6 +41,7 @@ class VmaFormat final : public Format {
   Task<Scan> scan(File& file, IndexFile& index, bool salvage) const override {
     return scan_extents(file, index, salvage);
   }
+  uint64_t max_record_size() const override { return kMaxExtentSize; }
 
   Task<Contents> open(Source source) const override {
     const Header header = co_await read_header(*source.file);

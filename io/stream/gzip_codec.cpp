@@ -1,5 +1,7 @@
 // Deflate can be restarted at any block, given the 32 KiB before it and the bit at which it starts.
 #include "io/inflater.h"
+#include "io/stream/agreement.h"
+#include "io/stream/deflate_search.h"
 #include "io/stream/stream_codec.h"
 
 namespace diskport {
@@ -7,6 +9,7 @@ namespace gzip {
 namespace {
 
 constexpr uint64_t kWindow = 32 * kKiB;
+constexpr uint64_t kTrailerSize = 8;
 // Its window is then under 2% of a stretch.
 constexpr uint64_t kUsualStretchSize = 2 * kMiB - 256 * kKiB;
 
@@ -48,7 +51,8 @@ class Decoder final : public StreamDecoder {
   Task<> begin_member() {
     const ConstBytes head = co_await input().peek(4);
     if (!starts_member(head)) co_return co_await end_at_trailing_bytes();
-    inflateReset(&inflater_);
+    inflateReset2(&inflater_, Inflater::kGzip);
+    has_entered_midway_ = false;
     history_.clear();
     is_in_member_ = true;
     uint8_t nowhere = 0;
@@ -64,6 +68,7 @@ class Decoder final : public StreamDecoder {
     input().advance(in.size() - inflater_.avail_in);
     const std::string_view message = status == Z_DATA_ERROR ? inflater_.msg : "";
     if (status == Z_STREAM_END) {
+      if (has_entered_midway_) input().advance(kTrailerSize);
       end_member();
     } else if (message == "incorrect data check" || message == "incorrect length check") {
       note_unlocated_damage();
@@ -82,8 +87,31 @@ class Decoder final : public StreamDecoder {
     forget_block_starts();
   }
 
+  Task<> reenter() override {
+    const std::optional<int> bits = co_await find_deflate_block(input());
+    if (!bits) co_return end_for_good();
+    const ConstBytes start = co_await input().peek(1);
+    Inflater other(Inflater::kRaw);
+    inflater_.start_midway(start, *bits, ByteVector(kWindow, Agreement::kOnePast));
+    other.start_midway(start, *bits, ByteVector(kWindow, Agreement::kOtherPast));
+    input().advance(*bits != 0 ? 1 : 0);
+    is_in_member_ = has_entered_midway_ = true;
+
+    const Buffer ours(kWindow);
+    const Buffer theirs(kWindow);
+    Agreement agreement;
+    while (is_in_member_ && !has_ended() && agreement.length() < kWindow) {
+      const ConstBytes in = co_await input().peek(1);
+      other.run(in, theirs.bytes(), Z_BLOCK);
+      const uint64_t size = co_await step(ours.bytes());
+      agreement.compare(ours.bytes().first(size), theirs.bytes().first(size));
+      extend_history(history_, ours.bytes().first(size), kWindow);
+    }
+  }
+
   Inflater inflater_{Inflater::kGzip};
   bool is_in_member_ = false;
+  bool has_entered_midway_ = false;  // so zlib knows of no header and expects no trailer
   ByteVector history_;
 };
 
@@ -98,15 +126,9 @@ class Codec final : public StreamCodec {
   }
 
   bool decode(uint32_t entry, ConstBytes history, Bytes input, Bytes out) const override {
-    ConstBytes in = without_margins(input);
     Inflater inflater(Inflater::kRaw);
-    if (const int bits = static_cast<int>(entry & 7); bits != 0 && !in.empty()) {
-      inflatePrime(&inflater, bits, in[0] >> (8 - bits));
-      in = in.subspan(1);
-    }
-    if (!history.empty())
-      inflateSetDictionary(&inflater, history.data(), static_cast<uInt>(history.size()));
-    return inflater.fill(in, out);
+    const int bits = static_cast<int>(entry & 7);
+    return inflater.fill(inflater.start_midway(without_margins(input), bits, history), out);
   }
 };
 

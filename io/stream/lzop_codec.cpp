@@ -127,6 +127,7 @@ class Decoder final : public StreamDecoder {
     }
     input().advance(head.size() - reader.remaining() + extra);
     options_ = Options{static_cast<uint16_t>(flags), static_cast<uint16_t>(filter)};
+    last_options_ = options_;
   }
 
   // False if the stretch ends here.
@@ -175,7 +176,22 @@ class Decoder final : public StreamDecoder {
     return true;
   }
 
-  std::optional<Options> options_;
+  // A block that only looks like one fails its checksum.
+  Task<> reenter() override {
+    options_ = last_options_;
+    if (!options_) co_return end_for_good();
+    const FileCursor::Test starts_block = [](ConstBytes bytes) {
+      ByteReader reader(bytes);
+      const bool is_plausible = reader.take<Be32>() == kUsualBlockSize &&
+                                reader.take<Be32>() - 1 < kUsualBlockSize;
+      return is_plausible ? std::optional<uint64_t>(0) : std::nullopt;
+    };
+    const bool is_found = co_await input().search(kMaxBlockHeaderSize, starts_block);
+    if (!is_found) end_for_good();
+  }
+
+  std::optional<Options> options_;  // nothing between files
+  std::optional<Options> last_options_;
 };
 
 class Codec final : public StreamCodec {

@@ -29,6 +29,8 @@ class SequentialStream : public File {
   // Knows only of the stretches that were read last.
   Survival survival(HostOffset offset, uint64_t length) const override;
 
+  // See StreamDecoder.
+  void bridge_damage_with(uint64_t gap) { decoder_->bridge_damage_with(gap); }
   const StreamDamage& damage() const { return decoder_->damage(); }
 
  protected:

@@ -5,12 +5,12 @@
 namespace diskport {
 
 Task<std::optional<Stretch>> StreamDecoder::next() {
-  while (!has_ended_) {
+  while (!has_ended()) {
     Stretch stretch;
     stretch.start = position_;
     stretch.buffer = Buffer(Stretch::kMaxSize);
     co_await fill(stretch);
-    if (has_ended_ && !damage_.cause.empty()) co_await distrust_zero_filled_end();
+    if (has_ended() && !damage_.cause.empty()) co_await distrust_zero_filled_end();
     position_ += stretch.size;
     if (stretch.size == 0) continue;
     if (stretch.kind == Stretch::kLost) {
@@ -20,7 +20,24 @@ Task<std::optional<Stretch>> StreamDecoder::next() {
     }
     co_return stretch;
   }
-  co_return std::nullopt;
+  co_return co_await bridge_damage();
+}
+
+Task<std::optional<Stretch>> StreamDecoder::bridge_damage() {
+  constexpr int kMaxReentries = 4096;
+  forget_block_starts();
+  while (gap_ != 0 && state_ == State::kAtCorruption && reentries_++ < kMaxReentries) {
+    state_ = State::kDecoding;
+    co_await reenter();
+  }
+  if (has_ended()) co_return std::nullopt;
+  Stretch gap;
+  gap.kind = Stretch::kLost;
+  gap.start = position_;
+  gap.size = gap_;
+  gap.doubted = position_ - std::min(position_, std::exchange(damage_.trusted_size, UINT64_MAX));
+  position_ += gap.size;
+  co_return gap;
 }
 
 void StreamDecoder::note_block_start(uint64_t position) {
@@ -43,13 +60,13 @@ void StreamDecoder::note_unlocated_damage(std::string_view cause) {
 
 void StreamDecoder::end_cut_short() {
   note_damage("is cut short");
-  has_ended_ = true;
+  end_for_good();
 }
 
 void StreamDecoder::end_corrupt(std::string_view cause) {
   note_damage(fmt::format("is corrupt ({})", cause));
   distrust_last_blocks();
-  has_ended_ = true;
+  state_ = State::kAtCorruption;
 }
 
 void StreamDecoder::distrust_last_blocks() {
@@ -65,7 +82,7 @@ Task<> StreamDecoder::distrust_zero_filled_end() {
 }
 
 Task<> StreamDecoder::end_at_trailing_bytes() {
-  has_ended_ = true;
+  end_for_good();
   for (;;) {
     const ConstBytes rest = co_await input_.peek(1);
     if (rest.empty()) co_return;
@@ -73,6 +90,7 @@ Task<> StreamDecoder::end_at_trailing_bytes() {
     input_.advance(rest.size());
   }
   note_damage("is followed by other bytes");
+  state_ = State::kAtCorruption;
 }
 
 void StreamDecoder::extend_history(ByteVector& history, ConstBytes decoded, size_t limit) {

@@ -31,6 +31,7 @@ struct Stretch {
   HostOffset input_end;
   uint32_t entry = 0;  // the codec's own note on how to start
   ByteVector history;  // the decoded bytes before it that it may refer to
+  uint64_t doubted = 0;  // for kLost: so many bytes before it may be garbage, and are lost too
 };
 
 struct StreamDamage {
@@ -50,6 +51,10 @@ class StreamDecoder {
       : input_(file, pace == Pace::kWholeStretches ? 512 * kKiB : 16 * kKiB), pace_(pace) {}
   virtual ~StreamDecoder() = default;
 
+  // Makes it go on behind corruption. How much is lost there is unknown, so a kLost stretch of `gap`
+  // bytes stands for it and all later bytes are out of place.
+  void bridge_damage_with(uint64_t gap) { gap_ = gap; }
+
   // Nothing at the end.
   Task<std::optional<Stretch>> next();
   const StreamDamage& damage() const { return damage_; }
@@ -57,10 +62,12 @@ class StreamDecoder {
  protected:
   // Decodes into an empty stretch, and sets all but its start. It may stay empty.
   virtual Task<> fill(Stretch& stretch) = 0;
+  // Moves on, past corruption, to where fill() gives right bytes again, or calls an end_ function.
+  virtual Task<> reenter() = 0;
 
   FileCursor& input() { return input_; }
   bool is_peeking() const { return pace_ == Pace::kAsLittleAsPossible; }
-  bool has_ended() const { return has_ended_; }
+  bool has_ended() const { return state_ != State::kDecoding; }
 
   // A decoder notices damage a little late, so the last few blocks before it are not trusted.
   void note_block_start(uint64_t position);
@@ -68,6 +75,7 @@ class StreamDecoder {
   void declare_size(uint64_t size) { damage_.declared_size = size; }
   void note_damage(std::string_view cause);
   void note_unlocated_damage(std::string_view cause = "fails its checksum");
+  void end_for_good() { state_ = State::kEnded; }
   void end_cut_short();
   void end_corrupt(std::string_view cause);
   // Where another frame or member would have to start. Zeros there are padding.
@@ -77,13 +85,18 @@ class StreamDecoder {
   static void extend_history(ByteVector& history, ConstBytes decoded, size_t limit);
 
  private:
+  enum class State : uint8_t { kDecoding, kAtCorruption, kEnded };
+
+  Task<std::optional<Stretch>> bridge_damage();
   void distrust_last_blocks();
   Task<> distrust_zero_filled_end();
 
   FileCursor input_;
   const Pace pace_;
   uint64_t position_ = 0;
-  bool has_ended_ = false;
+  State state_ = State::kDecoding;
+  uint64_t gap_ = 0;
+  int reentries_ = 0;
   std::vector<uint64_t> block_starts_;
   StreamDamage damage_;
 };

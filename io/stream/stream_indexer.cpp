@@ -22,7 +22,7 @@ bool restarts(const StreamCodec& codec, const Stretch& stretch, const StretchInp
 
 Task<> StreamIndexer::on_stretch(std::shared_ptr<const Stretch> stretch) {
   if (stretch->kind == Stretch::kLost) {
-    note_lost(stretch->start, stretch->start + stretch->size);
+    note_lost(stretch->start - stretch->doubted, stretch->start + stretch->size);
     co_return;
   }
   if (pending_.size() == kMaxPendingPoints) co_await take_oldest_point();

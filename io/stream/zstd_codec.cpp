@@ -2,26 +2,18 @@
 // fresh entropy tables and refers only to the 256 KiB before it, so the stock decoder can restart
 // there when given a made-up frame header and that history. The format promises none of this, so
 // such a stretch is only kMayRestart.
-#include <zstd.h>
 #include <zstd_errors.h>
 
-#include <array>
-
 #include "io/byte_reader.h"
-#include "io/c_handle.h"
-#include "io/endian.h"
 #include "io/error.h"
 #include "io/stream/stream_codec.h"
+#include "io/stream/zstd_reentry.h"
 
 namespace diskport {
 namespace zstd {
 namespace {
 
-using Context = CHandle<ZSTD_DCtx, ZSTD_freeDCtx>;
-
 constexpr uint64_t kMaxWindow = 128 * kMiB;
-constexpr uint64_t kMaxBlockSize = 128 * kKiB;
-constexpr uint64_t kMaxFrameHeaderSize = 18;
 constexpr uint64_t kJobHistory = 256 * kKiB;
 // The encoder's jobs have more history than that when its window is larger than this.
 constexpr uint64_t kMaxWindowWithJobs = 2 * kMiB;
@@ -30,51 +22,6 @@ constexpr uint64_t kUnreachableStretchSize = 2 * kMiB;
 
 bool is_skippable(uint32_t magic) {
   return (magic & ZSTD_MAGIC_SKIPPABLE_MASK) == ZSTD_MAGIC_SKIPPABLE_START;
-}
-
-struct BlockHeader {
-  bool is_last() const { return (bits & 1) != 0; }
-  uint64_t stored_size() const {
-    const bool is_run = ((bits >> 1) & 3) == 1;
-    return sizeof bits + (is_run ? 1 : bits >> 3);
-  }
-
-  boost::endian::little_uint24_t bits;
-};
-
-struct FrameHeader {
-  uint64_t size = 0;  // of the header
-  uint64_t window = 0;
-  uint64_t content_size = 0;  // 0 if it is not given
-  bool has_checksum = false;
-  bool needs_dictionary = false;
-};
-
-uint64_t take_number(ByteReader& reader, size_t width) {
-  Le64 value{};
-  copy_bytes(reader.take(width), writable_bytes_of(value));
-  return value;
-}
-
-// Nothing if it is cut short.
-std::optional<FrameHeader> parse_frame_header(ConstBytes bytes) {
-  ByteReader reader(bytes);
-  reader.take<Le32>();
-  const auto flags = reader.take<uint8_t>();
-  const bool is_single_segment = (flags & 0x20) != 0;
-  FrameHeader header;
-  header.has_checksum = (flags & 0x04) != 0;
-  if (!is_single_segment) {
-    const auto descriptor = reader.take<uint8_t>();
-    const uint64_t base = kKiB << (descriptor >> 3);
-    header.window = base + (base / 8 * (descriptor & 7));
-  }
-  header.needs_dictionary = take_number(reader, (size_t{1} << (flags & 3)) / 2) != 0;
-  const size_t size_width = (flags >> 6) == 0 && !is_single_segment ? 0 : size_t{1} << (flags >> 6);
-  header.content_size = take_number(reader, size_width) + (size_width == 2 ? 256 : 0);
-  if (is_single_segment) header.window = header.content_size;
-  header.size = bytes.size() - reader.remaining();
-  return reader.ok() ? std::optional(header) : std::nullopt;
 }
 
 // Feeds libzstd one block at a time, to see where blocks end. A stretch is blocks of one frame.
@@ -99,6 +46,7 @@ class Decoder final : public StreamDecoder {
     stretch.kind = has_jobs || is_at_frame_start_ ? Stretch::kMayRestart : Stretch::kUnreachable;
     stretch.history = history_;
     stretch.input_start = stretch.input_end = spilled_ ? spilled_->input_start : input().position();
+    if (scout_) scout_->start_after(history_);
     for (bool more = true; more;) {
       const std::optional<Block> block = co_await next_block(stretch);
       if (!block) break;
@@ -107,6 +55,10 @@ class Decoder final : public StreamDecoder {
       is_at_frame_start_ = false;
       if (block->is_last) co_await end_frame();
       more = !block->is_last && !should_end(stretch, *block, has_jobs);
+      if (more && scout_) {
+        const Buffer stored = co_await stored_bytes_of(*block);
+        more = scout_->decode(stored.bytes()).has_value();
+      }
     }
     if (has_jobs) extend_history(history_, stretch.bytes(), kJobHistory);
   }
@@ -132,7 +84,7 @@ class Decoder final : public StreamDecoder {
     }
     if (ByteReader(head).take<Le32>() != ZSTD_MAGICNUMBER)
       co_return co_await end_at_trailing_bytes();
-    const std::optional<FrameHeader> header = parse_frame_header(head);
+    const std::optional<FrameHeader> header = FrameHeader::parse(head);
     if (!header) co_return end_cut_short();
     if (header->window > kMaxWindow || header->needs_dictionary) {
       if (position != 0) co_return end_corrupt("a later frame needs a dictionary or a huge window");
@@ -144,6 +96,7 @@ class Decoder final : public StreamDecoder {
     if (!feed(head.first(header->size), {})) co_return;
     declare_size(position + std::min(header->content_size, uint64_t{1} << 60));
     frame_ = header;
+    if (!first_frame_) first_frame_ = header;
     is_at_frame_start_ = true;
     empty_blocks_ = 0;
   }
@@ -191,9 +144,46 @@ class Decoder final : public StreamDecoder {
     if (std::exchange(frame_, std::nullopt)->has_checksum) {
       const ConstBytes checksum = co_await input().peek(sizeof(Le32));
       if (checksum.size() < sizeof(Le32)) co_return end_cut_short();
-      feed(checksum.first(sizeof(Le32)), {});
+      if (scout_) {
+        input().advance(sizeof(Le32));  // it covers the lost bytes too
+      } else {
+        feed(checksum.first(sizeof(Le32)), {});
+      }
     }
+    scout_.reset();
     forget_block_starts();
+  }
+
+  Task<> reenter() override {
+    frame_.reset();
+    spilled_.reset();
+    scout_.reset();
+    // Only at the start of a job does a stream let go of its past.
+    const bool has_jobs = first_frame_ && first_frame_->window <= kMaxWindowWithJobs;
+    const Entrance entrance = co_await find_entrance(input(), has_jobs);
+    if (entrance == Entrance::kNone) end_for_good();
+    if (entrance != Entrance::kBlock) co_return;
+
+    frame_ = FrameHeader{.window = kMaxWindowWithJobs, .has_checksum = first_frame_->has_checksum};
+    is_at_frame_start_ = false;
+    empty_blocks_ = 0;
+    scout_.emplace();
+    if (!lost_past_) lost_past_.emplace();
+    lost_past_->stand_in(*context_);
+    while (!lost_past_->is_out_of_reach(kMaxWindowWithJobs)) {
+      const std::optional<Block> block = co_await decode_block(spill_.bytes());
+      if (!block) co_return;
+      if (block->is_last) co_return co_await end_frame();
+      const Buffer stored = co_await stored_bytes_of(*block);
+      if (!lost_past_->follow(stored.bytes())) co_return end_corrupt("it needs what is lost");
+      extend_history(history_, spill_.bytes().first(block->size), kJobHistory);
+    }
+  }
+
+  Task<Buffer> stored_bytes_of(Block block) {
+    Buffer stored(block.input_end - block.input_start);
+    co_await input().file().read(block.input_start, stored.bytes());
+    co_return stored;
   }
 
   // Consumes the next bytes of the input. Yields how much they decoded to.
@@ -222,6 +212,12 @@ class Decoder final : public StreamDecoder {
   // Takes a block when the stretch has little room left. If it does not fit, it starts the next.
   const Buffer spill_{kMaxBlockSize};
   std::optional<Block> spilled_;
+
+  std::optional<FrameHeader> first_frame_;  // a frame whose start is lost is taken to be like it
+  std::optional<LostPast> lost_past_;
+  // In a frame that was entered midway, nothing tells where jobs start. So this decodes each stretch
+  // from its history alone, and the stretch ends where that fails, which is before the next job.
+  std::optional<BlockDecoder> scout_;
 };
 
 class Codec final : public StreamCodec {
@@ -247,10 +243,9 @@ class Codec final : public StreamCodec {
   }
 
   bool decode(uint32_t /*entry*/, ConstBytes history, Bytes input, Bytes out) const override {
-    constexpr std::array<uint8_t, 6> kHeaderWith8MiBWindow{0x28, 0xb5, 0x2f, 0xfd, 0, 13 << 3};
     constexpr std::array<uint8_t, 3> kEmptyLastBlock{1, 0, 0};
-    const Bytes frame = input.subspan(kMargin - kHeaderWith8MiBWindow.size());
-    copy_bytes(kHeaderWith8MiBWindow, frame);
+    const Bytes frame = input.subspan(kMargin - kMadeUpFrameHeader.size());
+    copy_bytes(kMadeUpFrameHeader, frame);
     copy_bytes(kEmptyLastBlock, input.last(kMargin));
     const size_t frame_size = ZSTD_findFrameCompressedSize(frame.data(), frame.size());
 

@@ -146,6 +146,7 @@ Task<> fuzz_stream(ConstBytes input) {
   if (codec == nullptr) co_return;
   const auto index = std::make_shared<IndexFile>(std::make_shared<MemoryFile>(), HostOffset(0));
   StreamIndexer stream(compressed, *codec, *index);
+  stream.bridge_damage_with(kSectorSize);
   co_await try_to(index_and_compare(compressed, *codec, index, stream));
   co_await stream.abandon();
 }

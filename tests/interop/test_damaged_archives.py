@@ -100,6 +100,14 @@ def test_corrupt_extent_stops_the_scan_and_salvage_finds_the_next(fault: str) ->
     assert missing_bytes(archive) == {"drive-scsi0": 512 * KIB}
 
 
+def test_an_extent_magic_in_guest_data_casts_no_doubt_on_earlier_extents() -> None:
+    data = DISK[: MIB + 5000] + b"VMAE" + DISK[MIB + 5004 :]
+    parts = vma.pieces({"drive-scsi0": data}, per_extent=8)
+    parts[3] = parts[3][:100] + b"!" + parts[3][101:]
+    with Server("--salvage", write("a.vma", b"".join(parts))) as server:
+        assert_same(server.read(), data[:MIB] + bytes(512 * KIB) + data[MIB + 512 * KIB :])
+
+
 def test_a_cluster_that_is_listed_twice_is_not_trusted() -> None:
     archive = write("a.vma", b"".join(eight_extents()) + vma.extent([(1, 5, b"other")]))
     with Server(archive) as server:

@@ -1,0 +1,54 @@
+// Blocks bear no mark. But few bit strings make complete Huffman codes, and few bytes are followed
+// by their complement.
+#include "io/stream/deflate_search.h"
+
+#include "io/byte_reader.h"
+#include "io/endian.h"
+#include "io/inflater.h"
+
+namespace diskport {
+namespace {
+
+struct StoredBlockHeader {
+  bool is_plausible() const { return type == 0 && (size ^ complement) == 0xffff; }
+
+  uint8_t type;
+  Le16 size;
+  Le16 complement;
+};
+
+bool starts_two_stored_blocks(ConstBytes bytes) {
+  ByteReader reader(bytes);
+  const auto first = reader.take<StoredBlockHeader>();
+  if (!first.is_plausible()) return false;
+  reader.take(first.size);
+  return reader.take<StoredBlockHeader>().is_plausible();
+}
+
+bool starts_coded_block(Inflater& probe, ConstBytes bytes, int bits) {
+  constexpr unsigned kNotLastWithOwnCodes = 0b100;
+  constexpr int kPastBlockHeader = 256;
+  const unsigned first_bits = ByteReader(bytes).take<Le16>() >> ((8 - bits) % 8);
+  if ((first_bits & 7) != kNotLastWithOwnCodes) return false;
+  uint8_t nowhere = 0;
+  return probe.run(probe.start_midway(bytes, bits, {}), Bytes(&nowhere, 0), Z_TREES) == Z_OK &&
+         (probe.data_type & kPastBlockHeader) != 0;
+}
+
+}  // namespace
+
+Task<std::optional<int>> find_deflate_block(FileCursor& input) {
+  Inflater probe(Inflater::kRaw);
+  std::optional<int> found;
+  const FileCursor::Test starts_here = [&](ConstBytes bytes) -> std::optional<uint64_t> {
+    if (starts_two_stored_blocks(bytes)) found = 0;
+    for (int bits = 0; !found && bits < 8; ++bits) {
+      if (starts_coded_block(probe, bytes, bits)) found = bits;
+    }
+    return found ? std::optional(0) : std::nullopt;
+  };
+  co_await input.search(UINT16_MAX + (2 * sizeof(StoredBlockHeader)), starts_here);
+  co_return found;
+}
+
+}  // namespace diskport

@@ -1,0 +1,36 @@
+#include "io/stream/zstd_framing.h"
+
+#include "io/byte_reader.h"
+
+namespace diskport::zstd {
+namespace {
+
+uint64_t take_number(ByteReader& reader, size_t width) {
+  Le64 value{};
+  copy_bytes(reader.take(width), writable_bytes_of(value));
+  return value;
+}
+
+}  // namespace
+
+std::optional<FrameHeader> FrameHeader::parse(ConstBytes bytes) {
+  ByteReader reader(bytes);
+  reader.take<Le32>();
+  const auto flags = reader.take<uint8_t>();
+  const bool is_single_segment = (flags & 0x20) != 0;
+  FrameHeader header;
+  header.has_checksum = (flags & 0x04) != 0;
+  if (!is_single_segment) {
+    const auto descriptor = reader.take<uint8_t>();
+    const uint64_t base = kKiB << (descriptor >> 3);
+    header.window = base + (base / 8 * (descriptor & 7));
+  }
+  header.needs_dictionary = take_number(reader, (size_t{1} << (flags & 3)) / 2) != 0;
+  const size_t size_width = (flags >> 6) == 0 && !is_single_segment ? 0 : size_t{1} << (flags >> 6);
+  header.content_size = take_number(reader, size_width) + (size_width == 2 ? 256 : 0);
+  if (is_single_segment) header.window = header.content_size;
+  header.size = bytes.size() - reader.remaining();
+  return reader.ok() ? std::optional(header) : std::nullopt;
+}
+
+}  // namespace diskport::zstd

@@ -1,0 +1,44 @@
+// What zstd's frames and blocks look like from outside.
+#pragma once
+
+#include <zstd.h>
+
+#include <array>
+#include <optional>
+
+#include "io/bytes.h"
+#include "io/c_handle.h"
+#include "io/endian.h"
+
+namespace diskport::zstd {
+
+using Context = CHandle<ZSTD_DCtx, ZSTD_freeDCtx>;
+
+inline constexpr uint64_t kMaxBlockSize = 128 * kKiB;
+inline constexpr uint64_t kMaxFrameHeaderSize = 18;
+// Lets libzstd take blocks from the middle of a frame: an 8 MiB window, no size and no checksum.
+inline constexpr std::array<uint8_t, 6> kMadeUpFrameHeader{0x28, 0xb5, 0x2f, 0xfd, 0, 13 << 3};
+
+struct BlockHeader {
+  enum Type : uint8_t { kRaw, kRun, kCompressed, kReserved };
+
+  bool is_last() const { return (bits & 1) != 0; }
+  Type type() const { return static_cast<Type>((bits >> 1) & 3); }
+  uint64_t size() const { return bits >> 3; }
+  uint64_t stored_size() const { return sizeof bits + (type() == kRun ? 1 : size()); }
+
+  boost::endian::little_uint24_t bits;
+};
+
+struct FrameHeader {
+  // Nothing if it is cut short.
+  static std::optional<FrameHeader> parse(ConstBytes bytes);
+
+  uint64_t size = 0;  // of the header
+  uint64_t window = 0;
+  uint64_t content_size = 0;  // 0 if it is not given
+  bool has_checksum = false;
+  bool needs_dictionary = false;
+};
+
+}  // namespace diskport::zstd
