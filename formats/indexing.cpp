@@ -1,5 +1,6 @@
 #include "formats/indexing.h"
 
+#include "formats/raw/raw_format.h"
 #include "io/byte_reader.h"
 #include "io/error.h"
 #include "io/index/index_store.h"
@@ -70,6 +71,8 @@ Task<> scan_stream_into(Summary& summary, const Layer& layer, StreamIndexer& str
   co_await scan_into(summary, layer, stream, index);
   summary.fixed.seek_table = co_await stream.finish();
   summary.stream_damage = stream.damage().cause;
+  if (layer.format == &raw::format() && stream.has_unknown_end())
+    summary.stream_damage += ", so the disk may be much larger than it seems";
   summary.fixed.may_have_wrong_bytes = stream.damage().is_unlocated ? 1 : 0;
 }
 

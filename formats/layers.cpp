@@ -43,7 +43,7 @@ const Format& backing_format(const Layer& above, const NamedFile& backing, Const
 // A file with no signature is a raw disk, unless its name promises more.
 void require_name_of_raw_disk(const Layer& layer) {
   const std::string suffix = layer.inner_suffix();
-  if (suffix == ".tar" && layer.codec != nullptr) {
+  if (suffix == ".tar") {
     fail(ENOTSUP,
          "{}: a tar archive, such as a container's backup, holds no disk; unpack it with tar, or "
          "pass -f raw to serve its bytes",
@@ -117,6 +117,11 @@ Task<Layer> find_top_layer(const FileLocation& location, const OpenOptions& opti
       fail(kDamagedArchive, "{}: nothing can be read: {}; use another copy", layer.name(),
            stream->damage().cause.empty() ? "the compressed stream is empty"
                                           : stream->damage().cause);
+    }
+    if (options.format.empty() && recognise_stream(head) != nullptr) {
+      fail(ENOTSUP,
+           "{}: it is compressed twice; undo the outer {}, or pass -f raw if it is a raw disk",
+           layer.name(), layer.codec->name());
     }
     layer.headers = stream;
   }

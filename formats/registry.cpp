@@ -36,6 +36,7 @@ constexpr std::array kUnsupported{
     Unsupported{"a VDI image", 64, "\x7f\x10\xda\xbe"},
     Unsupported{"a bzip2 stream", 4, "1AY&SY"},
     Unsupported{"an xz stream", 0, "\xfd\x37zXZ\0"sv},
+    Unsupported{"an lz4 stream", 0, "\x04\x22\x4d\x18"},
 };
 
 const Unsupported* find_unsupported(ConstBytes head) {

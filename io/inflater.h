@@ -21,8 +21,8 @@ class Inflater : public z_stream {
   Inflater& operator=(const Inflater&) = delete;
   ~Inflater() { inflateEnd(this); }
 
-  // Prepares for a block that starts in the last `bits` bits of `in`'s first byte, or with 0 at that
-  // byte. Yields what is left of `in`.
+  // Prepares for a block that starts in the last `bits` bits of `in`'s first byte, or with 0 at
+  // that byte. Yields what is left of `in`.
   ConstBytes start_midway(ConstBytes in, int bits, ConstBytes history) {
     inflateReset2(this, kRaw);
     if (!history.empty())

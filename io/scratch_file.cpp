@@ -35,9 +35,9 @@ std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& folder,
   return as_file(std::move(fd), folder);
 }
 
-std::filesystem::path scratch_folder() {
+std::filesystem::path scratch_folder(const char* fallback) {
   const char* chosen = secure_getenv("TMPDIR");
-  return chosen != nullptr && *chosen != '\0' ? chosen : "/var/tmp";
+  return chosen != nullptr && *chosen != '\0' ? chosen : fallback;
 }
 
 std::shared_ptr<HostFile> make_scratch_file_anywhere() {

@@ -12,8 +12,8 @@ namespace diskport {
 std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& folder,
                                             std::string_view remedy);
 
-// $TMPDIR, or else /var/tmp, which unlike /tmp is rarely in memory.
-std::filesystem::path scratch_folder();
+// $TMPDIR, or else `fallback`. /var/tmp, unlike /tmp, is rarely in memory.
+std::filesystem::path scratch_folder(const char* fallback = "/var/tmp");
 
 // For data that fits in memory if it must: tries scratch_folder(), /tmp and memory in turn.
 std::shared_ptr<HostFile> make_scratch_file_anywhere();

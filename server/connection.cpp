@@ -41,8 +41,8 @@ Task<> Connection::run() {
     log::error("{}: dropped: {}", peer_.label, error.what());
   }
   deadline_.cancel();
-  socket_.abort();
   if (std::exchange(has_seat_, false)) service_.leave_seat();
+  socket_.abort();
   is_dropped_ = true;
   if (!agreement_ || !agreement_->target.disk->is_writable()) co_return;
   try {

@@ -69,11 +69,13 @@ class XenFormat final : public Format {
 
   // A page that damage has taken cannot be told from one that the guest never had.
   Task<Contents> open(Source source) const override {
-    if (!source.scan.damage.empty() && !source.salvage) {
-      fail(kDamagedArchive, "{}: damaged: {}; pass --salvage to serve the pages that are there",
-           source.file->name(), source.scan.damage);
-    }
     const Guest guest = co_await read_guest(source);
+    if (!source.scan.damage.empty() && !source.salvage) {
+      const bool may_be_no_save = !source.was_probed && guest.numbers.pages == 0;
+      fail(kDamagedArchive, "{}: damaged: {}; pass --salvage to serve the pages that are there{}",
+           source.file->name(), source.scan.damage,
+           may_be_no_save ? ", or leave out -f if it is no Xen save" : "");
+    }
     const auto pages = co_await BlockMap::load(source.index, source.scan.map, *source.cache);
     Contents contents =
         Contents::of_image(std::make_shared<GuestMemory>(source.file, pages, guest));

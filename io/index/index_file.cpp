@@ -28,7 +28,7 @@ Task<BlobRef> IndexFile::append(PackedBlob blob) {
 
 Task<PackedBlob> IndexFile::read_packed(BlobRef ref) const {
   if (ref.size > kMaxBlobSize || ref.stored_size > 2 * kMaxBlobSize ||
-      !fits(ref.offset, ref.stored_size, file_->size())) {
+      (ref.stored_size != 0 && !fits(ref.offset, ref.stored_size, file_->size()))) {
     report_damage();
   }
   PackedBlob blob;

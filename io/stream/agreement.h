@@ -16,7 +16,8 @@ class Agreement {
 
   // Takes the next output of each.
   void compare(ConstBytes one, ConstBytes other) {
-    const auto differs = std::mismatch(one.rbegin(), one.rend(), other.rbegin(), other.rend()).first;
+    const auto differs =
+        std::mismatch(one.rbegin(), one.rend(), other.rbegin(), other.rend()).first;
     if (differs != one.rend()) length_ = 0;
     length_ += static_cast<uint64_t>(differs - one.rbegin());
   }

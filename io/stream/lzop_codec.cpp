@@ -182,8 +182,8 @@ class Decoder final : public StreamDecoder {
     if (!options_) co_return end_for_good();
     const FileCursor::Test starts_block = [](ConstBytes bytes) {
       ByteReader reader(bytes);
-      const bool is_plausible = reader.take<Be32>() == kUsualBlockSize &&
-                                reader.take<Be32>() - 1 < kUsualBlockSize;
+      const bool is_plausible =
+          reader.take<Be32>() == kUsualBlockSize && reader.take<Be32>() - 1 < kUsualBlockSize;
       return is_plausible ? std::optional<uint64_t>(0) : std::nullopt;
     };
     const bool is_found = co_await input().search(kMaxBlockHeaderSize, starts_block);

@@ -60,11 +60,13 @@ void StreamDecoder::note_unlocated_damage(std::string_view cause) {
 
 void StreamDecoder::end_cut_short() {
   note_damage("is cut short");
+  damage_.ends_early = true;
   end_for_good();
 }
 
 void StreamDecoder::end_corrupt(std::string_view cause) {
   note_damage(fmt::format("is corrupt ({})", cause));
+  damage_.ends_early = true;
   distrust_last_blocks();
   state_ = State::kAtCorruption;
 }

@@ -29,14 +29,15 @@ struct Stretch {
   Buffer buffer;
   HostOffset input_start;
   HostOffset input_end;
-  uint32_t entry = 0;  // the codec's own note on how to start
-  ByteVector history;  // the decoded bytes before it that it may refer to
+  uint32_t entry = 0;    // the codec's own note on how to start
+  ByteVector history;    // the decoded bytes before it that it may refer to
   uint64_t doubted = 0;  // for kLost: so many bytes before it may be garbage, and are lost too
 };
 
 struct StreamDamage {
   std::string cause;                   // the first that was found; empty if none
   bool is_unlocated = false;           // a checksum failed, so any byte may be wrong
+  bool ends_early = false;             // more was to follow the last byte that was decoded
   uint64_t trusted_size = UINT64_MAX;  // what was decoded past this may be garbage
   uint64_t declared_size = 0;          // how long the stream says it is, at least
 };
@@ -51,8 +52,8 @@ class StreamDecoder {
       : input_(file, pace == Pace::kWholeStretches ? 512 * kKiB : 16 * kKiB), pace_(pace) {}
   virtual ~StreamDecoder() = default;
 
-  // Makes it go on behind corruption. How much is lost there is unknown, so a kLost stretch of `gap`
-  // bytes stands for it and all later bytes are out of place.
+  // Makes it go on behind corruption. How much is lost there is unknown, so a kLost stretch of
+  // `gap` bytes stands for it and all later bytes are out of place.
   void bridge_damage_with(uint64_t gap) { gap_ = gap; }
 
   // Nothing at the end.

@@ -81,6 +81,7 @@ Task<SeekTable> StreamIndexer::finish() {
   if (!page_.empty()) co_await store_page();
   SeekTable table;
   table.size = std::max(size(), damage().cause.empty() ? 0 : damage().declared_size);
+  if (has_unknown_end()) table.size = align_up(size() + 1, kMiB);
   if (table.size > size()) note_lost(size(), table.size);
   table.pages = co_await index_.append(bytes_of_array(pages_));
   table.lost = co_await index_.append(bytes_of_array(lost_));

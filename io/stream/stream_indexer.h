@@ -16,6 +16,9 @@ class StreamIndexer final : public SequentialStream {
 
   // Decodes the rest of the stream.
   Task<SeekTable> finish();
+  // After finish(): whether an unknown number of bytes is missing at the end. A lost range of up to
+  // 1 MiB then stands for them, so that a copy of the whole does not succeed.
+  bool has_unknown_end() const { return damage().ends_early && damage().declared_size <= size(); }
   // Call this before dropping the indexer if anything has failed.
   Task<> abandon();
 

@@ -215,8 +215,9 @@ class Decoder final : public StreamDecoder {
 
   std::optional<FrameHeader> first_frame_;  // a frame whose start is lost is taken to be like it
   std::optional<LostPast> lost_past_;
-  // In a frame that was entered midway, nothing tells where jobs start. So this decodes each stretch
-  // from its history alone, and the stretch ends where that fails, which is before the next job.
+  // In a frame that was entered midway, nothing tells where jobs start. So this decodes each
+  // stretch from its history alone, and the stretch ends where that fails, which is before the next
+  // job.
   std::optional<BlockDecoder> scout_;
 };
 

@@ -14,10 +14,24 @@ constexpr uint64_t kMaxChainSize = kChainLength * (sizeof(BlockHeader) + kMaxBlo
 // sets them anew. This block makes all three point a whole job back, into the past that stands in.
 constexpr uint64_t kMaxJobSize = 8 * kMiB;
 constexpr std::array<uint8_t, 18> kThreeFarMatches{
-    15 << 3 | BlockHeader::kCompressed << 1, 0, 0,  // header
-    0,                                              // no literals
-    3, 0x54, 0, 23, 0,                              // three times: 3 bytes from 2^23 - 3 back
-    0, 0, 0, 0, 0, 0, 0, 0, 0x20,                   // 23 more bits of each offset, and the end mark
+    15 << 3 | BlockHeader::kCompressed << 1,
+    0,
+    0,  // header
+    0,  // no literals
+    3,
+    0x54,
+    0,
+    23,
+    0,  // three times: 3 bytes from 2^23 - 3 back
+    0,
+    0,
+    0,
+    0,
+    0,
+    0,
+    0,
+    0,
+    0x20,  // 23 more bits of each offset, and the end mark
 };
 
 // The offset of the chain's middle, or nothing if `bytes` start no chain.
@@ -78,7 +92,8 @@ LostPast::LostPast() {
   other_.past.assign(kMaxJobSize, Agreement::kOtherPast);
 }
 
-// The context goes without kThreeFarMatches, so that it still refuses a block whose tables are lost.
+// The context goes without kThreeFarMatches, so that it still refuses a block whose tables are
+// lost.
 void LostPast::stand_in(ZSTD_DCtx& context) {
   enter_frame(context, one_.past);
   one_.decoder.start_after(one_.past);

@@ -61,9 +61,10 @@ class CheckCommand final : public OfflineCommand {
   void print(const CheckReport& report) const {
     const Findings& findings = report.findings;
     for (const std::string& message : findings.messages) fmt::print("{}\n", printable(message));
+    const std::string none = findings.corruptions == 0 ? "none" : "none known to be";
     for (const CheckReport::Part& part : report.parts) {
       fmt::print("{}: {}, {} missing\n", printable(part.name), human_size(part.size),
-                 part.lost_bytes == 0 ? "none" : size_text(part.lost_bytes));
+                 part.lost_bytes == 0 ? none : size_text(part.lost_bytes));
     }
     if (findings.corruptions_fixed + findings.leaks_fixed != 0) {
       fmt::print("repaired {} and {}\n", counted(findings.corruptions_fixed, "error"),

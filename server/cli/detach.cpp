@@ -37,7 +37,7 @@ class DetachCommand final : public Command {
     const auto index = static_cast<unsigned>(parse_number(node.substr(3), 0, INT32_MAX));
     const std::string server = first_word_of("/sys/block/" + node + "/pid");
     if (server.empty()) fail(ENXIO, "{}: nothing is attached there", device_);
-    require_kernel_client();
+    if (geteuid() != 0) fail(EPERM, "{}: detaching it takes root; use sudo", device_);
 
     UniqueFd process;
     if (first_word_of("/proc/" + server + "/comm") == first_word_of("/proc/self/comm")) {

@@ -1,3 +1,4 @@
+#include "io/scratch_file.h"
 #include "server/cli/command.h"
 #include "server/daemon.h"
 #include "server/nbd/protocol.h"
@@ -13,7 +14,7 @@ namespace {
 // A folder that only its owner can enter, for a socket.
 class PrivateFolder {
  public:
-  PrivateFolder() : path_(std::filesystem::temp_directory_path() / "diskport-XXXXXX") {
+  PrivateFolder() : path_(scratch_folder("/tmp") / "diskport-XXXXXX") {
     if (mkdtemp(path_.data()) == nullptr)
       fail(errno, "{}: cannot create it ({}); set TMPDIR, or give -k", path_, errno_text(errno));
   }
@@ -44,7 +45,7 @@ class ServeCommand final : public Command, private Mission {
         {"socket", 'k', Knob::kPath, "PATH", "Listen on a Unix socket",
          [this](const std::string& path) { sockets_.push_back(path); }},
         {"bind", 'b', Knob::kValue, "ADDRESS", "Listen on this address (loopback)",
-         [this](const std::string& host) { hosts_.push_back(host); }},
+         [this](const std::string& host) { hosts_.push_back(parse_host(host)); }},
         {"port", 'p', Knob::kValue, "PORT", "Listen on this TCP port (10809); 0 picks a free one",
          [this](const std::string& port) { port_ = parse_port(port); }},
         connections_knob(flags_),
@@ -73,13 +74,6 @@ class ServeCommand final : public Command, private Mission {
   int run(const Arguments& arguments) override {
     require_sensible(arguments);
     Daemon::Start start{systemd::take_sockets(), user_};
-    std::optional<PrivateFolder> private_folder;
-    if (command_ && config_.empty() && listeners_from_flags().empty()) {
-      const std::string& folder = private_folder.emplace().path();
-      if (user_ && chown(folder.c_str(), user_->id, user_->group) != 0)
-        fail_system(errno, "{}: cannot hand it to the user", folder);
-      sockets_.push_back(folder + "/socket");
-    }
     Settings settings = load_settings();
     if (only_check_) {
       fmt::print("{}: the settings are valid\n", config_);
@@ -120,8 +114,18 @@ class ServeCommand final : public Command, private Mission {
     if (flags_.fixed.metrics) settings.fixed.metrics = flags_.fixed.metrics;
     std::vector<ListenAddress>& listeners = settings.fixed.listeners;
     if (!listeners_from_flags().empty()) listeners = listeners_from_flags();
-    if (listeners.empty()) listeners.push_back({.path = {}, .host = {}, .port = nbd::kDefaultPort});
+    if (listeners.empty()) listeners.push_back(default_listener());
     return settings;
+  }
+
+  ListenAddress default_listener() {
+    if (!command_) return {.path = {}, .host = {}, .port = nbd::kDefaultPort};
+    if (!private_folder_) {
+      const std::string& folder = private_folder_.emplace().path();
+      if (user_ && chown(folder.c_str(), user_->id, user_->group) != 0)
+        fail_system(errno, "{}: cannot hand it to the user", folder);
+    }
+    return {.path = private_folder_->path() + "/socket", .host = {}};
   }
 
   ShareSettings share_of(const std::string& operand) const {
@@ -153,19 +157,25 @@ class ServeCommand final : public Command, private Mission {
   Task<int> run(Server& server, std::vector<const Listener*> listeners) override {
     if (background_) background_->ready(keeps_stderr_);
     if (command_)
-      co_return co_await run_command(*listeners.front(),
+      co_return co_await run_command(listeners,
                                      server.service().offer()->tls_mode == TlsMode::kRequire);
     while (!is_interrupted_) co_await interrupted_.wait();
     co_return 0;
   }
 
   // The variables are those that nbdkit sets.
-  Task<int> run_command(const Listener& listener, bool needs_tls) {
-    const ListenAddress& address = listener.address();
+  Task<int> run_command(const std::vector<const Listener*>& listeners, bool needs_tls) {
+    std::string socket;
+    std::string port;
+    for (const Listener* listener : listeners) {
+      const ListenAddress& address = listener->address();
+      if (socket.empty()) socket = address.path;
+      if (port.empty() && address.path.empty()) port = std::to_string(address.port);
+    }
     std::vector<std::string> variables(4);
-    variables[0] = "uri=" + listener.uri(export_name_, needs_tls);
-    variables[1] = "unixsocket=" + address.path.native();
-    variables[2] = "port=" + (address.path.empty() ? std::to_string(address.port) : "");
+    variables[0] = "uri=" + listeners.front()->uri(export_name_, needs_tls);
+    variables[1] = "unixsocket=" + socket;
+    variables[2] = "port=" + port;
     variables[3] = "exportname=" + export_name_;
     child_.emplace(*command_, std::move(variables));
     const int code = co_await run_blocking([this] { return child_->wait(); });
@@ -194,6 +204,7 @@ class ServeCommand final : public Command, private Mission {
   bool fork_ = false;
 
   std::string export_name_;
+  std::optional<PrivateFolder> private_folder_;
   std::optional<Background> background_;
   bool keeps_stderr_ = false;
   std::optional<Child> child_;

@@ -41,6 +41,20 @@ Task<> require_bitmap_names(const FileLocation& location, OpenOptions options) {
   }
 }
 
+// In `attach`, -x picks a part; here it names the main disk.
+void require_unambiguous_name(const ShareSettings& settings, const Volume& volume) {
+  if (settings.name.empty()) return;
+  for (size_t index = 0; index < volume.parts.size(); ++index) {
+    const std::string& part = volume.parts[index].name;
+    if (index == volume.main_part || (part != settings.name && part != "drive-" + settings.name))
+      continue;
+    fail(EINVAL,
+         "{}: the export name \"{}\" would stand for its main disk, not for its part of that "
+         "name; leave the name out, and have the client ask for {}",
+         settings.path.native(), settings.name, part);
+  }
+}
+
 }  // namespace
 
 Task<std::unique_ptr<Share>> share_file(ShareSettings settings, FileLocation location,
@@ -54,12 +68,7 @@ Task<std::unique_ptr<Share>> share_file(ShareSettings settings, FileLocation loc
   const auto is_loaded = [&](const std::string& name) { return volume->bitmaps.contains(name); };
   if (!std::ranges::all_of(options.view.bitmaps, is_loaded))
     co_await volumes.look_up([&] { return require_bitmap_names(location, options); });
-  if (const auto part = find_part(*volume, settings.name); part && part != volume->main_part) {
-    fail(EINVAL,
-         "{0}: the export name \"{1}\" would stand for its main disk, not for its part of that "
-         "name; leave the name out, and have the client ask for {1}",
-         settings.path.native(), settings.name);
-  }
+  require_unambiguous_name(settings, *volume);
   uint64_t largest = 0;
   for (const Volume::Part& part : volume->parts) largest = std::max(largest, part.disk->size());
   if (settings.exported.offset != 0 && settings.exported.offset >= largest) {

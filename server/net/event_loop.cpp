@@ -141,7 +141,11 @@ struct Signals::State {
 
 Signals::Signals(EventLoop& loop) : state_(std::make_unique<State>(loop.context())) {}
 
-Signals::~Signals() = default;
+// Asio restores the default action, and a repeated signal would then spoil a clean exit.
+Signals::~Signals() {
+  state_.reset();
+  for (const int signal : {SIGTERM, SIGINT, SIGHUP}) std::ignore = std::signal(signal, SIG_IGN);
+}
 
 Task<int> Signals::next() {
   if (state_->is_cancelled) co_return 0;

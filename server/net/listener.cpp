@@ -56,6 +56,23 @@ UniqueFd listen_on(const addrinfo& found, uint16_t port, bool v6_only) {
   return fd;
 }
 
+// All get the same port. If `listeners` stays empty, the result is the errno.
+int listen_on_all(const std::vector<const addrinfo*>& candidates, uint16_t port,
+                  std::vector<std::unique_ptr<Listener>>& listeners) {
+  int error = 0;
+  for (const addrinfo* candidate : candidates) {
+    UniqueFd fd = listen_on(*candidate, port, candidates.size() > 1);
+    error = errno;
+    if (fd) {
+      port = listeners.emplace_back(std::make_unique<Listener>(std::move(fd)))->address().port;
+    } else if (error != EAFNOSUPPORT && error != EADDRNOTAVAIL) {  // not just a family that is off
+      listeners.clear();
+      break;
+    }
+  }
+  return error;
+}
+
 std::string host_name() {
   std::array<char, HOST_NAME_MAX + 1> name{};
   gethostname(name.data(), name.size() - 1);
@@ -84,16 +101,9 @@ std::vector<std::unique_ptr<Listener>> Listener::open(const ListenAddress& addre
     candidates.insert(next->ai_family == AF_INET ? candidates.begin() : candidates.end(), next);
   }
   int error = 0;
-  for (const addrinfo* candidate : candidates) {
-    const uint16_t port = listeners.empty() ? address.port : listeners[0]->address_.port;
-    UniqueFd fd = listen_on(*candidate, port, candidates.size() > 1);
-    error = errno;
-    if (fd) {
-      listeners.push_back(std::make_unique<Listener>(std::move(fd)));
-    } else if (error != EAFNOSUPPORT && error != EADDRNOTAVAIL) {  // not just a family that is off
-      listeners.clear();
-      break;
-    }
+  // A port that is free in one family may be taken in the other.
+  for (int tries = address.port == 0 ? 10 : 1; tries > 0 && listeners.empty(); --tries) {
+    error = listen_on_all(candidates, address.port, listeners);
   }
   if (listeners.empty()) {
     fail(error, "cannot listen on {}: {}; choose another address or port",

@@ -42,6 +42,14 @@ std::string parse_protocol_string(const std::string& text) {
   return text;
 }
 
+std::string parse_host(const std::string& text) {
+  if (std::ranges::count(text, ':') == 1 || text.find_first_of("[/") != std::string::npos) {
+    fail(EINVAL,
+         "\"{}\" is more than an address; give the port by itself, and no brackets or range", text);
+  }
+  return text;
+}
+
 uint16_t parse_port(const std::string& text) {
   return static_cast<uint16_t>(parse_number(text, 0, UINT16_MAX));
 }

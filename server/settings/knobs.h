@@ -67,6 +67,7 @@ Knobs tls_knobs(TlsSettings& tls);
 
 // For export names and descriptions, which the protocol limits.
 std::string parse_protocol_string(const std::string& text);
+std::string parse_host(const std::string& text);
 uint16_t parse_port(const std::string& text);
 
 }  // namespace diskport

@@ -3,11 +3,13 @@
 #include <toml++/toml.h>
 
 #include "io/crypto/secret.h"
+#include "io/log.h"
 #include "io/text.h"
 #include "server/exports/catalog.h"
 #include "server/nbd/protocol.h"
 #include "server/process/users.h"
 #include "server/settings/knobs.h"
+#include "server/tls/psk_file.h"
 #include "server/tls/tls_context.h"
 
 namespace diskport {
@@ -33,10 +35,7 @@ class SettingsReader {
           {"listen", "tls", "limits", "export"});
     for (const toml::table* table : tables_at(root, "listen")) read_listener(*table);
     for (const toml::table* table : tables_at(root, "limits")) read_limits(*table);
-    for (const toml::table* table : tables_at(root, "tls")) {
-      apply(*table, tls_knobs(settings_.tls));
-      blaming(*table, "tls", [this] { TlsContext::load(settings_.tls); });
-    }
+    for (const toml::table* table : tables_at(root, "tls")) read_tls(*table);
     for (const toml::table* table : tables_at(root, "export")) read_export(*table);
     return std::move(settings_);
   }
@@ -132,7 +131,7 @@ class SettingsReader {
     apply(table,
           {value_knob(
                "socket", [&](const std::string& path) { address.path = path; }, Knob::kPath),
-           value_knob("address", [&](const std::string& host) { address.host = host; }),
+           value_knob("address", [&](const std::string& host) { address.host = parse_host(host); }),
            value_knob("port", [&](const std::string& port) { address.port = parse_port(port); })});
     if (table.contains("socket") && table.size() > 1) {
       reject(table, "socket",
@@ -147,6 +146,19 @@ class SettingsReader {
     };
     apply(table, {renamed(connections_knob(settings_), "connections"), cache_size_knob(settings_),
                   value_knob("negotiation-seconds", set_time)});
+  }
+
+  void read_tls(const toml::table& table) {
+    apply(table, tls_knobs(settings_.tls));
+    const toml::node* keys = table.get("psk");
+    if (keys != nullptr && settings_.tls.effective_mode() != TlsMode::kOff)
+      blaming(*keys, "psk", [this] { read_psk_file(settings_.tls.psk_file); });
+    const auto load = [this] { TlsContext::load(settings_.tls); };
+    if (const toml::node* folder = table.get("certificates")) {
+      blaming(*folder, "certificates", load);
+    } else {
+      blaming(table, "tls", load);
+    }
   }
 
   std::vector<AccessRule> read_rules(const toml::table& parent, std::string_view key) const {
@@ -168,8 +180,26 @@ class SettingsReader {
       if (rule.psk_user && (!has_tls || settings_.tls.psk_file.empty())) {
         reject(*table, "psk-user", "no client can match it; set psk under [tls]");
       }
+      if (rule.address && rule.unix_user) {
+        reject(*table, "unix-user", "no client has an address too; make two rules of it");
+      }
     }
     return rules;
+  }
+
+  void warn_of_surprising_rules(const toml::table& table, const ShareDraft& draft,
+                                bool is_folder) const {
+    const toml::node* writers = table.get("allow-write");
+    if (writers == nullptr) return;
+    const auto warn = [&](std::string_view text) {
+      log::warning("{}:{}: allow-write: {}", path_.native(), writers->source().begin.line, text);
+    };
+    if (draft.share.access.writers.empty()) {
+      if (!table.contains("allow-read"))
+        warn("nobody may read either; to only forbid writes, set read-only = true instead");
+    } else if (is_folder && !draft.writable && !draft.share.open.temporary_overlay) {
+      warn("a folder stays read-only until you set writable = true");
+    }
   }
 
   void read_export(const toml::table& table) {
@@ -184,11 +214,11 @@ class SettingsReader {
     apply(table, knobs, {"allow-read", "allow-write"});
     if (draft.share.path.empty()) reject(table, "path", "every [[export]] needs one");
     std::error_code ignored;
-    if (!table.contains("name") && !std::filesystem::is_directory(draft.share.path, ignored)) {
-      draft.share.name = draft.share.path.filename();
-    }
+    const bool is_folder = std::filesystem::is_directory(draft.share.path, ignored);
+    if (!table.contains("name") && !is_folder) draft.share.name = draft.share.path.filename();
     if (table.contains("allow-read") || table.contains("allow-write")) {
       draft.share.access = {read_rules(table, "allow-read"), read_rules(table, "allow-write")};
+      warn_of_surprising_rules(table, draft, is_folder);
     }
     blaming(table, "export", [&] { settings_.shares.push_back(draft.finish()); });
     blaming(table.contains("name") ? *table.get("name") : table, "name",

@@ -36,15 +36,19 @@ std::string take_openssl_error() {
 
 std::shared_ptr<const TlsContext> TlsContext::load(const TlsSettings& settings) {
   if (settings.verify_peer && settings.certificates.empty()) {
-    fail(EINVAL, "verifying peers needs certificates; give their folder with --tls-certificates");
+    fail(EINVAL,
+         "verifying peers needs certificates; give their folder with --tls-certificates, or as "
+         "certificates under [tls]");
   }
   if (settings.effective_mode() == TlsMode::kOff) return nullptr;
   if (!settings.has_credentials())
-    fail(EINVAL, "TLS needs credentials; give --tls-certificates or --tls-psk");
+    fail(EINVAL,
+         "TLS needs credentials; give --tls-certificates or --tls-psk, or certificates or psk "
+         "under [tls]");
   if (!settings.certificates.empty() && !settings.psk_file.empty() && !settings.verify_peer) {
-    fail(
-        EINVAL,
-        "with both certificates and keys, a client could do without either; add --tls-verify-peer");
+    fail(EINVAL,
+         "with both certificates and keys, a client could do without either; add "
+         "--tls-verify-peer, or verify-peer under [tls]");
   }
   return std::make_shared<const TlsContext>(settings);
 }

@@ -67,14 +67,23 @@ bool TlsSession::used_key() const {
   return SSL_get_psk_identity(ssl_.get()) != nullptr;
 }
 
+std::string TlsSession::explain_failed_handshake() const {
+  const auto verdict = SSL_get_verify_result(ssl_.get());
+  if (verdict == X509_V_ERR_CRL_HAS_EXPIRED)
+    return "ca-crl.pem has expired, which shuts every client out; renew it and reload";
+  if (verdict != X509_V_OK) return X509_verify_cert_error_string(verdict);
+  std::string reason = take_openssl_error();
+  if (psk_user_) return fmt::format("{}; has it the right key for \"{}\"?", reason, *psk_user_);
+  if (context_->has_keys()) return reason + "; it has named no user of the key file";
+  return reason;
+}
+
 Task<> TlsSession::accept(Peer& peer) {
   for (int state = SSL_ERROR_WANT_READ; state != SSL_ERROR_NONE;) {
     ERR_clear_error();
     state = SSL_get_error(ssl_.get(), SSL_accept(ssl_.get()));
     if (state != SSL_ERROR_NONE && state != SSL_ERROR_WANT_READ && state != SSL_ERROR_WANT_WRITE) {
-      const auto verdict = SSL_get_verify_result(ssl_.get());
-      const std::string reason =
-          verdict != X509_V_OK ? X509_verify_cert_error_string(verdict) : take_openssl_error();
+      const std::string reason = explain_failed_handshake();
       co_await failure_of(push());  // the alert
       fail(EACCES, "the TLS handshake failed: {}", reason);
     }

@@ -26,6 +26,7 @@ class TlsSession final : public Transport {
  private:
   static unsigned find_key(SSL* ssl, const char* user, unsigned char* key, unsigned max_size);
   bool used_key() const;
+  std::string explain_failed_handshake() const;
   Task<bool> pull();
   Task<> push();
   Task<> encrypt(ConstBytes data);

@@ -1,3 +1,5 @@
+import faulthandler
+from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
@@ -12,3 +14,11 @@ def own_folder(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
     work.mkdir()
     monkeypatch.chdir(work)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+@pytest.fixture(autouse=True)
+def hang_alarm() -> Iterator[None]:
+    """libnbd waits for ever and runs no signal handler meanwhile, so a hang has to end the worker."""
+    faulthandler.dump_traceback_later(900, exit=True, file=2)
+    yield
+    faulthandler.cancel_dump_traceback_later()

@@ -210,7 +210,7 @@ def corpus(folder: str) -> Iterator[tuple[Path, Any]]:
 
 def unpacked(package: str) -> Path:
     """A Debian package's files, for a tool whose package would also install a daemon."""
-    home = ROOT / "build/packages"
+    home, download = ROOT / "build/packages", f"apt-get download -qq {package}"
     home.mkdir(parents=True, exist_ok=True)
     with open(home / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
@@ -218,7 +218,7 @@ def unpacked(package: str) -> Path:
             run(
                 "sh",
                 "-c",
-                f"apt-get download -qq {package} && dpkg -x {package}_*.deb part && mv part {package}",
+                f"{download} || {{ apt-get update -qq && {download}; }} && dpkg -x {package}_*.deb part && mv part {package}",
                 cwd=home,
                 timeout=600,
             )

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import KIB, MIB, Server, background, extents, info, refusal_to_serve, wait_until
+from harness import KIB, MIB, Server, attempt, background, extents, info, refusal_to_serve, wait_until
 from images import assert_clean, assert_same, convert, create, noise, poke, qemu_io, qemu_read, write
 from model import exercise
 
@@ -20,7 +20,7 @@ def test_mixed_chain_agrees_with_qemu_nbd() -> None:
         ours = extents(server.connect(contexts=["base:allocation", depth]), depth)
         server.socket = server.socket.with_name("qemu.sock")
         with background("qemu-nbd", "-rAt", "-k", server.socket, "top.qcow2"):
-            wait_until(server.socket.exists)
+            wait_until(lambda: attempt("nbdinfo", "--size", server.uri()).returncode == 0)
             assert ours == extents(server.connect(contexts=[depth]), depth)
 
 

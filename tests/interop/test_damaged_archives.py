@@ -47,6 +47,12 @@ def compressed(command: str, data: bytes) -> Path:
     return Path("archive")
 
 
+@pytest.mark.parametrize("folder", ["vma-plain", "vma-compressed"])
+def test_check_tells_the_whole_archives_of_the_corpus_from_the_others(folder: str) -> None:
+    for path, entry in corpus(folder):
+        assert attempt(DISKPORT, "check", path).returncode == (2 if entry["damaged"] else 0), path
+
+
 def test_cut_archives_of_the_corpus() -> None:
     files = {path.name: path for path, _ in corpus("vma-plain")}
     with Server(files["three.vma"]) as whole:
@@ -124,6 +130,20 @@ def test_cut_stream(command: str) -> None:
     assert 16 <= len(readable) < 48 and readable == list(range(len(readable)))
     assert missing_bytes(archive)["drive-scsi0"] > MIB
     assert attempt(DISKPORT, "index", archive).returncode == 2
+
+
+@pytest.mark.parametrize("command", ["zstd", "gzip", "lzop"])
+def test_a_cut_raw_disk_of_unknown_size_cannot_be_copied_as_if_it_were_whole(command: str) -> None:
+    archive = compressed(command, DISK)
+    os.truncate(archive, archive.stat().st_size // 2)
+    with Server(archive) as server:
+        assert "may be much larger" in server.log
+        assert server.connect().pread(MIB, 0) == DISK[:MIB]
+        assert attempt("nbdcopy", server.uri(), "null:").returncode != 0
+
+
+def test_an_archive_that_is_cut_behind_its_header() -> None:
+    assert missing_bytes(write("a.vma", eight_extents()[0])) == {"drive-scsi0": len(DISK)}
 
 
 def test_cut_stream_that_declares_its_size() -> None:

@@ -35,6 +35,14 @@ from images import (
 CLUSTER = 64 * KIB
 
 
+def assert_no_worse_than_leaks(image: Path, options: str) -> None:
+    """With lazy refcounts, that holds once the dirty image has been repaired."""
+    if "lazy" in options:
+        image = write(f"repaired-{image}", image.read_bytes())
+        run("qemu-io", "-c", "flush", image)
+    assert qemu_check(image) in (0, 3)
+
+
 @pytest.mark.parametrize(
     "name, options",
     [
@@ -58,7 +66,7 @@ def test_cloud_hypervisor_8748_the_disk_fills_while_tables_are_allocated(name: s
                 handle.pwrite(bytes([written + 1]) * 20_000, written * 16 * MIB)
         assert full.value.errnum == errno.ENOSPC
         handle.flush()
-        assert qemu_check(write(f"when-full-{image}", (small / image).read_bytes())) in (0, 3) or "lazy" in options
+        assert_no_worse_than_leaks(write(f"when-full-{image}", (small / image).read_bytes()), options)
         (small / "ballast").unlink()
         handle.pwrite(bytes([written + 1]) * 20_000, written * 16 * MIB)
         with open(small / image, "rb") as stored:
@@ -105,7 +113,8 @@ def test_kill_9_under_load_loses_no_flushed_write(name: str, options: str) -> No
             server.kill()
             for thread in threads:
                 thread.join()
-        assert qemu_check(image) in (0, 3) or "lazy" in options
+        run(DISKPORT, "serve", "-r", image, "--run", "true")  # at once, though the dead server's lock may linger
+        assert_no_worse_than_leaks(image, options)
         content = qemu_read(image)
         for block in range(4096):
             span = slice(block * 4096, (block + 1) * 4096)
@@ -197,7 +206,7 @@ def test_cve_2024_7409_clients_that_never_finish_negotiating() -> None:
         idlers = [wire.Client(server.socket) for _ in range(20)]
         settled = server.connect()
         assert server.read() == b"data"
-        assert all(idler.is_closed() for idler in idlers) and time.monotonic() - started >= 9
+        assert all(idler.is_closed(within=60) for idler in idlers) and time.monotonic() - started >= 9
         assert settled.pread(4, 0) == b"data"
 
 

@@ -1,4 +1,6 @@
+import contextlib
 import os
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -24,8 +26,11 @@ def fill_folder() -> None:
 
 
 def is_open(server: Server, path: str) -> bool:
-    links = Path(f"/proc/{server.process.pid}/fd").iterdir()
-    return str(Path(path).resolve()) in (os.path.realpath(link) for link in links)
+    for link in Path(f"/proc/{server.process.pid}/fd").iterdir():
+        with contextlib.suppress(FileNotFoundError):  # closed meanwhile
+            if link.readlink() == Path(path).resolve():
+                return True
+    return False
 
 
 def test_listing_reads_headers_only_and_files_open_on_first_use() -> None:
@@ -95,20 +100,26 @@ def test_writable_folder() -> None:
     assert_clean("dump/vm/disk.qcow2")
 
 
-@pytest.mark.uninstrumented
-def test_a_slow_open_stalls_nobody_and_is_off_the_negotiation_clock() -> None:
+def folder_with_a_slow_file() -> None:
+    """slow.qcow2 does not open until something is written to the pipe `passphrase`."""
     write("dump/quick.raw", b"quick")
-    run(
-        "sh", "-c", "head -c 64M /dev/zero | gzip -1 >member; for n in $(seq 24); do cat member; done >dump/slow.raw.gz"
-    )
-    write("settings.toml", b'[limits]\nnegotiation-seconds = 1\n[[export]]\npath = "dump"\n')
+    os.mkfifo("passphrase")
+    secret = ("--object", "secret,id=key,data=a", "-o", "encrypt.format=aes,encrypt.key-secret=key")
+    run("qemu-img", "create", "-f", "qcow2", *secret, "dump/slow.qcow2", "1M")
+
+
+def test_a_slow_open_stalls_nobody_and_is_off_the_negotiation_clock() -> None:
+    folder_with_a_slow_file()
+    write("settings.toml", b'[limits]\nnegotiation-seconds = 3\n[[export]]\npath="dump"\npassphrase-file="passphrase"')
     with Server("--config", "settings.toml") as server:
         waiting = wire.Client(server.socket)
-        waiting.send(wire.option(wire.GO, wire.counted(b"slow.raw.gz") + b"\0\0"))
-        server.await_log("indexing")
-        assert server.read("quick.raw") == b"quick" and "100%" not in server.log
+        waiting.send(wire.option(wire.GO, wire.counted(b"slow.qcow2") + b"\0\0"))
+        with open("passphrase", "w") as pipe:
+            assert server.read("quick.raw") == b"quick"
+            time.sleep(3.5)
+            pipe.write("a")
         assert waiting.replies()[-1][0] == wire.ACK
-        assert waiting.read(1500 * MIB, 2) == b"\0\0"
+        assert waiting.read(0, 2) == b"\0\0"
 
 
 @pytest.mark.parametrize("source", ["disk.raw", "disk.qcow2", "backup.vma.gz"])
@@ -188,10 +199,7 @@ def test_what_the_server_may_not_read_is_warned_of_once() -> None:
 
 @pytest.mark.uninstrumented
 def test_clients_that_give_up_on_a_slow_open_do_not_pile_up() -> None:
-    write("dump/quick.raw", b"quick")
-    os.mkfifo("passphrase")
-    secret = ("--object", "secret,id=key,data=a", "-o", "encrypt.format=aes,encrypt.key-secret=key")
-    run("qemu-img", "create", "-f", "qcow2", *secret, "dump/slow.qcow2", "1M")
+    folder_with_a_slow_file()
     with Server("--passphrase-file", "passphrase", "dump") as server:
         for _ in range(1100):
             client = wire.Client(server.socket)

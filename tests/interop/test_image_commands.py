@@ -40,14 +40,14 @@ CLUSTER = 64 * KIB
         ("qcow2", "preallocation=falloc,refcount_bits=1", "3M", 3 * MIB),
         ("qcow2", "compat=0.10", "0", 0),
         ("qed", "cluster_size=4k,table_size=2", "4G", 4 * GIB),
-        ("raw", "preallocation=falloc", "64k", 64 * KIB),
+        ("raw", "preallocation=falloc", "3072k", 3 * MIB),
     ],
 )
 def test_create(kind: str, options: str, size: str, expected: int) -> None:
     run(DISKPORT, "create", "-f", kind, "-o", options, "new", size)
     theirs = json.loads(run("qemu-img", "info", "--output=json", "new"))
     assert (theirs["format"], theirs["virtual-size"]) == (kind, expected)
-    assert (theirs["actual-size"] >= expected) == ("preallocation" in options) or expected < MIB
+    assert (theirs["actual-size"] >= max(expected, MIB)) == ("preallocation" in options)
     assert kind == "raw" or qemu_check("new") == 0
     assert os.listdir() == ["new"]
 

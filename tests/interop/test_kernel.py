@@ -17,15 +17,15 @@ def test_ext4_is_made_filled_and_checked_through_nbd_client() -> None:
     content = write("content", noise(3_000_000)).read_bytes()
     output = in_guest(
         """
-        cp $HOST/disk.qcow2 . && mkdir mnt
+        cp $HOST/disk.qcow2 .; mkdir mnt
         diskport serve --fork --pid-file pid -k nbd.sock disk.qcow2
         nbd-client -C 2 -unix nbd.sock /dev/nbd0
-        mkfs.ext4 -q /dev/nbd0 && mount /dev/nbd0 mnt
-        cp $HOST/content mnt/kept && cp $HOST/content mnt/dropped && sync
-        rm mnt/dropped && fstrim mnt && umount mnt
+        mkfs.ext4 -q /dev/nbd0; mount /dev/nbd0 mnt
+        cp $HOST/content mnt/kept; cp $HOST/content mnt/dropped; sync
+        rm mnt/dropped; fstrim mnt; umount mnt
         e2fsck -fn /dev/nbd0
         nbd-client -d /dev/nbd0
-        kill $(cat pid) && while [ -e pid ]; do sleep 0.1; done
+        kill $(cat pid); while [ -e pid ]; do sleep 0.1; done
         qemu-img check disk.qcow2
         qemu-img convert -O raw disk.qcow2 disk.raw
         debugfs -R 'cat kept' disk.raw | sha256sum
@@ -41,17 +41,17 @@ def test_images_on_a_block_device_with_4_kib_sectors() -> None:
     output = in_guest(
         """
         for format in qcow2 qed raw; do
-          cp $HOST/disk.$format store && truncate -s 8M store
+          cp $HOST/disk.$format store; truncate -s 8M store
           device=$(losetup --find --show --sector-size 4096 store)
           diskport serve --fork --pid-file pid --cache=none -k nbd.sock $device
           qemu-io -f raw -c 'write -P 5 1000 1M' -c 'write -z -u 5000 200k' 'nbd+unix:///?socket=nbd.sock'
-          kill $(cat pid) && while [ -e pid ]; do sleep 0.1; done
+          kill $(cat pid); while [ -e pid ]; do sleep 0.1; done
           qemu-io -f $format -c 'read -P 5 1000 4000' -c 'read -P 0 5000 200k' -c 'read -P 5 1M 1000' $device
           echo "passed $format"
         done
     """
     )
-    assert "failed" not in output and all(f"passed {kind}" in output for kind in ("qcow2", "qed", "raw"))
+    assert "failed" not in output and all(f"\npassed {kind}" in output for kind in ("qcow2", "qed", "raw"))
 
 
 def test_attach_mount_and_detach() -> None:
@@ -67,39 +67,39 @@ def test_attach_mount_and_detach() -> None:
     convert(Path("disk.raw").read_bytes(), "disk.qcow2", "-o", "lazy_refcounts=on")
     output = in_guest(
         """
-        mkdir mnt && cp $HOST/disk.qcow2 .
-        first=$(diskport attach $HOST/backup.vma.zst 2>hints) && [ $first = /dev/nbd0 ]
+        mkdir mnt; cp $HOST/disk.qcow2 .
+        first=$(diskport attach $HOST/backup.vma.zst 2>hints); [ $first = /dev/nbd0 ]
         grep 'mount -o ro,noload /dev/nbd0p1' hints
-        [ $(blockdev --getss $first) = 512 ] && [ $(blockdev --getsz ${first}p1) = 16001 ]  # nbd 157
+        [ $(blockdev --getss $first) = 512 ]; [ $(blockdev --getsz ${first}p1) = 16001 ]  # nbd 157
         [ $(ls -l /proc/$(cat /sys/block/nbd0/pid)/fd | grep -c socket:) -ge 2 ]
         # OpenNebula 5582: PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE, in every thread.
         for task in /proc/$(cat /sys/block/nbd0/pid)/task/*; do
           [ $(($(cut -d' ' -f9 $task/stat) & 0x180000)) = $((0x180000)) ]
         done
-        mount -o ro,noload ${first}p1 mnt && cat mnt/file
+        mount -o ro,noload ${first}p1 mnt; cat mnt/file
         if diskport detach $first; then exit 1; fi
         umount mnt
 
-        second=$(diskport attach disk.qcow2) && [ $second = /dev/nbd1 ]
-        mount ${second}p1 mnt && echo written >mnt/new && umount mnt
-        diskport detach $second && qemu-img check disk.qcow2
-        diskport detach $first && [ ! -e /sys/block/nbd0/pid ]
+        second=$(diskport attach disk.qcow2); [ $second = /dev/nbd1 ]
+        mount ${second}p1 mnt; echo written >mnt/new; umount mnt
+        diskport detach $second; qemu-img check disk.qcow2
+        diskport detach $first; [ ! -e /sys/block/nbd0/pid ]
 
         device=$(diskport attach --snapshot $HOST/backup.vma.zst)
-        mount ${device}p1 mnt && rm mnt/file && umount mnt
-        kill $(cat /sys/block/${device#/dev/}/pid) && while [ -e /sys/block/${device#/dev/}/pid ]; do sleep 0.1; done
+        mount ${device}p1 mnt; rm mnt/file; umount mnt
+        kill $(cat /sys/block/${device#/dev/}/pid); while [ -e /sys/block/${device#/dev/}/pid ]; do sleep 0.1; done
         [ "$(tr -d '\\0' <$(diskport attach -x drive-efidisk0 $HOST/backup.vma.zst))" = efi ]
-        mount -o ro $(diskport attach -r disk.qcow2)p1 mnt && cat mnt/new
+        mount -o ro $(diskport attach -r disk.qcow2)p1 mnt; cat mnt/new
     """
     )
-    assert "from the backup\n" in output and "written\n" in output
+    assert "from the backup\n" in output and "\nwritten\n" in output
 
 
 def test_a_file_comes_out_of_the_corpus_backup() -> None:
     path, entry = next(corpus("vma-compressed"))
     output = in_guest(
         f"""
-        mkdir mnt && mount -o ro,noload $(diskport attach {path})p1 mnt
+        mkdir mnt; mount -o ro,noload $(diskport attach {path})p1 mnt
         sha256sum mnt{entry["ext4"]["path"]}
     """
     )

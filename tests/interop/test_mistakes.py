@@ -42,9 +42,18 @@ def test_a_containers_backup_is_no_disk() -> None:
     assert "unpack it with tar" in refusal_to_serve("vzdump-lxc-101.tar.zst")
 
 
+def test_a_backup_in_the_wrong_wrapping() -> None:
+    archive = write("backup.vma", vma.archive({"drive-scsi0": b"data"}))
+    assert "leave out -f" in refusal_to_serve("-f", "xen", archive)
+    run("sh", "-c", f"zstd <{archive} | gzip >twice; zstd --format=lz4 <{archive} >other")
+    assert "compressed twice" in refusal_to_serve("twice")
+    assert "lz4" in refusal_to_serve("other")
+
+
 def test_the_main_disk_is_not_served_under_the_name_of_another() -> None:
     archive = write("backup.vma", vma.archive({"drive-scsi0": b"first", "drive-scsi1": b"second"}))
     assert "ask for drive-scsi1" in refusal_to_serve("-x", "drive-scsi1", archive)
+    assert "ask for drive-scsi1" in refusal_to_serve("-x", "scsi1", archive)
     assert run(DISKPORT, "serve", "-x", "drive-scsi0", archive, "--run", 'nbdcopy "$uri" -') == "first"
 
 

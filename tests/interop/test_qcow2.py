@@ -62,7 +62,7 @@ def test_dirty_bit_is_set_while_busy_and_cleared_when_idle() -> None:
     image = create("disk.qcow2", options="lazy_refcounts=on")
     with Server(image) as server:
         server.connect().pwrite(b"x", 0)
-        assert info(image)["dirty-flag"]
+        assert peek(image, Qcow2.INCOMPATIBLE) == 1
         wait_until(lambda: peek(image, Qcow2.INCOMPATIBLE) == 0)
         server.kill()
     assert_clean(image)
@@ -79,7 +79,7 @@ def test_dirty_image_is_repaired_by_a_writer_only(crashed: str) -> None:
             handle.pwrite(b"\x09" * MIB, 0)
             handle.flush()
             server.kill()
-    assert qemu_check(image) == 2
+    assert qemu_check(image) == 2 and info(image)["dirty-flag"]
     before = image.read_bytes()
     with Server("-r", image) as server:
         assert server.connect().pread(MIB, 0) == b"\x09" * MIB

@@ -12,7 +12,20 @@ import pytest
 
 import wire
 from credentials import Authority
-from harness import DISKPORT, MIB, ROOT, Server, attempt, background, errno_of, refusal, run, unpacked, wait_until
+from harness import (
+    DISKPORT,
+    MIB,
+    PATIENCE,
+    ROOT,
+    Server,
+    attempt,
+    background,
+    errno_of,
+    refusal,
+    run,
+    unpacked,
+    wait_until,
+)
 from images import assert_clean, assert_same, convert, create, noise, qemu_io, settings, write
 
 
@@ -64,11 +77,23 @@ def test_settings_with_a_bom_and_crlf() -> None:
         ("export = 1", 1, "export"),
         ('[[export]]\npath = "."\nallow-read = [{ certificate = "a" }]', 3, "certificate"),
         ('[tls]\nmode = "require"', 1, "tls"),
+        ('[tls]\npsk = "gone"', 2, "psk"),
+        ('[tls]\n\ncertificates = "."', 3, "certificates"),
+        ('[[listen]]\naddress = "127.0.0.1:10809"', 2, "address"),
+        ('[[export]]\npath = "."\nallow-read = [{ unix-user = 0, address = "127.0.0.1" }]', 3, "unix-user"),
     ],
 )
 def test_an_error_names_the_file_line_and_key(text: str, line: int, key: str) -> None:
     write("disk.raw", b"data")
     assert f"settings.toml:{line}: {key}" in refusal("serve", "--check-config", "--config", settings(text))
+
+
+@pytest.mark.parametrize("rules, advice", [("[]", "read-only = true"), ("[{}]", "writable = true")])
+def test_rules_that_do_not_do_what_they_seem_to_are_warned_of(rules: str, advice: str) -> None:
+    done = attempt(
+        DISKPORT, "serve", "--check-config", "--config", settings(f'[[export]]\npath="."\nallow-write={rules}')
+    )
+    assert done.returncode == 0 and "settings.toml:3: allow-write" in done.stderr and advice in done.stderr
 
 
 def test_a_flag_that_the_file_would_override_is_refused() -> None:
@@ -118,13 +143,14 @@ def test_readiness_watchdog_and_journal_priorities() -> None:
         manager.bind(address := f"\0diskport-test-{os.getpid()}")
         manager.settimeout(60)
         journal = 'JOURNAL_STREAM=$(stat -Lc %d:%i /proc/$$/fd/2) exec "$@"'
-        environment = ["env", f"NOTIFY_SOCKET=@{address[1:]}", "WATCHDOG_USEC=60000", "sh", "-c", journal, "-"]
+        environment = ["env", f"NOTIFY_SOCKET=@{address[1:]}", "WATCHDOG_USEC=3000000", "sh", "-c", journal, "-"]
         with Server(write("disk.raw", b"data"), prefix=environment) as server:
             assert [manager.recv(99) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
             errno_of(server.connect().pread, 9, 0)
             server.await_log("<6>ready\n<4>client")
             server.process.terminate()
             wait_until(lambda: manager.recv(99) == b"STOPPING=1")
+            assert server.process.wait(PATIENCE) == 0
 
 
 def test_run_serves_for_the_length_of_one_command() -> None:
@@ -141,6 +167,15 @@ def test_run_serves_for_the_length_of_one_command() -> None:
     assert done.returncode == 7 and not Path(done.stdout.splitlines()[-1]).parent.exists()
     assert_clean(image)
     qemu_io(image, "read -P 1 0 512")
+
+
+def test_run_uses_a_private_socket_unless_told_where_to_listen() -> None:
+    write("disk.raw", b"data")
+    export, show = '[[export]]\npath = "disk.raw"\n', ("--run", 'echo "$unixsocket,$port"')
+    assert re.fullmatch("/.*/socket,\n", run(DISKPORT, "serve", "--config", settings(export), *show))
+    assert re.fullmatch(r",\d+\n", run(DISKPORT, "serve", "--config", settings(export + "[[listen]]\nport = 0"), *show))
+    assert re.fullmatch(r".*own.sock,\d+\n", run(DISKPORT, "serve", "-k", "own.sock", "-p", "0", "disk.raw", *show))
+    assert "set TMPDIR" in refusal("serve", "disk.raw", *show, env=os.environ | {"TMPDIR": "gone"})
 
 
 def test_user_drops_privileges_in_every_thread() -> None:

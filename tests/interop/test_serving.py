@@ -195,19 +195,20 @@ def test_fork_returns_when_ready() -> None:
 
 
 @pytest.mark.parametrize(
-    "flags",
+    "words, flag",
     [
-        ["--cache=fast"],
-        ["--aio=native"],
-        ["-p", "65536"],
-        ["--cache-size=1x"],
-        ["-e", "-1"],
-        ["-f", "vmdk"],
-        ["--nonsense"],
+        ("--cache=fast", "--cache"),
+        ("--aio=native", "--aio"),
+        ("-p 65536", "--port"),
+        ("-b 127.0.0.1:10809", "--bind"),
+        ("--cache-size=1x", "--cache-size"),
+        ("-e -1", "--shared"),
+        ("-f vmdk", "--format"),
+        ("--nonsense", "--nonsense"),
     ],
 )
-def test_bad_flag_is_named(flags: list[str]) -> None:
-    assert flags[0].lstrip("-").split("=")[0] in refusal_to_serve(*flags, write("disk.raw", b"x"))
+def test_bad_flag_is_named(words: str, flag: str) -> None:
+    assert flag in refusal_to_serve(*words.split(), write("disk.raw", b"x"))
 
 
 def test_info_agrees_with_qemu_img() -> None:

@@ -113,6 +113,8 @@ def test_pre_shared_keys() -> None:
         )
         for user in ("alice", "bob"):
             pytest.raises(nbd.Error, connect, server, psk=(user, KEYS))
+        server.await_log('the right key for "alice"')
+        server.await_log("named no user of the key file")
     message = refusal_to_serve("--tls-psk", write("bad.psk", KEYS + b"carol:0123secret\n"), "disk.raw")
     assert "bad.psk:3" in message and "secret" not in message
 

@@ -42,7 +42,9 @@ class Client:
             data += more
         return bytes(data)
 
-    def is_closed(self) -> bool:
+    def is_closed(self, within: int = 8) -> bool:
+        """The default is less than the time after which any client that is negotiating is dropped."""
+        self.socket.settimeout(within)
         try:
             return self.socket.recv(1) == b""
         except ConnectionResetError:
