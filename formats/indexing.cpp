@@ -90,7 +90,9 @@ Task<Built> build_index(const Layer& layer, const OpenOptions& options,
     co_await scan_into(built.summary, layer, *watched, *built.index);
   } else {
     StreamIndexer stream(watched, *layer.codec, *built.index);
-    if (options.salvage) stream.bridge_damage_with(layer.format->max_record_size());
+    // With a gap of that size, no header before the damage claims bytes from behind it.
+    if (const uint64_t gap = layer.format->max_record_size(); options.salvage && gap != 0)
+      stream.bridge_damage_with(gap);
     const auto failure =
         co_await failure_of(scan_stream_into(built.summary, layer, stream, *built.index));
     co_await stream.abandon();
@@ -109,11 +111,9 @@ Task<std::optional<Built>> find_cached(const IndexStore& store, const Layer& lay
   const std::optional<IndexStore::Found> found = co_await store.find(*layer.location, stamp);
   const std::optional<Summary> summary =
       found ? Summary::decode(found->root.bytes()) : std::nullopt;
-  // Salvaging makes a difference only to the scan of a damaged archive.
-  if (!summary || summary->recipe != recipe_of(layer) ||
-      (!summary->scan_damage.empty() && (summary->fixed.was_salvaged != 0) != salvage)) {
-    co_return std::nullopt;
-  }
+  if (!summary || summary->recipe != recipe_of(layer)) co_return std::nullopt;
+  const bool is_damaged = !summary->stream_damage.empty() || !summary->scan_damage.empty();
+  if (is_damaged && (summary->fixed.was_salvaged != 0) != salvage) co_return std::nullopt;
   co_return Built{found->index, *summary, true};
 }
 

@@ -14,7 +14,8 @@ Task<ConstBytes> FileCursor::peek(uint64_t length) {
 }
 
 Task<bool> FileCursor::search(uint64_t reach, const Test& test) {
-  for (advance(1);;) {
+  advance(1);
+  for (;;) {
     const ConstBytes bytes = co_await peek(reach);
     if (bytes.empty()) co_return false;
     const uint64_t places = bytes.size() < reach ? bytes.size() : bytes.size() - reach + 1;

@@ -96,27 +96,34 @@ Header parse(const File& file, const StoredHeader& stored, ConstBytes whole) {
 
 }  // namespace
 
-Task<Header> read_header(File& file) {
+Task<ByteVector> read_header_bytes(File& file) {
   ByteVector whole(sizeof(StoredHeader));
-  const size_t got = co_await file.read_some(HostOffset(0), whole);
+  size_t got = co_await file.read_some(HostOffset(0), whole);
   const auto stored = ByteReader(whole).take<StoredHeader>();
-  if (stored.magic != kMagic) {
+  if (got == whole.size() && stored.header_size > got && stored.header_size <= kMaxHeaderSize) {
+    whole.resize(stored.header_size);
+    got += co_await file.read_some(HostOffset(got), Bytes(whole).subspan(got));
+  }
+  whole.resize(got);
+  co_return whole;
+}
+
+Header parse_header(const File& file, ByteVector whole) {
+  if (ByteReader(whole).take<Be32>() != kMagic) {
     fail(EINVAL, "{}: not a VMA archive; leave out -f to have its format recognised", file.name());
   }
-  if (got < sizeof stored) reject(file, "the file ends inside it");
+  if (whole.size() < sizeof(StoredHeader)) reject(file, "the file ends inside it");
+  const auto stored = ByteReader(whole).take<StoredHeader>();
   if (stored.version != 1)
     reject(file, fmt::format("version {} is unknown", stored.version.value()));
   if (stored.header_size < sizeof stored || stored.header_size > kMaxHeaderSize ||
       !fits(stored.blobs_offset, stored.blobs_size, stored.header_size)) {
     reject(file, "its sizes are impossible");
   }
-  whole.resize(stored.header_size);
-  const size_t rest =
-      co_await file.read_some(HostOffset(sizeof stored), Bytes(whole).subspan(sizeof stored));
-  if (got + rest < whole.size()) reject(file, "the file ends inside it");
+  if (whole.size() < stored.header_size) reject(file, "the file ends inside it");
   zero_bytes(Bytes(whole).subspan(offsetof(StoredHeader, md5), sizeof(Md5)));
   if (md5_of(whole) != stored.md5) reject(file, "its MD5 checksum is wrong");
-  co_return parse(file, stored, whole);
+  return parse(file, stored, whole);
 }
 
 Md5 md5_of(ConstBytes bytes) {

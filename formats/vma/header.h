@@ -39,7 +39,10 @@ struct Header {
   std::vector<Config> configs;
 };
 
-Task<Header> read_header(File& file);
+// As much of the header as there is, unchecked.
+Task<ByteVector> read_header_bytes(File& file);
+// `file` is for the error.
+Header parse_header(const File& file, ByteVector whole);
 
 // The checksum of headers, taken with their own checksum field as zeros.
 Md5 md5_of(ConstBytes bytes);

@@ -2,6 +2,7 @@
 
 #include "formats/block_map.h"
 #include "formats/vma/cluster_entry.h"
+#include "io/byte_reader.h"
 
 namespace diskport::vma {
 namespace {
@@ -36,13 +37,10 @@ class Scanner {
     for (bool more = true; more;) {
       const Step step = co_await take_extent();
       more = step == Step::kTaken;
-      if (step == Step::kDamaged && salvage) more = co_await skip_to_next_magic();
+      if (step == Step::kDamaged && salvage) more = co_await skip_to_next_header();
     }
     if (position_.value() > file_.size()) note_damage("the archive ends inside an extent's data");
-    for (const Device& device : header_.devices) {
-      if (device.is_vm_state() || listed_[device.id] == device.clusters()) continue;
-      note_damage("the archive ends before all clusters have been listed");
-    }
+    if (!has_listed_all()) note_damage("the archive ends before all clusters have been listed");
     scan_.map = co_await map_.finish();
     co_return std::move(scan_);
   }
@@ -54,10 +52,17 @@ class Scanner {
     if (scan_.damage.empty()) scan_.damage = cause;
   }
 
+  bool has_listed_all() const {
+    return std::ranges::all_of(header_.devices, [this](const Device& device) {
+      return device.is_vm_state() || listed_[device.id] == device.clusters();
+    });
+  }
+
   Task<Step> take_extent() {
     ExtentHeader extent{};
     const size_t got = co_await file_.read_some(position_, writable_bytes_of(extent));
     if (position_.value() >= file_.size()) co_return Step::kEnd;
+    if (file_.survival(position_, 1).is_lost && has_listed_all()) co_return Step::kEnd;
     const std::string_view fault = got < sizeof extent ? "is cut short" : fault_in(extent);
     if (!fault.empty()) {
       note_damage(fmt::format("the extent header at offset {} {}", position_, fault));
@@ -129,17 +134,18 @@ class Scanner {
   }
 
   // False at the end of the file.
-  Task<bool> skip_to_next_magic() {
+  Task<bool> skip_to_next_header() {
     const Buffer window(64 * kKiB);
     for (position_ += 1; position_.value() < file_.size();) {
       const size_t got = co_await file_.read_some(position_, window.bytes());
-      const size_t found = as_text(window.bytes().first(got)).find(kExtentMagic);
-      if (found != std::string_view::npos) {
-        position_ += found;
+      const ConstBytes bytes = window.bytes().first(got);
+      for (size_t at = 0; (at = as_text(bytes).find(kExtentMagic, at)) < got; ++at) {
+        if (!fault_in(ByteReader(bytes.subspan(at)).take<ExtentHeader>()).empty()) continue;
+        position_ += at;
         co_return true;
       }
       if (got < window.size()) break;
-      position_ += got - (kExtentMagic.size() - 1);
+      position_ += got - (sizeof(ExtentHeader) - 1);
     }
     co_return false;
   }
@@ -157,9 +163,12 @@ class Scanner {
 }  // namespace
 
 Task<Scan> scan_extents(File& file, IndexFile& index, bool salvage) {
-  const Header header = co_await read_header(file);
+  const ByteVector header_bytes = co_await read_header_bytes(file);
+  const Header header = parse_header(file, header_bytes);
   Scanner scanner(file, index, header);
-  co_return co_await scanner.run(salvage);
+  Scan scan = co_await scanner.run(salvage);
+  scan.details = co_await index.append(header_bytes);
+  co_return scan;
 }
 
 }  // namespace diskport::vma

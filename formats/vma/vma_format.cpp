@@ -12,6 +12,18 @@
 namespace diskport::vma {
 namespace {
 
+// The copy in the index takes no decoding, and damage right behind the header casts no doubt on it.
+Task<Header> header_of(const Source& source) {
+  ByteVector bytes;
+  if (source.index) {
+    const Buffer copy = co_await source.index->read(source.scan.details);
+    append(bytes, copy.bytes());
+  } else {
+    bytes = co_await read_header_bytes(*source.file);
+  }
+  co_return parse_header(*source.file, std::move(bytes));
+}
+
 class VmaFormat final : public Format {
  public:
   std::string_view name() const override { return "vma"; }
@@ -21,7 +33,7 @@ class VmaFormat final : public Format {
   bool is_archive() const override { return true; }
 
   Task<Outline> outline(Source source) const override {
-    const Header header = co_await read_header(*source.file);
+    const Header header = co_await header_of(source);
     Outline outline;
     for (const Device& device : header.devices) outline.parts.push_back({device.name, device.size});
     for (const Config& config : header.configs) {
@@ -32,7 +44,7 @@ class VmaFormat final : public Format {
   }
 
   Task<> describe(Source source, Json& info) const override {
-    const Header header = co_await read_header(*source.file);
+    const Header header = co_await header_of(source);
     info["format-specific"]["type"] = name();
     info["format-specific"]["data"]["uuid"] = uuid_text(header.uuid);
     info["format-specific"]["data"]["date-sec"] = header.created;
@@ -44,7 +56,7 @@ class VmaFormat final : public Format {
   uint64_t max_record_size() const override { return kMaxExtentSize; }
 
   Task<Contents> open(Source source) const override {
-    const Header header = co_await read_header(*source.file);
+    const Header header = co_await header_of(source);
     const auto clusters = co_await BlockMap::load(source.index, source.scan.map, *source.cache);
     Contents contents;
     contents.main_part = find_boot_disk(header);

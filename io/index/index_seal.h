@@ -9,7 +9,7 @@
 namespace diskport {
 
 // Raise it with any change to what an index holds. An index of another version is rebuilt.
-inline constexpr uint32_t kIndexVersion = 1;
+inline constexpr uint32_t kIndexVersion = 2;
 
 // What an index was made from. If any of it differs now, the index is out of date.
 struct ArchiveStamp {

@@ -52,7 +52,7 @@ class Decoder final : public StreamDecoder {
     const ConstBytes head = co_await input().peek(4);
     if (!starts_member(head)) co_return co_await end_at_trailing_bytes();
     inflateReset2(&inflater_, Inflater::kGzip);
-    has_entered_midway_ = false;
+    is_midway_ = false;
     history_.clear();
     is_in_member_ = true;
     uint8_t nowhere = 0;
@@ -68,7 +68,7 @@ class Decoder final : public StreamDecoder {
     input().advance(in.size() - inflater_.avail_in);
     const std::string_view message = status == Z_DATA_ERROR ? inflater_.msg : "";
     if (status == Z_STREAM_END) {
-      if (has_entered_midway_) input().advance(kTrailerSize);
+      if (is_midway_) input().advance(kTrailerSize);
       end_member();
     } else if (message == "incorrect data check" || message == "incorrect length check") {
       note_unlocated_damage();
@@ -84,7 +84,7 @@ class Decoder final : public StreamDecoder {
 
   void end_member() {
     is_in_member_ = false;
-    forget_block_starts();
+    note_end_of_frame();
   }
 
   Task<> reenter() override {
@@ -95,12 +95,13 @@ class Decoder final : public StreamDecoder {
     inflater_.start_midway(start, *bits, ByteVector(kWindow, Agreement::kOnePast));
     other.start_midway(start, *bits, ByteVector(kWindow, Agreement::kOtherPast));
     input().advance(*bits != 0 ? 1 : 0);
-    is_in_member_ = has_entered_midway_ = true;
+    is_in_member_ = is_midway_ = true;
+    note_unverified();
 
     const Buffer ours(kWindow);
     const Buffer theirs(kWindow);
     Agreement agreement;
-    while (is_in_member_ && !has_ended() && agreement.length() < kWindow) {
+    while (is_in_member_ && !has_ended() && (agreement.length() < kWindow || !is_between_blocks())) {
       const ConstBytes in = co_await input().peek(1);
       other.run(in, theirs.bytes(), Z_BLOCK);
       const uint64_t size = co_await step(ours.bytes());
@@ -111,7 +112,7 @@ class Decoder final : public StreamDecoder {
 
   Inflater inflater_{Inflater::kGzip};
   bool is_in_member_ = false;
-  bool has_entered_midway_ = false;  // so zlib knows of no header and expects no trailer
+  bool is_midway_ = false;  // so zlib knows of no header and expects no trailer
   ByteVector history_;
 };
 

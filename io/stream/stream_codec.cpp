@@ -20,21 +20,26 @@ Task<std::optional<Stretch>> StreamDecoder::next() {
     }
     co_return stretch;
   }
-  co_return co_await bridge_damage();
+  if (!gap_) co_return std::nullopt;
+  co_return co_await bridge_damage(*gap_);
 }
 
-Task<std::optional<Stretch>> StreamDecoder::bridge_damage() {
+Task<std::optional<Stretch>> StreamDecoder::bridge_damage(uint64_t gap_size) {
   constexpr int kMaxReentries = 4096;
-  forget_block_starts();
-  while (gap_ != 0 && state_ == State::kAtCorruption && reentries_++ < kMaxReentries) {
+  block_starts_.clear();
+  while (state_ == State::kAtCorruption && reentries_++ < kMaxReentries) {
     state_ = State::kDecoding;
     co_await reenter();
+  }
+  if (state_ == State::kAtCorruption) {
+    damage_.cause += fmt::format(", and too often to go on past byte {}", input_.position());
+    end_for_good();
   }
   if (has_ended()) co_return std::nullopt;
   Stretch gap;
   gap.kind = Stretch::kLost;
   gap.start = position_;
-  gap.size = gap_;
+  gap.size = gap_size;
   gap.doubted = position_ - std::min(position_, std::exchange(damage_.trusted_size, UINT64_MAX));
   position_ += gap.size;
   co_return gap;
@@ -45,6 +50,16 @@ void StreamDecoder::note_block_start(uint64_t position) {
   if (!block_starts_.empty() && block_starts_.back() == position) return;
   if (block_starts_.size() == kDistrustedBlocks) block_starts_.erase(block_starts_.begin());
   block_starts_.push_back(position);
+}
+
+// Junk can pass for a last block, unless a checksum has held.
+void StreamDecoder::note_end_of_frame() {
+  if (reentries_ == 0 && !damage_.is_unlocated) block_starts_.clear();
+}
+
+void StreamDecoder::note_unverified() {
+  constexpr std::string_view kWarning = ", and further damage could go unnoticed";
+  if (!damage_.cause.ends_with(kWarning)) damage_.cause += kWarning;
 }
 
 void StreamDecoder::note_damage(std::string_view cause) {
@@ -92,6 +107,7 @@ Task<> StreamDecoder::end_at_trailing_bytes() {
     input_.advance(rest.size());
   }
   note_damage("is followed by other bytes");
+  distrust_last_blocks();
   state_ = State::kAtCorruption;
 }
 

@@ -72,10 +72,12 @@ class StreamDecoder {
 
   // A decoder notices damage a little late, so the last few blocks before it are not trusted.
   void note_block_start(uint64_t position);
-  void forget_block_starts() { block_starts_.clear(); }
+  void note_end_of_frame();
   void declare_size(uint64_t size) { damage_.declared_size = size; }
   void note_damage(std::string_view cause);
   void note_unlocated_damage(std::string_view cause = "fails its checksum");
+  // Decoding goes on in a frame whose checksum covers lost bytes.
+  void note_unverified();
   void end_for_good() { state_ = State::kEnded; }
   void end_cut_short();
   void end_corrupt(std::string_view cause);
@@ -88,7 +90,7 @@ class StreamDecoder {
  private:
   enum class State : uint8_t { kDecoding, kAtCorruption, kEnded };
 
-  Task<std::optional<Stretch>> bridge_damage();
+  Task<std::optional<Stretch>> bridge_damage(uint64_t gap_size);
   void distrust_last_blocks();
   Task<> distrust_zero_filled_end();
 
@@ -96,7 +98,7 @@ class StreamDecoder {
   const Pace pace_;
   uint64_t position_ = 0;
   State state_ = State::kDecoding;
-  uint64_t gap_ = 0;
+  std::optional<uint64_t> gap_;
   int reentries_ = 0;
   std::vector<uint64_t> block_starts_;
   StreamDamage damage_;

@@ -37,6 +37,14 @@ class Decoder final : public StreamDecoder {
     bool is_last = false;
   };
 
+  // What runs beside context_ in a frame whose start is lost.
+  struct Reentry {
+    LostPast lost_past;  // tells when context_ is right
+    // Nothing tells where jobs start there. So this decodes each stretch from its history alone,
+    // and the stretch ends where that fails, which is before the next job.
+    BlockDecoder scout;
+  };
+
   Task<> fill(Stretch& stretch) override {
     if (!frame_) co_await begin_frame(stretch.start);
     if (!frame_) co_return;
@@ -46,7 +54,7 @@ class Decoder final : public StreamDecoder {
     stretch.kind = has_jobs || is_at_frame_start_ ? Stretch::kMayRestart : Stretch::kUnreachable;
     stretch.history = history_;
     stretch.input_start = stretch.input_end = spilled_ ? spilled_->input_start : input().position();
-    if (scout_) scout_->start_after(history_);
+    if (is_midway_) reentry_->scout.start_after(history_);
     for (bool more = true; more;) {
       const std::optional<Block> block = co_await next_block(stretch);
       if (!block) break;
@@ -55,10 +63,7 @@ class Decoder final : public StreamDecoder {
       is_at_frame_start_ = false;
       if (block->is_last) co_await end_frame();
       more = !block->is_last && !should_end(stretch, *block, has_jobs);
-      if (more && scout_) {
-        const Buffer stored = co_await stored_bytes_of(*block);
-        more = scout_->decode(stored.bytes()).has_value();
-      }
+      if (more && is_midway_) more = co_await scout_can_decode(*block);
     }
     if (has_jobs) extend_history(history_, stretch.bytes(), kJobHistory);
   }
@@ -136,6 +141,10 @@ class Decoder final : public StreamDecoder {
       note_unlocated_damage("does not have the size that it declares");
     empty_blocks_ = size == 0 ? empty_blocks_ + 1 : 0;
     if (empty_blocks_ > kMaxEmptyBlocks) end_corrupt("it is filled with zeros");
+    if (!has_ended() && is_midway_ &&
+        !reentry_->lost_past.follow(stored.first(header.stored_size()), out.first(*size))) {
+      end_corrupt("it needs what is lost");
+    }
     if (has_ended()) co_return std::nullopt;
     co_return Block{*size, start, input().position(), header.is_last()};
   }
@@ -144,46 +153,49 @@ class Decoder final : public StreamDecoder {
     if (std::exchange(frame_, std::nullopt)->has_checksum) {
       const ConstBytes checksum = co_await input().peek(sizeof(Le32));
       if (checksum.size() < sizeof(Le32)) co_return end_cut_short();
-      if (scout_) {
+      if (is_midway_) {
         input().advance(sizeof(Le32));  // it covers the lost bytes too
       } else {
         feed(checksum.first(sizeof(Le32)), {});
       }
     }
-    scout_.reset();
-    forget_block_starts();
+    is_midway_ = false;
+    note_end_of_frame();
   }
 
   Task<> reenter() override {
     frame_.reset();
     spilled_.reset();
-    scout_.reset();
-    // Only at the start of a job does a stream let go of its past.
-    const bool has_jobs = first_frame_ && first_frame_->window <= kMaxWindowWithJobs;
-    const Entrance entrance = co_await find_entrance(input(), has_jobs);
-    if (entrance == Entrance::kNone) end_for_good();
-    if (entrance != Entrance::kBlock) co_return;
+    is_midway_ = false;
+    const Entrance entrance = co_await find_entrance(input());
+    if (entrance == Entrance::kFrame) co_return;
+    if (entrance == Entrance::kNone || !first_frame_) co_return end_for_good();
+    if (first_frame_->window <= kMaxWindowWithJobs) co_return co_await enter_midway();
+    // With a larger window, a frame hardly ever lets go of its past.
+    co_await skip_blocks(input());
+    input().advance(first_frame_->has_checksum ? sizeof(Le32) : 0);
+  }
 
+  Task<> enter_midway() {
     frame_ = FrameHeader{.window = kMaxWindowWithJobs, .has_checksum = first_frame_->has_checksum};
+    is_midway_ = true;
     is_at_frame_start_ = false;
     empty_blocks_ = 0;
-    scout_.emplace();
-    if (!lost_past_) lost_past_.emplace();
-    lost_past_->stand_in(*context_);
-    while (!lost_past_->is_out_of_reach(kMaxWindowWithJobs)) {
+    note_unverified();
+    if (!reentry_) reentry_.emplace();
+    reentry_->lost_past.stand_in(*context_, frame_->window);
+    while (!reentry_->lost_past.is_out_of_reach()) {
       const std::optional<Block> block = co_await decode_block(spill_.bytes());
       if (!block) co_return;
       if (block->is_last) co_return co_await end_frame();
-      const Buffer stored = co_await stored_bytes_of(*block);
-      if (!lost_past_->follow(stored.bytes())) co_return end_corrupt("it needs what is lost");
       extend_history(history_, spill_.bytes().first(block->size), kJobHistory);
     }
   }
 
-  Task<Buffer> stored_bytes_of(Block block) {
-    Buffer stored(block.input_end - block.input_start);
+  Task<bool> scout_can_decode(Block block) {
+    const Buffer stored(block.input_end - block.input_start);
     co_await input().file().read(block.input_start, stored.bytes());
-    co_return stored;
+    co_return reentry_->scout.decode(stored.bytes()).has_value();
   }
 
   // Consumes the next bytes of the input. Yields how much they decoded to.
@@ -214,11 +226,8 @@ class Decoder final : public StreamDecoder {
   std::optional<Block> spilled_;
 
   std::optional<FrameHeader> first_frame_;  // a frame whose start is lost is taken to be like it
-  std::optional<LostPast> lost_past_;
-  // In a frame that was entered midway, nothing tells where jobs start. So this decodes each
-  // stretch from its history alone, and the stretch ends where that fails, which is before the next
-  // job.
-  std::optional<BlockDecoder> scout_;
+  bool is_midway_ = false;                  // in such a frame
+  std::optional<Reentry> reentry_;
 };
 
 class Codec final : public StreamCodec {

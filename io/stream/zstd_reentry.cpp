@@ -13,26 +13,22 @@ constexpr uint64_t kMaxChainSize = kChainLength * (sizeof(BlockHeader) + kMaxBlo
 // A block may also repeat one of the last three offsets, and those are lost too, until the next job
 // sets them anew. This block makes all three point a whole job back, into the past that stands in.
 constexpr uint64_t kMaxJobSize = 8 * kMiB;
-constexpr std::array<uint8_t, 18> kThreeFarMatches{
-    15 << 3 | BlockHeader::kCompressed << 1,
-    0,
-    0,  // header
-    0,  // no literals
-    3,
-    0x54,
-    0,
-    23,
-    0,  // three times: 3 bytes from 2^23 - 3 back
-    0,
-    0,
-    0,
-    0,
-    0,
-    0,
-    0,
-    0,
-    0x20,  // 23 more bits of each offset, and the end mark
+struct ThreeFarMatches {
+  BlockHeader header{15 << 3 | BlockHeader::kCompressed << 1};
+  uint8_t literals = 0;
+  uint8_t sequences = 3;
+  uint8_t modes = 0x54;  // each of the next three codes holds for all sequences
+  uint8_t literal_length_code = 0;
+  uint8_t offset_code = 23;  // 2^23 - 3, plus 23 bits
+  uint8_t match_length_code = 0;
+  std::array<uint8_t, 9> bits{0, 0, 0, 0, 0, 0, 0, 0, 0x20};  // 69 zeros and the end mark
 };
+static_assert(sizeof(ThreeFarMatches) == sizeof(BlockHeader) + 15);
+
+bool is_plausible(BlockHeader header) {
+  return header.type() != BlockHeader::kReserved && header.size() != 0 &&
+         header.size() <= kMaxBlockSize;
+}
 
 // The offset of the chain's middle, or nothing if `bytes` start no chain.
 std::optional<uint64_t> middle_of_chain(ConstBytes bytes) {
@@ -41,13 +37,21 @@ std::optional<uint64_t> middle_of_chain(ConstBytes bytes) {
   for (size_t link = 0; link < kChainLength; ++link) {
     if (link == kChainLength / 2) middle = bytes.size() - reader.remaining();
     const auto header = reader.take<BlockHeader>();
-    if (header.is_last() || header.type() == BlockHeader::kReserved || header.size() == 0 ||
-        header.size() > kMaxBlockSize) {
-      return std::nullopt;
-    }
+    if (header.is_last() || !is_plausible(header)) return std::nullopt;
     reader.take(header.stored_size() - sizeof header);
   }
   return reader.ok() ? std::optional(middle) : std::nullopt;
+}
+
+// The guest's own zstd files stand verbatim in raw blocks, so a frame that lies within a block's
+// length before a chain is taken for one of them. Yields the way to the middle of that chain.
+std::optional<uint64_t> way_past_inner_frame(ConstBytes bytes) {
+  const std::optional<FrameHeader> header = FrameHeader::parse(bytes);
+  if (!header || middle_of_chain(bytes.subspan(header->size))) return std::nullopt;
+  for (uint64_t start = 0; start < std::min(bytes.size(), kMaxBlockSize + 1); ++start) {
+    if (const auto middle = middle_of_chain(bytes.subspan(start))) return start + *middle;
+  }
+  return std::nullopt;
 }
 
 void enter_frame(ZSTD_DCtx& context, ConstBytes history) {
@@ -63,19 +67,25 @@ void enter_frame(ZSTD_DCtx& context, ConstBytes history) {
 
 }  // namespace
 
-Task<Entrance> find_entrance(FileCursor& input, bool blocks_too) {
+Task<Entrance> find_entrance(FileCursor& input) {
   Entrance entrance = Entrance::kNone;
   const FileCursor::Test starts_here = [&](ConstBytes bytes) -> std::optional<uint64_t> {
-    if (ByteReader(bytes).take<Le32>() == ZSTD_MAGICNUMBER) {
-      entrance = Entrance::kFrame;
-      return 0;
-    }
-    const std::optional<uint64_t> middle = blocks_too ? middle_of_chain(bytes) : std::nullopt;
-    if (middle) entrance = Entrance::kBlock;
-    return middle;
+    const bool has_magic = ByteReader(bytes).take<Le32>() == ZSTD_MAGICNUMBER;
+    const auto way = has_magic ? way_past_inner_frame(bytes) : middle_of_chain(bytes);
+    if (!way && !has_magic) return std::nullopt;
+    entrance = way ? Entrance::kBlock : Entrance::kFrame;
+    return way.value_or(0);
   };
-  co_await input.search(kMaxChainSize, starts_here);
+  co_await input.search(kMaxBlockSize + kMaxChainSize, starts_here);
   co_return entrance;
+}
+
+Task<> skip_blocks(FileCursor& input) {
+  for (BlockHeader header{}; !header.is_last(); input.advance(header.stored_size())) {
+    const ConstBytes bytes = co_await input.peek(sizeof header);
+    header = ByteReader(bytes).take<BlockHeader>();
+    if (!header.is_last() && !is_plausible(header)) co_return;
+  }
 }
 
 void BlockDecoder::start_after(ConstBytes history) { enter_frame(*context_, history); }
@@ -92,28 +102,31 @@ LostPast::LostPast() {
   other_.past.assign(kMaxJobSize, Agreement::kOtherPast);
 }
 
-// The context goes without kThreeFarMatches, so that it still refuses a block whose tables are
-// lost.
-void LostPast::stand_in(ZSTD_DCtx& context) {
+// The context goes without ThreeFarMatches, so that it still refuses a block whose tables are lost.
+void LostPast::stand_in(ZSTD_DCtx& context, uint64_t window) {
   enter_frame(context, one_.past);
-  one_.decoder.start_after(one_.past);
-  other_.decoder.start_after(other_.past);
+  for (Guess* guess : {&one_, &other_}) {
+    guess->decoder.start_after(guess->past);
+    guess->decoder.decode(bytes_of(ThreeFarMatches()));
+  }
   agreement_ = {};
+  window_ = window;
   followed_ = 0;
-  follow(kThreeFarMatches);
 }
 
-bool LostPast::follow(ConstBytes block) {
-  const std::optional<ConstBytes> one = one_.decoder.decode(block);
+bool LostPast::follow(ConstBytes block, ConstBytes decoded) {
   const std::optional<ConstBytes> other = other_.decoder.decode(block);
+  // In a stream without jobs, a lost offset can come up any time.
+  if (is_out_of_reach()) return other && as_text(*other) == as_text(decoded);
+  const std::optional<ConstBytes> one = one_.decoder.decode(block);
   if (!one || !other) return false;
   agreement_.compare(*one, *other);
-  followed_ += one->size();
+  followed_ += decoded.size();
   return true;
 }
 
-bool LostPast::is_out_of_reach(uint64_t window) const {
-  return followed_ >= kMaxJobSize && agreement_.length() >= window;
+bool LostPast::is_out_of_reach() const {
+  return followed_ >= kMaxJobSize && agreement_.length() >= window_;
 }
 
 }  // namespace diskport::zstd

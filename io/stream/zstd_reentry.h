@@ -9,8 +9,10 @@ namespace diskport::zstd {
 
 enum class Entrance : uint8_t { kNone, kFrame, kBlock };
 
-// Moves on to the next frame, or with `blocks_too` to a block if that comes first.
-Task<Entrance> find_entrance(FileCursor& input, bool blocks_too);
+// Moves on to the next frame or block.
+Task<Entrance> find_entrance(FileCursor& input);
+// Moves from a block past the last of its frame, or up to one that is not plausible.
+Task<> skip_blocks(FileCursor& input);
 
 // Decodes blocks from the middle of a frame.
 class BlockDecoder {
@@ -31,11 +33,11 @@ class LostPast {
   LostPast();
 
   // Starts anew, and makes `context` take blocks that refer to bytes which it has not seen.
-  void stand_in(ZSTD_DCtx& context);
-  // Takes each block that the context has decoded. False if that was by chance.
-  bool follow(ConstBytes block);
-  // Whether the context's last `window` bytes, and so all that follow, are right.
-  bool is_out_of_reach(uint64_t window) const;
+  void stand_in(ZSTD_DCtx& context, uint64_t window);
+  // Takes each block, and what the context has made of it. False if it cannot go on from there.
+  bool follow(ConstBytes block, ConstBytes decoded);
+  // Whether the context's window is right. From then on, so is all that follow() accepts.
+  bool is_out_of_reach() const;
 
  private:
   struct Guess {
@@ -46,6 +48,7 @@ class LostPast {
   Guess one_;
   Guess other_;
   Agreement agreement_;
+  uint64_t window_ = 0;
   uint64_t followed_ = 0;
 };
 

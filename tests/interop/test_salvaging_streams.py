@@ -73,6 +73,59 @@ def test_two_bad_places_in_data_that_does_not_compress(command: str) -> None:
     assert CLUSTERS * 45 // 100 not in lost and lost[-1] < CLUSTERS * 85 // 100
 
 
+@pytest.mark.parametrize("size, count", [(120_000, 200), (4000, 6000)])
+def test_the_guests_own_zstd_files_are_not_taken_for_the_stream(size: int, count: int) -> None:
+    for number in range(count):
+        write(f"files/{number}", noise(size, number))
+    run("zstd", "-q", "--no-check", "--rm", "-r", "files")
+    files = b"".join(path.read_bytes() for path in sorted(Path("files").iterdir()))
+    data = (files + disk())[: 32 * MIB]
+    archive = backup("zstd", data)
+    wipe(archive, 5, b"\xff" * 140 * KIB)
+    assert 0 < len(lost_clusters(archive, data)) * vma.CLUSTER < 16 * MIB
+
+
+def test_an_offset_that_is_repeated_long_after_it_was_lost() -> None:
+    pattern = b"1234567" * 150_000
+    data = (pattern + noise(14 * MIB) + pattern)[: 16 * MIB]
+    archive = backup("zstd --single-thread", data)
+    wipe(archive, 5, b"\xff" * 140 * KIB)
+    assert lost_clusters(archive, data)
+
+
+def test_junk_that_passes_for_the_last_block_of_a_frame_without_its_start() -> None:
+    data = noise(20 * MIB)
+    archive = backup("zstd", data)
+    wipe(archive, 5, b"\xff" * 140 * KIB)
+    stream, raw_block = archive.read_bytes(), b"\0\0\x10"
+    late = next(at for at in range(16 * MIB, 17 * MIB) if stream[at : at + 3] == raw_block)
+    poke(archive, late, b"\1\0\x10" + noise(9999, 1))
+    assert len(lost_clusters(archive, data)) < len(data) // vma.CLUSTER * 4 // 5
+
+
+def test_a_large_window_goes_on_at_the_next_frame() -> None:
+    data = disk()[: 16 * MIB]
+    archive = backup("split -b 4M --filter='zstd --long=23'", data)
+    wipe(archive, 5, b"\xff" * 140 * KIB)
+    assert lost_clusters(archive, data)[-1] < 8 * MIB // vma.CLUSTER
+
+
+@pytest.mark.parametrize("command", ["zstd", "gzip -1"])
+def test_damage_right_behind_the_header(command: str) -> None:
+    data = noise(16 * MIB)
+    archive = backup(command, data)
+    poke(archive, 130_000 if command == "zstd" else 30_000, b"\xff" * 200_000)
+    assert lost_clusters(archive, data)[-1] < 12 * MIB // vma.CLUSTER
+    assert "further damage could go unnoticed" in attempt(DISKPORT, "check", archive).stdout
+
+
+def test_a_frame_behind_a_whole_archive_takes_nothing_from_it() -> None:
+    archive = backup("zstd", disk()[:MIB])
+    run("sh", "-c", f"(echo junk; echo more | zstd) >>{archive}")
+    assert not lost_clusters(archive, disk()[:MIB])
+    assert "within it" not in attempt(DISKPORT, "check", archive).stdout
+
+
 def test_a_raw_disk_has_nothing_by_which_to_place_the_rest() -> None:
     run("sh", "-c", f"gzip -1 <{write('plain', disk())} >archive")
     wipe(Path("archive"), 5, b"\xff" * 300 * KIB)
