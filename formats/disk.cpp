@@ -90,14 +90,15 @@ Task<> Disk::change_in_steps(GuestOffset offset, uint64_t length, Step step) {
   }
 }
 
-Task<> Disk::require_fast_zero(GuestOffset offset, uint64_t length) {
+Task<> Disk::require_fast_zero(GuestOffset offset, uint64_t length, Provision provision) {
   bool is_fast = false;
-  co_await reading(offset, length, assign(is_fast, can_zero_fast(chain_, offset, length)));
+  co_await reading(offset, length,
+                   assign(is_fast, can_zero_fast(chain_, offset, length, provision)));
   if (!is_fast) fail(ENOTSUP, "{}: zeroing this range is no faster than writing it", name());
 }
 
 Task<> Disk::zero(GuestOffset offset, uint64_t length, Provision provision, bool must_be_fast) {
-  if (must_be_fast) co_await require_fast_zero(offset, length);
+  if (must_be_fast) co_await require_fast_zero(offset, length, provision);
   const Content zeros{.length = length, .provision = provision, .must_be_fast = must_be_fast};
   const auto step = [&](GuestOffset at, uint64_t part) {
     return store_zeros(chain_, at, zeros.first(part));

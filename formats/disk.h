@@ -33,7 +33,7 @@ class Disk {
   // With `must_be_fast`, fails with ENOTSUP where it would be no faster than write().
   Task<> zero(GuestOffset offset, uint64_t length, Provision provision, bool must_be_fast = false);
   // Fails with ENOTSUP if zero() would have to copy.
-  Task<> require_fast_zero(GuestOffset offset, uint64_t length);
+  Task<> require_fast_zero(GuestOffset offset, uint64_t length, Provision provision);
   // Afterwards each byte reads as zero or as before.
   Task<> trim(GuestOffset offset, uint64_t length);
   // Makes every finished change durable. Concurrent calls share their syncs.

@@ -14,17 +14,18 @@ uint64_t declined_length(const ImageWriter& writer, GuestOffset offset, uint64_t
 template <typename Fallback>
 Task<> unmap(const Chain& chain, GuestOffset offset, uint64_t length, const Fallback& otherwise) {
   ImageWriter& writer = *chain.top().writer();
+  const bool may_skip = !chain.top().traits().maps_every_cluster;
   for (const GuestOffset end = offset + length; offset < end;) {
     Extent extent = co_await chain.top().map(offset, end - offset);
-    bool nothing_to_do = extent.kind == Extent::kZero && !extent.has_storage;
-    if (extent.kind == Extent::kBelow && !chain.top().traits().maps_every_cluster) {
+    bool nothing_to_do = may_skip && extent.kind == Extent::kZero && !extent.has_storage;
+    if (may_skip && extent.kind == Extent::kBelow) {
       nothing_to_do = co_await chain.reads_as_zeros(offset, extent.length);
     }
     uint64_t step = extent.length;
     if (!nothing_to_do) step = co_await writer.mark_zeros(offset, end - offset, Provision::kSparse);
     if (step == 0) {
       step = extent.length = declined_length(writer, offset, extent.length);
-      if (extent.kind != Extent::kZero) co_await otherwise(offset, extent);
+      if (extent.kind != Extent::kZero || !may_skip) co_await otherwise(offset, extent);
     }
     offset += step;
   }
@@ -83,7 +84,9 @@ Task<> discard(const Chain& chain, GuestOffset offset, uint64_t length) {
   co_await unmap(chain, offset, length, punch);
 }
 
-Task<bool> can_zero_fast(const Chain& chain, GuestOffset offset, uint64_t length) {
+Task<bool> can_zero_fast(const Chain& chain, GuestOffset offset, uint64_t length,
+                         Provision provision) {
+  if (provision == Provision::kAllocated && chain.top().traits().is_encrypted) co_return false;
   if (chain.top().writer()->zero_unit() == 0)
     co_return co_await is_zero_or_overwritable(chain, offset, length);
   const GuestOffset end = offset + length;

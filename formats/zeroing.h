@@ -12,6 +12,7 @@ Task<> store_zeros(const Chain& chain, GuestOffset offset, Content zeros);
 Task<> discard(const Chain& chain, GuestOffset offset, uint64_t length);
 
 // Whether store_zeros() can do without copying. A shared lock suffices for this one.
-Task<bool> can_zero_fast(const Chain& chain, GuestOffset offset, uint64_t length);
+Task<bool> can_zero_fast(const Chain& chain, GuestOffset offset, uint64_t length,
+                         Provision provision);
 
 }  // namespace diskport

@@ -1,5 +1,6 @@
 #include "formats/qcow2/inspection.h"
 
+#include "formats/qcow2/copied_flags.h"
 #include "formats/qcow2/refcount_block.h"
 
 namespace diskport::qcow2 {
@@ -59,6 +60,16 @@ Task<std::vector<Be64>> inspect_for_writing(File& file, const Header& header,
   if (!is_thorough) is_thorough = co_await may_be_cut(file, header);
   if (is_thorough) co_await references.add_data();
   co_await find_low_refcounts(file, header, table, references);
+
+  // A write would go straight into such a cluster, and so into a snapshot.
+  const ClusterTally& tally = references.tally();
+  const WrongFlagVisitor note_if_shared = [&](HostOffset target, bool should_be_set) {
+    if (!should_be_set && tally.count_at(target) > 1)
+      references.findings().corruption("the COPIED flag for offset {} is wrongly set", target);
+    return false;
+  };
+  const auto visit_flags = is_thorough ? visit_wrong_copied_flags : visit_wrong_l1_flags;
+  co_await visit_flags(file, header, references, tally, note_if_shared);
   co_return table;
 }
 

@@ -10,7 +10,8 @@ namespace diskport::qcow2 {
 Task<bool> may_be_cut(File& file, const Header& header);
 
 // Gathers the metadata into `references`, and yields the refcount table. It also holds every L2
-// entry against the file's size and the refcounts, if that is quick or the file may be cut.
+// entry against the file's size, the refcounts and its COPIED flag, if that is quick or the file
+// may be cut.
 Task<std::vector<Be64>> inspect_for_writing(File& file, const Header& header,
                                             References& references);
 

@@ -42,7 +42,8 @@ class Qcow2Image final : public Image {
   uint64_t size() const override { return size_; }
   Traits traits() const override {
     return {.reuses_clusters = writer_ != nullptr,
-            .maps_every_cluster = file_->tables.header.has_raw_data_file()};
+            .maps_every_cluster = file_->tables.header.has_raw_data_file(),
+            .is_encrypted = file_->tables.cipher != nullptr};
   }
   Task<Extent> map(GuestOffset offset, uint64_t length) override {
     return offset < mapped_end_ ? file_->tables.map(l1_, offset, length) : unmapped(length);

@@ -1,6 +1,7 @@
 #include "formats/qed/maintenance.h"
 
 #include "formats/qed/audit.h"
+#include "io/log.h"
 
 namespace diskport::qed {
 namespace {
@@ -38,6 +39,16 @@ Task<bool> copy_duplicates(File& file, const Audit& found) {
   co_return end != found.used_end;
 }
 
+// QEMU takes no table of one cluster, and its arithmetic overflows if the tables can map 2^64
+// bytes.
+void warn_if_beyond_qemu(const Header& header, const File& file) {
+  const int entry_bits = std::countr_zero(header.table_bytes() / sizeof(Le64));
+  const int mapped_bits = (2 * entry_bits) + std::countr_zero(header.cluster_size.value());
+  if (header.table_size != 1 && mapped_bits < 64) return;
+  log::warning("{}: QEMU cannot open a QED image with this cluster_size and table_size",
+               file.name());
+}
+
 }  // namespace
 
 Task<> create_image(File& file, Blueprint blueprint) {
@@ -53,9 +64,13 @@ Task<> create_image(File& file, Blueprint blueprint) {
   header.l1_table_offset = header.cluster_size.value();
   header.image_size = blueprint.size;
   require_mappable(header, blueprint.size, file.name());
+  warn_if_beyond_qemu(header, file);
   co_await file.resize(header.l1_table().end().value(), Provision::kSparse);
   if (blueprint.backing) {
     const std::string& name = blueprint.backing->name;
+    if (sizeof header + name.size() > header.cluster_size)
+      fail(ENAMETOOLONG, "{}: the backing file's name does not fit its header; use a shorter one",
+           file.name());
     header.features = kHasBackingFile | (blueprint.backing->format == "raw" ? kBackingIsRaw : 0);
     header.backing_name_offset = sizeof header;
     header.backing_name_size = static_cast<uint32_t>(name.size());

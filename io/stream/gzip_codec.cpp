@@ -101,7 +101,8 @@ class Decoder final : public StreamDecoder {
     const Buffer ours(kWindow);
     const Buffer theirs(kWindow);
     Agreement agreement;
-    while (is_in_member_ && !has_ended() && (agreement.length() < kWindow || !is_between_blocks())) {
+    while (is_in_member_ && !has_ended() &&
+           (agreement.length() < kWindow || !is_between_blocks())) {
       const ConstBytes in = co_await input().peek(1);
       other.run(in, theirs.bytes(), Z_BLOCK);
       const uint64_t size = co_await step(ours.bytes());

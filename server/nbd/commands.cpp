@@ -8,7 +8,7 @@ constexpr uint64_t kRequestOverhead = 2 * kKiB;
 
 // Zeroes without freeing storage, and without allocating any where there are zeros already.
 Task<> zero_in_place(Disk& disk, GuestOffset offset, uint64_t length, bool must_be_fast) {
-  if (must_be_fast) co_await disk.require_fast_zero(offset, length);
+  if (must_be_fast) co_await disk.require_fast_zero(offset, length, Provision::kAllocated);
   for (const GuestOffset end = offset + length; offset < end;) {
     const std::vector<BlockStatus> entries = co_await disk.status(offset, end - offset, 1);
     const BlockStatus& first = entries.front();

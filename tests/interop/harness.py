@@ -215,13 +215,8 @@ def unpacked(package: str) -> Path:
     with open(home / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (home / package).exists():
-            run(
-                "sh",
-                "-c",
-                f"{download} || {{ apt-get update -qq && {download}; }} && dpkg -x {package}_*.deb part && mv part {package}",
-                cwd=home,
-                timeout=600,
-            )
+            run("sh", "-c", f"{download} || {{ apt-get update -qq && {download}; }}", cwd=home, timeout=600)
+            run("sh", "-c", f"dpkg -x {package}_*.deb part && mv part {package}", cwd=home, timeout=600)
     return home / package
 
 

@@ -84,6 +84,42 @@ def test_create_overwrites_only_when_forced_and_able() -> None:
     assert_clean(image)
 
 
+def test_create_never_replaces_a_file_of_its_own_backing_chain() -> None:
+    base = write("base.raw", noise(MIB))
+    create("middle.qcow2", MIB, backing=base)
+    force = ("create", "--force", "-f", "qcow2", "-b", "middle.qcow2")
+    assert "own backing" in refusal(*force, base)
+    assert "own backing" in refusal(*force, "-o", f"data_file={base}", "top.qcow2")
+    assert_same(qemu_read("middle.qcow2"), noise(MIB))
+
+
+def test_create_warns_of_a_backing_file_that_serve_would_refuse() -> None:
+    for base, is_followed in ((write("other/base.raw", b"data"), False), (create("other/base.qcow2"), True)):
+        done = attempt(DISKPORT, "create", "--force", "-f", "qcow2", "-b", base, "top.qcow2")
+        assert done.returncode == 0 and ("--allow-path" not in done.stderr) == is_followed
+
+
+@pytest.mark.parametrize("cluster, table", [("64k", 1), ("2M", 8), ("2M", 16), ("4M", 2), ("4M", 4)])
+def test_create_warns_of_just_the_qed_images_that_qemu_cannot_open(cluster: str, table: int) -> None:
+    done = attempt(DISKPORT, "create", "-f", "qed", "-o", f"cluster_size={cluster},table_size={table}", "new", "1G")
+    assert done.returncode == 0
+    assert ("QEMU cannot" in done.stderr) == (attempt("qemu-io", "-c", "read 0 512", "new").returncode != 0)
+
+
+def test_a_backing_name_that_does_not_fit_a_qed_header() -> None:
+    name = "./" * 2025 + str(write("base", b"data"))
+    assert "does not fit" in refusal("create", "-f", "qed", "-o", "cluster_size=4k", "-b", name, "new")
+
+
+def test_resize_tells_how_qemu_can_revert_a_version_2_image() -> None:
+    image = create("disk.qcow2", "1M", "compat=0.10")
+    run("qemu-img", "snapshot", "-c", "small", image)
+    assert "qemu-img amend -o compat=1.1" in attempt(DISKPORT, "resize", image, "2M").stderr
+    run("qemu-img", "amend", "-o", "compat=1.1", image)
+    run("qemu-img", "snapshot", "-a", "small", image)
+    assert qemu_read(image) == bytes(MIB)
+
+
 @pytest.mark.parametrize(
     "arguments, cause",
     [

@@ -13,6 +13,8 @@ import pytest
 
 from harness import DISKPORT, KIB, MIB, Server, attempt, errno_of, extents, info, recipe, refusal, refusal_to_serve, run
 from images import (
+    COPIED,
+    Qcow2,
     assert_clean,
     assert_same,
     compressible,
@@ -426,3 +428,42 @@ def test_fast_zero_does_not_copy_a_compressed_cluster() -> None:
         handle = server.connect()
         assert errno_of(handle.zero, 2 * KIB, 2 * KIB, nbd.CMD_FLAG_FAST_ZERO) == errno.ENOTSUP
         handle.zero(64 * KIB, 64 * KIB, nbd.CMD_FLAG_FAST_ZERO)
+
+
+def test_a_fast_zero_that_is_refused_has_changed_nothing() -> None:
+    make("diskport", LUKS)
+    with Server(*PASSPHRASE, "disk.qcow2") as server:
+        handle = server.connect()
+        handle.pwrite(noise(64 * KIB), 0)
+        assert errno_of(handle.zero, MIB, 0, nbd.CMD_FLAG_FAST_ZERO | nbd.CMD_FLAG_NO_HOLE) == errno.ENOTSUP
+        assert_same(handle.pread(64 * KIB, 0), noise(64 * KIB))
+
+
+@pytest.mark.parametrize("level", ["L1", "L2"])
+def test_a_wrongly_set_copied_flag_lets_no_write_into_a_snapshot(level: str) -> None:
+    layout = Qcow2(convert(noise(MIB), "disk.qcow2"))
+    run("qemu-img", "snapshot", "-c", "kept", "disk.qcow2")
+    if level == "L1":
+        poke("disk.qcow2", layout.l1, COPIED | layout.l2)
+    else:
+        layout.set_entry(0, COPIED | layout.data(0))
+    with Server("disk.qcow2") as server:
+        assert errno_of(server.connect().pwrite, b"new", 0) == errno.EIO
+        server.await_log("COPIED")
+        server.stop()
+    run(DISKPORT, "check", "--repair", "disk.qcow2")
+    with Server("disk.qcow2") as server:
+        server.connect().pwrite(b"new", 0)
+    assert_clean("disk.qcow2")
+    assert_same(qemu_read("-l", "kept", "disk.qcow2"), noise(MIB))
+
+
+def test_zeroing_reaches_a_raw_data_file_where_qemu_has_only_set_the_zero_flag() -> None:
+    create("disk.qcow2", MIB, "data_file=data,data_file_raw=on")
+    options = "driver=qcow2,file.filename=disk.qcow2,discard=unmap,pass-discard-request=off"
+    qemu_io(options, "write -P 1 0 1M", "discard 0 1M", flags=("--image-opts",))
+    assert Path("data").read_bytes() == b"\1" * MIB
+    with Server("disk.qcow2") as server:
+        server.connect().zero(MIB, 0)
+    assert_same(Path("data").read_bytes(), bytes(MIB))
+    assert_clean("disk.qcow2")

@@ -1,7 +1,7 @@
 #include "formats/qcow2/edit/check.h"
 
 #include "formats/qcow2/bitmap_directory.h"
-#include "formats/qcow2/edit/copied_flags.h"
+#include "formats/qcow2/copied_flags.h"
 #include "formats/qcow2/edit/rewrite.h"
 #include "formats/qcow2/refcount_block.h"
 

@@ -2,6 +2,7 @@
 
 #include "formats/qcow2/edit/bitmaps.h"
 #include "formats/qcow2/edit/snapshots.h"
+#include "io/log.h"
 
 namespace diskport::qcow2 {
 
@@ -46,6 +47,11 @@ Task<> set_disk_size(File& file, uint64_t size) {
   co_await refit_bitmaps(rewrite, size, Refit::kKeepBits);
   rewrite.header().size = size;
   co_await rewrite.commit();
+  if (rewrite.header().version < 3 && rewrite.header().snapshot_count != 0) {
+    log::warning(
+        "{}: QEMU can revert to its smaller snapshots only after `qemu-img amend -o compat=1.1`",
+        file.name());
+  }
 }
 
 }  // namespace diskport::qcow2

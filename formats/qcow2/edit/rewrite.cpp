@@ -1,6 +1,6 @@
 #include "formats/qcow2/edit/rewrite.h"
 
-#include "formats/qcow2/edit/copied_flags.h"
+#include "formats/qcow2/copied_flags.h"
 #include "formats/qcow2/refcount_block.h"
 #include "io/error.h"
 #include "io/log.h"

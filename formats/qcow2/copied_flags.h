@@ -11,5 +11,8 @@ using WrongFlagVisitor = std::function<bool(HostOffset target, bool should_be_se
 // Holds the flags in the active L1 and L2 tables against `refcounts`.
 Task<> visit_wrong_copied_flags(File& file, const Header& header, const References& references,
                                 const ClusterTally& refcounts, const WrongFlagVisitor& visit);
+// Only those in the L1 table.
+Task<> visit_wrong_l1_flags(File& file, const Header& header, const References& references,
+                            const ClusterTally& refcounts, const WrongFlagVisitor& visit);
 
 }  // namespace diskport::qcow2

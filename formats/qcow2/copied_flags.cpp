@@ -1,4 +1,4 @@
-#include "formats/qcow2/edit/copied_flags.h"
+#include "formats/qcow2/copied_flags.h"
 
 #include "formats/tables/table_scan.h"
 
@@ -14,8 +14,8 @@ bool judge(Be64& entry, HostOffset target, bool should_be_set, const WrongFlagVi
 
 }  // namespace
 
-Task<> visit_wrong_copied_flags(File& file, const Header& header, const References& references,
-                                const ClusterTally& refcounts, const WrongFlagVisitor& visit) {
+Task<> visit_wrong_l1_flags(File& file, const Header& header, const References& references,
+                            const ClusterTally& refcounts, const WrongFlagVisitor& visit) {
   const TableVisitor visit_l1 = [&](uint64_t /*position*/, Bytes part) {
     bool changed = false;
     for (Be64& word : writable_array_in<Be64>(part)) {
@@ -26,7 +26,11 @@ Task<> visit_wrong_copied_flags(File& file, const Header& header, const Referenc
     return changed;
   };
   co_await scan_table(file, header.l1_table(), visit_l1);
+}
 
+Task<> visit_wrong_copied_flags(File& file, const Header& header, const References& references,
+                                const ClusterTally& refcounts, const WrongFlagVisitor& visit) {
+  co_await visit_wrong_l1_flags(file, header, references, refcounts, visit);
   const L2Codec codec(header);
   const TableVisitor visit_l2 = [&](uint64_t /*position*/, Bytes part) {
     bool changed = false;
