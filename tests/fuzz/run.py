@@ -124,6 +124,12 @@ def streams() -> Iterator[bytes]:
         for data in (compressible(3000), b"repeated" * 50_000):
             run("sh", "-c", f"{command} <{write('plain', data)} >seed")
             yield Path("seed").read_bytes() * 2
+    # Long enough behind its damage for decoding to go on.
+    runs = b"".join(bytes([number]) * (128 << 10) for number in range(90))
+    for command in ("zstd", "pigz -b 512"):
+        run("sh", "-c", f"{command} <{write('plain', runs)} >seed")
+        whole = Path("seed").read_bytes()
+        yield whole[:40] + b"\xff" * 8 + whole[48:]
 
 
 def indexes() -> Iterator[bytes]:
