@@ -163,6 +163,7 @@ def fuzz(build: Path, target: str, seconds: int) -> bool:
                 f"-max_total_time={seconds}",
                 "-timeout=5",
                 "-rss_limit_mb=1024",
+                *(["-max_len=16384"] if target == "stream" else []),  # searching behind damage is slow
                 "-print_final_stats=1",
                 f"-artifact_prefix={build}/findings/{target}-",
                 build / "corpus" / target,
