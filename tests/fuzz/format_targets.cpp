@@ -101,11 +101,12 @@ Task<> read_through(File& file, uint64_t limit) {
 
 // Whatever was decoded in the one pass must come back through the index.
 Task<> index_and_compare(std::shared_ptr<File> compressed, const StreamCodec& codec,
-                         std::shared_ptr<IndexFile> index, StreamIndexer& stream) {
+                         std::shared_ptr<IndexFile> index, StreamIndexer& stream,
+                         uint64_t size_limit) {
   const Buffer first_pass(kMiB);
   const size_t decoded = co_await stream.read_some(HostOffset(0), first_pass.bytes());
   uint8_t more = 0;
-  const size_t is_huge = co_await stream.read_some(HostOffset(20 * kMiB), Bytes(&more, 1));
+  const size_t is_huge = co_await stream.read_some(HostOffset(size_limit), Bytes(&more, 1));
   if (is_huge != 0) co_return;
   const SeekTable table = co_await stream.finish();
   const std::shared_ptr<File> seekable = co_await SeekableStream::open(
@@ -115,6 +116,20 @@ Task<> index_and_compare(std::shared_ptr<File> compressed, const StreamCodec& co
   const Buffer again(start.length);
   const auto failure = co_await failure_of(seekable->read(HostOffset(0), again.bytes()));
   if (failure || std::memcmp(again.data(), first_pass.data(), again.size()) != 0) std::abort();
+}
+
+// Getting past damage takes megabytes of output, which would slow the fuzzing of the framing.
+Task<> use_stream(ConstBytes input, bool bridges_damage) {
+  const auto compressed = file_of(input);
+  const ByteVector head = co_await read_head(*compressed);
+  const StreamCodec* codec = recognise_stream(head);
+  if (codec == nullptr) co_return;
+  const auto index = std::make_shared<IndexFile>(std::make_shared<MemoryFile>(), HostOffset(0));
+  StreamIndexer stream(compressed, *codec, *index);
+  if (bridges_damage) stream.bridge_damage_with(kSectorSize);
+  const uint64_t size_limit = bridges_damage ? 20 * kMiB : kMiB;
+  co_await try_to(index_and_compare(compressed, *codec, index, stream, size_limit));
+  co_await stream.abandon();
 }
 
 }  // namespace
@@ -139,17 +154,9 @@ Task<> fuzz_vma(ConstBytes input) {
   co_await use_archive("vma", archive);
 }
 
-Task<> fuzz_stream(ConstBytes input) {
-  const auto compressed = file_of(input);
-  const ByteVector head = co_await read_head(*compressed);
-  const StreamCodec* codec = recognise_stream(head);
-  if (codec == nullptr) co_return;
-  const auto index = std::make_shared<IndexFile>(std::make_shared<MemoryFile>(), HostOffset(0));
-  StreamIndexer stream(compressed, *codec, *index);
-  stream.bridge_damage_with(kSectorSize);
-  co_await try_to(index_and_compare(compressed, *codec, index, stream));
-  co_await stream.abandon();
-}
+Task<> fuzz_stream(ConstBytes input) { return use_stream(input, false); }
+
+Task<> fuzz_salvage(ConstBytes input) { return use_stream(input, true); }
 
 // The input is tried as a sealed index, and then as counted blobs with their checksums put right.
 // In those, "REF" and a number stand for a reference to an earlier one.

@@ -35,6 +35,7 @@ TEST(Replay, AZstdFrameWithAnEmptyCompressedBlockReadsThroughItsIndex) {
                          0x04, 0,    0,                 // a compressed block of no bytes
                          0x09, 0,    0,    'b'};        // the last
   EXPECT_EQ(error_from(fuzz_stream, frame), 0);
+  EXPECT_EQ(error_from(fuzz_salvage, frame), 0);
 }
 
 }  // namespace

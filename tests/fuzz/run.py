@@ -124,12 +124,15 @@ def streams() -> Iterator[bytes]:
         for data in (compressible(3000), b"repeated" * 50_000):
             run("sh", "-c", f"{command} <{write('plain', data)} >seed")
             yield Path("seed").read_bytes() * 2
-    # Long enough behind its damage for decoding to go on.
+
+
+def damaged_streams() -> Iterator[bytes]:
+    """Each is long enough behind its damage for decoding to go on."""
     runs = b"".join(bytes([number]) * (128 << 10) for number in range(90))
-    for command in ("zstd", "pigz -b 512"):
+    for command in ("zstd", "pigz -b 512", "lzop"):
         run("sh", "-c", f"{command} <{write('plain', runs)} >seed")
         whole = Path("seed").read_bytes()
-        yield whole[:40] + b"\xff" * 8 + whole[48:]
+        yield whole[:64] + b"\xff" * 8 + whole[72:]
 
 
 def indexes() -> Iterator[bytes]:
@@ -139,7 +142,7 @@ def indexes() -> Iterator[bytes]:
     points = b"".join(struct.pack("<QIQIII", start, 4096, 0, 0, 0, 0) + ref(0) for start in (0, 4096))
     blobs = [bytes(4096), points, struct.pack("<QQ", 8192, 1 << 20), bytes(8) + ref(1), bytes(16) + ref(0)]
     yield b"".join(struct.pack("<I", len(blob)) + blob for blob in blobs)
-    yield b"diskport index\r\n\1\0\0\0" + bytes(84)
+    yield b"diskport index\r\n\2\0\0\0" + bytes(84)
 
 
 SEEDS = {
@@ -150,6 +153,7 @@ SEEDS = {
     "vma": vma_archives,
     "xen": xen_saves,
     "stream": streams,
+    "salvage": damaged_streams,
     "index": indexes,
 }
 
@@ -163,7 +167,6 @@ def fuzz(build: Path, target: str, seconds: int) -> bool:
                 f"-max_total_time={seconds}",
                 "-timeout=5",
                 "-rss_limit_mb=1024",
-                *(["-max_len=16384"] if target == "stream" else []),  # searching behind damage is slow
                 "-print_final_stats=1",
                 f"-artifact_prefix={build}/findings/{target}-",
                 build / "corpus" / target,

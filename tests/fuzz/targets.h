@@ -16,6 +16,7 @@ Task<> fuzz_qed(ConstBytes input);
 Task<> fuzz_vma(ConstBytes input);
 Task<> fuzz_xen(ConstBytes input);
 Task<> fuzz_stream(ConstBytes input);
+Task<> fuzz_salvage(ConstBytes input);
 Task<> fuzz_index(ConstBytes input);
 
 using FuzzTarget = Task<> (*)(ConstBytes);
@@ -28,6 +29,7 @@ inline std::map<std::string_view, FuzzTarget> fuzz_targets() {
           {"vma", fuzz_vma},
           {"xen", fuzz_xen},
           {"stream", fuzz_stream},
+          {"salvage", fuzz_salvage},
           {"index", fuzz_index}};
 }
 
