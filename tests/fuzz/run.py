@@ -13,7 +13,7 @@ import vma
 import wire
 import xen
 from harness import run
-from images import compressible, create, qemu_io, write
+from images import compress, compressible, create, qemu_io, write
 
 
 def negotiation() -> Iterator[bytes]:
@@ -122,16 +122,14 @@ def streams() -> Iterator[bytes]:
         "lzop --crc32 --filter=2",
     ):
         for data in (compressible(3000), b"repeated" * 50_000):
-            run("sh", "-c", f"{command} <{write('plain', data)} >seed")
-            yield Path("seed").read_bytes() * 2
+            yield compress(command, data).read_bytes() * 2
 
 
 def damaged_streams() -> Iterator[bytes]:
     """Each is long enough behind its damage for decoding to go on."""
     runs = b"".join(bytes([number]) * (128 << 10) for number in range(90))
     for command in ("zstd", "pigz -b 512", "lzop"):
-        run("sh", "-c", f"{command} <{write('plain', runs)} >seed")
-        whole = Path("seed").read_bytes()
+        whole = compress(command, runs).read_bytes()
         yield whole[:64] + b"\xff" * 8 + whole[72:]
 
 

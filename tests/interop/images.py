@@ -62,6 +62,13 @@ def convert(data: bytes, path: PathName, *flags: Word) -> Path:
     return Path(path)
 
 
+def compress(command: str, data: bytes, name: str = "disk.raw.z") -> Path:
+    """Pipes the data through a shell command, and leaves it in the file "plain" too."""
+    write("plain", data)
+    run("sh", "-c", f"({command}) <plain >{name}")
+    return Path(name)
+
+
 def qemu_io(target: PathName, *commands: str, flags: tuple[Word, ...] = ()) -> str:
     output = run("qemu-io", *flags, *(word for command in commands for word in ("-c", command)), target)
     assert "failed" not in output, output

@@ -11,7 +11,7 @@ import pytest
 
 import vma
 from harness import DISKPORT, KIB, MIB, Server, attempt, corpus, extents, refusal_to_serve, run
-from images import assert_same, compressible, convert, noise, peek, poke, write
+from images import assert_same, compress, compressible, convert, noise, peek, poke, write
 
 CLUSTER = vma.CLUSTER
 DISK = compressible(4 * MIB)
@@ -40,11 +40,6 @@ def missing_bytes(path: Path) -> dict[str, int]:
 
 def eight_extents() -> list[bytes]:
     return vma.pieces({"drive-scsi0": DISK}, per_extent=8)
-
-
-def compressed(command: str, data: bytes) -> Path:
-    run("sh", "-c", f"{command} <{write('plain', data)} >archive")
-    return Path("archive")
 
 
 @pytest.mark.parametrize("folder", ["vma-plain", "vma-compressed"])
@@ -122,7 +117,7 @@ def test_a_cluster_that_is_listed_twice_is_not_trusted() -> None:
 
 @pytest.mark.parametrize("command", ["zstd", "gzip", "lzop"])
 def test_cut_stream(command: str) -> None:
-    archive = compressed(command, b"".join(eight_extents()))
+    archive = compress(command, b"".join(eight_extents()), "archive")
     os.truncate(archive, archive.stat().st_size // 2)
     with Server(archive) as server:
         assert "cut short" in server.log
@@ -134,7 +129,7 @@ def test_cut_stream(command: str) -> None:
 
 @pytest.mark.parametrize("command", ["zstd", "gzip", "lzop"])
 def test_a_cut_raw_disk_of_unknown_size_cannot_be_copied_as_if_it_were_whole(command: str) -> None:
-    archive = compressed(command, DISK)
+    archive = compress(command, DISK, "archive")
     os.truncate(archive, archive.stat().st_size // 2)
     with Server(archive) as server:
         assert "may be much larger" in server.log
@@ -157,7 +152,7 @@ def test_cut_stream_that_declares_its_size() -> None:
 @pytest.mark.parametrize("command", ["zstd", "gzip"])
 def test_failed_stream_checksum_is_refused_unless_salvaged(command: str) -> None:
     data = noise(MIB)
-    archive = compressed(command, vma.archive({"drive-scsi0": data}))
+    archive = compress(command, vma.archive({"drive-scsi0": data}), "archive")
     poke(archive, 500_000, peek(archive, 500_000, "B") ^ 1, "B")
     for _ in range(2):  # the second time from the index
         message = refusal_to_serve(archive)
@@ -168,7 +163,7 @@ def test_failed_stream_checksum_is_refused_unless_salvaged(command: str) -> None
 
 
 def test_corrupt_lzop_block_costs_only_that_block() -> None:
-    archive = compressed("lzop", vma.archive({"drive-scsi0": DISK}))
+    archive = compress("lzop", vma.archive({"drive-scsi0": DISK}), "archive")
     poke(archive, archive.stat().st_size // 3, b"damage")
     with Server(archive) as server:
         assert len(readable_clusters(server.connect(), DISK)) == 64 - 5
@@ -177,7 +172,7 @@ def test_corrupt_lzop_block_costs_only_that_block() -> None:
 
 @pytest.mark.parametrize("command", ["zstd", "gzip", "lzop"])
 def test_corruption_anywhere_never_gives_a_wrong_byte(command: str) -> None:
-    whole = compressed(command, b"".join(eight_extents())).read_bytes()
+    whole = compress(command, b"".join(eight_extents()), "archive").read_bytes()
     for step in range(1, 9):
         at, junk = len(whole) * step // 9, [noise(3, step), bytes(5000)][step % 2]
         archive = write("damaged", whole[:at] + junk + whole[at + len(junk) :])
@@ -190,7 +185,7 @@ def test_corruption_anywhere_never_gives_a_wrong_byte(command: str) -> None:
 @pytest.mark.parametrize("command", ["cat", "zstd", "gzip", "lzop"])
 @pytest.mark.parametrize("data", [DISK, noise(4 * MIB)], ids=["text", "noise"])
 def test_an_end_that_is_filled_with_zeros(command: str, data: bytes) -> None:
-    archive = compressed(command, b"".join(vma.pieces({"drive-scsi0": data}, per_extent=8)))
+    archive = compress(command, b"".join(vma.pieces({"drive-scsi0": data}, per_extent=8)), "archive")
     size = archive.stat().st_size
     os.truncate(archive, size * 3 // 5)
     os.truncate(archive, size)
@@ -212,7 +207,7 @@ def test_zstd_frame_that_has_not_the_size_it_declares() -> None:
 
 
 def test_the_tail_of_a_cut_qcow2_stream_is_not_zeros() -> None:
-    archive = compressed("gzip", convert(DISK, "disk.qcow2").read_bytes())
+    archive = compress("gzip", convert(DISK, "disk.qcow2").read_bytes(), "archive")
     os.truncate(archive, archive.stat().st_size // 2)
     with Server(archive) as server:
         assert 16 <= len(readable_clusters(server.connect(), DISK)) < 48
@@ -220,7 +215,7 @@ def test_the_tail_of_a_cut_qcow2_stream_is_not_zeros() -> None:
 
 @pytest.mark.parametrize("command", ["zstd", "lzop"])
 def test_damage_that_takes_the_header(command: str) -> None:
-    archive = compressed(command, b"".join(eight_extents()))
+    archive = compress(command, b"".join(eight_extents()), "archive")
     poke(archive, 5000, bytes(100_000))
     assert "nothing can be read" in refusal_to_serve(archive)
     assert missing_bytes(archive) == {}

@@ -21,6 +21,7 @@ from images import (
     Qed,
     assert_clean,
     assert_same,
+    compress,
     convert,
     create,
     noise,
@@ -269,7 +270,7 @@ def test_dissect_hypervisor_17_several_disks_in_one_extent() -> None:
 
 @pytest.mark.parametrize("command", ["cat", "zstd", "gzip", "lzop"])
 def test_vma_extractor_3_and_4_a_compressed_or_renamed_archive(command: str) -> None:
-    run("sh", "-c", f"{command} <{write('plain', vma.archive({'drive-scsi0': b'disk'}))} >nixos.img")
+    compress(command, vma.archive({"drive-scsi0": b"disk"}), "nixos.img")
     with Server("nixos.img") as server:
         assert server.read() == b"disk"
 

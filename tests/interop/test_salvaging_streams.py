@@ -9,7 +9,7 @@ import pytest
 
 import vma
 from harness import DISKPORT, KIB, MIB, Server, attempt, errno_of, run
-from images import assert_same, compressible, noise, poke, write
+from images import assert_same, compress, compressible, noise, poke, write
 
 SIZE = 56 * MIB
 CLUSTERS = SIZE // vma.CLUSTER
@@ -26,8 +26,7 @@ def disk() -> bytes:
 
 
 def backup(command: str, data: bytes) -> Path:
-    run("sh", "-c", f"{command} <{write('plain', vma.archive({'drive-scsi0': data}))} >archive")
-    return Path("archive")
+    return compress(command, vma.archive({"drive-scsi0": data}), "archive")
 
 
 def wipe(archive: Path, percent: int, junk: bytes) -> None:
@@ -127,8 +126,7 @@ def test_a_frame_behind_a_whole_archive_takes_nothing_from_it() -> None:
 
 
 def test_a_raw_disk_has_nothing_by_which_to_place_the_rest() -> None:
-    run("sh", "-c", f"gzip -1 <{write('plain', disk())} >archive")
-    wipe(Path("archive"), 5, b"\xff" * 300 * KIB)
+    wipe(compress("gzip -1", disk(), "archive"), 5, b"\xff" * 300 * KIB)
     with Server("--salvage", "archive") as server:
         served = server.read()
     assert MIB < len(served) <= 4 * MIB

@@ -24,7 +24,7 @@ from harness import (
     refusal_to_serve,
     run,
 )
-from images import assert_same, compressible, convert, noise, peek, poke, write
+from images import assert_same, compress, compressible, convert, noise, peek, poke, write
 
 
 @functools.cache
@@ -33,12 +33,6 @@ def disk() -> bytes:
     text = compressible(3 * MIB)
     varied = b"".join(text.translate(bytes((byte + turn) % 256 for byte in range(256))) for turn in range(5))
     return varied + noise(MIB) + bytes(9 * MIB) + text[: MIB + 77]
-
-
-def compress(command: str, data: bytes, name: str = "disk.raw.z") -> Path:
-    write("plain", data)
-    run("sh", "-c", f"({command}) <plain >{name}")
-    return Path(name)
 
 
 def indexes() -> list[Path]:
