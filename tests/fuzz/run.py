@@ -126,7 +126,9 @@ def streams() -> Iterator[bytes]:
 
 
 def damaged_streams() -> Iterator[bytes]:
-    """Each is long enough behind its damage for decoding to go on."""
+    # Several frames or members, for the fuzzer to damage. A large seed would slow every mutation.
+    yield from (seed for seed in streams() if len(seed) < 16 << 10)
+    # Long enough behind its damage for decoding to go on.
     runs = b"".join(bytes([number]) * (128 << 10) for number in range(90))
     for command in ("zstd", "pigz -b 512", "lzop"):
         whole = compress(command, runs).read_bytes()
