@@ -15,6 +15,22 @@ namespace {
   fail(EEXIST, "{}: it exists; pass --force to overwrite it", path.native());
 }
 
+// Renames a file unless `to` exists, in the safest way that the file system has. Returns 0, or -1
+// with errno set.
+int rename_without_replacing(const char* from, const char* to) {
+  if (renameat2(AT_FDCWD, from, AT_FDCWD, to, RENAME_NOREPLACE) == 0) return 0;
+  // NFS and ZFS before 2.2 lack that flag, but have hard links.
+  if (errno != EEXIST && link(from, to) == 0) return 0;
+  if (errno == EEXIST) return -1;
+  // Many FUSE file systems have neither, so an empty file holds the name until the rename.
+  if (!UniqueFd(open(to, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600))) return -1;
+  if (rename(from, to) == 0) return 0;
+  const int error = errno;
+  unlink(to);
+  errno = error;
+  return -1;
+}
+
 }  // namespace
 
 NewFile::NewFile(const std::filesystem::path& path, bool overwrite) : path_(path) {
@@ -40,15 +56,14 @@ NewFile::NewFile(const std::filesystem::path& path, bool overwrite) : path_(path
 NewFile::~NewFile() { unlink(temporary_.c_str()); }
 
 void NewFile::publish() {
-  int result = renameat2(AT_FDCWD, temporary_.c_str(), AT_FDCWD, path_.c_str(),
-                         replaced_ ? 0 : RENAME_NOREPLACE);
-  if (result != 0 && errno == EINVAL)
-    result = link(temporary_.c_str(), path_.c_str());  // as on NFS
+  const int result = replaced_ ? rename(temporary_.c_str(), path_.c_str())
+                               : rename_without_replacing(temporary_.c_str(), path_.c_str());
   if (result != 0 && errno == EEXIST) refuse_to_overwrite(path_);
   if (result != 0) fail_system(errno, "{}: cannot create it", path_.native());
   const UniqueFd folder(
       open(std::filesystem::absolute(path_).parent_path().c_str(), O_RDONLY | O_CLOEXEC));
-  if (folder && fsync(folder.get()) != 0 && errno != EINVAL)
+  // Not every file system can sync a directory.
+  if (folder && fsync(folder.get()) != 0 && errno != EINVAL && errno != ENOTSUP)
     fail_system(errno, "{}: cannot make it durable", path_.native());
 }
 

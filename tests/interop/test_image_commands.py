@@ -338,3 +338,18 @@ def test_a_refused_change_leaves_the_image_as_it_was() -> None:
     before = image.read_bytes()[:CLUSTER]
     assert "too long" in refusal("bitmap", "add", image, "b")
     assert image.read_bytes()[:CLUSTER] == before
+
+
+@pytest.mark.uninstrumented
+@pytest.mark.parametrize("missing", ["renameat2", "renameat2,link,linkat"])
+def test_create_needs_neither_hard_links_nor_rename_flags(missing: str) -> None:
+    strace = ("strace", "-f", "-o", "/dev/null", "-e", f"inject={missing}:error=EINVAL")
+    run(*strace, DISKPORT, "create", "-f", "qcow2", "disk.qcow2", "16M")
+    assert_clean("disk.qcow2")
+    assert [path.name for path in Path().iterdir()] == ["disk.qcow2"]
+
+    # Here the first look finds nothing, as when another program creates the file meanwhile.
+    before = Path("disk.qcow2").read_bytes()
+    late = ("-P", "disk.qcow2", "-e", "inject=newfstatat,statx:error=ENOENT")
+    assert "it exists" in attempt(*strace, *late, DISKPORT, "create", "-f", "raw", "disk.qcow2", "1M").stderr
+    assert_same(Path("disk.qcow2").read_bytes(), before)
