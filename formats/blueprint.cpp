@@ -1,6 +1,5 @@
 #include "formats/blueprint.h"
 
-#include "io/buffer.h"
 #include "io/file.h"
 
 namespace diskport {
@@ -24,12 +23,7 @@ Task<> preallocate(File& file, uint64_t size, Preallocation mode) {
   const uint64_t start = file.size();
   co_await file.resize(size,
                        mode >= Preallocation::kFalloc ? Provision::kAllocated : Provision::kSparse);
-  if (mode != Preallocation::kFull) co_return;
-  const Buffer zeros(kMiB);
-  zero_bytes(zeros.bytes());
-  for (uint64_t done = start; done < size; done += kMiB) {
-    co_await file.write(HostOffset(done), zeros.bytes().first(std::min(kMiB, size - done)));
-  }
+  if (mode == Preallocation::kFull) co_await file.write_zeros(HostOffset(start), size - start);
 }
 
 }  // namespace diskport

@@ -47,7 +47,7 @@ Task<> store_allocated_zeros(const Chain& chain, GuestOffset offset, Content zer
 Task<> punch_if_overwritable(const Chain& chain, Extent extent) {
   if (!extent.is_overwritable() || !extent.is_plain_data()) co_return;
   chain.top().writer()->check_overwrite(extent);
-  co_await extent.file->try_zero(extent.host, extent.length, Provision::kSparse);
+  co_await extent.file->discard(extent.host, extent.length);
 }
 
 Task<bool> is_zero_or_overwritable(const Chain& chain, GuestOffset offset, uint64_t length) {

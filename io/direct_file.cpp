@@ -124,9 +124,17 @@ Task<bool> DirectFile::try_zero(HostOffset offset, uint64_t length, Provision pr
     const bool zeroed = co_await inner().try_zero(first, last - first, provision);
     if (!zeroed) co_return false;
   }
-  co_await zero(offset, first - offset, provision);
-  co_await zero(last, end - last, provision);
+  co_await write_zeros_at_edges(offset, length, alignment_.block);
   co_return true;
+}
+
+Task<> DirectFile::discard(HostOffset offset, uint64_t length) {
+  const HostOffset first = offset.aligned_up(alignment_.block);
+  const HostOffset last = (offset + length).aligned_down(alignment_.block);
+  if (first >= last) co_return;
+  RangeLock::Claim claim = claim_blocks(first, last - first);
+  co_await claim.granted();
+  co_await inner().discard(first, last - first);
 }
 
 Task<> DirectFile::resize(uint64_t size, Provision provision) {

@@ -4,6 +4,7 @@
 #include <fmt/core.h>
 
 #include <cerrno>
+#include <exception>
 #include <stdexcept>
 #include <string>
 #include <utility>
@@ -23,6 +24,11 @@ class Error : public std::runtime_error {
 };
 
 std::string errno_text(int code);
+
+// Whether the storage is full, or a quota or the limit on a file's size has been reached.
+bool is_out_of_space(const Error& error);
+// False for null.
+bool is_out_of_space(const std::exception_ptr& failure);
 
 template <typename... Args>
 [[noreturn]] void fail(int code, fmt::format_string<Args...> format, Args&&... args) {

@@ -25,6 +25,8 @@ Task<bool> File::try_zero(HostOffset /*offset*/, uint64_t /*length*/, Provision 
   co_return false;
 }
 
+Task<> File::discard(HostOffset /*offset*/, uint64_t /*length*/) { co_return; }
+
 Task<> File::resize(uint64_t /*size*/, Provision /*provision*/) { refuse_change(); }
 
 Task<> File::sync(Barrier /*barrier*/) { co_return; }
@@ -42,7 +44,17 @@ Task<> File::read(HostOffset offset, Bytes into) {
 Task<> File::zero(HostOffset offset, uint64_t length, Provision provision) {
   if (length == 0) co_return;
   const bool zeroed = co_await try_zero(offset, length, provision);
-  if (zeroed) co_return;
+  if (!zeroed) co_await write_zeros(offset, length);
+}
+
+Task<> File::write_zeros_at_edges(HostOffset offset, uint64_t length, uint64_t unit) {
+  const HostOffset end = offset + length;
+  co_await write_zeros(offset, offset.aligned_up(unit) - offset);
+  co_await write_zeros(end.aligned_down(unit), end.within(unit));
+}
+
+Task<> File::write_zeros(HostOffset offset, uint64_t length) {
+  if (length == 0) co_return;
   const Buffer zeros(std::min(length, 256 * kKiB));
   zero_bytes(zeros.bytes());
   for (uint64_t done = 0; done < length; done += zeros.size()) {

@@ -49,8 +49,12 @@ class File {
   virtual bool try_splice(HostOffset offset, uint64_t length, Pipe& pipe);
 
   virtual Task<> write(HostOffset offset, ConstBytes data);
-  // Zeroes a range within the file if there is a faster way than writing. Otherwise yields false.
+  // Zeroes a range within the file if there is a faster way than writing. Otherwise it changes
+  // nothing and returns false.
   virtual Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision);
+  // Gives the range's storage back where that is possible. Each byte then reads as zero or as
+  // before, except on a device that returns anything for discarded blocks.
+  virtual Task<> discard(HostOffset offset, uint64_t length);
   // False for a block device.
   virtual bool is_resizable() const { return false; }
   // What is added reads as zeros. No write past the smaller of the two sizes may be in flight.
@@ -64,6 +68,11 @@ class File {
   Task<> read(HostOffset offset, Bytes into);
   // Zeroes a range in the fastest way there is.
   Task<> zero(HostOffset offset, uint64_t length, Provision provision);
+  Task<> write_zeros(HostOffset offset, uint64_t length);
+
+ protected:
+  // Writes zeros before the first and after the last whole `unit` of a range that has one.
+  Task<> write_zeros_at_edges(HostOffset offset, uint64_t length, uint64_t unit);
 
  private:
   [[noreturn]] void refuse_change() const;

@@ -81,9 +81,12 @@ std::shared_ptr<File> FileLocation::open(const FileOptions& options) const {
     fail(EROFS, "{}: the device is read-only; pass -r", path_.native());
   }
   if (options.locked) lock_image(fd.get(), path_, options.writable);
-  auto buffered = std::make_unique<HostFile>(std::move(fd), path_, syncs);
-  if (options.cache != CacheMode::kNone && options.cache != CacheMode::kDirectSync) return buffered;
+  if (options.cache != CacheMode::kNone && options.cache != CacheMode::kDirectSync) {
+    return std::make_shared<HostFile>(std::move(fd), path_, syncs);
+  }
 
+  // A sync through either descriptor covers both.
+  auto buffered = std::make_unique<HostFile>(std::move(fd), path_, HostFile::Syncs::kIgnored);
   auto direct = std::make_unique<HostFile>(reopen(access | O_DIRECT), path_, syncs);
   const DirectAlignment alignment = direct_alignment(direct->fd());
   return std::make_shared<DirectFile>(std::move(direct), std::move(buffered), alignment);

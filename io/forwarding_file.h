@@ -32,6 +32,9 @@ class ForwardingFile : public File {
   Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision) override {
     return inner_->try_zero(offset, length, provision);
   }
+  Task<> discard(HostOffset offset, uint64_t length) override {
+    return inner_->discard(offset, length);
+  }
   bool is_resizable() const override { return inner_->is_resizable(); }
   Task<> resize(uint64_t size, Provision provision) override {
     return inner_->resize(size, provision);

@@ -1,11 +1,10 @@
 #include "io/host_file.h"
 
 #include <fcntl.h>
-#include <linux/magic.h>
+#include <linux/fs.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
-#include <sys/stat.h>
 #include <sys/uio.h>
-#include <sys/vfs.h>
 
 #include <algorithm>
 #include <array>
@@ -24,28 +23,41 @@ bool should_retry(int64_t result) { return result == -EINTR || result == -EAGAIN
 
 Backend& backend() { return Loop::current().backend(); }
 
+// Returns the errno value of a write-back that has failed since the last call on `fd`, or 0. No
+// page lies in the range that it names, so it never waits.
+int take_write_back_error(int fd) {
+  constexpr off_t kPastAnyData = INT64_MAX - kMiB;
+  return sync_file_range(fd, kPastAnyData, 1, SYNC_FILE_RANGE_WAIT_BEFORE) == 0 ? 0 : errno;
+}
+
 }  // namespace
 
 HostFile::HostFile(UniqueFd fd, std::string name, Syncs syncs)
-    : fd_(std::move(fd)), name_(std::move(name)), syncs_(syncs) {
-  struct stat status{};
-  struct statfs file_system{};
+    : fd_(std::move(fd)),
+      name_(std::move(name)),
+      syncs_(syncs),
+      storage_(StorageTraits::of(fd_.get(), name_)) {
   const off_t end = lseek(fd_.get(), 0, SEEK_END);
-  if (end < 0 || fstat(fd_.get(), &status) != 0 || fstatfs(fd_.get(), &file_system) != 0) {
-    fail_system(errno, "{}: cannot find its size", name_);
-  }
+  if (end < 0) fail_system(errno, "{}: cannot find its size", name_);
   const int flags = fcntl(fd_.get(), F_GETFL);
   size_ = static_cast<uint64_t>(end);
-  is_device_ = S_ISBLK(status.st_mode);
   is_direct_ = (flags & O_DIRECT) != 0;
   is_writable_ = (flags & O_ACCMODE) != O_RDONLY;
-  is_in_memory_ = !is_device_ && file_system.f_type == TMPFS_MAGIC;
+  if (!storage_.can_zero) {
+    mark_unsupported(Clearing::kPunchHole);
+    mark_unsupported(Clearing::kZeroRange);
+  }
+  if (!is_writable_ || syncs_ == Syncs::kIgnored) return;
+  error_witness_ =
+      UniqueFd(open(fmt::format("/proc/self/fd/{}", fd_.get()).c_str(), O_RDONLY | O_CLOEXEC));
+  if (!error_witness_) fail_system(errno, "{}: cannot open it through /proc", name_);
 }
 
 size_t HostFile::read_cached(HostOffset offset, Bytes into) {
   if (is_direct_ || !has_nowait_.load(std::memory_order_relaxed)) return 0;
   const iovec vector{into.data(), into.size()};
-  const ssize_t got = preadv2(fd(), &vector, 1, as_off_t(offset), is_in_memory_ ? 0 : RWF_NOWAIT);
+  const ssize_t got =
+      preadv2(fd(), &vector, 1, as_off_t(offset), storage_.is_in_memory ? 0 : RWF_NOWAIT);
   if (got < 0 && errno == EOPNOTSUPP) has_nowait_ = false;
   return got < 0 ? 0 : static_cast<size_t>(got);
 }
@@ -76,7 +88,9 @@ HostFile::KnownRun HostFile::seek_run(HostOffset offset) const {
 }
 
 Task<FileRun> HostFile::probe(HostOffset offset, uint64_t length) {
-  if (is_device_) co_return FileRun{.length = length, .is_hole = false};
+  if (storage_.is_device || (is_writable_ && !storage_.has_reliable_holes)) {
+    co_return FileRun{.length = length, .is_hole = false};
+  }
   std::unique_lock lock(known_run_mutex_);
   KnownRun run = known_run_;
   lock.unlock();
@@ -137,7 +151,7 @@ Task<bool> HostFile::try_fallocate(int mode, HostOffset offset, uint64_t length)
   while (should_retry(result)) {
     result = co_await backend().fallocate(fd(), mode, offset.value(), length);
   }
-  // A block device answers EINVAL to a range that is not in whole sectors.
+  // Some FUSE file systems answer EINVAL to a mode that they do not know.
   if (result == -EOPNOTSUPP || result == -ENOSYS || result == -EINVAL) co_return false;
   if (result < 0) {
     fail_system(static_cast<int>(-result), "{}: cannot allocate or zero at {}", name_, offset);
@@ -145,16 +159,40 @@ Task<bool> HostFile::try_fallocate(int mode, HostOffset offset, uint64_t length)
   co_return true;
 }
 
-Task<bool> HostFile::try_zero(HostOffset offset, uint64_t length, Provision provision) {
-  const int mode = provision == Provision::kSparse ? FALLOC_FL_PUNCH_HOLE : FALLOC_FL_ZERO_RANGE;
-  const bool zeroed = co_await try_fallocate(mode | FALLOC_FL_KEEP_SIZE, offset, length);
+Task<bool> HostFile::try_discard_blocks(HostOffset offset, uint64_t length) {
+  std::array<uint64_t, 2> range{offset.value(), length};
+  const int error =
+      co_await run_blocking([&] { return ioctl(fd(), BLKDISCARD, range.data()) == 0 ? 0 : errno; });
+  if (error != 0 && error != EOPNOTSUPP)
+    fail_system(error, "{}: cannot discard at {}", name_, offset);
+  co_return error == 0;
+}
+
+Task<> HostFile::write_back(HostOffset offset, uint64_t length) {
+  if (is_direct_ || storage_.is_in_memory) co_return;
+  co_await run_blocking([&] {
+    constexpr unsigned kWriteAndWait =
+        SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER;
+    if (sync_file_range(fd(), as_off_t(offset), static_cast<off_t>(length), kWriteAndWait) != 0) {
+      fail_system(errno, "{}: cannot write back its cached data", name_);
+    }
+  });
+}
+
+Task<bool> HostFile::clear(Clearing how, HostOffset offset, uint64_t length) {
+  // On a device, punching a hole sends WRITE ZEROES, which a thin volume does not have.
+  if (how == Clearing::kDiscard && storage_.is_device) {
+    co_return co_await try_discard_blocks(offset, length);
+  }
+  const int mode = how == Clearing::kZeroRange ? FALLOC_FL_ZERO_RANGE : FALLOC_FL_PUNCH_HOLE;
+  const bool cleared = co_await try_fallocate(mode | FALLOC_FL_KEEP_SIZE, offset, length);
   const std::lock_guard lock(known_run_mutex_);
   known_run_ = {};
-  co_return zeroed;
+  co_return cleared;
 }
 
 Task<> HostFile::resize(uint64_t size, Provision provision) {
-  if (is_device_) fail(ENOSPC, "{}: the block device is full; enlarge it", name_);
+  if (storage_.is_device) fail(ENOSPC, "{}: the block device is full; enlarge it", name_);
   const uint64_t old_size = size_;
   bool resized = false;
   if (provision == Provision::kAllocated && size > old_size) {
@@ -176,6 +214,7 @@ Task<> HostFile::sync(Barrier /*barrier*/) {
   int64_t result = -EINTR;
   while (result == -EINTR && sync_error_ == 0) {
     result = co_await backend().fdatasync(fd());
+    if (result == 0 && error_witness_) result = -take_write_back_error(error_witness_.get());
     if (result < 0 && result != -EINTR) sync_error_ = static_cast<int>(-result);
   }
   if (sync_error_ != 0) {

@@ -4,14 +4,15 @@
 #include <mutex>
 
 #include "io/async_mutex.h"
-#include "io/file.h"
+#include "io/page_cached_file.h"
+#include "io/storage_traits.h"
 #include "io/unique_fd.h"
 
 namespace diskport {
 
 // A regular file or block device. Cached reads are served on the spot; all that may wait for the
 // disk goes to the loop's backend. With O_DIRECT it needs a DirectFile around it.
-class HostFile final : public File {
+class HostFile final : public PageCachedFile {
  public:
   enum class Syncs : uint8_t { kHonoured, kIgnored };
 
@@ -26,8 +27,7 @@ class HostFile final : public File {
   Task<> prefetch(HostOffset offset, uint64_t length) override;
   bool try_splice(HostOffset offset, uint64_t length, Pipe& pipe) override;
   Task<> write(HostOffset offset, ConstBytes data) override;
-  Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision) override;
-  bool is_resizable() const override { return !is_device_; }
+  bool is_resizable() const override { return !storage_.is_device; }
   Task<> resize(uint64_t size, Provision provision) override;
   Task<> sync(Barrier barrier) override;
 
@@ -38,24 +38,31 @@ class HostFile final : public File {
     bool is_hole = false;
   };
 
+  uint64_t clearing_unit() const override { return storage_.clearing_unit; }
+  Task<> write_back(HostOffset offset, uint64_t length) override;
+  Task<bool> clear(Clearing how, HostOffset offset, uint64_t length) override;
+
   size_t read_cached(HostOffset offset, Bytes into);
   bool is_cached(HostOffset offset, uint64_t length);
   KnownRun seek_run(HostOffset offset) const;
   Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
+  Task<bool> try_discard_blocks(HostOffset offset, uint64_t length);
 
   const UniqueFd fd_;
   const std::string name_;
   const Syncs syncs_;
-  bool is_device_ = false;
+  const StorageTraits storage_;
   bool is_direct_ = false;
   bool is_writable_ = false;
-  bool is_in_memory_ = false;  // on tmpfs, where no read waits for a disk
   std::atomic<uint64_t> size_ = 0;
   std::atomic<bool> has_nowait_ = true;
 
   // The system reports a lost write to one sync only, so syncs take turns.
   AsyncMutex sync_mutex_;
   int sync_error_ = 0;
+  // The same file, opened once more. Linux reports a failed write-back once to each open file, and
+  // on fd_ a call other than the sync can take that report: write_back(), or on NFS any write.
+  UniqueFd error_witness_;
 
   // The last answer of seek_run(). A stale "data" is harmless and a stale "hole" is not, so holes
   // are remembered for read-only files alone.

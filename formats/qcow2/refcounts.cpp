@@ -177,7 +177,7 @@ Task<> Refcounts::release(std::vector<HostRange> ranges) {
   const std::vector<HostRange> doomed = co_await drop_shared_references(ranges);
   for (const HostRange range : doomed) {
     try {
-      co_await file_.try_zero(range.offset, range.length, Provision::kSparse);
+      co_await file_.discard(range.offset, range.length);
     } catch (const Error&) {  // NOLINT(bugprone-empty-catch): the hole only saves space
     }
   }

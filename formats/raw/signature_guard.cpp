@@ -39,4 +39,13 @@ Task<bool> SignatureGuard::try_zero(HostOffset offset, uint64_t length, Provisio
   co_return co_await inner().try_zero(offset, length, provision);
 }
 
+// Zeroing only part of the head could complete a signature, so such a discard leaves it alone.
+Task<> SignatureGuard::discard(HostOffset offset, uint64_t length) {
+  const HostOffset end = offset + length;
+  if (offset.value() != 0 || length < kProbeSize) offset = std::max(offset, HostOffset(kProbeSize));
+  AsyncMutex::Guard guard;
+  if (offset.value() == 0) guard = co_await head_mutex_.lock();
+  if (offset < end) co_await inner().discard(offset, end - offset);
+}
+
 }  // namespace diskport::raw

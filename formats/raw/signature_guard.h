@@ -13,6 +13,7 @@ class SignatureGuard final : public ForwardingFile {
 
   Task<> write(HostOffset offset, ConstBytes data) override;
   Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision) override;
+  Task<> discard(HostOffset offset, uint64_t length) override;
 
  private:
   Task<> write_head(HostOffset offset, ConstBytes data);

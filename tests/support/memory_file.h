@@ -33,6 +33,10 @@ class MemoryFile : public File {
     co_return true;
   }
 
+  Task<> discard(HostOffset offset, uint64_t length) override {
+    co_await try_zero(offset, length, Provision::kSparse);
+  }
+
   Task<> resize(uint64_t size, Provision /*provision*/) override {
     set_size(size);
     co_return;

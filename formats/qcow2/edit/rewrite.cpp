@@ -146,8 +146,8 @@ Task<> Rewrite::give_back_space(const ClusterTally& used) {
        cluster < std::min(used.end(), space_.taken().end());) {
     const uint64_t next_used = used.next_used(cluster);
     if (next_used > cluster) {
-      co_await file_->try_zero(HostOffset(cluster * cluster_size),
-                               (next_used - cluster) * cluster_size, Provision::kSparse);
+      co_await file_->discard(HostOffset(cluster * cluster_size),
+                              (next_used - cluster) * cluster_size);
     }
     cluster = space_.taken().next_used(next_used + 1);
   }
