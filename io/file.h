@@ -58,6 +58,7 @@ class File {
   // False for a block device.
   virtual bool is_resizable() const { return false; }
   // What is added reads as zeros. No write past the smaller of the two sizes may be in flight.
+  // A block device only looks whether it has become this large, and fails with ENOSPC if not.
   virtual Task<> resize(uint64_t size, Provision provision);
   // Makes every finished change durable. Once it has failed it always fails, because the system
   // may have dropped the changes.

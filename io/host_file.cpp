@@ -191,20 +191,38 @@ Task<bool> HostFile::clear(Clearing how, HostOffset offset, uint64_t length) {
   co_return cleared;
 }
 
+Task<> HostFile::truncate(uint64_t size) {
+  co_await run_blocking([&] {
+    if (TEMP_FAILURE_RETRY(ftruncate(fd(), static_cast<off_t>(size))) != 0) {
+      fail_system(errno, "{}: cannot resize to {} bytes", name_, size);
+    }
+  });
+}
+
+// Someone may have enlarged the device since it was opened.
+Task<> HostFile::require_device_size(uint64_t size) {
+  const off_t end = co_await run_blocking([&] { return lseek(fd(), 0, SEEK_END); });
+  if (end > 0) raise_to(size_, static_cast<uint64_t>(end));
+  if (size > size_) fail(ENOSPC, "{}: the block device is full; enlarge it", name_);
+}
+
 Task<> HostFile::resize(uint64_t size, Provision provision) {
-  if (storage_.is_device) fail(ENOSPC, "{}: the block device is full; enlarge it", name_);
+  if (storage_.is_device) {
+    co_await require_device_size(size);
+    co_return;
+  }
   const uint64_t old_size = size_;
   bool resized = false;
   if (provision == Provision::kAllocated && size > old_size) {
-    resized = co_await try_fallocate(0, HostOffset(old_size), size - old_size);
+    const std::exception_ptr failure = co_await failure_of(
+        assign(resized, try_fallocate(0, HostOffset(old_size), size - old_size)));
+    if (failure) {
+      // ext4 and XFS keep what they have allocated so far, which may be all the space there was.
+      co_await failure_of(truncate(old_size));
+      std::rethrow_exception(failure);
+    }
   }
-  if (!resized) {
-    co_await run_blocking([&] {
-      if (ftruncate(fd(), static_cast<off_t>(size)) != 0) {
-        fail_system(errno, "{}: cannot resize to {} bytes", name_, size);
-      }
-    });
-  }
+  if (!resized) co_await truncate(size);
   size_ = size;
 }
 

@@ -47,6 +47,8 @@ class HostFile final : public PageCachedFile {
   KnownRun seek_run(HostOffset offset) const;
   Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
   Task<bool> try_discard_blocks(HostOffset offset, uint64_t length);
+  Task<> truncate(uint64_t size);
+  Task<> require_device_size(uint64_t size);
 
   const UniqueFd fd_;
   const std::string name_;

@@ -16,7 +16,7 @@ Task<bool> FileSpace::claim(HostRange clusters) {
     if (failure && ahead != 0) failure = co_await failure_of(file_.resize(end, provision_));
     if (failure) std::rethrow_exception(failure);
   }
-  const bool is_untouched = clusters.offset.value() >= used_end_;
+  const bool is_untouched = file_.is_resizable() && clusters.offset.value() >= used_end_;
   used_end_ = std::max(used_end_, end);
   co_return is_untouched;
 }
