@@ -21,8 +21,6 @@ off_t as_off_t(HostOffset offset) { return static_cast<off_t>(offset.value()); }
 
 bool should_retry(int64_t result) { return result == -EINTR || result == -EAGAIN; }
 
-Backend& backend() { return Loop::current().backend(); }
-
 // Returns the errno value of a write-back that has failed since the last call on `fd`, or 0. No
 // page lies in the range that it names, so it never waits.
 int take_write_back_error(int fd) {
@@ -53,8 +51,19 @@ HostFile::HostFile(UniqueFd fd, std::string name, Syncs syncs)
   if (!error_witness_) fail_system(errno, "{}: cannot open it through /proc", name_);
 }
 
+WorkerPool& HostFile::threads() const {
+  return Loop::current().runtime().storage_threads.of(storage_.id).pool;
+}
+
+// Even submitting a call to io_uring can wait for a file system that is not local.
+Backend& HostFile::backend() const {
+  const Loop& loop = Loop::current();
+  if (storage_.is_local && loop.runtime().aio == Aio::kIoUring) return loop.backend();
+  return *loop.runtime().storage_threads.of(storage_.id).backend;
+}
+
 size_t HostFile::read_cached(HostOffset offset, Bytes into) {
-  if (is_direct_ || !has_nowait_.load(std::memory_order_relaxed)) return 0;
+  if (is_direct_ || !storage_.is_local || !has_nowait_.load(std::memory_order_relaxed)) return 0;
   const iovec vector{into.data(), into.size()};
   const ssize_t got =
       preadv2(fd(), &vector, 1, as_off_t(offset), storage_.is_in_memory ? 0 : RWF_NOWAIT);
@@ -95,7 +104,7 @@ Task<FileRun> HostFile::probe(HostOffset offset, uint64_t length) {
   KnownRun run = known_run_;
   lock.unlock();
   if (offset < run.begin || offset >= run.end) {
-    run = co_await run_blocking([&] { return seek_run(offset); });
+    run = co_await offload(threads(), [&] { return seek_run(offset); });
     lock.lock();
     if (!run.is_hole || !is_writable_) known_run_ = run;
   }
@@ -104,7 +113,7 @@ Task<FileRun> HostFile::probe(HostOffset offset, uint64_t length) {
 
 Task<> HostFile::prefetch(HostOffset offset, uint64_t length) {
   if (is_direct_) co_return;
-  co_await run_blocking([&] {
+  co_await offload(threads(), [&] {
     posix_fadvise(fd(), as_off_t(offset), static_cast<off_t>(length), POSIX_FADV_WILLNEED);
   });
 }
@@ -161,8 +170,8 @@ Task<bool> HostFile::try_fallocate(int mode, HostOffset offset, uint64_t length)
 
 Task<bool> HostFile::try_discard_blocks(HostOffset offset, uint64_t length) {
   std::array<uint64_t, 2> range{offset.value(), length};
-  const int error =
-      co_await run_blocking([&] { return ioctl(fd(), BLKDISCARD, range.data()) == 0 ? 0 : errno; });
+  const int error = co_await offload(
+      threads(), [&] { return ioctl(fd(), BLKDISCARD, range.data()) == 0 ? 0 : errno; });
   if (error != 0 && error != EOPNOTSUPP)
     fail_system(error, "{}: cannot discard at {}", name_, offset);
   co_return error == 0;
@@ -170,7 +179,7 @@ Task<bool> HostFile::try_discard_blocks(HostOffset offset, uint64_t length) {
 
 Task<> HostFile::write_back(HostOffset offset, uint64_t length) {
   if (is_direct_ || storage_.is_in_memory) co_return;
-  co_await run_blocking([&] {
+  co_await offload(threads(), [&] {
     constexpr unsigned kWriteAndWait =
         SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER;
     if (sync_file_range(fd(), as_off_t(offset), static_cast<off_t>(length), kWriteAndWait) != 0) {
@@ -192,7 +201,7 @@ Task<bool> HostFile::clear(Clearing how, HostOffset offset, uint64_t length) {
 }
 
 Task<> HostFile::truncate(uint64_t size) {
-  co_await run_blocking([&] {
+  co_await offload(threads(), [&] {
     if (TEMP_FAILURE_RETRY(ftruncate(fd(), static_cast<off_t>(size))) != 0) {
       fail_system(errno, "{}: cannot resize to {} bytes", name_, size);
     }
@@ -201,7 +210,7 @@ Task<> HostFile::truncate(uint64_t size) {
 
 // Someone may have enlarged the device since it was opened.
 Task<> HostFile::require_device_size(uint64_t size) {
-  const off_t end = co_await run_blocking([&] { return lseek(fd(), 0, SEEK_END); });
+  const off_t end = co_await offload(threads(), [&] { return lseek(fd(), 0, SEEK_END); });
   if (end > 0) raise_to(size_, static_cast<uint64_t>(end));
   if (size > size_) fail(ENOSPC, "{}: the block device is full; enlarge it", name_);
 }

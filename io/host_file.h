@@ -10,8 +10,9 @@
 
 namespace diskport {
 
-// A regular file or block device. Cached reads are served on the spot; all that may wait for the
-// disk goes to the loop's backend. With O_DIRECT it needs a DirectFile around it.
+// A regular file or block device. Cached reads of local storage are served on the spot, and all
+// that may wait goes to io_uring or to a thread. Constructing and destroying it may block. With
+// O_DIRECT it needs a DirectFile around it.
 class HostFile final : public PageCachedFile {
  public:
   enum class Syncs : uint8_t { kHonoured, kIgnored };
@@ -42,6 +43,8 @@ class HostFile final : public PageCachedFile {
   Task<> write_back(HostOffset offset, uint64_t length) override;
   Task<bool> clear(Clearing how, HostOffset offset, uint64_t length) override;
 
+  WorkerPool& threads() const;
+  Backend& backend() const;
   size_t read_cached(HostOffset offset, Bytes into);
   bool is_cached(HostOffset offset, uint64_t length);
   KnownRun seek_run(HostOffset offset) const;

@@ -5,6 +5,7 @@
 #include "io/async_mutex.h"
 #include "io/backend.h"
 #include "io/cache.h"
+#include "io/storage_threads.h"
 #include "io/worker_pool.h"
 
 namespace diskport {
@@ -24,7 +25,8 @@ struct Runtime {
   std::atomic<bool> is_stopping = false;  // long jobs give up
   AsyncMutex indexing{kMaxIndexing};      // each pass holds tens of MiB
   Cache cache;
-  WorkerPool blocking{kBlockingThreads};  // for calls that wait
+  StorageThreads storage_threads;         // for the calls of open files
+  WorkerPool blocking{kBlockingThreads};  // for other calls that wait
   WorkerPool compute;                     // for work that keeps a core busy
 };
 

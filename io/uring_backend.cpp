@@ -1,5 +1,6 @@
 #include <liburing.h>
 
+#include <array>
 #include <deque>
 
 #include "io/backend.h"
@@ -10,6 +11,8 @@ namespace diskport {
 namespace {
 
 constexpr unsigned kRingDepth = 256;
+// The kernel's default is four for each core, which one frozen device could occupy.
+constexpr unsigned kMaxKernelWorkers = 1024;
 // The answer to a call for which the kernel could start no worker, as under a limit on tasks.
 constexpr int64_t kNotStarted = -ECANCELED;
 
@@ -27,6 +30,8 @@ class UringBackend final : public Backend {
       io_uring_queue_exit(&ring_);
       fail_system(-result, "io_uring is not usable");
     }
+    std::array<unsigned, 2> for_files_and_sockets{kMaxKernelWorkers, 0};
+    io_uring_register_iowq_max_workers(&ring_, for_files_and_sockets.data());  // from Linux 5.15 on
   }
   UringBackend(const UringBackend&) = delete;
   UringBackend& operator=(const UringBackend&) = delete;
@@ -87,34 +92,34 @@ class UringBackend final : public Backend {
 
   static unsigned clamped(size_t length) { return static_cast<unsigned>(std::min(length, kGiB)); }
 
-  // Never more calls in the kernel than the ring is deep, so completions cannot overflow.
+  // The calls in flight are not limited, or those to a device that hangs would hold up all others.
   void submit() {
-    for (; !queued_.empty() && in_ring_ < kRingDepth; ++in_ring_, queued_.pop_front()) {
-      io_uring_sqe* entry = io_uring_get_sqe(&ring_);
-      *entry = queued_.front()->entry;
-      io_uring_sqe_set_data(entry, queued_.front());
+    while (!queued_.empty() || io_uring_sq_ready(&ring_) != 0) {
+      for (; !queued_.empty() && io_uring_sq_space_left(&ring_) != 0; queued_.pop_front()) {
+        io_uring_sqe* entry = io_uring_get_sqe(&ring_);
+        *entry = queued_.front()->entry;
+        io_uring_sqe_set_data(entry, queued_.front());
+      }
+      // What the kernel has no memory for stays in the ring, for the next turn.
+      if (io_uring_submit(&ring_) <= 0) return Loop::current().wake();
     }
-    if (io_uring_sq_ready(&ring_) == 0) return;
-    io_uring_submit(&ring_);
-    // What the kernel had no memory for stays in the ring, for the next turn.
-    if (io_uring_sq_ready(&ring_) != 0) Loop::current().wake();
   }
 
+  // The kernel keeps the completions for which the ring has no room, and peeking fetches them.
   void reap() {
     io_uring_cqe* completion = nullptr;
-    while (io_uring_cq_ready(&ring_) != 0 && io_uring_peek_cqe(&ring_, &completion) == 0) {
+    while ((io_uring_cq_ready(&ring_) != 0 || io_uring_cq_has_overflow(&ring_)) &&
+           io_uring_peek_cqe(&ring_, &completion) == 0) {
       auto* call = static_cast<Call*>(io_uring_cqe_get_data(completion));
       call->result = completion->res;
       call->waiter.wake();
       io_uring_cqe_seen(&ring_, completion);
-      --in_ring_;
     }
   }
 
   const std::unique_ptr<Backend> fallback_;
   io_uring ring_{};
   std::deque<Call*> queued_;
-  unsigned in_ring_ = 0;
 };
 
 }  // namespace

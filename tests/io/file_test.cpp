@@ -85,6 +85,19 @@ TEST_P(FileTest, ConcurrentWritesToOneSectorAllLand) {
     ASSERT_EQ(after[offset], (offset % 4) + 1);
 }
 
+TEST_P(FileTest, MoreCallsThanTheRingHoldsAllFinish) {
+  constexpr size_t kCalls = 3000;
+  const ByteVector content = noise(kCalls * 4 * kKiB);
+  const auto file = open(ByteVector(content.size()));
+  std::vector<Task<>> writes;
+  for (uint64_t offset = 0; offset < content.size(); offset += 4 * kKiB) {
+    writes.push_back(
+        file->write(HostOffset(offset), ConstBytes(content).subspan(offset, 4 * kKiB)));
+  }
+  driver.run(when_all(writes));
+  EXPECT_EQ(stored(), content);
+}
+
 TEST_P(FileTest, PunchedHolesAreFoundAndFilledOnesAreNot) {
   const auto file = open(noise(3 * kMiB));
   EXPECT_FALSE(driver.run(file->probe(HostOffset(kMiB), 2 * kMiB)).is_hole);
