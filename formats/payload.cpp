@@ -26,6 +26,8 @@ Task<> Payload::gather(const Chain& chain, GuestOffset offset, uint64_t length) 
     for (const Run& run : runs) {
       if (is_worth_probing(run)) {
         co_await plan_around_holes(run, to_copy);
+      } else if (is_worth_splicing(run)) {
+        co_await plan_spliced(run, to_copy);
       } else {
         plan(run, to_copy);
       }
@@ -54,31 +56,37 @@ Task<> Payload::plan_around_holes(Run run, Runs& to_copy) {
     Run part = run;
     part.extent.length = stored.length;
     if (stored.is_hole) part.extent.kind = Extent::kZero;
-    plan(part, to_copy);
+    co_await plan_spliced(part, to_copy);
     run = rest_of(run, stored.length);
   }
   if (run.extent.length > 0) plan(run, to_copy);
 }
 
-void Payload::plan(Run run, Runs& to_copy) {
-  if (pieces_.size() < kMaxPieces) {
-    if (run.reads_as_zeros() && options_.allow_holes) {
-      add(Piece::kHole, run.extent.length);
-      return;
-    }
-    // A pipe holds references to pages, so it would show a cluster's next owner's bytes.
-    if (options_.pipes != nullptr && run.extent.is_plain_data() &&
-        run.extent.length >= kMinSplice && !run.image->traits().reuses_clusters) {
-      run = rest_of(run, splice(run.extent));
-      if (run.extent.length == 0) return;
-    }
+// A pipe holds references to pages, so it would show a reused cluster's next owner's bytes.
+bool Payload::is_worth_splicing(const Run& run) const {
+  return options_.pipes != nullptr && run.extent.is_plain_data() &&
+         run.extent.length >= kMinSplice && pieces_.size() < kMaxPieces &&
+         !run.image->traits().reuses_clusters;
+}
+
+// Splices as much of the run as it can, and plans the rest as usual.
+Task<> Payload::plan_spliced(Run run, Runs& to_copy) {
+  uint64_t spliced = 0;
+  if (is_worth_splicing(run)) spliced = co_await splice(run.extent);
+  if (spliced < run.extent.length) plan(rest_of(run, spliced), to_copy);
+}
+
+void Payload::plan(const Run& run, Runs& to_copy) {
+  if (run.reads_as_zeros() && options_.allow_holes && pieces_.size() < kMaxPieces) {
+    add(Piece::kHole, run.extent.length);
+    return;
   }
   add(Piece::kMemory, run.extent.length);
   to_copy.push_back(run);
 }
 
 // Yields how many leading bytes went into pipes.
-uint64_t Payload::splice(const Extent& extent) {
+Task<uint64_t> Payload::splice(const Extent& extent) {
   uint64_t done = 0;
   while (done < extent.length) {
     const HostOffset from = extent.host + done;
@@ -90,7 +98,8 @@ uint64_t Payload::splice(const Extent& extent) {
     }
     Pipe& pipe = *pipes_.back();
     const uint64_t step = std::min(extent.length - done, pipe.room_for(from));
-    if (!extent.file->try_splice(from, step, pipe)) {
+    const bool is_spliced = co_await extent.file->try_splice(from, step, pipe);
+    if (!is_spliced) {
       // Not cached. An unused pipe goes back now, and is not held through the wait for the disk.
       if (pipe.is_empty()) pipes_.pop_back();
       break;
@@ -98,7 +107,7 @@ uint64_t Payload::splice(const Extent& extent) {
     add(Piece::kPiped, step, &pipe);
     done += step;
   }
-  return done;
+  co_return done;
 }
 
 void Payload::add(Piece::Kind kind, uint64_t length, Pipe* pipe) {

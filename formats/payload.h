@@ -37,8 +37,10 @@ class Payload {
  private:
   bool is_worth_probing(const Run& run) const;
   Task<> plan_around_holes(Run run, Runs& to_copy);
-  void plan(Run run, Runs& to_copy);
-  uint64_t splice(const Extent& extent);
+  bool is_worth_splicing(const Run& run) const;
+  Task<> plan_spliced(Run run, Runs& to_copy);
+  void plan(const Run& run, Runs& to_copy);
+  Task<uint64_t> splice(const Extent& extent);
   void add(Piece::Kind kind, uint64_t length, Pipe* pipe = nullptr);
 
   Options options_;

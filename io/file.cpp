@@ -17,7 +17,9 @@ Survival File::survival(HostOffset offset, uint64_t length) const {
 
 Task<> File::prefetch(HostOffset /*offset*/, uint64_t /*length*/) { co_return; }
 
-bool File::try_splice(HostOffset /*offset*/, uint64_t /*length*/, Pipe& /*pipe*/) { return false; }
+Task<bool> File::try_splice(HostOffset /*offset*/, uint64_t /*length*/, Pipe& /*pipe*/) {
+  co_return false;
+}
 
 Task<> File::write(HostOffset /*offset*/, ConstBytes /*data*/) { refuse_change(); }
 

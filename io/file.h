@@ -45,8 +45,8 @@ class File {
   virtual Survival survival(HostOffset offset, uint64_t length) const;
   // A hint that the range will be read soon.
   virtual Task<> prefetch(HostOffset offset, uint64_t length);
-  // Appends the range to `pipe` if that takes neither a copy nor a wait for the disk.
-  virtual bool try_splice(HostOffset offset, uint64_t length, Pipe& pipe);
+  // Appends the range to `pipe` without a copy. Returns false where reading it is the better way.
+  virtual Task<bool> try_splice(HostOffset offset, uint64_t length, Pipe& pipe);
 
   virtual Task<> write(HostOffset offset, ConstBytes data);
   // Zeroes a range within the file if there is a faster way than writing. Otherwise it changes

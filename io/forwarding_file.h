@@ -25,7 +25,7 @@ class ForwardingFile : public File {
   Task<> prefetch(HostOffset offset, uint64_t length) override {
     return inner_->prefetch(offset, length);
   }
-  bool try_splice(HostOffset offset, uint64_t length, Pipe& pipe) override {
+  Task<bool> try_splice(HostOffset offset, uint64_t length, Pipe& pipe) override {
     return inner_->try_splice(offset, length, pipe);
   }
   Task<> write(HostOffset offset, ConstBytes data) override { return inner_->write(offset, data); }

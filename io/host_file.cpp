@@ -3,7 +3,6 @@
 #include <fcntl.h>
 #include <linux/fs.h>
 #include <sys/ioctl.h>
-#include <sys/mman.h>
 #include <sys/uio.h>
 
 #include <algorithm>
@@ -118,27 +117,17 @@ Task<> HostFile::prefetch(HostOffset offset, uint64_t length) {
   });
 }
 
-bool HostFile::is_cached(HostOffset offset, uint64_t length) {
-  // mincore() calls all pages resident in a file that the user may not write, so ask both ways.
-  uint8_t last_byte = 0;
-  if (read_cached(offset + (length - 1), Bytes(&last_byte, 1)) == 0 && has_nowait_) return false;
-
-  const auto page_size = static_cast<uint64_t>(getpagesize());
-  const uint64_t span = offset.within(page_size) + length;
-  std::array<uint8_t, 512> pages{};
-  const uint64_t page_count = divide_up(span, page_size);
-  if (page_count > pages.size()) return false;
-  void* mapping =
-      mmap(nullptr, span, PROT_READ, MAP_SHARED, fd(), as_off_t(offset.aligned_down(page_size)));
-  if (mapping == MAP_FAILED) return false;
-  const bool known = mincore(mapping, span, pages.data()) == 0;
-  munmap(mapping, span);
-  return known && std::ranges::all_of(Bytes(pages).first(page_count),
-                                      [](uint8_t page) { return (page & 1) != 0; });
-}
-
-bool HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) {
-  return !is_direct_ && is_cached(offset, length) && pipe.fill(fd(), offset, length);
+// splice() waits for pages that are not cached, so it runs on the loop only if all are known to be.
+Task<bool> HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) {
+  if (is_direct_) co_return false;
+  const auto fill = [&] { return pipe.fill(fd(), offset, length); };
+  if (storage_.is_local) {
+    const PageResidency::Answer answer = residency_.of(offset, length);
+    if (answer != PageResidency::kHidden) co_return answer == PageResidency::kCached&& fill();
+    uint8_t last_byte = 0;
+    if (read_cached(offset + (length - 1), Bytes(&last_byte, 1)) == 0) co_return false;
+  }
+  co_return co_await offload(threads(), fill);
 }
 
 Task<> HostFile::write(HostOffset offset, ConstBytes data) {

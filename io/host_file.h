@@ -5,6 +5,7 @@
 
 #include "io/async_mutex.h"
 #include "io/page_cached_file.h"
+#include "io/page_residency.h"
 #include "io/storage_traits.h"
 #include "io/unique_fd.h"
 
@@ -26,7 +27,7 @@ class HostFile final : public PageCachedFile {
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
   Task<FileRun> probe(HostOffset offset, uint64_t length) override;
   Task<> prefetch(HostOffset offset, uint64_t length) override;
-  bool try_splice(HostOffset offset, uint64_t length, Pipe& pipe) override;
+  Task<bool> try_splice(HostOffset offset, uint64_t length, Pipe& pipe) override;
   Task<> write(HostOffset offset, ConstBytes data) override;
   bool is_resizable() const override { return !storage_.is_device; }
   Task<> resize(uint64_t size, Provision provision) override;
@@ -46,7 +47,6 @@ class HostFile final : public PageCachedFile {
   WorkerPool& threads() const;
   Backend& backend() const;
   size_t read_cached(HostOffset offset, Bytes into);
-  bool is_cached(HostOffset offset, uint64_t length);
   KnownRun seek_run(HostOffset offset) const;
   Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
   Task<bool> try_discard_blocks(HostOffset offset, uint64_t length);
@@ -57,6 +57,7 @@ class HostFile final : public PageCachedFile {
   const std::string name_;
   const Syncs syncs_;
   const StorageTraits storage_;
+  PageResidency residency_{fd_.get()};
   bool is_direct_ = false;
   bool is_writable_ = false;
   std::atomic<uint64_t> size_ = 0;
