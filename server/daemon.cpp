@@ -11,10 +11,7 @@
 namespace diskport {
 namespace {
 
-Task<> feed_watchdog() {
-  systemd::notify("WATCHDOG=1");
-  co_return;
-}
+void feed_watchdog() { systemd::notify("WATCHDOG=1"); }
 
 }  // namespace
 
@@ -70,7 +67,7 @@ Task<> Daemon::serve() {
   Timer watchdog_timer(loop_);
   std::vector<Task<>> chores;
   chores.push_back(reload_when_asked());
-  chores.push_back(every(tick_timer, std::chrono::seconds(1), [this] { return server_.tick(); }));
+  chores.push_back(every(tick_timer, std::chrono::seconds(1), [this] { server_.tick(); }));
   if (const auto interval = systemd::watchdog_interval())
     chores.push_back(every(watchdog_timer, *interval, feed_watchdog));
   for (Task<>& chore : chores) chore.start();
@@ -89,7 +86,7 @@ Task<> Daemon::make_offer(const Settings& settings) {
   auto offer = std::make_shared<Offer>();
   offer->limits = settings.limits;
   offer->tls_mode = settings.tls.effective_mode();
-  offer->tls = TlsContext::load(settings.tls);
+  offer->tls = co_await run_blocking([&] { return TlsContext::load(settings.tls); });
   const auto previous = server_.service().offer();
   const Catalog* in_force = previous ? previous->catalog.get() : nullptr;
   offer->catalog = co_await Catalog::open_all(settings.shares, server_.volumes(), in_force);
@@ -139,10 +136,10 @@ Task<> Daemon::announce(const std::vector<const Listener*>& listeners) {
   log::info("ready");
 }
 
-Task<> Daemon::every(Timer& timer, Timer::Duration interval, std::function<Task<>()> action) const {
+Task<> Daemon::every(Timer& timer, Timer::Duration interval, std::function<void()> action) const {
   while (!is_stopping_) {
     const bool is_due = co_await timer.sleep(interval);
-    if (is_due) co_await action();
+    if (is_due) action();
   }
 }
 

@@ -39,7 +39,7 @@ class Daemon {
   Task<> make_offer(const Settings& settings);
   std::vector<std::unique_ptr<Listener>> open_listeners();
   Task<> announce(const std::vector<const Listener*>& listeners);
-  Task<> every(Timer& timer, Timer::Duration interval, std::function<Task<>()> action) const;
+  Task<> every(Timer& timer, Timer::Duration interval, std::function<void()> action) const;
   Task<> obey_signals();
   Task<> reload_when_asked();
   Task<> reload();

@@ -55,10 +55,10 @@ Task<> Server::until_no_connections() {
   while (connection_count() != 0) co_await worker_fell_idle_.wait();
 }
 
-Task<> Server::tick() {
+void Server::tick() {
   for (const auto& worker : workers_) worker->trim();
   recycler::trim();
-  co_await volumes_.tick();
+  volumes_.tick();
   malloc_trim(0);
   runtime_.cache.settle();
 }

@@ -27,7 +27,7 @@ class Server {
   size_t connection_count() const;
   Task<> until_no_connections();
   // Call about once a second.
-  Task<> tick();
+  void tick();
   // Drains the connections and closes the images. Yields false if data may not have been stored.
   Task<bool> shut_down();
 

@@ -27,8 +27,11 @@ void present(ExportInfo& info, std::string full_name, const Share& share, const 
 Task<std::unique_ptr<Share>> open_share(ShareSettings settings, FirstOpen first,
                                         VolumePool& volumes,
                                         std::vector<VolumePool::Lease>& leases) {
-  const FileLocation location = co_await run_blocking([&] { return FileLocation(settings.path); });
-  if (S_ISDIR(location.status().st_mode)) co_return share_folder(settings, location, volumes);
+  const VolumePool::Location location =
+      co_await run_blocking([&] { return volumes.keep(FileLocation(settings.path)); });
+  if (S_ISDIR(location->status().st_mode)) {
+    co_return co_await run_blocking([&] { return share_folder(settings, *location, volumes); });
+  }
   co_return co_await share_file(settings, location, first, volumes, leases);
 }
 
@@ -74,7 +77,7 @@ void require_distinct_names(const std::vector<ShareSettings>& shares) {
 
 Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ShareSettings> shares,
                                                  VolumePool& volumes, const Catalog* previous) {
-  require_distinct_names(shares);
+  co_await run_blocking([&] { require_distinct_names(shares); });
   auto catalog = std::make_shared<Catalog>();
   catalog->shares_.resize(shares.size());
   std::vector<VolumePool::Lease> leases;

@@ -31,7 +31,7 @@ class Catalog {
   std::vector<std::unique_ptr<Share>> shares_;  // the first that has a name answers to it
 };
 
-// Fails if two shares have one name.
+// Fails if two shares have one name. May block.
 void require_distinct_names(const std::vector<ShareSettings>& shares);
 
 }  // namespace diskport

@@ -6,14 +6,14 @@ namespace {
 // It holds a pin and no lease, so that a reload can reopen a volume that no client is using.
 class FileShare final : public Share {
  public:
-  FileShare(ShareSettings settings, FileLocation location, VolumePool& pool,
+  FileShare(ShareSettings settings, VolumePool::Location location, VolumePool& pool,
             const VolumePool::Lease& volume)
       : Share(std::move(settings), pool),
         location_(std::move(location)),
-        pin_(pool.pin(wish_for(location_), volume)) {}
+        pin_(pool.pin(wish_for(*location_), volume)) {}
 
   Task<std::vector<ExportInfo>> list() override {
-    const VolumePool::Lease volume = co_await volumes().acquire(wish_for(location_));
+    const VolumePool::Lease volume = co_await volumes().acquire(wish_for(*location_));
     std::vector<ExportInfo> infos;
     for (const std::string& name : part_names(*volume, !settings().name.empty())) {
       infos.push_back(*export_of(volume, name));
@@ -22,12 +22,12 @@ class FileShare final : public Share {
   }
 
   Task<std::optional<Export>> open(std::string name) override {
-    const VolumePool::Lease volume = co_await volumes().acquire(wish_for(location_));
+    const VolumePool::Lease volume = co_await volumes().acquire(wish_for(*location_));
     co_return export_of(volume, name);
   }
 
  private:
-  const FileLocation location_;
+  const VolumePool::Location location_;
   const VolumePool::Pin pin_;
 };
 
@@ -57,17 +57,17 @@ void require_unambiguous_name(const ShareSettings& settings, const Volume& volum
 
 }  // namespace
 
-Task<std::unique_ptr<Share>> share_file(ShareSettings settings, FileLocation location,
+Task<std::unique_ptr<Share>> share_file(ShareSettings settings, VolumePool::Location location,
                                         FirstOpen first, VolumePool& volumes,
                                         std::vector<VolumePool::Lease>& leases) {
   OpenOptions options = settings.open;
   options.file.writable &= first == FirstOpen::kAsSet;
-  const VolumePool::Wish wish{location, options, settings.name};
+  const VolumePool::Wish wish{*location, options, settings.name};
   const VolumePool::Lease volume = co_await volumes.acquire(wish);
   leases.push_back(volume);
   const auto is_loaded = [&](const std::string& name) { return volume->bitmaps.contains(name); };
   if (!std::ranges::all_of(options.view.bitmaps, is_loaded))
-    co_await volumes.look_up([&] { return require_bitmap_names(location, options); });
+    co_await volumes.look_up([&] { return require_bitmap_names(*location, options); });
   require_unambiguous_name(settings, *volume);
   uint64_t largest = 0;
   for (const Volume::Part& part : volume->parts) largest = std::max(largest, part.disk->size());

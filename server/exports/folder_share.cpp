@@ -11,6 +11,9 @@ namespace {
 
 namespace fs = std::filesystem;
 
+// A folder on a mount that hangs takes at most this many of the threads that all folders share.
+constexpr size_t kMaxLookUps = 8;
+
 // A raw disk has no signature, so there the name decides.
 bool is_named_like_a_disk(const Layer& layer) {
   const std::string suffix = layer.inner_suffix();
@@ -28,23 +31,20 @@ class FolderShare final : public Share {
       : Share(std::move(settings), pool), root_(std::move(root)) {}
 
   Task<std::vector<ExportInfo>> list() override {
-    return volumes().look_up([this] { return list_files(); });
+    return look_up([this] { return list_files(); });
   }
 
   Task<std::optional<ExportInfo>> describe(std::string name) override {
-    const std::optional<Found> found = co_await volumes().look_up([&] { return find(name); });
-    if (!found) co_return std::nullopt;
-    const View& view = settings().open.view;
-    if (!found->layer.is_outlined_fully() || view != View())
-      co_return co_await Share::describe(name);
-    co_return info_from_outline(found->layer, found->part);
+    const Preview preview = co_await look_up([&] { return preview_of(name); });
+    if (preview.needs_opening) co_return co_await Share::describe(name);
+    co_return preview.info;
   }
 
   Task<std::optional<Export>> open(std::string name) override {
-    std::optional<Found> found = co_await volumes().look_up([&] { return find(name); });
-    if (!found) co_return std::nullopt;
-    const VolumePool::Lease volume = co_await volumes().acquire(wish_for(*found->layer.location));
-    co_return export_of(volume, found->part);
+    const Located found = co_await look_up([&] { return locate(name); });
+    if (!found.file) co_return std::nullopt;
+    const VolumePool::Lease volume = co_await volumes().acquire(wish_for(*found.file));
+    co_return export_of(volume, found.part);
   }
 
   bool contains(const fs::path& file) const override { return is_below(file, root_); }
@@ -55,7 +55,39 @@ class FolderShare final : public Share {
     std::string part;
   };
 
+  // These two go back to a loop, so they hold no open file: closing one may block.
+  struct Located {
+    VolumePool::Location file;  // null if there is no such export
+    std::string part;
+  };
+  struct Preview {
+    std::optional<ExportInfo> info;
+    bool needs_opening = false;  // the headers do not tell
+  };
+
+  template <typename MakeTask>
+  std::invoke_result_t<MakeTask> look_up(MakeTask make_task) {
+    const auto turn = co_await look_ups_.lock();
+    co_return co_await volumes().look_up(make_task);
+  }
+
   // The rest may block.
+
+  Task<Located> locate(std::string name) const {
+    const std::optional<Found> found = co_await find(name);
+    Located located;
+    if (found) located = {volumes().keep(*found->layer.location), found->part};
+    co_return located;
+  }
+
+  Task<Preview> preview_of(std::string name) const {
+    const std::optional<Found> found = co_await find(name);
+    Preview preview;
+    if (!found) co_return preview;
+    preview.needs_opening = !found->layer.is_outlined_fully() || settings().open.view != View();
+    preview.info = info_from_outline(found->layer, found->part);
+    co_return preview;
+  }
 
   // Nothing if the file is not one to offer.
   Task<std::optional<Layer>> read_headers(fs::path path) const {
@@ -142,6 +174,7 @@ class FolderShare final : public Share {
   }
 
   const fs::path root_;
+  AsyncMutex look_ups_{kMaxLookUps};
   mutable std::mutex mutex_;
   mutable std::set<fs::path> warned_of_;
 };

@@ -52,11 +52,11 @@ enum class FirstOpen : uint8_t { kAsSet, kReadOnly };
 // An image or archive, which is opened now and stays open for as long as it is shared.
 // While its lease in `leases` is held, no other share can have it reopened in another way.
 // With FirstOpen::kReadOnly it is tried now, and opened as the settings say for its first client.
-Task<std::unique_ptr<Share>> share_file(ShareSettings settings, FileLocation location,
+Task<std::unique_ptr<Share>> share_file(ShareSettings settings, VolumePool::Location location,
                                         FirstOpen first, VolumePool& volumes,
                                         std::vector<VolumePool::Lease>& leases);
 
-// The images and archives below a folder, each opened on first use.
+// The images and archives below a folder, each opened on first use. May block.
 std::unique_ptr<Share> share_folder(ShareSettings settings, const FileLocation& location,
                                     VolumePool& volumes);
 

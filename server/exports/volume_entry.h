@@ -44,10 +44,12 @@ struct VolumePool::Entry {
   bool is_open() const { return open_volume != nullptr; }
 
   // A file that nobody is using may have been rewritten, as by a backup that was still running.
-  bool is_outdated(const FileLocation& location) const {
-    if (!is_dispensable()) return false;
-    if (options.temporary_overlay && is_removed()) return true;
-    return !volume->is_in_place_writer && differs_from_opened(location.current_status());
+  Task<bool> is_outdated(const FileLocation& location, WorkerPool& threads) const {
+    if (!is_dispensable()) co_return false;
+    if (options.temporary_overlay && is_removed()) co_return true;
+    if (volume->is_in_place_writer) co_return false;
+    co_return co_await offload(threads,
+                               [&] { return differs_from_opened(location.current_status()); });
   }
 
   bool differs_from_opened(const struct stat& now) const {
@@ -76,7 +78,6 @@ struct VolumePool::Entry {
 
   void forget_volume() {
     open_volume = nullptr;
-    volume.reset();
     users.clear();
     was_pinned = pins != 0;
     is_unwanted = has_warned_of_manner = false;
@@ -105,6 +106,8 @@ struct VolumePool::Entry {
   std::atomic<int> pins = 0;
   std::atomic<bool> was_pinned = false;
   std::atomic<bool> is_unwanted = false;
+  std::atomic<bool> is_being_tended = false;
+  std::vector<FileId> files;  // those of the volume, under the pool's mutex
 
   AsyncMutex mutex;  // guards the rest
   std::shared_ptr<Volume> volume;

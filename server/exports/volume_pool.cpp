@@ -46,6 +46,23 @@ std::vector<std::shared_ptr<VolumePool::Entry>> VolumePool::open_entries() {
   return open;
 }
 
+std::vector<std::shared_ptr<VolumePool::Entry>> VolumePool::open_entries_using(
+    const std::vector<FileId>& files) {
+  std::vector<std::shared_ptr<Entry>> entries = open_entries();
+  const std::lock_guard lock(mutex_);
+  std::erase_if(entries, [&](const auto& entry) {
+    return std::ranges::find_first_of(entry->files, files) == entry->files.end();
+  });
+  return entries;
+}
+
+VolumePool::Location VolumePool::keep(FileLocation location) {
+  const auto delete_on_a_thread = [this](const FileLocation* kept) {
+    openers_.submit([kept] { delete kept; });
+  };
+  return {new FileLocation(std::move(location)), delete_on_a_thread};
+}
+
 // The lease may be of another entry than the wish's own.
 VolumePool::Pin VolumePool::pin(Wish wish, const Lease& lease) {
   std::vector<std::shared_ptr<Entry>> pinned = open_entries();
@@ -99,13 +116,19 @@ Task<VolumePool::Lease> VolumePool::try_acquire(Wish wish) {
 
 Task<VolumePool::Lease> VolumePool::open(Entry& entry, Wish wish) {
   const auto guard = co_await entry.mutex.lock();
-  if (entry.is_outdated(wish.location)) co_await close(entry);
+  const bool is_outdated = co_await entry.is_outdated(wish.location, openers_);
+  if (is_outdated) co_await close(entry);
   if (!entry.volume) {
-    entry.file_when_opened = wish.location.current_status();
+    entry.file_when_opened =
+        co_await offload(openers_, [&] { return wish.location.current_status(); });
     entry.paths_when_opened = wish.options.paths;
     Volume volume =
         co_await run_aside(openers_, [&] { return open_and_assess(wish.location, wish.options); });
     entry.volume = std::make_shared<Volume>(std::move(volume));
+    {
+      const std::lock_guard lock(mutex_);
+      entry.files = entry.volume->files;
+    }
     entry.open_volume = entry.volume.get();
     log::debug("{}: opened", wish.location.path().native());
   } else if (entry.paths_when_opened != wish.options.paths) {
@@ -117,10 +140,12 @@ Task<VolumePool::Lease> VolumePool::open(Entry& entry, Wish wish) {
 // Null unless the volume will do.
 Task<VolumePool::Lease> VolumePool::reuse(Entry& entry, Wish wish, Ground ground) {
   const auto guard = co_await entry.mutex.lock();
-  if (!entry.volume || entry.is_outdated(wish.location)) co_return nullptr;
+  if (!entry.volume) co_return nullptr;
   const bool has_manner = entry.has_manner_for(wish);
   const bool is_in_use = entry.users.contains(wish.share) && !entry.is_dispensable();
   if (!(ground == Ground::kInUse ? is_in_use : has_manner)) co_return nullptr;
+  const bool is_outdated = co_await entry.is_outdated(wish.location, openers_);
+  if (is_outdated) co_return nullptr;
   // Under another name, as with a hard link, an image may lead to other backing files.
   const bool has_name = entry.path == wish.location.path();
   if (!has_name || !has_manner || entry.paths_when_opened != wish.options.paths) {
@@ -138,8 +163,9 @@ Task<VolumePool::Lease> VolumePool::reuse(Entry& entry, Wish wish, Ground ground
 // A volume that nobody is using may hold the lock: the same file opened in another way, or an
 // overlay on it.
 Task<> VolumePool::make_way_for(Wish wish) {
-  co_await look_up([&] { return try_out(wish.location, wish.options); });
-  for (const auto& entry : open_entries()) {
+  const std::vector<FileId> files =
+      co_await look_up([&] { return try_out(wish.location, wish.options); });
+  for (const auto& entry : open_entries_using(files)) {
     const auto guard = co_await entry->mutex.lock();
     if (entry->is_dispensable() && (entry->pins == 0 || wish.location.id() == entry->file))
       co_await close(*entry);
@@ -156,21 +182,37 @@ Task<> VolumePool::close(Entry& entry) {
       has_failed_ = true;
     }
   }
+  co_await offload(openers_, [&] { entry.volume.reset(); });  // close() waits on NFS and FUSE
   entry.forget_volume();
 }
 
-Task<> VolumePool::tick() {
-  for (const auto& entry : open_entries()) {
-    const auto guard = co_await entry->mutex.lock();
-    if (!entry->volume) continue;
+Task<> VolumePool::tend(std::shared_ptr<Entry> entry) {
+  const auto guard = co_await entry->mutex.lock();
+  if (entry->volume) {
     co_await entry->settle_if_idle();
     entry->unused_ticks = entry->is_dispensable() && entry->pins == 0 ? entry->unused_ticks + 1 : 0;
     if (entry->unused_ticks >= (entry->is_removed() ? 1 : kTicksToClose)) co_await close(*entry);
   }
+  entry->is_being_tended = false;
+}
+
+// Each volume has a task of its own, here and in close_all(), so that one on storage that hangs
+// does not keep the others from being flushed.
+void VolumePool::tick() {
+  for (const auto& entry : open_entries()) {
+    if (!entry->is_being_tended.exchange(true)) Loop::current().spawn(tend(entry));
+  }
+}
+
+Task<> VolumePool::close_if_open(std::shared_ptr<Entry> entry) {
+  const auto guard = co_await entry->mutex.lock();
+  if (entry->volume) co_await close(*entry);
 }
 
 Task<bool> VolumePool::close_all() {
-  for (const auto& entry : open_entries()) co_await close(*entry);
+  std::vector<Task<>> closing;
+  for (const auto& entry : open_entries()) closing.push_back(close_if_open(entry));
+  co_await when_all(closing);
   co_return !has_failed_;
 }
 

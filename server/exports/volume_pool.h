@@ -17,6 +17,8 @@ class VolumePool {
   using Lease = std::shared_ptr<const Volume>;
   // Keeps a volume from being closed for lack of use, but lets it be reopened in another way.
   using Pin = std::shared_ptr<const void>;
+  // A location that a loop may let go of. Dropping the last reference to a deleted file can block.
+  using Location = std::shared_ptr<const FileLocation>;
 
   static constexpr unsigned kTicksToSettle = 3;
   static constexpr unsigned kTicksToClose = 10;
@@ -32,6 +34,7 @@ class VolumePool {
   // Opening runs on a thread of its own, so it stalls no loop however long it takes.
   Task<Lease> acquire(Wish wish);
   Pin pin(Wish wish, const Lease& lease);
+  Location keep(FileLocation location);
   // Lets go of the written overlays that `is_wanted` denies, given their share and real path.
   void review_overlays(
       const std::function<bool(const std::string&, const std::filesystem::path&)>& is_wanted);
@@ -43,7 +46,7 @@ class VolumePool {
   }
 
   // Call about once a second: settles disks that have been idle, and closes volumes long unused.
-  Task<> tick();
+  void tick();
   // No lease is held any more. Yields false if data may not have been stored.
   Task<bool> close_all();
 
@@ -62,17 +65,20 @@ class VolumePool {
 
   std::shared_ptr<Entry> entry_for(Wish wish);
   std::vector<std::shared_ptr<Entry>> open_entries();
+  std::vector<std::shared_ptr<Entry>> open_entries_using(const std::vector<FileId>& files);
   Task<Lease> try_acquire(Wish wish);
   Task<Lease> open(Entry& entry, Wish wish);
   Task<Lease> reuse(Entry& entry, Wish wish, Ground ground);
   Task<> make_way_for(Wish wish);
   Task<> close(Entry& entry);
+  Task<> close_if_open(std::shared_ptr<Entry> entry);
+  Task<> tend(std::shared_ptr<Entry> entry);
 
   Runtime& runtime_;
   std::mutex mutex_;
   std::list<std::shared_ptr<Entry>> entries_;
   std::atomic<bool> has_failed_ = false;
-  WorkerPool lookers_{16};
+  WorkerPool lookers_{256};
   WorkerPool openers_{256};
 };
 
