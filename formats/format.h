@@ -42,7 +42,8 @@ struct Outline {
   std::optional<size_t> main_part;
   std::optional<NamedFile> backing;
   std::optional<std::string> data_file;
-  bool is_complete = true;  // false if only a scan can tell the parts
+  bool may_refuse_to_open = false;  // it needs a passphrase or a check, for example
+  bool is_complete = true;          // false if only a scan can tell the parts
 };
 
 // One pass over an archive, as Format::scan() sums it up.

@@ -166,6 +166,15 @@ Task<> find_layers(const FileLocation& location, const OpenOptions& options,
   }
 }
 
+Task<bool> is_expected_to_open(const FileLocation& location, OpenOptions options) {
+  options.file.locked = false;
+  std::vector<Layer> layers;
+  const std::exception_ptr failure = co_await failure_of(find_layers(location, options, layers));
+  co_return !failure && std::ranges::all_of(layers, [](const Layer& layer) {
+    return !layer.outline.may_refuse_to_open && layer.location->is_lockable(layer.writable);
+  });
+}
+
 std::vector<FileId> files_of(const std::vector<Layer>& layers) {
   std::vector<FileId> files;
   for (const Layer& layer : layers) {

@@ -66,6 +66,10 @@ UniqueFd FileLocation::reopen(int flags) const {
 
 bool FileLocation::is_being_written() const { return has_locked_writer(reopen(O_RDONLY).get()); }
 
+bool FileLocation::is_lockable(bool for_writing) const {
+  return diskport::is_lockable(reopen(O_RDONLY).get(), for_writing);
+}
+
 std::shared_ptr<File> FileLocation::open(const FileOptions& options) const {
   if (S_ISDIR(status_.st_mode))
     fail(EISDIR, "{}: it is a folder; give a file in it", path_.native());

@@ -44,6 +44,8 @@ class FileLocation {
   FileId id() const { return {status_.st_dev, status_.st_ino}; }
   // Whether a program that takes image locks has it open for writing.
   bool is_being_written() const;
+  // Whether open() would get its lock at once.
+  bool is_lockable(bool for_writing) const;
 
   // Refuses all but regular files and block devices.
   std::shared_ptr<File> open(const FileOptions& options) const;

@@ -23,6 +23,11 @@ constexpr std::array kReaderUses{kConsistentRead};
 constexpr std::array kWriterUses{kConsistentRead, kWrite, kResize};
 constexpr std::array kForbidden{kWrite, kResize};
 
+std::span<const off_t> uses_of(bool writer) {
+  if (writer) return kWriterUses;
+  return kReaderUses;
+}
+
 struct flock byte_lock(short type, off_t byte) {
   return {.l_type = type, .l_whence = SEEK_SET, .l_start = byte, .l_len = 1, .l_pid = 0};
 }
@@ -58,9 +63,7 @@ bool others_keep(int fd, off_t base, std::span<const off_t> permissions) {
 }  // namespace
 
 void lock_image(int fd, const std::string& name, bool for_writing) {
-  std::span<const off_t> uses = kReaderUses;
-  if (for_writing) uses = kWriterUses;
-
+  const std::span<const off_t> uses = uses_of(for_writing);
   int error = hold(fd, kUses, uses);
   if (error == 0) error = hold(fd, kForbids, kForbidden);
   if (error != 0 && error != EAGAIN && error != EACCES) {
@@ -78,6 +81,10 @@ void lock_image(int fd, const std::string& name, bool for_writing) {
          "first, or pass -r",
          name);
   }
+}
+
+bool is_lockable(int fd, bool for_writing) {
+  return !others_hold(fd, kUses, kForbidden) && !others_hold(fd, kForbids, uses_of(for_writing));
 }
 
 bool has_locked_writer(int fd) {

@@ -8,6 +8,9 @@ namespace diskport {
 // as the open file. Readers share; a writer is alone. Fails with EBUSY.
 void lock_image(int fd, const std::string& name, bool for_writing);
 
+// Whether lock_image() would succeed at once. It takes no lock.
+bool is_lockable(int fd, bool for_writing);
+
 bool has_locked_writer(int fd);
 
 }  // namespace diskport

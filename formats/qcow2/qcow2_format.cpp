@@ -25,6 +25,8 @@ class Qcow2Format final : public Format {
     const ConstBytes data_file = header.extension(ExtensionType::kDataFileName);
     if (header.has_incompatible(kExternalDataFile) && !data_file.empty())
       outline.data_file = as_text(data_file);
+    outline.may_refuse_to_open = header.encryption() != Encryption::kNone ||
+                                 header.has_incompatible(kDirty | kCorrupt | kExternalDataFile);
     co_return outline;
   }
 

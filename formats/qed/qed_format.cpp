@@ -64,6 +64,7 @@ class QedFormat final : public Format {
     const Header header = co_await read_header(*source.file);
     Outline outline = Outline::of_image(header.image_size);
     outline.backing = co_await read_backing_name(*source.file, header);
+    outline.may_refuse_to_open = header.has(kNeedsCheck);
     co_return outline;
   }
 

@@ -84,7 +84,14 @@ class FolderShare final : public Share {
     const std::optional<Found> found = co_await find(name);
     Preview preview;
     if (!found) co_return preview;
-    preview.needs_opening = !found->layer.is_outlined_fully() || settings().open.view != View();
+    // NBD_OPT_INFO must answer as NBD_OPT_GO would, so any doubt is settled by opening the file.
+    const FileLocation& file = *found->layer.location;
+    preview.needs_opening = true;
+    if (!found->layer.is_outlined_fully() || settings().open.view != View() ||
+        volumes().is_open(file))
+      co_return preview;
+    const bool is_expected = co_await is_expected_to_open(file, settings().open);
+    preview.needs_opening = !is_expected;
     preview.info = info_from_outline(found->layer, found->part);
     co_return preview;
   }

@@ -34,6 +34,9 @@ class VolumePool {
   // Opening runs on a thread of its own, so it stalls no loop however long it takes.
   Task<Lease> acquire(Wish wish);
   Pin pin(Wish wish, const Lease& lease);
+  bool is_open(const FileLocation& location) {
+    return !open_entries_using({location.id()}).empty();
+  }
   Location keep(FileLocation location);
   // Lets go of the written overlays that `is_wanted` denies, given their share and real path.
   void review_overlays(
