@@ -40,7 +40,8 @@ Task<Refcounts::Place> Refcounts::place_of(uint64_t cluster) {
   co_return place;
 }
 
-void Refcounts::set(const Place& place, uint64_t clusters, uint64_t refcount) {
+Task<> Refcounts::set(const Place& place, uint64_t clusters, uint64_t refcount) {
+  co_await blocks_.reserve(place.slice);
   const TableCache::Edit edit(blocks_, place.slice);
   for (uint64_t index = place.index; index < place.index + clusters; ++index) {
     codec_.set(place.slice.bytes(), index, refcount);
@@ -54,6 +55,7 @@ Task<Refcounts::Grant> Refcounts::allocate(uint64_t max_clusters) {
     if (from / per_block_ >= table_.size()) {
       co_await grow_table();
     } else if (!has_block(from)) {
+      co_await reserve_table();
       co_await add_blocks(from / per_block_, 1, 0);
     } else {
       const std::optional<Grant> grant = co_await allocate_in_slice(from, max_clusters);
@@ -77,17 +79,17 @@ Task<std::optional<Refcounts::Grant>> Refcounts::allocate_in_slice(uint64_t from
     const HostRange clusters = range_of(slice_start + place.index, count);
     guard_.require_no_metadata(clusters);
     const bool is_zeroed = co_await space_.claim(clusters);
-    set(place, count, 1);
+    co_await set(place, count, 1);
     grant = Grant{clusters, is_zeroed};
   }
   searched_up_to(slice_start + place.index + count);
   co_return grant;
 }
 
-Task<> Refcounts::cover(HostRange cluster) {
-  if (cluster.end().value() <= file_.size()) co_return;
+Task<> Refcounts::cover(HostRange clusters) {
+  if (clusters.end().value() <= file_.size()) co_return;
   const auto guard = co_await mutex_.lock();
-  co_await space_.claim(cluster);
+  co_await space_.claim(clusters);
 }
 
 void Refcounts::searched_up_to(uint64_t cluster) {
@@ -106,8 +108,14 @@ void Refcounts::note_free(uint64_t cluster) {
   first = std::min(first, cluster);
 }
 
+// The table may have holes. Until its first edit it equals what the file holds, so writing it
+// changes nothing but that.
+Task<> Refcounts::reserve_table() {
+  if (table_edits_ == 0) co_await file_.write(table_place_.offset, bytes_of_array(table_));
+}
+
 // Puts new blocks at the start of the range that they count, where all is free. They count
-// themselves, and `extra_clusters` behind them.
+// themselves and `extra_clusters` after them, which are reserved in the file.
 Task<> Refcounts::add_blocks(uint64_t first_block, uint64_t blocks, uint64_t extra_clusters) {
   const uint64_t used = blocks + extra_clusters;
   const HostRange area = range_of(first_block * per_block_, used);
@@ -122,6 +130,8 @@ Task<> Refcounts::add_blocks(uint64_t first_block, uint64_t blocks, uint64_t ext
     }
     co_await file_.write(area.offset + (block * cluster_size_), content.bytes());
   }
+  co_await file_.write_zeros(area.offset + (blocks * cluster_size_),
+                             extra_clusters * cluster_size_);
   table_.resize(std::max(table_.size(), first_block + blocks), 0);
   for (uint64_t block = 0; block < blocks; ++block) {
     table_[first_block + block] = area.offset.value() + (block * cluster_size_);
@@ -161,7 +171,7 @@ Task<std::vector<HostRange>> Refcounts::drop_shared_references(
         guard_.trip(fmt::format("the refcount of the cluster at offset {} is too low", offset));
       }
       if (count > 1) {
-        set(place, 1, count - 1);
+        co_await set(place, 1, count - 1);
         continue;
       }
       guard_.require_no_metadata({offset, cluster_size_});
@@ -185,7 +195,7 @@ Task<> Refcounts::release(std::vector<HostRange> ranges) {
   for (const HostRange range : doomed) {
     for (HostOffset offset = range.offset; offset < range.end(); offset += cluster_size_) {
       const Place place = co_await place_of(offset.value() / cluster_size_);
-      set(place, 1, 0);
+      co_await set(place, 1, 0);
       note_free(offset.value() / cluster_size_);
     }
   }

@@ -25,8 +25,8 @@ class Refcounts {
 
   // 1 to `max_clusters` adjacent clusters, each with a refcount of 1.
   Task<Grant> allocate(uint64_t max_clusters);
-  // Makes the file hold all of a cluster that is in use already.
-  Task<> cover(HostRange cluster);
+  // Makes the file long enough for whole clusters that are in use already.
+  Task<> cover(HostRange clusters);
   // Drops one reference to each cluster of each range. No table on the disk and no request may aim
   // at them any longer. Those that fall free are punched out of the file before they are reused.
   Task<> release(std::vector<HostRange> ranges);
@@ -51,10 +51,11 @@ class Refcounts {
   bool has_block(uint64_t cluster) const;
   HostRange range_of(uint64_t first, uint64_t count) const;
   Task<Place> place_of(uint64_t cluster);
-  void set(const Place& place, uint64_t clusters, uint64_t refcount);
+  Task<> set(const Place& place, uint64_t clusters, uint64_t refcount);
   Task<std::optional<Grant>> allocate_in_slice(uint64_t from, uint64_t max_clusters);
   void searched_up_to(uint64_t cluster);
   void note_free(uint64_t cluster);
+  Task<> reserve_table();
   Task<> add_blocks(uint64_t first_block, uint64_t blocks, uint64_t extra_clusters);
   Task<> grow_table();
   Task<std::vector<HostRange>> drop_shared_references(const std::vector<HostRange>& ranges);
@@ -69,7 +70,7 @@ class Refcounts {
   const uint64_t per_block_;
   const uint64_t per_slice_;
 
-  // Guards the rest. It is held across I/O only for a cache miss or to grow the file.
+  // Guards the rest. It is held across I/O only for a cache miss, or to grow or reserve space.
   AsyncMutex mutex_;
   FileSpace space_;
   std::vector<Be64> table_;

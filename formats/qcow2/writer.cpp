@@ -53,7 +53,9 @@ Task<L2Entries> Writer::writable_entries(GuestOffset offset) {
   const TableCache::Slice l1 =
       co_await tables_.l1_entries(tables_.header.l1_table().offset, offset);
   if (!tables_.l1_entry(l1).is_copied()) co_await replace_table(l1);
-  co_return co_await tables_.l2_entries(tables_.l1_entry(l1), offset);
+  const L2Entries entries = co_await tables_.l2_entries(tables_.l1_entry(l1), offset);
+  co_await tables_.cache.reserve(entries.slice);
+  co_return entries;
 }
 
 // Gives an L1 entry a table of its own, in place of none or of one shared with a snapshot.
@@ -61,13 +63,16 @@ Task<> Writer::replace_table(const TableCache::Slice& l1) {
   const auto guard = co_await new_table_mutex_.lock();
   const L1Entry original = tables_.l1_entry(l1);
   if (original.is_copied()) co_return;
+  // qemu-img ends a new image's file with the last L1 entry, in the middle of a slice.
+  co_await refcounts_.cover(tables_.header.l1_table().rounded_out(cluster_size_));
+  co_await tables_.cache.reserve(l1);
   if (original.has_table()) {
     const uint64_t users = co_await refcounts_.count_at(original.table());
     if (users == 1) co_return TableCache::Edit(tables_.cache, l1).set(0, original.word | kCopied);
   }
   const Refcounts::Grant table = co_await refcounts_.allocate(1);
-  if (const auto failure = co_await failure_of(fill_table(table.clusters.offset, original))) {
-    release_after_commit(table.clusters);
+  if (const auto failure = co_await failure_of(fill_table(table, original))) {
+    co_await failure_of(release_unused(table.clusters));  // at worst it leaks
     std::rethrow_exception(failure);
   }
   tables_.guard.protect(table.clusters);
@@ -75,17 +80,16 @@ Task<> Writer::replace_table(const TableCache::Slice& l1) {
   if (original.has_table()) release_after_commit(HostRange{original.table(), cluster_size_});
 }
 
-Task<> Writer::fill_table(HostOffset table, L1Entry original) {
+Task<> Writer::fill_table(const Refcounts::Grant& table, L1Entry original) {
   File& file = *tables_.file;
-  if (!original.has_table()) {
-    // Allocated, so that writing its entries cannot run out of space later.
-    co_await file.zero(table, cluster_size_, Provision::kAllocated);
-    co_return;
+  if (original.has_table()) {
+    // A shared table is never edited, so the file has its current content.
+    const Buffer content(cluster_size_);
+    co_await file.read(original.table(), content.bytes());
+    co_await file.write(table.clusters.offset, content.bytes());
+  } else if (!table.is_zeroed) {
+    co_await file.zero(table.clusters.offset, cluster_size_, Provision::kAllocated);
   }
-  // A shared table is never edited, so the file has its current content.
-  const Buffer content(cluster_size_);
-  co_await file.read(original.table(), content.bytes());
-  co_await file.write(table, content.bytes());
 }
 
 // Decodes an entry whose storage is about to be written to or given up.
@@ -155,10 +159,12 @@ Task<> Writer::link(const Allocation& allocation) {
 }
 
 Task<> Writer::abandon(const Allocation& allocation) {
-  if (!allocation.is_new) co_return;
-  std::vector<HostRange> unused;
-  unused.push_back({allocation.host, allocation.length});
-  co_await refcounts_.release(std::move(unused));
+  if (allocation.is_new) co_await release_unused({allocation.host, allocation.length});
+}
+
+// Nothing has ever pointed to these clusters, so they need not wait for a commit.
+Task<> Writer::release_unused(HostRange clusters) {
+  return refcounts_.release(std::vector<HostRange>(1, clusters));
 }
 
 Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, Provision provision) {

@@ -12,6 +12,7 @@ namespace diskport::qcow2 {
 //   3. the L1 and L2 entries pointing to them  4. sync
 //   5. lowered refcounts of what they pointed to before; only now can that be reused
 //
+// A commit needs no new space: each table slice is reserved in the file before it is first edited.
 // With lazy refcounts, the dirty bit stands in for writing refcounts until the image settles.
 class Writer final : public ImageWriter {
  public:
@@ -38,7 +39,8 @@ class Writer final : public ImageWriter {
   bool has_data_file() const { return tables_.data_file != tables_.file; }
   Task<L2Entries> writable_entries(GuestOffset offset);
   Task<> replace_table(const TableCache::Slice& l1);
-  Task<> fill_table(HostOffset table, L1Entry original);
+  Task<> fill_table(const Refcounts::Grant& table, L1Entry original);
+  Task<> release_unused(HostRange clusters);
   Cluster replaceable_cluster(const L2Entries& entries, size_t index);
   void release_after_commit(const Cluster& cluster);
   void release_after_commit(HostRange storage);

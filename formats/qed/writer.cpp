@@ -31,12 +31,15 @@ Task<TableCache::Slice> Writer::writable_entries(GuestOffset offset) {
   if (!needs_check_) co_await set_needs_check(true);
   const TableCache::Slice l1 = co_await tables_.cache.at(tables_.l1_position(offset));
   if (l1.word(0) == kUnallocated) co_await add_table(l1);
-  co_return co_await tables_.l2_entries(l1.word(0), offset);
+  const TableCache::Slice entries = co_await tables_.l2_entries(l1.word(0), offset);
+  co_await tables_.cache.reserve(entries);
+  co_return entries;
 }
 
 Task<> Writer::add_table(const TableCache::Slice& l1) {
   const auto guard = co_await new_table_mutex_.lock();
   if (l1.word(0) != kUnallocated) co_return;
+  co_await tables_.cache.reserve(l1);
   const uint64_t bytes = tables_.header.table_bytes();
   const Allocation table = co_await take_space(bytes, bytes);
   if (!table.is_zeroed) {

@@ -46,6 +46,25 @@ Task<Buffer> TableCache::read_slice(HostOffset start) {
   co_return slice;
 }
 
+bool TableCache::is_reserved(HostOffset start) {
+  const std::lock_guard lock(mutex_);
+  return reserved_.contains(start.value());
+}
+
+// Writing back the bytes that are there works on every file system, unlike fallocate(). No edit can
+// have changed them yet, since each one waits for this.
+Task<> TableCache::reserve(const Slice& slice) {
+  const HostOffset start = slice.start_;
+  if (is_reserved(start)) co_return;
+  RangeLock::Claim claim(reserving_, start.value(), start.value() + slice_size_,
+                         RangeLock::kExclusive);
+  co_await claim.granted();
+  if (is_reserved(start)) co_return;
+  co_await file_.write(start, slice.block_->bytes());
+  const std::lock_guard lock(mutex_);
+  reserved_.insert(start.value());
+}
+
 TableCache::Snapshot TableCache::snapshot() {
   const std::lock_guard lock(mutex_);
   Snapshot snapshot{.runs = {}, .last_edit = edits_};

@@ -2,12 +2,14 @@
 
 #include <atomic>
 #include <bit>
+#include <boost/unordered/unordered_flat_set.hpp>
 #include <map>
 #include <mutex>
 #include <vector>
 
 #include "io/cache.h"
 #include "io/file.h"
+#include "io/range_lock.h"
 
 namespace diskport {
 
@@ -38,6 +40,7 @@ class TableCache {
   };
 
   // Marks a slice as changed. A snapshot sees all of an edit or none. Never held across an await.
+  // REQUIRES: reserve() has succeeded for the slice.
   class Edit {
    public:
     Edit(TableCache& cache, const Slice& slice);
@@ -73,6 +76,11 @@ class TableCache {
     return length > 32 * kMiB ? Cache::Stay::kBrief : Cache::Stay::kLasting;
   }
 
+  // Makes sure that the file has storage for a slice, so that writing it later cannot run out of
+  // space. A table may be a hole, or share its blocks with a copy of the file.
+  // REQUIRES: the whole slice lies within the file.
+  Task<> reserve(const Slice& slice);
+
   Snapshot snapshot();
   // Does not sync. If it fails, the slices count as changed still.
   Task<> write(const Snapshot& snapshot);
@@ -89,6 +97,7 @@ class TableCache {
   static uint64_t swapped_if(bool swap, uint64_t word) {
     return swap ? __builtin_bswap64(word) : word;
   }
+  bool is_reserved(HostOffset start);
   Task<Cache::Block> load(HostOffset start, Cache::Stay stay);
   Task<Buffer> read_slice(HostOffset start);
 
@@ -98,7 +107,10 @@ class TableCache {
   const uint64_t max_changed_bytes_;
   const bool swap_;
 
+  RangeLock reserving_;
+
   std::mutex mutex_;
+  boost::unordered_flat_set<uint64_t> reserved_;  // offsets of slices
   std::map<HostOffset, Changed> changed_;
   uint64_t edits_ = 0;
   std::atomic<uint64_t> changed_bytes_ = 0;
