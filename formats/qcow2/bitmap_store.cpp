@@ -73,39 +73,67 @@ Task<> BitmapStore::set_in_use(bool in_use) {
   is_tracking_ = in_use;
 }
 
+Task<> BitmapStore::write_tables() {
+  for (const Tracker& tracker : trackers_) {
+    co_await tables_.file->write(directory_.bitmaps[tracker.index].table().offset,
+                                 bytes_of_array(tracker.table));
+  }
+}
+
 Task<> BitmapStore::begin_tracking() {
-  if (!trackers_.empty()) co_await set_in_use(true);
+  if (trackers_.empty()) co_return;
+  // This reserves the tables' space. Where there is none, the image must still open to be trimmed.
+  const std::exception_ptr failure = co_await failure_of(write_tables());
+  if (failure && !is_out_of_space(failure)) std::rethrow_exception(failure);
+  co_await set_in_use(true);
 }
 
 void BitmapStore::record(GuestOffset offset, uint64_t length) {
   for (const Tracker& tracker : trackers_) tracker.bits->mark(offset, length);
 }
 
-Task<> BitmapStore::store_bits(Tracker& tracker, Refcounts& refcounts) {
+Task<> BitmapStore::store_cluster(Be64& entry, ConstBytes bits, Refcounts& refcounts) {
+  if (entry <= kAllDirty) {
+    const Refcounts::Grant grant = co_await refcounts.allocate(1);
+    entry = grant.clusters.offset.value();
+  }
+  co_await tables_.file->write(HostOffset(entry), bits);
+}
+
+// Bits that find no room become all dirty, which takes no cluster. The next incremental backup then
+// copies too much, where an inconsistent bitmap would have forced a full one.
+Task<> BitmapStore::store_bits(Tracker& tracker, Refcounts& refcounts,
+                               std::vector<HostRange>& dropped) {
   const Buffer cluster(tables_.header.cluster_size());
+  bool is_exact = true;
   for (size_t index = 0; index < tracker.table.size(); ++index) {
     if (!tracker.bits->copy_if_changed(index * cluster.size(), cluster.bytes())) continue;
     Be64& entry = tracker.table[index];
-    if (entry <= kAllDirty) {
-      const Refcounts::Grant grant = co_await refcounts.allocate(1);
-      entry = grant.clusters.offset.value();
-    }
-    co_await tables_.file->write(HostOffset(entry), cluster.bytes());
+    const std::exception_ptr failure =
+        co_await failure_of(store_cluster(entry, cluster.bytes(), refcounts));
+    if (!failure) continue;
+    if (!is_out_of_space(failure)) std::rethrow_exception(failure);
+    if (entry > kAllDirty) dropped.push_back({HostOffset(entry), cluster.size()});
+    entry = kAllDirty;
+    is_exact = false;
   }
+  if (is_exact) co_return;
+  log::warning("{}: there is no room for its bitmap \"{}\", which now marks more than has changed",
+               tables_.file->name(), directory_.bitmaps[tracker.index].name);
 }
 
 Task<> BitmapStore::store(Refcounts& refcounts) {
   if (!is_tracking_) co_return;
   File& file = *tables_.file;
-  for (Tracker& tracker : trackers_) co_await store_bits(tracker, refcounts);
+  std::vector<HostRange> dropped;
+  for (Tracker& tracker : trackers_) co_await store_bits(tracker, refcounts, dropped);
   co_await refcounts.write_back();
   co_await file.sync();  // bits and their refcounts, before the tables that point to them
-  for (const Tracker& tracker : trackers_) {
-    co_await file.write(directory_.bitmaps[tracker.index].table().offset,
-                        bytes_of_array(tracker.table));
-  }
+  co_await write_tables();
   co_await file.sync();  // the tables, before the flags that vouch for them
   co_await set_in_use(false);
+  for (const HostRange cluster : dropped) tables_.guard.unprotect(cluster);
+  co_await refcounts.release(std::move(dropped));
 }
 
 }  // namespace diskport::qcow2

@@ -28,7 +28,9 @@ class BitmapStore {
   };
 
   Task<Tracker> load_one(size_t index);
-  Task<> store_bits(Tracker& tracker, Refcounts& refcounts);
+  Task<> store_cluster(Be64& entry, ConstBytes bits, Refcounts& refcounts);
+  Task<> store_bits(Tracker& tracker, Refcounts& refcounts, std::vector<HostRange>& dropped);
+  Task<> write_tables();
   Task<> set_in_use(bool in_use);
 
   Tables& tables_;
