@@ -66,7 +66,24 @@ Task<> Disk::begin_change(GuestOffset offset, uint64_t length) {
   if (refusal) std::rethrow_exception(refusal);
 }
 
+// Storage that was unlinked comes free only at a commit, so the disk may just seem full.
+template <typename Attempt>
+Task<> Disk::retrying_when_full(Attempt attempt) {
+  for (;;) {
+    const uint64_t releases = writer_->release_count();
+    const std::exception_ptr failure = co_await failure_of(attempt());
+    if (!failure) co_return;
+    if (!is_out_of_space(failure)) std::rethrow_exception(failure);
+    co_await flush();
+    if (writer_->release_count() == releases) std::rethrow_exception(failure);
+  }
+}
+
 Task<> Disk::write(GuestOffset offset, ConstBytes data) {
+  return retrying_when_full([=, this] { return write_once(offset, data); });
+}
+
+Task<> Disk::write_once(GuestOffset offset, ConstBytes data) {
   co_await begin_change(offset, data.size());
   const Content content = Content::of(data);
   uint64_t done = 0;
@@ -84,7 +101,8 @@ Task<> Disk::change_in_steps(GuestOffset offset, uint64_t length, Step step) {
   for (const GuestOffset end = offset + length; offset < end;) {
     const uint64_t part = std::min(end - offset, kChangeStep - offset.within(kChangeStep));
     co_await begin_change(offset, part);
-    co_await holding(offset, part, RangeLock::kExclusive, step(offset, part));
+    co_await retrying_when_full(
+        [&] { return holding(offset, part, RangeLock::kExclusive, step(offset, part)); });
     offset += part;
     if (offset < end) co_await Yield();
   }

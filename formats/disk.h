@@ -50,6 +50,9 @@ class Disk {
   Task<> holding(GuestOffset offset, uint64_t length, RangeLock::Mode mode, Task<> work);
   Task<> reading(GuestOffset offset, uint64_t length, Task<> work);
   Task<> begin_change(GuestOffset offset, uint64_t length);
+  template <typename Attempt>
+  Task<> retrying_when_full(Attempt attempt);
+  Task<> write_once(GuestOffset offset, ConstBytes data);
   template <typename Step>
   Task<> change_in_steps(GuestOffset offset, uint64_t length, Step step);
 

@@ -49,6 +49,8 @@ class ImageWriter {
   virtual bool wants_commit() const = 0;
   // Makes every finished change durable, in an order that no crash can turn into damage.
   virtual Task<> commit() = 0;
+  // Counts the commits that have released storage.
+  virtual uint64_t release_count() const { return 0; }
   // Whether the file needs settle() to be as a clean close would leave it.
   virtual bool is_unsettled() const = 0;
   // Commits and marks the image clean. No cluster is held exclusively meanwhile.

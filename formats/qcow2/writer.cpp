@@ -236,6 +236,7 @@ Task<> Writer::commit() {
     for (const HostRange range : unlinked) release_after_commit(range);
   } else if (!unlinked.empty() && !tables_.guard.has_tripped()) {
     failure = co_await failure_of(refcounts_.release(std::move(unlinked)));
+    ++release_count_;
     if (!failure && !is_marked_dirty_) failure = co_await failure_of(refcounts_.write_back());
   }
   if (tables_.guard.has_tripped() && !is_marked_corrupt_) {

@@ -31,6 +31,7 @@ class Writer final : public ImageWriter {
   Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, Provision provision) override;
   bool wants_commit() const override;
   Task<> commit() override;
+  uint64_t release_count() const override { return release_count_; }
   bool is_unsettled() const override;
   Task<> settle() override;
   Task<> close() override;
@@ -55,6 +56,7 @@ class Writer final : public ImageWriter {
   AsyncMutex new_table_mutex_;
   std::atomic<bool> is_marked_dirty_ = false;
   std::atomic<bool> is_marked_corrupt_ = false;
+  std::atomic<uint64_t> release_count_ = 0;
 
   // Unlinked in memory, and perhaps not yet on the disk.
   mutable std::mutex unlinked_mutex_;
