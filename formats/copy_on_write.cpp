@@ -163,7 +163,7 @@ Task<> store(const Chain& chain, GuestOffset offset, Content content) {
     if (extent.is_overwritable()) {
       done += co_await overwrite(chain, offset + done, rest);
     } else {
-      done += co_await relocate(chain, offset + done, rest.first(extent.length));
+      done += co_await relocate(chain, offset + done, rest);
     }
   }
 }

@@ -35,8 +35,8 @@ class ImageWriter {
   // Throws if overwriting this extent would destroy metadata.
   virtual void check_overwrite(const Extent& extent) = 0;
 
-  // Finds space for a range that is not overwritable, or for a leading part of it. The allocation
-  // may begin earlier and end later; the caller fills all of it, then links or abandons it.
+  // Finds space for a leading part of a range whose start is not overwritable. The allocation may
+  // begin earlier and end later; the caller fills all of it, then links or abandons it.
   virtual Task<Allocation> allocate(GuestOffset offset, uint64_t length) = 0;
   // Makes reads go to the allocation. Changes nothing if it throws.
   virtual Task<> link(const Allocation& allocation) = 0;

@@ -106,18 +106,16 @@ Cluster Writer::replaceable_cluster(const L2Entries& entries, size_t index) {
 Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   const L2Entries entries = co_await writable_entries(offset);
   const Cluster first = replaceable_cluster(entries, 0);
-  // A cluster that has storage is dealt with alone. If it must leave that, all of it is copied.
-  const bool is_moving = first.has_storage() && !first.is_exclusive();
-  const uint64_t unit = is_moving ? cluster_size_ : codec_.subcluster_size();
+  // A cluster that keeps its storage is dealt with alone. All others move together, into one run.
   const uint64_t touched =
       std::min(entries.size(), divide_up(offset + length - entries.first, cluster_size_));
   uint64_t clusters = 1;
-  while (!first.has_storage() && clusters < touched &&
-         !tables_.cluster(entries, clusters).has_storage()) {
+  while (!first.is_exclusive() && clusters < touched &&
+         !replaceable_cluster(entries, clusters).is_exclusive()) {
     ++clusters;
   }
 
-  Allocation space{.guest = offset.aligned_down(unit), .file = tables_.data_file.get()};
+  Allocation space{.guest = {}, .file = tables_.data_file.get()};
   space.cipher = tables_.cipher.get();
   HostOffset storage(entries.first.value());  // a data file has each cluster at its own offset
   space.is_new = !first.is_exclusive() && !has_data_file();
@@ -132,10 +130,19 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
     storage = first.storage.offset;
     if (!has_data_file()) co_await refcounts_.cover(first.storage);
   }
-  space.host = storage + (space.guest - entries.first);
-  GuestOffset end =
-      std::min((offset + length).aligned_up(unit), entries.first + (clusters * cluster_size_));
+
+  const uint64_t unit = codec_.subcluster_size();
+  const GuestOffset last_cluster = entries.first + ((clusters - 1) * cluster_size_);
+  space.guest = offset.aligned_down(unit);
+  GuestOffset end = std::min((offset + length).aligned_up(unit), last_cluster + cluster_size_);
+  if (space.is_new) {
+    // A cluster that moves takes along the subclusters that hold data, and no others beyond them.
+    const uint32_t last_data = codec_.decode(entries.words(clusters - 1)).data;
+    space.guest = std::min(space.guest, entries.first + (std::countr_zero(first.data) * unit));
+    end = std::max(end, last_cluster + (std::bit_width(last_data) * unit));
+  }
   if (has_data_file()) end = std::min(end, GuestOffset(tables_.data_file->size()));
+  space.host = storage + (space.guest - entries.first);
   space.length = end - space.guest;
   co_return space;
 }

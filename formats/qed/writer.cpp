@@ -74,8 +74,10 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   const TableCache::Slice entries = co_await writable_entries(offset);
   if (entries.word(0) > kZeroCluster) tables_.guard.trip("a cluster lies past the file's end");
   const GuestOffset start = offset.aligned_down(cluster_size());
-  const uint64_t clusters =
+  const uint64_t touched =
       std::min(entries.words(), divide_up(offset + length - start, cluster_size()));
+  uint64_t clusters = 1;
+  while (clusters < touched && entries.word(clusters) <= kZeroCluster) ++clusters;
   Allocation space = co_await take_space(cluster_size(), clusters * cluster_size());
   space.guest = start;
   co_return space;
