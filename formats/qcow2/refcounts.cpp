@@ -50,40 +50,82 @@ Task<> Refcounts::set(const Place& place, uint64_t clusters, uint64_t refcount) 
 
 Task<Refcounts::Grant> Refcounts::allocate(uint64_t max_clusters) {
   const auto guard = co_await mutex_.lock();
-  for (;;) {
-    const uint64_t from = reusable_.empty() ? frontier_ : reusable_.begin()->second;
-    if (from / per_block_ >= table_.size()) {
-      co_await grow_table();
-    } else if (!has_block(from)) {
-      co_await reserve_table();
-      co_await add_blocks(from / per_block_, 1, 0);
-    } else {
-      const std::optional<Grant> grant = co_await allocate_in_slice(from, max_clusters);
-      if (grant) co_return *grant;
+  const uint64_t wanted = std::min(max_clusters, per_slice_);
+  std::optional<Grant> grant = co_await reuse(wanted, wanted);
+  if (grant) co_return *grant;
+  const std::exception_ptr failure = co_await failure_of(assign(grant, extend(wanted)));
+  // Scattering a write over small gaps is better than failing it.
+  if (is_out_of_space(failure)) grant = co_await reuse(1, wanted);
+  if (!grant) std::rethrow_exception(failure);
+  co_return *grant;
+}
+
+// The first free clusters from `from` on, at most `max_count` of them and none from `end` on. All
+// are in the slice of `place`.
+Refcounts::Run Refcounts::free_run(const Place& place, uint64_t from, uint64_t end,
+                                   uint64_t max_count) const {
+  const ConstBytes slice = place.slice.bytes();
+  const uint64_t slice_start = align_down(from, per_slice_);
+  const auto is_free = [&](uint64_t cluster) {
+    return codec_.get(slice, cluster - slice_start) == 0;
+  };
+  Run run{from, 0};
+  while (run.first < end && !is_free(run.first)) ++run.first;
+  while (run.count < max_count && run.end() < end && is_free(run.end())) ++run.count;
+  return run;
+}
+
+// Looks below the frontier for a run of at least `min_count` free clusters.
+Task<std::optional<Refcounts::Grant>> Refcounts::reuse(uint64_t min_count, uint64_t max_count) {
+  if (min_count > longest_gap_) co_return std::nullopt;
+  for (auto slice = gaps_.begin(); slice != gaps_.end();) {
+    Gaps& gaps = slice->second;
+    if (gaps.longest >= min_count) {
+      const Place place = co_await place_of(gaps.first);
+      const uint64_t end = std::min((slice->first + 1) * per_slice_, frontier_);
+      uint64_t longest = 0;
+      for (Run run = free_run(place, gaps.first, end, max_count); run.count != 0;
+           run = free_run(place, run.end(), end, max_count)) {
+        if (longest == 0) gaps.first = run.first;
+        if (run.count >= min_count) co_return co_await take(run);
+        longest = std::max(longest, run.count);
+      }
+      gaps.longest = longest;
     }
+    slice = gaps.longest == 0 ? gaps_.erase(slice) : std::next(slice);
+  }
+  longest_gap_ = min_count - 1;
+  co_return std::nullopt;
+}
+
+// Moves the frontier on to `count` free clusters. Fewer will do at the end of a slice, since the
+// next call goes on right after them.
+Task<std::optional<Refcounts::Grant>> Refcounts::extend(uint64_t count) {
+  for (;;) {
+    if (frontier_ / per_block_ >= table_.size()) co_await grow_table();
+    if (!has_block(frontier_)) {
+      co_await reserve_table();
+      co_await add_blocks(frontier_ / per_block_, 1, 0);
+    }
+    const Place place = co_await place_of(frontier_);
+    const uint64_t slice_end = align_up(frontier_ + 1, per_slice_);
+    const Run run = free_run(place, frontier_, slice_end, count);
+    const bool is_usable = run.count == count || (run.count != 0 && run.end() == slice_end);
+    std::optional<Grant> grant;
+    if (is_usable) grant = co_await take(run);
+    frontier_ = run.end();
+    if (grant) co_return grant;
+    if (run.count != 0) note_free(run.first);
   }
 }
 
-Task<std::optional<Refcounts::Grant>> Refcounts::allocate_in_slice(uint64_t from,
-                                                                   uint64_t max_clusters) {
-  Place place = co_await place_of(from);
-  const uint64_t slice_start = from - place.index;
-  const auto is_free = [&](uint64_t index) { return codec_.get(place.slice.bytes(), index) == 0; };
-  while (place.index < per_slice_ && !is_free(place.index)) ++place.index;
-  uint64_t count = 0;
-  while (count < max_clusters && place.index + count < per_slice_ && is_free(place.index + count)) {
-    ++count;
-  }
-  std::optional<Grant> grant;
-  if (count != 0) {
-    const HostRange clusters = range_of(slice_start + place.index, count);
-    guard_.require_no_metadata(clusters);
-    const bool is_zeroed = co_await space_.claim(clusters);
-    co_await set(place, count, 1);
-    grant = Grant{clusters, is_zeroed};
-  }
-  searched_up_to(slice_start + place.index + count);
-  co_return grant;
+Task<Refcounts::Grant> Refcounts::take(Run run) {
+  const HostRange clusters = range_of(run.first, run.count);
+  guard_.require_no_metadata(clusters);
+  const Place place = co_await place_of(run.first);
+  const bool is_zeroed = co_await space_.claim(clusters);
+  co_await set(place, run.count, 1);
+  co_return Grant{clusters, is_zeroed};
 }
 
 Task<> Refcounts::cover(HostRange clusters) {
@@ -92,20 +134,11 @@ Task<> Refcounts::cover(HostRange clusters) {
   co_await space_.claim(clusters);
 }
 
-void Refcounts::searched_up_to(uint64_t cluster) {
-  if (reusable_.empty()) {
-    frontier_ = cluster;
-  } else if (cluster % per_slice_ == 0 || cluster >= frontier_) {
-    reusable_.erase(reusable_.begin());
-  } else {
-    reusable_.begin()->second = cluster;
-  }
-}
-
 void Refcounts::note_free(uint64_t cluster) {
   if (cluster >= frontier_) return;
-  uint64_t& first = reusable_.try_emplace(cluster / per_slice_, cluster).first->second;
-  first = std::min(first, cluster);
+  Gaps& gaps = gaps_.try_emplace(cluster / per_slice_, Gaps{cluster, 0}).first->second;
+  gaps = {std::min(gaps.first, cluster), per_slice_};
+  longest_gap_ = per_slice_;
 }
 
 // The table may have holes. Until its first edit it equals what the file holds, so writing it

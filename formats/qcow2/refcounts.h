@@ -23,7 +23,8 @@ class Refcounts {
   // `table` is the refcount table, checked.
   Refcounts(Tables& tables, Cache& cache, HeaderWriter& header, std::vector<Be64> table);
 
-  // 1 to `max_clusters` adjacent clusters, each with a refcount of 1.
+  // 1 to `max_clusters` adjacent clusters, each with a refcount of 1. Gaps that are too small for
+  // all of them are left for smaller requests while the file can grow.
   Task<Grant> allocate(uint64_t max_clusters);
   // Makes the file long enough for whole clusters that are in use already.
   Task<> cover(HostRange clusters);
@@ -48,12 +49,29 @@ class Refcounts {
     uint64_t index = 0;
   };
 
+  // Adjacent clusters, by number.
+  struct Run {
+    uint64_t end() const { return first + count; }
+
+    uint64_t first = 0;
+    uint64_t count = 0;
+  };
+
+  // Bounds on the free clusters of a slice: none comes before `first`, and no run is longer than
+  // `longest`.
+  struct Gaps {
+    uint64_t first = 0;
+    uint64_t longest = 0;
+  };
+
   bool has_block(uint64_t cluster) const;
   HostRange range_of(uint64_t first, uint64_t count) const;
   Task<Place> place_of(uint64_t cluster);
   Task<> set(const Place& place, uint64_t clusters, uint64_t refcount);
-  Task<std::optional<Grant>> allocate_in_slice(uint64_t from, uint64_t max_clusters);
-  void searched_up_to(uint64_t cluster);
+  Run free_run(const Place& place, uint64_t from, uint64_t end, uint64_t max_count) const;
+  Task<std::optional<Grant>> reuse(uint64_t min_count, uint64_t max_count);
+  Task<std::optional<Grant>> extend(uint64_t count);
+  Task<Grant> take(Run run);
   void note_free(uint64_t cluster);
   Task<> reserve_table();
   Task<> add_blocks(uint64_t first_block, uint64_t blocks, uint64_t extra_clusters);
@@ -78,10 +96,11 @@ class Refcounts {
   std::vector<HostRange> retired_tables_;  // the header on the disk may still point to the first
   std::atomic<uint64_t> table_edits_ = 0;
   std::atomic<uint64_t> stored_table_edits_ = 0;
-  // Below frontier_, free clusters are only where reusable_ says: for each slice that has had one
-  // freed, the first that may be free.
+  // The clusters from frontier_ on have not been looked at. Below it, only the slices in gaps_ have
+  // free ones, and no run of them is longer than longest_gap_.
   uint64_t frontier_ = 0;
-  std::map<uint64_t, uint64_t> reusable_;
+  std::map<uint64_t, Gaps> gaps_;
+  uint64_t longest_gap_ = 0;
 };
 
 }  // namespace diskport::qcow2
