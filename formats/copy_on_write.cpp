@@ -8,8 +8,6 @@ namespace diskport {
 namespace {
 
 constexpr size_t kMaxParallelWrites = 16;
-// Writing this many zeros is no slower than any other way to get them.
-constexpr uint64_t kFewZeros = 64 * kKiB;
 
 // Where the disk's bytes from `guest` on are stored.
 struct Destination {
@@ -33,7 +31,7 @@ Task<> put_zeros(Destination to, Content zeros) {
   if (to.cipher == nullptr)
     is_done = co_await to.file->try_zero(to.host, zeros.length, zeros.provision);
   if (is_done) co_return;
-  if (zeros.must_be_fast && zeros.length > kFewZeros) {
+  if (zeros.must_be_fast) {
     fail(ENOTSUP, "{}: there is no fast way to zero its data", to.file->name());
   }
   const Buffer buffer(std::min(zeros.length, kCopyBufferSize));
@@ -75,14 +73,23 @@ class Filler {
       co_return;
     }
     co_await assemble(first, middle);
-    co_await put(destination_of(middle),
-                 content_.after(middle - start_).first(middle_end - middle));
+    co_await put_middle(middle, middle_end);
     co_await assemble(middle_end, last);
   }
 
  private:
   Destination destination_of(GuestOffset offset) const {
     return Destination{space_.file, space_.cipher, space_.host, space_.guest}.from(offset);
+  }
+
+  Task<> put_middle(GuestOffset from, GuestOffset to) const {
+    const Content content = content_.after(from - start_).first(to - from);
+    const Destination destination = destination_of(from);
+    const bool is_there_already = space_.is_zeroed && content.data == nullptr &&
+                                  content.provision == Provision::kSparse && !content.must_be_fast;
+    if (!is_there_already) co_await put(destination, content);
+    // The file may have grown with storage behind the new part.
+    if (is_there_already) co_await space_.file->discard(destination.host, content.length);
   }
 
   // Not if the space holds the right zeros already.
@@ -156,15 +163,15 @@ Task<uint64_t> overwrite(const Chain& chain, GuestOffset offset, Content content
   co_return done;
 }
 
+Task<uint64_t> store_some(const Chain& chain, GuestOffset offset, Content content) {
+  const Extent extent = co_await chain.top().map(offset, content.length);
+  if (!extent.is_overwritable()) co_return co_await relocate(chain, offset, content);
+  co_return co_await overwrite(chain, offset, content);
+}
+
 Task<> store(const Chain& chain, GuestOffset offset, Content content) {
   for (uint64_t done = 0; done < content.length;) {
-    const Content rest = content.after(done);
-    const Extent extent = co_await chain.top().map(offset + done, rest.length);
-    if (extent.is_overwritable()) {
-      done += co_await overwrite(chain, offset + done, rest);
-    } else {
-      done += co_await relocate(chain, offset + done, rest);
-    }
+    done += co_await store_some(chain, offset + done, content.after(done));
   }
 }
 

@@ -24,7 +24,7 @@ struct Content {
   uint64_t length = 0;
   const uint8_t* data = nullptr;  // null for zeros, to which the rest applies
   Provision provision = Provision::kSparse;
-  bool must_be_fast = false;  // fail with ENOTSUP rather than write many zeros
+  bool must_be_fast = false;  // fail with ENOTSUP rather than write the zeros
 };
 
 // The most memory that one call of these takes besides the content.
@@ -37,5 +37,7 @@ Task<uint64_t> overwrite(const Chain& chain, GuestOffset offset, Content content
 // Stores all of it. Where a cluster is allocated, what the chain showed around the range is copied
 // into it. The caller holds the range's clusters exclusively.
 Task<> store(const Chain& chain, GuestOffset offset, Content content);
+// The same for as much as is overwritable, or else fits one allocation. Returns that length.
+Task<uint64_t> store_some(const Chain& chain, GuestOffset offset, Content content);
 
 }  // namespace diskport

@@ -7,7 +7,7 @@
 namespace diskport {
 
 void DirtyBitmap::mark(GuestOffset offset, uint64_t length) {
-  if (offset.value() >= disk_size_) return;
+  if (length == 0 || offset.value() >= disk_size_) return;
   const uint64_t end = divide_up(std::min(offset.value() + length, disk_size_), granularity_);
   const std::lock_guard lock(mutex_);
   for (uint64_t bit = offset.value() / granularity_; bit < end;) {

@@ -1,6 +1,5 @@
 #include "formats/disk.h"
 
-#include "formats/zeroing.h"
 #include "io/error.h"
 
 namespace diskport {
@@ -96,37 +95,43 @@ Task<> Disk::write_once(GuestOffset offset, ConstBytes data) {
                    store(chain_, offset + done, content.after(done)));
 }
 
-template <typename Step>
-Task<> Disk::change_in_steps(GuestOffset offset, uint64_t length, Step step) {
+Task<> Disk::zero_in_steps(GuestOffset offset, uint64_t length, ZeroMode mode) {
   for (const GuestOffset end = offset + length; offset < end;) {
     const uint64_t part = std::min(end - offset, kChangeStep - offset.within(kChangeStep));
     co_await begin_change(offset, part);
-    co_await retrying_when_full(
-        [&] { return holding(offset, part, RangeLock::kExclusive, step(offset, part)); });
+    co_await retrying_when_full([&] {
+      return holding(offset, part, RangeLock::kExclusive, zero_range(chain_, offset, part, mode));
+    });
     offset += part;
     if (offset < end) co_await Yield();
   }
 }
 
-Task<> Disk::require_fast_zero(GuestOffset offset, uint64_t length, Provision provision) {
-  bool is_fast = false;
-  co_await reading(offset, length,
-                   assign(is_fast, can_zero_fast(chain_, offset, length, provision)));
-  if (!is_fast) fail(ENOTSUP, "{}: zeroing this range is no faster than writing it", name());
+Task<> Disk::zero(GuestOffset offset, uint64_t length, ZeroMode mode) {
+  const std::exception_ptr failure = co_await failure_of(zero_in_steps(offset, length, mode));
+  if (!failure) co_return;
+  if (mode != ZeroMode::kUnmap || !is_out_of_space(failure)) std::rethrow_exception(failure);
+  // The rest of the range may hold the space for the table that its start needs.
+  co_await zero_in_steps(offset, length, ZeroMode::kTrim);
+  co_await zero_in_steps(offset, length, mode);
 }
 
-Task<> Disk::zero(GuestOffset offset, uint64_t length, Provision provision, bool must_be_fast) {
-  if (must_be_fast) co_await require_fast_zero(offset, length, provision);
-  const Content zeros{.length = length, .provision = provision, .must_be_fast = must_be_fast};
-  const auto step = [&](GuestOffset at, uint64_t part) {
-    return store_zeros(chain_, at, zeros.first(part));
-  };
-  co_await change_in_steps(offset, length, step);
+// Only ENOTSUP is the trial's to report. The zeroing that follows meets any other failure again.
+Task<> Disk::try_fast_zero(FastZeroTrial trial) {
+  co_await begin_change(trial.offset, 0);  // a refused trial must not show in the bitmaps
+  try {
+    co_await holding(trial.offset, trial.length, RangeLock::kExclusive, run_trial(chain_, trial));
+  } catch (const Error& error) {
+    if (error.code() == ENOTSUP) throw;
+  }
+  co_await begin_change(trial.offset, trial.length);
 }
 
-Task<> Disk::trim(GuestOffset offset, uint64_t length) {
-  return change_in_steps(
-      offset, length, [this](GuestOffset at, uint64_t part) { return discard(chain_, at, part); });
+Task<> Disk::zero_fast(GuestOffset offset, uint64_t length, ZeroMode mode) {
+  FastZeroTrial trial;
+  co_await reading(offset, length, assign(trial, plan_fast_zero(chain_, offset, length, mode)));
+  if (trial.length != 0) co_await try_fast_zero(trial);
+  co_await zero(offset, length, mode);
 }
 
 Task<> Disk::flush() {

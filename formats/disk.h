@@ -3,8 +3,8 @@
 #include <atomic>
 
 #include "formats/block_status.h"
-#include "formats/copy_on_write.h"
 #include "formats/payload.h"
+#include "formats/zeroing.h"
 #include "io/async_mutex.h"
 #include "io/range_lock.h"
 
@@ -30,12 +30,11 @@ class Disk {
   Task<> prefetch(GuestOffset offset, uint64_t length);
 
   Task<> write(GuestOffset offset, ConstBytes data);
-  // With `must_be_fast`, fails with ENOTSUP where it would be no faster than write().
-  Task<> zero(GuestOffset offset, uint64_t length, Provision provision, bool must_be_fast = false);
-  // Fails with ENOTSUP if zero() would have to copy.
-  Task<> require_fast_zero(GuestOffset offset, uint64_t length, Provision provision);
-  // Afterwards each byte reads as zero or as before.
-  Task<> trim(GuestOffset offset, uint64_t length);
+  Task<> zero(GuestOffset offset, uint64_t length, ZeroMode mode);
+  // The same if that is faster than write(). Otherwise it fails with ENOTSUP and changes nothing.
+  Task<> zero_fast(GuestOffset offset, uint64_t length, ZeroMode mode);
+  // Afterwards each byte reads as zero or as before, as far as File::discard() promises that.
+  Task<> trim(GuestOffset offset, uint64_t length) { return zero(offset, length, ZeroMode::kTrim); }
   // Makes every finished change durable. Concurrent calls share their syncs.
   Task<> flush();
 
@@ -53,8 +52,8 @@ class Disk {
   template <typename Attempt>
   Task<> retrying_when_full(Attempt attempt);
   Task<> write_once(GuestOffset offset, ConstBytes data);
-  template <typename Step>
-  Task<> change_in_steps(GuestOffset offset, uint64_t length, Step step);
+  Task<> zero_in_steps(GuestOffset offset, uint64_t length, ZeroMode mode);
+  Task<> try_fast_zero(FastZeroTrial trial);
 
   const Chain chain_;
   ImageWriter* const writer_;

@@ -67,6 +67,7 @@ class Image {
     bool holes_mean_unallocated = false;  // the file's holes are the format's only allocation map
     bool reuses_clusters = false;         // bytes of the file may become another block's
     bool maps_every_cluster = false;      // zeros too are stored, since others read the bare data
+    bool has_data_file = false;           // the data lies in a file of its own
     bool is_encrypted = false;
   };
 

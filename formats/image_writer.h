@@ -15,6 +15,16 @@ struct Allocation {
   bool is_zeroed = false;  // it reads as zeros
 };
 
+// What zeroing a range does to its storage.
+enum class ZeroMode : uint8_t {
+  kAllocate,  // All of the range has storage afterwards, as NBD_CMD_FLAG_NO_HOLE demands.
+  kKeep,      // It keeps the storage that it has.
+  kUnmap,     // Storage is freed where that is possible.
+  kTrim,      // The same, but bytes that are costly to zero stay as they are.
+};
+
+constexpr bool frees_storage(ZeroMode mode) { return mode >= ZeroMode::kUnmap; }
+
 // The metadata side of writing to an image; Disk moves the bytes.
 //
 // allocate(), link(), abandon() and mark_zeros() are called with every cluster of their range held
@@ -27,8 +37,8 @@ class ImageWriter {
   virtual uint64_t cluster_size() const = 0;
   // Overwriting less than this changes its neighbours' stored bytes too, as with encryption.
   virtual uint64_t write_unit() const { return 1; }
-  // The unit of mark_zeros(), or 0 if the format cannot hide the layers below without data.
-  virtual uint64_t zero_unit() const = 0;
+  // The unit in which mark_zeros() takes such an extent, or 0 if its zeros have to be stored.
+  virtual uint64_t zero_unit(const Extent& extent, ZeroMode mode) const = 0;
 
   // Announces any change to a range. Throws if the image takes none.
   virtual void begin_change(GuestOffset offset, uint64_t length) = 0;
@@ -41,9 +51,9 @@ class ImageWriter {
   // Makes reads go to the allocation. Changes nothing if it throws.
   virtual Task<> link(const Allocation& allocation) = 0;
   virtual Task<> abandon(const Allocation& allocation) = 0;
-  // Makes a leading part of the range read as zeros by metadata alone. Yields its length, which
-  // may be 0. With kAllocated it takes only clusters that have storage, and they keep it.
-  virtual Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, Provision provision) = 0;
+  // Makes a leading part of the range read as zeros by metadata alone, and returns its length.
+  // REQUIRES: the range lies within one extent, and is whole zero_unit()s or ends with the disk.
+  virtual Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) = 0;
 
   // Whether enough has piled up in memory that commit() should not wait for a flush.
   virtual bool wants_commit() const = 0;
@@ -58,12 +68,5 @@ class ImageWriter {
   // The last call.
   virtual Task<> close() { return settle(); }
 };
-
-// The whole units at the start of a range. The partial last unit of a disk counts as a whole one.
-inline uint64_t markable_length(GuestOffset offset, uint64_t length, uint64_t unit,
-                                uint64_t disk_size) {
-  if (offset.within(unit) != 0) return 0;
-  return offset.value() + length == disk_size ? align_up(length, unit) : align_down(length, unit);
-}
 
 }  // namespace diskport

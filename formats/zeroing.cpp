@@ -1,103 +1,166 @@
 #include "formats/zeroing.h"
 
+#include "io/error.h"
+
 namespace diskport {
 namespace {
 
-// The part of a range that mark_zeros() has declined and must be dealt with some other way.
-uint64_t declined_length(const ImageWriter& writer, GuestOffset offset, uint64_t extent_length) {
-  const uint64_t unit = writer.zero_unit();
-  if (unit == 0 || offset.within(unit) == 0) return extent_length;
-  return std::min(extent_length, unit - offset.within(unit));
+// Writing this many zeros is no slower than any other way to get them.
+constexpr uint64_t kFewZeros = 64 * kKiB;
+constexpr uint64_t kMaxTrialLength = 4 * kMiB;
+
+// What to do about a piece of the range. With neither flag set, it is right as it is.
+struct Step {
+  GuestOffset end() const { return offset + length; }
+
+  GuestOffset offset;
+  uint64_t length = 0;
+  Extent extent;
+  uint64_t unit = 0;    // as ImageWriter::zero_unit() has it
+  bool stores = false;  // The file gets zeros, or for a trim a discard.
+  bool marks = false;   // The metadata says that it reads as zeros.
+};
+
+// Chooses the piece: whole units of one extent, or else what lies before the next unit. `marks`
+// tells which. The partial last unit of a disk counts as a whole one.
+Task<Step> next_piece(const Chain& chain, GuestOffset offset, GuestOffset end, ZeroMode mode) {
+  Step step;
+  step.offset = offset;
+  step.extent = co_await chain.top().map(offset, end - offset);
+  step.length = step.extent.length;
+  step.unit = chain.top().writer()->zero_unit(step.extent, mode);
+  if (step.unit == 0) co_return step;
+  const GuestOffset whole_end = end.value() == chain.size() ? end : end.aligned_down(step.unit);
+  step.marks = offset.within(step.unit) == 0 && offset < whole_end;
+  step.length = step.marks ? std::min(align_up(step.length, step.unit), whole_end - offset)
+                           : std::min(step.length, step.unit - offset.within(step.unit));
+  co_return step;
 }
 
-// Makes the range read as zeros as far as metadata can, and calls `otherwise` for the extents left.
-template <typename Fallback>
-Task<> unmap(const Chain& chain, GuestOffset offset, uint64_t length, const Fallback& otherwise) {
+Task<Step> plan_trim(const Chain& chain, Step step) {
+  const Extent& extent = step.extent;
+  if (extent.kind == Extent::kZero) step.marks &= extent.has_storage;
+  if (extent.kind == Extent::kBelow && step.marks) {
+    const bool is_zero = co_await chain.reads_as_zeros(step.offset, step.length);
+    step.marks = !is_zero;
+  }
+  step.stores = !step.marks && extent.is_overwritable() && extent.is_plain_data();
+  co_return step;
+}
+
+// Part of an unallocated unit needs no storage if all of that unit reads as zeros.
+Task<Step> plan_partial_unit(const Chain& chain, Step step) {
+  const GuestOffset start = step.offset.aligned_down(step.unit);
+  const uint64_t length = std::min(step.unit, chain.size() - start.value());
+  step.marks = co_await chain.reads_as_zeros(start, length);
+  step.stores = !step.marks;
+  if (step.marks) step.offset = start;
+  if (step.marks) step.length = length;
+  co_return step;
+}
+
+// A hole in the file is zeros already, and zeroing it with its storage kept would fill it.
+Task<Step> plan_around_hole(Step step) {
+  const FileRun run = co_await step.extent.file->probe(step.extent.host, step.length);
+  step.length = run.length;
+  step.stores = !run.is_hole;
+  co_return step;
+}
+
+Task<Step> next_step(const Chain& chain, GuestOffset offset, GuestOffset end, ZeroMode mode) {
+  Step step = co_await next_piece(chain, offset, end, mode);
+  if (mode == ZeroMode::kTrim) co_return co_await plan_trim(chain, step);
+  const Extent& extent = step.extent;
+  const Image::Traits traits = chain.top().traits();
+  step.stores = true;
+  if (mode == ZeroMode::kAllocate) co_return step;
+
+  if (extent.kind == Extent::kZero && !traits.maps_every_cluster) {
+    step.stores = false;
+    step.marks &= extent.has_storage && frees_storage(mode);
+  } else if (step.marks) {
+    // Other programs read a data file without the image, so no old bytes may stay in it.
+    step.stores = traits.has_data_file && extent.is_plain_data();
+  } else if (extent.kind == Extent::kBelow && step.unit != 0) {
+    step = co_await plan_partial_unit(chain, step);
+  } else if (mode == ZeroMode::kKeep && extent.is_overwritable() && extent.is_plain_data()) {
+    step = co_await plan_around_hole(step);
+  }
+  co_return step;
+}
+
+Provision provision_for(const Chain& chain, const Step& step, ZeroMode mode) {
+  const bool may_have_storage = step.extent.is_overwritable() || chain.top().traits().has_data_file;
+  const bool allocates =
+      mode == ZeroMode::kAllocate || (mode == ZeroMode::kKeep && may_have_storage);
+  return allocates ? Provision::kAllocated : Provision::kSparse;
+}
+
+Task<> carry_out(const Chain& chain, Step step, ZeroMode mode) {
   ImageWriter& writer = *chain.top().writer();
-  const bool may_skip = !chain.top().traits().maps_every_cluster;
-  for (const GuestOffset end = offset + length; offset < end;) {
-    Extent extent = co_await chain.top().map(offset, end - offset);
-    bool nothing_to_do = may_skip && extent.kind == Extent::kZero && !extent.has_storage;
-    if (may_skip && extent.kind == Extent::kBelow) {
-      nothing_to_do = co_await chain.reads_as_zeros(offset, extent.length);
-    }
-    uint64_t step = extent.length;
-    if (!nothing_to_do) step = co_await writer.mark_zeros(offset, end - offset, Provision::kSparse);
-    if (step == 0) {
-      step = extent.length = declined_length(writer, offset, extent.length);
-      if (extent.kind != Extent::kZero || !may_skip) co_await otherwise(offset, extent);
-    }
-    offset += step;
+  if (step.stores && mode == ZeroMode::kTrim) {
+    const Extent stored = step.extent.part(0, step.length);
+    writer.check_overwrite(stored);
+    co_await stored.file->discard(stored.host, stored.length);
+  } else if (step.stores) {
+    const Content zeros{.length = step.length, .provision = provision_for(chain, step, mode)};
+    co_await store(chain, step.offset, zeros);
+  }
+  for (uint64_t done = 0; step.marks && done < step.length;) {
+    done += co_await writer.mark_zeros(step.offset + done, step.length - done, mode);
   }
 }
 
-Task<> store_allocated_zeros(const Chain& chain, GuestOffset offset, Content zeros) {
-  co_await store(chain, offset, zeros);
-  // Where the format can say so, mark the zeros too: reading them then takes no I/O.
-  ImageWriter& writer = *chain.top().writer();
-  const GuestOffset end = offset + zeros.length;
-  if (writer.zero_unit() == 0) co_return;
-  for (offset = offset.aligned_up(writer.zero_unit()); offset < end;) {
-    const uint64_t marked = co_await writer.mark_zeros(offset, end - offset, Provision::kAllocated);
-    if (marked == 0) break;
-    offset += marked;
-  }
-}
-
-Task<> punch_if_overwritable(const Chain& chain, Extent extent) {
-  if (!extent.is_overwritable() || !extent.is_plain_data()) co_return;
-  chain.top().writer()->check_overwrite(extent);
-  co_await extent.file->discard(extent.host, extent.length);
-}
-
-Task<bool> is_zero_or_overwritable(const Chain& chain, GuestOffset offset, uint64_t length) {
-  if (length == 0) co_return true;
-  const Extent extent = co_await chain.top().map(offset, length);
-  if (extent.is_overwritable() && extent.is_plain_data() && extent.length == length) co_return true;
-  co_return co_await chain.reads_as_zeros(offset, length);
-}
-
-// A compressed cluster can be given up only as a whole.
-Task<uint64_t> zero_unit_at(Image& image, GuestOffset offset) {
-  const Extent extent = co_await image.map(offset, 1);
-  const ImageWriter& writer = *image.writer();
-  co_return extent.kind == Extent::kEncoded ? writer.cluster_size() : writer.zero_unit();
+// Whether storing the step allocates a unit of which it covers only a part, and the rest holds
+// data.
+Task<bool> copies_data(const Chain& chain, Step step) {
+  if (step.extent.is_overwritable()) co_return false;
+  const uint64_t unit = step.unit != 0 ? step.unit : chain.top().writer()->cluster_size();
+  const bool is_zero_before =
+      co_await chain.reads_as_zeros(step.offset.aligned_down(unit), step.offset.within(unit));
+  const bool is_zero_after =
+      co_await chain.reads_as_zeros(step.end(), step.end().aligned_up(unit) - step.end());
+  co_return !is_zero_before || !is_zero_after;
 }
 
 }  // namespace
 
-Task<> store_zeros(const Chain& chain, GuestOffset offset, Content zeros) {
-  if (zeros.provision == Provision::kAllocated) {
-    co_await store_allocated_zeros(chain, offset, zeros);
-    co_return;
+Task<> zero_range(const Chain& chain, GuestOffset offset, uint64_t length, ZeroMode mode) {
+  for (const GuestOffset end = offset + length; offset < end;) {
+    const Step step = co_await next_step(chain, offset, end, mode);
+    const std::exception_ptr failure = co_await failure_of(carry_out(chain, step, mode));
+    // A trim passes over what would take a new table, so that it can free space on a full disk.
+    if (failure && (mode != ZeroMode::kTrim || !is_out_of_space(failure))) {
+      std::rethrow_exception(failure);
+    }
+    offset = step.end();
   }
-  const auto write_out = [&](GuestOffset at, const Extent& extent) {
-    return store(chain, at, zeros.first(extent.length));
-  };
-  co_await unmap(chain, offset, zeros.length, write_out);
 }
 
-Task<> discard(const Chain& chain, GuestOffset offset, uint64_t length) {
-  const auto punch = [&](GuestOffset /*at*/, const Extent& extent) {
-    return punch_if_overwritable(chain, extent);
-  };
-  co_await unmap(chain, offset, length, punch);
+Task<FastZeroTrial> plan_fast_zero(const Chain& chain, GuestOffset offset, uint64_t length,
+                                   ZeroMode mode) {
+  FastZeroTrial trial;
+  uint64_t to_store = 0;
+  for (const GuestOffset end = offset + length; offset < end;) {
+    const Step step = co_await next_step(chain, offset, end, mode);
+    offset = step.end();
+    if (!step.stores) continue;
+    const bool copies = co_await copies_data(chain, step);
+    if (copies || chain.top().traits().is_encrypted) {
+      fail(ENOTSUP, "{}: zeroing this range is no faster than writing it", chain.top().name());
+    }
+    to_store += step.length;
+    if (step.length > trial.length)
+      trial = {step.offset, step.length, provision_for(chain, step, mode)};
+  }
+  trial.length = to_store <= kFewZeros ? 0 : std::min(trial.length, kMaxTrialLength);
+  co_return trial;
 }
 
-Task<bool> can_zero_fast(const Chain& chain, GuestOffset offset, uint64_t length,
-                         Provision provision) {
-  if (provision == Provision::kAllocated && chain.top().traits().is_encrypted) co_return false;
-  if (chain.top().writer()->zero_unit() == 0)
-    co_return co_await is_zero_or_overwritable(chain, offset, length);
-  const GuestOffset end = offset + length;
-  const uint64_t head_unit = co_await zero_unit_at(chain.top(), offset);
-  const uint64_t tail_unit = co_await zero_unit_at(chain.top(), offset + (length - 1));
-  const GuestOffset head_end = std::min(offset.aligned_up(head_unit), end);
-  const GuestOffset tail =
-      end.value() == chain.size() ? end : std::max(end.aligned_down(tail_unit), head_end);
-  const bool has_fast_head = co_await is_zero_or_overwritable(chain, offset, head_end - offset);
-  if (!has_fast_head) co_return false;
-  co_return co_await is_zero_or_overwritable(chain, tail, end - tail);
+Task<> run_trial(const Chain& chain, FastZeroTrial trial) {
+  const Extent extent = co_await chain.top().map(trial.offset, trial.length);
+  const Content zeros{.length = extent.length, .provision = trial.provision, .must_be_fast = true};
+  co_await store_some(chain, trial.offset, zeros);
 }
 
 }  // namespace diskport

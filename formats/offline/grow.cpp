@@ -13,7 +13,7 @@ Task<> zero_new_part(Disk& disk, uint64_t old_size) {
     done += co_await disk.chain().walk(GuestOffset(done), disk.size() - done, runs);
     for (const Run& run : runs) {
       if (!run.reads_as_zeros() || disk.chain().top().traits().maps_every_cluster)
-        co_await disk.zero(run.offset, run.extent.length, Provision::kSparse);
+        co_await disk.zero(run.offset, run.extent.length, ZeroMode::kUnmap);
     }
   }
 }

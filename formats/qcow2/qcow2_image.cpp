@@ -43,6 +43,7 @@ class Qcow2Image final : public Image {
   Traits traits() const override {
     return {.reuses_clusters = writer_ != nullptr,
             .maps_every_cluster = file_->tables.header.has_raw_data_file(),
+            .has_data_file = file_->tables.data_file != file_->tables.file,
             .is_encrypted = file_->tables.cipher != nullptr};
   }
   Task<Extent> map(GuestOffset offset, uint64_t length) override {

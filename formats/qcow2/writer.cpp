@@ -28,11 +28,14 @@ Writer::Writer(Tables& tables, Cache& cache, BitmapStore& bitmaps, std::vector<B
       header_(*tables.file, tables.header),
       refcounts_(tables, cache, header_, std::move(refcount_table)) {}
 
-uint64_t Writer::zero_unit() const {
+uint64_t Writer::zero_unit(const Extent& extent, ZeroMode mode) const {
   // A raw data file must hold the zeros itself.
   if (tables_.header.has_raw_data_file()) return 0;
-  const bool can_hide_backing = codec_.has_zero_flag() || tables_.header.backing_name.empty();
-  return can_hide_backing ? codec_.subcluster_size() : 0;
+  // Version 2 can only unlink a cluster, and a backing file, even a future one, then shows there.
+  const bool may_unlink = mode == ZeroMode::kTrim && tables_.header.backing_name.empty();
+  if (!codec_.has_zero_flag() && !may_unlink) return 0;
+  // A compressed cluster can be given up only as a whole.
+  return extent.kind == Extent::kEncoded ? cluster_size_ : codec_.subcluster_size();
 }
 
 void Writer::begin_change(GuestOffset offset, uint64_t length) {
@@ -174,37 +177,36 @@ Task<> Writer::release_unused(HostRange clusters) {
   return refcounts_.release(std::vector<HostRange>(1, clusters));
 }
 
-Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, Provision provision) {
-  const bool keep_storage = provision == Provision::kAllocated;
-  if (zero_unit() == 0 || (keep_storage && !codec_.has_zero_flag())) co_return 0;
-  uint64_t markable = markable_length(offset, length, zero_unit(), tables_.header.disk_size());
-  if (markable == 0) co_return 0;
+// Encrypted data stays, because after a crash the old entry would decrypt a hole to noise.
+Task<> Writer::free_in_data_file(HostRange range, ZeroMode mode) {
+  if (!has_data_file() || tables_.cipher) co_return;
+  File& file = *tables_.data_file;
+  if (mode == ZeroMode::kTrim) co_await file.discard(range.offset, range.length);
+  if (mode == ZeroMode::kUnmap)
+    co_await file.try_zero(range.offset, range.length, Provision::kSparse);
+}
+
+Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) {
   const L2Entries entries = co_await writable_entries(offset);
-  markable = std::min(markable, entries.first + (entries.size() * cluster_size_) - offset);
-  if (has_data_file() && !keep_storage && !tables_.cipher) {
-    co_await tables_.data_file->try_zero(HostOffset(offset.value()), markable, Provision::kSparse);
-  }
+  length = std::min(length, entries.first + (entries.size() * cluster_size_) - offset);
+  co_await free_in_data_file({HostOffset(offset.value()), length}, mode);
 
   TableCache::Edit edit(tables_.cache, entries.slice);
-  uint64_t done = 0;
-  for (size_t index = 0; done < markable; ++index) {
+  for (uint64_t index = 0, done = 0; done < length; ++index) {
     const uint64_t start = (offset + done).within(cluster_size_);
-    const uint32_t zeroed = codec_.subclusters(start, markable - done);
     const Cluster before = replaceable_cluster(entries, index);
+    const uint32_t zeroed =
+        before.is_compressed ? before.data : codec_.subclusters(start, length - done);
     Cluster after = before;
     after.data &= ~zeroed;
-    after.zeros |= zeroed;
-    if ((before.is_compressed && after.data != 0) || (keep_storage && !before.is_exclusive()))
-      break;
-    if (after.data == 0 && !keep_storage) {
-      after.storage = {};
-      if (tables_.header.backing_name.empty()) after.zeros = 0;
-    }
+    if (codec_.has_zero_flag()) after.zeros |= zeroed;
+    // Storage that is shared or compressed could never take a write, so keeping it has no use.
+    if (after.data == 0 && (frees_storage(mode) || !before.is_exclusive())) after.storage = {};
     entries.set(edit, index, codec_.encode(after));
     if (!after.has_storage()) release_after_commit(before);
     done += cluster_size_ - start;
   }
-  co_return std::min({done, markable, length});
+  co_return length;
 }
 
 void Writer::release_after_commit(const Cluster& cluster) {

@@ -22,13 +22,13 @@ class Writer final : public ImageWriter {
 
   uint64_t cluster_size() const override { return cluster_size_; }
   uint64_t write_unit() const override { return tables_.cipher ? kSectorSize : 1; }
-  uint64_t zero_unit() const override;
+  uint64_t zero_unit(const Extent& extent, ZeroMode mode) const override;
   void begin_change(GuestOffset offset, uint64_t length) override;
   void check_overwrite(const Extent& extent) override;
   Task<Allocation> allocate(GuestOffset offset, uint64_t length) override;
   Task<> link(const Allocation& allocation) override;
   Task<> abandon(const Allocation& allocation) override;
-  Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, Provision provision) override;
+  Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) override;
   bool wants_commit() const override;
   Task<> commit() override;
   uint64_t release_count() const override { return release_count_; }
@@ -43,6 +43,7 @@ class Writer final : public ImageWriter {
   Task<> fill_table(const Refcounts::Grant& table, L1Entry original);
   Task<> release_unused(HostRange clusters);
   Cluster replaceable_cluster(const L2Entries& entries, size_t index);
+  Task<> free_in_data_file(HostRange range, ZeroMode mode);
   void release_after_commit(const Cluster& cluster);
   void release_after_commit(HostRange storage);
   Task<> store_entries();

@@ -96,22 +96,18 @@ Task<> Writer::abandon(const Allocation& allocation) {
   abandoned_.push_back({allocation.host, allocation.length});
 }
 
-// A cluster that has storage is declined: unlinking it would leak it for good.
-Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, Provision provision) {
-  const uint64_t whole_clusters =
-      markable_length(offset, length, cluster_size(), tables_.header.image_size);
-  if (whole_clusters == 0 || provision == Provision::kAllocated) co_return 0;
-  const Extent first = co_await tables_.map(offset, length);
-  if (first.kind == Extent::kData || first.kind == Extent::kLost) co_return 0;
+// A cluster that has storage keeps it, since unlinking it would leak it for good.
+uint64_t Writer::zero_unit(const Extent& extent, ZeroMode mode) const {
+  const bool has_storage = extent.kind != Extent::kBelow && extent.kind != Extent::kZero;
+  return has_storage || mode == ZeroMode::kAllocate ? 0 : cluster_size();
+}
 
+Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode /*mode*/) {
   const TableCache::Slice entries = co_await writable_entries(offset);
-  const size_t limit = std::min(entries.words(), whole_clusters / cluster_size());
+  const size_t clusters = std::min(entries.words(), divide_up(length, cluster_size()));
   TableCache::Edit edit(tables_.cache, entries);
-  size_t marked = 0;
-  for (; marked < limit && entries.word(marked) <= kZeroCluster; ++marked) {
-    edit.set(marked, kZeroCluster);
-  }
-  co_return std::min(length, marked * cluster_size());
+  for (size_t index = 0; index < clusters; ++index) edit.set(index, kZeroCluster);
+  co_return std::min(length, clusters * cluster_size());
 }
 
 bool Writer::wants_commit() const {

@@ -15,13 +15,13 @@ class Writer final : public ImageWriter {
   Writer(Tables& tables, HostOffset free_from);
 
   uint64_t cluster_size() const override { return tables_.header.cluster_size; }
-  uint64_t zero_unit() const override { return cluster_size(); }
+  uint64_t zero_unit(const Extent& extent, ZeroMode mode) const override;
   void begin_change(GuestOffset offset, uint64_t length) override;
   void check_overwrite(const Extent& extent) override;
   Task<Allocation> allocate(GuestOffset offset, uint64_t length) override;
   Task<> link(const Allocation& allocation) override;
   Task<> abandon(const Allocation& allocation) override;
-  Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, Provision provision) override;
+  Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) override;
   bool wants_commit() const override;
   Task<> commit() override;
   bool is_unsettled() const override { return needs_check_ && !tables_.guard.has_tripped(); }

@@ -22,7 +22,7 @@ class RawImage final : public Image, private ImageWriter {
 
  private:
   uint64_t cluster_size() const override { return 1; }
-  uint64_t zero_unit() const override { return 0; }
+  uint64_t zero_unit(const Extent& /*extent*/, ZeroMode /*mode*/) const override { return 0; }
   void begin_change(GuestOffset /*offset*/, uint64_t /*length*/) override {}
   void check_overwrite(const Extent& /*extent*/) override {}
   Task<Allocation> allocate(GuestOffset /*offset*/, uint64_t /*length*/) override {
@@ -31,8 +31,8 @@ class RawImage final : public Image, private ImageWriter {
   Task<> link(const Allocation& /*allocation*/) override { std::terminate(); }
   Task<> abandon(const Allocation& /*allocation*/) override { std::terminate(); }
   Task<uint64_t> mark_zeros(GuestOffset /*offset*/, uint64_t /*length*/,
-                            Provision /*provision*/) override {
-    co_return 0;
+                            ZeroMode /*mode*/) override {
+    std::terminate();
   }
   bool wants_commit() const override { return false; }
   Task<> commit() override { return file_->sync(); }

@@ -6,26 +6,12 @@ namespace {
 constexpr size_t kMaxStatusEntries = 4096;
 constexpr uint64_t kRequestOverhead = 2 * kKiB;
 
-// Zeroes without freeing storage, and without allocating any where there are zeros already.
-Task<> zero_in_place(Disk& disk, GuestOffset offset, uint64_t length, bool must_be_fast) {
-  if (must_be_fast) co_await disk.require_fast_zero(offset, length, Provision::kAllocated);
-  for (const GuestOffset end = offset + length; offset < end;) {
-    const std::vector<BlockStatus> entries = co_await disk.status(offset, end - offset, 1);
-    const BlockStatus& first = entries.front();
-    if (!first.is_zero) co_await disk.zero(offset, first.length, Provision::kAllocated);
-    offset += first.length;
-  }
-}
-
 Task<> write_zeroes(const Export& target, const Request& request) {
   const GuestOffset offset = disk_offset(target, request.offset);
-  const bool must_be_fast = request.has(kFastZero);
-  if (request.has(kNoHole)) {
-    return target.disk->zero(offset, request.length, Provision::kAllocated, must_be_fast);
-  }
-  if (!target.options.discard)
-    return zero_in_place(*target.disk, offset, request.length, must_be_fast);
-  return target.disk->zero(offset, request.length, Provision::kSparse, must_be_fast);
+  ZeroMode mode = target.options.discard ? ZeroMode::kUnmap : ZeroMode::kKeep;
+  if (request.has(kNoHole)) mode = ZeroMode::kAllocate;
+  if (request.has(kFastZero)) return target.disk->zero_fast(offset, request.length, mode);
+  return target.disk->zero(offset, request.length, mode);
 }
 
 std::vector<StatusDescriptor> describe(const std::vector<BlockStatus>& entries,
@@ -119,8 +105,8 @@ Task<> write_part(const Export& target, uint64_t offset, ConstBytes data) {
   const GuestOffset start = disk_offset(target, offset);
   const DetectZeroes detect = target.options.detect_zeroes;
   if (detect == DetectZeroes::kOff || !is_all_zero(data)) return target.disk->write(start, data);
-  if (detect == DetectZeroes::kOn) return zero_in_place(*target.disk, start, data.size(), false);
-  return target.disk->zero(start, data.size(), Provision::kSparse);
+  return target.disk->zero(start, data.size(),
+                           detect == DetectZeroes::kOn ? ZeroMode::kKeep : ZeroMode::kUnmap);
 }
 
 Task<> finish_change(const Export& target, const Request& request, Reply& reply) {

@@ -69,9 +69,10 @@ Task<> Workload::change(Disk& disk, size_t first, size_t count) {
 
   std::optional<Task<>> request;
   if (is_trim) request = disk.trim(offset, data.size());
-  if (choice == 2 || choice == 3)
+  if (choice == 2) request = disk.zero(offset, data.size(), ZeroMode::kUnmap);
+  if (choice == 3)
     request =
-        disk.zero(offset, data.size(), choice == 2 ? Provision::kSparse : Provision::kAllocated);
+        disk.zero(offset, data.size(), count % 2 == 0 ? ZeroMode::kAllocate : ZeroMode::kKeep);
   if (!request) request = disk.write(offset, data.bytes());
   bool is_done = co_await succeeds(std::move(*request));
   const Time acknowledged = machine_.tick();

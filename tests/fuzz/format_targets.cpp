@@ -40,7 +40,7 @@ Task<> use_disk(std::shared_ptr<Image> image) {
     co_await try_to(disk.read(offset, buffer.bytes()));
     if (!disk.is_writable()) continue;
     co_await try_to(disk.write(offset, buffer.bytes().first(divide_up(buffer.size(), 3))));
-    co_await try_to(step == 1 ? disk.zero(offset, buffer.size(), Provision::kAllocated)
+    co_await try_to(step == 1 ? disk.zero(offset, buffer.size(), ZeroMode::kAllocate)
                               : disk.trim(offset, buffer.size()));
     co_await try_to(disk.flush());
   }
