@@ -13,18 +13,11 @@ constexpr uint64_t kMaxPrefetch = 64 * kMiB;
 }  // namespace
 
 Task<> Disk::holding(GuestOffset offset, uint64_t length, RangeLock::Mode mode, Task<> work) {
-  std::exception_ptr failure;
-  {
-    const uint64_t cluster = writer_->cluster_size();
-    RangeLock::Claim claim(clusters_, align_down(offset.value(), cluster),
-                           align_up(offset.value() + length, cluster), mode);
-    co_await claim.granted();
-    failure = co_await failure_of(std::move(work));
-  }
-  if (!failure) co_return;
-  // If the work came upon damage, the image records that before the client hears of it.
-  if (writer_->wants_commit()) co_await failure_of(flush());
-  std::rethrow_exception(failure);
+  const uint64_t cluster = writer_->cluster_size();
+  RangeLock::Claim claim(clusters_, align_down(offset.value(), cluster),
+                         align_up(offset.value() + length, cluster), mode);
+  co_await claim.granted();
+  co_await work;
 }
 
 Task<> Disk::reading(GuestOffset offset, uint64_t length, Task<> work) {
@@ -65,21 +58,25 @@ Task<> Disk::begin_change(GuestOffset offset, uint64_t length) {
   if (refusal) std::rethrow_exception(refusal);
 }
 
-// Storage that was unlinked comes free only at a commit, so the disk may just seem full.
+// Runs `attempt`, and again for as long as it lacks space that a commit then frees.
 template <typename Attempt>
-Task<> Disk::retrying_when_full(Attempt attempt) {
+Task<> Disk::change(Attempt attempt) {
   for (;;) {
     const uint64_t releases = writer_->release_count();
     const std::exception_ptr failure = co_await failure_of(attempt());
     if (!failure) co_return;
-    if (!is_out_of_space(failure)) std::rethrow_exception(failure);
+    if (!is_out_of_space(failure)) {
+      // If the attempt came upon damage, the image records that before the client hears of it.
+      co_await failure_of(begin_change(GuestOffset(0), 0));
+      std::rethrow_exception(failure);
+    }
     co_await flush();
     if (writer_->release_count() == releases) std::rethrow_exception(failure);
   }
 }
 
 Task<> Disk::write(GuestOffset offset, ConstBytes data) {
-  return retrying_when_full([=, this] { return write_once(offset, data); });
+  return change([=, this] { return write_once(offset, data); });
 }
 
 Task<> Disk::write_once(GuestOffset offset, ConstBytes data) {
@@ -99,7 +96,7 @@ Task<> Disk::zero_in_steps(GuestOffset offset, uint64_t length, ZeroMode mode) {
   for (const GuestOffset end = offset + length; offset < end;) {
     const uint64_t part = std::min(end - offset, kChangeStep - offset.within(kChangeStep));
     co_await begin_change(offset, part);
-    co_await retrying_when_full([&] {
+    co_await change([&] {
       return holding(offset, part, RangeLock::kExclusive, zero_range(chain_, offset, part, mode));
     });
     offset += part;

@@ -50,7 +50,7 @@ class Disk {
   Task<> reading(GuestOffset offset, uint64_t length, Task<> work);
   Task<> begin_change(GuestOffset offset, uint64_t length);
   template <typename Attempt>
-  Task<> retrying_when_full(Attempt attempt);
+  Task<> change(Attempt attempt);
   Task<> write_once(GuestOffset offset, ConstBytes data);
   Task<> zero_in_steps(GuestOffset offset, uint64_t length, ZeroMode mode);
   Task<> try_fast_zero(FastZeroTrial trial);

@@ -4,7 +4,10 @@ namespace diskport::qcow2 {
 namespace {
 
 constexpr uint64_t kCompressed = uint64_t{1} << 62;
+// An extended entry does not use this bit, and QEMU ignores it there.
 constexpr uint64_t kZeroFlag = 1;
+// In the descriptor of a cluster that is not compressed.
+constexpr uint64_t kReservedBits = ~(kCopied | kCompressed | kOffsetMask | kZeroFlag);
 
 constexpr uint64_t low_bits(uint64_t count) { return (uint64_t{1} << count) - 1; }
 
@@ -31,14 +34,11 @@ const char* L2Codec::fault_in(L2Words words, GuestOffset offset) const {
     }
     return nullptr;
   }
-  const uint64_t allowed =
-      kCopied | kOffsetMask | (has_zero_flag_ && !is_extended_ ? kZeroFlag : 0);
-  if ((words.descriptor & ~allowed) != 0) return "has reserved bits set";
+  if ((words.descriptor & kReservedBits) != 0) return "has reserved bits set";
+  if (cluster.zeros != 0 && !has_zero_flag_) return "has the zero flag, which version 2 lacks";
   if (cluster.storage.offset.within(cluster_size_) != 0) return "has a misaligned offset";
   if ((cluster.data & cluster.zeros) != 0) return "has a subcluster that is both data and zeros";
-  if (!cluster.has_storage() && (cluster.data != 0 || (words.descriptor & kCopied) != 0)) {
-    return "points to the header";
-  }
+  if (!cluster.has_storage() && cluster.data != 0) return "points to the header";
   if (has_data_file_ && cluster.has_storage() && cluster.storage.offset.value() != offset.value()) {
     return "points elsewhere in the data file";
   }

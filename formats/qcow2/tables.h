@@ -32,7 +32,7 @@ class Tables {
   Task<TableCache::Slice> l1_entries(HostOffset l1, GuestOffset offset) {
     return cache.at(l1 + ((offset.value() >> l2_span_bits_) * sizeof(Be64)));
   }
-  // These trip the guard on an entry that is not valid.
+  // These fail on an entry that is not valid.
   L1Entry l1_entry(const TableCache::Slice& entries);
   Cluster cluster(const L2Entries& entries, size_t index);
 
@@ -50,7 +50,7 @@ class Tables {
   MetadataGuard guard;
 
  private:
-  // False only while salvaging; otherwise they trip the guard.
+  // False only while salvaging; otherwise they fail.
   bool is_sound(L1Entry entry);
   bool is_sound(L2Words words, GuestOffset offset);
   uint64_t repeats(const L2Entries& entries, size_t index, const Extent& extent) const;

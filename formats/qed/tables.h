@@ -23,7 +23,7 @@ struct Tables {
            (offset.within(header.l2_span()) / header.cluster_size * sizeof(Le64));
   }
 
-  // False only while salvaging; otherwise it trips the guard.
+  // False only while salvaging; otherwise it fails.
   bool is_sound(uint64_t l1_entry);
   // The entries from that of `offset` on, in the table that an L1 entry points to.
   Task<TableCache::Slice> l2_entries(uint64_t l1_entry, GuestOffset offset);

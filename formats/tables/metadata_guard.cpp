@@ -7,22 +7,28 @@
 
 namespace diskport {
 
-void MetadataGuard::trip(std::string_view cause) {
-  tripped_ = true;
+void MetadataGuard::fail_for(std::string_view cause) const {
   fail(EIO, "{}: corrupt metadata: {}; stop serving it and run `diskport check --repair`",
        file_name_, cause);
 }
 
+void MetadataGuard::trip(std::string_view cause) {
+  tripped_ = true;
+  fail_for(cause);
+}
+
 void MetadataGuard::note_loss(std::string_view cause) {
-  if (!salvages_) trip(cause);
-  if (tripped_.exchange(true)) return;
+  const bool is_first = !has_met_damage_.exchange(true);
+  if (!salvages_) fail_for(cause);
+  if (!is_first) return;
   log::warning("{}: damaged: {}; what this and any further damage has taken reads as zeros",
                file_name_, cause);
 }
 
 void MetadataGuard::require_intact() {
   if (!suspicion_.empty()) trip(suspicion_);
-  if (tripped_) trip("found by an earlier request, so no more changes are taken");
+  if (tripped_ || has_met_damage_)
+    trip("found by an earlier request, so no more changes are taken");
 }
 
 void MetadataGuard::protect_all(std::vector<HostRange> metadata, const Findings& findings) {

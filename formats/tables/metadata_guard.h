@@ -19,7 +19,8 @@ class MetadataGuard {
 
   // Records damage, and fails the request with EIO.
   [[noreturn]] void trip(std::string_view cause);
-  // The same for a reader, but one that salvages is warned, once, and goes on without those bytes.
+  // For damage met while mapping. It fails the request, but only the next change trips, so a read
+  // never marks an image corrupt. One that salvages is warned, once, and goes on without the bytes.
   void note_loss(std::string_view cause);
   bool salvages() const { return salvages_; }
   bool has_tripped() const { return tripped_; }
@@ -35,9 +36,12 @@ class MetadataGuard {
   void require_no_metadata(HostRange range);
 
  private:
+  [[noreturn]] void fail_for(std::string_view cause) const;
+
   const std::string file_name_;
   const bool salvages_;
   std::atomic<bool> tripped_ = false;
+  std::atomic<bool> has_met_damage_ = false;
   std::string suspicion_;  // set before the image is shared
 
   std::mutex mutex_;

@@ -123,7 +123,7 @@ def test_kill_9_under_load_loses_no_flushed_write(name: str, options: str) -> No
 
 
 CORRUPTIONS: dict[str, Callable[[Qcow2], None]] = {
-    "data in the header": lambda q: q.set_entry(0, COPIED),
+    "data in the header": lambda q: q.set_entry(0, 1 << 62 | 512),
     "data in the L1 table": lambda q: q.set_entry(0, COPIED | q.l1),
     "data in an L2 table": lambda q: q.set_entry(0, COPIED | q.l2),
     "data in the refcount table": lambda q: q.set_entry(0, COPIED | q.refcount_table),
