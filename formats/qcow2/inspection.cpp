@@ -21,7 +21,8 @@ Task<> find_low_refcounts(File& file, const Header& header, const std::vector<Be
     zero_bytes(block.bytes());
     if (number < table.size() && table[number] != 0)
       co_await file.read(HostOffset(table[number]), block.bytes());
-    for (; cluster < std::min(tally.end(), (number + 1) * per_block); ++cluster) {
+    for (; cluster < std::min(tally.end(), (number + 1) * per_block);
+         cluster = tally.next_used(cluster + 1)) {
       if (codec.get(block.bytes(), cluster % per_block) >= tally.count(cluster)) continue;
       references.findings().corruption("the refcount of the cluster at offset {} is too low",
                                        cluster * header.cluster_size());

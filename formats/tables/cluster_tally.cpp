@@ -4,12 +4,22 @@
 
 namespace diskport {
 
+ClusterTally::Page* ClusterTally::find_page(uint64_t number) const {
+  if (last_.page != nullptr && last_.number == number) return last_.page;
+  const auto found = pages_.find(number);
+  if (found == pages_.end()) return nullptr;
+  last_.number = number;
+  return last_.page = &found->second;
+}
+
 void ClusterTally::add(HostRange range, uint64_t times) {
   constexpr uint64_t kOverflowEntrySize = 48;
   if (range.length == 0) return;
   const uint64_t last = (range.end().value() - 1) >> cluster_bits_;
   for (uint64_t cluster = range.offset.value() >> cluster_bits_; cluster <= last; ++cluster) {
-    uint8_t& small = pages_[cluster / kPageClusters][cluster % kPageClusters];
+    Page* page = find_page(cluster / kPageClusters);
+    if (page == nullptr) page = &pages_[cluster / kPageClusters];
+    uint8_t& small = (*page)[cluster % kPageClusters];
     if (small == 0) ++clusters_used_;
     if (small == kSeeOverflow) {
       overflow_[cluster] += times;
@@ -28,9 +38,9 @@ void ClusterTally::add(HostRange range, uint64_t times) {
 }
 
 uint64_t ClusterTally::count(uint64_t cluster) const {
-  const auto page = pages_.find(cluster / kPageClusters);
-  if (page == pages_.end()) return 0;
-  const uint8_t small = page->second[cluster % kPageClusters];
+  const Page* page = find_page(cluster / kPageClusters);
+  if (page == nullptr) return 0;
+  const uint8_t small = (*page)[cluster % kPageClusters];
   return small == kSeeOverflow ? overflow_.at(cluster) : small;
 }
 
@@ -44,6 +54,7 @@ bool ClusterTally::any_used(HostRange range) const {
 }
 
 uint64_t ClusterTally::next_used(uint64_t cluster) const {
+  if (count(cluster) != 0) return cluster;
   for (auto page = pages_.lower_bound(cluster / kPageClusters); page != pages_.end(); ++page) {
     const uint64_t first = page->first * kPageClusters;
     for (uint64_t slot = cluster > first ? cluster - first : 0; slot < kPageClusters; ++slot) {

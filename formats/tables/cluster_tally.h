@@ -11,6 +11,7 @@
 namespace diskport {
 
 // How often each cluster of a file is referred to, in about a byte for each cluster in use.
+// For one thread.
 class ClusterTally {
  public:
   static constexpr uint64_t kMaxMemory = 512 * kMiB;
@@ -35,9 +36,27 @@ class ClusterTally {
   static constexpr uint8_t kSeeOverflow = 255;
   using Page = std::array<uint8_t, kPageClusters>;
 
+  // Most look-ups are for the same page as the last. A copy of the tally starts without one.
+  struct LastPage {
+    LastPage() = default;
+    LastPage(const LastPage& /*other*/) noexcept {}
+    // NOLINTNEXTLINE(bugprone-unhandled-self-assignment): it takes nothing from the other
+    LastPage& operator=(const LastPage& /*other*/) noexcept {
+      page = nullptr;
+      return *this;
+    }
+
+    uint64_t number = 0;
+    Page* page = nullptr;
+  };
+
+  // Null if no cluster of that page is in use.
+  Page* find_page(uint64_t number) const;
+
   std::string file_name_;
   int cluster_bits_;
-  std::map<uint64_t, Page> pages_;
+  mutable std::map<uint64_t, Page> pages_;
+  mutable LastPage last_;
   std::unordered_map<uint64_t, uint64_t> overflow_;
   uint64_t end_ = 0;
   uint64_t clusters_used_ = 0;
