@@ -29,6 +29,7 @@ void ClusterTally::add(HostRange range, uint64_t times) {
     } else {
       small = static_cast<uint8_t>(small + times);
     }
+    highest_count_ = std::max(highest_count_, small == kSeeOverflow ? overflow_[cluster] : small);
     if ((pages_.size() * sizeof(Page)) + (overflow_.size() * kOverflowEntrySize) > kMaxMemory) {
       fail(EFBIG, "{}: too many clusters to count in {} MiB; use `qemu-img check`", file_name_,
            kMaxMemory / kMiB);

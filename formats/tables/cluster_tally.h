@@ -29,6 +29,7 @@ class ClusterTally {
   uint64_t next_used(uint64_t cluster) const;
   // One past the last cluster in use.
   uint64_t end() const { return end_; }
+  uint64_t highest_count() const { return highest_count_; }
   uint64_t clusters_used() const { return clusters_used_; }
 
  private:
@@ -59,6 +60,7 @@ class ClusterTally {
   mutable LastPage last_;
   std::unordered_map<uint64_t, uint64_t> overflow_;
   uint64_t end_ = 0;
+  uint64_t highest_count_ = 0;
   uint64_t clusters_used_ = 0;
 };
 

@@ -40,7 +40,7 @@ Task<> store_table(Rewrite& rewrite, Bitmap& bitmap, uint64_t disk_size, std::ve
 // Lets `change` alter the directory's entry of that name. One left with no name is removed.
 template <typename Change>
 Task<> change_bitmap(File& file, std::string name, Change change) {
-  Rewrite rewrite = co_await Rewrite::begin(file);
+  Rewrite rewrite = co_await Rewrite::begin_small(file);
   BitmapDirectory directory = co_await read_bitmap_directory(file, rewrite.header());
   const auto found = std::ranges::find(directory.bitmaps, name, &Bitmap::name);
   if (found == directory.bitmaps.end()) fail_for_missing_bitmap(file.name(), name);
@@ -73,7 +73,7 @@ Task<> set_enabled_flag(Rewrite& rewrite, Bitmap& bitmap, bool enabled) {
 }  // namespace
 
 Task<> add_bitmap(File& file, std::string name, uint64_t granularity) {
-  Rewrite rewrite = co_await Rewrite::begin(file);
+  Rewrite rewrite = co_await Rewrite::begin_small(file);
   const Header& header = rewrite.header();
   if (header.version < 3) {
     fail(ENOTSUP, "{}: bitmaps need qcow2 version 3; run `qemu-img amend -o compat=1.1`",

@@ -24,6 +24,7 @@ class FreeSpace {
     return range;
   }
 
+  void mark_taken(HostRange range) { taken_.add(range); }
   const ClusterTally& taken() const { return taken_; }
 
  private:

@@ -36,13 +36,13 @@ Task<> grow_tables(const Source& source, uint64_t size) {
   const uint32_t entries = l1_entries_for(header, size, file);
   if (source.data_file) co_await grow_data_file(*source.data_file, header, size);
   if (entries <= header.l1_entries) co_return;
-  Rewrite rewrite = co_await Rewrite::begin(file, header);
+  Rewrite rewrite = co_await Rewrite::begin_small(file);
   co_await rewrite.use_l1_table(header.l1_table(), entries);
   co_await rewrite.commit();
 }
 
 Task<> set_disk_size(File& file, uint64_t size) {
-  Rewrite rewrite = co_await Rewrite::begin(file);
+  Rewrite rewrite = co_await Rewrite::begin_small(file);
   co_await pin_snapshot_sizes(rewrite);
   co_await refit_bitmaps(rewrite, size, Refit::kKeepBits);
   rewrite.header().size = size;

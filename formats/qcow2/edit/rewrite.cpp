@@ -1,44 +1,66 @@
 #include "formats/qcow2/edit/rewrite.h"
 
 #include "formats/qcow2/copied_flags.h"
-#include "formats/qcow2/refcount_block.h"
-#include "io/error.h"
+#include "formats/qcow2/edit/refcount_builder.h"
+#include "formats/qcow2/inspection.h"
 #include "io/log.h"
 
 namespace diskport::qcow2 {
 namespace {
 
-Task<> count_sound_references(const File& file, References& references,
-                              std::optional<size_t> ignored_snapshot) {
-  co_await references.add_metadata(ignored_snapshot);
-  co_await references.add_data();
-  if (references.findings().corruptions == 0) co_return;
-  fail(Rewrite::kBeyondRepair,
-       "{}: corrupt metadata that no repair can mend without losing data: {}; copy out what is "
-       "left with `diskport serve -r --salvage`",
-       file.name(), references.findings().messages.front());
-}
-
 constexpr uint64_t kKnownAutoclear = kBitmapsConsistent | kRawDataFile;
 
-Task<> correct_copied_flags(File& file, const Header& header, References& references, bool to) {
-  const WrongFlagVisitor correct = [to](HostOffset /*target*/, bool should_be_set) {
-    return should_be_set == to;
-  };
-  co_await visit_wrong_copied_flags(file, header, references, references.tally(), correct);
-  co_await file.sync();
+void require_sound(const File& file, References& references) {
+  if (references.findings().corruptions == 0) return;
+  fail(
+      Rewrite::kBeyondRepair,
+      "{}: corrupt metadata: {}; run `diskport check --repair`, and if that cannot repair it, copy "
+      "out what is left with `diskport serve -r --salvage`",
+      file.name(), references.findings().messages.front());
+}
+
+void require_wide_refcounts(const File& file, const Header& header, const ClusterTally& tally) {
+  if (tally.highest_count() <= RefcountCodec(header).max()) return;
+  fail(ERANGE,
+       "{}: a cluster would have {} references, too many for its refcount width; "
+       "widen that with `qemu-img amend -o refcount_bits=16`",
+       file.name(), tally.highest_count());
+}
+
+Task<> before_the_switch(Task<> step) {
+  try {
+    co_await step;
+  } catch (const Error& error) {
+    if (is_out_of_space(error)) throw Rewrite::NoRoom(error);
+    throw;
+  }
+}
+
+// Calls `rule` for the clusters that `more` counts more often than `fewer`.
+Task<> update_surplus(StoredRefcounts& refcounts, const ClusterTally& more,
+                      const ClusterTally& fewer, const StoredRefcounts::Rule& rule) {
+  for (uint64_t cluster = more.next_used(0); cluster < more.end();
+       cluster = more.next_used(cluster + 1)) {
+    if (more.count(cluster) > fewer.count(cluster))
+      co_await refcounts.update(cluster, cluster + 1, rule);
+  }
 }
 
 }  // namespace
 
+Rewrite::Rewrite(File& file, const Header& header)
+    : file_(&file),
+      stored_(header),
+      header_(header),
+      space_(ClusterTally(file.name(), header.cluster_size()), header.cluster_size()) {
+  stored_.autoclear_features &= kKnownAutoclear;
+  header_.autoclear_features &= kKnownAutoclear;
+}
+
 Task<Rewrite> Rewrite::begin(File& file, Header header, std::optional<size_t> ignored_snapshot) {
-  // What a killed writer has unlinked is free space only once that is durable.
-  co_await file.sync();
-  References references(file, header);
-  co_await count_sound_references(file, references, ignored_snapshot);
-  co_await references.add_refcount_structures();  // damaged or not, they stay until the switch
-  FreeSpace space(std::move(references.tally()), header.cluster_size());
-  co_return Rewrite(file, header, std::move(space));
+  Rewrite rewrite(file, header);
+  co_await rewrite.count_all_references(ignored_snapshot);
+  co_return rewrite;
 }
 
 Task<Rewrite> Rewrite::begin(File& file) {
@@ -46,12 +68,60 @@ Task<Rewrite> Rewrite::begin(File& file) {
   co_return co_await begin(file, header);
 }
 
+Task<Rewrite> Rewrite::begin_small(File& file) {
+  const Header header = co_await prepare_for_writing(file);
+  References inspected(file, header);
+  std::vector<Be64> table = co_await inspect_for_writing(file, header, inspected);
+  if (inspected.findings().corruptions != 0) co_return co_await begin(file, header);
+
+  References metadata(file, header);
+  co_await metadata.add_metadata();
+  Rewrite rewrite(file, header);
+  rewrite.refcounts_.emplace(file, header, std::move(table));
+  rewrite.old_metadata_ = metadata.tally();
+  rewrite.space_ = FreeSpace(metadata.tally(), header.cluster_size());
+  co_return rewrite;
+}
+
+Task<> Rewrite::count_all_references(std::optional<size_t> ignored_snapshot) {
+  // What a killed writer has unlinked is free space only once that is durable.
+  co_await file_->sync();
+  References references(*file_, stored_);
+  co_await references.add_metadata(ignored_snapshot);
+  co_await references.add_data();
+  require_sound(*file_, references);
+  // Damaged or not, the refcount structures stay until the switch.
+  std::vector<Be64> table = co_await references.add_refcount_structures();
+  refcounts_.reset();
+  if (references.findings().corruptions == 0) refcounts_.emplace(*file_, stored_, std::move(table));
+  old_metadata_.reset();
+  space_ = FreeSpace(std::move(references.tally()), stored_.cluster_size());
+  for (const HostRange range : added_) space_.mark_taken(range);
+}
+
+Task<HostRange> Rewrite::take(uint64_t bytes) {
+  const uint64_t cluster_size = header_.cluster_size();
+  if (old_metadata_) {
+    const uint64_t from = added_.empty() ? 0 : added_.back().end().value() / cluster_size;
+    const std::optional<uint64_t> first =
+        co_await refcounts_->find_free(from, divide_up(bytes, cluster_size));
+    if (first) {
+      added_.push_back({HostOffset(*first * cluster_size), align_up(bytes, cluster_size)});
+      co_return added_.back();
+    }
+    co_await count_all_references(std::nullopt);  // to build refcounts that reach further
+  }
+  co_return space_.take(bytes);
+}
+
+// The rest of the last cluster is left unwritten, since on a full disk every block counts.
 Task<HostOffset> Rewrite::store(ConstBytes bytes) {
   if (bytes.empty()) co_return HostOffset(0);
-  const HostRange place = space_.take(bytes.size());
-  ByteVector padded(place.length);
-  copy_bytes(bytes, padded);
-  co_await file_->write(place.offset, padded);
+  const HostRange place = co_await take(bytes.size());
+  co_await before_the_switch(file_->write(place.offset, bytes));
+  if (file_->size() < place.end().value()) {
+    co_await before_the_switch(file_->resize(place.end().value(), Provision::kSparse));
+  }
   co_return place.offset;
 }
 
@@ -67,92 +137,144 @@ Task<> Rewrite::use_l1_table(HostRange table, uint32_t entries) {
   header_.l1_entries = entries;
 }
 
-Task<> Rewrite::write_refcounts(ClusterTally& tally) {
+// Version 2 has no dirty bit, but gets the sync.
+Task<> Rewrite::mark_dirty() {
+  if (stored_.version >= 3) stored_.incompatible_features |= kDirty;
+  return write_fields(*file_, stored_);
+}
+
+Task<> Rewrite::suspend_bitmaps() {
+  stored_.autoclear_features &= ~kBitmapsConsistent;
+  return write_fields(*file_, stored_);
+}
+
+bool Rewrite::can_keep_refcount_structures(const ClusterTally& tally) const {
+  if (!refcounts_) return false;
+  for (uint64_t cluster = tally.next_used(0); cluster < tally.end();
+       cluster = tally.next_used(align_up(cluster + 1, refcounts_->clusters_per_block()))) {
+    if (!refcounts_->has_block(cluster)) return false;
+  }
+  for (const HostRange range : refcounts_->structures()) {
+    for (HostOffset offset = range.offset; offset < range.end(); offset += header_.cluster_size()) {
+      if (!refcounts_->has_block(offset.value() / header_.cluster_size())) return false;
+    }
+  }
+  return true;
+}
+
+Task<> Rewrite::raise_refcounts(const ClusterTally& tally) {
+  const StoredRefcounts::Rule raise = [&](uint64_t cluster, uint64_t refcount) {
+    if (old_metadata_) return refcount + tally.count(cluster) - old_metadata_->count(cluster);
+    return std::max(refcount, tally.count(cluster));
+  };
+  if (old_metadata_) {
+    co_await update_surplus(*refcounts_, tally, *old_metadata_, raise);
+  } else {
+    co_await refcounts_->update(0, tally.end(), raise);
+  }
+}
+
+Task<> Rewrite::lower_refcounts(const ClusterTally& tally) {
   const uint64_t cluster_size = header_.cluster_size();
-  const RefcountCodec codec(header_);
-  const uint64_t per_block = codec.entries_in(cluster_size);
-  // Twice what is needed now leaves room for the refcount structures themselves.
-  const uint64_t entries = (2 * divide_up(space_.taken().end(), per_block)) + 2;
-  const HostRange place = space_.take(std::min(entries * sizeof(Be64), kMaxRefcountTableBytes));
-  tally.add(place);
-  std::vector<Be64> table(place.length / sizeof(Be64), 0);
-
-  // A block may land in a range that had no need of one so far.
-  for (bool added = true; std::exchange(added, false);) {
-    for (uint64_t cluster = tally.next_used(0); cluster < tally.end();
-         cluster = tally.next_used(align_up(cluster + 1, per_block))) {
-      if (cluster / per_block >= table.size()) {
-        fail(EFBIG, "{}: its refcount table would pass 8 MiB; convert it", file_->name());
-      }
-      if (table[cluster / per_block] != 0) continue;
-      const HostRange block = space_.take(cluster_size);
-      tally.add(block);
-      table[cluster / per_block] = block.offset.value();
-      added = true;
+  const StoredRefcounts::Rule lower = [&](uint64_t cluster, uint64_t refcount) {
+    if (old_metadata_) return refcount + tally.count(cluster) - old_metadata_->count(cluster);
+    const uint64_t references = tally.count(cluster);
+    // This may be a leak, whose space is to be given back too.
+    if (references == 0 && refcount != 0 && cluster < file_->size() / cluster_size) {
+      space_.mark_taken({HostOffset(cluster * cluster_size), cluster_size});
     }
+    return references;
+  };
+  if (old_metadata_) {
+    co_await update_surplus(*refcounts_, *old_metadata_, tally, lower);
+  } else {
+    co_await refcounts_->update(0, refcounts_->end(), lower);
   }
+}
 
-  const Buffer block(cluster_size);
-  for (uint64_t number = 0; number < table.size(); ++number) {
-    if (table[number] == 0) continue;
-    zero_bytes(block.bytes());
-    const uint64_t end = std::min(tally.end(), (number + 1) * per_block);
-    for (uint64_t cluster = number * per_block; cluster < end; ++cluster) {
-      const uint64_t count = tally.count(cluster);
-      if (count > codec.max()) {
-        fail(ERANGE,
-             "{}: a cluster would have {} references, too many for its refcount width; "
-             "widen that with `qemu-img amend -o refcount_bits=16`",
-             file_->name(), count);
-      }
-      codec.set(block.bytes(), cluster % per_block, count);
-    }
-    co_await file_->write(HostOffset(table[number]), block.bytes());
+// Sets or clears the COPIED flags that should be so, and syncs.
+Task<> Rewrite::make_flags_durable(References& references, bool copied) {
+  const WrongFlagVisitor correct = [copied](HostOffset /*target*/, bool should_be_set) {
+    return should_be_set == copied;
+  };
+  if (!old_metadata_) {
+    co_await visit_wrong_copied_flags(*file_, header_, references, references.tally(), correct);
   }
-  co_await file_->write(place.offset, bytes_of_array(table));
-  header_.refcount_table_offset = place.offset.value();
-  header_.refcount_table_clusters = static_cast<uint32_t>(place.length / cluster_size);
+  co_await file_->sync();
+}
+
+// Makes the file fit for both the old header and the new one.
+Task<> Rewrite::prepare(References& references) {
+  ClusterTally& tally = references.tally();
+  if (!old_metadata_ && !can_keep_refcount_structures(tally)) {
+    refcounts_.reset();
+    co_await build_refcounts(*file_, header_, space_, tally);
+  } else if (!old_metadata_) {
+    for (const HostRange range : refcounts_->structures()) tally.add(range);
+  }
+  co_await mark_dirty();
+  if (refcounts_) co_await raise_refcounts(tally);
+  // A COPIED flag that is wrongly clear only costs a copy, so flags are cleared before the switch
+  // and set after it.
+  co_await make_flags_durable(references, false);
 }
 
 Task<> Rewrite::commit() {
   if (has_new_extensions_) co_await require_atomic_change(*file_, header_);
   References references(*file_, header_);
-  co_await count_sound_references(*file_, references, std::nullopt);
-  co_await write_refcounts(references.tally());
+  co_await references.add_metadata();
+  if (!old_metadata_) co_await references.add_data();
+  require_sound(*file_, references);
+  require_wide_refcounts(*file_, header_, references.tally());
+  co_await before_the_switch(prepare(references));
 
-  // COPIED flags change in place. A flag that is wrongly clear only costs a copy, so they are
-  // cleared before the switch and set after it. Meanwhile the dirty bit asks for a repair.
-  const uint64_t dirty = header_.version >= 3 ? kDirty : 0;
-  stored_.autoclear_features &= kKnownAutoclear;
-  header_.autoclear_features &= kKnownAutoclear;
-  stored_.incompatible_features |= dirty;
-  header_.incompatible_features |= dirty;
-  co_await write_fields(*file_, stored_);
-  co_await correct_copied_flags(*file_, header_, references, false);
+  header_.incompatible_features |= stored_.incompatible_features & kDirty;
   if (has_new_extensions_) {
     co_await write_header(*file_, header_);
+    co_await file_->sync();
   } else {
     co_await write_fields(*file_, header_);
   }
-  co_await correct_copied_flags(*file_, header_, references, true);
+
+  if (refcounts_) co_await lower_refcounts(references.tally());
+  co_await make_flags_durable(references, true);
   header_.incompatible_features &= ~(kDirty | kCorrupt);
   co_await write_fields(*file_, header_);
   co_await give_back_space(references.tally());
 }
 
+// Discards the clusters that were taken and are not used now, or cuts them off the file's end.
 Task<> Rewrite::give_back_space(const ClusterTally& used) {
   const uint64_t cluster_size = header_.cluster_size();
-  for (uint64_t cluster = space_.taken().next_used(0);
-       cluster < std::min(used.end(), space_.taken().end());) {
-    const uint64_t next_used = used.next_used(cluster);
-    if (next_used > cluster) {
-      co_await file_->discard(HostOffset(cluster * cluster_size),
-                              (next_used - cluster) * cluster_size);
+  const ClusterTally& taken = space_.taken();
+  const auto is_freed = [&](uint64_t cluster) {
+    return taken.count(cluster) != 0 && used.count(cluster) == 0;
+  };
+  // A small change has not counted the data, so the file may be in use up to its end.
+  uint64_t file_end = old_metadata_ ? file_->size() : used.end() * cluster_size;
+  for (uint64_t first = taken.next_used(0), end = 0; first < taken.end();
+       first = taken.next_used(end + 1)) {
+    for (end = first; is_freed(end);) ++end;
+    if (end == first) continue;
+    if (end * cluster_size >= file_end && file_->is_resizable()) {
+      file_end = std::min(file_end, first * cluster_size);
+      break;
     }
-    cluster = space_.taken().next_used(next_used + 1);
+    // The change is complete, and a failure here only wastes space.
+    co_await failure_of(
+        file_->discard(HostOffset(first * cluster_size), (end - first) * cluster_size));
   }
-  const uint64_t end = used.end() * cluster_size;
-  if (file_->is_resizable() && file_->size() > end) co_await file_->resize(end, Provision::kSparse);
+  if (file_->is_resizable() && file_->size() > file_end)
+    co_await file_->resize(file_end, Provision::kSparse);
+}
+
+Task<bool> finds_room(Task<> edit) {
+  try {
+    co_await edit;
+  } catch (const Rewrite::NoRoom&) {
+    co_return false;
+  }
+  co_return true;
 }
 
 Task<Header> rebuild_refcounts(File& file, Header header) {

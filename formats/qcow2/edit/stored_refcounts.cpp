@@ -1,0 +1,70 @@
+#include "formats/qcow2/edit/stored_refcounts.h"
+
+#include <algorithm>
+
+#include "io/buffer.h"
+
+namespace diskport::qcow2 {
+
+StoredRefcounts::StoredRefcounts(File& file, const Header& header, std::vector<Be64> table)
+    : file_(&file),
+      cluster_size_(header.cluster_size()),
+      codec_(header),
+      per_block_(codec_.entries_in(cluster_size_)),
+      table_place_(header.refcount_table()),
+      table_(std::move(table)) {}
+
+std::vector<HostRange> StoredRefcounts::structures() const {
+  std::vector<HostRange> ranges{table_place_};
+  for (const uint64_t block : table_) {
+    if (block != 0) ranges.push_back({HostOffset(block), cluster_size_});
+  }
+  return ranges;
+}
+
+Task<> StoredRefcounts::write_changes(HostOffset offset, ConstBytes before, ConstBytes after) {
+  const auto has_changed = [&](uint64_t at) {
+    return at < after.size() && std::memcmp(&before[at], &after[at], kSectorSize) != 0;
+  };
+  for (uint64_t start = 0; start < after.size(); start += kSectorSize) {
+    uint64_t end = start;
+    while (has_changed(end)) end += kSectorSize;
+    if (end > start) co_await file_->write(offset + start, after.subspan(start, end - start));
+    start = end;
+  }
+}
+
+Task<> StoredRefcounts::update(uint64_t first, uint64_t end, const Rule& rule) {
+  const uint64_t per_sector = codec_.entries_in(kSectorSize);
+  for (uint64_t stop = 0; first < std::min(end, this->end()); first = stop) {
+    stop = std::min(end, align_up(first + 1, per_block_));
+    if (!has_block(first)) continue;
+    const uint64_t base = align_down(first, per_sector);
+    const HostOffset offset(table_[first / per_block_] +
+                            (base % per_block_ / per_sector * kSectorSize));
+    const Buffer before(divide_up(stop - base, per_sector) * kSectorSize);
+    co_await file_->read(offset, before.bytes());
+    const Buffer after = Buffer::copy_of(before.bytes());
+    for (uint64_t cluster = first; cluster < stop; ++cluster) {
+      const uint64_t refcount = codec_.get(before.bytes(), cluster - base);
+      const uint64_t wanted = rule(cluster, refcount);
+      if (wanted != refcount) codec_.set(after.bytes(), cluster - base, wanted);
+    }
+    co_await write_changes(offset, before.bytes(), after.bytes());
+  }
+}
+
+Task<std::optional<uint64_t>> StoredRefcounts::find_free(uint64_t from, uint64_t count) {
+  const Buffer block(cluster_size_);
+  for (uint64_t cluster = from; has_block(cluster);) {
+    co_await file_->read(HostOffset(table_[cluster / per_block_]), block.bytes());
+    const uint64_t base = align_down(cluster, per_block_);
+    for (; cluster < base + per_block_; ++cluster) {
+      if (codec_.get(block.bytes(), cluster - base) != 0) from = cluster + 1;
+      if (cluster + 1 - from == count) co_return from;
+    }
+  }
+  co_return std::nullopt;
+}
+
+}  // namespace diskport::qcow2
