@@ -8,19 +8,24 @@
 namespace diskport::qcow2 {
 namespace {
 
+enum class Placement : uint8_t { kFreeSpace, kInPlace };
+
+void point_to_directory(Rewrite& rewrite, HostRange place, size_t count) {
+  const BitmapsExtension extension{.count = static_cast<uint32_t>(count),
+                                   .directory_size = place.length,
+                                   .directory_offset = place.offset.value()};
+  rewrite.set_extension(ExtensionType::kBitmaps, count == 0 ? ConstBytes() : bytes_of(extension));
+  Be64& autoclear = rewrite.header().autoclear_features;
+  autoclear = (autoclear & ~kBitmapsConsistent) | (count == 0 ? 0 : kBitmapsConsistent);
+}
+
 Task<> store_directory(Rewrite& rewrite, const std::vector<Bitmap>& bitmaps) {
   const ByteVector bytes = encode_bitmap_directory(bitmaps);
   if (bitmaps.size() > kMaxBitmaps || bytes.size() > kMaxBitmapDirectoryBytes) {
     fail(EFBIG, "{}: its bitmap directory is full; remove a bitmap first", rewrite.file().name());
   }
   const HostOffset offset = co_await rewrite.store(bytes);
-  const BitmapsExtension extension{.count = static_cast<uint32_t>(bitmaps.size()),
-                                   .directory_size = bytes.size(),
-                                   .directory_offset = offset.value()};
-  rewrite.set_extension(ExtensionType::kBitmaps,
-                        bitmaps.empty() ? ConstBytes() : bytes_of(extension));
-  Be64& autoclear = rewrite.header().autoclear_features;
-  autoclear = (autoclear & ~kBitmapsConsistent) | (bitmaps.empty() ? 0 : kBitmapsConsistent);
+  point_to_directory(rewrite, {offset, bytes.size()}, bitmaps.size());
 }
 
 // Gives the bitmap a table for `disk_size`: the entries of `table`, and then `filling`.
@@ -37,37 +42,48 @@ Task<> store_table(Rewrite& rewrite, Bitmap& bitmap, uint64_t disk_size, std::ve
   bitmap.table_entries = static_cast<uint32_t>(table.size());
 }
 
-// Lets `change` alter the directory's entry of that name. One left with no name is removed.
-template <typename Change>
-Task<> change_bitmap(File& file, std::string name, Change change) {
-  Rewrite rewrite = co_await Rewrite::begin_small(file);
-  BitmapDirectory directory = co_await read_bitmap_directory(file, rewrite.header());
+std::vector<Bitmap>::iterator find_bitmap(BitmapDirectory& directory, const std::string& name,
+                                          const File& file) {
   const auto found = std::ranges::find(directory.bitmaps, name, &Bitmap::name);
   if (found == directory.bitmaps.end()) fail_for_missing_bitmap(file.name(), name);
-  co_await change(rewrite, *found);
-  std::erase_if(directory.bitmaps, [](const Bitmap& bitmap) { return bitmap.name.empty(); });
-  co_await store_directory(rewrite, directory.bitmaps);
+  return found;
+}
+
+Task<> remove_from_directory(File& file, std::string name, Placement placement) {
+  Rewrite rewrite = co_await Rewrite::begin_small(file);
+  BitmapDirectory directory = co_await read_bitmap_directory(file, rewrite.header());
+  std::vector<Bitmap>& bitmaps = directory.bitmaps;
+  const auto next = bitmaps.erase(find_bitmap(directory, name, file));
+  const ByteVector bytes = encode_bitmap_directory(bitmaps);
+  if (next == bitmaps.end()) {
+    // The header only has to end the directory sooner.
+    point_to_directory(rewrite, {directory.place.offset, bytes.size()}, bitmaps.size());
+  } else if (placement == Placement::kFreeSpace) {
+    co_await store_directory(rewrite, bitmaps);
+  } else {
+    point_to_directory(rewrite, {directory.place.offset, bytes.size()}, bitmaps.size());
+    co_await require_atomic_change(file, rewrite.header());
+    co_await rewrite.suspend_bitmaps();
+    co_await file.write(directory.place.offset, bytes);
+  }
   co_await rewrite.commit();
 }
 
-Task<> mark_for_removal(Rewrite& /*rewrite*/, Bitmap& bitmap) {
-  bitmap.name.clear();
-  co_return;
-}
-
-Task<> require_usable(Rewrite& rewrite, const Bitmap& bitmap) {
-  co_await read_bitmap_table(rewrite.file(), rewrite.header(), bitmap);
-}
-
-Task<> clear_bits(Rewrite& rewrite, Bitmap& bitmap) {
-  co_await require_usable(rewrite, bitmap);
-  co_await store_table(rewrite, bitmap, rewrite.header().disk_size(), std::vector<Be64>(),
-                       kAllClean);
-}
-
-Task<> set_enabled_flag(Rewrite& rewrite, Bitmap& bitmap, bool enabled) {
-  co_await require_usable(rewrite, bitmap);
-  bitmap.flags = (bitmap.flags & ~Bitmap::kEnabled) | (enabled ? Bitmap::kEnabled : 0);
+Task<> clear_table(File& file, std::string name, Placement placement) {
+  Rewrite rewrite = co_await Rewrite::begin_small(file);
+  BitmapDirectory directory = co_await read_bitmap_directory(file, rewrite.header());
+  Bitmap& bitmap = *find_bitmap(directory, name, file);
+  co_await read_bitmap_table(file, rewrite.header(), bitmap);  // fails unless the bitmap is usable
+  // One sector is written whole, so a table that small is always cleared in place.
+  if (placement == Placement::kInPlace || bitmap.table().length <= kSectorSize) {
+    co_await rewrite.mark_dirty();
+    co_await file.zero(bitmap.table().offset, bitmap.table().length, Provision::kSparse);
+  } else {
+    co_await store_table(rewrite, bitmap, rewrite.header().disk_size(), std::vector<Be64>(),
+                         kAllClean);
+    co_await store_directory(rewrite, directory.bitmaps);
+  }
+  co_await rewrite.commit();
 }
 
 }  // namespace
@@ -95,17 +111,37 @@ Task<> add_bitmap(File& file, std::string name, uint64_t granularity) {
 }
 
 Task<> remove_bitmap(File& file, std::string name) {
-  return change_bitmap(file, std::move(name), mark_for_removal);
+  const bool is_done =
+      co_await finds_room(remove_from_directory(file, name, Placement::kFreeSpace));
+  if (!is_done) co_await remove_from_directory(file, name, Placement::kInPlace);
 }
 
 Task<> clear_bitmap(File& file, std::string name) {
-  return change_bitmap(file, std::move(name), clear_bits);
+  const bool is_done = co_await finds_room(clear_table(file, name, Placement::kFreeSpace));
+  if (!is_done) co_await clear_table(file, name, Placement::kInPlace);
 }
 
+// Only a flag changes, so the directory is sound whichever of its sectors a crash keeps.
 Task<> set_bitmap_enabled(File& file, std::string name, bool enabled) {
-  return change_bitmap(file, std::move(name), [enabled](Rewrite& rewrite, Bitmap& bitmap) {
-    return set_enabled_flag(rewrite, bitmap, enabled);
-  });
+  const Header header = co_await prepare_for_writing(file);
+  BitmapDirectory directory = co_await read_bitmap_directory(file, header);
+  Bitmap& bitmap = *find_bitmap(directory, name, file);
+  co_await read_bitmap_table(file, header, bitmap);  // fails unless the bitmap is usable
+  bitmap.flags = (bitmap.flags & ~Bitmap::kEnabled) | (enabled ? Bitmap::kEnabled : 0);
+  const ByteVector bytes = encode_bitmap_directory(directory.bitmaps);
+  co_await file.write(directory.place.offset, bytes);
+  co_await file.sync();
+}
+
+Task<> mark_all_dirty_in_place(Rewrite& rewrite) {
+  File& file = rewrite.file();
+  const BitmapDirectory directory = co_await read_bitmap_directory(file, rewrite.header());
+  for (const Bitmap& bitmap : directory.bitmaps) {
+    if (bitmap.has(Bitmap::kInUse) || !bitmap.has(Bitmap::kEnabled)) continue;
+    std::vector<Be64> table = co_await read_bitmap_table(file, rewrite.header(), bitmap);
+    std::ranges::fill(table, kAllDirty);
+    co_await file.write(bitmap.table().offset, bytes_of_array(table));
+  }
 }
 
 Task<> refit_bitmaps(Rewrite& rewrite, uint64_t disk_size, Refit refit) {

@@ -1,4 +1,5 @@
-// Persistent bitmaps of an image that nobody is serving. Each change is atomic.
+// Persistent bitmaps of an image that nobody is serving. Each change is atomic, unless the storage
+// is full. A crash can then leave a bitmap partly cleared, or during a removal void all of them.
 #pragma once
 
 #include "formats/qcow2/edit/rewrite.h"
@@ -15,5 +16,7 @@ enum class Refit : uint8_t { kKeepBits, kAllHasChanged };
 
 // Fits the bitmaps to a disk that is about to have `disk_size`.
 Task<> refit_bitmaps(Rewrite& rewrite, uint64_t disk_size, Refit refit);
+// Makes the enabled bitmaps say that all has changed, with no new space. It does not sync.
+Task<> mark_all_dirty_in_place(Rewrite& rewrite);
 
 }  // namespace diskport::qcow2
