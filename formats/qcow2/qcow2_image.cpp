@@ -105,6 +105,7 @@ std::shared_ptr<Image> open_snapshot(const std::shared_ptr<OpenFile>& file,
   const Tables& tables = file->tables;
   const uint64_t size = snapshot.disk_size(tables.header);
   if (snapshot.l1_table().length > kMaxL1Bytes || size > (uint64_t{1} << 61) ||
+      snapshot.is_half_deleted(tables.header) ||
       !tables.header.is_valid_table(snapshot.l1_table(), tables.file->size())) {
     fail(EIO, "{}: its snapshot \"{}\" is corrupt; delete it", tables.file->name(), snapshot.name);
   }

@@ -25,6 +25,10 @@ struct Snapshot : SnapshotFields {
   uint64_t vm_state_size() const;
   // Old snapshots do not record it; they have the image's.
   uint64_t disk_size(const Header& header) const;
+  // On full storage a snapshot is emptied first, and only then taken out of the table.
+  bool is_half_deleted(const Header& header) const {
+    return l1_entries == 0 && disk_size(header) != 0;
+  }
 
   ByteVector extra;  // known and unknown fields alike
   std::string id;

@@ -6,6 +6,7 @@
 
 #include "formats/qcow2/edit/bitmaps.h"
 #include "formats/qcow2/edit/resize.h"
+#include "formats/qcow2/entries.h"
 #include "formats/qcow2/snapshot_table.h"
 
 namespace diskport::qcow2 {
@@ -39,6 +40,83 @@ void record_size(Snapshot& snapshot, const Header& header) {
   copy_bytes(bytes_of(sizes), snapshot.extra);
 }
 
+void require_whole(const Snapshot& snapshot, const Header& header, const File& file) {
+  if (!snapshot.is_half_deleted(header)) return;
+  fail(EIO, "{}: the deletion of its snapshot \"{}\" was interrupted; delete it again", file.name(),
+       snapshot.name);
+}
+
+Task<> revert_atomically(File& file, size_t index) {
+  Rewrite rewrite = co_await Rewrite::begin(file);
+  const SnapshotTable table = co_await read_snapshot_table(file, rewrite.header());
+  const Snapshot& snapshot = table.snapshots[index];
+  const uint64_t size = snapshot.disk_size(rewrite.header());
+  // The entries past the disk's end are the VM state, which stays with the snapshot.
+  co_await rewrite.use_l1_table(snapshot.l1_table(), l1_entries_for(rewrite.header(), size, file));
+  co_await pin_snapshot_sizes(rewrite);
+  co_await refit_bitmaps(rewrite, size, Refit::kAllHasChanged);
+  rewrite.header().size = size;
+  co_await rewrite.commit();
+}
+
+// Writes the snapshot's L1 entries over the active ones. The disk keeps its size.
+Task<> revert_in_place(File& file, const Snapshot& snapshot) {
+  Rewrite rewrite = co_await Rewrite::begin(file);
+  const Header& header = rewrite.header();
+  const uint32_t entries = l1_entries_for(header, snapshot.disk_size(header), file);
+  if (entries > header.l1_entries) {
+    fail(ENOSPC, "{}: there is no room for the larger disk of that snapshot; free some space",
+         file.name());
+  }
+  // A hole in the table has to fail now, and not when half of it has been replaced.
+  std::vector<Be64> l1(header.l1_entries);
+  co_await file.read(header.l1_table().offset, writable_bytes_of_array(l1));
+  co_await file.write(header.l1_table().offset, bytes_of_array(l1));
+
+  l1.resize(std::min(entries, snapshot.l1_entries.value()));
+  co_await file.read(snapshot.l1_table().offset, writable_bytes_of_array(l1));
+  l1.resize(header.l1_entries, 0);
+  for (Be64& entry : l1) entry &= ~kCopied;
+  co_await mark_all_dirty_in_place(rewrite);
+  co_await rewrite.mark_dirty();  // its sync also puts the bitmaps before the change
+  co_await file.write(header.l1_table().offset, bytes_of_array(l1));
+  co_await rewrite.commit();
+}
+
+// If the damage is all in this snapshot, deleting it is the cure.
+Task<Rewrite> begin_deleting(File& file, size_t index) {
+  const Header header = co_await read_header(file);
+  try {
+    co_return co_await Rewrite::begin(file, header);
+  } catch (const Error& error) {
+    if (error.code() != Rewrite::kBeyondRepair) throw;
+  }
+  co_return co_await Rewrite::begin(file, header, index);
+}
+
+Task<> delete_atomically(File& file, size_t index) {
+  Rewrite rewrite = co_await begin_deleting(file, index);
+  SnapshotTable table = co_await read_snapshot_table(file, rewrite.header());
+  table.snapshots.erase(table.snapshots.begin() + static_cast<ptrdiff_t>(index));
+  if (index != 0 && index == table.snapshots.size()) {
+    --rewrite.header().snapshot_count;  // the table just ends sooner
+  } else {
+    co_await store_snapshots(rewrite, table);
+  }
+  co_await rewrite.commit();
+}
+
+// Frees all that the snapshot holds, and at least its L1 table, by changing one field in place.
+Task<> empty_in_place(File& file, size_t index) {
+  Rewrite rewrite = co_await begin_deleting(file, index);
+  SnapshotTable table = co_await read_snapshot_table(file, rewrite.header());
+  table.snapshots.resize(index);
+  const HostOffset entry = table.place.offset + encode_snapshot_table(table.snapshots).size();
+  co_await rewrite.mark_dirty();
+  co_await file.write_zeros(entry + offsetof(SnapshotFields, l1_entries), sizeof(Be32));
+  co_await rewrite.commit();
+}
+
 }  // namespace
 
 Task<> create_snapshot(File& file, std::string name) {
@@ -70,33 +148,25 @@ Task<> create_snapshot(File& file, std::string name) {
 }
 
 Task<> revert_to_snapshot(File& file, std::string wanted) {
-  Rewrite rewrite = co_await Rewrite::begin(file);
-  const SnapshotTable table = co_await read_snapshot_table(file, rewrite.header());
-  const Snapshot& snapshot = table.snapshots[find_snapshot(table, wanted, file)];
-  const uint64_t size = snapshot.disk_size(rewrite.header());
-  // The entries past the disk's end are the VM state, which stays with the snapshot.
-  co_await rewrite.use_l1_table(snapshot.l1_table(), l1_entries_for(rewrite.header(), size, file));
-  co_await pin_snapshot_sizes(rewrite);
-  co_await refit_bitmaps(rewrite, size, Refit::kAllHasChanged);
-  rewrite.header().size = size;
-  co_await rewrite.commit();
+  const Header header = co_await read_header(file);
+  const SnapshotTable table = co_await read_snapshot_table(file, header);
+  const size_t index = find_snapshot(table, wanted, file);
+  const Snapshot& snapshot = table.snapshots[index];
+  require_whole(snapshot, header, file);
+  const bool is_done = co_await finds_room(revert_atomically(file, index));
+  if (is_done) co_return;
+  co_await revert_in_place(file, snapshot);
+  if (snapshot.disk_size(header) != header.disk_size()) co_await revert_atomically(file, index);
 }
 
 Task<> delete_snapshot(File& file, std::string wanted) {
   const Header header = co_await read_header(file);
-  SnapshotTable table = co_await read_snapshot_table(file, header);
+  const SnapshotTable table = co_await read_snapshot_table(file, header);
   const size_t index = find_snapshot(table, wanted, file);
-  std::optional<Rewrite> rewrite;
-  try {
-    rewrite = co_await Rewrite::begin(file, header);
-  } catch (const Error& error) {
-    if (error.code() != Rewrite::kBeyondRepair) throw;
-  }
-  // If the damage is all in this snapshot, deleting it is the cure.
-  if (!rewrite) rewrite = co_await Rewrite::begin(file, header, index);
-  table.snapshots.erase(table.snapshots.begin() + static_cast<ptrdiff_t>(index));
-  co_await store_snapshots(*rewrite, table);
-  co_await rewrite->commit();
+  const bool is_done = co_await finds_room(delete_atomically(file, index));
+  if (is_done) co_return;
+  co_await empty_in_place(file, index);
+  co_await delete_atomically(file, index);
 }
 
 Task<> pin_snapshot_sizes(Rewrite& rewrite) {

@@ -1,4 +1,5 @@
-// Internal snapshots of an image that nobody is serving. Each change is atomic.
+// Internal snapshots of an image that nobody is serving. Each change is atomic, unless the storage
+// is full. A crash can then leave a revert or a deletion half done, and running it again ends it.
 #pragma once
 
 #include "formats/qcow2/edit/rewrite.h"
