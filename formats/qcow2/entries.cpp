@@ -45,6 +45,11 @@ const char* L2Codec::fault_in(L2Words words, GuestOffset offset) const {
   return nullptr;
 }
 
+L2Words L2Codec::without_reserved_bits(L2Words words) {
+  if ((words.descriptor & kCompressed) != 0) return {words.descriptor, 0};
+  return {words.descriptor & ~kReservedBits, words.bitmap};
+}
+
 Cluster L2Codec::decode(L2Words words) const {
   Cluster cluster;
   if ((words.descriptor & kCompressed) != 0) {

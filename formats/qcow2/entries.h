@@ -51,6 +51,7 @@ class L2Codec {
 
   // Null if the entry is valid, or else what is wrong with it.
   const char* fault_in(L2Words words, GuestOffset offset) const;
+  static L2Words without_reserved_bits(L2Words words);
   // Of a valid entry.
   Cluster decode(L2Words words) const;
   // Of a cluster that is not compressed.

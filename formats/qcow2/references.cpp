@@ -6,10 +6,11 @@
 
 namespace diskport::qcow2 {
 
-References::References(File& file, const Header& header)
+References::References(File& file, const Header& header, Mode mode)
     : file_(file),
       header_(header),
       codec_(header),
+      writes_repairs_(mode == Mode::kRepairEntries),
       tally_(file.name(), header.cluster_size()),
       metadata_tally_(file.name(), header.cluster_size()) {}
 
@@ -56,32 +57,42 @@ Task<> References::add_metadata(std::optional<size_t> ignored_snapshot) {
   for (const HostRange table : snapshot_l1s) co_await add_l1_table(table, false);
 }
 
+// This and add_cluster() return whether they have repaired the entry.
+bool References::add_l1_entry(Be64& word, GuestOffset first, bool is_active) {
+  const L1Entry entry{word};
+  const bool is_repaired = entry.has_reserved_bits() || !entry.has_table();
+  if (is_repaired) {
+    findings_.corruption("the L1 entry {:#x} has stray bits set", entry.word);
+    word = entry.has_table() ? entry.word & (kCopied | kOffsetMask) : 0;
+    ++repairs_.possible;
+    repairs_.may_hide_a_loss |= !entry.has_table();
+  }
+  if (!entry.has_table()) return is_repaired;
+  const HostRange l2{entry.table(), header_.cluster_size()};
+  if (l2_tables_.contains(l2.offset)) {
+    tally_.add(l2);
+  } else if (!claim(l2, "an L2 table")) {
+    return false;
+  }
+  L2Use& use = l2_tables_[l2.offset];
+  if (is_active && use.is_active) {
+    findings_.corruption("two L1 entries point to the L2 table at offset {}", l2.offset);
+  }
+  use.first = first;
+  ++use.times;
+  use.is_active |= is_active;
+  return is_repaired;
+}
+
 Task<> References::add_l1_table(HostRange table, bool is_active) {
   const TableVisitor visit = [&](uint64_t position, Bytes part) {
-    for (const uint64_t word : array_in<Be64>(part)) {
-      const GuestOffset first(std::exchange(position, position + sizeof word) / sizeof word *
-                              header_.l2_span());
-      if (word == 0) continue;
-      const L1Entry entry{word};
-      const HostRange l2{entry.table(), header_.cluster_size()};
-      if (entry.has_reserved_bits()) {
-        findings_.corruption("the L1 entry {:#x} has reserved bits set", word);
-        continue;
-      }
-      if (l2_tables_.contains(l2.offset)) {
-        tally_.add(l2);
-      } else if (!claim(l2, "an L2 table")) {
-        continue;
-      }
-      L2Use& use = l2_tables_[l2.offset];
-      if (is_active && use.is_active) {
-        findings_.corruption("two L1 entries point to the L2 table at offset {}", l2.offset);
-      }
-      use.first = first;
-      ++use.times;
-      use.is_active |= is_active;
+    bool changed = false;
+    for (uint64_t index = position / sizeof(Be64); Be64 & word : writable_array_in<Be64>(part)) {
+      if (word != 0)
+        changed |= add_l1_entry(word, GuestOffset(index * header_.l2_span()), is_active);
+      ++index;
     }
-    return false;
+    return changed && writes_repairs_;
   };
   co_await scan_table(file_, table, visit);
 }
@@ -90,11 +101,15 @@ Task<> References::add_bitmaps() {
   const BitmapDirectory directory = co_await read_bitmap_directory(file_, header_);
   claim(directory.place, "the bitmap directory");
   const TableVisitor visit = [&](uint64_t /*position*/, Bytes part) {
-    for (const uint64_t word : array_in<Be64>(part)) {
+    bool changed = false;
+    for (Be64& word : writable_array_in<Be64>(part)) {
       // The file may end within the cluster.
-      if (word > kAllDirty) claim({HostOffset(word), 1}, "a bitmap's data");
+      if (word <= kAllDirty || claim({HostOffset(word), 1}, "a bitmap's data")) continue;
+      word = kAllDirty;  // a backup then copies too much, and misses nothing
+      ++repairs_.possible;
+      changed = true;
     }
-    return false;
+    return changed && writes_repairs_;
   };
   for (const Bitmap& bitmap : directory.bitmaps) {
     if (claim(bitmap.table(), "a bitmap table")) co_await scan_table(file_, bitmap.table(), visit);
@@ -105,35 +120,58 @@ Task<> References::add_data() {
   const size_t stride = codec_.words_per_entry();
   for (const auto& table : l2_tables_) {
     const TableVisitor visit = [&](uint64_t position, Bytes part) {
-      const auto words = array_in<Be64>(part);
-      for (size_t index = 0; index < words.size(); index += stride) {
-        const uint64_t entry = ((position / sizeof(Be64)) + index) / stride;
-        add_cluster({words[index], stride == 2 ? words[index + 1].value() : 0},
-                    table.second.first + (entry * header_.cluster_size()), table.second.times);
+      const auto stored = writable_array_in<Be64>(part);
+      GuestOffset offset =
+          table.second.first + (position / header_.l2_entry_size() * header_.cluster_size());
+      bool changed = false;
+      for (size_t index = 0; index < stored.size();
+           index += stride, offset += header_.cluster_size()) {
+        L2Words words{stored[index], stride == 2 ? stored[index + 1].value() : 0};
+        if (words.is_blank() || !add_cluster(words, offset, table.second.times)) continue;
+        stored[index] = words.descriptor;
+        if (stride == 2) stored[index + 1] = words.bitmap;
+        changed = true;
       }
-      return false;
+      return changed && writes_repairs_;
     };
     const HostRange range{table.first, header_.cluster_size()};
     co_await scan_table(file_, range, visit);
   }
 }
 
-void References::add_cluster(L2Words words, GuestOffset offset, uint64_t times) {
-  if (words.is_blank()) return;
-  if (const char* fault = codec_.fault_in(words, offset)) {
-    findings_.corruption("the L2 entry for disk offset {} {}", offset, fault);
-    return;
-  }
+// Empty if the entry is valid and its storage can be data.
+std::string_view References::fault_in(L2Words words, GuestOffset offset) const {
+  if (const char* fault = codec_.fault_in(words, offset)) return fault;
   const Cluster cluster = codec_.decode(words);
-  if (!cluster.has_storage() || header_.has_incompatible(kExternalDataFile)) return;
-  if (cluster.storage.offset.value() >= file_.size()) {
-    findings_.corruption("the cluster at offset {} lies past the file's end",
-                         cluster.storage.offset);
-  } else if (metadata_tally_.any_used(cluster.storage)) {
-    findings_.corruption("the data at offset {} overlaps metadata", cluster.storage.offset);
-  } else {
-    tally_.add(cluster.storage, times);
+  if (!cluster.has_storage() || header_.has_incompatible(kExternalDataFile)) return {};
+  if (cluster.storage.offset.value() >= file_.size()) return "points past the file's end";
+  return metadata_tally_.any_used(cluster.storage) ? "points to metadata" : "";
+}
+
+// Returns whether the entry could be made valid without changing what QEMU reads from it.
+bool References::repair(L2Words& words, GuestOffset offset) {
+  const L2Words plain = L2Codec::without_reserved_bits(words);
+  const bool had_reserved_bits = plain.descriptor != words.descriptor;
+  Cluster cluster = codec_.decode(plain);
+  words = plain;
+  if (cluster.data == 0 && !fault_in(plain, offset).empty()) {
+    cluster.storage = {};  // nothing is read from it
+    words = codec_.encode(cluster);
   }
+  if (!fault_in(words, offset).empty()) return false;
+  ++repairs_.possible;
+  repairs_.may_hide_a_loss |= had_reserved_bits && !cluster.has_storage();
+  return true;
+}
+
+bool References::add_cluster(L2Words& words, GuestOffset offset, uint64_t times) {
+  const std::string_view fault = fault_in(words, offset);
+  if (!fault.empty()) {
+    findings_.corruption("the L2 entry for disk offset {} {}", offset, fault);
+    if (!repair(words, offset)) return false;
+  }
+  if (!header_.has_incompatible(kExternalDataFile)) tally_.add(codec_.decode(words).storage, times);
+  return !fault.empty();
 }
 
 Task<std::vector<Be64>> References::add_refcount_structures() {

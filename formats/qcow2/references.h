@@ -19,7 +19,16 @@ class References {
     GuestOffset first;  // what it maps
   };
 
-  References(File& file, const Header& header);
+  // Wrong entries whose meaning is beyond doubt, such as those with a reserved bit set. They are
+  // findings too, and are counted as what they mean.
+  struct Repairs {
+    uint64_t possible = 0;
+    // Some of them point to nothing. If clusters have leaked, they may have pointed to those.
+    bool may_hide_a_loss = false;
+  };
+  enum class Mode : uint8_t { kCount, kRepairEntries };
+
+  References(File& file, const Header& header, Mode mode = Mode::kCount);
 
   // The header and all tables but those of the refcounts. Call this first.
   Task<> add_metadata(std::optional<size_t> ignored_snapshot = std::nullopt);
@@ -30,6 +39,7 @@ class References {
 
   ClusterTally& tally() { return tally_; }
   Findings& findings() { return findings_; }
+  const Repairs& repairs() const { return repairs_; }
   const std::vector<HostRange>& metadata() const { return metadata_; }
   const std::map<HostOffset, L2Use>& l2_tables() const { return l2_tables_; }
 
@@ -37,11 +47,16 @@ class References {
   bool claim(HostRange range, std::string_view what);
   Task<> add_l1_table(HostRange table, bool is_active);
   Task<> add_bitmaps();
-  void add_cluster(L2Words words, GuestOffset offset, uint64_t times);
+  bool add_l1_entry(Be64& word, GuestOffset first, bool is_active);
+  std::string_view fault_in(L2Words words, GuestOffset offset) const;
+  bool repair(L2Words& words, GuestOffset offset);
+  bool add_cluster(L2Words& words, GuestOffset offset, uint64_t times);
 
   File& file_;
   const Header& header_;
   const L2Codec codec_;
+  const bool writes_repairs_;
+  Repairs repairs_;
   ClusterTally tally_;
   ClusterTally metadata_tally_;
   Findings findings_;

@@ -19,9 +19,10 @@ class Checker {
   Task<Findings> run() {
     co_await references_.add_metadata();
     co_await references_.add_data();
-    is_repairable_ = findings().corruptions == 0;
+    is_repairable_ = findings().corruptions == references_.repairs().possible;
     const std::vector<Be64> table = co_await references_.add_refcount_structures();
     co_await compare_refcounts(table);
+    is_repairable_ &= !references_.repairs().may_hide_a_loss || findings().leaks == 0;
     const WrongFlagVisitor report = [this](HostOffset target, bool should_be_set) {
       findings().corruption("the COPIED flag for offset {} is wrongly {}", target,
                             should_be_set ? "clear" : "set");
@@ -33,6 +34,7 @@ class Checker {
   }
 
   bool is_repairable() const { return is_repairable_; }
+  bool has_entries_to_repair() const { return references_.repairs().possible != 0; }
 
  private:
   Findings& findings() { return references_.findings(); }
@@ -87,6 +89,12 @@ class Checker {
   bool is_repairable_ = false;
 };
 
+Task<> repair_entries(File& file, const Header& header) {
+  References references(file, header, References::Mode::kRepairEntries);
+  co_await references.add_metadata();
+  co_await references.add_data();
+}
+
 }  // namespace
 
 Task<Findings> check_image(File& file, bool repair) {
@@ -100,7 +108,9 @@ Task<Findings> check_image(File& file, bool repair) {
     findings.note_beyond_repair();
     co_return findings;
   }
+  const bool has_entries_to_repair = checker->has_entries_to_repair();
   checker.reset();
+  if (has_entries_to_repair) co_await repair_entries(file, header);
   const Header repaired = co_await rebuild_refcounts(file, header);
   checker.emplace(file, repaired);
   const Findings after = co_await checker->run();

@@ -4,8 +4,8 @@
 
 namespace diskport::qcow2 {
 
-// A repair rebuilds the refcounts and COPIED flags. If a table entry itself is wrong it changes
-// nothing, because the only cure would be to let lost data read as zeros.
+// A repair corrects the refcounts, the COPIED flags, and the entries whose meaning is beyond doubt.
+// If any other entry is wrong it changes nothing, since lost data would then read as zeros.
 Task<Findings> check_image(File& file, bool repair);
 
 }  // namespace diskport::qcow2
