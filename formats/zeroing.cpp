@@ -111,10 +111,13 @@ Task<> carry_out(const Chain& chain, Step step, ZeroMode mode) {
   }
 }
 
-// Whether storing the step allocates a unit of which it covers only a part, and the rest holds
-// data.
-Task<bool> copies_data(const Chain& chain, Step step) {
+// Whether storing the step has to copy the rest of a unit, or to cover data with clusters of zeros.
+Task<bool> is_slow_to_store(const Chain& chain, Step step) {
   if (step.extent.is_overwritable()) co_return false;
+  if (step.unit == 0) {
+    const bool is_zero = co_await chain.reads_as_zeros(step.offset, step.length);
+    if (!is_zero) co_return true;
+  }
   const uint64_t unit = step.unit != 0 ? step.unit : chain.top().writer()->cluster_size();
   const bool is_zero_before =
       co_await chain.reads_as_zeros(step.offset.aligned_down(unit), step.offset.within(unit));
@@ -145,8 +148,8 @@ Task<FastZeroTrial> plan_fast_zero(const Chain& chain, GuestOffset offset, uint6
     const Step step = co_await next_step(chain, offset, end, mode);
     offset = step.end();
     if (!step.stores) continue;
-    const bool copies = co_await copies_data(chain, step);
-    if (copies || chain.top().traits().is_encrypted) {
+    const bool is_slow = co_await is_slow_to_store(chain, step);
+    if (is_slow || chain.top().traits().is_encrypted) {
       fail(ENOTSUP, "{}: zeroing this range is no faster than writing it", chain.top().name());
     }
     to_store += step.length;
