@@ -166,13 +166,11 @@ Task<> find_layers(const FileLocation& location, const OpenOptions& options,
   }
 }
 
-Task<bool> is_expected_to_open(const FileLocation& location, OpenOptions options) {
+Task<std::vector<Layer>> peek_at_layers(const FileLocation& location, OpenOptions options) {
   options.file.locked = false;
   std::vector<Layer> layers;
-  const std::exception_ptr failure = co_await failure_of(find_layers(location, options, layers));
-  co_return !failure && std::ranges::all_of(layers, [](const Layer& layer) {
-    return !layer.outline.may_refuse_to_open && layer.location->is_lockable(layer.writable);
-  });
+  co_await find_layers(location, options, layers);
+  co_return layers;
 }
 
 std::vector<FileId> files_of(const std::vector<Layer>& layers) {

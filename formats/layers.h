@@ -44,9 +44,8 @@ void open_data_file(Layer& layer, const OpenOptions& options);
 Task<> find_layers(const FileLocation& location, const OpenOptions& options,
                    std::vector<Layer>& layers);
 
-// Whether nothing is known to stand in the way of opening the chain: its files are there, allowed
-// and not in use, and their headers raise no doubt. It takes no lock. May block.
-Task<bool> is_expected_to_open(const FileLocation& location, OpenOptions options);
+// Returns the whole chain, without taking a lock. May block.
+Task<std::vector<Layer>> peek_at_layers(const FileLocation& location, OpenOptions options);
 
 std::vector<FileId> files_of(const std::vector<Layer>& layers);
 

@@ -55,6 +55,9 @@ class FolderShare final : public Share {
     std::string part;
   };
 
+  // What opening a file will do, as far as headers and locks tell.
+  enum class Prospect : uint8_t { kOpens, kUncertain, kFails };
+
   // These two go back to a loop, so they hold no open file: closing one may block.
   struct Located {
     VolumePool::Location file;  // null if there is no such export
@@ -84,16 +87,30 @@ class FolderShare final : public Share {
     const std::optional<Found> found = co_await find(name);
     Preview preview;
     if (!found) co_return preview;
+    const Prospect prospect = co_await prospect_of(found->layer);
     // NBD_OPT_INFO must answer as NBD_OPT_GO would, so any doubt is settled by opening the file.
-    const FileLocation& file = *found->layer.location;
-    preview.needs_opening = true;
-    if (!found->layer.is_outlined_fully() || settings().open.view != View() ||
-        volumes().is_open(file))
-      co_return preview;
-    const bool is_expected = co_await is_expected_to_open(file, settings().open);
-    preview.needs_opening = !is_expected;
+    preview.needs_opening = prospect != Prospect::kOpens || !found->layer.is_outlined_fully() ||
+                            settings().open.view != View();
     preview.info = info_from_outline(found->layer, found->part);
     co_return preview;
+  }
+
+  Task<Prospect> prospect_of(const Layer& top) const {
+    Prospect prospect = Prospect::kOpens;
+    try {
+      const std::vector<Layer> layers = co_await peek_at_layers(*top.location, settings().open);
+      for (const Layer& layer : layers) {
+        const bool is_ours = volumes().is_open(*layer.location);
+        if (!is_ours && !layer.location->is_lockable(layer.writable)) {
+          fail(EBUSY, "{}: another program is using it", layer.name());
+        }
+        if (is_ours || layer.outline.may_refuse_to_open) prospect = Prospect::kUncertain;
+      }
+    } catch (const Error& error) {
+      note_left_out(top.location->path(), error);
+      prospect = Prospect::kFails;
+    }
+    co_return prospect;
   }
 
   // Nothing if the file is not one to offer.
@@ -117,8 +134,9 @@ class FolderShare final : public Share {
   // Most files that are left out are just no images. These are worth a warning, once.
   void note_left_out(const fs::path& path, const Error& error) const {
     std::error_code ignored;
-    const bool is_notable =
-        (error.code() == EACCES || error.code() == kDamagedArchive) && fs::exists(path, ignored);
+    const bool is_notable = (error.code() == EACCES || error.code() == EPERM ||
+                             error.code() == ENOENT || error.code() == kDamagedArchive) &&
+                            fs::exists(path, ignored);
     const std::lock_guard lock(mutex_);
     if (is_notable && warned_of_.insert(path).second) {
       log::warning("not offered: {}", error.what());
@@ -172,6 +190,9 @@ class FolderShare final : public Share {
     for (const fs::path& path : paths) {
       const std::optional<Layer> layer = co_await read_headers(path);
       if (!layer) continue;
+      // Clients ask about each listed export, and some give up at the first refusal.
+      const Prospect prospect = co_await prospect_of(*layer);
+      if (prospect == Prospect::kFails) continue;
       for (const std::string& part : part_names(layer->outline, true)) {
         infos.push_back(*info_from_outline(*layer, part));
         infos.back().name = join_names(path.lexically_relative(root_).native(), part);

@@ -19,10 +19,8 @@ Task<Volume> open_and_assess(const FileLocation& location, const OpenOptions& op
 
 // Yields the files that opening would use. Fails where it would, as far as that can be told
 // without taking a lock.
-Task<std::vector<FileId>> try_out(const FileLocation& location, OpenOptions options) {
-  options.file.locked = false;
-  std::vector<Layer> layers;
-  co_await find_layers(location, options, layers);
+Task<std::vector<FileId>> try_out(const FileLocation& location, const OpenOptions& options) {
+  const std::vector<Layer> layers = co_await peek_at_layers(location, options);
   co_return files_of(layers);
 }
 
