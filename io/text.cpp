@@ -6,6 +6,7 @@
 
 #include <array>
 #include <boost/locale/utf.hpp>
+#include <charconv>
 
 namespace diskport {
 namespace {
@@ -43,6 +44,21 @@ std::string escaped(std::string_view text, bool escape_controls) {
 std::string printable(std::string_view text) { return escaped(text, true); }
 
 std::string valid_utf8(std::string_view text) { return escaped(text, false); }
+
+std::string with_stray_bytes(std::string_view text) {
+  constexpr size_t kEscapeSize = 4;
+  std::string result;
+  while (!text.empty()) {
+    uint8_t byte = 0;
+    const bool is_escape =
+        text.size() >= kEscapeSize && text.starts_with("\\x") &&
+        std::from_chars(text.data() + 2, text.data() + kEscapeSize, byte, 16).ec == std::errc() &&
+        byte >= 0x80;
+    result += is_escape ? static_cast<char>(byte) : text.front();
+    text.remove_prefix(is_escape ? kEscapeSize : 1);
+  }
+  return result;
+}
 
 std::string percent_encoded(std::string_view text) {
   constexpr std::string_view kKept =

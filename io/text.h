@@ -17,6 +17,9 @@ std::string printable(std::string_view text);
 // Valid UTF-8 in which only stray bytes stand as \xNN.
 std::string valid_utf8(std::string_view text);
 
+// Undoes valid_utf8(): each \xNN from 0x80 on becomes that byte.
+std::string with_stray_bytes(std::string_view text);
+
 // For URIs: everything but unreserved characters and '/' stands as %NN.
 std::string percent_encoded(std::string_view text);
 

@@ -1,4 +1,5 @@
 #include "io/scratch_file.h"
+#include "io/text.h"
 #include "server/cli/command.h"
 #include "server/daemon.h"
 #include "server/nbd/protocol.h"
@@ -173,7 +174,7 @@ class ServeCommand final : public Command, private Mission {
       if (port.empty() && address.path.empty()) port = std::to_string(address.port);
     }
     std::vector<std::string> variables(4);
-    variables[0] = "uri=" + listeners.front()->uri(export_name_, needs_tls);
+    variables[0] = "uri=" + listeners.front()->uri(valid_utf8(export_name_), needs_tls);
     variables[1] = "unixsocket=" + socket;
     variables[2] = "port=" + port;
     variables[3] = "exportname=" + export_name_;

@@ -3,6 +3,7 @@
 #include <set>
 
 #include "io/log.h"
+#include "io/text.h"
 
 namespace diskport {
 namespace {
@@ -121,7 +122,7 @@ Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
       log::warning("not listed: {}", error.what());
     }
     for (ExportInfo& info : infos) {
-      present(info, join_names(share->settings().name, info.name), *share, peer);
+      present(info, valid_utf8(join_names(share->settings().name, info.name)), *share, peer);
       if (names.insert(info.name).second) {
         all.push_back(std::move(info));
       } else if (peer == nullptr) {
@@ -137,13 +138,18 @@ template <typename Result>
 Task<std::optional<Result>> Catalog::find(
     std::string name, const Peer* peer,
     Task<std::optional<Result>> (Share::*ask)(std::string)) const {
-  for (const auto& share : shares_) {
-    const std::optional<std::string> relative = relative_name(name, share->settings().name);
-    if (!relative || !is_visible(*share, peer)) continue;
-    std::optional<Result> found = co_await (*share.*ask)(*relative);
-    if (!found) continue;
-    present(*found, name, *share, peer);
-    co_return found;
+  std::vector<std::string> spellings{name};
+  if (std::string stored = with_stray_bytes(name); stored != name)
+    spellings.push_back(std::move(stored));
+  for (const std::string& spelling : spellings) {
+    for (const auto& share : shares_) {
+      const std::optional<std::string> relative = relative_name(spelling, share->settings().name);
+      if (!relative || !is_visible(*share, peer)) continue;
+      std::optional<Result> found = co_await (*share.*ask)(*relative);
+      if (!found) continue;
+      present(*found, name, *share, peer);
+      co_return found;
+    }
   }
   co_return std::nullopt;
 }

@@ -5,7 +5,8 @@
 namespace diskport {
 
 // All exports of a server, by their full names. To a client, those that it may not read do not
-// exist. Thread-safe.
+// exist. Listed names are UTF-8, with \xNN for each byte of a file's or part's name that is not;
+// both spellings find the export. Thread-safe.
 class Catalog {
  public:
   // Opens the images and archives, and fails if any cannot be served. A file that clients of the

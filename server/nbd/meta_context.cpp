@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "io/text.h"
+
 namespace diskport::nbd {
 
 std::vector<MetaContext> match_contexts(const ExportInfo& info,
@@ -12,12 +14,13 @@ std::vector<MetaContext> match_contexts(const ExportInfo& info,
     contexts.push_back({MetaContext::kAllocationDepth, "qemu:allocation-depth"});
   }
   for (const auto& [name, bitmap] : info.bitmaps) {
-    contexts.push_back({MetaContext::kDirtyBitmap, "qemu:dirty-bitmap:" + name, bitmap});
+    contexts.push_back(
+        {MetaContext::kDirtyBitmap, "qemu:dirty-bitmap:" + valid_utf8(name), bitmap});
   }
   if (is_listing && queries.empty()) return contexts;
   std::erase_if(contexts, [&](const MetaContext& context) {
     return std::ranges::none_of(queries, [&](std::string_view query) {
-      return query == context.name ||
+      return valid_utf8(query) == context.name ||
              (is_listing && query.ends_with(':') && context.name.starts_with(query));
     });
   });

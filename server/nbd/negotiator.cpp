@@ -4,6 +4,7 @@
 
 #include "io/error.h"
 #include "io/log.h"
+#include "io/text.h"
 
 namespace diskport::nbd {
 namespace {
@@ -16,6 +17,15 @@ std::optional<std::string_view> take_string(ByteReader& data) {
   const std::string_view text = data.take_text(data.take<Be32>());
   if (!data.ok() || text.size() > kMaxStringSize) return std::nullopt;
   return text;
+}
+
+// The protocol's strings are UTF-8. One that is too long is cut between two characters.
+std::string protocol_string(std::string_view text) {
+  std::string valid = valid_utf8(text);
+  size_t size = std::min<size_t>(valid.size(), kMaxStringSize);
+  while ((valid[size] & 0xc0) == 0x80) --size;
+  valid.resize(size);
+  return valid;
 }
 
 Be32 size_of(std::string_view text) { return static_cast<uint32_t>(text.size()); }
@@ -105,7 +115,7 @@ Task<> Negotiator::list(ByteReader data) {
   for (const ExportInfo& listing : listings) {
     if (listing.name.size() > kMaxStringSize) continue;
     reply(OptionReply::kServer, {bytes_of(size_of(listing.name)), as_bytes(listing.name),
-                                 as_bytes(listing.options.description)});
+                                 as_bytes(protocol_string(listing.options.description))});
   }
   reply(OptionReply::kAck);
 }
@@ -214,10 +224,12 @@ void Negotiator::reply_with_info(const ExportInfo& info, std::span<const Be16> r
   reply(OptionReply::kInfo, {bytes_of(type(InfoType::kExport)), bytes_of(Be64(info.size)),
                              bytes_of(Be16(transmission_flags(info)))});
   if (is_wanted(InfoType::kName)) {
-    reply(OptionReply::kInfo, {bytes_of(type(InfoType::kName)), as_bytes(info.name)});
+    reply(OptionReply::kInfo,
+          {bytes_of(type(InfoType::kName)), as_bytes(protocol_string(info.name))});
   }
   if (const std::string& description = info.options.description; !description.empty()) {
-    reply(OptionReply::kInfo, {bytes_of(type(InfoType::kDescription)), as_bytes(description)});
+    reply(OptionReply::kInfo,
+          {bytes_of(type(InfoType::kDescription)), as_bytes(protocol_string(description))});
   }
   reply(OptionReply::kInfo, {bytes_of(type(InfoType::kBlockSize)), bytes_of(Be32(1)),
                              bytes_of(Be32(kPreferredBlockSize)), bytes_of(Be32(kMaxPayload))});

@@ -284,7 +284,7 @@ def test_names_are_escaped_everywhere() -> None:
     assert info(archive)["parts"][0]["name"] == name.replace("\udcff", r"\xff")
     assert shown in refusal_to_serve(create("top.qcow2", backing=name + ".raw"))
     with Server(archive) as server:
-        assert "///a%1B%5B2J%0A%FF%E2%80%AE%20b?" in server.log
+        assert "///a%1B%5B2J%0A%5Cxff%E2%80%AE%20b?" in server.log
         client = wire.Client(server.socket)
         client.send(wire.option(wire.EXPORT_NAME, os.fsencode(name) + b"!"))
         server.await_log(shown + "!")
