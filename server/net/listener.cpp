@@ -1,6 +1,7 @@
 #include "server/net/listener.h"
 
 #include <fcntl.h>
+#include <net/if.h>
 #include <netdb.h>
 #include <sys/un.h>
 
@@ -73,6 +74,15 @@ int listen_on_all(const std::vector<const addrinfo*>& candidates, uint16_t port,
   return error;
 }
 
+// The interface without which a link-local IPv6 address cannot be reached, or "".
+std::string zone_of(const sockaddr_storage& address) {
+  std::array<char, IF_NAMESIZE> name{};
+  if (address.ss_family == AF_INET6) {
+    if_indextoname(reinterpret_cast<const sockaddr_in6&>(address).sin6_scope_id, name.data());
+  }
+  return name.data();
+}
+
 std::string host_name() {
   std::array<char, HOST_NAME_MAX + 1> name{};
   gethostname(name.data(), name.size() - 1);
@@ -140,10 +150,13 @@ Listener::Listener(UniqueFd fd) : fd_(std::move(fd)) {
   if (const std::optional<IpAddress> ip = IpAddress::of(bound)) {
     address_.host = ip->is_wildcard() ? host_name() : ip->text();
     address_.port = port_of(bound);
+    zone_ = zone_of(bound);
     is_local_ = ip->is_loopback();
   } else if (const char* path = reinterpret_cast<const sockaddr_un&>(bound).sun_path;
              *path != '\0') {
     address_.path = std::filesystem::absolute(path);
+  } else if (size > offsetof(sockaddr_un, sun_path)) {
+    abstract_name_.assign(path, size - offsetof(sockaddr_un, sun_path));
   }
 }
 
@@ -167,11 +180,15 @@ void Listener::give_to(uid_t user, gid_t group) const {
 std::string Listener::uri(std::string_view export_name, bool with_tls) const {
   const std::string_view scheme = with_tls ? "nbds" : "nbd";
   if (address_.host.empty()) {
-    return fmt::format("{}+unix:///{}?socket={}", scheme, percent_encoded(export_name),
-                       percent_encoded(address_.path.native()));
+    return fmt::format(
+        "{}+unix:///{}?socket={}", scheme, percent_encoded(export_name),
+        percent_encoded(address_.path.empty() ? abstract_name_ : address_.path.native()));
   }
-  return fmt::format("{}://{}/{}", scheme, host_and_port(address_.host, address_.port),
-                     percent_encoded(export_name));
+  return fmt::format(
+      "{}://{}/{}", scheme,
+      host_and_port(address_.host + (zone_.empty() ? "" : "%25" + percent_encoded(zone_)),
+                    address_.port),
+      percent_encoded(export_name));
 }
 
 }  // namespace diskport

@@ -45,6 +45,8 @@ class Listener {
 
   UniqueFd fd_;
   ListenAddress address_;
+  std::string abstract_name_;  // with its leading NUL, for a Unix socket that has no file
+  std::string zone_;
   bool is_local_ = true;
   struct stat own_file_{};  // st_ino is 0 if there is none
 };
