@@ -12,6 +12,8 @@ using namespace std::chrono_literals;
 
 // How long a client has at shutdown to take its last replies.
 constexpr auto kDrainTime = 5s;
+// How long a client that has disconnected may pause in taking them.
+constexpr auto kLingerTime = 30s;
 // Large socket buffers are the kernel's memory, so a client that joins a crowd gets none.
 constexpr size_t kMaxLargeBuffers = 32;
 
@@ -23,13 +25,15 @@ Connection::Connection(EventLoop& loop, UniqueFd fd, Service& service, PipePool&
       peer_(Peer::of_socket(fd.get())),
       socket_(loop, std::move(fd)),
       deadline_(loop),
-      seat_timer_(loop) {}
+      pause_(loop) {}
 
 Connection::~Connection() = default;
 
 Task<> Connection::run() {
+  bool has_left_in_good_order = false;
   try {
     co_await converse();
+    has_left_in_good_order = true;
     log::debug("{}: left", peer_.label);
   } catch (const Error& error) {
     if (is_dropped_ || is_ordinary_departure(error.code())) {
@@ -40,13 +44,36 @@ Task<> Connection::run() {
   } catch (const std::exception& error) {
     log::error("{}: dropped: {}", peer_.label, error.what());
   }
-  deadline_.cancel();
   if (std::exchange(has_seat_, false)) service_.leave_seat();
-  socket_.abort();
-  is_dropped_ = true;
-  if (!agreement_ || !agreement_->target.disk->is_writable()) co_return;
+  if (!has_left_in_good_order) drop("");
+  std::array ending{hang_up(), flush_export()};
+  co_await when_all(ending);
+}
+
+// Closing a TCP socket that has unread data, such as the close_notify that follows NBD_CMD_DISC,
+// resets the connection and drops the replies that are still on their way.
+Task<> Connection::hang_up() {
+  const auto grant_time = [this] {
+    if (!is_draining_) drop_after(kLingerTime, "it did not take its last replies");
+  };
+  grant_time();
+  if (tls_ && !is_dropped_) co_await failure_of(tls_->close());
+  socket_.stop_sending();
+  uint64_t left = socket_.unacknowledged_bytes();
+  while (left != 0 && !socket_.is_aborted()) {
+    co_await pause_.sleep(10ms);
+    const uint64_t before = std::exchange(left, socket_.unacknowledged_bytes());
+    if (left < before) grant_time();
+  }
+  deadline_.cancel();
+  drop("");
+}
+
+// Many clients leave without a flush.
+Task<> Connection::flush_export() {
+  if (!agreement_) co_return;
   try {
-    co_await agreement_->target.disk->flush();  // many clients leave without one
+    co_await agreement_->target.disk->flush();
   } catch (const std::exception& error) {
     log::error("{}", error.what());
   }
@@ -66,9 +93,6 @@ Task<> Connection::converse() {
   agreement_ = co_await nbd::handshake(*this, policy);
   deadline_.cancel();
   if (agreement_) co_await transmit();
-  if (!tls_) co_return;
-  drop_after(1s, "");
-  co_await failure_of(tls_->close());
 }
 
 Task<> Connection::transmit() {
@@ -130,6 +154,7 @@ void Connection::drain() {
     drop("");
     return;
   }
+  is_draining_ = true;
   socket_.stop_receiving();
   drop_after(kDrainTime, "it did not take its replies at shutdown");
 }
@@ -200,7 +225,7 @@ Task<std::optional<Export>> Connection::open_and_take_seat(std::string name) {
       fail(EUSERS, "the server has its limit of {} connections; try later, or raise --shared",
            offer->limits.connections);
     }
-    co_await seat_timer_.sleep(20ms);
+    co_await pause_.sleep(20ms);
   }
   has_seat_ = true;
   co_return target;

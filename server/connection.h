@@ -37,6 +37,8 @@ class Connection final : private nbd::Newcomer {
 
   Task<> converse();
   Task<> transmit();
+  Task<> hang_up();
+  Task<> flush_export();
   std::shared_ptr<const Offer> offer_if_admitted() const;
   template <typename T>
   Task<T> off_the_clock(Task<T> task);
@@ -52,12 +54,13 @@ class Connection final : private nbd::Newcomer {
   Socket socket_;
   std::unique_ptr<TlsSession> tls_;
   Timer deadline_;
-  Timer seat_timer_;
+  Timer pause_;
   std::optional<nbd::Agreement> agreement_;
   std::weak_ptr<const Offer> granted_under_;
   Condition offer_changed_;
   bool has_seat_ = false;
   bool is_transmitting_ = false;
+  bool is_draining_ = false;
   bool is_dropped_ = false;
 };
 

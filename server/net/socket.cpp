@@ -1,6 +1,8 @@
 #include "server/net/socket.h"
 
+#include <linux/sockios.h>
 #include <netinet/tcp.h>
+#include <sys/ioctl.h>
 
 #include <boost/asio/generic/stream_protocol.hpp>
 #include <boost/asio/io_context.hpp>
@@ -55,6 +57,7 @@ struct Socket::State {
   const int family;
   Stream::socket socket;
   uint64_t receivable = UINT64_MAX;
+  bool has_stopped_receiving = false;
 };
 
 Socket::Socket(EventLoop& loop, UniqueFd fd)
@@ -120,12 +123,29 @@ void Socket::abort() {
 }
 
 void Socket::stop_receiving() {
+  state_->has_stopped_receiving = true;
   shutdown(state_->fd, SHUT_RD);
   // TCP goes on accepting data after that, so the end is counted as well. The margin is for a
   // receive that has finished but not yet been handled.
   boost::system::error_code ignored;
   state_->receivable =
       std::min<uint64_t>(state_->receivable, state_->socket.available(ignored) + kMiB);
+}
+
+// With both directions shut down, TCP would answer any further data with a reset.
+void Socket::stop_sending() {
+  if (!state_->has_stopped_receiving) shutdown(state_->fd, SHUT_WR);
+}
+
+uint64_t Socket::unacknowledged_bytes() const {
+  tcp_info connection{};
+  socklen_t size = sizeof connection;
+  int bytes = 0;
+  if (getsockopt(state_->fd, IPPROTO_TCP, TCP_INFO, &connection, &size) != 0 ||
+      connection.tcpi_state == TCP_CLOSE || ioctl(state_->fd, SIOCOUTQ, &bytes) != 0) {
+    return 0;
+  }
+  return static_cast<uint64_t>(bytes);
 }
 
 void Socket::enlarge_buffer() {

@@ -21,6 +21,10 @@ class Socket final : public Transport {
 
   // Ends the incoming stream behind what has arrived so far.
   void stop_receiving();
+  // Ends the outgoing stream behind what has been sent so far.
+  void stop_sending();
+  // How many of the bytes sent would be lost if the connection were reset now.
+  uint64_t unacknowledged_bytes() const;
   // Lets a Unix socket hold several large replies. TCP finds its own size.
   void enlarge_buffer();
 
