@@ -1,38 +1,17 @@
 #include "server/tls/tls_context.h"
 
-#include <openssl/err.h>
 #include <openssl/ssl.h>
 
 #include "io/error.h"
+#include "server/tls/openssl_error.h"
 #include "server/tls/psk_file.h"
 
 namespace diskport {
 namespace {
 
-void require_loaded(bool is_loaded, const std::filesystem::path& path, std::string_view wanted) {
-  if (is_loaded) return;
-  fail(EINVAL, "{}: cannot use it ({}); it must hold {} in PEM form", path.native(),
-       take_openssl_error(), wanted);
-}
-
-// A revocation list need not cover every authority.
-int tolerate_missing_list(int is_valid, X509_STORE_CTX* check) {
-  if (X509_STORE_CTX_get_error(check) != X509_V_ERR_UNABLE_TO_GET_CRL) return is_valid;
-  X509_STORE_CTX_set_error(check, X509_V_OK);
-  return 1;
-}
-
 int no_passphrase(char* /*buffer*/, int /*size*/, int /*is_writing*/, void* /*data*/) { return -1; }
 
 }  // namespace
-
-std::string take_openssl_error() {
-  const auto code = ERR_get_error();
-  ERR_clear_error();
-  if (ERR_SYSTEM_ERROR(code)) return errno_text(ERR_GET_REASON(code));
-  const char* reason = ERR_reason_error_string(code);
-  return reason != nullptr ? reason : "no reason given";
-}
 
 std::shared_ptr<const TlsContext> TlsContext::load(const TlsSettings& settings) {
   if (settings.verify_peer && settings.certificates.empty()) {
@@ -91,18 +70,24 @@ void TlsContext::load_authorities(const std::filesystem::path& folder) {
   require_loaded(SSL_CTX_load_verify_file(get(), authorities.c_str()) == 1, authorities,
                  "the certificates of the authorities that sign clients");
   SSL_CTX_set_verify(get(), SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);
+  const auto verify_client = [](X509_STORE_CTX* check, void* self) {
+    return static_cast<const TlsContext*>(self)->verify(check) ? 1 : 0;
+  };
+  SSL_CTX_set_cert_verify_callback(get(), verify_client, this);
 
   const std::filesystem::path revoked = folder / "ca-crl.pem";
   std::error_code ignored;
   if (std::filesystem::symlink_status(revoked, ignored).type() ==
       std::filesystem::file_type::not_found)
     return;
-  X509_STORE* store = SSL_CTX_get_cert_store(get());
-  X509_LOOKUP* lookup = allocated(X509_STORE_add_lookup(store, X509_LOOKUP_file()));
-  require_loaded(X509_load_crl_file(lookup, revoked.c_str(), X509_FILETYPE_PEM) > 0, revoked,
-                 "a revocation list");
-  X509_STORE_set_flags(store, X509_V_FLAG_CRL_CHECK | X509_V_FLAG_CRL_CHECK_ALL);
-  X509_STORE_set_verify_cb(store, tolerate_missing_list);
+  revoked_ = RevocationLists(revoked);
+}
+
+bool TlsContext::verify(X509_STORE_CTX* check) const {
+  if (X509_verify_cert(check) != 1) return false;
+  const int verdict = revoked_.judge(check);
+  X509_STORE_CTX_set_error(check, verdict);
+  return verdict == X509_V_OK;
 }
 
 const Secret* TlsContext::key_of(const std::string& psk_user) const {

@@ -8,6 +8,7 @@
 
 #include "io/c_handle.h"
 #include "io/crypto/secret.h"
+#include "server/tls/revocation_lists.h"
 #include "server/tls/tls_settings.h"
 
 namespace diskport {
@@ -18,12 +19,16 @@ class TlsContext {
   // Null if TLS is off. Fails if the settings contradict each other or a file is not usable.
   static std::shared_ptr<const TlsContext> load(const TlsSettings& settings);
   explicit TlsContext(const TlsSettings& settings);
+  TlsContext(const TlsContext&) = delete;
+  TlsContext& operator=(const TlsContext&) = delete;
 
   SSL_CTX* get() const { return context_.get(); }
   // Null if there is no such user.
   const Secret* key_of(const std::string& psk_user) const;
   bool has_keys() const { return !keys_.empty(); }
   bool verifies_peers() const { return verifies_peers_; }
+  // Whether a client's chain leads to a trusted authority and holds no revoked certificate.
+  bool verify(X509_STORE_CTX* check) const;
 
  private:
   void load_certificates(const std::filesystem::path& folder);
@@ -31,10 +36,8 @@ class TlsContext {
 
   CHandle<SSL_CTX, SSL_CTX_free> context_;
   std::map<std::string, Secret> keys_;
+  RevocationLists revoked_;
   bool verifies_peers_ = false;
 };
-
-// Empties this thread's queue of OpenSSL errors, and yields the first as text.
-std::string take_openssl_error();
 
 }  // namespace diskport

@@ -5,6 +5,7 @@
 
 #include "io/buffer.h"
 #include "io/error.h"
+#include "server/tls/openssl_error.h"
 
 namespace diskport {
 namespace {
@@ -71,6 +72,9 @@ std::string TlsSession::explain_failed_handshake() const {
   const auto verdict = SSL_get_verify_result(ssl_.get());
   if (verdict == X509_V_ERR_CRL_HAS_EXPIRED)
     return "ca-crl.pem has expired, which shuts every client out; renew it and reload";
+  if (verdict == X509_V_ERR_CRL_SIGNATURE_FAILURE)
+    return "ca-crl.pem is not signed by its authority, which shuts every client out; replace it "
+           "and reload";
   if (verdict != X509_V_OK) return X509_verify_cert_error_string(verdict);
   std::string reason = take_openssl_error();
   if (psk_user_) return fmt::format("{}; has it the right key for \"{}\"?", reason, *psk_user_);
@@ -112,8 +116,7 @@ bool TlsSession::would_pass(const TlsContext& context) const {
   return certificate != nullptr &&
          X509_STORE_CTX_init(check.get(), SSL_CTX_get_cert_store(context.get()), certificate,
                              SSL_get_peer_cert_chain(ssl_.get())) == 1 &&
-         X509_STORE_CTX_set_default(check.get(), "ssl_client") == 1 &&
-         X509_verify_cert(check.get()) == 1;
+         X509_STORE_CTX_set_default(check.get(), "ssl_client") == 1 && context.verify(check.get());
 }
 
 // False at the end of the stream.

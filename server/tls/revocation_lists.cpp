@@ -1,0 +1,84 @@
+#include "server/tls/revocation_lists.h"
+
+#include <openssl/err.h>
+#include <openssl/pem.h>
+#include <openssl/x509v3.h>
+
+#include <algorithm>
+
+#include "server/tls/openssl_error.h"
+
+namespace diskport {
+namespace {
+
+bool has_expired(const X509_CRL* list) {
+  const ASN1_TIME* next_update = X509_CRL_get0_nextUpdate(list);
+  return next_update != nullptr && X509_cmp_current_time(next_update) <= 0;
+}
+
+// An authority that has been given a new key keeps its name, so the key identifier counts too.
+bool is_list_of(X509* authority, const X509_CRL* list) {
+  if (X509_NAME_cmp(X509_CRL_get_issuer(list), X509_get_subject_name(authority)) != 0) return false;
+  const CHandle<AUTHORITY_KEYID, AUTHORITY_KEYID_free> key(static_cast<AUTHORITY_KEYID*>(
+      X509_CRL_get_ext_d2i(list, NID_authority_key_identifier, nullptr, nullptr)));
+  const ASN1_OCTET_STRING* own = X509_get0_subject_key_id(authority);
+  return !key || key->keyid == nullptr || own == nullptr ||
+         ASN1_OCTET_STRING_cmp(key->keyid, own) == 0;
+}
+
+}  // namespace
+
+RevocationLists::RevocationLists(const std::filesystem::path& path) {
+  ERR_clear_error();
+  const CHandle<BIO, BIO_free> file(BIO_new_file(path.c_str(), "r"));
+  while (X509_CRL* list =
+             file ? PEM_read_bio_X509_CRL(file.get(), nullptr, nullptr, nullptr) : nullptr) {
+    lists_.emplace_back(list);
+  }
+  const bool is_at_end = ERR_GET_REASON(ERR_peek_error()) == PEM_R_NO_START_LINE;
+  require_loaded(is_at_end && !lists_.empty(), path, "revocation lists");
+  ERR_clear_error();
+}
+
+bool RevocationLists::has_expired_list() const {
+  return std::ranges::any_of(lists_, [](const auto& list) { return has_expired(list.get()); });
+}
+
+// `issuer` is null if it is not known.
+int RevocationLists::judge(X509* certificate, X509* issuer) const {
+  bool has_list = false;
+  bool has_current_list = false;
+  for (const auto& list : lists_) {
+    // This also finds an entry that an indirect list has for another authority's certificate.
+    if (X509_CRL_get0_by_cert(list.get(), nullptr, certificate) == 1)
+      return X509_V_ERR_CERT_REVOKED;
+    if (issuer == nullptr || !is_list_of(issuer, list.get())) continue;
+    // A list that is damaged or out of date may lack this very certificate.
+    if (X509_CRL_verify(list.get(), X509_get0_pubkey(issuer)) != 1)
+      return X509_V_ERR_CRL_SIGNATURE_FAILURE;
+    has_list = true;
+    has_current_list |= !has_expired(list.get());
+  }
+  return has_list && !has_current_list ? X509_V_ERR_CRL_HAS_EXPIRED : X509_V_OK;
+}
+
+int RevocationLists::judge(X509_STORE_CTX* verified) const {
+  constexpr int kMaxChainLength = 100;
+  const STACK_OF(X509)* chain = X509_STORE_CTX_get0_chain(verified);
+  // The verified chain ends at the first trusted authority. Those above it can be revoked too.
+  std::vector<CHandle<X509, X509_free>> above;
+  X509* certificate = sk_X509_value(chain, 0);
+  for (int depth = 1; depth <= kMaxChainLength; ++depth) {
+    X509* issuer = depth < sk_X509_num(chain) ? sk_X509_value(chain, depth) : nullptr;
+    if (issuer == nullptr && X509_STORE_CTX_get1_issuer(&issuer, verified, certificate) == 1) {
+      above.emplace_back(issuer);
+    }
+    const int verdict = judge(certificate, issuer);
+    if (verdict != X509_V_OK || issuer == nullptr || X509_cmp(issuer, certificate) == 0)
+      return verdict;
+    certificate = issuer;
+  }
+  return X509_V_OK;  // authorities that have signed each other, and all have been judged
+}
+
+}  // namespace diskport
