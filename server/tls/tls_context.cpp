@@ -3,6 +3,7 @@
 #include <openssl/ssl.h>
 
 #include "io/error.h"
+#include "io/log.h"
 #include "server/tls/openssl_error.h"
 #include "server/tls/psk_file.h"
 
@@ -55,9 +56,21 @@ TlsContext::TlsContext(const TlsSettings& settings)
   if (verifies_peers_) load_authorities(settings.certificates);
 }
 
+void TlsContext::review(const CertificateFile& file) {
+  if (const std::string problem = file.validity_problem(); !problem.empty())
+    log::warning("{}", problem);
+  // QEMU and nbdkit take RSA keys of 1,024 bits. Level 1 is what their GnuTLS demands.
+  if (!file.has_weak_key()) return;
+  log::warning("{}: it has a weak key; replace that with RSA of 2,048 bits or more",
+               file.path().native());
+  SSL_CTX_set_security_level(get(), std::min(SSL_CTX_get_security_level(get()), 1));
+}
+
 void TlsContext::load_certificates(const std::filesystem::path& folder) {
   const std::filesystem::path certificate = folder / "server-cert.pem";
   const std::filesystem::path key = folder / "server-key.pem";
+  own_certificates_ = CertificateFile(certificate);
+  review(own_certificates_);
   require_loaded(SSL_CTX_use_certificate_chain_file(get(), certificate.c_str()) == 1, certificate,
                  "the server's certificate");
   require_loaded(SSL_CTX_use_PrivateKey_file(get(), key.c_str(), SSL_FILETYPE_PEM) == 1 &&
@@ -67,8 +80,12 @@ void TlsContext::load_certificates(const std::filesystem::path& folder) {
 
 void TlsContext::load_authorities(const std::filesystem::path& folder) {
   const std::filesystem::path authorities = folder / "ca-cert.pem";
+  review(CertificateFile(authorities));
   require_loaded(SSL_CTX_load_verify_file(get(), authorities.c_str()) == 1, authorities,
                  "the certificates of the authorities that sign clients");
+  // As with GnuTLS, and so with QEMU and nbdkit, an intermediate authority is trusted without its
+  // root.
+  X509_STORE_set_flags(SSL_CTX_get_cert_store(get()), X509_V_FLAG_PARTIAL_CHAIN);
   SSL_CTX_set_verify(get(), SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);
   const auto verify_client = [](X509_STORE_CTX* check, void* self) {
     return static_cast<const TlsContext*>(self)->verify(check) ? 1 : 0;
@@ -81,6 +98,12 @@ void TlsContext::load_authorities(const std::filesystem::path& folder) {
       std::filesystem::file_type::not_found)
     return;
   revoked_ = RevocationLists(revoked);
+  if (revoked_.has_expired_list()) {
+    log::warning(
+        "{}: a list in it has expired, which shuts its authority's clients out; renew it and "
+        "reload",
+        revoked.native());
+  }
 }
 
 bool TlsContext::verify(X509_STORE_CTX* check) const {

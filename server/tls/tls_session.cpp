@@ -82,6 +82,12 @@ std::string TlsSession::explain_failed_handshake() const {
   return reason;
 }
 
+// A client that rejects the server's certificate rarely says why.
+void TlsSession::fail_handshake(std::string_view reason) const {
+  const std::string problem = context_->own_certificates().validity_problem();
+  fail(EACCES, "{}{}{}", reason, problem.empty() ? "" : "; ", problem);
+}
+
 Task<> TlsSession::accept(Peer& peer) {
   for (int state = SSL_ERROR_WANT_READ; state != SSL_ERROR_NONE;) {
     ERR_clear_error();
@@ -89,12 +95,12 @@ Task<> TlsSession::accept(Peer& peer) {
     if (state != SSL_ERROR_NONE && state != SSL_ERROR_WANT_READ && state != SSL_ERROR_WANT_WRITE) {
       const std::string reason = explain_failed_handshake();
       co_await failure_of(push());  // the alert
-      fail(EACCES, "the TLS handshake failed: {}", reason);
+      fail_handshake("the TLS handshake failed: " + reason);
     }
     co_await push();
     if (state != SSL_ERROR_WANT_READ) continue;
     const bool is_there = co_await pull();
-    if (!is_there) fail(EACCES, "it left during the TLS handshake");
+    if (!is_there) fail_handshake("it left during the TLS handshake");
   }
   if (!used_key()) psk_user_.reset();
   if (!would_pass(*context_))

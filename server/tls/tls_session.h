@@ -27,6 +27,7 @@ class TlsSession final : public Transport {
   static unsigned find_key(SSL* ssl, const char* user, unsigned char* key, unsigned max_size);
   bool used_key() const;
   std::string explain_failed_handshake() const;
+  [[noreturn]] void fail_handshake(std::string_view reason) const;
   Task<bool> pull();
   Task<> push();
   Task<> encrypt(ConstBytes data);
