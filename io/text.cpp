@@ -74,6 +74,15 @@ std::string percent_encoded(std::string_view text) {
   return result;
 }
 
+std::string shell_word(std::string_view text) {
+  if (!text.empty() && text.front() != '~' && percent_encoded(text) == text)
+    return std::string(text);
+  std::string word = "'";
+  for (const char character : printable(text))
+    word += character == '\'' ? "'\\''" : std::string(1, character);
+  return word + "'";
+}
+
 std::string hex_of(ConstBytes bytes) {
   std::string text;
   for (const uint8_t byte : bytes) text += fmt::format("{:02x}", byte);

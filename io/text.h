@@ -23,6 +23,9 @@ std::string with_stray_bytes(std::string_view text);
 // For URIs: everything but unreserved characters and '/' stands as %NN.
 std::string percent_encoded(std::string_view text);
 
+// Printable, and quoted if a shell would not take it as one plain word.
+std::string shell_word(std::string_view text);
+
 // The text in a field that is padded with NULs.
 inline std::string_view up_to_nul(std::string_view field) {
   return field.substr(0, field.find('\0'));

@@ -9,6 +9,7 @@
 #include "io/c_handle.h"
 #include "io/text.h"
 #include "server/attach/kernel_device.h"
+#include "server/attach/sysfs.h"
 
 namespace diskport {
 namespace {
@@ -22,17 +23,10 @@ void wait_for_node(const fs::path& device) {
   }
 }
 
-std::vector<fs::path> partitions_of(const fs::path& device) {
+std::vector<fs::path> wait_for_partitions(const fs::path& device) {
   wait_for_node(device);
   refresh_partitions(device);
-  std::vector<fs::path> partitions;
-  std::error_code ignored;
-  for (const auto& entry : fs::directory_iterator("/sys/block" / device.filename(), ignored)) {
-    if (fs::exists(entry.path() / "partition", ignored))
-      partitions.push_back("/dev" / entry.path().filename());
-  }
-  std::ranges::sort(partitions, {},
-                    [](const fs::path& path) { return std::pair(path.native().size(), path); });
+  std::vector<fs::path> partitions = partition_paths(device);
   std::ranges::for_each(partitions, wait_for_node);
   return partitions;
 }
@@ -69,17 +63,10 @@ void hint_at(const fs::path& device, bool is_writable) {
              type.empty() ? "no known file system" : type, hint);
 }
 
-std::string shell_word(const std::string& text) {
-  std::string word = "'";
-  for (const char character : printable(text))
-    word += character == '\'' ? "'\\''" : std::string(1, character);
-  return word + "'";
-}
-
 }  // namespace
 
 void hint_at_partitions(const fs::path& device, bool is_writable) {
-  const std::vector<fs::path> partitions = partitions_of(device);
+  const std::vector<fs::path> partitions = wait_for_partitions(device);
   if (partitions.empty()) hint_at(device, is_writable);
   for (const fs::path& partition : partitions) hint_at(partition, is_writable);
   fmt::print(stderr, "When done, unmount and run: diskport detach {}\n", device.native());

@@ -7,6 +7,7 @@
 
 #include "io/c_handle.h"
 #include "io/error.h"
+#include "server/attach/sysfs.h"
 #include "server/nbd/protocol.h"
 #include "server/process/child.h"
 
@@ -91,7 +92,7 @@ void require_kernel_client() {
     fail(ENODEV, "this kernel has no nbd module, or it cannot be loaded from here");
 }
 
-unsigned connect_device(const NegotiatedSockets& negotiated) {
+Attachment connect_device(const NegotiatedSockets& negotiated) {
   Netlink netlink;
   Message message = netlink.begin(NBD_CMD_CONNECT);
   nla_put_u64(message.get(), NBD_ATTR_SIZE_BYTES, align_down(negotiated.size, kSectorSize));
@@ -106,25 +107,25 @@ unsigned connect_device(const NegotiatedSockets& negotiated) {
     nla_nest_end(message.get(), item);
   }
   nla_nest_end(message.get(), list);
-  return netlink.send(std::move(message), "connect an NBD device");
+  return Attachment::of(netlink.send(std::move(message), "connect an NBD device"));
 }
 
-void flush_and_disconnect_device(unsigned index) {
-  int error = 0;
-  if (const UniqueFd device(open(device_path(index).c_str(), O_RDONLY | O_CLOEXEC));
-      device && fsync(device.get()) != 0) {
-    error = errno;
-  }
+void disconnect_device(const Attachment& attachment) {
   Netlink netlink;
   Message message = netlink.begin(NBD_CMD_DISCONNECT);
-  nla_put_u32(message.get(), NBD_ATTR_INDEX, index);
-  netlink.send(std::move(message), "disconnect the device");
-  if (error != 0)
-    fail_system(error, "{}: it is detached, but its last writes may be lost",
-                device_path(index).native());
+  nla_put_u32(message.get(), NBD_ATTR_INDEX, attachment.index);
+  if (attachment.is_current()) netlink.send(std::move(message), "disconnect the device");
 }
 
-std::filesystem::path device_path(unsigned index) { return fmt::format("/dev/nbd{}", index); }
+Attachment Attachment::of(unsigned index) {
+  Attachment attachment{.index = index, .process = {}};
+  attachment.process = block_attribute(attachment.device(), "pid");
+  return attachment;
+}
+
+std::filesystem::path Attachment::device() const { return fmt::format("/dev/nbd{}", index); }
+
+bool Attachment::is_read_only() const { return block_attribute(device(), "ro") == "1"; }
 
 void refresh_partitions(const std::string& device) {
   const UniqueFd opened(open(device.c_str(), O_RDONLY | O_CLOEXEC));

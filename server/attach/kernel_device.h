@@ -2,6 +2,7 @@
 #pragma once
 
 #include <filesystem>
+#include <string>
 #include <vector>
 
 #include "io/unique_fd.h"
@@ -21,12 +22,24 @@ struct NegotiatedSockets {
 // Loads the nbd module if need be. Fails with ENODEV if there is none, and with EPERM unless root.
 void require_kernel_client();
 
-// Yields the index of the free device that the kernel has picked.
-unsigned connect_device(const NegotiatedSockets& negotiated);
-// Writes out what the kernel has cached, flushes, and disconnects. Fails if the flush does.
-void flush_and_disconnect_device(unsigned index);
+// One use of a device, which others may have before and after it.
+struct Attachment {
+  // What is attached to that device now. `process` is empty if nothing is.
+  static Attachment of(unsigned index);
 
-std::filesystem::path device_path(unsigned index);
+  std::filesystem::path device() const;
+  bool is_current() const { return !process.empty() && of(index).process == process; }
+  bool is_read_only() const;
+
+  unsigned index = 0;
+  std::string process;  // the ID of the one that connected it, in the host's PID namespace
+};
+
+// The kernel picks a free device.
+Attachment connect_device(const NegotiatedSockets& negotiated);
+// Fails the requests in flight and all later ones. It never waits for the server, and does nothing
+// unless the attachment is current.
+void disconnect_device(const Attachment& attachment);
 
 // The kernel reads or drops a device's partitions only when it is next opened.
 void refresh_partitions(const std::string& device);

@@ -1,11 +1,12 @@
 #include <sys/prctl.h>
 #include <sys/socket.h>
 
-#include <fstream>
+#include <thread>
 
 #include "io/log.h"
+#include "server/attach/detaching.h"
 #include "server/attach/hints.h"
-#include "server/attach/kernel_device.h"
+#include "server/attach/sysfs.h"
 #include "server/cli/command.h"
 #include "server/daemon.h"
 #include "server/process/background.h"
@@ -53,9 +54,7 @@ class AttachCommand final : public Command, private Mission {
 
  private:
   static int present_device(const std::string& device) {
-    bool is_read_only = true;
-    std::ifstream("/sys/block" / std::filesystem::path(device).filename() / "ro") >> is_read_only;
-    hint_at_partitions(device, !is_read_only);
+    hint_at_partitions(device, block_attribute(device, "ro") == "0");
     fmt::print("{}\n", device);
     return 0;
   }
@@ -97,25 +96,44 @@ class AttachCommand final : public Command, private Mission {
       co_await run_blocking([&] { negotiated.add(UniqueFd(ends[1]), part_); });
     }
     // On the main thread, whose ID is the process's: `detach` finds it in /sys/block/nbdN/pid.
-    device_ = connect_device(negotiated);
+    attachment_ = connect_device(negotiated);
     negotiated.sockets.clear();
-    background_->ready(keeps_stderr_, device_path(*device_));
-    if (is_interrupted_) interrupt();
+    background_->ready(keeps_stderr_, attachment_->device());
+    is_attached_ = true;
+    if (is_interrupted_) Loop::current().spawn(detach());
     co_await server.until_no_connections();
-    device_.reset();
+    is_attached_ = false;
     co_return 0;
   }
 
   void interrupt() override {
-    is_interrupted_ = true;
-    if (device_) Loop::current().spawn(disconnect(*std::exchange(device_, std::nullopt)));
+    if (!std::exchange(is_interrupted_, true) && is_attached_) Loop::current().spawn(detach());
   }
 
-  static Task<> disconnect(unsigned device) {
+  Task<> detach() {
     try {
-      co_await run_blocking([device] { flush_and_disconnect_device(device); });
+      if (attachment_->is_read_only()) {
+        co_await run_blocking([this] { disconnect_device(*attachment_); });
+      } else {
+        co_await detach_once_released();
+      }
     } catch (const Error& error) {
       log::error("{}", error.what());
+    }
+  }
+
+  // At shutdown the signal comes before the unmount, whose writes still need this server.
+  Task<> detach_once_released() {
+    for (bool is_first = true; is_attached_; is_first = false) {
+      const std::vector<Holder> holders =
+          co_await run_blocking([this] { return detach_unless_held(*attachment_); });
+      if (holders.empty()) co_return;
+      if (is_first) {
+        log::warning("{} stays attached until it is released: {}", attachment_->device().native(),
+                     explain_holders(holders));
+        co_await run_blocking([&] { flush_through(*attachment_, holders); });
+      }
+      co_await run_blocking([] { std::this_thread::sleep_for(std::chrono::milliseconds(500)); });
     }
   }
 
@@ -125,7 +143,8 @@ class AttachCommand final : public Command, private Mission {
   std::string part_;
   std::optional<Background> background_;
   bool keeps_stderr_ = false;
-  std::optional<unsigned> device_;
+  std::optional<Attachment> attachment_;
+  bool is_attached_ = false;
   bool is_interrupted_ = false;
 };
 

@@ -1,19 +1,19 @@
-#include <fcntl.h>
 #include <poll.h>
 #include <sys/syscall.h>
 
 #include <fstream>
+#include <thread>
 
-#include "server/attach/kernel_device.h"
+#include "server/attach/detaching.h"
 #include "server/cli/command.h"
 
 namespace diskport {
 namespace {
 
-std::string first_word_of(const std::filesystem::path& path) {
-  std::string word;
-  std::ifstream(path) >> word;
-  return word;
+std::string name_of_process(const std::string& id) {
+  std::string name;
+  std::getline(std::ifstream("/proc/" + id + "/comm"), name);
+  return name;
 }
 
 class DetachCommand final : public Command {
@@ -28,39 +28,43 @@ class DetachCommand final : public Command {
   }
 
   int run(const Arguments& /*arguments*/) override {
+    const Attachment attachment = Attachment::of(device_index());
+    if (attachment.process.empty()) fail(ENXIO, "{}: nothing is attached there", device_);
+    if (geteuid() != 0) fail(EPERM, "{}: detaching it takes root; use sudo", device_);
+    detach_and_wait(attachment);
+    return 0;
+  }
+
+ private:
+  unsigned device_index() const {
     std::error_code ignored;
     const std::string node = std::filesystem::weakly_canonical(device_, ignored).filename();
     if (!node.starts_with("nbd") || node.size() == 3 ||
         node.find_first_not_of("0123456789", 3) != std::string::npos) {
       fail(EINVAL, "{}: not an NBD device; give the /dev/nbdN that attach printed", device_);
     }
-    const auto index = static_cast<unsigned>(parse_number(node.substr(3), 0, INT32_MAX));
-    const std::string server = first_word_of("/sys/block/" + node + "/pid");
-    if (server.empty()) fail(ENXIO, "{}: nothing is attached there", device_);
-    if (geteuid() != 0) fail(EPERM, "{}: detaching it takes root; use sudo", device_);
-
-    UniqueFd process;
-    if (first_word_of("/proc/" + server + "/comm") == first_word_of("/proc/self/comm")) {
-      process = UniqueFd(
-          static_cast<int>(syscall(SYS_pidfd_open, parse_number(server, 1, INT32_MAX), 0)));
-    }
-    {
-      // Holding it exclusively also keeps it from being mounted meanwhile.
-      const UniqueFd claim(open(device_path(index).c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
-      if (!claim && errno == EBUSY) {
-        fail(EBUSY,
-             "{}: it is in use; unmount its file systems and deactivate its volume groups first",
-             device_);
-      }
-      flush_and_disconnect_device(index);
-    }
-    pollfd exit{.fd = process.get(), .events = POLLIN, .revents = 0};
-    if (process) TEMP_FAILURE_RETRY(poll(&exit, 1, -1));
-    refresh_partitions(device_path(index));
-    return 0;
+    return static_cast<unsigned>(parse_number(node.substr(3), 0, INT32_MAX));
   }
 
- private:
+  void detach_and_wait(const Attachment& attachment) const {
+    UniqueFd server;
+    if (name_of_process(attachment.process) == name_of_process("self")) {
+      server = UniqueFd(static_cast<int>(
+          syscall(SYS_pidfd_open, parse_number(attachment.process, 1, INT32_MAX), 0)));
+    }
+    // A holder may be on its way out, such as the process of a FUSE file system after its unmount.
+    std::vector<Holder> holders = detach_unless_held(attachment);
+    for (int tries = 0; !holders.empty() && holders.front().mount_point.empty() && tries < 5;
+         ++tries) {
+      std::this_thread::sleep_for(std::chrono::milliseconds(200));
+      holders = detach_unless_held(attachment);
+    }
+    if (!holders.empty()) fail(EBUSY, "{}: {}", device_, explain_holders(holders));
+    pollfd exit{.fd = server.get(), .events = POLLIN, .revents = 0};
+    if (server) TEMP_FAILURE_RETRY(poll(&exit, 1, -1));
+    refresh_partitions(attachment.device());
+  }
+
   std::string device_;
 };
 

@@ -1,0 +1,24 @@
+// Who could still write through a block device. These may block.
+#pragma once
+
+#include <filesystem>
+#include <string>
+#include <vector>
+
+namespace diskport {
+
+struct Holder {
+  std::string name;
+  std::string release_command;  // empty if none is known
+  // A mount point in this process's namespace, for a file system that has one.
+  std::filesystem::path mount_point{};
+};
+
+// The file systems, swap areas, stacked devices and writing processes on a device and on its
+// partitions. Each comes before those that it keeps from being released. The device is not opened.
+std::vector<Holder> find_holders(const std::filesystem::path& device);
+
+// "it is in use by A, B; release it with `X && Y`".
+std::string explain_holders(const std::vector<Holder>& holders);
+
+}  // namespace diskport
