@@ -7,6 +7,7 @@
 #include "server/attach/detaching.h"
 #include "server/attach/hints.h"
 #include "server/attach/sysfs.h"
+#include "server/attach/watchdog.h"
 #include "server/cli/command.h"
 #include "server/daemon.h"
 #include "server/process/background.h"
@@ -45,6 +46,7 @@ class AttachCommand final : public Command, private Mission {
     keeps_stderr_ = arguments.has("verbose");
     // The parent does the reading, because a server that waits for its own device cannot be killed.
     background_.emplace(present_device);
+    watchdog_.emplace();
     // Or this process could wait for memory that only its own writes can free.
     if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) {
       log::warning("cannot guard against a deadlock when memory is short: {}", errno_text(errno));
@@ -97,6 +99,7 @@ class AttachCommand final : public Command, private Mission {
     }
     // On the main thread, whose ID is the process's: `detach` finds it in /sys/block/nbdN/pid.
     attachment_ = connect_device(negotiated);
+    watchdog_->watch(*attachment_);
     negotiated.sockets.clear();
     background_->ready(keeps_stderr_, attachment_->device());
     is_attached_ = true;
@@ -142,6 +145,7 @@ class AttachCommand final : public Command, private Mission {
   std::string path_;
   std::string part_;
   std::optional<Background> background_;
+  std::optional<Watchdog> watchdog_;
   bool keeps_stderr_ = false;
   std::optional<Attachment> attachment_;
   bool is_attached_ = false;

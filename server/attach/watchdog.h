@@ -1,0 +1,21 @@
+#pragma once
+
+#include "io/unique_fd.h"
+#include "server/attach/kernel_device.h"
+
+namespace diskport {
+
+// A process that disconnects the device when this one ends, however it does. The kernel leaves the
+// requests of a dead server waiting until their timeout, and not even SIGKILL ends those who wait.
+class Watchdog {
+ public:
+  // Forks. REQUIRES: this is the main thread, and no other has been started.
+  Watchdog();
+
+  void watch(const Attachment& attachment);
+
+ private:
+  UniqueFd to_child_;
+};
+
+}  // namespace diskport
