@@ -6,6 +6,7 @@
 #include "io/log.h"
 #include "server/attach/detaching.h"
 #include "server/attach/hints.h"
+#include "server/attach/record.h"
 #include "server/attach/sysfs.h"
 #include "server/attach/watchdog.h"
 #include "server/cli/command.h"
@@ -51,7 +52,9 @@ class AttachCommand final : public Command, private Mission {
     if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) {
       log::warning("cannot guard against a deadlock when memory is short: {}", errno_text(errno));
     }
-    return Daemon(*this, load_settings(), {}).run();
+    const int code = Daemon(*this, load_settings(), {}).run();
+    if (record_ && code == 0) record_->remove();
+    return code;
   }
 
  private:
@@ -100,6 +103,7 @@ class AttachCommand final : public Command, private Mission {
     // On the main thread, whose ID is the process's: `detach` finds it in /sys/block/nbdN/pid.
     attachment_ = connect_device(negotiated);
     watchdog_->watch(*attachment_);
+    leave_record();
     negotiated.sockets.clear();
     background_->ready(keeps_stderr_, attachment_->device());
     is_attached_ = true;
@@ -107,6 +111,16 @@ class AttachCommand final : public Command, private Mission {
     co_await server.until_no_connections();
     is_attached_ = false;
     co_return 0;
+  }
+
+  void leave_record() {
+    try {
+      const bool is_temporary = draft_.share.open.temporary_overlay;
+      record_ =
+          AttachmentRecord::create(*attachment_, !attachment_->is_read_only() && !is_temporary);
+    } catch (const Error& error) {
+      log::warning("{}; `diskport detach` will not know if this server has died", error.what());
+    }
   }
 
   void interrupt() override {
@@ -148,6 +162,7 @@ class AttachCommand final : public Command, private Mission {
   std::optional<Watchdog> watchdog_;
   bool keeps_stderr_ = false;
   std::optional<Attachment> attachment_;
+  std::optional<AttachmentRecord> record_;
   bool is_attached_ = false;
   bool is_interrupted_ = false;
 };

@@ -5,6 +5,7 @@
 #include <thread>
 
 #include "server/attach/detaching.h"
+#include "server/attach/record.h"
 #include "server/cli/command.h"
 
 namespace diskport {
@@ -29,10 +30,24 @@ class DetachCommand final : public Command {
 
   int run(const Arguments& /*arguments*/) override {
     const Attachment attachment = Attachment::of(device_index());
-    if (attachment.process.empty()) fail(ENXIO, "{}: nothing is attached there", device_);
+    const std::optional<AttachmentRecord> record = AttachmentRecord::find(attachment);
+    if (attachment.process.empty() && !record)
+      fail(ENXIO, "{}: nothing is attached there", device_);
     if (geteuid() != 0) fail(EPERM, "{}: detaching it takes root; use sudo", device_);
-    detach_and_wait(attachment);
-    return 0;
+    const bool has_died = record && !record->is_server_alive();
+    if (has_died) {
+      detach_from_dead_server(attachment);
+    } else if (!attachment.process.empty()) {
+      detach_and_wait(attachment);
+    }
+    refresh_partitions(attachment.device());
+    if (!record || record->wait_for_server()) return 0;
+    record->remove();
+    if (!record->stores_writes()) return 0;
+    fail(EIO,
+         "{}: it is detached, but its server {}, so writes that were not flushed may be lost; run "
+         "`diskport check` on the image",
+         device_, has_died ? "had died" : "could not close the image (see the system log)");
   }
 
  private:
@@ -44,6 +59,15 @@ class DetachCommand final : public Command {
       fail(EINVAL, "{}: not an NBD device; give the /dev/nbdN that attach printed", device_);
     }
     return static_cast<unsigned>(parse_number(node.substr(3), 0, INT32_MAX));
+  }
+
+  // Opening the device could hang behind I/O that only the disconnect ends, so that comes first.
+  void detach_from_dead_server(const Attachment& attachment) const {
+    disconnect_device(attachment);
+    const std::vector<Holder> holders = find_holders(attachment.device());
+    if (holders.empty()) return;
+    fail(EBUSY, "{}: its server has died, and {}, then detach it again", device_,
+         explain_holders(holders));
   }
 
   void detach_and_wait(const Attachment& attachment) const {
@@ -62,7 +86,6 @@ class DetachCommand final : public Command {
     if (!holders.empty()) fail(EBUSY, "{}: {}", device_, explain_holders(holders));
     pollfd exit{.fd = server.get(), .events = POLLIN, .revents = 0};
     if (server) TEMP_FAILURE_RETRY(poll(&exit, 1, -1));
-    refresh_partitions(attachment.device());
   }
 
   std::string device_;
