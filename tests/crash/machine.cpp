@@ -1,98 +1,14 @@
 #include "tests/crash/machine.h"
 
-#include <filesystem>
-
-#include "io/loop.h"
+#include "tests/crash/simulated_file.h"
 
 namespace diskport::test {
 
-class Machine::SimulatedFile final : public MemoryFile {
- public:
-  SimulatedFile(Machine& machine, size_t index)
-      : MemoryFile(machine.initial_[index]), machine_(machine), index_(index) {}
-
-  Task<size_t> read_some(HostOffset offset, Bytes into) override {
-    const bool fails = co_await begin_call();
-    if (fails) raise_fault();
-    co_return co_await MemoryFile::read_some(offset, into);
-  }
-
-  // One that fails has written its first half.
-  Task<> write(HostOffset offset, ConstBytes data) override {
-    const bool fails = co_await begin_call();
-    if (fails) data = data.first(align_down(data.size() / 2, kSectorSize));
-    Change& change = record(Change::kWrite, offset.value(), data.size());
-    append(change.data, data);
-    change.extends_file = !data.empty() && offset.value() + data.size() > size();
-    put(offset.value(), data);
-    co_await dawdle();
-    if (fails) raise_fault();
-  }
-
-  Task<bool> try_zero(HostOffset offset, uint64_t length, Provision /*provision*/) override {
-    const bool fails = co_await begin_call();
-    if (fails) raise_fault();
-    record(Change::kZero, offset.value(), length);
-    clear(offset.value(), length);
-    co_await dawdle();
-    co_return true;
-  }
-
-  Task<> resize(uint64_t size, Provision /*provision*/) override {
-    const bool fails = co_await begin_call();
-    if (fails) raise_fault();
-    record(Change::kResize, size, 0);
-    set_size(size);
-  }
-
-  // It covers only the changes that were made before it began.
-  Task<> sync(Barrier barrier) override {
-    const std::filesystem::path source = barrier.file_name();
-    const std::string site = fmt::format("{}/{}:{}", source.parent_path().filename().native(),
-                                         source.filename().native(), barrier.line());
-    machine_.barriers_.insert(site);
-    const size_t covered = machine_.changes_.size();
-    const bool fails = co_await begin_call();
-    co_await dawdle();
-    machine_.has_failed_to_sync_ |= fails;
-    has_failed_to_sync_ |= fails;
-    if (has_failed_to_sync_) raise_fault();
-    machine_.critical_moments_.push_back(machine_.tick());
-    if (site == machine_.faults_.dropped_barrier) co_return;
-    const Time now = machine_.tick();
-    for (Change& change : std::span(machine_.changes_).first(covered)) {
-      if (change.file == index_) change.durable = std::min(change.durable, now);
-    }
-  }
-
- private:
-  Task<> dawdle() {
-    for (uint64_t turns = machine_.random_() % (machine_.random_() % 16 == 0 ? 40 : 3); turns > 0;
-         --turns)
-      co_await Yield();
-  }
-
-  // Yields whether this call is the one to fail.
-  Task<bool> begin_call() {
-    const bool fails = machine_.calls_++ == machine_.faults_.failing_call;
-    co_await dawdle();
-    co_return fails;
-  }
-
-  [[noreturn]] void raise_fault() const { fail(machine_.faults_.error, "injected fault"); }
-
-  Change& record(Change::Kind kind, uint64_t offset, uint64_t length) {
-    return machine_.changes_.emplace_back(Change{
-        .kind = kind, .file = index_, .offset = offset, .length = length, .made = machine_.tick()});
-  }
-
-  Machine& machine_;
-  const size_t index_;
-  bool has_failed_to_sync_ = false;
-};
-
 Machine::Machine(Files initial, uint64_t seed, Faults faults)
-    : initial_(std::move(initial)), faults_(std::move(faults)), random_(seed) {
+    : initial_(std::move(initial)),
+      faults_(std::move(faults)),
+      free_blocks_(faults_.free_blocks),
+      random_(seed) {
   for (size_t index = 0; index < initial_.size(); ++index)
     files_.push_back(std::make_shared<SimulatedFile>(*this, index));
 }

@@ -36,15 +36,19 @@ std::string broken_promise(const Subject& subject, const Workload& workload, con
 struct Trial {
   std::string failure;
   std::set<std::string> barriers;
+  size_t failed_requests = 0;
 };
 
-Trial lose_power(const Subject& subject, uint64_t seed, const std::string& dropped_barrier,
+Trial lose_power(const Subject& subject, uint64_t seed, const Machine::Faults& faults,
                  bool ask_qemu) {
   Driver driver(Aio::kThreads, subject.recipe().cache_size, 0);
-  Machine machine(subject.files(), seed, {.dropped_barrier = dropped_barrier});
+  Machine machine(subject.files(), seed, faults);
   Workload workload(subject, machine, seed, 25);
-  Trial trial{driver.run(workload.run()), machine.barriers()};
-  if (!workload.errors().empty()) trial.failure = "a request failed";
+  Trial trial{driver.run(workload.run()), machine.barriers(), workload.errors().size()};
+  const bool may_fill = faults.free_blocks != Machine::Faults().free_blocks;
+  if (std::ranges::any_of(workload.errors(),
+                          [&](int error) { return error != ENOSPC || !may_fill; }))
+    trial.failure = "a request failed";
 
   std::mt19937_64 random(seed);
   const std::vector<Time>& critical = machine.critical_moments();
@@ -74,12 +78,44 @@ class Serving : public testing::TestWithParam<Recipe> {
   const Subject subject{GetParam()};
 };
 
-TEST_P(Serving, EveryCrashStateKeepsThePromise) {
+// The states are divided among the images and four kinds of storage.
+uint64_t runs_per_test() {
   const char* wanted = secure_getenv("DISKPORT_CRASH_STATES");
-  const uint64_t states = wanted != nullptr ? parse_number(wanted, 1, UINT32_MAX) : 10'000;
-  for (uint64_t seed = 0; seed < divide_up(states, recipes().size() * kStatesPerRun); ++seed) {
-    ASSERT_EQ(lose_power(subject, seed, "", seed % 50 < 2).failure, "");
+  const uint64_t states = wanted != nullptr ? parse_number(wanted, 1, UINT32_MAX) : 30'000;
+  return divide_up(states, 4 * recipes().size() * kStatesPerRun);
+}
+
+TEST_P(Serving, EveryCrashStateKeepsThePromise) {
+  for (uint64_t seed = 0; seed < runs_per_test(); ++seed) {
+    ASSERT_EQ(lose_power(subject, seed, {}, seed % 50 < 2).failure, "");
   }
+}
+
+TEST_P(Serving, EveryCrashStateKeepsItWithoutPunches) {
+  for (uint64_t seed = 0; seed < runs_per_test(); ++seed) {
+    ASSERT_EQ(lose_power(subject, seed, {.punching = Machine::Punching::kIsMissing}, false).failure,
+              "");
+  }
+}
+
+TEST_P(Serving, EveryCrashStateKeepsItWhenPunchesDropCachedWrites) {
+  for (uint64_t seed = 0; seed < runs_per_test(); ++seed) {
+    ASSERT_EQ(lose_power(subject, seed, {.punching = Machine::Punching::kDropsCachedWrites}, false)
+                  .failure,
+              "");
+  }
+}
+
+// Writes and zeroings may fail there, but no flush, trim or close.
+TEST_P(Serving, EveryCrashStateKeepsItOnAFullDisk) {
+  size_t failed_requests = 0;
+  for (uint64_t seed = 0; seed < runs_per_test(); ++seed) {
+    const Trial trial =
+        lose_power(subject, seed, {.free_blocks = (5 + (seed * 7)) % 32}, seed % 50 == 0);
+    ASSERT_EQ(trial.failure, "");
+    failed_requests += trial.failed_requests;
+  }
+  EXPECT_GT(failed_requests, 0U) << "the disk never filled";
 }
 
 std::string fail_one_call(const Subject& subject, const Machine::Faults& faults, uint64_t& calls) {
@@ -118,18 +154,31 @@ TEST(Barriers, RemovingAnyOneIsCaught) {
   for (const Recipe& recipe : recipes()) {
     if (!recipe.has_backing) continue;
     const Subject& subject = subjects.emplace_back(recipe);
-    for (const std::string& barrier : lose_power(subject, 0, "", false).barriers)
+    for (const std::string& barrier : lose_power(subject, 0, {}, false).barriers)
       users[barrier].push_back(&subject);
   }
   EXPECT_GE(users.size(), 12U);
   for (const auto& [barrier, images] : users) {
     bool is_caught = false;
     for (uint64_t attempt = 0; attempt < 60 && !is_caught; ++attempt) {
-      is_caught =
-          !lose_power(*images[attempt % images.size()], attempt, barrier, false).failure.empty();
+      is_caught = !lose_power(*images[attempt % images.size()], attempt,
+                              {.dropped_barrier = barrier}, false)
+                       .failure.empty();
     }
     EXPECT_TRUE(is_caught) << "nothing went wrong without the sync at " << barrier;
   }
+}
+
+TEST(Barriers, LeavingOutTheWriteBackBeforeAPunchIsCaught) {
+  log::set_threshold(log::Level::kError);
+  const Subject subject(recipes().back());
+  const Machine::Faults faults{.punching = Machine::Punching::kDropsCachedWrites,
+                               .ignores_write_back = true};
+  bool is_caught = false;
+  for (uint64_t seed = 0; seed < 20 && !is_caught; ++seed) {
+    is_caught = !lose_power(subject, seed, faults, false).failure.empty();
+  }
+  EXPECT_TRUE(is_caught);
 }
 
 }  // namespace

@@ -19,10 +19,16 @@ Task<bool> Workload::succeeds(Task<> request) {
   co_return false;
 }
 
+Task<bool> Workload::succeeds_without_space(Task<> request, std::string_view name) {
+  const bool is_done = co_await succeeds(std::move(request));
+  if (!is_done && machine_.is_injecting_no_error()) complaint_ = fmt::format("a {} failed", name);
+  co_return is_done;
+}
+
 Task<std::string> Workload::run() {
   Subject::Opened opened;
   Task<Subject::Opened> opening = subject_.open(machine_.file(0), machine_.file(1), true);
-  const bool is_open = co_await succeeds(assign(opened, std::move(opening)));
+  const bool is_open = co_await succeeds_without_space(assign(opened, std::move(opening)), "start");
   if (!is_open) co_return "";
   std::vector<Task<>> clients;
   clients.reserve(kClients);
@@ -30,7 +36,7 @@ Task<std::string> Workload::run() {
     clients.push_back(act_as_client(*opened.disk, client));
   co_await when_all(clients);
   const Time closing = machine_.tick();
-  const bool is_closed = co_await succeeds(opened.disk->close());
+  const bool is_closed = co_await succeeds_without_space(opened.disk->close(), "close");
   if (is_closed) {
     closed_ = machine_.tick();
     flushes_.push_back({closing, closed_});
@@ -42,7 +48,7 @@ Task<> Workload::act_as_client(Disk& disk, size_t client) {
   for (size_t step = 0; step < steps_; ++step) {
     const uint64_t choice = random_() % 24;
     if (choice == 0) {
-      co_await succeeds(disk.settle());
+      co_await succeeds_without_space(disk.settle(), "commit");
     } else if (choice < 4) {
       co_await flush(disk);
     } else {
@@ -74,7 +80,9 @@ Task<> Workload::change(Disk& disk, size_t first, size_t count) {
     request =
         disk.zero(offset, data.size(), count % 2 == 0 ? ZeroMode::kAllocate : ZeroMode::kKeep);
   if (!request) request = disk.write(offset, data.bytes());
-  bool is_done = co_await succeeds(std::move(*request));
+  Task<bool> attempting =
+      is_trim ? succeeds_without_space(std::move(*request), "trim") : succeeds(std::move(*request));
+  bool is_done = co_await attempting;
   const Time acknowledged = machine_.tick();
   std::vector<Version> now;
   if (is_done) is_done = co_await succeeds(assign(now, subject_.read(disk, first, count)));
@@ -93,7 +101,7 @@ Task<> Workload::change(Disk& disk, size_t first, size_t count) {
 Task<> Workload::flush(Disk& disk) {
   const Time begun = machine_.tick();
   const bool is_doomed = machine_.has_failed_to_sync();
-  const bool is_done = co_await succeeds(disk.flush());
+  const bool is_done = co_await succeeds_without_space(disk.flush(), "flush");
   if (is_done) flushes_.push_back({begun, machine_.tick()});
   if (is_done && is_doomed) complaint_ = "a flush succeeded after a sync had failed";
 }

@@ -41,6 +41,8 @@ class Workload {
   Task<> change(Disk& disk, size_t first, size_t count);
   Task<> flush(Disk& disk);
   Task<bool> succeeds(Task<> request);
+  // For a request that must work on a full disk too.
+  Task<bool> succeeds_without_space(Task<> request, std::string_view name);
 
   const Subject& subject_;
   Machine& machine_;

@@ -1,0 +1,176 @@
+#include "tests/crash/simulated_file.h"
+
+#include <filesystem>
+
+#include "io/loop.h"
+
+namespace diskport::test {
+namespace {
+
+constexpr uint64_t kBlockSize = Machine::kBlockSize;
+constexpr uint64_t kThinChunkSize = 8 * kKiB;
+
+// The part of a range that lies within the bytes.
+Bytes clipped(ByteVector& bytes, uint64_t start, uint64_t end) {
+  end = std::min(end, bytes.size());
+  return start < end ? Bytes(bytes).subspan(start, end - start) : Bytes();
+}
+
+[[noreturn]] void run_out_of_space() { fail(ENOSPC, "the simulated disk is full"); }
+
+}  // namespace
+
+SimulatedFile::SimulatedFile(Machine& machine, size_t index)
+    : machine_(machine), index_(index), cached_(machine.initial_[index]), written_back_(cached_) {
+  for (uint64_t at = 0; at < cached_.size(); at += kBlockSize) {
+    if (!is_all_zero(clipped(cached_, at, at + kBlockSize))) blocks_.insert(at / kBlockSize);
+  }
+}
+
+Task<size_t> SimulatedFile::read_some(HostOffset offset, Bytes into) {
+  const bool fails = co_await begin_call();
+  if (fails) raise_fault();
+  const Bytes found = clipped(cached_, offset.value(), offset.value() + into.size());
+  copy_bytes(found, into);
+  co_return found.size();
+}
+
+// One that is made to fail has written its first half, and one that fills the disk all that fits.
+Task<> SimulatedFile::write(HostOffset offset, ConstBytes data) {
+  const bool fails = co_await begin_call();
+  if (fails) data = data.first(align_down(data.size() / 2, kSectorSize));
+  const uint64_t room = allocate(offset.value(), offset.value() + data.size()) - offset.value();
+  put(offset.value(), data.first(room));
+  co_await dawdle();
+  if (fails) raise_fault();
+  if (room < data.size()) run_out_of_space();
+}
+
+Task<> SimulatedFile::write_back(HostOffset offset, uint64_t length) {
+  co_await dawdle();
+  if (machine_.faults_.ignores_write_back) co_return;
+  const uint64_t start = offset.value();
+  copy_bytes(clipped(cached_, start, start + length),
+             clipped(written_back_, start, start + length));
+}
+
+Task<bool> SimulatedFile::clear(Clearing how, HostOffset offset, uint64_t length) {
+  const bool fails = co_await begin_call();
+  if (fails) raise_fault();
+  uint64_t start = offset.value();
+  uint64_t end = start + length;
+  if (machine_.faults_.punching == Machine::Punching::kIsMissing) co_return false;
+  if (machine_.faults_.punching == Machine::Punching::kDropsCachedWrites) {
+    const Bytes older = clipped(written_back_, start, end);
+    if (!std::ranges::equal(older, clipped(cached_, start, end))) put(start, older);
+    if (how != Clearing::kDiscard) co_return false;
+    start = align_up(start, kThinChunkSize);
+    end = std::max(start, align_down(end, kThinChunkSize));
+  }
+  if (how == Clearing::kZeroRange) {
+    allocate_all(start, end);
+  } else {
+    deallocate(start, end);
+  }
+  put_zeros(start, end);
+  co_await dawdle();
+  co_return true;
+}
+
+Task<> SimulatedFile::resize(uint64_t size, Provision provision) {
+  const bool fails = co_await begin_call();
+  if (fails) raise_fault();
+  if (provision == Provision::kAllocated && size > this->size()) allocate_all(this->size(), size);
+  deallocate(size, UINT64_MAX);
+  record(Change::kResize, size, 0);
+  set_size(size);
+}
+
+// It makes durable only the changes that were made before it began.
+Task<> SimulatedFile::sync(Barrier barrier) {
+  const std::filesystem::path source = barrier.file_name();
+  const std::string site = fmt::format("{}/{}:{}", source.parent_path().filename().native(),
+                                       source.filename().native(), barrier.line());
+  machine_.barriers_.insert(site);
+  const size_t covered = machine_.changes_.size();
+  written_back_ = cached_;
+  const bool fails = co_await begin_call();
+  co_await dawdle();
+  machine_.has_failed_to_sync_ |= fails;
+  has_failed_to_sync_ |= fails;
+  if (has_failed_to_sync_) raise_fault();
+  machine_.critical_moments_.push_back(machine_.tick());
+  if (site == machine_.faults_.dropped_barrier) co_return;
+  const Time now = machine_.tick();
+  for (Change& change : std::span(machine_.changes_).first(covered)) {
+    if (change.file == index_) change.durable = std::min(change.durable, now);
+  }
+}
+
+Task<> SimulatedFile::dawdle() {
+  for (uint64_t turns = machine_.random_() % (machine_.random_() % 16 == 0 ? 40 : 3); turns > 0;
+       --turns)
+    co_await Yield();
+}
+
+// Returns whether this call is the one to fail.
+Task<bool> SimulatedFile::begin_call() {
+  const bool fails = machine_.calls_++ == machine_.faults_.failing_call;
+  co_await dawdle();
+  co_return fails;
+}
+
+void SimulatedFile::raise_fault() const { fail(machine_.faults_.error, "injected fault"); }
+
+Machine::Change& SimulatedFile::record(Change::Kind kind, uint64_t offset, uint64_t length) {
+  return machine_.changes_.emplace_back(Change{
+      .kind = kind, .file = index_, .offset = offset, .length = length, .made = machine_.tick()});
+}
+
+void SimulatedFile::set_size(uint64_t size) {
+  cached_.resize(size);
+  written_back_.resize(size);
+}
+
+void SimulatedFile::put(uint64_t offset, ConstBytes data) {
+  if (data.empty()) return;
+  Change& change = record(Change::kWrite, offset, data.size());
+  append(change.data, data);
+  change.extends_file = offset + data.size() > size();
+  if (change.extends_file) set_size(offset + data.size());
+  copy_bytes(change.data, Bytes(cached_).subspan(offset));
+}
+
+void SimulatedFile::put_zeros(uint64_t start, uint64_t end) {
+  record(Change::kZero, start, end - start);
+  zero_bytes(clipped(cached_, start, end));
+  zero_bytes(clipped(written_back_, start, end));
+}
+
+// Returns how far the range has blocks now.
+uint64_t SimulatedFile::allocate(uint64_t start, uint64_t end) {
+  for (uint64_t at = start; at < end; at = align_up(at + 1, kBlockSize)) {
+    if (blocks_.contains(at / kBlockSize)) continue;
+    if (machine_.free_blocks_ == 0) return at;
+    --machine_.free_blocks_;
+    blocks_.insert(at / kBlockSize);
+  }
+  return end;
+}
+
+void SimulatedFile::allocate_all(uint64_t start, uint64_t end) {
+  uint64_t missing = 0;
+  for (uint64_t block = start / kBlockSize; block < divide_up(end, kBlockSize); ++block) {
+    missing += blocks_.contains(block) ? 0 : 1;
+  }
+  if (missing > machine_.free_blocks_) run_out_of_space();
+  allocate(start, end);
+}
+
+void SimulatedFile::deallocate(uint64_t start, uint64_t end) {
+  machine_.free_blocks_ += std::erase_if(blocks_, [&](uint64_t block) {
+    return block * kBlockSize >= start && (block + 1) * kBlockSize <= end;
+  });
+}
+
+}  // namespace diskport::test

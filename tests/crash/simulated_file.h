@@ -1,0 +1,51 @@
+#pragma once
+
+#include "io/page_cached_file.h"
+#include "tests/crash/machine.h"
+
+namespace diskport::test {
+
+// A sparse file behind a page cache, on the storage of a Machine.
+class SimulatedFile final : public PageCachedFile {
+ public:
+  SimulatedFile(Machine& machine, size_t index);
+
+  const ByteVector& bytes() const { return cached_; }
+
+  const std::string& name() const override { return name_; }
+  uint64_t size() const override { return cached_.size(); }
+  bool is_resizable() const override { return true; }
+  Task<size_t> read_some(HostOffset offset, Bytes into) override;
+  Task<> write(HostOffset offset, ConstBytes data) override;
+  Task<> resize(uint64_t size, Provision provision) override;
+  Task<> sync(Barrier barrier) override;
+
+ private:
+  using Change = Machine::Change;
+
+  uint64_t clearing_unit() const override { return kSectorSize; }
+  Task<> write_back(HostOffset offset, uint64_t length) override;
+  Task<bool> clear(Clearing how, HostOffset offset, uint64_t length) override;
+
+  Task<> dawdle();
+  Task<bool> begin_call();
+  [[noreturn]] void raise_fault() const;
+  Change& record(Change::Kind kind, uint64_t offset, uint64_t length);
+
+  void set_size(uint64_t size);
+  void put(uint64_t offset, ConstBytes data);
+  void put_zeros(uint64_t start, uint64_t end);
+  uint64_t allocate(uint64_t start, uint64_t end);
+  void allocate_all(uint64_t start, uint64_t end);
+  void deallocate(uint64_t start, uint64_t end);
+
+  const std::string name_ = "simulated";
+  Machine& machine_;
+  const size_t index_;
+  ByteVector cached_;        // what a read sees
+  ByteVector written_back_;  // what it would see without the page cache
+  std::set<uint64_t> blocks_;
+  bool has_failed_to_sync_ = false;
+};
+
+}  // namespace diskport::test
