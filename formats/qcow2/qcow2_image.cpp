@@ -119,6 +119,11 @@ void add_snapshot_parts(const std::shared_ptr<OpenFile>& file, const SnapshotTab
   for (const Snapshot& snapshot : table.snapshots) unclaimed.insert(snapshot.name);
   std::set<std::string> taken = unclaimed;
   for (const Snapshot& snapshot : table.snapshots) {
+    if (snapshot.is_half_deleted(file->tables.header)) {
+      log::warning("{}: the deletion of its snapshot \"{}\" was interrupted; delete it again",
+                   file->tables.file->name(), snapshot.name);
+      continue;
+    }
     std::string name = snapshot.name;
     if (name.empty() || unclaimed.erase(name) == 0) {
       name = snapshot.id;

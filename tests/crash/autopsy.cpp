@@ -1,6 +1,7 @@
 #include "tests/crash/autopsy.h"
 
 #include "formats/qcow2/bitmap_directory.h"
+#include "formats/qcow2/snapshot_table.h"
 #include "formats/qed/header.h"
 
 namespace diskport::test {
@@ -17,8 +18,13 @@ Task<View> read_flags(const Subject& subject, File& image, Autopsy& found) {
   }
   const qcow2::Header header = co_await qcow2::read_header(image);
   found.was_dirty = header.has_incompatible(qcow2::kDirty);
+  const qcow2::SnapshotTable snapshots = co_await qcow2::read_snapshot_table(image, header);
+  for (const qcow2::Snapshot& snapshot : snapshots.snapshots) {
+    if (snapshot.is_half_deleted(header)) ++found.half_deleted_snapshots;
+  }
   const qcow2::BitmapDirectory directory = co_await qcow2::read_bitmap_directory(image, header);
   for (const qcow2::Bitmap& bitmap : directory.bitmaps) {
+    if (bitmap.has(qcow2::Bitmap::kEnabled)) ++found.enabled_bitmaps;
     if (bitmap.has(qcow2::Bitmap::kInUse)) {
       ++found.inconsistent_bitmaps;
     } else {

@@ -17,7 +17,9 @@ struct Autopsy {
   std::map<std::string, std::vector<Version>> snapshots;
   // The consistent ones: which sectors each calls dirty.
   std::map<std::string, std::vector<bool>> bitmaps;
+  size_t enabled_bitmaps = 0;
   size_t inconsistent_bitmaps = 0;
+  size_t half_deleted_snapshots = 0;
   uint64_t size = 0;
 };
 

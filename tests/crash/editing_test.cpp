@@ -14,7 +14,31 @@ struct Edit {
   std::string name;
   Recipe recipe;
   std::function<Task<>(const Subject&, const Machine&)> perform;
+  uint64_t free_blocks = Machine::Faults().free_blocks;
+  // For an edit that cannot be atomic on a full disk: whether a state in between is a harmless one.
+  bool (*is_half_done)(const Autopsy& found, const Autopsy& before, const Autopsy& after) = nullptr;
 };
+
+// Only the snapshot that is being deleted has suffered, and it is refused and not served.
+bool is_half_deleted(const Autopsy& found, const Autopsy& before, const Autopsy& after) {
+  return found.half_deleted_snapshots == 1 && found.disk == before.disk &&
+         found.snapshots == after.snapshots && found.bitmaps == before.bitmaps;
+}
+
+// Each sector is old or reverted, and the bitmaps have every one that has changed.
+bool is_half_reverted(const Autopsy& found, const Autopsy& before, const Autopsy& after) {
+  for (size_t sector = 0; sector < found.disk.size(); ++sector) {
+    const auto is_dirty = [&](const auto& bitmap) { return bitmap.second[sector]; };
+    if (found.disk[sector] == before.disk[sector]) continue;
+    if (found.disk[sector] != after.disk[sector] || !std::ranges::all_of(found.bitmaps, is_dirty))
+      return false;
+  }
+  return found.snapshots == before.snapshots && found.bitmaps.size() == before.bitmaps.size();
+}
+
+bool has_lost_its_bitmaps(const Autopsy& found, const Autopsy& before, const Autopsy& /*after*/) {
+  return found.bitmaps.empty() && found.disk == before.disk && found.snapshots == before.snapshots;
+}
 
 Task<> repair(const Subject& subject, const Machine& machine) {
   co_await subject.format().check(*machine.file(0), true);
@@ -61,6 +85,14 @@ std::vector<Edit> edits() {
   Recipe long_header =
       qcow2(filled + " && qemu-img rebase -u -F raw -b " + std::string(446, 'n') + " image");
   long_header.options = "cluster_size=2k";
+  // Its clusters are whole blocks, and it has none free.
+  Recipe crowded = qcow2(used +
+                         " && qemu-img snapshot -c new image && qemu-img bitmap --add image more "
+                         "&& qemu-io -c 'write -z 130k 9k' image");
+  crowded.options = "cluster_size=4k";
+  const auto disable = [](const Subject& /*subject*/, const Machine& machine) {
+    return qcow2::set_bitmap_enabled(*machine.file(0), "changes", false);
+  };
   Recipe with_data_file = qcow2(filled);
   with_data_file.options = "cluster_size=2k,data_file=data";
   const auto qed = [&](const std::string& damage) {
@@ -87,22 +119,35 @@ std::vector<Edit> edits() {
       {"ClearBitmap", qcow2(used), named(qcow2::clear_bitmap, "changes")},
       {"RemoveBitmap", qcow2(used), named(qcow2::remove_bitmap, "changes")},
       {"Resize", qcow2(used), grow},
+      {"DeleteSnapshotOnAFullDisk", crowded, named(qcow2::delete_snapshot, "old"), 0,
+       is_half_deleted},
+      {"DeleteLastSnapshotOnAFullDisk", crowded, named(qcow2::delete_snapshot, "new"), 0},
+      {"RevertSnapshotOnAFullDisk", crowded, named(qcow2::revert_to_snapshot, "old"), 0,
+       is_half_reverted},
+      {"ClearBitmapOnAFullDisk", crowded, named(qcow2::clear_bitmap, "changes"), 0},
+      {"DisableBitmapOnAFullDisk", crowded, disable, 0},
+      {"RemoveBitmapOnAFullDisk", crowded, named(qcow2::remove_bitmap, "changes"), 0,
+       has_lost_its_bitmaps},
+      {"RemoveLastBitmapOnAFullDisk", crowded, named(qcow2::remove_bitmap, "more"), 0},
   };
 }
 
 auto substance(const Autopsy& found) {
-  return std::tie(found.disk, found.snapshots, found.bitmaps, found.size);
+  return std::tie(found.disk, found.snapshots, found.bitmaps, found.size, found.enabled_bitmaps,
+                  found.half_deleted_snapshots);
 }
 
 // Empty if what a crash has left is the image from before the edit, or that from after it.
-std::string fault_in(const Autopsy& found, const Autopsy& before, const Autopsy& after,
-                     bool is_done) {
+std::string fault_in(const Edit& edit, const Autopsy& found, const Autopsy& before,
+                     const Autopsy& after, bool is_done) {
   if (!is_done && !found.failure.empty() && found.failure == before.failure) return "";
   if (!found.failure.empty()) return found.failure;
   const bool counts_as_repaired = is_done || (before.was_dirty && !found.was_dirty);
   if (found.after.corruptions > (counts_as_repaired ? 0 : before.before.corruptions))
     return found.after.messages.front();
   if (substance(found) == substance(after)) return "";
+  if (!is_done && edit.is_half_done != nullptr && edit.is_half_done(found, before, after))
+    return "";
   return substance(found) == substance(before) && !is_done ? "" : "it is neither old nor new";
 }
 
@@ -117,6 +162,7 @@ std::string lose_power_in(const Edit& edit, const Subject& subject, Machine& mac
   const Autopsy after = driver.run(Autopsy::of(subject, machine.contents()));
   EXPECT_EQ(after.failure, "");
   EXPECT_EQ(after.before.corruptions, 0U);
+  EXPECT_TRUE(after.before.leaks == 0 || edit.recipe.format == "qed");
   EXPECT_TRUE(substance(before) != substance(after) || before.before.corruptions != 0);
 
   std::mt19937_64 random(1);
@@ -131,7 +177,7 @@ std::string lose_power_in(const Edit& edit, const Subject& subject, Machine& mac
     for (int state = 0; state < (is_critical ? 24 : 6); ++state) {
       const Machine::Files files = machine.after_power_loss(moment, random);
       const Autopsy found = driver.run(Autopsy::of(subject, files));
-      std::string fault = fault_in(found, before, after, moment == machine.now());
+      std::string fault = fault_in(edit, found, before, after, moment == machine.now());
       if (fault.empty() && backing_name(files[0]) != backing_name(subject.files()[0]))
         fault = "its backing file has another name";
       if (!fault.empty()) return fmt::format("{} (moment {})", fault, moment);
@@ -144,7 +190,7 @@ class Editing : public testing::TestWithParam<Edit> {};
 
 TEST_P(Editing, ACrashLeavesTheOldImageOrTheNew) {
   const Subject subject(GetParam().recipe);
-  Machine machine(subject.files(), 1, {});
+  Machine machine(subject.files(), 1, {.free_blocks = GetParam().free_blocks});
   EXPECT_EQ(lose_power_in(GetParam(), subject, machine, Moments::kAll), "");
 }
 
@@ -152,11 +198,12 @@ TEST(Barriers, RemovingAnyOneOfAnEditIsCaught) {
   std::map<std::string, bool> is_caught;
   for (const Edit& edit : edits()) {
     const Subject subject(edit.recipe);
-    Machine sound(subject.files(), 1, {});
+    Machine sound(subject.files(), 1, {.free_blocks = edit.free_blocks});
     Driver().run(edit.perform(subject, sound));
     for (const std::string& barrier : sound.barriers()) {
       if (is_caught[barrier]) continue;
-      Machine machine(subject.files(), 1, {.dropped_barrier = barrier});
+      Machine machine(subject.files(), 1,
+                      {.dropped_barrier = barrier, .free_blocks = edit.free_blocks});
       is_caught[barrier] = !lose_power_in(edit, subject, machine, Moments::kCritical).empty();
     }
   }
