@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("harness", "images", "model", "wire")
+pytest.register_assert_rewrite("harness", "images", "model", "storage", "wire")
 
 
 @pytest.fixture(autouse=True)

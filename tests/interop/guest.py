@@ -1,4 +1,4 @@
-"""Scripts under a real kernel that has the nbd and loop modules."""
+"""Scripts under a real kernel that has the nbd, loop and device-mapper modules."""
 import os
 from pathlib import Path
 
@@ -16,5 +16,5 @@ def in_guest(script: str) -> str:
         Path(__file__).with_name("in-guest"),
         "guest.sh",
         timeout=900,
-        env=os.environ | {"XDG_CACHE_HOME": str(boot_files), "GUEST_SECONDS": "120"},
+        env=os.environ | {"XDG_CACHE_HOME": str(boot_files), "GUEST_SECONDS": "400"},
     )

@@ -1,12 +1,13 @@
 """Seeded random changes from several connections at once, held against a copy in memory."""
 import random
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import nbd
 
-from harness import KIB, Server
-from images import assert_same
+from harness import KIB, MIB, Server, run
+from images import assert_clean, assert_same, qemu_read
 
 CONNECTIONS = 3
 
@@ -61,3 +62,16 @@ def exercise(server: Server, initial: bytes, seed: int = 1, steps: int = 120, ex
         list(pool.map(work, range(CONNECTIONS)))
     assert_same(server.read(export), bytes(model))
     return bytes(model)
+
+
+def exercise_device(device: Path, kind: str, options: str, cache: str, steps: int = 120) -> None:
+    """Makes an image on a device that holds old data, and has QEMU judge what the model leaves."""
+    if kind != "raw":
+        run("qemu-img", "create", "-q", "-f", kind, *(["-o", options] if options else []), "image", 4 * MIB)
+        with open(device, "r+b") as start:
+            start.write(Path("image").read_bytes())
+    with Server("-f", kind, "--cache", cache, device) as server:
+        expected = exercise(server, qemu_read("-U", "-f", kind, device), steps=steps)
+    if kind == "qcow2":
+        assert_clean(device)
+    assert_same(qemu_read("-f", kind, device), expected)
