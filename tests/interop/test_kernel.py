@@ -95,6 +95,89 @@ def test_attach_mount_and_detach() -> None:
     assert "from the backup\n" in output and "\nwritten\n" in output
 
 
+PARTITIONED = """
+    truncate -s 24M disk.raw; printf ',8M\\n,\\n' | sfdisk -q disk.raw; mkdir mnt
+    attach() { device=$(diskport attach -v -f raw "$@" disk.raw 2>log); server=$(cat /sys/block/${device#/dev/}/pid); }
+    is_running() { grep -qs '^State:.[^Z]' /proc/$1/status; }
+    await_end() { while is_running $1; do sleep 0.1; done; }
+    stored() { dd if=disk.raw bs=512 skip=$1 count=1 status=none | tr -d '\\0'; }
+    # Runs the commands that a refused detach has named.
+    release() { eval "$(sed 's/.*release it with `\\(.*\\)`.*/\\1/' refusal)"; }
+"""
+
+
+def test_no_ending_of_an_attachment_loses_a_write() -> None:
+    in_guest(
+        PARTITIONED
+        + """
+        attach; mkfs.ext4 -q ${device}p1; mount ${device}p1 mnt; echo early >mnt/early
+        kill $server; until grep -q "stays attached.*umount /run/mnt" log; do sleep 0.1; done
+        echo late >mnt/late; umount mnt; await_end $server
+        [ ! -e /sys/block/nbd0/pid ]; e2fsck -fn "disk.raw?offset=1048576"
+        for name in early late; do [ "$(debugfs -R "cat $name" "disk.raw?offset=1048576")" = $name ]; done
+
+        # A reader keeps the partition's page cache, with another program's write in it.
+        attach; exec 7<${device}p2; echo cached >${device}p2
+        diskport detach $device 7<&-; exec 7<&-; [ "$(stored 18432)" = cached ]
+
+        attach; dmsetup create 'guest-lv' --table "0 8192 linear ${device}p1 0"; dmsetup mknodes
+        loop=$(losetup --find --show ${device}p2); mkswap -q $loop; swapon $loop
+        sleep 1000 >>/dev/mapper/guest-lv & writer=$!
+        until [ "$(cat /proc/$writer/comm)" = sleep ]; do sleep 0.1; done
+        if diskport detach $device 2>refusal; then exit 1; fi
+        for holder in "process $writer (sleep)" /dev/mapper/guest-lv "swap on $loop"; do grep -F "$holder" refusal; done
+        release; diskport detach $device
+
+        attach; mkdir own; unshare -m sh -c "mount ${device}p1 own && exec sleep 1000" & other=$!
+        until [ "$(cat /proc/$other/comm)" = sleep ]; do sleep 0.1; done
+        if diskport detach $device 2>refusal; then exit 1; fi
+        release; diskport detach $device; kill $other
+
+        # The image cannot be closed, since its storage has filled up.
+        mkdir small; mount -t tmpfs -o size=64k none small; truncate -s 8M small/store
+        device=$(diskport attach -f raw $(losetup --find --show small/store))
+        head -c 1M /dev/urandom >$device
+        if diskport detach $device 2>refusal; then exit 1; fi
+        grep 'may be lost' refusal
+    """
+    )
+
+
+def test_a_dead_server_leaves_nothing_hanging() -> None:
+    in_guest(
+        PARTITIONED
+        + """
+        hang_a_writer() {
+          kill -STOP $server; dd if=/dev/zero of=$device bs=4k seek=99 count=1 oflag=direct & writer=$!
+          until [ "$(awk '{print $2}' /sys/block/nbd0/inflight)" != 0 ]; do sleep 0.1; done
+        }
+        attach; hang_a_writer; pkill -9 diskport
+        if wait $writer; then exit 1; fi
+        if diskport detach $device 2>refusal; then exit 1; fi
+        grep 'it is detached, but its server had died' refusal; [ ! -e /sys/block/nbd0/pid ]
+
+        # Without the watchdog, detach ends the waiting.
+        attach; hang_a_writer; pkill -9 nbd-watchdog; kill -9 $server; await_end $server
+        diskport detach $device 2>refusal || { if grep -q 'release it' refusal; then diskport detach $device || :; fi; }
+        if wait $writer; then exit 1; fi
+
+        # A stack of holders, and a server that is killed as it begins to flush.
+        attach; mkfs.ext4 -q ${device}p1; diskport detach $device
+        attach --snapshot; dmsetup create guest-lv --table "0 16384 linear ${device}p1 0"; dmsetup mknodes
+        mount /dev/mapper/guest-lv mnt; head -c 4M /dev/urandom >mnt/file
+        kill $server; kill -9 $server; await_end $server
+        if diskport detach $device 2>refusal; then exit 1; fi
+        grep 'its server has died.*umount /run/mnt && dmsetup remove guest-lv' refusal
+        release; diskport detach $device; [ ! -e /sys/block/nbd0/pid ]
+
+        attach -r; kill -9 $server; await_end $server
+        [ -z "$(diskport detach $device 2>&1)" ]; [ ! -e /sys/block/nbd0/pid ]
+        if diskport detach $device 2>refusal; then exit 1; fi
+        grep 'nothing is attached' refusal
+    """
+    )
+
+
 def test_a_file_comes_out_of_the_corpus_backup() -> None:
     path, entry = next(corpus("vma-compressed"))
     output = in_guest(
