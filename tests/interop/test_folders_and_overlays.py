@@ -10,7 +10,7 @@ import pytest
 import vma
 import wire
 from harness import DISKPORT, MIB, Server, attempt, background, run, wait_until
-from images import assert_clean, assert_same, compressible, convert, create, noise, qemu_read, write
+from images import Qcow2, assert_clean, assert_same, compressible, convert, create, noise, poke, qemu_read, write
 from model import exercise
 
 
@@ -98,6 +98,29 @@ def test_writable_folder() -> None:
         pytest.raises(nbd.Error, server.connect, "base.img")  # it is that overlay's backing file
         holder.shutdown()
     assert_clean("dump/vm/disk.qcow2")
+
+
+@pytest.mark.parametrize("flags", [[], ["--writable"], ["--snapshot"]])
+def test_info_answers_as_go_does(flags: list[str]) -> None:
+    fill_folder()
+    create("dump/orphan.qcow2", MIB, backing="gone.raw")
+    poke(create("dump/corrupt.qcow2"), Qcow2.INCOMPATIBLE, 2)
+    secret = ("--object", "secret,id=key,data=a", "-o", "encrypt.format=aes,encrypt.key-secret=key")
+    run("qemu-img", "create", "-f", "qcow2", *secret, "dump/encrypted.qcow2", "1M")
+    os.unlink(create("dump/no-data.qcow2", MIB, "data_file=dump/data").with_name("data"))
+    with Server(create("dump/in-use.qcow2")), Server(*flags, "dump") as server:
+        names = [str(path.relative_to("dump")) for path in sorted(Path("dump").rglob("*"))]
+        refused = []
+        for name in [*names, "backup.vma.zst/qemu-server.conf", "backup.vma.zst/gone"]:
+            client, answers = wire.Client(server.socket), []
+            for option in (wire.INFO, wire.GO):
+                client.send(wire.option(option, wire.counted(name.encode()) + b"\0\0"))
+                answers.append(client.replies())
+            client.socket.close()
+            assert answers[0] == answers[1], name
+            refused += [name] if answers[0][-1][0] != wire.ACK else []
+        assert {"orphan.qcow2", "encrypted.qcow2", "no-data.qcow2", "in-use.qcow2"} <= set(refused)
+        assert "orphan.qcow2?" not in server.log and "in-use.qcow2?" not in server.log  # not listed
 
 
 def folder_with_a_slow_file() -> None:

@@ -220,3 +220,31 @@ def test_offsets_past_4_gib() -> None:
         handle.pwrite(b"\5" * 1024, 8 * GIB - 512)
         handle.zero(4 * GIB - 1, 0)
     qemu_io(image, f"read -P 5 {8 * GIB - 512} 1k", "read -P 0 0 1M")
+
+
+@pytest.mark.parametrize("ending", ["disconnect", "shutdown"])
+def test_the_last_replies_arrive_though_the_client_sends_more(ending: str) -> None:
+    """TLS clients follow NBD_CMD_DISC with close_notify, which the server has no reason to read."""
+    with Server("-v", "-p", "0", write("disk.raw", noise(MIB))) as server:
+        client = wire.Client(server.port).go()
+        client.send(wire.request(wire.READ, 0, MIB) + (wire.request(wire.DISC) if ending == "disconnect" else b""))
+        assert client.simple_reply()[0] == 0
+        if ending == "shutdown":
+            server.process.terminate()
+        server.await_log(": left")
+        client.send(b"more")
+        assert_same(client.receive(MIB), noise(MIB))
+        assert client.is_closed()
+        if ending == "shutdown":
+            assert server.process.wait() == 0
+
+
+def test_names_and_descriptions_are_utf8_and_both_spellings_open_the_export() -> None:
+    write(os.fsdecode(b"dump/m\xfcller.raw"), b"data")
+    with Server("-D", os.fsdecode(b"caf\xe9"), "dump") as server:
+        client = wire.Client(server.socket)
+        client.send(wire.option(wire.LIST))
+        assert client.replies()[0][1] == wire.counted(rb"m\xfcller.raw") + rb"caf\xe9"
+        assert server.exports() == [r"m\xfcller.raw"]
+        for name in (rb"m\xfcller.raw", b"m\xfcller.raw"):
+            assert wire.Client(server.socket).go(name).read(0, 4) == b"data"

@@ -285,3 +285,13 @@ def test_a_signal_during_the_start_closes_what_is_open() -> None:
     with background(DISKPORT, "serve", "-k", "nbd.sock", image, "slow.raw.zst", stderr=subprocess.PIPE) as server:
         assert server.stderr and b"indexing" in server.stderr.readline()
     assert "in-use" not in run("qemu-img", "info", image)
+
+
+def test_the_uri_of_an_abstract_socket() -> None:
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(f"\0diskport/{os.getpid()}")
+        listener.listen()
+        activate = f'LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&{listener.fileno()}'
+        command = (DISKPORT, "serve", write("disk.raw", b"data"), "--run", 'echo "$uri"')
+        uri = run("bash", "-c", activate, "-", *command, pass_fds=[listener.fileno()])
+    assert uri == f"nbd+unix:///?socket=%00diskport/{os.getpid()}\n"

@@ -24,9 +24,10 @@ def request(command: int, offset: int = 0, length: int = 0, flags: int = 0, cook
 
 
 class Client:
-    def __init__(self, path: Path, flags: int = 3) -> None:
-        self.socket = socket.socket(socket.AF_UNIX)
-        self.socket.connect(str(path))
+    def __init__(self, address: Path | int, flags: int = 3) -> None:
+        """The address is a socket's path, or a port on loopback."""
+        self.socket = socket.socket(socket.AF_INET if isinstance(address, int) else socket.AF_UNIX)
+        self.socket.connect(("127.0.0.1", address) if isinstance(address, int) else str(address))
         self.socket.settimeout(PATIENCE)
         assert self.receive(18) == b"NBDMAGICIHAVEOPT\0\3"
         self.send(struct.pack(">I", flags))
