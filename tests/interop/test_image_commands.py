@@ -224,6 +224,78 @@ def test_qcow2_check_agrees_with_qemu_img(name: str) -> None:
         exercise(server, content, steps=20)
 
 
+@pytest.mark.parametrize(
+    "options, entry, bits",
+    [("extended_l2=on", 0, 1), ("compat=1.1", 5, COPIED), ("compat=1.1", 5, COPIED | 1), ("compat=0.10", 5, COPIED)],
+)
+def test_an_entry_that_qemu_accepts_is_read_and_written(options: str, entry: int, bits: int) -> None:
+    image = create("disk.qcow2", MIB, options)
+    qemu_io(image, "write -P 9 0 64k")
+    Qcow2(image).set_entry(entry, peek(image, Qcow2(image).l2 + 8 * entry) | bits)
+    assert qemu_check(image) == our_check(image)[0] == 0
+    initial = qemu_read(image)
+    with Server(image) as server:
+        expected = exercise(server, initial, steps=20)
+    assert_clean(image)
+    assert_same(qemu_read(image), expected)
+
+
+@pytest.mark.parametrize("options", ["data_file=data", "compat=1.1"])
+def test_a_read_never_marks_an_image_corrupt(options: str) -> None:
+    """`qemu-img check` passes the first of these, whose entry points elsewhere in the data file."""
+    image = create("disk.qcow2", MIB, options)
+    qemu_io(image, "write -P 9 0 128k")
+    Qcow2(image).set_entry(1, COPIED | Qcow2(image).data(1) + (CLUSTER if "data" in options else 512))
+    before = image.read_bytes()
+    with Server(image) as server:
+        assert errno_of(server.connect().pread, 1, CLUSTER) == errno.EIO
+        assert server.connect().pread(1, 0) == b"\x09"
+    assert_same(image.read_bytes(), before)
+
+
+REPAIRABLE: dict[str, Callable[[Qcow2], None]] = {
+    "reserved bit in an L2 entry": lambda q: q.set_entry(1, COPIED | q.data(1) | 1 << 57),
+    "reserved bit in an empty entry": lambda q: q.set_entry(9, 2),
+    "reserved bit in an L1 entry": lambda q: poke(q.path, q.l1, COPIED | q.l2 | 2),
+    "misaligned zero cluster": lambda q: q.set_entry(2, COPIED | q.data(2) + 512 | 1),
+    "zero cluster past the end": lambda q: q.set_entry(2, COPIED | 1 << 40 | 1),
+    "zero cluster in a table": lambda q: q.set_entry(2, COPIED | q.l1 | 1),
+}
+
+
+@pytest.mark.parametrize("name", REPAIRABLE)
+def test_an_entry_whose_meaning_is_beyond_doubt_is_repaired(name: str) -> None:
+    image = create("disk.qcow2", MIB)
+    qemu_io(image, "write -P 9 0 256k", "write -z 128k 64k")
+    expected = qemu_read(image)
+    REPAIRABLE[name](Qcow2(image))
+    poke(image, Qcow2.INCOMPATIBLE, 2)
+    assert our_check(image)[0] == 2 and our_check("--repair", image)[0] == 0
+    assert_clean(image)
+    assert_same(qemu_read(image), expected)
+
+
+def test_an_overwritten_entry_is_not_repaired_into_zeros() -> None:
+    image = convert(noise(MIB), "disk.qcow2")
+    Qcow2(image).set_entry(1, 2)
+    before = image.read_bytes()
+    assert our_check("--repair", image)[0] == 2 and image.read_bytes() == before
+
+
+@pytest.mark.parametrize("command", ["bitmap clear b", "bitmap add c", "bitmap remove b", "snapshot create s"])
+def test_an_edit_keeps_the_refcount_structures(command: str) -> None:
+    image = create("disk.qcow2", "16M", "cluster_size=512,preallocation=metadata")
+    run("qemu-img", "bitmap", "--add", image, "b")
+    qemu_io(image, "write 0 1k")
+    if "snapshot" in command:
+        run("qemu-img", "snapshot", "-c", "earlier", image)
+    table = image.read_bytes()[48:60]
+    noun, verb, name = command.split()
+    run(DISKPORT, noun, verb, image, name)
+    assert_clean(image)
+    assert image.read_bytes()[48:60] == table
+
+
 def test_check_counts_snapshots_bitmaps_and_compressed_clusters() -> None:
     image = convert(compressible(2 * MIB), "disk.qcow2", "-c")
     for round_ in range(3):
