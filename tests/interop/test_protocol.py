@@ -1,6 +1,7 @@
 """The NBD protocol, through libnbd and on the bare wire."""
 import errno
 import json
+import os
 import struct
 from collections.abc import Iterator
 from typing import Any
