@@ -27,7 +27,7 @@ struct Snapshot : SnapshotFields {
   uint64_t disk_size(const Header& header) const;
   // On full storage a snapshot is emptied first, and only then taken out of the table.
   bool is_half_deleted(const Header& header) const {
-    return l1_entries == 0 && disk_size(header) != 0;
+    return l1_entries == 0 && l1_offset != 0 && disk_size(header) != 0;
   }
 
   ByteVector extra;  // known and unknown fields alike

@@ -45,14 +45,14 @@ Task<> repair(const Subject& subject, const Machine& machine) {
 }
 
 // A server was killed after it had unlinked the first clusters, and before it had synced that.
-Task<> repair_after_kill(const Subject& subject, const Machine& machine) {
+Task<> snapshot_after_kill(const Subject& /*subject*/, const Machine& machine) {
   File& file = *machine.file(0);
   const qcow2::Header header = co_await qcow2::read_header(file);
   Be64 first_table;
   co_await file.read(header.l1_table().offset, writable_bytes_of(first_table));
   const ByteVector unlinked(kSectorSize);
   co_await file.write(qcow2::L1Entry{first_table}.table(), unlinked);
-  co_await repair(subject, machine);
+  co_await qcow2::create_snapshot(file, "new");
 }
 
 Task<> grow(const Subject& subject, const Machine& machine) {
@@ -106,8 +106,8 @@ std::vector<Edit> edits() {
   const std::string dangling = spoil("$(od -An -tu8 -j4096 -N8 image) + 24", R"(\0\320\1\0)");
   return {
       {"RepairRefcounts", qcow2(used + spoil("1024 + 40", R"(\0\0\0\7\0\0)")), repair},
-      {"RepairAfterKill", qcow2(filled + " && qemu-io -c 'write -z 30k 1k' image"),
-       repair_after_kill},
+      {"SnapshotAfterKill", qcow2(filled + " && qemu-io -c 'write -z 30k 1k' image"),
+       snapshot_after_kill},
       {"RepairQed", qed(shared + dangling), repair},
       {"RepairDirtyQed", qed(shared + spoil("16", R"(\7)")), repair},
       {"ResizeQed", qed(""), grow},

@@ -54,7 +54,7 @@ for kind, options, cache in {[(*IMAGES[number], "writeback") for number in (0, 1
         mapped_sectors() {{ dmsetup status thin | cut -d' ' -f4; }}
         for format in raw qcow2 qed; do
           blkdiscard -f /dev/mapper/thin
-          [ $format = raw ] || qemu-img create -q -f $format /dev/mapper/thin 4M
+          qemu-img create -q -f $format image 4M; dd if=image of=/dev/mapper/thin bs=64k
           diskport serve -f $format /dev/mapper/thin --run 'qemu-io -f raw -c "write -q 0 4M" "$uri"'
           before=$(mapped_sectors)
           diskport serve -f $format /dev/mapper/thin --run 'qemu-io -f raw -c "discard -q 0 4M" "$uri"'

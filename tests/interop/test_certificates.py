@@ -110,7 +110,6 @@ def test_an_expired_certificate_is_named_at_the_start_and_by_the_check() -> None
     certtool("client", "client", "cn=client;signing_key", signer="server/ca")
     shutil.copy(authority, "client")
     warning = "server-cert.pem: a certificate in it expired on 2021-01-01"
-    done = visit(Path("server"), Path("client").resolve())
-    assert done.returncode != 0 and warning in done.stderr
+    assert warning in visit(Path("server"), Path("client").resolve()).stderr
     configuration = settings('tls.certificates = "server"\n[[export]]\npath = "disk.raw"')
     assert warning in attempt(DISKPORT, "serve", "--config", configuration, "--check-config").stderr

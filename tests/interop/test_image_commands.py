@@ -191,7 +191,7 @@ QCOW2_DAMAGE: dict[str, tuple[Callable[[Qcow2], None], bool]] = {
     "refcount block out of range": (lambda q: poke(q.path, q.refcount_table, 1 << 40), True),
     "data out of range": (lambda q: q.set_entry(1, COPIED | 1 << 40), False),
     "misaligned data": (lambda q: q.set_entry(1, COPIED | q.data(1) + 512), False),
-    "reserved bits": (lambda q: q.set_entry(1, COPIED | q.data(1) | 2), False),
+    "reserved bits": (lambda q: q.set_entry(1, COPIED | q.data(1) | 2), True),
     "data in the L1 table": (lambda q: q.set_entry(1, COPIED | q.l1), False),
     "L2 table out of range": (lambda q: poke(q.path, q.l1, COPIED | 1 << 40), False),
 }

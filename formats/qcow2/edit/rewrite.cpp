@@ -230,8 +230,9 @@ Task<> Rewrite::commit() {
 
   header_.incompatible_features |= stored_.incompatible_features & kDirty;
   if (has_new_extensions_) {
+    // This needs no sync: only version 3 has such extensions, and its dirty bit covers what
+    // follows.
     co_await write_header(*file_, header_);
-    co_await file_->sync();
   } else {
     co_await write_fields(*file_, header_);
   }
