@@ -1,5 +1,7 @@
 #include "formats/zeroing.h"
 
+#include <map>
+
 #include "io/error.h"
 
 namespace diskport {
@@ -142,8 +144,8 @@ Task<> zero_range(const Chain& chain, GuestOffset offset, uint64_t length, ZeroM
 
 Task<FastZeroTrial> plan_fast_zero(const Chain& chain, GuestOffset offset, uint64_t length,
                                    ZeroMode mode) {
-  FastZeroTrial trial;
-  uint64_t to_store = 0;
+  // For each provision: how much is to be stored with it, and the longest piece of that.
+  std::map<Provision, std::pair<uint64_t, FastZeroTrial>> work;
   for (const GuestOffset end = offset + length; offset < end;) {
     const Step step = co_await next_step(chain, offset, end, mode);
     offset = step.end();
@@ -152,12 +154,16 @@ Task<FastZeroTrial> plan_fast_zero(const Chain& chain, GuestOffset offset, uint6
     if (is_slow || chain.top().traits().is_encrypted) {
       fail(ENOTSUP, "{}: zeroing this range is no faster than writing it", chain.top().name());
     }
-    to_store += step.length;
-    if (step.length > trial.length)
-      trial = {step.offset, step.length, provision_for(chain, step, mode)};
+    const Provision provision = provision_for(chain, step, mode);
+    auto& [total, longest] = work[provision];
+    total += step.length;
+    if (step.length > longest.length)
+      longest = {step.offset, std::min(step.length, kMaxTrialLength), provision};
   }
-  trial.length = to_store <= kFewZeros ? 0 : std::min(trial.length, kMaxTrialLength);
-  co_return trial;
+  // Storage that can zero a range and keep it allocated can punch holes too, but not vice versa.
+  const Provision hardest =
+      work[Provision::kAllocated].first > kFewZeros ? Provision::kAllocated : Provision::kSparse;
+  co_return work[hardest].first > kFewZeros ? work[hardest].second : FastZeroTrial();
 }
 
 Task<> run_trial(const Chain& chain, FastZeroTrial trial) {
