@@ -1,6 +1,7 @@
 #include "formats/qcow2/refcounts.h"
 
 #include <algorithm>
+#include <array>
 
 #include "io/error.h"
 
@@ -48,9 +49,11 @@ Task<> Refcounts::set(const Place& place, uint64_t clusters, uint64_t refcount) 
   }
 }
 
-Task<Refcounts::Grant> Refcounts::allocate(uint64_t max_clusters) {
+Task<Refcounts::Grant> Refcounts::allocate(uint64_t max_clusters, Goals goals) {
   const auto guard = co_await mutex_.lock();
   const uint64_t wanted = std::min(max_clusters, per_slice_);
+  const Run gap = co_await gap_at(goals, wanted);
+  if (gap.count != 0) co_return co_await take(gap);
   std::optional<Grant> grant = co_await reuse(wanted, wanted);
   if (grant) co_return *grant;
   const std::exception_ptr failure = co_await failure_of(assign(grant, extend(wanted)));
@@ -73,6 +76,23 @@ Refcounts::Run Refcounts::free_run(const Place& place, uint64_t from, uint64_t e
   while (run.first < end && !is_free(run.first)) ++run.first;
   while (run.count < max_count && run.end() < end && is_free(run.end())) ++run.count;
   return run;
+}
+
+// Any run from the start goal on will do, since it adds no extent. One that ends at the end goal
+// has to be whole.
+Task<Refcounts::Run> Refcounts::gap_at(Goals goals, uint64_t max_count) {
+  const uint64_t end = goals.end.value() / cluster_size_;
+  const std::array wishes{Run{goals.start.value() / cluster_size_, 1},
+                          Run{end - std::min(end, max_count), max_count}};
+  for (const Run least : wishes) {
+    if (least.first == 0 || !gaps_.contains(least.first / per_slice_)) continue;
+    const Place place = co_await place_of(least.first);
+    const uint64_t limit =
+        std::min({least.first + max_count, align_up(least.first + 1, per_slice_), frontier_});
+    const Run run = free_run(place, least.first, limit, max_count);
+    if (run.first == least.first && run.count >= least.count) co_return run;
+  }
+  co_return Run();
 }
 
 // Looks below the frontier for a run of at least `min_count` free clusters.

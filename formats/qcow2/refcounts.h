@@ -15,6 +15,12 @@ namespace diskport::qcow2 {
 // may keep any subset of the table entries that point to new blocks.
 class Refcounts {
  public:
+  // Where new clusters would join their neighbours on the disk into one extent. 0 for none.
+  struct Goals {
+    HostOffset start;
+    HostOffset end;
+  };
+
   struct Grant {
     HostRange clusters;
     bool is_zeroed = false;
@@ -25,7 +31,8 @@ class Refcounts {
 
   // 1 to `max_clusters` adjacent clusters, each with a refcount of 1. Gaps that are too small for
   // all of them are left for smaller requests while the file can grow.
-  Task<Grant> allocate(uint64_t max_clusters);
+  // A gap at one of the `goals` comes first.
+  Task<Grant> allocate(uint64_t max_clusters, Goals goals = Goals());
   // Makes the file long enough for whole clusters that are in use already.
   Task<> cover(HostRange clusters);
   // Drops one reference to each cluster of each range. No table on the disk and no request may aim
@@ -69,6 +76,7 @@ class Refcounts {
   Task<Place> place_of(uint64_t cluster);
   Task<> set(const Place& place, uint64_t clusters, uint64_t refcount);
   Run free_run(const Place& place, uint64_t from, uint64_t end, uint64_t max_count) const;
+  Task<Run> gap_at(Goals goals, uint64_t max_count);
   Task<std::optional<Grant>> reuse(uint64_t min_count, uint64_t max_count);
   Task<std::optional<Grant>> extend(uint64_t count);
   Task<Grant> take(Run run);

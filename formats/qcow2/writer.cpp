@@ -106,6 +106,14 @@ Cluster Writer::replaceable_cluster(const L2Entries& entries, size_t index) {
   return cluster;
 }
 
+// The neighbours are not locked and may be changing, so only their first word is read, as a hint.
+Refcounts::Goals Writer::goals_for(const L2Entries& entries, uint64_t clusters) const {
+  const uint64_t before = entries.slice.word_before(entries.words_per_entry);
+  const uint64_t after = clusters < entries.size() ? entries.words(clusters).descriptor : 0;
+  return {.start = codec_.decode({before, 0}).storage.end(),
+          .end = codec_.decode({after, 0}).storage.offset};
+}
+
 Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   const L2Entries entries = co_await writable_entries(offset);
   const Cluster first = replaceable_cluster(entries, 0);
@@ -123,7 +131,8 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   HostOffset storage(entries.first.value());  // a data file has each cluster at its own offset
   space.is_new = !first.is_exclusive() && !has_data_file();
   if (space.is_new) {
-    const Refcounts::Grant grant = co_await refcounts_.allocate(clusters);
+    const Refcounts::Grant grant =
+        co_await refcounts_.allocate(clusters, goals_for(entries, clusters));
     storage = grant.clusters.offset;
     clusters = grant.clusters.length / cluster_size_;
     space.is_zeroed = grant.is_zeroed && !tables_.cipher;

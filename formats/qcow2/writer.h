@@ -43,6 +43,7 @@ class Writer final : public ImageWriter {
   Task<> fill_table(const Refcounts::Grant& table, L1Entry original);
   Task<> release_unused(HostRange clusters);
   Cluster replaceable_cluster(const L2Entries& entries, size_t index);
+  Refcounts::Goals goals_for(const L2Entries& entries, uint64_t clusters) const;
   Task<> free_in_data_file(HostRange range, ZeroMode mode);
   void release_after_commit(const Cluster& cluster);
   void release_after_commit(HostRange storage);

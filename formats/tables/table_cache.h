@@ -24,6 +24,13 @@ class TableCache {
     uint64_t word(size_t index) const {
       return swapped_if(swap_, atomic_word(index).load(std::memory_order_acquire));
     }
+    // The word that lies `count` words before the first, or 0 if that is in another slice.
+    uint64_t word_before(size_t count) const {
+      if (count * sizeof(uint64_t) > skip_) return 0;
+      Slice earlier = *this;
+      earlier.skip_ -= count * sizeof(uint64_t);
+      return earlier.word(0);
+    }
     // For an owner whose own lock keeps editors away.
     Bytes bytes() const { return block_->bytes().subspan(skip_); }
 
