@@ -36,6 +36,10 @@ bool is_half_reverted(const Autopsy& found, const Autopsy& before, const Autopsy
   return found.snapshots == before.snapshots && found.bitmaps.size() == before.bitmaps.size();
 }
 
+bool has_only_the_unlink(const Autopsy& found, const Autopsy& /*before*/, const Autopsy& after) {
+  return found.disk == after.disk && found.snapshots.empty();
+}
+
 bool has_lost_its_bitmaps(const Autopsy& found, const Autopsy& before, const Autopsy& /*after*/) {
   return found.bitmaps.empty() && found.disk == before.disk && found.snapshots == before.snapshots;
 }
@@ -107,7 +111,7 @@ std::vector<Edit> edits() {
   return {
       {"RepairRefcounts", qcow2(used + spoil("1024 + 40", R"(\0\0\0\7\0\0)")), repair},
       {"SnapshotAfterKill", qcow2(filled + " && qemu-io -c 'write -z 30k 1k' image"),
-       snapshot_after_kill},
+       snapshot_after_kill, Machine::Faults().free_blocks, has_only_the_unlink},
       {"RepairQed", qed(shared + dangling), repair},
       {"RepairDirtyQed", qed(shared + spoil("16", R"(\7)")), repair},
       {"ResizeQed", qed(""), grow},
