@@ -13,7 +13,7 @@ ClusterTally::Page* ClusterTally::find_page(uint64_t number) const {
 }
 
 void ClusterTally::add(HostRange range, uint64_t times) {
-  constexpr uint64_t kOverflowEntrySize = 48;
+  constexpr uint64_t kNodeSize = 48;
   if (range.length == 0) return;
   const uint64_t last = (range.end().value() - 1) >> cluster_bits_;
   for (uint64_t cluster = range.offset.value() >> cluster_bits_; cluster <= last; ++cluster) {
@@ -30,7 +30,8 @@ void ClusterTally::add(HostRange range, uint64_t times) {
       small = static_cast<uint8_t>(small + times);
     }
     highest_count_ = std::max(highest_count_, small == kSeeOverflow ? overflow_[cluster] : small);
-    if ((pages_.size() * sizeof(Page)) + (overflow_.size() * kOverflowEntrySize) > kMaxMemory) {
+    if ((pages_.size() * (sizeof(Page) + kNodeSize)) + (overflow_.size() * kNodeSize) >
+        kMaxMemory) {
       fail(EFBIG, "{}: too many clusters to count in {} MiB; use `qemu-img check`", file_name_,
            kMaxMemory / kMiB);
     }

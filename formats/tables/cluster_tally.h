@@ -33,7 +33,8 @@ class ClusterTally {
   uint64_t clusters_used() const { return clusters_used_; }
 
  private:
-  static constexpr uint64_t kPageClusters = 4096;
+  // Small, because a tally of the tables alone has a page for each of them.
+  static constexpr uint64_t kPageClusters = 512;
   static constexpr uint8_t kSeeOverflow = 255;
   using Page = std::array<uint8_t, kPageClusters>;
 
