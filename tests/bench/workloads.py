@@ -72,6 +72,10 @@ WORKLOADS = {
 }
 
 
+# Without these, glibc gives each large buffer back, and page faults take most of a peer's time.
+PEER_SETTINGS = ["env", f"MALLOC_MMAP_THRESHOLD_={32 << 20}", f"MALLOC_TRIM_THRESHOLD_={256 << 20}"]
+
+
 def diskport(work: Workload, endpoint: Endpoint, flags: list[str]) -> Contender:
     command = [str(DISKPORT), "serve", *endpoint.flags, *flags, "-f", work.images[0].split(".")[1], *work.images]
     command += ["--passphrase-file", "passphrase"] if work.image == "luks.qcow2" else []
@@ -84,7 +88,7 @@ def qemu_nbd(work: Workload, endpoint: Endpoint, flags: list[str]) -> Contender:
     """One process for each export, since it serves no more."""
 
     def command(image: str, at: Endpoint) -> list[str]:
-        words = ["qemu-nbd", "-t", "-e", "64", *at.flags, *flags]
+        words = [*PEER_SETTINGS, "qemu-nbd", "-t", "-e", "64", *at.flags, *flags]
         if at.tls:
             credentials = f"tls-creds-x509,id=tls,endpoint=server,verify-peer=off,dir={Path('server').resolve()}"
             words += ["--object", credentials, "--tls-creds", "tls"]
@@ -104,7 +108,7 @@ def contenders(work: Workload) -> dict[str, Contender]:
     for aio in ("io_uring", "threads"):
         found[f"qemu-nbd {aio}"] = qemu_nbd(work, endpoint, [*flags, f"--aio={aio}"])
     for threads in ("1", "16") if work.image == "disk.raw" else ():
-        command = ["nbdkit", "-fr", "-t", threads, "-U", endpoint.address, "file", work.image]
+        command = [*PEER_SETTINGS, "nbdkit", "-fr", "-t", threads, "-U", endpoint.address, "file", work.image]
         found[f"nbdkit -t{threads}"] = Contender([command], [endpoint])
     if work.has_limit:
         found["limit"] = Contender([[str(DISKPORT.parent / "floor"), endpoint.address, "disk.raw"]], [endpoint])
