@@ -1,12 +1,8 @@
 #include "server/tls/revocation_lists.h"
 
-#include <openssl/err.h>
-#include <openssl/pem.h>
 #include <openssl/x509v3.h>
 
-#include <algorithm>
-
-#include "server/tls/openssl_error.h"
+#include "io/log.h"
 
 namespace diskport {
 namespace {
@@ -28,20 +24,16 @@ bool is_list_of(X509* authority, const X509_CRL* list) {
 
 }  // namespace
 
-RevocationLists::RevocationLists(const std::filesystem::path& path) {
-  ERR_clear_error();
-  const CHandle<BIO, BIO_free> file(BIO_new_file(path.c_str(), "r"));
-  while (X509_CRL* list =
-             file ? PEM_read_bio_X509_CRL(file.get(), nullptr, nullptr, nullptr) : nullptr) {
-    lists_.emplace_back(list);
+void RevocationLists::add(PemFile& file) {
+  for (auto& list : file.revocation_lists) {
+    if (has_expired(list.get())) {
+      log::warning(
+          "{}: a list in it has expired, which shuts its authority's clients out; renew it and "
+          "reload",
+          file.path.native());
+    }
+    lists_.push_back(std::move(list));
   }
-  const bool is_at_end = ERR_GET_REASON(ERR_peek_error()) == PEM_R_NO_START_LINE;
-  require_loaded(is_at_end && !lists_.empty(), path, "revocation lists");
-  ERR_clear_error();
-}
-
-bool RevocationLists::has_expired_list() const {
-  return std::ranges::any_of(lists_, [](const auto& list) { return has_expired(list.get()); });
 }
 
 // `issuer` is null if it is not known.
@@ -57,7 +49,8 @@ int RevocationLists::judge(X509* certificate, X509* issuer) const {
     if (X509_CRL_verify(list.get(), X509_get0_pubkey(issuer)) != 1)
       return X509_V_ERR_CRL_SIGNATURE_FAILURE;
     has_list = true;
-    has_current_list |= !has_expired(list.get());
+    const bool is_delta = X509_CRL_get_ext_by_NID(list.get(), NID_delta_crl, -1) >= 0;
+    has_current_list |= !is_delta && !has_expired(list.get());
   }
   return has_list && !has_current_list ? X509_V_ERR_CRL_HAS_EXPIRED : X509_V_OK;
 }

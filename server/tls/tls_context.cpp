@@ -1,6 +1,9 @@
 #include "server/tls/tls_context.h"
 
 #include <openssl/ssl.h>
+#include <openssl/x509v3.h>
+
+#include <algorithm>
 
 #include "io/error.h"
 #include "io/log.h"
@@ -10,7 +13,10 @@
 namespace diskport {
 namespace {
 
-int no_passphrase(char* /*buffer*/, int /*size*/, int /*is_writing*/, void* /*data*/) { return -1; }
+// Without this, OpenSSL would ask at the terminal.
+int empty_passphrase(char* /*buffer*/, int /*size*/, int /*is_writing*/, void* /*data*/) {
+  return 0;
+}
 
 }  // namespace
 
@@ -50,42 +56,47 @@ TlsContext::TlsContext(const TlsSettings& settings)
   SSL_CTX_set_cipher_list(
       get(), "ECDHE+AESGCM:ECDHE+CHACHA20:DHE+AESGCM:kECDHEPSK+CHACHA20:kDHEPSK+AESGCM");
   SSL_CTX_set_dh_auto(get(), 1);
-  SSL_CTX_set_default_passwd_cb(get(), no_passphrase);
+  SSL_CTX_set_default_passwd_cb(get(), empty_passphrase);
   if (!settings.psk_file.empty()) keys_ = read_psk_file(settings.psk_file);
   if (!settings.certificates.empty()) load_certificates(settings.certificates);
   if (verifies_peers_) load_authorities(settings.certificates);
 }
 
-void TlsContext::review(const CertificateFile& file) {
+void TlsContext::review(const PemFile& file) {
   if (const std::string problem = file.validity_problem(); !problem.empty())
     log::warning("{}", problem);
   // QEMU and nbdkit take RSA keys of 1,024 bits. Level 1 is what their GnuTLS demands.
   if (!file.has_weak_key()) return;
   log::warning("{}: it has a weak key; replace that with RSA of 2,048 bits or more",
-               file.path().native());
+               file.path.native());
   SSL_CTX_set_security_level(get(), std::min(SSL_CTX_get_security_level(get()), 1));
 }
 
 void TlsContext::load_certificates(const std::filesystem::path& folder) {
-  const std::filesystem::path certificate = folder / "server-cert.pem";
-  const std::filesystem::path key = folder / "server-key.pem";
-  own_certificates_ = CertificateFile(certificate);
+  own_certificates_ = PemFile(folder / "server-cert.pem");
   review(own_certificates_);
-  require_loaded(SSL_CTX_use_certificate_chain_file(get(), certificate.c_str()) == 1, certificate,
-                 "the server's certificate");
+  const auto& chain = own_certificates_.certificates;
+  bool is_loaded = !chain.empty() && SSL_CTX_use_certificate(get(), chain.front().get()) == 1;
+  for (size_t index = 1; is_loaded && index < chain.size(); ++index) {
+    is_loaded = SSL_CTX_add1_chain_cert(get(), chain[index].get()) == 1;
+  }
+  require_loaded(is_loaded, own_certificates_.path, "the server's certificate");
+  const std::filesystem::path key = folder / "server-key.pem";
   require_loaded(SSL_CTX_use_PrivateKey_file(get(), key.c_str(), SSL_FILETYPE_PEM) == 1 &&
                      SSL_CTX_check_private_key(get()) == 1,
                  key, "that certificate's key, with no passphrase,");
 }
 
 void TlsContext::load_authorities(const std::filesystem::path& folder) {
-  const std::filesystem::path authorities = folder / "ca-cert.pem";
-  review(CertificateFile(authorities));
-  require_loaded(SSL_CTX_load_verify_file(get(), authorities.c_str()) == 1, authorities,
-                 "the certificates of the authorities that sign clients");
-  // As with GnuTLS, and so with QEMU and nbdkit, an intermediate authority is trusted without its
-  // root.
-  X509_STORE_set_flags(SSL_CTX_get_cert_store(get()), X509_V_FLAG_PARTIAL_CHAIN);
+  PemFile authorities(folder / "ca-cert.pem");
+  review(authorities);
+  const auto trust = [this](const auto& authority) {
+    return X509_STORE_add_cert(SSL_CTX_get_cert_store(get()), authority.get()) == 1;
+  };
+  require_loaded(
+      !authorities.certificates.empty() && std::ranges::all_of(authorities.certificates, trust),
+      authorities.path, "the certificates of the authorities that sign clients");
+  revoked_.add(authorities);
   SSL_CTX_set_verify(get(), SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);
   const auto verify_client = [](X509_STORE_CTX* check, void* self) {
     return static_cast<const TlsContext*>(self)->verify(check) ? 1 : 0;
@@ -97,16 +108,18 @@ void TlsContext::load_authorities(const std::filesystem::path& folder) {
   if (std::filesystem::symlink_status(revoked, ignored).type() ==
       std::filesystem::file_type::not_found)
     return;
-  revoked_ = RevocationLists(revoked);
-  if (revoked_.has_expired_list()) {
-    log::warning(
-        "{}: a list in it has expired, which shuts its authority's clients out; renew it and "
-        "reload",
-        revoked.native());
-  }
+  PemFile lists(revoked);
+  require_loaded(!lists.revocation_lists.empty(), revoked, "a revocation list");
+  revoked_.add(lists);
 }
 
 bool TlsContext::verify(X509_STORE_CTX* check) const {
+  // These are the rules of QEMU and nbdkit: an intermediate authority is trusted without its root,
+  // a certificate may be meant for any purpose, and RSA keys have at least 1,024 bits.
+  X509_VERIFY_PARAM* rules = X509_STORE_CTX_get0_param(check);
+  X509_VERIFY_PARAM_set_flags(rules, X509_V_FLAG_PARTIAL_CHAIN);
+  X509_VERIFY_PARAM_set_purpose(rules, X509_PURPOSE_ANY);
+  X509_VERIFY_PARAM_set_auth_level(rules, 1);
   if (X509_verify_cert(check) != 1) return false;
   const int verdict = revoked_.judge(check);
   X509_STORE_CTX_set_error(check, verdict);

@@ -8,7 +8,7 @@
 
 #include "io/c_handle.h"
 #include "io/crypto/secret.h"
-#include "server/tls/certificate_file.h"
+#include "server/tls/pem_file.h"
 #include "server/tls/revocation_lists.h"
 #include "server/tls/tls_settings.h"
 
@@ -28,18 +28,18 @@ class TlsContext {
   const Secret* key_of(const std::string& psk_user) const;
   bool has_keys() const { return !keys_.empty(); }
   bool verifies_peers() const { return verifies_peers_; }
-  const CertificateFile& own_certificates() const { return own_certificates_; }
+  const PemFile& own_certificates() const { return own_certificates_; }
   // Whether a client's chain leads to a trusted authority and holds no revoked certificate.
   bool verify(X509_STORE_CTX* check) const;
 
  private:
-  void review(const CertificateFile& file);
+  void review(const PemFile& file);
   void load_certificates(const std::filesystem::path& folder);
   void load_authorities(const std::filesystem::path& folder);
 
   CHandle<SSL_CTX, SSL_CTX_free> context_;
   std::map<std::string, Secret> keys_;
-  CertificateFile own_certificates_;
+  PemFile own_certificates_;
   RevocationLists revoked_;
   bool verifies_peers_ = false;
 };

@@ -60,6 +60,24 @@ def test_a_revoked_authority_admits_nobody_even_if_it_is_in_the_folder(revoked: 
     assert not is_admitted(server, client)
 
 
+@pytest.mark.parametrize("glue", [b"", b" ", b"\n  ", b"\nlist: ", b"\r\n\xef\xbb\xbf"])
+def test_no_way_of_joining_lists_hides_one(glue: bytes) -> None:
+    authority = Authority("ca")
+    server, good, bad = authority.issue("server", "server"), authority.issue("good"), authority.issue("bad")
+    write(
+        server / "ca-crl.pem",
+        authority.list_revoked().rstrip() + glue + authority.list_revoked(bad / "client-cert.pem"),
+    )
+    assert is_admitted(server, good) and not is_admitted(server, bad)
+
+
+def test_a_list_among_the_authorities_counts_too() -> None:
+    authority = Authority("ca")
+    server, bad = authority.issue("server", "server"), authority.issue("bad")
+    write(server / "ca-cert.pem", authority.cert.read_bytes() + authority.list_revoked(bad / "client-cert.pem"))
+    assert is_admitted(server, authority.issue("good")) and not is_admitted(server, bad)
+
+
 def test_a_list_that_is_expired_damaged_or_cut_admits_nobody() -> None:
     authority = Authority("ca")
     server, client = authority.issue("server", "server"), authority.issue("client")
@@ -101,6 +119,36 @@ def test_a_folder_that_works_with_nbdkit_works_here(key: str, trusted: str) -> N
         shutil.copy(root if trusted == "root" else intermediate, role)
     for program in ("nbdkit", "diskport"):
         assert is_admitted(Path("server").resolve(), Path("client").resolve(), program), program
+
+
+def test_a_client_may_use_a_server_certificate_as_with_nbdkit() -> None:
+    authority = Authority("ca")
+    folder = authority.issue("server", "server")
+    for kind in ("cert", "key"):
+        shutil.copy(folder / f"server-{kind}.pem", folder / f"client-{kind}.pem")
+    write(folder / "ca-cert.pem", b"".join(b"  " + line for line in authority.cert.read_bytes().splitlines(True)))
+    run(
+        "openssl",
+        "pkcs8",
+        "-topk8",
+        "-passout",
+        "pass:",
+        "-in",
+        folder / "client-key.pem",
+        "-out",
+        folder / "server-key.pem",
+    )
+    assert is_admitted(folder, folder, "nbdkit") and is_admitted(folder, folder)
+
+
+def test_a_certificate_that_is_no_authority_signs_no_client() -> None:
+    authority = certtool("server", "ca", "cn=ca;ca;cert_signing_key")
+    certtool("server", "server", "cn=localhost;dns_name=localhost;signing_key", signer="server/ca")
+    leaf = certtool("leaf", "leaf", "cn=leaf;signing_key", signer="server/ca")
+    own = certtool("client", "client", "cn=client;signing_key", signer="leaf/leaf")
+    join(own, own, leaf)
+    shutil.copy(authority, "client")
+    assert "invalid CA certificate" in visit(Path("server"), Path("client").resolve()).stderr
 
 
 def test_an_expired_certificate_is_named_at_the_start_and_by_the_check() -> None:
