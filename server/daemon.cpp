@@ -148,7 +148,7 @@ Task<> Daemon::obey_signals() {
     const int signal = co_await signals_.next();
     if (signal == 0) co_return;
     if (signal == SIGHUP) {
-      wants_reload_ = true;
+      wants_reload_ = mission_.may_reload();
       reload_wanted_.notify_all();
     } else if (is_serving_) {
       mission_.interrupt();

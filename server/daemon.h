@@ -14,6 +14,8 @@ class Mission {
 
   // At the start, and again at each SIGHUP. May block.
   virtual Settings load_settings() = 0;
+  // If not, SIGHUP is ignored.
+  virtual bool may_reload() const { return true; }
   // Called once clients can connect. The server shuts down when it ends, with this exit code.
   virtual Task<int> run(Server& server, std::vector<const Listener*> listeners) = 0;
   // On SIGTERM or SIGINT: makes run() end.

@@ -73,6 +73,9 @@ class AttachCommand final : public Command, private Mission {
     return settings;
   }
 
+  // A reload drops the clients of a file that has been replaced, here under a mounted file system.
+  bool may_reload() const override { return false; }
+
   Task<> require_part(const Catalog& catalog) const {
     const std::optional<ExportInfo> part = co_await catalog.describe(part_, nullptr);
     if (part && part->size < kSectorSize)

@@ -111,6 +111,7 @@ def test_no_ending_of_an_attachment_loses_a_write() -> None:
         PARTITIONED
         + """
         attach; mkfs.ext4 -q ${device}p1; mount ${device}p1 mnt; echo early >mnt/early
+        mv disk.raw moved; truncate -s 1M disk.raw; kill -HUP $server; sleep 1; mv moved disk.raw
         kill $server; until grep -q "stays attached.*umount /run/mnt" log; do sleep 0.1; done
         echo late >mnt/late; umount mnt; await_end $server
         [ ! -e /sys/block/nbd0/pid ]; e2fsck -fn "disk.raw?offset=1048576"
