@@ -37,8 +37,8 @@ struct Attachment {
 
 // The kernel picks a free device.
 Attachment connect_device(const NegotiatedSockets& negotiated);
-// Fails the requests in flight and all later ones. It never waits for the server, and does nothing
-// unless the attachment is current.
+// Fails the requests in flight and all later ones. It does nothing unless the attachment is
+// current, and it waits while a socket is full.
 void disconnect_device(const Attachment& attachment);
 
 // The kernel reads or drops a device's partitions only when it is next opened.

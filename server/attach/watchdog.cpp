@@ -1,8 +1,12 @@
 #include "server/attach/watchdog.h"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <sys/prctl.h>
+#include <sys/signalfd.h>
+#include <sys/socket.h>
 
+#include <algorithm>
 #include <array>
 #include <csignal>
 #include <sstream>
@@ -19,33 +23,51 @@ constexpr int kServerHasEnded = SIGUSR1;
 
 // Leaves the watchdog with nothing that would keep anyone else waiting, and with a name that
 // `pkill diskport` does not match. `from_server` becomes its standard input.
-void stand_apart(int from_server) {
+void stand_apart(int from_server, const std::vector<UniqueFd>& sockets) {
   setsid();
   prctl(PR_SET_NAME, "nbd-watchdog");
   dup2(from_server, STDIN_FILENO);
   const int nowhere = open("/dev/null", O_WRONLY | O_CLOEXEC);
   dup2(nowhere, STDOUT_FILENO);
   dup2(nowhere, STDERR_FILENO);
-  closefrom(STDERR_FILENO + 1);
+  const int last = std::ranges::max_element(sockets, {}, &UniqueFd::get)->get();
+  for (int fd = STDERR_FILENO + 1; fd < last; ++fd) {
+    if (std::ranges::count(sockets, fd, &UniqueFd::get) == 0) close(fd);
+  }
+  closefrom(last + 1);
   if (chdir("/") != 0) _exit(1);
   log::switch_to_syslog();
 }
 
-[[noreturn]] void guard(pid_t server, int from_server) {
+// Waits for the server's end, and shuts the sockets down: the disconnect first sends on each, and
+// would wait for ever on one that is full. The loss of one connection also ends them all, and with
+// them the server, because the kernel never resends its requests on another.
+void outlive(pid_t server, const std::vector<UniqueFd>& sockets) {
+  sigset_t signals;
+  sigemptyset(&signals);
+  sigaddset(&signals, kServerHasEnded);
+  const UniqueFd signalled(signalfd(-1, &signals, SFD_CLOEXEC));
+  std::vector<pollfd> events{{.fd = signalled.get(), .events = POLLIN, .revents = 0}};
+  for (const UniqueFd& socket : sockets)
+    events.push_back({.fd = socket.get(), .events = 0, .revents = 0});
+  if (getppid() == server) TEMP_FAILURE_RETRY(poll(events.data(), events.size(), -1));
+  for (const UniqueFd& socket : sockets) shutdown(socket.get(), SHUT_RDWR);
+  if (getppid() == server) TEMP_FAILURE_RETRY(sigwaitinfo(&signals, nullptr));
+}
+
+[[noreturn]] void guard(pid_t server, int from_server, const std::vector<UniqueFd>& sockets) {
   sigset_t signals;
   sigfillset(&signals);
   sigprocmask(SIG_BLOCK, &signals, nullptr);  // at shutdown it has to outlive the server
   prctl(PR_SET_PDEATHSIG, kServerHasEnded);
-  stand_apart(from_server);
+  stand_apart(from_server, sockets);
 
   std::array<char, 64> message{};
   if (read(STDIN_FILENO, message.data(), message.size() - 1) <= 0) _exit(0);
   Attachment attachment;
   std::istringstream(message.data()) >> attachment.index >> attachment.process;
 
-  sigemptyset(&signals);
-  sigaddset(&signals, kServerHasEnded);
-  if (getppid() == server) TEMP_FAILURE_RETRY(sigwaitinfo(&signals, nullptr));
+  outlive(server, sockets);
   try {
     disconnect_device(attachment);
   } catch (const std::exception& error) {
@@ -56,7 +78,7 @@ void stand_apart(int from_server) {
 
 }  // namespace
 
-Watchdog::Watchdog() {
+Watchdog::Watchdog(const std::vector<UniqueFd>& sockets) {
   std::array<int, 2> ends{};
   if (pipe2(ends.data(), O_CLOEXEC) != 0) fail_system(errno, "cannot start the watchdog");
   const UniqueFd from_server(ends[0]);
@@ -64,7 +86,7 @@ Watchdog::Watchdog() {
   const pid_t server = getpid();
   const pid_t child = fork();
   if (child < 0) fail_system(errno, "cannot start the watchdog");
-  if (child == 0) guard(server, from_server.get());
+  if (child == 0) guard(server, from_server.get(), sockets);
 }
 
 void Watchdog::watch(const Attachment& attachment) {

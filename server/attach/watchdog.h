@@ -9,8 +9,9 @@ namespace diskport {
 // requests of a dead server waiting until their timeout, and not even SIGKILL ends those who wait.
 class Watchdog {
  public:
-  // Forks. REQUIRES: this is the main thread, and no other has been started.
-  Watchdog();
+  // Forks. `sockets` are those that the kernel is about to get.
+  // REQUIRES: this is the main thread, and no other has been started.
+  explicit Watchdog(const std::vector<UniqueFd>& sockets);
 
   void watch(const Attachment& attachment);
 

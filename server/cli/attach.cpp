@@ -11,6 +11,7 @@
 #include "server/attach/watchdog.h"
 #include "server/cli/command.h"
 #include "server/daemon.h"
+#include "server/nbd/protocol.h"
 #include "server/process/background.h"
 
 namespace diskport {
@@ -47,7 +48,8 @@ class AttachCommand final : public Command, private Mission {
     keeps_stderr_ = arguments.has("verbose");
     // The parent does the reading, because a server that waits for its own device cannot be killed.
     background_.emplace(present_device);
-    watchdog_.emplace();
+    make_sockets();
+    watchdog_.emplace(kernel_sockets_);
     // Or this process could wait for memory that only its own writes can free.
     if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) {
       log::warning("cannot guard against a deadlock when memory is short: {}", errno_text(errno));
@@ -62,6 +64,16 @@ class AttachCommand final : public Command, private Mission {
     hint_at_partitions(device, block_attribute(device, "ro") == "0");
     fmt::print("{}\n", device);
     return 0;
+  }
+
+  void make_sockets() {
+    for (size_t count = std::clamp<size_t>(core_count(), 2, 4); count > 0; --count) {
+      std::array<int, 2> ends{};
+      if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0)
+        fail_system(errno, "cannot make a socket");
+      server_sockets_.emplace_back(ends[0]);
+      kernel_sockets_.emplace_back(ends[1]);
+    }
   }
 
   Settings load_settings() override {
@@ -96,13 +108,11 @@ class AttachCommand final : public Command, private Mission {
     const std::shared_ptr<Catalog> catalog = server.service().offer()->catalog;
     co_await require_part(*catalog);
     NegotiatedSockets negotiated;
-    for (size_t count = std::clamp<size_t>(core_count(), 2, 4); count > 0; --count) {
-      std::array<int, 2> ends{};
-      if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0)
-        fail_system(errno, "cannot make a socket");
-      server.adopt(UniqueFd(ends[0]));
-      co_await run_blocking([&] { negotiated.add(UniqueFd(ends[1]), part_); });
+    for (size_t index = 0; index < server_sockets_.size(); ++index) {
+      server.adopt(std::move(server_sockets_[index]));
+      co_await run_blocking([&] { negotiated.add(std::move(kernel_sockets_[index]), part_); });
     }
+    is_read_only_ = (negotiated.flags & nbd::kReadOnly) != 0;
     // On the main thread, whose ID is the process's: `detach` finds it in /sys/block/nbdN/pid.
     attachment_ = connect_device(negotiated);
     watchdog_->watch(*attachment_);
@@ -119,8 +129,7 @@ class AttachCommand final : public Command, private Mission {
   void leave_record() {
     try {
       const bool is_temporary = draft_.share.open.temporary_overlay;
-      record_ =
-          AttachmentRecord::create(*attachment_, !attachment_->is_read_only() && !is_temporary);
+      record_ = AttachmentRecord::create(*attachment_, !is_read_only_ && !is_temporary);
     } catch (const Error& error) {
       log::warning("{}; `diskport detach` will not know if this server has died", error.what());
     }
@@ -132,7 +141,7 @@ class AttachCommand final : public Command, private Mission {
 
   Task<> detach() {
     try {
-      if (attachment_->is_read_only()) {
+      if (is_read_only_) {
         co_await run_blocking([this] { disconnect_device(*attachment_); });
       } else {
         co_await detach_once_released();
@@ -162,7 +171,10 @@ class AttachCommand final : public Command, private Mission {
   std::string path_;
   std::string part_;
   std::optional<Background> background_;
+  std::vector<UniqueFd> server_sockets_;
+  std::vector<UniqueFd> kernel_sockets_;
   std::optional<Watchdog> watchdog_;
+  bool is_read_only_ = false;
   bool keeps_stderr_ = false;
   std::optional<Attachment> attachment_;
   std::optional<AttachmentRecord> record_;
