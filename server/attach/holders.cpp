@@ -67,13 +67,13 @@ std::string device_number_of(const fs::path& path) {
 
 class HolderSearch {
  public:
-  HolderSearch() {
+  explicit HolderSearch(Openers openers) {
     add_mounts_seen_by("self");
     for (const fs::path& entry : entries_of("/proc")) {
       const std::string process = entry.filename();
       if (process.find_first_not_of("0123456789") != std::string::npos) continue;
       add_mounts_seen_by(process);
-      add_devices_written_by(process);
+      add_devices_opened_by(process, openers == Openers::kAll ? S_IRUSR | S_IWUSR : S_IWUSR);
     }
   }
 
@@ -90,7 +90,7 @@ class HolderSearch {
     }
     for (const fs::path& each : devices) numbers_.insert(block_attribute(each, "dev"));
     numbers_.erase("");
-    find_writers();
+    find_processes();
     find_mounts();
     find_swap_areas();
     for (const fs::path& upper : stacked_) add_stacked(upper);
@@ -110,19 +110,19 @@ class HolderSearch {
     }
   }
 
-  void add_devices_written_by(const std::string& process) {
+  void add_devices_opened_by(const std::string& process, mode_t access) {
     for (const fs::path& descriptor : entries_of("/proc/" + process + "/fd")) {
       // The link's permissions tell how the file was opened.
       if (struct stat link{};
-          lstat(descriptor.c_str(), &link) == 0 && (link.st_mode & S_IWUSR) != 0) {
-        written_.push_back({device_number_of(descriptor), process});
+          lstat(descriptor.c_str(), &link) == 0 && (link.st_mode & access) != 0) {
+        opened_.push_back({device_number_of(descriptor), process});
       }
     }
   }
 
-  void find_writers() {
+  void find_processes() {
     std::set<std::string> processes;
-    for (const OpenDevice& open : written_) {
+    for (const OpenDevice& open : opened_) {
       if (!numbers_.contains(open.device) || !processes.insert(open.process).second) continue;
       std::string name;
       std::getline(std::ifstream("/proc/" + open.process + "/comm"), name);
@@ -175,7 +175,7 @@ class HolderSearch {
 
   std::set<fs::path> name_spaces_;
   std::vector<Mount> mounts_;
-  std::vector<OpenDevice> written_;
+  std::vector<OpenDevice> opened_;
   std::set<std::string> numbers_;  // of the device and of all that is on it
   std::vector<fs::path> stacked_;  // the uppermost first
   std::vector<Holder> holders_;
@@ -183,7 +183,9 @@ class HolderSearch {
 
 }  // namespace
 
-std::vector<Holder> find_holders(const fs::path& device) { return HolderSearch().run(device); }
+std::vector<Holder> find_holders(const fs::path& device, Openers openers) {
+  return HolderSearch(openers).run(device);
+}
 
 std::string explain_holders(const std::vector<Holder>& holders) {
   std::vector<std::string_view> names;

@@ -11,6 +11,8 @@
 namespace diskport {
 namespace {
 
+constexpr std::chrono::milliseconds kPause{200};
+
 std::string name_of_process(const std::string& id) {
   std::string name;
   std::getline(std::ifstream("/proc/" + id + "/comm"), name);
@@ -64,8 +66,12 @@ class DetachCommand final : public Command {
   // Opening the device could hang behind I/O that only the disconnect ends, so that comes first.
   void detach_from_dead_server(const Attachment& attachment) const {
     disconnect_device(attachment);
-    const std::vector<Holder> holders = find_holders(attachment.device());
-    if (holders.empty()) return;
+    // The kernel frees the device at its last close, and udev may be looking at it just now.
+    for (int tries = 0; attachment.is_current() && tries < 10; ++tries)
+      std::this_thread::sleep_for(kPause);
+    if (!attachment.is_current()) return;
+    std::vector<Holder> holders = find_holders(attachment.device(), Openers::kAll);
+    if (holders.empty()) holders.push_back(unknown_holder());
     fail(EBUSY, "{}: its server has died, and {}, then detach it again", device_,
          explain_holders(holders));
   }
@@ -80,7 +86,7 @@ class DetachCommand final : public Command {
     std::vector<Holder> holders = detach_unless_held(attachment);
     for (int tries = 0; !holders.empty() && holders.front().mount_point.empty() && tries < 5;
          ++tries) {
-      std::this_thread::sleep_for(std::chrono::milliseconds(200));
+      std::this_thread::sleep_for(kPause);
       holders = detach_unless_held(attachment);
     }
     if (!holders.empty()) fail(EBUSY, "{}: {}", device_, explain_holders(holders));

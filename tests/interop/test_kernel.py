@@ -159,19 +159,24 @@ def test_a_dead_server_leaves_nothing_hanging() -> None:
 
         # Without the watchdog, detach ends the waiting.
         attach; hang_a_writer; pkill -9 nbd-watchdog; kill -9 $server; await_end $server
-        diskport detach $device 2>refusal || { if grep -q 'release it' refusal; then diskport detach $device || :; fi; }
+        if diskport detach $device 2>refusal; then exit 1; fi
+        grep 'it is detached' refusal
         if wait $writer; then exit 1; fi
 
         # A stack of holders, and a server that is killed as it begins to flush.
         attach; mkfs.ext4 -q ${device}p1; diskport detach $device
         attach --snapshot; dmsetup create guest-lv --table "0 16384 linear ${device}p1 0"; dmsetup mknodes
         mount /dev/mapper/guest-lv mnt; head -c 4M /dev/urandom >mnt/file
-        kill $server; kill -9 $server; await_end $server
+        kill $server; until grep -q 'stays attached' log; do sleep 0.01; done; kill -9 $server; await_end $server
         if diskport detach $device 2>refusal; then exit 1; fi
         grep 'its server has died.*umount /run/mnt && dmsetup remove guest-lv' refusal
         release; diskport detach $device; [ ! -e /sys/block/nbd0/pid ]
 
-        attach -r; kill -9 $server; await_end $server
+        attach -r; sleep 1000 <$device & reader=$!
+        until [ "$(cat /proc/$reader/comm)" = sleep ]; do sleep 0.1; done
+        kill -9 $server; await_end $server
+        if diskport detach $device 2>refusal; then exit 1; fi
+        grep "process $reader (sleep)" refusal; release
         [ -z "$(diskport detach $device 2>&1)" ]; [ ! -e /sys/block/nbd0/pid ]
         if diskport detach $device 2>refusal; then exit 1; fi
         grep 'nothing is attached' refusal
