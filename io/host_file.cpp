@@ -54,15 +54,19 @@ WorkerPool& HostFile::threads() const {
   return Loop::current().runtime().storage_threads.of(storage_.id).pool;
 }
 
+Backend& HostFile::thread_backend() const {
+  return *Loop::current().runtime().storage_threads.of(storage_.id).backend;
+}
+
 // Even submitting a call to io_uring can wait for a file system that is not local.
 Backend& HostFile::backend() const {
   const Loop& loop = Loop::current();
   if (storage_.is_local && loop.runtime().aio == Aio::kIoUring) return loop.backend();
-  return *loop.runtime().storage_threads.of(storage_.id).backend;
+  return thread_backend();
 }
 
 size_t HostFile::read_cached(HostOffset offset, Bytes into) {
-  if (is_direct_ || !storage_.is_local || !has_nowait_.load(std::memory_order_relaxed)) return 0;
+  if (is_direct_ || !may_read_on_loop() || !has_nowait_.load(std::memory_order_relaxed)) return 0;
   const iovec vector{into.data(), into.size()};
   const ssize_t got =
       preadv2(fd(), &vector, 1, as_off_t(offset), storage_.is_in_memory ? 0 : RWF_NOWAIT);
@@ -72,8 +76,17 @@ size_t HostFile::read_cached(HostOffset offset, Bytes into) {
 
 Task<size_t> HostFile::read_some(HostOffset offset, Bytes into) {
   size_t done = read_cached(offset, into);
+  if (done < into.size()) done += co_await read_uncached(offset + done, into.subspan(done));
+  co_return done;
+}
+
+Task<size_t> HostFile::read_uncached(HostOffset offset, Bytes into) {
+  // io_uring too makes its first attempt on the loop, but with O_DIRECT that never sleeps.
+  Backend& reader = is_direct_ || may_read_on_loop() ? backend() : thread_backend();
+  const ReadBacklog::Entry waiting(backlog_, is_direct_ ? 0 : into.size());
+  size_t done = 0;
   while (done < into.size()) {
-    const int64_t got = co_await backend().read(fd(), into.subspan(done), offset.value() + done);
+    const int64_t got = co_await reader.read(fd(), into.subspan(done), offset.value() + done);
     if (should_retry(got)) continue;
     if (got < 0) fail_system(static_cast<int>(-got), "{}: cannot read at {}", name_, offset + done);
     done += static_cast<size_t>(got);
@@ -123,9 +136,12 @@ Task<bool> HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) 
   const auto fill = [&] { return pipe.fill(fd(), offset, length); };
   if (storage_.is_local) {
     const PageResidency::Answer answer = residency_.of(offset, length);
-    if (answer != PageResidency::kHidden) co_return answer == PageResidency::kCached&& fill();
+    if (answer == PageResidency::kNotCached) co_return false;
+    if (answer == PageResidency::kCached && may_read_on_loop()) co_return fill();
     uint8_t last_byte = 0;
-    if (read_cached(offset + (length - 1), Bytes(&last_byte, 1)) == 0) co_return false;
+    if (answer == PageResidency::kHidden &&
+        read_cached(offset + (length - 1), Bytes(&last_byte, 1)) == 0)
+      co_return false;
   }
   co_return co_await offload(threads(), fill);
 }

@@ -6,6 +6,7 @@
 #include "io/async_mutex.h"
 #include "io/page_cached_file.h"
 #include "io/page_residency.h"
+#include "io/read_backlog.h"
 #include "io/storage_traits.h"
 #include "io/unique_fd.h"
 
@@ -45,7 +46,10 @@ class HostFile final : public PageCachedFile {
   Task<bool> clear(Clearing how, HostOffset offset, uint64_t length) override;
 
   WorkerPool& threads() const;
+  Backend& thread_backend() const;
   Backend& backend() const;
+  bool may_read_on_loop() const { return storage_.is_local && !backlog_.is_long(); }
+  Task<size_t> read_uncached(HostOffset offset, Bytes into);
   size_t read_cached(HostOffset offset, Bytes into);
   KnownRun seek_run(HostOffset offset) const;
   Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
@@ -57,6 +61,7 @@ class HostFile final : public PageCachedFile {
   const std::string name_;
   const Syncs syncs_;
   const StorageTraits storage_;
+  ReadBacklog& backlog_ = ReadBacklog::of(storage_.id);
   PageResidency residency_{fd_.get()};
   bool is_direct_ = false;
   bool is_writable_ = false;

@@ -1,6 +1,7 @@
 """A FUSE mount that hangs, as NFS does without its server, must hold up no other export."""
 import contextlib
 import os
+import random
 import signal
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 import wire
 from harness import DISKPORT, KIB, MIB, Server, background, wait_until
 from images import Qcow2, assert_same, create, noise, peek, settings, write
+from storage import loop_device
 
 # With one core, all clients share a loop.
 ONE_CORE = ("taskset", "-c", min(os.sched_getaffinity(0)))
@@ -89,6 +91,21 @@ def test_requests_that_hang(mount: Mount, aio: str) -> None:
             use_the_other_exports(server)
         for client in clients:
             client.socket.close()
+
+
+@pytest.mark.parametrize("aio", ["io_uring", "threads"])
+def test_more_reads_than_a_hanging_device_can_queue(mount: Mount, aio: str) -> None:
+    with loop_device(Path("far/disk.raw")) as device:
+        text = CONFIGURATION.format(aio=aio, far="read-only = true").replace("far/disk.raw", str(device))
+        with Server("--config", settings(text), prefix=ONE_CORE) as server:
+            clients = [wire.Client(server.socket).go(b"far") for _ in range(2)]
+            offsets = random.Random(0).sample(range(MIB, 32 * MIB, 64 * KIB), 400)
+            with mount.hanging():
+                for number, client in enumerate(clients):
+                    client.send(b"".join(wire.request(wire.READ, at, 1) for at in offsets[number::2]))
+                use_the_other_exports(server)
+            for client in clients:
+                client.socket.close()
 
 
 def test_opening_and_reloading_that_hang(mount: Mount) -> None:
