@@ -1,5 +1,7 @@
 #include "server/exports/catalog.h"
 
+#include <algorithm>
+#include <functional>
 #include <set>
 
 #include "io/log.h"
@@ -91,7 +93,25 @@ Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ShareSettings> shar
       catalog->shares_[index] = co_await reopen_share(settings, before, volumes, leases);
     }
   }
+  co_await run_blocking([&] { catalog->choose_search_order(); });
   co_return catalog;
+}
+
+// A folder without a name has to be asked about every name, and it may be on a mount that hangs. So
+// it comes after the named shares, unless it hides one of those already.
+void Catalog::choose_search_order() {
+  const auto may_hide_others = [this](const Share* share) {
+    return std::ranges::any_of(shares_, [&](const auto& other) {
+      const std::string& name = other->settings().name;
+      return !name.empty() && share->has_entry(name.substr(0, name.find('/')));
+    });
+  };
+  for (const auto& share : shares_) search_order_.push_back(share.get());
+  const auto is_unnamed = [](const Share* share) { return share->settings().name.empty(); };
+  const bool must_keep_order = std::ranges::any_of(search_order_, [&](const Share* share) {
+    return is_unnamed(share) && (!share->is_folder() || may_hide_others(share));
+  });
+  if (!must_keep_order) std::ranges::stable_partition(search_order_, std::not_fn(is_unnamed));
 }
 
 bool Catalog::has_folder_overlay(const std::string& share_name,
@@ -142,7 +162,7 @@ Task<std::optional<Result>> Catalog::find(
   if (std::string stored = with_stray_bytes(name); stored != name)
     spellings.push_back(std::move(stored));
   for (const std::string& spelling : spellings) {
-    for (const auto& share : shares_) {
+    for (Share* share : search_order_) {
       const std::optional<std::string> relative = relative_name(spelling, share->settings().name);
       if (!relative || !is_visible(*share, peer)) continue;
       std::optional<Result> found = co_await (*share.*ask)(*relative);

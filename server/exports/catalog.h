@@ -24,12 +24,14 @@ class Catalog {
   bool has_folder_overlay(const std::string& share_name, const std::filesystem::path& file) const;
 
  private:
+  void choose_search_order();
   const Share* counterpart_of(const ShareSettings& settings) const;
   template <typename Result>
   Task<std::optional<Result>> find(std::string name, const Peer* peer,
                                    Task<std::optional<Result>> (Share::*ask)(std::string)) const;
 
-  std::vector<std::unique_ptr<Share>> shares_;  // the first that has a name answers to it
+  std::vector<std::unique_ptr<Share>> shares_;
+  std::vector<Share*> search_order_;  // the first that has a name answers to it
 };
 
 // Fails if two shares have one name. May block.

@@ -47,6 +47,11 @@ class FolderShare final : public Share {
     co_return export_of(volume, found.part);
   }
 
+  bool is_folder() const override { return true; }
+  bool has_entry(const std::string& name) const override {
+    std::error_code ignored;
+    return fs::exists(fs::symlink_status(root_ / name, ignored));
+  }
   bool contains(const fs::path& file) const override { return is_below(file, root_); }
 
  private:

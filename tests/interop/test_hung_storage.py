@@ -23,7 +23,6 @@ path = "far/disk.raw"
 format = "raw"
 {far}
 [[export]]
-name = "folder"
 path = "far"
 [[export]]
 name = "local"
@@ -112,7 +111,7 @@ def test_opening_and_reloading_that_hang(mount: Mount) -> None:
     configuration = settings(CONFIGURATION.format(aio="io_uring", far="read-only = true"))
     with Server("--config", configuration, prefix=ONE_CORE) as server:
         with mount.hanging():
-            waiting = [go_without_waiting(server, name) for name in [b"far", b"folder/disk.raw"] * 150]
+            waiting = [go_without_waiting(server, name) for name in [b"far", b"disk.raw"] * 150]
             server.process.send_signal(signal.SIGHUP)
             use_the_other_exports(server)
         assert all(client.replies()[-1][0] == wire.ACK for client in waiting)
