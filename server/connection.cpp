@@ -202,8 +202,27 @@ Task<std::vector<ExportInfo>> Connection::list() {
 }
 
 Task<std::optional<ExportInfo>> Connection::describe(std::string name) {
+  return off_the_clock(describe_if_seat_is_free(std::move(name)));
+}
+
+// The protocol has NBD_OPT_INFO fail wherever NBD_OPT_GO would.
+Task<std::optional<ExportInfo>> Connection::describe_if_seat_is_free(std::string name) {
   const auto offer = offer_if_admitted();
-  co_return co_await off_the_clock(offer->catalog->describe(name, &peer_));
+  std::optional<ExportInfo> info = co_await offer->catalog->describe(name, &peer_);
+  const size_t limit = offer->limits.connections;
+  for (int tries = 0; info && !has_seat_ && limit != 0 && service_.seats_taken() >= limit;
+       ++tries) {
+    co_await wait_for_a_seat(limit, tries);
+  }
+  co_return info;
+}
+
+// A client that has just left may still hold its seat for a moment.
+Task<> Connection::wait_for_a_seat(size_t limit, int tries) {
+  if (tries == 10) {
+    fail(EUSERS, "the server has its limit of {} connections; try later, or raise --shared", limit);
+  }
+  co_await pause_.sleep(20ms);
 }
 
 Task<std::optional<Export>> Connection::enter(std::string name) {
@@ -219,13 +238,8 @@ Task<std::optional<Export>> Connection::open_and_take_seat(std::string name) {
   }
   granted_under_ = offer;
   if (has_seat_) co_return target;
-  // A client that has just left may still hold its seat for a moment.
   for (int tries = 0; !service_.try_take_seat(offer->limits.connections); ++tries) {
-    if (tries == 10) {
-      fail(EUSERS, "the server has its limit of {} connections; try later, or raise --shared",
-           offer->limits.connections);
-    }
-    co_await pause_.sleep(20ms);
+    co_await wait_for_a_seat(offer->limits.connections, tries);
   }
   has_seat_ = true;
   co_return target;

@@ -43,6 +43,8 @@ class Connection final : private nbd::Newcomer {
   template <typename T>
   Task<T> off_the_clock(Task<T> task);
   Task<std::optional<Export>> open_and_take_seat(std::string name);
+  Task<std::optional<ExportInfo>> describe_if_seat_is_free(std::string name);
+  Task<> wait_for_a_seat(size_t limit, int tries);
   Task<> follow_offers();
   Task<> keep_what_is_allowed();
   void drop_after(Timer::Duration time, std::string_view reason);

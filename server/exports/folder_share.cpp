@@ -109,7 +109,9 @@ class FolderShare final : public Share {
         if (!is_ours && !layer.location->is_lockable(layer.writable)) {
           fail(EBUSY, "{}: another program is using it", layer.name());
         }
-        if (is_ours || layer.outline.may_refuse_to_open) prospect = Prospect::kUncertain;
+        // Opening for writing examines far more than the headers.
+        if (is_ours || layer.writable || layer.outline.may_refuse_to_open)
+          prospect = Prospect::kUncertain;
       }
     } catch (const Error& error) {
       note_left_out(top.location->path(), error);

@@ -104,6 +104,7 @@ def test_writable_folder() -> None:
 def test_info_answers_as_go_does(flags: list[str]) -> None:
     fill_folder()
     create("dump/orphan.qcow2", MIB, backing="gone.raw")
+    poke(create("dump/bad-snapshots.qcow2"), 60, (1).to_bytes(4, "big") + (1 << 40).to_bytes(8, "big"))
     poke(create("dump/corrupt.qcow2"), Qcow2.INCOMPATIBLE, 2)
     secret = ("--object", "secret,id=key,data=a", "-o", "encrypt.format=aes,encrypt.key-secret=key")
     run("qemu-img", "create", "-f", "qcow2", *secret, "dump/encrypted.qcow2", "1M")

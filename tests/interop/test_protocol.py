@@ -249,3 +249,10 @@ def test_names_and_descriptions_are_utf8_and_both_spellings_open_the_export() ->
         assert server.exports() == [r"m\xfcller.raw"]
         for name in (rb"m\xfcller.raw", b"m\xfcller.raw"):
             assert wire.Client(server.socket).go(name).read(0, 4) == b"data"
+
+
+def test_info_fails_as_go_does_at_the_connection_limit() -> None:
+    with Server("-e", "1", write("disk.raw", b"data")) as server:
+        server.connect()
+        late = wire.Client(server.socket)
+        assert [late.ask(option, wire.counted(b"") + b"\0\0") for option in (wire.INFO, wire.GO)] == [wire.POLICY] * 2
