@@ -145,9 +145,9 @@ def with_no_room(image: Path, storage: str) -> Iterator[Path]:
 def test_commands_that_free_space_need_none(
     storage: str, command: str, snapshots: list[str], bitmaps: list[str]
 ) -> None:
-    image = create("disk.qcow2", "512M")
+    image = create("disk.qcow2", "1T")  # most of its tables are holes
     for number, name in enumerate(["first", "second"]):
-        qemu_io(image, f"write -P {number + 1} 0 1M")
+        qemu_io(image, f"write -P {number + 1} 0 1M", f"write {256 + number}M 64k")
         run("qemu-img", "snapshot", "-c", name, image)
         run("qemu-img", "bitmap", "--add", image, "ab"[number])
     qemu_io(image, "write -P 3 0 1M")

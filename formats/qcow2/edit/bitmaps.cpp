@@ -4,6 +4,7 @@
 
 #include "formats/dirty_bitmap.h"
 #include "formats/qcow2/bitmap_directory.h"
+#include "formats/tables/table_scan.h"
 
 namespace diskport::qcow2 {
 namespace {
@@ -73,11 +74,13 @@ Task<> clear_table(File& file, std::string name, Placement placement) {
   Rewrite rewrite = co_await Rewrite::begin_small(file);
   BitmapDirectory directory = co_await read_bitmap_directory(file, rewrite.header());
   Bitmap& bitmap = *find_bitmap(directory, name, file);
-  co_await read_bitmap_table(file, rewrite.header(), bitmap);  // fails unless the bitmap is usable
+  const std::vector<Be64> table = co_await read_bitmap_table(file, rewrite.header(), bitmap);
   // One sector is written whole, so a table that small is always cleared in place.
   if (placement == Placement::kInPlace || bitmap.table().length <= kSectorSize) {
     co_await rewrite.mark_dirty();
-    co_await file.zero(bitmap.table().offset, bitmap.table().length, Provision::kSparse);
+    const std::vector<Be64> clean(table.size(), kAllClean);
+    co_await write_changed_sectors(file, bitmap.table().offset, bytes_of_array(table),
+                                   bytes_of_array(clean));
   } else {
     co_await store_table(rewrite, bitmap, rewrite.header().disk_size(), std::vector<Be64>(),
                          kAllClean);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "formats/tables/table_scan.h"
 #include "io/buffer.h"
 
 namespace diskport::qcow2 {
@@ -22,18 +23,6 @@ std::vector<HostRange> StoredRefcounts::structures() const {
   return ranges;
 }
 
-Task<> StoredRefcounts::write_changes(HostOffset offset, ConstBytes before, ConstBytes after) {
-  const auto has_changed = [&](uint64_t at) {
-    return at < after.size() && std::memcmp(&before[at], &after[at], kSectorSize) != 0;
-  };
-  for (uint64_t start = 0; start < after.size(); start += kSectorSize) {
-    uint64_t end = start;
-    while (has_changed(end)) end += kSectorSize;
-    if (end > start) co_await file_->write(offset + start, after.subspan(start, end - start));
-    start = end;
-  }
-}
-
 Task<> StoredRefcounts::update(uint64_t first, uint64_t end, const Rule& rule) {
   const uint64_t per_sector = codec_.entries_in(kSectorSize);
   for (uint64_t stop = 0; first < std::min(end, this->end()); first = stop) {
@@ -50,7 +39,7 @@ Task<> StoredRefcounts::update(uint64_t first, uint64_t end, const Rule& rule) {
       const uint64_t wanted = rule(cluster, refcount);
       if (wanted != refcount) codec_.set(after.bytes(), cluster - base, wanted);
     }
-    co_await write_changes(offset, before.bytes(), after.bytes());
+    co_await write_changed_sectors(*file_, offset, before.bytes(), after.bytes());
   }
 }
 

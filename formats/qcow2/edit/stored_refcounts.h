@@ -33,8 +33,6 @@ class StoredRefcounts {
   Task<std::optional<uint64_t>> find_free(uint64_t from, uint64_t count);
 
  private:
-  Task<> write_changes(HostOffset offset, ConstBytes before, ConstBytes after);
-
   File* file_;
   uint64_t cluster_size_;
   RefcountCodec codec_;
