@@ -97,6 +97,11 @@ Task<> References::add_l1_table(HostRange table, bool is_active) {
   co_await scan_table(file_, table, visit);
 }
 
+Task<> References::add_future_active_entries(HostRange l1_entries) {
+  co_await add_l1_table(l1_entries, false);
+  for (auto& table : l2_tables_) table.second.is_active = true;
+}
+
 Task<> References::add_bitmaps() {
   const BitmapDirectory directory = co_await read_bitmap_directory(file_, header_);
   claim(directory.place, "the bitmap directory");

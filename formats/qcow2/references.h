@@ -32,6 +32,8 @@ class References {
 
   // The header and all tables but those of the refcounts. Call this first.
   Task<> add_metadata(std::optional<size_t> ignored_snapshot = std::nullopt);
+  // Counts some of a snapshot's L1 entries once more, and takes all L2 tables for active ones.
+  Task<> add_future_active_entries(HostRange l1_entries);
   // What the L2 tables point to.
   Task<> add_data();
   // Yields the refcount table, without the entries that cannot be right.

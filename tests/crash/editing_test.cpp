@@ -94,6 +94,9 @@ std::vector<Edit> edits() {
                          " && qemu-img snapshot -c new image && qemu-img bitmap --add image more "
                          "&& qemu-io -c 'write -z 130k 9k' image");
   crowded.options = "cluster_size=4k";
+  Recipe crowded_version_2 =
+      qcow2(filled + " && qemu-img snapshot -c old image && qemu-io -c 'write -z 8k 100k' image");
+  crowded_version_2.options = "cluster_size=4k,compat=0.10";
   const auto disable = [](const Subject& /*subject*/, const Machine& machine) {
     return qcow2::set_bitmap_enabled(*machine.file(0), "changes", false);
   };
@@ -128,6 +131,8 @@ std::vector<Edit> edits() {
       {"DeleteLastSnapshotOnAFullDisk", crowded, named(qcow2::delete_snapshot, "new"), 0},
       {"RevertSnapshotOnAFullDisk", crowded, named(qcow2::revert_to_snapshot, "old"), 0,
        is_half_reverted},
+      {"RevertVersion2OnAFullDisk", crowded_version_2, named(qcow2::revert_to_snapshot, "old"), 0,
+       is_half_reverted},
       {"ClearBitmapOnAFullDisk", crowded, named(qcow2::clear_bitmap, "changes"), 0},
       {"DisableBitmapOnAFullDisk", crowded, disable, 0},
       {"RemoveBitmapOnAFullDisk", crowded, named(qcow2::remove_bitmap, "changes"), 0,
@@ -147,8 +152,15 @@ std::string fault_in(const Edit& edit, const Autopsy& found, const Autopsy& befo
   if (!is_done && !found.failure.empty() && found.failure == before.failure) return "";
   if (!found.failure.empty()) return found.failure;
   const bool counts_as_repaired = is_done || (before.was_dirty && !found.was_dirty);
-  if (found.after.corruptions > (counts_as_repaired ? 0 : before.before.corruptions))
+  // Version 2 has no dirty bit to have its COPIED flags repaired, but no refcount may be too low.
+  const bool may_have_wrong_flags = !is_done && edit.recipe.options.ends_with("compat=0.10");
+  const auto is_harmless = [](const std::string& message) {
+    return message.starts_with("leak") || message.starts_with("the COPIED");
+  };
+  if (found.after.corruptions > (counts_as_repaired ? 0 : before.before.corruptions) &&
+      !(may_have_wrong_flags && std::ranges::all_of(found.after.messages, is_harmless))) {
     return found.after.messages.front();
+  }
   if (substance(found) == substance(after)) return "";
   if (!is_done && edit.is_half_done != nullptr && edit.is_half_done(found, before, after))
     return "";

@@ -143,6 +143,23 @@ Task<> Rewrite::mark_dirty() {
   return write_fields(*file_, stored_);
 }
 
+Task<> Rewrite::share(HostRange l1_entries) {
+  References references(*file_, stored_);
+  co_await references.add_metadata();
+  co_await references.add_future_active_entries(l1_entries);
+  co_await references.add_data();
+  co_await mark_dirty();
+  co_await raise_refcounts(references.tally());
+  co_await make_flags_durable(references, false);
+}
+
+void Rewrite::require_no_new_refcounts() const {
+  if (can_keep_refcount_structures(space_.taken())) return;
+  fail(ENOSPC,
+       "{}: its refcounts have to be rebuilt, and there is no room for that; free some space",
+       file_->name());
+}
+
 Task<> Rewrite::suspend_bitmaps() {
   stored_.autoclear_features &= ~kBitmapsConsistent;
   return write_fields(*file_, stored_);
@@ -163,9 +180,10 @@ bool Rewrite::can_keep_refcount_structures(const ClusterTally& tally) const {
 }
 
 Task<> Rewrite::raise_refcounts(const ClusterTally& tally) {
+  const uint64_t most = RefcountCodec(header_).max();
   const StoredRefcounts::Rule raise = [&](uint64_t cluster, uint64_t refcount) {
     if (old_metadata_) return refcount + tally.count(cluster) - old_metadata_->count(cluster);
-    return std::max(refcount, tally.count(cluster));
+    return std::clamp(tally.count(cluster), refcount, most);
   };
   if (old_metadata_) {
     co_await update_surplus(*refcounts_, tally, *old_metadata_, raise);

@@ -51,8 +51,14 @@ class Rewrite {
   // A caller that has no room may change structures in place before commit(), after one of these.
   // From this call until the commit ends, a crash leaves the image marked for repair.
   Task<> mark_dirty();
+  // The same, and it counts what these L1 entries point to once more, so that they may be copied
+  // into the active table. REQUIRES: require_no_new_refcounts() has passed.
+  Task<> share(HostRange l1_entries);
   // From this call until the switch, a crash leaves the image without its bitmaps.
   Task<> suspend_bitmaps();
+
+  // Fails with ENOSPC if commit() would need room for new refcount structures.
+  void require_no_new_refcounts() const;
 
   // Leaves the image clean.
   Task<> commit();

@@ -8,6 +8,7 @@
 #include "formats/qcow2/edit/resize.h"
 #include "formats/qcow2/entries.h"
 #include "formats/qcow2/snapshot_table.h"
+#include "formats/tables/table_scan.h"
 
 namespace diskport::qcow2 {
 namespace {
@@ -62,24 +63,28 @@ Task<> revert_atomically(File& file, size_t index) {
 // Writes the snapshot's L1 entries over the active ones. The disk keeps its size.
 Task<> revert_in_place(File& file, const Snapshot& snapshot) {
   Rewrite rewrite = co_await Rewrite::begin(file);
+  rewrite.require_no_new_refcounts();
   const Header& header = rewrite.header();
   const uint32_t entries = l1_entries_for(header, snapshot.disk_size(header), file);
   if (entries > header.l1_entries) {
     fail(ENOSPC, "{}: there is no room for the larger disk of that snapshot; free some space",
          file.name());
   }
-  // A hole in the table has to fail now, and not when half of it has been replaced.
-  std::vector<Be64> l1(header.l1_entries);
-  co_await file.read(header.l1_table().offset, writable_bytes_of_array(l1));
-  co_await file.write(header.l1_table().offset, bytes_of_array(l1));
+  std::vector<Be64> active(header.l1_entries);
+  co_await file.read(header.l1_table().offset, writable_bytes_of_array(active));
+  std::vector<Be64> reverted(std::min(entries, snapshot.l1_entries.value()));
+  const HostRange source{snapshot.l1_table().offset, reverted.size() * sizeof(Be64)};
+  co_await file.read(source.offset, writable_bytes_of_array(reverted));
+  reverted.resize(active.size(), 0);
+  for (Be64& entry : reverted) entry &= ~kCopied;
 
-  l1.resize(std::min(entries, snapshot.l1_entries.value()));
-  co_await file.read(snapshot.l1_table().offset, writable_bytes_of_array(l1));
-  l1.resize(header.l1_entries, 0);
-  for (Be64& entry : l1) entry &= ~kCopied;
+  // Writing back what is there makes a hole fail now, and not when half the table has been
+  // replaced.
+  const HostOffset table = header.l1_table().offset;
+  co_await write_changed_sectors(file, table, bytes_of_array(reverted), bytes_of_array(active));
   co_await mark_all_dirty_in_place(rewrite);
-  co_await rewrite.mark_dirty();  // its sync also puts the bitmaps before the change
-  co_await file.write(header.l1_table().offset, bytes_of_array(l1));
+  co_await rewrite.share(source);  // its sync also puts the bitmaps before the change
+  co_await write_changed_sectors(file, table, bytes_of_array(active), bytes_of_array(reverted));
   co_await rewrite.commit();
 }
 
