@@ -10,7 +10,7 @@ from typing import Any
 import nbd
 import pytest
 
-from harness import DISKPORT, GIB, KIB, MIB, Server, errno_of, extents, info, refusal, run
+from harness import DISKPORT, GIB, KIB, MIB, Server, attempt, errno_of, extents, info, refusal, run
 from images import Qcow2, assert_clean, assert_same, create, noise, poke, qemu_io, qemu_read, write
 from model import exercise
 from storage import file_system, fill, loop_device, space_of
@@ -163,6 +163,22 @@ def test_commands_that_free_space_need_none(
         with Server("-r", "-B", bitmaps[0], full) as server:
             context = f"qemu:dirty-bitmap:{bitmaps[0]}"
             assert extents(server.connect(contexts=[context]), context)[0][2] == (verb != "clear")
+
+
+def test_a_deletion_that_cannot_be_finished_leaves_a_snapshot_that_nobody_reverts_to() -> None:
+    image = create("disk.qcow2")
+    qemu_io(image, "write -P 1 0 64k")
+    for number in range(40):
+        run(DISKPORT, "snapshot", "create", image, str(number).ljust(250, "x"))
+    with with_no_room(image, "tmpfs") as full:
+        assert "delete it again" in refusal("snapshot", "delete", full, "1")
+        assert "interrupted" in refusal("snapshot", "revert", full, "1")
+        (full.parent / "ballast").unlink()
+        assert attempt("qemu-img", "snapshot", "-a", "1", full).returncode == 1
+        run(DISKPORT, "snapshot", "delete", full, "1")
+        assert_clean(full)
+        assert len(info(full)["snapshots"]) == 39
+        qemu_io(full, "read -P 1 0 64k")
 
 
 @pytest.mark.parametrize("storage", ["ext4", "tmpfs"])

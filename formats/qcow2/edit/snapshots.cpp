@@ -9,6 +9,7 @@
 #include "formats/qcow2/entries.h"
 #include "formats/qcow2/snapshot_table.h"
 #include "formats/tables/table_scan.h"
+#include "io/text.h"
 
 namespace diskport::qcow2 {
 namespace {
@@ -111,14 +112,17 @@ Task<> delete_atomically(File& file, size_t index) {
   co_await rewrite.commit();
 }
 
-// Frees all that the snapshot holds, and at least its L1 table, by changing one field in place.
+// Frees all that the snapshot holds, and at least its L1 table, by changing its entry in place. The
+// table's offset becomes misaligned, or QEMU would revert to it as to an empty disk.
 Task<> empty_in_place(File& file, size_t index) {
   Rewrite rewrite = co_await begin_deleting(file, index);
+  rewrite.require_no_new_refcounts();
   SnapshotTable table = co_await read_snapshot_table(file, rewrite.header());
   table.snapshots.resize(index);
   const HostOffset entry = table.place.offset + encode_snapshot_table(table.snapshots).size();
   co_await rewrite.mark_dirty();
-  co_await file.write_zeros(entry + offsetof(SnapshotFields, l1_entries), sizeof(Be32));
+  const SnapshotFields emptied{.l1_offset = 1, .l1_entries = 0};
+  co_await file.write(entry, bytes_of(emptied).first(offsetof(SnapshotFields, id_size)));
   co_await rewrite.commit();
 }
 
@@ -171,7 +175,12 @@ Task<> delete_snapshot(File& file, std::string wanted) {
   const bool is_done = co_await finds_room(delete_atomically(file, index));
   if (is_done) co_return;
   co_await empty_in_place(file, index);
-  co_await delete_atomically(file, index);
+  const bool has_freed_enough = co_await finds_room(delete_atomically(file, index));
+  if (has_freed_enough) co_return;
+  fail(ENOSPC,
+       "{}: the snapshot's data is deleted, but there is no room for the new snapshot table; free "
+       "{} and delete it again",
+       file.name(), human_size(align_up(table.place.length, header.cluster_size())));
 }
 
 Task<> pin_snapshot_sizes(Rewrite& rewrite) {
