@@ -128,6 +128,19 @@ Task<bool> is_slow_to_store(const Chain& chain, Step step) {
   co_return !is_zero_before || !is_zero_after;
 }
 
+// Where it allocates, a trial is whole clusters. Part of one is put together in memory and written,
+// which would tell nothing about the file.
+FastZeroTrial trial_within(const Chain& chain, const Step& step, Provision provision) {
+  const uint64_t unit = step.extent.is_overwritable() ? 1 : chain.top().writer()->cluster_size();
+  const GuestOffset start = step.offset.aligned_up(unit);
+  const GuestOffset end = std::max(start, step.end().aligned_down(unit));
+  return {start, std::min(end - start, std::max(unit, kMaxTrialLength)), provision};
+}
+
+[[noreturn]] void refuse_as_slow(const Chain& chain) {
+  fail(ENOTSUP, "{}: zeroing this range is no faster than writing it", chain.top().name());
+}
+
 }  // namespace
 
 Task<> zero_range(const Chain& chain, GuestOffset offset, uint64_t length, ZeroMode mode) {
@@ -151,19 +164,19 @@ Task<FastZeroTrial> plan_fast_zero(const Chain& chain, GuestOffset offset, uint6
     offset = step.end();
     if (!step.stores) continue;
     const bool is_slow = co_await is_slow_to_store(chain, step);
-    if (is_slow || chain.top().traits().is_encrypted) {
-      fail(ENOTSUP, "{}: zeroing this range is no faster than writing it", chain.top().name());
-    }
+    if (is_slow || chain.top().traits().is_encrypted) refuse_as_slow(chain);
     const Provision provision = provision_for(chain, step, mode);
     auto& [total, longest] = work[provision];
     total += step.length;
-    if (step.length > longest.length)
-      longest = {step.offset, std::min(step.length, kMaxTrialLength), provision};
+    const FastZeroTrial trial = trial_within(chain, step, provision);
+    if (trial.length > longest.length) longest = trial;
   }
   // Storage that can zero a range and keep it allocated can punch holes too, but not vice versa.
   const Provision hardest =
       work[Provision::kAllocated].first > kFewZeros ? Provision::kAllocated : Provision::kSparse;
-  co_return work[hardest].first > kFewZeros ? work[hardest].second : FastZeroTrial();
+  if (work[hardest].first <= kFewZeros) co_return FastZeroTrial();
+  if (work[hardest].second.length == 0) refuse_as_slow(chain);
+  co_return work[hardest].second;
 }
 
 Task<> run_trial(const Chain& chain, FastZeroTrial trial) {

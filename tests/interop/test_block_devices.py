@@ -76,6 +76,15 @@ def test_a_refused_fast_zero_leaves_an_acknowledged_write_alone() -> None:
         assert_same(device.read_bytes()[MIB : 2 * MIB], b"D" * MIB)
 
 
+@pytest.mark.parametrize("offset", [0, 32 * MIB - 4 * KIB])
+def test_a_fast_zero_that_would_allocate_is_refused_wherever_it_starts(offset: int) -> None:
+    with mounted("-t", "ramfs", "none") as ram:
+        os.truncate(create(ram / "store.qcow2", "64M"), 8 * MIB)
+        with loop_device(ram / "store.qcow2") as device, Server(device) as server:
+            flags = nbd.CMD_FLAG_FAST_ZERO | nbd.CMD_FLAG_NO_HOLE
+            assert errno_of(server.connect().zero, 4 * MIB, offset, flags) == errno.ENOTSUP
+
+
 def test_a_trim_frees_the_storage_below_a_device() -> None:
     store = write("store", noise(4 * MIB))
     with loop_device(store) as device, Server("-f", "raw", device) as server:
