@@ -77,12 +77,13 @@ Task<Step> next_step(const Chain& chain, GuestOffset offset, GuestOffset end, Ze
   step.stores = true;
   if (mode == ZeroMode::kAllocate) co_return step;
 
+  // Other programs read a data file without the image, so no old bytes may stay in it.
+  const bool clears_data_file = traits.has_data_file && !traits.is_encrypted;
   if (extent.kind == Extent::kZero && !traits.maps_every_cluster) {
-    step.stores = false;
-    step.marks &= extent.has_storage && frees_storage(mode);
+    step.stores = extent.has_storage && clears_data_file;
+    step.marks &= extent.has_storage && (step.stores || frees_storage(mode));
   } else if (step.marks) {
-    // Other programs read a data file without the image, so no old bytes may stay in it.
-    step.stores = traits.has_data_file && extent.is_plain_data();
+    step.stores = extent.kind == Extent::kData && clears_data_file;
   } else if (extent.kind == Extent::kBelow && step.unit != 0) {
     step = co_await plan_partial_unit(chain, step);
   } else if (mode == ZeroMode::kKeep && extent.is_overwritable() && extent.is_plain_data()) {

@@ -63,6 +63,7 @@ def test_zeros_reach_a_raw_data_file_where_the_tables_have_nothing(setting: str)
 def test_no_zeroed_byte_stays_in_a_data_file(setting: str) -> None:
     with file_system("tmpfs", 16 * MIB) as folder:
         image = create(folder / "disk.qcow2", "5M", f"data_file={folder}/data")
+        qemu_io(image, "write 0 1M", "write -z 0 1M")  # QEMU only sets the flags
         zero_the_ranges(image, setting)
         assert_zeroed((folder / "data").read_bytes())
 
