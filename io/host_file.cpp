@@ -182,8 +182,13 @@ Task<bool> HostFile::try_discard_blocks(HostOffset offset, uint64_t length) {
   co_return error == 0;
 }
 
+// A local file system keeps blocks in reserve for a punch, but zeroing a range can run out of them.
+bool HostFile::needs_write_back(Clearing how) const {
+  if (is_direct_ || storage_.is_in_memory) return false;
+  return storage_.is_device || !storage_.is_local || how == Clearing::kZeroRange;
+}
+
 Task<> HostFile::write_back(HostOffset offset, uint64_t length) {
-  if (is_direct_ || storage_.is_in_memory) co_return;
   co_await offload(threads(), [&] {
     constexpr unsigned kWriteAndWait =
         SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER;

@@ -42,6 +42,7 @@ class HostFile final : public PageCachedFile {
   };
 
   uint64_t clearing_unit() const override { return storage_.clearing_unit; }
+  bool needs_write_back(Clearing how) const override;
   Task<> write_back(HostOffset offset, uint64_t length) override;
   Task<bool> clear(Clearing how, HostOffset offset, uint64_t length) override;
 

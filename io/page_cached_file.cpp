@@ -8,7 +8,7 @@ Task<bool> PageCachedFile::clear_whole_units(Clearing how, HostOffset offset, ui
   const HostOffset first = offset.aligned_up(clearing_unit());
   const HostOffset last = (offset + length).aligned_down(clearing_unit());
   if (first >= last || is_unsupported_[static_cast<size_t>(how)]) co_return false;
-  co_await write_back(first, last - first);
+  if (needs_write_back(how)) co_await write_back(first, last - first);
   const bool cleared = co_await clear(how, first, last - first);
   if (!cleared) mark_unsupported(how);
   co_return cleared;

@@ -21,8 +21,10 @@ class PageCachedFile : public File {
  protected:
   enum class Clearing : uint8_t { kPunchHole, kZeroRange, kDiscard };
 
-  // A power of two. The ranges of the next two calls are multiples of it.
+  // A power of two. The ranges of write_back() and clear() are multiples of it.
   virtual uint64_t clearing_unit() const = 0;
+  // False where the call has been refused, if at all, before any page is dropped.
+  virtual bool needs_write_back(Clearing /*how*/) const { return true; }
   // Hands the range's dirty pages to the storage and waits for that. It makes nothing durable.
   virtual Task<> write_back(HostOffset offset, uint64_t length) = 0;
   // The bare system call. Returns false if the storage does not support it.
