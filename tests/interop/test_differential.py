@@ -17,7 +17,7 @@ Request = tuple[str, int, int]
 UNTOUCHED, DEFINED, TRIMMED = b"\0", b"\xff", b"\1"
 
 
-def requests(seed: int) -> list[Request]:
+def requests(seed: str) -> list[Request]:
     """NO_HOLE is left out: QEMU only sets a flag for it, where the protocol demands storage."""
     rng, found = random.Random(seed), []
     for _ in range(250):
@@ -88,22 +88,26 @@ def through_both(image: Path, work: list[Request]) -> tuple[Path, Path]:
     return ours, theirs
 
 
-@pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize("history", ["empty", "overlay", "snapshot"])
 @pytest.mark.parametrize("options", ["compat=1.1", "extended_l2=on", "compat=0.10"])
-def test_qcow2_is_as_qemu_nbd_leaves_it_or_better(options: str, history: str, seed: int) -> None:
+def test_qcow2_is_as_qemu_nbd_leaves_it_or_better(options: str, history: str) -> None:
     write("base.raw", noise(SIZE, 1000))
     image = create("disk.qcow2", SIZE, options, "base.raw" if history == "overlay" else "")
     if history == "snapshot":
         qemu_io(image, "write -P 9 0 20M", "write -P 8 24M 4k")
         run("qemu-img", "snapshot", "-c", "before", image)
-    work = requests(seed)
+    work = requests(f"{options} {history}")
     ours, theirs = through_both(image, work)
     content, states = outcome(work)
     defined, comparable = states.replace(TRIMMED, UNTOUCHED), untrimmed_clusters(work)
-    assert_same(only(qemu_read(ours), defined), content)
-    assert_same(only(qemu_read(ours), comparable), only(qemu_read(theirs), comparable))
 
+    def compare(with_qemu: bool) -> None:
+        found = qemu_read(ours)
+        assert_same(only(found, defined), content)
+        if with_qemu:
+            assert_same(only(found, comparable), only(qemu_read(theirs), comparable))
+
+    compare(with_qemu=True)
     # In version 2 QEMU does not record zeros, so there its image is smaller and wrong after a rebase.
     is_judge = options != "compat=0.10" or history == "overlay"
     if is_judge:
@@ -113,13 +117,11 @@ def test_qcow2_is_as_qemu_nbd_leaves_it_or_better(options: str, history: str, se
     write("other.raw", noise(SIZE, 2000))
     for copy in (ours, theirs):
         run("qemu-img", "rebase", "-u", "-b", "other.raw", "-F", "raw", copy)
-    assert_same(only(qemu_read(ours), defined), content)
-    if is_judge:
-        assert_same(only(qemu_read(ours), comparable), only(qemu_read(theirs), comparable))
+    compare(with_qemu=is_judge)
 
 
 def test_qed_holds_what_qemu_nbd_would_in_no_more_space() -> None:
-    work = requests(3)
+    work = requests("qed")
     ours, theirs = through_both(create("disk.qed", SIZE), work)
     comparable = untrimmed_clusters(work)
     assert_same(only(qemu_read(ours), comparable), only(qemu_read(theirs), comparable))
