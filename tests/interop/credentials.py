@@ -3,7 +3,7 @@ import shutil
 from pathlib import Path
 from typing import Optional
 
-from harness import run
+from harness import Word, run
 from images import write
 
 NEW_KEY = ("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "2")
@@ -21,7 +21,7 @@ class Authority:
         self.folder = Path(name).resolve()
         write(self.folder / "revoked", b"")
         self.cert, self.key = self.folder / "ca-cert.pem", self.folder / "ca-key.pem"
-        signer = ("-CA", parent.cert, "-CAkey", parent.key) if parent else ()
+        signer: list[Word] = ["-CA", parent.cert, "-CAkey", parent.key] if parent else []
         purpose = ("-subj", f"/CN={name}", "-addext", "keyUsage=keyCertSign,cRLSign")
         run("openssl", "req", "-x509", *NEW_KEY, *signer, *purpose, "-keyout", self.key, "-out", self.cert)
 
