@@ -84,6 +84,8 @@ void lock_image(int fd, const std::string& name, bool for_writing) {
 }
 
 bool is_lockable(int fd, bool for_writing) {
+  // Where the file system has no locks, nobody holds one.
+  if (struct flock any = byte_lock(F_RDLCK, kUses); fcntl(fd, F_OFD_GETLK, &any) != 0) return true;
   return !others_hold(fd, kUses, kForbidden) && !others_hold(fd, kForbids, uses_of(for_writing));
 }
 

@@ -8,7 +8,7 @@ namespace diskport {
 // as the open file. Readers share; a writer is alone. Fails with EBUSY.
 void lock_image(int fd, const std::string& name, bool for_writing);
 
-// Whether lock_image() would succeed at once. It takes no lock.
+// Whether no other lock stands in the way of lock_image(). It takes none itself.
 bool is_lockable(int fd, bool for_writing);
 
 bool has_locked_writer(int fd);
