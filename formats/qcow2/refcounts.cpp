@@ -6,6 +6,14 @@
 #include "io/error.h"
 
 namespace diskport::qcow2 {
+namespace {
+
+// A small gap is kept for the range that it was trimmed from, because filling it with that range
+// makes three extents one. That ends when gaps are more than one in this many clusters of the file.
+constexpr uint64_t kSmallGapClusters = 16;
+constexpr uint64_t kClustersPerKeptGap = 8;
+
+}  // namespace
 
 Refcounts::Refcounts(Tables& tables, Cache& cache, HeaderWriter& header, std::vector<Be64> table)
     : file_(*tables.file),
@@ -54,7 +62,9 @@ Task<Refcounts::Grant> Refcounts::allocate(uint64_t max_clusters, Goals goals) {
   const uint64_t wanted = std::min(max_clusters, per_slice_);
   const Run gap = co_await gap_at(goals, wanted);
   if (gap.count != 0) co_return co_await take(gap);
-  std::optional<Grant> grant = co_await reuse(wanted, wanted);
+  const bool keeps_small_gaps = gap_clusters_ * kClustersPerKeptGap <= frontier_;
+  const uint64_t min_gap = keeps_small_gaps ? std::max(wanted, kSmallGapClusters) : wanted;
+  std::optional<Grant> grant = co_await reuse(min_gap, wanted);
   if (grant) co_return *grant;
   const std::exception_ptr failure = co_await failure_of(assign(grant, extend(wanted)));
   // Scattering a write over small gaps is better than failing it.
@@ -95,7 +105,8 @@ Task<Refcounts::Run> Refcounts::gap_at(Goals goals, uint64_t max_count) {
   co_return Run();
 }
 
-// Looks below the frontier for a run of at least `min_count` free clusters.
+// Looks below the frontier for a run of at least `min_count` free clusters, and takes at most
+// `max_count` of them.
 Task<std::optional<Refcounts::Grant>> Refcounts::reuse(uint64_t min_count, uint64_t max_count) {
   if (min_count > longest_gap_) co_return std::nullopt;
   for (auto slice = gaps_.begin(); slice != gaps_.end();) {
@@ -103,11 +114,13 @@ Task<std::optional<Refcounts::Grant>> Refcounts::reuse(uint64_t min_count, uint6
     if (gaps.longest >= min_count) {
       const Place place = co_await place_of(gaps.first);
       const uint64_t end = std::min((slice->first + 1) * per_slice_, frontier_);
+      const uint64_t enough = std::max(min_count, max_count);
       uint64_t longest = 0;
-      for (Run run = free_run(place, gaps.first, end, max_count); run.count != 0;
-           run = free_run(place, run.end(), end, max_count)) {
+      for (Run run = free_run(place, gaps.first, end, enough); run.count != 0;
+           run = free_run(place, run.end(), end, enough)) {
         if (longest == 0) gaps.first = run.first;
-        if (run.count >= min_count) co_return co_await take(run);
+        const Run taken{run.first, std::min(run.count, max_count)};
+        if (run.count >= min_count) co_return co_await take(taken);
         longest = std::max(longest, run.count);
       }
       gaps.longest = longest;
@@ -135,7 +148,7 @@ Task<std::optional<Refcounts::Grant>> Refcounts::extend(uint64_t count) {
     if (is_usable) grant = co_await take(run);
     frontier_ = run.end();
     if (grant) co_return grant;
-    if (run.count != 0) note_free(run.first);
+    if (run.count != 0) note_free(run);
   }
 }
 
@@ -145,6 +158,7 @@ Task<Refcounts::Grant> Refcounts::take(Run run) {
   const Place place = co_await place_of(run.first);
   const bool is_zeroed = co_await space_.claim(clusters);
   co_await set(place, run.count, 1);
+  if (run.first < frontier_) gap_clusters_ -= run.count;
   co_return Grant{clusters, is_zeroed};
 }
 
@@ -154,10 +168,11 @@ Task<> Refcounts::cover(HostRange clusters) {
   co_await space_.claim(clusters);
 }
 
-void Refcounts::note_free(uint64_t cluster) {
-  if (cluster >= frontier_) return;
-  Gaps& gaps = gaps_.try_emplace(cluster / per_slice_, Gaps{cluster, 0}).first->second;
-  gaps = {std::min(gaps.first, cluster), per_slice_};
+void Refcounts::note_free(Run run) {
+  if (run.first >= frontier_) return;
+  Gaps& gaps = gaps_.try_emplace(run.first / per_slice_, Gaps{run.first, 0}).first->second;
+  gaps = {std::min(gaps.first, run.first), per_slice_};
+  gap_clusters_ += run.count;
   longest_gap_ = per_slice_;
 }
 
@@ -249,7 +264,7 @@ Task<> Refcounts::release(std::vector<HostRange> ranges) {
     for (HostOffset offset = range.offset; offset < range.end(); offset += cluster_size_) {
       const Place place = co_await place_of(offset.value() / cluster_size_);
       co_await set(place, 1, 0);
-      note_free(offset.value() / cluster_size_);
+      note_free({offset.value() / cluster_size_, 1});
     }
   }
 }

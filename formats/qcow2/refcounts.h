@@ -80,7 +80,7 @@ class Refcounts {
   Task<std::optional<Grant>> reuse(uint64_t min_count, uint64_t max_count);
   Task<std::optional<Grant>> extend(uint64_t count);
   Task<Grant> take(Run run);
-  void note_free(uint64_t cluster);
+  void note_free(Run run);
   Task<> reserve_table();
   Task<> add_blocks(uint64_t first_block, uint64_t blocks, uint64_t extra_clusters);
   Task<> grow_table();
@@ -109,6 +109,7 @@ class Refcounts {
   uint64_t frontier_ = 0;
   std::map<uint64_t, Gaps> gaps_;
   uint64_t longest_gap_ = 0;
+  uint64_t gap_clusters_ = 0;
 };
 
 }  // namespace diskport::qcow2
