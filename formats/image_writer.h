@@ -11,8 +11,9 @@ struct Allocation {
   File* file = nullptr;
   HostOffset host{};
   const DataCipher* cipher = nullptr;
-  bool is_new = true;      // false for more of a cluster that the range has already
-  bool is_zeroed = false;  // it reads as zeros
+  bool is_new = true;         // false for more of a cluster that the range has already
+  bool is_reclaimed = false;  // the range had this space until a trim that is not committed yet
+  bool is_zeroed = false;     // it reads as zeros
 };
 
 // What zeroing a range does to its storage.

@@ -8,6 +8,8 @@ namespace {
 // A commit is due when this much is waiting to be freed, or the file has grown this far meanwhile.
 constexpr size_t kMaxUnlinkedRanges = 16384;
 constexpr uint64_t kMaxAvoidableGrowth = 64 * kMiB;
+// Only this many trimmed clusters are remembered one by one, to be reclaimed.
+constexpr size_t kMaxTrimmedClusters = 4096;
 
 }  // namespace
 
@@ -114,6 +116,26 @@ Refcounts::Goals Writer::goals_for(const L2Entries& entries, uint64_t clusters) 
           .end = codec_.decode({after, 0}).storage.offset};
 }
 
+// Takes back the storage that the clusters from `first` on had until a recent trim, if that covers
+// them all or begins at `goal`. It need not wait for a commit: the entries on the disk may still
+// point to it, but only as the storage of these same clusters.
+HostRange Writer::reclaim(GuestOffset first, uint64_t clusters, HostOffset goal) {
+  const std::lock_guard lock(unlinked_mutex_);
+  const auto begin = trimmed_.find(first);
+  if (begin == trimmed_.end()) return {};
+  HostRange storage{begin->second, 0};
+  auto end = begin;
+  for (; storage.length < clusters * cluster_size_ && end != trimmed_.end() &&
+         end->first == first + storage.length && end->second == storage.end();
+       ++end) {
+    storage.length += cluster_size_;
+  }
+  if (storage.length < clusters * cluster_size_ && storage.offset != goal) return {};
+  trimmed_.erase(begin, end);
+  unlinked_bytes_ -= storage.length;
+  return storage;
+}
+
 Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   const L2Entries entries = co_await writable_entries(offset);
   const Cluster first = replaceable_cluster(entries, 0);
@@ -131,13 +153,16 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   HostOffset storage(entries.first.value());  // a data file has each cluster at its own offset
   space.is_new = !first.is_exclusive() && !has_data_file();
   if (space.is_new) {
-    const Refcounts::Grant grant =
-        co_await refcounts_.allocate(clusters, goals_for(entries, clusters));
+    const Refcounts::Goals goals = goals_for(entries, clusters);
+    Refcounts::Grant grant{.clusters = reclaim(entries.first, clusters, goals.start)};
+    space.is_reclaimed = grant.clusters.length != 0;
+    if (!space.is_reclaimed) grant = co_await refcounts_.allocate(clusters, goals);
     storage = grant.clusters.offset;
     clusters = grant.clusters.length / cluster_size_;
     space.is_zeroed = grant.is_zeroed && !tables_.cipher;
     const std::lock_guard lock(unlinked_mutex_);
-    if (!unlinked_.empty()) bytes_allocated_since_unlink_ += grant.clusters.length;
+    if (unlinked_bytes_ != 0 && !space.is_reclaimed)
+      bytes_allocated_since_unlink_ += grant.clusters.length;
   } else if (first.has_storage()) {
     storage = first.storage.offset;
     if (!has_data_file()) co_await refcounts_.cover(first.storage);
@@ -178,7 +203,12 @@ Task<> Writer::link(const Allocation& allocation) {
 }
 
 Task<> Writer::abandon(const Allocation& allocation) {
-  if (allocation.is_new) co_await release_unused({allocation.host, allocation.length});
+  const HostRange storage{allocation.host, allocation.length};
+  if (allocation.is_reclaimed) {
+    release_after_commit(storage);
+  } else if (allocation.is_new) {
+    co_await release_unused(storage);
+  }
 }
 
 // Nothing has ever pointed to these clusters, so they need not wait for a commit.
@@ -212,10 +242,22 @@ Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode 
     // Storage that is shared or compressed could never take a write, so keeping it has no use.
     if (after.data == 0 && (frees_storage(mode) || !before.is_exclusive())) after.storage = {};
     entries.set(edit, index, codec_.encode(after));
-    if (!after.has_storage()) release_after_commit(before);
+    if (!after.has_storage()) release_trimmed(entries.first + (index * cluster_size_), before);
     done += cluster_size_ - start;
   }
   co_return length;
+}
+
+void Writer::release_trimmed(GuestOffset offset, const Cluster& cluster) {
+  if (cluster.is_exclusive() && !has_data_file()) {
+    const std::lock_guard lock(unlinked_mutex_);
+    if (trimmed_.size() < kMaxTrimmedClusters &&
+        trimmed_.emplace(offset, cluster.storage.offset).second) {
+      unlinked_bytes_ += cluster_size_;
+      return;
+    }
+  }
+  release_after_commit(cluster);
 }
 
 void Writer::release_after_commit(const Cluster& cluster) {
@@ -247,6 +289,8 @@ Task<> Writer::commit() {
   {
     const std::lock_guard lock(unlinked_mutex_);
     unlinked.swap(unlinked_);
+    for (const auto& cluster : std::exchange(trimmed_, {}))
+      unlinked.push_back({cluster.second, cluster_size_});
     unlinked_bytes_ = bytes_allocated_since_unlink_ = 0;
   }
   std::exception_ptr failure = co_await failure_of(store_entries());
@@ -278,7 +322,7 @@ Task<> Writer::store_entries() {
 bool Writer::is_unsettled() const {
   if (tables_.guard.has_tripped()) return !is_marked_corrupt_;
   const std::lock_guard lock(unlinked_mutex_);
-  return is_marked_dirty_ || !unlinked_.empty() || tables_.cache.has_changes() ||
+  return is_marked_dirty_ || unlinked_bytes_ != 0 || tables_.cache.has_changes() ||
          refcounts_.is_unsettled();
 }
 

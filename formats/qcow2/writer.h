@@ -44,6 +44,8 @@ class Writer final : public ImageWriter {
   Task<> release_unused(HostRange clusters);
   Cluster replaceable_cluster(const L2Entries& entries, size_t index);
   Refcounts::Goals goals_for(const L2Entries& entries, uint64_t clusters) const;
+  HostRange reclaim(GuestOffset first, uint64_t clusters, HostOffset goal);
+  void release_trimmed(GuestOffset offset, const Cluster& cluster);
   Task<> free_in_data_file(HostRange range, ZeroMode mode);
   void release_after_commit(const Cluster& cluster);
   void release_after_commit(HostRange storage);
@@ -63,6 +65,7 @@ class Writer final : public ImageWriter {
   // Unlinked in memory, and perhaps not yet on the disk.
   mutable std::mutex unlinked_mutex_;
   std::vector<HostRange> unlinked_;
+  std::map<GuestOffset, HostOffset> trimmed_;  // more of that, as clusters with their last owners
   uint64_t unlinked_bytes_ = 0;
   uint64_t bytes_allocated_since_unlink_ = 0;
 };
