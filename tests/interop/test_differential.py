@@ -111,8 +111,8 @@ def test_qcow2_is_as_qemu_nbd_leaves_it_or_better(options: str, history: str) ->
     # In version 2 QEMU does not record zeros, so there its image is smaller and wrong after a rebase.
     is_judge = options != "compat=0.10" or history == "overlay"
     if is_judge:
-        # Which gaps get reused differs, and that moves the count by a few either way.
-        assert data_extents(ours) <= 1.05 * data_extents(theirs)
+        # Which gaps get reused differs, and that can cost an extent or two.
+        assert data_extents(ours) <= 1.02 * data_extents(theirs)
         assert space_of(ours) <= space_of(theirs)
     write("other.raw", noise(SIZE, 2000))
     for copy in (ours, theirs):
