@@ -103,13 +103,13 @@ void Catalog::choose_search_order() {
   const auto may_hide_others = [this](const Share* share) {
     return std::ranges::any_of(shares_, [&](const auto& other) {
       const std::string& name = other->settings().name;
-      return !name.empty() && share->has_entry(name.substr(0, name.find('/')));
+      return !name.empty() && share->may_have_entry(name.substr(0, name.find('/')));
     });
   };
   for (const auto& share : shares_) search_order_.push_back(share.get());
   const auto is_unnamed = [](const Share* share) { return share->settings().name.empty(); };
   const bool must_keep_order = std::ranges::any_of(search_order_, [&](const Share* share) {
-    return is_unnamed(share) && (!share->is_folder() || may_hide_others(share));
+    return is_unnamed(share) && may_hide_others(share);
   });
   if (!must_keep_order) std::ranges::stable_partition(search_order_, std::not_fn(is_unnamed));
 }

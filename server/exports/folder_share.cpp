@@ -47,8 +47,7 @@ class FolderShare final : public Share {
     co_return export_of(volume, found.part);
   }
 
-  bool is_folder() const override { return true; }
-  bool has_entry(const std::string& name) const override {
+  bool may_have_entry(const std::string& name) const override {
     std::error_code ignored;
     return fs::exists(fs::symlink_status(root_ / name, ignored));
   }

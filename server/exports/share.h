@@ -31,9 +31,8 @@ class Share {
   // These yield nothing if there is no such export.
   virtual Task<std::optional<ExportInfo>> describe(std::string name);
   virtual Task<std::optional<Export>> open(std::string name) = 0;
-  virtual bool is_folder() const { return false; }
-  // Whether it is a folder that has a file or folder of this name directly in it. May block.
-  virtual bool has_entry(const std::string& /*name*/) const { return false; }
+  // False only if none of its exports has this as the first component of its name. May block.
+  virtual bool may_have_entry(const std::string& /*name*/) const { return true; }
   // Whether it is a folder that has this real path below it.
   virtual bool contains(const std::filesystem::path& /*file*/) const { return false; }
 
