@@ -124,8 +124,7 @@ class HolderSearch {
     std::set<std::string> processes;
     for (const OpenDevice& open : opened_) {
       if (!numbers_.contains(open.device) || !processes.insert(open.process).second) continue;
-      std::string name;
-      std::getline(std::ifstream("/proc/" + open.process + "/comm"), name);
+      const std::string name = name_of_process(open.process);
       holders_.push_back(
           {fmt::format("process {} ({})", open.process, name), "kill " + open.process});
     }
@@ -182,6 +181,12 @@ class HolderSearch {
 };
 
 }  // namespace
+
+std::string name_of_process(const std::string& id) {
+  std::string name;
+  std::getline(std::ifstream("/proc/" + id + "/comm"), name);
+  return name;
+}
 
 std::vector<Holder> find_holders(const fs::path& device, Openers openers) {
   return HolderSearch(openers).run(device);

@@ -1,7 +1,6 @@
 #include <poll.h>
 #include <sys/syscall.h>
 
-#include <fstream>
 #include <thread>
 
 #include "server/attach/detaching.h"
@@ -12,12 +11,6 @@ namespace diskport {
 namespace {
 
 constexpr std::chrono::milliseconds kPause{200};
-
-std::string name_of_process(const std::string& id) {
-  std::string name;
-  std::getline(std::ifstream("/proc/" + id + "/comm"), name);
-  return name;
-}
 
 class DetachCommand final : public Command {
  public:
