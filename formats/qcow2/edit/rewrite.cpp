@@ -36,9 +36,16 @@ Task<> before_the_switch(Task<> step) {
   }
 }
 
-// Calls `rule` for the clusters that `more` counts more often than `fewer`.
-Task<> update_surplus(StoredRefcounts& refcounts, const ClusterTally& more,
-                      const ClusterTally& fewer, const StoredRefcounts::Rule& rule) {
+enum class Direction : uint8_t { kRaise, kLower };
+
+// Changes refcounts by the difference between two tallies, where that goes in the given direction.
+Task<> apply_difference(StoredRefcounts& refcounts, const ClusterTally& before,
+                        const ClusterTally& after, Direction direction) {
+  const StoredRefcounts::Rule rule = [&](uint64_t cluster, uint64_t refcount) {
+    return refcount + after.count(cluster) - before.count(cluster);
+  };
+  const ClusterTally& more = direction == Direction::kRaise ? after : before;
+  const ClusterTally& fewer = direction == Direction::kRaise ? before : after;
   for (uint64_t cluster = more.next_used(0); cluster < more.end();
        cluster = more.next_used(cluster + 1)) {
     if (more.count(cluster) > fewer.count(cluster))
@@ -180,22 +187,24 @@ bool Rewrite::can_keep_refcount_structures(const ClusterTally& tally) const {
 }
 
 Task<> Rewrite::raise_refcounts(const ClusterTally& tally) {
+  if (old_metadata_) {
+    co_await apply_difference(*refcounts_, *old_metadata_, tally, Direction::kRaise);
+    co_return;
+  }
   const uint64_t most = RefcountCodec(header_).max();
   const StoredRefcounts::Rule raise = [&](uint64_t cluster, uint64_t refcount) {
-    if (old_metadata_) return refcount + tally.count(cluster) - old_metadata_->count(cluster);
     return std::clamp(tally.count(cluster), refcount, most);
   };
-  if (old_metadata_) {
-    co_await update_surplus(*refcounts_, tally, *old_metadata_, raise);
-  } else {
-    co_await refcounts_->update(0, tally.end(), raise);
-  }
+  co_await refcounts_->update(0, tally.end(), raise);
 }
 
 Task<> Rewrite::lower_refcounts(const ClusterTally& tally) {
+  if (old_metadata_) {
+    co_await apply_difference(*refcounts_, *old_metadata_, tally, Direction::kLower);
+    co_return;
+  }
   const uint64_t cluster_size = header_.cluster_size();
   const StoredRefcounts::Rule lower = [&](uint64_t cluster, uint64_t refcount) {
-    if (old_metadata_) return refcount + tally.count(cluster) - old_metadata_->count(cluster);
     const uint64_t references = tally.count(cluster);
     // This may be a leak, whose space is to be given back too.
     if (references == 0 && refcount != 0 && cluster < file_->size() / cluster_size) {
@@ -203,11 +212,7 @@ Task<> Rewrite::lower_refcounts(const ClusterTally& tally) {
     }
     return references;
   };
-  if (old_metadata_) {
-    co_await update_surplus(*refcounts_, *old_metadata_, tally, lower);
-  } else {
-    co_await refcounts_->update(0, refcounts_->end(), lower);
-  }
+  co_await refcounts_->update(0, refcounts_->end(), lower);
 }
 
 // Sets or clears the COPIED flags that should be so, and syncs.
