@@ -87,9 +87,12 @@ class Filler {
     const Destination destination = destination_of(from);
     const bool is_there_already = space_.is_zeroed && content.data == nullptr &&
                                   content.provision == Provision::kSparse && !content.must_be_fast;
-    if (!is_there_already) co_await put(destination, content);
-    // The file may have grown with storage behind the new part.
-    if (is_there_already) co_await space_.file->discard(destination.host, content.length);
+    if (is_there_already) {
+      // The file may have grown with storage behind the new part.
+      co_await space_.file->discard(destination.host, content.length);
+    } else {
+      co_await put(destination, content);
+    }
   }
 
   // Not if the space holds the right zeros already.

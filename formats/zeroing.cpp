@@ -56,8 +56,10 @@ Task<Step> plan_partial_unit(const Chain& chain, Step step) {
   const uint64_t length = std::min(step.unit, chain.size() - start.value());
   step.marks = co_await chain.reads_as_zeros(start, length);
   step.stores = !step.marks;
-  if (step.marks) step.offset = start;
-  if (step.marks) step.length = length;
+  if (step.marks) {
+    step.offset = start;
+    step.length = length;
+  }
   co_return step;
 }
 
