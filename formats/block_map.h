@@ -6,7 +6,7 @@
 #include <list>
 #include <map>
 
-#include "io/cache.h"
+#include "io/async/cache.h"
 #include "io/index/index_file.h"
 
 namespace diskport {

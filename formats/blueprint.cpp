@@ -1,6 +1,6 @@
 #include "formats/blueprint.h"
 
-#include "io/file.h"
+#include "io/file/file.h"
 
 namespace diskport {
 

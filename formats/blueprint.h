@@ -4,8 +4,8 @@
 #include <optional>
 #include <string>
 
-#include "io/parsing.h"
-#include "io/task.h"
+#include "io/async/task.h"
+#include "io/base/parsing.h"
 
 namespace diskport {
 

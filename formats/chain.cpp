@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "formats/data_cipher.h"
-#include "io/error.h"
+#include "io/base/error.h"
 
 namespace diskport {
 namespace {

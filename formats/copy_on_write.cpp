@@ -1,8 +1,8 @@
 #include "formats/copy_on_write.h"
 
 #include "formats/data_cipher.h"
-#include "io/buffer.h"
-#include "io/error.h"
+#include "io/base/buffer.h"
+#include "io/base/error.h"
 
 namespace diskport {
 namespace {

@@ -1,7 +1,7 @@
 #include "formats/data_cipher.h"
 
-#include "io/buffer.h"
-#include "io/offload.h"
+#include "io/async/offload.h"
+#include "io/base/buffer.h"
 
 namespace diskport {
 namespace {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "io/crypto/sector_cipher.h"
-#include "io/file.h"
+#include "io/file/file.h"
 
 namespace diskport {
 

@@ -1,6 +1,6 @@
 #include "formats/dirty_bitmap.h"
 
-#include "io/error.h"
+#include "io/base/error.h"
 
 #include <algorithm>
 

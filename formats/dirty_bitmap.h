@@ -6,7 +6,7 @@
 #include <mutex>
 #include <string>
 
-#include "io/offset.h"
+#include "io/base/offset.h"
 
 namespace diskport {
 

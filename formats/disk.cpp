@@ -1,6 +1,6 @@
 #include "formats/disk.h"
 
-#include "io/error.h"
+#include "io/base/error.h"
 
 namespace diskport {
 namespace {

@@ -5,8 +5,8 @@
 #include "formats/block_status.h"
 #include "formats/payload.h"
 #include "formats/zeroing.h"
-#include "io/async_mutex.h"
-#include "io/range_lock.h"
+#include "io/async/async_mutex.h"
+#include "io/async/range_lock.h"
 
 namespace diskport {
 

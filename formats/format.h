@@ -7,10 +7,10 @@
 
 #include "formats/blueprint.h"
 #include "formats/dirty_bitmap.h"
+#include "formats/driver/keyring.h"
 #include "formats/findings.h"
 #include "formats/image.h"
-#include "io/cache.h"
-#include "io/crypto/keyring.h"
+#include "io/async/cache.h"
 #include "io/index/index_file.h"
 
 namespace diskport {

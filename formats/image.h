@@ -2,9 +2,9 @@
 
 #include <algorithm>
 
-#include "io/file.h"
-#include "io/offset.h"
-#include "io/task.h"
+#include "io/async/task.h"
+#include "io/base/offset.h"
+#include "io/file/file.h"
 
 namespace diskport {
 

@@ -4,7 +4,7 @@
 
 #include "formats/raw/raw_format.h"
 #include "formats/registry.h"
-#include "io/error.h"
+#include "io/base/error.h"
 #include "io/stream/sequential_stream.h"
 
 namespace diskport {

@@ -4,7 +4,7 @@
 #include <filesystem>
 #include <vector>
 
-#include "io/file_location.h"
+#include "io/local/file_location.h"
 
 namespace diskport {
 

@@ -2,7 +2,7 @@
 
 #include "formats/format.h"
 #include "formats/named_files.h"
-#include "io/file_location.h"
+#include "io/local/file_location.h"
 
 namespace diskport {
 

@@ -1,8 +1,8 @@
 #pragma once
 
 #include "formats/chain.h"
-#include "io/buffer.h"
-#include "io/pipe.h"
+#include "io/base/buffer.h"
+#include "io/file/pipe.h"
 
 namespace diskport {
 

@@ -8,7 +8,7 @@
 #include "formats/raw/raw_format.h"
 #include "formats/vma/vma_format.h"
 #include "formats/xen/xen_format.h"
-#include "io/error.h"
+#include "io/base/error.h"
 #include "io/stream/stream_codec.h"
 
 namespace diskport {

@@ -2,11 +2,11 @@
 
 #include "formats/indexing.h"
 #include "formats/qcow2/qcow2_format.h"
-#include "io/error.h"
-#include "io/log.h"
-#include "io/runtime.h"
-#include "io/scratch_file.h"
-#include "io/text.h"
+#include "io/async/runtime.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
+#include "io/base/text.h"
+#include "io/local/scratch_file.h"
 
 namespace diskport {
 namespace {

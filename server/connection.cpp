@@ -1,7 +1,7 @@
 #include "server/connection.h"
 
-#include "io/error.h"
-#include "io/log.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
 #include "server/nbd/transmission.h"
 #include "server/tls/tls_session.h"
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "io/condition.h"
+#include "io/async/condition.h"
 #include "server/nbd/handshake.h"
 #include "server/net/peer.h"
 #include "server/net/socket.h"

@@ -2,8 +2,8 @@
 
 #include <csignal>
 
-#include "io/log.h"
-#include "io/text.h"
+#include "io/base/log.h"
+#include "io/base/text.h"
 #include "server/net/ip_address.h"
 #include "server/process/systemd.h"
 #include "server/tls/tls_context.h"

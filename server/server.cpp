@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "io/log.h"
+#include "io/base/log.h"
 
 namespace diskport {
 

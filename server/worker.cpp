@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <future>
 
-#include "io/log.h"
+#include "io/base/log.h"
 
 namespace diskport {
 

@@ -3,7 +3,7 @@
 #include <list>
 #include <thread>
 
-#include "io/condition.h"
+#include "io/async/condition.h"
 #include "server/connection.h"
 
 namespace diskport {

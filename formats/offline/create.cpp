@@ -2,8 +2,8 @@
 
 #include "formats/indexing.h"
 #include "formats/registry.h"
-#include "io/log.h"
-#include "io/new_file.h"
+#include "io/base/log.h"
+#include "io/local/new_file.h"
 
 namespace diskport {
 namespace {

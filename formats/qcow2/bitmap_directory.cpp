@@ -1,8 +1,8 @@
 #include "formats/qcow2/bitmap_directory.h"
 
 #include "formats/dirty_bitmap.h"
-#include "io/byte_reader.h"
-#include "io/error.h"
+#include "io/base/byte_reader.h"
+#include "io/base/error.h"
 
 namespace diskport::qcow2 {
 namespace {

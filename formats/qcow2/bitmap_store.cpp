@@ -1,6 +1,6 @@
 #include "formats/qcow2/bitmap_store.h"
 
-#include "io/log.h"
+#include "io/base/log.h"
 
 namespace diskport::qcow2 {
 

@@ -1,8 +1,8 @@
 #include "formats/qcow2/compressed_clusters.h"
 
-#include "io/codec.h"
-#include "io/error.h"
-#include "io/offload.h"
+#include "io/async/offload.h"
+#include "io/base/codec.h"
+#include "io/base/error.h"
 
 namespace diskport::qcow2 {
 

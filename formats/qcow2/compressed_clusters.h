@@ -1,7 +1,7 @@
 #pragma once
 
 #include "formats/qcow2/tables.h"
-#include "io/async_mutex.h"
+#include "io/async/async_mutex.h"
 
 namespace diskport::qcow2 {
 

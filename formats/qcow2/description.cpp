@@ -5,7 +5,7 @@
 #include "formats/qcow2/bitmap_directory.h"
 #include "formats/qcow2/luks.h"
 #include "formats/qcow2/snapshot_table.h"
-#include "io/text.h"
+#include "io/base/text.h"
 
 namespace diskport::qcow2 {
 namespace {

@@ -3,9 +3,9 @@
 #include <algorithm>
 #include <bit>
 
-#include "io/byte_reader.h"
-#include "io/error.h"
-#include "io/text.h"
+#include "io/base/byte_reader.h"
+#include "io/base/error.h"
+#include "io/base/text.h"
 
 namespace diskport::qcow2 {
 namespace {

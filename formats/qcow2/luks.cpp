@@ -2,8 +2,8 @@
 
 #include <openssl/crypto.h>
 
+#include "io/base/text.h"
 #include "io/crypto/digest.h"
-#include "io/text.h"
 
 namespace diskport::qcow2 {
 namespace {

@@ -6,7 +6,7 @@
 #include "formats/qcow2/edit/resize.h"
 #include "formats/qcow2/header.h"
 #include "formats/qcow2/qcow2_image.h"
-#include "io/byte_reader.h"
+#include "io/base/byte_reader.h"
 
 namespace diskport::qcow2 {
 namespace {

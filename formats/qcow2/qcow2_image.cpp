@@ -9,7 +9,7 @@
 #include "formats/qcow2/luks.h"
 #include "formats/qcow2/snapshot_table.h"
 #include "formats/qcow2/writer.h"
-#include "io/log.h"
+#include "io/base/log.h"
 
 namespace diskport::qcow2 {
 namespace {

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <array>
 
-#include "io/error.h"
+#include "io/base/error.h"
 
 namespace diskport::qcow2 {
 namespace {

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "io/byte_reader.h"
-#include "io/error.h"
+#include "io/base/byte_reader.h"
+#include "io/base/error.h"
 
 namespace diskport::qcow2 {
 namespace {

@@ -3,7 +3,7 @@
 #include <bit>
 #include <climits>
 
-#include "io/error.h"
+#include "io/base/error.h"
 
 namespace diskport::qed {
 namespace {

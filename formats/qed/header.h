@@ -3,8 +3,8 @@
 #include <optional>
 
 #include "formats/format.h"
-#include "formats/tables/host_range.h"
-#include "io/endian.h"
+#include "io/base/endian.h"
+#include "io/base/host_range.h"
 
 namespace diskport::qed {
 

@@ -1,7 +1,7 @@
 #include "formats/qed/maintenance.h"
 
 #include "formats/qed/audit.h"
-#include "io/log.h"
+#include "io/base/log.h"
 
 namespace diskport::qed {
 namespace {

@@ -5,9 +5,9 @@
 #include "formats/qed/audit.h"
 #include "formats/qed/maintenance.h"
 #include "formats/qed/writer.h"
-#include "io/byte_reader.h"
-#include "io/error.h"
-#include "io/log.h"
+#include "io/base/byte_reader.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
 
 namespace diskport::qed {
 namespace {

@@ -3,7 +3,7 @@
 #include "formats/image_writer.h"
 #include "formats/qed/tables.h"
 #include "formats/tables/file_space.h"
-#include "io/async_mutex.h"
+#include "io/async/async_mutex.h"
 
 namespace diskport::qed {
 

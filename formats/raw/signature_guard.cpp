@@ -1,7 +1,7 @@
 #include "formats/raw/signature_guard.h"
 
 #include "formats/registry.h"
-#include "io/error.h"
+#include "io/base/error.h"
 
 namespace diskport::raw {
 

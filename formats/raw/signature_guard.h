@@ -1,7 +1,7 @@
 #pragma once
 
-#include "io/async_mutex.h"
-#include "io/forwarding_file.h"
+#include "io/async/async_mutex.h"
+#include "io/file/forwarding_file.h"
 
 namespace diskport::raw {
 

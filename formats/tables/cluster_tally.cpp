@@ -1,6 +1,6 @@
 #include "formats/tables/cluster_tally.h"
 
-#include "io/error.h"
+#include "io/base/error.h"
 
 namespace diskport {
 

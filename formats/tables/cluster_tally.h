@@ -6,7 +6,7 @@
 #include <string>
 #include <unordered_map>
 
-#include "formats/tables/host_range.h"
+#include "io/base/host_range.h"
 
 namespace diskport {
 

@@ -2,8 +2,8 @@
 
 #include <atomic>
 
-#include "formats/tables/host_range.h"
-#include "io/file.h"
+#include "io/base/host_range.h"
+#include "io/file/file.h"
 
 namespace diskport {
 

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "io/error.h"
-#include "io/log.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
 
 namespace diskport {
 

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "formats/findings.h"
-#include "formats/tables/host_range.h"
+#include "io/base/host_range.h"
 
 namespace diskport {
 

@@ -7,9 +7,9 @@
 #include <mutex>
 #include <vector>
 
-#include "io/cache.h"
-#include "io/file.h"
-#include "io/range_lock.h"
+#include "io/async/cache.h"
+#include "io/async/range_lock.h"
+#include "io/file/file.h"
 
 namespace diskport {
 

@@ -1,6 +1,6 @@
 #include "formats/tables/table_scan.h"
 
-#include "io/buffer.h"
+#include "io/base/buffer.h"
 
 namespace diskport {
 

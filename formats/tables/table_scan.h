@@ -3,8 +3,8 @@
 
 #include <functional>
 
-#include "formats/tables/host_range.h"
-#include "io/file.h"
+#include "io/base/host_range.h"
+#include "io/file/file.h"
 
 namespace diskport {
 

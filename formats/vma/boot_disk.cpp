@@ -1,6 +1,6 @@
 #include "formats/vma/boot_disk.h"
 
-#include "io/parsing.h"
+#include "io/base/parsing.h"
 
 #include <algorithm>
 

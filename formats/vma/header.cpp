@@ -5,10 +5,10 @@
 #include <set>
 
 #include "formats/format.h"
-#include "io/byte_reader.h"
-#include "io/c_handle.h"
-#include "io/error.h"
-#include "io/text.h"
+#include "io/base/byte_reader.h"
+#include "io/base/c_handle.h"
+#include "io/base/error.h"
+#include "io/base/text.h"
 
 namespace diskport::vma {
 namespace {

@@ -4,8 +4,8 @@
 #include <string>
 #include <vector>
 
-#include "io/endian.h"
-#include "io/file.h"
+#include "io/base/endian.h"
+#include "io/file/file.h"
 
 namespace diskport::vma {
 

@@ -2,7 +2,7 @@
 
 #include "formats/block_map.h"
 #include "formats/vma/cluster_entry.h"
-#include "io/byte_reader.h"
+#include "io/base/byte_reader.h"
 
 namespace diskport::vma {
 namespace {

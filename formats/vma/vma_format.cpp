@@ -6,8 +6,8 @@
 #include "formats/vma/boot_disk.h"
 #include "formats/vma/device_image.h"
 #include "formats/vma/scanner.h"
-#include "io/byte_reader.h"
-#include "io/text.h"
+#include "io/base/byte_reader.h"
+#include "io/base/text.h"
 
 namespace diskport::vma {
 namespace {

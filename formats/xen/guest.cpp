@@ -1,6 +1,6 @@
 #include "formats/xen/guest.h"
 
-#include "io/byte_reader.h"
+#include "io/base/byte_reader.h"
 
 namespace diskport::xen {
 namespace {

@@ -4,8 +4,8 @@
 #include <optional>
 #include <string>
 
-#include "formats/tables/host_range.h"
-#include "io/endian.h"
+#include "io/base/endian.h"
+#include "io/base/host_range.h"
 
 namespace diskport::xen {
 

@@ -1,6 +1,6 @@
 #include "formats/xen/save_reader.h"
 
-#include "io/codec.h"
+#include "io/base/codec.h"
 
 namespace diskport::xen {
 

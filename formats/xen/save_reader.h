@@ -3,9 +3,9 @@
 #include <bit>
 
 #include "formats/format.h"
-#include "formats/tables/host_range.h"
-#include "io/byte_reader.h"
-#include "io/file_cursor.h"
+#include "io/base/byte_reader.h"
+#include "io/base/host_range.h"
+#include "io/file/file_cursor.h"
 
 namespace diskport::xen {
 

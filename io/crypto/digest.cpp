@@ -2,7 +2,7 @@
 
 #include <openssl/rand.h>
 
-#include "io/error.h"
+#include "io/base/error.h"
 
 namespace diskport {
 

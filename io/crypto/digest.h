@@ -4,7 +4,7 @@
 
 #include <string>
 
-#include "io/c_handle.h"
+#include "io/base/c_handle.h"
 #include "io/crypto/secret.h"
 
 namespace diskport {

@@ -2,8 +2,8 @@
 
 #include <fcntl.h>
 
-#include "io/error.h"
-#include "io/unique_fd.h"
+#include "io/base/error.h"
+#include "io/base/unique_fd.h"
 
 namespace diskport {
 namespace {

@@ -3,9 +3,9 @@
 #include <array>
 #include <mutex>
 
+#include "io/base/endian.h"
+#include "io/base/error.h"
 #include "io/crypto/digest.h"
-#include "io/endian.h"
-#include "io/error.h"
 
 namespace diskport {
 namespace {

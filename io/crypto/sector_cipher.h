@@ -3,7 +3,7 @@
 #include <memory>
 #include <string>
 
-#include "io/bytes.h"
+#include "io/base/bytes.h"
 
 namespace diskport {
 

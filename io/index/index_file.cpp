@@ -2,8 +2,8 @@
 
 #include <unistd.h>
 
-#include "io/codec.h"
-#include "io/error.h"
+#include "io/base/codec.h"
+#include "io/base/error.h"
 
 namespace diskport {
 

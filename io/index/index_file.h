@@ -4,9 +4,9 @@
 #include <filesystem>
 #include <memory>
 
-#include "io/buffer.h"
-#include "io/endian.h"
-#include "io/file.h"
+#include "io/base/buffer.h"
+#include "io/base/endian.h"
+#include "io/file/file.h"
 
 namespace diskport {
 

@@ -1,6 +1,6 @@
 #include "io/index/index_seal.h"
 
-#include "io/codec.h"
+#include "io/base/codec.h"
 
 namespace diskport {
 namespace {

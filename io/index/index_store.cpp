@@ -4,11 +4,11 @@
 #include <openssl/sha.h>
 #include <pwd.h>
 
-#include "io/codec.h"
-#include "io/error.h"
-#include "io/log.h"
-#include "io/scratch_file.h"
-#include "io/text.h"
+#include "io/base/codec.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
+#include "io/base/text.h"
+#include "io/local/scratch_file.h"
 
 namespace diskport {
 namespace {

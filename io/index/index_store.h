@@ -1,8 +1,8 @@
 #pragma once
 
-#include "io/file_location.h"
-#include "io/host_file.h"
 #include "io/index/index_seal.h"
+#include "io/local/file_location.h"
+#include "io/local/host_file.h"
 
 namespace diskport {
 

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "io/bytes.h"
+#include "io/base/bytes.h"
 
 namespace diskport {
 

@@ -2,9 +2,9 @@
 // by their complement.
 #include "io/stream/deflate_search.h"
 
-#include "io/byte_reader.h"
-#include "io/endian.h"
-#include "io/inflater.h"
+#include "io/base/byte_reader.h"
+#include "io/base/endian.h"
+#include "io/base/inflater.h"
 
 namespace diskport {
 namespace {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "io/file_cursor.h"
+#include "io/file/file_cursor.h"
 
 namespace diskport {
 

@@ -1,5 +1,5 @@
 // Deflate can be restarted at any block, given the 32 KiB before it and the bit at which it starts.
-#include "io/inflater.h"
+#include "io/base/inflater.h"
 #include "io/stream/agreement.h"
 #include "io/stream/deflate_search.h"
 #include "io/stream/stream_codec.h"

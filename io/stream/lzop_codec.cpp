@@ -5,10 +5,10 @@
 #include <lzo/lzo1x.h>
 #endif
 
-#include "io/byte_reader.h"
-#include "io/codec.h"
-#include "io/endian.h"
-#include "io/error.h"
+#include "io/base/byte_reader.h"
+#include "io/base/codec.h"
+#include "io/base/endian.h"
+#include "io/base/error.h"
 #include "io/stream/stream_codec.h"
 
 namespace diskport {

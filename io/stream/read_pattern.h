@@ -4,7 +4,7 @@
 #include <array>
 #include <mutex>
 
-#include "io/bytes.h"
+#include "io/base/bytes.h"
 
 namespace diskport {
 

@@ -1,8 +1,8 @@
 #include "io/stream/seekable_stream.h"
 
-#include "io/codec.h"
-#include "io/error.h"
-#include "io/offload.h"
+#include "io/async/offload.h"
+#include "io/base/codec.h"
+#include "io/base/error.h"
 
 namespace diskport {
 namespace {

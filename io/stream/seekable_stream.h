@@ -2,8 +2,8 @@
 
 #include <set>
 
-#include "io/async_mutex.h"
-#include "io/cache.h"
+#include "io/async/async_mutex.h"
+#include "io/async/cache.h"
 #include "io/stream/read_pattern.h"
 #include "io/stream/seek_table.h"
 

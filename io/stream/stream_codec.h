@@ -4,7 +4,7 @@
 #include <memory>
 #include <optional>
 
-#include "io/file_cursor.h"
+#include "io/file/file_cursor.h"
 
 namespace diskport {
 

@@ -1,7 +1,7 @@
 #include "io/stream/stream_indexer.h"
 
-#include "io/codec.h"
-#include "io/offload.h"
+#include "io/async/offload.h"
+#include "io/base/codec.h"
 
 namespace diskport {
 namespace {

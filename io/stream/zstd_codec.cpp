@@ -4,8 +4,8 @@
 // such a stretch is only kMayRestart.
 #include <zstd_errors.h>
 
-#include "io/byte_reader.h"
-#include "io/error.h"
+#include "io/base/byte_reader.h"
+#include "io/base/error.h"
 #include "io/stream/stream_codec.h"
 #include "io/stream/zstd_reentry.h"
 

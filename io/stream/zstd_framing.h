@@ -6,9 +6,9 @@
 #include <array>
 #include <optional>
 
-#include "io/bytes.h"
-#include "io/c_handle.h"
-#include "io/endian.h"
+#include "io/base/bytes.h"
+#include "io/base/c_handle.h"
+#include "io/base/endian.h"
 
 namespace diskport::zstd {
 

@@ -1,6 +1,6 @@
 #include "io/stream/zstd_reentry.h"
 
-#include "io/byte_reader.h"
+#include "io/base/byte_reader.h"
 
 namespace diskport::zstd {
 namespace {

@@ -1,7 +1,7 @@
 // Getting back into a zstd stream behind damage.
 #pragma once
 
-#include "io/file_cursor.h"
+#include "io/file/file_cursor.h"
 #include "io/stream/agreement.h"
 #include "io/stream/zstd_framing.h"
 

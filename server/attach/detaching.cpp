@@ -6,7 +6,7 @@
 #include <algorithm>
 #include <sstream>
 
-#include "io/error.h"
+#include "io/base/error.h"
 #include "server/attach/sysfs.h"
 
 namespace diskport {

@@ -6,8 +6,8 @@
 #include <algorithm>
 #include <thread>
 
-#include "io/c_handle.h"
-#include "io/text.h"
+#include "io/base/c_handle.h"
+#include "io/base/text.h"
 #include "server/attach/kernel_device.h"
 #include "server/attach/sysfs.h"
 

@@ -10,7 +10,7 @@
 #include <set>
 #include <sstream>
 
-#include "io/text.h"
+#include "io/base/text.h"
 #include "server/attach/sysfs.h"
 
 namespace diskport {

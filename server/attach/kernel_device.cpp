@@ -5,8 +5,8 @@
 #include <netlink/genl/ctrl.h>
 #include <netlink/genl/genl.h>
 
-#include "io/c_handle.h"
-#include "io/error.h"
+#include "io/base/c_handle.h"
+#include "io/base/error.h"
 #include "server/attach/sysfs.h"
 #include "server/nbd/protocol.h"
 #include "server/process/child.h"

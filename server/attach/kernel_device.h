@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "io/unique_fd.h"
+#include "io/base/unique_fd.h"
 
 namespace diskport {
 

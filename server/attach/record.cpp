@@ -7,7 +7,7 @@
 #include <array>
 #include <fstream>
 
-#include "io/error.h"
+#include "io/base/error.h"
 #include "server/attach/sysfs.h"
 
 namespace diskport {

@@ -2,7 +2,7 @@
 
 #include <optional>
 
-#include "io/unique_fd.h"
+#include "io/base/unique_fd.h"
 #include "server/attach/kernel_device.h"
 
 namespace diskport {

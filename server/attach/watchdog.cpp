@@ -11,8 +11,8 @@
 #include <csignal>
 #include <sstream>
 
-#include "io/error.h"
-#include "io/log.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
 
 namespace diskport {
 namespace {

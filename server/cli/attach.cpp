@@ -3,7 +3,7 @@
 
 #include <thread>
 
-#include "io/log.h"
+#include "io/base/log.h"
 #include "server/attach/detaching.h"
 #include "server/attach/hints.h"
 #include "server/attach/record.h"

@@ -1,7 +1,7 @@
 #include <nlohmann/json.hpp>
 
 #include "formats/offline/check.h"
-#include "io/text.h"
+#include "io/base/text.h"
 #include "server/cli/command.h"
 #include "server/cli/report.h"
 

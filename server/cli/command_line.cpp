@@ -1,7 +1,7 @@
 // The one file that includes CLI11.
 #include <CLI/CLI.hpp>
 
-#include "io/log.h"
+#include "io/base/log.h"
 #include "server/cli/advice.h"
 #include "server/cli/command.h"
 #include "server/process/preparation.h"

@@ -1,6 +1,6 @@
 #include "formats/offline/create.h"
-#include "io/log.h"
-#include "io/text.h"
+#include "io/base/log.h"
+#include "io/base/text.h"
 #include "server/cli/command.h"
 
 namespace diskport {

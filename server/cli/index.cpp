@@ -1,6 +1,6 @@
 #include "formats/indexing.h"
+#include "io/base/log.h"
 #include "io/index/index_store.h"
-#include "io/log.h"
 #include "server/cli/command.h"
 
 namespace diskport {

@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
-#include "io/text.h"
+#include "io/base/text.h"
 
 namespace diskport {
 namespace {

@@ -1,5 +1,5 @@
-#include "io/scratch_file.h"
-#include "io/text.h"
+#include "io/base/text.h"
+#include "io/local/scratch_file.h"
 #include "server/cli/command.h"
 #include "server/daemon.h"
 #include "server/nbd/protocol.h"

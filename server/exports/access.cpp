@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "io/parsing.h"
+#include "io/base/parsing.h"
 
 namespace diskport {
 

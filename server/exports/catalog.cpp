@@ -4,8 +4,8 @@
 #include <functional>
 #include <set>
 
-#include "io/log.h"
-#include "io/text.h"
+#include "io/base/log.h"
+#include "io/base/text.h"
 
 namespace diskport {
 namespace {

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <set>
 
-#include "io/log.h"
+#include "io/base/log.h"
 #include "server/exports/share.h"
 
 namespace diskport {

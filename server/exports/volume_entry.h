@@ -2,7 +2,7 @@
 
 #include <set>
 
-#include "io/log.h"
+#include "io/base/log.h"
 #include "server/exports/volume_pool.h"
 
 namespace diskport {

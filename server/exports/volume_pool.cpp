@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "io/log.h"
+#include "io/base/log.h"
 #include "server/exports/volume_entry.h"
 
 namespace diskport {

@@ -4,7 +4,7 @@
 #include <mutex>
 
 #include "formats/volume.h"
-#include "io/offload.h"
+#include "io/async/offload.h"
 
 namespace diskport {
 

@@ -6,7 +6,7 @@
 #include <boost/beast/http/write.hpp>
 #include <sstream>
 
-#include "io/log.h"
+#include "io/base/log.h"
 
 namespace diskport {
 namespace {

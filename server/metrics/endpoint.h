@@ -2,7 +2,7 @@
 
 #include <list>
 
-#include "io/condition.h"
+#include "io/async/condition.h"
 #include "server/net/acceptor.h"
 #include "server/net/socket.h"
 

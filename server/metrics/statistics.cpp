@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <numeric>
 
-#include "io/cache.h"
-#include "io/text.h"
+#include "io/async/cache.h"
+#include "io/base/text.h"
 #include "server/nbd/validation.h"
 
 namespace diskport {

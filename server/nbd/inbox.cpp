@@ -1,6 +1,6 @@
 #include "server/nbd/inbox.h"
 
-#include "io/error.h"
+#include "io/base/error.h"
 
 namespace diskport::nbd {
 

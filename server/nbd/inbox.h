@@ -1,6 +1,6 @@
 #pragma once
 
-#include "io/buffer.h"
+#include "io/base/buffer.h"
 #include "server/nbd/protocol.h"
 #include "server/net/transport.h"
 

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "io/text.h"
+#include "io/base/text.h"
 
 namespace diskport::nbd {
 

@@ -2,9 +2,9 @@
 
 #include <algorithm>
 
-#include "io/error.h"
-#include "io/log.h"
-#include "io/text.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
+#include "io/base/text.h"
 
 namespace diskport::nbd {
 namespace {

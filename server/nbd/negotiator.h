@@ -2,7 +2,7 @@
 
 #include <optional>
 
-#include "io/byte_reader.h"
+#include "io/base/byte_reader.h"
 #include "server/nbd/agreement.h"
 #include "server/nbd/protocol.h"
 #include "server/tls/tls_settings.h"

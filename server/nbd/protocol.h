@@ -1,8 +1,8 @@
 // The NBD wire format, after doc/proto.md of the NBD project.
 #pragma once
 
-#include "io/bytes.h"
-#include "io/endian.h"
+#include "io/base/bytes.h"
+#include "io/base/endian.h"
 
 namespace diskport::nbd {
 

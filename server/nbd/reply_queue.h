@@ -2,7 +2,7 @@
 
 #include <deque>
 
-#include "io/condition.h"
+#include "io/async/condition.h"
 #include "server/nbd/reply.h"
 #include "server/net/transport.h"
 

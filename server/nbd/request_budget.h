@@ -3,7 +3,7 @@
 
 #include <atomic>
 
-#include "io/cache.h"
+#include "io/async/cache.h"
 
 namespace diskport::nbd {
 

@@ -1,7 +1,7 @@
 #include "server/nbd/transmission.h"
 
-#include "io/error.h"
-#include "io/log.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
 #include "server/nbd/commands.h"
 
 namespace diskport::nbd {

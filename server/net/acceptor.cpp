@@ -3,8 +3,8 @@
 #include <fcntl.h>
 #include <sys/socket.h>
 
-#include "io/error.h"
-#include "io/log.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
 
 namespace diskport {
 namespace {

@@ -6,7 +6,7 @@
 #include <functional>
 #include <memory>
 
-#include "io/loop.h"
+#include "io/async/loop.h"
 
 namespace boost::asio {
 class io_context;  // NOLINT(readability-identifier-naming)

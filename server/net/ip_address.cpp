@@ -5,8 +5,8 @@
 
 #include <algorithm>
 
-#include "io/bytes.h"
-#include "io/endian.h"
+#include "io/base/bytes.h"
+#include "io/base/endian.h"
 
 namespace diskport {
 namespace {

@@ -9,10 +9,10 @@
 #include <climits>
 #include <cstring>
 
-#include "io/c_handle.h"
-#include "io/error.h"
-#include "io/log.h"
-#include "io/text.h"
+#include "io/base/c_handle.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
+#include "io/base/text.h"
 #include "server/net/ip_address.h"
 
 namespace diskport {

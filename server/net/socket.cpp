@@ -8,7 +8,7 @@
 #include <boost/asio/io_context.hpp>
 #include <climits>
 
-#include "io/error.h"
+#include "io/base/error.h"
 #include "server/net/asio_awaiter.h"
 
 namespace diskport {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "io/unique_fd.h"
+#include "io/base/unique_fd.h"
 #include "server/net/event_loop.h"
 #include "server/net/transport.h"
 

@@ -1,6 +1,6 @@
 #include "server/net/transport.h"
 
-#include "io/error.h"
+#include "io/base/error.h"
 
 namespace diskport {
 

@@ -4,9 +4,9 @@
 
 #include <cerrno>
 
-#include "io/bytes.h"
-#include "io/pipe.h"
-#include "io/task.h"
+#include "io/async/task.h"
+#include "io/base/bytes.h"
+#include "io/file/pipe.h"
 
 namespace diskport {
 

@@ -6,8 +6,8 @@
 #include <array>
 #include <climits>
 
-#include "io/error.h"
-#include "io/log.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
 
 namespace diskport {
 namespace {

@@ -3,7 +3,7 @@
 #include <functional>
 #include <string>
 
-#include "io/unique_fd.h"
+#include "io/base/unique_fd.h"
 
 namespace diskport {
 

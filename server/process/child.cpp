@@ -7,7 +7,7 @@
 #include <algorithm>
 #include <csignal>
 
-#include "io/error.h"
+#include "io/base/error.h"
 
 namespace diskport {
 namespace {

@@ -3,7 +3,7 @@
 #include <fcntl.h>
 #include <sys/file.h>
 
-#include "io/error.h"
+#include "io/base/error.h"
 
 namespace diskport {
 

@@ -2,7 +2,7 @@
 
 #include <filesystem>
 
-#include "io/unique_fd.h"
+#include "io/base/unique_fd.h"
 
 namespace diskport {
 

@@ -8,7 +8,7 @@
 #include <csignal>
 #include <tuple>
 
-#include "io/bytes.h"
+#include "io/base/bytes.h"
 
 namespace diskport {
 

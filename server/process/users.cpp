@@ -6,7 +6,7 @@
 
 #include <array>
 
-#include "io/parsing.h"
+#include "io/base/parsing.h"
 
 namespace diskport {
 

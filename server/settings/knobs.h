@@ -3,7 +3,7 @@
 
 #include <functional>
 
-#include "io/parsing.h"
+#include "io/base/parsing.h"
 #include "server/settings/settings.h"
 
 namespace diskport {

@@ -2,9 +2,9 @@
 
 #include <toml++/toml.h>
 
+#include "io/base/log.h"
+#include "io/base/text.h"
 #include "io/crypto/secret.h"
-#include "io/log.h"
-#include "io/text.h"
 #include "server/exports/catalog.h"
 #include "server/nbd/protocol.h"
 #include "server/process/users.h"

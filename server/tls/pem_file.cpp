@@ -7,7 +7,7 @@
 #include <fstream>
 #include <sstream>
 
-#include "io/error.h"
+#include "io/base/error.h"
 #include "server/tls/openssl_error.h"
 
 namespace diskport {

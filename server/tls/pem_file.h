@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "io/c_handle.h"
+#include "io/base/c_handle.h"
 
 namespace diskport {
 

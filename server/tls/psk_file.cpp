@@ -5,9 +5,9 @@
 #include <charconv>
 #include <optional>
 
+#include "io/base/error.h"
+#include "io/base/text.h"
 #include "io/crypto/secret.h"
-#include "io/error.h"
-#include "io/text.h"
 
 namespace diskport {
 namespace {

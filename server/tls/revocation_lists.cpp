@@ -2,7 +2,7 @@
 
 #include <openssl/x509v3.h>
 
-#include "io/log.h"
+#include "io/base/log.h"
 
 namespace diskport {
 namespace {

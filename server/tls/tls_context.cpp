@@ -5,8 +5,8 @@
 
 #include <algorithm>
 
-#include "io/error.h"
-#include "io/log.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
 #include "server/tls/openssl_error.h"
 #include "server/tls/psk_file.h"
 

@@ -6,7 +6,7 @@
 #include <map>
 #include <memory>
 
-#include "io/c_handle.h"
+#include "io/base/c_handle.h"
 #include "io/crypto/secret.h"
 #include "server/tls/pem_file.h"
 #include "server/tls/revocation_lists.h"

@@ -3,8 +3,8 @@
 #include <openssl/err.h>
 #include <openssl/x509v3.h>
 
-#include "io/buffer.h"
-#include "io/error.h"
+#include "io/base/buffer.h"
+#include "io/base/error.h"
 #include "server/tls/openssl_error.h"
 
 namespace diskport {

@@ -4,7 +4,7 @@
 #include "formats/qcow2/edit/bitmaps.h"
 #include "formats/qcow2/edit/snapshots.h"
 #include "formats/qcow2/entries.h"
-#include "io/log.h"
+#include "io/base/log.h"
 #include "tests/crash/autopsy.h"
 
 namespace diskport::test {

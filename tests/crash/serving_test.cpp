@@ -3,7 +3,7 @@
 
 #include <list>
 
-#include "io/log.h"
+#include "io/base/log.h"
 #include "tests/crash/autopsy.h"
 #include "tests/crash/workload.h"
 

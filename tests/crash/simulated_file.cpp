@@ -2,7 +2,7 @@
 
 #include <filesystem>
 
-#include "io/loop.h"
+#include "io/async/loop.h"
 
 namespace diskport::test {
 namespace {

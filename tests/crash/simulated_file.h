@@ -1,6 +1,6 @@
 #pragma once
 
-#include "io/page_cached_file.h"
+#include "io/local/page_cached_file.h"
 #include "tests/crash/machine.h"
 
 namespace diskport::test {

@@ -2,7 +2,7 @@
 
 #include <gtest/gtest.h>
 
-#include "io/scratch_file.h"
+#include "io/local/scratch_file.h"
 #include "tests/support/helpers.h"
 
 namespace diskport::test {

@@ -1,5 +1,5 @@
 // libFuzzer's entry. $DISKPORT_FUZZ names the target.
-#include "io/log.h"
+#include "io/base/log.h"
 #include "tests/fuzz/targets.h"
 #include "tests/support/helpers.h"
 

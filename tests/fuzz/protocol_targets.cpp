@@ -1,5 +1,5 @@
 #include "formats/registry.h"
-#include "io/runtime.h"
+#include "io/async/runtime.h"
 #include "server/nbd/handshake.h"
 #include "server/nbd/transmission.h"
 #include "tests/fuzz/targets.h"

@@ -1,7 +1,7 @@
 // Inputs on which a fuzz target once failed, or which lie at an edge.
 #include <gtest/gtest.h>
 
-#include "io/log.h"
+#include "io/base/log.h"
 #include "tests/fuzz/targets.h"
 #include "tests/support/helpers.h"
 

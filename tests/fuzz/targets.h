@@ -4,8 +4,8 @@
 #include <map>
 #include <string_view>
 
-#include "io/bytes.h"
-#include "io/task.h"
+#include "io/async/task.h"
+#include "io/base/bytes.h"
 
 namespace diskport::test {
 

@@ -1,4 +1,4 @@
-#include "io/cache.h"
+#include "io/async/cache.h"
 
 #include <gtest/gtest.h>
 

@@ -6,8 +6,8 @@
 #include <csignal>
 #include <fstream>
 
-#include "io/file_location.h"
-#include "io/host_file.h"
+#include "io/local/file_location.h"
+#include "io/local/host_file.h"
 #include "tests/support/helpers.h"
 
 namespace diskport::test {

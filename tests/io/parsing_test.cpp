@@ -1,4 +1,4 @@
-#include "io/parsing.h"
+#include "io/base/parsing.h"
 
 #include <gtest/gtest.h>
 

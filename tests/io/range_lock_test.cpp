@@ -1,4 +1,4 @@
-#include "io/range_lock.h"
+#include "io/async/range_lock.h"
 
 #include <gtest/gtest.h>
 

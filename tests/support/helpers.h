@@ -3,8 +3,8 @@
 #include <filesystem>
 #include <random>
 
-#include "io/error.h"
-#include "io/offload.h"
+#include "io/async/offload.h"
+#include "io/base/error.h"
 
 namespace diskport::test {
 

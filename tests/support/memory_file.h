@@ -1,7 +1,7 @@
 #pragma once
 
-#include "io/error.h"
-#include "io/file.h"
+#include "io/base/error.h"
+#include "io/file/file.h"
 
 namespace diskport::test {
 

@@ -1,8 +1,8 @@
 #include "formats/qcow2/edit/refcount_builder.h"
 
 #include "formats/qcow2/refcount_block.h"
-#include "io/buffer.h"
-#include "io/error.h"
+#include "io/base/buffer.h"
+#include "io/base/error.h"
 
 namespace diskport::qcow2 {
 

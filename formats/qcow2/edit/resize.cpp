@@ -2,7 +2,7 @@
 
 #include "formats/qcow2/edit/bitmaps.h"
 #include "formats/qcow2/edit/snapshots.h"
-#include "io/log.h"
+#include "io/base/log.h"
 
 namespace diskport::qcow2 {
 

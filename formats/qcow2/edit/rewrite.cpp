@@ -3,7 +3,7 @@
 #include "formats/qcow2/copied_flags.h"
 #include "formats/qcow2/edit/refcount_builder.h"
 #include "formats/qcow2/inspection.h"
-#include "io/log.h"
+#include "io/base/log.h"
 
 namespace diskport::qcow2 {
 namespace {

@@ -3,7 +3,7 @@
 #include "formats/qcow2/edit/free_space.h"
 #include "formats/qcow2/edit/stored_refcounts.h"
 #include "formats/qcow2/header.h"
-#include "io/error.h"
+#include "io/base/error.h"
 
 namespace diskport::qcow2 {
 

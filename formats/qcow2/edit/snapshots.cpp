@@ -9,7 +9,7 @@
 #include "formats/qcow2/entries.h"
 #include "formats/qcow2/snapshot_table.h"
 #include "formats/tables/table_scan.h"
-#include "io/text.h"
+#include "io/base/text.h"
 
 namespace diskport::qcow2 {
 namespace {

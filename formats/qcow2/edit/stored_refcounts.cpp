@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "formats/tables/table_scan.h"
-#include "io/buffer.h"
+#include "io/base/buffer.h"
 
 namespace diskport::qcow2 {
 

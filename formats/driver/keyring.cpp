@@ -1,0 +1,98 @@
+#include "formats/driver/keyring.h"
+
+#include <poll.h>
+#include <termios.h>
+#include <unistd.h>
+
+#include <algorithm>
+
+#include "io/async/runtime.h"
+#include "io/base/error.h"
+#include "io/base/text.h"
+
+namespace diskport {
+namespace {
+
+ConstBytes without_line_end(ConstBytes line) {
+  if (!as_text(line).ends_with('\n')) return line;
+  return line.first(line.size() - (as_text(line).ends_with("\r\n") ? 2 : 1));
+}
+
+Secret ask(const std::string& question) {
+  termios normal{};
+  tcgetattr(STDIN_FILENO, &normal);
+  termios silent = normal;
+  silent.c_lflag = (silent.c_lflag & ~tcflag_t{ECHO}) | ECHONL;
+  tcsetattr(STDIN_FILENO, TCSANOW, &silent);
+  fmt::print(stderr, "{}: ", printable(question));
+  const std::atomic<bool>& is_stopping = Loop::current().runtime().is_stopping;
+  for (pollfd typed{.fd = STDIN_FILENO, .events = POLLIN, .revents = 0};
+       !is_stopping && poll(&typed, 1, 100) <= 0;) {
+  }
+  tcsetattr(STDIN_FILENO, TCSANOW, &normal);
+  if (is_stopping) fail(ECANCELED, "no passphrase was given");
+  const Secret line = read_secret_line(STDIN_FILENO, "the terminal");
+  return Secret(without_line_end(line.bytes()));
+}
+
+}  // namespace
+
+// Likeliest first: editors add a line end, and some a byte-order mark.
+void Keyring::read_files() {
+  if (!known_.empty()) return;
+  for (const std::filesystem::path& path : options_.files) {
+    Secret exact = read_secret_file(path);
+    if (exact.size() == 0)
+      fail(ENOKEY, "{}: it is empty; a pipe can give its passphrase only once", path.native());
+    const ConstBytes line = without_line_end(exact.bytes());
+    if (as_text(line).starts_with(kByteOrderMark))
+      known_.emplace_back(line.subspan(kByteOrderMark.size()));
+    if (line.size() != exact.size()) known_.emplace_back(line);
+    known_.push_back(std::move(exact));
+  }
+}
+
+void Keyring::require_terminal(const std::string& image_name) const {
+  if (options_.may_prompt && isatty(STDIN_FILENO) != 0) return;
+  fail(ENOKEY, "{}: it is encrypted; give its passphrase with --passphrase-file", image_name);
+}
+
+void Keyring::unlock(const std::string& image_name, const Attempt& attempt) {
+  read_files();
+  if (std::ranges::any_of(known_, [&](const Secret& known) { return attempt(known.bytes()); }))
+    return;
+  if (options_.files.empty()) {
+    require_terminal(image_name);
+    if (attempt(known_.emplace_back(ask("Passphrase for " + image_name)).bytes())) return;
+  }
+  fail(EKEYREJECTED, "{}: wrong passphrase: it opens no key slot{}", image_name,
+       options_.files.empty() ? "" : "; the file must hold it alone, as UTF-8 on one line");
+}
+
+Secret Keyring::unverifiable(const std::string& image_name) {
+  if (options_.files.size() > 1) {
+    fail(EINVAL,
+         "{}: it cannot tell a wrong passphrase from the right one, so give it one file, or none "
+         "to be asked",
+         image_name);
+  }
+  read_files();
+  if (!options_.files.empty()) return Secret(ConstBytes(known_.front().bytes()));
+  require_terminal(image_name);
+  return ask("Passphrase for " + image_name);
+}
+
+Secret Keyring::choose(const std::string& image_name) {
+  read_files();
+  if (known_.empty()) {
+    require_terminal(image_name);
+    known_.push_back(ask("New passphrase for " + image_name));
+    if (!std::ranges::equal(ask("Once more").bytes(), known_.front().bytes())) {
+      fail(EINVAL, "{}: the two passphrases differ", image_name);
+    }
+  }
+  if (known_.front().size() == 0) fail(EINVAL, "{}: the passphrase is empty", image_name);
+  return Secret(ConstBytes(known_.front().bytes()));
+}
+
+}  // namespace diskport

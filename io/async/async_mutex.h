@@ -1,0 +1,62 @@
+#pragma once
+
+#include <deque>
+#include <memory>
+#include <mutex>
+
+#include "io/async/loop.h"
+
+namespace diskport {
+
+// A first-come, first-served mutex that suspends the task and not its thread, so it may be held
+// across I/O. Works across loops: `const auto guard = co_await mutex.lock();`
+// Given room for several holders, it is a semaphore.
+class AsyncMutex {
+  struct Unlock {
+    void operator()(AsyncMutex* mutex) const { mutex->unlock(); }
+  };
+
+ public:
+  using Guard = std::unique_ptr<AsyncMutex, Unlock>;
+
+  struct Awaiter : std::suspend_always {
+    explicit Awaiter(AsyncMutex& on) : mutex(&on) {}
+    bool await_suspend(std::coroutine_handle<> task) const { return mutex->must_wait(task); }
+    Guard await_resume() const { return Guard(mutex); }
+    AsyncMutex* mutex;
+  };
+
+  AsyncMutex() = default;
+  explicit AsyncMutex(size_t max_holders) : vacancies_(max_holders) {}
+
+  Awaiter lock() { return Awaiter(*this); }
+
+ private:
+  bool must_wait(std::coroutine_handle<> task) {
+    const std::lock_guard lock(state_);
+    if (vacancies_ != 0) {
+      --vacancies_;
+      return false;
+    }
+    waiters_.emplace_back(task);
+    return true;
+  }
+
+  void unlock() {
+    std::unique_lock lock(state_);
+    if (waiters_.empty()) {
+      ++vacancies_;
+      return;
+    }
+    const Waiter next = waiters_.front();
+    waiters_.pop_front();
+    lock.unlock();
+    next.wake();
+  }
+
+  std::mutex state_;
+  std::deque<Waiter> waiters_;
+  size_t vacancies_ = 1;
+};
+
+}  // namespace diskport

@@ -1,0 +1,31 @@
+#pragma once
+
+#include <vector>
+
+#include "io/async/loop.h"
+
+namespace diskport {
+
+// A condition variable for the tasks of one loop: `while (!done) co_await condition.wait();`
+class Condition {
+ public:
+  struct Awaiter : std::suspend_always {
+    explicit Awaiter(Condition& on) : condition(&on) {}
+    void await_suspend(std::coroutine_handle<> task) const {
+      condition->waiters_.emplace_back(task);
+    }
+    Condition* condition;
+  };
+
+  Awaiter wait() { return Awaiter(*this); }
+
+  void notify_all() {
+    for (const Waiter& waiter : waiters_) waiter.wake();
+    waiters_.clear();
+  }
+
+ private:
+  std::vector<Waiter> waiters_;
+};
+
+}  // namespace diskport

@@ -1,0 +1,92 @@
+#include "io/async/loop.h"
+
+#include <poll.h>
+#include <sys/eventfd.h>
+
+#include "io/async/runtime.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
+
+namespace diskport {
+namespace {
+
+thread_local Loop* current_loop = nullptr;
+
+std::unique_ptr<Backend> make_backend(Runtime& runtime, int wake_fd) {
+  if (runtime.aio == Aio::kIoUring) {
+    try {
+      return make_uring_backend(wake_fd, runtime.blocking);
+    } catch (const Error& error) {
+      const bool may_pass = error.code() == EMFILE || error.code() == ENFILE;
+      if (!may_pass && runtime.aio.exchange(Aio::kThreads) == Aio::kIoUring) {
+        log::warning("{}; falling back to pread on threads (--aio=threads)", error.what());
+      }
+    }
+  }
+  return make_thread_backend(runtime.blocking);
+}
+
+}  // namespace
+
+Loop::Loop(Runtime& runtime)
+    : runtime_(runtime), outer_(current_loop), wake_fd_(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) {
+  if (!wake_fd_) fail_system(errno, "cannot create an event loop");
+  backend_ = make_backend(runtime, wake_fd_.get());
+  current_loop = this;
+}
+
+Loop::~Loop() {
+  const std::lock_guard lock(inbox_mutex_);  // outwaits a post() whose task has already run
+  current_loop = outer_;
+}
+
+Loop& Loop::current() { return *current_loop; }
+
+void Loop::post(std::coroutine_handle<> task) {
+  if (current_loop == this) {
+    ready_.push_back(task);
+    return;
+  }
+  const std::lock_guard lock(inbox_mutex_);
+  inbox_.push_back(task);
+  if (!has_mail_.exchange(true)) wake();
+}
+
+Detached Loop::spawn(Task<> task) {
+  ++spawned_;
+  co_await task;
+  --spawned_;
+}
+
+void Loop::wake() const { eventfd_write(wake_fd_.get(), 1); }
+
+void Loop::poll() {
+  // Tasks that keep each other ready must not shut out the driver's own events.
+  constexpr int kMaxRounds = 16;
+  for (int round = 0; round < kMaxRounds; ++round) {
+    collect();
+    if (ready_.empty()) return;
+    running_.swap(ready_);
+    for (const std::coroutine_handle<> task : running_) task.resume();
+    running_.clear();
+  }
+  wake();
+}
+
+void Loop::collect() {
+  backend_->poll();
+  if (!has_mail_) return;
+  const std::lock_guard lock(inbox_mutex_);
+  ready_.insert(ready_.end(), inbox_.begin(), inbox_.end());
+  inbox_.clear();
+  has_mail_ = false;
+}
+
+void Loop::wait() const {
+  pollfd readable{.fd = wake_fd_.get(), .events = POLLIN, .revents = 0};
+  ::poll(&readable, 1, -1);
+  eventfd_t count = 0;
+  eventfd_read(wake_fd_.get(), &count);
+}
+
+}  // namespace diskport

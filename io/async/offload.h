@@ -1,0 +1,69 @@
+// Moving a step of a task off its loop.
+#pragma once
+
+#include <type_traits>
+
+#include "io/async/loop.h"
+#include "io/async/runtime.h"
+
+namespace diskport {
+namespace detail {
+
+template <typename Function>
+struct PoolJob : std::suspend_always {
+  using Result = std::invoke_result_t<Function>;
+
+  PoolJob(WorkerPool& on, Function& body) : pool(&on), function(&body) {}
+
+  void await_suspend(std::coroutine_handle<> task) {
+    waiter = Waiter(task);
+    pool->submit([this] {
+      run();
+      waiter.wake();
+    });
+  }
+
+  Result await_resume() {
+    if (error) std::rethrow_exception(error);
+    return result.take();
+  }
+
+  void run() {
+    try {
+      if constexpr (std::is_void_v<Result>) {
+        (*function)();
+      } else {
+        result.return_value((*function)());
+      }
+    } catch (...) {
+      error = std::current_exception();
+    }
+  }
+
+  WorkerPool* pool;
+  Function* function;
+  Waiter waiter;
+  TaskResult<Result> result;
+  std::exception_ptr error;
+};
+
+}  // namespace detail
+
+// Calls `function` on a thread of `pool`, and yields what it returned or threw.
+template <typename Function>
+Task<std::invoke_result_t<Function>> offload(WorkerPool& pool, Function function) {
+  detail::PoolJob<Function> job(pool, function);
+  co_return co_await job;
+}
+
+template <typename Function>
+auto run_blocking(Function function) {
+  return offload(Loop::current().runtime().blocking, std::move(function));
+}
+
+template <typename Function>
+auto run_compute(Function function) {
+  return offload(Loop::current().runtime().compute, std::move(function));
+}
+
+}  // namespace diskport

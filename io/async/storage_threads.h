@@ -1,0 +1,35 @@
+#pragma once
+
+#include <sys/types.h>
+
+#include <map>
+#include <memory>
+#include <mutex>
+
+#include "io/async/backend.h"
+#include "io/async/worker_pool.h"
+
+namespace diskport {
+
+// Threads for the calls that wait for storage. Each file system and each block device has its own,
+// so one that hangs cannot use up those of the others. Thread-safe.
+class StorageThreads {
+ public:
+  static constexpr size_t kMaxThreadsEach = 64;
+
+  struct Lane {
+    WorkerPool pool{kMaxThreadsEach};
+    const std::unique_ptr<Backend> backend = make_thread_backend(pool);
+  };
+
+  Lane& of(dev_t storage) {
+    const std::lock_guard lock(mutex_);
+    return lanes_[storage];
+  }
+
+ private:
+  std::mutex mutex_;
+  std::map<dev_t, Lane> lanes_;
+};
+
+}  // namespace diskport

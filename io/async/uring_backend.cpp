@@ -1,0 +1,131 @@
+#include <liburing.h>
+
+#include <array>
+#include <deque>
+
+#include "io/async/backend.h"
+#include "io/async/loop.h"
+#include "io/base/error.h"
+
+namespace diskport {
+namespace {
+
+constexpr unsigned kRingDepth = 256;
+// The kernel's default is four for each core, which one frozen device could occupy.
+constexpr unsigned kMaxKernelWorkers = 1024;
+// The answer to a call for which the kernel could start no worker, as under a limit on tasks.
+constexpr int64_t kNotStarted = -ECANCELED;
+
+class UringBackend final : public Backend {
+ public:
+  UringBackend(int wake_fd, WorkerPool& pool) : fallback_(make_thread_backend(pool)) {
+    // From Linux 5.19 on, a completion need not interrupt a loop that is busy anyway.
+    int setup = io_uring_queue_init(kRingDepth, &ring_, IORING_SETUP_COOP_TASKRUN);
+    if (setup == -EINVAL) setup = io_uring_queue_init(kRingDepth, &ring_, 0);
+    if (setup < 0) fail_system(-setup, "io_uring is not available");
+    // This feature came with Linux 5.6, as did the last of the operations used here.
+    const bool recent = (ring_.features & IORING_FEAT_RW_CUR_POS) != 0;
+    if (const int result = recent ? io_uring_register_eventfd(&ring_, wake_fd) : -ENOSYS;
+        result < 0) {
+      io_uring_queue_exit(&ring_);
+      fail_system(-result, "io_uring is not usable");
+    }
+    std::array<unsigned, 2> for_files_and_sockets{kMaxKernelWorkers, 0};
+    io_uring_register_iowq_max_workers(&ring_, for_files_and_sockets.data());  // from Linux 5.15 on
+  }
+  UringBackend(const UringBackend&) = delete;
+  UringBackend& operator=(const UringBackend&) = delete;
+  ~UringBackend() override { io_uring_queue_exit(&ring_); }
+
+  Task<int64_t> read(int fd, Bytes into, uint64_t offset) override {
+    Call call(*this);
+    io_uring_prep_read(&call.entry, fd, into.data(), clamped(into.size()), offset);
+    int64_t result = co_await call;
+    if (result == kNotStarted) result = co_await fallback_->read(fd, into, offset);
+    co_return result;
+  }
+
+  Task<int64_t> write(int fd, ConstBytes data, uint64_t offset) override {
+    Call call(*this);
+    io_uring_prep_write(&call.entry, fd, data.data(), clamped(data.size()), offset);
+    int64_t result = co_await call;
+    if (result == kNotStarted) result = co_await fallback_->write(fd, data, offset);
+    co_return result;
+  }
+
+  Task<int64_t> fdatasync(int fd) override {
+    Call call(*this);
+    io_uring_prep_fsync(&call.entry, fd, IORING_FSYNC_DATASYNC);
+    int64_t result = co_await call;
+    if (result == kNotStarted) result = co_await fallback_->fdatasync(fd);
+    co_return result;
+  }
+
+  Task<int64_t> fallocate(int fd, int mode, uint64_t offset, uint64_t length) override {
+    Call call(*this);
+    io_uring_prep_fallocate(&call.entry, fd, mode, static_cast<off_t>(offset),
+                            static_cast<off_t>(length));
+    int64_t result = co_await call;
+    if (result == kNotStarted) result = co_await fallback_->fallocate(fd, mode, offset, length);
+    co_return result;
+  }
+
+  void poll() override {
+    submit();
+    reap();
+  }
+
+ private:
+  struct Call : std::suspend_always {
+    explicit Call(UringBackend& owner) : backend(&owner) {}
+    void await_suspend(std::coroutine_handle<> task) {
+      waiter = Waiter(task);
+      backend->queued_.push_back(this);
+    }
+    int64_t await_resume() const { return result; }
+
+    UringBackend* backend;
+    Waiter waiter;
+    int64_t result = 0;
+    io_uring_sqe entry{};
+  };
+
+  static unsigned clamped(size_t length) { return static_cast<unsigned>(std::min(length, kGiB)); }
+
+  // The calls in flight are not limited, or those to a device that hangs would hold up all others.
+  void submit() {
+    while (!queued_.empty() || io_uring_sq_ready(&ring_) != 0) {
+      for (; !queued_.empty() && io_uring_sq_space_left(&ring_) != 0; queued_.pop_front()) {
+        io_uring_sqe* entry = io_uring_get_sqe(&ring_);
+        *entry = queued_.front()->entry;
+        io_uring_sqe_set_data(entry, queued_.front());
+      }
+      // What the kernel has no memory for stays in the ring, for the next turn.
+      if (io_uring_submit(&ring_) <= 0) return Loop::current().wake();
+    }
+  }
+
+  // The kernel keeps the completions for which the ring has no room, and peeking fetches them.
+  void reap() {
+    io_uring_cqe* completion = nullptr;
+    while ((io_uring_cq_ready(&ring_) != 0 || io_uring_cq_has_overflow(&ring_)) &&
+           io_uring_peek_cqe(&ring_, &completion) == 0) {
+      auto* call = static_cast<Call*>(io_uring_cqe_get_data(completion));
+      call->result = completion->res;
+      call->waiter.wake();
+      io_uring_cqe_seen(&ring_, completion);
+    }
+  }
+
+  const std::unique_ptr<Backend> fallback_;
+  io_uring ring_{};
+  std::deque<Call*> queued_;
+};
+
+}  // namespace
+
+std::unique_ptr<Backend> make_uring_backend(int wake_fd, WorkerPool& pool) {
+  return std::make_unique<UringBackend>(wake_fd, pool);
+}
+
+}  // namespace diskport

@@ -1,0 +1,67 @@
+#include "io/async/worker_pool.h"
+
+#include <sched.h>
+
+#include <algorithm>
+#include <system_error>
+
+#include "io/base/recycler.h"
+
+namespace diskport {
+
+size_t core_count() {
+  static const size_t count = []() -> size_t {
+    cpu_set_t allowed;
+    if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) return CPU_COUNT(&allowed);
+    return std::max(1U, std::thread::hardware_concurrency());
+  }();
+  return count;
+}
+
+WorkerPool::~WorkerPool() {
+  {
+    const std::lock_guard lock(mutex_);
+    stopping_ = true;
+  }
+  wakeup_.notify_all();
+  for (std::thread& thread : threads_) thread.join();
+}
+
+void WorkerPool::submit(std::function<void()> job) {
+  std::unique_lock lock(mutex_);
+  if (jobs_.size() >= idle_ && threads_.size() < max_threads_) {
+    try {
+      threads_.emplace_back([this] { work(); });
+    } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch): someone else will do it
+    }
+  }
+  if (threads_.empty()) {
+    lock.unlock();
+    return job();
+  }
+  jobs_.push_back(std::move(job));
+  lock.unlock();
+  wakeup_.notify_one();
+}
+
+void WorkerPool::work() {
+  constexpr std::chrono::seconds kKeepMemory{1};
+  const auto has_work = [this] { return stopping_ || !jobs_.empty(); };
+  std::unique_lock lock(mutex_);
+  for (;;) {
+    ++idle_;
+    if (!wakeup_.wait_for(lock, kKeepMemory, has_work)) {
+      recycler::trim();
+      wakeup_.wait(lock, has_work);
+    }
+    --idle_;
+    if (jobs_.empty()) return;
+    const std::function<void()> job = std::move(jobs_.front());
+    jobs_.pop_front();
+    lock.unlock();
+    job();
+    lock.lock();
+  }
+}
+
+}  // namespace diskport

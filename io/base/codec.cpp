@@ -1,0 +1,49 @@
+#include "io/base/codec.h"
+
+#include <libdeflate.h>
+#include <zstd.h>
+
+#include "io/base/c_handle.h"
+#include "io/base/inflater.h"
+
+namespace diskport {
+
+bool inflate_block(ConstBytes in, Bytes out) {
+  thread_local const CHandle<libdeflate_decompressor, libdeflate_free_decompressor> decoder(
+      allocated(libdeflate_alloc_decompressor()));
+  size_t consumed = 0;
+  // zlib is slower, but content with a stream that does not end where the output does.
+  return libdeflate_deflate_decompress_ex(decoder.get(), in.data(), in.size(), out.data(),
+                                          out.size(), &consumed, nullptr) == LIBDEFLATE_SUCCESS ||
+         Inflater(Inflater::kRaw).fill(in, out);
+}
+
+bool unzstd_block(ConstBytes in, Bytes out) {
+  thread_local const CHandle<ZSTD_DCtx, ZSTD_freeDCtx> decoder(allocated(ZSTD_createDCtx()));
+  while (!out.empty()) {
+    const size_t frame = ZSTD_findFrameCompressedSize(in.data(), in.size());
+    if (ZSTD_isError(frame) != 0) return false;
+    const size_t made =
+        ZSTD_decompressDCtx(decoder.get(), out.data(), out.size(), in.data(), frame);
+    if (ZSTD_isError(made) != 0) return false;
+    in = in.subspan(frame);
+    out = out.subspan(made);
+  }
+  return true;
+}
+
+ByteVector zstd_block(ConstBytes in, int level) {
+  thread_local const CHandle<ZSTD_CCtx, ZSTD_freeCCtx> encoder(allocated(ZSTD_createCCtx()));
+  ByteVector out(ZSTD_compressBound(in.size()));
+  const size_t made =
+      ZSTD_compressCCtx(encoder.get(), out.data(), out.size(), in.data(), in.size(), level);
+  if (ZSTD_isError(made) != 0) throw std::bad_alloc();  // the output always fits
+  out.resize(made);
+  return out;
+}
+
+uint32_t crc32_of(ConstBytes bytes, uint32_t before) {
+  return bytes.empty() ? before : libdeflate_crc32(before, bytes.data(), bytes.size());
+}
+
+}  // namespace diskport

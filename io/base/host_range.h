@@ -1,0 +1,20 @@
+#pragma once
+
+#include "io/base/offset.h"
+
+namespace diskport {
+
+struct HostRange {
+  HostOffset end() const { return offset + length; }
+  // The whole clusters that the range touches.
+  HostRange rounded_out(uint64_t cluster_size) const {
+    const HostOffset first = offset.aligned_down(cluster_size);
+    return {first, length == 0 ? 0 : end().aligned_up(cluster_size) - first};
+  }
+  auto operator<=>(const HostRange&) const = default;
+
+  HostOffset offset;
+  uint64_t length = 0;
+};
+
+}  // namespace diskport

@@ -1,0 +1,53 @@
+#pragma once
+
+#include <zlib.h>
+
+#include <new>
+
+#include "io/base/bytes.h"
+
+namespace diskport {
+
+// zlib's decoder.
+class Inflater : public z_stream {
+ public:
+  static constexpr int kRaw = -MAX_WBITS;
+  static constexpr int kGzip = MAX_WBITS + 16;
+
+  explicit Inflater(int framing) : z_stream() {
+    if (inflateInit2(this, framing) != Z_OK) throw std::bad_alloc();
+  }
+  Inflater(const Inflater&) = delete;
+  Inflater& operator=(const Inflater&) = delete;
+  ~Inflater() { inflateEnd(this); }
+
+  // Prepares for a block that starts in the last `bits` bits of `in`'s first byte, or with 0 at
+  // that byte. Yields what is left of `in`.
+  ConstBytes start_midway(ConstBytes in, int bits, ConstBytes history) {
+    inflateReset2(this, kRaw);
+    if (!history.empty())
+      inflateSetDictionary(this, history.data(), static_cast<uInt>(history.size()));
+    if (bits == 0 || in.empty()) return in;
+    inflatePrime(this, bits, in[0] >> (8 - bits));
+    return in.subspan(1);
+  }
+
+  // Yields zlib's status. avail_in and avail_out say what is left.
+  int run(ConstBytes in, Bytes out, int flush) {
+    next_in = in.data();
+    avail_in = static_cast<uInt>(in.size());
+    next_out = out.data();
+    avail_out = static_cast<uInt>(out.size());
+    const int status = inflate(this, flush);
+    if (status == Z_MEM_ERROR) throw std::bad_alloc();
+    return status;
+  }
+
+  // Whether `in` decodes to at least the size of `out`.
+  bool fill(ConstBytes in, Bytes out) {
+    run(in, out, Z_FINISH);
+    return avail_out == 0;
+  }
+};
+
+}  // namespace diskport

@@ -1,0 +1,71 @@
+#include "io/base/parsing.h"
+
+#include <algorithm>
+#include <bit>
+#include <cctype>
+#include <charconv>
+
+namespace diskport {
+namespace {
+
+// The power of two that a suffix stands for, or -1.
+int shift_of(std::string suffix) {
+  std::ranges::transform(suffix, suffix.begin(), [](unsigned char c) { return std::toupper(c); });
+  if (suffix.empty() || suffix == "B") return 0;
+  const size_t index = std::string_view("KMGTPE").find(suffix[0]);
+  const std::string rest = suffix.substr(1);
+  if (index == std::string_view::npos || (!rest.empty() && rest != "B" && rest != "IB")) return -1;
+  return 10 * static_cast<int>(index + 1);
+}
+
+}  // namespace
+
+uint64_t parse_size(std::string_view text) {
+  const char* const end = text.data() + text.size();
+  uint64_t whole = 0;
+  auto [next, error] = std::from_chars(std::to_address(text.begin()), end, whole);
+  double fraction = 0;
+  if (error == std::errc() && next != end && *next == '.') {
+    next = std::from_chars(next, end, fraction, std::chars_format::fixed).ptr;
+  }
+  if (next != end && *next == ' ') ++next;
+  const int shift = shift_of(std::string(next, end));
+  if (error == std::errc::invalid_argument || shift < 0 || (shift == 0 && fraction != 0)) {
+    fail(EINVAL, "\"{}\" is not a size; write it like 4096, 64k, 256M or 1.5G", text);
+  }
+  if (error != std::errc() || whole > (uint64_t{INT64_MAX} >> shift)) {
+    fail(ERANGE, "the size {} is too large; it must be under 8 EiB", text);
+  }
+  return (whole << shift) +
+         static_cast<uint64_t>(fraction * static_cast<double>(uint64_t{1} << shift));
+}
+
+uint64_t parse_number(std::string_view text, uint64_t min, uint64_t max) {
+  uint64_t value = 0;
+  const char* const end = text.data() + text.size();
+  const auto [next, error] = std::from_chars(std::to_address(text.begin()), end, value);
+  if (error != std::errc() || next != end || value < min || value > max) {
+    fail(EINVAL, "\"{}\" is not a whole number from {} to {}", text, min, max);
+  }
+  return value;
+}
+
+uint64_t parse_power_of_two(std::string_view text, uint64_t min, uint64_t max) {
+  const uint64_t size = parse_size(text);
+  if (!std::has_single_bit(size) || size < min || size > max) {
+    fail(EINVAL, "\"{}\" is not a power of two from {} to {}", text, min, max);
+  }
+  return size;
+}
+
+std::vector<std::string_view> split(std::string_view text, std::string_view separators) {
+  std::vector<std::string_view> words;
+  while (!text.empty()) {
+    const size_t length = std::min(text.find_first_of(separators), text.size());
+    if (length != 0) words.push_back(text.substr(0, length));
+    text.remove_prefix(std::min(length + 1, text.size()));
+  }
+  return words;
+}
+
+}  // namespace diskport

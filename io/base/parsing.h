@@ -1,0 +1,46 @@
+// Values as people write them. Parsers throw Error.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "io/base/error.h"
+
+namespace diskport {
+
+template <typename T>
+using Choices = std::vector<std::pair<std::string_view, T>>;
+
+// "a|b|c".
+template <typename T>
+std::string spelled_out(const Choices<T>& choices) {
+  std::string text;
+  for (const auto& choice : choices)
+    text += fmt::format("{}{}", text.empty() ? "" : "|", choice.first);
+  return text;
+}
+
+template <typename T>
+T parse_choice(std::string_view word, const Choices<T>& choices) {
+  for (const auto& choice : choices) {
+    if (choice.first == word) return choice.second;
+  }
+  fail(EINVAL, "\"{}\" is not one of {}", word, spelled_out(choices));
+}
+
+inline Choices<bool> switch_choices() {
+  return {{"on", true},  {"off", false}, {"yes", true},
+          {"no", false}, {"true", true}, {"false", false}};
+}
+
+// As qemu-img reads them: "4096", "64k", "1.5G"; also "256MiB". The units are powers of 1024.
+uint64_t parse_size(std::string_view text);
+uint64_t parse_number(std::string_view text, uint64_t min, uint64_t max);
+// A size that is a power of two.
+uint64_t parse_power_of_two(std::string_view text, uint64_t min, uint64_t max);
+
+// Leaves out empty words.
+std::vector<std::string_view> split(std::string_view text, std::string_view separators);
+
+}  // namespace diskport

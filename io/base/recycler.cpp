@@ -1,0 +1,145 @@
+#include "io/base/recycler.h"
+
+#include <sys/mman.h>
+#include <array>
+#include <bit>
+#include <cstdlib>
+#include <mutex>
+#include <new>
+#include <utility>
+
+#include "io/base/bytes.h"
+
+namespace diskport::recycler {
+namespace {
+
+#ifdef DISKPORT_ASAN
+constexpr bool kRecycle = false;  // reuse would hide use after free
+#else
+constexpr bool kRecycle = true;
+#endif
+
+#ifdef DISKPORT_FUZZING
+constexpr bool kRecycleLarge = true;  // or mapping them takes most of a fuzzer's time
+#else
+constexpr bool kRecycleLarge = kRecycle;
+#endif
+
+constexpr size_t kFrameStep = 128;
+constexpr size_t kSizeClasses = 32;
+constexpr size_t kHugePage = 2 * kMiB;
+
+// One intrusive stack for each size class, holding at most `limit` bytes in all.
+class FreeLists {
+ public:
+  constexpr explicit FreeLists(size_t limit) : limit_(limit) {}
+  FreeLists(const FreeLists&) = delete;
+  FreeLists& operator=(const FreeLists&) = delete;
+  ~FreeLists() {
+    clear();
+    limit_ = 0;
+  }
+
+  void* take(size_t size_class, size_t size, size_t alignment) {
+    if (size_class < kSizeClasses && heads_[size_class] != nullptr) {
+      kept_ -= size;
+      return std::exchange(heads_[size_class], heads_[size_class]->next);
+    }
+    void* memory = std::aligned_alloc(alignment, size);
+    if (memory == nullptr) throw std::bad_alloc();
+    // Faulting a large buffer in by small pages costs as much as decoding into it.
+    if (alignment == kHugePage) madvise(memory, size, MADV_HUGEPAGE);
+    return memory;
+  }
+
+  void give(void* memory, size_t size_class, size_t size) noexcept {
+    if (size_class >= kSizeClasses || !make_room(size_class, size)) {
+      std::free(memory);
+      return;
+    }
+    kept_ += size;
+    heads_[size_class] = new (memory) Node{heads_[size_class], size};
+  }
+
+  void clear() {
+    for (Node*& head : heads_) {
+      while (head != nullptr) std::free(std::exchange(head, head->next));
+    }
+    kept_ = 0;
+  }
+
+ private:
+  struct Node {
+    Node* next;
+    size_t size;
+  };
+
+  // Other sizes give way, or those that are no longer asked for would clog the lists.
+  bool make_room(size_t size_class, size_t size) noexcept {
+    for (size_t other = 0; other < kSizeClasses && kept_ + size > limit_; ++other) {
+      Node*& head = heads_[other];
+      while (other != size_class && head != nullptr && kept_ + size > limit_) {
+        kept_ -= head->size;
+        std::free(std::exchange(head, head->next));
+      }
+    }
+    return kept_ + size <= limit_;
+  }
+
+  std::array<Node*, kSizeClasses> heads_{};
+  size_t kept_ = 0;
+  size_t limit_;
+};
+
+thread_local FreeLists frames(kRecycle ? 1 * kMiB : 0);
+thread_local FreeLists small_buffers(kRecycle ? 2 * kMiB : 0);
+
+// Large buffers are kept for all threads together, or their memory would grow with the cores.
+constexpr size_t kMinSharedCapacity = 256 * kKiB;
+std::mutex large_buffers_mutex;
+FreeLists large_buffers(kRecycleLarge ? 20 * kMiB : 0);
+
+size_t least_alignment(size_t capacity) {
+  return capacity >= kPageAlignedCapacity ? 4 * kKiB : kSectorSize;
+}
+
+template <typename Use>
+auto with_buffer_lists(size_t capacity, Use use) {
+  if (capacity < kMinSharedCapacity) return use(small_buffers);
+  const std::lock_guard lock(large_buffers_mutex);
+  return use(large_buffers);
+}
+
+}  // namespace
+
+void* take_frame(size_t size) {
+  const size_t steps = divide_up(size, kFrameStep);
+  return frames.take(steps, steps * kFrameStep, alignof(std::max_align_t));
+}
+
+void give_frame(void* frame, size_t size) noexcept {
+  const size_t steps = divide_up(size, kFrameStep);
+  frames.give(frame, steps, steps * kFrameStep);
+}
+
+void* take_buffer(size_t capacity) {
+  const size_t alignment = capacity >= kHugePage ? kHugePage : least_alignment(capacity);
+  return with_buffer_lists(capacity, [=](FreeLists& lists) {
+    return lists.take(std::bit_width(capacity), capacity, alignment);
+  });
+}
+
+void give_buffer(void* buffer, size_t capacity) noexcept {
+  with_buffer_lists(
+      capacity, [=](FreeLists& lists) { lists.give(buffer, std::bit_width(capacity), capacity); });
+}
+
+size_t footprint_of_buffer(size_t capacity) { return capacity + least_alignment(capacity); }
+
+void trim() {
+  frames.clear();
+  small_buffers.clear();
+  with_buffer_lists(kMinSharedCapacity, [](FreeLists& lists) { lists.clear(); });
+}
+
+}  // namespace diskport::recycler

@@ -1,0 +1,120 @@
+#include "io/base/text.h"
+
+#include "io/base/error.h"
+
+#include <fmt/core.h>
+
+#include <array>
+#include <boost/locale/utf.hpp>
+#include <charconv>
+
+namespace diskport {
+namespace {
+
+namespace utf = boost::locale::utf;
+
+bool is_control(utf::code_point point) {
+  const auto between = [point](uint32_t low, uint32_t high) {
+    return point >= low && point <= high;
+  };
+  return point < 0x20 || between(0x7f, 0x9f) || between(0x2028, 0x202e) || between(0x2066, 0x2069);
+}
+
+std::string escaped(std::string_view text, bool escape_controls) {
+  std::string result;
+  while (!text.empty()) {
+    const char* next = text.data();
+    const utf::code_point point = utf::utf_traits<char>::decode(next, next + text.size());
+    const bool stray = point == utf::illegal || point == utf::incomplete;
+    const auto character = text.substr(0, stray ? 1 : static_cast<size_t>(next - text.data()));
+    if (stray || (escape_controls && is_control(point))) {
+      for (const char byte : character) {
+        result += fmt::format("\\x{:02x}", static_cast<uint8_t>(byte));
+      }
+    } else {
+      result += character;
+    }
+    text.remove_prefix(character.size());
+  }
+  return result;
+}
+
+}  // namespace
+
+std::string printable(std::string_view text) { return escaped(text, true); }
+
+std::string valid_utf8(std::string_view text) { return escaped(text, false); }
+
+std::string with_stray_bytes(std::string_view text) {
+  constexpr size_t kEscapeSize = 4;
+  std::string result;
+  while (!text.empty()) {
+    uint8_t byte = 0;
+    const bool is_escape =
+        text.size() >= kEscapeSize && text.starts_with("\\x") &&
+        std::from_chars(text.data() + 2, text.data() + kEscapeSize, byte, 16).ec == std::errc() &&
+        byte >= 0x80;
+    result += is_escape ? static_cast<char>(byte) : text.front();
+    text.remove_prefix(is_escape ? kEscapeSize : 1);
+  }
+  return result;
+}
+
+std::string percent_encoded(std::string_view text) {
+  constexpr std::string_view kKept =
+      "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-._~/";
+  std::string result;
+  for (const char byte : text) {
+    if (kKept.find(byte) != std::string_view::npos) {
+      result += byte;
+    } else {
+      result += fmt::format("%{:02X}", static_cast<uint8_t>(byte));
+    }
+  }
+  return result;
+}
+
+std::string shell_word(std::string_view text) {
+  if (!text.empty() && text.front() != '~' && percent_encoded(text) == text)
+    return std::string(text);
+  std::string word = "'";
+  for (const char character : printable(text))
+    word += character == '\'' ? "'\\''" : std::string(1, character);
+  return word + "'";
+}
+
+std::string hex_of(ConstBytes bytes) {
+  std::string text;
+  for (const uint8_t byte : bytes) text += fmt::format("{:02x}", byte);
+  return text;
+}
+
+std::string uuid_text(ConstBytes uuid) {
+  const auto group = [uuid](size_t start, size_t length) {
+    return hex_of(uuid.subspan(start, length));
+  };
+  return fmt::format("{}-{}-{}-{}-{}", group(0, 4), group(4, 2), group(6, 2), group(8, 2),
+                     group(10, 6));
+}
+
+std::string human_size(uint64_t bytes) {
+  constexpr std::array kUnits{"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};
+  auto value = static_cast<double>(bytes);
+  size_t unit = 0;
+  for (; value >= 1024; ++unit) value /= 1024;
+  return fmt::format("{:.4g} {}", value, kUnits.at(unit));
+}
+
+std::string size_text(uint64_t bytes) {
+  return bytes < kKiB ? fmt::format("{} bytes", bytes)
+                      : fmt::format("{} ({} bytes)", human_size(bytes), bytes);
+}
+
+std::string_view plain_text(std::string_view content, const std::string& file_name) {
+  if (content.find('\0') != std::string_view::npos) {
+    fail(EINVAL, "{}: it is UTF-16 or not text at all; save it as UTF-8", file_name);
+  }
+  return content.substr(content.starts_with(kByteOrderMark) ? kByteOrderMark.size() : 0);
+}
+
+}  // namespace diskport

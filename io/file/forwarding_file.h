@@ -1,0 +1,51 @@
+#pragma once
+
+#include <memory>
+
+#include "io/file/file.h"
+
+namespace diskport {
+
+// Passes every call on to another file. A base for layers that change only a few.
+class ForwardingFile : public File {
+ public:
+  explicit ForwardingFile(std::shared_ptr<File> inner) : inner_(std::move(inner)) {}
+
+  const std::string& name() const override { return inner_->name(); }
+  uint64_t size() const override { return inner_->size(); }
+  Task<size_t> read_some(HostOffset offset, Bytes into) override {
+    return inner_->read_some(offset, into);
+  }
+  Task<FileRun> probe(HostOffset offset, uint64_t length) override {
+    return inner_->probe(offset, length);
+  }
+  Survival survival(HostOffset offset, uint64_t length) const override {
+    return inner_->survival(offset, length);
+  }
+  Task<> prefetch(HostOffset offset, uint64_t length) override {
+    return inner_->prefetch(offset, length);
+  }
+  Task<bool> try_splice(HostOffset offset, uint64_t length, Pipe& pipe) override {
+    return inner_->try_splice(offset, length, pipe);
+  }
+  Task<> write(HostOffset offset, ConstBytes data) override { return inner_->write(offset, data); }
+  Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision) override {
+    return inner_->try_zero(offset, length, provision);
+  }
+  Task<> discard(HostOffset offset, uint64_t length) override {
+    return inner_->discard(offset, length);
+  }
+  bool is_resizable() const override { return inner_->is_resizable(); }
+  Task<> resize(uint64_t size, Provision provision) override {
+    return inner_->resize(size, provision);
+  }
+  Task<> sync(Barrier barrier) override { return inner_->sync(barrier); }
+
+ protected:
+  File& inner() const { return *inner_; }
+
+ private:
+  const std::shared_ptr<File> inner_;
+};
+
+}  // namespace diskport

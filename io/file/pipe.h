@@ -1,0 +1,61 @@
+// Pipes that carry references to cached file pages on to a socket, without a copy.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "io/base/bytes.h"
+#include "io/base/offset.h"
+#include "io/base/unique_fd.h"
+
+namespace diskport {
+
+class Pipe {
+ public:
+  // Null if the system grants no pipe of a useful size.
+  static std::unique_ptr<Pipe> create();
+
+  // How many bytes from `offset` on still fit.
+  uint64_t room_for(HostOffset offset) const;
+  // Appends a range of a file. False if that failed: what was in the pipe can still be drained,
+  // but nothing more fits.
+  bool fill(int file, HostOffset offset, uint64_t length);
+  // Moves up to `length` bytes to a non-blocking socket. Yields how many, or -errno.
+  int64_t drain(int socket, uint64_t length);
+
+  bool is_empty() const { return held_bytes_ == 0; }
+  // Makes a drained pipe as good as new. False if it still holds bytes.
+  bool reset();
+
+ private:
+  UniqueFd read_end_;
+  UniqueFd write_end_;
+  uint64_t page_size_ = 0;
+  uint64_t pages_ = 0;
+  uint64_t free_pages_ = 0;
+  uint64_t held_bytes_ = 0;
+};
+
+// Lends out a bounded number of pipes, which cost two descriptors each. For one thread.
+class PipePool {
+  struct Return {
+    void operator()(Pipe* pipe) const { pool->take_back(std::unique_ptr<Pipe>(pipe)); }
+    PipePool* pool;
+  };
+
+ public:
+  using Lease = std::unique_ptr<Pipe, Return>;
+
+  // Null when none is to be had; the caller copies instead.
+  Lease borrow();
+  // Closes the pipes that are not lent out.
+  void trim() { spare_.clear(); }
+
+ private:
+  void take_back(std::unique_ptr<Pipe> pipe);
+
+  std::vector<std::unique_ptr<Pipe>> spare_;
+  size_t lent_ = 0;
+};
+
+}  // namespace diskport

@@ -1,0 +1,147 @@
+#include "io/local/direct_file.h"
+
+#include <algorithm>
+#include <limits>
+
+#include "io/base/buffer.h"
+
+namespace diskport {
+namespace {
+
+constexpr uint64_t kMaxBounce = 1 * kMiB;
+constexpr uint64_t kEndOfAnyFile = std::numeric_limits<uint64_t>::max();
+
+// The whole blocks around a range, in memory that O_DIRECT accepts.
+class Bounce {
+ public:
+  Bounce(HostOffset offset, uint64_t length, DirectAlignment alignment)
+      : start_(offset.aligned_down(alignment.block)),
+        length_((offset + length).aligned_up(alignment.block) - start_),
+        buffer_(alignment.memory > kSectorSize ? std::max(length_, recycler::kPageAlignedCapacity)
+                                               : length_) {}
+
+  HostOffset start() const { return start_; }
+  Bytes blocks() const { return buffer_.bytes().first(length_); }
+
+ private:
+  HostOffset start_;
+  uint64_t length_;
+  Buffer buffer_;
+};
+
+// How much of a request one bounce buffer takes.
+uint64_t bounce_step(HostOffset offset, uint64_t length) {
+  return std::min(length, kMaxBounce - offset.within(kMaxBounce));
+}
+
+}  // namespace
+
+bool DirectFile::is_whole_blocks(HostOffset offset, uint64_t length) const {
+  return is_aligned(offset.value() | length, alignment_.block);
+}
+
+bool DirectFile::is_aligned_memory(ConstBytes bytes) const {
+  return is_aligned(reinterpret_cast<uintptr_t>(bytes.data()), alignment_.memory);
+}
+
+RangeLock::Claim DirectFile::claim_blocks(HostOffset offset, uint64_t length) {
+  return {blocks_, align_down(offset.value(), alignment_.block),
+          align_up(offset.value() + length, alignment_.block),
+          is_whole_blocks(offset, length) ? RangeLock::kShared : RangeLock::kExclusive};
+}
+
+Task<size_t> DirectFile::read_some(HostOffset offset, Bytes into) {
+  if (is_whole_blocks(offset, into.size()) && is_aligned_memory(into)) {
+    co_return co_await inner().read_some(offset, into);
+  }
+  size_t done = 0;
+  while (done < into.size()) {
+    const HostOffset position = offset + done;
+    const uint64_t step = bounce_step(position, into.size() - done);
+    const Bounce bounce(position, step, alignment_);
+    const size_t got = co_await inner().read_some(bounce.start(), bounce.blocks());
+    const uint64_t skip = position - bounce.start();
+    const uint64_t useful = std::clamp(got, skip, skip + step) - skip;
+    copy_bytes(bounce.blocks().subspan(skip, useful), into.subspan(done));
+    done += useful;
+    if (useful < step) break;
+  }
+  co_return done;
+}
+
+Task<> DirectFile::write(HostOffset offset, ConstBytes data) {
+  const bool whole_blocks = is_whole_blocks(offset, data.size());
+  if (!whole_blocks && align_up(offset.value() + data.size(), alignment_.block) > size()) {
+    co_await write_at_end(offset, data);
+    co_return;
+  }
+  RangeLock::Claim claim = claim_blocks(offset, data.size());
+  co_await claim.granted();
+  if (whole_blocks && is_aligned_memory(data)) {
+    co_await inner().write(offset, data);
+    co_return;
+  }
+  while (!data.empty()) {
+    const uint64_t step = bounce_step(offset, data.size());
+    co_await write_bounced(offset, data.first(step));
+    offset += step;
+    data = data.subspan(step);
+  }
+}
+
+Task<> DirectFile::write_bounced(HostOffset offset, ConstBytes data) {
+  const uint64_t block = alignment_.block;
+  const Bounce bounce(offset, data.size(), alignment_);
+  const Bytes blocks = bounce.blocks();
+  const bool partial_head = offset.within(block) != 0;
+  const bool partial_tail = (offset + data.size()).within(block) != 0;
+  if (partial_head) co_await inner().read(bounce.start(), blocks.first(block));
+  if (partial_tail && (!partial_head || blocks.size() > block)) {
+    co_await inner().read(bounce.start() + (blocks.size() - block), blocks.last(block));
+  }
+  copy_bytes(data, blocks.subspan(offset - bounce.start()));
+  co_await inner().write(bounce.start(), blocks);
+}
+
+// Linux keeps buffered and direct writes coherent as long as they do not run at the same time.
+Task<> DirectFile::write_at_end(HostOffset offset, ConstBytes data) {
+  RangeLock::Claim claim(blocks_, 0, kEndOfAnyFile, RangeLock::kExclusive);
+  co_await claim.granted();
+  const uint64_t end = offset.value() + data.size();
+  if (end > size()) co_await inner().resize(end, Provision::kSparse);
+  co_await buffered_->write(offset, data);
+}
+
+Task<bool> DirectFile::try_zero(HostOffset offset, uint64_t length, Provision provision) {
+  // The system would zero part of a block through the page cache, racing with direct writes.
+  const HostOffset end = offset + length;
+  const HostOffset first = offset.aligned_up(alignment_.block);
+  const HostOffset last = end.aligned_down(alignment_.block);
+  if (first >= last) co_return false;
+  {
+    RangeLock::Claim claim = claim_blocks(first, last - first);
+    co_await claim.granted();
+    const bool zeroed = co_await inner().try_zero(first, last - first, provision);
+    if (!zeroed) co_return false;
+  }
+  co_await write_zeros_at_edges(offset, length, alignment_.block);
+  co_return true;
+}
+
+Task<> DirectFile::discard(HostOffset offset, uint64_t length) {
+  const HostOffset first = offset.aligned_up(alignment_.block);
+  const HostOffset last = (offset + length).aligned_down(alignment_.block);
+  if (first >= last) co_return;
+  RangeLock::Claim claim = claim_blocks(first, last - first);
+  co_await claim.granted();
+  co_await inner().discard(first, last - first);
+}
+
+Task<> DirectFile::resize(uint64_t size, Provision provision) {
+  RangeLock::Claim claim(blocks_, align_down(std::min(size, this->size()), alignment_.block),
+                         kEndOfAnyFile, RangeLock::kExclusive);
+  co_await claim.granted();
+  co_await inner().resize(size, provision);
+}
+
+}  // namespace diskport

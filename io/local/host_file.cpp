@@ -1,0 +1,265 @@
+#include "io/local/host_file.h"
+
+#include <fcntl.h>
+#include <linux/fs.h>
+#include <sys/ioctl.h>
+#include <sys/uio.h>
+
+#include <algorithm>
+#include <array>
+
+#include "io/async/offload.h"
+#include "io/base/atomic_max.h"
+#include "io/base/error.h"
+#include "io/file/pipe.h"
+
+namespace diskport {
+namespace {
+
+off_t as_off_t(HostOffset offset) { return static_cast<off_t>(offset.value()); }
+
+bool should_retry(int64_t result) { return result == -EINTR || result == -EAGAIN; }
+
+// Returns the errno value of a write-back that has failed since the last call on `fd`, or 0. No
+// page lies in the range that it names, so it never waits.
+int take_write_back_error(int fd) {
+  constexpr off_t kPastAnyData = INT64_MAX - kMiB;
+  return sync_file_range(fd, kPastAnyData, 1, SYNC_FILE_RANGE_WAIT_BEFORE) == 0 ? 0 : errno;
+}
+
+}  // namespace
+
+HostFile::HostFile(UniqueFd fd, std::string name, Syncs syncs)
+    : fd_(std::move(fd)),
+      name_(std::move(name)),
+      syncs_(syncs),
+      storage_(StorageTraits::of(fd_.get(), name_)) {
+  const off_t end = lseek(fd_.get(), 0, SEEK_END);
+  if (end < 0) fail_system(errno, "{}: cannot find its size", name_);
+  const int flags = fcntl(fd_.get(), F_GETFL);
+  size_ = static_cast<uint64_t>(end);
+  is_direct_ = (flags & O_DIRECT) != 0;
+  is_writable_ = (flags & O_ACCMODE) != O_RDONLY;
+  if (!storage_.can_zero) {
+    mark_unsupported(Clearing::kPunchHole);
+    mark_unsupported(Clearing::kZeroRange);
+  }
+  if (!is_writable_ || syncs_ == Syncs::kIgnored) return;
+  error_witness_ =
+      UniqueFd(open(fmt::format("/proc/self/fd/{}", fd_.get()).c_str(), O_RDONLY | O_CLOEXEC));
+  if (!error_witness_) fail_system(errno, "{}: cannot open it through /proc", name_);
+}
+
+WorkerPool& HostFile::threads() const {
+  return Loop::current().runtime().storage_threads.of(storage_.id).pool;
+}
+
+Backend& HostFile::thread_backend() const {
+  return *Loop::current().runtime().storage_threads.of(storage_.id).backend;
+}
+
+// Even submitting a call to io_uring can wait for a file system that is not local.
+Backend& HostFile::backend() const {
+  const Loop& loop = Loop::current();
+  if (storage_.is_local && loop.runtime().aio == Aio::kIoUring) return loop.backend();
+  return thread_backend();
+}
+
+size_t HostFile::read_cached(HostOffset offset, Bytes into) {
+  if (is_direct_ || !may_read_on_loop() || !has_nowait_.load(std::memory_order_relaxed)) return 0;
+  const iovec vector{into.data(), into.size()};
+  const ssize_t got =
+      preadv2(fd(), &vector, 1, as_off_t(offset), storage_.is_in_memory ? 0 : RWF_NOWAIT);
+  if (got < 0 && errno == EOPNOTSUPP) has_nowait_ = false;
+  return got < 0 ? 0 : static_cast<size_t>(got);
+}
+
+Task<size_t> HostFile::read_some(HostOffset offset, Bytes into) {
+  size_t done = read_cached(offset, into);
+  if (done < into.size()) done += co_await read_uncached(offset + done, into.subspan(done));
+  co_return done;
+}
+
+Task<size_t> HostFile::read_uncached(HostOffset offset, Bytes into) {
+  // io_uring too makes its first attempt on the loop, but with O_DIRECT that never sleeps.
+  Backend& reader = is_direct_ || may_read_on_loop() ? backend() : thread_backend();
+  const ReadBacklog::Entry waiting(backlog_, is_direct_ ? 0 : into.size());
+  size_t done = 0;
+  while (done < into.size()) {
+    const int64_t got = co_await reader.read(fd(), into.subspan(done), offset.value() + done);
+    if (should_retry(got)) continue;
+    if (got < 0) fail_system(static_cast<int>(-got), "{}: cannot read at {}", name_, offset + done);
+    done += static_cast<size_t>(got);
+    // O_DIRECT would reject a further read at an unaligned end of the file.
+    if (got == 0 || (is_direct_ && offset.value() + done >= size_)) break;
+  }
+  co_return done;
+}
+
+HostFile::KnownRun HostFile::seek_run(HostOffset offset) const {
+  const off_t hole = lseek(fd(), as_off_t(offset), SEEK_HOLE);
+  if (hole > as_off_t(offset)) return {offset, HostOffset(static_cast<uint64_t>(hole)), false};
+  if (hole == as_off_t(offset)) {
+    off_t data = lseek(fd(), hole, SEEK_DATA);
+    if (data < 0 && errno == ENXIO) data = lseek(fd(), 0, SEEK_END);
+    if (data > hole) return {offset, HostOffset(static_cast<uint64_t>(data)), true};
+  }
+  // Unsupported, past the end or filled between the calls: "data" leaves the verdict to a read.
+  return {offset, offset + kMiB, false};
+}
+
+Task<FileRun> HostFile::probe(HostOffset offset, uint64_t length) {
+  if (storage_.is_device || (is_writable_ && !storage_.has_reliable_holes)) {
+    co_return FileRun{.length = length, .is_hole = false};
+  }
+  std::unique_lock lock(known_run_mutex_);
+  KnownRun run = known_run_;
+  lock.unlock();
+  if (offset < run.begin || offset >= run.end) {
+    run = co_await offload(threads(), [&] { return seek_run(offset); });
+    lock.lock();
+    if (!run.is_hole || !is_writable_) known_run_ = run;
+  }
+  co_return FileRun{.length = std::min(length, run.end - offset), .is_hole = run.is_hole};
+}
+
+Task<> HostFile::prefetch(HostOffset offset, uint64_t length) {
+  if (is_direct_) co_return;
+  co_await offload(threads(), [&] {
+    posix_fadvise(fd(), as_off_t(offset), static_cast<off_t>(length), POSIX_FADV_WILLNEED);
+  });
+}
+
+// splice() waits for pages that are not cached, so it runs on the loop only if all are known to be.
+Task<bool> HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) {
+  if (is_direct_) co_return false;
+  const auto fill = [&] { return pipe.fill(fd(), offset, length); };
+  if (storage_.is_local) {
+    const PageResidency::Answer answer = residency_.of(offset, length);
+    if (answer == PageResidency::kNotCached) co_return false;
+    if (answer == PageResidency::kCached && may_read_on_loop()) co_return fill();
+    uint8_t last_byte = 0;
+    if (answer == PageResidency::kHidden &&
+        read_cached(offset + (length - 1), Bytes(&last_byte, 1)) == 0)
+      co_return false;
+  }
+  co_return co_await offload(threads(), fill);
+}
+
+Task<> HostFile::write(HostOffset offset, ConstBytes data) {
+  while (!data.empty()) {
+    const int64_t put = co_await backend().write(fd(), data, offset.value());
+    if (should_retry(put)) continue;
+    if (put <= 0) {
+      fail_system(put == 0 ? ENOSPC : static_cast<int>(-put), "{}: cannot write at {}", name_,
+                  offset);
+    }
+    offset += static_cast<uint64_t>(put);
+    data = data.subspan(static_cast<size_t>(put));
+    raise_to(size_, offset.value());
+  }
+}
+
+Task<bool> HostFile::try_fallocate(int mode, HostOffset offset, uint64_t length) {
+  int64_t result = -EINTR;
+  while (should_retry(result)) {
+    result = co_await backend().fallocate(fd(), mode, offset.value(), length);
+  }
+  // Some FUSE file systems answer EINVAL to a mode that they do not know.
+  if (result == -EOPNOTSUPP || result == -ENOSYS || result == -EINVAL) co_return false;
+  if (result < 0) {
+    fail_system(static_cast<int>(-result), "{}: cannot allocate or zero at {}", name_, offset);
+  }
+  co_return true;
+}
+
+Task<bool> HostFile::try_discard_blocks(HostOffset offset, uint64_t length) {
+  std::array<uint64_t, 2> range{offset.value(), length};
+  const int error = co_await offload(
+      threads(), [&] { return ioctl(fd(), BLKDISCARD, range.data()) == 0 ? 0 : errno; });
+  if (error != 0 && error != EOPNOTSUPP)
+    fail_system(error, "{}: cannot discard at {}", name_, offset);
+  co_return error == 0;
+}
+
+// A local file system keeps blocks in reserve for a punch, but zeroing a range can run out of them.
+bool HostFile::needs_write_back(Clearing how) const {
+  if (is_direct_ || storage_.is_in_memory) return false;
+  return storage_.is_device || !storage_.is_local || how == Clearing::kZeroRange;
+}
+
+Task<> HostFile::write_back(HostOffset offset, uint64_t length) {
+  co_await offload(threads(), [&] {
+    constexpr unsigned kWriteAndWait =
+        SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER;
+    if (sync_file_range(fd(), as_off_t(offset), static_cast<off_t>(length), kWriteAndWait) != 0) {
+      fail_system(errno, "{}: cannot write back its cached data", name_);
+    }
+  });
+}
+
+Task<bool> HostFile::clear(Clearing how, HostOffset offset, uint64_t length) {
+  // On a device, punching a hole sends WRITE ZEROES, which a thin volume does not have.
+  if (how == Clearing::kDiscard && storage_.is_device) {
+    co_return co_await try_discard_blocks(offset, length);
+  }
+  const int mode = how == Clearing::kZeroRange ? FALLOC_FL_ZERO_RANGE : FALLOC_FL_PUNCH_HOLE;
+  const bool cleared = co_await try_fallocate(mode | FALLOC_FL_KEEP_SIZE, offset, length);
+  const std::lock_guard lock(known_run_mutex_);
+  known_run_ = {};
+  co_return cleared;
+}
+
+Task<> HostFile::truncate(uint64_t size) {
+  co_await offload(threads(), [&] {
+    if (TEMP_FAILURE_RETRY(ftruncate(fd(), static_cast<off_t>(size))) != 0) {
+      fail_system(errno, "{}: cannot resize to {} bytes", name_, size);
+    }
+  });
+}
+
+// Someone may have enlarged the device since it was opened.
+Task<> HostFile::require_device_size(uint64_t size) {
+  const off_t end = co_await offload(threads(), [&] { return lseek(fd(), 0, SEEK_END); });
+  if (end > 0) raise_to(size_, static_cast<uint64_t>(end));
+  if (size > size_) fail(ENOSPC, "{}: the block device is full; enlarge it", name_);
+}
+
+Task<> HostFile::resize(uint64_t size, Provision provision) {
+  if (storage_.is_device) {
+    co_await require_device_size(size);
+    co_return;
+  }
+  const uint64_t old_size = size_;
+  bool resized = false;
+  if (provision == Provision::kAllocated && size > old_size) {
+    const std::exception_ptr failure = co_await failure_of(
+        assign(resized, try_fallocate(0, HostOffset(old_size), size - old_size)));
+    if (failure) {
+      // ext4 and XFS keep what they have allocated so far, which may be all the space there was.
+      co_await failure_of(truncate(old_size));
+      std::rethrow_exception(failure);
+    }
+  }
+  if (!resized) co_await truncate(size);
+  size_ = size;
+}
+
+Task<> HostFile::sync(Barrier /*barrier*/) {
+  if (syncs_ == Syncs::kIgnored) co_return;
+  const auto guard = co_await sync_mutex_.lock();
+  int64_t result = -EINTR;
+  while (result == -EINTR && sync_error_ == 0) {
+    result = co_await backend().fdatasync(fd());
+    if (result == 0 && error_witness_) result = -take_write_back_error(error_witness_.get());
+    if (result < 0 && result != -EINTR) sync_error_ = static_cast<int>(-result);
+  }
+  if (sync_error_ != 0) {
+    fail(sync_error_,
+         "{}: a sync failed ({}), so unflushed writes may be lost; mend the storage and "
+         "restart diskport",
+         name_, errno_text(sync_error_));
+  }
+}
+
+}  // namespace diskport

@@ -1,0 +1,85 @@
+#pragma once
+
+#include <atomic>
+#include <mutex>
+
+#include "io/async/async_mutex.h"
+#include "io/base/unique_fd.h"
+#include "io/local/page_cached_file.h"
+#include "io/local/page_residency.h"
+#include "io/local/read_backlog.h"
+#include "io/local/storage_traits.h"
+
+namespace diskport {
+
+// A regular file or block device. Cached reads of local storage are served on the spot, and all
+// that may wait goes to io_uring or to a thread. Constructing and destroying it may block. With
+// O_DIRECT it needs a DirectFile around it.
+class HostFile final : public PageCachedFile {
+ public:
+  enum class Syncs : uint8_t { kHonoured, kIgnored };
+
+  HostFile(UniqueFd fd, std::string name, Syncs syncs = Syncs::kHonoured);
+
+  int fd() const { return fd_.get(); }
+
+  const std::string& name() const override { return name_; }
+  uint64_t size() const override { return size_; }
+  Task<size_t> read_some(HostOffset offset, Bytes into) override;
+  Task<FileRun> probe(HostOffset offset, uint64_t length) override;
+  Task<> prefetch(HostOffset offset, uint64_t length) override;
+  Task<bool> try_splice(HostOffset offset, uint64_t length, Pipe& pipe) override;
+  Task<> write(HostOffset offset, ConstBytes data) override;
+  bool is_resizable() const override { return !storage_.is_device; }
+  Task<> resize(uint64_t size, Provision provision) override;
+  Task<> sync(Barrier barrier) override;
+
+ private:
+  struct KnownRun {
+    HostOffset begin;
+    HostOffset end;
+    bool is_hole = false;
+  };
+
+  uint64_t clearing_unit() const override { return storage_.clearing_unit; }
+  bool needs_write_back(Clearing how) const override;
+  Task<> write_back(HostOffset offset, uint64_t length) override;
+  Task<bool> clear(Clearing how, HostOffset offset, uint64_t length) override;
+
+  WorkerPool& threads() const;
+  Backend& thread_backend() const;
+  Backend& backend() const;
+  bool may_read_on_loop() const { return storage_.is_local && !backlog_.is_long(); }
+  Task<size_t> read_uncached(HostOffset offset, Bytes into);
+  size_t read_cached(HostOffset offset, Bytes into);
+  KnownRun seek_run(HostOffset offset) const;
+  Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
+  Task<bool> try_discard_blocks(HostOffset offset, uint64_t length);
+  Task<> truncate(uint64_t size);
+  Task<> require_device_size(uint64_t size);
+
+  const UniqueFd fd_;
+  const std::string name_;
+  const Syncs syncs_;
+  const StorageTraits storage_;
+  ReadBacklog& backlog_ = ReadBacklog::of(storage_.id);
+  PageResidency residency_{fd_.get()};
+  bool is_direct_ = false;
+  bool is_writable_ = false;
+  std::atomic<uint64_t> size_ = 0;
+  std::atomic<bool> has_nowait_ = true;
+
+  // The system reports a lost write to one sync only, so syncs take turns.
+  AsyncMutex sync_mutex_;
+  int sync_error_ = 0;
+  // The same file, opened once more. Linux reports a failed write-back once to each open file, and
+  // on fd_ a call other than the sync can take that report: write_back(), or on NFS any write.
+  UniqueFd error_witness_;
+
+  // The last answer of seek_run(). A stale "data" is harmless and a stale "hole" is not, so holes
+  // are remembered for read-only files alone.
+  std::mutex known_run_mutex_;
+  KnownRun known_run_;
+};
+
+}  // namespace diskport

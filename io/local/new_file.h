@@ -1,0 +1,30 @@
+#pragma once
+
+#include <filesystem>
+
+#include "io/local/host_file.h"
+
+namespace diskport {
+
+// A file that is written under a temporary name, and that replaces or appears at its path only
+// when it is complete. May block.
+class NewFile {
+ public:
+  // Fails if something is at `path`, unless `overwrite` is set and it is a file that is not in use.
+  NewFile(const std::filesystem::path& path, bool overwrite);
+  NewFile(const NewFile&) = delete;
+  NewFile& operator=(const NewFile&) = delete;
+  ~NewFile();
+
+  File& file() { return *file_; }
+  // The file has been synced.
+  void publish();
+
+ private:
+  std::filesystem::path path_;
+  std::filesystem::path temporary_;
+  std::shared_ptr<File> replaced_;  // held for its lock
+  std::unique_ptr<HostFile> file_;
+};
+
+}  // namespace diskport

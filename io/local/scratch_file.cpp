@@ -1,0 +1,50 @@
+#include "io/local/scratch_file.h"
+
+#include <fcntl.h>
+#include <sys/mman.h>
+
+#include <cstdlib>
+
+#include "io/base/error.h"
+
+namespace diskport {
+namespace {
+
+UniqueFd open_nameless(const std::filesystem::path& folder) {
+  UniqueFd fd(::open(folder.c_str(), O_TMPFILE | O_RDWR | O_CLOEXEC, S_IRUSR | S_IWUSR));
+  if (fd || errno != EOPNOTSUPP) return fd;
+  std::string name = folder / ".diskport-XXXXXX";
+  fd = UniqueFd(mkostemp(name.data(), O_CLOEXEC));
+  if (fd) unlink(name.c_str());
+  return fd;
+}
+
+std::shared_ptr<HostFile> as_file(UniqueFd fd, const std::filesystem::path& place) {
+  return std::make_shared<HostFile>(std::move(fd), "a temporary file in " + place.native(),
+                                    HostFile::Syncs::kIgnored);
+}
+
+}  // namespace
+
+std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& folder,
+                                            std::string_view remedy) {
+  UniqueFd fd = open_nameless(folder);
+  if (!fd)
+    fail(errno, "{}: cannot create a file there ({}); {}", folder.native(), errno_text(errno),
+         remedy);
+  return as_file(std::move(fd), folder);
+}
+
+std::filesystem::path scratch_folder(const char* fallback) {
+  const char* chosen = secure_getenv("TMPDIR");
+  return chosen != nullptr && *chosen != '\0' ? chosen : fallback;
+}
+
+std::shared_ptr<HostFile> make_scratch_file_anywhere() {
+  for (const std::filesystem::path& folder : {scratch_folder(), std::filesystem::path("/tmp")}) {
+    if (UniqueFd fd = open_nameless(folder)) return as_file(std::move(fd), folder);
+  }
+  return as_file(UniqueFd(memfd_create("diskport", MFD_CLOEXEC)), "memory");
+}
+
+}  // namespace diskport
