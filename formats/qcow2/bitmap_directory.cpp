@@ -1,6 +1,6 @@
 #include "formats/qcow2/bitmap_directory.h"
 
-#include "formats/dirty_bitmap.h"
+#include "formats/block/dirty_bitmap.h"
 #include "io/base/byte_reader.h"
 #include "io/base/error.h"
 

@@ -1,6 +1,6 @@
 #include "formats/qcow2/copied_flags.h"
 
-#include "formats/tables/table_scan.h"
+#include "formats/driver/table_scan.h"
 
 namespace diskport::qcow2 {
 namespace {

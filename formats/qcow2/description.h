@@ -1,7 +1,7 @@
 // What `info` says of a qcow2 image, under qemu-img's keys.
 #pragma once
 
-#include "formats/format.h"
+#include "formats/driver/format.h"
 
 namespace diskport::qcow2 {
 

@@ -2,7 +2,7 @@
 
 #include <set>
 
-#include "formats/data_cipher.h"
+#include "formats/block/data_cipher.h"
 #include "formats/qcow2/compressed_clusters.h"
 #include "formats/qcow2/edit/rewrite.h"
 #include "formats/qcow2/inspection.h"

@@ -2,10 +2,10 @@
 
 #include <map>
 
+#include "formats/driver/file_space.h"
 #include "formats/qcow2/header_writer.h"
 #include "formats/qcow2/refcount_block.h"
 #include "formats/qcow2/tables.h"
-#include "formats/tables/file_space.h"
 
 namespace diskport::qcow2 {
 

@@ -1,8 +1,8 @@
 #include "formats/qcow2/references.h"
 
+#include "formats/driver/table_scan.h"
 #include "formats/qcow2/bitmap_directory.h"
 #include "formats/qcow2/snapshot_table.h"
-#include "formats/tables/table_scan.h"
 
 namespace diskport::qcow2 {
 

@@ -2,9 +2,9 @@
 
 #include <map>
 
-#include "formats/findings.h"
+#include "formats/driver/cluster_tally.h"
+#include "formats/driver/findings.h"
 #include "formats/qcow2/entries.h"
-#include "formats/tables/cluster_tally.h"
 
 namespace diskport::qcow2 {
 

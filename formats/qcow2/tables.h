@@ -1,8 +1,8 @@
 #pragma once
 
+#include "formats/driver/metadata_guard.h"
+#include "formats/driver/table_cache.h"
 #include "formats/qcow2/entries.h"
-#include "formats/tables/metadata_guard.h"
-#include "formats/tables/table_cache.h"
 
 namespace diskport::qcow2 {
 

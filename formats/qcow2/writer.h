@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/image_writer.h"
+#include "formats/block/image_writer.h"
 #include "formats/qcow2/bitmap_store.h"
 #include "formats/qcow2/refcounts.h"
 

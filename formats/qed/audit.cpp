@@ -1,7 +1,7 @@
 #include "formats/qed/audit.h"
 
-#include "formats/tables/cluster_tally.h"
-#include "formats/tables/table_scan.h"
+#include "formats/driver/cluster_tally.h"
+#include "formats/driver/table_scan.h"
 
 namespace diskport::qed {
 namespace {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/findings.h"
+#include "formats/driver/findings.h"
 #include "formats/qed/header.h"
 
 namespace diskport::qed {

@@ -1,7 +1,7 @@
 // Making, checking and repairing QED images that nobody is serving.
 #pragma once
 
-#include "formats/format.h"
+#include "formats/driver/format.h"
 
 namespace diskport::qed {
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/format.h"
+#include "formats/driver/format.h"
 
 namespace diskport::qed {
 

@@ -1,9 +1,9 @@
 #pragma once
 
-#include "formats/format.h"
+#include "formats/driver/format.h"
+#include "formats/driver/metadata_guard.h"
+#include "formats/driver/table_cache.h"
 #include "formats/qed/header.h"
-#include "formats/tables/metadata_guard.h"
-#include "formats/tables/table_cache.h"
 
 namespace diskport::qed {
 

@@ -1,8 +1,8 @@
 #pragma once
 
-#include "formats/image_writer.h"
+#include "formats/block/image_writer.h"
+#include "formats/driver/file_space.h"
 #include "formats/qed/tables.h"
-#include "formats/tables/file_space.h"
 #include "io/async/async_mutex.h"
 
 namespace diskport::qed {

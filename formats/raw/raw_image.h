@@ -2,7 +2,7 @@
 
 #include <memory>
 
-#include "formats/image_writer.h"
+#include "formats/block/image_writer.h"
 
 namespace diskport::raw {
 

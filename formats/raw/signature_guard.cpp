@@ -1,6 +1,6 @@
 #include "formats/raw/signature_guard.h"
 
-#include "formats/registry.h"
+#include "formats/image/registry.h"
 #include "io/base/error.h"
 
 namespace diskport::raw {

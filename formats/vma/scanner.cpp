@@ -1,6 +1,6 @@
 #include "formats/vma/scanner.h"
 
-#include "formats/block_map.h"
+#include "formats/driver/block_map.h"
 #include "formats/vma/cluster_entry.h"
 #include "io/base/byte_reader.h"
 

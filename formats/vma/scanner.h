@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/format.h"
+#include "formats/driver/format.h"
 #include "formats/vma/header.h"
 
 namespace diskport::vma {

@@ -2,7 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
-#include "formats/memory_image.h"
+#include "formats/driver/memory_image.h"
 #include "formats/vma/boot_disk.h"
 #include "formats/vma/device_image.h"
 #include "formats/vma/scanner.h"

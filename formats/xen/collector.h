@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/block_map.h"
+#include "formats/driver/block_map.h"
 #include "formats/xen/guest.h"
 #include "formats/xen/save_reader.h"
 

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "formats/block_map.h"
-#include "formats/image.h"
+#include "formats/block/image.h"
+#include "formats/driver/block_map.h"
 #include "formats/xen/guest.h"
 
 namespace diskport::xen {

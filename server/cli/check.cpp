@@ -1,6 +1,6 @@
 #include <nlohmann/json.hpp>
 
-#include "formats/offline/check.h"
+#include "formats/image/check.h"
 #include "io/base/text.h"
 #include "server/cli/command.h"
 #include "server/cli/report.h"

@@ -1,4 +1,4 @@
-#include "formats/offline/create.h"
+#include "formats/image/create.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "server/cli/command.h"

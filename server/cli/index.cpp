@@ -1,4 +1,4 @@
-#include "formats/indexing.h"
+#include "formats/image/indexing.h"
 #include "io/base/log.h"
 #include "io/index/index_store.h"
 #include "server/cli/command.h"

@@ -1,6 +1,6 @@
 #include <nlohmann/json.hpp>
 
-#include "formats/description.h"
+#include "formats/image/description.h"
 #include "server/cli/command.h"
 #include "server/cli/report.h"
 

@@ -2,7 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
-#include "formats/layers.h"
+#include "formats/image/layers.h"
 #include "server/cli/report.h"
 
 namespace diskport {

@@ -1,4 +1,4 @@
-#include "formats/offline/grow.h"
+#include "formats/image/grow.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "server/cli/command.h"

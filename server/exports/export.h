@@ -3,8 +3,8 @@
 #include <memory>
 #include <string>
 
-#include "formats/dirty_bitmap.h"
-#include "formats/disk.h"
+#include "formats/block/dirty_bitmap.h"
+#include "formats/block/disk.h"
 
 namespace diskport {
 

@@ -3,7 +3,7 @@
 #include <list>
 #include <mutex>
 
-#include "formats/volume.h"
+#include "formats/image/volume.h"
 #include "io/async/offload.h"
 
 namespace diskport {

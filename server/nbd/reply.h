@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/payload.h"
+#include "formats/block/payload.h"
 #include "server/nbd/protocol.h"
 
 namespace diskport::nbd {

@@ -1,6 +1,6 @@
 #include "server/settings/knobs.h"
 
-#include "formats/registry.h"
+#include "formats/image/registry.h"
 #include "server/nbd/protocol.h"
 
 namespace diskport {

@@ -2,8 +2,8 @@
 
 #include <fstream>
 
+#include "formats/image/registry.h"
 #include "formats/raw/raw_image.h"
-#include "formats/registry.h"
 
 namespace diskport::test {
 namespace {

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "formats/disk.h"
-#include "formats/format.h"
+#include "formats/block/disk.h"
+#include "formats/driver/format.h"
 #include "tests/crash/machine.h"
 #include "tests/support/helpers.h"
 

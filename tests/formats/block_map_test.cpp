@@ -1,4 +1,4 @@
-#include "formats/block_map.h"
+#include "formats/driver/block_map.h"
 
 #include <gtest/gtest.h>
 

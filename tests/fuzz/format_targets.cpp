@@ -1,8 +1,8 @@
 #include <nlohmann/json.hpp>
 
-#include "formats/block_map.h"
-#include "formats/disk.h"
-#include "formats/registry.h"
+#include "formats/block/disk.h"
+#include "formats/driver/block_map.h"
+#include "formats/image/registry.h"
 #include "formats/vma/header.h"
 #include "formats/xen/guest.h"
 #include "io/async/runtime.h"

@@ -1,4 +1,4 @@
-#include "formats/registry.h"
+#include "formats/image/registry.h"
 #include "io/async/runtime.h"
 #include "server/nbd/handshake.h"
 #include "server/nbd/transmission.h"

@@ -2,9 +2,9 @@
 
 #include <algorithm>
 
-#include "formats/dirty_bitmap.h"
+#include "formats/block/dirty_bitmap.h"
+#include "formats/driver/table_scan.h"
 #include "formats/qcow2/bitmap_directory.h"
-#include "formats/tables/table_scan.h"
 
 namespace diskport::qcow2 {
 namespace {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/tables/cluster_tally.h"
+#include "formats/driver/cluster_tally.h"
 
 namespace diskport::qcow2 {
 

@@ -4,11 +4,11 @@
 #include <charconv>
 #include <chrono>
 
+#include "formats/driver/table_scan.h"
 #include "formats/qcow2/edit/bitmaps.h"
 #include "formats/qcow2/edit/resize.h"
 #include "formats/qcow2/entries.h"
 #include "formats/qcow2/snapshot_table.h"
-#include "formats/tables/table_scan.h"
 #include "io/base/text.h"
 
 namespace diskport::qcow2 {

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "formats/tables/table_scan.h"
+#include "formats/driver/table_scan.h"
 #include "io/base/buffer.h"
 
 namespace diskport::qcow2 {

@@ -1,0 +1,53 @@
+#include "formats/block/block_status.h"
+
+namespace diskport {
+namespace {
+
+constexpr size_t kMaxWalks = 256;
+
+// The status of a run from `skip` bytes into it.
+Task<BlockStatus> status_within(const Run& run, uint64_t skip) {
+  const Extent& extent = run.extent;
+  BlockStatus status{.length = extent.length - skip, .depth = run.depth};
+  if (run.reads_as_zeros()) {
+    status.is_zero = true;
+    status.is_hole = !extent.has_storage;
+  } else if (extent.is_plain_data()) {
+    const FileRun stored = co_await extent.file->probe(extent.host + skip, status.length);
+    status.length = stored.length;
+    status.is_zero = stored.is_hole;
+    status.is_hole = stored.is_hole && run.image->traits().holes_mean_unallocated;
+  }
+  co_return status;
+}
+
+bool is_alike(const BlockStatus& a, const BlockStatus& b) {
+  return a.is_hole == b.is_hole && a.is_zero == b.is_zero && a.depth == b.depth;
+}
+
+}  // namespace
+
+Task<std::vector<BlockStatus>> block_status(const Chain& chain, GuestOffset offset, uint64_t length,
+                                            size_t max_entries) {
+  std::vector<BlockStatus> entries;
+  Runs runs;
+  for (uint64_t done = 0, walks = 0; done < length && walks < kMaxWalks; ++walks) {
+    done += co_await chain.walk(offset + done, length - done, runs);
+    for (const Run& run : runs) {
+      for (uint64_t skip = 0; skip < run.extent.length;) {
+        const BlockStatus status = co_await status_within(run, skip);
+        skip += status.length;
+        if (!entries.empty() && is_alike(entries.back(), status)) {
+          entries.back().length += status.length;
+        } else if (entries.size() < max_entries) {
+          entries.push_back(status);
+        } else {
+          co_return entries;
+        }
+      }
+    }
+  }
+  co_return entries;
+}
+
+}  // namespace diskport

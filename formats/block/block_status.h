@@ -1,0 +1,21 @@
+#pragma once
+
+#include <vector>
+
+#include "formats/block/chain.h"
+
+namespace diskport {
+
+struct BlockStatus {
+  uint64_t length = 0;
+  bool is_hole = false;  // no storage is set aside
+  bool is_zero = false;
+  uint32_t depth = 0;  // as in Run
+};
+
+// Describes a range from its start, in at least 1 and at most `max_entries` entries that differ
+// from their neighbours. They may cover less than the range. Lost bytes count as data.
+Task<std::vector<BlockStatus>> block_status(const Chain& chain, GuestOffset offset, uint64_t length,
+                                            size_t max_entries);
+
+}  // namespace diskport

@@ -1,0 +1,122 @@
+#include "formats/block/chain.h"
+
+#include <algorithm>
+
+#include "formats/block/data_cipher.h"
+#include "io/base/error.h"
+
+namespace diskport {
+namespace {
+
+// These bound the memory of one walk, and the time for which it keeps the loop.
+constexpr size_t kMaxRuns = 64;
+constexpr size_t kMaxSteps = 1024;
+
+struct Descent {
+  size_t layer;
+  GuestOffset end;
+};
+
+void split_off_lost(Extent& extent) {
+  const Survival survival = extent.file->survival(extent.host, extent.length);
+  extent.length = survival.length;
+  if (survival.is_lost) extent.kind = Extent::kLost;
+}
+
+}  // namespace
+
+Task<uint64_t> Chain::walk(GuestOffset offset, uint64_t length, Runs& runs) const {
+  const GuestOffset start = offset;
+  // The layers being consulted, each with how far those above are known to defer to it.
+  boost::container::small_vector<Descent, 8> path;
+  path.push_back({0, offset + length});
+  runs.clear();
+  for (size_t steps = 0; !path.empty() && runs.size() < kMaxRuns && steps < kMaxSteps;) {
+    const Descent here = path.back();
+    if (offset == here.end) {
+      path.pop_back();
+      continue;
+    }
+    const auto depth = static_cast<uint32_t>(here.layer + 1);
+    Image& image = *layers_[here.layer];
+    const GuestOffset image_end(image.size());
+    Extent extent = Extent::of(Extent::kZero, here.end - offset);
+    if (offset < image_end) {
+      extent = co_await image.map(offset, std::min(here.end, image_end) - offset);
+    }
+    if (extent.kind == Extent::kBelow && depth < layers_.size()) {
+      size_t next = here.layer + 1;
+      if (here.layer == 0 && shortcuts_.covers(offset, extent.length)) {
+        if (shortcuts_.first_layer(offset) == Shortcuts::kUnknown)
+          co_await shortcuts_.learn(layers_, offset);
+        next = shortcuts_.first_layer(offset);
+      }
+      path.push_back({next, offset + extent.length});
+      continue;
+    }
+    if (extent.kind == Extent::kData) split_off_lost(extent);
+    if (runs.empty() || runs.back().image != &image || !runs.back().extent.absorb(extent)) {
+      runs.push_back({offset, extent, &image, extent.kind == Extent::kBelow ? 0 : depth});
+    }
+    offset += extent.length;
+    ++steps;
+  }
+  co_return offset - start;
+}
+
+Task<> Chain::read(GuestOffset offset, Bytes into) const {
+  Runs runs;
+  for (uint64_t done = 0; done < into.size();) {
+    const uint64_t walked = co_await walk(offset + done, into.size() - done, runs);
+    co_await read_runs(runs, offset, into);
+    done += walked;
+  }
+}
+
+Task<> Chain::read_runs(const Runs& runs, GuestOffset origin, Bytes into) const {
+  boost::container::small_vector<Task<>, 2> reads;
+  for (const Run& run : runs) {
+    reads.push_back(read_run(run, into.subspan(run.offset - origin, run.extent.length)));
+  }
+  co_await when_all(std::span(reads.data(), reads.size()));
+}
+
+Task<> Chain::read_run(const Run& run, Bytes into) const {
+  const Extent& extent = run.extent;
+  if (extent.is_plain_data()) {
+    co_await extent.file->read(extent.host, into);
+  } else if (extent.kind == Extent::kData) {
+    co_await extent.cipher->read(*extent.file, extent.host, run.offset, into);
+  } else if (extent.kind == Extent::kEncoded) {
+    co_await run.image->decode(extent.token, run.offset, into);
+  } else if (extent.kind == Extent::kLost && lost_ == LostBytes::kFail) {
+    fail(EIO,
+         "{}: the {} bytes at disk offset {} are missing from the file, which is cut or "
+         "damaged; use a complete copy, or pass --salvage to get zeros",
+         run.image->name(), extent.length, run.offset);
+  } else {
+    zero_bytes(into);
+  }
+}
+
+Task<> Chain::prefetch(GuestOffset offset, uint64_t length) const {
+  Runs runs;
+  for (uint64_t done = 0; done < length;) {
+    done += co_await walk(offset + done, length - done, runs);
+    for (const Run& run : runs) {
+      if (run.extent.kind != Extent::kData) continue;
+      co_await run.extent.file->prefetch(run.extent.host, run.extent.length);
+    }
+  }
+}
+
+Task<bool> Chain::reads_as_zeros(GuestOffset offset, uint64_t length) const {
+  Runs runs;
+  for (uint64_t done = 0; done < length;) {
+    done += co_await walk(offset + done, length - done, runs);
+    if (!std::ranges::all_of(runs, &Run::reads_as_zeros)) co_return false;
+  }
+  co_return true;
+}
+
+}  // namespace diskport

@@ -1,0 +1,62 @@
+#pragma once
+
+#include <boost/container/small_vector.hpp>
+#include <memory>
+#include <vector>
+
+#include "formats/block/image.h"
+#include "formats/block/shortcuts.h"
+
+namespace diskport {
+
+// An extent of a whole chain. kBelow means that no layer has it, so it reads as zeros.
+struct Run {
+  bool reads_as_zeros() const {
+    return extent.kind == Extent::kZero || extent.kind == Extent::kBelow;
+  }
+
+  GuestOffset offset;
+  Extent extent;
+  Image* image = nullptr;
+  uint32_t depth = 0;  // 1 for the top image, 0 for kBelow
+};
+
+using Runs = boost::container::small_vector<Run, 2>;
+
+// What a read makes of bytes that damage has taken.
+enum class LostBytes : uint8_t { kFail, kReadAsZeros };
+
+// An image on top of its backing images. Past the end of a layer are zeros, the top one included.
+class Chain {
+ public:
+  // `size` is at most that of the top image.
+  Chain(std::vector<std::shared_ptr<Image>> layers, uint64_t size,
+        LostBytes lost = LostBytes::kFail)
+      : layers_(std::move(layers)), size_(size), lost_(lost) {}
+
+  // Speeds up a deep chain, for up to 256 KiB. Call it before the chain is shared.
+  void use_shortcuts() { shortcuts_ = Shortcuts(layers_.size(), size_); }
+
+  Image& top() const { return *layers_.front(); }
+  uint64_t size() const { return size_; }
+
+  // Replaces `runs` with the first few runs of a range, neighbours merged. Yields their length.
+  Task<uint64_t> walk(GuestOffset offset, uint64_t length, Runs& runs) const;
+
+  Task<> read(GuestOffset offset, Bytes into) const;
+  // Reads the runs side by side. `into` stands for the disk from `origin` on.
+  Task<> read_runs(const Runs& runs, GuestOffset origin, Bytes into) const;
+  Task<> prefetch(GuestOffset offset, uint64_t length) const;
+  // Judged by the maps alone.
+  Task<bool> reads_as_zeros(GuestOffset offset, uint64_t length) const;
+
+ private:
+  Task<> read_run(const Run& run, Bytes into) const;
+
+  std::vector<std::shared_ptr<Image>> layers_;
+  uint64_t size_;
+  LostBytes lost_;
+  mutable Shortcuts shortcuts_;
+};
+
+}  // namespace diskport

@@ -1,0 +1,181 @@
+#include "formats/block/copy_on_write.h"
+
+#include "formats/block/data_cipher.h"
+#include "io/base/buffer.h"
+#include "io/base/error.h"
+
+namespace diskport {
+namespace {
+
+constexpr size_t kMaxParallelWrites = 16;
+
+// Where the disk's bytes from `guest` on are stored.
+struct Destination {
+  Destination from(GuestOffset later) const {
+    return {file, cipher, host + (later - guest), later};
+  }
+
+  File* file;
+  const DataCipher* cipher;
+  HostOffset host;
+  GuestOffset guest;
+};
+
+Task<> put_bytes(Destination to, ConstBytes data) {
+  if (to.cipher != nullptr) return to.cipher->write(*to.file, to.host, to.guest, data);
+  return to.file->write(to.host, data);
+}
+
+Task<> put_zeros(Destination to, Content zeros) {
+  bool is_done = false;
+  if (to.cipher == nullptr)
+    is_done = co_await to.file->try_zero(to.host, zeros.length, zeros.provision);
+  if (is_done) co_return;
+  if (zeros.must_be_fast) {
+    fail(ENOTSUP, "{}: there is no fast way to zero its data", to.file->name());
+  }
+  const Buffer buffer(std::min(zeros.length, kCopyBufferSize));
+  zero_bytes(buffer.bytes());
+  for (const GuestOffset end = to.guest + zeros.length; to.guest < end;) {
+    const uint64_t step =
+        std::min(end - to.guest, kCopyBufferSize - to.guest.within(kCopyBufferSize));
+    co_await put_bytes(to, buffer.bytes().first(step));
+    to = to.from(to.guest + step);
+  }
+}
+
+Task<> put(Destination to, Content content) {
+  if (content.data == nullptr) return put_zeros(to, content);
+  return put_bytes(to, {content.data, content.length});
+}
+
+// Fills an allocation: new content in the middle, and on either side what the chain shows there.
+// No sector is written twice.
+class Filler {
+ public:
+  Filler(const Chain& chain, const Allocation& space, GuestOffset offset, Content content)
+      : chain_(chain),
+        space_(space),
+        content_(content),
+        start_(offset),
+        end_(offset + content.length) {}
+
+  Task<> fill() const {
+    const GuestOffset space_end = space_.guest + space_.length;
+    const bool has_head = co_await must_copy(space_.guest, start_);
+    const bool has_tail = co_await must_copy(end_, space_end);
+    const GuestOffset first = has_head ? space_.guest : start_;
+    const GuestOffset last = has_tail ? space_end : end_;
+    const GuestOffset middle = has_head ? start_.aligned_up(kSectorSize) : start_;
+    const GuestOffset middle_end = has_tail ? end_.aligned_down(kSectorSize) : end_;
+    if (middle >= middle_end || ((has_head || has_tail) && last - first <= kCopyBufferSize)) {
+      co_await assemble(first, last);
+      co_return;
+    }
+    co_await assemble(first, middle);
+    co_await put_middle(middle, middle_end);
+    co_await assemble(middle_end, last);
+  }
+
+ private:
+  Destination destination_of(GuestOffset offset) const {
+    return Destination{space_.file, space_.cipher, space_.host, space_.guest}.from(offset);
+  }
+
+  Task<> put_middle(GuestOffset from, GuestOffset to) const {
+    const Content content = content_.after(from - start_).first(to - from);
+    const Destination destination = destination_of(from);
+    const bool is_there_already = space_.is_zeroed && content.data == nullptr &&
+                                  content.provision == Provision::kSparse && !content.must_be_fast;
+    if (is_there_already) {
+      // The file may have grown with storage behind the new part.
+      co_await space_.file->discard(destination.host, content.length);
+    } else {
+      co_await put(destination, content);
+    }
+  }
+
+  // Not if the space holds the right zeros already.
+  Task<bool> must_copy(GuestOffset from, GuestOffset to) const {
+    if (from == to || !space_.is_zeroed) co_return from != to;
+    const bool zeros = co_await chain_.reads_as_zeros(from, to - from);
+    co_return !zeros;
+  }
+
+  Task<> assemble(GuestOffset from, GuestOffset to) const {
+    while (from < to) {
+      const GuestOffset stop = std::min(to, from.aligned_down(kSectorSize) + kCopyBufferSize);
+      const GuestOffset new_from = std::clamp(start_, from, stop);
+      const GuestOffset new_to = std::clamp(end_, from, stop);
+      const Buffer buffer(stop - from);
+      co_await chain_.read(from, buffer.bytes().first(new_from - from));
+      co_await chain_.read(new_to, buffer.bytes().last(stop - new_to));
+      const Bytes middle = buffer.bytes().subspan(new_from - from, new_to - new_from);
+      if (content_.data == nullptr) {
+        zero_bytes(middle);
+      } else if (!middle.empty()) {
+        copy_bytes({content_.data + (new_from - start_), middle.size()}, middle);
+      }
+      co_await put_bytes(destination_of(from), buffer.bytes());
+      from = stop;
+    }
+  }
+
+  const Chain& chain_;
+  const Allocation& space_;
+  const Content content_;
+  const GuestOffset start_;
+  const GuestOffset end_;
+};
+
+// Stores a leading part of the content in newly allocated space, and yields its length.
+Task<uint64_t> relocate(const Chain& chain, GuestOffset offset, Content content) {
+  ImageWriter& writer = *chain.top().writer();
+  const Allocation space = co_await writer.allocate(offset, content.length);
+  const uint64_t covered = std::min(content.length, space.guest + space.length - offset);
+  const Filler filler(chain, space, offset, content.first(covered));
+  std::exception_ptr failure = co_await failure_of(filler.fill());
+  if (!failure) failure = co_await failure_of(writer.link(space));
+  if (failure) {
+    co_await failure_of(writer.abandon(space));  // at worst it leaks
+    std::rethrow_exception(failure);
+  }
+  co_return covered;
+}
+
+}  // namespace
+
+Task<uint64_t> overwrite(const Chain& chain, GuestOffset offset, Content content) {
+  Image& image = chain.top();
+  boost::container::small_vector<Task<>, 1> writes;
+  uint64_t done = 0;
+  for (bool more = true; more;) {
+    const Extent extent = co_await image.map(offset + done, content.length - done);
+    if (extent.is_overwritable()) {
+      image.writer()->check_overwrite(extent);
+      const Destination to{extent.file, extent.cipher, extent.host, offset + done};
+      writes.push_back(put(to, content.after(done).first(extent.length)));
+      done += extent.length;
+    }
+    more = extent.is_overwritable() && done < content.length;
+    if (!more || writes.size() == kMaxParallelWrites) {
+      co_await when_all(std::span(writes.data(), writes.size()));
+      writes.clear();
+    }
+  }
+  co_return done;
+}
+
+Task<uint64_t> store_some(const Chain& chain, GuestOffset offset, Content content) {
+  const Extent extent = co_await chain.top().map(offset, content.length);
+  if (!extent.is_overwritable()) co_return co_await relocate(chain, offset, content);
+  co_return co_await overwrite(chain, offset, content);
+}
+
+Task<> store(const Chain& chain, GuestOffset offset, Content content) {
+  for (uint64_t done = 0; done < content.length;) {
+    done += co_await store_some(chain, offset + done, content.after(done));
+  }
+}
+
+}  // namespace diskport

@@ -1,0 +1,43 @@
+// Putting new content into the top image of a chain.
+#pragma once
+
+#include "formats/block/chain.h"
+#include "formats/block/image_writer.h"
+
+namespace diskport {
+
+// What a range is to hold: given bytes, or zeros.
+struct Content {
+  static Content of(ConstBytes bytes) { return {.length = bytes.size(), .data = bytes.data()}; }
+
+  Content first(uint64_t count) const {
+    Content part = *this;
+    part.length = count;
+    return part;
+  }
+  Content after(uint64_t count) const {
+    Content part = first(length - count);
+    if (data != nullptr) part.data += count;
+    return part;
+  }
+
+  uint64_t length = 0;
+  const uint8_t* data = nullptr;  // null for zeros, to which the rest applies
+  Provision provision = Provision::kSparse;
+  bool must_be_fast = false;  // fail with ENOTSUP rather than write the zeros
+};
+
+// The most memory that one call of these takes besides the content.
+inline constexpr uint64_t kCopyBufferSize = 256 * kKiB;
+
+// Stores content as far as the top image is overwritable from `offset` on, and yields how far that
+// was. The caller holds the range's clusters, shared or exclusively.
+Task<uint64_t> overwrite(const Chain& chain, GuestOffset offset, Content content);
+
+// Stores all of it. Where a cluster is allocated, what the chain showed around the range is copied
+// into it. The caller holds the range's clusters exclusively.
+Task<> store(const Chain& chain, GuestOffset offset, Content content);
+// The same for as much as is overwritable, or else fits one allocation. Returns that length.
+Task<uint64_t> store_some(const Chain& chain, GuestOffset offset, Content content);
+
+}  // namespace diskport

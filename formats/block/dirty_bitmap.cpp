@@ -1,0 +1,75 @@
+#include "formats/block/dirty_bitmap.h"
+
+#include "io/base/error.h"
+
+#include <algorithm>
+
+namespace diskport {
+
+void DirtyBitmap::mark(GuestOffset offset, uint64_t length) {
+  if (length == 0 || offset.value() >= disk_size_) return;
+  const uint64_t end = divide_up(std::min(offset.value() + length, disk_size_), granularity_);
+  const std::lock_guard lock(mutex_);
+  for (uint64_t bit = offset.value() / granularity_; bit < end;) {
+    Chunk& chunk = chunks_[bit / kChunkBits];
+    for (const uint64_t stop = std::min(end, align_up(bit + 1, kChunkBits)); bit < stop; ++bit) {
+      uint8_t& byte = chunk.bits[bit % kChunkBits / 8];
+      const auto mask = static_cast<uint8_t>(1U << (bit % 8));
+      chunk.has_changed |= (byte & mask) == 0;
+      byte |= mask;
+    }
+  }
+}
+
+DirtyBitmap::Span DirtyBitmap::span_at(GuestOffset offset, uint64_t length) const {
+  const uint64_t first = offset.value() / granularity_;
+  const uint64_t end = divide_up(offset.value() + length, granularity_);
+  const std::lock_guard lock(mutex_);
+  auto chunk = chunks_.lower_bound(first / kChunkBits);
+  const auto is_set = [&](uint64_t bit) {
+    if (chunk != chunks_.end() && chunk->first < bit / kChunkBits) ++chunk;
+    return chunk != chunks_.end() && chunk->first == bit / kChunkBits &&
+           ((chunk->second.bits[bit % kChunkBits / 8] >> (bit % 8)) & 1) != 0;
+  };
+  const bool is_dirty = is_set(first);
+  uint64_t bit = first + 1;
+  while (bit < end && is_set(bit) == is_dirty) {
+    bit = chunk == chunks_.end() ? end : std::clamp(chunk->first * kChunkBits, bit + 1, end);
+  }
+  return {.length = std::min(length, (bit * granularity_) - offset.value()), .is_dirty = is_dirty};
+}
+
+void DirtyBitmap::load(uint64_t position, ConstBytes bits) {
+  const std::lock_guard lock(mutex_);
+  for (uint64_t done = 0; done < bits.size(); done += kChunkSize) {
+    const ConstBytes part = bits.subspan(done, kChunkSize);
+    if (!is_all_zero(part)) copy_bytes(part, chunks_[(position + done) / kChunkSize].bits);
+  }
+}
+
+bool DirtyBitmap::copy_if_changed(uint64_t position, Bytes bits) const {
+  const std::lock_guard lock(mutex_);
+  const auto first = chunks_.lower_bound(position / kChunkSize);
+  const auto end = chunks_.lower_bound((position + bits.size()) / kChunkSize);
+  if (std::none_of(first, end, [](const auto& chunk) { return chunk.second.has_changed; }))
+    return false;
+  zero_bytes(bits);
+  for (auto chunk = first; chunk != end; ++chunk) {
+    copy_bytes(chunk->second.bits, bits.subspan((chunk->first * kChunkSize) - position));
+  }
+  return true;
+}
+
+void fail_for_missing_bitmap(const std::string& file, const std::string& bitmap) {
+  fail(ENOENT, "{}: it has no bitmap \"{}\"; `diskport bitmap list` shows those that it has", file,
+       bitmap);
+}
+
+void fail_for_inconsistent_bitmap(const std::string& file, const std::string& bitmap) {
+  fail(EIO,
+       "{}: its bitmap \"{}\" is inconsistent, because the image was not closed cleanly; remove it "
+       "with `diskport bitmap remove`, and take a full backup",
+       file, bitmap);
+}
+
+}  // namespace diskport

@@ -1,0 +1,53 @@
+#pragma once
+
+#include "formats/block/chain.h"
+#include "io/base/buffer.h"
+#include "io/file/pipe.h"
+
+namespace diskport {
+
+// The result of a read in the form that is cheapest to send.
+class Payload {
+ public:
+  struct Piece {
+    enum Kind : uint8_t { kHole, kMemory, kPiped };
+
+    Kind kind = kHole;
+    uint64_t position = 0;  // from the start of the read
+    uint64_t length = 0;
+    Pipe* pipe = nullptr;  // kPiped: holds the bytes, behind those of earlier pieces
+  };
+
+  struct Options {
+    bool allow_holes = false;
+    PipePool* pipes = nullptr;  // null forbids kPiped
+  };
+
+  explicit Payload(Options options) : options_(options) {}
+
+  // Call once. When it has ended every byte is at hand, so sending cannot meet a read error.
+  Task<> gather(const Chain& chain, GuestOffset offset, uint64_t length);
+
+  // In order, without gaps.
+  std::span<const Piece> pieces() const { return {pieces_.data(), pieces_.size()}; }
+  ConstBytes memory_of(const Piece& piece) const {
+    return buffer_.bytes().subspan(piece.position, piece.length);
+  }
+
+ private:
+  bool is_worth_probing(const Run& run) const;
+  Task<> plan_around_holes(Run run, Runs& to_copy);
+  bool is_worth_splicing(const Run& run) const;
+  Task<> plan_spliced(Run run, Runs& to_copy);
+  void plan(const Run& run, Runs& to_copy);
+  Task<uint64_t> splice(const Extent& extent);
+  void add(Piece::Kind kind, uint64_t length, Pipe* pipe = nullptr);
+
+  Options options_;
+  uint64_t planned_ = 0;
+  Buffer buffer_;
+  boost::container::small_vector<Piece, 1> pieces_;
+  std::vector<PipePool::Lease> pipes_;
+};
+
+}  // namespace diskport

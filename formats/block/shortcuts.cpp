@@ -1,0 +1,48 @@
+#include "formats/block/shortcuts.h"
+
+#include <bit>
+
+#include "io/base/error.h"
+
+namespace diskport {
+namespace {
+
+constexpr size_t kMinLayers = 4;
+constexpr uint64_t kMinRegionSize = 64 * kKiB;
+constexpr uint64_t kMaxRegions = 128 * 1024;
+
+// False also where the tables cannot be read: whoever asks for those bytes gets the error.
+Task<bool> holds_nothing(Image& image, GuestOffset offset, GuestOffset end) {
+  if (end.value() > image.size()) co_return false;  // its end hides the layers below
+  try {
+    while (offset < end) {
+      const Extent extent = co_await image.map(offset, end - offset);
+      if (extent.kind != Extent::kBelow) break;
+      offset += extent.length;
+    }
+  } catch (const Error&) {
+    co_return false;
+  }
+  co_return offset == end;
+}
+
+}  // namespace
+
+Shortcuts::Shortcuts(size_t layer_count, uint64_t disk_size)
+    : disk_size_(disk_size),
+      region_bits_(std::bit_width(std::max(kMinRegionSize, disk_size / kMaxRegions) - 1)),
+      first_layers_(layer_count < kMinLayers ? 0 : (disk_size >> region_bits_) + 1) {}
+
+Task<> Shortcuts::learn(const Layers& layers, GuestOffset offset) {
+  const uint64_t region_size = uint64_t{1} << region_bits_;
+  const GuestOffset start = offset.aligned_down(region_size);
+  const GuestOffset end = std::min(start + region_size, GuestOffset(disk_size_));
+  size_t layer = 1;
+  for (; layer < layers.size() - 1; ++layer) {
+    const bool is_empty = co_await holds_nothing(*layers[layer], start, end);
+    if (!is_empty) break;
+  }
+  first_layers_[region_of(offset)].store(static_cast<uint16_t>(layer), std::memory_order_relaxed);
+}
+
+}  // namespace diskport

@@ -1,0 +1,39 @@
+#pragma once
+
+#include <atomic>
+#include <memory>
+#include <vector>
+
+#include "formats/block/image.h"
+
+namespace diskport {
+
+// For each region of a deep chain, the first backing layer that holds anything there, so that a
+// small read skips those above it. Backing layers never change. Thread-safe.
+class Shortcuts {
+ public:
+  using Layers = std::vector<std::shared_ptr<Image>>;
+  static constexpr size_t kUnknown = 0;
+
+  Shortcuts() = default;  // covers nothing
+  Shortcuts(size_t layer_count, uint64_t disk_size);
+
+  // False for a range that spans regions or leaves the disk, and in a chain too short to gain.
+  bool covers(GuestOffset offset, uint64_t length) const {
+    return !first_layers_.empty() && offset.value() + length <= disk_size_ &&
+           region_of(offset) == region_of(offset + (length - 1));
+  }
+  size_t first_layer(GuestOffset offset) const {
+    return first_layers_[region_of(offset)].load(std::memory_order_relaxed);
+  }
+  Task<> learn(const Layers& layers, GuestOffset offset);
+
+ private:
+  uint64_t region_of(GuestOffset offset) const { return offset.value() >> region_bits_; }
+
+  uint64_t disk_size_ = 0;
+  uint64_t region_bits_ = 0;
+  std::vector<std::atomic<uint16_t>> first_layers_;
+};
+
+}  // namespace diskport

@@ -1,0 +1,31 @@
+#include "formats/driver/file_space.h"
+
+#include <algorithm>
+
+namespace diskport {
+
+Task<bool> FileSpace::claim(HostRange clusters) {
+  constexpr uint64_t kMaxAhead = 64 * kMiB;
+  const uint64_t end = clusters.end().value();
+  if (end > file_.size()) {
+    has_grown_ = file_.is_resizable();
+    // In proportion to the growth so far, so that a few writes leave the file tight.
+    const uint64_t grown = end - std::min(end, settled_end_);
+    const uint64_t ahead = align_down(std::min(grown / 8, kMaxAhead), cluster_size_);
+    std::exception_ptr failure = co_await failure_of(file_.resize(end + ahead, provision_));
+    if (failure && ahead != 0) failure = co_await failure_of(file_.resize(end, provision_));
+    if (failure) std::rethrow_exception(failure);
+  }
+  const bool is_untouched = file_.is_resizable() && clusters.offset.value() >= used_end_;
+  used_end_ = std::max(used_end_, end);
+  co_return is_untouched;
+}
+
+Task<> FileSpace::settle() {
+  if (!has_grown_) co_return;
+  co_await file_.resize(used_end_, Provision::kSparse);
+  settled_end_ = used_end_;
+  has_grown_ = false;
+}
+
+}  // namespace diskport

@@ -1,0 +1,101 @@
+#include "formats/driver/table_cache.h"
+
+#include <algorithm>
+
+namespace diskport {
+namespace {
+
+constexpr uint64_t kMaxSliceSize = 4 * kKiB;
+constexpr uint64_t kMaxWriteSize = 256 * kKiB;
+
+}  // namespace
+
+TableCache::Edit::Edit(TableCache& cache, const Slice& slice) : lock_(cache.mutex_), slice_(slice) {
+  cache.changed_[slice.start_] = {slice.block_, ++cache.edits_};
+  cache.changed_bytes_ = cache.changed_.size() * cache.slice_size_;
+}
+
+TableCache::TableCache(File& file, Cache& cache, uint64_t cluster_size, std::endian order)
+    : file_(file),
+      slices_(cache),
+      slice_size_(std::min(cluster_size, kMaxSliceSize)),
+      max_changed_bytes_(std::clamp(cache.budget() / 16, 4 * slice_size_, 16 * kMiB)),
+      swap_(order != std::endian::native) {}
+
+Task<TableCache::Slice> TableCache::at(HostOffset position, Cache::Stay stay) {
+  Slice slice;
+  slice.start_ = position.aligned_down(slice_size_);
+  slice.skip_ = position - slice.start_;
+  slice.swap_ = swap_;
+  slice.block_ = slices_.find(slice.start_.value());
+  if (!slice.block_) slice.block_ = co_await load(slice.start_, stay);
+  co_return slice;
+}
+
+Task<Cache::Block> TableCache::load(HostOffset start, Cache::Stay stay) {
+  const Cache::Loader loader = [this, start] { return read_slice(start); };
+  co_return co_await slices_.get(start.value(), loader, stay);
+}
+
+Task<Buffer> TableCache::read_slice(HostOffset start) {
+  // An L1 table may end the file in the middle of a slice.
+  const uint64_t stored = std::clamp(file_.size(), start.value() + 1, start.value() + slice_size_);
+  Buffer slice(slice_size_);
+  co_await file_.read(start, slice.bytes().first(stored - start.value()));
+  zero_bytes(slice.bytes().subspan(stored - start.value()));
+  co_return slice;
+}
+
+bool TableCache::is_reserved(HostOffset start) {
+  const std::lock_guard lock(mutex_);
+  return reserved_.contains(start.value());
+}
+
+// Writing back the bytes that are there works on every file system, unlike fallocate(). No edit can
+// have changed them yet, since each one waits for this.
+Task<> TableCache::reserve(const Slice& slice) {
+  const HostOffset start = slice.start_;
+  if (is_reserved(start)) co_return;
+  RangeLock::Claim claim(reserving_, start.value(), start.value() + slice_size_,
+                         RangeLock::kExclusive);
+  co_await claim.granted();
+  if (is_reserved(start)) co_return;
+  co_await file_.write(start, slice.block_->bytes());
+  const std::lock_guard lock(mutex_);
+  reserved_.insert(start.value());
+}
+
+TableCache::Snapshot TableCache::snapshot() {
+  const std::lock_guard lock(mutex_);
+  Snapshot snapshot{.runs = {}, .last_edit = edits_};
+  for (auto first = changed_.begin(); first != changed_.end();) {
+    uint64_t length = 0;
+    auto end = first;
+    for (; end != changed_.end() && end->first == first->first + length && length < kMaxWriteSize;
+         ++end) {
+      length += slice_size_;
+    }
+    const Snapshot::Run& run = snapshot.runs.emplace_back(first->first, Buffer(length));
+    for (; first != end; ++first) {
+      copy_bytes(first->second.block->bytes(),
+                 run.bytes.bytes().subspan(first->first - run.offset));
+    }
+  }
+  return snapshot;
+}
+
+Task<> TableCache::write(const Snapshot& snapshot) {
+  std::vector<Task<>> writes;
+  writes.reserve(snapshot.runs.size());
+  for (const Snapshot::Run& run : snapshot.runs) {
+    writes.push_back(file_.write(run.offset, run.bytes.bytes()));
+  }
+  co_await when_all(writes);
+
+  const std::lock_guard lock(mutex_);
+  std::erase_if(changed_,
+                [&](const auto& slice) { return slice.second.last_edit <= snapshot.last_edit; });
+  changed_bytes_ = changed_.size() * slice_size_;
+}
+
+}  // namespace diskport

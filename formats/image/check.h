@@ -1,0 +1,23 @@
+// Checking and repairing a file that nobody is serving. May block.
+#pragma once
+
+#include "formats/image/layers.h"
+
+namespace diskport {
+
+struct CheckReport {
+  struct Part {
+    std::string name;
+    uint64_t size = 0;
+    uint64_t lost_bytes = 0;
+  };
+
+  std::string_view format;
+  Findings findings;
+  std::vector<Part> parts;  // of an archive
+};
+
+// Checks the file itself, not its backing files. An archive or a compressed file is read through.
+Task<CheckReport> check_file(const FileLocation& location, bool repair, OpenOptions options);
+
+}  // namespace diskport

@@ -1,0 +1,92 @@
+#include "formats/image/create.h"
+
+#include "formats/image/indexing.h"
+#include "formats/image/registry.h"
+#include "io/base/log.h"
+#include "io/local/new_file.h"
+
+namespace diskport {
+namespace {
+
+void require_plain_name(const std::filesystem::path& image, const std::string& name) {
+  if (!names_protocol(name)) return;
+  fail(EINVAL, "{}: the colon would make \"{}\" a protocol's name; write ./{}", image.native(),
+       name, name);
+}
+
+// Fills in the backing file's format, and yields its size.
+Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFile& backing) {
+  require_plain_name(image, backing.name);
+  const FileLocation location(image.parent_path() / backing.name);
+  OpenOptions options;
+  options.format = backing.format;
+  options.file.locked = false;
+  const Layer layer = co_await find_top_layer(location, options);
+  if (needs_index(layer)) {
+    fail(ENOTSUP,
+         "{}: QEMU could not read an overlay on an archive or a compressed file; use "
+         "`diskport serve --snapshot`",
+         layer.name());
+  }
+  backing.format = layer.format->name();
+  co_return layer.outline.parts.front().size;
+}
+
+// The chain is followed as far as it goes, and wherever: nothing of it is shown.
+Task<> require_outside_chain(std::filesystem::path replaced, const NewImage& image) {
+  std::error_code ignored;
+  if (!image.blueprint.backing || !std::filesystem::exists(replaced, ignored)) co_return;
+  OpenOptions options;
+  options.format = image.blueprint.backing->format;
+  options.file.locked = false;
+  options.paths.allowed_folders.emplace_back("/");
+  const FileLocation backing(image.path.parent_path() / image.blueprint.backing->name);
+  std::vector<Layer> layers;
+  co_await failure_of(find_layers(backing, options, layers));
+  if (std::ranges::count(files_of(layers), FileLocation(replaced).id()) == 0) co_return;
+  fail(EINVAL, "{}: it is part of the new image's own backing chain; choose another name",
+       replaced.native());
+}
+
+void warn_if_not_followed(const std::filesystem::path& image, const NamedFile& backing) {
+  try {
+    NamedFileLocation(FileLocation(image), backing.name, NamedFileLocation::kBackingFile, {})
+        .require_allowed_as(backing.format);
+  } catch (const Error& error) {
+    log::warning("when it is served, {}", error.what());
+  }
+}
+
+}  // namespace
+
+Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
+  Blueprint& blueprint = image.blueprint;
+  if (blueprint.backing) {
+    const uint64_t backing_size = co_await examine_backing_file(image.path, *blueprint.backing);
+    image.size = image.size.value_or(backing_size);
+  }
+  if (!image.size) fail(EINVAL, "{}: give its SIZE, or a backing file", image.path.native());
+  blueprint.size = align_up(*image.size, kSectorSize);
+  Keyring keyring(options.passphrases);
+  blueprint.keyring = &keyring;
+
+  co_await require_outside_chain(image.path, image);
+  NewFile file(image.path, image.overwrite);
+  std::optional<NewFile> data_file;
+  if (const auto name = blueprint.options.find("data_file"); name != blueprint.options.end()) {
+    require_plain_name(image.path, name->second);
+    const std::filesystem::path path = image.path.parent_path() / name->second;
+    if (path.lexically_normal() == image.path.lexically_normal()) {
+      fail(EINVAL, "{}: an image cannot be its own data file", path.native());
+    }
+    co_await require_outside_chain(path, image);
+    blueprint.data_file = &data_file.emplace(path, image.overwrite).file();
+  }
+  co_await find_format(options.format)->create(file.file(), blueprint);
+  if (data_file) data_file->publish();
+  file.publish();
+  if (blueprint.backing) warn_if_not_followed(image.path, *blueprint.backing);
+  co_return blueprint.size;
+}
+
+}  // namespace diskport

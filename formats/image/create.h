@@ -1,0 +1,18 @@
+// Making an image. May block.
+#pragma once
+
+#include "formats/image/layers.h"
+
+namespace diskport {
+
+struct NewImage {
+  std::filesystem::path path;
+  std::optional<uint64_t> size;  // that of the backing file, if not given
+  Blueprint blueprint;
+  bool overwrite = false;
+};
+
+// `options.format` is the new image's. The image appears whole or not at all. Yields its size.
+Task<uint64_t> create_image(NewImage image, const OpenOptions& options);
+
+}  // namespace diskport

@@ -1,0 +1,60 @@
+#include "formats/image/grow.h"
+
+#include "formats/image/volume.h"
+
+namespace diskport {
+namespace {
+
+constexpr uint64_t kMaxDiskSize = uint64_t{1} << 62;
+
+Task<> zero_new_part(Disk& disk, uint64_t old_size) {
+  Runs runs;
+  for (uint64_t done = old_size; done < disk.size();) {
+    done += co_await disk.chain().walk(GuestOffset(done), disk.size() - done, runs);
+    for (const Run& run : runs) {
+      if (!run.reads_as_zeros() || disk.chain().top().traits().maps_every_cluster)
+        co_await disk.zero(run.offset, run.extent.length, ZeroMode::kUnmap);
+    }
+  }
+}
+
+// Yields the old size, and makes `size` absolute.
+Task<uint64_t> prepare_to_grow(const FileLocation& location, uint64_t& size, bool is_relative,
+                               const OpenOptions& options) {
+  Layer layer = co_await open_for_change(location, options);
+  const uint64_t old_size = layer.outline.parts.front().size;
+  if (is_relative) size += old_size;
+  if (size < old_size || size > kMaxDiskSize) {
+    fail(EINVAL,
+         "{}: it has {} bytes and can only grow, to at most 4 EiB; shrinking would lose data",
+         layer.name(), old_size);
+  }
+  if (size != old_size) size = align_up(size, kSectorSize);
+  open_data_file(layer, options);
+  const Source source{.file = layer.stored, .data_file = layer.data_file};
+  co_await layer.format->make_room(source, size);
+  co_return old_size;
+}
+
+}  // namespace
+
+Task<uint64_t> grow_image(const FileLocation& location, uint64_t size, bool is_relative,
+                          OpenOptions options) {
+  const uint64_t old_size = co_await prepare_to_grow(location, size, is_relative, options);
+  if (size == old_size) co_return size;
+  {
+    OpenOptions growing = options;
+    growing.file.writable = true;
+    growing.view.grown_size = size;
+    const Volume volume = co_await open_volume(location, growing);
+    Disk& disk = *volume.parts.front().disk;
+    const std::exception_ptr failure = co_await failure_of(zero_new_part(disk, old_size));
+    co_await disk.close();
+    if (failure) std::rethrow_exception(failure);
+  }
+  const Layer layer = co_await open_for_change(location, options);
+  co_await layer.format->set_size(*layer.stored, size);
+  co_return size;
+}
+
+}  // namespace diskport

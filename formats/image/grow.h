@@ -1,0 +1,12 @@
+// Growing an image that nobody is serving. May block.
+#pragma once
+
+#include "formats/image/layers.h"
+
+namespace diskport {
+
+// `size` is added to the present size if `is_relative`. Yields the new size.
+Task<uint64_t> grow_image(const FileLocation& location, uint64_t size, bool is_relative,
+                          OpenOptions options);
+
+}  // namespace diskport

@@ -1,0 +1,34 @@
+// The one pass over a compressed stream or an archive, and its cache.
+#pragma once
+
+#include "formats/image/layers.h"
+
+namespace diskport {
+
+// A layer whose content can now be read at any offset.
+struct IndexedLayer {
+  // What is wrong with it, or empty.
+  std::string damage() const {
+    return stream_damage + (stream_damage.empty() || scan.damage.empty() ? "" : "; within it, ") +
+           scan.damage;
+  }
+  Source source() const {
+    return {.file = content, .index = index, .scan = {scan.map, scan.details, damage()}};
+  }
+
+  std::shared_ptr<File> content;  // decompressed
+  std::shared_ptr<IndexFile> index;
+  Scan scan;
+  std::string stream_damage;
+  bool may_have_wrong_bytes = false;  // a checksum over the whole stream has failed
+  std::filesystem::path stored_at;    // empty if the index is not in the cache
+};
+
+inline bool needs_index(const Layer& layer) {
+  return layer.codec != nullptr || layer.format->is_archive();
+}
+
+// Takes the index from the cache, or builds it and tries to keep it there. May block for long.
+Task<IndexedLayer> index_layer(const Layer& layer, const OpenOptions& options);
+
+}  // namespace diskport

@@ -1,0 +1,52 @@
+// Finding the files of a backing chain, and their formats.
+#pragma once
+
+#include "formats/driver/format.h"
+#include "formats/image/open_options.h"
+
+namespace diskport {
+
+class StreamCodec;
+
+inline constexpr size_t kMaxChainDepth = 1000;
+
+// One file of a chain, of which only the headers have been read.
+struct Layer {
+  const std::string& name() const { return location->path().native(); }
+  // False for a compressed file whose size only a whole pass can tell.
+  bool is_outlined_fully() const;
+  // ".vma" for backup.vma, and for backup.vma.zst if that is compressed.
+  std::string inner_suffix() const;
+
+  std::shared_ptr<const FileLocation> location;
+  std::shared_ptr<File> stored;
+  std::shared_ptr<File> data_file;
+  FileId data_file_id;
+  const StreamCodec* codec = nullptr;  // if the file is compressed
+  std::shared_ptr<File> headers;       // `stored`, or for reading it front to back if compressed
+  const Format* format = nullptr;
+  bool was_probed = false;
+  bool writable = false;
+  Outline outline;
+};
+
+// Reads only the headers of the file at `location`. May block.
+Task<Layer> find_top_layer(const FileLocation& location, const OpenOptions& options);
+
+// The top layer, open for writing. Fails if it is compressed or an archive.
+Task<Layer> open_for_change(const FileLocation& location, OpenOptions options);
+
+// Finds and opens the layer's external data file, if it names one.
+void open_data_file(Layer& layer, const OpenOptions& options);
+
+// Appends the file at `location` and then its backing files, so that after a failure `layers` holds
+// those that were found. May block.
+Task<> find_layers(const FileLocation& location, const OpenOptions& options,
+                   std::vector<Layer>& layers);
+
+// Returns the whole chain, without taking a lock. May block.
+Task<std::vector<Layer>> peek_at_layers(const FileLocation& location, OpenOptions options);
+
+std::vector<FileId> files_of(const std::vector<Layer>& layers);
+
+}  // namespace diskport

@@ -1,0 +1,26 @@
+#pragma once
+
+#include "formats/driver/format.h"
+#include "formats/image/named_files.h"
+#include "io/local/file_location.h"
+
+namespace diskport {
+
+struct IndexOptions {
+  std::filesystem::path folder;  // empty for the default
+  bool use_cache = true;
+  bool must_be_stored = false;
+};
+
+struct OpenOptions {
+  std::string format;  // of the top file; empty to recognise it by content
+  FileOptions file;    // `writable` is a wish, which archives and compressed files do not grant
+  PathPolicy paths;
+  IndexOptions index;
+  PassphraseOptions passphrases;
+  View view;
+  bool salvage = false;  // serve all that is left of a damaged file, and zeros for the rest
+  bool temporary_overlay = false;  // writes go to a scratch file, whatever the format
+};
+
+}  // namespace diskport

@@ -1,0 +1,92 @@
+#include "formats/image/registry.h"
+
+#include <algorithm>
+#include <array>
+
+#include "formats/qcow2/qcow2_format.h"
+#include "formats/qed/qed_format.h"
+#include "formats/raw/raw_format.h"
+#include "formats/vma/vma_format.h"
+#include "formats/xen/xen_format.h"
+#include "io/base/error.h"
+#include "io/stream/stream_codec.h"
+
+namespace diskport {
+namespace {
+
+using namespace std::string_view_literals;
+
+auto all_formats() {
+  return std::array{&qcow2::format(), &qed::format(), &vma::format(), &xen::format(),
+                    &raw::format()};
+}
+
+// Served as raw, these would look like a disk full of garbage, and a write would destroy them.
+struct Unsupported {
+  std::string_view name;
+  size_t offset;
+  std::string_view magic;
+};
+
+constexpr std::array kUnsupported{
+    Unsupported{"a VMDK image", 0, "KDMV"},
+    Unsupported{"a VMDK descriptor", 0, "# Disk DescriptorFile"},
+    Unsupported{"a VHDX image", 0, "vhdxfile"},
+    Unsupported{"a VHD image", 0, "conectix"},
+    Unsupported{"a VDI image", 64, "\x7f\x10\xda\xbe"},
+    Unsupported{"a bzip2 stream", 4, "1AY&SY"},
+    Unsupported{"an xz stream", 0, "\xfd\x37zXZ\0"sv},
+    Unsupported{"an lz4 stream", 0, "\x04\x22\x4d\x18"},
+};
+
+const Unsupported* find_unsupported(ConstBytes head) {
+  const auto* found = std::ranges::find_if(kUnsupported, [&](const Unsupported& other) {
+    return as_text(head).substr(other.offset).starts_with(other.magic);
+  });
+  return found == kUnsupported.end() ? nullptr : found;
+}
+
+const Format& recognise(ConstBytes head) {
+  for (const Format* format : all_formats()) {
+    if (format->recognises(head)) return *format;
+  }
+  return raw::format();
+}
+
+}  // namespace
+
+std::vector<std::string_view> format_names() {
+  std::vector<std::string_view> names;
+  for (const Format* format : all_formats()) names.emplace_back(format->name());
+  return names;
+}
+
+const Format* find_format(std::string_view name) {
+  for (const Format* format : all_formats()) {
+    if (format->name() == name) return format;
+  }
+  return nullptr;
+}
+
+Task<ByteVector> read_head(File& file) {
+  ByteVector head(kProbeSize);
+  co_await file.read_some(HostOffset(0), head);
+  co_return head;
+}
+
+const Format& probe_format(ConstBytes head, const std::string& file_name) {
+  if (const Unsupported* other = find_unsupported(head)) {
+    fail(ENOTSUP,
+         "{}: this is {}, which is not supported; convert it, or pass -f raw to serve "
+         "the file's own bytes",
+         file_name, other->name);
+  }
+  return recognise(head);
+}
+
+bool has_signature(ConstBytes head) {
+  return find_unsupported(head) != nullptr || recognise_stream(head) != nullptr ||
+         &recognise(head) != &raw::format();
+}
+
+}  // namespace diskport

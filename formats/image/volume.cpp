@@ -1,0 +1,143 @@
+#include "formats/image/volume.h"
+
+#include "formats/image/indexing.h"
+#include "formats/qcow2/qcow2_format.h"
+#include "io/async/runtime.h"
+#include "io/base/error.h"
+#include "io/base/log.h"
+#include "io/base/text.h"
+#include "io/local/scratch_file.h"
+
+namespace diskport {
+namespace {
+
+Task<Contents> open_layer(const Layer& layer, const OpenOptions& options, View view,
+                          Keyring& keyring, Volume& volume) {
+  Source source{.file = layer.stored};
+  if (needs_index(layer)) {
+    const IndexedLayer indexed = co_await index_layer(layer, options);
+    source = indexed.source();
+    volume.damage = indexed.damage();
+    volume.may_have_wrong_bytes = indexed.may_have_wrong_bytes;
+    if (indexed.may_have_wrong_bytes && !options.salvage) {
+      fail(EIO,
+           "{}: {}, and the bad bytes cannot be located; use another copy, or pass --salvage to "
+           "serve it as it is",
+           layer.name(), volume.damage);
+    }
+  }
+  source.data_file = layer.data_file;
+  source.cache = &Loop::current().runtime().cache;
+  source.writable = layer.writable;
+  source.was_probed = layer.was_probed;
+  source.salvage = options.salvage;
+  source.keyring = &keyring;
+  source.view = std::move(view);
+  co_return co_await layer.format->open(std::move(source));
+}
+
+// Subclusters of 4 KiB spare a guest's usual writes from reading the source.
+Task<std::shared_ptr<Image>> make_overlay(const Image& below) {
+  Blueprint blueprint;
+  blueprint.size = align_up(below.size(), kSectorSize);
+  blueprint.backing = NamedFile{"source", ""};
+  blueprint.options["extended_l2"] = "on";
+  blueprint.options["cluster_size"] = below.size() < kMiB * kGiB ? "128k" : "2M";
+  const std::shared_ptr<File> file =
+      make_scratch_file(scratch_folder(), "set TMPDIR to another folder");
+  co_await qcow2::format().create(*file, blueprint);
+  const Source source{.file = file, .cache = &Loop::current().runtime().cache, .writable = true};
+  const Contents overlay = co_await qcow2::format().open(source);
+  co_return overlay.parts.front().image;
+}
+
+Task<> require_bitmaps(const Volume& volume, const View& view, const Layer& top) {
+  for (const std::string& name : view.bitmaps) {
+    if (!volume.bitmaps.contains(name)) fail_for_missing_bitmap(top.name(), name);
+  }
+  for (const auto& named : volume.bitmaps) {
+    if (!named.second) fail_for_inconsistent_bitmap(top.name(), named.first);
+  }
+  co_return;
+}
+
+}  // namespace
+
+Task<Volume> open_volume(const FileLocation& location, const OpenOptions& options) {
+  std::vector<Layer> layers;
+  co_await find_layers(location, options, layers);
+  if (!options.view.snapshot.empty() && layers.front().format != &qcow2::format()) {
+    fail(ENOENT, "{}: only qcow2 images have snapshots; leave out -l", layers.front().name());
+  }
+  layers.front().headers.reset();  // a decoder's memory
+
+  // The top is opened last, because opening it for writing may change it.
+  Volume volume;
+  volume.files = files_of(layers);
+  Keyring keyring(options.passphrases);
+  View bitmaps_only;
+  bitmaps_only.bitmaps = options.view.bitmaps;
+  std::vector<std::shared_ptr<Image>> backing;
+  for (size_t depth = 1; depth < layers.size(); ++depth) {
+    const Contents contents =
+        co_await open_layer(layers[depth], options, bitmaps_only, keyring, volume);
+    volume.bitmaps.insert(contents.bitmaps.begin(), contents.bitmaps.end());
+    backing.push_back(contents.parts.front().image);
+  }
+  const Contents top = co_await open_layer(layers.front(), options, options.view, keyring, volume);
+  for (const auto& named : top.bitmaps) volume.bitmaps[named.first] = named.second;
+
+  volume.main_part = top.main_part;
+  volume.is_in_place_writer = layers.front().writable;
+  for (const Contents::Part& part : top.parts) {
+    std::vector<std::shared_ptr<Image>> images;
+    if (options.temporary_overlay && options.file.writable) {
+      std::shared_ptr<Image> overlay = co_await make_overlay(*part.image);
+      images.push_back(std::move(overlay));
+    }
+    images.push_back(part.image);
+    images.insert(images.end(), backing.begin(), backing.end());
+    Chain chain(std::move(images), part.image->size(),
+                options.salvage ? LostBytes::kReadAsZeros : LostBytes::kFail);
+    if (volume.parts.size() == top.main_part) chain.use_shortcuts();
+    volume.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain))});
+  }
+  if (const auto failure =
+          co_await failure_of(require_bitmaps(volume, options.view, layers.front()))) {
+    for (const Volume::Part& part : volume.parts) co_await part.disk->close();
+    std::rethrow_exception(failure);
+  }
+  co_return volume;
+}
+
+Task<uint64_t> count_lost_bytes(const Disk& disk) {
+  uint64_t lost = 0;
+  Runs runs;
+  for (uint64_t done = 0; done < disk.size();) {
+    done += co_await disk.chain().walk(GuestOffset(done), disk.size() - done, runs);
+    for (const Run& run : runs) lost += run.extent.kind == Extent::kLost ? run.extent.length : 0;
+  }
+  co_return lost;
+}
+
+Task<> warn_of_damage(const Volume& volume, const std::string& name, bool salvage) {
+  if (volume.damage.empty()) co_return;
+  log::warning("{}: damaged: {}; {}what is missing {}", name, volume.damage,
+               volume.may_have_wrong_bytes ? "any byte may be wrong, and " : "",
+               salvage ? "reads as zeros" : "gives read errors (--salvage recovers all it can)");
+  for (const Volume::Part& part : volume.parts) {
+    const uint64_t size = part.disk->size();
+    uint64_t lost = 0;
+    try {
+      lost = co_await count_lost_bytes(*part.disk);
+    } catch (const Error& error) {
+      log::warning("{}", error.what());
+    }
+    if (lost == 0) continue;
+    log::warning("{}: {} has {} of its {} ({}%)", name, part.name.empty() ? "the disk" : part.name,
+                 human_size(size - lost), human_size(size),
+                 static_cast<int>(100.0L * (size - lost) / size));
+  }
+}
+
+}  // namespace diskport

@@ -1,0 +1,33 @@
+#pragma once
+
+#include "formats/block/disk.h"
+#include "formats/image/layers.h"
+
+namespace diskport {
+
+// An opened image or archive, as the disks that it offers.
+struct Volume {
+  struct Part {
+    std::string name;  // empty for a plain image
+    std::shared_ptr<Disk> disk;
+  };
+
+  std::vector<Part> parts;
+  std::optional<size_t> main_part;
+  std::vector<FileId> files;        // all that it reads from
+  Bitmaps bitmaps;                  // of the main part
+  bool is_in_place_writer = false;  // the file is open for writing, so nobody else changes it
+  std::string damage;               // what indexing found wrong, if anything
+  bool may_have_wrong_bytes = false;
+};
+
+// May block, and for an archive may take long. Close each disk before dropping it.
+Task<Volume> open_volume(const FileLocation& location, const OpenOptions& options);
+
+// Says in the log how much of a damaged volume is there.
+Task<> warn_of_damage(const Volume& volume, const std::string& name, bool salvage);
+
+// How many of a disk's bytes damage has taken. Nobody is writing to it.
+Task<uint64_t> count_lost_bytes(const Disk& disk);
+
+}  // namespace diskport
