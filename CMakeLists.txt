@@ -39,7 +39,8 @@ find_package(spdlog REQUIRED)
 find_package(tomlplusplus REQUIRED)
 find_package(Threads REQUIRED)
 pkg_check_modules(Codecs REQUIRED IMPORTED_TARGET libzstd libdeflate zlib)
-pkg_check_modules(System REQUIRED IMPORTED_TARGET blkid libnl-genl-3.0 libsystemd)
+pkg_check_modules(Devices REQUIRED IMPORTED_TARGET blkid libnl-genl-3.0)
+pkg_check_modules(Systemd REQUIRED IMPORTED_TARGET libsystemd)
 pkg_check_modules(Uring REQUIRED IMPORTED_TARGET liburing)
 
 # Gives a target every .cpp file in and below a folder. Each folder is compiled as one unit, because
@@ -79,15 +80,21 @@ target_link_libraries(diskport_formats
 
 add_library(diskport_server STATIC)
 diskport_sources(diskport_server server)
-target_compile_definitions(diskport_server PRIVATE DISKPORT_VERSION="${PROJECT_VERSION}")
-target_link_libraries(diskport_server PUBLIC diskport_formats PRIVATE CLI11::CLI11 OpenSSL::SSL PkgConfig::System tomlplusplus::tomlplusplus)
+target_link_libraries(diskport_server
+  PUBLIC diskport_formats
+  PRIVATE OpenSSL::SSL PkgConfig::Systemd tomlplusplus::tomlplusplus)
 
 if(DISKPORT_SANITIZE MATCHES thread)  # TSan has no model of fences, and Asio locks anyway
   target_compile_definitions(diskport_server PRIVATE BOOST_ASIO_DISABLE_FENCED_BLOCK)
 endif()
 
-add_executable(diskport server/cli/main.cpp)
-target_link_libraries(diskport PRIVATE diskport_server)
+add_library(diskport_cli STATIC)
+diskport_sources(diskport_cli cli)
+target_compile_definitions(diskport_cli PRIVATE DISKPORT_VERSION="${PROJECT_VERSION}")
+target_link_libraries(diskport_cli PUBLIC diskport_server PRIVATE CLI11::CLI11 PkgConfig::Devices)
+
+add_executable(diskport cli/main.cpp)
+target_link_libraries(diskport PRIVATE diskport_cli)
 
 add_subdirectory(systemd)
 if(DISKPORT_TESTS)

@@ -1,0 +1,37 @@
+#pragma once
+
+#include "server/config/knobs.h"
+
+namespace CLI {  // NOLINT(readability-identifier-naming): the library's
+class App;
+}
+
+namespace diskport {
+
+// The flags and operands of one command. It wraps CLI11, whose header is slow to compile.
+class Arguments {
+ public:
+  enum Need : uint8_t { kOptional, kRequired };
+
+  explicit Arguments(CLI::App& app) : app_(app) {}
+
+  // An Error from a knob is reported with the flag's name.
+  void add(const Knob& knob);
+  void add(const Knobs& knobs) {
+    for (const Knob& knob : knobs) add(knob);
+  }
+
+  void operand(const std::string& name, std::string& target, Need need, const std::string& help);
+  void operands(const std::string& name, std::vector<std::string>& target, const std::string& help);
+
+  // After parsing: the long names of the flags that were given, without their dashes.
+  std::vector<std::string> given() const;
+  // The same as they could be typed, such as "--offset=1M".
+  std::vector<std::string> given_as_words() const;
+  bool has(std::string_view name) const { return std::ranges::count(given(), name) != 0; }
+
+ private:
+  CLI::App& app_;
+};
+
+}  // namespace diskport

@@ -1,0 +1,189 @@
+#include <sys/prctl.h>
+#include <sys/socket.h>
+
+#include <thread>
+
+#include "cli/attach/detaching.h"
+#include "cli/attach/hints.h"
+#include "cli/attach/record.h"
+#include "cli/attach/sysfs.h"
+#include "cli/attach/watchdog.h"
+#include "cli/command.h"
+#include "cli/process/background.h"
+#include "io/base/log.h"
+#include "server/daemon/daemon.h"
+#include "server/nbd/protocol.h"
+
+namespace diskport {
+namespace {
+
+class AttachCommand final : public Command, private Mission {
+ public:
+  std::string name() const override { return "attach"; }
+  std::string summary() const override {
+    return "Make an image or a backup's disk a /dev/nbdN, and print that";
+  }
+
+  void declare(Arguments& arguments) override {
+    arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive");
+    arguments.add(
+        text_knob("export-name", 'x', "PART", part_, "The part of an archive (its main disk)"));
+    arguments.add(draft_.disk_knobs());
+    arguments.add(Knobs{cache_size_knob(flags_), aio_knob(flags_)});
+  }
+
+  int run(const Arguments& arguments) override {
+    if (S_ISDIR(FileLocation(path_).status().st_mode))
+      fail(EISDIR, "{}: it is a folder; give a file in it", path_);
+    try {
+      require_kernel_client();
+    } catch (const Error& error) {
+      log::error("cannot attach {}: {}", path_, error.what());
+      std::vector<std::string> words = arguments.given_as_words();
+      std::erase_if(words, [](const auto& word) { return word.starts_with("--export-name"); });
+      words.push_back(path_);
+      hint_at_nbdfuse(words, part_);
+      return 1;
+    }
+    keeps_stderr_ = arguments.has("verbose");
+    // The parent does the reading, because a server that waits for its own device cannot be killed.
+    background_.emplace(present_device);
+    make_sockets();
+    watchdog_.emplace(kernel_sockets_);
+    // Or this process could wait for memory that only its own writes can free.
+    if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) {
+      log::warning("cannot guard against a deadlock when memory is short: {}", errno_text(errno));
+    }
+    const int code = Daemon(*this, load_settings(), {}).run();
+    if (record_ && code == 0) record_->remove();
+    return code;
+  }
+
+ private:
+  static int present_device(const std::string& device) {
+    hint_at_partitions(device, block_attribute(device, "ro") == "0");
+    fmt::print("{}\n", device);
+    return 0;
+  }
+
+  void make_sockets() {
+    for (size_t count = std::clamp<size_t>(core_count(), 2, 4); count > 0; --count) {
+      std::array<int, 2> ends{};
+      if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0)
+        fail_system(errno, "cannot make a socket");
+      server_sockets_.emplace_back(ends[0]);
+      kernel_sockets_.emplace_back(ends[1]);
+    }
+  }
+
+  Settings load_settings() override {
+    ShareDraft draft = draft_;
+    draft.share.path = path_;
+    draft.share.exported.pad_to_sector = true;
+    Settings settings = flags_;
+    settings.shares.push_back(draft.finish());
+    return settings;
+  }
+
+  // A reload drops the clients of a file that has been replaced, here under a mounted file system.
+  bool may_reload() const override { return false; }
+
+  Task<> require_part(const Catalog& catalog) const {
+    const std::optional<ExportInfo> part = co_await catalog.describe(part_, nullptr);
+    if (part && part->size < kSectorSize)
+      fail(EINVAL, "{}: it has less than one sector", join_names(path_, part_));
+    if (part && !is_aligned(part->size, kSectorSize)) {
+      log::warning("{}: the device leaves out its last {} bytes, which are no whole sector", path_,
+                   part->size % kSectorSize);
+    }
+    if (part) co_return;
+    const std::vector<ExportInfo> parts = co_await catalog.list(nullptr);
+    std::string names;
+    for (const ExportInfo& info : parts) names += fmt::format(" \"{}\"", info.name);
+    fail(ENOENT, "{}: it has no {}; with -x choose one of:{}", path_,
+         part_.empty() ? "main disk" : "part \"" + part_ + "\"", names);
+  }
+
+  Task<int> run(Server& server, std::vector<const Listener*> /*listeners*/) override {
+    const std::shared_ptr<Catalog> catalog = server.service().offer()->catalog;
+    co_await require_part(*catalog);
+    NegotiatedSockets negotiated;
+    for (size_t index = 0; index < server_sockets_.size(); ++index) {
+      server.adopt(std::move(server_sockets_[index]));
+      co_await run_blocking([&] { negotiated.add(std::move(kernel_sockets_[index]), part_); });
+    }
+    is_read_only_ = (negotiated.flags & nbd::kReadOnly) != 0;
+    // On the main thread, whose ID is the process's: `detach` finds it in /sys/block/nbdN/pid.
+    attachment_ = connect_device(negotiated);
+    watchdog_->watch(*attachment_);
+    leave_record();
+    negotiated.sockets.clear();
+    background_->ready(keeps_stderr_, attachment_->device());
+    is_attached_ = true;
+    if (is_interrupted_) Loop::current().spawn(detach());
+    co_await server.until_no_connections();
+    is_attached_ = false;
+    co_return 0;
+  }
+
+  void leave_record() {
+    try {
+      const bool is_temporary = draft_.share.open.temporary_overlay;
+      record_ = AttachmentRecord::create(*attachment_, !is_read_only_ && !is_temporary);
+    } catch (const Error& error) {
+      log::warning("{}; `diskport detach` will not know if this server has died", error.what());
+    }
+  }
+
+  void interrupt() override {
+    if (!std::exchange(is_interrupted_, true) && is_attached_) Loop::current().spawn(detach());
+  }
+
+  Task<> detach() {
+    try {
+      if (is_read_only_) {
+        co_await run_blocking([this] { disconnect_device(*attachment_); });
+      } else {
+        co_await detach_once_released();
+      }
+    } catch (const Error& error) {
+      log::error("{}", error.what());
+    }
+  }
+
+  // At shutdown the signal comes before the unmount, whose writes still need this server.
+  Task<> detach_once_released() {
+    for (bool is_first = true; is_attached_; is_first = false) {
+      const std::vector<Holder> holders =
+          co_await run_blocking([this] { return detach_unless_held(*attachment_); });
+      if (holders.empty()) co_return;
+      if (is_first) {
+        log::warning("{} stays attached until it is released: {}", attachment_->device().native(),
+                     explain_holders(holders));
+        co_await run_blocking([&] { flush_through(*attachment_, holders); });
+      }
+      co_await run_blocking([] { std::this_thread::sleep_for(std::chrono::milliseconds(500)); });
+    }
+  }
+
+  Settings flags_;
+  ShareDraft draft_;
+  std::string path_;
+  std::string part_;
+  std::optional<Background> background_;
+  std::vector<UniqueFd> server_sockets_;
+  std::vector<UniqueFd> kernel_sockets_;
+  std::optional<Watchdog> watchdog_;
+  bool is_read_only_ = false;
+  bool keeps_stderr_ = false;
+  std::optional<Attachment> attachment_;
+  std::optional<AttachmentRecord> record_;
+  bool is_attached_ = false;
+  bool is_interrupted_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_attach_command() { return std::make_unique<AttachCommand>(); }
+
+}  // namespace diskport

@@ -1,0 +1,99 @@
+#include "cli/attach/watchdog.h"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/prctl.h>
+#include <sys/signalfd.h>
+#include <sys/socket.h>
+
+#include <algorithm>
+#include <array>
+#include <csignal>
+#include <sstream>
+
+#include "io/base/error.h"
+#include "io/base/log.h"
+
+namespace diskport {
+namespace {
+
+// The signal comes as soon as the server's main thread has ended. A pipe would stay open for as
+// long as another of its threads waits for the device.
+constexpr int kServerHasEnded = SIGUSR1;
+
+// Leaves the watchdog with nothing that would keep anyone else waiting, and with a name that
+// `pkill diskport` does not match. `from_server` becomes its standard input.
+void stand_apart(int from_server, const std::vector<UniqueFd>& sockets) {
+  setsid();
+  prctl(PR_SET_NAME, "nbd-watchdog");
+  dup2(from_server, STDIN_FILENO);
+  const int nowhere = open("/dev/null", O_WRONLY | O_CLOEXEC);
+  dup2(nowhere, STDOUT_FILENO);
+  dup2(nowhere, STDERR_FILENO);
+  const int last = std::ranges::max_element(sockets, {}, &UniqueFd::get)->get();
+  for (int fd = STDERR_FILENO + 1; fd < last; ++fd) {
+    if (std::ranges::count(sockets, fd, &UniqueFd::get) == 0) close(fd);
+  }
+  closefrom(last + 1);
+  if (chdir("/") != 0) _exit(1);
+  log::switch_to_syslog();
+}
+
+// Waits for the server's end, and shuts the sockets down: the disconnect first sends on each, and
+// would wait for ever on one that is full. The loss of one connection also ends them all, and with
+// them the server, because the kernel never resends its requests on another.
+void outlive(pid_t server, const std::vector<UniqueFd>& sockets) {
+  sigset_t signals;
+  sigemptyset(&signals);
+  sigaddset(&signals, kServerHasEnded);
+  const UniqueFd signalled(signalfd(-1, &signals, SFD_CLOEXEC));
+  std::vector<pollfd> events{{.fd = signalled.get(), .events = POLLIN, .revents = 0}};
+  for (const UniqueFd& socket : sockets)
+    events.push_back({.fd = socket.get(), .events = 0, .revents = 0});
+  if (getppid() == server) TEMP_FAILURE_RETRY(poll(events.data(), events.size(), -1));
+  for (const UniqueFd& socket : sockets) shutdown(socket.get(), SHUT_RDWR);
+  if (getppid() == server) TEMP_FAILURE_RETRY(sigwaitinfo(&signals, nullptr));
+}
+
+[[noreturn]] void guard(pid_t server, int from_server, const std::vector<UniqueFd>& sockets) {
+  sigset_t signals;
+  sigfillset(&signals);
+  sigprocmask(SIG_BLOCK, &signals, nullptr);  // at shutdown it has to outlive the server
+  prctl(PR_SET_PDEATHSIG, kServerHasEnded);
+  stand_apart(from_server, sockets);
+
+  std::array<char, 64> message{};
+  if (read(STDIN_FILENO, message.data(), message.size() - 1) <= 0) _exit(0);
+  Attachment attachment;
+  std::istringstream(message.data()) >> attachment.index >> attachment.process;
+
+  outlive(server, sockets);
+  try {
+    disconnect_device(attachment);
+  } catch (const std::exception& error) {
+    log::error("{}: {}", attachment.device().native(), error.what());
+  }
+  _exit(0);
+}
+
+}  // namespace
+
+Watchdog::Watchdog(const std::vector<UniqueFd>& sockets) {
+  std::array<int, 2> ends{};
+  if (pipe2(ends.data(), O_CLOEXEC) != 0) fail_system(errno, "cannot start the watchdog");
+  const UniqueFd from_server(ends[0]);
+  to_child_ = UniqueFd(ends[1]);
+  const pid_t server = getpid();
+  const pid_t child = fork();
+  if (child < 0) fail_system(errno, "cannot start the watchdog");
+  if (child == 0) guard(server, from_server.get(), sockets);
+}
+
+void Watchdog::watch(const Attachment& attachment) {
+  const std::string message = fmt::format("{} {}", attachment.index, attachment.process);
+  if (write(to_child_.get(), message.data(), message.size()) < 0) {
+    log::warning("the watchdog has gone, so after a crash only `diskport detach` ends waiting I/O");
+  }
+}
+
+}  // namespace diskport

@@ -1,0 +1,48 @@
+#pragma once
+
+#include <memory>
+
+#include "cli/arguments.h"
+
+namespace diskport {
+
+// One of `diskport COMMAND ...`.
+class Command {
+ public:
+  virtual ~Command() = default;
+
+  virtual std::string name() const = 0;
+  virtual std::string summary() const = 0;
+  virtual void declare(Arguments& arguments) = 0;
+  // Yields the exit code. An Error is printed and makes it 1.
+  virtual int run(const Arguments& arguments) = 0;
+};
+
+// A command that works on files and then ends.
+class OfflineCommand : public Command {
+ public:
+  int run(const Arguments& /*arguments*/) final {
+    Runtime runtime(Aio::kThreads);
+    return Loop(runtime).run(perform());
+  }
+
+ protected:
+  virtual Task<int> perform() = 0;
+
+  static Knob json_knob(bool& target) { return switch_knob("json", 0, target, "Print JSON"); }
+};
+
+std::unique_ptr<Command> make_serve_command();
+std::unique_ptr<Command> make_attach_command();
+std::unique_ptr<Command> make_detach_command();
+std::unique_ptr<Command> make_info_command();
+std::unique_ptr<Command> make_check_command();
+std::unique_ptr<Command> make_index_command();
+std::unique_ptr<Command> make_create_command();
+std::unique_ptr<Command> make_resize_command();
+std::unique_ptr<Command> make_snapshot_command();
+std::unique_ptr<Command> make_bitmap_command();
+
+int run_command_line(int argc, const char* const* argv);
+
+}  // namespace diskport

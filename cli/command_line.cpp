@@ -1,0 +1,122 @@
+// The one file that includes CLI11.
+#include <CLI/CLI.hpp>
+
+#include "cli/advice.h"
+#include "cli/command.h"
+#include "cli/process/preparation.h"
+#include "io/base/log.h"
+
+namespace diskport {
+namespace {
+
+std::vector<std::unique_ptr<Command>> all_commands() {
+  std::vector<std::unique_ptr<Command>> commands;
+  for (const auto make :
+       {make_serve_command, make_attach_command, make_detach_command, make_info_command,
+        make_check_command, make_index_command, make_create_command, make_resize_command,
+        make_snapshot_command, make_bitmap_command})
+    commands.push_back(make());
+  return commands;
+}
+
+int parse_and_run(int argc, const char* const* argv) {
+  CLI::App app("diskport serves VM images, backups and saved guests as NBD block devices.",
+               "diskport");
+  app.set_version_flag("-V,--version", "diskport " DISKPORT_VERSION);
+  app.require_subcommand(0, 1);
+  app.get_formatter()->column_width(34);
+  bool verbose = false;
+  const auto commands = all_commands();
+  for (const auto& command : commands) {
+    Arguments arguments(*app.add_subcommand(command->name(), command->summary()));
+    command->declare(arguments);
+    arguments.add(switch_knob("verbose", 'v', verbose, "Log in detail"));
+  }
+  try {
+    app.parse(argc, argv);
+  } catch (const CLI::Success& help) {
+    return app.exit(help);
+  } catch (const CLI::ParseError& error) {
+    const std::vector<std::string_view> words(argv + 1, argv + argc);
+    fail(EINVAL, "{}; {}", error.what(), advice_on(words, app.get_subcommands().empty()));
+  }
+  if (verbose) log::set_threshold(log::Level::kDebug);
+  for (const auto& command : commands) {
+    CLI::App& parsed = *app.get_subcommand(command->name());
+    if (parsed.parsed()) return command->run(Arguments(parsed));
+  }
+  fmt::print(stderr, "{}", app.help());
+  return 1;
+}
+
+}  // namespace
+
+void Arguments::add(const Knob& knob) {
+  const std::string names =
+      fmt::format("{}--{}", knob.letter != 0 ? fmt::format("-{},", knob.letter) : "", knob.name);
+  if (knob.kind == Knob::kSwitch) {
+    app_.add_flag_callback(names, [knob] { knob.set("on"); }, knob.help)->disable_flag_override();
+    return;
+  }
+  const auto set_each = [knob](const CLI::results_t& values) {
+    try {
+      for (const std::string& value : values) {
+        if (knob.kind == Knob::kPath && value.empty()) fail(EINVAL, "the path is empty");
+        knob.set(value);
+      }
+    } catch (const Error& error) {
+      fail(error.code(), "--{}: {}", knob.name, error.what());
+    }
+    return true;
+  };
+  app_.add_option(names, CLI::callback_t(set_each), knob.help)
+      ->type_name(knob.value_name)
+      ->multi_option_policy(CLI::MultiOptionPolicy::TakeAll);
+}
+
+void Arguments::operand(const std::string& name, std::string& target, Need need,
+                        const std::string& help) {
+  app_.add_option(name, target, help)->type_name("")->required(need == kRequired);
+}
+
+void Arguments::operands(const std::string& name, std::vector<std::string>& target,
+                         const std::string& help) {
+  app_.add_option(name, target, help)->type_name("");
+}
+
+std::vector<std::string> Arguments::given() const {
+  std::vector<std::string> names;
+  for (const CLI::Option* option : app_.get_options()) {
+    if (option->count() != 0 && option->nonpositional())
+      names.push_back(option->get_lnames().front());
+  }
+  return names;
+}
+
+std::vector<std::string> Arguments::given_as_words() const {
+  std::vector<std::string> words;
+  for (const std::string& name : given()) {
+    const CLI::Option& option = *app_.get_option("--" + name);
+    for (const std::string& value : option.results())
+      words.push_back(option.get_expected_max() == 0 ? "--" + name
+                                                     : fmt::format("--{}={}", name, value));
+  }
+  return words;
+}
+
+int run_command_line(int argc, const char* const* argv) {
+  prepare_process();
+  log::start();
+  try {
+    const int exit_code = parse_and_run(argc, argv);
+    if (std::fflush(stdout) != 0) fail_system(errno, "cannot write the output");
+    return exit_code;
+  } catch (const std::bad_alloc&) {
+    log::error("out of memory; lower --cache-size, or allow the process more");
+  } catch (const std::exception& error) {
+    log::error("{}", error.what());
+  }
+  return 1;
+}
+
+}  // namespace diskport

@@ -1,0 +1,80 @@
+#include "formats/image/create.h"
+#include "cli/command.h"
+#include "io/base/log.h"
+#include "io/base/text.h"
+
+namespace diskport {
+namespace {
+
+class CreateCommand final : public OfflineCommand {
+ public:
+  std::string name() const override { return "create"; }
+  std::string summary() const override {
+    return "Make an empty image, or an overlay on a backing file";
+  }
+
+  void declare(Arguments& arguments) override {
+    const Choices<std::string> formats{{"qcow2", "qcow2"}, {"qed", "qed"}, {"raw", "raw"}};
+    arguments.operand("PATH", path_, Arguments::kRequired, "The new image");
+    arguments.operand("SIZE", size_, Arguments::kOptional,
+                      "Such as 20G (that of the backing file)");
+    arguments.add(Knobs{
+        choice_knob("format", 'f', formats, options_.format, "The new image's format"),
+        {"options", 'o', Knob::kValue, "KEY=VALUE,...", "The format's options, by qemu-img's names",
+         [this](const std::string& list) { add_options(list); }},
+        text_knob("backing", 'b', "FILE", backing_.name,
+                  "The backing file, relative to the new image"),
+        choice_knob("backing-format", 'F', formats, backing_.format,
+                    "Its format (recognised by content)"),
+        passphrase_knob(options_),
+        switch_knob("force", 0, image_.overwrite, "Overwrite a file that exists")});
+  }
+
+ private:
+  // As in qemu-img, ",," stands for a comma and a key alone for "on".
+  void add_options(const std::string& list) {
+    std::vector<std::string> items(1);
+    for (size_t at = 0; at < list.size(); ++at) {
+      if (list[at] == ',' && list[at + 1] != ',') {
+        items.emplace_back();
+      } else {
+        items.back() += list[at];
+        at += list[at] == ',' ? 1 : 0;
+      }
+    }
+    for (const std::string& item : items) {
+      const size_t equals = item.find('=');
+      if (!item.empty())
+        image_.blueprint.options[item.substr(0, equals)] =
+            equals == std::string::npos ? "on" : item.substr(equals + 1);
+    }
+  }
+
+  Task<int> perform() override {
+    if (options_.format.empty()) fail(EINVAL, "give the format with -f: qcow2, qed or raw");
+    Blueprint& blueprint = image_.blueprint;
+    size_ = blueprint.take("size", size_, std::identity());
+    backing_.name = blueprint.take("backing_file", backing_.name, std::identity());
+    backing_.format = blueprint.take("backing_fmt", backing_.format, std::identity());
+    if (!backing_.name.empty()) blueprint.backing = backing_;
+    if (backing_.name.empty() && !backing_.format.empty())
+      fail(EINVAL, "a backing format needs a backing file; give -b");
+    if (!size_.empty()) image_.size = parse_size(size_);
+    image_.path = path_;
+    const uint64_t size = co_await create_image(image_, options_);
+    log::info("{}: created as {} of {}", path_, options_.format, size_text(size));
+    co_return 0;
+  }
+
+  std::string path_;
+  std::string size_;
+  NamedFile backing_;
+  NewImage image_;
+  OpenOptions options_;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_create_command() { return std::make_unique<CreateCommand>(); }
+
+}  // namespace diskport

@@ -1,0 +1,97 @@
+#include <poll.h>
+#include <sys/syscall.h>
+
+#include <thread>
+
+#include "cli/attach/detaching.h"
+#include "cli/attach/record.h"
+#include "cli/command.h"
+
+namespace diskport {
+namespace {
+
+constexpr std::chrono::milliseconds kPause{200};
+
+class DetachCommand final : public Command {
+ public:
+  std::string name() const override { return "detach"; }
+  std::string summary() const override {
+    return "Undo attach; returns once the image is flushed and closed";
+  }
+
+  void declare(Arguments& arguments) override {
+    arguments.operand("DEVICE", device_, Arguments::kRequired, "/dev/nbdN");
+  }
+
+  int run(const Arguments& /*arguments*/) override {
+    const Attachment attachment = Attachment::of(device_index());
+    const std::optional<AttachmentRecord> record = AttachmentRecord::find(attachment);
+    if (attachment.process.empty() && !record)
+      fail(ENXIO, "{}: nothing is attached there", device_);
+    if (geteuid() != 0) fail(EPERM, "{}: detaching it takes root; use sudo", device_);
+    const bool has_died = record && !record->is_server_alive();
+    if (has_died) {
+      detach_from_dead_server(attachment);
+    } else if (!attachment.process.empty()) {
+      detach_and_wait(attachment);
+    }
+    refresh_partitions(attachment.device());
+    if (!record || record->wait_for_server()) return 0;
+    record->remove();
+    if (!record->stores_writes()) return 0;
+    fail(EIO,
+         "{}: it is detached, but its server {}, so writes that were not flushed may be lost; run "
+         "`diskport check` on the image",
+         device_, has_died ? "had died" : "could not close the image (see the system log)");
+  }
+
+ private:
+  unsigned device_index() const {
+    std::error_code ignored;
+    const std::string node = std::filesystem::weakly_canonical(device_, ignored).filename();
+    if (!node.starts_with("nbd") || node.size() == 3 ||
+        node.find_first_not_of("0123456789", 3) != std::string::npos) {
+      fail(EINVAL, "{}: not an NBD device; give the /dev/nbdN that attach printed", device_);
+    }
+    return static_cast<unsigned>(parse_number(node.substr(3), 0, INT32_MAX));
+  }
+
+  // Opening the device could hang behind I/O that only the disconnect ends, so that comes first.
+  void detach_from_dead_server(const Attachment& attachment) const {
+    disconnect_device(attachment);
+    // The kernel frees the device at its last close, and udev may be looking at it just now.
+    for (int tries = 0; attachment.is_current() && tries < 10; ++tries)
+      std::this_thread::sleep_for(kPause);
+    if (!attachment.is_current()) return;
+    std::vector<Holder> holders = find_holders(attachment.device(), Openers::kAll);
+    if (holders.empty()) holders.push_back(unknown_holder());
+    fail(EBUSY, "{}: its server has died, and {}, then detach it again", device_,
+         explain_holders(holders));
+  }
+
+  void detach_and_wait(const Attachment& attachment) const {
+    UniqueFd server;
+    if (name_of_process(attachment.process) == name_of_process("self")) {
+      server = UniqueFd(static_cast<int>(
+          syscall(SYS_pidfd_open, parse_number(attachment.process, 1, INT32_MAX), 0)));
+    }
+    // A holder may be on its way out, such as the process of a FUSE file system after its unmount.
+    std::vector<Holder> holders = detach_unless_held(attachment);
+    for (int tries = 0; !holders.empty() && holders.front().mount_point.empty() && tries < 5;
+         ++tries) {
+      std::this_thread::sleep_for(kPause);
+      holders = detach_unless_held(attachment);
+    }
+    if (!holders.empty()) fail(EBUSY, "{}: {}", device_, explain_holders(holders));
+    pollfd exit{.fd = server.get(), .events = POLLIN, .revents = 0};
+    if (server) TEMP_FAILURE_RETRY(poll(&exit, 1, -1));
+  }
+
+  std::string device_;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_detach_command() { return std::make_unique<DetachCommand>(); }
+
+}  // namespace diskport

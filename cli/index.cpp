@@ -1,0 +1,69 @@
+#include "cli/command.h"
+#include "formats/image/indexing.h"
+#include "io/base/log.h"
+#include "io/index/index_store.h"
+
+namespace diskport {
+namespace {
+
+class IndexCommand final : public OfflineCommand {
+ public:
+  std::string name() const override { return "index"; }
+  std::string summary() const override {
+    return "Build the cached index of archives ahead of time";
+  }
+
+  void declare(Arguments& arguments) override {
+    arguments.operands("PATH", paths_, "The archives or compressed images");
+    arguments.add(Knobs{switch_knob("prune", 0, prune_, "Drop the indexes whose archive is gone"),
+                        index_folder_knob(options_), format_knob(options_)});
+  }
+
+ private:
+  // One bad archive does not keep the others from being indexed.
+  Task<int> perform() override {
+    if (paths_.empty() && !prune_)
+      fail(EINVAL, "give the PATH of an archive, or --prune; see --help");
+    options_.index.must_be_stored = true;
+    int exit_code = 0;
+    for (const std::string& path : paths_) {
+      try {
+        exit_code = std::max(exit_code, co_await index(path));
+      } catch (const Error& error) {
+        log::error("{}", error.what());
+        exit_code = std::max(exit_code, 1);
+      }
+    }
+    if (prune_) {
+      const IndexStore store(options_.index.folder);
+      const size_t removed = co_await store.prune();
+      log::info("indexes dropped: {}", removed);
+    }
+    co_return exit_code;
+  }
+
+  Task<int> index(const std::string& path) const {
+    const FileLocation location(path);
+    const Layer layer = co_await find_top_layer(location, options_);
+    if (!needs_index(layer)) {
+      log::info("{}: it needs no index", path);
+      co_return 0;
+    }
+    if (!location.is_regular()) fail(EINVAL, "{}: only a regular file's index can be kept", path);
+    const IndexedLayer indexed = co_await index_layer(layer, options_);
+    log::info("{}: its index is {}", path, indexed.stored_at.native());
+    if (indexed.damage().empty()) co_return 0;
+    log::warning("{}: damaged: {}; `diskport check` tells more", path, indexed.damage());
+    co_return 2;
+  }
+
+  std::vector<std::string> paths_;
+  OpenOptions options_;
+  bool prune_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_index_command() { return std::make_unique<IndexCommand>(); }
+
+}  // namespace diskport

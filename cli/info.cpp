@@ -1,0 +1,52 @@
+#include <nlohmann/json.hpp>
+
+#include "cli/command.h"
+#include "cli/report.h"
+#include "formats/image/description.h"
+
+namespace diskport {
+namespace {
+
+class InfoCommand final : public OfflineCommand {
+ public:
+  std::string name() const override { return "info"; }
+  std::string summary() const override {
+    return "Describe an image and its chain, or an archive and its parts";
+  }
+
+  void declare(Arguments& arguments) override {
+    arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive");
+    arguments.add(Knobs{json_knob(json_), format_knob(options_), index_folder_knob(options_)});
+    arguments.add(path_policy_knobs(options_));
+  }
+
+ private:
+  // A chain that breaks off is shown as far as it goes, and then the error.
+  Task<int> perform() override {
+    options_.file.locked = false;  // headers can be read while another program writes
+    const FileLocation location(path_);
+    std::vector<Layer> layers;
+    const std::exception_ptr failure = co_await failure_of(find_layers(location, options_, layers));
+    Json report;
+    for (size_t depth = 0; depth < layers.size(); ++depth) {
+      Json& info = depth == 0 ? report : report["backing-chain"].emplace_back();
+      co_await describe_layer(layers[depth], options_, info);
+      if (depth + 1 < layers.size()) info["full-backing-filename"] = layers[depth + 1].name();
+    }
+    if (!layers.empty()) (json_ ? print_json : print_for_people)(report);
+    if (failure) std::rethrow_exception(failure);
+    if (report.contains("damage"))
+      fail(kDamagedArchive, "{}: damaged: {}", path_, report["damage"].get<std::string>());
+    co_return 0;
+  }
+
+  std::string path_;
+  OpenOptions options_;
+  bool json_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_info_command() { return std::make_unique<InfoCommand>(); }
+
+}  // namespace diskport

@@ -1,0 +1,49 @@
+#include "cli/named_item_command.h"
+
+#include <nlohmann/json.hpp>
+
+#include "cli/report.h"
+#include "formats/image/layers.h"
+
+namespace diskport {
+
+void NamedItemCommand::declare(Arguments& arguments) {
+  arguments.operand("ACTION", action_, Arguments::kRequired, "list|" + spelled_out(actions()));
+  arguments.operand("PATH", path_, Arguments::kRequired, "The qcow2 image");
+  arguments.operand("NAME", item_, Arguments::kOptional, "The " + name() + ", for all but list");
+  arguments.add(json_knob(json_));
+}
+
+Task<int> NamedItemCommand::perform() {
+  Choices<Action> choices = actions();
+  choices.emplace(choices.begin(), "list", nullptr);
+  const Action action = parse_choice(action_, choices);
+  if (item_.empty() == (action != nullptr))
+    fail(EINVAL, "{} {} takes {} NAME", name(), action_, action ? "a" : "no");
+  const FileLocation location(path_);
+  OpenOptions options;
+  options.file.locked = action != nullptr;
+  Task<Layer> finding =
+      action ? open_for_change(location, options) : find_top_layer(location, options);
+  const Layer layer = co_await finding;
+  if (layer.format->name() != "qcow2") {
+    fail(ENOTSUP, "{}: it is {}, and only qcow2 images have {}s", path_, layer.format->name(),
+         name());
+  }
+  if (action) {
+    co_await action(*layer.stored, item_);
+    co_return 0;
+  }
+  Json report;
+  Json& items = report[name() + "s"];
+  const Source source{.file = layer.headers, .is_being_written = location.is_being_written()};
+  co_await list(source, items);
+  if (json_) {
+    print_json(items);
+  } else {
+    print_for_people(report);
+  }
+  co_return 0;
+}
+
+}  // namespace diskport

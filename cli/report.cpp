@@ -1,0 +1,79 @@
+#include "cli/report.h"
+
+#include <fmt/chrono.h>
+
+#include <algorithm>
+#include <nlohmann/json.hpp>
+
+#include "io/base/text.h"
+
+namespace diskport {
+namespace {
+
+// NOLINTBEGIN(misc-no-recursion): reports are built here and are a few levels deep
+
+Json with_valid_utf8(const Json& value) {
+  if (value.is_string()) return valid_utf8(value.get_ref<const std::string&>());
+  if (!value.is_structured()) return value;
+  Json copy = value.is_array() ? Json::array() : Json::object();
+  for (const auto& item : value.items()) {
+    if (value.is_array()) {
+      copy.push_back(with_valid_utf8(item.value()));
+    } else {
+      copy[valid_utf8(item.key())] = with_valid_utf8(item.value());
+    }
+  }
+  return copy;
+}
+
+std::string scalar_text(const std::string& key, const Json& value) {
+  if (value.is_string()) return printable(value.get_ref<const std::string&>());
+  if (value.is_boolean()) return value.get<bool>() ? "yes" : "no";
+  if (value.is_number_unsigned() && (key.ends_with("size") || key.ends_with("bytes"))) {
+    return size_text(value.get<uint64_t>());
+  }
+  if (key == "cr3") return fmt::format("{:#x}", value.get<uint64_t>());
+  if (key == "date-sec")
+    return fmt::format("{} ({:%F %T} UTC)", value.dump(),
+                       fmt::gmtime(static_cast<time_t>(value.get<uint64_t>() & 0xf'ffff'ffff)));
+  return value.dump();
+}
+
+// `lead` starts the first line, and as many spaces the others.
+void print_fields(const Json& object, std::string lead) {
+  const std::string indent(lead.size(), ' ');
+  for (const auto& field : object.items()) {
+    // The wrapping that qemu-img's JSON has here would only be in a reader's way.
+    if (field.key() == "format-specific") {
+      print_fields(field.value().at("data"), indent);
+      continue;
+    }
+    const Json& value = field.value();
+    if (value.is_structured() && value.empty()) continue;
+    std::string label = printable(field.key());
+    if (label.find('/') == std::string::npos) std::ranges::replace(label, '-', ' ');
+    fmt::print("{}{}:{}\n", std::exchange(lead, indent), label,
+               value.is_structured() ? "" : " " + scalar_text(field.key(), value));
+    if (value.is_object()) print_fields(value, indent + "  ");
+    if (!value.is_array()) continue;
+    for (const Json& element : value) {
+      if (element.is_object()) {
+        print_fields(element, indent + "  - ");
+      } else {
+        fmt::print("{}  - {}\n", indent, scalar_text("", element));
+      }
+    }
+  }
+}
+
+// NOLINTEND(misc-no-recursion)
+
+}  // namespace
+
+void print_json(const Json& report) {
+  fmt::print("{}\n", with_valid_utf8(report).dump(2, ' ', /*ensure_ascii=*/true));
+}
+
+void print_for_people(const Json& report) { print_fields(report, ""); }
+
+}  // namespace diskport

@@ -1,0 +1,40 @@
+#include "cli/command.h"
+#include "formats/image/grow.h"
+#include "io/base/log.h"
+#include "io/base/text.h"
+
+namespace diskport {
+namespace {
+
+class ResizeCommand final : public OfflineCommand {
+ public:
+  std::string name() const override { return "resize"; }
+  std::string summary() const override { return "Grow an image; the new part reads as zeros"; }
+
+  void declare(Arguments& arguments) override {
+    arguments.operand("PATH", path_, Arguments::kRequired, "The image");
+    arguments.operand("SIZE", size_, Arguments::kRequired, "The new size, or +SIZE to add");
+    arguments.add(Knobs{format_knob(options_), passphrase_knob(options_)});
+    arguments.add(path_policy_knobs(options_));
+  }
+
+ private:
+  Task<int> perform() override {
+    const bool is_relative = size_.starts_with('+');
+    const uint64_t wanted = parse_size(size_.substr(is_relative ? 1 : 0));
+    const FileLocation location(path_);
+    const uint64_t size = co_await grow_image(location, wanted, is_relative, options_);
+    log::info("{}: now {}", path_, size_text(size));
+    co_return 0;
+  }
+
+  std::string path_;
+  std::string size_;
+  OpenOptions options_;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_resize_command() { return std::make_unique<ResizeCommand>(); }
+
+}  // namespace diskport

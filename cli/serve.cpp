@@ -1,0 +1,220 @@
+#include "cli/command.h"
+#include "cli/process/background.h"
+#include "cli/process/child.h"
+#include "cli/process/pid_file.h"
+#include "io/base/text.h"
+#include "io/local/scratch_file.h"
+#include "server/config/settings_file.h"
+#include "server/daemon/daemon.h"
+#include "server/daemon/systemd.h"
+#include "server/nbd/protocol.h"
+
+namespace diskport {
+namespace {
+
+// A folder that only its owner can enter, for a socket.
+class PrivateFolder {
+ public:
+  PrivateFolder() : path_(scratch_folder("/tmp") / "diskport-XXXXXX") {
+    if (mkdtemp(path_.data()) == nullptr)
+      fail(errno, "{}: cannot create it ({}); set TMPDIR, or give -k", path_, errno_text(errno));
+  }
+  PrivateFolder(const PrivateFolder&) = delete;
+  PrivateFolder& operator=(const PrivateFolder&) = delete;
+  ~PrivateFolder() { rmdir(path_.c_str()); }
+
+  const std::string& path() const { return path_; }
+
+ private:
+  std::string path_;
+};
+
+class ServeCommand final : public Command, private Mission {
+ public:
+  std::string name() const override { return "serve"; }
+  std::string summary() const override {
+    return "Serve images, archives and folders until SIGTERM";
+  }
+
+  void declare(Arguments& arguments) override {
+    arguments.operands("PATH", operands_, "[NAME=]PATH of each image, archive or folder");
+    arguments.add(draft_.disk_knobs());
+    arguments.add(draft_.export_knobs());
+    arguments.add(Knobs{
+        text_knob("export-name", 'x', "NAME", draft_.share.name,
+                  "Name the export of a single PATH"),
+        {"socket", 'k', Knob::kPath, "PATH", "Listen on a Unix socket",
+         [this](const std::string& path) { sockets_.push_back(path); }},
+        {"bind", 'b', Knob::kValue, "ADDRESS", "Listen on this address (loopback)",
+         [this](const std::string& host) { hosts_.push_back(parse_host(host)); }},
+        {"port", 'p', Knob::kValue, "PORT", "Listen on this TCP port (10809); 0 picks a free one",
+         [this](const std::string& port) { port_ = parse_port(port); }},
+        connections_knob(flags_),
+        cache_size_knob(flags_),
+        aio_knob(flags_),
+        metrics_knob(flags_)});
+    for (Knob& knob : tls_knobs(flags_.tls)) {
+      knob.name = knob.name == "mode" ? "tls" : "tls-" + knob.name;
+      arguments.add(knob);
+    }
+    arguments.add(
+        Knobs{text_knob("config", 0, "FILE", config_,
+                        "Take the settings from this TOML file; SIGHUP reloads it"),
+              switch_knob("check-config", 0, only_check_, "Only validate that file"),
+              {"run", 0, Knob::kValue, "COMMAND",
+               "Serve for the length of a shell command, which gets $uri",
+               [this](const std::string& text) { command_ = text; }},
+              {"user", 0, Knob::kValue, "USER", "Become this user once files and sockets are open",
+               [this](const std::string& user) { user_ = find_user(user); }},
+              switch_knob("fork", 0, fork_, "Go into the background once clients can connect"),
+              text_knob("pid-file", 0, "FILE", pid_file_, "Write the server's process ID there"),
+              switch_knob("persistent", 't', persistent_,
+                          "Changes nothing: the server always stays up")});
+  }
+
+  int run(const Arguments& arguments) override {
+    require_sensible(arguments);
+    Daemon::Start start{systemd::take_sockets(), user_};
+    Settings settings = load_settings();
+    if (only_check_) {
+      fmt::print("{}: the settings are valid\n", config_);
+      return 0;
+    }
+    if (settings.shares.size() == 1) export_name_ = settings.shares.front().name;
+    keeps_stderr_ = arguments.has("verbose");
+    if (fork_) background_.emplace();
+    std::optional<PidFile> pid_file;
+    if (!pid_file_.empty()) pid_file.emplace(pid_file_);
+    return Daemon(*this, std::move(settings), std::move(start)).run();
+  }
+
+ private:
+  void require_sensible(const Arguments& arguments) const {
+    if (command_ && fork_) fail(EINVAL, "--run and --fork contradict each other; give one of them");
+    if (config_.empty()) {
+      if (only_check_) fail(EINVAL, "--check-config needs --config FILE");
+      if (operands_.empty()) fail(EINVAL, "give the PATH of something to serve; see --help");
+      if (operands_.size() > 1 && arguments.has("export-name")) {
+        fail(EINVAL, "-x names a single export; with several paths, write NAME=PATH");
+      }
+      return;
+    }
+    if (!operands_.empty()) fail(EINVAL, "with --config, list {} in that file", operands_.front());
+    constexpr std::array kBesideConfig{"config", "check-config", "socket",     "bind",
+                                       "port",   "metrics",      "run",        "user",
+                                       "fork",   "pid-file",     "persistent", "verbose"};
+    for (const std::string& flag : arguments.given()) {
+      if (std::ranges::count(kBesideConfig, flag) == 0)
+        fail(EINVAL, "with --config, set --{} in that file", flag);
+    }
+  }
+
+  Settings load_settings() override {
+    Settings settings = config_.empty() ? flags_ : read_settings_file(config_);
+    for (const std::string& operand : operands_) settings.shares.push_back(share_of(operand));
+    if (flags_.fixed.metrics) settings.fixed.metrics = flags_.fixed.metrics;
+    std::vector<ListenAddress>& listeners = settings.fixed.listeners;
+    if (!listeners_from_flags().empty()) listeners = listeners_from_flags();
+    if (listeners.empty()) listeners.push_back(default_listener());
+    return settings;
+  }
+
+  ListenAddress default_listener() {
+    if (!command_) return {.path = {}, .host = {}, .port = nbd::kDefaultPort};
+    if (!private_folder_) {
+      const std::string& folder = private_folder_.emplace().path();
+      if (user_ && chown(folder.c_str(), user_->id, user_->group) != 0)
+        fail_system(errno, "{}: cannot hand it to the user", folder);
+    }
+    return {.path = private_folder_->path() + "/socket", .host = {}};
+  }
+
+  ShareSettings share_of(const std::string& operand) const {
+    ShareDraft draft = draft_;
+    ShareSettings& share = draft.share;
+    share.path = operand;
+    std::error_code ignored;
+    const size_t equals = operand.find('=');
+    if (equals != std::string::npos && !std::filesystem::exists(share.path, ignored)) {
+      share.name = parse_protocol_string(operand.substr(0, equals));
+      share.path = operand.substr(equals + 1);
+    } else if (operands_.size() > 1 && !std::filesystem::is_directory(share.path, ignored)) {
+      share.name = share.path.filename();
+    }
+    return draft.finish();
+  }
+
+  std::vector<ListenAddress> listeners_from_flags() const {
+    std::vector<ListenAddress> addresses;
+    addresses.reserve(sockets_.size());
+    for (const std::string& path : sockets_) addresses.push_back({.path = path, .host = {}});
+    for (const std::string& host :
+         hosts_.empty() && port_ ? std::vector<std::string>{""} : hosts_) {
+      addresses.push_back({.path = {}, .host = host, .port = port_.value_or(nbd::kDefaultPort)});
+    }
+    return addresses;
+  }
+
+  Task<int> run(Server& server, std::vector<const Listener*> listeners) override {
+    if (background_) background_->ready(keeps_stderr_);
+    if (command_)
+      co_return co_await run_command(listeners,
+                                     server.service().offer()->tls_mode == TlsMode::kRequire);
+    while (!is_interrupted_) co_await interrupted_.wait();
+    co_return 0;
+  }
+
+  // The variables are those that nbdkit sets.
+  Task<int> run_command(const std::vector<const Listener*>& listeners, bool needs_tls) {
+    std::string socket;
+    std::string port;
+    for (const Listener* listener : listeners) {
+      const ListenAddress& address = listener->address();
+      if (socket.empty()) socket = address.path;
+      if (port.empty() && address.path.empty()) port = std::to_string(address.port);
+    }
+    std::vector<std::string> variables(4);
+    variables[0] = "uri=" + listeners.front()->uri(valid_utf8(export_name_), needs_tls);
+    variables[1] = "unixsocket=" + socket;
+    variables[2] = "port=" + port;
+    variables[3] = "exportname=" + export_name_;
+    child_.emplace(*command_, std::move(variables));
+    const int code = co_await run_blocking([this] { return child_->wait(); });
+    child_.reset();
+    co_return code;
+  }
+
+  void interrupt() override {
+    if (child_) child_->terminate();
+    is_interrupted_ = true;
+    interrupted_.notify_all();
+  }
+
+  Settings flags_;
+  ShareDraft draft_;
+  std::vector<std::string> operands_;
+  std::vector<std::string> sockets_;
+  std::vector<std::string> hosts_;
+  std::optional<uint16_t> port_;
+  std::optional<std::string> command_;
+  std::optional<User> user_;
+  std::string config_;
+  std::string pid_file_;
+  bool only_check_ = false;
+  bool persistent_ = false;
+  bool fork_ = false;
+
+  std::string export_name_;
+  std::optional<PrivateFolder> private_folder_;
+  std::optional<Background> background_;
+  bool keeps_stderr_ = false;
+  std::optional<Child> child_;
+  Condition interrupted_;
+  bool is_interrupted_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_serve_command() { return std::make_unique<ServeCommand>(); }
+
+}  // namespace diskport

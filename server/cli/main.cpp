@@ -1,3 +1,0 @@
-#include "server/cli/command.h"
-
-int main(int argc, char** argv) { return diskport::run_command_line(argc, argv); }

@@ -1,0 +1,27 @@
+#pragma once
+
+#include "server/daemon/service.h"
+#include "server/exports/share.h"
+#include "server/net/listener.h"
+
+namespace diskport {
+
+// All that a server is told, from flags or from a file.
+struct Settings {
+  // A reload changes these.
+  std::vector<ShareSettings> shares;
+  TlsSettings tls;
+  Limits limits;
+
+  // These take a restart.
+  struct Fixed {
+    std::vector<ListenAddress> listeners;
+    std::optional<ListenAddress> metrics;
+    Aio aio = Aio::kIoUring;
+    uint64_t cache_size = kDefaultCacheSize;
+
+    bool operator==(const Fixed&) const = default;
+  } fixed;
+};
+
+}  // namespace diskport

@@ -1,0 +1,238 @@
+#include "server/config/settings_file.h"
+
+#include <toml++/toml.h>
+
+#include "io/base/log.h"
+#include "io/base/text.h"
+#include "io/crypto/secret.h"
+#include "server/config/knobs.h"
+#include "server/config/user.h"
+#include "server/exports/catalog.h"
+#include "server/nbd/protocol.h"
+#include "server/tls/psk_file.h"
+#include "server/tls/tls_context.h"
+
+namespace diskport {
+namespace {
+
+Knob value_knob(std::string name, std::function<void(const std::string&)> set,
+                Knob::Kind kind = Knob::kValue) {
+  return {std::move(name), 0, kind, "", "", std::move(set)};
+}
+
+Knob renamed(Knob knob, std::string name) {
+  knob.name = std::move(name);
+  return knob;
+}
+
+class SettingsReader {
+ public:
+  explicit SettingsReader(std::filesystem::path path) : path_(std::move(path)) {}
+
+  Settings read() {
+    const toml::table root = parse();
+    apply(root, {aio_knob(settings_), metrics_knob(settings_)},
+          {"listen", "tls", "limits", "export"});
+    for (const toml::table* table : tables_at(root, "listen")) read_listener(*table);
+    for (const toml::table* table : tables_at(root, "limits")) read_limits(*table);
+    for (const toml::table* table : tables_at(root, "tls")) read_tls(*table);
+    for (const toml::table* table : tables_at(root, "export")) read_export(*table);
+    return std::move(settings_);
+  }
+
+ private:
+  toml::table parse() const {
+    const Secret content = read_secret_file(path_);
+    const std::string_view text = plain_text(as_text(content.bytes()), path_);
+    try {
+      return toml::parse(text);
+    } catch (const toml::parse_error& error) {
+      const size_t number = error.source().begin.line;
+      std::string_view line = text;
+      for (size_t skipped = 1; skipped < number; ++skipped)
+        line.remove_prefix(std::min(line.find('\n'), line.size() - 1) + 1);
+      fail(EINVAL, "{}:{}: {}: this is not valid TOML: {}", path_.native(), number,
+           line.substr(0, std::min<size_t>(line.find_first_of("\r\n"), 80)), error.description());
+    }
+  }
+
+  [[noreturn]] void reject(const toml::node& node, std::string_view key,
+                           std::string_view cause) const {
+    fail(EINVAL, "{}:{}: {}: {}", path_.native(), node.source().begin.line, key, cause);
+  }
+
+  template <typename Action>
+  void blaming(const toml::node& node, std::string_view key, Action action) const {
+    try {
+      action();
+    } catch (const Error& error) {
+      reject(node, key, error.what());
+    }
+  }
+
+  // One table, or an array of them.
+  std::vector<const toml::table*> tables_at(const toml::table& parent, std::string_view key) const {
+    std::vector<const toml::table*> tables;
+    const toml::node* node = parent.get(key);
+    if (node == nullptr) return tables;
+    if (const toml::array* array = node->as_array()) {
+      for (const toml::node& element : *array) tables.push_back(element.as_table());
+    } else {
+      tables.push_back(node->as_table());
+    }
+    if (std::ranges::count(tables, nullptr) != 0)
+      reject(*node, key,
+             key.starts_with("allow-")
+                 ? R"(it must be a list of rules, such as [{ address = "192.0.2.0/24" }])"
+                 : "it must be a table, or a list of tables");
+    return tables;
+  }
+
+  void set(const Knob& knob, const toml::node& node) const {
+    std::string text;
+    if (knob.kind == Knob::kSwitch) {
+      if (!node.is_boolean()) reject(node, knob.name, "it must be true or false, without quotes");
+      text = node.as_boolean()->get() ? "on" : "off";
+    } else if (node.is_integer() && knob.kind == Knob::kValue) {
+      text = std::to_string(node.as_integer()->get());
+    } else if (node.is_string()) {
+      text = node.as_string()->get();
+    } else {
+      reject(node, knob.name, "it must be a string in quotes");
+    }
+    if (text.find('\0') != std::string::npos || (knob.kind == Knob::kPath && text.empty())) {
+      reject(node, knob.name, "it is empty or has a NUL in it");
+    }
+    blaming(node, knob.name, [&] {
+      knob.set(knob.kind == Knob::kPath ? (path_.parent_path() / text).native() : text);
+    });
+  }
+
+  // `others` are keys that the caller reads.
+  void apply(const toml::table& table, const Knobs& knobs,
+             std::vector<std::string> others = {}) const {
+    for (const auto& [key, node] : table) {
+      const auto knob = std::ranges::find(knobs, key.str(), &Knob::name);
+      if (knob != knobs.end() && knob->is_repeatable && node.is_array()) {
+        for (const toml::node& element : *node.as_array()) set(*knob, element);
+      } else if (knob != knobs.end()) {
+        set(*knob, node);
+      } else if (std::ranges::count(others, key.str()) == 0) {
+        std::string known;
+        for (const Knob& other : knobs) known += " " + other.name;
+        for (const std::string& other : others) known += " " + other;
+        reject(node, key.str(), "there is no such key here; there are:" + known);
+      }
+    }
+  }
+
+  void read_listener(const toml::table& table) {
+    ListenAddress address{.path = {}, .host = {}, .port = nbd::kDefaultPort};
+    apply(table,
+          {value_knob(
+               "socket", [&](const std::string& path) { address.path = path; }, Knob::kPath),
+           value_knob("address", [&](const std::string& host) { address.host = parse_host(host); }),
+           value_knob("port", [&](const std::string& port) { address.port = parse_port(port); })});
+    if (table.contains("socket") && table.size() > 1) {
+      reject(table, "socket",
+             "a socket has no address or port; give those a [[listen]] of their own");
+    }
+    settings_.fixed.listeners.push_back(address);
+  }
+
+  void read_limits(const toml::table& table) {
+    const auto set_time = [this](const std::string& seconds) {
+      settings_.limits.negotiation_time = std::chrono::seconds(parse_number(seconds, 1, 3600));
+    };
+    apply(table, {renamed(connections_knob(settings_), "connections"), cache_size_knob(settings_),
+                  value_knob("negotiation-seconds", set_time)});
+  }
+
+  void read_tls(const toml::table& table) {
+    apply(table, tls_knobs(settings_.tls));
+    const toml::node* keys = table.get("psk");
+    if (keys != nullptr && settings_.tls.effective_mode() != TlsMode::kOff)
+      blaming(*keys, "psk", [this] { read_psk_file(settings_.tls.psk_file); });
+    const auto load = [this] { TlsContext::load(settings_.tls); };
+    if (const toml::node* folder = table.get("certificates")) {
+      blaming(*folder, "certificates", load);
+    } else {
+      blaming(table, "tls", load);
+    }
+  }
+
+  std::vector<AccessRule> read_rules(const toml::table& parent, std::string_view key) const {
+    const bool has_tls = settings_.tls.effective_mode() != TlsMode::kOff;
+    std::vector<AccessRule> rules;
+    for (const toml::table* table : tables_at(parent, key)) {
+      AccessRule& rule = rules.emplace_back();
+      apply(
+          *table,
+          {value_knob("address",
+                      [&](const std::string& range) { rule.address = AddressRange::parse(range); }),
+           value_knob("certificate", [&](const std::string& name) { rule.certificate = name; }),
+           value_knob("psk-user", [&](const std::string& name) { rule.psk_user = name; }),
+           value_knob("unix-user",
+                      [&](const std::string& name) { rule.unix_user = find_user(name).id; })});
+      if (rule.certificate && !(has_tls && settings_.tls.verify_peer)) {
+        reject(*table, "certificate", "no client can match it; set verify-peer = true under [tls]");
+      }
+      if (rule.psk_user && (!has_tls || settings_.tls.psk_file.empty())) {
+        reject(*table, "psk-user", "no client can match it; set psk under [tls]");
+      }
+      if (rule.address && rule.unix_user) {
+        reject(*table, "unix-user", "no client has an address too; make two rules of it");
+      }
+    }
+    return rules;
+  }
+
+  void warn_of_surprising_rules(const toml::table& table, const ShareDraft& draft,
+                                bool is_folder) const {
+    const toml::node* writers = table.get("allow-write");
+    if (writers == nullptr) return;
+    const auto warn = [&](std::string_view text) {
+      log::warning("{}:{}: allow-write: {}", path_.native(), writers->source().begin.line, text);
+    };
+    if (draft.share.access.writers.empty()) {
+      if (!table.contains("allow-read"))
+        warn("nobody may read either; to only forbid writes, set read-only = true instead");
+    } else if (is_folder && !draft.writable && !draft.share.open.temporary_overlay) {
+      warn("a folder stays read-only until you set writable = true");
+    }
+  }
+
+  void read_export(const toml::table& table) {
+    ShareDraft draft;
+    Knobs knobs{
+        text_knob("name", 0, "", draft.share.name, ""),
+        value_knob(
+            "path", [&](const std::string& path) { draft.share.path = FileLocation(path).path(); },
+            Knob::kPath)};
+    for (Knob& knob : draft.disk_knobs()) knobs.push_back(std::move(knob));
+    for (Knob& knob : draft.export_knobs()) knobs.push_back(std::move(knob));
+    apply(table, knobs, {"allow-read", "allow-write"});
+    if (draft.share.path.empty()) reject(table, "path", "every [[export]] needs one");
+    std::error_code ignored;
+    const bool is_folder = std::filesystem::is_directory(draft.share.path, ignored);
+    if (!table.contains("name") && !is_folder) draft.share.name = draft.share.path.filename();
+    if (table.contains("allow-read") || table.contains("allow-write")) {
+      draft.share.access = {read_rules(table, "allow-read"), read_rules(table, "allow-write")};
+      warn_of_surprising_rules(table, draft, is_folder);
+    }
+    blaming(table, "export", [&] { settings_.shares.push_back(draft.finish()); });
+    blaming(table.contains("name") ? *table.get("name") : table, "name",
+            [this] { require_distinct_names(settings_.shares); });
+  }
+
+  const std::filesystem::path path_;
+  Settings settings_;
+};
+
+}  // namespace
+
+Settings read_settings_file(const std::filesystem::path& path) {
+  return SettingsReader(path).read();
+}
+
+}  // namespace diskport

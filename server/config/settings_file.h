@@ -1,0 +1,11 @@
+#pragma once
+
+#include "server/config/settings.h"
+
+namespace diskport {
+
+// Reads TOML. An error names the file, the line and the key. Relative paths start at the file's
+// folder.
+Settings read_settings_file(const std::filesystem::path& path);
+
+}  // namespace diskport

@@ -1,0 +1,248 @@
+#include "server/daemon/connection.h"
+
+#include "io/base/error.h"
+#include "io/base/log.h"
+#include "server/nbd/transmission.h"
+#include "server/tls/tls_session.h"
+
+namespace diskport {
+namespace {
+
+using namespace std::chrono_literals;
+
+// How long a client has at shutdown to take its last replies.
+constexpr auto kDrainTime = 5s;
+// How long a client that has disconnected may pause in taking them.
+constexpr auto kLingerTime = 30s;
+// Large socket buffers are the kernel's memory, so a client that joins a crowd gets none.
+constexpr size_t kMaxLargeBuffers = 32;
+
+}  // namespace
+
+Connection::Connection(EventLoop& loop, UniqueFd fd, Service& service, PipePool& pipes)
+    : service_(service),
+      pipes_(pipes),
+      peer_(Peer::of_socket(fd.get())),
+      socket_(loop, std::move(fd)),
+      deadline_(loop),
+      pause_(loop) {}
+
+Connection::~Connection() = default;
+
+Task<> Connection::run() {
+  bool has_left_in_good_order = false;
+  try {
+    co_await converse();
+    has_left_in_good_order = true;
+    log::debug("{}: left", peer_.label);
+  } catch (const Error& error) {
+    if (is_dropped_ || is_ordinary_departure(error.code())) {
+      log::debug("{}: {}", peer_.label, error.what());
+    } else {
+      log::warning("{}: dropped: {}", peer_.label, error.what());
+    }
+  } catch (const std::exception& error) {
+    log::error("{}: dropped: {}", peer_.label, error.what());
+  }
+  if (std::exchange(has_seat_, false)) service_.leave_seat();
+  if (!has_left_in_good_order) drop("");
+  std::array ending{hang_up(), flush_export()};
+  co_await when_all(ending);
+}
+
+// Closing a TCP socket that has unread data, such as the close_notify that follows NBD_CMD_DISC,
+// resets the connection and drops the replies that are still on their way.
+Task<> Connection::hang_up() {
+  const auto grant_time = [this] {
+    if (!is_draining_) drop_after(kLingerTime, "it did not take its last replies");
+  };
+  grant_time();
+  if (tls_ && !is_dropped_) co_await failure_of(tls_->close());
+  socket_.stop_sending();
+  uint64_t left = socket_.unacknowledged_bytes();
+  while (left != 0 && !socket_.is_aborted()) {
+    co_await pause_.sleep(10ms);
+    const uint64_t before = std::exchange(left, socket_.unacknowledged_bytes());
+    if (left < before) grant_time();
+  }
+  deadline_.cancel();
+  drop("");
+}
+
+// Many clients leave without a flush.
+Task<> Connection::flush_export() {
+  if (!agreement_) co_return;
+  try {
+    co_await agreement_->target.disk->flush();
+  } catch (const std::exception& error) {
+    log::error("{}", error.what());
+  }
+}
+
+Transport& Connection::transport() {
+  if (tls_) return *tls_;
+  return socket_;
+}
+
+Task<> Connection::converse() {
+  auto offer = service_.offer();
+  start_negotiation_clock(offer->limits.negotiation_time);
+  const nbd::Negotiator::Policy policy{.tls = offer->tls_mode,
+                                       .multi_conn = offer->limits.connections != 1};
+  offer.reset();
+  agreement_ = co_await nbd::handshake(*this, policy);
+  deadline_.cancel();
+  if (agreement_) co_await transmit();
+}
+
+Task<> Connection::transmit() {
+  log::debug("{}: using the export \"{}\"", peer_.label, agreement_->target.name);
+  if (service_.seats_taken() <= kMaxLargeBuffers) socket_.enlarge_buffer();
+  Statistics* statistics = service_.statistics();
+  nbd::Transmission transmission(
+      transport(), *agreement_, peer_.label, service_.budget(), pipes_,
+      statistics != nullptr ? &statistics->of_export(agreement_->target.name) : nullptr);
+  is_transmitting_ = true;
+  Task<> following = follow_offers();
+  following.start();
+  const std::exception_ptr failure = co_await failure_of(transmission.run());
+  is_transmitting_ = false;
+  offer_changed_.notify_all();
+  co_await following;
+  if (failure) std::rethrow_exception(failure);
+}
+
+Task<> Connection::follow_offers() {
+  while (is_transmitting_) {
+    if (granted_under_.lock() == service_.offer()) {
+      co_await offer_changed_.wait();
+      continue;
+    }
+    granted_under_ = service_.offer();
+    try {
+      co_await keep_what_is_allowed();
+    } catch (const std::exception& error) {
+      drop(error.what());
+    }
+  }
+}
+
+Task<> Connection::keep_what_is_allowed() {
+  Export& target = agreement_->target;
+  const auto offer = offer_if_admitted();
+  const std::optional<Export> now = co_await offer->catalog->open(target.name, &peer_);
+  if (!now || now->disk != target.disk || now->options.offset != target.options.offset) {
+    fail(EACCES, "its export \"{}\" is gone, changed or no longer open to it", target.name);
+  }
+  if (target.is_writable && !now->is_writable) {
+    log::warning("{}: it may no longer write to \"{}\"", peer_.label, target.name);
+    target.is_writable = false;
+  }
+}
+
+// The TLS settings may have changed since the client met them.
+std::shared_ptr<const Offer> Connection::offer_if_admitted() const {
+  auto offer = service_.offer();
+  if (tls_ ? offer->tls && !tls_->would_pass(*offer->tls) : offer->tls_mode == TlsMode::kRequire) {
+    fail(EACCES, "the TLS settings no longer admit it");
+  }
+  return offer;
+}
+
+void Connection::drain() {
+  if (!agreement_) {
+    drop("");
+    return;
+  }
+  is_draining_ = true;
+  socket_.stop_receiving();
+  drop_after(kDrainTime, "it did not take its replies at shutdown");
+}
+
+void Connection::drop(std::string_view reason) {
+  if (!std::exchange(is_dropped_, true) && !reason.empty()) {
+    log::warning("{}: dropped: {}", peer_.label, reason);
+  }
+  socket_.abort();
+}
+
+void Connection::drop_after(Timer::Duration time, std::string_view reason) {
+  deadline_.call_after(time, [this, reason] { drop(reason); });
+}
+
+void Connection::start_negotiation_clock(Timer::Duration time) {
+  drop_after(time, "it took too long to negotiate");
+}
+
+// The time that the server takes is not held against the client, but for a little of each wait:
+// or one that asks and asks could stay for ever.
+template <typename T>
+Task<T> Connection::off_the_clock(Task<T> task) {
+  const Timer::Duration left = deadline_.cancel() - 100us;
+  try {
+    T result = co_await task;
+    start_negotiation_clock(left);
+    co_return result;
+  } catch (...) {
+    start_negotiation_clock(left);
+    throw;
+  }
+}
+
+Task<> Connection::start_tls() {
+  std::shared_ptr<const TlsContext> context = service_.offer()->tls;
+  if (!context) fail(EPROTO, "TLS has just been turned off");
+  tls_ = std::make_unique<TlsSession>(socket_, std::move(context));
+  co_await tls_->accept(peer_);
+}
+
+Task<std::vector<ExportInfo>> Connection::list() {
+  const auto offer = offer_if_admitted();
+  co_return co_await off_the_clock(offer->catalog->list(&peer_));
+}
+
+Task<std::optional<ExportInfo>> Connection::describe(std::string name) {
+  return off_the_clock(describe_if_seat_is_free(std::move(name)));
+}
+
+// The protocol has NBD_OPT_INFO fail wherever NBD_OPT_GO would.
+Task<std::optional<ExportInfo>> Connection::describe_if_seat_is_free(std::string name) {
+  const auto offer = offer_if_admitted();
+  std::optional<ExportInfo> info = co_await offer->catalog->describe(name, &peer_);
+  const size_t limit = offer->limits.connections;
+  for (int tries = 0; info && !has_seat_ && limit != 0 && service_.seats_taken() >= limit;
+       ++tries) {
+    co_await wait_for_a_seat(limit, tries);
+  }
+  co_return info;
+}
+
+// A client that has just left may still hold its seat for a moment.
+Task<> Connection::wait_for_a_seat(size_t limit, int tries) {
+  if (tries == 10) {
+    fail(EUSERS, "the server has its limit of {} connections; try later, or raise --shared", limit);
+  }
+  co_await pause_.sleep(20ms);
+}
+
+Task<std::optional<Export>> Connection::enter(std::string name) {
+  return off_the_clock(open_and_take_seat(std::move(name)));
+}
+
+Task<std::optional<Export>> Connection::open_and_take_seat(std::string name) {
+  const auto offer = offer_if_admitted();
+  std::optional<Export> target = co_await offer->catalog->open(name, &peer_);
+  if (!target) {
+    log::debug("{}: it has no export \"{}\"", peer_.label, name);
+    co_return target;
+  }
+  granted_under_ = offer;
+  if (has_seat_) co_return target;
+  for (int tries = 0; !service_.try_take_seat(offer->limits.connections); ++tries) {
+    co_await wait_for_a_seat(offer->limits.connections, tries);
+  }
+  has_seat_ = true;
+  co_return target;
+}
+
+}  // namespace diskport

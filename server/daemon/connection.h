@@ -1,0 +1,69 @@
+#pragma once
+
+#include "io/async/condition.h"
+#include "server/daemon/service.h"
+#include "server/nbd/handshake.h"
+#include "server/net/peer.h"
+#include "server/net/socket.h"
+
+namespace diskport {
+
+class TlsSession;
+
+// One client, from its arrival to its departure. It lives on one event loop.
+class Connection final : private nbd::Newcomer {
+ public:
+  Connection(EventLoop& loop, UniqueFd fd, Service& service, PipePool& pipes);
+  Connection(const Connection&) = delete;
+  Connection& operator=(const Connection&) = delete;
+  ~Connection() override;
+
+  // Logs failures, and never throws.
+  Task<> run();
+
+  bool is_negotiating() const { return !has_seat_ && !is_dropped_; }
+  // Holds the client against the service's present offer, and takes away what that does not allow.
+  void review() { offer_changed_.notify_all(); }
+  // Answers the requests that have arrived, and ends.
+  void drain();
+  void drop(std::string_view reason);
+
+ private:
+  Transport& transport() override;
+  Task<> start_tls() override;
+  Task<std::vector<ExportInfo>> list() override;
+  Task<std::optional<ExportInfo>> describe(std::string name) override;
+  Task<std::optional<Export>> enter(std::string name) override;
+
+  Task<> converse();
+  Task<> transmit();
+  Task<> hang_up();
+  Task<> flush_export();
+  std::shared_ptr<const Offer> offer_if_admitted() const;
+  template <typename T>
+  Task<T> off_the_clock(Task<T> task);
+  Task<std::optional<Export>> open_and_take_seat(std::string name);
+  Task<std::optional<ExportInfo>> describe_if_seat_is_free(std::string name);
+  Task<> wait_for_a_seat(size_t limit, int tries);
+  Task<> follow_offers();
+  Task<> keep_what_is_allowed();
+  void drop_after(Timer::Duration time, std::string_view reason);
+  void start_negotiation_clock(Timer::Duration time);
+
+  Service& service_;
+  PipePool& pipes_;
+  Peer peer_;
+  Socket socket_;
+  std::unique_ptr<TlsSession> tls_;
+  Timer deadline_;
+  Timer pause_;
+  std::optional<nbd::Agreement> agreement_;
+  std::weak_ptr<const Offer> granted_under_;
+  Condition offer_changed_;
+  bool has_seat_ = false;
+  bool is_transmitting_ = false;
+  bool is_draining_ = false;
+  bool is_dropped_ = false;
+};
+
+}  // namespace diskport

@@ -1,0 +1,187 @@
+#include "server/daemon/daemon.h"
+
+#include <csignal>
+
+#include "io/base/log.h"
+#include "io/base/text.h"
+#include "server/daemon/systemd.h"
+#include "server/net/ip_address.h"
+#include "server/tls/tls_context.h"
+
+namespace diskport {
+namespace {
+
+void feed_watchdog() { systemd::notify("WATCHDOG=1"); }
+
+}  // namespace
+
+Daemon::Daemon(Mission& mission, Settings settings, Start start)
+    : mission_(mission),
+      settings_(std::move(settings)),
+      start_(std::move(start)),
+      runtime_(settings_.fixed.aio, settings_.fixed.cache_size),
+      loop_(runtime_),
+      signals_(loop_),
+      server_(loop_, runtime_, settings_.fixed.metrics.has_value()),
+      metrics_(loop_, [this] {
+        return server_.service().statistics()->render(runtime_.cache, server_.connection_count());
+      }) {}
+
+int Daemon::run() {
+  loop_.run(live());
+  return exit_code_;
+}
+
+Task<> Daemon::live() {
+  Task<> obeying = obey_signals();
+  obeying.start();
+  const std::exception_ptr failure = co_await failure_of(serve());
+  signals_.cancel();
+  co_await obeying;
+  systemd::notify("STOPPING=1");
+  co_await metrics_.stop();
+  const bool is_stored = co_await server_.shut_down();
+  if (!is_stored) exit_code_ = 1;
+  if (failure) std::rethrow_exception(failure);
+}
+
+Task<> Daemon::serve() {
+  co_await make_offer(settings_);
+  if (runtime_.is_stopping) co_return;
+  // Only now, so that whoever sees the socket finds the exports behind it.
+  std::vector<std::unique_ptr<Listener>> listeners = open_listeners();
+  std::vector<const Listener*> views(listeners.size());
+  std::ranges::transform(listeners, views.begin(),
+                         [](const auto& listener) { return listener.get(); });
+  if (start_.user) {
+    for (const Listener* listener : views) listener->give_to(start_.user->id, start_.user->group);
+    become(*start_.user);
+  }
+  co_await announce(views);
+  if (runtime_.is_stopping) co_return;
+  is_serving_ = true;
+  for (auto& listener : listeners) server_.listen(std::move(listener));
+  systemd::notify("READY=1");
+
+  Timer tick_timer(loop_);
+  Timer watchdog_timer(loop_);
+  std::vector<Task<>> chores;
+  chores.push_back(reload_when_asked());
+  chores.push_back(every(tick_timer, std::chrono::seconds(1), [this] { server_.tick(); }));
+  if (const auto interval = systemd::watchdog_interval())
+    chores.push_back(every(watchdog_timer, *interval, feed_watchdog));
+  for (Task<>& chore : chores) chore.start();
+
+  const std::exception_ptr failure =
+      co_await failure_of(assign(exit_code_, mission_.run(server_, views)));
+  is_stopping_ = runtime_.is_stopping = true;
+  reload_wanted_.notify_all();
+  tick_timer.cancel();
+  watchdog_timer.cancel();
+  co_await when_all(chores);
+  if (failure) std::rethrow_exception(failure);
+}
+
+Task<> Daemon::make_offer(const Settings& settings) {
+  auto offer = std::make_shared<Offer>();
+  offer->limits = settings.limits;
+  offer->tls_mode = settings.tls.effective_mode();
+  offer->tls = co_await run_blocking([&] { return TlsContext::load(settings.tls); });
+  const auto previous = server_.service().offer();
+  const Catalog* in_force = previous ? previous->catalog.get() : nullptr;
+  offer->catalog = co_await Catalog::open_all(settings.shares, server_.volumes(), in_force);
+  server_.volumes().review_overlays(std::bind_front(&Catalog::has_folder_overlay, offer->catalog));
+  server_.set_offer(std::move(offer));
+}
+
+std::vector<std::unique_ptr<Listener>> Daemon::open_listeners() {
+  if (settings_.fixed.metrics) {
+    for (auto& listener : Listener::open(*settings_.fixed.metrics)) {
+      log::info("metrics at http://{}/metrics",
+                host_and_port(listener->address().host, listener->address().port));
+      metrics_.listen(std::move(listener));
+    }
+  }
+  std::vector<std::unique_ptr<Listener>> listeners;
+  listeners.reserve(start_.sockets.size());
+  for (UniqueFd& socket : start_.sockets)
+    listeners.push_back(std::make_unique<Listener>(std::move(socket)));
+  if (!listeners.empty()) return listeners;
+  for (const ListenAddress& address : settings_.fixed.listeners) {
+    for (auto& listener : Listener::open(address)) listeners.push_back(std::move(listener));
+  }
+  return listeners;
+}
+
+Task<> Daemon::announce(const std::vector<const Listener*>& listeners) {
+  if (listeners.empty()) co_return;
+  const auto offer = server_.service().offer();
+  const bool needs_tls = offer->tls_mode == TlsMode::kRequire;
+  const std::vector<ExportInfo> exports = co_await offer->catalog->list(nullptr);
+  for (const Listener* listener : listeners) {
+    if (!listener->is_local() && !needs_tls) {
+      log::warning(
+          "{} is open to the network and does not require TLS, so whoever can reach it can see and "
+          "alter the traffic; set up --tls-certificates or --tls-psk",
+          listener->uri("", false));
+    }
+    if (exports.empty()) log::info("nothing to export yet, at {}", listener->uri("", needs_tls));
+    for (const ExportInfo& info : exports) {
+      const std::string size =
+          info.size == kUnknownExportSize ? "size known once opened" : size_text(info.size);
+      log::info("{}, {}, at {}", size, info.is_writable ? "writable" : "read-only",
+                listener->uri(info.name, needs_tls));
+    }
+  }
+  log::info("ready");
+}
+
+Task<> Daemon::every(Timer& timer, Timer::Duration interval, std::function<void()> action) const {
+  while (!is_stopping_) {
+    const bool is_due = co_await timer.sleep(interval);
+    if (is_due) action();
+  }
+}
+
+Task<> Daemon::obey_signals() {
+  for (;;) {
+    const int signal = co_await signals_.next();
+    if (signal == 0) co_return;
+    if (signal == SIGHUP) {
+      wants_reload_ = mission_.may_reload();
+      reload_wanted_.notify_all();
+    } else if (is_serving_) {
+      mission_.interrupt();
+    } else if (runtime_.is_stopping.exchange(true)) {
+      _exit(128 + signal);  // asked twice: the start is stuck where it cannot give up
+    }
+  }
+}
+
+Task<> Daemon::reload_when_asked() {
+  while (!is_stopping_) {
+    if (!std::exchange(wants_reload_, false)) {
+      co_await reload_wanted_.wait();
+      continue;
+    }
+    systemd::notify("RELOADING=1");
+    try {
+      co_await reload();
+    } catch (const std::exception& error) {
+      log::error("the reload failed, and the running settings stay in force: {}", error.what());
+    }
+    systemd::notify("READY=1");
+  }
+}
+
+Task<> Daemon::reload() {
+  Settings settings = co_await run_blocking([this] { return mission_.load_settings(); });
+  for (ShareSettings& share : settings.shares) share.open.passphrases.may_prompt = false;
+  co_await make_offer(settings);
+  if (settings.fixed != settings_.fixed) {
+    log::warning("changes to listeners, metrics, aio and cache-size take effect at the next start");
+  }
+  log::info("reloaded");
+}
+
+}  // namespace diskport

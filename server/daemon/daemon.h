@@ -1,0 +1,64 @@
+#pragma once
+
+#include "server/config/settings.h"
+#include "server/config/user.h"
+#include "server/daemon/server.h"
+#include "server/metrics/endpoint.h"
+
+namespace diskport {
+
+// What a server process is there for. Its calls come on the main loop.
+class Mission {
+ public:
+  virtual ~Mission() = default;
+
+  // At the start, and again at each SIGHUP. May block.
+  virtual Settings load_settings() = 0;
+  // If not, SIGHUP is ignored.
+  virtual bool may_reload() const { return true; }
+  // Called once clients can connect. The server shuts down when it ends, with this exit code.
+  virtual Task<int> run(Server& server, std::vector<const Listener*> listeners) = 0;
+  // On SIGTERM or SIGINT: makes run() end.
+  virtual void interrupt() = 0;
+};
+
+// The life of a server process: open, listen, tend, reload, and shut down.
+class Daemon {
+ public:
+  struct Start {
+    std::vector<UniqueFd> sockets;  // if there are any, they replace the listeners of the settings
+    std::optional<User> user;       // to become once files and sockets are open
+  };
+
+  Daemon(Mission& mission, Settings settings, Start start);
+
+  // Throws if it cannot start. Yields the exit code.
+  int run();
+
+ private:
+  Task<> live();
+  Task<> serve();
+  Task<> make_offer(const Settings& settings);
+  std::vector<std::unique_ptr<Listener>> open_listeners();
+  Task<> announce(const std::vector<const Listener*>& listeners);
+  Task<> every(Timer& timer, Timer::Duration interval, std::function<void()> action) const;
+  Task<> obey_signals();
+  Task<> reload_when_asked();
+  Task<> reload();
+
+  Mission& mission_;
+  const Settings settings_;
+  Start start_;
+  Runtime runtime_;
+  EventLoop loop_;
+  Signals signals_;
+  Server server_;
+  MetricsEndpoint metrics_;
+  Condition reload_wanted_;
+  bool wants_reload_ = false;
+  bool is_serving_ = false;
+  bool is_stopping_ = false;
+  int exit_code_ = 0;
+};
+
+}  // namespace diskport

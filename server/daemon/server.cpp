@@ -1,0 +1,78 @@
+#include "server/daemon/server.h"
+
+#include <malloc.h>
+
+#include <algorithm>
+
+#include "io/base/log.h"
+
+namespace diskport {
+
+Server::Server(EventLoop& loop, Runtime& runtime, bool keeps_statistics)
+    : loop_(loop),
+      runtime_(runtime),
+      volumes_(runtime),
+      service_(runtime.cache, keeps_statistics) {}
+
+void Server::set_offer(std::shared_ptr<const Offer> offer) {
+  service_.set_offer(std::move(offer));
+  for (const auto& worker : workers_) worker->review_connections();
+}
+
+void Server::listen(std::unique_ptr<Listener> listener) {
+  if (workers_.empty()) add_worker();
+  acceptors_.emplace_back(loop_, std::move(listener),
+                          [this](UniqueFd socket) { adopt(std::move(socket)); });
+}
+
+void Server::add_worker() {
+  const auto on_idle = [this] { loop_.post([this] { worker_fell_idle_.notify_all(); }); };
+  workers_.push_back(std::make_unique<Worker>(runtime_, service_,
+                                              divide_up(kMaxNegotiating, core_count()), on_idle));
+}
+
+void Server::adopt(UniqueFd socket) {
+  const auto is_idle = [](const auto& worker) { return worker->load() == 0; };
+  if (workers_.size() < core_count() && std::ranges::none_of(workers_, is_idle)) {
+    try {
+      add_worker();
+    } catch (const std::exception& error) {
+      if (workers_.empty()) throw;
+      log::debug("cannot start another worker: {}", error.what());
+    }
+  }
+  if (Statistics* statistics = service_.statistics()) statistics->count_connection();
+  (*std::ranges::min_element(workers_, {}, &Worker::load))->adopt(std::move(socket));
+}
+
+size_t Server::connection_count() const {
+  size_t count = 0;
+  for (const auto& worker : workers_) count += worker->load();
+  return count;
+}
+
+Task<> Server::until_no_connections() {
+  while (connection_count() != 0) co_await worker_fell_idle_.wait();
+}
+
+void Server::tick() {
+  for (const auto& worker : workers_) worker->trim();
+  recycler::trim();
+  volumes_.tick();
+  malloc_trim(0);
+  runtime_.cache.settle();
+}
+
+Task<bool> Server::shut_down() {
+  runtime_.is_stopping = true;
+  for (Acceptor& acceptor : acceptors_) co_await acceptor.stop();
+  for (const auto& worker : workers_) worker->drain();
+  co_await until_no_connections();
+  workers_.clear();
+  service_.set_offer(nullptr);
+  const bool is_stored = co_await volumes_.close_all();
+  acceptors_.clear();  // last, so that a socket's absence means that the images are closed
+  co_return is_stored;
+}
+
+}  // namespace diskport

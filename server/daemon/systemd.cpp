@@ -1,0 +1,21 @@
+#include "server/daemon/systemd.h"
+
+#include <systemd/sd-daemon.h>
+
+namespace diskport::systemd {
+
+std::vector<UniqueFd> take_sockets() {
+  std::vector<UniqueFd> sockets(std::max(sd_listen_fds(/*unset_environment=*/1), 0));
+  for (int fd = SD_LISTEN_FDS_START; UniqueFd & socket : sockets) socket = UniqueFd(fd++);
+  return sockets;
+}
+
+void notify(const char* state) { sd_notify(0, state); }
+
+std::optional<std::chrono::microseconds> watchdog_interval() {
+  uint64_t limit = 0;
+  if (sd_watchdog_enabled(0, &limit) <= 0) return std::nullopt;
+  return std::chrono::microseconds(limit / 3);
+}
+
+}  // namespace diskport::systemd

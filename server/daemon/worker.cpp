@@ -1,0 +1,92 @@
+#include "server/daemon/worker.h"
+
+#include <algorithm>
+#include <future>
+
+#include "io/base/log.h"
+
+namespace diskport {
+
+Worker::Worker(Runtime& runtime, Service& service, size_t max_negotiating,
+               std::function<void()> on_idle)
+    : service_(service), max_negotiating_(max_negotiating), on_idle_(std::move(on_idle)) {
+  std::promise<void> started;
+  std::future<void> start = started.get_future();
+  thread_ = std::thread([this, &runtime, started = std::move(started)]() mutable {
+    std::optional<EventLoop> loop;
+    try {
+      loop_ = &loop.emplace(runtime);
+    } catch (...) {
+      started.set_exception(std::current_exception());
+      return;
+    }
+    started.set_value();
+    loop->run(live_until_stopped());
+    const std::lock_guard outwait_the_post(stop_mutex_);
+  });
+  try {
+    start.get();
+  } catch (...) {
+    thread_.join();
+    throw;
+  }
+}
+
+Worker::~Worker() {
+  std::unique_lock lock(stop_mutex_);
+  loop_->post([this] {
+    is_stopping_ = true;
+    stop_asked_.notify_all();
+  });
+  lock.unlock();
+  thread_.join();
+}
+
+Task<> Worker::live_until_stopped() {
+  while (!is_stopping_) co_await stop_asked_.wait();
+}
+
+void Worker::adopt(UniqueFd socket) {
+  ++load_;
+  loop_->post([this, fd = socket.release()] { host(UniqueFd(fd)); });
+}
+
+Detached Worker::host(UniqueFd socket) {
+  auto connection = connections_.end();
+  try {
+    make_room_to_negotiate();
+    connection =
+        connections_.emplace(connections_.end(), *loop_, std::move(socket), service_, pipes_);
+    co_await connection->run();
+  } catch (const std::exception& error) {
+    log::error("cannot take a new client: {}", error.what());
+  }
+  if (connection != connections_.end()) connections_.erase(connection);
+  if (--load_ == 0) on_idle_();
+}
+
+// Clients that never finish negotiating must not keep others out, so the oldest gives way.
+void Worker::make_room_to_negotiate() {
+  if (connections_.size() < max_negotiating_) return;
+  const auto negotiating = std::ranges::count_if(connections_, &Connection::is_negotiating);
+  if (static_cast<size_t>(negotiating) < max_negotiating_) return;
+  std::ranges::find_if(connections_, &Connection::is_negotiating)
+      ->drop("too many clients are negotiating");
+}
+
+void Worker::trim() {
+  loop_->post([this] {
+    pipes_.trim();
+    recycler::trim();
+  });
+}
+
+void Worker::review_connections() {
+  loop_->post([this] { std::ranges::for_each(connections_, &Connection::review); });
+}
+
+void Worker::drain() {
+  loop_->post([this] { std::ranges::for_each(connections_, &Connection::drain); });
+}
+
+}  // namespace diskport
