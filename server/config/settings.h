@@ -1,8 +1,10 @@
 #pragma once
 
-#include "server/daemon/service.h"
+#include "io/async/runtime.h"
+#include "server/config/limits.h"
 #include "server/exports/share.h"
 #include "server/net/listener.h"
+#include "server/tls/tls_settings.h"
 
 namespace diskport {
 

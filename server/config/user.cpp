@@ -1,6 +1,5 @@
 #include "server/config/user.h"
 
-#include <grp.h>
 #include <pwd.h>
 #include <unistd.h>
 
@@ -24,16 +23,6 @@ User find_user(const std::string& name) {
     if (found == nullptr) return {"", id, id};
   }
   return {account.pw_name, account.pw_uid, account.pw_gid};
-}
-
-void become(const User& user) {
-  if (user.id == getuid() && user.id == geteuid()) return;
-  const int grouped =
-      user.name.empty() ? setgroups(0, nullptr) : initgroups(user.name.c_str(), user.group);
-  if (grouped != 0 || setresgid(user.group, user.group, user.group) != 0 ||
-      setresuid(user.id, user.id, user.id) != 0) {
-    fail(errno, "cannot become user {} ({}); --user takes root", user.id, errno_text(errno));
-  }
 }
 
 }  // namespace diskport

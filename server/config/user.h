@@ -15,7 +15,4 @@ struct User {
 // By name or number. Throws Error.
 User find_user(const std::string& name);
 
-// For all threads, and for good.
-void become(const User& user);
-
 }  // namespace diskport

@@ -4,6 +4,7 @@
 
 #include "io/base/log.h"
 #include "io/base/text.h"
+#include "server/daemon/privileges.h"
 #include "server/daemon/systemd.h"
 #include "server/net/ip_address.h"
 #include "server/tls/tls_context.h"
@@ -55,7 +56,7 @@ Task<> Daemon::serve() {
                          [](const auto& listener) { return listener.get(); });
   if (start_.user) {
     for (const Listener* listener : views) listener->give_to(start_.user->id, start_.user->group);
-    become(*start_.user);
+    drop_privileges(*start_.user);
   }
   co_await announce(views);
   if (runtime_.is_stopping) co_return;

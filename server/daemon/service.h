@@ -4,6 +4,7 @@
 #include <chrono>
 #include <mutex>
 
+#include "server/config/limits.h"
 #include "server/exports/catalog.h"
 #include "server/metrics/statistics.h"
 #include "server/nbd/request_budget.h"
@@ -12,13 +13,6 @@
 namespace diskport {
 
 class TlsContext;
-
-struct Limits {
-  // Connections past negotiation. 0 for no limit.
-  size_t connections = 1024;
-  // The time that a client has for negotiating, not counting its waits for the server.
-  std::chrono::seconds negotiation_time{10};
-};
 
 // What the server offers, and on what terms. It never changes; a reload makes a new one.
 struct Offer {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "server/metrics/statistics.h"
+#include "server/nbd/export_statistics.h"
 #include "server/nbd/inbox.h"
 #include "server/nbd/reply_queue.h"
 #include "server/nbd/request_budget.h"

@@ -1,0 +1,20 @@
+#include "server/daemon/privileges.h"
+
+#include <grp.h>
+#include <unistd.h>
+
+#include "io/base/error.h"
+
+namespace diskport {
+
+void drop_privileges(const User& user) {
+  if (user.id == getuid() && user.id == geteuid()) return;
+  const int grouped =
+      user.name.empty() ? setgroups(0, nullptr) : initgroups(user.name.c_str(), user.group);
+  if (grouped != 0 || setresgid(user.group, user.group, user.group) != 0 ||
+      setresuid(user.id, user.id, user.id) != 0) {
+    fail(errno, "cannot become user {} ({}); --user takes root", user.id, errno_text(errno));
+  }
+}
+
+}  // namespace diskport
