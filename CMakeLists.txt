@@ -96,7 +96,7 @@ target_link_libraries(diskport_cli PUBLIC diskport_server PRIVATE CLI11::CLI11 P
 add_executable(diskport cli/main.cpp)
 target_link_libraries(diskport PRIVATE diskport_cli)
 
-add_subdirectory(systemd)
+add_subdirectory(packaging)
 if(DISKPORT_TESTS)
   enable_testing()
   add_subdirectory(tests)

@@ -43,7 +43,7 @@ def test_the_manual_has_the_commands_and_flags_of_help() -> None:
 )
 def test_completion(words: str, expected: str) -> None:
     script = (
-        f"PATH={DISKPORT.parent}:$PATH; . {ROOT}/systemd/diskport.bash;"
+        f"PATH={DISKPORT.parent}:$PATH; . {ROOT}/packaging/diskport.bash;"
         f" COMP_WORDS=({words}); COMP_CWORD={words.count(' ')};"
         '_diskport diskport; echo "${COMPREPLY[@]}"'
     )

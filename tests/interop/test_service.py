@@ -271,7 +271,7 @@ def test_metrics() -> None:
 
 
 def test_the_sample_settings_are_valid_with_every_example_switched_on() -> None:
-    sample = (ROOT / "systemd/diskport.toml").read_text()
+    sample = (ROOT / "packaging/diskport.toml").read_text()
     run(DISKPORT, "serve", "--check-config", "--config", settings(sample))
     Authority("ca").issue("tls", "server"), write("keys.psk", b"backup:00\n"), write("disk", b"data")
     examples = re.sub(r"^#(?=\S)", "", sample, flags=re.M).replace("/etc/diskport/", "")
