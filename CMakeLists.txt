@@ -43,15 +43,20 @@ pkg_check_modules(Devices REQUIRED IMPORTED_TARGET blkid libnl-genl-3.0)
 pkg_check_modules(Systemd REQUIRED IMPORTED_TARGET libsystemd)
 pkg_check_modules(Uring REQUIRED IMPORTED_TARGET liburing)
 
-# Gives a target every .cpp file in and below a folder. Each folder is compiled as one unit, because
-# most of a file's time goes into headers; so names local to a file are unique within its folder.
-function(diskport_sources target folder)
-  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${folder}/*.cpp)
+# Gives a target every .cpp file in and below a directory. Most of a file's compile time goes into
+# headers, so the files of each directory are compiled as one unit, and names local to a file must
+# be unique within that unit. With ONE_UNIT, the unit also takes in the subdirectories.
+function(diskport_sources target directory)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${directory}/*.cpp)
   list(FILTER sources EXCLUDE REGEX "/main\\.cpp$")
   target_sources(${target} PRIVATE ${sources})
   set_target_properties(${target} PROPERTIES UNITY_BUILD ${DISKPORT_UNITY} UNITY_BUILD_MODE GROUP)
   foreach(source IN LISTS sources)
-    cmake_path(GET source PARENT_PATH parent)
+    if(ONE_UNIT IN_LIST ARGN)
+      set(parent ${directory})
+    else()
+      cmake_path(GET source PARENT_PATH parent)
+    endif()
     cmake_path(GET parent FILENAME group)
     set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
   endforeach()

@@ -1,8 +1,8 @@
 find_package(GTest REQUIRED)
 
 add_executable(diskport_tests)
-foreach(folder IN ITEMS io formats crash fuzz)
-  diskport_sources(diskport_tests ${folder})
+foreach(directory IN ITEMS unit/io unit/formats crash fuzz)
+  diskport_sources(diskport_tests ${directory} ONE_UNIT)
 endforeach()
 target_link_libraries(diskport_tests PRIVATE diskport_server GTest::gtest_main)
 
