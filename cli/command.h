@@ -14,7 +14,7 @@ class Command {
   virtual std::string name() const = 0;
   virtual std::string summary() const = 0;
   virtual void declare(Arguments& arguments) = 0;
-  // Yields the exit code. An Error is printed and makes it 1.
+  // Returns the exit code. An Error is printed and makes it 1.
   virtual int run(const Arguments& arguments) = 0;
 };
 

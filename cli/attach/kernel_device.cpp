@@ -34,7 +34,7 @@ class Netlink {
     return message;
   }
 
-  // Yields the device's index, if the kernel tells one.
+  // Returns the device's index, if the kernel tells one.
   unsigned send(Message message, std::string_view purpose) {
     unsigned index = 0;
     nl_socket_modify_cb(socket_.get(), NL_CB_VALID, NL_CB_CUSTOM, take_index, &index);

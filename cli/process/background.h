@@ -11,7 +11,7 @@ namespace diskport {
 // working, and an error in starting still reaches the terminal and the exit code.
 class Background {
  public:
-  // Gets the child's note, and yields the parent's exit code.
+  // Gets the child's note, and returns the parent's exit code.
   using Farewell = std::function<int(const std::string& note)>;
 
   // Forks, and returns only in the child. The parent exits when the child is ready or has ended.

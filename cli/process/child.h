@@ -14,7 +14,7 @@ class Child {
   Child(const std::string& shell_command, std::vector<std::string> variables);
 
   void terminate() const;
-  // Blocks. Yields the exit code as a shell would give it.
+  // Blocks. Returns the exit code as a shell would give it.
   int wait() const;
 
  private:

@@ -40,7 +40,7 @@ class Chain {
   Image& top() const { return *layers_.front(); }
   uint64_t size() const { return size_; }
 
-  // Replaces `runs` with the first few runs of a range, neighbours merged. Yields their length.
+  // Replaces `runs` with the first few runs of a range, neighbours merged. Returns their length.
   Task<uint64_t> walk(GuestOffset offset, uint64_t length, Runs& runs) const;
 
   Task<> read(GuestOffset offset, Bytes into) const;

@@ -128,7 +128,7 @@ class Filler {
   const GuestOffset end_;
 };
 
-// Stores a leading part of the content in newly allocated space, and yields its length.
+// Stores a leading part of the content in newly allocated space, and returns its length.
 Task<uint64_t> relocate(const Chain& chain, GuestOffset offset, Content content) {
   ImageWriter& writer = *chain.top().writer();
   const Allocation space = co_await writer.allocate(offset, content.length);

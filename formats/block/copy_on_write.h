@@ -30,7 +30,7 @@ struct Content {
 // The most memory that one call of these takes besides the content.
 inline constexpr uint64_t kCopyBufferSize = 256 * kKiB;
 
-// Stores content as far as the top image is overwritable from `offset` on, and yields how far that
+// Stores content as far as the top image is overwritable from `offset` on, and returns how far that
 // was. The caller holds the range's clusters, shared or exclusively.
 Task<uint64_t> overwrite(const Chain& chain, GuestOffset offset, Content content);
 

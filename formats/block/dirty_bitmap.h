@@ -28,7 +28,7 @@ class DirtyBitmap {
 
   // The bits as bytes, the lowest bit first. Positions and sizes are multiples of 512.
   void load(uint64_t position, ConstBytes bits);
-  // Yields whether mark() has changed any of them.
+  // Returns whether mark() has changed any of them.
   bool copy_if_changed(uint64_t position, Bytes bits) const;
 
  private:

@@ -85,7 +85,7 @@ void Payload::plan(const Run& run, Runs& to_copy) {
   to_copy.push_back(run);
 }
 
-// Yields how many leading bytes went into pipes.
+// Returns how many leading bytes went into pipes.
 Task<uint64_t> Payload::splice(const Extent& extent) {
   uint64_t done = 0;
   while (done < extent.length) {

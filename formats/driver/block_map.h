@@ -51,7 +51,7 @@ class BlockMapBuilder {
 
   // The block's value, to read or to change until the next call.
   Task<Le64*> entry(uint64_t block);
-  // Yields the directory.
+  // Returns the directory.
   Task<BlobRef> finish();
 
  private:

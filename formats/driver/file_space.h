@@ -18,7 +18,7 @@ class FileSpace {
         used_end_(align_up(file.size(), cluster_size)),
         settled_end_(used_end_) {}
 
-  // Makes the file hold these clusters. Yields whether they are still as growing left them.
+  // Makes the file hold these clusters. Returns whether they are still as growing left them.
   Task<bool> claim(HostRange clusters);
   // Gives back what was grown ahead and never claimed.
   Task<> settle();

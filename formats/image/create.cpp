@@ -14,7 +14,7 @@ void require_plain_name(const std::filesystem::path& image, const std::string& n
        name, name);
 }
 
-// Fills in the backing file's format, and yields its size.
+// Fills in the backing file's format, and returns its size.
 Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFile& backing) {
   require_plain_name(image, backing.name);
   const FileLocation location(image.parent_path() / backing.name);

@@ -12,7 +12,7 @@ struct NewImage {
   bool overwrite = false;
 };
 
-// `options.format` is the new image's. The image appears whole or not at all. Yields its size.
+// `options.format` is the new image's. The image appears whole or not at all. Returns its size.
 Task<uint64_t> create_image(NewImage image, const OpenOptions& options);
 
 }  // namespace diskport

@@ -18,7 +18,7 @@ Task<> zero_new_part(Disk& disk, uint64_t old_size) {
   }
 }
 
-// Yields the old size, and makes `size` absolute.
+// Returns the old size, and makes `size` absolute.
 Task<uint64_t> prepare_to_grow(const FileLocation& location, uint64_t& size, bool is_relative,
                                const OpenOptions& options) {
   Layer layer = co_await open_for_change(location, options);

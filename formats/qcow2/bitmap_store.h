@@ -11,7 +11,7 @@ class BitmapStore {
  public:
   explicit BitmapStore(Tables& tables) : tables_(tables) {}
 
-  // Loads the bitmaps that are `wanted`, and for a writer those that record. Yields the former.
+  // Loads the bitmaps that are `wanted`, and for a writer those that record. Returns the former.
   Task<Bitmaps> load(const std::vector<std::string>& wanted, bool for_writing);
 
   Task<> begin_tracking();

@@ -5,7 +5,7 @@
 namespace diskport::qcow2 {
 namespace {
 
-// Yields whether it changed the entry.
+// Returns whether it changed the entry.
 bool judge(Be64& entry, HostOffset target, bool should_be_set, const WrongFlagVisitor& visit) {
   if (((entry & kCopied) != 0) == should_be_set || !visit(target, should_be_set)) return false;
   entry ^= kCopied;

@@ -9,7 +9,7 @@ namespace diskport::qcow2 {
 // that, and so does cutting the file.
 Task<bool> may_be_cut(File& file, const Header& header);
 
-// Gathers the metadata into `references`, and yields the refcount table. It also holds every L2
+// Gathers the metadata into `references`, and returns the refcount table. It also holds every L2
 // entry against the file's size, the refcounts and its COPIED flag, if that is quick or the file
 // may be cut.
 Task<std::vector<Be64>> inspect_for_writing(File& file, const Header& header,

@@ -45,7 +45,7 @@ static_assert(sizeof(LuksHeader) == 592);
 
 Task<LuksHeader> read_luks_header(File& file, const Header& header);
 
-// Yields the cipher of the image's data.
+// Returns the cipher of the image's data.
 Task<std::unique_ptr<SectorCipher>> unlock_luks(File& file, const Header& header, Keyring& keyring);
 
 struct LuksRecipe {

@@ -224,7 +224,7 @@ Task<> Refcounts::grow_table() {
   guard_.protect(table_place_);
 }
 
-// Yields the clusters whose last reference this is. They keep it for now.
+// Returns the clusters whose last reference this is. They keep it for now.
 Task<std::vector<HostRange>> Refcounts::drop_shared_references(
     const std::vector<HostRange>& ranges) {
   std::vector<HostRange> doomed;

@@ -36,7 +36,7 @@ class References {
   Task<> add_future_active_entries(HostRange l1_entries);
   // What the L2 tables point to.
   Task<> add_data();
-  // Yields the refcount table, without the entries that cannot be right.
+  // Returns the refcount table, without the entries that cannot be right.
   Task<std::vector<Be64>> add_refcount_structures();
 
   ClusterTally& tally() { return tally_; }

@@ -11,7 +11,7 @@ Task<> set_entry(File& file, HostOffset position, uint64_t value) {
   co_await file.write(position, bytes_of(entry));
 }
 
-// Yields whether there was any.
+// Returns whether there was any.
 Task<bool> drop_dangling_entries(File& file, const Audit& found, Findings& report) {
   bool any = false;
   for (const Audit::BadEntry& bad : found.bad_entries) {

@@ -24,7 +24,7 @@ class Collector {
   };
   static constexpr EntryLayout kStreamEntries{8, 60};
 
-  // Reads such a list. Yields the pages that follow it, without moving past those.
+  // Reads such a list. Returns the pages that follow it, without moving past those.
   Task<std::vector<Page>> take_page_list(uint64_t count, EntryLayout layout, std::endian order);
   // Moves past the pages and keeps them. If the file ends among them, it keeps those before that.
   Task<> take_pages(std::vector<Page> pages);

@@ -24,7 +24,7 @@ Task<> parse_draft_domain_header(Collector& save, std::endian order) {
   save.guest.numbers.page_shift = static_cast<uint32_t>(page_shift);
 }
 
-// Yields the record's pages, which count only if its checksum holds.
+// Returns the record's pages, which count only if its checksum holds.
 Task<std::vector<Page>> parse_draft_body(Collector& save, RecordHeader record, std::endian order) {
   SaveReader& in = save.in;
   const HostOffset end = in.position() + record.length;

@@ -41,7 +41,7 @@ class SaveReader {
   // Valid once the end has been met.
   uint64_t file_size() const { return cursor_.file().size(); }
 
-  // What these yield is valid until the next call. `what` is for the error if the file ends.
+  // What these return is valid until the next call. `what` is for the error if the file ends.
   Task<Fields> take(uint64_t length, std::endian order, std::string_view what);
   Task<uint64_t> take_number(size_t width, std::endian order, std::string_view what);
   Task<std::string_view> peek(uint64_t length);

@@ -13,7 +13,7 @@ class WorkerPool;
 enum class Aio : uint8_t { kIoUring, kThreads };
 
 // The system calls that may wait for a disk, for the tasks of one Loop.
-// Each yields what its system call would, or -errno.
+// Each returns what its system call would, or -errno.
 class Backend {
  public:
   virtual ~Backend() = default;

@@ -48,7 +48,7 @@ struct alignas(64) Cache::Shard {
     return found->second.block;
   }
 
-  // Moves the clock hand a few steps, and yields the block that it evicted, if any.
+  // Moves the clock hand a few steps, and returns the block that it evicted, if any.
   Block advance_clock() {
     constexpr size_t kSteps = 64;
     for (size_t steps = std::min(kSteps, clock.size()); steps > 0; --steps) {
@@ -66,7 +66,7 @@ struct alignas(64) Cache::Shard {
     return nullptr;
   }
 
-  // Drops the brief blocks but the newest `count`, and yields their charge. Those in use last.
+  // Drops the brief blocks but the newest `count`, and returns their charge. Those in use last.
   uint64_t trim_brief(size_t count) {
     uint64_t freed = 0;
     while (brief.size() > count) {

@@ -49,7 +49,7 @@ struct PoolJob : std::suspend_always {
 
 }  // namespace detail
 
-// Calls `function` on a thread of `pool`, and yields what it returned or threw.
+// Calls `function` on a thread of `pool`, and returns what it returned or threw.
 template <typename Function>
 Task<std::invoke_result_t<Function>> offload(WorkerPool& pool, Function function) {
   detail::PoolJob<Function> job(pool, function);

@@ -107,7 +107,7 @@ Task<> assign(T& result, Task<T> task) {
   result = co_await task;
 }
 
-// Yields what `task` threw, or null. For clean-up that has to await, which a catch block cannot.
+// Returns what `task` threw, or null. For clean-up that has to await, which a catch block cannot.
 inline Task<std::exception_ptr> failure_of(Task<> task) {
   try {
     co_await task;

@@ -5,7 +5,7 @@
 
 namespace diskport {
 
-// Takes fields off the front of untrusted bytes. Taking more than is left yields empty values and
+// Takes fields off the front of untrusted bytes. Taking more than is left returns empty values and
 // makes ok() false for good, so a parser checks once, after its last field.
 class ByteReader {
  public:

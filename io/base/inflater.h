@@ -22,7 +22,7 @@ class Inflater : public z_stream {
   ~Inflater() { inflateEnd(this); }
 
   // Prepares for a block that starts in the last `bits` bits of `in`'s first byte, or with 0 at
-  // that byte. Yields what is left of `in`.
+  // that byte. Returns what is left of `in`.
   ConstBytes start_midway(ConstBytes in, int bits, ConstBytes history) {
     inflateReset2(this, kRaw);
     if (!history.empty())
@@ -32,7 +32,7 @@ class Inflater : public z_stream {
     return in.subspan(1);
   }
 
-  // Yields zlib's status. avail_in and avail_out say what is left.
+  // Returns zlib's status. avail_in and avail_out say what is left.
   int run(ConstBytes in, Bytes out, int flush) {
     next_in = in.data();
     avail_in = static_cast<uInt>(in.size());

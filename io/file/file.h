@@ -37,7 +37,7 @@ class File {
   virtual const std::string& name() const = 0;
   virtual uint64_t size() const = 0;
 
-  // Yields fewer bytes than asked for only at the end of the file.
+  // Returns fewer bytes than asked for only at the end of the file.
   virtual Task<size_t> read_some(HostOffset offset, Bytes into) = 0;
   // The hole or data at `offset`, of 1 to `length` bytes. Data may be zeros; a hole always is.
   virtual Task<FileRun> probe(HostOffset offset, uint64_t length);

@@ -25,7 +25,7 @@ class FileCursor {
     ahead_ = ahead_.subspan(std::min(length, ahead_.size()));
   }
 
-  // Sees the bytes from some place on, and accepts that place by yielding how far to go past it.
+  // Sees the bytes from some place on, and accepts that place by returning how far to go past it.
   using Test = std::function<std::optional<uint64_t>(ConstBytes)>;
   // Tries each place after this one, with at least `reach` bytes unless the file ends first. False
   // if none is accepted.

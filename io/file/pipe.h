@@ -20,7 +20,7 @@ class Pipe {
   // Appends a range of a file. False if that failed: what was in the pipe can still be drained,
   // but nothing more fits.
   bool fill(int file, HostOffset offset, uint64_t length);
-  // Moves up to `length` bytes to a non-blocking socket. Yields how many, or -errno.
+  // Moves up to `length` bytes to a non-blocking socket. Returns how many, or -errno.
   int64_t drain(int socket, uint64_t length);
 
   bool is_empty() const { return held_bytes_ == 0; }

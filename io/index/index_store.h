@@ -26,7 +26,7 @@ class IndexStore {
   std::shared_ptr<HostFile> begin() const;
   Task<> publish(const FileLocation& archive, const ArchiveStamp& stamp, HostFile& file,
                  IndexFile& index, ConstBytes root) const;
-  // Removes the indexes whose archive is gone, and those that cannot be read. Yields how many.
+  // Removes the indexes whose archive is gone, and those that cannot be read. Returns how many.
   Task<size_t> prune() const;
 
   std::filesystem::path path_for(const FileLocation& archive) const;

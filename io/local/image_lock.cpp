@@ -32,7 +32,7 @@ struct flock byte_lock(short type, off_t byte) {
   return {.l_type = type, .l_whence = SEEK_SET, .l_start = byte, .l_len = 1, .l_pid = 0};
 }
 
-// Yields 0 or an errno value.
+// Returns 0 or an errno value.
 int hold(int fd, off_t base, std::span<const off_t> permissions) {
   for (const off_t permission : permissions) {
     struct flock lock = byte_lock(F_RDLCK, base + permission);

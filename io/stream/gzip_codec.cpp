@@ -61,7 +61,7 @@ class Decoder final : public StreamDecoder {
     } while (!has_ended() && !is_between_blocks());
   }
 
-  // Decodes to the end of the header, of a block or of the input at hand. Yields how much it made.
+  // Decodes to the end of the header, of a block or of the input at hand. Returns how much it made.
   Task<uint64_t> step(Bytes out) {
     const ConstBytes in = co_await input().peek(1);
     const int status = inflater_.run(in, out, Z_BLOCK);

@@ -42,7 +42,7 @@ struct StreamDamage {
   uint64_t declared_size = 0;          // how long the stream says it is, at least
 };
 
-// Decodes a stream front to back, and verifies its checksums. Damage ends it or yields kLost; only
+// Decodes a stream front to back, and verifies its checksums. Damage ends it or returns kLost; only
 // what it does not support makes it throw.
 class StreamDecoder {
  public:

@@ -198,7 +198,7 @@ class Decoder final : public StreamDecoder {
     co_return reentry_->scout.decode(stored.bytes()).has_value();
   }
 
-  // Consumes the next bytes of the input. Yields how much they decoded to.
+  // Consumes the next bytes of the input. Returns how much they decoded to.
   std::optional<uint64_t> feed(ConstBytes bytes, Bytes into) {
     uint8_t nowhere = 0;
     ZSTD_inBuffer in{bytes.data(), bytes.size(), 0};

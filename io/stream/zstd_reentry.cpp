@@ -44,7 +44,7 @@ std::optional<uint64_t> middle_of_chain(ConstBytes bytes) {
 }
 
 // The guest's own zstd files stand verbatim in raw blocks, so a frame that lies within a block's
-// length before a chain is taken for one of them. Yields the way to the middle of that chain.
+// length before a chain is taken for one of them. Returns the way to the middle of that chain.
 std::optional<uint64_t> way_past_inner_frame(ConstBytes bytes) {
   const std::optional<FrameHeader> header = FrameHeader::parse(bytes);
   if (!header || middle_of_chain(bytes.subspan(header->size))) return std::nullopt;

@@ -32,7 +32,7 @@ class Daemon {
 
   Daemon(Mission& mission, Settings settings, Start start);
 
-  // Throws if it cannot start. Yields the exit code.
+  // Throws if it cannot start. Returns the exit code.
   int run();
 
  private:

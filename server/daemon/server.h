@@ -28,7 +28,7 @@ class Server {
   Task<> until_no_connections();
   // Call about once a second.
   void tick();
-  // Drains the connections and closes the images. Yields false if data may not have been stored.
+  // Drains the connections and closes the images. Returns false if data may not have been stored.
   Task<bool> shut_down();
 
  private:

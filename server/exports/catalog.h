@@ -16,7 +16,7 @@ class Catalog {
 
   // A null `peer` may do everything.
   Task<std::vector<ExportInfo>> list(const Peer* peer) const;
-  // These yield nothing if there is no such export.
+  // These return nothing if there is no such export.
   Task<std::optional<ExportInfo>> describe(std::string name, const Peer* peer) const;
   Task<std::optional<Export>> open(std::string name, const Peer* peer) const;
 

@@ -28,7 +28,7 @@ class Share {
 
   // A size is kUnknownExportSize if only opening the file would tell.
   virtual Task<std::vector<ExportInfo>> list() = 0;
-  // These yield nothing if there is no such export.
+  // These return nothing if there is no such export.
   virtual Task<std::optional<ExportInfo>> describe(std::string name);
   virtual Task<std::optional<Export>> open(std::string name) = 0;
   // False only if none of its exports has this as the first component of its name. May block.

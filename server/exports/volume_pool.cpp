@@ -17,7 +17,7 @@ Task<Volume> open_and_assess(const FileLocation& location, const OpenOptions& op
   co_return volume;
 }
 
-// Yields the files that opening would use. Fails where it would, as far as that can be told
+// Returns the files that opening would use. Fails where it would, as far as that can be told
 // without taking a lock.
 Task<std::vector<FileId>> try_out(const FileLocation& location, const OpenOptions& options) {
   const std::vector<Layer> layers = co_await peek_at_layers(location, options);

@@ -50,7 +50,7 @@ class VolumePool {
 
   // Call about once a second: settles disks that have been idle, and closes volumes long unused.
   void tick();
-  // No lease is held any more. Yields false if data may not have been stored.
+  // No lease is held any more. Returns false if data may not have been stored.
   Task<bool> close_all();
 
  private:

@@ -13,7 +13,7 @@ class Newcomer : public Directory {
   virtual Task<> start_tls() = 0;
 };
 
-// Carries a Negotiator's messages. Yields nothing if the client leaves in good order.
+// Carries a Negotiator's messages. Returns nothing if the client leaves in good order.
 // It never reads ahead, so nothing sent in plain text can be taken for part of a TLS session.
 Task<std::optional<Agreement>> handshake(Newcomer& client, Negotiator::Policy policy);
 

@@ -64,7 +64,7 @@ Negotiator::Answer Negotiator::answer_oversized(Option option) {
   return std::exchange(answer_, {});
 }
 
-// Yields whether the option had to be refused.
+// Returns whether the option had to be refused.
 bool Negotiator::refuse_without_tls() {
   if (policy_.tls != TlsMode::kRequire || has_tls_ || option_ == Option::kStartTls ||
       option_ == Option::kAbort) {

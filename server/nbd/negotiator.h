@@ -15,7 +15,7 @@ class Directory {
   virtual ~Directory() = default;
 
   virtual Task<std::vector<ExportInfo>> list() = 0;
-  // These yield nothing if the client has no such export.
+  // These return nothing if the client has no such export.
   virtual Task<std::optional<ExportInfo>> describe(std::string name) = 0;
   // Fails with EUSERS when the server has all the clients that it takes.
   virtual Task<std::optional<Export>> enter(std::string name) = 0;

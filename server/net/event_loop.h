@@ -43,7 +43,7 @@ class Timer {
   Task<bool> sleep(Duration duration);
   // Replaces any earlier call.
   void call_after(Duration duration, std::function<void()> action);
-  // Yields the time that was left.
+  // Returns the time that was left.
   Duration cancel();
 
  private:
@@ -72,7 +72,7 @@ class Signals {
   explicit Signals(EventLoop& loop);
   ~Signals();
 
-  // Yields the signal's number, or 0 if cancelled.
+  // Returns the signal's number, or 0 if cancelled.
   Task<int> next();
   void cancel();
 

@@ -19,7 +19,7 @@ class Transport {
 
   virtual ~Transport() = default;
 
-  // Yields 0 at the end of the stream.
+  // Returns 0 at the end of the stream.
   virtual Task<size_t> receive_some(Bytes into) = 0;
   // Sends everything. It may use `parts` up.
   virtual Task<> send(std::span<iovec> parts, More more) = 0;

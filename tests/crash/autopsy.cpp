@@ -7,7 +7,7 @@
 namespace diskport::test {
 namespace {
 
-// Yields a view of all that the image holds.
+// Returns a view of all that the image holds.
 Task<View> read_flags(const Subject& subject, File& image, Autopsy& found) {
   View view;
   view.all_snapshots = true;

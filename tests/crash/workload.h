@@ -15,7 +15,7 @@ class Workload {
         steps_(steps),
         history_(Subject::kSectors) {}
 
-  // Errors do not end it. Yields the first thing that it saw go wrong otherwise, or "".
+  // Errors do not end it. Returns the first thing that it saw go wrong otherwise, or "".
   Task<std::string> run();
 
   // The first sector that holds what it must not after a power loss at `moment`, or "".

@@ -90,11 +90,11 @@ class Rewrite {
 // Returns false if `edit` has failed with NoRoom.
 Task<bool> finds_room(Task<> edit);
 
-// A Rewrite with no other change. Yields the header as it then is.
+// A Rewrite with no other change. Returns the header as it then is.
 Task<Header> rebuild_refcounts(File& file, Header header);
 
 // Does what a writer owes an image before changing it: refuses a corrupt one, clears the autoclear
-// bits that it does not know, and repairs a dirty one. Yields the header as it then is.
+// bits that it does not know, and repairs a dirty one. Returns the header as it then is.
 Task<Header> prepare_for_writing(File& file);
 
 }  // namespace diskport::qcow2
