@@ -34,7 +34,7 @@ class AttachCommand final : public Command, private Mission {
 
   int run(const Arguments& arguments) override {
     if (S_ISDIR(FileLocation(path_).status().st_mode))
-      fail(EISDIR, "{}: it is a folder; give a file in it", path_);
+      fail(EISDIR, "{}: it is a directory; give a file in it", path_);
     try {
       require_kernel_client();
     } catch (const Error& error) {

@@ -16,7 +16,7 @@ class IndexCommand final : public OfflineCommand {
   void declare(Arguments& arguments) override {
     arguments.operands("PATH", paths_, "The archives or compressed images");
     arguments.add(Knobs{switch_knob("prune", 0, prune_, "Drop the indexes whose archive is gone"),
-                        index_folder_knob(options_), format_knob(options_)});
+                        index_directory_knob(options_), format_knob(options_)});
   }
 
  private:
@@ -35,7 +35,7 @@ class IndexCommand final : public OfflineCommand {
       }
     }
     if (prune_) {
-      const IndexStore store(options_.index.folder);
+      const IndexStore store(options_.index.directory);
       const size_t removed = co_await store.prune();
       log::info("indexes dropped: {}", removed);
     }

@@ -16,7 +16,7 @@ class InfoCommand final : public OfflineCommand {
 
   void declare(Arguments& arguments) override {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive");
-    arguments.add(Knobs{json_knob(json_), format_knob(options_), index_folder_knob(options_)});
+    arguments.add(Knobs{json_knob(json_), format_knob(options_), index_directory_knob(options_)});
     arguments.add(path_policy_knobs(options_));
   }
 

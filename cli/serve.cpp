@@ -12,16 +12,16 @@
 namespace diskport {
 namespace {
 
-// A folder that only its owner can enter, for a socket.
-class PrivateFolder {
+// A directory that only its owner can enter, for a socket.
+class PrivateDirectory {
  public:
-  PrivateFolder() : path_(scratch_folder("/tmp") / "diskport-XXXXXX") {
+  PrivateDirectory() : path_(scratch_directory("/tmp") / "diskport-XXXXXX") {
     if (mkdtemp(path_.data()) == nullptr)
       fail(errno, "{}: cannot create it ({}); set TMPDIR, or give -k", path_, errno_text(errno));
   }
-  PrivateFolder(const PrivateFolder&) = delete;
-  PrivateFolder& operator=(const PrivateFolder&) = delete;
-  ~PrivateFolder() { rmdir(path_.c_str()); }
+  PrivateDirectory(const PrivateDirectory&) = delete;
+  PrivateDirectory& operator=(const PrivateDirectory&) = delete;
+  ~PrivateDirectory() { rmdir(path_.c_str()); }
 
   const std::string& path() const { return path_; }
 
@@ -33,11 +33,11 @@ class ServeCommand final : public Command, private Mission {
  public:
   std::string name() const override { return "serve"; }
   std::string summary() const override {
-    return "Serve images, archives and folders until SIGTERM";
+    return "Serve images, archives and directories until SIGTERM";
   }
 
   void declare(Arguments& arguments) override {
-    arguments.operands("PATH", operands_, "[NAME=]PATH of each image, archive or folder");
+    arguments.operands("PATH", operands_, "[NAME=]PATH of each image, archive or directory");
     arguments.add(draft_.disk_knobs());
     arguments.add(draft_.export_knobs());
     arguments.add(Knobs{
@@ -121,12 +121,12 @@ class ServeCommand final : public Command, private Mission {
 
   ListenAddress default_listener() {
     if (!command_) return {.path = {}, .host = {}, .port = nbd::kDefaultPort};
-    if (!private_folder_) {
-      const std::string& folder = private_folder_.emplace().path();
-      if (user_ && chown(folder.c_str(), user_->id, user_->group) != 0)
-        fail_system(errno, "{}: cannot hand it to the user", folder);
+    if (!private_directory_) {
+      const std::string& directory = private_directory_.emplace().path();
+      if (user_ && chown(directory.c_str(), user_->id, user_->group) != 0)
+        fail_system(errno, "{}: cannot hand it to the user", directory);
     }
-    return {.path = private_folder_->path() + "/socket", .host = {}};
+    return {.path = private_directory_->path() + "/socket", .host = {}};
   }
 
   ShareSettings share_of(const std::string& operand) const {
@@ -205,7 +205,7 @@ class ServeCommand final : public Command, private Mission {
   bool fork_ = false;
 
   std::string export_name_;
-  std::optional<PrivateFolder> private_folder_;
+  std::optional<PrivateDirectory> private_directory_;
   std::optional<Background> background_;
   bool keeps_stderr_ = false;
   std::optional<Child> child_;

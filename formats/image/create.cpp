@@ -39,7 +39,7 @@ Task<> require_outside_chain(std::filesystem::path replaced, const NewImage& ima
   OpenOptions options;
   options.format = image.blueprint.backing->format;
   options.file.locked = false;
-  options.paths.allowed_folders.emplace_back("/");
+  options.paths.allowed_directories.emplace_back("/");
   const FileLocation backing(image.path.parent_path() / image.blueprint.backing->name);
   std::vector<Layer> layers;
   co_await failure_of(find_layers(backing, options, layers));

@@ -147,7 +147,7 @@ Task<std::optional<Built>> build_in_cache(const IndexStore& store, const Layer& 
 }  // namespace
 
 Task<IndexedLayer> index_layer(const Layer& layer, const OpenOptions& options) {
-  const IndexStore store(options.index.folder);
+  const IndexStore store(options.index.directory);
   std::optional<Built> built;
   // A block device has no time of change, so its index could never be trusted again.
   if (options.index.use_cache && layer.location->is_regular()) {

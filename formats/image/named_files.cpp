@@ -9,10 +9,10 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// If the image was reached through a symbolic link, it has two folders: QEMU looks in the link's.
-// For a data file QEMU looks in the working folder, so that is the last resort.
-FileLocation find_named(const FileLocation& image, const std::string& name, bool try_working_folder,
-                        const std::string& description) {
+// If the image was reached through a symbolic link, it has two directories: QEMU looks in the
+// link's. For a data file QEMU looks in the working directory, so that is the last resort.
+FileLocation find_named(const FileLocation& image, const std::string& name,
+                        bool try_working_directory, const std::string& description) {
   if (names_protocol(name) || name.find('\0') != std::string::npos) {
     fail(EPERM,
          "{} is refused: it is not a plain file name, and no flag such as --allow-path "
@@ -22,7 +22,7 @@ FileLocation find_named(const FileLocation& image, const std::string& name, bool
   std::error_code ignored;
   std::vector<fs::path> candidates{image.path().parent_path() / name,
                                    image.real_path().parent_path() / name};
-  if (try_working_folder) candidates.emplace_back(name);
+  if (try_working_directory) candidates.emplace_back(name);
   const auto found = std::ranges::find_if(
       candidates, [&](const fs::path& path) { return fs::exists(path, ignored); });
   try {
@@ -36,16 +36,16 @@ FileLocation find_named(const FileLocation& image, const std::string& name, bool
 
 bool is_in_allowed_place(const FileLocation& file, const FileLocation& image,
                          const PathPolicy& policy) {
-  const auto contains_file = [&](const fs::path& folder) {
-    return is_below(file.real_path(), folder);
+  const auto contains_file = [&](const fs::path& directory) {
+    return is_below(file.real_path(), directory);
   };
-  if (std::ranges::any_of(policy.allowed_folders, contains_file)) return true;
+  if (std::ranges::any_of(policy.allowed_directories, contains_file)) return true;
   // Only regular files, or an image on a block device could name every other device in /dev.
   std::error_code ignored;
-  const fs::path folder = file.real_path().parent_path();
+  const fs::path directory = file.real_path().parent_path();
   return file.is_regular() &&
-         (folder == image.real_path().parent_path() ||
-          folder == fs::canonical(fs::absolute(image.path()).parent_path(), ignored));
+         (directory == image.real_path().parent_path() ||
+          directory == fs::canonical(fs::absolute(image.path()).parent_path(), ignored));
 }
 
 }  // namespace
@@ -63,12 +63,12 @@ NamedFileLocation::NamedFileLocation(const FileLocation& image, const std::strin
       is_in_allowed_place_(is_in_allowed_place(location_, image, policy)) {
   if (is_in_allowed_place_) return;
   if (!location_.is_regular()) refuse("is not a regular file");
-  if (policy.confine) refuse("lies outside the image's folder, and --confine is in force");
+  if (policy.confine) refuse("lies outside the image's directory, and --confine is in force");
 }
 
 void NamedFileLocation::require_allowed_as(std::string_view format) const {
   if (is_in_allowed_place_ || format == "qcow2" || format == "qed") return;
-  refuse("lies outside the image's folder and would be used as raw data");
+  refuse("lies outside the image's directory and would be used as raw data");
 }
 
 void NamedFileLocation::refuse(std::string_view reason) const {

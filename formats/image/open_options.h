@@ -7,7 +7,7 @@
 namespace diskport {
 
 struct IndexOptions {
-  std::filesystem::path folder;  // empty for the default
+  std::filesystem::path directory;  // empty for the default
   bool use_cache = true;
   bool must_be_stored = false;
 };

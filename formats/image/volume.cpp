@@ -44,7 +44,7 @@ Task<std::shared_ptr<Image>> make_overlay(const Image& below) {
   blueprint.options["extended_l2"] = "on";
   blueprint.options["cluster_size"] = below.size() < kMiB * kGiB ? "128k" : "2M";
   const std::shared_ptr<File> file =
-      make_scratch_file(scratch_folder(), "set TMPDIR to another folder");
+      make_scratch_file(scratch_directory(), "set TMPDIR to another directory");
   co_await qcow2::format().create(*file, blueprint);
   const Source source{.file = file, .cache = &Loop::current().runtime().cache, .writable = true};
   const Contents overlay = co_await qcow2::format().open(source);

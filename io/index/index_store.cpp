@@ -18,7 +18,7 @@ namespace fs = std::filesystem;
 constexpr std::string_view kIndexSuffix = ".index";
 constexpr size_t kNameDigits = 32;
 
-fs::path default_folder() {
+fs::path default_directory() {
   const auto absolute_path_in = [](const char* variable) {
     const char* value = secure_getenv(variable);
     return value != nullptr && *value == '/' ? fs::path(value) : fs::path();
@@ -88,14 +88,14 @@ Task<bool> is_worth_keeping(const std::shared_ptr<HostFile>& file) {
 
 }  // namespace
 
-IndexStore::IndexStore(const fs::path& folder)
-    : folder_(folder.empty() ? default_folder() : folder) {}
+IndexStore::IndexStore(const fs::path& directory)
+    : directory_(directory.empty() ? default_directory() : directory) {}
 
 fs::path IndexStore::path_for(const FileLocation& archive) const {
   const ConstBytes path = as_bytes(archive.real_path().native());
   std::array<uint8_t, SHA256_DIGEST_LENGTH> digest{};
   SHA256(path.data(), path.size(), digest.data());
-  return folder_ / (hex_of(ConstBytes(digest).first(kNameDigits / 2)) += kIndexSuffix);
+  return directory_ / (hex_of(ConstBytes(digest).first(kNameDigits / 2)) += kIndexSuffix);
 }
 
 Task<ArchiveStamp> IndexStore::stamp_of(const FileLocation& archive, File& file) {
@@ -137,10 +137,10 @@ Task<std::optional<IndexStore::Found>> IndexStore::find(const FileLocation& arch
 
 std::shared_ptr<HostFile> IndexStore::begin() const {
   std::error_code ignored;
-  const fs::path folder = folder_.has_filename() ? folder_ : folder_.parent_path();
-  fs::create_directories(folder.parent_path(), ignored);
-  mkdir(folder.c_str(), S_IRWXU);
-  return make_scratch_file(folder, "choose another folder with --index-dir");
+  const fs::path directory = directory_.has_filename() ? directory_ : directory_.parent_path();
+  fs::create_directories(directory.parent_path(), ignored);
+  mkdir(directory.c_str(), S_IRWXU);
+  return make_scratch_file(directory, "choose another directory with --index-dir");
 }
 
 // No sync: what a crash tears, the checksums find.
@@ -157,7 +157,7 @@ Task<> IndexStore::publish(const FileLocation& archive, const ArchiveStamp& stam
 Task<size_t> IndexStore::prune() const {
   size_t removed = 0;
   std::error_code error;
-  for (fs::directory_iterator next(folder_, error); !error && next != fs::directory_iterator();
+  for (fs::directory_iterator next(directory_, error); !error && next != fs::directory_iterator();
        next.increment(error)) {
     const fs::path path = next->path();
     const std::shared_ptr<HostFile> file =
@@ -167,7 +167,7 @@ Task<size_t> IndexStore::prune() const {
     if (!keep && unlink(path.c_str()) == 0) ++removed;
   }
   if (error && error != std::errc::no_such_file_or_directory) {
-    fail_system(error.value(), "{}: cannot list the indexes", folder_.native());
+    fail_system(error.value(), "{}: cannot list the indexes", directory_.native());
   }
   co_return removed;
 }

@@ -6,8 +6,8 @@
 
 namespace diskport {
 
-// The folder of cached indexes, one for each archive path. An index is built in a file that has no
-// name and is renamed into place whole, so processes need no lock. All calls may block.
+// The directory of cached indexes, one for each archive path. An index is built in a file that has
+// no name and is renamed into place whole, so processes need no lock. All calls may block.
 class IndexStore {
  public:
   struct Found {
@@ -15,14 +15,14 @@ class IndexStore {
     Buffer root;
   };
 
-  // An empty `folder` stands for $XDG_CACHE_HOME/diskport.
-  explicit IndexStore(const std::filesystem::path& folder);
+  // An empty `directory` stands for $XDG_CACHE_HOME/diskport.
+  explicit IndexStore(const std::filesystem::path& directory);
 
   static Task<ArchiveStamp> stamp_of(const FileLocation& archive, File& file);
 
   // Nothing if there is none, or it is out of date, damaged or another user's.
   Task<std::optional<Found>> find(const FileLocation& archive, const ArchiveStamp& stamp) const;
-  // A file to build an index in. Fails if the folder is not writable.
+  // A file to build an index in. Fails if the directory is not writable.
   std::shared_ptr<HostFile> begin() const;
   Task<> publish(const FileLocation& archive, const ArchiveStamp& stamp, HostFile& file,
                  IndexFile& index, ConstBytes root) const;
@@ -32,7 +32,7 @@ class IndexStore {
   std::filesystem::path path_for(const FileLocation& archive) const;
 
  private:
-  std::filesystem::path folder_;
+  std::filesystem::path directory_;
 };
 
 }  // namespace diskport

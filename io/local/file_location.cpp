@@ -72,7 +72,7 @@ bool FileLocation::is_lockable(bool for_writing) const {
 
 std::shared_ptr<File> FileLocation::open(const FileOptions& options) const {
   if (S_ISDIR(status_.st_mode))
-    fail(EISDIR, "{}: it is a folder; give a file in it", path_.native());
+    fail(EISDIR, "{}: it is a directory; give a file in it", path_.native());
   if (!is_regular() && !S_ISBLK(status_.st_mode)) {
     fail(EINVAL, "{}: not a regular file or a block device", path_.native());
   }
@@ -96,8 +96,8 @@ std::shared_ptr<File> FileLocation::open(const FileOptions& options) const {
   return std::make_shared<DirectFile>(std::move(direct), std::move(buffered), alignment);
 }
 
-bool is_below(const std::filesystem::path& path, const std::filesystem::path& folder) {
-  return std::ranges::mismatch(folder, path).in1 == folder.end();
+bool is_below(const std::filesystem::path& path, const std::filesystem::path& directory) {
+  return std::ranges::mismatch(directory, path).in1 == directory.end();
 }
 
 }  // namespace diskport

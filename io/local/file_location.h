@@ -60,7 +60,7 @@ class FileLocation {
   struct stat status_{};
 };
 
-// Whether `path` lies anywhere below `folder`. Both are real paths.
-bool is_below(const std::filesystem::path& path, const std::filesystem::path& folder);
+// Whether `path` lies anywhere below `directory`. Both are real paths.
+bool is_below(const std::filesystem::path& path, const std::filesystem::path& directory);
 
 }  // namespace diskport

@@ -60,10 +60,10 @@ void NewFile::publish() {
                                : rename_without_replacing(temporary_.c_str(), path_.c_str());
   if (result != 0 && errno == EEXIST) refuse_to_overwrite(path_);
   if (result != 0) fail_system(errno, "{}: cannot create it", path_.native());
-  const UniqueFd folder(
+  const UniqueFd directory(
       open(std::filesystem::absolute(path_).parent_path().c_str(), O_RDONLY | O_CLOEXEC));
   // Not every file system can sync a directory.
-  if (folder && fsync(folder.get()) != 0 && errno != EINVAL && errno != ENOTSUP)
+  if (directory && fsync(directory.get()) != 0 && errno != EINVAL && errno != ENOTSUP)
     fail_system(errno, "{}: cannot make it durable", path_.native());
 }
 

@@ -10,10 +10,10 @@
 namespace diskport {
 namespace {
 
-UniqueFd open_nameless(const std::filesystem::path& folder) {
-  UniqueFd fd(::open(folder.c_str(), O_TMPFILE | O_RDWR | O_CLOEXEC, S_IRUSR | S_IWUSR));
+UniqueFd open_nameless(const std::filesystem::path& directory) {
+  UniqueFd fd(::open(directory.c_str(), O_TMPFILE | O_RDWR | O_CLOEXEC, S_IRUSR | S_IWUSR));
   if (fd || errno != EOPNOTSUPP) return fd;
-  std::string name = folder / ".diskport-XXXXXX";
+  std::string name = directory / ".diskport-XXXXXX";
   fd = UniqueFd(mkostemp(name.data(), O_CLOEXEC));
   if (fd) unlink(name.c_str());
   return fd;
@@ -26,23 +26,24 @@ std::shared_ptr<HostFile> as_file(UniqueFd fd, const std::filesystem::path& plac
 
 }  // namespace
 
-std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& folder,
+std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& directory,
                                             std::string_view remedy) {
-  UniqueFd fd = open_nameless(folder);
+  UniqueFd fd = open_nameless(directory);
   if (!fd)
-    fail(errno, "{}: cannot create a file there ({}); {}", folder.native(), errno_text(errno),
+    fail(errno, "{}: cannot create a file there ({}); {}", directory.native(), errno_text(errno),
          remedy);
-  return as_file(std::move(fd), folder);
+  return as_file(std::move(fd), directory);
 }
 
-std::filesystem::path scratch_folder(const char* fallback) {
+std::filesystem::path scratch_directory(const char* fallback) {
   const char* chosen = secure_getenv("TMPDIR");
   return chosen != nullptr && *chosen != '\0' ? chosen : fallback;
 }
 
 std::shared_ptr<HostFile> make_scratch_file_anywhere() {
-  for (const std::filesystem::path& folder : {scratch_folder(), std::filesystem::path("/tmp")}) {
-    if (UniqueFd fd = open_nameless(folder)) return as_file(std::move(fd), folder);
+  for (const std::filesystem::path& directory :
+       {scratch_directory(), std::filesystem::path("/tmp")}) {
+    if (UniqueFd fd = open_nameless(directory)) return as_file(std::move(fd), directory);
   }
   return as_file(UniqueFd(memfd_create("diskport", MFD_CLOEXEC)), "memory");
 }

@@ -18,10 +18,10 @@ Knob path_knob(std::string name, std::string value_name, std::filesystem::path& 
           std::move(help), [&target](const std::string& path) { target = path; }};
 }
 
-std::filesystem::path real_folder(const std::filesystem::path& path) {
-  const FileLocation folder(path);
-  if (!S_ISDIR(folder.status().st_mode)) fail(ENOTDIR, "{}: not a folder", path.native());
-  return folder.real_path();
+std::filesystem::path real_directory(const std::filesystem::path& path) {
+  const FileLocation directory(path);
+  if (!S_ISDIR(directory.status().st_mode)) fail(ENOTDIR, "{}: not a directory", path.native());
+  return directory.real_path();
 }
 
 // "HOST:PORT", "[::1]:PORT", or ":PORT" for loopback.
@@ -77,8 +77,8 @@ Knob format_knob(OpenOptions& options) {
                      "The format, if it is not to be recognised by content");
 }
 
-Knob index_folder_knob(OpenOptions& options) {
-  return path_knob("index-dir", "DIR", options.index.folder,
+Knob index_directory_knob(OpenOptions& options) {
+  return path_knob("index-dir", "DIR", options.index.directory,
                    "Keep indexes here ($XDG_CACHE_HOME/diskport)");
 }
 
@@ -91,12 +91,12 @@ Knob passphrase_knob(OpenOptions& options) {
 
 Knobs path_policy_knobs(OpenOptions& options) {
   return {repeatable({"allow-path", 0, Knob::kPath, "DIR",
-                      "Follow backing and data files below this folder (repeatable)",
+                      "Follow backing and data files below this directory (repeatable)",
                       [&](const std::string& path) {
-                        options.paths.allowed_folders.push_back(real_folder(path));
+                        options.paths.allowed_directories.push_back(real_directory(path));
                       }}),
           switch_knob("confine", 0, options.paths.confine,
-                      "Follow no other backing file outside the image's folder")};
+                      "Follow no other backing file outside the image's directory")};
 }
 
 Knobs ShareDraft::disk_knobs() {
@@ -121,7 +121,7 @@ Knobs ShareDraft::disk_knobs() {
               switch_knob("salvage", 0, open.salvage,
                           "Serve all that is left of a damaged file, and zeros for the rest"),
               passphrase_knob(open),
-              index_folder_knob(open),
+              index_directory_knob(open),
               choice_knob("cache", 0, cache_modes, open.file.cache,
                           "Use of the host's page cache (writeback)"),
               choice_knob("discard", 0, discard_modes, share.exported.discard,
@@ -134,7 +134,7 @@ Knobs ShareDraft::disk_knobs() {
 
 Knobs ShareDraft::export_knobs() {
   return {
-      switch_knob("writable", 0, writable, "Allow writes to the images of a folder"),
+      switch_knob("writable", 0, writable, "Allow writes to the images of a directory"),
       text_knob("description", 'D', "TEXT", share.exported.description,
                 "Describe the exports to clients"),
       switch_knob("snapshots", 0, share.open.view.all_snapshots,

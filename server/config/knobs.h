@@ -39,7 +39,7 @@ Knob choice_knob(std::string name, char letter, const Choices<T>& choices, Targe
 }
 
 Knob format_knob(OpenOptions& options);
-Knob index_folder_knob(OpenOptions& options);
+Knob index_directory_knob(OpenOptions& options);
 Knob passphrase_knob(OpenOptions& options);
 // Which files that an image names to follow.
 Knobs path_policy_knobs(OpenOptions& options);
@@ -50,7 +50,7 @@ struct ShareDraft {
   Knobs disk_knobs();
   // For the last two.
   Knobs export_knobs();
-  // Applies what depends on several knobs, or on whether the path is a folder.
+  // Applies what depends on several knobs, or on whether the path is a directory.
   ShareSettings finish() const;
 
   ShareSettings share;

@@ -154,8 +154,8 @@ class SettingsReader {
     if (keys != nullptr && settings_.tls.effective_mode() != TlsMode::kOff)
       blaming(*keys, "psk", [this] { read_psk_file(settings_.tls.psk_file); });
     const auto load = [this] { TlsContext::load(settings_.tls); };
-    if (const toml::node* folder = table.get("certificates")) {
-      blaming(*folder, "certificates", load);
+    if (const toml::node* directory = table.get("certificates")) {
+      blaming(*directory, "certificates", load);
     } else {
       blaming(table, "tls", load);
     }
@@ -188,7 +188,7 @@ class SettingsReader {
   }
 
   void warn_of_surprising_rules(const toml::table& table, const ShareDraft& draft,
-                                bool is_folder) const {
+                                bool is_directory) const {
     const toml::node* writers = table.get("allow-write");
     if (writers == nullptr) return;
     const auto warn = [&](std::string_view text) {
@@ -197,8 +197,8 @@ class SettingsReader {
     if (draft.share.access.writers.empty()) {
       if (!table.contains("allow-read"))
         warn("nobody may read either; to only forbid writes, set read-only = true instead");
-    } else if (is_folder && !draft.writable && !draft.share.open.temporary_overlay) {
-      warn("a folder stays read-only until you set writable = true");
+    } else if (is_directory && !draft.writable && !draft.share.open.temporary_overlay) {
+      warn("a directory stays read-only until you set writable = true");
     }
   }
 
@@ -214,11 +214,11 @@ class SettingsReader {
     apply(table, knobs, {"allow-read", "allow-write"});
     if (draft.share.path.empty()) reject(table, "path", "every [[export]] needs one");
     std::error_code ignored;
-    const bool is_folder = std::filesystem::is_directory(draft.share.path, ignored);
-    if (!table.contains("name") && !is_folder) draft.share.name = draft.share.path.filename();
+    const bool is_directory = std::filesystem::is_directory(draft.share.path, ignored);
+    if (!table.contains("name") && !is_directory) draft.share.name = draft.share.path.filename();
     if (table.contains("allow-read") || table.contains("allow-write")) {
       draft.share.access = {read_rules(table, "allow-read"), read_rules(table, "allow-write")};
-      warn_of_surprising_rules(table, draft, is_folder);
+      warn_of_surprising_rules(table, draft, is_directory);
     }
     blaming(table, "export", [&] { settings_.shares.push_back(draft.finish()); });
     blaming(table.contains("name") ? *table.get("name") : table, "name",

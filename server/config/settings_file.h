@@ -5,7 +5,7 @@
 namespace diskport {
 
 // Reads TOML. An error names the file, the line and the key. Relative paths start at the file's
-// folder.
+// directory.
 Settings read_settings_file(const std::filesystem::path& path);
 
 }  // namespace diskport

@@ -91,7 +91,8 @@ Task<> Daemon::make_offer(const Settings& settings) {
   const auto previous = server_.service().offer();
   const Catalog* in_force = previous ? previous->catalog.get() : nullptr;
   offer->catalog = co_await Catalog::open_all(settings.shares, server_.volumes(), in_force);
-  server_.volumes().review_overlays(std::bind_front(&Catalog::has_folder_overlay, offer->catalog));
+  server_.volumes().review_overlays(
+      std::bind_front(&Catalog::has_directory_overlay, offer->catalog));
   server_.set_offer(std::move(offer));
 }
 

@@ -33,7 +33,7 @@ Task<std::unique_ptr<Share>> open_share(ShareSettings settings, FirstOpen first,
   const VolumePool::Location location =
       co_await run_blocking([&] { return volumes.keep(FileLocation(settings.path)); });
   if (S_ISDIR(location->status().st_mode)) {
-    co_return co_await run_blocking([&] { return share_folder(settings, *location, volumes); });
+    co_return co_await run_blocking([&] { return share_directory(settings, *location, volumes); });
   }
   co_return co_await share_file(settings, location, first, volumes, leases);
 }
@@ -97,8 +97,8 @@ Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ShareSettings> shar
   co_return catalog;
 }
 
-// A folder without a name has to be asked about every name, and it may be on a mount that hangs. So
-// it comes after the named shares, unless it hides one of those already.
+// A directory without a name has to be asked about every name, and it may be on a mount that hangs.
+// So it comes after the named shares, unless it hides one of those already.
 void Catalog::choose_search_order() {
   const auto may_hide_others = [this](const Share* share) {
     return std::ranges::any_of(shares_, [&](const auto& other) {
@@ -114,8 +114,8 @@ void Catalog::choose_search_order() {
   if (!must_keep_order) std::ranges::stable_partition(search_order_, std::not_fn(is_unnamed));
 }
 
-bool Catalog::has_folder_overlay(const std::string& share_name,
-                                 const std::filesystem::path& file) const {
+bool Catalog::has_directory_overlay(const std::string& share_name,
+                                    const std::filesystem::path& file) const {
   return std::ranges::any_of(shares_, [&](const auto& share) {
     return share->settings().name == share_name && share->settings().open.temporary_overlay &&
            share->contains(file);
@@ -146,7 +146,7 @@ Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
       if (names.insert(info.name).second) {
         all.push_back(std::move(info));
       } else if (peer == nullptr) {
-        log::warning("{}: its export \"{}\" is hidden by an earlier one; give the folder a name",
+        log::warning("{}: its export \"{}\" is hidden by an earlier one; give the directory a name",
                      share->settings().path.native(), info.name);
       }
     }

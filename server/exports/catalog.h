@@ -21,7 +21,8 @@ class Catalog {
   Task<std::optional<Export>> open(std::string name, const Peer* peer) const;
 
   // For VolumePool::review_overlays().
-  bool has_folder_overlay(const std::string& share_name, const std::filesystem::path& file) const;
+  bool has_directory_overlay(const std::string& share_name,
+                             const std::filesystem::path& file) const;
 
  private:
   void choose_search_order();

@@ -33,7 +33,7 @@ class Share {
   virtual Task<std::optional<Export>> open(std::string name) = 0;
   // False only if none of its exports has this as the first component of its name. May block.
   virtual bool may_have_entry(const std::string& /*name*/) const { return true; }
-  // Whether it is a folder that has this real path below it.
+  // Whether it is a directory that has this real path below it.
   virtual bool contains(const std::filesystem::path& /*file*/) const { return false; }
 
  protected:
@@ -58,9 +58,9 @@ Task<std::unique_ptr<Share>> share_file(ShareSettings settings, VolumePool::Loca
                                         FirstOpen first, VolumePool& volumes,
                                         std::vector<VolumePool::Lease>& leases);
 
-// The images and archives below a folder, each opened on first use. May block.
-std::unique_ptr<Share> share_folder(ShareSettings settings, const FileLocation& location,
-                                    VolumePool& volumes);
+// The images and archives below a directory, each opened on first use. May block.
+std::unique_ptr<Share> share_directory(ShareSettings settings, const FileLocation& location,
+                                       VolumePool& volumes);
 
 // "NAME/PART", or just the one that is not empty.
 std::string join_names(std::string_view name, std::string_view part);

@@ -8,7 +8,7 @@
 
 namespace diskport {
 
-// The certificate revocation lists of a certificate folder. Thread-safe.
+// The certificate revocation lists of a certificate directory. Thread-safe.
 //
 // OpenSSL's own check picks one list for each certificate, sets aside those of a partial or
 // indirect scope, and cannot tell that from an authority that has no list. Here a certificate that

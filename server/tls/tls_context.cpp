@@ -23,7 +23,7 @@ int empty_passphrase(char* /*buffer*/, int /*size*/, int /*is_writing*/, void* /
 std::shared_ptr<const TlsContext> TlsContext::load(const TlsSettings& settings) {
   if (settings.verify_peer && settings.certificates.empty()) {
     fail(EINVAL,
-         "verifying peers needs certificates; give their folder with --tls-certificates, or as "
+         "verifying peers needs certificates; give their directory with --tls-certificates, or as "
          "certificates under [tls]");
   }
   if (settings.effective_mode() == TlsMode::kOff) return nullptr;
@@ -72,8 +72,8 @@ void TlsContext::review(const PemFile& file) {
   SSL_CTX_set_security_level(get(), std::min(SSL_CTX_get_security_level(get()), 1));
 }
 
-void TlsContext::load_certificates(const std::filesystem::path& folder) {
-  own_certificates_ = PemFile(folder / "server-cert.pem");
+void TlsContext::load_certificates(const std::filesystem::path& directory) {
+  own_certificates_ = PemFile(directory / "server-cert.pem");
   review(own_certificates_);
   const auto& chain = own_certificates_.certificates;
   bool is_loaded = !chain.empty() && SSL_CTX_use_certificate(get(), chain.front().get()) == 1;
@@ -81,14 +81,14 @@ void TlsContext::load_certificates(const std::filesystem::path& folder) {
     is_loaded = SSL_CTX_add1_chain_cert(get(), chain[index].get()) == 1;
   }
   require_loaded(is_loaded, own_certificates_.path, "the server's certificate");
-  const std::filesystem::path key = folder / "server-key.pem";
+  const std::filesystem::path key = directory / "server-key.pem";
   require_loaded(SSL_CTX_use_PrivateKey_file(get(), key.c_str(), SSL_FILETYPE_PEM) == 1 &&
                      SSL_CTX_check_private_key(get()) == 1,
                  key, "that certificate's key, with no passphrase,");
 }
 
-void TlsContext::load_authorities(const std::filesystem::path& folder) {
-  PemFile authorities(folder / "ca-cert.pem");
+void TlsContext::load_authorities(const std::filesystem::path& directory) {
+  PemFile authorities(directory / "ca-cert.pem");
   review(authorities);
   const auto trust = [this](const auto& authority) {
     return X509_STORE_add_cert(SSL_CTX_get_cert_store(get()), authority.get()) == 1;
@@ -103,7 +103,7 @@ void TlsContext::load_authorities(const std::filesystem::path& folder) {
   };
   SSL_CTX_set_cert_verify_callback(get(), verify_client, this);
 
-  const std::filesystem::path revoked = folder / "ca-crl.pem";
+  const std::filesystem::path revoked = directory / "ca-crl.pem";
   std::error_code ignored;
   if (std::filesystem::symlink_status(revoked, ignored).type() ==
       std::filesystem::file_type::not_found)

@@ -34,8 +34,8 @@ class TlsContext {
 
  private:
   void review(const PemFile& file);
-  void load_certificates(const std::filesystem::path& folder);
-  void load_authorities(const std::filesystem::path& folder);
+  void load_certificates(const std::filesystem::path& directory);
+  void load_authorities(const std::filesystem::path& directory);
 
   CHandle<SSL_CTX, SSL_CTX_free> context_;
   std::map<std::string, Secret> keys_;

@@ -64,7 +64,7 @@ Subject::Subject(Recipe recipe) : recipe_(std::move(recipe)) {
     fail(EIO, "qemu-img cannot make {}: {}", recipe_.name, as_text(load("log")));
   }
   files_.push_back(load("image"));
-  if (std::filesystem::exists(folder_ / "data")) files_.push_back(load("data"));
+  if (std::filesystem::exists(directory_ / "data")) files_.push_back(load("data"));
   Driver driver;
   const Opened opened = driver.run(
       open(std::make_shared<MemoryFile>(files_[0]),
@@ -100,7 +100,7 @@ Chain Subject::chain_on(std::shared_ptr<Image> image) const {
 Task<Subject::Opened> Subject::open(std::shared_ptr<File> image, std::shared_ptr<File> data_file,
                                     bool writable, View view) const {
   PassphraseOptions passphrases;
-  passphrases.files.push_back(folder_ / "passphrase");
+  passphrases.files.push_back(directory_ / "passphrase");
   Keyring keyring(passphrases);
   const Source source{.file = std::move(image),
                       .data_file = std::move(data_file),
@@ -146,7 +146,7 @@ std::string Subject::ask_qemu(const Machine::Files& files, const std::vector<Ver
                          is_dirty ? "-r all" : "", image, image))) {
     return "qemu-img rejects it: " + std::string(as_text(load("log")));
   }
-  std::ifstream disk(folder_ / "out");
+  std::ifstream disk(directory_ / "out");
   std::string sector(kSectorSize, '\0');
   for (size_t number = 0; number < kSectors; ++number) {
     disk.seekg(static_cast<std::streamoff>(offset_of(number).value()))
@@ -158,19 +158,18 @@ std::string Subject::ask_qemu(const Machine::Files& files, const std::vector<Ver
 }
 
 bool Subject::shell(const std::string& commands) const {
-  return std::system(
-             fmt::format("cd '{}' && ({}) >log 2>&1", (folder_ / "").native(), commands).c_str()) ==
-         0;
+  return std::system(fmt::format("cd '{}' && ({}) >log 2>&1", (directory_ / "").native(), commands)
+                         .c_str()) == 0;
 }
 
 ByteVector Subject::load(const std::string& name) const {
-  std::string content(std::filesystem::file_size(folder_ / name), '\0');
-  std::ifstream(folder_ / name).read(content.data(), std::ssize(content));
+  std::string content(std::filesystem::file_size(directory_ / name), '\0');
+  std::ifstream(directory_ / name).read(content.data(), std::ssize(content));
   return {content.begin(), content.end()};
 }
 
 void Subject::save(const std::string& name, ConstBytes bytes) const {
-  std::ofstream(folder_ / name) << as_text(bytes);
+  std::ofstream(directory_ / name) << as_text(bytes);
 }
 
 }  // namespace diskport::test

@@ -13,7 +13,7 @@ struct Recipe {
   std::string format;
   std::string options;
   bool has_backing = false;
-  std::string then{};  // shell commands, run in the folder that holds `image` and `source.raw`
+  std::string then{};  // shell commands, run in the directory that holds `image` and `source.raw`
   uint64_t stride = 64 * kKiB;
   uint64_t cache_size = kDefaultCacheSize;
   std::string damage{};  // more commands, after which the image need not be readable
@@ -66,7 +66,7 @@ class Subject {
   void save(const std::string& name, ConstBytes bytes) const;
 
   const Recipe recipe_;
-  const TemporaryFolder folder_;
+  const TemporaryDirectory directory_;
   Machine::Files files_;
   std::shared_ptr<Image> backing_;
   std::vector<Version> original_;

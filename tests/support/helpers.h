@@ -51,16 +51,16 @@ void on_threads(Runtime& runtime, size_t count, MakeTask make_task) {
   }
 }
 
-class TemporaryFolder {
+class TemporaryDirectory {
  public:
-  TemporaryFolder() {
+  TemporaryDirectory() {
     std::string name = std::filesystem::temp_directory_path() / "diskport-test-XXXXXX";
     if (mkdtemp(name.data()) == nullptr) fail_system(errno, "cannot create {}", name);
     path_ = name;
   }
-  TemporaryFolder(const TemporaryFolder&) = delete;
-  TemporaryFolder& operator=(const TemporaryFolder&) = delete;
-  ~TemporaryFolder() {
+  TemporaryDirectory(const TemporaryDirectory&) = delete;
+  TemporaryDirectory& operator=(const TemporaryDirectory&) = delete;
+  ~TemporaryDirectory() {
     std::error_code ignored;
     std::filesystem::remove_all(path_, ignored);
   }

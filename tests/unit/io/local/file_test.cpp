@@ -28,8 +28,8 @@ class FileTest : public testing::TestWithParam<std::tuple<Aio, CacheMode>> {
   }
 
   Driver driver;
-  TemporaryFolder folder;
-  std::filesystem::path path = folder / "file";
+  TemporaryDirectory directory;
+  std::filesystem::path path = directory / "file";
 };
 
 TEST_P(FileTest, UsesTheBackendAskedFor) { EXPECT_EQ(driver.runtime.aio, std::get<0>(GetParam())); }
@@ -136,8 +136,8 @@ TEST_P(FileTest, AShortWriteIsNotTakenForSuccess) {
 
 TEST(HostFile, AfterAFailedSyncNoneSucceeds) {
   Driver driver;
-  const TemporaryFolder folder;
-  HostFile host(UniqueFd(::open((folder / "file").c_str(), O_RDWR | O_CREAT, 0600)), "file");
+  const TemporaryDirectory directory;
+  HostFile host(UniqueFd(::open((directory / "file").c_str(), O_RDWR | O_CREAT, 0600)), "file");
   File& file = host;
   EXPECT_EQ(driver.error_of(file.sync()), 0);
   const UniqueFd healthy(dup(host.fd()));

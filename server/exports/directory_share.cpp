@@ -11,7 +11,8 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// A folder on a mount that hangs takes at most this many of the threads that all folders share.
+// A directory on a mount that hangs takes at most this many of the threads that all directories
+// share.
 constexpr size_t kMaxLookUps = 8;
 
 // A raw disk has no signature, so there the name decides.
@@ -20,14 +21,15 @@ bool is_named_like_a_disk(const Layer& layer) {
   return suffix == ".raw" || suffix == ".img" || suffix == ".iso";
 }
 
-void require_listable(const fs::path& folder) {
-  if (eaccess(folder.c_str(), R_OK | X_OK) == 0) return;
-  fail_system(errno, "{}: give user {} the right to list this folder", folder.native(), geteuid());
+void require_listable(const fs::path& directory) {
+  if (eaccess(directory.c_str(), R_OK | X_OK) == 0) return;
+  fail_system(errno, "{}: give user {} the right to list this directory", directory.native(),
+              geteuid());
 }
 
-class FolderShare final : public Share {
+class DirectoryShare final : public Share {
  public:
-  FolderShare(ShareSettings settings, fs::path root, VolumePool& pool)
+  DirectoryShare(ShareSettings settings, fs::path root, VolumePool& pool)
       : Share(std::move(settings), pool), root_(std::move(root)) {}
 
   Task<std::vector<ExportInfo>> list() override {
@@ -151,7 +153,7 @@ class FolderShare final : public Share {
     }
   }
 
-  // Splits FILE/PART at the first component that is not a folder.
+  // Splits FILE/PART at the first component that is not a directory.
   Task<std::optional<Found>> find(std::string name) const {
     if (name.find('\0') != std::string::npos || name.ends_with('/')) co_return std::nullopt;
     fs::path path = root_;
@@ -215,17 +217,17 @@ class FolderShare final : public Share {
 
 }  // namespace
 
-std::unique_ptr<Share> share_folder(ShareSettings settings, const FileLocation& location,
-                                    VolumePool& volumes) {
+std::unique_ptr<Share> share_directory(ShareSettings settings, const FileLocation& location,
+                                       VolumePool& volumes) {
   if (!settings.open.format.empty()) {
-    fail(EINVAL, "{}: the files of a folder are recognised by content; leave out the format",
+    fail(EINVAL, "{}: the files of a directory are recognised by content; leave out the format",
          settings.path.native());
   }
   require_listable(settings.path);
   settings.open.paths.confine = true;
-  settings.open.paths.allowed_folders.push_back(location.real_path());
+  settings.open.paths.allowed_directories.push_back(location.real_path());
   settings.open.passphrases.may_prompt = false;
-  return std::make_unique<FolderShare>(std::move(settings), location.real_path(), volumes);
+  return std::make_unique<DirectoryShare>(std::move(settings), location.real_path(), volumes);
 }
 
 }  // namespace diskport
