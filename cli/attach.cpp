@@ -120,7 +120,7 @@ class AttachCommand final : public Command, private Mission {
     negotiated.sockets.clear();
     background_->ready(keeps_stderr_, attachment_->device());
     is_attached_ = true;
-    if (is_interrupted_) Loop::current().spawn(detach());
+    if (is_interrupted_) Scheduler::current().spawn(detach());
     co_await server.until_no_connections();
     is_attached_ = false;
     co_return 0;
@@ -136,7 +136,7 @@ class AttachCommand final : public Command, private Mission {
   }
 
   void interrupt() override {
-    if (!std::exchange(is_interrupted_, true) && is_attached_) Loop::current().spawn(detach());
+    if (!std::exchange(is_interrupted_, true) && is_attached_) Scheduler::current().spawn(detach());
   }
 
   Task<> detach() {

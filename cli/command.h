@@ -23,7 +23,7 @@ class OfflineCommand : public Command {
  public:
   int run(const Arguments& /*arguments*/) final {
     Runtime runtime(Aio::kThreads);
-    return Loop(runtime).run(perform());
+    return Scheduler(runtime).run(perform());
   }
 
  protected:

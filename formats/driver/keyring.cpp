@@ -25,7 +25,7 @@ Secret ask(const std::string& question) {
   silent.c_lflag = (silent.c_lflag & ~tcflag_t{ECHO}) | ECHONL;
   tcsetattr(STDIN_FILENO, TCSANOW, &silent);
   fmt::print(stderr, "{}: ", printable(question));
-  const std::atomic<bool>& is_stopping = Loop::current().runtime().is_stopping;
+  const std::atomic<bool>& is_stopping = Scheduler::current().runtime().is_stopping;
   for (pollfd typed{.fd = STDIN_FILENO, .events = POLLIN, .revents = 0};
        !is_stopping && poll(&typed, 1, 100) <= 0;) {
   }

@@ -78,7 +78,7 @@ Task<> scan_stream_into(Summary& summary, const Layer& layer, StreamIndexer& str
 
 Task<Built> build_index(const Layer& layer, const OpenOptions& options,
                         std::shared_ptr<File> place) {
-  const auto turn = co_await Loop::current().runtime().indexing.lock();
+  const auto turn = co_await Scheduler::current().runtime().indexing.lock();
   Built built;
   built.index = std::make_shared<IndexFile>(std::move(place), HostOffset(sizeof(IndexHeader)));
   built.summary.recipe = recipe_of(layer);
@@ -166,9 +166,9 @@ Task<IndexedLayer> index_layer(const Layer& layer, const OpenOptions& options) {
   indexed.may_have_wrong_bytes = summary.fixed.may_have_wrong_bytes != 0;
   if (built->is_stored) indexed.stored_at = store.path_for(*layer.location);
   if (layer.codec != nullptr) {
-    indexed.content =
-        co_await SeekableStream::open(layer.stored, *layer.codec, built->index,
-                                      summary.fixed.seek_table, Loop::current().runtime().cache);
+    indexed.content = co_await SeekableStream::open(layer.stored, *layer.codec, built->index,
+                                                    summary.fixed.seek_table,
+                                                    Scheduler::current().runtime().cache);
   }
   co_return indexed;
 }

@@ -27,7 +27,7 @@ Task<Contents> open_layer(const Layer& layer, const OpenOptions& options, View v
     }
   }
   source.data_file = layer.data_file;
-  source.cache = &Loop::current().runtime().cache;
+  source.cache = &Scheduler::current().runtime().cache;
   source.writable = layer.writable;
   source.was_probed = layer.was_probed;
   source.salvage = options.salvage;
@@ -46,7 +46,8 @@ Task<std::shared_ptr<Image>> make_overlay(const Image& below) {
   const std::shared_ptr<File> file =
       make_scratch_file(scratch_directory(), "set TMPDIR to another directory");
   co_await qcow2::format().create(*file, blueprint);
-  const Source source{.file = file, .cache = &Loop::current().runtime().cache, .writable = true};
+  const Source source{
+      .file = file, .cache = &Scheduler::current().runtime().cache, .writable = true};
   const Contents overlay = co_await qcow2::format().open(source);
   co_return overlay.parts.front().image;
 }

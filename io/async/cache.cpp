@@ -4,7 +4,7 @@
 #include <deque>
 #include <mutex>
 
-#include "io/async/loop.h"
+#include "io/async/scheduler.h"
 #include "io/base/atomic_max.h"
 
 namespace diskport {

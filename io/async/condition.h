@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "io/async/loop.h"
+#include "io/async/scheduler.h"
 
 namespace diskport {
 

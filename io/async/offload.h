@@ -3,8 +3,8 @@
 
 #include <type_traits>
 
-#include "io/async/loop.h"
 #include "io/async/runtime.h"
+#include "io/async/scheduler.h"
 
 namespace diskport {
 namespace detail {
@@ -58,12 +58,12 @@ Task<std::invoke_result_t<Function>> offload(WorkerPool& pool, Function function
 
 template <typename Function>
 auto run_blocking(Function function) {
-  return offload(Loop::current().runtime().blocking, std::move(function));
+  return offload(Scheduler::current().runtime().blocking, std::move(function));
 }
 
 template <typename Function>
 auto run_compute(Function function) {
-  return offload(Loop::current().runtime().compute, std::move(function));
+  return offload(Scheduler::current().runtime().compute, std::move(function));
 }
 
 }  // namespace diskport

@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <mutex>
 
-#include "io/async/loop.h"
+#include "io/async/scheduler.h"
 
 namespace diskport {
 

@@ -3,8 +3,8 @@
 #include <atomic>
 
 #include "io/async/async_mutex.h"
-#include "io/async/backend.h"
 #include "io/async/cache.h"
+#include "io/async/io_engine.h"
 #include "io/async/storage_threads.h"
 #include "io/async/worker_pool.h"
 

@@ -6,7 +6,7 @@
 #include <memory>
 #include <mutex>
 
-#include "io/async/backend.h"
+#include "io/async/io_engine.h"
 #include "io/async/worker_pool.h"
 
 namespace diskport {
@@ -19,7 +19,7 @@ class StorageThreads {
 
   struct Lane {
     WorkerPool pool{kMaxThreadsEach};
-    const std::unique_ptr<Backend> backend = make_thread_backend(pool);
+    const std::unique_ptr<IoEngine> engine = make_thread_engine(pool);
   };
 
   Lane& of(dev_t storage) {

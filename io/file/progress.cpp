@@ -5,8 +5,8 @@
 #include <cmath>
 #include <tuple>
 
-#include "io/async/loop.h"
 #include "io/async/runtime.h"
+#include "io/async/scheduler.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
@@ -34,7 +34,8 @@ ProgressFile::ProgressFile(std::shared_ptr<File> inner, std::string activity,
 ProgressFile::~ProgressFile() { clear_bar(); }
 
 Task<size_t> ProgressFile::read_some(HostOffset offset, Bytes into) {
-  if (Loop::current().runtime().is_stopping) fail(ECANCELED, "{}: the server is stopping", name());
+  if (Scheduler::current().runtime().is_stopping)
+    fail(ECANCELED, "{}: the server is stopping", name());
   reached_ = std::min(size(), std::max(reached_, offset.value()));
   if (const Clock::time_point now = Clock::now(); now >= next_show_) show(now);
   return inner().read_some(offset, into);

@@ -51,18 +51,18 @@ HostFile::HostFile(UniqueFd fd, std::string name, Syncs syncs)
 }
 
 WorkerPool& HostFile::threads() const {
-  return Loop::current().runtime().storage_threads.of(storage_.id).pool;
+  return Scheduler::current().runtime().storage_threads.of(storage_.id).pool;
 }
 
-Backend& HostFile::thread_backend() const {
-  return *Loop::current().runtime().storage_threads.of(storage_.id).backend;
+IoEngine& HostFile::thread_engine() const {
+  return *Scheduler::current().runtime().storage_threads.of(storage_.id).engine;
 }
 
 // Even submitting a call to io_uring can wait for a file system that is not local.
-Backend& HostFile::backend() const {
-  const Loop& loop = Loop::current();
-  if (storage_.is_local && loop.runtime().aio == Aio::kIoUring) return loop.backend();
-  return thread_backend();
+IoEngine& HostFile::engine() const {
+  const Scheduler& scheduler = Scheduler::current();
+  if (storage_.is_local && scheduler.runtime().aio == Aio::kIoUring) return scheduler.engine();
+  return thread_engine();
 }
 
 size_t HostFile::read_cached(HostOffset offset, Bytes into) {
@@ -82,7 +82,7 @@ Task<size_t> HostFile::read_some(HostOffset offset, Bytes into) {
 
 Task<size_t> HostFile::read_uncached(HostOffset offset, Bytes into) {
   // io_uring too makes its first attempt on the loop, but with O_DIRECT that never sleeps.
-  Backend& reader = is_direct_ || may_read_on_loop() ? backend() : thread_backend();
+  IoEngine& reader = is_direct_ || may_read_on_loop() ? engine() : thread_engine();
   const ReadBacklog::Entry waiting(backlog_, is_direct_ ? 0 : into.size());
   size_t done = 0;
   while (done < into.size()) {
@@ -148,7 +148,7 @@ Task<bool> HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) 
 
 Task<> HostFile::write(HostOffset offset, ConstBytes data) {
   while (!data.empty()) {
-    const int64_t put = co_await backend().write(fd(), data, offset.value());
+    const int64_t put = co_await engine().write(fd(), data, offset.value());
     if (should_retry(put)) continue;
     if (put <= 0) {
       fail_system(put == 0 ? ENOSPC : static_cast<int>(-put), "{}: cannot write at {}", name_,
@@ -163,7 +163,7 @@ Task<> HostFile::write(HostOffset offset, ConstBytes data) {
 Task<bool> HostFile::try_fallocate(int mode, HostOffset offset, uint64_t length) {
   int64_t result = -EINTR;
   while (should_retry(result)) {
-    result = co_await backend().fallocate(fd(), mode, offset.value(), length);
+    result = co_await engine().fallocate(fd(), mode, offset.value(), length);
   }
   // Some FUSE file systems answer EINVAL to a mode that they do not know.
   if (result == -EOPNOTSUPP || result == -ENOSYS || result == -EINVAL) co_return false;
@@ -250,7 +250,7 @@ Task<> HostFile::sync(Barrier /*barrier*/) {
   const auto guard = co_await sync_mutex_.lock();
   int64_t result = -EINTR;
   while (result == -EINTR && sync_error_ == 0) {
-    result = co_await backend().fdatasync(fd());
+    result = co_await engine().fdatasync(fd());
     if (result == 0 && error_witness_) result = -take_write_back_error(error_witness_.get());
     if (result < 0 && result != -EINTR) sync_error_ = static_cast<int>(-result);
   }

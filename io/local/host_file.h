@@ -47,8 +47,8 @@ class HostFile final : public PageCachedFile {
   Task<bool> clear(Clearing how, HostOffset offset, uint64_t length) override;
 
   WorkerPool& threads() const;
-  Backend& thread_backend() const;
-  Backend& backend() const;
+  IoEngine& thread_engine() const;
+  IoEngine& engine() const;
   bool may_read_on_loop() const { return storage_.is_local && !backlog_.is_long(); }
   Task<size_t> read_uncached(HostOffset offset, Bytes into);
   size_t read_cached(HostOffset offset, Bytes into);

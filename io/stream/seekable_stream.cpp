@@ -126,7 +126,7 @@ Task<> SeekableStream::decode_ahead(uint64_t from, uint64_t length) {
     std::unique_lock lock(ahead_mutex_);
     if (ahead_.size() >= 2 * max_decoders_ || !ahead_.insert(point.start).second) continue;
     lock.unlock();
-    Loop::current().spawn(decode_unasked(shared_from_this(), point));
+    Scheduler::current().spawn(decode_unasked(shared_from_this(), point));
   }
 }
 

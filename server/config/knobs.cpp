@@ -161,8 +161,8 @@ ShareSettings ShareDraft::finish() const {
 }
 
 Knob aio_knob(Settings& settings) {
-  const Choices<Aio> backends{{"io_uring", Aio::kIoUring}, {"threads", Aio::kThreads}};
-  return choice_knob("aio", 0, backends, settings.fixed.aio, "How to wait for the disk (io_uring)");
+  const Choices<Aio> engines{{"io_uring", Aio::kIoUring}, {"threads", Aio::kThreads}};
+  return choice_knob("aio", 0, engines, settings.fixed.aio, "How to wait for the disk (io_uring)");
 }
 
 Knob cache_size_knob(Settings& settings) {

@@ -198,7 +198,7 @@ Task<> VolumePool::tend(std::shared_ptr<Entry> entry) {
 // does not keep the others from being flushed.
 void VolumePool::tick() {
   for (const auto& entry : open_entries()) {
-    if (!entry->is_being_tended.exchange(true)) Loop::current().spawn(tend(entry));
+    if (!entry->is_being_tended.exchange(true)) Scheduler::current().spawn(tend(entry));
   }
 }
 

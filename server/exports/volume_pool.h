@@ -61,8 +61,8 @@ class VolumePool {
   template <typename MakeTask>
   auto run_aside(WorkerPool& threads, MakeTask make_task) {
     return offload(threads, [this, make_task] {
-      Loop loop(runtime_);
-      return loop.run(make_task());
+      Scheduler scheduler(runtime_);
+      return scheduler.run(make_task());
     });
   }
 

@@ -13,7 +13,9 @@ namespace diskport {
 namespace asio = boost::asio;
 
 struct EventLoop::State {
-  explicit State(Runtime& runtime) : loop(runtime), wakeups(context, loop.wake_fd()) { watch(); }
+  explicit State(Runtime& runtime) : scheduler(runtime), wakeups(context, scheduler.wake_fd()) {
+    watch();
+  }
   State(const State&) = delete;
   State& operator=(const State&) = delete;
   ~State() { wakeups.release(); }
@@ -51,7 +53,7 @@ struct EventLoop::State {
     return false;
   }
 
-  Loop loop;
+  Scheduler scheduler;
   asio::io_context context{1};
   asio::posix::stream_descriptor wakeups;
   uint64_t wakeup_count = 0;
@@ -65,8 +67,8 @@ EventLoop::~EventLoop() = default;
 
 void EventLoop::run(Task<> task) {
   task.start();
-  Loop& loop = state_->loop;
-  for (loop.poll(); !task.done() || loop.has_spawned_tasks(); loop.poll())
+  Scheduler& scheduler = state_->scheduler;
+  for (scheduler.poll(); !task.done() || scheduler.has_spawned_tasks(); scheduler.poll())
     state_->handle_one_event();
   task.await_resume();
 }

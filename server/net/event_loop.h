@@ -1,12 +1,12 @@
-// Asio's event loop with this thread's Loop running inside it, and the waits that tasks need of it.
-// Asio's headers stay out of this one, because they are slow to compile.
+// Asio's event loop with this thread's Scheduler running inside it, and the waits that tasks need
+// of it. Asio's headers stay out of this one, because they are slow to compile.
 #pragma once
 
 #include <chrono>
 #include <functional>
 #include <memory>
 
-#include "io/async/loop.h"
+#include "io/async/scheduler.h"
 
 namespace boost::asio {
 class io_context;  // NOLINT(readability-identifier-naming)

@@ -2,7 +2,7 @@
 
 #include <filesystem>
 
-#include "io/async/loop.h"
+#include "io/async/scheduler.h"
 
 namespace diskport::test {
 namespace {

@@ -104,7 +104,7 @@ Task<Subject::Opened> Subject::open(std::shared_ptr<File> image, std::shared_ptr
   Keyring keyring(passphrases);
   const Source source{.file = std::move(image),
                       .data_file = std::move(data_file),
-                      .cache = &Loop::current().runtime().cache,
+                      .cache = &Scheduler::current().runtime().cache,
                       .writable = writable,
                       .keyring = &keyring,
                       .view = std::move(view)};

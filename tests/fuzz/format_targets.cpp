@@ -50,7 +50,7 @@ Task<> use_disk(std::shared_ptr<Image> image) {
 Task<> use_source(const Format& format, Source source) {
   Keyring keyring({.files = {}, .may_prompt = false});
   source.keyring = &keyring;
-  source.cache = &Loop::current().runtime().cache;
+  source.cache = &Scheduler::current().runtime().cache;
   Json info;
   co_await try_to(format.describe(source, info));
   co_await try_to(format.outline(source));
@@ -110,7 +110,7 @@ Task<> index_and_compare(std::shared_ptr<File> compressed, const StreamCodec& co
   if (is_huge != 0) co_return;
   const SeekTable table = co_await stream.finish();
   const std::shared_ptr<File> seekable = co_await SeekableStream::open(
-      compressed, codec, index, table, Loop::current().runtime().cache);
+      compressed, codec, index, table, Scheduler::current().runtime().cache);
   const Survival start = seekable->survival(HostOffset(0), std::max<size_t>(decoded, 1));
   if (start.is_lost) co_return;
   const Buffer again(start.length);
@@ -181,7 +181,7 @@ Task<> fuzz_index(ConstBytes input) {
     refs.push_back(ref);
   }
   if (refs.size() < 3) co_return;
-  Cache& cache = Loop::current().runtime().cache;
+  Cache& cache = Scheduler::current().runtime().cache;
   const auto map = co_await BlockMap::load(index, refs[refs.size() - 1], cache);
   for (uint64_t block = 0; block < 2000; block += 333) co_await try_to(map->find(block, 1000));
   const SeekTable table{

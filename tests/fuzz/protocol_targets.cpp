@@ -66,7 +66,7 @@ Task<> fuzz_negotiation(ConstBytes input) {
 Task<> fuzz_transmission(ConstBytes input) {
   if (input.empty()) co_return;
   const auto is_chosen = [choices = input[0]](int bit) { return ((choices >> bit) & 1) != 0; };
-  Cache& cache = Loop::current().runtime().cache;
+  Cache& cache = Scheduler::current().runtime().cache;
   const Format& format = *find_format("qcow2");
   const Source source{.file = std::make_shared<MemoryFile>(ByteVector(), 400 * kKiB),
                       .cache = &cache,

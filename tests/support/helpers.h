@@ -19,11 +19,11 @@ inline ByteVector noise(size_t size, uint64_t seed = 0) {
 struct Driver {
   explicit Driver(Aio aio = Aio::kThreads, uint64_t cache_size = kDefaultCacheSize,
                   size_t compute_threads = core_count())
-      : runtime(aio, cache_size, compute_threads), loop(runtime) {}
+      : runtime(aio, cache_size, compute_threads), scheduler(runtime) {}
 
   template <typename T>
   T run(Task<T> task) {
-    return loop.run(std::move(task));
+    return scheduler.run(std::move(task));
   }
 
   // The errno value with which the task fails, or 0.
@@ -38,7 +38,7 @@ struct Driver {
   }
 
   Runtime runtime;
-  Loop loop;
+  Scheduler scheduler;
 };
 
 // Runs a task on each of several threads, each with a loop of its own.
@@ -47,7 +47,7 @@ void on_threads(Runtime& runtime, size_t count, MakeTask make_task) {
   std::vector<std::jthread> threads;
   threads.reserve(count);
   for (size_t number = 0; number < count; ++number) {
-    threads.emplace_back([&, number] { Loop(runtime).run(make_task(number)); });
+    threads.emplace_back([&, number] { Scheduler(runtime).run(make_task(number)); });
   }
 }
 

@@ -1,4 +1,4 @@
-// The File contract, on real files, for each backend with and without O_DIRECT.
+// The File contract, on real files, for each engine with and without O_DIRECT.
 #include <fcntl.h>
 #include <gtest/gtest.h>
 #include <sys/resource.h>
@@ -32,7 +32,7 @@ class FileTest : public testing::TestWithParam<std::tuple<Aio, CacheMode>> {
   std::filesystem::path path = directory / "file";
 };
 
-TEST_P(FileTest, UsesTheBackendAskedFor) { EXPECT_EQ(driver.runtime.aio, std::get<0>(GetParam())); }
+TEST_P(FileTest, UsesTheEngineAskedFor) { EXPECT_EQ(driver.runtime.aio, std::get<0>(GetParam())); }
 
 TEST_P(FileTest, ReadsAreShortOnlyAtTheEnd) {
   const ByteVector content = noise((3 * kMiB) + 77);

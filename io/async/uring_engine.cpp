@@ -3,8 +3,8 @@
 #include <array>
 #include <deque>
 
-#include "io/async/backend.h"
-#include "io/async/loop.h"
+#include "io/async/io_engine.h"
+#include "io/async/scheduler.h"
 #include "io/base/error.h"
 
 namespace diskport {
@@ -16,9 +16,9 @@ constexpr unsigned kMaxKernelWorkers = 1024;
 // The answer to a call for which the kernel could start no worker, as under a limit on tasks.
 constexpr int64_t kNotStarted = -ECANCELED;
 
-class UringBackend final : public Backend {
+class UringEngine final : public IoEngine {
  public:
-  UringBackend(int wake_fd, WorkerPool& pool) : fallback_(make_thread_backend(pool)) {
+  UringEngine(int wake_fd, WorkerPool& pool) : fallback_(make_thread_engine(pool)) {
     // From Linux 5.19 on, a completion need not interrupt a loop that is busy anyway.
     int setup = io_uring_queue_init(kRingDepth, &ring_, IORING_SETUP_COOP_TASKRUN);
     if (setup == -EINVAL) setup = io_uring_queue_init(kRingDepth, &ring_, 0);
@@ -33,9 +33,9 @@ class UringBackend final : public Backend {
     std::array<unsigned, 2> for_files_and_sockets{kMaxKernelWorkers, 0};
     io_uring_register_iowq_max_workers(&ring_, for_files_and_sockets.data());  // from Linux 5.15 on
   }
-  UringBackend(const UringBackend&) = delete;
-  UringBackend& operator=(const UringBackend&) = delete;
-  ~UringBackend() override { io_uring_queue_exit(&ring_); }
+  UringEngine(const UringEngine&) = delete;
+  UringEngine& operator=(const UringEngine&) = delete;
+  ~UringEngine() override { io_uring_queue_exit(&ring_); }
 
   Task<int64_t> read(int fd, Bytes into, uint64_t offset) override {
     Call call(*this);
@@ -77,14 +77,14 @@ class UringBackend final : public Backend {
 
  private:
   struct Call : std::suspend_always {
-    explicit Call(UringBackend& owner) : backend(&owner) {}
+    explicit Call(UringEngine& owner) : engine(&owner) {}
     void await_suspend(std::coroutine_handle<> task) {
       waiter = Waiter(task);
-      backend->queued_.push_back(this);
+      engine->queued_.push_back(this);
     }
     int64_t await_resume() const { return result; }
 
-    UringBackend* backend;
+    UringEngine* engine;
     Waiter waiter;
     int64_t result = 0;
     io_uring_sqe entry{};
@@ -101,7 +101,7 @@ class UringBackend final : public Backend {
         io_uring_sqe_set_data(entry, queued_.front());
       }
       // What the kernel has no memory for stays in the ring, for the next turn.
-      if (io_uring_submit(&ring_) <= 0) return Loop::current().wake();
+      if (io_uring_submit(&ring_) <= 0) return Scheduler::current().wake();
     }
   }
 
@@ -117,15 +117,15 @@ class UringBackend final : public Backend {
     }
   }
 
-  const std::unique_ptr<Backend> fallback_;
+  const std::unique_ptr<IoEngine> fallback_;
   io_uring ring_{};
   std::deque<Call*> queued_;
 };
 
 }  // namespace
 
-std::unique_ptr<Backend> make_uring_backend(int wake_fd, WorkerPool& pool) {
-  return std::make_unique<UringBackend>(wake_fd, pool);
+std::unique_ptr<IoEngine> make_uring_engine(int wake_fd, WorkerPool& pool) {
+  return std::make_unique<UringEngine>(wake_fd, pool);
 }
 
 }  // namespace diskport

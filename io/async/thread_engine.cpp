@@ -3,15 +3,15 @@
 
 #include <cerrno>
 
-#include "io/async/backend.h"
+#include "io/async/io_engine.h"
 #include "io/async/offload.h"
 
 namespace diskport {
 namespace {
 
-class ThreadBackend final : public Backend {
+class ThreadEngine final : public IoEngine {
  public:
-  explicit ThreadBackend(WorkerPool& pool) : pool_(pool) {}
+  explicit ThreadEngine(WorkerPool& pool) : pool_(pool) {}
 
   Task<int64_t> read(int fd, Bytes into, uint64_t offset) override {
     return call([=] { return ::pread(fd, into.data(), into.size(), static_cast<off_t>(offset)); });
@@ -47,8 +47,8 @@ class ThreadBackend final : public Backend {
 
 }  // namespace
 
-std::unique_ptr<Backend> make_thread_backend(WorkerPool& pool) {
-  return std::make_unique<ThreadBackend>(pool);
+std::unique_ptr<IoEngine> make_thread_engine(WorkerPool& pool) {
+  return std::make_unique<ThreadEngine>(pool);
 }
 
 }  // namespace diskport

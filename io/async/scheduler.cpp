@@ -1,4 +1,4 @@
-#include "io/async/loop.h"
+#include "io/async/scheduler.h"
 
 #include <poll.h>
 #include <sys/eventfd.h>
@@ -10,12 +10,12 @@
 namespace diskport {
 namespace {
 
-thread_local Loop* current_loop = nullptr;
+thread_local Scheduler* current_scheduler = nullptr;
 
-std::unique_ptr<Backend> make_backend(Runtime& runtime, int wake_fd) {
+std::unique_ptr<IoEngine> make_engine(Runtime& runtime, int wake_fd) {
   if (runtime.aio == Aio::kIoUring) {
     try {
-      return make_uring_backend(wake_fd, runtime.blocking);
+      return make_uring_engine(wake_fd, runtime.blocking);
     } catch (const Error& error) {
       const bool may_pass = error.code() == EMFILE || error.code() == ENFILE;
       if (!may_pass && runtime.aio.exchange(Aio::kThreads) == Aio::kIoUring) {
@@ -23,27 +23,29 @@ std::unique_ptr<Backend> make_backend(Runtime& runtime, int wake_fd) {
       }
     }
   }
-  return make_thread_backend(runtime.blocking);
+  return make_thread_engine(runtime.blocking);
 }
 
 }  // namespace
 
-Loop::Loop(Runtime& runtime)
-    : runtime_(runtime), outer_(current_loop), wake_fd_(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) {
+Scheduler::Scheduler(Runtime& runtime)
+    : runtime_(runtime),
+      outer_(current_scheduler),
+      wake_fd_(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) {
   if (!wake_fd_) fail_system(errno, "cannot create an event loop");
-  backend_ = make_backend(runtime, wake_fd_.get());
-  current_loop = this;
+  engine_ = make_engine(runtime, wake_fd_.get());
+  current_scheduler = this;
 }
 
-Loop::~Loop() {
+Scheduler::~Scheduler() {
   const std::lock_guard lock(inbox_mutex_);  // outwaits a post() whose task has already run
-  current_loop = outer_;
+  current_scheduler = outer_;
 }
 
-Loop& Loop::current() { return *current_loop; }
+Scheduler& Scheduler::current() { return *current_scheduler; }
 
-void Loop::post(std::coroutine_handle<> task) {
-  if (current_loop == this) {
+void Scheduler::post(std::coroutine_handle<> task) {
+  if (current_scheduler == this) {
     ready_.push_back(task);
     return;
   }
@@ -52,15 +54,15 @@ void Loop::post(std::coroutine_handle<> task) {
   if (!has_mail_.exchange(true)) wake();
 }
 
-Detached Loop::spawn(Task<> task) {
+Detached Scheduler::spawn(Task<> task) {
   ++spawned_;
   co_await task;
   --spawned_;
 }
 
-void Loop::wake() const { eventfd_write(wake_fd_.get(), 1); }
+void Scheduler::wake() const { eventfd_write(wake_fd_.get(), 1); }
 
-void Loop::poll() {
+void Scheduler::poll() {
   // Tasks that keep each other ready must not shut out the driver's own events.
   constexpr int kMaxRounds = 16;
   for (int round = 0; round < kMaxRounds; ++round) {
@@ -73,8 +75,8 @@ void Loop::poll() {
   wake();
 }
 
-void Loop::collect() {
-  backend_->poll();
+void Scheduler::collect() {
+  engine_->poll();
   if (!has_mail_) return;
   const std::lock_guard lock(inbox_mutex_);
   ready_.insert(ready_.end(), inbox_.begin(), inbox_.end());
@@ -82,7 +84,7 @@ void Loop::collect() {
   has_mail_ = false;
 }
 
-void Loop::wait() const {
+void Scheduler::wait() const {
   pollfd readable{.fd = wake_fd_.get(), .events = POLLIN, .revents = 0};
   ::poll(&readable, 1, -1);
   eventfd_t count = 0;

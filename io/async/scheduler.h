@@ -6,7 +6,7 @@
 #include <mutex>
 #include <vector>
 
-#include "io/async/backend.h"
+#include "io/async/io_engine.h"
 #include "io/async/task.h"
 #include "io/base/unique_fd.h"
 
@@ -14,19 +14,19 @@ namespace diskport {
 
 struct Runtime;
 
-// Resumes the tasks of the thread that created it, and owns that thread's disk backend.
+// Resumes the tasks of the thread that created it, and owns that thread's disk engine.
 // Drive it with run(), or from another event loop: poll() after each event, and watch wake_fd().
 // Only post() and wake() are for other threads.
-class Loop {
+class Scheduler {
  public:
-  explicit Loop(Runtime& runtime);
-  Loop(const Loop&) = delete;
-  Loop& operator=(const Loop&) = delete;
-  ~Loop();
+  explicit Scheduler(Runtime& runtime);
+  Scheduler(const Scheduler&) = delete;
+  Scheduler& operator=(const Scheduler&) = delete;
+  ~Scheduler();
 
-  static Loop& current();
+  static Scheduler& current();
   Runtime& runtime() const { return runtime_; }
-  Backend& backend() const { return *backend_; }
+  IoEngine& engine() const { return *engine_; }
 
   void post(std::coroutine_handle<> task);
   void wake() const;
@@ -53,9 +53,9 @@ class Loop {
   void collect();
 
   Runtime& runtime_;
-  Loop* const outer_;
+  Scheduler* const outer_;
   UniqueFd wake_fd_;
-  std::unique_ptr<Backend> backend_;
+  std::unique_ptr<IoEngine> engine_;
   std::vector<std::coroutine_handle<>> ready_;
   std::vector<std::coroutine_handle<>> running_;
   size_t spawned_ = 0;
@@ -69,13 +69,13 @@ class Loop {
 class Waiter {
  public:
   Waiter() = default;
-  explicit Waiter(std::coroutine_handle<> task) : task_(task), loop_(&Loop::current()) {}
+  explicit Waiter(std::coroutine_handle<> task) : task_(task), scheduler_(&Scheduler::current()) {}
 
-  void wake() const { loop_->post(task_); }
+  void wake() const { scheduler_->post(task_); }
 
  private:
   std::coroutine_handle<> task_;
-  Loop* loop_ = nullptr;
+  Scheduler* scheduler_ = nullptr;
 };
 
 // `co_await Yield()` lets the loop's other ready tasks run first.

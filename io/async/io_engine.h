@@ -12,11 +12,11 @@ class WorkerPool;
 
 enum class Aio : uint8_t { kIoUring, kThreads };
 
-// The system calls that may wait for a disk, for the tasks of one Loop.
+// The system calls that may wait for a disk, for the tasks of one Scheduler.
 // Each returns what its system call would, or -errno.
-class Backend {
+class IoEngine {
  public:
-  virtual ~Backend() = default;
+  virtual ~IoEngine() = default;
 
   virtual Task<int64_t> read(int fd, Bytes into, uint64_t offset) = 0;
   virtual Task<int64_t> write(int fd, ConstBytes data, uint64_t offset) = 0;
@@ -28,8 +28,8 @@ class Backend {
 };
 
 // Signals completions on the eventfd `wake_fd`. Throws where io_uring is missing or forbidden.
-std::unique_ptr<Backend> make_uring_backend(int wake_fd, WorkerPool& pool);
+std::unique_ptr<IoEngine> make_uring_engine(int wake_fd, WorkerPool& pool);
 
-std::unique_ptr<Backend> make_thread_backend(WorkerPool& pool);
+std::unique_ptr<IoEngine> make_thread_engine(WorkerPool& pool);
 
 }  // namespace diskport
