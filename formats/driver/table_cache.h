@@ -77,10 +77,10 @@ class TableCache {
 
   uint64_t slice_size() const { return slice_size_; }
   // The caller has checked that the table lies within the file.
-  Task<Slice> at(HostOffset position, Cache::Stay stay = Cache::Stay::kLasting);
+  Task<Slice> at(HostOffset position, Cache::Priority priority = Cache::Priority::kNormal);
   // For the slices that map `length` bytes of a disk. No read or write is as long as a scan.
-  static Cache::Stay stay_for(uint64_t length) {
-    return length > 32 * kMiB ? Cache::Stay::kBrief : Cache::Stay::kLasting;
+  static Cache::Priority priority_for(uint64_t length) {
+    return length > 32 * kMiB ? Cache::Priority::kScan : Cache::Priority::kNormal;
   }
 
   // Makes sure that the file has storage for a slice, so that writing it later cannot run out of
@@ -105,7 +105,7 @@ class TableCache {
     return swap ? __builtin_bswap64(word) : word;
   }
   bool is_reserved(HostOffset start);
-  Task<Cache::Block> load(HostOffset start, Cache::Stay stay);
+  Task<Cache::Block> load(HostOffset start, Cache::Priority priority);
   Task<Buffer> read_slice(HostOffset start);
 
   File& file_;

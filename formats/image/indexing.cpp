@@ -5,7 +5,7 @@
 #include "io/base/byte_reader.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
-#include "io/file/progress.h"
+#include "io/file/progress_file.h"
 #include "io/index/index_store.h"
 #include "io/local/scratch_file.h"
 #include "io/stream/seekable_stream.h"

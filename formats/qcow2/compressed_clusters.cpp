@@ -1,7 +1,7 @@
 #include "formats/qcow2/compressed_clusters.h"
 
 #include "io/async/offload.h"
-#include "io/base/codec.h"
+#include "io/base/compression.h"
 #include "io/base/error.h"
 
 namespace diskport::qcow2 {
@@ -28,11 +28,11 @@ Task<> CompressedClusters::read(uint64_t descriptor, uint64_t skip, Bytes into) 
 
 // Clusters lie in the order of the disk, so a long run of misses, each just behind the last, is a
 // copy too. Threads may race here; the worst is a cluster that stays too long or too short.
-Cache::Stay CompressedClusters::note_miss(uint64_t descriptor) {
+Cache::Priority CompressedClusters::note_miss(uint64_t descriptor) {
   constexpr uint64_t kMinScan = 1 * kMiB;
   const uint64_t offset = tables_.codec.decode({descriptor, 0}).storage.offset.value();
   if (offset - last_miss_.exchange(offset) > 4 * tables_.header.cluster_size()) run_start_ = offset;
-  return offset - run_start_ >= kMinScan ? Cache::Stay::kBrief : Cache::Stay::kLasting;
+  return offset - run_start_ >= kMinScan ? Cache::Priority::kScan : Cache::Priority::kNormal;
 }
 
 Task<Buffer> CompressedClusters::decode(uint64_t descriptor) {

@@ -19,7 +19,7 @@ class CompressedClusters {
  private:
   Task<> decode_into(uint64_t descriptor, Bytes cluster) const;
   Task<Buffer> decode(uint64_t descriptor);
-  Cache::Stay note_miss(uint64_t descriptor);
+  Cache::Priority note_miss(uint64_t descriptor);
 
   Tables& tables_;
   Cache::Partition decoded_;

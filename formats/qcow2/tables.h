@@ -37,7 +37,7 @@ class Tables {
   Cluster cluster(const L2Entries& entries, size_t index);
 
   Task<L2Entries> l2_entries(L1Entry l1_entry, GuestOffset offset,
-                             Cache::Stay stay = Cache::Stay::kLasting);
+                             Cache::Priority priority = Cache::Priority::kNormal);
   // Image::map() for the disk whose L1 table is at `l1`.
   Task<Extent> map(HostOffset l1, GuestOffset offset, uint64_t length);
 

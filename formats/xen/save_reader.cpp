@@ -1,6 +1,6 @@
 #include "formats/xen/save_reader.h"
 
-#include "io/base/codec.h"
+#include "io/base/compression.h"
 
 namespace diskport::xen {
 

@@ -12,11 +12,11 @@ namespace {
 
 constexpr size_t kShardBits = 4;
 constexpr size_t kShards = size_t{1} << kShardBits;
-constexpr uint64_t kMaxBriefBytes = 2 * kMiB;
+constexpr uint64_t kMaxScanBytes = 2 * kMiB;
 
 uint64_t charge_of(const Cache::Block& block) {
   constexpr uint64_t kBookkeeping = 256;
-  return recycler::footprint_of_buffer(Buffer::capacity_for(block->size())) + kBookkeeping;
+  return memory_pool::footprint_of_buffer(Buffer::capacity_for(block->size())) + kBookkeeping;
 }
 
 // Lets go of the lock only once the task is on the list that the lock guards.
@@ -62,15 +62,15 @@ struct alignas(64) Cache::Shard {
       }
       clock.push_back(entry->first);
     }
-    if (!brief.empty()) clock.push_back(take_oldest_brief());
+    if (!scanned.empty()) clock.push_back(take_oldest_scanned());
     return nullptr;
   }
 
   // Drops the brief blocks but the newest `count`, and returns their charge. Those in use last.
-  uint64_t trim_brief(size_t count) {
+  uint64_t trim_scanned(size_t count) {
     uint64_t freed = 0;
-    while (brief.size() > count) {
-      const auto entry = blocks.find(take_oldest_brief());
+    while (scanned.size() > count) {
+      const auto entry = blocks.find(take_oldest_scanned());
       if (entry->second.block.use_count() == 1) {
         freed += charge_of(entry->second.block);
         blocks.erase(entry);
@@ -81,9 +81,9 @@ struct alignas(64) Cache::Shard {
     return freed;
   }
 
-  Key take_oldest_brief() {
-    const Key key = brief.front();
-    brief.pop_front();
+  Key take_oldest_scanned() {
+    const Key key = scanned.front();
+    scanned.pop_front();
     return key;
   }
 
@@ -91,7 +91,7 @@ struct alignas(64) Cache::Shard {
   Lookups lookups;
   boost::unordered_flat_map<Key, Entry> blocks;
   std::deque<Key> clock;
-  std::deque<Key> brief;
+  std::deque<Key> scanned;
   boost::unordered_flat_map<Key, std::vector<Waiter>> loading;
 };
 
@@ -122,7 +122,7 @@ Cache::Block Cache::find(Key key) {
   return shard.find(key);
 }
 
-Task<Cache::Block> Cache::get(Key key, const Loader& load, Stay stay) {
+Task<Cache::Block> Cache::get(Key key, const Loader& load, Priority priority) {
   Shard& shard = shard_of(key);
   for (;;) {
     std::unique_lock lock(shard.mutex);
@@ -136,24 +136,24 @@ Task<Cache::Block> Cache::get(Key key, const Loader& load, Stay stay) {
     Buffer loaded = co_await load();
     block = std::make_shared<const Buffer>(std::move(loaded));
   } catch (...) {
-    finish_loading(key, nullptr, stay);
+    finish_loading(key, nullptr, priority);
     throw;
   }
-  finish_loading(key, block, stay);
+  finish_loading(key, block, priority);
   evict_to_budget();
   co_return block;
 }
 
-void Cache::finish_loading(Key key, const Block& block, Stay stay) {
+void Cache::finish_loading(Key key, const Block& block, Priority priority) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
   ++shard.lookups.misses;
   if (block) {
     shard.blocks.emplace(key, Shard::Entry{block});
     used_ += charge_of(block);
-    if (stay == Stay::kBrief) {
-      used_ -= shard.trim_brief(kMaxBriefBytes / kShards / charge_of(block));
-      shard.brief.push_back(key);
+    if (priority == Priority::kScan) {
+      used_ -= shard.trim_scanned(kMaxScanBytes / kShards / charge_of(block));
+      shard.scanned.push_back(key);
     } else {
       shard.clock.push_back(key);
     }
@@ -185,7 +185,7 @@ void Cache::drop_partition(uint64_t id) {
       return true;
     };
     std::erase_if(shard.clock, drop);
-    std::erase_if(shard.brief, drop);
+    std::erase_if(shard.scanned, drop);
   }
 }
 

@@ -17,9 +17,9 @@ class Cache {
   using Block = std::shared_ptr<const Buffer>;
   using Loader = std::function<Task<Buffer>()>;
 
-  // A scan asks for kBrief. Its blocks then make way for its next ones, so it neither pushes out
+  // A scan asks for kScan. Its blocks then make way for its next ones, so it neither pushes out
   // what others use nor pays for fresh memory.
-  enum class Stay : uint8_t { kLasting, kBrief };
+  enum class Priority : uint8_t { kNormal, kScan };
 
   // One user's keys. Its blocks leave the cache with it.
   class Partition {
@@ -32,8 +32,8 @@ class Cache {
     // Null unless the block is loaded.
     Block find(uint64_t key) const { return cache_.find({id_, key}); }
     // Concurrent callers share one call of `load`. If it throws, the next of them tries.
-    Task<Block> get(uint64_t key, const Loader& load, Stay stay = Stay::kLasting) {
-      return cache_.get({id_, key}, load, stay);
+    Task<Block> get(uint64_t key, const Loader& load, Priority priority = Priority::kNormal) {
+      return cache_.get({id_, key}, load, priority);
     }
     uint64_t budget() const { return cache_.budget(); }
 
@@ -73,10 +73,11 @@ class Cache {
   Lookups lookups() const;
 
   // Like a Reservation, but room is made only when the next block comes in. Reserved memory takes
-  // at most half of the budget. Since malloc keeps what is freed, the room stays until settle().
+  // at most half of the budget. Since malloc keeps what is freed, the room stays until
+  // reclaim_reserved().
   void reserve(uint64_t bytes);
   void unreserve(uint64_t bytes) { reserved_ -= bytes; }
-  void settle() { peak_reserved_ = reserved_.load(); }
+  void reclaim_reserved() { peak_reserved_ = reserved_.load(); }
 
  private:
   using Key = std::pair<uint64_t, uint64_t>;
@@ -84,8 +85,8 @@ class Cache {
 
   Shard& shard_of(Key key);
   Block find(Key key);
-  Task<Block> get(Key key, const Loader& load, Stay stay);
-  void finish_loading(Key key, const Block& block, Stay stay);
+  Task<Block> get(Key key, const Loader& load, Priority priority);
+  void finish_loading(Key key, const Block& block, Priority priority);
   void evict_to_budget();
   void drop_partition(uint64_t id);
 

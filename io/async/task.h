@@ -6,15 +6,15 @@
 #include <span>
 #include <utility>
 
-#include "io/base/recycler.h"
+#include "io/base/memory_pool.h"
 
 namespace diskport {
 namespace detail {
 
-struct RecycledFrame {
+struct PooledFrame {
   // NOLINTNEXTLINE(misc-new-delete-overloads): coroutines pair it with the sized delete
-  static void* operator new(size_t size) { return recycler::take_frame(size); }
-  static void operator delete(void* frame, size_t size) { recycler::give_frame(frame, size); }
+  static void* operator new(size_t size) { return memory_pool::allocate_frame(size); }
+  static void operator delete(void* frame, size_t size) { memory_pool::free_frame(frame, size); }
 };
 
 template <typename T>
@@ -40,7 +40,7 @@ struct TaskResult<void> {
 template <typename T = void>
 class [[nodiscard]] Task {
  public:
-  struct promise_type : detail::RecycledFrame, detail::TaskResult<T> {
+  struct promise_type : detail::PooledFrame, detail::TaskResult<T> {
     struct ResumeAwaiter : std::suspend_always {
       std::coroutine_handle<> await_suspend(std::coroutine_handle<promise_type> self) noexcept {
         const std::coroutine_handle<> waiting = self.promise().awaiter;
@@ -92,7 +92,7 @@ class [[nodiscard]] Task {
 
 // A coroutine that starts at once and that nobody awaits. It must not throw.
 struct Detached {
-  struct promise_type : detail::RecycledFrame {
+  struct promise_type : detail::PooledFrame {
     static Detached get_return_object() { return {}; }
     static std::suspend_never initial_suspend() noexcept { return {}; }
     static std::suspend_never final_suspend() noexcept { return {}; }

@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <system_error>
 
-#include "io/base/recycler.h"
+#include "io/base/memory_pool.h"
 
 namespace diskport {
 
@@ -51,7 +51,7 @@ void WorkerPool::work() {
   for (;;) {
     ++idle_;
     if (!wakeup_.wait_for(lock, kKeepMemory, has_work)) {
-      recycler::trim();
+      memory_pool::trim();
       wakeup_.wait(lock, has_work);
     }
     --idle_;

@@ -5,7 +5,7 @@
 #include <utility>
 
 #include "io/base/bytes.h"
-#include "io/base/recycler.h"
+#include "io/base/memory_pool.h"
 
 namespace diskport {
 
@@ -14,7 +14,8 @@ class Buffer {
  public:
   Buffer() = default;
   explicit Buffer(size_t size)
-      : data_(static_cast<uint8_t*>(recycler::take_buffer(capacity_for(size)))), size_(size) {}
+      : data_(static_cast<uint8_t*>(memory_pool::allocate_buffer(capacity_for(size)))),
+        size_(size) {}
   Buffer(Buffer&& other) noexcept
       : data_(std::exchange(other.data_, nullptr)), size_(std::exchange(other.size_, 0)) {}
   Buffer& operator=(Buffer&& other) noexcept {
@@ -23,7 +24,7 @@ class Buffer {
     return *this;
   }
   ~Buffer() {
-    if (data_ != nullptr) recycler::give_buffer(data_, capacity_for(size_));
+    if (data_ != nullptr) memory_pool::free_buffer(data_, capacity_for(size_));
   }
 
   static Buffer copy_of(ConstBytes bytes) {

@@ -2,7 +2,7 @@
 
 #include <unistd.h>
 
-#include "io/base/codec.h"
+#include "io/base/compression.h"
 #include "io/base/error.h"
 
 namespace diskport {

@@ -4,7 +4,7 @@
 #include <openssl/sha.h>
 #include <pwd.h>
 
-#include "io/base/codec.h"
+#include "io/base/compression.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
@@ -150,7 +150,7 @@ Task<> IndexStore::publish(const FileLocation& archive, const ArchiveStamp& stam
   header.stamp = stamp;
   header.archive_path = co_await index.append(as_bytes(archive.real_path().native()));
   header.root = co_await index.append(root);
-  co_await seal_index(file, header);
+  co_await write_index_header(file, header);
   give_name(file, path_for(archive));
 }
 

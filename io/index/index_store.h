@@ -1,6 +1,6 @@
 #pragma once
 
-#include "io/index/index_seal.h"
+#include "io/index/index_header.h"
 #include "io/local/file_location.h"
 #include "io/local/host_file.h"
 

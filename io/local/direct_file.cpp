@@ -17,8 +17,9 @@ class Bounce {
   Bounce(HostOffset offset, uint64_t length, DirectAlignment alignment)
       : start_(offset.aligned_down(alignment.block)),
         length_((offset + length).aligned_up(alignment.block) - start_),
-        buffer_(alignment.memory > kSectorSize ? std::max(length_, recycler::kPageAlignedCapacity)
-                                               : length_) {}
+        buffer_(alignment.memory > kSectorSize
+                    ? std::max(length_, memory_pool::kPageAlignedCapacity)
+                    : length_) {}
 
   HostOffset start() const { return start_; }
   Bytes blocks() const { return buffer_.bytes().first(length_); }

@@ -6,7 +6,7 @@
 #endif
 
 #include "io/base/byte_reader.h"
-#include "io/base/codec.h"
+#include "io/base/compression.h"
 #include "io/base/endian.h"
 #include "io/base/error.h"
 #include "io/stream/stream_codec.h"

@@ -1,7 +1,7 @@
 #include "io/stream/seekable_stream.h"
 
 #include "io/async/offload.h"
-#include "io/base/codec.h"
+#include "io/base/compression.h"
 #include "io/base/error.h"
 
 namespace diskport {

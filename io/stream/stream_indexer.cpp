@@ -1,7 +1,7 @@
 #include "io/stream/stream_indexer.h"
 
 #include "io/async/offload.h"
-#include "io/base/codec.h"
+#include "io/base/compression.h"
 
 namespace diskport {
 namespace {

@@ -57,10 +57,10 @@ Task<> Server::until_no_connections() {
 
 void Server::tick() {
   for (const auto& worker : workers_) worker->trim();
-  recycler::trim();
+  memory_pool::trim();
   volumes_.tick();
   malloc_trim(0);
-  runtime_.cache.settle();
+  runtime_.cache.reclaim_reserved();
 }
 
 Task<bool> Server::shut_down() {

@@ -77,7 +77,7 @@ void Worker::make_room_to_negotiate() {
 void Worker::trim() {
   loop_->post([this] {
     pipes_.trim();
-    recycler::trim();
+    memory_pool::trim();
   });
 }
 

@@ -7,7 +7,7 @@
 #include "formats/xen/guest.h"
 #include "io/async/runtime.h"
 #include "io/base/byte_reader.h"
-#include "io/index/index_seal.h"
+#include "io/index/index_header.h"
 #include "io/stream/seekable_stream.h"
 #include "io/stream/stream_indexer.h"
 #include "tests/fuzz/targets.h"

@@ -15,15 +15,15 @@ Task<Buffer> slow_block(uint64_t key, std::atomic<int>& loads) {
 }
 
 Task<> fetch(Cache::Partition& blocks, uint64_t key, std::atomic<int>& loads,
-             Cache::Stay stay = Cache::Stay::kLasting) {
+             Cache::Priority priority = Cache::Priority::kNormal) {
   const Cache::Loader loader = [&] { return slow_block(key, loads); };
-  const Cache::Block block = co_await blocks.get(key, loader, stay);
+  const Cache::Block block = co_await blocks.get(key, loader, priority);
   EXPECT_EQ(block->bytes().back(), static_cast<uint8_t>(key));
 }
 
 Task<> fetch_range(Cache::Partition& blocks, uint64_t first, uint64_t end, std::atomic<int>& loads,
-                   Cache::Stay stay = Cache::Stay::kLasting) {
-  for (uint64_t key = first; key < end; ++key) co_await fetch(blocks, key, loads, stay);
+                   Cache::Priority priority = Cache::Priority::kNormal) {
+  for (uint64_t key = first; key < end; ++key) co_await fetch(blocks, key, loads, priority);
 }
 
 TEST(Cache, StaysWithinItsBudgetAndKeepsWhatIsHeld) {
@@ -48,9 +48,9 @@ TEST(Cache, AScanTakesLittleRoomAndPushesNothingOut) {
   {
     Cache::Partition blocks(driver.runtime.cache);
     driver.run(fetch_range(blocks, 100, 200, loads));
-    driver.run(fetch(blocks, 1, loads, Cache::Stay::kBrief));
+    driver.run(fetch(blocks, 1, loads, Cache::Priority::kScan));
     const Cache::Block held = blocks.find(1);
-    driver.run(fetch_range(blocks, 1000, 5000, loads, Cache::Stay::kBrief));
+    driver.run(fetch_range(blocks, 1000, 5000, loads, Cache::Priority::kScan));
     EXPECT_LE(driver.runtime.cache.used(), 3 * kMiB);
     EXPECT_EQ(blocks.find(1), held);
     EXPECT_NE(blocks.find(4999), nullptr);
@@ -64,7 +64,7 @@ TEST(Cache, AScanStaysWithinASmallBudget) {
   Driver driver(Aio::kThreads, 100 * kKiB);
   Cache::Partition blocks(driver.runtime.cache);
   std::atomic<int> loads = 0;
-  driver.run(fetch_range(blocks, 100, 600, loads, Cache::Stay::kBrief));
+  driver.run(fetch_range(blocks, 100, 600, loads, Cache::Priority::kScan));
   EXPECT_LE(driver.runtime.cache.used(), 100 * kKiB);
 }
 

@@ -1,6 +1,6 @@
-#include "io/index/index_seal.h"
+#include "io/index/index_header.h"
 
-#include "io/base/codec.h"
+#include "io/base/compression.h"
 
 namespace diskport {
 namespace {
@@ -26,7 +26,7 @@ Task<uint32_t> crc_of_body(File& file) {
 
 }  // namespace
 
-Task<> seal_index(File& file, IndexHeader header) {
+Task<> write_index_header(File& file, IndexHeader header) {
   copy_bytes(as_bytes(kIndexMagic), header.magic);
   header.version = kIndexVersion;
   header.file_size = file.size();

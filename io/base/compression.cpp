@@ -1,4 +1,4 @@
-#include "io/base/codec.h"
+#include "io/base/compression.h"
 
 #include <libdeflate.h>
 #include <zstd.h>

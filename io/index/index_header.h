@@ -32,7 +32,7 @@ struct IndexHeader {
 static_assert(sizeof(IndexHeader) == 104);
 
 // Fills in the rest of `header` and writes it. The blobs start behind it.
-Task<> seal_index(File& file, IndexHeader header);
+Task<> write_index_header(File& file, IndexHeader header);
 
 // Nothing unless the file starts with a sound header of this version.
 Task<std::optional<IndexHeader>> read_index_header(File& file);

@@ -1,4 +1,4 @@
-#include "io/file/progress.h"
+#include "io/file/progress_file.h"
 
 #include <unistd.h>
 

@@ -1,4 +1,4 @@
-#include "io/base/recycler.h"
+#include "io/base/memory_pool.h"
 
 #include <sys/mman.h>
 #include <array>
@@ -10,7 +10,7 @@
 
 #include "io/base/bytes.h"
 
-namespace diskport::recycler {
+namespace diskport::memory_pool {
 namespace {
 
 #ifdef DISKPORT_ASAN
@@ -112,24 +112,24 @@ auto with_buffer_lists(size_t capacity, Use use) {
 
 }  // namespace
 
-void* take_frame(size_t size) {
+void* allocate_frame(size_t size) {
   const size_t steps = divide_up(size, kFrameStep);
   return frames.take(steps, steps * kFrameStep, alignof(std::max_align_t));
 }
 
-void give_frame(void* frame, size_t size) noexcept {
+void free_frame(void* frame, size_t size) noexcept {
   const size_t steps = divide_up(size, kFrameStep);
   frames.give(frame, steps, steps * kFrameStep);
 }
 
-void* take_buffer(size_t capacity) {
+void* allocate_buffer(size_t capacity) {
   const size_t alignment = capacity >= kHugePage ? kHugePage : least_alignment(capacity);
   return with_buffer_lists(capacity, [=](FreeLists& lists) {
     return lists.take(std::bit_width(capacity), capacity, alignment);
   });
 }
 
-void give_buffer(void* buffer, size_t capacity) noexcept {
+void free_buffer(void* buffer, size_t capacity) noexcept {
   with_buffer_lists(
       capacity, [=](FreeLists& lists) { lists.give(buffer, std::bit_width(capacity), capacity); });
 }
@@ -142,4 +142,4 @@ void trim() {
   with_buffer_lists(kMinSharedCapacity, [](FreeLists& lists) { lists.clear(); });
 }
 
-}  // namespace diskport::recycler
+}  // namespace diskport::memory_pool
