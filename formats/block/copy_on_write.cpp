@@ -29,7 +29,7 @@ Task<> put_bytes(Destination to, ConstBytes data) {
 Task<> put_zeros(Destination to, Content zeros) {
   bool is_done = false;
   if (to.cipher == nullptr)
-    is_done = co_await to.file->try_zero(to.host, zeros.length, zeros.provision);
+    is_done = co_await to.file->try_zero(to.host, zeros.length, zeros.allocation_mode);
   if (is_done) co_return;
   if (zeros.must_be_fast) {
     fail(ENOTSUP, "{}: there is no fast way to zero its data", to.file->name());
@@ -86,7 +86,8 @@ class Filler {
     const Content content = content_.after(from - start_).first(to - from);
     const Destination destination = destination_of(from);
     const bool is_there_already = space_.is_zeroed && content.data == nullptr &&
-                                  content.provision == Provision::kSparse && !content.must_be_fast;
+                                  content.allocation_mode == AllocationMode::kSparse &&
+                                  !content.must_be_fast;
     if (is_there_already) {
       // The file may have grown with storage behind the new part.
       co_await space_.file->discard(destination.host, content.length);

@@ -23,7 +23,7 @@ struct Content {
 
   uint64_t length = 0;
   const uint8_t* data = nullptr;  // null for zeros, to which the rest applies
-  Provision provision = Provision::kSparse;
+  AllocationMode allocation_mode = AllocationMode::kSparse;
   bool must_be_fast = false;  // fail with ENOTSUP rather than write the zeros
 };
 

@@ -94,11 +94,11 @@ Task<Step> next_step(const Chain& chain, GuestOffset offset, GuestOffset end, Ze
   co_return step;
 }
 
-Provision provision_for(const Chain& chain, const Step& step, ZeroMode mode) {
+AllocationMode allocation_for(const Chain& chain, const Step& step, ZeroMode mode) {
   const bool may_have_storage = step.extent.is_overwritable() || chain.top().traits().has_data_file;
   const bool allocates =
       mode == ZeroMode::kAllocate || (mode == ZeroMode::kKeep && may_have_storage);
-  return allocates ? Provision::kAllocated : Provision::kSparse;
+  return allocates ? AllocationMode::kAllocated : AllocationMode::kSparse;
 }
 
 Task<> carry_out(const Chain& chain, Step step, ZeroMode mode) {
@@ -108,7 +108,8 @@ Task<> carry_out(const Chain& chain, Step step, ZeroMode mode) {
     writer.check_overwrite(stored);
     co_await stored.file->discard(stored.host, stored.length);
   } else if (step.stores) {
-    const Content zeros{.length = step.length, .provision = provision_for(chain, step, mode)};
+    const Content zeros{.length = step.length,
+                        .allocation_mode = allocation_for(chain, step, mode)};
     co_await store(chain, step.offset, zeros);
   }
   for (uint64_t done = 0; step.marks && done < step.length;) {
@@ -133,11 +134,11 @@ Task<bool> is_slow_to_store(const Chain& chain, Step step) {
 
 // Where it allocates, a trial is whole clusters. Part of one is put together in memory and written,
 // which would tell nothing about the file.
-FastZeroTrial trial_within(const Chain& chain, const Step& step, Provision provision) {
+FastZeroTrial trial_within(const Chain& chain, const Step& step, AllocationMode allocation_mode) {
   const uint64_t unit = step.extent.is_overwritable() ? 1 : chain.top().writer()->cluster_size();
   const GuestOffset start = step.offset.aligned_up(unit);
   const GuestOffset end = std::max(start, step.end().aligned_down(unit));
-  return {start, std::min(end - start, std::max(unit, kMaxTrialLength)), provision};
+  return {start, std::min(end - start, std::max(unit, kMaxTrialLength)), allocation_mode};
 }
 
 [[noreturn]] void refuse_as_slow(const Chain& chain) {
@@ -161,22 +162,23 @@ Task<> zero_range(const Chain& chain, GuestOffset offset, uint64_t length, ZeroM
 Task<FastZeroTrial> plan_fast_zero(const Chain& chain, GuestOffset offset, uint64_t length,
                                    ZeroMode mode) {
   // For each provision: how much is to be stored with it, and the longest piece of that.
-  std::map<Provision, std::pair<uint64_t, FastZeroTrial>> work;
+  std::map<AllocationMode, std::pair<uint64_t, FastZeroTrial>> work;
   for (const GuestOffset end = offset + length; offset < end;) {
     const Step step = co_await next_step(chain, offset, end, mode);
     offset = step.end();
     if (!step.stores) continue;
     const bool is_slow = co_await is_slow_to_store(chain, step);
     if (is_slow || chain.top().traits().is_encrypted) refuse_as_slow(chain);
-    const Provision provision = provision_for(chain, step, mode);
-    auto& [total, longest] = work[provision];
+    const AllocationMode allocation_mode = allocation_for(chain, step, mode);
+    auto& [total, longest] = work[allocation_mode];
     total += step.length;
-    const FastZeroTrial trial = trial_within(chain, step, provision);
+    const FastZeroTrial trial = trial_within(chain, step, allocation_mode);
     if (trial.length > longest.length) longest = trial;
   }
   // Storage that can zero a range and keep it allocated can punch holes too, but not vice versa.
-  const Provision hardest =
-      work[Provision::kAllocated].first > kFewZeros ? Provision::kAllocated : Provision::kSparse;
+  const AllocationMode hardest = work[AllocationMode::kAllocated].first > kFewZeros
+                                     ? AllocationMode::kAllocated
+                                     : AllocationMode::kSparse;
   if (work[hardest].first <= kFewZeros) co_return FastZeroTrial();
   if (work[hardest].second.length == 0) refuse_as_slow(chain);
   co_return work[hardest].second;
@@ -184,7 +186,8 @@ Task<FastZeroTrial> plan_fast_zero(const Chain& chain, GuestOffset offset, uint6
 
 Task<> run_trial(const Chain& chain, FastZeroTrial trial) {
   const Extent extent = co_await chain.top().map(trial.offset, trial.length);
-  const Content zeros{.length = extent.length, .provision = trial.provision, .must_be_fast = true};
+  const Content zeros{
+      .length = extent.length, .allocation_mode = trial.allocation_mode, .must_be_fast = true};
   co_await store_some(chain, trial.offset, zeros);
 }
 

@@ -15,7 +15,7 @@ Task<> zero_range(const Chain& chain, GuestOffset offset, uint64_t length, ZeroM
 struct FastZeroTrial {
   GuestOffset offset;
   uint64_t length = 0;  // 0 if there is too little to store for that to matter
-  Provision provision = Provision::kSparse;
+  AllocationMode allocation_mode = AllocationMode::kSparse;
 };
 
 // Fails with ENOTSUP if zero_range() would have to copy or encrypt data.

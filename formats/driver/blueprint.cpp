@@ -21,8 +21,8 @@ void Blueprint::require_all_taken(std::string_view format) const {
 
 Task<> preallocate(File& file, uint64_t size, Preallocation mode) {
   const uint64_t start = file.size();
-  co_await file.resize(size,
-                       mode >= Preallocation::kFalloc ? Provision::kAllocated : Provision::kSparse);
+  co_await file.resize(
+      size, mode >= Preallocation::kFalloc ? AllocationMode::kAllocated : AllocationMode::kSparse);
   if (mode == Preallocation::kFull) co_await file.write_zeros(HostOffset(start), size - start);
 }
 

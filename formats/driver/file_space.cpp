@@ -12,8 +12,8 @@ Task<bool> FileSpace::claim(HostRange clusters) {
     // In proportion to the growth so far, so that a few writes leave the file tight.
     const uint64_t grown = end - std::min(end, settled_end_);
     const uint64_t ahead = align_down(std::min(grown / 8, kMaxAhead), cluster_size_);
-    std::exception_ptr failure = co_await failure_of(file_.resize(end + ahead, provision_));
-    if (failure && ahead != 0) failure = co_await failure_of(file_.resize(end, provision_));
+    std::exception_ptr failure = co_await failure_of(file_.resize(end + ahead, allocation_mode_));
+    if (failure && ahead != 0) failure = co_await failure_of(file_.resize(end, allocation_mode_));
     if (failure) std::rethrow_exception(failure);
   }
   const bool is_untouched = file_.is_resizable() && clusters.offset.value() >= used_end_;
@@ -23,7 +23,7 @@ Task<bool> FileSpace::claim(HostRange clusters) {
 
 Task<> FileSpace::settle() {
   if (!has_grown_) co_return;
-  co_await file_.resize(used_end_, Provision::kSparse);
+  co_await file_.resize(used_end_, AllocationMode::kSparse);
   settled_end_ = used_end_;
   has_grown_ = false;
 }

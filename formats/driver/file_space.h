@@ -11,10 +11,10 @@ namespace diskport {
 // file, and a new cluster is known to hold zeros. The owner lets one task at a time change it.
 class FileSpace {
  public:
-  FileSpace(File& file, uint64_t cluster_size, Provision provision)
+  FileSpace(File& file, uint64_t cluster_size, AllocationMode allocation_mode)
       : file_(file),
         cluster_size_(cluster_size),
-        provision_(provision),
+        allocation_mode_(allocation_mode),
         used_end_(align_up(file.size(), cluster_size)),
         settled_end_(used_end_) {}
 
@@ -27,7 +27,7 @@ class FileSpace {
  private:
   File& file_;
   const uint64_t cluster_size_;
-  const Provision provision_;
+  const AllocationMode allocation_mode_;
   uint64_t used_end_;
   uint64_t settled_end_;
   std::atomic<bool> has_grown_ = false;

@@ -25,9 +25,9 @@ Refcounts::Refcounts(Tables& tables, Cache& cache, HeaderWriter& header, std::ve
       per_block_(codec_.entries_in(cluster_size_)),
       per_slice_(codec_.entries_in(blocks_.slice_size())),
       // The point of subclusters is that the rest of a cluster takes no space.
-      space_(
-          file_, cluster_size_,
-          tables.header.has_incompatible(kExtendedL2) ? Provision::kSparse : Provision::kAllocated),
+      space_(file_, cluster_size_,
+             tables.header.has_incompatible(kExtendedL2) ? AllocationMode::kSparse
+                                                         : AllocationMode::kAllocated),
       table_(std::move(table)),
       table_place_(tables.header.refcount_table()) {}
 

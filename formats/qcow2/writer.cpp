@@ -93,7 +93,7 @@ Task<> Writer::fill_table(const Refcounts::Grant& table, L1Entry original) {
     co_await file.read(original.table(), content.bytes());
     co_await file.write(table.clusters.offset, content.bytes());
   } else if (!table.is_zeroed) {
-    co_await file.zero(table.clusters.offset, cluster_size_, Provision::kAllocated);
+    co_await file.zero(table.clusters.offset, cluster_size_, AllocationMode::kAllocated);
   }
 }
 
@@ -222,7 +222,7 @@ Task<> Writer::free_in_data_file(HostRange range, ZeroMode mode) {
   File& file = *tables_.data_file;
   if (mode == ZeroMode::kTrim) co_await file.discard(range.offset, range.length);
   if (mode == ZeroMode::kUnmap)
-    co_await file.try_zero(range.offset, range.length, Provision::kSparse);
+    co_await file.try_zero(range.offset, range.length, AllocationMode::kSparse);
 }
 
 Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) {

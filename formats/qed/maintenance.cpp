@@ -65,7 +65,7 @@ Task<> create_image(File& file, Blueprint blueprint) {
   header.image_size = blueprint.size;
   require_mappable(header, blueprint.size, file.name());
   warn_if_beyond_qemu(header, file);
-  co_await file.resize(header.l1_table().end().value(), Provision::kSparse);
+  co_await file.resize(header.l1_table().end().value(), AllocationMode::kSparse);
   if (blueprint.backing) {
     const std::string& name = blueprint.backing->name;
     if (sizeof header + name.size() > header.cluster_size)
@@ -96,7 +96,7 @@ Task<Findings> check_image(File& file, bool repair) {
     found = co_await audit(file, header);
   }
   if (found.findings.corruptions == 0) {
-    if (file.is_resizable()) co_await file.resize(found.used_end.value(), Provision::kSparse);
+    if (file.is_resizable()) co_await file.resize(found.used_end.value(), AllocationMode::kSparse);
     header.features &= ~kNeedsCheck;
     co_await write_header(file, header);
     found = co_await audit(file, header);

@@ -44,7 +44,7 @@ void require_consistent(const File& file, const Findings& findings) {
 Task<> prepare_for_writing(File& file, Header& header, HostOffset used_end) {
   if (header.has(kNeedsCheck)) {
     log::info("{}: it was not closed cleanly, and has passed the consistency check", file.name());
-    if (file.is_resizable()) co_await file.resize(used_end.value(), Provision::kSparse);
+    if (file.is_resizable()) co_await file.resize(used_end.value(), AllocationMode::kSparse);
   }
   if (header.has(kNeedsCheck) || header.autoclear_features != 0) {
     header.features &= ~kNeedsCheck;

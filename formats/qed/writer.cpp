@@ -5,7 +5,7 @@ namespace diskport::qed {
 Writer::Writer(Tables& tables, HostOffset free_from)
     : tables_(tables),
       file_(*tables.file),
-      space_(file_, tables.header.cluster_size, Provision::kAllocated),
+      space_(file_, tables.header.cluster_size, AllocationMode::kAllocated),
       free_from_(free_from) {}
 
 void Writer::begin_change(GuestOffset /*offset*/, uint64_t /*length*/) {
@@ -43,7 +43,8 @@ Task<> Writer::add_table(const TableCache::Slice& l1) {
   const uint64_t bytes = tables_.header.table_bytes();
   const Allocation table = co_await take_space(bytes, bytes);
   if (!table.is_zeroed) {
-    const auto failure = co_await failure_of(file_.zero(table.host, bytes, Provision::kAllocated));
+    const auto failure =
+        co_await failure_of(file_.zero(table.host, bytes, AllocationMode::kAllocated));
     if (failure) {
       co_await abandon(table);
       std::rethrow_exception(failure);

@@ -31,7 +31,7 @@ class RawFormat final : public Format {
   }
 
   Task<> make_room(const Source& source, uint64_t size) const override {
-    return source.file->resize(size, Provision::kSparse);
+    return source.file->resize(size, AllocationMode::kSparse);
   }
 
   Task<> set_size(File& file, uint64_t /*size*/) const override { return file.sync(); }

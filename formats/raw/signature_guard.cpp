@@ -28,7 +28,8 @@ Task<> SignatureGuard::write_head(HostOffset offset, ConstBytes data) {
   co_await inner().write(offset, data);
 }
 
-Task<bool> SignatureGuard::try_zero(HostOffset offset, uint64_t length, Provision provision) {
+Task<bool> SignatureGuard::try_zero(HostOffset offset, uint64_t length,
+                                    AllocationMode allocation_mode) {
   AsyncMutex::Guard guard;
   if (offset.value() < kProbeSize) {
     guard = co_await head_mutex_.lock();
@@ -36,7 +37,7 @@ Task<bool> SignatureGuard::try_zero(HostOffset offset, uint64_t length, Provisio
     const bool signs = co_await would_sign(offset, zeros);
     if (signs) co_return false;
   }
-  co_return co_await inner().try_zero(offset, length, provision);
+  co_return co_await inner().try_zero(offset, length, allocation_mode);
 }
 
 // Zeroing only part of the head could complete a signature, so such a discard leaves it alone.

@@ -12,7 +12,7 @@ class SignatureGuard final : public ForwardingFile {
   using ForwardingFile::ForwardingFile;
 
   Task<> write(HostOffset offset, ConstBytes data) override;
-  Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision) override;
+  Task<bool> try_zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode) override;
   Task<> discard(HostOffset offset, uint64_t length) override;
 
  private:

@@ -23,15 +23,16 @@ Task<bool> File::try_splice(HostOffset /*offset*/, uint64_t /*length*/, Pipe& /*
 
 Task<> File::write(HostOffset /*offset*/, ConstBytes /*data*/) { refuse_change(); }
 
-Task<bool> File::try_zero(HostOffset /*offset*/, uint64_t /*length*/, Provision /*provision*/) {
+Task<bool> File::try_zero(HostOffset /*offset*/, uint64_t /*length*/,
+                          AllocationMode /*allocation_mode*/) {
   co_return false;
 }
 
 Task<> File::discard(HostOffset /*offset*/, uint64_t /*length*/) { co_return; }
 
-Task<> File::resize(uint64_t /*size*/, Provision /*provision*/) { refuse_change(); }
+Task<> File::resize(uint64_t /*size*/, AllocationMode /*allocation_mode*/) { refuse_change(); }
 
-Task<> File::sync(Barrier /*barrier*/) { co_return; }
+Task<> File::sync(SyncSite /*site*/) { co_return; }
 
 void File::refuse_change() const { fail(EROFS, "{}: the file is read-only", name()); }
 
@@ -43,9 +44,9 @@ Task<> File::read(HostOffset offset, Bytes into) {
   }
 }
 
-Task<> File::zero(HostOffset offset, uint64_t length, Provision provision) {
+Task<> File::zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode) {
   if (length == 0) co_return;
-  const bool zeroed = co_await try_zero(offset, length, provision);
+  const bool zeroed = co_await try_zero(offset, length, allocation_mode);
   if (!zeroed) co_await write_zeros(offset, length);
 }
 

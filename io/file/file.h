@@ -12,9 +12,9 @@ namespace diskport {
 class Pipe;
 
 // Whether a range has storage set aside for it.
-enum class Provision : uint8_t { kSparse, kAllocated };
+enum class AllocationMode : uint8_t { kSparse, kAllocated };
 
-using Barrier = std::source_location;
+using SyncSite = std::source_location;
 
 struct FileRun {
   uint64_t length = 0;
@@ -51,7 +51,7 @@ class File {
   virtual Task<> write(HostOffset offset, ConstBytes data);
   // Zeroes a range within the file if there is a faster way than writing. Otherwise it changes
   // nothing and returns false.
-  virtual Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision);
+  virtual Task<bool> try_zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode);
   // Gives the range's storage back where that is possible. Each byte then reads as zero or as
   // before, except on a device that returns anything for discarded blocks.
   virtual Task<> discard(HostOffset offset, uint64_t length);
@@ -59,16 +59,16 @@ class File {
   virtual bool is_resizable() const { return false; }
   // What is added reads as zeros. No write past the smaller of the two sizes may be in flight.
   // A block device only looks whether it has become this large, and fails with ENOSPC if not.
-  virtual Task<> resize(uint64_t size, Provision provision);
+  virtual Task<> resize(uint64_t size, AllocationMode allocation_mode);
   // Makes every finished change durable. Once it has failed it always fails, because the system
   // may have dropped the changes.
   // The call site names the barrier, so that the power-loss simulator can take out one at a time.
-  virtual Task<> sync(Barrier barrier = Barrier::current());
+  virtual Task<> sync(SyncSite site = SyncSite::current());
 
   // Fails with EIO if the file ends too soon.
   Task<> read(HostOffset offset, Bytes into);
   // Zeroes a range in the fastest way there is.
-  Task<> zero(HostOffset offset, uint64_t length, Provision provision);
+  Task<> zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode);
   Task<> write_zeros(HostOffset offset, uint64_t length);
 
  protected:

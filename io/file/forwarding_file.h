@@ -29,17 +29,17 @@ class ForwardingFile : public File {
     return inner_->try_splice(offset, length, pipe);
   }
   Task<> write(HostOffset offset, ConstBytes data) override { return inner_->write(offset, data); }
-  Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision) override {
-    return inner_->try_zero(offset, length, provision);
+  Task<bool> try_zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode) override {
+    return inner_->try_zero(offset, length, allocation_mode);
   }
   Task<> discard(HostOffset offset, uint64_t length) override {
     return inner_->discard(offset, length);
   }
   bool is_resizable() const override { return inner_->is_resizable(); }
-  Task<> resize(uint64_t size, Provision provision) override {
-    return inner_->resize(size, provision);
+  Task<> resize(uint64_t size, AllocationMode allocation_mode) override {
+    return inner_->resize(size, allocation_mode);
   }
-  Task<> sync(Barrier barrier) override { return inner_->sync(barrier); }
+  Task<> sync(SyncSite site) override { return inner_->sync(site); }
 
  protected:
   File& inner() const { return *inner_; }

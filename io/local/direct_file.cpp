@@ -109,11 +109,12 @@ Task<> DirectFile::write_at_end(HostOffset offset, ConstBytes data) {
   RangeLock::Claim claim(blocks_, 0, kEndOfAnyFile, RangeLock::kExclusive);
   co_await claim.granted();
   const uint64_t end = offset.value() + data.size();
-  if (end > size()) co_await inner().resize(end, Provision::kSparse);
+  if (end > size()) co_await inner().resize(end, AllocationMode::kSparse);
   co_await buffered_->write(offset, data);
 }
 
-Task<bool> DirectFile::try_zero(HostOffset offset, uint64_t length, Provision provision) {
+Task<bool> DirectFile::try_zero(HostOffset offset, uint64_t length,
+                                AllocationMode allocation_mode) {
   // The system would zero part of a block through the page cache, racing with direct writes.
   const HostOffset end = offset + length;
   const HostOffset first = offset.aligned_up(alignment_.block);
@@ -122,7 +123,7 @@ Task<bool> DirectFile::try_zero(HostOffset offset, uint64_t length, Provision pr
   {
     RangeLock::Claim claim = claim_blocks(first, last - first);
     co_await claim.granted();
-    const bool zeroed = co_await inner().try_zero(first, last - first, provision);
+    const bool zeroed = co_await inner().try_zero(first, last - first, allocation_mode);
     if (!zeroed) co_return false;
   }
   co_await write_zeros_at_edges(offset, length, alignment_.block);
@@ -138,11 +139,11 @@ Task<> DirectFile::discard(HostOffset offset, uint64_t length) {
   co_await inner().discard(first, last - first);
 }
 
-Task<> DirectFile::resize(uint64_t size, Provision provision) {
+Task<> DirectFile::resize(uint64_t size, AllocationMode allocation_mode) {
   RangeLock::Claim claim(blocks_, align_down(std::min(size, this->size()), alignment_.block),
                          kEndOfAnyFile, RangeLock::kExclusive);
   co_await claim.granted();
-  co_await inner().resize(size, provision);
+  co_await inner().resize(size, allocation_mode);
 }
 
 }  // namespace diskport

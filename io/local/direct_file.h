@@ -25,9 +25,9 @@ class DirectFile final : public ForwardingFile {
 
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
   Task<> write(HostOffset offset, ConstBytes data) override;
-  Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision) override;
+  Task<bool> try_zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode) override;
   Task<> discard(HostOffset offset, uint64_t length) override;
-  Task<> resize(uint64_t size, Provision provision) override;
+  Task<> resize(uint64_t size, AllocationMode allocation_mode) override;
 
  private:
   bool is_whole_blocks(HostOffset offset, uint64_t length) const;

@@ -225,14 +225,14 @@ Task<> HostFile::require_device_size(uint64_t size) {
   if (size > size_) fail(ENOSPC, "{}: the block device is full; enlarge it", name_);
 }
 
-Task<> HostFile::resize(uint64_t size, Provision provision) {
+Task<> HostFile::resize(uint64_t size, AllocationMode allocation_mode) {
   if (storage_.is_device) {
     co_await require_device_size(size);
     co_return;
   }
   const uint64_t old_size = size_;
   bool resized = false;
-  if (provision == Provision::kAllocated && size > old_size) {
+  if (allocation_mode == AllocationMode::kAllocated && size > old_size) {
     const std::exception_ptr failure = co_await failure_of(
         assign(resized, try_fallocate(0, HostOffset(old_size), size - old_size)));
     if (failure) {
@@ -245,7 +245,7 @@ Task<> HostFile::resize(uint64_t size, Provision provision) {
   size_ = size;
 }
 
-Task<> HostFile::sync(Barrier /*barrier*/) {
+Task<> HostFile::sync(SyncSite /*site*/) {
   if (syncs_ == Syncs::kIgnored) co_return;
   const auto guard = co_await sync_mutex_.lock();
   int64_t result = -EINTR;

@@ -31,8 +31,8 @@ class HostFile final : public PageCachedFile {
   Task<bool> try_splice(HostOffset offset, uint64_t length, Pipe& pipe) override;
   Task<> write(HostOffset offset, ConstBytes data) override;
   bool is_resizable() const override { return !storage_.is_device; }
-  Task<> resize(uint64_t size, Provision provision) override;
-  Task<> sync(Barrier barrier) override;
+  Task<> resize(uint64_t size, AllocationMode allocation_mode) override;
+  Task<> sync(SyncSite site) override;
 
  private:
   struct KnownRun {

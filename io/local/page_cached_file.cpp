@@ -14,9 +14,10 @@ Task<bool> PageCachedFile::clear_whole_units(Clearing how, HostOffset offset, ui
   co_return cleared;
 }
 
-Task<bool> PageCachedFile::try_zero(HostOffset offset, uint64_t length, Provision provision) {
+Task<bool> PageCachedFile::try_zero(HostOffset offset, uint64_t length,
+                                    AllocationMode allocation_mode) {
   const Clearing how =
-      provision == Provision::kSparse ? Clearing::kPunchHole : Clearing::kZeroRange;
+      allocation_mode == AllocationMode::kSparse ? Clearing::kPunchHole : Clearing::kZeroRange;
   const bool cleared = co_await clear_whole_units(how, offset, length);
   if (cleared) co_await write_zeros_at_edges(offset, length, clearing_unit());
   co_return cleared;

@@ -15,7 +15,7 @@ namespace diskport {
 // a neighbouring write may dirty the page again at any moment.
 class PageCachedFile : public File {
  public:
-  Task<bool> try_zero(HostOffset offset, uint64_t length, Provision provision) final;
+  Task<bool> try_zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode) final;
   Task<> discard(HostOffset offset, uint64_t length) final;
 
  protected:

@@ -77,17 +77,18 @@ Task<bool> SimulatedFile::clear(Clearing how, HostOffset offset, uint64_t length
   co_return true;
 }
 
-Task<> SimulatedFile::resize(uint64_t size, Provision provision) {
+Task<> SimulatedFile::resize(uint64_t size, AllocationMode allocation_mode) {
   const bool fails = co_await begin_call();
   if (fails) raise_fault();
-  if (provision == Provision::kAllocated && size > this->size()) allocate_all(this->size(), size);
+  if (allocation_mode == AllocationMode::kAllocated && size > this->size())
+    allocate_all(this->size(), size);
   deallocate(size, UINT64_MAX);
   record(Change::kResize, size, 0);
   set_size(size);
 }
 
 // It makes durable only the changes that were made before it began.
-Task<> SimulatedFile::sync(Barrier barrier) {
+Task<> SimulatedFile::sync(SyncSite barrier) {
   const std::filesystem::path source = barrier.file_name();
   const std::string site = fmt::format("{}/{}:{}", source.parent_path().filename().native(),
                                        source.filename().native(), barrier.line());

@@ -17,8 +17,8 @@ class SimulatedFile final : public PageCachedFile {
   bool is_resizable() const override { return true; }
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
   Task<> write(HostOffset offset, ConstBytes data) override;
-  Task<> resize(uint64_t size, Provision provision) override;
-  Task<> sync(Barrier barrier) override;
+  Task<> resize(uint64_t size, AllocationMode allocation_mode) override;
+  Task<> sync(SyncSite barrier) override;
 
  private:
   using Change = Machine::Change;

@@ -28,16 +28,17 @@ class MemoryFile : public File {
     co_return;
   }
 
-  Task<bool> try_zero(HostOffset offset, uint64_t length, Provision /*provision*/) override {
+  Task<bool> try_zero(HostOffset offset, uint64_t length,
+                      AllocationMode /*allocation_mode*/) override {
     clear(offset.value(), length);
     co_return true;
   }
 
   Task<> discard(HostOffset offset, uint64_t length) override {
-    co_await try_zero(offset, length, Provision::kSparse);
+    co_await try_zero(offset, length, AllocationMode::kSparse);
   }
 
-  Task<> resize(uint64_t size, Provision /*provision*/) override {
+  Task<> resize(uint64_t size, AllocationMode /*allocation_mode*/) override {
     set_size(size);
     co_return;
   }

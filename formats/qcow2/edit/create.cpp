@@ -135,7 +135,7 @@ Task<> create_image(File& file, Blueprint blueprint) {
   }
   const HostOffset tables = end;
   if (is_mapped) end += header.l1_entries * cluster_size;
-  co_await file.resize(end.value(), Provision::kSparse);
+  co_await file.resize(end.value(), AllocationMode::kSparse);
   if (blueprint.data_file != nullptr) {
     co_await preallocate(*blueprint.data_file, header.size, preallocation);
     co_await blueprint.data_file->sync();

@@ -13,9 +13,9 @@ Task<> grow_data_file(File& data, const Header& header, uint64_t size) {
     fail(EIO, "{}: this data file is shorter than its disk; use a complete copy", data.name());
   if (header.has_raw_data_file() && data.size() > header.disk_size()) {
     const uint64_t stale = std::min(size, data.size()) - header.disk_size();
-    co_await data.zero(HostOffset(header.disk_size()), stale, Provision::kSparse);
+    co_await data.zero(HostOffset(header.disk_size()), stale, AllocationMode::kSparse);
   }
-  if (data.size() < size) co_await data.resize(size, Provision::kSparse);
+  if (data.size() < size) co_await data.resize(size, AllocationMode::kSparse);
   co_await data.sync();
 }
 

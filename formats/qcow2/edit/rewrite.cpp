@@ -127,7 +127,7 @@ Task<HostOffset> Rewrite::store(ConstBytes bytes) {
   const HostRange place = co_await take(bytes.size());
   co_await before_the_switch(file_->write(place.offset, bytes));
   if (file_->size() < place.end().value()) {
-    co_await before_the_switch(file_->resize(place.end().value(), Provision::kSparse));
+    co_await before_the_switch(file_->resize(place.end().value(), AllocationMode::kSparse));
   }
   co_return place.offset;
 }
@@ -289,7 +289,7 @@ Task<> Rewrite::give_back_space(const ClusterTally& used) {
         file_->discard(HostOffset(first * cluster_size), (end - first) * cluster_size));
   }
   if (file_->is_resizable() && file_->size() > file_end)
-    co_await file_->resize(file_end, Provision::kSparse);
+    co_await file_->resize(file_end, AllocationMode::kSparse);
 }
 
 Task<bool> finds_room(Task<> edit) {

@@ -56,7 +56,7 @@ TEST_P(FileTest, UnalignedWritesAndZeroingMatchAModel) {
     if (step % 3 == 0) {
       zero_bytes(range);
       driver.run(file->zero(HostOffset(offset), length,
-                            step % 2 == 0 ? Provision::kSparse : Provision::kAllocated));
+                            step % 2 == 0 ? AllocationMode::kSparse : AllocationMode::kAllocated));
     } else {
       copy_bytes(noise(length, step), range);
       driver.run(file->write(HostOffset(offset), range));
@@ -101,7 +101,7 @@ TEST_P(FileTest, MoreCallsThanTheRingHoldsAllFinish) {
 TEST_P(FileTest, PunchedHolesAreFoundAndFilledOnesAreNot) {
   const auto file = open(noise(3 * kMiB));
   EXPECT_FALSE(driver.run(file->probe(HostOffset(kMiB), 2 * kMiB)).is_hole);
-  ASSERT_TRUE(driver.run(file->try_zero(HostOffset(kMiB), kMiB, Provision::kSparse)));
+  ASSERT_TRUE(driver.run(file->try_zero(HostOffset(kMiB), kMiB, AllocationMode::kSparse)));
   const FileRun hole = driver.run(file->probe(HostOffset(kMiB), 2 * kMiB));
   EXPECT_TRUE(hole.is_hole);
   EXPECT_EQ(hole.length, kMiB);
@@ -111,8 +111,8 @@ TEST_P(FileTest, PunchedHolesAreFoundAndFilledOnesAreNot) {
 
 TEST_P(FileTest, ResizingAddsZeros) {
   const auto file = open(noise(1000));
-  driver.run(file->resize(10, Provision::kSparse));
-  driver.run(file->resize(9000, Provision::kAllocated));
+  driver.run(file->resize(10, AllocationMode::kSparse));
+  driver.run(file->resize(9000, AllocationMode::kAllocated));
   ByteVector expected = noise(10);
   expected.resize(9000);
   EXPECT_EQ(file->size(), 9000U);
