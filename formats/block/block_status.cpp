@@ -5,18 +5,18 @@ namespace {
 
 constexpr size_t kMaxWalks = 256;
 
-// The status of a run from `skip` bytes into it.
-Task<BlockStatus> status_within(const Run& run, uint64_t skip) {
-  const Extent& extent = run.extent;
-  BlockStatus status{.length = extent.length - skip, .depth = run.depth};
-  if (run.reads_as_zeros()) {
+// The status of a extent from `skip` bytes into it.
+Task<BlockStatus> status_within(const ChainExtent& mapped, uint64_t skip) {
+  const Extent& extent = mapped.extent;
+  BlockStatus status{.length = extent.length - skip, .depth = mapped.depth};
+  if (mapped.reads_as_zeros()) {
     status.is_zero = true;
     status.is_hole = !extent.has_storage;
   } else if (extent.is_plain_data()) {
-    const FileRun stored = co_await extent.file->probe(extent.host + skip, status.length);
+    const FileExtent stored = co_await extent.file->extent_at(extent.host + skip, status.length);
     status.length = stored.length;
     status.is_zero = stored.is_hole;
-    status.is_hole = stored.is_hole && run.image->traits().holes_mean_unallocated;
+    status.is_hole = stored.is_hole && mapped.image->traits().holes_mean_unallocated;
   }
   co_return status;
 }
@@ -30,12 +30,12 @@ bool is_alike(const BlockStatus& a, const BlockStatus& b) {
 Task<std::vector<BlockStatus>> block_status(const Chain& chain, GuestOffset offset, uint64_t length,
                                             size_t max_entries) {
   std::vector<BlockStatus> entries;
-  Runs runs;
+  ChainExtents extents;
   for (uint64_t done = 0, walks = 0; done < length && walks < kMaxWalks; ++walks) {
-    done += co_await chain.walk(offset + done, length - done, runs);
-    for (const Run& run : runs) {
-      for (uint64_t skip = 0; skip < run.extent.length;) {
-        const BlockStatus status = co_await status_within(run, skip);
+    done += co_await chain.walk(offset + done, length - done, extents);
+    for (const ChainExtent& mapped : extents) {
+      for (uint64_t skip = 0; skip < mapped.extent.length;) {
+        const BlockStatus status = co_await status_within(mapped, skip);
         skip += status.length;
         if (!entries.empty() && is_alike(entries.back(), status)) {
           entries.back().length += status.length;

@@ -10,7 +10,7 @@ struct BlockStatus {
   uint64_t length = 0;
   bool is_hole = false;  // no storage is set aside
   bool is_zero = false;
-  uint32_t depth = 0;  // as in Run
+  uint32_t depth = 0;  // as in ChainExtent
 };
 
 // Describes a range from its start, in at least 1 and at most `max_entries` entries that differ

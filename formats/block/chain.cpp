@@ -9,7 +9,7 @@ namespace diskport {
 namespace {
 
 // These bound the memory of one walk, and the time for which it keeps the loop.
-constexpr size_t kMaxRuns = 64;
+constexpr size_t kMaxExtents = 64;
 constexpr size_t kMaxSteps = 1024;
 
 struct Descent {
@@ -18,20 +18,20 @@ struct Descent {
 };
 
 void split_off_lost(Extent& extent) {
-  const Survival survival = extent.file->survival(extent.host, extent.length);
-  extent.length = survival.length;
-  if (survival.is_lost) extent.kind = Extent::kLost;
+  const ReadableExtent readable = extent.file->readable_extent(extent.host, extent.length);
+  extent.length = readable.length;
+  if (readable.is_lost) extent.kind = Extent::kLost;
 }
 
 }  // namespace
 
-Task<uint64_t> Chain::walk(GuestOffset offset, uint64_t length, Runs& runs) const {
+Task<uint64_t> Chain::walk(GuestOffset offset, uint64_t length, ChainExtents& extents) const {
   const GuestOffset start = offset;
   // The layers being consulted, each with how far those above are known to defer to it.
   boost::container::small_vector<Descent, 8> path;
   path.push_back({0, offset + length});
-  runs.clear();
-  for (size_t steps = 0; !path.empty() && runs.size() < kMaxRuns && steps < kMaxSteps;) {
+  extents.clear();
+  for (size_t steps = 0; !path.empty() && extents.size() < kMaxExtents && steps < kMaxSteps;) {
     const Descent here = path.back();
     if (offset == here.end) {
       path.pop_back();
@@ -55,8 +55,9 @@ Task<uint64_t> Chain::walk(GuestOffset offset, uint64_t length, Runs& runs) cons
       continue;
     }
     if (extent.kind == Extent::kData) split_off_lost(extent);
-    if (runs.empty() || runs.back().image != &image || !runs.back().extent.absorb(extent)) {
-      runs.push_back({offset, extent, &image, extent.kind == Extent::kBelow ? 0 : depth});
+    if (extents.empty() || extents.back().image != &image ||
+        !extents.back().extent.absorb(extent)) {
+      extents.push_back({offset, extent, &image, extent.kind == Extent::kBelow ? 0 : depth});
     }
     offset += extent.length;
     ++steps;
@@ -65,56 +66,57 @@ Task<uint64_t> Chain::walk(GuestOffset offset, uint64_t length, Runs& runs) cons
 }
 
 Task<> Chain::read(GuestOffset offset, Bytes into) const {
-  Runs runs;
+  ChainExtents extents;
   for (uint64_t done = 0; done < into.size();) {
-    const uint64_t walked = co_await walk(offset + done, into.size() - done, runs);
-    co_await read_runs(runs, offset, into);
+    const uint64_t walked = co_await walk(offset + done, into.size() - done, extents);
+    co_await read_extents(extents, offset, into);
     done += walked;
   }
 }
 
-Task<> Chain::read_runs(const Runs& runs, GuestOffset origin, Bytes into) const {
+Task<> Chain::read_extents(const ChainExtents& extents, GuestOffset origin, Bytes into) const {
   boost::container::small_vector<Task<>, 2> reads;
-  for (const Run& run : runs) {
-    reads.push_back(read_run(run, into.subspan(run.offset - origin, run.extent.length)));
+  for (const ChainExtent& mapped : extents) {
+    reads.push_back(
+        read_extent(mapped, into.subspan(mapped.offset - origin, mapped.extent.length)));
   }
   co_await when_all(std::span(reads.data(), reads.size()));
 }
 
-Task<> Chain::read_run(const Run& run, Bytes into) const {
-  const Extent& extent = run.extent;
+Task<> Chain::read_extent(const ChainExtent& mapped, Bytes into) const {
+  const Extent& extent = mapped.extent;
   if (extent.is_plain_data()) {
     co_await extent.file->read(extent.host, into);
   } else if (extent.kind == Extent::kData) {
-    co_await extent.cipher->read(*extent.file, extent.host, run.offset, into);
+    co_await extent.cipher->read(*extent.file, extent.host, mapped.offset, into);
   } else if (extent.kind == Extent::kEncoded) {
-    co_await run.image->decode(extent.token, run.offset, into);
+    co_await mapped.image->decode(extent.token, mapped.offset, into);
   } else if (extent.kind == Extent::kLost && lost_ == LostBytes::kFail) {
     fail(EIO,
          "{}: the {} bytes at disk offset {} are missing from the file, which is cut or "
          "damaged; use a complete copy, or pass --salvage to get zeros",
-         run.image->name(), extent.length, run.offset);
+         mapped.image->name(), extent.length, mapped.offset);
   } else {
     zero_bytes(into);
   }
 }
 
 Task<> Chain::prefetch(GuestOffset offset, uint64_t length) const {
-  Runs runs;
+  ChainExtents extents;
   for (uint64_t done = 0; done < length;) {
-    done += co_await walk(offset + done, length - done, runs);
-    for (const Run& run : runs) {
-      if (run.extent.kind != Extent::kData) continue;
-      co_await run.extent.file->prefetch(run.extent.host, run.extent.length);
+    done += co_await walk(offset + done, length - done, extents);
+    for (const ChainExtent& mapped : extents) {
+      if (mapped.extent.kind != Extent::kData) continue;
+      co_await mapped.extent.file->prefetch(mapped.extent.host, mapped.extent.length);
     }
   }
 }
 
 Task<bool> Chain::reads_as_zeros(GuestOffset offset, uint64_t length) const {
-  Runs runs;
+  ChainExtents extents;
   for (uint64_t done = 0; done < length;) {
-    done += co_await walk(offset + done, length - done, runs);
-    if (!std::ranges::all_of(runs, &Run::reads_as_zeros)) co_return false;
+    done += co_await walk(offset + done, length - done, extents);
+    if (!std::ranges::all_of(extents, &ChainExtent::reads_as_zeros)) co_return false;
   }
   co_return true;
 }

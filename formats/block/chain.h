@@ -10,7 +10,7 @@
 namespace diskport {
 
 // An extent of a whole chain. kBelow means that no layer has it, so it reads as zeros.
-struct Run {
+struct ChainExtent {
   bool reads_as_zeros() const {
     return extent.kind == Extent::kZero || extent.kind == Extent::kBelow;
   }
@@ -21,7 +21,7 @@ struct Run {
   uint32_t depth = 0;  // 1 for the top image, 0 for kBelow
 };
 
-using Runs = boost::container::small_vector<Run, 2>;
+using ChainExtents = boost::container::small_vector<ChainExtent, 2>;
 
 // What a read makes of bytes that damage has taken.
 enum class LostBytes : uint8_t { kFail, kReadAsZeros };
@@ -40,18 +40,19 @@ class Chain {
   Image& top() const { return *layers_.front(); }
   uint64_t size() const { return size_; }
 
-  // Replaces `runs` with the first few runs of a range, neighbours merged. Returns their length.
-  Task<uint64_t> walk(GuestOffset offset, uint64_t length, Runs& runs) const;
+  // Replaces `extents` with the first few extents of a range, neighbours merged. Returns their
+  // length.
+  Task<uint64_t> walk(GuestOffset offset, uint64_t length, ChainExtents& extents) const;
 
   Task<> read(GuestOffset offset, Bytes into) const;
-  // Reads the runs side by side. `into` stands for the disk from `origin` on.
-  Task<> read_runs(const Runs& runs, GuestOffset origin, Bytes into) const;
+  // Reads the extents side by side. `into` stands for the disk from `origin` on.
+  Task<> read_extents(const ChainExtents& extents, GuestOffset origin, Bytes into) const;
   Task<> prefetch(GuestOffset offset, uint64_t length) const;
   // Judged by the maps alone.
   Task<bool> reads_as_zeros(GuestOffset offset, uint64_t length) const;
 
  private:
-  Task<> read_run(const Run& run, Bytes into) const;
+  Task<> read_extent(const ChainExtent& mapped, Bytes into) const;
 
   std::vector<std::shared_ptr<Image>> layers_;
   uint64_t size_;

@@ -21,7 +21,7 @@ void DirtyBitmap::mark(GuestOffset offset, uint64_t length) {
   }
 }
 
-DirtyBitmap::Span DirtyBitmap::span_at(GuestOffset offset, uint64_t length) const {
+DirtyBitmap::Extent DirtyBitmap::extent_at(GuestOffset offset, uint64_t length) const {
   const uint64_t first = offset.value() / granularity_;
   const uint64_t end = divide_up(offset.value() + length, granularity_);
   const std::lock_guard lock(mutex_);

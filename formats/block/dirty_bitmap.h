@@ -13,7 +13,7 @@ namespace diskport {
 // Which parts of a disk have changed. Stretches with no change take no memory. Thread-safe.
 class DirtyBitmap {
  public:
-  struct Span {
+  struct Extent {
     uint64_t length = 0;
     bool is_dirty = false;
   };
@@ -23,8 +23,8 @@ class DirtyBitmap {
 
   // What lies past the end of the disk is ignored.
   void mark(GuestOffset offset, uint64_t length);
-  // The span at `offset`, of 1 to `length` bytes.
-  Span span_at(GuestOffset offset, uint64_t length) const;
+  // The extent at `offset`, of 1 to `length` bytes.
+  Extent extent_at(GuestOffset offset, uint64_t length) const;
 
   // The bits as bytes, the lowest bit first. Positions and sizes are multiples of 512.
   void load(uint64_t position, ConstBytes bits);

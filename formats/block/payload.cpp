@@ -10,79 +10,80 @@ constexpr uint64_t kMinProbe = 64 * kKiB;
 // Bounds the memory that a finely fragmented read takes. Past it, the rest is copied.
 constexpr size_t kMaxPieces = 1024;
 
-Run rest_of(Run run, uint64_t skip) {
-  run.offset += skip;
-  run.extent = run.extent.part(skip, run.extent.length);
-  return run;
+ChainExtent rest_of(ChainExtent mapped, uint64_t skip) {
+  mapped.offset += skip;
+  mapped.extent = mapped.extent.part(skip, mapped.extent.length);
+  return mapped;
 }
 
 }  // namespace
 
 Task<> Payload::gather(const Chain& chain, GuestOffset offset, uint64_t length) {
-  Runs runs;
-  Runs to_copy;
+  ChainExtents extents;
+  ChainExtents to_copy;
   while (planned_ < length) {
-    co_await chain.walk(offset + planned_, length - planned_, runs);
-    for (const Run& run : runs) {
-      if (is_worth_probing(run)) {
-        co_await plan_around_holes(run, to_copy);
-      } else if (is_worth_splicing(run)) {
-        co_await plan_spliced(run, to_copy);
+    co_await chain.walk(offset + planned_, length - planned_, extents);
+    for (const ChainExtent& mapped : extents) {
+      if (is_worth_probing(mapped)) {
+        co_await plan_around_holes(mapped, to_copy);
+      } else if (is_worth_splicing(mapped)) {
+        co_await plan_spliced(mapped, to_copy);
       } else {
-        plan(run, to_copy);
+        plan(mapped, to_copy);
       }
     }
     if (to_copy.empty()) continue;
     if (buffer_.empty()) buffer_ = Buffer(length);
-    co_await chain.read_runs(to_copy, offset, buffer_.bytes());
+    co_await chain.read_extents(to_copy, offset, buffer_.bytes());
     to_copy.clear();
   }
   // A small hole in a raw file is found faster by looking at the bytes than by asking the system.
   if (options_.allow_holes && length < kMinProbe && pieces_.size() == 1 &&
-      pieces_[0].kind == Piece::kMemory && runs[0].image->traits().holes_mean_unallocated &&
+      pieces_[0].kind == Piece::kMemory && extents[0].image->traits().holes_mean_unallocated &&
       is_all_zero(buffer_.bytes())) {
     pieces_[0].kind = Piece::kHole;
   }
 }
 
-bool Payload::is_worth_probing(const Run& run) const {
-  return options_.allow_holes && run.extent.kind == Extent::kData &&
-         run.extent.length >= kMinProbe && run.image->traits().holes_mean_unallocated;
+bool Payload::is_worth_probing(const ChainExtent& mapped) const {
+  return options_.allow_holes && mapped.extent.kind == Extent::kData &&
+         mapped.extent.length >= kMinProbe && mapped.image->traits().holes_mean_unallocated;
 }
 
-Task<> Payload::plan_around_holes(Run run, Runs& to_copy) {
-  while (run.extent.length > 0 && pieces_.size() < kMaxPieces) {
-    const FileRun stored = co_await run.extent.file->probe(run.extent.host, run.extent.length);
-    Run part = run;
+Task<> Payload::plan_around_holes(ChainExtent mapped, ChainExtents& to_copy) {
+  while (mapped.extent.length > 0 && pieces_.size() < kMaxPieces) {
+    const FileExtent stored =
+        co_await mapped.extent.file->extent_at(mapped.extent.host, mapped.extent.length);
+    ChainExtent part = mapped;
     part.extent.length = stored.length;
     if (stored.is_hole) part.extent.kind = Extent::kZero;
     co_await plan_spliced(part, to_copy);
-    run = rest_of(run, stored.length);
+    mapped = rest_of(mapped, stored.length);
   }
-  if (run.extent.length > 0) plan(run, to_copy);
+  if (mapped.extent.length > 0) plan(mapped, to_copy);
 }
 
 // A pipe holds references to pages, so it would show a reused cluster's next owner's bytes.
-bool Payload::is_worth_splicing(const Run& run) const {
-  return options_.pipes != nullptr && run.extent.is_plain_data() &&
-         run.extent.length >= kMinSplice && pieces_.size() < kMaxPieces &&
-         !run.image->traits().reuses_clusters;
+bool Payload::is_worth_splicing(const ChainExtent& mapped) const {
+  return options_.pipes != nullptr && mapped.extent.is_plain_data() &&
+         mapped.extent.length >= kMinSplice && pieces_.size() < kMaxPieces &&
+         !mapped.image->traits().reuses_clusters;
 }
 
-// Splices as much of the run as it can, and plans the rest as usual.
-Task<> Payload::plan_spliced(Run run, Runs& to_copy) {
+// Splices as much of the extent as it can, and plans the rest as usual.
+Task<> Payload::plan_spliced(ChainExtent mapped, ChainExtents& to_copy) {
   uint64_t spliced = 0;
-  if (is_worth_splicing(run)) spliced = co_await splice(run.extent);
-  if (spliced < run.extent.length) plan(rest_of(run, spliced), to_copy);
+  if (is_worth_splicing(mapped)) spliced = co_await splice(mapped.extent);
+  if (spliced < mapped.extent.length) plan(rest_of(mapped, spliced), to_copy);
 }
 
-void Payload::plan(const Run& run, Runs& to_copy) {
-  if (run.reads_as_zeros() && options_.allow_holes && pieces_.size() < kMaxPieces) {
-    add(Piece::kHole, run.extent.length);
+void Payload::plan(const ChainExtent& mapped, ChainExtents& to_copy) {
+  if (mapped.reads_as_zeros() && options_.allow_holes && pieces_.size() < kMaxPieces) {
+    add(Piece::kHole, mapped.extent.length);
     return;
   }
-  add(Piece::kMemory, run.extent.length);
-  to_copy.push_back(run);
+  add(Piece::kMemory, mapped.extent.length);
+  to_copy.push_back(mapped);
 }
 
 // Returns how many leading bytes went into pipes.

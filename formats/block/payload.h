@@ -35,11 +35,11 @@ class Payload {
   }
 
  private:
-  bool is_worth_probing(const Run& run) const;
-  Task<> plan_around_holes(Run run, Runs& to_copy);
-  bool is_worth_splicing(const Run& run) const;
-  Task<> plan_spliced(Run run, Runs& to_copy);
-  void plan(const Run& run, Runs& to_copy);
+  bool is_worth_probing(const ChainExtent& mapped) const;
+  Task<> plan_around_holes(ChainExtent mapped, ChainExtents& to_copy);
+  bool is_worth_splicing(const ChainExtent& mapped) const;
+  Task<> plan_spliced(ChainExtent mapped, ChainExtents& to_copy);
+  void plan(const ChainExtent& mapped, ChainExtents& to_copy);
   Task<uint64_t> splice(const Extent& extent);
   void add(Piece::Kind kind, uint64_t length, Pipe* pipe = nullptr);
 

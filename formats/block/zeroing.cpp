@@ -65,9 +65,9 @@ Task<Step> plan_partial_unit(const Chain& chain, Step step) {
 
 // A hole in the file is zeros already, and zeroing it with its storage kept would fill it.
 Task<Step> plan_around_hole(Step step) {
-  const FileRun run = co_await step.extent.file->probe(step.extent.host, step.length);
-  step.length = run.length;
-  step.stores = !run.is_hole;
+  const FileExtent stored = co_await step.extent.file->extent_at(step.extent.host, step.length);
+  step.length = stored.length;
+  step.stores = !stored.is_hole;
   co_return step;
 }
 

@@ -24,26 +24,26 @@ Task<std::shared_ptr<BlockMap>> BlockMap::load(std::shared_ptr<IndexFile> index,
   co_return std::make_shared<BlockMap>(std::move(index), std::move(pages), cache);
 }
 
-Task<BlockMap::Stretch> BlockMap::find(uint64_t block, uint64_t max_blocks) {
+Task<BlockMap::Extent> BlockMap::find(uint64_t block, uint64_t max_blocks) {
   const auto directory = array_in<BlockMapPage>(directory_.bytes());
   const uint64_t number = block / kEntries;
   const uint64_t slot = block % kEntries;
   const auto page = std::ranges::lower_bound(
       directory, number, {}, [](const BlockMapPage& entry) { return entry.number.value(); });
-  if (page == directory.end()) co_return Stretch{.value = 0, .blocks = max_blocks};
+  if (page == directory.end()) co_return Extent{.value = 0, .blocks = max_blocks};
   if (page->number != number) {
     const uint64_t pages_absent = std::min(page->number - number, (max_blocks / kEntries) + 2);
-    co_return Stretch{.value = 0, .blocks = std::min(max_blocks, (pages_absent * kEntries) - slot)};
+    co_return Extent{.value = 0, .blocks = std::min(max_blocks, (pages_absent * kEntries) - slot)};
   }
   max_blocks = std::min(max_blocks, kEntries - slot);
-  if (page->blob.size == 0) co_return Stretch{.value = page->uniform_value, .blocks = max_blocks};
+  if (page->blob.size == 0) co_return Extent{.value = page->uniform_value, .blocks = max_blocks};
 
   const Cache::Loader loader = [this, page] { return read_page(*index_, page->blob); };
   const Cache::Block loaded = co_await pages_.get(number, loader);
   const auto entries = array_in<Le64>(loaded->bytes()).subspan(slot, max_blocks);
-  Stretch stretch{.value = entries[0], .blocks = 1};
-  while (stretch.blocks < max_blocks && entries[stretch.blocks] == stretch.value) ++stretch.blocks;
-  co_return stretch;
+  Extent extent{.value = entries[0], .blocks = 1};
+  while (extent.blocks < max_blocks && entries[extent.blocks] == extent.value) ++extent.blocks;
+  co_return extent;
 }
 
 Task<Le64*> BlockMapBuilder::entry(uint64_t block) {

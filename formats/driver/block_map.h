@@ -23,7 +23,7 @@ struct BlockMapPage {
 class BlockMap {
  public:
   // The value of a block, and how many blocks from it on are known to have the same.
-  struct Stretch {
+  struct Extent {
     uint64_t value = 0;
     uint64_t blocks = 0;
   };
@@ -33,7 +33,7 @@ class BlockMap {
   BlockMap(std::shared_ptr<IndexFile> index, Buffer directory, Cache& cache)
       : index_(std::move(index)), directory_(std::move(directory)), pages_(cache) {}
 
-  Task<Stretch> find(uint64_t block, uint64_t max_blocks);
+  Task<Extent> find(uint64_t block, uint64_t max_blocks);
 
  private:
   const std::shared_ptr<IndexFile> index_;

@@ -67,7 +67,7 @@ Task<> TableCache::reserve(const Slice& slice) {
 
 TableCache::Snapshot TableCache::snapshot() {
   const std::lock_guard lock(mutex_);
-  Snapshot snapshot{.runs = {}, .last_edit = edits_};
+  Snapshot snapshot{.copies = {}, .last_edit = edits_};
   for (auto first = changed_.begin(); first != changed_.end();) {
     uint64_t length = 0;
     auto end = first;
@@ -75,10 +75,10 @@ TableCache::Snapshot TableCache::snapshot() {
          ++end) {
       length += slice_size_;
     }
-    const Snapshot::Run& run = snapshot.runs.emplace_back(first->first, Buffer(length));
+    const Snapshot::Copy& copy = snapshot.copies.emplace_back(first->first, Buffer(length));
     for (; first != end; ++first) {
       copy_bytes(first->second.block->bytes(),
-                 run.bytes.bytes().subspan(first->first - run.offset));
+                 copy.bytes.bytes().subspan(first->first - copy.offset));
     }
   }
   return snapshot;
@@ -86,9 +86,9 @@ TableCache::Snapshot TableCache::snapshot() {
 
 Task<> TableCache::write(const Snapshot& snapshot) {
   std::vector<Task<>> writes;
-  writes.reserve(snapshot.runs.size());
-  for (const Snapshot::Run& run : snapshot.runs) {
-    writes.push_back(file_.write(run.offset, run.bytes.bytes()));
+  writes.reserve(snapshot.copies.size());
+  for (const Snapshot::Copy& copy : snapshot.copies) {
+    writes.push_back(file_.write(copy.offset, copy.bytes.bytes()));
   }
   co_await when_all(writes);
 

@@ -62,13 +62,13 @@ class TableCache {
 
   // Copies of the slices that were changed at one moment, neighbours joined.
   struct Snapshot {
-    struct Run {
+    struct Copy {
       HostOffset offset;
       Buffer bytes;
     };
-    bool empty() const { return runs.empty(); }
+    bool empty() const { return copies.empty(); }
 
-    std::vector<Run> runs;
+    std::vector<Copy> copies;
     uint64_t last_edit = 0;
   };
 

@@ -9,7 +9,7 @@ Task<> scan_table(File& file, HostRange table, const TableVisitor& visit) {
   const Buffer buffer(std::min(table.length, kPartSize));
   for (uint64_t done = 0; done < table.length;) {
     if (table.length > kPartSize) {
-      const FileRun run = co_await file.probe(table.offset + done, table.length - done);
+      const FileExtent run = co_await file.extent_at(table.offset + done, table.length - done);
       if (run.is_hole && run.length >= kPartSize) {
         done += align_down(run.length, kPartSize);
         continue;

@@ -8,12 +8,12 @@ namespace {
 constexpr uint64_t kMaxDiskSize = uint64_t{1} << 62;
 
 Task<> zero_new_part(Disk& disk, uint64_t old_size) {
-  Runs runs;
+  ChainExtents extents;
   for (uint64_t done = old_size; done < disk.size();) {
-    done += co_await disk.chain().walk(GuestOffset(done), disk.size() - done, runs);
-    for (const Run& run : runs) {
-      if (!run.reads_as_zeros() || disk.chain().top().traits().maps_every_cluster)
-        co_await disk.zero(run.offset, run.extent.length, ZeroMode::kUnmap);
+    done += co_await disk.chain().walk(GuestOffset(done), disk.size() - done, extents);
+    for (const ChainExtent& mapped : extents) {
+      if (!mapped.reads_as_zeros() || disk.chain().top().traits().maps_every_cluster)
+        co_await disk.zero(mapped.offset, mapped.extent.length, ZeroMode::kUnmap);
     }
   }
 }

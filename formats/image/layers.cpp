@@ -113,7 +113,7 @@ Task<Layer> find_top_layer(const FileLocation& location, const OpenOptions& opti
         peeked, *layer.codec, StreamDecoder::Pace::kAsLittleAsPossible);
     head = co_await read_head(*stream);
     if (stream->size() == 0 ||
-        (options.format.empty() && stream->survival(HostOffset(0), 1).is_lost)) {
+        (options.format.empty() && stream->readable_extent(HostOffset(0), 1).is_lost)) {
       fail(kDamagedArchive, "{}: nothing can be read: {}; use another copy", layer.name(),
            stream->damage().cause.empty() ? "the compressed stream is empty"
                                           : stream->damage().cause);

@@ -113,10 +113,11 @@ Task<Volume> open_volume(const FileLocation& location, const OpenOptions& option
 
 Task<uint64_t> count_lost_bytes(const Disk& disk) {
   uint64_t lost = 0;
-  Runs runs;
+  ChainExtents extents;
   for (uint64_t done = 0; done < disk.size();) {
-    done += co_await disk.chain().walk(GuestOffset(done), disk.size() - done, runs);
-    for (const Run& run : runs) lost += run.extent.kind == Extent::kLost ? run.extent.length : 0;
+    done += co_await disk.chain().walk(GuestOffset(done), disk.size() - done, extents);
+    for (const ChainExtent& mapped : extents)
+      lost += mapped.extent.kind == Extent::kLost ? mapped.extent.length : 0;
   }
   co_return lost;
 }

@@ -60,7 +60,7 @@ Task<> Refcounts::set(const Place& place, uint64_t clusters, uint64_t refcount) 
 Task<Refcounts::Grant> Refcounts::allocate(uint64_t max_clusters, Goals goals) {
   const auto guard = co_await mutex_.lock();
   const uint64_t wanted = std::min(max_clusters, per_slice_);
-  const Run gap = co_await gap_at(goals, wanted);
+  const ClusterRange gap = co_await gap_at(goals, wanted);
   if (gap.count != 0) co_return co_await take(gap);
   const bool keeps_small_gaps = gap_clusters_ * kClustersPerKeptGap <= frontier_;
   const uint64_t min_gap = keeps_small_gaps ? std::max(wanted, kSmallGapClusters) : wanted;
@@ -75,34 +75,34 @@ Task<Refcounts::Grant> Refcounts::allocate(uint64_t max_clusters, Goals goals) {
 
 // The first free clusters from `from` on, at most `max_count` of them and none from `end` on. All
 // are in the slice of `place`.
-Refcounts::Run Refcounts::free_run(const Place& place, uint64_t from, uint64_t end,
-                                   uint64_t max_count) const {
+Refcounts::ClusterRange Refcounts::free_range(const Place& place, uint64_t from, uint64_t end,
+                                              uint64_t max_count) const {
   const ConstBytes slice = place.slice.bytes();
   const uint64_t slice_start = align_down(from, per_slice_);
   const auto is_free = [&](uint64_t cluster) {
     return codec_.get(slice, cluster - slice_start) == 0;
   };
-  Run run{from, 0};
-  while (run.first < end && !is_free(run.first)) ++run.first;
-  while (run.count < max_count && run.end() < end && is_free(run.end())) ++run.count;
-  return run;
+  ClusterRange range{from, 0};
+  while (range.first < end && !is_free(range.first)) ++range.first;
+  while (range.count < max_count && range.end() < end && is_free(range.end())) ++range.count;
+  return range;
 }
 
 // Any run from the start goal on will do, since it adds no extent. One that ends at the end goal
 // has to be whole.
-Task<Refcounts::Run> Refcounts::gap_at(Goals goals, uint64_t max_count) {
+Task<Refcounts::ClusterRange> Refcounts::gap_at(Goals goals, uint64_t max_count) {
   const uint64_t end = goals.end.value() / cluster_size_;
-  const std::array wishes{Run{goals.start.value() / cluster_size_, 1},
-                          Run{end - std::min(end, max_count), max_count}};
-  for (const Run least : wishes) {
+  const std::array wishes{ClusterRange{goals.start.value() / cluster_size_, 1},
+                          ClusterRange{end - std::min(end, max_count), max_count}};
+  for (const ClusterRange least : wishes) {
     if (least.first == 0 || !gaps_.contains(least.first / per_slice_)) continue;
     const Place place = co_await place_of(least.first);
     const uint64_t limit =
         std::min({least.first + max_count, align_up(least.first + 1, per_slice_), frontier_});
-    const Run run = free_run(place, least.first, limit, max_count);
-    if (run.first == least.first && run.count >= least.count) co_return run;
+    const ClusterRange range = free_range(place, least.first, limit, max_count);
+    if (range.first == least.first && range.count >= least.count) co_return range;
   }
-  co_return Run();
+  co_return ClusterRange();
 }
 
 // Looks below the frontier for a run of at least `min_count` free clusters, and takes at most
@@ -116,12 +116,12 @@ Task<std::optional<Refcounts::Grant>> Refcounts::reuse(uint64_t min_count, uint6
       const uint64_t end = std::min((slice->first + 1) * per_slice_, frontier_);
       const uint64_t enough = std::max(min_count, max_count);
       uint64_t longest = 0;
-      for (Run run = free_run(place, gaps.first, end, enough); run.count != 0;
-           run = free_run(place, run.end(), end, enough)) {
-        if (longest == 0) gaps.first = run.first;
-        const Run taken{run.first, std::min(run.count, max_count)};
-        if (run.count >= min_count) co_return co_await take(taken);
-        longest = std::max(longest, run.count);
+      for (ClusterRange range = free_range(place, gaps.first, end, enough); range.count != 0;
+           range = free_range(place, range.end(), end, enough)) {
+        if (longest == 0) gaps.first = range.first;
+        const ClusterRange taken{range.first, std::min(range.count, max_count)};
+        if (range.count >= min_count) co_return co_await take(taken);
+        longest = std::max(longest, range.count);
       }
       gaps.longest = longest;
     }
@@ -142,23 +142,23 @@ Task<std::optional<Refcounts::Grant>> Refcounts::extend(uint64_t count) {
     }
     const Place place = co_await place_of(frontier_);
     const uint64_t slice_end = align_up(frontier_ + 1, per_slice_);
-    const Run run = free_run(place, frontier_, slice_end, count);
-    const bool is_usable = run.count == count || (run.count != 0 && run.end() == slice_end);
+    const ClusterRange range = free_range(place, frontier_, slice_end, count);
+    const bool is_usable = range.count == count || (range.count != 0 && range.end() == slice_end);
     std::optional<Grant> grant;
-    if (is_usable) grant = co_await take(run);
-    frontier_ = run.end();
+    if (is_usable) grant = co_await take(range);
+    frontier_ = range.end();
     if (grant) co_return grant;
-    if (run.count != 0) note_free(run);
+    if (range.count != 0) note_free(range);
   }
 }
 
-Task<Refcounts::Grant> Refcounts::take(Run run) {
-  const HostRange clusters = range_of(run.first, run.count);
+Task<Refcounts::Grant> Refcounts::take(ClusterRange range) {
+  const HostRange clusters = range_of(range.first, range.count);
   guard_.require_no_metadata(clusters);
-  const Place place = co_await place_of(run.first);
+  const Place place = co_await place_of(range.first);
   const bool is_zeroed = co_await space_.claim(clusters);
-  co_await set(place, run.count, 1);
-  if (run.first < frontier_) gap_clusters_ -= run.count;
+  co_await set(place, range.count, 1);
+  if (range.first < frontier_) gap_clusters_ -= range.count;
   co_return Grant{clusters, is_zeroed};
 }
 
@@ -168,11 +168,11 @@ Task<> Refcounts::cover(HostRange clusters) {
   co_await space_.claim(clusters);
 }
 
-void Refcounts::note_free(Run run) {
-  if (run.first >= frontier_) return;
-  Gaps& gaps = gaps_.try_emplace(run.first / per_slice_, Gaps{run.first, 0}).first->second;
-  gaps = {std::min(gaps.first, run.first), per_slice_};
-  gap_clusters_ += run.count;
+void Refcounts::note_free(ClusterRange range) {
+  if (range.first >= frontier_) return;
+  Gaps& gaps = gaps_.try_emplace(range.first / per_slice_, Gaps{range.first, 0}).first->second;
+  gaps = {std::min(gaps.first, range.first), per_slice_};
+  gap_clusters_ += range.count;
   longest_gap_ = per_slice_;
 }
 

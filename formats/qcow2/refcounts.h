@@ -57,7 +57,7 @@ class Refcounts {
   };
 
   // Adjacent clusters, by number.
-  struct Run {
+  struct ClusterRange {
     uint64_t end() const { return first + count; }
 
     uint64_t first = 0;
@@ -75,12 +75,13 @@ class Refcounts {
   HostRange range_of(uint64_t first, uint64_t count) const;
   Task<Place> place_of(uint64_t cluster);
   Task<> set(const Place& place, uint64_t clusters, uint64_t refcount);
-  Run free_run(const Place& place, uint64_t from, uint64_t end, uint64_t max_count) const;
-  Task<Run> gap_at(Goals goals, uint64_t max_count);
+  ClusterRange free_range(const Place& place, uint64_t from, uint64_t end,
+                          uint64_t max_count) const;
+  Task<ClusterRange> gap_at(Goals goals, uint64_t max_count);
   Task<std::optional<Grant>> reuse(uint64_t min_count, uint64_t max_count);
   Task<std::optional<Grant>> extend(uint64_t count);
-  Task<Grant> take(Run run);
-  void note_free(Run run);
+  Task<Grant> take(ClusterRange range);
+  void note_free(ClusterRange range);
   Task<> reserve_table();
   Task<> add_blocks(uint64_t first_block, uint64_t blocks, uint64_t extra_clusters);
   Task<> grow_table();

@@ -6,7 +6,7 @@ namespace diskport::vma {
 
 Task<Extent> DeviceImage::map(GuestOffset offset, uint64_t length) {
   const uint64_t skip = offset.within(kClusterSize);
-  const BlockMap::Stretch stretch =
+  const BlockMap::Extent stretch =
       co_await clusters_->find(cluster_key(device_.id, offset.value() / kClusterSize),
                                divide_up(skip + length, kClusterSize));
   if (stretch.value <= kUntrusted) {

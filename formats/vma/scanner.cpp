@@ -62,7 +62,7 @@ class Scanner {
     ExtentHeader extent{};
     const size_t got = co_await file_.read_some(position_, writable_bytes_of(extent));
     if (position_.value() >= file_.size()) co_return Step::kEnd;
-    if (file_.survival(position_, 1).is_lost && has_listed_all()) co_return Step::kEnd;
+    if (file_.readable_extent(position_, 1).is_lost && has_listed_all()) co_return Step::kEnd;
     const std::string_view fault = got < sizeof extent ? "is cut short" : fault_in(extent);
     if (!fault.empty()) {
       note_damage(fmt::format("the extent header at offset {} {}", position_, fault));
@@ -96,7 +96,7 @@ class Scanner {
   // things give it away: a header within it means that bytes were dropped, and no stored block is
   // ever all zeros.
   Task<> doubt_last_extent() {
-    if (last_extent_.empty() || file_.survival(position_, 1).is_lost) co_return;
+    if (last_extent_.empty() || file_.readable_extent(position_, 1).is_lost) co_return;
     const HostOffset start = last_extent_.front().second.offset;
     const Buffer data(position_ - start);
     co_await file_.read(start, data.bytes());

@@ -20,7 +20,7 @@ class GuestMemory final : public Image {
 
   Task<Extent> map(GuestOffset offset, uint64_t length) override {
     const uint64_t skip = offset.within(page_size_);
-    const BlockMap::Stretch found =
+    const BlockMap::Extent found =
         co_await pages_->find(offset.value() / page_size_, divide_up(skip + length, page_size_));
     if (found.value == 0)
       co_return Extent::of(Extent::kZero, found.blocks * page_size_).part(skip, length);

@@ -5,11 +5,11 @@
 
 namespace diskport {
 
-Task<FileRun> File::probe(HostOffset /*offset*/, uint64_t length) {
-  co_return FileRun{.length = length, .is_hole = false};
+Task<FileExtent> File::extent_at(HostOffset /*offset*/, uint64_t length) {
+  co_return FileExtent{.length = length, .is_hole = false};
 }
 
-Survival File::survival(HostOffset offset, uint64_t length) const {
+ReadableExtent File::readable_extent(HostOffset offset, uint64_t length) const {
   const uint64_t end = size();
   if (offset.value() >= end) return {.length = length, .is_lost = true};
   return {.length = std::min(length, end - offset.value()), .is_lost = false};

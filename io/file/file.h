@@ -16,12 +16,12 @@ enum class AllocationMode : uint8_t { kSparse, kAllocated };
 
 using SyncSite = std::source_location;
 
-struct FileRun {
+struct FileExtent {
   uint64_t length = 0;
   bool is_hole = false;
 };
 
-struct Survival {
+struct ReadableExtent {
   uint64_t length = 0;
   bool is_lost = false;
 };
@@ -40,9 +40,9 @@ class File {
   // Returns fewer bytes than asked for only at the end of the file.
   virtual Task<size_t> read_some(HostOffset offset, Bytes into) = 0;
   // The hole or data at `offset`, of 1 to `length` bytes. Data may be zeros; a hole always is.
-  virtual Task<FileRun> probe(HostOffset offset, uint64_t length);
+  virtual Task<FileExtent> extent_at(HostOffset offset, uint64_t length);
   // Whether the 1 to `length` bytes at `offset` are known to be unreadable. Those past the end are.
-  virtual Survival survival(HostOffset offset, uint64_t length) const;
+  virtual ReadableExtent readable_extent(HostOffset offset, uint64_t length) const;
   // A hint that the range will be read soon.
   virtual Task<> prefetch(HostOffset offset, uint64_t length);
   // Appends the range to `pipe` without a copy. Returns false where reading it is the better way.

@@ -16,11 +16,11 @@ class ForwardingFile : public File {
   Task<size_t> read_some(HostOffset offset, Bytes into) override {
     return inner_->read_some(offset, into);
   }
-  Task<FileRun> probe(HostOffset offset, uint64_t length) override {
-    return inner_->probe(offset, length);
+  Task<FileExtent> extent_at(HostOffset offset, uint64_t length) override {
+    return inner_->extent_at(offset, length);
   }
-  Survival survival(HostOffset offset, uint64_t length) const override {
-    return inner_->survival(offset, length);
+  ReadableExtent readable_extent(HostOffset offset, uint64_t length) const override {
+    return inner_->readable_extent(offset, length);
   }
   Task<> prefetch(HostOffset offset, uint64_t length) override {
     return inner_->prefetch(offset, length);

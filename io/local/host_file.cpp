@@ -96,7 +96,7 @@ Task<size_t> HostFile::read_uncached(HostOffset offset, Bytes into) {
   co_return done;
 }
 
-HostFile::KnownRun HostFile::seek_run(HostOffset offset) const {
+HostFile::KnownExtent HostFile::seek_extent(HostOffset offset) const {
   const off_t hole = lseek(fd(), as_off_t(offset), SEEK_HOLE);
   if (hole > as_off_t(offset)) return {offset, HostOffset(static_cast<uint64_t>(hole)), false};
   if (hole == as_off_t(offset)) {
@@ -108,19 +108,19 @@ HostFile::KnownRun HostFile::seek_run(HostOffset offset) const {
   return {offset, offset + kMiB, false};
 }
 
-Task<FileRun> HostFile::probe(HostOffset offset, uint64_t length) {
+Task<FileExtent> HostFile::extent_at(HostOffset offset, uint64_t length) {
   if (storage_.is_device || (is_writable_ && !storage_.has_reliable_holes)) {
-    co_return FileRun{.length = length, .is_hole = false};
+    co_return FileExtent{.length = length, .is_hole = false};
   }
-  std::unique_lock lock(known_run_mutex_);
-  KnownRun run = known_run_;
+  std::unique_lock lock(known_extent_mutex_);
+  KnownExtent extent = known_extent_;
   lock.unlock();
-  if (offset < run.begin || offset >= run.end) {
-    run = co_await offload(threads(), [&] { return seek_run(offset); });
+  if (offset < extent.begin || offset >= extent.end) {
+    extent = co_await offload(threads(), [&] { return seek_extent(offset); });
     lock.lock();
-    if (!run.is_hole || !is_writable_) known_run_ = run;
+    if (!extent.is_hole || !is_writable_) known_extent_ = extent;
   }
-  co_return FileRun{.length = std::min(length, run.end - offset), .is_hole = run.is_hole};
+  co_return FileExtent{.length = std::min(length, extent.end - offset), .is_hole = extent.is_hole};
 }
 
 Task<> HostFile::prefetch(HostOffset offset, uint64_t length) {
@@ -205,8 +205,8 @@ Task<bool> HostFile::clear(Clearing how, HostOffset offset, uint64_t length) {
   }
   const int mode = how == Clearing::kZeroRange ? FALLOC_FL_ZERO_RANGE : FALLOC_FL_PUNCH_HOLE;
   const bool cleared = co_await try_fallocate(mode | FALLOC_FL_KEEP_SIZE, offset, length);
-  const std::lock_guard lock(known_run_mutex_);
-  known_run_ = {};
+  const std::lock_guard lock(known_extent_mutex_);
+  known_extent_ = {};
   co_return cleared;
 }
 

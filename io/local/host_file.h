@@ -26,7 +26,7 @@ class HostFile final : public PageCachedFile {
   const std::string& name() const override { return name_; }
   uint64_t size() const override { return size_; }
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
-  Task<FileRun> probe(HostOffset offset, uint64_t length) override;
+  Task<FileExtent> extent_at(HostOffset offset, uint64_t length) override;
   Task<> prefetch(HostOffset offset, uint64_t length) override;
   Task<bool> try_splice(HostOffset offset, uint64_t length, Pipe& pipe) override;
   Task<> write(HostOffset offset, ConstBytes data) override;
@@ -35,7 +35,7 @@ class HostFile final : public PageCachedFile {
   Task<> sync(SyncSite site) override;
 
  private:
-  struct KnownRun {
+  struct KnownExtent {
     HostOffset begin;
     HostOffset end;
     bool is_hole = false;
@@ -52,7 +52,7 @@ class HostFile final : public PageCachedFile {
   bool may_read_on_loop() const { return storage_.is_local && !backlog_.is_long(); }
   Task<size_t> read_uncached(HostOffset offset, Bytes into);
   size_t read_cached(HostOffset offset, Bytes into);
-  KnownRun seek_run(HostOffset offset) const;
+  KnownExtent seek_extent(HostOffset offset) const;
   Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
   Task<bool> try_discard_blocks(HostOffset offset, uint64_t length);
   Task<> truncate(uint64_t size);
@@ -76,10 +76,10 @@ class HostFile final : public PageCachedFile {
   // on fd_ a call other than the sync can take that report: write_back(), or on NFS any write.
   UniqueFd error_witness_;
 
-  // The last answer of seek_run(). A stale "data" is harmless and a stale "hole" is not, so holes
-  // are remembered for read-only files alone.
-  std::mutex known_run_mutex_;
-  KnownRun known_run_;
+  // The last answer of seek_extent(). A stale "data" is harmless and a stale "hole" is not, so
+  // holes are remembered for read-only files alone.
+  std::mutex known_extent_mutex_;
+  KnownExtent known_extent_;
 };
 
 }  // namespace diskport

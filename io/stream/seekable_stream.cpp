@@ -40,11 +40,11 @@ SeekableStream::SeekableStream(std::shared_ptr<File> compressed, const StreamCod
       max_decoders_(std::clamp<size_t>(cache.budget() / (4 * Stretch::kMaxSize), 1, core_count())),
       decoders_(max_decoders_) {}
 
-Survival SeekableStream::survival(HostOffset offset, uint64_t length) const {
+ReadableExtent SeekableStream::readable_extent(HostOffset offset, uint64_t length) const {
   const auto lost = array_in<LostRange>(lost_.bytes());
   const auto next = std::ranges::upper_bound(
       lost, offset.value(), {}, [](const LostRange& range) { return range.end.value(); });
-  if (next == lost.end()) return File::survival(offset, length);
+  if (next == lost.end()) return File::readable_extent(offset, length);
   const bool is_lost = next->start <= offset.value();
   const uint64_t end = is_lost ? next->end : next->start;
   return {.length = std::min(length, end - offset.value()), .is_lost = is_lost};
@@ -52,7 +52,7 @@ Survival SeekableStream::survival(HostOffset offset, uint64_t length) const {
 
 Task<SeekPoint> SeekableStream::find_point(uint64_t position) {
   const SeekPage* page = last_from(array_in<SeekPage>(pages_.bytes()), position);
-  if (page != nullptr && !survival(HostOffset(position), 1).is_lost) {
+  if (page != nullptr && !readable_extent(HostOffset(position), 1).is_lost) {
     const Cache::Loader loader = [this, page] { return index_->read(page->points); };
     const Cache::Block points = co_await points_.get(page->start, loader);
     const SeekPoint* point = last_from(array_in<SeekPoint>(points->bytes()), position);
@@ -119,7 +119,8 @@ Task<> SeekableStream::prefetch(HostOffset offset, uint64_t length) {
 Task<> SeekableStream::decode_ahead(uint64_t from, uint64_t length) {
   const uint64_t end = from + length;
   for (size_t count = 0;
-       count < max_decoders_ && from < end && !survival(HostOffset(from), 1).is_lost; ++count) {
+       count < max_decoders_ && from < end && !readable_extent(HostOffset(from), 1).is_lost;
+       ++count) {
     const SeekPoint point = co_await find_point(from);
     from = point.start + point.size;
     if (stretches_.find(point.start)) continue;

@@ -23,7 +23,7 @@ class SeekableStream final : public File, public std::enable_shared_from_this<Se
   const std::string& name() const override { return compressed_->name(); }
   uint64_t size() const override { return size_; }
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
-  Survival survival(HostOffset offset, uint64_t length) const override;
+  ReadableExtent readable_extent(HostOffset offset, uint64_t length) const override;
   Task<> prefetch(HostOffset offset, uint64_t length) override;
 
  private:

@@ -10,14 +10,14 @@ uint64_t SequentialStream::size() const {
   return is_at_end_ ? std::min(decoded_, damage().trusted_size) : kUnknownSize;
 }
 
-Survival SequentialStream::survival(HostOffset offset, uint64_t length) const {
+ReadableExtent SequentialStream::readable_extent(HostOffset offset, uint64_t length) const {
   for (const auto& stretch : recent_) {
     if (stretch->kind != Stretch::kLost || offset.value() - stretch->start >= stretch->size)
       continue;
     return {.length = std::min(length, stretch->start + stretch->size - offset.value()),
             .is_lost = true};
   }
-  return File::survival(offset, length);
+  return File::readable_extent(offset, length);
 }
 
 Task<bool> SequentialStream::advance(uint64_t keep_from) {

@@ -27,7 +27,7 @@ class SequentialStream : public File {
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
 
   // Knows only of the stretches that were read last.
-  Survival survival(HostOffset offset, uint64_t length) const override;
+  ReadableExtent readable_extent(HostOffset offset, uint64_t length) const override;
 
   // See StreamDecoder.
   void bridge_damage_with(uint64_t gap) { decoder_->bridge_damage_with(gap); }

@@ -30,9 +30,10 @@ std::vector<StatusDescriptor> describe(const DirtyBitmap& bitmap, GuestOffset of
                                        uint64_t length, size_t max_entries) {
   std::vector<StatusDescriptor> descriptors;
   for (uint64_t done = 0; done < length && descriptors.size() < max_entries;) {
-    const DirtyBitmap::Span span = bitmap.span_at(offset + done, length - done);
-    descriptors.push_back({static_cast<uint32_t>(span.length), span.is_dirty ? kStateDirty : 0});
-    done += span.length;
+    const DirtyBitmap::Extent extent = bitmap.extent_at(offset + done, length - done);
+    descriptors.push_back(
+        {static_cast<uint32_t>(extent.length), extent.is_dirty ? kStateDirty : 0});
+    done += extent.length;
   }
   return descriptors;
 }

@@ -48,7 +48,7 @@ Task<> examine(const Subject& subject, const Machine::Files& files, Autopsy& fou
   for (const auto& bitmap : opened.contents.bitmaps) {
     std::vector<bool>& dirty = found.bitmaps[bitmap.first];
     for (size_t sector = 0; sector < Subject::kSectors; ++sector) {
-      dirty.push_back(bitmap.second->span_at(subject.offset_of(sector), 1).is_dirty);
+      dirty.push_back(bitmap.second->extent_at(subject.offset_of(sector), 1).is_dirty);
     }
   }
   co_await opened.disk->close();

@@ -91,11 +91,11 @@ void seal_with_md5(Bytes header, size_t field) {
 Task<> read_through(File& file, uint64_t limit) {
   const Buffer buffer(64 * kKiB);
   for (uint64_t done = 0; done < std::min(file.size(), limit);) {
-    const Survival survival = file.survival(HostOffset(done), buffer.size());
-    if (survival.length == 0 || survival.length > buffer.size()) std::abort();
-    if (!survival.is_lost)
-      co_await file.read(HostOffset(done), buffer.bytes().first(survival.length));
-    done += survival.length;
+    const ReadableExtent readable = file.readable_extent(HostOffset(done), buffer.size());
+    if (readable.length == 0 || readable.length > buffer.size()) std::abort();
+    if (!readable.is_lost)
+      co_await file.read(HostOffset(done), buffer.bytes().first(readable.length));
+    done += readable.length;
   }
 }
 
@@ -111,7 +111,8 @@ Task<> index_and_compare(std::shared_ptr<File> compressed, const StreamCodec& co
   const SeekTable table = co_await stream.finish();
   const std::shared_ptr<File> seekable = co_await SeekableStream::open(
       compressed, codec, index, table, Scheduler::current().runtime().cache);
-  const Survival start = seekable->survival(HostOffset(0), std::max<size_t>(decoded, 1));
+  const ReadableExtent start =
+      seekable->readable_extent(HostOffset(0), std::max<size_t>(decoded, 1));
   if (start.is_lost) co_return;
   const Buffer again(start.length);
   const auto failure = co_await failure_of(seekable->read(HostOffset(0), again.bytes()));

@@ -100,13 +100,13 @@ TEST_P(FileTest, MoreCallsThanTheRingHoldsAllFinish) {
 
 TEST_P(FileTest, PunchedHolesAreFoundAndFilledOnesAreNot) {
   const auto file = open(noise(3 * kMiB));
-  EXPECT_FALSE(driver.run(file->probe(HostOffset(kMiB), 2 * kMiB)).is_hole);
+  EXPECT_FALSE(driver.run(file->extent_at(HostOffset(kMiB), 2 * kMiB)).is_hole);
   ASSERT_TRUE(driver.run(file->try_zero(HostOffset(kMiB), kMiB, AllocationMode::kSparse)));
-  const FileRun hole = driver.run(file->probe(HostOffset(kMiB), 2 * kMiB));
+  const FileExtent hole = driver.run(file->extent_at(HostOffset(kMiB), 2 * kMiB));
   EXPECT_TRUE(hole.is_hole);
   EXPECT_EQ(hole.length, kMiB);
   driver.run(file->write(HostOffset(kMiB), noise(10)));
-  EXPECT_FALSE(driver.run(file->probe(HostOffset(kMiB), kMiB)).is_hole);
+  EXPECT_FALSE(driver.run(file->extent_at(HostOffset(kMiB), kMiB)).is_hole);
 }
 
 TEST_P(FileTest, ResizingAddsZeros) {
