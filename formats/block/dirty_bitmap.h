@@ -10,7 +10,7 @@
 
 namespace diskport {
 
-// Which parts of a disk have changed. Stretches with no change take no memory. Thread-safe.
+// Which parts of a disk have changed. Segments with no change take no memory. Thread-safe.
 class DirtyBitmap {
  public:
   struct Extent {

@@ -8,7 +8,7 @@ constexpr uint64_t kMinSplice = 64 * kKiB;
 constexpr uint64_t kMinProbe = 64 * kKiB;
 
 // Bounds the memory that a finely fragmented read takes. Past it, the rest is copied.
-constexpr size_t kMaxPieces = 1024;
+constexpr size_t kMaxFragments = 1024;
 
 ChainExtent rest_of(ChainExtent mapped, uint64_t skip) {
   mapped.offset += skip;
@@ -38,10 +38,10 @@ Task<> Payload::gather(const Chain& chain, GuestOffset offset, uint64_t length) 
     to_copy.clear();
   }
   // A small hole in a raw file is found faster by looking at the bytes than by asking the system.
-  if (options_.allow_holes && length < kMinProbe && pieces_.size() == 1 &&
-      pieces_[0].kind == Piece::kMemory && extents[0].image->traits().holes_mean_unallocated &&
-      is_all_zero(buffer_.bytes())) {
-    pieces_[0].kind = Piece::kHole;
+  if (options_.allow_holes && length < kMinProbe && fragments_.size() == 1 &&
+      fragments_[0].kind == Fragment::kMemory &&
+      extents[0].image->traits().holes_mean_unallocated && is_all_zero(buffer_.bytes())) {
+    fragments_[0].kind = Fragment::kHole;
   }
 }
 
@@ -51,7 +51,7 @@ bool Payload::is_worth_probing(const ChainExtent& mapped) const {
 }
 
 Task<> Payload::plan_around_holes(ChainExtent mapped, ChainExtents& to_copy) {
-  while (mapped.extent.length > 0 && pieces_.size() < kMaxPieces) {
+  while (mapped.extent.length > 0 && fragments_.size() < kMaxFragments) {
     const FileExtent stored =
         co_await mapped.extent.file->extent_at(mapped.extent.host, mapped.extent.length);
     ChainExtent part = mapped;
@@ -66,7 +66,7 @@ Task<> Payload::plan_around_holes(ChainExtent mapped, ChainExtents& to_copy) {
 // A pipe holds references to pages, so it would show a reused cluster's next owner's bytes.
 bool Payload::is_worth_splicing(const ChainExtent& mapped) const {
   return options_.pipes != nullptr && mapped.extent.is_plain_data() &&
-         mapped.extent.length >= kMinSplice && pieces_.size() < kMaxPieces &&
+         mapped.extent.length >= kMinSplice && fragments_.size() < kMaxFragments &&
          !mapped.image->traits().reuses_clusters;
 }
 
@@ -78,11 +78,11 @@ Task<> Payload::plan_spliced(ChainExtent mapped, ChainExtents& to_copy) {
 }
 
 void Payload::plan(const ChainExtent& mapped, ChainExtents& to_copy) {
-  if (mapped.reads_as_zeros() && options_.allow_holes && pieces_.size() < kMaxPieces) {
-    add(Piece::kHole, mapped.extent.length);
+  if (mapped.reads_as_zeros() && options_.allow_holes && fragments_.size() < kMaxFragments) {
+    add(Fragment::kHole, mapped.extent.length);
     return;
   }
-  add(Piece::kMemory, mapped.extent.length);
+  add(Fragment::kMemory, mapped.extent.length);
   to_copy.push_back(mapped);
 }
 
@@ -105,17 +105,17 @@ Task<uint64_t> Payload::splice(const Extent& extent) {
       if (pipe.is_empty()) pipes_.pop_back();
       break;
     }
-    add(Piece::kPiped, step, &pipe);
+    add(Fragment::kPiped, step, &pipe);
     done += step;
   }
   co_return done;
 }
 
-void Payload::add(Piece::Kind kind, uint64_t length, Pipe* pipe) {
-  if (!pieces_.empty() && pieces_.back().kind == kind && pieces_.back().pipe == pipe) {
-    pieces_.back().length += length;
+void Payload::add(Fragment::Kind kind, uint64_t length, Pipe* pipe) {
+  if (!fragments_.empty() && fragments_.back().kind == kind && fragments_.back().pipe == pipe) {
+    fragments_.back().length += length;
   } else {
-    pieces_.push_back({kind, planned_, length, pipe});
+    fragments_.push_back({kind, planned_, length, pipe});
   }
   planned_ += length;
 }

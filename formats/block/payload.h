@@ -9,13 +9,13 @@ namespace diskport {
 // The result of a read in the form that is cheapest to send.
 class Payload {
  public:
-  struct Piece {
+  struct Fragment {
     enum Kind : uint8_t { kHole, kMemory, kPiped };
 
     Kind kind = kHole;
     uint64_t position = 0;  // from the start of the read
     uint64_t length = 0;
-    Pipe* pipe = nullptr;  // kPiped: holds the bytes, behind those of earlier pieces
+    Pipe* pipe = nullptr;  // kPiped: holds the bytes, behind those of earlier fragments
   };
 
   struct Options {
@@ -29,9 +29,9 @@ class Payload {
   Task<> gather(const Chain& chain, GuestOffset offset, uint64_t length);
 
   // In order, without gaps.
-  std::span<const Piece> pieces() const { return {pieces_.data(), pieces_.size()}; }
-  ConstBytes memory_of(const Piece& piece) const {
-    return buffer_.bytes().subspan(piece.position, piece.length);
+  std::span<const Fragment> fragments() const { return {fragments_.data(), fragments_.size()}; }
+  ConstBytes memory_of(const Fragment& fragment) const {
+    return buffer_.bytes().subspan(fragment.position, fragment.length);
   }
 
  private:
@@ -41,12 +41,12 @@ class Payload {
   Task<> plan_spliced(ChainExtent mapped, ChainExtents& to_copy);
   void plan(const ChainExtent& mapped, ChainExtents& to_copy);
   Task<uint64_t> splice(const Extent& extent);
-  void add(Piece::Kind kind, uint64_t length, Pipe* pipe = nullptr);
+  void add(Fragment::Kind kind, uint64_t length, Pipe* pipe = nullptr);
 
   Options options_;
   uint64_t planned_ = 0;
   Buffer buffer_;
-  boost::container::small_vector<Piece, 1> pieces_;
+  boost::container::small_vector<Fragment, 1> fragments_;
   std::vector<PipePool::Lease> pipes_;
 };
 

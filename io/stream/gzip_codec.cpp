@@ -10,36 +10,36 @@ namespace {
 
 constexpr uint64_t kWindow = 32 * kKiB;
 constexpr uint64_t kTrailerSize = 8;
-// Its window is then under 2% of a stretch.
-constexpr uint64_t kUsualStretchSize = 2 * kMiB - 256 * kKiB;
+// Its window is then under 2% of a segment.
+constexpr uint64_t kUsualSegmentSize = 2 * kMiB - 256 * kKiB;
 
 bool starts_member(ConstBytes bytes) {
   return bytes.size() >= 4 && as_text(bytes).starts_with("\x1f\x8b\x08") && (bytes[3] & 0xe0) == 0;
 }
 
-// A stretch's `entry` is how many bits of its first byte belong to it, or 0 for all.
+// A segment's `entry` is how many bits of its first byte belong to it, or 0 for all.
 class Decoder final : public StreamDecoder {
  public:
   using StreamDecoder::StreamDecoder;
 
  private:
-  Task<> fill(Stretch& stretch) override {
+  Task<> fill(Segment& segment) override {
     if (!is_in_member_) co_await begin_member();
     if (has_ended()) co_return;
-    stretch.kind = is_between_blocks() ? Stretch::kRestartable : Stretch::kUnreachable;
-    stretch.entry = static_cast<uint32_t>(inflater_.data_type & 7);
-    stretch.input_start = HostOffset(input().position().value() - (stretch.entry != 0 ? 1 : 0));
-    stretch.history = history_;
+    segment.kind = is_between_blocks() ? Segment::kRestartable : Segment::kUnreachable;
+    segment.entry = static_cast<uint32_t>(inflater_.data_type & 7);
+    segment.input_start = HostOffset(input().position().value() - (segment.entry != 0 ? 1 : 0));
+    segment.history = history_;
 
-    const uint64_t limit = is_peeking() ? 16 * kKiB : Stretch::kMaxSize;
+    const uint64_t limit = is_peeking() ? 16 * kKiB : Segment::kMaxSize;
     do {
-      if (is_between_blocks()) note_block_start(stretch.start + stretch.size);
-      stretch.size += co_await step(stretch.room().first(limit - stretch.size));
-      stretch.input_end = input().position();
-    } while (is_in_member_ && !has_ended() && stretch.size < limit &&
-             stretch.input_end - stretch.input_start < Stretch::kMaxInputSize - kMiB &&
-             (stretch.size < kUsualStretchSize || !is_between_blocks()));
-    extend_history(history_, stretch.bytes(), kWindow);
+      if (is_between_blocks()) note_block_start(segment.start + segment.size);
+      segment.size += co_await step(segment.room().first(limit - segment.size));
+      segment.input_end = input().position();
+    } while (is_in_member_ && !has_ended() && segment.size < limit &&
+             segment.input_end - segment.input_start < Segment::kMaxInputSize - kMiB &&
+             (segment.size < kUsualSegmentSize || !is_between_blocks()));
+    extend_history(history_, segment.bytes(), kWindow);
   }
 
   bool is_between_blocks() const {

@@ -19,7 +19,7 @@ constexpr std::string_view kMagic{"\x89LZO\0\r\n\x1a\n", 9};
 constexpr uint64_t kMaxHeaderSize = 512;
 constexpr uint64_t kMaxBlockHeaderSize = 24;
 constexpr uint64_t kUsualBlockSize = 256 * kKiB;
-constexpr uint64_t kUsualStretchSize = 1 * kMiB;
+constexpr uint64_t kUsualSegmentSize = 1 * kMiB;
 
 constexpr uint32_t kAdlerOfData = 0x1;
 constexpr uint32_t kAdlerOfStored = 0x2;
@@ -29,7 +29,7 @@ constexpr uint32_t kCrcOfStored = 0x200;
 constexpr uint32_t kHasFilter = 0x800;
 constexpr uint32_t kHeaderHasCrc = 0x1000;
 
-// How a file's blocks are written. It fits a stretch's `entry`.
+// How a file's blocks are written. It fits a segment's `entry`.
 struct Options {
   bool has(uint32_t flag) const { return (flags & flag) != 0; }
 
@@ -89,15 +89,15 @@ class Decoder final : public StreamDecoder {
   using StreamDecoder::StreamDecoder;
 
  private:
-  Task<> fill(Stretch& stretch) override {
+  Task<> fill(Segment& segment) override {
     if (!options_) co_await begin_file();
     if (!options_) co_return;
-    stretch.entry = std::bit_cast<uint32_t>(*options_);
-    stretch.input_start = stretch.input_end = input().position();
+    segment.entry = std::bit_cast<uint32_t>(*options_);
+    segment.input_start = segment.input_end = input().position();
     for (bool more = true; more;) {
-      more = co_await add_block(stretch);
-      more = more && !is_peeking() && stretch.size < kUsualStretchSize &&
-             stretch.input_end - stretch.input_start < 2 * kUsualStretchSize;
+      more = co_await add_block(segment);
+      more = more && !is_peeking() && segment.size < kUsualSegmentSize &&
+             segment.input_end - segment.input_start < 2 * kUsualSegmentSize;
     }
   }
 
@@ -130,8 +130,8 @@ class Decoder final : public StreamDecoder {
     last_options_ = options_;
   }
 
-  // False if the stretch ends here.
-  Task<bool> add_block(Stretch& stretch) {
+  // False if the segment ends here.
+  Task<bool> add_block(Segment& segment) {
     const Options options = *options_;
     ConstBytes bytes = co_await input().peek(kMaxBlockHeaderSize);
     ByteReader reader(bytes);
@@ -142,7 +142,7 @@ class Decoder final : public StreamDecoder {
       options_.reset();
       co_return false;
     }
-    if (block.size > Stretch::kMaxSize / 2 || block.stored_size > block.size) {
+    if (block.size > Segment::kMaxSize / 2 || block.stored_size > block.size) {
       end_corrupt("a block's size is impossible");
       co_return false;
     }
@@ -151,28 +151,28 @@ class Decoder final : public StreamDecoder {
       end_cut_short();
       co_return false;
     }
-    const Bytes out = stretch.room().first(block.size);
+    const Bytes out = segment.room().first(block.size);
     const bool is_sound =
         decode_block(bytes.subspan(header_size, block.stored_size), options, out) &&
         (!options.has(kAdlerOfData) || adler_of(out) == block.adler) &&
         (!options.has(kCrcOfData) || crc32_of(out) == block.crc);
-    if (!is_sound && !lose_block(stretch, block)) co_return false;
-    stretch.size += block.size;
+    if (!is_sound && !lose_block(segment, block)) co_return false;
+    segment.size += block.size;
     input().advance(header_size + block.stored_size);
-    stretch.input_end = input().position();
+    segment.input_end = input().position();
     co_return is_sound;
   }
 
-  // A lost block is a stretch of its own. False if this stretch is not the one.
-  bool lose_block(Stretch& stretch, const BlockHeader& block) {
-    if (stretch.size != 0) return false;
+  // A lost block is a segment of its own. False if this segment is not the one.
+  bool lose_block(Segment& segment, const BlockHeader& block) {
+    if (segment.size != 0) return false;
     // With any other size, that may be what is damaged, and all later bytes would be out of place.
     if (block.size != kUsualBlockSize) {
       end_corrupt("a block fails its checksum");
       return false;
     }
     note_damage("has a corrupt block");
-    stretch.kind = Stretch::kLost;
+    segment.kind = Segment::kLost;
     return true;
   }
 

@@ -6,7 +6,7 @@
 
 namespace diskport {
 
-// How to get one stretch back.
+// How to get one segment back.
 struct SeekPoint {
   static constexpr size_t kPerPage = 512;
 
@@ -19,7 +19,7 @@ struct SeekPoint {
   Le32
       input_crc{};  // so that an archive that has rotted or changed gives an error, not wrong bytes
   Le32 entry{};
-  BlobRef blob;  // the history, or for a stored stretch its bytes
+  BlobRef blob;  // the history, or for a stored segment its bytes
 };
 
 struct SeekPage {
@@ -38,10 +38,10 @@ struct SeekTable {
   BlobRef lost;   // LostRange, in order
 };
 
-// The compressed bytes of a stretch, as StreamCodec::decode() wants them.
-class StretchInput {
+// The compressed bytes of a segment, as StreamCodec::decode() wants them.
+class SegmentInput {
  public:
-  explicit StretchInput(uint64_t size) : buffer_(size + (2 * StreamCodec::kMargin)) {}
+  explicit SegmentInput(uint64_t size) : buffer_(size + (2 * StreamCodec::kMargin)) {}
 
   Bytes bytes() const { return StreamCodec::without_margins(with_margins()); }
   Bytes with_margins() const { return buffer_.bytes(); }

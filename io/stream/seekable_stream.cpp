@@ -36,8 +36,8 @@ SeekableStream::SeekableStream(std::shared_ptr<File> compressed, const StreamCod
       size_(size),
       cache_(cache),
       points_(cache),
-      stretches_(cache),
-      max_decoders_(std::clamp<size_t>(cache.budget() / (4 * Stretch::kMaxSize), 1, core_count())),
+      segments_(cache),
+      max_decoders_(std::clamp<size_t>(cache.budget() / (4 * Segment::kMaxSize), 1, core_count())),
       decoders_(max_decoders_) {}
 
 ReadableExtent SeekableStream::readable_extent(HostOffset offset, uint64_t length) const {
@@ -57,7 +57,7 @@ Task<SeekPoint> SeekableStream::find_point(uint64_t position) {
     const Cache::Block points = co_await points_.get(page->start, loader);
     const SeekPoint* point = last_from(array_in<SeekPoint>(points->bytes()), position);
     if (point != nullptr && position - point->start < point->size &&
-        point->size <= Stretch::kMaxSize && point->input_size <= Stretch::kMaxInputSize) {
+        point->size <= Segment::kMaxSize && point->input_size <= Segment::kMaxInputSize) {
       co_return *point;
     }
   }
@@ -65,9 +65,9 @@ Task<SeekPoint> SeekableStream::find_point(uint64_t position) {
        position);
 }
 
-Task<Cache::Block> SeekableStream::stretch_of(SeekPoint point) {
+Task<Cache::Block> SeekableStream::segment_of(SeekPoint point) {
   const Cache::Loader loader = [this, &point] { return decode(point); };
-  co_return co_await stretches_.get(point.start, loader);
+  co_return co_await segments_.get(point.start, loader);
 }
 
 Task<Buffer> SeekableStream::decode(SeekPoint point) {
@@ -75,19 +75,19 @@ Task<Buffer> SeekableStream::decode(SeekPoint point) {
   const Cache::Reservation memory(
       cache_, Buffer::capacity_for(point.size) + Buffer::capacity_for(point.input_size));
   const PackedBlob blob = co_await index_->read_packed(point.blob);
-  const StretchInput input(point.input_size);
+  const SegmentInput input(point.input_size);
   co_await compressed_->read(HostOffset(point.input_offset), input.bytes());
   co_return co_await run_compute([&] {
     Buffer unpacked = index_->unpack(blob);
     if (point.is_stored() && unpacked.size() == point.size) return unpacked;
-    Buffer stretch(point.size);
+    Buffer segment(point.size);
     if (crc32_of(input.bytes()) != point.input_crc ||
-        !codec_.decode(point.entry, unpacked.bytes(), input.with_margins(), stretch.bytes())) {
+        !codec_.decode(point.entry, unpacked.bytes(), input.with_margins(), segment.bytes())) {
       fail(EIO,
            "{}: it has changed or decayed near byte {} since it was indexed; run `diskport check`",
            name(), point.input_offset.value());
     }
-    return stretch;
+    return segment;
   });
 }
 
@@ -98,15 +98,15 @@ Task<size_t> SeekableStream::read_some(HostOffset offset, Bytes into) {
   for (uint64_t position = start; position < end;) {
     const SeekPoint point = co_await find_point(position);
     const uint64_t point_end = point.start + point.size;
-    Task<Cache::Block> wanted = stretch_of(point);
+    Task<Cache::Block> wanted = segment_of(point);
     wanted.start();  // ahead of those that are only guessed at
     if (is_sequential && max_decoders_ > 1) {
       co_await failure_of(decode_ahead(point_end, uint64_t{point.size} * (max_decoders_ - 1)));
     }
-    const Cache::Block stretch = co_await wanted;
+    const Cache::Block segment = co_await wanted;
     const Bytes part = into.subspan(position - start, std::min(end, point_end) - position);
-    if (stretch->size() != point.size) fail(EIO, "{}: its index contradicts itself", name());
-    copy_bytes(stretch->bytes().subspan(position - point.start, part.size()), part);
+    if (segment->size() != point.size) fail(EIO, "{}: its index contradicts itself", name());
+    copy_bytes(segment->bytes().subspan(position - point.start, part.size()), part);
     position += part.size();
   }
   co_return end - start;
@@ -123,7 +123,7 @@ Task<> SeekableStream::decode_ahead(uint64_t from, uint64_t length) {
        ++count) {
     const SeekPoint point = co_await find_point(from);
     from = point.start + point.size;
-    if (stretches_.find(point.start)) continue;
+    if (segments_.find(point.start)) continue;
     std::unique_lock lock(ahead_mutex_);
     if (ahead_.size() >= 2 * max_decoders_ || !ahead_.insert(point.start).second) continue;
     lock.unlock();
@@ -133,7 +133,7 @@ Task<> SeekableStream::decode_ahead(uint64_t from, uint64_t length) {
 
 Task<> SeekableStream::decode_unasked(std::shared_ptr<SeekableStream> self, SeekPoint point) {
   try {
-    co_await self->stretch_of(point);
+    co_await self->segment_of(point);
   } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): whoever needs it will hear
   }
   const std::lock_guard lock(self->ahead_mutex_);

@@ -9,7 +9,7 @@
 
 namespace diskport {
 
-// The decoded bytes of an indexed stream, at any offset. Stretches are decoded on the compute
+// The decoded bytes of an indexed stream, at any offset. Segments are decoded on the compute
 // threads, ahead of sequential readers, and kept in the cache.
 class SeekableStream final : public File, public std::enable_shared_from_this<SeekableStream> {
  public:
@@ -28,7 +28,7 @@ class SeekableStream final : public File, public std::enable_shared_from_this<Se
 
  private:
   Task<SeekPoint> find_point(uint64_t position);
-  Task<Cache::Block> stretch_of(SeekPoint point);
+  Task<Cache::Block> segment_of(SeekPoint point);
   Task<Buffer> decode(SeekPoint point);
   Task<> decode_ahead(uint64_t from, uint64_t length);
   static Task<> decode_unasked(std::shared_ptr<SeekableStream> self, SeekPoint point);
@@ -41,13 +41,13 @@ class SeekableStream final : public File, public std::enable_shared_from_this<Se
   Buffer pages_;  // SeekPage
   Buffer lost_;   // LostRange
   Cache::Partition points_;
-  Cache::Partition stretches_;
+  Cache::Partition segments_;
   const size_t max_decoders_;
   AsyncMutex decoders_;
   ReadPattern pattern_;
 
   std::mutex ahead_mutex_;
-  std::set<uint64_t> ahead_;  // the starts of the stretches that decode_unasked() is at
+  std::set<uint64_t> ahead_;  // the starts of the segments that decode_unasked() is at
 };
 
 }  // namespace diskport

@@ -11,10 +11,10 @@ uint64_t SequentialStream::size() const {
 }
 
 ReadableExtent SequentialStream::readable_extent(HostOffset offset, uint64_t length) const {
-  for (const auto& stretch : recent_) {
-    if (stretch->kind != Stretch::kLost || offset.value() - stretch->start >= stretch->size)
+  for (const auto& segment : recent_) {
+    if (segment->kind != Segment::kLost || offset.value() - segment->start >= segment->size)
       continue;
-    return {.length = std::min(length, stretch->start + stretch->size - offset.value()),
+    return {.length = std::min(length, segment->start + segment->size - offset.value()),
             .is_lost = true};
   }
   return File::readable_extent(offset, length);
@@ -24,17 +24,17 @@ Task<bool> SequentialStream::advance(uint64_t keep_from) {
   while (!recent_.empty() && recent_.front()->start + recent_.front()->size <= keep_from) {
     recent_.pop_front();
   }
-  std::optional<Stretch> next = co_await decoder_->next();
+  std::optional<Segment> next = co_await decoder_->next();
   is_at_end_ = !next;
   if (is_at_end_) co_return false;
   decoded_ += next->size;
-  recent_.push_back(std::make_shared<const Stretch>(std::move(*next)));
-  co_await on_stretch(recent_.back());
+  recent_.push_back(std::make_shared<const Segment>(std::move(*next)));
+  co_await on_segment(recent_.back());
   co_return true;
 }
 
 void SequentialStream::rewind() {
-  if (pace_ == StreamDecoder::Pace::kWholeStretches) {
+  if (pace_ == StreamDecoder::Pace::kWholeSegments) {
     fail(ESPIPE, "{}: its structure cannot be read in one pass; decompress it first", name());
   }
   decoder_ = codec_.make_decoder(*compressed_, pace_);
@@ -51,15 +51,15 @@ Task<size_t> SequentialStream::read_some(HostOffset offset, Bytes into) {
   }
   const uint64_t end = std::clamp(size(), start, start + into.size());
   auto next = std::ranges::upper_bound(
-      recent_, start, {}, [](const auto& stretch) { return stretch->start + stretch->size; });
+      recent_, start, {}, [](const auto& segment) { return segment->start + segment->size; });
   for (uint64_t position = start; position < end; ++next) {
-    const Stretch& stretch = **next;
+    const Segment& segment = **next;
     const Bytes part =
-        into.subspan(position - start, std::min(end, stretch.start + stretch.size) - position);
-    if (stretch.kind == Stretch::kLost) {
+        into.subspan(position - start, std::min(end, segment.start + segment.size) - position);
+    if (segment.kind == Segment::kLost) {
       zero_bytes(part);
     } else {
-      copy_bytes(stretch.bytes().subspan(position - stretch.start, part.size()), part);
+      copy_bytes(segment.bytes().subspan(position - segment.start, part.size()), part);
     }
     position += part.size();
   }

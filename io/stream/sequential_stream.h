@@ -7,7 +7,7 @@
 namespace diskport {
 
 // The decoded bytes of a stream that has no index, for one reader that goes front to back.
-// Lost stretches read as zeros, so this is for finding structure and never for serving data.
+// Lost segments read as zeros, so this is for finding structure and never for serving data.
 class SequentialStream : public File {
  public:
   // What size() says until the end has been reached.
@@ -26,7 +26,7 @@ class SequentialStream : public File {
   uint64_t size() const override;
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
 
-  // Knows only of the stretches that were read last.
+  // Knows only of the segments that were read last.
   ReadableExtent readable_extent(HostOffset offset, uint64_t length) const override;
 
   // See StreamDecoder.
@@ -34,10 +34,10 @@ class SequentialStream : public File {
   const StreamDamage& damage() const { return decoder_->damage(); }
 
  protected:
-  // Sees each stretch once, in order.
-  virtual Task<> on_stretch(std::shared_ptr<const Stretch> /*stretch*/) { co_return; }
+  // Sees each segment once, in order.
+  virtual Task<> on_segment(std::shared_ptr<const Segment> /*segment*/) { co_return; }
 
-  // Decodes one more stretch, and drops those that end before `keep_from`. False at the end.
+  // Decodes one more segment, and drops those that end before `keep_from`. False at the end.
   Task<bool> advance(uint64_t keep_from);
   File& compressed() const { return *compressed_; }
   const StreamCodec& codec() const { return codec_; }
@@ -49,7 +49,7 @@ class SequentialStream : public File {
   const StreamCodec& codec_;
   const StreamDecoder::Pace pace_;
   std::unique_ptr<StreamDecoder> decoder_;
-  std::deque<std::shared_ptr<const Stretch>> recent_;
+  std::deque<std::shared_ptr<const Segment>> recent_;
   uint64_t decoded_ = 0;
   bool is_at_end_ = false;
 };

@@ -4,27 +4,27 @@
 
 namespace diskport {
 
-Task<std::optional<Stretch>> StreamDecoder::next() {
+Task<std::optional<Segment>> StreamDecoder::next() {
   while (!has_ended()) {
-    Stretch stretch;
-    stretch.start = position_;
-    stretch.buffer = Buffer(Stretch::kMaxSize);
-    co_await fill(stretch);
+    Segment segment;
+    segment.start = position_;
+    segment.buffer = Buffer(Segment::kMaxSize);
+    co_await fill(segment);
     if (has_ended() && !damage_.cause.empty()) co_await distrust_zero_filled_end();
-    position_ += stretch.size;
-    if (stretch.size == 0) continue;
-    if (stretch.kind == Stretch::kLost) {
-      stretch.buffer = Buffer();
-    } else if (stretch.size <= Stretch::kMaxSize / 8) {
-      stretch.buffer = Buffer::copy_of(stretch.bytes());
+    position_ += segment.size;
+    if (segment.size == 0) continue;
+    if (segment.kind == Segment::kLost) {
+      segment.buffer = Buffer();
+    } else if (segment.size <= Segment::kMaxSize / 8) {
+      segment.buffer = Buffer::copy_of(segment.bytes());
     }
-    co_return stretch;
+    co_return segment;
   }
   if (!gap_) co_return std::nullopt;
   co_return co_await bridge_damage(*gap_);
 }
 
-Task<std::optional<Stretch>> StreamDecoder::bridge_damage(uint64_t gap_size) {
+Task<std::optional<Segment>> StreamDecoder::bridge_damage(uint64_t gap_size) {
   constexpr int kMaxReentries = 4096;
   block_starts_.clear();
   while (state_ == State::kAtCorruption && reentries_++ < kMaxReentries) {
@@ -36,8 +36,8 @@ Task<std::optional<Stretch>> StreamDecoder::bridge_damage(uint64_t gap_size) {
     end_for_good();
   }
   if (has_ended()) co_return std::nullopt;
-  Stretch gap;
-  gap.kind = Stretch::kLost;
+  Segment gap;
+  gap.kind = Segment::kLost;
   gap.start = position_;
   gap.size = gap_size;
   gap.doubted = position_ - std::min(position_, std::exchange(damage_.trusted_size, UINT64_MAX));

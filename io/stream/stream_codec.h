@@ -9,7 +9,7 @@
 namespace diskport {
 
 // The decoded bytes between two places at which a decoder might be restarted.
-struct Stretch {
+struct Segment {
   static constexpr uint64_t kMaxSize = 8 * kMiB;
   static constexpr uint64_t kMaxInputSize = 12 * kMiB;
 
@@ -46,23 +46,23 @@ struct StreamDamage {
 // what it does not support makes it throw.
 class StreamDecoder {
  public:
-  enum class Pace : uint8_t { kWholeStretches, kAsLittleAsPossible };
+  enum class Pace : uint8_t { kWholeSegments, kAsLittleAsPossible };
 
   StreamDecoder(File& file, Pace pace)
-      : input_(file, pace == Pace::kWholeStretches ? 512 * kKiB : 16 * kKiB), pace_(pace) {}
+      : input_(file, pace == Pace::kWholeSegments ? 512 * kKiB : 16 * kKiB), pace_(pace) {}
   virtual ~StreamDecoder() = default;
 
-  // Makes it go on behind corruption. How much is lost there is unknown, so a kLost stretch of
+  // Makes it go on behind corruption. How much is lost there is unknown, so a kLost segment of
   // `gap` bytes stands for it and all later bytes are out of place.
   void bridge_damage_with(uint64_t gap) { gap_ = gap; }
 
   // Nothing at the end.
-  Task<std::optional<Stretch>> next();
+  Task<std::optional<Segment>> next();
   const StreamDamage& damage() const { return damage_; }
 
  protected:
-  // Decodes into an empty stretch, and sets all but its start. It may stay empty.
-  virtual Task<> fill(Stretch& stretch) = 0;
+  // Decodes into an empty segment, and sets all but its start. It may stay empty.
+  virtual Task<> fill(Segment& segment) = 0;
   // Moves on, past corruption, to where fill() gives right bytes again, or calls an end_ function.
   virtual Task<> reenter() = 0;
 
@@ -90,7 +90,7 @@ class StreamDecoder {
  private:
   enum class State : uint8_t { kDecoding, kAtCorruption, kEnded };
 
-  Task<std::optional<Stretch>> bridge_damage(uint64_t gap_size);
+  Task<std::optional<Segment>> bridge_damage(uint64_t gap_size);
   void distrust_last_blocks();
   Task<> distrust_zero_filled_end();
 
@@ -119,7 +119,7 @@ class StreamCodec {
   virtual bool recognises(ConstBytes head) const = 0;
   virtual std::unique_ptr<StreamDecoder> make_decoder(File& file,
                                                       StreamDecoder::Pace pace) const = 0;
-  // Decodes one stretch by itself. False unless that fills `out`. Thread-safe.
+  // Decodes one segment by itself. False unless that fills `out`. Thread-safe.
   virtual bool decode(uint32_t entry, ConstBytes history, Bytes input_with_margins,
                       Bytes out) const = 0;
 };

@@ -6,49 +6,49 @@
 namespace diskport {
 namespace {
 
-// Each holds a stretch twice over, and two keep pace with the decoder.
+// Each holds a segment twice over, and two keep pace with the decoder.
 constexpr size_t kMaxPendingPoints = 2;
 // Histories are most of an index, and small enough to afford the better level.
 constexpr int kHistoryLevel = 3;
 
-bool restarts(const StreamCodec& codec, const Stretch& stretch, const StretchInput& input) {
-  if (stretch.kind != Stretch::kMayRestart) return stretch.kind == Stretch::kRestartable;
-  const Buffer trial(stretch.size);
-  return codec.decode(stretch.entry, stretch.history, input.with_margins(), trial.bytes()) &&
-         std::memcmp(trial.data(), stretch.buffer.data(), stretch.size) == 0;
+bool restarts(const StreamCodec& codec, const Segment& segment, const SegmentInput& input) {
+  if (segment.kind != Segment::kMayRestart) return segment.kind == Segment::kRestartable;
+  const Buffer trial(segment.size);
+  return codec.decode(segment.entry, segment.history, input.with_margins(), trial.bytes()) &&
+         std::memcmp(trial.data(), segment.buffer.data(), segment.size) == 0;
 }
 
 }  // namespace
 
-Task<> StreamIndexer::on_stretch(std::shared_ptr<const Stretch> stretch) {
-  if (stretch->kind == Stretch::kLost) {
-    note_lost(stretch->start - stretch->doubted, stretch->start + stretch->size);
+Task<> StreamIndexer::on_segment(std::shared_ptr<const Segment> segment) {
+  if (segment->kind == Segment::kLost) {
+    note_lost(segment->start - segment->doubted, segment->start + segment->size);
     co_return;
   }
   if (pending_.size() == kMaxPendingPoints) co_await take_oldest_point();
-  pending_.emplace_back(make_seek_point(std::move(stretch))).start();
+  pending_.emplace_back(make_seek_point(std::move(segment))).start();
   co_await Yield();
 }
 
-Task<SeekPoint> StreamIndexer::make_seek_point(std::shared_ptr<const Stretch> stretch) {
+Task<SeekPoint> StreamIndexer::make_seek_point(std::shared_ptr<const Segment> segment) {
   SeekPoint point;
-  point.start = stretch->start;
-  point.size = static_cast<uint32_t>(stretch->size);
+  point.start = segment->start;
+  point.size = static_cast<uint32_t>(segment->size);
   PackedBlob blob;
   {
-    const bool is_reachable = stretch->kind != Stretch::kUnreachable;
-    const StretchInput input(is_reachable ? stretch->input_end - stretch->input_start : 0);
-    co_await compressed().read(stretch->input_start, input.bytes());
+    const bool is_reachable = segment->kind != Segment::kUnreachable;
+    const SegmentInput input(is_reachable ? segment->input_end - segment->input_start : 0);
+    co_await compressed().read(segment->input_start, input.bytes());
     blob = co_await run_compute([&] {
-      if (!restarts(codec(), *stretch, input)) return PackedBlob::of(stretch->bytes());
-      point.input_offset = stretch->input_start.value();
+      if (!restarts(codec(), *segment, input)) return PackedBlob::of(segment->bytes());
+      point.input_offset = segment->input_start.value();
       point.input_size = static_cast<uint32_t>(input.bytes().size());
       point.input_crc = crc32_of(input.bytes());
-      point.entry = stretch->entry;
-      return PackedBlob::of(stretch->history, kHistoryLevel);
+      point.entry = segment->entry;
+      return PackedBlob::of(segment->history, kHistoryLevel);
     });
   }
-  stretch.reset();
+  segment.reset();
   point.blob = co_await index_.append(std::move(blob));
   co_return point;
 }

@@ -7,11 +7,11 @@ namespace diskport {
 
 // A SequentialStream that builds the seek table as it is read, so that one pass serves both the
 // stream and the archive inside it. It decodes on the caller's thread, and meanwhile proves seek
-// points on the compute threads. A stretch with no seek point that holds is stored in the index.
+// points on the compute threads. A segment with no seek point that holds is stored in the index.
 class StreamIndexer final : public SequentialStream {
  public:
   StreamIndexer(std::shared_ptr<File> compressed, const StreamCodec& codec, IndexFile& index)
-      : SequentialStream(std::move(compressed), codec, StreamDecoder::Pace::kWholeStretches),
+      : SequentialStream(std::move(compressed), codec, StreamDecoder::Pace::kWholeSegments),
         index_(index) {}
 
   // Decodes the rest of the stream.
@@ -23,8 +23,8 @@ class StreamIndexer final : public SequentialStream {
   Task<> abandon();
 
  private:
-  Task<> on_stretch(std::shared_ptr<const Stretch> stretch) override;
-  Task<SeekPoint> make_seek_point(std::shared_ptr<const Stretch> stretch);
+  Task<> on_segment(std::shared_ptr<const Segment> segment) override;
+  Task<SeekPoint> make_seek_point(std::shared_ptr<const Segment> segment);
   Task<> take_oldest_point();
   Task<> store_page();
   void note_lost(uint64_t start, uint64_t end);

@@ -1,7 +1,7 @@
 // The zstd program writes one frame, but makes it of jobs of at most 8 MiB. Each job starts with
 // fresh entropy tables and refers only to the 256 KiB before it, so the stock decoder can restart
 // there when given a made-up frame header and that history. The format promises none of this, so
-// such a stretch is only kMayRestart.
+// such a segment is only kMayRestart.
 #include <zstd_errors.h>
 
 #include "io/base/byte_reader.h"
@@ -18,13 +18,13 @@ constexpr uint64_t kJobHistory = 256 * kKiB;
 // The encoder's jobs have more history than that when its window is larger than this.
 constexpr uint64_t kMaxWindowWithJobs = 2 * kMiB;
 constexpr size_t kMaxEmptyBlocks = 64;  // zeros parse as those
-constexpr uint64_t kUnreachableStretchSize = 2 * kMiB;
+constexpr uint64_t kUnreachableSegmentSize = 2 * kMiB;
 
 bool is_skippable(uint32_t magic) {
   return (magic & ZSTD_MAGIC_SKIPPABLE_MASK) == ZSTD_MAGIC_SKIPPABLE_START;
 }
 
-// Feeds libzstd one block at a time, to see where blocks end. A stretch is blocks of one frame.
+// Feeds libzstd one block at a time, to see where blocks end. A segment is blocks of one frame.
 class Decoder final : public StreamDecoder {
  public:
   using StreamDecoder::StreamDecoder;
@@ -40,42 +40,42 @@ class Decoder final : public StreamDecoder {
   // What runs beside context_ in a frame whose start is lost.
   struct Reentry {
     LostPast lost_past;  // tells when context_ is right
-    // Nothing tells where jobs start there. So this decodes each stretch from its history alone,
-    // and the stretch ends where that fails, which is before the next job.
+    // Nothing tells where jobs start there. So this decodes each segment from its history alone,
+    // and the segment ends where that fails, which is before the next job.
     BlockDecoder scout;
   };
 
-  Task<> fill(Stretch& stretch) override {
-    if (!frame_) co_await begin_frame(stretch.start);
+  Task<> fill(Segment& segment) override {
+    if (!frame_) co_await begin_frame(segment.start);
     if (!frame_) co_return;
     const bool has_jobs = frame_->window <= kMaxWindowWithJobs;
     if (is_at_frame_start_) history_.clear();
     // Even a frame's start needs a trial: libzstd takes blocks here that it refuses in decode().
-    stretch.kind = has_jobs || is_at_frame_start_ ? Stretch::kMayRestart : Stretch::kUnreachable;
-    stretch.history = history_;
-    stretch.input_start = stretch.input_end = spilled_ ? spilled_->input_start : input().position();
+    segment.kind = has_jobs || is_at_frame_start_ ? Segment::kMayRestart : Segment::kUnreachable;
+    segment.history = history_;
+    segment.input_start = segment.input_end = spilled_ ? spilled_->input_start : input().position();
     if (is_midway_) reentry_->scout.start_after(history_);
     for (bool more = true; more;) {
-      const std::optional<Block> block = co_await next_block(stretch);
+      const std::optional<Block> block = co_await next_block(segment);
       if (!block) break;
-      stretch.size += block->size;
-      stretch.input_end = block->input_end;
+      segment.size += block->size;
+      segment.input_end = block->input_end;
       is_at_frame_start_ = false;
       if (block->is_last) co_await end_frame();
-      more = !block->is_last && !should_end(stretch, *block, has_jobs);
+      more = !block->is_last && !should_end(segment, *block, has_jobs);
       if (more && is_midway_) more = co_await scout_can_decode(*block);
     }
-    if (has_jobs) extend_history(history_, stretch.bytes(), kJobHistory);
+    if (has_jobs) extend_history(history_, segment.bytes(), kJobHistory);
   }
 
-  bool should_end(const Stretch& stretch, const Block& block, bool has_jobs) const {
-    if (is_peeking() || stretch.room().empty() ||
-        stretch.input_end - stretch.input_start > Stretch::kMaxInputSize - (2 * kMaxBlockSize)) {
+  bool should_end(const Segment& segment, const Block& block, bool has_jobs) const {
+    if (is_peeking() || segment.room().empty() ||
+        segment.input_end - segment.input_start > Segment::kMaxInputSize - (2 * kMaxBlockSize)) {
       return true;
     }
-    if (!has_jobs) return stretch.size >= kUnreachableStretchSize;
+    if (!has_jobs) return segment.size >= kUnreachableSegmentSize;
     // Within a job, blocks are multiples of 8 KiB.
-    return !is_aligned(block.size, 8 * kKiB) && stretch.size >= kMaxBlockSize;
+    return !is_aligned(block.size, 8 * kKiB) && segment.size >= kMaxBlockSize;
   }
 
   Task<> begin_frame(uint64_t position) {
@@ -106,18 +106,18 @@ class Decoder final : public StreamDecoder {
     empty_blocks_ = 0;
   }
 
-  // Puts the block into the stretch's room. Nothing if it does not fit, or the stream has ended.
-  Task<std::optional<Block>> next_block(Stretch& stretch) {
-    const bool is_tight = stretch.room().size() < kMaxBlockSize;
+  // Puts the block into the segment's room. Nothing if it does not fit, or the stream has ended.
+  Task<std::optional<Block>> next_block(Segment& segment) {
+    const bool is_tight = segment.room().size() < kMaxBlockSize;
     if (!spilled_) {
-      note_block_start(stretch.start + stretch.size);
+      note_block_start(segment.start + segment.size);
       const std::optional<Block> block =
-          co_await decode_block(is_tight ? spill_.bytes() : stretch.room());
+          co_await decode_block(is_tight ? spill_.bytes() : segment.room());
       if (!block || !is_tight) co_return block;
       spilled_ = block;
     }
-    if (spilled_->size > stretch.room().size()) co_return std::nullopt;
-    copy_bytes(spill_.bytes().first(spilled_->size), stretch.room());
+    if (spilled_->size > segment.room().size()) co_return std::nullopt;
+    copy_bytes(spill_.bytes().first(spilled_->size), segment.room());
     co_return std::exchange(spilled_, std::nullopt);
   }
 
@@ -221,7 +221,7 @@ class Decoder final : public StreamDecoder {
   bool is_at_frame_start_ = false;
   size_t empty_blocks_ = 0;  // in a row
   ByteVector history_;
-  // Takes a block when the stretch has little room left. If it does not fit, it starts the next.
+  // Takes a block when the segment has little room left. If it does not fit, it starts the next.
   const Buffer spill_{kMaxBlockSize};
   std::optional<Block> spilled_;
 

@@ -21,9 +21,9 @@ void Reply::put_data_header(uint64_t position, uint64_t length) {
   put(bytes_of(Be64(request_.offset + position)));
 }
 
-void Reply::put_piece(const Payload::Piece& piece) {
-  cuts_.push_back({framing_.size(), &piece});
-  payload_size_ += piece.length;
+void Reply::put_fragment(const Payload::Fragment& fragment) {
+  cuts_.push_back({framing_.size(), &fragment});
+  payload_size_ += fragment.length;
 }
 
 void Reply::set_success() { put(bytes_of(SimpleReply{.cookie = request_.cookie})); }
@@ -59,24 +59,24 @@ Payload& Reply::make_payload(PipePool* pipes) {
 }
 
 void Reply::set_data_from_payload() {
-  const auto is_hole = [](const Payload::Piece& piece) {
-    return piece.kind == Payload::Piece::kHole;
+  const auto is_hole = [](const Payload::Fragment& fragment) {
+    return fragment.kind == Payload::Fragment::kHole;
   };
-  const std::span<const Payload::Piece> pieces = payload_->pieces();
+  const std::span<const Payload::Fragment> fragments = payload_->fragments();
   if (!is_structured_) set_success();
-  for (auto next = pieces.begin(); next != pieces.end();) {
+  for (auto next = fragments.begin(); next != fragments.end();) {
     if (is_hole(*next)) {
       put_chunk_header(ChunkType::kOffsetHole, sizeof(Be64) + sizeof(Be32),
-                       next + 1 == pieces.end());
+                       next + 1 == fragments.end());
       put(bytes_of(Be64(request_.offset + next->position)));
       put(bytes_of(Be32(static_cast<uint32_t>(next->length))));
       ++next;
       continue;
     }
-    const auto data_end = std::find_if(next, pieces.end(), is_hole);
-    const uint64_t end = data_end == pieces.end() ? request_.length.value() : data_end->position;
+    const auto data_end = std::find_if(next, fragments.end(), is_hole);
+    const uint64_t end = data_end == fragments.end() ? request_.length.value() : data_end->position;
     if (is_structured_) put_data_header(next->position, end - next->position);
-    for (; next != data_end; ++next) put_piece(*next);
+    for (; next != data_end; ++next) put_fragment(*next);
   }
 }
 
@@ -87,13 +87,14 @@ void Reply::add_block_status(uint32_t context, std::span<const StatusDescriptor>
   for (const StatusDescriptor& descriptor : descriptors) put(bytes_of(descriptor));
 }
 
-// Framing and pieces take turns; some framing may be empty.
-Reply::Segment Reply::segment(size_t index) const {
+// Framing and fragments take turns; some framing may be empty.
+Reply::Fragment Reply::fragment(size_t index) const {
   const size_t cut = index / 2;
   if (index % 2 == 1) {
-    const Payload::Piece& piece = *cuts_[cut].piece;
-    if (piece.pipe != nullptr) return {.bytes = {}, .pipe = piece.pipe, .length = piece.length};
-    return {.bytes = payload_->memory_of(piece), .length = piece.length};
+    const Payload::Fragment& fragment = *cuts_[cut].fragment;
+    if (fragment.pipe != nullptr)
+      return {.bytes = {}, .pipe = fragment.pipe, .length = fragment.length};
+    return {.bytes = payload_->memory_of(fragment), .length = fragment.length};
   }
   const size_t begin = cut == 0 ? 0 : cuts_[cut - 1].framing_end;
   const size_t end = cut == cuts_.size() ? framing_.size() : cuts_[cut].framing_end;

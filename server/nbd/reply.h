@@ -5,10 +5,10 @@
 
 namespace diskport::nbd {
 
-// The bytes that answer one request: framing of its own, with a payload's pieces in between.
+// The bytes that answer one request: framing of its own, with a payload's fragments in between.
 class Reply {
  public:
-  struct Segment {
+  struct Fragment {
     ConstBytes bytes;      // unless piped
     Pipe* pipe = nullptr;  // holds `length` bytes
     uint64_t length = 0;
@@ -22,7 +22,7 @@ class Reply {
   void set_success();
   // Replaces what was there.
   void set_error(Status status, std::string_view message);
-  // The header of a read whose data, in one piece, the caller sends behind it.
+  // The header of a read whose data, in one fragment, the caller sends behind it.
   void set_data_header();
   // Keeps the payload until the reply is dropped.
   Payload& make_payload(PipePool* pipes);
@@ -31,21 +31,21 @@ class Reply {
                         bool is_last);
 
   bool is_error() const { return is_error_; }
-  size_t segment_count() const { return 2 * cuts_.size() + 1; }
-  Segment segment(size_t index) const;
+  size_t fragment_count() const { return 2 * cuts_.size() + 1; }
+  Fragment fragment(size_t index) const;
   uint64_t size() const { return framing_.size() + payload_size_; }
 
  private:
-  // A piece of the payload goes in after this much framing.
+  // A fragment of the payload goes in after this much framing.
   struct Cut {
     size_t framing_end = 0;
-    const Payload::Piece* piece = nullptr;
+    const Payload::Fragment* fragment = nullptr;
   };
 
   void put(ConstBytes bytes);
   void put_chunk_header(ChunkType type, uint64_t length, bool is_last);
   void put_data_header(uint64_t position, uint64_t length);
-  void put_piece(const Payload::Piece& piece);
+  void put_fragment(const Payload::Fragment& fragment);
 
   const Request request_;
   const bool is_structured_;

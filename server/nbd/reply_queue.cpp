@@ -58,14 +58,14 @@ Task<> ReplyQueue::send_first(size_t count) {
   parts_.clear();
   for (size_t item = 0; item < count; ++item) {
     const Reply& reply = *items_[item].reply;
-    for (size_t index = 0; index < reply.segment_count(); ++index) {
-      const Reply::Segment segment = reply.segment(index);
-      if (segment.pipe != nullptr) {
+    for (size_t index = 0; index < reply.fragment_count(); ++index) {
+      const Reply::Fragment fragment = reply.fragment(index);
+      if (fragment.pipe != nullptr) {
         co_await transport_.send(parts_, Transport::More::kYes);
         parts_.clear();
-        co_await transport_.send_from(*segment.pipe, segment.length);
-      } else if (segment.length != 0) {
-        parts_.push_back(as_iovec(segment.bytes));
+        co_await transport_.send_from(*fragment.pipe, fragment.length);
+      } else if (fragment.length != 0) {
+        parts_.push_back(as_iovec(fragment.bytes));
       }
     }
   }

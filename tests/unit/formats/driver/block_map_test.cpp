@@ -25,9 +25,9 @@ TEST(BlockMap, KeepsScatteredBlocks) {
 
   std::map<uint64_t, uint64_t> found;
   for (uint64_t block = 0; block < 3'000'000;) {
-    const BlockMap::Extent stretch = driver.run(map->find(block, 100'000));
-    for (const uint64_t end = block + stretch.blocks; block < end; ++block) {
-      if (stretch.value != 0) found[block] = stretch.value;
+    const BlockMap::Extent segment = driver.run(map->find(block, 100'000));
+    for (const uint64_t end = block + segment.blocks; block < end; ++block) {
+      if (segment.value != 0) found[block] = segment.value;
     }
   }
   EXPECT_EQ(found, expected);
