@@ -1,6 +1,6 @@
 // Deflate can be restarted at any block, given the 32 KiB before it and the bit at which it starts.
 #include "io/base/inflater.h"
-#include "io/stream/agreement.h"
+#include "io/stream/convergence_check.h"
 #include "io/stream/deflate_search.h"
 #include "io/stream/stream_codec.h"
 
@@ -92,21 +92,21 @@ class Decoder final : public StreamDecoder {
     if (!bits) co_return end_for_good();
     const ConstBytes start = co_await input().peek(1);
     Inflater other(Inflater::kRaw);
-    inflater_.start_midway(start, *bits, ByteVector(kWindow, Agreement::kOnePast));
-    other.start_midway(start, *bits, ByteVector(kWindow, Agreement::kOtherPast));
+    inflater_.start_midway(start, *bits, ByteVector(kWindow, ConvergenceCheck::kOnePast));
+    other.start_midway(start, *bits, ByteVector(kWindow, ConvergenceCheck::kOtherPast));
     input().advance(*bits != 0 ? 1 : 0);
     is_in_member_ = is_midway_ = true;
     note_unverified();
 
     const Buffer ours(kWindow);
     const Buffer theirs(kWindow);
-    Agreement agreement;
+    ConvergenceCheck convergence;
     while (is_in_member_ && !has_ended() &&
-           (agreement.length() < kWindow || !is_between_blocks())) {
+           (convergence.length() < kWindow || !is_between_blocks())) {
       const ConstBytes in = co_await input().peek(1);
       other.run(in, theirs.bytes(), Z_BLOCK);
       const uint64_t size = co_await step(ours.bytes());
-      agreement.compare(ours.bytes().first(size), theirs.bytes().first(size));
+      convergence.compare(ours.bytes().first(size), theirs.bytes().first(size));
       extend_history(history_, ours.bytes().first(size), kWindow);
     }
   }

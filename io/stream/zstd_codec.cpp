@@ -39,7 +39,7 @@ class Decoder final : public StreamDecoder {
 
   // What runs beside context_ in a frame whose start is lost.
   struct Reentry {
-    LostPast lost_past;  // tells when context_ is right
+    WindowRecovery lost_past;  // tells when context_ is right
     // Nothing tells where jobs start there. So this decodes each segment from its history alone,
     // and the segment ends where that fails, which is before the next job.
     BlockDecoder scout;
@@ -167,9 +167,9 @@ class Decoder final : public StreamDecoder {
     frame_.reset();
     spilled_.reset();
     is_midway_ = false;
-    const Entrance entrance = co_await find_entrance(input());
-    if (entrance == Entrance::kFrame) co_return;
-    if (entrance == Entrance::kNone || !first_frame_) co_return end_for_good();
+    const SyncPoint sync_point = co_await find_sync_point(input());
+    if (sync_point == SyncPoint::kFrame) co_return;
+    if (sync_point == SyncPoint::kNone || !first_frame_) co_return end_for_good();
     if (first_frame_->window <= kMaxWindowWithJobs) co_return co_await enter_midway();
     // With a larger window, a frame hardly ever lets go of its past.
     co_await skip_blocks(input());

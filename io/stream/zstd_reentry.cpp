@@ -67,17 +67,17 @@ void enter_frame(ZSTD_DCtx& context, ConstBytes history) {
 
 }  // namespace
 
-Task<Entrance> find_entrance(FileCursor& input) {
-  Entrance entrance = Entrance::kNone;
+Task<SyncPoint> find_sync_point(FileCursor& input) {
+  SyncPoint sync_point = SyncPoint::kNone;
   const FileCursor::Test starts_here = [&](ConstBytes bytes) -> std::optional<uint64_t> {
     const bool has_magic = ByteReader(bytes).take<Le32>() == ZSTD_MAGICNUMBER;
     const auto way = has_magic ? way_past_inner_frame(bytes) : middle_of_chain(bytes);
     if (!way && !has_magic) return std::nullopt;
-    entrance = way ? Entrance::kBlock : Entrance::kFrame;
+    sync_point = way ? SyncPoint::kBlock : SyncPoint::kFrame;
     return way.value_or(0);
   };
   co_await input.search(kMaxBlockSize + kMaxChainSize, starts_here);
-  co_return entrance;
+  co_return sync_point;
 }
 
 Task<> skip_blocks(FileCursor& input) {
@@ -97,36 +97,36 @@ std::optional<ConstBytes> BlockDecoder::decode(ConstBytes block) {
   return decoded_.bytes().first(out.pos);
 }
 
-LostPast::LostPast() {
-  one_.past.assign(kMaxJobSize, Agreement::kOnePast);
-  other_.past.assign(kMaxJobSize, Agreement::kOtherPast);
+WindowRecovery::WindowRecovery() {
+  one_.past.assign(kMaxJobSize, ConvergenceCheck::kOnePast);
+  other_.past.assign(kMaxJobSize, ConvergenceCheck::kOtherPast);
 }
 
 // The context goes without ThreeFarMatches, so that it still refuses a block whose tables are lost.
-void LostPast::stand_in(ZSTD_DCtx& context, uint64_t window) {
+void WindowRecovery::stand_in(ZSTD_DCtx& context, uint64_t window) {
   enter_frame(context, one_.past);
   for (Guess* guess : {&one_, &other_}) {
     guess->decoder.start_after(guess->past);
     guess->decoder.decode(bytes_of(ThreeFarMatches()));
   }
-  agreement_ = {};
+  convergence_ = {};
   window_ = window;
   followed_ = 0;
 }
 
-bool LostPast::follow(ConstBytes block, ConstBytes decoded) {
+bool WindowRecovery::follow(ConstBytes block, ConstBytes decoded) {
   const std::optional<ConstBytes> other = other_.decoder.decode(block);
   // In a stream without jobs, a lost offset can come up any time.
   if (is_out_of_reach()) return other && as_text(*other) == as_text(decoded);
   const std::optional<ConstBytes> one = one_.decoder.decode(block);
   if (!one || !other) return false;
-  agreement_.compare(*one, *other);
+  convergence_.compare(*one, *other);
   followed_ += decoded.size();
   return true;
 }
 
-bool LostPast::is_out_of_reach() const {
-  return followed_ >= kMaxJobSize && agreement_.length() >= window_;
+bool WindowRecovery::is_out_of_reach() const {
+  return followed_ >= kMaxJobSize && convergence_.length() >= window_;
 }
 
 }  // namespace diskport::zstd

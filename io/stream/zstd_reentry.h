@@ -2,15 +2,15 @@
 #pragma once
 
 #include "io/file/file_cursor.h"
-#include "io/stream/agreement.h"
+#include "io/stream/convergence_check.h"
 #include "io/stream/zstd_framing.h"
 
 namespace diskport::zstd {
 
-enum class Entrance : uint8_t { kNone, kFrame, kBlock };
+enum class SyncPoint : uint8_t { kNone, kFrame, kBlock };
 
 // Moves on to the next frame or block.
-Task<Entrance> find_entrance(FileCursor& input);
+Task<SyncPoint> find_sync_point(FileCursor& input);
 // Moves from a block past the last of its frame, or up to one that is not plausible.
 Task<> skip_blocks(FileCursor& input);
 
@@ -28,9 +28,9 @@ class BlockDecoder {
 };
 
 // Tells when a frame that was entered midway no longer depends on what came before.
-class LostPast {
+class WindowRecovery {
  public:
-  LostPast();
+  WindowRecovery();
 
   // Starts anew, and makes `context` take blocks that refer to bytes which it has not seen.
   void stand_in(ZSTD_DCtx& context, uint64_t window);
@@ -47,7 +47,7 @@ class LostPast {
 
   Guess one_;
   Guess other_;
-  Agreement agreement_;
+  ConvergenceCheck convergence_;
   uint64_t window_ = 0;
   uint64_t followed_ = 0;
 };

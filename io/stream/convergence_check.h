@@ -9,7 +9,7 @@ namespace diskport {
 // Behind damage, the bytes that a stream refers back to are unknown. But a decoder only ever copies
 // them. So it is run twice, on pasts that differ in every byte, and where the two outputs agree
 // they owe nothing to the past, and are right.
-class Agreement {
+class ConvergenceCheck {
  public:
   static constexpr uint8_t kOnePast = 0x00;
   static constexpr uint8_t kOtherPast = 0xff;
