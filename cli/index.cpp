@@ -44,13 +44,13 @@ class IndexCommand final : public OfflineCommand {
 
   Task<int> index(const std::string& path) const {
     const FileLocation location(path);
-    const Layer layer = co_await find_top_layer(location, options_);
-    if (!needs_index(layer)) {
+    const ProbedFile probed = co_await probe_top_file(location, options_);
+    if (!needs_index(probed)) {
       log::info("{}: it needs no index", path);
       co_return 0;
     }
     if (!location.is_regular()) fail(EINVAL, "{}: only a regular file's index can be kept", path);
-    const IndexedLayer indexed = co_await index_layer(layer, options_);
+    const IndexedFile indexed = co_await index_file(probed, options_);
     log::info("{}: its index is {}", path, indexed.stored_at.native());
     if (indexed.damage().empty()) co_return 0;
     log::warning("{}: damaged: {}; `diskport check` tells more", path, indexed.damage());

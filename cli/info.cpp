@@ -25,15 +25,17 @@ class InfoCommand final : public OfflineCommand {
   Task<int> perform() override {
     options_.file.locked = false;  // headers can be read while another program writes
     const FileLocation location(path_);
-    std::vector<Layer> layers;
-    const std::exception_ptr failure = co_await failure_of(find_layers(location, options_, layers));
+    std::vector<ProbedFile> probed_files;
+    const std::exception_ptr failure =
+        co_await failure_of(probe_chain(location, options_, probed_files));
     Json report;
-    for (size_t depth = 0; depth < layers.size(); ++depth) {
+    for (size_t depth = 0; depth < probed_files.size(); ++depth) {
       Json& info = depth == 0 ? report : report["backing-chain"].emplace_back();
-      co_await describe_layer(layers[depth], options_, info);
-      if (depth + 1 < layers.size()) info["full-backing-filename"] = layers[depth + 1].name();
+      co_await describe_file(probed_files[depth], options_, info);
+      if (depth + 1 < probed_files.size())
+        info["full-backing-filename"] = probed_files[depth + 1].name();
     }
-    if (!layers.empty()) (json_ ? print_json : print_for_people)(report);
+    if (!probed_files.empty()) (json_ ? print_json : print_for_people)(report);
     if (failure) std::rethrow_exception(failure);
     if (report.contains("damage"))
       fail(kDamagedArchive, "{}: damaged: {}", path_, report["damage"].get<std::string>());

@@ -3,7 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "cli/report.h"
-#include "formats/image/layers.h"
+#include "formats/image/probe.h"
 
 namespace diskport {
 
@@ -23,20 +23,20 @@ Task<int> NamedItemCommand::perform() {
   const FileLocation location(path_);
   OpenOptions options;
   options.file.locked = action != nullptr;
-  Task<Layer> finding =
-      action ? open_for_change(location, options) : find_top_layer(location, options);
-  const Layer layer = co_await finding;
-  if (layer.format->name() != "qcow2") {
-    fail(ENOTSUP, "{}: it is {}, and only qcow2 images have {}s", path_, layer.format->name(),
+  Task<ProbedFile> finding =
+      action ? open_for_change(location, options) : probe_top_file(location, options);
+  const ProbedFile probed = co_await finding;
+  if (probed.format->name() != "qcow2") {
+    fail(ENOTSUP, "{}: it is {}, and only qcow2 images have {}s", path_, probed.format->name(),
          name());
   }
   if (action) {
-    co_await action(*layer.stored, item_);
+    co_await action(*probed.stored, item_);
     co_return 0;
   }
   Json report;
   Json& items = report[name() + "s"];
-  const Source source{.file = layer.headers, .is_being_written = location.is_being_written()};
+  const Source source{.file = probed.headers, .is_being_written = location.is_being_written()};
   co_await list(source, items);
   if (json_) {
     print_json(items);

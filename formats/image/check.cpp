@@ -8,20 +8,20 @@ namespace diskport {
 namespace {
 
 // A file that has lost its signature looks like this too, so it is never called clean.
-void require_something_to_check(const Layer& layer) {
-  if (layer.format != &raw::format() || layer.codec != nullptr) return;
+void require_something_to_check(const ProbedFile& probed) {
+  if (probed.format != &raw::format() || probed.codec != nullptr) return;
   fail(ENOTSUP,
        "{}: it is taken as a raw disk, which has no structure to check; if it should be "
        "something else, its start is damaged",
-       layer.name());
+       probed.name());
 }
 
 Task<> check_contents(const FileLocation& location, const OpenOptions& options,
                       CheckReport& report) {
-  const Layer layer = co_await find_top_layer(location, options);
-  require_something_to_check(layer);
-  report.format = layer.format->name();
-  if (layer.format->is_archive()) {
+  const ProbedFile probed = co_await probe_top_file(location, options);
+  require_something_to_check(probed);
+  report.format = probed.format->name();
+  if (probed.format->is_archive()) {
     const Volume volume = co_await open_volume(location, options);
     if (!volume.damage.empty()) report.findings.corruption("{}", volume.damage);
     for (const Volume::Part& part : volume.parts) {
@@ -30,11 +30,11 @@ Task<> check_contents(const FileLocation& location, const OpenOptions& options,
     }
     co_return;
   }
-  IndexedLayer indexed;
-  indexed.content = layer.stored;
-  if (layer.codec != nullptr) indexed = co_await index_layer(layer, options);
+  IndexedFile indexed;
+  indexed.content = probed.stored;
+  if (probed.codec != nullptr) indexed = co_await index_file(probed, options);
   if (indexed.damage().empty()) {
-    report.findings = co_await layer.format->check(*indexed.content, false);
+    report.findings = co_await probed.format->check(*indexed.content, false);
   } else {
     report.findings.corruption("{}", indexed.damage());
   }
@@ -45,10 +45,10 @@ Task<> check_contents(const FileLocation& location, const OpenOptions& options,
 Task<CheckReport> check_file(const FileLocation& location, bool repair, OpenOptions options) {
   CheckReport report;
   if (repair) {
-    const Layer layer = co_await open_for_change(location, options);
-    require_something_to_check(layer);
-    report.format = layer.format->name();
-    report.findings = co_await layer.format->check(*layer.stored, true);
+    const ProbedFile probed = co_await open_for_change(location, options);
+    require_something_to_check(probed);
+    report.format = probed.format->name();
+    report.findings = co_await probed.format->check(*probed.stored, true);
     co_return report;
   }
   options.salvage = true;

@@ -1,7 +1,7 @@
 // Checking and repairing a file that nobody is serving. May block.
 #pragma once
 
-#include "formats/image/layers.h"
+#include "formats/image/probe.h"
 
 namespace diskport {
 

@@ -21,15 +21,15 @@ Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFil
   OpenOptions options;
   options.format = backing.format;
   options.file.locked = false;
-  const Layer layer = co_await find_top_layer(location, options);
-  if (needs_index(layer)) {
+  const ProbedFile probed = co_await probe_top_file(location, options);
+  if (needs_index(probed)) {
     fail(ENOTSUP,
          "{}: QEMU could not read an overlay on an archive or a compressed file; use "
          "`diskport serve --snapshot`",
-         layer.name());
+         probed.name());
   }
-  backing.format = layer.format->name();
-  co_return layer.outline.parts.front().size;
+  backing.format = probed.format->name();
+  co_return probed.outline.parts.front().size;
 }
 
 // The chain is followed as far as it goes, and wherever: nothing of it is shown.
@@ -41,9 +41,9 @@ Task<> require_outside_chain(std::filesystem::path replaced, const NewImage& ima
   options.file.locked = false;
   options.paths.allowed_directories.emplace_back("/");
   const FileLocation backing(image.path.parent_path() / image.blueprint.backing->name);
-  std::vector<Layer> layers;
-  co_await failure_of(find_layers(backing, options, layers));
-  if (std::ranges::count(files_of(layers), FileLocation(replaced).id()) == 0) co_return;
+  std::vector<ProbedFile> probed_files;
+  co_await failure_of(probe_chain(backing, options, probed_files));
+  if (std::ranges::count(files_of(probed_files), FileLocation(replaced).id()) == 0) co_return;
   fail(EINVAL, "{}: it is part of the new image's own backing chain; choose another name",
        replaced.native());
 }

@@ -1,7 +1,7 @@
 // Making an image. May block.
 #pragma once
 
-#include "formats/image/layers.h"
+#include "formats/image/probe.h"
 
 namespace diskport {
 

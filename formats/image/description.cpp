@@ -21,24 +21,24 @@ Json describe_parts(const Outline& outline) {
 
 }  // namespace
 
-Task<> describe_layer(const Layer& layer, const OpenOptions& options, Json& info) {
-  Outline outline = layer.outline;
-  Source source{.file = layer.headers};
-  if (!layer.is_outlined_fully()) {
-    const IndexedLayer indexed = co_await index_layer(layer, options);
+Task<> describe_file(const ProbedFile& probed, const OpenOptions& options, Json& info) {
+  Outline outline = probed.outline;
+  Source source{.file = probed.headers};
+  if (!probed.is_outlined_fully()) {
+    const IndexedFile indexed = co_await index_file(probed, options);
     source = indexed.source();
-    outline = co_await layer.format->outline(source);
+    outline = co_await probed.format->outline(source);
   }
-  info["filename"] = layer.name();
-  info["format"] = layer.format->name();
-  if (layer.codec != nullptr) info["compression"] = layer.codec->name();
+  info["filename"] = probed.name();
+  info["format"] = probed.format->name();
+  if (probed.codec != nullptr) info["compression"] = probed.codec->name();
   if (outline.main_part) info["virtual-size"] = outline.parts[*outline.main_part].size;
-  info["actual-size"] = static_cast<uint64_t>(layer.location->status().st_blocks) * kSectorSize;
-  if (!layer.format->is_archive()) info["dirty-flag"] = false;
+  info["actual-size"] = static_cast<uint64_t>(probed.location->status().st_blocks) * kSectorSize;
+  if (!probed.format->is_archive()) info["dirty-flag"] = false;
   if (!source.scan.damage.empty()) info["damage"] = source.scan.damage;
-  source.is_being_written = layer.location->is_being_written();
-  co_await layer.format->describe(source, info);
-  if (layer.format->is_archive()) info["parts"] = describe_parts(outline);
+  source.is_being_written = probed.location->is_being_written();
+  co_await probed.format->describe(source, info);
+  if (probed.format->is_archive()) info["parts"] = describe_parts(outline);
   if (!outline.backing) co_return;
   info["backing-filename"] = outline.backing->name;
   if (!outline.backing->format.empty()) info["backing-filename-format"] = outline.backing->format;

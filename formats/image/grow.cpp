@@ -21,18 +21,18 @@ Task<> zero_new_part(Disk& disk, uint64_t old_size) {
 // Returns the old size, and makes `size` absolute.
 Task<uint64_t> prepare_to_grow(const FileLocation& location, uint64_t& size, bool is_relative,
                                const OpenOptions& options) {
-  Layer layer = co_await open_for_change(location, options);
-  const uint64_t old_size = layer.outline.parts.front().size;
+  ProbedFile probed = co_await open_for_change(location, options);
+  const uint64_t old_size = probed.outline.parts.front().size;
   if (is_relative) size += old_size;
   if (size < old_size || size > kMaxDiskSize) {
     fail(EINVAL,
          "{}: it has {} bytes and can only grow, to at most 4 EiB; shrinking would lose data",
-         layer.name(), old_size);
+         probed.name(), old_size);
   }
   if (size != old_size) size = align_up(size, kSectorSize);
-  open_data_file(layer, options);
-  const Source source{.file = layer.stored, .data_file = layer.data_file};
-  co_await layer.format->make_room(source, size);
+  open_data_file(probed, options);
+  const Source source{.file = probed.stored, .data_file = probed.data_file};
+  co_await probed.format->make_room(source, size);
   co_return old_size;
 }
 
@@ -52,8 +52,8 @@ Task<uint64_t> grow_image(const FileLocation& location, uint64_t size, bool is_r
     co_await disk.close();
     if (failure) std::rethrow_exception(failure);
   }
-  const Layer layer = co_await open_for_change(location, options);
-  co_await layer.format->set_size(*layer.stored, size);
+  const ProbedFile probed = co_await open_for_change(location, options);
+  co_await probed.format->set_size(*probed.stored, size);
   co_return size;
 }
 

@@ -1,7 +1,7 @@
 // Growing an image that nobody is serving. May block.
 #pragma once
 
-#include "formats/image/layers.h"
+#include "formats/image/probe.h"
 
 namespace diskport {
 

@@ -54,50 +54,50 @@ struct Built {
   bool is_stored = false;
 };
 
-std::string recipe_of(const Layer& layer) {
-  return fmt::format("{} {}", layer.codec != nullptr ? layer.codec->name() : "plain",
-                     layer.format->is_archive() ? layer.format->name() : "image");
+std::string recipe_of(const ProbedFile& probed) {
+  return fmt::format("{} {}", probed.codec != nullptr ? probed.codec->name() : "plain",
+                     probed.format->is_archive() ? probed.format->name() : "image");
 }
 
-Task<> scan_into(Summary& summary, const Layer& layer, File& content, IndexFile& index) {
-  const Scan scan = co_await layer.format->scan(content, index, summary.fixed.was_salvaged != 0);
+Task<> scan_into(Summary& summary, const ProbedFile& probed, File& content, IndexFile& index) {
+  const Scan scan = co_await probed.format->scan(content, index, summary.fixed.was_salvaged != 0);
   summary.fixed.map = scan.map;
   summary.fixed.details = scan.details;
   summary.scan_damage = scan.damage;
 }
 
-Task<> scan_stream_into(Summary& summary, const Layer& layer, StreamIndexer& stream,
+Task<> scan_stream_into(Summary& summary, const ProbedFile& probed, StreamIndexer& stream,
                         IndexFile& index) {
-  co_await scan_into(summary, layer, stream, index);
+  co_await scan_into(summary, probed, stream, index);
   summary.fixed.seek_table = co_await stream.finish();
   summary.stream_damage = stream.damage().cause;
-  if (layer.format == &raw::format() && stream.has_unknown_end())
+  if (probed.format == &raw::format() && stream.has_unknown_end())
     summary.stream_damage += ", so the disk may be much larger than it seems";
   summary.fixed.may_have_wrong_bytes = stream.damage().is_unlocated ? 1 : 0;
 }
 
-Task<Built> build_index(const Layer& layer, const OpenOptions& options,
+Task<Built> build_index(const ProbedFile& probed, const OpenOptions& options,
                         std::shared_ptr<File> place) {
   const auto turn = co_await Scheduler::current().runtime().indexing.lock();
   Built built;
   built.index = std::make_shared<IndexFile>(std::move(place), HostOffset(sizeof(IndexHeader)));
-  built.summary.recipe = recipe_of(layer);
+  built.summary.recipe = recipe_of(probed);
   built.summary.fixed.was_salvaged = options.salvage ? 1 : 0;
-  const auto watched =
-      std::make_shared<ProgressFile>(layer.stored, options.index.use_cache ? "indexing" : "reading",
-                                     std::chrono::seconds(layer.codec != nullptr ? 0 : 1));
-  if (layer.codec == nullptr) {
-    co_await scan_into(built.summary, layer, *watched, *built.index);
+  const auto watched = std::make_shared<ProgressFile>(
+      probed.stored, options.index.use_cache ? "indexing" : "reading",
+      std::chrono::seconds(probed.codec != nullptr ? 0 : 1));
+  if (probed.codec == nullptr) {
+    co_await scan_into(built.summary, probed, *watched, *built.index);
   } else {
-    StreamIndexer stream(watched, *layer.codec, *built.index);
+    StreamIndexer stream(watched, *probed.codec, *built.index);
     // With a gap of that size, no header before the damage claims bytes from behind it.
-    if (const uint64_t gap = layer.format->max_record_size(); options.salvage && gap != 0)
+    if (const uint64_t gap = probed.format->max_record_size(); options.salvage && gap != 0)
       stream.bridge_damage_with(gap);
     const auto failure =
-        co_await failure_of(scan_stream_into(built.summary, layer, stream, *built.index));
+        co_await failure_of(scan_stream_into(built.summary, probed, stream, *built.index));
     co_await stream.abandon();
     if (failure && !stream.damage().cause.empty()) {
-      fail(kDamagedArchive, "{}: nothing can be read: {}; use another copy", layer.name(),
+      fail(kDamagedArchive, "{}: nothing can be read: {}; use another copy", probed.name(),
            stream.damage().cause);
     }
     if (failure) std::rethrow_exception(failure);
@@ -106,12 +106,12 @@ Task<Built> build_index(const Layer& layer, const OpenOptions& options,
   co_return built;
 }
 
-Task<std::optional<Built>> find_cached(const IndexStore& store, const Layer& layer,
+Task<std::optional<Built>> find_cached(const IndexStore& store, const ProbedFile& probed,
                                        const ArchiveStamp& stamp, bool salvage) {
-  const std::optional<IndexStore::Found> found = co_await store.find(*layer.location, stamp);
+  const std::optional<IndexStore::Found> found = co_await store.find(*probed.location, stamp);
   const std::optional<Summary> summary =
       found ? Summary::decode(found->root.bytes()) : std::nullopt;
-  if (!summary || summary->recipe != recipe_of(layer)) co_return std::nullopt;
+  if (!summary || summary->recipe != recipe_of(probed)) co_return std::nullopt;
   const bool is_damaged = !summary->stream_damage.empty() || !summary->scan_damage.empty();
   if (is_damaged && (summary->fixed.was_salvaged != 0) != salvage) co_return std::nullopt;
   co_return Built{found->index, *summary, true};
@@ -123,18 +123,18 @@ void give_up_on_cache(const Error& error, const OpenOptions& options) {
 }
 
 // Nothing if the cache cannot take the index.
-Task<std::optional<Built>> build_in_cache(const IndexStore& store, const Layer& layer,
+Task<std::optional<Built>> build_in_cache(const IndexStore& store, const ProbedFile& probed,
                                           const ArchiveStamp& stamp, const OpenOptions& options) {
   std::shared_ptr<HostFile> place;
   std::optional<Built> built;
   try {
     place = store.begin();
-    built = co_await build_index(layer, options, place);
-    const ArchiveStamp now = co_await IndexStore::stamp_of(*layer.location, *layer.stored);
+    built = co_await build_index(probed, options, place);
+    const ArchiveStamp now = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
     if (!same_bytes(stamp, now))
-      fail(EAGAIN, "{}: it is still being written", layer.stored->name());
+      fail(EAGAIN, "{}: it is still being written", probed.stored->name());
     const ByteVector root = built->summary.encode();
-    co_await store.publish(*layer.location, stamp, *place, *built->index, root);
+    co_await store.publish(*probed.location, stamp, *place, *built->index, root);
     built->is_stored = true;
   } catch (const Error& error) {
     const bool is_full = error.code() == ENOSPC || error.code() == EDQUOT;
@@ -146,27 +146,27 @@ Task<std::optional<Built>> build_in_cache(const IndexStore& store, const Layer& 
 
 }  // namespace
 
-Task<IndexedLayer> index_layer(const Layer& layer, const OpenOptions& options) {
+Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& options) {
   const IndexStore store(options.index.directory);
   std::optional<Built> built;
   // A block device has no time of change, so its index could never be trusted again.
-  if (options.index.use_cache && layer.location->is_regular()) {
-    const ArchiveStamp stamp = co_await IndexStore::stamp_of(*layer.location, *layer.stored);
-    built = co_await find_cached(store, layer, stamp, options.salvage);
-    if (!built) built = co_await build_in_cache(store, layer, stamp, options);
+  if (options.index.use_cache && probed.location->is_regular()) {
+    const ArchiveStamp stamp = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
+    built = co_await find_cached(store, probed, stamp, options.salvage);
+    if (!built) built = co_await build_in_cache(store, probed, stamp, options);
   }
-  if (!built) built = co_await build_index(layer, options, make_scratch_file_anywhere());
+  if (!built) built = co_await build_index(probed, options, make_scratch_file_anywhere());
 
   const Summary& summary = built->summary;
-  IndexedLayer indexed;
-  indexed.content = layer.stored;
+  IndexedFile indexed;
+  indexed.content = probed.stored;
   indexed.index = built->index;
   indexed.scan = {summary.fixed.map, summary.fixed.details, summary.scan_damage};
   indexed.stream_damage = summary.stream_damage;
   indexed.may_have_wrong_bytes = summary.fixed.may_have_wrong_bytes != 0;
-  if (built->is_stored) indexed.stored_at = store.path_for(*layer.location);
-  if (layer.codec != nullptr) {
-    indexed.content = co_await SeekableStream::open(layer.stored, *layer.codec, built->index,
+  if (built->is_stored) indexed.stored_at = store.path_for(*probed.location);
+  if (probed.codec != nullptr) {
+    indexed.content = co_await SeekableStream::open(probed.stored, *probed.codec, built->index,
                                                     summary.fixed.seek_table,
                                                     Scheduler::current().runtime().cache);
   }

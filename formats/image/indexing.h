@@ -1,12 +1,12 @@
 // The one pass over a compressed stream or an archive, and its cache.
 #pragma once
 
-#include "formats/image/layers.h"
+#include "formats/image/probe.h"
 
 namespace diskport {
 
 // A layer whose content can now be read at any offset.
-struct IndexedLayer {
+struct IndexedFile {
   // What is wrong with it, or empty.
   std::string damage() const {
     return stream_damage + (stream_damage.empty() || scan.damage.empty() ? "" : "; within it, ") +
@@ -24,11 +24,11 @@ struct IndexedLayer {
   std::filesystem::path stored_at;    // empty if the index is not in the cache
 };
 
-inline bool needs_index(const Layer& layer) {
-  return layer.codec != nullptr || layer.format->is_archive();
+inline bool needs_index(const ProbedFile& probed) {
+  return probed.codec != nullptr || probed.format->is_archive();
 }
 
 // Takes the index from the cache, or builds it and tries to keep it there. May block for long.
-Task<IndexedLayer> index_layer(const Layer& layer, const OpenOptions& options);
+Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& options);
 
 }  // namespace diskport

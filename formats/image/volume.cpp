@@ -11,11 +11,11 @@
 namespace diskport {
 namespace {
 
-Task<Contents> open_layer(const Layer& layer, const OpenOptions& options, View view,
-                          Keyring& keyring, Volume& volume) {
-  Source source{.file = layer.stored};
-  if (needs_index(layer)) {
-    const IndexedLayer indexed = co_await index_layer(layer, options);
+Task<Contents> open_file(const ProbedFile& probed, const OpenOptions& options, View view,
+                         Keyring& keyring, Volume& volume) {
+  Source source{.file = probed.stored};
+  if (needs_index(probed)) {
+    const IndexedFile indexed = co_await index_file(probed, options);
     source = indexed.source();
     volume.damage = indexed.damage();
     volume.may_have_wrong_bytes = indexed.may_have_wrong_bytes;
@@ -23,17 +23,17 @@ Task<Contents> open_layer(const Layer& layer, const OpenOptions& options, View v
       fail(EIO,
            "{}: {}, and the bad bytes cannot be located; use another copy, or pass --salvage to "
            "serve it as it is",
-           layer.name(), volume.damage);
+           probed.name(), volume.damage);
     }
   }
-  source.data_file = layer.data_file;
+  source.data_file = probed.data_file;
   source.cache = &Scheduler::current().runtime().cache;
-  source.writable = layer.writable;
-  source.was_probed = layer.was_probed;
+  source.writable = probed.writable;
+  source.was_probed = probed.was_probed;
   source.salvage = options.salvage;
   source.keyring = &keyring;
   source.view = std::move(view);
-  co_return co_await layer.format->open(std::move(source));
+  co_return co_await probed.format->open(std::move(source));
 }
 
 // Subclusters of 4 KiB spare a guest's usual writes from reading the source.
@@ -52,7 +52,7 @@ Task<std::shared_ptr<Image>> make_overlay(const Image& below) {
   co_return overlay.parts.front().image;
 }
 
-Task<> require_bitmaps(const Volume& volume, const View& view, const Layer& top) {
+Task<> require_bitmaps(const Volume& volume, const View& view, const ProbedFile& top) {
   for (const std::string& name : view.bitmaps) {
     if (!volume.bitmaps.contains(name)) fail_for_missing_bitmap(top.name(), name);
   }
@@ -65,31 +65,32 @@ Task<> require_bitmaps(const Volume& volume, const View& view, const Layer& top)
 }  // namespace
 
 Task<Volume> open_volume(const FileLocation& location, const OpenOptions& options) {
-  std::vector<Layer> layers;
-  co_await find_layers(location, options, layers);
-  if (!options.view.snapshot.empty() && layers.front().format != &qcow2::format()) {
-    fail(ENOENT, "{}: only qcow2 images have snapshots; leave out -l", layers.front().name());
+  std::vector<ProbedFile> probed_files;
+  co_await probe_chain(location, options, probed_files);
+  if (!options.view.snapshot.empty() && probed_files.front().format != &qcow2::format()) {
+    fail(ENOENT, "{}: only qcow2 images have snapshots; leave out -l", probed_files.front().name());
   }
-  layers.front().headers.reset();  // a decoder's memory
+  probed_files.front().headers.reset();  // a decoder's memory
 
   // The top is opened last, because opening it for writing may change it.
   Volume volume;
-  volume.files = files_of(layers);
+  volume.files = files_of(probed_files);
   Keyring keyring(options.passphrases);
   View bitmaps_only;
   bitmaps_only.bitmaps = options.view.bitmaps;
   std::vector<std::shared_ptr<Image>> backing;
-  for (size_t depth = 1; depth < layers.size(); ++depth) {
+  for (size_t depth = 1; depth < probed_files.size(); ++depth) {
     const Contents contents =
-        co_await open_layer(layers[depth], options, bitmaps_only, keyring, volume);
+        co_await open_file(probed_files[depth], options, bitmaps_only, keyring, volume);
     volume.bitmaps.insert(contents.bitmaps.begin(), contents.bitmaps.end());
     backing.push_back(contents.parts.front().image);
   }
-  const Contents top = co_await open_layer(layers.front(), options, options.view, keyring, volume);
+  const Contents top =
+      co_await open_file(probed_files.front(), options, options.view, keyring, volume);
   for (const auto& named : top.bitmaps) volume.bitmaps[named.first] = named.second;
 
   volume.main_part = top.main_part;
-  volume.is_in_place_writer = layers.front().writable;
+  volume.is_in_place_writer = probed_files.front().writable;
   for (const Contents::Part& part : top.parts) {
     std::vector<std::shared_ptr<Image>> images;
     if (options.temporary_overlay && options.file.writable) {
@@ -104,7 +105,7 @@ Task<Volume> open_volume(const FileLocation& location, const OpenOptions& option
     volume.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain))});
   }
   if (const auto failure =
-          co_await failure_of(require_bitmaps(volume, options.view, layers.front()))) {
+          co_await failure_of(require_bitmaps(volume, options.view, probed_files.front()))) {
     for (const Volume::Part& part : volume.parts) co_await part.disk->close();
     std::rethrow_exception(failure);
   }

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "formats/block/disk.h"
-#include "formats/image/layers.h"
+#include "formats/image/probe.h"
 
 namespace diskport {
 

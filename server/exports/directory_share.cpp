@@ -16,8 +16,8 @@ namespace fs = std::filesystem;
 constexpr size_t kMaxLookUps = 8;
 
 // A raw disk has no signature, so there the name decides.
-bool is_named_like_a_disk(const Layer& layer) {
-  const std::string suffix = layer.inner_suffix();
+bool is_named_like_a_disk(const ProbedFile& probed) {
+  const std::string suffix = probed.inner_suffix();
   return suffix == ".raw" || suffix == ".img" || suffix == ".iso";
 }
 
@@ -57,7 +57,7 @@ class DirectoryShare final : public Share {
 
  private:
   struct Found {
-    Layer layer;
+    ProbedFile probed;
     std::string part;
   };
 
@@ -85,7 +85,7 @@ class DirectoryShare final : public Share {
   Task<Located> locate(std::string name) const {
     const std::optional<Found> found = co_await find(name);
     Located located;
-    if (found) located = {volumes().keep(*found->layer.location), found->part};
+    if (found) located = {volumes().keep(*found->probed.location), found->part};
     co_return located;
   }
 
@@ -93,25 +93,26 @@ class DirectoryShare final : public Share {
     const std::optional<Found> found = co_await find(name);
     Preview preview;
     if (!found) co_return preview;
-    const Prospect prospect = co_await prospect_of(found->layer);
+    const Prospect prospect = co_await prospect_of(found->probed);
     // NBD_OPT_INFO must answer as NBD_OPT_GO would, so any doubt is settled by opening the file.
-    preview.needs_opening = prospect != Prospect::kOpens || !found->layer.is_outlined_fully() ||
+    preview.needs_opening = prospect != Prospect::kOpens || !found->probed.is_outlined_fully() ||
                             settings().open.view != View();
-    preview.info = info_from_outline(found->layer, found->part);
+    preview.info = info_from_outline(found->probed, found->part);
     co_return preview;
   }
 
-  Task<Prospect> prospect_of(const Layer& top) const {
+  Task<Prospect> prospect_of(const ProbedFile& top) const {
     Prospect prospect = Prospect::kOpens;
     try {
-      const std::vector<Layer> layers = co_await peek_at_layers(*top.location, settings().open);
-      for (const Layer& layer : layers) {
-        const bool is_ours = volumes().is_open(*layer.location);
-        if (!is_ours && !layer.location->is_lockable(layer.writable)) {
-          fail(EBUSY, "{}: another program is using it", layer.name());
+      const std::vector<ProbedFile> probed_files =
+          co_await peek_at_chain(*top.location, settings().open);
+      for (const ProbedFile& probed : probed_files) {
+        const bool is_ours = volumes().is_open(*probed.location);
+        if (!is_ours && !probed.location->is_lockable(probed.writable)) {
+          fail(EBUSY, "{}: another program is using it", probed.name());
         }
         // Opening for writing examines far more than the headers.
-        if (is_ours || layer.writable || layer.outline.may_refuse_to_open)
+        if (is_ours || probed.writable || probed.outline.may_refuse_to_open)
           prospect = Prospect::kUncertain;
       }
     } catch (const Error& error) {
@@ -122,7 +123,7 @@ class DirectoryShare final : public Share {
   }
 
   // Nothing if the file is not one to offer.
-  Task<std::optional<Layer>> read_headers(fs::path path) const {
+  Task<std::optional<ProbedFile>> read_headers(fs::path path) const {
     OpenOptions options = settings().open;
     options.file = {.writable = false, .locked = false};
     try {
@@ -130,9 +131,9 @@ class DirectoryShare final : public Share {
       if (S_ISDIR(location.status().st_mode) && is_below(location.real_path(), root_))
         require_listable(path);
       if (!location.is_regular() || !is_below(location.real_path(), root_)) co_return std::nullopt;
-      Layer layer = co_await find_top_layer(location, options);
-      layer.headers.reset();
-      if (layer.format->name() != "raw" || is_named_like_a_disk(layer)) co_return layer;
+      ProbedFile probed = co_await probe_top_file(location, options);
+      probed.headers.reset();
+      if (probed.format->name() != "raw" || is_named_like_a_disk(probed)) co_return probed;
     } catch (const Error& error) {
       note_left_out(path, error);
     }
@@ -165,20 +166,21 @@ class DirectoryShare final : public Share {
       path /= component;
       start = std::min(end + 1, name.size());
       if (fs::is_directory(fs::symlink_status(path, ignored))) continue;
-      std::optional<Layer> layer = co_await read_headers(path);
-      if (!layer) break;
-      co_return Found{std::move(*layer), name.substr(start)};
+      std::optional<ProbedFile> probed = co_await read_headers(path);
+      if (!probed) break;
+      co_return Found{std::move(*probed), name.substr(start)};
     }
     co_return std::nullopt;
   }
 
-  std::optional<ExportInfo> info_from_outline(const Layer& layer, const std::string& part) const {
-    const std::optional<size_t> index = find_part(layer.outline, part);
+  std::optional<ExportInfo> info_from_outline(const ProbedFile& probed,
+                                              const std::string& part) const {
+    const std::optional<size_t> index = find_part(probed.outline, part);
     if (!index) return std::nullopt;
     const bool can_write = settings().open.temporary_overlay ||
-                           (layer.codec == nullptr && !layer.format->is_archive());
-    ExportInfo info = info_of(part, layer.outline.parts[*index].size, can_write);
-    if (!layer.is_outlined_fully()) info.size = kUnknownExportSize;
+                           (probed.codec == nullptr && !probed.format->is_archive());
+    ExportInfo info = info_of(part, probed.outline.parts[*index].size, can_write);
+    if (!probed.is_outlined_fully()) info.size = kUnknownExportSize;
     return info;
   }
 
@@ -196,13 +198,13 @@ class DirectoryShare final : public Share {
 
     std::vector<ExportInfo> infos;
     for (const fs::path& path : paths) {
-      const std::optional<Layer> layer = co_await read_headers(path);
-      if (!layer) continue;
+      const std::optional<ProbedFile> probed = co_await read_headers(path);
+      if (!probed) continue;
       // Clients ask about each listed export, and some give up at the first refusal.
-      const Prospect prospect = co_await prospect_of(*layer);
+      const Prospect prospect = co_await prospect_of(*probed);
       if (prospect == Prospect::kFails) continue;
-      for (const std::string& part : part_names(layer->outline, true)) {
-        infos.push_back(*info_from_outline(*layer, part));
+      for (const std::string& part : part_names(probed->outline, true)) {
+        infos.push_back(*info_from_outline(*probed, part));
         infos.back().name = join_names(path.lexically_relative(root_).native(), part);
       }
     }

@@ -20,8 +20,8 @@ Task<Volume> open_and_assess(const FileLocation& location, const OpenOptions& op
 // Returns the files that opening would use. Fails where it would, as far as that can be told
 // without taking a lock.
 Task<std::vector<FileId>> try_out(const FileLocation& location, const OpenOptions& options) {
-  const std::vector<Layer> layers = co_await peek_at_layers(location, options);
-  co_return files_of(layers);
+  const std::vector<ProbedFile> probed_files = co_await peek_at_chain(location, options);
+  co_return files_of(probed_files);
 }
 
 }  // namespace

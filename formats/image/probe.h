@@ -11,7 +11,7 @@ class StreamCodec;
 inline constexpr size_t kMaxChainDepth = 1000;
 
 // One file of a chain, of which only the headers have been read.
-struct Layer {
+struct ProbedFile {
   const std::string& name() const { return location->path().native(); }
   // False for a compressed file whose size only a whole pass can tell.
   bool is_outlined_fully() const;
@@ -31,22 +31,22 @@ struct Layer {
 };
 
 // Reads only the headers of the file at `location`. May block.
-Task<Layer> find_top_layer(const FileLocation& location, const OpenOptions& options);
+Task<ProbedFile> probe_top_file(const FileLocation& location, const OpenOptions& options);
 
 // The top layer, open for writing. Fails if it is compressed or an archive.
-Task<Layer> open_for_change(const FileLocation& location, OpenOptions options);
+Task<ProbedFile> open_for_change(const FileLocation& location, OpenOptions options);
 
 // Finds and opens the layer's external data file, if it names one.
-void open_data_file(Layer& layer, const OpenOptions& options);
+void open_data_file(ProbedFile& probed, const OpenOptions& options);
 
 // Appends the file at `location` and then its backing files, so that after a failure `layers` holds
 // those that were found. May block.
-Task<> find_layers(const FileLocation& location, const OpenOptions& options,
-                   std::vector<Layer>& layers);
+Task<> probe_chain(const FileLocation& location, const OpenOptions& options,
+                   std::vector<ProbedFile>& probed_files);
 
 // Returns the whole chain, without taking a lock. May block.
-Task<std::vector<Layer>> peek_at_layers(const FileLocation& location, OpenOptions options);
+Task<std::vector<ProbedFile>> peek_at_chain(const FileLocation& location, OpenOptions options);
 
-std::vector<FileId> files_of(const std::vector<Layer>& layers);
+std::vector<FileId> files_of(const std::vector<ProbedFile>& probed_files);
 
 }  // namespace diskport

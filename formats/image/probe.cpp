@@ -1,0 +1,197 @@
+#include "formats/image/probe.h"
+
+#include <algorithm>
+
+#include "formats/image/registry.h"
+#include "formats/raw/raw_format.h"
+#include "io/base/error.h"
+#include "io/stream/sequential_stream.h"
+
+namespace diskport {
+namespace {
+
+Source header_source(const ProbedFile& probed) { return {.file = probed.headers}; }
+
+std::shared_ptr<File> open_to_peek(const FileLocation& location) {
+  return location.open({.writable = false, .locked = false});
+}
+
+// A guest chooses what a raw disk starts with, so there the file's name has to agree.
+const StreamCodec* codec_of(const FileLocation& location, ConstBytes head,
+                            const std::string& format) {
+  const StreamCodec* codec = recognise_stream(head);
+  if (codec != nullptr && format == "raw" && location.path().extension() != codec->suffix())
+    return nullptr;
+  return codec;
+}
+
+// QEMU knows neither archives nor compressed files, so to it an undeclared one is a raw disk.
+const Format& backing_format(const ProbedFile& above, const NamedFile& backing, ConstBytes head,
+                             const std::string& path) {
+  if (backing.format.empty()) {
+    const Format& found = probe_format(head, path);
+    return found.is_archive() ? raw::format() : found;
+  }
+  const Format* declared = find_format(backing.format == "file" ? "raw" : backing.format);
+  if (declared == nullptr || declared->is_archive()) {
+    fail(ENOTSUP, "{}: its backing file has the format \"{}\"; convert that to qcow2, QED or raw",
+         above.name(), backing.format);
+  }
+  return *declared;
+}
+
+// A file with no signature is a raw disk, unless its name promises more.
+void require_name_of_raw_disk(const ProbedFile& probed) {
+  const std::string suffix = probed.inner_suffix();
+  if (suffix == ".tar") {
+    fail(ENOTSUP,
+         "{}: a tar archive, such as a container's backup, holds no disk; unpack it with tar, or "
+         "pass -f raw to serve its bytes",
+         probed.name());
+  }
+  constexpr std::array kPromising{".qcow2", ".qed", ".vma", ".zst", ".gz", ".lzo"};
+  if (std::ranges::count(kPromising, suffix) == 0) return;
+  fail(
+      kDamagedArchive,
+      "{}: it is named {} but does not start as such a file does; use another copy, or pass -f raw "
+      "if it is a raw disk",
+      probed.name(), suffix);
+}
+
+void require_room_for(const FileLocation& next, const std::vector<ProbedFile>& probed_files) {
+  const auto is_next = [&](const ProbedFile& probed) { return next.id() == probed.location->id(); };
+  if (std::ranges::any_of(probed_files, is_next)) {
+    fail(ELOOP, "{}: its backing chain loops back to {}; mend it with `qemu-img rebase -u`",
+         probed_files.back().name(), next.path().native());
+  }
+  if (probed_files.size() == kMaxChainDepth) {
+    fail(ELOOP, "{}: its backing chain has more than {} layers; merge some with `qemu-img commit`",
+         probed_files.front().name(), kMaxChainDepth);
+  }
+}
+
+Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
+                                    const OpenOptions& options) {
+  const NamedFile& backing = *above.back().outline.backing;
+  const NamedFileLocation named(*above.back().location, backing.name,
+                                NamedFileLocation::kBackingFile, options.paths);
+  require_room_for(named.location(), above);
+  ProbedFile probed;
+  probed.location = std::make_shared<const FileLocation>(named.location());
+  const std::shared_ptr<File> peeked = open_to_peek(*probed.location);
+  const ByteVector head = co_await read_head(*peeked);
+  probed.format = &backing_format(above.back(), backing, head, probed.name());
+  // A file that only claims to be an image gets no further than a raw one.
+  named.require_allowed_as(probed.format->recognises(head) ? probed.format->name() : "raw");
+  FileOptions file_options = options.file;
+  file_options.writable = false;
+  probed.headers = probed.stored = probed.location->open(file_options);
+  probed.outline = co_await probed.format->outline(header_source(probed));
+  co_return probed;
+}
+
+}  // namespace
+
+bool ProbedFile::is_outlined_fully() const {
+  return std::ranges::count(outline.parts, SequentialStream::kUnknownSize, &Outline::Part::size) ==
+             0 &&
+         outline.is_complete;
+}
+
+std::string ProbedFile::inner_suffix() const {
+  const std::filesystem::path& path = location->path();
+  return (codec != nullptr && path.extension() == codec->suffix() ? path.stem() : path).extension();
+}
+
+Task<ProbedFile> probe_top_file(const FileLocation& location, const OpenOptions& options) {
+  ProbedFile probed;
+  probed.location = std::make_shared<const FileLocation>(location);
+  const std::shared_ptr<File> peeked = open_to_peek(location);
+  ByteVector head = co_await read_head(*peeked);
+  probed.codec = codec_of(location, head, options.format);
+  if (probed.codec != nullptr) {
+    const auto stream = std::make_shared<SequentialStream>(
+        peeked, *probed.codec, StreamDecoder::Pace::kAsLittleAsPossible);
+    head = co_await read_head(*stream);
+    if (stream->size() == 0 ||
+        (options.format.empty() && stream->readable_extent(HostOffset(0), 1).is_lost)) {
+      fail(kDamagedArchive, "{}: nothing can be read: {}; use another copy", probed.name(),
+           stream->damage().cause.empty() ? "the compressed stream is empty"
+                                          : stream->damage().cause);
+    }
+    if (options.format.empty() && recognise_stream(head) != nullptr) {
+      fail(ENOTSUP,
+           "{}: it is compressed twice; undo the outer {}, or pass -f raw if it is a raw disk",
+           probed.name(), probed.codec->name());
+    }
+    probed.headers = stream;
+  }
+
+  probed.was_probed = options.format.empty();
+  probed.format =
+      probed.was_probed ? &probe_format(head, probed.name()) : find_format(options.format);
+  if (probed.format == nullptr) fail(EINVAL, "there is no format \"{}\"", options.format);
+  if (probed.was_probed && probed.format == &raw::format()) require_name_of_raw_disk(probed);
+  FileOptions file_options = options.file;
+  file_options.writable &= !probed.format->is_archive() && probed.codec == nullptr &&
+                           !options.temporary_overlay && options.view.snapshot.empty();
+  probed.writable = file_options.writable;
+  probed.stored = location.open(file_options);
+  if (!probed.headers) probed.headers = probed.stored;
+  probed.outline = co_await probed.format->outline(header_source(probed));
+  co_return probed;
+}
+
+void open_data_file(ProbedFile& probed, const OpenOptions& options) {
+  if (!probed.outline.data_file) return;
+  const NamedFileLocation named(*probed.location, *probed.outline.data_file,
+                                NamedFileLocation::kDataFile, options.paths);
+  named.require_allowed_as("raw");
+  if (named.location().id() == probed.location->id()) {
+    fail(EINVAL, "{}: it names itself as its data file; restore it from a copy", probed.name());
+  }
+  FileOptions file_options = options.file;
+  file_options.writable = probed.writable;
+  probed.data_file = named.location().open(file_options);
+  probed.data_file_id = named.location().id();
+}
+
+Task<> probe_chain(const FileLocation& location, const OpenOptions& options,
+                   std::vector<ProbedFile>& probed_files) {
+  ProbedFile probed = co_await probe_top_file(location, options);
+  probed_files.push_back(std::move(probed));
+  for (;;) {
+    open_data_file(probed_files.back(), options);
+    if (!probed_files.back().outline.backing) co_return;
+    probed = co_await probe_backing_file(probed_files, options);
+    probed_files.push_back(std::move(probed));
+  }
+}
+
+Task<std::vector<ProbedFile>> peek_at_chain(const FileLocation& location, OpenOptions options) {
+  options.file.locked = false;
+  std::vector<ProbedFile> probed_files;
+  co_await probe_chain(location, options, probed_files);
+  co_return probed_files;
+}
+
+std::vector<FileId> files_of(const std::vector<ProbedFile>& probed_files) {
+  std::vector<FileId> files;
+  for (const ProbedFile& probed : probed_files) {
+    files.push_back(probed.location->id());
+    if (probed.data_file) files.push_back(probed.data_file_id);
+  }
+  return files;
+}
+
+Task<ProbedFile> open_for_change(const FileLocation& location, OpenOptions options) {
+  options.file.writable = true;
+  ProbedFile probed = co_await probe_top_file(location, options);
+  if (!probed.writable) {
+    fail(EROFS, "{}: an archive or a compressed file cannot be changed; copy the disk out first",
+         probed.name());
+  }
+  co_return probed;
+}
+
+}  // namespace diskport
