@@ -16,7 +16,7 @@ Task<BlockStatus> status_within(const ChainExtent& mapped, uint64_t skip) {
     const FileExtent stored = co_await extent.file->extent_at(extent.host + skip, status.length);
     status.length = stored.length;
     status.is_zero = stored.is_hole;
-    status.is_hole = stored.is_hole && mapped.image->traits().holes_mean_unallocated;
+    status.is_hole = stored.is_hole && mapped.layer->traits().holes_mean_unallocated;
   }
   co_return status;
 }

@@ -38,13 +38,13 @@ Task<uint64_t> Chain::walk(GuestOffset offset, uint64_t length, ChainExtents& ex
       continue;
     }
     const auto depth = static_cast<uint32_t>(here.layer + 1);
-    Image& image = *layers_[here.layer];
-    const GuestOffset image_end(image.size());
+    Layer& layer = *layers_[here.layer];
+    const GuestOffset layer_end(layer.size());
     Extent extent = Extent::of(Extent::kZero, here.end - offset);
-    if (offset < image_end) {
-      extent = co_await image.map(offset, std::min(here.end, image_end) - offset);
+    if (offset < layer_end) {
+      extent = co_await layer.map(offset, std::min(here.end, layer_end) - offset);
     }
-    if (extent.kind == Extent::kBelow && depth < layers_.size()) {
+    if (extent.kind == Extent::kUnallocated && depth < layers_.size()) {
       size_t next = here.layer + 1;
       if (here.layer == 0 && shortcuts_.covers(offset, extent.length)) {
         if (shortcuts_.first_layer(offset) == Shortcuts::kUnknown)
@@ -55,9 +55,9 @@ Task<uint64_t> Chain::walk(GuestOffset offset, uint64_t length, ChainExtents& ex
       continue;
     }
     if (extent.kind == Extent::kData) split_off_lost(extent);
-    if (extents.empty() || extents.back().image != &image ||
+    if (extents.empty() || extents.back().layer != &layer ||
         !extents.back().extent.absorb(extent)) {
-      extents.push_back({offset, extent, &image, extent.kind == Extent::kBelow ? 0 : depth});
+      extents.push_back({offset, extent, &layer, extent.kind == Extent::kUnallocated ? 0 : depth});
     }
     offset += extent.length;
     ++steps;
@@ -90,12 +90,12 @@ Task<> Chain::read_extent(const ChainExtent& mapped, Bytes into) const {
   } else if (extent.kind == Extent::kData) {
     co_await extent.cipher->read(*extent.file, extent.host, mapped.offset, into);
   } else if (extent.kind == Extent::kEncoded) {
-    co_await mapped.image->decode(extent.token, mapped.offset, into);
+    co_await mapped.layer->decode(extent.token, mapped.offset, into);
   } else if (extent.kind == Extent::kLost && lost_ == LostBytes::kFail) {
     fail(EIO,
          "{}: the {} bytes at disk offset {} are missing from the file, which is cut or "
          "damaged; use a complete copy, or pass --salvage to get zeros",
-         mapped.image->name(), extent.length, mapped.offset);
+         mapped.layer->name(), extent.length, mapped.offset);
   } else {
     zero_bytes(into);
   }

@@ -4,21 +4,21 @@
 #include <memory>
 #include <vector>
 
-#include "formats/block/image.h"
+#include "formats/block/layer.h"
 #include "formats/block/shortcuts.h"
 
 namespace diskport {
 
-// An extent of a whole chain. kBelow means that no layer has it, so it reads as zeros.
+// An extent of a whole chain. kUnallocated means that no layer has it, so it reads as zeros.
 struct ChainExtent {
   bool reads_as_zeros() const {
-    return extent.kind == Extent::kZero || extent.kind == Extent::kBelow;
+    return extent.kind == Extent::kZero || extent.kind == Extent::kUnallocated;
   }
 
   GuestOffset offset;
   Extent extent;
-  Image* image = nullptr;
-  uint32_t depth = 0;  // 1 for the top image, 0 for kBelow
+  Layer* layer = nullptr;
+  uint32_t depth = 0;  // 1 for the top layer, 0 for kUnallocated
 };
 
 using ChainExtents = boost::container::small_vector<ChainExtent, 2>;
@@ -29,15 +29,15 @@ enum class LostBytes : uint8_t { kFail, kReadAsZeros };
 // An image on top of its backing images. Past the end of a layer are zeros, the top one included.
 class Chain {
  public:
-  // `size` is at most that of the top image.
-  Chain(std::vector<std::shared_ptr<Image>> layers, uint64_t size,
+  // `size` is at most that of the top layer.
+  Chain(std::vector<std::shared_ptr<Layer>> layers, uint64_t size,
         LostBytes lost = LostBytes::kFail)
       : layers_(std::move(layers)), size_(size), lost_(lost) {}
 
   // Speeds up a deep chain, for up to 256 KiB. Call it before the chain is shared.
   void use_shortcuts() { shortcuts_ = Shortcuts(layers_.size(), size_); }
 
-  Image& top() const { return *layers_.front(); }
+  Layer& top() const { return *layers_.front(); }
   uint64_t size() const { return size_; }
 
   // Replaces `extents` with the first few extents of a range, neighbours merged. Returns their
@@ -54,7 +54,7 @@ class Chain {
  private:
   Task<> read_extent(const ChainExtent& mapped, Bytes into) const;
 
-  std::vector<std::shared_ptr<Image>> layers_;
+  std::vector<std::shared_ptr<Layer>> layers_;
   uint64_t size_;
   LostBytes lost_;
   mutable Shortcuts shortcuts_;

@@ -131,7 +131,7 @@ class Filler {
 
 // Stores a leading part of the content in newly allocated space, and returns its length.
 Task<uint64_t> relocate(const Chain& chain, GuestOffset offset, Content content) {
-  ImageWriter& writer = *chain.top().writer();
+  LayerWriter& writer = *chain.top().writer();
   const Allocation space = co_await writer.allocate(offset, content.length);
   const uint64_t covered = std::min(content.length, space.guest + space.length - offset);
   const Filler filler(chain, space, offset, content.first(covered));
@@ -147,13 +147,13 @@ Task<uint64_t> relocate(const Chain& chain, GuestOffset offset, Content content)
 }  // namespace
 
 Task<uint64_t> overwrite(const Chain& chain, GuestOffset offset, Content content) {
-  Image& image = chain.top();
+  Layer& layer = chain.top();
   boost::container::small_vector<Task<>, 1> writes;
   uint64_t done = 0;
   for (bool more = true; more;) {
-    const Extent extent = co_await image.map(offset + done, content.length - done);
+    const Extent extent = co_await layer.map(offset + done, content.length - done);
     if (extent.is_overwritable()) {
-      image.writer()->check_overwrite(extent);
+      layer.writer()->check_overwrite(extent);
       const Destination to{extent.file, extent.cipher, extent.host, offset + done};
       writes.push_back(put(to, content.after(done).first(extent.length)));
       done += extent.length;

@@ -1,8 +1,8 @@
-// Putting new content into the top image of a chain.
+// Putting new content into the top layer of a chain.
 #pragma once
 
 #include "formats/block/chain.h"
-#include "formats/block/image_writer.h"
+#include "formats/block/layer_writer.h"
 
 namespace diskport {
 
@@ -30,7 +30,7 @@ struct Content {
 // The most memory that one call of these takes besides the content.
 inline constexpr uint64_t kCopyBufferSize = 256 * kKiB;
 
-// Stores content as far as the top image is overwritable from `offset` on, and returns how far that
+// Stores content as far as the top layer is overwritable from `offset` on, and returns how far that
 // was. The caller holds the range's clusters, shared or exclusively.
 Task<uint64_t> overwrite(const Chain& chain, GuestOffset offset, Content content);
 

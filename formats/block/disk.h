@@ -56,7 +56,7 @@ class Disk {
   Task<> try_fast_zero(FastZeroTrial trial);
 
   const Chain chain_;
-  ImageWriter* const writer_;
+  LayerWriter* const writer_;
   RangeLock clusters_;
   std::atomic<uint64_t> change_count_ = 0;
 

@@ -40,14 +40,14 @@ Task<> Payload::gather(const Chain& chain, GuestOffset offset, uint64_t length) 
   // A small hole in a raw file is found faster by looking at the bytes than by asking the system.
   if (options_.allow_holes && length < kMinProbe && fragments_.size() == 1 &&
       fragments_[0].kind == Fragment::kMemory &&
-      extents[0].image->traits().holes_mean_unallocated && is_all_zero(buffer_.bytes())) {
+      extents[0].layer->traits().holes_mean_unallocated && is_all_zero(buffer_.bytes())) {
     fragments_[0].kind = Fragment::kHole;
   }
 }
 
 bool Payload::is_worth_probing(const ChainExtent& mapped) const {
   return options_.allow_holes && mapped.extent.kind == Extent::kData &&
-         mapped.extent.length >= kMinProbe && mapped.image->traits().holes_mean_unallocated;
+         mapped.extent.length >= kMinProbe && mapped.layer->traits().holes_mean_unallocated;
 }
 
 Task<> Payload::plan_around_holes(ChainExtent mapped, ChainExtents& to_copy) {
@@ -67,7 +67,7 @@ Task<> Payload::plan_around_holes(ChainExtent mapped, ChainExtents& to_copy) {
 bool Payload::is_worth_splicing(const ChainExtent& mapped) const {
   return options_.pipes != nullptr && mapped.extent.is_plain_data() &&
          mapped.extent.length >= kMinSplice && fragments_.size() < kMaxFragments &&
-         !mapped.image->traits().reuses_clusters;
+         !mapped.layer->traits().reuses_clusters;
 }
 
 // Splices as much of the extent as it can, and plans the rest as usual.

@@ -12,12 +12,12 @@ constexpr uint64_t kMinRegionSize = 64 * kKiB;
 constexpr uint64_t kMaxRegions = 128 * 1024;
 
 // False also where the tables cannot be read: whoever asks for those bytes gets the error.
-Task<bool> holds_nothing(Image& image, GuestOffset offset, GuestOffset end) {
-  if (end.value() > image.size()) co_return false;  // its end hides the layers below
+Task<bool> holds_nothing(Layer& layer, GuestOffset offset, GuestOffset end) {
+  if (end.value() > layer.size()) co_return false;  // its end hides the layers below
   try {
     while (offset < end) {
-      const Extent extent = co_await image.map(offset, end - offset);
-      if (extent.kind != Extent::kBelow) break;
+      const Extent extent = co_await layer.map(offset, end - offset);
+      if (extent.kind != Extent::kUnallocated) break;
       offset += extent.length;
     }
   } catch (const Error&) {

@@ -4,7 +4,7 @@
 #include <memory>
 #include <vector>
 
-#include "formats/block/image.h"
+#include "formats/block/layer.h"
 
 namespace diskport {
 
@@ -12,7 +12,7 @@ namespace diskport {
 // small read skips those above it. Backing layers never change. Thread-safe.
 class Shortcuts {
  public:
-  using Layers = std::vector<std::shared_ptr<Image>>;
+  using Layers = std::vector<std::shared_ptr<Layer>>;
   static constexpr size_t kUnknown = 0;
 
   Shortcuts() = default;  // covers nothing

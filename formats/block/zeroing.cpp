@@ -18,7 +18,7 @@ struct Step {
   GuestOffset offset;
   uint64_t length = 0;
   Extent extent;
-  uint64_t unit = 0;    // as ImageWriter::zero_unit() has it
+  uint64_t unit = 0;    // as LayerWriter::zero_unit() has it
   bool stores = false;  // The file gets zeros, or for a trim a discard.
   bool marks = false;   // The metadata says that it reads as zeros.
 };
@@ -42,7 +42,7 @@ Task<Step> next_piece(const Chain& chain, GuestOffset offset, GuestOffset end, Z
 Task<Step> plan_trim(const Chain& chain, Step step) {
   const Extent& extent = step.extent;
   if (extent.kind == Extent::kZero) step.marks &= extent.has_storage;
-  if (extent.kind == Extent::kBelow && step.marks) {
+  if (extent.kind == Extent::kUnallocated && step.marks) {
     const bool is_zero = co_await chain.reads_as_zeros(step.offset, step.length);
     step.marks = !is_zero;
   }
@@ -75,7 +75,7 @@ Task<Step> next_step(const Chain& chain, GuestOffset offset, GuestOffset end, Ze
   Step step = co_await next_piece(chain, offset, end, mode);
   if (mode == ZeroMode::kTrim) co_return co_await plan_trim(chain, step);
   const Extent& extent = step.extent;
-  const Image::Traits traits = chain.top().traits();
+  const Layer::Traits traits = chain.top().traits();
   step.stores = true;
   if (mode == ZeroMode::kAllocate) co_return step;
 
@@ -86,7 +86,7 @@ Task<Step> next_step(const Chain& chain, GuestOffset offset, GuestOffset end, Ze
     step.marks &= extent.has_storage && (step.stores || frees_storage(mode));
   } else if (step.marks) {
     step.stores = extent.kind == Extent::kData && clears_data_file;
-  } else if (extent.kind == Extent::kBelow && step.unit != 0) {
+  } else if (extent.kind == Extent::kUnallocated && step.unit != 0) {
     step = co_await plan_partial_unit(chain, step);
   } else if (mode == ZeroMode::kKeep && extent.is_overwritable() && extent.is_plain_data()) {
     step = co_await plan_around_hole(step);
@@ -102,7 +102,7 @@ AllocationMode allocation_for(const Chain& chain, const Step& step, ZeroMode mod
 }
 
 Task<> carry_out(const Chain& chain, Step step, ZeroMode mode) {
-  ImageWriter& writer = *chain.top().writer();
+  LayerWriter& writer = *chain.top().writer();
   if (step.stores && mode == ZeroMode::kTrim) {
     const Extent stored = step.extent.part(0, step.length);
     writer.check_overwrite(stored);

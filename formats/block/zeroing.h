@@ -1,11 +1,11 @@
-// Zeroing and trimming in the top image of a chain, by the cheapest means that it has.
+// Zeroing and trimming in the top layer of a chain, by the cheapest means that it has.
 #pragma once
 
 #include "formats/block/copy_on_write.h"
 
 namespace diskport {
 
-// Except with kTrim, the top image records the zeros even where the chain shows zeros already,
+// Except with kTrim, the top layer records the zeros even where the chain shows zeros already,
 // because it may be given another backing file later.
 // REQUIRES: the range's clusters are held exclusively.
 Task<> zero_range(const Chain& chain, GuestOffset offset, uint64_t length, ZeroMode mode);

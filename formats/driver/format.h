@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "formats/block/dirty_bitmap.h"
-#include "formats/block/image.h"
+#include "formats/block/layer.h"
 #include "formats/driver/blueprint.h"
 #include "formats/driver/findings.h"
 #include "formats/driver/keyring.h"
@@ -86,12 +86,12 @@ struct Source {
 struct Contents {
   struct Part {
     std::string name;
-    std::shared_ptr<Image> image;
+    std::shared_ptr<Layer> layer;
   };
 
-  static Contents of_image(std::shared_ptr<Image> image) {
+  static Contents of_image(std::shared_ptr<Layer> layer) {
     Contents contents;
-    contents.parts.push_back({"", std::move(image)});
+    contents.parts.push_back({"", std::move(layer)});
     contents.main_part = 0;
     return contents;
   }

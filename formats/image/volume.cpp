@@ -37,7 +37,7 @@ Task<Contents> open_file(const ProbedFile& probed, const OpenOptions& options, V
 }
 
 // Subclusters of 4 KiB spare a guest's usual writes from reading the source.
-Task<std::shared_ptr<Image>> make_overlay(const Image& below) {
+Task<std::shared_ptr<Layer>> make_overlay(const Layer& below) {
   Blueprint blueprint;
   blueprint.size = align_up(below.size(), kSectorSize);
   blueprint.backing = NamedFile{"source", ""};
@@ -49,7 +49,7 @@ Task<std::shared_ptr<Image>> make_overlay(const Image& below) {
   const Source source{
       .file = file, .cache = &Scheduler::current().runtime().cache, .writable = true};
   const Contents overlay = co_await qcow2::format().open(source);
-  co_return overlay.parts.front().image;
+  co_return overlay.parts.front().layer;
 }
 
 Task<> require_bitmaps(const Volume& volume, const View& view, const ProbedFile& top) {
@@ -78,12 +78,12 @@ Task<Volume> open_volume(const FileLocation& location, const OpenOptions& option
   Keyring keyring(options.passphrases);
   View bitmaps_only;
   bitmaps_only.bitmaps = options.view.bitmaps;
-  std::vector<std::shared_ptr<Image>> backing;
+  std::vector<std::shared_ptr<Layer>> backing;
   for (size_t depth = 1; depth < probed_files.size(); ++depth) {
     const Contents contents =
         co_await open_file(probed_files[depth], options, bitmaps_only, keyring, volume);
     volume.bitmaps.insert(contents.bitmaps.begin(), contents.bitmaps.end());
-    backing.push_back(contents.parts.front().image);
+    backing.push_back(contents.parts.front().layer);
   }
   const Contents top =
       co_await open_file(probed_files.front(), options, options.view, keyring, volume);
@@ -92,14 +92,14 @@ Task<Volume> open_volume(const FileLocation& location, const OpenOptions& option
   volume.main_part = top.main_part;
   volume.is_in_place_writer = probed_files.front().writable;
   for (const Contents::Part& part : top.parts) {
-    std::vector<std::shared_ptr<Image>> images;
+    std::vector<std::shared_ptr<Layer>> layers;
     if (options.temporary_overlay && options.file.writable) {
-      std::shared_ptr<Image> overlay = co_await make_overlay(*part.image);
-      images.push_back(std::move(overlay));
+      std::shared_ptr<Layer> overlay = co_await make_overlay(*part.layer);
+      layers.push_back(std::move(overlay));
     }
-    images.push_back(part.image);
-    images.insert(images.end(), backing.begin(), backing.end());
-    Chain chain(std::move(images), part.image->size(),
+    layers.push_back(part.layer);
+    layers.insert(layers.end(), backing.begin(), backing.end());
+    Chain chain(std::move(layers), part.layer->size(),
                 options.salvage ? LostBytes::kReadAsZeros : LostBytes::kFail);
     if (volume.parts.size() == top.main_part) chain.use_shortcuts();
     volume.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain))});

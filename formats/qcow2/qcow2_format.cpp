@@ -5,7 +5,7 @@
 #include "formats/qcow2/edit/create.h"
 #include "formats/qcow2/edit/resize.h"
 #include "formats/qcow2/header.h"
-#include "formats/qcow2/qcow2_image.h"
+#include "formats/qcow2/open.h"
 #include "io/base/byte_reader.h"
 
 namespace diskport::qcow2 {

@@ -69,7 +69,7 @@ Extent Tables::data_extent(const Cluster& cluster, uint64_t start, uint64_t leng
 Extent Tables::extent_at(const L2Entries& entries, size_t index, uint64_t start) {
   const L2Words words = entries.words(index);
   const uint64_t rest = header.cluster_size() - start;
-  if (words.is_blank()) return Extent::of(Extent::kBelow, rest);
+  if (words.is_blank()) return Extent::of(Extent::kUnallocated, rest);
   if (!is_sound(words, entries.first + (index * header.cluster_size())))
     return Extent::of(Extent::kLost, rest);
   const Cluster found = codec.decode(words);
@@ -88,7 +88,7 @@ Extent Tables::extent_at(const L2Entries& entries, size_t index, uint64_t start)
   if (const uint64_t length = length_of(found.zeros); length != 0) {
     return {.kind = Extent::kZero, .has_storage = found.has_storage(), .length = length};
   }
-  return Extent::of(Extent::kBelow, length_of(~(found.data | found.zeros)));
+  return Extent::of(Extent::kUnallocated, length_of(~(found.data | found.zeros)));
 }
 
 // How many entries after `index`, with whose cluster `extent` ends, plainly carry it on. It spares
@@ -102,7 +102,7 @@ uint64_t Tables::repeats(const L2Entries& entries, size_t index, const Extent& e
     step = header.cluster_size();
     const uint64_t end = (extent.host + extent.length).value();
     most = std::min(most, (std::max(data_file->size(), end) - end) / step);
-  } else if (extent.kind != Extent::kBelow) {
+  } else if (extent.kind != Extent::kUnallocated) {
     return 0;
   }
   uint64_t count = 0;
@@ -116,7 +116,7 @@ Task<Extent> Tables::map(HostOffset l1, GuestOffset offset, uint64_t length) {
   const uint64_t span = uint64_t{1} << l2_span_bits_;
   const uint64_t in_table = std::min(length, span - offset.within(span));
   if (!is_sound(table)) co_return Extent::of(Extent::kLost, in_table);
-  if (!table.has_table()) co_return Extent::of(Extent::kBelow, in_table);
+  if (!table.has_table()) co_return Extent::of(Extent::kUnallocated, in_table);
   const L2Entries entries = co_await l2_entries(table, offset, TableCache::priority_for(length));
   const uint64_t cluster_size = header.cluster_size();
   Extent extent = extent_at(entries, 0, offset.within(cluster_size));

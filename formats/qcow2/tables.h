@@ -38,7 +38,7 @@ class Tables {
 
   Task<L2Entries> l2_entries(L1Entry l1_entry, GuestOffset offset,
                              Cache::Priority priority = Cache::Priority::kNormal);
-  // Image::map() for the disk whose L1 table is at `l1`.
+  // Layer::map() for the disk whose L1 table is at `l1`.
   Task<Extent> map(HostOffset l1, GuestOffset offset, uint64_t length);
 
   const std::shared_ptr<File> file;

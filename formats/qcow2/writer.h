@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/block/image_writer.h"
+#include "formats/block/layer_writer.h"
 #include "formats/qcow2/bitmap_store.h"
 #include "formats/qcow2/refcounts.h"
 
@@ -14,7 +14,7 @@ namespace diskport::qcow2 {
 //
 // A commit needs no new space: each table slice is reserved in the file before it is first edited.
 // With lazy refcounts, the dirty bit stands in for writing refcounts until the image settles.
-class Writer final : public ImageWriter {
+class Writer final : public LayerWriter {
  public:
   // The image is neither dirty nor corrupt.
   static Task<std::unique_ptr<Writer>> open(Tables& tables, Cache& cache, BitmapStore& bitmaps);

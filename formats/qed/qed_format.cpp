@@ -12,9 +12,9 @@
 namespace diskport::qed {
 namespace {
 
-class QedImage final : public Image {
+class QedLayer final : public Layer {
  public:
-  QedImage(const Source& source, const Header& header) : tables_(source, header) {}
+  QedLayer(const Source& source, const Header& header) : tables_(source, header) {}
 
   void open_for_writing(Audit checked) {
     tables_.guard.protect_all(std::move(checked.metadata), checked.findings);
@@ -26,7 +26,7 @@ class QedImage final : public Image {
   Task<Extent> map(GuestOffset offset, uint64_t length) override {
     return tables_.map(offset, length);
   }
-  ImageWriter* writer() override { return writer_.get(); }
+  LayerWriter* writer() override { return writer_.get(); }
 
  private:
   Tables tables_;
@@ -86,9 +86,9 @@ class QedFormat final : public Format {
       require_consistent(*source.file, checked.findings);
     if (source.writable) co_await prepare_for_writing(*source.file, header, checked.used_end);
     header.image_size = std::max(header.image_size.value(), source.view.grown_size);
-    auto image = std::make_shared<QedImage>(source, header);
-    if (source.writable) image->open_for_writing(std::move(checked));
-    co_return Contents::of_image(std::move(image));
+    auto layer = std::make_shared<QedLayer>(source, header);
+    if (source.writable) layer->open_for_writing(std::move(checked));
+    co_return Contents::of_image(std::move(layer));
   }
 
   Task<Findings> check(File& file, bool repair) const override { return check_image(file, repair); }

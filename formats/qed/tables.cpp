@@ -15,7 +15,7 @@ Task<TableCache::Slice> Tables::l2_entries(uint64_t l1_entry, GuestOffset offset
 
 Extent Tables::decode(uint64_t l2_entry) {
   const uint64_t cluster = header.cluster_size;
-  if (l2_entry == kUnallocated) return Extent::of(Extent::kBelow, cluster);
+  if (l2_entry == kUnallocated) return Extent::of(Extent::kUnallocated, cluster);
   if (l2_entry == kZeroCluster) return Extent::of(Extent::kZero, cluster);
   if (!header.is_valid_target(l2_entry, cluster, INT64_MAX)) {
     guard.note_loss(fmt::format("an L2 entry points to {}, where no cluster can be", l2_entry));
@@ -30,7 +30,7 @@ Task<Extent> Tables::map(GuestOffset offset, uint64_t length) {
   const uint64_t table = l1.word(0);
   if (table == kUnallocated || !is_sound(table)) {
     const uint64_t span = header.l2_span();
-    co_return Extent::of(table == kUnallocated ? Extent::kBelow : Extent::kLost,
+    co_return Extent::of(table == kUnallocated ? Extent::kUnallocated : Extent::kLost,
                          std::min(length, span - offset.within(span)));
   }
   const TableCache::Slice l2 =

@@ -99,7 +99,7 @@ Task<> Writer::abandon(const Allocation& allocation) {
 
 // A cluster that has storage keeps it, since unlinking it would leak it for good.
 uint64_t Writer::zero_unit(const Extent& extent, ZeroMode mode) const {
-  const bool has_storage = extent.kind != Extent::kBelow && extent.kind != Extent::kZero;
+  const bool has_storage = extent.kind != Extent::kUnallocated && extent.kind != Extent::kZero;
   return has_storage || mode == ZeroMode::kAllocate ? 0 : cluster_size();
 }
 

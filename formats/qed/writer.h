@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/block/image_writer.h"
+#include "formats/block/layer_writer.h"
 #include "formats/driver/file_space.h"
 #include "formats/qed/tables.h"
 #include "io/async/async_mutex.h"
@@ -9,7 +9,7 @@ namespace diskport::qed {
 
 // Clusters are appended and never freed, so one barrier keeps the image sound: table entries reach
 // the file only after a sync has made what they point to durable.
-class Writer final : public ImageWriter {
+class Writer final : public LayerWriter {
  public:
   // New clusters go from `free_from` on.
   Writer(Tables& tables, HostOffset free_from);

@@ -1,6 +1,6 @@
 #include "formats/raw/raw_format.h"
 
-#include "formats/raw/raw_image.h"
+#include "formats/raw/raw_layer.h"
 #include "formats/raw/signature_guard.h"
 
 namespace diskport::raw {
@@ -19,7 +19,7 @@ class RawFormat final : public Format {
     if (source.writable && source.was_probed) {
       source.file = std::make_shared<SignatureGuard>(source.file);
     }
-    co_return Contents::of_image(std::make_shared<RawImage>(source.file, source.writable));
+    co_return Contents::of_image(std::make_shared<RawLayer>(source.file, source.writable));
   }
 
   Task<> create(File& file, Blueprint blueprint) const override {

@@ -2,9 +2,9 @@
 
 #include <nlohmann/json.hpp>
 
-#include "formats/driver/memory_image.h"
+#include "formats/driver/memory_layer.h"
 #include "formats/vma/boot_disk.h"
-#include "formats/vma/device_image.h"
+#include "formats/vma/device_layer.h"
 #include "formats/vma/scanner.h"
 #include "io/base/byte_reader.h"
 #include "io/base/text.h"
@@ -62,13 +62,13 @@ class VmaFormat final : public Format {
     contents.main_part = find_boot_disk(header);
     for (const Device& device : header.devices) {
       contents.parts.push_back(
-          {device.name, std::make_shared<DeviceImage>(source.file, clusters, device,
+          {device.name, std::make_shared<DeviceLayer>(source.file, clusters, device,
                                                       source.scan.damage.empty())});
     }
     for (const Config& config : header.configs) {
       const std::string full_name = source.file->name() + "/" + config.name;
       contents.parts.push_back(
-          {config.name, std::make_shared<MemoryImage>(full_name, config.content)});
+          {config.name, std::make_shared<MemoryLayer>(full_name, config.content)});
     }
     co_return contents;
   }

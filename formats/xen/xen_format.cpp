@@ -2,7 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
-#include "formats/xen/images.h"
+#include "formats/xen/layers.h"
 #include "formats/xen/parsers.h"
 
 namespace diskport::xen {

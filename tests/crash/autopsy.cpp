@@ -42,7 +42,7 @@ Task<> examine(const Subject& subject, const Machine::Files& files, Autopsy& fou
   const Subject::Opened opened = co_await subject.open(image, data_file, true, view);
   found.size = opened.disk->size();
   for (const Contents::Part& part : opened.contents.parts) {
-    std::vector<Version> versions = co_await subject.read(part.image);
+    std::vector<Version> versions = co_await subject.read(part.layer);
     (part.name.empty() ? found.disk : found.snapshots[part.name]) = std::move(versions);
   }
   for (const auto& bitmap : opened.contents.bitmaps) {

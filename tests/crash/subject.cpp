@@ -3,7 +3,7 @@
 #include <fstream>
 
 #include "formats/image/registry.h"
-#include "formats/raw/raw_image.h"
+#include "formats/raw/raw_layer.h"
 
 namespace diskport::test {
 namespace {
@@ -56,7 +56,7 @@ Subject::Subject(Recipe recipe) : recipe_(std::move(recipe)) {
   save("source.raw", source);
   save("passphrase", as_bytes("secret"));
   if (recipe_.has_backing)
-    backing_ = std::make_shared<raw::RawImage>(std::make_shared<MemoryFile>(source), false);
+    backing_ = std::make_shared<raw::RawLayer>(std::make_shared<MemoryFile>(source), false);
   if (!shell(fmt::format("qemu-img create {} -f {} -o {} {} image {} && {}", kSecret,
                          recipe_.format, recipe_.options,
                          recipe_.has_backing ? "-b source.raw -F raw" : "", size,
@@ -69,7 +69,7 @@ Subject::Subject(Recipe recipe) : recipe_(std::move(recipe)) {
   const Opened opened = driver.run(
       open(std::make_shared<MemoryFile>(files_[0]),
            files_.size() > 1 ? std::make_shared<MemoryFile>(files_[1]) : nullptr, false));
-  original_ = driver.run(read(opened.contents.parts[0].image));
+  original_ = driver.run(read(opened.contents.parts[0].layer));
   if (recipe_.damage.empty()) return;
   if (!shell(recipe_.damage)) fail(EIO, "cannot damage it: {}", as_text(load("log")));
   files_[0] = load("image");
@@ -90,9 +90,9 @@ void Subject::stamp(GuestOffset offset, Version version, Bytes sectors) {
   }
 }
 
-Chain Subject::chain_on(std::shared_ptr<Image> image) const {
-  const uint64_t size = image->size();
-  std::vector<std::shared_ptr<Image>> layers{std::move(image)};
+Chain Subject::chain_on(std::shared_ptr<Layer> layer) const {
+  const uint64_t size = layer->size();
+  std::vector<std::shared_ptr<Layer>> layers{std::move(layer)};
   if (backing_) layers.push_back(backing_);
   return {std::move(layers), size};
 }
@@ -110,7 +110,7 @@ Task<Subject::Opened> Subject::open(std::shared_ptr<File> image, std::shared_ptr
                       .view = std::move(view)};
   Opened opened;
   opened.contents = co_await format().open(source);
-  opened.disk = std::make_shared<Disk>(chain_on(opened.contents.parts[0].image));
+  opened.disk = std::make_shared<Disk>(chain_on(opened.contents.parts[0].layer));
   co_return opened;
 }
 
@@ -125,8 +125,8 @@ Task<std::vector<Version>> Subject::read(Disk& disk, size_t first, size_t count)
   co_return versions;
 }
 
-Task<std::vector<Version>> Subject::read(std::shared_ptr<Image> image) const {
-  Disk disk(chain_on(std::move(image)));
+Task<std::vector<Version>> Subject::read(std::shared_ptr<Layer> layer) const {
+  Disk disk(chain_on(std::move(layer)));
   std::vector<Version> versions;
   for (size_t window = 0; window < kWindows; ++window) {
     const std::vector<Version> part = co_await read(disk, window * kWindowSectors, kWindowSectors);

@@ -52,7 +52,7 @@ class Subject {
 
   Task<Opened> open(std::shared_ptr<File> image, std::shared_ptr<File> data_file, bool writable,
                     View view = {}) const;
-  Task<std::vector<Version>> read(std::shared_ptr<Image> image) const;
+  Task<std::vector<Version>> read(std::shared_ptr<Layer> layer) const;
   Task<std::vector<Version>> read(Disk& disk, size_t first, size_t count) const;
 
   // Empty if qemu-img finds nothing worse than leaks and reads the same versions.
@@ -60,7 +60,7 @@ class Subject {
                        bool is_dirty) const;
 
  private:
-  Chain chain_on(std::shared_ptr<Image> image) const;
+  Chain chain_on(std::shared_ptr<Layer> layer) const;
   bool shell(const std::string& commands) const;
   ByteVector load(const std::string& name) const;
   void save(const std::string& name, ConstBytes bytes) const;
@@ -68,7 +68,7 @@ class Subject {
   const Recipe recipe_;
   const TemporaryDirectory directory_;
   Machine::Files files_;
-  std::shared_ptr<Image> backing_;
+  std::shared_ptr<Layer> backing_;
   std::vector<Version> original_;
 };
 

@@ -29,9 +29,9 @@ Task<> try_to(Task<T> task) {
   }
 }
 
-Task<> use_disk(std::shared_ptr<Image> image) {
-  const uint64_t size = image->size();
-  Disk disk(Chain(std::vector<std::shared_ptr<Image>>(1, image), size));
+Task<> use_disk(std::shared_ptr<Layer> layer) {
+  const uint64_t size = layer->size();
+  Disk disk(Chain(std::vector<std::shared_ptr<Layer>>(1, layer), size));
   const Buffer buffer(std::min(size, 20 * kKiB));
   zero_bytes(buffer.bytes());
   for (uint64_t step = 0; step < 3 && size != 0; ++step) {
@@ -56,7 +56,7 @@ Task<> use_source(const Format& format, Source source) {
   co_await try_to(format.outline(source));
   const Contents contents = co_await format.open(source);
   for (size_t part = 0; part < std::min<size_t>(contents.parts.size(), 4); ++part)
-    co_await use_disk(contents.parts[part].image);
+    co_await use_disk(contents.parts[part].layer);
 }
 
 Task<> use_image(std::string_view format_name, ConstBytes input) {

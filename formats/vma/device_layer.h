@@ -1,16 +1,16 @@
 #pragma once
 
-#include "formats/block/image.h"
+#include "formats/block/layer.h"
 #include "formats/driver/block_map.h"
 #include "formats/vma/header.h"
 
 namespace diskport::vma {
 
 // One disk of an archive.
-class DeviceImage final : public Image {
+class DeviceLayer final : public Layer {
  public:
   // `is_whole` says that the scan found no damage.
-  DeviceImage(std::shared_ptr<File> file, std::shared_ptr<BlockMap> clusters, Device device,
+  DeviceLayer(std::shared_ptr<File> file, std::shared_ptr<BlockMap> clusters, Device device,
               bool is_whole)
       : file_(std::move(file)),
         clusters_(std::move(clusters)),

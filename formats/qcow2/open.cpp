@@ -1,4 +1,4 @@
-#include "formats/qcow2/qcow2_image.h"
+#include "formats/qcow2/open.h"
 
 #include <set>
 
@@ -28,9 +28,9 @@ struct OpenFile {
 
 // The disk that one L1 table describes. The writer copies all that a snapshot refers to before it
 // changes it, so a snapshot needs no lock against it.
-class Qcow2Image final : public Image {
+class Qcow2Layer final : public Layer {
  public:
-  Qcow2Image(std::shared_ptr<OpenFile> file, HostRange l1, uint64_t size,
+  Qcow2Layer(std::shared_ptr<OpenFile> file, HostRange l1, uint64_t size,
              std::unique_ptr<Writer> writer = nullptr)
       : file_(std::move(file)),
         l1_(l1.offset),
@@ -52,10 +52,12 @@ class Qcow2Image final : public Image {
   Task<> decode(uint64_t token, GuestOffset offset, Bytes into) override {
     return file_->compressed.read(token, offset.within(file_->tables.header.cluster_size()), into);
   }
-  ImageWriter* writer() override { return writer_.get(); }
+  LayerWriter* writer() override { return writer_.get(); }
 
  private:
-  static Task<Extent> unmapped(uint64_t length) { co_return Extent::of(Extent::kBelow, length); }
+  static Task<Extent> unmapped(uint64_t length) {
+    co_return Extent::of(Extent::kUnallocated, length);
+  }
 
   const std::shared_ptr<OpenFile> file_;
   const HostOffset l1_;
@@ -100,7 +102,7 @@ void require_usable_data_file(const Source& source, const Header& header) {
   }
 }
 
-std::shared_ptr<Image> open_snapshot(const std::shared_ptr<OpenFile>& file,
+std::shared_ptr<Layer> open_snapshot(const std::shared_ptr<OpenFile>& file,
                                      const Snapshot& snapshot) {
   const Tables& tables = file->tables;
   const uint64_t size = snapshot.disk_size(tables.header);
@@ -109,7 +111,7 @@ std::shared_ptr<Image> open_snapshot(const std::shared_ptr<OpenFile>& file,
       !tables.header.is_valid_table(snapshot.l1_table(), tables.file->size())) {
     fail(EIO, "{}: its snapshot \"{}\" is corrupt; delete it", tables.file->name(), snapshot.name);
   }
-  return std::make_shared<Qcow2Image>(file, snapshot.l1_table(), size);
+  return std::make_shared<Qcow2Layer>(file, snapshot.l1_table(), size);
 }
 
 // Names need not be unique, or there at all; the ID then stands in.
@@ -163,14 +165,14 @@ Task<Contents> open_image(Source source) {
     snapshots = co_await read_snapshot_table(stored, header);
   if (view.all_snapshots) add_snapshot_parts(file, snapshots, contents);
   if (!view.snapshot.empty()) {
-    contents.parts[0].image =
+    contents.parts[0].layer =
         open_snapshot(file, snapshots.snapshots[find_snapshot(snapshots, view.snapshot, stored)]);
     co_return contents;
   }
   // Last, since from here on the image has to be closed.
   std::unique_ptr<Writer> writer;
   if (source.writable) writer = co_await Writer::open(file->tables, *source.cache, file->bitmaps);
-  contents.parts[0].image = std::make_shared<Qcow2Image>(
+  contents.parts[0].layer = std::make_shared<Qcow2Layer>(
       file, header.l1_table(), std::max(header.disk_size(), view.grown_size), std::move(writer));
   co_return contents;
 }

@@ -2,14 +2,14 @@
 
 #include <memory>
 
-#include "formats/block/image_writer.h"
+#include "formats/block/layer_writer.h"
 
 namespace diskport::raw {
 
 // The file is the disk: all of it is overwritable, so nothing is ever allocated.
-class RawImage final : public Image, private ImageWriter {
+class RawLayer final : public Layer, private LayerWriter {
  public:
-  RawImage(std::shared_ptr<File> file, bool writable)
+  RawLayer(std::shared_ptr<File> file, bool writable)
       : file_(std::move(file)), size_(file_->size()), writable_(writable) {}
 
   const std::string& name() const override { return file_->name(); }
@@ -18,7 +18,7 @@ class RawImage final : public Image, private ImageWriter {
   Task<Extent> map(GuestOffset offset, uint64_t length) override {
     co_return Extent::data(*file_, HostOffset(offset.value()), length);
   }
-  ImageWriter* writer() override { return writable_ ? static_cast<ImageWriter*>(this) : nullptr; }
+  LayerWriter* writer() override { return writable_ ? static_cast<LayerWriter*>(this) : nullptr; }
 
  private:
   uint64_t cluster_size() const override { return 1; }

@@ -1,13 +1,13 @@
 #pragma once
 
-#include "formats/block/image.h"
+#include "formats/block/layer.h"
 #include "formats/driver/block_map.h"
 #include "formats/xen/guest.h"
 
 namespace diskport::xen {
 
 // The guest's memory by physical address. The map gives each page's offset in the file.
-class GuestMemory final : public Image {
+class GuestMemory final : public Layer {
  public:
   GuestMemory(std::shared_ptr<File> file, std::shared_ptr<BlockMap> pages, const Guest& guest)
       : file_(std::move(file)),
@@ -35,7 +35,7 @@ class GuestMemory final : public Image {
 };
 
 // A part that lies in the file in one piece.
-class FileSlice final : public Image {
+class FileSlice final : public Layer {
  public:
   FileSlice(std::shared_ptr<File> file, HostRange range) : file_(std::move(file)), range_(range) {}
 

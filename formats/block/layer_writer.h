@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/block/image.h"
+#include "formats/block/layer.h"
 
 namespace diskport {
 
@@ -30,9 +30,9 @@ constexpr bool frees_storage(ZeroMode mode) { return mode >= ZeroMode::kUnmap; }
 //
 // allocate(), link(), abandon() and mark_zeros() are called with every cluster of their range held
 // exclusively. commit() and settle() never overlap each other.
-class ImageWriter {
+class LayerWriter {
  public:
-  virtual ~ImageWriter() = default;
+  virtual ~LayerWriter() = default;
 
   // The unit of allocation, and so of locking.
   virtual uint64_t cluster_size() const = 0;

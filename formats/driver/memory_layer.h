@@ -1,13 +1,13 @@
 #pragma once
 
-#include "formats/block/image.h"
+#include "formats/block/layer.h"
 
 namespace diskport {
 
 // A small part of an archive that is held in memory, such as a configuration file.
-class MemoryImage final : public Image {
+class MemoryLayer final : public Layer {
  public:
-  MemoryImage(std::string name, std::string content)
+  MemoryLayer(std::string name, std::string content)
       : name_(std::move(name)), content_(std::move(content)) {}
 
   const std::string& name() const override { return name_; }

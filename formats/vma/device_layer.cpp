@@ -1,10 +1,10 @@
-#include "formats/vma/device_image.h"
+#include "formats/vma/device_layer.h"
 
 #include "formats/vma/cluster_entry.h"
 
 namespace diskport::vma {
 
-Task<Extent> DeviceImage::map(GuestOffset offset, uint64_t length) {
+Task<Extent> DeviceLayer::map(GuestOffset offset, uint64_t length) {
   const uint64_t skip = offset.within(kClusterSize);
   const BlockMap::Extent stretch =
       co_await clusters_->find(cluster_key(device_.id, offset.value() / kClusterSize),

@@ -9,16 +9,16 @@
 namespace diskport {
 
 class DataCipher;
-class ImageWriter;
+class LayerWriter;
 
 // What lies at an offset of one image.
 struct Extent {
   enum Kind : uint8_t {
-    kData,     // the bytes at `host` in `file`
-    kZero,     // zeros, whatever the layers below hold
-    kBelow,    // whatever the layers below hold
-    kEncoded,  // what Image::decode() makes of `token`
-    kLost,     // nothing: the image is damaged here
+    kData,         // the bytes at `host` in `file`
+    kZero,         // zeros, whatever the layers below hold
+    kUnallocated,  // whatever the layers below hold
+    kEncoded,      // what Layer::decode() makes of `token`
+    kLost,         // nothing: the image is damaged here
   };
 
   static Extent of(Kind kind, uint64_t length) { return {.kind = kind, .length = length}; }
@@ -49,7 +49,7 @@ struct Extent {
   bool is_plain_data() const { return kind == kData && cipher == nullptr; }
   bool is_overwritable() const { return kind == kData && !is_shared; }
 
-  Kind kind = kBelow;
+  Kind kind = kUnallocated;
   bool is_shared = false;    // kData: others refer to these bytes, so a write must copy them
   bool has_storage = false;  // kZero: a cluster is set aside for it
   uint64_t length = 0;
@@ -61,7 +61,7 @@ struct Extent {
 
 // One layer of a disk. A driver only says where bytes are; Chain and Disk move them.
 // Calls come from any loop, but never for a range that a writer is remapping.
-class Image {
+class Layer {
  public:
   struct Traits {
     bool holes_mean_unallocated = false;  // the file's holes are the format's only allocation map
@@ -71,7 +71,7 @@ class Image {
     bool is_encrypted = false;
   };
 
-  virtual ~Image() = default;
+  virtual ~Layer() = default;
 
   virtual const std::string& name() const = 0;
   virtual uint64_t size() const = 0;
@@ -85,7 +85,7 @@ class Image {
   }
 
   // Null if the image is read-only.
-  virtual ImageWriter* writer() { return nullptr; }
+  virtual LayerWriter* writer() { return nullptr; }
 };
 
 }  // namespace diskport
