@@ -27,8 +27,8 @@ bool is_alike(const BlockStatus& a, const BlockStatus& b) {
 
 }  // namespace
 
-Task<std::vector<BlockStatus>> block_status(const Chain& chain, GuestOffset offset, uint64_t length,
-                                            size_t max_entries) {
+Task<std::vector<BlockStatus>> block_status(const BackingChain& chain, GuestOffset offset,
+                                            uint64_t length, size_t max_entries) {
   std::vector<BlockStatus> entries;
   ChainExtents extents;
   for (uint64_t done = 0, walks = 0; done < length && walks < kMaxWalks; ++walks) {

@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "formats/block/chain.h"
+#include "formats/block/backing_chain.h"
 
 namespace diskport {
 
@@ -15,7 +15,7 @@ struct BlockStatus {
 
 // Describes a range from its start, in at least 1 and at most `max_entries` entries that differ
 // from their neighbours. They may cover less than the range. Lost bytes count as data.
-Task<std::vector<BlockStatus>> block_status(const Chain& chain, GuestOffset offset, uint64_t length,
-                                            size_t max_entries);
+Task<std::vector<BlockStatus>> block_status(const BackingChain& chain, GuestOffset offset,
+                                            uint64_t length, size_t max_entries);
 
 }  // namespace diskport

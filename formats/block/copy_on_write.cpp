@@ -53,7 +53,7 @@ Task<> put(Destination to, Content content) {
 // No sector is written twice.
 class Filler {
  public:
-  Filler(const Chain& chain, const Allocation& space, GuestOffset offset, Content content)
+  Filler(const BackingChain& chain, const Allocation& space, GuestOffset offset, Content content)
       : chain_(chain),
         space_(space),
         content_(content),
@@ -122,7 +122,7 @@ class Filler {
     }
   }
 
-  const Chain& chain_;
+  const BackingChain& chain_;
   const Allocation& space_;
   const Content content_;
   const GuestOffset start_;
@@ -130,7 +130,7 @@ class Filler {
 };
 
 // Stores a leading part of the content in newly allocated space, and returns its length.
-Task<uint64_t> relocate(const Chain& chain, GuestOffset offset, Content content) {
+Task<uint64_t> relocate(const BackingChain& chain, GuestOffset offset, Content content) {
   LayerWriter& writer = *chain.top().writer();
   const Allocation space = co_await writer.allocate(offset, content.length);
   const uint64_t covered = std::min(content.length, space.guest + space.length - offset);
@@ -146,7 +146,7 @@ Task<uint64_t> relocate(const Chain& chain, GuestOffset offset, Content content)
 
 }  // namespace
 
-Task<uint64_t> overwrite(const Chain& chain, GuestOffset offset, Content content) {
+Task<uint64_t> overwrite(const BackingChain& chain, GuestOffset offset, Content content) {
   Layer& layer = chain.top();
   boost::container::small_vector<Task<>, 1> writes;
   uint64_t done = 0;
@@ -167,13 +167,13 @@ Task<uint64_t> overwrite(const Chain& chain, GuestOffset offset, Content content
   co_return done;
 }
 
-Task<uint64_t> store_some(const Chain& chain, GuestOffset offset, Content content) {
+Task<uint64_t> store_some(const BackingChain& chain, GuestOffset offset, Content content) {
   const Extent extent = co_await chain.top().map(offset, content.length);
   if (!extent.is_overwritable()) co_return co_await relocate(chain, offset, content);
   co_return co_await overwrite(chain, offset, content);
 }
 
-Task<> store(const Chain& chain, GuestOffset offset, Content content) {
+Task<> store(const BackingChain& chain, GuestOffset offset, Content content) {
   for (uint64_t done = 0; done < content.length;) {
     done += co_await store_some(chain, offset + done, content.after(done));
   }

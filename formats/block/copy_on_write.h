@@ -1,7 +1,7 @@
 // Putting new content into the top layer of a chain.
 #pragma once
 
-#include "formats/block/chain.h"
+#include "formats/block/backing_chain.h"
 #include "formats/block/layer_writer.h"
 
 namespace diskport {
@@ -32,12 +32,12 @@ inline constexpr uint64_t kCopyBufferSize = 256 * kKiB;
 
 // Stores content as far as the top layer is overwritable from `offset` on, and returns how far that
 // was. The caller holds the range's clusters, shared or exclusively.
-Task<uint64_t> overwrite(const Chain& chain, GuestOffset offset, Content content);
+Task<uint64_t> overwrite(const BackingChain& chain, GuestOffset offset, Content content);
 
 // Stores all of it. Where a cluster is allocated, what the chain showed around the range is copied
 // into it. The caller holds the range's clusters exclusively.
-Task<> store(const Chain& chain, GuestOffset offset, Content content);
+Task<> store(const BackingChain& chain, GuestOffset offset, Content content);
 // The same for as much as is overwritable, or else fits one allocation. Returns that length.
-Task<uint64_t> store_some(const Chain& chain, GuestOffset offset, Content content);
+Task<uint64_t> store_some(const BackingChain& chain, GuestOffset offset, Content content);
 
 }  // namespace diskport

@@ -29,8 +29,8 @@ Task<> Disk::read(GuestOffset offset, Bytes into) {
   return reading(offset, into.size(), chain_.read(offset, into));
 }
 
-Task<> Disk::gather(GuestOffset offset, uint64_t length, Payload& payload) {
-  return reading(offset, length, payload.gather(chain_, offset, length));
+Task<> Disk::gather(GuestOffset offset, uint64_t length, ReadResult& result) {
+  return reading(offset, length, result.gather(chain_, offset, length));
 }
 
 Task<std::vector<BlockStatus>> Disk::status(GuestOffset offset, uint64_t length,

@@ -3,7 +3,7 @@
 #include <atomic>
 
 #include "formats/block/block_status.h"
-#include "formats/block/payload.h"
+#include "formats/block/read_result.h"
 #include "formats/block/zeroing.h"
 #include "io/async/async_mutex.h"
 #include "io/async/range_lock.h"
@@ -17,15 +17,15 @@ namespace diskport {
 // Ranges lie within size() and are not empty; changes need is_writable().
 class Disk {
  public:
-  explicit Disk(Chain chain) : chain_(std::move(chain)), writer_(chain_.top().writer()) {}
+  explicit Disk(BackingChain chain) : chain_(std::move(chain)), writer_(chain_.top().writer()) {}
 
   const std::string& name() const { return chain_.top().name(); }
   uint64_t size() const { return chain_.size(); }
-  const Chain& chain() const { return chain_; }
+  const BackingChain& chain() const { return chain_; }
   bool is_writable() const { return writer_ != nullptr; }
 
   Task<> read(GuestOffset offset, Bytes into);
-  Task<> gather(GuestOffset offset, uint64_t length, Payload& payload);
+  Task<> gather(GuestOffset offset, uint64_t length, ReadResult& result);
   Task<std::vector<BlockStatus>> status(GuestOffset offset, uint64_t length, size_t max_entries);
   Task<> prefetch(GuestOffset offset, uint64_t length);
 
@@ -55,7 +55,7 @@ class Disk {
   Task<> zero_in_steps(GuestOffset offset, uint64_t length, ZeroMode mode);
   Task<> try_fast_zero(FastZeroTrial trial);
 
-  const Chain chain_;
+  const BackingChain chain_;
   LayerWriter* const writer_;
   RangeLock clusters_;
   std::atomic<uint64_t> change_count_ = 0;

@@ -59,7 +59,7 @@ struct Extent {
   uint64_t token = 0;
 };
 
-// One layer of a disk. A driver only says where bytes are; Chain and Disk move them.
+// One layer of a disk. A driver only says where bytes are; BackingChain and Disk move them.
 // Calls come from any loop, but never for a range that a writer is remapping.
 class Layer {
  public:

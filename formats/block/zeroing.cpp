@@ -25,7 +25,8 @@ struct Step {
 
 // Chooses the piece: whole units of one extent, or else what lies before the next unit. `marks`
 // tells which. The partial last unit of a disk counts as a whole one.
-Task<Step> next_piece(const Chain& chain, GuestOffset offset, GuestOffset end, ZeroMode mode) {
+Task<Step> next_piece(const BackingChain& chain, GuestOffset offset, GuestOffset end,
+                      ZeroMode mode) {
   Step step;
   step.offset = offset;
   step.extent = co_await chain.top().map(offset, end - offset);
@@ -39,7 +40,7 @@ Task<Step> next_piece(const Chain& chain, GuestOffset offset, GuestOffset end, Z
   co_return step;
 }
 
-Task<Step> plan_trim(const Chain& chain, Step step) {
+Task<Step> plan_trim(const BackingChain& chain, Step step) {
   const Extent& extent = step.extent;
   if (extent.kind == Extent::kZero) step.marks &= extent.has_storage;
   if (extent.kind == Extent::kUnallocated && step.marks) {
@@ -51,7 +52,7 @@ Task<Step> plan_trim(const Chain& chain, Step step) {
 }
 
 // Part of an unallocated unit needs no storage if all of that unit reads as zeros.
-Task<Step> plan_partial_unit(const Chain& chain, Step step) {
+Task<Step> plan_partial_unit(const BackingChain& chain, Step step) {
   const GuestOffset start = step.offset.aligned_down(step.unit);
   const uint64_t length = std::min(step.unit, chain.size() - start.value());
   step.marks = co_await chain.reads_as_zeros(start, length);
@@ -71,7 +72,8 @@ Task<Step> plan_around_hole(Step step) {
   co_return step;
 }
 
-Task<Step> next_step(const Chain& chain, GuestOffset offset, GuestOffset end, ZeroMode mode) {
+Task<Step> next_step(const BackingChain& chain, GuestOffset offset, GuestOffset end,
+                     ZeroMode mode) {
   Step step = co_await next_piece(chain, offset, end, mode);
   if (mode == ZeroMode::kTrim) co_return co_await plan_trim(chain, step);
   const Extent& extent = step.extent;
@@ -94,14 +96,14 @@ Task<Step> next_step(const Chain& chain, GuestOffset offset, GuestOffset end, Ze
   co_return step;
 }
 
-AllocationMode allocation_for(const Chain& chain, const Step& step, ZeroMode mode) {
+AllocationMode allocation_for(const BackingChain& chain, const Step& step, ZeroMode mode) {
   const bool may_have_storage = step.extent.is_overwritable() || chain.top().traits().has_data_file;
   const bool allocates =
       mode == ZeroMode::kAllocate || (mode == ZeroMode::kKeep && may_have_storage);
   return allocates ? AllocationMode::kAllocated : AllocationMode::kSparse;
 }
 
-Task<> carry_out(const Chain& chain, Step step, ZeroMode mode) {
+Task<> carry_out(const BackingChain& chain, Step step, ZeroMode mode) {
   LayerWriter& writer = *chain.top().writer();
   if (step.stores && mode == ZeroMode::kTrim) {
     const Extent stored = step.extent.part(0, step.length);
@@ -118,7 +120,7 @@ Task<> carry_out(const Chain& chain, Step step, ZeroMode mode) {
 }
 
 // Whether storing the step has to copy the rest of a unit, or to cover data with clusters of zeros.
-Task<bool> is_slow_to_store(const Chain& chain, Step step) {
+Task<bool> is_slow_to_store(const BackingChain& chain, Step step) {
   if (step.extent.is_overwritable()) co_return false;
   if (step.unit == 0) {
     const bool is_zero = co_await chain.reads_as_zeros(step.offset, step.length);
@@ -134,20 +136,21 @@ Task<bool> is_slow_to_store(const Chain& chain, Step step) {
 
 // Where it allocates, a trial is whole clusters. Part of one is put together in memory and written,
 // which would tell nothing about the file.
-FastZeroTrial trial_within(const Chain& chain, const Step& step, AllocationMode allocation_mode) {
+FastZeroTrial trial_within(const BackingChain& chain, const Step& step,
+                           AllocationMode allocation_mode) {
   const uint64_t unit = step.extent.is_overwritable() ? 1 : chain.top().writer()->cluster_size();
   const GuestOffset start = step.offset.aligned_up(unit);
   const GuestOffset end = std::max(start, step.end().aligned_down(unit));
   return {start, std::min(end - start, std::max(unit, kMaxTrialLength)), allocation_mode};
 }
 
-[[noreturn]] void refuse_as_slow(const Chain& chain) {
+[[noreturn]] void refuse_as_slow(const BackingChain& chain) {
   fail(ENOTSUP, "{}: zeroing this range is no faster than writing it", chain.top().name());
 }
 
 }  // namespace
 
-Task<> zero_range(const Chain& chain, GuestOffset offset, uint64_t length, ZeroMode mode) {
+Task<> zero_range(const BackingChain& chain, GuestOffset offset, uint64_t length, ZeroMode mode) {
   for (const GuestOffset end = offset + length; offset < end;) {
     const Step step = co_await next_step(chain, offset, end, mode);
     const std::exception_ptr failure = co_await failure_of(carry_out(chain, step, mode));
@@ -159,7 +162,7 @@ Task<> zero_range(const Chain& chain, GuestOffset offset, uint64_t length, ZeroM
   }
 }
 
-Task<FastZeroTrial> plan_fast_zero(const Chain& chain, GuestOffset offset, uint64_t length,
+Task<FastZeroTrial> plan_fast_zero(const BackingChain& chain, GuestOffset offset, uint64_t length,
                                    ZeroMode mode) {
   // For each provision: how much is to be stored with it, and the longest piece of that.
   std::map<AllocationMode, std::pair<uint64_t, FastZeroTrial>> work;
@@ -184,7 +187,7 @@ Task<FastZeroTrial> plan_fast_zero(const Chain& chain, GuestOffset offset, uint6
   co_return work[hardest].second;
 }
 
-Task<> run_trial(const Chain& chain, FastZeroTrial trial) {
+Task<> run_trial(const BackingChain& chain, FastZeroTrial trial) {
   const Extent extent = co_await chain.top().map(trial.offset, trial.length);
   const Content zeros{
       .length = extent.length, .allocation_mode = trial.allocation_mode, .must_be_fast = true};

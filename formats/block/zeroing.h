@@ -8,7 +8,7 @@ namespace diskport {
 // Except with kTrim, the top layer records the zeros even where the chain shows zeros already,
 // because it may be given another backing file later.
 // REQUIRES: the range's clusters are held exclusively.
-Task<> zero_range(const Chain& chain, GuestOffset offset, uint64_t length, ZeroMode mode);
+Task<> zero_range(const BackingChain& chain, GuestOffset offset, uint64_t length, ZeroMode mode);
 
 // Only zeroing tells whether a file can be zeroed fast. So a request that must be fast or change
 // nothing begins with one piece of its range, which the file either zeroes or leaves alone.
@@ -20,11 +20,11 @@ struct FastZeroTrial {
 
 // Fails with ENOTSUP if zero_range() would have to copy or encrypt data.
 // REQUIRES: the range's clusters are held.
-Task<FastZeroTrial> plan_fast_zero(const Chain& chain, GuestOffset offset, uint64_t length,
+Task<FastZeroTrial> plan_fast_zero(const BackingChain& chain, GuestOffset offset, uint64_t length,
                                    ZeroMode mode);
 
 // Fails with ENOTSUP, and has then changed nothing, if the file would have to write the zeros.
 // REQUIRES: the trial's clusters are held exclusively.
-Task<> run_trial(const Chain& chain, FastZeroTrial trial);
+Task<> run_trial(const BackingChain& chain, FastZeroTrial trial);
 
 }  // namespace diskport

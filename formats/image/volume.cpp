@@ -99,9 +99,9 @@ Task<Volume> open_volume(const FileLocation& location, const OpenOptions& option
     }
     layers.push_back(part.layer);
     layers.insert(layers.end(), backing.begin(), backing.end());
-    Chain chain(std::move(layers), part.layer->size(),
-                options.salvage ? LostBytes::kReadAsZeros : LostBytes::kFail);
-    if (volume.parts.size() == top.main_part) chain.use_shortcuts();
+    BackingChain chain(std::move(layers), part.layer->size(),
+                       options.salvage ? LostBytes::kReadAsZeros : LostBytes::kFail);
+    if (volume.parts.size() == top.main_part) chain.enable_skip_map();
     volume.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain))});
   }
   if (const auto failure =

@@ -56,8 +56,8 @@ Task<> report_status(const Agreement& agreement, const Request& request, Reply& 
 
 Task<> read(const Export& target, const Request& request, PipePool* pipes, Reply& reply) {
   co_await target.disk->gather(disk_offset(target, request.offset), request.length,
-                               reply.make_payload(pipes));
-  reply.set_data_from_payload();
+                               reply.make_read_result(pipes));
+  reply.set_data_from_read_result();
 }
 
 Task<> change(const Export& target, const Request& request, ConstBytes data, Reply& reply) {

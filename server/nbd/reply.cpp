@@ -21,9 +21,9 @@ void Reply::put_data_header(uint64_t position, uint64_t length) {
   put(bytes_of(Be64(request_.offset + position)));
 }
 
-void Reply::put_fragment(const Payload::Fragment& fragment) {
+void Reply::put_fragment(const ReadResult::Fragment& fragment) {
   cuts_.push_back({framing_.size(), &fragment});
-  payload_size_ += fragment.length;
+  data_size_ += fragment.length;
 }
 
 void Reply::set_success() { put(bytes_of(SimpleReply{.cookie = request_.cookie})); }
@@ -31,8 +31,8 @@ void Reply::set_success() { put(bytes_of(SimpleReply{.cookie = request_.cookie})
 void Reply::set_error(Status status, std::string_view message) {
   framing_.clear();
   cuts_.clear();
-  payload_.reset();
-  payload_size_ = 0;
+  read_result_.reset();
+  data_size_ = 0;
   is_error_ = true;
   const Be32 code = static_cast<uint32_t>(status);
   if (!is_structured_) {
@@ -53,16 +53,16 @@ void Reply::set_data_header() {
   }
 }
 
-Payload& Reply::make_payload(PipePool* pipes) {
-  return payload_.emplace(Payload::Options{
+ReadResult& Reply::make_read_result(PipePool* pipes) {
+  return read_result_.emplace(ReadResult::Options{
       .allow_holes = is_structured_ && !request_.has(kDontFragment), .pipes = pipes});
 }
 
-void Reply::set_data_from_payload() {
-  const auto is_hole = [](const Payload::Fragment& fragment) {
-    return fragment.kind == Payload::Fragment::kHole;
+void Reply::set_data_from_read_result() {
+  const auto is_hole = [](const ReadResult::Fragment& fragment) {
+    return fragment.kind == ReadResult::Fragment::kHole;
   };
-  const std::span<const Payload::Fragment> fragments = payload_->fragments();
+  const std::span<const ReadResult::Fragment> fragments = read_result_->fragments();
   if (!is_structured_) set_success();
   for (auto next = fragments.begin(); next != fragments.end();) {
     if (is_hole(*next)) {
@@ -91,10 +91,10 @@ void Reply::add_block_status(uint32_t context, std::span<const StatusDescriptor>
 Reply::Fragment Reply::fragment(size_t index) const {
   const size_t cut = index / 2;
   if (index % 2 == 1) {
-    const Payload::Fragment& fragment = *cuts_[cut].fragment;
+    const ReadResult::Fragment& fragment = *cuts_[cut].fragment;
     if (fragment.pipe != nullptr)
       return {.bytes = {}, .pipe = fragment.pipe, .length = fragment.length};
-    return {.bytes = payload_->memory_of(fragment), .length = fragment.length};
+    return {.bytes = read_result_->memory_of(fragment), .length = fragment.length};
   }
   const size_t begin = cut == 0 ? 0 : cuts_[cut - 1].framing_end;
   const size_t end = cut == cuts_.size() ? framing_.size() : cuts_[cut].framing_end;

@@ -90,7 +90,7 @@ void Subject::stamp(GuestOffset offset, Version version, Bytes sectors) {
   }
 }
 
-Chain Subject::chain_on(std::shared_ptr<Layer> layer) const {
+BackingChain Subject::chain_on(std::shared_ptr<Layer> layer) const {
   const uint64_t size = layer->size();
   std::vector<std::shared_ptr<Layer>> layers{std::move(layer)};
   if (backing_) layers.push_back(backing_);

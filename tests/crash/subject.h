@@ -60,7 +60,7 @@ class Subject {
                        bool is_dirty) const;
 
  private:
-  Chain chain_on(std::shared_ptr<Layer> layer) const;
+  BackingChain chain_on(std::shared_ptr<Layer> layer) const;
   bool shell(const std::string& commands) const;
   ByteVector load(const std::string& name) const;
   void save(const std::string& name, ConstBytes bytes) const;

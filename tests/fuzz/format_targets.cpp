@@ -31,7 +31,7 @@ Task<> try_to(Task<T> task) {
 
 Task<> use_disk(std::shared_ptr<Layer> layer) {
   const uint64_t size = layer->size();
-  Disk disk(Chain(std::vector<std::shared_ptr<Layer>>(1, layer), size));
+  Disk disk(BackingChain(std::vector<std::shared_ptr<Layer>>(1, layer), size));
   const Buffer buffer(std::min(size, 20 * kKiB));
   zero_bytes(buffer.bytes());
   for (uint64_t step = 0; step < 3 && size != 0; ++step) {

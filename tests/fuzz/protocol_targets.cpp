@@ -79,8 +79,8 @@ Task<> fuzz_transmission(ConstBytes input) {
 
   nbd::Agreement agreement;
   Export& target = agreement.target;
-  target.disk = std::make_shared<Disk>(
-      Chain(std::vector<std::shared_ptr<Layer>>(1, contents.parts[0].layer), blueprint.size));
+  target.disk = std::make_shared<Disk>(BackingChain(
+      std::vector<std::shared_ptr<Layer>>(1, contents.parts[0].layer), blueprint.size));
   target.options.offset = is_chosen(0) ? 1000 : 0;
   target.options.discard = is_chosen(1);
   target.options.detect_zeroes = is_chosen(2) ? DetectZeroes::kOn : DetectZeroes::kOff;

@@ -1,4 +1,4 @@
-#include "formats/block/payload.h"
+#include "formats/block/read_result.h"
 
 namespace diskport {
 namespace {
@@ -18,7 +18,7 @@ ChainExtent rest_of(ChainExtent mapped, uint64_t skip) {
 
 }  // namespace
 
-Task<> Payload::gather(const Chain& chain, GuestOffset offset, uint64_t length) {
+Task<> ReadResult::gather(const BackingChain& chain, GuestOffset offset, uint64_t length) {
   ChainExtents extents;
   ChainExtents to_copy;
   while (planned_ < length) {
@@ -45,12 +45,12 @@ Task<> Payload::gather(const Chain& chain, GuestOffset offset, uint64_t length) 
   }
 }
 
-bool Payload::is_worth_probing(const ChainExtent& mapped) const {
+bool ReadResult::is_worth_probing(const ChainExtent& mapped) const {
   return options_.allow_holes && mapped.extent.kind == Extent::kData &&
          mapped.extent.length >= kMinProbe && mapped.layer->traits().holes_mean_unallocated;
 }
 
-Task<> Payload::plan_around_holes(ChainExtent mapped, ChainExtents& to_copy) {
+Task<> ReadResult::plan_around_holes(ChainExtent mapped, ChainExtents& to_copy) {
   while (mapped.extent.length > 0 && fragments_.size() < kMaxFragments) {
     const FileExtent stored =
         co_await mapped.extent.file->extent_at(mapped.extent.host, mapped.extent.length);
@@ -64,20 +64,20 @@ Task<> Payload::plan_around_holes(ChainExtent mapped, ChainExtents& to_copy) {
 }
 
 // A pipe holds references to pages, so it would show a reused cluster's next owner's bytes.
-bool Payload::is_worth_splicing(const ChainExtent& mapped) const {
+bool ReadResult::is_worth_splicing(const ChainExtent& mapped) const {
   return options_.pipes != nullptr && mapped.extent.is_plain_data() &&
          mapped.extent.length >= kMinSplice && fragments_.size() < kMaxFragments &&
          !mapped.layer->traits().reuses_clusters;
 }
 
 // Splices as much of the extent as it can, and plans the rest as usual.
-Task<> Payload::plan_spliced(ChainExtent mapped, ChainExtents& to_copy) {
+Task<> ReadResult::plan_spliced(ChainExtent mapped, ChainExtents& to_copy) {
   uint64_t spliced = 0;
   if (is_worth_splicing(mapped)) spliced = co_await splice(mapped.extent);
   if (spliced < mapped.extent.length) plan(rest_of(mapped, spliced), to_copy);
 }
 
-void Payload::plan(const ChainExtent& mapped, ChainExtents& to_copy) {
+void ReadResult::plan(const ChainExtent& mapped, ChainExtents& to_copy) {
   if (mapped.reads_as_zeros() && options_.allow_holes && fragments_.size() < kMaxFragments) {
     add(Fragment::kHole, mapped.extent.length);
     return;
@@ -87,7 +87,7 @@ void Payload::plan(const ChainExtent& mapped, ChainExtents& to_copy) {
 }
 
 // Returns how many leading bytes went into pipes.
-Task<uint64_t> Payload::splice(const Extent& extent) {
+Task<uint64_t> ReadResult::splice(const Extent& extent) {
   uint64_t done = 0;
   while (done < extent.length) {
     const HostOffset from = extent.host + done;
@@ -111,7 +111,7 @@ Task<uint64_t> Payload::splice(const Extent& extent) {
   co_return done;
 }
 
-void Payload::add(Fragment::Kind kind, uint64_t length, Pipe* pipe) {
+void ReadResult::add(Fragment::Kind kind, uint64_t length, Pipe* pipe) {
   if (!fragments_.empty() && fragments_.back().kind == kind && fragments_.back().pipe == pipe) {
     fragments_.back().length += length;
   } else {

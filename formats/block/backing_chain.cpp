@@ -1,4 +1,4 @@
-#include "formats/block/chain.h"
+#include "formats/block/backing_chain.h"
 
 #include <algorithm>
 
@@ -25,7 +25,8 @@ void split_off_lost(Extent& extent) {
 
 }  // namespace
 
-Task<uint64_t> Chain::walk(GuestOffset offset, uint64_t length, ChainExtents& extents) const {
+Task<uint64_t> BackingChain::walk(GuestOffset offset, uint64_t length,
+                                  ChainExtents& extents) const {
   const GuestOffset start = offset;
   // The layers being consulted, each with how far those above are known to defer to it.
   boost::container::small_vector<Descent, 8> path;
@@ -46,10 +47,10 @@ Task<uint64_t> Chain::walk(GuestOffset offset, uint64_t length, ChainExtents& ex
     }
     if (extent.kind == Extent::kUnallocated && depth < layers_.size()) {
       size_t next = here.layer + 1;
-      if (here.layer == 0 && shortcuts_.covers(offset, extent.length)) {
-        if (shortcuts_.first_layer(offset) == Shortcuts::kUnknown)
-          co_await shortcuts_.learn(layers_, offset);
-        next = shortcuts_.first_layer(offset);
+      if (here.layer == 0 && skip_map_.covers(offset, extent.length)) {
+        if (skip_map_.first_layer(offset) == LayerSkipMap::kUnknown)
+          co_await skip_map_.learn(layers_, offset);
+        next = skip_map_.first_layer(offset);
       }
       path.push_back({next, offset + extent.length});
       continue;
@@ -65,7 +66,7 @@ Task<uint64_t> Chain::walk(GuestOffset offset, uint64_t length, ChainExtents& ex
   co_return offset - start;
 }
 
-Task<> Chain::read(GuestOffset offset, Bytes into) const {
+Task<> BackingChain::read(GuestOffset offset, Bytes into) const {
   ChainExtents extents;
   for (uint64_t done = 0; done < into.size();) {
     const uint64_t walked = co_await walk(offset + done, into.size() - done, extents);
@@ -74,7 +75,8 @@ Task<> Chain::read(GuestOffset offset, Bytes into) const {
   }
 }
 
-Task<> Chain::read_extents(const ChainExtents& extents, GuestOffset origin, Bytes into) const {
+Task<> BackingChain::read_extents(const ChainExtents& extents, GuestOffset origin,
+                                  Bytes into) const {
   boost::container::small_vector<Task<>, 2> reads;
   for (const ChainExtent& mapped : extents) {
     reads.push_back(
@@ -83,7 +85,7 @@ Task<> Chain::read_extents(const ChainExtents& extents, GuestOffset origin, Byte
   co_await when_all(std::span(reads.data(), reads.size()));
 }
 
-Task<> Chain::read_extent(const ChainExtent& mapped, Bytes into) const {
+Task<> BackingChain::read_extent(const ChainExtent& mapped, Bytes into) const {
   const Extent& extent = mapped.extent;
   if (extent.is_plain_data()) {
     co_await extent.file->read(extent.host, into);
@@ -101,7 +103,7 @@ Task<> Chain::read_extent(const ChainExtent& mapped, Bytes into) const {
   }
 }
 
-Task<> Chain::prefetch(GuestOffset offset, uint64_t length) const {
+Task<> BackingChain::prefetch(GuestOffset offset, uint64_t length) const {
   ChainExtents extents;
   for (uint64_t done = 0; done < length;) {
     done += co_await walk(offset + done, length - done, extents);
@@ -112,7 +114,7 @@ Task<> Chain::prefetch(GuestOffset offset, uint64_t length) const {
   }
 }
 
-Task<bool> Chain::reads_as_zeros(GuestOffset offset, uint64_t length) const {
+Task<bool> BackingChain::reads_as_zeros(GuestOffset offset, uint64_t length) const {
   ChainExtents extents;
   for (uint64_t done = 0; done < length;) {
     done += co_await walk(offset + done, length - done, extents);

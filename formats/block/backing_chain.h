@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "formats/block/layer.h"
-#include "formats/block/shortcuts.h"
+#include "formats/block/layer_skip_map.h"
 
 namespace diskport {
 
@@ -27,15 +27,15 @@ using ChainExtents = boost::container::small_vector<ChainExtent, 2>;
 enum class LostBytes : uint8_t { kFail, kReadAsZeros };
 
 // An image on top of its backing images. Past the end of a layer are zeros, the top one included.
-class Chain {
+class BackingChain {
  public:
   // `size` is at most that of the top layer.
-  Chain(std::vector<std::shared_ptr<Layer>> layers, uint64_t size,
-        LostBytes lost = LostBytes::kFail)
+  BackingChain(std::vector<std::shared_ptr<Layer>> layers, uint64_t size,
+               LostBytes lost = LostBytes::kFail)
       : layers_(std::move(layers)), size_(size), lost_(lost) {}
 
   // Speeds up a deep chain, for up to 256 KiB. Call it before the chain is shared.
-  void use_shortcuts() { shortcuts_ = Shortcuts(layers_.size(), size_); }
+  void enable_skip_map() { skip_map_ = LayerSkipMap(layers_.size(), size_); }
 
   Layer& top() const { return *layers_.front(); }
   uint64_t size() const { return size_; }
@@ -57,7 +57,7 @@ class Chain {
   std::vector<std::shared_ptr<Layer>> layers_;
   uint64_t size_;
   LostBytes lost_;
-  mutable Shortcuts shortcuts_;
+  mutable LayerSkipMap skip_map_;
 };
 
 }  // namespace diskport

@@ -1,4 +1,4 @@
-#include "formats/block/shortcuts.h"
+#include "formats/block/layer_skip_map.h"
 
 #include <bit>
 
@@ -28,12 +28,12 @@ Task<bool> holds_nothing(Layer& layer, GuestOffset offset, GuestOffset end) {
 
 }  // namespace
 
-Shortcuts::Shortcuts(size_t layer_count, uint64_t disk_size)
+LayerSkipMap::LayerSkipMap(size_t layer_count, uint64_t disk_size)
     : disk_size_(disk_size),
       region_bits_(std::bit_width(std::max(kMinRegionSize, disk_size / kMaxRegions) - 1)),
       first_layers_(layer_count < kMinLayers ? 0 : (disk_size >> region_bits_) + 1) {}
 
-Task<> Shortcuts::learn(const Layers& layers, GuestOffset offset) {
+Task<> LayerSkipMap::learn(const Layers& layers, GuestOffset offset) {
   const uint64_t region_size = uint64_t{1} << region_bits_;
   const GuestOffset start = offset.aligned_down(region_size);
   const GuestOffset end = std::min(start + region_size, GuestOffset(disk_size_));

@@ -1,13 +1,13 @@
 #pragma once
 
-#include "formats/block/chain.h"
+#include "formats/block/backing_chain.h"
 #include "io/base/buffer.h"
 #include "io/file/pipe.h"
 
 namespace diskport {
 
 // The result of a read in the form that is cheapest to send.
-class Payload {
+class ReadResult {
  public:
   struct Fragment {
     enum Kind : uint8_t { kHole, kMemory, kPiped };
@@ -23,10 +23,10 @@ class Payload {
     PipePool* pipes = nullptr;  // null forbids kPiped
   };
 
-  explicit Payload(Options options) : options_(options) {}
+  explicit ReadResult(Options options) : options_(options) {}
 
   // Call once. When it has ended every byte is at hand, so sending cannot meet a read error.
-  Task<> gather(const Chain& chain, GuestOffset offset, uint64_t length);
+  Task<> gather(const BackingChain& chain, GuestOffset offset, uint64_t length);
 
   // In order, without gaps.
   std::span<const Fragment> fragments() const { return {fragments_.data(), fragments_.size()}; }

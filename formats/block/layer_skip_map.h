@@ -10,13 +10,13 @@ namespace diskport {
 
 // For each region of a deep chain, the first backing layer that holds anything there, so that a
 // small read skips those above it. Backing layers never change. Thread-safe.
-class Shortcuts {
+class LayerSkipMap {
  public:
   using Layers = std::vector<std::shared_ptr<Layer>>;
   static constexpr size_t kUnknown = 0;
 
-  Shortcuts() = default;  // covers nothing
-  Shortcuts(size_t layer_count, uint64_t disk_size);
+  LayerSkipMap() = default;  // covers nothing
+  LayerSkipMap(size_t layer_count, uint64_t disk_size);
 
   // False for a range that spans regions or leaves the disk, and in a chain too short to gain.
   bool covers(GuestOffset offset, uint64_t length) const {
