@@ -142,13 +142,13 @@ Task<> Disk::flush() {
   last_good_commit_ = number;
 }
 
-Task<> Disk::settle() {
-  if (!is_writable() || !writer_->is_unsettled()) co_return;
+Task<> Disk::mark_clean() {
+  if (!is_writable() || !writer_->needs_mark_clean()) co_return;
   co_await flush();  // the slow part, while allocating writes can still get in
   RangeLock::Claim everything(clusters_, 0, size() + writer_->cluster_size(), RangeLock::kShared);
   co_await everything.granted();
   const auto guard = co_await commit_mutex_.lock();
-  co_await writer_->settle();
+  co_await writer_->mark_clean();
 }
 
 Task<> Disk::close() {

@@ -41,7 +41,7 @@ class Disk {
   // Counts the changes begun, so that a caller can tell an idle disk.
   uint64_t change_count() const { return change_count_; }
   // Leaves the file as close() would, but stays open.
-  Task<> settle();
+  Task<> mark_clean();
   // Flushes and marks the image clean. No request is in flight, and none follows.
   Task<> close();
 

@@ -29,7 +29,7 @@ constexpr bool frees_storage(ZeroMode mode) { return mode >= ZeroMode::kUnmap; }
 // The metadata side of writing to an image; Disk moves the bytes.
 //
 // allocate(), link(), abandon() and mark_zeros() are called with every cluster of their range held
-// exclusively. commit() and settle() never overlap each other.
+// exclusively. commit() and mark_clean() never overlap each other.
 class LayerWriter {
  public:
   virtual ~LayerWriter() = default;
@@ -62,12 +62,12 @@ class LayerWriter {
   virtual Task<> commit() = 0;
   // Counts the commits that have released storage.
   virtual uint64_t release_count() const { return 0; }
-  // Whether the file needs settle() to be as a clean close would leave it.
-  virtual bool is_unsettled() const = 0;
+  // Whether the file needs mark_clean() to be as a clean close would leave it.
+  virtual bool needs_mark_clean() const = 0;
   // Commits and marks the image clean. No cluster is held exclusively meanwhile.
-  virtual Task<> settle() = 0;
+  virtual Task<> mark_clean() = 0;
   // The last call.
-  virtual Task<> close() { return settle(); }
+  virtual Task<> close() { return mark_clean(); }
 };
 
 }  // namespace diskport

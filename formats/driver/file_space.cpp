@@ -10,7 +10,7 @@ Task<bool> FileSpace::claim(HostRange clusters) {
   if (end > file_.size()) {
     has_grown_ = file_.is_resizable();
     // In proportion to the growth so far, so that a few writes leave the file tight.
-    const uint64_t grown = end - std::min(end, settled_end_);
+    const uint64_t grown = end - std::min(end, clean_end_);
     const uint64_t ahead = align_down(std::min(grown / 8, kMaxAhead), cluster_size_);
     std::exception_ptr failure = co_await failure_of(file_.resize(end + ahead, allocation_mode_));
     if (failure && ahead != 0) failure = co_await failure_of(file_.resize(end, allocation_mode_));
@@ -21,10 +21,10 @@ Task<bool> FileSpace::claim(HostRange clusters) {
   co_return is_untouched;
 }
 
-Task<> FileSpace::settle() {
+Task<> FileSpace::truncate_unused() {
   if (!has_grown_) co_return;
   co_await file_.resize(used_end_, AllocationMode::kSparse);
-  settled_end_ = used_end_;
+  clean_end_ = used_end_;
   has_grown_ = false;
 }
 

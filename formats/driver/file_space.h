@@ -16,20 +16,20 @@ class FileSpace {
         cluster_size_(cluster_size),
         allocation_mode_(allocation_mode),
         used_end_(align_up(file.size(), cluster_size)),
-        settled_end_(used_end_) {}
+        clean_end_(used_end_) {}
 
   // Makes the file hold these clusters. Returns whether they are still as growing left them.
   Task<bool> claim(HostRange clusters);
   // Gives back what was grown ahead and never claimed.
-  Task<> settle();
-  bool is_unsettled() const { return has_grown_; }
+  Task<> truncate_unused();
+  bool has_grown() const { return has_grown_; }
 
  private:
   File& file_;
   const uint64_t cluster_size_;
   const AllocationMode allocation_mode_;
   uint64_t used_end_;
-  uint64_t settled_end_;
+  uint64_t clean_end_;
   std::atomic<bool> has_grown_ = false;
 };
 

@@ -134,7 +134,9 @@ class Format {
   // NOLINTNEXTLINE(performance-unnecessary-value-param): drivers use it up
   virtual Task<> create(File& /*file*/, Blueprint /*blueprint*/) const { refuse_to_write(); }
   // Growing a disk takes two steps, between which the new part is zeroed through View::grown_size.
-  virtual Task<> make_room(const Source& /*source*/, uint64_t /*size*/) const { refuse_to_write(); }
+  virtual Task<> prepare_resize(const Source& /*source*/, uint64_t /*size*/) const {
+    refuse_to_write();
+  }
   virtual Task<> set_size(File& /*file*/, uint64_t /*size*/) const { refuse_to_write(); }
 
  private:

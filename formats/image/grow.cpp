@@ -32,7 +32,7 @@ Task<uint64_t> prepare_to_grow(const FileLocation& location, uint64_t& size, boo
   if (size != old_size) size = align_up(size, kSectorSize);
   open_data_file(probed, options);
   const Source source{.file = probed.stored, .data_file = probed.data_file};
-  co_await probed.format->make_room(source, size);
+  co_await probed.format->prepare_resize(source, size);
   co_return old_size;
 }
 

@@ -38,7 +38,7 @@ class Qcow2Format final : public Format {
   Task<> create(File& file, Blueprint blueprint) const override {
     return create_image(file, std::move(blueprint));
   }
-  Task<> make_room(const Source& source, uint64_t size) const override {
+  Task<> prepare_resize(const Source& source, uint64_t size) const override {
     return grow_tables(source, size);
   }
   Task<> set_size(File& file, uint64_t size) const override { return set_disk_size(file, size); }

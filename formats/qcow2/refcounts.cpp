@@ -310,9 +310,9 @@ Task<> Refcounts::write_table(std::vector<Be64> table, HostRange place,
   co_await release(std::move(retired));
 }
 
-Task<> Refcounts::settle_file_size() {
+Task<> Refcounts::truncate_unused() {
   const auto guard = co_await mutex_.lock();
-  co_await space_.settle();
+  co_await space_.truncate_unused();
 }
 
 }  // namespace diskport::qcow2

@@ -46,8 +46,8 @@ class Refcounts {
   bool is_overdue() const { return blocks_.is_overfull() || table_edits_ != stored_table_edits_; }
   bool is_overfull() const { return blocks_.is_overfull(); }
   bool has_changes() const { return blocks_.has_changes() || is_overdue(); }
-  bool is_unsettled() const { return has_changes() || space_.is_unsettled(); }
-  Task<> settle_file_size();
+  bool needs_mark_clean() const { return has_changes() || space_.has_grown(); }
+  Task<> truncate_unused();
 
  private:
   // Where the refcount of a cluster is: entry `index` of `slice`.

@@ -319,19 +319,19 @@ Task<> Writer::store_entries() {
   co_await tables_.file->sync();
 }
 
-bool Writer::is_unsettled() const {
+bool Writer::needs_mark_clean() const {
   if (tables_.guard.has_tripped()) return !is_marked_corrupt_;
   const std::lock_guard lock(unlinked_mutex_);
   return is_marked_dirty_ || unlinked_bytes_ != 0 || tables_.cache.has_changes() ||
-         refcounts_.is_unsettled();
+         refcounts_.needs_mark_clean();
 }
 
-Task<> Writer::settle() {
+Task<> Writer::mark_clean() {
   co_await commit();
   if (tables_.guard.has_tripped()) co_return;
   // Writing back a moved table frees the old one, which changes refcounts once more.
   while (refcounts_.has_changes()) co_await refcounts_.write_back();
-  co_await refcounts_.settle_file_size();
+  co_await refcounts_.truncate_unused();
   co_await tables_.file->sync();
   is_marked_dirty_ = false;
   co_await header_.set_incompatible(kDirty, false);
@@ -340,7 +340,7 @@ Task<> Writer::settle() {
 Task<> Writer::close() {
   co_await commit();
   if (!tables_.guard.has_tripped()) co_await bitmaps_.store(refcounts_);
-  co_await settle();
+  co_await mark_clean();
 }
 
 }  // namespace diskport::qcow2

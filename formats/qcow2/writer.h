@@ -32,8 +32,8 @@ class Writer final : public LayerWriter {
   bool wants_commit() const override;
   Task<> commit() override;
   uint64_t release_count() const override { return release_count_; }
-  bool is_unsettled() const override;
-  Task<> settle() override;
+  bool needs_mark_clean() const override;
+  Task<> mark_clean() override;
   Task<> close() override;
 
  private:

@@ -97,7 +97,7 @@ class QedFormat final : public Format {
     return create_image(file, std::move(blueprint));
   }
 
-  Task<> make_room(const Source& source, uint64_t size) const override {
+  Task<> prepare_resize(const Source& source, uint64_t size) const override {
     const Header header = co_await read_header(*source.file);
     require_mappable(header, size, source.file->name());
   }

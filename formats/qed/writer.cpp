@@ -125,8 +125,8 @@ Task<> Writer::commit() {
   if (tables_.guard.has_tripped()) co_await set_needs_check(true);
 }
 
-Task<> Writer::settle() {
-  co_await space_.settle();
+Task<> Writer::mark_clean() {
+  co_await space_.truncate_unused();
   co_await commit();
   if (!tables_.guard.has_tripped()) co_await set_needs_check(false);
 }

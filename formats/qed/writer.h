@@ -24,8 +24,8 @@ class Writer final : public LayerWriter {
   Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) override;
   bool wants_commit() const override;
   Task<> commit() override;
-  bool is_unsettled() const override { return needs_check_ && !tables_.guard.has_tripped(); }
-  Task<> settle() override;
+  bool needs_mark_clean() const override { return needs_check_ && !tables_.guard.has_tripped(); }
+  Task<> mark_clean() override;
 
  private:
   Task<> set_needs_check(bool needed);

@@ -30,7 +30,7 @@ class RawFormat final : public Format {
     co_await file.sync();
   }
 
-  Task<> make_room(const Source& source, uint64_t size) const override {
+  Task<> prepare_resize(const Source& source, uint64_t size) const override {
     return source.file->resize(size, AllocationMode::kSparse);
   }
 

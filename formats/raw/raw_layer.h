@@ -36,8 +36,8 @@ class RawLayer final : public Layer, private LayerWriter {
   }
   bool wants_commit() const override { return false; }
   Task<> commit() override { return file_->sync(); }
-  bool is_unsettled() const override { return false; }
-  Task<> settle() override { return commit(); }
+  bool needs_mark_clean() const override { return false; }
+  Task<> mark_clean() override { return commit(); }
 
   const std::shared_ptr<File> file_;
   const uint64_t size_;

@@ -9,7 +9,7 @@ namespace diskport {
 
 // One way of opening one file: which wishes it meets, and when its volume may be closed.
 struct VolumePool::Entry {
-  static constexpr unsigned kMaxFailedSettles = 5;
+  static constexpr unsigned kMaxFailedCleanings = 5;
 
   explicit Entry(Wish wish)
       : file(wish.location.id()),
@@ -83,16 +83,16 @@ struct VolumePool::Entry {
     is_unwanted = has_warned_of_manner = false;
   }
 
-  Task<> settle_if_idle() {
+  Task<> mark_clean_if_idle() {
     if (const uint64_t changes = change_count(); std::exchange(changes_seen, changes) != changes)
-      idle_ticks = failed_settles = 0;
-    if (++idle_ticks != kTicksToSettle) co_return;
+      idle_ticks = failed_cleanings = 0;
+    if (++idle_ticks != kTicksToMarkClean) co_return;
     for (const Volume::Part& part : volume->parts) {
       try {
-        co_await part.disk->settle();
+        co_await part.disk->mark_clean();
       } catch (const std::exception& error) {
         log::error("{}", error.what());
-        if (++failed_settles < kMaxFailedSettles) idle_ticks = 0;
+        if (++failed_cleanings < kMaxFailedCleanings) idle_ticks = 0;
       }
     }
   }
@@ -117,7 +117,7 @@ struct VolumePool::Entry {
   bool has_warned_of_manner = false;
   uint64_t changes_seen = 0;
   unsigned idle_ticks = 0;
-  unsigned failed_settles = 0;
+  unsigned failed_cleanings = 0;
   unsigned unused_ticks = 0;
 };
 

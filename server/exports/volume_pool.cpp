@@ -187,7 +187,7 @@ Task<> VolumePool::close(Entry& entry) {
 Task<> VolumePool::tend(std::shared_ptr<Entry> entry) {
   const auto guard = co_await entry->mutex.lock();
   if (entry->volume) {
-    co_await entry->settle_if_idle();
+    co_await entry->mark_clean_if_idle();
     entry->unused_ticks = entry->is_dispensable() && entry->pins == 0 ? entry->unused_ticks + 1 : 0;
     if (entry->unused_ticks >= (entry->is_removed() ? 1 : kTicksToClose)) co_await close(*entry);
   }

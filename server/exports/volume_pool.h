@@ -20,7 +20,7 @@ class VolumePool {
   // A location that a loop may let go of. Dropping the last reference to a deleted file can block.
   using Location = std::shared_ptr<const FileLocation>;
 
-  static constexpr unsigned kTicksToSettle = 3;
+  static constexpr unsigned kTicksToMarkClean = 3;
   static constexpr unsigned kTicksToClose = 10;
 
   struct Wish {

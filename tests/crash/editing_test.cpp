@@ -62,7 +62,7 @@ Task<> snapshot_after_kill(const Subject& /*subject*/, const Machine& machine) {
 Task<> grow(const Subject& subject, const Machine& machine) {
   const Source source{.file = machine.file(0), .data_file = machine.file(1)};
   const uint64_t size = source.data_file ? kMiB : 64 * kMiB;
-  co_await subject.format().make_room(source, size);
+  co_await subject.format().prepare_resize(source, size);
   co_await subject.format().set_size(*source.file, size);
 }
 

@@ -48,7 +48,7 @@ Task<> Workload::act_as_client(Disk& disk, size_t client) {
   for (size_t step = 0; step < steps_; ++step) {
     const uint64_t choice = random_() % 24;
     if (choice == 0) {
-      co_await succeeds_without_space(disk.settle(), "commit");
+      co_await succeeds_without_space(disk.mark_clean(), "commit");
     } else if (choice < 4) {
       co_await flush(disk);
     } else {
