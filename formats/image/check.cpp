@@ -1,7 +1,7 @@
 #include "formats/image/check.h"
 
 #include "formats/image/indexing.h"
-#include "formats/image/volume.h"
+#include "formats/image/opened_image.h"
 #include "formats/raw/raw_format.h"
 
 namespace diskport {
@@ -22,9 +22,9 @@ Task<> check_contents(const FileLocation& location, const OpenOptions& options,
   require_something_to_check(probed);
   report.format = probed.format->name();
   if (probed.format->is_archive()) {
-    const Volume volume = co_await open_volume(location, options);
-    if (!volume.damage.empty()) report.findings.corruption("{}", volume.damage);
-    for (const Volume::Part& part : volume.parts) {
+    const OpenedImage image = co_await open_image(location, options);
+    if (!image.damage.empty()) report.findings.corruption("{}", image.damage);
+    for (const OpenedImage::Part& part : image.parts) {
       const uint64_t lost = co_await count_lost_bytes(*part.disk);
       report.parts.push_back({part.name, part.disk->size(), lost});
     }

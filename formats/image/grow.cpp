@@ -1,6 +1,6 @@
 #include "formats/image/grow.h"
 
-#include "formats/image/volume.h"
+#include "formats/image/opened_image.h"
 
 namespace diskport {
 namespace {
@@ -46,8 +46,8 @@ Task<uint64_t> grow_image(const FileLocation& location, uint64_t size, bool is_r
     OpenOptions growing = options;
     growing.file.writable = true;
     growing.view.grown_size = size;
-    const Volume volume = co_await open_volume(location, growing);
-    Disk& disk = *volume.parts.front().disk;
+    const OpenedImage image = co_await open_image(location, growing);
+    Disk& disk = *image.parts.front().disk;
     const std::exception_ptr failure = co_await failure_of(zero_new_part(disk, old_size));
     co_await disk.close();
     if (failure) std::rethrow_exception(failure);

@@ -137,7 +137,7 @@ void add_snapshot_parts(const std::shared_ptr<OpenFile>& file, const SnapshotTab
 
 }  // namespace
 
-Task<Contents> open_image(Source source) {
+Task<Contents> open_parts(Source source) {
   File& stored = *source.file;
   const View& view = source.view;
   Header header = co_await read_header(stored);

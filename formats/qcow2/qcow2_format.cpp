@@ -33,7 +33,7 @@ class Qcow2Format final : public Format {
   Task<> describe(Source source, Json& info) const override {
     return describe_image(std::move(source), info);
   }
-  Task<Contents> open(Source source) const override { return open_image(std::move(source)); }
+  Task<Contents> open(Source source) const override { return open_parts(std::move(source)); }
   Task<Findings> check(File& file, bool repair) const override { return check_image(file, repair); }
   Task<> create(File& file, Blueprint blueprint) const override {
     return create_image(file, std::move(blueprint));

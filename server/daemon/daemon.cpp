@@ -90,8 +90,8 @@ Task<> Daemon::make_offer(const Settings& settings) {
   offer->tls = co_await run_blocking([&] { return TlsContext::load(settings.tls); });
   const auto previous = server_.service().offer();
   const Catalog* in_force = previous ? previous->catalog.get() : nullptr;
-  offer->catalog = co_await Catalog::open_all(settings.shares, server_.volumes(), in_force);
-  server_.volumes().review_overlays(
+  offer->catalog = co_await Catalog::open_all(settings.shares, server_.images(), in_force);
+  server_.images().review_overlays(
       std::bind_front(&Catalog::has_directory_overlay, offer->catalog));
   server_.set_offer(std::move(offer));
 }

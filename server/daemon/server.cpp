@@ -9,10 +9,7 @@
 namespace diskport {
 
 Server::Server(EventLoop& loop, Runtime& runtime, bool keeps_statistics)
-    : loop_(loop),
-      runtime_(runtime),
-      volumes_(runtime),
-      service_(runtime.cache, keeps_statistics) {}
+    : loop_(loop), runtime_(runtime), images_(runtime), service_(runtime.cache, keeps_statistics) {}
 
 void Server::set_offer(std::shared_ptr<const Offer> offer) {
   service_.set_offer(std::move(offer));
@@ -58,7 +55,7 @@ Task<> Server::until_no_connections() {
 void Server::tick() {
   for (const auto& worker : workers_) worker->trim();
   memory_pool::trim();
-  volumes_.tick();
+  images_.tick();
   malloc_trim(0);
   runtime_.cache.reclaim_reserved();
 }
@@ -70,7 +67,7 @@ Task<bool> Server::shut_down() {
   co_await until_no_connections();
   workers_.clear();
   service_.set_offer(nullptr);
-  const bool is_stored = co_await volumes_.close_all();
+  const bool is_stored = co_await images_.close_all();
   acceptors_.clear();  // last, so that a socket's absence means that the images are closed
   co_return is_stored;
 }

@@ -15,7 +15,7 @@ class Server {
 
   Server(EventLoop& loop, Runtime& runtime, bool keeps_statistics);
 
-  VolumePool& volumes() { return volumes_; }
+  ImagePool& images() { return images_; }
   Service& service() { return service_; }
 
   // Clients that the new offer no longer allows are dropped.
@@ -36,7 +36,7 @@ class Server {
 
   EventLoop& loop_;
   Runtime& runtime_;
-  VolumePool volumes_;
+  ImagePool images_;
   Service service_;
   std::list<Acceptor> acceptors_;
   std::vector<std::unique_ptr<Worker>> workers_;

@@ -27,29 +27,28 @@ void present(ExportInfo& info, std::string full_name, const Share& share, const 
   info.is_writable &= peer == nullptr || share.settings().access.may_write(*peer);
 }
 
-Task<std::unique_ptr<Share>> open_share(ShareSettings settings, FirstOpen first,
-                                        VolumePool& volumes,
-                                        std::vector<VolumePool::Lease>& leases) {
-  const VolumePool::Location location =
-      co_await run_blocking([&] { return volumes.keep(FileLocation(settings.path)); });
+Task<std::unique_ptr<Share>> open_share(ShareSettings settings, FirstOpen first, ImagePool& images,
+                                        std::vector<ImagePool::Lease>& leases) {
+  const ImagePool::Location location =
+      co_await run_blocking([&] { return images.keep(FileLocation(settings.path)); });
   if (S_ISDIR(location->status().st_mode)) {
-    co_return co_await run_blocking([&] { return share_directory(settings, *location, volumes); });
+    co_return co_await run_blocking([&] { return share_directory(settings, *location, images); });
   }
-  co_return co_await share_file(settings, location, first, volumes, leases);
+  co_return co_await share_file(settings, location, first, images, leases);
 }
 
 // The rest of a reload, which may take rights away, must not fail for a file that is in use.
 Task<std::unique_ptr<Share>> reopen_share(ShareSettings settings, const Share* before,
-                                          VolumePool& volumes,
-                                          std::vector<VolumePool::Lease>& leases) {
+                                          ImagePool& images,
+                                          std::vector<ImagePool::Lease>& leases) {
   try {
-    co_return co_await open_share(settings, FirstOpen::kAsSet, volumes, leases);
+    co_return co_await open_share(settings, FirstOpen::kAsSet, images, leases);
   } catch (const Error& error) {
     if (error.code() != EBUSY || before == nullptr) throw;
   }
   // An overlay holds the lock until this reload has succeeded.
   if (before->settings().open.temporary_overlay && !settings.open.temporary_overlay)
-    co_return co_await open_share(settings, FirstOpen::kReadOnly, volumes, leases);
+    co_return co_await open_share(settings, FirstOpen::kReadOnly, images, leases);
   // No write may go where the new settings would not have it.
   const bool may_write =
       settings.open.file.writable &&
@@ -62,7 +61,7 @@ Task<std::unique_ptr<Share>> reopen_share(ShareSettings settings, const Share* b
     std::ranges::copy(std::exchange(settings.access.writers, {}),
                       std::back_inserter(settings.access.readers));
   }
-  co_return co_await open_share(settings, FirstOpen::kAsSet, volumes, leases);
+  co_return co_await open_share(settings, FirstOpen::kAsSet, images, leases);
 }
 
 }  // namespace
@@ -79,18 +78,18 @@ void require_distinct_names(const std::vector<ShareSettings>& shares) {
 }
 
 Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ShareSettings> shares,
-                                                 VolumePool& volumes, const Catalog* previous) {
+                                                 ImagePool& images, const Catalog* previous) {
   co_await run_blocking([&] { require_distinct_names(shares); });
   auto catalog = std::make_shared<Catalog>();
   catalog->shares_.resize(shares.size());
-  std::vector<VolumePool::Lease> leases;
+  std::vector<ImagePool::Lease> leases;
   // Writers first: a file that is shared twice is opened once, and must then suit both.
   for (int round = 0; round < 2; ++round) {
     for (size_t index = 0; index < shares.size(); ++index) {
       const ShareSettings& settings = shares[index];
       if (settings.open.file.writable != (round == 0)) continue;
       const Share* before = previous != nullptr ? previous->counterpart_of(settings) : nullptr;
-      catalog->shares_[index] = co_await reopen_share(settings, before, volumes, leases);
+      catalog->shares_[index] = co_await reopen_share(settings, before, images, leases);
     }
   }
   co_await run_blocking([&] { catalog->choose_search_order(); });

@@ -12,7 +12,7 @@ class Catalog {
   // Opens the images and archives, and fails if any cannot be served. A file that clients of the
   // `previous` catalog are using stays open in the way that it is.
   static Task<std::shared_ptr<Catalog>> open_all(std::vector<ShareSettings> shares,
-                                                 VolumePool& volumes, const Catalog* previous);
+                                                 ImagePool& images, const Catalog* previous);
 
   // A null `peer` may do everything.
   Task<std::vector<ExportInfo>> list(const Peer* peer) const;
@@ -20,7 +20,7 @@ class Catalog {
   Task<std::optional<ExportInfo>> describe(std::string name, const Peer* peer) const;
   Task<std::optional<Export>> open(std::string name, const Peer* peer) const;
 
-  // For VolumePool::review_overlays().
+  // For ImagePool::review_overlays().
   bool has_directory_overlay(const std::string& share_name,
                              const std::filesystem::path& file) const;
 

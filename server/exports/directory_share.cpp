@@ -29,7 +29,7 @@ void require_listable(const fs::path& directory) {
 
 class DirectoryShare final : public Share {
  public:
-  DirectoryShare(ShareSettings settings, fs::path root, VolumePool& pool)
+  DirectoryShare(ShareSettings settings, fs::path root, ImagePool& pool)
       : Share(std::move(settings), pool), root_(std::move(root)) {}
 
   Task<std::vector<ExportInfo>> list() override {
@@ -45,8 +45,8 @@ class DirectoryShare final : public Share {
   Task<std::optional<Export>> open(std::string name) override {
     const Located found = co_await look_up([&] { return locate(name); });
     if (!found.file) co_return std::nullopt;
-    const VolumePool::Lease volume = co_await volumes().acquire(wish_for(*found.file));
-    co_return export_of(volume, found.part);
+    const ImagePool::Lease image = co_await images().acquire(request_for(*found.file));
+    co_return export_of(image, found.part);
   }
 
   bool may_have_entry(const std::string& name) const override {
@@ -66,7 +66,7 @@ class DirectoryShare final : public Share {
 
   // These two go back to a loop, so they hold no open file: closing one may block.
   struct Located {
-    VolumePool::Location file;  // null if there is no such export
+    ImagePool::Location file;  // null if there is no such export
     std::string part;
   };
   struct Preview {
@@ -77,7 +77,7 @@ class DirectoryShare final : public Share {
   template <typename MakeTask>
   std::invoke_result_t<MakeTask> look_up(MakeTask make_task) {
     const auto turn = co_await look_ups_.lock();
-    co_return co_await volumes().look_up(make_task);
+    co_return co_await images().look_up(make_task);
   }
 
   // The rest may block.
@@ -85,7 +85,7 @@ class DirectoryShare final : public Share {
   Task<Located> locate(std::string name) const {
     const std::optional<Found> found = co_await find(name);
     Located located;
-    if (found) located = {volumes().keep(*found->probed.location), found->part};
+    if (found) located = {images().keep(*found->probed.location), found->part};
     co_return located;
   }
 
@@ -107,7 +107,7 @@ class DirectoryShare final : public Share {
       const std::vector<ProbedFile> probed_files =
           co_await peek_at_chain(*top.location, settings().open);
       for (const ProbedFile& probed : probed_files) {
-        const bool is_ours = volumes().is_open(*probed.location);
+        const bool is_ours = images().is_open(*probed.location);
         if (!is_ours && !probed.location->is_lockable(probed.writable)) {
           fail(EBUSY, "{}: another program is using it", probed.name());
         }
@@ -220,7 +220,7 @@ class DirectoryShare final : public Share {
 }  // namespace
 
 std::unique_ptr<Share> share_directory(ShareSettings settings, const FileLocation& location,
-                                       VolumePool& volumes) {
+                                       ImagePool& images) {
   if (!settings.open.format.empty()) {
     fail(EINVAL, "{}: the files of a directory are recognised by content; leave out the format",
          settings.path.native());
@@ -229,7 +229,7 @@ std::unique_ptr<Share> share_directory(ShareSettings settings, const FileLocatio
   settings.open.paths.confine = true;
   settings.open.paths.allowed_directories.push_back(location.real_path());
   settings.open.passphrases.may_prompt = false;
-  return std::make_unique<DirectoryShare>(std::move(settings), location.real_path(), volumes);
+  return std::make_unique<DirectoryShare>(std::move(settings), location.real_path(), images);
 }
 
 }  // namespace diskport

@@ -32,7 +32,7 @@ struct ExportInfo {
   Bitmaps bitmaps;
 };
 
-// A disk as one client sees it. Its volume stays open while `disk` is held.
+// A disk as one client sees it. Its image stays open while `disk` is held.
 struct Export : ExportInfo {
   std::shared_ptr<Disk> disk;
 };

@@ -3,50 +3,50 @@
 namespace diskport {
 namespace {
 
-// It holds a pin and no lease, so that a reload can reopen a volume that no client is using.
+// It holds a pin and no lease, so that a reload can reopen an image that no client is using.
 class FileShare final : public Share {
  public:
-  FileShare(ShareSettings settings, VolumePool::Location location, VolumePool& pool,
-            const VolumePool::Lease& volume)
+  FileShare(ShareSettings settings, ImagePool::Location location, ImagePool& pool,
+            const ImagePool::Lease& image)
       : Share(std::move(settings), pool),
         location_(std::move(location)),
-        pin_(pool.pin(wish_for(*location_), volume)) {}
+        pin_(pool.pin(request_for(*location_), image)) {}
 
   Task<std::vector<ExportInfo>> list() override {
-    const VolumePool::Lease volume = co_await volumes().acquire(wish_for(*location_));
+    const ImagePool::Lease image = co_await images().acquire(request_for(*location_));
     std::vector<ExportInfo> infos;
-    for (const std::string& name : part_names(*volume, !settings().name.empty())) {
-      infos.push_back(*export_of(volume, name));
+    for (const std::string& name : part_names(*image, !settings().name.empty())) {
+      infos.push_back(*export_of(image, name));
     }
     co_return infos;
   }
 
   Task<std::optional<Export>> open(std::string name) override {
-    const VolumePool::Lease volume = co_await volumes().acquire(wish_for(*location_));
-    co_return export_of(volume, name);
+    const ImagePool::Lease image = co_await images().acquire(request_for(*location_));
+    co_return export_of(image, name);
   }
 
  private:
-  const VolumePool::Location location_;
-  const VolumePool::Pin pin_;
+  const ImagePool::Location location_;
+  const ImagePool::Pin pin_;
 };
 
 // For a file that is in use, so that its bitmaps may count as inconsistent for now.
 Task<> require_bitmap_names(const FileLocation& location, OpenOptions options) {
   options.file = {.writable = false, .locked = false};
   try {
-    co_await open_volume(location, options);
+    co_await open_image(location, options);
   } catch (const Error& error) {
     if (error.code() == ENOENT) throw;
   }
 }
 
 // In `attach`, -x picks a part; here it names the main disk.
-void require_unambiguous_name(const ShareSettings& settings, const Volume& volume) {
+void require_unambiguous_name(const ShareSettings& settings, const OpenedImage& image) {
   if (settings.name.empty()) return;
-  for (size_t index = 0; index < volume.parts.size(); ++index) {
-    const std::string& part = volume.parts[index].name;
-    if (index == volume.main_part || (part != settings.name && part != "drive-" + settings.name))
+  for (size_t index = 0; index < image.parts.size(); ++index) {
+    const std::string& part = image.parts[index].name;
+    if (index == image.main_part || (part != settings.name && part != "drive-" + settings.name))
       continue;
     fail(EINVAL,
          "{}: the export name \"{}\" would stand for its main disk, not for its part of that "
@@ -57,25 +57,25 @@ void require_unambiguous_name(const ShareSettings& settings, const Volume& volum
 
 }  // namespace
 
-Task<std::unique_ptr<Share>> share_file(ShareSettings settings, VolumePool::Location location,
-                                        FirstOpen first, VolumePool& volumes,
-                                        std::vector<VolumePool::Lease>& leases) {
+Task<std::unique_ptr<Share>> share_file(ShareSettings settings, ImagePool::Location location,
+                                        FirstOpen first, ImagePool& images,
+                                        std::vector<ImagePool::Lease>& leases) {
   OpenOptions options = settings.open;
   options.file.writable &= first == FirstOpen::kAsSet;
-  const VolumePool::Wish wish{*location, options, settings.name};
-  const VolumePool::Lease volume = co_await volumes.acquire(wish);
-  leases.push_back(volume);
-  const auto is_loaded = [&](const std::string& name) { return volume->bitmaps.contains(name); };
+  const ImagePool::OpenRequest request{*location, options, settings.name};
+  const ImagePool::Lease image = co_await images.acquire(request);
+  leases.push_back(image);
+  const auto is_loaded = [&](const std::string& name) { return image->bitmaps.contains(name); };
   if (!std::ranges::all_of(options.view.bitmaps, is_loaded))
-    co_await volumes.look_up([&] { return require_bitmap_names(*location, options); });
-  require_unambiguous_name(settings, *volume);
+    co_await images.look_up([&] { return require_bitmap_names(*location, options); });
+  require_unambiguous_name(settings, *image);
   uint64_t largest = 0;
-  for (const Volume::Part& part : volume->parts) largest = std::max(largest, part.disk->size());
+  for (const OpenedImage::Part& part : image->parts) largest = std::max(largest, part.disk->size());
   if (settings.exported.offset != 0 && settings.exported.offset >= largest) {
     fail(EINVAL, "{}: the offset {} is not within the disk's {} bytes", settings.path.native(),
          settings.exported.offset, largest);
   }
-  co_return std::make_unique<FileShare>(settings, std::move(location), volumes, volume);
+  co_return std::make_unique<FileShare>(settings, std::move(location), images, image);
 }
 
 }  // namespace diskport

@@ -22,14 +22,14 @@ ExportInfo Share::info_of(std::string name, uint64_t disk_size, bool disk_is_wri
   return info;
 }
 
-std::optional<Export> Share::export_of(const VolumePool::Lease& volume,
+std::optional<Export> Share::export_of(const ImagePool::Lease& image,
                                        const std::string& part) const {
-  const std::optional<size_t> index = find_part(*volume, part);
+  const std::optional<size_t> index = find_part(*image, part);
   if (!index) return std::nullopt;
-  Disk& disk = *volume->parts[*index].disk;
+  Disk& disk = *image->parts[*index].disk;
   Export result{info_of(part, disk.size(), disk.is_writable()),
-                std::shared_ptr<Disk>(volume, &disk)};
-  if (index == volume->main_part) result.bitmaps = volume->bitmaps;
+                std::shared_ptr<Disk>(image, &disk)};
+  if (index == image->main_part) result.bitmaps = image->bitmaps;
   return result;
 }
 

@@ -2,7 +2,7 @@
 
 #include "server/exports/access.h"
 #include "server/exports/export.h"
-#include "server/exports/volume_pool.h"
+#include "server/exports/image_pool.h"
 
 namespace diskport {
 
@@ -20,8 +20,8 @@ struct ShareSettings {
 // Names are relative to the share's own: "" is the share itself, "PART" is "NAME/PART".
 class Share {
  public:
-  Share(ShareSettings settings, VolumePool& volumes)
-      : settings_(std::move(settings)), volumes_(volumes) {}
+  Share(ShareSettings settings, ImagePool& images)
+      : settings_(std::move(settings)), images_(images) {}
   virtual ~Share() = default;
 
   const ShareSettings& settings() const { return settings_; }
@@ -37,16 +37,16 @@ class Share {
   virtual bool contains(const std::filesystem::path& /*file*/) const { return false; }
 
  protected:
-  VolumePool& volumes() const { return volumes_; }
-  VolumePool::Wish wish_for(const FileLocation& location) const {
+  ImagePool& images() const { return images_; }
+  ImagePool::OpenRequest request_for(const FileLocation& location) const {
     return {location, settings_.open, settings_.name};
   }
   ExportInfo info_of(std::string name, uint64_t disk_size, bool disk_is_writable) const;
-  std::optional<Export> export_of(const VolumePool::Lease& volume, const std::string& part) const;
+  std::optional<Export> export_of(const ImagePool::Lease& image, const std::string& part) const;
 
  private:
   const ShareSettings settings_;
-  VolumePool& volumes_;
+  ImagePool& images_;
 };
 
 enum class FirstOpen : uint8_t { kAsSet, kReadOnly };
@@ -54,18 +54,18 @@ enum class FirstOpen : uint8_t { kAsSet, kReadOnly };
 // An image or archive, which is opened now and stays open for as long as it is shared.
 // While its lease in `leases` is held, no other share can have it reopened in another way.
 // With FirstOpen::kReadOnly it is tried now, and opened as the settings say for its first client.
-Task<std::unique_ptr<Share>> share_file(ShareSettings settings, VolumePool::Location location,
-                                        FirstOpen first, VolumePool& volumes,
-                                        std::vector<VolumePool::Lease>& leases);
+Task<std::unique_ptr<Share>> share_file(ShareSettings settings, ImagePool::Location location,
+                                        FirstOpen first, ImagePool& images,
+                                        std::vector<ImagePool::Lease>& leases);
 
 // The images and archives below a directory, each opened on first use. May block.
 std::unique_ptr<Share> share_directory(ShareSettings settings, const FileLocation& location,
-                                       VolumePool& volumes);
+                                       ImagePool& images);
 
 // "NAME/PART", or just the one that is not empty.
 std::string join_names(std::string_view name, std::string_view part);
 
-// The index of a Volume's or an Outline's part. "" stands for the main one.
+// The index of a OpenedImage's or an Outline's part. "" stands for the main one.
 template <typename Parts>
 std::optional<size_t> find_part(const Parts& contents, std::string_view name) {
   if (name.empty()) return contents.main_part;

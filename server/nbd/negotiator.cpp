@@ -198,7 +198,7 @@ void Negotiator::structured_reply(ByteReader data) {
 
 void Negotiator::agree_on(Export target) {
   if (target.name != contexts_export_) agreement_.contexts.clear();
-  // The volume may have been closed and opened again since the contexts were chosen.
+  // The image may have been closed and opened again since the contexts were chosen.
   for (MetaContext& context : agreement_.contexts) {
     const std::vector<MetaContext> now = match_contexts(target, {context.name}, false);
     if (now.empty()) fail(ESTALE, "the export \"{}\" has changed during negotiation", target.name);

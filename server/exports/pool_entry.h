@@ -3,51 +3,51 @@
 #include <set>
 
 #include "io/base/log.h"
-#include "server/exports/volume_pool.h"
+#include "server/exports/image_pool.h"
 
 namespace diskport {
 
-// One way of opening one file: which wishes it meets, and when its volume may be closed.
-struct VolumePool::Entry {
+// One way of opening one file: which wishes it meets, and when its image may be closed.
+struct ImagePool::Entry {
   static constexpr unsigned kMaxFailedCleanings = 5;
 
-  explicit Entry(Wish wish)
-      : file(wish.location.id()),
-        path(wish.location.path()),
-        real_path(wish.location.real_path()),
-        options(wish.options),
-        share(wish.share) {}
+  explicit Entry(OpenRequest request)
+      : file(request.location.id()),
+        path(request.location.path()),
+        real_path(request.location.real_path()),
+        options(request.options),
+        share(request.share) {}
 
-  // Whether the volume would show the bytes that are wished for, if it names the same files.
-  bool has_content_for(Wish wish) const {
-    const OpenOptions& wanted = wish.options;
-    return wish.location.id() == file && wanted.format == options.format &&
+  // Whether the image would show the bytes that are wished for, if it names the same files.
+  bool has_content_for(OpenRequest request) const {
+    const OpenOptions& wanted = request.options;
+    return request.location.id() == file && wanted.format == options.format &&
            wanted.view.snapshot == options.view.snapshot &&
            wanted.temporary_overlay == options.temporary_overlay &&
-           (!options.temporary_overlay || share == wish.share);
+           (!options.temporary_overlay || share == request.share);
   }
 
   // An open writer also does for readers.
-  bool has_manner_for(Wish wish) const {
-    const OpenOptions& wanted = wish.options;
+  bool has_mode_for(OpenRequest request) const {
+    const OpenOptions& wanted = request.options;
     return (wanted.file == options.file ||
             (is_open() && options.file.writable && !wanted.file.writable)) &&
            wanted.view == options.view && wanted.salvage == options.salvage;
   }
 
-  bool is_made_for(Wish wish) const {
-    return has_content_for(wish) && has_manner_for(wish) && wish.options.file == options.file &&
-           wish.location.path() == path;
+  bool is_made_for(OpenRequest request) const {
+    return has_content_for(request) && has_mode_for(request) &&
+           request.options.file == options.file && request.location.path() == path;
   }
 
   bool is_removed() const { return pins == 0 && (was_pinned || is_unwanted); }
-  bool is_open() const { return open_volume != nullptr; }
+  bool is_open() const { return opened_image != nullptr; }
 
   // A file that nobody is using may have been rewritten, as by a backup that was still running.
   Task<bool> is_outdated(const FileLocation& location, WorkerPool& threads) const {
     if (!is_dispensable()) co_return false;
     if (options.temporary_overlay && is_removed()) co_return true;
-    if (volume->is_in_place_writer) co_return false;
+    if (image->is_in_place_writer) co_return false;
     co_return co_await offload(threads,
                                [&] { return differs_from_opened(location.current_status()); });
   }
@@ -60,34 +60,34 @@ struct VolumePool::Entry {
 
   uint64_t change_count() const {
     uint64_t changes = 0;
-    for (const Volume::Part& part : volume->parts) changes += part.disk->change_count();
+    for (const OpenedImage::Part& part : image->parts) changes += part.disk->change_count();
     return changes;
   }
 
   // An overlay that has been written to holds the only copy of that, until its export is removed.
   bool is_dispensable() const {
-    return volume.use_count() == 1 &&
+    return image.use_count() == 1 &&
            (!options.temporary_overlay || change_count() == 0 || is_removed());
   }
 
   Lease lease_to(const std::string& user) {
     users.insert(user);
     unused_ticks = 0;
-    return volume;
+    return image;
   }
 
-  void forget_volume() {
-    open_volume = nullptr;
+  void forget_image() {
+    opened_image = nullptr;
     users.clear();
     was_pinned = pins != 0;
-    is_unwanted = has_warned_of_manner = false;
+    is_unwanted = has_warned_of_mode = false;
   }
 
   Task<> mark_clean_if_idle() {
     if (const uint64_t changes = change_count(); std::exchange(changes_seen, changes) != changes)
       idle_ticks = failed_cleanings = 0;
     if (++idle_ticks != kTicksToMarkClean) co_return;
-    for (const Volume::Part& part : volume->parts) {
+    for (const OpenedImage::Part& part : image->parts) {
       try {
         co_await part.disk->mark_clean();
       } catch (const std::exception& error) {
@@ -102,19 +102,19 @@ struct VolumePool::Entry {
   const std::filesystem::path real_path;
   const OpenOptions options;
   const std::string share;
-  std::atomic<const Volume*> open_volume = nullptr;
+  std::atomic<const OpenedImage*> opened_image = nullptr;
   std::atomic<int> pins = 0;
   std::atomic<bool> was_pinned = false;
   std::atomic<bool> is_unwanted = false;
   std::atomic<bool> is_being_tended = false;
-  std::vector<FileId> files;  // those of the volume, under the pool's mutex
+  std::vector<FileId> files;  // those of the image, under the pool's mutex
 
   AsyncMutex mutex;  // guards the rest
-  std::shared_ptr<Volume> volume;
+  std::shared_ptr<OpenedImage> image;
   std::set<std::string> users;  // the shares that have had a lease of it
   struct stat file_when_opened{};
   PathPolicy paths_when_opened;
-  bool has_warned_of_manner = false;
+  bool has_warned_of_mode = false;
   uint64_t changes_seen = 0;
   unsigned idle_ticks = 0;
   unsigned failed_cleanings = 0;

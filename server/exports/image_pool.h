@@ -3,19 +3,19 @@
 #include <list>
 #include <mutex>
 
-#include "formats/image/volume.h"
+#include "formats/image/opened_image.h"
 #include "io/async/offload.h"
 
 namespace diskport {
 
-// The open volumes of a server. Shares that open one file in the same way get the same volume, so
+// The open images of a server. Shares that open one file in the same way get the same image, so
 // a file has one writer however many names it has. A share that comes to want a file in another
-// manner keeps the volume that it has for as long as that is in use. Thread-safe.
-class VolumePool {
+// manner keeps the image that it has for as long as that is in use. Thread-safe.
+class ImagePool {
  public:
-  // A volume stays open while anyone holds its lease.
-  using Lease = std::shared_ptr<const Volume>;
-  // Keeps a volume from being closed for lack of use, but lets it be reopened in another way.
+  // An image stays open while anyone holds its lease.
+  using Lease = std::shared_ptr<const OpenedImage>;
+  // Keeps an image from being closed for lack of use, but lets it be reopened in another way.
   using Pin = std::shared_ptr<const void>;
   // A location that a loop may let go of. Dropping the last reference to a deleted file can block.
   using Location = std::shared_ptr<const FileLocation>;
@@ -23,17 +23,17 @@ class VolumePool {
   static constexpr unsigned kTicksToMarkClean = 3;
   static constexpr unsigned kTicksToClose = 10;
 
-  struct Wish {
+  struct OpenRequest {
     const FileLocation& location;
     const OpenOptions& options;
     const std::string& share;  // a temporary overlay is its share's alone
   };
 
-  explicit VolumePool(Runtime& runtime) : runtime_(runtime) {}
+  explicit ImagePool(Runtime& runtime) : runtime_(runtime) {}
 
   // Opening runs on a thread of its own, so it stalls no loop however long it takes.
-  Task<Lease> acquire(Wish wish);
-  Pin pin(Wish wish, const Lease& lease);
+  Task<Lease> acquire(OpenRequest request);
+  Pin pin(OpenRequest request, const Lease& lease);
   bool is_open(const FileLocation& location) {
     return !open_entries_using({location.id()}).empty();
   }
@@ -45,18 +45,18 @@ class VolumePool {
   // Runs a short task that may block, on a thread that no slow open can take.
   template <typename MakeTask>
   auto look_up(MakeTask make_task) {
-    return run_aside(lookers_, make_task);
+    return run_aside(probe_threads_, make_task);
   }
 
-  // Call about once a second: settles disks that have been idle, and closes volumes long unused.
+  // Call about once a second: settles disks that have been idle, and closes images long unused.
   void tick();
   // No lease is held any more. Returns false if data may not have been stored.
   Task<bool> close_all();
 
  private:
   struct Entry;
-  // Why an open volume may be taken: the share is still using it, or it is as the share wants it.
-  enum class Ground : uint8_t { kInUse, kSameManner };
+  // Why an open image may be taken: the share is still using it, or it is as the share wants it.
+  enum class ReuseReason : uint8_t { kInUse, kSameMode };
 
   template <typename MakeTask>
   auto run_aside(WorkerPool& threads, MakeTask make_task) {
@@ -66,13 +66,13 @@ class VolumePool {
     });
   }
 
-  std::shared_ptr<Entry> entry_for(Wish wish);
+  std::shared_ptr<Entry> entry_for(OpenRequest request);
   std::vector<std::shared_ptr<Entry>> open_entries();
   std::vector<std::shared_ptr<Entry>> open_entries_using(const std::vector<FileId>& files);
-  Task<Lease> try_acquire(Wish wish);
-  Task<Lease> open(Entry& entry, Wish wish);
-  Task<Lease> reuse(Entry& entry, Wish wish, Ground ground);
-  Task<> make_way_for(Wish wish);
+  Task<Lease> try_acquire(OpenRequest request);
+  Task<Lease> open(Entry& entry, OpenRequest request);
+  Task<Lease> reuse(Entry& entry, OpenRequest request, ReuseReason reason);
+  Task<> make_way_for(OpenRequest request);
   Task<> close(Entry& entry);
   Task<> close_if_open(std::shared_ptr<Entry> entry);
   Task<> tend(std::shared_ptr<Entry> entry);
@@ -81,8 +81,8 @@ class VolumePool {
   std::mutex mutex_;
   std::list<std::shared_ptr<Entry>> entries_;
   std::atomic<bool> has_failed_ = false;
-  WorkerPool lookers_{256};
-  WorkerPool openers_{256};
+  WorkerPool probe_threads_{256};
+  WorkerPool open_threads_{256};
 };
 
 }  // namespace diskport

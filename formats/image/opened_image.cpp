@@ -1,4 +1,4 @@
-#include "formats/image/volume.h"
+#include "formats/image/opened_image.h"
 
 #include "formats/image/indexing.h"
 #include "formats/qcow2/qcow2_format.h"
@@ -12,18 +12,18 @@ namespace diskport {
 namespace {
 
 Task<Contents> open_file(const ProbedFile& probed, const OpenOptions& options, View view,
-                         Keyring& keyring, Volume& volume) {
+                         Keyring& keyring, OpenedImage& image) {
   Source source{.file = probed.stored};
   if (needs_index(probed)) {
     const IndexedFile indexed = co_await index_file(probed, options);
     source = indexed.source();
-    volume.damage = indexed.damage();
-    volume.may_have_wrong_bytes = indexed.may_have_wrong_bytes;
+    image.damage = indexed.damage();
+    image.may_have_wrong_bytes = indexed.may_have_wrong_bytes;
     if (indexed.may_have_wrong_bytes && !options.salvage) {
       fail(EIO,
            "{}: {}, and the bad bytes cannot be located; use another copy, or pass --salvage to "
            "serve it as it is",
-           probed.name(), volume.damage);
+           probed.name(), image.damage);
     }
   }
   source.data_file = probed.data_file;
@@ -52,11 +52,11 @@ Task<std::shared_ptr<Layer>> make_overlay(const Layer& below) {
   co_return overlay.parts.front().layer;
 }
 
-Task<> require_bitmaps(const Volume& volume, const View& view, const ProbedFile& top) {
+Task<> require_bitmaps(const OpenedImage& image, const View& view, const ProbedFile& top) {
   for (const std::string& name : view.bitmaps) {
-    if (!volume.bitmaps.contains(name)) fail_for_missing_bitmap(top.name(), name);
+    if (!image.bitmaps.contains(name)) fail_for_missing_bitmap(top.name(), name);
   }
-  for (const auto& named : volume.bitmaps) {
+  for (const auto& named : image.bitmaps) {
     if (!named.second) fail_for_inconsistent_bitmap(top.name(), named.first);
   }
   co_return;
@@ -64,7 +64,7 @@ Task<> require_bitmaps(const Volume& volume, const View& view, const ProbedFile&
 
 }  // namespace
 
-Task<Volume> open_volume(const FileLocation& location, const OpenOptions& options) {
+Task<OpenedImage> open_image(const FileLocation& location, const OpenOptions& options) {
   std::vector<ProbedFile> probed_files;
   co_await probe_chain(location, options, probed_files);
   if (!options.view.snapshot.empty() && probed_files.front().format != &qcow2::format()) {
@@ -73,24 +73,24 @@ Task<Volume> open_volume(const FileLocation& location, const OpenOptions& option
   probed_files.front().headers.reset();  // a decoder's memory
 
   // The top is opened last, because opening it for writing may change it.
-  Volume volume;
-  volume.files = files_of(probed_files);
+  OpenedImage image;
+  image.files = files_of(probed_files);
   Keyring keyring(options.passphrases);
   View bitmaps_only;
   bitmaps_only.bitmaps = options.view.bitmaps;
   std::vector<std::shared_ptr<Layer>> backing;
   for (size_t depth = 1; depth < probed_files.size(); ++depth) {
     const Contents contents =
-        co_await open_file(probed_files[depth], options, bitmaps_only, keyring, volume);
-    volume.bitmaps.insert(contents.bitmaps.begin(), contents.bitmaps.end());
+        co_await open_file(probed_files[depth], options, bitmaps_only, keyring, image);
+    image.bitmaps.insert(contents.bitmaps.begin(), contents.bitmaps.end());
     backing.push_back(contents.parts.front().layer);
   }
   const Contents top =
-      co_await open_file(probed_files.front(), options, options.view, keyring, volume);
-  for (const auto& named : top.bitmaps) volume.bitmaps[named.first] = named.second;
+      co_await open_file(probed_files.front(), options, options.view, keyring, image);
+  for (const auto& named : top.bitmaps) image.bitmaps[named.first] = named.second;
 
-  volume.main_part = top.main_part;
-  volume.is_in_place_writer = probed_files.front().writable;
+  image.main_part = top.main_part;
+  image.is_in_place_writer = probed_files.front().writable;
   for (const Contents::Part& part : top.parts) {
     std::vector<std::shared_ptr<Layer>> layers;
     if (options.temporary_overlay && options.file.writable) {
@@ -101,15 +101,15 @@ Task<Volume> open_volume(const FileLocation& location, const OpenOptions& option
     layers.insert(layers.end(), backing.begin(), backing.end());
     BackingChain chain(std::move(layers), part.layer->size(),
                        options.salvage ? LostBytes::kReadAsZeros : LostBytes::kFail);
-    if (volume.parts.size() == top.main_part) chain.enable_skip_map();
-    volume.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain))});
+    if (image.parts.size() == top.main_part) chain.enable_skip_map();
+    image.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain))});
   }
   if (const auto failure =
-          co_await failure_of(require_bitmaps(volume, options.view, probed_files.front()))) {
-    for (const Volume::Part& part : volume.parts) co_await part.disk->close();
+          co_await failure_of(require_bitmaps(image, options.view, probed_files.front()))) {
+    for (const OpenedImage::Part& part : image.parts) co_await part.disk->close();
     std::rethrow_exception(failure);
   }
-  co_return volume;
+  co_return image;
 }
 
 Task<uint64_t> count_lost_bytes(const Disk& disk) {
@@ -123,12 +123,12 @@ Task<uint64_t> count_lost_bytes(const Disk& disk) {
   co_return lost;
 }
 
-Task<> warn_of_damage(const Volume& volume, const std::string& name, bool salvage) {
-  if (volume.damage.empty()) co_return;
-  log::warning("{}: damaged: {}; {}what is missing {}", name, volume.damage,
-               volume.may_have_wrong_bytes ? "any byte may be wrong, and " : "",
+Task<> warn_of_damage(const OpenedImage& image, const std::string& name, bool salvage) {
+  if (image.damage.empty()) co_return;
+  log::warning("{}: damaged: {}; {}what is missing {}", name, image.damage,
+               image.may_have_wrong_bytes ? "any byte may be wrong, and " : "",
                salvage ? "reads as zeros" : "gives read errors (--salvage recovers all it can)");
-  for (const Volume::Part& part : volume.parts) {
+  for (const OpenedImage::Part& part : image.parts) {
     const uint64_t size = part.disk->size();
     uint64_t lost = 0;
     try {

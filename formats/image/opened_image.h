@@ -6,7 +6,7 @@
 namespace diskport {
 
 // An opened image or archive, as the disks that it offers.
-struct Volume {
+struct OpenedImage {
   struct Part {
     std::string name;  // empty for a plain image
     std::shared_ptr<Disk> disk;
@@ -22,10 +22,10 @@ struct Volume {
 };
 
 // May block, and for an archive may take long. Close each disk before dropping it.
-Task<Volume> open_volume(const FileLocation& location, const OpenOptions& options);
+Task<OpenedImage> open_image(const FileLocation& location, const OpenOptions& options);
 
-// Says in the log how much of a damaged volume is there.
-Task<> warn_of_damage(const Volume& volume, const std::string& name, bool salvage);
+// Says in the log how much of a damaged image is there.
+Task<> warn_of_damage(const OpenedImage& image, const std::string& name, bool salvage);
 
 // How many of a disk's bytes damage has taken. Nobody is writing to it.
 Task<uint64_t> count_lost_bytes(const Disk& disk);
