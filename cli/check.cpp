@@ -35,20 +35,20 @@ class CheckCommand final : public OfflineCommand {
     } else {
       print(report);
     }
-    if (report.findings.corruptions != 0) co_return 2;
-    co_return report.findings.leaks != 0 ? 3 : 0;
+    if (report.result.corruptions != 0) co_return 2;
+    co_return report.result.leaks != 0 ? 3 : 0;
   }
 
   Json as_json(const CheckReport& report) const {
-    const Findings& findings = report.findings;
+    const CheckResult& result = report.result;
     Json json;
     json["filename"] = path_;
     json["format"] = report.format;
-    json["corruptions"] = findings.corruptions;
-    json["leaks"] = findings.leaks;
-    json["corruptions-fixed"] = findings.corruptions_fixed;
-    json["leaks-fixed"] = findings.leaks_fixed;
-    json["messages"] = findings.messages;
+    json["corruptions"] = result.corruptions;
+    json["leaks"] = result.leaks;
+    json["corruptions-fixed"] = result.corruptions_fixed;
+    json["leaks-fixed"] = result.leaks_fixed;
+    json["messages"] = result.messages;
     for (const CheckReport::Part& part : report.parts) {
       Json& entry = json["parts"].emplace_back();
       entry["name"] = part.name;
@@ -59,23 +59,23 @@ class CheckCommand final : public OfflineCommand {
   }
 
   void print(const CheckReport& report) const {
-    const Findings& findings = report.findings;
-    for (const std::string& message : findings.messages) fmt::print("{}\n", printable(message));
-    const std::string none = findings.corruptions == 0 ? "none" : "none known to be";
+    const CheckResult& result = report.result;
+    for (const std::string& message : result.messages) fmt::print("{}\n", printable(message));
+    const std::string none = result.corruptions == 0 ? "none" : "none known to be";
     for (const CheckReport::Part& part : report.parts) {
       fmt::print("{}: {}, {} missing\n", printable(part.name), human_size(part.size),
                  part.lost_bytes == 0 ? none : size_text(part.lost_bytes));
     }
-    if (findings.corruptions_fixed + findings.leaks_fixed != 0) {
-      fmt::print("repaired {} and {}\n", counted(findings.corruptions_fixed, "error"),
-                 counted(findings.leaks_fixed, "leaked cluster"));
+    if (result.corruptions_fixed + result.leaks_fixed != 0) {
+      fmt::print("repaired {} and {}\n", counted(result.corruptions_fixed, "error"),
+                 counted(result.leaks_fixed, "leaked cluster"));
     }
     std::string verdict = "no damage found";
-    if (findings.leaks != 0)
-      verdict = counted(findings.leaks, "leaked cluster") + "; leaks waste space and harm no data";
-    if (findings.corruptions != 0) {
+    if (result.leaks != 0)
+      verdict = counted(result.leaks, "leaked cluster") + "; leaks waste space and harm no data";
+    if (result.corruptions != 0) {
       const bool may_repair = !repair_ && (report.format == "qcow2" || report.format == "qed");
-      verdict = fmt::format("damaged, with {}; {}", counted(findings.corruptions, "error"),
+      verdict = fmt::format("damaged, with {}; {}", counted(result.corruptions, "error"),
                             may_repair ? "back it up, then try --repair"
                                        : "use another copy, or `diskport serve -r --salvage`");
     }

@@ -45,18 +45,18 @@ class CreateCommand final : public OfflineCommand {
     for (const std::string& item : items) {
       const size_t equals = item.find('=');
       if (!item.empty())
-        image_.blueprint.options[item.substr(0, equals)] =
+        image_.create_options.format_options[item.substr(0, equals)] =
             equals == std::string::npos ? "on" : item.substr(equals + 1);
     }
   }
 
   Task<int> perform() override {
     if (options_.format.empty()) fail(EINVAL, "give the format with -f: qcow2, qed or raw");
-    Blueprint& blueprint = image_.blueprint;
-    size_ = blueprint.take("size", size_, std::identity());
-    backing_.name = blueprint.take("backing_file", backing_.name, std::identity());
-    backing_.format = blueprint.take("backing_fmt", backing_.format, std::identity());
-    if (!backing_.name.empty()) blueprint.backing = backing_;
+    CreateOptions& create_options = image_.create_options;
+    size_ = create_options.take("size", size_, std::identity());
+    backing_.name = create_options.take("backing_file", backing_.name, std::identity());
+    backing_.format = create_options.take("backing_fmt", backing_.format, std::identity());
+    if (!backing_.name.empty()) create_options.backing = backing_;
     if (backing_.name.empty() && !backing_.format.empty())
       fail(EINVAL, "a backing format needs a backing file; give -b");
     if (!size_.empty()) image_.size = parse_size(size_);

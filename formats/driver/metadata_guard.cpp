@@ -31,9 +31,9 @@ void MetadataGuard::require_intact() {
     trip("found by an earlier request, so no more changes are taken");
 }
 
-void MetadataGuard::protect_all(std::vector<HostRange> metadata, const Findings& findings) {
-  if (findings.corruptions != 0) {
-    suspicion_ = findings.messages.front();
+void MetadataGuard::protect_all(std::vector<HostRange> metadata, const CheckResult& result) {
+  if (result.corruptions != 0) {
+    suspicion_ = result.messages.front();
     log::warning("{}: {}; writes will be refused until `diskport check --repair` has mended it",
                  file_name_, suspicion_);
   }

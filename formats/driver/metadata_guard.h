@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "formats/driver/findings.h"
+#include "formats/driver/check_result.h"
 #include "io/base/host_range.h"
 
 namespace diskport {
@@ -29,7 +29,7 @@ class MetadataGuard {
 
   // Takes all metadata of a newly opened image, and what was found while gathering it. If that is
   // any corruption, reads go on and the first change trips.
-  void protect_all(std::vector<HostRange> metadata, const Findings& findings);
+  void protect_all(std::vector<HostRange> metadata, const CheckResult& result);
   void protect(HostRange metadata);
   void unprotect(HostRange metadata);
   // Trips if the range overlaps metadata.

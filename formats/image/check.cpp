@@ -2,7 +2,7 @@
 
 #include "formats/image/indexing.h"
 #include "formats/image/opened_image.h"
-#include "formats/raw/raw_format.h"
+#include "formats/raw/raw_driver.h"
 
 namespace diskport {
 namespace {
@@ -23,7 +23,7 @@ Task<> check_contents(const FileLocation& location, const OpenOptions& options,
   report.format = probed.format->name();
   if (probed.format->is_archive()) {
     const OpenedImage image = co_await open_image(location, options);
-    if (!image.damage.empty()) report.findings.corruption("{}", image.damage);
+    if (!image.damage.empty()) report.result.corruption("{}", image.damage);
     for (const OpenedImage::Part& part : image.parts) {
       const uint64_t lost = co_await count_lost_bytes(*part.disk);
       report.parts.push_back({part.name, part.disk->size(), lost});
@@ -34,9 +34,9 @@ Task<> check_contents(const FileLocation& location, const OpenOptions& options,
   indexed.content = probed.stored;
   if (probed.codec != nullptr) indexed = co_await index_file(probed, options);
   if (indexed.damage().empty()) {
-    report.findings = co_await probed.format->check(*indexed.content, false);
+    report.result = co_await probed.format->check(*indexed.content, false);
   } else {
-    report.findings.corruption("{}", indexed.damage());
+    report.result.corruption("{}", indexed.damage());
   }
 }
 
@@ -48,7 +48,7 @@ Task<CheckReport> check_file(const FileLocation& location, bool repair, OpenOpti
     const ProbedFile probed = co_await open_for_change(location, options);
     require_something_to_check(probed);
     report.format = probed.format->name();
-    report.findings = co_await probed.format->check(*probed.stored, true);
+    report.result = co_await probed.format->check(*probed.stored, true);
     co_return report;
   }
   options.salvage = true;
@@ -57,7 +57,7 @@ Task<CheckReport> check_file(const FileLocation& location, bool repair, OpenOpti
     co_await check_contents(location, options, report);
   } catch (const Error& error) {
     if (error.code() != kDamagedArchive) throw;
-    report.findings.corruption("{}", error.what());
+    report.result.corruption("{}", error.what());
   }
   co_return report;
 }

@@ -13,7 +13,7 @@ struct CheckReport {
   };
 
   std::string_view format;
-  Findings findings;
+  CheckResult result;
   std::vector<Part> parts;  // of an archive
 };
 

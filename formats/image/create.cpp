@@ -29,18 +29,18 @@ Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFil
          probed.name());
   }
   backing.format = probed.format->name();
-  co_return probed.outline.parts.front().size;
+  co_return probed.image_info.parts.front().size;
 }
 
 // The chain is followed as far as it goes, and wherever: nothing of it is shown.
 Task<> require_outside_chain(std::filesystem::path replaced, const NewImage& image) {
   std::error_code ignored;
-  if (!image.blueprint.backing || !std::filesystem::exists(replaced, ignored)) co_return;
+  if (!image.create_options.backing || !std::filesystem::exists(replaced, ignored)) co_return;
   OpenOptions options;
-  options.format = image.blueprint.backing->format;
+  options.format = image.create_options.backing->format;
   options.file.locked = false;
   options.paths.allowed_directories.emplace_back("/");
-  const FileLocation backing(image.path.parent_path() / image.blueprint.backing->name);
+  const FileLocation backing(image.path.parent_path() / image.create_options.backing->name);
   std::vector<ProbedFile> probed_files;
   co_await failure_of(probe_chain(backing, options, probed_files));
   if (std::ranges::count(files_of(probed_files), FileLocation(replaced).id()) == 0) co_return;
@@ -60,33 +60,35 @@ void warn_if_not_followed(const std::filesystem::path& image, const NamedFile& b
 }  // namespace
 
 Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
-  Blueprint& blueprint = image.blueprint;
-  if (blueprint.backing) {
-    const uint64_t backing_size = co_await examine_backing_file(image.path, *blueprint.backing);
+  CreateOptions& create_options = image.create_options;
+  if (create_options.backing) {
+    const uint64_t backing_size =
+        co_await examine_backing_file(image.path, *create_options.backing);
     image.size = image.size.value_or(backing_size);
   }
   if (!image.size) fail(EINVAL, "{}: give its SIZE, or a backing file", image.path.native());
-  blueprint.size = align_up(*image.size, kSectorSize);
+  create_options.size = align_up(*image.size, kSectorSize);
   Keyring keyring(options.passphrases);
-  blueprint.keyring = &keyring;
+  create_options.keyring = &keyring;
 
   co_await require_outside_chain(image.path, image);
   NewFile file(image.path, image.overwrite);
   std::optional<NewFile> data_file;
-  if (const auto name = blueprint.options.find("data_file"); name != blueprint.options.end()) {
+  if (const auto name = create_options.format_options.find("data_file");
+      name != create_options.format_options.end()) {
     require_plain_name(image.path, name->second);
     const std::filesystem::path path = image.path.parent_path() / name->second;
     if (path.lexically_normal() == image.path.lexically_normal()) {
       fail(EINVAL, "{}: an image cannot be its own data file", path.native());
     }
     co_await require_outside_chain(path, image);
-    blueprint.data_file = &data_file.emplace(path, image.overwrite).file();
+    create_options.data_file = &data_file.emplace(path, image.overwrite).file();
   }
-  co_await find_format(options.format)->create(file.file(), blueprint);
+  co_await find_format(options.format)->create(file.file(), create_options);
   if (data_file) data_file->publish();
   file.publish();
-  if (blueprint.backing) warn_if_not_followed(image.path, *blueprint.backing);
-  co_return blueprint.size;
+  if (create_options.backing) warn_if_not_followed(image.path, *create_options.backing);
+  co_return create_options.size;
 }
 
 }  // namespace diskport

@@ -8,7 +8,7 @@ namespace diskport {
 struct NewImage {
   std::filesystem::path path;
   std::optional<uint64_t> size;  // that of the backing file, if not given
-  Blueprint blueprint;
+  CreateOptions create_options;
   bool overwrite = false;
 };
 

@@ -22,7 +22,7 @@ Task<> zero_new_part(Disk& disk, uint64_t old_size) {
 Task<uint64_t> prepare_to_grow(const FileLocation& location, uint64_t& size, bool is_relative,
                                const OpenOptions& options) {
   ProbedFile probed = co_await open_for_change(location, options);
-  const uint64_t old_size = probed.outline.parts.front().size;
+  const uint64_t old_size = probed.image_info.parts.front().size;
   if (is_relative) size += old_size;
   if (size < old_size || size > kMaxDiskSize) {
     fail(EINVAL,
@@ -45,7 +45,7 @@ Task<uint64_t> grow_image(const FileLocation& location, uint64_t size, bool is_r
   {
     OpenOptions growing = options;
     growing.file.writable = true;
-    growing.view.grown_size = size;
+    growing.selection.grown_size = size;
     const OpenedImage image = co_await open_image(location, growing);
     Disk& disk = *image.parts.front().disk;
     const std::exception_ptr failure = co_await failure_of(zero_new_part(disk, old_size));

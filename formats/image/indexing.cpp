@@ -1,6 +1,6 @@
 #include "formats/image/indexing.h"
 
-#include "formats/raw/raw_format.h"
+#include "formats/raw/raw_driver.h"
 #include "io/async/offload.h"
 #include "io/base/byte_reader.h"
 #include "io/base/error.h"

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/driver/format.h"
+#include "formats/driver/driver.h"
 #include "formats/image/named_files.h"
 #include "io/local/file_location.h"
 
@@ -18,7 +18,7 @@ struct OpenOptions {
   PathPolicy paths;
   IndexOptions index;
   PassphraseOptions passphrases;
-  View view;
+  OpenSelection selection;
   bool salvage = false;  // serve all that is left of a damaged file, and zeros for the rest
   bool temporary_overlay = false;  // writes go to a scratch file, whatever the format
 };

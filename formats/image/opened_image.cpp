@@ -1,7 +1,7 @@
 #include "formats/image/opened_image.h"
 
 #include "formats/image/indexing.h"
-#include "formats/qcow2/qcow2_format.h"
+#include "formats/qcow2/qcow2_driver.h"
 #include "io/async/runtime.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
@@ -11,8 +11,8 @@
 namespace diskport {
 namespace {
 
-Task<Contents> open_file(const ProbedFile& probed, const OpenOptions& options, View view,
-                         Keyring& keyring, OpenedImage& image) {
+Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options,
+                            OpenSelection selection, Keyring& keyring, OpenedImage& image) {
   Source source{.file = probed.stored};
   if (needs_index(probed)) {
     const IndexedFile indexed = co_await index_file(probed, options);
@@ -32,28 +32,29 @@ Task<Contents> open_file(const ProbedFile& probed, const OpenOptions& options, V
   source.was_probed = probed.was_probed;
   source.salvage = options.salvage;
   source.keyring = &keyring;
-  source.view = std::move(view);
+  source.selection = std::move(selection);
   co_return co_await probed.format->open(std::move(source));
 }
 
 // Subclusters of 4 KiB spare a guest's usual writes from reading the source.
 Task<std::shared_ptr<Layer>> make_overlay(const Layer& below) {
-  Blueprint blueprint;
-  blueprint.size = align_up(below.size(), kSectorSize);
-  blueprint.backing = NamedFile{"source", ""};
-  blueprint.options["extended_l2"] = "on";
-  blueprint.options["cluster_size"] = below.size() < kMiB * kGiB ? "128k" : "2M";
+  CreateOptions create_options;
+  create_options.size = align_up(below.size(), kSectorSize);
+  create_options.backing = NamedFile{"source", ""};
+  create_options.format_options["extended_l2"] = "on";
+  create_options.format_options["cluster_size"] = below.size() < kMiB * kGiB ? "128k" : "2M";
   const std::shared_ptr<File> file =
       make_scratch_file(scratch_directory(), "set TMPDIR to another directory");
-  co_await qcow2::format().create(*file, blueprint);
+  co_await qcow2::format().create(*file, create_options);
   const Source source{
       .file = file, .cache = &Scheduler::current().runtime().cache, .writable = true};
-  const Contents overlay = co_await qcow2::format().open(source);
+  const OpenedParts overlay = co_await qcow2::format().open(source);
   co_return overlay.parts.front().layer;
 }
 
-Task<> require_bitmaps(const OpenedImage& image, const View& view, const ProbedFile& top) {
-  for (const std::string& name : view.bitmaps) {
+Task<> require_bitmaps(const OpenedImage& image, const OpenSelection& selection,
+                       const ProbedFile& top) {
+  for (const std::string& name : selection.bitmaps) {
     if (!image.bitmaps.contains(name)) fail_for_missing_bitmap(top.name(), name);
   }
   for (const auto& named : image.bitmaps) {
@@ -67,7 +68,7 @@ Task<> require_bitmaps(const OpenedImage& image, const View& view, const ProbedF
 Task<OpenedImage> open_image(const FileLocation& location, const OpenOptions& options) {
   std::vector<ProbedFile> probed_files;
   co_await probe_chain(location, options, probed_files);
-  if (!options.view.snapshot.empty() && probed_files.front().format != &qcow2::format()) {
+  if (!options.selection.snapshot.empty() && probed_files.front().format != &qcow2::format()) {
     fail(ENOENT, "{}: only qcow2 images have snapshots; leave out -l", probed_files.front().name());
   }
   probed_files.front().headers.reset();  // a decoder's memory
@@ -76,22 +77,22 @@ Task<OpenedImage> open_image(const FileLocation& location, const OpenOptions& op
   OpenedImage image;
   image.files = files_of(probed_files);
   Keyring keyring(options.passphrases);
-  View bitmaps_only;
-  bitmaps_only.bitmaps = options.view.bitmaps;
+  OpenSelection bitmaps_only;
+  bitmaps_only.bitmaps = options.selection.bitmaps;
   std::vector<std::shared_ptr<Layer>> backing;
   for (size_t depth = 1; depth < probed_files.size(); ++depth) {
-    const Contents contents =
+    const OpenedParts opened =
         co_await open_file(probed_files[depth], options, bitmaps_only, keyring, image);
-    image.bitmaps.insert(contents.bitmaps.begin(), contents.bitmaps.end());
-    backing.push_back(contents.parts.front().layer);
+    image.bitmaps.insert(opened.bitmaps.begin(), opened.bitmaps.end());
+    backing.push_back(opened.parts.front().layer);
   }
-  const Contents top =
-      co_await open_file(probed_files.front(), options, options.view, keyring, image);
+  const OpenedParts top =
+      co_await open_file(probed_files.front(), options, options.selection, keyring, image);
   for (const auto& named : top.bitmaps) image.bitmaps[named.first] = named.second;
 
   image.main_part = top.main_part;
   image.is_in_place_writer = probed_files.front().writable;
-  for (const Contents::Part& part : top.parts) {
+  for (const OpenedParts::Part& part : top.parts) {
     std::vector<std::shared_ptr<Layer>> layers;
     if (options.temporary_overlay && options.file.writable) {
       std::shared_ptr<Layer> overlay = co_await make_overlay(*part.layer);
@@ -105,7 +106,7 @@ Task<OpenedImage> open_image(const FileLocation& location, const OpenOptions& op
     image.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain))});
   }
   if (const auto failure =
-          co_await failure_of(require_bitmaps(image, options.view, probed_files.front()))) {
+          co_await failure_of(require_bitmaps(image, options.selection, probed_files.front()))) {
     for (const OpenedImage::Part& part : image.parts) co_await part.disk->close();
     std::rethrow_exception(failure);
   }

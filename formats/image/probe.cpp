@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "formats/image/registry.h"
-#include "formats/raw/raw_format.h"
+#include "formats/raw/raw_driver.h"
 #include "io/base/error.h"
 #include "io/stream/sequential_stream.h"
 
@@ -72,7 +72,7 @@ void require_room_for(const FileLocation& next, const std::vector<ProbedFile>& p
 
 Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
                                     const OpenOptions& options) {
-  const NamedFile& backing = *above.back().outline.backing;
+  const NamedFile& backing = *above.back().image_info.backing;
   const NamedFileLocation named(*above.back().location, backing.name,
                                 NamedFileLocation::kBackingFile, options.paths);
   require_room_for(named.location(), above);
@@ -86,16 +86,16 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
   FileOptions file_options = options.file;
   file_options.writable = false;
   probed.headers = probed.stored = probed.location->open(file_options);
-  probed.outline = co_await probed.format->outline(header_source(probed));
+  probed.image_info = co_await probed.format->read_info(header_source(probed));
   co_return probed;
 }
 
 }  // namespace
 
-bool ProbedFile::is_outlined_fully() const {
-  return std::ranges::count(outline.parts, SequentialStream::kUnknownSize, &Outline::Part::size) ==
-             0 &&
-         outline.is_complete;
+bool ProbedFile::knows_all_sizes() const {
+  return std::ranges::count(image_info.parts, SequentialStream::kUnknownSize,
+                            &ImageInfo::Part::size) == 0 &&
+         image_info.is_complete;
 }
 
 std::string ProbedFile::inner_suffix() const {
@@ -134,17 +134,17 @@ Task<ProbedFile> probe_top_file(const FileLocation& location, const OpenOptions&
   if (probed.was_probed && probed.format == &raw::format()) require_name_of_raw_disk(probed);
   FileOptions file_options = options.file;
   file_options.writable &= !probed.format->is_archive() && probed.codec == nullptr &&
-                           !options.temporary_overlay && options.view.snapshot.empty();
+                           !options.temporary_overlay && options.selection.snapshot.empty();
   probed.writable = file_options.writable;
   probed.stored = location.open(file_options);
   if (!probed.headers) probed.headers = probed.stored;
-  probed.outline = co_await probed.format->outline(header_source(probed));
+  probed.image_info = co_await probed.format->read_info(header_source(probed));
   co_return probed;
 }
 
 void open_data_file(ProbedFile& probed, const OpenOptions& options) {
-  if (!probed.outline.data_file) return;
-  const NamedFileLocation named(*probed.location, *probed.outline.data_file,
+  if (!probed.image_info.data_file) return;
+  const NamedFileLocation named(*probed.location, *probed.image_info.data_file,
                                 NamedFileLocation::kDataFile, options.paths);
   named.require_allowed_as("raw");
   if (named.location().id() == probed.location->id()) {
@@ -162,7 +162,7 @@ Task<> probe_chain(const FileLocation& location, const OpenOptions& options,
   probed_files.push_back(std::move(probed));
   for (;;) {
     open_data_file(probed_files.back(), options);
-    if (!probed_files.back().outline.backing) co_return;
+    if (!probed_files.back().image_info.backing) co_return;
     probed = co_await probe_backing_file(probed_files, options);
     probed_files.push_back(std::move(probed));
   }

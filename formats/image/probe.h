@@ -1,7 +1,7 @@
 // Finding the files of a backing chain, and their formats.
 #pragma once
 
-#include "formats/driver/format.h"
+#include "formats/driver/driver.h"
 #include "formats/image/open_options.h"
 
 namespace diskport {
@@ -14,7 +14,7 @@ inline constexpr size_t kMaxChainDepth = 1000;
 struct ProbedFile {
   const std::string& name() const { return location->path().native(); }
   // False for a compressed file whose size only a whole pass can tell.
-  bool is_outlined_fully() const;
+  bool knows_all_sizes() const;
   // ".vma" for backup.vma, and for backup.vma.zst if that is compressed.
   std::string inner_suffix() const;
 
@@ -27,7 +27,7 @@ struct ProbedFile {
   const Format* format = nullptr;
   bool was_probed = false;
   bool writable = false;
-  Outline outline;
+  ImageInfo image_info;
 };
 
 // Reads only the headers of the file at `location`. May block.

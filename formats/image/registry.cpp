@@ -3,11 +3,11 @@
 #include <algorithm>
 #include <array>
 
-#include "formats/qcow2/qcow2_format.h"
-#include "formats/qed/qed_format.h"
-#include "formats/raw/raw_format.h"
-#include "formats/vma/vma_format.h"
-#include "formats/xen/xen_format.h"
+#include "formats/qcow2/qcow2_driver.h"
+#include "formats/qed/qed_driver.h"
+#include "formats/raw/raw_driver.h"
+#include "formats/vma/vma_driver.h"
+#include "formats/xen/xen_driver.h"
 #include "io/base/error.h"
 #include "io/stream/stream_codec.h"
 

@@ -1,7 +1,7 @@
 // The formats that there are, by name and by content.
 #pragma once
 
-#include "formats/driver/format.h"
+#include "formats/driver/driver.h"
 
 namespace diskport {
 

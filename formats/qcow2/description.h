@@ -1,7 +1,7 @@
 // What `info` says of a qcow2 image, under qemu-img's keys.
 #pragma once
 
-#include "formats/driver/format.h"
+#include "formats/driver/driver.h"
 
 namespace diskport::qcow2 {
 

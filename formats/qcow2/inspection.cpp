@@ -24,8 +24,8 @@ Task<> find_low_refcounts(File& file, const Header& header, const std::vector<Be
     for (; cluster < std::min(tally.end(), (number + 1) * per_block);
          cluster = tally.next_used(cluster + 1)) {
       if (codec.get(block.bytes(), cluster % per_block) >= tally.count(cluster)) continue;
-      references.findings().corruption("the refcount of the cluster at offset {} is too low",
-                                       cluster * header.cluster_size());
+      references.result().corruption("the refcount of the cluster at offset {} is too low",
+                                     cluster * header.cluster_size());
       co_return;
     }
   }
@@ -66,7 +66,7 @@ Task<std::vector<Be64>> inspect_for_writing(File& file, const Header& header,
   const ClusterTally& tally = references.tally();
   const WrongFlagVisitor note_if_shared = [&](HostOffset target, bool should_be_set) {
     if (!should_be_set && tally.count_at(target) > 1)
-      references.findings().corruption("the COPIED flag for offset {} is wrongly set", target);
+      references.result().corruption("the COPIED flag for offset {} is wrongly set", target);
     return false;
   };
   const auto visit_flags = is_thorough ? visit_wrong_copied_flags : visit_wrong_l1_flags;

@@ -116,7 +116,7 @@ std::shared_ptr<Layer> open_snapshot(const std::shared_ptr<OpenFile>& file,
 
 // Names need not be unique, or there at all; the ID then stands in.
 void add_snapshot_parts(const std::shared_ptr<OpenFile>& file, const SnapshotTable& table,
-                        Contents& contents) {
+                        OpenedParts& opened) {
   std::set<std::string> unclaimed;
   for (const Snapshot& snapshot : table.snapshots) unclaimed.insert(snapshot.name);
   std::set<std::string> taken = unclaimed;
@@ -129,17 +129,17 @@ void add_snapshot_parts(const std::shared_ptr<OpenFile>& file, const SnapshotTab
     std::string name = snapshot.name;
     if (name.empty() || unclaimed.erase(name) == 0) {
       name = snapshot.id;
-      while (!taken.insert(name).second) name += fmt::format(".{}", contents.parts.size());
+      while (!taken.insert(name).second) name += fmt::format(".{}", opened.parts.size());
     }
-    contents.parts.push_back({"@" + name, open_snapshot(file, snapshot)});
+    opened.parts.push_back({"@" + name, open_snapshot(file, snapshot)});
   }
 }
 
 }  // namespace
 
-Task<Contents> open_parts(Source source) {
+Task<OpenedParts> open_parts(Source source) {
   File& stored = *source.file;
-  const View& view = source.view;
+  const OpenSelection& selection = source.selection;
   Header header = co_await read_header(stored);
   require_usable_data_file(source, header);
   const std::shared_ptr<const DataCipher> cipher = co_await unlock(source, header);
@@ -158,23 +158,24 @@ Task<Contents> open_parts(Source source) {
   }
   const auto file = std::make_shared<OpenFile>(source, header, cipher);
 
-  Contents contents = Contents::of_image(nullptr);
-  contents.bitmaps = co_await file->bitmaps.load(view.bitmaps, source.writable);
+  OpenedParts opened = OpenedParts::of_image(nullptr);
+  opened.bitmaps = co_await file->bitmaps.load(selection.bitmaps, source.writable);
   SnapshotTable snapshots;
-  if (view.all_snapshots || !view.snapshot.empty())
+  if (selection.all_snapshots || !selection.snapshot.empty())
     snapshots = co_await read_snapshot_table(stored, header);
-  if (view.all_snapshots) add_snapshot_parts(file, snapshots, contents);
-  if (!view.snapshot.empty()) {
-    contents.parts[0].layer =
-        open_snapshot(file, snapshots.snapshots[find_snapshot(snapshots, view.snapshot, stored)]);
-    co_return contents;
+  if (selection.all_snapshots) add_snapshot_parts(file, snapshots, opened);
+  if (!selection.snapshot.empty()) {
+    opened.parts[0].layer = open_snapshot(
+        file, snapshots.snapshots[find_snapshot(snapshots, selection.snapshot, stored)]);
+    co_return opened;
   }
   // Last, since from here on the image has to be closed.
   std::unique_ptr<Writer> writer;
   if (source.writable) writer = co_await Writer::open(file->tables, *source.cache, file->bitmaps);
-  contents.parts[0].layer = std::make_shared<Qcow2Layer>(
-      file, header.l1_table(), std::max(header.disk_size(), view.grown_size), std::move(writer));
-  co_return contents;
+  opened.parts[0].layer = std::make_shared<Qcow2Layer>(
+      file, header.l1_table(), std::max(header.disk_size(), selection.grown_size),
+      std::move(writer));
+  co_return opened;
 }
 
 }  // namespace diskport::qcow2

@@ -18,12 +18,11 @@ References::References(File& file, const Header& header, Mode mode)
 bool References::claim(HostRange range, std::string_view what) {
   if (range.length == 0) return true;
   if (!header_.is_valid_table(range, file_.size())) {
-    findings_.corruption("{} at offset {} is misaligned or out of range", what, range.offset);
+    result_.corruption("{} at offset {} is misaligned or out of range", what, range.offset);
     return false;
   }
   if (tally_.any_used(range)) {
-    findings_.corruption("{} at offset {} shares a cluster with something else", what,
-                         range.offset);
+    result_.corruption("{} at offset {} shares a cluster with something else", what, range.offset);
     return false;
   }
   tally_.add(range);
@@ -47,7 +46,7 @@ Task<> References::add_metadata(std::optional<size_t> ignored_snapshot) {
   std::vector<HostRange> snapshot_l1s;
   for (const Snapshot& snapshot : snapshots.snapshots) {
     if (snapshot.l1_table().length > kMaxL1Bytes) {
-      findings_.corruption("the L1 table of snapshot {} is larger than 32 MiB", snapshot.id);
+      result_.corruption("the L1 table of snapshot {} is larger than 32 MiB", snapshot.id);
     } else if (claim(snapshot.l1_table(), "a snapshot's L1 table")) {
       snapshot_l1s.push_back(snapshot.l1_table());
     }
@@ -62,7 +61,7 @@ bool References::add_l1_entry(Be64& word, GuestOffset first, bool is_active) {
   const L1Entry entry{word};
   const bool is_repaired = entry.has_reserved_bits() || !entry.has_table();
   if (is_repaired) {
-    findings_.corruption("the L1 entry {:#x} has stray bits set", entry.word);
+    result_.corruption("the L1 entry {:#x} has stray bits set", entry.word);
     word = entry.has_table() ? entry.word & (kCopied | kOffsetMask) : 0;
     ++repairs_.possible;
     repairs_.may_hide_a_loss |= !entry.has_table();
@@ -76,7 +75,7 @@ bool References::add_l1_entry(Be64& word, GuestOffset first, bool is_active) {
   }
   L2Use& use = l2_tables_[l2.offset];
   if (is_active && use.is_active) {
-    findings_.corruption("two L1 entries point to the L2 table at offset {}", l2.offset);
+    result_.corruption("two L1 entries point to the L2 table at offset {}", l2.offset);
   }
   use.first = first;
   ++use.times;
@@ -172,7 +171,7 @@ bool References::repair(L2Words& words, GuestOffset offset) {
 bool References::add_cluster(L2Words& words, GuestOffset offset, uint64_t times) {
   const std::string_view fault = fault_in(words, offset);
   if (!fault.empty()) {
-    findings_.corruption("the L2 entry for disk offset {} {}", offset, fault);
+    result_.corruption("the L2 entry for disk offset {} {}", offset, fault);
     if (!repair(words, offset)) return false;
   }
   if (!header_.has_incompatible(kExternalDataFile)) tally_.add(codec_.decode(words).storage, times);
@@ -182,7 +181,7 @@ bool References::add_cluster(L2Words& words, GuestOffset offset, uint64_t times)
 Task<std::vector<Be64>> References::add_refcount_structures() {
   std::vector<Be64> table;
   const HostRange place = header_.refcount_table();
-  if (place.length == 0) findings_.corruption("the image has no refcount table");
+  if (place.length == 0) result_.corruption("the image has no refcount table");
   if (place.length == 0 || !claim(place, "the refcount table")) co_return table;
   table.resize(place.length / sizeof(Be64));
   co_await file_.read(place.offset, writable_bytes_of_array(table));

@@ -2,8 +2,8 @@
 
 #include <map>
 
+#include "formats/driver/check_result.h"
 #include "formats/driver/cluster_tally.h"
-#include "formats/driver/findings.h"
 #include "formats/qcow2/entries.h"
 
 namespace diskport::qcow2 {
@@ -20,7 +20,7 @@ class References {
   };
 
   // Wrong entries whose meaning is beyond doubt, such as those with a reserved bit set. They are
-  // findings too, and are counted as what they mean.
+  // result too, and are counted as what they mean.
   struct Repairs {
     uint64_t possible = 0;
     // Some of them point to nothing. If clusters have leaked, they may have pointed to those.
@@ -40,7 +40,7 @@ class References {
   Task<std::vector<Be64>> add_refcount_structures();
 
   ClusterTally& tally() { return tally_; }
-  Findings& findings() { return findings_; }
+  CheckResult& result() { return result_; }
   const Repairs& repairs() const { return repairs_; }
   const std::vector<HostRange>& metadata() const { return metadata_; }
   const std::map<HostOffset, L2Use>& l2_tables() const { return l2_tables_; }
@@ -61,7 +61,7 @@ class References {
   Repairs repairs_;
   ClusterTally tally_;
   ClusterTally metadata_tally_;
-  Findings findings_;
+  CheckResult result_;
   std::vector<HostRange> metadata_;
   std::map<HostOffset, L2Use> l2_tables_;
 };

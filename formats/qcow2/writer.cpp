@@ -17,8 +17,8 @@ Task<std::unique_ptr<Writer>> Writer::open(Tables& tables, Cache& cache, BitmapS
   References references(*tables.file, tables.header);
   std::vector<Be64> table = co_await inspect_for_writing(*tables.file, tables.header, references);
   auto writer = std::make_unique<Writer>(tables, cache, bitmaps, std::move(table));
-  tables.guard.protect_all(references.metadata(), references.findings());
-  if (references.findings().corruptions == 0) co_await bitmaps.begin_tracking();
+  tables.guard.protect_all(references.metadata(), references.result());
+  if (references.result().corruptions == 0) co_await bitmaps.begin_tracking();
   co_return writer;
 }
 

@@ -21,10 +21,10 @@ class Auditor {
 
     const uint64_t clusters =
         file_.is_resizable() ? file_.size() / header_.cluster_size : tally_.end();
-    findings_.leaks = clusters - tally_.clusters_used();
+    result_.leaks = clusters - tally_.clusters_used();
     tables.push_back(header_.own_clusters());
     tables.push_back(header_.l1_table());
-    co_return Audit{std::move(bad_entries_), has_disputed_table_, std::move(findings_),
+    co_return Audit{std::move(bad_entries_), has_disputed_table_, std::move(result_),
                     std::move(tables), HostOffset(tally_.end() * header_.cluster_size)};
   }
 
@@ -54,9 +54,9 @@ class Auditor {
       return true;
     }
     has_disputed_table_ |= is_valid && (is_in_l1 || table_tally_.any_used(target));
-    findings_.corruption("the {} at offset {} is {}", is_in_l1 ? "L2 table" : "data cluster",
-                         target.offset,
-                         is_valid ? "referred to twice" : "misaligned or out of range");
+    result_.corruption("the {} at offset {} is {}", is_in_l1 ? "L2 table" : "data cluster",
+                       target.offset,
+                       is_valid ? "referred to twice" : "misaligned or out of range");
     if (bad_entries_.size() < Audit::kMaxBadEntries)
       bad_entries_.push_back({position, target, is_valid});
     return false;
@@ -67,7 +67,7 @@ class Auditor {
   ClusterTally tally_;
   ClusterTally table_tally_ = tally_;
   bool has_disputed_table_ = false;
-  Findings findings_;
+  CheckResult result_;
   std::vector<Audit::BadEntry> bad_entries_;
 };
 

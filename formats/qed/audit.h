@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/driver/findings.h"
+#include "formats/driver/check_result.h"
 #include "formats/qed/header.h"
 
 namespace diskport::qed {
@@ -16,7 +16,7 @@ struct Audit {
 
   std::vector<BadEntry> bad_entries;  // the first ones
   bool has_disputed_table = false;    // something else claims a table's cluster too
-  Findings findings;
+  CheckResult result;
   std::vector<HostRange> metadata;
   HostOffset used_end;  // of the last cluster that anything refers to
 };

@@ -2,7 +2,7 @@
 
 #include <optional>
 
-#include "formats/driver/format.h"
+#include "formats/driver/driver.h"
 #include "io/base/endian.h"
 #include "io/base/host_range.h"
 

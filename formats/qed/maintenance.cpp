@@ -12,7 +12,7 @@ Task<> set_entry(File& file, HostOffset position, uint64_t value) {
 }
 
 // Returns whether there was any.
-Task<bool> drop_dangling_entries(File& file, const Audit& found, Findings& report) {
+Task<bool> drop_dangling_entries(File& file, const Audit& found, CheckResult& report) {
   bool any = false;
   for (const Audit::BadEntry& bad : found.bad_entries) {
     if (bad.is_duplicate) continue;
@@ -51,27 +51,28 @@ void warn_if_beyond_qemu(const Header& header, const File& file) {
 
 }  // namespace
 
-Task<> create_image(File& file, Blueprint blueprint) {
+Task<> create_image(File& file, CreateOptions create_options) {
   Header header;
   header.magic = kMagic;
-  header.cluster_size = blueprint.take<uint32_t>(
+  header.cluster_size = create_options.take<uint32_t>(
       "cluster_size", 64 * kKiB,
       [](const std::string& text) { return parse_power_of_two(text, 4 * kKiB, 64 * kMiB); });
-  header.table_size = blueprint.take<uint32_t>(
+  header.table_size = create_options.take<uint32_t>(
       "table_size", 4, [](const std::string& text) { return parse_power_of_two(text, 1, 16); });
-  blueprint.require_all_taken("qed");
+  create_options.require_all_taken("qed");
   header.header_size = 1;
   header.l1_table_offset = header.cluster_size.value();
-  header.image_size = blueprint.size;
-  require_mappable(header, blueprint.size, file.name());
+  header.image_size = create_options.size;
+  require_mappable(header, create_options.size, file.name());
   warn_if_beyond_qemu(header, file);
   co_await file.resize(header.l1_table().end().value(), AllocationMode::kSparse);
-  if (blueprint.backing) {
-    const std::string& name = blueprint.backing->name;
+  if (create_options.backing) {
+    const std::string& name = create_options.backing->name;
     if (sizeof header + name.size() > header.cluster_size)
       fail(ENAMETOOLONG, "{}: the backing file's name does not fit its header; use a shorter one",
            file.name());
-    header.features = kHasBackingFile | (blueprint.backing->format == "raw" ? kBackingIsRaw : 0);
+    header.features =
+        kHasBackingFile | (create_options.backing->format == "raw" ? kBackingIsRaw : 0);
     header.backing_name_offset = sizeof header;
     header.backing_name_size = static_cast<uint32_t>(name.size());
     co_await file.write(HostOffset(sizeof header), as_bytes(name));
@@ -79,10 +80,10 @@ Task<> create_image(File& file, Blueprint blueprint) {
   co_await write_header(file, header);
 }
 
-Task<Findings> check_image(File& file, bool repair) {
+Task<CheckResult> check_image(File& file, bool repair) {
   Header header = co_await read_header(file);
   Audit found = co_await audit(file, header);
-  Findings report = found.findings;
+  CheckResult report = found.result;
   if (!repair) co_return report;
   if (found.has_disputed_table) {  // it may be the guest's data, which editing it would destroy
     report.note_beyond_repair();
@@ -95,13 +96,13 @@ Task<Findings> check_image(File& file, bool repair) {
     if (!changed) changed = co_await copy_duplicates(file, found);
     found = co_await audit(file, header);
   }
-  if (found.findings.corruptions == 0) {
+  if (found.result.corruptions == 0) {
     if (file.is_resizable()) co_await file.resize(found.used_end.value(), AllocationMode::kSparse);
     header.features &= ~kNeedsCheck;
     co_await write_header(file, header);
     found = co_await audit(file, header);
   }
-  report.repaired_to(found.findings);
+  report.repaired_to(found.result);
   co_return report;
 }
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/driver/format.h"
+#include "formats/driver/driver.h"
 #include "formats/driver/metadata_guard.h"
 #include "formats/driver/table_cache.h"
 #include "formats/qed/header.h"

@@ -4,7 +4,7 @@
 
 #include <set>
 
-#include "formats/driver/format.h"
+#include "formats/driver/driver.h"
 #include "io/base/byte_reader.h"
 #include "io/base/c_handle.h"
 #include "io/base/error.h"

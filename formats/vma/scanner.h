@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/driver/format.h"
+#include "formats/driver/driver.h"
 #include "formats/vma/header.h"
 
 namespace diskport::vma {

@@ -2,7 +2,7 @@
 
 #include <bit>
 
-#include "formats/driver/format.h"
+#include "formats/driver/driver.h"
 #include "io/base/byte_reader.h"
 #include "io/base/host_range.h"
 #include "io/file/file_cursor.h"

@@ -114,7 +114,7 @@ Knobs ShareDraft::disk_knobs() {
               format_knob(open),
               switch_knob("snapshot", 's', open.temporary_overlay,
                           "Take writes into a temporary overlay in $TMPDIR"),
-              text_knob("load-snapshot", 'l', "NAME|ID", open.view.snapshot,
+              text_knob("load-snapshot", 'l', "NAME|ID", open.selection.snapshot,
                         "Serve this internal snapshot, read-only"),
               {"offset", 'o', Knob::kValue, "SIZE", "Start the export this far into the disk",
                [this](const std::string& size) { share.exported.offset = parse_size(size); }},
@@ -133,16 +133,16 @@ Knobs ShareDraft::disk_knobs() {
 }
 
 Knobs ShareDraft::export_knobs() {
-  return {
-      switch_knob("writable", 0, writable, "Allow writes to the images of a directory"),
-      text_knob("description", 'D', "TEXT", share.exported.description,
-                "Describe the exports to clients"),
-      switch_knob("snapshots", 0, share.open.view.all_snapshots,
-                  "Also export each internal snapshot, as @NAME"),
-      switch_knob("allocation-depth", 'A', share.exported.allocation_depth,
-                  "Offer qemu:allocation-depth"),
-      repeatable({"bitmap", 'B', Knob::kValue, "NAME", "Offer qemu:dirty-bitmap:NAME (repeatable)",
-                  [this](const std::string& name) { share.open.view.bitmaps.push_back(name); }})};
+  return {switch_knob("writable", 0, writable, "Allow writes to the images of a directory"),
+          text_knob("description", 'D', "TEXT", share.exported.description,
+                    "Describe the exports to clients"),
+          switch_knob("snapshots", 0, share.open.selection.all_snapshots,
+                      "Also export each internal snapshot, as @NAME"),
+          switch_knob("allocation-depth", 'A', share.exported.allocation_depth,
+                      "Offer qemu:allocation-depth"),
+          repeatable(
+              {"bitmap", 'B', Knob::kValue, "NAME", "Offer qemu:dirty-bitmap:NAME (repeatable)",
+               [this](const std::string& name) { share.open.selection.bitmaps.push_back(name); }})};
 }
 
 ShareSettings ShareDraft::finish() const {

@@ -95,9 +95,9 @@ class DirectoryShare final : public Share {
     if (!found) co_return preview;
     const Prospect prospect = co_await prospect_of(found->probed);
     // NBD_OPT_INFO must answer as NBD_OPT_GO would, so any doubt is settled by opening the file.
-    preview.needs_opening = prospect != Prospect::kOpens || !found->probed.is_outlined_fully() ||
-                            settings().open.view != View();
-    preview.info = info_from_outline(found->probed, found->part);
+    preview.needs_opening = prospect != Prospect::kOpens || !found->probed.knows_all_sizes() ||
+                            settings().open.selection != OpenSelection();
+    preview.info = info_from_headers(found->probed, found->part);
     co_return preview;
   }
 
@@ -112,7 +112,7 @@ class DirectoryShare final : public Share {
           fail(EBUSY, "{}: another program is using it", probed.name());
         }
         // Opening for writing examines far more than the headers.
-        if (is_ours || probed.writable || probed.outline.may_refuse_to_open)
+        if (is_ours || probed.writable || probed.image_info.may_refuse_to_open)
           prospect = Prospect::kUncertain;
       }
     } catch (const Error& error) {
@@ -173,14 +173,14 @@ class DirectoryShare final : public Share {
     co_return std::nullopt;
   }
 
-  std::optional<ExportInfo> info_from_outline(const ProbedFile& probed,
+  std::optional<ExportInfo> info_from_headers(const ProbedFile& probed,
                                               const std::string& part) const {
-    const std::optional<size_t> index = find_part(probed.outline, part);
+    const std::optional<size_t> index = find_part(probed.image_info, part);
     if (!index) return std::nullopt;
     const bool can_write = settings().open.temporary_overlay ||
                            (probed.codec == nullptr && !probed.format->is_archive());
-    ExportInfo info = info_of(part, probed.outline.parts[*index].size, can_write);
-    if (!probed.is_outlined_fully()) info.size = kUnknownExportSize;
+    ExportInfo info = info_of(part, probed.image_info.parts[*index].size, can_write);
+    if (!probed.knows_all_sizes()) info.size = kUnknownExportSize;
     return info;
   }
 
@@ -203,8 +203,8 @@ class DirectoryShare final : public Share {
       // Clients ask about each listed export, and some give up at the first refusal.
       const Prospect prospect = co_await prospect_of(*probed);
       if (prospect == Prospect::kFails) continue;
-      for (const std::string& part : part_names(probed->outline, true)) {
-        infos.push_back(*info_from_outline(*probed, part));
+      for (const std::string& part : part_names(probed->image_info, true)) {
+        infos.push_back(*info_from_headers(*probed, part));
         infos.back().name = join_names(path.lexically_relative(root_).native(), part);
       }
     }

@@ -66,7 +66,7 @@ Task<std::unique_ptr<Share>> share_file(ShareSettings settings, ImagePool::Locat
   const ImagePool::Lease image = co_await images.acquire(request);
   leases.push_back(image);
   const auto is_loaded = [&](const std::string& name) { return image->bitmaps.contains(name); };
-  if (!std::ranges::all_of(options.view.bitmaps, is_loaded))
+  if (!std::ranges::all_of(options.selection.bitmaps, is_loaded))
     co_await images.look_up([&] { return require_bitmap_names(*location, options); });
   require_unambiguous_name(settings, *image);
   uint64_t largest = 0;

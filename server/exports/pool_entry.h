@@ -22,7 +22,7 @@ struct ImagePool::Entry {
   bool has_content_for(OpenRequest request) const {
     const OpenOptions& wanted = request.options;
     return request.location.id() == file && wanted.format == options.format &&
-           wanted.view.snapshot == options.view.snapshot &&
+           wanted.selection.snapshot == options.selection.snapshot &&
            wanted.temporary_overlay == options.temporary_overlay &&
            (!options.temporary_overlay || share == request.share);
   }
@@ -32,7 +32,7 @@ struct ImagePool::Entry {
     const OpenOptions& wanted = request.options;
     return (wanted.file == options.file ||
             (is_open() && options.file.writable && !wanted.file.writable)) &&
-           wanted.view == options.view && wanted.salvage == options.salvage;
+           wanted.selection == options.selection && wanted.salvage == options.salvage;
   }
 
   bool is_made_for(OpenRequest request) const {

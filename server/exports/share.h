@@ -65,24 +65,24 @@ std::unique_ptr<Share> share_directory(ShareSettings settings, const FileLocatio
 // "NAME/PART", or just the one that is not empty.
 std::string join_names(std::string_view name, std::string_view part);
 
-// The index of a OpenedImage's or an Outline's part. "" stands for the main one.
+// The index of a OpenedImage's or an ImageInfo's part. "" stands for the main one.
 template <typename Parts>
-std::optional<size_t> find_part(const Parts& contents, std::string_view name) {
-  if (name.empty()) return contents.main_part;
-  for (size_t index = 0; index < contents.parts.size(); ++index) {
-    if (contents.parts[index].name == name) return index;
+std::optional<size_t> find_part(const Parts& opened, std::string_view name) {
+  if (name.empty()) return opened.main_part;
+  for (size_t index = 0; index < opened.parts.size(); ++index) {
+    if (opened.parts[index].name == name) return index;
   }
   return std::nullopt;
 }
 
 // The names of the parts, with "" for the main one if asked for.
 template <typename Parts>
-std::vector<std::string> part_names(const Parts& contents, bool with_main_alias) {
+std::vector<std::string> part_names(const Parts& opened, bool with_main_alias) {
   std::vector<std::string> names;
-  if (with_main_alias && contents.main_part && !contents.parts[*contents.main_part].name.empty()) {
+  if (with_main_alias && opened.main_part && !opened.parts[*opened.main_part].name.empty()) {
     names.emplace_back();
   }
-  for (const auto& part : contents.parts) names.push_back(part.name);
+  for (const auto& part : opened.parts) names.push_back(part.name);
   return names;
 }
 

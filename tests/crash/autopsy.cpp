@@ -8,13 +8,13 @@ namespace diskport::test {
 namespace {
 
 // Returns a view of all that the image holds.
-Task<View> read_flags(const Subject& subject, File& image, Autopsy& found) {
-  View view;
-  view.all_snapshots = true;
+Task<OpenSelection> read_flags(const Subject& subject, File& image, Autopsy& found) {
+  OpenSelection selection;
+  selection.all_snapshots = true;
   if (subject.recipe().format == "qed") {
     const qed::Header header = co_await qed::read_header(image);
     found.was_dirty = header.has(qed::kNeedsCheck);
-    co_return view;
+    co_return selection;
   }
   const qcow2::Header header = co_await qcow2::read_header(image);
   found.was_dirty = header.has_incompatible(qcow2::kDirty);
@@ -28,20 +28,20 @@ Task<View> read_flags(const Subject& subject, File& image, Autopsy& found) {
     if (bitmap.has(qcow2::Bitmap::kInUse)) {
       ++found.inconsistent_bitmaps;
     } else {
-      view.bitmaps.push_back(bitmap.name);
+      selection.bitmaps.push_back(bitmap.name);
     }
   }
-  co_return view;
+  co_return selection;
 }
 
 Task<> examine(const Subject& subject, const Machine::Files& files, Autopsy& found) {
   const auto image = std::make_shared<MemoryFile>(files[0]);
   const auto data_file = files.size() > 1 ? std::make_shared<MemoryFile>(files[1]) : nullptr;
-  const View view = co_await read_flags(subject, *image, found);
+  const OpenSelection selection = co_await read_flags(subject, *image, found);
   found.before = co_await subject.format().check(*image, false);
-  const Subject::Opened opened = co_await subject.open(image, data_file, true, view);
+  const Subject::Opened opened = co_await subject.open(image, data_file, true, selection);
   found.size = opened.disk->size();
-  for (const Contents::Part& part : opened.contents.parts) {
+  for (const OpenedParts::Part& part : opened.contents.parts) {
     std::vector<Version> versions = co_await subject.read(part.layer);
     (part.name.empty() ? found.disk : found.snapshots[part.name]) = std::move(versions);
   }

@@ -11,8 +11,8 @@ struct Autopsy {
 
   std::string failure;  // why they could not be opened or read, or ""
   bool was_dirty = false;
-  Findings before;  // as left
-  Findings after;   // as reopened and closed
+  CheckResult before;  // as left
+  CheckResult after;   // as reopened and closed
   std::vector<Version> disk;
   std::map<std::string, std::vector<Version>> snapshots;
   // The consistent ones: which sectors each calls dirty.

@@ -172,10 +172,10 @@ enum class Moments : uint8_t { kAll, kCritical };
 std::string lose_power_in(const Edit& edit, const Subject& subject, Machine& machine,
                           Moments moments) {
   log::set_threshold(log::Level::kError);
-  Driver driver(Aio::kThreads, kDefaultCacheSize, 0);
-  driver.run(edit.perform(subject, machine));
-  const Autopsy before = driver.run(Autopsy::of(subject, subject.files()));
-  const Autopsy after = driver.run(Autopsy::of(subject, machine.contents()));
+  TestRuntime runner(Aio::kThreads, kDefaultCacheSize, 0);
+  runner.run(edit.perform(subject, machine));
+  const Autopsy before = runner.run(Autopsy::of(subject, subject.files()));
+  const Autopsy after = runner.run(Autopsy::of(subject, machine.contents()));
   EXPECT_EQ(after.failure, "");
   EXPECT_EQ(after.before.corruptions, 0U);
   EXPECT_TRUE(after.before.leaks == 0 || edit.recipe.format == "qed");
@@ -184,7 +184,7 @@ std::string lose_power_in(const Edit& edit, const Subject& subject, Machine& mac
   std::mt19937_64 random(1);
   const auto backing_name = [&](const ByteVector& image) {
     const Source source{.file = std::make_shared<MemoryFile>(image)};
-    return driver.run(subject.format().outline(source)).backing->name;
+    return runner.run(subject.format().read_info(source)).backing->name;
   };
   for (Time moment = 0; moment <= machine.now(); ++moment) {
     const bool is_critical =
@@ -192,7 +192,7 @@ std::string lose_power_in(const Edit& edit, const Subject& subject, Machine& mac
     if (!is_critical && moments == Moments::kCritical) continue;
     for (int state = 0; state < (is_critical ? 24 : 6); ++state) {
       const Machine::Files files = machine.after_power_loss(moment, random);
-      const Autopsy found = driver.run(Autopsy::of(subject, files));
+      const Autopsy found = runner.run(Autopsy::of(subject, files));
       std::string fault = fault_in(edit, found, before, after, moment == machine.now());
       if (fault.empty() && backing_name(files[0]) != backing_name(subject.files()[0]))
         fault = "its backing file has another name";
@@ -215,7 +215,7 @@ TEST(Barriers, RemovingAnyOneOfAnEditIsCaught) {
   for (const Edit& edit : edits()) {
     const Subject subject(edit.recipe);
     Machine sound(subject.files(), 1, {.free_blocks = edit.free_blocks});
-    Driver().run(edit.perform(subject, sound));
+    TestRuntime().run(edit.perform(subject, sound));
     for (const std::string& barrier : sound.barriers()) {
       if (is_caught[barrier]) continue;
       Machine machine(subject.files(), 1,

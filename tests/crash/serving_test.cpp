@@ -41,10 +41,10 @@ struct Trial {
 
 Trial lose_power(const Subject& subject, uint64_t seed, const Machine::Faults& faults,
                  bool ask_qemu) {
-  Driver driver(Aio::kThreads, subject.recipe().cache_size, 0);
+  TestRuntime runner(Aio::kThreads, subject.recipe().cache_size, 0);
   Machine machine(subject.files(), seed, faults);
   Workload workload(subject, machine, seed, 25);
-  Trial trial{driver.run(workload.run()), machine.barriers(), workload.errors().size()};
+  Trial trial{runner.run(workload.run()), machine.barriers(), workload.errors().size()};
   const bool may_fill = faults.free_blocks != Machine::Faults().free_blocks;
   if (std::ranges::any_of(workload.errors(),
                           [&](int error) { return error != ENOSPC || !may_fill; }))
@@ -58,7 +58,7 @@ Trial lose_power(const Subject& subject, uint64_t seed, const Machine::Faults& f
       moment =
           state < 4 ? machine.now() : critical[critical.size() - 1 - (state % 8)];  // the close
     const Machine::Files files = machine.after_power_loss(moment, random);
-    const Autopsy found = driver.run(Autopsy::of(subject, files));
+    const Autopsy found = runner.run(Autopsy::of(subject, files));
     trial.failure = broken_promise(subject, workload, found, moment);
     if (found.before.leaks != 0 &&
         (moment >= workload.closed() || (subject.recipe().format == "qed" && !found.was_dirty))) {
@@ -119,10 +119,10 @@ TEST_P(Serving, EveryCrashStateKeepsItOnAFullDisk) {
 }
 
 std::string fail_one_call(const Subject& subject, const Machine::Faults& faults, uint64_t& calls) {
-  Driver driver(Aio::kThreads, subject.recipe().cache_size, 0);
+  TestRuntime runner(Aio::kThreads, subject.recipe().cache_size, 0);
   Machine machine(subject.files(), 1, faults);
   Workload workload(subject, machine, 1, 7);
-  if (std::string complaint = driver.run(workload.run()); !complaint.empty()) return complaint;
+  if (std::string complaint = runner.run(workload.run()); !complaint.empty()) return complaint;
   calls = machine.calls();
   if (std::ranges::count(workload.errors(), faults.error) != std::ssize(workload.errors()))
     return "a client got another error";
@@ -130,7 +130,7 @@ std::string fail_one_call(const Subject& subject, const Machine::Faults& faults,
     return "requests went on failing";
   std::mt19937_64 random(faults.failing_call);
   const Machine::Files files = machine.after_power_loss(machine.now(), random);
-  return broken_promise(subject, workload, driver.run(Autopsy::of(subject, files)), machine.now());
+  return broken_promise(subject, workload, runner.run(Autopsy::of(subject, files)), machine.now());
 }
 
 TEST_P(Serving, AnyCallMayFail) {

@@ -65,11 +65,11 @@ Subject::Subject(Recipe recipe) : recipe_(std::move(recipe)) {
   }
   files_.push_back(load("image"));
   if (std::filesystem::exists(directory_ / "data")) files_.push_back(load("data"));
-  Driver driver;
-  const Opened opened = driver.run(
+  TestRuntime runner;
+  const Opened opened = runner.run(
       open(std::make_shared<MemoryFile>(files_[0]),
            files_.size() > 1 ? std::make_shared<MemoryFile>(files_[1]) : nullptr, false));
-  original_ = driver.run(read(opened.contents.parts[0].layer));
+  original_ = runner.run(read(opened.contents.parts[0].layer));
   if (recipe_.damage.empty()) return;
   if (!shell(recipe_.damage)) fail(EIO, "cannot damage it: {}", as_text(load("log")));
   files_[0] = load("image");
@@ -98,7 +98,7 @@ BackingChain Subject::chain_on(std::shared_ptr<Layer> layer) const {
 }
 
 Task<Subject::Opened> Subject::open(std::shared_ptr<File> image, std::shared_ptr<File> data_file,
-                                    bool writable, View view) const {
+                                    bool writable, OpenSelection selection) const {
   PassphraseOptions passphrases;
   passphrases.files.push_back(directory_ / "passphrase");
   Keyring keyring(passphrases);
@@ -107,7 +107,7 @@ Task<Subject::Opened> Subject::open(std::shared_ptr<File> image, std::shared_ptr
                       .cache = &Scheduler::current().runtime().cache,
                       .writable = writable,
                       .keyring = &keyring,
-                      .view = std::move(view)};
+                      .selection = std::move(selection)};
   Opened opened;
   opened.contents = co_await format().open(source);
   opened.disk = std::make_shared<Disk>(chain_on(opened.contents.parts[0].layer));

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "formats/block/disk.h"
-#include "formats/driver/format.h"
+#include "formats/driver/driver.h"
 #include "tests/crash/machine.h"
 #include "tests/support/helpers.h"
 
@@ -36,7 +36,7 @@ class Subject {
 
   struct Opened {
     std::shared_ptr<Disk> disk;
-    Contents contents;
+    OpenedParts contents;
   };
 
   explicit Subject(Recipe recipe);
@@ -51,7 +51,7 @@ class Subject {
   static void stamp(GuestOffset offset, Version version, Bytes sectors);
 
   Task<Opened> open(std::shared_ptr<File> image, std::shared_ptr<File> data_file, bool writable,
-                    View view = {}) const;
+                    OpenSelection selection = {}) const;
   Task<std::vector<Version>> read(std::shared_ptr<Layer> layer) const;
   Task<std::vector<Version>> read(Disk& disk, size_t first, size_t count) const;
 

@@ -53,8 +53,8 @@ Task<> use_source(const Format& format, Source source) {
   source.cache = &Scheduler::current().runtime().cache;
   Json info;
   co_await try_to(format.describe(source, info));
-  co_await try_to(format.outline(source));
-  const Contents contents = co_await format.open(source);
+  co_await try_to(format.read_info(source));
+  const OpenedParts contents = co_await format.open(source);
   for (size_t part = 0; part < std::min<size_t>(contents.parts.size(), 4); ++part)
     co_await use_disk(contents.parts[part].layer);
 }
@@ -62,10 +62,10 @@ Task<> use_source(const Format& format, Source source) {
 Task<> use_image(std::string_view format_name, ConstBytes input) {
   const Format& format = *find_format(format_name);
   Source source{.file = file_of(input)};
-  co_await format.outline(source);
+  co_await format.read_info(source);
   source.data_file = file_of(ByteVector(64 * kKiB));
-  source.view.all_snapshots = true;
-  source.view.bitmaps.emplace_back("b");
+  source.selection.all_snapshots = true;
+  source.selection.bitmaps.emplace_back("b");
   co_await try_to(use_source(format, source));
   source.salvage = true;
   co_await try_to(use_source(format, source));

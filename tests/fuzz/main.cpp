@@ -7,8 +7,8 @@
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   using namespace diskport;
   static const test::FuzzTarget target = test::fuzz_targets().at(secure_getenv("DISKPORT_FUZZ"));
-  static test::Driver driver(Aio::kThreads, 4 * kMiB, 0);
+  static test::TestRuntime runner(Aio::kThreads, 4 * kMiB, 0);
   log::set_threshold(log::Level::kError);
-  driver.error_of(target({data, size}));
+  runner.error_of(target({data, size}));
   return 0;
 }

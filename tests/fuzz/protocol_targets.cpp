@@ -71,23 +71,23 @@ Task<> fuzz_transmission(ConstBytes input) {
   const Source source{.file = std::make_shared<MemoryFile>(ByteVector(), 400 * kKiB),
                       .cache = &cache,
                       .writable = true};
-  Blueprint blueprint;
-  blueprint.size = 300 * kKiB;
-  blueprint.options["cluster_size"] = "2k";
-  co_await format.create(*source.file, blueprint);
-  const Contents contents = co_await format.open(source);
+  CreateOptions create_options;
+  create_options.size = 300 * kKiB;
+  create_options.format_options["cluster_size"] = "2k";
+  co_await format.create(*source.file, create_options);
+  const OpenedParts contents = co_await format.open(source);
 
   nbd::Agreement agreement;
   Export& target = agreement.target;
   target.disk = std::make_shared<Disk>(BackingChain(
-      std::vector<std::shared_ptr<Layer>>(1, contents.parts[0].layer), blueprint.size));
+      std::vector<std::shared_ptr<Layer>>(1, contents.parts[0].layer), create_options.size));
   target.options.offset = is_chosen(0) ? 1000 : 0;
   target.options.discard = is_chosen(1);
   target.options.detect_zeroes = is_chosen(2) ? DetectZeroes::kOn : DetectZeroes::kOff;
   target.options.allocation_depth = true;
-  target.size = blueprint.size - target.options.offset;
+  target.size = create_options.size - target.options.offset;
   target.is_writable = !is_chosen(3);
-  target.bitmaps["b"] = std::make_shared<DirtyBitmap>(blueprint.size, kSectorSize);
+  target.bitmaps["b"] = std::make_shared<DirtyBitmap>(create_options.size, kSectorSize);
   agreement.structured_replies = is_chosen(4);
   if (agreement.structured_replies) agreement.contexts = nbd::match_contexts(target, {}, true);
 
@@ -98,8 +98,8 @@ Task<> fuzz_transmission(ConstBytes input) {
   nbd::Transmission transmission(client, agreement, "client", budget, pipes, &statistics);
   co_await failure_of(transmission.run());
   co_await target.disk->close();
-  const Findings findings = co_await format.check(*source.file, false);
-  if (findings.corruptions + findings.leaks != 0) std::abort();
+  const CheckResult result = co_await format.check(*source.file, false);
+  if (result.corruptions + result.leaks != 0) std::abort();
 }
 
 }  // namespace diskport::test

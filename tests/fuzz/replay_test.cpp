@@ -10,8 +10,8 @@ namespace {
 
 int error_from(FuzzTarget target, ConstBytes input) {
   log::set_threshold(log::Level::kError);
-  Driver driver(Aio::kThreads, 4 * kMiB, 0);
-  return driver.error_of(target(input));
+  TestRuntime runner(Aio::kThreads, 4 * kMiB, 0);
+  return runner.error_of(target(input));
 }
 
 TEST(Replay, AFormatRefusesItsSignatureFollowedByFiller) {

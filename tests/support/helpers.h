@@ -16,9 +16,9 @@ inline ByteVector noise(size_t size, uint64_t seed = 0) {
 }
 
 // A runtime and a loop for the calling thread.
-struct Driver {
-  explicit Driver(Aio aio = Aio::kThreads, uint64_t cache_size = kDefaultCacheSize,
-                  size_t compute_threads = core_count())
+struct TestRuntime {
+  explicit TestRuntime(Aio aio = Aio::kThreads, uint64_t cache_size = kDefaultCacheSize,
+                       size_t compute_threads = core_count())
       : runtime(aio, cache_size, compute_threads), scheduler(runtime) {}
 
   template <typename T>

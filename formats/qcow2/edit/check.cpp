@@ -16,28 +16,28 @@ class Checker {
         references_(file, header),
         stored_(file.name(), header.cluster_size()) {}
 
-  Task<Findings> run() {
+  Task<CheckResult> run() {
     co_await references_.add_metadata();
     co_await references_.add_data();
-    is_repairable_ = findings().corruptions == references_.repairs().possible;
+    is_repairable_ = result().corruptions == references_.repairs().possible;
     const std::vector<Be64> table = co_await references_.add_refcount_structures();
     co_await compare_refcounts(table);
-    is_repairable_ &= !references_.repairs().may_hide_a_loss || findings().leaks == 0;
+    is_repairable_ &= !references_.repairs().may_hide_a_loss || result().leaks == 0;
     const WrongFlagVisitor report = [this](HostOffset target, bool should_be_set) {
-      findings().corruption("the COPIED flag for offset {} is wrongly {}", target,
-                            should_be_set ? "clear" : "set");
+      result().corruption("the COPIED flag for offset {} is wrongly {}", target,
+                          should_be_set ? "clear" : "set");
       return false;
     };
     co_await visit_wrong_copied_flags(file_, header_, references_, stored_, report);
     co_await note_flags();
-    co_return findings();
+    co_return result();
   }
 
   bool is_repairable() const { return is_repairable_; }
   bool has_entries_to_repair() const { return references_.repairs().possible != 0; }
 
  private:
-  Findings& findings() { return references_.findings(); }
+  CheckResult& result() { return references_.result(); }
 
   // Clusters past the end of the file waste nothing, so their refcounts do not matter.
   Task<> compare_refcounts(const std::vector<Be64>& table) {
@@ -67,18 +67,18 @@ class Checker {
     const uint64_t references = references_.tally().count(cluster);
     if (refcount != 0) stored_.add({offset, 1}, std::min<uint64_t>(refcount, 2));
     if (refcount == references) return;
-    ++(refcount < references ? findings().corruptions : findings().leaks);
-    findings().note("{}the cluster at offset {} has refcount {} and {} references",
-                    refcount < references ? "" : "leak: ", offset, refcount, references);
+    ++(refcount < references ? result().corruptions : result().leaks);
+    result().note("{}the cluster at offset {} has refcount {} and {} references",
+                  refcount < references ? "" : "leak: ", offset, refcount, references);
   }
 
   Task<> note_flags() {
-    if (header_.has_incompatible(kDirty)) findings().note("the image was not closed cleanly");
-    if (header_.has_incompatible(kCorrupt)) findings().note("the image is marked corrupt");
+    if (header_.has_incompatible(kDirty)) result().note("the image was not closed cleanly");
+    if (header_.has_incompatible(kCorrupt)) result().note("the image is marked corrupt");
     const BitmapDirectory directory = co_await read_bitmap_directory(file_, header_);
     for (const Bitmap& bitmap : directory.bitmaps) {
       if (bitmap.has(Bitmap::kInUse))
-        findings().note("the bitmap \"{}\" is inconsistent; remove it", bitmap.name);
+        result().note("the bitmap \"{}\" is inconsistent; remove it", bitmap.name);
     }
   }
 
@@ -97,25 +97,25 @@ Task<> repair_entries(File& file, const Header& header) {
 
 }  // namespace
 
-Task<Findings> check_image(File& file, bool repair) {
+Task<CheckResult> check_image(File& file, bool repair) {
   const Header header = co_await read_header(file);
   std::optional<Checker> checker(std::in_place, file, header);
-  Findings findings = co_await checker->run();
+  CheckResult result = co_await checker->run();
   const bool needs_repair =
-      findings.corruptions + findings.leaks != 0 || header.has_incompatible(kDirty | kCorrupt);
-  if (!repair || !needs_repair) co_return findings;
+      result.corruptions + result.leaks != 0 || header.has_incompatible(kDirty | kCorrupt);
+  if (!repair || !needs_repair) co_return result;
   if (!checker->is_repairable()) {
-    findings.note_beyond_repair();
-    co_return findings;
+    result.note_beyond_repair();
+    co_return result;
   }
   const bool has_entries_to_repair = checker->has_entries_to_repair();
   checker.reset();
   if (has_entries_to_repair) co_await repair_entries(file, header);
   const Header repaired = co_await rebuild_refcounts(file, header);
   checker.emplace(file, repaired);
-  const Findings after = co_await checker->run();
-  findings.repaired_to(after);
-  co_return findings;
+  const CheckResult after = co_await checker->run();
+  result.repaired_to(after);
+  co_return result;
 }
 
 }  // namespace diskport::qcow2

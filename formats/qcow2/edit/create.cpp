@@ -12,44 +12,45 @@ void require_compatible(bool holds, std::string_view rule) {
   if (!holds) fail(EINVAL, "{}", rule);
 }
 
-uint32_t take_exponent(Blueprint& blueprint, const std::string& key, uint64_t fallback,
+uint32_t take_exponent(CreateOptions& create_options, const std::string& key, uint64_t fallback,
                        uint64_t min, uint64_t max) {
-  const uint64_t value = blueprint.take(
+  const uint64_t value = create_options.take(
       key, fallback, [=](const std::string& text) { return parse_power_of_two(text, min, max); });
   return static_cast<uint32_t>(std::countr_zero(value));
 }
 
-std::string take_word(Blueprint& blueprint, const std::string& key,
+std::string take_word(CreateOptions& create_options, const std::string& key,
                       std::initializer_list<std::string_view> words) {
   Choices<std::string> choices;
   for (const std::string_view word : words) choices.emplace_back(word, word);
-  return blueprint.take_choice(key, choices.front().second, choices);
+  return create_options.take_choice(key, choices.front().second, choices);
 }
 
-Header take_header(Blueprint& blueprint) {
+Header take_header(CreateOptions& create_options) {
   Header header;
   header.magic = kMagic;
-  header.size = blueprint.size;
-  header.version =
-      blueprint.take_choice<uint32_t>("compat", 3, {{"1.1", 3}, {"v3", 3}, {"0.10", 2}, {"v2", 2}});
-  header.cluster_bits = take_exponent(blueprint, "cluster_size", 64 * kKiB, kSectorSize, 2 * kMiB);
-  header.refcount_order = take_exponent(blueprint, "refcount_bits", 16, 1, 64);
-  if (blueprint.take_switch("lazy_refcounts")) header.compatible_features |= kLazyRefcounts;
-  if (blueprint.take_switch("extended_l2")) header.incompatible_features |= kExtendedL2;
-  if (blueprint.take_switch("data_file_raw")) header.autoclear_features |= kRawDataFile;
-  const bool is_zstd = take_word(blueprint, "compression_type", {"zlib", "zstd"}) == "zstd";
+  header.size = create_options.size;
+  header.version = create_options.take_choice<uint32_t>(
+      "compat", 3, {{"1.1", 3}, {"v3", 3}, {"0.10", 2}, {"v2", 2}});
+  header.cluster_bits =
+      take_exponent(create_options, "cluster_size", 64 * kKiB, kSectorSize, 2 * kMiB);
+  header.refcount_order = take_exponent(create_options, "refcount_bits", 16, 1, 64);
+  if (create_options.take_switch("lazy_refcounts")) header.compatible_features |= kLazyRefcounts;
+  if (create_options.take_switch("extended_l2")) header.incompatible_features |= kExtendedL2;
+  if (create_options.take_switch("data_file_raw")) header.autoclear_features |= kRawDataFile;
+  const bool is_zstd = take_word(create_options, "compression_type", {"zlib", "zstd"}) == "zstd";
   if (is_zstd) header.incompatible_features |= kHasCompressionType;
   if (header.version == 3)
     header.later_fields = {is_zstd ? uint8_t{1} : uint8_t{0}, 0, 0, 0, 0, 0, 0, 0};
   header.crypt_method =
-      blueprint.take_choice<uint32_t>("encrypt.format", 0, {{"luks", 2}, {"aes", 1}});
+      create_options.take_choice<uint32_t>("encrypt.format", 0, {{"luks", 2}, {"aes", 1}});
 
-  const std::string data_file = blueprint.take<std::string>("data_file", "", std::identity());
+  const std::string data_file = create_options.take<std::string>("data_file", "", std::identity());
   header.set_extension(ExtensionType::kDataFileName, as_bytes(data_file));
   if (!data_file.empty()) header.incompatible_features |= kExternalDataFile;
-  if (blueprint.backing) {
-    header.backing_name = blueprint.backing->name;
-    header.set_extension(ExtensionType::kBackingFormat, as_bytes(blueprint.backing->format));
+  if (create_options.backing) {
+    header.backing_name = create_options.backing->name;
+    header.set_extension(ExtensionType::kBackingFormat, as_bytes(create_options.backing->format));
   }
 
   require_compatible(
@@ -58,23 +59,26 @@ Header take_header(Blueprint& blueprint) {
       "lazy_refcounts, extended_l2, refcount_bits, compression_type and data_file need compat=1.1");
   require_compatible(!header.has_incompatible(kExtendedL2) || header.cluster_bits >= 14,
                      "extended_l2 needs a cluster_size of at least 16k");
-  require_compatible(!header.has_raw_data_file() || (!data_file.empty() && !blueprint.backing),
+  require_compatible(!header.has_raw_data_file() || (!data_file.empty() && !create_options.backing),
                      "data_file_raw needs data_file and no backing file");
   return header;
 }
 
-LuksRecipe take_luks_recipe(Blueprint& blueprint) {
-  const auto key_size = blueprint.take_choice<size_t>(
+LuksRecipe take_luks_recipe(CreateOptions& create_options) {
+  const auto key_size = create_options.take_choice<size_t>(
       "encrypt.cipher-alg", 32, {{"aes-256", 32}, {"aes-192", 24}, {"aes-128", 16}});
-  const std::string chaining = take_word(blueprint, "encrypt.cipher-mode", {"xts", "cbc", "ctr"});
-  const std::string iv = take_word(blueprint, "encrypt.ivgen-alg", {"plain64", "plain", "essiv"});
-  const std::string iv_hash = take_word(blueprint, "encrypt.ivgen-hash-alg", {"sha256", "md5"});
+  const std::string chaining =
+      take_word(create_options, "encrypt.cipher-mode", {"xts", "cbc", "ctr"});
+  const std::string iv =
+      take_word(create_options, "encrypt.ivgen-alg", {"plain64", "plain", "essiv"});
+  const std::string iv_hash =
+      take_word(create_options, "encrypt.ivgen-hash-alg", {"sha256", "md5"});
   LuksRecipe recipe;
   recipe.cipher = {"aes", chaining + "-" + iv + (iv == "essiv" ? ":" + iv_hash : "")};
   recipe.key_size = key_size * (chaining == "xts" ? 2 : 1);
-  recipe.hash = take_word(blueprint, "encrypt.hash-alg",
+  recipe.hash = take_word(create_options, "encrypt.hash-alg",
                           {"sha256", "sha1", "sha224", "sha384", "sha512", "ripemd160", "md5"});
-  recipe.unlock_time = std::chrono::milliseconds(blueprint.take<uint64_t>(
+  recipe.unlock_time = std::chrono::milliseconds(create_options.take<uint64_t>(
       "encrypt.iter-time", 2000,
       [](const std::string& text) { return parse_number(text, 1, 60'000); }));
   return recipe;
@@ -109,14 +113,14 @@ Task<> map_every_cluster(File& file, const Header& header, HostOffset tables, Ho
 }  // namespace
 
 // The header, the L1 table, then any LUKS header, L2 tables and data. A Rewrite adds the refcounts.
-Task<> create_image(File& file, Blueprint blueprint) {
-  Header header = take_header(blueprint);
+Task<> create_image(File& file, CreateOptions create_options) {
+  Header header = take_header(create_options);
   const LuksRecipe recipe =
-      header.encryption() == Encryption::kLuks ? take_luks_recipe(blueprint) : LuksRecipe();
-  const Preallocation preallocation = blueprint.take_preallocation();
-  blueprint.require_all_taken("qcow2");
+      header.encryption() == Encryption::kLuks ? take_luks_recipe(create_options) : LuksRecipe();
+  const Preallocation preallocation = create_options.take_preallocation();
+  create_options.require_all_taken("qcow2");
   const bool is_mapped = preallocation != Preallocation::kOff || header.has_raw_data_file();
-  require_compatible(!is_mapped || !blueprint.backing || header.has_incompatible(kExtendedL2),
+  require_compatible(!is_mapped || !create_options.backing || header.has_incompatible(kExtendedL2),
                      "preallocation over a backing file needs extended_l2=on");
   require_compatible(!is_mapped || header.encryption() == Encryption::kNone || header.version == 3,
                      "preallocation with encryption needs compat=1.1");
@@ -127,7 +131,7 @@ Task<> create_image(File& file, Blueprint blueprint) {
   HostOffset end = header.l1_table().end().aligned_up(cluster_size);
   if (header.encryption() == Encryption::kLuks) {
     const ByteVector luks =
-        make_luks_header(recipe, blueprint.keyring->choose(file.name()).bytes(), file.name());
+        make_luks_header(recipe, create_options.keyring->choose(file.name()).bytes(), file.name());
     const std::array<Be64, 2> place{end.value(), luks.size()};
     header.set_extension(ExtensionType::kEncryptionHeader, bytes_of(place));
     co_await file.write(end, luks);
@@ -136,15 +140,15 @@ Task<> create_image(File& file, Blueprint blueprint) {
   const HostOffset tables = end;
   if (is_mapped) end += header.l1_entries * cluster_size;
   co_await file.resize(end.value(), AllocationMode::kSparse);
-  if (blueprint.data_file != nullptr) {
-    co_await preallocate(*blueprint.data_file, header.size, preallocation);
-    co_await blueprint.data_file->sync();
+  if (create_options.data_file != nullptr) {
+    co_await preallocate(*create_options.data_file, header.size, preallocation);
+    co_await create_options.data_file->sync();
   } else if (is_mapped) {
     co_await preallocate(file, end.value() + align_up(header.size, cluster_size), preallocation);
   }
   if (is_mapped)
     co_await map_every_cluster(file, header, tables,
-                               blueprint.data_file != nullptr ? HostOffset(0) : end);
+                               create_options.data_file != nullptr ? HostOffset(0) : end);
   co_await write_header(file, header);
   co_await rebuild_refcounts(file, header);
 }

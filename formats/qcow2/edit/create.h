@@ -1,9 +1,9 @@
 #pragma once
 
-#include "formats/driver/format.h"
+#include "formats/driver/driver.h"
 
 namespace diskport::qcow2 {
 
-Task<> create_image(File& file, Blueprint blueprint);
+Task<> create_image(File& file, CreateOptions create_options);
 
 }  // namespace diskport::qcow2

@@ -11,12 +11,12 @@ namespace {
 constexpr uint64_t kKnownAutoclear = kBitmapsConsistent | kRawDataFile;
 
 void require_sound(const File& file, References& references) {
-  if (references.findings().corruptions == 0) return;
+  if (references.result().corruptions == 0) return;
   fail(
       Rewrite::kBeyondRepair,
       "{}: corrupt metadata: {}; run `diskport check --repair`, and if that cannot repair it, copy "
       "out what is left with `diskport serve -r --salvage`",
-      file.name(), references.findings().messages.front());
+      file.name(), references.result().messages.front());
 }
 
 void require_wide_refcounts(const File& file, const Header& header, const ClusterTally& tally) {
@@ -79,7 +79,7 @@ Task<Rewrite> Rewrite::begin_small(File& file) {
   const Header header = co_await prepare_for_writing(file);
   References inspected(file, header);
   std::vector<Be64> table = co_await inspect_for_writing(file, header, inspected);
-  if (inspected.findings().corruptions != 0) co_return co_await begin(file, header);
+  if (inspected.result().corruptions != 0) co_return co_await begin(file, header);
 
   References metadata(file, header);
   co_await metadata.add_metadata();
@@ -100,7 +100,7 @@ Task<> Rewrite::count_all_references(std::optional<size_t> ignored_snapshot) {
   // Damaged or not, the refcount structures stay until the switch.
   std::vector<Be64> table = co_await references.add_refcount_structures();
   refcounts_.reset();
-  if (references.findings().corruptions == 0) refcounts_.emplace(*file_, stored_, std::move(table));
+  if (references.result().corruptions == 0) refcounts_.emplace(*file_, stored_, std::move(table));
   old_metadata_.reset();
   space_ = FreeSpace(std::move(references.tally()), stored_.cluster_size());
   for (const HostRange range : added_) space_.mark_taken(range);

@@ -27,61 +27,61 @@ Task<> fetch_range(Cache::Partition& blocks, uint64_t first, uint64_t end, std::
 }
 
 TEST(Cache, StaysWithinItsBudgetAndKeepsWhatIsHeld) {
-  Driver driver(Aio::kThreads, 100 * kKiB);
+  TestRuntime runner(Aio::kThreads, 100 * kKiB);
   std::atomic<int> loads = 0;
   {
-    Cache::Partition blocks(driver.runtime.cache);
-    driver.run(fetch(blocks, 1, loads));
+    Cache::Partition blocks(runner.runtime.cache);
+    runner.run(fetch(blocks, 1, loads));
     const Cache::Block held = blocks.find(1);
-    driver.run(fetch_range(blocks, 100, 600, loads));
-    EXPECT_LE(driver.runtime.cache.used(), 100 * kKiB);
-    EXPECT_GT(driver.runtime.cache.used(), 80 * kKiB);
+    runner.run(fetch_range(blocks, 100, 600, loads));
+    EXPECT_LE(runner.runtime.cache.used(), 100 * kKiB);
+    EXPECT_GT(runner.runtime.cache.used(), 80 * kKiB);
     EXPECT_EQ(blocks.find(1), held);
     EXPECT_EQ(blocks.find(100), nullptr);
   }
-  EXPECT_EQ(driver.runtime.cache.used(), 0U);
+  EXPECT_EQ(runner.runtime.cache.used(), 0U);
 }
 
 TEST(Cache, AScanTakesLittleRoomAndPushesNothingOut) {
-  Driver driver(Aio::kThreads, 8 * kMiB);
+  TestRuntime runner(Aio::kThreads, 8 * kMiB);
   std::atomic<int> loads = 0;
   {
-    Cache::Partition blocks(driver.runtime.cache);
-    driver.run(fetch_range(blocks, 100, 200, loads));
-    driver.run(fetch(blocks, 1, loads, Cache::Priority::kScan));
+    Cache::Partition blocks(runner.runtime.cache);
+    runner.run(fetch_range(blocks, 100, 200, loads));
+    runner.run(fetch(blocks, 1, loads, Cache::Priority::kScan));
     const Cache::Block held = blocks.find(1);
-    driver.run(fetch_range(blocks, 1000, 5000, loads, Cache::Priority::kScan));
-    EXPECT_LE(driver.runtime.cache.used(), 3 * kMiB);
+    runner.run(fetch_range(blocks, 1000, 5000, loads, Cache::Priority::kScan));
+    EXPECT_LE(runner.runtime.cache.used(), 3 * kMiB);
     EXPECT_EQ(blocks.find(1), held);
     EXPECT_NE(blocks.find(4999), nullptr);
-    driver.run(fetch_range(blocks, 100, 200, loads));
+    runner.run(fetch_range(blocks, 100, 200, loads));
     EXPECT_EQ(loads, 100 + 1 + 4000);
   }
-  EXPECT_EQ(driver.runtime.cache.used(), 0U);
+  EXPECT_EQ(runner.runtime.cache.used(), 0U);
 }
 
 TEST(Cache, AScanStaysWithinASmallBudget) {
-  Driver driver(Aio::kThreads, 100 * kKiB);
-  Cache::Partition blocks(driver.runtime.cache);
+  TestRuntime runner(Aio::kThreads, 100 * kKiB);
+  Cache::Partition blocks(runner.runtime.cache);
   std::atomic<int> loads = 0;
-  driver.run(fetch_range(blocks, 100, 600, loads, Cache::Priority::kScan));
-  EXPECT_LE(driver.runtime.cache.used(), 100 * kKiB);
+  runner.run(fetch_range(blocks, 100, 600, loads, Cache::Priority::kScan));
+  EXPECT_LE(runner.runtime.cache.used(), 100 * kKiB);
 }
 
 TEST(Cache, ConcurrentReadersShareOneLoad) {
-  Driver driver;
-  Cache::Partition blocks(driver.runtime.cache);
+  TestRuntime runner;
+  Cache::Partition blocks(runner.runtime.cache);
   std::atomic<int> loads = 0;
-  on_threads(driver.runtime, 4, [&](size_t) { return fetch_range(blocks, 100, 400, loads); });
+  on_threads(runner.runtime, 4, [&](size_t) { return fetch_range(blocks, 100, 400, loads); });
   EXPECT_EQ(loads, 300);
 }
 
 TEST(Cache, AFailedLoadIsTriedAgainByTheNextReader) {
-  Driver driver;
-  Cache::Partition blocks(driver.runtime.cache);
+  TestRuntime runner;
+  Cache::Partition blocks(runner.runtime.cache);
   std::atomic<int> loads = 0;
   std::array both{fetch(blocks, 13, loads), fetch(blocks, 13, loads)};
-  EXPECT_EQ(driver.error_of(when_all(both)), EIO);
+  EXPECT_EQ(runner.error_of(when_all(both)), EIO);
   EXPECT_EQ(loads, 2);
 }
 

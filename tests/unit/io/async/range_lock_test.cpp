@@ -17,7 +17,7 @@ Task<> hold_range(RangeLock& lock, uint64_t begin, RangeLock::Mode mode, char na
 }
 
 TEST(RangeLock, ConflictsGoInOrderOfArrivalAndOthersAtOnce) {
-  Driver driver;
+  TestRuntime runner;
   RangeLock lock;
   std::string trace;
   std::array tasks{hold_range(lock, 0, RangeLock::kShared, 'a', trace),
@@ -25,7 +25,7 @@ TEST(RangeLock, ConflictsGoInOrderOfArrivalAndOthersAtOnce) {
                    hold_range(lock, 9, RangeLock::kExclusive, 'c', trace),
                    hold_range(lock, 18, RangeLock::kShared, 'd', trace),
                    hold_range(lock, 28, RangeLock::kExclusive, 'e', trace)};
-  driver.run(when_all(tasks));
+  runner.run(when_all(tasks));
   EXPECT_EQ(trace, "abeABEcCdD");
 }
 
@@ -40,10 +40,10 @@ Task<> count_under_lock(RangeLock& lock, uint64_t begin, int& counter) {
 }
 
 TEST(RangeLock, ConcurrentLoopsExcludeEachOther) {
-  Driver driver;
+  TestRuntime runner;
   RangeLock lock;
   int counter = 0;
-  on_threads(driver.runtime, 3,
+  on_threads(runner.runtime, 3,
              [&](size_t number) { return count_under_lock(lock, number, counter); });
   EXPECT_EQ(counter, 6000);
 }

@@ -15,7 +15,7 @@ namespace {
 
 class FileTest : public testing::TestWithParam<std::tuple<Aio, CacheMode>> {
  protected:
-  FileTest() : driver(std::get<0>(GetParam())) {}
+  FileTest() : runner(std::get<0>(GetParam())) {}
 
   std::shared_ptr<File> open(const ByteVector& content) {
     std::ofstream(path) << as_text(content);
@@ -27,21 +27,21 @@ class FileTest : public testing::TestWithParam<std::tuple<Aio, CacheMode>> {
     return {std::istreambuf_iterator<char>(in), {}};
   }
 
-  Driver driver;
+  TestRuntime runner;
   TemporaryDirectory directory;
   std::filesystem::path path = directory / "file";
 };
 
-TEST_P(FileTest, UsesTheEngineAskedFor) { EXPECT_EQ(driver.runtime.aio, std::get<0>(GetParam())); }
+TEST_P(FileTest, UsesTheEngineAskedFor) { EXPECT_EQ(runner.runtime.aio, std::get<0>(GetParam())); }
 
 TEST_P(FileTest, ReadsAreShortOnlyAtTheEnd) {
   const ByteVector content = noise((3 * kMiB) + 77);
   const auto file = open(content);
   ByteVector got(content.size() + 999);
-  EXPECT_EQ(driver.run(file->read_some(HostOffset(5), got)), content.size() - 5);
+  EXPECT_EQ(runner.run(file->read_some(HostOffset(5), got)), content.size() - 5);
   EXPECT_TRUE(std::equal(content.begin() + 5, content.end(), got.begin()));
-  EXPECT_EQ(driver.run(file->read_some(HostOffset(4 * kMiB), got)), 0U);
-  EXPECT_EQ(driver.error_of(file->read(HostOffset(0), got)), EIO);
+  EXPECT_EQ(runner.run(file->read_some(HostOffset(4 * kMiB), got)), 0U);
+  EXPECT_EQ(runner.error_of(file->read(HostOffset(0), got)), EIO);
 }
 
 TEST_P(FileTest, UnalignedWritesAndZeroingMatchAModel) {
@@ -55,14 +55,14 @@ TEST_P(FileTest, UnalignedWritesAndZeroingMatchAModel) {
     const Bytes range = Bytes(model).subspan(offset, length);
     if (step % 3 == 0) {
       zero_bytes(range);
-      driver.run(file->zero(HostOffset(offset), length,
+      runner.run(file->zero(HostOffset(offset), length,
                             step % 2 == 0 ? AllocationMode::kSparse : AllocationMode::kAllocated));
     } else {
       copy_bytes(noise(length, step), range);
-      driver.run(file->write(HostOffset(offset), range));
+      runner.run(file->write(HostOffset(offset), range));
     }
   }
-  driver.run(file->sync());
+  runner.run(file->sync());
   EXPECT_EQ(stored(), model);
 }
 
@@ -77,7 +77,7 @@ Task<> write_every_fourth_byte(File& file, size_t first) {
 
 TEST_P(FileTest, ConcurrentWritesToOneSectorAllLand) {
   const auto file = open(ByteVector(700));
-  on_threads(driver.runtime, 4,
+  on_threads(runner.runtime, 4,
              [&](size_t number) { return write_every_fourth_byte(*file, number); });
   const ByteVector after = stored();
   ASSERT_EQ(after.size(), 700U);
@@ -94,25 +94,25 @@ TEST_P(FileTest, MoreCallsThanTheRingHoldsAllFinish) {
     writes.push_back(
         file->write(HostOffset(offset), ConstBytes(content).subspan(offset, 4 * kKiB)));
   }
-  driver.run(when_all(writes));
+  runner.run(when_all(writes));
   EXPECT_EQ(stored(), content);
 }
 
 TEST_P(FileTest, PunchedHolesAreFoundAndFilledOnesAreNot) {
   const auto file = open(noise(3 * kMiB));
-  EXPECT_FALSE(driver.run(file->extent_at(HostOffset(kMiB), 2 * kMiB)).is_hole);
-  ASSERT_TRUE(driver.run(file->try_zero(HostOffset(kMiB), kMiB, AllocationMode::kSparse)));
-  const FileExtent hole = driver.run(file->extent_at(HostOffset(kMiB), 2 * kMiB));
+  EXPECT_FALSE(runner.run(file->extent_at(HostOffset(kMiB), 2 * kMiB)).is_hole);
+  ASSERT_TRUE(runner.run(file->try_zero(HostOffset(kMiB), kMiB, AllocationMode::kSparse)));
+  const FileExtent hole = runner.run(file->extent_at(HostOffset(kMiB), 2 * kMiB));
   EXPECT_TRUE(hole.is_hole);
   EXPECT_EQ(hole.length, kMiB);
-  driver.run(file->write(HostOffset(kMiB), noise(10)));
-  EXPECT_FALSE(driver.run(file->extent_at(HostOffset(kMiB), kMiB)).is_hole);
+  runner.run(file->write(HostOffset(kMiB), noise(10)));
+  EXPECT_FALSE(runner.run(file->extent_at(HostOffset(kMiB), kMiB)).is_hole);
 }
 
 TEST_P(FileTest, ResizingAddsZeros) {
   const auto file = open(noise(1000));
-  driver.run(file->resize(10, AllocationMode::kSparse));
-  driver.run(file->resize(9000, AllocationMode::kAllocated));
+  runner.run(file->resize(10, AllocationMode::kSparse));
+  runner.run(file->resize(9000, AllocationMode::kAllocated));
   ByteVector expected = noise(10);
   expected.resize(9000);
   EXPECT_EQ(file->size(), 9000U);
@@ -128,23 +128,23 @@ TEST_P(FileTest, AShortWriteIsNotTakenForSuccess) {
   std::signal(SIGXFSZ, SIG_IGN);
   setrlimit(RLIMIT_FSIZE, &limited);
   const Buffer data = Buffer::copy_of(noise(128 * kKiB));
-  const int error = driver.error_of(file->write(HostOffset(0), data.bytes()));
+  const int error = runner.error_of(file->write(HostOffset(0), data.bytes()));
   setrlimit(RLIMIT_FSIZE, &before);
   EXPECT_EQ(error, EFBIG);
   EXPECT_EQ(stored(), noise(64 * kKiB));
 }
 
 TEST(HostFile, AfterAFailedSyncNoneSucceeds) {
-  Driver driver;
+  TestRuntime runner;
   const TemporaryDirectory directory;
   HostFile host(UniqueFd(::open((directory / "file").c_str(), O_RDWR | O_CREAT, 0600)), "file");
   File& file = host;
-  EXPECT_EQ(driver.error_of(file.sync()), 0);
+  EXPECT_EQ(runner.error_of(file.sync()), 0);
   const UniqueFd healthy(dup(host.fd()));
   dup2(UniqueFd(::open("/dev/null", O_RDWR)).get(), host.fd());  // which cannot be synced
-  EXPECT_NE(driver.error_of(file.sync()), 0);
+  EXPECT_NE(runner.error_of(file.sync()), 0);
   dup2(healthy.get(), host.fd());
-  EXPECT_NE(driver.error_of(file.sync()), 0);
+  EXPECT_NE(runner.error_of(file.sync()), 0);
 }
 
 INSTANTIATE_TEST_SUITE_P(All, FileTest,

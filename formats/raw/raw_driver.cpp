@@ -1,4 +1,4 @@
-#include "formats/raw/raw_format.h"
+#include "formats/raw/raw_driver.h"
 
 #include "formats/raw/raw_layer.h"
 #include "formats/raw/signature_guard.h"
@@ -10,23 +10,23 @@ class RawFormat final : public Format {
  public:
   std::string_view name() const override { return "raw"; }
   bool recognises(ConstBytes /*head*/) const override { return false; }
-  Task<Outline> outline(Source source) const override {
-    co_return Outline::of_image(source.file->size());
+  Task<ImageInfo> read_info(Source source) const override {
+    co_return ImageInfo::of_image(source.file->size());
   }
   Task<> describe(Source /*source*/, Json& /*info*/) const override { co_return; }
 
-  Task<Contents> open(Source source) const override {
+  Task<OpenedParts> open(Source source) const override {
     if (source.writable && source.was_probed) {
       source.file = std::make_shared<SignatureGuard>(source.file);
     }
-    co_return Contents::of_image(std::make_shared<RawLayer>(source.file, source.writable));
+    co_return OpenedParts::of_image(std::make_shared<RawLayer>(source.file, source.writable));
   }
 
-  Task<> create(File& file, Blueprint blueprint) const override {
-    const Preallocation preallocation = blueprint.take_preallocation();
-    blueprint.require_all_taken(name());
-    if (blueprint.backing) fail(EINVAL, "a raw image cannot have a backing file; use qcow2");
-    co_await preallocate(file, blueprint.size, preallocation);
+  Task<> create(File& file, CreateOptions create_options) const override {
+    const Preallocation preallocation = create_options.take_preallocation();
+    create_options.require_all_taken(name());
+    if (create_options.backing) fail(EINVAL, "a raw image cannot have a backing file; use qcow2");
+    co_await preallocate(file, create_options.size, preallocation);
     co_await file.sync();
   }
 

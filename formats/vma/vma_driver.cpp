@@ -1,4 +1,4 @@
-#include "formats/vma/vma_format.h"
+#include "formats/vma/vma_driver.h"
 
 #include <nlohmann/json.hpp>
 
@@ -32,15 +32,16 @@ class VmaFormat final : public Format {
   }
   bool is_archive() const override { return true; }
 
-  Task<Outline> outline(Source source) const override {
+  Task<ImageInfo> read_info(Source source) const override {
     const Header header = co_await header_of(source);
-    Outline outline;
-    for (const Device& device : header.devices) outline.parts.push_back({device.name, device.size});
+    ImageInfo image_info;
+    for (const Device& device : header.devices)
+      image_info.parts.push_back({device.name, device.size});
     for (const Config& config : header.configs) {
-      outline.parts.push_back({config.name, config.content.size()});
+      image_info.parts.push_back({config.name, config.content.size()});
     }
-    outline.main_part = find_boot_disk(header);
-    co_return outline;
+    image_info.main_part = find_boot_disk(header);
+    co_return image_info;
   }
 
   Task<> describe(Source source, Json& info) const override {
@@ -55,22 +56,22 @@ class VmaFormat final : public Format {
   }
   uint64_t max_record_size() const override { return kMaxExtentSize; }
 
-  Task<Contents> open(Source source) const override {
+  Task<OpenedParts> open(Source source) const override {
     const Header header = co_await header_of(source);
     const auto clusters = co_await BlockMap::load(source.index, source.scan.map, *source.cache);
-    Contents contents;
-    contents.main_part = find_boot_disk(header);
+    OpenedParts opened;
+    opened.main_part = find_boot_disk(header);
     for (const Device& device : header.devices) {
-      contents.parts.push_back(
+      opened.parts.push_back(
           {device.name, std::make_shared<DeviceLayer>(source.file, clusters, device,
                                                       source.scan.damage.empty())});
     }
     for (const Config& config : header.configs) {
       const std::string full_name = source.file->name() + "/" + config.name;
-      contents.parts.push_back(
+      opened.parts.push_back(
           {config.name, std::make_shared<MemoryLayer>(full_name, config.content)});
     }
-    co_return contents;
+    co_return opened;
   }
 };
 

@@ -1,4 +1,4 @@
-#include "formats/xen/xen_format.h"
+#include "formats/xen/xen_driver.h"
 
 #include <nlohmann/json.hpp>
 
@@ -21,16 +21,17 @@ class XenFormat final : public Format {
   bool recognises(ConstBytes head) const override { return starts_with_signature(as_text(head)); }
   bool is_archive() const override { return true; }
 
-  Task<Outline> outline(Source source) const override {
-    Outline outline;
-    outline.parts.push_back({"memory", 0});
-    outline.main_part = 0;
-    outline.is_complete = source.index != nullptr;
-    if (!outline.is_complete) co_return outline;
+  Task<ImageInfo> read_info(Source source) const override {
+    ImageInfo image_info;
+    image_info.parts.push_back({"memory", 0});
+    image_info.main_part = 0;
+    image_info.is_complete = source.index != nullptr;
+    if (!image_info.is_complete) co_return image_info;
     const Guest guest = co_await read_guest(source);
-    outline.parts[0].size = guest.address_span();
-    for (const auto& part : guest.parts) outline.parts.push_back({part.first, part.second.length});
-    co_return outline;
+    image_info.parts[0].size = guest.address_span();
+    for (const auto& part : guest.parts)
+      image_info.parts.push_back({part.first, part.second.length});
+    co_return image_info;
   }
 
   Task<> describe(Source source, Json& info) const override {
@@ -68,7 +69,7 @@ class XenFormat final : public Format {
   }
 
   // A page that damage has taken cannot be told from one that the guest never had.
-  Task<Contents> open(Source source) const override {
+  Task<OpenedParts> open(Source source) const override {
     const Guest guest = co_await read_guest(source);
     if (!source.scan.damage.empty() && !source.salvage) {
       const bool may_be_no_save = !source.was_probed && guest.numbers.pages == 0;
@@ -77,13 +78,13 @@ class XenFormat final : public Format {
            may_be_no_save ? ", or leave out -f if it is no Xen save" : "");
     }
     const auto pages = co_await BlockMap::load(source.index, source.scan.map, *source.cache);
-    Contents contents =
-        Contents::of_image(std::make_shared<GuestMemory>(source.file, pages, guest));
-    contents.parts[0].name = "memory";
+    OpenedParts opened =
+        OpenedParts::of_image(std::make_shared<GuestMemory>(source.file, pages, guest));
+    opened.parts[0].name = "memory";
     for (const auto& part : guest.parts) {
-      contents.parts.push_back({part.first, std::make_shared<FileSlice>(source.file, part.second)});
+      opened.parts.push_back({part.first, std::make_shared<FileSlice>(source.file, part.second)});
     }
-    co_return contents;
+    co_return opened;
   }
 };
 

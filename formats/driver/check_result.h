@@ -10,7 +10,7 @@
 namespace diskport {
 
 // What a check has found. It counts everything and keeps the first few messages.
-struct Findings {
+struct CheckResult {
   static constexpr size_t kMaxMessages = 100;
 
   template <typename... Args>
@@ -31,8 +31,8 @@ struct Findings {
         "is left with `diskport serve -r --salvage`");
   }
 
-  // Makes these the findings after a repair, keeping the messages from before it.
-  void repaired_to(const Findings& after) {
+  // Makes these the result after a repair, keeping the messages from before it.
+  void repaired_to(const CheckResult& after) {
     corruptions_fixed = corruptions - std::min(corruptions, after.corruptions);
     leaks_fixed = leaks - std::min(leaks, after.leaks);
     corruptions = after.corruptions;

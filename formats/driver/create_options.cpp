@@ -1,10 +1,10 @@
-#include "formats/driver/blueprint.h"
+#include "formats/driver/create_options.h"
 
 #include "io/file/file.h"
 
 namespace diskport {
 
-Preallocation Blueprint::take_preallocation() {
+Preallocation CreateOptions::take_preallocation() {
   const Choices<Preallocation> modes{{"off", Preallocation::kOff},
                                      {"metadata", Preallocation::kMetadata},
                                      {"falloc", Preallocation::kFalloc},
@@ -12,11 +12,11 @@ Preallocation Blueprint::take_preallocation() {
   return take_choice("preallocation", Preallocation::kOff, modes);
 }
 
-void Blueprint::require_all_taken(std::string_view format) const {
-  if (options.empty()) return;
+void CreateOptions::require_all_taken(std::string_view format) const {
+  if (format_options.empty()) return;
   std::string list;
   for (const std::string& key : known) list += " " + key;
-  fail(EINVAL, "{} has no option \"{}\"; it has:{}", format, options.begin()->first, list);
+  fail(EINVAL, "{} has no option \"{}\"; it has:{}", format, format_options.begin()->first, list);
 }
 
 Task<> preallocate(File& file, uint64_t size, Preallocation mode) {

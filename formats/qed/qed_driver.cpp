@@ -1,4 +1,4 @@
-#include "formats/qed/qed_format.h"
+#include "formats/qed/qed_driver.h"
 
 #include <nlohmann/json.hpp>
 
@@ -17,7 +17,7 @@ class QedLayer final : public Layer {
   QedLayer(const Source& source, const Header& header) : tables_(source, header) {}
 
   void open_for_writing(Audit checked) {
-    tables_.guard.protect_all(std::move(checked.metadata), checked.findings);
+    tables_.guard.protect_all(std::move(checked.metadata), checked.result);
     writer_ = std::make_unique<Writer>(tables_, checked.used_end);
   }
 
@@ -33,12 +33,12 @@ class QedLayer final : public Layer {
   std::unique_ptr<Writer> writer_;
 };
 
-void require_consistent(const File& file, const Findings& findings) {
-  if (findings.corruptions == 0) return;
+void require_consistent(const File& file, const CheckResult& result) {
+  if (result.corruptions == 0) return;
   fail(EIO,
        "{}: it was not closed cleanly and fails the consistency check: {}; run `diskport "
        "check --repair`",
-       file.name(), findings.messages.front());
+       file.name(), result.messages.front());
 }
 
 Task<> prepare_for_writing(File& file, Header& header, HostOffset used_end) {
@@ -60,12 +60,12 @@ class QedFormat final : public Format {
     return ByteReader(head).take<Le32>() == kMagic;
   }
 
-  Task<Outline> outline(Source source) const override {
+  Task<ImageInfo> read_info(Source source) const override {
     const Header header = co_await read_header(*source.file);
-    Outline outline = Outline::of_image(header.image_size);
-    outline.backing = co_await read_backing_name(*source.file, header);
-    outline.may_refuse_to_open = header.has(kNeedsCheck);
-    co_return outline;
+    ImageInfo image_info = ImageInfo::of_image(header.image_size);
+    image_info.backing = co_await read_backing_name(*source.file, header);
+    image_info.may_refuse_to_open = header.has(kNeedsCheck);
+    co_return image_info;
   }
 
   Task<> describe(Source source, Json& info) const override {
@@ -76,25 +76,27 @@ class QedFormat final : public Format {
     info["format-specific"]["data"]["table-size"] = header.table_size.value();
   }
 
-  Task<Contents> open(Source source) const override {
+  Task<OpenedParts> open(Source source) const override {
     Header header = co_await read_header(*source.file);
     // The check is due only for a dirty image. But QED records no end of its own: in a file that
     // has been cut, new clusters would go where old entries still point. So every writer checks.
     Audit checked;
     if (source.writable || header.has(kNeedsCheck)) checked = co_await audit(*source.file, header);
     if (header.has(kNeedsCheck) && !source.reads_around_damage())
-      require_consistent(*source.file, checked.findings);
+      require_consistent(*source.file, checked.result);
     if (source.writable) co_await prepare_for_writing(*source.file, header, checked.used_end);
-    header.image_size = std::max(header.image_size.value(), source.view.grown_size);
+    header.image_size = std::max(header.image_size.value(), source.selection.grown_size);
     auto layer = std::make_shared<QedLayer>(source, header);
     if (source.writable) layer->open_for_writing(std::move(checked));
-    co_return Contents::of_image(std::move(layer));
+    co_return OpenedParts::of_image(std::move(layer));
   }
 
-  Task<Findings> check(File& file, bool repair) const override { return check_image(file, repair); }
+  Task<CheckResult> check(File& file, bool repair) const override {
+    return check_image(file, repair);
+  }
 
-  Task<> create(File& file, Blueprint blueprint) const override {
-    return create_image(file, std::move(blueprint));
+  Task<> create(File& file, CreateOptions create_options) const override {
+    return create_image(file, std::move(create_options));
   }
 
   Task<> prepare_resize(const Source& source, uint64_t size) const override {

@@ -1,4 +1,4 @@
-#include "formats/qcow2/qcow2_format.h"
+#include "formats/qcow2/qcow2_driver.h"
 
 #include "formats/qcow2/description.h"
 #include "formats/qcow2/edit/check.h"
@@ -18,25 +18,27 @@ class Qcow2Format final : public Format {
     return ByteReader(head).take<Be32>() == kMagic;
   }
 
-  Task<Outline> outline(Source source) const override {
+  Task<ImageInfo> read_info(Source source) const override {
     const Header header = co_await read_header(*source.file);
-    Outline outline = Outline::of_image(header.disk_size());
-    outline.backing = header.backing_file();
+    ImageInfo image_info = ImageInfo::of_image(header.disk_size());
+    image_info.backing = header.backing_file();
     const ConstBytes data_file = header.extension(ExtensionType::kDataFileName);
     if (header.has_incompatible(kExternalDataFile) && !data_file.empty())
-      outline.data_file = as_text(data_file);
-    outline.may_refuse_to_open = header.encryption() != Encryption::kNone ||
-                                 header.has_incompatible(kDirty | kCorrupt | kExternalDataFile);
-    co_return outline;
+      image_info.data_file = as_text(data_file);
+    image_info.may_refuse_to_open = header.encryption() != Encryption::kNone ||
+                                    header.has_incompatible(kDirty | kCorrupt | kExternalDataFile);
+    co_return image_info;
   }
 
   Task<> describe(Source source, Json& info) const override {
     return describe_image(std::move(source), info);
   }
-  Task<Contents> open(Source source) const override { return open_parts(std::move(source)); }
-  Task<Findings> check(File& file, bool repair) const override { return check_image(file, repair); }
-  Task<> create(File& file, Blueprint blueprint) const override {
-    return create_image(file, std::move(blueprint));
+  Task<OpenedParts> open(Source source) const override { return open_parts(std::move(source)); }
+  Task<CheckResult> check(File& file, bool repair) const override {
+    return check_image(file, repair);
+  }
+  Task<> create(File& file, CreateOptions create_options) const override {
+    return create_image(file, std::move(create_options));
   }
   Task<> prepare_resize(const Source& source, uint64_t size) const override {
     return grow_tables(source, size);

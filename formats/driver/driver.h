@@ -7,8 +7,8 @@
 
 #include "formats/block/dirty_bitmap.h"
 #include "formats/block/layer.h"
-#include "formats/driver/blueprint.h"
-#include "formats/driver/findings.h"
+#include "formats/driver/check_result.h"
+#include "formats/driver/create_options.h"
 #include "formats/driver/keyring.h"
 #include "io/async/cache.h"
 #include "io/index/index_file.h"
@@ -24,18 +24,18 @@ inline constexpr size_t kProbeSize = 512;
 inline constexpr int kDamagedArchive = EBADMSG;
 
 // What the headers say that a file holds.
-struct Outline {
+struct ImageInfo {
   // A disk, a configuration file or the like. A plain image has one part, with no name.
   struct Part {
     std::string name;
     uint64_t size = 0;
   };
 
-  static Outline of_image(uint64_t size) {
-    Outline outline;
-    outline.parts.push_back({"", size});
-    outline.main_part = 0;
-    return outline;
+  static ImageInfo of_image(uint64_t size) {
+    ImageInfo image_info;
+    image_info.parts.push_back({"", size});
+    image_info.main_part = 0;
+    return image_info;
   }
 
   std::vector<Part> parts;
@@ -54,13 +54,13 @@ struct Scan {
 };
 
 // What to open of an image that holds more than its disk.
-struct View {
+struct OpenSelection {
   std::string snapshot;        // this one, by name or ID, in place of the disk
   bool all_snapshots = false;  // as parts named "@NAME"
   std::vector<std::string> bitmaps;
   uint64_t grown_size = 0;  // while resizing: the size that the disk is about to have
 
-  bool operator==(const View&) const = default;
+  bool operator==(const OpenSelection&) const = default;
 };
 
 // All that a driver needs to open a file.
@@ -76,24 +76,24 @@ struct Source {
   bool salvage = false;
   bool is_being_written = false;  // by another program, so only describing it makes sense
   Keyring* keyring = nullptr;
-  View view{};
+  OpenSelection selection{};
 
   // For archives.
   std::shared_ptr<IndexFile> index{};
   Scan scan{};
 };
 
-struct Contents {
+struct OpenedParts {
   struct Part {
     std::string name;
     std::shared_ptr<Layer> layer;
   };
 
-  static Contents of_image(std::shared_ptr<Layer> layer) {
-    Contents contents;
-    contents.parts.push_back({"", std::move(layer)});
-    contents.main_part = 0;
-    return contents;
+  static OpenedParts of_image(std::shared_ptr<Layer> layer) {
+    OpenedParts opened;
+    opened.parts.push_back({"", std::move(layer)});
+    opened.main_part = 0;
+    return opened;
   }
 
   std::vector<Part> parts;
@@ -114,7 +114,7 @@ class Format {
   virtual bool is_archive() const { return false; }
 
   // These two read only headers, front to back, and the index if the source has one.
-  virtual Task<Outline> outline(Source source) const = 0;
+  virtual Task<ImageInfo> read_info(Source source) const = 0;
   // Adds the format's own facts to `info`, under qemu-img's keys where the meaning is the same.
   virtual Task<> describe(Source source, Json& info) const = 0;
 
@@ -125,15 +125,20 @@ class Format {
   // Not 0 if a salvaging scan finds its place again where any number of bytes has gone missing. It
   // is the most that one header of the archive describes.
   virtual uint64_t max_record_size() const { return 0; }
-  virtual Task<Contents> open(Source source) const = 0;
+  virtual Task<OpenedParts> open(Source source) const = 0;
 
   // Examines the metadata. With `repair`, also mends what can be mended and examines it again.
-  virtual Task<Findings> check(File& /*file*/, bool /*repair*/) const { co_return Findings(); }
+  virtual Task<CheckResult> check(File& /*file*/, bool /*repair*/) const {
+    co_return CheckResult();
+  }
 
   // Fills an empty file. The size is a multiple of 512.
   // NOLINTNEXTLINE(performance-unnecessary-value-param): drivers use it up
-  virtual Task<> create(File& /*file*/, Blueprint /*blueprint*/) const { refuse_to_write(); }
-  // Growing a disk takes two steps, between which the new part is zeroed through View::grown_size.
+  virtual Task<> create(File& /*file*/, CreateOptions /*create_options*/) const {
+    refuse_to_write();
+  }
+  // Growing a disk takes two steps, between which the new part is zeroed through
+  // OpenSelection::grown_size.
   virtual Task<> prepare_resize(const Source& /*source*/, uint64_t /*size*/) const {
     refuse_to_write();
   }

@@ -24,12 +24,12 @@ enum class Preallocation : uint8_t { kOff, kMetadata, kFalloc, kFull };
 Task<> preallocate(File& file, uint64_t size, Preallocation mode);
 
 // What a new image is to be like.
-struct Blueprint {
+struct CreateOptions {
   // Removes an option and parses it.
   template <typename T, typename Parse>
   T take(const std::string& key, T fallback, Parse parse) {
     known.push_back(key);
-    const auto option = options.extract(key);
+    const auto option = format_options.extract(key);
     if (!option) return fallback;
     try {
       return static_cast<T>(parse(option.mapped()));
@@ -53,7 +53,7 @@ struct Blueprint {
 
   uint64_t size = 0;
   std::optional<NamedFile> backing;
-  std::map<std::string, std::string> options;  // by qemu-img's names
+  std::map<std::string, std::string> format_options;  // by qemu-img's names
   std::vector<std::string> known;
   File* data_file = nullptr;  // empty, for the option data_file
   Keyring* keyring = nullptr;
