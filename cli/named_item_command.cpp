@@ -26,8 +26,8 @@ Task<int> NamedItemCommand::perform() {
   Task<ProbedFile> finding =
       action ? open_for_change(location, options) : probe_top_file(location, options);
   const ProbedFile probed = co_await finding;
-  if (probed.format->name() != "qcow2") {
-    fail(ENOTSUP, "{}: it is {}, and only qcow2 images have {}s", path_, probed.format->name(),
+  if (probed.driver->name() != "qcow2") {
+    fail(ENOTSUP, "{}: it is {}, and only qcow2 images have {}s", path_, probed.driver->name(),
          name());
   }
   if (action) {

@@ -46,7 +46,7 @@ struct ImageInfo {
   bool is_complete = true;          // false if only a scan can tell the parts
 };
 
-// One pass over an archive, as Format::scan() sums it up.
+// One pass over an archive, as Driver::scan() sums it up.
 struct Scan {
   BlobRef map;
   BlobRef details;     // whatever else the format needs
@@ -103,9 +103,9 @@ struct OpenedParts {
 };
 
 // A driver's entry points. To add a format, implement this and list it in registry.cpp.
-class Format {
+class Driver {
  public:
-  virtual ~Format() = default;
+  virtual ~Driver() = default;
 
   virtual std::string_view name() const = 0;
   // `head` is the first kProbeSize bytes, padded with zeros.

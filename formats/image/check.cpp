@@ -9,7 +9,7 @@ namespace {
 
 // A file that has lost its signature looks like this too, so it is never called clean.
 void require_something_to_check(const ProbedFile& probed) {
-  if (probed.format != &raw::format() || probed.codec != nullptr) return;
+  if (probed.driver != &raw::driver() || probed.codec != nullptr) return;
   fail(ENOTSUP,
        "{}: it is taken as a raw disk, which has no structure to check; if it should be "
        "something else, its start is damaged",
@@ -20,8 +20,8 @@ Task<> check_contents(const FileLocation& location, const OpenOptions& options,
                       CheckReport& report) {
   const ProbedFile probed = co_await probe_top_file(location, options);
   require_something_to_check(probed);
-  report.format = probed.format->name();
-  if (probed.format->is_archive()) {
+  report.format = probed.driver->name();
+  if (probed.driver->is_archive()) {
     const OpenedImage image = co_await open_image(location, options);
     if (!image.damage.empty()) report.result.corruption("{}", image.damage);
     for (const OpenedImage::Part& part : image.parts) {
@@ -34,7 +34,7 @@ Task<> check_contents(const FileLocation& location, const OpenOptions& options,
   indexed.content = probed.stored;
   if (probed.codec != nullptr) indexed = co_await index_file(probed, options);
   if (indexed.damage().empty()) {
-    report.result = co_await probed.format->check(*indexed.content, false);
+    report.result = co_await probed.driver->check(*indexed.content, false);
   } else {
     report.result.corruption("{}", indexed.damage());
   }
@@ -47,8 +47,8 @@ Task<CheckReport> check_file(const FileLocation& location, bool repair, OpenOpti
   if (repair) {
     const ProbedFile probed = co_await open_for_change(location, options);
     require_something_to_check(probed);
-    report.format = probed.format->name();
-    report.result = co_await probed.format->check(*probed.stored, true);
+    report.format = probed.driver->name();
+    report.result = co_await probed.driver->check(*probed.stored, true);
     co_return report;
   }
   options.salvage = true;

@@ -28,7 +28,7 @@ Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFil
          "`diskport serve --snapshot`",
          probed.name());
   }
-  backing.format = probed.format->name();
+  backing.format = probed.driver->name();
   co_return probed.image_info.parts.front().size;
 }
 
@@ -84,7 +84,7 @@ Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
     co_await require_outside_chain(path, image);
     create_options.data_file = &data_file.emplace(path, image.overwrite).file();
   }
-  co_await find_format(options.format)->create(file.file(), create_options);
+  co_await find_driver(options.format)->create(file.file(), create_options);
   if (data_file) data_file->publish();
   file.publish();
   if (create_options.backing) warn_if_not_followed(image.path, *create_options.backing);

@@ -27,18 +27,18 @@ Task<> describe_file(const ProbedFile& probed, const OpenOptions& options, Json&
   if (!probed.knows_all_sizes()) {
     const IndexedFile indexed = co_await index_file(probed, options);
     source = indexed.source();
-    image_info = co_await probed.format->read_info(source);
+    image_info = co_await probed.driver->read_info(source);
   }
   info["filename"] = probed.name();
-  info["format"] = probed.format->name();
+  info["format"] = probed.driver->name();
   if (probed.codec != nullptr) info["compression"] = probed.codec->name();
   if (image_info.main_part) info["virtual-size"] = image_info.parts[*image_info.main_part].size;
   info["actual-size"] = static_cast<uint64_t>(probed.location->status().st_blocks) * kSectorSize;
-  if (!probed.format->is_archive()) info["dirty-flag"] = false;
+  if (!probed.driver->is_archive()) info["dirty-flag"] = false;
   if (!source.scan.damage.empty()) info["damage"] = source.scan.damage;
   source.is_being_written = probed.location->is_being_written();
-  co_await probed.format->describe(source, info);
-  if (probed.format->is_archive()) info["parts"] = describe_parts(image_info);
+  co_await probed.driver->describe(source, info);
+  if (probed.driver->is_archive()) info["parts"] = describe_parts(image_info);
   if (!image_info.backing) co_return;
   info["backing-filename"] = image_info.backing->name;
   if (!image_info.backing->format.empty())

@@ -32,7 +32,7 @@ Task<uint64_t> prepare_to_grow(const FileLocation& location, uint64_t& size, boo
   if (size != old_size) size = align_up(size, kSectorSize);
   open_data_file(probed, options);
   const Source source{.file = probed.stored, .data_file = probed.data_file};
-  co_await probed.format->prepare_resize(source, size);
+  co_await probed.driver->prepare_resize(source, size);
   co_return old_size;
 }
 
@@ -53,7 +53,7 @@ Task<uint64_t> grow_image(const FileLocation& location, uint64_t size, bool is_r
     if (failure) std::rethrow_exception(failure);
   }
   const ProbedFile probed = co_await open_for_change(location, options);
-  co_await probed.format->set_size(*probed.stored, size);
+  co_await probed.driver->set_size(*probed.stored, size);
   co_return size;
 }
 

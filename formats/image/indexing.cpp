@@ -56,11 +56,11 @@ struct Built {
 
 std::string recipe_of(const ProbedFile& probed) {
   return fmt::format("{} {}", probed.codec != nullptr ? probed.codec->name() : "plain",
-                     probed.format->is_archive() ? probed.format->name() : "image");
+                     probed.driver->is_archive() ? probed.driver->name() : "image");
 }
 
 Task<> scan_into(Summary& summary, const ProbedFile& probed, File& content, IndexFile& index) {
-  const Scan scan = co_await probed.format->scan(content, index, summary.fixed.was_salvaged != 0);
+  const Scan scan = co_await probed.driver->scan(content, index, summary.fixed.was_salvaged != 0);
   summary.fixed.map = scan.map;
   summary.fixed.details = scan.details;
   summary.scan_damage = scan.damage;
@@ -71,7 +71,7 @@ Task<> scan_stream_into(Summary& summary, const ProbedFile& probed, StreamIndexe
   co_await scan_into(summary, probed, stream, index);
   summary.fixed.seek_table = co_await stream.finish();
   summary.stream_damage = stream.damage().cause;
-  if (probed.format == &raw::format() && stream.has_unknown_end())
+  if (probed.driver == &raw::driver() && stream.has_unknown_end())
     summary.stream_damage += ", so the disk may be much larger than it seems";
   summary.fixed.may_have_wrong_bytes = stream.damage().is_unlocated ? 1 : 0;
 }
@@ -91,7 +91,7 @@ Task<Built> build_index(const ProbedFile& probed, const OpenOptions& options,
   } else {
     StreamIndexer stream(watched, *probed.codec, *built.index);
     // With a gap of that size, no header before the damage claims bytes from behind it.
-    if (const uint64_t gap = probed.format->max_record_size(); options.salvage && gap != 0)
+    if (const uint64_t gap = probed.driver->max_record_size(); options.salvage && gap != 0)
       stream.bridge_damage_with(gap);
     const auto failure =
         co_await failure_of(scan_stream_into(built.summary, probed, stream, *built.index));

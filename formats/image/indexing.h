@@ -25,7 +25,7 @@ struct IndexedFile {
 };
 
 inline bool needs_index(const ProbedFile& probed) {
-  return probed.codec != nullptr || probed.format->is_archive();
+  return probed.codec != nullptr || probed.driver->is_archive();
 }
 
 // Takes the index from the cache, or builds it and tries to keep it there. May block for long.

@@ -33,7 +33,7 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
   source.salvage = options.salvage;
   source.keyring = &keyring;
   source.selection = std::move(selection);
-  co_return co_await probed.format->open(std::move(source));
+  co_return co_await probed.driver->open(std::move(source));
 }
 
 // Subclusters of 4 KiB spare a guest's usual writes from reading the source.
@@ -45,10 +45,10 @@ Task<std::shared_ptr<Layer>> make_overlay(const Layer& below) {
   create_options.format_options["cluster_size"] = below.size() < kMiB * kGiB ? "128k" : "2M";
   const std::shared_ptr<File> file =
       make_scratch_file(scratch_directory(), "set TMPDIR to another directory");
-  co_await qcow2::format().create(*file, create_options);
+  co_await qcow2::driver().create(*file, create_options);
   const Source source{
       .file = file, .cache = &Scheduler::current().runtime().cache, .writable = true};
-  const OpenedParts overlay = co_await qcow2::format().open(source);
+  const OpenedParts overlay = co_await qcow2::driver().open(source);
   co_return overlay.parts.front().layer;
 }
 
@@ -68,7 +68,7 @@ Task<> require_bitmaps(const OpenedImage& image, const OpenSelection& selection,
 Task<OpenedImage> open_image(const FileLocation& location, const OpenOptions& options) {
   std::vector<ProbedFile> probed_files;
   co_await probe_chain(location, options, probed_files);
-  if (!options.selection.snapshot.empty() && probed_files.front().format != &qcow2::format()) {
+  if (!options.selection.snapshot.empty() && probed_files.front().driver != &qcow2::driver()) {
     fail(ENOENT, "{}: only qcow2 images have snapshots; leave out -l", probed_files.front().name());
   }
   probed_files.front().headers.reset();  // a decoder's memory

@@ -26,13 +26,13 @@ const StreamCodec* codec_of(const FileLocation& location, ConstBytes head,
 }
 
 // QEMU knows neither archives nor compressed files, so to it an undeclared one is a raw disk.
-const Format& backing_format(const ProbedFile& above, const NamedFile& backing, ConstBytes head,
+const Driver& backing_driver(const ProbedFile& above, const NamedFile& backing, ConstBytes head,
                              const std::string& path) {
   if (backing.format.empty()) {
-    const Format& found = probe_format(head, path);
-    return found.is_archive() ? raw::format() : found;
+    const Driver& found = probe_format(head, path);
+    return found.is_archive() ? raw::driver() : found;
   }
-  const Format* declared = find_format(backing.format == "file" ? "raw" : backing.format);
+  const Driver* declared = find_driver(backing.format == "file" ? "raw" : backing.format);
   if (declared == nullptr || declared->is_archive()) {
     fail(ENOTSUP, "{}: its backing file has the format \"{}\"; convert that to qcow2, QED or raw",
          above.name(), backing.format);
@@ -80,13 +80,13 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
   probed.location = std::make_shared<const FileLocation>(named.location());
   const std::shared_ptr<File> peeked = open_to_peek(*probed.location);
   const ByteVector head = co_await read_head(*peeked);
-  probed.format = &backing_format(above.back(), backing, head, probed.name());
+  probed.driver = &backing_driver(above.back(), backing, head, probed.name());
   // A file that only claims to be an image gets no further than a raw one.
-  named.require_allowed_as(probed.format->recognises(head) ? probed.format->name() : "raw");
+  named.require_allowed_as(probed.driver->recognises(head) ? probed.driver->name() : "raw");
   FileOptions file_options = options.file;
   file_options.writable = false;
   probed.headers = probed.stored = probed.location->open(file_options);
-  probed.image_info = co_await probed.format->read_info(header_source(probed));
+  probed.image_info = co_await probed.driver->read_info(header_source(probed));
   co_return probed;
 }
 
@@ -128,17 +128,17 @@ Task<ProbedFile> probe_top_file(const FileLocation& location, const OpenOptions&
   }
 
   probed.was_probed = options.format.empty();
-  probed.format =
-      probed.was_probed ? &probe_format(head, probed.name()) : find_format(options.format);
-  if (probed.format == nullptr) fail(EINVAL, "there is no format \"{}\"", options.format);
-  if (probed.was_probed && probed.format == &raw::format()) require_name_of_raw_disk(probed);
+  probed.driver =
+      probed.was_probed ? &probe_format(head, probed.name()) : find_driver(options.format);
+  if (probed.driver == nullptr) fail(EINVAL, "there is no format \"{}\"", options.format);
+  if (probed.was_probed && probed.driver == &raw::driver()) require_name_of_raw_disk(probed);
   FileOptions file_options = options.file;
-  file_options.writable &= !probed.format->is_archive() && probed.codec == nullptr &&
+  file_options.writable &= !probed.driver->is_archive() && probed.codec == nullptr &&
                            !options.temporary_overlay && options.selection.snapshot.empty();
   probed.writable = file_options.writable;
   probed.stored = location.open(file_options);
   if (!probed.headers) probed.headers = probed.stored;
-  probed.image_info = co_await probed.format->read_info(header_source(probed));
+  probed.image_info = co_await probed.driver->read_info(header_source(probed));
   co_return probed;
 }
 

@@ -24,7 +24,7 @@ struct ProbedFile {
   FileId data_file_id;
   const StreamCodec* codec = nullptr;  // if the file is compressed
   std::shared_ptr<File> headers;       // `stored`, or for reading it front to back if compressed
-  const Format* format = nullptr;
+  const Driver* driver = nullptr;
   bool was_probed = false;
   bool writable = false;
   ImageInfo image_info;

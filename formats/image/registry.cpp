@@ -16,9 +16,9 @@ namespace {
 
 using namespace std::string_view_literals;
 
-auto all_formats() {
-  return std::array{&qcow2::format(), &qed::format(), &vma::format(), &xen::format(),
-                    &raw::format()};
+auto all_drivers() {
+  return std::array{&qcow2::driver(), &qed::driver(), &vma::driver(), &xen::driver(),
+                    &raw::driver()};
 }
 
 // Served as raw, these would look like a disk full of garbage, and a write would destroy them.
@@ -46,24 +46,24 @@ const Unsupported* find_unsupported(ConstBytes head) {
   return found == kUnsupported.end() ? nullptr : found;
 }
 
-const Format& recognise(ConstBytes head) {
-  for (const Format* format : all_formats()) {
-    if (format->recognises(head)) return *format;
+const Driver& recognise(ConstBytes head) {
+  for (const Driver* driver : all_drivers()) {
+    if (driver->recognises(head)) return *driver;
   }
-  return raw::format();
+  return raw::driver();
 }
 
 }  // namespace
 
 std::vector<std::string_view> format_names() {
   std::vector<std::string_view> names;
-  for (const Format* format : all_formats()) names.emplace_back(format->name());
+  for (const Driver* driver : all_drivers()) names.emplace_back(driver->name());
   return names;
 }
 
-const Format* find_format(std::string_view name) {
-  for (const Format* format : all_formats()) {
-    if (format->name() == name) return format;
+const Driver* find_driver(std::string_view name) {
+  for (const Driver* driver : all_drivers()) {
+    if (driver->name() == name) return driver;
   }
   return nullptr;
 }
@@ -74,7 +74,7 @@ Task<ByteVector> read_head(File& file) {
   co_return head;
 }
 
-const Format& probe_format(ConstBytes head, const std::string& file_name) {
+const Driver& probe_format(ConstBytes head, const std::string& file_name) {
   if (const Unsupported* other = find_unsupported(head)) {
     fail(ENOTSUP,
          "{}: this is {}, which is not supported; convert it, or pass -f raw to serve "
@@ -86,7 +86,7 @@ const Format& probe_format(ConstBytes head, const std::string& file_name) {
 
 bool has_signature(ConstBytes head) {
   return find_unsupported(head) != nullptr || recognise_stream(head) != nullptr ||
-         &recognise(head) != &raw::format();
+         &recognise(head) != &raw::driver();
 }
 
 }  // namespace diskport

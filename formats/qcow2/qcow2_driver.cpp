@@ -11,7 +11,7 @@
 namespace diskport::qcow2 {
 namespace {
 
-class Qcow2Format final : public Format {
+class Qcow2Driver final : public Driver {
  public:
   std::string_view name() const override { return "qcow2"; }
   bool recognises(ConstBytes head) const override {
@@ -48,8 +48,8 @@ class Qcow2Format final : public Format {
 
 }  // namespace
 
-const Format& format() {
-  static const Qcow2Format instance;
+const Driver& driver() {
+  static const Qcow2Driver instance;
   return instance;
 }
 

@@ -4,6 +4,6 @@
 
 namespace diskport::qcow2 {
 
-const Format& format();
+const Driver& driver();
 
 }  // namespace diskport::qcow2

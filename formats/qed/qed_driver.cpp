@@ -53,7 +53,7 @@ Task<> prepare_for_writing(File& file, Header& header, HostOffset used_end) {
   }
 }
 
-class QedFormat final : public Format {
+class QedDriver final : public Driver {
  public:
   std::string_view name() const override { return "qed"; }
   bool recognises(ConstBytes head) const override {
@@ -113,8 +113,8 @@ class QedFormat final : public Format {
 
 }  // namespace
 
-const Format& format() {
-  static const QedFormat instance;
+const Driver& driver() {
+  static const QedDriver instance;
   return instance;
 }
 

@@ -4,6 +4,6 @@
 
 namespace diskport::qed {
 
-const Format& format();
+const Driver& driver();
 
 }  // namespace diskport::qed

@@ -6,7 +6,7 @@
 namespace diskport::raw {
 namespace {
 
-class RawFormat final : public Format {
+class RawDriver final : public Driver {
  public:
   std::string_view name() const override { return "raw"; }
   bool recognises(ConstBytes /*head*/) const override { return false; }
@@ -39,8 +39,8 @@ class RawFormat final : public Format {
 
 }  // namespace
 
-const Format& format() {
-  static const RawFormat instance;
+const Driver& driver() {
+  static const RawDriver instance;
   return instance;
 }
 

@@ -4,6 +4,6 @@
 
 namespace diskport::raw {
 
-const Format& format();
+const Driver& driver();
 
 }  // namespace diskport::raw

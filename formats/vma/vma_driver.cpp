@@ -24,7 +24,7 @@ Task<Header> header_of(const Source& source) {
   co_return parse_header(*source.file, std::move(bytes));
 }
 
-class VmaFormat final : public Format {
+class VmaDriver final : public Driver {
  public:
   std::string_view name() const override { return "vma"; }
   bool recognises(ConstBytes head) const override {
@@ -77,8 +77,8 @@ class VmaFormat final : public Format {
 
 }  // namespace
 
-const Format& format() {
-  static const VmaFormat instance;
+const Driver& driver() {
+  static const VmaDriver instance;
   return instance;
 }
 

@@ -4,6 +4,6 @@
 
 namespace diskport::vma {
 
-const Format& format();
+const Driver& driver();
 
 }  // namespace diskport::vma

@@ -15,7 +15,7 @@ Task<Guest> read_guest(const Source& source) {
   co_return std::move(*guest);
 }
 
-class XenFormat final : public Format {
+class XenDriver final : public Driver {
  public:
   std::string_view name() const override { return "xen"; }
   bool recognises(ConstBytes head) const override { return starts_with_signature(as_text(head)); }
@@ -90,8 +90,8 @@ class XenFormat final : public Format {
 
 }  // namespace
 
-const Format& format() {
-  static const XenFormat instance;
+const Driver& driver() {
+  static const XenDriver instance;
   return instance;
 }
 

@@ -4,6 +4,6 @@
 
 namespace diskport::xen {
 
-const Format& format();
+const Driver& driver();
 
 }  // namespace diskport::xen

@@ -133,7 +133,7 @@ class DirectoryShare final : public Share {
       if (!location.is_regular() || !is_below(location.real_path(), root_)) co_return std::nullopt;
       ProbedFile probed = co_await probe_top_file(location, options);
       probed.headers.reset();
-      if (probed.format->name() != "raw" || is_named_like_a_disk(probed)) co_return probed;
+      if (probed.driver->name() != "raw" || is_named_like_a_disk(probed)) co_return probed;
     } catch (const Error& error) {
       note_left_out(path, error);
     }
@@ -178,7 +178,7 @@ class DirectoryShare final : public Share {
     const std::optional<size_t> index = find_part(probed.image_info, part);
     if (!index) return std::nullopt;
     const bool can_write = settings().open.temporary_overlay ||
-                           (probed.codec == nullptr && !probed.format->is_archive());
+                           (probed.codec == nullptr && !probed.driver->is_archive());
     ExportInfo info = info_of(part, probed.image_info.parts[*index].size, can_write);
     if (!probed.knows_all_sizes()) info.size = kUnknownExportSize;
     return info;

@@ -38,7 +38,7 @@ Task<> examine(const Subject& subject, const Machine::Files& files, Autopsy& fou
   const auto image = std::make_shared<MemoryFile>(files[0]);
   const auto data_file = files.size() > 1 ? std::make_shared<MemoryFile>(files[1]) : nullptr;
   const OpenSelection selection = co_await read_flags(subject, *image, found);
-  found.before = co_await subject.format().check(*image, false);
+  found.before = co_await subject.driver().check(*image, false);
   const Subject::Opened opened = co_await subject.open(image, data_file, true, selection);
   found.size = opened.disk->size();
   for (const OpenedParts::Part& part : opened.contents.parts) {
@@ -53,7 +53,7 @@ Task<> examine(const Subject& subject, const Machine::Files& files, Autopsy& fou
   }
   co_await opened.disk->close();
   found.after = found.before;
-  if (image->bytes() != files[0]) found.after = co_await subject.format().check(*image, false);
+  if (image->bytes() != files[0]) found.after = co_await subject.driver().check(*image, false);
 }
 
 }  // namespace

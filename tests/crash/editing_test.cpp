@@ -45,7 +45,7 @@ bool has_lost_its_bitmaps(const Autopsy& found, const Autopsy& before, const Aut
 }
 
 Task<> repair(const Subject& subject, const Machine& machine) {
-  co_await subject.format().check(*machine.file(0), true);
+  co_await subject.driver().check(*machine.file(0), true);
 }
 
 // A server was killed after it had unlinked the first clusters, and before it had synced that.
@@ -62,8 +62,8 @@ Task<> snapshot_after_kill(const Subject& /*subject*/, const Machine& machine) {
 Task<> grow(const Subject& subject, const Machine& machine) {
   const Source source{.file = machine.file(0), .data_file = machine.file(1)};
   const uint64_t size = source.data_file ? kMiB : 64 * kMiB;
-  co_await subject.format().prepare_resize(source, size);
-  co_await subject.format().set_size(*source.file, size);
+  co_await subject.driver().prepare_resize(source, size);
+  co_await subject.driver().set_size(*source.file, size);
 }
 
 std::vector<Edit> edits() {
@@ -184,7 +184,7 @@ std::string lose_power_in(const Edit& edit, const Subject& subject, Machine& mac
   std::mt19937_64 random(1);
   const auto backing_name = [&](const ByteVector& image) {
     const Source source{.file = std::make_shared<MemoryFile>(image)};
-    return runner.run(subject.format().read_info(source)).backing->name;
+    return runner.run(subject.driver().read_info(source)).backing->name;
   };
   for (Time moment = 0; moment <= machine.now(); ++moment) {
     const bool is_critical =

@@ -75,7 +75,7 @@ Subject::Subject(Recipe recipe) : recipe_(std::move(recipe)) {
   files_[0] = load("image");
 }
 
-const Format& Subject::format() const { return *find_format(recipe_.format); }
+const Driver& Subject::driver() const { return *find_driver(recipe_.format); }
 
 GuestOffset Subject::offset_of(size_t sector) const {
   return GuestOffset((sector / kWindowSectors * recipe_.stride) +
@@ -109,7 +109,7 @@ Task<Subject::Opened> Subject::open(std::shared_ptr<File> image, std::shared_ptr
                       .keyring = &keyring,
                       .selection = std::move(selection)};
   Opened opened;
-  opened.contents = co_await format().open(source);
+  opened.contents = co_await driver().open(source);
   opened.disk = std::make_shared<Disk>(chain_on(opened.contents.parts[0].layer));
   co_return opened;
 }

@@ -42,7 +42,7 @@ class Subject {
   explicit Subject(Recipe recipe);
 
   const Recipe& recipe() const { return recipe_; }
-  const Format& format() const;
+  const Driver& driver() const;
   // The image, and its data file if it has one.
   const Machine::Files& files() const { return files_; }
   const std::vector<Version>& original() const { return original_; }

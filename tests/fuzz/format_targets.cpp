@@ -47,40 +47,40 @@ Task<> use_disk(std::shared_ptr<Layer> layer) {
   co_await disk.close();
 }
 
-Task<> use_source(const Format& format, Source source) {
+Task<> use_source(const Driver& driver, Source source) {
   Keyring keyring({.files = {}, .may_prompt = false});
   source.keyring = &keyring;
   source.cache = &Scheduler::current().runtime().cache;
   Json info;
-  co_await try_to(format.describe(source, info));
-  co_await try_to(format.read_info(source));
-  const OpenedParts contents = co_await format.open(source);
+  co_await try_to(driver.describe(source, info));
+  co_await try_to(driver.read_info(source));
+  const OpenedParts contents = co_await driver.open(source);
   for (size_t part = 0; part < std::min<size_t>(contents.parts.size(), 4); ++part)
     co_await use_disk(contents.parts[part].layer);
 }
 
 Task<> use_image(std::string_view format_name, ConstBytes input) {
-  const Format& format = *find_format(format_name);
+  const Driver& driver = *find_driver(format_name);
   Source source{.file = file_of(input)};
-  co_await format.read_info(source);
+  co_await driver.read_info(source);
   source.data_file = file_of(ByteVector(64 * kKiB));
   source.selection.all_snapshots = true;
   source.selection.bitmaps.emplace_back("b");
-  co_await try_to(use_source(format, source));
+  co_await try_to(use_source(driver, source));
   source.salvage = true;
-  co_await try_to(use_source(format, source));
+  co_await try_to(use_source(driver, source));
   source.writable = true;
-  co_await try_to(use_source(format, source));
+  co_await try_to(use_source(driver, source));
   const auto copy = file_of(input);
-  co_await try_to(format.check(*copy, true));
+  co_await try_to(driver.check(*copy, true));
 }
 
 Task<> use_archive(std::string_view format_name, ConstBytes input) {
-  const Format& format = *find_format(format_name);
+  const Driver& driver = *find_driver(format_name);
   Source source{.file = file_of(input), .salvage = true};
   source.index = std::make_shared<IndexFile>(std::make_shared<MemoryFile>(), HostOffset(0));
-  source.scan = co_await format.scan(*source.file, *source.index, true);
-  co_await use_source(format, source);
+  source.scan = co_await driver.scan(*source.file, *source.index, true);
+  co_await use_source(driver, source);
 }
 
 void seal_with_md5(Bytes header, size_t field) {

@@ -67,15 +67,15 @@ Task<> fuzz_transmission(ConstBytes input) {
   if (input.empty()) co_return;
   const auto is_chosen = [choices = input[0]](int bit) { return ((choices >> bit) & 1) != 0; };
   Cache& cache = Scheduler::current().runtime().cache;
-  const Format& format = *find_format("qcow2");
+  const Driver& driver = *find_driver("qcow2");
   const Source source{.file = std::make_shared<MemoryFile>(ByteVector(), 400 * kKiB),
                       .cache = &cache,
                       .writable = true};
   CreateOptions create_options;
   create_options.size = 300 * kKiB;
   create_options.format_options["cluster_size"] = "2k";
-  co_await format.create(*source.file, create_options);
-  const OpenedParts contents = co_await format.open(source);
+  co_await driver.create(*source.file, create_options);
+  const OpenedParts contents = co_await driver.open(source);
 
   nbd::Agreement agreement;
   Export& target = agreement.target;
@@ -98,7 +98,7 @@ Task<> fuzz_transmission(ConstBytes input) {
   nbd::Transmission transmission(client, agreement, "client", budget, pipes, &statistics);
   co_await failure_of(transmission.run());
   co_await target.disk->close();
-  const CheckResult result = co_await format.check(*source.file, false);
+  const CheckResult result = co_await driver.check(*source.file, false);
   if (result.corruptions + result.leaks != 0) std::abort();
 }
 
