@@ -1,6 +1,6 @@
 #pragma once
 
-#include "server/config/knobs.h"
+#include "server/config/option_spec.h"
 
 namespace CLI {  // NOLINT(readability-identifier-naming): the library's
 class App;
@@ -15,10 +15,10 @@ class Arguments {
 
   explicit Arguments(CLI::App& app) : app_(app) {}
 
-  // An Error from a knob is reported with the flag's name.
-  void add(const Knob& knob);
-  void add(const Knobs& knobs) {
-    for (const Knob& knob : knobs) add(knob);
+  // An Error from a option is reported with the flag's name.
+  void add(const OptionSpec& spec);
+  void add(const OptionSpecs& specs) {
+    for (const OptionSpec& spec : specs) add(spec);
   }
 
   void operand(const std::string& name, std::string& target, Need need, const std::string& help);

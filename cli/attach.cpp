@@ -27,9 +27,9 @@ class AttachCommand final : public Command, private Mission {
   void declare(Arguments& arguments) override {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive");
     arguments.add(
-        text_knob("export-name", 'x', "PART", part_, "The part of an archive (its main disk)"));
-    arguments.add(draft_.disk_knobs());
-    arguments.add(Knobs{cache_size_knob(flags_), aio_knob(flags_)});
+        text_option("export-name", 'x', "PART", part_, "The part of an archive (its main disk)"));
+    arguments.add(draft_.disk_options());
+    arguments.add(OptionSpecs{cache_size_option(flags_), aio_option(flags_)});
   }
 
   int run(const Arguments& arguments) override {

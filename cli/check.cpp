@@ -21,9 +21,9 @@ class CheckCommand final : public OfflineCommand {
 
   void declare(Arguments& arguments) override {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive");
-    arguments.add(
-        Knobs{switch_knob("repair", 0, repair_, "Mend what can be mended in a qcow2 or QED image"),
-              json_knob(json_), format_knob(options_)});
+    arguments.add(OptionSpecs{
+        switch_option("repair", 0, repair_, "Mend what can be mended in a qcow2 or QED image"),
+        json_option(json_), format_option(options_)});
   }
 
  private:

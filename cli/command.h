@@ -29,7 +29,9 @@ class OfflineCommand : public Command {
  protected:
   virtual Task<int> perform() = 0;
 
-  static Knob json_knob(bool& target) { return switch_knob("json", 0, target, "Print JSON"); }
+  static OptionSpec json_option(bool& target) {
+    return switch_option("json", 0, target, "Print JSON");
+  }
 };
 
 std::unique_ptr<Command> make_serve_command();

@@ -30,7 +30,7 @@ int parse_and_run(int argc, const char* const* argv) {
   for (const auto& command : commands) {
     Arguments arguments(*app.add_subcommand(command->name(), command->summary()));
     command->declare(arguments);
-    arguments.add(switch_knob("verbose", 'v', verbose, "Log in detail"));
+    arguments.add(switch_option("verbose", 'v', verbose, "Log in detail"));
   }
   try {
     app.parse(argc, argv);
@@ -51,26 +51,26 @@ int parse_and_run(int argc, const char* const* argv) {
 
 }  // namespace
 
-void Arguments::add(const Knob& knob) {
+void Arguments::add(const OptionSpec& spec) {
   const std::string names =
-      fmt::format("{}--{}", knob.letter != 0 ? fmt::format("-{},", knob.letter) : "", knob.name);
-  if (knob.kind == Knob::kSwitch) {
-    app_.add_flag_callback(names, [knob] { knob.set("on"); }, knob.help)->disable_flag_override();
+      fmt::format("{}--{}", spec.letter != 0 ? fmt::format("-{},", spec.letter) : "", spec.name);
+  if (spec.kind == OptionSpec::kSwitch) {
+    app_.add_flag_callback(names, [spec] { spec.set("on"); }, spec.help)->disable_flag_override();
     return;
   }
-  const auto set_each = [knob](const CLI::results_t& values) {
+  const auto set_each = [spec](const CLI::results_t& values) {
     try {
       for (const std::string& value : values) {
-        if (knob.kind == Knob::kPath && value.empty()) fail(EINVAL, "the path is empty");
-        knob.set(value);
+        if (spec.kind == OptionSpec::kPath && value.empty()) fail(EINVAL, "the path is empty");
+        spec.set(value);
       }
     } catch (const Error& error) {
-      fail(error.code(), "--{}: {}", knob.name, error.what());
+      fail(error.code(), "--{}: {}", spec.name, error.what());
     }
     return true;
   };
-  app_.add_option(names, CLI::callback_t(set_each), knob.help)
-      ->type_name(knob.value_name)
+  app_.add_option(names, CLI::callback_t(set_each), spec.help)
+      ->type_name(spec.value_name)
       ->multi_option_policy(CLI::MultiOptionPolicy::TakeAll);
 }
 

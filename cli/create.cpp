@@ -18,16 +18,17 @@ class CreateCommand final : public OfflineCommand {
     arguments.operand("PATH", path_, Arguments::kRequired, "The new image");
     arguments.operand("SIZE", size_, Arguments::kOptional,
                       "Such as 20G (that of the backing file)");
-    arguments.add(Knobs{
-        choice_knob("format", 'f', formats, options_.format, "The new image's format"),
-        {"options", 'o', Knob::kValue, "KEY=VALUE,...", "The format's options, by qemu-img's names",
+    arguments.add(OptionSpecs{
+        choice_option("format", 'f', formats, options_.format, "The new image's format"),
+        {"options", 'o', OptionSpec::kValue, "KEY=VALUE,...",
+         "The format's options, by qemu-img's names",
          [this](const std::string& list) { add_options(list); }},
-        text_knob("backing", 'b', "FILE", backing_.name,
-                  "The backing file, relative to the new image"),
-        choice_knob("backing-format", 'F', formats, backing_.format,
-                    "Its format (recognised by content)"),
-        passphrase_knob(options_),
-        switch_knob("force", 0, image_.overwrite, "Overwrite a file that exists")});
+        text_option("backing", 'b', "FILE", backing_.name,
+                    "The backing file, relative to the new image"),
+        choice_option("backing-format", 'F', formats, backing_.format,
+                      "Its format (recognised by content)"),
+        passphrase_option(options_),
+        switch_option("force", 0, image_.overwrite, "Overwrite a file that exists")});
   }
 
  private:

@@ -15,8 +15,9 @@ class IndexCommand final : public OfflineCommand {
 
   void declare(Arguments& arguments) override {
     arguments.operands("PATH", paths_, "The archives or compressed images");
-    arguments.add(Knobs{switch_knob("prune", 0, prune_, "Drop the indexes whose archive is gone"),
-                        index_directory_knob(options_), format_knob(options_)});
+    arguments.add(
+        OptionSpecs{switch_option("prune", 0, prune_, "Drop the indexes whose archive is gone"),
+                    index_directory_option(options_), format_option(options_)});
   }
 
  private:

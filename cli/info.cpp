@@ -16,8 +16,9 @@ class InfoCommand final : public OfflineCommand {
 
   void declare(Arguments& arguments) override {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive");
-    arguments.add(Knobs{json_knob(json_), format_knob(options_), index_directory_knob(options_)});
-    arguments.add(path_policy_knobs(options_));
+    arguments.add(
+        OptionSpecs{json_option(json_), format_option(options_), index_directory_option(options_)});
+    arguments.add(path_policy_options(options_));
   }
 
  private:

@@ -11,7 +11,7 @@ void NamedItemCommand::declare(Arguments& arguments) {
   arguments.operand("ACTION", action_, Arguments::kRequired, "list|" + spelled_out(actions()));
   arguments.operand("PATH", path_, Arguments::kRequired, "The qcow2 image");
   arguments.operand("NAME", item_, Arguments::kOptional, "The " + name() + ", for all but list");
-  arguments.add(json_knob(json_));
+  arguments.add(json_option(json_));
 }
 
 Task<int> NamedItemCommand::perform() {

@@ -14,8 +14,8 @@ class ResizeCommand final : public OfflineCommand {
   void declare(Arguments& arguments) override {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image");
     arguments.operand("SIZE", size_, Arguments::kRequired, "The new size, or +SIZE to add");
-    arguments.add(Knobs{format_knob(options_), passphrase_knob(options_)});
-    arguments.add(path_policy_knobs(options_));
+    arguments.add(OptionSpecs{format_option(options_), passphrase_option(options_)});
+    arguments.add(path_policy_options(options_));
   }
 
  private:

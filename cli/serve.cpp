@@ -4,7 +4,7 @@
 #include "cli/process/pid_file.h"
 #include "io/base/text.h"
 #include "io/local/scratch_file.h"
-#include "server/config/settings_file.h"
+#include "server/config/config_file.h"
 #include "server/daemon/daemon.h"
 #include "server/daemon/systemd.h"
 #include "server/nbd/protocol.h"
@@ -38,38 +38,39 @@ class ServeCommand final : public Command, private Mission {
 
   void declare(Arguments& arguments) override {
     arguments.operands("PATH", operands_, "[NAME=]PATH of each image, archive or directory");
-    arguments.add(draft_.disk_knobs());
-    arguments.add(draft_.export_knobs());
-    arguments.add(Knobs{
-        text_knob("export-name", 'x', "NAME", draft_.share.name,
-                  "Name the export of a single PATH"),
-        {"socket", 'k', Knob::kPath, "PATH", "Listen on a Unix socket",
+    arguments.add(draft_.disk_options());
+    arguments.add(draft_.export_options());
+    arguments.add(OptionSpecs{
+        text_option("export-name", 'x', "NAME", draft_.share.name,
+                    "Name the export of a single PATH"),
+        {"socket", 'k', OptionSpec::kPath, "PATH", "Listen on a Unix socket",
          [this](const std::string& path) { sockets_.push_back(path); }},
-        {"bind", 'b', Knob::kValue, "ADDRESS", "Listen on this address (loopback)",
+        {"bind", 'b', OptionSpec::kValue, "ADDRESS", "Listen on this address (loopback)",
          [this](const std::string& host) { hosts_.push_back(parse_host(host)); }},
-        {"port", 'p', Knob::kValue, "PORT", "Listen on this TCP port (10809); 0 picks a free one",
+        {"port", 'p', OptionSpec::kValue, "PORT",
+         "Listen on this TCP port (10809); 0 picks a free one",
          [this](const std::string& port) { port_ = parse_port(port); }},
-        connections_knob(flags_),
-        cache_size_knob(flags_),
-        aio_knob(flags_),
-        metrics_knob(flags_)});
-    for (Knob& knob : tls_knobs(flags_.tls)) {
-      knob.name = knob.name == "mode" ? "tls" : "tls-" + knob.name;
-      arguments.add(knob);
+        connections_option(flags_),
+        cache_size_option(flags_),
+        aio_option(flags_),
+        metrics_option(flags_)});
+    for (OptionSpec& spec : tls_options(flags_.tls)) {
+      spec.name = spec.name == "mode" ? "tls" : "tls-" + spec.name;
+      arguments.add(spec);
     }
-    arguments.add(
-        Knobs{text_knob("config", 0, "FILE", config_,
-                        "Take the settings from this TOML file; SIGHUP reloads it"),
-              switch_knob("check-config", 0, only_check_, "Only validate that file"),
-              {"run", 0, Knob::kValue, "COMMAND",
-               "Serve for the length of a shell command, which gets $uri",
-               [this](const std::string& text) { command_ = text; }},
-              {"user", 0, Knob::kValue, "USER", "Become this user once files and sockets are open",
-               [this](const std::string& user) { user_ = find_user(user); }},
-              switch_knob("fork", 0, fork_, "Go into the background once clients can connect"),
-              text_knob("pid-file", 0, "FILE", pid_file_, "Write the server's process ID there"),
-              switch_knob("persistent", 't', persistent_,
-                          "Changes nothing: the server always stays up")});
+    arguments.add(OptionSpecs{
+        text_option("config", 0, "FILE", config_,
+                    "Take the settings from this TOML file; SIGHUP reloads it"),
+        switch_option("check-config", 0, only_check_, "Only validate that file"),
+        {"run", 0, OptionSpec::kValue, "COMMAND",
+         "Serve for the length of a shell command, which gets $uri",
+         [this](const std::string& text) { command_ = text; }},
+        {"user", 0, OptionSpec::kValue, "USER", "Become this user once files and sockets are open",
+         [this](const std::string& user) { user_ = find_user(user); }},
+        switch_option("fork", 0, fork_, "Go into the background once clients can connect"),
+        text_option("pid-file", 0, "FILE", pid_file_, "Write the server's process ID there"),
+        switch_option("persistent", 't', persistent_,
+                      "Changes nothing: the server always stays up")});
   }
 
   int run(const Arguments& arguments) override {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "server/config/settings.h"
+#include "server/config/config.h"
 #include "server/config/user.h"
 #include "server/daemon/server.h"
 #include "server/metrics/endpoint.h"

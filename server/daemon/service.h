@@ -8,7 +8,7 @@
 #include "server/exports/catalog.h"
 #include "server/metrics/statistics.h"
 #include "server/nbd/request_budget.h"
-#include "server/tls/tls_settings.h"
+#include "server/tls/tls_config.h"
 
 namespace diskport {
 

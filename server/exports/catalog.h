@@ -1,6 +1,6 @@
 #pragma once
 
-#include "server/exports/share.h"
+#include "server/exports/export_source.h"
 
 namespace diskport {
 

@@ -5,7 +5,7 @@
 #include "io/base/byte_reader.h"
 #include "server/nbd/agreement.h"
 #include "server/nbd/protocol.h"
-#include "server/tls/tls_settings.h"
+#include "server/tls/tls_config.h"
 
 namespace diskport::nbd {
 

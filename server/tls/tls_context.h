@@ -10,7 +10,7 @@
 #include "io/crypto/secret.h"
 #include "server/tls/pem_file.h"
 #include "server/tls/revocation_lists.h"
-#include "server/tls/tls_settings.h"
+#include "server/tls/tls_config.h"
 
 namespace diskport {
 

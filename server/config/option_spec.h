@@ -4,11 +4,11 @@
 #include <functional>
 
 #include "io/base/parsing.h"
-#include "server/config/settings.h"
+#include "server/config/config.h"
 
 namespace diskport {
 
-struct Knob {
+struct OptionSpec {
   enum Kind : uint8_t { kSwitch, kValue, kPath };
 
   std::string name;  // the key, and after "--" the flag
@@ -21,36 +21,36 @@ struct Knob {
 };
 
 // They point to what they were made for, which must outlive them.
-using Knobs = std::vector<Knob>;
+using OptionSpecs = std::vector<OptionSpec>;
 
-Knob switch_knob(std::string name, char letter, bool& target, std::string help);
-Knob text_knob(std::string name, char letter, std::string value_name, std::string& target,
-               std::string help);
+OptionSpec switch_option(std::string name, char letter, bool& target, std::string help);
+OptionSpec text_option(std::string name, char letter, std::string value_name, std::string& target,
+                       std::string help);
 
 template <typename T, typename Target>
-Knob choice_knob(std::string name, char letter, const Choices<T>& choices, Target& target,
-                 std::string help) {
+OptionSpec choice_option(std::string name, char letter, const Choices<T>& choices, Target& target,
+                         std::string help) {
   return {std::move(name),
           letter,
-          Knob::kValue,
+          OptionSpec::kValue,
           spelled_out(choices),
           std::move(help),
           [choices, &target](const std::string& word) { target = parse_choice(word, choices); }};
 }
 
-Knob format_knob(OpenOptions& options);
-Knob index_directory_knob(OpenOptions& options);
-Knob passphrase_knob(OpenOptions& options);
+OptionSpec format_option(OpenOptions& options);
+OptionSpec index_directory_option(OpenOptions& options);
+OptionSpec passphrase_option(OpenOptions& options);
 // Which files that an image names to follow.
-Knobs path_policy_knobs(OpenOptions& options);
+OptionSpecs path_policy_options(OpenOptions& options);
 
 // A share while its settings are being read.
 struct ShareDraft {
   // For `attach`, `serve` and the settings file.
-  Knobs disk_knobs();
+  OptionSpecs disk_options();
   // For the last two.
-  Knobs export_knobs();
-  // Applies what depends on several knobs, or on whether the path is a directory.
+  OptionSpecs export_options();
+  // Applies what depends on several options, or on whether the path is a directory.
   ShareSettings finish() const;
 
   ShareSettings share;
@@ -58,12 +58,12 @@ struct ShareDraft {
   bool writable = false;
 };
 
-Knob aio_knob(Settings& settings);
-Knob cache_size_knob(Settings& settings);
-Knob metrics_knob(Settings& settings);
-Knob connections_knob(Settings& settings);
+OptionSpec aio_option(Settings& settings);
+OptionSpec cache_size_option(Settings& settings);
+OptionSpec metrics_option(Settings& settings);
+OptionSpec connections_option(Settings& settings);
 // Named as keys of the [tls] table; the flags have "tls-" before them.
-Knobs tls_knobs(TlsSettings& tls);
+OptionSpecs tls_options(TlsSettings& tls);
 
 // For export names and descriptions, which the protocol limits.
 std::string parse_protocol_string(const std::string& text);

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "server/config/settings.h"
+#include "server/config/config.h"
 
 namespace diskport {
 

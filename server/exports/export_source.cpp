@@ -1,4 +1,4 @@
-#include "server/exports/share.h"
+#include "server/exports/export_source.h"
 
 namespace diskport {
 

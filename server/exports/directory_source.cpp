@@ -4,7 +4,7 @@
 #include <set>
 
 #include "io/base/log.h"
-#include "server/exports/share.h"
+#include "server/exports/export_source.h"
 
 namespace diskport {
 namespace {

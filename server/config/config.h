@@ -2,9 +2,9 @@
 
 #include "io/async/runtime.h"
 #include "server/config/limits.h"
-#include "server/exports/share.h"
+#include "server/exports/export_source.h"
 #include "server/net/listener.h"
-#include "server/tls/tls_settings.h"
+#include "server/tls/tls_config.h"
 
 namespace diskport {
 

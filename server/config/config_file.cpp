@@ -1,11 +1,11 @@
-#include "server/config/settings_file.h"
+#include "server/config/config_file.h"
 
 #include <toml++/toml.h>
 
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "io/crypto/secret.h"
-#include "server/config/knobs.h"
+#include "server/config/option_spec.h"
 #include "server/config/user.h"
 #include "server/exports/catalog.h"
 #include "server/nbd/protocol.h"
@@ -15,14 +15,14 @@
 namespace diskport {
 namespace {
 
-Knob value_knob(std::string name, std::function<void(const std::string&)> set,
-                Knob::Kind kind = Knob::kValue) {
+OptionSpec value_option(std::string name, std::function<void(const std::string&)> set,
+                        OptionSpec::Kind kind = OptionSpec::kValue) {
   return {std::move(name), 0, kind, "", "", std::move(set)};
 }
 
-Knob renamed(Knob knob, std::string name) {
-  knob.name = std::move(name);
-  return knob;
+OptionSpec renamed(OptionSpec spec, std::string name) {
+  spec.name = std::move(name);
+  return spec;
 }
 
 class SettingsReader {
@@ -31,7 +31,7 @@ class SettingsReader {
 
   Settings read() {
     const toml::table root = parse();
-    apply(root, {aio_knob(settings_), metrics_knob(settings_)},
+    apply(root, {aio_option(settings_), metrics_option(settings_)},
           {"listen", "tls", "limits", "export"});
     for (const toml::table* table : tables_at(root, "listen")) read_listener(*table);
     for (const toml::table* table : tables_at(root, "limits")) read_limits(*table);
@@ -88,38 +88,38 @@ class SettingsReader {
     return tables;
   }
 
-  void set(const Knob& knob, const toml::node& node) const {
+  void set(const OptionSpec& spec, const toml::node& node) const {
     std::string text;
-    if (knob.kind == Knob::kSwitch) {
-      if (!node.is_boolean()) reject(node, knob.name, "it must be true or false, without quotes");
+    if (spec.kind == OptionSpec::kSwitch) {
+      if (!node.is_boolean()) reject(node, spec.name, "it must be true or false, without quotes");
       text = node.as_boolean()->get() ? "on" : "off";
-    } else if (node.is_integer() && knob.kind == Knob::kValue) {
+    } else if (node.is_integer() && spec.kind == OptionSpec::kValue) {
       text = std::to_string(node.as_integer()->get());
     } else if (node.is_string()) {
       text = node.as_string()->get();
     } else {
-      reject(node, knob.name, "it must be a string in quotes");
+      reject(node, spec.name, "it must be a string in quotes");
     }
-    if (text.find('\0') != std::string::npos || (knob.kind == Knob::kPath && text.empty())) {
-      reject(node, knob.name, "it is empty or has a NUL in it");
+    if (text.find('\0') != std::string::npos || (spec.kind == OptionSpec::kPath && text.empty())) {
+      reject(node, spec.name, "it is empty or has a NUL in it");
     }
-    blaming(node, knob.name, [&] {
-      knob.set(knob.kind == Knob::kPath ? (path_.parent_path() / text).native() : text);
+    blaming(node, spec.name, [&] {
+      spec.set(spec.kind == OptionSpec::kPath ? (path_.parent_path() / text).native() : text);
     });
   }
 
   // `others` are keys that the caller reads.
-  void apply(const toml::table& table, const Knobs& knobs,
+  void apply(const toml::table& table, const OptionSpecs& specs,
              std::vector<std::string> others = {}) const {
     for (const auto& [key, node] : table) {
-      const auto knob = std::ranges::find(knobs, key.str(), &Knob::name);
-      if (knob != knobs.end() && knob->is_repeatable && node.is_array()) {
-        for (const toml::node& element : *node.as_array()) set(*knob, element);
-      } else if (knob != knobs.end()) {
-        set(*knob, node);
+      const auto spec = std::ranges::find(specs, key.str(), &OptionSpec::name);
+      if (spec != specs.end() && spec->is_repeatable && node.is_array()) {
+        for (const toml::node& element : *node.as_array()) set(*spec, element);
+      } else if (spec != specs.end()) {
+        set(*spec, node);
       } else if (std::ranges::count(others, key.str()) == 0) {
         std::string known;
-        for (const Knob& other : knobs) known += " " + other.name;
+        for (const OptionSpec& other : specs) known += " " + other.name;
         for (const std::string& other : others) known += " " + other;
         reject(node, key.str(), "there is no such key here; there are:" + known);
       }
@@ -128,11 +128,12 @@ class SettingsReader {
 
   void read_listener(const toml::table& table) {
     ListenAddress address{.path = {}, .host = {}, .port = nbd::kDefaultPort};
-    apply(table,
-          {value_knob(
-               "socket", [&](const std::string& path) { address.path = path; }, Knob::kPath),
-           value_knob("address", [&](const std::string& host) { address.host = parse_host(host); }),
-           value_knob("port", [&](const std::string& port) { address.port = parse_port(port); })});
+    apply(
+        table,
+        {value_option(
+             "socket", [&](const std::string& path) { address.path = path; }, OptionSpec::kPath),
+         value_option("address", [&](const std::string& host) { address.host = parse_host(host); }),
+         value_option("port", [&](const std::string& port) { address.port = parse_port(port); })});
     if (table.contains("socket") && table.size() > 1) {
       reject(table, "socket",
              "a socket has no address or port; give those a [[listen]] of their own");
@@ -144,12 +145,12 @@ class SettingsReader {
     const auto set_time = [this](const std::string& seconds) {
       settings_.limits.negotiation_time = std::chrono::seconds(parse_number(seconds, 1, 3600));
     };
-    apply(table, {renamed(connections_knob(settings_), "connections"), cache_size_knob(settings_),
-                  value_knob("negotiation-seconds", set_time)});
+    apply(table, {renamed(connections_option(settings_), "connections"),
+                  cache_size_option(settings_), value_option("negotiation-seconds", set_time)});
   }
 
   void read_tls(const toml::table& table) {
-    apply(table, tls_knobs(settings_.tls));
+    apply(table, tls_options(settings_.tls));
     const toml::node* keys = table.get("psk");
     if (keys != nullptr && settings_.tls.effective_mode() != TlsMode::kOff)
       blaming(*keys, "psk", [this] { read_psk_file(settings_.tls.psk_file); });
@@ -166,14 +167,14 @@ class SettingsReader {
     std::vector<AccessRule> rules;
     for (const toml::table* table : tables_at(parent, key)) {
       AccessRule& rule = rules.emplace_back();
-      apply(
-          *table,
-          {value_knob("address",
-                      [&](const std::string& range) { rule.address = AddressRange::parse(range); }),
-           value_knob("certificate", [&](const std::string& name) { rule.certificate = name; }),
-           value_knob("psk-user", [&](const std::string& name) { rule.psk_user = name; }),
-           value_knob("unix-user",
-                      [&](const std::string& name) { rule.unix_user = find_user(name).id; })});
+      apply(*table,
+            {value_option(
+                 "address",
+                 [&](const std::string& range) { rule.address = AddressRange::parse(range); }),
+             value_option("certificate", [&](const std::string& name) { rule.certificate = name; }),
+             value_option("psk-user", [&](const std::string& name) { rule.psk_user = name; }),
+             value_option("unix-user",
+                          [&](const std::string& name) { rule.unix_user = find_user(name).id; })});
       if (rule.certificate && !(has_tls && settings_.tls.verify_peer)) {
         reject(*table, "certificate", "no client can match it; set verify-peer = true under [tls]");
       }
@@ -204,14 +205,14 @@ class SettingsReader {
 
   void read_export(const toml::table& table) {
     ShareDraft draft;
-    Knobs knobs{
-        text_knob("name", 0, "", draft.share.name, ""),
-        value_knob(
+    OptionSpecs specs{
+        text_option("name", 0, "", draft.share.name, ""),
+        value_option(
             "path", [&](const std::string& path) { draft.share.path = FileLocation(path).path(); },
-            Knob::kPath)};
-    for (Knob& knob : draft.disk_knobs()) knobs.push_back(std::move(knob));
-    for (Knob& knob : draft.export_knobs()) knobs.push_back(std::move(knob));
-    apply(table, knobs, {"allow-read", "allow-write"});
+            OptionSpec::kPath)};
+    for (OptionSpec& spec : draft.disk_options()) specs.push_back(std::move(spec));
+    for (OptionSpec& spec : draft.export_options()) specs.push_back(std::move(spec));
+    apply(table, specs, {"allow-read", "allow-write"});
     if (draft.share.path.empty()) reject(table, "path", "every [[export]] needs one");
     std::error_code ignored;
     const bool is_directory = std::filesystem::is_directory(draft.share.path, ignored);
