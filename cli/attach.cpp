@@ -28,7 +28,7 @@ class AttachCommand final : public Command, private Mission {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive");
     arguments.add(
         text_option("export-name", 'x', "PART", part_, "The part of an archive (its main disk)"));
-    arguments.add(draft_.disk_options());
+    arguments.add(builder_.disk_options());
     arguments.add(OptionSpecs{cache_size_option(flags_), aio_option(flags_)});
   }
 
@@ -54,7 +54,7 @@ class AttachCommand final : public Command, private Mission {
     if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) {
       log::warning("cannot guard against a deadlock when memory is short: {}", errno_text(errno));
     }
-    const int code = Daemon(*this, load_settings(), {}).run();
+    const int code = Daemon(*this, load_config(), {}).run();
     if (record_ && code == 0) record_->remove();
     return code;
   }
@@ -76,13 +76,13 @@ class AttachCommand final : public Command, private Mission {
     }
   }
 
-  Settings load_settings() override {
-    ShareDraft draft = draft_;
-    draft.share.path = path_;
-    draft.share.exported.pad_to_sector = true;
-    Settings settings = flags_;
-    settings.shares.push_back(draft.finish());
-    return settings;
+  Config load_config() override {
+    ExportConfigBuilder builder = builder_;
+    builder.config.path = path_;
+    builder.config.exported.pad_to_sector = true;
+    Config config = flags_;
+    config.exports.push_back(builder.finish());
+    return config;
   }
 
   // A reload drops the clients of a file that has been replaced, here under a mounted file system.
@@ -128,7 +128,7 @@ class AttachCommand final : public Command, private Mission {
 
   void leave_record() {
     try {
-      const bool is_temporary = draft_.share.open.temporary_overlay;
+      const bool is_temporary = builder_.config.open.temporary_overlay;
       record_ = AttachmentRecord::create(*attachment_, !is_read_only_ && !is_temporary);
     } catch (const Error& error) {
       log::warning("{}; `diskport detach` will not know if this server has died", error.what());
@@ -166,8 +166,8 @@ class AttachCommand final : public Command, private Mission {
     }
   }
 
-  Settings flags_;
-  ShareDraft draft_;
+  Config flags_;
+  ExportConfigBuilder builder_;
   std::string path_;
   std::string part_;
   std::optional<Background> background_;

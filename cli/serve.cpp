@@ -38,10 +38,10 @@ class ServeCommand final : public Command, private Mission {
 
   void declare(Arguments& arguments) override {
     arguments.operands("PATH", operands_, "[NAME=]PATH of each image, archive or directory");
-    arguments.add(draft_.disk_options());
-    arguments.add(draft_.export_options());
+    arguments.add(builder_.disk_options());
+    arguments.add(builder_.export_options());
     arguments.add(OptionSpecs{
-        text_option("export-name", 'x', "NAME", draft_.share.name,
+        text_option("export-name", 'x', "NAME", builder_.config.name,
                     "Name the export of a single PATH"),
         {"socket", 'k', OptionSpec::kPath, "PATH", "Listen on a Unix socket",
          [this](const std::string& path) { sockets_.push_back(path); }},
@@ -59,7 +59,7 @@ class ServeCommand final : public Command, private Mission {
       arguments.add(spec);
     }
     arguments.add(OptionSpecs{
-        text_option("config", 0, "FILE", config_,
+        text_option("config", 0, "FILE", config_path_,
                     "Take the settings from this TOML file; SIGHUP reloads it"),
         switch_option("check-config", 0, only_check_, "Only validate that file"),
         {"run", 0, OptionSpec::kValue, "COMMAND",
@@ -76,23 +76,23 @@ class ServeCommand final : public Command, private Mission {
   int run(const Arguments& arguments) override {
     require_sensible(arguments);
     Daemon::Start start{systemd::take_sockets(), user_};
-    Settings settings = load_settings();
+    Config config = load_config();
     if (only_check_) {
-      fmt::print("{}: the settings are valid\n", config_);
+      fmt::print("{}: the settings are valid\n", config_path_);
       return 0;
     }
-    if (settings.shares.size() == 1) export_name_ = settings.shares.front().name;
+    if (config.exports.size() == 1) export_name_ = config.exports.front().name;
     keeps_stderr_ = arguments.has("verbose");
     if (fork_) background_.emplace();
     std::optional<PidFile> pid_file;
     if (!pid_file_.empty()) pid_file.emplace(pid_file_);
-    return Daemon(*this, std::move(settings), std::move(start)).run();
+    return Daemon(*this, std::move(config), std::move(start)).run();
   }
 
  private:
   void require_sensible(const Arguments& arguments) const {
     if (command_ && fork_) fail(EINVAL, "--run and --fork contradict each other; give one of them");
-    if (config_.empty()) {
+    if (config_path_.empty()) {
       if (only_check_) fail(EINVAL, "--check-config needs --config FILE");
       if (operands_.empty()) fail(EINVAL, "give the PATH of something to serve; see --help");
       if (operands_.size() > 1 && arguments.has("export-name")) {
@@ -110,14 +110,15 @@ class ServeCommand final : public Command, private Mission {
     }
   }
 
-  Settings load_settings() override {
-    Settings settings = config_.empty() ? flags_ : read_settings_file(config_);
-    for (const std::string& operand : operands_) settings.shares.push_back(share_of(operand));
-    if (flags_.fixed.metrics) settings.fixed.metrics = flags_.fixed.metrics;
-    std::vector<ListenAddress>& listeners = settings.fixed.listeners;
+  Config load_config() override {
+    Config config = config_path_.empty() ? flags_ : read_config_file(config_path_);
+    for (const std::string& operand : operands_)
+      config.exports.push_back(export_config_of(operand));
+    if (flags_.fixed.metrics) config.fixed.metrics = flags_.fixed.metrics;
+    std::vector<ListenAddress>& listeners = config.fixed.listeners;
     if (!listeners_from_flags().empty()) listeners = listeners_from_flags();
     if (listeners.empty()) listeners.push_back(default_listener());
-    return settings;
+    return config;
   }
 
   ListenAddress default_listener() {
@@ -130,19 +131,20 @@ class ServeCommand final : public Command, private Mission {
     return {.path = private_directory_->path() + "/socket", .host = {}};
   }
 
-  ShareSettings share_of(const std::string& operand) const {
-    ShareDraft draft = draft_;
-    ShareSettings& share = draft.share;
-    share.path = operand;
+  ExportConfig export_config_of(const std::string& operand) const {
+    ExportConfigBuilder builder = builder_;
+    ExportConfig& export_config = builder.config;
+    export_config.path = operand;
     std::error_code ignored;
     const size_t equals = operand.find('=');
-    if (equals != std::string::npos && !std::filesystem::exists(share.path, ignored)) {
-      share.name = parse_protocol_string(operand.substr(0, equals));
-      share.path = operand.substr(equals + 1);
-    } else if (operands_.size() > 1 && !std::filesystem::is_directory(share.path, ignored)) {
-      share.name = share.path.filename();
+    if (equals != std::string::npos && !std::filesystem::exists(export_config.path, ignored)) {
+      export_config.name = parse_protocol_string(operand.substr(0, equals));
+      export_config.path = operand.substr(equals + 1);
+    } else if (operands_.size() > 1 &&
+               !std::filesystem::is_directory(export_config.path, ignored)) {
+      export_config.name = export_config.path.filename();
     }
-    return draft.finish();
+    return builder.finish();
   }
 
   std::vector<ListenAddress> listeners_from_flags() const {
@@ -191,15 +193,15 @@ class ServeCommand final : public Command, private Mission {
     interrupted_.notify_all();
   }
 
-  Settings flags_;
-  ShareDraft draft_;
+  Config flags_;
+  ExportConfigBuilder builder_;
   std::vector<std::string> operands_;
   std::vector<std::string> sockets_;
   std::vector<std::string> hosts_;
   std::optional<uint16_t> port_;
   std::optional<std::string> command_;
   std::optional<User> user_;
-  std::string config_;
+  std::string config_path_;
   std::string pid_file_;
   bool only_check_ = false;
   bool persistent_ = false;

@@ -30,7 +30,7 @@ bool is_real_disk(const Device& device) {
 
 std::optional<size_t> find_boot_disk(const Header& header) {
   const std::vector<Device>& devices = header.devices;
-  const auto config = std::ranges::find(header.configs, "qemu-server.conf", &Config::name);
+  const auto config = std::ranges::find(header.configs, "qemu-server.conf", &ConfigFile::name);
   if (config != header.configs.end()) {
     for (const std::string_view drive : boot_order(config->content)) {
       const auto named = std::ranges::find(devices, "drive-" + std::string(drive), &Device::name);

@@ -26,7 +26,7 @@ struct Device {
   uint64_t size = 0;
 };
 
-struct Config {
+struct ConfigFile {
   std::string name;
   std::string content;
 };
@@ -36,7 +36,7 @@ struct Header {
   uint64_t created = 0;  // seconds since the epoch
   uint64_t size = 0;     // the extents start here
   std::vector<Device> devices;
-  std::vector<Config> configs;
+  std::vector<ConfigFile> configs;
 };
 
 // As much of the header as there is, unchecked.

@@ -37,7 +37,7 @@ class VmaDriver final : public Driver {
     ImageInfo image_info;
     for (const Device& device : header.devices)
       image_info.parts.push_back({device.name, device.size});
-    for (const Config& config : header.configs) {
+    for (const ConfigFile& config : header.configs) {
       image_info.parts.push_back({config.name, config.content.size()});
     }
     image_info.main_part = find_boot_disk(header);
@@ -66,7 +66,7 @@ class VmaDriver final : public Driver {
           {device.name, std::make_shared<DeviceLayer>(source.file, clusters, device,
                                                       source.scan.damage.empty())});
     }
-    for (const Config& config : header.configs) {
+    for (const ConfigFile& config : header.configs) {
       const std::string full_name = source.file->name() + "/" + config.name;
       opened.parts.push_back(
           {config.name, std::make_shared<MemoryLayer>(full_name, config.content)});

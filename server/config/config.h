@@ -9,10 +9,10 @@
 namespace diskport {
 
 // All that a server is told, from flags or from a file.
-struct Settings {
+struct Config {
   // A reload changes these.
-  std::vector<ShareSettings> shares;
-  TlsSettings tls;
+  std::vector<ExportConfig> exports;
+  TlsConfig tls;
   Limits limits;
 
   // These take a restart.

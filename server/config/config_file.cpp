@@ -25,19 +25,19 @@ OptionSpec renamed(OptionSpec spec, std::string name) {
   return spec;
 }
 
-class SettingsReader {
+class ConfigReader {
  public:
-  explicit SettingsReader(std::filesystem::path path) : path_(std::move(path)) {}
+  explicit ConfigReader(std::filesystem::path path) : path_(std::move(path)) {}
 
-  Settings read() {
+  Config read() {
     const toml::table root = parse();
-    apply(root, {aio_option(settings_), metrics_option(settings_)},
+    apply(root, {aio_option(config_), metrics_option(config_)},
           {"listen", "tls", "limits", "export"});
     for (const toml::table* table : tables_at(root, "listen")) read_listener(*table);
     for (const toml::table* table : tables_at(root, "limits")) read_limits(*table);
     for (const toml::table* table : tables_at(root, "tls")) read_tls(*table);
     for (const toml::table* table : tables_at(root, "export")) read_export(*table);
-    return std::move(settings_);
+    return std::move(config_);
   }
 
  private:
@@ -138,23 +138,23 @@ class SettingsReader {
       reject(table, "socket",
              "a socket has no address or port; give those a [[listen]] of their own");
     }
-    settings_.fixed.listeners.push_back(address);
+    config_.fixed.listeners.push_back(address);
   }
 
   void read_limits(const toml::table& table) {
     const auto set_time = [this](const std::string& seconds) {
-      settings_.limits.negotiation_time = std::chrono::seconds(parse_number(seconds, 1, 3600));
+      config_.limits.negotiation_time = std::chrono::seconds(parse_number(seconds, 1, 3600));
     };
-    apply(table, {renamed(connections_option(settings_), "connections"),
-                  cache_size_option(settings_), value_option("negotiation-seconds", set_time)});
+    apply(table, {renamed(connections_option(config_), "connections"), cache_size_option(config_),
+                  value_option("negotiation-seconds", set_time)});
   }
 
   void read_tls(const toml::table& table) {
-    apply(table, tls_options(settings_.tls));
+    apply(table, tls_options(config_.tls));
     const toml::node* keys = table.get("psk");
-    if (keys != nullptr && settings_.tls.effective_mode() != TlsMode::kOff)
-      blaming(*keys, "psk", [this] { read_psk_file(settings_.tls.psk_file); });
-    const auto load = [this] { TlsContext::load(settings_.tls); };
+    if (keys != nullptr && config_.tls.effective_mode() != TlsMode::kOff)
+      blaming(*keys, "psk", [this] { read_psk_file(config_.tls.psk_file); });
+    const auto load = [this] { TlsContext::load(config_.tls); };
     if (const toml::node* directory = table.get("certificates")) {
       blaming(*directory, "certificates", load);
     } else {
@@ -163,7 +163,7 @@ class SettingsReader {
   }
 
   std::vector<AccessRule> read_rules(const toml::table& parent, std::string_view key) const {
-    const bool has_tls = settings_.tls.effective_mode() != TlsMode::kOff;
+    const bool has_tls = config_.tls.effective_mode() != TlsMode::kOff;
     std::vector<AccessRule> rules;
     for (const toml::table* table : tables_at(parent, key)) {
       AccessRule& rule = rules.emplace_back();
@@ -175,10 +175,10 @@ class SettingsReader {
              value_option("psk-user", [&](const std::string& name) { rule.psk_user = name; }),
              value_option("unix-user",
                           [&](const std::string& name) { rule.unix_user = find_user(name).id; })});
-      if (rule.certificate && !(has_tls && settings_.tls.verify_peer)) {
+      if (rule.certificate && !(has_tls && config_.tls.verify_peer)) {
         reject(*table, "certificate", "no client can match it; set verify-peer = true under [tls]");
       }
-      if (rule.psk_user && (!has_tls || settings_.tls.psk_file.empty())) {
+      if (rule.psk_user && (!has_tls || config_.tls.psk_file.empty())) {
         reject(*table, "psk-user", "no client can match it; set psk under [tls]");
       }
       if (rule.address && rule.unix_user) {
@@ -188,52 +188,52 @@ class SettingsReader {
     return rules;
   }
 
-  void warn_of_surprising_rules(const toml::table& table, const ShareDraft& draft,
+  void warn_of_surprising_rules(const toml::table& table, const ExportConfigBuilder& builder,
                                 bool is_directory) const {
     const toml::node* writers = table.get("allow-write");
     if (writers == nullptr) return;
     const auto warn = [&](std::string_view text) {
       log::warning("{}:{}: allow-write: {}", path_.native(), writers->source().begin.line, text);
     };
-    if (draft.share.access.writers.empty()) {
+    if (builder.config.access.writers.empty()) {
       if (!table.contains("allow-read"))
         warn("nobody may read either; to only forbid writes, set read-only = true instead");
-    } else if (is_directory && !draft.writable && !draft.share.open.temporary_overlay) {
+    } else if (is_directory && !builder.writable && !builder.config.open.temporary_overlay) {
       warn("a directory stays read-only until you set writable = true");
     }
   }
 
   void read_export(const toml::table& table) {
-    ShareDraft draft;
+    ExportConfigBuilder builder;
     OptionSpecs specs{
-        text_option("name", 0, "", draft.share.name, ""),
+        text_option("name", 0, "", builder.config.name, ""),
         value_option(
-            "path", [&](const std::string& path) { draft.share.path = FileLocation(path).path(); },
+            "path",
+            [&](const std::string& path) { builder.config.path = FileLocation(path).path(); },
             OptionSpec::kPath)};
-    for (OptionSpec& spec : draft.disk_options()) specs.push_back(std::move(spec));
-    for (OptionSpec& spec : draft.export_options()) specs.push_back(std::move(spec));
+    for (OptionSpec& spec : builder.disk_options()) specs.push_back(std::move(spec));
+    for (OptionSpec& spec : builder.export_options()) specs.push_back(std::move(spec));
     apply(table, specs, {"allow-read", "allow-write"});
-    if (draft.share.path.empty()) reject(table, "path", "every [[export]] needs one");
+    if (builder.config.path.empty()) reject(table, "path", "every [[export]] needs one");
     std::error_code ignored;
-    const bool is_directory = std::filesystem::is_directory(draft.share.path, ignored);
-    if (!table.contains("name") && !is_directory) draft.share.name = draft.share.path.filename();
+    const bool is_directory = std::filesystem::is_directory(builder.config.path, ignored);
+    if (!table.contains("name") && !is_directory)
+      builder.config.name = builder.config.path.filename();
     if (table.contains("allow-read") || table.contains("allow-write")) {
-      draft.share.access = {read_rules(table, "allow-read"), read_rules(table, "allow-write")};
-      warn_of_surprising_rules(table, draft, is_directory);
+      builder.config.access = {read_rules(table, "allow-read"), read_rules(table, "allow-write")};
+      warn_of_surprising_rules(table, builder, is_directory);
     }
-    blaming(table, "export", [&] { settings_.shares.push_back(draft.finish()); });
+    blaming(table, "export", [&] { config_.exports.push_back(builder.finish()); });
     blaming(table.contains("name") ? *table.get("name") : table, "name",
-            [this] { require_distinct_names(settings_.shares); });
+            [this] { require_distinct_names(config_.exports); });
   }
 
   const std::filesystem::path path_;
-  Settings settings_;
+  Config config_;
 };
 
 }  // namespace
 
-Settings read_settings_file(const std::filesystem::path& path) {
-  return SettingsReader(path).read();
-}
+Config read_config_file(const std::filesystem::path& path) { return ConfigReader(path).read(); }
 
 }  // namespace diskport

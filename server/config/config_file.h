@@ -6,6 +6,6 @@ namespace diskport {
 
 // Reads TOML. An error names the file, the line and the key. Relative paths start at the file's
 // directory.
-Settings read_settings_file(const std::filesystem::path& path);
+Config read_config_file(const std::filesystem::path& path);
 
 }  // namespace diskport

@@ -99,7 +99,7 @@ OptionSpecs path_policy_options(OpenOptions& options) {
                         "Follow no other backing file outside the image's directory")};
 }
 
-OptionSpecs ShareDraft::disk_options() {
+OptionSpecs ExportConfigBuilder::disk_options() {
   const Choices<CacheMode> cache_modes{{"writeback", CacheMode::kWriteback},
                                        {"writethrough", CacheMode::kWritethrough},
                                        {"none", CacheMode::kNone},
@@ -109,7 +109,7 @@ OptionSpecs ShareDraft::disk_options() {
       {"unmap", true}, {"on", true}, {"ignore", false}, {"off", false}};
   const Choices<DetectZeroes> detect_modes{
       {"off", DetectZeroes::kOff}, {"on", DetectZeroes::kOn}, {"unmap", DetectZeroes::kUnmap}};
-  OpenOptions& open = share.open;
+  OpenOptions& open = config.open;
   OptionSpecs specs{
       switch_option("read-only", 'r', read_only, "Refuse writes"),
       format_option(open),
@@ -118,90 +118,89 @@ OptionSpecs ShareDraft::disk_options() {
       text_option("load-snapshot", 'l', "NAME|ID", open.selection.snapshot,
                   "Serve this internal snapshot, read-only"),
       {"offset", 'o', OptionSpec::kValue, "SIZE", "Start the export this far into the disk",
-       [this](const std::string& size) { share.exported.offset = parse_size(size); }},
+       [this](const std::string& size) { config.exported.offset = parse_size(size); }},
       switch_option("salvage", 0, open.salvage,
                     "Serve all that is left of a damaged file, and zeros for the rest"),
       passphrase_option(open),
       index_directory_option(open),
       choice_option("cache", 0, cache_modes, open.file.cache,
                     "Use of the host's page cache (writeback)"),
-      choice_option("discard", 0, discard_modes, share.exported.discard,
+      choice_option("discard", 0, discard_modes, config.exported.discard,
                     "Whether trimming frees storage (unmap)"),
-      choice_option("detect-zeroes", 0, detect_modes, share.exported.detect_zeroes,
+      choice_option("detect-zeroes", 0, detect_modes, config.exported.detect_zeroes,
                     "Turn writes of zeros into zeroing (off)")};
   for (OptionSpec& spec : path_policy_options(open)) specs.push_back(std::move(spec));
   return specs;
 }
 
-OptionSpecs ShareDraft::export_options() {
+OptionSpecs ExportConfigBuilder::export_options() {
   return {switch_option("writable", 0, writable, "Allow writes to the images of a directory"),
-          text_option("description", 'D', "TEXT", share.exported.description,
+          text_option("description", 'D', "TEXT", config.exported.description,
                       "Describe the exports to clients"),
-          switch_option("snapshots", 0, share.open.selection.all_snapshots,
+          switch_option("snapshots", 0, config.open.selection.all_snapshots,
                         "Also export each internal snapshot, as @NAME"),
-          switch_option("allocation-depth", 'A', share.exported.allocation_depth,
+          switch_option("allocation-depth", 'A', config.exported.allocation_depth,
                         "Offer qemu:allocation-depth"),
           repeatable({"bitmap", 'B', OptionSpec::kValue, "NAME",
                       "Offer qemu:dirty-bitmap:NAME (repeatable)", [this](const std::string& name) {
-                        share.open.selection.bitmaps.push_back(name);
+                        config.open.selection.bitmaps.push_back(name);
                       }})};
 }
 
-ShareSettings ShareDraft::finish() const {
+ExportConfig ExportConfigBuilder::finish() const {
   if (read_only && writable)
     fail(EINVAL, "read-only and writable contradict each other; give one of them");
-  if (share.exported.detect_zeroes == DetectZeroes::kUnmap && !share.exported.discard) {
+  if (config.exported.detect_zeroes == DetectZeroes::kUnmap && !config.exported.discard) {
     fail(EINVAL, "detect-zeroes=unmap needs discard=unmap");
   }
   std::error_code ignored;
   const bool is_guarded =
-      std::filesystem::is_directory(share.path, ignored) && !share.open.temporary_overlay;
-  ShareSettings finished = share;
+      std::filesystem::is_directory(config.path, ignored) && !config.open.temporary_overlay;
+  ExportConfig finished = config;
   finished.open.file.writable =
-      !read_only && !share.access.writers.empty() && (writable || !is_guarded);
+      !read_only && !config.access.writers.empty() && (writable || !is_guarded);
   return finished;
 }
 
-OptionSpec aio_option(Settings& settings) {
+OptionSpec aio_option(Config& config) {
   const Choices<Aio> engines{{"io_uring", Aio::kIoUring}, {"threads", Aio::kThreads}};
-  return choice_option("aio", 0, engines, settings.fixed.aio,
-                       "How to wait for the disk (io_uring)");
+  return choice_option("aio", 0, engines, config.fixed.aio, "How to wait for the disk (io_uring)");
 }
 
-OptionSpec cache_size_option(Settings& settings) {
+OptionSpec cache_size_option(Config& config) {
   return {"cache-size",
           0,
           OptionSpec::kValue,
           "SIZE",
           "Memory for tables and decoded data (256M)",
           [&](const std::string& text) {
-            settings.fixed.cache_size = parse_size(text);
-            if (settings.fixed.cache_size < 64 * kKiB)
+            config.fixed.cache_size = parse_size(text);
+            if (config.fixed.cache_size < 64 * kKiB)
               fail(EINVAL, "\"{}\" is too small; give 64k or more", text);
           }};
 }
 
-OptionSpec metrics_option(Settings& settings) {
+OptionSpec metrics_option(Config& config) {
   return {"metrics",
           0,
           OptionSpec::kValue,
           "ADDRESS:PORT",
           "Serve Prometheus metrics at /metrics there",
-          [&](const std::string& text) { settings.fixed.metrics = parse_host_and_port(text); }};
+          [&](const std::string& text) { config.fixed.metrics = parse_host_and_port(text); }};
 }
 
-OptionSpec connections_option(Settings& settings) {
+OptionSpec connections_option(Config& config) {
   return {"shared",
           'e',
           OptionSpec::kValue,
           "N",
           "Take at most N connections (1024); 0 for no limit",
           [&](const std::string& count) {
-            settings.limits.connections = parse_number(count, 0, INT32_MAX);
+            config.limits.connections = parse_number(count, 0, INT32_MAX);
           }};
 }
 
-OptionSpecs tls_options(TlsSettings& tls) {
+OptionSpecs tls_options(TlsConfig& tls) {
   const Choices<TlsMode> modes{
       {"off", TlsMode::kOff}, {"on", TlsMode::kOn}, {"require", TlsMode::kRequire}};
   return {choice_option("mode", 0, modes, tls.mode,

@@ -1,4 +1,4 @@
-// Each thing that can be set, described once for both the command line and the settings file.
+// Each thing that can be set, described once for both the command line and the configuration file.
 #pragma once
 
 #include <functional>
@@ -45,25 +45,25 @@ OptionSpec passphrase_option(OpenOptions& options);
 OptionSpecs path_policy_options(OpenOptions& options);
 
 // A share while its settings are being read.
-struct ShareDraft {
-  // For `attach`, `serve` and the settings file.
+struct ExportConfigBuilder {
+  // For `attach`, `serve` and the configuration file.
   OptionSpecs disk_options();
   // For the last two.
   OptionSpecs export_options();
   // Applies what depends on several options, or on whether the path is a directory.
-  ShareSettings finish() const;
+  ExportConfig finish() const;
 
-  ShareSettings share;
+  ExportConfig config;
   bool read_only = false;
   bool writable = false;
 };
 
-OptionSpec aio_option(Settings& settings);
-OptionSpec cache_size_option(Settings& settings);
-OptionSpec metrics_option(Settings& settings);
-OptionSpec connections_option(Settings& settings);
+OptionSpec aio_option(Config& config);
+OptionSpec cache_size_option(Config& config);
+OptionSpec metrics_option(Config& config);
+OptionSpec connections_option(Config& config);
 // Named as keys of the [tls] table; the flags have "tls-" before them.
-OptionSpecs tls_options(TlsSettings& tls);
+OptionSpecs tls_options(TlsConfig& tls);
 
 // For export names and descriptions, which the protocol limits.
 std::string parse_protocol_string(const std::string& text);

@@ -16,14 +16,14 @@ void feed_watchdog() { systemd::notify("WATCHDOG=1"); }
 
 }  // namespace
 
-Daemon::Daemon(Mission& mission, Settings settings, Start start)
+Daemon::Daemon(Mission& mission, Config config, Start start)
     : mission_(mission),
-      settings_(std::move(settings)),
+      config_(std::move(config)),
       start_(std::move(start)),
-      runtime_(settings_.fixed.aio, settings_.fixed.cache_size),
+      runtime_(config_.fixed.aio, config_.fixed.cache_size),
       loop_(runtime_),
       signals_(loop_),
-      server_(loop_, runtime_, settings_.fixed.metrics.has_value()),
+      server_(loop_, runtime_, config_.fixed.metrics.has_value()),
       metrics_(loop_, [this] {
         return server_.service().statistics()->render(runtime_.cache, server_.connection_count());
       }) {}
@@ -47,7 +47,7 @@ Task<> Daemon::live() {
 }
 
 Task<> Daemon::serve() {
-  co_await make_offer(settings_);
+  co_await make_offer(config_);
   if (runtime_.is_stopping) co_return;
   // Only now, so that whoever sees the socket finds the exports behind it.
   std::vector<std::unique_ptr<Listener>> listeners = open_listeners();
@@ -83,22 +83,22 @@ Task<> Daemon::serve() {
   if (failure) std::rethrow_exception(failure);
 }
 
-Task<> Daemon::make_offer(const Settings& settings) {
+Task<> Daemon::make_offer(const Config& config) {
   auto offer = std::make_shared<Offer>();
-  offer->limits = settings.limits;
-  offer->tls_mode = settings.tls.effective_mode();
-  offer->tls = co_await run_blocking([&] { return TlsContext::load(settings.tls); });
+  offer->limits = config.limits;
+  offer->tls_mode = config.tls.effective_mode();
+  offer->tls = co_await run_blocking([&] { return TlsContext::load(config.tls); });
   const auto previous = server_.service().offer();
   const Catalog* in_force = previous ? previous->catalog.get() : nullptr;
-  offer->catalog = co_await Catalog::open_all(settings.shares, server_.images(), in_force);
+  offer->catalog = co_await Catalog::open_all(config.exports, server_.images(), in_force);
   server_.images().review_overlays(
       std::bind_front(&Catalog::has_directory_overlay, offer->catalog));
   server_.set_offer(std::move(offer));
 }
 
 std::vector<std::unique_ptr<Listener>> Daemon::open_listeners() {
-  if (settings_.fixed.metrics) {
-    for (auto& listener : Listener::open(*settings_.fixed.metrics)) {
+  if (config_.fixed.metrics) {
+    for (auto& listener : Listener::open(*config_.fixed.metrics)) {
       log::info("metrics at http://{}/metrics",
                 host_and_port(listener->address().host, listener->address().port));
       metrics_.listen(std::move(listener));
@@ -109,7 +109,7 @@ std::vector<std::unique_ptr<Listener>> Daemon::open_listeners() {
   for (UniqueFd& socket : start_.sockets)
     listeners.push_back(std::make_unique<Listener>(std::move(socket)));
   if (!listeners.empty()) return listeners;
-  for (const ListenAddress& address : settings_.fixed.listeners) {
+  for (const ListenAddress& address : config_.fixed.listeners) {
     for (auto& listener : Listener::open(address)) listeners.push_back(std::move(listener));
   }
   return listeners;
@@ -177,10 +177,11 @@ Task<> Daemon::reload_when_asked() {
 }
 
 Task<> Daemon::reload() {
-  Settings settings = co_await run_blocking([this] { return mission_.load_settings(); });
-  for (ShareSettings& share : settings.shares) share.open.passphrases.may_prompt = false;
-  co_await make_offer(settings);
-  if (settings.fixed != settings_.fixed) {
+  Config config = co_await run_blocking([this] { return mission_.load_config(); });
+  for (ExportConfig& export_config : config.exports)
+    export_config.open.passphrases.may_prompt = false;
+  co_await make_offer(config);
+  if (config.fixed != config_.fixed) {
     log::warning("changes to listeners, metrics, aio and cache-size take effect at the next start");
   }
   log::info("reloaded");

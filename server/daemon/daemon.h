@@ -13,7 +13,7 @@ class Mission {
   virtual ~Mission() = default;
 
   // At the start, and again at each SIGHUP. May block.
-  virtual Settings load_settings() = 0;
+  virtual Config load_config() = 0;
   // If not, SIGHUP is ignored.
   virtual bool may_reload() const { return true; }
   // Called once clients can connect. The server shuts down when it ends, with this exit code.
@@ -30,7 +30,7 @@ class Daemon {
     std::optional<User> user;       // to become once files and sockets are open
   };
 
-  Daemon(Mission& mission, Settings settings, Start start);
+  Daemon(Mission& mission, Config config, Start start);
 
   // Throws if it cannot start. Returns the exit code.
   int run();
@@ -38,7 +38,7 @@ class Daemon {
  private:
   Task<> live();
   Task<> serve();
-  Task<> make_offer(const Settings& settings);
+  Task<> make_offer(const Config& config);
   std::vector<std::unique_ptr<Listener>> open_listeners();
   Task<> announce(const std::vector<const Listener*>& listeners);
   Task<> every(Timer& timer, Timer::Duration interval, std::function<void()> action) const;
@@ -47,7 +47,7 @@ class Daemon {
   Task<> reload();
 
   Mission& mission_;
-  const Settings settings_;
+  const Config config_;
   Start start_;
   Runtime runtime_;
   EventLoop loop_;

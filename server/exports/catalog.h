@@ -11,7 +11,7 @@ class Catalog {
  public:
   // Opens the images and archives, and fails if any cannot be served. A file that clients of the
   // `previous` catalog are using stays open in the way that it is.
-  static Task<std::shared_ptr<Catalog>> open_all(std::vector<ShareSettings> shares,
+  static Task<std::shared_ptr<Catalog>> open_all(std::vector<ExportConfig> sources,
                                                  ImagePool& images, const Catalog* previous);
 
   // A null `peer` may do everything.
@@ -21,21 +21,22 @@ class Catalog {
   Task<std::optional<Export>> open(std::string name, const Peer* peer) const;
 
   // For ImagePool::review_overlays().
-  bool has_directory_overlay(const std::string& share_name,
+  bool has_directory_overlay(const std::string& source_name,
                              const std::filesystem::path& file) const;
 
  private:
   void choose_search_order();
-  const Share* counterpart_of(const ShareSettings& settings) const;
+  const ExportSource* counterpart_of(const ExportConfig& config) const;
   template <typename Result>
-  Task<std::optional<Result>> find(std::string name, const Peer* peer,
-                                   Task<std::optional<Result>> (Share::*ask)(std::string)) const;
+  Task<std::optional<Result>> find(
+      std::string name, const Peer* peer,
+      Task<std::optional<Result>> (ExportSource::*ask)(std::string)) const;
 
-  std::vector<std::unique_ptr<Share>> shares_;
-  std::vector<Share*> search_order_;  // the first that has a name answers to it
+  std::vector<std::unique_ptr<ExportSource>> sources_;
+  std::vector<ExportSource*> search_order_;  // the first that has a name answers to it
 };
 
-// Fails if two shares have one name. May block.
-void require_distinct_names(const std::vector<ShareSettings>& shares);
+// Fails if two sources have one name. May block.
+void require_distinct_names(const std::vector<ExportConfig>& sources);
 
 }  // namespace diskport

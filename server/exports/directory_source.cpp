@@ -12,7 +12,7 @@ namespace {
 namespace fs = std::filesystem;
 
 // A directory on a mount that hangs takes at most this many of the threads that all directories
-// share.
+// source.
 constexpr size_t kMaxLookUps = 8;
 
 // A raw disk has no signature, so there the name decides.
@@ -27,10 +27,10 @@ void require_listable(const fs::path& directory) {
               geteuid());
 }
 
-class DirectoryShare final : public Share {
+class DirectorySource final : public ExportSource {
  public:
-  DirectoryShare(ShareSettings settings, fs::path root, ImagePool& pool)
-      : Share(std::move(settings), pool), root_(std::move(root)) {}
+  DirectorySource(ExportConfig config, fs::path root, ImagePool& pool)
+      : ExportSource(std::move(config), pool), root_(std::move(root)) {}
 
   Task<std::vector<ExportInfo>> list() override {
     return look_up([this] { return list_files(); });
@@ -38,7 +38,7 @@ class DirectoryShare final : public Share {
 
   Task<std::optional<ExportInfo>> describe(std::string name) override {
     const Preview preview = co_await look_up([&] { return preview_of(name); });
-    if (preview.needs_opening) co_return co_await Share::describe(name);
+    if (preview.needs_opening) co_return co_await ExportSource::describe(name);
     co_return preview.info;
   }
 
@@ -96,7 +96,7 @@ class DirectoryShare final : public Share {
     const Prospect prospect = co_await prospect_of(found->probed);
     // NBD_OPT_INFO must answer as NBD_OPT_GO would, so any doubt is settled by opening the file.
     preview.needs_opening = prospect != Prospect::kOpens || !found->probed.knows_all_sizes() ||
-                            settings().open.selection != OpenSelection();
+                            config().open.selection != OpenSelection();
     preview.info = info_from_headers(found->probed, found->part);
     co_return preview;
   }
@@ -105,7 +105,7 @@ class DirectoryShare final : public Share {
     Prospect prospect = Prospect::kOpens;
     try {
       const std::vector<ProbedFile> probed_files =
-          co_await peek_at_chain(*top.location, settings().open);
+          co_await peek_at_chain(*top.location, config().open);
       for (const ProbedFile& probed : probed_files) {
         const bool is_ours = images().is_open(*probed.location);
         if (!is_ours && !probed.location->is_lockable(probed.writable)) {
@@ -124,7 +124,7 @@ class DirectoryShare final : public Share {
 
   // Nothing if the file is not one to offer.
   Task<std::optional<ProbedFile>> read_headers(fs::path path) const {
-    OpenOptions options = settings().open;
+    OpenOptions options = config().open;
     options.file = {.writable = false, .locked = false};
     try {
       const FileLocation location(path);
@@ -177,7 +177,7 @@ class DirectoryShare final : public Share {
                                               const std::string& part) const {
     const std::optional<size_t> index = find_part(probed.image_info, part);
     if (!index) return std::nullopt;
-    const bool can_write = settings().open.temporary_overlay ||
+    const bool can_write = config().open.temporary_overlay ||
                            (probed.codec == nullptr && !probed.driver->is_archive());
     ExportInfo info = info_of(part, probed.image_info.parts[*index].size, can_write);
     if (!probed.knows_all_sizes()) info.size = kUnknownExportSize;
@@ -219,17 +219,18 @@ class DirectoryShare final : public Share {
 
 }  // namespace
 
-std::unique_ptr<Share> share_directory(ShareSettings settings, const FileLocation& location,
-                                       ImagePool& images) {
-  if (!settings.open.format.empty()) {
+std::unique_ptr<ExportSource> make_directory_source(ExportConfig config,
+                                                    const FileLocation& location,
+                                                    ImagePool& images) {
+  if (!config.open.format.empty()) {
     fail(EINVAL, "{}: the files of a directory are recognised by content; leave out the format",
-         settings.path.native());
+         config.path.native());
   }
-  require_listable(settings.path);
-  settings.open.paths.confine = true;
-  settings.open.paths.allowed_directories.push_back(location.real_path());
-  settings.open.passphrases.may_prompt = false;
-  return std::make_unique<DirectoryShare>(std::move(settings), location.real_path(), images);
+  require_listable(config.path);
+  config.open.paths.confine = true;
+  config.open.paths.allowed_directories.push_back(location.real_path());
+  config.open.passphrases.may_prompt = false;
+  return std::make_unique<DirectorySource>(std::move(config), location.real_path(), images);
 }
 
 }  // namespace diskport

@@ -6,24 +6,25 @@ std::string join_names(std::string_view name, std::string_view part) {
   return fmt::format("{}{}{}", name, name.empty() || part.empty() ? "" : "/", part);
 }
 
-Task<std::optional<ExportInfo>> Share::describe(std::string name) {
+Task<std::optional<ExportInfo>> ExportSource::describe(std::string name) {
   const std::optional<Export> opened = co_await open(std::move(name));
   co_return std::optional<ExportInfo>(opened);
 }
 
-ExportInfo Share::info_of(std::string name, uint64_t disk_size, bool disk_is_writable) const {
+ExportInfo ExportSource::info_of(std::string name, uint64_t disk_size,
+                                 bool disk_is_writable) const {
   ExportInfo info;
   info.name = std::move(name);
-  info.options = settings_.exported;
-  info.options.flush_every_write = flushes_every_write(settings_.open.file.cache);
+  info.options = config_.exported;
+  info.options.flush_every_write = flushes_every_write(config_.open.file.cache);
   info.size = disk_size - std::min(disk_size, info.options.offset);
-  info.is_writable = disk_is_writable && settings_.open.file.writable;
+  info.is_writable = disk_is_writable && config_.open.file.writable;
   if (info.options.pad_to_sector && !disk_is_writable) info.size = align_up(info.size, kSectorSize);
   return info;
 }
 
-std::optional<Export> Share::export_of(const ImagePool::Lease& image,
-                                       const std::string& part) const {
+std::optional<Export> ExportSource::export_of(const ImagePool::Lease& image,
+                                              const std::string& part) const {
   const std::optional<size_t> index = find_part(*image, part);
   if (!index) return std::nullopt;
   Disk& disk = *image->parts[*index].disk;

@@ -7,7 +7,7 @@
 namespace diskport {
 
 // One path that the user has asked to serve.
-struct ShareSettings {
+struct ExportConfig {
   // The export's name, and the prefix of the names of what it contains. May be empty.
   std::string name;
   std::filesystem::path path;
@@ -17,14 +17,14 @@ struct ShareSettings {
 };
 
 // The exports that come from one path. Thread-safe.
-// Names are relative to the share's own: "" is the share itself, "PART" is "NAME/PART".
-class Share {
+// Names are relative to the source's own: "" is the source itself, "PART" is "NAME/PART".
+class ExportSource {
  public:
-  Share(ShareSettings settings, ImagePool& images)
-      : settings_(std::move(settings)), images_(images) {}
-  virtual ~Share() = default;
+  ExportSource(ExportConfig config, ImagePool& images)
+      : config_(std::move(config)), images_(images) {}
+  virtual ~ExportSource() = default;
 
-  const ShareSettings& settings() const { return settings_; }
+  const ExportConfig& config() const { return config_; }
 
   // A size is kUnknownExportSize if only opening the file would tell.
   virtual Task<std::vector<ExportInfo>> list() = 0;
@@ -39,28 +39,30 @@ class Share {
  protected:
   ImagePool& images() const { return images_; }
   ImagePool::OpenRequest request_for(const FileLocation& location) const {
-    return {location, settings_.open, settings_.name};
+    return {location, config_.open, config_.name};
   }
   ExportInfo info_of(std::string name, uint64_t disk_size, bool disk_is_writable) const;
   std::optional<Export> export_of(const ImagePool::Lease& image, const std::string& part) const;
 
  private:
-  const ShareSettings settings_;
+  const ExportConfig config_;
   ImagePool& images_;
 };
 
 enum class FirstOpen : uint8_t { kAsSet, kReadOnly };
 
 // An image or archive, which is opened now and stays open for as long as it is shared.
-// While its lease in `leases` is held, no other share can have it reopened in another way.
+// While its lease in `leases` is held, no other source can have it reopened in another way.
 // With FirstOpen::kReadOnly it is tried now, and opened as the settings say for its first client.
-Task<std::unique_ptr<Share>> share_file(ShareSettings settings, ImagePool::Location location,
-                                        FirstOpen first, ImagePool& images,
-                                        std::vector<ImagePool::Lease>& leases);
+Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config,
+                                                     ImagePool::Location location, FirstOpen first,
+                                                     ImagePool& images,
+                                                     std::vector<ImagePool::Lease>& leases);
 
 // The images and archives below a directory, each opened on first use. May block.
-std::unique_ptr<Share> share_directory(ShareSettings settings, const FileLocation& location,
-                                       ImagePool& images);
+std::unique_ptr<ExportSource> make_directory_source(ExportConfig config,
+                                                    const FileLocation& location,
+                                                    ImagePool& images);
 
 // "NAME/PART", or just the one that is not empty.
 std::string join_names(std::string_view name, std::string_view part);

@@ -4,18 +4,18 @@ namespace diskport {
 namespace {
 
 // It holds a pin and no lease, so that a reload can reopen an image that no client is using.
-class FileShare final : public Share {
+class FileSource final : public ExportSource {
  public:
-  FileShare(ShareSettings settings, ImagePool::Location location, ImagePool& pool,
-            const ImagePool::Lease& image)
-      : Share(std::move(settings), pool),
+  FileSource(ExportConfig config, ImagePool::Location location, ImagePool& pool,
+             const ImagePool::Lease& image)
+      : ExportSource(std::move(config), pool),
         location_(std::move(location)),
         pin_(pool.pin(request_for(*location_), image)) {}
 
   Task<std::vector<ExportInfo>> list() override {
     const ImagePool::Lease image = co_await images().acquire(request_for(*location_));
     std::vector<ExportInfo> infos;
-    for (const std::string& name : part_names(*image, !settings().name.empty())) {
+    for (const std::string& name : part_names(*image, !config().name.empty())) {
       infos.push_back(*export_of(image, name));
     }
     co_return infos;
@@ -42,40 +42,41 @@ Task<> require_bitmap_names(const FileLocation& location, OpenOptions options) {
 }
 
 // In `attach`, -x picks a part; here it names the main disk.
-void require_unambiguous_name(const ShareSettings& settings, const OpenedImage& image) {
-  if (settings.name.empty()) return;
+void require_unambiguous_name(const ExportConfig& config, const OpenedImage& image) {
+  if (config.name.empty()) return;
   for (size_t index = 0; index < image.parts.size(); ++index) {
     const std::string& part = image.parts[index].name;
-    if (index == image.main_part || (part != settings.name && part != "drive-" + settings.name))
+    if (index == image.main_part || (part != config.name && part != "drive-" + config.name))
       continue;
     fail(EINVAL,
          "{}: the export name \"{}\" would stand for its main disk, not for its part of that "
          "name; leave the name out, and have the client ask for {}",
-         settings.path.native(), settings.name, part);
+         config.path.native(), config.name, part);
   }
 }
 
 }  // namespace
 
-Task<std::unique_ptr<Share>> share_file(ShareSettings settings, ImagePool::Location location,
-                                        FirstOpen first, ImagePool& images,
-                                        std::vector<ImagePool::Lease>& leases) {
-  OpenOptions options = settings.open;
+Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config,
+                                                     ImagePool::Location location, FirstOpen first,
+                                                     ImagePool& images,
+                                                     std::vector<ImagePool::Lease>& leases) {
+  OpenOptions options = config.open;
   options.file.writable &= first == FirstOpen::kAsSet;
-  const ImagePool::OpenRequest request{*location, options, settings.name};
+  const ImagePool::OpenRequest request{*location, options, config.name};
   const ImagePool::Lease image = co_await images.acquire(request);
   leases.push_back(image);
   const auto is_loaded = [&](const std::string& name) { return image->bitmaps.contains(name); };
   if (!std::ranges::all_of(options.selection.bitmaps, is_loaded))
     co_await images.look_up([&] { return require_bitmap_names(*location, options); });
-  require_unambiguous_name(settings, *image);
+  require_unambiguous_name(config, *image);
   uint64_t largest = 0;
   for (const OpenedImage::Part& part : image->parts) largest = std::max(largest, part.disk->size());
-  if (settings.exported.offset != 0 && settings.exported.offset >= largest) {
-    fail(EINVAL, "{}: the offset {} is not within the disk's {} bytes", settings.path.native(),
-         settings.exported.offset, largest);
+  if (config.exported.offset != 0 && config.exported.offset >= largest) {
+    fail(EINVAL, "{}: the offset {} is not within the disk's {} bytes", config.path.native(),
+         config.exported.offset, largest);
   }
-  co_return std::make_unique<FileShare>(settings, std::move(location), images, image);
+  co_return std::make_unique<FileSource>(config, std::move(location), images, image);
 }
 
 }  // namespace diskport

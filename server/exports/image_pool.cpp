@@ -78,7 +78,7 @@ ImagePool::Pin ImagePool::pin(OpenRequest request, const Lease& lease) {
 void ImagePool::review_overlays(
     const std::function<bool(const std::string&, const std::filesystem::path&)>& is_wanted) {
   for (const auto& entry : open_entries()) {
-    if (entry->options.temporary_overlay && !is_wanted(entry->share, entry->real_path))
+    if (entry->options.temporary_overlay && !is_wanted(entry->source, entry->real_path))
       entry->is_unwanted = true;
   }
 }
@@ -132,7 +132,7 @@ Task<ImagePool::Lease> ImagePool::open(Entry& entry, OpenRequest request) {
   } else if (entry.paths_when_opened != request.options.paths) {
     co_await look_up([&] { return try_out(request.location, request.options); });
   }
-  co_return entry.lease_to(request.share);
+  co_return entry.lease_to(request.source);
 }
 
 // Null unless the image will do.
@@ -140,7 +140,7 @@ Task<ImagePool::Lease> ImagePool::reuse(Entry& entry, OpenRequest request, Reuse
   const auto guard = co_await entry.mutex.lock();
   if (!entry.image) co_return nullptr;
   const bool has_mode = entry.has_mode_for(request);
-  const bool is_in_use = entry.users.contains(request.share) && !entry.is_dispensable();
+  const bool is_in_use = entry.users.contains(request.source) && !entry.is_dispensable();
   if (!(reason == ReuseReason::kInUse ? is_in_use : has_mode)) co_return nullptr;
   const bool is_outdated = co_await entry.is_outdated(request.location, open_threads_);
   if (is_outdated) co_return nullptr;
@@ -155,7 +155,7 @@ Task<ImagePool::Lease> ImagePool::reuse(Entry& entry, OpenRequest request, Reuse
     log::warning("{}: it stays open as it was, for as long as it has clients or a written overlay",
                  request.location.path().native());
   }
-  co_return entry.lease_to(request.share);
+  co_return entry.lease_to(request.source);
 }
 
 // An image that nobody is using may hold the lock: the same file opened in another way, or an

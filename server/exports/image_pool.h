@@ -8,8 +8,8 @@
 
 namespace diskport {
 
-// The open images of a server. Shares that open one file in the same way get the same image, so
-// a file has one writer however many names it has. A share that comes to want a file in another
+// The open images of a server. Sources that open one file in the same way get the same image, so
+// a file has one writer however many names it has. A source that comes to want a file in another
 // manner keeps the image that it has for as long as that is in use. Thread-safe.
 class ImagePool {
  public:
@@ -26,7 +26,7 @@ class ImagePool {
   struct OpenRequest {
     const FileLocation& location;
     const OpenOptions& options;
-    const std::string& share;  // a temporary overlay is its share's alone
+    const std::string& source;  // a temporary overlay is its source's alone
   };
 
   explicit ImagePool(Runtime& runtime) : runtime_(runtime) {}
@@ -38,7 +38,7 @@ class ImagePool {
     return !open_entries_using({location.id()}).empty();
   }
   Location keep(FileLocation location);
-  // Lets go of the written overlays that `is_wanted` denies, given their share and real path.
+  // Lets go of the written overlays that `is_wanted` denies, given their source and real path.
   void review_overlays(
       const std::function<bool(const std::string&, const std::filesystem::path&)>& is_wanted);
 
@@ -55,7 +55,7 @@ class ImagePool {
 
  private:
   struct Entry;
-  // Why an open image may be taken: the share is still using it, or it is as the share wants it.
+  // Why an open image may be taken: the source is still using it, or it is as the source wants it.
   enum class ReuseReason : uint8_t { kInUse, kSameMode };
 
   template <typename MakeTask>

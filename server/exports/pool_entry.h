@@ -16,7 +16,7 @@ struct ImagePool::Entry {
         path(request.location.path()),
         real_path(request.location.real_path()),
         options(request.options),
-        share(request.share) {}
+        source(request.source) {}
 
   // Whether the image would show the bytes that are wished for, if it names the same files.
   bool has_content_for(OpenRequest request) const {
@@ -24,7 +24,7 @@ struct ImagePool::Entry {
     return request.location.id() == file && wanted.format == options.format &&
            wanted.selection.snapshot == options.selection.snapshot &&
            wanted.temporary_overlay == options.temporary_overlay &&
-           (!options.temporary_overlay || share == request.share);
+           (!options.temporary_overlay || source == request.source);
   }
 
   // An open writer also does for readers.
@@ -101,7 +101,7 @@ struct ImagePool::Entry {
   const std::filesystem::path path;
   const std::filesystem::path real_path;
   const OpenOptions options;
-  const std::string share;
+  const std::string source;
   std::atomic<const OpenedImage*> opened_image = nullptr;
   std::atomic<int> pins = 0;
   std::atomic<bool> was_pinned = false;
@@ -111,7 +111,7 @@ struct ImagePool::Entry {
 
   AsyncMutex mutex;  // guards the rest
   std::shared_ptr<OpenedImage> image;
-  std::set<std::string> users;  // the shares that have had a lease of it
+  std::set<std::string> users;  // the sources that have had a lease of it
   struct stat file_when_opened{};
   PathPolicy paths_when_opened;
   bool has_warned_of_mode = false;

@@ -8,7 +8,7 @@ namespace diskport {
 
 enum class TlsMode : uint8_t { kOff, kOn, kRequire };
 
-struct TlsSettings {
+struct TlsConfig {
   bool has_credentials() const { return !certificates.empty() || !psk_file.empty(); }
   TlsMode effective_mode() const {
     return mode.value_or(has_credentials() ? TlsMode::kRequire : TlsMode::kOff);

@@ -20,27 +20,27 @@ int empty_passphrase(char* /*buffer*/, int /*size*/, int /*is_writing*/, void* /
 
 }  // namespace
 
-std::shared_ptr<const TlsContext> TlsContext::load(const TlsSettings& settings) {
-  if (settings.verify_peer && settings.certificates.empty()) {
+std::shared_ptr<const TlsContext> TlsContext::load(const TlsConfig& config) {
+  if (config.verify_peer && config.certificates.empty()) {
     fail(EINVAL,
          "verifying peers needs certificates; give their directory with --tls-certificates, or as "
          "certificates under [tls]");
   }
-  if (settings.effective_mode() == TlsMode::kOff) return nullptr;
-  if (!settings.has_credentials())
+  if (config.effective_mode() == TlsMode::kOff) return nullptr;
+  if (!config.has_credentials())
     fail(EINVAL,
          "TLS needs credentials; give --tls-certificates or --tls-psk, or certificates or psk "
          "under [tls]");
-  if (!settings.certificates.empty() && !settings.psk_file.empty() && !settings.verify_peer) {
+  if (!config.certificates.empty() && !config.psk_file.empty() && !config.verify_peer) {
     fail(EINVAL,
          "with both certificates and keys, a client could do without either; add "
          "--tls-verify-peer, or verify-peer under [tls]");
   }
-  return std::make_shared<const TlsContext>(settings);
+  return std::make_shared<const TlsContext>(config);
 }
 
-TlsContext::TlsContext(const TlsSettings& settings)
-    : context_(allocated(SSL_CTX_new(TLS_server_method()))), verifies_peers_(settings.verify_peer) {
+TlsContext::TlsContext(const TlsConfig& config)
+    : context_(allocated(SSL_CTX_new(TLS_server_method()))), verifies_peers_(config.verify_peer) {
   SSL_CTX_set_min_proto_version(
       get(), std::max<int>(TLS1_2_VERSION, static_cast<int>(SSL_CTX_get_min_proto_version(get()))));
   // With no resumption, every session has shown its credentials to this very context.
@@ -57,9 +57,9 @@ TlsContext::TlsContext(const TlsSettings& settings)
       get(), "ECDHE+AESGCM:ECDHE+CHACHA20:DHE+AESGCM:kECDHEPSK+CHACHA20:kDHEPSK+AESGCM");
   SSL_CTX_set_dh_auto(get(), 1);
   SSL_CTX_set_default_passwd_cb(get(), empty_passphrase);
-  if (!settings.psk_file.empty()) keys_ = read_psk_file(settings.psk_file);
-  if (!settings.certificates.empty()) load_certificates(settings.certificates);
-  if (verifies_peers_) load_authorities(settings.certificates);
+  if (!config.psk_file.empty()) keys_ = read_psk_file(config.psk_file);
+  if (!config.certificates.empty()) load_certificates(config.certificates);
+  if (verifies_peers_) load_authorities(config.certificates);
 }
 
 void TlsContext::review(const PemFile& file) {

@@ -18,8 +18,8 @@ namespace diskport {
 class TlsContext {
  public:
   // Null if TLS is off. Fails if the settings contradict each other or a file is not usable.
-  static std::shared_ptr<const TlsContext> load(const TlsSettings& settings);
-  explicit TlsContext(const TlsSettings& settings);
+  static std::shared_ptr<const TlsContext> load(const TlsConfig& config);
+  explicit TlsContext(const TlsConfig& config);
   TlsContext(const TlsContext&) = delete;
   TlsContext& operator=(const TlsContext&) = delete;
 
