@@ -71,9 +71,9 @@ Task<> Connection::hang_up() {
 
 // Many clients leave without a flush.
 Task<> Connection::flush_export() {
-  if (!agreement_) co_return;
+  if (!session_) co_return;
   try {
-    co_await agreement_->target.disk->flush();
+    co_await session_->target.disk->flush();
   } catch (const std::exception& error) {
     log::error("{}", error.what());
   }
@@ -90,18 +90,18 @@ Task<> Connection::converse() {
   const nbd::Negotiator::Policy policy{.tls = offer->tls_mode,
                                        .multi_conn = offer->limits.connections != 1};
   offer.reset();
-  agreement_ = co_await nbd::handshake(*this, policy);
+  session_ = co_await nbd::handshake(*this, policy);
   deadline_.cancel();
-  if (agreement_) co_await transmit();
+  if (session_) co_await transmit();
 }
 
 Task<> Connection::transmit() {
-  log::debug("{}: using the export \"{}\"", peer_.label, agreement_->target.name);
+  log::debug("{}: using the export \"{}\"", peer_.label, session_->target.name);
   if (service_.seats_taken() <= kMaxLargeBuffers) socket_.enlarge_buffer();
   Statistics* statistics = service_.statistics();
   nbd::Transmission transmission(
-      transport(), *agreement_, peer_.label, service_.budget(), pipes_,
-      statistics != nullptr ? &statistics->of_export(agreement_->target.name) : nullptr);
+      transport(), *session_, peer_.label, service_.budget(), pipes_,
+      statistics != nullptr ? &statistics->of_export(session_->target.name) : nullptr);
   is_transmitting_ = true;
   Task<> following = follow_offers();
   following.start();
@@ -128,7 +128,7 @@ Task<> Connection::follow_offers() {
 }
 
 Task<> Connection::keep_what_is_allowed() {
-  Export& target = agreement_->target;
+  Export& target = session_->target;
   const auto offer = offer_if_admitted();
   const std::optional<Export> now = co_await offer->catalog->open(target.name, &peer_);
   if (!now || now->disk != target.disk || now->options.offset != target.options.offset) {
@@ -150,7 +150,7 @@ std::shared_ptr<const Offer> Connection::offer_if_admitted() const {
 }
 
 void Connection::drain() {
-  if (!agreement_) {
+  if (!session_) {
     drop("");
     return;
   }
@@ -225,7 +225,7 @@ Task<> Connection::wait_for_a_seat(size_t limit, int tries) {
   co_await pause_.sleep(20ms);
 }
 
-Task<std::optional<Export>> Connection::enter(std::string name) {
+Task<std::optional<Export>> Connection::open(std::string name) {
   return off_the_clock(open_and_take_seat(std::move(name)));
 }
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "io/async/condition.h"
-#include "server/daemon/service.h"
+#include "server/daemon/shared_state.h"
 #include "server/nbd/handshake.h"
 #include "server/net/peer.h"
 #include "server/net/socket.h"
@@ -11,7 +11,7 @@ namespace diskport {
 class TlsSession;
 
 // One client, from its arrival to its departure. It lives on one event loop.
-class Connection final : private nbd::Newcomer {
+class Connection final : private nbd::HandshakePeer {
  public:
   Connection(EventLoop& loop, UniqueFd fd, Service& service, PipePool& pipes);
   Connection(const Connection&) = delete;
@@ -33,7 +33,7 @@ class Connection final : private nbd::Newcomer {
   Task<> start_tls() override;
   Task<std::vector<ExportInfo>> list() override;
   Task<std::optional<ExportInfo>> describe(std::string name) override;
-  Task<std::optional<Export>> enter(std::string name) override;
+  Task<std::optional<Export>> open(std::string name) override;
 
   Task<> converse();
   Task<> transmit();
@@ -57,7 +57,7 @@ class Connection final : private nbd::Newcomer {
   std::unique_ptr<TlsSession> tls_;
   Timer deadline_;
   Timer pause_;
-  std::optional<nbd::Agreement> agreement_;
+  std::optional<nbd::Session> session_;
   std::weak_ptr<const Offer> granted_under_;
   Condition offer_changed_;
   bool has_seat_ = false;

@@ -38,19 +38,19 @@ std::vector<StatusDescriptor> describe(const DirtyBitmap& bitmap, GuestOffset of
   return descriptors;
 }
 
-Task<> report_status(const Agreement& agreement, const Request& request, Reply& reply) {
-  const GuestOffset offset = disk_offset(agreement.target, request.offset);
+Task<> report_status(const Session& session, const Request& request, Reply& reply) {
+  const GuestOffset offset = disk_offset(session.target, request.offset);
   const size_t max_entries = request.has(kRequestOne) ? 1 : kMaxStatusEntries;
   std::vector<BlockStatus> entries;
-  for (uint32_t id = 0; id < agreement.contexts.size(); ++id) {
-    const MetaContext& context = agreement.contexts[id];
+  for (uint32_t id = 0; id < session.contexts.size(); ++id) {
+    const MetaContext& context = session.contexts[id];
     if (!context.bitmap && entries.empty())
-      entries = co_await agreement.target.disk->status(offset, request.length, max_entries);
+      entries = co_await session.target.disk->status(offset, request.length, max_entries);
     reply.add_block_status(id,
                            context.bitmap
                                ? describe(*context.bitmap, offset, request.length, max_entries)
                                : describe(entries, context.kind),
-                           id + 1 == agreement.contexts.size());
+                           id + 1 == session.contexts.size());
   }
 }
 
@@ -88,12 +88,12 @@ uint64_t memory_cost(const Request& request) {
   }
 }
 
-Task<> execute(const Agreement& agreement, const Request& request, ConstBytes data, PipePool* pipes,
+Task<> execute(const Session& session, const Request& request, ConstBytes data, PipePool* pipes,
                Reply& reply) {
-  const Export& target = agreement.target;
+  const Export& target = session.target;
   switch (request.command()) {
     case Command::kRead: return read(target, request, pipes, reply);
-    case Command::kBlockStatus: return report_status(agreement, request, reply);
+    case Command::kBlockStatus: return report_status(session, request, reply);
     case Command::kFlush: return acknowledge(target.disk->flush(), reply);
     case Command::kCache:
       return acknowledge(target.disk->prefetch(disk_offset(target, request.offset), request.length),

@@ -1,8 +1,8 @@
 // Valid requests, carried out on an export.
 #pragma once
 
-#include "server/nbd/agreement.h"
 #include "server/nbd/reply.h"
+#include "server/nbd/session.h"
 
 namespace diskport::nbd {
 
@@ -10,7 +10,7 @@ namespace diskport::nbd {
 uint64_t memory_cost(const Request& request);
 
 // `data` is the payload of a write. `pipes` is null if the transport cannot splice.
-Task<> execute(const Agreement& agreement, const Request& request, ConstBytes data, PipePool* pipes,
+Task<> execute(const Session& session, const Request& request, ConstBytes data, PipePool* pipes,
                Reply& reply);
 
 // For a write that is carried out in parts: each part, and then what its flags ask for.

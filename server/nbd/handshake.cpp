@@ -14,7 +14,7 @@ Task<> skip(Transport& transport, uint64_t length) {
 
 }  // namespace
 
-Task<std::optional<Agreement>> handshake(Newcomer& client, Negotiator::Policy policy) {
+Task<std::optional<Session>> handshake(HandshakePeer& client, Negotiator::Policy policy) {
   const Greeting greeting;
   co_await client.transport().send_bytes(bytes_of(greeting));
   Be32 client_flags{};
@@ -46,7 +46,7 @@ Task<std::optional<Agreement>> handshake(Newcomer& client, Negotiator::Policy po
       co_return std::nullopt;
     }
     co_await transport.send_bytes(answer.bytes);
-    if (answer.next == Negotiator::Answer::kTransmit) co_return negotiator.take_agreement();
+    if (answer.next == Negotiator::Answer::kTransmit) co_return negotiator.take_session();
     if (answer.next == Negotiator::Answer::kStartTls) co_await client.start_tls();
   }
 }

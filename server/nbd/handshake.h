@@ -6,7 +6,7 @@
 namespace diskport::nbd {
 
 // A client that is negotiating.
-class Newcomer : public Directory {
+class HandshakePeer : public ExportResolver {
  public:
   // The plain one at first, and after start_tls() the encrypted one.
   virtual Transport& transport() = 0;
@@ -15,6 +15,6 @@ class Newcomer : public Directory {
 
 // Carries a Negotiator's messages. Returns nothing if the client leaves in good order.
 // It never reads ahead, so nothing sent in plain text can be taken for part of a TLS session.
-Task<std::optional<Agreement>> handshake(Newcomer& client, Negotiator::Policy policy);
+Task<std::optional<Session>> handshake(HandshakePeer& client, Negotiator::Policy policy);
 
 }  // namespace diskport::nbd

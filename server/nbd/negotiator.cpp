@@ -32,8 +32,8 @@ Be32 size_of(std::string_view text) { return static_cast<uint32_t>(text.size());
 
 }  // namespace
 
-Negotiator::Negotiator(Directory& directory, Policy policy, uint32_t client_flags)
-    : directory_(directory), policy_(policy), pads_with_zeroes_((client_flags & kNoZeroes) == 0) {
+Negotiator::Negotiator(ExportResolver& resolver, Policy policy, uint32_t client_flags)
+    : resolver_(resolver), policy_(policy), pads_with_zeroes_((client_flags & kNoZeroes) == 0) {
   if ((client_flags & ~uint32_t{kFixedNewstyle | kNoZeroes}) != 0) {
     fail(EPROTO, "unknown client flags {:#x}; is it an NBD client?", client_flags);
   }
@@ -59,7 +59,7 @@ Task<Negotiator::Answer> Negotiator::answer(Option option, ConstBytes data) {
 Negotiator::Answer Negotiator::answer_oversized(Option option) {
   if (option == Option::kExportName) fail(EPROTO, "the export name is too long");
   option_ = option;
-  if (option == Option::kSetMetaContext) agreement_.contexts.clear();
+  if (option == Option::kSetMetaContext) session_.contexts.clear();
   if (!refuse_without_tls()) refuse(OptionReply::kTooBig, "the option is longer than 64 KiB");
   return std::exchange(answer_, {});
 }
@@ -98,7 +98,7 @@ Task<> Negotiator::export_name(ByteReader data) {
   constexpr size_t kPadding = 124;
   if (data.remaining() > kMaxStringSize) fail(EPROTO, "the export name is too long");
   const std::string name(data.take_text(data.remaining()));
-  std::optional<Export> target = co_await directory_.enter(name);
+  std::optional<Export> target = co_await resolver_.open(name);
   if (!target) fail(ENOENT, "it asked for the export \"{}\", which there is not", name);
   append(answer_.bytes, bytes_of(Be64(target->size)));
   append(answer_.bytes, bytes_of(Be16(transmission_flags(*target))));
@@ -111,7 +111,7 @@ Task<> Negotiator::list(ByteReader data) {
     refuse(OptionReply::kInvalid, kMalformed);
     co_return;
   }
-  const std::vector<ExportInfo> listings = co_await directory_.list();
+  const std::vector<ExportInfo> listings = co_await resolver_.list();
   for (const ExportInfo& listing : listings) {
     if (listing.name.size() > kMaxStringSize) continue;
     reply(OptionReply::kServer, {bytes_of(size_of(listing.name)), as_bytes(listing.name),
@@ -129,9 +129,9 @@ Task<> Negotiator::info_or_go(ByteReader data) {
   }
   std::optional<ExportInfo> info;
   if (option_ == Option::kInfo) {
-    info = co_await directory_.describe(std::string(*name));
+    info = co_await resolver_.describe(std::string(*name));
   } else {
-    std::optional<Export> target = co_await directory_.enter(std::string(*name));
+    std::optional<Export> target = co_await resolver_.open(std::string(*name));
     info = target;
     if (target) agree_on(std::move(*target));
   }
@@ -144,7 +144,7 @@ Task<> Negotiator::info_or_go(ByteReader data) {
 
 Task<> Negotiator::meta_context(ByteReader data) {
   const bool is_listing = option_ == Option::kListMetaContext;
-  if (!is_listing) agreement_.contexts.clear();
+  if (!is_listing) session_.contexts.clear();
   const std::optional<std::string_view> name = take_string(data);
   std::vector<std::string_view> queries;
   for (uint32_t count = data.take<Be32>(); count > 0 && data.ok(); --count) {
@@ -154,11 +154,11 @@ Task<> Negotiator::meta_context(ByteReader data) {
     refuse(OptionReply::kInvalid, kMalformed);
     co_return;
   }
-  if (!is_listing && !agreement_.structured_replies) {
+  if (!is_listing && !session_.structured_replies) {
     refuse(OptionReply::kInvalid, "metadata contexts need structured replies");
     co_return;
   }
-  const std::optional<ExportInfo> info = co_await directory_.describe(std::string(*name));
+  const std::optional<ExportInfo> info = co_await resolver_.describe(std::string(*name));
   if (!info) {
     refuse(OptionReply::kUnknownExport, kNoSuchExport);
     co_return;
@@ -170,7 +170,7 @@ Task<> Negotiator::meta_context(ByteReader data) {
   }
   reply(OptionReply::kAck);
   if (is_listing) co_return;
-  agreement_.contexts = std::move(contexts);
+  session_.contexts = std::move(contexts);
   contexts_export_ = *name;
 }
 
@@ -181,30 +181,30 @@ void Negotiator::start_tls(ByteReader data) {
     refuse(OptionReply::kInvalid, has_tls_ ? "TLS is already on" : kMalformed);
   } else {
     has_tls_ = true;
-    agreement_ = {};  // anyone on the path may have sent the options so far
+    session_ = {};  // anyone on the path may have sent the options so far
     reply(OptionReply::kAck);
     answer_.next = Answer::kStartTls;
   }
 }
 
 void Negotiator::structured_reply(ByteReader data) {
-  if (data.remaining() != 0 || agreement_.structured_replies) {
+  if (data.remaining() != 0 || session_.structured_replies) {
     refuse(OptionReply::kInvalid, "the option has data or was sent before");
     return;
   }
-  agreement_.structured_replies = true;
+  session_.structured_replies = true;
   reply(OptionReply::kAck);
 }
 
 void Negotiator::agree_on(Export target) {
-  if (target.name != contexts_export_) agreement_.contexts.clear();
+  if (target.name != contexts_export_) session_.contexts.clear();
   // The image may have been closed and opened again since the contexts were chosen.
-  for (MetaContext& context : agreement_.contexts) {
+  for (MetaContext& context : session_.contexts) {
     const std::vector<MetaContext> now = match_contexts(target, {context.name}, false);
     if (now.empty()) fail(ESTALE, "the export \"{}\" has changed during negotiation", target.name);
     context = now.front();
   }
-  agreement_.target = std::move(target);
+  session_.target = std::move(target);
   answer_.next = Answer::kTransmit;
 }
 
@@ -212,7 +212,7 @@ uint16_t Negotiator::transmission_flags(const ExportInfo& info) const {
   uint16_t flags = kHasFlags | kSendFlush | kSendFua | kSendCache;
   flags |= info.is_writable ? kSendTrim | kSendWriteZeroes | kSendFastZero : kReadOnly;
   if (policy_.multi_conn) flags |= kCanMultiConn;
-  if (agreement_.structured_replies) flags |= kSendDf;
+  if (session_.structured_replies) flags |= kSendDf;
   return flags;
 }
 

@@ -3,22 +3,22 @@
 #include <optional>
 
 #include "io/base/byte_reader.h"
-#include "server/nbd/agreement.h"
 #include "server/nbd/protocol.h"
+#include "server/nbd/session.h"
 #include "server/tls/tls_config.h"
 
 namespace diskport::nbd {
 
 // The exports as one client may see them. Any call may throw Error.
-class Directory {
+class ExportResolver {
  public:
-  virtual ~Directory() = default;
+  virtual ~ExportResolver() = default;
 
   virtual Task<std::vector<ExportInfo>> list() = 0;
   // These return nothing if the client has no such export.
   virtual Task<std::optional<ExportInfo>> describe(std::string name) = 0;
   // Fails with EUSERS when the server has all the clients that it takes.
-  virtual Task<std::optional<Export>> enter(std::string name) = 0;
+  virtual Task<std::optional<Export>> open(std::string name) = 0;
 };
 
 // The server's side of fixed newstyle negotiation. It turns options into answers and does no I/O.
@@ -40,7 +40,7 @@ class Negotiator {
   };
 
   // Fails if the client's flags are not acceptable.
-  Negotiator(Directory& directory, Policy policy, uint32_t client_flags);
+  Negotiator(ExportResolver& resolver, Policy policy, uint32_t client_flags);
 
   // Fails where the protocol has no way to say no but to hang up.
   Task<Answer> answer(Option option, ConstBytes data);
@@ -48,7 +48,7 @@ class Negotiator {
   Answer answer_oversized(Option option);
 
   // After kTransmit.
-  Agreement take_agreement() { return std::move(agreement_); }
+  Session take_session() { return std::move(session_); }
 
  private:
   bool refuse_without_tls();
@@ -66,11 +66,11 @@ class Negotiator {
   void reply(OptionReply type, std::initializer_list<ConstBytes> parts = {});
   void refuse(OptionReply type, std::string_view message) { reply(type, {as_bytes(message)}); }
 
-  Directory& directory_;
+  ExportResolver& resolver_;
   const Policy policy_;
   const bool pads_with_zeroes_;
   bool has_tls_ = false;
-  Agreement agreement_;
+  Session session_;
   std::string contexts_export_;  // the export that the contexts were chosen for
 
   Option option_{};  // the one being answered

@@ -16,15 +16,15 @@ constexpr unsigned kMaxComplaints = 20;
 
 }  // namespace
 
-Transmission::Transmission(Transport& transport, const Agreement& agreement, std::string peer,
+Transmission::Transmission(Transport& transport, const Session& session, std::string peer,
                            SharedBudget& shared_budget, PipePool& pipes,
                            ExportStatistics* statistics)
     : transport_(transport),
-      agreement_(agreement),
+      session_(session),
       peer_(std::move(peer)),
       pipes_(transport.can_splice() ? &pipes : nullptr),
       statistics_(statistics),
-      inbox_(transport),
+      reader_(transport),
       replies_(transport),
       budget_(shared_budget) {
   if (statistics_ != nullptr) ++statistics_->connections;
@@ -46,12 +46,12 @@ Task<> Transmission::run() {
 
 Task<> Transmission::receive_requests() {
   for (;;) {
-    if (replies_.fresh_bytes() >= (inbox_.has_request() ? kSendThreshold : 1)) co_await Yield();
-    if (!inbox_.has_request()) {
-      const bool is_there = co_await inbox_.await_request();
+    if (replies_.fresh_bytes() >= (reader_.has_request() ? kSendThreshold : 1)) co_await Yield();
+    if (!reader_.has_request()) {
+      const bool is_there = co_await reader_.await_request();
       if (!is_there) co_return;
     }
-    const Request request = inbox_.take_request();
+    const Request request = reader_.take_request();
     if (request.magic != kRequestMagic) fail(EPROTO, "a request has the wrong magic number");
     if (request.command() == Command::kDisconnect) co_return;
     co_await accept(request);
@@ -64,10 +64,10 @@ void Transmission::require_connection() const {
 
 Task<> Transmission::accept(Request request) {
   const bool has_data = request.command() == Command::kWrite;
-  if (const std::optional<Refusal> refusal = validate(request, agreement_)) {
+  if (const std::optional<Refusal> refusal = validate(request, session_)) {
     complain(request, refusal->reason);
-    if (has_data) co_await inbox_.skip(request.length);
-    Reply reply(request, agreement_.structured_replies);
+    if (has_data) co_await reader_.skip(request.length);
+    Reply reply(request, session_.structured_replies);
     reply.set_error(refusal->status, refusal->reason);
     count(request, reply, start_time());
     co_await replies_.send(reply);
@@ -83,7 +83,7 @@ Task<> Transmission::accept(Request request) {
     if (replies_.has_failed() && request.command() == Command::kRead) co_return;
     if (budget_.try_admit(cost)) break;
     if (budget_.in_flight() == 0) {
-      co_await serve_frugally(request);
+      co_await serve_chunked(request);
       co_return;
     }
     co_await request_ended_.wait();
@@ -92,7 +92,7 @@ Task<> Transmission::accept(Request request) {
     Buffer data;
     if (has_data) {
       data = Buffer(request.length);
-      co_await inbox_.take(data.bytes());
+      co_await reader_.take(data.bytes());
     }
     serve(request, std::move(data), cost);
   } catch (...) {
@@ -103,9 +103,9 @@ Task<> Transmission::accept(Request request) {
 
 Detached Transmission::serve(Request request, Buffer data, uint64_t cost) {
   try {
-    Reply reply(request, agreement_.structured_replies);
+    Reply reply(request, session_.structured_replies);
     const auto start = start_time();
-    co_await answer(request, execute(agreement_, request, data.bytes(), pipes_, reply), reply);
+    co_await answer(request, execute(session_, request, data.bytes(), pipes_, reply), reply);
     count(request, reply, start);
     data = Buffer();
     co_await replies_.send(reply);
@@ -137,9 +137,9 @@ Task<> Transmission::answer(const Request& request, Task<> work, Reply& reply) {
 
 // Other clients hold the shared budget. With nothing else in flight, this request has the
 // connection to itself and moves its data through one small buffer.
-Task<> Transmission::serve_frugally(Request request) {
+Task<> Transmission::serve_chunked(Request request) {
   const auto start = start_time();
-  Reply reply(request, agreement_.structured_replies);
+  Reply reply(request, session_.structured_replies);
   if (request.command() == Command::kWrite) {
     const Buffer buffer(kFrugalSize);
     co_await write_in_parts(request, buffer.bytes(), reply);
@@ -147,7 +147,7 @@ Task<> Transmission::serve_frugally(Request request) {
     const Buffer buffer(kFrugalSize);
     co_await read_in_parts(request, buffer.bytes(), reply);
   } else {
-    co_await answer(request, execute(agreement_, request, {}, nullptr, reply), reply);
+    co_await answer(request, execute(session_, request, {}, nullptr, reply), reply);
   }
   count(request, reply, start);
   if (reply.size() != 0) co_await replies_.send(reply);
@@ -155,8 +155,8 @@ Task<> Transmission::serve_frugally(Request request) {
 
 // Leaves `reply` empty unless there is an error to report.
 Task<> Transmission::read_in_parts(const Request& request, Bytes buffer, Reply& reply) {
-  Disk& disk = *agreement_.target.disk;
-  const GuestOffset start = disk_offset(agreement_.target, request.offset);
+  Disk& disk = *session_.target.disk;
+  const GuestOffset start = disk_offset(session_.target, request.offset);
   const auto part_at = [&](uint64_t done) {
     return buffer.first(std::min<uint64_t>(buffer.size(), request.length - done));
   };
@@ -167,7 +167,7 @@ Task<> Transmission::read_in_parts(const Request& request, Bytes buffer, Reply& 
     co_await Yield();
     require_connection();
   }
-  Reply header(request, agreement_.structured_replies);
+  Reply header(request, session_.structured_replies);
   header.set_data_header();
   co_await replies_.send(header);
   for (uint64_t done = 0; done < request.length; done += buffer.size()) {
@@ -177,13 +177,13 @@ Task<> Transmission::read_in_parts(const Request& request, Bytes buffer, Reply& 
 }
 
 Task<> Transmission::write_in_parts(const Request& request, Bytes buffer, Reply& reply) {
-  const Export& target = agreement_.target;
+  const Export& target = session_.target;
   for (uint64_t done = 0; done < request.length;) {
     const uint64_t offset = request.offset + done;
     // Cut at aligned offsets, so that no sector is written in two steps.
     const uint64_t room = buffer.size() - disk_offset(target, offset).within(buffer.size());
     const Bytes part = buffer.first(std::min(room, request.length - done));
-    co_await inbox_.take(part);
+    co_await reader_.take(part);
     if (reply.size() == 0) co_await answer(request, write_part(target, offset, part), reply);
     done += part.size();
   }

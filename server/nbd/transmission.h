@@ -1,9 +1,9 @@
 #pragma once
 
 #include "server/nbd/export_statistics.h"
-#include "server/nbd/inbox.h"
 #include "server/nbd/reply_queue.h"
 #include "server/nbd/request_budget.h"
+#include "server/nbd/request_reader.h"
 #include "server/nbd/validation.h"
 
 namespace diskport::nbd {
@@ -12,7 +12,7 @@ namespace diskport::nbd {
 class Transmission {
  public:
   // `peer` is for the log. `statistics` may be null.
-  Transmission(Transport& transport, const Agreement& agreement, std::string peer,
+  Transmission(Transport& transport, const Session& session, std::string peer,
                SharedBudget& shared_budget, PipePool& pipes, ExportStatistics* statistics);
   Transmission(const Transmission&) = delete;
   Transmission& operator=(const Transmission&) = delete;
@@ -26,7 +26,7 @@ class Transmission {
   void require_connection() const;
   Task<> accept(Request request);
   Detached serve(Request request, Buffer data, uint64_t cost);
-  Task<> serve_frugally(Request request);
+  Task<> serve_chunked(Request request);
   Task<> read_in_parts(const Request& request, Bytes buffer, Reply& reply);
   Task<> write_in_parts(const Request& request, Bytes buffer, Reply& reply);
   Task<> answer(const Request& request, Task<> work, Reply& reply);
@@ -35,11 +35,11 @@ class Transmission {
   void complain(const Request& request, std::string_view cause);
 
   Transport& transport_;
-  const Agreement& agreement_;
+  const Session& session_;
   const std::string peer_;
   PipePool* const pipes_;
   ExportStatistics* const statistics_;
-  Inbox inbox_;
+  RequestReader reader_;
   ReplyQueue replies_;
   RequestBudget budget_;
   Condition request_ended_;

@@ -27,33 +27,33 @@ constexpr std::array kRules{
 
 }  // namespace
 
-std::optional<Refusal> validate(const Request& request, const Agreement& agreement) {
+std::optional<Refusal> validate(const Request& request, const Session& session) {
   if (request.type >= kRules.size()) return Refusal{Status::kInvalid, "the command is unknown"};
   const Rules& rules = kRules[request.type];
   const Command command = request.command();
   if ((request.flags & ~(rules.flags | kFua)) != 0) {
     return Refusal{Status::kInvalid, "a flag is unknown or not for this command"};
   }
-  if (request.has(kDontFragment) && !agreement.structured_replies) {
+  if (request.has(kDontFragment) && !session.structured_replies) {
     return Refusal{Status::kInvalid, "the DF flag needs structured replies"};
   }
   if (command == Command::kFlush) {
     if (request.offset == 0 && request.length == 0) return std::nullopt;
     return Refusal{Status::kInvalid, "offset and length must be 0"};
   }
-  if (rules.changes_disk && !agreement.target.is_writable) {
+  if (rules.changes_disk && !session.target.is_writable) {
     return Refusal{Status::kNotPermitted, "the export is read-only"};
   }
-  if (command == Command::kBlockStatus && agreement.contexts.empty()) {
+  if (command == Command::kBlockStatus && session.contexts.empty()) {
     return Refusal{Status::kInvalid, "no metadata context was negotiated"};
   }
   if (request.length == 0) return Refusal{Status::kInvalid, "the length is 0"};
   if ((command == Command::kRead || command == Command::kWrite) && request.length > kMaxPayload) {
-    const bool may_overflow = command == Command::kRead && agreement.structured_replies;
+    const bool may_overflow = command == Command::kRead && session.structured_replies;
     return Refusal{may_overflow ? Status::kOverflow : Status::kInvalid,
                    "the length is over 32 MiB"};
   }
-  if (!fits(request.offset, request.length, agreement.target.size)) {
+  if (!fits(request.offset, request.length, session.target.size)) {
     return Refusal{rules.past_the_end, "the range goes past the end of the export"};
   }
   return std::nullopt;

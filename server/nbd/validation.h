@@ -2,8 +2,8 @@
 
 #include <optional>
 
-#include "server/nbd/agreement.h"
 #include "server/nbd/protocol.h"
+#include "server/nbd/session.h"
 
 namespace diskport::nbd {
 
@@ -13,7 +13,7 @@ struct Refusal {
 };
 
 // The one check of a request. What passes is trusted from then on.
-std::optional<Refusal> validate(const Request& request, const Agreement& agreement);
+std::optional<Refusal> validate(const Request& request, const Session& session);
 
 // The protocol's nearest status to an errno value from carrying out a valid request.
 Status status_for(int error, const Request& request);

@@ -9,7 +9,7 @@ namespace diskport::test {
 namespace {
 
 // A client that has said all that it will, in pieces of any size, and that takes every reply.
-class ScriptedClient final : public Transport, public nbd::Newcomer {
+class ScriptedClient final : public Transport, public nbd::HandshakePeer {
  public:
   explicit ScriptedClient(ConstBytes script) : script_(script) {}
 
@@ -35,11 +35,11 @@ class ScriptedClient final : public Transport, public nbd::Newcomer {
   Task<std::vector<ExportInfo>> list() override { co_return std::vector<ExportInfo>(2); }
 
   Task<std::optional<ExportInfo>> describe(std::string name) override {
-    const std::optional<Export> found = co_await enter(std::move(name));
+    const std::optional<Export> found = co_await open(std::move(name));
     co_return std::optional<ExportInfo>(found);
   }
 
-  Task<std::optional<Export>> enter(std::string name) override {
+  Task<std::optional<Export>> open(std::string name) override {
     if (name.size() == 1) fail(name[0], "cannot open it");
     if (name.size() > 4) co_return std::nullopt;
     Export found;
@@ -77,8 +77,8 @@ Task<> fuzz_transmission(ConstBytes input) {
   co_await driver.create(*source.file, create_options);
   const OpenedParts contents = co_await driver.open(source);
 
-  nbd::Agreement agreement;
-  Export& target = agreement.target;
+  nbd::Session session;
+  Export& target = session.target;
   target.disk = std::make_shared<Disk>(BackingChain(
       std::vector<std::shared_ptr<Layer>>(1, contents.parts[0].layer), create_options.size));
   target.options.offset = is_chosen(0) ? 1000 : 0;
@@ -88,14 +88,14 @@ Task<> fuzz_transmission(ConstBytes input) {
   target.size = create_options.size - target.options.offset;
   target.is_writable = !is_chosen(3);
   target.bitmaps["b"] = std::make_shared<DirtyBitmap>(create_options.size, kSectorSize);
-  agreement.structured_replies = is_chosen(4);
-  if (agreement.structured_replies) agreement.contexts = nbd::match_contexts(target, {}, true);
+  session.structured_replies = is_chosen(4);
+  if (session.structured_replies) session.contexts = nbd::match_contexts(target, {}, true);
 
   ScriptedClient client(input.subspan(1));
   nbd::SharedBudget budget(cache, is_chosen(5) ? 0 : kMiB);
   PipePool pipes;
   ExportStatistics statistics;
-  nbd::Transmission transmission(client, agreement, "client", budget, pipes, &statistics);
+  nbd::Transmission transmission(client, session, "client", budget, pipes, &statistics);
   co_await failure_of(transmission.run());
   co_await target.disk->close();
   const CheckResult result = co_await driver.check(*source.file, false);

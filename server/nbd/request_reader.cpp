@@ -1,10 +1,10 @@
-#include "server/nbd/inbox.h"
+#include "server/nbd/request_reader.h"
 
 #include "io/base/error.h"
 
 namespace diskport::nbd {
 
-Task<bool> Inbox::refill(size_t max_length) {
+Task<bool> RequestReader::refill(size_t max_length) {
   const size_t kept = unread_.size();
   if (kept != 0) std::memmove(buffer_.data(), unread_.data(), kept);
   const size_t got =
@@ -13,7 +13,7 @@ Task<bool> Inbox::refill(size_t max_length) {
   co_return got != 0;
 }
 
-Task<bool> Inbox::await_request() {
+Task<bool> RequestReader::await_request() {
   // Another large payload is likely, and is best received straight into its own buffer.
   const size_t max_length =
       std::exchange(follows_large_payload_, false) ? sizeof(Request) : kCapacity;
@@ -24,14 +24,14 @@ Task<bool> Inbox::await_request() {
   co_return true;
 }
 
-Request Inbox::take_request() {
+Request RequestReader::take_request() {
   Request request;
   copy_bytes(unread_.first(sizeof request), writable_bytes_of(request));
   unread_ = unread_.subspan(sizeof request);
   return request;
 }
 
-Task<> Inbox::take(Bytes into) {
+Task<> RequestReader::take(Bytes into) {
   follows_large_payload_ = into.size() >= kCapacity;
   for (;;) {
     const size_t at_hand = std::min(unread_.size(), into.size());
@@ -46,7 +46,7 @@ Task<> Inbox::take(Bytes into) {
   co_await transport_.receive(into);
 }
 
-Task<> Inbox::skip(uint64_t length) {
+Task<> RequestReader::skip(uint64_t length) {
   while (length > unread_.size()) {
     length -= std::exchange(unread_, {}).size();
     const bool received = co_await refill();

@@ -6,7 +6,7 @@
 namespace diskport::nbd {
 
 // What negotiation has settled for the rest of a connection.
-struct Agreement {
+struct Session {
   Export target;
   bool structured_replies = false;
   std::vector<MetaContext> contexts;  // a context's ID is its index

@@ -7,9 +7,9 @@
 namespace diskport::nbd {
 
 // What a client has sent, received many requests at a time.
-class Inbox {
+class RequestReader {
  public:
-  explicit Inbox(Transport& transport) : transport_(transport), buffer_(kCapacity) {}
+  explicit RequestReader(Transport& transport) : transport_(transport), buffer_(kCapacity) {}
 
   bool has_request() const { return unread_.size() >= sizeof(Request); }
   // Receives until has_request(). False at the end of the stream.
