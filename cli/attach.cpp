@@ -17,7 +17,7 @@
 namespace diskport {
 namespace {
 
-class AttachCommand final : public Command, private Mission {
+class AttachCommand final : public Command, private DaemonDelegate {
  public:
   std::string name() const override { return "attach"; }
   std::string summary() const override {
@@ -105,7 +105,7 @@ class AttachCommand final : public Command, private Mission {
   }
 
   Task<int> run(Server& server, std::vector<const Listener*> /*listeners*/) override {
-    const std::shared_ptr<Catalog> catalog = server.service().offer()->catalog;
+    const std::shared_ptr<Catalog> catalog = server.shared_state().snapshot()->catalog;
     co_await require_part(*catalog);
     NegotiatedSockets negotiated;
     for (size_t index = 0; index < server_sockets_.size(); ++index) {

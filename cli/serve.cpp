@@ -29,7 +29,7 @@ class PrivateDirectory {
   std::string path_;
 };
 
-class ServeCommand final : public Command, private Mission {
+class ServeCommand final : public Command, private DaemonDelegate {
  public:
   std::string name() const override { return "serve"; }
   std::string summary() const override {
@@ -161,8 +161,8 @@ class ServeCommand final : public Command, private Mission {
   Task<int> run(Server& server, std::vector<const Listener*> listeners) override {
     if (background_) background_->ready(keeps_stderr_);
     if (command_)
-      co_return co_await run_command(listeners,
-                                     server.service().offer()->tls_mode == TlsMode::kRequire);
+      co_return co_await run_command(
+          listeners, server.shared_state().snapshot()->tls_mode == TlsMode::kRequire);
     while (!is_interrupted_) co_await interrupted_.wait();
     co_return 0;
   }

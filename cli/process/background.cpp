@@ -13,7 +13,7 @@ namespace diskport {
 namespace {
 
 [[noreturn]] void wait_for_child(pid_t child, const UniqueFd& from_child,
-                                 const Background::Farewell& farewell) {
+                                 const Background::ParentCallback& farewell) {
   std::array<char, PIPE_BUF> note{};
   if (TEMP_FAILURE_RETRY(read(from_child.get(), note.data(), note.size() - 1)) > 0) {
     const int code = farewell ? farewell(note.data()) : 0;
@@ -26,7 +26,7 @@ namespace {
 
 }  // namespace
 
-Background::Background(const Farewell& in_parent) {
+Background::Background(const ParentCallback& in_parent) {
   std::array<int, 2> ends{};
   if (pipe2(ends.data(), O_CLOEXEC) != 0) fail_system(errno, "cannot go into the background");
   const UniqueFd from_child(ends[0]);

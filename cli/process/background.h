@@ -12,11 +12,11 @@ namespace diskport {
 class Background {
  public:
   // Gets the child's note, and returns the parent's exit code.
-  using Farewell = std::function<int(const std::string& note)>;
+  using ParentCallback = std::function<int(const std::string& note)>;
 
   // Forks, and returns only in the child. The parent exits when the child is ready or has ended.
   // Call it before any thread is started.
-  explicit Background(const Farewell& in_parent = nullptr);
+  explicit Background(const ParentCallback& in_parent = nullptr);
 
   // Lets the parent go. From then on the log goes to syslog, unless stderr is kept.
   void ready(bool keep_stderr, const std::string& note = "ready");

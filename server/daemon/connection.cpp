@@ -19,8 +19,8 @@ constexpr size_t kMaxLargeBuffers = 32;
 
 }  // namespace
 
-Connection::Connection(EventLoop& loop, UniqueFd fd, Service& service, PipePool& pipes)
-    : service_(service),
+Connection::Connection(EventLoop& loop, UniqueFd fd, SharedState& shared_state, PipePool& pipes)
+    : shared_state_(shared_state),
       pipes_(pipes),
       peer_(Peer::of_socket(fd.get())),
       socket_(loop, std::move(fd)),
@@ -44,7 +44,7 @@ Task<> Connection::run() {
   } catch (const std::exception& error) {
     log::error("{}: dropped: {}", peer_.label, error.what());
   }
-  if (std::exchange(has_seat_, false)) service_.leave_seat();
+  if (std::exchange(has_slot_, false)) shared_state_.release_slot();
   if (!has_left_in_good_order) drop("");
   std::array ending{hang_up(), flush_export()};
   co_await when_all(ending);
@@ -85,11 +85,11 @@ Transport& Connection::transport() {
 }
 
 Task<> Connection::converse() {
-  auto offer = service_.offer();
-  start_negotiation_clock(offer->limits.negotiation_time);
-  const nbd::Negotiator::Policy policy{.tls = offer->tls_mode,
-                                       .multi_conn = offer->limits.connections != 1};
-  offer.reset();
+  auto snapshot = shared_state_.snapshot();
+  start_negotiation_clock(snapshot->limits.negotiation_time);
+  const nbd::Negotiator::Policy policy{.tls = snapshot->tls_mode,
+                                       .multi_conn = snapshot->limits.connections != 1};
+  snapshot.reset();
   session_ = co_await nbd::handshake(*this, policy);
   deadline_.cancel();
   if (session_) co_await transmit();
@@ -97,28 +97,28 @@ Task<> Connection::converse() {
 
 Task<> Connection::transmit() {
   log::debug("{}: using the export \"{}\"", peer_.label, session_->target.name);
-  if (service_.seats_taken() <= kMaxLargeBuffers) socket_.enlarge_buffer();
-  Statistics* statistics = service_.statistics();
+  if (shared_state_.slots_taken() <= kMaxLargeBuffers) socket_.enlarge_buffer();
+  Statistics* statistics = shared_state_.statistics();
   nbd::Transmission transmission(
-      transport(), *session_, peer_.label, service_.budget(), pipes_,
+      transport(), *session_, peer_.label, shared_state_.budget(), pipes_,
       statistics != nullptr ? &statistics->of_export(session_->target.name) : nullptr);
   is_transmitting_ = true;
-  Task<> following = follow_offers();
+  Task<> following = follow_reloads();
   following.start();
   const std::exception_ptr failure = co_await failure_of(transmission.run());
   is_transmitting_ = false;
-  offer_changed_.notify_all();
+  config_changed_.notify_all();
   co_await following;
   if (failure) std::rethrow_exception(failure);
 }
 
-Task<> Connection::follow_offers() {
+Task<> Connection::follow_reloads() {
   while (is_transmitting_) {
-    if (granted_under_.lock() == service_.offer()) {
-      co_await offer_changed_.wait();
+    if (granted_under_.lock() == shared_state_.snapshot()) {
+      co_await config_changed_.wait();
       continue;
     }
-    granted_under_ = service_.offer();
+    granted_under_ = shared_state_.snapshot();
     try {
       co_await keep_what_is_allowed();
     } catch (const std::exception& error) {
@@ -129,8 +129,8 @@ Task<> Connection::follow_offers() {
 
 Task<> Connection::keep_what_is_allowed() {
   Export& target = session_->target;
-  const auto offer = offer_if_admitted();
-  const std::optional<Export> now = co_await offer->catalog->open(target.name, &peer_);
+  const auto snapshot = snapshot_if_admitted();
+  const std::optional<Export> now = co_await snapshot->catalog->open(target.name, &peer_);
   if (!now || now->disk != target.disk || now->options.offset != target.options.offset) {
     fail(EACCES, "its export \"{}\" is gone, changed or no longer open to it", target.name);
   }
@@ -141,12 +141,13 @@ Task<> Connection::keep_what_is_allowed() {
 }
 
 // The TLS settings may have changed since the client met them.
-std::shared_ptr<const Offer> Connection::offer_if_admitted() const {
-  auto offer = service_.offer();
-  if (tls_ ? offer->tls && !tls_->would_pass(*offer->tls) : offer->tls_mode == TlsMode::kRequire) {
+std::shared_ptr<const ConfigSnapshot> Connection::snapshot_if_admitted() const {
+  auto snapshot = shared_state_.snapshot();
+  if (tls_ ? snapshot->tls && !tls_->would_pass(*snapshot->tls)
+           : snapshot->tls_mode == TlsMode::kRequire) {
     fail(EACCES, "the TLS settings no longer admit it");
   }
-  return offer;
+  return snapshot;
 }
 
 void Connection::drain() {
@@ -190,35 +191,35 @@ Task<T> Connection::off_the_clock(Task<T> task) {
 }
 
 Task<> Connection::start_tls() {
-  std::shared_ptr<const TlsContext> context = service_.offer()->tls;
+  std::shared_ptr<const TlsContext> context = shared_state_.snapshot()->tls;
   if (!context) fail(EPROTO, "TLS has just been turned off");
   tls_ = std::make_unique<TlsSession>(socket_, std::move(context));
   co_await tls_->accept(peer_);
 }
 
 Task<std::vector<ExportInfo>> Connection::list() {
-  const auto offer = offer_if_admitted();
-  co_return co_await off_the_clock(offer->catalog->list(&peer_));
+  const auto snapshot = snapshot_if_admitted();
+  co_return co_await off_the_clock(snapshot->catalog->list(&peer_));
 }
 
 Task<std::optional<ExportInfo>> Connection::describe(std::string name) {
-  return off_the_clock(describe_if_seat_is_free(std::move(name)));
+  return off_the_clock(describe_if_slot_is_free(std::move(name)));
 }
 
 // The protocol has NBD_OPT_INFO fail wherever NBD_OPT_GO would.
-Task<std::optional<ExportInfo>> Connection::describe_if_seat_is_free(std::string name) {
-  const auto offer = offer_if_admitted();
-  std::optional<ExportInfo> info = co_await offer->catalog->describe(name, &peer_);
-  const size_t limit = offer->limits.connections;
-  for (int tries = 0; info && !has_seat_ && limit != 0 && service_.seats_taken() >= limit;
+Task<std::optional<ExportInfo>> Connection::describe_if_slot_is_free(std::string name) {
+  const auto snapshot = snapshot_if_admitted();
+  std::optional<ExportInfo> info = co_await snapshot->catalog->describe(name, &peer_);
+  const size_t limit = snapshot->limits.connections;
+  for (int tries = 0; info && !has_slot_ && limit != 0 && shared_state_.slots_taken() >= limit;
        ++tries) {
-    co_await wait_for_a_seat(limit, tries);
+    co_await wait_for_slot(limit, tries);
   }
   co_return info;
 }
 
-// A client that has just left may still hold its seat for a moment.
-Task<> Connection::wait_for_a_seat(size_t limit, int tries) {
+// A client that has just left may still hold its slot for a moment.
+Task<> Connection::wait_for_slot(size_t limit, int tries) {
   if (tries == 10) {
     fail(EUSERS, "the server has its limit of {} connections; try later, or raise --shared", limit);
   }
@@ -226,22 +227,22 @@ Task<> Connection::wait_for_a_seat(size_t limit, int tries) {
 }
 
 Task<std::optional<Export>> Connection::open(std::string name) {
-  return off_the_clock(open_and_take_seat(std::move(name)));
+  return off_the_clock(open_and_take_slot(std::move(name)));
 }
 
-Task<std::optional<Export>> Connection::open_and_take_seat(std::string name) {
-  const auto offer = offer_if_admitted();
-  std::optional<Export> target = co_await offer->catalog->open(name, &peer_);
+Task<std::optional<Export>> Connection::open_and_take_slot(std::string name) {
+  const auto snapshot = snapshot_if_admitted();
+  std::optional<Export> target = co_await snapshot->catalog->open(name, &peer_);
   if (!target) {
     log::debug("{}: it has no export \"{}\"", peer_.label, name);
     co_return target;
   }
-  granted_under_ = offer;
-  if (has_seat_) co_return target;
-  for (int tries = 0; !service_.try_take_seat(offer->limits.connections); ++tries) {
-    co_await wait_for_a_seat(offer->limits.connections, tries);
+  granted_under_ = snapshot;
+  if (has_slot_) co_return target;
+  for (int tries = 0; !shared_state_.try_take_slot(snapshot->limits.connections); ++tries) {
+    co_await wait_for_slot(snapshot->limits.connections, tries);
   }
-  has_seat_ = true;
+  has_slot_ = true;
   co_return target;
 }
 

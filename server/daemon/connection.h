@@ -13,7 +13,7 @@ class TlsSession;
 // One client, from its arrival to its departure. It lives on one event loop.
 class Connection final : private nbd::HandshakePeer {
  public:
-  Connection(EventLoop& loop, UniqueFd fd, Service& service, PipePool& pipes);
+  Connection(EventLoop& loop, UniqueFd fd, SharedState& shared_state, PipePool& pipes);
   Connection(const Connection&) = delete;
   Connection& operator=(const Connection&) = delete;
   ~Connection() override;
@@ -21,9 +21,9 @@ class Connection final : private nbd::HandshakePeer {
   // Logs failures, and never throws.
   Task<> run();
 
-  bool is_negotiating() const { return !has_seat_ && !is_dropped_; }
+  bool is_negotiating() const { return !has_slot_ && !is_dropped_; }
   // Holds the client against the service's present offer, and takes away what that does not allow.
-  void review() { offer_changed_.notify_all(); }
+  void review() { config_changed_.notify_all(); }
   // Answers the requests that have arrived, and ends.
   void drain();
   void drop(std::string_view reason);
@@ -39,18 +39,18 @@ class Connection final : private nbd::HandshakePeer {
   Task<> transmit();
   Task<> hang_up();
   Task<> flush_export();
-  std::shared_ptr<const Offer> offer_if_admitted() const;
+  std::shared_ptr<const ConfigSnapshot> snapshot_if_admitted() const;
   template <typename T>
   Task<T> off_the_clock(Task<T> task);
-  Task<std::optional<Export>> open_and_take_seat(std::string name);
-  Task<std::optional<ExportInfo>> describe_if_seat_is_free(std::string name);
-  Task<> wait_for_a_seat(size_t limit, int tries);
-  Task<> follow_offers();
+  Task<std::optional<Export>> open_and_take_slot(std::string name);
+  Task<std::optional<ExportInfo>> describe_if_slot_is_free(std::string name);
+  Task<> wait_for_slot(size_t limit, int tries);
+  Task<> follow_reloads();
   Task<> keep_what_is_allowed();
   void drop_after(Timer::Duration time, std::string_view reason);
   void start_negotiation_clock(Timer::Duration time);
 
-  Service& service_;
+  SharedState& shared_state_;
   PipePool& pipes_;
   Peer peer_;
   Socket socket_;
@@ -58,9 +58,9 @@ class Connection final : private nbd::HandshakePeer {
   Timer deadline_;
   Timer pause_;
   std::optional<nbd::Session> session_;
-  std::weak_ptr<const Offer> granted_under_;
-  Condition offer_changed_;
-  bool has_seat_ = false;
+  std::weak_ptr<const ConfigSnapshot> granted_under_;
+  Condition config_changed_;
+  bool has_slot_ = false;
   bool is_transmitting_ = false;
   bool is_draining_ = false;
   bool is_dropped_ = false;

@@ -16,8 +16,8 @@ void feed_watchdog() { systemd::notify("WATCHDOG=1"); }
 
 }  // namespace
 
-Daemon::Daemon(Mission& mission, Config config, Start start)
-    : mission_(mission),
+Daemon::Daemon(DaemonDelegate& delegate, Config config, Start start)
+    : delegate_(delegate),
       config_(std::move(config)),
       start_(std::move(start)),
       runtime_(config_.fixed.aio, config_.fixed.cache_size),
@@ -25,7 +25,8 @@ Daemon::Daemon(Mission& mission, Config config, Start start)
       signals_(loop_),
       server_(loop_, runtime_, config_.fixed.metrics.has_value()),
       metrics_(loop_, [this] {
-        return server_.service().statistics()->render(runtime_.cache, server_.connection_count());
+        return server_.shared_state().statistics()->render(runtime_.cache,
+                                                           server_.connection_count());
       }) {}
 
 int Daemon::run() {
@@ -47,7 +48,7 @@ Task<> Daemon::live() {
 }
 
 Task<> Daemon::serve() {
-  co_await make_offer(config_);
+  co_await apply_config(config_);
   if (runtime_.is_stopping) co_return;
   // Only now, so that whoever sees the socket finds the exports behind it.
   std::vector<std::unique_ptr<Listener>> listeners = open_listeners();
@@ -74,7 +75,7 @@ Task<> Daemon::serve() {
   for (Task<>& chore : chores) chore.start();
 
   const std::exception_ptr failure =
-      co_await failure_of(assign(exit_code_, mission_.run(server_, views)));
+      co_await failure_of(assign(exit_code_, delegate_.run(server_, views)));
   is_stopping_ = runtime_.is_stopping = true;
   reload_wanted_.notify_all();
   tick_timer.cancel();
@@ -83,17 +84,17 @@ Task<> Daemon::serve() {
   if (failure) std::rethrow_exception(failure);
 }
 
-Task<> Daemon::make_offer(const Config& config) {
-  auto offer = std::make_shared<Offer>();
-  offer->limits = config.limits;
-  offer->tls_mode = config.tls.effective_mode();
-  offer->tls = co_await run_blocking([&] { return TlsContext::load(config.tls); });
-  const auto previous = server_.service().offer();
+Task<> Daemon::apply_config(const Config& config) {
+  auto snapshot = std::make_shared<ConfigSnapshot>();
+  snapshot->limits = config.limits;
+  snapshot->tls_mode = config.tls.effective_mode();
+  snapshot->tls = co_await run_blocking([&] { return TlsContext::load(config.tls); });
+  const auto previous = server_.shared_state().snapshot();
   const Catalog* in_force = previous ? previous->catalog.get() : nullptr;
-  offer->catalog = co_await Catalog::open_all(config.exports, server_.images(), in_force);
+  snapshot->catalog = co_await Catalog::open_all(config.exports, server_.images(), in_force);
   server_.images().review_overlays(
-      std::bind_front(&Catalog::has_directory_overlay, offer->catalog));
-  server_.set_offer(std::move(offer));
+      std::bind_front(&Catalog::has_directory_overlay, snapshot->catalog));
+  server_.set_snapshot(std::move(snapshot));
 }
 
 std::vector<std::unique_ptr<Listener>> Daemon::open_listeners() {
@@ -117,9 +118,9 @@ std::vector<std::unique_ptr<Listener>> Daemon::open_listeners() {
 
 Task<> Daemon::announce(const std::vector<const Listener*>& listeners) {
   if (listeners.empty()) co_return;
-  const auto offer = server_.service().offer();
-  const bool needs_tls = offer->tls_mode == TlsMode::kRequire;
-  const std::vector<ExportInfo> exports = co_await offer->catalog->list(nullptr);
+  const auto snapshot = server_.shared_state().snapshot();
+  const bool needs_tls = snapshot->tls_mode == TlsMode::kRequire;
+  const std::vector<ExportInfo> exports = co_await snapshot->catalog->list(nullptr);
   for (const Listener* listener : listeners) {
     if (!listener->is_local() && !needs_tls) {
       log::warning(
@@ -150,10 +151,10 @@ Task<> Daemon::obey_signals() {
     const int signal = co_await signals_.next();
     if (signal == 0) co_return;
     if (signal == SIGHUP) {
-      wants_reload_ = mission_.may_reload();
+      wants_reload_ = delegate_.may_reload();
       reload_wanted_.notify_all();
     } else if (is_serving_) {
-      mission_.interrupt();
+      delegate_.interrupt();
     } else if (runtime_.is_stopping.exchange(true)) {
       _exit(128 + signal);  // asked twice: the start is stuck where it cannot give up
     }
@@ -177,10 +178,10 @@ Task<> Daemon::reload_when_asked() {
 }
 
 Task<> Daemon::reload() {
-  Config config = co_await run_blocking([this] { return mission_.load_config(); });
+  Config config = co_await run_blocking([this] { return delegate_.load_config(); });
   for (ExportConfig& export_config : config.exports)
     export_config.open.passphrases.may_prompt = false;
-  co_await make_offer(config);
+  co_await apply_config(config);
   if (config.fixed != config_.fixed) {
     log::warning("changes to listeners, metrics, aio and cache-size take effect at the next start");
   }

@@ -8,9 +8,9 @@
 namespace diskport {
 
 // What a server process is there for. Its calls come on the main loop.
-class Mission {
+class DaemonDelegate {
  public:
-  virtual ~Mission() = default;
+  virtual ~DaemonDelegate() = default;
 
   // At the start, and again at each SIGHUP. May block.
   virtual Config load_config() = 0;
@@ -30,7 +30,7 @@ class Daemon {
     std::optional<User> user;       // to become once files and sockets are open
   };
 
-  Daemon(Mission& mission, Config config, Start start);
+  Daemon(DaemonDelegate& delegate, Config config, Start start);
 
   // Throws if it cannot start. Returns the exit code.
   int run();
@@ -38,7 +38,7 @@ class Daemon {
  private:
   Task<> live();
   Task<> serve();
-  Task<> make_offer(const Config& config);
+  Task<> apply_config(const Config& config);
   std::vector<std::unique_ptr<Listener>> open_listeners();
   Task<> announce(const std::vector<const Listener*>& listeners);
   Task<> every(Timer& timer, Timer::Duration interval, std::function<void()> action) const;
@@ -46,7 +46,7 @@ class Daemon {
   Task<> reload_when_asked();
   Task<> reload();
 
-  Mission& mission_;
+  DaemonDelegate& delegate_;
   const Config config_;
   Start start_;
   Runtime runtime_;

@@ -9,10 +9,13 @@
 namespace diskport {
 
 Server::Server(EventLoop& loop, Runtime& runtime, bool keeps_statistics)
-    : loop_(loop), runtime_(runtime), images_(runtime), service_(runtime.cache, keeps_statistics) {}
+    : loop_(loop),
+      runtime_(runtime),
+      images_(runtime),
+      shared_state_(runtime.cache, keeps_statistics) {}
 
-void Server::set_offer(std::shared_ptr<const Offer> offer) {
-  service_.set_offer(std::move(offer));
+void Server::set_snapshot(std::shared_ptr<const ConfigSnapshot> snapshot) {
+  shared_state_.set_snapshot(std::move(snapshot));
   for (const auto& worker : workers_) worker->review_connections();
 }
 
@@ -24,7 +27,7 @@ void Server::listen(std::unique_ptr<Listener> listener) {
 
 void Server::add_worker() {
   const auto on_idle = [this] { loop_.post([this] { worker_fell_idle_.notify_all(); }); };
-  workers_.push_back(std::make_unique<Worker>(runtime_, service_,
+  workers_.push_back(std::make_unique<Worker>(runtime_, shared_state_,
                                               divide_up(kMaxNegotiating, core_count()), on_idle));
 }
 
@@ -38,7 +41,7 @@ void Server::adopt(UniqueFd socket) {
       log::debug("cannot start another worker: {}", error.what());
     }
   }
-  if (Statistics* statistics = service_.statistics()) statistics->count_connection();
+  if (Statistics* statistics = shared_state_.statistics()) statistics->count_connection();
   (*std::ranges::min_element(workers_, {}, &Worker::load))->adopt(std::move(socket));
 }
 
@@ -66,7 +69,7 @@ Task<bool> Server::shut_down() {
   for (const auto& worker : workers_) worker->drain();
   co_await until_no_connections();
   workers_.clear();
-  service_.set_offer(nullptr);
+  shared_state_.set_snapshot(nullptr);
   const bool is_stored = co_await images_.close_all();
   acceptors_.clear();  // last, so that a socket's absence means that the images are closed
   co_return is_stored;

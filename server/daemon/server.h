@@ -16,10 +16,10 @@ class Server {
   Server(EventLoop& loop, Runtime& runtime, bool keeps_statistics);
 
   ImagePool& images() { return images_; }
-  Service& service() { return service_; }
+  SharedState& shared_state() { return shared_state_; }
 
   // Clients that the new offer no longer allows are dropped.
-  void set_offer(std::shared_ptr<const Offer> offer);
+  void set_snapshot(std::shared_ptr<const ConfigSnapshot> snapshot);
   // These need an offer.
   void listen(std::unique_ptr<Listener> listener);
   void adopt(UniqueFd socket);
@@ -37,7 +37,7 @@ class Server {
   EventLoop& loop_;
   Runtime& runtime_;
   ImagePool images_;
-  Service service_;
+  SharedState shared_state_;
   std::list<Acceptor> acceptors_;
   std::vector<std::unique_ptr<Worker>> workers_;
   Condition worker_fell_idle_;

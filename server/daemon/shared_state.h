@@ -15,7 +15,7 @@ namespace diskport {
 class TlsContext;
 
 // What the server offers, and on what terms. It never changes; a reload makes a new one.
-struct Offer {
+struct ConfigSnapshot {
   std::shared_ptr<Catalog> catalog;
   Limits limits;
   TlsMode tls_mode = TlsMode::kOff;
@@ -23,30 +23,30 @@ struct Offer {
 };
 
 // What all connections of a server share. Thread-safe.
-class Service {
+class SharedState {
  public:
-  Service(Cache& cache, bool keeps_statistics)
+  SharedState(Cache& cache, bool keeps_statistics)
       : budget_(cache), statistics_(keeps_statistics ? std::make_unique<Statistics>() : nullptr) {}
 
-  std::shared_ptr<const Offer> offer() const {
+  std::shared_ptr<const ConfigSnapshot> snapshot() const {
     const std::lock_guard lock(mutex_);
-    return offer_;
+    return snapshot_;
   }
-  void set_offer(std::shared_ptr<const Offer> offer) {
+  void set_snapshot(std::shared_ptr<const ConfigSnapshot> snapshot) {
     const std::lock_guard lock(mutex_);
-    offer_.swap(offer);
+    snapshot_.swap(snapshot);
   }
 
-  // A seat is the right to be past negotiation.
-  bool try_take_seat(size_t limit) {
-    size_t taken = seats_taken_;
+  // A slot is the right to be past negotiation.
+  bool try_take_slot(size_t limit) {
+    size_t taken = slots_taken_;
     while (limit == 0 || taken < limit) {
-      if (seats_taken_.compare_exchange_weak(taken, taken + 1)) return true;
+      if (slots_taken_.compare_exchange_weak(taken, taken + 1)) return true;
     }
     return false;
   }
-  void leave_seat() { --seats_taken_; }
-  size_t seats_taken() const { return seats_taken_; }
+  void release_slot() { --slots_taken_; }
+  size_t slots_taken() const { return slots_taken_; }
 
   nbd::SharedBudget& budget() { return budget_; }
   // Null if metrics are off.
@@ -54,8 +54,8 @@ class Service {
 
  private:
   mutable std::mutex mutex_;
-  std::shared_ptr<const Offer> offer_;
-  std::atomic<size_t> seats_taken_ = 0;
+  std::shared_ptr<const ConfigSnapshot> snapshot_;
+  std::atomic<size_t> slots_taken_ = 0;
   nbd::SharedBudget budget_;
   const std::unique_ptr<Statistics> statistics_;
 };

@@ -7,9 +7,9 @@
 
 namespace diskport {
 
-Worker::Worker(Runtime& runtime, Service& service, size_t max_negotiating,
+Worker::Worker(Runtime& runtime, SharedState& shared_state, size_t max_negotiating,
                std::function<void()> on_idle)
-    : service_(service), max_negotiating_(max_negotiating), on_idle_(std::move(on_idle)) {
+    : shared_state_(shared_state), max_negotiating_(max_negotiating), on_idle_(std::move(on_idle)) {
   std::promise<void> started;
   std::future<void> start = started.get_future();
   thread_ = std::thread([this, &runtime, started = std::move(started)]() mutable {
@@ -56,7 +56,7 @@ Detached Worker::host(UniqueFd socket) {
   try {
     make_room_to_negotiate();
     connection =
-        connections_.emplace(connections_.end(), *loop_, std::move(socket), service_, pipes_);
+        connections_.emplace(connections_.end(), *loop_, std::move(socket), shared_state_, pipes_);
     co_await connection->run();
   } catch (const std::exception& error) {
     log::error("cannot take a new client: {}", error.what());

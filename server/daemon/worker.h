@@ -14,7 +14,8 @@ class Worker {
  public:
   // `max_negotiating` is this worker's share of the clients that may be negotiating. `on_idle` is
   // called on the worker's thread whenever its last connection has ended.
-  Worker(Runtime& runtime, Service& service, size_t max_negotiating, std::function<void()> on_idle);
+  Worker(Runtime& runtime, SharedState& shared_state, size_t max_negotiating,
+         std::function<void()> on_idle);
   // Waits for the thread. No connection is left.
   ~Worker();
 
@@ -31,7 +32,7 @@ class Worker {
   Detached host(UniqueFd socket);
   void make_room_to_negotiate();
 
-  Service& service_;
+  SharedState& shared_state_;
   const size_t max_negotiating_;
   std::atomic<size_t> load_ = 0;
   const std::function<void()> on_idle_;
