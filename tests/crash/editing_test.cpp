@@ -5,7 +5,7 @@
 #include "formats/qcow2/edit/snapshots.h"
 #include "formats/qcow2/entries.h"
 #include "io/base/log.h"
-#include "tests/crash/autopsy.h"
+#include "tests/crash/recovered_state.h"
 
 namespace diskport::test {
 namespace {
@@ -13,20 +13,23 @@ namespace {
 struct Edit {
   std::string name;
   Recipe recipe;
-  std::function<Task<>(const Subject&, const Machine&)> perform;
-  uint64_t free_blocks = Machine::Faults().free_blocks;
+  std::function<Task<>(const TestImage&, const SimulatedDisk&)> perform;
+  uint64_t free_blocks = SimulatedDisk::Faults().free_blocks;
   // For an edit that cannot be atomic on a full disk: whether a state in between is a harmless one.
-  bool (*is_half_done)(const Autopsy& found, const Autopsy& before, const Autopsy& after) = nullptr;
+  bool (*is_half_done)(const RecoveredState& found, const RecoveredState& before,
+                       const RecoveredState& after) = nullptr;
 };
 
 // Only the snapshot that is being deleted has suffered, and it is refused and not served.
-bool is_half_deleted(const Autopsy& found, const Autopsy& before, const Autopsy& after) {
+bool is_half_deleted(const RecoveredState& found, const RecoveredState& before,
+                     const RecoveredState& after) {
   return found.half_deleted_snapshots == 1 && found.disk == before.disk &&
          found.snapshots == after.snapshots && found.bitmaps == before.bitmaps;
 }
 
 // Each sector is old or reverted, and the bitmaps have every one that has changed.
-bool is_half_reverted(const Autopsy& found, const Autopsy& before, const Autopsy& after) {
+bool is_half_reverted(const RecoveredState& found, const RecoveredState& before,
+                      const RecoveredState& after) {
   for (size_t sector = 0; sector < found.disk.size(); ++sector) {
     const auto is_dirty = [&](const auto& bitmap) { return bitmap.second[sector]; };
     if (found.disk[sector] == before.disk[sector]) continue;
@@ -36,21 +39,23 @@ bool is_half_reverted(const Autopsy& found, const Autopsy& before, const Autopsy
   return found.snapshots == before.snapshots && found.bitmaps.size() == before.bitmaps.size();
 }
 
-bool has_only_the_unlink(const Autopsy& found, const Autopsy& /*before*/, const Autopsy& after) {
+bool has_only_the_unlink(const RecoveredState& found, const RecoveredState& /*before*/,
+                         const RecoveredState& after) {
   return found.disk == after.disk && found.snapshots.empty();
 }
 
-bool has_lost_its_bitmaps(const Autopsy& found, const Autopsy& before, const Autopsy& /*after*/) {
+bool has_lost_its_bitmaps(const RecoveredState& found, const RecoveredState& before,
+                          const RecoveredState& /*after*/) {
   return found.bitmaps.empty() && found.disk == before.disk && found.snapshots == before.snapshots;
 }
 
-Task<> repair(const Subject& subject, const Machine& machine) {
-  co_await subject.driver().check(*machine.file(0), true);
+Task<> repair(const TestImage& test_image, const SimulatedDisk& storage) {
+  co_await test_image.driver().check(*storage.file(0), true);
 }
 
 // A server was killed after it had unlinked the first clusters, and before it had synced that.
-Task<> snapshot_after_kill(const Subject& /*subject*/, const Machine& machine) {
-  File& file = *machine.file(0);
+Task<> snapshot_after_kill(const TestImage& /*test_image*/, const SimulatedDisk& storage) {
+  File& file = *storage.file(0);
   const qcow2::Header header = co_await qcow2::read_header(file);
   Be64 first_table;
   co_await file.read(header.l1_table().offset, writable_bytes_of(first_table));
@@ -59,11 +64,11 @@ Task<> snapshot_after_kill(const Subject& /*subject*/, const Machine& machine) {
   co_await qcow2::create_snapshot(file, "new");
 }
 
-Task<> grow(const Subject& subject, const Machine& machine) {
-  const Source source{.file = machine.file(0), .data_file = machine.file(1)};
+Task<> grow(const TestImage& test_image, const SimulatedDisk& storage) {
+  const Source source{.file = storage.file(0), .data_file = storage.file(1)};
   const uint64_t size = source.data_file ? kMiB : 64 * kMiB;
-  co_await subject.driver().prepare_resize(source, size);
-  co_await subject.driver().set_size(*source.file, size);
+  co_await test_image.driver().prepare_resize(source, size);
+  co_await test_image.driver().set_size(*source.file, size);
 }
 
 std::vector<Edit> edits() {
@@ -79,12 +84,12 @@ std::vector<Edit> edits() {
                        offset);
   };
   const auto named = [](Task<> (*action)(File&, std::string), const std::string& name) {
-    return [=](const Subject& /*subject*/, const Machine& machine) {
-      return action(*machine.file(0), name);
+    return [=](const TestImage& /*test_image*/, const SimulatedDisk& storage) {
+      return action(*storage.file(0), name);
     };
   };
-  const auto add_bitmap = [](const Subject& /*subject*/, const Machine& machine) {
-    return qcow2::add_bitmap(*machine.file(0), "new", 0);
+  const auto add_bitmap = [](const TestImage& /*test_image*/, const SimulatedDisk& storage) {
+    return qcow2::add_bitmap(*storage.file(0), "new", 0);
   };
   Recipe long_header =
       qcow2(filled + " && qemu-img rebase -u -F raw -b " + std::string(446, 'n') + " image");
@@ -97,8 +102,8 @@ std::vector<Edit> edits() {
   Recipe crowded_version_2 =
       qcow2(filled + " && qemu-img snapshot -c old image && qemu-io -c 'write -z 8k 100k' image");
   crowded_version_2.options = "cluster_size=4k,compat=0.10";
-  const auto disable = [](const Subject& /*subject*/, const Machine& machine) {
-    return qcow2::set_bitmap_enabled(*machine.file(0), "changes", false);
+  const auto disable = [](const TestImage& /*test_image*/, const SimulatedDisk& storage) {
+    return qcow2::set_bitmap_enabled(*storage.file(0), "changes", false);
   };
   Recipe with_data_file = qcow2(filled);
   with_data_file.options = "cluster_size=2k,data_file=data";
@@ -114,7 +119,7 @@ std::vector<Edit> edits() {
   return {
       {"RepairRefcounts", qcow2(used + spoil("1024 + 40", R"(\0\0\0\7\0\0)")), repair},
       {"SnapshotAfterKill", qcow2(filled + " && qemu-io -c 'write -z 30k 1k' image"),
-       snapshot_after_kill, Machine::Faults().free_blocks, has_only_the_unlink},
+       snapshot_after_kill, SimulatedDisk::Faults().free_blocks, has_only_the_unlink},
       {"RepairQed", qed(shared + dangling), repair},
       {"RepairDirtyQed", qed(shared + spoil("16", R"(\7)")), repair},
       {"ResizeQed", qed(""), grow},
@@ -141,14 +146,14 @@ std::vector<Edit> edits() {
   };
 }
 
-auto substance(const Autopsy& found) {
+auto substance(const RecoveredState& found) {
   return std::tie(found.disk, found.snapshots, found.bitmaps, found.size, found.enabled_bitmaps,
                   found.half_deleted_snapshots);
 }
 
 // Empty if what a crash has left is the image from before the edit, or that from after it.
-std::string fault_in(const Edit& edit, const Autopsy& found, const Autopsy& before,
-                     const Autopsy& after, bool is_done) {
+std::string fault_in(const Edit& edit, const RecoveredState& found, const RecoveredState& before,
+                     const RecoveredState& after, bool is_done) {
   if (!is_done && !found.failure.empty() && found.failure == before.failure) return "";
   if (!found.failure.empty()) return found.failure;
   const bool counts_as_repaired = is_done || (before.was_dirty && !found.was_dirty);
@@ -169,13 +174,13 @@ std::string fault_in(const Edit& edit, const Autopsy& found, const Autopsy& befo
 
 enum class Moments : uint8_t { kAll, kCritical };
 
-std::string lose_power_in(const Edit& edit, const Subject& subject, Machine& machine,
+std::string lose_power_in(const Edit& edit, const TestImage& test_image, SimulatedDisk& storage,
                           Moments moments) {
   log::set_threshold(log::Level::kError);
   TestRuntime runner(Aio::kThreads, kDefaultCacheSize, 0);
-  runner.run(edit.perform(subject, machine));
-  const Autopsy before = runner.run(Autopsy::of(subject, subject.files()));
-  const Autopsy after = runner.run(Autopsy::of(subject, machine.contents()));
+  runner.run(edit.perform(test_image, storage));
+  const RecoveredState before = runner.run(RecoveredState::of(test_image, test_image.files()));
+  const RecoveredState after = runner.run(RecoveredState::of(test_image, storage.contents()));
   EXPECT_EQ(after.failure, "");
   EXPECT_EQ(after.before.corruptions, 0U);
   EXPECT_TRUE(after.before.leaks == 0 || edit.recipe.format == "qed");
@@ -184,17 +189,17 @@ std::string lose_power_in(const Edit& edit, const Subject& subject, Machine& mac
   std::mt19937_64 random(1);
   const auto backing_name = [&](const ByteVector& image) {
     const Source source{.file = std::make_shared<MemoryFile>(image)};
-    return runner.run(subject.driver().read_info(source)).backing->name;
+    return runner.run(test_image.driver().read_info(source)).backing->name;
   };
-  for (Time moment = 0; moment <= machine.now(); ++moment) {
+  for (Time moment = 0; moment <= storage.now(); ++moment) {
     const bool is_critical =
-        moment == machine.now() || std::ranges::binary_search(machine.critical_moments(), moment);
+        moment == storage.now() || std::ranges::binary_search(storage.critical_moments(), moment);
     if (!is_critical && moments == Moments::kCritical) continue;
     for (int state = 0; state < (is_critical ? 24 : 6); ++state) {
-      const Machine::Files files = machine.after_power_loss(moment, random);
-      const Autopsy found = runner.run(Autopsy::of(subject, files));
-      std::string fault = fault_in(edit, found, before, after, moment == machine.now());
-      if (fault.empty() && backing_name(files[0]) != backing_name(subject.files()[0]))
+      const SimulatedDisk::Files files = storage.after_power_loss(moment, random);
+      const RecoveredState found = runner.run(RecoveredState::of(test_image, files));
+      std::string fault = fault_in(edit, found, before, after, moment == storage.now());
+      if (fault.empty() && backing_name(files[0]) != backing_name(test_image.files()[0]))
         fault = "its backing file has another name";
       if (!fault.empty()) return fmt::format("{} (moment {})", fault, moment);
     }
@@ -205,22 +210,22 @@ std::string lose_power_in(const Edit& edit, const Subject& subject, Machine& mac
 class Editing : public testing::TestWithParam<Edit> {};
 
 TEST_P(Editing, ACrashLeavesTheOldImageOrTheNew) {
-  const Subject subject(GetParam().recipe);
-  Machine machine(subject.files(), 1, {.free_blocks = GetParam().free_blocks});
-  EXPECT_EQ(lose_power_in(GetParam(), subject, machine, Moments::kAll), "");
+  const TestImage test_image(GetParam().recipe);
+  SimulatedDisk storage(test_image.files(), 1, {.free_blocks = GetParam().free_blocks});
+  EXPECT_EQ(lose_power_in(GetParam(), test_image, storage, Moments::kAll), "");
 }
 
 TEST(Barriers, RemovingAnyOneOfAnEditIsCaught) {
   std::map<std::string, bool> is_caught;
   for (const Edit& edit : edits()) {
-    const Subject subject(edit.recipe);
-    Machine sound(subject.files(), 1, {.free_blocks = edit.free_blocks});
-    TestRuntime().run(edit.perform(subject, sound));
+    const TestImage test_image(edit.recipe);
+    SimulatedDisk sound(test_image.files(), 1, {.free_blocks = edit.free_blocks});
+    TestRuntime().run(edit.perform(test_image, sound));
     for (const std::string& barrier : sound.barriers()) {
       if (is_caught[barrier]) continue;
-      Machine machine(subject.files(), 1,
-                      {.dropped_barrier = barrier, .free_blocks = edit.free_blocks});
-      is_caught[barrier] = !lose_power_in(edit, subject, machine, Moments::kCritical).empty();
+      SimulatedDisk storage(test_image.files(), 1,
+                            {.dropped_barrier = barrier, .free_blocks = edit.free_blocks});
+      is_caught[barrier] = !lose_power_in(edit, test_image, storage, Moments::kCritical).empty();
     }
   }
   EXPECT_GE(is_caught.size(), 9U);

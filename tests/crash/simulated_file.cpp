@@ -7,7 +7,7 @@
 namespace diskport::test {
 namespace {
 
-constexpr uint64_t kBlockSize = Machine::kBlockSize;
+constexpr uint64_t kBlockSize = SimulatedDisk::kBlockSize;
 constexpr uint64_t kThinChunkSize = 8 * kKiB;
 
 // The part of a range that lies within the bytes.
@@ -20,8 +20,8 @@ Bytes clipped(ByteVector& bytes, uint64_t start, uint64_t end) {
 
 }  // namespace
 
-SimulatedFile::SimulatedFile(Machine& machine, size_t index)
-    : machine_(machine), index_(index), cached_(machine.initial_[index]), written_back_(cached_) {
+SimulatedFile::SimulatedFile(SimulatedDisk& storage, size_t index)
+    : storage_(storage), index_(index), cached_(storage.initial_[index]), written_back_(cached_) {
   for (uint64_t at = 0; at < cached_.size(); at += kBlockSize) {
     if (!is_all_zero(clipped(cached_, at, at + kBlockSize))) blocks_.insert(at / kBlockSize);
   }
@@ -48,7 +48,7 @@ Task<> SimulatedFile::write(HostOffset offset, ConstBytes data) {
 
 Task<> SimulatedFile::write_back(HostOffset offset, uint64_t length) {
   co_await dawdle();
-  if (machine_.faults_.ignores_write_back) co_return;
+  if (storage_.faults_.ignores_write_back) co_return;
   const uint64_t start = offset.value();
   copy_bytes(clipped(cached_, start, start + length),
              clipped(written_back_, start, start + length));
@@ -59,8 +59,8 @@ Task<bool> SimulatedFile::clear(Clearing how, HostOffset offset, uint64_t length
   if (fails) raise_fault();
   uint64_t start = offset.value();
   uint64_t end = start + length;
-  if (machine_.faults_.punching == Machine::Punching::kIsMissing) co_return false;
-  if (machine_.faults_.punching == Machine::Punching::kDropsCachedWrites) {
+  if (storage_.faults_.punching == SimulatedDisk::Punching::kIsMissing) co_return false;
+  if (storage_.faults_.punching == SimulatedDisk::Punching::kDropsCachedWrites) {
     const Bytes older = clipped(written_back_, start, end);
     if (!std::ranges::equal(older, clipped(cached_, start, end))) put(start, older);
     if (how != Clearing::kDiscard) co_return false;
@@ -92,40 +92,40 @@ Task<> SimulatedFile::sync(SyncSite barrier) {
   const std::filesystem::path source = barrier.file_name();
   const std::string site = fmt::format("{}/{}:{}", source.parent_path().filename().native(),
                                        source.filename().native(), barrier.line());
-  machine_.barriers_.insert(site);
-  const size_t covered = machine_.changes_.size();
+  storage_.barriers_.insert(site);
+  const size_t covered = storage_.changes_.size();
   written_back_ = cached_;
   const bool fails = co_await begin_call();
   co_await dawdle();
-  machine_.has_failed_to_sync_ |= fails;
+  storage_.has_failed_to_sync_ |= fails;
   has_failed_to_sync_ |= fails;
   if (has_failed_to_sync_) raise_fault();
-  machine_.critical_moments_.push_back(machine_.tick());
-  if (site == machine_.faults_.dropped_barrier) co_return;
-  const Time now = machine_.tick();
-  for (Change& change : std::span(machine_.changes_).first(covered)) {
+  storage_.critical_moments_.push_back(storage_.tick());
+  if (site == storage_.faults_.dropped_barrier) co_return;
+  const Time now = storage_.tick();
+  for (Change& change : std::span(storage_.changes_).first(covered)) {
     if (change.file == index_) change.durable = std::min(change.durable, now);
   }
 }
 
 Task<> SimulatedFile::dawdle() {
-  for (uint64_t turns = machine_.random_() % (machine_.random_() % 16 == 0 ? 40 : 3); turns > 0;
+  for (uint64_t turns = storage_.random_() % (storage_.random_() % 16 == 0 ? 40 : 3); turns > 0;
        --turns)
     co_await Yield();
 }
 
 // Returns whether this call is the one to fail.
 Task<bool> SimulatedFile::begin_call() {
-  const bool fails = machine_.calls_++ == machine_.faults_.failing_call;
+  const bool fails = storage_.calls_++ == storage_.faults_.failing_call;
   co_await dawdle();
   co_return fails;
 }
 
-void SimulatedFile::raise_fault() const { fail(machine_.faults_.error, "injected fault"); }
+void SimulatedFile::raise_fault() const { fail(storage_.faults_.error, "injected fault"); }
 
-Machine::Change& SimulatedFile::record(Change::Kind kind, uint64_t offset, uint64_t length) {
-  return machine_.changes_.emplace_back(Change{
-      .kind = kind, .file = index_, .offset = offset, .length = length, .made = machine_.tick()});
+SimulatedDisk::Change& SimulatedFile::record(Change::Kind kind, uint64_t offset, uint64_t length) {
+  return storage_.changes_.emplace_back(Change{
+      .kind = kind, .file = index_, .offset = offset, .length = length, .made = storage_.tick()});
 }
 
 void SimulatedFile::set_size(uint64_t size) {
@@ -152,8 +152,8 @@ void SimulatedFile::put_zeros(uint64_t start, uint64_t end) {
 uint64_t SimulatedFile::allocate(uint64_t start, uint64_t end) {
   for (uint64_t at = start; at < end; at = align_up(at + 1, kBlockSize)) {
     if (blocks_.contains(at / kBlockSize)) continue;
-    if (machine_.free_blocks_ == 0) return at;
-    --machine_.free_blocks_;
+    if (storage_.free_blocks_ == 0) return at;
+    --storage_.free_blocks_;
     blocks_.insert(at / kBlockSize);
   }
   return end;
@@ -164,12 +164,12 @@ void SimulatedFile::allocate_all(uint64_t start, uint64_t end) {
   for (uint64_t block = start / kBlockSize; block < divide_up(end, kBlockSize); ++block) {
     missing += blocks_.contains(block) ? 0 : 1;
   }
-  if (missing > machine_.free_blocks_) run_out_of_space();
+  if (missing > storage_.free_blocks_) run_out_of_space();
   allocate(start, end);
 }
 
 void SimulatedFile::deallocate(uint64_t start, uint64_t end) {
-  machine_.free_blocks_ += std::erase_if(blocks_, [&](uint64_t block) {
+  storage_.free_blocks_ += std::erase_if(blocks_, [&](uint64_t block) {
     return block * kBlockSize >= start && (block + 1) * kBlockSize <= end;
   });
 }

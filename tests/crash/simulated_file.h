@@ -1,14 +1,14 @@
 #pragma once
 
 #include "io/local/page_cached_file.h"
-#include "tests/crash/machine.h"
+#include "tests/crash/simulated_disk.h"
 
 namespace diskport::test {
 
-// A sparse file behind a page cache, on the storage of a Machine.
+// A sparse file behind a page cache, on the storage of a SimulatedDisk.
 class SimulatedFile final : public PageCachedFile {
  public:
-  SimulatedFile(Machine& machine, size_t index);
+  SimulatedFile(SimulatedDisk& storage, size_t index);
 
   const ByteVector& bytes() const { return cached_; }
 
@@ -21,7 +21,7 @@ class SimulatedFile final : public PageCachedFile {
   Task<> sync(SyncSite barrier) override;
 
  private:
-  using Change = Machine::Change;
+  using Change = SimulatedDisk::Change;
 
   uint64_t clearing_unit() const override { return kSectorSize; }
   Task<> write_back(HostOffset offset, uint64_t length) override;
@@ -40,7 +40,7 @@ class SimulatedFile final : public PageCachedFile {
   void deallocate(uint64_t start, uint64_t end);
 
   const std::string name_ = "simulated";
-  Machine& machine_;
+  SimulatedDisk& storage_;
   const size_t index_;
   ByteVector cached_;        // what a read sees
   ByteVector written_back_;  // what it would see without the page cache

@@ -5,7 +5,7 @@ namespace {
 
 constexpr size_t kClients = 3;
 // Each client has stripes of its own. They begin inside clusters, so clients share those.
-constexpr std::array<size_t, 5> kStripeStarts{0, 13, 75, 104, Subject::kWindowSectors};
+constexpr std::array<size_t, 5> kStripeStarts{0, 13, 75, 104, TestImage::kWindowSectors};
 
 }  // namespace
 
@@ -21,13 +21,13 @@ Task<bool> Workload::succeeds(Task<> request) {
 
 Task<bool> Workload::succeeds_without_space(Task<> request, std::string_view name) {
   const bool is_done = co_await succeeds(std::move(request));
-  if (!is_done && machine_.is_injecting_no_error()) complaint_ = fmt::format("a {} failed", name);
+  if (!is_done && storage_.is_injecting_no_error()) complaint_ = fmt::format("a {} failed", name);
   co_return is_done;
 }
 
 Task<std::string> Workload::run() {
-  Subject::Opened opened;
-  Task<Subject::Opened> opening = subject_.open(machine_.file(0), machine_.file(1), true);
+  TestImage::Opened opened;
+  Task<TestImage::Opened> opening = test_image_.open(storage_.file(0), storage_.file(1), true);
   const bool is_open = co_await succeeds_without_space(assign(opened, std::move(opening)), "start");
   if (!is_open) co_return "";
   std::vector<Task<>> clients;
@@ -35,10 +35,10 @@ Task<std::string> Workload::run() {
   for (size_t client = 0; client < kClients; ++client)
     clients.push_back(act_as_client(*opened.disk, client));
   co_await when_all(clients);
-  const Time closing = machine_.tick();
+  const Time closing = storage_.tick();
   const bool is_closed = co_await succeeds_without_space(opened.disk->close(), "close");
   if (is_closed) {
-    closed_ = machine_.tick();
+    closed_ = storage_.tick();
     flushes_.push_back({closing, closed_});
   }
   co_return complaint_;
@@ -53,7 +53,7 @@ Task<> Workload::act_as_client(Disk& disk, size_t client) {
       co_await flush(disk);
     } else {
       const size_t stripe = client + (kClients * (random_() % 4));
-      const size_t window_start = stripe / 4 * Subject::kWindowSectors;
+      const size_t window_start = stripe / 4 * TestImage::kWindowSectors;
       const size_t length = kStripeStarts[(stripe % 4) + 1] - kStripeStarts[stripe % 4];
       const size_t skip = random_() % 3 == 0 ? 0 : random_() % length;
       const size_t count = std::min(length - skip, 1 + (random_() % (random_() % 2 == 0 ? 4 : 90)));
@@ -67,11 +67,11 @@ Task<> Workload::change(Disk& disk, size_t first, size_t count) {
   const uint64_t choice = random_() % 8;
   const bool is_trim = choice < 2;
   const Version version = choice < 4 ? kZeros : next_version_++;
-  const GuestOffset offset = subject_.offset_of(first);
+  const GuestOffset offset = test_image_.offset_of(first);
   const Buffer data(count * kSectorSize);
-  Subject::stamp(offset, version, data.bytes());
+  TestImage::stamp(offset, version, data.bytes());
   for (size_t sector = first; sector < first + count; ++sector)
-    history_[sector].push_back({version, machine_.tick()});
+    history_[sector].push_back({version, storage_.tick()});
 
   std::optional<Task<>> request;
   if (is_trim) request = disk.trim(offset, data.size());
@@ -83,9 +83,9 @@ Task<> Workload::change(Disk& disk, size_t first, size_t count) {
   Task<bool> attempting =
       is_trim ? succeeds_without_space(std::move(*request), "trim") : succeeds(std::move(*request));
   bool is_done = co_await attempting;
-  const Time acknowledged = machine_.tick();
+  const Time acknowledged = storage_.tick();
   std::vector<Version> now;
-  if (is_done) is_done = co_await succeeds(assign(now, subject_.read(disk, first, count)));
+  if (is_done) is_done = co_await succeeds(assign(now, test_image_.read(disk, first, count)));
   for (size_t index = 0; is_done && index < count; ++index) {
     Attempt& attempt = history_[first + index].back();
     if (now[index] == version) {
@@ -99,10 +99,10 @@ Task<> Workload::change(Disk& disk, size_t first, size_t count) {
 }
 
 Task<> Workload::flush(Disk& disk) {
-  const Time begun = machine_.tick();
-  const bool is_doomed = machine_.has_failed_to_sync();
+  const Time begun = storage_.tick();
+  const bool is_doomed = storage_.has_failed_to_sync();
   const bool is_done = co_await succeeds_without_space(disk.flush(), "flush");
-  if (is_done) flushes_.push_back({begun, machine_.tick()});
+  if (is_done) flushes_.push_back({begun, storage_.tick()});
   if (is_done && is_doomed) complaint_ = "a flush succeeded after a sync had failed";
 }
 
@@ -112,7 +112,7 @@ std::string Workload::judge(const std::vector<Version>& versions, Time moment) c
     if (flush.acknowledged <= moment) flushed = std::max(flushed, flush.begun);
   }
   for (size_t sector = 0; sector < versions.size(); ++sector) {
-    bool is_allowed = versions[sector] == subject_.original()[sector];
+    bool is_allowed = versions[sector] == test_image_.original()[sector];
     for (const Attempt& attempt : history_[sector]) {
       if (attempt.begun > moment) break;
       is_allowed =

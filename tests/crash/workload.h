@@ -1,6 +1,6 @@
 #pragma once
 
-#include "tests/crash/subject.h"
+#include "tests/crash/test_image.h"
 
 namespace diskport::test {
 
@@ -8,12 +8,12 @@ namespace diskport::test {
 // to closing it, and the record of what each sector may hold at any moment.
 class Workload {
  public:
-  Workload(const Subject& subject, Machine& machine, uint64_t seed, size_t steps)
-      : subject_(subject),
-        machine_(machine),
+  Workload(const TestImage& test_image, SimulatedDisk& storage, uint64_t seed, size_t steps)
+      : test_image_(test_image),
+        storage_(storage),
         random_(seed),
         steps_(steps),
-        history_(Subject::kSectors) {}
+        history_(TestImage::kSectors) {}
 
   // Errors do not end it. Returns the first thing that it saw go wrong otherwise, or "".
   Task<std::string> run();
@@ -44,8 +44,8 @@ class Workload {
   // For a request that must work on a full disk too.
   Task<bool> succeeds_without_space(Task<> request, std::string_view name);
 
-  const Subject& subject_;
-  Machine& machine_;
+  const TestImage& test_image_;
+  SimulatedDisk& storage_;
   std::mt19937_64 random_;
   const size_t steps_;
   std::vector<std::vector<Attempt>> history_;

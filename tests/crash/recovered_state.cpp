@@ -1,4 +1,4 @@
-#include "tests/crash/autopsy.h"
+#include "tests/crash/recovered_state.h"
 
 #include "formats/qcow2/bitmap_directory.h"
 #include "formats/qcow2/snapshot_table.h"
@@ -8,10 +8,10 @@ namespace diskport::test {
 namespace {
 
 // Returns a view of all that the image holds.
-Task<OpenSelection> read_flags(const Subject& subject, File& image, Autopsy& found) {
+Task<OpenSelection> read_flags(const TestImage& test_image, File& image, RecoveredState& found) {
   OpenSelection selection;
   selection.all_snapshots = true;
-  if (subject.recipe().format == "qed") {
+  if (test_image.recipe().format == "qed") {
     const qed::Header header = co_await qed::read_header(image);
     found.was_dirty = header.has(qed::kNeedsCheck);
     co_return selection;
@@ -34,34 +34,36 @@ Task<OpenSelection> read_flags(const Subject& subject, File& image, Autopsy& fou
   co_return selection;
 }
 
-Task<> examine(const Subject& subject, const Machine::Files& files, Autopsy& found) {
+Task<> examine(const TestImage& test_image, const SimulatedDisk::Files& files,
+               RecoveredState& found) {
   const auto image = std::make_shared<MemoryFile>(files[0]);
   const auto data_file = files.size() > 1 ? std::make_shared<MemoryFile>(files[1]) : nullptr;
-  const OpenSelection selection = co_await read_flags(subject, *image, found);
-  found.before = co_await subject.driver().check(*image, false);
-  const Subject::Opened opened = co_await subject.open(image, data_file, true, selection);
+  const OpenSelection selection = co_await read_flags(test_image, *image, found);
+  found.before = co_await test_image.driver().check(*image, false);
+  const TestImage::Opened opened = co_await test_image.open(image, data_file, true, selection);
   found.size = opened.disk->size();
   for (const OpenedParts::Part& part : opened.contents.parts) {
-    std::vector<Version> versions = co_await subject.read(part.layer);
+    std::vector<Version> versions = co_await test_image.read(part.layer);
     (part.name.empty() ? found.disk : found.snapshots[part.name]) = std::move(versions);
   }
   for (const auto& bitmap : opened.contents.bitmaps) {
     std::vector<bool>& dirty = found.bitmaps[bitmap.first];
-    for (size_t sector = 0; sector < Subject::kSectors; ++sector) {
-      dirty.push_back(bitmap.second->extent_at(subject.offset_of(sector), 1).is_dirty);
+    for (size_t sector = 0; sector < TestImage::kSectors; ++sector) {
+      dirty.push_back(bitmap.second->extent_at(test_image.offset_of(sector), 1).is_dirty);
     }
   }
   co_await opened.disk->close();
   found.after = found.before;
-  if (image->bytes() != files[0]) found.after = co_await subject.driver().check(*image, false);
+  if (image->bytes() != files[0]) found.after = co_await test_image.driver().check(*image, false);
 }
 
 }  // namespace
 
-Task<Autopsy> Autopsy::of(const Subject& subject, const Machine::Files& files) {
-  Autopsy found;
+Task<RecoveredState> RecoveredState::of(const TestImage& test_image,
+                                        const SimulatedDisk::Files& files) {
+  RecoveredState found;
   try {
-    co_await examine(subject, files, found);
+    co_await examine(test_image, files, found);
   } catch (const Error& error) {
     found.failure = error.what();
   }

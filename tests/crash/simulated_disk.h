@@ -15,7 +15,7 @@ class SimulatedFile;
 
 // Simulated storage under one loop. Its files take a seeded, random time over each call, record
 // what they are told to do, and can say afterwards what a power loss at any moment could have left.
-class Machine {
+class SimulatedDisk {
  public:
   using Files = std::vector<ByteVector>;
   static constexpr uint64_t kBlockSize = 4 * kKiB;
@@ -38,7 +38,7 @@ class Machine {
     uint64_t free_blocks = UINT32_MAX;
   };
 
-  Machine(Files initial, uint64_t seed, Faults faults);
+  SimulatedDisk(Files initial, uint64_t seed, Faults faults);
 
   std::shared_ptr<File> file(size_t index) const;
   Files contents() const;

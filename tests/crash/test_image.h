@@ -2,7 +2,7 @@
 
 #include "formats/block/disk.h"
 #include "formats/driver/driver.h"
-#include "tests/crash/machine.h"
+#include "tests/crash/simulated_disk.h"
 #include "tests/support/helpers.h"
 
 namespace diskport::test {
@@ -28,7 +28,7 @@ inline constexpr Version kOriginal = 1;
 inline constexpr Version kGarbage = UINT32_MAX;
 
 // The sectors under test lie in a few windows, `stride` apart, so that they span several tables.
-class Subject {
+class TestImage {
  public:
   static constexpr size_t kWindowSectors = 128;
   static constexpr size_t kWindows = 3;
@@ -39,12 +39,12 @@ class Subject {
     OpenedParts contents;
   };
 
-  explicit Subject(Recipe recipe);
+  explicit TestImage(Recipe recipe);
 
   const Recipe& recipe() const { return recipe_; }
   const Driver& driver() const;
   // The image, and its data file if it has one.
-  const Machine::Files& files() const { return files_; }
+  const SimulatedDisk::Files& files() const { return files_; }
   const std::vector<Version>& original() const { return original_; }
 
   GuestOffset offset_of(size_t sector) const;
@@ -56,7 +56,7 @@ class Subject {
   Task<std::vector<Version>> read(Disk& disk, size_t first, size_t count) const;
 
   // Empty if qemu-img finds nothing worse than leaks and reads the same versions.
-  std::string ask_qemu(const Machine::Files& files, const std::vector<Version>& versions,
+  std::string ask_qemu(const SimulatedDisk::Files& files, const std::vector<Version>& versions,
                        bool is_dirty) const;
 
  private:
@@ -67,7 +67,7 @@ class Subject {
 
   const Recipe recipe_;
   const TemporaryDirectory directory_;
-  Machine::Files files_;
+  SimulatedDisk::Files files_;
   std::shared_ptr<Layer> backing_;
   std::vector<Version> original_;
 };

@@ -1,10 +1,10 @@
-#include "tests/crash/machine.h"
+#include "tests/crash/simulated_disk.h"
 
 #include "tests/crash/simulated_file.h"
 
 namespace diskport::test {
 
-Machine::Machine(Files initial, uint64_t seed, Faults faults)
+SimulatedDisk::SimulatedDisk(Files initial, uint64_t seed, Faults faults)
     : initial_(std::move(initial)),
       faults_(std::move(faults)),
       free_blocks_(faults_.free_blocks),
@@ -13,17 +13,17 @@ Machine::Machine(Files initial, uint64_t seed, Faults faults)
     files_.push_back(std::make_shared<SimulatedFile>(*this, index));
 }
 
-std::shared_ptr<File> Machine::file(size_t index) const {
+std::shared_ptr<File> SimulatedDisk::file(size_t index) const {
   return index < files_.size() ? files_[index] : nullptr;
 }
 
-Machine::Files Machine::contents() const {
+SimulatedDisk::Files SimulatedDisk::contents() const {
   Files contents;
   for (const auto& file : files_) contents.push_back(file->bytes());
   return contents;
 }
 
-void Machine::Change::apply(uint64_t from, uint64_t to, Bytes bytes) const {
+void SimulatedDisk::Change::apply(uint64_t from, uint64_t to, Bytes bytes) const {
   const Bytes part = bytes.subspan(from, to - from);
   if (kind == kZero) {
     zero_bytes(part);
@@ -32,7 +32,7 @@ void Machine::Change::apply(uint64_t from, uint64_t to, Bytes bytes) const {
   }
 }
 
-Machine::Files Machine::after_power_loss(Time moment, std::mt19937_64& random) const {
+SimulatedDisk::Files SimulatedDisk::after_power_loss(Time moment, std::mt19937_64& random) const {
   std::bernoulli_distribution keeps_change(std::array{0.1, 0.5, 0.5, 0.9}[random() % 4]);
   std::bernoulli_distribution is_torn(0.3);
   Files files = initial_;

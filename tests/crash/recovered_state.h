@@ -1,13 +1,13 @@
 #pragma once
 
-#include "tests/crash/subject.h"
+#include "tests/crash/test_image.h"
 
 namespace diskport::test {
 
 // What is found in the files that a crash has left.
-struct Autopsy {
+struct RecoveredState {
   // Opens them for writing, as a restarted server would, reads them and closes them.
-  static Task<Autopsy> of(const Subject& subject, const Machine::Files& files);
+  static Task<RecoveredState> of(const TestImage& test_image, const SimulatedDisk::Files& files);
 
   std::string failure;  // why they could not be opened or read, or ""
   bool was_dirty = false;

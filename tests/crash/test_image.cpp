@@ -1,4 +1,4 @@
-#include "tests/crash/subject.h"
+#include "tests/crash/test_image.h"
 
 #include <fstream>
 
@@ -14,7 +14,7 @@ Version version_in(GuestOffset offset, ConstBytes sector) {
   if (is_all_zero(sector)) return kZeros;
   const Version version = array_in<Le32>(sector)[1];
   std::array<uint8_t, kSectorSize> expected{};
-  Subject::stamp(offset, version, expected);
+  TestImage::stamp(offset, version, expected);
   return std::ranges::equal(sector, expected) ? version : kGarbage;
 }
 
@@ -49,7 +49,7 @@ std::vector<Recipe> recipes() {
   return all;
 }
 
-Subject::Subject(Recipe recipe) : recipe_(std::move(recipe)) {
+TestImage::TestImage(Recipe recipe) : recipe_(std::move(recipe)) {
   const uint64_t size = offset_of(kSectors - 1).value() + kSectorSize;
   ByteVector source(size - (20 * kKiB));
   stamp(GuestOffset(0), kOriginal, source);
@@ -75,14 +75,14 @@ Subject::Subject(Recipe recipe) : recipe_(std::move(recipe)) {
   files_[0] = load("image");
 }
 
-const Driver& Subject::driver() const { return *find_driver(recipe_.format); }
+const Driver& TestImage::driver() const { return *find_driver(recipe_.format); }
 
-GuestOffset Subject::offset_of(size_t sector) const {
+GuestOffset TestImage::offset_of(size_t sector) const {
   return GuestOffset((sector / kWindowSectors * recipe_.stride) +
                      (sector % kWindowSectors * kSectorSize));
 }
 
-void Subject::stamp(GuestOffset offset, Version version, Bytes sectors) {
+void TestImage::stamp(GuestOffset offset, Version version, Bytes sectors) {
   const auto words = writable_array_in<Le32>(sectors);
   for (size_t index = 0; index < words.size(); index += 2) {
     words[index] = static_cast<uint32_t>((offset.value() + (index * sizeof(Le32))) / kSectorSize);
@@ -90,15 +90,16 @@ void Subject::stamp(GuestOffset offset, Version version, Bytes sectors) {
   }
 }
 
-BackingChain Subject::chain_on(std::shared_ptr<Layer> layer) const {
+BackingChain TestImage::chain_on(std::shared_ptr<Layer> layer) const {
   const uint64_t size = layer->size();
   std::vector<std::shared_ptr<Layer>> layers{std::move(layer)};
   if (backing_) layers.push_back(backing_);
   return {std::move(layers), size};
 }
 
-Task<Subject::Opened> Subject::open(std::shared_ptr<File> image, std::shared_ptr<File> data_file,
-                                    bool writable, OpenSelection selection) const {
+Task<TestImage::Opened> TestImage::open(std::shared_ptr<File> image,
+                                        std::shared_ptr<File> data_file, bool writable,
+                                        OpenSelection selection) const {
   PassphraseOptions passphrases;
   passphrases.files.push_back(directory_ / "passphrase");
   Keyring keyring(passphrases);
@@ -114,7 +115,7 @@ Task<Subject::Opened> Subject::open(std::shared_ptr<File> image, std::shared_ptr
   co_return opened;
 }
 
-Task<std::vector<Version>> Subject::read(Disk& disk, size_t first, size_t count) const {
+Task<std::vector<Version>> TestImage::read(Disk& disk, size_t first, size_t count) const {
   const Buffer buffer(count * kSectorSize);
   co_await disk.read(offset_of(first), buffer.bytes());
   std::vector<Version> versions(count);
@@ -125,7 +126,7 @@ Task<std::vector<Version>> Subject::read(Disk& disk, size_t first, size_t count)
   co_return versions;
 }
 
-Task<std::vector<Version>> Subject::read(std::shared_ptr<Layer> layer) const {
+Task<std::vector<Version>> TestImage::read(std::shared_ptr<Layer> layer) const {
   Disk disk(chain_on(std::move(layer)));
   std::vector<Version> versions;
   for (size_t window = 0; window < kWindows; ++window) {
@@ -135,8 +136,8 @@ Task<std::vector<Version>> Subject::read(std::shared_ptr<Layer> layer) const {
   co_return versions;
 }
 
-std::string Subject::ask_qemu(const Machine::Files& files, const std::vector<Version>& versions,
-                              bool is_dirty) const {
+std::string TestImage::ask_qemu(const SimulatedDisk::Files& files,
+                                const std::vector<Version>& versions, bool is_dirty) const {
   save("image", files[0]);
   if (files.size() > 1) save("data", files[1]);
   const std::string image = fmt::format(
@@ -157,18 +158,18 @@ std::string Subject::ask_qemu(const Machine::Files& files, const std::vector<Ver
   return "";
 }
 
-bool Subject::shell(const std::string& commands) const {
+bool TestImage::shell(const std::string& commands) const {
   return std::system(fmt::format("cd '{}' && ({}) >log 2>&1", (directory_ / "").native(), commands)
                          .c_str()) == 0;
 }
 
-ByteVector Subject::load(const std::string& name) const {
+ByteVector TestImage::load(const std::string& name) const {
   std::string content(std::filesystem::file_size(directory_ / name), '\0');
   std::ifstream(directory_ / name).read(content.data(), std::ssize(content));
   return {content.begin(), content.end()};
 }
 
-void Subject::save(const std::string& name, ConstBytes bytes) const {
+void TestImage::save(const std::string& name, ConstBytes bytes) const {
   std::ofstream(directory_ / name) << as_text(bytes);
 }
 
