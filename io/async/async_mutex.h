@@ -30,6 +30,11 @@ class AsyncMutex {
   explicit AsyncMutex(size_t max_holders) : vacancies_(max_holders) {}
 
   Awaiter lock() { return Awaiter(*this); }
+  // Whether a call of lock() would have to wait. This is for assertions.
+  bool is_held() const {
+    const std::lock_guard lock(state_);
+    return vacancies_ == 0;
+  }
 
  private:
   bool must_wait(std::coroutine_handle<> task) {
@@ -54,7 +59,7 @@ class AsyncMutex {
     next.wake();
   }
 
-  std::mutex state_;
+  mutable std::mutex state_;
   std::deque<Waiter> waiters_;
   size_t vacancies_ = 1;
 };
