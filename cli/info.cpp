@@ -39,7 +39,7 @@ class InfoCommand final : public OfflineCommand {
     if (!probed_files.empty()) (json_ ? print_json : print_for_people)(report);
     if (failure) std::rethrow_exception(failure);
     if (report.contains("damage"))
-      fail(kDamagedArchive, "{}: damaged: {}", path_, report["damage"].get<std::string>());
+      fail_as<DamagedArchive>("{}: damaged: {}", path_, report["damage"].get<std::string>());
     co_return 0;
   }
 

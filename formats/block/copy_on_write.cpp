@@ -32,7 +32,7 @@ Task<> put_zeros(Destination to, Content zeros) {
     is_done = co_await to.file->try_zero(to.host, zeros.length, zeros.allocation_mode);
   if (is_done) co_return;
   if (zeros.must_be_fast) {
-    fail(ENOTSUP, "{}: there is no fast way to zero its data", to.file->name());
+    fail_as<SlowZeroing>("{}: there is no fast way to zero its data", to.file->name());
   }
   const Buffer buffer(std::min(zeros.length, kCopyBufferSize));
   zero_bytes(buffer.bytes());

@@ -3,8 +3,14 @@
 
 #include "formats/block/backing_chain.h"
 #include "formats/block/layer_writer.h"
+#include "io/base/error.h"
 
 namespace diskport {
+
+// Zeroing had to be fast, but would be no faster than writing. Nothing has been changed.
+struct SlowZeroing : ErrorWithCode<ENOTSUP> {
+  using ErrorWithCode::ErrorWithCode;
+};
 
 // What a range is to hold: given bytes, or zeros.
 struct Content {
@@ -24,7 +30,7 @@ struct Content {
   uint64_t length = 0;
   const uint8_t* data = nullptr;  // null for zeros, to which the rest applies
   AllocationMode allocation_mode = AllocationMode::kSparse;
-  bool must_be_fast = false;  // fail with ENOTSUP rather than write the zeros
+  bool must_be_fast = false;  // fail with SlowZeroing rather than write the zeros
 };
 
 // The most memory that one call of these takes besides the content.

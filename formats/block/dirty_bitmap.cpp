@@ -61,8 +61,8 @@ bool DirtyBitmap::copy_if_changed(uint64_t position, Bytes bits) const {
 }
 
 void fail_for_missing_bitmap(const std::string& file, const std::string& bitmap) {
-  fail(ENOENT, "{}: it has no bitmap \"{}\"; `diskport bitmap list` shows those that it has", file,
-       bitmap);
+  fail_as<MissingBitmap>(
+      "{}: it has no bitmap \"{}\"; `diskport bitmap list` shows those that it has", file, bitmap);
 }
 
 void fail_for_inconsistent_bitmap(const std::string& file, const std::string& bitmap) {

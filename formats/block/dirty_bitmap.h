@@ -6,6 +6,7 @@
 #include <mutex>
 #include <string>
 
+#include "io/base/error.h"
 #include "io/base/offset.h"
 
 namespace diskport {
@@ -47,6 +48,11 @@ class DirtyBitmap {
 };
 
 using Bitmaps = std::map<std::string, std::shared_ptr<const DirtyBitmap>>;
+
+// An image has no bitmap of the name that was asked for.
+struct MissingBitmap : ErrorWithCode<ENOENT> {
+  using ErrorWithCode::ErrorWithCode;
+};
 
 [[noreturn]] void fail_for_missing_bitmap(const std::string& file, const std::string& bitmap);
 [[noreturn]] void fail_for_inconsistent_bitmap(const std::string& file, const std::string& bitmap);

@@ -1,6 +1,7 @@
 #include "formats/block/disk.h"
 
 #include "io/base/error.h"
+#include "io/base/log.h"
 
 namespace diskport {
 namespace {
@@ -113,13 +114,16 @@ Task<> Disk::zero(GuestOffset offset, uint64_t length, ZeroMode mode) {
   co_await zero_in_steps(offset, length, mode);
 }
 
-// Only ENOTSUP is the trial's to report. The zeroing that follows meets any other failure again.
+// Only SlowZeroing is the trial's to report. The zeroing that follows meets any other failure
+// again.
 Task<> Disk::try_fast_zero(FastZeroTrial trial) {
   co_await begin_change(trial.offset, 0);  // a refused trial must not show in the bitmaps
   try {
     co_await holding(trial.offset, trial.length, RangeLock::kExclusive, run_trial(chain_, trial));
+  } catch (const SlowZeroing&) {
+    throw;
   } catch (const Error& error) {
-    if (error.code() == ENOTSUP) throw;
+    log::debug("{}", error.what());
   }
   co_await begin_change(trial.offset, trial.length);
 }

@@ -31,7 +31,8 @@ class Disk {
 
   Task<> write(GuestOffset offset, ConstBytes data);
   Task<> zero(GuestOffset offset, uint64_t length, ZeroMode mode);
-  // The same if that is faster than write(). Otherwise it fails with ENOTSUP and changes nothing.
+  // The same if that is faster than write(). Otherwise it fails with SlowZeroing and changes
+  // nothing.
   Task<> zero_fast(GuestOffset offset, uint64_t length, ZeroMode mode);
   // Afterwards each byte reads as zero or as before, as far as File::discard() promises that.
   Task<> trim(GuestOffset offset, uint64_t length) { return zero(offset, length, ZeroMode::kTrim); }

@@ -145,7 +145,7 @@ FastZeroTrial trial_within(const BackingChain& chain, const Step& step,
 }
 
 [[noreturn]] void refuse_as_slow(const BackingChain& chain) {
-  fail(ENOTSUP, "{}: zeroing this range is no faster than writing it", chain.top().name());
+  fail_as<SlowZeroing>("{}: zeroing this range is no faster than writing it", chain.top().name());
 }
 
 }  // namespace

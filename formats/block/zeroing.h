@@ -18,12 +18,12 @@ struct FastZeroTrial {
   AllocationMode allocation_mode = AllocationMode::kSparse;
 };
 
-// Fails with ENOTSUP if zero_range() would have to copy or encrypt data.
+// Fails with SlowZeroing if zero_range() would have to copy or encrypt data.
 // REQUIRES: the range's clusters are held.
 Task<FastZeroTrial> plan_fast_zero(const BackingChain& chain, GuestOffset offset, uint64_t length,
                                    ZeroMode mode);
 
-// Fails with ENOTSUP, and has then changed nothing, if the file would have to write the zeros.
+// Fails with SlowZeroing, and has then changed nothing, if the file would have to write the zeros.
 // REQUIRES: the trial's clusters are held exclusively.
 Task<> run_trial(const BackingChain& chain, FastZeroTrial trial);
 

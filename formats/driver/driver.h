@@ -20,8 +20,10 @@ using Json = nlohmann::ordered_json;
 // Formats are told apart by this many leading bytes.
 inline constexpr size_t kProbeSize = 512;
 
-// The error code for an archive or stream that is too damaged to open.
-inline constexpr int kDamagedArchive = EBADMSG;
+// An archive or a compressed stream is too damaged to open.
+struct DamagedArchive : ErrorWithCode<EBADMSG> {
+  using ErrorWithCode::ErrorWithCode;
+};
 
 // What the headers say that a file holds.
 struct ImageInfo {

@@ -55,8 +55,7 @@ Task<CheckReport> check_file(const FileLocation& location, bool repair, OpenOpti
   options.index.use_cache = false;
   try {
     co_await check_contents(location, options, report);
-  } catch (const Error& error) {
-    if (error.code() != kDamagedArchive) throw;
+  } catch (const DamagedArchive& error) {
     report.result.corruption("{}", error.what());
   }
   co_return report;

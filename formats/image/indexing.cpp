@@ -97,8 +97,8 @@ Task<Built> build_index(const ProbedFile& probed, const OpenOptions& options,
         co_await failure_of(scan_stream_into(built.summary, probed, stream, *built.index));
     co_await stream.abandon();
     if (failure && !stream.damage().cause.empty()) {
-      fail(kDamagedArchive, "{}: nothing can be read: {}; use another copy", probed.name(),
-           stream.damage().cause);
+      fail_as<DamagedArchive>("{}: nothing can be read: {}; use another copy", probed.name(),
+                              stream.damage().cause);
     }
     if (failure) std::rethrow_exception(failure);
   }

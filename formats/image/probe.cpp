@@ -51,8 +51,7 @@ void require_name_of_raw_disk(const ProbedFile& probed) {
   }
   constexpr std::array kPromising{".qcow2", ".qed", ".vma", ".zst", ".gz", ".lzo"};
   if (std::ranges::count(kPromising, suffix) == 0) return;
-  fail(
-      kDamagedArchive,
+  fail_as<DamagedArchive>(
       "{}: it is named {} but does not start as such a file does; use another copy, or pass -f raw "
       "if it is a raw disk",
       probed.name(), suffix);
@@ -115,9 +114,9 @@ Task<ProbedFile> probe_top_file(const FileLocation& location, const OpenOptions&
     head = co_await read_head(*stream);
     if (stream->size() == 0 ||
         (options.format.empty() && stream->readable_extent(HostOffset(0), 1).is_lost)) {
-      fail(kDamagedArchive, "{}: nothing can be read: {}; use another copy", probed.name(),
-           stream->damage().cause.empty() ? "the compressed stream is empty"
-                                          : stream->damage().cause);
+      fail_as<DamagedArchive>("{}: nothing can be read: {}; use another copy", probed.name(),
+                              stream->damage().cause.empty() ? "the compressed stream is empty"
+                                                             : stream->damage().cause);
     }
     if (options.format.empty() && recognise_stream(head) != nullptr) {
       fail(ENOTSUP,

@@ -43,8 +43,8 @@ struct StoredHeader {
 static_assert(sizeof(StoredHeader) == 12288);
 
 [[noreturn]] void reject(const File& file, std::string_view cause) {
-  fail(kDamagedArchive, "{}: invalid VMA header: {}; use another copy of the backup", file.name(),
-       cause);
+  fail_as<DamagedArchive>("{}: invalid VMA header: {}; use another copy of the backup", file.name(),
+                          cause);
 }
 
 class Blobs {

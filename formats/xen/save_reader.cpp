@@ -5,8 +5,8 @@
 namespace diskport::xen {
 
 void SaveReader::end_inside(std::string_view what) const {
-  throw Error(kCutShort, located(fmt::format("the save is cut short: it ends at offset {}, in {}",
-                                             file_size(), what)));
+  throw CutShort(located(
+      fmt::format("the save is cut short: it ends at offset {}, in {}", file_size(), what)));
 }
 
 Task<Fields> SaveReader::take(uint64_t length, std::endian order, std::string_view what) {

@@ -9,8 +9,10 @@
 
 namespace diskport::xen {
 
-// The error code for a save that ends too soon. Other damage is kDamagedArchive.
-inline constexpr int kCutShort = ENODATA;
+// A save ends too soon. Any other damage is a DamagedArchive.
+struct CutShort : ErrorWithCode<ENODATA> {
+  using ErrorWithCode::ErrorWithCode;
+};
 
 // Fields whose byte order is known only at run time.
 class Fields : public ByteReader {
@@ -59,8 +61,7 @@ class SaveReader {
 
   template <typename... Args>
   void require(bool holds, fmt::format_string<Args...> cause, Args&&... args) const {
-    if (!holds)
-      throw Error(kDamagedArchive, located(fmt::format(cause, std::forward<Args>(args)...)));
+    if (!holds) throw DamagedArchive(located(fmt::format(cause, std::forward<Args>(args)...)));
   }
 
  private:

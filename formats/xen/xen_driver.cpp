@@ -61,9 +61,10 @@ class XenDriver final : public Driver {
     Collector save(file, index);
     try {
       co_await parse_save(save);
-    } catch (const Error& error) {
-      if (error.code() != kCutShort && error.code() != kDamagedArchive) throw;
-      if (error.code() == kDamagedArchive || !save.has_checkpoint()) save.note_damage(error.what());
+    } catch (const CutShort& error) {
+      if (!save.has_checkpoint()) save.note_damage(error.what());
+    } catch (const DamagedArchive& error) {
+      save.note_damage(error.what());
     }
     co_return co_await save.finish();
   }
@@ -73,9 +74,9 @@ class XenDriver final : public Driver {
     const Guest guest = co_await read_guest(source);
     if (!source.scan.damage.empty() && !source.salvage) {
       const bool may_be_no_save = !source.was_probed && guest.numbers.pages == 0;
-      fail(kDamagedArchive, "{}: damaged: {}; pass --salvage to serve the pages that are there{}",
-           source.file->name(), source.scan.damage,
-           may_be_no_save ? ", or leave out -f if it is no Xen save" : "");
+      fail_as<DamagedArchive>("{}: damaged: {}; pass --salvage to serve the pages that are there{}",
+                              source.file->name(), source.scan.damage,
+                              may_be_no_save ? ", or leave out -f if it is no Xen save" : "");
     }
     const auto pages = co_await BlockMap::load(source.index, source.scan.map, *source.cache);
     OpenedParts opened =

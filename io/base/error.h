@@ -1,9 +1,9 @@
-// The one way to report a failure: throw an Error.
 #pragma once
 
 #include <fmt/core.h>
 
 #include <cerrno>
+#include <concepts>
 #include <exception>
 #include <stdexcept>
 #include <string>
@@ -11,7 +11,9 @@
 
 namespace diskport {
 
-// what() is for the user: the file, the cause and, where there is one, the remedy.
+// The one way to report a failure is to throw an Error. what() is for the user, and gives the file,
+// the cause and, where there is one, the remedy. code() is for the NBD client, or tells what the
+// system reported. A failure that a caller handles specially has a subclass of its own.
 class Error : public std::runtime_error {
  public:
   Error(int code, const std::string& message) : std::runtime_error(message), code_(code) {}
@@ -21,6 +23,13 @@ class Error : public std::runtime_error {
 
  private:
   int code_;
+};
+
+// The base of such a subclass, which always has the same code.
+template <int kCode>
+class ErrorWithCode : public Error {
+ public:
+  explicit ErrorWithCode(const std::string& message) : Error(kCode, message) {}
 };
 
 std::string errno_text(int code);
@@ -33,6 +42,11 @@ bool is_out_of_space(const std::exception_ptr& failure);
 template <typename... Args>
 [[noreturn]] void fail(int code, fmt::format_string<Args...> format, Args&&... args) {
   throw Error(code, fmt::format(format, std::forward<Args>(args)...));
+}
+
+template <std::derived_from<Error> Type, typename... Args>
+[[noreturn]] void fail_as(fmt::format_string<Args...> format, Args&&... args) {
+  throw Type(fmt::format(format, std::forward<Args>(args)...));
 }
 
 // Like fail(), with the system's text for `code` appended.

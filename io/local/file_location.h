@@ -7,6 +7,7 @@
 
 #include "io/base/unique_fd.h"
 #include "io/file/file.h"
+#include "io/local/image_lock.h"
 
 namespace diskport {
 

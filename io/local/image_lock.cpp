@@ -72,14 +72,14 @@ void lock_image(int fd, const std::string& name, bool for_writing) {
     return;
   }
   if (error != 0 || others_keep(fd, kUses, kForbidden)) {
-    fail(EBUSY, "{}: in use: another program or export holds its write lock; stop that one first",
-         name);
+    fail_as<FileInUse>(
+        "{}: in use: another program or export holds its write lock; stop that one first", name);
   }
   if (others_keep(fd, kForbids, uses)) {
-    fail(EBUSY,
-         "{}: in use: another program or export holds a lock to read it; stop that one "
-         "first, or pass -r",
-         name);
+    fail_as<FileInUse>(
+        "{}: in use: another program or export holds a lock to read it; stop that one "
+        "first, or pass -r",
+        name);
   }
 }
 

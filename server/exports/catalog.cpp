@@ -46,8 +46,8 @@ Task<std::unique_ptr<ExportSource>> reopen_source(ExportConfig config, const Exp
                                                   std::vector<ImagePool::Lease>& leases) {
   try {
     co_return co_await open_source(config, FirstOpen::kAsSet, images, leases);
-  } catch (const Error& error) {
-    if (error.code() != EBUSY || before == nullptr) throw;
+  } catch (const FileInUse&) {
+    if (before == nullptr) throw;
   }
   // An overlay holds the lock until this reload has succeeded.
   if (before->config().open.temporary_overlay && !config.open.temporary_overlay)

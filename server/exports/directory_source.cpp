@@ -109,7 +109,7 @@ class DirectorySource final : public ExportSource {
       for (const ProbedFile& probed : probed_files) {
         const bool is_ours = images().is_open(*probed.location);
         if (!is_ours && !probed.location->is_lockable(probed.writable)) {
-          fail(EBUSY, "{}: another program is using it", probed.name());
+          fail_as<FileInUse>("{}: another program is using it", probed.name());
         }
         // Opening for writing examines far more than the headers.
         if (is_ours || probed.writable || probed.image_info.may_refuse_to_open)
@@ -143,9 +143,10 @@ class DirectorySource final : public ExportSource {
   // Most files that are left out are just no images. These are worth a warning, once.
   void note_left_out(const fs::path& path, const Error& error) const {
     std::error_code ignored;
-    const bool is_notable = (error.code() == EACCES || error.code() == EPERM ||
-                             error.code() == ENOENT || error.code() == kDamagedArchive) &&
-                            fs::exists(path, ignored);
+    const bool is_notable =
+        (error.code() == EACCES || error.code() == EPERM || error.code() == ENOENT ||
+         dynamic_cast<const DamagedArchive*>(&error) != nullptr) &&
+        fs::exists(path, ignored);
     const std::lock_guard lock(mutex_);
     if (is_notable && warned_of_.insert(path).second) {
       log::warning("not offered: {}", error.what());

@@ -1,3 +1,4 @@
+#include "io/base/log.h"
 #include "server/exports/export_source.h"
 
 namespace diskport {
@@ -31,13 +32,16 @@ class FileSource final : public ExportSource {
   const ImagePool::Pin pin_;
 };
 
-// For a file that is in use, so that its bitmaps may count as inconsistent for now.
+// Fails if a bitmap that the options name does not exist. The file is in use and is read without a
+// lock, so any other failure, such as a bitmap that is inconsistent for now, proves nothing.
 Task<> require_bitmap_names(const FileLocation& location, OpenOptions options) {
   options.file = {.writable = false, .locked = false};
   try {
     co_await open_image(location, options);
+  } catch (const MissingBitmap&) {
+    throw;
   } catch (const Error& error) {
-    if (error.code() == ENOENT) throw;
+    log::debug("{}", error.what());
   }
 }
 

@@ -86,8 +86,8 @@ void ImagePool::review_overlays(
 Task<ImagePool::Lease> ImagePool::acquire(OpenRequest request) {
   try {
     co_return co_await try_acquire(request);
-  } catch (const Error& error) {
-    if (error.code() != EBUSY) throw;
+  } catch (const FileInUse& error) {
+    log::debug("{}", error.what());
   }
   co_await make_way_for(request);
   co_return co_await try_acquire(request);

@@ -47,7 +47,7 @@ Task<Negotiator::Answer> Negotiator::answer(Option option, ConstBytes data) {
     if (option == Option::kExportName) throw;
     log::warning("{}", error.what());
     // Other messages name files of the host, which are not the client's business.
-    if (error.code() == EUSERS) {
+    if (dynamic_cast<const TooManyConnections*>(&error) != nullptr) {
       refuse(OptionReply::kPolicy, error.what());
     } else {
       refuse(OptionReply::kUnknownExport, "the export cannot be opened; see the server's log");

@@ -3,11 +3,17 @@
 #include <optional>
 
 #include "io/base/byte_reader.h"
+#include "io/base/error.h"
 #include "server/nbd/protocol.h"
 #include "server/nbd/session.h"
 #include "server/tls/tls_config.h"
 
 namespace diskport::nbd {
+
+// The server has all the connections that it takes. The client is told this message.
+struct TooManyConnections : ErrorWithCode<EUSERS> {
+  using ErrorWithCode::ErrorWithCode;
+};
 
 // The exports as one client may see them. Any call may throw Error.
 class ExportResolver {
@@ -17,7 +23,7 @@ class ExportResolver {
   virtual Task<std::vector<ExportInfo>> list() = 0;
   // These return nothing if the client has no such export.
   virtual Task<std::optional<ExportInfo>> describe(std::string name) = 0;
-  // Fails with EUSERS when the server has all the clients that it takes.
+  // Fails with TooManyConnections when the server has all the clients that it takes.
   virtual Task<std::optional<Export>> open(std::string name) = 0;
 };
 

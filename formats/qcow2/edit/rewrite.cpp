@@ -12,8 +12,7 @@ constexpr uint64_t kKnownAutoclear = kBitmapsConsistent | kRawDataFile;
 
 void require_sound(const File& file, References& references) {
   if (references.result().corruptions == 0) return;
-  fail(
-      Rewrite::kBeyondRepair,
+  fail_as<Rewrite::BeyondRepair>(
       "{}: corrupt metadata: {}; run `diskport check --repair`, and if that cannot repair it, copy "
       "out what is left with `diskport serve -r --salvage`",
       file.name(), references.result().messages.front());

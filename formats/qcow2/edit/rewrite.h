@@ -17,8 +17,10 @@ class References;
 // place, unless their own structures are damaged or too small.
 class Rewrite {
  public:
-  // The error code for damage that new refcounts would not mend.
-  static constexpr int kBeyondRepair = EUCLEAN;
+  // The image has damage that new refcounts would not repair.
+  struct BeyondRepair : ErrorWithCode<EUCLEAN> {
+    using ErrorWithCode::ErrorWithCode;
+  };
 
   // Space ran out before the switch, so the image is still the old one.
   struct NoRoom : Error {

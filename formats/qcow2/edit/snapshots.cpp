@@ -9,6 +9,7 @@
 #include "formats/qcow2/edit/resize.h"
 #include "formats/qcow2/entries.h"
 #include "formats/qcow2/snapshot_table.h"
+#include "io/base/log.h"
 #include "io/base/text.h"
 
 namespace diskport::qcow2 {
@@ -94,8 +95,8 @@ Task<Rewrite> begin_deleting(File& file, size_t index) {
   const Header header = co_await read_header(file);
   try {
     co_return co_await Rewrite::begin(file, header);
-  } catch (const Error& error) {
-    if (error.code() != Rewrite::kBeyondRepair) throw;
+  } catch (const Rewrite::BeyondRepair& error) {
+    log::debug("{}", error.what());
   }
   co_return co_await Rewrite::begin(file, header, index);
 }
