@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "formats/block/data_cipher.h"
+#include "io/base/assert.h"
 #include "io/base/error.h"
 
 namespace diskport {
@@ -92,7 +93,9 @@ Task<> BackingChain::read_extent(const ChainExtent& mapped, Bytes into) const {
   } else if (extent.kind == Extent::kData) {
     co_await extent.cipher->read(*extent.file, extent.host, mapped.offset, into);
   } else if (extent.kind == Extent::kEncoded) {
-    co_await mapped.layer->decode(extent.token, mapped.offset, into);
+    ExtentDecoder* decoder = mapped.layer->decoder();
+    DISKPORT_ASSERT(decoder != nullptr);
+    co_await decoder->decode(extent.token, mapped.offset, into);
   } else if (extent.kind == Extent::kLost && lost_ == LostBytes::kFail) {
     fail(EIO,
          "{}: the {} bytes at disk offset {} are missing from the file, which is cut or "

@@ -17,7 +17,7 @@ struct Extent {
     kData,         // the bytes at `host` in `file`
     kZero,         // zeros, whatever the layers below hold
     kUnallocated,  // whatever the layers below hold
-    kEncoded,      // what Layer::decode() makes of `token`
+    kEncoded,      // what the layer's decoder makes of `token`
     kLost,         // nothing: the image is damaged here
   };
 
@@ -59,6 +59,15 @@ struct Extent {
   uint64_t token = 0;
 };
 
+// Produces bytes that no file holds as they are, such as those of a compressed cluster.
+class ExtentDecoder {
+ public:
+  virtual ~ExtentDecoder() = default;
+
+  // Fills `into` from the kEncoded extent that Layer::map() returned for `offset`.
+  virtual Task<> decode(uint64_t token, GuestOffset offset, Bytes into) = 0;
+};
+
 // One layer of a disk. A driver only says where bytes are; BackingChain and Disk move them.
 // Calls come from any loop, but never for a range that a writer is remapping.
 class Layer {
@@ -79,11 +88,8 @@ class Layer {
 
   // The extent at `offset`, of 1 to `length` bytes. The range lies within the image.
   virtual Task<Extent> map(GuestOffset offset, uint64_t length) = 0;
-  // Produces the bytes of a kEncoded extent that map() gave for `offset`.
-  virtual Task<> decode(uint64_t /*token*/, GuestOffset /*offset*/, Bytes /*into*/) {
-    std::terminate();
-  }
-
+  // Null if map() never returns a kEncoded extent.
+  virtual ExtentDecoder* decoder() { return nullptr; }
   // Null if the image is read-only.
   virtual LayerWriter* writer() { return nullptr; }
 };

@@ -5,7 +5,7 @@
 namespace diskport {
 
 // A small part of an archive that is held in memory, such as a configuration file.
-class MemoryLayer final : public Layer {
+class MemoryLayer final : public Layer, public ExtentDecoder {
  public:
   MemoryLayer(std::string name, std::string content)
       : name_(std::move(name)), content_(std::move(content)) {}
@@ -17,6 +17,7 @@ class MemoryLayer final : public Layer {
     co_return Extent::of(Extent::kEncoded, length);
   }
 
+  ExtentDecoder* decoder() override { return this; }
   Task<> decode(uint64_t /*token*/, GuestOffset offset, Bytes into) override {
     copy_bytes(as_bytes(content_).subspan(offset.value(), into.size()), into);
     co_return;

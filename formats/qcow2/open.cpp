@@ -28,7 +28,7 @@ struct OpenFile {
 
 // The disk that one L1 table describes. The writer copies all that a snapshot refers to before it
 // changes it, so a snapshot needs no lock against it.
-class Qcow2Layer final : public Layer {
+class Qcow2Layer final : public Layer, public ExtentDecoder {
  public:
   Qcow2Layer(std::shared_ptr<OpenFile> file, HostRange l1, uint64_t size,
              std::unique_ptr<Writer> writer = nullptr)
@@ -49,6 +49,7 @@ class Qcow2Layer final : public Layer {
   Task<Extent> map(GuestOffset offset, uint64_t length) override {
     return offset < mapped_end_ ? file_->tables.map(l1_, offset, length) : unmapped(length);
   }
+  ExtentDecoder* decoder() override { return this; }
   Task<> decode(uint64_t token, GuestOffset offset, Bytes into) override {
     return file_->compressed.read(token, offset.within(file_->tables.header.cluster_size()), into);
   }
