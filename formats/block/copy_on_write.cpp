@@ -1,6 +1,7 @@
 #include "formats/block/copy_on_write.h"
 
 #include "formats/block/data_cipher.h"
+#include "io/base/assert.h"
 #include "io/base/buffer.h"
 #include "io/base/error.h"
 
@@ -131,20 +132,26 @@ class Filler {
 
 // Stores a leading part of the content in newly allocated space, and returns its length.
 Task<uint64_t> relocate(const BackingChain& chain, GuestOffset offset, Content content) {
-  LayerWriter& writer = *chain.top().writer();
-  const Allocation space = co_await writer.allocate(offset, content.length);
+  ClusterAllocator& allocator = allocator_of(chain);
+  const Allocation space = co_await allocator.allocate(offset, content.length);
   const uint64_t covered = std::min(content.length, space.guest + space.length - offset);
   const Filler filler(chain, space, offset, content.first(covered));
   std::exception_ptr failure = co_await failure_of(filler.fill());
-  if (!failure) failure = co_await failure_of(writer.link(space));
+  if (!failure) failure = co_await failure_of(allocator.link(space));
   if (failure) {
-    co_await failure_of(writer.abandon(space));  // at worst it leaks
+    co_await failure_of(allocator.abandon(space));  // at worst it leaks
     std::rethrow_exception(failure);
   }
   co_return covered;
 }
 
 }  // namespace
+
+ClusterAllocator& allocator_of(const BackingChain& chain) {
+  ClusterAllocator* allocator = chain.top().writer()->allocator();
+  DISKPORT_ASSERT(allocator != nullptr);
+  return *allocator;
+}
 
 Task<uint64_t> overwrite(const BackingChain& chain, GuestOffset offset, Content content) {
   Layer& layer = chain.top();

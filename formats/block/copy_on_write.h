@@ -36,6 +36,9 @@ struct Content {
 // The most memory that one call of these takes besides the content.
 inline constexpr uint64_t kCopyBufferSize = 256 * kKiB;
 
+// REQUIRES: the top layer is writable and has an allocator.
+ClusterAllocator& allocator_of(const BackingChain& chain);
+
 // Stores content as far as the top layer is overwritable from `offset` on, and returns how far that
 // was. The caller holds the range's clusters, shared or exclusively.
 Task<uint64_t> overwrite(const BackingChain& chain, GuestOffset offset, Content content);

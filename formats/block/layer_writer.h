@@ -26,13 +26,31 @@ enum class ZeroMode : uint8_t {
 
 constexpr bool frees_storage(ZeroMode mode) { return mode >= ZeroMode::kUnmap; }
 
-// The metadata side of writing to an image; Disk moves the bytes.
-//
-// allocate(), link(), abandon() and mark_zeros() are called with every cluster of their range held
-// exclusively. commit() and mark_clean() never overlap each other.
+// Changes where a layer's ranges are stored.
+// REQUIRES: the caller of any method holds every cluster of its range exclusively.
+class ClusterAllocator {
+ public:
+  virtual ~ClusterAllocator() = default;
+
+  // Finds space for a leading part of a range whose start is not overwritable. The allocation may
+  // begin earlier and end later; the caller fills all of it, then links or abandons it.
+  virtual Task<Allocation> allocate(GuestOffset offset, uint64_t length) = 0;
+  // Makes reads go to the allocation. Changes nothing if it throws.
+  virtual Task<> link(const Allocation& allocation) = 0;
+  virtual Task<> abandon(const Allocation& allocation) = 0;
+  // Makes a leading part of the range read as zeros by metadata alone, and returns its length.
+  // REQUIRES: the range lies within one extent, and is whole zero_unit()s or ends with the disk.
+  virtual Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) = 0;
+};
+
+// The metadata side of writing to a layer. Disk moves the bytes.
+// REQUIRES: calls of commit(), mark_clean() and close() never overlap.
 class LayerWriter {
  public:
   virtual ~LayerWriter() = default;
+
+  // Null if all of the layer is overwritable and zero_unit() is always 0, as with a raw disk.
+  virtual ClusterAllocator* allocator() { return nullptr; }
 
   // The unit of allocation, and so of locking.
   virtual uint64_t cluster_size() const = 0;
@@ -45,16 +63,6 @@ class LayerWriter {
   virtual void begin_change(GuestOffset offset, uint64_t length) = 0;
   // Throws if overwriting this extent would destroy metadata.
   virtual void check_overwrite(const Extent& extent) = 0;
-
-  // Finds space for a leading part of a range whose start is not overwritable. The allocation may
-  // begin earlier and end later; the caller fills all of it, then links or abandons it.
-  virtual Task<Allocation> allocate(GuestOffset offset, uint64_t length) = 0;
-  // Makes reads go to the allocation. Changes nothing if it throws.
-  virtual Task<> link(const Allocation& allocation) = 0;
-  virtual Task<> abandon(const Allocation& allocation) = 0;
-  // Makes a leading part of the range read as zeros by metadata alone, and returns its length.
-  // REQUIRES: the range lies within one extent, and is whole zero_unit()s or ends with the disk.
-  virtual Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) = 0;
 
   // Whether enough has piled up in memory that commit() should not wait for a flush.
   virtual bool wants_commit() const = 0;

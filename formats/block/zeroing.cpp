@@ -104,10 +104,9 @@ AllocationMode allocation_for(const BackingChain& chain, const Step& step, ZeroM
 }
 
 Task<> carry_out(const BackingChain& chain, Step step, ZeroMode mode) {
-  LayerWriter& writer = *chain.top().writer();
   if (step.stores && mode == ZeroMode::kTrim) {
     const Extent stored = step.extent.part(0, step.length);
-    writer.check_overwrite(stored);
+    chain.top().writer()->check_overwrite(stored);
     co_await stored.file->discard(stored.host, stored.length);
   } else if (step.stores) {
     const Content zeros{.length = step.length,
@@ -115,7 +114,7 @@ Task<> carry_out(const BackingChain& chain, Step step, ZeroMode mode) {
     co_await store(chain, step.offset, zeros);
   }
   for (uint64_t done = 0; step.marks && done < step.length;) {
-    done += co_await writer.mark_zeros(step.offset + done, step.length - done, mode);
+    done += co_await allocator_of(chain).mark_zeros(step.offset + done, step.length - done, mode);
   }
 }
 

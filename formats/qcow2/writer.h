@@ -14,7 +14,7 @@ namespace diskport::qcow2 {
 //
 // A commit needs no new space: each table slice is reserved in the file before it is first edited.
 // With lazy refcounts, the dirty bit stands in for writing refcounts until the image settles.
-class Writer final : public LayerWriter {
+class Writer final : public LayerWriter, public ClusterAllocator {
  public:
   // The image is neither dirty nor corrupt.
   static Task<std::unique_ptr<Writer>> open(Tables& tables, Cache& cache, BitmapStore& bitmaps);
@@ -25,6 +25,7 @@ class Writer final : public LayerWriter {
   uint64_t zero_unit(const Extent& extent, ZeroMode mode) const override;
   void begin_change(GuestOffset offset, uint64_t length) override;
   void check_overwrite(const Extent& extent) override;
+  ClusterAllocator* allocator() override { return this; }
   Task<Allocation> allocate(GuestOffset offset, uint64_t length) override;
   Task<> link(const Allocation& allocation) override;
   Task<> abandon(const Allocation& allocation) override;

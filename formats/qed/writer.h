@@ -9,7 +9,7 @@ namespace diskport::qed {
 
 // Clusters are appended and never freed, so one barrier keeps the image sound: table entries reach
 // the file only after a sync has made what they point to durable.
-class Writer final : public LayerWriter {
+class Writer final : public LayerWriter, public ClusterAllocator {
  public:
   // New clusters go from `free_from` on.
   Writer(Tables& tables, HostOffset free_from);
@@ -18,6 +18,7 @@ class Writer final : public LayerWriter {
   uint64_t zero_unit(const Extent& extent, ZeroMode mode) const override;
   void begin_change(GuestOffset offset, uint64_t length) override;
   void check_overwrite(const Extent& extent) override;
+  ClusterAllocator* allocator() override { return this; }
   Task<Allocation> allocate(GuestOffset offset, uint64_t length) override;
   Task<> link(const Allocation& allocation) override;
   Task<> abandon(const Allocation& allocation) override;

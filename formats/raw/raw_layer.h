@@ -25,15 +25,6 @@ class RawLayer final : public Layer, private LayerWriter {
   uint64_t zero_unit(const Extent& /*extent*/, ZeroMode /*mode*/) const override { return 0; }
   void begin_change(GuestOffset /*offset*/, uint64_t /*length*/) override {}
   void check_overwrite(const Extent& /*extent*/) override {}
-  Task<Allocation> allocate(GuestOffset /*offset*/, uint64_t /*length*/) override {
-    std::terminate();
-  }
-  Task<> link(const Allocation& /*allocation*/) override { std::terminate(); }
-  Task<> abandon(const Allocation& /*allocation*/) override { std::terminate(); }
-  Task<uint64_t> mark_zeros(GuestOffset /*offset*/, uint64_t /*length*/,
-                            ZeroMode /*mode*/) override {
-    std::terminate();
-  }
   bool wants_commit() const override { return false; }
   Task<> commit() override { return file_->sync(); }
   bool needs_mark_clean() const override { return false; }
