@@ -1,5 +1,6 @@
 #include "server/nbd/reply_queue.h"
 
+#include "io/base/assert.h"
 #include "io/base/error.h"
 
 namespace diskport::nbd {
@@ -63,7 +64,8 @@ Task<> ReplyQueue::send_first(size_t count) {
       if (fragment.pipe != nullptr) {
         co_await transport_.send(parts_, Transport::More::kYes);
         parts_.clear();
-        co_await transport_.send_from(*fragment.pipe, fragment.length);
+        DISKPORT_ASSERT(transport_.pipe_sender() != nullptr);
+        co_await transport_.pipe_sender()->send_from(*fragment.pipe, fragment.length);
       } else if (fragment.length != 0) {
         parts_.push_back(as_iovec(fragment.bytes));
       }

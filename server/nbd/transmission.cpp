@@ -22,7 +22,7 @@ Transmission::Transmission(Transport& transport, const Session& session, std::st
     : transport_(transport),
       session_(session),
       peer_(std::move(peer)),
-      pipes_(transport.can_splice() ? &pipes : nullptr),
+      pipes_(transport.pipe_sender() != nullptr ? &pipes : nullptr),
       statistics_(statistics),
       reader_(transport),
       replies_(transport),

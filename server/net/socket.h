@@ -7,14 +7,14 @@
 namespace diskport {
 
 // A connected TCP or Unix socket.
-class Socket final : public Transport {
+class Socket final : public Transport, public PipeSender {
  public:
   Socket(EventLoop& loop, UniqueFd fd);
   ~Socket() override;
 
   Task<size_t> receive_some(Bytes into) override;
   Task<> send(std::span<iovec> parts, More more) override;
-  bool can_splice() const override { return true; }
+  PipeSender* pipe_sender() override { return this; }
   Task<> send_from(Pipe& pipe, uint64_t length) override;
   void abort() override;
   bool is_aborted() const override { return is_aborted_; }

@@ -10,6 +10,15 @@
 
 namespace diskport {
 
+// Sends what a pipe holds without copying it.
+class PipeSender {
+ public:
+  virtual ~PipeSender() = default;
+
+  // REQUIRES: the pipe holds at least `length` bytes.
+  virtual Task<> send_from(Pipe& pipe, uint64_t length) = 0;
+};
+
 // A byte stream to one client, for the tasks of one loop. One may receive while another sends.
 // Failures throw Error.
 class Transport {
@@ -23,8 +32,8 @@ class Transport {
   virtual Task<size_t> receive_some(Bytes into) = 0;
   // Sends everything. It may use `parts` up.
   virtual Task<> send(std::span<iovec> parts, More more) = 0;
-  virtual bool can_splice() const { return false; }
-  virtual Task<> send_from(Pipe& /*pipe*/, uint64_t /*length*/) { std::terminate(); }
+  // Null if bytes have to pass through memory, as they do with TLS.
+  virtual PipeSender* pipe_sender() { return nullptr; }
   // Ends both directions: what is waiting fails or sees the end of the stream.
   virtual void abort() = 0;
   virtual bool is_aborted() const = 0;
