@@ -4,6 +4,7 @@
 #include "cli/advice.h"
 #include "cli/command.h"
 #include "cli/process/preparation.h"
+#include "cli/remedies.h"
 #include "io/base/log.h"
 
 namespace diskport {
@@ -107,6 +108,7 @@ std::vector<std::string> Arguments::given_as_words() const {
 int run_command_line(int argc, const char* const* argv) {
   prepare_process();
   log::start();
+  set_remedy_wording(remedy_as_flag);
   try {
     const int exit_code = parse_and_run(argc, argv);
     if (std::fflush(stdout) != 0) fail_system(errno, "cannot write the output");

@@ -2,6 +2,7 @@
 #include "cli/process/background.h"
 #include "cli/process/child.h"
 #include "cli/process/pid_file.h"
+#include "cli/remedies.h"
 #include "io/base/text.h"
 #include "io/local/scratch_file.h"
 #include "server/config/config_file.h"
@@ -75,6 +76,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
 
   int run(const Arguments& arguments) override {
     require_sensible(arguments);
+    if (!config_path_.empty()) set_remedy_wording(remedy_as_key);
     Daemon::Start start{systemd::take_sockets(), user_};
     Config config = load_config();
     if (only_check_) {

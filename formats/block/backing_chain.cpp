@@ -99,8 +99,8 @@ Task<> BackingChain::read_extent(const ChainExtent& mapped, Bytes into) const {
   } else if (extent.kind == Extent::kLost && lost_ == LostBytes::kFail) {
     fail(EIO,
          "{}: the {} bytes at disk offset {} are missing from the file, which is cut or "
-         "damaged; use a complete copy, or pass --salvage to get zeros",
-         mapped.layer->name(), extent.length, mapped.offset);
+         "damaged; use a complete copy, or {} to get zeros",
+         mapped.layer->name(), extent.length, mapped.offset, Remedy::kSalvage);
   } else {
     zero_bytes(into);
   }

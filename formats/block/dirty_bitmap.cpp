@@ -61,15 +61,15 @@ bool DirtyBitmap::copy_if_changed(uint64_t position, Bytes bits) const {
 }
 
 void fail_for_missing_bitmap(const std::string& file, const std::string& bitmap) {
-  fail_as<MissingBitmap>(
-      "{}: it has no bitmap \"{}\"; `diskport bitmap list` shows those that it has", file, bitmap);
+  fail_as<MissingBitmap>("{}: it has no bitmap \"{}\"; {} to see those that it has", file, bitmap,
+                         Remedy::kListBitmaps);
 }
 
 void fail_for_inconsistent_bitmap(const std::string& file, const std::string& bitmap) {
   fail(EIO,
-       "{}: its bitmap \"{}\" is inconsistent, because the image was not closed cleanly; remove it "
-       "with `diskport bitmap remove`, and take a full backup",
-       file, bitmap);
+       "{}: its bitmap \"{}\" is inconsistent, because the image was not closed cleanly; {}, and "
+       "take a full backup",
+       file, bitmap, Remedy::kRemoveBitmap);
 }
 
 }  // namespace diskport

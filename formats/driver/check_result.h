@@ -7,6 +7,8 @@
 #include <string>
 #include <vector>
 
+#include "io/base/remedy.h"
+
 namespace diskport {
 
 // What a check has found. It counts everything and keeps the first few messages.
@@ -26,9 +28,9 @@ struct CheckResult {
   }
 
   void note_beyond_repair() {
-    messages.emplace_back(
-        "nothing was changed, because no repair can mend this without losing data; copy out what "
-        "is left with `diskport serve -r --salvage`");
+    messages.push_back(
+        fmt::format("nothing was changed, because no repair can fix this without losing data; {}",
+                    Remedy::kCopyOut));
   }
 
   // Makes these the result after a repair, keeping the messages from before it.

@@ -54,7 +54,7 @@ void Keyring::read_files() {
 
 void Keyring::require_terminal(const std::string& image_name) const {
   if (options_.may_prompt && isatty(STDIN_FILENO) != 0) return;
-  fail(ENOKEY, "{}: it is encrypted; give its passphrase with --passphrase-file", image_name);
+  fail(ENOKEY, "{}: it is encrypted; {}", image_name, Remedy::kPassphrase);
 }
 
 void Keyring::unlock(const std::string& image_name, const Attempt& attempt) {

@@ -8,8 +8,7 @@
 namespace diskport {
 
 void MetadataGuard::fail_for(std::string_view cause) const {
-  fail(EIO, "{}: corrupt metadata: {}; stop serving it and run `diskport check --repair`",
-       file_name_, cause);
+  fail(EIO, "{}: corrupt metadata: {}; stop serving it and {}", file_name_, cause, Remedy::kRepair);
 }
 
 void MetadataGuard::trip(std::string_view cause) {
@@ -34,8 +33,8 @@ void MetadataGuard::require_intact() {
 void MetadataGuard::protect_all(std::vector<HostRange> metadata, const CheckResult& result) {
   if (result.corruptions != 0) {
     suspicion_ = result.messages.front();
-    log::warning("{}: {}; writes will be refused until `diskport check --repair` has mended it",
-                 file_name_, suspicion_);
+    log::warning("{}: {}; writes will be refused until you {}", file_name_, suspicion_,
+                 Remedy::kRepair);
   }
   std::erase_if(metadata, [](HostRange range) { return range.length == 0; });
   std::ranges::sort(metadata);

@@ -23,10 +23,8 @@ Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFil
   options.file.locked = false;
   const ProbedFile probed = co_await probe_top_file(location, options);
   if (needs_index(probed)) {
-    fail(ENOTSUP,
-         "{}: QEMU could not read an overlay on an archive or a compressed file; use "
-         "`diskport serve --snapshot`",
-         probed.name());
+    fail(ENOTSUP, "{}: QEMU could not read an overlay on an archive or a compressed file; {}",
+         probed.name(), Remedy::kTemporaryOverlay);
   }
   backing.format = probed.driver->name();
   co_return probed.image_info.parts.front().size;

@@ -15,8 +15,8 @@ FileLocation find_named(const FileLocation& image, const std::string& name,
                         bool try_working_directory, const std::string& description) {
   if (names_protocol(name) || name.find('\0') != std::string::npos) {
     fail(EPERM,
-         "{} is refused: it is not a plain file name, and no flag such as --allow-path "
-         "admits json: or protocol names; point the image at a file with `qemu-img rebase -u`",
+         "{} is refused: it is not a plain file name, and no setting admits json: or protocol "
+         "names; point the image at a file with `qemu-img rebase -u`",
          description);
   }
   std::error_code ignored;
@@ -63,7 +63,7 @@ NamedFileLocation::NamedFileLocation(const FileLocation& image, const std::strin
       is_in_allowed_place_(is_in_allowed_place(location_, image, policy)) {
   if (is_in_allowed_place_) return;
   if (!location_.is_regular()) refuse("is not a regular file");
-  if (policy.confine) refuse("lies outside the image's directory, and --confine is in force");
+  if (policy.confine) refuse("lies outside the image's directory, to which its files are confined");
 }
 
 void NamedFileLocation::require_allowed_as(std::string_view format) const {
@@ -72,8 +72,9 @@ void NamedFileLocation::require_allowed_as(std::string_view format) const {
 }
 
 void NamedFileLocation::refuse(std::string_view reason) const {
-  fail(EPERM, "{} is refused: {} {}; if you trust the image, pass --allow-path {}", description_,
-       location_.real_path().native(), reason, location_.real_path().parent_path().native());
+  fail(EPERM, "{} is refused: {} {}; if you trust the image, {} {}", description_,
+       location_.real_path().native(), reason, Remedy::kAllowPath,
+       location_.real_path().parent_path().native());
 }
 
 }  // namespace diskport

@@ -9,7 +9,8 @@
 namespace diskport {
 
 struct PathPolicy {
-  // Real paths: served directories and --allow-path. Anything below them may be followed.
+  // Real paths: served directories and those that the user has allowed. Anything below them may be
+  // followed.
   std::vector<std::filesystem::path> allowed_directories;
   // Without it, a regular qcow2 or QED file may be followed wherever it lies.
   bool confine = false;

@@ -21,9 +21,9 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
     image.may_have_wrong_bytes = indexed.may_have_wrong_bytes;
     if (indexed.may_have_wrong_bytes && !options.salvage) {
       fail(EIO,
-           "{}: {}, and the bad bytes cannot be located; use another copy, or pass --salvage to "
+           "{}: {}, and the bad bytes cannot be located; use another copy, or {} to "
            "serve it as it is",
-           probed.name(), image.damage);
+           probed.name(), image.damage, Remedy::kSalvage);
     }
   }
   source.data_file = probed.data_file;
@@ -69,7 +69,8 @@ Task<OpenedImage> open_image(const FileLocation& location, const OpenOptions& op
   std::vector<ProbedFile> probed_files;
   co_await probe_chain(location, options, probed_files);
   if (!options.selection.snapshot.empty() && probed_files.front().driver != &qcow2::driver()) {
-    fail(ENOENT, "{}: only qcow2 images have snapshots; leave out -l", probed_files.front().name());
+    fail(ENOENT, "{}: only qcow2 images have snapshots; {}", probed_files.front().name(),
+         Remedy::kNoSnapshot);
   }
   probed_files.front().headers.reset();  // a decoder's memory
 
@@ -128,7 +129,9 @@ Task<> warn_of_damage(const OpenedImage& image, const std::string& name, bool sa
   if (image.damage.empty()) co_return;
   log::warning("{}: damaged: {}; {}what is missing {}", name, image.damage,
                image.may_have_wrong_bytes ? "any byte may be wrong, and " : "",
-               salvage ? "reads as zeros" : "gives read errors (--salvage recovers all it can)");
+               salvage ? "reads as zeros"
+                       : fmt::format("gives read errors ({} to recover all that is left)",
+                                     Remedy::kSalvage));
   for (const OpenedImage::Part& part : image.parts) {
     const uint64_t size = part.disk->size();
     uint64_t lost = 0;

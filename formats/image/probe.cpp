@@ -46,21 +46,21 @@ void require_name_of_raw_disk(const ProbedFile& probed) {
   if (suffix == ".tar") {
     fail(ENOTSUP,
          "{}: a tar archive, such as a container's backup, holds no disk; unpack it with tar, or "
-         "pass -f raw to serve its bytes",
-         probed.name());
+         "{} to serve its bytes",
+         probed.name(), Remedy::kRawFormat);
   }
   constexpr std::array kPromising{".qcow2", ".qed", ".vma", ".zst", ".gz", ".lzo"};
   if (std::ranges::count(kPromising, suffix) == 0) return;
   fail_as<DamagedArchive>(
-      "{}: it is named {} but does not start as such a file does; use another copy, or pass -f raw "
+      "{}: it is named {} but does not start as such a file does; use another copy, or {} "
       "if it is a raw disk",
-      probed.name(), suffix);
+      probed.name(), suffix, Remedy::kRawFormat);
 }
 
 void require_room_for(const FileLocation& next, const std::vector<ProbedFile>& probed_files) {
   const auto is_next = [&](const ProbedFile& probed) { return next.id() == probed.location->id(); };
   if (std::ranges::any_of(probed_files, is_next)) {
-    fail(ELOOP, "{}: its backing chain loops back to {}; mend it with `qemu-img rebase -u`",
+    fail(ELOOP, "{}: its backing chain loops back to {}; repair it with `qemu-img rebase -u`",
          probed_files.back().name(), next.path().native());
   }
   if (probed_files.size() == kMaxChainDepth) {
@@ -119,9 +119,8 @@ Task<ProbedFile> probe_top_file(const FileLocation& location, const OpenOptions&
                                                              : stream->damage().cause);
     }
     if (options.format.empty() && recognise_stream(head) != nullptr) {
-      fail(ENOTSUP,
-           "{}: it is compressed twice; undo the outer {}, or pass -f raw if it is a raw disk",
-           probed.name(), probed.codec->name());
+      fail(ENOTSUP, "{}: it is compressed twice; undo the outer {}, or {} if it is a raw disk",
+           probed.name(), probed.codec->name(), Remedy::kRawFormat);
     }
     probed.headers = stream;
   }

@@ -77,9 +77,9 @@ Task<ByteVector> read_head(File& file) {
 const Driver& probe_format(ConstBytes head, const std::string& file_name) {
   if (const Unsupported* other = find_unsupported(head)) {
     fail(ENOTSUP,
-         "{}: this is {}, which is not supported; convert it, or pass -f raw to serve "
+         "{}: this is {}, which is not supported; convert it, or {} to serve "
          "the file's own bytes",
-         file_name, other->name);
+         file_name, other->name, Remedy::kRawFormat);
   }
   return recognise(head);
 }

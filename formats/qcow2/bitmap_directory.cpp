@@ -9,8 +9,8 @@ namespace {
 
 void require_valid_directory(bool holds, const File& file, std::string_view cause) {
   if (holds) return;
-  fail(EINVAL, "{}: invalid bitmap directory: {}; pass -r, or copy the disk with qemu-img",
-       file.name(), cause);
+  fail(EINVAL, "{}: invalid bitmap directory: {}; {}, or copy the disk with qemu-img", file.name(),
+       cause, Remedy::kReadOnly);
 }
 
 Bitmap take_bitmap(const File& file, ByteReader& reader) {
@@ -73,9 +73,8 @@ ByteVector encode_bitmap_directory(std::vector<Bitmap> bitmaps) {
 Task<std::vector<Be64>> read_bitmap_table(File& file, const Header& header, const Bitmap& bitmap) {
   if (bitmap.is_foreign()) {
     fail(EIO,
-         "{}: its bitmap \"{}\" has extra data that is not understood; remove it with `diskport "
-         "bitmap remove`, and take a full backup",
-         file.name(), bitmap.name);
+         "{}: its bitmap \"{}\" has extra data that is not understood; {}, and take a full backup",
+         file.name(), bitmap.name, Remedy::kRemoveBitmap);
   }
   if (bitmap.has(Bitmap::kInUse)) fail_for_inconsistent_bitmap(file.name(), bitmap.name);
   const uint64_t bytes = bitmap.bytes_for(header.disk_size());

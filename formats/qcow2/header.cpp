@@ -30,7 +30,8 @@ Task<Fields> read_fields(File& file) {
   Fields fields;
   const size_t got = co_await file.read_some(HostOffset(0), writable_bytes_of(fields));
   if (fields.magic != kMagic) {
-    fail(EINVAL, "{}: not a qcow2 image; leave out -f to have its format recognised", file.name());
+    fail(EINVAL, "{}: not a qcow2 image; {} to have its format recognised", file.name(),
+         Remedy::kProbeFormat);
   }
   require_valid_header(got >= Fields::kVersion2Size, file, "the file ends inside it");
   if (fields.version != 2 && fields.version != 3) {

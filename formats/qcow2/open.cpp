@@ -98,8 +98,8 @@ void require_usable_data_file(const Source& source, const Header& header) {
          source.file->name());
   }
   if (source.writable && source.data_file->size() < header.disk_size()) {
-    fail(EIO, "{}: this data file is shorter than its disk; use a complete copy, or pass -r",
-         source.data_file->name());
+    fail(EIO, "{}: this data file is shorter than its disk; use a complete copy, or {}",
+         source.data_file->name(), Remedy::kReadOnly);
   }
 }
 
@@ -153,8 +153,8 @@ Task<OpenedParts> open_parts(Source source) {
     const bool is_cut = co_await may_be_cut(stored, header);
     if (is_cut) {
       source.scan.damage = "the file is cut short";  // so its missing tail is no zeros
-      log::warning("{}: it is cut short, or is otherwise damaged; run `diskport check`",
-                   stored.name());
+      log::warning("{}: it is cut short, or is otherwise damaged; {}", stored.name(),
+                   Remedy::kCheck);
     }
   }
   const auto file = std::make_shared<OpenFile>(source, header, cipher);

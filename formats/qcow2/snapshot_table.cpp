@@ -11,8 +11,8 @@ namespace {
 constexpr uint32_t kMaxExtraSize = 1024;
 
 [[noreturn]] void reject_snapshots(const File& file, std::string_view cause) {
-  fail(EINVAL, "{}: invalid snapshot table: {}; mend it with `qemu-img check -r all`", file.name(),
-       cause);
+  fail(EINVAL, "{}: invalid snapshot table: {}; repair it with `qemu-img check -r all`",
+       file.name(), cause);
 }
 
 std::optional<uint64_t> extra_field(const Snapshot& snapshot, size_t index) {
@@ -90,8 +90,8 @@ size_t find_snapshot(const SnapshotTable& table, const std::string& wanted, cons
   auto found = find_by(&Snapshot::name, "snapshot.name=");
   if (found == snapshots.end()) found = find_by(&Snapshot::id, "snapshot.id=");
   if (found == snapshots.end()) {
-    fail(ENOENT, "{}: it has no snapshot \"{}\"; `diskport snapshot list` shows those that it has",
-         file.name(), wanted);
+    fail(ENOENT, "{}: it has no snapshot \"{}\"; {} to see those that it has", file.name(), wanted,
+         Remedy::kListSnapshots);
   }
   return static_cast<size_t>(found - snapshots.begin());
 }

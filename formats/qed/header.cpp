@@ -47,7 +47,8 @@ Task<Header> read_header(File& file) {
   Header header;
   const size_t got = co_await file.read_some(HostOffset(0), writable_bytes_of(header));
   if (header.magic != kMagic) {
-    fail(EINVAL, "{}: not a QED image; leave out -f to have its format recognised", file.name());
+    fail(EINVAL, "{}: not a QED image; {} to have its format recognised", file.name(),
+         Remedy::kProbeFormat);
   }
   if (got < sizeof header) reject(file.name(), "the file ends inside it");
   if (const uint64_t unknown = header.features & ~kKnownFeatures; unknown != 0) {

@@ -35,10 +35,8 @@ class QedLayer final : public Layer {
 
 void require_consistent(const File& file, const CheckResult& result) {
   if (result.corruptions == 0) return;
-  fail(EIO,
-       "{}: it was not closed cleanly and fails the consistency check: {}; run `diskport "
-       "check --repair`",
-       file.name(), result.messages.front());
+  fail(EIO, "{}: it was not closed cleanly and fails the consistency check: {}; {}", file.name(),
+       result.messages.front(), Remedy::kRepair);
 }
 
 Task<> prepare_for_writing(File& file, Header& header, HostOffset used_end) {

@@ -22,8 +22,8 @@ Task<> SignatureGuard::write_head(HostOffset offset, ConstBytes data) {
   if (signs) {
     fail(EPERM,
          "{}: refused a write that would make this raw disk look like another format; "
-         "pass -f raw to allow it",
-         name());
+         "{} to allow it",
+         name(), Remedy::kRawFormat);
   }
   co_await inner().write(offset, data);
 }

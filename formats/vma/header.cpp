@@ -110,7 +110,8 @@ Task<ByteVector> read_header_bytes(File& file) {
 
 Header parse_header(const File& file, ByteVector whole) {
   if (ByteReader(whole).take<Be32>() != kMagic) {
-    fail(EINVAL, "{}: not a VMA archive; leave out -f to have its format recognised", file.name());
+    fail(EINVAL, "{}: not a VMA archive; {} to have its format recognised", file.name(),
+         Remedy::kProbeFormat);
   }
   if (whole.size() < sizeof(StoredHeader)) reject(file, "the file ends inside it");
   const auto stored = ByteReader(whole).take<StoredHeader>();

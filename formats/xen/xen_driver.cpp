@@ -74,9 +74,11 @@ class XenDriver final : public Driver {
     const Guest guest = co_await read_guest(source);
     if (!source.scan.damage.empty() && !source.salvage) {
       const bool may_be_no_save = !source.was_probed && guest.numbers.pages == 0;
-      fail_as<DamagedArchive>("{}: damaged: {}; pass --salvage to serve the pages that are there{}",
-                              source.file->name(), source.scan.damage,
-                              may_be_no_save ? ", or leave out -f if it is no Xen save" : "");
+      const std::string other_remedy =
+          may_be_no_save ? fmt::format(", or {} if it is no Xen save", Remedy::kProbeFormat) : "";
+      fail_as<DamagedArchive>("{}: damaged: {}; {} to serve the pages that are there{}",
+                              source.file->name(), source.scan.damage, Remedy::kSalvage,
+                              other_remedy);
     }
     const auto pages = co_await BlockMap::load(source.index, source.scan.map, *source.cache);
     OpenedParts opened =

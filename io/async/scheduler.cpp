@@ -19,7 +19,8 @@ std::unique_ptr<IoEngine> make_engine(Runtime& runtime, int wake_fd) {
     } catch (const Error& error) {
       const bool may_pass = error.code() == EMFILE || error.code() == ENFILE;
       if (!may_pass && runtime.aio.exchange(Aio::kThreads) == Aio::kIoUring) {
-        log::warning("{}; falling back to pread on threads (--aio=threads)", error.what());
+        log::warning("{}; falling back to pread on threads ({} to choose that without a warning)",
+                     error.what(), Remedy::kThreadEngine);
       }
     }
   }

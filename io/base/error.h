@@ -9,6 +9,8 @@
 #include <string>
 #include <utility>
 
+#include "io/base/remedy.h"
+
 namespace diskport {
 
 // The one way to report a failure is to throw an Error. what() is for the user, and gives the file,

@@ -140,7 +140,7 @@ std::shared_ptr<HostFile> IndexStore::begin() const {
   const fs::path directory = directory_.has_filename() ? directory_ : directory_.parent_path();
   fs::create_directories(directory.parent_path(), ignored);
   mkdir(directory.c_str(), S_IRWXU);
-  return make_scratch_file(directory, "choose another directory with --index-dir");
+  return make_scratch_file(directory, words_for(Remedy::kIndexDirectory));
 }
 
 // No sync: what a crash tears, the checksums find.

@@ -55,11 +55,11 @@ UniqueFd FileLocation::reopen(int flags) const {
   if (fd) return fd;
   const int error = errno;
   if (error == EINVAL && (flags & O_DIRECT) != 0) {
-    fail(error, "{}: its file system has no O_DIRECT; use --cache=writeback", path_.native());
+    fail(error, "{}: its file system has no O_DIRECT; {}", path_.native(), Remedy::kPageCache);
   }
   if ((flags & O_ACCMODE) == O_RDWR && (error == EACCES || error == EROFS || error == EPERM)) {
-    fail(error, "{}: cannot open it for writing ({}); pass -r to serve it read-only",
-         path_.native(), errno_text(error));
+    fail(error, "{}: cannot open it for writing ({}); {} to serve it read-only", path_.native(),
+         errno_text(error), Remedy::kReadOnly);
   }
   fail_system(error, "{}: cannot open it", path_.native());
 }
@@ -82,7 +82,7 @@ std::shared_ptr<File> FileLocation::open(const FileOptions& options) const {
   UniqueFd fd = reopen(access);
   if (int read_only = 0; options.writable && !is_regular() &&
                          ioctl(fd.get(), BLKROGET, &read_only) == 0 && read_only != 0) {
-    fail(EROFS, "{}: the device is read-only; pass -r", path_.native());
+    fail(EROFS, "{}: the device is read-only; {}", path_.native(), Remedy::kReadOnly);
   }
   if (options.locked) lock_image(fd.get(), path_, options.writable);
   if (options.cache != CacheMode::kNone && options.cache != CacheMode::kDirectSync) {

@@ -67,7 +67,9 @@ void lock_image(int fd, const std::string& name, bool for_writing) {
   int error = hold(fd, kUses, uses);
   if (error == 0) error = hold(fd, kForbids, kForbidden);
   if (error != 0 && error != EAGAIN && error != EACCES) {
-    if (for_writing) fail_system(error, "{}: cannot lock it for writing; pass -r", name);
+    if (for_writing)
+      fail(error, "{}: cannot lock it for writing ({}); {}", name, errno_text(error),
+           Remedy::kReadOnly);
     log::warning("{}: cannot lock it ({}), so nothing keeps writers out", name, errno_text(error));
     return;
   }
@@ -78,8 +80,8 @@ void lock_image(int fd, const std::string& name, bool for_writing) {
   if (others_keep(fd, kForbids, uses)) {
     fail_as<FileInUse>(
         "{}: in use: another program or export holds a lock to read it; stop that one "
-        "first, or pass -r",
-        name);
+        "first, or {}",
+        name, Remedy::kReadOnly);
   }
 }
 

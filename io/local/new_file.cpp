@@ -12,7 +12,7 @@ namespace diskport {
 namespace {
 
 [[noreturn]] void refuse_to_overwrite(const std::filesystem::path& path) {
-  fail(EEXIST, "{}: it exists; pass --force to overwrite it", path.native());
+  fail(EEXIST, "{}: it exists; {} to overwrite it", path.native(), Remedy::kOverwrite);
 }
 
 // Renames a file unless `to` exists, in the safest way that the file system has. Returns 0, or -1

@@ -83,9 +83,8 @@ Task<Buffer> SeekableStream::decode(SeekPoint point) {
     Buffer segment(point.size);
     if (crc32_of(input.bytes()) != point.input_crc ||
         !codec_.decode(point.entry, unpacked.bytes(), input.with_margins(), segment.bytes())) {
-      fail(EIO,
-           "{}: it has changed or decayed near byte {} since it was indexed; run `diskport check`",
-           name(), point.input_offset.value());
+      fail(EIO, "{}: it has changed or decayed near byte {} since it was indexed; {}", name(),
+           point.input_offset.value(), Remedy::kCheck);
     }
     return segment;
   });

@@ -221,8 +221,8 @@ Task<std::optional<ExportInfo>> Connection::describe_if_slot_is_free(std::string
 // A client that has just left may still hold its slot for a moment.
 Task<> Connection::wait_for_slot(size_t limit, int tries) {
   if (tries == 10) {
-    fail_as<nbd::TooManyConnections>(
-        "the server has its limit of {} connections; try later, or raise --shared", limit);
+    fail_as<nbd::TooManyConnections>("the server has its limit of {} connections; try later, or {}",
+                                     limit, Remedy::kMoreConnections);
   }
   co_await pause_.sleep(20ms);
 }

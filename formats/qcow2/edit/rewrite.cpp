@@ -12,10 +12,9 @@ constexpr uint64_t kKnownAutoclear = kBitmapsConsistent | kRawDataFile;
 
 void require_sound(const File& file, References& references) {
   if (references.result().corruptions == 0) return;
-  fail_as<Rewrite::BeyondRepair>(
-      "{}: corrupt metadata: {}; run `diskport check --repair`, and if that cannot repair it, copy "
-      "out what is left with `diskport serve -r --salvage`",
-      file.name(), references.result().messages.front());
+  fail_as<Rewrite::BeyondRepair>("{}: corrupt metadata: {}; {}, and if that cannot repair it, {}",
+                                 file.name(), references.result().messages.front(), Remedy::kRepair,
+                                 Remedy::kCopyOut);
 }
 
 void require_wide_refcounts(const File& file, const Header& header, const ClusterTally& tally) {
@@ -309,8 +308,8 @@ Task<Header> rebuild_refcounts(File& file, Header header) {
 Task<Header> prepare_for_writing(File& file) {
   Header header = co_await read_header(file);
   if (header.has_incompatible(kCorrupt)) {
-    fail(EIO, "{}: it is marked corrupt; pass -r to read it, or run `diskport check --repair`",
-         file.name());
+    fail(EIO, "{}: it is marked corrupt; {} to read it, or {}", file.name(), Remedy::kReadOnly,
+         Remedy::kRepair);
   }
   if ((header.autoclear_features & ~kKnownAutoclear) != 0) {
     header.autoclear_features &= kKnownAutoclear;
