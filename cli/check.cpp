@@ -49,7 +49,7 @@ class CheckCommand final : public OfflineCommand {
     json["corruptions-fixed"] = result.corruptions_fixed;
     json["leaks-fixed"] = result.leaks_fixed;
     json["messages"] = result.messages;
-    for (const CheckReport::Part& part : report.parts) {
+    for (const PartDamage& part : report.parts) {
       Json& entry = json["parts"].emplace_back();
       entry["name"] = part.name;
       entry["size"] = part.size;
@@ -62,7 +62,7 @@ class CheckCommand final : public OfflineCommand {
     const CheckResult& result = report.result;
     for (const std::string& message : result.messages) fmt::print("{}\n", printable(message));
     const std::string none = result.corruptions == 0 ? "none" : "none known to be";
-    for (const CheckReport::Part& part : report.parts) {
+    for (const PartDamage& part : report.parts) {
       fmt::print("{}: {}, {} missing\n", printable(part.name), human_size(part.size),
                  part.lost_bytes == 0 ? none : size_text(part.lost_bytes));
     }

@@ -25,14 +25,15 @@ struct DamagedArchive : ErrorWithCode<EBADMSG> {
   using ErrorWithCode::ErrorWithCode;
 };
 
-// What the headers say that a file holds.
-struct ImageInfo {
-  // A disk, a configuration file or the like. A plain image has one part, with no name.
-  struct Part {
-    std::string name;
-    uint64_t size = 0;
-  };
+// A disk, a configuration file or the like within an image. A plain image has one part, which has
+// no name.
+struct PartInfo {
+  std::string name;
+  uint64_t size = 0;
+};
 
+// What the headers of a file say that it holds.
+struct ImageInfo {
   static ImageInfo of_image(uint64_t size) {
     ImageInfo image_info;
     image_info.parts.push_back({"", size});
@@ -40,7 +41,7 @@ struct ImageInfo {
     return image_info;
   }
 
-  std::vector<Part> parts;
+  std::vector<PartInfo> parts;
   std::optional<size_t> main_part;
   std::optional<NamedFile> backing;
   std::optional<std::string> data_file;
@@ -85,12 +86,13 @@ struct Source {
   Scan scan{};
 };
 
-struct OpenedParts {
-  struct Part {
-    std::string name;
-    std::shared_ptr<Layer> layer;
-  };
+struct PartLayer {
+  std::string name;
+  std::shared_ptr<Layer> layer;
+};
 
+// What a driver has opened.
+struct OpenedParts {
   static OpenedParts of_image(std::shared_ptr<Layer> layer) {
     OpenedParts opened;
     opened.parts.push_back({"", std::move(layer)});
@@ -98,7 +100,7 @@ struct OpenedParts {
     return opened;
   }
 
-  std::vector<Part> parts;
+  std::vector<PartLayer> parts;
   std::optional<size_t> main_part;
   // Of the main part: those that were asked for, and that the image has. Null if inconsistent.
   Bitmaps bitmaps;

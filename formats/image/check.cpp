@@ -24,7 +24,7 @@ Task<> check_contents(const FileLocation& location, const OpenOptions& options,
   if (probed.driver->is_archive()) {
     const OpenedImage image = co_await open_image(location, options);
     if (!image.damage.empty()) report.result.corruption("{}", image.damage);
-    for (const OpenedImage::Part& part : image.parts) {
+    for (const PartDisk& part : image.parts) {
       const uint64_t lost = co_await count_lost_bytes(*part.disk);
       report.parts.push_back({part.name, part.disk->size(), lost});
     }

@@ -5,16 +5,16 @@
 
 namespace diskport {
 
-struct CheckReport {
-  struct Part {
-    std::string name;
-    uint64_t size = 0;
-    uint64_t lost_bytes = 0;
-  };
+struct PartDamage {
+  std::string name;
+  uint64_t size = 0;
+  uint64_t lost_bytes = 0;
+};
 
+struct CheckReport {
   std::string_view format;
   CheckResult result;
-  std::vector<Part> parts;  // of an archive
+  std::vector<PartDamage> parts;  // of an archive
 };
 
 // Checks the file itself, not its backing files. An archive or a compressed file is read through.

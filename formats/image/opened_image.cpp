@@ -93,7 +93,7 @@ Task<OpenedImage> open_image(const FileLocation& location, const OpenOptions& op
 
   image.main_part = top.main_part;
   image.is_in_place_writer = probed_files.front().writable;
-  for (const OpenedParts::Part& part : top.parts) {
+  for (const PartLayer& part : top.parts) {
     std::vector<std::shared_ptr<Layer>> layers;
     if (options.temporary_overlay && options.file.writable) {
       std::shared_ptr<Layer> overlay = co_await make_overlay(*part.layer);
@@ -108,7 +108,7 @@ Task<OpenedImage> open_image(const FileLocation& location, const OpenOptions& op
   }
   if (const auto failure =
           co_await failure_of(require_bitmaps(image, options.selection, probed_files.front()))) {
-    for (const OpenedImage::Part& part : image.parts) co_await part.disk->close();
+    for (const PartDisk& part : image.parts) co_await part.disk->close();
     std::rethrow_exception(failure);
   }
   co_return image;
@@ -132,7 +132,7 @@ Task<> warn_of_damage(const OpenedImage& image, const std::string& name, bool sa
                salvage ? "reads as zeros"
                        : fmt::format("gives read errors ({} to recover all that is left)",
                                      Remedy::kSalvage));
-  for (const OpenedImage::Part& part : image.parts) {
+  for (const PartDisk& part : image.parts) {
     const uint64_t size = part.disk->size();
     uint64_t lost = 0;
     try {

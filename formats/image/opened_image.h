@@ -5,14 +5,14 @@
 
 namespace diskport {
 
+struct PartDisk {
+  std::string name;  // empty for a plain image
+  std::shared_ptr<Disk> disk;
+};
+
 // An opened image or archive, as the disks that it offers.
 struct OpenedImage {
-  struct Part {
-    std::string name;  // empty for a plain image
-    std::shared_ptr<Disk> disk;
-  };
-
-  std::vector<Part> parts;
+  std::vector<PartDisk> parts;
   std::optional<size_t> main_part;
   std::vector<FileId> files;        // all that it reads from
   Bitmaps bitmaps;                  // of the main part

@@ -92,8 +92,8 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
 }  // namespace
 
 bool ProbedFile::knows_all_sizes() const {
-  return std::ranges::count(image_info.parts, SequentialStream::kUnknownSize,
-                            &ImageInfo::Part::size) == 0 &&
+  return std::ranges::count(image_info.parts, SequentialStream::kUnknownSize, &PartInfo::size) ==
+             0 &&
          image_info.is_complete;
 }
 

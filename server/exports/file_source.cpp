@@ -75,7 +75,7 @@ Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config,
     co_await images.look_up([&] { return require_bitmap_names(*location, options); });
   require_unambiguous_name(config, *image);
   uint64_t largest = 0;
-  for (const OpenedImage::Part& part : image->parts) largest = std::max(largest, part.disk->size());
+  for (const PartDisk& part : image->parts) largest = std::max(largest, part.disk->size());
   if (config.exported.offset != 0 && config.exported.offset >= largest) {
     fail(EINVAL, "{}: the offset {} is not within the disk's {} bytes", config.path.native(),
          config.exported.offset, largest);

@@ -171,7 +171,7 @@ Task<> ImagePool::make_way_for(OpenRequest request) {
 }
 
 Task<> ImagePool::close(Entry& entry) {
-  for (const OpenedImage::Part& part : entry.image->parts) {
+  for (const PartDisk& part : entry.image->parts) {
     try {
       co_await part.disk->close();
       log::debug("{}: closed", part.disk->name());

@@ -60,7 +60,7 @@ struct ImagePool::Entry {
 
   uint64_t change_count() const {
     uint64_t changes = 0;
-    for (const OpenedImage::Part& part : image->parts) changes += part.disk->change_count();
+    for (const PartDisk& part : image->parts) changes += part.disk->change_count();
     return changes;
   }
 
@@ -87,7 +87,7 @@ struct ImagePool::Entry {
     if (const uint64_t changes = change_count(); std::exchange(changes_seen, changes) != changes)
       idle_ticks = failed_cleanings = 0;
     if (++idle_ticks != kTicksToMarkClean) co_return;
-    for (const OpenedImage::Part& part : image->parts) {
+    for (const PartDisk& part : image->parts) {
       try {
         co_await part.disk->mark_clean();
       } catch (const std::exception& error) {

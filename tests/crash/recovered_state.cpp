@@ -42,7 +42,7 @@ Task<> examine(const TestImage& test_image, const SimulatedDisk::Files& files,
   found.before = co_await test_image.driver().check(*image, false);
   const TestImage::Opened opened = co_await test_image.open(image, data_file, true, selection);
   found.size = opened.disk->size();
-  for (const OpenedParts::Part& part : opened.contents.parts) {
+  for (const PartLayer& part : opened.contents.parts) {
     std::vector<Version> versions = co_await test_image.read(part.layer);
     (part.name.empty() ? found.disk : found.snapshots[part.name]) = std::move(versions);
   }
