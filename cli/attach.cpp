@@ -10,6 +10,7 @@
 #include "cli/attach/watchdog.h"
 #include "cli/command.h"
 #include "cli/process/background.h"
+#include "formats/image/locate.h"
 #include "io/base/log.h"
 #include "server/daemon/daemon.h"
 #include "server/nbd/protocol.h"
@@ -33,7 +34,7 @@ class AttachCommand final : public Command, private DaemonDelegate {
   }
 
   int run(const Arguments& arguments) override {
-    if (S_ISDIR(FileLocation(path_).status().st_mode))
+    if (locate(path_)->is_directory())
       fail(EISDIR, "{}: it is a directory; give a file in it", path_);
     try {
       require_kernel_client();

@@ -3,6 +3,7 @@
 #include "cli/command.h"
 #include "cli/report.h"
 #include "formats/image/check.h"
+#include "formats/image/locate.h"
 #include "io/base/text.h"
 
 namespace diskport {
@@ -28,8 +29,8 @@ class CheckCommand final : public OfflineCommand {
 
  private:
   Task<int> perform() override {
-    const FileLocation location(path_);
-    const CheckReport report = co_await check_file(location, repair_, options_);
+    const LocationPtr location = locate(path_);
+    const CheckReport report = co_await check_file(*location, repair_, options_);
     if (json_) {
       print_json(as_json(report));
     } else {

@@ -1,5 +1,6 @@
 #include "cli/command.h"
 #include "formats/image/indexing.h"
+#include "formats/image/locate.h"
 #include "io/base/log.h"
 #include "io/index/index_store.h"
 
@@ -44,13 +45,13 @@ class IndexCommand final : public OfflineCommand {
   }
 
   Task<int> index(const std::string& path) const {
-    const FileLocation location(path);
-    const ProbedFile probed = co_await probe_top_file(location, options_);
+    const LocationPtr location = locate(path);
+    const ProbedFile probed = co_await probe_top_file(*location, options_);
     if (!needs_index(probed)) {
       log::info("{}: it needs no index", path);
       co_return 0;
     }
-    if (!location.is_regular()) fail(EINVAL, "{}: only a regular file's index can be kept", path);
+    if (!location->is_file()) fail(EINVAL, "{}: only a regular file's index can be kept", path);
     const IndexedFile indexed = co_await index_file(probed, options_);
     log::info("{}: its index is {}", path, indexed.stored_at.native());
     if (indexed.damage().empty()) co_return 0;

@@ -3,6 +3,7 @@
 #include "cli/command.h"
 #include "cli/report.h"
 #include "formats/image/description.h"
+#include "formats/image/locate.h"
 
 namespace diskport {
 namespace {
@@ -25,10 +26,10 @@ class InfoCommand final : public OfflineCommand {
   // A chain that breaks off is shown as far as it goes, and then the error.
   Task<int> perform() override {
     options_.file.locked = false;  // headers can be read while another program writes
-    const FileLocation location(path_);
+    const LocationPtr location = locate(path_);
     std::vector<ProbedFile> probed_files;
     const std::exception_ptr failure =
-        co_await failure_of(probe_chain(location, options_, probed_files));
+        co_await failure_of(probe_chain(*location, options_, probed_files));
     Json report;
     for (size_t depth = 0; depth < probed_files.size(); ++depth) {
       Json& info = depth == 0 ? report : report["backing-chain"].emplace_back();

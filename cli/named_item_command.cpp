@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "cli/report.h"
+#include "formats/image/locate.h"
 #include "formats/image/probe.h"
 
 namespace diskport {
@@ -20,11 +21,11 @@ Task<int> NamedItemCommand::perform() {
   const Action action = parse_choice(action_, choices);
   if (item_.empty() == (action != nullptr))
     fail(EINVAL, "{} {} takes {} NAME", name(), action_, action ? "a" : "no");
-  const FileLocation location(path_);
+  const LocationPtr location = locate(path_);
   OpenOptions options;
   options.file.locked = action != nullptr;
   Task<ProbedFile> finding =
-      action ? open_for_change(location, options) : probe_top_file(location, options);
+      action ? open_for_change(*location, options) : probe_top_file(*location, options);
   const ProbedFile probed = co_await finding;
   if (probed.driver->name() != "qcow2") {
     fail(ENOTSUP, "{}: it is {}, and only qcow2 images have {}s", path_, probed.driver->name(),
@@ -36,7 +37,7 @@ Task<int> NamedItemCommand::perform() {
   }
   Json report;
   Json& items = report[name() + "s"];
-  const Source source{.file = probed.headers, .is_being_written = location.is_being_written()};
+  const Source source{.file = probed.headers, .is_being_written = location->is_being_written()};
   co_await list(source, items);
   if (json_) {
     print_json(items);

@@ -1,5 +1,6 @@
 #include "cli/command.h"
 #include "formats/image/grow.h"
+#include "formats/image/locate.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
 
@@ -22,8 +23,8 @@ class ResizeCommand final : public OfflineCommand {
   Task<int> perform() override {
     const bool is_relative = size_.starts_with('+');
     const uint64_t wanted = parse_size(size_.substr(is_relative ? 1 : 0));
-    const FileLocation location(path_);
-    const uint64_t size = co_await grow_image(location, wanted, is_relative, options_);
+    const LocationPtr location = locate(path_);
+    const uint64_t size = co_await grow_image(*location, wanted, is_relative, options_);
     log::info("{}: now {}", path_, size_text(size));
     co_return 0;
   }

@@ -3,6 +3,7 @@
 #include "cli/process/child.h"
 #include "cli/process/pid_file.h"
 #include "cli/remedies.h"
+#include "formats/image/locate.h"
 #include "io/base/text.h"
 #include "io/local/scratch_file.h"
 #include "server/config/config_file.h"
@@ -142,8 +143,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
     if (equals != std::string::npos && !std::filesystem::exists(export_config.path, ignored)) {
       export_config.name = parse_protocol_string(operand.substr(0, equals));
       export_config.path = operand.substr(equals + 1);
-    } else if (operands_.size() > 1 &&
-               !std::filesystem::is_directory(export_config.path, ignored)) {
+    } else if (operands_.size() > 1 && !names_directory(export_config.path)) {
       export_config.name = export_config.path.filename();
     }
     return builder.finish();

@@ -16,8 +16,7 @@ void require_something_to_check(const ProbedFile& probed) {
        probed.name());
 }
 
-Task<> check_contents(const FileLocation& location, const OpenOptions& options,
-                      CheckReport& report) {
+Task<> check_contents(const Location& location, const OpenOptions& options, CheckReport& report) {
   const ProbedFile probed = co_await probe_top_file(location, options);
   require_something_to_check(probed);
   report.format = probed.driver->name();
@@ -42,7 +41,7 @@ Task<> check_contents(const FileLocation& location, const OpenOptions& options,
 
 }  // namespace
 
-Task<CheckReport> check_file(const FileLocation& location, bool repair, OpenOptions options) {
+Task<CheckReport> check_file(const Location& location, bool repair, OpenOptions options) {
   CheckReport report;
   if (repair) {
     const ProbedFile probed = co_await open_for_change(location, options);

@@ -18,6 +18,6 @@ struct CheckReport {
 };
 
 // Checks the file itself, not its backing files. An archive or a compressed file is read through.
-Task<CheckReport> check_file(const FileLocation& location, bool repair, OpenOptions options);
+Task<CheckReport> check_file(const Location& location, bool repair, OpenOptions options);
 
 }  // namespace diskport

@@ -1,6 +1,7 @@
 #include "formats/image/create.h"
 
 #include "formats/image/indexing.h"
+#include "formats/image/locate.h"
 #include "formats/image/registry.h"
 #include "io/base/log.h"
 #include "io/local/new_file.h"
@@ -17,11 +18,11 @@ void require_plain_name(const std::filesystem::path& image, const std::string& n
 // Fills in the backing file's format, and returns its size.
 Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFile& backing) {
   require_plain_name(image, backing.name);
-  const FileLocation location(image.parent_path() / backing.name);
+  const LocationPtr location = locate(image.parent_path() / backing.name);
   OpenOptions options;
   options.format = backing.format;
   options.file.locked = false;
-  const ProbedFile probed = co_await probe_top_file(location, options);
+  const ProbedFile probed = co_await probe_top_file(*location, options);
   if (needs_index(probed)) {
     fail(ENOTSUP, "{}: QEMU could not read an overlay on an archive or a compressed file; {}",
          probed.name(), Remedy::kTemporaryOverlay);
@@ -38,17 +39,17 @@ Task<> require_outside_chain(std::filesystem::path replaced, const NewImage& ima
   options.format = image.create_options.backing->format;
   options.file.locked = false;
   options.paths.allowed_directories.emplace_back("/");
-  const FileLocation backing(image.path.parent_path() / image.create_options.backing->name);
+  const LocationPtr backing = locate(image.path.parent_path() / image.create_options.backing->name);
   std::vector<ProbedFile> probed_files;
-  co_await failure_of(probe_chain(backing, options, probed_files));
-  if (std::ranges::count(files_of(probed_files), FileLocation(replaced).id()) == 0) co_return;
+  co_await failure_of(probe_chain(*backing, options, probed_files));
+  if (std::ranges::count(files_of(probed_files), locate(replaced)->id()) == 0) co_return;
   fail(EINVAL, "{}: it is part of the new image's own backing chain; choose another name",
        replaced.native());
 }
 
 void warn_if_not_followed(const std::filesystem::path& image, const NamedFile& backing) {
   try {
-    NamedFileLocation(FileLocation(image), backing.name, NamedFileLocation::kBackingFile, {})
+    NamedFileLocation(*locate(image), backing.name, NamedFileLocation::kBackingFile, {})
         .require_allowed_as(backing.format);
   } catch (const Error& error) {
     log::warning("when it is served, {}", error.what());

@@ -33,7 +33,7 @@ Task<> describe_file(const ProbedFile& probed, const OpenOptions& options, Json&
   info["format"] = probed.driver->name();
   if (probed.codec != nullptr) info["compression"] = probed.codec->name();
   if (image_info.main_part) info["virtual-size"] = image_info.parts[*image_info.main_part].size;
-  info["actual-size"] = static_cast<uint64_t>(probed.location->status().st_blocks) * kSectorSize;
+  info["actual-size"] = probed.location->allocated_size();
   if (!probed.driver->is_archive()) info["dirty-flag"] = false;
   if (!source.scan.damage.empty()) info["damage"] = source.scan.damage;
   source.is_being_written = probed.location->is_being_written();

@@ -19,7 +19,7 @@ Task<> zero_new_part(Disk& disk, uint64_t old_size) {
 }
 
 // Returns the old size, and makes `size` absolute.
-Task<uint64_t> prepare_to_grow(const FileLocation& location, uint64_t& size, bool is_relative,
+Task<uint64_t> prepare_to_grow(const Location& location, uint64_t& size, bool is_relative,
                                const OpenOptions& options) {
   ProbedFile probed = co_await open_for_change(location, options);
   const uint64_t old_size = probed.image_info.parts.front().size;
@@ -38,7 +38,7 @@ Task<uint64_t> prepare_to_grow(const FileLocation& location, uint64_t& size, boo
 
 }  // namespace
 
-Task<uint64_t> grow_image(const FileLocation& location, uint64_t size, bool is_relative,
+Task<uint64_t> grow_image(const Location& location, uint64_t size, bool is_relative,
                           OpenOptions options) {
   const uint64_t old_size = co_await prepare_to_grow(location, size, is_relative, options);
   if (size == old_size) co_return size;

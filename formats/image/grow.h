@@ -6,7 +6,7 @@
 namespace diskport {
 
 // `size` is added to the present size if `is_relative`. Returns the new size.
-Task<uint64_t> grow_image(const FileLocation& location, uint64_t size, bool is_relative,
+Task<uint64_t> grow_image(const Location& location, uint64_t size, bool is_relative,
                           OpenOptions options);
 
 }  // namespace diskport

@@ -150,7 +150,7 @@ Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& option
   const IndexStore store(options.index.directory);
   std::optional<Built> built;
   // A block device has no time of change, so its index could never be trusted again.
-  if (options.index.use_cache && probed.location->is_regular()) {
+  if (options.index.use_cache && probed.location->is_file()) {
     const ArchiveStamp stamp = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
     built = co_await find_cached(store, probed, stamp, options.salvage);
     if (!built) built = co_await build_in_cache(store, probed, stamp, options);

@@ -1,17 +1,16 @@
 // The rule on files that an image names. An image is untrusted, so a name may point anywhere.
 #pragma once
 
-#include <filesystem>
 #include <vector>
 
-#include "io/local/file_location.h"
+#include "io/file/location.h"
 
 namespace diskport {
 
 struct PathPolicy {
-  // Real paths: served directories and those that the user has allowed. Anything below them may be
-  // followed.
-  std::vector<std::filesystem::path> allowed_directories;
+  // Canonical names of the served directories and of those that the user has allowed. Anything
+  // below them may be followed.
+  std::vector<std::string> allowed_directories;
   // Without it, a regular qcow2 or QED file may be followed wherever it lies.
   bool confine = false;
 
@@ -27,10 +26,10 @@ class NamedFileLocation {
   enum Role : uint8_t { kBackingFile, kDataFile };
 
   // Fails unless the file may at least be probed.
-  NamedFileLocation(const FileLocation& image, const std::string& name, Role role,
+  NamedFileLocation(const Location& image, const std::string& name, Role role,
                     const PathPolicy& policy);
 
-  const FileLocation& location() const { return location_; }
+  const Location& location() const { return *location_; }
   // Fails unless the file may be used in this format.
   void require_allowed_as(std::string_view format) const;
 
@@ -38,7 +37,7 @@ class NamedFileLocation {
   [[noreturn]] void refuse(std::string_view reason) const;
 
   std::string description_;
-  FileLocation location_;
+  LocationPtr location_;
   bool is_in_allowed_place_;
 };
 

@@ -1,8 +1,10 @@
 #pragma once
 
+#include <filesystem>
+
 #include "formats/driver/driver.h"
 #include "formats/image/named_files.h"
-#include "io/local/file_location.h"
+#include "io/file/location.h"
 
 namespace diskport {
 

@@ -65,7 +65,7 @@ Task<> require_bitmaps(const OpenedImage& image, const OpenSelection& selection,
 
 }  // namespace
 
-Task<OpenedImage> open_image(const FileLocation& location, const OpenOptions& options) {
+Task<OpenedImage> open_image(const Location& location, const OpenOptions& options) {
   std::vector<ProbedFile> probed_files;
   co_await probe_chain(location, options, probed_files);
   if (!options.selection.snapshot.empty() && probed_files.front().driver != &qcow2::driver()) {

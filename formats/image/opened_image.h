@@ -22,7 +22,7 @@ struct OpenedImage {
 };
 
 // May block, and for an archive may take long. Close each disk before dropping it.
-Task<OpenedImage> open_image(const FileLocation& location, const OpenOptions& options);
+Task<OpenedImage> open_image(const Location& location, const OpenOptions& options);
 
 // Says in the log how much of a damaged image is there.
 Task<> warn_of_damage(const OpenedImage& image, const std::string& name, bool salvage);

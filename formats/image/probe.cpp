@@ -12,15 +12,14 @@ namespace {
 
 Source header_source(const ProbedFile& probed) { return {.file = probed.headers}; }
 
-std::shared_ptr<File> open_to_peek(const FileLocation& location) {
+std::shared_ptr<File> open_to_peek(const Location& location) {
   return location.open({.writable = false, .locked = false});
 }
 
 // A guest chooses what a raw disk starts with, so there the file's name has to agree.
-const StreamCodec* codec_of(const FileLocation& location, ConstBytes head,
-                            const std::string& format) {
+const StreamCodec* codec_of(const Location& location, ConstBytes head, const std::string& format) {
   const StreamCodec* codec = recognise_stream(head);
-  if (codec != nullptr && format == "raw" && location.path().extension() != codec->suffix())
+  if (codec != nullptr && format == "raw" && suffix_of(location.name()) != codec->suffix())
     return nullptr;
   return codec;
 }
@@ -57,11 +56,11 @@ void require_name_of_raw_disk(const ProbedFile& probed) {
       probed.name(), suffix, Remedy::kRawFormat);
 }
 
-void require_room_for(const FileLocation& next, const std::vector<ProbedFile>& probed_files) {
+void require_room_for(const Location& next, const std::vector<ProbedFile>& probed_files) {
   const auto is_next = [&](const ProbedFile& probed) { return next.id() == probed.location->id(); };
   if (std::ranges::any_of(probed_files, is_next)) {
     fail(ELOOP, "{}: its backing chain loops back to {}; repair it with `qemu-img rebase -u`",
-         probed_files.back().name(), next.path().native());
+         probed_files.back().name(), next.name());
   }
   if (probed_files.size() == kMaxChainDepth) {
     fail(ELOOP, "{}: its backing chain has more than {} layers; merge some with `qemu-img commit`",
@@ -76,7 +75,7 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
                                 NamedFileLocation::kBackingFile, options.paths);
   require_room_for(named.location(), above);
   ProbedFile probed;
-  probed.location = std::make_shared<const FileLocation>(named.location());
+  probed.location = named.location().shared_from_this();
   const std::shared_ptr<File> peeked = open_to_peek(*probed.location);
   const ByteVector head = co_await read_head(*peeked);
   probed.driver = &backing_driver(above.back(), backing, head, probed.name());
@@ -98,13 +97,14 @@ bool ProbedFile::knows_all_sizes() const {
 }
 
 std::string ProbedFile::inner_suffix() const {
-  const std::filesystem::path& path = location->path();
-  return (codec != nullptr && path.extension() == codec->suffix() ? path.stem() : path).extension();
+  const std::string outer = suffix_of(name());
+  if (codec == nullptr || outer != codec->suffix()) return outer;
+  return suffix_of(name().substr(0, name().size() - outer.size()));
 }
 
-Task<ProbedFile> probe_top_file(const FileLocation& location, const OpenOptions& options) {
+Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& options) {
   ProbedFile probed;
-  probed.location = std::make_shared<const FileLocation>(location);
+  probed.location = location.shared_from_this();
   const std::shared_ptr<File> peeked = open_to_peek(location);
   ByteVector head = co_await read_head(*peeked);
   probed.codec = codec_of(location, head, options.format);
@@ -154,7 +154,7 @@ void open_data_file(ProbedFile& probed, const OpenOptions& options) {
   probed.data_file_id = named.location().id();
 }
 
-Task<> probe_chain(const FileLocation& location, const OpenOptions& options,
+Task<> probe_chain(const Location& location, const OpenOptions& options,
                    std::vector<ProbedFile>& probed_files) {
   ProbedFile probed = co_await probe_top_file(location, options);
   probed_files.push_back(std::move(probed));
@@ -166,7 +166,7 @@ Task<> probe_chain(const FileLocation& location, const OpenOptions& options,
   }
 }
 
-Task<std::vector<ProbedFile>> peek_at_chain(const FileLocation& location, OpenOptions options) {
+Task<std::vector<ProbedFile>> peek_at_chain(const Location& location, OpenOptions options) {
   options.file.locked = false;
   std::vector<ProbedFile> probed_files;
   co_await probe_chain(location, options, probed_files);
@@ -182,7 +182,7 @@ std::vector<FileId> files_of(const std::vector<ProbedFile>& probed_files) {
   return files;
 }
 
-Task<ProbedFile> open_for_change(const FileLocation& location, OpenOptions options) {
+Task<ProbedFile> open_for_change(const Location& location, OpenOptions options) {
   options.file.writable = true;
   ProbedFile probed = co_await probe_top_file(location, options);
   if (!probed.writable) {

@@ -12,13 +12,13 @@ inline constexpr size_t kMaxChainDepth = 1000;
 
 // One file of a chain, of which only the headers have been read.
 struct ProbedFile {
-  const std::string& name() const { return location->path().native(); }
+  const std::string& name() const { return location->name(); }
   // False for a compressed file whose size only a whole pass can tell.
   bool knows_all_sizes() const;
   // ".vma" for backup.vma, and for backup.vma.zst if that is compressed.
   std::string inner_suffix() const;
 
-  std::shared_ptr<const FileLocation> location;
+  LocationPtr location;
   std::shared_ptr<File> stored;
   std::shared_ptr<File> data_file;
   FileId data_file_id;
@@ -31,21 +31,21 @@ struct ProbedFile {
 };
 
 // Reads only the headers of the file at `location`. May block.
-Task<ProbedFile> probe_top_file(const FileLocation& location, const OpenOptions& options);
+Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& options);
 
 // The top layer, open for writing. Fails if it is compressed or an archive.
-Task<ProbedFile> open_for_change(const FileLocation& location, OpenOptions options);
+Task<ProbedFile> open_for_change(const Location& location, OpenOptions options);
 
 // Finds and opens the layer's external data file, if it names one.
 void open_data_file(ProbedFile& probed, const OpenOptions& options);
 
 // Appends the file at `location` and then its backing files, so that after a failure `layers` holds
 // those that were found. May block.
-Task<> probe_chain(const FileLocation& location, const OpenOptions& options,
+Task<> probe_chain(const Location& location, const OpenOptions& options,
                    std::vector<ProbedFile>& probed_files);
 
 // Returns the whole chain, without taking a lock. May block.
-Task<std::vector<ProbedFile>> peek_at_chain(const FileLocation& location, OpenOptions options);
+Task<std::vector<ProbedFile>> peek_at_chain(const Location& location, OpenOptions options);
 
 std::vector<FileId> files_of(const std::vector<ProbedFile>& probed_files);
 

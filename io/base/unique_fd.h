@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include <string>
 #include <utility>
 
 namespace diskport {
@@ -26,5 +27,8 @@ class UniqueFd {
  private:
   int fd_ = -1;
 };
+
+// Returns a path that leads to the very file that `fd` has open, even if that has no other name.
+inline std::string path_of_descriptor(int fd) { return "/proc/self/fd/" + std::to_string(fd); }
 
 }  // namespace diskport

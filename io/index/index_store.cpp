@@ -36,10 +36,6 @@ fs::path default_directory() {
   return (home.empty() ? "/nonexistent" : home) / ".cache/diskport";
 }
 
-uint64_t nanoseconds(const timespec& time) {
-  return (static_cast<uint64_t>(time.tv_sec) * 1'000'000'000) + static_cast<uint64_t>(time.tv_nsec);
-}
-
 // Whoever can write an index decides what the disk reads as, so only our own count.
 std::shared_ptr<HostFile> open_own(const fs::path& path) {
   UniqueFd fd(::open(path.c_str(), O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC));
@@ -54,7 +50,7 @@ std::shared_ptr<HostFile> open_own(const fs::path& path) {
 
 // Where the file system cannot link a nameless file, it gets a copy.
 void give_name(const HostFile& file, const fs::path& path) {
-  const std::string source = fmt::format("/proc/self/fd/{}", file.fd());
+  const std::string source = path_of_descriptor(file.fd());
   const fs::path temporary = fmt::format("{}.{}", path.native(), gettid());
   std::error_code error;
   fs::remove(temporary, error);
@@ -91,18 +87,17 @@ Task<bool> is_worth_keeping(const std::shared_ptr<HostFile>& file) {
 IndexStore::IndexStore(const fs::path& directory)
     : directory_(directory.empty() ? default_directory() : directory) {}
 
-fs::path IndexStore::path_for(const FileLocation& archive) const {
-  const ConstBytes path = as_bytes(archive.real_path().native());
+fs::path IndexStore::path_for(const Location& archive) const {
+  const ConstBytes path = as_bytes(archive.canonical_name());
   std::array<uint8_t, SHA256_DIGEST_LENGTH> digest{};
   SHA256(path.data(), path.size(), digest.data());
   return directory_ / (hex_of(ConstBytes(digest).first(kNameDigits / 2)) += kIndexSuffix);
 }
 
-Task<ArchiveStamp> IndexStore::stamp_of(const FileLocation& archive, File& file) {
-  const struct stat status = archive.current_status();
-  ArchiveStamp stamp{.size = static_cast<uint64_t>(status.st_size),
-                     .modified = nanoseconds(status.st_mtim),
-                     .changed = nanoseconds(status.st_ctim)};
+Task<ArchiveStamp> IndexStore::stamp_of(const Location& archive, File& file) {
+  const FileStamp now = archive.stamp();
+  ArchiveStamp stamp{
+      .size = now.size, .modified = now.content_version, .changed = now.metadata_version};
   ByteVector sample(std::min(file.size(), 4 * kKiB));
   co_await file.read(HostOffset(0), sample);
   stamp.sample_crc = crc32_of(sample);
@@ -111,7 +106,7 @@ Task<ArchiveStamp> IndexStore::stamp_of(const FileLocation& archive, File& file)
   co_return stamp;
 }
 
-Task<std::optional<IndexStore::Found>> IndexStore::find(const FileLocation& archive,
+Task<std::optional<IndexStore::Found>> IndexStore::find(const Location& archive,
                                                         const ArchiveStamp& stamp) const {
   const fs::path path = path_for(archive);
   const std::shared_ptr<HostFile> file = open_own(path);
@@ -131,7 +126,7 @@ Task<std::optional<IndexStore::Found>> IndexStore::find(const FileLocation& arch
   } catch (const Error& error) {
     log::debug("{}", error.what());
   }
-  log::info("{}: its index is {}, and will be rebuilt", archive.path().native(), fault);
+  log::info("{}: its index is {}, and will be rebuilt", archive.name(), fault);
   co_return std::nullopt;
 }
 
@@ -144,11 +139,11 @@ std::shared_ptr<HostFile> IndexStore::begin() const {
 }
 
 // No sync: what a crash tears, the checksums find.
-Task<> IndexStore::publish(const FileLocation& archive, const ArchiveStamp& stamp, HostFile& file,
+Task<> IndexStore::publish(const Location& archive, const ArchiveStamp& stamp, HostFile& file,
                            IndexFile& index, ConstBytes root) const {
   IndexHeader header;
   header.stamp = stamp;
-  header.archive_path = co_await index.append(as_bytes(archive.real_path().native()));
+  header.archive_path = co_await index.append(as_bytes(archive.canonical_name()));
   header.root = co_await index.append(root);
   co_await write_index_header(file, header);
   give_name(file, path_for(archive));

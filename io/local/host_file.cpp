@@ -45,8 +45,7 @@ HostFile::HostFile(UniqueFd fd, std::string name, Syncs syncs)
     mark_unsupported(Clearing::kZeroRange);
   }
   if (!is_writable_ || syncs_ == Syncs::kIgnored) return;
-  error_witness_ =
-      UniqueFd(open(fmt::format("/proc/self/fd/{}", fd_.get()).c_str(), O_RDONLY | O_CLOEXEC));
+  error_witness_ = UniqueFd(open(path_of_descriptor(fd_.get()).c_str(), O_RDONLY | O_CLOEXEC));
   if (!error_witness_) fail_system(errno, "{}: cannot open it through /proc", name_);
 }
 

@@ -8,6 +8,7 @@
 
 #include "io/base/error.h"
 #include "io/base/log.h"
+#include "io/file/location.h"
 
 namespace diskport {
 namespace {

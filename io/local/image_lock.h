@@ -2,14 +2,7 @@
 
 #include <string>
 
-#include "io/base/error.h"
-
 namespace diskport {
-
-// Another program or export holds a lock that is in the way.
-struct FileInUse : ErrorWithCode<EBUSY> {
-  using ErrorWithCode::ErrorWithCode;
-};
 
 // Takes the byte locks by which QEMU keeps its processes off each other's images. They last as long
 // as the open file. Readers share; a writer is alone. Fails with FileInUse.

@@ -6,7 +6,7 @@
 
 #include "io/base/error.h"
 #include "io/base/log.h"
-#include "io/local/file_location.h"
+#include "io/local/local_location.h"
 
 namespace diskport {
 namespace {
@@ -34,13 +34,13 @@ int rename_without_replacing(const char* from, const char* to) {
 }  // namespace
 
 NewFile::NewFile(const std::filesystem::path& path, bool overwrite) : path_(path) {
-  std::optional<FileLocation> old;
+  std::shared_ptr<const LocalLocation> old;
   if (struct stat status{}; lstat(path.c_str(), &status) == 0) {
     if (!overwrite) refuse_to_overwrite(path);
-    if (!old.emplace(path).is_regular())
-      fail(EINVAL, "{}: not a regular file; choose another path", path.native());
+    old = LocalLocation::find(path);
+    if (!old->is_file()) fail(EINVAL, "{}: not a regular file; choose another path", path.native());
     replaced_ = old->open({.writable = true});
-    path_ = old->real_path();
+    path_ = old->canonical_name();
   }
   temporary_ = path_.parent_path() /
                fmt::format(".diskport-{}-{}", getpid(), std::hash<std::string>()(path_));

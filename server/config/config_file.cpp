@@ -2,6 +2,7 @@
 
 #include <toml++/toml.h>
 
+#include "formats/image/locate.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "io/crypto/secret.h"
@@ -208,15 +209,13 @@ class ConfigReader {
     OptionSpecs specs{
         text_option("name", 0, "", builder.config.name, ""),
         value_option(
-            "path",
-            [&](const std::string& path) { builder.config.path = FileLocation(path).path(); },
+            "path", [&](const std::string& path) { builder.config.path = locate(path)->name(); },
             OptionSpec::kPath)};
     for (OptionSpec& spec : builder.disk_options()) specs.push_back(std::move(spec));
     for (OptionSpec& spec : builder.export_options()) specs.push_back(std::move(spec));
     apply(table, specs, {"allow-read", "allow-write"});
     if (builder.config.path.empty()) reject(table, "path", "every [[export]] needs one");
-    std::error_code ignored;
-    const bool is_directory = std::filesystem::is_directory(builder.config.path, ignored);
+    const bool is_directory = names_directory(builder.config.path);
     if (!table.contains("name") && !is_directory)
       builder.config.name = builder.config.path.filename();
     if (table.contains("allow-read") || table.contains("allow-write")) {

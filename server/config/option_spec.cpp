@@ -1,5 +1,6 @@
 #include "server/config/option_spec.h"
 
+#include "formats/image/locate.h"
 #include "formats/image/registry.h"
 #include "server/nbd/protocol.h"
 
@@ -18,10 +19,10 @@ OptionSpec path_option(std::string name, std::string value_name, std::filesystem
           std::move(help),   [&target](const std::string& path) { target = path; }};
 }
 
-std::filesystem::path real_directory(const std::filesystem::path& path) {
-  const FileLocation directory(path);
-  if (!S_ISDIR(directory.status().st_mode)) fail(ENOTDIR, "{}: not a directory", path.native());
-  return directory.real_path();
+std::string real_directory(const std::string& path) {
+  const LocationPtr directory = locate(path);
+  if (!directory->is_directory()) fail(ENOTDIR, "{}: not a directory", path);
+  return directory->canonical_name();
 }
 
 // "HOST:PORT", "[::1]:PORT", or ":PORT" for loopback.
@@ -153,9 +154,7 @@ ExportConfig ExportConfigBuilder::finish() const {
   if (config.exported.detect_zeroes == DetectZeroes::kUnmap && !config.exported.discard) {
     fail(EINVAL, "detect-zeroes=unmap needs discard=unmap");
   }
-  std::error_code ignored;
-  const bool is_guarded =
-      std::filesystem::is_directory(config.path, ignored) && !config.open.temporary_overlay;
+  const bool is_guarded = names_directory(config.path) && !config.open.temporary_overlay;
   ExportConfig finished = config;
   finished.open.file.writable =
       !read_only && !config.access.writers.empty() && (writable || !is_guarded);

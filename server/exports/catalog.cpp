@@ -4,6 +4,7 @@
 #include <functional>
 #include <set>
 
+#include "formats/image/locate.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
 
@@ -31,9 +32,9 @@ void present(ExportInfo& info, std::string full_name, const ExportSource& source
 Task<std::unique_ptr<ExportSource>> open_source(ExportConfig config, FirstOpen first,
                                                 ImagePool& images,
                                                 std::vector<ImagePool::Lease>& leases) {
-  const ImagePool::Location location =
-      co_await run_blocking([&] { return images.keep(FileLocation(config.path)); });
-  if (S_ISDIR(location->status().st_mode)) {
+  const LocationPtr location =
+      co_await run_blocking([&] { return images.keep(locate(config.path)); });
+  if (location->is_directory()) {
     co_return co_await run_blocking(
         [&] { return make_directory_source(config, *location, images); });
   }
@@ -71,8 +72,7 @@ Task<std::unique_ptr<ExportSource>> reopen_source(ExportConfig config, const Exp
 void require_distinct_names(const std::vector<ExportConfig>& sources) {
   std::set<std::string> names;
   for (const ExportConfig& source : sources) {
-    std::error_code ignored;
-    if (source.name.empty() && std::filesystem::is_directory(source.path, ignored)) continue;
+    if (source.name.empty() && names_directory(source.path)) continue;
     if (names.insert(source.name).second) continue;
     fail(EEXIST, "{}: the export name \"{}\" is taken; give it another", source.path.native(),
          source.name);
@@ -115,8 +115,7 @@ void Catalog::choose_search_order() {
   if (!must_keep_order) std::ranges::stable_partition(search_order_, std::not_fn(is_unnamed));
 }
 
-bool Catalog::has_directory_overlay(const std::string& source_name,
-                                    const std::filesystem::path& file) const {
+bool Catalog::has_directory_overlay(const std::string& source_name, const std::string& file) const {
   return std::ranges::any_of(sources_, [&](const auto& source) {
     return source->config().name == source_name && source->config().open.temporary_overlay &&
            source->contains(file);

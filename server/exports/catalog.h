@@ -21,8 +21,7 @@ class Catalog {
   Task<std::optional<Export>> open(std::string name, const Peer* peer) const;
 
   // For ImagePool::review_overlays().
-  bool has_directory_overlay(const std::string& source_name,
-                             const std::filesystem::path& file) const;
+  bool has_directory_overlay(const std::string& source_name, const std::string& file) const;
 
  private:
   void choose_search_order();

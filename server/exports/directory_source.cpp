@@ -9,8 +9,6 @@
 namespace diskport {
 namespace {
 
-namespace fs = std::filesystem;
-
 // A directory on a mount that hangs takes at most this many of the threads that all directories
 // source.
 constexpr size_t kMaxLookUps = 8;
@@ -21,15 +19,9 @@ bool is_named_like_a_disk(const ProbedFile& probed) {
   return suffix == ".raw" || suffix == ".img" || suffix == ".iso";
 }
 
-void require_listable(const fs::path& directory) {
-  if (eaccess(directory.c_str(), R_OK | X_OK) == 0) return;
-  fail_system(errno, "{}: give user {} the right to list this directory", directory.native(),
-              geteuid());
-}
-
 class DirectorySource final : public ExportSource {
  public:
-  DirectorySource(ExportConfig config, fs::path root, ImagePool& pool)
+  DirectorySource(ExportConfig config, LocationPtr root, ImagePool& pool)
       : ExportSource(std::move(config), pool), root_(std::move(root)) {}
 
   Task<std::vector<ExportInfo>> list() override {
@@ -43,17 +35,18 @@ class DirectorySource final : public ExportSource {
   }
 
   Task<std::optional<Export>> open(std::string name) override {
-    const Located found = co_await look_up([&] { return locate(name); });
+    const Located found = co_await look_up([&] { return find_export(name); });
     if (!found.file) co_return std::nullopt;
     const ImagePool::Lease image = co_await images().acquire(request_for(*found.file));
     co_return export_of(image, found.part);
   }
 
   bool may_have_entry(const std::string& name) const override {
-    std::error_code ignored;
-    return fs::exists(fs::symlink_status(root_ / name, ignored));
+    return root_->kind_of_entry(name).has_value();
   }
-  bool contains(const fs::path& file) const override { return is_below(file, root_); }
+  bool contains(const std::string& file) const override {
+    return is_below(file, root_->canonical_name());
+  }
 
  private:
   struct Found {
@@ -66,7 +59,7 @@ class DirectorySource final : public ExportSource {
 
   // These two go back to a loop, so they hold no open file: closing one may block.
   struct Located {
-    ImagePool::Location file;  // null if there is no such export
+    LocationPtr file;  // null if there is no such export
     std::string part;
   };
   struct Preview {
@@ -82,10 +75,10 @@ class DirectorySource final : public ExportSource {
 
   // The rest may block.
 
-  Task<Located> locate(std::string name) const {
+  Task<Located> find_export(std::string name) const {
     const std::optional<Found> found = co_await find(name);
     Located located;
-    if (found) located = {images().keep(*found->probed.location), found->part};
+    if (found) located = {images().keep(found->probed.location), found->part};
     co_return located;
   }
 
@@ -116,39 +109,41 @@ class DirectorySource final : public ExportSource {
           prospect = Prospect::kUncertain;
       }
     } catch (const Error& error) {
-      note_left_out(top.location->path(), error);
+      note_left_out(top.location.get(), error);
       prospect = Prospect::kFails;
     }
     co_return prospect;
   }
 
   // Nothing if the file is not one to offer.
-  Task<std::optional<ProbedFile>> read_headers(fs::path path) const {
+  Task<std::optional<ProbedFile>> read_headers(std::string name) const {
     OpenOptions options = config().open;
     options.file = {.writable = false, .locked = false};
+    LocationPtr location;
     try {
-      const FileLocation location(path);
-      if (S_ISDIR(location.status().st_mode) && is_below(location.real_path(), root_))
-        require_listable(path);
-      if (!location.is_regular() || !is_below(location.real_path(), root_)) co_return std::nullopt;
-      ProbedFile probed = co_await probe_top_file(location, options);
+      location = root_->resolve(name, Location::Fallback::kNone);
+      if (!contains(location->canonical_name())) co_return std::nullopt;
+      if (location->is_directory()) location->require_listable();
+      if (!location->is_file()) co_return std::nullopt;
+      ProbedFile probed = co_await probe_top_file(*location, options);
       probed.headers.reset();
       if (probed.driver->name() != "raw" || is_named_like_a_disk(probed)) co_return probed;
     } catch (const Error& error) {
-      note_left_out(path, error);
+      note_left_out(location.get(), error);
     }
     co_return std::nullopt;
   }
 
-  // Most files that are left out are just no images. These are worth a warning, once.
-  void note_left_out(const fs::path& path, const Error& error) const {
-    std::error_code ignored;
+  // Most files that are left out are simply not images. One that is unreadable, damaged or missing
+  // a
+  // backing file is worth a warning, once. `file` is null if there is no such file.
+  void note_left_out(const Location* file, const Error& error) const {
     const bool is_notable =
+        file != nullptr &&
         (error.code() == EACCES || error.code() == EPERM || error.code() == ENOENT ||
-         dynamic_cast<const DamagedArchive*>(&error) != nullptr) &&
-        fs::exists(path, ignored);
+         dynamic_cast<const DamagedArchive*>(&error) != nullptr);
     const std::lock_guard lock(mutex_);
-    if (is_notable && warned_of_.insert(path).second) {
+    if (is_notable && warned_of_.insert(file->name()).second) {
       log::warning("not offered: {}", error.what());
     } else {
       log::debug("not offered: {}", error.what());
@@ -158,16 +153,15 @@ class DirectorySource final : public ExportSource {
   // Splits FILE/PART at the first component that is not a directory.
   Task<std::optional<Found>> find(std::string name) const {
     if (name.find('\0') != std::string::npos || name.ends_with('/')) co_return std::nullopt;
-    fs::path path = root_;
-    std::error_code ignored;
+
     for (size_t start = 0; start < name.size();) {
       const size_t end = std::min(name.find('/', start), name.size());
       const std::string component = name.substr(start, end - start);
       if (component.empty() || component == "." || component == "..") break;
-      path /= component;
+      const std::string entry = name.substr(0, end);
       start = std::min(end + 1, name.size());
-      if (fs::is_directory(fs::symlink_status(path, ignored))) continue;
-      std::optional<ProbedFile> probed = co_await read_headers(path);
+      if (root_->kind_of_entry(entry) == Location::Kind::kDirectory) continue;
+      std::optional<ProbedFile> probed = co_await read_headers(entry);
       if (!probed) break;
       co_return Found{std::move(*probed), name.substr(start)};
     }
@@ -186,52 +180,41 @@ class DirectorySource final : public ExportSource {
   }
 
   Task<std::vector<ExportInfo>> list_files() const {
-    require_listable(root_);
-    std::vector<fs::path> paths;
-    std::error_code error;
-    for (fs::recursive_directory_iterator next(root_, fs::directory_options::skip_permission_denied,
-                                               error);
-         !error && next != fs::end(next); next.increment(error)) {
-      paths.push_back(next->path());
-    }
-    if (error) log::warning("{}: cannot list all of it: {}", root_.native(), error.message());
-    std::ranges::sort(paths);
-
+    const std::vector<std::string> entries = root_->list();
     std::vector<ExportInfo> infos;
-    for (const fs::path& path : paths) {
-      const std::optional<ProbedFile> probed = co_await read_headers(path);
+    for (const std::string& entry : entries) {
+      const std::optional<ProbedFile> probed = co_await read_headers(entry);
       if (!probed) continue;
       // Clients ask about each listed export, and some give up at the first refusal.
       const Prospect prospect = co_await prospect_of(*probed);
       if (prospect == Prospect::kFails) continue;
       for (const std::string& part : part_names(probed->image_info, true)) {
         infos.push_back(*info_from_headers(*probed, part));
-        infos.back().name = join_names(path.lexically_relative(root_).native(), part);
+        infos.back().name = join_names(entry, part);
       }
     }
     co_return infos;
   }
 
-  const fs::path root_;
+  const LocationPtr root_;
   AsyncMutex look_ups_{kMaxLookUps};
   mutable std::mutex mutex_;
-  mutable std::set<fs::path> warned_of_;
+  mutable std::set<std::string> warned_of_;
 };
 
 }  // namespace
 
-std::unique_ptr<ExportSource> make_directory_source(ExportConfig config,
-                                                    const FileLocation& location,
+std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, const Location& location,
                                                     ImagePool& images) {
   if (!config.open.format.empty()) {
     fail(EINVAL, "{}: the files of a directory are recognised by content; leave out the format",
          config.path.native());
   }
-  require_listable(config.path);
+  location.require_listable();
   config.open.paths.confine = true;
-  config.open.paths.allowed_directories.push_back(location.real_path());
+  config.open.paths.allowed_directories.push_back(location.canonical_name());
   config.open.passphrases.may_prompt = false;
-  return std::make_unique<DirectorySource>(std::move(config), location.real_path(), images);
+  return std::make_unique<DirectorySource>(std::move(config), location.shared_from_this(), images);
 }
 
 }  // namespace diskport

@@ -33,12 +33,12 @@ class ExportSource {
   virtual Task<std::optional<Export>> open(std::string name) = 0;
   // False only if none of its exports has this as the first component of its name. May block.
   virtual bool may_have_entry(const std::string& /*name*/) const { return true; }
-  // Whether it is a directory that has this real path below it.
-  virtual bool contains(const std::filesystem::path& /*file*/) const { return false; }
+  // Whether it is a directory that has this canonical name below it.
+  virtual bool contains(const std::string& /*file*/) const { return false; }
 
  protected:
   ImagePool& images() const { return images_; }
-  ImagePool::OpenRequest request_for(const FileLocation& location) const {
+  ImagePool::OpenRequest request_for(const Location& location) const {
     return {location, config_.open, config_.name};
   }
   ExportInfo info_of(std::string name, uint64_t disk_size, bool disk_is_writable) const;
@@ -54,14 +54,12 @@ enum class FirstOpen : uint8_t { kAsSet, kReadOnly };
 // An image or archive, which is opened now and stays open for as long as it is shared.
 // While its lease in `leases` is held, no other source can have it reopened in another way.
 // With FirstOpen::kReadOnly it is tried now, and opened as the settings say for its first client.
-Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config,
-                                                     ImagePool::Location location, FirstOpen first,
-                                                     ImagePool& images,
+Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, LocationPtr location,
+                                                     FirstOpen first, ImagePool& images,
                                                      std::vector<ImagePool::Lease>& leases);
 
 // The images and archives below a directory, each opened on first use. May block.
-std::unique_ptr<ExportSource> make_directory_source(ExportConfig config,
-                                                    const FileLocation& location,
+std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, const Location& location,
                                                     ImagePool& images);
 
 // "NAME/PART", or just the one that is not empty.

@@ -7,7 +7,7 @@ namespace {
 // It holds a pin and no lease, so that a reload can reopen an image that no client is using.
 class FileSource final : public ExportSource {
  public:
-  FileSource(ExportConfig config, ImagePool::Location location, ImagePool& pool,
+  FileSource(ExportConfig config, LocationPtr location, ImagePool& pool,
              const ImagePool::Lease& image)
       : ExportSource(std::move(config), pool),
         location_(std::move(location)),
@@ -28,13 +28,13 @@ class FileSource final : public ExportSource {
   }
 
  private:
-  const ImagePool::Location location_;
+  const LocationPtr location_;
   const ImagePool::Pin pin_;
 };
 
 // Fails if a bitmap that the options name does not exist. The file is in use and is read without a
 // lock, so any other failure, such as a bitmap that is inconsistent for now, proves nothing.
-Task<> require_bitmap_names(const FileLocation& location, OpenOptions options) {
+Task<> require_bitmap_names(const Location& location, OpenOptions options) {
   options.file = {.writable = false, .locked = false};
   try {
     co_await open_image(location, options);
@@ -61,9 +61,8 @@ void require_unambiguous_name(const ExportConfig& config, const OpenedImage& ima
 
 }  // namespace
 
-Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config,
-                                                     ImagePool::Location location, FirstOpen first,
-                                                     ImagePool& images,
+Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, LocationPtr location,
+                                                     FirstOpen first, ImagePool& images,
                                                      std::vector<ImagePool::Lease>& leases) {
   OpenOptions options = config.open;
   options.file.writable &= first == FirstOpen::kAsSet;

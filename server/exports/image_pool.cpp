@@ -11,15 +11,15 @@ namespace {
 // Clients that give up on a slow open still wait for it, and their retries must not pile up.
 constexpr long kMaxWaiters = 1024;
 
-Task<OpenedImage> open_and_assess(const FileLocation& location, const OpenOptions& options) {
+Task<OpenedImage> open_and_assess(const Location& location, const OpenOptions& options) {
   OpenedImage image = co_await open_image(location, options);
-  co_await warn_of_damage(image, location.path().native(), options.salvage);
+  co_await warn_of_damage(image, location.name(), options.salvage);
   co_return image;
 }
 
 // Returns the files that opening would use. Fails where it would, as far as that can be told
 // without taking a lock.
-Task<std::vector<FileId>> try_out(const FileLocation& location, const OpenOptions& options) {
+Task<std::vector<FileId>> try_out(const Location& location, const OpenOptions& options) {
   const std::vector<ProbedFile> probed_files = co_await peek_at_chain(location, options);
   co_return files_of(probed_files);
 }
@@ -54,11 +54,13 @@ std::vector<std::shared_ptr<ImagePool::Entry>> ImagePool::open_entries_using(
   return entries;
 }
 
-ImagePool::Location ImagePool::keep(FileLocation location) {
-  const auto delete_on_a_thread = [this](const FileLocation* kept) {
-    open_threads_.submit([kept] { delete kept; });
-  };
-  return {new FileLocation(std::move(location)), delete_on_a_thread};
+LocationPtr ImagePool::keep(LocationPtr location) {
+  const Location* kept = location.get();
+  const auto drop_on_a_thread =
+      [this, owner = new LocationPtr(std::move(location))](const Location* /*kept*/) {
+        open_threads_.submit([owner] { delete owner; });
+      };
+  return {kept, drop_on_a_thread};
 }
 
 // The lease may be of another entry than the wish's own.
@@ -76,9 +78,9 @@ ImagePool::Pin ImagePool::pin(OpenRequest request, const Lease& lease) {
 }
 
 void ImagePool::review_overlays(
-    const std::function<bool(const std::string&, const std::filesystem::path&)>& is_wanted) {
+    const std::function<bool(const std::string&, const std::string&)>& is_wanted) {
   for (const auto& entry : open_entries()) {
-    if (entry->options.temporary_overlay && !is_wanted(entry->source, entry->real_path))
+    if (entry->options.temporary_overlay && !is_wanted(entry->source, entry->canonical_name))
       entry->is_unwanted = true;
   }
 }
@@ -106,8 +108,8 @@ Task<ImagePool::Lease> ImagePool::try_acquire(OpenRequest request) {
     }
   }
   if (own.use_count() > kMaxWaiters) {
-    fail(EAGAIN, "{}: {} clients are waiting for it to open; try later",
-         request.location.path().native(), kMaxWaiters);
+    fail(EAGAIN, "{}: {} clients are waiting for it to open; try later", request.location.name(),
+         kMaxWaiters);
   }
   co_return co_await open(*own, request);
 }
@@ -117,8 +119,8 @@ Task<ImagePool::Lease> ImagePool::open(Entry& entry, OpenRequest request) {
   const bool is_outdated = co_await entry.is_outdated(request.location, open_threads_);
   if (is_outdated) co_await close(entry);
   if (!entry.image) {
-    entry.file_when_opened =
-        co_await offload(open_threads_, [&] { return request.location.current_status(); });
+    entry.stamp_when_opened =
+        co_await offload(open_threads_, [&] { return request.location.stamp(); });
     entry.paths_when_opened = request.options.paths;
     OpenedImage image = co_await run_aside(
         open_threads_, [&] { return open_and_assess(request.location, request.options); });
@@ -128,7 +130,7 @@ Task<ImagePool::Lease> ImagePool::open(Entry& entry, OpenRequest request) {
       entry.files = entry.image->files;
     }
     entry.opened_image = entry.image.get();
-    log::debug("{}: opened", request.location.path().native());
+    log::debug("{}: opened", request.location.name());
   } else if (entry.paths_when_opened != request.options.paths) {
     co_await look_up([&] { return try_out(request.location, request.options); });
   }
@@ -145,7 +147,7 @@ Task<ImagePool::Lease> ImagePool::reuse(Entry& entry, OpenRequest request, Reuse
   const bool is_outdated = co_await entry.is_outdated(request.location, open_threads_);
   if (is_outdated) co_return nullptr;
   // Under another name, as with a hard link, an image may lead to other backing files.
-  const bool has_name = entry.path == request.location.path();
+  const bool has_name = entry.name == request.location.name();
   if (!has_name || !has_mode || entry.paths_when_opened != request.options.paths) {
     const std::vector<FileId> files =
         co_await look_up([&] { return try_out(request.location, request.options); });
@@ -153,7 +155,7 @@ Task<ImagePool::Lease> ImagePool::reuse(Entry& entry, OpenRequest request, Reuse
   }
   if (!has_mode && !std::exchange(entry.has_warned_of_mode, true)) {
     log::warning("{}: it stays open as it was, for as long as it has clients or a written overlay",
-                 request.location.path().native());
+                 request.location.name());
   }
   co_return entry.lease_to(request.source);
 }

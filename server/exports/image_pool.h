@@ -17,14 +17,12 @@ class ImagePool {
   using Lease = std::shared_ptr<const OpenedImage>;
   // Keeps an image from being closed for lack of use, but lets it be reopened in another way.
   using Pin = std::shared_ptr<const void>;
-  // A location that a loop may let go of. Dropping the last reference to a deleted file can block.
-  using Location = std::shared_ptr<const FileLocation>;
 
   static constexpr unsigned kTicksToMarkClean = 3;
   static constexpr unsigned kTicksToClose = 10;
 
   struct OpenRequest {
-    const FileLocation& location;
+    const Location& location;
     const OpenOptions& options;
     const std::string& source;  // a temporary overlay is its source's alone
   };
@@ -34,13 +32,14 @@ class ImagePool {
   // Opening runs on a thread of its own, so it stalls no loop however long it takes.
   Task<Lease> acquire(OpenRequest request);
   Pin pin(OpenRequest request, const Lease& lease);
-  bool is_open(const FileLocation& location) {
-    return !open_entries_using({location.id()}).empty();
-  }
-  Location keep(FileLocation location);
-  // Lets go of the written overlays that `is_wanted` denies, given their source and real path.
+  bool is_open(const Location& location) { return !open_entries_using({location.id()}).empty(); }
+  // Returns a pointer to the location that a loop may drop. Dropping the last reference to a
+  // deleted
+  // file can block, so that is done on a thread.
+  LocationPtr keep(LocationPtr location);
+  // Lets go of the written overlays that `is_wanted` denies, given their source and canonical name.
   void review_overlays(
-      const std::function<bool(const std::string&, const std::filesystem::path&)>& is_wanted);
+      const std::function<bool(const std::string&, const std::string&)>& is_wanted);
 
   // Runs a short task that may block, on a thread that no slow open can take.
   template <typename MakeTask>

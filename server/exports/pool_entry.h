@@ -13,8 +13,8 @@ struct ImagePool::Entry {
 
   explicit Entry(OpenRequest request)
       : file(request.location.id()),
-        path(request.location.path()),
-        real_path(request.location.real_path()),
+        name(request.location.name()),
+        canonical_name(request.location.canonical_name()),
         options(request.options),
         source(request.source) {}
 
@@ -37,25 +37,23 @@ struct ImagePool::Entry {
 
   bool is_made_for(OpenRequest request) const {
     return has_content_for(request) && has_mode_for(request) &&
-           request.options.file == options.file && request.location.path() == path;
+           request.options.file == options.file && request.location.name() == name;
   }
 
   bool is_removed() const { return pins == 0 && (was_pinned || is_unwanted); }
   bool is_open() const { return opened_image != nullptr; }
 
   // A file that nobody is using may have been rewritten, as by a backup that was still running.
-  Task<bool> is_outdated(const FileLocation& location, WorkerPool& threads) const {
+  Task<bool> is_outdated(const Location& location, WorkerPool& threads) const {
     if (!is_dispensable()) co_return false;
     if (options.temporary_overlay && is_removed()) co_return true;
     if (image->is_in_place_writer) co_return false;
-    co_return co_await offload(threads,
-                               [&] { return differs_from_opened(location.current_status()); });
+    co_return co_await offload(threads, [&] { return differs_from_opened(location.stamp()); });
   }
 
-  bool differs_from_opened(const struct stat& now) const {
-    const struct stat& then = file_when_opened;
-    return then.st_size != now.st_size || then.st_mtim.tv_sec != now.st_mtim.tv_sec ||
-           then.st_mtim.tv_nsec != now.st_mtim.tv_nsec;
+  bool differs_from_opened(const FileStamp& now) const {
+    return now.size != stamp_when_opened.size ||
+           now.content_version != stamp_when_opened.content_version;
   }
 
   uint64_t change_count() const {
@@ -98,8 +96,8 @@ struct ImagePool::Entry {
   }
 
   const FileId file;
-  const std::filesystem::path path;
-  const std::filesystem::path real_path;
+  const std::string name;
+  const std::string canonical_name;
   const OpenOptions options;
   const std::string source;
   std::atomic<const OpenedImage*> opened_image = nullptr;
@@ -112,7 +110,7 @@ struct ImagePool::Entry {
   AsyncMutex mutex;  // guards the rest
   std::shared_ptr<OpenedImage> image;
   std::set<std::string> users;  // the sources that have had a lease of it
-  struct stat file_when_opened{};
+  FileStamp stamp_when_opened;
   PathPolicy paths_when_opened;
   bool has_warned_of_mode = false;
   uint64_t changes_seen = 0;

@@ -6,8 +6,8 @@
 #include <csignal>
 #include <fstream>
 
-#include "io/local/file_location.h"
 #include "io/local/host_file.h"
+#include "io/local/local_location.h"
 #include "tests/support/helpers.h"
 
 namespace diskport::test {
@@ -19,7 +19,7 @@ class FileTest : public testing::TestWithParam<std::tuple<Aio, CacheMode>> {
 
   std::shared_ptr<File> open(const ByteVector& content) {
     std::ofstream(path) << as_text(content);
-    return FileLocation(path).open({.writable = true, .cache = std::get<1>(GetParam())});
+    return LocalLocation::find(path)->open({.writable = true, .cache = std::get<1>(GetParam())});
   }
 
   ByteVector stored() const {

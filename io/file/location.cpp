@@ -1,0 +1,22 @@
+#include "io/file/location.h"
+
+#include <algorithm>
+#include <filesystem>
+
+namespace diskport {
+
+// These use std::filesystem::path only to take names apart. They never touch the file system.
+
+bool is_below(const std::string& name, const std::string& directory) {
+  const std::filesystem::path inner = name;
+  const std::filesystem::path outer = directory;
+  return std::ranges::mismatch(outer, inner).in1 == outer.end();
+}
+
+std::string directory_of(const Location& location) {
+  return std::filesystem::path(location.canonical_name()).parent_path();
+}
+
+std::string suffix_of(const std::string& name) { return std::filesystem::path(name).extension(); }
+
+}  // namespace diskport

@@ -1,0 +1,104 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "io/base/error.h"
+#include "io/file/file.h"
+
+namespace diskport {
+
+// QEMU's --cache modes.
+enum class CacheMode : uint8_t { kWriteback, kWritethrough, kNone, kDirectSync, kUnsafe };
+
+constexpr bool flushes_every_write(CacheMode mode) {
+  return mode == CacheMode::kWritethrough || mode == CacheMode::kDirectSync;
+}
+
+struct FileOptions {
+  bool writable = false;
+  bool locked = true;  // Readers share the lock, and a writer holds it alone.
+  CacheMode cache = CacheMode::kWriteback;
+
+  bool operator==(const FileOptions&) const = default;
+};
+
+// Another program or export holds a lock that is in the way.
+struct FileInUse : ErrorWithCode<EBUSY> {
+  using ErrorWithCode::ErrorWithCode;
+};
+
+// Two locations have equal IDs exactly if they are the same file, whatever their names. Each kind
+// of storage starts its IDs with a prefix of its own.
+using FileId = std::string;
+
+// What tells one state of a file from another. The versions can only be compared for equality.
+struct FileStamp {
+  uint64_t size = 0;
+  uint64_t content_version = 0;   // Changes with the content, but a program may set it back.
+  uint64_t metadata_version = 0;  // Also changes with the owner or the mode, and is never set back.
+};
+
+class Location;
+using LocationPtr = std::shared_ptr<const Location>;
+
+// A file or directory that has been found but not opened, so that it can be judged first. open()
+// opens this very file, whatever has become of its name since. Each kind of storage implements
+// this interface, and the code above it knows nothing else of where a file is.
+//
+// Thread-safe. Any call may block, and so may the destructor. Failures throw Error.
+class Location : public std::enable_shared_from_this<Location> {
+ public:
+  enum class Kind : uint8_t { kFile, kBlockDevice, kDirectory, kOther };
+  // Where else resolve() looks for a name that is not beside the file.
+  enum class Fallback : uint8_t { kNone, kWorkingDirectory };
+
+  virtual ~Location() = default;
+
+  // The name by which it was found, for messages.
+  virtual const std::string& name() const = 0;
+  // An absolute name with no links in it, whose components are separated by slashes.
+  virtual const std::string& canonical_name() const = 0;
+  virtual Kind kind() const = 0;
+  virtual FileId id() const = 0;
+  // Returns the stamp as it is now, not as it was when the file was found.
+  virtual FileStamp stamp() const = 0;
+  // The bytes of storage that the file takes up.
+  virtual uint64_t allocated_size() const = 0;
+
+  // Fails for all but files and block devices, and with FileInUse if it cannot get the lock.
+  virtual std::shared_ptr<File> open(const FileOptions& options) const = 0;
+  // Whether open() would get its lock at once.
+  virtual bool is_lockable(bool for_writing) const = 0;
+  // Whether a program that takes locks has the file open for writing.
+  virtual bool is_being_written() const = 0;
+
+  // Finds a name relative to this directory, or to the directory that this file is in. The result
+  // may be anywhere, so check it before you open a name that is untrusted.
+  virtual LocationPtr resolve(const std::string& name, Fallback fallback) const = 0;
+  // Whether `other` is in the same directory as this file.
+  virtual bool is_beside(const Location& other) const = 0;
+
+  // The next three calls are for a directory. Their names are relative to it.
+
+  // Fails unless list() is permitted.
+  virtual void require_listable() const = 0;
+  // Returns the names of all entries at any depth, sorted. Links are not followed.
+  virtual std::vector<std::string> list() const = 0;
+  // Returns nothing if there is no such entry, and kOther for a link.
+  virtual std::optional<Kind> kind_of_entry(const std::string& name) const = 0;
+
+  bool is_file() const { return kind() == Kind::kFile; }
+  bool is_directory() const { return kind() == Kind::kDirectory; }
+};
+
+// Whether `name` is at any depth below `directory`. Both are canonical names.
+bool is_below(const std::string& name, const std::string& directory);
+// Returns the canonical name of the directory that holds a location.
+std::string directory_of(const Location& location);
+// Returns ".zst" for "dump/backup.vma.zst", and "" for a name with no suffix.
+std::string suffix_of(const std::string& name);
+
+}  // namespace diskport

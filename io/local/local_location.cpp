@@ -1,0 +1,173 @@
+#include "io/local/local_location.h"
+
+#include <fcntl.h>
+#include <linux/fs.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
+
+#include <algorithm>
+
+#include "io/base/error.h"
+#include "io/base/log.h"
+#include "io/local/direct_file.h"
+#include "io/local/host_file.h"
+#include "io/local/image_lock.h"
+
+namespace diskport {
+namespace {
+
+namespace fs = std::filesystem;
+
+DirectAlignment direct_alignment(int fd) {
+  constexpr uint64_t kSuitsAnyDisk = 4 * kKiB;
+  struct statx status{};
+  if (statx(fd, "", AT_EMPTY_PATH, STATX_DIOALIGN, &status) == 0 &&
+      (status.stx_mask & STATX_DIOALIGN) != 0 && status.stx_dio_offset_align != 0) {
+    return {.block = status.stx_dio_offset_align, .memory = status.stx_dio_mem_align};
+  }
+  if (int sector = 0; ioctl(fd, BLKSSZGET, &sector) == 0) {
+    return {.block = static_cast<uint64_t>(sector), .memory = kSuitsAnyDisk};
+  }
+  return {.block = kSuitsAnyDisk, .memory = kSuitsAnyDisk};
+}
+
+Location::Kind kind_of(const struct stat& status) {
+  if (S_ISREG(status.st_mode)) return Location::Kind::kFile;
+  if (S_ISBLK(status.st_mode)) return Location::Kind::kBlockDevice;
+  return S_ISDIR(status.st_mode) ? Location::Kind::kDirectory : Location::Kind::kOther;
+}
+
+uint64_t nanoseconds(const timespec& time) {
+  return (static_cast<uint64_t>(time.tv_sec) * 1'000'000'000) + static_cast<uint64_t>(time.tv_nsec);
+}
+
+}  // namespace
+
+std::shared_ptr<const LocalLocation> LocalLocation::find(fs::path path) {
+  return std::make_shared<const LocalLocation>(Private(), std::move(path));
+}
+
+LocalLocation::LocalLocation(Private /*key*/, fs::path path)
+    : path_(std::move(path)), handle_(::open(path_.c_str(), O_PATH | O_CLOEXEC)) {
+  if (!handle_) fail_system(errno, "{}: cannot open it", name());
+  status_ = current_status();
+  std::error_code error;
+  real_path_ = fs::read_symlink(path_of_descriptor(handle_.get()), error);
+  if (error) fail_system(error.value(), "{}: cannot resolve it; mount /proc", name());
+  if (S_ISDIR(status_.st_mode)) handle_ = UniqueFd();
+}
+
+struct stat LocalLocation::current_status() const {
+  struct stat status{};
+  if ((handle_ ? fstat(handle_.get(), &status) : stat(real_path_.c_str(), &status)) != 0)
+    fail_system(errno, "{}: cannot examine it", name());
+  return status;
+}
+
+Location::Kind LocalLocation::kind() const { return kind_of(status_); }
+
+FileId LocalLocation::id() const {
+  return fmt::format("local:{}:{}", status_.st_dev, status_.st_ino);
+}
+
+FileStamp LocalLocation::stamp() const {
+  const struct stat status = current_status();
+  return {.size = static_cast<uint64_t>(status.st_size),
+          .content_version = nanoseconds(status.st_mtim),
+          .metadata_version = nanoseconds(status.st_ctim)};
+}
+
+uint64_t LocalLocation::allocated_size() const {
+  return static_cast<uint64_t>(status_.st_blocks) * kSectorSize;
+}
+
+UniqueFd LocalLocation::reopen(int flags) const {
+  UniqueFd fd(::open(path_of_descriptor(handle_.get()).c_str(), flags | O_CLOEXEC));
+  if (fd) return fd;
+  const int error = errno;
+  if (error == EINVAL && (flags & O_DIRECT) != 0) {
+    fail(error, "{}: its file system has no O_DIRECT; {}", name(), Remedy::kPageCache);
+  }
+  if ((flags & O_ACCMODE) == O_RDWR && (error == EACCES || error == EROFS || error == EPERM)) {
+    fail(error, "{}: cannot open it for writing ({}); {} to serve it read-only", name(),
+         errno_text(error), Remedy::kReadOnly);
+  }
+  fail_system(error, "{}: cannot open it", name());
+}
+
+bool LocalLocation::is_being_written() const { return has_locked_writer(reopen(O_RDONLY).get()); }
+
+bool LocalLocation::is_lockable(bool for_writing) const {
+  return diskport::is_lockable(reopen(O_RDONLY).get(), for_writing);
+}
+
+std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
+  if (is_directory()) fail(EISDIR, "{}: it is a directory; give a file in it", name());
+  if (kind() == Kind::kOther) {
+    fail(EINVAL, "{}: not a regular file or a block device", name());
+  }
+  const int access = options.writable ? O_RDWR : O_RDONLY;
+  const auto syncs =
+      options.cache == CacheMode::kUnsafe ? HostFile::Syncs::kIgnored : HostFile::Syncs::kHonoured;
+  UniqueFd fd = reopen(access);
+  if (int read_only = 0; options.writable && !is_file() &&
+                         ioctl(fd.get(), BLKROGET, &read_only) == 0 && read_only != 0) {
+    fail(EROFS, "{}: the device is read-only; {}", name(), Remedy::kReadOnly);
+  }
+  if (options.locked) lock_image(fd.get(), path_, options.writable);
+  if (options.cache != CacheMode::kNone && options.cache != CacheMode::kDirectSync) {
+    return std::make_shared<HostFile>(std::move(fd), path_, syncs);
+  }
+
+  // A sync through either descriptor covers both.
+  auto buffered = std::make_unique<HostFile>(std::move(fd), path_, HostFile::Syncs::kIgnored);
+  auto direct = std::make_unique<HostFile>(reopen(access | O_DIRECT), path_, syncs);
+  const DirectAlignment alignment = direct_alignment(direct->fd());
+  return std::make_shared<DirectFile>(std::move(direct), std::move(buffered), alignment);
+}
+
+// A file that was reached through a symbolic link is in two directories. QEMU looks in the link's,
+// so that one comes first.
+LocationPtr LocalLocation::resolve(const std::string& name, Fallback fallback) const {
+  if (is_directory()) return find(real_path_ / name);
+  std::vector<fs::path> candidates{path_.parent_path() / name, real_path_.parent_path() / name};
+  if (fallback == Fallback::kWorkingDirectory) candidates.emplace_back(name);
+  std::error_code ignored;
+  const auto found = std::ranges::find_if(
+      candidates, [&](const fs::path& path) { return fs::exists(path, ignored); });
+  return find(found == candidates.end() ? candidates.front() : *found);
+}
+
+bool LocalLocation::is_beside(const Location& other) const {
+  std::error_code ignored;
+  const fs::path directory = directory_of(other);
+  return directory == real_path_.parent_path() ||
+         directory == fs::canonical(fs::absolute(path_).parent_path(), ignored);
+}
+
+void LocalLocation::require_listable() const {
+  if (eaccess(real_path_.c_str(), R_OK | X_OK) == 0) return;
+  fail_system(errno, "{}: give user {} the right to list this directory", name(), geteuid());
+}
+
+std::vector<std::string> LocalLocation::list() const {
+  require_listable();
+  std::vector<fs::path> paths;
+  std::error_code error;
+  for (fs::recursive_directory_iterator next(real_path_,
+                                             fs::directory_options::skip_permission_denied, error);
+       !error && next != fs::end(next); next.increment(error)) {
+    paths.push_back(next->path().lexically_relative(real_path_));
+  }
+  if (error) log::warning("{}: cannot list all of it: {}", name(), error.message());
+  std::ranges::sort(paths);
+  return {paths.begin(), paths.end()};
+}
+
+std::optional<Location::Kind> LocalLocation::kind_of_entry(const std::string& name) const {
+  struct stat status{};
+  if (lstat((real_path_ / name).c_str(), &status) != 0) return std::nullopt;
+  return kind_of(status);
+}
+
+}  // namespace diskport

@@ -1,0 +1,54 @@
+#pragma once
+
+#include <sys/stat.h>
+
+#include <filesystem>
+
+#include "io/base/unique_fd.h"
+#include "io/file/location.h"
+
+namespace diskport {
+
+// A location in the local file system. Its locks are those that QEMU takes.
+class LocalLocation final : public Location {
+  struct Private {};
+
+ public:
+  // Follows symbolic links.
+  static std::shared_ptr<const LocalLocation> find(std::filesystem::path path);
+  LocalLocation(Private /*key*/, std::filesystem::path path);
+
+  const std::string& name() const override { return path_.native(); }
+  const std::string& canonical_name() const override { return real_path_.native(); }
+  Kind kind() const override;
+  FileId id() const override;
+  FileStamp stamp() const override;
+  uint64_t allocated_size() const override;
+
+  std::shared_ptr<File> open(const FileOptions& options) const override;
+  bool is_lockable(bool for_writing) const override;
+  bool is_being_written() const override;
+
+  LocationPtr resolve(const std::string& name, Fallback fallback) const override;
+  bool is_beside(const Location& other) const override;
+
+  void require_listable() const override;
+  std::vector<std::string> list() const override;
+  std::optional<Kind> kind_of_entry(const std::string& name) const override;
+
+  // The status as it was when the file was found.
+  const struct stat& status() const { return status_; }
+
+ private:
+  struct stat current_status() const;
+  UniqueFd reopen(int flags) const;
+
+  const std::filesystem::path path_;
+  // An O_PATH descriptor, which keeps hold of the file without opening it. A directory has none,
+  // so that serving one does not keep its file system from being unmounted.
+  UniqueFd handle_;
+  std::filesystem::path real_path_;
+  struct stat status_{};
+};
+
+}  // namespace diskport
