@@ -1,6 +1,4 @@
 #include "cli/named_item_command.h"
-#include "formats/qcow2/description.h"
-#include "formats/qcow2/edit/bitmaps.h"
 
 namespace diskport {
 namespace {
@@ -8,7 +6,7 @@ namespace {
 class BitmapCommand final : public NamedItemCommand {
  public:
   std::string name() const override { return "bitmap"; }
-  std::string summary() const override { return "Manage a qcow2 image's persistent dirty bitmaps"; }
+  std::string summary() const override { return "Manage an image's persistent dirty bitmaps"; }
 
   void declare(Arguments& arguments) override {
     NamedItemCommand::declare(arguments);
@@ -20,24 +18,24 @@ class BitmapCommand final : public NamedItemCommand {
   }
 
  private:
+  bool is_supported_by(const Driver& driver) const override { return driver.bitmaps() != nullptr; }
+
   Choices<Action> actions() override {
-    const auto switching = [](bool on) -> Action {
-      return [on](File& file, std::string bitmap) {
-        return qcow2::set_bitmap_enabled(file, std::move(bitmap), on);
+    const auto calling = [](auto method, auto... more) -> Action {
+      return [=](const Driver& driver, File& file, std::string bitmap) {
+        return (driver.bitmaps()->*method)(file, std::move(bitmap), more...);
       };
     };
-    const Action add = [this](File& file, std::string bitmap) {
-      return qcow2::add_bitmap(file, std::move(bitmap), granularity_);
-    };
-    return {{"add", add},
-            {"remove", qcow2::remove_bitmap},
-            {"clear", qcow2::clear_bitmap},
-            {"enable", switching(true)},
-            {"disable", switching(false)}};
+    return {{"add", calling(&BitmapEditor::add, granularity_)},
+            {"remove", calling(&BitmapEditor::remove)},
+            {"clear", calling(&BitmapEditor::clear)},
+            {"enable", calling(&BitmapEditor::set_enabled, true)},
+            {"disable", calling(&BitmapEditor::set_enabled, false)}};
   }
 
-  Task<> list(const Source& source, Json& items) const override {
-    return qcow2::describe_bitmaps(source, items);
+  Task<> list(const ProbedFile& probed, Json& items) const override {
+    return probed.driver->bitmaps()->list(*probed.headers, probed.location->is_being_written(),
+                                          items);
   }
 
   uint64_t granularity_ = 0;

@@ -22,9 +22,10 @@ class CheckCommand final : public OfflineCommand {
 
   void declare(Arguments& arguments) override {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive");
-    arguments.add(OptionSpecs{
-        switch_option("repair", 0, repair_, "Mend what can be mended in a qcow2 or QED image"),
-        json_option(json_), format_option(options_)});
+    arguments.add(
+        OptionSpecs{switch_option("repair", 0, repair_,
+                                  "Repair the image's metadata, as far as that loses no data"),
+                    json_option(json_), format_option(options_)});
   }
 
  private:
@@ -44,7 +45,7 @@ class CheckCommand final : public OfflineCommand {
     const CheckResult& result = report.result;
     Json json;
     json["filename"] = path_;
-    json["format"] = report.format;
+    json["format"] = report.driver != nullptr ? report.driver->name() : "";
     json["corruptions"] = result.corruptions;
     json["leaks"] = result.leaks;
     json["corruptions-fixed"] = result.corruptions_fixed;
@@ -75,7 +76,8 @@ class CheckCommand final : public OfflineCommand {
     if (result.leaks != 0)
       verdict = counted(result.leaks, "leaked cluster") + "; leaks waste space and harm no data";
     if (result.corruptions != 0) {
-      const bool may_repair = !repair_ && (report.format == "qcow2" || report.format == "qed");
+      const bool may_repair =
+          !repair_ && report.driver != nullptr && report.driver->traits().can_repair;
       verdict = fmt::format("damaged, with {}; {}", counted(result.corruptions, "error"),
                             may_repair ? "back it up, then try --repair"
                                        : "use another copy, or `diskport serve -r --salvage`");

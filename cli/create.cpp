@@ -1,10 +1,13 @@
 #include "formats/image/create.h"
 #include "cli/command.h"
+#include "formats/image/registry.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
 
 namespace diskport {
 namespace {
+
+bool can_create(const Driver& driver) { return driver.traits().can_create; }
 
 class CreateCommand final : public OfflineCommand {
  public:
@@ -14,7 +17,10 @@ class CreateCommand final : public OfflineCommand {
   }
 
   void declare(Arguments& arguments) override {
-    const Choices<std::string> formats{{"qcow2", "qcow2"}, {"qed", "qed"}, {"raw", "raw"}};
+    Choices<std::string> formats;
+    for (const Driver* driver : all_drivers()) {
+      if (can_create(*driver)) formats.emplace_back(driver->name(), driver->name());
+    }
     arguments.operand("PATH", path_, Arguments::kRequired, "The new image");
     arguments.operand("SIZE", size_, Arguments::kOptional,
                       "Such as 20G (that of the backing file)");
@@ -52,7 +58,8 @@ class CreateCommand final : public OfflineCommand {
   }
 
   Task<int> perform() override {
-    if (options_.format.empty()) fail(EINVAL, "give the format with -f: qcow2, qed or raw");
+    if (options_.format.empty())
+      fail(EINVAL, "give the format with -f: {}", list_formats(can_create));
     CreateOptions& create_options = image_.create_options;
     size_ = create_options.take("size", size_, std::identity());
     backing_.name = create_options.take("backing_file", backing_.name, std::identity());

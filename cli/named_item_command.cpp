@@ -5,12 +5,13 @@
 #include "cli/report.h"
 #include "formats/image/locate.h"
 #include "formats/image/probe.h"
+#include "formats/image/registry.h"
 
 namespace diskport {
 
 void NamedItemCommand::declare(Arguments& arguments) {
   arguments.operand("ACTION", action_, Arguments::kRequired, "list|" + spelled_out(actions()));
-  arguments.operand("PATH", path_, Arguments::kRequired, "The qcow2 image");
+  arguments.operand("PATH", path_, Arguments::kRequired, "The image");
   arguments.operand("NAME", item_, Arguments::kOptional, "The " + name() + ", for all but list");
   arguments.add(json_option(json_));
 }
@@ -27,18 +28,17 @@ Task<int> NamedItemCommand::perform() {
   Task<ProbedFile> finding =
       action ? open_for_change(*location, options) : probe_top_file(*location, options);
   const ProbedFile probed = co_await finding;
-  if (probed.driver->name() != "qcow2") {
-    fail(ENOTSUP, "{}: it is {}, and only qcow2 images have {}s", path_, probed.driver->name(),
-         name());
+  if (!is_supported_by(*probed.driver)) {
+    fail(ENOTSUP, "{}: it is {}, and only {} images have {}s", path_, probed.driver->name(),
+         list_formats([this](const Driver& driver) { return is_supported_by(driver); }), name());
   }
   if (action) {
-    co_await action(*probed.stored, item_);
+    co_await action(*probed.driver, *probed.stored, item_);
     co_return 0;
   }
   Json report;
   Json& items = report[name() + "s"];
-  const Source source{.file = probed.headers, .is_being_written = location->is_being_written()};
-  co_await list(source, items);
+  co_await list(probed, items);
   if (json_) {
     print_json(items);
   } else {

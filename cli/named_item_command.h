@@ -1,19 +1,22 @@
 #pragma once
 
 #include "cli/command.h"
+#include "formats/image/probe.h"
 
 namespace diskport {
 
-// `diskport COMMAND list|ACTION PATH [NAME]`, for things that a qcow2 image holds by name.
+// `diskport COMMAND list|ACTION PATH [NAME]`, for things that an image holds by name.
 class NamedItemCommand : public OfflineCommand {
  public:
   void declare(Arguments& arguments) override;
 
  protected:
-  using Action = std::function<Task<>(File& file, std::string name)>;
+  using Action = std::function<Task<>(const Driver& driver, File& file, std::string name)>;
 
+  virtual bool is_supported_by(const Driver& driver) const = 0;
+  // REQUIRES, for the actions and for list(): is_supported_by() holds for the file's driver.
   virtual Choices<Action> actions() = 0;
-  virtual Task<> list(const Source& source, Json& items) const = 0;
+  virtual Task<> list(const ProbedFile& probed, Json& items) const = 0;
 
  private:
   Task<int> perform() final;

@@ -1,6 +1,4 @@
 #include "cli/named_item_command.h"
-#include "formats/qcow2/description.h"
-#include "formats/qcow2/edit/snapshots.h"
 
 namespace diskport {
 namespace {
@@ -9,18 +7,27 @@ class SnapshotCommand final : public NamedItemCommand {
  public:
   std::string name() const override { return "snapshot"; }
   std::string summary() const override {
-    return "List, create, revert to or delete a qcow2 image's internal snapshots";
+    return "List, create, revert to or delete an image's internal snapshots";
   }
 
  private:
-  Choices<Action> actions() override {
-    return {{"create", qcow2::create_snapshot},
-            {"revert", qcow2::revert_to_snapshot},
-            {"delete", qcow2::delete_snapshot}};
+  bool is_supported_by(const Driver& driver) const override {
+    return driver.snapshots() != nullptr;
   }
 
-  Task<> list(const Source& source, Json& items) const override {
-    return qcow2::describe_snapshots(*source.file, items);
+  Choices<Action> actions() override {
+    const auto calling = [](auto method) -> Action {
+      return [method](const Driver& driver, File& file, std::string snapshot) {
+        return (driver.snapshots()->*method)(file, std::move(snapshot));
+      };
+    };
+    return {{"create", calling(&SnapshotEditor::create)},
+            {"revert", calling(&SnapshotEditor::revert)},
+            {"delete", calling(&SnapshotEditor::remove)}};
+  }
+
+  Task<> list(const ProbedFile& probed, Json& items) const override {
+    return probed.driver->snapshots()->list(*probed.headers, items);
   }
 };
 

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <memory>
-#include <nlohmann/json_fwd.hpp>
 #include <optional>
 #include <vector>
 
@@ -9,13 +8,12 @@
 #include "formats/block/layer.h"
 #include "formats/driver/check_result.h"
 #include "formats/driver/create_options.h"
+#include "formats/driver/editors.h"
 #include "formats/driver/keyring.h"
 #include "io/async/cache.h"
 #include "io/index/index_file.h"
 
 namespace diskport {
-
-using Json = nlohmann::ordered_json;
 
 // Formats are told apart by this many leading bytes.
 inline constexpr size_t kProbeSize = 512;
@@ -106,16 +104,39 @@ struct OpenedParts {
   Bitmaps bitmaps;
 };
 
-// A driver's entry points. To add a format, implement this and list it in registry.cpp.
+// The code for one format. A driver has no state, and formats/image/registry.cpp lists them all.
 class Driver {
  public:
+  // What is special about a format. Shared code asks these, and never compares names.
+  struct Traits {
+    std::string_view name;  // As the user and qemu-img write it.
+    // With a signature, a file that has one of these suffixes but not the signature is damaged.
+    // Without one, a served directory offers only the files that have one of these suffixes.
+    std::vector<std::string_view> suffixes{};
+    // False only for the format that a file has when no other driver recognises it.
+    bool has_signature = true;
+    // An archive is read-only, has named parts, and is scanned before it is opened.
+    bool is_archive = false;
+    // Opening such a file shows only the disk that it describes, never its own bytes. So it may
+    // be a backing file wherever it is.
+    bool may_be_followed_anywhere = false;
+    bool can_create = false;
+    bool can_repair = false;
+    // The option of create() that names a second file to be made, if there is one.
+    std::string_view data_file_option{};
+    // What users tend to leave off the start of a part's name.
+    std::string_view part_prefix{};
+  };
+
+  explicit Driver(Traits traits) : traits_(std::move(traits)) {}
   virtual ~Driver() = default;
 
-  virtual std::string_view name() const = 0;
-  // `head` is the first kProbeSize bytes, padded with zeros.
+  const Traits& traits() const { return traits_; }
+  std::string_view name() const { return traits_.name; }
+  bool is_archive() const { return traits_.is_archive; }
+
+  // `head` is the first kProbeSize bytes of a file, padded with zeros.
   virtual bool recognises(ConstBytes head) const = 0;
-  // An archive is read-only, has named parts, and is scanned before it is opened.
-  virtual bool is_archive() const { return false; }
 
   // These two read only headers, front to back, and the index if the source has one.
   virtual Task<ImageInfo> read_info(Source source) const = 0;
@@ -148,10 +169,16 @@ class Driver {
   }
   virtual Task<> set_size(File& /*file*/, uint64_t /*size*/) const { refuse_to_write(); }
 
+  // These return null if the format has no such thing.
+  virtual const SnapshotEditor* snapshots() const { return nullptr; }
+  virtual const BitmapEditor* bitmaps() const { return nullptr; }
+
  private:
   [[noreturn]] void refuse_to_write() const {
     fail(ENOTSUP, "the format {} is only for reading", name());
   }
+
+  const Traits traits_;
 };
 
 }  // namespace diskport

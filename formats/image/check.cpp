@@ -2,14 +2,13 @@
 
 #include "formats/image/indexing.h"
 #include "formats/image/opened_image.h"
-#include "formats/raw/raw_driver.h"
 
 namespace diskport {
 namespace {
 
 // A file that has lost its signature looks like this too, so it is never called clean.
 void require_something_to_check(const ProbedFile& probed) {
-  if (probed.driver != &raw::driver() || probed.codec != nullptr) return;
+  if (probed.driver->traits().has_signature || probed.codec != nullptr) return;
   fail(ENOTSUP,
        "{}: it is taken as a raw disk, which has no structure to check; if it should be "
        "something else, its start is damaged",
@@ -19,7 +18,7 @@ void require_something_to_check(const ProbedFile& probed) {
 Task<> check_contents(const Location& location, const OpenOptions& options, CheckReport& report) {
   const ProbedFile probed = co_await probe_top_file(location, options);
   require_something_to_check(probed);
-  report.format = probed.driver->name();
+  report.driver = probed.driver;
   if (probed.driver->is_archive()) {
     const OpenedImage image = co_await open_image(location, options);
     if (!image.damage.empty()) report.result.corruption("{}", image.damage);
@@ -46,7 +45,7 @@ Task<CheckReport> check_file(const Location& location, bool repair, OpenOptions 
   if (repair) {
     const ProbedFile probed = co_await open_for_change(location, options);
     require_something_to_check(probed);
-    report.format = probed.driver->name();
+    report.driver = probed.driver;
     report.result = co_await probed.driver->check(*probed.stored, true);
     co_return report;
   }

@@ -12,7 +12,7 @@ struct PartDamage {
 };
 
 struct CheckReport {
-  std::string_view format;
+  const Driver* driver = nullptr;  // null if the file is too damaged to be recognised
   CheckResult result;
   std::vector<PartDamage> parts;  // of an archive
 };

@@ -50,7 +50,7 @@ Task<> require_outside_chain(std::filesystem::path replaced, const NewImage& ima
 void warn_if_not_followed(const std::filesystem::path& image, const NamedFile& backing) {
   try {
     NamedFileLocation(*locate(image), backing.name, NamedFileLocation::kBackingFile, {})
-        .require_allowed_as(backing.format);
+        .require_allowed_as(*find_driver(backing.format));
   } catch (const Error& error) {
     log::warning("when it is served, {}", error.what());
   }
@@ -73,8 +73,10 @@ Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
   co_await require_outside_chain(image.path, image);
   NewFile file(image.path, image.overwrite);
   std::optional<NewFile> data_file;
-  if (const auto name = create_options.format_options.find("data_file");
-      name != create_options.format_options.end()) {
+  const Driver& driver = *find_driver(options.format);
+  if (const auto name =
+          create_options.format_options.find(std::string(driver.traits().data_file_option));
+      name != create_options.format_options.end() && !name->first.empty()) {
     require_plain_name(image.path, name->second);
     const std::filesystem::path path = image.path.parent_path() / name->second;
     if (path.lexically_normal() == image.path.lexically_normal()) {
@@ -83,7 +85,7 @@ Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
     co_await require_outside_chain(path, image);
     create_options.data_file = &data_file.emplace(path, image.overwrite).file();
   }
-  co_await find_driver(options.format)->create(file.file(), create_options);
+  co_await driver.create(file.file(), create_options);
   if (data_file) data_file->publish();
   file.publish();
   if (create_options.backing) warn_if_not_followed(image.path, *create_options.backing);

@@ -1,6 +1,5 @@
 #include "formats/image/indexing.h"
 
-#include "formats/raw/raw_driver.h"
 #include "io/async/offload.h"
 #include "io/base/byte_reader.h"
 #include "io/base/error.h"
@@ -71,7 +70,7 @@ Task<> scan_stream_into(Summary& summary, const ProbedFile& probed, StreamIndexe
   co_await scan_into(summary, probed, stream, index);
   summary.fixed.seek_table = co_await stream.finish();
   summary.stream_damage = stream.damage().cause;
-  if (probed.driver == &raw::driver() && stream.has_unknown_end())
+  if (!probed.driver->traits().has_signature && stream.has_unknown_end())
     summary.stream_damage += ", so the disk may be much larger than it seems";
   summary.fixed.may_have_wrong_bytes = stream.damage().is_unlocated ? 1 : 0;
 }

@@ -54,8 +54,8 @@ NamedFileLocation::NamedFileLocation(const Location& image, const std::string& n
   if (policy.confine) refuse("lies outside the image's directory, to which its files are confined");
 }
 
-void NamedFileLocation::require_allowed_as(std::string_view format) const {
-  if (is_in_allowed_place_ || format == "qcow2" || format == "qed") return;
+void NamedFileLocation::require_allowed_as(const Driver& driver) const {
+  if (is_in_allowed_place_ || driver.traits().may_be_followed_anywhere) return;
   refuse("lies outside the image's directory and would be used as raw data");
 }
 

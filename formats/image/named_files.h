@@ -3,6 +3,7 @@
 
 #include <vector>
 
+#include "formats/driver/driver.h"
 #include "io/file/location.h"
 
 namespace diskport {
@@ -11,7 +12,7 @@ struct PathPolicy {
   // Canonical names of the served directories and of those that the user has allowed. Anything
   // below them may be followed.
   std::vector<std::string> allowed_directories;
-  // Without it, a regular qcow2 or QED file may be followed wherever it lies.
+  // Overrides Driver::Traits::may_be_followed_anywhere.
   bool confine = false;
 
   bool operator==(const PathPolicy&) const = default;
@@ -31,7 +32,7 @@ class NamedFileLocation {
 
   const Location& location() const { return *location_; }
   // Fails unless the file may be used in this format.
-  void require_allowed_as(std::string_view format) const;
+  void require_allowed_as(const Driver& driver) const;
 
  private:
   [[noreturn]] void refuse(std::string_view reason) const;

@@ -1,7 +1,8 @@
 #include "formats/image/opened_image.h"
 
 #include "formats/image/indexing.h"
-#include "formats/qcow2/qcow2_driver.h"
+#include "formats/image/registry.h"
+#include "formats/image/signature_guard.h"
 #include "io/async/runtime.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
@@ -26,6 +27,9 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
            probed.name(), image.damage, Remedy::kSalvage);
     }
   }
+  if (probed.writable && probed.was_probed && !probed.driver->traits().has_signature) {
+    source.file = std::make_shared<SignatureGuard>(source.file);
+  }
   source.data_file = probed.data_file;
   source.cache = &Scheduler::current().runtime().cache;
   source.writable = probed.writable;
@@ -36,20 +40,9 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
   co_return co_await probed.driver->open(std::move(source));
 }
 
-// Subclusters of 4 KiB spare a guest's usual writes from reading the source.
 Task<std::shared_ptr<Layer>> make_overlay(const Layer& below) {
-  CreateOptions create_options;
-  create_options.size = align_up(below.size(), kSectorSize);
-  create_options.backing = NamedFile{"source", ""};
-  create_options.format_options["extended_l2"] = "on";
-  create_options.format_options["cluster_size"] = below.size() < kMiB * kGiB ? "128k" : "2M";
-  const std::shared_ptr<File> file =
-      make_scratch_file(scratch_directory(), "set TMPDIR to another directory");
-  co_await qcow2::driver().create(*file, create_options);
-  const Source source{
-      .file = file, .cache = &Scheduler::current().runtime().cache, .writable = true};
-  const OpenedParts overlay = co_await qcow2::driver().open(source);
-  co_return overlay.parts.front().layer;
+  return create_overlay(make_scratch_file(scratch_directory(), "set TMPDIR to another directory"),
+                        below.size());
 }
 
 Task<> require_bitmaps(const OpenedImage& image, const OpenSelection& selection,
@@ -68,14 +61,16 @@ Task<> require_bitmaps(const OpenedImage& image, const OpenSelection& selection,
 Task<OpenedImage> open_image(const Location& location, const OpenOptions& options) {
   std::vector<ProbedFile> probed_files;
   co_await probe_chain(location, options, probed_files);
-  if (!options.selection.snapshot.empty() && probed_files.front().driver != &qcow2::driver()) {
-    fail(ENOENT, "{}: only qcow2 images have snapshots; {}", probed_files.front().name(),
+  if (!options.selection.snapshot.empty() && probed_files.front().driver->snapshots() == nullptr) {
+    fail(ENOENT, "{}: only {} images have snapshots; {}", probed_files.front().name(),
+         list_formats([](const Driver& driver) { return driver.snapshots() != nullptr; }),
          Remedy::kNoSnapshot);
   }
   probed_files.front().headers.reset();  // a decoder's memory
 
   // The top is opened last, because opening it for writing may change it.
   OpenedImage image;
+  image.driver = probed_files.front().driver;
   image.files = files_of(probed_files);
   Keyring keyring(options.passphrases);
   OpenSelection bitmaps_only;

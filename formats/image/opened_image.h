@@ -12,6 +12,7 @@ struct PartDisk {
 
 // An opened image or archive, as the disks that it offers.
 struct OpenedImage {
+  const Driver* driver = nullptr;  // of the top file
   std::vector<PartDisk> parts;
   std::optional<size_t> main_part;
   std::vector<FileId> files;        // all that it reads from

@@ -3,7 +3,6 @@
 #include <algorithm>
 
 #include "formats/image/registry.h"
-#include "formats/raw/raw_driver.h"
 #include "io/base/error.h"
 #include "io/stream/sequential_stream.h"
 
@@ -19,7 +18,8 @@ std::shared_ptr<File> open_to_peek(const Location& location) {
 // A guest chooses what a raw disk starts with, so there the file's name has to agree.
 const StreamCodec* codec_of(const Location& location, ConstBytes head, const std::string& format) {
   const StreamCodec* codec = recognise_stream(head);
-  if (codec != nullptr && format == "raw" && suffix_of(location.name()) != codec->suffix())
+  if (codec != nullptr && format == raw_driver().name() &&
+      suffix_of(location.name()) != codec->suffix())
     return nullptr;
   return codec;
 }
@@ -29,31 +29,14 @@ const Driver& backing_driver(const ProbedFile& above, const NamedFile& backing, 
                              const std::string& path) {
   if (backing.format.empty()) {
     const Driver& found = probe_format(head, path);
-    return found.is_archive() ? raw::driver() : found;
+    return found.is_archive() ? raw_driver() : found;
   }
-  const Driver* declared = find_driver(backing.format == "file" ? "raw" : backing.format);
-  if (declared == nullptr || declared->is_archive()) {
-    fail(ENOTSUP, "{}: its backing file has the format \"{}\"; convert that to qcow2, QED or raw",
-         above.name(), backing.format);
+  const Driver* declared = find_backing_driver(backing.format);
+  if (declared == nullptr) {
+    fail(ENOTSUP, "{}: its backing file has the format \"{}\"; convert that to {}", above.name(),
+         backing.format, list_formats(std::not_fn(&Driver::is_archive)));
   }
   return *declared;
-}
-
-// A file with no signature is a raw disk, unless its name promises more.
-void require_name_of_raw_disk(const ProbedFile& probed) {
-  const std::string suffix = probed.inner_suffix();
-  if (suffix == ".tar") {
-    fail(ENOTSUP,
-         "{}: a tar archive, such as a container's backup, holds no disk; unpack it with tar, or "
-         "{} to serve its bytes",
-         probed.name(), Remedy::kRawFormat);
-  }
-  constexpr std::array kPromising{".qcow2", ".qed", ".vma", ".zst", ".gz", ".lzo"};
-  if (std::ranges::count(kPromising, suffix) == 0) return;
-  fail_as<DamagedArchive>(
-      "{}: it is named {} but does not start as such a file does; use another copy, or {} "
-      "if it is a raw disk",
-      probed.name(), suffix, Remedy::kRawFormat);
 }
 
 void require_room_for(const Location& next, const std::vector<ProbedFile>& probed_files) {
@@ -80,7 +63,7 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
   const ByteVector head = co_await read_head(*peeked);
   probed.driver = &backing_driver(above.back(), backing, head, probed.name());
   // A file that only claims to be an image gets no further than a raw one.
-  named.require_allowed_as(probed.driver->recognises(head) ? probed.driver->name() : "raw");
+  named.require_allowed_as(probed.driver->recognises(head) ? *probed.driver : raw_driver());
   FileOptions file_options = options.file;
   file_options.writable = false;
   probed.headers = probed.stored = probed.location->open(file_options);
@@ -129,7 +112,9 @@ Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& opt
   probed.driver =
       probed.was_probed ? &probe_format(head, probed.name()) : find_driver(options.format);
   if (probed.driver == nullptr) fail(EINVAL, "there is no format \"{}\"", options.format);
-  if (probed.was_probed && probed.driver == &raw::driver()) require_name_of_raw_disk(probed);
+  if (probed.was_probed && !probed.driver->traits().has_signature) {
+    require_suffix_of_raw_disk(probed.inner_suffix(), probed.name());
+  }
   FileOptions file_options = options.file;
   file_options.writable &= !probed.driver->is_archive() && probed.codec == nullptr &&
                            !options.temporary_overlay && options.selection.snapshot.empty();
@@ -144,7 +129,7 @@ void open_data_file(ProbedFile& probed, const OpenOptions& options) {
   if (!probed.image_info.data_file) return;
   const NamedFileLocation named(*probed.location, *probed.image_info.data_file,
                                 NamedFileLocation::kDataFile, options.paths);
-  named.require_allowed_as("raw");
+  named.require_allowed_as(raw_driver());
   if (named.location().id() == probed.location->id()) {
     fail(EINVAL, "{}: it names itself as its data file; restore it from a copy", probed.name());
   }

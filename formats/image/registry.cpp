@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 
+#include "formats/qcow2/overlay.h"
 #include "formats/qcow2/qcow2_driver.h"
 #include "formats/qed/qed_driver.h"
 #include "formats/raw/raw_driver.h"
@@ -15,11 +16,6 @@ namespace diskport {
 namespace {
 
 using namespace std::string_view_literals;
-
-auto all_drivers() {
-  return std::array{&qcow2::driver(), &qed::driver(), &vma::driver(), &xen::driver(),
-                    &raw::driver()};
-}
 
 // Served as raw, these would look like a disk full of garbage, and a write would destroy them.
 struct Unsupported {
@@ -55,10 +51,23 @@ const Driver& recognise(ConstBytes head) {
 
 }  // namespace
 
-std::vector<std::string_view> format_names() {
+const std::vector<const Driver*>& all_drivers() {
+  static const std::vector drivers{&qcow2::driver(), &qed::driver(), &vma::driver(), &xen::driver(),
+                                   &raw::driver()};
+  return drivers;
+}
+
+std::string list_formats(const std::function<bool(const Driver&)>& has_property) {
   std::vector<std::string_view> names;
-  for (const Driver* driver : all_drivers()) names.emplace_back(driver->name());
-  return names;
+  for (const Driver* driver : all_drivers()) {
+    if (has_property(*driver)) names.push_back(driver->name());
+  }
+  std::string list;
+  for (size_t index = 0; index < names.size(); ++index) {
+    if (index != 0) list += index + 1 == names.size() ? " or " : ", ";
+    list += names[index];
+  }
+  return list;
 }
 
 const Driver* find_driver(std::string_view name) {
@@ -67,6 +76,14 @@ const Driver* find_driver(std::string_view name) {
   }
   return nullptr;
 }
+
+const Driver* find_backing_driver(std::string_view name) {
+  // QEMU records the name of its file protocol for a backing file that it opened with no format.
+  const Driver* driver = name == "file" ? &raw::driver() : find_driver(name);
+  return driver == nullptr || driver->is_archive() ? nullptr : driver;
+}
+
+const Driver& raw_driver() { return raw::driver(); }
 
 Task<ByteVector> read_head(File& file) {
   ByteVector head(kProbeSize);
@@ -84,9 +101,31 @@ const Driver& probe_format(ConstBytes head, const std::string& file_name) {
   return recognise(head);
 }
 
+void require_suffix_of_raw_disk(std::string_view suffix, const std::string& file_name) {
+  if (suffix == ".tar") {
+    fail(ENOTSUP,
+         "{}: a tar archive, such as a container's backup, holds no disk; unpack it with tar, or "
+         "{} to serve its bytes",
+         file_name, Remedy::kRawFormat);
+  }
+  const auto promises_signature = [suffix](const Driver* driver) {
+    return driver->traits().has_signature &&
+           std::ranges::count(driver->traits().suffixes, suffix) != 0;
+  };
+  if (!is_stream_suffix(suffix) && std::ranges::none_of(all_drivers(), promises_signature)) return;
+  fail_as<DamagedArchive>(
+      "{}: it is named {} but does not start as such a file does; use another copy, or {} if it is "
+      "a raw disk",
+      file_name, suffix, Remedy::kRawFormat);
+}
+
 bool has_signature(ConstBytes head) {
   return find_unsupported(head) != nullptr || recognise_stream(head) != nullptr ||
          &recognise(head) != &raw::driver();
+}
+
+Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t size) {
+  return qcow2::create_overlay(std::move(file), size);
 }
 
 }  // namespace diskport

@@ -70,8 +70,7 @@ Task<> describe_snapshots(File& file, Json& list) {
   }
 }
 
-Task<> describe_bitmaps(Source source, Json& list) {
-  File& file = *source.file;
+Task<> describe_bitmaps(File& file, bool is_being_written, Json& list) {
   const Header header = co_await read_header(file);
   const BitmapDirectory directory = co_await read_bitmap_directory(file, header);
   list = Json::array();
@@ -82,7 +81,7 @@ Task<> describe_bitmaps(Source source, Json& list) {
     entry["flags"] = Json::array();
     if (bitmap.has(Bitmap::kInUse)) entry["flags"].push_back("in-use");
     if (bitmap.has(Bitmap::kEnabled)) entry["flags"].push_back("auto");
-    if (bitmap.has(Bitmap::kInUse) && !source.is_being_written) entry["inconsistent"] = true;
+    if (bitmap.has(Bitmap::kInUse) && !is_being_written) entry["inconsistent"] = true;
   }
 }
 
@@ -96,7 +95,8 @@ Task<> describe_image(Source source, Json& info) {
   info["format-specific"]["type"] = "qcow2";
   Json& data = info["format-specific"]["data"];
   describe_features(header, data);
-  if (header.has_autoclear(kBitmapsConsistent)) co_await describe_bitmaps(source, data["bitmaps"]);
+  if (header.has_autoclear(kBitmapsConsistent))
+    co_await describe_bitmaps(file, source.is_being_written, data["bitmaps"]);
   if (header.encryption() == Encryption::kLegacyAes) data["encrypt"]["format"] = "aes";
   if (header.encryption() == Encryption::kLuks) {
     const LuksHeader luks = co_await read_luks_header(file, header);

@@ -9,6 +9,6 @@ Task<> describe_image(Source source, Json& info);
 
 // Both make `list` an array.
 Task<> describe_snapshots(File& file, Json& list);
-Task<> describe_bitmaps(Source source, Json& list);
+Task<> describe_bitmaps(File& file, bool is_being_written, Json& list);
 
 }  // namespace diskport::qcow2

@@ -1,9 +1,11 @@
 #include "formats/qcow2/qcow2_driver.h"
 
 #include "formats/qcow2/description.h"
+#include "formats/qcow2/edit/bitmaps.h"
 #include "formats/qcow2/edit/check.h"
 #include "formats/qcow2/edit/create.h"
 #include "formats/qcow2/edit/resize.h"
+#include "formats/qcow2/edit/snapshots.h"
 #include "formats/qcow2/header.h"
 #include "formats/qcow2/open.h"
 #include "io/base/byte_reader.h"
@@ -11,9 +13,49 @@
 namespace diskport::qcow2 {
 namespace {
 
+class Qcow2Snapshots final : public SnapshotEditor {
+ public:
+  Task<> list(File& file, Json& items) const override { return describe_snapshots(file, items); }
+  Task<> create(File& file, std::string name) const override {
+    return create_snapshot(file, std::move(name));
+  }
+  Task<> revert(File& file, std::string snapshot) const override {
+    return revert_to_snapshot(file, std::move(snapshot));
+  }
+  Task<> remove(File& file, std::string snapshot) const override {
+    return delete_snapshot(file, std::move(snapshot));
+  }
+};
+
+class Qcow2Bitmaps final : public BitmapEditor {
+ public:
+  Task<> list(File& file, bool is_being_written, Json& items) const override {
+    return describe_bitmaps(file, is_being_written, items);
+  }
+  Task<> add(File& file, std::string name, uint64_t granularity) const override {
+    return add_bitmap(file, std::move(name), granularity);
+  }
+  Task<> remove(File& file, std::string name) const override {
+    return remove_bitmap(file, std::move(name));
+  }
+  Task<> clear(File& file, std::string name) const override {
+    return clear_bitmap(file, std::move(name));
+  }
+  Task<> set_enabled(File& file, std::string name, bool enabled) const override {
+    return set_bitmap_enabled(file, std::move(name), enabled);
+  }
+};
+
 class Qcow2Driver final : public Driver {
  public:
-  std::string_view name() const override { return "qcow2"; }
+  Qcow2Driver()
+      : Driver({.name = "qcow2",
+                .suffixes = {".qcow2"},
+                .may_be_followed_anywhere = true,
+                .can_create = true,
+                .can_repair = true,
+                .data_file_option = "data_file"}) {}
+
   bool recognises(ConstBytes head) const override {
     return ByteReader(head).take<Be32>() == kMagic;
   }
@@ -44,6 +86,13 @@ class Qcow2Driver final : public Driver {
     return grow_tables(source, size);
   }
   Task<> set_size(File& file, uint64_t size) const override { return set_disk_size(file, size); }
+
+  const SnapshotEditor* snapshots() const override { return &snapshots_; }
+  const BitmapEditor* bitmaps() const override { return &bitmaps_; }
+
+ private:
+  Qcow2Snapshots snapshots_;
+  Qcow2Bitmaps bitmaps_;
 };
 
 }  // namespace

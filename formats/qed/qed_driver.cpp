@@ -53,7 +53,13 @@ Task<> prepare_for_writing(File& file, Header& header, HostOffset used_end) {
 
 class QedDriver final : public Driver {
  public:
-  std::string_view name() const override { return "qed"; }
+  QedDriver()
+      : Driver({.name = "qed",
+                .suffixes = {".qed"},
+                .may_be_followed_anywhere = true,
+                .can_create = true,
+                .can_repair = true}) {}
+
   bool recognises(ConstBytes head) const override {
     return ByteReader(head).take<Le32>() == kMagic;
   }

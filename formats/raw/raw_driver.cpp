@@ -1,14 +1,18 @@
 #include "formats/raw/raw_driver.h"
 
 #include "formats/raw/raw_layer.h"
-#include "formats/raw/signature_guard.h"
 
 namespace diskport::raw {
 namespace {
 
 class RawDriver final : public Driver {
  public:
-  std::string_view name() const override { return "raw"; }
+  RawDriver()
+      : Driver({.name = "raw",
+                .suffixes = {".raw", ".img", ".iso"},
+                .has_signature = false,
+                .can_create = true}) {}
+
   bool recognises(ConstBytes /*head*/) const override { return false; }
   Task<ImageInfo> read_info(Source source) const override {
     co_return ImageInfo::of_image(source.file->size());
@@ -16,9 +20,6 @@ class RawDriver final : public Driver {
   Task<> describe(Source /*source*/, Json& /*info*/) const override { co_return; }
 
   Task<OpenedParts> open(Source source) const override {
-    if (source.writable && source.was_probed) {
-      source.file = std::make_shared<SignatureGuard>(source.file);
-    }
     co_return OpenedParts::of_image(std::make_shared<RawLayer>(source.file, source.writable));
   }
 

@@ -26,11 +26,13 @@ Task<Header> header_of(const Source& source) {
 
 class VmaDriver final : public Driver {
  public:
-  std::string_view name() const override { return "vma"; }
+  VmaDriver()
+      : Driver({.name = "vma", .suffixes = {".vma"}, .is_archive = true, .part_prefix = "drive-"}) {
+  }
+
   bool recognises(ConstBytes head) const override {
     return ByteReader(head).take<Be32>() == kMagic;
   }
-  bool is_archive() const override { return true; }
 
   Task<ImageInfo> read_info(Source source) const override {
     const Header header = co_await header_of(source);

@@ -17,9 +17,9 @@ Task<Guest> read_guest(const Source& source) {
 
 class XenDriver final : public Driver {
  public:
-  std::string_view name() const override { return "xen"; }
+  XenDriver() : Driver({.name = "xen", .is_archive = true}) {}
+
   bool recognises(ConstBytes head) const override { return starts_with_signature(as_text(head)); }
-  bool is_archive() const override { return true; }
 
   Task<ImageInfo> read_info(Source source) const override {
     ImageInfo image_info;

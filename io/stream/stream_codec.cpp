@@ -2,6 +2,9 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
+#include <array>
+
 namespace diskport {
 
 Task<std::optional<Segment>> StreamDecoder::next() {
@@ -118,8 +121,18 @@ void StreamDecoder::extend_history(ByteVector& history, ConstBytes decoded, size
   append(history, decoded);
 }
 
+namespace {
+
+auto all_codecs() { return std::array{&zstd_codec(), &gzip_codec(), &lzop_codec()}; }
+
+}  // namespace
+
+bool is_stream_suffix(std::string_view suffix) {
+  return std::ranges::count(all_codecs(), suffix, &StreamCodec::suffix) != 0;
+}
+
 const StreamCodec* recognise_stream(ConstBytes head) {
-  for (const StreamCodec* codec : {&zstd_codec(), &gzip_codec(), &lzop_codec()}) {
+  for (const StreamCodec* codec : all_codecs()) {
     if (codec->recognises(head)) return codec;
   }
   return nullptr;

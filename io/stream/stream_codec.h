@@ -128,6 +128,7 @@ const StreamCodec& zstd_codec();
 const StreamCodec& gzip_codec();
 const StreamCodec& lzop_codec();
 
+bool is_stream_suffix(std::string_view suffix);
 // Null if `head`, the first 512 bytes of a file, starts no compressed stream.
 const StreamCodec* recognise_stream(ConstBytes head);
 

@@ -73,7 +73,7 @@ OptionSpec text_option(std::string name, char letter, std::string value_name, st
 
 OptionSpec format_option(OpenOptions& options) {
   Choices<std::string> formats;
-  for (const std::string_view name : format_names()) formats.emplace_back(name, name);
+  for (const Driver* driver : all_drivers()) formats.emplace_back(driver->name(), driver->name());
   return choice_option("format", 'f', formats, options.format,
                        "The format, if it is not to be recognised by content");
 }

@@ -13,10 +13,10 @@ namespace {
 // source.
 constexpr size_t kMaxLookUps = 8;
 
-// A raw disk has no signature, so there the name decides.
-bool is_named_like_a_disk(const ProbedFile& probed) {
-  const std::string suffix = probed.inner_suffix();
-  return suffix == ".raw" || suffix == ".img" || suffix == ".iso";
+// Any file could be a raw disk, so for one that has no signature the name decides.
+bool is_worth_offering(const ProbedFile& probed) {
+  const Driver::Traits& traits = probed.driver->traits();
+  return traits.has_signature || std::ranges::count(traits.suffixes, probed.inner_suffix()) != 0;
 }
 
 class DirectorySource final : public ExportSource {
@@ -127,7 +127,7 @@ class DirectorySource final : public ExportSource {
       if (!location->is_file()) co_return std::nullopt;
       ProbedFile probed = co_await probe_top_file(*location, options);
       probed.headers.reset();
-      if (probed.driver->name() != "raw" || is_named_like_a_disk(probed)) co_return probed;
+      if (is_worth_offering(probed)) co_return probed;
     } catch (const Error& error) {
       note_left_out(location.get(), error);
     }

@@ -48,10 +48,10 @@ Task<> require_bitmap_names(const Location& location, OpenOptions options) {
 // In `attach`, -x picks a part; here it names the main disk.
 void require_unambiguous_name(const ExportConfig& config, const OpenedImage& image) {
   if (config.name.empty()) return;
+  const std::string with_prefix = std::string(image.driver->traits().part_prefix) + config.name;
   for (size_t index = 0; index < image.parts.size(); ++index) {
     const std::string& part = image.parts[index].name;
-    if (index == image.main_part || (part != config.name && part != "drive-" + config.name))
-      continue;
+    if (index == image.main_part || (part != config.name && part != with_prefix)) continue;
     fail(EINVAL,
          "{}: the export name \"{}\" would stand for its main disk, not for its part of that "
          "name; leave the name out, and have the client ask for {}",

@@ -1,9 +1,9 @@
-#include "formats/raw/signature_guard.h"
+#include "formats/image/signature_guard.h"
 
 #include "formats/image/registry.h"
 #include "io/base/error.h"
 
-namespace diskport::raw {
+namespace diskport {
 
 Task<bool> SignatureGuard::would_sign(HostOffset offset, ConstBytes data) {
   ByteVector head = co_await read_head(inner());
@@ -49,4 +49,4 @@ Task<> SignatureGuard::discard(HostOffset offset, uint64_t length) {
   if (offset < end) co_await inner().discard(offset, end - offset);
 }
 
-}  // namespace diskport::raw
+}  // namespace diskport

@@ -3,7 +3,7 @@
 #include "io/async/async_mutex.h"
 #include "io/file/forwarding_file.h"
 
-namespace diskport::raw {
+namespace diskport {
 
 // For a raw disk whose format was probed. A guest that wrote, say, a qcow2 header into it would
 // choose the format and the backing file of the next open. Such a change fails with EPERM.
@@ -22,4 +22,4 @@ class SignatureGuard final : public ForwardingFile {
   AsyncMutex head_mutex_;  // or two harmless writes could add up to a signature
 };
 
-}  // namespace diskport::raw
+}  // namespace diskport

@@ -1,0 +1,41 @@
+// Changing the things that some formats keep by name, in an image that nobody is serving.
+#pragma once
+
+#include <nlohmann/json_fwd.hpp>
+#include <string>
+
+#include "io/file/file.h"
+
+namespace diskport {
+
+using Json = nlohmann::ordered_json;
+
+// Internal snapshots.
+class SnapshotEditor {
+ public:
+  virtual ~SnapshotEditor() = default;
+
+  // Makes `items` an array, with qemu-img's keys.
+  virtual Task<> list(File& file, Json& items) const = 0;
+  virtual Task<> create(File& file, std::string name) const = 0;
+  // These two take a name or an ID.
+  virtual Task<> revert(File& file, std::string snapshot) const = 0;
+  virtual Task<> remove(File& file, std::string snapshot) const = 0;
+};
+
+// Persistent dirty bitmaps.
+class BitmapEditor {
+ public:
+  virtual ~BitmapEditor() = default;
+
+  // Makes `items` an array, with qemu-img's keys. A bitmap that is marked as in use counts as
+  // inconsistent unless another program is writing to the image.
+  virtual Task<> list(File& file, bool is_being_written, Json& items) const = 0;
+  // A granularity of 0 leaves the choice to the driver.
+  virtual Task<> add(File& file, std::string name, uint64_t granularity) const = 0;
+  virtual Task<> remove(File& file, std::string name) const = 0;
+  virtual Task<> clear(File& file, std::string name) const = 0;
+  virtual Task<> set_enabled(File& file, std::string name, bool enabled) const = 0;
+};
+
+}  // namespace diskport
