@@ -42,7 +42,8 @@ struct ImageInfo {
   std::vector<PartInfo> parts;
   std::optional<size_t> main_part;
   std::optional<NamedFile> backing;
-  std::optional<std::string> data_file;
+  // The files that must open for the image to open, and that are locked along with it.
+  std::vector<std::string> data_files;
   bool may_refuse_to_open = false;  // it needs a passphrase or a check, for example
   bool is_complete = true;          // false if only a scan can tell the parts
 };
@@ -64,24 +65,41 @@ struct OpenSelection {
   bool operator==(const OpenSelection&) const = default;
 };
 
-// All that a driver needs to open a file.
-struct Source {
+// Opens the files that an image names for its own data, such as extents or chunks, under the rule
+// for named files. A driver may keep it for as long as the image is open. Thread-safe.
+class NamedFileOpener {
+ public:
+  virtual ~NamedFileOpener() = default;
+
+  // A name from ImageInfo::data_files returns the file that was opened along with the image, which
+  // is writable if the image is. Any other name is opened now and read-only, which may block.
+  virtual std::shared_ptr<File> open(const std::string& name) const = 0;
+};
+
+// What a driver reads an image from.
+struct ImageFiles {
+  std::shared_ptr<File> file;  // Decompressed, if the stored file is a compressed stream.
+  std::shared_ptr<const NamedFileOpener> named_files{};
+  // An archive has these two once it has been scanned. A compressed image has only scan.damage.
+  std::shared_ptr<IndexFile> index{};
+  Scan scan{};
+};
+
+struct OpenMode {
   // A writer cannot go on past damage.
   bool reads_around_damage() const { return salvage && !writable; }
 
-  std::shared_ptr<File> file;
-  std::shared_ptr<File> data_file{};
-  Cache* cache = nullptr;
   bool writable = false;
-  bool was_probed = false;  // nobody named the format
   bool salvage = false;
-  bool is_being_written = false;  // by another program, so only describing it makes sense
-  Keyring* keyring = nullptr;
-  OpenSelection selection{};
+  bool was_probed = false;  // The user did not name the format.
+};
 
-  // For archives.
-  std::shared_ptr<IndexFile> index{};
-  Scan scan{};
+// How a driver is to open an image. The cache outlives the image, and the keyring only the call.
+struct OpenContext {
+  Cache& cache;
+  Keyring* keyring = nullptr;
+  OpenMode mode{};
+  OpenSelection selection{};
 };
 
 struct PartLayer {
@@ -138,10 +156,11 @@ class Driver {
   // `head` is the first kProbeSize bytes of a file, padded with zeros.
   virtual bool recognises(ConstBytes head) const = 0;
 
-  // These two read only headers, front to back, and the index if the source has one.
-  virtual Task<ImageInfo> read_info(Source source) const = 0;
+  // read_info() and describe() read only headers, front to back, and the index if there is one.
+  virtual Task<ImageInfo> read_info(ImageFiles files) const = 0;
   // Adds the format's own facts to `info`, under qemu-img's keys where the meaning is the same.
-  virtual Task<> describe(Source source, Json& info) const = 0;
+  // `is_being_written` says that another program has the image open for writing.
+  virtual Task<> describe(ImageFiles files, bool is_being_written, Json& info) const = 0;
 
   // Reads an archive front to back, and stores where everything lies.
   virtual Task<Scan> scan(File& /*file*/, IndexFile& /*index*/, bool /*salvage*/) const {
@@ -150,7 +169,7 @@ class Driver {
   // Not 0 if a salvaging scan finds its place again where any number of bytes has gone missing. It
   // is the most that one header of the archive describes.
   virtual uint64_t max_record_size() const { return 0; }
-  virtual Task<OpenedParts> open(Source source) const = 0;
+  virtual Task<OpenedParts> open(ImageFiles files, OpenContext context) const = 0;
 
   // Examines the metadata. With `repair`, also mends what can be mended and examines it again.
   virtual Task<CheckResult> check(File& /*file*/, bool /*repair*/) const {
@@ -164,7 +183,7 @@ class Driver {
   }
   // Growing a disk takes two steps, between which the new part is zeroed through
   // OpenSelection::grown_size.
-  virtual Task<> prepare_resize(const Source& /*source*/, uint64_t /*size*/) const {
+  virtual Task<> prepare_resize(const ImageFiles& /*files*/, uint64_t /*size*/) const {
     refuse_to_write();
   }
   virtual Task<> set_size(File& /*file*/, uint64_t /*size*/) const { refuse_to_write(); }

@@ -23,11 +23,11 @@ Json describe_parts(const ImageInfo& image_info) {
 
 Task<> describe_file(const ProbedFile& probed, const OpenOptions& options, Json& info) {
   ImageInfo image_info = probed.image_info;
-  Source source{.file = probed.headers};
+  ImageFiles files = probed.header_files();
   if (!probed.knows_all_sizes()) {
     const IndexedFile indexed = co_await index_file(probed, options);
-    source = indexed.source();
-    image_info = co_await probed.driver->read_info(source);
+    files = indexed.files(probed);
+    image_info = co_await probed.driver->read_info(files);
   }
   info["filename"] = probed.name();
   info["format"] = probed.driver->name();
@@ -35,9 +35,9 @@ Task<> describe_file(const ProbedFile& probed, const OpenOptions& options, Json&
   if (image_info.main_part) info["virtual-size"] = image_info.parts[*image_info.main_part].size;
   info["actual-size"] = probed.location->allocated_size();
   if (!probed.driver->is_archive()) info["dirty-flag"] = false;
-  if (!source.scan.damage.empty()) info["damage"] = source.scan.damage;
-  source.is_being_written = probed.location->is_being_written();
-  co_await probed.driver->describe(source, info);
+  if (!files.scan.damage.empty()) info["damage"] = files.scan.damage;
+
+  co_await probed.driver->describe(files, probed.location->is_being_written(), info);
   if (probed.driver->is_archive()) info["parts"] = describe_parts(image_info);
   if (!image_info.backing) co_return;
   info["backing-filename"] = image_info.backing->name;

@@ -21,7 +21,7 @@ Task<> zero_new_part(Disk& disk, uint64_t old_size) {
 // Returns the old size, and makes `size` absolute.
 Task<uint64_t> prepare_to_grow(const Location& location, uint64_t& size, bool is_relative,
                                const OpenOptions& options) {
-  ProbedFile probed = co_await open_for_change(location, options);
+  const ProbedFile probed = co_await open_for_change(location, options);
   const uint64_t old_size = probed.image_info.parts.front().size;
   if (is_relative) size += old_size;
   if (size < old_size || size > kMaxDiskSize) {
@@ -30,9 +30,9 @@ Task<uint64_t> prepare_to_grow(const Location& location, uint64_t& size, bool is
          probed.name(), old_size);
   }
   if (size != old_size) size = align_up(size, kSectorSize);
-  open_data_file(probed, options);
-  const Source source{.file = probed.stored, .data_file = probed.data_file};
-  co_await probed.driver->prepare_resize(source, size);
+  probed.open_data_files();
+  const ImageFiles files = probed.header_files();
+  co_await probed.driver->prepare_resize(files, size);
   co_return old_size;
 }
 

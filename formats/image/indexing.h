@@ -12,8 +12,11 @@ struct IndexedFile {
     return stream_damage + (stream_damage.empty() || scan.damage.empty() ? "" : "; within it, ") +
            scan.damage;
   }
-  Source source() const {
-    return {.file = content, .index = index, .scan = {scan.map, scan.details, damage()}};
+  ImageFiles files(const ProbedFile& probed) const {
+    return {.file = content,
+            .named_files = probed.data_files,
+            .index = index,
+            .scan = {scan.map, scan.details, damage()}};
   }
 
   std::shared_ptr<File> content;  // decompressed

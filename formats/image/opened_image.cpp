@@ -14,10 +14,10 @@ namespace {
 
 Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options,
                             OpenSelection selection, Keyring& keyring, OpenedImage& image) {
-  Source source{.file = probed.stored};
+  ImageFiles files{.file = probed.stored, .named_files = probed.data_files};
   if (needs_index(probed)) {
     const IndexedFile indexed = co_await index_file(probed, options);
-    source = indexed.source();
+    files = indexed.files(probed);
     image.damage = indexed.damage();
     image.may_have_wrong_bytes = indexed.may_have_wrong_bytes;
     if (indexed.may_have_wrong_bytes && !options.salvage) {
@@ -28,16 +28,15 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
     }
   }
   if (probed.writable && probed.was_probed && !probed.driver->traits().has_signature) {
-    source.file = std::make_shared<SignatureGuard>(source.file);
+    files.file = std::make_shared<SignatureGuard>(files.file);
   }
-  source.data_file = probed.data_file;
-  source.cache = &Scheduler::current().runtime().cache;
-  source.writable = probed.writable;
-  source.was_probed = probed.was_probed;
-  source.salvage = options.salvage;
-  source.keyring = &keyring;
-  source.selection = std::move(selection);
-  co_return co_await probed.driver->open(std::move(source));
+  const OpenContext context{.cache = Scheduler::current().runtime().cache,
+                            .keyring = &keyring,
+                            .mode = {.writable = probed.writable,
+                                     .salvage = options.salvage,
+                                     .was_probed = probed.was_probed},
+                            .selection = std::move(selection)};
+  co_return co_await probed.driver->open(files, context);
 }
 
 Task<std::shared_ptr<Layer>> make_overlay(const Layer& below) {

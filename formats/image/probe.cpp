@@ -9,7 +9,16 @@
 namespace diskport {
 namespace {
 
-Source header_source(const ProbedFile& probed) { return {.file = probed.headers}; }
+// Opens the file for good, now that its driver is known, and reads its headers.
+Task<> read_headers(ProbedFile& probed, const OpenOptions& options) {
+  FileOptions file_options = options.file;
+  file_options.writable = probed.writable;
+  probed.stored = probed.location->open(file_options);
+  if (!probed.headers) probed.headers = probed.stored;
+  probed.data_files = std::make_shared<DataFiles>(probed.location, options.paths, file_options);
+  const ImageFiles files = probed.header_files();
+  probed.image_info = co_await probed.driver->read_info(files);
+}
 
 std::shared_ptr<File> open_to_peek(const Location& location) {
   return location.open({.writable = false, .locked = false});
@@ -64,10 +73,7 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
   probed.driver = &backing_driver(above.back(), backing, head, probed.name());
   // A file that only claims to be an image gets no further than a raw one.
   named.require_allowed_as(probed.driver->recognises(head) ? *probed.driver : raw_driver());
-  FileOptions file_options = options.file;
-  file_options.writable = false;
-  probed.headers = probed.stored = probed.location->open(file_options);
-  probed.image_info = co_await probed.driver->read_info(header_source(probed));
+  co_await read_headers(probed, options);
   co_return probed;
 }
 
@@ -115,28 +121,11 @@ Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& opt
   if (probed.was_probed && !probed.driver->traits().has_signature) {
     require_suffix_of_raw_disk(probed.inner_suffix(), probed.name());
   }
-  FileOptions file_options = options.file;
-  file_options.writable &= !probed.driver->is_archive() && probed.codec == nullptr &&
-                           !options.temporary_overlay && options.selection.snapshot.empty();
-  probed.writable = file_options.writable;
-  probed.stored = location.open(file_options);
-  if (!probed.headers) probed.headers = probed.stored;
-  probed.image_info = co_await probed.driver->read_info(header_source(probed));
+  probed.writable = options.file.writable && !probed.driver->is_archive() &&
+                    probed.codec == nullptr && !options.temporary_overlay &&
+                    options.selection.snapshot.empty();
+  co_await read_headers(probed, options);
   co_return probed;
-}
-
-void open_data_file(ProbedFile& probed, const OpenOptions& options) {
-  if (!probed.image_info.data_file) return;
-  const NamedFileLocation named(*probed.location, *probed.image_info.data_file,
-                                NamedFileLocation::kDataFile, options.paths);
-  named.require_allowed_as(raw_driver());
-  if (named.location().id() == probed.location->id()) {
-    fail(EINVAL, "{}: it names itself as its data file; restore it from a copy", probed.name());
-  }
-  FileOptions file_options = options.file;
-  file_options.writable = probed.writable;
-  probed.data_file = named.location().open(file_options);
-  probed.data_file_id = named.location().id();
 }
 
 Task<> probe_chain(const Location& location, const OpenOptions& options,
@@ -144,7 +133,7 @@ Task<> probe_chain(const Location& location, const OpenOptions& options,
   ProbedFile probed = co_await probe_top_file(location, options);
   probed_files.push_back(std::move(probed));
   for (;;) {
-    open_data_file(probed_files.back(), options);
+    probed_files.back().open_data_files();
     if (!probed_files.back().image_info.backing) co_return;
     probed = co_await probe_backing_file(probed_files, options);
     probed_files.push_back(std::move(probed));
@@ -162,7 +151,7 @@ std::vector<FileId> files_of(const std::vector<ProbedFile>& probed_files) {
   std::vector<FileId> files;
   for (const ProbedFile& probed : probed_files) {
     files.push_back(probed.location->id());
-    if (probed.data_file) files.push_back(probed.data_file_id);
+    std::ranges::copy(probed.data_files->listed_ids(), std::back_inserter(files));
   }
   return files;
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "formats/driver/driver.h"
+#include "formats/image/data_files.h"
 #include "formats/image/open_options.h"
 
 namespace diskport {
@@ -17,11 +18,14 @@ struct ProbedFile {
   bool knows_all_sizes() const;
   // ".vma" for backup.vma, and for backup.vma.zst if that is compressed.
   std::string inner_suffix() const;
+  // What the driver reads the headers from.
+  ImageFiles header_files() const { return {.file = headers, .named_files = data_files}; }
+  // Opens the data files that the headers list. May block.
+  void open_data_files() const { data_files->open_listed(image_info.data_files); }
 
   LocationPtr location;
   std::shared_ptr<File> stored;
-  std::shared_ptr<File> data_file;
-  FileId data_file_id;
+  std::shared_ptr<DataFiles> data_files;
   const StreamCodec* codec = nullptr;  // if the file is compressed
   std::shared_ptr<File> headers;       // `stored`, or for reading it front to back if compressed
   const Driver* driver = nullptr;
@@ -35,9 +39,6 @@ Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& opt
 
 // The top layer, open for writing. Fails if it is compressed or an archive.
 Task<ProbedFile> open_for_change(const Location& location, OpenOptions options);
-
-// Finds and opens the layer's external data file, if it names one.
-void open_data_file(ProbedFile& probed, const OpenOptions& options);
 
 // Appends the file at `location` and then its backing files, so that after a failure `layers` holds
 // those that were found. May block.

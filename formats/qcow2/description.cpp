@@ -85,8 +85,7 @@ Task<> describe_bitmaps(File& file, bool is_being_written, Json& list) {
   }
 }
 
-Task<> describe_image(Source source, Json& info) {
-  File& file = *source.file;
+Task<> describe_image(File& file, bool is_being_written, Json& info) {
   const Header header = co_await read_header(file);
   info["cluster-size"] = header.cluster_size();
   info["dirty-flag"] = header.has_incompatible(kDirty);
@@ -96,7 +95,7 @@ Task<> describe_image(Source source, Json& info) {
   Json& data = info["format-specific"]["data"];
   describe_features(header, data);
   if (header.has_autoclear(kBitmapsConsistent))
-    co_await describe_bitmaps(file, source.is_being_written, data["bitmaps"]);
+    co_await describe_bitmaps(file, is_being_written, data["bitmaps"]);
   if (header.encryption() == Encryption::kLegacyAes) data["encrypt"]["format"] = "aes";
   if (header.encryption() == Encryption::kLuks) {
     const LuksHeader luks = co_await read_luks_header(file, header);

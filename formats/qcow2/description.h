@@ -5,7 +5,7 @@
 
 namespace diskport::qcow2 {
 
-Task<> describe_image(Source source, Json& info);
+Task<> describe_image(File& file, bool is_being_written, Json& info);
 
 // Both make `list` an array.
 Task<> describe_snapshots(File& file, Json& list);

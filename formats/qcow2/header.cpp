@@ -159,6 +159,12 @@ void Header::set_extension(ExtensionType type, ConstBytes data) {
   if (!data.empty()) extensions.insert(extensions.begin(), {type, {data.begin(), data.end()}});
 }
 
+std::optional<std::string> Header::data_file_name() const {
+  const ConstBytes name = extension(ExtensionType::kDataFileName);
+  if (!has_incompatible(kExternalDataFile) || name.empty()) return std::nullopt;
+  return std::string(as_text(name));
+}
+
 std::optional<NamedFile> Header::backing_file() const {
   if (backing_name.empty()) return std::nullopt;
   return NamedFile{backing_name, std::string(as_text(extension(ExtensionType::kBackingFormat)))};

@@ -103,6 +103,8 @@ struct Header : Fields {
   // Puts it first, so that later changes to it stay within the first sector. Empty data removes it.
   void set_extension(ExtensionType type, ConstBytes data);
   std::optional<NamedFile> backing_file() const;
+  // Returns nothing unless the image has an external data file and names it.
+  std::optional<std::string> data_file_name() const;
   // Empty if the image has none.
   HostRange luks_header() const;
 

@@ -16,9 +16,10 @@ namespace {
 
 // What the live disk and its snapshots have in common.
 struct OpenFile {
-  OpenFile(const Source& source, Header header, std::shared_ptr<const DataCipher> cipher)
-      : tables(source, std::move(header), std::move(cipher)),
-        compressed(tables, *source.cache),
+  OpenFile(const ImageFiles& files, const OpenContext& context, Header header,
+           std::shared_ptr<const DataCipher> cipher)
+      : tables(files, context, std::move(header), std::move(cipher)),
+        compressed(tables, context.cache),
         bitmaps(tables) {}
 
   Tables tables;
@@ -78,28 +79,29 @@ std::unique_ptr<SectorCipher> unlock_legacy_aes(const File& file, Keyring& keyri
   return std::make_unique<SectorCipher>(CipherName{"aes", "cbc-plain64"}, key.bytes(), file.name());
 }
 
-Task<std::shared_ptr<const DataCipher>> unlock(const Source& source, const Header& header) {
+Task<std::shared_ptr<const DataCipher>> unlock(File& file, const Header& header, Keyring* keyring) {
   if (header.encryption() == Encryption::kNone) co_return nullptr;
   if (header.encryption() == Encryption::kLegacyAes) {
-    co_return std::make_shared<DataCipher>(unlock_legacy_aes(*source.file, *source.keyring),
+    co_return std::make_shared<DataCipher>(unlock_legacy_aes(file, *keyring),
                                            DataCipher::Tweak::kGuestOffset);
   }
-  std::unique_ptr<SectorCipher> sectors =
-      co_await unlock_luks(*source.file, header, *source.keyring);
+  std::unique_ptr<SectorCipher> sectors = co_await unlock_luks(file, header, *keyring);
   co_return std::make_shared<DataCipher>(std::move(sectors), DataCipher::Tweak::kHostOffset);
 }
 
-void require_usable_data_file(const Source& source, const Header& header) {
+void require_usable_data_file(const ImageFiles& files, const Header& header, bool writable) {
   if (!header.has_incompatible(kExternalDataFile)) return;
-  if (!source.data_file) {
+  const std::optional<std::string> name = header.data_file_name();
+  if (!name) {
     fail(ENOENT,
          "{}: it has an external data file but does not name it; do so with `qemu-img amend -o "
          "data_file=`",
-         source.file->name());
+         files.file->name());
   }
-  if (source.writable && source.data_file->size() < header.disk_size()) {
+  const std::shared_ptr<File> data_file = files.named_files->open(*name);
+  if (writable && data_file->size() < header.disk_size()) {
     fail(EIO, "{}: this data file is shorter than its disk; use a complete copy, or {}",
-         source.data_file->name(), Remedy::kReadOnly);
+         data_file->name(), Remedy::kReadOnly);
   }
 }
 
@@ -138,29 +140,29 @@ void add_snapshot_parts(const std::shared_ptr<OpenFile>& file, const SnapshotTab
 
 }  // namespace
 
-Task<OpenedParts> open_parts(Source source) {
-  File& stored = *source.file;
-  const OpenSelection& selection = source.selection;
+Task<OpenedParts> open_parts(ImageFiles files, OpenContext context) {
+  File& stored = *files.file;
+  const OpenSelection& selection = context.selection;
   Header header = co_await read_header(stored);
-  require_usable_data_file(source, header);
-  const std::shared_ptr<const DataCipher> cipher = co_await unlock(source, header);
-  if (source.writable) {
+  require_usable_data_file(files, header, context.mode.writable);
+  const std::shared_ptr<const DataCipher> cipher = co_await unlock(stored, header, context.keyring);
+  if (context.mode.writable) {
     header = co_await prepare_for_writing(stored);
   } else if (header.has_incompatible(kCorrupt)) {
     log::warning("{}: it is marked corrupt, so what it holds may be wrong", stored.name());
   }
-  if (source.scan.damage.empty() && !is_aligned(stored.size(), header.cluster_size())) {
+  if (files.scan.damage.empty() && !is_aligned(stored.size(), header.cluster_size())) {
     const bool is_cut = co_await may_be_cut(stored, header);
     if (is_cut) {
-      source.scan.damage = "the file is cut short";  // so its missing tail is no zeros
+      files.scan.damage = "the file is cut short";  // so its missing tail is no zeros
       log::warning("{}: it is cut short, or is otherwise damaged; {}", stored.name(),
                    Remedy::kCheck);
     }
   }
-  const auto file = std::make_shared<OpenFile>(source, header, cipher);
+  const auto file = std::make_shared<OpenFile>(files, context, header, cipher);
 
   OpenedParts opened = OpenedParts::of_image(nullptr);
-  opened.bitmaps = co_await file->bitmaps.load(selection.bitmaps, source.writable);
+  opened.bitmaps = co_await file->bitmaps.load(selection.bitmaps, context.mode.writable);
   SnapshotTable snapshots;
   if (selection.all_snapshots || !selection.snapshot.empty())
     snapshots = co_await read_snapshot_table(stored, header);
@@ -172,7 +174,8 @@ Task<OpenedParts> open_parts(Source source) {
   }
   // Last, since from here on the image has to be closed.
   std::unique_ptr<Writer> writer;
-  if (source.writable) writer = co_await Writer::open(file->tables, *source.cache, file->bitmaps);
+  if (context.mode.writable)
+    writer = co_await Writer::open(file->tables, context.cache, file->bitmaps);
   opened.parts[0].layer = std::make_shared<Qcow2Layer>(
       file, header.l1_table(), std::max(header.disk_size(), selection.grown_size),
       std::move(writer));

@@ -5,6 +5,6 @@
 namespace diskport::qcow2 {
 
 // The live disk, or the snapshots that the source's view asks for.
-Task<OpenedParts> open_parts(Source source);
+Task<OpenedParts> open_parts(ImageFiles files, OpenContext context);
 
 }  // namespace diskport::qcow2

@@ -15,9 +15,10 @@ Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t
   create_options.format_options["extended_l2"] = "on";
   create_options.format_options["cluster_size"] = size < kMiB * kGiB ? "128k" : "2M";
   co_await driver().create(*file, create_options);
-  const Source source{
-      .file = file, .cache = &Scheduler::current().runtime().cache, .writable = true};
-  const OpenedParts overlay = co_await driver().open(source);
+  const ImageFiles files{.file = file};
+  const OpenContext context{.cache = Scheduler::current().runtime().cache,
+                            .mode = {.writable = true}};
+  const OpenedParts overlay = co_await driver().open(files, context);
   co_return overlay.parts.front().layer;
 }
 

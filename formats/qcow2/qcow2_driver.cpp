@@ -60,30 +60,30 @@ class Qcow2Driver final : public Driver {
     return ByteReader(head).take<Be32>() == kMagic;
   }
 
-  Task<ImageInfo> read_info(Source source) const override {
-    const Header header = co_await read_header(*source.file);
+  Task<ImageInfo> read_info(ImageFiles files) const override {
+    const Header header = co_await read_header(*files.file);
     ImageInfo image_info = ImageInfo::of_image(header.disk_size());
     image_info.backing = header.backing_file();
-    const ConstBytes data_file = header.extension(ExtensionType::kDataFileName);
-    if (header.has_incompatible(kExternalDataFile) && !data_file.empty())
-      image_info.data_file = as_text(data_file);
+    if (const auto name = header.data_file_name()) image_info.data_files.push_back(*name);
     image_info.may_refuse_to_open = header.encryption() != Encryption::kNone ||
                                     header.has_incompatible(kDirty | kCorrupt | kExternalDataFile);
     co_return image_info;
   }
 
-  Task<> describe(Source source, Json& info) const override {
-    return describe_image(std::move(source), info);
+  Task<> describe(ImageFiles files, bool is_being_written, Json& info) const override {
+    co_await describe_image(*files.file, is_being_written, info);
   }
-  Task<OpenedParts> open(Source source) const override { return open_parts(std::move(source)); }
+  Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
+    return open_parts(std::move(files), std::move(context));
+  }
   Task<CheckResult> check(File& file, bool repair) const override {
     return check_image(file, repair);
   }
   Task<> create(File& file, CreateOptions create_options) const override {
     return create_image(file, std::move(create_options));
   }
-  Task<> prepare_resize(const Source& source, uint64_t size) const override {
-    return grow_tables(source, size);
+  Task<> prepare_resize(const ImageFiles& files, uint64_t size) const override {
+    return grow_tables(files, size);
   }
   Task<> set_size(File& file, uint64_t size) const override { return set_disk_size(file, size); }
 

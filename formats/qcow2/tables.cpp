@@ -2,17 +2,19 @@
 
 namespace diskport::qcow2 {
 
-Tables::Tables(const Source& source, Header read_header,
+Tables::Tables(const ImageFiles& files, const OpenContext& context, Header read_header,
                std::shared_ptr<const DataCipher> data_cipher)
-    : file(source.file),
-      data_file(source.data_file ? source.data_file : source.file),
+    : file(files.file),
+      data_file(read_header.data_file_name()
+                    ? files.named_files->open(*read_header.data_file_name())
+                    : files.file),
       header(std::move(read_header)),
       cipher(std::move(data_cipher)),
       codec(header),
-      cache(*file, *source.cache, header.cluster_size(), std::endian::big),
-      guard(file->name(), source.reads_around_damage()),
+      cache(*file, context.cache, header.cluster_size(), std::endian::big),
+      guard(file->name(), context.mode.reads_around_damage()),
       l2_span_bits_(std::countr_zero(header.l2_span())),
-      may_omit_tail_(!cipher && data_file == file && source.scan.damage.empty()) {}
+      may_omit_tail_(!cipher && data_file == file && files.scan.damage.empty()) {}
 
 bool Tables::is_sound(L1Entry entry) {
   const HostRange table{entry.table(), header.cluster_size()};

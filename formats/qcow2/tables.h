@@ -26,7 +26,8 @@ struct L2Entries {
 // The L1 and L2 tables of an open image: what reading and writing share. Thread-safe.
 class Tables {
  public:
-  Tables(const Source& source, Header read_header, std::shared_ptr<const DataCipher> data_cipher);
+  Tables(const ImageFiles& files, const OpenContext& context, Header read_header,
+         std::shared_ptr<const DataCipher> data_cipher);
 
   // The entries from that of `offset` on, in the L1 table at `l1`.
   Task<TableCache::Slice> l1_entries(HostOffset l1, GuestOffset offset) {

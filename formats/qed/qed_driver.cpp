@@ -14,7 +14,8 @@ namespace {
 
 class QedLayer final : public Layer {
  public:
-  QedLayer(const Source& source, const Header& header) : tables_(source, header) {}
+  QedLayer(const ImageFiles& files, const OpenContext& context, const Header& header)
+      : tables_(files, context, header) {}
 
   void open_for_writing(Audit checked) {
     tables_.guard.protect_all(std::move(checked.metadata), checked.result);
@@ -64,34 +65,35 @@ class QedDriver final : public Driver {
     return ByteReader(head).take<Le32>() == kMagic;
   }
 
-  Task<ImageInfo> read_info(Source source) const override {
-    const Header header = co_await read_header(*source.file);
+  Task<ImageInfo> read_info(ImageFiles files) const override {
+    const Header header = co_await read_header(*files.file);
     ImageInfo image_info = ImageInfo::of_image(header.image_size);
-    image_info.backing = co_await read_backing_name(*source.file, header);
+    image_info.backing = co_await read_backing_name(*files.file, header);
     image_info.may_refuse_to_open = header.has(kNeedsCheck);
     co_return image_info;
   }
 
-  Task<> describe(Source source, Json& info) const override {
-    const Header header = co_await read_header(*source.file);
+  Task<> describe(ImageFiles files, bool /*is_being_written*/, Json& info) const override {
+    const Header header = co_await read_header(*files.file);
     info["cluster-size"] = header.cluster_size.value();
     info["dirty-flag"] = header.has(kNeedsCheck);
     info["format-specific"]["type"] = name();
     info["format-specific"]["data"]["table-size"] = header.table_size.value();
   }
 
-  Task<OpenedParts> open(Source source) const override {
-    Header header = co_await read_header(*source.file);
+  Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
+    Header header = co_await read_header(*files.file);
     // The check is due only for a dirty image. But QED records no end of its own: in a file that
     // has been cut, new clusters would go where old entries still point. So every writer checks.
     Audit checked;
-    if (source.writable || header.has(kNeedsCheck)) checked = co_await audit(*source.file, header);
-    if (header.has(kNeedsCheck) && !source.reads_around_damage())
-      require_consistent(*source.file, checked.result);
-    if (source.writable) co_await prepare_for_writing(*source.file, header, checked.used_end);
-    header.image_size = std::max(header.image_size.value(), source.selection.grown_size);
-    auto layer = std::make_shared<QedLayer>(source, header);
-    if (source.writable) layer->open_for_writing(std::move(checked));
+    if (context.mode.writable || header.has(kNeedsCheck))
+      checked = co_await audit(*files.file, header);
+    if (header.has(kNeedsCheck) && !context.mode.reads_around_damage())
+      require_consistent(*files.file, checked.result);
+    if (context.mode.writable) co_await prepare_for_writing(*files.file, header, checked.used_end);
+    header.image_size = std::max(header.image_size.value(), context.selection.grown_size);
+    auto layer = std::make_shared<QedLayer>(files, context, header);
+    if (context.mode.writable) layer->open_for_writing(std::move(checked));
     co_return OpenedParts::of_image(std::move(layer));
   }
 
@@ -103,9 +105,9 @@ class QedDriver final : public Driver {
     return create_image(file, std::move(create_options));
   }
 
-  Task<> prepare_resize(const Source& source, uint64_t size) const override {
-    const Header header = co_await read_header(*source.file);
-    require_mappable(header, size, source.file->name());
+  Task<> prepare_resize(const ImageFiles& files, uint64_t size) const override {
+    const Header header = co_await read_header(*files.file);
+    require_mappable(header, size, files.file->name());
   }
 
   Task<> set_size(File& file, uint64_t size) const override {

@@ -9,11 +9,11 @@ namespace diskport::qed {
 
 // The L1 and L2 tables of an open image: what reading and writing share. Thread-safe.
 struct Tables {
-  Tables(const Source& source, const Header& read_header)
-      : file(source.file),
+  Tables(const ImageFiles& files, const OpenContext& context, const Header& read_header)
+      : file(files.file),
         header(read_header),
-        cache(*file, *source.cache, header.cluster_size, std::endian::little),
-        guard(file->name(), source.reads_around_damage()) {}
+        cache(*file, context.cache, header.cluster_size, std::endian::little),
+        guard(file->name(), context.mode.reads_around_damage()) {}
 
   HostOffset l1_position(GuestOffset offset) const {
     return header.l1_table().offset + (offset.value() / header.l2_span() * sizeof(Le64));

@@ -14,13 +14,15 @@ class RawDriver final : public Driver {
                 .can_create = true}) {}
 
   bool recognises(ConstBytes /*head*/) const override { return false; }
-  Task<ImageInfo> read_info(Source source) const override {
-    co_return ImageInfo::of_image(source.file->size());
+  Task<ImageInfo> read_info(ImageFiles files) const override {
+    co_return ImageInfo::of_image(files.file->size());
   }
-  Task<> describe(Source /*source*/, Json& /*info*/) const override { co_return; }
+  Task<> describe(ImageFiles /*files*/, bool /*is_being_written*/, Json& /*info*/) const override {
+    co_return;
+  }
 
-  Task<OpenedParts> open(Source source) const override {
-    co_return OpenedParts::of_image(std::make_shared<RawLayer>(source.file, source.writable));
+  Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
+    co_return OpenedParts::of_image(std::make_shared<RawLayer>(files.file, context.mode.writable));
   }
 
   Task<> create(File& file, CreateOptions create_options) const override {
@@ -31,8 +33,8 @@ class RawDriver final : public Driver {
     co_await file.sync();
   }
 
-  Task<> prepare_resize(const Source& source, uint64_t size) const override {
-    return source.file->resize(size, AllocationMode::kSparse);
+  Task<> prepare_resize(const ImageFiles& files, uint64_t size) const override {
+    return files.file->resize(size, AllocationMode::kSparse);
   }
 
   Task<> set_size(File& file, uint64_t /*size*/) const override { return file.sync(); }

@@ -13,15 +13,15 @@ namespace diskport::vma {
 namespace {
 
 // The copy in the index takes no decoding, and damage right behind the header casts no doubt on it.
-Task<Header> header_of(const Source& source) {
+Task<Header> header_of(const ImageFiles& files) {
   ByteVector bytes;
-  if (source.index) {
-    const Buffer copy = co_await source.index->read(source.scan.details);
+  if (files.index) {
+    const Buffer copy = co_await files.index->read(files.scan.details);
     append(bytes, copy.bytes());
   } else {
-    bytes = co_await read_header_bytes(*source.file);
+    bytes = co_await read_header_bytes(*files.file);
   }
-  co_return parse_header(*source.file, std::move(bytes));
+  co_return parse_header(*files.file, std::move(bytes));
 }
 
 class VmaDriver final : public Driver {
@@ -34,8 +34,8 @@ class VmaDriver final : public Driver {
     return ByteReader(head).take<Be32>() == kMagic;
   }
 
-  Task<ImageInfo> read_info(Source source) const override {
-    const Header header = co_await header_of(source);
+  Task<ImageInfo> read_info(ImageFiles files) const override {
+    const Header header = co_await header_of(files);
     ImageInfo image_info;
     for (const Device& device : header.devices)
       image_info.parts.push_back({device.name, device.size});
@@ -46,8 +46,8 @@ class VmaDriver final : public Driver {
     co_return image_info;
   }
 
-  Task<> describe(Source source, Json& info) const override {
-    const Header header = co_await header_of(source);
+  Task<> describe(ImageFiles files, bool /*is_being_written*/, Json& info) const override {
+    const Header header = co_await header_of(files);
     info["format-specific"]["type"] = name();
     info["format-specific"]["data"]["uuid"] = uuid_text(header.uuid);
     info["format-specific"]["data"]["date-sec"] = header.created;
@@ -58,18 +58,18 @@ class VmaDriver final : public Driver {
   }
   uint64_t max_record_size() const override { return kMaxExtentSize; }
 
-  Task<OpenedParts> open(Source source) const override {
-    const Header header = co_await header_of(source);
-    const auto clusters = co_await BlockMap::load(source.index, source.scan.map, *source.cache);
+  Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
+    const Header header = co_await header_of(files);
+    const auto clusters = co_await BlockMap::load(files.index, files.scan.map, context.cache);
     OpenedParts opened;
     opened.main_part = find_boot_disk(header);
     for (const Device& device : header.devices) {
       opened.parts.push_back(
-          {device.name, std::make_shared<DeviceLayer>(source.file, clusters, device,
-                                                      source.scan.damage.empty())});
+          {device.name,
+           std::make_shared<DeviceLayer>(files.file, clusters, device, files.scan.damage.empty())});
     }
     for (const ConfigFile& config : header.configs) {
-      const std::string full_name = source.file->name() + "/" + config.name;
+      const std::string full_name = files.file->name() + "/" + config.name;
       opened.parts.push_back(
           {config.name, std::make_shared<MemoryLayer>(full_name, config.content)});
     }

@@ -8,10 +8,10 @@
 namespace diskport::xen {
 namespace {
 
-Task<Guest> read_guest(const Source& source) {
-  const Buffer details = co_await source.index->read(source.scan.details);
+Task<Guest> read_guest(const ImageFiles& files) {
+  const Buffer details = co_await files.index->read(files.scan.details);
   std::optional<Guest> guest = Guest::decode(details.bytes());
-  if (!guest) source.index->report_damage();
+  if (!guest) files.index->report_damage();
   co_return std::move(*guest);
 }
 
@@ -21,21 +21,21 @@ class XenDriver final : public Driver {
 
   bool recognises(ConstBytes head) const override { return starts_with_signature(as_text(head)); }
 
-  Task<ImageInfo> read_info(Source source) const override {
+  Task<ImageInfo> read_info(ImageFiles files) const override {
     ImageInfo image_info;
     image_info.parts.push_back({"memory", 0});
     image_info.main_part = 0;
-    image_info.is_complete = source.index != nullptr;
+    image_info.is_complete = files.index != nullptr;
     if (!image_info.is_complete) co_return image_info;
-    const Guest guest = co_await read_guest(source);
+    const Guest guest = co_await read_guest(files);
     image_info.parts[0].size = guest.address_span();
     for (const auto& part : guest.parts)
       image_info.parts.push_back({part.first, part.second.length});
     co_return image_info;
   }
 
-  Task<> describe(Source source, Json& info) const override {
-    const Guest guest = co_await read_guest(source);
+  Task<> describe(ImageFiles files, bool /*is_being_written*/, Json& info) const override {
+    const Guest guest = co_await read_guest(files);
     const Guest::Numbers& numbers = guest.numbers;
     info["format-specific"]["type"] = name();
     Json& data = info["format-specific"]["data"];
@@ -70,22 +70,22 @@ class XenDriver final : public Driver {
   }
 
   // A page that damage has taken cannot be told from one that the guest never had.
-  Task<OpenedParts> open(Source source) const override {
-    const Guest guest = co_await read_guest(source);
-    if (!source.scan.damage.empty() && !source.salvage) {
-      const bool may_be_no_save = !source.was_probed && guest.numbers.pages == 0;
+  Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
+    const Guest guest = co_await read_guest(files);
+    if (!files.scan.damage.empty() && !context.mode.salvage) {
+      const bool may_be_no_save = !context.mode.was_probed && guest.numbers.pages == 0;
       const std::string other_remedy =
           may_be_no_save ? fmt::format(", or {} if it is no Xen save", Remedy::kProbeFormat) : "";
       fail_as<DamagedArchive>("{}: damaged: {}; {} to serve the pages that are there{}",
-                              source.file->name(), source.scan.damage, Remedy::kSalvage,
+                              files.file->name(), files.scan.damage, Remedy::kSalvage,
                               other_remedy);
     }
-    const auto pages = co_await BlockMap::load(source.index, source.scan.map, *source.cache);
+    const auto pages = co_await BlockMap::load(files.index, files.scan.map, context.cache);
     OpenedParts opened =
-        OpenedParts::of_image(std::make_shared<GuestMemory>(source.file, pages, guest));
+        OpenedParts::of_image(std::make_shared<GuestMemory>(files.file, pages, guest));
     opened.parts[0].name = "memory";
     for (const auto& part : guest.parts) {
-      opened.parts.push_back({part.first, std::make_shared<FileSlice>(source.file, part.second)});
+      opened.parts.push_back({part.first, std::make_shared<FileSlice>(files.file, part.second)});
     }
     co_return opened;
   }

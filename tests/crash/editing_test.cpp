@@ -6,6 +6,7 @@
 #include "formats/qcow2/entries.h"
 #include "io/base/log.h"
 #include "tests/crash/recovered_state.h"
+#include "tests/support/one_data_file.h"
 
 namespace diskport::test {
 namespace {
@@ -65,10 +66,11 @@ Task<> snapshot_after_kill(const TestImage& /*test_image*/, const SimulatedDisk&
 }
 
 Task<> grow(const TestImage& test_image, const SimulatedDisk& storage) {
-  const Source source{.file = storage.file(0), .data_file = storage.file(1)};
-  const uint64_t size = source.data_file ? kMiB : 64 * kMiB;
-  co_await test_image.driver().prepare_resize(source, size);
-  co_await test_image.driver().set_size(*source.file, size);
+  const ImageFiles files{.file = storage.file(0),
+                         .named_files = std::make_shared<OneDataFile>(storage.file(1))};
+  const uint64_t size = storage.file(1) ? kMiB : 64 * kMiB;
+  co_await test_image.driver().prepare_resize(files, size);
+  co_await test_image.driver().set_size(*files.file, size);
 }
 
 std::vector<Edit> edits() {
@@ -188,8 +190,8 @@ std::string lose_power_in(const Edit& edit, const TestImage& test_image, Simulat
 
   std::mt19937_64 random(1);
   const auto backing_name = [&](const ByteVector& image) {
-    const Source source{.file = std::make_shared<MemoryFile>(image)};
-    return runner.run(test_image.driver().read_info(source)).backing->name;
+    const ImageFiles files{.file = std::make_shared<MemoryFile>(image)};
+    return runner.run(test_image.driver().read_info(files)).backing->name;
   };
   for (Time moment = 0; moment <= storage.now(); ++moment) {
     const bool is_critical =

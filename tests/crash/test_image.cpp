@@ -4,6 +4,7 @@
 
 #include "formats/image/registry.h"
 #include "formats/raw/raw_layer.h"
+#include "tests/support/one_data_file.h"
 
 namespace diskport::test {
 namespace {
@@ -103,14 +104,14 @@ Task<TestImage::Opened> TestImage::open(std::shared_ptr<File> image,
   PassphraseOptions passphrases;
   passphrases.files.push_back(directory_ / "passphrase");
   Keyring keyring(passphrases);
-  const Source source{.file = std::move(image),
-                      .data_file = std::move(data_file),
-                      .cache = &Scheduler::current().runtime().cache,
-                      .writable = writable,
-                      .keyring = &keyring,
-                      .selection = std::move(selection)};
+  const ImageFiles files{.file = std::move(image),
+                         .named_files = std::make_shared<OneDataFile>(std::move(data_file))};
+  const OpenContext context{.cache = Scheduler::current().runtime().cache,
+                            .keyring = &keyring,
+                            .mode = {.writable = writable},
+                            .selection = std::move(selection)};
   Opened opened;
-  opened.contents = co_await driver().open(source);
+  opened.contents = co_await driver().open(files, context);
   opened.disk = std::make_shared<Disk>(chain_on(opened.contents.parts[0].layer));
   co_return opened;
 }

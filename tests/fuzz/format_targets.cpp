@@ -12,6 +12,7 @@
 #include "io/stream/stream_indexer.h"
 #include "tests/fuzz/targets.h"
 #include "tests/support/memory_file.h"
+#include "tests/support/one_data_file.h"
 
 namespace diskport::test {
 namespace {
@@ -47,40 +48,43 @@ Task<> use_disk(std::shared_ptr<Layer> layer) {
   co_await disk.close();
 }
 
-Task<> use_source(const Driver& driver, Source source) {
+Task<> use_files(const Driver& driver, ImageFiles files, OpenMode mode) {
   Keyring keyring({.files = {}, .may_prompt = false});
-  source.keyring = &keyring;
-  source.cache = &Scheduler::current().runtime().cache;
+  OpenContext context{
+      .cache = Scheduler::current().runtime().cache, .keyring = &keyring, .mode = mode};
+  context.selection.all_snapshots = true;
+  context.selection.bitmaps.emplace_back("b");
   Json info;
-  co_await try_to(driver.describe(source, info));
-  co_await try_to(driver.read_info(source));
-  const OpenedParts contents = co_await driver.open(source);
+  co_await try_to(driver.describe(files, false, info));
+  co_await try_to(driver.read_info(files));
+  const OpenedParts contents = co_await driver.open(files, context);
   for (size_t part = 0; part < std::min<size_t>(contents.parts.size(), 4); ++part)
     co_await use_disk(contents.parts[part].layer);
 }
 
 Task<> use_image(std::string_view format_name, ConstBytes input) {
   const Driver& driver = *find_driver(format_name);
-  Source source{.file = file_of(input)};
-  co_await driver.read_info(source);
-  source.data_file = file_of(ByteVector(64 * kKiB));
-  source.selection.all_snapshots = true;
-  source.selection.bitmaps.emplace_back("b");
-  co_await try_to(use_source(driver, source));
-  source.salvage = true;
-  co_await try_to(use_source(driver, source));
-  source.writable = true;
-  co_await try_to(use_source(driver, source));
+  const ImageFiles files{
+      .file = file_of(input),
+      .named_files = std::make_shared<OneDataFile>(file_of(ByteVector(64 * kKiB)))};
+  co_await driver.read_info(files);
+  OpenMode mode;
+  co_await try_to(use_files(driver, files, mode));
+  mode.salvage = true;
+  co_await try_to(use_files(driver, files, mode));
+  mode.writable = true;
+  co_await try_to(use_files(driver, files, mode));
   const auto copy = file_of(input);
   co_await try_to(driver.check(*copy, true));
 }
 
 Task<> use_archive(std::string_view format_name, ConstBytes input) {
   const Driver& driver = *find_driver(format_name);
-  Source source{.file = file_of(input), .salvage = true};
-  source.index = std::make_shared<IndexFile>(std::make_shared<MemoryFile>(), HostOffset(0));
-  source.scan = co_await driver.scan(*source.file, *source.index, true);
-  co_await use_source(driver, source);
+  ImageFiles files{.file = file_of(input)};
+  files.index = std::make_shared<IndexFile>(std::make_shared<MemoryFile>(), HostOffset(0));
+  files.scan = co_await driver.scan(*files.file, *files.index, true);
+  const OpenMode mode{.salvage = true};
+  co_await use_files(driver, files, mode);
 }
 
 void seal_with_md5(Bytes header, size_t field) {

@@ -68,14 +68,13 @@ Task<> fuzz_transmission(ConstBytes input) {
   const auto is_chosen = [choices = input[0]](int bit) { return ((choices >> bit) & 1) != 0; };
   Cache& cache = Scheduler::current().runtime().cache;
   const Driver& driver = *find_driver("qcow2");
-  const Source source{.file = std::make_shared<MemoryFile>(ByteVector(), 400 * kKiB),
-                      .cache = &cache,
-                      .writable = true};
+  const ImageFiles files{.file = std::make_shared<MemoryFile>(ByteVector(), 400 * kKiB)};
+  const OpenContext context{.cache = cache, .mode = {.writable = true}};
   CreateOptions create_options;
   create_options.size = 300 * kKiB;
   create_options.format_options["cluster_size"] = "2k";
-  co_await driver.create(*source.file, create_options);
-  const OpenedParts contents = co_await driver.open(source);
+  co_await driver.create(*files.file, create_options);
+  const OpenedParts contents = co_await driver.open(files, context);
 
   nbd::Session session;
   Export& target = session.target;
@@ -98,7 +97,7 @@ Task<> fuzz_transmission(ConstBytes input) {
   nbd::Transmission transmission(client, session, "client", budget, pipes, &statistics);
   co_await failure_of(transmission.run());
   co_await target.disk->close();
-  const CheckResult result = co_await driver.check(*source.file, false);
+  const CheckResult result = co_await driver.check(*files.file, false);
   if (result.corruptions + result.leaks != 0) std::abort();
 }
 

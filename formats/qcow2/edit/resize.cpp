@@ -30,11 +30,14 @@ uint32_t l1_entries_for(const Header& header, uint64_t disk_size, const File& fi
   return static_cast<uint32_t>(entries);
 }
 
-Task<> grow_tables(const Source& source, uint64_t size) {
-  File& file = *source.file;
+Task<> grow_tables(const ImageFiles& files, uint64_t size) {
+  File& file = *files.file;
   const Header header = co_await prepare_for_writing(file);
   const uint32_t entries = l1_entries_for(header, size, file);
-  if (source.data_file) co_await grow_data_file(*source.data_file, header, size);
+  if (const auto name = header.data_file_name()) {
+    const std::shared_ptr<File> data_file = files.named_files->open(*name);
+    co_await grow_data_file(*data_file, header, size);
+  }
   if (entries <= header.l1_entries) co_return;
   Rewrite rewrite = co_await Rewrite::begin_small(file);
   co_await rewrite.use_l1_table(header.l1_table(), entries);

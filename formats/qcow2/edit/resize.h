@@ -8,7 +8,7 @@ namespace diskport::qcow2 {
 uint32_t l1_entries_for(const Header& header, uint64_t disk_size, const File& file);
 
 // The two steps of growing a disk. Each is atomic.
-Task<> grow_tables(const Source& source, uint64_t size);
+Task<> grow_tables(const ImageFiles& files, uint64_t size);
 Task<> set_disk_size(File& file, uint64_t size);
 
 }  // namespace diskport::qcow2

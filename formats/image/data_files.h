@@ -1,0 +1,33 @@
+#pragma once
+
+#include <map>
+
+#include "formats/image/named_files.h"
+
+namespace diskport {
+
+// The files that one image names for its own data.
+class DataFiles final : public NamedFileOpener {
+ public:
+  // `options` are those of the image's own file.
+  DataFiles(LocationPtr image, PathPolicy policy, FileOptions options)
+      : image_(std::move(image)), policy_(std::move(policy)), options_(options) {}
+
+  // Opens and keeps the files of ImageInfo::data_files. May block.
+  // REQUIRES: no other thread is using this object.
+  void open_listed(const std::vector<std::string>& names);
+  const std::vector<FileId>& listed_ids() const { return listed_ids_; }
+
+  std::shared_ptr<File> open(const std::string& name) const override;
+
+ private:
+  LocationPtr find(const std::string& name) const;
+
+  const LocationPtr image_;
+  const PathPolicy policy_;
+  const FileOptions options_;
+  std::map<std::string, std::shared_ptr<File>> listed_;
+  std::vector<FileId> listed_ids_;
+};
+
+}  // namespace diskport
