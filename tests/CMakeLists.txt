@@ -1,10 +1,11 @@
 find_package(GTest REQUIRED)
+find_library(RapidCheck rapidcheck REQUIRED)
 
-add_executable(diskport_tests)
-foreach(directory IN ITEMS unit/io unit/formats crash fuzz)
+add_executable(diskport_tests main.cpp)
+foreach(directory IN ITEMS unit/io unit/formats unit/server crash fuzz)
   diskport_sources(diskport_tests ${directory} ONE_UNIT)
 endforeach()
-target_link_libraries(diskport_tests PRIVATE diskport_server GTest::gtest_main)
+target_link_libraries(diskport_tests PRIVATE diskport_server GTest::gtest ${RapidCheck})
 
 foreach(yardstick IN ITEMS floor saturate)
   add_executable(${yardstick} EXCLUDE_FROM_ALL bench/${yardstick}.cpp)

@@ -1,0 +1,11 @@
+#include <gtest/gtest.h>
+
+#include <cstdlib>
+
+int main(int argc, char** argv) {
+  // RapidCheck would pick a new seed each time, and a test must not fail only now and then. Set
+  // RC_PARAMS to try other seeds or more cases.
+  setenv("RC_PARAMS", "seed=1", 0);
+  testing::InitGoogleTest(&argc, argv);
+  return RUN_ALL_TESTS();
+}
