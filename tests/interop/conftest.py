@@ -17,6 +17,13 @@ def own_folder(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
 
 
 @pytest.fixture(autouse=True)
+def note_privileges(request: pytest.FixtureRequest, monkeypatch: pytest.MonkeyPatch) -> None:
+    """Lets the helpers that need root or a guest refuse a test that is not marked, even when root runs it."""
+    if request.node.get_closest_marker("system") is None:
+        monkeypatch.setenv("DISKPORT_ORDINARY_TEST", "1")
+
+
+@pytest.fixture(autouse=True)
 def hang_alarm() -> Iterator[None]:
     """libnbd waits for ever and runs no signal handler meanwhile, so a hang has to end the worker."""
     faulthandler.dump_traceback_later(900, exit=True, file=2)

@@ -2,11 +2,12 @@
 import os
 from pathlib import Path
 
-from harness import DISKPORT, run
+from harness import DISKPORT, require_system_test, run
 
 
 def in_guest(script: str) -> str:
     """The guest sees the test's folder read-only as $HOST, and works in the writable /run."""
+    require_system_test()
     Path("guest.sh").write_text(f"set -eux\nHOST={Path.cwd()}\nPATH={DISKPORT.parent}:$PATH\ncd /run\n{script}")
     boot_files = DISKPORT.parent / "guest"
     boot_files.mkdir(exist_ok=True)

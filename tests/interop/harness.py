@@ -48,6 +48,10 @@ def assert_no_sanitizer_report(log: str) -> None:
     assert "Sanitizer" not in log and "runtime error" not in log, log
 
 
+def require_system_test() -> None:
+    assert "DISKPORT_ORDINARY_TEST" not in os.environ, "this needs root or a guest; add @pytest.mark.system"
+
+
 def refusal(*arguments: Word, **options: Any) -> str:
     """The message with which diskport refuses to run."""
     done = attempt(DISKPORT, *arguments, **options)

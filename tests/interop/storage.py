@@ -1,26 +1,24 @@
-"""Loop devices and small file systems. They take root, or sudo."""
+"""Loop devices and small file systems. They need root."""
 import contextlib
 import errno
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from harness import KIB, Word, run
+from harness import KIB, Word, require_system_test, run
 
 
 def as_root(*command: Word) -> str:
-    return run(*(["sudo"] if os.geteuid() else []), *command)
+    require_system_test()
+    return run(*command)
 
 
 @contextlib.contextmanager
 def loop_device(store: Path) -> Iterator[Path]:
     device = Path(as_root("losetup", "--find", "--show", store).strip())
-    node = device.stat()
     try:
-        as_root("chown", os.geteuid(), device)
         yield device
     finally:
-        as_root("chown", node.st_uid, device)
         as_root("losetup", "--detach", device)
 
 
@@ -30,7 +28,6 @@ def mounted(*source: Word) -> Iterator[Path]:
     point.mkdir()
     as_root("mount", *source, point)
     try:
-        as_root("chown", os.geteuid(), point)
         yield point
     finally:
         as_root("umount", "--lazy", point)

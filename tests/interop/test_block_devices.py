@@ -11,6 +11,8 @@ from images import assert_clean, assert_same, create, noise, qemu_io, write
 from model import exercise_device
 from storage import as_root, file_system, fill, loop_device, mounted, space_of
 
+pytestmark = pytest.mark.system
+
 IMAGES = [("raw", ""), ("qcow2", "compat=1.1"), ("qcow2", "extended_l2=on"), ("qcow2", "compat=0.10"), ("qed", "")]
 
 

@@ -173,6 +173,7 @@ def test_snapshot_in_a_folder_outlasts_the_idle_close() -> None:
         assert server.read("changed.raw") == b"new"
 
 
+@pytest.mark.system
 def test_attach_without_root_shows_the_nbdfuse_way() -> None:
     write("a b.vma", vma.archive({"drive-scsi0": b"main", "drive-scsi1": noise(MIB)}))
     done = attempt("unshare", "--user", DISKPORT, "attach", "-r", "-o", "1k", "-x", "drive-scsi1", "a b.vma")

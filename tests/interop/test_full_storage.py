@@ -15,6 +15,8 @@ from images import Qcow2, assert_clean, assert_same, create, noise, poke, qemu_i
 from model import exercise
 from storage import file_system, fill, loop_device, space_of
 
+pytestmark = pytest.mark.system
+
 SIZES = {"ext4": 32 * MIB, "tmpfs": 16 * MIB, "xfs": 300 * MIB}
 IMAGES = [
     ("qcow2", "compat=1.1"),

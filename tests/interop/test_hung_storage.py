@@ -13,6 +13,8 @@ from harness import DISKPORT, KIB, MIB, Server, background, wait_until
 from images import Qcow2, assert_same, create, noise, peek, settings, write
 from storage import loop_device
 
+pytestmark = pytest.mark.system
+
 # With one core, all clients share a loop.
 ONE_CORE = ("taskset", "-c", min(os.sched_getaffinity(0)))
 CONFIGURATION = """

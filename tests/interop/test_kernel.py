@@ -9,7 +9,7 @@ from guest import in_guest
 from harness import corpus, run
 from images import convert, create, noise, write
 
-pytestmark = pytest.mark.uninstrumented
+pytestmark = [pytest.mark.system, pytest.mark.uninstrumented]
 
 
 def test_ext4_is_made_filled_and_checked_through_nbd_client() -> None:

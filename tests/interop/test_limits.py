@@ -115,6 +115,7 @@ def test_memory_follows_the_cache_budget_and_not_the_image() -> None:
 
 @pytest.mark.uninstrumented
 @pytest.mark.parametrize("aio", ["io_uring", "threads"])
+@pytest.mark.system
 def test_a_shortage_of_threads_is_survived(aio: str) -> None:
     data = compressible(MIB)
     image = convert(data, "disk.qcow2", "-c")

@@ -129,6 +129,7 @@ def test_a_forbidden_export_is_like_a_missing_one() -> None:
             assert client.replies() == client.replies()
 
 
+@pytest.mark.system
 def test_socket_activation() -> None:
     run("nbdcopy", "--", "[", DISKPORT, "serve", convert(noise(MIB), "disk.qcow2"), "]", "out")
     assert_same(Path("out").read_bytes(), noise(MIB))
@@ -178,6 +179,7 @@ def test_run_uses_a_private_socket_unless_told_where_to_listen() -> None:
     assert "set TMPDIR" in refusal("serve", "disk.raw", *show, env=os.environ | {"TMPDIR": "gone"})
 
 
+@pytest.mark.system
 def test_user_drops_privileges_in_every_thread() -> None:
     with Server("--user", "nobody", create("disk.qcow2")) as server:
         server.connect().pwrite(b"x", 0)

@@ -62,6 +62,7 @@ def test_libnbd_and_qemu_with_certificates() -> None:
 
 
 @pytest.mark.uninstrumented
+@pytest.mark.system
 def test_nbd_client() -> None:
     authority = Authority("ca")
     authority.issue("client"), authority.issue("server", "server"), write("disk.raw", b"over TLS\n".ljust(MIB, b"\0"))

@@ -60,6 +60,7 @@ def test_zeros_reach_a_raw_data_file_where_the_tables_have_nothing(setting: str)
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.system
 def test_no_zeroed_byte_stays_in_a_data_file(setting: str) -> None:
     with file_system("tmpfs", 16 * MIB) as folder:
         image = create(folder / "disk.qcow2", "5M", f"data_file={folder}/data")
@@ -89,6 +90,7 @@ def test_zeroing_allocates_no_data_where_discards_are_ignored(kind: str, options
         ("qcow2", "compat=1.1", nbd.CMD_FLAG_NO_HOLE),
     ],
 )
+@pytest.mark.system
 def test_a_refused_fast_zero_changes_nothing(kind: str, options: str, flags: int) -> None:
     """tmpfs cannot zero a range and keep its storage. The data lies in pieces too small to be refused one by one."""
     with file_system("tmpfs", 16 * MIB) as folder:
