@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <openssl/sha.h>
 #include <pwd.h>
+#include <sys/stat.h>
 
 #include "io/base/compression.h"
 #include "io/base/error.h"
