@@ -6,7 +6,8 @@
 namespace diskport {
 namespace {
 
-// A file that has lost its signature looks like this too, so it is never called clean.
+// A raw disk has no metadata to check. An image whose signature has been destroyed also looks like
+// one, so it must not be reported as clean.
 void require_something_to_check(const ProbedFile& probed) {
   if (probed.driver->traits().has_signature || probed.codec != nullptr) return;
   fail(ENOTSUP,

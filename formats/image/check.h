@@ -12,9 +12,9 @@ struct PartDamage {
 };
 
 struct CheckReport {
-  const Driver* driver = nullptr;  // null if the file is too damaged to be recognised
+  const Driver* driver = nullptr;  // Null if the file is too damaged to be recognised.
   CheckResult result;
-  std::vector<PartDamage> parts;  // of an archive
+  std::vector<PartDamage> parts;  // Empty unless the file is an archive.
 };
 
 // Checks the file itself, not its backing files. An archive or a compressed file is read through.

@@ -31,7 +31,9 @@ Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFil
   co_return probed.image_info.parts.front().size;
 }
 
-// The chain is followed as far as it goes, and wherever: nothing of it is shown.
+// Fails if the file that would be overwritten is in the new image's backing chain. The rule for
+// named files is lifted for this search, since none of their content is shown to anyone. A chain
+// that breaks off is searched as far as it goes.
 Task<> require_outside_chain(std::filesystem::path replaced, const NewImage& image) {
   std::error_code ignored;
   if (!image.create_options.backing || !std::filesystem::exists(replaced, ignored)) co_return;
@@ -86,6 +88,7 @@ Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
     create_options.data_file = &data_file.emplace(path, image.overwrite).file();
   }
   co_await driver.create(file.file(), create_options);
+  // The data file comes first, so that the image never appears without it.
   if (data_file) data_file->publish();
   file.publish();
   if (create_options.backing) warn_if_not_followed(image.path, *create_options.backing);

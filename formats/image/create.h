@@ -1,4 +1,4 @@
-// Making an image. May block.
+
 #pragma once
 
 #include "formats/image/probe.h"
@@ -7,12 +7,13 @@ namespace diskport {
 
 struct NewImage {
   std::filesystem::path path;
-  std::optional<uint64_t> size;  // that of the backing file, if not given
+  std::optional<uint64_t> size;  // If absent, the size of the backing file is used.
   CreateOptions create_options;
   bool overwrite = false;
 };
 
-// `options.format` is the new image's. The image appears whole or not at all. Returns its size.
+// Creates an image, which appears whole or not at all, and returns its size. May block.
+// REQUIRES: `options.format` names a format.
 Task<uint64_t> create_image(NewImage image, const OpenOptions& options);
 
 }  // namespace diskport

@@ -4,8 +4,8 @@
 
 namespace diskport {
 
-// What `info` says of one file, under qemu-img's keys where the meaning is the same. Where headers
-// do not tell enough, this takes the file's index, and so may block for long.
+// Fills `info` with the facts about one file, under qemu-img's keys where the meaning is the same.
+// If the headers do not tell enough, this needs the file's index, and so may block for long.
 Task<> describe_file(const ProbedFile& probed, const OpenOptions& options, Json& info);
 
 }  // namespace diskport

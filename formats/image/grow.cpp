@@ -7,6 +7,8 @@ namespace {
 
 constexpr uint64_t kMaxDiskSize = uint64_t{1} << 62;
 
+// Makes the new end of the disk read as zeros. A backing file that is longer than the image, or
+// old data in the last cluster, would otherwise show there.
 Task<> zero_new_part(Disk& disk, uint64_t old_size) {
   ChainExtents extents;
   for (uint64_t done = old_size; done < disk.size();) {
@@ -38,6 +40,8 @@ Task<uint64_t> prepare_to_grow(const Location& location, uint64_t& size, bool is
 
 }  // namespace
 
+// The new size is recorded last, after the new part has been zeroed and flushed. A crash at any
+// earlier point leaves an image of the old size.
 Task<uint64_t> grow_image(const Location& location, uint64_t size, bool is_relative,
                           OpenOptions options) {
   const uint64_t old_size = co_await prepare_to_grow(location, size, is_relative, options);

@@ -1,11 +1,12 @@
-// Growing an image that nobody is serving. May block.
+
 #pragma once
 
 #include "formats/image/probe.h"
 
 namespace diskport {
 
-// `size` is added to the present size if `is_relative`. Returns the new size.
+// Grows an image that nobody is serving to `size`, or by `size` if `is_relative` is set. Returns
+// the new size. May block.
 Task<uint64_t> grow_image(const Location& location, uint64_t size, bool is_relative,
                           OpenOptions options);
 

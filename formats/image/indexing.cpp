@@ -13,8 +13,8 @@
 namespace diskport {
 namespace {
 
-// The root of an index.
-struct Summary {
+// The blob from which everything else in an index is reached.
+struct IndexRoot {
   struct Fixed {
     SeekTable seek_table;
     BlobRef map;
@@ -26,74 +26,78 @@ struct Summary {
   ByteVector encode() const {
     ByteVector bytes;
     append(bytes, bytes_of(fixed));
-    for (const std::string* text : {&recipe, &stream_damage, &scan_damage})
+    for (const std::string* text : {&formats, &stream_damage, &scan_damage})
       append_counted(bytes, *text);
     return bytes;
   }
 
-  static std::optional<Summary> decode(ConstBytes bytes) {
+  static std::optional<IndexRoot> decode(ConstBytes bytes) {
     ByteReader reader(bytes);
-    Summary summary;
-    summary.fixed = reader.take<Fixed>();
-    for (std::string* text : {&summary.recipe, &summary.stream_damage, &summary.scan_damage}) {
+    IndexRoot root;
+    root.fixed = reader.take<Fixed>();
+    for (std::string* text : {&root.formats, &root.stream_damage, &root.scan_damage}) {
       *text = reader.take_counted_text();
     }
-    return reader.consumed_exactly() ? std::optional(summary) : std::nullopt;
+    return reader.consumed_exactly() ? std::optional(root) : std::nullopt;
   }
 
   Fixed fixed;
-  std::string recipe;  // how the file was read, which -f can change
+  // The compression and the format with which the file was read. If the user names another format,
+  // the index does not apply.
+  std::string formats;
   std::string stream_damage;
   std::string scan_damage;
 };
 
-struct Built {
+struct BuiltIndex {
   std::shared_ptr<IndexFile> index;
-  Summary summary;
+  IndexRoot root;
   bool is_stored = false;
 };
 
-std::string recipe_of(const ProbedFile& probed) {
+std::string formats_of(const ProbedFile& probed) {
   return fmt::format("{} {}", probed.codec != nullptr ? probed.codec->name() : "plain",
                      probed.driver->is_archive() ? probed.driver->name() : "image");
 }
 
-Task<> scan_into(Summary& summary, const ProbedFile& probed, File& content, IndexFile& index) {
-  const Scan scan = co_await probed.driver->scan(content, index, summary.fixed.was_salvaged != 0);
-  summary.fixed.map = scan.map;
-  summary.fixed.details = scan.details;
-  summary.scan_damage = scan.damage;
+Task<> scan_into(IndexRoot& root, const ProbedFile& probed, File& content, IndexFile& index) {
+  const Scan scan = co_await probed.driver->scan(content, index, root.fixed.was_salvaged != 0);
+  root.fixed.map = scan.map;
+  root.fixed.details = scan.details;
+  root.scan_damage = scan.damage;
 }
 
-Task<> scan_stream_into(Summary& summary, const ProbedFile& probed, StreamIndexer& stream,
+Task<> scan_stream_into(IndexRoot& root, const ProbedFile& probed, StreamIndexer& stream,
                         IndexFile& index) {
-  co_await scan_into(summary, probed, stream, index);
-  summary.fixed.seek_table = co_await stream.finish();
-  summary.stream_damage = stream.damage().cause;
+  co_await scan_into(root, probed, stream, index);
+  root.fixed.seek_table = co_await stream.finish();
+  root.stream_damage = stream.damage().cause;
   if (!probed.driver->traits().has_signature && stream.has_unknown_end())
-    summary.stream_damage += ", so the disk may be much larger than it seems";
-  summary.fixed.may_have_wrong_bytes = stream.damage().is_unlocated ? 1 : 0;
+    root.stream_damage += ", so the disk may be much larger than it seems";
+  root.fixed.may_have_wrong_bytes = stream.damage().is_unlocated ? 1 : 0;
 }
 
-Task<Built> build_index(const ProbedFile& probed, const OpenOptions& options,
-                        std::shared_ptr<File> place) {
+Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& options,
+                             std::shared_ptr<File> index_storage) {
   const auto turn = co_await Scheduler::current().runtime().indexing.lock();
-  Built built;
-  built.index = std::make_shared<IndexFile>(std::move(place), HostOffset(sizeof(IndexHeader)));
-  built.summary.recipe = recipe_of(probed);
-  built.summary.fixed.was_salvaged = options.salvage ? 1 : 0;
-  const auto watched = std::make_shared<ProgressFile>(
+  BuiltIndex built;
+  built.index =
+      std::make_shared<IndexFile>(std::move(index_storage), HostOffset(sizeof(IndexHeader)));
+  built.root.formats = formats_of(probed);
+  built.root.fixed.was_salvaged = options.salvage ? 1 : 0;
+  const auto progress = std::make_shared<ProgressFile>(
       probed.stored, options.index.use_cache ? "indexing" : "reading",
       std::chrono::seconds(probed.codec != nullptr ? 0 : 1));
   if (probed.codec == nullptr) {
-    co_await scan_into(built.summary, probed, *watched, *built.index);
+    co_await scan_into(built.root, probed, *progress, *built.index);
   } else {
-    StreamIndexer stream(watched, *probed.codec, *built.index);
-    // With a gap of that size, no header before the damage claims bytes from behind it.
+    StreamIndexer stream(progress, *probed.codec, *built.index);
+    // The gap is as long as the longest record, so no header before the damage can claim bytes that
+    // come after it.
     if (const uint64_t gap = probed.driver->max_record_size(); options.salvage && gap != 0)
       stream.bridge_damage_with(gap);
     const auto failure =
-        co_await failure_of(scan_stream_into(built.summary, probed, stream, *built.index));
+        co_await failure_of(scan_stream_into(built.root, probed, stream, *built.index));
     co_await stream.abandon();
     if (failure && !stream.damage().cause.empty()) {
       fail_as<DamagedArchive>("{}: nothing can be read: {}; use another copy", probed.name(),
@@ -101,19 +105,20 @@ Task<Built> build_index(const ProbedFile& probed, const OpenOptions& options,
     }
     if (failure) std::rethrow_exception(failure);
   }
-  watched->finish();
+  progress->finish();
   co_return built;
 }
 
-Task<std::optional<Built>> find_cached(const IndexStore& store, const ProbedFile& probed,
-                                       const ArchiveStamp& stamp, bool salvage) {
+Task<std::optional<BuiltIndex>> find_cached(const IndexStore& store, const ProbedFile& probed,
+                                            const ArchiveStamp& stamp, bool salvage) {
   const std::optional<IndexStore::Found> found = co_await store.find(*probed.location, stamp);
-  const std::optional<Summary> summary =
-      found ? Summary::decode(found->root.bytes()) : std::nullopt;
-  if (!summary || summary->recipe != recipe_of(probed)) co_return std::nullopt;
-  const bool is_damaged = !summary->stream_damage.empty() || !summary->scan_damage.empty();
-  if (is_damaged && (summary->fixed.was_salvaged != 0) != salvage) co_return std::nullopt;
-  co_return Built{found->index, *summary, true};
+  const std::optional<IndexRoot> root =
+      found ? IndexRoot::decode(found->root.bytes()) : std::nullopt;
+  if (!root || root->formats != formats_of(probed)) co_return std::nullopt;
+  // Salvaging finds more in a damaged file, so there an index serves only the mode it was built in.
+  const bool is_damaged = !root->stream_damage.empty() || !root->scan_damage.empty();
+  if (is_damaged && (root->fixed.was_salvaged != 0) != salvage) co_return std::nullopt;
+  co_return BuiltIndex{found->index, *root, true};
 }
 
 void give_up_on_cache(const Error& error, const OpenOptions& options) {
@@ -121,23 +126,25 @@ void give_up_on_cache(const Error& error, const OpenOptions& options) {
   log::warning("{}; the index will not be kept", error.what());
 }
 
-// Nothing if the cache cannot take the index.
-Task<std::optional<Built>> build_in_cache(const IndexStore& store, const ProbedFile& probed,
-                                          const ArchiveStamp& stamp, const OpenOptions& options) {
-  std::shared_ptr<HostFile> place;
-  std::optional<Built> built;
+// Returns nothing if the cache cannot take the index.
+Task<std::optional<BuiltIndex>> build_in_cache(const IndexStore& store, const ProbedFile& probed,
+                                               const ArchiveStamp& stamp,
+                                               const OpenOptions& options) {
+  std::shared_ptr<HostFile> index_storage;
+  std::optional<BuiltIndex> built;
   try {
-    place = store.begin();
-    built = co_await build_index(probed, options, place);
+    index_storage = store.begin();
+    built = co_await build_index(probed, options, index_storage);
     const ArchiveStamp now = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
     if (!same_bytes(stamp, now))
       fail(EAGAIN, "{}: it is still being written", probed.stored->name());
-    const ByteVector root = built->summary.encode();
-    co_await store.publish(*probed.location, stamp, *place, *built->index, root);
+    const ByteVector encoded = built->root.encode();
+    co_await store.publish(*probed.location, stamp, *index_storage, *built->index, encoded);
     built->is_stored = true;
   } catch (const Error& error) {
     const bool is_full = error.code() == ENOSPC || error.code() == EDQUOT;
-    if (place && !built && !is_full) throw;  // the archive's fault, not the cache's
+    // Any other failure while building is the archive's, and would only happen again elsewhere.
+    if (index_storage && !built && !is_full) throw;
     give_up_on_cache(error, options);
   }
   co_return built;
@@ -147,8 +154,8 @@ Task<std::optional<Built>> build_in_cache(const IndexStore& store, const ProbedF
 
 Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& options) {
   const IndexStore store(options.index.directory);
-  std::optional<Built> built;
-  // A block device has no time of change, so its index could never be trusted again.
+  std::optional<BuiltIndex> built;
+  // The stamp of a block device does not change with its content, so its index is never kept.
   if (options.index.use_cache && probed.location->is_file()) {
     const ArchiveStamp stamp = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
     built = co_await find_cached(store, probed, stamp, options.salvage);
@@ -156,18 +163,18 @@ Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& option
   }
   if (!built) built = co_await build_index(probed, options, make_scratch_file_anywhere());
 
-  const Summary& summary = built->summary;
+  const IndexRoot& root = built->root;
   IndexedFile indexed;
   indexed.content = probed.stored;
   indexed.index = built->index;
-  indexed.scan = {summary.fixed.map, summary.fixed.details, summary.scan_damage};
-  indexed.stream_damage = summary.stream_damage;
-  indexed.may_have_wrong_bytes = summary.fixed.may_have_wrong_bytes != 0;
+  indexed.scan = {root.fixed.map, root.fixed.details, root.scan_damage};
+  indexed.stream_damage = root.stream_damage;
+  indexed.may_have_wrong_bytes = root.fixed.may_have_wrong_bytes != 0;
   if (built->is_stored) indexed.stored_at = store.path_for(*probed.location);
   if (probed.codec != nullptr) {
-    indexed.content = co_await SeekableStream::open(probed.stored, *probed.codec, built->index,
-                                                    summary.fixed.seek_table,
-                                                    Scheduler::current().runtime().cache);
+    indexed.content =
+        co_await SeekableStream::open(probed.stored, *probed.codec, built->index,
+                                      root.fixed.seek_table, Scheduler::current().runtime().cache);
   }
   co_return indexed;
 }

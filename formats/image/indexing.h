@@ -5,9 +5,9 @@
 
 namespace diskport {
 
-// A layer whose content can now be read at any offset.
+// A file whose content can be read at any offset, now that it has an index.
 struct IndexedFile {
-  // What is wrong with it, or empty.
+  // Returns what is wrong with the file, or an empty string.
   std::string damage() const {
     return stream_damage + (stream_damage.empty() || scan.damage.empty() ? "" : "; within it, ") +
            scan.damage;
@@ -19,12 +19,12 @@ struct IndexedFile {
             .scan = {scan.map, scan.details, damage()}};
   }
 
-  std::shared_ptr<File> content;  // decompressed
+  std::shared_ptr<File> content;  // The decompressed bytes.
   std::shared_ptr<IndexFile> index;
   Scan scan;
   std::string stream_damage;
-  bool may_have_wrong_bytes = false;  // a checksum over the whole stream has failed
-  std::filesystem::path stored_at;    // empty if the index is not in the cache
+  bool may_have_wrong_bytes = false;  // A checksum over the whole stream has failed.
+  std::filesystem::path stored_at;    // Empty if the index is not in the cache.
 };
 
 inline bool needs_index(const ProbedFile& probed) {

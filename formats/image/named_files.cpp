@@ -32,7 +32,8 @@ bool is_in_allowed_place(const Location& file, const Location& image, const Path
     return is_below(file.canonical_name(), directory);
   };
   if (std::ranges::any_of(policy.allowed_directories, contains_file)) return true;
-  // Only regular files, or an image on a block device could name every other device in /dev.
+  // Being beside the image counts only for regular files. Otherwise an image on a block device
+  // could name every other device in /dev.
   return file.is_file() && image.is_beside(file);
 }
 

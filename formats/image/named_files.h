@@ -12,16 +12,17 @@ struct PathPolicy {
   // Canonical names of the served directories and of those that the user has allowed. Anything
   // below them may be followed.
   std::vector<std::string> allowed_directories;
-  // Overrides Driver::Traits::may_be_followed_anywhere.
+  // Follow nothing else outside the image's directory, whatever its format.
   bool confine = false;
 
   bool operator==(const PathPolicy&) const = default;
 };
 
-// QEMU's reading: a colon before the first slash makes a protocol, as in json: or nbd://.
+// Whether QEMU would read the name as a protocol, such as json: or nbd://. It does if a colon comes
+// before the first slash.
 bool names_protocol(const std::string& name);
 
-// A file that an image names, found and judged.
+// Finds a file that an image names, and applies the rule to it. May block.
 class NamedFileLocation {
  public:
   enum Role : uint8_t { kBackingFile, kDataFile };

@@ -9,20 +9,24 @@
 namespace diskport {
 
 struct IndexOptions {
-  std::filesystem::path directory;  // empty for the default
-  bool use_cache = true;
-  bool must_be_stored = false;
+  std::filesystem::path directory;  // Empty for the user's cache directory.
+  bool use_cache = true;            // If false, the index is built anew and not kept.
+  bool must_be_stored = false;      // Fail, and do not just warn, if it cannot be kept.
 };
 
 struct OpenOptions {
-  std::string format;  // of the top file; empty to recognise it by content
-  FileOptions file;    // `writable` is a wish, which archives and compressed files do not grant
+  // The format of the top file. If it is empty, the format is recognised by content.
+  std::string format;
+  // Archives, compressed files and snapshots are opened read-only even if `writable` is set.
+  FileOptions file;
   PathPolicy paths;
   IndexOptions index;
   PassphraseOptions passphrases;
   OpenSelection selection;
-  bool salvage = false;  // serve all that is left of a damaged file, and zeros for the rest
-  bool temporary_overlay = false;  // writes go to a scratch file, whatever the format
+  // Serve all that is left of a damaged file, and zeros for the rest.
+  bool salvage = false;
+  // Leave the image unchanged, and put writes into a temporary file.
+  bool temporary_overlay = false;
 };
 
 }  // namespace diskport

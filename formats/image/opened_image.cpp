@@ -65,9 +65,11 @@ Task<OpenedImage> open_image(const Location& location, const OpenOptions& option
          list_formats([](const Driver& driver) { return driver.snapshots() != nullptr; }),
          Remedy::kNoSnapshot);
   }
-  probed_files.front().headers.reset();  // a decoder's memory
+  // For a compressed file this frees the decoder, before indexing needs the memory.
+  probed_files.front().headers.reset();
 
-  // The top is opened last, because opening it for writing may change it.
+  // The top file is opened last. Opening it for writing may change it, which must not happen if a
+  // backing file then fails to open.
   OpenedImage image;
   image.driver = probed_files.front().driver;
   image.files = files_of(probed_files);

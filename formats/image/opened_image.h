@@ -12,23 +12,25 @@ struct PartDisk {
 
 // An opened image or archive, as the disks that it offers.
 struct OpenedImage {
-  const Driver* driver = nullptr;  // of the top file
+  const Driver* driver = nullptr;  // The driver of the top file.
   std::vector<PartDisk> parts;
   std::optional<size_t> main_part;
-  std::vector<FileId> files;        // all that it reads from
-  Bitmaps bitmaps;                  // of the main part
-  bool is_in_place_writer = false;  // the file is open for writing, so nobody else changes it
-  std::string damage;               // what indexing found wrong, if anything
-  bool may_have_wrong_bytes = false;
+  std::vector<FileId> files;          // Every file that the disks read from.
+  Bitmaps bitmaps;                    // The main part's dirty bitmaps.
+  bool is_in_place_writer = false;    // The file is open for writing, so nobody else changes it.
+  std::string damage;                 // What indexing found wrong, or empty.
+  bool may_have_wrong_bytes = false;  // A checksum failed, and the bad bytes cannot be located.
 };
 
-// May block, and for an archive may take long. Close each disk before dropping it.
+// Opens an image with its backing chain. May block, and takes long if an index has to be built.
+// The caller must close each disk before dropping it.
 Task<OpenedImage> open_image(const Location& location, const OpenOptions& options);
 
-// Says in the log how much of a damaged image is there.
+// Logs how much of a damaged image can still be read. Does nothing for a sound one.
 Task<> warn_of_damage(const OpenedImage& image, const std::string& name, bool salvage);
 
-// How many of a disk's bytes damage has taken. Nobody is writing to it.
+// Returns how many of a disk's bytes are lost to damage.
+// REQUIRES: nobody is writing to the disk.
 Task<uint64_t> count_lost_bytes(const Disk& disk);
 
 }  // namespace diskport

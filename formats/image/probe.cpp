@@ -9,7 +9,8 @@
 namespace diskport {
 namespace {
 
-// Opens the file for good, now that its driver is known, and reads its headers.
+// Opens and locks the file, and reads its headers. This comes after probing, because the format
+// decides whether the file is opened for writing.
 Task<> read_headers(ProbedFile& probed, const OpenOptions& options) {
   FileOptions file_options = options.file;
   file_options.writable = probed.writable;
@@ -24,7 +25,8 @@ std::shared_ptr<File> open_to_peek(const Location& location) {
   return location.open({.writable = false, .locked = false});
 }
 
-// A guest chooses what a raw disk starts with, so there the file's name has to agree.
+// A guest can make its raw disk start like a compressed stream. So a file that the user calls raw
+// counts as compressed only if its suffix says so too.
 const StreamCodec* codec_of(const Location& location, ConstBytes head, const std::string& format) {
   const StreamCodec* codec = recognise_stream(head);
   if (codec != nullptr && format == raw_driver().name() &&
@@ -33,7 +35,8 @@ const StreamCodec* codec_of(const Location& location, ConstBytes head, const std
   return codec;
 }
 
-// QEMU knows neither archives nor compressed files, so to it an undeclared one is a raw disk.
+// QEMU does not know archives, and reads one as a raw disk if it is a backing file with no recorded
+// format. The overlay's content depends on that, so the same is done here.
 const Driver& backing_driver(const ProbedFile& above, const NamedFile& backing, ConstBytes head,
                              const std::string& path) {
   if (backing.format.empty()) {
@@ -48,7 +51,7 @@ const Driver& backing_driver(const ProbedFile& above, const NamedFile& backing, 
   return *declared;
 }
 
-void require_room_for(const Location& next, const std::vector<ProbedFile>& probed_files) {
+void require_finite_chain(const Location& next, const std::vector<ProbedFile>& probed_files) {
   const auto is_next = [&](const ProbedFile& probed) { return next.id() == probed.location->id(); };
   if (std::ranges::any_of(probed_files, is_next)) {
     fail(ELOOP, "{}: its backing chain loops back to {}; repair it with `qemu-img rebase -u`",
@@ -65,13 +68,13 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
   const NamedFile& backing = *above.back().image_info.backing;
   const NamedFileLocation named(*above.back().location, backing.name,
                                 NamedFileLocation::kBackingFile, options.paths);
-  require_room_for(named.location(), above);
+  require_finite_chain(named.location(), above);
   ProbedFile probed;
   probed.location = named.location().shared_from_this();
   const std::shared_ptr<File> peeked = open_to_peek(*probed.location);
   const ByteVector head = co_await read_head(*peeked);
   probed.driver = &backing_driver(above.back(), backing, head, probed.name());
-  // A file that only claims to be an image gets no further than a raw one.
+  // A file that lacks the signature of its recorded format is held to the rule for raw files.
   named.require_allowed_as(probed.driver->recognises(head) ? *probed.driver : raw_driver());
   co_await read_headers(probed, options);
   co_return probed;

@@ -10,18 +10,19 @@ namespace diskport {
 const std::vector<const Driver*>& all_drivers();
 // Returns "qcow2, qed or raw", for a message about the formats that have some property.
 std::string list_formats(const std::function<bool(const Driver&)>& has_property);
-// Null if there is none of that name.
+// Returns null if there is no format of that name.
 const Driver* find_driver(std::string_view name);
 
-// The same for the format that an image records for its backing file, which cannot be an archive.
+// Does the same for the recorded format of a backing file, which cannot be an archive.
 const Driver* find_backing_driver(std::string_view name);
-// The driver for a file that has no signature.
+// Returns the driver for a file that has no signature.
 const Driver& raw_driver();
 
-// The first kProbeSize bytes of a file, padded with zeros.
+// Returns the first kProbeSize bytes of a file, padded with zeros.
 Task<ByteVector> read_head(File& file);
 
-// Raw if nothing else fits. Fails on formats that are known but not supported.
+// Returns the raw driver if no other recognises `head`. Fails for formats that are known but not
+// supported.
 const Driver& probe_format(ConstBytes head, const std::string& file_name);
 
 // Fails if a file that has no signature has a suffix that promises more than a raw disk.

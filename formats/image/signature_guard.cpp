@@ -1,11 +1,13 @@
 #include "formats/image/signature_guard.h"
 
 #include "formats/image/registry.h"
+#include "io/base/assert.h"
 #include "io/base/error.h"
 
 namespace diskport {
 
-Task<bool> SignatureGuard::would_sign(HostOffset offset, ConstBytes data) {
+Task<bool> SignatureGuard::would_make_signature(HostOffset offset, ConstBytes data) {
+  DISKPORT_SLOW_ASSERT(head_mutex_.is_held());
   ByteVector head = co_await read_head(inner());
   const Bytes changed = Bytes(head).subspan(offset.value());
   copy_bytes(data.first(std::min(data.size(), changed.size())), changed);
@@ -18,8 +20,8 @@ Task<> SignatureGuard::write(HostOffset offset, ConstBytes data) {
 
 Task<> SignatureGuard::write_head(HostOffset offset, ConstBytes data) {
   const auto guard = co_await head_mutex_.lock();
-  const bool signs = co_await would_sign(offset, data);
-  if (signs) {
+  const bool makes_signature = co_await would_make_signature(offset, data);
+  if (makes_signature) {
     fail(EPERM,
          "{}: refused a write that would make this raw disk look like another format; "
          "{} to allow it",
@@ -34,8 +36,8 @@ Task<bool> SignatureGuard::try_zero(HostOffset offset, uint64_t length,
   if (offset.value() < kProbeSize) {
     guard = co_await head_mutex_.lock();
     const ByteVector zeros(std::min(length, kProbeSize));
-    const bool signs = co_await would_sign(offset, zeros);
-    if (signs) co_return false;
+    const bool makes_signature = co_await would_make_signature(offset, zeros);
+    if (makes_signature) co_return false;
   }
   co_return co_await inner().try_zero(offset, length, allocation_mode);
 }

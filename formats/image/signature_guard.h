@@ -5,8 +5,9 @@
 
 namespace diskport {
 
-// For a raw disk whose format was probed. A guest that wrote, say, a qcow2 header into it would
-// choose the format and the backing file of the next open. Such a change fails with EPERM.
+// Protects a raw disk whose format was probed. A guest that wrote a qcow2 header into it would
+// choose the format and the backing file of the next open. So any change that would give the file a
+// signature fails with EPERM.
 class SignatureGuard final : public ForwardingFile {
  public:
   using ForwardingFile::ForwardingFile;
@@ -17,9 +18,10 @@ class SignatureGuard final : public ForwardingFile {
 
  private:
   Task<> write_head(HostOffset offset, ConstBytes data);
-  Task<bool> would_sign(HostOffset offset, ConstBytes data);
+  Task<bool> would_make_signature(HostOffset offset, ConstBytes data);
 
-  AsyncMutex head_mutex_;  // or two harmless writes could add up to a signature
+  // Changes to the head take turns, or two harmless writes could add up to a signature.
+  AsyncMutex head_mutex_;
 };
 
 }  // namespace diskport
