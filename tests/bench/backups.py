@@ -17,8 +17,7 @@ from servers import Usage
 
 HEADING = (
     "| Archive | Size, MiB | `-t`, s | First open | Later open | nbdcopy | Cold read, MiB | Index |"
-    " Memory, MiB |\n|---|--:|--:|--:|--:|--:|--:|--:|--:|\n"
-    "| Target | | | 1.5 | 2% | 1.2 | | 6% | 320 |"
+    " Memory, MiB |\n|---|--:|--:|--:|--:|--:|--:|--:|--:|"
 )
 
 # The streams that vzdump writes. The number of threads does not change them.

@@ -10,7 +10,7 @@ from servers import Contender, serving
 from workloads import WORKLOADS, Workload, contenders
 
 HEADING = (
-    "| Row | Per second | Best peer | Ratio | Target | Limit | p99, ms | CPU, us | Memory, MiB |\n"
+    "| Workload | Per second | Best peer | Ratio | Target | Baseline | p99, ms | CPU, us | Memory, MiB |\n"
     "|---|--:|---|--:|--:|--:|--:|--:|--:|"
 )
 
@@ -30,7 +30,7 @@ class Row:
     peer: str
     theirs: Figures
     target: float
-    limit: Optional[float]
+    baseline: Optional[float]
 
     @property
     def ratio(self) -> float:
@@ -46,8 +46,8 @@ class Row:
             self.peer,
             f"{self.ratio:.2f}" if self.ratio >= self.target else f"**{self.ratio:.2f}**",
             f"{self.target:.1f}",
-            f"{self.limit:.1f}" if self.limit else "",
-            both("p99", 1e3, 2) if self.ours.p99 else "",
+            f"{self.baseline:.1f}" if self.baseline else "n/a",
+            both("p99", 1e3, 2) if self.ours.p99 else "n/a",
             both("cpu_per_request", 1e6, 0),
             both("memory", 1 / MIB, 0),
         )
@@ -86,6 +86,6 @@ def compare(name: str, rounds: int) -> Row:
         for server, contender in servers.items():
             samples[server].append(measure(work, contender))
     found = {server: median(figures) for server, figures in samples.items()}
-    ours, limit = found.pop("diskport"), found.pop("limit", None)
+    ours, baseline = found.pop("diskport"), found.pop("baseline", None)
     peer = max(found, key=lambda server: found[server].rate)
-    return Row(name, ours, peer, found[peer], work.target, limit.rate / found[peer].rate if limit else None)
+    return Row(name, ours, peer, found[peer], work.target, baseline.rate / found[peer].rate if baseline else None)

@@ -1,5 +1,5 @@
 // The least work that an NBD server can do for a warm raw file: one connection at a time, no format
-// and no validation. It marks the limit of a machine.
+// and no validation. It is the baseline for what a machine can do.
 //
 //   floor SOCKET FILE
 #include <fcntl.h>

@@ -14,7 +14,7 @@ class Workload:
     image: str  # a name from samples.py; "clone" stands for one overlay per export
     client: Client
     target: float
-    has_limit: bool = False
+    has_baseline: bool = False
     flags: tuple[str, ...] = ()
     link: str = "unix"  # or tcp, or tls
     cold_from: Optional[int] = None  # the page cache is emptied from this offset of the file on
@@ -110,6 +110,6 @@ def contenders(work: Workload) -> dict[str, Contender]:
     for threads in ("1", "16") if work.image == "disk.raw" else ():
         command = [*PEER_SETTINGS, "nbdkit", "-fr", "-t", threads, "-U", endpoint.address, "file", work.image]
         found[f"nbdkit -t{threads}"] = Contender([command], [endpoint])
-    if work.has_limit:
-        found["limit"] = Contender([[str(DISKPORT.parent / "floor"), endpoint.address, "disk.raw"]], [endpoint])
+    if work.has_baseline:
+        found["baseline"] = Contender([[str(DISKPORT.parent / "floor"), endpoint.address, "disk.raw"]], [endpoint])
     return found
