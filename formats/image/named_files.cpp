@@ -52,12 +52,12 @@ NamedFileLocation::NamedFileLocation(const Location& image, const std::string& n
       is_in_allowed_place_(is_in_allowed_place(*location_, image, policy)) {
   if (is_in_allowed_place_) return;
   if (!location_->is_file()) refuse("is not a regular file");
-  if (policy.confine) refuse("lies outside the image's directory, to which its files are confined");
+  if (policy.confine) refuse("is outside the image's directory, to which its files are confined");
 }
 
 void NamedFileLocation::require_allowed_as(const Driver& driver) const {
   if (is_in_allowed_place_ || driver.traits().may_be_followed_anywhere) return;
-  refuse("lies outside the image's directory and would be used as raw data");
+  refuse("is outside the image's directory and would be used as raw data");
 }
 
 void NamedFileLocation::refuse(std::string_view reason) const {
