@@ -9,15 +9,18 @@
 namespace diskport {
 namespace {
 
-// These bound the memory of one walk, and the time for which it keeps the loop.
+// These bound the memory of one walk, and the time for which it occupies the event loop.
 constexpr size_t kMaxExtents = 64;
 constexpr size_t kMaxSteps = 1024;
 
+// A layer that a walk is consulting. The layers above it are unallocated up to `end`.
 struct Descent {
   size_t layer;
   GuestOffset end;
 };
 
+// Shortens a kData extent to where the file's readability changes, and makes it kLost if the file
+// cannot supply its start.
 void split_off_lost(Extent& extent) {
   const ReadableExtent readable = extent.file->readable_extent(extent.host, extent.length);
   extent.length = readable.length;
@@ -29,7 +32,7 @@ void split_off_lost(Extent& extent) {
 Task<uint64_t> BackingChain::walk(GuestOffset offset, uint64_t length,
                                   ChainExtents& extents) const {
   const GuestOffset start = offset;
-  // The layers being consulted, each with how far those above are known to defer to it.
+  // This stack saves asking the upper layers again for each extent of a lower one.
   boost::container::small_vector<Descent, 8> path;
   path.push_back({0, offset + length});
   extents.clear();
@@ -45,6 +48,7 @@ Task<uint64_t> BackingChain::walk(GuestOffset offset, uint64_t length,
     Extent extent = Extent::of(Extent::kZero, here.end - offset);
     if (offset < layer_end) {
       extent = co_await layer.map(offset, std::min(here.end, layer_end) - offset);
+      DISKPORT_ASSERT(extent.length != 0 && extent.length <= here.end - offset);
     }
     if (extent.kind == Extent::kUnallocated && depth < layers_.size()) {
       size_t next = here.layer + 1;

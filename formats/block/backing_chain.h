@@ -23,32 +23,34 @@ struct ChainExtent {
 
 using ChainExtents = boost::container::small_vector<ChainExtent, 2>;
 
-// What a read makes of bytes that damage has taken.
+// What a read does with bytes that are missing from a damaged image.
 enum class LostBytes : uint8_t { kFail, kReadAsZeros };
 
-// An image on top of its backing images. Past the end of a layer are zeros, the top one included.
+// A layer on top of its backing layers. Bytes past the end of any layer, even the top one, read as
+// zeros and hide the layers below. The chain takes no locks; Disk does that.
 class BackingChain {
  public:
-  // `size` is at most that of the top layer.
+  // REQUIRES: `layers` starts with the top layer, and `size` is at most that layer's size.
   BackingChain(std::vector<std::shared_ptr<Layer>> layers, uint64_t size,
                LostBytes lost = LostBytes::kFail)
       : layers_(std::move(layers)), size_(size), lost_(lost) {}
 
-  // Speeds up a deep chain, for up to 256 KiB. Call it before the chain is shared.
+  // Speeds up reads from a deep chain, at the cost of up to 256 KiB of memory.
+  // REQUIRES: no other task uses the chain yet.
   void enable_skip_map() { skip_map_ = LayerSkipMap(layers_.size(), size_); }
 
   Layer& top() const { return *layers_.front(); }
   uint64_t size() const { return size_; }
 
-  // Replaces `extents` with the first few extents of a range, neighbours merged. Returns their
-  // length.
+  // Replaces `extents` with the first few extents of a range, merging neighbours where it can.
+  // Returns their total length, which may be less than `length`.
   Task<uint64_t> walk(GuestOffset offset, uint64_t length, ChainExtents& extents) const;
 
   Task<> read(GuestOffset offset, Bytes into) const;
-  // Reads the extents side by side. `into` stands for the disk from `origin` on.
+  // Reads the extents concurrently. `into` corresponds to the disk from `origin` on.
   Task<> read_extents(const ChainExtents& extents, GuestOffset origin, Bytes into) const;
   Task<> prefetch(GuestOffset offset, uint64_t length) const;
-  // Judged by the maps alone.
+  // Returns whether the layers' metadata says that the range is all zeros. It reads no data.
   Task<bool> reads_as_zeros(GuestOffset offset, uint64_t length) const;
 
  private:

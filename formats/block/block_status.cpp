@@ -3,9 +3,11 @@
 namespace diskport {
 namespace {
 
+// This bounds the work for one request. The caller asks again for the rest of the range.
 constexpr size_t kMaxWalks = 256;
 
-// The status of a extent from `skip` bytes into it.
+// Returns the status at `skip` bytes into an extent. Holes in the file can make it end earlier than
+// the extent does.
 Task<BlockStatus> status_within(const ChainExtent& mapped, uint64_t skip) {
   const Extent& extent = mapped.extent;
   BlockStatus status{.length = extent.length - skip, .depth = mapped.depth};

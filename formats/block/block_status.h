@@ -8,9 +8,9 @@ namespace diskport {
 
 struct BlockStatus {
   uint64_t length = 0;
-  bool is_hole = false;  // no storage is set aside
+  bool is_hole = false;  // No storage is allocated.
   bool is_zero = false;
-  uint32_t depth = 0;  // as in ChainExtent
+  uint32_t depth = 0;  // See ChainExtent::depth.
 };
 
 // Describes a range from its start, in at least 1 and at most `max_entries` entries that differ

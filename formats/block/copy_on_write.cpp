@@ -86,10 +86,10 @@ class Filler {
   Task<> put_middle(GuestOffset from, GuestOffset to) const {
     const Content content = content_.after(from - start_).first(to - from);
     const Destination destination = destination_of(from);
-    const bool is_there_already = space_.is_zeroed && content.data == nullptr &&
-                                  content.allocation_mode == AllocationMode::kSparse &&
-                                  !content.must_be_fast;
-    if (is_there_already) {
+    const bool is_zero_already = space_.is_zeroed && content.data == nullptr &&
+                                 content.allocation_mode == AllocationMode::kSparse &&
+                                 !content.must_be_fast;
+    if (is_zero_already) {
       // The file may have grown with storage behind the new part.
       co_await space_.file->discard(destination.host, content.length);
     } else {

@@ -17,14 +17,14 @@ struct Content {
   static Content of(ConstBytes bytes) { return {.length = bytes.size(), .data = bytes.data()}; }
 
   Content first(uint64_t count) const {
-    Content part = *this;
-    part.length = count;
-    return part;
+    Content result = *this;
+    result.length = count;
+    return result;
   }
   Content after(uint64_t count) const {
-    Content part = first(length - count);
-    if (data != nullptr) part.data += count;
-    return part;
+    Content result = first(length - count);
+    if (data != nullptr) result.data += count;
+    return result;
   }
 
   uint64_t length = 0;

@@ -42,8 +42,9 @@ DirtyBitmap::Extent DirtyBitmap::extent_at(GuestOffset offset, uint64_t length) 
 void DirtyBitmap::load(uint64_t position, ConstBytes bits) {
   const std::lock_guard lock(mutex_);
   for (uint64_t done = 0; done < bits.size(); done += kChunkSize) {
-    const ConstBytes part = bits.subspan(done, kChunkSize);
-    if (!is_all_zero(part)) copy_bytes(part, chunks_[(position + done) / kChunkSize].bits);
+    const ConstBytes chunk_bits = bits.subspan(done, kChunkSize);
+    if (!is_all_zero(chunk_bits))
+      copy_bytes(chunk_bits, chunks_[(position + done) / kChunkSize].bits);
   }
 }
 

@@ -95,12 +95,12 @@ Task<> Disk::write_once(GuestOffset offset, ConstBytes data) {
 
 Task<> Disk::zero_in_steps(GuestOffset offset, uint64_t length, ZeroMode mode) {
   for (const GuestOffset end = offset + length; offset < end;) {
-    const uint64_t part = std::min(end - offset, kChangeStep - offset.within(kChangeStep));
-    co_await begin_change(offset, part);
+    const uint64_t step = std::min(end - offset, kChangeStep - offset.within(kChangeStep));
+    co_await begin_change(offset, step);
     co_await change([&] {
-      return holding(offset, part, RangeLock::kExclusive, zero_range(chain_, offset, part, mode));
+      return holding(offset, step, RangeLock::kExclusive, zero_range(chain_, offset, step, mode));
     });
-    offset += part;
+    offset += step;
     if (offset < end) co_await Yield();
   }
 }
@@ -138,9 +138,9 @@ Task<> Disk::zero_fast(GuestOffset offset, uint64_t length, ZeroMode mode) {
 Task<> Disk::flush() {
   if (!is_writable()) co_return;
   // Any commit that begins from now on covers this call.
-  const uint64_t too_early = commits_begun_;
+  const uint64_t begun_before_call = commits_begun_;
   const auto guard = co_await commit_mutex_.lock();
-  if (last_good_commit_ > too_early) co_return;
+  if (last_good_commit_ > begun_before_call) co_return;
   const uint64_t number = ++commits_begun_;
   co_await writer_->commit();
   last_good_commit_ = number;

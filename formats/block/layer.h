@@ -11,7 +11,7 @@ namespace diskport {
 class DataCipher;
 class LayerWriter;
 
-// What lies at an offset of one image.
+// A range of one layer whose bytes share one state.
 struct Extent {
   enum Kind : uint8_t {
     kData,         // the bytes at `host` in `file`
@@ -26,7 +26,8 @@ struct Extent {
     return {.kind = kData, .length = length, .file = &file, .host = host};
   }
 
-  // Grows by `next` if that carries on where this extent ends.
+  // Appends `next` if it has the same state and, for data, follows directly in the same file.
+  // Returns whether it did.
   bool absorb(const Extent& next) {
     if (kind != next.kind || kind == kEncoded || is_shared != next.is_shared ||
         has_storage != next.has_storage ||
@@ -37,7 +38,8 @@ struct Extent {
     return true;
   }
 
-  // At most `max_length` bytes of it, from `skip` on.
+  // Returns at most `max_length` bytes of this extent, starting `skip` bytes into it.
+  // REQUIRES: skip <= length.
   Extent part(uint64_t skip, uint64_t max_length) const {
     Extent rest = *this;
     rest.host += skip;
@@ -45,18 +47,18 @@ struct Extent {
     return rest;
   }
 
-  // Whether the file holds the very bytes.
+  // Whether the file holds the bytes as they are, neither encoded nor encrypted.
   bool is_plain_data() const { return kind == kData && cipher == nullptr; }
   bool is_overwritable() const { return kind == kData && !is_shared; }
 
   Kind kind = kUnallocated;
   bool is_shared = false;    // kData: others refer to these bytes, so a write must copy them
-  bool has_storage = false;  // kZero: a cluster is set aside for it
+  bool has_storage = false;  // kZero: a cluster is allocated for it
   uint64_t length = 0;
   File* file = nullptr;
   HostOffset host{};
   const DataCipher* cipher = nullptr;  // kData: the file holds it encrypted
-  uint64_t token = 0;
+  uint64_t token = 0;                  // kEncoded: only the layer's decoder knows its meaning
 };
 
 // Produces bytes that no file holds as they are, such as those of a compressed cluster.
@@ -69,14 +71,18 @@ class ExtentDecoder {
 };
 
 // One layer of a disk. A driver only says where bytes are; BackingChain and Disk move them.
-// Calls come from any loop, but never for a range that a writer is remapping.
+// Calls may come from any event loop.
 class Layer {
  public:
   struct Traits {
-    bool holes_mean_unallocated = false;  // the file's holes are the format's only allocation map
-    bool reuses_clusters = false;         // bytes of the file may become another block's
-    bool maps_every_cluster = false;      // zeros too are stored, since others read the bare data
-    bool has_data_file = false;           // the data lies in a file of its own
+    // The file's holes are the format's only record of what is allocated.
+    bool holes_mean_unallocated = false;
+    // A freed cluster of the file may be given to another range of the disk.
+    bool reuses_clusters = false;
+    // Even zeros must be stored, because other programs read the data file as a raw disk.
+    bool maps_every_cluster = false;
+    // The data is stored in a different file from the metadata.
+    bool has_data_file = false;
     bool is_encrypted = false;
   };
 
@@ -86,11 +92,12 @@ class Layer {
   virtual uint64_t size() const = 0;
   virtual Traits traits() const { return {}; }
 
-  // The extent at `offset`, of 1 to `length` bytes. The range lies within the image.
+  // Returns the extent at `offset`, of 1 to `length` bytes.
+  // REQUIRES: the range is not empty, is within size(), and is not being remapped by a writer.
   virtual Task<Extent> map(GuestOffset offset, uint64_t length) = 0;
-  // Null if map() never returns a kEncoded extent.
+  // Returns null if map() never returns a kEncoded extent.
   virtual ExtentDecoder* decoder() { return nullptr; }
-  // Null if the image is read-only.
+  // Returns null if the layer is read-only.
   virtual LayerWriter* writer() { return nullptr; }
 };
 

@@ -11,9 +11,10 @@ constexpr size_t kMinLayers = 4;
 constexpr uint64_t kMinRegionSize = 64 * kKiB;
 constexpr uint64_t kMaxRegions = 128 * 1024;
 
-// False also where the tables cannot be read: whoever asks for those bytes gets the error.
+// Also returns false if the tables cannot be read. The layer is then not skipped, so a request for
+// the affected bytes gets the error.
 Task<bool> holds_nothing(Layer& layer, GuestOffset offset, GuestOffset end) {
-  if (end.value() > layer.size()) co_return false;  // its end hides the layers below
+  if (end.value() > layer.size()) co_return false;  // Its end hides the layers below.
   try {
     while (offset < end) {
       const Extent extent = co_await layer.map(offset, end - offset);

@@ -11,9 +11,9 @@ struct Allocation {
   File* file = nullptr;
   HostOffset host{};
   const DataCipher* cipher = nullptr;
-  bool is_new = true;         // false for more of a cluster that the range has already
-  bool is_reclaimed = false;  // the range had this space until a trim that is not committed yet
-  bool is_zeroed = false;     // it reads as zeros
+  bool is_new = true;         // False if the space is in a cluster that the range already owns.
+  bool is_reclaimed = false;  // The range owned this space until a trim that is not committed yet.
+  bool is_zeroed = false;     // The space is known to read as zeros.
 };
 
 // What zeroing a range does to its storage.
@@ -32,14 +32,17 @@ class ClusterAllocator {
  public:
   virtual ~ClusterAllocator() = default;
 
-  // Finds space for a leading part of a range whose start is not overwritable. The allocation may
-  // begin earlier and end later; the caller fills all of it, then links or abandons it.
+  // Finds space for a prefix of the range. The allocation may begin before the range and end after
+  // it. The caller must fill all of it, and then link or abandon it.
+  // REQUIRES: the start of the range is not overwritable.
   virtual Task<Allocation> allocate(GuestOffset offset, uint64_t length) = 0;
   // Makes reads go to the allocation. Changes nothing if it throws.
   virtual Task<> link(const Allocation& allocation) = 0;
+  // Gives back an allocation that has not been linked.
   virtual Task<> abandon(const Allocation& allocation) = 0;
-  // Makes a leading part of the range read as zeros by metadata alone, and returns its length.
-  // REQUIRES: the range lies within one extent, and is whole zero_unit()s or ends with the disk.
+  // Makes a prefix of the range read as zeros by changing only metadata, and returns its length.
+  // REQUIRES: the range is within one extent, and consists of whole zero_unit()s. The last unit of
+  // the disk may be partial.
   virtual Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) = 0;
 };
 
@@ -49,32 +52,36 @@ class LayerWriter {
  public:
   virtual ~LayerWriter() = default;
 
-  // Null if all of the layer is overwritable and zero_unit() is always 0, as with a raw disk.
+  // Returns null if the whole layer is overwritable and zero_unit() is always 0, as in a raw image.
   virtual ClusterAllocator* allocator() { return nullptr; }
 
   // The unit of allocation, and so of locking.
   virtual uint64_t cluster_size() const = 0;
-  // Overwriting less than this changes its neighbours' stored bytes too, as with encryption.
+  // A write that covers only some of such a unit rewrites all of it, as with encrypted sectors.
   virtual uint64_t write_unit() const { return 1; }
-  // The unit in which mark_zeros() takes such an extent, or 0 if its zeros have to be stored.
+  // Returns the unit in which mark_zeros() can zero this extent, or 0 if zeros have to be stored.
   virtual uint64_t zero_unit(const Extent& extent, ZeroMode mode) const = 0;
 
-  // Announces any change to a range. Throws if the image takes none.
+  // Must be called before a range is changed, so that dirty bitmaps record it. Throws if the image
+  // refuses changes. With a length of 0 it does only that.
   virtual void begin_change(GuestOffset offset, uint64_t length) = 0;
   // Throws if overwriting this extent would destroy metadata.
   virtual void check_overwrite(const Extent& extent) = 0;
 
-  // Whether enough has piled up in memory that commit() should not wait for a flush.
+  // Whether commit() should be called without waiting for a flush, because many changes are held in
+  // memory or because damage has to be recorded in the image.
   virtual bool wants_commit() const = 0;
   // Makes every finished change durable, in an order that no crash can turn into damage.
   virtual Task<> commit() = 0;
-  // Counts the commits that have released storage.
+  // Returns how many commits have freed storage.
   virtual uint64_t release_count() const { return 0; }
   // Whether the file needs mark_clean() to be as a clean close would leave it.
   virtual bool needs_mark_clean() const = 0;
-  // Commits and marks the image clean. No cluster is held exclusively meanwhile.
+  // Commits and marks the image clean.
+  // REQUIRES: no cluster is held exclusively until it returns.
   virtual Task<> mark_clean() = 0;
-  // The last call.
+  // Like mark_clean(), and also stores what the format writes only on closing.
+  // REQUIRES: no change is in flight, and none follows.
   virtual Task<> close() { return mark_clean(); }
 };
 

@@ -5,9 +5,9 @@ namespace {
 
 // Below these sizes the extra system calls cost more than the copy that they would save.
 constexpr uint64_t kMinSplice = 64 * kKiB;
-constexpr uint64_t kMinProbe = 64 * kKiB;
+constexpr uint64_t kMinHoleSearch = 64 * kKiB;
 
-// Bounds the memory that a finely fragmented read takes. Past it, the rest is copied.
+// This bounds the memory that a finely fragmented read takes. Past it, the rest is copied.
 constexpr size_t kMaxFragments = 1024;
 
 ChainExtent rest_of(ChainExtent mapped, uint64_t skip) {
@@ -24,7 +24,7 @@ Task<> ReadResult::gather(const BackingChain& chain, GuestOffset offset, uint64_
   while (planned_ < length) {
     co_await chain.walk(offset + planned_, length - planned_, extents);
     for (const ChainExtent& mapped : extents) {
-      if (is_worth_probing(mapped)) {
+      if (is_worth_seeking_holes(mapped)) {
         co_await plan_around_holes(mapped, to_copy);
       } else if (is_worth_splicing(mapped)) {
         co_await plan_spliced(mapped, to_copy);
@@ -38,32 +38,33 @@ Task<> ReadResult::gather(const BackingChain& chain, GuestOffset offset, uint64_
     to_copy.clear();
   }
   // A small hole in a raw file is found faster by looking at the bytes than by asking the system.
-  if (options_.allow_holes && length < kMinProbe && fragments_.size() == 1 &&
+  if (options_.allow_holes && length < kMinHoleSearch && fragments_.size() == 1 &&
       fragments_[0].kind == Fragment::kMemory &&
       extents[0].layer->traits().holes_mean_unallocated && is_all_zero(buffer_.bytes())) {
     fragments_[0].kind = Fragment::kHole;
   }
 }
 
-bool ReadResult::is_worth_probing(const ChainExtent& mapped) const {
+bool ReadResult::is_worth_seeking_holes(const ChainExtent& mapped) const {
   return options_.allow_holes && mapped.extent.kind == Extent::kData &&
-         mapped.extent.length >= kMinProbe && mapped.layer->traits().holes_mean_unallocated;
+         mapped.extent.length >= kMinHoleSearch && mapped.layer->traits().holes_mean_unallocated;
 }
 
-Task<> ReadResult::plan_around_holes(ChainExtent mapped, ChainExtents& to_copy) {
-  while (mapped.extent.length > 0 && fragments_.size() < kMaxFragments) {
+Task<> ReadResult::plan_around_holes(ChainExtent rest, ChainExtents& to_copy) {
+  while (rest.extent.length > 0 && fragments_.size() < kMaxFragments) {
     const FileExtent stored =
-        co_await mapped.extent.file->extent_at(mapped.extent.host, mapped.extent.length);
-    ChainExtent part = mapped;
-    part.extent.length = stored.length;
-    if (stored.is_hole) part.extent.kind = Extent::kZero;
-    co_await plan_spliced(part, to_copy);
-    mapped = rest_of(mapped, stored.length);
+        co_await rest.extent.file->extent_at(rest.extent.host, rest.extent.length);
+    ChainExtent first = rest;
+    first.extent.length = stored.length;
+    if (stored.is_hole) first.extent.kind = Extent::kZero;
+    co_await plan_spliced(first, to_copy);
+    rest = rest_of(rest, stored.length);
   }
-  if (mapped.extent.length > 0) plan(mapped, to_copy);
+  if (rest.extent.length > 0) plan(rest, to_copy);
 }
 
-// A pipe holds references to pages, so it would show a reused cluster's next owner's bytes.
+// A pipe holds references to the file's pages, not copies. If a cluster were freed and reused
+// before the reply had gone out, the client would get bytes from elsewhere on the disk.
 bool ReadResult::is_worth_splicing(const ChainExtent& mapped) const {
   return options_.pipes != nullptr && mapped.extent.is_plain_data() &&
          mapped.extent.length >= kMinSplice && fragments_.size() < kMaxFragments &&
@@ -77,6 +78,7 @@ Task<> ReadResult::plan_spliced(ChainExtent mapped, ChainExtents& to_copy) {
   if (spliced < mapped.extent.length) plan(rest_of(mapped, spliced), to_copy);
 }
 
+// Adds the extent as a hole, or else as memory that gather() fills from `to_copy`.
 void ReadResult::plan(const ChainExtent& mapped, ChainExtents& to_copy) {
   if (mapped.reads_as_zeros() && options_.allow_holes && fragments_.size() < kMaxFragments) {
     add(Fragment::kHole, mapped.extent.length);
@@ -101,7 +103,8 @@ Task<uint64_t> ReadResult::splice(const Extent& extent) {
     const uint64_t step = std::min(extent.length - done, pipe.room_for(from));
     const bool is_spliced = co_await extent.file->try_splice(from, step, pipe);
     if (!is_spliced) {
-      // Not cached. An unused pipe goes back now, and is not held through the wait for the disk.
+      // The bytes have to be read instead. Return an unused pipe now, so that it is not held while
+      // this task waits for the storage.
       if (pipe.is_empty()) pipes_.pop_back();
       break;
     }

@@ -25,8 +25,8 @@ struct Step {
 
 // Chooses the piece: whole units of one extent, or else what lies before the next unit. `marks`
 // tells which. The partial last unit of a disk counts as a whole one.
-Task<Step> next_piece(const BackingChain& chain, GuestOffset offset, GuestOffset end,
-                      ZeroMode mode) {
+Task<Step> delimit_step(const BackingChain& chain, GuestOffset offset, GuestOffset end,
+                        ZeroMode mode) {
   Step step;
   step.offset = offset;
   step.extent = co_await chain.top().map(offset, end - offset);
@@ -74,7 +74,7 @@ Task<Step> plan_around_hole(Step step) {
 
 Task<Step> next_step(const BackingChain& chain, GuestOffset offset, GuestOffset end,
                      ZeroMode mode) {
-  Step step = co_await next_piece(chain, offset, end, mode);
+  Step step = co_await delimit_step(chain, offset, end, mode);
   if (mode == ZeroMode::kTrim) co_return co_await plan_trim(chain, step);
   const Extent& extent = step.extent;
   const Layer::Traits traits = chain.top().traits();
