@@ -28,6 +28,7 @@ Task<> put_bytes(Destination to, ConstBytes data) {
 }
 
 Task<> put_zeros(Destination to, Content zeros) {
+  // Encrypted zeros must be written, because zeros in the file would decrypt to noise.
   bool is_done = false;
   if (to.cipher == nullptr)
     is_done = co_await to.file->try_zero(to.host, zeros.length, zeros.allocation_mode);
@@ -35,6 +36,8 @@ Task<> put_zeros(Destination to, Content zeros) {
   if (zeros.must_be_fast) {
     fail_as<SlowZeroing>("{}: there is no fast way to zero its data", to.file->name());
   }
+  // Unlike File::write_zeros(), this goes through the cipher and cuts at aligned offsets, so that
+  // no sector is split between two writes.
   const Buffer buffer(std::min(zeros.length, kCopyBufferSize));
   zero_bytes(buffer.bytes());
   for (const GuestOffset end = to.guest + zeros.length; to.guest < end;) {
@@ -50,8 +53,9 @@ Task<> put(Destination to, Content content) {
   return put_bytes(to, {content.data, content.length});
 }
 
-// Fills an allocation: new content in the middle, and on either side what the chain shows there.
-// No sector is written twice.
+// Fills an allocation with the new content in the middle, and with what the chain shows before it
+// (the head) and after it (the tail).
+// REQUIRES: the allocation is not linked yet, so that the chain still shows the old bytes.
 class Filler {
  public:
   Filler(const BackingChain& chain, const Allocation& space, GuestOffset offset, Content content)
@@ -59,7 +63,9 @@ class Filler {
         space_(space),
         content_(content),
         start_(offset),
-        end_(offset + content.length) {}
+        end_(offset + content.length) {
+    DISKPORT_ASSERT(space.guest <= start_);
+  }
 
   Task<> fill() const {
     const GuestOffset space_end = space_.guest + space_.length;
@@ -67,8 +73,11 @@ class Filler {
     const bool has_tail = co_await must_copy(end_, space_end);
     const GuestOffset first = has_head ? space_.guest : start_;
     const GuestOffset last = has_tail ? space_end : end_;
+    // The three writes meet at sector boundaries. A sector that two of them shared would have to be
+    // read back and rewritten if the file is encrypted or uses direct I/O.
     const GuestOffset middle = has_head ? start_.aligned_up(kSectorSize) : start_;
     const GuestOffset middle_end = has_tail ? end_.aligned_down(kSectorSize) : end_;
+    // If everything fits in one buffer, copying the content is cheaper than making three writes.
     if (middle >= middle_end || ((has_head || has_tail) && last - first <= kCopyBufferSize)) {
       co_await assemble(first, last);
       co_return;
@@ -90,20 +99,21 @@ class Filler {
                                  content.allocation_mode == AllocationMode::kSparse &&
                                  !content.must_be_fast;
     if (is_zero_already) {
-      // The file may have grown with storage behind the new part.
+      // Growing the file may have allocated storage, which sparse zeros should not keep.
       co_await space_.file->discard(destination.host, content.length);
     } else {
       co_await put(destination, content);
     }
   }
 
-  // Not if the space holds the right zeros already.
+  // A head or tail needs no copy if both the new space and the chain read as zeros there.
   Task<bool> must_copy(GuestOffset from, GuestOffset to) const {
     if (from == to || !space_.is_zeroed) co_return from != to;
     const bool zeros = co_await chain_.reads_as_zeros(from, to - from);
     co_return !zeros;
   }
 
+  // Builds a range in memory from old bytes and new content, and writes it, one buffer at a time.
   Task<> assemble(GuestOffset from, GuestOffset to) const {
     while (from < to) {
       const GuestOffset stop = std::min(to, from.aligned_down(kSectorSize) + kCopyBufferSize);
@@ -130,16 +140,18 @@ class Filler {
   const GuestOffset end_;
 };
 
-// Stores a leading part of the content in newly allocated space, and returns its length.
+// Stores a prefix of the content in newly allocated space, and returns its length.
 Task<uint64_t> relocate(const BackingChain& chain, GuestOffset offset, Content content) {
   ClusterAllocator& allocator = allocator_of(chain);
   const Allocation space = co_await allocator.allocate(offset, content.length);
   const uint64_t covered = std::min(content.length, space.guest + space.length - offset);
   const Filler filler(chain, space, offset, content.first(covered));
+  // The space is linked only once it is full. A commit may write the new entry at any time after
+  // link(), and a crash would then expose whatever the space held before.
   std::exception_ptr failure = co_await failure_of(filler.fill());
   if (!failure) failure = co_await failure_of(allocator.link(space));
   if (failure) {
-    co_await failure_of(allocator.abandon(space));  // at worst it leaks
+    co_await failure_of(allocator.abandon(space));  // If this fails too, the space only leaks.
     std::rethrow_exception(failure);
   }
   co_return covered;
@@ -154,12 +166,16 @@ ClusterAllocator& allocator_of(const BackingChain& chain) {
 }
 
 Task<uint64_t> overwrite(const BackingChain& chain, GuestOffset offset, Content content) {
+  DISKPORT_ASSERT(content.length != 0);
   Layer& layer = chain.top();
+  // A task starts only when it is awaited. So if map() or check_overwrite() throws, none of the
+  // writes collected here is in flight.
   boost::container::small_vector<Task<>, 1> writes;
   uint64_t done = 0;
   for (bool more = true; more;) {
     const Extent extent = co_await layer.map(offset + done, content.length - done);
     if (extent.is_overwritable()) {
+      // A corrupt entry may point at metadata, so this has to come before the write.
       layer.writer()->check_overwrite(extent);
       const Destination to{extent.file, extent.cipher, extent.host, offset + done};
       writes.push_back(put(to, content.after(done).first(extent.length)));
@@ -175,6 +191,7 @@ Task<uint64_t> overwrite(const BackingChain& chain, GuestOffset offset, Content 
 }
 
 Task<uint64_t> store_some(const BackingChain& chain, GuestOffset offset, Content content) {
+  DISKPORT_ASSERT(content.length != 0);
   const Extent extent = co_await chain.top().map(offset, content.length);
   if (!extent.is_overwritable()) co_return co_await relocate(chain, offset, content);
   co_return co_await overwrite(chain, offset, content);

@@ -1,8 +1,9 @@
-// Putting new content into the top layer of a chain.
+// Writes new content into the top layer of a chain, copying the rest of a cluster where needed.
 #pragma once
 
 #include "formats/block/backing_chain.h"
 #include "formats/block/layer_writer.h"
+#include "io/base/assert.h"
 #include "io/base/error.h"
 
 namespace diskport {
@@ -17,6 +18,7 @@ struct Content {
   static Content of(ConstBytes bytes) { return {.length = bytes.size(), .data = bytes.data()}; }
 
   Content first(uint64_t count) const {
+    DISKPORT_ASSERT(count <= length);
     Content result = *this;
     result.length = count;
     return result;
@@ -28,25 +30,30 @@ struct Content {
   }
 
   uint64_t length = 0;
-  const uint8_t* data = nullptr;  // null for zeros, to which the rest applies
+  const uint8_t* data = nullptr;  // Null means zeros. The fields below apply only to zeros.
   AllocationMode allocation_mode = AllocationMode::kSparse;
-  bool must_be_fast = false;  // fail with SlowZeroing rather than write the zeros
+  bool must_be_fast = false;  // Fail with SlowZeroing rather than write the zeros.
 };
 
-// The most memory that one call of these takes besides the content.
+// The size of the buffers in which the functions below assemble copied data and zeros.
 inline constexpr uint64_t kCopyBufferSize = 256 * kKiB;
 
 // REQUIRES: the top layer is writable and has an allocator.
 ClusterAllocator& allocator_of(const BackingChain& chain);
 
-// Stores content as far as the top layer is overwritable from `offset` on, and returns how far that
-// was. The caller holds the range's clusters, shared or exclusively.
+// Writes the content in place, up to the first extent of the top layer that is not overwritable.
+// Returns how many bytes it wrote, which may be 0.
+// REQUIRES: the content is not empty, and its clusters are held, shared or exclusively.
 Task<uint64_t> overwrite(const BackingChain& chain, GuestOffset offset, Content content);
 
-// Stores all of it. Where a cluster is allocated, what the chain showed around the range is copied
-// into it. The caller holds the range's clusters exclusively.
+// Stores all of the content. Where that takes a new cluster, the rest of the cluster is filled with
+// what the chain showed there before.
+// REQUIRES: the range's clusters are held exclusively.
 Task<> store(const BackingChain& chain, GuestOffset offset, Content content);
-// The same for as much as is overwritable, or else fits one allocation. Returns that length.
+
+// Like store(), but only for the prefix that is overwritable, or else for the prefix that fits in
+// one allocation. Returns the length of that prefix.
+// REQUIRES: the content is not empty, and its clusters are held exclusively.
 Task<uint64_t> store_some(const BackingChain& chain, GuestOffset offset, Content content);
 
 }  // namespace diskport

@@ -1,8 +1,9 @@
 #include "formats/block/dirty_bitmap.h"
 
-#include "io/base/error.h"
-
 #include <algorithm>
+
+#include "io/base/assert.h"
+#include "io/base/error.h"
 
 namespace diskport {
 
@@ -22,9 +23,12 @@ void DirtyBitmap::mark(GuestOffset offset, uint64_t length) {
 }
 
 DirtyBitmap::Extent DirtyBitmap::extent_at(GuestOffset offset, uint64_t length) const {
+  DISKPORT_ASSERT(length != 0);
   const uint64_t first = offset.value() / granularity_;
   const uint64_t end = divide_up(offset.value() + length, granularity_);
   const std::lock_guard lock(mutex_);
+  // `chunk` is the first chunk that does not end before the current bit. The search only moves
+  // forward and never skips a chunk, so one increment keeps that true without another look-up.
   auto chunk = chunks_.lower_bound(first / kChunkBits);
   const auto is_set = [&](uint64_t bit) {
     if (chunk != chunks_.end() && chunk->first < bit / kChunkBits) ++chunk;
@@ -34,12 +38,15 @@ DirtyBitmap::Extent DirtyBitmap::extent_at(GuestOffset offset, uint64_t length) 
   const bool is_dirty = is_set(first);
   uint64_t bit = first + 1;
   while (bit < end && is_set(bit) == is_dirty) {
+    // Within a chunk, go to the next bit. Between chunks all bits are clear, so jump to the next
+    // chunk, or to the end if there is none.
     bit = chunk == chunks_.end() ? end : std::clamp(chunk->first * kChunkBits, bit + 1, end);
   }
   return {.length = std::min(length, (bit * granularity_) - offset.value()), .is_dirty = is_dirty};
 }
 
 void DirtyBitmap::load(uint64_t position, ConstBytes bits) {
+  DISKPORT_ASSERT(is_aligned(position | bits.size(), kChunkSize));
   const std::lock_guard lock(mutex_);
   for (uint64_t done = 0; done < bits.size(); done += kChunkSize) {
     const ConstBytes chunk_bits = bits.subspan(done, kChunkSize);
@@ -49,11 +56,14 @@ void DirtyBitmap::load(uint64_t position, ConstBytes bits) {
 }
 
 bool DirtyBitmap::copy_if_changed(uint64_t position, Bytes bits) const {
+  DISKPORT_ASSERT(is_aligned(position | bits.size(), kChunkSize));
   const std::lock_guard lock(mutex_);
   const auto first = chunks_.lower_bound(position / kChunkSize);
   const auto end = chunks_.lower_bound((position + bits.size()) / kChunkSize);
   if (std::none_of(first, end, [](const auto& chunk) { return chunk.second.has_changed; }))
     return false;
+  // Absent chunks are clear. Unchanged ones are copied too, since the caller stores the whole
+  // range.
   zero_bytes(bits);
   for (auto chunk = first; chunk != end; ++chunk) {
     copy_bytes(chunk->second.bits, bits.subspan((chunk->first * kChunkSize) - position));

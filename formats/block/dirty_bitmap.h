@@ -11,7 +11,8 @@
 
 namespace diskport {
 
-// Which parts of a disk have changed. Segments with no change take no memory. Thread-safe.
+// Records which ranges of a disk have changed, with one bit for each `granularity` bytes. The bits
+// are kept in chunks, and a chunk with no bit set takes no memory. Thread-safe.
 class DirtyBitmap {
  public:
   struct Extent {
@@ -22,14 +23,19 @@ class DirtyBitmap {
   DirtyBitmap(uint64_t disk_size, uint64_t granularity)
       : disk_size_(disk_size), granularity_(granularity) {}
 
-  // What lies past the end of the disk is ignored.
+  // Sets the bits that the range touches. Bytes past the end of the disk are ignored.
   void mark(GuestOffset offset, uint64_t length);
-  // The extent at `offset`, of 1 to `length` bytes.
+  // Returns the extent at `offset`, of 1 to `length` bytes.
+  // REQUIRES: length > 0.
   Extent extent_at(GuestOffset offset, uint64_t length) const;
 
-  // The bits as bytes, the lowest bit first. Positions and sizes are multiples of 512.
+  // These two use the stored form of the bitmap, in which the lowest bit of each byte comes first.
+  // `position` counts bytes of that form.
+  // REQUIRES: `position` and the size of `bits` are multiples of 512.
+
+  // Fills in bits of a new bitmap. They do not count as changed.
   void load(uint64_t position, ConstBytes bits);
-  // Returns whether mark() has changed any of them.
+  // If mark() has ever changed a bit in this range, fills `bits` and returns true.
   bool copy_if_changed(uint64_t position, Bytes bits) const;
 
  private:
@@ -38,13 +44,13 @@ class DirtyBitmap {
 
   struct Chunk {
     std::array<uint8_t, kChunkSize> bits{};
-    bool has_changed = false;
+    bool has_changed = false;  // mark() has set a bit that was clear.
   };
 
   const uint64_t disk_size_;
   const uint64_t granularity_;
   mutable std::mutex mutex_;
-  std::map<uint64_t, Chunk> chunks_;
+  std::map<uint64_t, Chunk> chunks_;  // By chunk number. Guarded by mutex_.
 };
 
 using Bitmaps = std::map<std::string, std::shared_ptr<const DirtyBitmap>>;

@@ -1,18 +1,26 @@
 #include "formats/block/disk.h"
 
+#include "io/base/assert.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 
 namespace diskport {
 namespace {
 
-// Zeroing and trimming go in steps, so that they neither lock nor dirty much at a time.
+// Zeroing and trimming go in steps, so that they neither lock much of the disk nor change much
+// metadata at a time. No cluster is larger, so aligned steps never split one.
 constexpr uint64_t kChangeStep = 64 * kMiB;
-// A hint is honoured this far, or it could push everything else out of the page cache.
+// A prefetch is cut to this length, or it could push everything else out of the page cache.
 constexpr uint64_t kMaxPrefetch = 64 * kMiB;
 
 }  // namespace
 
+bool Disk::may_change(GuestOffset offset, uint64_t length) const {
+  return is_writable() && length != 0 && fits(offset.value(), length, size());
+}
+
+// Runs `work` while holding every cluster that the range touches. A task does not start until it is
+// awaited, so the caller can create it before the clusters are held.
 Task<> Disk::holding(GuestOffset offset, uint64_t length, RangeLock::Mode mode, Task<> work) {
   const uint64_t cluster = writer_->cluster_size();
   RangeLock::Claim claim(clusters_, align_down(offset.value(), cluster),
@@ -21,6 +29,7 @@ Task<> Disk::holding(GuestOffset offset, uint64_t length, RangeLock::Mode mode, 
   co_await work;
 }
 
+// Nothing remaps the clusters of a read-only disk, so it needs no lock.
 Task<> Disk::reading(GuestOffset offset, uint64_t length, Task<> work) {
   if (!is_writable()) return work;
   return holding(offset, length, RangeLock::kShared, std::move(work));
@@ -47,6 +56,8 @@ Task<> Disk::prefetch(GuestOffset offset, uint64_t length) {
   return reading(offset, length, chain_.prefetch(offset, length));
 }
 
+// Tells the writer about a change, and commits if the writer asks for that. Callers do this before
+// they claim clusters, so that other requests do not wait for the commit.
 Task<> Disk::begin_change(GuestOffset offset, uint64_t length) {
   ++change_count_;
   std::exception_ptr refusal;
@@ -55,19 +66,22 @@ Task<> Disk::begin_change(GuestOffset offset, uint64_t length) {
   } catch (const Error&) {
     refusal = std::current_exception();
   }
+  // A refusal is held back until after the commit, which records the damage in the image.
   if (writer_->wants_commit()) co_await flush();
   if (refusal) std::rethrow_exception(refusal);
 }
 
-// Runs `attempt`, and again for as long as it lacks space that a commit then frees.
+// Runs `attempt`. Unmapped clusters become free only at a commit, so if the attempt runs out of
+// space, this commits and tries again for as long as that frees any.
 template <typename Attempt>
 Task<> Disk::change(Attempt attempt) {
   for (;;) {
+    // The count is read first, so that another task's commit during the attempt counts too.
     const uint64_t releases = writer_->release_count();
     const std::exception_ptr failure = co_await failure_of(attempt());
     if (!failure) co_return;
     if (!is_out_of_space(failure)) {
-      // If the attempt came upon damage, the image records that before the client hears of it.
+      // If the attempt found damage, this records it in the image before the client gets the error.
       co_await failure_of(begin_change(GuestOffset(0), 0));
       std::rethrow_exception(failure);
     }
@@ -77,6 +91,7 @@ Task<> Disk::change(Attempt attempt) {
 }
 
 Task<> Disk::write(GuestOffset offset, ConstBytes data) {
+  DISKPORT_ASSERT(may_change(offset, data.size()));
   return change([=, this] { return write_once(offset, data); });
 }
 
@@ -84,11 +99,16 @@ Task<> Disk::write_once(GuestOffset offset, ConstBytes data) {
   co_await begin_change(offset, data.size());
   const Content content = Content::of(data);
   uint64_t done = 0;
+  // Most writes only overwrite, so a shared claim is tried first. A write of a partial unit skips
+  // this: it rewrites the rest of the unit, and could undo another request's write there.
   if (is_aligned(offset.value() | data.size(), writer_->write_unit())) {
     co_await holding(offset, data.size(), RangeLock::kShared,
                      assign(done, overwrite(chain_, offset, content)));
   }
   if (done == data.size()) co_return;
+  // The shared claim has been released, since two requests that each held one and waited for an
+  // exclusive one would deadlock. Others may have remapped the range since, so store() maps it
+  // again.
   co_await holding(offset + done, data.size() - done, RangeLock::kExclusive,
                    store(chain_, offset + done, content.after(done)));
 }
@@ -101,23 +121,28 @@ Task<> Disk::zero_in_steps(GuestOffset offset, uint64_t length, ZeroMode mode) {
       return holding(offset, step, RangeLock::kExclusive, zero_range(chain_, offset, step, mode));
     });
     offset += step;
+    // A step that changes only cached metadata never suspends, and would starve the loop's other
+    // tasks.
     if (offset < end) co_await Yield();
   }
 }
 
 Task<> Disk::zero(GuestOffset offset, uint64_t length, ZeroMode mode) {
+  DISKPORT_ASSERT(may_change(offset, length));
   const std::exception_ptr failure = co_await failure_of(zero_in_steps(offset, length, mode));
   if (!failure) co_return;
   if (mode != ZeroMode::kUnmap || !is_out_of_space(failure)) std::rethrow_exception(failure);
-  // The rest of the range may hold the space for the table that its start needs.
+  // The start of the range may need a new table, for which only freeing the rest makes room. A trim
+  // skips what it has no space for, so it goes first and the zeroing is then repeated.
   co_await zero_in_steps(offset, length, ZeroMode::kTrim);
   co_await zero_in_steps(offset, length, mode);
 }
 
-// Only SlowZeroing is the trial's to report. The zeroing that follows meets any other failure
-// again.
+// Throws SlowZeroing if the trial is refused. Other errors of the trial are only logged: the
+// zeroing that follows covers the same range, and either recovers from them or reports them.
 Task<> Disk::try_fast_zero(FastZeroTrial trial) {
-  co_await begin_change(trial.offset, 0);  // a refused trial must not show in the bitmaps
+  // The length is 0 because a refused trial changes nothing, and must not show in the bitmaps.
+  co_await begin_change(trial.offset, 0);
   try {
     co_await holding(trial.offset, trial.length, RangeLock::kExclusive, run_trial(chain_, trial));
   } catch (const SlowZeroing&) {
@@ -125,10 +150,12 @@ Task<> Disk::try_fast_zero(FastZeroTrial trial) {
   } catch (const Error& error) {
     log::debug("{}", error.what());
   }
+  // The range is recorded now, because the zeroing that follows may fail before it gets there.
   co_await begin_change(trial.offset, trial.length);
 }
 
 Task<> Disk::zero_fast(GuestOffset offset, uint64_t length, ZeroMode mode) {
+  DISKPORT_ASSERT(may_change(offset, length));
   FastZeroTrial trial;
   co_await reading(offset, length, assign(trial, plan_fast_zero(chain_, offset, length, mode)));
   if (trial.length != 0) co_await try_fast_zero(trial);
@@ -137,7 +164,8 @@ Task<> Disk::zero_fast(GuestOffset offset, uint64_t length, ZeroMode mode) {
 
 Task<> Disk::flush() {
   if (!is_writable()) co_return;
-  // Any commit that begins from now on covers this call.
+  // Any commit that begins after this point covers the caller's changes, but one that is already
+  // running may have missed them. So the count is read before waiting for the mutex.
   const uint64_t begun_before_call = commits_begun_;
   const auto guard = co_await commit_mutex_.lock();
   if (last_good_commit_ > begun_before_call) co_return;
@@ -148,7 +176,10 @@ Task<> Disk::flush() {
 
 Task<> Disk::mark_clean() {
   if (!is_writable() || !writer_->needs_mark_clean()) co_return;
-  co_await flush();  // the slow part, while allocating writes can still get in
+  // The slow sync comes first, while no request is kept waiting, and leaves little to do below.
+  co_await flush();
+  // A shared claim lets reads and overwrites go on. It keeps out remapping, which would change
+  // metadata while the image is being marked clean.
   RangeLock::Claim everything(clusters_, 0, size() + writer_->cluster_size(), RangeLock::kShared);
   co_await everything.granted();
   const auto guard = co_await commit_mutex_.lock();

@@ -10,11 +10,13 @@
 
 namespace diskport {
 
-// A virtual disk: a chain of images made safe for any number of requests from any loop.
+// A backing chain made safe for any number of requests from any event loop.
 //
 // On a writable disk each request holds the clusters that it touches: shared to read or overwrite
-// them, exclusively to remap them. So once a cluster has been unmapped, no request aims at it.
-// Ranges lie within size() and are not empty; changes need is_writable().
+// them, exclusively to remap them. So once a cluster has been unmapped, no request is still using
+// its old storage.
+//
+// REQUIRES: every range is within size() and is not empty, and a change needs is_writable().
 class Disk {
  public:
   explicit Disk(BackingChain chain) : chain_(std::move(chain)), writer_(chain_.top().writer()) {}
@@ -31,7 +33,7 @@ class Disk {
 
   Task<> write(GuestOffset offset, ConstBytes data);
   Task<> zero(GuestOffset offset, uint64_t length, ZeroMode mode);
-  // The same if that is faster than write(). Otherwise it fails with SlowZeroing and changes
+  // Like zero(), but if that would be no faster than write(), it fails with SlowZeroing and changes
   // nothing.
   Task<> zero_fast(GuestOffset offset, uint64_t length, ZeroMode mode);
   // Afterwards each byte reads as zero or as before, as far as File::discard() promises that.
@@ -39,14 +41,16 @@ class Disk {
   // Makes every finished change durable. Concurrent calls share their syncs.
   Task<> flush();
 
-  // Counts the changes begun, so that a caller can tell an idle disk.
+  // Grows whenever a change begins, so that a caller can tell whether the disk has been idle.
   uint64_t change_count() const { return change_count_; }
-  // Leaves the file as close() would, but stays open.
+  // Flushes and marks the image clean if it needs that. The disk stays open for more changes.
   Task<> mark_clean();
-  // Flushes and marks the image clean. No request is in flight, and none follows.
+  // Flushes and marks the image clean.
+  // REQUIRES: no request is in flight, and none follows.
   Task<> close();
 
  private:
+  bool may_change(GuestOffset offset, uint64_t length) const;
   Task<> holding(GuestOffset offset, uint64_t length, RangeLock::Mode mode, Task<> work);
   Task<> reading(GuestOffset offset, uint64_t length, Task<> work);
   Task<> begin_change(GuestOffset offset, uint64_t length);
@@ -61,10 +65,11 @@ class Disk {
   RangeLock clusters_;
   std::atomic<uint64_t> change_count_ = 0;
 
-  // Taken after clusters_, never before.
+  // This keeps the writer's commit(), mark_clean() and close() from overlapping, and guards
+  // last_good_commit_. It is taken after clusters_, never before.
   AsyncMutex commit_mutex_;
   std::atomic<uint64_t> commits_begun_ = 0;
-  uint64_t last_good_commit_ = 0;
+  uint64_t last_good_commit_ = 0;  // The number of the last commit that succeeded.
 };
 
 }  // namespace diskport

@@ -2,6 +2,7 @@
 
 #include <map>
 
+#include "io/base/assert.h"
 #include "io/base/error.h"
 
 namespace diskport {
@@ -11,20 +12,22 @@ namespace {
 constexpr uint64_t kFewZeros = 64 * kKiB;
 constexpr uint64_t kMaxTrialLength = 4 * kMiB;
 
-// What to do about a piece of the range. With neither flag set, it is right as it is.
+// A request is carried out in steps, each of which treats its range in one way. If neither flag is
+// set, the range needs no change.
 struct Step {
   GuestOffset end() const { return offset + length; }
 
   GuestOffset offset;
   uint64_t length = 0;
-  Extent extent;
-  uint64_t unit = 0;    // as LayerWriter::zero_unit() has it
-  bool stores = false;  // The file gets zeros, or for a trim a discard.
-  bool marks = false;   // The metadata says that it reads as zeros.
+  Extent extent;        // The top layer's extent where the step was planned.
+  uint64_t unit = 0;    // LayerWriter::zero_unit() for that extent.
+  bool stores = false;  // Store zeros in the file or, for a trim, discard the bytes.
+  bool marks = false;   // Record in the metadata that the range reads as zeros.
 };
 
-// Chooses the piece: whole units of one extent, or else what lies before the next unit. `marks`
-// tells which. The partial last unit of a disk counts as a whole one.
+// Chooses the range of the next step. Metadata can zero only whole units, so the range is either
+// whole units of one extent, with `marks` set, or stays within one unit. If the layer cannot mark
+// this extent at all, the range is the whole extent.
 Task<Step> delimit_step(const BackingChain& chain, GuestOffset offset, GuestOffset end,
                         ZeroMode mode) {
   Step step;
@@ -33,25 +36,35 @@ Task<Step> delimit_step(const BackingChain& chain, GuestOffset offset, GuestOffs
   step.length = step.extent.length;
   step.unit = chain.top().writer()->zero_unit(step.extent, mode);
   if (step.unit == 0) co_return step;
+  // The partial last unit of a disk counts as a whole one, since no byte of the disk follows it.
   const GuestOffset whole_end = end.value() == chain.size() ? end : end.aligned_down(step.unit);
   step.marks = offset.within(step.unit) == 0 && offset < whole_end;
+  // An extent may end inside a unit, as where the file ends. The request covers the rest of that
+  // unit too, so the length is rounded up.
   step.length = step.marks ? std::min(align_up(step.length, step.unit), whole_end - offset)
                            : std::min(step.length, step.unit - offset.within(step.unit));
   co_return step;
 }
 
+// A trim may leave bytes as they are, so it never allocates a cluster for data or writes zeros.
 Task<Step> plan_trim(const BackingChain& chain, Step step) {
   const Extent& extent = step.extent;
+  // Marking zeros again is useful only if it frees their storage.
   if (extent.kind == Extent::kZero) step.marks &= extent.has_storage;
+  // Marking an unallocated range is useful only if it hides data in a backing layer.
   if (extent.kind == Extent::kUnallocated && step.marks) {
     const bool is_zero = co_await chain.reads_as_zeros(step.offset, step.length);
     step.marks = !is_zero;
   }
+  // What cannot be marked is discarded in the file, unless a snapshot shares it or it is encrypted.
+  // A hole would decrypt to noise.
   step.stores = !step.marks && extent.is_overwritable() && extent.is_plain_data();
   co_return step;
 }
 
-// Part of an unallocated unit needs no storage if all of that unit reads as zeros.
+// Plans a step that covers only some of an unallocated unit. If the whole unit reads as zeros
+// already, the step grows to mark all of it, which takes no storage. Growing is safe because the
+// caller holds whole clusters.
 Task<Step> plan_partial_unit(const BackingChain& chain, Step step) {
   const GuestOffset start = step.offset.aligned_down(step.unit);
   const uint64_t length = std::min(step.unit, chain.size() - start.value());
@@ -64,7 +77,8 @@ Task<Step> plan_partial_unit(const BackingChain& chain, Step step) {
   co_return step;
 }
 
-// A hole in the file is zeros already, and zeroing it with its storage kept would fill it.
+// Plans a step of ZeroMode::kKeep on data. A hole in the file is skipped: it is zeros already, and
+// zeroing it would allocate storage that the range does not have now.
 Task<Step> plan_around_hole(Step step) {
   const FileExtent stored = co_await step.extent.file->extent_at(step.extent.host, step.length);
   step.length = stored.length;
@@ -79,11 +93,13 @@ Task<Step> next_step(const BackingChain& chain, GuestOffset offset, GuestOffset 
   const Extent& extent = step.extent;
   const Layer::Traits traits = chain.top().traits();
   step.stores = true;
+  // Only storing allocates space, so this mode stores even what it can also mark.
   if (mode == ZeroMode::kAllocate) co_return step;
 
-  // Other programs read a data file without the image, so no old bytes may stay in it.
+  // Other programs may read a data file without the image, so no old bytes may stay in it.
   const bool clears_data_file = traits.has_data_file && !traits.is_encrypted;
   if (extent.kind == Extent::kZero && !traits.maps_every_cluster) {
+    // The range is marked already. It is marked again only after storing, or to free its storage.
     step.stores = extent.has_storage && clears_data_file;
     step.marks &= extent.has_storage && (step.stores || frees_storage(mode));
   } else if (step.marks) {
@@ -97,15 +113,19 @@ Task<Step> next_step(const BackingChain& chain, GuestOffset offset, GuestOffset 
 }
 
 AllocationMode allocation_for(const BackingChain& chain, const Step& step, ZeroMode mode) {
+  // In a data file, even a range that the image does not map may have storage to keep.
   const bool may_have_storage = step.extent.is_overwritable() || chain.top().traits().has_data_file;
   const bool allocates =
       mode == ZeroMode::kAllocate || (mode == ZeroMode::kKeep && may_have_storage);
   return allocates ? AllocationMode::kAllocated : AllocationMode::kSparse;
 }
 
+// Storing comes before marking. It maps the range as data, so it would undo an earlier mark.
 Task<> carry_out(const BackingChain& chain, Step step, ZeroMode mode) {
+  DISKPORT_ASSERT(!step.marks || (step.unit != 0 && step.offset.within(step.unit) == 0));
   if (step.stores && mode == ZeroMode::kTrim) {
     const Extent stored = step.extent.part(0, step.length);
+    DISKPORT_ASSERT(stored.is_overwritable() && stored.is_plain_data());
     chain.top().writer()->check_overwrite(stored);
     co_await stored.file->discard(stored.host, stored.length);
   } else if (step.stores) {
@@ -133,8 +153,8 @@ Task<bool> is_slow_to_store(const BackingChain& chain, Step step) {
   co_return !is_zero_before || !is_zero_after;
 }
 
-// Where it allocates, a trial is whole clusters. Part of one is put together in memory and written,
-// which would tell nothing about the file.
+// Returns the trial that a step offers, which may be empty. A trial that allocates must be whole
+// clusters: a partial cluster is assembled in memory and written, which would not test the file.
 FastZeroTrial trial_within(const BackingChain& chain, const Step& step,
                            AllocationMode allocation_mode) {
   const uint64_t unit = step.extent.is_overwritable() ? 1 : chain.top().writer()->cluster_size();
@@ -153,7 +173,8 @@ Task<> zero_range(const BackingChain& chain, GuestOffset offset, uint64_t length
   for (const GuestOffset end = offset + length; offset < end;) {
     const Step step = co_await next_step(chain, offset, end, mode);
     const std::exception_ptr failure = co_await failure_of(carry_out(chain, step, mode));
-    // A trim passes over what would take a new table, so that it can free space on a full disk.
+    // A trim skips a step that lacks space, as for a new table, so that its later steps can still
+    // free space on a full file system.
     if (failure && (mode != ZeroMode::kTrim || !is_out_of_space(failure))) {
       std::rethrow_exception(failure);
     }
@@ -163,7 +184,8 @@ Task<> zero_range(const BackingChain& chain, GuestOffset offset, uint64_t length
 
 Task<FastZeroTrial> plan_fast_zero(const BackingChain& chain, GuestOffset offset, uint64_t length,
                                    ZeroMode mode) {
-  // For each provision: how much is to be stored with it, and the longest piece of that.
+  // For each allocation mode, this holds how many zeros are to be stored and the longest trial. The
+  // whole range is planned before anything is tried, because a refusal must change nothing.
   std::map<AllocationMode, std::pair<uint64_t, FastZeroTrial>> work;
   for (const GuestOffset end = offset + length; offset < end;) {
     const Step step = co_await next_step(chain, offset, end, mode);
@@ -178,6 +200,7 @@ Task<FastZeroTrial> plan_fast_zero(const BackingChain& chain, GuestOffset offset
     if (trial.length > longest.length) longest = trial;
   }
   // Storage that can zero a range and keep it allocated can punch holes too, but not vice versa.
+  // So one trial of the harder mode answers for both.
   const AllocationMode hardest = work[AllocationMode::kAllocated].first > kFewZeros
                                      ? AllocationMode::kAllocated
                                      : AllocationMode::kSparse;
