@@ -32,6 +32,7 @@ Task<BlockMap::Extent> BlockMap::find(uint64_t block, uint64_t max_blocks) {
       directory, number, {}, [](const BlockMapPage& entry) { return entry.number.value(); });
   if (page == directory.end()) co_return Extent{.value = 0, .blocks = max_blocks};
   if (page->number != number) {
+    // The limit is enough pages to cover `max_blocks`, and keeps the product from overflowing.
     const uint64_t pages_absent = std::min(page->number - number, (max_blocks / kEntries) + 2);
     co_return Extent{.value = 0, .blocks = std::min(max_blocks, (pages_absent * kEntries) - slot)};
   }

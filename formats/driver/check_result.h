@@ -15,6 +15,7 @@ namespace diskport {
 struct CheckResult {
   static constexpr size_t kMaxMessages = 100;
 
+  // Counts a corruption, and records its message.
   template <typename... Args>
   void corruption(fmt::format_string<Args...> format, Args&&... args) {
     ++corruptions;
@@ -33,7 +34,8 @@ struct CheckResult {
                     Remedy::kCopyOut));
   }
 
-  // Makes these the result after a repair, keeping the messages from before it.
+  // Takes the counts from a check made after a repair, and counts the difference as fixed. The
+  // messages from before the repair stay.
   void repaired_to(const CheckResult& after) {
     corruptions_fixed = corruptions - std::min(corruptions, after.corruptions);
     leaks_fixed = leaks - std::min(leaks, after.leaks);

@@ -13,23 +13,24 @@ ClusterTally::Page* ClusterTally::find_page(uint64_t number) const {
 }
 
 void ClusterTally::add(HostRange range, uint64_t times) {
-  constexpr uint64_t kNodeSize = 48;
+  constexpr uint64_t kNodeSize = 48;  // about what a map spends on each element
   if (range.length == 0) return;
   const uint64_t last = (range.end().value() - 1) >> cluster_bits_;
   for (uint64_t cluster = range.offset.value() >> cluster_bits_; cluster <= last; ++cluster) {
     Page* page = find_page(cluster / kPageClusters);
     if (page == nullptr) page = &pages_[cluster / kPageClusters];
-    uint8_t& small = (*page)[cluster % kPageClusters];
-    if (small == 0) ++clusters_used_;
-    if (small == kSeeOverflow) {
+    uint8_t& byte_count = (*page)[cluster % kPageClusters];
+    if (byte_count == 0) ++clusters_used_;
+    if (byte_count == kInOverflow) {
       overflow_[cluster] += times;
-    } else if (small + times >= kSeeOverflow) {
-      overflow_[cluster] = small + times;
-      small = kSeeOverflow;
+    } else if (byte_count + times >= kInOverflow) {
+      overflow_[cluster] = byte_count + times;
+      byte_count = kInOverflow;
     } else {
-      small = static_cast<uint8_t>(small + times);
+      byte_count = static_cast<uint8_t>(byte_count + times);
     }
-    highest_count_ = std::max(highest_count_, small == kSeeOverflow ? overflow_[cluster] : small);
+    highest_count_ =
+        std::max(highest_count_, byte_count == kInOverflow ? overflow_[cluster] : byte_count);
     if ((pages_.size() * (sizeof(Page) + kNodeSize)) + (overflow_.size() * kNodeSize) >
         kMaxMemory) {
       fail(EFBIG, "{}: too many clusters to count in {} MiB; use `qemu-img check`", file_name_,
@@ -42,8 +43,8 @@ void ClusterTally::add(HostRange range, uint64_t times) {
 uint64_t ClusterTally::count(uint64_t cluster) const {
   const Page* page = find_page(cluster / kPageClusters);
   if (page == nullptr) return 0;
-  const uint8_t small = (*page)[cluster % kPageClusters];
-  return small == kSeeOverflow ? overflow_.at(cluster) : small;
+  const uint8_t byte_count = (*page)[cluster % kPageClusters];
+  return byte_count == kInOverflow ? overflow_.at(cluster) : byte_count;
 }
 
 bool ClusterTally::any_used(HostRange range) const {

@@ -10,8 +10,8 @@
 
 namespace diskport {
 
-// How often each cluster of a file is referred to, in about a byte for each cluster in use.
-// For one thread.
+// Counts the references to each cluster of a file, using about one byte for each cluster in use.
+// Not thread-safe, even for reading.
 class ClusterTally {
  public:
   static constexpr uint64_t kMaxMemory = 512 * kMiB;
@@ -19,23 +19,24 @@ class ClusterTally {
   ClusterTally(std::string file_name, uint64_t cluster_size)
       : file_name_(std::move(file_name)), cluster_bits_(std::countr_zero(cluster_size)) {}
 
-  // Counts every cluster that the range touches.
+  // Counts every cluster that the range touches. Fails if that takes more than kMaxMemory.
   void add(HostRange range, uint64_t times = 1);
   uint64_t count(uint64_t cluster) const;
   uint64_t count_at(HostOffset offset) const { return count(offset.value() >> cluster_bits_); }
   bool any_used(HostRange range) const;
 
-  // The first cluster in use from `cluster` on, or end().
+  // Returns the first cluster in use from `cluster` on, or end().
   uint64_t next_used(uint64_t cluster) const;
-  // One past the last cluster in use.
+  // Returns one past the last cluster in use.
   uint64_t end() const { return end_; }
   uint64_t highest_count() const { return highest_count_; }
   uint64_t clusters_used() const { return clusters_used_; }
 
  private:
-  // Small, because a tally of the tables alone has a page for each of them.
+  // Pages are small because a tally of only the tables may need a whole page for each table.
   static constexpr uint64_t kPageClusters = 512;
-  static constexpr uint8_t kSeeOverflow = 255;
+  // A page holds this value for a cluster whose count is in overflow_.
+  static constexpr uint8_t kInOverflow = 255;
   using Page = std::array<uint8_t, kPageClusters>;
 
   // Most look-ups are for the same page as the last. A copy of the tally starts without one.
@@ -52,7 +53,7 @@ class ClusterTally {
     Page* page = nullptr;
   };
 
-  // Null if no cluster of that page is in use.
+  // Returns null if no cluster of that page is in use.
   Page* find_page(uint64_t number) const;
 
   std::string file_name_;

@@ -9,7 +9,7 @@
 
 namespace diskport {
 
-// Another file, as an image names it. Untrusted.
+// Another file, as an image names it. The name comes from the image, so it cannot be trusted.
 struct NamedFile {
   std::string name;
   std::string format;  // empty if the image does not say
@@ -20,12 +20,12 @@ class Keyring;
 
 enum class Preallocation : uint8_t { kOff, kMetadata, kFalloc, kFull };
 
-// Grows a file to `size`, with as much storage behind the new part as `mode` asks for.
+// Grows a file to `size`, and allocates storage for the added range as `mode` asks.
 Task<> preallocate(File& file, uint64_t size, Preallocation mode);
 
-// What a new image is to be like.
+// Describes an image to create. The driver takes the format options that it knows, one by one.
 struct CreateOptions {
-  // Removes an option and parses it.
+  // Removes an option and returns its parsed value, or `fallback` if it was not given.
   template <typename T, typename Parse>
   T take(const std::string& key, T fallback, Parse parse) {
     known.push_back(key);
@@ -54,8 +54,8 @@ struct CreateOptions {
   uint64_t size = 0;
   std::optional<NamedFile> backing;
   std::map<std::string, std::string> format_options;  // by qemu-img's names
-  std::vector<std::string> known;
-  File* data_file = nullptr;  // empty, for the option data_file
+  std::vector<std::string> known;                     // the keys that take() has been asked for
+  File* data_file = nullptr;  // an empty file, if the options name a data file
   Keyring* keyring = nullptr;
 };
 

@@ -44,23 +44,23 @@ struct ImageInfo {
   std::optional<NamedFile> backing;
   // The files that must open for the image to open, and that are locked along with it.
   std::vector<std::string> data_files;
-  bool may_refuse_to_open = false;  // it needs a passphrase or a check, for example
-  bool is_complete = true;          // false if only a scan can tell the parts
+  bool may_refuse_to_open = false;  // It needs a passphrase or a check, for example.
+  bool is_complete = true;          // False if only a scan can find all the parts.
 };
 
-// One pass over an archive, as Driver::scan() sums it up.
+// The result of Driver::scan(). The blobs are stored in the archive's index.
 struct Scan {
-  BlobRef map;
+  BlobRef map;         // the directory of a BlockMap
   BlobRef details;     // whatever else the format needs
   std::string damage;  // empty if none was found
 };
 
 // What to open of an image that holds more than its disk.
 struct OpenSelection {
-  std::string snapshot;        // this one, by name or ID, in place of the disk
-  bool all_snapshots = false;  // as parts named "@NAME"
+  std::string snapshot;        // Open the snapshot with this name or ID in place of the disk.
+  bool all_snapshots = false;  // Also open each snapshot, as a part named "@NAME".
   std::vector<std::string> bitmaps;
-  uint64_t grown_size = 0;  // while resizing: the size that the disk is about to have
+  uint64_t grown_size = 0;  // During a resize, the size that the disk is about to have.
 
   bool operator==(const OpenSelection&) const = default;
 };
@@ -86,7 +86,7 @@ struct ImageFiles {
 };
 
 struct OpenMode {
-  // A writer cannot go on past damage.
+  // Salvage has no effect on a writable image, since writing to a damaged one could make it worse.
   bool reads_around_damage() const { return salvage && !writable; }
 
   bool writable = false;
@@ -94,7 +94,8 @@ struct OpenMode {
   bool was_probed = false;  // The user did not name the format.
 };
 
-// How a driver is to open an image. The cache outlives the image, and the keyring only the call.
+// How a driver is to open an image.
+// REQUIRES: the cache outlives the image, and the keyring outlives the call of Driver::open().
 struct OpenContext {
   Cache& cache;
   Keyring* keyring = nullptr;
@@ -118,7 +119,7 @@ struct OpenedParts {
 
   std::vector<PartLayer> parts;
   std::optional<size_t> main_part;
-  // Of the main part: those that were asked for, and that the image has. Null if inconsistent.
+  // The main part's bitmaps that were asked for and exist. An inconsistent one is null.
   Bitmaps bitmaps;
 };
 
@@ -153,7 +154,8 @@ class Driver {
   std::string_view name() const { return traits_.name; }
   bool is_archive() const { return traits_.is_archive; }
 
-  // `head` is the first kProbeSize bytes of a file, padded with zeros.
+  // Returns whether the file has this format's signature. `head` is its first kProbeSize bytes,
+  // padded with zeros.
   virtual bool recognises(ConstBytes head) const = 0;
 
   // read_info() and describe() read only headers, front to back, and the index if there is one.
@@ -162,27 +164,29 @@ class Driver {
   // `is_being_written` says that another program has the image open for writing.
   virtual Task<> describe(ImageFiles files, bool is_being_written, Json& info) const = 0;
 
-  // Reads an archive front to back, and stores where everything lies.
+  // Reads an archive front to back, and records in `index` where everything is stored.
   virtual Task<Scan> scan(File& /*file*/, IndexFile& /*index*/, bool /*salvage*/) const {
     co_return Scan();
   }
-  // Not 0 if a salvaging scan finds its place again where any number of bytes has gone missing. It
-  // is the most that one header of the archive describes.
+  // Returns the most bytes that one record of the archive can take, with its header. Returns 0 if a
+  // salvaging scan cannot find the next record after an unknown number of bytes has been lost.
   virtual uint64_t max_record_size() const { return 0; }
   virtual Task<OpenedParts> open(ImageFiles files, OpenContext context) const = 0;
 
-  // Examines the metadata. With `repair`, also mends what can be mended and examines it again.
+  // Checks the metadata. With `repair`, also repairs what it can and then checks again.
   virtual Task<CheckResult> check(File& /*file*/, bool /*repair*/) const {
     co_return CheckResult();
   }
 
-  // Fills an empty file. The size is a multiple of 512.
-  // NOLINTNEXTLINE(performance-unnecessary-value-param): drivers use it up
+  // Writes a new image into `file`.
+  // REQUIRES: the file is empty, and the size of the disk is a multiple of 512.
+  // NOLINTNEXTLINE(performance-unnecessary-value-param): drivers consume it
   virtual Task<> create(File& /*file*/, CreateOptions /*create_options*/) const {
     refuse_to_write();
   }
-  // Growing a disk takes two steps, between which the new part is zeroed through
-  // OpenSelection::grown_size.
+  // A disk grows in three steps. prepare_resize() makes room in the image. The caller then opens it
+  // with OpenSelection::grown_size and zeroes the added range. set_size() records the size last, so
+  // that a crash cannot expose old bytes in that range.
   virtual Task<> prepare_resize(const ImageFiles& /*files*/, uint64_t /*size*/) const {
     refuse_to_write();
   }

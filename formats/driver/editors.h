@@ -1,4 +1,4 @@
-// Changing the things that some formats keep by name, in an image that nobody is serving.
+// Interfaces for editing the snapshots and bitmaps of an image that nobody is serving.
 #pragma once
 
 #include <nlohmann/json_fwd.hpp>

@@ -9,10 +9,11 @@ Task<bool> FileSpace::claim(HostRange clusters) {
   const uint64_t end = clusters.end().value();
   if (end > file_.size()) {
     has_grown_ = file_.is_resizable();
-    // In proportion to the growth so far, so that a few writes leave the file tight.
+    // The extra space is in proportion to the growth so far, so that a few writes waste little.
     const uint64_t grown = end - std::min(end, clean_end_);
     const uint64_t ahead = align_down(std::min(grown / 8, kMaxAhead), cluster_size_);
     std::exception_ptr failure = co_await failure_of(file_.resize(end + ahead, allocation_mode_));
+    // A nearly full file system may still have room for the clusters alone.
     if (failure && ahead != 0) failure = co_await failure_of(file_.resize(end, allocation_mode_));
     if (failure) std::rethrow_exception(failure);
   }

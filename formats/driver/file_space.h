@@ -8,7 +8,8 @@
 namespace diskport {
 
 // Grows an image's file by whole clusters, ahead of a busy writer. Writes then never extend the
-// file, and a new cluster is known to hold zeros. The owner lets one task at a time change it.
+// file, and a new cluster is known to hold zeros.
+// REQUIRES: calls of claim() and truncate_unused() never overlap.
 class FileSpace {
  public:
   FileSpace(File& file, uint64_t cluster_size, AllocationMode allocation_mode)
@@ -18,9 +19,10 @@ class FileSpace {
         used_end_(align_up(file.size(), cluster_size)),
         clean_end_(used_end_) {}
 
-  // Makes the file hold these clusters. Returns whether they are still as growing left them.
+  // Grows the file to hold these clusters if it has to. Returns whether they are known to read as
+  // zeros, because growing added them and nobody has claimed them before.
   Task<bool> claim(HostRange clusters);
-  // Gives back what was grown ahead and never claimed.
+  // Cuts off the space that was added in advance and never claimed.
   Task<> truncate_unused();
   bool has_grown() const { return has_grown_; }
 
@@ -28,8 +30,8 @@ class FileSpace {
   File& file_;
   const uint64_t cluster_size_;
   const AllocationMode allocation_mode_;
-  uint64_t used_end_;
-  uint64_t clean_end_;
+  uint64_t used_end_;   // Nothing from here on has been in use.
+  uint64_t clean_end_;  // The value of used_end_ at opening, or at the last truncation.
   std::atomic<bool> has_grown_ = false;
 };
 

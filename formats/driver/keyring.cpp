@@ -19,6 +19,7 @@ ConstBytes without_line_end(ConstBytes line) {
 }
 
 Secret ask(const std::string& question) {
+  constexpr int kStopPollMilliseconds = 100;
   termios normal{};
   tcgetattr(STDIN_FILENO, &normal);
   termios silent = normal;
@@ -27,7 +28,7 @@ Secret ask(const std::string& question) {
   fmt::print(stderr, "{}: ", printable(question));
   const std::atomic<bool>& is_stopping = Scheduler::current().runtime().is_stopping;
   for (pollfd typed{.fd = STDIN_FILENO, .events = POLLIN, .revents = 0};
-       !is_stopping && poll(&typed, 1, 100) <= 0;) {
+       !is_stopping && poll(&typed, 1, kStopPollMilliseconds) <= 0;) {
   }
   tcsetattr(STDIN_FILENO, TCSANOW, &normal);
   if (is_stopping) fail(ECANCELED, "no passphrase was given");
@@ -37,7 +38,8 @@ Secret ask(const std::string& question) {
 
 }  // namespace
 
-// Likeliest first: editors add a line end, and some a byte-order mark.
+// Editors add a line end to a file, and some add a byte-order mark. So each file gives up to three
+// candidates, the likeliest first: without both, without the line end, and exactly as stored.
 void Keyring::read_files() {
   if (!known_.empty()) return;
   for (const std::filesystem::path& path : options_.files) {

@@ -8,8 +8,8 @@
 namespace diskport {
 
 struct PassphraseOptions {
-  std::vector<std::filesystem::path> files;  // each is tried on each encrypted layer
-  bool may_prompt = true;                    // when there is no file, and stdin is a terminal
+  std::vector<std::filesystem::path> files;  // Each is tried on each encrypted layer.
+  bool may_prompt = true;                    // Ask if there is no file and stdin is a terminal.
 };
 
 // The passphrases for one chain of images, fetched when first needed. Its calls may block.
@@ -19,11 +19,12 @@ class Keyring {
 
   explicit Keyring(PassphraseOptions options) : options_(std::move(options)) {}
 
-  // Offers passphrases until `attempt` takes one. Fails if none is to be had, or none is taken.
+  // Offers passphrases until `attempt` accepts one. Fails if there is none, or none is accepted.
   void unlock(const std::string& image_name, const Attempt& attempt);
-  // For an image that takes any passphrase, and turns a wrong one into garbage.
+  // Returns the passphrase for an image that cannot verify one, and that reads as garbage if it is
+  // wrong. Fails if there are several files to choose from.
   Secret unverifiable(const std::string& image_name);
-  // For a new image. A prompt asks twice.
+  // Returns the passphrase for a new image. If it has to prompt, it asks twice.
   Secret choose(const std::string& image_name);
 
  private:

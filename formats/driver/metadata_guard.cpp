@@ -25,15 +25,15 @@ void MetadataGuard::note_loss(std::string_view cause) {
 }
 
 void MetadataGuard::require_intact() {
-  if (!suspicion_.empty()) trip(suspicion_);
+  if (!corruption_at_open_.empty()) trip(corruption_at_open_);
   if (tripped_ || has_met_damage_)
     trip("found by an earlier request, so no more changes are taken");
 }
 
 void MetadataGuard::protect_all(std::vector<HostRange> metadata, const CheckResult& result) {
   if (result.corruptions != 0) {
-    suspicion_ = result.messages.front();
-    log::warning("{}: {}; writes will be refused until you {}", file_name_, suspicion_,
+    corruption_at_open_ = result.messages.front();
+    log::warning("{}: {}; writes will be refused until you {}", file_name_, corruption_at_open_,
                  Remedy::kRepair);
   }
   std::erase_if(metadata, [](HostRange range) { return range.length == 0; });

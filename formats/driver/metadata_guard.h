@@ -10,8 +10,8 @@
 
 namespace diskport {
 
-// Keeps a damaged image from getting worse. It knows where the header and the tables lie, and once
-// anything is found amiss it refuses all further changes. Thread-safe.
+// Keeps a damaged image from getting worse. It knows where the header and the tables are stored.
+// Once damage is found it trips, which means that it refuses all further changes. Thread-safe.
 class MetadataGuard {
  public:
   MetadataGuard(std::string file_name, bool salvages)
@@ -19,16 +19,18 @@ class MetadataGuard {
 
   // Records damage, and fails the request with EIO.
   [[noreturn]] void trip(std::string_view cause);
-  // For damage met while mapping. It fails the request, but only the next change trips, so a read
-  // never marks an image corrupt. One that salvages is warned, once, and goes on without the bytes.
+  // Reports damage found while mapping, and fails the request. The guard trips only at the next
+  // change, so a read never marks an image corrupt. When salvaging, this logs one warning and
+  // returns, and the caller goes on without the bytes.
   void note_loss(std::string_view cause);
   bool salvages() const { return salvages_; }
   bool has_tripped() const { return tripped_; }
-  // Fails if damage has been found or suspected.
+  // Trips if any damage has been found, whether on opening or by a request.
   void require_intact();
 
-  // Takes all metadata of a newly opened image, and what was found while gathering it. If that is
-  // any corruption, reads go on and the first change trips.
+  // Takes the ranges of all metadata of a newly opened image, and the result of the check that
+  // found them. If the check found corruption, reads still work but the first change trips.
+  // REQUIRES: no other task uses the image yet.
   void protect_all(std::vector<HostRange> metadata, const CheckResult& result);
   void protect(HostRange metadata);
   void unprotect(HostRange metadata);
@@ -42,10 +44,11 @@ class MetadataGuard {
   const bool salvages_;
   std::atomic<bool> tripped_ = false;
   std::atomic<bool> has_met_damage_ = false;
-  std::string suspicion_;  // set before the image is shared
+  std::string corruption_at_open_;  // Set before the image is shared, so it needs no lock.
 
   std::mutex mutex_;
-  std::vector<HostRange> metadata_;  // sorted; disjoint unless there is a suspicion
+  // Guarded by mutex_. The ranges are sorted, and disjoint unless corruption_at_open_ is set.
+  std::vector<HostRange> metadata_;
 };
 
 }  // namespace diskport

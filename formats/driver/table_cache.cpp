@@ -11,6 +11,7 @@ constexpr uint64_t kMaxWriteSize = 256 * kKiB;
 }  // namespace
 
 TableCache::Edit::Edit(TableCache& cache, const Slice& slice) : lock_(cache.mutex_), slice_(slice) {
+  DISKPORT_SLOW_ASSERT(cache.reserved_.contains(slice.start_.value()));
   cache.changed_[slice.start_] = {slice.block_, ++cache.edits_};
   cache.changed_bytes_ = cache.changed_.size() * cache.slice_size_;
 }
@@ -39,6 +40,7 @@ Task<Cache::Block> TableCache::load(HostOffset start, Cache::Priority priority) 
 
 Task<Buffer> TableCache::read_slice(HostOffset start) {
   // An L1 table may end the file in the middle of a slice.
+  // At least one byte is read, so that a slice wholly past the end is an error.
   const uint64_t stored = std::clamp(file_.size(), start.value() + 1, start.value() + slice_size_);
   Buffer slice(slice_size_);
   co_await file_.read(start, slice.bytes().first(stored - start.value()));
@@ -51,14 +53,16 @@ bool TableCache::is_reserved(HostOffset start) {
   return reserved_.contains(start.value());
 }
 
-// Writing back the bytes that are there works on every file system, unlike fallocate(). No edit can
-// have changed them yet, since each one waits for this.
+// This writes the slice's own bytes back, which works on every file system, unlike fallocate(). It
+// cannot write a change too early, because a slice is never edited before it has been reserved.
 Task<> TableCache::reserve(const Slice& slice) {
   const HostOffset start = slice.start_;
   if (is_reserved(start)) co_return;
   RangeLock::Claim claim(reserving_, start.value(), start.value() + slice_size_,
                          RangeLock::kExclusive);
   co_await claim.granted();
+  // Another task may have reserved and edited the slice while this one waited. Writing it now would
+  // put that edit in the file before its commit.
   if (is_reserved(start)) co_return;
   co_await file_.write(start, slice.block_->bytes());
   const std::lock_guard lock(mutex_);
@@ -92,6 +96,8 @@ Task<> TableCache::write(const Snapshot& snapshot) {
   }
   co_await when_all(writes);
 
+  // Slices are released only after the writes, since an evicted one is read from the file again. A
+  // slice that was edited after the snapshot stays, because the file lacks that edit.
   const std::lock_guard lock(mutex_);
   std::erase_if(changed_,
                 [&](const auto& slice) { return slice.second.last_edit <= snapshot.last_edit; });

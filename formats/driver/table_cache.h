@@ -9,12 +9,14 @@
 
 #include "io/async/cache.h"
 #include "io/async/range_lock.h"
+#include "io/base/assert.h"
 #include "io/file/file.h"
 
 namespace diskport {
 
 // An image's tables of 64-bit words, cached in small slices. A changed slice stays in memory until
-// its owner writes it, which is how the owner orders metadata behind data. Thread-safe.
+// its owner writes it, which lets the owner write metadata only after the data that it points to.
+// Thread-safe.
 class TableCache {
  public:
   // The words from one position to the end of their slice, held in memory. Reading takes no lock.
@@ -24,19 +26,21 @@ class TableCache {
     uint64_t word(size_t index) const {
       return swapped_if(swap_, atomic_word(index).load(std::memory_order_acquire));
     }
-    // The word that lies `count` words before the first, or 0 if that is in another slice.
+    // Returns the word `count` words before the first, or 0 if that is in another slice.
     uint64_t word_before(size_t count) const {
       if (count * sizeof(uint64_t) > skip_) return 0;
       Slice earlier = *this;
       earlier.skip_ -= count * sizeof(uint64_t);
       return earlier.word(0);
     }
-    // For an owner whose own lock keeps editors away.
+    // Gives access to the bytes, which is not atomic.
+    // REQUIRES: a lock of the owner's keeps others from editing them meanwhile.
     Bytes bytes() const { return block_->bytes().subspan(skip_); }
 
    private:
     friend TableCache;
     std::atomic_ref<uint64_t> atomic_word(size_t index) const {
+      DISKPORT_SLOW_ASSERT(index < words());
       return std::atomic_ref(reinterpret_cast<uint64_t*>(block_->data() + skip_)[index]);
     }
 
@@ -46,12 +50,14 @@ class TableCache {
     bool swap_ = false;
   };
 
-  // Marks a slice as changed. A snapshot sees all of an edit or none. Never held across an await.
-  // REQUIRES: reserve() has succeeded for the slice.
+  // Marks a slice as changed, and holds the cache's mutex so that a snapshot sees all of the edit
+  // or none of it.
+  // REQUIRES: reserve() has succeeded for the slice, and the task does not await during the edit.
   class Edit {
    public:
     Edit(TableCache& cache, const Slice& slice);
     void set(size_t index, uint64_t word) {
+      DISKPORT_ASSERT(index < slice_.words());
       slice_.atomic_word(index).store(swapped_if(slice_.swap_, word), std::memory_order_release);
     }
 
@@ -60,7 +66,7 @@ class TableCache {
     const Slice& slice_;
   };
 
-  // Copies of the slices that were changed at one moment, neighbours joined.
+  // Copies of all the slices that had unwritten changes at one moment. Adjacent ones are joined.
   struct Snapshot {
     struct Copy {
       HostOffset offset;
@@ -72,24 +78,29 @@ class TableCache {
     uint64_t last_edit = 0;
   };
 
-  // Tables start and end at multiples of `cluster_size`.
+  // REQUIRES: each table has its clusters to itself, because whole slices are written.
   TableCache(File& file, Cache& cache, uint64_t cluster_size, std::endian order);
 
   uint64_t slice_size() const { return slice_size_; }
-  // The caller has checked that the table lies within the file.
+  // Returns the words from `position` to the end of its slice.
+  // REQUIRES: the caller has checked that the table is within the file.
   Task<Slice> at(HostOffset position, Cache::Priority priority = Cache::Priority::kNormal);
-  // For the slices that map `length` bytes of a disk. No read or write is as long as a scan.
+  // Returns the priority for slices that map `length` bytes of a disk. No read or write is longer
+  // than 32 MiB, so a longer range is a scan, such as a request for block status.
   static Cache::Priority priority_for(uint64_t length) {
     return length > 32 * kMiB ? Cache::Priority::kScan : Cache::Priority::kNormal;
   }
 
   // Makes sure that the file has storage for a slice, so that writing it later cannot run out of
   // space. A table may be a hole, or share its blocks with a copy of the file.
-  // REQUIRES: the whole slice lies within the file.
+  // REQUIRES: the whole slice is within the file.
   Task<> reserve(const Slice& slice);
 
+  // To commit, the owner takes a snapshot, syncs what its entries point to, and then writes it. The
+  // snapshot is a copy because edits go on meanwhile, and may point to data that is not synced.
   Snapshot snapshot();
-  // Does not sync. If it fails, the slices count as changed still.
+  // Writes a snapshot, without a sync. If it fails, the slices still count as changed.
+  // REQUIRES: no later snapshot has been written or is being written.
   Task<> write(const Snapshot& snapshot);
   bool has_changes() const { return changed_bytes_ != 0; }
   // Whether the changed slices have outgrown their share of the cache budget.
@@ -97,8 +108,8 @@ class TableCache {
 
  private:
   struct Changed {
-    Cache::Block block;
-    uint64_t last_edit = 0;
+    Cache::Block block;      // Holding it keeps the cache from evicting the slice.
+    uint64_t last_edit = 0;  // The value of edits_ at the slice's latest edit.
   };
 
   static uint64_t swapped_if(bool swap, uint64_t word) {
@@ -114,8 +125,10 @@ class TableCache {
   const uint64_t max_changed_bytes_;
   const bool swap_;
 
+  // A task holds a slice's range while it reserves that slice.
   RangeLock reserving_;
 
+  // This guards the fields below. changed_bytes_ may be read without it.
   std::mutex mutex_;
   boost::unordered_flat_set<uint64_t> reserved_;  // offsets of slices
   std::map<HostOffset, Changed> changed_;

@@ -5,24 +5,24 @@
 namespace diskport {
 
 Task<> scan_table(File& file, HostRange table, const TableVisitor& visit) {
-  constexpr uint64_t kPartSize = 256 * kKiB;
-  const Buffer buffer(std::min(table.length, kPartSize));
+  constexpr uint64_t kChunkSize = 256 * kKiB;
+  const Buffer buffer(std::min(table.length, kChunkSize));
   for (uint64_t done = 0; done < table.length;) {
-    if (table.length > kPartSize) {
-      const FileExtent run = co_await file.extent_at(table.offset + done, table.length - done);
-      if (run.is_hole && run.length >= kPartSize) {
-        done += align_down(run.length, kPartSize);
+    if (table.length > kChunkSize) {
+      const FileExtent stored = co_await file.extent_at(table.offset + done, table.length - done);
+      if (stored.is_hole && stored.length >= kChunkSize) {
+        done += align_down(stored.length, kChunkSize);
         continue;
       }
     }
-    const Bytes part = buffer.bytes().first(std::min(kPartSize, table.length - done));
-    co_await file.read(table.offset + done, part);
-    if (visit(done, part)) {
-      const Buffer before(part.size());
+    const Bytes chunk = buffer.bytes().first(std::min(kChunkSize, table.length - done));
+    co_await file.read(table.offset + done, chunk);
+    if (visit(done, chunk)) {
+      const Buffer before(chunk.size());
       co_await file.read(table.offset + done, before.bytes());
-      co_await write_changed_sectors(file, table.offset + done, before.bytes(), part);
+      co_await write_changed_sectors(file, table.offset + done, before.bytes(), chunk);
     }
-    done += part.size();
+    done += chunk.size();
   }
 }
 

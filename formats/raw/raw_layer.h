@@ -6,7 +6,8 @@
 
 namespace diskport::raw {
 
-// The file is the disk: all of it is overwritable, so nothing is ever allocated.
+// A layer that maps each byte to the same offset in its file. All of it is overwritable, so it
+// needs no allocator.
 class RawLayer final : public Layer, private LayerWriter {
  public:
   RawLayer(std::shared_ptr<File> file, bool writable)
