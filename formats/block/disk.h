@@ -16,7 +16,8 @@ namespace diskport {
 // them, exclusively to remap them. So once a cluster has been unmapped, no request is still using
 // its old storage.
 //
-// REQUIRES: every range is within size() and is not empty, and a change needs is_writable().
+// REQUIRES: no range is empty. For a change, is_writable() is true and the range is within size().
+// A read may go past the end, where it finds zeros.
 class Disk {
  public:
   explicit Disk(BackingChain chain) : chain_(std::move(chain)), writer_(chain_.top().writer()) {}

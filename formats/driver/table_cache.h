@@ -78,7 +78,7 @@ class TableCache {
     uint64_t last_edit = 0;
   };
 
-  // REQUIRES: each table has its clusters to itself, because whole slices are written.
+  // A slice is never larger than `cluster_size`, so it never holds words of two tables.
   TableCache(File& file, Cache& cache, uint64_t cluster_size, std::endian order);
 
   uint64_t slice_size() const { return slice_size_; }
