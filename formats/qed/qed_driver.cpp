@@ -2,8 +2,8 @@
 
 #include <nlohmann/json.hpp>
 
-#include "formats/qed/audit.h"
-#include "formats/qed/maintenance.h"
+#include "formats/qed/check.h"
+#include "formats/qed/edit.h"
 #include "formats/qed/writer.h"
 #include "io/base/byte_reader.h"
 #include "io/base/error.h"
@@ -17,7 +17,7 @@ class QedLayer final : public Layer {
   QedLayer(const ImageFiles& files, const OpenContext& context, const Header& header)
       : tables_(files, context, header) {}
 
-  void open_for_writing(Audit checked) {
+  void open_for_writing(TableCheck checked) {
     tables_.guard.protect_all(std::move(checked.metadata), checked.result);
     writer_ = std::make_unique<Writer>(tables_, checked.used_end);
   }
@@ -85,9 +85,9 @@ class QedDriver final : public Driver {
     Header header = co_await read_header(*files.file);
     // The check is due only for a dirty image. But QED records no end of its own: in a file that
     // has been cut, new clusters would go where old entries still point. So every writer checks.
-    Audit checked;
+    TableCheck checked;
     if (context.mode.writable || header.has(kNeedsCheck))
-      checked = co_await audit(*files.file, header);
+      checked = co_await check_tables(*files.file, header);
     if (header.has(kNeedsCheck) && !context.mode.reads_around_damage())
       require_consistent(*files.file, checked.result);
     if (context.mode.writable) co_await prepare_for_writing(*files.file, header, checked.used_end);

@@ -2,14 +2,14 @@
 
 namespace diskport::qed {
 
-bool Tables::is_sound(uint64_t l1_entry) {
+bool Tables::is_valid_l1_entry(uint64_t l1_entry) {
   if (header.is_valid_target(l1_entry, header.table_bytes(), file->size())) return true;
   guard.note_loss(fmt::format("an L1 entry points to {}, where no table can be", l1_entry));
   return false;
 }
 
 Task<TableCache::Slice> Tables::l2_entries(uint64_t l1_entry, GuestOffset offset) {
-  if (!is_sound(l1_entry)) guard.require_intact();
+  if (!is_valid_l1_entry(l1_entry)) guard.require_intact();
   return cache.at(l2_position(l1_entry, offset));
 }
 
@@ -28,7 +28,7 @@ Extent Tables::decode(uint64_t l2_entry) {
 Task<Extent> Tables::map(GuestOffset offset, uint64_t length) {
   const TableCache::Slice l1 = co_await cache.at(l1_position(offset));
   const uint64_t table = l1.word(0);
-  if (table == kUnallocated || !is_sound(table)) {
+  if (table == kUnallocated || !is_valid_l1_entry(table)) {
     const uint64_t span = header.l2_span();
     co_return Extent::of(table == kUnallocated ? Extent::kUnallocated : Extent::kLost,
                          std::min(length, span - offset.within(span)));

@@ -24,7 +24,7 @@ struct Tables {
   }
 
   // False only while salvaging; otherwise it fails.
-  bool is_sound(uint64_t l1_entry);
+  bool is_valid_l1_entry(uint64_t l1_entry);
   // The entries from that of `offset` on, in the table that an L1 entry points to.
   Task<TableCache::Slice> l2_entries(uint64_t l1_entry, GuestOffset offset);
   // What an L2 entry says of its whole cluster.

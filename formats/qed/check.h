@@ -5,7 +5,7 @@
 
 namespace diskport::qed {
 
-struct Audit {
+struct TableCheck {
   static constexpr size_t kMaxBadEntries = 65536;
 
   struct BadEntry {
@@ -14,8 +14,8 @@ struct Audit {
     bool is_duplicate = false;  // otherwise it points to nothing
   };
 
-  std::vector<BadEntry> bad_entries;  // the first ones
-  bool has_disputed_table = false;    // something else claims a table's cluster too
+  std::vector<BadEntry> bad_entries;   // the first ones
+  bool has_overlapping_table = false;  // something else claims a table's cluster too
   CheckResult result;
   std::vector<HostRange> metadata;
   HostOffset used_end;  // of the last cluster that anything refers to
@@ -23,6 +23,6 @@ struct Audit {
 
 // The specification's consistency check: every offset is aligned and within the file, and no
 // cluster is referred to twice.
-Task<Audit> audit(File& file, const Header& header);
+Task<TableCheck> check_tables(File& file, const Header& header);
 
 }  // namespace diskport::qed

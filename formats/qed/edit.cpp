@@ -1,6 +1,6 @@
-#include "formats/qed/maintenance.h"
+#include "formats/qed/edit.h"
 
-#include "formats/qed/audit.h"
+#include "formats/qed/check.h"
 #include "io/base/log.h"
 
 namespace diskport::qed {
@@ -12,12 +12,12 @@ Task<> set_entry(File& file, HostOffset position, uint64_t value) {
 }
 
 // Returns whether there was any.
-Task<bool> drop_dangling_entries(File& file, const Audit& found, CheckResult& report) {
+Task<bool> drop_dangling_entries(File& file, const TableCheck& checked, CheckResult& result) {
   bool any = false;
-  for (const Audit::BadEntry& bad : found.bad_entries) {
+  for (const TableCheck::BadEntry& bad : checked.bad_entries) {
     if (bad.is_duplicate) continue;
     co_await set_entry(file, bad.position, kUnallocated);
-    report.note("dropped the entry that pointed to offset {}; the data that it stood for is lost",
+    result.note("dropped the entry that pointed to offset {}; the data that it stood for is lost",
                 bad.target.offset);
     any = true;
   }
@@ -25,9 +25,9 @@ Task<bool> drop_dangling_entries(File& file, const Audit& found, CheckResult& re
   co_return any;
 }
 
-Task<bool> copy_duplicates(File& file, const Audit& found) {
-  HostOffset end = found.used_end;
-  for (const Audit::BadEntry& bad : found.bad_entries) {
+Task<bool> copy_duplicates(File& file, const TableCheck& checked) {
+  HostOffset end = checked.used_end;
+  for (const TableCheck::BadEntry& bad : checked.bad_entries) {
     const Buffer cluster(bad.target.length);
     co_await file.read(bad.target.offset, cluster.bytes());
     co_await file.write(end, cluster.bytes());
@@ -36,7 +36,7 @@ Task<bool> copy_duplicates(File& file, const Audit& found) {
     end += cluster.size();
   }
   co_await file.sync();
-  co_return end != found.used_end;
+  co_return end != checked.used_end;
 }
 
 // QEMU takes no table of one cluster, and its arithmetic overflows if the tables can map 2^64
@@ -82,28 +82,30 @@ Task<> create_image(File& file, CreateOptions create_options) {
 
 Task<CheckResult> check_image(File& file, bool repair) {
   Header header = co_await read_header(file);
-  Audit found = co_await audit(file, header);
-  CheckResult report = found.result;
-  if (!repair) co_return report;
-  if (found.has_disputed_table) {  // it may be the guest's data, which editing it would destroy
-    report.note_beyond_repair();
-    co_return report;
+  TableCheck checked = co_await check_tables(file, header);
+  CheckResult result = checked.result;
+  if (!repair) co_return result;
+  if (checked
+          .has_overlapping_table) {  // it may be the guest's data, which editing it would destroy
+    result.note_beyond_repair();
+    co_return result;
   }
 
   // Dangling entries go first, or copies at the end of the file could land where they point.
-  for (bool changed = true; changed && !found.bad_entries.empty();) {
-    changed = co_await drop_dangling_entries(file, found, report);
-    if (!changed) changed = co_await copy_duplicates(file, found);
-    found = co_await audit(file, header);
+  for (bool changed = true; changed && !checked.bad_entries.empty();) {
+    changed = co_await drop_dangling_entries(file, checked, result);
+    if (!changed) changed = co_await copy_duplicates(file, checked);
+    checked = co_await check_tables(file, header);
   }
-  if (found.result.corruptions == 0) {
-    if (file.is_resizable()) co_await file.resize(found.used_end.value(), AllocationMode::kSparse);
+  if (checked.result.corruptions == 0) {
+    if (file.is_resizable())
+      co_await file.resize(checked.used_end.value(), AllocationMode::kSparse);
     header.features &= ~kNeedsCheck;
     co_await write_header(file, header);
-    found = co_await audit(file, header);
+    checked = co_await check_tables(file, header);
   }
-  report.repaired_to(found.result);
-  co_return report;
+  result.repaired_to(checked.result);
+  co_return result;
 }
 
 }  // namespace diskport::qed

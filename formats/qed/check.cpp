@@ -1,4 +1,4 @@
-#include "formats/qed/audit.h"
+#include "formats/qed/check.h"
 
 #include "formats/driver/cluster_tally.h"
 #include "formats/driver/table_scan.h"
@@ -6,12 +6,12 @@
 namespace diskport::qed {
 namespace {
 
-class Auditor {
+class TableChecker {
  public:
-  Auditor(File& file, const Header& header)
+  TableChecker(File& file, const Header& header)
       : file_(file), header_(header), tally_(file.name(), header.cluster_size) {}
 
-  Task<Audit> run() {
+  Task<TableCheck> run() {
     tally_.add(header_.own_clusters());
     tally_.add(header_.l1_table());
     std::vector<HostRange> tables;
@@ -24,16 +24,16 @@ class Auditor {
     result_.leaks = clusters - tally_.clusters_used();
     tables.push_back(header_.own_clusters());
     tables.push_back(header_.l1_table());
-    co_return Audit{std::move(bad_entries_), has_disputed_table_, std::move(result_),
-                    std::move(tables), HostOffset(tally_.end() * header_.cluster_size)};
+    co_return TableCheck{std::move(bad_entries_), has_overlapping_table_, std::move(result_),
+                         std::move(tables), HostOffset(tally_.end() * header_.cluster_size)};
   }
 
  private:
   // For the L1 table, `l2_tables` gets its sound entries.
   Task<> claim_targets(HostRange table, std::vector<HostRange>* l2_tables) {
     const bool is_l1 = l2_tables != nullptr;
-    const TableVisitor visit = [&](uint64_t position, Bytes part) {
-      for (const uint64_t entry : array_in<Le64>(part)) {
+    const TableVisitor visit = [&](uint64_t position, Bytes chunk) {
+      for (const uint64_t entry : array_in<Le64>(chunk)) {
         const HostRange target{HostOffset(entry),
                                is_l1 ? header_.table_bytes() : header_.cluster_size.value()};
         const bool is_offset = entry != kUnallocated && (is_l1 || entry != kZeroCluster);
@@ -53,11 +53,11 @@ class Auditor {
       tally_.add(target);
       return true;
     }
-    has_disputed_table_ |= is_valid && (is_in_l1 || table_tally_.any_used(target));
+    has_overlapping_table_ |= is_valid && (is_in_l1 || table_tally_.any_used(target));
     result_.corruption("the {} at offset {} is {}", is_in_l1 ? "L2 table" : "data cluster",
                        target.offset,
                        is_valid ? "referred to twice" : "misaligned or out of range");
-    if (bad_entries_.size() < Audit::kMaxBadEntries)
+    if (bad_entries_.size() < TableCheck::kMaxBadEntries)
       bad_entries_.push_back({position, target, is_valid});
     return false;
   }
@@ -66,16 +66,16 @@ class Auditor {
   const Header& header_;
   ClusterTally tally_;
   ClusterTally table_tally_ = tally_;
-  bool has_disputed_table_ = false;
+  bool has_overlapping_table_ = false;
   CheckResult result_;
-  std::vector<Audit::BadEntry> bad_entries_;
+  std::vector<TableCheck::BadEntry> bad_entries_;
 };
 
 }  // namespace
 
-Task<Audit> audit(File& file, const Header& header) {
-  Auditor auditor(file, header);
-  co_return co_await auditor.run();
+Task<TableCheck> check_tables(File& file, const Header& header) {
+  TableChecker checker(file, header);
+  co_return co_await checker.run();
 }
 
 }  // namespace diskport::qed
