@@ -29,7 +29,8 @@ class TableChecker {
   }
 
  private:
-  // For the L1 table, `l2_tables` gets its sound entries.
+  // Claims what each entry of a table points to. `l2_tables` is null for an L2 table. For the L1
+  // table, it receives the valid L2 tables.
   Task<> claim_targets(HostRange table, std::vector<HostRange>* l2_tables) {
     const bool is_l1 = l2_tables != nullptr;
     const TableVisitor visit = [&](uint64_t position, Bytes chunk) {
@@ -46,6 +47,8 @@ class TableChecker {
     co_await scan_table(file_, table, visit);
   }
 
+  // Counts the target of the entry at `position` as used. If it is invalid or already in use, this
+  // records a corruption instead and returns false.
   bool claim(HostOffset position, HostRange target, bool is_in_l1) {
     const bool is_valid =
         header_.is_valid_target(target.offset.value(), target.length, file_.size());
@@ -65,7 +68,7 @@ class TableChecker {
   File& file_;
   const Header& header_;
   ClusterTally tally_;
-  ClusterTally table_tally_ = tally_;
+  ClusterTally table_tally_ = tally_;  // only the header and the tables
   bool has_overlapping_table_ = false;
   CheckResult result_;
   std::vector<TableCheck::BadEntry> bad_entries_;

@@ -5,24 +5,25 @@
 
 namespace diskport::qed {
 
+// What a check of the L1 and L2 tables has found.
 struct TableCheck {
   static constexpr size_t kMaxBadEntries = 65536;
 
   struct BadEntry {
-    HostOffset position;
+    HostOffset position;  // where the entry is stored
     HostRange target;
-    bool is_duplicate = false;  // otherwise it points to nothing
+    bool is_duplicate = false;  // If false, the target is misaligned or out of range.
   };
 
-  std::vector<BadEntry> bad_entries;   // the first ones
-  bool has_overlapping_table = false;  // something else claims a table's cluster too
+  std::vector<BadEntry> bad_entries;   // the first kMaxBadEntries of them
+  bool has_overlapping_table = false;  // Something else refers to a table's cluster too.
   CheckResult result;
-  std::vector<HostRange> metadata;
-  HostOffset used_end;  // of the last cluster that anything refers to
+  std::vector<HostRange> metadata;  // the header and all valid tables
+  HostOffset used_end;              // the end of the last cluster that anything refers to
 };
 
-// The specification's consistency check: every offset is aligned and within the file, and no
-// cluster is referred to twice.
+// Runs the specification's consistency check: every offset is aligned and within the file, and no
+// cluster is referred to twice. It changes nothing.
 Task<TableCheck> check_tables(File& file, const Header& header);
 
 }  // namespace diskport::qed

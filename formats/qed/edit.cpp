@@ -11,7 +11,7 @@ Task<> set_entry(File& file, HostOffset position, uint64_t value) {
   co_await file.write(position, bytes_of(entry));
 }
 
-// Returns whether there was any.
+// Clears the entries that are misaligned or out of range. Returns whether there were any.
 Task<bool> drop_dangling_entries(File& file, const TableCheck& checked, CheckResult& result) {
   bool any = false;
   for (const TableCheck::BadEntry& bad : checked.bad_entries) {
@@ -25,12 +25,15 @@ Task<bool> drop_dangling_entries(File& file, const TableCheck& checked, CheckRes
   co_return any;
 }
 
+// Gives each bad entry its own copy of its cluster. Returns whether there were any.
+// REQUIRES: every bad entry is a duplicate of a data cluster.
 Task<bool> copy_duplicates(File& file, const TableCheck& checked) {
   HostOffset end = checked.used_end;
   for (const TableCheck::BadEntry& bad : checked.bad_entries) {
     const Buffer cluster(bad.target.length);
     co_await file.read(bad.target.offset, cluster.bytes());
     co_await file.write(end, cluster.bytes());
+    // The copy must be durable before the entry points to it, or a crash would lose the data.
     co_await file.sync();
     co_await set_entry(file, bad.position, end.value());
     end += cluster.size();
@@ -39,8 +42,7 @@ Task<bool> copy_duplicates(File& file, const TableCheck& checked) {
   co_return end != checked.used_end;
 }
 
-// QEMU takes no table of one cluster, and its arithmetic overflows if the tables can map 2^64
-// bytes.
+// QEMU refuses a table size of 1, and its arithmetic overflows if the tables can map 2^64 bytes.
 void warn_if_beyond_qemu(const Header& header, const File& file) {
   const int entry_bits = std::countr_zero(header.table_bytes() / sizeof(Le64));
   const int mapped_bits = (2 * entry_bits) + std::countr_zero(header.cluster_size.value());
@@ -54,11 +56,13 @@ void warn_if_beyond_qemu(const Header& header, const File& file) {
 Task<> create_image(File& file, CreateOptions create_options) {
   Header header;
   header.magic = kMagic;
-  header.cluster_size = create_options.take<uint32_t>(
-      "cluster_size", 64 * kKiB,
-      [](const std::string& text) { return parse_power_of_two(text, 4 * kKiB, 64 * kMiB); });
-  header.table_size = create_options.take<uint32_t>(
-      "table_size", 4, [](const std::string& text) { return parse_power_of_two(text, 1, 16); });
+  header.cluster_size =
+      create_options.take<uint32_t>("cluster_size", 64 * kKiB, [](const std::string& text) {
+        return parse_power_of_two(text, kMinClusterSize, kMaxClusterSize);
+      });
+  header.table_size = create_options.take<uint32_t>("table_size", 4, [](const std::string& text) {
+    return parse_power_of_two(text, 1, kMaxTableSize);
+  });
   create_options.require_all_taken("qed");
   header.header_size = 1;
   header.l1_table_offset = header.cluster_size.value();
@@ -85,8 +89,8 @@ Task<CheckResult> check_image(File& file, bool repair) {
   TableCheck checked = co_await check_tables(file, header);
   CheckResult result = checked.result;
   if (!repair) co_return result;
-  if (checked
-          .has_overlapping_table) {  // it may be the guest's data, which editing it would destroy
+  // Such a table may really be the guest's data, which changing its entries would destroy.
+  if (checked.has_overlapping_table) {
     result.note_beyond_repair();
     co_return result;
   }

@@ -1,4 +1,4 @@
-// Making, checking and repairing QED images that nobody is serving.
+// Creates, checks and repairs QED images that nobody is serving.
 #pragma once
 
 #include "formats/driver/driver.h"
@@ -7,8 +7,9 @@ namespace diskport::qed {
 
 Task<> create_image(File& file, CreateOptions create_options);
 
-// A repair drops entries that point to nothing, gives a data cluster that is referred to twice a
-// copy, and cuts off leaks at the end of the file. QED cannot reuse other leaks.
+// A repair clears entries that are misaligned or out of range, copies each data cluster that is
+// referred to twice, and cuts off leaked clusters at the end of the file. Other leaks remain,
+// because QED has no way to reuse a cluster.
 Task<CheckResult> check_image(File& file, bool repair);
 
 }  // namespace diskport::qed

@@ -9,6 +9,7 @@ namespace diskport::qed {
 namespace {
 
 constexpr uint64_t kKnownFeatures = kHasBackingFile | kNeedsCheck | kBackingIsRaw;
+constexpr uint64_t kMaxHeaderBytes = 4 * kGiB;
 
 [[noreturn]] void reject(const std::string& file_name, std::string_view cause) {
   fail(EINVAL, "{}: invalid QED header: {}; restore the image from a copy", file_name, cause);
@@ -19,10 +20,10 @@ bool is_power_of_two_within(uint64_t value, uint64_t low, uint64_t high) {
 }
 
 void validate_geometry(const Header& header, const std::string& file_name) {
-  if (!is_power_of_two_within(header.cluster_size, 4 * kKiB, 64 * kMiB)) {
+  if (!is_power_of_two_within(header.cluster_size, kMinClusterSize, kMaxClusterSize)) {
     reject(file_name, "the cluster size is not a power of two from 4 KiB to 64 MiB");
   }
-  if (!is_power_of_two_within(header.table_size, 1, 16)) {
+  if (!is_power_of_two_within(header.table_size, 1, kMaxTableSize)) {
     reject(file_name, "the table size is not 1, 2, 4, 8 or 16 clusters");
   }
   if (!is_aligned(header.image_size, kSectorSize)) {
@@ -58,7 +59,7 @@ Task<Header> read_header(File& file) {
          file.name(), unknown);
   }
   validate_geometry(header, file.name());
-  if (header.header_size == 0 || header.own_clusters().length > 4 * kGiB)
+  if (header.header_size == 0 || header.own_clusters().length > kMaxHeaderBytes)
     reject(file.name(), "the header size is 0 or over 4 GiB");
   if (!header.is_valid_target(header.l1_table_offset, header.table_bytes(), file.size())) {
     reject(file.name(), "the L1 table is misaligned, inside the header or past the file's end");

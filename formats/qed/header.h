@@ -14,6 +14,11 @@ inline constexpr uint64_t kHasBackingFile = 1;
 inline constexpr uint64_t kNeedsCheck = 2;
 inline constexpr uint64_t kBackingIsRaw = 4;  // BACKING_FORMAT_NO_PROBE
 
+inline constexpr uint64_t kMinClusterSize = 4 * kKiB;
+inline constexpr uint64_t kMaxClusterSize = 64 * kMiB;
+inline constexpr uint64_t kMaxTableSize = 16;  // in clusters
+inline constexpr uint64_t kMaxImageSize = uint64_t{1} << 62;
+
 // Table entries that are not offsets.
 inline constexpr uint64_t kUnallocated = 0;
 inline constexpr uint64_t kZeroCluster = 1;  // in L2 tables only
@@ -24,8 +29,9 @@ struct Header {
   // How much of the disk one L2 table maps.
   uint64_t l2_span() const { return table_entries() * cluster_size; }
   bool can_map(uint64_t size) const {
-    return size <= (uint64_t{1} << 62) && divide_up(size, l2_span()) <= table_entries();
+    return size <= kMaxImageSize && divide_up(size, l2_span()) <= table_entries();
   }
+  // The clusters of the header itself, including the backing file's name.
   HostRange own_clusters() const { return {HostOffset(0), uint64_t{cluster_size} * header_size}; }
   HostRange l1_table() const { return {HostOffset(l1_table_offset), table_bytes()}; }
   bool has(uint64_t feature) const { return (features & feature) != 0; }
@@ -53,9 +59,10 @@ static_assert(sizeof(Header) == 64);
 // Fails unless the tables can map a disk of this size.
 void require_mappable(const Header& header, uint64_t size, const std::string& file_name);
 
+// Fails unless the header is valid and all its features are known.
 Task<Header> read_header(File& file);
 Task<std::optional<NamedFile>> read_backing_name(File& file, const Header& header);
-// Durably.
+// Writes the header and syncs the file.
 Task<> write_header(File& file, const Header& header);
 
 }  // namespace diskport::qed

@@ -40,6 +40,8 @@ void require_consistent(const File& file, const CheckResult& result) {
        result.messages.front(), Remedy::kRepair);
 }
 
+// Cuts off the clusters that a crash leaked at the end of the file, and marks the image clean.
+// REQUIRES: an image with kNeedsCheck has passed the check.
 Task<> prepare_for_writing(File& file, Header& header, HostOffset used_end) {
   if (header.has(kNeedsCheck)) {
     log::info("{}: it was not closed cleanly, and has passed the consistency check", file.name());
@@ -47,7 +49,8 @@ Task<> prepare_for_writing(File& file, Header& header, HostOffset used_end) {
   }
   if (header.has(kNeedsCheck) || header.autoclear_features != 0) {
     header.features &= ~kNeedsCheck;
-    header.autoclear_features = 0;  // none is known
+    header.autoclear_features =
+        0;  // The specification has a writer clear unknown ones, and defines none.
     co_await write_header(file, header);
   }
 }
@@ -83,8 +86,9 @@ class QedDriver final : public Driver {
 
   Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
     Header header = co_await read_header(*files.file);
-    // The check is due only for a dirty image. But QED records no end of its own: in a file that
-    // has been cut, new clusters would go where old entries still point. So every writer checks.
+    // The specification requires a check only for a dirty image. But QED does not record the size
+    // of its file, so if that has been cut short, new clusters would go where old entries still
+    // point. An image is therefore always checked before it is written to.
     TableCheck checked;
     if (context.mode.writable || header.has(kNeedsCheck))
       checked = co_await check_tables(*files.file, header);

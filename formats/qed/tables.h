@@ -23,11 +23,12 @@ struct Tables {
            (offset.within(header.l2_span()) / header.cluster_size * sizeof(Le64));
   }
 
-  // False only while salvaging; otherwise it fails.
+  // Returns true if a table can be where the entry points. If not, it fails, or returns false when
+  // salvaging.
   bool is_valid_l1_entry(uint64_t l1_entry);
-  // The entries from that of `offset` on, in the table that an L1 entry points to.
+  // Returns the entries from that of `offset` on, in the table that an L1 entry points to.
   Task<TableCache::Slice> l2_entries(uint64_t l1_entry, GuestOffset offset);
-  // What an L2 entry says of its whole cluster.
+  // Returns the extent of the whole cluster that an L2 entry describes.
   Extent decode(uint64_t l2_entry);
   Task<Extent> map(GuestOffset offset, uint64_t length);
 

@@ -1,12 +1,16 @@
 #include "formats/qed/writer.h"
 
+#include "io/base/assert.h"
+
 namespace diskport::qed {
 
 Writer::Writer(Tables& tables, HostOffset free_from)
     : tables_(tables),
       file_(*tables.file),
       space_(file_, tables.header.cluster_size, AllocationMode::kAllocated),
-      free_from_(free_from) {}
+      free_from_(free_from) {
+  DISKPORT_ASSERT(free_from.within(tables.header.cluster_size) == 0);
+}
 
 void Writer::begin_change(GuestOffset /*offset*/, uint64_t /*length*/) {
   tables_.guard.require_intact();
@@ -20,28 +24,38 @@ Task<> Writer::set_needs_check(bool needed) {
   const auto guard = co_await header_mutex_.lock();
   if (needs_check_ == needed) co_return;
   const Le64 features = tables_.header.features | (needed ? kNeedsCheck : 0);
-  needs_check_ = false;  // if the write fails, the flag on the disk is anyone's guess
+  // If the write or the sync fails, the flag in the file is unknown. Treating it as clear makes the
+  // next remapping set it again.
+  needs_check_ = false;
   co_await file_.write(HostOffset(offsetof(Header, features)), bytes_of(features));
   co_await file_.sync();
   needs_check_ = needed;
 }
 
-// Every remapping starts here.
+// Returns the L2 entries from that of `offset` on, ready to be edited. Every remapping starts here,
+// and everything that can fail for lack of space in the tables happens here, before any edit.
 Task<TableCache::Slice> Writer::writable_entries(GuestOffset offset) {
+  // The flag must be durable before the file grows, or a crash would leave leaked clusters in an
+  // image that claims to be clean.
   if (!needs_check_) co_await set_needs_check(true);
   const TableCache::Slice l1 = co_await tables_.cache.at(tables_.l1_position(offset));
   if (l1.word(0) == kUnallocated) co_await add_table(l1);
   const TableCache::Slice entries = co_await tables_.l2_entries(l1.word(0), offset);
   co_await tables_.cache.reserve(entries);
+  // mark_clean() cannot have run meanwhile, because the caller holds clusters exclusively.
+  DISKPORT_ASSERT(needs_check_);
   co_return entries;
 }
 
 Task<> Writer::add_table(const TableCache::Slice& l1) {
   const auto guard = co_await new_table_mutex_.lock();
+  // A request for other clusters under the same L1 entry may have added the table meanwhile.
   if (l1.word(0) != kUnallocated) co_return;
+  // This can fail, so it comes before taking space that would then have to be given back.
   co_await tables_.cache.reserve(l1);
   const uint64_t bytes = tables_.header.table_bytes();
   const Allocation table = co_await take_space(bytes, bytes);
+  // Readers load the table from the file as soon as the L1 entry is set, so it is zeroed first.
   if (!table.is_zeroed) {
     const auto failure =
         co_await failure_of(file_.zero(table.host, bytes, AllocationMode::kAllocated));
@@ -50,11 +64,14 @@ Task<> Writer::add_table(const TableCache::Slice& l1) {
       std::rethrow_exception(failure);
     }
   }
+  // The guard learns of the table before it is in use, so that no write can land on it unnoticed.
   tables_.guard.protect({table.host, bytes});
   TableCache::Edit(tables_.cache, l1).set(0, table.host.value());
 }
 
+// Takes `max_length` bytes, or at least `min_length` if it can reuse abandoned space.
 Task<Allocation> Writer::take_space(uint64_t min_length, uint64_t max_length) {
+  DISKPORT_ASSERT(min_length <= max_length && is_aligned(max_length, cluster_size()));
   const auto guard = co_await space_mutex_.lock();
   Allocation space{.guest = {}, .length = max_length, .file = &file_, .host = free_from_};
   if (!abandoned_.empty() && abandoned_.back().length >= min_length) {
@@ -66,6 +83,7 @@ Task<Allocation> Writer::take_space(uint64_t min_length, uint64_t max_length) {
     co_return space;
   }
   const HostRange clusters{free_from_, max_length};
+  // free_from_ moves only once the file has grown, so that a failure leaks nothing.
   space.is_zeroed = co_await space_.claim(clusters);
   free_from_ += max_length;
   co_return space;
@@ -73,10 +91,12 @@ Task<Allocation> Writer::take_space(uint64_t min_length, uint64_t max_length) {
 
 Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   const TableCache::Slice entries = co_await writable_entries(offset);
+  // Every valid data cluster is overwritable, so an entry that has an offset here is corrupt.
   if (entries.word(0) > kZeroCluster) tables_.guard.trip("a cluster lies past the file's end");
   const GuestOffset start = offset.aligned_down(cluster_size());
   const uint64_t touched =
       std::min(entries.words(), divide_up(offset + length - start, cluster_size()));
+  // One allocation covers the following clusters that have no storage, as far as this slice goes.
   uint64_t clusters = 1;
   while (clusters < touched && entries.word(clusters) <= kZeroCluster) ++clusters;
   Allocation space = co_await take_space(cluster_size(), clusters * cluster_size());
@@ -84,7 +104,10 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   co_return space;
 }
 
+// The entries change only in memory. commit() writes them once the data is durable.
 Task<> Writer::link(const Allocation& allocation) {
+  // An entry's low bits must be clear, or it would be invalid or mean kZeroCluster.
+  DISKPORT_ASSERT(is_aligned(allocation.host.value() | allocation.length, cluster_size()));
   const TableCache::Slice entries = co_await writable_entries(allocation.guest);
   TableCache::Edit edit(tables_.cache, entries);
   for (size_t index = 0; index < allocation.length / cluster_size(); ++index) {
@@ -104,6 +127,7 @@ uint64_t Writer::zero_unit(const Extent& extent, ZeroMode mode) const {
 }
 
 Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode /*mode*/) {
+  DISKPORT_ASSERT(offset.within(cluster_size()) == 0);
   const TableCache::Slice entries = co_await writable_entries(offset);
   const size_t clusters = std::min(entries.words(), divide_up(length, cluster_size()));
   TableCache::Edit edit(tables_.cache, entries);
@@ -116,18 +140,25 @@ bool Writer::wants_commit() const {
 }
 
 Task<> Writer::commit() {
+  // The snapshot is taken before the first sync, so that this sync covers every cluster and table
+  // that its entries point to. Entries that are linked later wait for the next commit.
   const TableCache::Snapshot entries = tables_.cache.snapshot();
   if (!entries.empty()) {
     co_await file_.sync();
     co_await tables_.cache.write(entries);
   }
+  // This makes the entries durable or, if there are none, the data that was overwritten in place.
   co_await file_.sync();
+  // QED has no flag for a corrupt image. This one makes the next program to open it check it.
   if (tables_.guard.has_tripped()) co_await set_needs_check(true);
 }
 
 Task<> Writer::mark_clean() {
+  // The file is cut first, so that the commit makes its size durable too. The flag is cleared last,
+  // when a crash can no longer leave leaked clusters.
   co_await space_.truncate_unused();
   co_await commit();
+  DISKPORT_ASSERT(!tables_.cache.has_changes());
   if (!tables_.guard.has_tripped()) co_await set_needs_check(false);
 }
 

@@ -7,11 +7,14 @@
 
 namespace diskport::qed {
 
-// Clusters are appended and never freed, so one barrier keeps the image sound: table entries reach
-// the file only after a sync has made what they point to durable.
+// Clusters are appended and never freed, so one rule keeps the image consistent: a table entry is
+// written to the file only after a sync has made what it points to durable. A crash can then only
+// leak clusters. The header has kNeedsCheck set for as long as that is possible, so that the next
+// writer looks for them.
 class Writer final : public LayerWriter, public ClusterAllocator {
  public:
-  // New clusters go from `free_from` on.
+  // New clusters are allocated from `free_from` on.
+  // REQUIRES: `free_from` is the start of a cluster, and nothing after it is in use.
   Writer(Tables& tables, HostOffset free_from);
 
   uint64_t cluster_size() const override { return tables_.header.cluster_size; }
@@ -36,14 +39,20 @@ class Writer final : public LayerWriter, public ClusterAllocator {
 
   Tables& tables_;
   File& file_;
-  std::atomic<bool> needs_check_ = false;
+
+  // This guards changes to the header and to needs_check_.
   AsyncMutex header_mutex_;
+  std::atomic<bool> needs_check_ = false;  // kNeedsCheck is known to be durably set.
+
+  // This is held while an L2 table is added. It is taken before space_mutex_.
   AsyncMutex new_table_mutex_;
 
+  // This guards the fields below.
   AsyncMutex space_mutex_;
   FileSpace space_;
   HostOffset free_from_;
-  std::vector<HostRange> abandoned_;  // used first, or a full disk would leave leaks
+  // Space from failed writes. It is used first, or each write to a full file system would leak.
+  std::vector<HostRange> abandoned_;
 };
 
 }  // namespace diskport::qed
