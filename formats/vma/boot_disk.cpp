@@ -1,14 +1,14 @@
 #include "formats/vma/boot_disk.h"
 
-#include "io/base/parsing.h"
-
 #include <algorithm>
+
+#include "io/base/parsing.h"
 
 namespace diskport::vma {
 namespace {
 
-// "boot: order=ide2;scsi0;net0" and then the older "bootdisk: scsi0". The other words on these
-// lines name no disk, so they need no parsing.
+// Returns the words of a line such as "boot: order=ide2;scsi0;net0", followed by those of the older
+// "bootdisk: scsi0". Words such as "order" match no disk, so they do no harm.
 std::vector<std::string_view> boot_order(std::string_view config) {
   std::vector<std::string_view> order;
   for (const std::string_view key : {"boot:", "bootdisk:"}) {

@@ -6,8 +6,8 @@
 
 namespace diskport::vma {
 
-// The index in `devices` of the disk that the configuration boots from, or else of the first real
-// disk. Never the EFI variables or the TPM or RAM state.
+// Returns the index in `devices` of the disk that the configuration boots from, or else of the
+// first real disk. The EFI variables, the TPM state and the RAM state do not count as disks.
 std::optional<size_t> find_boot_disk(const Header& header);
 
 }  // namespace diskport::vma

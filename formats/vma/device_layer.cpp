@@ -6,26 +6,29 @@ namespace diskport::vma {
 
 Task<Extent> DeviceLayer::map(GuestOffset offset, uint64_t length) {
   const uint64_t skip = offset.within(kClusterSize);
-  const BlockMap::Extent stretch =
+  const BlockMap::Extent found =
       co_await clusters_->find(cluster_key(device_.id, offset.value() / kClusterSize),
                                divide_up(skip + length, kClusterSize));
-  if (stretch.value <= kUntrusted) {
-    Extent extent = Extent::of(Extent::kLost, stretch.blocks * kClusterSize);
-    if (stretch.value == kAllZeros) extent.kind = Extent::kZero;
-    if (stretch.value == kUnlisted) extent.kind = unlisted_;
+  if (found.value <= kUntrusted) {
+    Extent extent = Extent::of(Extent::kLost, found.blocks * kClusterSize);
+    if (found.value == kAllZeros) extent.kind = Extent::kZero;
+    if (found.value == kUnlisted) extent.kind = unlisted_;
     co_return extent.part(skip, length);
   }
 
-  const StoredCluster cluster = StoredCluster::unpack(stretch.value);
+  const StoredCluster cluster = StoredCluster::unpack(found.value);
   const uint64_t block = skip / kBlockSize;
-  const unsigned ahead = unsigned{cluster.mask} >> block;
-  const auto stored_blocks = static_cast<uint64_t>(std::countr_one(ahead));
+  const unsigned mask_from_block = unsigned{cluster.mask} >> block;
+  const auto stored_blocks = static_cast<uint64_t>(std::countr_one(mask_from_block));
   if (stored_blocks == 0) {
-    const auto zero_blocks = static_cast<uint64_t>(std::countr_zero(ahead | (0x10000U >> block)));
+    const unsigned cluster_end = 1U << (kBlocksPerCluster - block);
+    const auto zero_blocks = static_cast<uint64_t>(std::countr_zero(mask_from_block | cluster_end));
     co_return Extent::of(Extent::kZero, zero_blocks * kBlockSize).part(skip % kBlockSize, length);
   }
-  const auto behind = static_cast<uint64_t>(std::popcount(cluster.mask) - std::popcount(ahead));
-  co_return Extent::data(*file_, cluster.offset + (behind * kBlockSize), stored_blocks * kBlockSize)
+  const auto blocks_before =
+      static_cast<uint64_t>(std::popcount(cluster.mask) - std::popcount(mask_from_block));
+  co_return Extent::data(*file_, cluster.offset + (blocks_before * kBlockSize),
+                         stored_blocks * kBlockSize)
       .part(skip % kBlockSize, length);
 }
 

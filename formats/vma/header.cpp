@@ -13,8 +13,8 @@
 namespace diskport::vma {
 namespace {
 
-constexpr size_t kSlots = 256;
-// Every name and configuration at its largest, and a little more.
+constexpr size_t kMaxNameSize = 255;
+// This is a little more than a header takes with every name and configuration at its largest.
 constexpr uint64_t kMaxHeaderSize = 49 * kMiB;
 constexpr uint64_t kMaxDeviceSize = kClusterSize << 32;
 
@@ -35,10 +35,10 @@ struct StoredHeader {
   Be32 blobs_size;
   Be32 header_size;
   std::array<uint8_t, 1984> reserved;
-  std::array<Be32, kSlots> config_names;
-  std::array<Be32, kSlots> config_contents;
+  std::array<Be32, kHeaderSlots> config_names;
+  std::array<Be32, kHeaderSlots> config_contents;
   Be32 reserved_too;
-  std::array<StoredDevice, kSlots> devices;
+  std::array<StoredDevice, kHeaderSlots> devices;
 };
 static_assert(sizeof(StoredHeader) == 12288);
 
@@ -59,10 +59,10 @@ class Blobs {
     return std::string(content);
   }
 
-  // Names become export names, so each must be there and stand once.
+  // Names become export names, so each must be unique and not empty.
   std::string name_at(uint32_t offset) {
     std::string name(up_to_nul(content_at(offset)));
-    if (name.empty() || name.size() > 255 || !names_.insert(name).second) {
+    if (name.empty() || name.size() > kMaxNameSize || !names_.insert(name).second) {
       reject(file_, "a part's name is empty, too long or used twice");
     }
     return name;
@@ -80,13 +80,13 @@ Header parse(const File& file, const StoredHeader& stored, ConstBytes whole) {
   header.created = stored.created;
   header.size = stored.header_size;
   Blobs blobs(file, whole.subspan(stored.blobs_offset, stored.blobs_size));
-  for (size_t id = 1; id < kSlots; ++id) {
+  for (size_t id = 1; id < kHeaderSlots; ++id) {
     const StoredDevice& device = stored.devices[id];
     if (device.name == 0) continue;
     if (device.size > kMaxDeviceSize) reject(file, "a disk is larger than the format can hold");
     header.devices.push_back({static_cast<uint8_t>(id), blobs.name_at(device.name), device.size});
   }
-  for (size_t slot = 0; slot < kSlots; ++slot) {
+  for (size_t slot = 0; slot < kHeaderSlots; ++slot) {
     if (stored.config_names[slot] == 0) continue;
     header.configs.push_back(
         {blobs.name_at(stored.config_names[slot]), blobs.content_at(stored.config_contents[slot])});

@@ -12,12 +12,17 @@ namespace diskport::vma {
 inline constexpr uint32_t kMagic = 0x564d4100;  // "VMA\0"
 inline constexpr uint64_t kBlockSize = 4 * kKiB;
 inline constexpr uint64_t kClusterSize = 64 * kKiB;
+inline constexpr uint64_t kBlocksPerCluster = kClusterSize / kBlockSize;
+// The header has this many slots for devices, and as many for configuration files. A device's ID is
+// its slot, and ID 0 is never used.
+inline constexpr size_t kHeaderSlots = 256;
 
 using Uuid = std::array<uint8_t, 16>;
 using Md5 = std::array<uint8_t, 16>;
 
 struct Device {
-  // The RAM of old archives. It may list more or fewer clusters than its size says.
+  // Old archives store the guest's RAM as a device. It may have more or fewer clusters than its
+  // size says.
   bool is_vm_state() const { return name == "vmstate"; }
   uint64_t clusters() const { return divide_up(size, kClusterSize); }
 
@@ -34,17 +39,17 @@ struct ConfigFile {
 struct Header {
   Uuid uuid{};
   uint64_t created = 0;  // seconds since the epoch
-  uint64_t size = 0;     // the extents start here
+  uint64_t size = 0;     // The extents start at this offset.
   std::vector<Device> devices;
   std::vector<ConfigFile> configs;
 };
 
-// As much of the header as there is, unchecked.
+// Returns as much of the header as the file has, without validating it.
 Task<ByteVector> read_header_bytes(File& file);
-// `file` is for the error.
+// Validates and parses those bytes. `file` is used only for its name, in errors.
 Header parse_header(const File& file, ByteVector whole);
 
-// The checksum of headers, taken with their own checksum field as zeros.
+// Returns the MD5 digest. A header's checksum is computed with its own checksum field zeroed.
 Md5 md5_of(ConstBytes bytes);
 
 }  // namespace diskport::vma

@@ -66,7 +66,7 @@ class Scanner {
     const std::string_view fault = got < sizeof extent ? "is cut short" : fault_in(extent);
     if (!fault.empty()) {
       note_damage(fmt::format("the extent header at offset {} {}", position_, fault));
-      if (got == sizeof extent && extent.uuid != header_.uuid) co_await doubt_last_extent();
+      if (got == sizeof extent && extent.uuid != header_.uuid) co_await distrust_last_extent();
       last_extent_.clear();
       co_return Step::kDamaged;
     }
@@ -92,10 +92,11 @@ class Scanner {
     co_return Step::kTaken;
   }
 
-  // Where a header is gone, the damage may have begun before it. Data has no checksum, but two
-  // things give it away: a header within it means that bytes were dropped, and no stored block is
-  // ever all zeros.
-  Task<> doubt_last_extent() {
+  // Where an extent header is missing, the damage may have begun in the previous extent's data.
+  // That has no checksum, but two signs reveal damage. An extent header within the data means that
+  // bytes were dropped. A block or more of zeros at its end means that it was overwritten, because
+  // a block of zeros is never stored.
+  Task<> distrust_last_extent() {
     if (last_extent_.empty() || file_.readable_extent(position_, 1).is_lost) co_return;
     const HostOffset start = last_extent_.front().second.offset;
     const Buffer data(position_ - start);
@@ -113,7 +114,7 @@ class Scanner {
     }
   }
 
-  // Empty if there is none.
+  // Returns what is wrong with an extent header, or an empty string if it is valid.
   std::string_view fault_in(ExtentHeader extent) const {
     if (as_text(extent.magic) != kExtentMagic) return "is missing";
     if (extent.uuid != header_.uuid) return "has another archive's UUID";
@@ -133,7 +134,7 @@ class Scanner {
     return blocks == extent.block_count ? "" : "has a block count that its masks contradict";
   }
 
-  // False at the end of the file.
+  // Moves to the next valid extent header. Returns false if the file has no more.
   Task<bool> skip_to_next_header() {
     const Buffer window(64 * kKiB);
     for (position_ += 1; position_.value() < file_.size();) {
@@ -145,6 +146,7 @@ class Scanner {
         co_return true;
       }
       if (got < window.size()) break;
+      // The windows overlap, so that a header which one of them cuts is whole in the next.
       position_ += got - (sizeof(ExtentHeader) - 1);
     }
     co_return false;
@@ -152,11 +154,12 @@ class Scanner {
 
   File& file_;
   const Header& header_;
-  std::array<const Device*, 256> devices_{};
-  std::array<uint64_t, 256> listed_{};
+  std::array<const Device*, kHeaderSlots> devices_{};  // by ID
+  std::array<uint64_t, kHeaderSlots> listed_{};        // how many clusters of each have been seen
   BlockMapBuilder map_;
   HostOffset position_;
-  std::vector<std::pair<uint64_t, StoredCluster>> last_extent_;  // those with data, by key
+  // The clusters of the previous extent that have data, each with its key in map_.
+  std::vector<std::pair<uint64_t, StoredCluster>> last_extent_;
   Scan scan_;
 };
 

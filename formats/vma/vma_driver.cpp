@@ -12,7 +12,8 @@
 namespace diskport::vma {
 namespace {
 
-// The copy in the index takes no decoding, and damage right behind the header casts no doubt on it.
+// The copy in the index is preferred. It needs no decompression, and can be read even if a
+// compressed archive is damaged just after its header.
 Task<Header> header_of(const ImageFiles& files) {
   ByteVector bytes;
   if (files.index) {
