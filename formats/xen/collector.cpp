@@ -7,23 +7,38 @@ constexpr uint64_t kMaxPagesInRecord = 1 << 20;  // Xen writes at most 1,024
 constexpr size_t kMaxJournalInMemory = 1 << 16;
 constexpr size_t kMaxParts = 4096;
 constexpr uint64_t kMaxHvmContextSize = 16 * kMiB;
+constexpr uint64_t kMaxPvContextSize = 64 * kKiB;  // A larger one is served but not parsed.
 constexpr uint64_t kMaxXenstoreSize = 1 * kMiB;
 constexpr size_t kMaxXenstoreKeys = 1024;
 constexpr size_t kMaxXenstoreText = 4096;
 
-// Ordinary pages and page tables have data; broken, merely allocated and absent ones do not.
-bool is_defined_page_type(uint64_t type) { return type <= 4 || type >= 9; }
-bool has_page_data(uint64_t type) { return type <= 0xc; }
+constexpr size_t kMaxPfnBits = 52;
 
-// The saver has put a pfn in place of the machine frame.
+// Type 0 is an ordinary page, 1 to 4 are page tables, and 9 to 12 are pinned page tables. The types
+// above those have no data: they are broken, merely allocated and absent pages.
+constexpr uint64_t kPageTypeMask = 0xf;
+constexpr uint64_t kLastTableType = 4;
+constexpr uint64_t kFirstPinnedTableType = 9;
+constexpr uint64_t kLastPinnedTableType = 12;
+
+bool is_defined_page_type(uint64_t type) {
+  return type <= kLastTableType || type >= kFirstPinnedTableType;
+}
+bool has_page_data(uint64_t type) { return type <= kLastPinnedTableType; }
+
+// Returns CR3 from a PV vCPU's context, or nothing if the context has an unknown size. It is a
+// guest physical address, because Xen replaces the machine frame with a pfn when it saves.
 std::optional<uint64_t> pv_cr3(Fields context) {
-  if (context.remaining() == 5168) {
-    context.take(5008);
+  constexpr size_t kCr3Offset32 = 2728;
+  constexpr size_t kCr3Offset64 = 5008;
+  if (context.remaining() == kPvContextSize64) {
+    context.take(kCr3Offset64);
     return context.number(8);
   }
-  if (context.remaining() != 2800) return std::nullopt;
-  context.take(2728);
-  return uint64_t{std::rotr(context.u32(), 12)} << 12;
+  if (context.remaining() != kPvContextSize32) return std::nullopt;
+  context.take(kCr3Offset32);
+  // A 32-bit guest's pfn is rotated left, so that addresses over 4 GiB fit in the register.
+  return uint64_t{std::rotr(context.u32(), kX86PageShift)} << kX86PageShift;
 }
 
 template <typename Map>
@@ -41,8 +56,8 @@ Task<std::vector<Page>> Collector::take_page_list(uint64_t count, EntryLayout la
   std::vector<Page> pages;
   for (HostOffset next = in.position(); entries.remaining() != 0;) {
     const uint64_t entry = entries.number(layout.width);
-    const uint64_t type = (entry >> layout.type_shift) & 0xf;
-    const uint64_t pfn = entry & ((uint64_t{1} << std::min<size_t>(layout.type_shift, 52)) - 1);
+    const uint64_t type = (entry >> layout.type_shift) & kPageTypeMask;
+    const uint64_t pfn = entry & ((uint64_t{1} << std::min(layout.type_shift, kMaxPfnBits)) - 1);
     in.require(is_defined_page_type(type), "pfn {:#x} has the undefined page type {}", pfn, type);
     if (!has_page_data(type)) continue;
     in.require(pfn < guest.max_pages(), "pfn {:#x} lies past 8 EiB", pfn);
@@ -88,7 +103,7 @@ Task<> Collector::take_part(std::string name, uint64_t length) {
 
 Task<> Collector::take_pv_vcpu(uint32_t vcpu, uint64_t length, std::endian order) {
   const HostRange range{in.position(), length};
-  if (length <= 64 * kKiB) {
+  if (length <= kMaxPvContextSize) {
     const Fields context = co_await in.take(length, order, "a vCPU's context");
     has_cpu_state |= !is_all_zero(Fields(context).take(length));
     if (const std::optional<uint64_t> cr3 = pv_cr3(context)) guest.cr3[vcpu] = *cr3;
@@ -98,7 +113,9 @@ Task<> Collector::take_pv_vcpu(uint32_t vcpu, uint64_t length, std::endian order
   add_part(fmt::format("vcpu-{}", vcpu), range);
 }
 
+// The context is a list of entries, each with a 16-bit code, a 16-bit instance and a 32-bit length.
 Task<> Collector::take_hvm_context(uint64_t length, std::endian order) {
+  constexpr uint64_t kEndCode = 0;
   constexpr uint64_t kCpuCode = 2;
   constexpr uint64_t kCr3Offset = 672;
   in.require(length <= kMaxHvmContextSize, "an HVM context of {} bytes is impossible", length);
@@ -110,7 +127,7 @@ Task<> Collector::take_hvm_context(uint64_t length, std::endian order) {
     Fields state(entries.take(entries.u32()), order);
     state.take(kCr3Offset);
     const uint64_t cr3 = state.number(8);
-    if (code == 0) break;
+    if (code == kEndCode) break;
     if (code == kCpuCode && state.ok()) guest.cr3[vcpu] = cr3;
   }
   has_cpu_state = true;

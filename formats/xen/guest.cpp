@@ -57,7 +57,7 @@ std::optional<Guest> Guest::decode(ConstBytes bytes) {
     std::string& value = guest.xenstore[std::string(reader.take_counted_text())];
     value = reader.take_counted_text();
   });
-  if (!reader.consumed_exactly() || guest.numbers.page_shift > 21 ||
+  if (!reader.consumed_exactly() || guest.numbers.page_shift > kMaxPageShift ||
       guest.numbers.page_end > guest.max_pages()) {
     return std::nullopt;
   }

@@ -34,7 +34,7 @@ class GuestMemory final : public Layer {
   const uint64_t size_;
 };
 
-// A part that lies in the file in one piece.
+// A part that is stored as one contiguous range of the file.
 class FileSlice final : public Layer {
  public:
   FileSlice(std::shared_ptr<File> file, HostRange range) : file_(std::move(file)), range_(range) {}

@@ -6,6 +6,12 @@ namespace diskport::xen {
 namespace {
 
 constexpr uint64_t kMaxLibxcBody = 128 * kMiB;  // Xen's own limit
+constexpr uint64_t kLibxcImageHeaderSize = 24;
+constexpr uint64_t kLibxcDomainHeaderSize = 16;
+constexpr uint32_t kDraftBVersion = 1;
+constexpr uint32_t kLatestLibxcVersion = 3;
+constexpr uint64_t kLibxcIsBigEndian = 1;    // a bit of the image header's options
+constexpr uint32_t kPageDataHeaderSize = 8;  // a 32-bit count and 4 reserved bytes
 
 // The body of a record has `fixed` bytes, and then any multiple of `step` more.
 struct LibxcRecord {
@@ -26,24 +32,25 @@ struct LibxcRecord {
   std::string_view name;
   uint32_t fixed = 0;
   uint32_t step = 0;
-  std::string_view vcpu_part{};  // the end of the part's name, for more state of a PV vCPU
+  std::string_view vcpu_part{};  // If set, the body becomes the part "vcpu-N-" + this.
 };
 
-// By type.
+// A record's type is its index in this table.
 constexpr std::array kLibxcRecords{
     LibxcRecord{"END"},
-    LibxcRecord{"PAGE_DATA", 16, 8},
+    LibxcRecord{"PAGE_DATA", kPageDataHeaderSize + Collector::kStreamEntries.width,
+                Collector::kStreamEntries.width},
     LibxcRecord{"X86_PV_INFO", 8},
     LibxcRecord{"X86_PV_P2M_FRAMES", 8, 8},
-    LibxcRecord{"X86_PV_VCPU_BASIC", 8, 1},
-    LibxcRecord{"X86_PV_VCPU_EXTENDED", 8, 1, "extended"},
-    LibxcRecord{"X86_PV_VCPU_XSAVE", 8, 1, "xsave"},
-    LibxcRecord{"SHARED_INFO", 4096},
+    LibxcRecord{"X86_PV_VCPU_BASIC", kVcpuHeaderSize, 1},
+    LibxcRecord{"X86_PV_VCPU_EXTENDED", kVcpuHeaderSize, 1, "extended"},
+    LibxcRecord{"X86_PV_VCPU_XSAVE", kVcpuHeaderSize, 1, "xsave"},
+    LibxcRecord{"SHARED_INFO", kX86PageSize},
     LibxcRecord{"X86_TSC_INFO", 24},
     LibxcRecord{"HVM_CONTEXT", 0, 1},
     LibxcRecord{"HVM_PARAMS", 8, 16},
     LibxcRecord{"TOOLSTACK", 0, 1},
-    LibxcRecord{"X86_PV_VCPU_MSRS", 8, 1, "msrs"},
+    LibxcRecord{"X86_PV_VCPU_MSRS", kVcpuHeaderSize, 1, "msrs"},
     LibxcRecord{"VERIFY"},
     LibxcRecord{"CHECKPOINT"},
     LibxcRecord{"CHECKPOINT_DIRTY_PFN_LIST", 0, 8},
@@ -55,12 +62,13 @@ constexpr std::array kLibxcRecords{
 }  // namespace
 
 Task<std::vector<Page>> take_page_data_head(Collector& save, uint32_t length, std::endian order) {
-  Fields fields = co_await save.in.take(8, order, "a PAGE_DATA record");
+  Fields fields = co_await save.in.take(kPageDataHeaderSize, order, "a PAGE_DATA record");
   const uint64_t count = fields.u32();
-  save.in.require(8 + (8 * count) <= length, "a PAGE_DATA record of {} bytes cannot list {} pages",
+  const uint64_t head_size = kPageDataHeaderSize + (count * Collector::kStreamEntries.width);
+  save.in.require(head_size <= length, "a PAGE_DATA record of {} bytes cannot list {} pages",
                   length, count);
   std::vector<Page> pages = co_await save.take_page_list(count, Collector::kStreamEntries, order);
-  save.in.require(length == 8 + (8 * count) + (pages.size() * save.guest.page_size()),
+  save.in.require(length == head_size + (pages.size() * save.guest.page_size()),
                   "a PAGE_DATA record's length of {} bytes contradicts its {} pages", length,
                   pages.size());
   co_return pages;
@@ -69,25 +77,28 @@ Task<std::vector<Page>> take_page_data_head(Collector& save, uint32_t length, st
 Task<> LibxcParser::parse_headers() {
   SaveReader& in = save_.in;
   in.begin_item();
-  Fields fields = co_await in.take(24, std::endian::big, "the libxc image header");
+  Fields fields =
+      co_await in.take(kLibxcImageHeaderSize, std::endian::big, "the libxc image header");
   in.require(fields.take_text(kLibxcMagic.size()) == kLibxcMagic,
              "the libxc image header is missing");
   const uint32_t version = fields.u32();
-  in.require(version >= 1 && version <= 3, "the libxc stream has the unknown version {}", version);
-  order_ = (fields.number(2) & 1) != 0 ? std::endian::big : std::endian::little;
-  is_draft_b_ = version == 1;
+  in.require(version >= kDraftBVersion && version <= kLatestLibxcVersion,
+             "the libxc stream has the unknown version {}", version);
+  order_ = (fields.number(2) & kLibxcIsBigEndian) != 0 ? std::endian::big : std::endian::little;
+  is_draft_b_ = version == kDraftBVersion;
   save_.guest.layers.push_back(
       fmt::format("libxc v{}{}", version, is_draft_b_ ? " (draft B)" : ""));
   if (is_draft_b_) co_return;
 
   in.begin_item();
-  fields = co_await in.take(16, order_, "the libxc domain header");
+  fields = co_await in.take(kLibxcDomainHeaderSize, order_, "the libxc domain header");
   const uint32_t type = fields.u32();
   const uint64_t page_shift = fields.number(2);
-  fields.number(2);
-  in.require(type == 1 || type == 2, "the guest type {} is unknown", type);
-  in.require(page_shift == 12, "an x86 guest cannot have a page shift of {}", page_shift);
-  save_.guest.type = type == 1 ? "x86 PV" : "x86 HVM";
+  fields.number(2);  // reserved
+  in.require(type == kLibxcGuestPv || type == kLibxcGuestHvm, "the guest type {} is unknown", type);
+  in.require(page_shift == kX86PageShift, "an x86 guest cannot have a page shift of {}",
+             page_shift);
+  save_.guest.type = type == kLibxcGuestPv ? "x86 PV" : "x86 HVM";
   save_.guest.numbers.xen_major = fields.u32();
   save_.guest.numbers.xen_minor = fields.u32();
 }
@@ -121,12 +132,13 @@ Task<> LibxcParser::parse_body(uint32_t type, uint32_t length) {
     std::vector<Page> pages = co_await take_page_data_head(save_, length, order_);
     co_await save_.take_pages(std::move(pages));
   } else if (type == LibxcRecord::kVcpuBasic || !record.vcpu_part.empty()) {
-    Fields fields = co_await in.take(8, order_, record.name);
+    Fields fields = co_await in.take(kVcpuHeaderSize, order_, record.name);
     const uint32_t vcpu = fields.u32();
+    const uint32_t state_size = length - kVcpuHeaderSize;
     if (type == LibxcRecord::kVcpuBasic)
-      co_return co_await save_.take_pv_vcpu(vcpu, length - 8, order_);
-    if (length > 8)
-      co_await save_.take_part(fmt::format("vcpu-{}-{}", vcpu, record.vcpu_part), length - 8);
+      co_return co_await save_.take_pv_vcpu(vcpu, state_size, order_);
+    if (state_size != 0)
+      co_await save_.take_part(fmt::format("vcpu-{}-{}", vcpu, record.vcpu_part), state_size);
   } else if (type == LibxcRecord::kHvmContext) {
     co_await save_.take_hvm_context(length, order_);
   } else {

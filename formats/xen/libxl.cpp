@@ -33,14 +33,16 @@ class LibxlParser {
 
  private:
   Task<> parse_header() {
+    constexpr uint64_t kHeaderSize = 16;
+    constexpr uint32_t kVersion = 2;
     constexpr uint32_t kBigEndian = 1;
     constexpr uint32_t kFromLegacy = 2;
     in_.begin_item();
-    Fields fields = co_await in_.take(16, std::endian::big, "the libxl header");
+    Fields fields = co_await in_.take(kHeaderSize, std::endian::big, "the libxl header");
     in_.require(fields.take_text(kLibxlMagic.size()) == kLibxlMagic, "the libxl header is missing");
     const uint32_t version = fields.u32();
     const uint32_t options = fields.u32();
-    in_.require(version == 2, "the libxl stream has the unknown version {}", version);
+    in_.require(version == kVersion, "the libxl stream has the unknown version {}", version);
     order_ = (options & kBigEndian) != 0 ? std::endian::big : std::endian::little;
     save_.guest.layers.emplace_back((options & kFromLegacy) != 0 ? "libxl v2, converted from legacy"
                                                                  : "libxl v2");
@@ -74,25 +76,28 @@ class LibxlParser {
   }
 
   Task<> parse_emulator(RecordHeader record) {
-    in_.require(record.length >= 8, "an emulator record is shorter than its sub-header");
-    Fields fields = co_await in_.take(8, order_, "an emulator record");
+    constexpr uint32_t kSubHeaderSize = 8;
+    in_.require(record.length >= kSubHeaderSize,
+                "an emulator record is shorter than its sub-header");
+    Fields fields = co_await in_.take(kSubHeaderSize, order_, "an emulator record");
     fields.u32();  // which emulator it is
     const uint32_t index = fields.u32();
     if (static_cast<LibxlRecord>(record.type) == LibxlRecord::kEmulatorXenstore) {
-      co_await save_.take_xenstore(record.length - 8);
+      co_await save_.take_xenstore(record.length - kSubHeaderSize);
     } else {
-      co_await save_.take_part(fmt::format("emulator-{}", index), record.length - 8);
+      co_await save_.take_part(fmt::format("emulator-{}", index), record.length - kSubHeaderSize);
     }
   }
 
-  // The two layers share type numbers. Right behind a checkpoint, only this one is libxl's (COLO).
+  // libxl and libxc use the same type numbers for different records. After a checkpoint the libxc
+  // stream resumes, except that COLO first sends one libxl CHECKPOINT_STATE record.
   Task<> skip_checkpoint_state() {
-    const std::string_view next = co_await in_.peek(4);
+    const std::string_view next = co_await in_.peek(sizeof(LibxlRecord));
     if (static_cast<LibxlRecord>(Fields(as_bytes(next), order_).u32()) !=
         LibxlRecord::kCheckpointState)
       co_return;
     const RecordHeader record = co_await take_record_header(in_, order_);
-    co_await in_.skip(align_up(record.length, 8), "a CHECKPOINT_STATE record");
+    co_await in_.skip(align_up(record.length, kRecordAlignment), "a CHECKPOINT_STATE record");
   }
 
   Collector& save_;

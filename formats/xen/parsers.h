@@ -1,4 +1,5 @@
-// The layers of a save. Each parser starts at its layer's first byte and ends behind its last.
+// A save consists of nested formats: usually a toolstack's wrapper, around a libxl stream, around a
+// libxc stream. Each parser starts at the first byte of its format and stops after the last.
 #pragma once
 
 #include "formats/xen/collector.h"
@@ -8,14 +9,24 @@ namespace diskport::xen {
 inline constexpr std::string_view kLibxlMagic = "LibxlFmt";
 inline constexpr std::string_view kLibxcMagic = "\xff\xff\xff\xff\xff\xff\xff\xffXENF";
 
+// The records of libxl and libxc streams are padded to a multiple of this.
+inline constexpr uint64_t kRecordAlignment = 8;
+// A record about one vCPU starts with its 32-bit number and 4 reserved bytes.
+inline constexpr uint32_t kVcpuHeaderSize = 8;
+
+// The guest types in a libxc domain header.
+inline constexpr uint32_t kLibxcGuestPv = 1;
+inline constexpr uint32_t kLibxcGuestHvm = 2;
+
 bool starts_with_signature(std::string_view head);
 
-// Any wrapper and all within it. With no signature, a bare legacy image.
+// Parses a whole save. One that has no known signature is taken for a bare legacy image.
 Task<> parse_save(Collector& save);
 
 Task<> parse_libxl(Collector& save);
 
-// A libxc stream, which a libxl stream interrupts at each checkpoint.
+// Parses a libxc stream. parse_records() stops at each checkpoint, because an enclosing libxl
+// stream has records of its own there.
 class LibxcParser {
  public:
   enum class Stop : uint8_t { kEnd, kCheckpoint };
@@ -33,27 +44,30 @@ class LibxcParser {
   bool is_draft_b_ = false;
 };
 
-// A libxc stream with no libxl stream around it.
+// Parses a libxc stream that has no libxl stream around it.
 Task<> parse_libxc(Collector& save);
 
-// What follows the image header of version 1.
+// Parses what follows the image header in a libxc stream of version 1.
 Task<> parse_draft_b(Collector& save, std::endian order);
 
-// The body of a PAGE_DATA record, as far as its pages.
+// Reads the body of a PAGE_DATA record up to where the pages' data starts, and returns the pages.
 Task<std::vector<Page>> take_page_data_head(Collector& save, uint32_t length, std::endian order);
 
 // How a legacy HVM image ends.
 enum class LegacyTail : uint8_t {
-  kQemuRecord,       // one of Xen's three forms; checkpoints may follow
-  kXenServerRecord,  // old XenServer's form
-  kInWrapper,        // the wrapper has QEMU's state
+  kQemuRecord,  // QEMU's state follows in one of Xen's three forms, and then maybe checkpoints.
+  kXenServerRecord,  // QEMU's state follows in old XenServer's form.
+  kInWrapper,        // QEMU's state is in the wrapper.
 };
 
 Task<> parse_legacy(Collector& save, LegacyTail tail);
 
 // The framing that libxl and libxc records share.
 struct RecordHeader {
-  bool is_optional() const { return (type & 0x8000'0000) != 0; }
+  static constexpr uint64_t kSize = 8;
+  static constexpr uint32_t kOptionalBit = 0x8000'0000;
+
+  bool is_optional() const { return (type & kOptionalBit) != 0; }
 
   uint32_t type = 0;
   uint32_t length = 0;
@@ -61,12 +75,12 @@ struct RecordHeader {
 
 inline Task<RecordHeader> take_record_header(SaveReader& in, std::endian order) {
   in.begin_item();
-  Fields fields = co_await in.take(8, order, "a record's header");
+  Fields fields = co_await in.take(RecordHeader::kSize, order, "a record's header");
   co_return RecordHeader{fields.u32(), fields.u32()};
 }
 
 inline Task<HostRange> skip_padding(SaveReader& in, uint32_t length) {
-  return in.skip(align_up(length, 8) - length, "a record's padding");
+  return in.skip(align_up(length, kRecordAlignment) - length, "a record's padding");
 }
 
 }  // namespace diskport::xen

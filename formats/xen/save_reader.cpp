@@ -4,14 +4,14 @@
 
 namespace diskport::xen {
 
-void SaveReader::end_inside(std::string_view what) const {
+void SaveReader::fail_as_cut_short(std::string_view what) const {
   throw CutShort(located(
       fmt::format("the save is cut short: it ends at offset {}, in {}", file_size(), what)));
 }
 
 Task<Fields> SaveReader::take(uint64_t length, std::endian order, std::string_view what) {
   const ConstBytes ahead = co_await cursor_.peek(length);
-  if (ahead.size() < length) end_inside(what);
+  if (ahead.size() < length) fail_as_cut_short(what);
   cursor_.advance(length);
   if (crc_) crc_ = crc32_of(ahead.first(length), *crc_);
   co_return Fields(ahead.first(length), order);
@@ -28,15 +28,15 @@ Task<std::string_view> SaveReader::peek(uint64_t length) {
 }
 
 Task<HostRange> SaveReader::skip(uint64_t length, std::string_view what) {
+  constexpr uint64_t kMaxSaveSize = uint64_t{1} << 60;
   const HostRange skipped{position(), length};
-  require(fits(position().value(), length, uint64_t{1} << 60), "the length of {} is impossible",
-          what);
+  require(fits(position().value(), length, kMaxSaveSize), "the length of {} is impossible", what);
   while (crc_ && position() < skipped.end()) {
     co_await take(std::min(skipped.end() - position(), kMiB), std::endian::little, what);
   }
   cursor_.advance(skipped.end() - position());
-  co_await cursor_.peek(1);  // a compressed file learns its size only by being read
-  if (position().value() > file_size()) end_inside(what);
+  co_await cursor_.peek(1);  // A compressed file learns its size only by being read.
+  if (position().value() > file_size()) fail_as_cut_short(what);
   co_return skipped;
 }
 

@@ -33,39 +33,44 @@ class Fields : public ByteReader {
   std::endian order_;
 };
 
-// Reads a save front to back, and reads nothing that it is told to skip. The messages of its errors
+// Reads a save front to back, without reading what it skips. The messages of its errors
 // give the offset and the cause, but not the file.
 class SaveReader {
  public:
-  explicit SaveReader(File& file) : cursor_(file, 64) {}
+  explicit SaveReader(File& file) : cursor_(file, kMinReadSize) {}
 
   HostOffset position() const { return cursor_.position(); }
-  // Valid once the end has been met.
+  // The size of a compressed file is final only once its end has been reached.
   uint64_t file_size() const { return cursor_.file().size(); }
 
-  // What these return is valid until the next call. `what` is for the error if the file ends.
+  // What these return is valid until the next call. If the file ends too soon, peek() returns fewer
+  // bytes, and the others throw a CutShort that names `what`.
   Task<Fields> take(uint64_t length, std::endian order, std::string_view what);
   Task<uint64_t> take_number(size_t width, std::endian order, std::string_view what);
   Task<std::string_view> peek(uint64_t length);
   Task<HostRange> skip(uint64_t length, std::string_view what);
 
-  // Between these two, all that is taken or skipped is read and summed.
+  // Everything that is taken or skipped between these two calls is read and goes into a CRC-32.
   void begin_crc() { crc_ = 0; }
   uint32_t end_crc() { return *std::exchange(crc_, std::nullopt); }
 
-  // Errors from here on name this offset.
+  // Makes later errors give the current position as their offset.
   void begin_item() { item_ = position(); }
   std::string located(std::string_view cause) const {
     return fmt::format("at offset {}: {}", item_, cause);
   }
 
+  // Throws DamagedArchive unless `is_valid` is true.
   template <typename... Args>
-  void require(bool holds, fmt::format_string<Args...> cause, Args&&... args) const {
-    if (!holds) throw DamagedArchive(located(fmt::format(cause, std::forward<Args>(args)...)));
+  void require(bool is_valid, fmt::format_string<Args...> cause, Args&&... args) const {
+    if (!is_valid) throw DamagedArchive(located(fmt::format(cause, std::forward<Args>(args)...)));
   }
 
  private:
-  [[noreturn]] void end_inside(std::string_view what) const;
+  // Reads are small so that they fetch little of the page data between two headers.
+  static constexpr uint64_t kMinReadSize = 64;
+
+  [[noreturn]] void fail_as_cut_short(std::string_view what) const;
 
   FileCursor cursor_;
   HostOffset item_;

@@ -56,7 +56,7 @@ class XenDriver final : public Driver {
     data["xenstore"] = guest.xenstore;
   }
 
-  // A checkpointed stream has no end: it just stops.
+  // A checkpointed stream has no END record, so being cut short after a checkpoint is not damage.
   Task<Scan> scan(File& file, IndexFile& index, bool /*salvage*/) const override {
     Collector save(file, index);
     try {
@@ -69,7 +69,8 @@ class XenDriver final : public Driver {
     co_return co_await save.finish();
   }
 
-  // A page that damage has taken cannot be told from one that the guest never had.
+  // A damaged save opens only for salvage. Reads of its lost pages could not be made to fail,
+  // because those cannot be told from pages that the guest never had.
   Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
     const Guest guest = co_await read_guest(files);
     if (!files.scan.damage.empty() && !context.mode.salvage) {
