@@ -16,6 +16,7 @@ class TableChecker {
     tally_.add(header_.l1_table());
     std::vector<HostRange> tables;
     co_await claim_targets(header_.l1_table(), &tables);
+    // All tables are counted before any data, so that data which overlaps a table is recognised.
     table_tally_ = tally_;
     for (const HostRange table : tables) co_await claim_targets(table, nullptr);
 
