@@ -86,7 +86,7 @@ struct ImageFiles {
 };
 
 struct OpenMode {
-  // Salvage has no effect on a writable image, since writing to a damaged one could make it worse.
+  // A writable image never reads around damaged metadata, since writing could make it worse.
   bool reads_around_damage() const { return salvage && !writable; }
 
   bool writable = false;

@@ -49,8 +49,8 @@ Task<> prepare_for_writing(File& file, Header& header, HostOffset used_end) {
   }
   if (header.has(kNeedsCheck) || header.autoclear_features != 0) {
     header.features &= ~kNeedsCheck;
-    header.autoclear_features =
-        0;  // The specification has a writer clear unknown ones, and defines none.
+    // A writer must clear the autoclear features that it does not know, and none is defined.
+    header.autoclear_features = 0;
     co_await write_header(file, header);
   }
 }
