@@ -6,27 +6,27 @@
 namespace diskport {
 namespace {
 
-struct Habit {
+struct QemuFlag {
   std::string_view command;
   std::string_view flag;
   std::string_view advice;
 };
 
-constexpr std::array kHabits{
-    Habit{"serve", "-c", "use `diskport attach PATH`"},
-    Habit{"serve", "--connect", "use `diskport attach PATH`"},
-    Habit{"serve", "-d", "use `diskport detach DEVICE`"},
-    Habit{"serve", "--disconnect", "use `diskport detach DEVICE`"},
-    Habit{"serve", "-n", "use --cache=none"},
-    Habit{"serve", "--nocache", "use --cache=none"},
-    Habit{"serve", "-L", "use `nbdinfo --list URI`"},
-    Habit{"serve", "--object", "use --passphrase-file, --tls-certificates or --tls-psk"},
-    Habit{"check", "-r", "use --repair"},
-    Habit{"snapshot", "-l", "use `diskport snapshot list PATH`"},
-    Habit{"snapshot", "-c", "use `diskport snapshot create PATH NAME`"},
-    Habit{"snapshot", "-a", "use `diskport snapshot revert PATH NAME`"},
-    Habit{"snapshot", "-d", "use `diskport snapshot delete PATH NAME`"},
-    Habit{"info", "--output", "use --json"},
+constexpr std::array kQemuFlags{
+    QemuFlag{"serve", "-c", "use `diskport attach PATH`"},
+    QemuFlag{"serve", "--connect", "use `diskport attach PATH`"},
+    QemuFlag{"serve", "-d", "use `diskport detach DEVICE`"},
+    QemuFlag{"serve", "--disconnect", "use `diskport detach DEVICE`"},
+    QemuFlag{"serve", "-n", "use --cache=none"},
+    QemuFlag{"serve", "--nocache", "use --cache=none"},
+    QemuFlag{"serve", "-L", "use `nbdinfo --list URI`"},
+    QemuFlag{"serve", "--object", "use --passphrase-file, --tls-certificates or --tls-psk"},
+    QemuFlag{"check", "-r", "use --repair"},
+    QemuFlag{"snapshot", "-l", "use `diskport snapshot list PATH`"},
+    QemuFlag{"snapshot", "-c", "use `diskport snapshot create PATH NAME`"},
+    QemuFlag{"snapshot", "-a", "use `diskport snapshot revert PATH NAME`"},
+    QemuFlag{"snapshot", "-d", "use `diskport snapshot delete PATH NAME`"},
+    QemuFlag{"info", "--output", "use --json"},
 };
 
 }  // namespace
@@ -34,10 +34,10 @@ constexpr std::array kHabits{
 std::string_view advice_on(std::span<const std::string_view> words, bool lacks_command) {
   const std::string_view command = lacks_command ? "serve" : words.front();
   for (const std::string_view word : words) {
-    const auto* habit = std::ranges::find_if(kHabits, [&](const Habit& known) {
+    const auto* match = std::ranges::find_if(kQemuFlags, [&](const QemuFlag& known) {
       return known.command == command && known.flag == word.substr(0, word.find('='));
     });
-    if (habit != kHabits.end()) return habit->advice;
+    if (match != kQemuFlags.end()) return match->advice;
   }
   return lacks_command ? "start with a command, as in `diskport serve PATH`; see --help"
                        : "see --help";

@@ -68,7 +68,10 @@ class AttachCommand final : public Command, private DaemonDelegate {
   }
 
   void make_sockets() {
-    for (size_t count = std::clamp<size_t>(core_count(), 2, 4); count > 0; --count) {
+    constexpr size_t kMinSockets = 2;
+    constexpr size_t kMaxSockets = 4;
+    for (size_t count = std::clamp<size_t>(core_count(), kMinSockets, kMaxSockets); count > 0;
+         --count) {
       std::array<int, 2> ends{};
       if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0)
         fail_system(errno, "cannot make a socket");
@@ -117,7 +120,7 @@ class AttachCommand final : public Command, private DaemonDelegate {
     // On the main thread, whose ID is the process's: `detach` finds it in /sys/block/nbdN/pid.
     attachment_ = connect_device(negotiated);
     watchdog_->watch(*attachment_);
-    leave_record();
+    create_record();
     negotiated.sockets.clear();
     background_->ready(keeps_stderr_, attachment_->device());
     is_attached_ = true;
@@ -127,7 +130,7 @@ class AttachCommand final : public Command, private DaemonDelegate {
     co_return 0;
   }
 
-  void leave_record() {
+  void create_record() {
     try {
       const bool is_temporary = builder_.config.open.temporary_overlay;
       record_ = AttachmentRecord::create(*attachment_, !is_read_only_ && !is_temporary);

@@ -11,6 +11,8 @@ namespace diskport {
 namespace {
 
 constexpr std::chrono::milliseconds kPause{200};
+constexpr int kMaxPausesForKernel = 10;
+constexpr int kMaxPausesForHolders = 5;
 
 class DetachCommand final : public Command {
  public:
@@ -60,7 +62,7 @@ class DetachCommand final : public Command {
   void detach_from_dead_server(const Attachment& attachment) const {
     disconnect_device(attachment);
     // The kernel frees the device at its last close, and udev may be looking at it just now.
-    for (int tries = 0; attachment.is_current() && tries < 10; ++tries)
+    for (int tries = 0; attachment.is_current() && tries < kMaxPausesForKernel; ++tries)
       std::this_thread::sleep_for(kPause);
     if (!attachment.is_current()) return;
     std::vector<Holder> holders = find_holders(attachment.device(), Openers::kAll);
@@ -77,7 +79,8 @@ class DetachCommand final : public Command {
     }
     // A holder may be on its way out, such as the process of a FUSE file system after its unmount.
     std::vector<Holder> holders = detach_unless_held(attachment);
-    for (int tries = 0; !holders.empty() && holders.front().mount_point.empty() && tries < 5;
+    for (int tries = 0;
+         !holders.empty() && holders.front().mount_point.empty() && tries < kMaxPausesForHolders;
          ++tries) {
       std::this_thread::sleep_for(kPause);
       holders = detach_unless_held(attachment);

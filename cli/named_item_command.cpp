@@ -25,9 +25,9 @@ Task<int> NamedItemCommand::perform() {
   const LocationPtr location = locate(path_);
   OpenOptions options;
   options.file.locked = action != nullptr;
-  Task<ProbedFile> finding =
+  Task<ProbedFile> opening =
       action ? open_for_change(*location, options) : probe_top_file(*location, options);
-  const ProbedFile probed = co_await finding;
+  const ProbedFile probed = co_await opening;
   if (!is_supported_by(*probed.driver)) {
     fail(ENOTSUP, "{}: it is {}, and only {} images have {}s", path_, probed.driver->name(),
          list_formats([this](const Driver& driver) { return is_supported_by(driver); }), name());

@@ -10,6 +10,9 @@
 namespace diskport {
 namespace {
 
+// Keeps a time from a damaged image within the years that gmtime() can represent.
+constexpr uint64_t kTimeMask = 0xf'ffff'ffff;
+
 // NOLINTBEGIN(misc-no-recursion): reports are built here and are a few levels deep
 
 Json with_valid_utf8(const Json& value) {
@@ -35,7 +38,7 @@ std::string scalar_text(const std::string& key, const Json& value) {
   if (key == "cr3") return fmt::format("{:#x}", value.get<uint64_t>());
   if (key == "date-sec")
     return fmt::format("{} ({:%F %T} UTC)", value.dump(),
-                       fmt::gmtime(static_cast<time_t>(value.get<uint64_t>() & 0xf'ffff'ffff)));
+                       fmt::gmtime(static_cast<time_t>(value.get<uint64_t>() & kTimeMask)));
   return value.dump();
 }
 

@@ -76,7 +76,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
   }
 
   int run(const Arguments& arguments) override {
-    require_sensible(arguments);
+    require_consistent_arguments(arguments);
     if (!config_path_.empty()) set_remedy_wording(remedy_as_key);
     Daemon::Start start{systemd::take_sockets(), user_};
     Config config = load_config();
@@ -93,7 +93,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
   }
 
  private:
-  void require_sensible(const Arguments& arguments) const {
+  void require_consistent_arguments(const Arguments& arguments) const {
     if (command_ && fork_) fail(EINVAL, "--run and --fork contradict each other; give one of them");
     if (config_path_.empty()) {
       if (only_check_) fail(EINVAL, "--check-config needs --config FILE");
@@ -104,11 +104,11 @@ class ServeCommand final : public Command, private DaemonDelegate {
       return;
     }
     if (!operands_.empty()) fail(EINVAL, "with --config, list {} in that file", operands_.front());
-    constexpr std::array kBesideConfig{"config", "check-config", "socket",     "bind",
-                                       "port",   "metrics",      "run",        "user",
-                                       "fork",   "pid-file",     "persistent", "verbose"};
+    constexpr std::array kAllowedWithConfig{"config", "check-config", "socket",     "bind",
+                                            "port",   "metrics",      "run",        "user",
+                                            "fork",   "pid-file",     "persistent", "verbose"};
     for (const std::string& flag : arguments.given()) {
-      if (std::ranges::count(kBesideConfig, flag) == 0)
+      if (std::ranges::count(kAllowedWithConfig, flag) == 0)
         fail(EINVAL, "with --config, set --{} in that file", flag);
     }
   }

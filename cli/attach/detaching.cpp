@@ -41,10 +41,10 @@ int flush_device_and_partitions(const std::filesystem::path& device) {
 }
 
 uint64_t sectors_written(const std::filesystem::path& device) {
-  constexpr int kField = 7;
+  constexpr int kSectorsWrittenField = 7;
   std::istringstream counters(block_attribute(device, "stat"));
   uint64_t counter = 0;
-  for (int field = 0; field < kField; ++field) counters >> counter;
+  for (int field = 0; field < kSectorsWrittenField; ++field) counters >> counter;
   return counter;
 }
 

@@ -17,8 +17,9 @@ namespace {
 namespace fs = std::filesystem;
 
 void wait_for_node(const fs::path& device) {
+  constexpr int kMaxTries = 500;
   std::error_code ignored;
-  for (int tries = 0; tries < 500 && !fs::exists(device, ignored); ++tries) {
+  for (int tries = 0; tries < kMaxTries && !fs::exists(device, ignored); ++tries) {
     std::this_thread::sleep_for(std::chrono::milliseconds(10));
   }
 }

@@ -23,7 +23,7 @@ constexpr int kServerHasEnded = SIGUSR1;
 
 // Leaves the watchdog with nothing that would keep anyone else waiting, and with a name that
 // `pkill diskport` does not match. `from_server` becomes its standard input.
-void stand_apart(int from_server, const std::vector<UniqueFd>& sockets) {
+void isolate_watchdog(int from_server, const std::vector<UniqueFd>& sockets) {
   setsid();
   prctl(PR_SET_NAME, "nbd-watchdog");
   dup2(from_server, STDIN_FILENO);
@@ -42,7 +42,7 @@ void stand_apart(int from_server, const std::vector<UniqueFd>& sockets) {
 // Waits for the server's end, and shuts the sockets down: the disconnect first sends on each, and
 // would wait for ever on one that is full. The loss of one connection also ends them all, and with
 // them the server, because the kernel never resends its requests on another.
-void outlive(pid_t server, const std::vector<UniqueFd>& sockets) {
+void wait_for_server_to_end(pid_t server, const std::vector<UniqueFd>& sockets) {
   sigset_t signals;
   sigemptyset(&signals);
   sigaddset(&signals, kServerHasEnded);
@@ -55,19 +55,20 @@ void outlive(pid_t server, const std::vector<UniqueFd>& sockets) {
   if (getppid() == server) TEMP_FAILURE_RETRY(sigwaitinfo(&signals, nullptr));
 }
 
-[[noreturn]] void guard(pid_t server, int from_server, const std::vector<UniqueFd>& sockets) {
+[[noreturn]] void run_watchdog(pid_t server, int from_server,
+                               const std::vector<UniqueFd>& sockets) {
   sigset_t signals;
   sigfillset(&signals);
   sigprocmask(SIG_BLOCK, &signals, nullptr);  // at shutdown it has to outlive the server
   prctl(PR_SET_PDEATHSIG, kServerHasEnded);
-  stand_apart(from_server, sockets);
+  isolate_watchdog(from_server, sockets);
 
   std::array<char, 64> message{};
   if (read(STDIN_FILENO, message.data(), message.size() - 1) <= 0) _exit(0);
   Attachment attachment;
   std::istringstream(message.data()) >> attachment.index >> attachment.process;
 
-  outlive(server, sockets);
+  wait_for_server_to_end(server, sockets);
   try {
     disconnect_device(attachment);
   } catch (const std::exception& error) {
@@ -86,7 +87,7 @@ Watchdog::Watchdog(const std::vector<UniqueFd>& sockets) {
   const pid_t server = getpid();
   const pid_t child = fork();
   if (child < 0) fail_system(errno, "cannot start the watchdog");
-  if (child == 0) guard(server, from_server.get(), sockets);
+  if (child == 0) run_watchdog(server, from_server.get(), sockets);
 }
 
 void Watchdog::watch(const Attachment& attachment) {

@@ -13,10 +13,10 @@ namespace diskport {
 namespace {
 
 [[noreturn]] void wait_for_child(pid_t child, const UniqueFd& from_child,
-                                 const Background::ParentCallback& farewell) {
+                                 const Background::ParentCallback& in_parent) {
   std::array<char, PIPE_BUF> note{};
   if (TEMP_FAILURE_RETRY(read(from_child.get(), note.data(), note.size() - 1)) > 0) {
-    const int code = farewell ? farewell(note.data()) : 0;
+    const int code = in_parent ? in_parent(note.data()) : 0;
     _exit(std::fflush(stdout) == 0 ? code : 1);
   }
   int status = 0;

@@ -27,20 +27,20 @@ class AsyncMutex {
   };
 
   AsyncMutex() = default;
-  explicit AsyncMutex(size_t max_holders) : vacancies_(max_holders) {}
+  explicit AsyncMutex(size_t max_holders) : free_slots_(max_holders) {}
 
   Awaiter lock() { return Awaiter(*this); }
   // Whether a call of lock() would have to wait. This is for assertions.
   bool is_held() const {
-    const std::lock_guard lock(state_);
-    return vacancies_ == 0;
+    const std::lock_guard lock(mutex_);
+    return free_slots_ == 0;
   }
 
  private:
   bool must_wait(std::coroutine_handle<> task) {
-    const std::lock_guard lock(state_);
-    if (vacancies_ != 0) {
-      --vacancies_;
+    const std::lock_guard lock(mutex_);
+    if (free_slots_ != 0) {
+      --free_slots_;
       return false;
     }
     waiters_.emplace_back(task);
@@ -48,9 +48,9 @@ class AsyncMutex {
   }
 
   void unlock() {
-    std::unique_lock lock(state_);
+    std::unique_lock lock(mutex_);
     if (waiters_.empty()) {
-      ++vacancies_;
+      ++free_slots_;
       return;
     }
     const Waiter next = waiters_.front();
@@ -59,9 +59,9 @@ class AsyncMutex {
     next.wake();
   }
 
-  mutable std::mutex state_;
+  mutable std::mutex mutex_;
   std::deque<Waiter> waiters_;
-  size_t vacancies_ = 1;
+  size_t free_slots_ = 1;
 };
 
 }  // namespace diskport

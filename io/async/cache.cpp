@@ -165,13 +165,13 @@ void Cache::finish_loading(Key key, const Block& block, Priority priority) {
 void Cache::evict_to_budget() {
   const uint64_t limit = budget_ - std::min<uint64_t>(peak_reserved_, budget_ / 2);
   // Gives up when several rounds over all shards find only blocks in use.
-  for (size_t misses = 0; used_ > limit && misses < 4 * kShards;) {
+  for (size_t failures = 0; used_ > limit && failures < 4 * kShards;) {
     Shard& shard = shards_[next_victim_shard_++ % kShards];
     std::unique_lock lock(shard.mutex);
     const Block evicted = shard.advance_clock();
     lock.unlock();
     if (evicted) used_ -= charge_of(evicted);
-    misses = evicted ? 0 : misses + 1;
+    failures = evicted ? 0 : failures + 1;
   }
 }
 

@@ -17,8 +17,8 @@ std::unique_ptr<IoEngine> make_engine(Runtime& runtime, int wake_fd) {
     try {
       return make_uring_engine(wake_fd, runtime.blocking);
     } catch (const Error& error) {
-      const bool may_pass = error.code() == EMFILE || error.code() == ENFILE;
-      if (!may_pass && runtime.aio.exchange(Aio::kThreads) == Aio::kIoUring) {
+      const bool is_temporary = error.code() == EMFILE || error.code() == ENFILE;
+      if (!is_temporary && runtime.aio.exchange(Aio::kThreads) == Aio::kIoUring) {
         log::warning("{}; falling back to pread on threads ({} to choose that without a warning)",
                      error.what(), Remedy::kThreadEngine);
       }
@@ -31,7 +31,7 @@ std::unique_ptr<IoEngine> make_engine(Runtime& runtime, int wake_fd) {
 
 Scheduler::Scheduler(Runtime& runtime)
     : runtime_(runtime),
-      outer_(current_scheduler),
+      enclosing_(current_scheduler),
       wake_fd_(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) {
   if (!wake_fd_) fail_system(errno, "cannot create an event loop");
   engine_ = make_engine(runtime, wake_fd_.get());
@@ -40,7 +40,7 @@ Scheduler::Scheduler(Runtime& runtime)
 
 Scheduler::~Scheduler() {
   const std::lock_guard lock(inbox_mutex_);  // outwaits a post() whose task has already run
-  current_scheduler = outer_;
+  current_scheduler = enclosing_;
 }
 
 Scheduler& Scheduler::current() { return *current_scheduler; }
@@ -52,7 +52,7 @@ void Scheduler::post(std::coroutine_handle<> task) {
   }
   const std::lock_guard lock(inbox_mutex_);
   inbox_.push_back(task);
-  if (!has_mail_.exchange(true)) wake();
+  if (!inbox_has_tasks_.exchange(true)) wake();
 }
 
 Detached Scheduler::spawn(Task<> task) {
@@ -78,11 +78,11 @@ void Scheduler::poll() {
 
 void Scheduler::collect() {
   engine_->poll();
-  if (!has_mail_) return;
+  if (!inbox_has_tasks_) return;
   const std::lock_guard lock(inbox_mutex_);
   ready_.insert(ready_.end(), inbox_.begin(), inbox_.end());
   inbox_.clear();
-  has_mail_ = false;
+  inbox_has_tasks_ = false;
 }
 
 void Scheduler::wait() const {

@@ -53,7 +53,7 @@ class Scheduler {
   void collect();
 
   Runtime& runtime_;
-  Scheduler* const outer_;
+  Scheduler* const enclosing_;
   UniqueFd wake_fd_;
   std::unique_ptr<IoEngine> engine_;
   std::vector<std::coroutine_handle<>> ready_;
@@ -62,7 +62,7 @@ class Scheduler {
 
   std::mutex inbox_mutex_;
   std::vector<std::coroutine_handle<>> inbox_;  // from other threads
-  std::atomic<bool> has_mail_ = false;
+  std::atomic<bool> inbox_has_tasks_ = false;
 };
 
 // A suspended task and the loop that it lives on. Any thread may wake it, once.

@@ -5,6 +5,7 @@
 #include <spdlog/sinks/syslog_sink.h>
 #include <spdlog/spdlog.h>
 #include <sys/stat.h>
+#include <syslog.h>
 #include <unistd.h>
 
 #include <array>
@@ -31,7 +32,11 @@ bool is_stderr_the_journal() {
 struct PriorityFlag final : spdlog::custom_flag_formatter {
   void format(const spdlog::details::log_msg& message, const std::tm& /*time*/,
               spdlog::memory_buf_t& line) override {
-    line.push_back(std::string_view("776432").at(static_cast<size_t>(message.level)));
+    // The index is spdlog's level: trace, debug, info, warn, err or critical.
+    constexpr std::array kSyslogPriorities{LOG_DEBUG,   LOG_DEBUG, LOG_INFO,
+                                           LOG_WARNING, LOG_ERR,   LOG_CRIT};
+    const int priority = kSyslogPriorities.at(static_cast<size_t>(message.level));
+    line.push_back(static_cast<char>('0' + priority));
   }
   std::unique_ptr<custom_flag_formatter> clone() const override {
     return std::make_unique<PriorityFlag>();

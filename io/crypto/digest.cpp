@@ -12,7 +12,8 @@ void require_openssl(bool succeeded) {
 
 Digest::Digest(const std::string& algorithm, const std::string& file_name)
     : algorithm_(EVP_MD_fetch(nullptr, algorithm.c_str(), nullptr)) {
-  if (!algorithm_ || EVP_MD_get_size(algorithm_.get()) < 16) {
+  constexpr int kMinDigestSize = 16;
+  if (!algorithm_ || EVP_MD_get_size(algorithm_.get()) < kMinDigestSize) {
     fail(ENOTSUP, "{}: it needs the hash \"{}\", which OpenSSL lacks; convert it with qemu-img",
          file_name, algorithm);
   }

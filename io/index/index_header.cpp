@@ -17,9 +17,9 @@ Task<uint32_t> crc_of_body(File& file) {
   if (file.size() > kMaxSizeToVerify) co_return crc;
   const Buffer buffer(256 * kKiB);
   for (uint64_t done = sizeof(IndexHeader); done < file.size(); done += buffer.size()) {
-    const Bytes part = buffer.bytes().first(std::min(buffer.size(), file.size() - done));
-    co_await file.read(HostOffset(done), part);
-    crc = crc32_of(part, crc);
+    const Bytes chunk = buffer.bytes().first(std::min(buffer.size(), file.size() - done));
+    co_await file.read(HostOffset(done), chunk);
+    crc = crc32_of(chunk, crc);
   }
   co_return crc;
 }

@@ -38,7 +38,7 @@ fs::path default_directory() {
 }
 
 // Whoever can write an index decides what the disk reads as, so only our own count.
-std::shared_ptr<HostFile> open_own(const fs::path& path) {
+std::shared_ptr<HostFile> open_if_trusted(const fs::path& path) {
   UniqueFd fd(::open(path.c_str(), O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC));
   struct stat status{};
   if (!fd || fstat(fd.get(), &status) != 0 || !S_ISREG(status.st_mode) ||
@@ -50,7 +50,7 @@ std::shared_ptr<HostFile> open_own(const fs::path& path) {
 }
 
 // Where the file system cannot link a nameless file, it gets a copy.
-void give_name(const HostFile& file, const fs::path& path) {
+void link_into_place(const HostFile& file, const fs::path& path) {
   const std::string source = path_of_descriptor(file.fd());
   const fs::path temporary = fmt::format("{}.{}", path.native(), gettid());
   std::error_code error;
@@ -110,7 +110,7 @@ Task<ArchiveStamp> IndexStore::stamp_of(const Location& archive, File& file) {
 Task<std::optional<IndexStore::Found>> IndexStore::find(const Location& archive,
                                                         const ArchiveStamp& stamp) const {
   const fs::path path = path_for(archive);
-  const std::shared_ptr<HostFile> file = open_own(path);
+  const std::shared_ptr<HostFile> file = open_if_trusted(path);
   if (!file) co_return std::nullopt;
   std::string_view fault = "damaged or of another version";
   try {
@@ -147,7 +147,7 @@ Task<> IndexStore::publish(const Location& archive, const ArchiveStamp& stamp, H
   header.archive_path = co_await index.append(as_bytes(archive.canonical_name()));
   header.root = co_await index.append(root);
   co_await write_index_header(file, header);
-  give_name(file, path_for(archive));
+  link_into_place(file, path_for(archive));
 }
 
 Task<size_t> IndexStore::prune() const {
@@ -157,7 +157,7 @@ Task<size_t> IndexStore::prune() const {
        next.increment(error)) {
     const fs::path path = next->path();
     const std::shared_ptr<HostFile> file =
-        is_index_name(path.filename()) ? open_own(path) : nullptr;
+        is_index_name(path.filename()) ? open_if_trusted(path) : nullptr;
     if (!file) continue;
     const bool keep = co_await is_worth_keeping(file);
     if (!keep && unlink(path.c_str()) == 0) ++removed;

@@ -45,8 +45,8 @@ HostFile::HostFile(UniqueFd fd, std::string name, Syncs syncs)
     mark_unsupported(Clearing::kZeroRange);
   }
   if (!is_writable_ || syncs_ == Syncs::kIgnored) return;
-  error_witness_ = UniqueFd(open(path_of_descriptor(fd_.get()).c_str(), O_RDONLY | O_CLOEXEC));
-  if (!error_witness_) fail_system(errno, "{}: cannot open it through /proc", name_);
+  error_check_fd_ = UniqueFd(open(path_of_descriptor(fd_.get()).c_str(), O_RDONLY | O_CLOEXEC));
+  if (!error_check_fd_) fail_system(errno, "{}: cannot open it through /proc", name_);
 }
 
 WorkerPool& HostFile::threads() const {
@@ -250,7 +250,7 @@ Task<> HostFile::sync(SyncSite /*site*/) {
   int64_t result = -EINTR;
   while (result == -EINTR && sync_error_ == 0) {
     result = co_await engine().fdatasync(fd());
-    if (result == 0 && error_witness_) result = -take_write_back_error(error_witness_.get());
+    if (result == 0 && error_check_fd_) result = -take_write_back_error(error_check_fd_.get());
     if (result < 0 && result != -EINTR) sync_error_ = static_cast<int>(-result);
   }
   if (sync_error_ != 0) {

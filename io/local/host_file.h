@@ -74,7 +74,7 @@ class HostFile final : public PageCachedFile {
   int sync_error_ = 0;
   // The same file, opened once more. Linux reports a failed write-back once to each open file, and
   // on fd_ a call other than the sync can take that report: write_back(), or on NFS any write.
-  UniqueFd error_witness_;
+  UniqueFd error_check_fd_;
 
   // The last answer of seek_extent(). A stale "data" is harmless and a stale "hole" is not, so
   // holes are remembered for read-only files alone.

@@ -52,10 +52,10 @@ bool others_hold(int fd, off_t base, std::span<const off_t> permissions) {
 
 // A killed server keeps its locks until the kernel has ended its io_uring requests, which can be
 // a moment after its successor has started.
-bool others_keep(int fd, off_t base, std::span<const off_t> permissions) {
-  constexpr int kLooks = 30;
-  for (int look = 1; others_hold(fd, base, permissions); ++look) {
-    if (look == kLooks) return true;
+bool others_still_hold(int fd, off_t base, std::span<const off_t> permissions) {
+  constexpr int kMaxAttempts = 30;
+  for (int attempt = 1; others_hold(fd, base, permissions); ++attempt) {
+    if (attempt == kMaxAttempts) return true;
     std::this_thread::sleep_for(std::chrono::milliseconds(10));
   }
   return false;
@@ -74,11 +74,11 @@ void lock_image(int fd, const std::string& name, bool for_writing) {
     log::warning("{}: cannot lock it ({}), so nothing keeps writers out", name, errno_text(error));
     return;
   }
-  if (error != 0 || others_keep(fd, kUses, kForbidden)) {
+  if (error != 0 || others_still_hold(fd, kUses, kForbidden)) {
     fail_as<FileInUse>(
         "{}: in use: another program or export holds its write lock; stop that one first", name);
   }
-  if (others_keep(fd, kForbids, uses)) {
+  if (others_still_hold(fd, kForbids, uses)) {
     fail_as<FileInUse>(
         "{}: in use: another program or export holds a lock to read it; stop that one "
         "first, or {}",

@@ -19,16 +19,16 @@ namespace {
 namespace fs = std::filesystem;
 
 DirectAlignment direct_alignment(int fd) {
-  constexpr uint64_t kSuitsAnyDisk = 4 * kKiB;
+  constexpr uint64_t kSafeAlignment = 4 * kKiB;
   struct statx status{};
   if (statx(fd, "", AT_EMPTY_PATH, STATX_DIOALIGN, &status) == 0 &&
       (status.stx_mask & STATX_DIOALIGN) != 0 && status.stx_dio_offset_align != 0) {
     return {.block = status.stx_dio_offset_align, .memory = status.stx_dio_mem_align};
   }
   if (int sector = 0; ioctl(fd, BLKSSZGET, &sector) == 0) {
-    return {.block = static_cast<uint64_t>(sector), .memory = kSuitsAnyDisk};
+    return {.block = static_cast<uint64_t>(sector), .memory = kSafeAlignment};
   }
-  return {.block = kSuitsAnyDisk, .memory = kSuitsAnyDisk};
+  return {.block = kSafeAlignment, .memory = kSafeAlignment};
 }
 
 Location::Kind kind_of(const struct stat& status) {

@@ -26,7 +26,8 @@ PageResidency::~PageResidency() {
 // To hide the truth, mincore() calls every page resident, even one that no file can have. It is
 // asked each time, because the process can drop its privileges and the file can change its owner.
 bool PageResidency::is_hidden() {
-  std::call_once(map_once_, [this] { page_past_the_end_ = map_file(fd_, uint64_t{1} << 62, 1); });
+  constexpr uint64_t kPastAnyFile = uint64_t{1} << 62;
+  std::call_once(map_once_, [this] { page_past_the_end_ = map_file(fd_, kPastAnyFile, 1); });
   uint8_t state = 0;
   return page_past_the_end_ == nullptr || mincore(page_past_the_end_, 1, &state) != 0 ||
          is_resident(state);
@@ -35,14 +36,14 @@ bool PageResidency::is_hidden() {
 PageResidency::Answer PageResidency::of(HostOffset offset, uint64_t length) {
   if (is_hidden()) return kHidden;
   const auto page_size = static_cast<uint64_t>(getpagesize());
-  const uint64_t span = offset.within(page_size) + length;
+  const uint64_t mapped_size = offset.within(page_size) + length;
   std::array<uint8_t, 512> states{};
-  const uint64_t pages = divide_up(span, page_size);
+  const uint64_t pages = divide_up(mapped_size, page_size);
   if (pages > states.size()) return kNotCached;
-  void* mapping = map_file(fd_, offset.aligned_down(page_size).value(), span);
+  void* mapping = map_file(fd_, offset.aligned_down(page_size).value(), mapped_size);
   if (mapping == nullptr) return kNotCached;
-  const bool is_known = mincore(mapping, span, states.data()) == 0;
-  munmap(mapping, span);
+  const bool is_known = mincore(mapping, mapped_size, states.data()) == 0;
+  munmap(mapping, mapped_size);
   return is_known && std::ranges::all_of(Bytes(states).first(pages), is_resident) ? kCached
                                                                                   : kNotCached;
 }

@@ -11,15 +11,15 @@ namespace diskport {
 // they owe nothing to the past, and are right.
 class ConvergenceCheck {
  public:
-  static constexpr uint8_t kOnePast = 0x00;
-  static constexpr uint8_t kOtherPast = 0xff;
+  static constexpr uint8_t kFirstFiller = 0x00;
+  static constexpr uint8_t kSecondFiller = 0xff;
 
   // Takes the next output of each.
-  void compare(ConstBytes one, ConstBytes other) {
+  void compare(ConstBytes first, ConstBytes second) {
     const auto differs =
-        std::mismatch(one.rbegin(), one.rend(), other.rbegin(), other.rend()).first;
-    if (differs != one.rend()) length_ = 0;
-    length_ += static_cast<uint64_t>(differs - one.rbegin());
+        std::mismatch(first.rbegin(), first.rend(), second.rbegin(), second.rend()).first;
+    if (differs != first.rend()) length_ = 0;
+    length_ += static_cast<uint64_t>(differs - first.rbegin());
   }
 
   // How many bytes have agreed since the last that did not.

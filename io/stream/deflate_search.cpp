@@ -25,25 +25,26 @@ bool starts_two_stored_blocks(ConstBytes bytes) {
   return reader.take<StoredBlockHeader>().is_plausible();
 }
 
-bool starts_coded_block(Inflater& probe, ConstBytes bytes, int bits) {
+bool starts_coded_block(Inflater& inflater, ConstBytes bytes, int bits) {
   constexpr unsigned kNotLastWithOwnCodes = 0b100;
   constexpr int kPastBlockHeader = 256;
   const unsigned first_bits = ByteReader(bytes).take<Le16>() >> ((8 - bits) % 8);
   if ((first_bits & 7) != kNotLastWithOwnCodes) return false;
   uint8_t nowhere = 0;
-  return probe.run(probe.start_midway(bytes, bits, {}), Bytes(&nowhere, 0), Z_TREES) == Z_OK &&
-         (probe.data_type & kPastBlockHeader) != 0;
+  return inflater.run(inflater.start_midway(bytes, bits, {}), Bytes(&nowhere, 0), Z_TREES) ==
+             Z_OK &&
+         (inflater.data_type & kPastBlockHeader) != 0;
 }
 
 }  // namespace
 
 Task<std::optional<int>> find_deflate_block(FileCursor& input) {
-  Inflater probe(Inflater::kRaw);
+  Inflater inflater(Inflater::kRaw);
   std::optional<int> found;
   const FileCursor::Test starts_here = [&](ConstBytes bytes) -> std::optional<uint64_t> {
     if (starts_two_stored_blocks(bytes)) found = 0;
     for (int bits = 0; !found && bits < 8; ++bits) {
-      if (starts_coded_block(probe, bytes, bits)) found = bits;
+      if (starts_coded_block(inflater, bytes, bits)) found = bits;
     }
     return found ? std::optional(0) : std::nullopt;
   };

@@ -10,11 +10,15 @@ namespace {
 
 constexpr uint64_t kWindow = 32 * kKiB;
 constexpr uint64_t kTrailerSize = 8;
+// zlib's data_type has the number of unused bits of the last input byte in these bits.
+constexpr int kUnusedBitsMask = 7;
 // Its window is then under 2% of a segment.
 constexpr uint64_t kUsualSegmentSize = 2 * kMiB - 256 * kKiB;
 
 bool starts_member(ConstBytes bytes) {
-  return bytes.size() >= 4 && as_text(bytes).starts_with("\x1f\x8b\x08") && (bytes[3] & 0xe0) == 0;
+  constexpr uint8_t kReservedFlags = 0xe0;
+  return bytes.size() >= 4 && as_text(bytes).starts_with("\x1f\x8b\x08") &&
+         (bytes[3] & kReservedFlags) == 0;
 }
 
 // A segment's `entry` is how many bits of its first byte belong to it, or 0 for all.
@@ -27,7 +31,7 @@ class Decoder final : public StreamDecoder {
     if (!is_in_member_) co_await begin_member();
     if (has_ended()) co_return;
     segment.kind = is_between_blocks() ? Segment::kRestartable : Segment::kUnreachable;
-    segment.entry = static_cast<uint32_t>(inflater_.data_type & 7);
+    segment.entry = static_cast<uint32_t>(inflater_.data_type & kUnusedBitsMask);
     segment.input_start = HostOffset(input().position().value() - (segment.entry != 0 ? 1 : 0));
     segment.history = history_;
 
@@ -91,23 +95,24 @@ class Decoder final : public StreamDecoder {
     const std::optional<int> bits = co_await find_deflate_block(input());
     if (!bits) co_return end_for_good();
     const ConstBytes start = co_await input().peek(1);
-    Inflater other(Inflater::kRaw);
-    inflater_.start_midway(start, *bits, ByteVector(kWindow, ConvergenceCheck::kOnePast));
-    other.start_midway(start, *bits, ByteVector(kWindow, ConvergenceCheck::kOtherPast));
+    Inflater second_inflater(Inflater::kRaw);
+    inflater_.start_midway(start, *bits, ByteVector(kWindow, ConvergenceCheck::kFirstFiller));
+    second_inflater.start_midway(start, *bits,
+                                 ByteVector(kWindow, ConvergenceCheck::kSecondFiller));
     input().advance(*bits != 0 ? 1 : 0);
     is_in_member_ = is_midway_ = true;
     note_unverified();
 
-    const Buffer ours(kWindow);
-    const Buffer theirs(kWindow);
+    const Buffer first_output(kWindow);
+    const Buffer second_output(kWindow);
     ConvergenceCheck convergence;
     while (is_in_member_ && !has_ended() &&
            (convergence.length() < kWindow || !is_between_blocks())) {
       const ConstBytes in = co_await input().peek(1);
-      other.run(in, theirs.bytes(), Z_BLOCK);
-      const uint64_t size = co_await step(ours.bytes());
-      convergence.compare(ours.bytes().first(size), theirs.bytes().first(size));
-      extend_history(history_, ours.bytes().first(size), kWindow);
+      second_inflater.run(in, second_output.bytes(), Z_BLOCK);
+      const uint64_t size = co_await step(first_output.bytes());
+      convergence.compare(first_output.bytes().first(size), second_output.bytes().first(size));
+      extend_history(history_, first_output.bytes().first(size), kWindow);
     }
   }
 
@@ -129,7 +134,7 @@ class Codec final : public StreamCodec {
 
   bool decode(uint32_t entry, ConstBytes history, Bytes input, Bytes out) const override {
     Inflater inflater(Inflater::kRaw);
-    const int bits = static_cast<int>(entry & 7);
+    const int bits = static_cast<int>(entry & kUnusedBitsMask);
     return inflater.fill(inflater.start_midway(without_margins(input), bits, history), out);
   }
 };

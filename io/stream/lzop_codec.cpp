@@ -20,6 +20,12 @@ constexpr uint64_t kMaxHeaderSize = 512;
 constexpr uint64_t kMaxBlockHeaderSize = 24;
 constexpr uint64_t kUsualBlockSize = 256 * kKiB;
 constexpr uint64_t kUsualSegmentSize = 1 * kMiB;
+constexpr uint16_t kLongHeaderVersion =
+    0x0940;  // From this version on, the header has more fields.
+// Methods 1 to 3 are variants of LZO1X, which all have the same decoder.
+constexpr uint8_t kFirstMethod = 1;
+constexpr uint8_t kLastMethod = 3;
+constexpr uint32_t kMaxFilter = 16;
 
 constexpr uint32_t kAdlerOfData = 0x1;
 constexpr uint32_t kAdlerOfStored = 0x2;
@@ -106,7 +112,7 @@ class Decoder final : public StreamDecoder {
     if (!as_text(head).starts_with(kMagic)) co_return co_await end_at_trailing_bytes();
     const ConstBytes fields = head.subspan(kMagic.size());
     ByteReader reader(fields);
-    const bool is_recent = reader.take<Be16>() >= 0x0940;
+    const bool is_recent = reader.take<Be16>() >= kLongHeaderVersion;
     reader.take(is_recent ? 4 : 2);  // more versions
     const auto method = reader.take<uint8_t>();
     reader.take(is_recent ? 1 : 0);  // level
@@ -121,7 +127,7 @@ class Decoder final : public StreamDecoder {
     if (checksum != ((flags & kHeaderHasCrc) != 0 ? crc32_of(summed) : adler_of(summed))) {
       co_return end_corrupt("its header fails its checksum");
     }
-    if (method < 1 || method > 3 || filter > 16) {
+    if (method < kFirstMethod || method > kLastMethod || filter > kMaxFilter) {
       fail(ENOTSUP, "{}: its lzop method or filter is unknown; decompress it with `lzop -d` first",
            input().file().name());
     }

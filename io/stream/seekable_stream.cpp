@@ -71,7 +71,7 @@ Task<Cache::Block> SeekableStream::segment_of(SeekPoint point) {
 }
 
 Task<Buffer> SeekableStream::decode(SeekPoint point) {
-  const auto turn = co_await decoders_.lock();
+  const auto slot = co_await decoders_.lock();
   const Cache::Reservation memory(
       cache_, Buffer::capacity_for(point.size) + Buffer::capacity_for(point.input_size));
   const PackedBlob blob = co_await index_->read_packed(point.blob);
@@ -103,10 +103,10 @@ Task<size_t> SeekableStream::read_some(HostOffset offset, Bytes into) {
       co_await failure_of(decode_ahead(point_end, uint64_t{point.size} * (max_decoders_ - 1)));
     }
     const Cache::Block segment = co_await wanted;
-    const Bytes part = into.subspan(position - start, std::min(end, point_end) - position);
+    const Bytes destination = into.subspan(position - start, std::min(end, point_end) - position);
     if (segment->size() != point.size) fail(EIO, "{}: its index contradicts itself", name());
-    copy_bytes(segment->bytes().subspan(position - point.start, part.size()), part);
-    position += part.size();
+    copy_bytes(segment->bytes().subspan(position - point.start, destination.size()), destination);
+    position += destination.size();
   }
   co_return end - start;
 }
@@ -126,11 +126,11 @@ Task<> SeekableStream::decode_ahead(uint64_t from, uint64_t length) {
     std::unique_lock lock(ahead_mutex_);
     if (ahead_.size() >= 2 * max_decoders_ || !ahead_.insert(point.start).second) continue;
     lock.unlock();
-    Scheduler::current().spawn(decode_unasked(shared_from_this(), point));
+    Scheduler::current().spawn(decode_in_background(shared_from_this(), point));
   }
 }
 
-Task<> SeekableStream::decode_unasked(std::shared_ptr<SeekableStream> self, SeekPoint point) {
+Task<> SeekableStream::decode_in_background(std::shared_ptr<SeekableStream> self, SeekPoint point) {
   try {
     co_await self->segment_of(point);
   } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): whoever needs it will hear

@@ -31,7 +31,7 @@ class SeekableStream final : public File, public std::enable_shared_from_this<Se
   Task<Cache::Block> segment_of(SeekPoint point);
   Task<Buffer> decode(SeekPoint point);
   Task<> decode_ahead(uint64_t from, uint64_t length);
-  static Task<> decode_unasked(std::shared_ptr<SeekableStream> self, SeekPoint point);
+  static Task<> decode_in_background(std::shared_ptr<SeekableStream> self, SeekPoint point);
 
   const std::shared_ptr<File> compressed_;
   const StreamCodec& codec_;

@@ -54,14 +54,15 @@ Task<size_t> SequentialStream::read_some(HostOffset offset, Bytes into) {
       recent_, start, {}, [](const auto& segment) { return segment->start + segment->size; });
   for (uint64_t position = start; position < end; ++next) {
     const Segment& segment = **next;
-    const Bytes part =
+    const Bytes destination =
         into.subspan(position - start, std::min(end, segment.start + segment.size) - position);
     if (segment.kind == Segment::kLost) {
-      zero_bytes(part);
+      zero_bytes(destination);
     } else {
-      copy_bytes(segment.bytes().subspan(position - segment.start, part.size()), part);
+      copy_bytes(segment.bytes().subspan(position - segment.start, destination.size()),
+                 destination);
     }
-    position += part.size();
+    position += destination.size();
   }
   co_return end - start;
 }

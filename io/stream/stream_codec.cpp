@@ -43,7 +43,7 @@ Task<std::optional<Segment>> StreamDecoder::bridge_damage(uint64_t gap_size) {
   gap.kind = Segment::kLost;
   gap.start = position_;
   gap.size = gap_size;
-  gap.doubted = position_ - std::min(position_, std::exchange(damage_.trusted_size, UINT64_MAX));
+  gap.distrusted = position_ - std::min(position_, std::exchange(damage_.trusted_size, UINT64_MAX));
   position_ += gap.size;
   co_return gap;
 }

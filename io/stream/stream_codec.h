@@ -29,9 +29,9 @@ struct Segment {
   Buffer buffer;
   HostOffset input_start;
   HostOffset input_end;
-  uint32_t entry = 0;    // the codec's own note on how to start
-  ByteVector history;    // the decoded bytes before it that it may refer to
-  uint64_t doubted = 0;  // for kLost: so many bytes before it may be garbage, and are lost too
+  uint32_t entry = 0;       // the codec's own note on how to start
+  ByteVector history;       // the decoded bytes before it that it may refer to
+  uint64_t distrusted = 0;  // for kLost: so many bytes before it may be garbage, and are lost too
 };
 
 struct StreamDamage {

@@ -11,7 +11,7 @@ constexpr size_t kMaxPendingPoints = 2;
 // Histories are most of an index, and small enough to afford the better level.
 constexpr int kHistoryLevel = 3;
 
-bool restarts(const StreamCodec& codec, const Segment& segment, const SegmentInput& input) {
+bool can_restart(const StreamCodec& codec, const Segment& segment, const SegmentInput& input) {
   if (segment.kind != Segment::kMayRestart) return segment.kind == Segment::kRestartable;
   const Buffer trial(segment.size);
   return codec.decode(segment.entry, segment.history, input.with_margins(), trial.bytes()) &&
@@ -22,7 +22,7 @@ bool restarts(const StreamCodec& codec, const Segment& segment, const SegmentInp
 
 Task<> StreamIndexer::on_segment(std::shared_ptr<const Segment> segment) {
   if (segment->kind == Segment::kLost) {
-    note_lost(segment->start - segment->doubted, segment->start + segment->size);
+    note_lost(segment->start - segment->distrusted, segment->start + segment->size);
     co_return;
   }
   if (pending_.size() == kMaxPendingPoints) co_await take_oldest_point();
@@ -40,7 +40,7 @@ Task<SeekPoint> StreamIndexer::make_seek_point(std::shared_ptr<const Segment> se
     const SegmentInput input(is_reachable ? segment->input_end - segment->input_start : 0);
     co_await compressed().read(segment->input_start, input.bytes());
     blob = co_await run_compute([&] {
-      if (!restarts(codec(), *segment, input)) return PackedBlob::of(segment->bytes());
+      if (!can_restart(codec(), *segment, input)) return PackedBlob::of(segment->bytes());
       point.input_offset = segment->input_start.value();
       point.input_size = static_cast<uint32_t>(input.bytes().size());
       point.input_crc = crc32_of(input.bytes());

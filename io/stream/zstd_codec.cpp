@@ -19,6 +19,8 @@ constexpr uint64_t kJobHistory = 256 * kKiB;
 constexpr uint64_t kMaxWindowWithJobs = 2 * kMiB;
 constexpr size_t kMaxEmptyBlocks = 64;  // zeros parse as those
 constexpr uint64_t kUnreachableSegmentSize = 2 * kMiB;
+constexpr uint64_t kBlockSizeUnit = 8 * kKiB;
+constexpr uint64_t kMaxDeclaredSize = uint64_t{1} << 60;
 
 bool is_skippable(uint32_t magic) {
   return (magic & ZSTD_MAGIC_SKIPPABLE_MASK) == ZSTD_MAGIC_SKIPPABLE_START;
@@ -39,10 +41,10 @@ class Decoder final : public StreamDecoder {
 
   // What runs beside context_ in a frame whose start is lost.
   struct Reentry {
-    WindowRecovery lost_past;  // tells when context_ is right
+    WindowRecovery recovery;  // tells when context_ is right
     // Nothing tells where jobs start there. So this decodes each segment from its history alone,
     // and the segment ends where that fails, which is before the next job.
-    BlockDecoder scout;
+    BlockDecoder trial_decoder;
   };
 
   Task<> fill(Segment& segment) override {
@@ -54,7 +56,7 @@ class Decoder final : public StreamDecoder {
     segment.kind = has_jobs || is_at_frame_start_ ? Segment::kMayRestart : Segment::kUnreachable;
     segment.history = history_;
     segment.input_start = segment.input_end = spilled_ ? spilled_->input_start : input().position();
-    if (is_midway_) reentry_->scout.start_after(history_);
+    if (is_midway_) reentry_->trial_decoder.start_after(history_);
     for (bool more = true; more;) {
       const std::optional<Block> block = co_await next_block(segment);
       if (!block) break;
@@ -63,7 +65,7 @@ class Decoder final : public StreamDecoder {
       is_at_frame_start_ = false;
       if (block->is_last) co_await end_frame();
       more = !block->is_last && !should_end(segment, *block, has_jobs);
-      if (more && is_midway_) more = co_await scout_can_decode(*block);
+      if (more && is_midway_) more = co_await decodes_from_history(*block);
     }
     if (has_jobs) extend_history(history_, segment.bytes(), kJobHistory);
   }
@@ -75,7 +77,7 @@ class Decoder final : public StreamDecoder {
     }
     if (!has_jobs) return segment.size >= kUnreachableSegmentSize;
     // Within a job, blocks are multiples of 8 KiB.
-    return !is_aligned(block.size, 8 * kKiB) && segment.size >= kMaxBlockSize;
+    return !is_aligned(block.size, kBlockSizeUnit) && segment.size >= kMaxBlockSize;
   }
 
   Task<> begin_frame(uint64_t position) {
@@ -99,7 +101,7 @@ class Decoder final : public StreamDecoder {
     }
     ZSTD_DCtx_reset(context_.get(), ZSTD_reset_session_only);
     if (!feed(head.first(header->size), {})) co_return;
-    declare_size(position + std::min(header->content_size, uint64_t{1} << 60));
+    declare_size(position + std::min(header->content_size, kMaxDeclaredSize));
     frame_ = header;
     if (!first_frame_) first_frame_ = header;
     is_at_frame_start_ = true;
@@ -142,7 +144,7 @@ class Decoder final : public StreamDecoder {
     empty_blocks_ = size == 0 ? empty_blocks_ + 1 : 0;
     if (empty_blocks_ > kMaxEmptyBlocks) end_corrupt("it is filled with zeros");
     if (!has_ended() && is_midway_ &&
-        !reentry_->lost_past.follow(stored.first(header.stored_size()), out.first(*size))) {
+        !reentry_->recovery.add_block(stored.first(header.stored_size()), out.first(*size))) {
       end_corrupt("it needs what is lost");
     }
     if (has_ended()) co_return std::nullopt;
@@ -183,8 +185,8 @@ class Decoder final : public StreamDecoder {
     empty_blocks_ = 0;
     note_unverified();
     if (!reentry_) reentry_.emplace();
-    reentry_->lost_past.stand_in(*context_, frame_->window);
-    while (!reentry_->lost_past.is_out_of_reach()) {
+    reentry_->recovery.start(*context_, frame_->window);
+    while (!reentry_->recovery.has_converged()) {
       const std::optional<Block> block = co_await decode_block(spill_.bytes());
       if (!block) co_return;
       if (block->is_last) co_return co_await end_frame();
@@ -192,10 +194,10 @@ class Decoder final : public StreamDecoder {
     }
   }
 
-  Task<bool> scout_can_decode(Block block) {
+  Task<bool> decodes_from_history(Block block) {
     const Buffer stored(block.input_end - block.input_start);
     co_await input().file().read(block.input_start, stored.bytes());
-    co_return reentry_->scout.decode(stored.bytes()).has_value();
+    co_return reentry_->trial_decoder.decode(stored.bytes()).has_value();
   }
 
   // Consumes the next bytes of the input. Returns how much they decoded to.

@@ -5,6 +5,10 @@
 namespace diskport::zstd {
 namespace {
 
+// Bits of the Frame_Header_Descriptor (RFC 8878, section 3.1.1.1.1).
+constexpr uint8_t kSingleSegmentFlag = 0x20;
+constexpr uint8_t kChecksumFlag = 0x04;
+
 uint64_t take_number(ByteReader& reader, size_t width) {
   Le64 value{};
   copy_bytes(reader.take(width), writable_bytes_of(value));
@@ -17,9 +21,9 @@ std::optional<FrameHeader> FrameHeader::parse(ConstBytes bytes) {
   ByteReader reader(bytes);
   reader.take<Le32>();
   const auto flags = reader.take<uint8_t>();
-  const bool is_single_segment = (flags & 0x20) != 0;
+  const bool is_single_segment = (flags & kSingleSegmentFlag) != 0;
   FrameHeader header;
-  header.has_checksum = (flags & 0x04) != 0;
+  header.has_checksum = (flags & kChecksumFlag) != 0;
   if (!is_single_segment) {
     const auto descriptor = reader.take<uint8_t>();
     const uint64_t base = kKiB << (descriptor >> 3);

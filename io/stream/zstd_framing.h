@@ -20,12 +20,12 @@ inline constexpr uint64_t kMaxFrameHeaderSize = 18;
 inline constexpr std::array<uint8_t, 6> kMadeUpFrameHeader{0x28, 0xb5, 0x2f, 0xfd, 0, 13 << 3};
 
 struct BlockHeader {
-  enum Type : uint8_t { kRaw, kRun, kCompressed, kReserved };
+  enum Type : uint8_t { kRaw, kRle, kCompressed, kReserved };
 
   bool is_last() const { return (bits & 1) != 0; }
   Type type() const { return static_cast<Type>((bits >> 1) & 3); }
   uint64_t size() const { return bits >> 3; }
-  uint64_t stored_size() const { return sizeof bits + (type() == kRun ? 1 : size()); }
+  uint64_t stored_size() const { return sizeof bits + (type() == kRle ? 1 : size()); }
 
   boost::endian::little_uint24_t bits;
 };

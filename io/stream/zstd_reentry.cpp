@@ -45,7 +45,7 @@ std::optional<uint64_t> middle_of_chain(ConstBytes bytes) {
 
 // The guest's own zstd files stand verbatim in raw blocks, so a frame that lies within a block's
 // length before a chain is taken for one of them. Returns the way to the middle of that chain.
-std::optional<uint64_t> way_past_inner_frame(ConstBytes bytes) {
+std::optional<uint64_t> distance_past_inner_frame(ConstBytes bytes) {
   const std::optional<FrameHeader> header = FrameHeader::parse(bytes);
   if (!header || middle_of_chain(bytes.subspan(header->size))) return std::nullopt;
   for (uint64_t start = 0; start < std::min(bytes.size(), kMaxBlockSize + 1); ++start) {
@@ -71,10 +71,10 @@ Task<SyncPoint> find_sync_point(FileCursor& input) {
   SyncPoint sync_point = SyncPoint::kNone;
   const FileCursor::Test starts_here = [&](ConstBytes bytes) -> std::optional<uint64_t> {
     const bool has_magic = ByteReader(bytes).take<Le32>() == ZSTD_MAGICNUMBER;
-    const auto way = has_magic ? way_past_inner_frame(bytes) : middle_of_chain(bytes);
-    if (!way && !has_magic) return std::nullopt;
-    sync_point = way ? SyncPoint::kBlock : SyncPoint::kFrame;
-    return way.value_or(0);
+    const auto distance = has_magic ? distance_past_inner_frame(bytes) : middle_of_chain(bytes);
+    if (!distance && !has_magic) return std::nullopt;
+    sync_point = distance ? SyncPoint::kBlock : SyncPoint::kFrame;
+    return distance.value_or(0);
   };
   co_await input.search(kMaxBlockSize + kMaxChainSize, starts_here);
   co_return sync_point;
@@ -98,35 +98,35 @@ std::optional<ConstBytes> BlockDecoder::decode(ConstBytes block) {
 }
 
 WindowRecovery::WindowRecovery() {
-  one_.past.assign(kMaxJobSize, ConvergenceCheck::kOnePast);
-  other_.past.assign(kMaxJobSize, ConvergenceCheck::kOtherPast);
+  first_.history.assign(kMaxJobSize, ConvergenceCheck::kFirstFiller);
+  second_.history.assign(kMaxJobSize, ConvergenceCheck::kSecondFiller);
 }
 
 // The context goes without ThreeFarMatches, so that it still refuses a block whose tables are lost.
-void WindowRecovery::stand_in(ZSTD_DCtx& context, uint64_t window) {
-  enter_frame(context, one_.past);
-  for (Guess* guess : {&one_, &other_}) {
-    guess->decoder.start_after(guess->past);
-    guess->decoder.decode(bytes_of(ThreeFarMatches()));
+void WindowRecovery::start(ZSTD_DCtx& context, uint64_t window) {
+  enter_frame(context, first_.history);
+  for (Trial* trial : {&first_, &second_}) {
+    trial->decoder.start_after(trial->history);
+    trial->decoder.decode(bytes_of(ThreeFarMatches()));
   }
   convergence_ = {};
   window_ = window;
-  followed_ = 0;
+  decoded_size_ = 0;
 }
 
-bool WindowRecovery::follow(ConstBytes block, ConstBytes decoded) {
-  const std::optional<ConstBytes> other = other_.decoder.decode(block);
+bool WindowRecovery::add_block(ConstBytes block, ConstBytes decoded) {
+  const std::optional<ConstBytes> second = second_.decoder.decode(block);
   // In a stream without jobs, a lost offset can come up any time.
-  if (is_out_of_reach()) return other && as_text(*other) == as_text(decoded);
-  const std::optional<ConstBytes> one = one_.decoder.decode(block);
-  if (!one || !other) return false;
-  convergence_.compare(*one, *other);
-  followed_ += decoded.size();
+  if (has_converged()) return second && as_text(*second) == as_text(decoded);
+  const std::optional<ConstBytes> first = first_.decoder.decode(block);
+  if (!first || !second) return false;
+  convergence_.compare(*first, *second);
+  decoded_size_ += decoded.size();
   return true;
 }
 
-bool WindowRecovery::is_out_of_reach() const {
-  return followed_ >= kMaxJobSize && convergence_.length() >= window_;
+bool WindowRecovery::has_converged() const {
+  return decoded_size_ >= kMaxJobSize && convergence_.length() >= window_;
 }
 
 }  // namespace diskport::zstd

@@ -33,23 +33,23 @@ class WindowRecovery {
   WindowRecovery();
 
   // Starts anew, and makes `context` take blocks that refer to bytes which it has not seen.
-  void stand_in(ZSTD_DCtx& context, uint64_t window);
+  void start(ZSTD_DCtx& context, uint64_t window);
   // Takes each block, and what the context has made of it. False if it cannot go on from there.
-  bool follow(ConstBytes block, ConstBytes decoded);
+  bool add_block(ConstBytes block, ConstBytes decoded);
   // Whether the context's window is right. From then on, so is all that follow() accepts.
-  bool is_out_of_reach() const;
+  bool has_converged() const;
 
  private:
-  struct Guess {
-    ByteVector past;
+  struct Trial {
+    ByteVector history;
     BlockDecoder decoder;
   };
 
-  Guess one_;
-  Guess other_;
+  Trial first_;
+  Trial second_;
   ConvergenceCheck convergence_;
   uint64_t window_ = 0;
-  uint64_t followed_ = 0;
+  uint64_t decoded_size_ = 0;
 };
 
 }  // namespace diskport::zstd
