@@ -9,8 +9,11 @@
 namespace diskport {
 
 // A first-come, first-served mutex that suspends the task and not its thread, so it may be held
-// across I/O. Works across loops: `const auto guard = co_await mutex.lock();`
-// Given room for several holders, it is a semaphore.
+// across I/O. Tasks on different loops may share it. It is not recursive.
+//
+//   const auto guard = co_await mutex.lock();
+//
+// With `max_holders` above 1 it is a counting semaphore.
 class AsyncMutex {
   struct Unlock {
     void operator()(AsyncMutex* mutex) const { mutex->unlock(); }
@@ -37,6 +40,7 @@ class AsyncMutex {
   }
 
  private:
+  // Takes a free slot and returns false, or queues the task and returns true.
   bool must_wait(std::coroutine_handle<> task) {
     const std::lock_guard lock(mutex_);
     if (free_slots_ != 0) {
@@ -53,13 +57,14 @@ class AsyncMutex {
       ++free_slots_;
       return;
     }
+    // The slot passes straight to the oldest waiter, so a later task cannot take it first.
     const Waiter next = waiters_.front();
     waiters_.pop_front();
     lock.unlock();
     next.wake();
   }
 
-  mutable std::mutex mutex_;
+  mutable std::mutex mutex_;  // Guards the fields below.
   std::deque<Waiter> waiters_;
   size_t free_slots_ = 1;
 };

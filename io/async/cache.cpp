@@ -10,16 +10,20 @@
 namespace diskport {
 namespace {
 
+// Keys are spread over shards that each have a lock, so that loops rarely wait for each other.
 constexpr size_t kShardBits = 4;
 constexpr size_t kShards = size_t{1} << kShardBits;
+// The scan queues of all shards together hold about this much, or one block each if that is more.
 constexpr uint64_t kMaxScanBytes = 2 * kMiB;
 
+// Returns how much a block counts against the budget.
 uint64_t charge_of(const Cache::Block& block) {
   constexpr uint64_t kBookkeeping = 256;
   return memory_pool::footprint_of_buffer(Buffer::capacity_for(block->size())) + kBookkeeping;
 }
 
-// Lets go of the lock only once the task is on the list that the lock guards.
+// Suspends a task until a load has finished. It unlocks the shard only after the task is on the
+// list of waiters. Otherwise the load could finish in between, and nobody would wake the task.
 struct JoinWaiters : std::suspend_always {
   JoinWaiters(std::vector<Waiter>& list, std::unique_lock<std::mutex>& held)
       : waiters(&list), lock(&held) {}
@@ -33,7 +37,14 @@ struct JoinWaiters : std::suspend_always {
 
 }  // namespace
 
-// A key is in `loading`, or in `blocks` and one of `clock` and `brief`, or nowhere.
+// Each key is in one of three states:
+// - absent;
+// - being loaded: it is in `loading` only;
+// - cached: it is in `blocks`, and in exactly one of the queues `clock` and `scanned`.
+//
+// `mutex` guards all other fields. A block whose use_count() is 1 is held by no caller, and that
+// cannot change under the lock, because a new reference can only come from find().
+// REQUIRES, for all methods: `mutex` is held.
 struct alignas(64) Cache::Shard {
   struct Entry {
     Block block;
@@ -48,7 +59,9 @@ struct alignas(64) Cache::Shard {
     return found->second.block;
   }
 
-  // Moves the clock hand a few steps, and returns the block that it evicted, if any.
+  // Evicts the first block in `clock` that is neither held nor recently used, and returns it. The
+  // blocks that it passes lose their mark and go to the back. To keep the lock briefly, it returns
+  // null after a limited number of steps. The caller subtracts the block's charge.
   Block advance_clock() {
     constexpr size_t kSteps = 64;
     for (size_t steps = std::min(kSteps, clock.size()); steps > 0; --steps) {
@@ -62,11 +75,14 @@ struct alignas(64) Cache::Shard {
       }
       clock.push_back(entry->first);
     }
+    // Only a further scan trims `scanned`. Moving a block to the clock lets a later call evict it,
+    // so that the blocks of a finished scan cannot keep the cache over its budget.
     if (!scanned.empty()) clock.push_back(take_oldest_scanned());
     return nullptr;
   }
 
-  // Drops the brief blocks but the newest `count`, and returns their charge. Those in use last.
+  // Shortens `scanned` to its newest `count` blocks, and returns the charge of those that it
+  // evicts. A block that a caller still holds cannot be evicted, so it moves to the clock.
   uint64_t trim_scanned(size_t count) {
     uint64_t freed = 0;
     while (scanned.size() > count) {
@@ -90,8 +106,8 @@ struct alignas(64) Cache::Shard {
   std::mutex mutex;
   Lookups lookups;
   boost::unordered_flat_map<Key, Entry> blocks;
-  std::deque<Key> clock;
-  std::deque<Key> scanned;
+  std::deque<Key> clock;    // The hand is at the front.
+  std::deque<Key> scanned;  // The oldest is at the front.
   boost::unordered_flat_map<Key, std::vector<Waiter>> loading;
 };
 
@@ -100,6 +116,7 @@ Cache::Cache(uint64_t budget) : budget_(budget), shards_(kShards) {}
 Cache::~Cache() = default;
 
 Cache::Shard& Cache::shard_of(Key key) {
+  // Keys are often multiples of a large power of two, so their low bits would make a poor index.
   constexpr uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;
   return shards_[((key.first + key.second) * kGoldenRatio) >> (64 - kShardBits)];
 }
@@ -124,6 +141,8 @@ Cache::Block Cache::find(Key key) {
 
 Task<Cache::Block> Cache::get(Key key, const Loader& load, Priority priority) {
   Shard& shard = shard_of(key);
+  // The task that adds the key to `loading` does the load. The others wait and then look again,
+  // since the load may have failed, or the block may already have been evicted.
   for (;;) {
     std::unique_lock lock(shard.mutex);
     if (Block block = shard.find(key)) co_return block;
@@ -133,17 +152,22 @@ Task<Cache::Block> Cache::get(Key key, const Loader& load, Priority priority) {
   }
   Block block;
   try {
+    // No lock is held here, because the load may suspend and may use the cache itself.
     Buffer loaded = co_await load();
     block = std::make_shared<const Buffer>(std::move(loaded));
   } catch (...) {
     finish_loading(key, nullptr, priority);
     throw;
   }
+  // The block is inserted before anything is evicted, so that its charge counts. It cannot be the
+  // victim, because `block` holds it.
   finish_loading(key, block, priority);
   evict_to_budget();
   co_return block;
 }
 
+// Inserts the block, which is null if the load has failed, and wakes the tasks that wait for it.
+// Both happen under one lock, so nobody can find the key absent in between and load it again.
 void Cache::finish_loading(Key key, const Block& block, Priority priority) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
@@ -152,6 +176,7 @@ void Cache::finish_loading(Key key, const Block& block, Priority priority) {
     shard.blocks.emplace(key, Shard::Entry{block});
     used_ += charge_of(block);
     if (priority == Priority::kScan) {
+      // Trim first, so that the new block stays in the queue even if it exceeds the shard's share.
       used_ -= shard.trim_scanned(kMaxScanBytes / kShards / charge_of(block));
       shard.scanned.push_back(key);
     } else {
@@ -164,11 +189,13 @@ void Cache::finish_loading(Key key, const Block& block, Priority priority) {
 
 void Cache::evict_to_budget() {
   const uint64_t limit = budget_ - std::min<uint64_t>(peak_reserved_, budget_ / 2);
-  // Gives up when several rounds over all shards find only blocks in use.
+  // The shards take turns, and only one is locked at a time. The first pass over a block may only
+  // clear its mark, so the loop gives up only after four rounds in which nothing was evicted.
   for (size_t failures = 0; used_ > limit && failures < 4 * kShards;) {
     Shard& shard = shards_[next_victim_shard_++ % kShards];
     std::unique_lock lock(shard.mutex);
     const Block evicted = shard.advance_clock();
+    // The block's memory is freed at the end of this iteration, outside the lock.
     lock.unlock();
     if (evicted) used_ -= charge_of(evicted);
     failures = evicted ? 0 : failures + 1;

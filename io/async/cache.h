@@ -10,18 +10,23 @@
 
 namespace diskport {
 
-// Blocks of bytes under one memory budget: table slices, decoded clusters and the like. A block
-// that someone holds is never evicted; the others go by second chance. Thread-safe.
+// Caches blocks of bytes, such as table slices and decoded clusters, under one memory budget for
+// the whole process. Thread-safe.
+//
+// Blocks are evicted by the CLOCK (second chance) algorithm. A block is never evicted while a
+// caller holds a reference to it, so the cache can exceed its budget while too many are held.
 class Cache {
  public:
   using Block = std::shared_ptr<const Buffer>;
   using Loader = std::function<Task<Buffer>()>;
 
-  // A scan asks for kScan. Its blocks then make way for its next ones, so it neither pushes out
-  // what others use nor pays for fresh memory.
+  // A reader that passes over much data once asks for kScan. Such blocks go into a short queue of
+  // their own, where each new one replaces the oldest. A scan therefore does not evict the blocks
+  // that others use, and it keeps reusing the same few buffers.
   enum class Priority : uint8_t { kNormal, kScan };
 
-  // One user's keys. Its blocks leave the cache with it.
+  // A key space for one user of the cache. Destroying it removes its blocks from the cache.
+  // REQUIRES: the cache outlives the partition, and the partition outlives its calls of get().
   class Partition {
    public:
     explicit Partition(Cache& cache) : cache_(cache), id_(cache.next_partition_++) {}
@@ -29,9 +34,12 @@ class Cache {
     Partition& operator=(const Partition&) = delete;
     ~Partition() { cache_.drop_partition(id_); }
 
-    // Null unless the block is loaded.
+    // Returns the block if it is cached, and otherwise null. It does not wait for a load.
     Block find(uint64_t key) const { return cache_.find({id_, key}); }
-    // Concurrent callers share one call of `load`. If it throws, the next of them tries.
+    // Returns the block, and calls `load` if it is not cached. Concurrent callers share one call of
+    // `load`. If that throws, only its caller gets the exception, and the next caller tries its own
+    // `load`.
+    // REQUIRES: `load` does not get() the same key, which would wait for itself.
     Task<Block> get(uint64_t key, const Loader& load, Priority priority = Priority::kNormal) {
       return cache_.get({id_, key}, load, priority);
     }
@@ -42,7 +50,8 @@ class Cache {
     const uint64_t id_;
   };
 
-  // Memory that is held outside the cache for a while, and that the cache makes room for.
+  // Counts memory that is held outside the cache against the budget for as long as it exists. The
+  // constructor evicts blocks to make room.
   class Reservation {
    public:
     Reservation(Cache& cache, uint64_t bytes) : cache_(cache), bytes_(bytes) {
@@ -69,18 +78,23 @@ class Cache {
   ~Cache();
 
   uint64_t budget() const { return budget_; }
+  // Returns the memory that the cached blocks take, including overhead but not reservations.
   uint64_t used() const { return used_; }
   Lookups lookups() const;
 
-  // Like a Reservation, but room is made only when the next block comes in. Reserved memory takes
-  // at most half of the budget. Since malloc keeps what is freed, the room stays until
-  // reclaim_reserved().
+  // Like a Reservation, except that nothing is evicted until the next block is loaded. However much
+  // is reserved, half of the budget remains for blocks.
   void reserve(uint64_t bytes);
+  // Ends a reservation. The cache does not grow back yet, because malloc keeps the freed memory and
+  // the process would hold both.
+  // REQUIRES: at least `bytes` are reserved.
   void unreserve(uint64_t bytes) { reserved_ -= bytes; }
+  // Lets the cache grow back into memory that is no longer reserved. Call it after freed memory has
+  // been returned to the system.
   void reclaim_reserved() { peak_reserved_ = reserved_.load(); }
 
  private:
-  using Key = std::pair<uint64_t, uint64_t>;
+  using Key = std::pair<uint64_t, uint64_t>;  // the partition's ID, and the key within it
   struct Shard;
 
   Shard& shard_of(Key key);
@@ -94,7 +108,7 @@ class Cache {
   mutable std::vector<Shard> shards_;
   std::atomic<uint64_t> used_ = 0;
   std::atomic<uint64_t> reserved_ = 0;
-  std::atomic<uint64_t> peak_reserved_ = 0;
+  std::atomic<uint64_t> peak_reserved_ = 0;  // since the last reclaim_reserved()
   std::atomic<uint64_t> next_partition_ = 0;
   std::atomic<size_t> next_victim_shard_ = 0;
 };

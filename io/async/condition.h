@@ -6,7 +6,9 @@
 
 namespace diskport {
 
-// A condition variable for the tasks of one loop: `while (!done) co_await condition.wait();`
+// A condition variable for the tasks of one loop. It needs no mutex, and is not thread-safe.
+//
+//   while (!done) co_await condition.wait();
 class Condition {
  public:
   struct Awaiter : std::suspend_always {
@@ -19,6 +21,7 @@ class Condition {
 
   Awaiter wait() { return Awaiter(*this); }
 
+  // The waiting tasks resume later, from the scheduler, and never inside this call.
   void notify_all() {
     for (const Waiter& waiter : waiters_) waiter.wake();
     waiters_.clear();

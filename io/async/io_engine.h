@@ -12,8 +12,9 @@ class WorkerPool;
 
 enum class Aio : uint8_t { kIoUring, kThreads };
 
-// The system calls that may wait for a disk, for the tasks of one Scheduler.
-// Each returns what its system call would, or -errno.
+// Makes the system calls that may wait for storage, without blocking the loop. Each method returns
+// what its system call would, or -errno, so a read or write may be short. An io_uring engine serves
+// the tasks of one Scheduler. A thread engine may be shared by all.
 class IoEngine {
  public:
   virtual ~IoEngine() = default;
@@ -23,13 +24,15 @@ class IoEngine {
   virtual Task<int64_t> fdatasync(int fd) = 0;
   virtual Task<int64_t> fallocate(int fd, int mode, uint64_t offset, uint64_t length) = 0;
 
-  // Starts the queued calls, and posts the tasks of finished ones to the loop.
+  // Starts the queued calls, and posts the tasks of finished calls to their scheduler.
   virtual void poll() = 0;
 };
 
-// Signals completions on the eventfd `wake_fd`. Throws where io_uring is missing or forbidden.
+// The engine signals completions on the eventfd `wake_fd`, and uses `pool` for calls that the
+// kernel cannot start. Throws Error if io_uring is missing or forbidden.
 std::unique_ptr<IoEngine> make_uring_engine(int wake_fd, WorkerPool& pool);
 
+// The engine makes ordinary blocking calls on the threads of `pool`.
 std::unique_ptr<IoEngine> make_thread_engine(WorkerPool& pool);
 
 }  // namespace diskport

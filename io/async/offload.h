@@ -1,4 +1,4 @@
-// Moving a step of a task off its loop.
+// Lets a task call a function on another thread, while its loop goes on with other tasks.
 #pragma once
 
 #include <type_traits>
@@ -19,6 +19,7 @@ struct PoolJob : std::suspend_always {
     waiter = Waiter(task);
     pool->submit([this] {
       run();
+      // This comes last, because the task may resume and destroy this object at once.
       waiter.wake();
     });
   }
@@ -49,18 +50,21 @@ struct PoolJob : std::suspend_always {
 
 }  // namespace detail
 
-// Calls `function` on a thread of `pool`, and returns what it returned or threw.
+// Calls `function` on a thread of `pool`, and returns its result or rethrows its exception. The
+// task resumes on its own loop. It is suspended meanwhile, so `function` may refer to its locals.
 template <typename Function>
 Task<std::invoke_result_t<Function>> offload(WorkerPool& pool, Function function) {
   detail::PoolJob<Function> job(pool, function);
   co_return co_await job;
 }
 
+// Offloads a function that mostly waits, such as a system call.
 template <typename Function>
 auto run_blocking(Function function) {
   return offload(Scheduler::current().runtime().blocking, std::move(function));
 }
 
+// Offloads a function that keeps a core busy, such as decompression.
 template <typename Function>
 auto run_compute(Function function) {
   return offload(Scheduler::current().runtime().compute, std::move(function));

@@ -9,14 +9,18 @@
 namespace diskport {
 
 // A readers-writer lock on byte ranges, for tasks on any loop. Conflicting claims are granted in
-// order of arrival, so none starves; a task must not wait for one claim while it holds another.
+// order of arrival, so none starves.
 //
 //   RangeLock::Claim claim(lock, begin, end, RangeLock::kShared);
 //   co_await claim.granted();
+//
+// REQUIRES: a task does not wait for a claim while it holds another on the same lock. Even two
+// shared claims can deadlock, if an exclusive one arrives between them.
 class RangeLock {
  public:
   enum Mode : uint8_t { kShared, kExclusive };
 
+  // A claim on the range [begin, end). Destroying it releases the range.
   class Claim : public boost::intrusive::list_base_hook<> {
    public:
     Claim(RangeLock& lock, uint64_t begin, uint64_t end, Mode mode)
@@ -35,6 +39,8 @@ class RangeLock {
       Claim* claim;
     };
 
+    // Queues the claim, and waits until it is held.
+    // REQUIRES: it is awaited at most once.
     Awaiter granted() { return Awaiter(*this); }
 
    private:
@@ -49,6 +55,7 @@ class RangeLock {
     const uint64_t begin_;
     const uint64_t end_;
     const Mode mode_;
+    // The lock's mutex_ guards changes to the fields below.
     bool queued_ = false;
     size_t blockers_ = 0;
     Waiter waiter_;
@@ -58,10 +65,11 @@ class RangeLock {
   bool must_wait(Claim& claim, std::coroutine_handle<> task);
   void release(Claim& claim);
 
-  std::mutex mutex_;
+  std::mutex mutex_;  // Guards the fields below.
   // Held and waiting claims, oldest first. A claim's blockers_ counts the older ones that conflict
   // with it, and it is held when that is 0.
   boost::intrusive::list<Claim> claims_;
+  // These counts let must_wait() and release() skip the list when there can be no conflict.
   size_t exclusive_claims_ = 0;
   size_t waiting_claims_ = 0;
 };

@@ -12,7 +12,8 @@ namespace diskport {
 
 inline constexpr uint64_t kDefaultCacheSize = 256 * kMiB;
 
-// What all loops of a process share. It outlives them, and every file and image.
+// The state that all loops of a process share.
+// REQUIRES: it outlives those loops, and every file and image.
 struct Runtime {
   static constexpr size_t kBlockingThreads = 64;
   static constexpr size_t kMaxIndexing = 8;
@@ -21,12 +22,15 @@ struct Runtime {
                    size_t compute_threads = core_count())
       : aio(preferred), cache(cache_size), compute(compute_threads) {}
 
-  std::atomic<Aio> aio;                   // falls back to kThreads when a loop cannot get a ring
-  std::atomic<bool> is_stopping = false;  // long jobs give up
-  AsyncMutex indexing{kMaxIndexing};      // each pass holds tens of MiB
+  // The I/O engine. It changes to kThreads if io_uring turns out to be unavailable.
+  std::atomic<Aio> aio;
+  // Tells long jobs, such as indexing, to give up.
+  std::atomic<bool> is_stopping = false;
+  // Limits how many archives are indexed at once, since each pass holds tens of MiB.
+  AsyncMutex indexing{kMaxIndexing};
   Cache cache;
-  StorageThreads storage_threads;         // for the calls of open files
-  WorkerPool blocking{kBlockingThreads};  // for other calls that wait
+  StorageThreads storage_threads;         // for system calls on open files
+  WorkerPool blocking{kBlockingThreads};  // for other calls that block
   WorkerPool compute;                     // for work that keeps a core busy
 };
 

@@ -17,6 +17,7 @@ std::unique_ptr<IoEngine> make_engine(Runtime& runtime, int wake_fd) {
     try {
       return make_uring_engine(wake_fd, runtime.blocking);
     } catch (const Error& error) {
+      // A shortage of descriptors may pass, so it does not turn io_uring off for other loops.
       const bool is_temporary = error.code() == EMFILE || error.code() == ENFILE;
       if (!is_temporary && runtime.aio.exchange(Aio::kThreads) == Aio::kIoUring) {
         log::warning("{}; falling back to pread on threads ({} to choose that without a warning)",
@@ -39,7 +40,9 @@ Scheduler::Scheduler(Runtime& runtime)
 }
 
 Scheduler::~Scheduler() {
-  const std::lock_guard lock(inbox_mutex_);  // outwaits a post() whose task has already run
+  // Another thread may still be inside post(), although its task has already run to its end. Taking
+  // the lock waits until that thread has stopped using this object.
+  const std::lock_guard lock(inbox_mutex_);
   current_scheduler = enclosing_;
 }
 
@@ -52,6 +55,7 @@ void Scheduler::post(std::coroutine_handle<> task) {
   }
   const std::lock_guard lock(inbox_mutex_);
   inbox_.push_back(task);
+  // One wake-up is enough for all tasks that arrive before the next collect().
   if (!inbox_has_tasks_.exchange(true)) wake();
 }
 
@@ -64,18 +68,21 @@ Detached Scheduler::spawn(Task<> task) {
 void Scheduler::wake() const { eventfd_write(wake_fd_.get(), 1); }
 
 void Scheduler::poll() {
-  // Tasks that keep each other ready must not shut out the driver's own events.
+  // The rounds are limited, or tasks that keep each other ready would starve the event loop's
+  // sockets and timers.
   constexpr int kMaxRounds = 16;
   for (int round = 0; round < kMaxRounds; ++round) {
     collect();
     if (ready_.empty()) return;
+    // A resumed task may add to ready_, so the batch is moved out of it first.
     running_.swap(ready_);
     for (const std::coroutine_handle<> task : running_) task.resume();
     running_.clear();
   }
-  wake();
+  wake();  // There may be more to do, so the event loop must not sleep.
 }
 
+// Adds to ready_ the tasks whose I/O has completed and those that other threads have posted.
 void Scheduler::collect() {
   engine_->poll();
   if (!inbox_has_tasks_) return;

@@ -14,9 +14,12 @@ namespace diskport {
 
 struct Runtime;
 
-// Resumes the tasks of the thread that created it, and owns that thread's disk engine.
-// Drive it with run(), or from another event loop: poll() after each event, and watch wake_fd().
-// Only post() and wake() are for other threads.
+// Resumes the tasks of the thread that created it, and owns that thread's I/O engine. Drive it with
+// run(), or from another event loop that watches wake_fd() and calls poll() after each event. Other
+// threads may call only post() and wake().
+//
+// A thread may create a second scheduler, which is then the current one until it is destroyed.
+// REQUIRES: a thread destroys its schedulers in reverse order, and drives only the current one.
 class Scheduler {
  public:
   explicit Scheduler(Runtime& runtime);
@@ -24,23 +27,30 @@ class Scheduler {
   Scheduler& operator=(const Scheduler&) = delete;
   ~Scheduler();
 
+  // REQUIRES: the calling thread has a scheduler.
   static Scheduler& current();
   Runtime& runtime() const { return runtime_; }
   IoEngine& engine() const { return *engine_; }
 
+  // Queues a suspended task for poll() to resume. It never resumes the task itself, so the caller
+  // may hold a lock.
   void post(std::coroutine_handle<> task);
+  // Makes wake_fd() readable.
   void wake() const;
 
-  // An eventfd that is readable when poll() has work. The driver reads it.
+  // Returns an eventfd that becomes readable when I/O completes or another thread posts a task. The
+  // event loop must read it to reset it.
   int wake_fd() const { return wake_fd_.get(); }
-  // Resumes the tasks that are ready. Never blocks.
+  // Resumes the tasks that are ready. It never blocks.
+  // REQUIRES: the caller is not one of this scheduler's tasks.
   void poll();
 
-  // Starts a task that nobody awaits. It must not throw.
+  // Starts a task that nobody awaits.
+  // REQUIRES: the task does not throw.
   Detached spawn(Task<> task);
   bool has_spawned_tasks() const { return spawned_ != 0; }
 
-  // Blocks until `task` and all spawned tasks have ended.
+  // Blocks until `task` and all spawned tasks have ended, and returns the result of `task`.
   template <typename T>
   T run(Task<T> task) {
     task.start();
@@ -53,19 +63,21 @@ class Scheduler {
   void collect();
 
   Runtime& runtime_;
-  Scheduler* const enclosing_;
+  Scheduler* const enclosing_;  // the thread's previous scheduler, or null
   UniqueFd wake_fd_;
   std::unique_ptr<IoEngine> engine_;
   std::vector<std::coroutine_handle<>> ready_;
-  std::vector<std::coroutine_handle<>> running_;
+  std::vector<std::coroutine_handle<>> running_;  // the batch that poll() is resuming
   size_t spawned_ = 0;
 
   std::mutex inbox_mutex_;
-  std::vector<std::coroutine_handle<>> inbox_;  // from other threads
+  // The tasks that other threads have posted. Guarded by inbox_mutex_.
+  std::vector<std::coroutine_handle<>> inbox_;
+  // This is changed under inbox_mutex_, but read without it, so an empty inbox costs no lock.
   std::atomic<bool> inbox_has_tasks_ = false;
 };
 
-// A suspended task and the loop that it lives on. Any thread may wake it, once.
+// A suspended task and the scheduler that it belongs to. Any thread may wake it, but only once.
 class Waiter {
  public:
   Waiter() = default;

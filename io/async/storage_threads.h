@@ -17,18 +17,20 @@ class StorageThreads {
  public:
   static constexpr size_t kMaxThreadsEach = 64;
 
+  // The threads of one file system or block device, and an I/O engine that uses them.
   struct Lane {
     WorkerPool pool{kMaxThreadsEach};
     const std::unique_ptr<IoEngine> engine = make_thread_engine(pool);
   };
 
+  // Creates the lane on first use. The reference stays valid for as long as this object exists.
   Lane& of(dev_t storage) {
     const std::lock_guard lock(mutex_);
     return lanes_[storage];
   }
 
  private:
-  std::mutex mutex_;
+  std::mutex mutex_;  // Guards lanes_.
   std::map<dev_t, Lane> lanes_;
 };
 

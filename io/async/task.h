@@ -11,6 +11,7 @@
 namespace diskport {
 namespace detail {
 
+// A base for promise types, which makes their coroutine frames come from the memory pool.
 struct PooledFrame {
   // NOLINTNEXTLINE(misc-new-delete-overloads): coroutines pair it with the sized delete
   static void* operator new(size_t size) { return memory_pool::allocate_frame(size); }
@@ -32,15 +33,20 @@ struct TaskResult<void> {
 
 }  // namespace detail
 
-// A coroutine that runs when awaited. If all it needs is at hand it finishes like a function call:
-// nothing suspends and its frame comes from a free list.
+// A coroutine that starts when it is awaited. If it never has to wait, it finishes like a function
+// call: the caller does not suspend, and the frame comes from a free list. An exception is rethrown
+// in the task that awaits it.
 //
-// A task stays on the thread that started it, and once started must be awaited to its end. What
-// its reference and span parameters point to must live until then.
+// A task stays on the thread that started it, and cannot be cancelled.
+// REQUIRES: a task that has been started is awaited to its end, by one awaiter. The kernel or
+// another thread may still be using the frame of a suspended task.
+// REQUIRES: what its reference and span parameters point to lives until that end.
 template <typename T = void>
 class [[nodiscard]] Task {
  public:
   struct promise_type : detail::PooledFrame, detail::TaskResult<T> {
+    // When the task ends, this resumes its awaiter. There is none if the task has ended inside
+    // start(), or if nobody awaits it yet.
     struct ResumeAwaiter : std::suspend_always {
       std::coroutine_handle<> await_suspend(std::coroutine_handle<promise_type> self) noexcept {
         const std::coroutine_handle<> waiting = self.promise().awaiter;
@@ -67,7 +73,8 @@ class [[nodiscard]] Task {
     if (handle_) handle_.destroy();
   }
 
-  // Runs the task up to its first suspension, so that it proceeds beside the caller.
+  // Runs the task up to its first suspension, so that it proceeds concurrently with the caller. It
+  // does nothing if the task has already been started.
   void start() {
     if (!std::exchange(handle_.promise().started, true)) handle_.resume();
   }
@@ -90,7 +97,7 @@ class [[nodiscard]] Task {
   Handle handle_;
 };
 
-// A coroutine that starts at once and that nobody awaits. It must not throw.
+// A coroutine that starts at once and that nobody awaits. If it throws, the process terminates.
 struct Detached {
   struct promise_type : detail::PooledFrame {
     static Detached get_return_object() { return {}; }
@@ -101,13 +108,14 @@ struct Detached {
   };
 };
 
-// Makes a task with a result into one without.
+// Stores the result of `task` in `result`. It adapts a task for failure_of() and when_all().
 template <typename T>
 Task<> assign(T& result, Task<T> task) {
   result = co_await task;
 }
 
-// Returns what `task` threw, or null. For clean-up that has to await, which a catch block cannot.
+// Returns what `task` threw, or null. Use it when the clean-up after a failure has to await, which
+// is not allowed in a catch block.
 inline Task<std::exception_ptr> failure_of(Task<> task) {
   try {
     co_await task;
@@ -117,7 +125,8 @@ inline Task<std::exception_ptr> failure_of(Task<> task) {
   co_return nullptr;
 }
 
-// Runs the tasks side by side. Once all have ended, rethrows the first failure.
+// Runs the tasks concurrently. It waits for all of them even if some fail, and then rethrows the
+// failure of the first in the list.
 inline Task<> when_all(std::span<Task<>> tasks) {
   for (Task<>& task : tasks) task.start();
   std::exception_ptr first;

@@ -11,9 +11,10 @@ namespace diskport {
 namespace {
 
 constexpr unsigned kRingDepth = 256;
-// The kernel's default is four for each core, which one frozen device could occupy.
+// The kernel's default is four workers for each core, and one hung device could occupy them all.
 constexpr unsigned kMaxKernelWorkers = 1024;
-// The answer to a call for which the kernel could start no worker, as under a limit on tasks.
+// The result of a call for which the kernel could not start a worker, for example because of a
+// limit on tasks. Such a call is repeated on the thread engine.
 constexpr int64_t kNotStarted = -ECANCELED;
 
 class UringEngine final : public IoEngine {
@@ -76,6 +77,7 @@ class UringEngine final : public IoEngine {
   }
 
  private:
+  // One call in flight. It is stored in the frame of the task that awaits it.
   struct Call : std::suspend_always {
     explicit Call(UringEngine& owner) : engine(&owner) {}
     void await_suspend(std::coroutine_handle<> task) {
@@ -90,9 +92,11 @@ class UringEngine final : public IoEngine {
     io_uring_sqe entry{};
   };
 
+  // An entry's length has 32 bits. A longer transfer comes back short, and the caller continues.
   static unsigned clamped(size_t length) { return static_cast<unsigned>(std::min(length, kGiB)); }
 
-  // The calls in flight are not limited, or those to a device that hangs would hold up all others.
+  // The number of calls in flight is not limited, because calls to a hung device would use up any
+  // limit and block all others.
   void submit() {
     while (!queued_.empty() || io_uring_sq_ready(&ring_) != 0) {
       for (; !queued_.empty() && io_uring_sq_space_left(&ring_) != 0; queued_.pop_front()) {
@@ -100,12 +104,12 @@ class UringEngine final : public IoEngine {
         *entry = queued_.front()->entry;
         io_uring_sqe_set_data(entry, queued_.front());
       }
-      // What the kernel has no memory for stays in the ring, for the next turn.
+      // If the kernel is short of memory, the entries stay in the ring for the next poll().
       if (io_uring_submit(&ring_) <= 0) return Scheduler::current().wake();
     }
   }
 
-  // The kernel keeps the completions for which the ring has no room, and peeking fetches them.
+  // If the completion ring overflows, the kernel keeps the rest, and peeking fetches them.
   void reap() {
     io_uring_cqe* completion = nullptr;
     while ((io_uring_cq_ready(&ring_) != 0 || io_uring_cq_has_overflow(&ring_)) &&

@@ -32,7 +32,8 @@ void WorkerPool::submit(std::function<void()> job) {
   if (jobs_.size() >= idle_ && threads_.size() < max_threads_) {
     try {
       threads_.emplace_back([this] { work(); });
-    } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch): someone else will do it
+    } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch)
+      // An existing thread will run the job, or else the caller does so below.
     }
   }
   if (threads_.empty()) {
@@ -51,6 +52,7 @@ void WorkerPool::work() {
   for (;;) {
     ++idle_;
     if (!wakeup_.wait_for(lock, kKeepMemory, has_work)) {
+      // The thread has been idle for a while, so it gives back the memory that it has pooled.
       memory_pool::trim();
       wakeup_.wait(lock, has_work);
     }

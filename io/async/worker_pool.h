@@ -9,11 +9,12 @@
 
 namespace diskport {
 
-// The cores that this process may run on.
+// Returns the number of cores that this process may run on.
 size_t core_count();
 
-// Runs jobs in order of arrival on threads that start when first needed. Thread-safe.
-// A pool of no threads runs each job at once, which makes a simulation repeatable.
+// Runs jobs in order of arrival, on threads that start when they are first needed. Thread-safe.
+// If `max_threads` is 0, or no thread can be started, submit() runs the job itself. Simulations use
+// that to be repeatable.
 class WorkerPool {
  public:
   explicit WorkerPool(size_t max_threads) : max_threads_(max_threads) {}
@@ -22,14 +23,14 @@ class WorkerPool {
   // Finishes the queued jobs.
   ~WorkerPool();
 
-  // `job` must not throw.
+  // REQUIRES: `job` does not throw.
   void submit(std::function<void()> job);
 
  private:
   void work();
 
   const size_t max_threads_;
-  std::mutex mutex_;
+  std::mutex mutex_;  // Guards the fields below.
   std::condition_variable wakeup_;
   std::deque<std::function<void()>> jobs_;
   std::vector<std::thread> threads_;
