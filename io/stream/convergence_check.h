@@ -6,15 +6,19 @@
 
 namespace diskport {
 
-// Behind damage, the bytes that a stream refers back to are unknown. But a decoder only ever copies
-// them. So it is run twice, on pasts that differ in every byte, and where the two outputs agree
-// they owe nothing to the past, and are right.
+// Finds out when a decoder that was restarted after damage produces correct bytes again.
+//
+// Compressed data refers back to earlier output, its history, which is unknown after damage. But a
+// decoder only ever copies bytes from the history. So two decoders are run on the same input, with
+// made-up histories that differ in every byte. An output byte that comes from the history differs
+// between the two. A byte on which they agree does not depend on the history, and is correct.
 class ConvergenceCheck {
  public:
+  // The bytes with which the two made-up histories are filled.
   static constexpr uint8_t kFirstFiller = 0x00;
   static constexpr uint8_t kSecondFiller = 0xff;
 
-  // Takes the next output of each.
+  // Takes the next output of each decoder.
   void compare(ConstBytes first, ConstBytes second) {
     const auto differs =
         std::mismatch(first.rbegin(), first.rend(), second.rbegin(), second.rend()).first;
@@ -22,7 +26,7 @@ class ConvergenceCheck {
     length_ += static_cast<uint64_t>(differs - first.rbegin());
   }
 
-  // How many bytes have agreed since the last that did not.
+  // Returns how many bytes have agreed since the last one that differed.
   uint64_t length() const { return length_; }
 
  private:

@@ -1,5 +1,6 @@
-// Blocks bear no mark. But few bit strings make complete Huffman codes, and few bytes are followed
-// by their complement.
+// Deflate blocks have no signature, so they are recognised by headers that rarely occur by chance.
+// A block with dynamic codes must describe complete Huffman codes, and a stored block has its
+// length followed by the complement of that length.
 #include "io/stream/deflate_search.h"
 
 #include "io/base/byte_reader.h"
@@ -26,7 +27,9 @@ bool starts_two_stored_blocks(ConstBytes bytes) {
 }
 
 bool starts_coded_block(Inflater& inflater, ConstBytes bytes, int bits) {
+  // The first three bits of a block: BFINAL is 0, and BTYPE is 2 (dynamic Huffman codes).
   constexpr unsigned kNotLastWithOwnCodes = 0b100;
+  // zlib sets this bit of data_type when Z_TREES has stopped after a valid block header.
   constexpr int kPastBlockHeader = 256;
   const unsigned first_bits = ByteReader(bytes).take<Le16>() >> ((8 - bits) % 8);
   if ((first_bits & 7) != kNotLastWithOwnCodes) return false;

@@ -12,7 +12,7 @@ constexpr uint64_t kWindow = 32 * kKiB;
 constexpr uint64_t kTrailerSize = 8;
 // zlib's data_type has the number of unused bits of the last input byte in these bits.
 constexpr int kUnusedBitsMask = 7;
-// Its window is then under 2% of a segment.
+// The window that is stored with each seek point is then under 2% of the segment.
 constexpr uint64_t kUsualSegmentSize = 2 * kMiB - 256 * kKiB;
 
 bool starts_member(ConstBytes bytes) {
@@ -65,7 +65,8 @@ class Decoder final : public StreamDecoder {
     } while (!has_ended() && !is_between_blocks());
   }
 
-  // Decodes to the end of the header, of a block or of the input at hand. Returns how much it made.
+  // Decodes to the end of the header, of a block or of the buffered input, whichever comes first.
+  // Returns the size of the output.
   Task<uint64_t> step(Bytes out) {
     const ConstBytes in = co_await input().peek(1);
     const int status = inflater_.run(in, out, Z_BLOCK);
@@ -91,6 +92,8 @@ class Decoder final : public StreamDecoder {
     note_end_of_frame();
   }
 
+  // Finds a block, and decodes from there with two made-up histories. The output is discarded until
+  // both agree on a whole window and a block ends, so that the next segment starts at a seek point.
   Task<> reenter() override {
     const std::optional<int> bits = co_await find_deflate_block(input());
     if (!bits) co_return end_for_good();
@@ -118,7 +121,9 @@ class Decoder final : public StreamDecoder {
 
   Inflater inflater_{Inflater::kGzip};
   bool is_in_member_ = false;
-  bool is_midway_ = false;  // so zlib knows of no header and expects no trailer
+  // Whether the member was entered after damage. zlib has then seen no header, and does not read
+  // the trailer.
+  bool is_midway_ = false;
   ByteVector history_;
 };
 

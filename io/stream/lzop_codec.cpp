@@ -35,12 +35,12 @@ constexpr uint32_t kCrcOfStored = 0x200;
 constexpr uint32_t kHasFilter = 0x800;
 constexpr uint32_t kHeaderHasCrc = 0x1000;
 
-// How a file's blocks are written. It fits a segment's `entry`.
+// The options with which a file's blocks were written. They are stored in a segment's `entry`.
 struct Options {
   bool has(uint32_t flag) const { return (flags & flag) != 0; }
 
   uint16_t flags = 0;
-  uint16_t filter = 0;  // each byte is stored as its difference from the one this far back
+  uint16_t filter = 0;  // Unless 0, each byte is stored minus the byte this far back.
 };
 
 struct BlockHeader {
@@ -136,7 +136,7 @@ class Decoder final : public StreamDecoder {
     last_options_ = options_;
   }
 
-  // False if the segment ends here.
+  // Decodes one block into the segment. Returns false if the segment ends here.
   Task<bool> add_block(Segment& segment) {
     const Options options = *options_;
     ConstBytes bytes = co_await input().peek(kMaxBlockHeaderSize);
@@ -169,10 +169,11 @@ class Decoder final : public StreamDecoder {
     co_return is_sound;
   }
 
-  // A lost block is a segment of its own. False if this segment is not the one.
+  // Makes a corrupt block into a kLost segment of its own, and returns whether it has. If the
+  // segment already has data, it ends first, and the next one meets this block again.
   bool lose_block(Segment& segment, const BlockHeader& block) {
     if (segment.size != 0) return false;
-    // With any other size, that may be what is damaged, and all later bytes would be out of place.
+    // An unusual size may itself be the damage, and trusting it would misplace all later bytes.
     if (block.size != kUsualBlockSize) {
       end_corrupt("a block fails its checksum");
       return false;
@@ -182,7 +183,8 @@ class Decoder final : public StreamDecoder {
     return true;
   }
 
-  // A block that only looks like one fails its checksum.
+  // Searches for the header of a full-size block. A false match is harmless, because it fails its
+  // checksum.
   Task<> reenter() override {
     options_ = last_options_;
     if (!options_) co_return end_for_good();
@@ -196,7 +198,7 @@ class Decoder final : public StreamDecoder {
     if (!is_found) end_for_good();
   }
 
-  std::optional<Options> options_;  // nothing between files
+  std::optional<Options> options_;  // empty between concatenated files
   std::optional<Options> last_options_;
 };
 

@@ -11,12 +11,14 @@ namespace diskport {
 // Tells sequential readers from random ones, among several that share a file. Thread-safe.
 class ReadPattern {
  public:
-  // Whether this read carries on a run that is long enough to bet on.
+  // Records a read. Returns whether it continues a series of nearby reads that is long enough to
+  // justify reading ahead.
   bool is_sequential(uint64_t offset, uint64_t length) {
     const std::lock_guard lock(mutex_);
     auto* current = std::ranges::find_if(readers_, [offset](const Reader& reader) {
       return reader.bytes != 0 && offset + kSlack >= reader.end && offset <= reader.end + kSlack;
     });
+    // A new reader replaces the one that was seen longest ago.
     if (current == readers_.end()) *--current = {};
     current->end = std::max(current->end, offset + length);
     current->bytes += length;
@@ -25,7 +27,8 @@ class ReadPattern {
   }
 
  private:
-  // Requests overtake each other, and archives store clusters somewhat out of order.
+  // A read this close to a reader's end continues it, because requests overtake each other and
+  // archives store clusters somewhat out of order.
   static constexpr uint64_t kSlack = 8 * kMiB;
   static constexpr uint64_t kMinSequentialBytes = 2 * kMiB;
 
@@ -34,8 +37,8 @@ class ReadPattern {
     uint64_t bytes = 0;
   };
 
-  std::mutex mutex_;
-  std::array<Reader, 16> readers_{};  // last seen first
+  std::mutex mutex_;                  // Guards readers_.
+  std::array<Reader, 16> readers_{};  // The most recently seen comes first.
 };
 
 }  // namespace diskport

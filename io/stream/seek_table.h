@@ -1,4 +1,5 @@
-// The part of an index that makes a compressed stream seekable.
+// The structures in an index that make a compressed stream seekable. A SeekTable refers to a list
+// of SeekPages, and each of those to up to kPerPage SeekPoints, which are loaded on demand.
 #pragma once
 
 #include "io/index/index_file.h"
@@ -6,19 +7,20 @@
 
 namespace diskport {
 
-// How to get one segment back.
+// Describes how to get one segment's bytes. Either they are decoded from a range of the compressed
+// file, or they are stored in the index itself.
 struct SeekPoint {
   static constexpr size_t kPerPage = 512;
 
   bool is_stored() const { return input_size == 0; }
 
-  Le64 start{};
+  Le64 start{};  // in the decoded stream
   Le32 size{};
-  Le64 input_offset{};
+  Le64 input_offset{};  // in the compressed file
   Le32 input_size{};
-  Le32
-      input_crc{};  // so that an archive that has rotted or changed gives an error, not wrong bytes
-  Le32 entry{};
+  // With this, a file that has changed since it was indexed gives an error and not wrong bytes.
+  Le32 input_crc{};
+  Le32 entry{};  // See Segment::entry.
   BlobRef blob;  // the history, or for a stored segment its bytes
 };
 
@@ -38,7 +40,8 @@ struct SeekTable {
   BlobRef lost;   // LostRange, in order
 };
 
-// The compressed bytes of a segment, as StreamCodec::decode() wants them.
+// A buffer for the compressed bytes of a segment, with the margins that StreamCodec::decode()
+// needs.
 class SegmentInput {
  public:
   explicit SegmentInput(uint64_t size) : buffer_(size + (2 * StreamCodec::kMargin)) {}

@@ -7,7 +7,7 @@
 namespace diskport {
 namespace {
 
-// The last of `entries` that starts at or before `position`, or null.
+// Returns the last of `entries` that starts at or before `position`, or null.
 template <typename Entry>
 const Entry* last_from(std::span<const Entry> entries, uint64_t position) {
   const auto after = std::ranges::upper_bound(
@@ -98,7 +98,9 @@ Task<size_t> SeekableStream::read_some(HostOffset offset, Bytes into) {
     const SeekPoint point = co_await find_point(position);
     const uint64_t point_end = point.start + point.size;
     Task<Cache::Block> wanted = segment_of(point);
-    wanted.start();  // ahead of those that are only guessed at
+    // Start this segment first, so that it gets a decoder before those that are only read ahead. A
+    // failure to read ahead is ignored, since `wanted` has been started and must be awaited.
+    wanted.start();
     if (is_sequential && max_decoders_ > 1) {
       co_await failure_of(decode_ahead(point_end, uint64_t{point.size} * (max_decoders_ - 1)));
     }
@@ -133,7 +135,8 @@ Task<> SeekableStream::decode_ahead(uint64_t from, uint64_t length) {
 Task<> SeekableStream::decode_in_background(std::shared_ptr<SeekableStream> self, SeekPoint point) {
   try {
     co_await self->segment_of(point);
-  } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): whoever needs it will hear
+  } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch)
+    // A reader that needs the segment will decode it again, and get the error then.
   }
   const std::lock_guard lock(self->ahead_mutex_);
   self->ahead_.erase(point.start);

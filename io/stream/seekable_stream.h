@@ -9,8 +9,9 @@
 
 namespace diskport {
 
-// The decoded bytes of an indexed stream, at any offset. Segments are decoded on the compute
-// threads, ahead of sequential readers, and kept in the cache.
+// Gives random access to the decoded bytes of an indexed stream. Segments are decoded on the
+// compute threads and kept in the cache. For a sequential reader, the following ones are decoded in
+// advance.
 class SeekableStream final : public File, public std::enable_shared_from_this<SeekableStream> {
  public:
   static Task<std::shared_ptr<File>> open(std::shared_ptr<File> compressed,
@@ -43,11 +44,11 @@ class SeekableStream final : public File, public std::enable_shared_from_this<Se
   Cache::Partition points_;
   Cache::Partition segments_;
   const size_t max_decoders_;
-  AsyncMutex decoders_;
+  AsyncMutex decoders_;  // Limits the segments being decoded, and so the memory that they take.
   ReadPattern pattern_;
 
-  std::mutex ahead_mutex_;
-  std::set<uint64_t> ahead_;  // the starts of the segments that decode_unasked() is at
+  std::mutex ahead_mutex_;    // Guards ahead_.
+  std::set<uint64_t> ahead_;  // the starts of the segments being decoded in the background
 };
 
 }  // namespace diskport

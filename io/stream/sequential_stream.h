@@ -6,13 +6,14 @@
 
 namespace diskport {
 
-// The decoded bytes of a stream that has no index, for one reader that goes front to back.
-// Lost segments read as zeros, so this is for finding structure and never for serving data.
+// The decoded bytes of a stream that has no index, for one reader that goes front to back. Lost
+// segments read as zeros, so use it only to find an archive's structure, never to serve data.
 class SequentialStream : public File {
  public:
-  // What size() says until the end has been reached.
+  // size() returns this until the end has been reached.
   static constexpr uint64_t kUnknownSize = uint64_t{1} << 62;
-  // A read may start this far before the start of the last one.
+  // A read may start this far before the start of the previous one. Going further back may restart
+  // the decoder, or fail if the pace is kWholeSegments.
   static constexpr uint64_t kLookBack = 4 * kMiB;
 
   SequentialStream(std::shared_ptr<File> compressed, const StreamCodec& codec,
@@ -26,7 +27,7 @@ class SequentialStream : public File {
   uint64_t size() const override;
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
 
-  // Knows only of the segments that were read last.
+  // Reports lost ranges only among the segments that were read most recently.
   ReadableExtent readable_extent(HostOffset offset, uint64_t length) const override;
 
   // See StreamDecoder.
@@ -34,10 +35,11 @@ class SequentialStream : public File {
   const StreamDamage& damage() const { return decoder_->damage(); }
 
  protected:
-  // Sees each segment once, in order.
+  // This is called once for each segment, in order.
   virtual Task<> on_segment(std::shared_ptr<const Segment> /*segment*/) { co_return; }
 
-  // Decodes one more segment, and drops those that end before `keep_from`. False at the end.
+  // Drops the segments that end at or before `keep_from`, and decodes one more. Returns false at
+  // the end of the stream.
   Task<bool> advance(uint64_t keep_from);
   File& compressed() const { return *compressed_; }
   const StreamCodec& codec() const { return codec_; }

@@ -19,6 +19,7 @@ Task<std::optional<Segment>> StreamDecoder::next() {
     if (segment.kind == Segment::kLost) {
       segment.buffer = Buffer();
     } else if (segment.size <= Segment::kMaxSize / 8) {
+      // Readers keep recent segments, so a small one must not hold on to a full-size buffer.
       segment.buffer = Buffer::copy_of(segment.bytes());
     }
     co_return segment;
@@ -27,7 +28,9 @@ Task<std::optional<Segment>> StreamDecoder::next() {
   co_return co_await bridge_damage(*gap_);
 }
 
+// Resumes after corruption, and returns the kLost segment that stands for what was skipped.
 Task<std::optional<Segment>> StreamDecoder::bridge_damage(uint64_t gap_size) {
+  // Each attempt may decode megabytes, so a file full of false starts must not get unlimited tries.
   constexpr int kMaxReentries = 4096;
   block_starts_.clear();
   while (state_ == State::kAtCorruption && reentries_++ < kMaxReentries) {
@@ -43,6 +46,8 @@ Task<std::optional<Segment>> StreamDecoder::bridge_damage(uint64_t gap_size) {
   gap.kind = Segment::kLost;
   gap.start = position_;
   gap.size = gap_size;
+  // trusted_size would cut the stream off before the damage. Now that the stream goes on, the
+  // untrusted bytes become part of the lost range instead.
   gap.distrusted = position_ - std::min(position_, std::exchange(damage_.trusted_size, UINT64_MAX));
   position_ += gap.size;
   co_return gap;
@@ -55,7 +60,8 @@ void StreamDecoder::note_block_start(uint64_t position) {
   block_starts_.push_back(position);
 }
 
-// Junk can pass for a last block, unless a checksum has held.
+// A frame that ends normally confirms its blocks. That does not hold after a re-entry or a failed
+// checksum, when garbage may only have looked like a last block.
 void StreamDecoder::note_end_of_frame() {
   if (reentries_ == 0 && !damage_.is_unlocated) block_starts_.clear();
 }
@@ -93,7 +99,8 @@ void StreamDecoder::distrust_last_blocks() {
   if (!block_starts_.empty()) damage_.trusted_size = block_starts_.front();
 }
 
-// An interrupted copy into a preallocated file ends in zeros, and those decode to something.
+// An interrupted copy into a preallocated file leaves zeros at its end. Zeros can decode without an
+// error, so the last blocks of such a file may be wrong even if it only seems to be cut short.
 Task<> StreamDecoder::distrust_zero_filled_end() {
   File& file = input_.file();
   ByteVector last(std::min<uint64_t>(file.size(), 8));

@@ -1,4 +1,9 @@
-// What the stream layer needs to know of a compression format.
+// The interface to a compression format.
+//
+// A compressed stream can normally be decoded only from its start. To make it seekable, a
+// StreamDecoder goes through it once and cuts it into segments, at places where decoding can be
+// restarted. StreamIndexer records those places as seek points. From then on, StreamCodec::decode()
+// can produce any one segment from its compressed bytes and a little history.
 #pragma once
 
 #include <memory>
@@ -8,83 +13,108 @@
 
 namespace diskport {
 
-// The decoded bytes between two places at which a decoder might be restarted.
+// The decoded bytes between two seek points, and what is needed to decode them again.
 struct Segment {
   static constexpr uint64_t kMaxSize = 8 * kMiB;
   static constexpr uint64_t kMaxInputSize = 12 * kMiB;
 
   enum Kind : uint8_t {
-    kRestartable,  // StreamCodec::decode() gives it again
-    kMayRestart,   // it does if the encoder behaved as usual, which only a trial can show
-    kUnreachable,  // it cannot be decoded without all that came before
-    kLost,         // damage has taken it; there is only its size
+    kRestartable,  // StreamCodec::decode() can reproduce it.
+    kMayRestart,   // That depends on how the encoder worked, so only a trial can tell.
+    kUnreachable,  // It cannot be decoded without all that came before.
+    kLost,         // It was lost to damage. It has a size, but no bytes.
   };
 
   Bytes bytes() const { return buffer.bytes().first(size); }
+  // Returns the part of the buffer that is still unused.
   Bytes room() const { return buffer.bytes().subspan(size); }
 
   Kind kind = kRestartable;
-  uint64_t start = 0;
+  uint64_t start = 0;  // in the decoded stream
   uint64_t size = 0;
   Buffer buffer;
+  // The range of the compressed file from which it was decoded.
   HostOffset input_start;
   HostOffset input_end;
-  uint32_t entry = 0;       // the codec's own note on how to start
-  ByteVector history;       // the decoded bytes before it that it may refer to
-  uint64_t distrusted = 0;  // for kLost: so many bytes before it may be garbage, and are lost too
+  // Any further state that the codec needs in order to start here, such as a bit position.
+  uint32_t entry = 0;
+  // The decoded bytes just before the segment, to which it may refer.
+  ByteVector history;
+  // For kLost: this many bytes before the segment were decoded before the damage was noticed. They
+  // may be wrong, so they count as lost too.
+  uint64_t distrusted = 0;
 };
 
+// The damage that a decoder has found so far.
 struct StreamDamage {
-  std::string cause;                   // the first that was found; empty if none
-  bool is_unlocated = false;           // a checksum failed, so any byte may be wrong
-  bool ends_early = false;             // more was to follow the last byte that was decoded
-  uint64_t trusted_size = UINT64_MAX;  // what was decoded past this may be garbage
-  uint64_t declared_size = 0;          // how long the stream says it is, at least
+  std::string cause;                   // Describes the damage, or is empty if there is none.
+  bool is_unlocated = false;           // A checksum failed, so any byte may be wrong.
+  bool ends_early = false;             // The stream should have gone on after some decoded byte.
+  uint64_t trusted_size = UINT64_MAX;  // Bytes decoded past this position may be wrong.
+  uint64_t declared_size = 0;          // The stream's headers promise at least this size.
 };
 
-// Decodes a stream front to back, and verifies its checksums. Damage ends it or returns kLost; only
-// what it does not support makes it throw.
+// Decodes a stream front to back into segments, and verifies its checksums. Damage does not make it
+// throw: it is recorded in damage(), and either ends the stream or becomes a kLost segment. It
+// throws for I/O errors, and for features that it does not support.
+//
+// This class keeps track of positions and damage. A subclass for each format implements fill() and
+// reenter(), and reports what it finds through the note_ and end_ methods.
 class StreamDecoder {
  public:
+  // Indexing needs whole segments. Probing needs only the first bytes, and wants them quickly.
   enum class Pace : uint8_t { kWholeSegments, kAsLittleAsPossible };
 
   StreamDecoder(File& file, Pace pace)
       : input_(file, pace == Pace::kWholeSegments ? 512 * kKiB : 16 * kKiB), pace_(pace) {}
   virtual ~StreamDecoder() = default;
 
-  // Makes it go on behind corruption. How much is lost there is unknown, so a kLost segment of
-  // `gap` bytes stands for it and all later bytes are out of place.
+  // Makes the decoder resume after corruption instead of ending there. How much was lost is
+  // unknown, so a kLost segment of `gap` bytes stands for it. All later bytes are then at the wrong
+  // positions, which only suits a format whose records say where they belong.
   void bridge_damage_with(uint64_t gap) { gap_ = gap; }
 
-  // Nothing at the end.
+  // Returns the next segment, which is never empty, or nothing at the end of the stream.
   Task<std::optional<Segment>> next();
   const StreamDamage& damage() const { return damage_; }
 
  protected:
-  // Decodes into an empty segment, and sets all but its start. It may stay empty.
+  // Decodes into an empty segment whose start and buffer are set, and sets its other fields. It may
+  // leave the segment empty, and is then called again unless it has ended the stream.
   virtual Task<> fill(Segment& segment) = 0;
-  // Moves on, past corruption, to where fill() gives right bytes again, or calls an end_ function.
+  // Advances the input past corruption, to a place from which fill() produces correct bytes again.
+  // If the attempt fails, it calls one of the end_ methods. After end_corrupt() it is called again.
   virtual Task<> reenter() = 0;
 
   FileCursor& input() { return input_; }
   bool is_peeking() const { return pace_ == Pace::kAsLittleAsPossible; }
+  // Whether decoding has stopped, either for good or at corruption.
   bool has_ended() const { return state_ != State::kDecoding; }
 
-  // A decoder notices damage a little late, so the last few blocks before it are not trusted.
+  // Records that a block starts at this position of the decoded stream. A decoder may notice damage
+  // some blocks late, so the last few blocks before the damage are not trusted.
   void note_block_start(uint64_t position);
+  // Records that a zstd frame or gzip member has ended.
   void note_end_of_frame();
   void declare_size(uint64_t size) { damage_.declared_size = size; }
+  // Records damage without stopping. Only the first cause is kept.
   void note_damage(std::string_view cause);
+  // Records damage that could be anywhere. This is worse, so it replaces an ordinary cause.
   void note_unlocated_damage(std::string_view cause = "fails its checksum");
-  // Decoding goes on in a frame whose checksum covers lost bytes.
+  // Records that decoding has resumed in a frame whose checksum covers lost bytes, and so cannot be
+  // verified.
   void note_unverified();
+  // Ends the stream without recording damage.
   void end_for_good() { state_ = State::kEnded; }
+  // Ends the stream because the file ends too soon.
   void end_cut_short();
+  // Stops at corruption, after which reenter() may resume.
   void end_corrupt(std::string_view cause);
-  // Where another frame or member would have to start. Zeros there are padding.
+  // Call this where another frame or member would have to start, but does not. If only zeros
+  // follow, they are padding and the stream ends cleanly. Anything else counts as corruption.
   Task<> end_at_trailing_bytes();
 
-  // Keeps the last `limit` bytes of all that it is given.
+  // Appends `decoded` to `history`, and keeps only the last `limit` bytes.
   static void extend_history(ByteVector& history, ConstBytes decoded, size_t limit);
 
  private:
@@ -96,14 +126,15 @@ class StreamDecoder {
 
   FileCursor input_;
   const Pace pace_;
-  uint64_t position_ = 0;
+  uint64_t position_ = 0;  // where the next segment starts
   State state_ = State::kDecoding;
-  std::optional<uint64_t> gap_;
+  std::optional<uint64_t> gap_;  // set by bridge_damage_with()
   int reentries_ = 0;
-  std::vector<uint64_t> block_starts_;
+  std::vector<uint64_t> block_starts_;  // of the last few blocks, oldest first
   StreamDamage damage_;
 };
 
+// A compression format. It has no state, and is thread-safe.
 class StreamCodec {
  public:
   // decode() may overwrite this many bytes on either side of its input.
@@ -119,7 +150,8 @@ class StreamCodec {
   virtual bool recognises(ConstBytes head) const = 0;
   virtual std::unique_ptr<StreamDecoder> make_decoder(File& file,
                                                       StreamDecoder::Pace pace) const = 0;
-  // Decodes one segment by itself. False unless that fills `out`. Thread-safe.
+  // Decodes one segment by itself, given its `entry` and `history` and its compressed bytes.
+  // Returns false unless that fills `out`.
   virtual bool decode(uint32_t entry, ConstBytes history, Bytes input_with_margins,
                       Bytes out) const = 0;
 };
@@ -129,7 +161,7 @@ const StreamCodec& gzip_codec();
 const StreamCodec& lzop_codec();
 
 bool is_stream_suffix(std::string_view suffix);
-// Null if `head`, the first 512 bytes of a file, starts no compressed stream.
+// Returns the codec for a file whose first 512 bytes are `head`, or null if it is not compressed.
 const StreamCodec* recognise_stream(ConstBytes head);
 
 }  // namespace diskport

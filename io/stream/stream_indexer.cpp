@@ -6,11 +6,14 @@
 namespace diskport {
 namespace {
 
-// Each holds a segment twice over, and two keep pace with the decoder.
+// Each point in progress holds its segment and a trial copy, and two are enough to keep up with the
+// decoder.
 constexpr size_t kMaxPendingPoints = 2;
-// Histories are most of an index, and small enough to afford the better level.
+// Histories make up most of an index, and each is small, so a higher zstd level pays off.
 constexpr int kHistoryLevel = 3;
 
+// Whether the segment can be decoded by itself. A trial can succeed and still give other bytes, so
+// its output is compared.
 bool can_restart(const StreamCodec& codec, const Segment& segment, const SegmentInput& input) {
   if (segment.kind != Segment::kMayRestart) return segment.kind == Segment::kRestartable;
   const Buffer trial(segment.size);
@@ -27,6 +30,7 @@ Task<> StreamIndexer::on_segment(std::shared_ptr<const Segment> segment) {
   }
   if (pending_.size() == kMaxPendingPoints) co_await take_oldest_point();
   pending_.emplace_back(make_seek_point(std::move(segment))).start();
+  // The decoder rarely suspends. Yielding lets the tasks in progress take their next step.
   co_await Yield();
 }
 
@@ -36,6 +40,7 @@ Task<SeekPoint> StreamIndexer::make_seek_point(std::shared_ptr<const Segment> se
   point.size = static_cast<uint32_t>(segment->size);
   PackedBlob blob;
   {
+    // The decoder does not keep its input, so the compressed bytes are read again.
     const bool is_reachable = segment->kind != Segment::kUnreachable;
     const SegmentInput input(is_reachable ? segment->input_end - segment->input_start : 0);
     co_await compressed().read(segment->input_start, input.bytes());
@@ -48,12 +53,15 @@ Task<SeekPoint> StreamIndexer::make_seek_point(std::shared_ptr<const Segment> se
       return PackedBlob::of(segment->history, kHistoryLevel);
     });
   }
+  // Release the segment, like the input above, before waiting for the write.
   segment.reset();
   point.blob = co_await index_.append(std::move(blob));
   co_return point;
 }
 
+// Points may finish in any order, but are taken in stream order because pages must be sorted.
 Task<> StreamIndexer::take_oldest_point() {
+  // Remove the task before awaiting it, so that abandon() does not await it again if it throws.
   Task<SeekPoint> oldest = std::move(pending_.front());
   pending_.pop_front();
   const SeekPoint point = co_await oldest;
@@ -67,6 +75,7 @@ Task<> StreamIndexer::store_page() {
   page_.clear();
 }
 
+// A range can reach back over earlier ones by its distrusted bytes, and is then merged with them.
 void StreamIndexer::note_lost(uint64_t start, uint64_t end) {
   while (!lost_.empty() && lost_.back().end >= start) {
     start = std::min(start, lost_.back().start.value());
@@ -80,6 +89,7 @@ Task<SeekTable> StreamIndexer::finish() {
   while (!pending_.empty()) co_await take_oldest_point();
   if (!page_.empty()) co_await store_page();
   SeekTable table;
+  // A damaged stream keeps the size that it declares, and the missing end becomes a lost range.
   table.size = std::max(size(), damage().cause.empty() ? 0 : damage().declared_size);
   if (has_unknown_end()) table.size = align_up(size() + 1, kMiB);
   if (table.size > size()) note_lost(size(), table.size);

@@ -5,21 +5,27 @@
 
 namespace diskport {
 
-// A SequentialStream that builds the seek table as it is read, so that one pass serves both the
-// stream and the archive inside it. It decodes on the caller's thread, and meanwhile proves seek
-// points on the compute threads. A segment with no seek point that holds is stored in the index.
+// A SequentialStream that builds the seek table as it is read, so that one pass indexes both the
+// stream and the archive inside it.
+//
+// It decodes on the caller's thread. Meanwhile the compute threads make a seek point for each
+// segment. If the codec is not sure that it can restart at a segment, they decode the segment again
+// by itself and compare the bytes. A segment that cannot be decoded by itself is recompressed and
+// stored in the index, so every byte stays reachable.
 class StreamIndexer final : public SequentialStream {
  public:
   StreamIndexer(std::shared_ptr<File> compressed, const StreamCodec& codec, IndexFile& index)
       : SequentialStream(std::move(compressed), codec, StreamDecoder::Pace::kWholeSegments),
         index_(index) {}
 
-  // Decodes the rest of the stream.
+  // Decodes the rest of the stream, writes the remaining seek points, and returns the table.
   Task<SeekTable> finish();
-  // After finish(): whether an unknown number of bytes is missing at the end. A lost range of up to
-  // 1 MiB then stands for them, so that a copy of the whole does not succeed.
+  // Whether an unknown number of bytes is missing at the end. The table then ends with a lost range
+  // of up to 1 MiB, so that copying the whole stream fails instead of giving a short copy.
+  // REQUIRES: finish() has returned.
   bool has_unknown_end() const { return damage().ends_early && damage().declared_size <= size(); }
-  // Call this before dropping the indexer if anything has failed.
+  // Waits for the seek points in progress, and discards their failures. Unless finish() has
+  // succeeded, this must be awaited before the indexer is destroyed, since those tasks use it.
   Task<> abandon();
 
  private:
@@ -30,10 +36,10 @@ class StreamIndexer final : public SequentialStream {
   void note_lost(uint64_t start, uint64_t end);
 
   IndexFile& index_;
-  std::deque<Task<SeekPoint>> pending_;
-  std::vector<SeekPoint> page_;
+  std::deque<Task<SeekPoint>> pending_;  // started, in stream order
+  std::vector<SeekPoint> page_;          // finished, but not yet written
   std::vector<SeekPage> pages_;
-  std::vector<LostRange> lost_;
+  std::vector<LostRange> lost_;  // in order, with gaps between them
 };
 
 }  // namespace diskport

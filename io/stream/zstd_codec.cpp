@@ -1,7 +1,13 @@
-// The zstd program writes one frame, but makes it of jobs of at most 8 MiB. Each job starts with
-// fresh entropy tables and refers only to the 256 KiB before it, so the stock decoder can restart
-// there when given a made-up frame header and that history. The format promises none of this, so
-// such a segment is only kMayRestart.
+// Seeking in zstd streams.
+//
+// The zstd program writes a single frame, which in general can be decoded only from its start. But
+// it compresses its input in separate jobs, of at most 8 MiB at the usual levels. Each job starts
+// with fresh entropy tables, and refers only to its own data and to the 256 KiB before it. libzstd
+// can therefore restart at a job, if it is given a made-up frame header and that history.
+//
+// Nothing in the stream marks a job, and the format promises none of this. So the decoder ends a
+// segment where a job probably ends and calls it kMayRestart, and the indexer tests it. A wrong
+// guess makes the index larger, but never gives wrong bytes.
 #include <zstd_errors.h>
 
 #include "io/base/byte_reader.h"
@@ -15,18 +21,23 @@ namespace {
 
 constexpr uint64_t kMaxWindow = 128 * kMiB;
 constexpr uint64_t kJobHistory = 256 * kKiB;
-// The encoder's jobs have more history than that when its window is larger than this.
+// With a larger window than this, a job refers to more than kJobHistory, so it is no seek point.
 constexpr uint64_t kMaxWindowWithJobs = 2 * kMiB;
-constexpr size_t kMaxEmptyBlocks = 64;  // zeros parse as those
+// Zeros parse as empty raw blocks, so more than this many in a row count as corruption.
+constexpr size_t kMaxEmptyBlocks = 64;
+// Segments that must be stored in the index can end anywhere, and small ones are quicker to read.
 constexpr uint64_t kUnreachableSegmentSize = 2 * kMiB;
+// Every block of a job but its last decodes to a multiple of this.
 constexpr uint64_t kBlockSizeUnit = 8 * kKiB;
+// A frame's content size is capped at this, so that positions cannot overflow.
 constexpr uint64_t kMaxDeclaredSize = uint64_t{1} << 60;
 
 bool is_skippable(uint32_t magic) {
   return (magic & ZSTD_MAGIC_SKIPPABLE_MASK) == ZSTD_MAGIC_SKIPPABLE_START;
 }
 
-// Feeds libzstd one block at a time, to see where blocks end. A segment is blocks of one frame.
+// Feeds libzstd one block at a time, in order to see where blocks end. A segment consists of whole
+// blocks of one frame.
 class Decoder final : public StreamDecoder {
  public:
   using StreamDecoder::StreamDecoder;
@@ -39,11 +50,13 @@ class Decoder final : public StreamDecoder {
     bool is_last = false;
   };
 
-  // What runs beside context_ in a frame whose start is lost.
+  // The decoders that run alongside context_ in a frame that was entered midway, after damage.
   struct Reentry {
-    WindowRecovery recovery;  // tells when context_ is right
-    // Nothing tells where jobs start there. So this decodes each segment from its history alone,
-    // and the segment ends where that fails, which is before the next job.
+    // Detects when the output of context_ is correct again.
+    WindowRecovery recovery;
+    // Full-size jobs are normally found by counting from the frame's start, which is lost here. So
+    // this decodes each segment from its history alone, and the segment ends with the first block
+    // that fails. Segments that start within a job thus stay short, until one starts with a job.
     BlockDecoder trial_decoder;
   };
 
@@ -52,7 +65,8 @@ class Decoder final : public StreamDecoder {
     if (!frame_) co_return;
     const bool has_jobs = frame_->window <= kMaxWindowWithJobs;
     if (is_at_frame_start_) history_.clear();
-    // Even a frame's start needs a trial: libzstd takes blocks here that it refuses in decode().
+    // Even the start of a frame needs a trial, because libzstd's streaming decoder accepts some
+    // blocks that the one-shot decoder in decode() refuses.
     segment.kind = has_jobs || is_at_frame_start_ ? Segment::kMayRestart : Segment::kUnreachable;
     segment.history = history_;
     segment.input_start = segment.input_end = spilled_ ? spilled_->input_start : input().position();
@@ -67,19 +81,23 @@ class Decoder final : public StreamDecoder {
       more = !block->is_last && !should_end(segment, *block, has_jobs);
       if (more && is_midway_) more = co_await decodes_from_history(*block);
     }
+    // This comes last, because trial_decoder refers to history_ while the segment is decoded.
     if (has_jobs) extend_history(history_, segment.bytes(), kJobHistory);
   }
 
+  // Whether the segment ends after `block`. A full-size job ends just as the segment is full.
   bool should_end(const Segment& segment, const Block& block, bool has_jobs) const {
     if (is_peeking() || segment.room().empty() ||
         segment.input_end - segment.input_start > Segment::kMaxInputSize - (2 * kMaxBlockSize)) {
       return true;
     }
     if (!has_jobs) return segment.size >= kUnreachableSegmentSize;
-    // Within a job, blocks are multiples of 8 KiB.
+    // A block of any other size ends a shorter job, such as `zstd --rsyncable` makes. The minimum
+    // size keeps a stream of tiny blocks from getting a seek point for each.
     return !is_aligned(block.size, kBlockSizeUnit) && segment.size >= kMaxBlockSize;
   }
 
+  // Passes over skippable frames and reads a frame header. It sets frame_ or ends the stream.
   Task<> begin_frame(uint64_t position) {
     ConstBytes head = co_await input().peek(kMaxFrameHeaderSize);
     while (is_skippable(ByteReader(head).take<Le32>())) {
@@ -94,6 +112,7 @@ class Decoder final : public StreamDecoder {
     const std::optional<FrameHeader> header = FrameHeader::parse(head);
     if (!header) co_return end_cut_short();
     if (header->window > kMaxWindow || header->needs_dictionary) {
+      // After some output, such a header is more likely to be damage than a real feature.
       if (position != 0) co_return end_corrupt("a later frame needs a dictionary or a huge window");
       fail(ENOTSUP, "{}: this zstd stream needs {}; decompress it with `zstd -d` first",
            input().file().name(),
@@ -108,7 +127,9 @@ class Decoder final : public StreamDecoder {
     empty_blocks_ = 0;
   }
 
-  // Puts the block into the segment's room. Nothing if it does not fit, or the stream has ended.
+  // Decodes the next block into the segment's room. Returns nothing if the stream has ended, or if
+  // the block does not fit. A block's size is known only once it is decoded, and that cannot be
+  // undone, so near the end of the segment it goes through spill_.
   Task<std::optional<Block>> next_block(Segment& segment) {
     const bool is_tight = segment.room().size() < kMaxBlockSize;
     if (!spilled_) {
@@ -123,6 +144,8 @@ class Decoder final : public StreamDecoder {
     co_return std::exchange(spilled_, std::nullopt);
   }
 
+  // Returns nothing if it has ended the stream.
+  // REQUIRES: a frame has begun, and `out` has room for kMaxBlockSize bytes.
   Task<std::optional<Block>> decode_block(Bytes out) {
     ConstBytes stored = co_await input().peek(sizeof(BlockHeader));
     const auto header = ByteReader(stored).take<BlockHeader>();
@@ -138,7 +161,8 @@ class Decoder final : public StreamDecoder {
     const HostOffset start = input().position();
     const std::optional<uint64_t> size =
         feed(stored.first(header.stored_size()), out.first(kMaxBlockSize));
-    // A wrong length of any block shows only now, when the frame's declared size is compared.
+    // libzstd checks the frame's declared size at the last block. A failure here may therefore mean
+    // that any earlier block had the wrong length, and that all bytes after it are misplaced.
     if (!size && header.is_last() && frame_->content_size != 0)
       note_unlocated_damage("does not have the size that it declares");
     empty_blocks_ = size == 0 ? empty_blocks_ + 1 : 0;
@@ -156,7 +180,7 @@ class Decoder final : public StreamDecoder {
       const ConstBytes checksum = co_await input().peek(sizeof(Le32));
       if (checksum.size() < sizeof(Le32)) co_return end_cut_short();
       if (is_midway_) {
-        input().advance(sizeof(Le32));  // it covers the lost bytes too
+        input().advance(sizeof(Le32));  // It covers lost bytes, so it cannot be verified.
       } else {
         feed(checksum.first(sizeof(Le32)), {});
       }
@@ -170,14 +194,18 @@ class Decoder final : public StreamDecoder {
     spilled_.reset();
     is_midway_ = false;
     const SyncPoint sync_point = co_await find_sync_point(input());
+    // A new frame needs no history, and fill() will read its header.
     if (sync_point == SyncPoint::kFrame) co_return;
     if (sync_point == SyncPoint::kNone || !first_frame_) co_return end_for_good();
     if (first_frame_->window <= kMaxWindowWithJobs) co_return co_await enter_midway();
-    // With a larger window, a frame hardly ever lets go of its past.
+    // With a larger window, the output hardly ever stops depending on the lost history. So skip the
+    // rest of this frame, and resume at the next.
     co_await skip_blocks(input());
     input().advance(first_frame_->has_checksum ? sizeof(Le32) : 0);
   }
 
+  // Decodes and discards blocks until the output is correct again. The last of that output is kept
+  // as the history of the next segment.
   Task<> enter_midway() {
     frame_ = FrameHeader{.window = kMaxWindowWithJobs, .has_checksum = first_frame_->has_checksum};
     is_midway_ = true;
@@ -194,13 +222,16 @@ class Decoder final : public StreamDecoder {
     }
   }
 
+  // Whether `block` decodes with only the segment's history and its earlier blocks. The cursor has
+  // already passed the block, so it is read again.
   Task<bool> decodes_from_history(Block block) {
     const Buffer stored(block.input_end - block.input_start);
     co_await input().file().read(block.input_start, stored.bytes());
     co_return reentry_->trial_decoder.decode(stored.bytes()).has_value();
   }
 
-  // Consumes the next bytes of the input. Returns how much they decoded to.
+  // Passes the next bytes of the input to libzstd, and advances past them. Returns the size of
+  // their output, or nothing after calling end_corrupt().
   std::optional<uint64_t> feed(ConstBytes bytes, Bytes into) {
     uint8_t nowhere = 0;
     ZSTD_inBuffer in{bytes.data(), bytes.size(), 0};
@@ -219,16 +250,19 @@ class Decoder final : public StreamDecoder {
   }
 
   const Context context_{allocated(ZSTD_createDCtx())};
-  std::optional<FrameHeader> frame_;
+  std::optional<FrameHeader> frame_;  // empty between frames
   bool is_at_frame_start_ = false;
   size_t empty_blocks_ = 0;  // in a row
-  ByteVector history_;
-  // Takes a block when the segment has little room left. If it does not fit, it starts the next.
+  ByteVector history_;       // the last kJobHistory bytes before the segment
+  // Receives a block when the segment has little room left. If the block does not fit, it stays
+  // here, described by spilled_, and starts the next segment.
   const Buffer spill_{kMaxBlockSize};
   std::optional<Block> spilled_;
 
-  std::optional<FrameHeader> first_frame_;  // a frame whose start is lost is taken to be like it
-  bool is_midway_ = false;                  // in such a frame
+  // A frame whose header is lost is assumed to have the same options as the first one.
+  std::optional<FrameHeader> first_frame_;
+  // Whether the current frame was entered midway. If so, reentry_ is set.
+  bool is_midway_ = false;
   std::optional<Reentry> reentry_;
 };
 
@@ -254,6 +288,9 @@ class Codec final : public StreamCodec {
     return std::make_unique<Decoder>(file, pace);
   }
 
+  // Turns the blocks into a complete frame in place, by writing a header into the margin before
+  // them and an empty last block into the margin after them. If the segment ends with its frame's
+  // real last block, the added one is ignored.
   bool decode(uint32_t /*entry*/, ConstBytes history, Bytes input, Bytes out) const override {
     constexpr std::array<uint8_t, 3> kEmptyLastBlock{1, 0, 0};
     const Bytes frame = input.subspan(kMargin - kMadeUpFrameHeader.size());

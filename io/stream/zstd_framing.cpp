@@ -29,6 +29,8 @@ std::optional<FrameHeader> FrameHeader::parse(ConstBytes bytes) {
     const uint64_t base = kKiB << (descriptor >> 3);
     header.window = base + (base / 8 * (descriptor & 7));
   }
+  // The lowest two bits of `flags` give the width of the dictionary ID: 0, 1, 2 or 4 bytes. The
+  // highest two give that of the content size, whose two-byte form counts from 256.
   header.needs_dictionary = take_number(reader, (size_t{1} << (flags & 3)) / 2) != 0;
   const size_t size_width = (flags >> 6) == 0 && !is_single_segment ? 0 : size_t{1} << (flags >> 6);
   header.content_size = take_number(reader, size_width) + (size_width == 2 ? 256 : 0);

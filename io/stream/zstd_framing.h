@@ -1,4 +1,4 @@
-// What zstd's frames and blocks look like from outside.
+// The headers of zstd's frames and blocks, as RFC 8878 defines them.
 #pragma once
 
 #include <zstd.h>
@@ -16,7 +16,8 @@ using Context = CHandle<ZSTD_DCtx, ZSTD_freeDCtx>;
 
 inline constexpr uint64_t kMaxBlockSize = 128 * kKiB;
 inline constexpr uint64_t kMaxFrameHeaderSize = 18;
-// Lets libzstd take blocks from the middle of a frame: an 8 MiB window, no size and no checksum.
+// A frame header to put before blocks from the middle of a frame, so that libzstd accepts them. It
+// declares an 8 MiB window (2^(10 + 13) bytes), no content size and no checksum.
 inline constexpr std::array<uint8_t, 6> kMadeUpFrameHeader{0x28, 0xb5, 0x2f, 0xfd, 0, 13 << 3};
 
 struct BlockHeader {
@@ -25,13 +26,14 @@ struct BlockHeader {
   bool is_last() const { return (bits & 1) != 0; }
   Type type() const { return static_cast<Type>((bits >> 1) & 3); }
   uint64_t size() const { return bits >> 3; }
+  // Returns the bytes that the block takes in the file, including this header.
   uint64_t stored_size() const { return sizeof bits + (type() == kRle ? 1 : size()); }
 
   boost::endian::little_uint24_t bits;
 };
 
 struct FrameHeader {
-  // Nothing if it is cut short.
+  // Returns nothing if the header is cut short. It does not check the magic number.
   static std::optional<FrameHeader> parse(ConstBytes bytes);
 
   uint64_t size = 0;  // of the header

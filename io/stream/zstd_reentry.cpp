@@ -5,23 +5,30 @@
 namespace diskport::zstd {
 namespace {
 
-// Blocks bear no mark, so they are known by a chain of plausible headers. A false one can lead into
-// a true chain, and therefore the first half is passed over.
+// Blocks have no signature, so they are recognised by a chain of plausible headers, each of which
+// gives the position of the next. A false header can happen to point at a true one, so the first
+// links are the least certain, and decoding resumes in the middle of the chain.
 constexpr size_t kChainLength = 8;
 constexpr uint64_t kMaxChainSize = kChainLength * (sizeof(BlockHeader) + kMaxBlockSize);
 
-// A block may also repeat one of the last three offsets, and those are lost too, until the next job
-// sets them anew. This block makes all three point a whole job back, into the past that stands in.
+// The largest job that the encoder is expected to make, and the size of the made-up histories.
 constexpr uint64_t kMaxJobSize = 8 * kMiB;
+
+// Besides its history, a decoder remembers the last three match offsets, which a block may reuse.
+// Those are lost too, until the next job sets them again. With the default offsets, both trial
+// decoders would copy the same wrong bytes, and would seem to agree.
+//
+// This hand-made block has three matches that each reach back almost kMaxJobSize. After it, a match
+// that reuses a lost offset copies from the made-up history, where the two decoders differ.
 struct ThreeFarMatches {
   BlockHeader header{15 << 3 | BlockHeader::kCompressed << 1};
   uint8_t literals = 0;
   uint8_t sequences = 3;
-  uint8_t modes = 0x54;  // each of the next three codes holds for all sequences
+  uint8_t modes = 0x54;  // RLE mode: each of the next three codes applies to all sequences.
   uint8_t literal_length_code = 0;
-  uint8_t offset_code = 23;  // 2^23 - 3, plus 23 bits
+  uint8_t offset_code = 23;  // The offset is 2^23 - 3 plus a 23-bit number from `bits`.
   uint8_t match_length_code = 0;
-  std::array<uint8_t, 9> bits{0, 0, 0, 0, 0, 0, 0, 0, 0x20};  // 69 zeros and the end mark
+  std::array<uint8_t, 9> bits{0, 0, 0, 0, 0, 0, 0, 0, 0x20};  // 3 * 23 zero bits, then the end mark
 };
 static_assert(sizeof(ThreeFarMatches) == sizeof(BlockHeader) + 15);
 
@@ -30,7 +37,8 @@ bool is_plausible(BlockHeader header) {
          header.size() <= kMaxBlockSize;
 }
 
-// The offset of the chain's middle, or nothing if `bytes` start no chain.
+// Returns the offset of the middle block of the chain at the start of `bytes`, or nothing if there
+// is no chain.
 std::optional<uint64_t> middle_of_chain(ConstBytes bytes) {
   ByteReader reader(bytes);
   uint64_t middle = 0;
@@ -43,8 +51,10 @@ std::optional<uint64_t> middle_of_chain(ConstBytes bytes) {
   return reader.ok() ? std::optional(middle) : std::nullopt;
 }
 
-// The guest's own zstd files stand verbatim in raw blocks, so a frame that lies within a block's
-// length before a chain is taken for one of them. Returns the way to the middle of that chain.
+// Tells whether the frame at the start of `bytes` is really a zstd file on the guest's disk. Such
+// files do not compress, so they appear unchanged inside raw blocks. If the frame has no chain of
+// its own, and a chain starts within one block's length, the frame is taken to be such a file.
+// Returns the distance to the middle of that chain, or nothing if the frame seems genuine.
 std::optional<uint64_t> distance_past_inner_frame(ConstBytes bytes) {
   const std::optional<FrameHeader> header = FrameHeader::parse(bytes);
   if (!header || middle_of_chain(bytes.subspan(header->size))) return std::nullopt;
@@ -54,6 +64,8 @@ std::optional<uint64_t> distance_past_inner_frame(ConstBytes bytes) {
   return std::nullopt;
 }
 
+// Puts `context` into the state of having decoded a frame header and `history`. The header is
+// valid, so this can fail only for lack of memory.
 void enter_frame(ZSTD_DCtx& context, ConstBytes history) {
   ZSTD_DCtx_reset(&context, ZSTD_reset_session_only);
   uint8_t nowhere = 0;
@@ -102,7 +114,8 @@ WindowRecovery::WindowRecovery() {
   second_.history.assign(kMaxJobSize, ConvergenceCheck::kSecondFiller);
 }
 
-// The context goes without ThreeFarMatches, so that it still refuses a block whose tables are lost.
+// The caller's context does not get ThreeFarMatches. That block also defines entropy tables, and a
+// later block that reuses the lost tables would be decoded with those instead of being refused.
 void WindowRecovery::start(ZSTD_DCtx& context, uint64_t window) {
   enter_frame(context, first_.history);
   for (Trial* trial : {&first_, &second_}) {
@@ -116,7 +129,8 @@ void WindowRecovery::start(ZSTD_DCtx& context, uint64_t window) {
 
 bool WindowRecovery::add_block(ConstBytes block, ConstBytes decoded) {
   const std::optional<ConstBytes> second = second_.decoder.decode(block);
-  // In a stream without jobs, a lost offset can come up any time.
+  // If the encoder did not use jobs, a block can reuse a lost offset even after convergence. The
+  // context and the second decoder have different values for it, so they are still compared.
   if (has_converged()) return second && as_text(*second) == as_text(decoded);
   const std::optional<ConstBytes> first = first_.decoder.decode(block);
   if (!first || !second) return false;
@@ -125,6 +139,8 @@ bool WindowRecovery::add_block(ConstBytes block, ConstBytes decoded) {
   return true;
 }
 
+// Agreement alone is not enough. A whole job must have passed too, so that a new one has started
+// and replaced the lost offsets.
 bool WindowRecovery::has_converged() const {
   return decoded_size_ >= kMaxJobSize && convergence_.length() >= window_;
 }

@@ -1,4 +1,14 @@
-// Getting back into a zstd stream behind damage.
+// Resuming a zstd stream after damage.
+//
+// A backup is usually a single frame, so waiting for the next frame would lose all the rest.
+// Decoding can resume in the middle of a frame in three steps:
+// 1. find_sync_point() searches for the start of a block.
+// 2. Blocks are decoded from there with a made-up history, because the real one is lost. Their
+//    output may be wrong, and is discarded.
+// 3. WindowRecovery detects when a whole window of output no longer depends on the made-up history.
+//    Later blocks can refer only to that window, so their output is correct.
+//
+// zstd_codec.cpp explains the jobs into which the encoder divides a frame.
 #pragma once
 
 #include "io/file/file_cursor.h"
@@ -9,17 +19,22 @@ namespace diskport::zstd {
 
 enum class SyncPoint : uint8_t { kNone, kFrame, kBlock };
 
-// Moves on to the next frame or block.
+// Advances to the next place where a frame or a block seems to start, and returns which it is.
+// Returns kNone at the end of the file.
 Task<SyncPoint> find_sync_point(FileCursor& input);
-// Moves from a block past the last of its frame, or up to one that is not plausible.
+// Advances from the start of a block to the end of its frame's last block, without decoding. It
+// stops early at a header that is not plausible.
 Task<> skip_blocks(FileCursor& input);
 
 // Decodes blocks from the middle of a frame.
 class BlockDecoder {
  public:
-  // `history` must stay as it is while blocks are decoded.
+  // Starts afresh, as if `history` had just been decoded.
+  // REQUIRES: `history` stays unchanged for as long as blocks are decoded.
   void start_after(ConstBytes history);
-  // Valid until the next call. Nothing if the block needs more than it was given.
+  // Returns the block's output, which is valid until the next call. Returns nothing if the block is
+  // corrupt, or needs history or entropy tables that this decoder has not seen.
+  // REQUIRES: start_after() has been called.
   std::optional<ConstBytes> decode(ConstBytes block);
 
  private:
@@ -27,16 +42,21 @@ class BlockDecoder {
   Buffer decoded_{kMaxBlockSize};
 };
 
-// Tells when a frame that was entered midway no longer depends on what came before.
+// Detects when the output of a frame that was entered midway no longer depends on the lost history.
+// It runs two trial decoders alongside the caller's, and compares them with a ConvergenceCheck.
 class WindowRecovery {
  public:
   WindowRecovery();
 
-  // Starts anew, and makes `context` take blocks that refer to bytes which it has not seen.
+  // Starts afresh, and gives the caller's `context` a made-up history so that it accepts blocks
+  // which refer to lost bytes. `window` is how far back a block may refer.
+  // REQUIRES: this object outlives the use of that history by `context`.
   void start(ZSTD_DCtx& context, uint64_t window);
-  // Takes each block, and what the context has made of it. False if it cannot go on from there.
+  // Takes the next block, and what the caller's context has decoded it to. Returns false if the
+  // block needs something that is lost, in which case decoding cannot go on from here.
   bool add_block(ConstBytes block, ConstBytes decoded);
-  // Whether the context's window is right. From then on, so is all that follow() accepts.
+  // Whether the last window of the context's output is correct. Once it is, so is the output of
+  // every block that add_block() accepts.
   bool has_converged() const;
 
  private:
@@ -49,7 +69,7 @@ class WindowRecovery {
   Trial second_;
   ConvergenceCheck convergence_;
   uint64_t window_ = 0;
-  uint64_t decoded_size_ = 0;
+  uint64_t decoded_size_ = 0;  // from start() until convergence
 };
 
 }  // namespace diskport::zstd
