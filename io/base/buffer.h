@@ -9,7 +9,8 @@
 
 namespace diskport {
 
-// Uninitialised, sector-aligned, recycled memory for I/O.
+// Owns memory for I/O, which comes from the memory pool. It is uninitialised, and aligned to at
+// least a sector. It may be freed on another thread than the one that allocated it.
 class Buffer {
  public:
   Buffer() = default;
@@ -33,7 +34,7 @@ class Buffer {
     return buffer;
   }
 
-  // The memory that a buffer of `size` bytes occupies.
+  // Returns the memory that a buffer of `size` bytes occupies.
   static size_t capacity_for(size_t size) { return std::bit_ceil(std::max(size, kSectorSize)); }
 
   Bytes bytes() const { return {data_, size_}; }

@@ -5,8 +5,9 @@
 
 namespace diskport {
 
-// Takes fields off the front of untrusted bytes. Taking more than is left returns empty values and
-// makes ok() false for good, so a parser checks once, after its last field.
+// Takes fields off the front of untrusted bytes. Taking more than is left returns empty or zero
+// values, and ok() is false from then on, so a parser needs to check only once, after its last
+// field.
 class ByteReader {
  public:
   explicit ByteReader(ConstBytes bytes) : rest_(bytes) {}
@@ -30,7 +31,7 @@ class ByteReader {
   }
 
   std::string_view take_text(uint64_t length) { return as_text(take(length)); }
-  // As append_counted() writes it.
+  // Takes a string that is preceded by its length, as append_counted() writes it.
   std::string_view take_counted_text() { return take_text(take<Le32>()); }
 
   size_t remaining() const { return rest_.size(); }

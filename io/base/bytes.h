@@ -19,7 +19,7 @@ inline constexpr uint64_t kMiB = 1024 * kKiB;
 inline constexpr uint64_t kGiB = 1024 * kMiB;
 inline constexpr uint64_t kSectorSize = 512;
 
-// `unit` is a power of two.
+// REQUIRES, for these three: `unit` is a power of two.
 constexpr uint64_t align_down(uint64_t value, uint64_t unit) { return value & ~(unit - 1); }
 constexpr uint64_t align_up(uint64_t value, uint64_t unit) {
   return align_down(value + unit - 1, unit);
@@ -82,6 +82,8 @@ bool same_bytes(const T& a, const T& b) {
   return std::memcmp(&a, &b, sizeof a) == 0;
 }
 
+// Copies `from` to the start of `to`.
+// REQUIRES: `to` is at least as long as `from`, and they do not overlap.
 inline void copy_bytes(ConstBytes from, Bytes to) {
   if (!from.empty()) std::memcpy(to.data(), from.data(), from.size());
 }

@@ -16,7 +16,7 @@ struct CallToFree {
 template <typename T, auto kFree>
 using CHandle = std::unique_ptr<T, CallToFree<kFree>>;
 
-// For the result of a C constructor, which is null when memory has run out.
+// Returns the result of a C constructor, or throws std::bad_alloc if it is null.
 template <typename T>
 T* allocated(T* object) {
   if (object == nullptr) throw std::bad_alloc();

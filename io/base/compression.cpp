@@ -12,7 +12,8 @@ bool inflate_block(ConstBytes in, Bytes out) {
   thread_local const CHandle<libdeflate_decompressor, libdeflate_free_decompressor> decoder(
       allocated(libdeflate_alloc_decompressor()));
   size_t consumed = 0;
-  // zlib is slower, but content with a stream that does not end where the output does.
+  // libdeflate is faster, but refuses a stream that does not end where the output does. zlib
+  // accepts it.
   return libdeflate_deflate_decompress_ex(decoder.get(), in.data(), in.size(), out.data(),
                                           out.size(), &consumed, nullptr) == LIBDEFLATE_SUCCESS ||
          Inflater(Inflater::kRaw).fill(in, out);
@@ -37,7 +38,7 @@ ByteVector zstd_block(ConstBytes in, int level) {
   ByteVector out(ZSTD_compressBound(in.size()));
   const size_t made =
       ZSTD_compressCCtx(encoder.get(), out.data(), out.size(), in.data(), in.size(), level);
-  if (ZSTD_isError(made) != 0) throw std::bad_alloc();  // the output always fits
+  if (ZSTD_isError(made) != 0) throw std::bad_alloc();  // The output always fits.
   out.resize(made);
   return out;
 }

@@ -13,14 +13,13 @@
 
 namespace diskport {
 
-// The one way to report a failure is to throw an Error. what() is for the user, and gives the file,
-// the cause and, where there is one, the remedy. code() is for the NBD client, or tells what the
-// system reported. A failure that a caller handles specially has a subclass of its own.
+// Every failure is reported by throwing an Error. what() is for the user, and gives the file, the
+// cause and, where there is one, the remedy. code() is an errno value for the NBD client, or the
+// one that the system reported. A failure that callers handle specially has its own subclass.
 class Error : public std::runtime_error {
  public:
   Error(int code, const std::string& message) : std::runtime_error(message), code_(code) {}
 
-  // An errno value.
   int code() const { return code_; }
 
  private:
@@ -38,7 +37,7 @@ std::string errno_text(int code);
 
 // Whether the storage is full, or a quota or the limit on a file's size has been reached.
 bool is_out_of_space(const Error& error);
-// False for null.
+// Returns false if `failure` is null.
 bool is_out_of_space(const std::exception_ptr& failure);
 
 template <typename... Args>

@@ -4,9 +4,10 @@
 
 namespace diskport {
 
+// A range of bytes in a file.
 struct HostRange {
   HostOffset end() const { return offset + length; }
-  // The whole clusters that the range touches.
+  // Returns the whole clusters that the range touches. An empty range stays empty.
   HostRange rounded_out(uint64_t cluster_size) const {
     const HostOffset first = offset.aligned_down(cluster_size);
     return {first, length == 0 ? 0 : end().aligned_up(cluster_size) - first};

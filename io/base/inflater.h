@@ -8,7 +8,7 @@
 
 namespace diskport {
 
-// zlib's decoder.
+// Owns a zlib decompression stream. `framing` is kRaw or kGzip.
 class Inflater : public z_stream {
  public:
   static constexpr int kRaw = -MAX_WBITS;
@@ -21,8 +21,9 @@ class Inflater : public z_stream {
   Inflater& operator=(const Inflater&) = delete;
   ~Inflater() { inflateEnd(this); }
 
-  // Prepares for a block that starts in the last `bits` bits of `in`'s first byte, or with 0 at
-  // that byte. Returns what is left of `in`.
+  // Prepares to decode a raw deflate block that follows `history`. The block starts in the last
+  // `bits` bits of the first byte of `in`, or at the start of that byte if `bits` is 0. Returns the
+  // rest of `in`, to be passed to run() or fill().
   ConstBytes start_midway(ConstBytes in, int bits, ConstBytes history) {
     inflateReset2(this, kRaw);
     if (!history.empty())
@@ -43,7 +44,7 @@ class Inflater : public z_stream {
     return status;
   }
 
-  // Whether `in` decodes to at least the size of `out`.
+  // Decodes `in` into `out`, and returns whether that has filled `out`.
   bool fill(ConstBytes in, Bytes out) {
     run(in, out, Z_FINISH);
     return avail_out == 0;

@@ -28,7 +28,8 @@ bool is_stderr_the_journal() {
          stream == fmt::format("{}:{}", status.st_dev, status.st_ino);
 }
 
-// The syslog priority, which the journal takes from the start of a line.
+// Formats a message's syslog priority as one digit. The journal reads it from a "<N>" at the start
+// of each line.
 struct PriorityFlag final : spdlog::custom_flag_formatter {
   void format(const spdlog::details::log_msg& message, const std::tm& /*time*/,
               spdlog::memory_buf_t& line) override {
@@ -66,7 +67,7 @@ void set_threshold(Level threshold) {
 }
 
 void switch_to_syslog() {
-  // The list of sinks is fixed, so other threads may go on logging.
+  // Only the sinks' levels change, and not the list, so other threads may go on logging.
   const auto& sinks = spdlog::default_logger()->sinks();
   sinks.front()->set_level(spdlog::level::off);
   sinks.back()->set_level(spdlog::level::trace);

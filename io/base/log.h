@@ -11,11 +11,11 @@ namespace diskport::log {
 
 enum class Level : uint8_t { kDebug, kInfo, kWarning, kError };
 
-// Call these before any other thread logs.
+// REQUIRES, for these two: no other thread is logging.
 void start();
 void set_threshold(Level threshold);
 
-// For a process that has left its terminal.
+// Sends the log to syslog instead of stderr, for a process that has left its terminal.
 void switch_to_syslog();
 
 void write(Level level, fmt::string_view format, fmt::format_args args);

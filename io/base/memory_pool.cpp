@@ -14,13 +14,13 @@ namespace diskport::memory_pool {
 namespace {
 
 #ifdef DISKPORT_ASAN
-constexpr bool kRecycle = false;  // reuse would hide use after free
+constexpr bool kRecycle = false;  // Reuse would hide a use after free.
 #else
 constexpr bool kRecycle = true;
 #endif
 
 #ifdef DISKPORT_FUZZING
-constexpr bool kRecycleLarge = true;  // or mapping them takes most of a fuzzer's time
+constexpr bool kRecycleLarge = true;  // Mapping them would take most of a fuzzer's time.
 #else
 constexpr bool kRecycleLarge = kRecycle;
 #endif
@@ -29,7 +29,8 @@ constexpr size_t kFrameStep = 128;
 constexpr size_t kSizeClasses = 32;
 constexpr size_t kHugePage = 2 * kMiB;
 
-// One intrusive stack for each size class, holding at most `limit` bytes in all.
+// Keeps a stack of free memory for each size class, with at most `limit` bytes in all. The links
+// are stored in the free memory itself. It is not thread-safe.
 class FreeLists {
  public:
   constexpr explicit FreeLists(size_t limit) : limit_(limit) {}
@@ -37,7 +38,7 @@ class FreeLists {
   FreeLists& operator=(const FreeLists&) = delete;
   ~FreeLists() {
     clear();
-    limit_ = 0;
+    limit_ = 0;  // Memory that a later destructor frees must not be kept.
   }
 
   void* take(size_t size_class, size_t size, size_t alignment) {
@@ -74,7 +75,8 @@ class FreeLists {
     size_t size;
   };
 
-  // Other sizes give way, or those that are no longer asked for would clog the lists.
+  // Frees memory of other size classes until `size` more bytes fit, and returns whether they do.
+  // Otherwise sizes that are no longer in demand would fill the lists for good.
   bool make_room(size_t size_class, size_t size) noexcept {
     for (size_t other = 0; other < kSizeClasses && kept_ + size > limit_; ++other) {
       Node*& head = heads_[other];
@@ -94,7 +96,8 @@ class FreeLists {
 thread_local FreeLists frames(kRecycle ? 1 * kMiB : 0);
 thread_local FreeLists small_buffers(kRecycle ? 2 * kMiB : 0);
 
-// Large buffers are kept for all threads together, or their memory would grow with the cores.
+// Large buffers are pooled for all threads together, or the pooled memory would grow with the
+// number of cores. large_buffers_mutex guards them.
 constexpr size_t kMinSharedCapacity = 256 * kKiB;
 std::mutex large_buffers_mutex;
 FreeLists large_buffers(kRecycleLarge ? 20 * kMiB : 0);

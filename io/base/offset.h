@@ -9,7 +9,8 @@
 
 namespace diskport {
 
-// A byte position in one address space. Positions of different spaces do not mix.
+// A byte position in one address space. Mixing positions of different spaces does not compile.
+// REQUIRES: every `unit` is a power of two.
 template <typename Space>
 class Offset {
  public:
@@ -19,7 +20,7 @@ class Offset {
   constexpr uint64_t value() const { return value_; }
   constexpr Offset aligned_down(uint64_t unit) const { return Offset(align_down(value_, unit)); }
   constexpr Offset aligned_up(uint64_t unit) const { return Offset(align_up(value_, unit)); }
-  // The distance from the start of the enclosing `unit`.
+  // Returns the distance from the start of the enclosing `unit`.
   constexpr uint64_t within(uint64_t unit) const { return value_ & (unit - 1); }
 
   constexpr Offset operator+(uint64_t bytes) const { return Offset(value_ + bytes); }

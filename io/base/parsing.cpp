@@ -8,7 +8,7 @@
 namespace diskport {
 namespace {
 
-// The power of two that a suffix stands for, or -1.
+// Returns the exponent that a suffix stands for, such as 20 for "M", or -1 if it is unknown.
 int shift_of(std::string suffix) {
   std::ranges::transform(suffix, suffix.begin(), [](unsigned char c) { return std::toupper(c); });
   if (suffix.empty() || suffix == "B") return 0;

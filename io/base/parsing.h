@@ -1,4 +1,4 @@
-// Values as people write them. Parsers throw Error.
+// Parses values as people write them. The parsers throw Error for text that they do not accept.
 #pragma once
 
 #include <cstdint>
@@ -12,7 +12,7 @@ namespace diskport {
 template <typename T>
 using Choices = std::vector<std::pair<std::string_view, T>>;
 
-// "a|b|c".
+// Returns the names of the choices in the form "a|b|c".
 template <typename T>
 std::string spelled_out(const Choices<T>& choices) {
   std::string text;
@@ -34,13 +34,14 @@ inline Choices<bool> switch_choices() {
           {"no", false}, {"true", true}, {"false", false}};
 }
 
-// As qemu-img reads them: "4096", "64k", "1.5G"; also "256MiB". The units are powers of 1024.
+// Accepts sizes as qemu-img does, such as "4096", "64k" and "1.5G", and also "256MiB". The units
+// are powers of 1024.
 uint64_t parse_size(std::string_view text);
 uint64_t parse_number(std::string_view text, uint64_t min, uint64_t max);
-// A size that is a power of two.
+// Like parse_size(), but the size must be a power of two from `min` to `max`.
 uint64_t parse_power_of_two(std::string_view text, uint64_t min, uint64_t max);
 
-// Leaves out empty words.
+// Splits `text` at any of the `separators`, and leaves out empty words.
 std::vector<std::string_view> split(std::string_view text, std::string_view separators);
 
 }  // namespace diskport

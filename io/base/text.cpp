@@ -17,6 +17,8 @@ bool is_control(utf::code_point point) {
   const auto between = [point](uint32_t low, uint32_t high) {
     return point >= low && point <= high;
   };
+  // These are the C0 controls, DEL and the C1 controls, the line separators and direction
+  // overrides, and the direction isolates.
   return point < 0x20 || between(0x7f, 0x9f) || between(0x2028, 0x202e) || between(0x2066, 0x2069);
 }
 

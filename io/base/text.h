@@ -1,4 +1,4 @@
-// Untrusted names and sizes, made fit for people to read.
+// Formats untrusted names, and sizes, for people to read.
 #pragma once
 
 #include <cstdint>
@@ -11,37 +11,40 @@ namespace diskport {
 
 inline constexpr std::string_view kByteOrderMark = "\xef\xbb\xbf";
 
-// Valid UTF-8 in which control characters, direction overrides and stray bytes stand as \xNN.
+// Returns valid UTF-8 that is safe to show on a terminal. Control characters, direction overrides
+// and stray bytes (those that are not valid UTF-8) are written as \xNN.
 std::string printable(std::string_view text);
 
-// Valid UTF-8 in which only stray bytes stand as \xNN.
+// Like printable(), but only stray bytes are escaped.
 std::string valid_utf8(std::string_view text);
 
 // Undoes valid_utf8(): each \xNN from 0x80 on becomes that byte.
 std::string with_stray_bytes(std::string_view text);
 
-// For URIs: everything but unreserved characters and '/' stands as %NN.
+// Encodes text for a URI. Everything but unreserved characters and '/' is written as %NN.
 std::string percent_encoded(std::string_view text);
 
-// Printable, and quoted if a shell would not take it as one plain word.
+// Like printable(), but also quotes the text if a shell would not take it as one plain word.
 std::string shell_word(std::string_view text);
 
-// The text in a field that is padded with NULs.
+// Returns the text in a field that is padded with NULs.
 inline std::string_view up_to_nul(std::string_view field) {
   return field.substr(0, field.find('\0'));
 }
 
 std::string hex_of(ConstBytes bytes);
 
-// Of 16 bytes.
+// Returns a UUID in its usual form with hyphens.
+// REQUIRES: `uuid` has 16 bytes.
 std::string uuid_text(ConstBytes uuid);
 
-// "512 B", "1.5 GiB".
+// Returns text such as "512 B" or "1.5 GiB".
 std::string human_size(uint64_t bytes);
-// "512 bytes", "1.5 KiB (1536 bytes)".
+// Returns text such as "512 bytes" or "1.5 KiB (1536 bytes)".
 std::string size_text(uint64_t bytes);
 
-// The content of a text file without its byte-order mark. Fails if it is UTF-16 or UTF-32.
+// Returns the content of a text file without its byte-order mark. Fails if it contains a NUL, as
+// UTF-16 and UTF-32 do.
 std::string_view plain_text(std::string_view content, const std::string& file_name);
 
 }  // namespace diskport

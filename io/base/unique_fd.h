@@ -7,6 +7,7 @@
 
 namespace diskport {
 
+// Owns a file descriptor, and closes it when destroyed.
 class UniqueFd {
  public:
   UniqueFd() = default;
@@ -28,7 +29,7 @@ class UniqueFd {
   int fd_ = -1;
 };
 
-// Returns a path that leads to the very file that `fd` has open, even if that has no other name.
+// Returns a path that leads to the file that `fd` has open, even if it has been renamed or deleted.
 inline std::string path_of_descriptor(int fd) { return "/proc/self/fd/" + std::to_string(fd); }
 
 }  // namespace diskport

@@ -9,13 +9,14 @@
 
 namespace diskport {
 
-// A hash function of OpenSSL's.
+// A hash function from OpenSSL.
 class Digest {
  public:
-  // Fails, naming the file that wants it, if OpenSSL lacks it.
+  // Fails if OpenSSL lacks the algorithm. `file_name` is for the error message.
   Digest(const std::string& algorithm, const std::string& file_name);
 
   size_t size() const { return static_cast<size_t>(EVP_MD_get_size(algorithm_.get())); }
+  // Returns the hash of the concatenated `parts`.
   Secret of(std::initializer_list<ConstBytes> parts) const;
   Secret pbkdf2(ConstBytes passphrase, ConstBytes salt, uint32_t iterations, size_t size) const;
 
@@ -25,7 +26,7 @@ class Digest {
 
 void fill_with_random(Bytes bytes);
 
-// For calls that fail only when OpenSSL is out of memory or broken.
+// Throws unless `succeeded`. It is for calls that fail only if OpenSSL is out of memory or broken.
 void require_openssl(bool succeeded);
 
 }  // namespace diskport

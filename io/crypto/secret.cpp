@@ -8,7 +8,7 @@
 namespace diskport {
 namespace {
 
-// Straight from the descriptor, so that no library's buffer keeps a copy.
+// It reads straight from the descriptor, so that no library's buffer keeps a copy.
 Secret read_secret(int fd, const std::string& name, bool stop_at_newline) {
   constexpr size_t kMaxSecretSize = 1 * kMiB;
   Secret space(kMaxSecretSize + 1);

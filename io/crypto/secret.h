@@ -6,7 +6,8 @@
 
 namespace diskport {
 
-// Bytes that are wiped when they go. The size is fixed, so they are never left behind by a move.
+// Bytes that are wiped when they are destroyed. The size is fixed, so that no reallocation can
+// leave a copy behind.
 class Secret {
  public:
   explicit Secret(size_t size = 0) : bytes_(size) {}
@@ -28,9 +29,10 @@ class Secret {
   ByteVector bytes_;
 };
 
-// All of a small file that holds a secret. It may be a pipe.
+// Reads the whole of a file of up to 1 MiB, which may be a pipe.
 Secret read_secret_file(const std::filesystem::path& path);
 
+// Reads a line from a terminal, including its newline. `name` is for error messages.
 Secret read_secret_line(int fd, const std::string& name);
 
 }  // namespace diskport

@@ -13,8 +13,9 @@ namespace {
 using CipherContext = CHandle<EVP_CIPHER_CTX, EVP_CIPHER_CTX_free>;
 enum class Direction : uint8_t { kDecrypt = 0, kEncrypt = 1 };
 
-// Null if OpenSSL lacks the cipher. Freeing a context wipes its key.
+// Returns null if OpenSSL lacks the cipher. Freeing a context wipes its key.
 CipherContext make_context(std::string_view chaining, ConstBytes key, Direction direction) {
+  // An XTS key consists of two AES keys.
   const size_t bits = key.size() * (chaining == "xts" ? 4 : 8);
   const std::string name = fmt::format("aes-{}-{}", bits, chaining);
   const CHandle<EVP_CIPHER, EVP_CIPHER_free> cipher(
@@ -44,7 +45,7 @@ void run_cipher(const CipherContext& context, ConstBytes in, Bytes out) {
 }  // namespace
 
 struct SectorCipher::State {
-  // What one thread needs.
+  // An OpenSSL context is not thread-safe, so each call borrows a set for itself.
   struct Contexts {
     CipherContext encrypt;
     CipherContext decrypt;
@@ -79,8 +80,8 @@ struct SectorCipher::State {
   }
 
   uint64_t sector_mask = UINT64_MAX;
-  Contexts original;
-  std::mutex mutex;
+  Contexts original;  // These are only ever copied.
+  std::mutex mutex;   // Guards `spare`.
   std::vector<Contexts> spare;
 };
 

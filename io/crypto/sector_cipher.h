@@ -16,11 +16,12 @@ struct CipherName {
 // Encrypts 512-byte sectors, each with an IV made from its number. Thread-safe.
 class SectorCipher {
  public:
-  // Fails, naming the file and the cipher, if OpenSSL lacks it.
+  // Fails if OpenSSL lacks the cipher. `file_name` is for the error message.
   SectorCipher(const CipherName& name, ConstBytes key, const std::string& file_name);
   ~SectorCipher();
 
-  // Whole sectors. `in` and `out` are the same or apart.
+  // REQUIRES: `in` is a whole number of sectors, and `out` is at least as long.
+  // REQUIRES: `in` and `out` either start at the same address or do not overlap.
   void encrypt(uint64_t first_sector, ConstBytes in, Bytes out) const;
   void decrypt(uint64_t first_sector, ConstBytes in, Bytes out) const;
 

@@ -14,6 +14,7 @@ class Pipe;
 // Whether a range has storage set aside for it.
 enum class AllocationMode : uint8_t { kSparse, kAllocated };
 
+// The place in the source from which sync() is called.
 using SyncSite = std::source_location;
 
 struct FileExtent {
@@ -26,26 +27,30 @@ struct ReadableExtent {
   bool is_lost = false;
 };
 
-// The one interface to stored bytes. Any offset, length and memory address will do. Calls may come
-// from any loop and overlap in time; only sync() orders them on the disk. Failures throw Error.
-// The defaults are those of a read-only file that has no holes.
+// The interface to stored bytes. Offsets, lengths and memory addresses need no alignment. Calls may
+// come from any loop and may overlap in time, and only sync() orders their effects on the storage.
+// Failures throw Error. The default implementations are those of a read-only file without holes.
 class File {
  public:
   virtual ~File() = default;
 
-  // For messages.
+  // Returns the name to use in messages.
   virtual const std::string& name() const = 0;
   virtual uint64_t size() const = 0;
 
   // Returns fewer bytes than asked for only at the end of the file.
   virtual Task<size_t> read_some(HostOffset offset, Bytes into) = 0;
-  // The hole or data at `offset`, of 1 to `length` bytes. Data may be zeros; a hole always is.
+  // Returns the hole or data that starts at `offset`, with a length of 1 to `length` bytes. A hole
+  // always reads as zeros, and data may do so too.
   virtual Task<FileExtent> extent_at(HostOffset offset, uint64_t length);
-  // Whether the 1 to `length` bytes at `offset` are known to be unreadable. Those past the end are.
+  // Returns the extent of 1 to `length` bytes at `offset` that is either all readable or all known
+  // to be lost. Bytes past the end of the file count as lost.
   virtual ReadableExtent readable_extent(HostOffset offset, uint64_t length) const;
-  // A hint that the range will be read soon.
+  // Hints that the range will be read soon.
   virtual Task<> prefetch(HostOffset offset, uint64_t length);
-  // Appends the range to `pipe` without a copy. Returns false where reading it is the better way.
+  // Appends the range to `pipe` without copying it. Returns false if the caller should read the
+  // range instead, for example because it is not cached.
+  // REQUIRES: `length` is from 1 to pipe.room_for(offset).
   virtual Task<bool> try_splice(HostOffset offset, uint64_t length, Pipe& pipe);
 
   virtual Task<> write(HostOffset offset, ConstBytes data);
@@ -55,24 +60,26 @@ class File {
   // Gives the range's storage back where that is possible. Each byte then reads as zero or as
   // before, except on a device that returns anything for discarded blocks.
   virtual Task<> discard(HostOffset offset, uint64_t length);
-  // False for a block device.
+  // Returns false for a block device.
   virtual bool is_resizable() const { return false; }
-  // What is added reads as zeros. No write past the smaller of the two sizes may be in flight.
-  // A block device only looks whether it has become this large, and fails with ENOSPC if not.
+  // Sets the size. Added bytes read as zeros. A block device cannot be resized: it only checks
+  // whether it has become this large, and fails with ENOSPC if not.
+  // REQUIRES: no write past the smaller of the old and new sizes is in flight.
   virtual Task<> resize(uint64_t size, AllocationMode allocation_mode);
-  // Makes every finished change durable. Once it has failed it always fails, because the system
-  // may have dropped the changes.
-  // The call site names the barrier, so that the power-loss simulator can take out one at a time.
+  // Makes every finished change durable. Once it has failed it always fails, because the system may
+  // have dropped the changes. `site` identifies the call, so that the crash tests can leave out one
+  // sync at a time.
   virtual Task<> sync(SyncSite site = SyncSite::current());
 
-  // Fails with EIO if the file ends too soon.
+  // Fills `into`, or fails with EIO if the file ends too soon.
   Task<> read(HostOffset offset, Bytes into);
-  // Zeroes a range in the fastest way there is.
+  // Zeroes a range with try_zero() if possible, and otherwise with write_zeros().
   Task<> zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode);
   Task<> write_zeros(HostOffset offset, uint64_t length);
 
  protected:
-  // Writes zeros before the first and after the last whole `unit` of a range that has one.
+  // Writes zeros to the parts of a range before its first and after its last whole `unit`.
+  // REQUIRES: the range contains at least one whole, aligned `unit`.
   Task<> write_zeros_at_edges(HostOffset offset, uint64_t length, uint64_t unit);
 
  private:

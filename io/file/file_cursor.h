@@ -17,18 +17,20 @@ class FileCursor {
   File& file() const { return file_; }
   HostOffset position() const { return position_; }
 
-  // At least the next `length` bytes, unless the file ends first. Valid until the next peek().
+  // Returns at least the next `length` bytes, unless the file ends first, without advancing. They
+  // are valid until the next call of peek() or search().
   Task<ConstBytes> peek(uint64_t length);
-  // May go past what has been peeked at, without reading it.
+  // Skips `length` bytes. They need not have been peeked at, and are then never read.
   void advance(uint64_t length) {
     position_ += length;
     ahead_ = ahead_.subspan(std::min(length, ahead_.size()));
   }
 
-  // Sees the bytes from some place on, and accepts that place by returning how far to go past it.
+  // Is given the bytes from a candidate position on. It returns nothing to reject the position, or
+  // else how far after that position the cursor should stop.
   using Test = std::function<std::optional<uint64_t>(ConstBytes)>;
-  // Tries each place after this one, with at least `reach` bytes unless the file ends first. False
-  // if none is accepted.
+  // Calls `test` for each position after the current one, until it accepts one. It gets at least
+  // `reach` bytes unless the file ends first. Returns false if no position is accepted.
   Task<bool> search(uint64_t reach, const Test& test);
 
  private:
@@ -36,7 +38,7 @@ class FileCursor {
   const uint64_t read_size_;
   HostOffset position_;
   Buffer buffer_;
-  Bytes ahead_;
+  Bytes ahead_;  // the bytes of buffer_ from position_ on
 };
 
 }  // namespace diskport

@@ -6,7 +6,7 @@
 
 namespace diskport {
 
-// Passes every call on to another file. A base for layers that change only a few.
+// Passes every call on to another file. It is a base for wrappers that change only a few calls.
 class ForwardingFile : public File {
  public:
   explicit ForwardingFile(std::shared_ptr<File> inner) : inner_(std::move(inner)) {}

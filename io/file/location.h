@@ -25,7 +25,7 @@ struct FileOptions {
   bool operator==(const FileOptions&) const = default;
 };
 
-// Another program or export holds a lock that is in the way.
+// Another program or export holds a conflicting lock.
 struct FileInUse : ErrorWithCode<EBUSY> {
   using ErrorWithCode::ErrorWithCode;
 };
@@ -34,7 +34,7 @@ struct FileInUse : ErrorWithCode<EBUSY> {
 // of storage starts its IDs with a prefix of its own.
 using FileId = std::string;
 
-// What tells one state of a file from another. The versions can only be compared for equality.
+// Shows whether a file has changed. The versions can only be compared for equality.
 struct FileStamp {
   uint64_t size = 0;
   uint64_t content_version = 0;   // Changes with the content, but a program may set it back.
@@ -44,15 +44,15 @@ struct FileStamp {
 class Location;
 using LocationPtr = std::shared_ptr<const Location>;
 
-// A file or directory that has been found but not opened, so that it can be judged first. open()
-// opens this very file, whatever has become of its name since. Each kind of storage implements
-// this interface, and the code above it knows nothing else of where a file is.
+// A file or directory that has been found but not opened, so that it can be checked first. open()
+// opens that same file, even if its name has since been given to another. Each kind of storage
+// implements this interface, and the code above it knows nothing else about where a file is.
 //
 // Thread-safe. Any call may block, and so may the destructor. Failures throw Error.
 class Location : public std::enable_shared_from_this<Location> {
  public:
   enum class Kind : uint8_t { kFile, kBlockDevice, kDirectory, kOther };
-  // Where else resolve() looks for a name that is not beside the file.
+  // Where else resolve() looks for a name that is not in the file's directory.
   enum class Fallback : uint8_t { kNone, kWorkingDirectory };
 
   virtual ~Location() = default;
@@ -68,7 +68,7 @@ class Location : public std::enable_shared_from_this<Location> {
   // The bytes of storage that the file takes up.
   virtual uint64_t allocated_size() const = 0;
 
-  // Fails for all but files and block devices, and with FileInUse if it cannot get the lock.
+  // Fails unless this is a file or a block device. Throws FileInUse if it cannot get the lock.
   virtual std::shared_ptr<File> open(const FileOptions& options) const = 0;
   // Whether open() would get its lock at once.
   virtual bool is_lockable(bool for_writing) const = 0;
@@ -81,7 +81,7 @@ class Location : public std::enable_shared_from_this<Location> {
   // Whether `other` is in the same directory as this file.
   virtual bool is_beside(const Location& other) const = 0;
 
-  // The next three calls are for a directory. Their names are relative to it.
+  // REQUIRES, for the next three calls: this is a directory. The names are relative to it.
 
   // Fails unless list() is permitted.
   virtual void require_listable() const = 0;

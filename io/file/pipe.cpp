@@ -66,6 +66,7 @@ PipePool::Lease PipePool::borrow() {
 
 void PipePool::take_back(std::unique_ptr<Pipe> pipe) {
   --lent_;
+  // A pipe that still holds bytes is closed, or they would be sent as part of another reply.
   if (pipe->reset()) spare_.push_back(std::move(pipe));
 }
 

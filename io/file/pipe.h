@@ -10,21 +10,23 @@
 
 namespace diskport {
 
+// A pipe's capacity is counted in pages, and each page that a range touches takes up a whole one.
 class Pipe {
  public:
-  // Null if the system grants no pipe of a useful size.
+  // Returns null if the system does not grant a pipe of a useful size.
   static std::unique_ptr<Pipe> create();
 
-  // How many bytes from `offset` on still fit.
+  // Returns how many bytes of a file, starting at `offset`, still fit.
   uint64_t room_for(HostOffset offset) const;
-  // Appends a range of a file. False if that failed: what was in the pipe can still be drained,
-  // but nothing more fits.
+  // Appends a range of a file. If that fails it returns false: the earlier content can still be
+  // drained, but nothing more fits.
+  // REQUIRES: `length` is at most room_for(offset).
   bool fill(int file, HostOffset offset, uint64_t length);
   // Moves up to `length` bytes to a non-blocking socket. Returns how many, or -errno.
   int64_t drain(int socket, uint64_t length);
 
   bool is_empty() const { return held_bytes_ == 0; }
-  // Makes a drained pipe as good as new. False if it still holds bytes.
+  // Restores the full capacity of a drained pipe. Returns false if it still holds bytes.
   bool reset();
 
  private:
@@ -36,7 +38,8 @@ class Pipe {
   uint64_t held_bytes_ = 0;
 };
 
-// Lends out a bounded number of pipes, which cost two descriptors each. For one thread.
+// Lends out a limited number of pipes, which cost two descriptors each. It is not thread-safe.
+// REQUIRES: it outlives its leases.
 class PipePool {
   struct Return {
     void operator()(Pipe* pipe) const { pool->take_back(std::unique_ptr<Pipe>(pipe)); }
@@ -46,7 +49,7 @@ class PipePool {
  public:
   using Lease = std::unique_ptr<Pipe, Return>;
 
-  // Null when none is to be had; the caller copies instead.
+  // Returns null if no pipe is available. The caller then has to copy the data.
   Lease borrow();
   // Closes the pipes that are not lent out.
   void trim() { spare_.clear(); }

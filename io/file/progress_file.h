@@ -6,9 +6,9 @@
 
 namespace diskport {
 
-// Shows how far a pass over a file has come, by watching its reads: a bar with the time left on a
-// terminal, and a log line now and then elsewhere. Reads fail once the runtime is stopping.
-// For one thread.
+// Shows the progress of a pass over a file, by watching its reads. A terminal gets a bar with the
+// time left, and anything else an occasional log line. Reads fail once the runtime is stopping. It
+// is not thread-safe.
 class ProgressFile final : public ForwardingFile {
  public:
   using Clock = std::chrono::steady_clock;
@@ -18,7 +18,7 @@ class ProgressFile final : public ForwardingFile {
   ~ProgressFile() override;
 
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
-  // Says that the pass has ended well.
+  // Reports that the pass has succeeded, if any progress was shown.
   void finish();
 
  private:

@@ -10,7 +10,7 @@
 
 namespace diskport {
 
-// Where a blob lies in an index. An empty blob takes no space.
+// Where a blob is stored in an index. An empty blob takes no space.
 struct BlobRef {
   Le64 offset{};
   Le32 stored_size{};
@@ -19,7 +19,8 @@ struct BlobRef {
 };
 static_assert(sizeof(BlobRef) == 20);
 
-// A blob as it is stored. Packing and unpacking can be done on another thread than the I/O.
+// A blob in its stored, compressed form. It lets packing and unpacking run on a compute thread,
+// apart from the I/O.
 struct PackedBlob {
   static PackedBlob of(ConstBytes blob, int level = 1);
 
@@ -28,13 +29,14 @@ struct PackedBlob {
   uint32_t crc = 0;
 };
 
-// What one pass over an archive has learnt, as compressed, checksummed blobs in a file. It keeps
-// large indexes out of memory. Thread-safe.
+// Stores the results of scanning an archive, as compressed and checksummed blobs in a file, so that
+// a large index need not be in memory. Thread-safe.
 class IndexFile {
  public:
   static constexpr uint64_t kMaxBlobSize = 128 * kMiB;
 
-  // Blobs are appended from `end` on. If there is a `path`, damage that comes to light removes it.
+  // Blobs are appended from `end` on. If `path` is given, that file is deleted when damage is
+  // found, so that the index is rebuilt next time.
   IndexFile(std::shared_ptr<File> file, HostOffset end, std::filesystem::path path = {})
       : file_(std::move(file)), path_(std::move(path)), end_(end.value()) {}
 

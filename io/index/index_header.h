@@ -1,4 +1,4 @@
-// The header that makes an IndexFile a finished, versioned whole.
+// The header at the start of an index. It is written last, and marks the index as complete.
 #pragma once
 
 #include <array>
@@ -8,14 +8,14 @@
 
 namespace diskport {
 
-// Raise it with any change to what an index holds. An index of another version is rebuilt.
+// Increase this with any change to what an index holds. An index of another version is rebuilt.
 inline constexpr uint32_t kIndexVersion = 2;
 
-// What an index was made from. If any of it differs now, the index is out of date.
+// The state of the archive when it was indexed. If any field differs now, the index is out of date.
 struct ArchiveStamp {
   Le64 size{};
-  Le64 modified{};  // nanoseconds
-  Le64 changed{};
+  Le64 modified{};    // FileStamp::content_version
+  Le64 changed{};     // FileStamp::metadata_version
   Le32 sample_crc{};  // of its first and last bytes, for file systems with coarse times
 };
 
@@ -24,20 +24,22 @@ struct IndexHeader {
   Le32 version{};
   ArchiveStamp stamp;
   BlobRef archive_path;
-  BlobRef root;  // the owner's summary, from which all other blobs are reached
+  BlobRef root;  // the summary from which all other blobs are reached
   Le64 file_size{};
   Le32 body_crc{};
-  Le32 header_crc{};  // of all before it
+  Le32 header_crc{};  // of the fields before it
 };
 static_assert(sizeof(IndexHeader) == 104);
 
-// Fills in the rest of `header` and writes it. The blobs start behind it.
+// Fills in the magic, version, size and checksums of `header`, and writes it.
+// REQUIRES: all blobs have been written, starting after the header.
 Task<> write_index_header(File& file, IndexHeader header);
 
-// Nothing unless the file starts with a sound header of this version.
+// Returns nothing unless the file starts with a valid header of this version.
 Task<std::optional<IndexHeader>> read_index_header(File& file);
 
-// A very large index is not read through here; each blob is checked when it is used.
+// Checks the file's size and checksum against `header`. The checksum of an index over 1 GiB is
+// skipped, which is safe because each blob is also checked when it is used.
 Task<bool> is_index_intact(File& file, const IndexHeader& header);
 
 }  // namespace diskport

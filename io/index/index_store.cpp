@@ -37,7 +37,8 @@ fs::path default_directory() {
   return (home.empty() ? "/nonexistent" : home) / ".cache/diskport";
 }
 
-// Whoever can write an index decides what the disk reads as, so only our own count.
+// Whoever can write an index controls what the disk reads as. So this returns null unless the file
+// belongs to this user and nobody else may write it. O_NONBLOCK keeps a FIFO from hanging the open.
 std::shared_ptr<HostFile> open_if_trusted(const fs::path& path) {
   UniqueFd fd(::open(path.c_str(), O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC));
   struct stat status{};
@@ -49,7 +50,8 @@ std::shared_ptr<HostFile> open_if_trusted(const fs::path& path) {
   return std::make_shared<HostFile>(std::move(fd), path);
 }
 
-// Where the file system cannot link a nameless file, it gets a copy.
+// Gives a nameless file the name `path`. A link cannot replace a file, so it gets a temporary name
+// first and is then renamed. If the file system cannot link it, it is copied.
 void link_into_place(const HostFile& file, const fs::path& path) {
   const std::string source = path_of_descriptor(file.fd());
   const fs::path temporary = fmt::format("{}.{}", path.native(), gettid());
@@ -79,7 +81,8 @@ Task<bool> is_worth_keeping(const std::shared_ptr<HostFile>& file) {
   } catch (const Error&) {
     co_return false;
   }
-  std::error_code unknown;  // such as a server that is down
+  // The index is kept if the archive's absence is not certain, as when its file server is down.
+  std::error_code unknown;
   co_return fs::exists(as_text(archive.bytes()), unknown) || unknown;
 }
 
@@ -139,7 +142,7 @@ std::shared_ptr<HostFile> IndexStore::begin() const {
   return make_scratch_file(directory, words_for(Remedy::kIndexDirectory));
 }
 
-// No sync: what a crash tears, the checksums find.
+// The index is not synced. If a crash damages it, the checksums show that and it is rebuilt.
 Task<> IndexStore::publish(const Location& archive, const ArchiveStamp& stamp, HostFile& file,
                            IndexFile& index, ConstBytes root) const {
   IndexHeader header;

@@ -6,8 +6,8 @@
 
 namespace diskport {
 
-// The directory of cached indexes, one for each archive path. An index is built in a file that has
-// no name and is renamed into place whole, so processes need no lock. All calls may block.
+// The directory of cached indexes, which has one for each archive path. An index is built in a file
+// without a name and moved into place when complete, so processes need no lock. Any call may block.
 class IndexStore {
  public:
   struct Found {
@@ -20,10 +20,11 @@ class IndexStore {
 
   static Task<ArchiveStamp> stamp_of(const Location& archive, File& file);
 
-  // Nothing if there is none, or it is out of date, damaged or another user's.
+  // Returns nothing if the index is missing, out of date, damaged or not trusted.
   Task<std::optional<Found>> find(const Location& archive, const ArchiveStamp& stamp) const;
-  // A file to build an index in. Fails if the directory is not writable.
+  // Returns a file to build an index in. Fails if the directory is not writable.
   std::shared_ptr<HostFile> begin() const;
+  // Completes the index in `file`, which came from begin(), and replaces any earlier one with it.
   Task<> publish(const Location& archive, const ArchiveStamp& stamp, HostFile& file,
                  IndexFile& index, ConstBytes root) const;
   // Removes the indexes whose archive is gone, and those that cannot be read. Returns how many.

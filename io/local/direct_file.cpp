@@ -11,7 +11,8 @@ namespace {
 constexpr uint64_t kMaxBounce = 1 * kMiB;
 constexpr uint64_t kEndOfAnyFile = std::numeric_limits<uint64_t>::max();
 
-// The whole blocks around a range, in memory that O_DIRECT accepts.
+// A buffer for the whole blocks around a range, in memory that O_DIRECT accepts. If that takes more
+// than sector alignment, it asks for a size that the pool aligns to a page.
 class Bounce {
  public:
   Bounce(HostOffset offset, uint64_t length, DirectAlignment alignment)
@@ -30,7 +31,8 @@ class Bounce {
   Buffer buffer_;
 };
 
-// How much of a request one bounce buffer takes.
+// Returns how much of a request goes into the next bounce buffer. Steps end at multiples of
+// kMaxBounce, so that no block is split between two of them.
 uint64_t bounce_step(HostOffset offset, uint64_t length) {
   return std::min(length, kMaxBounce - offset.within(kMaxBounce));
 }
@@ -90,6 +92,7 @@ Task<> DirectFile::write(HostOffset offset, ConstBytes data) {
   }
 }
 
+// REQUIRES: the caller holds claim_blocks() for the range, which is one bounce_step() long.
 Task<> DirectFile::write_bounced(HostOffset offset, ConstBytes data) {
   const uint64_t block = alignment_.block;
   const Bounce bounce(offset, data.size(), alignment_);
@@ -104,11 +107,13 @@ Task<> DirectFile::write_bounced(HostOffset offset, ConstBytes data) {
   co_await inner().write(bounce.start(), blocks);
 }
 
-// Linux keeps buffered and direct writes coherent as long as they do not run at the same time.
+// Linux keeps buffered and direct writes coherent only if they do not run at the same time, so this
+// locks the whole file.
 Task<> DirectFile::write_at_end(HostOffset offset, ConstBytes data) {
   RangeLock::Claim claim(blocks_, 0, kEndOfAnyFile, RangeLock::kExclusive);
   co_await claim.granted();
   const uint64_t end = offset.value() + data.size();
+  // The direct file keeps track of the size, so it has to be the one that grows the file.
   if (end > size()) co_await inner().resize(end, AllocationMode::kSparse);
   co_await buffered_->write(offset, data);
 }
@@ -126,6 +131,8 @@ Task<bool> DirectFile::try_zero(HostOffset offset, uint64_t length,
     const bool zeroed = co_await inner().try_zero(first, last - first, allocation_mode);
     if (!zeroed) co_return false;
   }
+  // The edges come last, so that nothing has changed if the call returns false. The claim has been
+  // released by now, because write() takes its own.
   co_await write_zeros_at_edges(offset, length, alignment_.block);
   co_return true;
 }

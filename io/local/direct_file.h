@@ -7,18 +7,19 @@
 
 namespace diskport {
 
-// What O_DIRECT demands. Powers of two; `memory` is at most a page.
+// The alignment that O_DIRECT demands, as the system reports it. Both are powers of two. Bounce
+// buffers can satisfy a `memory` of up to 4 KiB.
 struct DirectAlignment {
-  uint64_t block = 0;
-  uint64_t memory = 0;
+  uint64_t block = 0;   // of offsets and lengths
+  uint64_t memory = 0;  // of buffer addresses
 };
 
-// Lets any request through to a file that takes only aligned ones, by bounce buffers and by
-// reading, changing and writing whole blocks.
+// Accepts requests of any alignment for a file that was opened with O_DIRECT. Unaligned data goes
+// through a bounce buffer, and part of a block is changed by reading and rewriting the whole block.
 class DirectFile final : public ForwardingFile {
  public:
-  // `buffered` is the same file without O_DIRECT. It writes the last block where that is partial,
-  // which O_DIRECT cannot do without lengthening the file.
+  // `buffered` is the same file without O_DIRECT. It is used to write a partial block at the end of
+  // the file, which O_DIRECT cannot do without making the file longer.
   DirectFile(std::unique_ptr<File> direct, std::unique_ptr<File> buffered,
              DirectAlignment alignment)
       : ForwardingFile(std::move(direct)), buffered_(std::move(buffered)), alignment_(alignment) {}
@@ -38,7 +39,9 @@ class DirectFile final : public ForwardingFile {
 
   const std::unique_ptr<File> buffered_;
   const DirectAlignment alignment_;
-  RangeLock blocks_;  // exclusive for changes to part of a block
+  // A change to part of a block holds its blocks exclusively, or it could write stale bytes back
+  // over a concurrent change. Changes to whole blocks share the lock, and reads do not take it.
+  RangeLock blocks_;
 };
 
 }  // namespace diskport

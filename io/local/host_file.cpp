@@ -20,8 +20,8 @@ off_t as_off_t(HostOffset offset) { return static_cast<off_t>(offset.value()); }
 
 bool should_retry(int64_t result) { return result == -EINTR || result == -EAGAIN; }
 
-// Returns the errno value of a write-back that has failed since the last call on `fd`, or 0. No
-// page lies in the range that it names, so it never waits.
+// Returns the errno value of a write-back that has failed since the last call on `fd`, or 0. It
+// syncs a range that contains no pages, so it never waits.
 int take_write_back_error(int fd) {
   constexpr off_t kPastAnyData = INT64_MAX - kMiB;
   return sync_file_range(fd, kPastAnyData, 1, SYNC_FILE_RANGE_WAIT_BEFORE) == 0 ? 0 : errno;
@@ -64,6 +64,8 @@ IoEngine& HostFile::engine() const {
   return thread_engine();
 }
 
+// Reads as much as is possible without waiting, and returns how much that was. Errors are left for
+// read_uncached() to report.
 size_t HostFile::read_cached(HostOffset offset, Bytes into) {
   if (is_direct_ || !may_read_on_loop() || !has_nowait_.load(std::memory_order_relaxed)) return 0;
   const iovec vector{into.data(), into.size()};
@@ -80,7 +82,8 @@ Task<size_t> HostFile::read_some(HostOffset offset, Bytes into) {
 }
 
 Task<size_t> HostFile::read_uncached(HostOffset offset, Bytes into) {
-  // io_uring too makes its first attempt on the loop, but with O_DIRECT that never sleeps.
+  // io_uring also makes its first attempt on the loop's thread, so the backlog matters for it too.
+  // With O_DIRECT that attempt never sleeps.
   IoEngine& reader = is_direct_ || may_read_on_loop() ? engine() : thread_engine();
   const ReadBacklog::Entry waiting(backlog_, is_direct_ ? 0 : into.size());
   size_t done = 0;
@@ -103,7 +106,8 @@ HostFile::KnownExtent HostFile::seek_extent(HostOffset offset) const {
     if (data < 0 && errno == ENXIO) data = lseek(fd(), 0, SEEK_END);
     if (data > hole) return {offset, HostOffset(static_cast<uint64_t>(data)), true};
   }
-  // Unsupported, past the end or filled between the calls: "data" leaves the verdict to a read.
+  // The seek is unsupported, the offset is past the end, or the hole was filled between the calls.
+  // Reporting data is always safe, because the caller then reads the range.
   return {offset, offset + kMiB, false};
 }
 
@@ -137,6 +141,8 @@ Task<bool> HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) 
     const PageResidency::Answer answer = residency_.of(offset, length);
     if (answer == PageResidency::kNotCached) co_return false;
     if (answer == PageResidency::kCached && may_read_on_loop()) co_return fill();
+    // If the system hides what is cached, the last byte serves as a sample. That is only a guess,
+    // so the splice then runs on a thread.
     uint8_t last_byte = 0;
     if (answer == PageResidency::kHidden &&
         read_cached(offset + (length - 1), Bytes(&last_byte, 1)) == 0)
@@ -181,7 +187,8 @@ Task<bool> HostFile::try_discard_blocks(HostOffset offset, uint64_t length) {
   co_return error == 0;
 }
 
-// A local file system keeps blocks in reserve for a punch, but zeroing a range can run out of them.
+// Write-back is needed if the call can fail after dropping pages. A local file system keeps blocks
+// in reserve for punching a hole, but zeroing a range can run out of space.
 bool HostFile::needs_write_back(Clearing how) const {
   if (is_direct_ || storage_.is_in_memory) return false;
   return storage_.is_device || !storage_.is_local || how == Clearing::kZeroRange;
@@ -235,7 +242,8 @@ Task<> HostFile::resize(uint64_t size, AllocationMode allocation_mode) {
     const std::exception_ptr failure = co_await failure_of(
         assign(resized, try_fallocate(0, HostOffset(old_size), size - old_size)));
     if (failure) {
-      // ext4 and XFS keep what they have allocated so far, which may be all the space there was.
+      // After a failure, ext4 and XFS keep what they have allocated so far, which may be all the
+      // free space. Truncating gives it back.
       co_await failure_of(truncate(old_size));
       std::rethrow_exception(failure);
     }

@@ -12,9 +12,9 @@
 
 namespace diskport {
 
-// A regular file or block device. Cached reads of local storage are served on the spot, and all
-// that may wait goes to io_uring or to a thread. Constructing and destroying it may block. With
-// O_DIRECT it needs a DirectFile around it.
+// A regular file or block device. Cached data on local storage is read directly on the loop, and
+// every call that may wait goes to the I/O engine or to a thread. The constructor and destructor
+// may block. A descriptor with O_DIRECT needs a DirectFile around this.
 class HostFile final : public PageCachedFile {
  public:
   enum class Syncs : uint8_t { kHonoured, kIgnored };
@@ -67,17 +67,19 @@ class HostFile final : public PageCachedFile {
   bool is_direct_ = false;
   bool is_writable_ = false;
   std::atomic<uint64_t> size_ = 0;
-  std::atomic<bool> has_nowait_ = true;
+  std::atomic<bool> has_nowait_ = true;  // until the file system refuses RWF_NOWAIT
 
-  // The system reports a lost write to one sync only, so syncs take turns.
+  // The system reports a lost write to only one sync, so a concurrent one could wrongly succeed.
+  // Syncs therefore take turns under sync_mutex_, which also guards sync_error_.
   AsyncMutex sync_mutex_;
   int sync_error_ = 0;
-  // The same file, opened once more. Linux reports a failed write-back once to each open file, and
-  // on fd_ a call other than the sync can take that report: write_back(), or on NFS any write.
+  // The same file, opened a second time and used only to check for errors. Linux reports a failed
+  // write-back once to each open file. On fd_, a call other than the sync can consume that report:
+  // write_back(), or on NFS any write.
   UniqueFd error_check_fd_;
 
-  // The last answer of seek_extent(). A stale "data" is harmless and a stale "hole" is not, so
-  // holes are remembered for read-only files alone.
+  // The last result of seek_extent(), guarded by known_extent_mutex_. Stale "data" is harmless, but
+  // a stale "hole" would hide data, so holes are remembered only for read-only files.
   std::mutex known_extent_mutex_;
   KnownExtent known_extent_;
 };

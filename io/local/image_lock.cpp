@@ -13,7 +13,8 @@
 namespace diskport {
 namespace {
 
-// A shared lock on byte kUses + p says "I use permission p", and on kForbids + p "nobody else may".
+// This is QEMU's protocol. A shared lock on byte kUses + p means that its holder uses permission p.
+// One on byte kForbids + p means that nobody else may use that permission.
 constexpr off_t kUses = 100;
 constexpr off_t kForbids = 200;
 constexpr off_t kConsistentRead = 0;
@@ -65,6 +66,8 @@ bool others_still_hold(int fd, off_t base, std::span<const off_t> permissions) {
 
 void lock_image(int fd, const std::string& name, bool for_writing) {
   const std::span<const off_t> uses = uses_of(for_writing);
+  // Take the locks before looking for conflicts. Of two processes that start at the same time, at
+  // least one then sees the other.
   int error = hold(fd, kUses, uses);
   if (error == 0) error = hold(fd, kForbids, kForbidden);
   if (error != 0 && error != EAGAIN && error != EACCES) {

@@ -44,8 +44,8 @@ class LocalLocation final : public Location {
   UniqueFd reopen(int flags) const;
 
   const std::filesystem::path path_;
-  // An O_PATH descriptor, which keeps hold of the file without opening it. A directory has none,
-  // so that serving one does not keep its file system from being unmounted.
+  // An O_PATH descriptor, which refers to the file without opening it. A directory has none, so
+  // that serving one does not keep its file system from being unmounted.
   UniqueFd handle_;
   std::filesystem::path real_path_;
   struct stat status_{};

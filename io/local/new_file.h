@@ -6,8 +6,8 @@
 
 namespace diskport {
 
-// A file that is written under a temporary name, and that replaces or appears at its path only
-// when it is complete. May block.
+// A file that is written under a temporary name, and appears at its path only when it is complete.
+// It is deleted unless it has been published. Any call may block.
 class NewFile {
  public:
   // Fails if something is at `path`, unless `overwrite` is set and it is a file that is not in use.
@@ -17,13 +17,14 @@ class NewFile {
   ~NewFile();
 
   File& file() { return *file_; }
-  // The file has been synced.
+  // Moves the file to its path, and syncs the directory.
+  // REQUIRES: the file has been synced. Otherwise a crash could leave an incomplete file there.
   void publish();
 
  private:
   std::filesystem::path path_;
   std::filesystem::path temporary_;
-  std::shared_ptr<File> replaced_;  // held for its lock
+  std::shared_ptr<File> replaced_;  // The old file is kept open to hold its lock.
   std::unique_ptr<HostFile> file_;
 };
 

@@ -9,7 +9,7 @@
 namespace diskport {
 namespace {
 
-// Null if that fails. The pages are never touched.
+// Returns null if the mapping fails. Its pages are never touched, so it causes no I/O.
 void* map_file(int fd, uint64_t offset, uint64_t length) {
   void* mapping = mmap(nullptr, length, PROT_READ, MAP_SHARED, fd, static_cast<off_t>(offset));
   return mapping == MAP_FAILED ? nullptr : mapping;
@@ -23,8 +23,9 @@ PageResidency::~PageResidency() {
   if (page_past_the_end_ != nullptr) munmap(page_past_the_end_, 1);
 }
 
-// To hide the truth, mincore() calls every page resident, even one that no file can have. It is
-// asked each time, because the process can drop its privileges and the file can change its owner.
+// When mincore() may not answer, it reports every page as resident, even one that no file can have.
+// This is tested each time, because the process can drop privileges and the file's owner can
+// change.
 bool PageResidency::is_hidden() {
   constexpr uint64_t kPastAnyFile = uint64_t{1} << 62;
   std::call_once(map_once_, [this] { page_past_the_end_ = map_file(fd_, kPastAnyFile, 1); });

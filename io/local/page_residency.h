@@ -10,16 +10,17 @@ namespace diskport {
 // Asks the page cache whether it holds a range of a local file, and starts no I/O. Thread-safe.
 class PageResidency {
  public:
-  // Linux hides the truth about a file that the process neither owns nor may write.
+  // The answer is kHidden for a file that the process neither owns nor may write, because Linux
+  // does not reveal what is cached of such a file.
   enum Answer : uint8_t { kCached, kNotCached, kHidden };
 
-  // `fd` outlives this object.
+  // REQUIRES: `fd` stays open for as long as this object exists.
   explicit PageResidency(int fd) : fd_(fd) {}
   PageResidency(const PageResidency&) = delete;
   PageResidency& operator=(const PageResidency&) = delete;
   ~PageResidency();
 
-  // A range of more than 2 MiB counts as not cached.
+  // A range that touches more than 512 pages counts as not cached.
   Answer of(HostOffset offset, uint64_t length);
 
  private:

@@ -12,9 +12,9 @@ namespace diskport {
 
 // Counts the reads through the page cache that are waiting for one file system or device.
 //
-// A read that is told not to wait still queues the missing pages, and sleeps if the device's queue
-// is full, as it becomes when the device hangs. So a loop makes such reads only while few are
-// waiting. Thread-safe.
+// Even a read with RWF_NOWAIT queues I/O for the missing pages, and sleeps if the device's queue is
+// full, as it will be if the device hangs. So a loop makes such reads only while the backlog is
+// short. Thread-safe.
 class ReadBacklog {
  public:
   // Counts one read for as long as it exists.

@@ -7,15 +7,17 @@
 
 namespace diskport {
 
-// A private file in `directory` that has no name, so it is gone however the process ends.
-// It is never synced. `remedy` is for the error. May block.
+// Creates a private file in `directory`. It has no name, so it disappears however the process ends,
+// and it is never synced. `remedy` is added to the error message. This may block.
 std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& directory,
                                             std::string_view remedy);
 
-// $TMPDIR, or else `fallback`. /var/tmp, unlike /tmp, is rarely in memory.
+// Returns $TMPDIR if it is set, and otherwise `fallback`. The default is /var/tmp because /tmp is
+// often in memory.
 std::filesystem::path scratch_directory(const char* fallback = "/var/tmp");
 
-// For data that fits in memory if it must: tries scratch_directory(), /tmp and memory in turn.
+// Tries scratch_directory(), /tmp and memory in turn. Use it only for data that would fit in
+// memory.
 std::shared_ptr<HostFile> make_scratch_file_anywhere();
 
 }  // namespace diskport
