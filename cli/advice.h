@@ -5,7 +5,9 @@
 
 namespace diskport {
 
-// What to do about a command line that did not parse, and that may be qemu-nbd's or qemu-img's.
+// Returns advice for a command line that did not parse. If it has a flag of qemu-nbd or qemu-img,
+// the advice names diskport's equivalent.
+// REQUIRES: `words` is not empty, unless `lacks_command` is set.
 std::string_view advice_on(std::span<const std::string_view> words, bool lacks_command);
 
 }  // namespace diskport

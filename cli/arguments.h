@@ -15,7 +15,7 @@ class Arguments {
 
   explicit Arguments(CLI::App& app) : app_(app) {}
 
-  // An Error from a option is reported with the flag's name.
+  // If the option's setter throws an Error, it is reported with the flag's name.
   void add(const OptionSpec& spec);
   void add(const OptionSpecs& specs) {
     for (const OptionSpec& spec : specs) add(spec);
@@ -24,9 +24,10 @@ class Arguments {
   void operand(const std::string& name, std::string& target, Need need, const std::string& help);
   void operands(const std::string& name, std::vector<std::string>& target, const std::string& help);
 
-  // After parsing: the long names of the flags that were given, without their dashes.
+  // Returns the long names of the flags that were given, without their dashes.
+  // REQUIRES, here and below: the command line has been parsed.
   std::vector<std::string> given() const;
-  // The same as they could be typed, such as "--offset=1M".
+  // Returns those flags as they could be typed, such as "--offset=1M".
   std::vector<std::string> given_as_words() const;
   bool has(std::string_view name) const { return std::ranges::count(given(), name) != 0; }
 

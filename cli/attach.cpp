@@ -47,11 +47,13 @@ class AttachCommand final : public Command, private DaemonDelegate {
       return 1;
     }
     keeps_stderr_ = arguments.has("verbose");
-    // The parent does the reading, because a server that waits for its own device cannot be killed.
+    // The parent process reads the partition table, because a server that waits for its own device
+    // cannot be killed. Both forks come before the daemon starts any threads, and the watchdog is
+    // second so that it is the server's child.
     background_.emplace(present_device);
     make_sockets();
     watchdog_.emplace(kernel_sockets_);
-    // Or this process could wait for memory that only its own writes can free.
+    // Without this, the process could wait for memory that only its own writes can free.
     if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) {
       log::warning("cannot guard against a deadlock when memory is short: {}", errno_text(errno));
     }
@@ -89,7 +91,8 @@ class AttachCommand final : public Command, private DaemonDelegate {
     return config;
   }
 
-  // A reload drops the clients of a file that has been replaced, here under a mounted file system.
+  // A reload drops the clients of a file that has been replaced. Here that would take the device
+  // away from under a mounted file system.
   bool may_reload() const override { return false; }
 
   Task<> require_part(const Catalog& catalog) const {
@@ -117,13 +120,15 @@ class AttachCommand final : public Command, private DaemonDelegate {
       co_await run_blocking([&] { negotiated.add(std::move(kernel_sockets_[index]), part_); });
     }
     is_read_only_ = (negotiated.flags & nbd::kReadOnly) != 0;
-    // On the main thread, whose ID is the process's: `detach` finds it in /sys/block/nbdN/pid.
+    // The kernel records the calling thread's ID in /sys/block/nbdN/pid, where `detach` looks for
+    // the process ID. So this must run on the main thread, whose ID is that of the process.
     attachment_ = connect_device(negotiated);
     watchdog_->watch(*attachment_);
     create_record();
     negotiated.sockets.clear();
     background_->ready(keeps_stderr_, attachment_->device());
     is_attached_ = true;
+    // interrupt() cannot act on a signal that arrives before the device is attached.
     if (is_interrupted_) Scheduler::current().spawn(detach());
     co_await server.until_no_connections();
     is_attached_ = false;
@@ -155,7 +160,8 @@ class AttachCommand final : public Command, private DaemonDelegate {
     }
   }
 
-  // At shutdown the signal comes before the unmount, whose writes still need this server.
+  // Waits until nothing holds the device, and then detaches it. When the system shuts down, the
+  // signal arrives before the unmount, whose writes still need this server.
   Task<> detach_once_released() {
     for (bool is_first = true; is_attached_; is_first = false) {
       const std::vector<Holder> holders =

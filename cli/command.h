@@ -6,19 +6,21 @@
 
 namespace diskport {
 
-// One of `diskport COMMAND ...`.
+// A subcommand, such as `diskport serve`.
 class Command {
  public:
   virtual ~Command() = default;
 
   virtual std::string name() const = 0;
+  // Returns the line that --help shows for the command.
   virtual std::string summary() const = 0;
+  // Adds the command's flags and operands. Parsing then stores their values in the command.
   virtual void declare(Arguments& arguments) = 0;
-  // Returns the exit code. An Error is printed and makes it 1.
+  // Returns the exit code. If it throws, the message is printed and the exit code is 1.
   virtual int run(const Arguments& arguments) = 0;
 };
 
-// A command that works on files and then ends.
+// A command that works on files and then exits, without serving them.
 class OfflineCommand : public Command {
  public:
   int run(const Arguments& /*arguments*/) final {

@@ -1,4 +1,4 @@
-// The one file that includes CLI11.
+// This is the only file that includes CLI11, which is slow to compile.
 #include <CLI/CLI.hpp>
 
 #include "cli/advice.h"

@@ -58,10 +58,11 @@ class DetachCommand final : public Command {
     return static_cast<unsigned>(parse_number(node.substr(3), 0, INT32_MAX));
   }
 
-  // Opening the device could hang behind I/O that only the disconnect ends, so that comes first.
+  // This disconnects without flushing. Opening the device could hang, waiting for I/O that only the
+  // disconnect will end.
   void detach_from_dead_server(const Attachment& attachment) const {
     disconnect_device(attachment);
-    // The kernel frees the device at its last close, and udev may be looking at it just now.
+    // The kernel frees the device at its last close, and udev may have it open for a moment.
     for (int tries = 0; attachment.is_current() && tries < kMaxPausesForKernel; ++tries)
       std::this_thread::sleep_for(kPause);
     if (!attachment.is_current()) return;
@@ -72,12 +73,13 @@ class DetachCommand final : public Command {
   }
 
   void detach_and_wait(const Attachment& attachment) const {
+    // Get hold of the server before detaching. Afterwards it may exit, and its ID may be reused.
     UniqueFd server;
     if (name_of_process(attachment.process) == name_of_process("self")) {
       server = UniqueFd(static_cast<int>(
           syscall(SYS_pidfd_open, parse_number(attachment.process, 1, INT32_MAX), 0)));
     }
-    // A holder may be on its way out, such as the process of a FUSE file system after its unmount.
+    // A holder may be about to exit, such as the process of a FUSE file system after its unmount.
     std::vector<Holder> holders = detach_unless_held(attachment);
     for (int tries = 0;
          !holders.empty() && holders.front().mount_point.empty() && tries < kMaxPausesForHolders;

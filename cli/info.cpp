@@ -23,9 +23,9 @@ class InfoCommand final : public OfflineCommand {
   }
 
  private:
-  // A chain that breaks off is shown as far as it goes, and then the error.
+  // If a backing file cannot be opened, this prints the layers above it and then reports the error.
   Task<int> perform() override {
-    options_.file.locked = false;  // headers can be read while another program writes
+    options_.file.locked = false;  // Headers can be read while another program writes.
     const LocationPtr location = locate(path_);
     std::vector<ProbedFile> probed_files;
     const std::exception_ptr failure =

@@ -5,7 +5,8 @@
 
 namespace diskport {
 
-// `diskport COMMAND list|ACTION PATH [NAME]`, for things that an image holds by name.
+// The base of the commands for named items in an image, such as snapshots and bitmaps. They have
+// the form `diskport COMMAND list|ACTION PATH [NAME]`.
 class NamedItemCommand : public OfflineCommand {
  public:
   void declare(Arguments& arguments) override;

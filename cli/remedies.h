@@ -1,13 +1,13 @@
-// The words for each Remedy.
+// How each Remedy is worded for the user.
 #pragma once
 
 #include "io/base/remedy.h"
 
 namespace diskport {
 
-// For settings that come from the command line.
+// Words a remedy for a user whose options come from the command line.
 std::string_view remedy_as_flag(Remedy remedy);
-// For settings that come from a configuration file.
+// Words a remedy for a user whose options come from a configuration file.
 std::string_view remedy_as_key(Remedy remedy);
 
 }  // namespace diskport

@@ -42,11 +42,11 @@ std::string scalar_text(const std::string& key, const Json& value) {
   return value.dump();
 }
 
-// `lead` starts the first line, and as many spaces the others.
+// The first line starts with `lead`, and the others with the same number of spaces.
 void print_fields(const Json& object, std::string lead) {
   const std::string indent(lead.size(), ' ');
   for (const auto& field : object.items()) {
-    // The wrapping that qemu-img's JSON has here would only be in a reader's way.
+    // qemu-img's JSON nests these fields in "data". That is left out for human readers.
     if (field.key() == "format-specific") {
       print_fields(field.value().at("data"), indent);
       continue;

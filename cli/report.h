@@ -4,9 +4,9 @@
 
 namespace diskport {
 
-// Both print to stdout, and take strings with any bytes in them.
+// Both print to stdout. The report's strings may contain any bytes, and are escaped as needed.
 void print_json(const Json& report);
-// As indented "key: value" lines.
+// Prints the report as indented "key: value" lines.
 void print_for_people(const Json& report);
 
 }  // namespace diskport

@@ -86,6 +86,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
     }
     if (config.exports.size() == 1) export_name_ = config.exports.front().name;
     keeps_stderr_ = arguments.has("verbose");
+    // Fork before the daemon starts threads, and before the PID file, which must name the child.
     if (fork_) background_.emplace();
     std::optional<PidFile> pid_file;
     if (!pid_file_.empty()) pid_file.emplace(pid_file_);
@@ -169,7 +170,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
     co_return 0;
   }
 
-  // The variables are those that nbdkit sets.
+  // Runs the command of --run, with the same environment variables that nbdkit sets.
   Task<int> run_command(const std::vector<const Listener*>& listeners, bool needs_tls) {
     std::string socket;
     std::string port;

@@ -55,11 +55,13 @@ std::vector<Holder> detach_unless_held(const Attachment& attachment) {
   const std::filesystem::path device = attachment.device();
   if (!attachment.is_current()) return {};
   if (std::vector<Holder> holders = find_holders(device); !holders.empty()) return holders;
-  // The claim finds the holders that nothing lists, and keeps new ones away until the end.
+  // An exclusive open fails if there is a holder that find_holders() cannot see. It also prevents
+  // new mounts until the device has been disconnected.
   const UniqueFd claim(open(device.c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
   if (!claim && errno == EBUSY) return {unknown_holder()};
 
-  // It does not keep plain writers away, so the last flush has to be one that finds nothing to do.
+  // A process can still open the device and write to it. So flush until a flush has found nothing
+  // to write.
   int error = 0;
   for (int flushes = 1;; ++flushes) {
     const uint64_t before = sectors_written(device);

@@ -1,4 +1,5 @@
-// Ending an attachment without losing a write. These wait for the server.
+// Ends an attachment without losing a write. These functions block until the server has answered,
+// so they must not run on one of its loops.
 #pragma once
 
 #include "cli/attach/holders.h"
@@ -6,11 +7,13 @@
 
 namespace diskport {
 
-// Flushes the device and disconnects it, unless it has holders, which it returns. If the flush
-// fails, so does this, once the device is disconnected.
+// Flushes the device and disconnects it. If the device has holders, it returns them and leaves the
+// device attached. If the flush fails, it still disconnects, and then throws unless the device is
+// read-only.
 std::vector<Holder> detach_unless_held(const Attachment& attachment);
 
-// Stores what has been written so far through a device that stays attached, as far as it can.
+// Syncs the file systems among `holders`, and then the device, which stays attached. It ignores
+// failures.
 void flush_through(const Attachment& attachment, const std::vector<Holder>& holders);
 
 }  // namespace diskport

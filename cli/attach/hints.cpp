@@ -32,7 +32,8 @@ std::vector<fs::path> wait_for_partitions(const fs::path& device) {
   return partitions;
 }
 
-// A backup of a running VM has a journal to replay, which a read-only device cannot take.
+// A backup of a running VM has a journal that needs replaying, which is impossible on a read-only
+// device. These mount options skip the replay.
 std::string read_only_options(std::string_view type) {
   if (type == "ext3" || type == "ext4") return "ro,noload";
   if (type == "xfs") return "ro,norecovery";

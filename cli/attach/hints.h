@@ -1,4 +1,4 @@
-// What to tell someone who wants at the files on a disk.
+// Prints hints on how to reach the files on a disk.
 #pragma once
 
 #include <filesystem>
@@ -7,11 +7,11 @@
 
 namespace diskport {
 
-// Has the kernel read the partition table, waits for the partitions' devices, and says on stderr
-// how to mount each.
+// Makes the kernel read the partition table, waits for the partitions' devices, and prints to
+// stderr how to mount each.
 void hint_at_partitions(const std::filesystem::path& device, bool is_writable);
 
-// The way that needs neither root nor the nbd module.
+// Prints to stderr how to use nbdfuse instead, which needs neither root nor the nbd module.
 void hint_at_nbdfuse(const std::vector<std::string>& serve_arguments, const std::string& part);
 
 }  // namespace diskport

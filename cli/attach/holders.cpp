@@ -18,12 +18,12 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// Devices go by their numbers, as in "43:0".
+// In this file, a device is identified by its major and minor numbers, as in "43:0".
 struct Mount {
   std::string device;
   std::string source;
   fs::path point;
-  std::string process;  // one that sees it, or "self"
+  std::string process;  // a process that sees the mount, or "self"
 };
 
 struct OpenDevice {
@@ -56,7 +56,8 @@ std::vector<std::vector<std::string>> rows_of(const fs::path& table) {
   return rows;
 }
 
-// It does not ask a network file system, which may hang. Returns "" for all but a block device.
+// Returns "" unless `path` is a block device. It uses cached attributes, because asking a network
+// file system could hang.
 std::string device_number_of(const fs::path& path) {
   struct statx status{};
   if (statx(AT_FDCWD, path.c_str(), AT_STATX_DONT_SYNC, STATX_TYPE, &status) != 0 ||
@@ -77,7 +78,7 @@ class HolderSearch {
     }
   }
 
-  // Processes go first, since they may keep a file system busy, and stacked devices last.
+  // Processes are listed first, since they may keep a file system busy. Stacked devices come last.
   std::vector<Holder> run(const fs::path& device) {
     std::vector<fs::path> devices{device};
     for (size_t next = 0; next < devices.size(); ++next) {
@@ -175,7 +176,7 @@ class HolderSearch {
   std::set<fs::path> name_spaces_;
   std::vector<Mount> mounts_;
   std::vector<OpenDevice> opened_;
-  std::set<std::string> numbers_;  // of the device and of all that is on it
+  std::set<std::string> numbers_;  // of the device and of everything stacked on it
   std::vector<fs::path> stacked_;  // the uppermost first
   std::vector<Holder> holders_;
 };

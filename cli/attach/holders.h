@@ -1,4 +1,5 @@
-// Who could still write through a block device. These may block.
+// Finds the holders of a block device, which are whatever could still write through it. These
+// functions may block.
 #pragma once
 
 #include <filesystem>
@@ -10,7 +11,7 @@ namespace diskport {
 struct Holder {
   std::string name;
   std::string release_command;  // empty if none is known
-  // A mount point in this process's namespace, for a file system that has one.
+  // The mount point, if this is a file system that is mounted in this process's namespace.
   std::filesystem::path mount_point{};
 };
 
@@ -20,17 +21,17 @@ std::string name_of_process(const std::string& id);
 // Which of the processes that have a device open count as holders.
 enum class Openers : uint8_t { kWriters, kAll };
 
-// The file systems, swap areas, stacked devices and processes on a device and on its
-// partitions. Each comes before those that it keeps from being released. The device is not opened.
+// Returns the file systems, swap areas, stacked devices and processes that use a device or its
+// partitions, in the order in which they must be released. It does not open the device.
 std::vector<Holder> find_holders(const std::filesystem::path& device,
                                  Openers openers = Openers::kWriters);
 
-// For a device that is held though find_holders() has found nothing.
+// Describes the holder of a device that is busy although find_holders() has found nothing.
 inline Holder unknown_holder() {
   return {"a program that has claimed it, or a file system that was unmounted lazily", ""};
 }
 
-// "it is in use by A, B; release it with `X && Y`".
+// Returns text such as "it is in use by A, B; release it with `X && Y`".
 std::string explain_holders(const std::vector<Holder>& holders);
 
 }  // namespace diskport

@@ -14,7 +14,7 @@
 namespace diskport {
 namespace {
 
-// When a request times out the kernel gives up its connection, and a slow disk is no reason to.
+// When a request times out, the kernel drops the connection. A slow disk must not cause that.
 constexpr uint64_t kRequestTimeoutSeconds = 24 * 3600;
 
 using Message = CHandle<nl_msg, nlmsg_free>;
@@ -34,7 +34,7 @@ class Netlink {
     return message;
   }
 
-  // Returns the device's index, if the kernel tells one.
+  // Returns the device index in the kernel's reply, or 0 if the reply has none.
   unsigned send(Message message, std::string_view purpose) {
     unsigned index = 0;
     nl_socket_modify_cb(socket_.get(), NL_CB_VALID, NL_CB_CUSTOM, take_index, &index);

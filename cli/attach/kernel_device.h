@@ -1,4 +1,4 @@
-// The Linux kernel's NBD client, through netlink. These may block.
+// Controls the Linux kernel's NBD client through netlink. These functions may block.
 #pragma once
 
 #include <filesystem>
@@ -9,7 +9,8 @@
 
 namespace diskport {
 
-// Sockets on which negotiation is over, and what it has settled.
+// Sockets on which the NBD handshake is complete, and the export's size and flags. The kernel does
+// not negotiate by itself.
 struct NegotiatedSockets {
   std::vector<UniqueFd> sockets;
   uint64_t size = 0;
@@ -19,12 +20,14 @@ struct NegotiatedSockets {
   void add(UniqueFd socket, const std::string& export_name);
 };
 
-// Loads the nbd module if need be. Fails with ENODEV if there is none, and with EPERM unless root.
+// Loads the nbd module if necessary. Fails with EPERM unless the process is root, and with ENODEV
+// if there is no such module.
 void require_kernel_client();
 
-// One use of a device, which others may have before and after it.
+// One server's use of an NBD device. Devices are reused, so it takes both the device's index and
+// the server's process ID to identify it.
 struct Attachment {
-  // What is attached to that device now. `process` is empty if nothing is.
+  // Returns the device's current attachment. Its `process` is empty if there is none.
   static Attachment of(unsigned index);
 
   std::filesystem::path device() const;
@@ -32,16 +35,16 @@ struct Attachment {
   bool is_read_only() const;
 
   unsigned index = 0;
-  std::string process;  // the ID of the one that connected it, in the host's PID namespace
+  std::string process;  // the server's process ID, in the host's PID namespace
 };
 
-// The kernel picks a free device.
+// Hands the sockets to the kernel, which picks a free device.
 Attachment connect_device(const NegotiatedSockets& negotiated);
-// Fails the requests in flight and all later ones. It does nothing unless the attachment is
-// current, and it waits while a socket is full.
+// Disconnects the device, so that the requests in flight and all later ones fail. It does nothing
+// unless the attachment is current. It blocks while one of the sockets is full.
 void disconnect_device(const Attachment& attachment);
 
-// The kernel reads or drops a device's partitions only when it is next opened.
+// Opens and closes the device, because the kernel updates its partitions only at the next open.
 void refresh_partitions(const std::string& device);
 
 }  // namespace diskport

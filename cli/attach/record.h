@@ -7,14 +7,15 @@
 
 namespace diskport {
 
-// A file in /run by which `detach` tells how a server is doing. The server locks it for as long as
-// it lives, and removes it once it has stored everything.
+// A file in /run from which `detach` learns the state of a server. The server keeps it locked for
+// as long as it lives, and removes it once all writes are stored. So a record that exists but is
+// not locked means that its server has failed.
 class AttachmentRecord {
  public:
-  // For the server. `stores_writes` is false if a crash could lose nothing.
+  // The server calls this. `stores_writes` is false if a crash could not lose any data.
   static AttachmentRecord create(const Attachment& attachment, bool stores_writes);
-  // Nothing for another program's attachment. If the device is free, it is that of the last server
-  // which has not ended cleanly.
+  // Returns nothing if another program has attached the device. If the device is free, it returns
+  // the record left by a server that has not ended cleanly, if there is one.
   static std::optional<AttachmentRecord> find(const Attachment& attachment);
 
   bool stores_writes() const;

@@ -45,7 +45,7 @@ std::vector<fs::path> devices_on_top_of(const fs::path& device) {
   for (const fs::path& holder : entries_of(sysfs_path(device) / "holders")) {
     devices.push_back("/dev" / holder.filename());
   }
-  // A loop device does not claim what it is on, so it is not among the holders.
+  // A loop device does not claim its backing device, so sysfs does not list it under "holders".
   for (const fs::path& other : entries_of("/sys/block")) {
     if (block_attribute(other, "loop/backing_file") == device)
       devices.push_back("/dev" / other.filename());

@@ -17,12 +17,13 @@
 namespace diskport {
 namespace {
 
-// The signal comes as soon as the server's main thread has ended. A pipe would stay open for as
-// long as another of its threads waits for the device.
+// The kernel sends this signal as soon as the server's main thread has ended. Waiting for a pipe to
+// close would not work, since it stays open while any other thread waits for the device.
 constexpr int kServerHasEnded = SIGUSR1;
 
-// Leaves the watchdog with nothing that would keep anyone else waiting, and with a name that
-// `pkill diskport` does not match. `from_server` becomes its standard input.
+// Closes all descriptors but `sockets`, so that the watchdog holds no pipe that someone is waiting
+// on, and makes `from_server` its standard input. It also takes a name that `pkill diskport` does
+// not match.
 void isolate_watchdog(int from_server, const std::vector<UniqueFd>& sockets) {
   setsid();
   prctl(PR_SET_NAME, "nbd-watchdog");
@@ -39,9 +40,11 @@ void isolate_watchdog(int from_server, const std::vector<UniqueFd>& sockets) {
   log::switch_to_syslog();
 }
 
-// Waits for the server's end, and shuts the sockets down: the disconnect first sends on each, and
-// would wait for ever on one that is full. The loss of one connection also ends them all, and with
-// them the server, because the kernel never resends its requests on another.
+// Waits for the server to end, and shuts the sockets down. That must come before the disconnect,
+// which sends on each socket and would wait for ever on a full one.
+//
+// If one connection is lost earlier, this shuts down all of them, which ends the server. The kernel
+// would never resend the lost connection's requests on another.
 void wait_for_server_to_end(pid_t server, const std::vector<UniqueFd>& sockets) {
   sigset_t signals;
   sigemptyset(&signals);
@@ -59,7 +62,8 @@ void wait_for_server_to_end(pid_t server, const std::vector<UniqueFd>& sockets) 
                                const std::vector<UniqueFd>& sockets) {
   sigset_t signals;
   sigfillset(&signals);
-  sigprocmask(SIG_BLOCK, &signals, nullptr);  // at shutdown it has to outlive the server
+  // Block all signals, because the watchdog has to outlive the server when the system shuts down.
+  sigprocmask(SIG_BLOCK, &signals, nullptr);
   prctl(PR_SET_PDEATHSIG, kServerHasEnded);
   isolate_watchdog(from_server, sockets);
 

@@ -39,7 +39,9 @@ Background::Background(const ParentCallback& in_parent) {
 }
 
 void Background::ready(bool keep_stderr, const std::string& note) {
-  setsid();  // not before: until now Ctrl-C and a prompt need the terminal
+  // The process stays in its session until now, because Ctrl-C and the passphrase prompt need the
+  // terminal.
+  setsid();
   const UniqueFd nowhere(open("/dev/null", O_RDWR | O_CLOEXEC));
   dup2(nowhere.get(), STDIN_FILENO);
   dup2(nowhere.get(), STDOUT_FILENO);

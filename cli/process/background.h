@@ -7,18 +7,19 @@
 
 namespace diskport {
 
-// Puts the process into the background once it is ready, so that the shell's next command finds it
-// working, and an error in starting still reaches the terminal and the exit code.
+// Puts the process into the background only once it is ready. The shell's next command can then
+// rely on it, and an error during start-up still reaches the terminal and the exit code.
 class Background {
  public:
-  // Gets the child's note, and returns the parent's exit code.
+  // Runs in the parent with the note that the child gave to ready(), and returns the exit code.
   using ParentCallback = std::function<int(const std::string& note)>;
 
   // Forks, and returns only in the child. The parent exits when the child is ready or has ended.
-  // Call it before any thread is started.
+  // REQUIRES: no other thread has been started.
   explicit Background(const ParentCallback& in_parent = nullptr);
 
-  // Lets the parent go. From then on the log goes to syslog, unless stderr is kept.
+  // Lets the parent exit. From then on the log goes to syslog, unless `keep_stderr` is set.
+  // REQUIRES: `note` is not empty, since the parent takes an empty pipe for a failure.
   void ready(bool keep_stderr, const std::string& note = "ready");
 
  private:

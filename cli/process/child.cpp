@@ -29,7 +29,7 @@ Child::Child(const std::string& shell_command, std::vector<std::string> variable
     };
     if (std::ranges::none_of(variables, has_same_name)) variables.emplace_back(inherited);
   }
-  // It must not inherit the signals that this process ignores.
+  // The child must not inherit this process's ignoring of these signals.
   sigset_t restored;
   sigemptyset(&restored);
   sigaddset(&restored, SIGPIPE);

@@ -13,7 +13,8 @@
 namespace diskport {
 
 void prepare_process() {
-  // A standard stream that is closed would hand its number to an image, and the log would go there.
+  // If a standard stream were closed, an image could get its descriptor and be overwritten by the
+  // log.
   for (int fd = 0; fd <= STDERR_FILENO; ++fd) {
     if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDWR) < 0) _exit(1);
   }
@@ -23,7 +24,7 @@ void prepare_process() {
     files.rlim_cur = files.rlim_max;
     setrlimit(RLIMIT_NOFILE, &files);
   }
-  // Left to itself, malloc keeps large freed buffers, and reserves 64 MiB for each thread.
+  // By default, malloc keeps large freed buffers, and reserves 64 MiB for each thread.
   mallopt(M_MMAP_THRESHOLD, 2 * kMiB);
   mallopt(M_TRIM_THRESHOLD, 16 * kMiB);
   mallopt(M_ARENA_MAX, 4);

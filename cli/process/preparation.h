@@ -2,7 +2,9 @@
 
 namespace diskport {
 
-// Settings of the process that suit a server: many descriptors, and no death by SIGPIPE or SIGXFSZ.
+// Sets the process up as a server: it raises the limit on descriptors, ignores SIGPIPE and SIGXFSZ,
+// and tunes malloc.
+// REQUIRES: no file has been opened yet.
 void prepare_process();
 
 }  // namespace diskport
