@@ -22,13 +22,13 @@ class AttachCommand final : public Command, private DaemonDelegate {
  public:
   std::string name() const override { return "attach"; }
   std::string summary() const override {
-    return "Make an image or a backup's disk a /dev/nbdN, and print that";
+    return "Attach an image or a backup's disk as /dev/nbdN, and print the device's path";
   }
 
   void declare(Arguments& arguments) override {
-    arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive");
-    arguments.add(
-        text_option("export-name", 'x', "PART", part_, "The part of an archive (its main disk)"));
+    arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to attach");
+    arguments.add(text_option("export-name", 'x', "PART", part_,
+                              "The part of an archive to attach (default: its main disk)"));
     arguments.add(builder_.disk_options());
     arguments.add(OptionSpecs{cache_size_option(flags_), aio_option(flags_)});
   }
@@ -100,8 +100,8 @@ class AttachCommand final : public Command, private DaemonDelegate {
     if (part && part->size < kSectorSize)
       fail(EINVAL, "{}: it has less than one sector", join_names(path_, part_));
     if (part && !is_aligned(part->size, kSectorSize)) {
-      log::warning("{}: the device leaves out its last {} bytes, which are no whole sector", path_,
-                   part->size % kSectorSize);
+      log::warning("{}: the device leaves out its last {} bytes, which are not a whole sector",
+                   path_, part->size % kSectorSize);
     }
     if (part) co_return;
     const std::vector<ExportInfo> parts = co_await catalog.list(nullptr);

@@ -11,7 +11,7 @@ class BitmapCommand final : public NamedItemCommand {
   void declare(Arguments& arguments) override {
     NamedItemCommand::declare(arguments);
     arguments.add(OptionSpec{"granularity", 'g', OptionSpec::kValue, "SIZE",
-                             "For add: the bytes that one bit stands for (64k)",
+                             "With add, the number of bytes that each bit covers (default: 64k)",
                              [this](const std::string& size) {
                                granularity_ = parse_power_of_two(size, kSectorSize, 2 * kGiB);
                              }});

@@ -17,15 +17,14 @@ class CheckCommand final : public OfflineCommand {
  public:
   std::string name() const override { return "check"; }
   std::string summary() const override {
-    return "Look for damage: exits 0 clean, 1 could not check, 2 damaged, 3 only leaks";
+    return "Check for damage (exit status: 0 clean, 1 check failed, 2 damaged, 3 only leaks)";
   }
 
   void declare(Arguments& arguments) override {
-    arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive");
-    arguments.add(
-        OptionSpecs{switch_option("repair", 0, repair_,
-                                  "Repair the image's metadata, as far as that loses no data"),
-                    json_option(json_), format_option(options_)});
+    arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to check");
+    arguments.add(OptionSpecs{
+        switch_option("repair", 0, repair_, "Repair the image's metadata where that loses no data"),
+        json_option(json_), format_option(options_)});
   }
 
  private:

@@ -32,7 +32,7 @@ class OfflineCommand : public Command {
   virtual Task<int> perform() = 0;
 
   static OptionSpec json_option(bool& target) {
-    return switch_option("json", 0, target, "Print JSON");
+    return switch_option("json", 0, target, "Print the result as JSON");
   }
 };
 

@@ -31,7 +31,7 @@ int parse_and_run(int argc, const char* const* argv) {
   for (const auto& command : commands) {
     Arguments arguments(*app.add_subcommand(command->name(), command->summary()));
     command->declare(arguments);
-    arguments.add(switch_option("verbose", 'v', verbose, "Log in detail"));
+    arguments.add(switch_option("verbose", 'v', verbose, "Log debugging messages"));
   }
   try {
     app.parse(argc, argv);
@@ -114,7 +114,7 @@ int run_command_line(int argc, const char* const* argv) {
     if (std::fflush(stdout) != 0) fail_system(errno, "cannot write the output");
     return exit_code;
   } catch (const std::bad_alloc&) {
-    log::error("out of memory; lower --cache-size, or allow the process more");
+    log::error("out of memory; lower --cache-size, or raise the process's memory limit");
   } catch (const std::exception& error) {
     log::error("{}", error.what());
   }

@@ -13,7 +13,7 @@ class CreateCommand final : public OfflineCommand {
  public:
   std::string name() const override { return "create"; }
   std::string summary() const override {
-    return "Make an empty image, or an overlay on a backing file";
+    return "Create an empty image, or an overlay on a backing file";
   }
 
   void declare(Arguments& arguments) override {
@@ -21,20 +21,20 @@ class CreateCommand final : public OfflineCommand {
     for (const Driver* driver : all_drivers()) {
       if (can_create(*driver)) formats.emplace_back(driver->name(), driver->name());
     }
-    arguments.operand("PATH", path_, Arguments::kRequired, "The new image");
+    arguments.operand("PATH", path_, Arguments::kRequired, "The image to create");
     arguments.operand("SIZE", size_, Arguments::kOptional,
-                      "Such as 20G (that of the backing file)");
+                      "The virtual size, such as 20G (default: that of the backing file)");
     arguments.add(OptionSpecs{
         choice_option("format", 'f', formats, options_.format, "The new image's format"),
         {"options", 'o', OptionSpec::kValue, "KEY=VALUE,...",
-         "The format's options, by qemu-img's names",
+         "Options for the format, with the same names as in qemu-img",
          [this](const std::string& list) { add_options(list); }},
         text_option("backing", 'b', "FILE", backing_.name,
                     "The backing file, relative to the new image"),
         choice_option("backing-format", 'F', formats, backing_.format,
-                      "Its format (recognised by content)"),
+                      "The backing file's format (default: detected from its content)"),
         passphrase_option(options_),
-        switch_option("force", 0, image_.overwrite, "Overwrite a file that exists")});
+        switch_option("force", 0, image_.overwrite, "Overwrite an existing file")});
   }
 
  private:

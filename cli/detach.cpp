@@ -18,11 +18,11 @@ class DetachCommand final : public Command {
  public:
   std::string name() const override { return "detach"; }
   std::string summary() const override {
-    return "Undo attach; returns once the image is flushed and closed";
+    return "Detach a device, and wait until its image is flushed and closed";
   }
 
   void declare(Arguments& arguments) override {
-    arguments.operand("DEVICE", device_, Arguments::kRequired, "/dev/nbdN");
+    arguments.operand("DEVICE", device_, Arguments::kRequired, "The /dev/nbdN that attach printed");
   }
 
   int run(const Arguments& /*arguments*/) override {
@@ -30,7 +30,7 @@ class DetachCommand final : public Command {
     const std::optional<AttachmentRecord> record = AttachmentRecord::find(attachment);
     if (attachment.process.empty() && !record)
       fail(ENXIO, "{}: nothing is attached there", device_);
-    if (geteuid() != 0) fail(EPERM, "{}: detaching it takes root; use sudo", device_);
+    if (geteuid() != 0) fail(EPERM, "{}: detaching it requires root; use sudo", device_);
     const bool has_died = record && !record->is_server_alive();
     if (has_died) {
       detach_from_dead_server(attachment);

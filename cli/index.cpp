@@ -11,14 +11,14 @@ class IndexCommand final : public OfflineCommand {
  public:
   std::string name() const override { return "index"; }
   std::string summary() const override {
-    return "Build the cached index of archives ahead of time";
+    return "Build and cache the indexes of archives ahead of time";
   }
 
   void declare(Arguments& arguments) override {
-    arguments.operands("PATH", paths_, "The archives or compressed images");
-    arguments.add(
-        OptionSpecs{switch_option("prune", 0, prune_, "Drop the indexes whose archive is gone"),
-                    index_directory_option(options_), format_option(options_)});
+    arguments.operands("PATH", paths_, "The archives or compressed images to index");
+    arguments.add(OptionSpecs{
+        switch_option("prune", 0, prune_, "Delete the indexes of archives that no longer exist"),
+        index_directory_option(options_), format_option(options_)});
   }
 
  private:
@@ -55,7 +55,7 @@ class IndexCommand final : public OfflineCommand {
     const IndexedFile indexed = co_await index_file(probed, options_);
     log::info("{}: its index is {}", path, indexed.stored_at.native());
     if (indexed.damage().empty()) co_return 0;
-    log::warning("{}: damaged: {}; `diskport check` tells more", path, indexed.damage());
+    log::warning("{}: damaged: {}; run `diskport check` for details", path, indexed.damage());
     co_return 2;
   }
 

@@ -12,11 +12,11 @@ class InfoCommand final : public OfflineCommand {
  public:
   std::string name() const override { return "info"; }
   std::string summary() const override {
-    return "Describe an image and its chain, or an archive and its parts";
+    return "Describe an image and its backing chain, or an archive and its parts";
   }
 
   void declare(Arguments& arguments) override {
-    arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive");
+    arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to describe");
     arguments.add(
         OptionSpecs{json_option(json_), format_option(options_), index_directory_option(options_)});
     arguments.add(path_policy_options(options_));

@@ -12,7 +12,8 @@ namespace diskport {
 void NamedItemCommand::declare(Arguments& arguments) {
   arguments.operand("ACTION", action_, Arguments::kRequired, "list|" + spelled_out(actions()));
   arguments.operand("PATH", path_, Arguments::kRequired, "The image");
-  arguments.operand("NAME", item_, Arguments::kOptional, "The " + name() + ", for all but list");
+  arguments.operand("NAME", item_, Arguments::kOptional,
+                    "The name of the " + name() + " (for every action except list)");
   arguments.add(json_option(json_));
 }
 

@@ -10,11 +10,12 @@ namespace {
 class ResizeCommand final : public OfflineCommand {
  public:
   std::string name() const override { return "resize"; }
-  std::string summary() const override { return "Grow an image; the new part reads as zeros"; }
+  std::string summary() const override { return "Grow an image; the added space reads as zeros"; }
 
   void declare(Arguments& arguments) override {
-    arguments.operand("PATH", path_, Arguments::kRequired, "The image");
-    arguments.operand("SIZE", size_, Arguments::kRequired, "The new size, or +SIZE to add");
+    arguments.operand("PATH", path_, Arguments::kRequired, "The image to grow");
+    arguments.operand("SIZE", size_, Arguments::kRequired,
+                      "The new size, or +SIZE to grow by that much");
     arguments.add(OptionSpecs{format_option(options_), passphrase_option(options_)});
     arguments.add(path_policy_options(options_));
   }

@@ -35,22 +35,23 @@ class ServeCommand final : public Command, private DaemonDelegate {
  public:
   std::string name() const override { return "serve"; }
   std::string summary() const override {
-    return "Serve images, archives and directories until SIGTERM";
+    return "Serve images, archives and directories over NBD until stopped";
   }
 
   void declare(Arguments& arguments) override {
-    arguments.operands("PATH", operands_, "[NAME=]PATH of each image, archive or directory");
+    arguments.operands("PATH", operands_,
+                       "The images, archives or directories to serve; NAME=PATH names an export");
     arguments.add(builder_.disk_options());
     arguments.add(builder_.export_options());
     arguments.add(OptionSpecs{
         text_option("export-name", 'x', "NAME", builder_.config.name,
-                    "Name the export of a single PATH"),
+                    "The name of the export, if there is only one PATH"),
         {"socket", 'k', OptionSpec::kPath, "PATH", "Listen on a Unix socket",
          [this](const std::string& path) { sockets_.push_back(path); }},
-        {"bind", 'b', OptionSpec::kValue, "ADDRESS", "Listen on this address (loopback)",
+        {"bind", 'b', OptionSpec::kValue, "ADDRESS", "Listen on this address (default: loopback)",
          [this](const std::string& host) { hosts_.push_back(parse_host(host)); }},
         {"port", 'p', OptionSpec::kValue, "PORT",
-         "Listen on this TCP port (10809); 0 picks a free one",
+         "Listen on this TCP port (default: 10809); 0 picks a free one",
          [this](const std::string& port) { port_ = parse_port(port); }},
         connections_option(flags_),
         cache_size_option(flags_),
@@ -62,17 +63,19 @@ class ServeCommand final : public Command, private DaemonDelegate {
     }
     arguments.add(OptionSpecs{
         text_option("config", 0, "FILE", config_path_,
-                    "Take the settings from this TOML file; SIGHUP reloads it"),
-        switch_option("check-config", 0, only_check_, "Only validate that file"),
+                    "Read this TOML configuration file; SIGHUP reloads it"),
+        switch_option("check-config", 0, only_check_, "Validate the configuration file and exit"),
         {"run", 0, OptionSpec::kValue, "COMMAND",
-         "Serve for the length of a shell command, which gets $uri",
+         "Run a shell command with $uri set, and serve until it exits",
          [this](const std::string& text) { command_ = text; }},
-        {"user", 0, OptionSpec::kValue, "USER", "Become this user once files and sockets are open",
+        {"user", 0, OptionSpec::kValue, "USER",
+         "Switch to this user once files and sockets are open",
          [this](const std::string& user) { user_ = find_user(user); }},
         switch_option("fork", 0, fork_, "Go into the background once clients can connect"),
-        text_option("pid-file", 0, "FILE", pid_file_, "Write the server's process ID there"),
-        switch_option("persistent", 't', persistent_,
-                      "Changes nothing: the server always stays up")});
+        text_option("pid-file", 0, "FILE", pid_file_, "Write the server's process ID to this file"),
+        switch_option(
+            "persistent", 't', persistent_,
+            "Ignored, for compatibility with qemu-nbd; the server is always persistent")});
   }
 
   int run(const Arguments& arguments) override {
@@ -81,7 +84,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
     Daemon::Start start{systemd::take_sockets(), user_};
     Config config = load_config();
     if (only_check_) {
-      fmt::print("{}: the settings are valid\n", config_path_);
+      fmt::print("{}: the configuration is valid\n", config_path_);
       return 0;
     }
     if (config.exports.size() == 1) export_name_ = config.exports.front().name;

@@ -85,7 +85,7 @@ void NegotiatedSockets::add(UniqueFd socket, const std::string& export_name) {
 }
 
 void require_kernel_client() {
-  if (geteuid() != 0) fail(EPERM, "the kernel's NBD devices take root");
+  if (geteuid() != 0) fail(EPERM, "the kernel's NBD devices require root");
   if (Netlink().has_nbd()) return;
   Child("modprobe -q nbd 2>/dev/null", {"PATH=/usr/sbin:/sbin:/usr/bin:/bin"}).wait();
   if (!Netlink().has_nbd())

@@ -106,7 +106,7 @@ SectorCipher::SectorCipher(const CipherName& name, ConstBytes key, const std::st
   }
   if (!state_->original.encrypt) {
     fail(ENOTSUP,
-         "{}: its cipher {}-{} with a key of {} bits is not to be had from OpenSSL; convert it "
+         "{}: its cipher {}-{} with a key of {} bits is not available in OpenSSL; convert it "
          "with qemu-img",
          file_name, name.cipher, name.mode, 8 * key.size());
   }

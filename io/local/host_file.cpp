@@ -263,7 +263,7 @@ Task<> HostFile::sync(SyncSite /*site*/) {
   }
   if (sync_error_ != 0) {
     fail(sync_error_,
-         "{}: a sync failed ({}), so unflushed writes may be lost; mend the storage and "
+         "{}: a sync failed ({}), so unflushed writes may be lost; repair the storage and "
          "restart diskport",
          name_, errno_text(sync_error_));
   }
