@@ -11,6 +11,7 @@
 #include <csignal>
 #include <sstream>
 
+#include "io/base/assert.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 
@@ -84,6 +85,7 @@ void wait_for_server_to_end(pid_t server, const std::vector<UniqueFd>& sockets) 
 }  // namespace
 
 Watchdog::Watchdog(const std::vector<UniqueFd>& sockets) {
+  DISKPORT_ASSERT(!sockets.empty());
   std::array<int, 2> ends{};
   if (pipe2(ends.data(), O_CLOEXEC) != 0) fail_system(errno, "cannot start the watchdog");
   const UniqueFd from_server(ends[0]);

@@ -6,6 +6,7 @@
 #include <array>
 #include <climits>
 
+#include "io/base/assert.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 
@@ -39,6 +40,7 @@ Background::Background(const ParentCallback& in_parent) {
 }
 
 void Background::ready(bool keep_stderr, const std::string& note) {
+  DISKPORT_ASSERT(!note.empty());
   // The process stays in its session until now, because Ctrl-C and the passphrase prompt need the
   // terminal.
   setsid();

@@ -5,6 +5,7 @@
 #include <mutex>
 
 #include "io/async/scheduler.h"
+#include "io/base/assert.h"
 
 namespace diskport {
 
@@ -30,7 +31,9 @@ class AsyncMutex {
   };
 
   AsyncMutex() = default;
-  explicit AsyncMutex(size_t max_holders) : free_slots_(max_holders) {}
+  explicit AsyncMutex(size_t max_holders) : free_slots_(max_holders) {
+    DISKPORT_ASSERT(max_holders != 0);
+  }
 
   Awaiter lock() { return Awaiter(*this); }
   // Whether a call of lock() would have to wait. This is for assertions.
@@ -44,6 +47,7 @@ class AsyncMutex {
   bool must_wait(std::coroutine_handle<> task) {
     const std::lock_guard lock(mutex_);
     if (free_slots_ != 0) {
+      DISKPORT_ASSERT(waiters_.empty());
       --free_slots_;
       return false;
     }

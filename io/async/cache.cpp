@@ -1,10 +1,12 @@
 #include "io/async/cache.h"
 
+#include <algorithm>
 #include <boost/unordered/unordered_flat_map.hpp>
 #include <deque>
 #include <mutex>
 
 #include "io/async/scheduler.h"
+#include "io/base/assert.h"
 #include "io/base/atomic_max.h"
 
 namespace diskport {
@@ -66,6 +68,7 @@ struct alignas(64) Cache::Shard {
     constexpr size_t kSteps = 64;
     for (size_t steps = std::min(kSteps, clock.size()); steps > 0; --steps) {
       const auto entry = blocks.find(clock.front());
+      DISKPORT_ASSERT(entry != blocks.end());
       clock.pop_front();
       if (!std::exchange(entry->second.recently_used, false) &&
           entry->second.block.use_count() == 1) {
@@ -87,6 +90,7 @@ struct alignas(64) Cache::Shard {
     uint64_t freed = 0;
     while (scanned.size() > count) {
       const auto entry = blocks.find(take_oldest_scanned());
+      DISKPORT_ASSERT(entry != blocks.end());
       if (entry->second.block.use_count() == 1) {
         freed += charge_of(entry->second.block);
         blocks.erase(entry);
@@ -133,6 +137,11 @@ Cache::Lookups Cache::lookups() const {
 
 void Cache::reserve(uint64_t bytes) { raise_to(peak_reserved_, reserved_ += bytes); }
 
+void Cache::unreserve(uint64_t bytes) {
+  const uint64_t reserved_before = reserved_.fetch_sub(bytes);
+  DISKPORT_ASSERT(reserved_before >= bytes);
+}
+
 Cache::Block Cache::find(Key key) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
@@ -173,7 +182,8 @@ void Cache::finish_loading(Key key, const Block& block, Priority priority) {
   const std::lock_guard lock(shard.mutex);
   ++shard.lookups.misses;
   if (block) {
-    shard.blocks.emplace(key, Shard::Entry{block});
+    const bool is_new = shard.blocks.emplace(key, Shard::Entry{block}).second;
+    DISKPORT_ASSERT(is_new);
     used_ += charge_of(block);
     if (priority == Priority::kScan) {
       // Trim first, so that the new block stays in the queue even if it exceeds the shard's share.
@@ -183,6 +193,7 @@ void Cache::finish_loading(Key key, const Block& block, Priority priority) {
       shard.clock.push_back(key);
     }
   }
+  DISKPORT_ASSERT(shard.blocks.size() == shard.clock.size() + shard.scanned.size());
   for (const Waiter& waiter : shard.loading.at(key)) waiter.wake();
   shard.loading.erase(key);
 }
@@ -205,6 +216,8 @@ void Cache::evict_to_budget() {
 void Cache::drop_partition(uint64_t id) {
   for (Shard& shard : shards_) {
     const std::lock_guard lock(shard.mutex);
+    DISKPORT_SLOW_ASSERT(std::ranges::none_of(
+        shard.loading, [id](const auto& load) { return load.first.first == id; }));
     const auto drop = [&](Key key) {
       if (key.first != id) return false;
       used_ -= charge_of(shard.blocks.at(key).block);

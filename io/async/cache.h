@@ -88,7 +88,7 @@ class Cache {
   // Ends a reservation. The cache does not grow back yet, because malloc keeps the freed memory and
   // the process would hold both.
   // REQUIRES: at least `bytes` are reserved.
-  void unreserve(uint64_t bytes) { reserved_ -= bytes; }
+  void unreserve(uint64_t bytes);
   // Lets the cache grow back into memory that is no longer reserved. Call it after freed memory has
   // been returned to the system.
   void reclaim_reserved() { peak_reserved_ = reserved_.load(); }

@@ -4,6 +4,7 @@
 #include <sys/eventfd.h>
 
 #include "io/async/runtime.h"
+#include "io/base/assert.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 
@@ -40,13 +41,17 @@ Scheduler::Scheduler(Runtime& runtime)
 }
 
 Scheduler::~Scheduler() {
+  DISKPORT_ASSERT(current_scheduler == this);
   // Another thread may still be inside post(), although its task has already run to its end. Taking
   // the lock waits until that thread has stopped using this object.
   const std::lock_guard lock(inbox_mutex_);
   current_scheduler = enclosing_;
 }
 
-Scheduler& Scheduler::current() { return *current_scheduler; }
+Scheduler& Scheduler::current() {
+  DISKPORT_SLOW_ASSERT(current_scheduler != nullptr);
+  return *current_scheduler;
+}
 
 void Scheduler::post(std::coroutine_handle<> task) {
   if (current_scheduler == this) {
@@ -60,6 +65,7 @@ void Scheduler::post(std::coroutine_handle<> task) {
 }
 
 Detached Scheduler::spawn(Task<> task) {
+  DISKPORT_ASSERT(current_scheduler == this);
   ++spawned_;
   co_await task;
   --spawned_;
@@ -68,6 +74,8 @@ Detached Scheduler::spawn(Task<> task) {
 void Scheduler::wake() const { eventfd_write(wake_fd_.get(), 1); }
 
 void Scheduler::poll() {
+  DISKPORT_ASSERT(current_scheduler == this);
+  DISKPORT_ASSERT(running_.empty());
   // The rounds are limited, or tasks that keep each other ready would starve the event loop's
   // sockets and timers.
   constexpr int kMaxRounds = 16;

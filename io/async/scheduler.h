@@ -8,6 +8,7 @@
 
 #include "io/async/io_engine.h"
 #include "io/async/task.h"
+#include "io/base/assert.h"
 #include "io/base/unique_fd.h"
 
 namespace diskport {
@@ -83,7 +84,10 @@ class Waiter {
   Waiter() = default;
   explicit Waiter(std::coroutine_handle<> task) : task_(task), scheduler_(&Scheduler::current()) {}
 
-  void wake() const { scheduler_->post(task_); }
+  void wake() const {
+    DISKPORT_SLOW_ASSERT(scheduler_ != nullptr);
+    scheduler_->post(task_);
+  }
 
  private:
   std::coroutine_handle<> task_;

@@ -6,6 +6,7 @@
 #include <span>
 #include <utility>
 
+#include "io/base/assert.h"
 #include "io/base/memory_pool.h"
 
 namespace diskport {
@@ -70,7 +71,9 @@ class [[nodiscard]] Task {
     return *this;
   }
   ~Task() {
-    if (handle_) handle_.destroy();
+    if (!handle_) return;
+    DISKPORT_SLOW_ASSERT(!handle_.promise().started || handle_.done());
+    handle_.destroy();
   }
 
   // Runs the task up to its first suspension, so that it proceeds concurrently with the caller. It
@@ -84,8 +87,12 @@ class [[nodiscard]] Task {
     start();
     return done();
   }
-  void await_suspend(std::coroutine_handle<> awaiter) { handle_.promise().awaiter = awaiter; }
+  void await_suspend(std::coroutine_handle<> awaiter) {
+    DISKPORT_SLOW_ASSERT(!handle_.promise().awaiter);
+    handle_.promise().awaiter = awaiter;
+  }
   T await_resume() {
+    DISKPORT_SLOW_ASSERT(done());
     if (handle_.promise().error) std::rethrow_exception(handle_.promise().error);
     return handle_.promise().take();
   }

@@ -8,6 +8,8 @@
 #include <type_traits>
 #include <vector>
 
+#include "io/base/assert.h"
+
 namespace diskport {
 
 using Bytes = std::span<uint8_t>;
@@ -85,6 +87,7 @@ bool same_bytes(const T& a, const T& b) {
 // Copies `from` to the start of `to`.
 // REQUIRES: `to` is at least as long as `from`, and they do not overlap.
 inline void copy_bytes(ConstBytes from, Bytes to) {
+  DISKPORT_SLOW_ASSERT(from.size() <= to.size());
   if (!from.empty()) std::memcpy(to.data(), from.data(), from.size());
 }
 

@@ -8,6 +8,7 @@
 #include <new>
 #include <utility>
 
+#include "io/base/assert.h"
 #include "io/base/bytes.h"
 
 namespace diskport::memory_pool {
@@ -43,6 +44,7 @@ class FreeLists {
 
   void* take(size_t size_class, size_t size, size_t alignment) {
     if (size_class < kSizeClasses && heads_[size_class] != nullptr) {
+      DISKPORT_SLOW_ASSERT(heads_[size_class]->size == size);
       kept_ -= size;
       return std::exchange(heads_[size_class], heads_[size_class]->next);
     }
@@ -126,6 +128,7 @@ void free_frame(void* frame, size_t size) noexcept {
 }
 
 void* allocate_buffer(size_t capacity) {
+  DISKPORT_SLOW_ASSERT(std::has_single_bit(capacity) && capacity >= kSectorSize);
   const size_t alignment = capacity >= kHugePage ? kHugePage : least_alignment(capacity);
   return with_buffer_lists(capacity, [=](FreeLists& lists) {
     return lists.take(std::bit_width(capacity), capacity, alignment);

@@ -1,5 +1,6 @@
 #include "io/base/text.h"
 
+#include "io/base/assert.h"
 #include "io/base/error.h"
 
 #include <fmt/core.h>
@@ -92,6 +93,7 @@ std::string hex_of(ConstBytes bytes) {
 }
 
 std::string uuid_text(ConstBytes uuid) {
+  DISKPORT_ASSERT(uuid.size() == 16);
   const auto group = [uuid](size_t start, size_t length) {
     return hex_of(uuid.subspan(start, length));
   };

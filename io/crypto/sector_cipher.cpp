@@ -3,6 +3,7 @@
 #include <array>
 #include <mutex>
 
+#include "io/base/assert.h"
 #include "io/base/endian.h"
 #include "io/base/error.h"
 #include "io/crypto/digest.h"
@@ -64,6 +65,7 @@ struct SectorCipher::State {
   }
 
   void run(Direction direction, uint64_t sector, ConstBytes in, Bytes out) {
+    DISKPORT_ASSERT(is_aligned(in.size(), kSectorSize) && in.size() <= out.size());
     Contexts contexts = borrow();
     const CipherContext& context =
         direction == Direction::kEncrypt ? contexts.encrypt : contexts.decrypt;

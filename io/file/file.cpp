@@ -1,5 +1,6 @@
 #include "io/file/file.h"
 
+#include "io/base/assert.h"
 #include "io/base/buffer.h"
 #include "io/base/error.h"
 
@@ -52,6 +53,7 @@ Task<> File::zero(HostOffset offset, uint64_t length, AllocationMode allocation_
 
 Task<> File::write_zeros_at_edges(HostOffset offset, uint64_t length, uint64_t unit) {
   const HostOffset end = offset + length;
+  DISKPORT_ASSERT(offset.aligned_up(unit) < end.aligned_down(unit));
   co_await write_zeros(offset, offset.aligned_up(unit) - offset);
   co_await write_zeros(end.aligned_down(unit), end.within(unit));
 }

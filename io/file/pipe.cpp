@@ -5,6 +5,8 @@
 #include <array>
 #include <cerrno>
 
+#include "io/base/assert.h"
+
 namespace diskport {
 
 std::unique_ptr<Pipe> Pipe::create() {
@@ -25,6 +27,7 @@ uint64_t Pipe::room_for(HostOffset offset) const {
 }
 
 bool Pipe::fill(int file, HostOffset offset, uint64_t length) {
+  DISKPORT_ASSERT(length <= room_for(offset));
   free_pages_ -= divide_up(offset.within(page_size_) + length, page_size_);
   auto position = static_cast<loff_t>(offset.value());
   while (length > 0) {
@@ -65,6 +68,7 @@ PipePool::Lease PipePool::borrow() {
 }
 
 void PipePool::take_back(std::unique_ptr<Pipe> pipe) {
+  DISKPORT_ASSERT(lent_ != 0);
   --lent_;
   // A pipe that still holds bytes is closed, or they would be sent as part of another reply.
   if (pipe->reset()) spare_.push_back(std::move(pipe));

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <limits>
 
+#include "io/base/assert.h"
 #include "io/base/buffer.h"
 
 namespace diskport {
@@ -20,7 +21,10 @@ class Bounce {
         length_((offset + length).aligned_up(alignment.block) - start_),
         buffer_(alignment.memory > kSectorSize
                     ? std::max(length_, memory_pool::kPageAlignedCapacity)
-                    : length_) {}
+                    : length_) {
+    DISKPORT_ASSERT(is_aligned(reinterpret_cast<uintptr_t>(buffer_.data()),
+                               alignment.memory > kSectorSize ? 4 * kKiB : kSectorSize));
+  }
 
   HostOffset start() const { return start_; }
   Bytes blocks() const { return buffer_.bytes().first(length_); }
@@ -94,6 +98,7 @@ Task<> DirectFile::write(HostOffset offset, ConstBytes data) {
 
 // REQUIRES: the caller holds claim_blocks() for the range, which is one bounce_step() long.
 Task<> DirectFile::write_bounced(HostOffset offset, ConstBytes data) {
+  DISKPORT_ASSERT(!data.empty() && data.size() == bounce_step(offset, data.size()));
   const uint64_t block = alignment_.block;
   const Bounce bounce(offset, data.size(), alignment_);
   const Bytes blocks = bounce.blocks();

@@ -5,6 +5,8 @@
 #include <algorithm>
 #include <array>
 
+#include "io/base/assert.h"
+
 namespace diskport {
 
 Task<std::optional<Segment>> StreamDecoder::next() {
@@ -13,6 +15,7 @@ Task<std::optional<Segment>> StreamDecoder::next() {
     segment.start = position_;
     segment.buffer = Buffer(Segment::kMaxSize);
     co_await fill(segment);
+    DISKPORT_ASSERT(segment.size <= Segment::kMaxSize);
     if (has_ended() && !damage_.cause.empty()) co_await distrust_zero_filled_end();
     position_ += segment.size;
     if (segment.size == 0) continue;

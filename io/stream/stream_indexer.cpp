@@ -1,6 +1,7 @@
 #include "io/stream/stream_indexer.h"
 
 #include "io/async/offload.h"
+#include "io/base/assert.h"
 #include "io/base/compression.h"
 
 namespace diskport {
@@ -61,6 +62,7 @@ Task<SeekPoint> StreamIndexer::make_seek_point(std::shared_ptr<const Segment> se
 
 // Points may finish in any order, but are taken in stream order because pages must be sorted.
 Task<> StreamIndexer::take_oldest_point() {
+  DISKPORT_ASSERT(!pending_.empty());
   // Remove the task before awaiting it, so that abandon() does not await it again if it throws.
   Task<SeekPoint> oldest = std::move(pending_.front());
   pending_.pop_front();
@@ -70,6 +72,7 @@ Task<> StreamIndexer::take_oldest_point() {
 }
 
 Task<> StreamIndexer::store_page() {
+  DISKPORT_ASSERT(!page_.empty());
   const BlobRef points = co_await index_.append(bytes_of_array(page_));
   pages_.push_back({page_.front().start, points});
   page_.clear();

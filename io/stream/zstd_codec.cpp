@@ -10,6 +10,7 @@
 // guess makes the index larger, but never gives wrong bytes.
 #include <zstd_errors.h>
 
+#include "io/base/assert.h"
 #include "io/base/byte_reader.h"
 #include "io/base/error.h"
 #include "io/stream/stream_codec.h"
@@ -147,6 +148,7 @@ class Decoder final : public StreamDecoder {
   // Returns nothing if it has ended the stream.
   // REQUIRES: a frame has begun, and `out` has room for kMaxBlockSize bytes.
   Task<std::optional<Block>> decode_block(Bytes out) {
+    DISKPORT_ASSERT(frame_.has_value() && out.size() >= kMaxBlockSize);
     ConstBytes stored = co_await input().peek(sizeof(BlockHeader));
     const auto header = ByteReader(stored).take<BlockHeader>();
     if (header.stored_size() > sizeof header + kMaxBlockSize) {
