@@ -32,7 +32,7 @@ constexpr uint64_t divide_up(uint64_t value, uint64_t divisor) {
   return (value / divisor) + (value % divisor != 0 ? 1 : 0);
 }
 
-// Whether [offset, offset + length) lies within [0, limit), without overflow.
+// Whether [offset, offset + length) is within [0, limit). It cannot overflow.
 constexpr bool fits(uint64_t offset, uint64_t length, uint64_t limit) {
   return offset <= limit && length <= limit - offset;
 }
