@@ -5,8 +5,8 @@
 #include "formats/block/data_cipher.h"
 #include "formats/qcow2/compressed_clusters.h"
 #include "formats/qcow2/edit/rewrite.h"
-#include "formats/qcow2/inspection.h"
 #include "formats/qcow2/luks.h"
+#include "formats/qcow2/open_check.h"
 #include "formats/qcow2/snapshot_table.h"
 #include "formats/qcow2/writer.h"
 #include "io/base/log.h"
@@ -152,8 +152,8 @@ Task<OpenedParts> open_parts(ImageFiles files, OpenContext context) {
     log::warning("{}: it is marked corrupt, so what it holds may be wrong", stored.name());
   }
   if (files.scan.damage.empty() && !is_aligned(stored.size(), header.cluster_size())) {
-    const bool is_cut = co_await may_be_cut(stored, header);
-    if (is_cut) {
+    const bool is_truncated = co_await may_be_truncated(stored, header);
+    if (is_truncated) {
       files.scan.damage = "the file is cut short";  // so its missing tail is no zeros
       log::warning("{}: it is cut short, or is otherwise damaged; {}", stored.name(),
                    Remedy::kCheck);

@@ -1,6 +1,6 @@
 #include "formats/qcow2/writer.h"
 
-#include "formats/qcow2/inspection.h"
+#include "formats/qcow2/open_check.h"
 
 namespace diskport::qcow2 {
 namespace {
@@ -15,7 +15,7 @@ constexpr size_t kMaxTrimmedClusters = 4096;
 
 Task<std::unique_ptr<Writer>> Writer::open(Tables& tables, Cache& cache, BitmapStore& bitmaps) {
   References references(*tables.file, tables.header);
-  std::vector<Be64> table = co_await inspect_for_writing(*tables.file, tables.header, references);
+  std::vector<Be64> table = co_await check_at_open(*tables.file, tables.header, references);
   auto writer = std::make_unique<Writer>(tables, cache, bitmaps, std::move(table));
   tables.guard.protect_all(references.metadata(), references.result());
   if (references.result().corruptions == 0) co_await bitmaps.begin_tracking();

@@ -2,7 +2,7 @@
 
 #include "formats/qcow2/copied_flags.h"
 #include "formats/qcow2/edit/refcount_builder.h"
-#include "formats/qcow2/inspection.h"
+#include "formats/qcow2/open_check.h"
 #include "io/base/log.h"
 
 namespace diskport::qcow2 {
@@ -75,9 +75,9 @@ Task<Rewrite> Rewrite::begin(File& file) {
 
 Task<Rewrite> Rewrite::begin_small(File& file) {
   const Header header = co_await prepare_for_writing(file);
-  References inspected(file, header);
-  std::vector<Be64> table = co_await inspect_for_writing(file, header, inspected);
-  if (inspected.result().corruptions != 0) co_return co_await begin(file, header);
+  References checked(file, header);
+  std::vector<Be64> table = co_await check_at_open(file, header, checked);
+  if (checked.result().corruptions != 0) co_return co_await begin(file, header);
 
   References metadata(file, header);
   co_await metadata.add_metadata();

@@ -1,4 +1,4 @@
-#include "formats/qcow2/inspection.h"
+#include "formats/qcow2/open_check.h"
 
 #include "formats/qcow2/copied_flags.h"
 #include "formats/qcow2/refcount_block.h"
@@ -6,9 +6,11 @@
 namespace diskport::qcow2 {
 namespace {
 
-// The tables of 256 GiB of data, with clusters of the usual size.
+// L2 tables up to this total size are read at open. With 64 KiB clusters they map 256 GiB.
 constexpr uint64_t kMaxQuickL2Bytes = 32 * kMiB;
 
+// Records a corruption for the first cluster that has more references than its refcount says. A
+// writer could give such a cluster away while it is in use.
 Task<> find_low_refcounts(File& file, const Header& header, const std::vector<Be64>& table,
                           References& references) {
   const RefcountCodec codec(header);
@@ -33,7 +35,7 @@ Task<> find_low_refcounts(File& file, const Header& header, const std::vector<Be
 
 }  // namespace
 
-Task<bool> may_be_cut(File& file, const Header& header) {
+Task<bool> may_be_truncated(File& file, const Header& header) {
   const RefcountCodec codec(header);
   const uint64_t per_block = codec.entries_in(header.cluster_size());
   const uint64_t cluster = divide_up(file.size(), header.cluster_size());
@@ -53,17 +55,17 @@ Task<bool> may_be_cut(File& file, const Header& header) {
   co_return false;
 }
 
-Task<std::vector<Be64>> inspect_for_writing(File& file, const Header& header,
-                                            References& references) {
+Task<std::vector<Be64>> check_at_open(File& file, const Header& header, References& references) {
   co_await references.add_metadata();
   std::vector<Be64> table = co_await references.add_refcount_structures();
   bool is_thorough = references.l2_tables().size() * header.cluster_size() <= kMaxQuickL2Bytes;
-  if (!is_thorough) is_thorough = co_await may_be_cut(file, header);
+  if (!is_thorough) is_thorough = co_await may_be_truncated(file, header);
   if (is_thorough) co_await references.add_data();
   co_await find_low_refcounts(file, header, table, references);
 
-  // A write would go straight into such a cluster, and so into a snapshot.
   const ClusterTally& tally = references.tally();
+  // If a shared cluster has the COPIED flag, a write would go straight into it and so change a
+  // snapshot. A flag that is wrongly clear does no harm.
   const WrongFlagVisitor note_if_shared = [&](HostOffset target, bool should_be_set) {
     if (!should_be_set && tally.count_at(target) > 1)
       references.result().corruption("the COPIED flag for offset {} is wrongly set", target);
