@@ -11,8 +11,8 @@ Task<Bitmaps> BitmapStore::load(const std::vector<std::string>& wanted, bool for
   for (size_t index = 0; index < directory_.bitmaps.size(); ++index) {
     const Bitmap& bitmap = directory_.bitmaps[index];
     const bool is_wanted = std::ranges::count(wanted, bitmap.name) != 0;
-    const bool records = for_writing && bitmap.has(Bitmap::kEnabled) &&
-                         !bitmap.has(Bitmap::kInUse) && !bitmap.is_foreign();
+    const bool is_tracked = for_writing && bitmap.has(Bitmap::kEnabled) &&
+                            !bitmap.has(Bitmap::kInUse) && !bitmap.is_foreign();
     if (for_writing && bitmap.is_foreign()) {
       log::warning(
           "{}: its bitmap \"{}\" has extra data that is not understood, so it is left as it is and "
@@ -29,10 +29,10 @@ Task<Bitmaps> BitmapStore::load(const std::vector<std::string>& wanted, bool for
           "it",
           tables_.file->name(), bitmap.name);
     }
-    if (!is_wanted && !records) continue;
+    if (!is_wanted && !is_tracked) continue;
     Tracker tracker = co_await load_one(index);
     if (is_wanted) found[bitmap.name] = tracker.bits;
-    if (records) trackers_.push_back(std::move(tracker));
+    if (is_tracked) trackers_.push_back(std::move(tracker));
   }
   co_return found;
 }

@@ -31,8 +31,9 @@ Task<> CompressedClusters::read(uint64_t descriptor, uint64_t skip, Bytes into) 
 Cache::Priority CompressedClusters::note_miss(uint64_t descriptor) {
   constexpr uint64_t kMinScan = 1 * kMiB;
   const uint64_t offset = tables_.codec.decode({descriptor, 0}).storage.offset.value();
-  if (offset - last_miss_.exchange(offset) > 4 * tables_.header.cluster_size()) run_start_ = offset;
-  return offset - run_start_ >= kMinScan ? Cache::Priority::kScan : Cache::Priority::kNormal;
+  if (offset - last_miss_.exchange(offset) > 4 * tables_.header.cluster_size())
+    scan_start_ = offset;
+  return offset - scan_start_ >= kMinScan ? Cache::Priority::kScan : Cache::Priority::kNormal;
 }
 
 Task<Buffer> CompressedClusters::decode(uint64_t descriptor) {

@@ -25,7 +25,7 @@ class CompressedClusters {
   Cache::Partition decoded_;
   AsyncMutex decoding_;                  // bounds the memory of clusters being decoded
   std::atomic<uint64_t> last_miss_ = 0;  // offsets in the file
-  std::atomic<uint64_t> run_start_ = 0;
+  std::atomic<uint64_t> scan_start_ = 0;
 };
 
 }  // namespace diskport::qcow2

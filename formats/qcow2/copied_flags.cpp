@@ -6,7 +6,8 @@ namespace diskport::qcow2 {
 namespace {
 
 // Returns whether it changed the entry.
-bool judge(Be64& entry, HostOffset target, bool should_be_set, const WrongFlagVisitor& visit) {
+bool visit_if_wrong(Be64& entry, HostOffset target, bool should_be_set,
+                    const WrongFlagVisitor& visit) {
   if (((entry & kCopied) != 0) == should_be_set || !visit(target, should_be_set)) return false;
   entry ^= kCopied;
   return true;
@@ -21,7 +22,7 @@ Task<> visit_wrong_l1_flags(File& file, const Header& header, const References& 
     for (Be64& word : writable_array_in<Be64>(part)) {
       const HostOffset table = L1Entry{word}.table();
       if (!references.l2_tables().contains(table)) continue;
-      changed |= judge(word, table, refcounts.count_at(table) == 1, visit);
+      changed |= visit_if_wrong(word, table, refcounts.count_at(table) == 1, visit);
     }
     return changed;
   };
@@ -40,8 +41,8 @@ Task<> visit_wrong_copied_flags(File& file, const Header& header, const Referenc
       if (!cluster.has_storage()) continue;
       const bool is_alone = header.has_incompatible(kExternalDataFile) ||
                             refcounts.count_at(cluster.storage.offset) == 1;
-      changed |=
-          judge(words[index], cluster.storage.offset, is_alone && !cluster.is_compressed, visit);
+      changed |= visit_if_wrong(words[index], cluster.storage.offset,
+                                is_alone && !cluster.is_compressed, visit);
     }
     return changed;
   };

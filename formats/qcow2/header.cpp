@@ -196,7 +196,7 @@ namespace {
 // The new start of the file, and the backing file's name if that has to be written before it.
 struct HeaderPlan {
   ByteVector start;
-  bool name_goes_apart = false;
+  bool writes_name_first = false;
 };
 
 Task<HeaderPlan> plan_header(File& file, Header& header) {
@@ -208,33 +208,34 @@ Task<HeaderPlan> plan_header(File& file, Header& header) {
   }
   ByteVector stored(bytes.size());
   co_await file.read_some(HostOffset(0), stored);
-  const bool is_live = ByteReader(stored).take<Be32>() == kMagic;
-  const bool moves_much =
-      is_live && bytes.size() > kSectorSize &&
+  const bool has_old_header = ByteReader(stored).take<Be32>() == kMagic;
+  const bool changes_later_sectors =
+      has_old_header && bytes.size() > kSectorSize &&
       !std::equal(bytes.begin() + kSectorSize, bytes.end(), stored.begin() + kSectorSize);
 
   // A name that does not fit into the first sector goes behind the old one, before the switch.
   const uint64_t old_offset = header.backing_name_offset;
   const uint64_t name_size = header.backing_name.size();
-  const bool goes_apart = is_live && name_size != 0 && bytes.size() + name_size > kSectorSize;
+  const bool writes_name_first =
+      has_old_header && name_size != 0 && bytes.size() + name_size > kSectorSize;
   uint64_t name_offset = bytes.size();
-  if (goes_apart) {
-    const uint64_t clear_of_all = std::max(kSectorSize, bytes.size());
+  if (writes_name_first) {
+    const uint64_t first_unused = std::max(kSectorSize, bytes.size());
     name_offset =
-        old_offset >= clear_of_all ? old_offset : std::max(clear_of_all, old_offset + name_size);
+        old_offset >= first_unused ? old_offset : std::max(first_unused, old_offset + name_size);
   }
-  if (moves_much || name_offset + name_size > header.cluster_size() ||
+  if (changes_later_sectors || name_offset + name_size > header.cluster_size() ||
       name_size > kMaxBackingNameSize) {
     fail(
         ENAMETOOLONG,
         "{}: its header is too long to take that safely; use shorter file names or larger clusters",
         file.name());
   }
-  if (!goes_apart) append(bytes, as_bytes(header.backing_name));
+  if (!writes_name_first) append(bytes, as_bytes(header.backing_name));
   header.backing_name_offset = name_size == 0 ? 0 : name_offset;
   header.backing_name_size = static_cast<uint32_t>(name_size);
   copy_bytes(stored_form(header), bytes);
-  co_return HeaderPlan{std::move(bytes), goes_apart};
+  co_return HeaderPlan{std::move(bytes), writes_name_first};
 }
 
 }  // namespace
@@ -243,7 +244,7 @@ Task<> require_atomic_change(File& file, Header header) { co_await plan_header(f
 
 Task<> write_header(File& file, Header& header) {
   const HeaderPlan plan = co_await plan_header(file, header);
-  if (plan.name_goes_apart) {
+  if (plan.writes_name_first) {
     co_await file.write(HostOffset(header.backing_name_offset), as_bytes(header.backing_name));
     co_await file.sync();
   }

@@ -145,18 +145,18 @@ Task<std::unique_ptr<SectorCipher>> unlock_luks(File& file, const Header& header
   co_return std::make_unique<SectorCipher>(luks.cipher(), key.bytes(), file.name());
 }
 
-ByteVector make_luks_header(const LuksRecipe& recipe, ConstBytes passphrase,
+ByteVector make_luks_header(const LuksOptions& luks_options, ConstBytes passphrase,
                             const std::string& file_name) {
   constexpr uint64_t kMaterialAlignment = 4 * kKiB;
-  const Digest hash(recipe.hash, file_name);
+  const Digest hash(luks_options.hash, file_name);
   LuksHeader luks;
   copy_bytes(as_bytes(kLuksMagic), luks.magic);
   luks.version = 1;
-  copy_bytes(as_bytes(recipe.cipher.cipher), luks.cipher_name);
-  copy_bytes(as_bytes(recipe.cipher.mode), luks.cipher_mode);
-  copy_bytes(as_bytes(recipe.hash), luks.hash_name);
+  copy_bytes(as_bytes(luks_options.cipher.cipher), luks.cipher_name);
+  copy_bytes(as_bytes(luks_options.cipher.mode), luks.cipher_mode);
+  copy_bytes(as_bytes(luks_options.hash), luks.hash_name);
   copy_bytes(as_bytes(random_uuid()), luks.uuid);
-  luks.key_size = static_cast<uint32_t>(recipe.key_size);
+  luks.key_size = static_cast<uint32_t>(luks_options.key_size);
   uint64_t end = kMaterialAlignment;
   for (LuksSlot& slot : luks.slots) {
     slot.state = LuksSlot::kInactive;
@@ -166,16 +166,16 @@ ByteVector make_luks_header(const LuksRecipe& recipe, ConstBytes passphrase,
   }
   luks.payload_sector = static_cast<uint32_t>(end / kSectorSize);
 
-  Secret key(recipe.key_size);
+  Secret key(luks_options.key_size);
   fill_with_random(key.bytes());
   fill_with_random(luks.key_digest_salt);
   luks.key_digest_iterations =
-      iterations_for(hash, luks.key_digest.size(), recipe.unlock_time / 8.0);
+      iterations_for(hash, luks.key_digest.size(), luks_options.unlock_time / 8.0);
   copy_bytes(digest_of_key(luks, hash, key.bytes()).bytes(), luks.key_digest);
 
   LuksSlot& slot = luks.slots[0];
   slot.state = LuksSlot::kActive;
-  slot.iterations = iterations_for(hash, key.size(), recipe.unlock_time);
+  slot.iterations = iterations_for(hash, key.size(), luks_options.unlock_time);
   fill_with_random(slot.salt);
   Secret stripes(material_size(luks, slot));
   fill_with_random(stripes.bytes());

@@ -48,7 +48,7 @@ Task<LuksHeader> read_luks_header(File& file, const Header& header);
 // Returns the cipher of the image's data.
 Task<std::unique_ptr<SectorCipher>> unlock_luks(File& file, const Header& header, Keyring& keyring);
 
-struct LuksRecipe {
+struct LuksOptions {
   CipherName cipher;
   size_t key_size = 0;
   std::string hash;
@@ -56,7 +56,7 @@ struct LuksRecipe {
 };
 
 // A header and its key material, with a new master key in slot 0.
-ByteVector make_luks_header(const LuksRecipe& recipe, ConstBytes passphrase,
+ByteVector make_luks_header(const LuksOptions& luks_options, ConstBytes passphrase,
                             const std::string& file_name);
 
 }  // namespace diskport::qcow2

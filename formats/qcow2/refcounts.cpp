@@ -92,9 +92,9 @@ Refcounts::ClusterRange Refcounts::free_range(const Place& place, uint64_t from,
 // has to be whole.
 Task<Refcounts::ClusterRange> Refcounts::gap_at(Goals goals, uint64_t max_count) {
   const uint64_t end = goals.end.value() / cluster_size_;
-  const std::array wishes{ClusterRange{goals.start.value() / cluster_size_, 1},
-                          ClusterRange{end - std::min(end, max_count), max_count}};
-  for (const ClusterRange least : wishes) {
+  const std::array candidates{ClusterRange{goals.start.value() / cluster_size_, 1},
+                              ClusterRange{end - std::min(end, max_count), max_count}};
+  for (const ClusterRange least : candidates) {
     if (least.first == 0 || !gaps_.contains(least.first / per_slice_)) continue;
     const Place place = co_await place_of(least.first);
     const uint64_t limit =
@@ -227,7 +227,7 @@ Task<> Refcounts::grow_table() {
 // Returns the clusters whose last reference this is. They keep it for now.
 Task<std::vector<HostRange>> Refcounts::drop_shared_references(
     const std::vector<HostRange>& ranges) {
-  std::vector<HostRange> doomed;
+  std::vector<HostRange> to_free;
   const auto guard = co_await mutex_.lock();
   for (const HostRange range : ranges) {
     const HostRange whole = range.rounded_out(cluster_size_);
@@ -235,7 +235,7 @@ Task<std::vector<HostRange>> Refcounts::drop_shared_references(
       const Place place = co_await place_of(offset.value() / cluster_size_);
       const uint64_t count = codec_.get(place.slice.bytes(), place.index);
       if (count == 0 ||
-          (!doomed.empty() && offset < doomed.back().end() && offset >= doomed.back().offset)) {
+          (!to_free.empty() && offset < to_free.back().end() && offset >= to_free.back().offset)) {
         guard_.trip(fmt::format("the refcount of the cluster at offset {} is too low", offset));
       }
       if (count > 1) {
@@ -243,24 +243,24 @@ Task<std::vector<HostRange>> Refcounts::drop_shared_references(
         continue;
       }
       guard_.require_no_metadata({offset, cluster_size_});
-      if (doomed.empty() || doomed.back().end() != offset) doomed.push_back({offset, 0});
-      doomed.back().length += cluster_size_;
+      if (to_free.empty() || to_free.back().end() != offset) to_free.push_back({offset, 0});
+      to_free.back().length += cluster_size_;
     }
   }
-  co_return doomed;
+  co_return to_free;
 }
 
 Task<> Refcounts::release(std::vector<HostRange> ranges) {
   std::ranges::sort(ranges);
-  const std::vector<HostRange> doomed = co_await drop_shared_references(ranges);
-  for (const HostRange range : doomed) {
+  const std::vector<HostRange> to_free = co_await drop_shared_references(ranges);
+  for (const HostRange range : to_free) {
     try {
       co_await file_.discard(range.offset, range.length);
     } catch (const Error&) {  // NOLINT(bugprone-empty-catch): the hole only saves space
     }
   }
   const auto guard = co_await mutex_.lock();
-  for (const HostRange range : doomed) {
+  for (const HostRange range : to_free) {
     for (HostOffset offset = range.offset; offset < range.end(); offset += cluster_size_) {
       const Place place = co_await place_of(offset.value() / cluster_size_);
       co_await set(place, 1, 0);

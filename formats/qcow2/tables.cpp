@@ -16,7 +16,7 @@ Tables::Tables(const ImageFiles& files, const OpenContext& context, Header read_
       l2_span_bits_(std::countr_zero(header.l2_span())),
       may_omit_tail_(!cipher && data_file == file && files.scan.damage.empty()) {}
 
-bool Tables::is_sound(L1Entry entry) {
+bool Tables::check_entry(L1Entry entry) {
   const HostRange table{entry.table(), header.cluster_size()};
   if (!entry.has_reserved_bits() && (entry.word == 0 || header.is_valid_table(table, file->size())))
     return true;
@@ -25,7 +25,7 @@ bool Tables::is_sound(L1Entry entry) {
   return false;
 }
 
-bool Tables::is_sound(L2Words words, GuestOffset offset) {
+bool Tables::check_entry(L2Words words, GuestOffset offset) {
   const char* fault = words.is_blank() ? nullptr : codec.fault_in(words, offset);
   if (fault != nullptr)
     guard.note_loss(fmt::format("the L2 entry for disk offset {} {}", offset, fault));
@@ -34,13 +34,13 @@ bool Tables::is_sound(L2Words words, GuestOffset offset) {
 
 L1Entry Tables::l1_entry(const TableCache::Slice& entries) {
   const L1Entry entry{entries.word(0)};
-  if (!is_sound(entry)) guard.require_intact();
+  if (!check_entry(entry)) guard.require_intact();
   return entry;
 }
 
 Cluster Tables::cluster(const L2Entries& entries, size_t index) {
   const L2Words words = entries.words(index);
-  if (!is_sound(words, entries.first + (index * header.cluster_size()))) guard.require_intact();
+  if (!check_entry(words, entries.first + (index * header.cluster_size()))) guard.require_intact();
   return codec.decode(words);
 }
 
@@ -72,7 +72,7 @@ Extent Tables::extent_at(const L2Entries& entries, size_t index, uint64_t start)
   const L2Words words = entries.words(index);
   const uint64_t rest = header.cluster_size() - start;
   if (words.is_blank()) return Extent::of(Extent::kUnallocated, rest);
-  if (!is_sound(words, entries.first + (index * header.cluster_size())))
+  if (!check_entry(words, entries.first + (index * header.cluster_size())))
     return Extent::of(Extent::kLost, rest);
   const Cluster found = codec.decode(words);
   if (found.is_compressed) {
@@ -95,7 +95,8 @@ Extent Tables::extent_at(const L2Entries& entries, size_t index, uint64_t start)
 
 // How many entries after `index`, with whose cluster `extent` ends, plainly carry it on. It spares
 // long runs the decoding of each entry.
-uint64_t Tables::repeats(const L2Entries& entries, size_t index, const Extent& extent) const {
+uint64_t Tables::count_continuing_entries(const L2Entries& entries, size_t index,
+                                          const Extent& extent) const {
   if (entries.words_per_entry != 1) return 0;
   uint64_t word = entries.slice.word(index);
   uint64_t most = entries.size() - index - 1;
@@ -117,7 +118,7 @@ Task<Extent> Tables::map(HostOffset l1, GuestOffset offset, uint64_t length) {
   const L1Entry table{l1_slice.word(0)};
   const uint64_t span = uint64_t{1} << l2_span_bits_;
   const uint64_t in_table = std::min(length, span - offset.within(span));
-  if (!is_sound(table)) co_return Extent::of(Extent::kLost, in_table);
+  if (!check_entry(table)) co_return Extent::of(Extent::kLost, in_table);
   if (!table.has_table()) co_return Extent::of(Extent::kUnallocated, in_table);
   const L2Entries entries = co_await l2_entries(table, offset, TableCache::priority_for(length));
   const uint64_t cluster_size = header.cluster_size();
@@ -125,7 +126,7 @@ Task<Extent> Tables::map(HostOffset l1, GuestOffset offset, uint64_t length) {
   for (size_t next = 1; extent.length < length && next < entries.size(); ++next) {
     const bool fills_cluster = (offset + extent.length) == entries.first + (next * cluster_size);
     if (!fills_cluster) break;
-    const uint64_t alike = repeats(entries, next - 1, extent);
+    const uint64_t alike = count_continuing_entries(entries, next - 1, extent);
     extent.length += alike * cluster_size;
     next += alike;
     if (extent.length >= length || next == entries.size() ||

@@ -52,9 +52,10 @@ class Tables {
 
  private:
   // False only while salvaging; otherwise they fail.
-  bool is_sound(L1Entry entry);
-  bool is_sound(L2Words words, GuestOffset offset);
-  uint64_t repeats(const L2Entries& entries, size_t index, const Extent& extent) const;
+  bool check_entry(L1Entry entry);
+  bool check_entry(L2Words words, GuestOffset offset);
+  uint64_t count_continuing_entries(const L2Entries& entries, size_t index,
+                                    const Extent& extent) const;
   Extent extent_at(const L2Entries& entries, size_t index, uint64_t start);
   Extent data_extent(const Cluster& cluster, uint64_t start, uint64_t length) const;
 

@@ -153,7 +153,7 @@ Task<> refit_bitmaps(Rewrite& rewrite, uint64_t disk_size, Refit refit) {
   for (Bitmap& bitmap : directory.bitmaps) {
     if (bitmap.has(Bitmap::kInUse)) continue;  // its size no longer matters
     std::vector<Be64> table = co_await read_bitmap_table(rewrite.file(), rewrite.header(), bitmap);
-    const bool is_all_dirty = refit == Refit::kAllHasChanged && bitmap.has(Bitmap::kEnabled);
+    const bool is_all_dirty = refit == Refit::kMarkAllDirty && bitmap.has(Bitmap::kEnabled);
     if (is_all_dirty) table.clear();
     co_await store_table(rewrite, bitmap, disk_size, std::move(table),
                          is_all_dirty ? kAllDirty : kAllClean);

@@ -12,7 +12,7 @@ Task<> remove_bitmap(File& file, std::string name);
 Task<> clear_bitmap(File& file, std::string name);
 Task<> set_bitmap_enabled(File& file, std::string name, bool enabled);
 
-enum class Refit : uint8_t { kKeepBits, kAllHasChanged };
+enum class Refit : uint8_t { kKeepBits, kMarkAllDirty };
 
 // Fits the bitmaps to a disk that is about to have `disk_size`.
 Task<> refit_bitmaps(Rewrite& rewrite, uint64_t disk_size, Refit refit);

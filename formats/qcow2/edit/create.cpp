@@ -64,7 +64,7 @@ Header take_header(CreateOptions& create_options) {
   return header;
 }
 
-LuksRecipe take_luks_recipe(CreateOptions& create_options) {
+LuksOptions take_luks_options(CreateOptions& create_options) {
   const auto key_size = create_options.take_choice<size_t>(
       "encrypt.cipher-alg", 32, {{"aes-256", 32}, {"aes-192", 24}, {"aes-128", 16}});
   const std::string chaining =
@@ -73,15 +73,16 @@ LuksRecipe take_luks_recipe(CreateOptions& create_options) {
       take_word(create_options, "encrypt.ivgen-alg", {"plain64", "plain", "essiv"});
   const std::string iv_hash =
       take_word(create_options, "encrypt.ivgen-hash-alg", {"sha256", "md5"});
-  LuksRecipe recipe;
-  recipe.cipher = {"aes", chaining + "-" + iv + (iv == "essiv" ? ":" + iv_hash : "")};
-  recipe.key_size = key_size * (chaining == "xts" ? 2 : 1);
-  recipe.hash = take_word(create_options, "encrypt.hash-alg",
-                          {"sha256", "sha1", "sha224", "sha384", "sha512", "ripemd160", "md5"});
-  recipe.unlock_time = std::chrono::milliseconds(create_options.take<uint64_t>(
+  LuksOptions luks_options;
+  luks_options.cipher = {"aes", chaining + "-" + iv + (iv == "essiv" ? ":" + iv_hash : "")};
+  luks_options.key_size = key_size * (chaining == "xts" ? 2 : 1);
+  luks_options.hash =
+      take_word(create_options, "encrypt.hash-alg",
+                {"sha256", "sha1", "sha224", "sha384", "sha512", "ripemd160", "md5"});
+  luks_options.unlock_time = std::chrono::milliseconds(create_options.take<uint64_t>(
       "encrypt.iter-time", 2000,
       [](const std::string& text) { return parse_number(text, 1, 60'000); }));
-  return recipe;
+  return luks_options;
 }
 
 // Writes L2 tables from `tables` on that give every cluster storage, and the L1 entries for them.
@@ -115,8 +116,8 @@ Task<> map_every_cluster(File& file, const Header& header, HostOffset tables, Ho
 // The header, the L1 table, then any LUKS header, L2 tables and data. A Rewrite adds the refcounts.
 Task<> create_image(File& file, CreateOptions create_options) {
   Header header = take_header(create_options);
-  const LuksRecipe recipe =
-      header.encryption() == Encryption::kLuks ? take_luks_recipe(create_options) : LuksRecipe();
+  const LuksOptions luks_options =
+      header.encryption() == Encryption::kLuks ? take_luks_options(create_options) : LuksOptions();
   const Preallocation preallocation = create_options.take_preallocation();
   create_options.require_all_taken("qcow2");
   const bool is_mapped = preallocation != Preallocation::kOff || header.has_raw_data_file();
@@ -130,8 +131,8 @@ Task<> create_image(File& file, CreateOptions create_options) {
   header.l1_offset = cluster_size;
   HostOffset end = header.l1_table().end().aligned_up(cluster_size);
   if (header.encryption() == Encryption::kLuks) {
-    const ByteVector luks =
-        make_luks_header(recipe, create_options.keyring->choose(file.name()).bytes(), file.name());
+    const ByteVector luks = make_luks_header(
+        luks_options, create_options.keyring->choose(file.name()).bytes(), file.name());
     const std::array<Be64, 2> place{end.value(), luks.size()};
     header.set_extension(ExtensionType::kEncryptionHeader, bytes_of(place));
     co_await file.write(end, luks);

@@ -10,7 +10,7 @@ namespace {
 
 constexpr uint64_t kKnownAutoclear = kBitmapsConsistent | kRawDataFile;
 
-void require_sound(const File& file, References& references) {
+void require_no_corruption(const File& file, References& references) {
   if (references.result().corruptions == 0) return;
   fail_as<Rewrite::BeyondRepair>("{}: corrupt metadata: {}; {}, and if that cannot repair it, {}",
                                  file.name(), references.result().messages.front(), Remedy::kRepair,
@@ -25,7 +25,7 @@ void require_wide_refcounts(const File& file, const Header& header, const Cluste
        file.name(), tally.highest_count());
 }
 
-Task<> before_the_switch(Task<> step) {
+Task<> report_no_room(Task<> step) {
   try {
     co_await step;
   } catch (const Error& error) {
@@ -94,7 +94,7 @@ Task<> Rewrite::count_all_references(std::optional<size_t> ignored_snapshot) {
   References references(*file_, stored_);
   co_await references.add_metadata(ignored_snapshot);
   co_await references.add_data();
-  require_sound(*file_, references);
+  require_no_corruption(*file_, references);
   // Damaged or not, the refcount structures stay until the switch.
   std::vector<Be64> table = co_await references.add_refcount_structures();
   refcounts_.reset();
@@ -123,9 +123,9 @@ Task<HostRange> Rewrite::take(uint64_t bytes) {
 Task<HostOffset> Rewrite::store(ConstBytes bytes) {
   if (bytes.empty()) co_return HostOffset(0);
   const HostRange place = co_await take(bytes.size());
-  co_await before_the_switch(file_->write(place.offset, bytes));
+  co_await report_no_room(file_->write(place.offset, bytes));
   if (file_->size() < place.end().value()) {
-    co_await before_the_switch(file_->resize(place.end().value(), AllocationMode::kSparse));
+    co_await report_no_room(file_->resize(place.end().value(), AllocationMode::kSparse));
   }
   co_return place.offset;
 }
@@ -155,7 +155,7 @@ Task<> Rewrite::share(HostRange l1_entries) {
   co_await references.add_data();
   co_await mark_dirty();
   co_await raise_refcounts(references.tally());
-  co_await make_flags_durable(references, false);
+  co_await correct_flags_and_sync(references, false);
 }
 
 void Rewrite::require_no_new_refcounts() const {
@@ -214,7 +214,7 @@ Task<> Rewrite::lower_refcounts(const ClusterTally& tally) {
 }
 
 // Sets or clears the COPIED flags that should be so, and syncs.
-Task<> Rewrite::make_flags_durable(References& references, bool copied) {
+Task<> Rewrite::correct_flags_and_sync(References& references, bool copied) {
   const WrongFlagVisitor correct = [copied](HostOffset /*target*/, bool should_be_set) {
     return should_be_set == copied;
   };
@@ -237,7 +237,7 @@ Task<> Rewrite::prepare(References& references) {
   if (refcounts_) co_await raise_refcounts(tally);
   // A COPIED flag that is wrongly clear only costs a copy, so flags are cleared before the switch
   // and set after it.
-  co_await make_flags_durable(references, false);
+  co_await correct_flags_and_sync(references, false);
 }
 
 Task<> Rewrite::commit() {
@@ -245,9 +245,9 @@ Task<> Rewrite::commit() {
   References references(*file_, header_);
   co_await references.add_metadata();
   if (!old_metadata_) co_await references.add_data();
-  require_sound(*file_, references);
+  require_no_corruption(*file_, references);
   require_wide_refcounts(*file_, header_, references.tally());
-  co_await before_the_switch(prepare(references));
+  co_await report_no_room(prepare(references));
 
   header_.incompatible_features |= stored_.incompatible_features & kDirty;
   if (has_new_extensions_) {
@@ -259,14 +259,14 @@ Task<> Rewrite::commit() {
   }
 
   if (refcounts_) co_await lower_refcounts(references.tally());
-  co_await make_flags_durable(references, true);
+  co_await correct_flags_and_sync(references, true);
   header_.incompatible_features &= ~(kDirty | kCorrupt);
   co_await write_fields(*file_, header_);
-  co_await give_back_space(references.tally());
+  co_await free_unused_space(references.tally());
 }
 
 // Discards the clusters that were taken and are not used now, or cuts them off the file's end.
-Task<> Rewrite::give_back_space(const ClusterTally& used) {
+Task<> Rewrite::free_unused_space(const ClusterTally& used) {
   const uint64_t cluster_size = header_.cluster_size();
   const ClusterTally& taken = space_.taken();
   const auto is_freed = [&](uint64_t cluster) {

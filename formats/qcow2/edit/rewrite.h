@@ -74,8 +74,8 @@ class Rewrite {
   Task<> prepare(References& references);
   Task<> raise_refcounts(const ClusterTally& tally);
   Task<> lower_refcounts(const ClusterTally& tally);
-  Task<> make_flags_durable(References& references, bool copied);
-  Task<> give_back_space(const ClusterTally& used);
+  Task<> correct_flags_and_sync(References& references, bool copied);
+  Task<> free_unused_space(const ClusterTally& used);
 
   File* file_;
   Header stored_;

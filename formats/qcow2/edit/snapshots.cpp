@@ -43,7 +43,7 @@ void record_size(Snapshot& snapshot, const Header& header) {
   copy_bytes(bytes_of(sizes), snapshot.extra);
 }
 
-void require_whole(const Snapshot& snapshot, const Header& header, const File& file) {
+void require_not_half_deleted(const Snapshot& snapshot, const Header& header, const File& file) {
   if (!snapshot.is_half_deleted(header)) return;
   fail(EIO, "{}: the deletion of its snapshot \"{}\" was interrupted; delete it again", file.name(),
        snapshot.name);
@@ -57,7 +57,7 @@ Task<> revert_atomically(File& file, size_t index) {
   // The entries past the disk's end are the VM state, which stays with the snapshot.
   co_await rewrite.use_l1_table(snapshot.l1_table(), l1_entries_for(rewrite.header(), size, file));
   co_await pin_snapshot_sizes(rewrite);
-  co_await refit_bitmaps(rewrite, size, Refit::kAllHasChanged);
+  co_await refit_bitmaps(rewrite, size, Refit::kMarkAllDirty);
   rewrite.header().size = size;
   co_await rewrite.commit();
 }
@@ -162,7 +162,7 @@ Task<> revert_to_snapshot(File& file, std::string wanted) {
   const SnapshotTable table = co_await read_snapshot_table(file, header);
   const size_t index = find_snapshot(table, wanted, file);
   const Snapshot& snapshot = table.snapshots[index];
-  require_whole(snapshot, header, file);
+  require_not_half_deleted(snapshot, header, file);
   const bool is_done = co_await finds_room(revert_atomically(file, index));
   if (is_done) co_return;
   co_await revert_in_place(file, snapshot);
