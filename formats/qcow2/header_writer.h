@@ -5,16 +5,17 @@
 
 namespace diskport::qcow2 {
 
-// The header's fixed fields while the image is open for writing. Thread-safe.
+// Changes the header's fixed fields while the image is open for writing. Thread-safe.
 class HeaderWriter {
  public:
   HeaderWriter(File& file, const Fields& fields) : file_(file), stored_(fields) {}
 
-  // Lets `change` alter the fields, and makes the result durable.
+  // Calls `change` with the fields to alter, and makes the result durable.
   template <typename Change>
   Task<> update(Change change) {
     const auto guard = co_await mutex_.lock();
-    // Kept even if the write fails: it may have landed, and a later one must not undo it.
+    // The change is kept even if the write fails. It may have reached the file, and a later update
+    // must not undo it.
     const Fields before = stored_;
     change(stored_);
     if (is_durable_ && same_bytes(before, stored_)) co_return;
@@ -31,9 +32,9 @@ class HeaderWriter {
 
  private:
   File& file_;
-  AsyncMutex mutex_;
+  AsyncMutex mutex_;  // guards the fields below
   Fields stored_;
-  bool is_durable_ = true;
+  bool is_durable_ = true;  // whether the file is known to hold stored_
 };
 
 }  // namespace diskport::qcow2

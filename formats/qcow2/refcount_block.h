@@ -4,7 +4,9 @@
 
 namespace diskport::qcow2 {
 
-// Refcounts of 1 to 64 bits in the bytes of a block, or of a part of one.
+// Reads and writes the refcounts in a refcount block, or in a part of one. They are 1 to 64 bits
+// wide. Those narrower than a byte fill it from its least significant bit; the others are
+// big-endian.
 class RefcountCodec {
  public:
   explicit RefcountCodec(const Header& header) : bits_(uint64_t{1} << header.refcount_order) {}
@@ -12,6 +14,7 @@ class RefcountCodec {
   uint64_t max() const { return UINT64_MAX >> (64 - bits_); }
   uint64_t entries_in(uint64_t bytes) const { return bytes * 8 / bits_; }
 
+  // REQUIRES: `index` is less than entries_in(block.size()).
   uint64_t get(ConstBytes block, uint64_t index) const {
     const uint64_t bit = index * bits_;
     if (bits_ < 8) return (uint64_t{block[bit / 8]} >> (bit % 8)) & max();
@@ -20,6 +23,7 @@ class RefcountCodec {
     return count;
   }
 
+  // REQUIRES: `index` is less than entries_in(block.size()), and `count` is at most max().
   void set(Bytes block, uint64_t index, uint64_t count) const {
     const uint64_t bit = index * bits_;
     if (bits_ < 8) {

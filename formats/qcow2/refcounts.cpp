@@ -3,13 +3,15 @@
 #include <algorithm>
 #include <array>
 
+#include "io/base/assert.h"
 #include "io/base/error.h"
 
 namespace diskport::qcow2 {
 namespace {
 
-// A small gap is kept for the range that it was trimmed from, because filling it with that range
-// makes three extents one. That ends when gaps are more than one in this many clusters of the file.
+// A gap of fewer than kSmallGapClusters is kept for the guest range that was trimmed from it,
+// because putting that range back joins three extents into one. Small gaps are used like any other
+// once more than one in kClustersPerKeptGap clusters below the frontier is free.
 constexpr uint64_t kSmallGapClusters = 16;
 constexpr uint64_t kClustersPerKeptGap = 8;
 
@@ -40,6 +42,7 @@ HostRange Refcounts::range_of(uint64_t first, uint64_t count) const {
 }
 
 Task<Refcounts::Place> Refcounts::place_of(uint64_t cluster) {
+  DISKPORT_SLOW_ASSERT(mutex_.is_held());
   if (!has_block(cluster)) guard_.trip("a cluster in use has no refcount block");
   const HostOffset block(table_[cluster / per_block_]);
   Place place;
@@ -49,7 +52,13 @@ Task<Refcounts::Place> Refcounts::place_of(uint64_t cluster) {
   co_return place;
 }
 
+// Sets the refcounts of `clusters` clusters from `place` on.
+// REQUIRES: they are all in the slice of `place`.
 Task<> Refcounts::set(const Place& place, uint64_t clusters, uint64_t refcount) {
+  DISKPORT_SLOW_ASSERT(mutex_.is_held());
+  DISKPORT_ASSERT(place.index + clusters <= per_slice_);
+  DISKPORT_ASSERT(refcount <= codec_.max());
+  // Reserving comes first, so that a lack of space fails this call and not a later commit.
   co_await blocks_.reserve(place.slice);
   const TableCache::Edit edit(blocks_, place.slice);
   for (uint64_t index = place.index; index < place.index + clusters; ++index) {
@@ -58,6 +67,7 @@ Task<> Refcounts::set(const Place& place, uint64_t clusters, uint64_t refcount) 
 }
 
 Task<Refcounts::Grant> Refcounts::allocate(uint64_t max_clusters, Goals goals) {
+  DISKPORT_ASSERT(max_clusters != 0);
   const auto guard = co_await mutex_.lock();
   const uint64_t wanted = std::min(max_clusters, per_slice_);
   const ClusterRange gap = co_await gap_at(goals, wanted);
@@ -73,12 +83,14 @@ Task<Refcounts::Grant> Refcounts::allocate(uint64_t max_clusters, Goals goals) {
   co_return *grant;
 }
 
-// The first free clusters from `from` on, at most `max_count` of them and none from `end` on. All
-// are in the slice of `place`.
+// Returns the first range of free clusters that starts at or after `from` and ends by `end`, cut to
+// `max_count` clusters. Its count is 0 if there is none.
+// REQUIRES: the clusters from `from` up to `end` are in the slice of `place`.
 Refcounts::ClusterRange Refcounts::free_range(const Place& place, uint64_t from, uint64_t end,
                                               uint64_t max_count) const {
   const ConstBytes slice = place.slice.bytes();
   const uint64_t slice_start = align_down(from, per_slice_);
+  DISKPORT_ASSERT(end <= slice_start + per_slice_);
   const auto is_free = [&](uint64_t cluster) {
     return codec_.get(slice, cluster - slice_start) == 0;
   };
@@ -88,9 +100,11 @@ Refcounts::ClusterRange Refcounts::free_range(const Place& place, uint64_t from,
   return range;
 }
 
-// Any run from the start goal on will do, since it adds no extent. One that ends at the end goal
-// has to be whole.
+// Returns free clusters at one of the goals, or an empty range. Any number of them will do at the
+// start goal, since they only lengthen an extent. At the end goal all `max_count` must be free, or
+// they would not reach it.
 Task<Refcounts::ClusterRange> Refcounts::gap_at(Goals goals, uint64_t max_count) {
+  DISKPORT_SLOW_ASSERT(mutex_.is_held());
   const uint64_t end = goals.end.value() / cluster_size_;
   const std::array candidates{ClusterRange{goals.start.value() / cluster_size_, 1},
                               ClusterRange{end - std::min(end, max_count), max_count}};
@@ -105,9 +119,11 @@ Task<Refcounts::ClusterRange> Refcounts::gap_at(Goals goals, uint64_t max_count)
   co_return ClusterRange();
 }
 
-// Looks below the frontier for a run of at least `min_count` free clusters, and takes at most
-// `max_count` of them.
+// Takes up to `max_count` clusters from the first gap that has at least `min_count`. The search
+// tightens the bounds in gaps_ and longest_gap_, so that later ones can skip what it has ruled out.
 Task<std::optional<Refcounts::Grant>> Refcounts::reuse(uint64_t min_count, uint64_t max_count) {
+  DISKPORT_SLOW_ASSERT(mutex_.is_held());
+  DISKPORT_ASSERT(min_count != 0);
   if (min_count > longest_gap_) co_return std::nullopt;
   for (auto slice = gaps_.begin(); slice != gaps_.end();) {
     Gaps& gaps = slice->second;
@@ -131,12 +147,14 @@ Task<std::optional<Refcounts::Grant>> Refcounts::reuse(uint64_t min_count, uint6
   co_return std::nullopt;
 }
 
-// Moves the frontier on to `count` free clusters. Fewer will do at the end of a slice, since the
-// next call goes on right after them.
+// Advances the frontier until it finds `count` free clusters, and takes them. Fewer will do at the
+// end of a slice, since the next call continues right after them. It never returns nullopt.
 Task<std::optional<Refcounts::Grant>> Refcounts::extend(uint64_t count) {
+  DISKPORT_SLOW_ASSERT(mutex_.is_held());
   for (;;) {
     if (frontier_ / per_block_ >= table_.size()) co_await grow_table();
     if (!has_block(frontier_)) {
+      DISKPORT_ASSERT(frontier_ % per_block_ == 0);
       co_await reserve_table();
       co_await add_blocks(frontier_ / per_block_, 1, 0);
     }
@@ -146,16 +164,24 @@ Task<std::optional<Refcounts::Grant>> Refcounts::extend(uint64_t count) {
     const bool is_usable = range.count == count || (range.count != 0 && range.end() == slice_end);
     std::optional<Grant> grant;
     if (is_usable) grant = co_await take(range);
+    // The frontier moves after take(), so that a failure does not skip these clusters, and before
+    // note_free(), which ignores clusters that are not below it.
     frontier_ = range.end();
     if (grant) co_return grant;
     if (range.count != 0) note_free(range);
   }
 }
 
+// Allocates the clusters of `range`.
+// REQUIRES: they are free, and their refcounts are all in one slice.
 Task<Refcounts::Grant> Refcounts::take(ClusterRange range) {
+  DISKPORT_SLOW_ASSERT(mutex_.is_held());
+  DISKPORT_ASSERT(range.count != 0);
   const HostRange clusters = range_of(range.first, range.count);
+  // In a damaged image, a cluster that holds a table may have a refcount of 0.
   guard_.require_no_metadata(clusters);
   const Place place = co_await place_of(range.first);
+  // The file grows before the refcounts are raised, so that a lack of space leaks nothing.
   const bool is_zeroed = co_await space_.claim(clusters);
   co_await set(place, range.count, 1);
   if (range.first < frontier_) gap_clusters_ -= range.count;
@@ -168,7 +194,10 @@ Task<> Refcounts::cover(HostRange clusters) {
   co_await space_.claim(clusters);
 }
 
+// Records that clusters of one slice are free. They may join other gaps, so the bounds on the
+// length of a gap go back to their maximum.
 void Refcounts::note_free(ClusterRange range) {
+  DISKPORT_SLOW_ASSERT(mutex_.is_held());
   if (range.first >= frontier_) return;
   Gaps& gaps = gaps_.try_emplace(range.first / per_slice_, Gaps{range.first, 0}).first->second;
   gaps = {std::min(gaps.first, range.first), per_slice_};
@@ -176,16 +205,22 @@ void Refcounts::note_free(ClusterRange range) {
   longest_gap_ = per_slice_;
 }
 
-// The table may have holes. Until its first edit it equals what the file holds, so writing it
-// changes nothing but that.
+// Makes sure that the file has storage for the table, which may have holes, so that a commit cannot
+// run out of space when it writes the table. Until its first edit the table in memory equals that
+// in the file, so writing it has no other effect.
 Task<> Refcounts::reserve_table() {
+  DISKPORT_SLOW_ASSERT(mutex_.is_held());
   if (table_edits_ == 0) co_await file_.write(table_place_.offset, bytes_of_array(table_));
 }
 
-// Puts new blocks at the start of the range that they count, where all is free. They count
-// themselves and `extra_clusters` after them, which are reserved in the file.
+// Writes `blocks` new refcount blocks at the start of the range that they count. That range had no
+// block, so all of it is free. The blocks count themselves and the `extra_clusters` after them,
+// which are filled with zeros to reserve their space.
 Task<> Refcounts::add_blocks(uint64_t first_block, uint64_t blocks, uint64_t extra_clusters) {
+  DISKPORT_SLOW_ASSERT(mutex_.is_held());
+  DISKPORT_SLOW_ASSERT(!has_block(first_block * per_block_));
   const uint64_t used = blocks + extra_clusters;
+  DISKPORT_ASSERT(used <= blocks * per_block_);
   const HostRange area = range_of(first_block * per_block_, used);
   if (area.end().value() > kMaxHostOffset) fail(ENOSPC, "{}: the image is full", file_.name());
   guard_.require_no_metadata(area);
@@ -200,6 +235,8 @@ Task<> Refcounts::add_blocks(uint64_t first_block, uint64_t blocks, uint64_t ext
   }
   co_await file_.write_zeros(area.offset + (blocks * cluster_size_),
                              extra_clusters * cluster_size_);
+  // The table changes only after all writes have succeeded, so it never points to an unwritten
+  // block.
   table_.resize(std::max(table_.size(), first_block + blocks), 0);
   for (uint64_t block = 0; block < blocks; ++block) {
     table_[first_block + block] = area.offset.value() + (block * cluster_size_);
@@ -208,10 +245,13 @@ Task<> Refcounts::add_blocks(uint64_t first_block, uint64_t blocks, uint64_t ext
   ++table_edits_;
 }
 
-// The larger table goes just past what the old one can count, behind the blocks that count it.
+// Doubles the table. Its new place is just past the clusters that the old one can count, after the
+// new blocks that count it. The header points to the old table until write_table() runs.
 Task<> Refcounts::grow_table() {
+  DISKPORT_SLOW_ASSERT(mutex_.is_held());
   const uint64_t bytes = std::min(2 * table_place_.length, kMaxRefcountTableBytes);
   const uint64_t first_block = table_.size();
+  // The new blocks have to count themselves too, which takes one refcount for each block.
   const uint64_t blocks = divide_up(bytes / cluster_size_, per_block_ - 1);
   if (first_block + blocks > bytes / sizeof(Be64)) {
     fail(ENOSPC, "{}: its refcount table has reached 8 MiB; convert it to larger clusters",
@@ -224,9 +264,11 @@ Task<> Refcounts::grow_table() {
   guard_.protect(table_place_);
 }
 
-// Returns the clusters whose last reference this is. They keep it for now.
+// Lowers the refcounts that are above 1, and returns the other clusters, whose refcounts stay at 1.
+// REQUIRES: `ranges` is sorted.
 Task<std::vector<HostRange>> Refcounts::drop_shared_references(
     const std::vector<HostRange>& ranges) {
+  DISKPORT_SLOW_ASSERT(std::ranges::is_sorted(ranges));
   std::vector<HostRange> to_free;
   const auto guard = co_await mutex_.lock();
   for (const HostRange range : ranges) {
@@ -234,6 +276,7 @@ Task<std::vector<HostRange>> Refcounts::drop_shared_references(
     for (HostOffset offset = whole.offset; offset < whole.end(); offset += cluster_size_) {
       const Place place = co_await place_of(offset.value() / cluster_size_);
       const uint64_t count = codec_.get(place.slice.bytes(), place.index);
+      // A cluster that is in to_free already is losing more references than its refcount had.
       if (count == 0 ||
           (!to_free.empty() && offset < to_free.back().end() && offset >= to_free.back().offset)) {
         guard_.trip(fmt::format("the refcount of the cluster at offset {} is too low", offset));
@@ -253,6 +296,8 @@ Task<std::vector<HostRange>> Refcounts::drop_shared_references(
 Task<> Refcounts::release(std::vector<HostRange> ranges) {
   std::ranges::sort(ranges);
   const std::vector<HostRange> to_free = co_await drop_shared_references(ranges);
+  // The clusters keep a refcount of 1 while they are discarded, which is done without the mutex.
+  // If they were free already, a discard could destroy the data of their next owner.
   for (const HostRange range : to_free) {
     try {
       co_await file_.discard(range.offset, range.length);
@@ -277,6 +322,9 @@ Task<uint64_t> Refcounts::count_at(HostOffset cluster) {
 }
 
 Task<> Refcounts::write_back() {
+  // The blocks and the table are copied together under the mutex, and written without it, so that
+  // allocation can go on. write_table() copies its arguments here, but runs only when it is
+  // awaited.
   auto guard = co_await mutex_.lock();
   const TableCache::Snapshot blocks = blocks_.snapshot();
   const uint64_t edits = table_edits_;
@@ -291,21 +339,27 @@ Task<> Refcounts::write_back() {
   stored_table_edits_ = edits;
 }
 
+// Writes a copy of the table to `place`. If the table has moved there from the `retired` places, it
+// then points the header to it and frees those.
 Task<> Refcounts::write_table(std::vector<Be64> table, HostRange place,
                               std::vector<HostRange> retired) {
-  co_await file_.sync();  // blocks, before the entries that point to them
+  co_await file_.sync();  // Blocks must be durable before the entries that point to them.
   co_await file_.write(place.offset, bytes_of_array(table));
   if (retired.empty()) co_return;
 
-  co_await file_.sync();  // the moved table, before the header that points to it
+  co_await file_.sync();  // The moved table must be durable before the header points to it.
   co_await header_.update([&](Fields& fields) {
     fields.refcount_table_offset = place.offset.value();
     fields.refcount_table_clusters = static_cast<uint32_t>(place.length / cluster_size_);
   });
   {
     const auto guard = co_await mutex_.lock();
+    DISKPORT_ASSERT(retired.size() <= retired_tables_.size());
+    // If the table has grown again meanwhile, the later places stay in the list.
     retired_tables_.erase(retired_tables_.begin(), retired_tables_.begin() + std::ssize(retired));
   }
+  // The header is durable, so nothing points to the old tables. They lose their protection first,
+  // because release() refuses to free metadata.
   for (const HostRange old_table : retired) guard_.unprotect(old_table);
   co_await release(std::move(retired));
 }

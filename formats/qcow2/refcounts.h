@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <map>
 
 #include "formats/driver/file_space.h"
@@ -9,13 +10,14 @@
 
 namespace diskport::qcow2 {
 
-// Hands out and takes back host clusters. Changes stay in memory until write_back(). Thread-safe.
+// Allocates and releases host clusters. Changes stay in memory until write_back(). Thread-safe.
 //
-// Each new refcount block lies in the range that it counts. It is then sound by itself, so a crash
-// may keep any subset of the table entries that point to new blocks.
+// Each new refcount block is stored in the range that it counts, and so counts itself. It depends
+// on no other block, so a crash may keep any subset of the table entries that point to new blocks.
 class Refcounts {
  public:
-  // Where new clusters would join their neighbours on the disk into one extent. 0 for none.
+  // Where new clusters should start or end to form one extent with those of the neighbouring guest
+  // clusters. An offset of 0 means no preference.
   struct Goals {
     HostOffset start;
     HostOffset end;
@@ -23,30 +25,38 @@ class Refcounts {
 
   struct Grant {
     HostRange clusters;
-    bool is_zeroed = false;
+    bool is_zeroed = false;  // whether the clusters are known to read as zeros
   };
 
-  // `table` is the refcount table, checked.
+  // REQUIRES: `table` is the image's refcount table, and each entry is 0 or points to a valid
+  // block.
   Refcounts(Tables& tables, Cache& cache, HeaderWriter& header, std::vector<Be64> table);
 
-  // 1 to `max_clusters` adjacent clusters, each with a refcount of 1. Gaps that are too small for
-  // all of them are left for smaller requests while the file can grow.
-  // A gap at one of the `goals` comes first.
+  // Returns 1 to `max_clusters` adjacent clusters, each with a refcount of 1. A gap at one of the
+  // `goals` is preferred. Other gaps that are too small for the whole request are used only if the
+  // file cannot grow.
+  // REQUIRES: `max_clusters` is not 0.
   Task<Grant> allocate(uint64_t max_clusters, Goals goals = Goals());
-  // Makes the file long enough for whole clusters that are in use already.
+  // Extends the file, if it ends before the end of these clusters.
+  // REQUIRES: they are whole clusters and are in use.
   Task<> cover(HostRange clusters);
-  // Drops one reference to each cluster of each range. No table on the disk and no request may aim
-  // at them any longer. Those that fall free are punched out of the file before they are reused.
+  // Drops one reference to each cluster that each range touches. Clusters that become free are
+  // discarded from the file before they can be reused.
+  // REQUIRES: no entry in the file holds these references any longer, and no request is using them.
   Task<> release(std::vector<HostRange> ranges);
+  // Returns the refcount of a cluster, including changes that have not been written back.
   Task<uint64_t> count_at(HostOffset cluster);
 
-  // Puts all changes so far into the file; the next sync makes them durable. Calls take turns.
+  // Writes all changes so far to the file. The caller's next sync makes them durable.
+  // REQUIRES: no other call of write_back() is in progress.
   Task<> write_back();
-  // Whether write_back() cannot be put off, even with lazy refcounts.
+  // Whether the next commit has to call write_back() even with lazy refcounts, because the changed
+  // blocks take too much memory or the table has changed.
   bool is_overdue() const { return blocks_.is_overfull() || table_edits_ != stored_table_edits_; }
   bool is_overfull() const { return blocks_.is_overfull(); }
   bool has_changes() const { return blocks_.has_changes() || is_overdue(); }
   bool needs_mark_clean() const { return has_changes() || space_.has_grown(); }
+  // Gives back the space by which the file was grown ahead of need.
   Task<> truncate_unused();
 
  private:
@@ -56,7 +66,7 @@ class Refcounts {
     uint64_t index = 0;
   };
 
-  // Adjacent clusters, by number.
+  // Adjacent clusters, by cluster number and not by offset.
   struct ClusterRange {
     uint64_t end() const { return first + count; }
 
@@ -64,15 +74,17 @@ class Refcounts {
     uint64_t count = 0;
   };
 
-  // Bounds on the free clusters of a slice: none comes before `first`, and no run is longer than
-  // `longest`.
+  // A gap is a range of free clusters below the frontier. These are bounds on the gaps of one
+  // slice: none starts before cluster `first`, and none is longer than `longest`.
   struct Gaps {
     uint64_t first = 0;
     uint64_t longest = 0;
   };
 
-  bool has_block(uint64_t cluster) const;
   HostRange range_of(uint64_t first, uint64_t count) const;
+
+  // REQUIRES: mutex_ is held, for each function in this group.
+  bool has_block(uint64_t cluster) const;
   Task<Place> place_of(uint64_t cluster);
   Task<> set(const Place& place, uint64_t clusters, uint64_t refcount);
   ClusterRange free_range(const Place& place, uint64_t from, uint64_t end,
@@ -85,6 +97,8 @@ class Refcounts {
   Task<> reserve_table();
   Task<> add_blocks(uint64_t first_block, uint64_t blocks, uint64_t extra_clusters);
   Task<> grow_table();
+
+  // REQUIRES: mutex_ is not held, since these take it.
   Task<std::vector<HostRange>> drop_shared_references(const std::vector<HostRange>& ranges);
   Task<> write_table(std::vector<Be64> table, HostRange place, std::vector<HostRange> retired);
 
@@ -94,23 +108,25 @@ class Refcounts {
   const uint64_t cluster_size_;
   const RefcountCodec codec_;
   TableCache blocks_;
-  const uint64_t per_block_;
-  const uint64_t per_slice_;
+  const uint64_t per_block_;  // refcounts in a block
+  const uint64_t per_slice_;  // refcounts in a slice of blocks_
 
-  // Guards the rest. It is held across I/O only for a cache miss, or to grow or reserve space.
+  // Guards the content of blocks_ and the fields below, except that the atomic ones may be read
+  // without it. It is held across I/O only for a cache miss, or to grow or reserve space.
   AsyncMutex mutex_;
   FileSpace space_;
   std::vector<Be64> table_;
   HostRange table_place_;
-  std::vector<HostRange> retired_tables_;  // the header on the disk may still point to the first
+  // Where the table was before it grew, oldest first. The header may still point to one of these.
+  std::vector<HostRange> retired_tables_;
   std::atomic<uint64_t> table_edits_ = 0;
-  std::atomic<uint64_t> stored_table_edits_ = 0;
-  // The clusters from frontier_ on have not been looked at. Below it, only the slices in gaps_ have
-  // free ones, and no run of them is longer than longest_gap_.
+  std::atomic<uint64_t> stored_table_edits_ = 0;  // only write_back() sets it, without the mutex
+  // The search for free clusters has not reached those from frontier_ on. Below it, only the slices
+  // in gaps_ have free clusters, and no gap is longer than longest_gap_.
   uint64_t frontier_ = 0;
-  std::map<uint64_t, Gaps> gaps_;
+  std::map<uint64_t, Gaps> gaps_;  // by slice number
   uint64_t longest_gap_ = 0;
-  uint64_t gap_clusters_ = 0;
+  uint64_t gap_clusters_ = 0;  // the total of all gaps
 };
 
 }  // namespace diskport::qcow2

@@ -1,23 +1,28 @@
 #include "formats/qcow2/writer.h"
 
 #include "formats/qcow2/open_check.h"
+#include "io/base/assert.h"
 
 namespace diskport::qcow2 {
 namespace {
 
-// A commit is due when this much is waiting to be freed, or the file has grown this far meanwhile.
+// A commit is due when this many ranges are waiting to be released.
 constexpr size_t kMaxUnlinkedRanges = 16384;
+// A commit is also due when this many bytes are waiting to be released and as many have been
+// allocated meanwhile, since those allocations could have reused the space.
 constexpr uint64_t kMaxAvoidableGrowth = 64 * kMiB;
-// Only this many trimmed clusters are remembered one by one, to be reclaimed.
+// At most this many trimmed clusters can be reclaimed. Any more wait for a commit.
 constexpr size_t kMaxTrimmedClusters = 4096;
 
 }  // namespace
 
 Task<std::unique_ptr<Writer>> Writer::open(Tables& tables, Cache& cache, BitmapStore& bitmaps) {
+  DISKPORT_ASSERT(!tables.header.has_incompatible(kDirty | kCorrupt));
   References references(*tables.file, tables.header);
   std::vector<Be64> table = co_await check_at_open(*tables.file, tables.header, references);
   auto writer = std::make_unique<Writer>(tables, cache, bitmaps, std::move(table));
   tables.guard.protect_all(references.metadata(), references.result());
+  // begin_tracking() writes to the file, so it follows the check and is skipped if that fails.
   if (references.result().corruptions == 0) co_await bitmaps.begin_tracking();
   co_return writer;
 }
@@ -31,9 +36,10 @@ Writer::Writer(Tables& tables, Cache& cache, BitmapStore& bitmaps, std::vector<B
       refcounts_(tables, cache, header_, std::move(refcount_table)) {}
 
 uint64_t Writer::zero_unit(const Extent& extent, ZeroMode mode) const {
-  // A raw data file must hold the zeros itself.
+  // A raw data file is read without the tables, so it must hold the zeros itself.
   if (tables_.header.has_raw_data_file()) return 0;
-  // Version 2 can only unlink a cluster, and a backing file, even a future one, then shows there.
+  // Version 2 has no zero flag and can only make a cluster unallocated. A backing file would show
+  // through there, even one that is added later, so this is good enough only for a trim.
   const bool may_unlink = mode == ZeroMode::kTrim && tables_.header.backing_name.empty();
   if (!codec_.has_zero_flag() && !may_unlink) return 0;
   // A compressed cluster can be given up only as a whole.
@@ -49,8 +55,11 @@ void Writer::check_overwrite(const Extent& extent) {
   if (!has_data_file()) tables_.guard.require_no_metadata({extent.host, extent.length});
 }
 
-// Every remapping starts here.
+// Returns the L2 entries from that of `offset` on, ready to be edited: their table belongs to the
+// active L1 table alone, and their slice has space in the file. Every remapping starts here.
 Task<L2Entries> Writer::writable_entries(GuestOffset offset) {
+  // The dirty bit must be durable before any entry changes, because a commit will then write
+  // entries without their refcounts.
   if (tables_.header.has_lazy_refcounts() && !is_marked_dirty_) {
     co_await header_.set_incompatible(kDirty, true);
     is_marked_dirty_ = true;
@@ -63,16 +72,20 @@ Task<L2Entries> Writer::writable_entries(GuestOffset offset) {
   co_return entries;
 }
 
-// Gives an L1 entry a table of its own, in place of none or of one shared with a snapshot.
+// Gives the first L1 entry of `l1` an L2 table of its own, if it has none or shares one with a
+// snapshot.
 Task<> Writer::replace_table(const TableCache::Slice& l1) {
   const auto guard = co_await new_table_mutex_.lock();
   const L1Entry original = tables_.l1_entry(l1);
+  // Another request may have replaced the table while this one waited for the lock.
   if (original.is_copied()) co_return;
-  // qemu-img ends a new image's file with the last L1 entry, in the middle of a slice.
+  // The L1 slice is reserved first, so that linking the new table cannot run out of space. That
+  // needs the whole slice within the file, and qemu-img ends a new image at its last L1 entry.
   co_await refcounts_.cover(tables_.header.l1_table().rounded_out(cluster_size_));
   co_await tables_.cache.reserve(l1);
   if (original.has_table()) {
     const uint64_t users = co_await refcounts_.count_at(original.table());
+    // The table is not shared after all. An interrupted edit can leave the COPIED flag clear.
     if (users == 1) co_return TableCache::Edit(tables_.cache, l1).set(0, original.word | kCopied);
   }
   const Refcounts::Grant table = co_await refcounts_.allocate(1);
@@ -80,12 +93,17 @@ Task<> Writer::replace_table(const TableCache::Slice& l1) {
     co_await failure_of(release_unused(table.clusters));  // at worst it leaks
     std::rethrow_exception(failure);
   }
+  // Other requests read the L1 entry without a lock, so it changes only after the table has been
+  // filled and protected. The old table is released after that, as release_after_commit() requires.
   tables_.guard.protect(table.clusters);
   TableCache::Edit(tables_.cache, l1).set(0, table.clusters.offset.value() | kCopied);
   if (original.has_table()) release_after_commit(HostRange{original.table(), cluster_size_});
 }
 
+// Makes a new L2 table a copy of the table of `original`, or empty if there is none. The refcounts
+// of the data stay as they are, because they count each L1 table that leads to the data.
 Task<> Writer::fill_table(const Refcounts::Grant& table, L1Entry original) {
+  DISKPORT_ASSERT(table.clusters.length == cluster_size_);
   File& file = *tables_.file;
   if (original.has_table()) {
     // A shared table is never edited, so the file has its current content.
@@ -97,7 +115,8 @@ Task<> Writer::fill_table(const Refcounts::Grant& table, L1Entry original) {
   }
 }
 
-// Decodes an entry whose storage is about to be written to or given up.
+// Decodes an entry whose storage is about to be written to or released. Fails if the entry is
+// invalid or points to metadata or past the file's end, since acting on it would spread the damage.
 Cluster Writer::replaceable_cluster(const L2Entries& entries, size_t index) {
   const Cluster cluster = tables_.cluster(entries, index);
   if (!cluster.has_storage() || has_data_file()) return cluster;
@@ -108,6 +127,7 @@ Cluster Writer::replaceable_cluster(const L2Entries& entries, size_t index) {
   return cluster;
 }
 
+// Returns where new storage for the first `clusters` entries would adjoin that of their neighbours.
 // The neighbours are not locked and may be changing, so only their first word is read, as a hint.
 Refcounts::Goals Writer::goals_for(const L2Entries& entries, uint64_t clusters) const {
   const uint64_t before = entries.slice.word_before(entries.words_per_entry);
@@ -116,9 +136,11 @@ Refcounts::Goals Writer::goals_for(const L2Entries& entries, uint64_t clusters) 
           .end = codec_.decode({after, 0}).storage.offset};
 }
 
-// Takes back the storage that the clusters from `first` on had until a recent trim, if that covers
-// them all or begins at `goal`. It need not wait for a commit: the entries on the disk may still
-// point to it, but only as the storage of these same clusters.
+// Takes back the storage that the clusters from `first` on had until a trim that is not committed
+// yet. Returns an empty range unless that storage covers all the clusters or begins at `goal`.
+//
+// This reuse need not wait for a commit. The entries in the file may still point to the storage,
+// but only for these same clusters, so a crash cannot show their data anywhere else on the disk.
 HostRange Writer::reclaim(GuestOffset first, uint64_t clusters, HostOffset goal) {
   const std::lock_guard lock(unlinked_mutex_);
   const auto begin = trimmed_.find(first);
@@ -132,6 +154,7 @@ HostRange Writer::reclaim(GuestOffset first, uint64_t clusters, HostOffset goal)
   }
   if (storage.length < clusters * cluster_size_ && storage.offset != goal) return {};
   trimmed_.erase(begin, end);
+  DISKPORT_ASSERT(unlinked_bytes_ >= storage.length);
   unlinked_bytes_ -= storage.length;
   return storage;
 }
@@ -139,7 +162,8 @@ HostRange Writer::reclaim(GuestOffset first, uint64_t clusters, HostOffset goal)
 Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   const L2Entries entries = co_await writable_entries(offset);
   const Cluster first = replaceable_cluster(entries, 0);
-  // A cluster that keeps its storage is dealt with alone. All others move together, into one run.
+  // First choose how many clusters to cover. A cluster that keeps its storage is handled alone.
+  // Otherwise the clusters up to the next such one move together, into adjacent storage.
   const uint64_t touched =
       std::min(entries.size(), divide_up(offset + length - entries.first, cluster_size_));
   uint64_t clusters = 1;
@@ -148,6 +172,7 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
     ++clusters;
   }
 
+  // Then find their storage. No entry changes until link(), after the caller has filled it.
   Allocation space{.guest = {}, .file = tables_.data_file.get()};
   space.cipher = tables_.cipher.get();
   HostOffset storage(entries.first.value());  // a data file has each cluster at its own offset
@@ -157,36 +182,47 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
     Refcounts::Grant grant{.clusters = reclaim(entries.first, clusters, goals.start)};
     space.is_reclaimed = grant.clusters.length != 0;
     if (!space.is_reclaimed) grant = co_await refcounts_.allocate(clusters, goals);
+    DISKPORT_ASSERT(grant.clusters.length != 0 &&
+                    grant.clusters.length <= clusters * cluster_size_);
     storage = grant.clusters.offset;
     clusters = grant.clusters.length / cluster_size_;
+    // Zeros in the file would decrypt to noise.
     space.is_zeroed = grant.is_zeroed && !tables_.cipher;
     const std::lock_guard lock(unlinked_mutex_);
     if (unlinked_bytes_ != 0 && !space.is_reclaimed)
       bytes_allocated_since_unlink_ += grant.clusters.length;
   } else if (first.has_storage()) {
     storage = first.storage.offset;
+    // The file may end inside this cluster.
     if (!has_data_file()) co_await refcounts_.cover(first.storage);
   }
 
+  // Last, work out the range that the caller has to fill, in whole subclusters.
   const uint64_t unit = codec_.subcluster_size();
   const GuestOffset last_cluster = entries.first + ((clusters - 1) * cluster_size_);
   space.guest = offset.aligned_down(unit);
   GuestOffset end = std::min((offset + length).aligned_up(unit), last_cluster + cluster_size_);
   if (space.is_new) {
-    // A cluster that moves takes along the subclusters that hold data, and no others beyond them.
+    // The old storage will be released, so the range must include each subcluster that holds data.
+    // Subclusters before the first or after the last of those need no copy.
     const uint32_t last_data = codec_.decode(entries.words(clusters - 1)).data;
     space.guest = std::min(space.guest, entries.first + (std::countr_zero(first.data) * unit));
     end = std::max(end, last_cluster + (std::bit_width(last_data) * unit));
   }
   if (has_data_file()) end = std::min(end, GuestOffset(tables_.data_file->size()));
+  DISKPORT_ASSERT(storage.within(cluster_size_) == 0);
   space.host = storage + (space.guest - entries.first);
   space.length = end - space.guest;
   co_return space;
 }
 
 Task<> Writer::link(const Allocation& allocation) {
+  DISKPORT_ASSERT(allocation.host.within(cluster_size_) == allocation.guest.within(cluster_size_));
   const L2Entries entries = co_await writable_entries(allocation.guest);
+  DISKPORT_ASSERT(allocation.guest + allocation.length <=
+                  entries.first + (entries.size() * cluster_size_));
   const HostOffset storage = allocation.host.aligned_down(cluster_size_);
+  // All entries change in one edit, so a commit's snapshot has either all of them or none.
   TableCache::Edit edit(tables_.cache, entries.slice);
   for (uint64_t index = 0, done = 0; done < allocation.length; ++index) {
     const uint64_t start = (allocation.guest + done).within(cluster_size_);
@@ -205,18 +241,21 @@ Task<> Writer::link(const Allocation& allocation) {
 Task<> Writer::abandon(const Allocation& allocation) {
   const HostRange storage{allocation.host, allocation.length};
   if (allocation.is_reclaimed) {
+    // The entries in the file may still point to reclaimed storage.
     release_after_commit(storage);
   } else if (allocation.is_new) {
     co_await release_unused(storage);
   }
 }
 
-// Nothing has ever pointed to these clusters, so they need not wait for a commit.
+// Releases clusters at once, without waiting for a commit.
+// REQUIRES: no entry has pointed to them since they were allocated.
 Task<> Writer::release_unused(HostRange clusters) {
   return refcounts_.release(std::vector<HostRange>(1, clusters));
 }
 
-// Encrypted data stays, because after a crash the old entry would decrypt a hole to noise.
+// Frees a range of the external data file, if there is one and `mode` asks for that. Encrypted data
+// stays, because after a crash the old entry would decrypt the hole to noise.
 Task<> Writer::free_in_data_file(HostRange range, ZeroMode mode) {
   if (!has_data_file() || tables_.cipher) co_return;
   File& file = *tables_.data_file;
@@ -226,8 +265,11 @@ Task<> Writer::free_in_data_file(HostRange range, ZeroMode mode) {
 }
 
 Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) {
+  DISKPORT_ASSERT(offset.within(codec_.subcluster_size()) == 0);
   const L2Entries entries = co_await writable_entries(offset);
   length = std::min(length, entries.first + (entries.size() * cluster_size_) - offset);
+  // This need not wait for a commit, because no other guest cluster can get this part of a data
+  // file. It comes before the edit so that a failure leaves the entries as they were.
   co_await free_in_data_file({HostOffset(offset.value()), length}, mode);
 
   TableCache::Edit edit(tables_.cache, entries.slice);
@@ -239,7 +281,7 @@ Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode 
     Cluster after = before;
     after.data &= ~zeroed;
     if (codec_.has_zero_flag()) after.zeros |= zeroed;
-    // Storage that is shared or compressed could never take a write, so keeping it has no use.
+    // Shared or compressed storage can never be written in place, so it is not worth keeping.
     if (after.data == 0 && (frees_storage(mode) || !before.is_exclusive())) after.storage = {};
     entries.set(edit, index, codec_.encode(after));
     if (!after.has_storage()) release_trimmed(entries.first + (index * cluster_size_), before);
@@ -248,6 +290,8 @@ Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode 
   co_return length;
 }
 
+// Like release_after_commit(), but until that commit the guest cluster at `offset` may reclaim the
+// storage.
 void Writer::release_trimmed(GuestOffset offset, const Cluster& cluster) {
   if (cluster.is_exclusive() && !has_data_file()) {
     const std::lock_guard lock(unlinked_mutex_);
@@ -260,11 +304,14 @@ void Writer::release_trimmed(GuestOffset offset, const Cluster& cluster) {
   release_after_commit(cluster);
 }
 
+// The clusters of an external data file have no refcounts, so there is nothing to release.
 void Writer::release_after_commit(const Cluster& cluster) {
   if (cluster.has_storage() && !has_data_file()) release_after_commit(cluster.storage);
 }
 
-// The entry has been changed already, so a snapshot taken after this call holds the change.
+// Has the next commit drop one reference to each cluster that `storage` touches.
+// REQUIRES: the entry that pointed to it has been changed in memory already. Otherwise a commit
+// could free the storage without having written that change.
 void Writer::release_after_commit(HostRange storage) {
   const HostRange clusters = storage.rounded_out(cluster_size_);
   const std::lock_guard lock(unlinked_mutex_);
@@ -276,6 +323,7 @@ void Writer::release_after_commit(HostRange storage) {
   }
 }
 
+// Once the guard has tripped, one more commit is wanted, to mark the image corrupt.
 bool Writer::wants_commit() const {
   if (tables_.guard.has_tripped()) return !is_marked_corrupt_;
   if (tables_.cache.is_overfull() || refcounts_.is_overfull()) return true;
@@ -285,6 +333,8 @@ bool Writer::wants_commit() const {
 }
 
 Task<> Writer::commit() {
+  // The unlinked storage is taken before store_entries() copies the entries, so that the copy has
+  // every change that unlinked it. Whatever is unlinked from now on waits for the next commit.
   std::vector<HostRange> unlinked;
   {
     const std::lock_guard lock(unlinked_mutex_);
@@ -295,8 +345,11 @@ Task<> Writer::commit() {
   }
   std::exception_ptr failure = co_await failure_of(store_entries());
   if (failure) {
+    // The entries in the file may still point to the storage, so a later commit has to release it.
     for (const HostRange range : unlinked) release_after_commit(range);
   } else if (!unlinked.empty() && !tables_.guard.has_tripped()) {
+    // Step 3. It needs no sync, since losing it only leaks clusters. It is not tried again after a
+    // failure, which could lower a refcount twice, and it is left out if the image is corrupt.
     failure = co_await failure_of(refcounts_.release(std::move(unlinked)));
     ++release_count_;
     if (!failure && !is_marked_dirty_) failure = co_await failure_of(refcounts_.write_back());
@@ -308,12 +361,18 @@ Task<> Writer::commit() {
   if (failure) std::rethrow_exception(failure);
 }
 
-// Steps 1 to 4. The entries are copied first, so all that they point to is part of step 1.
+// Performs steps 1 and 2 of a commit.
 Task<> Writer::store_entries() {
+  // Other requests go on changing entries during a commit, so they are copied first. All that the
+  // copy points to has been written and counted by now, and step 1 therefore covers it.
   const TableCache::Snapshot entries = tables_.cache.snapshot();
+
+  // Step 1. The requests have written the data and the new tables themselves.
   if (!is_marked_dirty_ || refcounts_.is_overdue()) co_await refcounts_.write_back();
   if (has_data_file()) co_await tables_.data_file->sync();
   co_await tables_.file->sync();
+
+  // Step 2. Without its sync, step 3 could free a cluster that a stored entry still points to.
   if (entries.empty()) co_return;
   co_await tables_.cache.write(entries);
   co_await tables_.file->sync();
@@ -329,14 +388,19 @@ bool Writer::needs_mark_clean() const {
 Task<> Writer::mark_clean() {
   co_await commit();
   if (tables_.guard.has_tripped()) co_return;
-  // Writing back a moved table frees the old one, which changes refcounts once more.
+  // Writing back a refcount table that has moved frees the old one, which changes refcounts again.
   while (refcounts_.has_changes()) co_await refcounts_.write_back();
   co_await refcounts_.truncate_unused();
   co_await tables_.file->sync();
+  // The dirty bit may be cleared only now that the refcounts are durable. is_marked_dirty_ is reset
+  // first: a header write that fails may still have reached the file, and the next remapping must
+  // then set the bit again.
   is_marked_dirty_ = false;
   co_await header_.set_incompatible(kDirty, false);
 }
 
+// Storing the bitmaps may allocate and release clusters. A commit comes before it, to free space,
+// and mark_clean() after it, to write the last refcounts.
 Task<> Writer::close() {
   co_await commit();
   if (!tables_.guard.has_tripped()) co_await bitmaps_.store(refcounts_);

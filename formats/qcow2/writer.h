@@ -1,22 +1,34 @@
 #pragma once
 
+#include <atomic>
+#include <map>
+#include <mutex>
+
 #include "formats/block/layer_writer.h"
 #include "formats/qcow2/bitmap_store.h"
 #include "formats/qcow2/refcounts.h"
 
 namespace diskport::qcow2 {
 
-// Remaps clusters in memory, and commits in an order that leaves a crash nothing worse than leaks:
+// Changes the L1 and L2 entries in memory, and commits the changes in three steps:
 //
-//   1. data, new tables and raised refcounts   2. sync
-//   3. the L1 and L2 entries pointing to them  4. sync
-//   5. lowered refcounts of what they pointed to before; only now can that be reused
+//   1. Write data, new tables and raised refcounts. Sync.
+//   2. Write the entries that point to them. Sync.
+//   3. Lower the refcounts of what they pointed to before. Only now can that be reused.
 //
-// A commit needs no new space: each table slice is reserved in the file before it is first edited.
-// With lazy refcounts, the dirty bit stands in for writing refcounts until the image settles.
+// In this order, an entry in the file never points to a cluster that is unwritten or free, so a
+// crash can do no worse than leak clusters.
+//
+// A commit needs no new space, because each table slice is reserved in the file before it is first
+// changed. With lazy refcounts, the image is marked dirty instead of having its refcounts written
+// at each commit, and mark_clean() writes them.
+//
+// Thread-safe, under the conditions that LayerWriter and ClusterAllocator state.
 class Writer final : public LayerWriter, public ClusterAllocator {
  public:
-  // The image is neither dirty nor corrupt.
+  // Checks the image and starts tracking changes in its bitmaps. If the check finds corruption, the
+  // writer is still returned, but it refuses every change.
+  // REQUIRES: the image is marked neither dirty nor corrupt, as after prepare_for_writing().
   static Task<std::unique_ptr<Writer>> open(Tables& tables, Cache& cache, BitmapStore& bitmaps);
   Writer(Tables& tables, Cache& cache, BitmapStore& bitmaps, std::vector<Be64> refcount_table);
 
@@ -58,16 +70,22 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   const uint64_t cluster_size_;
   HeaderWriter header_;
   Refcounts refcounts_;
+  // Held while an L1 entry is changed. Requests for different clusters may need the same new table.
   AsyncMutex new_table_mutex_;
+  // True only while the dirty bit is known to be durable in the header.
   std::atomic<bool> is_marked_dirty_ = false;
   std::atomic<bool> is_marked_corrupt_ = false;
   std::atomic<uint64_t> release_count_ = 0;
 
-  // Unlinked in memory, and perhaps not yet on the disk.
+  // Guards the fields below. It is taken inside a TableCache::Edit, so no Edit may begin while it
+  // is held.
   mutable std::mutex unlinked_mutex_;
+  // Storage that entries in memory no longer point to, though those in the file still may. The next
+  // commit releases it.
   std::vector<HostRange> unlinked_;
-  std::map<GuestOffset, HostOffset> trimmed_;  // more of that, as clusters with their last owners
-  uint64_t unlinked_bytes_ = 0;
+  // More unlinked storage, keyed by the guest cluster that had it, so that reclaim() can find it.
+  std::map<GuestOffset, HostOffset> trimmed_;
+  uint64_t unlinked_bytes_ = 0;  // the total of unlinked_ and trimmed_
   uint64_t bytes_allocated_since_unlink_ = 0;
 };
 
