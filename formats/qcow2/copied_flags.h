@@ -4,14 +4,15 @@
 
 namespace diskport::qcow2 {
 
-// Gets a table entry whose COPIED flag is wrong, the offset that it points to, and what the flag
-// should be. Returns whether to correct it in the file.
+// Is called for each entry whose COPIED flag is wrong, with the offset that the entry points to and
+// what the flag should be. Returns whether to correct the flag in the file.
 using WrongFlagVisitor = std::function<bool(HostOffset target, bool should_be_set)>;
 
-// Holds the flags in the active L1 and L2 tables against `refcounts`.
+// Checks the COPIED flags in the active L1 and L2 tables against `refcounts`. Does not sync.
+// REQUIRES: add_metadata() has been called on `references`.
 Task<> visit_wrong_copied_flags(File& file, const Header& header, const References& references,
                                 const ClusterTally& refcounts, const WrongFlagVisitor& visit);
-// Only those in the L1 table.
+// Does the same for the active L1 table alone.
 Task<> visit_wrong_l1_flags(File& file, const Header& header, const References& references,
                             const ClusterTally& refcounts, const WrongFlagVisitor& visit);
 

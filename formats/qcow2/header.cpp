@@ -13,9 +13,16 @@ namespace {
 constexpr uint64_t kKnownIncompatible =
     kDirty | kCorrupt | kExternalDataFile | kHasCompressionType | kExtendedL2;
 constexpr uint32_t kMaxBackingNameSize = 1023;
+constexpr uint32_t kMinClusterBits = 9;
+constexpr uint32_t kMaxClusterBits = 21;  // QEMU's limit
+constexpr uint32_t kMaxRefcountOrder = 6;
+constexpr uint64_t kMaxLuksHeaderBytes = 16 * kMiB;
 
+// An entry of the feature name table.
 struct FeatureName {
-  uint8_t mask;  // 0 for the incompatible features
+  static constexpr uint8_t kIncompatible = 0;
+
+  uint8_t type;
   uint8_t bit;
   std::array<uint8_t, 46> name;
 };
@@ -26,6 +33,8 @@ void require_valid_header(bool holds, const File& file, std::string_view cause) 
   fail(EINVAL, "{}: invalid qcow2 header: {}; restore the image from a copy", file.name(), cause);
 }
 
+// Reads the fixed fields, and validates those that are needed to read the rest of the first
+// cluster.
 Task<Fields> read_fields(File& file) {
   Fields fields;
   const size_t got = co_await file.read_some(HostOffset(0), writable_bytes_of(fields));
@@ -40,17 +49,19 @@ Task<Fields> read_fields(File& file) {
   }
   if (fields.version == 2) {
     zero_bytes(writable_bytes_of(fields).subspan(Fields::kVersion2Size));
-    fields.refcount_order = 4;
+    fields.refcount_order = kVersion2RefcountOrder;
     fields.header_length = Fields::kVersion2Size;
   } else {
     require_valid_header(fields.header_length >= Fields::kVersion3Size, file,
                          "it is too short for version 3");
   }
-  require_valid_header(fields.cluster_bits >= 9 && fields.cluster_bits <= 21, file,
-                       "the cluster size is not between 512 bytes and 2 MiB");
+  require_valid_header(
+      fields.cluster_bits >= kMinClusterBits && fields.cluster_bits <= kMaxClusterBits, file,
+      "the cluster size is not between 512 bytes and 2 MiB");
   co_return fields;
 }
 
+// The extensions end at an end marker, or else with `area`.
 void parse_extensions(const File& file, ConstBytes area, Header& header) {
   ByteReader reader(area);
   while (reader.remaining() >= 2 * sizeof(Be32)) {
@@ -59,7 +70,7 @@ void parse_extensions(const File& file, ConstBytes area, Header& header) {
     if (type == ExtensionType::kEnd) return;
     const ConstBytes data = reader.take(length);
     require_valid_header(reader.ok(), file, "a header extension is too long");
-    reader.take(std::min(align_up(length, 8) - length, reader.remaining()));
+    reader.take(std::min(align_up(length, kRecordAlignment) - length, reader.remaining()));
     header.extensions.push_back({type, ByteVector(data.begin(), data.end())});
   }
 }
@@ -91,7 +102,7 @@ void require_known_features(const File& file, const Header& header) {
   std::string name;
   for (const auto& feature :
        array_in<FeatureName>(header.extension(ExtensionType::kFeatureNames))) {
-    if (feature.mask != 0 || feature.bit != bit) continue;
+    if (feature.type != FeatureName::kIncompatible || feature.bit != bit) continue;
     name = fmt::format(" (\"{}\")", up_to_nul(as_text(feature.name)));
   }
   fail(ENOTSUP,
@@ -101,19 +112,23 @@ void require_known_features(const File& file, const Header& header) {
 }
 
 void validate(const File& file, const Header& header) {
+  // This comes first, because an unknown feature may change what the other fields mean.
   require_known_features(file, header);
-  require_valid_header(
-      header.luks_header().length <= (header.encryption() == Encryption::kLuks ? 16 * kMiB : 0),
-      file, "the encryption header is too large or out of place");
-  require_valid_header(header.refcount_order <= 6, file, "refcounts are wider than 64 bits");
-  require_valid_header(header.crypt_method <= 2, file, "the encryption method is unknown");
+  require_valid_header(header.luks_header().length <=
+                           (header.encryption() == Encryption::kLuks ? kMaxLuksHeaderBytes : 0),
+                       file, "the encryption header is too large or out of place");
+  require_valid_header(header.refcount_order <= kMaxRefcountOrder, file,
+                       "refcounts are wider than 64 bits");
+  require_valid_header(header.crypt_method <= static_cast<uint32_t>(Encryption::kLuks), file,
+                       "the encryption method is unknown");
   require_valid_header(header.compression() <= Compression::kZstd, file,
                        "the compression type is unknown");
   require_valid_header(
       header.has_incompatible(kHasCompressionType) == (header.compression() != Compression::kZlib),
       file, "the compression type contradicts its feature bit");
-  require_valid_header(!header.has_incompatible(kExtendedL2) || header.cluster_bits >= 14, file,
-                       "extended L2 entries need clusters of at least 16 KiB");
+  require_valid_header(
+      !header.has_incompatible(kExtendedL2) || header.cluster_bits >= kMinExtendedL2ClusterBits,
+      file, "extended L2 entries need clusters of at least 16 KiB");
   require_valid_header(!header.has_raw_data_file() || (header.has_incompatible(kExternalDataFile) &&
                                                        header.backing_name.empty()),
                        file, "data_file_raw needs a data file and no backing file");
@@ -127,12 +142,14 @@ void validate(const File& file, const Header& header) {
                        "the refcount table is larger than 8 MiB");
 }
 
+// Returns the bytes of the fixed fields that this version stores.
 ConstBytes stored_form(const Fields& fields) {
   return bytes_of(fields).first(fields.version == 2 ? Fields::kVersion2Size
                                                     : Fields::kVersion3Size);
 }
 
-// All before the backing file's name, with room for the fixed fields.
+// Returns all of the header that precedes the backing file's name, and sets header_length. The
+// fixed fields are left as zeros, since some of them depend on the layout.
 ByteVector lay_out(Header& header) {
   ByteVector bytes(stored_form(header).size());
   append(bytes, header.later_fields);
@@ -141,7 +158,8 @@ ByteVector lay_out(Header& header) {
     append(bytes, bytes_of(Be32(static_cast<uint32_t>(extension.type))));
     append(bytes, bytes_of(Be32(static_cast<uint32_t>(extension.data.size()))));
     append(bytes, extension.data);
-    bytes.resize(bytes.size() + (align_up(extension.data.size(), 8) - extension.data.size()));
+    bytes.resize(bytes.size() +
+                 (align_up(extension.data.size(), kRecordAlignment) - extension.data.size()));
   }
   bytes.resize(bytes.size() + (2 * sizeof(Be32)));  // the end marker
   return bytes;
@@ -193,27 +211,34 @@ Task<> write_fields(File& file, const Fields& fields) {
 
 namespace {
 
-// The new start of the file, and the backing file's name if that has to be written before it.
+// What write_header() has to write.
 struct HeaderPlan {
-  ByteVector start;
-  bool writes_name_first = false;
+  ByteVector start;                // the new start of the file
+  bool writes_name_first = false;  // whether the backing file's name needs a write of its own
 };
 
+// Only a write of one sector is atomic. The plan therefore switches from the old header to the new
+// one by changing the first sector alone, and fails if that is not possible.
 Task<HeaderPlan> plan_header(File& file, Header& header) {
   ByteVector bytes = lay_out(header);
   if (bytes.size() + header.backing_name.size() > kSectorSize) {
-    // These names only adorn error messages, and QEMU writes them again. Atomicity is worth more.
+    // Feature names only improve error messages, and QEMU adds them again, so they are dropped to
+    // make room.
     header.set_extension(ExtensionType::kFeatureNames, {});
     bytes = lay_out(header);
   }
   ByteVector stored(bytes.size());
   co_await file.read_some(HostOffset(0), stored);
+  // A file that is being created has no header that a crash could damage.
   const bool has_old_header = ByteReader(stored).take<Be32>() == kMagic;
+  // Extensions may reach past the first sector, as long as the bytes there stay the same.
   const bool changes_later_sectors =
       has_old_header && bytes.size() > kSectorSize &&
       !std::equal(bytes.begin() + kSectorSize, bytes.end(), stored.begin() + kSectorSize);
 
-  // A name that does not fit into the first sector goes behind the old one, before the switch.
+  // A name that does not fit in the first sector is written before the switch, while the old header
+  // is still in force. It stays where it is if the new header does not reach that far. Otherwise it
+  // goes after both the new header and the old name.
   const uint64_t old_offset = header.backing_name_offset;
   const uint64_t name_size = header.backing_name.size();
   const bool writes_name_first =
@@ -234,6 +259,7 @@ Task<HeaderPlan> plan_header(File& file, Header& header) {
   if (!writes_name_first) append(bytes, as_bytes(header.backing_name));
   header.backing_name_offset = name_size == 0 ? 0 : name_offset;
   header.backing_name_size = static_cast<uint32_t>(name_size);
+  // The fixed fields are filled in last, now that they say where the name is.
   copy_bytes(stored_form(header), bytes);
   co_return HeaderPlan{std::move(bytes), writes_name_first};
 }
@@ -245,6 +271,7 @@ Task<> require_atomic_change(File& file, Header header) { co_await plan_header(f
 Task<> write_header(File& file, Header& header) {
   const HeaderPlan plan = co_await plan_header(file, header);
   if (plan.writes_name_first) {
+    // The name must be durable before the header that points to it.
     co_await file.write(HostOffset(header.backing_name_offset), as_bytes(header.backing_name));
     co_await file.sync();
   }

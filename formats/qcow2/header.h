@@ -22,10 +22,19 @@ inline constexpr uint64_t kLazyRefcounts = 1;
 inline constexpr uint64_t kBitmapsConsistent = 1;
 inline constexpr uint64_t kRawDataFile = 2;
 
-// QEMU opens no image past these.
+// QEMU opens no image with larger tables.
 inline constexpr uint64_t kMaxL1Bytes = 32 * kMiB;
 inline constexpr uint64_t kMaxRefcountTableBytes = 8 * kMiB;
+// L1 and L2 entries have 56 bits for an offset.
 inline constexpr uint64_t kMaxHostOffset = uint64_t{1} << 56;
+
+// Extended L2 entries need clusters of at least 16 KiB, so that a subcluster is a whole sector.
+inline constexpr uint32_t kMinExtendedL2ClusterBits = 14;
+// Version 2 always has refcounts of 16 bits.
+inline constexpr uint32_t kVersion2RefcountOrder = 4;
+// Header extensions and the entries of the snapshot table and the bitmap directory are padded to a
+// multiple of this many bytes.
+inline constexpr uint64_t kRecordAlignment = 8;
 
 enum class Encryption : uint8_t { kNone = 0, kLegacyAes = 1, kLuks = 2 };
 enum class Compression : uint8_t { kZlib = 0, kZstd = 1 };
@@ -44,7 +53,8 @@ struct Extension {
   ByteVector data;
 };
 
-// The fixed fields. They lie in one sector, so a change to any number of them is atomic.
+// The header's fixed fields. They are all in the first sector, so one write changes any number of
+// them atomically.
 struct Fields {
   static constexpr size_t kVersion2Size = 72;
   static constexpr size_t kVersion3Size = 104;
@@ -62,7 +72,7 @@ struct Fields {
   Be32 refcount_table_clusters{};
   Be32 snapshot_count{};
   Be64 snapshot_table_offset{};
-  // Version 3 only. For version 2 they hold what it implies.
+  // Only version 3 stores the rest. For version 2, read_header() fills in the implied values.
   Be64 incompatible_features{};
   Be64 compatible_features{};
   Be64 autoclear_features{};
@@ -71,7 +81,7 @@ struct Fields {
 };
 static_assert(sizeof(Fields) == Fields::kVersion3Size);
 
-// All that the first cluster holds.
+// Everything in the first cluster: the fixed fields, the extensions and the backing file's name.
 struct Header : Fields {
   bool has_incompatible(uint64_t feature) const { return (incompatible_features & feature) != 0; }
   bool has_autoclear(uint64_t feature) const { return (autoclear_features & feature) != 0; }
@@ -85,27 +95,29 @@ struct Header : Fields {
   uint64_t cluster_size() const { return uint64_t{1} << cluster_bits; }
   uint64_t disk_size() const { return align_down(size, kSectorSize); }
   uint64_t l2_entry_size() const { return has_incompatible(kExtendedL2) ? 16 : 8; }
-  // How much of the disk one L2 table maps.
+  // Returns how many bytes of the disk one L2 table maps.
   uint64_t l2_span() const { return cluster_size() / l2_entry_size() * cluster_size(); }
   HostRange l1_table() const { return {HostOffset(l1_offset), l1_entries * sizeof(Be64)}; }
   HostRange refcount_table() const {
     return {HostOffset(refcount_table_offset), refcount_table_clusters * cluster_size()};
   }
-  // Whether a table may lie there: aligned, behind the header and within the file.
+  // Returns whether a table may be stored in this range: aligned to a cluster, after the header and
+  // within the file. An empty table is valid at any offset.
   bool is_valid_table(HostRange table, uint64_t file_size) const {
     return table.length == 0 ||
            (table.offset.value() != 0 && table.offset.within(cluster_size()) == 0 &&
             fits(table.offset.value(), table.length, std::min(file_size, kMaxHostOffset)));
   }
 
-  // Empty if there is none.
+  // Returns the data of an extension, which is empty if the image does not have it.
   ConstBytes extension(ExtensionType type) const;
-  // Puts it first, so that later changes to it stay within the first sector. Empty data removes it.
+  // Adds or replaces an extension, or removes it if `data` is empty. It becomes the first
+  // extension, so that later changes to it stay within the first sector.
   void set_extension(ExtensionType type, ConstBytes data);
   std::optional<NamedFile> backing_file() const;
   // Returns nothing unless the image has an external data file and names it.
   std::optional<std::string> data_file_name() const;
-  // Empty if the image has none.
+  // Returns where the LUKS header is stored, or an empty range if the image has none.
   HostRange luks_header() const;
 
   ByteVector later_fields;  // from byte 104 on: the compression type, and any that are unknown
@@ -113,17 +125,20 @@ struct Header : Fields {
   std::string backing_name;
 };
 
-// Fails on anything that would make the image unsafe to read.
+// Reads and validates the header. Fails on anything that would make the image unsafe to read.
 Task<Header> read_header(File& file);
 
-// Durably. The rest of the first cluster stays as it is.
+// Writes the fixed fields and syncs the file. The rest of the first cluster stays as it is.
 Task<> write_fields(File& file, const Fields& fields);
 
-// Lays out the first cluster anew, and leaves the sync to the caller. It refuses a change that is
-// not atomic.
+// Writes the whole header, and updates its length and the position of the backing file's name in
+// `header`. The feature name table is dropped if the header would not fit in one sector. Fails
+// without writing if the file has a header that cannot be replaced atomically. The caller syncs.
+// REQUIRES: if the file has a header already, `header` has the same backing file name at the same
+// offset.
 Task<> write_header(File& file, Header& header);
 
-// Fails where write_header() would refuse.
+// Fails if write_header() would refuse this header. It writes nothing.
 Task<> require_atomic_change(File& file, Header header);
 
 }  // namespace diskport::qcow2

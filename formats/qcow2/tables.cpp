@@ -53,7 +53,8 @@ Task<L2Entries> Tables::l2_entries(L1Entry l1_entry, GuestOffset offset, Cache::
   co_return entries;
 }
 
-// The file's length need not be aligned: the missing tail of its last cluster reads as zeros.
+// Returns the extent for up to `length` bytes of data, from `start` bytes into a cluster. The file
+// may end inside its last cluster, whose missing tail then reads as zeros if may_omit_tail_ is set.
 Extent Tables::data_extent(const Cluster& cluster, uint64_t start, uint64_t length) const {
   const HostOffset host = cluster.storage.offset + start;
   const HostOffset end(data_file->size());
@@ -67,7 +68,8 @@ Extent Tables::data_extent(const Cluster& cluster, uint64_t start, uint64_t leng
   return extent;
 }
 
-// The extent that begins `start` bytes into a cluster, as far as it goes within that cluster.
+// Returns the extent that begins `start` bytes into a cluster, as far as it goes within that
+// cluster.
 Extent Tables::extent_at(const L2Entries& entries, size_t index, uint64_t start) {
   const L2Words words = entries.words(index);
   const uint64_t rest = header.cluster_size() - start;
@@ -93,8 +95,9 @@ Extent Tables::extent_at(const L2Entries& entries, size_t index, uint64_t start)
   return Extent::of(Extent::kUnallocated, length_of(~(found.data | found.zeros)));
 }
 
-// How many entries after `index`, with whose cluster `extent` ends, plainly carry it on. It spares
-// long runs the decoding of each entry.
+// Returns how many entries after `index` continue `extent`, judging by their stored words alone.
+// This saves decoding each entry of a long extent.
+// REQUIRES: `extent` ends at the end of the cluster of entry `index`.
 uint64_t Tables::count_continuing_entries(const L2Entries& entries, size_t index,
                                           const Extent& extent) const {
   if (entries.words_per_entry != 1) return 0;
@@ -133,6 +136,7 @@ Task<Extent> Tables::map(HostOffset l1, GuestOffset offset, uint64_t length) {
         !extent.absorb(extent_at(entries, next, 0)))
       break;
   }
+  // Data that is reached through a shared table is shared too, whatever its own flag says.
   if (extent.kind == Extent::kData && !table.is_copied()) extent.is_shared = true;
   co_return extent.part(0, length);
 }

@@ -6,7 +6,7 @@
 
 namespace diskport::qcow2 {
 
-// The entries of an L2 table from one guest cluster to the end of a slice.
+// The entries of an L2 table, from that of one guest cluster to the end of its cached slice.
 struct L2Entries {
   size_t size() const { return slice.words() / words_per_entry; }
   L2Words words(size_t index) const {
@@ -20,38 +20,43 @@ struct L2Entries {
 
   TableCache::Slice slice;
   size_t words_per_entry = 1;
-  GuestOffset first;  // the cluster of entry 0
+  GuestOffset first;  // the guest cluster that entry 0 maps
 };
 
-// The L1 and L2 tables of an open image: what reading and writing share. Thread-safe.
+// The L1 and L2 tables of an open image, and the other state that reading and writing share.
+// Thread-safe.
 class Tables {
  public:
   Tables(const ImageFiles& files, const OpenContext& context, Header read_header,
          std::shared_ptr<const DataCipher> data_cipher);
 
-  // The entries from that of `offset` on, in the L1 table at `l1`.
+  // Returns the entries of the L1 table at `l1`, from the one that maps `offset` on.
+  // REQUIRES: the table is long enough to map `offset`.
   Task<TableCache::Slice> l1_entries(HostOffset l1, GuestOffset offset) {
     return cache.at(l1 + ((offset.value() >> l2_span_bits_) * sizeof(Be64)));
   }
-  // These fail on an entry that is not valid.
+  // These return an entry for the writer, and fail if it is invalid. l1_entry() returns the first.
   L1Entry l1_entry(const TableCache::Slice& entries);
   Cluster cluster(const L2Entries& entries, size_t index);
 
+  // Returns the L2 entries from the one that maps `offset` on.
+  // REQUIRES: `l1_entry` is the valid entry for `offset`, and has a table.
   Task<L2Entries> l2_entries(L1Entry l1_entry, GuestOffset offset,
                              Cache::Priority priority = Cache::Priority::kNormal);
-  // Layer::map() for the disk whose L1 table is at `l1`.
+  // Implements Layer::map() for the L1 table at `l1`.
   Task<Extent> map(HostOffset l1, GuestOffset offset, uint64_t length);
 
   const std::shared_ptr<File> file;
   const std::shared_ptr<File> data_file;           // `file`, unless the image has an external one
-  const Header header;                             // as opened
+  const Header header;                             // as it was at open; never updated
   const std::shared_ptr<const DataCipher> cipher;  // null unless the image is encrypted
   const L2Codec codec;
   TableCache cache;
   MetadataGuard guard;
 
  private:
-  // False only while salvaging; otherwise they fail.
+  // These return true for a valid entry. For an invalid one they fail, or return false if the image
+  // is being salvaged.
   bool check_entry(L1Entry entry);
   bool check_entry(L2Words words, GuestOffset offset);
   uint64_t count_continuing_entries(const L2Entries& entries, size_t index,
@@ -60,6 +65,8 @@ class Tables {
   Extent data_extent(const Cluster& cluster, uint64_t start, uint64_t length) const;
 
   const int l2_span_bits_;
+  // Whether the part of a cluster that is past the file's end reads as zeros, rather than being
+  // lost.
   const bool may_omit_tail_;
 };
 
