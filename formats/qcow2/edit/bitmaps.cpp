@@ -11,6 +11,8 @@ namespace {
 
 enum class Placement : uint8_t { kFreeSpace, kInPlace };
 
+// Points the new header to a directory of `count` bitmaps, or removes the extension if there are
+// none.
 void point_to_directory(Rewrite& rewrite, HostRange place, size_t count) {
   const BitmapsExtension extension{.count = static_cast<uint32_t>(count),
                                    .directory_size = place.length,
@@ -29,7 +31,8 @@ Task<> store_directory(Rewrite& rewrite, const std::vector<Bitmap>& bitmaps) {
   point_to_directory(rewrite, {offset, bytes.size()}, bitmaps.size());
 }
 
-// Gives the bitmap a table for `disk_size`: the entries of `table`, and then `filling`.
+// Stores a table for a disk of `disk_size` bytes, and points the bitmap to it. The entries are
+// those of `table`, truncated or padded with `filling`.
 Task<> store_table(Rewrite& rewrite, Bitmap& bitmap, uint64_t disk_size, std::vector<Be64> table,
                    uint64_t filling) {
   const uint64_t bytes = bitmap.bytes_for(disk_size);
@@ -57,12 +60,15 @@ Task<> remove_from_directory(File& file, std::string name, Placement placement) 
   const auto next = bitmaps.erase(find_bitmap(directory, name, file));
   const ByteVector bytes = encode_bitmap_directory(bitmaps);
   if (next == bitmaps.end()) {
-    // The header only has to end the directory sooner.
+    // Removing the last entry changes only the directory's size in the header.
     point_to_directory(rewrite, {directory.place.offset, bytes.size()}, bitmaps.size());
   } else if (placement == Placement::kFreeSpace) {
     co_await store_directory(rewrite, bitmaps);
   } else {
     point_to_directory(rewrite, {directory.place.offset, bytes.size()}, bitmaps.size());
+    // The directory will not match the old header once it is overwritten, so the bitmaps are
+    // suspended first. Before that, make sure that the new header, which restores them, is
+    // accepted.
     co_await require_atomic_change(file, rewrite.header());
     co_await rewrite.suspend_bitmaps();
     co_await file.write(directory.place.offset, bytes);
@@ -75,7 +81,7 @@ Task<> clear_table(File& file, std::string name, Placement placement) {
   BitmapDirectory directory = co_await read_bitmap_directory(file, rewrite.header());
   Bitmap& bitmap = *find_bitmap(directory, name, file);
   const std::vector<Be64> table = co_await read_bitmap_table(file, rewrite.header(), bitmap);
-  // One sector is written whole, so a table that small is always cleared in place.
+  // A write of one sector is atomic, so a table that small is always cleared in place.
   if (placement == Placement::kInPlace || bitmap.table().length <= kSectorSize) {
     co_await rewrite.mark_dirty();
     const std::vector<Be64> clean(table.size(), kAllClean);
@@ -124,7 +130,7 @@ Task<> clear_bitmap(File& file, std::string name) {
   if (!is_done) co_await clear_table(file, name, Placement::kInPlace);
 }
 
-// Only a flag changes, so the directory is sound whichever of its sectors a crash keeps.
+// Only a flag changes, so the directory is valid whichever of its sectors a crash keeps.
 Task<> set_bitmap_enabled(File& file, std::string name, bool enabled) {
   const Header header = co_await prepare_for_writing(file);
   BitmapDirectory directory = co_await read_bitmap_directory(file, header);
@@ -151,7 +157,7 @@ Task<> refit_bitmaps(Rewrite& rewrite, uint64_t disk_size, Refit refit) {
   BitmapDirectory directory = co_await read_bitmap_directory(rewrite.file(), rewrite.header());
   if (directory.bitmaps.empty()) co_return;
   for (Bitmap& bitmap : directory.bitmaps) {
-    if (bitmap.has(Bitmap::kInUse)) continue;  // its size no longer matters
+    if (bitmap.has(Bitmap::kInUse)) continue;  // an inconsistent bitmap may have any size
     std::vector<Be64> table = co_await read_bitmap_table(rewrite.file(), rewrite.header(), bitmap);
     const bool is_all_dirty = refit == Refit::kMarkAllDirty && bitmap.has(Bitmap::kEnabled);
     if (is_all_dirty) table.clear();

@@ -19,9 +19,13 @@ class Checker {
   Task<CheckResult> run() {
     co_await references_.add_metadata();
     co_await references_.add_data();
+    // This is decided before the refcounts are looked at, because any damage to those can be
+    // repaired.
     is_repairable_ = result().corruptions == references_.repairs().possible;
     const std::vector<Be64> table = co_await references_.add_refcount_structures();
     co_await compare_refcounts(table);
+    // A leaked cluster may hold the data that a damaged entry pointed to, and a repair would free
+    // it.
     is_repairable_ &= !references_.repairs().may_hide_a_loss || result().leaks == 0;
     const WrongFlagVisitor report = [this](HostOffset target, bool should_be_set) {
       result().corruption("the COPIED flag for offset {} is wrongly {}", target,
@@ -39,7 +43,8 @@ class Checker {
  private:
   CheckResult& result() { return references_.result(); }
 
-  // Clusters past the end of the file waste nothing, so their refcounts do not matter.
+  // Compares each refcount with the number of references. Unreferenced clusters past the end of the
+  // file waste no space, so their refcounts are ignored.
   Task<> compare_refcounts(const std::vector<Be64>& table) {
     const RefcountCodec codec(header_);
     const ClusterTally& tally = references_.tally();
@@ -85,7 +90,7 @@ class Checker {
   File& file_;
   const Header& header_;
   References references_;
-  ClusterTally stored_;  // the refcounts in the file, as 0, 1 or more
+  ClusterTally stored_;  // the refcounts in the file, capped at 2, which is enough for COPIED flags
   bool is_repairable_ = false;
 };
 
@@ -109,7 +114,9 @@ Task<CheckResult> check_image(File& file, bool repair) {
     co_return result;
   }
   const bool has_entries_to_repair = checker->has_entries_to_repair();
+  // The repair counts the references again, so the memory of the first count is freed.
   checker.reset();
+  // The entries come first, because rebuild_refcounts() refuses an image with invalid ones.
   if (has_entries_to_repair) co_await repair_entries(file, header);
   const Header repaired = co_await rebuild_refcounts(file, header);
   checker.emplace(file, repaired);

@@ -12,6 +12,7 @@ void require_compatible(bool holds, std::string_view rule) {
   if (!holds) fail(EINVAL, "{}", rule);
 }
 
+// Takes an option that is a power of two, and returns its base-2 logarithm.
 uint32_t take_exponent(CreateOptions& create_options, const std::string& key, uint64_t fallback,
                        uint64_t min, uint64_t max) {
   const uint64_t value = create_options.take(
@@ -19,6 +20,7 @@ uint32_t take_exponent(CreateOptions& create_options, const std::string& key, ui
   return static_cast<uint32_t>(std::countr_zero(value));
 }
 
+// Takes an option that is one of `words`. The first is the default.
 std::string take_word(CreateOptions& create_options, const std::string& key,
                       std::initializer_list<std::string_view> words) {
   Choices<std::string> choices;
@@ -40,6 +42,7 @@ Header take_header(CreateOptions& create_options) {
   if (create_options.take_switch("data_file_raw")) header.autoclear_features |= kRawDataFile;
   const bool is_zstd = take_word(create_options, "compression_type", {"zlib", "zstd"}) == "zstd";
   if (is_zstd) header.incompatible_features |= kHasCompressionType;
+  // The one later field is the compression type, padded to 8 bytes.
   if (header.version == 3)
     header.later_fields = {is_zstd ? uint8_t{1} : uint8_t{0}, 0, 0, 0, 0, 0, 0, 0};
   header.crypt_method =
@@ -55,10 +58,11 @@ Header take_header(CreateOptions& create_options) {
 
   require_compatible(
       header.version == 3 || ((header.incompatible_features | header.compatible_features) == 0 &&
-                              header.refcount_order == 4),
+                              header.refcount_order == kVersion2RefcountOrder),
       "lazy_refcounts, extended_l2, refcount_bits, compression_type and data_file need compat=1.1");
-  require_compatible(!header.has_incompatible(kExtendedL2) || header.cluster_bits >= 14,
-                     "extended_l2 needs a cluster_size of at least 16k");
+  require_compatible(
+      !header.has_incompatible(kExtendedL2) || header.cluster_bits >= kMinExtendedL2ClusterBits,
+      "extended_l2 needs a cluster_size of at least 16k");
   require_compatible(!header.has_raw_data_file() || (!data_file.empty() && !create_options.backing),
                      "data_file_raw needs data_file and no backing file");
   return header;
@@ -85,13 +89,14 @@ LuksOptions take_luks_options(CreateOptions& create_options) {
   return luks_options;
 }
 
-// Writes L2 tables from `tables` on that give every cluster storage, and the L1 entries for them.
+// Writes L2 tables, starting at `tables`, that map the whole disk to the clusters starting at
+// `storage`. Also writes the L1 entries for those tables.
 Task<> map_every_cluster(File& file, const Header& header, HostOffset tables, HostOffset storage) {
   const L2Codec codec(header);
   const uint64_t cluster_size = header.cluster_size();
   Cluster cluster{.storage = {storage, cluster_size}, .is_copied = true};
   if (header.backing_name.empty()) {
-    // Zeros in the file would decrypt to noise.
+    // Zeros in the file would decrypt to noise, so encrypted clusters are marked as zeros instead.
     (header.encryption() == Encryption::kNone ? cluster.data : cluster.zeros) =
         codec.all_subclusters();
   }
@@ -113,7 +118,8 @@ Task<> map_every_cluster(File& file, const Header& header, HostOffset tables, Ho
 
 }  // namespace
 
-// The header, the L1 table, then any LUKS header, L2 tables and data. A Rewrite adds the refcounts.
+// The file holds the header, the L1 table, and then any LUKS header, L2 tables and data, in that
+// order. The refcounts are built last, by counting the references in the finished image.
 Task<> create_image(File& file, CreateOptions create_options) {
   Header header = take_header(create_options);
   const LuksOptions luks_options =

@@ -4,14 +4,14 @@
 
 namespace diskport::qcow2 {
 
-// Finds room for new structures in an image that nobody is serving, clear of all that the header
-// in the file still refers to.
+// Finds room for new structures in an image that nobody is serving. It avoids the `taken` clusters,
+// which are those that the header in the file still leads to.
 class FreeSpace {
  public:
   FreeSpace(ClusterTally taken, uint64_t cluster_size)
       : taken_(std::move(taken)), cluster_size_(cluster_size) {}
 
-  // The first run of whole clusters that holds `bytes`. It may lie past the end of the file.
+  // Takes the first range of free clusters that holds `bytes`. It may be past the end of the file.
   HostRange take(uint64_t bytes) {
     const uint64_t clusters = divide_up(bytes, cluster_size_);
     while (taken_.count(first_free_) != 0) ++first_free_;

@@ -1,6 +1,7 @@
 #include "formats/qcow2/edit/refcount_builder.h"
 
 #include "formats/qcow2/refcount_block.h"
+#include "io/base/assert.h"
 #include "io/base/buffer.h"
 #include "io/base/error.h"
 
@@ -9,6 +10,7 @@ namespace diskport::qcow2 {
 Task<> build_refcounts(File& file, Header& header, FreeSpace& space, ClusterTally& tally) {
   const uint64_t cluster_size = header.cluster_size();
   const RefcountCodec codec(header);
+  DISKPORT_ASSERT(tally.highest_count() <= codec.max());
   const uint64_t per_block = codec.entries_in(cluster_size);
   // Twice what is needed now leaves room for the refcount structures themselves.
   const uint64_t entries = (2 * divide_up(space.taken().end(), per_block)) + 2;
@@ -16,7 +18,8 @@ Task<> build_refcounts(File& file, Header& header, FreeSpace& space, ClusterTall
   tally.add(place);
   std::vector<Be64> table(place.length / sizeof(Be64), 0);
 
-  // A block may land in a range that had no need of one so far.
+  // A new block may be placed in a range that needed no block so far, so repeat until none is
+  // added. The blocks are written only after that, when all counts are final.
   for (bool added = true; std::exchange(added, false);) {
     for (uint64_t cluster = tally.next_used(0); cluster < tally.end();
          cluster = tally.next_used(align_up(cluster + 1, per_block))) {

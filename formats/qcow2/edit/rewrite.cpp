@@ -3,6 +3,7 @@
 #include "formats/qcow2/copied_flags.h"
 #include "formats/qcow2/edit/refcount_builder.h"
 #include "formats/qcow2/open_check.h"
+#include "io/base/assert.h"
 #include "io/base/log.h"
 
 namespace diskport::qcow2 {
@@ -25,6 +26,9 @@ void require_wide_refcounts(const File& file, const Header& header, const Cluste
        file.name(), tally.highest_count());
 }
 
+// Runs `step`, and turns a lack of space into NoRoom.
+// REQUIRES: the switch has not happened, since NoRoom tells the caller that the image is the old
+// one.
 Task<> report_no_room(Task<> step) {
   try {
     co_await step;
@@ -36,7 +40,7 @@ Task<> report_no_room(Task<> step) {
 
 enum class Direction : uint8_t { kRaise, kLower };
 
-// Changes refcounts by the difference between two tallies, where that goes in the given direction.
+// Changes each refcount by the difference between two tallies, if that goes in the given direction.
 Task<> apply_difference(StoredRefcounts& refcounts, const ClusterTally& before,
                         const ClusterTally& after, Direction direction) {
   const StoredRefcounts::Rule rule = [&](uint64_t cluster, uint64_t refcount) {
@@ -79,6 +83,8 @@ Task<Rewrite> Rewrite::begin_small(File& file) {
   std::vector<Be64> table = co_await check_at_open(file, header, checked);
   if (checked.result().corruptions != 0) co_return co_await begin(file, header);
 
+  // commit() compares the old metadata with the new. The check's tally cannot serve for that, since
+  // it also counts the refcount structures and perhaps the data.
   References metadata(file, header);
   co_await metadata.add_metadata();
   Rewrite rewrite(file, header);
@@ -88,14 +94,17 @@ Task<Rewrite> Rewrite::begin_small(File& file) {
   co_return rewrite;
 }
 
+// Walks the whole image to learn which clusters are free. The edit is no longer small afterwards.
 Task<> Rewrite::count_all_references(std::optional<size_t> ignored_snapshot) {
-  // What a killed writer has unlinked is free space only once that is durable.
+  // A writer that was killed may have written entries without syncing them. The clusters that they
+  // unlinked may be overwritten only once those entries are durable.
   co_await file_->sync();
   References references(*file_, stored_);
   co_await references.add_metadata(ignored_snapshot);
   co_await references.add_data();
   require_no_corruption(*file_, references);
-  // Damaged or not, the refcount structures stay until the switch.
+  // The refcount structures are added only now, because damage to them can be repaired. Damaged or
+  // not, the old header points to them, so their clusters are not free before the switch.
   std::vector<Be64> table = co_await references.add_refcount_structures();
   refcounts_.reset();
   if (references.result().corruptions == 0) refcounts_.emplace(*file_, stored_, std::move(table));
@@ -104,9 +113,12 @@ Task<> Rewrite::count_all_references(std::optional<size_t> ignored_snapshot) {
   for (const HostRange range : added_) space_.mark_taken(range);
 }
 
+// Returns free whole clusters that hold `bytes`. Their refcounts are not raised until commit().
 Task<HostRange> Rewrite::take(uint64_t bytes) {
+  DISKPORT_ASSERT(bytes != 0);
   const uint64_t cluster_size = header_.cluster_size();
   if (old_metadata_) {
+    // What was taken earlier still has a refcount of 0, so the search starts after it.
     const uint64_t from = added_.empty() ? 0 : added_.back().end().value() / cluster_size;
     const std::optional<uint64_t> first =
         co_await refcounts_->find_free(from, divide_up(bytes, cluster_size));
@@ -114,12 +126,14 @@ Task<HostRange> Rewrite::take(uint64_t bytes) {
       added_.push_back({HostOffset(*first * cluster_size), align_up(bytes, cluster_size)});
       co_return added_.back();
     }
-    co_await count_all_references(std::nullopt);  // to build refcounts that reach further
+    // The existing refcount blocks cover no such range. Building new ones needs a full count.
+    co_await count_all_references(std::nullopt);
   }
   co_return space_.take(bytes);
 }
 
-// The rest of the last cluster is left unwritten, since on a full disk every block counts.
+// The rest of the last cluster is left unwritten, so that it takes no space on storage that is
+// nearly full.
 Task<HostOffset> Rewrite::store(ConstBytes bytes) {
   if (bytes.empty()) co_return HostOffset(0);
   const HostRange place = co_await take(bytes.size());
@@ -142,17 +156,20 @@ Task<> Rewrite::use_l1_table(HostRange table, uint32_t entries) {
   header_.l1_entries = entries;
 }
 
-// Version 2 has no dirty bit, but gets the sync.
+// Version 2 has no dirty bit, but callers still rely on the sync.
 Task<> Rewrite::mark_dirty() {
   if (stored_.version >= 3) stored_.incompatible_features |= kDirty;
   return write_fields(*file_, stored_);
 }
 
 Task<> Rewrite::share(HostRange l1_entries) {
+  DISKPORT_ASSERT(refcounts_.has_value() && !old_metadata_);
   References references(*file_, stored_);
   co_await references.add_metadata();
   co_await references.add_future_active_entries(l1_entries);
   co_await references.add_data();
+  // The raised refcounts and cleared flags must be durable before the caller copies an entry.
+  // Otherwise, after a crash, a write to the disk could change or free the snapshot's clusters.
   co_await mark_dirty();
   co_await raise_refcounts(references.tally());
   co_await correct_flags_and_sync(references, false);
@@ -170,6 +187,8 @@ Task<> Rewrite::suspend_bitmaps() {
   return write_fields(*file_, stored_);
 }
 
+// Returns whether the existing refcount blocks cover every cluster in `tally`, and also themselves
+// and their table.
 bool Rewrite::can_keep_refcount_structures(const ClusterTally& tally) const {
   if (!refcounts_) return false;
   for (uint64_t cluster = tally.next_used(0); cluster < tally.end();
@@ -184,7 +203,9 @@ bool Rewrite::can_keep_refcount_structures(const ClusterTally& tally) const {
   return true;
 }
 
+// Raises the refcounts that are too low for `tally`, and lowers none. Does not sync.
 Task<> Rewrite::raise_refcounts(const ClusterTally& tally) {
+  DISKPORT_ASSERT(refcounts_.has_value());
   if (old_metadata_) {
     co_await apply_difference(*refcounts_, *old_metadata_, tally, Direction::kRaise);
     co_return;
@@ -196,7 +217,10 @@ Task<> Rewrite::raise_refcounts(const ClusterTally& tally) {
   co_await refcounts_->update(0, tally.end(), raise);
 }
 
+// Lowers the refcounts that are too high for `tally`. Does not sync.
+// REQUIRES: the switch has been written.
 Task<> Rewrite::lower_refcounts(const ClusterTally& tally) {
+  DISKPORT_ASSERT(refcounts_.has_value());
   if (old_metadata_) {
     co_await apply_difference(*refcounts_, *old_metadata_, tally, Direction::kLower);
     co_return;
@@ -204,7 +228,7 @@ Task<> Rewrite::lower_refcounts(const ClusterTally& tally) {
   const uint64_t cluster_size = header_.cluster_size();
   const StoredRefcounts::Rule lower = [&](uint64_t cluster, uint64_t refcount) {
     const uint64_t references = tally.count(cluster);
-    // This may be a leak, whose space is to be given back too.
+    // A leaked cluster is not in space_ yet. Adding it lets free_unused_space() discard it too.
     if (references == 0 && refcount != 0 && cluster < file_->size() / cluster_size) {
       space_.mark_taken({HostOffset(cluster * cluster_size), cluster_size});
     }
@@ -213,7 +237,8 @@ Task<> Rewrite::lower_refcounts(const ClusterTally& tally) {
   co_await refcounts_->update(0, refcounts_->end(), lower);
 }
 
-// Sets or clears the COPIED flags that should be so, and syncs.
+// Sets the COPIED flags that are wrongly clear if `copied` is true, or else clears those that are
+// wrongly set, and then syncs. A small edit does not change what is shared, so it only syncs.
 Task<> Rewrite::correct_flags_and_sync(References& references, bool copied) {
   const WrongFlagVisitor correct = [copied](HostOffset /*target*/, bool should_be_set) {
     return should_be_set == copied;
@@ -224,23 +249,29 @@ Task<> Rewrite::correct_flags_and_sync(References& references, bool copied) {
   co_await file_->sync();
 }
 
-// Makes the file fit for both the old header and the new one.
+// Performs step 1: makes the file safe under both the old header and the new one, and syncs it.
 Task<> Rewrite::prepare(References& references) {
   ClusterTally& tally = references.tally();
+  // New refcount structures go into free space and take effect at the switch. They are written
+  // before the image is marked dirty, so that a lack of room for them leaves it unmarked.
   if (!old_metadata_ && !can_keep_refcount_structures(tally)) {
     refcounts_.reset();
     co_await build_refcounts(*file_, header_, space_, tally);
   } else if (!old_metadata_) {
     for (const HostRange range : refcounts_->structures()) tally.add(range);
   }
+  // The dirty bit must be durable before a refcount or flag changes, so that the next writer
+  // repairs what a crash leaves.
   co_await mark_dirty();
   if (refcounts_) co_await raise_refcounts(tally);
-  // A COPIED flag that is wrongly clear only costs a copy, so flags are cleared before the switch
-  // and set after it.
+  // A COPIED flag that is wrongly set lets a write change a snapshot, while one that is wrongly
+  // clear only costs a copy. Flags are therefore cleared before the switch and set after it.
   co_await correct_flags_and_sync(references, false);
 }
 
 Task<> Rewrite::commit() {
+  DISKPORT_ASSERT(!has_new_extensions_ || header_.version >= 3);
+  // Any reason to refuse the new image is found before a refcount or the header changes.
   if (has_new_extensions_) co_await require_atomic_change(*file_, header_);
   References references(*file_, header_);
   co_await references.add_metadata();
@@ -249,30 +280,34 @@ Task<> Rewrite::commit() {
   require_wide_refcounts(*file_, header_, references.tally());
   co_await report_no_room(prepare(references));
 
+  // Step 2, the switch. The new header is dirty too, because the refcounts are still too high.
   header_.incompatible_features |= stored_.incompatible_features & kDirty;
   if (has_new_extensions_) {
-    // This needs no sync: only version 3 has such extensions, and its dirty bit covers what
-    // follows.
+    // This needs no sync before step 3. If a crash keeps lowered refcounts and the old header, that
+    // header is marked dirty, so the refcounts are rebuilt.
     co_await write_header(*file_, header_);
   } else {
     co_await write_fields(*file_, header_);
   }
 
+  // Step 3. The refcounts and flags must be durable before the header says that they are right.
   if (refcounts_) co_await lower_refcounts(references.tally());
   co_await correct_flags_and_sync(references, true);
   header_.incompatible_features &= ~(kDirty | kCorrupt);
   co_await write_fields(*file_, header_);
+  // Discarding destroys what the old header pointed to, so it waits until the new one is durable.
   co_await free_unused_space(references.tally());
 }
 
-// Discards the clusters that were taken and are not used now, or cuts them off the file's end.
+// Discards the clusters that were taken but are not in `used`, or truncates the file if they are at
+// its end.
 Task<> Rewrite::free_unused_space(const ClusterTally& used) {
   const uint64_t cluster_size = header_.cluster_size();
   const ClusterTally& taken = space_.taken();
   const auto is_freed = [&](uint64_t cluster) {
     return taken.count(cluster) != 0 && used.count(cluster) == 0;
   };
-  // A small change has not counted the data, so the file may be in use up to its end.
+  // A small edit has not counted the data, so the file may be in use up to its end.
   uint64_t file_end = old_metadata_ ? file_->size() : used.end() * cluster_size;
   for (uint64_t first = taken.next_used(0), end = 0; first < taken.end();
        first = taken.next_used(end + 1)) {
@@ -282,7 +317,7 @@ Task<> Rewrite::free_unused_space(const ClusterTally& used) {
       file_end = std::min(file_end, first * cluster_size);
       break;
     }
-    // The change is complete, and a failure here only wastes space.
+    // The edit is complete, and a failure here only wastes space.
     co_await failure_of(
         file_->discard(HostOffset(first * cluster_size), (end - first) * cluster_size));
   }
@@ -311,6 +346,8 @@ Task<Header> prepare_for_writing(File& file) {
     fail(EIO, "{}: it is marked corrupt; {} to read it, or {}", file.name(), Remedy::kReadOnly,
          Remedy::kRepair);
   }
+  // An unknown autoclear bit vouches for data that this program does not keep up to date, so it
+  // must be durably cleared before anything else is written.
   if ((header.autoclear_features & ~kKnownAutoclear) != 0) {
     header.autoclear_features &= kKnownAutoclear;
     co_await write_fields(file, header);

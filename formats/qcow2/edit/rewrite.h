@@ -9,15 +9,19 @@ namespace diskport::qcow2 {
 
 class References;
 
-// An atomic change to the structure of an image that nobody is serving.
+// An atomic edit of the structure of an image that nobody is serving. The caller stores new
+// structures in free space and changes header() to point to them. commit() then does the rest:
 //
-// New structures go into free space. commit() raises the refcounts that they need, switches to them
-// with one write of the header, and then lowers the refcounts of what they replace. A crash leaves
-// the old image or the new one, with leaks and COPIED flags to repair at most. Refcounts change in
-// place, unless their own structures are damaged or too small.
+//   1. It marks the image dirty, raises refcounts and clears COPIED flags, so that the file is
+//      safe under both the old header and the new one.
+//   2. It writes the new header. This is called the switch.
+//   3. It lowers refcounts, sets COPIED flags and marks the image clean.
+//
+// A crash leaves the old image or the new one, with at most leaks and COPIED flags to repair.
+// Refcounts change in place, unless their own table or blocks are damaged or too small.
 class Rewrite {
  public:
-  // The image has damage that new refcounts would not repair.
+  // The image has damage that rebuilding its refcounts would not repair.
   struct BeyondRepair : ErrorWithCode<EUCLEAN> {
     using ErrorWithCode::ErrorWithCode;
   };
@@ -27,42 +31,54 @@ class Rewrite {
     explicit NoRoom(const Error& cause) : Error(cause) {}
   };
 
-  // For any change. It counts all references afresh, so it also repairs the refcounts.
+  // Begins an edit of any kind. It counts all references, so the commit also repairs the refcounts.
+  // The L1 table of the snapshot with index `ignored_snapshot` is not followed.
+  // REQUIRES: `header` is the header in the file.
   static Task<Rewrite> begin(File& file, Header header,
                              std::optional<size_t> ignored_snapshot = std::nullopt);
-  // The same, after prepare_for_writing().
+  // Calls prepare_for_writing(), and then begins an edit of any kind.
   static Task<Rewrite> begin(File& file);
-  // For a change that leaves the references to L2 tables and data as they are. It trusts the
-  // refcounts as far as a writer does, and touches only those of the structures that it replaces.
+  // Begins a small edit: one that leaves the references to L2 tables and data as they are. It makes
+  // only the check that a writer makes at open, and changes only the refcounts of the structures
+  // that it adds or replaces. If that check finds corruption, this is the same as begin().
   static Task<Rewrite> begin_small(File& file);
 
   File& file() const { return *file_; }
-  // The header to be. Change it before commit().
+  // Returns the new header, for the caller to change before commit(). Its extensions must be
+  // changed through set_extension().
   Header& header() { return header_; }
+  // REQUIRES: the image has version 3.
   void set_extension(ExtensionType type, ConstBytes data) {
     header_.set_extension(type, data);
     has_new_extensions_ = true;
   }
-  // Writes a structure into free space.
+  // Writes a structure into free space and returns its offset, or 0 if it is empty. Throws NoRoom
+  // if the storage is full.
   Task<HostOffset> store(ConstBytes bytes);
-  // Stores a copy of an L1 table, cut or extended to `entries`.
+  // Stores a copy of an L1 table, truncated or padded with zeros to `entries` entries.
   Task<HostOffset> copy_table(HostRange table, uint32_t entries);
-  // Makes such a copy the active one.
+  // Stores such a copy, and makes it the active L1 table of the new header.
   Task<> use_l1_table(HostRange table, uint32_t entries);
 
-  // A caller that has no room may change structures in place before commit(), after one of these.
-  // From this call until the commit ends, a crash leaves the image marked for repair.
+  // The next three functions are for a caller that has no room for new structures, and changes the
+  // old ones in place before commit(). Each of them syncs.
+  //
+  // Marks the image dirty, so that a crash before the end of commit() leads to a rebuild of its
+  // refcounts. Version 2 has no such mark.
   Task<> mark_dirty();
-  // The same, and it counts what these L1 entries point to once more, so that they may be copied
-  // into the active table. REQUIRES: require_no_new_refcounts() has passed.
+  // Marks the image dirty, and adds a reference to all that these L1 entries of a snapshot lead to,
+  // so that they may be copied into the active table.
+  // REQUIRES: the edit was started by begin(), and require_no_new_refcounts() has passed.
   Task<> share(HostRange l1_entries);
-  // From this call until the switch, a crash leaves the image without its bitmaps.
+  // Marks the bitmaps as inconsistent until the switch. A crash before then loses all of them.
   Task<> suspend_bitmaps();
 
   // Fails with ENOSPC if commit() would need room for new refcount structures.
   void require_no_new_refcounts() const;
 
-  // Leaves the image clean.
+  // Switches to the new header, and leaves the image marked neither dirty nor corrupt. Throws
+  // NoRoom if space runs out before the switch.
+  // REQUIRES: it has not been called before.
   Task<> commit();
 
  private:
@@ -78,25 +94,28 @@ class Rewrite {
   Task<> free_unused_space(const ClusterTally& used);
 
   File* file_;
-  Header stored_;
-  Header header_;
-  // What the stored header refers to, and what has been stored since.
+  Header stored_;  // the header in the file, until the switch
+  Header header_;  // the new header
+  // Knows the clusters that the old header leads to, and those that have been taken from it since.
+  // In a small edit it knows only those in old_metadata_.
   FreeSpace space_;
-  std::vector<HostRange> added_;
-  std::optional<StoredRefcounts> refcounts_;  // absent if they have to be built anew
-  // Present while the change is small: the references to the header and tables before it.
+  std::vector<HostRange> added_;  // what was stored while the edit was small, in ascending order
+  std::optional<StoredRefcounts> refcounts_;  // absent if they have to be rebuilt
+  // The references to the header and tables before the edit. It is present only while the edit is
+  // small, and refcounts_ is then present too.
   std::optional<ClusterTally> old_metadata_;
   bool has_new_extensions_ = false;
 };
 
-// Returns false if `edit` has failed with NoRoom.
+// Runs `edit`. Returns false if it throws NoRoom, and true if it succeeds.
 Task<bool> finds_room(Task<> edit);
 
-// A Rewrite with no other change. Returns the header as it then is.
+// Makes the refcounts and COPIED flags match the references, and returns the resulting header.
 Task<Header> rebuild_refcounts(File& file, Header header);
 
-// Does what a writer owes an image before changing it: refuses a corrupt one, clears the autoclear
-// bits that it does not know, and repairs a dirty one. Returns the header as it then is.
+// Does what the format requires before an image is changed: refuses one that is marked corrupt,
+// clears unknown autoclear bits, and repairs one that is marked dirty. Returns the resulting
+// header.
 Task<Header> prepare_for_writing(File& file);
 
 }  // namespace diskport::qcow2

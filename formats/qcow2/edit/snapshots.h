@@ -1,5 +1,6 @@
-// Internal snapshots of an image that nobody is serving. Each change is atomic, unless the storage
-// is full. A crash can then leave a revert or a deletion half done, and running it again ends it.
+// Edits the internal snapshots of an image that nobody is serving. Each edit is atomic, unless the
+// storage is full. A crash can then leave a revert or a deletion half done, and running the same
+// edit again completes it.
 #pragma once
 
 #include "formats/qcow2/edit/rewrite.h"
@@ -7,11 +8,13 @@
 namespace diskport::qcow2 {
 
 Task<> create_snapshot(File& file, std::string name);
-// These take a name or an ID.
+// In these two, `wanted` is a snapshot's name or ID.
 Task<> revert_to_snapshot(File& file, std::string wanted);
 Task<> delete_snapshot(File& file, std::string wanted);
 
-// Old snapshots take their size from the image. Records it in them, before that changes.
+// Records the disk's size in each snapshot that lacks one. Such a snapshot takes its size from the
+// header, so it would otherwise change size with the disk.
+// REQUIRES: the size in rewrite.header() has not been changed yet.
 Task<> pin_snapshot_sizes(Rewrite& rewrite);
 
 }  // namespace diskport::qcow2

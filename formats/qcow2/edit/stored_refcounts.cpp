@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "formats/driver/table_scan.h"
+#include "io/base/assert.h"
 #include "io/base/buffer.h"
 
 namespace diskport::qcow2 {
@@ -44,6 +45,7 @@ Task<> StoredRefcounts::update(uint64_t first, uint64_t end, const Rule& rule) {
 }
 
 Task<std::optional<uint64_t>> StoredRefcounts::find_free(uint64_t from, uint64_t count) {
+  DISKPORT_ASSERT(count != 0);
   const Buffer block(cluster_size_);
   for (uint64_t cluster = from; has_block(cluster);) {
     co_await file_->read(HostOffset(table_[cluster / per_block_]), block.bytes());

@@ -6,30 +6,33 @@
 
 namespace diskport::qcow2 {
 
-// The refcount blocks in the file of an image that nobody is serving. They are changed in place,
-// which takes no new space.
+// Reads and changes the refcount blocks of an image that nobody is serving. They are changed in
+// place, so no cluster is allocated.
 class StoredRefcounts {
  public:
-  // Returns the refcount that a cluster is to have.
+  // Is given a cluster's number and its present refcount, and returns the refcount that it should
+  // have.
   using Rule = std::function<uint64_t(uint64_t cluster, uint64_t refcount)>;
 
-  // `table` is the refcount table, without the entries that cannot be right.
+  // REQUIRES: `table` is the image's refcount table, and each entry is 0 or points to a valid
+  // block.
   StoredRefcounts(File& file, const Header& header, std::vector<Be64> table);
 
-  // One past the last cluster that the table has room for.
+  // Returns one past the last cluster that the table can cover.
   uint64_t end() const { return table_.size() * per_block_; }
   uint64_t clusters_per_block() const { return per_block_; }
   bool has_block(uint64_t cluster) const {
     return cluster < end() && table_[cluster / per_block_] != 0;
   }
-  // The table and its blocks.
+  // Returns where the table and its blocks are stored.
   std::vector<HostRange> structures() const;
 
   // Applies the rule to each cluster from `first` up to `end` that has a block. It writes only the
   // sectors that change, and does not sync.
   Task<> update(uint64_t first, uint64_t end, const Rule& rule);
-  // The first of `count` adjacent free clusters from `from` on. Nothing if a range without a block
-  // comes first.
+  // Returns the first of `count` adjacent free clusters, searching from cluster `from`. Returns
+  // nothing if the search reaches a cluster that has no block.
+  // REQUIRES: `count` is not 0.
   Task<std::optional<uint64_t>> find_free(uint64_t from, uint64_t count);
 
  private:
