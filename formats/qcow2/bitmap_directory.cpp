@@ -7,6 +7,12 @@
 namespace diskport::qcow2 {
 namespace {
 
+constexpr uint32_t kKnownBitmapFlags =
+    Bitmap::kInUse | Bitmap::kEnabled | Bitmap::kExtraIsCompatible;
+// QEMU supports no other granularities.
+constexpr uint8_t kMinGranularityBits = 9;
+constexpr uint8_t kMaxGranularityBits = 31;
+
 void require_valid_directory(bool holds, const File& file, std::string_view cause) {
   if (holds) return;
   fail(EINVAL, "{}: invalid bitmap directory: {}; {}, or copy the disk with qemu-img", file.name(),
@@ -19,14 +25,16 @@ Bitmap take_bitmap(const File& file, ByteReader& reader) {
   append(bitmap.extra, reader.take(bitmap.extra_size));
   bitmap.name = reader.take_text(bitmap.name_size);
   const uint64_t variable = bitmap.extra.size() + bitmap.name.size();
-  reader.take(align_up(variable, 8) - variable);
+  reader.take(align_up(variable, kRecordAlignment) - variable);
   require_valid_directory(reader.ok(), file, "an entry reaches past its end");
   require_valid_directory(!bitmap.name.empty() && bitmap.name.size() <= kMaxBitmapNameSize, file,
                           "a name is empty or too long");
-  require_valid_directory(bitmap.type == Bitmap::kDirtyTracking && bitmap.flags < 8, file,
-                          "a bitmap has an unknown type or flag");
-  require_valid_directory(bitmap.granularity_bits >= 9 && bitmap.granularity_bits <= 31, file,
-                          "a granularity is not between 512 bytes and 2 GiB");
+  require_valid_directory(
+      bitmap.type == Bitmap::kDirtyTracking && (bitmap.flags & ~kKnownBitmapFlags) == 0, file,
+      "a bitmap has an unknown type or flag");
+  require_valid_directory(bitmap.granularity_bits >= kMinGranularityBits &&
+                              bitmap.granularity_bits <= kMaxGranularityBits,
+                          file, "a granularity is not between 512 bytes and 2 GiB");
   require_valid_directory(bitmap.table_entries <= kMaxBitmapBytes / kSectorSize, file,
                           "a bitmap is over 512 MiB");
   return bitmap;
@@ -65,7 +73,7 @@ ByteVector encode_bitmap_directory(std::vector<Bitmap> bitmaps) {
     append(bytes, bytes_of<BitmapFields>(bitmap));
     append(bytes, bitmap.extra);
     append(bytes, as_bytes(bitmap.name));
-    bytes.resize(align_up(bytes.size(), 8));
+    bytes.resize(align_up(bytes.size(), kRecordAlignment));
   }
   return bytes;
 }

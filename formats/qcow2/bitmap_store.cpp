@@ -61,7 +61,7 @@ Task<BitmapStore::Tracker> BitmapStore::load_one(size_t index) {
   co_return tracker;
 }
 
-// Only flags change, so the directory is sound whichever of its sectors a crash keeps.
+// Only flags change, so the directory is valid whichever of its sectors a crash keeps.
 Task<> BitmapStore::set_in_use(bool in_use) {
   for (const Tracker& tracker : trackers_) {
     Be32& flags = directory_.bitmaps[tracker.index].flags;
@@ -82,7 +82,8 @@ Task<> BitmapStore::write_tables() {
 
 Task<> BitmapStore::begin_tracking() {
   if (trackers_.empty()) co_return;
-  // This reserves the tables' space. Where there is none, the image must still open to be trimmed.
+  // Rewriting the tables reserves their space for store(). A lack of space is ignored, because an
+  // image on full storage must still open so that it can be trimmed.
   const std::exception_ptr failure = co_await failure_of(write_tables());
   if (failure && !is_out_of_space(failure)) std::rethrow_exception(failure);
   co_await set_in_use(true);
@@ -100,8 +101,9 @@ Task<> BitmapStore::store_cluster(Be64& entry, ConstBytes bits, Refcounts& refco
   co_await tables_.file->write(HostOffset(entry), bits);
 }
 
-// Bits that find no room become all dirty, which takes no cluster. The next incremental backup then
-// copies too much, where an inconsistent bitmap would have forced a full one.
+// Writes the clusters of bits that have changed. One for which there is no room is recorded as all
+// dirty, which needs no storage, and any storage that it had is added to `dropped`. The next
+// incremental backup then copies too much, whereas an inconsistent bitmap would force a full one.
 Task<> BitmapStore::store_bits(Tracker& tracker, Refcounts& refcounts,
                                std::vector<HostRange>& dropped) {
   const Buffer cluster(tables_.header.cluster_size());
@@ -128,10 +130,11 @@ Task<> BitmapStore::store(Refcounts& refcounts) {
   std::vector<HostRange> dropped;
   for (Tracker& tracker : trackers_) co_await store_bits(tracker, refcounts, dropped);
   co_await refcounts.write_back();
-  co_await file.sync();  // bits and their refcounts, before the tables that point to them
+  co_await file.sync();  // Bits and refcounts must be durable before tables point to them.
   co_await write_tables();
-  co_await file.sync();  // the tables, before the flags that vouch for them
+  co_await file.sync();  // The tables must be durable before the flags say that they are valid.
   co_await set_in_use(false);
+  // The dropped clusters are released last, when no table in the file points to them.
   for (const HostRange cluster : dropped) tables_.guard.unprotect(cluster);
   co_await refcounts.release(std::move(dropped));
 }

@@ -5,19 +5,23 @@
 
 namespace diskport::qcow2 {
 
-// The persistent bitmaps of an open image. Those that record are in memory and flagged in_use in
-// the file until store(), so a crash leaves them marked as inconsistent.
+// The persistent bitmaps of an open image. While it is being written to, the enabled ones are
+// tracked in memory and flagged in_use in the file, so a crash leaves them marked as inconsistent.
 class BitmapStore {
  public:
   explicit BitmapStore(Tables& tables) : tables_(tables) {}
 
-  // Loads the bitmaps that are `wanted`, and for a writer those that record. Returns the former.
+  // Loads and returns the `wanted` bitmaps that exist, with null for any that is inconsistent. With
+  // `for_writing`, it also loads those that have to be tracked.
   Task<Bitmaps> load(const std::vector<std::string>& wanted, bool for_writing);
 
+  // Durably flags the tracked bitmaps as in_use.
+  // REQUIRES: load() has been called, and the disk has not been changed since.
   Task<> begin_tracking();
-  // Thread-safe.
+  // Marks a range as dirty in each tracked bitmap. Thread-safe.
   void record(GuestOffset offset, uint64_t length);
-  // No change follows.
+  // Writes the tracked bitmaps to the file and clears their in_use flags.
+  // REQUIRES: the disk is not changed during or after this call.
   Task<> store(Refcounts& refcounts);
 
  private:

@@ -13,7 +13,8 @@ CompressedClusters::CompressedClusters(Tables& tables, Cache& cache)
 
 Task<> CompressedClusters::read(uint64_t descriptor, uint64_t skip, Bytes into) {
   Cache::Block cluster = decoded_.find(descriptor);
-  // A reader of whole clusters is copying the disk. Caching those would only evict what is useful.
+  // A client that reads whole clusters is probably copying the disk, and will not read them again.
+  // Caching them would only evict what is useful.
   if (!cluster && into.size() == tables_.header.cluster_size()) {
     const auto turn = co_await decoding_.lock();
     co_await decode_into(descriptor, into);
@@ -26,12 +27,14 @@ Task<> CompressedClusters::read(uint64_t descriptor, uint64_t skip, Bytes into) 
   copy_bytes(cluster->bytes().subspan(skip, into.size()), into);
 }
 
-// Clusters lie in the order of the disk, so a long run of misses, each just behind the last, is a
-// copy too. Threads may race here; the worst is a cluster that stays too long or too short.
+// Returns the priority with which to cache a cluster. Compressed clusters are usually stored in
+// guest order, so a long series of misses, each just after the last, also means that the disk is
+// being copied. Threads may race here, which at worst gives a cluster the wrong priority.
 Cache::Priority CompressedClusters::note_miss(uint64_t descriptor) {
   constexpr uint64_t kMinScan = 1 * kMiB;
+  constexpr uint64_t kMaxStepClusters = 4;
   const uint64_t offset = tables_.codec.decode({descriptor, 0}).storage.offset.value();
-  if (offset - last_miss_.exchange(offset) > 4 * tables_.header.cluster_size())
+  if (offset - last_miss_.exchange(offset) > kMaxStepClusters * tables_.header.cluster_size())
     scan_start_ = offset;
   return offset - scan_start_ >= kMinScan ? Cache::Priority::kScan : Cache::Priority::kNormal;
 }

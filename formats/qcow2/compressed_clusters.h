@@ -7,13 +7,15 @@ namespace diskport::qcow2 {
 
 // Decodes compressed clusters on the compute threads. Thread-safe.
 //
-// Nothing here ever writes a compressed cluster, so an L2 descriptor stands for the same bytes for
-// as long as any table holds it, and serves as the cache key.
+// The writer never creates a compressed cluster, so an L2 descriptor stands for the same bytes for
+// as long as any table holds it. The descriptor can therefore be the cache key.
 class CompressedClusters {
  public:
   CompressedClusters(Tables& tables, Cache& cache);
 
-  // `into` starts `skip` bytes into the cluster.
+  // Fills `into` with the decoded bytes that start `skip` bytes into the cluster.
+  // REQUIRES: `descriptor` is that of a valid compressed entry, and the range is within the
+  // cluster.
   Task<> read(uint64_t descriptor, uint64_t skip, Bytes into);
 
  private:
@@ -23,9 +25,9 @@ class CompressedClusters {
 
   Tables& tables_;
   Cache::Partition decoded_;
-  AsyncMutex decoding_;                  // bounds the memory of clusters being decoded
-  std::atomic<uint64_t> last_miss_ = 0;  // offsets in the file
-  std::atomic<uint64_t> scan_start_ = 0;
+  AsyncMutex decoding_;                   // bounds the memory of clusters being decoded
+  std::atomic<uint64_t> last_miss_ = 0;   // the host offset of the last cache miss
+  std::atomic<uint64_t> scan_start_ = 0;  // where the present series of ascending misses began
 };
 
 }  // namespace diskport::qcow2

@@ -14,6 +14,7 @@ void describe_luks(const LuksHeader& luks, Json& encrypt) {
   const CipherName name = luks.cipher();
   const std::vector<std::string_view> mode = split(name.mode, "-:");
   encrypt["format"] = "luks";
+  // The name gives the key's length in bits. An XTS key is two keys of the cipher.
   encrypt["cipher-alg"] =
       fmt::format("{}-{}", name.cipher, luks.key_size * (name.mode.starts_with("xts") ? 4 : 8));
   const std::array keys{"cipher-mode", "ivgen-alg", "ivgen-hash-alg"};
@@ -50,6 +51,7 @@ void describe_features(const Header& header, Json& data) {
 
 Task<> describe_snapshots(File& file, Json& list) {
   constexpr uint64_t kBillion = 1'000'000'000;
+  constexpr size_t kIcountField = 2;  // in the extra data; all ones if there is no count
   const Header header = co_await read_header(file);
   const SnapshotTable table = co_await read_snapshot_table(file, header);
   list = Json::array();
@@ -64,8 +66,8 @@ Task<> describe_snapshots(File& file, Json& list) {
     entry["vm-clock-sec"] = snapshot.guest_nanoseconds / kBillion;
     entry["vm-clock-nsec"] = snapshot.guest_nanoseconds % kBillion;
     if (const auto extra = array_in<Be64>(snapshot.extra);
-        extra.size() > 2 && extra[2] != UINT64_MAX) {
-      entry["icount"] = extra[2].value();
+        extra.size() > kIcountField && extra[kIcountField] != UINT64_MAX) {
+      entry["icount"] = extra[kIcountField].value();
     }
   }
 }

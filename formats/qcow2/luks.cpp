@@ -11,7 +11,8 @@ namespace {
 constexpr std::string_view kLuksMagic = "LUKS\xba\xbe";
 constexpr uint32_t kStripes = 4000;
 constexpr uint32_t kMinIterations = 1000;
-// Over ten seconds' worth on a fast machine, where the usual is two.
+// This limits how long an image can make unlocking take. It is over ten seconds of work on a fast
+// machine, and the usual setting is two.
 constexpr uint32_t kMaxIterations = 100'000'000;
 
 std::string text_in(const LuksHeader::Text& field) {
@@ -26,7 +27,8 @@ void exclusive_or(ConstBytes with, Bytes target) {
   for (size_t index = 0; index < target.size(); ++index) target[index] ^= with[index];
 }
 
-// The anti-forensic splitter: the key is the last stripe XOR this mix of all the others.
+// Mixes all stripes but the last, as LUKS's anti-forensic splitter does. The key is the result XOR
+// the last stripe.
 Secret mix_stripes(const Digest& hash, ConstBytes stripes, size_t key_size) {
   Secret mix(key_size);
   for (; !stripes.empty(); stripes = stripes.subspan(key_size)) {
@@ -50,6 +52,7 @@ SectorCipher slot_cipher(const LuksHeader& luks, const LuksSlot& slot, const Dig
           file_name};
 }
 
+// Returns the master key, or nothing if the passphrase is not that of this slot.
 std::optional<Secret> open_slot(const LuksHeader& luks, const LuksSlot& slot, ConstBytes material,
                                 ConstBytes passphrase, const std::string& file_name) {
   const Digest hash(luks.hash(), file_name);
@@ -64,6 +67,7 @@ std::optional<Secret> open_slot(const LuksHeader& luks, const LuksSlot& slot, Co
   return key;
 }
 
+// Measures how many PBKDF2 iterations this machine performs in `time`.
 uint32_t iterations_for(const Digest& hash, size_t key_size, std::chrono::duration<double> time) {
   constexpr uint32_t kTrial = 20'000;
   const auto start = std::chrono::steady_clock::now();
@@ -76,7 +80,7 @@ std::string random_uuid() {
   std::array<uint8_t, 16> bytes{};
   fill_with_random(bytes);
   bytes[6] = (bytes[6] & 0x0f) | 0x40;  // version 4
-  bytes[8] = (bytes[8] & 0x3f) | 0x80;
+  bytes[8] = (bytes[8] & 0x3f) | 0x80;  // the variant of RFC 4122
   return uuid_text(bytes);
 }
 
@@ -123,7 +127,7 @@ Task<std::unique_ptr<SectorCipher>> unlock_luks(File& file, const Header& header
   const LuksHeader luks = co_await read_luks_header(file, header);
   Secret key(luks.key_size);
   fill_with_random(key.bytes());
-  // What is not supported is refused before anyone is asked for a passphrase.
+  // These two fail for an unsupported cipher or hash, before anyone is asked for a passphrase.
   const SectorCipher trial(luks.cipher(), key.bytes(), file.name());
   const Digest hash(luks.hash(), file.name());
 

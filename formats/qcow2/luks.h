@@ -1,4 +1,5 @@
-// The LUKS1 header: key slots that each hold the master key under a passphrase.
+// Reads and creates the LUKS1 header, whose key slots each hold the master key, encrypted with a
+// passphrase.
 #pragma once
 
 #include <array>
@@ -45,7 +46,8 @@ static_assert(sizeof(LuksHeader) == 592);
 
 Task<LuksHeader> read_luks_header(File& file, const Header& header);
 
-// Returns the cipher of the image's data.
+// Finds the master key with a passphrase from `keyring`, and returns the cipher of the image's
+// data.
 Task<std::unique_ptr<SectorCipher>> unlock_luks(File& file, const Header& header, Keyring& keyring);
 
 struct LuksOptions {
@@ -55,7 +57,7 @@ struct LuksOptions {
   std::chrono::milliseconds unlock_time{};
 };
 
-// A header and its key material, with a new master key in slot 0.
+// Returns a LUKS header followed by its key material, with a new master key in slot 0.
 ByteVector make_luks_header(const LuksOptions& luks_options, ConstBytes passphrase,
                             const std::string& file_name);
 

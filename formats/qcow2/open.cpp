@@ -14,7 +14,12 @@
 namespace diskport::qcow2 {
 namespace {
 
-// What the live disk and its snapshots have in common.
+// The largest L1 table maps this much with the largest clusters.
+constexpr uint64_t kMaxSnapshotDiskSize = uint64_t{1} << 61;
+// QEMU uses AES-128, although the specification says 256 bits.
+constexpr size_t kLegacyAesKeySize = 16;
+
+// The state that the active disk and its snapshots share.
 struct OpenFile {
   OpenFile(const ImageFiles& files, const OpenContext& context, Header header,
            std::shared_ptr<const DataCipher> cipher)
@@ -27,8 +32,8 @@ struct OpenFile {
   BitmapStore bitmaps;
 };
 
-// The disk that one L1 table describes. The writer copies all that a snapshot refers to before it
-// changes it, so a snapshot needs no lock against it.
+// The layer that one L1 table describes. The writer never changes a cluster that a snapshot refers
+// to, but copies it, so reading a snapshot needs no lock against the writer.
 class Qcow2Layer final : public Layer, public ExtentDecoder {
  public:
   Qcow2Layer(std::shared_ptr<OpenFile> file, HostRange l1, uint64_t size,
@@ -73,7 +78,7 @@ std::unique_ptr<SectorCipher> unlock_legacy_aes(const File& file, Keyring& keyri
       "{}: it uses legacy AES encryption, which is weak, and with which a wrong passphrase "
       "gives garbage and no error; convert it to LUKS",
       file.name());
-  Secret key(16);
+  Secret key(kLegacyAesKeySize);
   const Secret passphrase = keyring.unverifiable(file.name());
   copy_bytes(passphrase.bytes().first(std::min(passphrase.size(), key.size())), key.bytes());
   return std::make_unique<SectorCipher>(CipherName{"aes", "cbc-plain64"}, key.bytes(), file.name());
@@ -109,7 +114,7 @@ std::shared_ptr<Layer> open_snapshot(const std::shared_ptr<OpenFile>& file,
                                      const Snapshot& snapshot) {
   const Tables& tables = file->tables;
   const uint64_t size = snapshot.disk_size(tables.header);
-  if (snapshot.l1_table().length > kMaxL1Bytes || size > (uint64_t{1} << 61) ||
+  if (snapshot.l1_table().length > kMaxL1Bytes || size > kMaxSnapshotDiskSize ||
       snapshot.is_half_deleted(tables.header) ||
       !tables.header.is_valid_table(snapshot.l1_table(), tables.file->size())) {
     fail(EIO, "{}: its snapshot \"{}\" is corrupt; delete it", tables.file->name(), snapshot.name);
@@ -117,7 +122,8 @@ std::shared_ptr<Layer> open_snapshot(const std::shared_ptr<OpenFile>& file,
   return std::make_shared<Qcow2Layer>(file, snapshot.l1_table(), size);
 }
 
-// Names need not be unique, or there at all; the ID then stands in.
+// Adds a part named "@NAME" for each snapshot. If the name is empty or an earlier snapshot has it,
+// the ID is used instead, with a suffix if that is taken too.
 void add_snapshot_parts(const std::shared_ptr<OpenFile>& file, const SnapshotTable& table,
                         OpenedParts& opened) {
   std::set<std::string> unclaimed;
@@ -145,6 +151,7 @@ Task<OpenedParts> open_parts(ImageFiles files, OpenContext context) {
   const OpenSelection& selection = context.selection;
   Header header = co_await read_header(stored);
   require_usable_data_file(files, header, context.mode.writable);
+  // Unlocking comes before prepare_for_writing(), so that a rejected passphrase changes nothing.
   const std::shared_ptr<const DataCipher> cipher = co_await unlock(stored, header, context.keyring);
   if (context.mode.writable) {
     header = co_await prepare_for_writing(stored);
@@ -154,7 +161,8 @@ Task<OpenedParts> open_parts(ImageFiles files, OpenContext context) {
   if (files.scan.damage.empty() && !is_aligned(stored.size(), header.cluster_size())) {
     const bool is_truncated = co_await may_be_truncated(stored, header);
     if (is_truncated) {
-      files.scan.damage = "the file is cut short";  // so its missing tail is no zeros
+      // This keeps the missing end of the last cluster from being read as zeros.
+      files.scan.damage = "the file is cut short";
       log::warning("{}: it is cut short, or is otherwise damaged; {}", stored.name(),
                    Remedy::kCheck);
     }
@@ -172,7 +180,8 @@ Task<OpenedParts> open_parts(ImageFiles files, OpenContext context) {
         file, snapshots.snapshots[find_snapshot(snapshots, selection.snapshot, stored)]);
     co_return opened;
   }
-  // Last, since from here on the image has to be closed.
+  // The writer is opened last. It flags the bitmaps as in use, and a failure after that would leave
+  // them inconsistent, because only closing the writer clears the flags.
   std::unique_ptr<Writer> writer;
   if (context.mode.writable)
     writer = co_await Writer::open(file->tables, context.cache, file->bitmaps);

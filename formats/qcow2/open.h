@@ -4,7 +4,8 @@
 
 namespace diskport::qcow2 {
 
-// The live disk, or the snapshots that the source's view asks for.
+// Opens the active disk, or the snapshot that `context.selection` names. If the selection asks for
+// all snapshots, each becomes a further part.
 Task<OpenedParts> open_parts(ImageFiles files, OpenContext context);
 
 }  // namespace diskport::qcow2

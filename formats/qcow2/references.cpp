@@ -14,7 +14,8 @@ References::References(File& file, const Header& header, Mode mode)
       tally_(file.name(), header.cluster_size()),
       metadata_tally_(file.name(), header.cluster_size()) {}
 
-// For a structure that has its clusters to itself.
+// Counts a structure that may share its clusters with nothing else. If it is misplaced or overlaps
+// another, this records a corruption and returns false.
 bool References::claim(HostRange range, std::string_view what) {
   if (range.length == 0) return true;
   if (!header_.is_valid_table(range, file_.size())) {
@@ -38,7 +39,8 @@ Task<> References::add_metadata(std::optional<size_t> ignored_snapshot) {
   metadata_.push_back(first_cluster);
   claim(header_.luks_header(), "the LUKS header");
 
-  // The L1 tables claim their clusters first, so an entry that points to one is the one blamed.
+  // All L1 tables are claimed before any is walked. If an entry points to one of them, the
+  // corruption is then reported for that entry and not for the table.
   SnapshotTable snapshots = co_await read_snapshot_table(file_, header_);
   if (ignored_snapshot) snapshots.snapshots[*ignored_snapshot].l1_entries = 0;
   const bool has_active_l1 = claim(header_.l1_table(), "the L1 table");
@@ -56,7 +58,7 @@ Task<> References::add_metadata(std::optional<size_t> ignored_snapshot) {
   for (const HostRange table : snapshot_l1s) co_await add_l1_table(table, false);
 }
 
-// This and add_cluster() return whether they have repaired the entry.
+// Counts the L2 table that the entry points to. Returns whether it has repaired `word`.
 bool References::add_l1_entry(Be64& word, GuestOffset first, bool is_active) {
   const L1Entry entry{word};
   const bool is_repaired = entry.has_reserved_bits() || !entry.has_table();
@@ -107,7 +109,7 @@ Task<> References::add_bitmaps() {
   const TableVisitor visit = [&](uint64_t /*position*/, Bytes part) {
     bool changed = false;
     for (Be64& word : writable_array_in<Be64>(part)) {
-      // The file may end within the cluster.
+      // Only the first byte has to be in the file, which may end inside the cluster.
       if (word <= kAllDirty || claim({HostOffset(word), 1}, "a bitmap's data")) continue;
       word = kAllDirty;  // a backup then copies too much, and misses nothing
       ++repairs_.possible;
@@ -143,7 +145,7 @@ Task<> References::add_data() {
   }
 }
 
-// Empty if the entry is valid and its storage can be data.
+// Returns what is wrong with the entry or with where it points, or an empty string if nothing is.
 std::string_view References::fault_in(L2Words words, GuestOffset offset) const {
   if (const char* fault = codec_.fault_in(words, offset)) return fault;
   const Cluster cluster = codec_.decode(words);
@@ -168,6 +170,7 @@ bool References::repair(L2Words& words, GuestOffset offset) {
   return true;
 }
 
+// Counts the entry's storage `times` times. Returns whether it has repaired `words`.
 bool References::add_cluster(L2Words& words, GuestOffset offset, uint64_t times) {
   const std::string_view fault = fault_in(words, offset);
   if (!fault.empty()) {

@@ -9,34 +9,41 @@
 namespace diskport::qcow2 {
 
 // Counts the references to each cluster by walking the image from a header, which need not be the
-// one in the file. What cannot be a reference becomes a finding and is not followed.
+// one in the file. An invalid reference is recorded in result() as a corruption, and is not
+// followed.
 class References {
  public:
-  // An L2 table and the L1 entries that point to it.
+  // How an L2 table is used.
   struct L2Use {
-    uint64_t times = 0;
-    bool is_active = false;
-    GuestOffset first;  // what it maps
+    uint64_t times = 0;      // how many L1 entries point to it
+    bool is_active = false;  // whether one of them is in the active L1 table
+    GuestOffset first;       // the first guest offset that it maps
   };
 
-  // Wrong entries whose meaning is beyond doubt, such as those with a reserved bit set. They are
-  // result too, and are counted as what they mean.
+  // Describes the invalid entries whose meaning is beyond doubt, such as those with a reserved bit
+  // set. Each is recorded as a corruption, and its references are counted as if it had been
+  // repaired.
   struct Repairs {
     uint64_t possible = 0;
-    // Some of them point to nothing. If clusters have leaked, they may have pointed to those.
+    // Whether one of them points to nothing. If clusters have leaked, it may have pointed to those.
     bool may_hide_a_loss = false;
   };
+  // kRepairEntries also writes the repaired entries to the file, without a sync.
   enum class Mode : uint8_t { kCount, kRepairEntries };
 
   References(File& file, const Header& header, Mode mode = Mode::kCount);
 
-  // The header and all tables but those of the refcounts. Call this first.
+  // Counts the header and all other metadata except the refcount table and its blocks. The L1 table
+  // of the snapshot with index `ignored_snapshot` is left out.
+  // REQUIRES: this is called once, before the other add_ functions.
   Task<> add_metadata(std::optional<size_t> ignored_snapshot = std::nullopt);
-  // Counts some of a snapshot's L1 entries once more, and takes all L2 tables for active ones.
+  // Counts some of a snapshot's L1 entries a second time, as if they had been copied into the
+  // active table. All L2 tables are treated as active from then on.
+  // REQUIRES: add_data() has not been called.
   Task<> add_future_active_entries(HostRange l1_entries);
-  // What the L2 tables point to.
+  // Counts the clusters that the L2 tables point to.
   Task<> add_data();
-  // Returns the refcount table, without the entries that cannot be right.
+  // Counts the refcount table and its blocks. Returns the table, with each invalid entry set to 0.
   Task<std::vector<Be64>> add_refcount_structures();
 
   ClusterTally& tally() { return tally_; }

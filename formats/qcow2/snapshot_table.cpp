@@ -10,6 +10,10 @@ namespace {
 
 constexpr uint32_t kMaxExtraSize = 1024;
 
+// Indexes of the 64-bit fields in a snapshot's extra data.
+constexpr size_t kVmStateSizeField = 0;
+constexpr size_t kDiskSizeField = 1;
+
 [[noreturn]] void reject_snapshots(const File& file, std::string_view cause) {
   fail(EINVAL, "{}: invalid snapshot table: {}; repair it with `qemu-img check -r all`",
        file.name(), cause);
@@ -24,11 +28,11 @@ std::optional<uint64_t> extra_field(const Snapshot& snapshot, size_t index) {
 }  // namespace
 
 uint64_t Snapshot::vm_state_size() const {
-  return extra_field(*this, 0).value_or(short_vm_state_size);
+  return extra_field(*this, kVmStateSizeField).value_or(short_vm_state_size);
 }
 
 uint64_t Snapshot::disk_size(const Header& header) const {
-  return align_down(extra_field(*this, 1).value_or(header.size), kSectorSize);
+  return align_down(extra_field(*this, kDiskSizeField).value_or(header.size), kSectorSize);
 }
 
 Task<SnapshotTable> read_snapshot_table(File& file, const Header& header) {
@@ -47,7 +51,7 @@ Task<SnapshotTable> read_snapshot_table(File& file, const Header& header) {
   ByteVector rest;
   for (uint32_t index = 0; index < header.snapshot_count; ++index) {
     Snapshot snapshot;
-    const HostOffset start = table.place.end().aligned_up(8);
+    const HostOffset start = table.place.end().aligned_up(kRecordAlignment);
     extend_by(start - table.place.end() + sizeof(SnapshotFields));
     co_await file.read(start, writable_bytes_of<SnapshotFields>(snapshot));
     if (snapshot.extra_size > kMaxExtraSize)
@@ -74,7 +78,7 @@ ByteVector encode_snapshot_table(std::vector<Snapshot> snapshots) {
     append(bytes, bytes_of<SnapshotFields>(snapshot));
     append(bytes, snapshot.extra);
     append(bytes, as_bytes(snapshot.id + snapshot.name));
-    bytes.resize(align_up(bytes.size(), 8));
+    bytes.resize(align_up(bytes.size(), kRecordAlignment));
   }
   return bytes;
 }
@@ -84,8 +88,7 @@ size_t find_snapshot(const SnapshotTable& table, const std::string& wanted, cons
   const auto find_by = [&](std::string Snapshot::* field, std::string_view prefix) {
     const auto found = std::ranges::find(snapshots, wanted, field);
     if (found != snapshots.end() || !wanted.starts_with(prefix)) return found;
-    return std::ranges::find(snapshots, wanted.substr(prefix.size()),
-                             field);  // qemu-nbd's spelling
+    return std::ranges::find(snapshots, wanted.substr(prefix.size()), field);
   };
   auto found = find_by(&Snapshot::name, "snapshot.name=");
   if (found == snapshots.end()) found = find_by(&Snapshot::id, "snapshot.id=");
