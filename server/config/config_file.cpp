@@ -63,7 +63,7 @@ class ConfigReader {
   }
 
   template <typename Action>
-  void blaming(const toml::node& node, std::string_view key, Action action) const {
+  void attribute_errors_to(const toml::node& node, std::string_view key, Action action) const {
     try {
       action();
     } catch (const Error& error) {
@@ -104,7 +104,7 @@ class ConfigReader {
     if (text.find('\0') != std::string::npos || (spec.kind == OptionSpec::kPath && text.empty())) {
       reject(node, spec.name, "it is empty or has a NUL in it");
     }
-    blaming(node, spec.name, [&] {
+    attribute_errors_to(node, spec.name, [&] {
       spec.set(spec.kind == OptionSpec::kPath ? (path_.parent_path() / text).native() : text);
     });
   }
@@ -154,12 +154,12 @@ class ConfigReader {
     apply(table, tls_options(config_.tls));
     const toml::node* keys = table.get("psk");
     if (keys != nullptr && config_.tls.effective_mode() != TlsMode::kOff)
-      blaming(*keys, "psk", [this] { read_psk_file(config_.tls.psk_file); });
+      attribute_errors_to(*keys, "psk", [this] { read_psk_file(config_.tls.psk_file); });
     const auto load = [this] { TlsContext::load(config_.tls); };
     if (const toml::node* directory = table.get("certificates")) {
-      blaming(*directory, "certificates", load);
+      attribute_errors_to(*directory, "certificates", load);
     } else {
-      blaming(table, "tls", load);
+      attribute_errors_to(table, "tls", load);
     }
   }
 
@@ -222,9 +222,9 @@ class ConfigReader {
       builder.config.access = {read_rules(table, "allow-read"), read_rules(table, "allow-write")};
       warn_of_surprising_rules(table, builder, is_directory);
     }
-    blaming(table, "export", [&] { config_.exports.push_back(builder.finish()); });
-    blaming(table.contains("name") ? *table.get("name") : table, "name",
-            [this] { require_distinct_names(config_.exports); });
+    attribute_errors_to(table, "export", [&] { config_.exports.push_back(builder.finish()); });
+    attribute_errors_to(table.contains("name") ? *table.get("name") : table, "name",
+                        [this] { require_distinct_names(config_.exports); });
   }
 
   const std::filesystem::path path_;

@@ -154,10 +154,11 @@ ExportConfig ExportConfigBuilder::finish() const {
   if (config.exported.detect_zeroes == DetectZeroes::kUnmap && !config.exported.discard) {
     fail(EINVAL, "detect-zeroes=unmap needs discard=unmap");
   }
-  const bool is_guarded = names_directory(config.path) && !config.open.temporary_overlay;
+  const bool is_read_only_by_default =
+      names_directory(config.path) && !config.open.temporary_overlay;
   ExportConfig finished = config;
   finished.open.file.writable =
-      !read_only && !config.access.writers.empty() && (writable || !is_guarded);
+      !read_only && !config.access.writers.empty() && (writable || !is_read_only_by_default);
   return finished;
 }
 

@@ -25,15 +25,15 @@ Connection::Connection(EventLoop& loop, UniqueFd fd, SharedState& shared_state, 
       peer_(Peer::of_socket(fd.get())),
       socket_(loop, std::move(fd)),
       deadline_(loop),
-      pause_(loop) {}
+      poll_timer_(loop) {}
 
 Connection::~Connection() = default;
 
 Task<> Connection::run() {
-  bool has_left_in_good_order = false;
+  bool ended_cleanly = false;
   try {
-    co_await converse();
-    has_left_in_good_order = true;
+    co_await negotiate_and_transmit();
+    ended_cleanly = true;
     log::debug("{}: left", peer_.label);
   } catch (const Error& error) {
     if (is_dropped_ || is_ordinary_departure(error.code())) {
@@ -45,25 +45,25 @@ Task<> Connection::run() {
     log::error("{}: dropped: {}", peer_.label, error.what());
   }
   if (std::exchange(has_slot_, false)) shared_state_.release_slot();
-  if (!has_left_in_good_order) drop("");
-  std::array ending{hang_up(), flush_export()};
-  co_await when_all(ending);
+  if (!ended_cleanly) drop("");
+  std::array final_steps{close_socket(), flush_export()};
+  co_await when_all(final_steps);
 }
 
 // Closing a TCP socket that has unread data, such as the close_notify that follows NBD_CMD_DISC,
 // resets the connection and drops the replies that are still on their way.
-Task<> Connection::hang_up() {
-  const auto grant_time = [this] {
+Task<> Connection::close_socket() {
+  const auto extend_deadline = [this] {
     if (!is_draining_) drop_after(kLingerTime, "it did not take its last replies");
   };
-  grant_time();
+  extend_deadline();
   if (tls_ && !is_dropped_) co_await failure_of(tls_->close());
   socket_.stop_sending();
   uint64_t left = socket_.unacknowledged_bytes();
   while (left != 0 && !socket_.is_aborted()) {
-    co_await pause_.sleep(10ms);
+    co_await poll_timer_.sleep(10ms);
     const uint64_t before = std::exchange(left, socket_.unacknowledged_bytes());
-    if (left < before) grant_time();
+    if (left < before) extend_deadline();
   }
   deadline_.cancel();
   drop("");
@@ -84,9 +84,9 @@ Transport& Connection::transport() {
   return socket_;
 }
 
-Task<> Connection::converse() {
+Task<> Connection::negotiate_and_transmit() {
   auto snapshot = shared_state_.snapshot();
-  start_negotiation_clock(snapshot->limits.negotiation_time);
+  set_negotiation_deadline(snapshot->limits.negotiation_time);
   const nbd::Negotiator::Policy policy{.tls = snapshot->tls_mode,
                                        .multi_conn = snapshot->limits.connections != 1};
   snapshot.reset();
@@ -103,31 +103,31 @@ Task<> Connection::transmit() {
       transport(), *session_, peer_.label, shared_state_.budget(), pipes_,
       statistics != nullptr ? &statistics->of_export(session_->target.name) : nullptr);
   is_transmitting_ = true;
-  Task<> following = follow_reloads();
-  following.start();
+  Task<> reload_watcher = recheck_access_on_reload();
+  reload_watcher.start();
   const std::exception_ptr failure = co_await failure_of(transmission.run());
   is_transmitting_ = false;
   config_changed_.notify_all();
-  co_await following;
+  co_await reload_watcher;
   if (failure) std::rethrow_exception(failure);
 }
 
-Task<> Connection::follow_reloads() {
+Task<> Connection::recheck_access_on_reload() {
   while (is_transmitting_) {
-    if (granted_under_.lock() == shared_state_.snapshot()) {
+    if (checked_snapshot_.lock() == shared_state_.snapshot()) {
       co_await config_changed_.wait();
       continue;
     }
-    granted_under_ = shared_state_.snapshot();
+    checked_snapshot_ = shared_state_.snapshot();
     try {
-      co_await keep_what_is_allowed();
+      co_await recheck_access();
     } catch (const std::exception& error) {
       drop(error.what());
     }
   }
 }
 
-Task<> Connection::keep_what_is_allowed() {
+Task<> Connection::recheck_access() {
   Export& target = session_->target;
   const auto snapshot = snapshot_if_admitted();
   const std::optional<Export> now = co_await snapshot->catalog->open(target.name, &peer_);
@@ -171,21 +171,21 @@ void Connection::drop_after(Timer::Duration time, std::string_view reason) {
   deadline_.call_after(time, [this, reason] { drop(reason); });
 }
 
-void Connection::start_negotiation_clock(Timer::Duration time) {
+void Connection::set_negotiation_deadline(Timer::Duration time) {
   drop_after(time, "it took too long to negotiate");
 }
 
 // The time that the server takes is not held against the client, but for a little of each wait:
 // or one that asks and asks could stay for ever.
 template <typename T>
-Task<T> Connection::off_the_clock(Task<T> task) {
+Task<T> Connection::with_deadline_paused(Task<T> task) {
   const Timer::Duration left = deadline_.cancel() - 100us;
   try {
     T result = co_await task;
-    start_negotiation_clock(left);
+    set_negotiation_deadline(left);
     co_return result;
   } catch (...) {
-    start_negotiation_clock(left);
+    set_negotiation_deadline(left);
     throw;
   }
 }
@@ -199,11 +199,11 @@ Task<> Connection::start_tls() {
 
 Task<std::vector<ExportInfo>> Connection::list() {
   const auto snapshot = snapshot_if_admitted();
-  co_return co_await off_the_clock(snapshot->catalog->list(&peer_));
+  co_return co_await with_deadline_paused(snapshot->catalog->list(&peer_));
 }
 
 Task<std::optional<ExportInfo>> Connection::describe(std::string name) {
-  return off_the_clock(describe_if_slot_is_free(std::move(name)));
+  return with_deadline_paused(describe_if_slot_is_free(std::move(name)));
 }
 
 // The protocol has NBD_OPT_INFO fail wherever NBD_OPT_GO would.
@@ -224,11 +224,11 @@ Task<> Connection::wait_for_slot(size_t limit, int tries) {
     fail_as<nbd::TooManyConnections>("the server has its limit of {} connections; try later, or {}",
                                      limit, Remedy::kMoreConnections);
   }
-  co_await pause_.sleep(20ms);
+  co_await poll_timer_.sleep(20ms);
 }
 
 Task<std::optional<Export>> Connection::open(std::string name) {
-  return off_the_clock(open_and_take_slot(std::move(name)));
+  return with_deadline_paused(open_and_take_slot(std::move(name)));
 }
 
 Task<std::optional<Export>> Connection::open_and_take_slot(std::string name) {
@@ -238,7 +238,7 @@ Task<std::optional<Export>> Connection::open_and_take_slot(std::string name) {
     log::debug("{}: it has no export \"{}\"", peer_.label, name);
     co_return target;
   }
-  granted_under_ = snapshot;
+  checked_snapshot_ = snapshot;
   if (has_slot_) co_return target;
   for (int tries = 0; !shared_state_.try_take_slot(snapshot->limits.connections); ++tries) {
     co_await wait_for_slot(snapshot->limits.connections, tries);

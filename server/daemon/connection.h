@@ -35,20 +35,20 @@ class Connection final : private nbd::HandshakePeer {
   Task<std::optional<ExportInfo>> describe(std::string name) override;
   Task<std::optional<Export>> open(std::string name) override;
 
-  Task<> converse();
+  Task<> negotiate_and_transmit();
   Task<> transmit();
-  Task<> hang_up();
+  Task<> close_socket();
   Task<> flush_export();
   std::shared_ptr<const ConfigSnapshot> snapshot_if_admitted() const;
   template <typename T>
-  Task<T> off_the_clock(Task<T> task);
+  Task<T> with_deadline_paused(Task<T> task);
   Task<std::optional<Export>> open_and_take_slot(std::string name);
   Task<std::optional<ExportInfo>> describe_if_slot_is_free(std::string name);
   Task<> wait_for_slot(size_t limit, int tries);
-  Task<> follow_reloads();
-  Task<> keep_what_is_allowed();
+  Task<> recheck_access_on_reload();
+  Task<> recheck_access();
   void drop_after(Timer::Duration time, std::string_view reason);
-  void start_negotiation_clock(Timer::Duration time);
+  void set_negotiation_deadline(Timer::Duration time);
 
   SharedState& shared_state_;
   PipePool& pipes_;
@@ -56,9 +56,9 @@ class Connection final : private nbd::HandshakePeer {
   Socket socket_;
   std::unique_ptr<TlsSession> tls_;
   Timer deadline_;
-  Timer pause_;
+  Timer poll_timer_;
   std::optional<nbd::Session> session_;
-  std::weak_ptr<const ConfigSnapshot> granted_under_;
+  std::weak_ptr<const ConfigSnapshot> checked_snapshot_;
   Condition config_changed_;
   bool has_slot_ = false;
   bool is_transmitting_ = false;

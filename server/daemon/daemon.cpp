@@ -12,7 +12,7 @@
 namespace diskport {
 namespace {
 
-void feed_watchdog() { systemd::notify("WATCHDOG=1"); }
+void notify_watchdog() { systemd::notify("WATCHDOG=1"); }
 
 }  // namespace
 
@@ -30,16 +30,16 @@ Daemon::Daemon(DaemonDelegate& delegate, Config config, Start start)
       }) {}
 
 int Daemon::run() {
-  loop_.run(live());
+  loop_.run(run_until_shutdown());
   return exit_code_;
 }
 
-Task<> Daemon::live() {
-  Task<> obeying = obey_signals();
-  obeying.start();
+Task<> Daemon::run_until_shutdown() {
+  Task<> signal_handler = handle_signals();
+  signal_handler.start();
   const std::exception_ptr failure = co_await failure_of(serve());
   signals_.cancel();
-  co_await obeying;
+  co_await signal_handler;
   systemd::notify("STOPPING=1");
   co_await metrics_.stop();
   const bool is_stored = co_await server_.shut_down();
@@ -59,7 +59,7 @@ Task<> Daemon::serve() {
     for (const Listener* listener : views) listener->give_to(start_.user->id, start_.user->group);
     drop_privileges(*start_.user);
   }
-  co_await announce(views);
+  co_await log_exports(views);
   if (runtime_.is_stopping) co_return;
   is_serving_ = true;
   for (auto& listener : listeners) server_.listen(std::move(listener));
@@ -67,20 +67,21 @@ Task<> Daemon::serve() {
 
   Timer tick_timer(loop_);
   Timer watchdog_timer(loop_);
-  std::vector<Task<>> chores;
-  chores.push_back(reload_when_asked());
-  chores.push_back(every(tick_timer, std::chrono::seconds(1), [this] { server_.tick(); }));
+  std::vector<Task<>> background_tasks;
+  background_tasks.push_back(handle_reload_requests());
+  background_tasks.push_back(
+      run_periodically(tick_timer, std::chrono::seconds(1), [this] { server_.tick(); }));
   if (const auto interval = systemd::watchdog_interval())
-    chores.push_back(every(watchdog_timer, *interval, feed_watchdog));
-  for (Task<>& chore : chores) chore.start();
+    background_tasks.push_back(run_periodically(watchdog_timer, *interval, notify_watchdog));
+  for (Task<>& task : background_tasks) task.start();
 
   const std::exception_ptr failure =
       co_await failure_of(assign(exit_code_, delegate_.run(server_, views)));
   is_stopping_ = runtime_.is_stopping = true;
-  reload_wanted_.notify_all();
+  reload_requested_.notify_all();
   tick_timer.cancel();
   watchdog_timer.cancel();
-  co_await when_all(chores);
+  co_await when_all(background_tasks);
   if (failure) std::rethrow_exception(failure);
 }
 
@@ -90,8 +91,9 @@ Task<> Daemon::apply_config(const Config& config) {
   snapshot->tls_mode = config.tls.effective_mode();
   snapshot->tls = co_await run_blocking([&] { return TlsContext::load(config.tls); });
   const auto previous = server_.shared_state().snapshot();
-  const Catalog* in_force = previous ? previous->catalog.get() : nullptr;
-  snapshot->catalog = co_await Catalog::open_all(config.exports, server_.images(), in_force);
+  const Catalog* previous_catalog = previous ? previous->catalog.get() : nullptr;
+  snapshot->catalog =
+      co_await Catalog::open_all(config.exports, server_.images(), previous_catalog);
   server_.images().review_overlays(
       std::bind_front(&Catalog::has_directory_overlay, snapshot->catalog));
   server_.set_snapshot(std::move(snapshot));
@@ -116,7 +118,7 @@ std::vector<std::unique_ptr<Listener>> Daemon::open_listeners() {
   return listeners;
 }
 
-Task<> Daemon::announce(const std::vector<const Listener*>& listeners) {
+Task<> Daemon::log_exports(const std::vector<const Listener*>& listeners) {
   if (listeners.empty()) co_return;
   const auto snapshot = server_.shared_state().snapshot();
   const bool needs_tls = snapshot->tls_mode == TlsMode::kRequire;
@@ -139,20 +141,21 @@ Task<> Daemon::announce(const std::vector<const Listener*>& listeners) {
   log::info("ready");
 }
 
-Task<> Daemon::every(Timer& timer, Timer::Duration interval, std::function<void()> action) const {
+Task<> Daemon::run_periodically(Timer& timer, Timer::Duration interval,
+                                std::function<void()> action) const {
   while (!is_stopping_) {
     const bool is_due = co_await timer.sleep(interval);
     if (is_due) action();
   }
 }
 
-Task<> Daemon::obey_signals() {
+Task<> Daemon::handle_signals() {
   for (;;) {
     const int signal = co_await signals_.next();
     if (signal == 0) co_return;
     if (signal == SIGHUP) {
-      wants_reload_ = delegate_.may_reload();
-      reload_wanted_.notify_all();
+      is_reload_pending_ = delegate_.may_reload();
+      reload_requested_.notify_all();
     } else if (is_serving_) {
       delegate_.interrupt();
     } else if (runtime_.is_stopping.exchange(true)) {
@@ -161,10 +164,10 @@ Task<> Daemon::obey_signals() {
   }
 }
 
-Task<> Daemon::reload_when_asked() {
+Task<> Daemon::handle_reload_requests() {
   while (!is_stopping_) {
-    if (!std::exchange(wants_reload_, false)) {
-      co_await reload_wanted_.wait();
+    if (!std::exchange(is_reload_pending_, false)) {
+      co_await reload_requested_.wait();
       continue;
     }
     systemd::notify("RELOADING=1");

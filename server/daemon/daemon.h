@@ -36,14 +36,15 @@ class Daemon {
   int run();
 
  private:
-  Task<> live();
+  Task<> run_until_shutdown();
   Task<> serve();
   Task<> apply_config(const Config& config);
   std::vector<std::unique_ptr<Listener>> open_listeners();
-  Task<> announce(const std::vector<const Listener*>& listeners);
-  Task<> every(Timer& timer, Timer::Duration interval, std::function<void()> action) const;
-  Task<> obey_signals();
-  Task<> reload_when_asked();
+  Task<> log_exports(const std::vector<const Listener*>& listeners);
+  Task<> run_periodically(Timer& timer, Timer::Duration interval,
+                          std::function<void()> action) const;
+  Task<> handle_signals();
+  Task<> handle_reload_requests();
   Task<> reload();
 
   DaemonDelegate& delegate_;
@@ -54,8 +55,8 @@ class Daemon {
   Signals signals_;
   Server server_;
   MetricsEndpoint metrics_;
-  Condition reload_wanted_;
-  bool wants_reload_ = false;
+  Condition reload_requested_;
+  bool is_reload_pending_ = false;
   bool is_serving_ = false;
   bool is_stopping_ = false;
   int exit_code_ = 0;

@@ -26,7 +26,7 @@ void Server::listen(std::unique_ptr<Listener> listener) {
 }
 
 void Server::add_worker() {
-  const auto on_idle = [this] { loop_.post([this] { worker_fell_idle_.notify_all(); }); };
+  const auto on_idle = [this] { loop_.post([this] { worker_became_idle_.notify_all(); }); };
   workers_.push_back(std::make_unique<Worker>(runtime_, shared_state_,
                                               divide_up(kMaxNegotiating, core_count()), on_idle));
 }
@@ -52,7 +52,7 @@ size_t Server::connection_count() const {
 }
 
 Task<> Server::until_no_connections() {
-  while (connection_count() != 0) co_await worker_fell_idle_.wait();
+  while (connection_count() != 0) co_await worker_became_idle_.wait();
 }
 
 void Server::tick() {

@@ -40,7 +40,7 @@ class Server {
   SharedState shared_state_;
   std::list<Acceptor> acceptors_;
   std::vector<std::unique_ptr<Worker>> workers_;
-  Condition worker_fell_idle_;
+  Condition worker_became_idle_;
 };
 
 }  // namespace diskport

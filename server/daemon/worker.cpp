@@ -21,8 +21,8 @@ Worker::Worker(Runtime& runtime, SharedState& shared_state, size_t max_negotiati
       return;
     }
     started.set_value();
-    loop->run(live_until_stopped());
-    const std::lock_guard outwait_the_post(stop_mutex_);
+    loop->run(wait_for_stop());
+    const std::lock_guard lock(stop_mutex_);
   });
   try {
     start.get();
@@ -36,25 +36,25 @@ Worker::~Worker() {
   std::unique_lock lock(stop_mutex_);
   loop_->post([this] {
     is_stopping_ = true;
-    stop_asked_.notify_all();
+    stop_requested_.notify_all();
   });
   lock.unlock();
   thread_.join();
 }
 
-Task<> Worker::live_until_stopped() {
-  while (!is_stopping_) co_await stop_asked_.wait();
+Task<> Worker::wait_for_stop() {
+  while (!is_stopping_) co_await stop_requested_.wait();
 }
 
 void Worker::adopt(UniqueFd socket) {
   ++load_;
-  loop_->post([this, fd = socket.release()] { host(UniqueFd(fd)); });
+  loop_->post([this, fd = socket.release()] { run_connection(UniqueFd(fd)); });
 }
 
-Detached Worker::host(UniqueFd socket) {
+Detached Worker::run_connection(UniqueFd socket) {
   auto connection = connections_.end();
   try {
-    make_room_to_negotiate();
+    limit_negotiating_clients();
     connection =
         connections_.emplace(connections_.end(), *loop_, std::move(socket), shared_state_, pipes_);
     co_await connection->run();
@@ -66,7 +66,7 @@ Detached Worker::host(UniqueFd socket) {
 }
 
 // Clients that never finish negotiating must not keep others out, so the oldest gives way.
-void Worker::make_room_to_negotiate() {
+void Worker::limit_negotiating_clients() {
   if (connections_.size() < max_negotiating_) return;
   const auto negotiating = std::ranges::count_if(connections_, &Connection::is_negotiating);
   if (static_cast<size_t>(negotiating) < max_negotiating_) return;

@@ -28,9 +28,9 @@ class Worker {
   void drain();
 
  private:
-  Task<> live_until_stopped();
-  Detached host(UniqueFd socket);
-  void make_room_to_negotiate();
+  Task<> wait_for_stop();
+  Detached run_connection(UniqueFd socket);
+  void limit_negotiating_clients();
 
   SharedState& shared_state_;
   const size_t max_negotiating_;
@@ -42,7 +42,7 @@ class Worker {
   EventLoop* loop_ = nullptr;
   PipePool pipes_;
   std::list<Connection> connections_;  // oldest first
-  Condition stop_asked_;
+  Condition stop_requested_;
   bool is_stopping_ = false;
 
   std::thread thread_;

@@ -15,7 +15,7 @@ namespace http = boost::beast::http;
 
 constexpr size_t kMaxScrapers = 32;
 constexpr size_t kMaxRequestSize = 8 * kKiB;
-constexpr std::chrono::seconds kScrapeTime{10};
+constexpr std::chrono::seconds kScrapeTimeout{10};
 
 // Nothing while the request's header is not complete.
 std::optional<std::string> response_to(ConstBytes received,
@@ -48,25 +48,26 @@ std::optional<std::string> response_to(ConstBytes received,
 }  // namespace
 
 void MetricsEndpoint::listen(std::unique_ptr<Listener> listener) {
-  acceptors_.emplace_back(loop_, std::move(listener), [this](UniqueFd fd) { host(std::move(fd)); });
+  acceptors_.emplace_back(loop_, std::move(listener),
+                          [this](UniqueFd fd) { run_connection(std::move(fd)); });
 }
 
-Detached MetricsEndpoint::host(UniqueFd fd) {
+Detached MetricsEndpoint::run_connection(UniqueFd fd) {
   if (scrapers_.size() >= kMaxScrapers) scrapers_.front().abort();
   auto socket = scrapers_.end();
   try {
     socket = scrapers_.emplace(scrapers_.end(), loop_, std::move(fd));
     Timer deadline(loop_);
-    deadline.call_after(kScrapeTime, [socket] { socket->abort(); });
-    co_await answer(*socket);
+    deadline.call_after(kScrapeTimeout, [socket] { socket->abort(); });
+    co_await handle_request(*socket);
   } catch (const std::exception& error) {
     log::debug("metrics: {}", error.what());
   }
   if (socket != scrapers_.end()) scrapers_.erase(socket);
-  scraper_left_.notify_all();
+  scraper_closed_.notify_all();
 }
 
-Task<> MetricsEndpoint::answer(Socket& socket) {
+Task<> MetricsEndpoint::handle_request(Socket& socket) {
   ByteVector request(kMaxRequestSize);
   std::optional<std::string> response;
   for (size_t received = 0; !response;) {
@@ -81,7 +82,7 @@ Task<> MetricsEndpoint::answer(Socket& socket) {
 Task<> MetricsEndpoint::stop() {
   for (Acceptor& acceptor : acceptors_) co_await acceptor.stop();
   for (Socket& socket : scrapers_) socket.abort();
-  while (!scrapers_.empty()) co_await scraper_left_.wait();
+  while (!scrapers_.empty()) co_await scraper_closed_.wait();
 }
 
 }  // namespace diskport

@@ -19,14 +19,14 @@ class MetricsEndpoint {
   Task<> stop();
 
  private:
-  Detached host(UniqueFd fd);
-  Task<> answer(Socket& socket);
+  Detached run_connection(UniqueFd fd);
+  Task<> handle_request(Socket& socket);
 
   EventLoop& loop_;
   const std::function<std::string()> render_;
   std::list<Acceptor> acceptors_;
   std::list<Socket> scrapers_;
-  Condition scraper_left_;
+  Condition scraper_closed_;
 };
 
 }  // namespace diskport

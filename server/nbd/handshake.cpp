@@ -5,10 +5,10 @@
 namespace diskport::nbd {
 namespace {
 
-Task<> skip(Transport& transport, uint64_t length) {
-  const Buffer scrap(4 * kKiB);
-  for (; length > 0; length -= std::min(length, scrap.size())) {
-    co_await transport.receive(scrap.bytes().first(std::min(length, scrap.size())));
+Task<> discard_input(Transport& transport, uint64_t length) {
+  const Buffer discarded(4 * kKiB);
+  for (; length > 0; length -= std::min(length, discarded.size())) {
+    co_await transport.receive(discarded.bytes().first(std::min(length, discarded.size())));
   }
 }
 
@@ -18,15 +18,15 @@ Task<std::optional<Session>> handshake(HandshakePeer& client, Negotiator::Policy
   const Greeting greeting;
   co_await client.transport().send_bytes(bytes_of(greeting));
   Be32 client_flags{};
-  bool is_there = co_await client.transport().try_receive(writable_bytes_of(client_flags));
-  if (!is_there) co_return std::nullopt;
+  bool received = co_await client.transport().try_receive(writable_bytes_of(client_flags));
+  if (!received) co_return std::nullopt;
 
   Negotiator negotiator(client, policy, client_flags);
   for (;;) {
     Transport& transport = client.transport();
     OptionHeader header;
-    is_there = co_await transport.try_receive(writable_bytes_of(header));
-    if (!is_there) co_return std::nullopt;
+    received = co_await transport.try_receive(writable_bytes_of(header));
+    if (!received) co_return std::nullopt;
     if (header.magic != kOptionMagic) fail(EPROTO, "an option has the wrong magic number");
     const auto option = static_cast<Option>(header.option.value());
 
@@ -35,7 +35,7 @@ Task<std::optional<Session>> handshake(HandshakePeer& client, Negotiator::Policy
       co_await transport.send_bytes(refusal.bytes);
       if (header.length > kMaxPayload)
         fail(EPROTO, "an option has {} bytes", header.length.value());
-      co_await skip(transport, header.length);
+      co_await discard_input(transport, header.length);
       continue;
     }
     ByteVector data(header.length);

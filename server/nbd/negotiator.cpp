@@ -60,12 +60,12 @@ Negotiator::Answer Negotiator::answer_oversized(Option option) {
   if (option == Option::kExportName) fail(EPROTO, "the export name is too long");
   option_ = option;
   if (option == Option::kSetMetaContext) session_.contexts.clear();
-  if (!refuse_without_tls()) refuse(OptionReply::kTooBig, "the option is longer than 64 KiB");
+  if (!refuse_if_tls_is_missing()) refuse(OptionReply::kTooBig, "the option is longer than 64 KiB");
   return std::exchange(answer_, {});
 }
 
 // Returns whether the option had to be refused.
-bool Negotiator::refuse_without_tls() {
+bool Negotiator::refuse_if_tls_is_missing() {
   if (policy_.tls != TlsMode::kRequire || has_tls_ || option_ == Option::kStartTls ||
       option_ == Option::kAbort) {
     return false;
@@ -76,7 +76,7 @@ bool Negotiator::refuse_without_tls() {
 }
 
 Task<> Negotiator::dispatch(ByteReader data) {
-  if (refuse_without_tls()) co_return;
+  if (refuse_if_tls_is_missing()) co_return;
   switch (option_) {
     case Option::kExportName: co_await export_name(data); break;
     case Option::kList: co_await list(data); break;
@@ -103,7 +103,7 @@ Task<> Negotiator::export_name(ByteReader data) {
   append(answer_.bytes, bytes_of(Be64(target->size)));
   append(answer_.bytes, bytes_of(Be16(transmission_flags(*target))));
   if (pads_with_zeroes_) answer_.bytes.resize(answer_.bytes.size() + kPadding);
-  agree_on(std::move(*target));
+  select_export(std::move(*target));
 }
 
 Task<> Negotiator::list(ByteReader data) {
@@ -133,7 +133,7 @@ Task<> Negotiator::info_or_go(ByteReader data) {
   } else {
     std::optional<Export> target = co_await resolver_.open(std::string(*name));
     info = target;
-    if (target) agree_on(std::move(*target));
+    if (target) select_export(std::move(*target));
   }
   if (info) {
     reply_with_info(*info, requests);
@@ -196,7 +196,7 @@ void Negotiator::structured_reply(ByteReader data) {
   reply(OptionReply::kAck);
 }
 
-void Negotiator::agree_on(Export target) {
+void Negotiator::select_export(Export target) {
   if (target.name != contexts_export_) session_.contexts.clear();
   // The image may have been closed and opened again since the contexts were chosen.
   for (MetaContext& context : session_.contexts) {
@@ -218,12 +218,12 @@ uint16_t Negotiator::transmission_flags(const ExportInfo& info) const {
 
 void Negotiator::reply_with_info(const ExportInfo& info, std::span<const Be16> requests) {
   const auto type = [](InfoType value) { return Be16(static_cast<uint16_t>(value)); };
-  const auto is_wanted = [&](InfoType value) {
+  const auto is_requested = [&](InfoType value) {
     return std::find(requests.begin(), requests.end(), type(value)) != requests.end();
   };
   reply(OptionReply::kInfo, {bytes_of(type(InfoType::kExport)), bytes_of(Be64(info.size)),
                              bytes_of(Be16(transmission_flags(info)))});
-  if (is_wanted(InfoType::kName)) {
+  if (is_requested(InfoType::kName)) {
     reply(OptionReply::kInfo,
           {bytes_of(type(InfoType::kName)), as_bytes(protocol_string(info.name))});
   }

@@ -57,7 +57,7 @@ class Negotiator {
   Session take_session() { return std::move(session_); }
 
  private:
-  bool refuse_without_tls();
+  bool refuse_if_tls_is_missing();
   Task<> dispatch(ByteReader data);
   Task<> export_name(ByteReader data);
   Task<> list(ByteReader data);
@@ -66,7 +66,7 @@ class Negotiator {
   void start_tls(ByteReader data);
   void structured_reply(ByteReader data);
 
-  void agree_on(Export target);
+  void select_export(Export target);
   uint16_t transmission_flags(const ExportInfo& info) const;
   void reply_with_info(const ExportInfo& info, std::span<const Be16> requests);
   void reply(OptionReply type, std::initializer_list<ConstBytes> parts = {});

@@ -22,7 +22,7 @@ void Reply::put_data_header(uint64_t position, uint64_t length) {
 }
 
 void Reply::put_fragment(const ReadResult::Fragment& fragment) {
-  cuts_.push_back({framing_.size(), &fragment});
+  insertions_.push_back({framing_.size(), &fragment});
   data_size_ += fragment.length;
 }
 
@@ -30,7 +30,7 @@ void Reply::set_success() { put(bytes_of(SimpleReply{.cookie = request_.cookie})
 
 void Reply::set_error(Status status, std::string_view message) {
   framing_.clear();
-  cuts_.clear();
+  insertions_.clear();
   read_result_.reset();
   data_size_ = 0;
   is_error_ = true;
@@ -89,15 +89,16 @@ void Reply::add_block_status(uint32_t context, std::span<const StatusDescriptor>
 
 // Framing and fragments take turns; some framing may be empty.
 Reply::Fragment Reply::fragment(size_t index) const {
-  const size_t cut = index / 2;
+  const size_t insertion = index / 2;
   if (index % 2 == 1) {
-    const ReadResult::Fragment& fragment = *cuts_[cut].fragment;
+    const ReadResult::Fragment& fragment = *insertions_[insertion].fragment;
     if (fragment.pipe != nullptr)
       return {.bytes = {}, .pipe = fragment.pipe, .length = fragment.length};
     return {.bytes = read_result_->memory_of(fragment), .length = fragment.length};
   }
-  const size_t begin = cut == 0 ? 0 : cuts_[cut - 1].framing_end;
-  const size_t end = cut == cuts_.size() ? framing_.size() : cuts_[cut].framing_end;
+  const size_t begin = insertion == 0 ? 0 : insertions_[insertion - 1].framing_end;
+  const size_t end =
+      insertion == insertions_.size() ? framing_.size() : insertions_[insertion].framing_end;
   return {.bytes = {framing_.data() + begin, end - begin}, .length = end - begin};
 }
 

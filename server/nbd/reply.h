@@ -31,13 +31,13 @@ class Reply {
                         bool is_last);
 
   bool is_error() const { return is_error_; }
-  size_t fragment_count() const { return 2 * cuts_.size() + 1; }
+  size_t fragment_count() const { return 2 * insertions_.size() + 1; }
   Fragment fragment(size_t index) const;
   uint64_t size() const { return framing_.size() + data_size_; }
 
  private:
   // A fragment of the read result goes in after this much framing.
-  struct Cut {
+  struct Insertion {
     size_t framing_end = 0;
     const ReadResult::Fragment* fragment = nullptr;
   };
@@ -50,7 +50,7 @@ class Reply {
   const Request request_;
   const bool is_structured_;
   boost::container::small_vector<uint8_t, 32> framing_;
-  boost::container::small_vector<Cut, 1> cuts_;
+  boost::container::small_vector<Insertion, 1> insertions_;
   std::optional<ReadResult> read_result_;
   uint64_t data_size_ = 0;
   bool is_error_ = false;

@@ -35,7 +35,7 @@ Task<> ReplyQueue::run() {
       continue;
     }
     size_t count = next_batch_size();
-    if (!failure_) failure_ = co_await failure_of(send_or_hang_up(count));
+    if (!failure_) failure_ = co_await failure_of(send_batch_or_abort(count));
     for (; count > 0; --count, items_.pop_front()) {
       queued_bytes_ -= items_.front().reply->size();
       items_.front().sender.wake();
@@ -45,9 +45,9 @@ Task<> ReplyQueue::run() {
 }
 
 // A client that is still there must not be left waiting for replies that will be dropped.
-Task<> ReplyQueue::send_or_hang_up(size_t count) {
+Task<> ReplyQueue::send_batch_or_abort(size_t count) {
   try {
-    co_await send_first(count);
+    co_await send_batch(count);
   } catch (const std::exception& failure) {
     const auto* error = dynamic_cast<const Error*>(&failure);
     if (error == nullptr || !is_ordinary_departure(error->code())) transport_.abort();
@@ -55,23 +55,23 @@ Task<> ReplyQueue::send_or_hang_up(size_t count) {
   }
 }
 
-Task<> ReplyQueue::send_first(size_t count) {
-  parts_.clear();
+Task<> ReplyQueue::send_batch(size_t count) {
+  iovecs_.clear();
   for (size_t item = 0; item < count; ++item) {
     const Reply& reply = *items_[item].reply;
     for (size_t index = 0; index < reply.fragment_count(); ++index) {
       const Reply::Fragment fragment = reply.fragment(index);
       if (fragment.pipe != nullptr) {
-        co_await transport_.send(parts_, Transport::More::kYes);
-        parts_.clear();
+        co_await transport_.send(iovecs_, Transport::More::kYes);
+        iovecs_.clear();
         DISKPORT_ASSERT(transport_.pipe_sender() != nullptr);
         co_await transport_.pipe_sender()->send_from(*fragment.pipe, fragment.length);
       } else if (fragment.length != 0) {
-        parts_.push_back(as_iovec(fragment.bytes));
+        iovecs_.push_back(as_iovec(fragment.bytes));
       }
     }
   }
-  co_await transport_.send(parts_, Transport::More::kNo);
+  co_await transport_.send(iovecs_, Transport::More::kNo);
 }
 
 }  // namespace diskport::nbd

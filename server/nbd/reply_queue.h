@@ -42,13 +42,13 @@ class ReplyQueue {
   };
 
   void push(const Reply& reply, std::coroutine_handle<> task);
-  Task<> send_or_hang_up(size_t count);
-  Task<> send_first(size_t count);
+  Task<> send_batch_or_abort(size_t count);
+  Task<> send_batch(size_t count);
   size_t next_batch_size() const;
 
   Transport& transport_;
   std::deque<Item> items_;
-  std::vector<iovec> parts_;
+  std::vector<iovec> iovecs_;
   Condition has_work_;
   uint64_t fresh_bytes_ = 0;
   uint64_t queued_bytes_ = 0;

@@ -34,10 +34,10 @@ Request RequestReader::take_request() {
 Task<> RequestReader::take(Bytes into) {
   follows_large_payload_ = into.size() >= kCapacity;
   for (;;) {
-    const size_t at_hand = std::min(unread_.size(), into.size());
-    copy_bytes(unread_.first(at_hand), into);
-    unread_ = unread_.subspan(at_hand);
-    into = into.subspan(at_hand);
+    const size_t buffered = std::min(unread_.size(), into.size());
+    copy_bytes(unread_.first(buffered), into);
+    unread_ = unread_.subspan(buffered);
+    into = into.subspan(buffered);
     if (into.empty()) co_return;
     if (follows_large_payload_) break;
     const bool received = co_await refill();

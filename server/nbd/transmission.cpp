@@ -10,9 +10,9 @@ namespace {
 // Replies go out when this much is ready, so that the client works on them while more are made.
 constexpr uint64_t kSendThreshold = 64 * kKiB;
 // What a request may hold when the shared budget is used up.
-constexpr uint64_t kFrugalSize = 64 * kKiB;
+constexpr uint64_t kChunkedBufferSize = 64 * kKiB;
 // One connection cannot flood the log.
-constexpr unsigned kMaxComplaints = 20;
+constexpr unsigned kMaxWarnings = 20;
 
 }  // namespace
 
@@ -48,13 +48,13 @@ Task<> Transmission::receive_requests() {
   for (;;) {
     if (replies_.fresh_bytes() >= (reader_.has_request() ? kSendThreshold : 1)) co_await Yield();
     if (!reader_.has_request()) {
-      const bool is_there = co_await reader_.await_request();
-      if (!is_there) co_return;
+      const bool received = co_await reader_.await_request();
+      if (!received) co_return;
     }
     const Request request = reader_.take_request();
     if (request.magic != kRequestMagic) fail(EPROTO, "a request has the wrong magic number");
     if (request.command() == Command::kDisconnect) co_return;
-    co_await accept(request);
+    co_await admit(request);
   }
 }
 
@@ -62,14 +62,14 @@ void Transmission::require_connection() const {
   if (transport_.is_aborted()) fail(ECONNRESET, "its other requests were discarded");
 }
 
-Task<> Transmission::accept(Request request) {
+Task<> Transmission::admit(Request request) {
   const bool has_data = request.command() == Command::kWrite;
   if (const std::optional<Refusal> refusal = validate(request, session_)) {
-    complain(request, refusal->reason);
+    log_failure(request, refusal->reason);
     if (has_data) co_await reader_.skip(request.length);
     Reply reply(request, session_.structured_replies);
     reply.set_error(refusal->status, refusal->reason);
-    count(request, reply, start_time());
+    record_statistics(request, reply, start_time());
     co_await replies_.send(reply);
     co_return;
   }
@@ -105,8 +105,9 @@ Detached Transmission::serve(Request request, Buffer data, uint64_t cost) {
   try {
     Reply reply(request, session_.structured_replies);
     const auto start = start_time();
-    co_await answer(request, execute(session_, request, data.bytes(), pipes_, reply), reply);
-    count(request, reply, start);
+    co_await reply_on_failure(request, execute(session_, request, data.bytes(), pipes_, reply),
+                              reply);
+    record_statistics(request, reply, start);
     data = Buffer();
     co_await replies_.send(reply);
   } catch (const std::bad_alloc&) {
@@ -117,20 +118,20 @@ Detached Transmission::serve(Request request, Buffer data, uint64_t cost) {
 }
 
 // Turns a failure of `work` into the reply.
-Task<> Transmission::answer(const Request& request, Task<> work, Reply& reply) {
+Task<> Transmission::reply_on_failure(const Request& request, Task<> work, Reply& reply) {
   int code = 0;
   try {
     co_await work;
     co_return;
   } catch (const Error& error) {
     code = error.code();
-    if (status_for(code, request) != Status::kNotSupported) complain(request, error.what());
+    if (status_for(code, request) != Status::kNotSupported) log_failure(request, error.what());
   } catch (const std::bad_alloc&) {
     code = ENOMEM;
-    complain(request, "out of memory");
+    log_failure(request, "out of memory");
   } catch (const std::exception& error) {
     code = EIO;
-    complain(request, error.what());
+    log_failure(request, error.what());
   }
   reply.set_error(status_for(code, request), errno_text(code));
 }
@@ -141,15 +142,15 @@ Task<> Transmission::serve_chunked(Request request) {
   const auto start = start_time();
   Reply reply(request, session_.structured_replies);
   if (request.command() == Command::kWrite) {
-    const Buffer buffer(kFrugalSize);
+    const Buffer buffer(kChunkedBufferSize);
     co_await write_in_parts(request, buffer.bytes(), reply);
   } else if (request.command() == Command::kRead) {
-    const Buffer buffer(kFrugalSize);
+    const Buffer buffer(kChunkedBufferSize);
     co_await read_in_parts(request, buffer.bytes(), reply);
   } else {
-    co_await answer(request, execute(session_, request, {}, nullptr, reply), reply);
+    co_await reply_on_failure(request, execute(session_, request, {}, nullptr, reply), reply);
   }
-  count(request, reply, start);
+  record_statistics(request, reply, start);
   if (reply.size() != 0) co_await replies_.send(reply);
 }
 
@@ -162,7 +163,7 @@ Task<> Transmission::read_in_parts(const Request& request, Bytes buffer, Reply& 
   };
   // A trial first: once the header has gone out, an error can only end the connection.
   for (uint64_t done = 0; done < request.length; done += buffer.size()) {
-    co_await answer(request, disk.read(start + done, part_at(done)), reply);
+    co_await reply_on_failure(request, disk.read(start + done, part_at(done)), reply);
     if (reply.size() != 0) co_return;
     co_await Yield();
     require_connection();
@@ -184,10 +185,12 @@ Task<> Transmission::write_in_parts(const Request& request, Bytes buffer, Reply&
     const uint64_t room = buffer.size() - disk_offset(target, offset).within(buffer.size());
     const Bytes part = buffer.first(std::min(room, request.length - done));
     co_await reader_.take(part);
-    if (reply.size() == 0) co_await answer(request, write_part(target, offset, part), reply);
+    if (reply.size() == 0)
+      co_await reply_on_failure(request, write_part(target, offset, part), reply);
     done += part.size();
   }
-  if (reply.size() == 0) co_await answer(request, finish_change(target, request, reply), reply);
+  if (reply.size() == 0)
+    co_await reply_on_failure(request, finish_change(target, request, reply), reply);
 }
 
 // The clock is read only if someone wants to know.
@@ -196,23 +199,23 @@ ExportStatistics::Clock::time_point Transmission::start_time() const {
                                 : ExportStatistics::Clock::time_point();
 }
 
-void Transmission::count(const Request& request, const Reply& reply,
-                         ExportStatistics::Clock::time_point start) {
+void Transmission::record_statistics(const Request& request, const Reply& reply,
+                                     ExportStatistics::Clock::time_point start) {
   if (statistics_ != nullptr)
     statistics_->record(request, reply.is_error(), ExportStatistics::Clock::now() - start);
 }
 
-void Transmission::complain(const Request& request, std::string_view cause) {
+void Transmission::log_failure(const Request& request, std::string_view cause) {
   const std::string message =
       fmt::format("{}: {} of {} bytes at {} failed: {}", peer_, name_of(request.command()),
                   request.length.value(), request.offset.value(), cause);
-  if (complaints_ == kMaxComplaints) {
+  if (warnings_logged_ == kMaxWarnings) {
     log::debug("{}", message);
     return;
   }
-  ++complaints_;
+  ++warnings_logged_;
   log::warning("{}{}", message,
-               complaints_ == kMaxComplaints ? " (further ones only with -v)" : "");
+               warnings_logged_ == kMaxWarnings ? " (further ones only with -v)" : "");
 }
 
 }  // namespace diskport::nbd

@@ -24,15 +24,16 @@ class Transmission {
  private:
   Task<> receive_requests();
   void require_connection() const;
-  Task<> accept(Request request);
+  Task<> admit(Request request);
   Detached serve(Request request, Buffer data, uint64_t cost);
   Task<> serve_chunked(Request request);
   Task<> read_in_parts(const Request& request, Bytes buffer, Reply& reply);
   Task<> write_in_parts(const Request& request, Bytes buffer, Reply& reply);
-  Task<> answer(const Request& request, Task<> work, Reply& reply);
+  Task<> reply_on_failure(const Request& request, Task<> work, Reply& reply);
   ExportStatistics::Clock::time_point start_time() const;
-  void count(const Request& request, const Reply& reply, ExportStatistics::Clock::time_point start);
-  void complain(const Request& request, std::string_view cause);
+  void record_statistics(const Request& request, const Reply& reply,
+                         ExportStatistics::Clock::time_point start);
+  void log_failure(const Request& request, std::string_view cause);
 
   Transport& transport_;
   const Session& session_;
@@ -43,7 +44,7 @@ class Transmission {
   ReplyQueue replies_;
   RequestBudget budget_;
   Condition request_ended_;
-  unsigned complaints_ = 0;
+  unsigned warnings_logged_ = 0;
 };
 
 }  // namespace diskport::nbd

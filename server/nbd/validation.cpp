@@ -10,7 +10,7 @@ struct Rules {
   std::string_view name;
   uint16_t flags = 0;  // besides FUA, which any command may carry
   bool changes_disk = false;
-  Status past_the_end = Status::kInvalid;
+  Status out_of_range_status = Status::kInvalid;
 };
 
 // By command number.
@@ -54,7 +54,7 @@ std::optional<Refusal> validate(const Request& request, const Session& session) 
                    "the length is over 32 MiB"};
   }
   if (!fits(request.offset, request.length, session.target.size)) {
-    return Refusal{rules.past_the_end, "the range goes past the end of the export"};
+    return Refusal{rules.out_of_range_status, "the range goes past the end of the export"};
   }
   return std::nullopt;
 }

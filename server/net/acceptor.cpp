@@ -21,7 +21,7 @@ Acceptor::Acceptor(EventLoop& loop, std::unique_ptr<Listener> listener, Handler 
     : listener_(std::move(listener)),
       on_client_(std::move(on_client)),
       watch_(loop, listener_->fd()),
-      pause_(loop),
+      retry_timer_(loop),
       spare_fd_(open_spare()),
       accepting_(accept_clients()) {
   accepting_.start();
@@ -32,17 +32,17 @@ Task<> Acceptor::accept_clients() {
     const bool is_open = co_await watch_.readable();
     if (!is_open) co_return;
     if (UniqueFd socket = accept_from(*listener_)) {
-      is_turning_away_ = false;
+      is_rejecting_ = false;
       on_client_(std::move(socket));
     } else if (errno != EAGAIN && errno != ECONNABORTED) {
-      turn_away(errno);
-      co_await pause_.sleep(std::chrono::milliseconds(1));
+      reject_client(errno);
+      co_await retry_timer_.sleep(std::chrono::milliseconds(1));
     }
   }
 }
 
-void Acceptor::turn_away(int error) {
-  if (!std::exchange(is_turning_away_, true)) {
+void Acceptor::reject_client(int error) {
+  if (!std::exchange(is_rejecting_, true)) {
     log::warning("turning clients away: {}; raise the limit on open files", errno_text(error));
   }
   spare_fd_ = UniqueFd();

@@ -18,14 +18,14 @@ class Acceptor {
 
  private:
   Task<> accept_clients();
-  void turn_away(int error);
+  void reject_client(int error);
 
   std::unique_ptr<Listener> listener_;
   const Handler on_client_;
   ReadWatch watch_;
-  Timer pause_;
+  Timer retry_timer_;
   UniqueFd spare_fd_;  // given up to turn a client away when descriptors have run out
-  bool is_turning_away_ = false;
+  bool is_rejecting_ = false;
   Task<> accepting_;
 };
 

@@ -29,27 +29,27 @@ struct EventLoop::State {
   }
 
   void handle_one_event() {
-    if (!linger()) context.run_one();
+    if (!busy_poll()) context.run_one();
   }
 
   // A client that waits for each reply sends its next request sooner than a sleeping thread wakes,
   // so the loop looks for a moment before it sleeps. Each vain look doubles the pause to the next.
-  bool linger() {
-    constexpr auto kMoment = std::chrono::microseconds(40);
-    constexpr unsigned kMaxPause = 256;
-    if (pause_left > 0) {
-      --pause_left;
+  bool busy_poll() {
+    constexpr auto kPollTime = std::chrono::microseconds(40);
+    constexpr unsigned kMaxBackoff = 256;
+    if (polls_to_skip > 0) {
+      --polls_to_skip;
       return false;
     }
     if (context.poll_one() != 0) return true;
-    const auto deadline = std::chrono::steady_clock::now() + kMoment;
+    const auto deadline = std::chrono::steady_clock::now() + kPollTime;
     do {
       if (context.poll_one() != 0) {
-        pause /= 2;
+        backoff /= 2;
         return true;
       }
     } while (std::chrono::steady_clock::now() < deadline);
-    pause_left = pause = std::min((2 * pause) + 1, kMaxPause);
+    polls_to_skip = backoff = std::min((2 * backoff) + 1, kMaxBackoff);
     return false;
   }
 
@@ -57,8 +57,8 @@ struct EventLoop::State {
   asio::io_context context{1};
   asio::posix::stream_descriptor wakeups;
   uint64_t wakeup_count = 0;
-  unsigned pause = 0;
-  unsigned pause_left = 0;
+  unsigned backoff = 0;
+  unsigned polls_to_skip = 0;
 };
 
 EventLoop::EventLoop(Runtime& runtime) : state_(std::make_unique<State>(runtime)) {}
@@ -81,7 +81,7 @@ struct Timer::State {
   explicit State(asio::io_context& context) : timer(context) {}
 
   asio::steady_timer timer;
-  uint64_t round = 0;  // Asio cannot cancel a wait that has expired but not yet been handled
+  uint64_t generation = 0;  // Asio cannot cancel a wait that has expired but not yet been handled
 };
 
 Timer::Timer(EventLoop& loop) : state_(std::make_shared<State>(loop.context())) {}
@@ -89,22 +89,23 @@ Timer::Timer(EventLoop& loop) : state_(std::make_shared<State>(loop.context())) 
 Timer::~Timer() { cancel(); }  // NOLINT(bugprone-exception-escape): cancelling a timer cannot fail
 
 Task<bool> Timer::sleep(Duration duration) {
-  const uint64_t round = ++state_->round;
+  const uint64_t generation = ++state_->generation;
   state_->timer.expires_after(duration);
   co_await AsioAwaiter([this](auto handler) { state_->timer.async_wait(handler); });
-  co_return state_->round == round;
+  co_return state_->generation == generation;
 }
 
 void Timer::call_after(Duration duration, std::function<void()> action) {
   state_->timer.expires_after(duration);
-  state_->timer.async_wait([state = state_, round = ++state_->round, action = std::move(action)](
-                               const boost::system::error_code& /*error*/) {
-    if (state->round == round) action();
-  });
+  state_->timer.async_wait(
+      [state = state_, generation = ++state_->generation,
+       action = std::move(action)](const boost::system::error_code& /*error*/) {
+        if (state->generation == generation) action();
+      });
 }
 
 Timer::Duration Timer::cancel() {
-  ++state_->round;
+  ++state_->generation;
   state_->timer.cancel();
   return state_->timer.expiry() - std::chrono::steady_clock::now();
 }

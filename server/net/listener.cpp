@@ -29,8 +29,9 @@ void remove_if_stale(const sockaddr_un& address) {
   if (!S_ISSOCK(status.st_mode)) {
     fail(EEXIST, "{}: it exists and is not a socket; choose another path", address.sun_path);
   }
-  const UniqueFd probe = new_socket(AF_UNIX);
-  if (connect(probe.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0 ||
+  const UniqueFd test_client = new_socket(AF_UNIX);
+  if (connect(test_client.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) ==
+          0 ||
       errno == EAGAIN) {
     fail(EADDRINUSE, "{}: the socket is in use by another server; stop it, or choose another path",
          address.sun_path);

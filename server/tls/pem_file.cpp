@@ -37,7 +37,7 @@ std::string read_text(const std::filesystem::path& path) {
 }
 
 // The block that `text` starts with, without indentation and with its END marker on a line alone.
-std::string tidy_block(std::string_view text) {
+std::string normalized_block(std::string_view text) {
   const size_t end = std::min(text.find("-----END "), text.size());
   const size_t stop =
       std::min(text.find("-----", end + std::string_view("-----END ").size()), text.size());
@@ -55,7 +55,7 @@ PemFile::PemFile(std::filesystem::path file) : path(std::move(file)) {
   const std::string text = read_text(path);
   for (size_t at = text.find(kBegin), next = 0; at != std::string::npos; at = next) {
     next = text.find(kBegin, at + 1);
-    const std::string block = tidy_block(std::string_view(text).substr(at, next - at));
+    const std::string block = normalized_block(std::string_view(text).substr(at, next - at));
     const std::string_view first_line = std::string_view(block).substr(0, block.find('\n'));
     const CHandle<BIO, BIO_free> input(
         allocated(BIO_new_mem_buf(block.data(), static_cast<int>(block.size()))));

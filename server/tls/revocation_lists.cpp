@@ -37,7 +37,7 @@ void RevocationLists::add(PemFile& file) {
 }
 
 // `issuer` is null if it is not known.
-int RevocationLists::judge(X509* certificate, X509* issuer) const {
+int RevocationLists::check(X509* certificate, X509* issuer) const {
   bool has_list = false;
   bool has_current_list = false;
   for (const auto& list : lists_) {
@@ -55,7 +55,7 @@ int RevocationLists::judge(X509* certificate, X509* issuer) const {
   return has_list && !has_current_list ? X509_V_ERR_CRL_HAS_EXPIRED : X509_V_OK;
 }
 
-int RevocationLists::judge(X509_STORE_CTX* verified) const {
+int RevocationLists::check(X509_STORE_CTX* verified) const {
   constexpr int kMaxChainLength = 100;
   const STACK_OF(X509)* chain = X509_STORE_CTX_get0_chain(verified);
   // The verified chain ends at the first trusted authority. Those above it can be revoked too.
@@ -66,9 +66,9 @@ int RevocationLists::judge(X509_STORE_CTX* verified) const {
     if (issuer == nullptr && X509_STORE_CTX_get1_issuer(&issuer, verified, certificate) == 1) {
       above.emplace_back(issuer);
     }
-    const int verdict = judge(certificate, issuer);
-    if (verdict != X509_V_OK || issuer == nullptr || X509_cmp(issuer, certificate) == 0)
-      return verdict;
+    const int result = check(certificate, issuer);
+    if (result != X509_V_OK || issuer == nullptr || X509_cmp(issuer, certificate) == 0)
+      return result;
     certificate = issuer;
   }
   return X509_V_OK;  // authorities that have signed each other, and all have been judged

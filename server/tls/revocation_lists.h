@@ -19,10 +19,10 @@ class RevocationLists {
   void add(PemFile& file);
 
   // Returns X509_V_OK, or the reason to refuse a chain that X509_verify_cert() has accepted.
-  int judge(X509_STORE_CTX* verified) const;
+  int check(X509_STORE_CTX* verified) const;
 
  private:
-  int judge(X509* certificate, X509* issuer) const;
+  int check(X509* certificate, X509* issuer) const;
 
   std::vector<CHandle<X509_CRL, X509_CRL_free>> lists_;
 };

@@ -62,7 +62,7 @@ TlsContext::TlsContext(const TlsConfig& config)
   if (verifies_peers_) load_authorities(config.certificates);
 }
 
-void TlsContext::review(const PemFile& file) {
+void TlsContext::check_certificates(const PemFile& file) {
   if (const std::string problem = file.validity_problem(); !problem.empty())
     log::warning("{}", problem);
   // QEMU and nbdkit take RSA keys of 1,024 bits. Level 1 is what their GnuTLS demands.
@@ -74,7 +74,7 @@ void TlsContext::review(const PemFile& file) {
 
 void TlsContext::load_certificates(const std::filesystem::path& directory) {
   own_certificates_ = PemFile(directory / "server-cert.pem");
-  review(own_certificates_);
+  check_certificates(own_certificates_);
   const auto& chain = own_certificates_.certificates;
   bool is_loaded = !chain.empty() && SSL_CTX_use_certificate(get(), chain.front().get()) == 1;
   for (size_t index = 1; is_loaded && index < chain.size(); ++index) {
@@ -89,7 +89,7 @@ void TlsContext::load_certificates(const std::filesystem::path& directory) {
 
 void TlsContext::load_authorities(const std::filesystem::path& directory) {
   PemFile authorities(directory / "ca-cert.pem");
-  review(authorities);
+  check_certificates(authorities);
   const auto trust = [this](const auto& authority) {
     return X509_STORE_add_cert(SSL_CTX_get_cert_store(get()), authority.get()) == 1;
   };
@@ -98,8 +98,8 @@ void TlsContext::load_authorities(const std::filesystem::path& directory) {
       authorities.path, "the certificates of the authorities that sign clients");
   revoked_.add(authorities);
   SSL_CTX_set_verify(get(), SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);
-  const auto verify_client = [](X509_STORE_CTX* check, void* self) {
-    return static_cast<const TlsContext*>(self)->verify(check) ? 1 : 0;
+  const auto verify_client = [](X509_STORE_CTX* store_context, void* self) {
+    return static_cast<const TlsContext*>(self)->verify(store_context) ? 1 : 0;
   };
   SSL_CTX_set_cert_verify_callback(get(), verify_client, this);
 
@@ -113,17 +113,17 @@ void TlsContext::load_authorities(const std::filesystem::path& directory) {
   revoked_.add(lists);
 }
 
-bool TlsContext::verify(X509_STORE_CTX* check) const {
+bool TlsContext::verify(X509_STORE_CTX* store_context) const {
   // These are the rules of QEMU and nbdkit: an intermediate authority is trusted without its root,
   // a certificate may be meant for any purpose, and RSA keys have at least 1,024 bits.
-  X509_VERIFY_PARAM* rules = X509_STORE_CTX_get0_param(check);
+  X509_VERIFY_PARAM* rules = X509_STORE_CTX_get0_param(store_context);
   X509_VERIFY_PARAM_set_flags(rules, X509_V_FLAG_PARTIAL_CHAIN);
   X509_VERIFY_PARAM_set_purpose(rules, X509_PURPOSE_ANY);
   X509_VERIFY_PARAM_set_auth_level(rules, 1);
-  if (X509_verify_cert(check) != 1) return false;
-  const int verdict = revoked_.judge(check);
-  X509_STORE_CTX_set_error(check, verdict);
-  return verdict == X509_V_OK;
+  if (X509_verify_cert(store_context) != 1) return false;
+  const int result = revoked_.check(store_context);
+  X509_STORE_CTX_set_error(store_context, result);
+  return result == X509_V_OK;
 }
 
 const Secret* TlsContext::key_of(const std::string& psk_user) const {

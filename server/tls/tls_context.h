@@ -30,10 +30,10 @@ class TlsContext {
   bool verifies_peers() const { return verifies_peers_; }
   const PemFile& own_certificates() const { return own_certificates_; }
   // Whether a client's chain leads to a trusted authority and holds no revoked certificate.
-  bool verify(X509_STORE_CTX* check) const;
+  bool verify(X509_STORE_CTX* store_context) const;
 
  private:
-  void review(const PemFile& file);
+  void check_certificates(const PemFile& file);
   void load_certificates(const std::filesystem::path& directory);
   void load_authorities(const std::filesystem::path& directory);
 

@@ -43,12 +43,12 @@ std::vector<std::string> names_in(const X509* certificate) {
 
 TlsSession::TlsSession(Transport& plain, std::shared_ptr<const TlsContext> context)
     : plain_(plain), context_(std::move(context)), ssl_(allocated(SSL_new(context_->get()))) {
-  BIO* own_end = nullptr;
-  BIO* far_end = nullptr;
-  if (BIO_new_bio_pair(&own_end, kOutgoingBufferSize, &far_end, kIncomingBufferSize) != 1)
+  BIO* ssl_end = nullptr;
+  BIO* network_end = nullptr;
+  if (BIO_new_bio_pair(&ssl_end, kOutgoingBufferSize, &network_end, kIncomingBufferSize) != 1)
     throw std::bad_alloc();
-  network_.reset(far_end);
-  SSL_set_bio(ssl_.get(), own_end, own_end);
+  network_.reset(network_end);
+  SSL_set_bio(ssl_.get(), ssl_end, ssl_end);
   SSL_set_app_data(ssl_.get(), this);
   if (context_->has_keys()) SSL_set_psk_server_callback(ssl_.get(), find_key);
 }
@@ -69,13 +69,13 @@ bool TlsSession::used_key() const {
 }
 
 std::string TlsSession::explain_failed_handshake() const {
-  const auto verdict = SSL_get_verify_result(ssl_.get());
-  if (verdict == X509_V_ERR_CRL_HAS_EXPIRED)
+  const auto result = SSL_get_verify_result(ssl_.get());
+  if (result == X509_V_ERR_CRL_HAS_EXPIRED)
     return "ca-crl.pem has expired, which shuts every client out; renew it and reload";
-  if (verdict == X509_V_ERR_CRL_SIGNATURE_FAILURE)
+  if (result == X509_V_ERR_CRL_SIGNATURE_FAILURE)
     return "ca-crl.pem is not signed by its authority, which shuts every client out; replace it "
            "and reload";
-  if (verdict != X509_V_OK) return X509_verify_cert_error_string(verdict);
+  if (result != X509_V_OK) return X509_verify_cert_error_string(result);
   std::string reason = take_openssl_error();
   if (psk_user_) return fmt::format("{}; has it the right key for \"{}\"?", reason, *psk_user_);
   if (context_->has_keys()) return reason + "; it has named no user of the key file";
@@ -94,13 +94,13 @@ Task<> TlsSession::accept(Peer& peer) {
     state = SSL_get_error(ssl_.get(), SSL_accept(ssl_.get()));
     if (state != SSL_ERROR_NONE && state != SSL_ERROR_WANT_READ && state != SSL_ERROR_WANT_WRITE) {
       const std::string reason = explain_failed_handshake();
-      co_await failure_of(push());  // the alert
+      co_await failure_of(send_ciphertext());  // the alert
       fail_handshake("the TLS handshake failed: " + reason);
     }
-    co_await push();
+    co_await send_ciphertext();
     if (state != SSL_ERROR_WANT_READ) continue;
-    const bool is_there = co_await pull();
-    if (!is_there) fail_handshake("it left during the TLS handshake");
+    const bool received = co_await receive_ciphertext();
+    if (!received) fail_handshake("it left during the TLS handshake");
   }
   if (!used_key()) psk_user_.reset();
   if (!would_pass(*context_))
@@ -118,15 +118,16 @@ bool TlsSession::would_pass(const TlsContext& context) const {
   }
   if (!context.verifies_peers()) return !context.has_keys();
   X509* certificate = SSL_get0_peer_certificate(ssl_.get());
-  const CHandle<X509_STORE_CTX, X509_STORE_CTX_free> check(allocated(X509_STORE_CTX_new()));
+  const CHandle<X509_STORE_CTX, X509_STORE_CTX_free> store_context(allocated(X509_STORE_CTX_new()));
   return certificate != nullptr &&
-         X509_STORE_CTX_init(check.get(), SSL_CTX_get_cert_store(context.get()), certificate,
-                             SSL_get_peer_cert_chain(ssl_.get())) == 1 &&
-         X509_STORE_CTX_set_default(check.get(), "ssl_client") == 1 && context.verify(check.get());
+         X509_STORE_CTX_init(store_context.get(), SSL_CTX_get_cert_store(context.get()),
+                             certificate, SSL_get_peer_cert_chain(ssl_.get())) == 1 &&
+         X509_STORE_CTX_set_default(store_context.get(), "ssl_client") == 1 &&
+         context.verify(store_context.get());
 }
 
 // False at the end of the stream.
-Task<bool> TlsSession::pull() {
+Task<bool> TlsSession::receive_ciphertext() {
   char* room = nullptr;
   const int size = BIO_nwrite0(network_.get(), &room);
   if (size <= 0) fail(EPROTO, "TLS has stalled");
@@ -137,7 +138,7 @@ Task<bool> TlsSession::pull() {
 }
 
 // Once the handshake is over only the sending task calls this.
-Task<> TlsSession::push() {
+Task<> TlsSession::send_ciphertext() {
   char* ready = nullptr;
   for (int size = 0; (size = BIO_nread0(network_.get(), &ready)) > 0;) {
     co_await plain_.send_bytes(as_bytes(std::string_view(ready, static_cast<size_t>(size))));
@@ -158,8 +159,8 @@ Task<size_t> TlsSession::receive_some(Bytes into) {
     if (state != SSL_ERROR_WANT_READ && state != SSL_ERROR_ZERO_RETURN)
       fail(EPROTO, "TLS failed: {}", take_openssl_error());
     if (done != 0 || state == SSL_ERROR_ZERO_RETURN) break;
-    const bool is_there = co_await pull();
-    if (!is_there) break;
+    const bool received = co_await receive_ciphertext();
+    if (!received) break;
     ERR_clear_error();  // other connections have run meanwhile
   }
   co_return done;
@@ -168,10 +169,10 @@ Task<size_t> TlsSession::receive_some(Bytes into) {
 // At most a record's worth.
 Task<> TlsSession::encrypt(ConstBytes data) {
   if (BIO_ctrl_get_write_guarantee(SSL_get_wbio(ssl_.get())) < data.size() + kRecordOverhead)
-    co_await push();
+    co_await send_ciphertext();
   for (size_t put = 0; SSL_write_ex(ssl_.get(), data.data(), data.size(), &put) != 1;) {
     if (SSL_want_write(ssl_.get()) == 0) fail(EPIPE, "TLS failed: {}", take_openssl_error());
-    co_await push();
+    co_await send_ciphertext();
   }
 }
 
@@ -182,24 +183,24 @@ Task<> TlsSession::send(std::span<iovec> parts, More /*more*/) {
   for (const iovec& part : parts) {
     ConstBytes rest(static_cast<const uint8_t*>(part.iov_base), part.iov_len);
     while (!rest.empty()) {
-      const ConstBytes piece = rest.first(std::min(rest.size(), kRecordSize - gathered));
-      rest = rest.subspan(piece.size());
-      if (piece.size() == kRecordSize) {
-        co_await encrypt(piece);
+      const ConstBytes plaintext = rest.first(std::min(rest.size(), kRecordSize - gathered));
+      rest = rest.subspan(plaintext.size());
+      if (plaintext.size() == kRecordSize) {
+        co_await encrypt(plaintext);
         continue;
       }
-      copy_bytes(piece, record.bytes().subspan(gathered));
-      gathered = (gathered + piece.size()) % kRecordSize;
+      copy_bytes(plaintext, record.bytes().subspan(gathered));
+      gathered = (gathered + plaintext.size()) % kRecordSize;
       if (gathered == 0) co_await encrypt(record.bytes());
     }
   }
   if (gathered != 0) co_await encrypt(record.bytes().first(gathered));
-  co_await push();
+  co_await send_ciphertext();
 }
 
 Task<> TlsSession::close() {
   SSL_shutdown(ssl_.get());
-  co_await push();
+  co_await send_ciphertext();
 }
 
 }  // namespace diskport

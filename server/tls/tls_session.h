@@ -28,8 +28,8 @@ class TlsSession final : public Transport {
   bool used_key() const;
   std::string explain_failed_handshake() const;
   [[noreturn]] void fail_handshake(std::string_view reason) const;
-  Task<bool> pull();
-  Task<> push();
+  Task<bool> receive_ciphertext();
+  Task<> send_ciphertext();
   Task<> encrypt(ConstBytes data);
 
   Transport& plain_;
