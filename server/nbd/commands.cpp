@@ -1,12 +1,14 @@
 #include "server/nbd/commands.h"
 
+#include "io/base/assert.h"
+
 namespace diskport::nbd {
 namespace {
 
 constexpr size_t kMaxStatusEntries = 4096;
 constexpr uint64_t kRequestOverhead = 2 * kKiB;
 
-Task<> write_zeroes(const Export& target, const Request& request) {
+Task<> zero_range(const Export& target, const Request& request) {
   const GuestOffset offset = disk_offset(target, request.offset);
   ZeroMode mode = target.options.discard ? ZeroMode::kUnmap : ZeroMode::kKeep;
   if (request.has(kNoHole)) mode = ZeroMode::kAllocate;
@@ -60,14 +62,21 @@ Task<> read(const Export& target, const Request& request, PipePool* pipes, Reply
   reply.set_data_from_read_result();
 }
 
-Task<> change(const Export& target, const Request& request, ConstBytes data, Reply& reply) {
-  if (request.command() == Command::kWrite) {
-    co_await write_part(target, request.offset, data);
-  } else if (request.command() == Command::kWriteZeroes) {
-    co_await write_zeroes(target, request);
-  } else if (target.options.discard) {
+Task<> write(const Export& target, const Request& request, ConstBytes data, Reply& reply) {
+  DISKPORT_ASSERT(data.size() == request.length);
+  co_await write_part(target, request.offset, data);
+  co_await finish_change(target, request, reply);
+}
+
+Task<> write_zeroes(const Export& target, const Request& request, Reply& reply) {
+  co_await zero_range(target, request);
+  co_await finish_change(target, request, reply);
+}
+
+// The protocol lets a server ignore a trim, so it succeeds even if discarding is turned off.
+Task<> trim(const Export& target, const Request& request, Reply& reply) {
+  if (target.options.discard)
     co_await target.disk->trim(disk_offset(target, request.offset), request.length);
-  }
   co_await finish_change(target, request, reply);
 }
 
@@ -84,8 +93,12 @@ uint64_t memory_cost(const Request& request) {
     case Command::kWrite: return kCopyBufferSize + Buffer::capacity_for(request.length);
     case Command::kWriteZeroes: return kCopyBufferSize;
     case Command::kBlockStatus: return 2 * kMaxStatusEntries * sizeof(BlockStatus);
-    default: return kRequestOverhead;
+    case Command::kDisconnect:
+    case Command::kFlush:
+    case Command::kTrim:
+    case Command::kCache: break;
   }
+  return kRequestOverhead;
 }
 
 Task<> execute(const Session& session, const Request& request, ConstBytes data, PipePool* pipes,
@@ -93,13 +106,17 @@ Task<> execute(const Session& session, const Request& request, ConstBytes data, 
   const Export& target = session.target;
   switch (request.command()) {
     case Command::kRead: return read(target, request, pipes, reply);
+    case Command::kWrite: return write(target, request, data, reply);
+    case Command::kWriteZeroes: return write_zeroes(target, request, reply);
+    case Command::kTrim: return trim(target, request, reply);
     case Command::kBlockStatus: return report_status(session, request, reply);
     case Command::kFlush: return acknowledge(target.disk->flush(), reply);
     case Command::kCache:
       return acknowledge(target.disk->prefetch(disk_offset(target, request.offset), request.length),
                          reply);
-    default: return change(target, request, data, reply);
+    case Command::kDisconnect: break;
   }
+  fail_assertion("the command is valid and is not a disconnect", std::source_location::current());
 }
 
 Task<> write_part(const Export& target, uint64_t offset, ConstBytes data) {
