@@ -75,29 +75,29 @@ OptionSpec format_option(OpenOptions& options) {
   Choices<std::string> formats;
   for (const Driver* driver : all_drivers()) formats.emplace_back(driver->name(), driver->name());
   return choice_option("format", 'f', formats, options.format,
-                       "The format, if it is not to be recognised by content");
+                       "Image format (default: detected from the content)");
 }
 
 OptionSpec index_directory_option(OpenOptions& options) {
   return path_option("index-dir", "DIR", options.index.directory,
-                     "Keep indexes here ($XDG_CACHE_HOME/diskport)");
+                     "Directory for indexes (default: $XDG_CACHE_HOME/diskport)");
 }
 
 OptionSpec passphrase_option(OpenOptions& options) {
   return repeatable(
       {"passphrase-file", 0, OptionSpec::kPath, "FILE",
-       "Holds the passphrase; repeat it for a chain with several",
+       "Read a passphrase from FILE (repeat for several encrypted layers)",
        [&](const std::string& path) { options.passphrases.files.emplace_back(path); }});
 }
 
 OptionSpecs path_policy_options(OpenOptions& options) {
   return {repeatable({"allow-path", 0, OptionSpec::kPath, "DIR",
-                      "Follow backing and data files below this directory (repeatable)",
+                      "Allow backing files and data files under DIR (repeatable)",
                       [&](const std::string& path) {
                         options.paths.allowed_directories.push_back(real_directory(path));
                       }}),
           switch_option("confine", 0, options.paths.confine,
-                        "Follow no other backing file outside the image's directory")};
+                        "Refuse all backing files outside the image's directory and --allow-path")};
 }
 
 OptionSpecs ExportConfigBuilder::disk_options() {
@@ -115,37 +115,38 @@ OptionSpecs ExportConfigBuilder::disk_options() {
       switch_option("read-only", 'r', read_only, "Refuse writes"),
       format_option(open),
       switch_option("snapshot", 's', open.temporary_overlay,
-                    "Take writes into a temporary overlay in $TMPDIR"),
+                    "Redirect writes to a temporary overlay in $TMPDIR"),
       text_option("load-snapshot", 'l', "NAME|ID", open.selection.snapshot,
                   "Serve this internal snapshot, read-only"),
-      {"offset", 'o', OptionSpec::kValue, "SIZE", "Start the export this far into the disk",
+      {"offset", 'o', OptionSpec::kValue, "SIZE", "Start the export at this offset in the disk",
        [this](const std::string& size) { config.exported.offset = parse_size(size); }},
       switch_option("salvage", 0, open.salvage,
-                    "Serve all that is left of a damaged file, and zeros for the rest"),
+                    "Serve a damaged file, returning zeros for the data that is lost"),
       passphrase_option(open),
       index_directory_option(open),
       choice_option("cache", 0, cache_modes, open.file.cache,
-                    "Use of the host's page cache (writeback)"),
+                    "How to use the host's page cache (default: writeback)"),
       choice_option("discard", 0, discard_modes, config.exported.discard,
-                    "Whether trimming frees storage (unmap)"),
+                    "Whether trim requests free storage (default: unmap)"),
       choice_option("detect-zeroes", 0, detect_modes, config.exported.detect_zeroes,
-                    "Turn writes of zeros into zeroing (off)")};
+                    "Treat writes of all zeros as write-zeroes requests (default: off)")};
   for (OptionSpec& spec : path_policy_options(open)) specs.push_back(std::move(spec));
   return specs;
 }
 
 OptionSpecs ExportConfigBuilder::export_options() {
-  return {switch_option("writable", 0, writable, "Allow writes to the images of a directory"),
-          text_option("description", 'D', "TEXT", config.exported.description,
-                      "Describe the exports to clients"),
-          switch_option("snapshots", 0, config.open.selection.all_snapshots,
-                        "Also export each internal snapshot, as @NAME"),
-          switch_option("allocation-depth", 'A', config.exported.allocation_depth,
-                        "Offer qemu:allocation-depth"),
-          repeatable({"bitmap", 'B', OptionSpec::kValue, "NAME",
-                      "Offer qemu:dirty-bitmap:NAME (repeatable)", [this](const std::string& name) {
-                        config.open.selection.bitmaps.push_back(name);
-                      }})};
+  return {
+      switch_option("writable", 0, writable, "Allow writes to the images in a served directory"),
+      text_option("description", 'D', "TEXT", config.exported.description,
+                  "Description of the exports that clients are shown"),
+      switch_option("snapshots", 0, config.open.selection.all_snapshots,
+                    "Also export each internal snapshot, as @NAME"),
+      switch_option("allocation-depth", 'A', config.exported.allocation_depth,
+                    "Offer the qemu:allocation-depth metadata context"),
+      repeatable(
+          {"bitmap", 'B', OptionSpec::kValue, "NAME",
+           "Offer the qemu:dirty-bitmap:NAME metadata context (repeatable)",
+           [this](const std::string& name) { config.open.selection.bitmaps.push_back(name); }})};
 }
 
 ExportConfig ExportConfigBuilder::finish() const {
@@ -164,7 +165,7 @@ ExportConfig ExportConfigBuilder::finish() const {
 
 OptionSpec aio_option(Config& config) {
   const Choices<Aio> engines{{"io_uring", Aio::kIoUring}, {"threads", Aio::kThreads}};
-  return choice_option("aio", 0, engines, config.fixed.aio, "How to wait for the disk (io_uring)");
+  return choice_option("aio", 0, engines, config.fixed.aio, "I/O engine (default: io_uring)");
 }
 
 OptionSpec cache_size_option(Config& config) {
@@ -172,7 +173,7 @@ OptionSpec cache_size_option(Config& config) {
           0,
           OptionSpec::kValue,
           "SIZE",
-          "Memory for tables and decoded data (256M)",
+          "Size of the cache for tables and decoded data (default: 256M)",
           [&](const std::string& text) {
             config.fixed.cache_size = parse_size(text);
             if (config.fixed.cache_size < 64 * kKiB)
@@ -185,7 +186,7 @@ OptionSpec metrics_option(Config& config) {
           0,
           OptionSpec::kValue,
           "ADDRESS:PORT",
-          "Serve Prometheus metrics at /metrics there",
+          "Serve Prometheus metrics at http://ADDRESS:PORT/metrics",
           [&](const std::string& text) { config.fixed.metrics = parse_host_and_port(text); }};
 }
 
@@ -194,7 +195,7 @@ OptionSpec connections_option(Config& config) {
           'e',
           OptionSpec::kValue,
           "N",
-          "Take at most N connections (1024); 0 for no limit",
+          "Maximum number of connections, or 0 for no limit (default: 1024)",
           [&](const std::string& count) {
             config.limits.connections = parse_number(count, 0, INT32_MAX);
           }};
@@ -203,13 +204,14 @@ OptionSpec connections_option(Config& config) {
 OptionSpecs tls_options(TlsConfig& tls) {
   const Choices<TlsMode> modes{
       {"off", TlsMode::kOff}, {"on", TlsMode::kOn}, {"require", TlsMode::kRequire}};
-  return {choice_option("mode", 0, modes, tls.mode,
-                        "Whether clients may or must use TLS (require, if there are credentials)"),
+  return {choice_option(
+              "mode", 0, modes, tls.mode,
+              "Whether clients may or must use TLS (default: require if credentials are given)"),
           path_option("certificates", "DIR", tls.certificates,
-                      "Holds server-cert.pem, server-key.pem and ca-cert.pem"),
+                      "Directory with server-cert.pem, server-key.pem and ca-cert.pem"),
           switch_option("verify-peer", 0, tls.verify_peer,
-                        "Demand a client certificate, and honour ca-crl.pem"),
-          path_option("psk", "FILE", tls.psk_file, "Pre-shared keys, as psktool writes them")};
+                        "Require a client certificate, and check it against ca-crl.pem if present"),
+          path_option("psk", "FILE", tls.psk_file, "File of pre-shared keys, in psktool's format")};
 }
 
 }  // namespace diskport
