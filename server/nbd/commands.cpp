@@ -5,7 +5,9 @@
 namespace diskport::nbd {
 namespace {
 
+// The most descriptors in a block status reply for one context. The client asks again for the rest.
 constexpr size_t kMaxStatusEntries = 4096;
+// An estimate of the memory that a request takes apart from its data.
 constexpr uint64_t kRequestOverhead = 2 * kKiB;
 
 Task<> zero_range(const Export& target, const Request& request) {
@@ -16,6 +18,7 @@ Task<> zero_range(const Export& target, const Request& request) {
   return target.disk->zero(offset, request.length, mode);
 }
 
+// Converts `entries` for base:allocation or qemu:allocation-depth, and merges equal neighbours.
 std::vector<StatusDescriptor> describe(const std::vector<BlockStatus>& entries,
                                        MetaContext::Kind kind) {
   std::vector<StatusDescriptor> descriptors;
@@ -46,6 +49,7 @@ Task<> report_status(const Session& session, const Request& request, Reply& repl
   std::vector<BlockStatus> entries;
   for (uint32_t id = 0; id < session.contexts.size(); ++id) {
     const MetaContext& context = session.contexts[id];
+    // The allocation and depth contexts share one query of the disk.
     if (!context.bitmap && entries.empty())
       entries = co_await session.target.disk->status(offset, request.length, max_entries);
     reply.add_block_status(id,

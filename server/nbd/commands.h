@@ -1,4 +1,5 @@
-// Valid requests, carried out on an export.
+// Executes requests on an export. Every request given to these functions must have passed
+// validate().
 #pragma once
 
 #include "server/nbd/reply.h"
@@ -6,17 +7,22 @@
 
 namespace diskport::nbd {
 
-// The most memory that carrying out a request and holding its reply can take.
+// Returns the memory to budget for executing a request and holding its reply.
 uint64_t memory_cost(const Request& request);
 
-// `data` is the payload of a write. `pipes` is null if the transport cannot splice.
+// Executes the request and fills `reply`, or throws. `data` is the payload of a write. `pipes` is
+// null if the transport cannot splice.
+// REQUIRES: the request is not NBD_CMD_DISC, and the arguments outlive the task.
 Task<> execute(const Session& session, const Request& request, ConstBytes data, PipePool* pipes,
                Reply& reply);
 
-// For a write that is carried out in parts: each part, and then what its flags ask for.
+// Writes all or part of a write request's payload. `offset` is relative to the export.
 Task<> write_part(const Export& target, uint64_t offset, ConstBytes data);
+// Completes a request that has changed the disk: flushes if the FUA flag or the cache mode requires
+// it, and then sets `reply` to success.
 Task<> finish_change(const Export& target, const Request& request, Reply& reply);
 
+// Converts an offset in the export to an offset in its disk.
 inline GuestOffset disk_offset(const Export& target, uint64_t offset) {
   return GuestOffset(target.options.offset + offset);
 }

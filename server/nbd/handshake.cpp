@@ -42,7 +42,8 @@ Task<std::optional<Session>> handshake(HandshakePeer& client, Negotiator::Policy
     co_await transport.receive(data);
     const Negotiator::Answer answer = co_await negotiator.answer(option, data);
     if (answer.next == Negotiator::Answer::kClose) {
-      co_await failure_of(transport.send_bytes(answer.bytes));  // it need not wait for this
+      // A client may disconnect without waiting for this reply, so a failure is ignored.
+      co_await failure_of(transport.send_bytes(answer.bytes));
       co_return std::nullopt;
     }
     co_await transport.send_bytes(answer.bytes);

@@ -13,11 +13,12 @@ struct MetaContext {
 
   Kind kind = kAllocation;
   std::string name;
-  std::shared_ptr<const DirtyBitmap> bitmap{};
+  std::shared_ptr<const DirtyBitmap> bitmap{};  // set only for kDirtyBitmap
 };
 
-// The contexts of an export that the queries ask for. Only a listing takes wildcards: "base:", and
-// no query at all.
+// Returns the export's contexts that match any of the queries. Wildcards apply only if
+// `is_listing`: a query that ends in a colon, such as "base:", matches every name that starts with
+// it, and an empty list of queries matches all contexts.
 std::vector<MetaContext> match_contexts(const ExportInfo& info,
                                         const std::vector<std::string_view>& queries,
                                         bool is_listing);

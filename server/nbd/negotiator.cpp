@@ -12,18 +12,20 @@ namespace {
 constexpr std::string_view kNoSuchExport = "no such export; list the exports to see their names";
 constexpr std::string_view kMalformed = "the option's data is malformed";
 
-// Nothing if it is cut or too long.
+// Takes a string that is preceded by its length. Returns nothing if it is truncated or too long.
 std::optional<std::string_view> take_string(ByteReader& data) {
   const std::string_view text = data.take_text(data.take<Be32>());
   if (!data.ok() || text.size() > kMaxStringSize) return std::nullopt;
   return text;
 }
 
-// The protocol's strings are UTF-8. One that is too long is cut between two characters.
+bool is_utf8_continuation(char byte) { return (byte & 0xc0) == 0x80; }
+
+// Makes `text` a valid protocol string: UTF-8, and truncated between two characters if too long.
 std::string protocol_string(std::string_view text) {
   std::string valid = valid_utf8(text);
   size_t size = std::min<size_t>(valid.size(), kMaxStringSize);
-  while ((valid[size] & 0xc0) == 0x80) --size;
+  while (is_utf8_continuation(valid[size])) --size;
   valid.resize(size);
   return valid;
 }
@@ -46,7 +48,7 @@ Task<Negotiator::Answer> Negotiator::answer(Option option, ConstBytes data) {
   } catch (const Error& error) {
     if (option == Option::kExportName) throw;
     log::warning("{}", error.what());
-    // Other messages name files of the host, which are not the client's business.
+    // Other messages may contain the host's file names, which the client must not learn.
     if (dynamic_cast<const TooManyConnections*>(&error) != nullptr) {
       refuse(OptionReply::kPolicy, error.what());
     } else {
@@ -64,7 +66,7 @@ Negotiator::Answer Negotiator::answer_oversized(Option option) {
   return std::exchange(answer_, {});
 }
 
-// Returns whether the option had to be refused.
+// Refuses the option if TLS is required and has not been started. Returns whether it did so.
 bool Negotiator::refuse_if_tls_is_missing() {
   if (policy_.tls != TlsMode::kRequire || has_tls_ || option_ == Option::kStartTls ||
       option_ == Option::kAbort) {
@@ -99,7 +101,7 @@ Task<> Negotiator::export_name(ByteReader data) {
   if (data.remaining() > kMaxStringSize) fail(EPROTO, "the export name is too long");
   const std::string name(data.take_text(data.remaining()));
   std::optional<Export> target = co_await resolver_.open(name);
-  if (!target) fail(ENOENT, "it asked for the export \"{}\", which there is not", name);
+  if (!target) fail(ENOENT, "it asked for the export \"{}\", which does not exist", name);
   append(answer_.bytes, bytes_of(Be64(target->size)));
   append(answer_.bytes, bytes_of(Be16(transmission_flags(*target))));
   if (pads_with_zeroes_) answer_.bytes.resize(answer_.bytes.size() + kPadding);
@@ -144,6 +146,7 @@ Task<> Negotiator::info_or_go(ByteReader data) {
 
 Task<> Negotiator::meta_context(ByteReader data) {
   const bool is_listing = option_ == Option::kListMetaContext;
+  // The protocol has even a failed NBD_OPT_SET_META_CONTEXT replace the earlier selection.
   if (!is_listing) session_.contexts.clear();
   const std::optional<std::string_view> name = take_string(data);
   std::vector<std::string_view> queries;
@@ -181,7 +184,8 @@ void Negotiator::start_tls(ByteReader data) {
     refuse(OptionReply::kInvalid, has_tls_ ? "TLS is already on" : kMalformed);
   } else {
     has_tls_ = true;
-    session_ = {};  // anyone on the path may have sent the options so far
+    // An attacker could have injected the options sent in plain text, so they are forgotten.
+    session_ = {};
     reply(OptionReply::kAck);
     answer_.next = Answer::kStartTls;
   }
@@ -196,9 +200,11 @@ void Negotiator::structured_reply(ByteReader data) {
   reply(OptionReply::kAck);
 }
 
+// Ends negotiation with `target`. Metadata contexts selected for another export are dropped.
 void Negotiator::select_export(Export target) {
   if (target.name != contexts_export_) session_.contexts.clear();
-  // The image may have been closed and opened again since the contexts were chosen.
+  // The image may have been reopened since the contexts were selected, so their bitmaps are looked
+  // up again.
   for (MetaContext& context : session_.contexts) {
     const std::vector<MetaContext> now = match_contexts(target, {context.name}, false);
     if (now.empty()) fail(ESTALE, "the export \"{}\" has changed during negotiation", target.name);
@@ -218,6 +224,7 @@ uint16_t Negotiator::transmission_flags(const ExportInfo& info) const {
 
 void Negotiator::reply_with_info(const ExportInfo& info, std::span<const Be16> requests) {
   const auto type = [](InfoType value) { return Be16(static_cast<uint16_t>(value)); };
+  constexpr uint32_t kMinBlockSize = 1;
   const auto is_requested = [&](InfoType value) {
     return std::find(requests.begin(), requests.end(), type(value)) != requests.end();
   };
@@ -231,7 +238,7 @@ void Negotiator::reply_with_info(const ExportInfo& info, std::span<const Be16> r
     reply(OptionReply::kInfo,
           {bytes_of(type(InfoType::kDescription)), as_bytes(protocol_string(description))});
   }
-  reply(OptionReply::kInfo, {bytes_of(type(InfoType::kBlockSize)), bytes_of(Be32(1)),
+  reply(OptionReply::kInfo, {bytes_of(type(InfoType::kBlockSize)), bytes_of(Be32(kMinBlockSize)),
                              bytes_of(Be32(kPreferredBlockSize)), bytes_of(Be32(kMaxPayload))});
   reply(OptionReply::kAck);
 }

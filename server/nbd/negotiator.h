@@ -10,27 +10,27 @@
 
 namespace diskport::nbd {
 
-// The server has all the connections that it takes. The client is told this message.
+// The connection limit has been reached. Unlike other errors, its message is sent to the client.
 struct TooManyConnections : ErrorWithCode<EUSERS> {
   using ErrorWithCode::ErrorWithCode;
 };
 
-// The exports as one client may see them. Any call may throw Error.
+// The exports that one client is allowed to see. Any call may throw Error.
 class ExportResolver {
  public:
   virtual ~ExportResolver() = default;
 
   virtual Task<std::vector<ExportInfo>> list() = 0;
-  // These return nothing if the client has no such export.
+  // describe() and open() return nothing if the export does not exist or is hidden from the client.
+  // They fail with TooManyConnections if the connection limit has been reached.
   virtual Task<std::optional<ExportInfo>> describe(std::string name) = 0;
-  // Fails with TooManyConnections when the server has all the clients that it takes.
   virtual Task<std::optional<Export>> open(std::string name) = 0;
 };
 
 // The server's side of fixed newstyle negotiation. It turns options into answers and does no I/O.
 class Negotiator {
  public:
-  // Above the longest name together with many queries of the usual kind.
+  // This is enough for the longest export name together with many metadata context queries.
   static constexpr uint32_t kMaxOptionLength = 64 * kKiB;
 
   struct Policy {
@@ -41,19 +41,20 @@ class Negotiator {
   struct Answer {
     enum Next : uint8_t { kNextOption, kStartTls, kTransmit, kClose };
 
-    ByteVector bytes;  // to send first
+    ByteVector bytes;  // sent to the client before `next` is acted on
     Next next = kNextOption;
   };
 
-  // Fails if the client's flags are not acceptable.
+  // Fails if the client has set an unknown flag. `resolver` must outlive the negotiator.
   Negotiator(ExportResolver& resolver, Policy policy, uint32_t client_flags);
 
-  // Fails where the protocol has no way to say no but to hang up.
+  // Returns the replies to one option. Fails if the protocol has no error reply for the case, as
+  // with NBD_OPT_EXPORT_NAME, and the caller must then close the connection.
   Task<Answer> answer(Option option, ConstBytes data);
-  // For an option longer than kMaxOptionLength, whose data is not looked at.
+  // Like answer(), for an option longer than kMaxOptionLength. The caller discards its data.
   Answer answer_oversized(Option option);
 
-  // After kTransmit.
+  // REQUIRES: the last answer had `next` set to kTransmit.
   Session take_session() { return std::move(session_); }
 
  private:
@@ -77,9 +78,10 @@ class Negotiator {
   const bool pads_with_zeroes_;
   bool has_tls_ = false;
   Session session_;
-  std::string contexts_export_;  // the export that the contexts were chosen for
+  std::string contexts_export_;  // the export for which session_.contexts were selected
 
-  Option option_{};  // the one being answered
+  // The option that is being answered, and the answer so far.
+  Option option_{};
   Answer answer_;
 };
 

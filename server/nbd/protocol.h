@@ -1,4 +1,4 @@
-// The NBD wire format, after doc/proto.md of the NBD project.
+// The NBD wire format, as specified in doc/proto.md of the NBD project.
 #pragma once
 
 #include "io/base/bytes.h"
@@ -17,6 +17,7 @@ inline constexpr uint64_t kGreetingMagic = 0x4e42444d41474943;  // "NBDMAGIC"
 inline constexpr uint64_t kOptionMagic = 0x49484156454f5054;    // "IHAVEOPT"
 inline constexpr uint64_t kOptionReplyMagic = 0x3e889045565a9;
 
+// Handshake flags. The server's and the client's have the same values.
 inline constexpr uint16_t kFixedNewstyle = 1;
 inline constexpr uint16_t kNoZeroes = 2;
 
@@ -120,6 +121,7 @@ inline constexpr uint32_t kStateZero = 2;
 // The qemu:dirty-bitmap flag.
 inline constexpr uint32_t kStateDirty = 1;
 
+// The error values of replies.
 enum class Status : uint32_t {
   kNotPermitted = 1,
   kIoError = 5,

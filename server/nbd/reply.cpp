@@ -1,5 +1,7 @@
 #include "server/nbd/reply.h"
 
+#include "io/base/assert.h"
+
 namespace diskport::nbd {
 
 void Reply::put(ConstBytes bytes) {
@@ -73,6 +75,7 @@ void Reply::set_data_from_read_result() {
       ++next;
       continue;
     }
+    // All the fragments up to the next hole go into one data chunk.
     const auto data_end = std::find_if(next, fragments.end(), is_hole);
     const uint64_t end = data_end == fragments.end() ? request_.length.value() : data_end->position;
     if (is_structured_) put_data_header(next->position, end - next->position);
@@ -82,13 +85,15 @@ void Reply::set_data_from_read_result() {
 
 void Reply::add_block_status(uint32_t context, std::span<const StatusDescriptor> descriptors,
                              bool is_last) {
+  DISKPORT_ASSERT(is_structured_);
   put_chunk_header(ChunkType::kBlockStatus, sizeof(Be32) + descriptors.size_bytes(), is_last);
   put(bytes_of(Be32(context)));
   for (const StatusDescriptor& descriptor : descriptors) put(bytes_of(descriptor));
 }
 
-// Framing and fragments take turns; some framing may be empty.
+// Even indexes are framing, and odd indexes are fragments of the read result.
 Reply::Fragment Reply::fragment(size_t index) const {
+  DISKPORT_ASSERT(index < fragment_count());
   const size_t insertion = index / 2;
   if (index % 2 == 1) {
     const ReadResult::Fragment& fragment = *insertions_[insertion].fragment;

@@ -5,12 +5,13 @@
 
 namespace diskport::nbd {
 
-// The bytes that answer one request: framing of its own, with a read result's fragments in between.
+// The reply to one request, ready to send. It holds the protocol's headers (the framing) and, for a
+// read, refers to the data in a ReadResult, which is sent between them without being copied.
 class Reply {
  public:
   struct Fragment {
-    ConstBytes bytes;      // unless piped
-    Pipe* pipe = nullptr;  // holds `length` bytes
+    ConstBytes bytes;      // empty if `pipe` is set
+    Pipe* pipe = nullptr;  // if set, holds the `length` bytes to send
     uint64_t length = 0;
   };
 
@@ -19,24 +20,30 @@ class Reply {
   Reply(const Reply&) = delete;
   Reply& operator=(const Reply&) = delete;
 
+  // Sets a simple reply, which the protocol allows for anything but a structured read or status.
   void set_success();
-  // Replaces what was there.
+  // Replaces any earlier content with an error. Only a structured reply carries the message.
   void set_error(Status status, std::string_view message);
-  // The header of a read whose data, in one fragment, the caller sends behind it.
+  // Sets only the header of a successful read. The caller sends all the data right after it.
   void set_data_header();
-  // Keeps the read result until the reply is dropped.
+  // Returns an empty result for the caller to fill. It lives until the reply is destroyed or
+  // set_error() is called.
   ReadResult& make_read_result(PipePool* pipes);
+  // REQUIRES: the result of make_read_result() has been filled for the whole request.
   void set_data_from_read_result();
+  // Appends the chunk for one metadata context.
+  // REQUIRES: structured replies were negotiated.
   void add_block_status(uint32_t context, std::span<const StatusDescriptor> descriptors,
                         bool is_last);
 
   bool is_error() const { return is_error_; }
+  // The reply is the concatenation of its fragments, some of which may be empty.
   size_t fragment_count() const { return 2 * insertions_.size() + 1; }
   Fragment fragment(size_t index) const;
   uint64_t size() const { return framing_.size() + data_size_; }
 
  private:
-  // A fragment of the read result goes in after this much framing.
+  // A fragment of the read result, to be sent after the first `framing_end` bytes of framing_.
   struct Insertion {
     size_t framing_end = 0;
     const ReadResult::Fragment* fragment = nullptr;

@@ -6,6 +6,7 @@
 namespace diskport::nbd {
 
 void ReplyQueue::push(const Reply& reply, std::coroutine_handle<> task) {
+  DISKPORT_ASSERT(!is_closed_);
   items_.push_back({&reply, Waiter(task)});
   fresh_bytes_ += reply.size();
   queued_bytes_ += reply.size();
@@ -13,11 +14,13 @@ void ReplyQueue::push(const Reply& reply, std::coroutine_handle<> task) {
 }
 
 void ReplyQueue::close() {
+  DISKPORT_ASSERT(items_.empty());
   is_closed_ = true;
   has_work_.notify_all();
 }
 
-// A batch is kept small enough that its memory comes free at a steady pace.
+// Returns how many replies to send next. Their memory is freed only when the whole batch has been
+// sent, so batches are kept small.
 size_t ReplyQueue::next_batch_size() const {
   constexpr uint64_t kBatchBytes = 256 * kKiB;
   size_t count = 0;
@@ -44,7 +47,9 @@ Task<> ReplyQueue::run() {
   if (failure_) std::rethrow_exception(failure_);
 }
 
-// A client that is still there must not be left waiting for replies that will be dropped.
+// After a failure no more replies are sent, so the connection is aborted rather than leaving the
+// client waiting. If the client has disconnected, it is not aborted, so that the writes which the
+// client sent earlier can still be received.
 Task<> ReplyQueue::send_batch_or_abort(size_t count) {
   try {
     co_await send_batch(count);

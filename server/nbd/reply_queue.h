@@ -8,7 +8,7 @@
 
 namespace diskport::nbd {
 
-// Sends a connection's replies, as many in one system call as have become ready.
+// Sends a connection's replies, batching those that are ready into one system call.
 class ReplyQueue {
  public:
   struct Sent : std::suspend_always {
@@ -20,22 +20,29 @@ class ReplyQueue {
 
   explicit ReplyQueue(Transport& transport) : transport_(transport) {}
 
-  // Sends until close(). If sending fails it drops the replies still to come, and throws at the
-  // end.
+  // Sends replies until close() is called. After a send has failed, it drops all further replies,
+  // and throws that failure when it ends.
   Task<> run();
-  // No reply is queued, and none follows.
+  // Makes run() end.
+  // REQUIRES: no reply is queued, and send() is not called afterwards.
   void close();
 
   // Resumes once the reply has been sent or dropped.
   Sent send(const Reply& reply) { return {*this, reply}; }
   bool has_failed() const { return failure_ != nullptr; }
-  // Queued since run() last looked.
+  // Returns the number of bytes queued since run() last started a batch or went idle.
   uint64_t fresh_bytes() const { return fresh_bytes_; }
-  // Whether the client is so far behind that more replies would only lie in memory and go cold.
-  // A client may count on 16 requests being taken before it reads, as with qemu-nbd.
-  bool is_backed_up() const { return items_.size() >= 16 && queued_bytes_ >= kMiB; }
+  // Returns whether the client is so far behind that further replies would only wait in memory and
+  // fall out of the CPU's cache.
+  bool is_backed_up() const {
+    return items_.size() >= kBacklogReplies && queued_bytes_ >= kBacklogBytes;
+  }
 
  private:
+  // qemu-nbd accepts 16 requests before the client reads a reply, and clients may rely on that.
+  static constexpr size_t kBacklogReplies = 16;
+  static constexpr uint64_t kBacklogBytes = kMiB;
+
   struct Item {
     const Reply* reply;
     Waiter sender;

@@ -4,10 +4,12 @@
 #include <atomic>
 
 #include "io/async/cache.h"
+#include "io/base/assert.h"
 
 namespace diskport::nbd {
 
-// What all connections together may hold beyond their own allowances. Thread-safe.
+// The memory that all connections together may use beyond their own allowances. What is taken is
+// also reserved in the cache, which shrinks to make room. Thread-safe.
 class SharedBudget {
  public:
   static constexpr uint64_t kDefault = 128 * kMiB;
@@ -32,8 +34,8 @@ class SharedBudget {
   std::atomic<uint64_t> left_;
 };
 
-// One connection's share. Its allowance is its own, so clients that stall with the shared budget in
-// their hands can slow the others but never stop them.
+// Limits the requests in flight on one connection. The first kAllowance bytes do not come from the
+// shared budget, so stalled clients that hold all of that can slow the others but not stop them.
 class RequestBudget {
  public:
   static constexpr uint64_t kAllowance = 128 * kKiB;
@@ -44,6 +46,7 @@ class RequestBudget {
 
   size_t in_flight() const { return requests_; }
 
+  // Counts a request as in flight, or returns false if that would exceed a limit.
   bool try_admit(uint64_t cost) {
     if (requests_ == kMaxRequests || bytes_ + cost > kMaxBytes) return false;
     const uint64_t more = excess(bytes_ + cost) - excess(bytes_);
@@ -53,13 +56,16 @@ class RequestBudget {
     return true;
   }
 
+  // REQUIRES: try_admit() succeeded for a request with this cost.
   void release(uint64_t cost) {
+    DISKPORT_ASSERT(requests_ != 0 && cost <= bytes_);
     if (const uint64_t less = excess(bytes_) - excess(bytes_ - cost)) shared_.give_back(less);
     --requests_;
     bytes_ -= cost;
   }
 
  private:
+  // Returns how much of `bytes` must come from the shared budget.
   static uint64_t excess(uint64_t bytes) { return bytes > kAllowance ? bytes - kAllowance : 0; }
 
   SharedBudget& shared_;

@@ -1,11 +1,15 @@
 #include "server/nbd/request_reader.h"
 
+#include "io/base/assert.h"
 #include "io/base/error.h"
 
 namespace diskport::nbd {
 
+// Receives once, until the buffer holds at most `max_length` bytes. Returns false at the end of the
+// stream.
 Task<bool> RequestReader::refill(size_t max_length) {
   const size_t kept = unread_.size();
+  DISKPORT_ASSERT(kept < max_length);
   if (kept != 0) std::memmove(buffer_.data(), unread_.data(), kept);
   const size_t got =
       co_await transport_.receive_some(buffer_.bytes().first(max_length).subspan(kept));
@@ -14,7 +18,8 @@ Task<bool> RequestReader::refill(size_t max_length) {
 }
 
 Task<bool> RequestReader::await_request() {
-  // Another large payload is likely, and is best received straight into its own buffer.
+  // A large write is usually followed by another. Receiving only the header lets its payload go
+  // straight into its own buffer, without a copy.
   const size_t max_length =
       std::exchange(follows_large_payload_, false) ? sizeof(Request) : kCapacity;
   while (!has_request()) {
@@ -25,6 +30,7 @@ Task<bool> RequestReader::await_request() {
 }
 
 Request RequestReader::take_request() {
+  DISKPORT_ASSERT(has_request());
   Request request;
   copy_bytes(unread_.first(sizeof request), writable_bytes_of(request));
   unread_ = unread_.subspan(sizeof request);

@@ -6,17 +6,18 @@
 
 namespace diskport::nbd {
 
-// What a client has sent, received many requests at a time.
+// Buffers a client's input, so that one system call can receive many requests.
 class RequestReader {
  public:
   explicit RequestReader(Transport& transport) : transport_(transport), buffer_(kCapacity) {}
 
   bool has_request() const { return unread_.size() >= sizeof(Request); }
-  // Receives until has_request(). False at the end of the stream.
+  // Receives until has_request() is true. Returns false if the stream ends first.
   Task<bool> await_request();
+  // REQUIRES: has_request().
   Request take_request();
 
-  // For the payload of a write.
+  // These read or discard the payload of a write. They fail if the stream ends first.
   Task<> take(Bytes into);
   Task<> skip(uint64_t length);
 

@@ -5,7 +5,7 @@
 
 namespace diskport::nbd {
 
-// What negotiation has settled for the rest of a connection.
+// The result of negotiation, which applies to the rest of the connection.
 struct Session {
   Export target;
   bool structured_replies = false;

@@ -1,5 +1,6 @@
 #include "server/nbd/transmission.h"
 
+#include "io/base/assert.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 #include "server/nbd/commands.h"
@@ -7,11 +8,12 @@
 namespace diskport::nbd {
 namespace {
 
-// Replies go out when this much is ready, so that the client works on them while more are made.
+// Replies are sent once this many bytes are ready, so that the client can process them while the
+// server prepares more.
 constexpr uint64_t kSendThreshold = 64 * kKiB;
-// What a request may hold when the shared budget is used up.
+// The size of the one buffer that a request gets when the shared budget is exhausted.
 constexpr uint64_t kChunkedBufferSize = 64 * kKiB;
-// One connection cannot flood the log.
+// A connection's failed requests beyond this number are logged only at debug level.
 constexpr unsigned kMaxWarnings = 20;
 
 }  // namespace
@@ -38,6 +40,8 @@ Task<> Transmission::run() {
   Task<> sending = replies_.run();
   sending.start();
   const std::exception_ptr failure = co_await failure_of(receive_requests());
+  // Requests in flight refer to this object and still send replies, so they must end before the
+  // queue is closed, even after a failure.
   while (budget_.in_flight() != 0) co_await request_ended_.wait();
   replies_.close();
   co_await sending;
@@ -46,6 +50,7 @@ Task<> Transmission::run() {
 
 Task<> Transmission::receive_requests() {
   for (;;) {
+    // Let the queue send if enough is ready, or if no further request has been received yet.
     if (replies_.fresh_bytes() >= (reader_.has_request() ? kSendThreshold : 1)) co_await Yield();
     if (!reader_.has_request()) {
       const bool received = co_await reader_.await_request();
@@ -62,6 +67,8 @@ void Transmission::require_connection() const {
   if (transport_.is_aborted()) fail(ECONNRESET, "its other requests were discarded");
 }
 
+// Validates a request, waits for memory, receives its payload and starts it. No further request is
+// read meanwhile, which is what slows down a client that sends too much.
 Task<> Transmission::admit(Request request) {
   const bool has_data = request.command() == Command::kWrite;
   if (const std::optional<Refusal> refusal = validate(request, session_)) {
@@ -79,9 +86,11 @@ Task<> Transmission::admit(Request request) {
   const uint64_t cost = memory_cost(request);
   for (;;) {
     require_connection();
-    // A client may leave without its replies, and what it wrote before still counts.
+    // Once replies cannot be sent, reads are pointless. Writes are still executed, because a client
+    // may disconnect without waiting for their replies.
     if (replies_.has_failed() && request.command() == Command::kRead) co_return;
     if (budget_.try_admit(cost)) break;
+    // No request of this connection will free memory, and other connections may never do so.
     if (budget_.in_flight() == 0) {
       co_await serve_chunked(request);
       co_return;
@@ -101,6 +110,7 @@ Task<> Transmission::admit(Request request) {
   }
 }
 
+// Executes an admitted request, sends its reply, and releases its `cost` from the budget.
 Detached Transmission::serve(Request request, Buffer data, uint64_t cost) {
   try {
     Reply reply(request, session_.structured_replies);
@@ -108,7 +118,7 @@ Detached Transmission::serve(Request request, Buffer data, uint64_t cost) {
     co_await reply_on_failure(request, execute(session_, request, data.bytes(), pipes_, reply),
                               reply);
     record_statistics(request, reply, start);
-    data = Buffer();
+    data = Buffer();  // frees the payload before what may be a long wait for the client
     co_await replies_.send(reply);
   } catch (const std::bad_alloc&) {
     transport_.abort();
@@ -117,7 +127,7 @@ Detached Transmission::serve(Request request, Buffer data, uint64_t cost) {
   request_ended_.notify_all();
 }
 
-// Turns a failure of `work` into the reply.
+// Runs `work`. If that fails, logs the cause and sets `reply` to the error.
 Task<> Transmission::reply_on_failure(const Request& request, Task<> work, Reply& reply) {
   int code = 0;
   try {
@@ -125,6 +135,7 @@ Task<> Transmission::reply_on_failure(const Request& request, Task<> work, Reply
     co_return;
   } catch (const Error& error) {
     code = error.code();
+    // A refused fast zero is an expected answer, so it is not logged.
     if (status_for(code, request) != Status::kNotSupported) log_failure(request, error.what());
   } catch (const std::bad_alloc&) {
     code = ENOMEM;
@@ -136,9 +147,11 @@ Task<> Transmission::reply_on_failure(const Request& request, Task<> work, Reply
   reply.set_error(status_for(code, request), errno_text(code));
 }
 
-// Other clients hold the shared budget. With nothing else in flight, this request has the
-// connection to itself and moves its data through one small buffer.
+// Serves a request for which the shared budget has no room, by moving its data through one small
+// buffer.
+// REQUIRES: no other request is in flight, since a read's data bypasses the reply queue.
 Task<> Transmission::serve_chunked(Request request) {
+  DISKPORT_ASSERT(budget_.in_flight() == 0);
   const auto start = start_time();
   Reply reply(request, session_.structured_replies);
   if (request.command() == Command::kWrite) {
@@ -154,14 +167,15 @@ Task<> Transmission::serve_chunked(Request request) {
   if (reply.size() != 0) co_await replies_.send(reply);
 }
 
-// Leaves `reply` empty unless there is an error to report.
+// Sends a successful reply itself, and leaves `reply` empty unless there is an error to report.
 Task<> Transmission::read_in_parts(const Request& request, Bytes buffer, Reply& reply) {
   Disk& disk = *session_.target.disk;
   const GuestOffset start = disk_offset(session_.target, request.offset);
   const auto part_at = [&](uint64_t done) {
     return buffer.first(std::min<uint64_t>(buffer.size(), request.length - done));
   };
-  // A trial first: once the header has gone out, an error can only end the connection.
+  // The whole range is read once without being sent, because after the header has been sent an
+  // error can only be reported by closing the connection.
   for (uint64_t done = 0; done < request.length; done += buffer.size()) {
     co_await reply_on_failure(request, disk.read(start + done, part_at(done)), reply);
     if (reply.size() != 0) co_return;
@@ -177,11 +191,12 @@ Task<> Transmission::read_in_parts(const Request& request, Bytes buffer, Reply& 
   }
 }
 
+// After an error the rest of the payload is still received, so that the next request can be found.
 Task<> Transmission::write_in_parts(const Request& request, Bytes buffer, Reply& reply) {
   const Export& target = session_.target;
   for (uint64_t done = 0; done < request.length;) {
     const uint64_t offset = request.offset + done;
-    // Cut at aligned offsets, so that no sector is written in two steps.
+    // Parts end at aligned disk offsets, so that no sector is written in two steps.
     const uint64_t room = buffer.size() - disk_offset(target, offset).within(buffer.size());
     const Bytes part = buffer.first(std::min(room, request.length - done));
     co_await reader_.take(part);
@@ -193,7 +208,7 @@ Task<> Transmission::write_in_parts(const Request& request, Bytes buffer, Reply&
     co_await reply_on_failure(request, finish_change(target, request, reply), reply);
 }
 
-// The clock is read only if someone wants to know.
+// Reads the clock only if statistics are kept.
 ExportStatistics::Clock::time_point Transmission::start_time() const {
   return statistics_ != nullptr ? ExportStatistics::Clock::now()
                                 : ExportStatistics::Clock::time_point();

@@ -11,14 +11,16 @@ namespace diskport::nbd {
 // The transmission phase of one connection: many requests in flight, answered as they finish.
 class Transmission {
  public:
-  // `peer` is for the log. `statistics` may be null.
+  // `peer` names the client in the log. `statistics` may be null. `session` is not copied, so a
+  // reload that revokes write access applies to the next request.
   Transmission(Transport& transport, const Session& session, std::string peer,
                SharedBudget& shared_budget, PipePool& pipes, ExportStatistics* statistics);
   Transmission(const Transmission&) = delete;
   Transmission& operator=(const Transmission&) = delete;
   ~Transmission();
 
-  // Ends when the client has left and no request is in flight. Throws if the connection broke.
+  // Serves requests until the client has disconnected and none is in flight. Throws if the
+  // connection failed or the client violated the protocol.
   Task<> run();
 
  private:
@@ -38,7 +40,7 @@ class Transmission {
   Transport& transport_;
   const Session& session_;
   const std::string peer_;
-  PipePool* const pipes_;
+  PipePool* const pipes_;  // null if the transport cannot splice
   ExportStatistics* const statistics_;
   RequestReader reader_;
   ReplyQueue replies_;

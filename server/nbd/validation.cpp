@@ -8,12 +8,12 @@ namespace {
 
 struct Rules {
   std::string_view name;
-  uint16_t flags = 0;  // besides FUA, which any command may carry
+  uint16_t flags = 0;  // those allowed besides FUA, which any command may carry
   bool changes_disk = false;
   Status out_of_range_status = Status::kInvalid;
 };
 
-// By command number.
+// This table is indexed by command number.
 constexpr std::array kRules{
     Rules{"read", kDontFragment},
     Rules{"write", 0, true, Status::kNoSpace},
@@ -49,6 +49,7 @@ std::optional<Refusal> validate(const Request& request, const Session& session) 
   }
   if (request.length == 0) return Refusal{Status::kInvalid, "the length is 0"};
   if ((command == Command::kRead || command == Command::kWrite) && request.length > kMaxPayload) {
+    // The protocol allows NBD_EOVERFLOW only if structured replies were negotiated.
     const bool may_overflow = command == Command::kRead && session.structured_replies;
     return Refusal{may_overflow ? Status::kOverflow : Status::kInvalid,
                    "the length is over 32 MiB"};
