@@ -1,5 +1,6 @@
 #include "server/daemon/connection.h"
 
+#include "io/base/assert.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 #include "server/nbd/transmission.h"
@@ -10,12 +11,19 @@ namespace {
 
 using namespace std::chrono_literals;
 
-// How long a client has at shutdown to take its last replies.
+// How long a client has at shutdown to receive its last replies.
 constexpr auto kDrainTime = 5s;
-// How long a client that has disconnected may pause in taking them.
+// How long a client that has ended its session may go without receiving any of them.
 constexpr auto kLingerTime = 30s;
-// Large socket buffers are the kernel's memory, so a client that joins a crowd gets none.
+// Socket buffers use kernel memory, so they are enlarged only up to this many connections.
 constexpr size_t kMaxLargeBuffers = 32;
+// How often to check whether a closing client has acknowledged its replies.
+constexpr auto kLingerPollInterval = 10ms;
+// How often, and how many times, to look again for a free connection slot.
+constexpr auto kSlotRetryInterval = 20ms;
+constexpr int kMaxSlotRetries = 10;
+// What each wait for the server costs a client of its negotiation time.
+constexpr auto kChargePerWait = 100us;
 
 }  // namespace
 
@@ -44,14 +52,16 @@ Task<> Connection::run() {
   } catch (const std::exception& error) {
     log::error("{}: dropped: {}", peer_.label, error.what());
   }
+  // The slot is released first, so that a client which reconnects need not wait for the flush.
   if (std::exchange(has_slot_, false)) shared_state_.release_slot();
   if (!ended_cleanly) drop("");
   std::array final_steps{close_socket(), flush_export()};
   co_await when_all(final_steps);
 }
 
-// Closing a TCP socket that has unread data, such as the close_notify that follows NBD_CMD_DISC,
-// resets the connection and drops the replies that are still on their way.
+// Waits until the client has acknowledged everything sent, and then shuts the socket down. Closing
+// a TCP socket that has unread data, such as the close_notify that follows NBD_CMD_DISC, resets the
+// connection and would drop the replies that are still on their way.
 Task<> Connection::close_socket() {
   const auto extend_deadline = [this] {
     if (!is_draining_) drop_after(kLingerTime, "it did not take its last replies");
@@ -61,7 +71,7 @@ Task<> Connection::close_socket() {
   socket_.stop_sending();
   uint64_t left = socket_.unacknowledged_bytes();
   while (left != 0 && !socket_.is_aborted()) {
-    co_await poll_timer_.sleep(10ms);
+    co_await poll_timer_.sleep(kLingerPollInterval);
     const uint64_t before = std::exchange(left, socket_.unacknowledged_bytes());
     if (left < before) extend_deadline();
   }
@@ -69,7 +79,7 @@ Task<> Connection::close_socket() {
   drop("");
 }
 
-// Many clients leave without a flush.
+// Makes the client's writes durable, because many clients disconnect without a flush.
 Task<> Connection::flush_export() {
   if (!session_) co_return;
   try {
@@ -89,13 +99,14 @@ Task<> Connection::negotiate_and_transmit() {
   set_negotiation_deadline(snapshot->limits.negotiation_time);
   const nbd::Negotiator::Policy policy{.tls = snapshot->tls_mode,
                                        .multi_conn = snapshot->limits.connections != 1};
-  snapshot.reset();
+  snapshot.reset();  // a slow client must not keep a replaced configuration's images open
   session_ = co_await nbd::handshake(*this, policy);
   deadline_.cancel();
   if (session_) co_await transmit();
 }
 
 Task<> Connection::transmit() {
+  DISKPORT_ASSERT(has_slot_);
   log::debug("{}: using the export \"{}\"", peer_.label, session_->target.name);
   if (shared_state_.slots_taken() <= kMaxLargeBuffers) socket_.enlarge_buffer();
   Statistics* statistics = shared_state_.statistics();
@@ -127,6 +138,8 @@ Task<> Connection::recheck_access_on_reload() {
   }
 }
 
+// Fails unless the current configuration gives the client the same disk under the same name. Write
+// access can be revoked here, but never granted.
 Task<> Connection::recheck_access() {
   Export& target = session_->target;
   const auto snapshot = snapshot_if_admitted();
@@ -140,12 +153,13 @@ Task<> Connection::recheck_access() {
   }
 }
 
-// The TLS settings may have changed since the client met them.
+// Returns the current configuration, or fails if the client does not meet its TLS requirements. A
+// reload may have changed them since the client's handshake.
 std::shared_ptr<const ConfigSnapshot> Connection::snapshot_if_admitted() const {
   auto snapshot = shared_state_.snapshot();
   if (tls_ ? snapshot->tls && !tls_->would_pass(*snapshot->tls)
            : snapshot->tls_mode == TlsMode::kRequire) {
-    fail(EACCES, "the TLS settings no longer admit it");
+    fail(EACCES, "the TLS configuration no longer admits it");
   }
   return snapshot;
 }
@@ -167,6 +181,8 @@ void Connection::drop(std::string_view reason) {
   socket_.abort();
 }
 
+// Replaces any earlier deadline.
+// REQUIRES: `reason` outlives the connection, as a string literal does.
 void Connection::drop_after(Timer::Duration time, std::string_view reason) {
   deadline_.call_after(time, [this, reason] { drop(reason); });
 }
@@ -175,11 +191,11 @@ void Connection::set_negotiation_deadline(Timer::Duration time) {
   drop_after(time, "it took too long to negotiate");
 }
 
-// The time that the server takes is not held against the client, but for a little of each wait:
-// or one that asks and asks could stay for ever.
+// Runs `task` without counting its duration against the client's negotiation time. Each call still
+// costs a little, or a client that sends options without pause could stay for ever.
 template <typename T>
 Task<T> Connection::with_deadline_paused(Task<T> task) {
-  const Timer::Duration left = deadline_.cancel() - 100us;
+  const Timer::Duration left = deadline_.cancel() - kChargePerWait;
   try {
     T result = co_await task;
     set_negotiation_deadline(left);
@@ -206,7 +222,8 @@ Task<std::optional<ExportInfo>> Connection::describe(std::string name) {
   return with_deadline_paused(describe_if_slot_is_free(std::move(name)));
 }
 
-// The protocol has NBD_OPT_INFO fail wherever NBD_OPT_GO would.
+// The protocol requires NBD_OPT_INFO to fail wherever NBD_OPT_GO would, so the connection limit
+// applies here too, although no slot is taken.
 Task<std::optional<ExportInfo>> Connection::describe_if_slot_is_free(std::string name) {
   const auto snapshot = snapshot_if_admitted();
   std::optional<ExportInfo> info = co_await snapshot->catalog->describe(name, &peer_);
@@ -218,13 +235,14 @@ Task<std::optional<ExportInfo>> Connection::describe_if_slot_is_free(std::string
   co_return info;
 }
 
-// A client that has just left may still hold its slot for a moment.
+// Waits before another try, because a client that has just disconnected may hold its slot for a
+// moment longer. Fails with TooManyConnections once the tries are used up.
 Task<> Connection::wait_for_slot(size_t limit, int tries) {
-  if (tries == 10) {
+  if (tries == kMaxSlotRetries) {
     fail_as<nbd::TooManyConnections>("the server has its limit of {} connections; try later, or {}",
                                      limit, Remedy::kMoreConnections);
   }
-  co_await poll_timer_.sleep(20ms);
+  co_await poll_timer_.sleep(kSlotRetryInterval);
 }
 
 Task<std::optional<Export>> Connection::open(std::string name) {
@@ -239,6 +257,7 @@ Task<std::optional<Export>> Connection::open_and_take_slot(std::string name) {
     co_return target;
   }
   checked_snapshot_ = snapshot;
+  // An earlier NBD_OPT_GO may have taken a slot and then failed.
   if (has_slot_) co_return target;
   for (int tries = 0; !shared_state_.try_take_slot(snapshot->limits.connections); ++tries) {
     co_await wait_for_slot(snapshot->limits.connections, tries);

@@ -10,7 +10,7 @@ namespace diskport {
 
 class TlsSession;
 
-// One client, from its arrival to its departure. It lives on one event loop.
+// One client's connection, from accept to close. It is used on one event loop only.
 class Connection final : private nbd::HandshakePeer {
  public:
   Connection(EventLoop& loop, UniqueFd fd, SharedState& shared_state, PipePool& pipes);
@@ -18,14 +18,17 @@ class Connection final : private nbd::HandshakePeer {
   Connection& operator=(const Connection&) = delete;
   ~Connection() override;
 
-  // Logs failures, and never throws.
+  // Serves the client until the connection ends. It logs failures and never throws.
   Task<> run();
 
   bool is_negotiating() const { return !has_slot_ && !is_dropped_; }
-  // Holds the client against the service's present offer, and takes away what that does not allow.
+  // Has the client checked against the current configuration, after a reload. It loses write access
+  // or is dropped if the configuration no longer allows what it has.
   void review() { config_changed_.notify_all(); }
-  // Answers the requests that have arrived, and ends.
+  // Stops receiving, so that the connection ends once the requests that have arrived are answered.
+  // A client that is still negotiating is dropped.
   void drain();
+  // Aborts the connection. The first call logs `reason`, unless that is empty.
   void drop(std::string_view reason);
 
  private:
@@ -58,6 +61,8 @@ class Connection final : private nbd::HandshakePeer {
   Timer deadline_;
   Timer poll_timer_;
   std::optional<nbd::Session> session_;
+  // The configuration against which access was last checked. The pointer is weak so that it does
+  // not keep a replaced configuration's images open.
   std::weak_ptr<const ConfigSnapshot> checked_snapshot_;
   Condition config_changed_;
   bool has_slot_ = false;

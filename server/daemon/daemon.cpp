@@ -12,6 +12,9 @@
 namespace diskport {
 namespace {
 
+// As in a shell, the exit code after a signal is this plus the signal's number.
+constexpr int kSignalExitBase = 128;
+
 void notify_watchdog() { systemd::notify("WATCHDOG=1"); }
 
 }  // namespace
@@ -50,11 +53,14 @@ Task<> Daemon::run_until_shutdown() {
 Task<> Daemon::serve() {
   co_await apply_config(config_);
   if (runtime_.is_stopping) co_return;
-  // Only now, so that whoever sees the socket finds the exports behind it.
+  // The sockets are created after the exports are open, so that a script which waits for a socket
+  // to appear can use the exports at once.
   std::vector<std::unique_ptr<Listener>> listeners = open_listeners();
   std::vector<const Listener*> views(listeners.size());
   std::ranges::transform(listeners, views.begin(),
                          [](const auto& listener) { return listener.get(); });
+  // Privileges are dropped after files and ports have been opened, which may need them, and before
+  // any NBD client is accepted.
   if (start_.user) {
     for (const Listener* listener : views) listener->give_to(start_.user->id, start_.user->group);
     drop_privileges(*start_.user);
@@ -85,6 +91,8 @@ Task<> Daemon::serve() {
   if (failure) std::rethrow_exception(failure);
 }
 
+// Loads the credentials and opens the exports, and only then replaces the current configuration, so
+// that a failure leaves it in force.
 Task<> Daemon::apply_config(const Config& config) {
   auto snapshot = std::make_shared<ConfigSnapshot>();
   snapshot->limits = config.limits;
@@ -159,7 +167,9 @@ Task<> Daemon::handle_signals() {
     } else if (is_serving_) {
       delegate_.interrupt();
     } else if (runtime_.is_stopping.exchange(true)) {
-      _exit(128 + signal);  // asked twice: the start is stuck where it cannot give up
+      // This is the second signal during startup, which must be stuck in a call that cannot be
+      // cancelled.
+      _exit(kSignalExitBase + signal);
     }
   }
 }
@@ -174,7 +184,8 @@ Task<> Daemon::handle_reload_requests() {
     try {
       co_await reload();
     } catch (const std::exception& error) {
-      log::error("the reload failed, and the running settings stay in force: {}", error.what());
+      log::error("the reload failed, and the running configuration will stay in force: {}",
+                 error.what());
     }
     systemd::notify("READY=1");
   }
@@ -182,6 +193,7 @@ Task<> Daemon::handle_reload_requests() {
 
 Task<> Daemon::reload() {
   Config config = co_await run_blocking([this] { return delegate_.load_config(); });
+  // A running server must not wait for a passphrase at the terminal.
   for (ExportConfig& export_config : config.exports)
     export_config.open.passphrases.may_prompt = false;
   co_await apply_config(config);

@@ -7,32 +7,35 @@
 
 namespace diskport {
 
-// What a server process is there for. Its calls come on the main loop.
+// The part of a server process that differs between commands, such as `serve` and `attach`. It is
+// called on the main event loop, except for load_config().
 class DaemonDelegate {
  public:
   virtual ~DaemonDelegate() = default;
 
-  // At the start, and again at each SIGHUP. May block.
+  // Returns the configuration. The daemon calls this on another thread for each reload, so it may
+  // block.
   virtual Config load_config() = 0;
-  // If not, SIGHUP is ignored.
+  // If this returns false, SIGHUP is ignored.
   virtual bool may_reload() const { return true; }
-  // Called once clients can connect. The server shuts down when it ends, with this exit code.
+  // Called once clients can connect. When it ends the server shuts down, and its result is the exit
+  // code.
   virtual Task<int> run(Server& server, std::vector<const Listener*> listeners) = 0;
-  // On SIGTERM or SIGINT: makes run() end.
+  // Called on SIGTERM or SIGINT. It must make run() end.
   virtual void interrupt() = 0;
 };
 
-// The life of a server process: open, listen, tend, reload, and shut down.
+// Runs a server process: opens the exports, listens, handles signals and reloads, and shuts down.
 class Daemon {
  public:
   struct Start {
-    std::vector<UniqueFd> sockets;  // if there are any, they replace the listeners of the settings
-    std::optional<User> user;       // to become once files and sockets are open
+    std::vector<UniqueFd> sockets;  // if not empty, used instead of the configured listeners
+    std::optional<User> user;       // the user to switch to once files and sockets are open
   };
 
   Daemon(DaemonDelegate& delegate, Config config, Start start);
 
-  // Throws if it cannot start. Returns the exit code.
+  // Serves until the delegate's run() ends, and returns the exit code. Throws if it cannot start.
   int run();
 
  private:

@@ -9,6 +9,7 @@ namespace diskport {
 
 void drop_privileges(const User& user) {
   if (user.id == getuid() && user.id == geteuid()) return;
+  // The groups are set first, because changing the user gives up the right to set them.
   const int grouped =
       user.name.empty() ? setgroups(0, nullptr) : initgroups(user.name.c_str(), user.group);
   if (grouped != 0 || setresgid(user.group, user.group, user.group) != 0 ||

@@ -4,7 +4,7 @@
 
 namespace diskport {
 
-// Makes every thread of the process run as `user`. There is no way back.
+// Makes every thread of the process run as `user`, permanently.
 void drop_privileges(const User& user);
 
 }  // namespace diskport

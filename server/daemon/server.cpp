@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "io/base/assert.h"
 #include "io/base/log.h"
 
 namespace diskport {
@@ -20,6 +21,7 @@ void Server::set_snapshot(std::shared_ptr<const ConfigSnapshot> snapshot) {
 }
 
 void Server::listen(std::unique_ptr<Listener> listener) {
+  DISKPORT_SLOW_ASSERT(shared_state_.snapshot() != nullptr);
   if (workers_.empty()) add_worker();
   acceptors_.emplace_back(loop_, std::move(listener),
                           [this](UniqueFd socket) { adopt(std::move(socket)); });
@@ -32,6 +34,7 @@ void Server::add_worker() {
 }
 
 void Server::adopt(UniqueFd socket) {
+  DISKPORT_SLOW_ASSERT(shared_state_.snapshot() != nullptr);
   const auto is_idle = [](const auto& worker) { return worker->load() == 0; };
   if (workers_.size() < core_count() && std::ranges::none_of(workers_, is_idle)) {
     try {
@@ -69,9 +72,12 @@ Task<bool> Server::shut_down() {
   for (const auto& worker : workers_) worker->drain();
   co_await until_no_connections();
   workers_.clear();
+  // The connections and the catalog hold leases on the images, so both must go before the images
+  // can be closed.
   shared_state_.set_snapshot(nullptr);
   const bool is_stored = co_await images_.close_all();
-  acceptors_.clear();  // last, so that a socket's absence means that the images are closed
+  // The socket files are removed last, so that their absence shows that the images are closed.
+  acceptors_.clear();
   co_return is_stored;
 }
 

@@ -7,10 +7,11 @@
 
 namespace diskport {
 
-// Accepts clients and spreads them over a worker for each core. It lives on the main event loop.
+// Accepts clients and distributes them over up to one worker for each core. It is used on the main
+// event loop only.
 class Server {
  public:
-  // Clients that may be negotiating at once.
+  // The most clients that may be negotiating at once.
   static constexpr size_t kMaxNegotiating = 2048;
 
   Server(EventLoop& loop, Runtime& runtime, bool keeps_statistics);
@@ -18,15 +19,18 @@ class Server {
   ImagePool& images() { return images_; }
   SharedState& shared_state() { return shared_state_; }
 
-  // Clients that the new offer no longer allows are dropped.
+  // Replaces the configuration. Connected clients lose any access that it no longer allows.
   void set_snapshot(std::shared_ptr<const ConfigSnapshot> snapshot);
-  // These need an offer.
+  // Serves the clients that connect to `listener`.
+  // REQUIRES: set_snapshot() has been called.
   void listen(std::unique_ptr<Listener> listener);
+  // Serves a client that is already connected.
+  // REQUIRES: set_snapshot() has been called.
   void adopt(UniqueFd socket);
 
   size_t connection_count() const;
   Task<> until_no_connections();
-  // Call about once a second.
+  // Releases spare memory and closes idle images. Call it about once a second.
   void tick();
   // Drains the connections and closes the images. Returns false if data may not have been stored.
   Task<bool> shut_down();

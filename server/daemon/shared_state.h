@@ -4,6 +4,7 @@
 #include <chrono>
 #include <mutex>
 
+#include "io/base/assert.h"
 #include "server/config/limits.h"
 #include "server/exports/catalog.h"
 #include "server/metrics/statistics.h"
@@ -14,15 +15,16 @@ namespace diskport {
 
 class TlsContext;
 
-// What the server offers, and on what terms. It never changes; a reload makes a new one.
+// The configuration in force, with its exports and credentials loaded. It is immutable: a reload
+// makes a new one.
 struct ConfigSnapshot {
   std::shared_ptr<Catalog> catalog;
   Limits limits;
   TlsMode tls_mode = TlsMode::kOff;
-  std::shared_ptr<const TlsContext> tls;  // null if that is kOff
+  std::shared_ptr<const TlsContext> tls;  // null if tls_mode is kOff
 };
 
-// What all connections of a server share. Thread-safe.
+// The state that all connections of a server share. Thread-safe.
 class SharedState {
  public:
   SharedState(Cache& cache, bool keeps_statistics)
@@ -34,10 +36,12 @@ class SharedState {
   }
   void set_snapshot(std::shared_ptr<const ConfigSnapshot> snapshot) {
     const std::lock_guard lock(mutex_);
+    // Swapping lets the old snapshot be destroyed after the lock has been released.
     snapshot_.swap(snapshot);
   }
 
-  // A slot is the right to be past negotiation.
+  // Takes a connection slot, which a client needs to open an export. Returns false if `limit` slots
+  // are taken already. A limit of 0 means no limit.
   bool try_take_slot(size_t limit) {
     size_t taken = slots_taken_;
     while (limit == 0 || taken < limit) {
@@ -45,7 +49,11 @@ class SharedState {
     }
     return false;
   }
-  void release_slot() { --slots_taken_; }
+  // REQUIRES: the caller holds a slot.
+  void release_slot() {
+    const size_t taken = slots_taken_--;
+    DISKPORT_ASSERT(taken != 0);
+  }
   size_t slots_taken() const { return slots_taken_; }
 
   nbd::SharedBudget& budget() { return budget_; }
@@ -53,7 +61,7 @@ class SharedState {
   Statistics* statistics() const { return statistics_.get(); }
 
  private:
-  mutable std::mutex mutex_;
+  mutable std::mutex mutex_;  // guards snapshot_
   std::shared_ptr<const ConfigSnapshot> snapshot_;
   std::atomic<size_t> slots_taken_ = 0;
   nbd::SharedBudget budget_;

@@ -13,9 +13,10 @@ std::vector<UniqueFd> take_sockets() {
 void notify(const char* state) { sd_notify(0, state); }
 
 std::optional<std::chrono::microseconds> watchdog_interval() {
+  constexpr uint64_t kNotificationsPerTimeout = 3;
   uint64_t limit = 0;
   if (sd_watchdog_enabled(0, &limit) <= 0) return std::nullopt;
-  return std::chrono::microseconds(limit / 3);
+  return std::chrono::microseconds(limit / kNotificationsPerTimeout);
 }
 
 }  // namespace diskport::systemd

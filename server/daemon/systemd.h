@@ -1,4 +1,5 @@
-// The service manager's protocols. Without one, they do nothing.
+// Socket activation, readiness notification and the watchdog of systemd. These functions do nothing
+// if the environment does not ask for them.
 #pragma once
 
 #include <chrono>
@@ -9,12 +10,13 @@
 
 namespace diskport::systemd {
 
-// The listening sockets that the parent has passed. Call it before any fork or thread.
+// Returns the listening sockets that the parent process has passed.
+// REQUIRES: the process has not yet forked or started a thread.
 std::vector<UniqueFd> take_sockets();
 
 void notify(const char* state);
 
-// How often to notify("WATCHDOG=1").
+// Returns how often to call notify("WATCHDOG=1"), or nothing if there is no watchdog.
 std::optional<std::chrono::microseconds> watchdog_interval();
 
 }  // namespace diskport::systemd

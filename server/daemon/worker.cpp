@@ -22,6 +22,7 @@ Worker::Worker(Runtime& runtime, SharedState& shared_state, size_t max_negotiati
     }
     started.set_value();
     loop->run(wait_for_stop());
+    // The destructor may still be inside post(), and the loop must outlive that call.
     const std::lock_guard lock(stop_mutex_);
   });
   try {
@@ -65,7 +66,8 @@ Detached Worker::run_connection(UniqueFd socket) {
   if (--load_ == 0) on_idle_();
 }
 
-// Clients that never finish negotiating must not keep others out, so the oldest gives way.
+// Drops the oldest negotiating client if there are too many, so that clients which never finish
+// negotiating cannot keep others out.
 void Worker::limit_negotiating_clients() {
   if (connections_.size() < max_negotiating_) return;
   const auto negotiating = std::ranges::count_if(connections_, &Connection::is_negotiating);

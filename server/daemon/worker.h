@@ -8,22 +8,24 @@
 
 namespace diskport {
 
-// A thread with an event loop, and the connections that live on it. The calls are for other
-// threads, and return at once.
+// A thread with an event loop, and the connections that run on it. The methods are called from
+// another thread: they post their work to the loop and return at once.
 class Worker {
  public:
   // `max_negotiating` is this worker's share of the clients that may be negotiating. `on_idle` is
   // called on the worker's thread whenever its last connection has ended.
   Worker(Runtime& runtime, SharedState& shared_state, size_t max_negotiating,
          std::function<void()> on_idle);
-  // Waits for the thread. No connection is left.
+  // Stops the thread and waits for it.
+  // REQUIRES: load() is 0.
   ~Worker();
 
+  // Returns the number of connections, including those adopted but not yet started.
   size_t load() const { return load_; }
   void adopt(UniqueFd socket);
-  // Gives spare memory and pipes back.
+  // Releases spare memory and pipes.
   void trim();
-  // These do to each connection what Connection says.
+  // These call Connection::review() and Connection::drain() on every connection.
   void review_connections();
   void drain();
 
@@ -36,9 +38,11 @@ class Worker {
   const size_t max_negotiating_;
   std::atomic<size_t> load_ = 0;
   const std::function<void()> on_idle_;
+  // Held while the destructor posts to the loop, so that the thread cannot destroy the loop before
+  // post() has returned.
   std::mutex stop_mutex_;
 
-  // Of the worker's thread.
+  // These are used only on the worker's thread, except that other threads call loop_->post().
   EventLoop* loop_ = nullptr;
   PipePool pipes_;
   std::list<Connection> connections_;  // oldest first

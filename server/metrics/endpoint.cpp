@@ -16,8 +16,9 @@ namespace http = boost::beast::http;
 constexpr size_t kMaxScrapers = 32;
 constexpr size_t kMaxRequestSize = 8 * kKiB;
 constexpr std::chrono::seconds kScrapeTimeout{10};
+constexpr unsigned kHttpVersion = 11;  // HTTP/1.1
 
-// Nothing while the request's header is not complete.
+// Returns the HTTP response, or nothing if the request's header is not complete yet.
 std::optional<std::string> response_to(ConstBytes received,
                                        const std::function<std::string()>& render) {
   http::request_parser<http::empty_body> parser;
@@ -25,7 +26,7 @@ std::optional<std::string> response_to(ConstBytes received,
   parser.put(boost::asio::buffer(received.data(), received.size()), error);
   if (error == http::error::need_more && received.size() < kMaxRequestSize) return std::nullopt;
 
-  http::response<http::string_body> response(http::status::ok, 11);
+  http::response<http::string_body> response(http::status::ok, kHttpVersion);
   response.set(http::field::content_type, "text/plain; version=0.0.4; charset=utf-8");
   response.keep_alive(false);
   const auto target = parser.get().target();
@@ -53,6 +54,7 @@ void MetricsEndpoint::listen(std::unique_ptr<Listener> listener) {
 }
 
 Detached MetricsEndpoint::run_connection(UniqueFd fd) {
+  // The oldest connection is closed, so that idle ones cannot lock out a real scraper.
   if (scrapers_.size() >= kMaxScrapers) scrapers_.front().abort();
   auto socket = scrapers_.end();
   try {

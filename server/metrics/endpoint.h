@@ -8,14 +8,14 @@
 
 namespace diskport {
 
-// Answers HTTP requests for /metrics, one for each connection. It lives on one event loop.
+// Answers HTTP requests for /metrics, one for each connection. It is used on one event loop only.
 class MetricsEndpoint {
  public:
   MetricsEndpoint(EventLoop& loop, std::function<std::string()> render)
       : loop_(loop), render_(std::move(render)) {}
 
   void listen(std::unique_ptr<Listener> listener);
-  // Await this before dropping it.
+  // Stops listening and closes all connections. It must be awaited before the object is destroyed.
   Task<> stop();
 
  private:
@@ -25,7 +25,7 @@ class MetricsEndpoint {
   EventLoop& loop_;
   const std::function<std::string()> render_;
   std::list<Acceptor> acceptors_;
-  std::list<Socket> scrapers_;
+  std::list<Socket> scrapers_;  // oldest first
   Condition scraper_closed_;
 };
 

@@ -21,6 +21,7 @@ std::string label_value(const std::string& name) {
   return value;
 }
 
+// Builds text in Prometheus's format. A sample belongs to the family that was started last.
 class Exposition {
  public:
   void family(std::string_view name, std::string_view type, std::string_view help) {

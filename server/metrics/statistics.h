@@ -11,18 +11,19 @@ namespace diskport {
 
 class Cache;
 
-// Thread-safe.
+// The counters of the whole server. Thread-safe.
 class Statistics {
  public:
-  // Lives as long as this does, so counters go on across reloads and idle closes.
+  // Returns an export's counters, creating them on first use. They live as long as this object, so
+  // they keep counting across reloads and when an idle image is closed.
   ExportStatistics& of_export(const std::string& name);
   void count_connection() { ++connections_accepted_; }
 
-  // In Prometheus's text format.
+  // Returns all metrics in Prometheus's text format.
   std::string render(const Cache& cache, size_t open_connections) const;
 
  private:
-  mutable std::mutex mutex_;
+  mutable std::mutex mutex_;  // guards the map exports_, but not the counters in it
   std::map<std::string, ExportStatistics> exports_;
   std::atomic<uint64_t> connections_accepted_ = 0;
 };
