@@ -8,14 +8,14 @@
 
 namespace diskport {
 
-// All that a server is told, from flags or from a file.
+// A server's configuration, from the command line or from a configuration file.
 struct Config {
-  // A reload changes these.
+  // A reload can change these.
   std::vector<ExportConfig> exports;
   TlsConfig tls;
   Limits limits;
 
-  // These take a restart.
+  // Changing these requires a restart.
   struct Fixed {
     std::vector<ListenAddress> listeners;
     std::optional<ListenAddress> metrics;

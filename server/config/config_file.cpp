@@ -16,6 +16,11 @@
 namespace diskport {
 namespace {
 
+// The most of a line that a syntax error quotes.
+constexpr size_t kMaxQuotedLength = 80;
+constexpr uint64_t kMaxNegotiationSeconds = 3600;
+
+// Returns an option that exists only in the configuration file, and so has no help text.
 OptionSpec value_option(std::string name, std::function<void(const std::string&)> set,
                         OptionSpec::Kind kind = OptionSpec::kValue) {
   return {std::move(name), 0, kind, "", "", std::move(set)};
@@ -37,6 +42,7 @@ class ConfigReader {
     for (const toml::table* table : tables_at(root, "listen")) read_listener(*table);
     for (const toml::table* table : tables_at(root, "limits")) read_limits(*table);
     for (const toml::table* table : tables_at(root, "tls")) read_tls(*table);
+    // Exports come last, because their access rules are checked against the TLS configuration.
     for (const toml::table* table : tables_at(root, "export")) read_export(*table);
     return std::move(config_);
   }
@@ -53,7 +59,8 @@ class ConfigReader {
       for (size_t skipped = 1; skipped < number; ++skipped)
         line.remove_prefix(std::min(line.find('\n'), line.size() - 1) + 1);
       fail(EINVAL, "{}:{}: {}: this is not valid TOML: {}", path_.native(), number,
-           line.substr(0, std::min<size_t>(line.find_first_of("\r\n"), 80)), error.description());
+           line.substr(0, std::min<size_t>(line.find_first_of("\r\n"), kMaxQuotedLength)),
+           error.description());
     }
   }
 
@@ -62,6 +69,7 @@ class ConfigReader {
     fail(EINVAL, "{}:{}: {}: {}", path_.native(), node.source().begin.line, key, cause);
   }
 
+  // Runs `action`, and adds the file, the line and the key to any Error that it throws.
   template <typename Action>
   void attribute_errors_to(const toml::node& node, std::string_view key, Action action) const {
     try {
@@ -71,7 +79,7 @@ class ConfigReader {
     }
   }
 
-  // One table, or an array of them.
+  // Returns the tables under `key`, which may be absent, one table, or an array of tables.
   std::vector<const toml::table*> tables_at(const toml::table& parent, std::string_view key) const {
     std::vector<const toml::table*> tables;
     const toml::node* node = parent.get(key);
@@ -89,6 +97,7 @@ class ConfigReader {
     return tables;
   }
 
+  // Checks the value's type, and passes it to the option as the text that its flag would have.
   void set(const OptionSpec& spec, const toml::node& node) const {
     std::string text;
     if (spec.kind == OptionSpec::kSwitch) {
@@ -109,7 +118,8 @@ class ConfigReader {
     });
   }
 
-  // `others` are keys that the caller reads.
+  // Sets an option for each key of `table`. An unknown key is an error unless it is among `others`,
+  // which the caller reads itself.
   void apply(const toml::table& table, const OptionSpecs& specs,
              std::vector<std::string> others = {}) const {
     for (const auto& [key, node] : table) {
@@ -144,7 +154,8 @@ class ConfigReader {
 
   void read_limits(const toml::table& table) {
     const auto set_time = [this](const std::string& seconds) {
-      config_.limits.negotiation_time = std::chrono::seconds(parse_number(seconds, 1, 3600));
+      config_.limits.negotiation_time =
+          std::chrono::seconds(parse_number(seconds, 1, kMaxNegotiationSeconds));
     };
     apply(table, {renamed(connections_option(config_), "connections"), cache_size_option(config_),
                   value_option("negotiation-seconds", set_time)});
@@ -152,6 +163,7 @@ class ConfigReader {
 
   void read_tls(const toml::table& table) {
     apply(table, tls_options(config_.tls));
+    // The credentials are loaded here only so that an error can name the key that is at fault.
     const toml::node* keys = table.get("psk");
     if (keys != nullptr && config_.tls.effective_mode() != TlsMode::kOff)
       attribute_errors_to(*keys, "psk", [this] { read_psk_file(config_.tls.psk_file); });

@@ -6,9 +6,9 @@
 namespace diskport {
 
 struct Limits {
-  // Connections past negotiation. 0 for no limit.
+  // The most connections that may have an export open, or 0 for no limit.
   size_t connections = 1024;
-  // The time that a client has for negotiating, not counting its waits for the server.
+  // How long a client may take to negotiate, not counting the time it waits for the server.
   std::chrono::seconds negotiation_time{10};
 };
 

@@ -7,6 +7,8 @@
 namespace diskport {
 namespace {
 
+constexpr uint64_t kMinCacheSize = 64 * kKiB;
+
 OptionSpec repeatable(OptionSpec spec) {
   spec.is_repeatable = true;
   return spec;
@@ -25,7 +27,7 @@ std::string real_directory(const std::string& path) {
   return directory->canonical_name();
 }
 
-// "HOST:PORT", "[::1]:PORT", or ":PORT" for loopback.
+// Parses "HOST:PORT", "[::1]:PORT", or ":PORT", which means loopback.
 ListenAddress parse_host_and_port(const std::string& text) {
   const size_t colon = text.rfind(':');
   if (colon == std::string::npos) fail(EINVAL, "\"{}\" is not ADDRESS:PORT", text);
@@ -176,7 +178,7 @@ OptionSpec cache_size_option(Config& config) {
           "Size of the cache for tables and decoded data (default: 256M)",
           [&](const std::string& text) {
             config.fixed.cache_size = parse_size(text);
-            if (config.fixed.cache_size < 64 * kKiB)
+            if (config.fixed.cache_size < kMinCacheSize)
               fail(EINVAL, "\"{}\" is too small; give 64k or more", text);
           }};
 }

@@ -1,4 +1,4 @@
-// Each thing that can be set, described once for both the command line and the configuration file.
+// Describes each option once, for both the command line and the configuration file.
 #pragma once
 
 #include <functional>
@@ -11,7 +11,7 @@ namespace diskport {
 struct OptionSpec {
   enum Kind : uint8_t { kSwitch, kValue, kPath };
 
-  std::string name;  // the key, and after "--" the flag
+  std::string name;  // the key in the file, and the long flag without its "--"
   char letter = 0;   // the short flag, if there is one
   Kind kind = kValue;
   std::string value_name;
@@ -20,7 +20,7 @@ struct OptionSpec {
   bool is_repeatable = false;
 };
 
-// They point to what they were made for, which must outlive them.
+// An option refers to the variable that it sets, which must outlive it.
 using OptionSpecs = std::vector<OptionSpec>;
 
 OptionSpec switch_option(std::string name, char letter, bool& target, std::string help);
@@ -41,16 +41,17 @@ OptionSpec choice_option(std::string name, char letter, const Choices<T>& choice
 OptionSpec format_option(OpenOptions& options);
 OptionSpec index_directory_option(OpenOptions& options);
 OptionSpec passphrase_option(OpenOptions& options);
-// Which files that an image names to follow.
+// Returns the options that control which backing files and data files an image may name.
 OptionSpecs path_policy_options(OpenOptions& options);
 
-// A share while its settings are being read.
+// Collects the options of one export source, and turns them into an ExportConfig.
 struct ExportConfigBuilder {
-  // For `attach`, `serve` and the configuration file.
+  // Returns the options that `attach`, `serve` and the configuration file all accept.
   OptionSpecs disk_options();
-  // For the last two.
+  // Returns the options that only `serve` and the configuration file accept.
   OptionSpecs export_options();
-  // Applies what depends on several options, or on whether the path is a directory.
+  // Returns the configuration, having decided whether the source is writable. Fails if options
+  // contradict each other. May block.
   ExportConfig finish() const;
 
   ExportConfig config;
@@ -62,11 +63,12 @@ OptionSpec aio_option(Config& config);
 OptionSpec cache_size_option(Config& config);
 OptionSpec metrics_option(Config& config);
 OptionSpec connections_option(Config& config);
-// Named as keys of the [tls] table; the flags have "tls-" before them.
+// These have the names of the keys in the [tls] table. The command line prefixes them with "tls-".
 OptionSpecs tls_options(TlsConfig& tls);
 
-// For export names and descriptions, which the protocol limits.
+// Returns `text`, or fails if the protocol does not allow it as an export name or description.
 std::string parse_protocol_string(const std::string& text);
+// Returns `text`, or fails if it has a port, brackets or a prefix length.
 std::string parse_host(const std::string& text);
 uint16_t parse_port(const std::string& text);
 

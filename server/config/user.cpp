@@ -10,7 +10,8 @@
 namespace diskport {
 
 User find_user(const std::string& name) {
-  std::array<char, 16384> strings{};
+  constexpr size_t kMaxEntrySize = 16384;
+  std::array<char, kMaxEntrySize> strings{};
   passwd account{};
   passwd* found = nullptr;
   getpwnam_r(name.c_str(), &account, strings.data(), strings.size(), &found);

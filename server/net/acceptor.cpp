@@ -41,6 +41,8 @@ Task<> Acceptor::accept_clients() {
   }
 }
 
+// Accepts a connection with the spare descriptor and closes it at once. If it stayed in the
+// backlog, the client would hang and the listener would stay readable.
 void Acceptor::reject_client(int error) {
   if (!std::exchange(is_rejecting_, true)) {
     log::warning("turning clients away: {}; raise the limit on open files", errno_text(error));

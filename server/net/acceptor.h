@@ -10,10 +10,10 @@ class Acceptor {
  public:
   using Handler = std::function<void(UniqueFd)>;
 
-  // Starts at once.
+  // Starts accepting at once, and passes each new connection to `on_client`.
   Acceptor(EventLoop& loop, std::unique_ptr<Listener> listener, Handler on_client);
 
-  // Await this before dropping it.
+  // Stops accepting. It must be awaited before the object is destroyed.
   Task<> stop();
 
  private:
@@ -24,7 +24,7 @@ class Acceptor {
   const Handler on_client_;
   ReadWatch watch_;
   Timer retry_timer_;
-  UniqueFd spare_fd_;  // given up to turn a client away when descriptors have run out
+  UniqueFd spare_fd_;  // closed to free a descriptor for reject_client()
   bool is_rejecting_ = false;
   Task<> accepting_;
 };

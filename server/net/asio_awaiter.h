@@ -10,7 +10,7 @@ struct AsioResult {
   size_t value = 0;  // a number of bytes, or a signal
 };
 
-// Awaits one Asio operation. `start` gets the completion handler to start it with.
+// Awaits one Asio operation. `start` is called with a completion handler, and starts the operation.
 template <typename Start>
 class AsioAwaiter : public std::suspend_always {
  public:

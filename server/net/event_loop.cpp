@@ -20,7 +20,7 @@ struct EventLoop::State {
   State& operator=(const State&) = delete;
   ~State() { wakeups.release(); }
 
-  // A wake-up only has to end run_one(); the poll that follows does the work.
+  // A wake-up only has to make run_one() return. EventLoop::run() then polls the scheduler.
   void watch() {
     wakeups.async_read_some(asio::buffer(&wakeup_count, sizeof wakeup_count),
                             [this](const boost::system::error_code& error, size_t /*bytes*/) {
@@ -32,8 +32,10 @@ struct EventLoop::State {
     if (!busy_poll()) context.run_one();
   }
 
-  // A client that waits for each reply sends its next request sooner than a sleeping thread wakes,
-  // so the loop looks for a moment before it sleeps. Each vain look doubles the pause to the next.
+  // Polls for a short time before the loop sleeps, and returns whether it handled an event. A
+  // client that waits for each reply sends its next request sooner than a sleeping thread wakes.
+  // Each time that polling finds nothing, it is skipped for about twice as many of the following
+  // waits.
   bool busy_poll() {
     constexpr auto kPollTime = std::chrono::microseconds(40);
     constexpr unsigned kMaxBackoff = 256;
@@ -81,7 +83,9 @@ struct Timer::State {
   explicit State(asio::io_context& context) : timer(context) {}
 
   asio::steady_timer timer;
-  uint64_t generation = 0;  // Asio cannot cancel a wait that has expired but not yet been handled
+  // Asio cannot cancel a wait that has expired but has not been handled yet. So each new wait and
+  // each cancellation increments this, and a handler acts only if it has not changed.
+  uint64_t generation = 0;
 };
 
 Timer::Timer(EventLoop& loop) : state_(std::make_shared<State>(loop.context())) {}
@@ -144,7 +148,8 @@ struct Signals::State {
 
 Signals::Signals(EventLoop& loop) : state_(std::make_unique<State>(loop.context())) {}
 
-// Asio restores the default action, and a repeated signal would then spoil a clean exit.
+// Asio restores the default actions, with which a second signal would kill the process during its
+// clean shutdown. So the signals are ignored from here on.
 Signals::~Signals() {
   state_.reset();
   for (const int signal : {SIGTERM, SIGINT, SIGHUP}) std::ignore = std::signal(signal, SIG_IGN);

@@ -1,5 +1,6 @@
-// Asio's event loop with this thread's Scheduler running inside it, and the waits that tasks need
-// of it. Asio's headers stay out of this one, because they are slow to compile.
+// Asio's event loop with this thread's Scheduler running inside it, and the timers, descriptor
+// waits and signals that tasks can await. Asio's headers are not included here, because they are
+// slow to compile.
 #pragma once
 
 #include <chrono>
@@ -14,13 +15,13 @@ class io_context;  // NOLINT(readability-identifier-naming)
 
 namespace diskport {
 
-// Belongs to the thread that created it. Only post() is for other threads.
+// An event loop belongs to the thread that created it. Other threads may only call post().
 class EventLoop {
  public:
   explicit EventLoop(Runtime& runtime);
   ~EventLoop();
 
-  // Handles events until `task` has ended.
+  // Handles events until `task` and all spawned tasks have ended. Rethrows a failure of `task`.
   void run(Task<> task);
   void post(std::function<void()> job);
 
@@ -31,19 +32,20 @@ class EventLoop {
   std::unique_ptr<State> state_;
 };
 
+// A timer has one wait at a time: sleep() and call_after() cancel any earlier one.
 class Timer {
  public:
   using Duration = std::chrono::steady_clock::duration;
 
   explicit Timer(EventLoop& loop);
-  // Cancels. No task may be in sleep().
+  // Cancels a pending call_after().
+  // REQUIRES: no task is in sleep().
   ~Timer();
 
-  // False if cancelled.
+  // Returns false if the wait was cancelled.
   Task<bool> sleep(Duration duration);
-  // Replaces any earlier call.
   void call_after(Duration duration, std::function<void()> action);
-  // Returns the time that was left.
+  // Cancels the wait, and returns the time that was left, which may be negative.
   Duration cancel();
 
  private:
@@ -57,7 +59,7 @@ class ReadWatch {
   ReadWatch(EventLoop& loop, int fd);
   ~ReadWatch();
 
-  // False from cancel() on.
+  // Waits until the descriptor is readable. Returns false once cancel() has been called.
   Task<bool> readable();
   void cancel();
 
@@ -66,7 +68,8 @@ class ReadWatch {
   std::unique_ptr<State> state_;
 };
 
-// SIGTERM, SIGINT and SIGHUP as events. Until one exists they have their usual effect.
+// Delivers SIGTERM, SIGINT and SIGHUP as events. They have their default effect before this object
+// is created, and are ignored after it has been destroyed.
 class Signals {
  public:
   explicit Signals(EventLoop& loop);

@@ -11,6 +11,7 @@
 namespace diskport {
 namespace {
 
+// An IPv4-mapped address is ::ffff:a.b.c.d, with the IPv4 address in its last four bytes.
 constexpr size_t kV4Start = 12;
 constexpr std::array<uint8_t, 16> kV4Prefix{0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff};
 
@@ -19,9 +20,11 @@ constexpr std::array<uint8_t, 16> kV4Prefix{0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 
 std::optional<IpAddress> IpAddress::of(const sockaddr_storage& address) {
   IpAddress ip{kV4Prefix};
   if (address.ss_family == AF_INET) {
-    std::memcpy(&ip.bytes[kV4Start], &reinterpret_cast<const sockaddr_in&>(address).sin_addr, 4);
+    std::memcpy(&ip.bytes[kV4Start], &reinterpret_cast<const sockaddr_in&>(address).sin_addr,
+                sizeof(in_addr));
   } else if (address.ss_family == AF_INET6) {
-    std::memcpy(ip.bytes.data(), &reinterpret_cast<const sockaddr_in6&>(address).sin6_addr, 16);
+    std::memcpy(ip.bytes.data(), &reinterpret_cast<const sockaddr_in6&>(address).sin6_addr,
+                sizeof(in6_addr));
   } else {
     return std::nullopt;
   }
@@ -42,7 +45,7 @@ bool IpAddress::is_v4() const {
 }
 
 bool IpAddress::is_loopback() const {
-  if (is_v4()) return bytes[kV4Start] == 127;
+  if (is_v4()) return bytes[kV4Start] == IN_LOOPBACKNET;
   return is_all_zero(ConstBytes(bytes).first(15)) && bytes[15] == 1;
 }
 
@@ -58,7 +61,7 @@ uint16_t port_of(const sockaddr_storage& address) {
   static_assert(offsetof(sockaddr_in, sin_port) == offsetof(sockaddr_in6, sin6_port));
   Be16 port{};
   std::memcpy(&port, reinterpret_cast<const uint8_t*>(&address) + offsetof(sockaddr_in, sin_port),
-              2);
+              sizeof port);
   return port;
 }
 

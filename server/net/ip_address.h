@@ -11,7 +11,7 @@ namespace diskport {
 
 // IPv4 addresses are held in their IPv6-mapped form, so both families compare alike.
 struct IpAddress {
-  // Nothing for other families.
+  // Returns nothing unless the address is IPv4 or IPv6.
   static std::optional<IpAddress> of(const sockaddr_storage& address);
   static std::optional<IpAddress> parse(const std::string& text);
 
@@ -25,7 +25,7 @@ struct IpAddress {
 
 uint16_t port_of(const sockaddr_storage& address);
 
-// "127.0.0.1:80", "[::1]:80".
+// Returns text such as "127.0.0.1:80" or "[::1]:80".
 std::string host_and_port(const std::string& host, uint16_t port);
 
 }  // namespace diskport

@@ -29,9 +29,8 @@ void remove_if_stale(const sockaddr_un& address) {
   if (!S_ISSOCK(status.st_mode)) {
     fail(EEXIST, "{}: it exists and is not a socket; choose another path", address.sun_path);
   }
-  const UniqueFd test_client = new_socket(AF_UNIX);
-  if (connect(test_client.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) ==
-          0 ||
+  const UniqueFd client = new_socket(AF_UNIX);
+  if (connect(client.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0 ||
       errno == EAGAIN) {
     fail(EADDRINUSE, "{}: the socket is in use by another server; stop it, or choose another path",
          address.sun_path);
@@ -39,7 +38,7 @@ void remove_if_stale(const sockaddr_un& address) {
   if (errno == ECONNREFUSED) unlink(address.sun_path);
 }
 
-// Null with errno set if it cannot be had.
+// Returns a listening socket, or an empty descriptor with errno set.
 UniqueFd listen_on(const addrinfo& found, uint16_t port, bool v6_only) {
   sockaddr_in6 address{};  // large enough for either family, and the port is at the same place
   std::memcpy(&address, found.ai_addr, found.ai_addrlen);
@@ -58,7 +57,8 @@ UniqueFd listen_on(const addrinfo& found, uint16_t port, bool v6_only) {
   return fd;
 }
 
-// All get the same port. If `listeners` stays empty, the result is the errno.
+// Listens on the same port at every candidate address, skipping those that this machine does not
+// have. If `listeners` is left empty, returns the errno value of the failure.
 int listen_on_all(const std::vector<const addrinfo*>& candidates, uint16_t port,
                   std::vector<std::unique_ptr<Listener>>& listeners) {
   int error = 0;
@@ -67,7 +67,7 @@ int listen_on_all(const std::vector<const addrinfo*>& candidates, uint16_t port,
     error = errno;
     if (fd) {
       port = listeners.emplace_back(std::make_unique<Listener>(std::move(fd)))->address().port;
-    } else if (error != EAFNOSUPPORT && error != EADDRNOTAVAIL) {  // not just a family that is off
+    } else if (error != EAFNOSUPPORT && error != EADDRNOTAVAIL) {
       listeners.clear();
       break;
     }
@@ -75,7 +75,7 @@ int listen_on_all(const std::vector<const addrinfo*>& candidates, uint16_t port,
   return error;
 }
 
-// The interface without which a link-local IPv6 address cannot be reached, or "".
+// Returns the name of the interface that a link-local IPv6 address belongs to, or "".
 std::string zone_of(const sockaddr_storage& address) {
   std::array<char, IF_NAMESIZE> name{};
   if (address.ss_family == AF_INET6) {
@@ -111,9 +111,11 @@ std::vector<std::unique_ptr<Listener>> Listener::open(const ListenAddress& addre
   for (const addrinfo* next = first; next != nullptr; next = next->ai_next) {
     candidates.insert(next->ai_family == AF_INET ? candidates.begin() : candidates.end(), next);
   }
+  constexpr int kFreePortTries = 10;
   int error = 0;
-  // A port that is free in one family may be taken in the other.
-  for (int tries = address.port == 0 ? 10 : 1; tries > 0 && listeners.empty(); --tries) {
+  // The port that the system picks for one address family may be taken in the other, so try again.
+  for (int tries = address.port == 0 ? kFreePortTries : 1; tries > 0 && listeners.empty();
+       --tries) {
     error = listen_on_all(candidates, address.port, listeners);
   }
   if (listeners.empty()) {

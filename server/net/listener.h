@@ -15,15 +15,15 @@ namespace diskport {
 struct ListenAddress {
   std::filesystem::path path;
   std::string host;   // empty for loopback, both IPv4 and IPv6
-  uint16_t port = 0;  // 0 for any that is free
+  uint16_t port = 0;  // 0 for any free port
 
   bool operator==(const ListenAddress&) const = default;
 };
 
-// A non-blocking listening socket. One that made a file removes it again.
+// A non-blocking listening socket. If it created a socket file, its destructor removes that.
 class Listener {
  public:
-  // One for each address that the host name stands for.
+  // Returns a listener for each address that the host name resolves to, or one for a Unix socket.
   static std::vector<std::unique_ptr<Listener>> open(const ListenAddress& address);
   // Takes over a socket that is listening already.
   explicit Listener(UniqueFd fd);
@@ -32,11 +32,12 @@ class Listener {
   ~Listener();
 
   int fd() const { return fd_.get(); }
-  // Whether only this machine can connect.
+  // Returns whether only this machine can connect.
   bool is_local() const { return is_local_; }
-  // An NBD URI that reaches an export through this socket.
+  // Returns an NBD URI that reaches an export through this socket.
   std::string uri(std::string_view export_name, bool with_tls) const;
-  // Hands over the socket's file, if it made one, so that this user can remove it.
+  // Changes the owner of the socket file, if this listener created one, so that the process can
+  // still remove it after becoming that user.
   void give_to(uid_t user, gid_t group) const;
   const ListenAddress& address() const { return address_; }
 
@@ -46,9 +47,9 @@ class Listener {
   UniqueFd fd_;
   ListenAddress address_;
   std::string abstract_name_;  // with its leading NUL, for a Unix socket that has no file
-  std::string zone_;
+  std::string zone_;           // the interface of a link-local IPv6 address
   bool is_local_ = true;
-  struct stat own_file_{};  // st_ino is 0 if there is none
+  struct stat own_file_{};  // the socket file that it created; st_ino is 0 if there is none
 };
 
 }  // namespace diskport

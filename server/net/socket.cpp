@@ -31,13 +31,17 @@ int family_of(int fd) {
 // An idle peer that has vanished is noticed within two minutes. TCP_USER_TIMEOUT would hasten that
 // when replies are pending, but would also reset a live client that is merely paused.
 void tune_tcp(int fd) {
+  constexpr int kIdleSeconds = 60;
+  constexpr int kKeepaliveIntervalSeconds = 10;
+  constexpr int kKeepaliveCount = 6;
   set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
   set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
-  set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, 60);
-  set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 10);
-  set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, 6);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, kIdleSeconds);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, kKeepaliveIntervalSeconds);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, kKeepaliveCount);
 }
 
+// Removes the first `bytes` bytes from `parts`, and any empty entries that then come first.
 void consume(std::span<iovec>& parts, size_t bytes) {
   for (; !parts.empty() && bytes >= parts[0].iov_len; parts = parts.subspan(1)) {
     bytes -= parts[0].iov_len;
@@ -56,7 +60,7 @@ struct Socket::State {
   const int fd;
   const int family;
   Stream::socket socket;
-  uint64_t receivable = UINT64_MAX;
+  uint64_t receivable = UINT64_MAX;  // bytes until receive_some() reports the end of the stream
   bool has_stopped_receiving = false;
 };
 
@@ -82,7 +86,7 @@ Task<size_t> Socket::receive_some(Bytes into) {
   co_return result.value;
 }
 
-// Sending is tried in place, since there is nearly always room.
+// Calls sendmsg() directly and waits only if that would block, since there is nearly always room.
 Task<> Socket::send(std::span<iovec> parts, More more) {
   consume(parts, 0);
   while (!parts.empty()) {
@@ -110,6 +114,8 @@ Task<> Socket::send_from(Pipe& pipe, uint64_t length) {
   }
 }
 
+// Waits until the socket is writable after a send has failed with `error`, or fails if retrying
+// cannot help.
 Task<> Socket::wait_for_room(int error) {
   if (error != EAGAIN && error != EINTR) fail_system(error, "cannot send");
   co_await AsioAwaiter(
@@ -125,8 +131,8 @@ void Socket::abort() {
 void Socket::stop_receiving() {
   state_->has_stopped_receiving = true;
   shutdown(state_->fd, SHUT_RD);
-  // TCP goes on accepting data after that, so the end is counted as well. The margin is for a
-  // receive that has finished but not yet been handled.
+  // TCP still accepts data after SHUT_RD, so the bytes that may yet be received are limited too.
+  // The margin is for a receive that has completed but has not been handled yet.
   boost::system::error_code ignored;
   state_->receivable =
       std::min<uint64_t>(state_->receivable, state_->socket.available(ignored) + kMiB);

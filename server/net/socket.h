@@ -19,13 +19,14 @@ class Socket final : public Transport, public PipeSender {
   void abort() override;
   bool is_aborted() const override { return is_aborted_; }
 
-  // Ends the incoming stream behind what has arrived so far.
+  // Ends the incoming stream after the data that has arrived so far.
   void stop_receiving();
-  // Ends the outgoing stream behind what has been sent so far.
+  // Ends the outgoing stream after the data that has been sent so far.
   void stop_sending();
-  // How many of the bytes sent would be lost if the connection were reset now.
+  // Returns how many of the bytes sent would be lost if the connection were reset now. That is
+  // always 0 for a Unix socket.
   uint64_t unacknowledged_bytes() const;
-  // Lets a Unix socket hold several large replies. TCP finds its own size.
+  // Lets a Unix socket's send buffer hold several large replies. TCP sizes its buffer itself.
   void enlarge_buffer();
 
  private:

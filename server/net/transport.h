@@ -19,31 +19,34 @@ class PipeSender {
   virtual Task<> send_from(Pipe& pipe, uint64_t length) = 0;
 };
 
-// A byte stream to one client, for the tasks of one loop. One may receive while another sends.
-// Failures throw Error.
+// A byte stream to one client, used by the tasks of one event loop. One task may receive while
+// another sends. Failures throw Error.
 class Transport {
  public:
-  // Whether more is about to follow, so that a short packet is not worth sending yet.
+  // Whether more data is about to follow, so that a short packet is not worth sending yet.
   enum class More : uint8_t { kNo, kYes };
 
   virtual ~Transport() = default;
 
   // Returns 0 at the end of the stream.
   virtual Task<size_t> receive_some(Bytes into) = 0;
-  // Sends everything. It may use `parts` up.
+  // Sends all the bytes. It may modify the entries of `parts`.
   virtual Task<> send(std::span<iovec> parts, More more) = 0;
-  // Null if bytes have to pass through memory, as they do with TLS.
+  // Returns null if bytes have to pass through memory, as they do with TLS.
   virtual PipeSender* pipe_sender() { return nullptr; }
-  // Ends both directions: what is waiting fails or sees the end of the stream.
+  // Shuts down both directions. Pending operations fail or see the end of the stream.
   virtual void abort() = 0;
   virtual bool is_aborted() const = 0;
 
-  // False if the stream ended before the first byte. Fails if it ends later.
+  // Fills `into`. Returns false if the stream ends before the first byte, and fails if it ends
+  // later.
   Task<bool> try_receive(Bytes into);
+  // Fills `into`, or fails if the stream ends first.
   Task<> receive(Bytes into);
   Task<> send_bytes(ConstBytes bytes);
 };
 
+// Returns whether an errno value means only that the client has disconnected.
 inline bool is_ordinary_departure(int error) { return error == ECONNRESET || error == EPIPE; }
 
 inline iovec as_iovec(ConstBytes bytes) {

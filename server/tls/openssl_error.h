@@ -8,7 +8,8 @@ namespace diskport {
 // Empties this thread's queue of OpenSSL errors, and returns the first as text.
 std::string take_openssl_error();
 
-// Fails with that error unless `is_loaded`. `wanted` says what the file should hold.
+// Fails with OpenSSL's first queued error unless `is_loaded`. `wanted` says what the file should
+// contain.
 void require_loaded(bool is_loaded, const std::filesystem::path& path, std::string_view wanted);
 
 }  // namespace diskport

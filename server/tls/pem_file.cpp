@@ -36,7 +36,8 @@ std::string read_text(const std::filesystem::path& path) {
   return text;
 }
 
-// The block that `text` starts with, without indentation and with its END marker on a line alone.
+// Returns the PEM block at the start of `text` in the form that OpenSSL accepts: without
+// indentation, and with the END marker on a line of its own.
 std::string normalized_block(std::string_view text) {
   const size_t end = std::min(text.find("-----END "), text.size());
   const size_t stop =

@@ -16,12 +16,12 @@ namespace diskport {
 // would let revoked clients in. As in GnuTLS, a block here may begin anywhere.
 struct PemFile {
   PemFile() = default;
-  // Fails unless every such block can be read. May block.
+  // Reads the file, and fails if any certificate or revocation list in it is malformed. May block.
   explicit PemFile(std::filesystem::path file);
 
-  // Whether a certificate has a key that is weaker than RSA with 2,048 bits.
+  // Returns whether any certificate has a key that is weaker than RSA with 2,048 bits.
   bool has_weak_key() const;
-  // A message about the first certificate that has expired or is not valid yet, or "".
+  // Returns a message about the first certificate that has expired or is not valid yet, or "".
   std::string validity_problem() const;
 
   std::filesystem::path path;

@@ -7,7 +7,8 @@
 
 namespace diskport {
 
-// psktool's format: a line of USER:HEXKEY for each user.
+// Returns the pre-shared keys by user name. The file has psktool's format: one line of USER:HEXKEY
+// for each user. Fails if it is malformed or has no key. May block.
 std::map<std::string, Secret> read_psk_file(const std::filesystem::path& path);
 
 }  // namespace diskport

@@ -36,7 +36,7 @@ void RevocationLists::add(PemFile& file) {
   }
 }
 
-// `issuer` is null if it is not known.
+// Checks one certificate against every list. `issuer` is null if it is not known.
 int RevocationLists::check(X509* certificate, X509* issuer) const {
   bool has_list = false;
   bool has_current_list = false;
@@ -45,7 +45,7 @@ int RevocationLists::check(X509* certificate, X509* issuer) const {
     if (X509_CRL_get0_by_cert(list.get(), nullptr, certificate) == 1)
       return X509_V_ERR_CERT_REVOKED;
     if (issuer == nullptr || !is_list_of(issuer, list.get())) continue;
-    // A list that is damaged or out of date may lack this very certificate.
+    // A list that is damaged or out of date may be missing this certificate, so it is refused.
     if (X509_CRL_verify(list.get(), X509_get0_pubkey(issuer)) != 1)
       return X509_V_ERR_CRL_SIGNATURE_FAILURE;
     has_list = true;
@@ -71,7 +71,7 @@ int RevocationLists::check(X509_STORE_CTX* verified) const {
       return result;
     certificate = issuer;
   }
-  return X509_V_OK;  // authorities that have signed each other, and all have been judged
+  return X509_V_OK;  // the authorities have signed each other in a cycle, and all are checked
 }
 
 }  // namespace diskport

@@ -8,11 +8,11 @@
 
 namespace diskport {
 
-// The certificate revocation lists of a certificate directory. Thread-safe.
+// The certificate revocation lists of a certificate directory. Thread-safe once they are added.
 //
-// OpenSSL's own check picks one list for each certificate, sets aside those of a partial or
-// indirect scope, and cannot tell that from an authority that has no list. Here a certificate that
-// is on any list is revoked, and an authority need not have one.
+// OpenSSL's own check picks one list for each certificate and ignores lists of partial or indirect
+// scope, and it cannot tell an ignored list from an authority that has none. Here a certificate
+// that is on any list is revoked, and an authority need not have a list.
 class RevocationLists {
  public:
   // Takes the file's lists, and warns of those that have expired.

@@ -6,6 +6,7 @@
 
 namespace diskport {
 
+// With kOn a client may start TLS, and with kRequire it must.
 enum class TlsMode : uint8_t { kOff, kOn, kRequire };
 
 struct TlsConfig {
@@ -15,7 +16,7 @@ struct TlsConfig {
   }
 
   std::optional<TlsMode> mode;
-  std::filesystem::path certificates;
+  std::filesystem::path certificates;  // a directory
   std::filesystem::path psk_file;
   bool verify_peer = false;
 };

@@ -13,7 +13,7 @@
 namespace diskport {
 namespace {
 
-// Without this, OpenSSL would ask at the terminal.
+// Without this callback, OpenSSL would prompt at the terminal for an encrypted key's passphrase.
 int empty_passphrase(char* /*buffer*/, int /*size*/, int /*is_writing*/, void* /*data*/) {
   return 0;
 }
@@ -43,13 +43,15 @@ TlsContext::TlsContext(const TlsConfig& config)
     : context_(allocated(SSL_CTX_new(TLS_server_method()))), verifies_peers_(config.verify_peer) {
   SSL_CTX_set_min_proto_version(
       get(), std::max<int>(TLS1_2_VERSION, static_cast<int>(SSL_CTX_get_min_proto_version(get()))));
-  // With no resumption, every session has shown its credentials to this very context.
+  // Session resumption is off, so that every client is verified against the current credentials.
   SSL_CTX_set_options(get(),
                       SSL_OP_NO_TICKET | SSL_OP_NO_RENEGOTIATION | SSL_OP_CIPHER_SERVER_PREFERENCE);
   SSL_CTX_set_session_cache_mode(get(), SSL_SESS_CACHE_OFF);
-  // OpenSSL takes a pre-shared key for a session, and wants sessions named where peers are
-  // verified.
-  SSL_CTX_set_session_id_context(get(), as_bytes("diskport").data(), 8);
+  // OpenSSL treats a pre-shared key as a resumed session, and refuses those without a session ID
+  // context when peers are verified.
+  constexpr std::string_view kSessionIdContext = "diskport";
+  SSL_CTX_set_session_id_context(get(), as_bytes(kSessionIdContext).data(),
+                                 kSessionIdContext.size());
   SSL_CTX_set_num_tickets(get(), 0);
   SSL_CTX_set_ciphersuites(
       get(), "TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256");
@@ -62,10 +64,12 @@ TlsContext::TlsContext(const TlsConfig& config)
   if (verifies_peers_) load_authorities(config.certificates);
 }
 
+// Warns of certificates that are out of date or have a weak key, and lowers the security level to
+// accept a weak key.
 void TlsContext::check_certificates(const PemFile& file) {
   if (const std::string problem = file.validity_problem(); !problem.empty())
     log::warning("{}", problem);
-  // QEMU and nbdkit take RSA keys of 1,024 bits. Level 1 is what their GnuTLS demands.
+  // QEMU and nbdkit accept RSA keys of 1,024 bits, which corresponds to OpenSSL's level 1.
   if (!file.has_weak_key()) return;
   log::warning("{}: it has a weak key; replace that with RSA of 2,048 bits or more",
                file.path.native());

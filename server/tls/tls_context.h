@@ -14,22 +14,23 @@
 
 namespace diskport {
 
-// The server's credentials, and its judgement of clients' credentials. Thread-safe.
+// The server's credentials, and the rules for verifying those of clients. Thread-safe.
 class TlsContext {
  public:
-  // Null if TLS is off. Fails if the settings contradict each other or a file is not usable.
+  // Returns null if TLS is off. Fails if the options contradict each other or a file is not usable.
+  // May block.
   static std::shared_ptr<const TlsContext> load(const TlsConfig& config);
   explicit TlsContext(const TlsConfig& config);
   TlsContext(const TlsContext&) = delete;
   TlsContext& operator=(const TlsContext&) = delete;
 
   SSL_CTX* get() const { return context_.get(); }
-  // Null if there is no such user.
+  // Returns the user's pre-shared key, or null if there is no such user.
   const Secret* key_of(const std::string& psk_user) const;
   bool has_keys() const { return !keys_.empty(); }
   bool verifies_peers() const { return verifies_peers_; }
   const PemFile& own_certificates() const { return own_certificates_; }
-  // Whether a client's chain leads to a trusted authority and holds no revoked certificate.
+  // Returns whether a client's chain leads to a trusted authority and has no revoked certificate.
   bool verify(X509_STORE_CTX* store_context) const;
 
  private:

@@ -3,6 +3,7 @@
 #include <openssl/err.h>
 #include <openssl/x509v3.h>
 
+#include "io/base/assert.h"
 #include "io/base/buffer.h"
 #include "io/base/error.h"
 #include "server/tls/openssl_error.h"
@@ -12,7 +13,7 @@ namespace {
 
 constexpr size_t kRecordSize = 16 * kKiB;
 constexpr size_t kRecordOverhead = 256;
-// Several records for each system call.
+// The buffers hold several records, to save system calls.
 constexpr size_t kOutgoingBufferSize = 4 * (kRecordSize + kRecordOverhead);
 constexpr size_t kIncomingBufferSize = 2 * (kRecordSize + kRecordOverhead);
 
@@ -23,7 +24,7 @@ void add_name(const ASN1_STRING* stored, std::vector<std::string>& names) {
   OPENSSL_free(text);
 }
 
-// Its common names and DNS names.
+// Returns the certificate's common names and DNS names.
 std::vector<std::string> names_in(const X509* certificate) {
   std::vector<std::string> names;
   const X509_NAME* subject = X509_get_subject_name(certificate);
@@ -62,7 +63,8 @@ unsigned TlsSession::find_key(SSL* ssl, const char* user, unsigned char* key, un
   return static_cast<unsigned>(known->size());
 }
 
-// A client may name a user and then not use the key. TLS 1.3 counts its use as a resumption.
+// Returns whether the handshake used a pre-shared key, since a client may name a user and then not
+// use that user's key. TLS 1.3 reports the use of a key as a resumed session.
 bool TlsSession::used_key() const {
   if (SSL_version(ssl_.get()) >= TLS1_3_VERSION) return SSL_session_reused(ssl_.get()) == 1;
   return SSL_get_psk_identity(ssl_.get()) != nullptr;
@@ -82,7 +84,8 @@ std::string TlsSession::explain_failed_handshake() const {
   return reason;
 }
 
-// A client that rejects the server's certificate rarely says why.
+// A client that rejects the server's certificate rarely says why, so any known problem with that
+// certificate is added to the message.
 void TlsSession::fail_handshake(std::string_view reason) const {
   const std::string problem = context_->own_certificates().validity_problem();
   fail(EACCES, "{}{}{}", reason, problem.empty() ? "" : "; ", problem);
@@ -94,7 +97,7 @@ Task<> TlsSession::accept(Peer& peer) {
     state = SSL_get_error(ssl_.get(), SSL_accept(ssl_.get()));
     if (state != SSL_ERROR_NONE && state != SSL_ERROR_WANT_READ && state != SSL_ERROR_WANT_WRITE) {
       const std::string reason = explain_failed_handshake();
-      co_await failure_of(send_ciphertext());  // the alert
+      co_await failure_of(send_ciphertext());  // sends the alert
       fail_handshake("the TLS handshake failed: " + reason);
     }
     co_await send_ciphertext();
@@ -126,7 +129,8 @@ bool TlsSession::would_pass(const TlsContext& context) const {
          context.verify(store_context.get());
 }
 
-// False at the end of the stream.
+// Receives once from the plain transport into OpenSSL's buffer. Returns false at the end of the
+// stream.
 Task<bool> TlsSession::receive_ciphertext() {
   char* room = nullptr;
   const int size = BIO_nwrite0(network_.get(), &room);
@@ -137,7 +141,8 @@ Task<bool> TlsSession::receive_ciphertext() {
   co_return got != 0;
 }
 
-// Once the handshake is over only the sending task calls this.
+// Sends everything that OpenSSL has written.
+// REQUIRES: no other task is in this function. After the handshake, only the sending task calls it.
 Task<> TlsSession::send_ciphertext() {
   char* ready = nullptr;
   for (int size = 0; (size = BIO_nread0(network_.get(), &ready)) > 0;) {
@@ -146,7 +151,7 @@ Task<> TlsSession::send_ciphertext() {
   }
 }
 
-// Takes as many records as have arrived, so that requests are still handled in batches.
+// Decrypts as many records as have arrived, so that requests are still handled in batches.
 Task<size_t> TlsSession::receive_some(Bytes into) {
   size_t done = 0;
   ERR_clear_error();
@@ -161,13 +166,14 @@ Task<size_t> TlsSession::receive_some(Bytes into) {
     if (done != 0 || state == SSL_ERROR_ZERO_RETURN) break;
     const bool received = co_await receive_ciphertext();
     if (!received) break;
-    ERR_clear_error();  // other connections have run meanwhile
+    ERR_clear_error();  // other connections on this thread may have queued errors
   }
   co_return done;
 }
 
-// At most a record's worth.
+// REQUIRES: `data` fits in one record.
 Task<> TlsSession::encrypt(ConstBytes data) {
+  DISKPORT_ASSERT(data.size() <= kRecordSize);
   if (BIO_ctrl_get_write_guarantee(SSL_get_wbio(ssl_.get())) < data.size() + kRecordOverhead)
     co_await send_ciphertext();
   for (size_t put = 0; SSL_write_ex(ssl_.get(), data.data(), data.size(), &put) != 1;) {
@@ -176,7 +182,7 @@ Task<> TlsSession::encrypt(ConstBytes data) {
   }
 }
 
-// Small parts are gathered into full records; large ones are encrypted where they lie.
+// Small buffers are copied together to fill a record. Large ones are encrypted without that copy.
 Task<> TlsSession::send(std::span<iovec> parts, More /*more*/) {
   const Buffer record(kRecordSize);
   size_t gathered = 0;

@@ -11,11 +11,13 @@ class TlsSession final : public Transport {
  public:
   TlsSession(Transport& plain, std::shared_ptr<const TlsContext> context);
 
-  // Fails unless the client has the credentials that are asked for. Adds them to `peer`.
+  // Performs the handshake, and records the client's identity in `peer`. Fails unless the client
+  // has the credentials that the context requires.
   Task<> accept(Peer& peer);
-  // Whether those credentials would also pass with another context, as after a reload.
+  // Returns whether the client's credentials are acceptable to `context`, which may be the one that
+  // a reload has made.
   bool would_pass(const TlsContext& context) const;
-  // Tells the client that the stream ends in good order.
+  // Sends close_notify, which tells the client that the stream ends cleanly.
   Task<> close();
 
   Task<size_t> receive_some(Bytes into) override;
@@ -34,7 +36,7 @@ class TlsSession final : public Transport {
 
   Transport& plain_;
   const std::shared_ptr<const TlsContext> context_;
-  CHandle<BIO, BIO_free> network_;  // the far end of the buffers that `ssl_` reads and writes
+  CHandle<BIO, BIO_free> network_;  // our end of the BIO pair that holds ssl_'s ciphertext
   CHandle<SSL, SSL_free> ssl_;
   std::optional<std::string> psk_user_;
 };
