@@ -7,7 +7,7 @@
 namespace diskport {
 namespace {
 
-bool can_create(const Driver& driver) { return driver.traits().can_create; }
+bool can_write(const Driver& driver) { return driver.traits().can_write; }
 
 class CreateCommand final : public OfflineCommand {
  public:
@@ -19,7 +19,7 @@ class CreateCommand final : public OfflineCommand {
   void declare(Arguments& arguments) override {
     Choices<std::string> formats;
     for (const Driver* driver : all_drivers()) {
-      if (can_create(*driver)) formats.emplace_back(driver->name(), driver->name());
+      if (can_write(*driver)) formats.emplace_back(driver->name(), driver->name());
     }
     arguments.operand("PATH", path_, Arguments::kRequired, "The image to create");
     arguments.operand("SIZE", size_, Arguments::kOptional,
@@ -59,7 +59,7 @@ class CreateCommand final : public OfflineCommand {
 
   Task<int> perform() override {
     if (options_.format.empty())
-      fail(EINVAL, "give the format with -f: {}", list_formats(can_create));
+      fail(EINVAL, "give the format with -f: {}", list_formats(can_write));
     CreateOptions& create_options = image_.create_options;
     size_ = create_options.take("size", size_, std::identity());
     backing_.name = create_options.take("backing_file", backing_.name, std::identity());

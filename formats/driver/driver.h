@@ -139,7 +139,8 @@ class Driver {
     // Opening such a file shows only the disk that it describes, never its own bytes. So it may
     // be a backing file wherever it is.
     bool may_be_followed_anywhere = false;
-    bool can_create = false;
+    // Images can be written, created and resized. Any other format is always opened read-only.
+    bool can_write = false;
     bool can_repair = false;
     // The option of create() that names a second file to be made, if there is one.
     std::string_view data_file_option{};

@@ -124,7 +124,7 @@ Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& opt
   if (probed.was_probed && !probed.driver->traits().has_signature) {
     require_suffix_of_raw_disk(probed.inner_suffix(), probed.name());
   }
-  probed.writable = options.file.writable && !probed.driver->is_archive() &&
+  probed.writable = options.file.writable && probed.driver->traits().can_write &&
                     probed.codec == nullptr && !options.temporary_overlay &&
                     options.selection.snapshot.empty();
   co_await read_headers(probed, options);

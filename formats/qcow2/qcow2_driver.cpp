@@ -52,7 +52,7 @@ class Qcow2Driver final : public Driver {
       : Driver({.name = "qcow2",
                 .suffixes = {".qcow2"},
                 .may_be_followed_anywhere = true,
-                .can_create = true,
+                .can_write = true,
                 .can_repair = true,
                 .data_file_option = "data_file"}) {}
 

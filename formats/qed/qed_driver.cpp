@@ -61,7 +61,7 @@ class QedDriver final : public Driver {
       : Driver({.name = "qed",
                 .suffixes = {".qed"},
                 .may_be_followed_anywhere = true,
-                .can_create = true,
+                .can_write = true,
                 .can_repair = true}) {}
 
   bool recognises(ConstBytes head) const override {

@@ -11,7 +11,7 @@ class RawDriver final : public Driver {
       : Driver({.name = "raw",
                 .suffixes = {".raw", ".img", ".iso"},
                 .has_signature = false,
-                .can_create = true}) {}
+                .can_write = true}) {}
 
   bool recognises(ConstBytes /*head*/) const override { return false; }
   Task<ImageInfo> read_info(ImageFiles files) const override {
