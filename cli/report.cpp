@@ -32,6 +32,7 @@ Json with_valid_utf8(const Json& value) {
 std::string scalar_text(const std::string& key, const Json& value) {
   if (value.is_string()) return printable(value.get_ref<const std::string&>());
   if (value.is_boolean()) return value.get<bool>() ? "yes" : "no";
+  if (key == "table-size") return value.dump() + " clusters";
   if (value.is_number_unsigned() && (key.ends_with("size") || key.ends_with("bytes"))) {
     return size_text(value.get<uint64_t>());
   }

@@ -1,6 +1,6 @@
 import pytest
 
-from harness import KIB, MIB, Server, refusal_to_serve, wait_until
+from harness import DISKPORT, KIB, MIB, Server, refusal_to_serve, run, wait_until
 from images import Qed, assert_clean, assert_same, convert, create, noise, peek, poke, qemu_io, qemu_read, write
 
 
@@ -96,3 +96,7 @@ def test_impossible_header_is_refused(offset: int, layout: str, value: int, caus
     poke(image, offset, value, layout)
     message = refusal_to_serve(image)
     assert "disk.qed" in message and cause in message
+
+
+def test_info_gives_the_table_size_in_clusters() -> None:
+    assert "table size: 4 clusters" in run(DISKPORT, "info", create("disk.qed", options="table_size=4"))
