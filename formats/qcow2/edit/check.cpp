@@ -103,7 +103,7 @@ Task<> repair_entries(File& file, const Header& header) {
 }  // namespace
 
 Task<CheckResult> check_image(File& file, bool repair) {
-  const Header header = co_await read_header(file);
+  Header header = co_await read_header(file);
   std::optional<Checker> checker(std::in_place, file, header);
   CheckResult result = co_await checker->run();
   const bool needs_repair =
@@ -116,6 +116,7 @@ Task<CheckResult> check_image(File& file, bool repair) {
   const bool has_entries_to_repair = checker->has_entries_to_repair();
   // The repair counts the references again, so the memory of the first count is freed.
   checker.reset();
+  header = co_await clear_unknown_autoclear_bits(file, header);
   // The entries come first, because rebuild_refcounts() refuses an image with invalid ones.
   if (has_entries_to_repair) co_await repair_entries(file, header);
   const Header repaired = co_await rebuild_refcounts(file, header);

@@ -61,10 +61,7 @@ Rewrite::Rewrite(File& file, const Header& header)
     : file_(&file),
       stored_(header),
       header_(header),
-      space_(ClusterTally(file.name(), header.cluster_size()), header.cluster_size()) {
-  stored_.autoclear_features &= kKnownAutoclear;
-  header_.autoclear_features &= kKnownAutoclear;
-}
+      space_(ClusterTally(file.name(), header.cluster_size()), header.cluster_size()) {}
 
 Task<Rewrite> Rewrite::begin(File& file, Header header, std::optional<size_t> ignored_snapshot) {
   Rewrite rewrite(file, header);
@@ -340,18 +337,21 @@ Task<Header> rebuild_refcounts(File& file, Header header) {
   co_return rewrite.header();
 }
 
+Task<Header> clear_unknown_autoclear_bits(File& file, Header header) {
+  if ((header.autoclear_features & ~kKnownAutoclear) != 0) {
+    header.autoclear_features &= kKnownAutoclear;
+    co_await write_fields(file, header);
+  }
+  co_return header;
+}
+
 Task<Header> prepare_for_writing(File& file) {
   Header header = co_await read_header(file);
   if (header.has_incompatible(kCorrupt)) {
     fail(EIO, "{}: it is marked corrupt; {} to read it, or {}", file.name(), Remedy::kReadOnly,
          Remedy::kRepair);
   }
-  // An unknown autoclear bit vouches for data that this program does not keep up to date, so it
-  // must be durably cleared before anything else is written.
-  if ((header.autoclear_features & ~kKnownAutoclear) != 0) {
-    header.autoclear_features &= kKnownAutoclear;
-    co_await write_fields(file, header);
-  }
+  header = co_await clear_unknown_autoclear_bits(file, header);
   if (!header.has_incompatible(kDirty)) co_return header;
   log::info("{}: it was not closed cleanly; rebuilding its refcounts", file.name());
   co_return co_await rebuild_refcounts(file, header);

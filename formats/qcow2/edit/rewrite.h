@@ -113,6 +113,10 @@ Task<bool> finds_room(Task<> edit);
 // Makes the refcounts and COPIED flags match the references, and returns the resulting header.
 Task<Header> rebuild_refcounts(File& file, Header header);
 
+// An unknown autoclear bit vouches for data that this program does not keep up to date, so it must
+// be durably cleared before anything else is written. Returns the resulting header.
+Task<Header> clear_unknown_autoclear_bits(File& file, Header header);
+
 // Does what the format requires before an image is changed: refuses one that is marked corrupt,
 // clears unknown autoclear bits, and repairs one that is marked dirty. Returns the resulting
 // header.

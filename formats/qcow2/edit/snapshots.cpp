@@ -102,7 +102,8 @@ Task<> revert_in_place(File& file, const Snapshot& snapshot) {
 // Begins the edit that deletes a snapshot. It accepts an image that is marked corrupt, and damage
 // that only this snapshot leads to, because deleting the snapshot may be the repair.
 Task<Rewrite> begin_deleting(File& file, size_t index) {
-  const Header header = co_await read_header(file);
+  Header header = co_await read_header(file);
+  header = co_await clear_unknown_autoclear_bits(file, header);
   try {
     co_return co_await Rewrite::begin(file, header);
   } catch (const Rewrite::BeyondRepair& error) {
