@@ -11,10 +11,11 @@ namespace {
 LocationPtr find_named(const Location& image, const std::string& name, NamedFileLocation::Role role,
                        const std::string& description) {
   if (names_protocol(name) || name.find('\0') != std::string::npos) {
-    fail(EPERM,
-         "{} is refused: it is not a plain file name, and no setting admits json: or protocol "
-         "names; point the image at a file with `qemu-img rebase -u`",
-         description);
+    fail(
+        EPERM,
+        "{} is refused: it is not a plain file name, and json: or protocol names are never "
+        "followed, even if you {} a directory; point the image at a file with `qemu-img rebase -u`",
+        description, Remedy::kAllowPath);
   }
   try {
     return image.resolve(name, role == NamedFileLocation::kDataFile
@@ -52,7 +53,12 @@ NamedFileLocation::NamedFileLocation(const Location& image, const std::string& n
       is_in_allowed_place_(is_in_allowed_place(*location_, image, policy)) {
   if (is_in_allowed_place_) return;
   if (!location_->is_file()) refuse("is not a regular file");
-  if (policy.confine) refuse("is outside the image's directory, to which its files are confined");
+  if (policy.confine) {
+    refuse(
+        fmt::format("is outside the image's directory, and such files are not followed in a served "
+                    "directory or when you {}",
+                    Remedy::kConfine));
+  }
 }
 
 void NamedFileLocation::require_allowed_as(const Driver& driver) const {

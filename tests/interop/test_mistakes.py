@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import vma
-from harness import DISKPORT, MIB, attempt, info, refusal, refusal_to_serve, run
+from harness import DISKPORT, MIB, Server, attempt, info, refusal, refusal_to_serve, run
 from images import create, noise, write
 
 
@@ -64,3 +64,13 @@ def test_no_image_is_made_that_names_a_protocol() -> None:
     assert not Path("top.qcow2").exists()
     run(DISKPORT, "create", "-f", "qcow2", "-b", "./10:30.qcow2", "top.qcow2")
     run("qemu-io", "-c", "read 0 1k", "top.qcow2")
+
+
+def test_a_remedy_is_a_flag_on_the_command_line_and_a_key_in_a_configuration_file() -> None:
+    write("disk.qcow2", b"no image")
+    assert "pass -f raw" in refusal_to_serve("disk.qcow2")
+    export = '[[export]]\npath = "disk.qcow2"\n'
+    message = refusal_to_serve("--config", write("bad.toml", export.encode()))
+    assert 'set format = "raw"' in message and "-f" not in message
+    with Server("--config", write("good.toml", (export + 'format = "raw"').encode())) as server:
+        assert server.read("disk.qcow2") == b"no image"

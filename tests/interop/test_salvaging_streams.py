@@ -57,7 +57,7 @@ def test_the_rest_of_the_backup_is_found(command: str) -> None:
     report = json.loads(attempt(DISKPORT, "check", "--json", archive).stdout)
     assert report["parts"][0]["missing-bytes"] // vma.CLUSTER in (len(lost) - 1, len(lost))
     with Server("--index-dir", "indexes", archive) as server:
-        assert "--salvage recovers all it can" in server.log
+        assert "pass --salvage to recover all that is left" in server.log
         assert errno_of(server.connect().pread, 512, SIZE - 512) == errno.EIO
 
 
