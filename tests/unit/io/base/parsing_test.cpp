@@ -1,6 +1,8 @@
 #include "io/base/parsing.h"
+#include "tests/support/generators.h"
 
 #include <gtest/gtest.h>
+#include <rapidcheck/gtest.h>
 
 namespace diskport::test {
 namespace {
@@ -19,6 +21,22 @@ TEST(Sizes, RefuseAllElse) {
        {"", "k", "-1", "1.5", "1,5G", "1x", "1kk", "8E", "18446744073709551616"}) {
     EXPECT_THROW(parse_size(text), Error) << text;
   }
+}
+
+RC_GTEST_PROP(Sizes, AreExactUpTo8EiBInEveryUnit, ()) {
+  const uint64_t unit = any_between(0, 6);
+  const uint64_t largest = uint64_t{INT64_MAX} >> (10 * unit);
+  const uint64_t count = any_between(0, largest);
+  const char suffix = std::string_view("BKMGTPE")[unit];
+  RC_ASSERT(parse_size(std::to_string(count) + suffix) == count << (10 * unit));
+  RC_ASSERT_THROWS_AS(parse_size(std::to_string(largest + 1 + count) + suffix), Error);
+}
+
+TEST(Numbers, MustBeWholeAndWithinTheirBounds) {
+  EXPECT_EQ(parse_number("5", 5, 9), 5U);
+  EXPECT_EQ(parse_number("9", 5, 9), 9U);
+  for (const char* text : {"4", "10", "", "6k", "6.0", "-6"})
+    EXPECT_THROW(parse_number(text, 5, 9), Error) << text;
 }
 
 }  // namespace
