@@ -8,6 +8,7 @@
 
 namespace diskport::test {
 
+// Returns pseudo-random bytes. The same seed always gives the same sequence.
 inline ByteVector noise(size_t size, uint64_t seed = 0) {
   std::mt19937_64 random(seed);
   ByteVector bytes(size);
@@ -15,7 +16,7 @@ inline ByteVector noise(size_t size, uint64_t seed = 0) {
   return bytes;
 }
 
-// A runtime and a loop for the calling thread.
+// A runtime, and an event loop on the calling thread.
 struct TestRuntime {
   explicit TestRuntime(Aio aio = Aio::kThreads, uint64_t cache_size = kDefaultCacheSize,
                        size_t compute_threads = core_count())
@@ -26,7 +27,7 @@ struct TestRuntime {
     return scheduler.run(std::move(task));
   }
 
-  // The errno value with which the task fails, or 0.
+  // Runs the task, and returns the errno value with which it fails, or 0.
   template <typename T>
   int error_of(Task<T> task) {
     try {
@@ -41,7 +42,7 @@ struct TestRuntime {
   Scheduler scheduler;
 };
 
-// Runs a task on each of several threads, each with a loop of its own.
+// Runs make_task(number) on each of `count` threads, each with its own loop, and waits for them.
 template <typename MakeTask>
 void on_threads(Runtime& runtime, size_t count, MakeTask make_task) {
   std::vector<std::jthread> threads;
@@ -51,6 +52,7 @@ void on_threads(Runtime& runtime, size_t count, MakeTask make_task) {
   }
 }
 
+// A new directory, which the destructor removes with all that is in it.
 class TemporaryDirectory {
  public:
   TemporaryDirectory() {

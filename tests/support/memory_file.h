@@ -5,7 +5,7 @@
 
 namespace diskport::test {
 
-// For one thread. Past `capacity` the disk is full.
+// A file in memory. Growing it past `capacity` fails with ENOSPC. It is not thread-safe.
 class MemoryFile : public File {
  public:
   explicit MemoryFile(ByteVector content = {}, uint64_t capacity = 64 * kMiB)
@@ -43,7 +43,7 @@ class MemoryFile : public File {
     co_return;
   }
 
- protected:
+ private:
   void set_size(uint64_t size) {
     if (size > capacity_) fail(ENOSPC, "the memory file is full");
     bytes_.resize(size);
@@ -60,7 +60,6 @@ class MemoryFile : public File {
       zero_bytes(Bytes(bytes_).subspan(offset, std::min(length, size() - offset)));
   }
 
- private:
   const std::string name_ = "memory";
   ByteVector bytes_;
   uint64_t capacity_;
