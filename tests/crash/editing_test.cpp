@@ -1,4 +1,4 @@
-// Power loss during a repair, or while a command changes an image.
+// Tests that a power loss during a repair or another edit leaves the old image or the new one.
 #include <gtest/gtest.h>
 
 #include "formats/qcow2/edit/bitmaps.h"
@@ -16,12 +16,14 @@ struct Edit {
   Recipe recipe;
   std::function<Task<>(const TestImage&, const SimulatedDisk&)> perform;
   uint64_t free_blocks = SimulatedDisk::Faults().free_blocks;
-  // For an edit that cannot be atomic on a full disk: whether a state in between is a harmless one.
+  // If the edit may also leave a state between the old and the new, as on a full disk, this
+  // returns whether `found` is such a state.
   bool (*is_half_done)(const RecoveredState& found, const RecoveredState& before,
                        const RecoveredState& after) = nullptr;
 };
 
-// Only the snapshot that is being deleted has suffered, and it is refused and not served.
+// Only the snapshot that is being deleted has changed, and it is marked so that it is not
+// served.
 bool is_half_deleted(const RecoveredState& found, const RecoveredState& before,
                      const RecoveredState& after) {
   return found.half_deleted_snapshots == 1 && found.disk == before.disk &&
@@ -40,6 +42,7 @@ bool is_half_reverted(const RecoveredState& found, const RecoveredState& before,
   return found.snapshots == before.snapshots && found.bitmaps.size() == before.bitmaps.size();
 }
 
+// The killed server's last change has reached the disk, but the new snapshot has not.
 bool has_only_the_unlink(const RecoveredState& found, const RecoveredState& /*before*/,
                          const RecoveredState& after) {
   return found.disk == after.disk && found.snapshots.empty();
@@ -81,7 +84,7 @@ std::vector<Edit> edits() {
   const auto qcow2 = [](std::string then) {
     return Recipe{"", "qcow2", "cluster_size=512", true, std::move(then)};
   };
-  const auto spoil = [](std::string_view offset, std::string_view bytes) {
+  const auto overwrite = [](std::string_view offset, std::string_view bytes) {
     return fmt::format(" && printf '{}' | dd of=image bs=1 seek=$(({})) conv=notrunc", bytes,
                        offset);
   };
@@ -93,10 +96,13 @@ std::vector<Edit> edits() {
   const auto add_bitmap = [](const TestImage& /*test_image*/, const SimulatedDisk& storage) {
     return qcow2::add_bitmap(*storage.file(0), "new", 0);
   };
+  // The backing file's name reaches past the first sector, so a torn write of the header could
+  // damage it.
   Recipe long_header =
       qcow2(filled + " && qemu-img rebase -u -F raw -b " + std::string(446, 'n') + " image");
   long_header.options = "cluster_size=2k";
-  // Its clusters are whole blocks, and it has none free.
+  // Its clusters are as large as the simulated disk's blocks and none is free, so any allocation
+  // needs space from the disk.
   Recipe crowded = qcow2(used +
                          " && qemu-img snapshot -c new image && qemu-img bitmap --add image more "
                          "&& qemu-io -c 'write -z 130k 9k' image");
@@ -116,14 +122,14 @@ std::vector<Edit> edits() {
   };
   // In QED's first L2 table, the third entry shares the first one's cluster, or the fourth points
   // to the end of the file.
-  const std::string shared = spoil("$(od -An -tu8 -j4096 -N8 image) + 16", R"(\0\060\0\0)");
-  const std::string dangling = spoil("$(od -An -tu8 -j4096 -N8 image) + 24", R"(\0\320\1\0)");
+  const std::string shared = overwrite("$(od -An -tu8 -j4096 -N8 image) + 16", R"(\0\060\0\0)");
+  const std::string dangling = overwrite("$(od -An -tu8 -j4096 -N8 image) + 24", R"(\0\320\1\0)");
   return {
-      {"RepairRefcounts", qcow2(used + spoil("1024 + 40", R"(\0\0\0\7\0\0)")), repair},
+      {"RepairRefcounts", qcow2(used + overwrite("1024 + 40", R"(\0\0\0\7\0\0)")), repair},
       {"SnapshotAfterKill", qcow2(filled + " && qemu-io -c 'write -z 30k 1k' image"),
        snapshot_after_kill, SimulatedDisk::Faults().free_blocks, has_only_the_unlink},
       {"RepairQed", qed(shared + dangling), repair},
-      {"RepairDirtyQed", qed(shared + spoil("16", R"(\7)")), repair},
+      {"RepairDirtyQed", qed(shared + overwrite("16", R"(\7)")), repair},
       {"ResizeQed", qed(""), grow},
       {"ResizeDataFile", with_data_file, grow},
       {"CreateSnapshot", qcow2(used), named(qcow2::create_snapshot, "new")},
@@ -148,14 +154,17 @@ std::vector<Edit> edits() {
   };
 }
 
-auto substance(const RecoveredState& found) {
+// Returns all that a user of the image can see, for comparing states.
+auto visible_state(const RecoveredState& found) {
   return std::tie(found.disk, found.snapshots, found.bitmaps, found.size, found.enabled_bitmaps,
                   found.half_deleted_snapshots);
 }
 
-// Empty if what a crash has left is the image from before the edit, or that from after it.
+// Returns what is wrong with a crash state, or "". It must be the image from before the edit or
+// the one from after it, and the latter if the edit had returned (`is_done`).
 std::string fault_in(const Edit& edit, const RecoveredState& found, const RecoveredState& before,
                      const RecoveredState& after, bool is_done) {
+  // An image that did not open before its repair need not open until the repair is done.
   if (!is_done && !found.failure.empty() && found.failure == before.failure) return "";
   if (!found.failure.empty()) return found.failure;
   const bool counts_as_repaired = is_done || (before.was_dirty && !found.was_dirty);
@@ -168,14 +177,17 @@ std::string fault_in(const Edit& edit, const RecoveredState& found, const Recove
       !(may_have_wrong_flags && std::ranges::all_of(found.after.messages, is_harmless))) {
     return found.after.messages.front();
   }
-  if (substance(found) == substance(after)) return "";
+  if (visible_state(found) == visible_state(after)) return "";
   if (!is_done && edit.is_half_done != nullptr && edit.is_half_done(found, before, after))
     return "";
-  return substance(found) == substance(before) && !is_done ? "" : "it is neither old nor new";
+  return visible_state(found) == visible_state(before) && !is_done ? ""
+                                                                   : "it is neither old nor new";
 }
 
 enum class Moments : uint8_t { kAll, kCritical };
 
+// Performs the edit, and checks crash states from all moments of it or only from the critical
+// ones. Returns the first fault, or "".
 std::string lose_power_in(const Edit& edit, const TestImage& test_image, SimulatedDisk& storage,
                           Moments moments) {
   log::set_threshold(log::Level::kError);
@@ -186,7 +198,7 @@ std::string lose_power_in(const Edit& edit, const TestImage& test_image, Simulat
   EXPECT_EQ(after.failure, "");
   EXPECT_EQ(after.before.corruptions, 0U);
   EXPECT_TRUE(after.before.leaks == 0 || edit.recipe.format == "qed");
-  EXPECT_TRUE(substance(before) != substance(after) || before.before.corruptions != 0);
+  EXPECT_TRUE(visible_state(before) != visible_state(after) || before.before.corruptions != 0);
 
   std::mt19937_64 random(1);
   const auto backing_name = [&](const ByteVector& image) {
@@ -217,6 +229,8 @@ TEST_P(Editing, ACrashLeavesTheOldImageOrTheNew) {
   EXPECT_EQ(lose_power_in(GetParam(), test_image, storage, Moments::kAll), "");
 }
 
+// This tests the tests. Each call site of sync() is disabled in turn, and some edit must then
+// fail.
 TEST(Barriers, RemovingAnyOneOfAnEditIsCaught) {
   std::map<std::string, bool> is_caught;
   for (const Edit& edit : edits()) {

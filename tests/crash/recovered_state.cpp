@@ -7,7 +7,8 @@
 namespace diskport::test {
 namespace {
 
-// Returns a view of all that the image holds.
+// Notes the state of the header, the snapshots and the bitmaps before opening changes it.
+// Returns a selection of all snapshots and all consistent bitmaps.
 Task<OpenSelection> read_flags(const TestImage& test_image, File& image, RecoveredState& found) {
   OpenSelection selection;
   selection.all_snapshots = true;

@@ -6,16 +6,17 @@ namespace diskport::test {
 
 // What is found in the files that a crash has left.
 struct RecoveredState {
-  // Opens them for writing, as a restarted server would, reads them and closes them.
+  // Opens copies of the files for writing, as a restarted server would, then reads and closes
+  // them.
   static Task<RecoveredState> of(const TestImage& test_image, const SimulatedDisk::Files& files);
 
-  std::string failure;  // why they could not be opened or read, or ""
+  std::string failure;  // Why they could not be opened or read, or "".
   bool was_dirty = false;
-  CheckResult before;  // as left
-  CheckResult after;   // as reopened and closed
+  CheckResult before;  // The check of the files as the crash left them.
+  CheckResult after;   // The check after they were opened and closed.
   std::vector<Version> disk;
   std::map<std::string, std::vector<Version>> snapshots;
-  // The consistent ones: which sectors each calls dirty.
+  // For each consistent bitmap, which sectors it marks as dirty.
   std::map<std::string, std::vector<bool>> bitmaps;
   size_t enabled_bitmaps = 0;
   size_t inconsistent_bitmaps = 0;

@@ -1,4 +1,8 @@
-// Power loss and failing disks under a server that is being written to.
+// Tests that an image survives power loss and failing storage while clients write to it.
+//
+// A trial runs one Workload to its end on a SimulatedDisk, which records every change and sync. It
+// then builds many crash states from that record: the files that a power loss at some moment could
+// have left. Each state is reopened and checked against the promise that broken_promise() states.
 #include <gtest/gtest.h>
 
 #include <list>
@@ -10,9 +14,19 @@
 namespace diskport::test {
 namespace {
 
-constexpr size_t kStatesPerRun = 115;
+constexpr size_t kStatesPerTrial = 115;
+// How many requests each client makes. A trial that is repeated for every call makes fewer.
+constexpr size_t kStepsPerTrial = 25;
+constexpr size_t kStepsPerShortTrial = 7;
+// Running qemu-img is slow, so it sees only one in this many states of a trial.
+constexpr size_t kStatesPerQemuCheck = 50;
 
-// Empty if the promise holds.
+// Returns how the state left by a power loss at `moment` breaks the promise, or "". The promise is:
+// - The image opens, and has no corruption. A dirty qcow2 image may need the repair that opening it
+//   makes, since its refcounts are written lazily.
+// - Snapshots are unchanged, and a bitmap that claims to be consistent has every changed sector.
+// - Once close() has returned, the image is clean and its bitmaps are consistent.
+// - Every sector holds what was last flushed, or something that was written since.
 std::string broken_promise(const TestImage& test_image, const Workload& workload,
                            const RecoveredState& found, Time moment) {
   if (!found.failure.empty()) return found.failure;
@@ -34,37 +48,55 @@ std::string broken_promise(const TestImage& test_image, const Workload& workload
 }
 
 struct Trial {
-  std::string failure;
-  std::set<std::string> barriers;
+  std::string failure;             // It is empty if all went well.
+  std::set<std::string> barriers;  // The call sites of the syncs that were made.
   size_t failed_requests = 0;
 };
 
+// Returns the moment of the power loss for a trial's state number `state`.
+Time choose_moment(const SimulatedDisk& storage, size_t state, std::mt19937_64& random) {
+  constexpr size_t kStatesAfterClose = 4;
+  constexpr size_t kStatesAroundClose = 16;
+  constexpr size_t kLastSyncs = 8;
+  // Half of the states fall at any time. The others fall just before a sync ends, when the most
+  // changes may be lost or reordered.
+  const std::vector<Time>& critical = storage.critical_moments();
+  const Time drawn =
+      state % 2 == 0 ? random() % storage.now() : critical[random() % critical.size()];
+  // Closing happens once in a trial and is brief, so chance would seldom hit it. The first states
+  // are therefore placed after it, and at the last few syncs.
+  if (state < kStatesAfterClose) return storage.now();
+  if (state < kStatesAroundClose) return critical[critical.size() - 1 - (state % kLastSyncs)];
+  return drawn;
+}
+
+// Runs one trial, and stops at the first state that breaks the promise. With `ask_qemu`, qemu-img
+// must also accept a few of the states and read the same data from them.
 Trial lose_power(const TestImage& test_image, uint64_t seed, const SimulatedDisk::Faults& faults,
                  bool ask_qemu) {
   TestRuntime runner(Aio::kThreads, test_image.recipe().cache_size, 0);
   SimulatedDisk storage(test_image.files(), seed, faults);
-  Workload workload(test_image, storage, seed, 25);
+  Workload workload(test_image, storage, seed, kStepsPerTrial);
   Trial trial{runner.run(workload.run()), storage.barriers(), workload.errors().size()};
+  // The only error that a client may see is ENOSPC, and only where space is short.
   const bool may_fill = faults.free_blocks != SimulatedDisk::Faults().free_blocks;
   if (std::ranges::any_of(workload.errors(),
                           [&](int error) { return error != ENOSPC || !may_fill; }))
     trial.failure = "a request failed";
 
   std::mt19937_64 random(seed);
-  const std::vector<Time>& critical = storage.critical_moments();
-  for (size_t state = 0; state < kStatesPerRun && trial.failure.empty(); ++state) {
-    Time moment = state % 2 == 0 ? random() % storage.now() : critical[random() % critical.size()];
-    if (state < 16)
-      moment =
-          state < 4 ? storage.now() : critical[critical.size() - 1 - (state % 8)];  // the close
+  for (size_t state = 0; state < kStatesPerTrial && trial.failure.empty(); ++state) {
+    const Time moment = choose_moment(storage, state, random);
     const SimulatedDisk::Files files = storage.after_power_loss(moment, random);
     const RecoveredState found = runner.run(RecoveredState::of(test_image, files));
     trial.failure = broken_promise(test_image, workload, found, moment);
+    // A crash may leak clusters, but a clean close may not. Nor may a QED image whose header does
+    // not ask for a check, since nothing would look for its leaks.
     if (found.before.leaks != 0 && (moment >= workload.closed() ||
                                     (test_image.recipe().format == "qed" && !found.was_dirty))) {
       trial.failure = "an image that counts as clean has leaks";
     }
-    if (trial.failure.empty() && ask_qemu && state % 50 == 20)
+    if (trial.failure.empty() && ask_qemu && state % kStatesPerQemuCheck == 20)
       trial.failure = test_image.ask_qemu(files, found.disk, found.was_dirty);
     if (!trial.failure.empty()) trial.failure += fmt::format(" (seed {}, moment {})", seed, moment);
   }
@@ -78,21 +110,23 @@ class Serving : public testing::TestWithParam<Recipe> {
   const TestImage test_image{GetParam()};
 };
 
-// The states are divided among the images and four kinds of storage.
-uint64_t runs_per_test() {
+// $DISKPORT_CRASH_STATES says how many states to try in all. They are divided among the images
+// and the four kinds of storage below.
+uint64_t trials_per_test() {
   const char* wanted = secure_getenv("DISKPORT_CRASH_STATES");
   const uint64_t states = wanted != nullptr ? parse_number(wanted, 1, UINT32_MAX) : 30'000;
-  return divide_up(states, 4 * recipes().size() * kStatesPerRun);
+  return divide_up(states, 4 * recipes().size() * kStatesPerTrial);
 }
 
 TEST_P(Serving, EveryCrashStateKeepsThePromise) {
-  for (uint64_t seed = 0; seed < runs_per_test(); ++seed) {
+  for (uint64_t seed = 0; seed < trials_per_test(); ++seed) {
     ASSERT_EQ(lose_power(test_image, seed, {}, seed % 50 < 2).failure, "");
   }
 }
 
+// Without hole punching, zeros are written and freed clusters keep their old bytes.
 TEST_P(Serving, EveryCrashStateKeepsItWithoutPunches) {
-  for (uint64_t seed = 0; seed < runs_per_test(); ++seed) {
+  for (uint64_t seed = 0; seed < trials_per_test(); ++seed) {
     ASSERT_EQ(lose_power(test_image, seed, {.punching = SimulatedDisk::Punching::kIsMissing}, false)
                   .failure,
               "");
@@ -100,7 +134,7 @@ TEST_P(Serving, EveryCrashStateKeepsItWithoutPunches) {
 }
 
 TEST_P(Serving, EveryCrashStateKeepsItWhenPunchesDropCachedWrites) {
-  for (uint64_t seed = 0; seed < runs_per_test(); ++seed) {
+  for (uint64_t seed = 0; seed < trials_per_test(); ++seed) {
     ASSERT_EQ(lose_power(test_image, seed,
                          {.punching = SimulatedDisk::Punching::kDropsCachedWrites}, false)
                   .failure,
@@ -108,10 +142,10 @@ TEST_P(Serving, EveryCrashStateKeepsItWhenPunchesDropCachedWrites) {
   }
 }
 
-// Writes and zeroings may fail there, but no flush, trim or close.
+// On a full disk, writing and zeroing may fail, but a flush, a trim or closing must not.
 TEST_P(Serving, EveryCrashStateKeepsItOnAFullDisk) {
   size_t failed_requests = 0;
-  for (uint64_t seed = 0; seed < runs_per_test(); ++seed) {
+  for (uint64_t seed = 0; seed < trials_per_test(); ++seed) {
     const Trial trial =
         lose_power(test_image, seed, {.free_blocks = (5 + (seed * 7)) % 32}, seed % 50 == 0);
     ASSERT_EQ(trial.failure, "");
@@ -120,11 +154,15 @@ TEST_P(Serving, EveryCrashStateKeepsItOnAFullDisk) {
   EXPECT_GT(failed_requests, 0U) << "the disk never filled";
 }
 
+// Runs a short workload in which one call to the storage fails, and loses power at its end.
+// Returns what went wrong, or "". At most one request may fail, unless the call was a sync: the
+// storage may then have dropped changes, so later requests fail too. Sets `calls` to how many
+// were made.
 std::string fail_one_call(const TestImage& test_image, const SimulatedDisk::Faults& faults,
                           uint64_t& calls) {
   TestRuntime runner(Aio::kThreads, test_image.recipe().cache_size, 0);
   SimulatedDisk storage(test_image.files(), 1, faults);
-  Workload workload(test_image, storage, 1, 7);
+  Workload workload(test_image, storage, 1, kStepsPerShortTrial);
   if (std::string complaint = runner.run(workload.run()); !complaint.empty()) return complaint;
   calls = storage.calls();
   if (std::ranges::count(workload.errors(), faults.error) != std::ssize(workload.errors()))
@@ -137,13 +175,17 @@ std::string fail_one_call(const TestImage& test_image, const SimulatedDisk::Faul
                         storage.now());
 }
 
+// Makes each call of the workload fail in turn, with each of the two errors.
 TEST_P(Serving, AnyCallMayFail) {
+  constexpr uint64_t kMinCalls = 60;
   for (uint64_t call = 0, calls = 1; call < calls; ++call) {
     for (const int error : {EIO, ENOSPC}) {
       uint64_t made = 0;
       ASSERT_EQ(fail_one_call(test_image, {.failing_call = call, .error = error}, made), "")
           << "call " << call;
-      calls = std::max(made, call < 60 ? call + 2 : 0);  // an early failure ends the workload early
+      // A failure while opening ends the workload at once, so `made` is then no guide to its
+      // length.
+      calls = std::max(made, call < kMinCalls ? call + 2 : 0);
     }
   }
 }
@@ -151,13 +193,15 @@ TEST_P(Serving, AnyCallMayFail) {
 INSTANTIATE_TEST_SUITE_P(Images, Serving, testing::ValuesIn(recipes()),
                          [](const auto& test) { return test.param.name; });
 
+// This tests the tests. Each call site of sync() is disabled in turn, and some trial must then
+// fail. If none does, either the simulation is too weak or that sync is not needed.
 TEST(Barriers, RemovingAnyOneIsCaught) {
   log::set_threshold(log::Level::kError);
-  std::list<TestImage> subjects;
+  std::list<TestImage> test_images;
   std::map<std::string, std::vector<const TestImage*>> users;
   for (const Recipe& recipe : recipes()) {
     if (!recipe.has_backing) continue;
-    const TestImage& test_image = subjects.emplace_back(recipe);
+    const TestImage& test_image = test_images.emplace_back(recipe);
     for (const std::string& barrier : lose_power(test_image, 0, {}, false).barriers)
       users[barrier].push_back(&test_image);
   }
@@ -173,6 +217,7 @@ TEST(Barriers, RemovingAnyOneIsCaught) {
   }
 }
 
+// Likewise, a trial must fail if cached writes are not written back before a punch drops them.
 TEST(Barriers, LeavingOutTheWriteBackBeforeAPunchIsCaught) {
   log::set_threshold(log::Level::kError);
   const TestImage test_image(recipes().back());

@@ -24,11 +24,11 @@ SimulatedDisk::Files SimulatedDisk::contents() const {
 }
 
 void SimulatedDisk::Change::apply(uint64_t from, uint64_t to, Bytes bytes) const {
-  const Bytes part = bytes.subspan(from, to - from);
+  const Bytes changed = bytes.subspan(from, to - from);
   if (kind == kZero) {
-    zero_bytes(part);
+    zero_bytes(changed);
   } else {
-    copy_bytes(ConstBytes(data).subspan(from - offset, part.size()), part);
+    copy_bytes(ConstBytes(data).subspan(from - offset, changed.size()), changed);
   }
 }
 
@@ -36,7 +36,8 @@ SimulatedDisk::Files SimulatedDisk::after_power_loss(Time moment, std::mt19937_6
   std::bernoulli_distribution keeps_change(std::array{0.1, 0.5, 0.5, 0.9}[random() % 4]);
   std::bernoulli_distribution is_torn(0.3);
   Files files = initial_;
-  // A size is lost or kept apart from the data, so bytes may be stored past it and not be seen.
+  // A change of size is kept or lost independently of the data, so the sizes are tracked apart and
+  // applied last.
   std::vector<uint64_t> sizes(files.size());
   std::ranges::transform(files, sizes.begin(), &ByteVector::size);
   for (const Change& change : changes_) {

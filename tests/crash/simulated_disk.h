@@ -7,14 +7,15 @@
 
 namespace diskport::test {
 
-// Counts the events of a simulation.
+// Simulated time, which advances by one with each event.
 using Time = uint64_t;
 inline constexpr Time kNever = UINT64_MAX;
 
 class SimulatedFile;
 
-// Simulated storage under one loop. Its files take a seeded, random time over each call, record
-// what they are told to do, and can say afterwards what a power loss at any moment could have left.
+// Storage that records every change to its files, and can say afterwards what a power loss at
+// any moment could have left. Each call takes a seeded, random time, so that concurrent calls
+// finish in varying order. It is for use from one event loop.
 class SimulatedDisk {
  public:
   using Files = std::vector<ByteVector>;
@@ -23,32 +24,35 @@ class SimulatedDisk {
   enum class Punching : uint8_t {
     kWorks,
     kIsMissing,
-    // As on a thin volume: every call first drops the range's cached writes. Zeroing is then
-    // refused, and a discard takes effect only in whole chunks.
+    // As on a thinly provisioned device, every attempt first drops the range's cached writes.
+    // Zeroing is then refused, and a discard takes effect only in whole chunks.
     kDropsCachedWrites,
   };
 
   struct Faults {
-    uint64_t failing_call = UINT64_MAX;  // counting all calls on all files
-    int error = 0;
-    std::string dropped_barrier{};  // a sync at this call site does nothing
+    uint64_t failing_call = UINT64_MAX;  // Calls are numbered across all files.
+    int error = 0;                       // The errno value with which that call fails.
+    std::string dropped_barrier{};       // A sync at this call site does nothing.
     Punching punching = Punching::kWorks;
     bool ignores_write_back = false;
-    // The files are sparse, and at first take only the blocks that are not all zeros.
+    // How many more blocks the files may take. At first they have only those that are not zeros.
     uint64_t free_blocks = UINT32_MAX;
   };
 
   SimulatedDisk(Files initial, uint64_t seed, Faults faults);
 
+  // Returns null if there is no such file.
   std::shared_ptr<File> file(size_t index) const;
   Files contents() const;
   Time tick() { return ++now_; }
   Time now() const { return now_; }
 
-  // All that was synced before `moment`, and any subset of the rest, torn at sectors.
+  // Returns the files with every change that was durable at `moment`, and a random subset of the
+  // others made by then. Some of those are torn at sector boundaries.
   Files after_power_loss(Time moment, std::mt19937_64& random) const;
-  // The moments just before each sync ended, when most is at stake.
+  // Returns the moments just before each sync ended, when the most changes were not yet durable.
   const std::vector<Time>& critical_moments() const { return critical_moments_; }
+  // Returns the call sites of all syncs so far, in the form that Faults::dropped_barrier takes.
   const std::set<std::string>& barriers() const { return barriers_; }
   uint64_t free_blocks() const { return free_blocks_; }
   uint64_t calls() const { return calls_; }
@@ -59,14 +63,14 @@ class SimulatedDisk {
   friend SimulatedFile;
 
   struct Change {
-    // Carries out the part of it between two offsets.
+    // Applies the change to the file's `bytes`, but only between two offsets.
     void apply(uint64_t from, uint64_t to, Bytes bytes) const;
 
     enum Kind : uint8_t { kWrite, kZero, kResize };
 
     Kind kind = kWrite;
     size_t file = 0;
-    uint64_t offset = 0;  // for kResize, the size
+    uint64_t offset = 0;  // For kResize, this is the new size.
     uint64_t length = 0;
     ByteVector data{};
     bool extends_file = false;

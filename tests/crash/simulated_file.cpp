@@ -10,7 +10,7 @@ namespace {
 constexpr uint64_t kBlockSize = SimulatedDisk::kBlockSize;
 constexpr uint64_t kThinChunkSize = 8 * kKiB;
 
-// The part of a range that lies within the bytes.
+// Returns the bytes from `start` to `end`, or as many of them as there are.
 Bytes clipped(ByteVector& bytes, uint64_t start, uint64_t end) {
   end = std::min(end, bytes.size());
   return start < end ? Bytes(bytes).subspan(start, end - start) : Bytes();
@@ -35,19 +35,20 @@ Task<size_t> SimulatedFile::read_some(HostOffset offset, Bytes into) {
   co_return found.size();
 }
 
-// One that is made to fail has written its first half, and one that fills the disk all that fits.
+// A write that is made to fail still stores its first half. One that fills the disk stores as
+// much as fits.
 Task<> SimulatedFile::write(HostOffset offset, ConstBytes data) {
   const bool fails = co_await begin_call();
   if (fails) data = data.first(align_down(data.size() / 2, kSectorSize));
   const uint64_t room = allocate(offset.value(), offset.value() + data.size()) - offset.value();
   put(offset.value(), data.first(room));
-  co_await dawdle();
+  co_await delay();
   if (fails) raise_fault();
   if (room < data.size()) run_out_of_space();
 }
 
 Task<> SimulatedFile::write_back(HostOffset offset, uint64_t length) {
-  co_await dawdle();
+  co_await delay();
   if (storage_.faults_.ignores_write_back) co_return;
   const uint64_t start = offset.value();
   copy_bytes(clipped(cached_, start, start + length),
@@ -73,7 +74,7 @@ Task<bool> SimulatedFile::clear(Clearing how, HostOffset offset, uint64_t length
     deallocate(start, end);
   }
   put_zeros(start, end);
-  co_await dawdle();
+  co_await delay();
   co_return true;
 }
 
@@ -87,7 +88,7 @@ Task<> SimulatedFile::resize(uint64_t size, AllocationMode allocation_mode) {
   set_size(size);
 }
 
-// It makes durable only the changes that were made before it began.
+// A sync makes durable only the changes that were made before it began.
 Task<> SimulatedFile::sync(SyncSite barrier) {
   const std::filesystem::path source = barrier.file_name();
   const std::string site = fmt::format("{}/{}:{}", source.parent_path().filename().native(),
@@ -96,7 +97,7 @@ Task<> SimulatedFile::sync(SyncSite barrier) {
   const size_t covered = storage_.changes_.size();
   written_back_ = cached_;
   const bool fails = co_await begin_call();
-  co_await dawdle();
+  co_await delay();
   storage_.has_failed_to_sync_ |= fails;
   has_failed_to_sync_ |= fails;
   if (has_failed_to_sync_) raise_fault();
@@ -108,7 +109,8 @@ Task<> SimulatedFile::sync(SyncSite barrier) {
   }
 }
 
-Task<> SimulatedFile::dawdle() {
+// Lets other tasks go first for a few turns, and now and then for many.
+Task<> SimulatedFile::delay() {
   for (uint64_t turns = storage_.random_() % (storage_.random_() % 16 == 0 ? 40 : 3); turns > 0;
        --turns)
     co_await Yield();
@@ -117,7 +119,7 @@ Task<> SimulatedFile::dawdle() {
 // Returns whether this call is the one to fail.
 Task<bool> SimulatedFile::begin_call() {
   const bool fails = storage_.calls_++ == storage_.faults_.failing_call;
-  co_await dawdle();
+  co_await delay();
   co_return fails;
 }
 
@@ -148,7 +150,7 @@ void SimulatedFile::put_zeros(uint64_t start, uint64_t end) {
   zero_bytes(clipped(written_back_, start, end));
 }
 
-// Returns how far the range has blocks now.
+// Gives the range storage until the disk is full. Returns the offset that it has reached.
 uint64_t SimulatedFile::allocate(uint64_t start, uint64_t end) {
   for (uint64_t at = start; at < end; at = align_up(at + 1, kBlockSize)) {
     if (blocks_.contains(at / kBlockSize)) continue;
@@ -159,6 +161,7 @@ uint64_t SimulatedFile::allocate(uint64_t start, uint64_t end) {
   return end;
 }
 
+// Gives the whole range storage, or fails and gives it none.
 void SimulatedFile::allocate_all(uint64_t start, uint64_t end) {
   uint64_t missing = 0;
   for (uint64_t block = start / kBlockSize; block < divide_up(end, kBlockSize); ++block) {

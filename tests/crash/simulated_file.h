@@ -5,7 +5,7 @@
 
 namespace diskport::test {
 
-// A sparse file behind a page cache, on the storage of a SimulatedDisk.
+// A sparse file with a page cache, stored on a SimulatedDisk.
 class SimulatedFile final : public PageCachedFile {
  public:
   SimulatedFile(SimulatedDisk& storage, size_t index);
@@ -27,7 +27,7 @@ class SimulatedFile final : public PageCachedFile {
   Task<> write_back(HostOffset offset, uint64_t length) override;
   Task<bool> clear(Clearing how, HostOffset offset, uint64_t length) override;
 
-  Task<> dawdle();
+  Task<> delay();
   Task<bool> begin_call();
   [[noreturn]] void raise_fault() const;
   Change& record(Change::Kind kind, uint64_t offset, uint64_t length);
@@ -42,9 +42,9 @@ class SimulatedFile final : public PageCachedFile {
   const std::string name_ = "simulated";
   SimulatedDisk& storage_;
   const size_t index_;
-  ByteVector cached_;        // what a read sees
-  ByteVector written_back_;  // what it would see without the page cache
-  std::set<uint64_t> blocks_;
+  ByteVector cached_;          // What a read returns.
+  ByteVector written_back_;    // What it would return if the page cache were dropped.
+  std::set<uint64_t> blocks_;  // The numbers of the blocks that have storage.
   bool has_failed_to_sync_ = false;
 };
 

@@ -33,7 +33,7 @@ std::vector<Recipe> recipes() {
     add("LazyRefcounts", "cluster_size=512,lazy_refcounts=on,refcount_bits=64");
     add("Subclusters", "cluster_size=16k,extended_l2=on").stride = 8 * kMiB;
     add("Compressed", "cluster_size=4k", "qemu-io -c 'write -c -s source.raw 0 64k' image");
-    // A table of one cluster counts 2 MiB, and the file is just short of that.
+    // A refcount table of one cluster covers 2 MiB, and the file is just short of that.
     add("RefcountTableGrowth", "cluster_size=512,refcount_bits=64",
         "qemu-img resize image 3M && qemu-io -c 'write 1M 1930k' image");
     add("CacheEviction", "cluster_size=512").cache_size = 2 * kKiB;
@@ -52,6 +52,7 @@ std::vector<Recipe> recipes() {
 
 TestImage::TestImage(Recipe recipe) : recipe_(std::move(recipe)) {
   const uint64_t size = offset_of(kSectors - 1).value() + kSectorSize;
+  // The backing file is shorter than the disk, so that the zeros past its end are tested too.
   ByteVector source(size - (20 * kKiB));
   stamp(GuestOffset(0), kOriginal, source);
   save("source.raw", source);
@@ -131,8 +132,8 @@ Task<std::vector<Version>> TestImage::read(std::shared_ptr<Layer> layer) const {
   Disk disk(chain_on(std::move(layer)));
   std::vector<Version> versions;
   for (size_t window = 0; window < kWindows; ++window) {
-    const std::vector<Version> part = co_await read(disk, window * kWindowSectors, kWindowSectors);
-    versions.insert(versions.end(), part.begin(), part.end());
+    const std::vector<Version> more = co_await read(disk, window * kWindowSectors, kWindowSectors);
+    versions.insert(versions.end(), more.begin(), more.end());
   }
   co_return versions;
 }
@@ -144,6 +145,7 @@ std::string TestImage::ask_qemu(const SimulatedDisk::Files& files,
   const std::string image = fmt::format(
       "{} --image-opts driver={},file.filename=image{}", kSecret, recipe_.format,
       recipe_.options.find("encrypt") != std::string::npos ? ",encrypt.key-secret=key" : "");
+  // qemu-img check exits with 3 if it has found only leaks.
   if (!shell(fmt::format("(qemu-img check {} {} || [ $? = 3 ]) && qemu-img convert -O raw {} out",
                          is_dirty ? "-r all" : "", image, image))) {
     return "qemu-img rejects it: " + std::string(as_text(load("log")));

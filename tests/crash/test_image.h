@@ -7,27 +7,29 @@
 
 namespace diskport::test {
 
-// An image to put to the test, and how qemu-img makes it.
+// Says how qemu-img makes an image for a test.
 struct Recipe {
   std::string name;
   std::string format;
   std::string options;
   bool has_backing = false;
-  std::string then{};  // shell commands, run in the directory that holds `image` and `source.raw`
+  std::string then{};  // Shell commands to run next, beside the files `image` and `source.raw`.
   uint64_t stride = 64 * kKiB;
   uint64_t cache_size = kDefaultCacheSize;
-  std::string damage{};  // more commands, after which the image need not be readable
+  std::string damage{};  // More commands, after which the image need not be readable.
 };
 
 std::vector<Recipe> recipes();
 
-// What a sector holds. Every version of every sector differs from all others.
+// Identifies what a sector holds. A sector is filled with its own number and its version, so one
+// that is misplaced or partly written reads as kGarbage.
 using Version = uint32_t;
 inline constexpr Version kZeros = 0;
 inline constexpr Version kOriginal = 1;
 inline constexpr Version kGarbage = UINT32_MAX;
 
-// The sectors under test lie in a few windows, `stride` apart, so that they span several tables.
+// An image made from a Recipe. Tests use only a few windows of its disk, which are `stride`
+// bytes apart so that different tables map them. Sectors are numbered through the windows.
 class TestImage {
  public:
   static constexpr size_t kWindowSectors = 128;
@@ -43,11 +45,13 @@ class TestImage {
 
   const Recipe& recipe() const { return recipe_; }
   const Driver& driver() const;
-  // The image, and its data file if it has one.
+  // Returns the image's file, and its data file if it has one.
   const SimulatedDisk::Files& files() const { return files_; }
+  // Returns the version of each sector before any test has written to it.
   const std::vector<Version>& original() const { return original_; }
 
   GuestOffset offset_of(size_t sector) const;
+  // Fills `sectors` with what that version of the disk holds from `offset` on.
   static void stamp(GuestOffset offset, Version version, Bytes sectors);
 
   Task<Opened> open(std::shared_ptr<File> image, std::shared_ptr<File> data_file, bool writable,
@@ -55,7 +59,8 @@ class TestImage {
   Task<std::vector<Version>> read(std::shared_ptr<Layer> layer) const;
   Task<std::vector<Version>> read(Disk& disk, size_t first, size_t count) const;
 
-  // Empty if qemu-img finds nothing worse than leaks and reads the same versions.
+  // Returns "" if qemu-img finds nothing worse than leaks and reads the same versions, and
+  // otherwise what it found. A dirty image is repaired first.
   std::string ask_qemu(const SimulatedDisk::Files& files, const std::vector<Version>& versions,
                        bool is_dirty) const;
 

@@ -4,7 +4,9 @@ namespace diskport::test {
 namespace {
 
 constexpr size_t kClients = 3;
-// Each client has stripes of its own. They begin inside clusters, so clients share those.
+// Each window is divided into four stripes, and each stripe belongs to one client, so the
+// changes to a sector are in a known order. Stripes begin inside clusters, so clients do share
+// clusters.
 constexpr std::array<size_t, 5> kStripeStarts{0, 13, 75, 104, TestImage::kWindowSectors};
 
 }  // namespace
@@ -58,7 +60,7 @@ Task<> Workload::act_as_client(Disk& disk, size_t client) {
       const size_t skip = random_() % 3 == 0 ? 0 : random_() % length;
       const size_t count = std::min(length - skip, 1 + (random_() % (random_() % 2 == 0 ? 4 : 90)));
       co_await change(disk, window_start + kStripeStarts[stripe % 4] + skip, count);
-      if (choice == 4) co_await flush(disk);  // FUA
+      if (choice == 4) co_await flush(disk);  // This stands for a request with FUA.
     }
   }
 }
@@ -91,7 +93,7 @@ Task<> Workload::change(Disk& disk, size_t first, size_t count) {
     if (now[index] == version) {
       attempt.acknowledged = acknowledged;
     } else if (is_trim) {
-      history_[first + index].pop_back();  // it was declined, so a crash must not carry it out
+      history_[first + index].pop_back();  // A crash must not carry out a declined trim.
     } else {
       complaint_ = fmt::format("sector {} does not read back", first + index);
     }
@@ -100,12 +102,14 @@ Task<> Workload::change(Disk& disk, size_t first, size_t count) {
 
 Task<> Workload::flush(Disk& disk) {
   const Time begun = storage_.tick();
-  const bool is_doomed = storage_.has_failed_to_sync();
+  const bool follows_failed_sync = storage_.has_failed_to_sync();
   const bool is_done = co_await succeeds_without_space(disk.flush(), "flush");
   if (is_done) flushes_.push_back({begun, storage_.tick()});
-  if (is_done && is_doomed) complaint_ = "a flush succeeded after a sync had failed";
+  if (is_done && follows_failed_sync) complaint_ = "a flush succeeded after a sync had failed";
 }
 
+// A sector may hold the version from any request begun by `moment`, unless a later request for
+// that sector was acknowledged before a completed flush began.
 std::string Workload::judge(const std::vector<Version>& versions, Time moment) const {
   Time flushed = 0;
   for (const Flush& flush : flushes_) {

@@ -4,8 +4,8 @@
 
 namespace diskport::test {
 
-// Seeded writes, zeroings, trims and flushes from several clients at once, from opening the image
-// to closing it, and the record of what each sector may hold at any moment.
+// Opens an image, lets several clients write, zero, trim and flush it at once, and closes it. It
+// records the requests, so that it can tell what each sector may hold after a power loss.
 class Workload {
  public:
   Workload(const TestImage& test_image, SimulatedDisk& storage, uint64_t seed, size_t steps)
@@ -15,17 +15,20 @@ class Workload {
         steps_(steps),
         history_(TestImage::kSectors) {}
 
-  // Errors do not end it. Returns the first thing that it saw go wrong otherwise, or "".
+  // A request that fails is added to errors(), and the clients go on. Returns a description of the
+  // last wrong behaviour seen, such as data that does not read back, or "".
   Task<std::string> run();
 
-  // The first sector that holds what it must not after a power loss at `moment`, or "".
+  // Describes the first sector that holds what it must not after a power loss at `moment`. Returns
+  // "" if there is none.
   std::string judge(const std::vector<Version>& versions, Time moment) const;
   bool has_changed(size_t sector) const { return !history_[sector].empty(); }
-  // When close() had returned.
+  // Returns the moment at which close() succeeded, or kNever.
   Time closed() const { return closed_; }
   const std::vector<int>& errors() const { return errors_; }
 
  private:
+  // One request to change one sector.
   struct Attempt {
     Version version = kZeros;
     Time begun = 0;
@@ -41,7 +44,7 @@ class Workload {
   Task<> change(Disk& disk, size_t first, size_t count);
   Task<> flush(Disk& disk);
   Task<bool> succeeds(Task<> request);
-  // For a request that must work on a full disk too.
+  // Like succeeds(), for a request that must work on a full disk too.
   Task<bool> succeeds_without_space(Task<> request, std::string_view name);
 
   const TestImage& test_image_;
