@@ -21,7 +21,7 @@ std::shared_ptr<MemoryFile> file_of(ConstBytes bytes) {
   return std::make_shared<MemoryFile>(ByteVector(bytes.begin(), bytes.end()), 4 * kMiB);
 }
 
-// Runs the task, and goes on if it fails in the proper way.
+// Runs the task and ignores an Error, which is the expected answer to bad input.
 template <typename T>
 Task<> try_to(Task<T> task) {
   try {
@@ -30,6 +30,7 @@ Task<> try_to(Task<T> task) {
   }
 }
 
+// Makes each kind of request at the start, the middle and the end of the layer.
 Task<> use_disk(std::shared_ptr<Layer> layer) {
   const uint64_t size = layer->size();
   Disk disk(BackingChain(std::vector<std::shared_ptr<Layer>>(1, layer), size));
@@ -48,6 +49,7 @@ Task<> use_disk(std::shared_ptr<Layer> layer) {
   co_await disk.close();
 }
 
+// Describes and opens the image, and uses its first few parts.
 Task<> use_files(const Driver& driver, ImageFiles files, OpenMode mode) {
   Keyring keyring({.files = {}, .may_prompt = false});
   OpenContext context{
@@ -57,11 +59,12 @@ Task<> use_files(const Driver& driver, ImageFiles files, OpenMode mode) {
   Json info;
   co_await try_to(driver.describe(files, false, info));
   co_await try_to(driver.read_info(files));
-  const OpenedParts contents = co_await driver.open(files, context);
-  for (size_t part = 0; part < std::min<size_t>(contents.parts.size(), 4); ++part)
-    co_await use_disk(contents.parts[part].layer);
+  const OpenedParts opened = co_await driver.open(files, context);
+  for (size_t part = 0; part < std::min<size_t>(opened.parts.size(), 4); ++part)
+    co_await use_disk(opened.parts[part].layer);
 }
 
+// Opens the input for reading, for salvage and for writing, and repairs a copy of it.
 Task<> use_image(std::string_view format_name, ConstBytes input) {
   const Driver& driver = *find_driver(format_name);
   const ImageFiles files{
@@ -92,6 +95,7 @@ void seal_with_md5(Bytes header, size_t field) {
   copy_bytes(vma::md5_of(header), header.subspan(field));
 }
 
+// Reads all that is not lost of the first `limit` bytes.
 Task<> read_through(File& file, uint64_t limit) {
   const Buffer buffer(64 * kKiB);
   for (uint64_t done = 0; done < std::min(file.size(), limit);) {
@@ -103,7 +107,8 @@ Task<> read_through(File& file, uint64_t limit) {
   }
 }
 
-// Whatever was decoded in the one pass must come back through the index.
+// Indexes the stream, and aborts unless its start reads the same through the index as it did
+// while being indexed. It gives up on a stream that decodes to more than `size_limit`.
 Task<> index_and_compare(std::shared_ptr<File> compressed, const StreamCodec& codec,
                          std::shared_ptr<IndexFile> index, StreamIndexer& stream,
                          uint64_t size_limit) {
@@ -123,7 +128,8 @@ Task<> index_and_compare(std::shared_ptr<File> compressed, const StreamCodec& co
   if (failure || std::memcmp(again.data(), first_pass.data(), again.size()) != 0) std::abort();
 }
 
-// Getting past damage takes megabytes of output, which would slow the fuzzing of the framing.
+// Bridging damage takes megabytes of output. It has a target of its own, so that it does not
+// slow the fuzzing of the framing.
 Task<> use_stream(ConstBytes input, bool bridges_damage) {
   const auto compressed = file_of(input);
   const ByteVector head = co_await read_head(*compressed);
@@ -145,17 +151,21 @@ Task<> fuzz_qed(ConstBytes input) { return use_image("qed", input); }
 
 Task<> fuzz_xen(ConstBytes input) { return use_archive("xen", input); }
 
-// No fuzzer gets past an MD5, so those are put right.
+// A fuzzer cannot guess an MD5 checksum, so those of the header and the extents are corrected.
 Task<> fuzz_vma(ConstBytes input) {
+  constexpr size_t kHeaderMd5Offset = 32;
+  constexpr size_t kHeaderSizeOffset = 56;
+  constexpr size_t kMinHeaderSize = 12 * kKiB;
+  constexpr size_t kExtentMd5Offset = 24;
   ByteVector archive(input.begin(), input.end());
-  for (size_t at = 12 * kKiB; at + kSectorSize <= archive.size(); at += kSectorSize) {
+  for (size_t at = kMinHeaderSize; at + kSectorSize <= archive.size(); at += kSectorSize) {
     if (as_text(archive).substr(at).starts_with("VMAE"))
-      seal_with_md5(Bytes(archive).subspan(at, kSectorSize), 24);
+      seal_with_md5(Bytes(archive).subspan(at, kSectorSize), kExtentMd5Offset);
   }
   ByteReader reader(input);
-  reader.take(56);
+  reader.take(kHeaderSizeOffset);
   if (const uint32_t size = reader.take<Be32>(); size >= 64 && size <= archive.size())
-    seal_with_md5(Bytes(archive).first(size), 32);
+    seal_with_md5(Bytes(archive).first(size), kHeaderMd5Offset);
   co_await use_archive("vma", archive);
 }
 
@@ -163,8 +173,9 @@ Task<> fuzz_stream(ConstBytes input) { return use_stream(input, false); }
 
 Task<> fuzz_salvage(ConstBytes input) { return use_stream(input, true); }
 
-// The input is tried as a sealed index, and then as counted blobs with their checksums put right.
-// In those, "REF" and a number stand for a reference to an earlier one.
+// The input is first tried as a complete index file. To get past the checksums, it is then split
+// into blobs, each preceded by its length, which are appended to a new index. Within a blob,
+// "REF" and one more byte are replaced by a reference to an earlier blob.
 Task<> fuzz_index(ConstBytes input) {
   const auto sealed = file_of(input);
   const std::optional<IndexHeader> header = co_await read_index_header(*sealed);

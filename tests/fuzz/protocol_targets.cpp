@@ -8,7 +8,8 @@
 namespace diskport::test {
 namespace {
 
-// A client that has said all that it will, in pieces of any size, and that takes every reply.
+// A client that sends a fixed script, a varying number of bytes at a time, and accepts every
+// reply. It also stands in for the server's list of exports.
 class ScriptedClient final : public Transport, public nbd::HandshakePeer {
  public:
   explicit ScriptedClient(ConstBytes script) : script_(script) {}
@@ -20,7 +21,7 @@ class ScriptedClient final : public Transport, public nbd::HandshakePeer {
     co_return size;
   }
 
-  // Reads every byte, so that the sanitizers see where it lies.
+  // Copies every byte, so that the sanitizers notice a reply that points to invalid memory.
   Task<> send(std::span<iovec> parts, More /*more*/) override {
     for (const iovec& part : parts)
       last_part_.assign(static_cast<const char*>(part.iov_base), part.iov_len);
@@ -39,6 +40,7 @@ class ScriptedClient final : public Transport, public nbd::HandshakePeer {
     co_return std::optional<ExportInfo>(found);
   }
 
+  // The name's length decides whether the export fails to open, is missing, or opens.
   Task<std::optional<Export>> open(std::string name) override {
     if (name.size() == 1) fail(name[0], "cannot open it");
     if (name.size() > 4) co_return std::nullopt;
@@ -62,7 +64,8 @@ Task<> fuzz_negotiation(ConstBytes input) {
   co_await nbd::handshake(client, policy);
 }
 
-// The first byte chooses what was negotiated, and whether memory is short.
+// The first byte chooses what was negotiated, and whether memory is short. The rest is what the
+// client sends. Whatever that is, the image must have no corruption or leak afterwards.
 Task<> fuzz_transmission(ConstBytes input) {
   if (input.empty()) co_return;
   const auto is_chosen = [choices = input[0]](int bit) { return ((choices >> bit) & 1) != 0; };
@@ -74,12 +77,12 @@ Task<> fuzz_transmission(ConstBytes input) {
   create_options.size = 300 * kKiB;
   create_options.format_options["cluster_size"] = "2k";
   co_await driver.create(*files.file, create_options);
-  const OpenedParts contents = co_await driver.open(files, context);
+  const OpenedParts opened = co_await driver.open(files, context);
 
   nbd::Session session;
   Export& target = session.target;
   target.disk = std::make_shared<Disk>(BackingChain(
-      std::vector<std::shared_ptr<Layer>>(1, contents.parts[0].layer), create_options.size));
+      std::vector<std::shared_ptr<Layer>>(1, opened.parts[0].layer), create_options.size));
   target.options.offset = is_chosen(0) ? 1000 : 0;
   target.options.discard = is_chosen(1);
   target.options.detect_zeroes = is_chosen(2) ? DetectZeroes::kOn : DetectZeroes::kOff;

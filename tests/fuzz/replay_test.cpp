@@ -1,4 +1,4 @@
-// Inputs on which a fuzz target once failed, or which lie at an edge.
+// Runs the fuzz targets on edge cases, and on inputs that have exposed a bug.
 #include <gtest/gtest.h>
 
 #include "io/base/log.h"

@@ -1,4 +1,5 @@
-// Each target takes any bytes. Error is the one way in which it may fail.
+// The fuzz targets. Each takes any bytes, and may throw Error. Any other exception, an abort or
+// a sanitizer's report is a bug.
 #pragma once
 
 #include <map>
