@@ -1,25 +1,29 @@
 #include "server/exports/image_pool.h"
 
 #include <algorithm>
+#include <array>
+#include <utility>
 
+#include "io/base/assert.h"
 #include "io/base/log.h"
 #include "server/exports/pool_entry.h"
 
 namespace diskport {
 namespace {
 
-// Clients that give up on a slow open still wait for it, and their retries must not pile up.
+// When a client gives up on a slow open, its task goes on waiting. This limits how many such tasks
+// the client's retries can leave on one entry.
 constexpr long kMaxWaiters = 1024;
 
-Task<OpenedImage> open_and_assess(const Location& location, const OpenOptions& options) {
+Task<OpenedImage> open_and_warn_of_damage(const Location& location, const OpenOptions& options) {
   OpenedImage image = co_await open_image(location, options);
   co_await warn_of_damage(image, location.name(), options.salvage);
   co_return image;
 }
 
-// Returns the files that opening would use. Fails where it would, as far as that can be told
-// without taking a lock.
-Task<std::vector<FileId>> try_out(const Location& location, const OpenOptions& options) {
+// Returns the files that open_image() would use. Fails if open_image() would, as far as the headers
+// can tell without a lock being taken.
+Task<std::vector<FileId>> files_to_open(const Location& location, const OpenOptions& options) {
   const std::vector<ProbedFile> probed_files = co_await peek_at_chain(location, options);
   co_return files_of(probed_files);
 }
@@ -34,7 +38,7 @@ std::shared_ptr<ImagePool::Entry> ImagePool::entry_for(OpenRequest request) {
   return entries_.emplace_back(std::make_shared<Entry>(request));
 }
 
-// Also forgets the entries that hold nothing and that nobody is about to use.
+// Also deletes the closed entries that no pin or task refers to.
 std::vector<std::shared_ptr<ImagePool::Entry>> ImagePool::open_entries() {
   const std::lock_guard lock(mutex_);
   entries_.remove_if([](const auto& entry) { return entry.use_count() == 1 && !entry->is_open(); });
@@ -63,17 +67,15 @@ LocationPtr ImagePool::keep(LocationPtr location) {
   return {kept, drop_on_a_thread};
 }
 
-// The lease may be of another entry than the wish's own.
 ImagePool::Pin ImagePool::pin(OpenRequest request, const Lease& lease) {
+  // The lease may come from another entry than the request's own, such as a writer that serves a
+  // reader, so both are pinned.
   std::vector<std::shared_ptr<Entry>> pinned = open_entries();
-  std::erase_if(pinned, [&](const auto& entry) { return entry->opened_image != lease.get(); });
+  std::erase_if(pinned, [&](const auto& entry) { return entry->image_address != lease.get(); });
   pinned.push_back(entry_for(request));
-  for (const auto& entry : pinned) {
-    ++entry->pins;
-    entry->was_pinned = true;
-  }
+  for (const auto& entry : pinned) entry->lifecycle.on_pinned();
   return {nullptr, [pinned](const void* /*nothing*/) {
-            for (const auto& entry : pinned) --entry->pins;
+            for (const auto& entry : pinned) entry->lifecycle.on_unpinned();
           }};
 }
 
@@ -81,7 +83,7 @@ void ImagePool::review_overlays(
     const std::function<bool(const std::string&, const std::string&)>& is_wanted) {
   for (const auto& entry : open_entries()) {
     if (entry->options.temporary_overlay && !is_wanted(entry->source, entry->canonical_name))
-      entry->is_unwanted = true;
+      entry->lifecycle.on_export_removed();
   }
 }
 
@@ -100,13 +102,16 @@ Task<ImagePool::Lease> ImagePool::try_acquire(OpenRequest request) {
   std::vector<std::shared_ptr<Entry>> candidates = open_entries();
   std::erase_if(candidates, [&](const auto& entry) { return !entry->has_content_for(request); });
   std::ranges::partition(candidates, [&](const auto& entry) { return entry == own; });
-  static constexpr std::array kReasons{ReuseReason::kInUse, ReuseReason::kSameMode};
+  // An image that the source still needs comes first, whatever its mode, so that all clients of one
+  // export see the same data.
+  static constexpr std::array kReasons{ReuseReason::kStillNeeded, ReuseReason::kSameMode};
   for (const ReuseReason reason : kReasons) {
     for (const auto& entry : candidates) {
       const Lease lease = co_await reuse(*entry, request, reason);
       if (lease) co_return lease;
     }
   }
+  // Each waiting task holds a reference to the entry.
   if (own.use_count() > kMaxWaiters) {
     fail(EAGAIN, "{}: {} clients are waiting for it to open; try later", request.location.name(),
          kMaxWaiters);
@@ -114,43 +119,48 @@ Task<ImagePool::Lease> ImagePool::try_acquire(OpenRequest request) {
   co_return co_await open(*own, request);
 }
 
+// Opens the entry's image, unless a task that held the mutex earlier has done so.
 Task<ImagePool::Lease> ImagePool::open(Entry& entry, OpenRequest request) {
   const auto guard = co_await entry.mutex.lock();
-  const bool is_outdated = co_await entry.is_outdated(request.location, open_threads_);
-  if (is_outdated) co_await close(entry);
-  if (!entry.image) {
+  const bool must_reopen = co_await is_outdated(entry, request.location);
+  if (must_reopen) co_await close(entry);
+  if (!entry.is_open()) {
+    // The stamp is taken first, so that a change during the open makes the image outdated.
     entry.stamp_when_opened =
         co_await offload(open_threads_, [&] { return request.location.stamp(); });
     entry.paths_when_opened = request.options.paths;
     OpenedImage image = co_await run_aside(
-        open_threads_, [&] { return open_and_assess(request.location, request.options); });
-    entry.image = std::make_shared<OpenedImage>(std::move(image));
+        open_threads_, [&] { return open_and_warn_of_damage(request.location, request.options); });
     {
       const std::lock_guard lock(mutex_);
-      entry.files = entry.image->files;
+      entry.files = image.files;
     }
-    entry.opened_image = entry.image.get();
+    entry.image = std::make_shared<OpenedImage>(std::move(image));
+    entry.image_address = entry.image.get();
+    // This comes last, because other threads rely on the fields above once the entry is open.
+    entry.lifecycle.on_opened(entry.image->is_in_place_writer);
     log::debug("{}: opened", request.location.name());
   } else if (entry.paths_when_opened != request.options.paths) {
-    co_await look_up([&] { return try_out(request.location, request.options); });
+    // This fails if the request's path policy forbids a file that the image names.
+    co_await look_up([&] { return files_to_open(request.location, request.options); });
   }
   co_return entry.lease_to(request.source);
 }
 
-// Null unless the image will do.
+// Returns null unless the entry's image is open and can serve the request for the given reason.
 Task<ImagePool::Lease> ImagePool::reuse(Entry& entry, OpenRequest request, ReuseReason reason) {
   const auto guard = co_await entry.mutex.lock();
-  if (!entry.image) co_return nullptr;
   const bool has_mode = entry.has_mode_for(request);
-  const bool is_in_use = entry.users.contains(request.source) && !entry.is_dispensable();
-  if (!(reason == ReuseReason::kInUse ? is_in_use : has_mode)) co_return nullptr;
-  const bool is_outdated = co_await entry.is_outdated(request.location, open_threads_);
-  if (is_outdated) co_return nullptr;
-  // Under another name, as with a hard link, an image may lead to other backing files.
+  if (!entry.lifecycle.may_reuse(reason, request.source, has_mode, entry.usage()))
+    co_return nullptr;
+  const bool must_reopen = co_await is_outdated(entry, request.location);
+  if (must_reopen) co_return nullptr;
+  // A request that differs from the one that opened the image must pass the checks of its own
+  // options. Under another name, such as a hard link, the file may also name other backing files.
   const bool has_name = entry.name == request.location.name();
   if (!has_name || !has_mode || entry.paths_when_opened != request.options.paths) {
     const std::vector<FileId> files =
-        co_await look_up([&] { return try_out(request.location, request.options); });
+        co_await look_up([&] { return files_to_open(request.location, request.options); });
     if (!has_name && files != entry.image->files) co_return nullptr;
   }
   if (!has_mode && !std::exchange(entry.has_warned_of_mode, true)) {
@@ -160,60 +170,91 @@ Task<ImagePool::Lease> ImagePool::reuse(Entry& entry, OpenRequest request, Reuse
   co_return entry.lease_to(request.source);
 }
 
-// An image that nobody is using may hold the lock: the same file opened in another way, or an
-// overlay on it.
+// Closes the dispensable images that may hold a lock that the request needs, such as the same file
+// in another mode, or an image that has it as a backing file.
 Task<> ImagePool::make_way_for(OpenRequest request) {
   const std::vector<FileId> files =
-      co_await look_up([&] { return try_out(request.location, request.options); });
+      co_await look_up([&] { return files_to_open(request.location, request.options); });
   for (const auto& entry : open_entries_using(files)) {
     const auto guard = co_await entry->mutex.lock();
-    if (entry->is_dispensable() && (entry->pins == 0 || request.location.id() == entry->file))
-      co_await close(*entry);
+    const bool is_for_same_file = request.location.id() == entry->file;
+    if (entry->lifecycle.may_evict(is_for_same_file, entry->usage())) co_await close(*entry);
   }
 }
 
+// REQUIRES: the entry's mutex is held.
+Task<bool> ImagePool::is_outdated(const Entry& entry, const Location& location) {
+  using Freshness = EntryLifecycle::Freshness;
+  const Freshness freshness = entry.lifecycle.freshness(entry.usage());
+  if (freshness != Freshness::kDependsOnFile) co_return freshness == Freshness::kOutdated;
+  const FileStamp now = co_await offload(open_threads_, [&] { return location.stamp(); });
+  co_return now.size != entry.stamp_when_opened.size ||
+      now.content_version != entry.stamp_when_opened.content_version;
+}
+
+// REQUIRES: the entry's mutex is held and its image is open.
 Task<> ImagePool::close(Entry& entry) {
+  DISKPORT_SLOW_ASSERT(entry.mutex.is_held());
+  DISKPORT_ASSERT(entry.image != nullptr);
   for (const PartDisk& part : entry.image->parts) {
     try {
       co_await part.disk->close();
       log::debug("{}: closed", part.disk->name());
     } catch (const std::exception& error) {
       log::error("{}", error.what());
-      has_failed_ = true;
+      has_failed_to_close_ = true;
     }
   }
-  co_await offload(open_threads_, [&] { entry.image.reset(); });  // close() waits on NFS and FUSE
-  entry.forget_image();
+  // Closing a descriptor can block on NFS and FUSE, so a thread does it. The entry counts as open
+  // until then, so that make_way_for() finds it and waits for its locks to be released.
+  co_await offload(open_threads_, [&] { entry.image.reset(); });
+  entry.image_address = nullptr;
+  entry.has_warned_of_mode = false;
+  entry.lifecycle.on_closed();
 }
 
-Task<> ImagePool::tend(std::shared_ptr<Entry> entry) {
-  const auto guard = co_await entry->mutex.lock();
-  if (entry->image) {
-    co_await entry->mark_clean_if_idle();
-    entry->unused_ticks = entry->is_dispensable() && entry->pins == 0 ? entry->unused_ticks + 1 : 0;
-    if (entry->unused_ticks >= (entry->is_removed() ? 1 : kTicksToClose)) co_await close(*entry);
+// REQUIRES: the entry's mutex is held and its image is open.
+Task<> ImagePool::mark_clean(Entry& entry) {
+  DISKPORT_SLOW_ASSERT(entry.mutex.is_held());
+  for (const PartDisk& part : entry.image->parts) {
+    try {
+      co_await part.disk->mark_clean();
+    } catch (const std::exception& error) {
+      log::error("{}", error.what());
+      entry.lifecycle.on_mark_clean_failed();
+    }
   }
-  entry->is_being_tended = false;
+}
+
+Task<> ImagePool::tick_entry(std::shared_ptr<Entry> entry) {
+  const auto guard = co_await entry->mutex.lock();
+  if (entry->is_open()) {
+    if (entry->lifecycle.tick_to_mark_clean(entry->usage().change_count))
+      co_await mark_clean(*entry);
+    // The usage is sampled again, because clients may have written or left in the meantime.
+    if (entry->lifecycle.tick_to_close(entry->usage())) co_await close(*entry);
+  }
+  entry->has_tick_task = false;
 }
 
 // Each image has a task of its own, here and in close_all(), so that one on storage that hangs
 // does not keep the others from being flushed.
 void ImagePool::tick() {
   for (const auto& entry : open_entries()) {
-    if (!entry->is_being_tended.exchange(true)) Scheduler::current().spawn(tend(entry));
+    if (!entry->has_tick_task.exchange(true)) Scheduler::current().spawn(tick_entry(entry));
   }
 }
 
 Task<> ImagePool::close_if_open(std::shared_ptr<Entry> entry) {
   const auto guard = co_await entry->mutex.lock();
-  if (entry->image) co_await close(*entry);
+  if (entry->is_open()) co_await close(*entry);
 }
 
 Task<bool> ImagePool::close_all() {
   std::vector<Task<>> closing;
   for (const auto& entry : open_entries()) closing.push_back(close_if_open(entry));
   co_await when_all(closing);
-  co_return !has_failed_;
+  co_return !has_failed_to_close_;
 }
 
 }  // namespace diskport

@@ -1,62 +1,78 @@
 #pragma once
 
+#include <atomic>
+#include <functional>
 #include <list>
+#include <memory>
 #include <mutex>
+#include <string>
+#include <vector>
 
 #include "formats/image/opened_image.h"
 #include "io/async/offload.h"
+#include "server/exports/entry_lifecycle.h"
 
 namespace diskport {
 
-// The open images of a server. Sources that open one file in the same way get the same image, so
-// a file has one writer however many names it has. A source that comes to want a file in another
-// manner keeps the image that it has for as long as that is in use. Thread-safe.
+// The open images of a server. Export sources that open one file in the same mode share one image,
+// so a file has one writer however many names it is served under. If a reload changes a source's
+// mode, the source keeps its old image for as long as that has clients or a written overlay.
+// EntryLifecycle describes when images are closed. Thread-safe.
 class ImagePool {
  public:
-  // An image stays open while anyone holds its lease.
+  // An image stays open while anyone holds a lease on it.
   using Lease = std::shared_ptr<const OpenedImage>;
-  // Keeps an image from being closed for lack of use, but lets it be reopened in another way.
+  // A pin keeps an image from being closed for lack of use, but lets it be reopened in another mode
+  // or after its file has changed. Dropping the last pin tells the pool that the export is gone.
   using Pin = std::shared_ptr<const void>;
 
-  static constexpr unsigned kTicksToMarkClean = 3;
-  static constexpr unsigned kTicksToClose = 10;
-
+  // What the fields refer to must outlive the call, or the task, that is given the request.
   struct OpenRequest {
     const Location& location;
     const OpenOptions& options;
-    const std::string& source;  // a temporary overlay is its source's alone
+    const std::string& source;  // The export source's name. Each name has its own overlays.
   };
 
   explicit ImagePool(Runtime& runtime) : runtime_(runtime) {}
 
-  // Opening runs on a thread of its own, so it stalls no loop however long it takes.
+  // Returns an open image that suits the request, or opens one. Opening runs on another thread, so
+  // it stalls no loop however long it takes. Fails with FileInUse if a lock is held by another
+  // program, or by an image that cannot be closed.
   Task<Lease> acquire(OpenRequest request);
+  // Pins the image of `lease`, and also any image that is opened for `request` later.
   Pin pin(OpenRequest request, const Lease& lease);
+  // Whether any open image reads from the file, even as a backing file.
   bool is_open(const Location& location) { return !open_entries_using({location.id()}).empty(); }
-  // Returns a pointer to the location that a loop may drop. Dropping the last reference to a
-  // deleted
-  // file can block, so that is done on a thread.
+  // Returns a pointer to the location that is safe to drop on a loop. Dropping the last reference
+  // to a deleted file can block, so that is passed to a thread. The pool must outlive the result.
   LocationPtr keep(LocationPtr location);
-  // Lets go of the written overlays that `is_wanted` denies, given their source and canonical name.
+  // Calls `is_wanted` with the source and the canonical file name of each image that has a
+  // temporary overlay. If it returns false and the image is not pinned, the overlay is dropped once
+  // it has no lease, even if it has been written to.
   void review_overlays(
       const std::function<bool(const std::string&, const std::string&)>& is_wanted);
 
-  // Runs a short task that may block, on a thread that no slow open can take.
+  // Runs a short task that may block. It has threads of its own, so slow opens cannot delay it.
   template <typename MakeTask>
   auto look_up(MakeTask make_task) {
-    return run_aside(probe_threads_, make_task);
+    return run_aside(look_up_threads_, make_task);
   }
 
-  // Call about once a second: settles disks that have been idle, and closes images long unused.
+  // Starts tasks on the current loop that mark idle disks clean and close unused images. Call it
+  // about once a second.
   void tick();
-  // No lease is held any more. Returns false if data may not have been stored.
+  // Closes every image. Returns false if closing an image has failed, now or earlier, so that data
+  // may not have been stored.
+  // REQUIRES: no lease is held.
   Task<bool> close_all();
 
  private:
   struct Entry;
-  // Why an open image may be taken: the source is still using it, or it is as the source wants it.
-  enum class ReuseReason : uint8_t { kInUse, kSameMode };
+  using ReuseReason = EntryLifecycle::ReuseReason;
 
+  static constexpr size_t kMaxThreads = 256;  // The limit applies to each of the two worker pools.
+
+  // Runs a task on one of `threads`, with a Scheduler of its own, so that the task may block.
   template <typename MakeTask>
   auto run_aside(WorkerPool& threads, MakeTask make_task) {
     return offload(threads, [this, make_task] {
@@ -72,16 +88,19 @@ class ImagePool {
   Task<Lease> open(Entry& entry, OpenRequest request);
   Task<Lease> reuse(Entry& entry, OpenRequest request, ReuseReason reason);
   Task<> make_way_for(OpenRequest request);
+  Task<bool> is_outdated(const Entry& entry, const Location& location);
   Task<> close(Entry& entry);
   Task<> close_if_open(std::shared_ptr<Entry> entry);
-  Task<> tend(std::shared_ptr<Entry> entry);
+  static Task<> mark_clean(Entry& entry);
+  Task<> tick_entry(std::shared_ptr<Entry> entry);
 
   Runtime& runtime_;
+  // Guards `entries_` and each entry's `files`. It may be taken while an entry's mutex is held.
   std::mutex mutex_;
   std::list<std::shared_ptr<Entry>> entries_;
-  std::atomic<bool> has_failed_ = false;
-  WorkerPool probe_threads_{256};
-  WorkerPool open_threads_{256};
+  std::atomic<bool> has_failed_to_close_ = false;
+  WorkerPool look_up_threads_{kMaxThreads};
+  WorkerPool open_threads_{kMaxThreads};
 };
 
 }  // namespace diskport
