@@ -4,21 +4,30 @@
 
 #include <algorithm>
 
+#include "io/base/assert.h"
+#include "io/base/error.h"
 #include "io/base/parsing.h"
 
 namespace diskport {
+namespace {
+
+constexpr uint64_t kIpv4Bits = 32;
+constexpr uint64_t kIpv6Bits = 128;
+
+}  // namespace
 
 AddressRange AddressRange::parse(const std::string& text) {
   const size_t slash = text.find('/');
   const std::optional<IpAddress> first = IpAddress::parse(text.substr(0, slash));
   if (!first) fail(EINVAL, "\"{}\" is not an IP address or a range such as 10.0.0.0/24", text);
-  const uint64_t width = text.find(':') == std::string::npos ? 32 : 128;
+  const uint64_t width = text.find(':') == std::string::npos ? kIpv4Bits : kIpv6Bits;
   const uint64_t bits =
       slash == std::string::npos ? width : parse_number(text.substr(slash + 1), 0, width);
-  return {*first, 128 - width + bits};
+  return {*first, kIpv6Bits - width + bits};
 }
 
 bool AddressRange::contains(const IpAddress& address) const {
+  DISKPORT_ASSERT(prefix_bits <= kIpv6Bits);
   if (address.is_v4() != first.is_v4()) return false;
   for (size_t bit = 0; bit < prefix_bits; ++bit) {
     if (((address.bytes[bit / 8] ^ first.bytes[bit / 8]) & (0x80 >> (bit % 8))) != 0) return false;
@@ -28,6 +37,7 @@ bool AddressRange::contains(const IpAddress& address) const {
 
 bool AccessRule::matches(const Peer& peer) const {
   const auto is_wanted_name = [this](const std::string& name) {
+    // strcasecmp() stops at a NUL, so without the sizes "a\0b" would match "a".
     return name.size() == certificate->size() &&
            strcasecmp(name.c_str(), certificate->c_str()) == 0;
   };

@@ -1,29 +1,36 @@
 #pragma once
 
+#include <optional>
+#include <string>
+#include <vector>
+
 #include "server/net/peer.h"
 
 namespace diskport {
 
+// The IP addresses that start with a given prefix.
 struct AddressRange {
-  // "10.0.0.0/24", "2001:db8::/32" or one address. Throws Error.
+  // Accepts "10.0.0.0/24", "2001:db8::/32" or a single address. Throws Error for anything else.
   static AddressRange parse(const std::string& text);
+  // An IPv6 range contains no IPv4 address, not even if it is ::/0.
   bool contains(const IpAddress& address) const;
 
-  IpAddress first;
-  size_t prefix_bits = 0;  // of the 128
+  IpAddress first;         // Its bits after the prefix are ignored.
+  size_t prefix_bits = 0;  // This counts bits of the IPv6 form, so an IPv4 /24 has 120.
 };
 
-// A client matches if it meets every condition that is set.
+// A client matches if it meets every condition that is set, so an empty rule matches everyone.
 struct AccessRule {
   bool matches(const Peer& peer) const;
 
   std::optional<AddressRange> address;
-  std::optional<std::string> certificate;
+  std::optional<std::string> certificate;  // A name in the client's certificate, ignoring case.
   std::optional<std::string> psk_user;
   std::optional<uid_t> unix_user;
 };
 
-// Who may use an export. Whoever may write may read.
+// Says who may use an export. A client needs to match only one rule, and whoever may write may also
+// read. By default everyone may write.
 struct Access {
   bool may_write(const Peer& peer) const;
   bool may_read(const Peer& peer) const;

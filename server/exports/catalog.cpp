@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <functional>
 #include <set>
+#include <utility>
 
 #include "formats/image/locate.h"
 #include "io/base/log.h"
@@ -11,6 +12,7 @@
 namespace diskport {
 namespace {
 
+// Returns the export's name relative to the source's, or nothing if it has another prefix.
 std::optional<std::string> relative_name(const std::string& name, const std::string& source) {
   if (source.empty()) return name;
   if (name == source) return "";
@@ -23,8 +25,9 @@ bool is_visible(const ExportSource& source, const Peer* peer) {
   return peer == nullptr || source.config().access.may_read(*peer);
 }
 
-void present(ExportInfo& info, std::string full_name, const ExportSource& source,
-             const Peer* peer) {
+// Gives an export its full name, and makes it read-only for a client that may not write.
+void adapt_to_client(ExportInfo& info, std::string full_name, const ExportSource& source,
+                     const Peer* peer) {
   info.name = std::move(full_name);
   info.is_writable &= peer == nullptr || source.config().access.may_write(*peer);
 }
@@ -41,30 +44,33 @@ Task<std::unique_ptr<ExportSource>> open_source(ExportConfig config, FirstOpen f
   co_return co_await make_file_source(config, location, first, images, leases);
 }
 
-// The rest of a reload, which may take rights away, must not fail for a file that is in use.
-Task<std::unique_ptr<ExportSource>> reopen_source(ExportConfig config, const ExportSource* before,
-                                                  ImagePool& images,
-                                                  std::vector<ImagePool::Lease>& leases) {
+// Opens a source, or keeps the options of `old`, its counterpart before a reload, if the file
+// is in use. Failing instead would hold back the rest of the reload, which may take rights away.
+Task<std::unique_ptr<ExportSource>> open_or_keep_source(ExportConfig config,
+                                                        const ExportSource* old, ImagePool& images,
+                                                        std::vector<ImagePool::Lease>& leases) {
   try {
-    co_return co_await open_source(config, FirstOpen::kAsSet, images, leases);
+    co_return co_await open_source(config, FirstOpen::kAsConfigured, images, leases);
   } catch (const FileInUse&) {
-    if (before == nullptr) throw;
+    if (old == nullptr) throw;
   }
-  // An overlay holds the lock until this reload has succeeded.
-  if (before->config().open.temporary_overlay && !config.open.temporary_overlay)
+  // The old overlay's image holds a reader's lock until this reload has succeeded, so for now the
+  // file can only be opened read-only.
+  if (old->config().open.temporary_overlay && !config.open.temporary_overlay)
     co_return co_await open_source(config, FirstOpen::kReadOnly, images, leases);
-  // No write may go where the new settings would not have it.
+  // Writes stay allowed only if they go where the new configuration wants them: to the file, or to
+  // an overlay. Otherwise the writers become readers.
   const bool may_write = config.open.file.writable &&
-                         config.open.temporary_overlay == before->config().open.temporary_overlay;
+                         config.open.temporary_overlay == old->config().open.temporary_overlay;
   log::warning(
       "{}: it is in use, so it stays open as it was{}; reload again when its clients have left",
       config.path.native(), may_write ? "" : ", and takes no writes");
-  config.open = before->config().open;
+  config.open = old->config().open;
   if (!may_write) {
     std::ranges::copy(std::exchange(config.access.writers, {}),
                       std::back_inserter(config.access.readers));
   }
-  co_return co_await open_source(config, FirstOpen::kAsSet, images, leases);
+  co_return co_await open_source(config, FirstOpen::kAsConfigured, images, leases);
 }
 
 }  // namespace
@@ -85,21 +91,23 @@ Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ExportConfig> sourc
   auto catalog = std::make_shared<Catalog>();
   catalog->sources_.resize(sources.size());
   std::vector<ImagePool::Lease> leases;
-  // Writers first: a file that is shared twice is opened once, and must then suit both.
+  // Writable sources are opened in the first round. A file that is served twice is opened once, and
+  // a writer can serve readers, while a reader's lock would keep a writer out.
   for (int round = 0; round < 2; ++round) {
     for (size_t index = 0; index < sources.size(); ++index) {
       const ExportConfig& config = sources[index];
       if (config.open.file.writable != (round == 0)) continue;
-      const ExportSource* before = previous != nullptr ? previous->counterpart_of(config) : nullptr;
-      catalog->sources_[index] = co_await reopen_source(config, before, images, leases);
+      const ExportSource* old = previous != nullptr ? previous->counterpart_of(config) : nullptr;
+      catalog->sources_[index] = co_await open_or_keep_source(config, old, images, leases);
     }
   }
   co_await run_blocking([&] { catalog->choose_search_order(); });
   co_return catalog;
 }
 
-// A directory without a name has to be asked about every name, and it may be on a mount that hangs.
-// So it comes after the named sources, unless it hides one of those already.
+// A directory without a name has to be asked about every export name, and it may be on a mount that
+// hangs. Sources without a name are therefore searched last, unless one of them may hide an export
+// of a named source, in which case changing the order could change what is served.
 void Catalog::choose_search_order() {
   const auto may_hide_others = [this](const ExportSource* source) {
     return std::ranges::any_of(sources_, [&](const auto& other) {
@@ -142,7 +150,8 @@ Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
       log::warning("not listed: {}", error.what());
     }
     for (ExportInfo& info : infos) {
-      present(info, valid_utf8(join_names(source->config().name, info.name)), *source, peer);
+      adapt_to_client(info, valid_utf8(join_names(source->config().name, info.name)), *source,
+                      peer);
       if (names.insert(info.name).second) {
         all.push_back(std::move(info));
       } else if (peer == nullptr) {
@@ -167,7 +176,7 @@ Task<std::optional<Result>> Catalog::find(
       if (!relative || !is_visible(*source, peer)) continue;
       std::optional<Result> found = co_await (*source.*ask)(*relative);
       if (!found) continue;
-      present(*found, name, *source, peer);
+      adapt_to_client(*found, name, *source, peer);
       co_return found;
     }
   }

@@ -1,24 +1,27 @@
-#include <unistd.h>
 
 #include <algorithm>
+#include <mutex>
 #include <set>
 
+#include "io/async/async_mutex.h"
 #include "io/base/log.h"
 #include "server/exports/export_source.h"
 
 namespace diskport {
 namespace {
 
-// A directory on a mount that hangs takes at most this many of the threads that all directories
-// source.
+// All directories share the pool's look-up threads. This limits how many of them one directory can
+// take when its mount hangs.
 constexpr size_t kMaxLookUps = 8;
 
-// Any file could be a raw disk, so for one that has no signature the name decides.
+// Any file could be a raw disk, so a file without a signature is offered only if its suffix fits.
 bool is_worth_offering(const ProbedFile& probed) {
   const Driver::Traits& traits = probed.driver->traits();
   return traits.has_signature || std::ranges::count(traits.suffixes, probed.inner_suffix()) != 0;
 }
 
+// The exports of the images in a directory tree, named "FILE" or "FILE/PART". The directory is read
+// again for each request, so files can come and go while the server runs.
 class DirectorySource final : public ExportSource {
  public:
   DirectorySource(ExportConfig config, LocationPtr root, ImagePool& pool)
@@ -49,31 +52,33 @@ class DirectorySource final : public ExportSource {
   }
 
  private:
+  // The file that an export name leads to, and the rest of the name.
   struct Found {
     ProbedFile probed;
     std::string part;
   };
 
-  // What opening a file will do, as far as headers and locks tell.
-  enum class Prospect : uint8_t { kOpens, kUncertain, kFails };
+  // Whether opening a file would succeed, as far as its headers and locks can tell.
+  enum class OpenForecast : uint8_t { kOpens, kUncertain, kFails };
 
-  // These two go back to a loop, so they hold no open file: closing one may block.
+  // Located and Preview are returned to a loop. Unlike Found they hold no open File, because
+  // closing one may block.
   struct Located {
-    LocationPtr file;  // null if there is no such export
+    LocationPtr file;  // This is null if the name leads to no file that is offered.
     std::string part;
   };
   struct Preview {
     std::optional<ExportInfo> info;
-    bool needs_opening = false;  // the headers do not tell
+    bool needs_opening = false;  // If this is set, `info` cannot be relied on.
   };
 
   template <typename MakeTask>
   std::invoke_result_t<MakeTask> look_up(MakeTask make_task) {
-    const auto turn = co_await look_ups_.lock();
+    const auto slot = co_await look_up_slots_.lock();
     co_return co_await images().look_up(make_task);
   }
 
-  // The rest may block.
+  // The functions from here on may block, so they run only within look_up().
 
   Task<Located> find_export(std::string name) const {
     const std::optional<Found> found = co_await find(name);
@@ -86,36 +91,38 @@ class DirectorySource final : public ExportSource {
     const std::optional<Found> found = co_await find(name);
     Preview preview;
     if (!found) co_return preview;
-    const Prospect prospect = co_await prospect_of(found->probed);
-    // NBD_OPT_INFO must answer as NBD_OPT_GO would, so any doubt is settled by opening the file.
-    preview.needs_opening = prospect != Prospect::kOpens || !found->probed.knows_all_sizes() ||
+    const OpenForecast forecast = co_await forecast_open(found->probed);
+    // NBD_OPT_INFO must answer as NBD_OPT_GO would, so the file is opened if there is any doubt.
+    preview.needs_opening = forecast != OpenForecast::kOpens || !found->probed.knows_all_sizes() ||
                             config().open.selection != OpenSelection();
     preview.info = info_from_headers(found->probed, found->part);
     co_return preview;
   }
 
-  Task<Prospect> prospect_of(const ProbedFile& top) const {
-    Prospect prospect = Prospect::kOpens;
+  Task<OpenForecast> forecast_open(const ProbedFile& top) const {
+    OpenForecast forecast = OpenForecast::kOpens;
     try {
       const std::vector<ProbedFile> probed_files =
           co_await peek_at_chain(*top.location, config().open);
       for (const ProbedFile& probed : probed_files) {
-        const bool is_ours = images().is_open(*probed.location);
-        if (!is_ours && !probed.location->is_lockable(probed.writable)) {
+        const bool is_in_pool = images().is_open(*probed.location);
+        if (!is_in_pool && !probed.location->is_lockable(probed.writable)) {
           fail_as<FileInUse>("{}: another program is using it", probed.name());
         }
-        // Opening for writing examines far more than the headers.
-        if (is_ours || probed.writable || probed.image_info.may_refuse_to_open)
-          prospect = Prospect::kUncertain;
+        // The lock was not tested if the pool has the file open, and opening for writing checks far
+        // more than the headers.
+        if (is_in_pool || probed.writable || probed.image_info.may_refuse_to_open)
+          forecast = OpenForecast::kUncertain;
       }
     } catch (const Error& error) {
-      note_left_out(top.location.get(), error);
-      prospect = Prospect::kFails;
+      log_not_offered(top.location.get(), error);
+      forecast = OpenForecast::kFails;
     }
-    co_return prospect;
+    co_return forecast;
   }
 
-  // Nothing if the file is not one to offer.
+  // Returns nothing if the file is not to be offered, which includes one that a link leads to
+  // outside the directory.
   Task<std::optional<ProbedFile>> read_headers(std::string name) const {
     OpenOptions options = config().open;
     options.file = {.writable = false, .locked = false};
@@ -129,15 +136,14 @@ class DirectorySource final : public ExportSource {
       probed.headers.reset();
       if (is_worth_offering(probed)) co_return probed;
     } catch (const Error& error) {
-      note_left_out(location.get(), error);
+      log_not_offered(location.get(), error);
     }
     co_return std::nullopt;
   }
 
-  // Most files that are left out are simply not images. One that is unreadable, damaged or missing
-  // a
-  // backing file is worth a warning, once. `file` is null if there is no such file.
-  void note_left_out(const Location* file, const Error& error) const {
+  // Most files that are not offered are simply not images. A file that is unreadable or damaged, or
+  // whose backing file is missing or refused, gets one warning. `file` is null if it was not found.
+  void log_not_offered(const Location* file, const Error& error) const {
     const bool is_notable =
         file != nullptr &&
         (error.code() == EACCES || error.code() == EPERM || error.code() == ENOENT ||
@@ -150,7 +156,8 @@ class DirectorySource final : public ExportSource {
     }
   }
 
-  // Splits FILE/PART at the first component that is not a directory.
+  // Splits "FILE/PART" after the first component that is not a directory. The name comes from a
+  // client, so ".", ".." and empty components in FILE are refused.
   Task<std::optional<Found>> find(std::string name) const {
     if (name.find('\0') != std::string::npos || name.ends_with('/')) co_return std::nullopt;
 
@@ -185,9 +192,10 @@ class DirectorySource final : public ExportSource {
     for (const std::string& entry : entries) {
       const std::optional<ProbedFile> probed = co_await read_headers(entry);
       if (!probed) continue;
-      // Clients ask about each listed export, and some give up at the first refusal.
-      const Prospect prospect = co_await prospect_of(*probed);
-      if (prospect == Prospect::kFails) continue;
+      // A file that cannot be opened is left out, because clients ask about each listed export and
+      // some give up at the first refusal.
+      const OpenForecast forecast = co_await forecast_open(*probed);
+      if (forecast == OpenForecast::kFails) continue;
       for (const std::string& part : part_names(probed->image_info, true)) {
         infos.push_back(*info_from_headers(*probed, part));
         infos.back().name = join_names(entry, part);
@@ -197,9 +205,9 @@ class DirectorySource final : public ExportSource {
   }
 
   const LocationPtr root_;
-  AsyncMutex look_ups_{kMaxLookUps};
-  mutable std::mutex mutex_;
-  mutable std::set<std::string> warned_of_;
+  AsyncMutex look_up_slots_{kMaxLookUps};
+  mutable std::mutex mutex_;                 // Guards `warned_of_`.
+  mutable std::set<std::string> warned_of_;  // The names of the files that have had a warning.
 };
 
 }  // namespace
@@ -211,8 +219,10 @@ std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, const L
          config.path.native());
   }
   location.require_listable();
+  // Whoever can put a file into the directory must not reach other files through the names in it.
   config.open.paths.confine = true;
   config.open.paths.allowed_directories.push_back(location.canonical_name());
+  // Images are opened while clients wait, when nobody may be at the terminal.
   config.open.passphrases.may_prompt = false;
   return std::make_unique<DirectorySource>(std::move(config), location.shared_from_this(), images);
 }

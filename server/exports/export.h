@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstdint>
 #include <memory>
 #include <string>
 
@@ -8,22 +9,23 @@
 
 namespace diskport {
 
+// Whether a write of nothing but zeros is turned into zeroing, and whether that may free storage.
 enum class DetectZeroes : uint8_t { kOff, kOn, kUnmap };
 
 // How requests are applied to a disk.
 struct ExportOptions {
   std::string description;
-  uint64_t offset = 0;  // the export starts this far into the disk
-  bool discard = true;  // trimming and zeroing may free storage
+  uint64_t offset = 0;  // The export starts this far into the disk.
+  bool discard = true;  // Trimming and zeroing may free storage.
   DetectZeroes detect_zeroes = DetectZeroes::kOff;
   bool flush_every_write = false;
-  bool pad_to_sector = false;     // a read-only disk ends in zeros up to a whole sector
-  bool allocation_depth = false;  // offer qemu:allocation-depth
+  bool pad_to_sector = false;     // A read-only disk is padded with zeros to a whole sector.
+  bool allocation_depth = false;  // Clients are offered the qemu:allocation-depth context.
 };
 
 inline constexpr uint64_t kUnknownExportSize = UINT64_MAX;
 
-// What a client can learn of an export without its file being opened for serving.
+// What a client is told about an export. Holding this keeps no image open.
 struct ExportInfo {
   std::string name;
   uint64_t size = 0;

@@ -1,5 +1,7 @@
 #include "server/exports/export_source.h"
 
+#include <algorithm>
+
 namespace diskport {
 
 std::string join_names(std::string_view name, std::string_view part) {

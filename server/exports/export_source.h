@@ -1,5 +1,12 @@
 #pragma once
 
+#include <filesystem>
+#include <memory>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
 #include "server/exports/access.h"
 #include "server/exports/export.h"
 #include "server/exports/image_pool.h"
@@ -8,7 +15,7 @@ namespace diskport {
 
 // One path that the user has asked to serve.
 struct ExportConfig {
-  // The export's name, and the prefix of the names of what it contains. May be empty.
+  // The source's name, with which the names of all its exports start. It may be empty.
   std::string name;
   std::filesystem::path path;
   OpenOptions open;
@@ -16,8 +23,8 @@ struct ExportConfig {
   Access access;
 };
 
-// The exports that come from one path. Thread-safe.
-// Names are relative to the source's own: "" is the source itself, "PART" is "NAME/PART".
+// The exports that come from one path. Export names are relative to the source's name: "" stands
+// for "NAME", and "PART" for "NAME/PART". Access rules are left to the Catalog. Thread-safe.
 class ExportSource {
  public:
   ExportSource(ExportConfig config, ImagePool& images)
@@ -28,12 +35,12 @@ class ExportSource {
 
   // A size is kUnknownExportSize if only opening the file would tell.
   virtual Task<std::vector<ExportInfo>> list() = 0;
-  // These return nothing if there is no such export.
+  // describe() and open() return nothing if there is no such export.
   virtual Task<std::optional<ExportInfo>> describe(std::string name);
   virtual Task<std::optional<Export>> open(std::string name) = 0;
-  // False only if none of its exports has this as the first component of its name. May block.
+  // Returns false only if no export's name has `name` as its first component. May block.
   virtual bool may_have_entry(const std::string& /*name*/) const { return true; }
-  // Whether it is a directory that has this canonical name below it.
+  // Whether the source is a directory that holds, at any depth, the file with this canonical name.
   virtual bool contains(const std::string& /*file*/) const { return false; }
 
  protected:
@@ -41,7 +48,9 @@ class ExportSource {
   ImagePool::OpenRequest request_for(const Location& location) const {
     return {location, config_.open, config_.name};
   }
+  // Describes the export that this source's configuration makes of a disk.
   ExportInfo info_of(std::string name, uint64_t disk_size, bool disk_is_writable) const;
+  // Returns nothing if the image has no such part. The export's `disk` shares the lease.
   std::optional<Export> export_of(const ImagePool::Lease& image, const std::string& part) const;
 
  private:
@@ -49,40 +58,44 @@ class ExportSource {
   ImagePool& images_;
 };
 
-enum class FirstOpen : uint8_t { kAsSet, kReadOnly };
+// The mode in which make_file_source() opens the image. Either way, clients later ask the pool for
+// it in the configured mode.
+enum class FirstOpen : uint8_t { kAsConfigured, kReadOnly };
 
-// An image or archive, which is opened now and stays open for as long as it is shared.
-// While its lease in `leases` is held, no other source can have it reopened in another way.
-// With FirstOpen::kReadOnly it is tried now, and opened as the settings say for its first client.
+// Makes the source for one image. The image is opened now, so that errors show at once, and is
+// pinned for as long as the source exists. A lease on it is appended to `leases`; while the caller
+// holds that, no other source can have the image closed in order to open the file in another mode.
 Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, LocationPtr location,
                                                      FirstOpen first, ImagePool& images,
                                                      std::vector<ImagePool::Lease>& leases);
 
-// The images and archives below a directory, each opened on first use. May block.
+// Makes the source for the images in a directory and its subdirectories. Each image is opened when
+// a client first needs it. May block.
 std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, const Location& location,
                                                     ImagePool& images);
 
-// "NAME/PART", or just the one that is not empty.
+// Returns "NAME/PART", without the slash if either is empty.
 std::string join_names(std::string_view name, std::string_view part);
 
-// The index of a OpenedImage's or an ImageInfo's part. "" stands for the main one.
+// Returns the index of the named part of an OpenedImage or an ImageInfo. "" names the main part.
 template <typename Parts>
-std::optional<size_t> find_part(const Parts& opened, std::string_view name) {
-  if (name.empty()) return opened.main_part;
-  for (size_t index = 0; index < opened.parts.size(); ++index) {
-    if (opened.parts[index].name == name) return index;
+std::optional<size_t> find_part(const Parts& image, std::string_view name) {
+  if (name.empty()) return image.main_part;
+  for (size_t index = 0; index < image.parts.size(); ++index) {
+    if (image.parts[index].name == name) return index;
   }
   return std::nullopt;
 }
 
-// The names of the parts, with "" for the main one if asked for.
+// Returns the names of the parts. With `with_main_alias`, a main part that has a name is also
+// listed first as "".
 template <typename Parts>
-std::vector<std::string> part_names(const Parts& opened, bool with_main_alias) {
+std::vector<std::string> part_names(const Parts& image, bool with_main_alias) {
   std::vector<std::string> names;
-  if (with_main_alias && opened.main_part && !opened.parts[*opened.main_part].name.empty()) {
+  if (with_main_alias && image.main_part && !image.parts[*image.main_part].name.empty()) {
     names.emplace_back();
   }
-  for (const auto& part : opened.parts) names.push_back(part.name);
+  for (const auto& part : image.parts) names.push_back(part.name);
   return names;
 }
 

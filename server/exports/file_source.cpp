@@ -1,10 +1,13 @@
+#include <algorithm>
+
 #include "io/base/log.h"
 #include "server/exports/export_source.h"
 
 namespace diskport {
 namespace {
 
-// It holds a pin and no lease, so that a reload can reopen an image that no client is using.
+// The exports of one image. The source holds a pin rather than a lease, so that a reload can reopen
+// the image when no client is using it.
 class FileSource final : public ExportSource {
  public:
   FileSource(ExportConfig config, LocationPtr location, ImagePool& pool,
@@ -32,8 +35,9 @@ class FileSource final : public ExportSource {
   const ImagePool::Pin pin_;
 };
 
-// Fails if a bitmap that the options name does not exist. The file is in use and is read without a
-// lock, so any other failure, such as a bitmap that is inconsistent for now, proves nothing.
+// Fails if a bitmap that the options name does not exist. This is for a file that the pool already
+// has open without that bitmap. The file is read without a lock, so any other failure, such as a
+// bitmap that is inconsistent while it is being written, proves nothing and is ignored.
 Task<> require_bitmap_names(const Location& location, OpenOptions options) {
   options.file = {.writable = false, .locked = false};
   try {
@@ -45,7 +49,9 @@ Task<> require_bitmap_names(const Location& location, OpenOptions options) {
   }
 }
 
-// In `attach`, -x picks a part; here it names the main disk.
+// Fails if the source is named after a part other than the main one. For `attach`, -x selects a
+// part, but for `serve` it names the main disk, so a user who confused the two would get the wrong
+// disk.
 void require_unambiguous_name(const ExportConfig& config, const OpenedImage& image) {
   if (config.name.empty()) return;
   const std::string with_prefix = std::string(image.driver->traits().part_prefix) + config.name;
@@ -65,7 +71,7 @@ Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, Locati
                                                      FirstOpen first, ImagePool& images,
                                                      std::vector<ImagePool::Lease>& leases) {
   OpenOptions options = config.open;
-  options.file.writable &= first == FirstOpen::kAsSet;
+  options.file.writable &= first == FirstOpen::kAsConfigured;
   const ImagePool::OpenRequest request{*location, options, config.name};
   const ImagePool::Lease image = co_await images.acquire(request);
   leases.push_back(image);
@@ -73,11 +79,12 @@ Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, Locati
   if (!std::ranges::all_of(options.selection.bitmaps, is_loaded))
     co_await images.look_up([&] { return require_bitmap_names(*location, options); });
   require_unambiguous_name(config, *image);
-  uint64_t largest = 0;
-  for (const PartDisk& part : image->parts) largest = std::max(largest, part.disk->size());
-  if (config.exported.offset != 0 && config.exported.offset >= largest) {
+  uint64_t largest_size = 0;
+  for (const PartDisk& part : image->parts)
+    largest_size = std::max(largest_size, part.disk->size());
+  if (config.exported.offset != 0 && config.exported.offset >= largest_size) {
     fail(EINVAL, "{}: the offset {} is not within the disk's {} bytes", config.path.native(),
-         config.exported.offset, largest);
+         config.exported.offset, largest_size);
   }
   co_return std::make_unique<FileSource>(config, std::move(location), images, image);
 }
