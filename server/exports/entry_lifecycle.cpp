@@ -25,6 +25,10 @@ void EntryLifecycle::on_leased(const std::string& source) {
   DISKPORT_ASSERT(is_open_);
   users_.insert(source);
   unused_ticks_ = 0;
+  // The export came back before its last client had left. The new client shares the old overlay,
+  // which therefore has to be kept.
+  const std::lock_guard lock(claim_mutex_);
+  if (claim_ == Claim::kWithdrawn && is_export_served_) claim_ = Claim::kOnDemand;
 }
 
 void EntryLifecycle::on_closed() {
@@ -48,8 +52,14 @@ void EntryLifecycle::on_unpinned() {
   if (--pins_ == 0) claim_ = Claim::kWithdrawn;
 }
 
+void EntryLifecycle::on_export_served() {
+  const std::lock_guard lock(claim_mutex_);
+  is_export_served_ = true;
+}
+
 void EntryLifecycle::on_export_removed() {
   const std::lock_guard lock(claim_mutex_);
+  is_export_served_ = false;
   if (claim_ == Claim::kOnDemand) claim_ = Claim::kWithdrawn;
 }
 

@@ -37,11 +37,11 @@ namespace diskport {
 //   kOnDemand ------------> kPinned --------------------> kWithdrawn
 //     |   ^                    ^            pinned          |  |  ^
 //     |   |                    +----------------------------+  |  |
-//     |   +----------------------- closed ---------------------+  |
+//     |   +-------- closed, or served and leased again --------+  |
 //     +---------------------- export removed ---------------------+
 //
-// Any thread may call is_open(), on_pinned(), on_unpinned() and on_export_removed() at any time.
-// The caller must serialise all other calls, which the pool does with the entry's mutex.
+// Any thread may call is_open(), on_pinned(), on_unpinned() and the two on_export_ methods at any
+// time. The caller must serialise all other calls, which the pool does with the entry's mutex.
 class EntryLifecycle {
  public:
   static constexpr unsigned kTicksToMarkClean = 3;
@@ -92,6 +92,8 @@ class EntryLifecycle {
   void on_unpinned();
   // This has no effect on a pinned entry, whose claim is withdrawn when its last pin is dropped.
   void on_export_removed();
+  // A reload has found that a served directory offers the file.
+  void on_export_served();
 
   // Whether the image is open, and closing it would disturb no client and lose nothing of use.
   bool is_dispensable(Usage usage) const;
@@ -122,10 +124,11 @@ class EntryLifecycle {
   const bool has_temporary_overlay_;
   std::atomic<bool> is_open_ = false;
 
-  // Guards the next two fields. No other lock is taken while it is held.
+  // Guards the next three fields. No other lock is taken while it is held.
   mutable std::mutex claim_mutex_;
   Claim claim_ = Claim::kOnDemand;
-  unsigned pins_ = 0;  // This is nonzero exactly when the claim is kPinned.
+  unsigned pins_ = 0;              // This is nonzero exactly when the claim is kPinned.
+  bool is_export_served_ = false;  // This is what the last reload found.
 
   // The caller's serialisation guards the remaining fields.
   bool is_in_place_writer_ = false;

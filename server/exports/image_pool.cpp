@@ -82,8 +82,12 @@ ImagePool::Pin ImagePool::pin(OpenRequest request, const Lease& lease) {
 void ImagePool::review_overlays(
     const std::function<bool(const std::string&, const std::string&)>& is_wanted) {
   for (const auto& entry : open_entries()) {
-    if (entry->options.temporary_overlay && !is_wanted(entry->source, entry->canonical_name))
+    if (!entry->options.temporary_overlay) continue;
+    if (is_wanted(entry->source, entry->canonical_name)) {
+      entry->lifecycle.on_export_served();
+    } else {
       entry->lifecycle.on_export_removed();
+    }
   }
 }
 

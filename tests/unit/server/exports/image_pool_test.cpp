@@ -163,6 +163,21 @@ TEST_F(ImagePoolTest, AReviewDropsOnlyTheOverlaysThatAreNotWanted) {
   EXPECT_EQ(first_byte(disk_of(acquire(overlay, "two"))), 'y');
 }
 
+TEST_F(ImagePoolTest, AnExportThatComesBackKeepsItsOverlayOnlyIfItWasStillLeased) {
+  const auto remove_and_add_back = [this] {
+    for (const bool is_wanted : {false, true})
+      pool.review_overlays([=](const std::string&, const std::string&) { return is_wanted; });
+  };
+  Lease lingering = acquire(overlay);
+  remove_and_add_back();
+  set_first_byte(disk_of(acquire(overlay)), 'x');
+  lingering.reset();
+  tick(1);
+  EXPECT_EQ(first_byte(disk_of(acquire(overlay))), 'x');
+  remove_and_add_back();
+  EXPECT_EQ(first_byte(disk_of(acquire(overlay))), 'a');
+}
+
 TEST_F(ImagePoolTest, ShutdownClosesEvenAPinnedWrittenOverlay) {
   const ImagePool::Pin pinned = pin(overlay);
   set_first_byte(disk_of(acquire(overlay)), 'x');
