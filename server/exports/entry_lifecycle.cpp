@@ -1,7 +1,5 @@
 #include "server/exports/entry_lifecycle.h"
 
-#include <utility>
-
 #include "io/base/assert.h"
 
 namespace diskport {
@@ -18,6 +16,8 @@ EntryLifecycle::State EntryLifecycle::state(Usage usage) const {
 void EntryLifecycle::on_opened(bool is_in_place_writer) {
   DISKPORT_ASSERT(!is_open_);
   is_in_place_writer_ = is_in_place_writer;
+  // The new disks count their changes from 0, so the old count would mean nothing.
+  restart_cleaning(0);
   is_open_ = true;
 }
 
@@ -98,12 +98,15 @@ bool EntryLifecycle::may_evict(bool is_for_same_file, Usage usage) const {
   return now == State::kUnused || now == State::kRemoved;
 }
 
+void EntryLifecycle::restart_cleaning(uint64_t change_count) {
+  changes_seen_ = change_count;
+  cleaning_ = Cleaning::kPending;
+  idle_ticks_ = 0;
+  mark_clean_failures_ = 0;
+}
+
 bool EntryLifecycle::tick_to_mark_clean(uint64_t change_count) {
-  if (std::exchange(changes_seen_, change_count) != change_count) {
-    cleaning_ = Cleaning::kPending;
-    idle_ticks_ = 0;
-    mark_clean_failures_ = 0;
-  }
+  if (change_count != changes_seen_) restart_cleaning(change_count);
   if (cleaning_ == Cleaning::kFinished) return false;
   if (++idle_ticks_ < kTicksToMarkClean) return false;
   cleaning_ = Cleaning::kFinished;

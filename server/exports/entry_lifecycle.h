@@ -121,6 +121,8 @@ class EntryLifecycle {
   enum class Claim : uint8_t { kOnDemand, kPinned, kWithdrawn };
   enum class Cleaning : uint8_t { kPending, kFinished };
 
+  void restart_cleaning(uint64_t change_count);
+
   const bool has_temporary_overlay_;
   std::atomic<bool> is_open_ = false;
 

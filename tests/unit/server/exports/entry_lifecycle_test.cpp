@@ -41,6 +41,13 @@ class EntryLifecycleTest : public testing::Test {
   EntryLifecycle overlay{true};
 };
 
+TEST_F(EntryLifecycleTest, AReopenedImageIsMarkedCleanEvenAfterAsManyChangesAsBefore) {
+  EXPECT_EQ(ticks_to_mark_clean(5), 3);
+  plain.on_closed();
+  plain.on_opened(true);
+  EXPECT_EQ(ticks_to_mark_clean(5), 3);
+}
+
 TEST_F(EntryLifecycleTest, AClosedImageIsNeitherReusedNorClosedAgain) {
   plain.on_closed();
   EXPECT_EQ(plain.state(kIdle), State::kClosed);
