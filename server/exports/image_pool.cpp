@@ -209,10 +209,12 @@ Task<> ImagePool::close(Entry& entry) {
       has_failed_to_close_ = true;
     }
   }
+  // The address goes first, because another image may get it as soon as this one is freed.
+  entry.image_address = nullptr;
   // Closing a descriptor can block on NFS and FUSE, so a thread does it. The entry counts as open
   // until then, so that make_way_for() finds it and waits for its locks to be released.
   co_await offload(open_threads_, [&] { entry.image.reset(); });
-  entry.image_address = nullptr;
+
   entry.has_warned_of_mode = false;
   entry.lifecycle.on_closed();
 }
