@@ -31,7 +31,7 @@ Task<std::string> Workload::run() {
   TestImage::Opened opened;
   Task<TestImage::Opened> opening = test_image_.open(storage_.file(0), storage_.file(1), true);
   const bool is_open = co_await succeeds_without_space(assign(opened, std::move(opening)), "start");
-  if (!is_open) co_return "";
+  if (!is_open) co_return complaint_;
   std::vector<Task<>> clients;
   clients.reserve(kClients);
   for (size_t client = 0; client < kClients; ++client)
