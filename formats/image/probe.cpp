@@ -89,7 +89,7 @@ bool ProbedFile::knows_all_sizes() const {
 }
 
 std::string ProbedFile::inner_suffix() const {
-  const std::string outer = suffix_of(name());
+  std::string outer = suffix_of(name());
   if (codec == nullptr || outer != codec->suffix()) return outer;
   return suffix_of(name().substr(0, name().size() - outer.size()));
 }

@@ -178,10 +178,10 @@ TEST(Xen, ACheckpointedStreamShowsItsLastCompleteCheckpoint) {
     SCOPED_TRACE(has_libxl);
     // Under libxl, a checkpoint is complete only with libxl's CHECKPOINT_END record.
     const std::string commit = xen.checkpoint() + (has_libxl ? xen.record(4) : "");
-    const std::string bytes = (has_libxl ? xen.libxl_start() : "") + xen.libxc_headers() +
-                              xen.pages({0, 1}, "ab") + xen.cpu(0x1000) + commit +
-                              xen.pages({1}, "B") + xen.cpu(0x2000) + commit +
-                              xen.pages({0, 2}, "XY") + xen.cpu(0x3000) + commit;
+    std::string bytes = (has_libxl ? xen.libxl_start() : "") + xen.libxc_headers();
+    bytes += xen.pages({0, 1}, "ab") + xen.cpu(0x1000) + commit;
+    bytes += xen.pages({1}, "B") + xen.cpu(0x2000) + commit;
+    bytes += xen.pages({0, 2}, "XY") + xen.cpu(0x3000) + commit;
     ScannedArchive save(xen::driver(), bytes.substr(0, bytes.size() - 8));
     EXPECT_EQ(save.damage(), "");
     EXPECT_EQ(xen_page_fillers(save), "aB");
