@@ -39,7 +39,7 @@ Task<std::unique_ptr<ExportSource>> open_source(ExportConfig config, FirstOpen f
       co_await run_blocking([&] { return images.keep(locate(config.path)); });
   if (location->is_directory()) {
     co_return co_await run_blocking(
-        [&] { return make_directory_source(config, *location, images); });
+        [&] { return make_directory_source(config, location, images); });
   }
   co_return co_await make_file_source(config, location, first, images, leases);
 }

@@ -212,19 +212,19 @@ class DirectorySource final : public ExportSource {
 
 }  // namespace
 
-std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, const Location& location,
+std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, LocationPtr location,
                                                     ImagePool& images) {
   if (!config.open.format.empty()) {
     fail(EINVAL, "{}: the files of a directory are recognised by content; leave out the format",
          config.path.native());
   }
-  location.require_listable();
+  location->require_listable();
   // Whoever can put a file into the directory must not reach other files through the names in it.
   config.open.paths.confine = true;
-  config.open.paths.allowed_directories.push_back(location.canonical_name());
+  config.open.paths.allowed_directories.push_back(location->canonical_name());
   // Images are opened while clients wait, when nobody may be at the terminal.
   config.open.passphrases.may_prompt = false;
-  return std::make_unique<DirectorySource>(std::move(config), location.shared_from_this(), images);
+  return std::make_unique<DirectorySource>(std::move(config), std::move(location), images);
 }
 
 }  // namespace diskport

@@ -71,7 +71,7 @@ Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, Locati
 
 // Makes the source for the images in a directory and its subdirectories. Each image is opened when
 // a client first needs it. May block.
-std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, const Location& location,
+std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, LocationPtr location,
                                                     ImagePool& images);
 
 // Returns "NAME/PART", without the slash if either is empty.
