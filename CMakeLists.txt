@@ -4,7 +4,7 @@ project(diskport VERSION 0.1.0 DESCRIPTION "NBD server for VM images and backups
 option(DISKPORT_TESTS "Build the tests" OFF)
 option(DISKPORT_LZO "Read lzop streams; liblzo2 is under the GPL" ON)
 option(DISKPORT_WERROR "Treat compiler warnings as errors" OFF)
-option(DISKPORT_UNITY "Compile each folder as one unit" ON)
+option(DISKPORT_UNITY "Compile each directory as one unit" ON)
 set(DISKPORT_SANITIZE "" CACHE STRING "For -fsanitize=, such as address,undefined or thread")
 
 if(NOT CMAKE_BUILD_TYPE)

@@ -40,7 +40,7 @@ struct Extent {
 
   // Returns at most `max_length` bytes of this extent, starting `skip` bytes into it.
   // REQUIRES: skip <= length.
-  Extent part(uint64_t skip, uint64_t max_length) const {
+  Extent subrange(uint64_t skip, uint64_t max_length) const {
     Extent rest = *this;
     rest.host += skip;
     rest.length = std::min(length - skip, max_length);

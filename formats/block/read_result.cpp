@@ -12,7 +12,7 @@ constexpr size_t kMaxFragments = 1024;
 
 ChainExtent rest_of(ChainExtent mapped, uint64_t skip) {
   mapped.offset += skip;
-  mapped.extent = mapped.extent.part(skip, mapped.extent.length);
+  mapped.extent = mapped.extent.subrange(skip, mapped.extent.length);
   return mapped;
 }
 

@@ -124,7 +124,7 @@ AllocationMode allocation_for(const BackingChain& chain, const Step& step, ZeroM
 Task<> carry_out(const BackingChain& chain, Step step, ZeroMode mode) {
   DISKPORT_ASSERT(!step.marks || (step.unit != 0 && step.offset.within(step.unit) == 0));
   if (step.stores && mode == ZeroMode::kTrim) {
-    const Extent stored = step.extent.part(0, step.length);
+    const Extent stored = step.extent.subrange(0, step.length);
     DISKPORT_ASSERT(stored.is_overwritable() && stored.is_plain_data());
     chain.top().writer()->check_overwrite(stored);
     co_await stored.file->discard(stored.host, stored.length);

@@ -17,9 +17,9 @@ bool visit_if_wrong(Be64& entry, HostOffset target, bool should_be_set,
 
 Task<> visit_wrong_l1_flags(File& file, const Header& header, const References& references,
                             const ClusterTally& refcounts, const WrongFlagVisitor& visit) {
-  const TableVisitor visit_l1 = [&](uint64_t /*position*/, Bytes part) {
+  const TableVisitor visit_l1 = [&](uint64_t /*position*/, Bytes chunk) {
     bool changed = false;
-    for (Be64& word : writable_array_in<Be64>(part)) {
+    for (Be64& word : writable_array_in<Be64>(chunk)) {
       const HostOffset table = L1Entry{word}.table();
       if (!references.l2_tables().contains(table)) continue;
       changed |= visit_if_wrong(word, table, refcounts.count_at(table) == 1, visit);
@@ -33,9 +33,9 @@ Task<> visit_wrong_copied_flags(File& file, const Header& header, const Referenc
                                 const ClusterTally& refcounts, const WrongFlagVisitor& visit) {
   co_await visit_wrong_l1_flags(file, header, references, refcounts, visit);
   const L2Codec codec(header);
-  const TableVisitor visit_l2 = [&](uint64_t /*position*/, Bytes part) {
+  const TableVisitor visit_l2 = [&](uint64_t /*position*/, Bytes chunk) {
     bool changed = false;
-    const auto words = writable_array_in<Be64>(part);
+    const auto words = writable_array_in<Be64>(chunk);
     for (size_t index = 0; index < words.size(); index += codec.words_per_entry()) {
       const Cluster cluster = codec.decode({words[index], 0});
       if (!cluster.has_storage()) continue;

@@ -35,8 +35,8 @@ Secret mix_stripes(const Digest& hash, ConstBytes stripes, size_t key_size) {
     exclusive_or(stripes, mix.bytes());
     for (uint32_t block = 0; block * hash.size() < key_size; ++block) {
       const size_t start = block * hash.size();
-      const Bytes part = mix.bytes().subspan(start, std::min(hash.size(), key_size - start));
-      copy_bytes(hash.of({bytes_of(Be32(block)), part}).bytes().first(part.size()), part);
+      const Bytes chunk = mix.bytes().subspan(start, std::min(hash.size(), key_size - start));
+      copy_bytes(hash.of({bytes_of(Be32(block)), chunk}).bytes().first(chunk.size()), chunk);
     }
   }
   return mix;

@@ -86,9 +86,9 @@ bool References::add_l1_entry(Be64& word, GuestOffset first, bool is_active) {
 }
 
 Task<> References::add_l1_table(HostRange table, bool is_active) {
-  const TableVisitor visit = [&](uint64_t position, Bytes part) {
+  const TableVisitor visit = [&](uint64_t position, Bytes chunk) {
     bool changed = false;
-    for (uint64_t index = position / sizeof(Be64); Be64 & word : writable_array_in<Be64>(part)) {
+    for (uint64_t index = position / sizeof(Be64); Be64 & word : writable_array_in<Be64>(chunk)) {
       if (word != 0)
         changed |= add_l1_entry(word, GuestOffset(index * header_.l2_span()), is_active);
       ++index;
@@ -106,9 +106,9 @@ Task<> References::add_future_active_entries(HostRange l1_entries) {
 Task<> References::add_bitmaps() {
   const BitmapDirectory directory = co_await read_bitmap_directory(file_, header_);
   claim(directory.place, "the bitmap directory");
-  const TableVisitor visit = [&](uint64_t /*position*/, Bytes part) {
+  const TableVisitor visit = [&](uint64_t /*position*/, Bytes chunk) {
     bool changed = false;
-    for (Be64& word : writable_array_in<Be64>(part)) {
+    for (Be64& word : writable_array_in<Be64>(chunk)) {
       // Only the first byte has to be in the file, which may end inside the cluster.
       if (word <= kAllDirty || claim({HostOffset(word), 1}, "a bitmap's data")) continue;
       word = kAllDirty;  // a backup then copies too much, and misses nothing
@@ -125,8 +125,8 @@ Task<> References::add_bitmaps() {
 Task<> References::add_data() {
   const size_t stride = codec_.words_per_entry();
   for (const auto& table : l2_tables_) {
-    const TableVisitor visit = [&](uint64_t position, Bytes part) {
-      const auto stored = writable_array_in<Be64>(part);
+    const TableVisitor visit = [&](uint64_t position, Bytes chunk) {
+      const auto stored = writable_array_in<Be64>(chunk);
       GuestOffset offset =
           table.second.first + (position / header_.l2_entry_size() * header_.cluster_size());
       bool changed = false;

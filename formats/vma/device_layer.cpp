@@ -13,7 +13,7 @@ Task<Extent> DeviceLayer::map(GuestOffset offset, uint64_t length) {
     Extent extent = Extent::of(Extent::kLost, found.blocks * kClusterSize);
     if (found.value == kAllZeros) extent.kind = Extent::kZero;
     if (found.value == kUnlisted) extent.kind = unlisted_;
-    co_return extent.part(skip, length);
+    co_return extent.subrange(skip, length);
   }
 
   const StoredCluster cluster = StoredCluster::unpack(found.value);
@@ -23,13 +23,14 @@ Task<Extent> DeviceLayer::map(GuestOffset offset, uint64_t length) {
   if (stored_blocks == 0) {
     const unsigned cluster_end = 1U << (kBlocksPerCluster - block);
     const auto zero_blocks = static_cast<uint64_t>(std::countr_zero(mask_from_block | cluster_end));
-    co_return Extent::of(Extent::kZero, zero_blocks * kBlockSize).part(skip % kBlockSize, length);
+    co_return Extent::of(Extent::kZero, zero_blocks * kBlockSize)
+        .subrange(skip % kBlockSize, length);
   }
   const auto blocks_before =
       static_cast<uint64_t>(std::popcount(cluster.mask) - std::popcount(mask_from_block));
   co_return Extent::data(*file_, cluster.offset + (blocks_before * kBlockSize),
                          stored_blocks * kBlockSize)
-      .part(skip % kBlockSize, length);
+      .subrange(skip % kBlockSize, length);
 }
 
 }  // namespace diskport::vma

@@ -23,8 +23,8 @@ class GuestMemory final : public Layer {
     const BlockMap::Extent found =
         co_await pages_->find(offset.value() / page_size_, divide_up(skip + length, page_size_));
     if (found.value == 0)
-      co_return Extent::of(Extent::kZero, found.blocks * page_size_).part(skip, length);
-    co_return Extent::data(*file_, HostOffset(found.value), page_size_).part(skip, length);
+      co_return Extent::of(Extent::kZero, found.blocks * page_size_).subrange(skip, length);
+    co_return Extent::data(*file_, HostOffset(found.value), page_size_).subrange(skip, length);
   }
 
  private:

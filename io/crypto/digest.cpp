@@ -19,11 +19,11 @@ Digest::Digest(const std::string& algorithm, const std::string& file_name)
   }
 }
 
-Secret Digest::of(std::initializer_list<ConstBytes> parts) const {
+Secret Digest::of(std::initializer_list<ConstBytes> inputs) const {
   const CHandle<EVP_MD_CTX, EVP_MD_CTX_free> context(allocated(EVP_MD_CTX_new()));
   require_openssl(EVP_DigestInit(context.get(), algorithm_.get()) == 1);
-  for (const ConstBytes part : parts) {
-    require_openssl(EVP_DigestUpdate(context.get(), part.data(), part.size()) == 1);
+  for (const ConstBytes input : inputs) {
+    require_openssl(EVP_DigestUpdate(context.get(), input.data(), input.size()) == 1);
   }
   Secret digest(size());
   require_openssl(EVP_DigestFinal(context.get(), digest.bytes().data(), nullptr) == 1);

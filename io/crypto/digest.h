@@ -16,8 +16,8 @@ class Digest {
   Digest(const std::string& algorithm, const std::string& file_name);
 
   size_t size() const { return static_cast<size_t>(EVP_MD_get_size(algorithm_.get())); }
-  // Returns the hash of the concatenated `parts`.
-  Secret of(std::initializer_list<ConstBytes> parts) const;
+  // Returns the hash of the concatenated `inputs`.
+  Secret of(std::initializer_list<ConstBytes> inputs) const;
   Secret pbkdf2(ConstBytes passphrase, ConstBytes salt, uint32_t iterations, size_t size) const;
 
  private:

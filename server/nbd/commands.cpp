@@ -68,7 +68,7 @@ Task<> read(const Export& target, const Request& request, PipePool* pipes, Reply
 
 Task<> write(const Export& target, const Request& request, ConstBytes data, Reply& reply) {
   DISKPORT_ASSERT(data.size() == request.length);
-  co_await write_part(target, request.offset, data);
+  co_await write_data(target, request.offset, data);
   co_await finish_change(target, request, reply);
 }
 
@@ -123,7 +123,7 @@ Task<> execute(const Session& session, const Request& request, ConstBytes data, 
   fail_assertion("the command is valid and is not a disconnect", std::source_location::current());
 }
 
-Task<> write_part(const Export& target, uint64_t offset, ConstBytes data) {
+Task<> write_data(const Export& target, uint64_t offset, ConstBytes data) {
   const GuestOffset start = disk_offset(target, offset);
   const DetectZeroes detect = target.options.detect_zeroes;
   if (detect == DetectZeroes::kOff || !is_all_zero(data)) return target.disk->write(start, data);

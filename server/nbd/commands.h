@@ -17,7 +17,7 @@ Task<> execute(const Session& session, const Request& request, ConstBytes data, 
                Reply& reply);
 
 // Writes all or part of a write request's payload. `offset` is relative to the export.
-Task<> write_part(const Export& target, uint64_t offset, ConstBytes data);
+Task<> write_data(const Export& target, uint64_t offset, ConstBytes data);
 // Completes a request that has changed the disk: flushes if the FUA flag or the cache mode requires
 // it, and then sets `reply` to success.
 Task<> finish_change(const Export& target, const Request& request, Reply& reply);

@@ -243,12 +243,12 @@ void Negotiator::reply_with_info(const ExportInfo& info, std::span<const Be16> r
   reply(OptionReply::kAck);
 }
 
-void Negotiator::reply(OptionReply type, std::initializer_list<ConstBytes> parts) {
+void Negotiator::reply(OptionReply type, std::initializer_list<ConstBytes> fields) {
   OptionReplyHeader header{.option = static_cast<uint32_t>(option_),
                            .type = static_cast<uint32_t>(type)};
-  for (const ConstBytes part : parts) header.length += static_cast<uint32_t>(part.size());
+  for (const ConstBytes field : fields) header.length += static_cast<uint32_t>(field.size());
   append(answer_.bytes, bytes_of(header));
-  for (const ConstBytes part : parts) append(answer_.bytes, part);
+  for (const ConstBytes field : fields) append(answer_.bytes, field);
 }
 
 }  // namespace diskport::nbd

@@ -70,7 +70,7 @@ class Negotiator {
   void select_export(Export target);
   uint16_t transmission_flags(const ExportInfo& info) const;
   void reply_with_info(const ExportInfo& info, std::span<const Be16> requests);
-  void reply(OptionReply type, std::initializer_list<ConstBytes> parts = {});
+  void reply(OptionReply type, std::initializer_list<ConstBytes> fields = {});
   void refuse(OptionReply type, std::string_view message) { reply(type, {as_bytes(message)}); }
 
   ExportResolver& resolver_;

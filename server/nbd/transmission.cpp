@@ -156,10 +156,10 @@ Task<> Transmission::serve_chunked(Request request) {
   Reply reply(request, session_.structured_replies);
   if (request.command() == Command::kWrite) {
     const Buffer buffer(kChunkedBufferSize);
-    co_await write_in_parts(request, buffer.bytes(), reply);
+    co_await write_in_chunks(request, buffer.bytes(), reply);
   } else if (request.command() == Command::kRead) {
     const Buffer buffer(kChunkedBufferSize);
-    co_await read_in_parts(request, buffer.bytes(), reply);
+    co_await read_in_chunks(request, buffer.bytes(), reply);
   } else {
     co_await reply_on_failure(request, execute(session_, request, {}, nullptr, reply), reply);
   }
@@ -168,7 +168,7 @@ Task<> Transmission::serve_chunked(Request request) {
 }
 
 // Sends a successful reply itself, and leaves `reply` empty unless there is an error to report.
-Task<> Transmission::read_in_parts(const Request& request, Bytes buffer, Reply& reply) {
+Task<> Transmission::read_in_chunks(const Request& request, Bytes buffer, Reply& reply) {
   Disk& disk = *session_.target.disk;
   const GuestOffset start = disk_offset(session_.target, request.offset);
   const auto part_at = [&](uint64_t done) {
@@ -192,17 +192,17 @@ Task<> Transmission::read_in_parts(const Request& request, Bytes buffer, Reply& 
 }
 
 // After an error the rest of the payload is still received, so that the next request can be found.
-Task<> Transmission::write_in_parts(const Request& request, Bytes buffer, Reply& reply) {
+Task<> Transmission::write_in_chunks(const Request& request, Bytes buffer, Reply& reply) {
   const Export& target = session_.target;
   for (uint64_t done = 0; done < request.length;) {
     const uint64_t offset = request.offset + done;
     // Parts end at aligned disk offsets, so that no sector is written in two steps.
     const uint64_t room = buffer.size() - disk_offset(target, offset).within(buffer.size());
-    const Bytes part = buffer.first(std::min(room, request.length - done));
-    co_await reader_.take(part);
+    const Bytes chunk = buffer.first(std::min(room, request.length - done));
+    co_await reader_.take(chunk);
     if (reply.size() == 0)
-      co_await reply_on_failure(request, write_part(target, offset, part), reply);
-    done += part.size();
+      co_await reply_on_failure(request, write_data(target, offset, chunk), reply);
+    done += chunk.size();
   }
   if (reply.size() == 0)
     co_await reply_on_failure(request, finish_change(target, request, reply), reply);

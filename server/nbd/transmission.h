@@ -29,8 +29,8 @@ class Transmission {
   Task<> admit(Request request);
   Detached serve(Request request, Buffer data, uint64_t cost);
   Task<> serve_chunked(Request request);
-  Task<> read_in_parts(const Request& request, Bytes buffer, Reply& reply);
-  Task<> write_in_parts(const Request& request, Bytes buffer, Reply& reply);
+  Task<> read_in_chunks(const Request& request, Bytes buffer, Reply& reply);
+  Task<> write_in_chunks(const Request& request, Bytes buffer, Reply& reply);
   Task<> reply_on_failure(const Request& request, Task<> work, Reply& reply);
   ExportStatistics::Clock::time_point start_time() const;
   void record_statistics(const Request& request, const Reply& reply,

@@ -41,14 +41,14 @@ void tune_tcp(int fd) {
   set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, kKeepaliveCount);
 }
 
-// Removes the first `bytes` bytes from `parts`, and any empty entries that then come first.
-void consume(std::span<iovec>& parts, size_t bytes) {
-  for (; !parts.empty() && bytes >= parts[0].iov_len; parts = parts.subspan(1)) {
-    bytes -= parts[0].iov_len;
+// Removes the first `bytes` bytes from `fragments`, and any empty entries that then come first.
+void consume(std::span<iovec>& fragments, size_t bytes) {
+  for (; !fragments.empty() && bytes >= fragments[0].iov_len; fragments = fragments.subspan(1)) {
+    bytes -= fragments[0].iov_len;
   }
   if (bytes == 0) return;
-  parts[0].iov_base = static_cast<uint8_t*>(parts[0].iov_base) + bytes;
-  parts[0].iov_len -= bytes;
+  fragments[0].iov_base = static_cast<uint8_t*>(fragments[0].iov_base) + bytes;
+  fragments[0].iov_len -= bytes;
 }
 
 }  // namespace
@@ -87,16 +87,16 @@ Task<size_t> Socket::receive_some(Bytes into) {
 }
 
 // Calls sendmsg() directly and waits only if that would block, since there is nearly always room.
-Task<> Socket::send(std::span<iovec> parts, More more) {
-  consume(parts, 0);
-  while (!parts.empty()) {
+Task<> Socket::send(std::span<iovec> fragments, More more) {
+  consume(fragments, 0);
+  while (!fragments.empty()) {
     msghdr message{};
-    message.msg_iov = parts.data();
-    message.msg_iovlen = std::min<size_t>(parts.size(), IOV_MAX);
+    message.msg_iov = fragments.data();
+    message.msg_iovlen = std::min<size_t>(fragments.size(), IOV_MAX);
     const ssize_t sent =
         sendmsg(state_->fd, &message, MSG_NOSIGNAL | (more == More::kYes ? MSG_MORE : 0));
     if (sent >= 0) {
-      consume(parts, static_cast<size_t>(sent));
+      consume(fragments, static_cast<size_t>(sent));
     } else {
       co_await wait_for_room(errno);
     }

@@ -13,7 +13,7 @@ class Socket final : public Transport, public PipeSender {
   ~Socket() override;
 
   Task<size_t> receive_some(Bytes into) override;
-  Task<> send(std::span<iovec> parts, More more) override;
+  Task<> send(std::span<iovec> fragments, More more) override;
   PipeSender* pipe_sender() override { return this; }
   Task<> send_from(Pipe& pipe, uint64_t length) override;
   void abort() override;

@@ -20,8 +20,8 @@ Task<> Transport::receive(Bytes into) {
 }
 
 Task<> Transport::send_bytes(ConstBytes bytes) {
-  iovec part = as_iovec(bytes);
-  co_await send(std::span(&part, 1), More::kNo);
+  iovec fragment = as_iovec(bytes);
+  co_await send(std::span(&fragment, 1), More::kNo);
 }
 
 }  // namespace diskport

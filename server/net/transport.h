@@ -30,8 +30,8 @@ class Transport {
 
   // Returns 0 at the end of the stream.
   virtual Task<size_t> receive_some(Bytes into) = 0;
-  // Sends all the bytes. It may modify the entries of `parts`.
-  virtual Task<> send(std::span<iovec> parts, More more) = 0;
+  // Sends all the bytes. It may modify the entries of `fragments`.
+  virtual Task<> send(std::span<iovec> fragments, More more) = 0;
   // Returns null if bytes have to pass through memory, as they do with TLS.
   virtual PipeSender* pipe_sender() { return nullptr; }
   // Shuts down both directions. Pending operations fail or see the end of the stream.

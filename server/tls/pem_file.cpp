@@ -14,9 +14,9 @@ namespace diskport {
 namespace {
 
 std::string date_text(const ASN1_TIME* time) {
-  std::tm parts{};
-  ASN1_TIME_to_tm(time, &parts);
-  return fmt::format("{:%Y-%m-%d %H:%M} UTC", parts);
+  std::tm fields{};
+  ASN1_TIME_to_tm(time, &fields);
+  return fmt::format("{:%Y-%m-%d %H:%M} UTC", fields);
 }
 
 std::string read_text(const std::filesystem::path& path) {
@@ -24,9 +24,9 @@ std::string read_text(const std::filesystem::path& path) {
   std::ifstream file(path);
   if (!file) fail_system(errno, "{}: cannot open it", path.native());
   std::string text;
-  for (std::string part(4096, '\0'); file && std::ssize(text) <= kMaxSize;) {
-    file.read(part.data(), std::ssize(part));
-    text.append(part, 0, static_cast<size_t>(file.gcount()));
+  for (std::string chunk(4096, '\0'); file && std::ssize(text) <= kMaxSize;) {
+    file.read(chunk.data(), std::ssize(chunk));
+    text.append(chunk, 0, static_cast<size_t>(file.gcount()));
   }
   if (!file.eof() || text.find('\0') != std::string::npos) {
     fail(EINVAL,

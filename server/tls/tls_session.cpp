@@ -183,11 +183,11 @@ Task<> TlsSession::encrypt(ConstBytes data) {
 }
 
 // Small buffers are copied together to fill a record. Large ones are encrypted without that copy.
-Task<> TlsSession::send(std::span<iovec> parts, More /*more*/) {
+Task<> TlsSession::send(std::span<iovec> fragments, More /*more*/) {
   const Buffer record(kRecordSize);
   size_t gathered = 0;
-  for (const iovec& part : parts) {
-    ConstBytes rest(static_cast<const uint8_t*>(part.iov_base), part.iov_len);
+  for (const iovec& fragment : fragments) {
+    ConstBytes rest(static_cast<const uint8_t*>(fragment.iov_base), fragment.iov_len);
     while (!rest.empty()) {
       const ConstBytes plaintext = rest.first(std::min(rest.size(), kRecordSize - gathered));
       rest = rest.subspan(plaintext.size());

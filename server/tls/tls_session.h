@@ -21,7 +21,7 @@ class TlsSession final : public Transport {
   Task<> close();
 
   Task<size_t> receive_some(Bytes into) override;
-  Task<> send(std::span<iovec> parts, More more) override;
+  Task<> send(std::span<iovec> fragments, More more) override;
   void abort() override { plain_.abort(); }
   bool is_aborted() const override { return plain_.is_aborted(); }
 

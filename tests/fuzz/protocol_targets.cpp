@@ -22,8 +22,8 @@ class ScriptedClient final : public Transport, public nbd::HandshakePeer {
   }
 
   // Copies every byte, so that the sanitizers notice a reply that points to invalid memory.
-  Task<> send(std::span<iovec> parts, More /*more*/) override {
-    for (const iovec& part : parts)
+  Task<> send(std::span<iovec> fragments, More /*more*/) override {
+    for (const iovec& part : fragments)
       last_part_.assign(static_cast<const char*>(part.iov_base), part.iov_len);
     co_return;
   }

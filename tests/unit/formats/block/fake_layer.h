@@ -44,7 +44,7 @@ class FakeLayer final : public Layer, private ExtentDecoder {
     }
     extent.has_storage = blocks_[index] == 'P';
     extent.token = index;
-    co_return extent.part(offset.value() % block_size_, length);
+    co_return extent.subrange(offset.value() % block_size_, length);
   }
 
  private:
