@@ -160,6 +160,7 @@ class Driver {
   virtual bool recognises(ConstBytes head) const = 0;
 
   // read_info() and describe() read only headers, front to back, and the index if there is one.
+  // The size of a compressed file is unknown at that stage, and reads as 2^62 until its end is met.
   virtual Task<ImageInfo> read_info(ImageFiles files) const = 0;
   // Adds the format's own facts to `info`, under qemu-img's keys where the meaning is the same.
   // `is_being_written` says that another program has the image open for writing.
@@ -174,9 +175,10 @@ class Driver {
   virtual uint64_t max_record_size() const { return 0; }
   virtual Task<OpenedParts> open(ImageFiles files, OpenContext context) const = 0;
 
-  // Checks the metadata. With `repair`, also repairs what it can and then checks again.
-  virtual Task<CheckResult> check(File& /*file*/, bool /*repair*/) const {
-    co_return CheckResult();
+  // Checks the metadata. With `repair`, also repairs what it can and then checks again. An
+  // archive is checked by scanning it instead.
+  virtual Task<CheckResult> check(File& file, bool /*repair*/) const {
+    fail(ENOTSUP, "{}: the format {} has no check", file.name(), name());
   }
 
   // Writes a new image into `file`.

@@ -25,6 +25,11 @@ class RawDriver final : public Driver {
     co_return OpenedParts::of_image(std::make_shared<RawLayer>(files.file, context.mode.writable));
   }
 
+  // Only the compressed stream around a raw disk can be damaged, and the caller has verified that.
+  Task<CheckResult> check(File& /*file*/, bool /*repair*/) const override {
+    co_return CheckResult();
+  }
+
   Task<> create(File& file, CreateOptions create_options) const override {
     const Preallocation preallocation = create_options.take_preallocation();
     create_options.require_all_taken(name());
