@@ -18,8 +18,10 @@ class CreateCommand final : public OfflineCommand {
 
   void declare(Arguments& arguments) override {
     Choices<std::string> formats;
+    Choices<std::string> backing_formats;
     for (const Driver* driver : all_drivers()) {
       if (can_write(*driver)) formats.emplace_back(driver->name(), driver->name());
+      if (!driver->is_archive()) backing_formats.emplace_back(driver->name(), driver->name());
     }
     arguments.operand("PATH", path_, Arguments::kRequired, "The image to create");
     arguments.operand("SIZE", size_, Arguments::kOptional,
@@ -31,7 +33,7 @@ class CreateCommand final : public OfflineCommand {
          [this](const std::string& list) { add_options(list); }},
         text_option("backing", 'b', "FILE", backing_.name,
                     "The backing file, relative to the new image"),
-        choice_option("backing-format", 'F', formats, backing_.format,
+        choice_option("backing-format", 'F', backing_formats, backing_.format,
                       "The backing file's format (default: detected from its content)"),
         passphrase_option(options_),
         switch_option("force", 0, image_.overwrite, "Overwrite an existing file")});

@@ -163,8 +163,9 @@ Task<ProbedFile> open_for_change(const Location& location, OpenOptions options) 
   options.file.writable = true;
   ProbedFile probed = co_await probe_top_file(location, options);
   if (!probed.writable) {
-    fail(EROFS, "{}: an archive or a compressed file cannot be changed; copy the disk out first",
-         probed.name());
+    fail(EROFS, "{}: only an uncompressed {} image can be changed; copy the disk out first",
+         probed.name(),
+         list_formats([](const Driver& driver) { return driver.traits().can_write; }));
   }
   co_return probed;
 }
