@@ -10,21 +10,22 @@ namespace {
 // QEMU looks for a data file in the working directory, so that is the last resort for one.
 LocationPtr find_named(const Location& image, const std::string& name, NamedFileLocation::Role role,
                        const std::string& description) {
+  const std::string_view renaming = role == NamedFileLocation::kDataFile
+                                        ? "correct the name in the image"
+                                        : "change the name with `qemu-img rebase -u`";
   if (names_protocol(name) || name.find('\0') != std::string::npos) {
-    fail(
-        EPERM,
-        "{} is refused: it is not a plain file name, and json: or protocol names are never "
-        "followed, even if you {} a directory; point the image at a file with `qemu-img rebase -u`",
-        description, Remedy::kAllowPath);
+    fail(EPERM,
+         "{} is refused: it is not a plain file name, and json: or protocol names are never "
+         "followed, even if you {} a directory; {}",
+         description, Remedy::kAllowPath, renaming);
   }
   try {
     return image.resolve(name, role == NamedFileLocation::kDataFile
                                    ? Location::Fallback::kWorkingDirectory
                                    : Location::Fallback::kNone);
   } catch (const Error& error) {
-    fail(error.code(),
-         "{} cannot be opened ({}); restore it, or change the name with `qemu-img rebase -u`",
-         description, error.what());
+    fail(error.code(), "{} cannot be opened ({}); restore it, or {}", description, error.what(),
+         renaming);
   }
 }
 
@@ -55,7 +56,7 @@ NamedFileLocation::NamedFileLocation(const Location& image, const std::string& n
   if (!location_->is_file()) refuse("is not a regular file");
   if (policy.confine) {
     refuse(
-        fmt::format("is outside the image's directory, and such files are not followed in a served "
+        fmt::format("is not beside the image, and such files are not followed in a served "
                     "directory or when you {}",
                     Remedy::kConfine));
   }
@@ -63,7 +64,7 @@ NamedFileLocation::NamedFileLocation(const Location& image, const std::string& n
 
 void NamedFileLocation::require_allowed_as(const Driver& driver) const {
   if (is_in_allowed_place_ || driver.traits().may_be_followed_anywhere) return;
-  refuse("is outside the image's directory and would be used as raw data");
+  refuse("is not beside the image and would be used as raw data");
 }
 
 void NamedFileLocation::refuse(std::string_view reason) const {
