@@ -4,7 +4,6 @@
 #include "formats/qcow2/edit/bitmaps.h"
 #include "formats/qcow2/edit/snapshots.h"
 #include "formats/qcow2/entries.h"
-#include "io/base/log.h"
 #include "tests/crash/recovered_state.h"
 #include "tests/support/one_data_file.h"
 
@@ -190,7 +189,6 @@ enum class Moments : uint8_t { kAll, kCritical };
 // ones. Returns the first fault, or "".
 std::string lose_power_in(const Edit& edit, const TestImage& test_image, SimulatedDisk& storage,
                           Moments moments) {
-  log::set_threshold(log::Level::kError);
   TestRuntime runner(Aio::kThreads, kDefaultCacheSize, 0);
   runner.run(edit.perform(test_image, storage));
   const RecoveredState before = runner.run(RecoveredState::of(test_image, test_image.files()));

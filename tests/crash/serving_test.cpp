@@ -7,7 +7,6 @@
 
 #include <list>
 
-#include "io/base/log.h"
 #include "tests/crash/recovered_state.h"
 #include "tests/crash/workload.h"
 
@@ -105,8 +104,6 @@ Trial lose_power(const TestImage& test_image, uint64_t seed, const SimulatedDisk
 
 class Serving : public testing::TestWithParam<Recipe> {
  protected:
-  Serving() { log::set_threshold(log::Level::kError); }
-
   const TestImage test_image{GetParam()};
 };
 
@@ -196,7 +193,6 @@ INSTANTIATE_TEST_SUITE_P(Images, Serving, testing::ValuesIn(recipes()),
 // This tests the tests. Each call site of sync() is disabled in turn, and some trial must then
 // fail. If none does, either the simulation is too weak or that sync is not needed.
 TEST(Barriers, RemovingAnyOneIsCaught) {
-  log::set_threshold(log::Level::kError);
   std::list<TestImage> test_images;
   std::map<std::string, std::vector<const TestImage*>> users;
   for (const Recipe& recipe : recipes()) {
@@ -219,7 +215,6 @@ TEST(Barriers, RemovingAnyOneIsCaught) {
 
 // Likewise, a trial must fail if cached writes are not written back before a punch drops them.
 TEST(Barriers, LeavingOutTheWriteBackBeforeAPunchIsCaught) {
-  log::set_threshold(log::Level::kError);
   const TestImage test_image(recipes().back());
   const SimulatedDisk::Faults faults{.punching = SimulatedDisk::Punching::kDropsCachedWrites,
                                      .ignores_write_back = true};

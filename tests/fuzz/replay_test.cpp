@@ -1,7 +1,6 @@
 // Runs the fuzz targets on edge cases, and on inputs that have exposed a bug.
 #include <gtest/gtest.h>
 
-#include "io/base/log.h"
 #include "tests/fuzz/targets.h"
 #include "tests/support/helpers.h"
 
@@ -9,7 +8,6 @@ namespace diskport::test {
 namespace {
 
 int error_from(FuzzTarget target, ConstBytes input) {
-  log::set_threshold(log::Level::kError);
   TestRuntime runner(Aio::kThreads, 4 * kMiB, 0);
   return runner.error_of(target(input));
 }
