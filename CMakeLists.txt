@@ -67,8 +67,13 @@ add_library(diskport_io STATIC)
 diskport_sources(diskport_io io)
 target_include_directories(diskport_io PUBLIC ${PROJECT_SOURCE_DIR})
 target_link_libraries(diskport_io
-  PUBLIC Boost::headers fmt::fmt Threads::Threads
-  PRIVATE spdlog::spdlog OpenSSL::Crypto PkgConfig::Codecs PkgConfig::Uring)
+  PUBLIC Boost::headers Threads::Threads
+  PRIVATE OpenSSL::Crypto PkgConfig::Codecs PkgConfig::Uring)
+# fmt and spdlog are compiled in from their headers; io/base/fmt_library.cpp gives the reason.
+target_include_directories(diskport_io SYSTEM
+  PUBLIC $<TARGET_PROPERTY:fmt::fmt,INTERFACE_INCLUDE_DIRECTORIES>
+  PRIVATE $<TARGET_PROPERTY:spdlog::spdlog,INTERFACE_INCLUDE_DIRECTORIES>)
+target_compile_definitions(diskport_io PRIVATE SPDLOG_FMT_EXTERNAL)
 if(DISKPORT_SANITIZE MATCHES fuzzer)
   target_compile_definitions(diskport_io PRIVATE DISKPORT_FUZZING)
 endif()

@@ -74,6 +74,7 @@ def test_the_package() -> None:
         library in depends
         for library in ("liburing", "libssl", "libzstd", "libsystemd", "libnl-genl", "libtomlplusplus")
     )
+    assert "libfmt" not in depends and "libspdlog" not in depends, "these have another name in each release"
     run("dpkg-deb", "--raw-extract", package, "root")
     shutil.rmtree("made")
     for path in (
