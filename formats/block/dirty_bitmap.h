@@ -23,6 +23,8 @@ class DirtyBitmap {
   DirtyBitmap(uint64_t disk_size, uint64_t granularity)
       : disk_size_(disk_size), granularity_(granularity) {}
 
+  uint64_t granularity() const { return granularity_; }
+
   // Sets the bits that the range touches. Bytes past the end of the disk are ignored.
   void mark(GuestOffset offset, uint64_t length);
   // Returns the extent at `offset`, of 1 to `length` bytes.

@@ -154,12 +154,11 @@ Task<> Disk::try_fast_zero(FastZeroTrial trial) {
   co_await begin_change(trial.offset, trial.length);
 }
 
-Task<> Disk::zero_fast(GuestOffset offset, uint64_t length, ZeroMode mode) {
+Task<> Disk::require_fast_zero(GuestOffset offset, uint64_t length, ZeroMode mode) {
   DISKPORT_ASSERT(may_change(offset, length));
   FastZeroTrial trial;
   co_await reading(offset, length, assign(trial, plan_fast_zero(chain_, offset, length, mode)));
   if (trial.length != 0) co_await try_fast_zero(trial);
-  co_await zero(offset, length, mode);
 }
 
 Task<> Disk::flush() {

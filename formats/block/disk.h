@@ -34,9 +34,9 @@ class Disk {
 
   Task<> write(GuestOffset offset, ConstBytes data);
   Task<> zero(GuestOffset offset, uint64_t length, ZeroMode mode);
-  // Like zero(), but if that would be no faster than write(), it fails with SlowZeroing and changes
-  // nothing.
-  Task<> zero_fast(GuestOffset offset, uint64_t length, ZeroMode mode);
+  // Fails with SlowZeroing and changes nothing if zero() would be no faster than write(). Otherwise
+  // it may have zeroed some of the range, and the caller goes on to zero all of it.
+  Task<> require_fast_zero(GuestOffset offset, uint64_t length, ZeroMode mode);
   // Afterwards each byte reads as zero or as before, as far as File::discard() promises that.
   Task<> trim(GuestOffset offset, uint64_t length) { return zero(offset, length, ZeroMode::kTrim); }
   // Makes every finished change durable. Concurrent calls share their syncs.

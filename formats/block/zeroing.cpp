@@ -2,6 +2,7 @@
 
 #include <map>
 
+#include "io/async/scheduler.h"
 #include "io/base/assert.h"
 #include "io/base/error.h"
 
@@ -11,6 +12,8 @@ namespace {
 // Writing this many zeros is no slower than any other way to get them.
 constexpr uint64_t kFewZeros = 64 * kKiB;
 constexpr uint64_t kMaxTrialLength = 4 * kMiB;
+// Planning in cached tables never suspends, so it lets other tasks run after this many steps.
+constexpr uint64_t kStepsPerTurn = 1024;
 
 // A request is carried out in steps, each of which treats its range in one way. If neither flag is
 // set, the range needs no change.
@@ -187,7 +190,9 @@ Task<FastZeroTrial> plan_fast_zero(const BackingChain& chain, GuestOffset offset
   // For each allocation mode, this holds how many zeros are to be stored and the longest trial. The
   // whole range is planned before anything is tried, because a refusal must change nothing.
   std::map<AllocationMode, std::pair<uint64_t, FastZeroTrial>> work;
+  uint64_t steps = 0;
   for (const GuestOffset end = offset + length; offset < end;) {
+    if (++steps % kStepsPerTurn == 0) co_await Yield();
     const Step step = co_await next_step(chain, offset, end, mode);
     offset = step.end();
     if (!step.stores) continue;

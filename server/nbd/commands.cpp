@@ -1,6 +1,7 @@
 #include "server/nbd/commands.h"
 
 #include "io/base/assert.h"
+#include "io/base/error.h"
 
 namespace diskport::nbd {
 namespace {
@@ -10,12 +11,21 @@ constexpr size_t kMaxStatusEntries = 4096;
 // An estimate of the memory that a request takes apart from its data.
 constexpr uint64_t kRequestOverhead = 2 * kKiB;
 
-Task<> zero_range(const Export& target, const Request& request) {
-  const GuestOffset offset = disk_offset(target, request.offset);
-  ZeroMode mode = target.options.discard ? ZeroMode::kUnmap : ZeroMode::kKeep;
-  if (request.has(kNoHole)) mode = ZeroMode::kAllocate;
-  if (request.has(kFastZero)) return target.disk->zero_fast(offset, request.length, mode);
-  return target.disk->zero(offset, request.length, mode);
+// Zeroing is done in slices of this size, so that a server that is stopping need not wait for the
+// whole of a huge request.
+constexpr uint64_t kZeroingSlice = 4 * kGiB;
+// The most bits of a dirty bitmap that one request examines, since that occupies the event loop.
+constexpr uint64_t kMaxBitsExamined = uint64_t{1} << 24;
+
+Task<> zero_in_slices(const CommandContext& context, const Request& request, ZeroMode mode) {
+  const Export& target = context.session.target;
+  GuestOffset offset = disk_offset(target, request.offset);
+  for (const GuestOffset end = offset + request.length; offset < end;) {
+    if (context.transport.is_aborted()) fail(ECONNRESET, "the connection was closed");
+    const uint64_t slice = std::min(end - offset, kZeroingSlice - offset.within(kZeroingSlice));
+    co_await target.disk->zero(offset, slice, mode);
+    offset += slice;
+  }
 }
 
 // Converts `entries` for base:allocation or qemu:allocation-depth, and merges equal neighbours.
@@ -26,7 +36,7 @@ std::vector<StatusDescriptor> describe(const std::vector<BlockStatus>& entries,
     const uint32_t allocation = (entry.is_hole ? kStateHole : 0) | (entry.is_zero ? kStateZero : 0);
     const uint32_t flags = kind == MetaContext::kAllocation ? allocation : entry.depth;
     if (descriptors.empty() || descriptors.back().flags != flags) descriptors.push_back({0, flags});
-    descriptors.back().length += static_cast<uint32_t>(entry.length);
+    descriptors.back().length += entry.length;
   }
   return descriptors;
 }
@@ -34,20 +44,24 @@ std::vector<StatusDescriptor> describe(const std::vector<BlockStatus>& entries,
 std::vector<StatusDescriptor> describe(const DirtyBitmap& bitmap, GuestOffset offset,
                                        uint64_t length, size_t max_entries) {
   std::vector<StatusDescriptor> descriptors;
+  length = std::min(length, kMaxBitsExamined * bitmap.granularity());
   for (uint64_t done = 0; done < length && descriptors.size() < max_entries;) {
     const DirtyBitmap::Extent extent = bitmap.extent_at(offset + done, length - done);
-    descriptors.push_back(
-        {static_cast<uint32_t>(extent.length), extent.is_dirty ? kStateDirty : 0});
+    descriptors.push_back({extent.length, extent.is_dirty ? kStateDirty : 0});
     done += extent.length;
   }
   return descriptors;
 }
 
-Task<> report_status(const Session& session, const Request& request, Reply& reply) {
+// Reports on the contexts in `context_ids`, or on all of the session's if that is empty.
+Task<> report_status(const Session& session, const Request& request,
+                     std::span<const Be32> context_ids, Reply& reply) {
   const GuestOffset offset = disk_offset(session.target, request.offset);
   const size_t max_entries = request.has(kRequestOne) ? 1 : kMaxStatusEntries;
   std::vector<BlockStatus> entries;
-  for (uint32_t id = 0; id < session.contexts.size(); ++id) {
+  const size_t count = context_ids.empty() ? session.contexts.size() : context_ids.size();
+  for (uint32_t index = 0; index < count; ++index) {
+    const uint32_t id = context_ids.empty() ? index : context_ids[index].value();
     const MetaContext& context = session.contexts[id];
     // The allocation and depth contexts share one query of the disk.
     if (!context.bitmap && entries.empty())
@@ -56,7 +70,7 @@ Task<> report_status(const Session& session, const Request& request, Reply& repl
                            context.bitmap
                                ? describe(*context.bitmap, offset, request.length, max_entries)
                                : describe(entries, context.kind),
-                           id + 1 == session.contexts.size());
+                           index + 1 == count);
   }
 }
 
@@ -72,15 +86,21 @@ Task<> write(const Export& target, const Request& request, ConstBytes data, Repl
   co_await finish_change(target, request, reply);
 }
 
-Task<> write_zeroes(const Export& target, const Request& request, Reply& reply) {
-  co_await zero_range(target, request);
+Task<> write_zeroes(const CommandContext& context, const Request& request, Reply& reply) {
+  const Export& target = context.session.target;
+  ZeroMode mode = target.options.discard ? ZeroMode::kUnmap : ZeroMode::kKeep;
+  if (request.has(kNoHole)) mode = ZeroMode::kAllocate;
+  if (request.has(kFastZero))
+    co_await target.disk->require_fast_zero(disk_offset(target, request.offset), request.length,
+                                            mode);
+  co_await zero_in_slices(context, request, mode);
   co_await finish_change(target, request, reply);
 }
 
 // The protocol lets a server ignore a trim, so it succeeds even if discarding is turned off.
-Task<> trim(const Export& target, const Request& request, Reply& reply) {
-  if (target.options.discard)
-    co_await target.disk->trim(disk_offset(target, request.offset), request.length);
+Task<> trim(const CommandContext& context, const Request& request, Reply& reply) {
+  const Export& target = context.session.target;
+  if (target.options.discard) co_await zero_in_slices(context, request, ZeroMode::kTrim);
   co_await finish_change(target, request, reply);
 }
 
@@ -105,15 +125,16 @@ uint64_t memory_cost(const Request& request) {
   return kRequestOverhead;
 }
 
-Task<> execute(const Session& session, const Request& request, ConstBytes data, PipePool* pipes,
+Task<> execute(const CommandContext& context, const Request& request, ConstBytes data,
                Reply& reply) {
-  const Export& target = session.target;
+  const Export& target = context.session.target;
   switch (request.command()) {
-    case Command::kRead: return read(target, request, pipes, reply);
+    case Command::kRead: return read(target, request, context.pipes, reply);
     case Command::kWrite: return write(target, request, data, reply);
-    case Command::kWriteZeroes: return write_zeroes(target, request, reply);
-    case Command::kTrim: return trim(target, request, reply);
-    case Command::kBlockStatus: return report_status(session, request, reply);
+    case Command::kWriteZeroes: return write_zeroes(context, request, reply);
+    case Command::kTrim: return trim(context, request, reply);
+    case Command::kBlockStatus:
+      return report_status(context.session, request, array_in<Be32>(data), reply);
     case Command::kFlush: return acknowledge(target.disk->flush(), reply);
     case Command::kCache:
       return acknowledge(target.disk->prefetch(disk_offset(target, request.offset), request.length),

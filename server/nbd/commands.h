@@ -4,16 +4,24 @@
 
 #include "server/nbd/reply.h"
 #include "server/nbd/session.h"
+#include "server/net/transport.h"
 
 namespace diskport::nbd {
 
 // Returns the memory to budget for executing a request and holding its reply.
 uint64_t memory_cost(const Request& request);
 
-// Executes the request and fills `reply`, or throws. `data` is the payload of a write. `pipes` is
-// null if the transport cannot splice.
+// What the requests of one connection are executed with.
+struct CommandContext {
+  const Session& session;
+  const Transport& transport;  // A long request ends early once this has been aborted.
+  PipePool* pipes = nullptr;   // This is null if the transport cannot splice.
+};
+
+// Executes the request and fills `reply`, or throws. `data` is the payload of a write, or the
+// context IDs that a block status request has named.
 // REQUIRES: the request is not NBD_CMD_DISC, and the arguments outlive the task.
-Task<> execute(const Session& session, const Request& request, ConstBytes data, PipePool* pipes,
+Task<> execute(const CommandContext& context, const Request& request, ConstBytes data,
                Reply& reply);
 
 // Writes all or part of a write request's payload. `offset` is relative to the export.

@@ -4,7 +4,7 @@
 #include <atomic>
 #include <chrono>
 
-#include "server/nbd/protocol.h"
+#include "server/nbd/request.h"
 
 namespace diskport {
 

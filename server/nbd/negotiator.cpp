@@ -87,7 +87,8 @@ Task<> Negotiator::dispatch(ByteReader data) {
     case Option::kListMetaContext:
     case Option::kSetMetaContext: co_await meta_context(data); break;
     case Option::kStartTls: start_tls(data); break;
-    case Option::kStructuredReply: structured_reply(data); break;
+    case Option::kStructuredReply: upgrade_framing(Framing::kStructured, data); break;
+    case Option::kExtendedHeaders: upgrade_framing(Framing::kExtended, data); break;
     case Option::kAbort:
       reply(OptionReply::kAck);
       answer_.next = Answer::kClose;
@@ -98,6 +99,8 @@ Task<> Negotiator::dispatch(ByteReader data) {
 
 Task<> Negotiator::export_name(ByteReader data) {
   constexpr size_t kPadding = 124;
+  if (session_.framing == Framing::kExtended)
+    fail(EPROTO, "it used NBD_OPT_EXPORT_NAME, which extended headers do not allow");
   if (data.remaining() > kMaxStringSize) fail(EPROTO, "the export name is too long");
   const std::string name(data.take_text(data.remaining()));
   std::optional<Export> target = co_await resolver_.open(name);
@@ -157,7 +160,7 @@ Task<> Negotiator::meta_context(ByteReader data) {
     refuse(OptionReply::kInvalid, kMalformed);
     co_return;
   }
-  if (!is_listing && !session_.structured_replies) {
+  if (!is_listing && session_.framing == Framing::kSimple) {
     refuse(OptionReply::kInvalid, "metadata contexts need structured replies");
     co_return;
   }
@@ -191,13 +194,15 @@ void Negotiator::start_tls(ByteReader data) {
   }
 }
 
-void Negotiator::structured_reply(ByteReader data) {
-  if (data.remaining() != 0 || session_.structured_replies) {
+void Negotiator::upgrade_framing(Framing framing, ByteReader data) {
+  if (data.remaining() != 0 || session_.framing == framing) {
     refuse(OptionReply::kInvalid, "the option has data or was sent before");
-    return;
+  } else if (session_.framing > framing) {
+    refuse(OptionReply::kExtendedHeadersRequired, "extended headers are already on");
+  } else {
+    session_.framing = framing;
+    reply(OptionReply::kAck);
   }
-  session_.structured_replies = true;
-  reply(OptionReply::kAck);
 }
 
 // Ends negotiation with `target`. Metadata contexts selected for another export are dropped.
@@ -218,7 +223,11 @@ uint16_t Negotiator::transmission_flags(const ExportInfo& info) const {
   uint16_t flags = kHasFlags | kSendFlush | kSendFua | kSendCache;
   flags |= info.is_writable ? kSendTrim | kSendWriteZeroes | kSendFastZero : kReadOnly;
   if (policy_.multi_conn) flags |= kCanMultiConn;
-  if (session_.structured_replies) flags |= kSendDf;
+  if (session_.framing != Framing::kSimple) flags |= kSendDf;
+  // A client that only asks for information could still select contexts afterwards.
+  if (session_.framing == Framing::kExtended &&
+      (option_ == Option::kInfo || !session_.contexts.empty()))
+    flags |= kBlockStatusPayload;
   return flags;
 }
 

@@ -65,7 +65,7 @@ class Negotiator {
   Task<> info_or_go(ByteReader data);
   Task<> meta_context(ByteReader data);
   void start_tls(ByteReader data);
-  void structured_reply(ByteReader data);
+  void upgrade_framing(Framing framing, ByteReader data);
 
   void select_export(Export target);
   uint16_t transmission_flags(const ExportInfo& info) const;

@@ -1,4 +1,5 @@
-// The NBD wire format, as specified in doc/proto.md of the NBD project.
+// The NBD wire format, as specified in doc/proto.md of the NBD project. Extended headers are on its
+// branch extension-ext-header.
 #pragma once
 
 #include "io/base/bytes.h"
@@ -31,6 +32,7 @@ enum class Option : uint32_t {
   kStructuredReply = 8,
   kListMetaContext = 9,
   kSetMetaContext = 10,
+  kExtendedHeaders = 11,
 };
 
 enum class OptionReply : uint32_t {
@@ -44,6 +46,7 @@ enum class OptionReply : uint32_t {
   kTlsRequired = 0x80000005,
   kUnknownExport = 0x80000006,
   kTooBig = 0x80000009,
+  kExtendedHeadersRequired = 0x8000000a,
 };
 
 enum class InfoType : uint16_t { kExport = 0, kName = 1, kDescription = 2, kBlockSize = 3 };
@@ -59,6 +62,7 @@ inline constexpr uint16_t kSendDf = 1 << 7;
 inline constexpr uint16_t kCanMultiConn = 1 << 8;
 inline constexpr uint16_t kSendCache = 1 << 10;
 inline constexpr uint16_t kSendFastZero = 1 << 11;
+inline constexpr uint16_t kBlockStatusPayload = 1 << 12;
 
 struct Greeting {
   Be64 magic = kGreetingMagic;
@@ -84,9 +88,18 @@ static_assert(sizeof(OptionReplyHeader) == 20);
 
 // Transmission.
 
-inline constexpr uint32_t kRequestMagic = 0x25609513;
+// The forms that requests and replies can take. Each can do all that the one before it can.
+enum class Framing : uint8_t {
+  kSimple,
+  kStructured,  // Replies may consist of chunks.
+  kExtended,    // Replies always consist of chunks, and all headers have 64-bit lengths.
+};
+
+inline constexpr uint32_t kCompactRequestMagic = 0x25609513;
+inline constexpr uint32_t kExtendedRequestMagic = 0x21e41c71;
 inline constexpr uint32_t kSimpleReplyMagic = 0x67446698;
 inline constexpr uint32_t kChunkMagic = 0x668e33ef;
+inline constexpr uint32_t kExtendedChunkMagic = 0x6e8a278c;
 
 enum class Command : uint16_t {
   kRead = 0,
@@ -105,11 +118,14 @@ inline constexpr uint16_t kNoHole = 1 << 1;
 inline constexpr uint16_t kDontFragment = 1 << 2;
 inline constexpr uint16_t kRequestOne = 1 << 3;
 inline constexpr uint16_t kFastZero = 1 << 4;
+inline constexpr uint16_t kPayloadLength = 1 << 5;
 
 enum class ChunkType : uint16_t {
+  kNone = 0,
   kOffsetData = 1,
   kOffsetHole = 2,
   kBlockStatus = 5,
+  kExtendedBlockStatus = 6,
   kError = 0x8001,
 };
 
@@ -132,18 +148,26 @@ enum class Status : uint32_t {
   kNotSupported = 95,
 };
 
-struct Request {
-  Command command() const { return static_cast<Command>(type.value()); }
-  bool has(uint16_t flag) const { return (flags & flag) != 0; }
-
-  Be32 magic = kRequestMagic;
+struct CompactRequestHeader {
+  Be32 magic = kCompactRequestMagic;
   Be16 flags{};
   Be16 type{};
   Be64 cookie{};
   Be64 offset{};
   Be32 length{};
 };
-static_assert(sizeof(Request) == 28);
+static_assert(sizeof(CompactRequestHeader) == 28);
+
+// With extended headers, requests and reply chunks both start with this.
+struct ExtendedHeader {
+  Be32 magic{};
+  Be16 flags{};
+  Be16 type{};
+  Be64 cookie{};
+  Be64 offset{};
+  Be64 length{};
+};
+static_assert(sizeof(ExtendedHeader) == 32);
 
 struct SimpleReply {
   Be32 magic = kSimpleReplyMagic;
@@ -160,11 +184,5 @@ struct ChunkHeader {
   Be32 length{};
 };
 static_assert(sizeof(ChunkHeader) == 20);
-
-struct StatusDescriptor {
-  Be32 length{};
-  Be32 flags{};
-};
-static_assert(sizeof(StatusDescriptor) == 8);
 
 }  // namespace diskport::nbd

@@ -21,7 +21,7 @@ Task<bool> RequestReader::await_request() {
   // A large write is usually followed by another. Receiving only the header lets its payload go
   // straight into its own buffer, without a copy.
   const size_t max_length =
-      std::exchange(follows_large_payload_, false) ? sizeof(Request) : kCapacity;
+      std::exchange(follows_large_payload_, false) ? request_header_size(framing_) : kCapacity;
   while (!has_request()) {
     const bool received = co_await refill(max_length);
     if (!received) co_return false;
@@ -31,10 +31,9 @@ Task<bool> RequestReader::await_request() {
 
 Request RequestReader::take_request() {
   DISKPORT_ASSERT(has_request());
-  Request request;
-  copy_bytes(unread_.first(sizeof request), writable_bytes_of(request));
-  unread_ = unread_.subspan(sizeof request);
-  return request;
+  const ConstBytes header = unread_.first(request_header_size(framing_));
+  unread_ = unread_.subspan(header.size());
+  return parse_request(header, framing_);
 }
 
 Task<> RequestReader::take(Bytes into) {
@@ -56,7 +55,7 @@ Task<> RequestReader::skip(uint64_t length) {
   while (length > unread_.size()) {
     length -= std::exchange(unread_, {}).size();
     const bool received = co_await refill();
-    if (!received) fail(ECONNRESET, "the connection ended in the middle of a write");
+    if (!received) fail(ECONNRESET, "the connection ended in the middle of a request");
   }
   unread_ = unread_.subspan(length);
 }

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "io/base/buffer.h"
-#include "server/nbd/protocol.h"
+#include "server/nbd/request.h"
 #include "server/net/transport.h"
 
 namespace diskport::nbd {
@@ -9,15 +9,17 @@ namespace diskport::nbd {
 // Buffers a client's input, so that one system call can receive many requests.
 class RequestReader {
  public:
-  explicit RequestReader(Transport& transport) : transport_(transport), buffer_(kCapacity) {}
+  RequestReader(Transport& transport, Framing framing)
+      : transport_(transport), framing_(framing), buffer_(kCapacity) {}
 
-  bool has_request() const { return unread_.size() >= sizeof(Request); }
+  bool has_request() const { return unread_.size() >= request_header_size(framing_); }
   // Receives until has_request() is true. Returns false if the stream ends first.
   Task<bool> await_request();
+  // Fails like parse_request().
   // REQUIRES: has_request().
   Request take_request();
 
-  // These read or discard the payload of a write. They fail if the stream ends first.
+  // These read or discard a request's payload. They fail if the stream ends first.
   Task<> take(Bytes into);
   Task<> skip(uint64_t length);
 
@@ -27,6 +29,7 @@ class RequestReader {
   Task<bool> refill(size_t max_length = kCapacity);
 
   Transport& transport_;
+  const Framing framing_;
   Buffer buffer_;
   Bytes unread_;
   bool follows_large_payload_ = false;

@@ -3,7 +3,6 @@
 #include "io/base/assert.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
-#include "server/nbd/commands.h"
 
 namespace diskport::nbd {
 namespace {
@@ -24,9 +23,9 @@ Transmission::Transmission(Transport& transport, const Session& session, std::st
     : transport_(transport),
       session_(session),
       peer_(std::move(peer)),
-      pipes_(transport.pipe_sender() != nullptr ? &pipes : nullptr),
+      context_{session, transport, transport.pipe_sender() != nullptr ? &pipes : nullptr},
       statistics_(statistics),
-      reader_(transport),
+      reader_(transport, session.framing),
       replies_(transport),
       budget_(shared_budget) {
   if (statistics_ != nullptr) ++statistics_->connections;
@@ -57,7 +56,6 @@ Task<> Transmission::receive_requests() {
       if (!received) co_return;
     }
     const Request request = reader_.take_request();
-    if (request.magic != kRequestMagic) fail(EPROTO, "a request has the wrong magic number");
     if (request.command() == Command::kDisconnect) co_return;
     co_await admit(request);
   }
@@ -67,14 +65,26 @@ void Transmission::require_connection() const {
   if (transport_.is_aborted()) fail(ECONNRESET, "its other requests were discarded");
 }
 
+// Receives the payload of a block status request, which also holds the request's real length.
+Task<Buffer> Transmission::take_context_ids(Request& request) {
+  Be64 length{};
+  co_await reader_.take(writable_bytes_of(length));
+  Buffer ids(request.payload_length - sizeof length);
+  co_await reader_.take(ids.bytes());
+  request.length = length;
+  request.payload_length = 0;
+  co_return ids;
+}
+
 // Validates a request, waits for memory, receives its payload and starts it. No further request is
 // read meanwhile, which is what slows down a client that sends too much.
 Task<> Transmission::admit(Request request) {
-  const bool has_data = request.command() == Command::kWrite;
-  if (const std::optional<Refusal> refusal = validate(request, session_)) {
+  Buffer data;
+  if (names_contexts(request, session_)) data = co_await take_context_ids(request);
+  if (const auto refusal = validate(request, session_, array_in<Be32>(data.bytes()))) {
     log_failure(request, refusal->reason);
-    if (has_data) co_await reader_.skip(request.length);
-    Reply reply(request, session_.structured_replies);
+    co_await reader_.skip(request.payload_length);
+    Reply reply(request, session_.framing);
     reply.set_error(refusal->status, refusal->reason);
     record_statistics(request, reply, start_time());
     co_await replies_.send(reply);
@@ -92,14 +102,13 @@ Task<> Transmission::admit(Request request) {
     if (budget_.try_admit(cost)) break;
     // No request of this connection will free memory, and other connections may never do so.
     if (budget_.in_flight() == 0) {
-      co_await serve_chunked(request);
+      co_await serve_chunked(request, data.bytes());
       co_return;
     }
     co_await request_ended_.wait();
   }
   try {
-    Buffer data;
-    if (has_data) {
+    if (request.command() == Command::kWrite) {
       data = Buffer(request.length);
       co_await reader_.take(data.bytes());
     }
@@ -113,10 +122,9 @@ Task<> Transmission::admit(Request request) {
 // Executes an admitted request, sends its reply, and releases its `cost` from the budget.
 Detached Transmission::serve(Request request, Buffer data, uint64_t cost) {
   try {
-    Reply reply(request, session_.structured_replies);
+    Reply reply(request, session_.framing);
     const auto start = start_time();
-    co_await reply_on_failure(request, execute(session_, request, data.bytes(), pipes_, reply),
-                              reply);
+    co_await reply_on_failure(request, execute(context_, request, data.bytes(), reply), reply);
     record_statistics(request, reply, start);
     data = Buffer();  // frees the payload before what may be a long wait for the client
     co_await replies_.send(reply);
@@ -150,10 +158,10 @@ Task<> Transmission::reply_on_failure(const Request& request, Task<> work, Reply
 // Serves a request for which the shared budget has no room, by moving its data through one small
 // buffer.
 // REQUIRES: no other request is in flight, since a read's data bypasses the reply queue.
-Task<> Transmission::serve_chunked(Request request) {
+Task<> Transmission::serve_chunked(Request request, ConstBytes context_ids) {
   DISKPORT_ASSERT(budget_.in_flight() == 0);
   const auto start = start_time();
-  Reply reply(request, session_.structured_replies);
+  Reply reply(request, session_.framing);
   if (request.command() == Command::kWrite) {
     const Buffer buffer(kChunkedBufferSize);
     co_await write_in_chunks(request, buffer.bytes(), reply);
@@ -161,7 +169,7 @@ Task<> Transmission::serve_chunked(Request request) {
     const Buffer buffer(kChunkedBufferSize);
     co_await read_in_chunks(request, buffer.bytes(), reply);
   } else {
-    co_await reply_on_failure(request, execute(session_, request, {}, nullptr, reply), reply);
+    co_await reply_on_failure(request, execute(context_, request, context_ids, reply), reply);
   }
   record_statistics(request, reply, start);
   if (reply.size() != 0) co_await replies_.send(reply);
@@ -182,7 +190,7 @@ Task<> Transmission::read_in_chunks(const Request& request, Bytes buffer, Reply&
     co_await Yield();
     require_connection();
   }
-  Reply header(request, session_.structured_replies);
+  Reply header(request, session_.framing);
   header.set_data_header();
   co_await replies_.send(header);
   for (uint64_t done = 0; done < request.length; done += buffer.size()) {
@@ -223,7 +231,7 @@ void Transmission::record_statistics(const Request& request, const Reply& reply,
 void Transmission::log_failure(const Request& request, std::string_view cause) {
   const std::string message =
       fmt::format("{}: {} of {} bytes at {} failed: {}", peer_, name_of(request.command()),
-                  request.length.value(), request.offset.value(), cause);
+                  request.length, request.offset, cause);
   if (warnings_logged_ == kMaxWarnings) {
     log::debug("{}", message);
     return;

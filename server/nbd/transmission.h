@@ -1,5 +1,6 @@
 #pragma once
 
+#include "server/nbd/commands.h"
 #include "server/nbd/export_statistics.h"
 #include "server/nbd/reply_queue.h"
 #include "server/nbd/request_budget.h"
@@ -26,9 +27,10 @@ class Transmission {
  private:
   Task<> receive_requests();
   void require_connection() const;
+  Task<Buffer> take_context_ids(Request& request);
   Task<> admit(Request request);
   Detached serve(Request request, Buffer data, uint64_t cost);
-  Task<> serve_chunked(Request request);
+  Task<> serve_chunked(Request request, ConstBytes context_ids);
   Task<> read_in_chunks(const Request& request, Bytes buffer, Reply& reply);
   Task<> write_in_chunks(const Request& request, Bytes buffer, Reply& reply);
   Task<> reply_on_failure(const Request& request, Task<> work, Reply& reply);
@@ -40,7 +42,7 @@ class Transmission {
   Transport& transport_;
   const Session& session_;
   const std::string peer_;
-  PipePool* const pipes_;  // null if the transport cannot splice
+  const CommandContext context_;
   ExportStatistics* const statistics_;
   RequestReader reader_;
   ReplyQueue replies_;

@@ -90,8 +90,10 @@ Task<> fuzz_transmission(ConstBytes input) {
   target.size = create_options.size - target.options.offset;
   target.is_writable = !is_chosen(3);
   target.bitmaps["b"] = std::make_shared<DirtyBitmap>(create_options.size, kSectorSize);
-  session.structured_replies = is_chosen(4);
-  if (session.structured_replies) session.contexts = nbd::match_contexts(target, {}, true);
+  if (is_chosen(4)) session.framing = nbd::Framing::kStructured;
+  if (is_chosen(6)) session.framing = nbd::Framing::kExtended;
+  if (session.framing != nbd::Framing::kSimple)
+    session.contexts = nbd::match_contexts(target, {}, true);
 
   ScriptedClient client(input.subspan(1));
   nbd::SharedBudget budget(cache, is_chosen(5) ? 0 : kMiB);

@@ -28,18 +28,19 @@ def negotiation() -> Iterator[bytes]:
     ]
     for last in (wire.option(wire.GO, bytes(6)), wire.option(wire.EXPORT_NAME), wire.option(wire.ABORT)):
         yield struct.pack(">I", 3) + b"".join(options) + last
+        yield struct.pack(">I", 3) + options[0] + wire.option(wire.EXTENDED_HEADERS) + b"".join(options[1:]) + last
 
 
 def transmission() -> Iterator[bytes]:
-    requests = (
-        wire.request(wire.WRITE, 100, 9)
-        + b"some data"
-        + b"".join(
-            wire.request(command, 7 * command, 200_000)
-            for command in (wire.READ, wire.ZERO, wire.STATUS, wire.TRIM, wire.CACHE)
-        )
-    )
-    return (bytes([choices]) + requests + wire.request(wire.FLUSH) for choices in (0, 0x13, 0x36))
+    commands = (wire.READ, wire.ZERO, wire.STATUS, wire.TRIM, wire.CACHE)
+    for choices in (0, 0x13, 0x36, 0x43, 0x66):
+        is_extended = bool(choices & 0x40)
+        request = wire.extended_request if is_extended else wire.request
+        script = request(wire.WRITE, 100, 9, wire.PAYLOAD_LEN if is_extended else 0) + b"some data"
+        script += b"".join(request(command, 7 * command, 200_000) for command in commands)
+        if is_extended:
+            script += wire.status_with_payload(5, 100_000, 2, 0)
+        yield bytes([choices]) + script + request(wire.FLUSH)
 
 
 def qcow2() -> Iterator[bytes]:

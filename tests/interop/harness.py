@@ -133,6 +133,8 @@ class Server:
         handle.set_strict_mode(0)
         handle.set_export_name(export)
         handle.set_request_structured_replies(structured)
+        if hasattr(handle, "set_request_extended_headers"):  # since libnbd 1.18
+            handle.set_request_extended_headers(structured)
         for context in contexts:
             handle.add_meta_context(context)
         handle.connect_unix(str(self.socket))

@@ -6,9 +6,11 @@ from pathlib import Path
 from harness import PATIENCE
 
 EXPORT_NAME, ABORT, LIST, STARTTLS, INFO, GO, STRUCTURED_REPLY, LIST_META, SET_META = 1, 2, 3, 5, 6, 7, 8, 9, 10
+EXTENDED_HEADERS = 11
 ACK = 1
 UNSUPPORTED, POLICY, INVALID, TLS_REQUIRED, UNKNOWN, TOO_BIG = (0x80000000 + n for n in (1, 2, 3, 5, 6, 9))
 READ, WRITE, DISC, FLUSH, TRIM, CACHE, ZERO, STATUS = range(8)
+PAYLOAD_LEN = 32
 
 
 def option(number: int, data: bytes = b"") -> bytes:
@@ -21,6 +23,15 @@ def counted(text: bytes) -> bytes:
 
 def request(command: int, offset: int = 0, length: int = 0, flags: int = 0, cookie: int = 0) -> bytes:
     return struct.pack(">IHHQQI", 0x25609513, flags, command, cookie, offset, length)
+
+
+def extended_request(command: int, offset: int = 0, length: int = 0, flags: int = 0, cookie: int = 0) -> bytes:
+    return struct.pack(">IHHQQQ", 0x21E41C71, flags, command, cookie, offset, length)
+
+
+def status_with_payload(offset: int, length: int, *context_ids: int) -> bytes:
+    payload = struct.pack(f">Q{len(context_ids)}I", length, *context_ids)
+    return extended_request(STATUS, offset, len(payload), PAYLOAD_LEN) + payload
 
 
 class Client:
@@ -73,6 +84,16 @@ class Client:
         magic, error, cookie = struct.unpack(">IIQ", self.receive(16))
         assert magic == 0x67446698
         return error, cookie
+
+    def extended_reply(self) -> list[tuple[int, bytes]]:
+        """The type and the payload of each chunk."""
+        chunks: list[tuple[int, bytes]] = []
+        flags = 0
+        while not flags & 1:
+            magic, flags, kind, _, _, length = struct.unpack(">IHHQQQ", self.receive(32))
+            assert magic == 0x6E8A278C
+            chunks.append((kind, self.receive(length)))
+        return chunks
 
     def read(self, offset: int, length: int) -> bytes:
         self.send(request(READ, offset, length))

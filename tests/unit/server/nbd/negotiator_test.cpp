@@ -19,6 +19,7 @@ constexpr uint32_t kOptGo = 7;
 constexpr uint32_t kOptStructuredReply = 8;
 constexpr uint32_t kOptListMetaContext = 9;
 constexpr uint32_t kOptSetMetaContext = 10;
+constexpr uint32_t kOptExtendedHeaders = 11;
 constexpr uint32_t kRepAck = 1;
 constexpr uint32_t kRepServer = 2;
 constexpr uint32_t kRepInfo = 3;
@@ -29,6 +30,7 @@ constexpr uint32_t kRepErrInvalid = 0x80000003;
 constexpr uint32_t kRepErrTlsReqd = 0x80000005;
 constexpr uint32_t kRepErrUnknown = 0x80000006;
 constexpr uint32_t kRepErrTooBig = 0x80000009;
+constexpr uint32_t kRepErrExtHeaderReqd = 0x8000000a;
 
 using NegotiatorAnswer = nbd::Negotiator::Answer;
 // The type and the data of each reply.
@@ -154,7 +156,7 @@ TEST_F(NegotiatorTest, AcknowledgesAbortAndCloses) {
 }
 
 TEST_F(NegotiatorTest, RefusesUnknownOptionsAndContinues) {
-  for (const uint32_t option : {0U, 4U, 11U, 0xffffffffU}) {
+  for (const uint32_t option : {0U, 4U, 12U, 0xffffffffU}) {
     EXPECT_EQ(reply_type(option, "data"), kRepErrUnsup);
     EXPECT_EQ(next, NegotiatorAnswer::kNextOption);
   }
@@ -191,7 +193,30 @@ TEST_F(NegotiatorTest, StructuredRepliesAreNegotiatedOnceAndEnableDf) {
   EXPECT_EQ(reply_type(kOptStructuredReply), kRepAck);
   EXPECT_EQ(reply_type(kOptStructuredReply), kRepErrInvalid);
   EXPECT_EQ(answer_bytes(kOptExportName, "rom"), wire_hex("0000000000000200 058f"));
-  EXPECT_TRUE(negotiator->take_session().structured_replies);
+  EXPECT_EQ(negotiator->take_session().framing, nbd::Framing::kStructured);
+}
+
+TEST_F(NegotiatorTest, ExtendedHeadersReplaceStructuredRepliesForGood) {
+  EXPECT_EQ(reply_type(kOptStructuredReply), kRepAck);
+  EXPECT_EQ(reply_type(kOptExtendedHeaders, "x"), kRepErrInvalid);
+  EXPECT_EQ(reply_type(kOptExtendedHeaders), kRepAck);
+  EXPECT_EQ(reply_type(kOptExtendedHeaders), kRepErrInvalid);
+  EXPECT_EQ(reply_type(kOptStructuredReply), kRepErrExtHeaderReqd);
+  EXPECT_THROW(answer_bytes(kOptExportName, "rom"), Error);
+  EXPECT_EQ(go("rom").framing, nbd::Framing::kExtended);
+}
+
+TEST_F(NegotiatorTest, TheBlockStatusPayloadIsOfferedOnlyWhereItCanBeUsed) {
+  const auto flags_of = [&](uint32_t option) {
+    return ask(option, info_option_data("rom")).at(0).second.substr(10);
+  };
+  ask(kOptExtendedHeaders);
+  EXPECT_EQ(flags_of(kOptInfo), wire_hex("158f"));
+  EXPECT_EQ(flags_of(kOptGo), wire_hex("058f"));
+  connect();
+  ask(kOptExtendedHeaders);
+  select_context("rom");
+  EXPECT_EQ(flags_of(kOptGo), wire_hex("158f"));
 }
 
 TEST_F(NegotiatorTest, ListReturnsNamesAndDescriptions) {
@@ -228,7 +253,7 @@ TEST_F(NegotiatorTest, GoOpensTheExportAndEndsNegotiation) {
   EXPECT_EQ(next, NegotiatorAnswer::kTransmit);
   const nbd::Session session = negotiator->take_session();
   EXPECT_EQ(session.target.name, "disk");
-  EXPECT_FALSE(session.structured_replies);
+  EXPECT_EQ(session.framing, nbd::Framing::kSimple);
 }
 
 TEST_F(NegotiatorTest, AClientMayTryAgainAfterAnUnknownExport) {
@@ -325,7 +350,7 @@ TEST_F(NegotiatorTest, StartTlsWorksOnceAndForgetsEarlierOptions) {
   EXPECT_EQ(next, NegotiatorAnswer::kStartTls);
   EXPECT_EQ(reply_type(kOptStartTls), kRepErrInvalid);
   const nbd::Session session = go("rom");
-  EXPECT_FALSE(session.structured_replies);
+  EXPECT_EQ(session.framing, nbd::Framing::kSimple);
   EXPECT_TRUE(session.contexts.empty());
 }
 
@@ -364,7 +389,7 @@ TEST_F(NegotiatorTest, RefusesMalformedAndOversizedOptionsAndContinues) {
     EXPECT_EQ(reply_type(option, data), kRepErrInvalid) << testing::PrintToString(data);
   EXPECT_EQ(oversized_reply_type(kOptGo), kRepErrTooBig);
   exports.disk.name.assign(4096, 'x');
-  EXPECT_FALSE(go(exports.disk.name).structured_replies);
+  EXPECT_EQ(go(exports.disk.name).framing, nbd::Framing::kSimple);
 }
 
 TEST_F(NegotiatorTest, AnyOptionDataGetsWellFormedReplies) {

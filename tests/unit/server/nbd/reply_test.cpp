@@ -30,19 +30,17 @@ class LayerWithHoles final : public Layer {
 
 class ReplyFramingTest : public testing::Test {
  protected:
-  enum Style : uint8_t { kSimple, kStructured };
+  using enum nbd::Framing;
 
   // Starts the reply to a request at offset 0x100000010, with the cookie "a cookie".
-  nbd::Reply& start(Style style, size_t length = 0, uint16_t flags = 0) {
-    const nbd::Request request{.flags = flags,
-                               .cookie = wire_value("a cookie"),
-                               .offset = 0x100000010,
-                               .length = static_cast<uint32_t>(length)};
-    return reply_.emplace(request, style == kStructured);
+  nbd::Reply& start(nbd::Framing framing, size_t length = 0, uint16_t flags = 0) {
+    const nbd::Request request{
+        .flags = flags, .cookie = wire_value("a cookie"), .offset = 0x100000010, .length = length};
+    return reply_.emplace(request, framing);
   }
 
-  nbd::Reply& read(Style style, const std::string& content, uint16_t flags = 0) {
-    nbd::Reply& reply = start(style, content.size(), flags);
+  nbd::Reply& read(nbd::Framing framing, const std::string& content, uint16_t flags = 0) {
+    nbd::Reply& reply = start(framing, content.size(), flags);
     const BackingChain chain({std::make_shared<LayerWithHoles>(content)}, content.size());
     runtime_.run(reply.make_read_result(nullptr).gather(chain, GuestOffset(0), content.size()));
     reply.set_data_from_read_result();
@@ -66,14 +64,18 @@ class ReplyFramingTest : public testing::Test {
     return wire_hex("668e33ef" + flags_and_type) + "a cookie" + wire_hex(rest);
   }
 
+  static std::string extended_chunk(const std::string& flags_and_type, const std::string& rest) {
+    return wire_hex("6e8a278c" + flags_and_type) + "a cookie" + wire_hex("0000000100000010" + rest);
+  }
+
  private:
   TestRuntime runtime_;
   std::optional<nbd::Reply> reply_;
 };
 
-TEST_F(ReplyFramingTest, SuccessIsAlwaysASimpleReply) {
-  for (const Style style : {kSimple, kStructured}) {
-    start(style).set_success();
+TEST_F(ReplyFramingTest, SuccessIsASimpleReplyWithoutExtendedHeaders) {
+  for (const nbd::Framing framing : {kSimple, kStructured}) {
+    start(framing).set_success();
     EXPECT_EQ(sent(), simple("00000000"));
   }
 }
@@ -131,6 +133,24 @@ TEST_F(ReplyFramingTest, BlockStatusHasAChunkForEachContext) {
   reply.add_block_status(1, dirty, true);
   EXPECT_EQ(sent(), chunk("0000 0005", "00000014 00000000 00000200 00000000 00000400 00000003") +
                         chunk("0001 0005", "0000000c 00000001 00000600 00000001"));
+}
+
+TEST_F(ReplyFramingTest, WithExtendedHeadersEveryChunkRepeatsTheRequestsOffset) {
+  start(kExtended).set_success();
+  EXPECT_EQ(sent(), extended_chunk("0001 0000", "0000000000000000"));
+  start(kExtended).set_error(nbd::Status::kIoError, "");
+  EXPECT_EQ(sent(), extended_chunk("0001 8001", "0000000000000006 00000005 0000"));
+  read(kExtended, wire_hex("aa 0000"));
+  EXPECT_EQ(sent(), extended_chunk("0000 0001", "0000000000000009 0000000100000010 aa") +
+                        extended_chunk("0001 0002", "000000000000000c 0000000100000011 00000002"));
+}
+
+TEST_F(ReplyFramingTest, ExtendedBlockStatusHasACountAnd64BitDescriptors) {
+  const std::array<nbd::StatusDescriptor, 1> allocation{{{0x500000000, 3}}};
+  start(kExtended, 0x500000000).add_block_status(7, allocation, true);
+  EXPECT_EQ(sent(),
+            extended_chunk("0001 0006",
+                           "0000000000000018 00000007 00000001 0000000500000000 0000000000000003"));
 }
 
 }  // namespace

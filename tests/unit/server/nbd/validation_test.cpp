@@ -6,6 +6,7 @@
 #include <array>
 #include <map>
 
+#include "io/base/error.h"
 #include "tests/unit/server/nbd/wire_bytes.h"
 
 namespace diskport::test {
@@ -35,17 +36,16 @@ class RequestValidationTest : public testing::Test {
   RequestValidationTest() {
     session.target.size = 8 * kGiB;
     session.target.is_writable = true;
-    session.structured_replies = true;
+    session.framing = nbd::Framing::kStructured;
     session.contexts.emplace_back();
   }
 
-  static nbd::Request request_of(uint16_t command, uint64_t offset, uint64_t length, int flags) {
-    const std::string bytes = wire_hex("25609513") + wire_number(flags, 2) +
-                              wire_number(command, 2) + "a cookie" + wire_number(offset, 8) +
-                              wire_number(length, 4);
-    nbd::Request request;
-    copy_bytes(as_bytes(bytes), writable_bytes_of(request));
-    return request;
+  nbd::Request request_of(uint16_t command, uint64_t offset, uint64_t length, int flags) const {
+    const bool is_extended = session.framing == nbd::Framing::kExtended;
+    const std::string bytes = wire_hex(is_extended ? "21e41c71" : "25609513") +
+                              wire_number(flags, 2) + wire_number(command, 2) + "a cookie" +
+                              wire_number(offset, 8) + wire_number(length, is_extended ? 8 : 4);
+    return nbd::parse_request(as_bytes(bytes), session.framing);
   }
 
   int error_for(uint16_t command, uint64_t offset, uint64_t length, int flags = 0) const {
@@ -84,7 +84,7 @@ TEST_F(RequestValidationTest, EachCommandAcceptsOnlyItsOwnFlags) {
 TEST_F(RequestValidationTest, DfAndBlockStatusMustHaveBeenNegotiated) {
   session.contexts.clear();
   EXPECT_EQ(error_for(kCmdBlockStatus, 0, 512), kNbdEinval);
-  session.structured_replies = false;
+  session.framing = nbd::Framing::kSimple;
   EXPECT_EQ(error_for(kCmdRead, 0, 512, 4), kNbdEinval);
   EXPECT_EQ(error_for(kCmdRead, 0, 512), kNbdOk);
 }
@@ -111,8 +111,32 @@ TEST_F(RequestValidationTest, OnlyReadsAndWritesAreLimitedTo32MiB) {
   EXPECT_EQ(error_for(kCmdWrite, 0, 0x2000001), kNbdEinval);
   for (const uint16_t command : {kCmdTrim, kCmdCache, kCmdWriteZeroes, kCmdBlockStatus})
     EXPECT_EQ(error_for(command, 0, 0xffffffff), kNbdOk) << command;
-  session.structured_replies = false;
+  session.framing = nbd::Framing::kSimple;
   EXPECT_EQ(error_for(kCmdRead, 0, 0x2000001), kNbdEinval);
+}
+
+TEST_F(RequestValidationTest, ExtendedHeadersHave64BitLengths) {
+  session.framing = nbd::Framing::kExtended;
+  for (const uint16_t command : {kCmdTrim, kCmdCache, kCmdWriteZeroes, kCmdBlockStatus}) {
+    EXPECT_EQ(error_for(command, 0, 8 * kGiB), kNbdOk) << command;
+    EXPECT_EQ(error_for(command, 1, 8 * kGiB), out_of_range_error(command)) << command;
+    EXPECT_EQ(error_for(command, 2, UINT64_MAX), out_of_range_error(command)) << command;
+  }
+  EXPECT_EQ(error_for(kCmdRead, 0, (4 * kGiB) + 1), kNbdEoverflow);
+}
+
+TEST_F(RequestValidationTest, OnlyAWriteOrThePayloadFlagAnnouncesAPayload) {
+  constexpr int kPayloadFlag = 32;
+  EXPECT_EQ(request_of(kCmdTrim, 0, 512, kPayloadFlag).payload_length, 0U);
+  session.framing = nbd::Framing::kExtended;
+  EXPECT_EQ(request_of(kCmdTrim, 0, 512, 0).payload_length, 0U);
+  EXPECT_EQ(request_of(kCmdTrim, 0, 512, kPayloadFlag).payload_length, 512U);
+  EXPECT_EQ(error_for(kCmdTrim, 0, 512, kPayloadFlag), kNbdEinval);
+  for (const int flags : {0, kPayloadFlag}) {
+    EXPECT_EQ(request_of(kCmdWrite, 0, 512, flags).payload_length, 512U);
+    EXPECT_EQ(error_for(kCmdWrite, 0, 512, flags), kNbdOk);
+    EXPECT_THROW(request_of(kCmdWrite, 0, kGiB, flags), Error);
+  }
 }
 
 TEST_F(RequestValidationTest, ARangeMustBeInsideTheExportAndNotEmpty) {
@@ -145,7 +169,7 @@ TEST_F(RequestValidationTest, BoundsAgreeWithArithmeticThatCannotOverflow) {
 }
 
 TEST_F(RequestValidationTest, MapsErrnoValuesToTheProtocolsErrors) {
-  const auto status = [](int error, int flags = 0) {
+  const auto status = [this](int error, int flags = 0) {
     return static_cast<int>(nbd::status_for(error, request_of(kCmdWriteZeroes, 0, 1, flags)));
   };
   for (const int error : {EPERM, EROFS}) EXPECT_EQ(status(error), kNbdEperm);
