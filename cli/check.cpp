@@ -24,7 +24,7 @@ class CheckCommand final : public OfflineCommand {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to check");
     arguments.add(OptionSpecs{
         switch_option("repair", 0, repair_, "Repair the image's metadata where that loses no data"),
-        json_option(json_), format_option(options_)});
+        json_option(json_), format_option(options_), no_lock_option(options_)});
   }
 
  private:

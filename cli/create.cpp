@@ -36,6 +36,7 @@ class CreateCommand final : public OfflineCommand {
         choice_option("backing-format", 'F', backing_formats, backing_.format,
                       "The backing file's format (default: detected from its content)"),
         passphrase_option(options_),
+        no_lock_option(options_),
         switch_option("force", 0, image_.overwrite, "Overwrite an existing file")});
   }
 

@@ -18,7 +18,7 @@ class IndexCommand final : public OfflineCommand {
     arguments.operands("PATH", paths_, "The archives or compressed images to index");
     arguments.add(OptionSpecs{
         switch_option("prune", 0, prune_, "Delete the indexes of archives that no longer exist"),
-        index_directory_option(options_), format_option(options_)});
+        index_directory_option(options_), format_option(options_), no_lock_option(options_)});
   }
 
  private:

@@ -25,7 +25,7 @@ class InfoCommand final : public OfflineCommand {
  private:
   // If a backing file cannot be opened, this prints the layers above it and then reports the error.
   Task<int> perform() override {
-    options_.file.locked = false;  // Headers can be read while another program writes.
+    options_.file.locking = Locking::kOff;  // Headers can be read while another program writes.
     const LocationPtr location = locate(path_);
     std::vector<ProbedFile> probed_files;
     const std::exception_ptr failure =

@@ -14,7 +14,7 @@ void NamedItemCommand::declare(Arguments& arguments) {
   arguments.operand("PATH", path_, Arguments::kRequired, "The image");
   arguments.operand("NAME", item_, Arguments::kOptional,
                     "The name of the " + name() + " (for every action except list)");
-  arguments.add(json_option(json_));
+  arguments.add(OptionSpecs{json_option(json_), no_lock_option(options_)});
 }
 
 Task<int> NamedItemCommand::perform() {
@@ -24,10 +24,9 @@ Task<int> NamedItemCommand::perform() {
   if (item_.empty() == (action != nullptr))
     fail(EINVAL, "{} {} takes {} NAME", name(), action_, action ? "a" : "no");
   const LocationPtr location = locate(path_);
-  OpenOptions options;
-  options.file.locked = action != nullptr;
+  if (!action) options_.file.locking = Locking::kOff;
   Task<ProbedFile> opening =
-      action ? open_for_change(*location, options) : probe_top_file(*location, options);
+      action ? open_for_change(*location, options_) : probe_top_file(*location, options_);
   const ProbedFile probed = co_await opening;
   if (!is_supported_by(*probed.driver)) {
     fail(ENOTSUP, "{}: it is {}, and only {} images have {}s", path_, probed.driver->name(),

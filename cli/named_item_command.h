@@ -25,6 +25,7 @@ class NamedItemCommand : public OfflineCommand {
   std::string action_;
   std::string path_;
   std::string item_;
+  OpenOptions options_;
   bool json_ = false;
 };
 

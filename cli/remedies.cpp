@@ -17,6 +17,7 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kIndexDirectory:
       return {"choose another directory with --index-dir", "set index-dir to another directory"};
     case Remedy::kMoreConnections: return {"raise --shared", "raise connections under [limits]"};
+    case Remedy::kNoLock: return {"pass --no-lock", "set no-lock = true"};
     case Remedy::kNoSnapshot: return {"leave out -l", "leave out load-snapshot"};
     case Remedy::kOverwrite: return {"pass --force"};
     case Remedy::kPageCache: return {"use --cache=writeback", R"(set cache = "writeback")"};

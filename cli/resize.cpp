@@ -16,7 +16,8 @@ class ResizeCommand final : public OfflineCommand {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image to grow");
     arguments.operand("SIZE", size_, Arguments::kRequired,
                       "The new size, or +SIZE to grow by that much");
-    arguments.add(OptionSpecs{format_option(options_), passphrase_option(options_)});
+    arguments.add(OptionSpecs{format_option(options_), passphrase_option(options_),
+                              no_lock_option(options_)});
     arguments.add(path_policy_options(options_));
   }
 

@@ -21,7 +21,7 @@ Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFil
   const LocationPtr location = locate(image.parent_path() / backing.name);
   OpenOptions options;
   options.format = backing.format;
-  options.file.locked = false;
+  options.file.locking = Locking::kOff;
   const ProbedFile probed = co_await probe_top_file(*location, options);
   if (needs_index(probed)) {
     fail(ENOTSUP, "{}: QEMU could not read an overlay on an archive or a compressed file; {}",
@@ -39,7 +39,7 @@ Task<> require_outside_chain(std::filesystem::path replaced, const NewImage& ima
   if (!image.create_options.backing || !std::filesystem::exists(replaced, ignored)) co_return;
   OpenOptions options;
   options.format = image.create_options.backing->format;
-  options.file.locked = false;
+  options.file.locking = Locking::kOff;
   options.paths.allowed_directories.emplace_back("/");
   const LocationPtr backing = locate(image.path.parent_path() / image.create_options.backing->name);
   std::vector<ProbedFile> probed_files;
@@ -73,7 +73,7 @@ Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
   create_options.keyring = &keyring;
 
   co_await require_outside_chain(image.path, image);
-  NewFile file(image.path, image.overwrite);
+  NewFile file(image.path, image.overwrite, options.file.locking);
   std::optional<NewFile> data_file;
   const Driver& driver = *find_driver(options.format);
   if (const auto name =
@@ -85,7 +85,8 @@ Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
       fail(EINVAL, "{}: an image cannot be its own data file", path.native());
     }
     co_await require_outside_chain(path, image);
-    create_options.data_file = &data_file.emplace(path, image.overwrite).file();
+    create_options.data_file =
+        &data_file.emplace(path, image.overwrite, options.file.locking).file();
   }
   co_await driver.create(file.file(), create_options);
   // The data file comes first, so that the image never appears without it.

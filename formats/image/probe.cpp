@@ -22,7 +22,7 @@ Task<> read_headers(ProbedFile& probed, const OpenOptions& options) {
 }
 
 std::shared_ptr<File> open_to_peek(const Location& location) {
-  return location.open({.writable = false, .locked = false});
+  return location.open({.writable = false, .locking = Locking::kOff});
 }
 
 // A guest can make its raw disk start like a compressed stream. So a file that the user calls raw
@@ -144,7 +144,7 @@ Task<> probe_chain(const Location& location, const OpenOptions& options,
 }
 
 Task<std::vector<ProbedFile>> peek_at_chain(const Location& location, OpenOptions options) {
-  options.file.locked = false;
+  options.file.locking = Locking::kOff;
   std::vector<ProbedFile> probed_files;
   co_await probe_chain(location, options, probed_files);
   co_return probed_files;

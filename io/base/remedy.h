@@ -18,6 +18,7 @@ enum class Remedy : uint8_t {
   kConfine,
   kIndexDirectory,
   kMoreConnections,
+  kNoLock,
   kNoSnapshot,
   kOverwrite,
   kPageCache,

@@ -17,9 +17,17 @@ constexpr bool flushes_every_write(CacheMode mode) {
   return mode == CacheMode::kWritethrough || mode == CacheMode::kDirectSync;
 }
 
+// Whom an open file keeps out. Readers share a lock, and a writer holds it alone.
+enum class Locking : uint8_t {
+  kOn,           // The lock is seen by all programs that take locks.
+  kThisProcess,  // It is seen by this process only, for storage that has no locks.
+  kOff,          // There is no lock. This is for a quick look at the headers.
+  kForceShare,   // There is no lock, and the File keeps up with another program's writes.
+};
+
 struct FileOptions {
   bool writable = false;
-  bool locked = true;  // Readers share the lock, and a writer holds it alone.
+  Locking locking = Locking::kOn;
   CacheMode cache = CacheMode::kWriteback;
 
   bool operator==(const FileOptions&) const = default;

@@ -72,8 +72,8 @@ void lock_image(int fd, const std::string& name, bool for_writing) {
   if (error == 0) error = hold(fd, kForbids, kForbidden);
   if (error != 0 && error != EAGAIN && error != EACCES) {
     if (for_writing)
-      fail(error, "{}: cannot lock it for writing ({}); {}", name, errno_text(error),
-           Remedy::kReadOnly);
+      fail(error, "{}: cannot lock it for writing ({}); {} if nothing else uses it, or {}", name,
+           errno_text(error), Remedy::kNoLock, Remedy::kReadOnly);
     log::warning("{}: cannot lock it ({}), so nothing keeps writers out", name, errno_text(error));
     return;
   }

@@ -12,6 +12,7 @@
 #include "io/local/direct_file.h"
 #include "io/local/host_file.h"
 #include "io/local/image_lock.h"
+#include "io/local/process_lock.h"
 
 namespace diskport {
 namespace {
@@ -36,6 +37,13 @@ Location::Kind kind_of(const struct stat& status) {
   if (S_ISBLK(status.st_mode)) return Location::Kind::kBlockDevice;
   return S_ISDIR(status.st_mode) ? Location::Kind::kDirectory : Location::Kind::kOther;
 }
+
+// The lock is declared last so that it goes first. Whoever then gets the file's own lock finds
+// this one free too.
+struct LockedFile {
+  std::shared_ptr<File> file;
+  std::optional<ProcessLock> lock;
+};
 
 uint64_t nanoseconds(const timespec& time) {
   return (static_cast<uint64_t>(time.tv_sec) * 1'000'000'000) + static_cast<uint64_t>(time.tv_nsec);
@@ -106,15 +114,23 @@ std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
   if (kind() == Kind::kOther) {
     fail(EINVAL, "{}: not a regular file or a block device", name());
   }
-  const int access = options.writable ? O_RDWR : O_RDONLY;
-  const auto syncs =
-      options.cache == CacheMode::kUnsafe ? HostFile::Syncs::kIgnored : HostFile::Syncs::kHonoured;
-  UniqueFd fd = reopen(access);
+  UniqueFd fd = reopen(options.writable ? O_RDWR : O_RDONLY);
   if (int read_only = 0; options.writable && !is_file() &&
                          ioctl(fd.get(), BLKROGET, &read_only) == 0 && read_only != 0) {
     fail(EROFS, "{}: the device is read-only; {}", name(), Remedy::kReadOnly);
   }
-  if (options.locked) lock_image(fd.get(), path_, options.writable);
+  if (options.locking == Locking::kOn) lock_image(fd.get(), path_, options.writable);
+  const auto opened = std::make_shared<LockedFile>();
+  if (options.locking == Locking::kOn || options.locking == Locking::kThisProcess)
+    opened->lock.emplace(id(), name(), options.writable);
+  opened->file = make_file(std::move(fd), options);
+  return {opened, opened->file.get()};
+}
+
+std::shared_ptr<File> LocalLocation::make_file(UniqueFd fd, const FileOptions& options) const {
+  const int access = options.writable ? O_RDWR : O_RDONLY;
+  const auto syncs =
+      options.cache == CacheMode::kUnsafe ? HostFile::Syncs::kIgnored : HostFile::Syncs::kHonoured;
   if (options.cache != CacheMode::kNone && options.cache != CacheMode::kDirectSync) {
     return std::make_shared<HostFile>(std::move(fd), path_, syncs);
   }

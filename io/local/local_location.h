@@ -42,6 +42,7 @@ class LocalLocation final : public Location {
  private:
   struct stat current_status() const;
   UniqueFd reopen(int flags) const;
+  std::shared_ptr<File> make_file(UniqueFd fd, const FileOptions& options) const;
 
   const std::filesystem::path path_;
   // An O_PATH descriptor, which refers to the file without opening it. A directory has none, so

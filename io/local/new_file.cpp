@@ -33,13 +33,13 @@ int rename_without_replacing(const char* from, const char* to) {
 
 }  // namespace
 
-NewFile::NewFile(const std::filesystem::path& path, bool overwrite) : path_(path) {
+NewFile::NewFile(const std::filesystem::path& path, bool overwrite, Locking locking) : path_(path) {
   std::shared_ptr<const LocalLocation> old;
   if (struct stat status{}; lstat(path.c_str(), &status) == 0) {
     if (!overwrite) refuse_to_overwrite(path);
     old = LocalLocation::find(path);
     if (!old->is_file()) fail(EINVAL, "{}: not a regular file; choose another path", path.native());
-    replaced_ = old->open({.writable = true});
+    replaced_ = old->open({.writable = true, .locking = locking});
     path_ = old->canonical_name();
   }
   temporary_ = path_.parent_path() /

@@ -2,6 +2,7 @@
 
 #include <filesystem>
 
+#include "io/file/location.h"
 #include "io/local/host_file.h"
 
 namespace diskport {
@@ -11,7 +12,7 @@ namespace diskport {
 class NewFile {
  public:
   // Fails if something is at `path`, unless `overwrite` is set and it is a file that is not in use.
-  NewFile(const std::filesystem::path& path, bool overwrite);
+  NewFile(const std::filesystem::path& path, bool overwrite, Locking locking = Locking::kOn);
   NewFile(const NewFile&) = delete;
   NewFile& operator=(const NewFile&) = delete;
   ~NewFile();

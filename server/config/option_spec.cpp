@@ -92,6 +92,17 @@ OptionSpec passphrase_option(OpenOptions& options) {
        [&](const std::string& path) { options.passphrases.files.emplace_back(path); }});
 }
 
+OptionSpec no_lock_option(OpenOptions& options) {
+  return {"no-lock",
+          0,
+          OptionSpec::kSwitch,
+          "",
+          "Take no locks, for a mount that has none",
+          [&](const std::string& word) {
+            if (word == "on") options.file.locking = Locking::kThisProcess;
+          }};
+}
+
 OptionSpecs path_policy_options(OpenOptions& options) {
   return {repeatable({"allow-path", 0, OptionSpec::kPath, "DIR",
                       "Allow backing files and data files under DIR (repeatable)",
@@ -125,6 +136,7 @@ OptionSpecs ExportConfigBuilder::disk_options() {
       switch_option("salvage", 0, open.salvage,
                     "Serve a damaged file, returning zeros for the data that is lost"),
       passphrase_option(open),
+      no_lock_option(open),
       index_directory_option(open),
       choice_option("cache", 0, cache_modes, open.file.cache,
                     "How to use the host's page cache (default: writeback)"),

@@ -41,6 +41,7 @@ OptionSpec choice_option(std::string name, char letter, const Choices<T>& choice
 OptionSpec format_option(OpenOptions& options);
 OptionSpec index_directory_option(OpenOptions& options);
 OptionSpec passphrase_option(OpenOptions& options);
+OptionSpec no_lock_option(OpenOptions& options);
 // Returns the options that control which backing files and data files an image may name.
 OptionSpecs path_policy_options(OpenOptions& options);
 

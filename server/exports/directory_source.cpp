@@ -106,7 +106,8 @@ class DirectorySource final : public ExportSource {
           co_await peek_at_chain(*top.location, config().open);
       for (const ProbedFile& probed : probed_files) {
         const bool is_in_pool = images().is_open(*probed.location);
-        if (!is_in_pool && !probed.location->is_lockable(probed.writable)) {
+        if (config().open.file.locking == Locking::kOn && !is_in_pool &&
+            !probed.location->is_lockable(probed.writable)) {
           fail_as<FileInUse>("{}: another program is using it", probed.name());
         }
         // The lock was not tested if the pool has the file open, and opening for writing checks far
@@ -125,7 +126,7 @@ class DirectorySource final : public ExportSource {
   // outside the directory.
   Task<std::optional<ProbedFile>> read_headers(std::string name) const {
     OpenOptions options = config().open;
-    options.file = {.writable = false, .locked = false};
+    options.file = {.writable = false, .locking = Locking::kOff};
     LocationPtr location;
     try {
       location = root_->resolve(name, Location::Fallback::kNone);

@@ -39,7 +39,7 @@ class FileSource final : public ExportSource {
 // has open without that bitmap. The file is read without a lock, so any other failure, such as a
 // bitmap that is inconsistent while it is being written, proves nothing and is ignored.
 Task<> require_bitmap_names(const Location& location, OpenOptions options) {
-  options.file = {.writable = false, .locked = false};
+  options.file = {.writable = false, .locking = Locking::kOff};
   try {
     co_await open_image(location, options);
   } catch (const MissingBitmap&) {

@@ -113,7 +113,7 @@ TEST_F(OpenImage, FollowsAChainAndOpensOnlyItsTopForWriting) {
   EXPECT_TRUE(storage.last_opened_with.at("/vm/top").writable);
   for (const char* backing : {"/vm/middle", "/vm/base"}) {
     EXPECT_FALSE(storage.last_opened_with.at(backing).writable);
-    EXPECT_TRUE(storage.last_opened_with.at(backing).locked);
+    EXPECT_EQ(storage.last_opened_with.at(backing).locking, Locking::kOn);
   }
 }
 
