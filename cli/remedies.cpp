@@ -14,6 +14,7 @@ Wording wording_of(Remedy remedy) {
   switch (remedy) {
     case Remedy::kAllowPath: return {"pass --allow-path", "set allow-path to"};
     case Remedy::kConfine: return {"pass --confine", "set confine = true"};
+    case Remedy::kForceShare: return {"pass --force-share", "set force-share = true"};
     case Remedy::kIndexDirectory:
       return {"choose another directory with --index-dir", "set index-dir to another directory"};
     case Remedy::kMoreConnections: return {"raise --shared", "raise connections under [limits]"};

@@ -91,7 +91,8 @@ struct OpenMode {
 
   bool writable = false;
   bool salvage = false;
-  bool was_probed = false;  // The user did not name the format.
+  bool was_probed = false;        // The user did not name the format.
+  bool has_other_writer = false;  // Another program may be changing the file.
 };
 
 // How a driver is to open an image.

@@ -30,12 +30,14 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
   if (probed.writable && probed.was_probed && !probed.driver->traits().has_signature) {
     files.file = std::make_shared<SignatureGuard>(files.file);
   }
-  const OpenContext context{.cache = Scheduler::current().runtime().cache,
-                            .keyring = &keyring,
-                            .mode = {.writable = probed.writable,
-                                     .salvage = options.salvage,
-                                     .was_probed = probed.was_probed},
-                            .selection = std::move(selection)};
+  const OpenContext context{
+      .cache = Scheduler::current().runtime().cache,
+      .keyring = &keyring,
+      .mode = {.writable = probed.writable,
+               .salvage = options.salvage,
+               .was_probed = probed.was_probed,
+               .has_other_writer = options.file.locking == Locking::kForceShare},
+      .selection = std::move(selection)};
   co_return co_await probed.driver->open(files, context);
 }
 

@@ -14,6 +14,10 @@ namespace {
 Task<> read_headers(ProbedFile& probed, const OpenOptions& options) {
   FileOptions file_options = options.file;
   file_options.writable = probed.writable;
+  // An index describes a file as it was, so such a file must not appear to grow.
+  if (file_options.locking == Locking::kForceShare &&
+      (probed.codec != nullptr || probed.driver->is_archive()))
+    file_options.locking = Locking::kOff;
   probed.stored = probed.location->open(file_options);
   if (!probed.headers) probed.headers = probed.stored;
   probed.data_files = std::make_shared<DataFiles>(probed.location, options.paths, file_options);

@@ -158,7 +158,8 @@ Task<OpenedParts> open_parts(ImageFiles files, OpenContext context) {
   } else if (header.has_incompatible(kCorrupt)) {
     log::warning("{}: it is marked corrupt, so what it holds may be wrong", stored.name());
   }
-  if (files.scan.damage.empty() && !is_aligned(stored.size(), header.cluster_size())) {
+  if (files.scan.damage.empty() && !context.mode.has_other_writer &&
+      !is_aligned(stored.size(), header.cluster_size())) {
     const bool is_truncated = co_await may_be_truncated(stored, header);
     if (is_truncated) {
       // This keeps the missing end of the last cluster from being read as zeros.

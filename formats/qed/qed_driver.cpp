@@ -90,9 +90,10 @@ class QedDriver final : public Driver {
     // of its file, so if that has been cut short, new clusters would go where old entries still
     // point. An image is therefore always checked before it is written to.
     TableCheck checked;
-    if (context.mode.writable || header.has(kNeedsCheck))
-      checked = co_await check_tables(*files.file, header);
-    if (header.has(kNeedsCheck) && !context.mode.reads_around_damage())
+    // An image is also dirty while it is being written, and a check would then race the writer.
+    const bool is_dirty = header.has(kNeedsCheck) && !context.mode.has_other_writer;
+    if (context.mode.writable || is_dirty) checked = co_await check_tables(*files.file, header);
+    if (is_dirty && !context.mode.reads_around_damage())
       require_consistent(*files.file, checked.result);
     if (context.mode.writable) co_await prepare_for_writing(*files.file, header, checked.used_end);
     header.image_size = std::max(header.image_size.value(), context.selection.grown_size);

@@ -16,6 +16,7 @@ enum class Remedy : uint8_t {
   // These change a setting.
   kAllowPath,  // The message goes on with the directory.
   kConfine,
+  kForceShare,
   kIndexDirectory,
   kMoreConnections,
   kNoLock,

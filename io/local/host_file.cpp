@@ -78,7 +78,20 @@ size_t HostFile::read_cached(HostOffset offset, Bytes into) {
 Task<size_t> HostFile::read_some(HostOffset offset, Bytes into) {
   size_t done = read_cached(offset, into);
   if (done < into.size()) done += co_await read_uncached(offset + done, into.subspan(done));
+  if (has_other_writer_) co_await notice_growth();
   co_return done;
+}
+
+// The size is never lowered, because callers check an offset against it and then rely on that.
+Task<> HostFile::notice_growth() {
+  const auto find_end = [this] { return lseek(fd(), 0, SEEK_END); };
+  off_t end = 0;
+  if (storage_.is_local && !storage_.is_device) {
+    end = find_end();
+  } else {
+    end = co_await offload(threads(), find_end);
+  }
+  if (end > 0) raise_to(size_, static_cast<uint64_t>(end));
 }
 
 Task<size_t> HostFile::read_uncached(HostOffset offset, Bytes into) {
@@ -112,7 +125,7 @@ HostFile::KnownExtent HostFile::seek_extent(HostOffset offset) const {
 }
 
 Task<FileExtent> HostFile::extent_at(HostOffset offset, uint64_t length) {
-  if (storage_.is_device || (is_writable_ && !storage_.has_reliable_holes)) {
+  if (storage_.is_device || (may_change() && !storage_.has_reliable_holes)) {
     co_return FileExtent{.length = length, .is_hole = false};
   }
   std::unique_lock lock(known_extent_mutex_);
@@ -121,7 +134,7 @@ Task<FileExtent> HostFile::extent_at(HostOffset offset, uint64_t length) {
   if (offset < extent.begin || offset >= extent.end) {
     extent = co_await offload(threads(), [&] { return seek_extent(offset); });
     lock.lock();
-    if (!extent.is_hole || !is_writable_) known_extent_ = extent;
+    if (!extent.is_hole || !may_change()) known_extent_ = extent;
   }
   co_return FileExtent{.length = std::min(length, extent.end - offset), .is_hole = extent.is_hole};
 }
@@ -226,8 +239,7 @@ Task<> HostFile::truncate(uint64_t size) {
 
 // Someone may have enlarged the device since it was opened.
 Task<> HostFile::require_device_size(uint64_t size) {
-  const off_t end = co_await offload(threads(), [&] { return lseek(fd(), 0, SEEK_END); });
-  if (end > 0) raise_to(size_, static_cast<uint64_t>(end));
+  co_await notice_growth();
   if (size > size_) fail(ENOSPC, "{}: the block device is full; enlarge it", name_);
 }
 

@@ -22,6 +22,10 @@ class HostFile final : public PageCachedFile {
   HostFile(UniqueFd fd, std::string name, Syncs syncs = Syncs::kHonoured);
 
   int fd() const { return fd_.get(); }
+  // Makes the file keep up with another program that writes to it. size() then covers whatever the
+  // data that has been read may point to.
+  // REQUIRES: the file is not in use yet.
+  void expect_other_writer() { has_other_writer_ = true; }
 
   const std::string& name() const override { return name_; }
   uint64_t size() const override { return size_; }
@@ -49,6 +53,7 @@ class HostFile final : public PageCachedFile {
   WorkerPool& threads() const;
   IoEngine& thread_engine() const;
   IoEngine& engine() const;
+  bool may_change() const { return is_writable_ || has_other_writer_; }
   bool may_read_on_loop() const { return storage_.is_local && !backlog_.is_long(); }
   Task<size_t> read_uncached(HostOffset offset, Bytes into);
   size_t read_cached(HostOffset offset, Bytes into);
@@ -56,6 +61,7 @@ class HostFile final : public PageCachedFile {
   Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
   Task<bool> try_discard_blocks(HostOffset offset, uint64_t length);
   Task<> truncate(uint64_t size);
+  Task<> notice_growth();
   Task<> require_device_size(uint64_t size);
 
   const UniqueFd fd_;
@@ -66,6 +72,7 @@ class HostFile final : public PageCachedFile {
   PageResidency residency_{fd_.get()};
   bool is_direct_ = false;
   bool is_writable_ = false;
+  bool has_other_writer_ = false;
   std::atomic<uint64_t> size_ = 0;
   std::atomic<bool> has_nowait_ = true;  // until the file system refuses RWF_NOWAIT
 
@@ -79,7 +86,7 @@ class HostFile final : public PageCachedFile {
   UniqueFd error_check_fd_;
 
   // The last result of seek_extent(), guarded by known_extent_mutex_. Stale "data" is harmless, but
-  // a stale "hole" would hide data, so holes are remembered only for read-only files.
+  // a stale "hole" would hide data, so holes are remembered only for files that nobody writes.
   std::mutex known_extent_mutex_;
   KnownExtent known_extent_;
 };

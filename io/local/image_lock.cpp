@@ -79,7 +79,9 @@ void lock_image(int fd, const std::string& name, bool for_writing) {
   }
   if (error != 0 || others_still_hold(fd, kUses, kForbidden)) {
     fail_as<FileInUse>(
-        "{}: in use: another program or export holds its write lock; stop that one first", name);
+        "{}: in use: another program or export holds its write lock; stop that one first, or {} to "
+        "read it as it changes",
+        name, Remedy::kForceShare);
   }
   if (others_still_hold(fd, kForbids, uses)) {
     fail_as<FileInUse>(

@@ -131,13 +131,17 @@ std::shared_ptr<File> LocalLocation::make_file(UniqueFd fd, const FileOptions& o
   const int access = options.writable ? O_RDWR : O_RDONLY;
   const auto syncs =
       options.cache == CacheMode::kUnsafe ? HostFile::Syncs::kIgnored : HostFile::Syncs::kHonoured;
-  if (options.cache != CacheMode::kNone && options.cache != CacheMode::kDirectSync) {
-    return std::make_shared<HostFile>(std::move(fd), path_, syncs);
-  }
+  const auto host_file = [&](UniqueFd descriptor) {
+    auto file = std::make_unique<HostFile>(std::move(descriptor), path_, syncs);
+    if (options.locking == Locking::kForceShare) file->expect_other_writer();
+    return file;
+  };
+  if (options.cache != CacheMode::kNone && options.cache != CacheMode::kDirectSync)
+    return host_file(std::move(fd));
 
   // A sync through either descriptor covers both.
   auto buffered = std::make_unique<HostFile>(std::move(fd), path_, HostFile::Syncs::kIgnored);
-  auto direct = std::make_unique<HostFile>(reopen(access | O_DIRECT), path_, syncs);
+  std::unique_ptr<HostFile> direct = host_file(reopen(access | O_DIRECT));
   const DirectAlignment alignment = direct_alignment(direct->fd());
   return std::make_shared<DirectFile>(std::move(direct), std::move(buffered), alignment);
 }

@@ -137,6 +137,8 @@ OptionSpecs ExportConfigBuilder::disk_options() {
                     "Serve a damaged file, returning zeros for the data that is lost"),
       passphrase_option(open),
       no_lock_option(open),
+      switch_option("force-share", 0, force_share,
+                    "Read an image that another program is writing; the view may be inconsistent"),
       index_directory_option(open),
       choice_option("cache", 0, cache_modes, open.file.cache,
                     "How to use the host's page cache (default: writeback)"),
@@ -166,14 +168,17 @@ OptionSpecs ExportConfigBuilder::export_options() {
 ExportConfig ExportConfigBuilder::finish() const {
   if (read_only && writable)
     fail(EINVAL, "read-only and writable contradict each other; give one of them");
+  if (force_share && (writable || config.open.temporary_overlay))
+    fail(EINVAL, "force-share is read-only; leave out {}", writable ? "writable" : "snapshot");
   if (config.exported.detect_zeroes == DetectZeroes::kUnmap && !config.exported.discard) {
     fail(EINVAL, "detect-zeroes=unmap needs discard=unmap");
   }
   const bool is_read_only_by_default =
       names_directory(config.path) && !config.open.temporary_overlay;
   ExportConfig finished = config;
-  finished.open.file.writable =
-      !read_only && !config.access.writers.empty() && (writable || !is_read_only_by_default);
+  finished.open.file.writable = !read_only && !force_share && !config.access.writers.empty() &&
+                                (writable || !is_read_only_by_default);
+  if (force_share) finished.open.file.locking = Locking::kForceShare;
   return finished;
 }
 

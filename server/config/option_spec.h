@@ -58,6 +58,7 @@ struct ExportConfigBuilder {
   ExportConfig config;
   bool read_only = false;
   bool writable = false;
+  bool force_share = false;
 };
 
 OptionSpec aio_option(Config& config);

@@ -37,6 +37,11 @@ Task<std::unique_ptr<ExportSource>> open_source(ExportConfig config, FirstOpen f
                                                 std::vector<ImagePool::Lease>& leases) {
   const LocationPtr location =
       co_await run_blocking([&] { return images.keep(locate(config.path)); });
+  if (config.open.file.locking == Locking::kForceShare) {
+    log::warning(
+        "{}: other programs may write to it while it is read, so the view may be inconsistent",
+        config.path.native());
+  }
   if (location->is_directory()) {
     co_return co_await run_blocking(
         [&] { return make_directory_source(config, location, images); });

@@ -1,7 +1,12 @@
 """Images on a mount without locks, and images that another program is writing."""
+import contextlib
+import random
+import subprocess
+
+import nbd
 import pytest
-from harness import DISKPORT, MIB, Server, attempt, refusal_to_serve, run
-from images import assert_clean, create, settings
+from harness import DISKPORT, KIB, MIB, Server, attempt, background, extents, refusal_to_serve, run, wait_until
+from images import assert_clean, create, format_of, settings
 
 # strace stands in for the mount. It fails every fcntl() on the image, as NFS does when it has no lock manager.
 WITHOUT_LOCKS = ("strace", "-f", "-o", "/dev/null", "-P", "disk.qcow2", "-e", "inject=fcntl:error=ENOLCK")
@@ -40,3 +45,47 @@ def test_no_lock_still_gives_a_file_one_writer_in_a_server() -> None:
         assert server.connect("b").pread(4, MIB) == b"data"
     create("top.qcow2", backing="disk.qcow2")
     assert "another export of this server" in refusal_to_serve("--no-lock", "disk.qcow2", "top.qcow2")
+
+
+@pytest.mark.parametrize("cache", ["writeback", "none"])
+@pytest.mark.parametrize("name", ["disk.qcow2", "disk.qed", "disk.raw"])
+def test_force_share_reads_what_a_writer_has_added_since_the_start(name: str, cache: str) -> None:
+    image = create(name, "64M")
+    with Server(image) as owner:
+        writer = owner.connect()
+        writer.pwrite(b"old", 0, nbd.CMD_FLAG_FUA)
+        assert "pass --force-share" in refusal_to_serve("-r", image)
+        with Server("--force-share", "--cache", cache, image) as server:
+            assert "may be inconsistent" in server.log
+            reader = server.connect()
+            assert reader.is_read_only() and reader.pread(3, 0) == b"old"
+            if name == "disk.raw":
+                assert extents(reader)[-1][2] == 3, "the hole must not be remembered"
+            writer.pwrite(b"new" * MIB, 48 * MIB, nbd.CMD_FLAG_FUA)
+            assert reader.pread(3 * MIB, 48 * MIB) == b"new" * MIB
+            assert any(offset <= 48 * MIB < offset + length and flags == 0 for offset, length, flags in extents(reader))
+
+
+@pytest.mark.parametrize("name, options", [("disk.qcow2", "cluster_size=4k"), ("disk.qed", "cluster_size=4k")])
+def test_force_share_survives_whatever_qemu_does_to_the_image(name: str, options: str) -> None:
+    image, chance = create(name, "64M", options), random.Random(0)
+    changes = ["write", "write -z -u", "discard"] + ["write -c"] * (format_of(name) == "qcow2")
+    qemu_io = background("qemu-io", image, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, bufsize=0)
+    with qemu_io as qemu, Server("--force-share", "--cache-size=64k", image) as server:
+        assert qemu.stdin is not None
+        qemu.stdin.write(b"write -P 7 0 1M\nflush\n")
+        wait_until(
+            lambda: run(DISKPORT, "serve", "--force-share", image, "--run", 'nbdcopy "$uri" - | head -c1') == "\7"
+        )
+        reader = server.connect()
+        for _ in range(250):
+            offset = chance.randrange(1000) * 64 * KIB
+            qemu.stdin.write(f"{chance.choice(changes)} {offset} {chance.choice([4, 64, 1024])}k\nflush\n".encode())
+            with contextlib.suppress(nbd.Error):
+                reader.pread(MIB, offset)
+                extents(reader)
+        run("truncate", "-s", "100k", image)
+        for offset in range(0, 64 * MIB, MIB):
+            with contextlib.suppress(nbd.Error):
+                reader.pread(MIB, offset)
+        reader.flush()
