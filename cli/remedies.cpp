@@ -13,6 +13,7 @@ struct Wording {
 Wording wording_of(Remedy remedy) {
   switch (remedy) {
     case Remedy::kAllowPath: return {"pass --allow-path", "set allow-path to"};
+    case Remedy::kBackingFile: return {"pass --backing", "set backing"};
     case Remedy::kConfine: return {"pass --confine", "set confine = true"};
     case Remedy::kForceShare: return {"pass --force-share", "set force-share = true"};
     case Remedy::kIndexDirectory:

@@ -13,6 +13,8 @@ namespace diskport {
 struct NamedFile {
   std::string name;
   std::string format;  // empty if the image does not say
+
+  bool operator==(const NamedFile&) const = default;
 };
 
 class File;

@@ -10,9 +10,11 @@ namespace {
 // QEMU looks for a data file in the working directory, so that is the last resort for one.
 LocationPtr find_named(const Location& image, const std::string& name, NamedFileLocation::Role role,
                        const std::string& description) {
-  const std::string_view renaming = role == NamedFileLocation::kDataFile
-                                        ? "correct the name in the image"
-                                        : "change the name with `qemu-img rebase -u`";
+  const std::string renaming =
+      role == NamedFileLocation::kDataFile
+          ? "correct the name with `qemu-img amend -o data_file=`"
+          : fmt::format("{} to name the right file, or change the name with `qemu-img rebase -u`",
+                        Remedy::kBackingFile);
   if (names_protocol(name) || name.find('\0') != std::string::npos) {
     fail(EPERM,
          "{} is refused: it is not a plain file name, and json: or protocol names are never "

@@ -19,6 +19,10 @@ struct OpenOptions {
   std::string format;
   // Archives, compressed files and snapshots are opened read-only even if `writable` is set.
   FileOptions file;
+  // These stand in for the backing names of the first layers, from the top down. The user has named
+  // them, so `paths` does not apply. An empty name ends the chain, and an empty format stands for
+  // the recorded one.
+  std::vector<NamedFile> backing;
   PathPolicy paths;
   IndexOptions index;
   PassphraseOptions passphrases;

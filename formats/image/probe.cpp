@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "formats/image/locate.h"
 #include "formats/image/registry.h"
 #include "io/base/error.h"
 #include "io/stream/sequential_stream.h"
@@ -69,19 +70,40 @@ void require_finite_chain(const Location& next, const std::vector<ProbedFile>& p
 
 Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
                                     const OpenOptions& options) {
-  const NamedFile& backing = *above.back().image_info.backing;
-  const NamedFileLocation named(*above.back().location, backing.name,
-                                NamedFileLocation::kBackingFile, options.paths);
-  require_finite_chain(named.location(), above);
+  NamedFile backing = *above.back().image_info.backing;
   ProbedFile probed;
-  probed.location = named.location().shared_from_this();
+  std::optional<NamedFileLocation> named;
+  if (above.size() <= options.backing.size()) {
+    const NamedFile& stand_in = options.backing[above.size() - 1];
+    probed.location = locate(stand_in.name);
+    if (!stand_in.format.empty()) backing.format = stand_in.format;
+  } else {
+    named.emplace(*above.back().location, backing.name, NamedFileLocation::kBackingFile,
+                  options.paths);
+    probed.location = named->location().shared_from_this();
+  }
+  require_finite_chain(*probed.location, above);
   const std::shared_ptr<File> peeked = open_to_peek(*probed.location);
   const ByteVector head = co_await read_head(*peeked);
   probed.driver = &backing_driver(above.back(), backing, head, probed.name());
   // A file that lacks the signature of its recorded format is held to the rule for raw files.
-  named.require_allowed_as(probed.driver->recognises(head) ? *probed.driver : raw_driver());
+  if (named)
+    named->require_allowed_as(probed.driver->recognises(head) ? *probed.driver : raw_driver());
   co_await read_headers(probed, options);
   co_return probed;
+}
+
+// Whether a backing file follows the last of `probed_files`. Fails if the user has named one for an
+// image that has none, because that would show data where the image means zeros.
+bool chain_goes_on(const std::vector<ProbedFile>& probed_files, const OpenOptions& options) {
+  const bool names_one = probed_files.back().image_info.backing.has_value();
+  if (probed_files.size() > options.backing.size()) return names_one;
+  const std::string& stand_in = options.backing[probed_files.size() - 1].name;
+  if (!names_one && !stand_in.empty()) {
+    fail(EINVAL, "{}: it has no backing file for {} to stand in for; leave that out",
+         probed_files.back().name(), stand_in);
+  }
+  return !stand_in.empty();
 }
 
 }  // namespace
@@ -141,7 +163,7 @@ Task<> probe_chain(const Location& location, const OpenOptions& options,
   probed_files.push_back(std::move(probed));
   for (;;) {
     probed_files.back().open_data_files();
-    if (!probed_files.back().image_info.backing) co_return;
+    if (!chain_goes_on(probed_files, options)) co_return;
     probed = co_await probe_backing_file(probed_files, options);
     probed_files.push_back(std::move(probed));
   }

@@ -15,6 +15,7 @@ namespace diskport {
 enum class Remedy : uint8_t {
   // These change a setting.
   kAllowPath,  // The message goes on with the directory.
+  kBackingFile,
   kConfine,
   kForceShare,
   kIndexDirectory,

@@ -104,7 +104,10 @@ OptionSpec no_lock_option(OpenOptions& options) {
 }
 
 OptionSpecs path_policy_options(OpenOptions& options) {
-  return {repeatable({"allow-path", 0, OptionSpec::kPath, "DIR",
+  return {repeatable({"backing", 0, OptionSpec::kPath, "FILE",
+                      "Use FILE in place of the recorded backing file (repeat for deeper layers)",
+                      [&](const std::string& path) { options.backing.push_back({path, ""}); }}),
+          repeatable({"allow-path", 0, OptionSpec::kPath, "DIR",
                       "Allow backing files and data files under DIR (repeatable)",
                       [&](const std::string& path) {
                         options.paths.allowed_directories.push_back(real_directory(path));

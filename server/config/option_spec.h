@@ -42,7 +42,7 @@ OptionSpec format_option(OpenOptions& options);
 OptionSpec index_directory_option(OpenOptions& options);
 OptionSpec passphrase_option(OpenOptions& options);
 OptionSpec no_lock_option(OpenOptions& options);
-// Returns the options that control which backing files and data files an image may name.
+// Returns the options that control which backing files and data files are opened.
 OptionSpecs path_policy_options(OpenOptions& options);
 
 // Collects the options of one export source, and turns them into an ExportConfig.

@@ -219,6 +219,10 @@ std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, Locatio
     fail(EINVAL, "{}: the files of a directory are recognised by content; leave out the format",
          config.path.native());
   }
+  if (!config.open.backing.empty()) {
+    fail(EINVAL, "{}: a backing file can be named only for one image, not for a directory",
+         config.path.native());
+  }
   location->require_listable();
   // Whoever can put a file into the directory must not reach other files through the names in it.
   config.open.paths.confine = true;

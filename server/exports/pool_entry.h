@@ -27,6 +27,7 @@ struct ImagePool::Entry {
   bool has_content_for(OpenRequest request) const {
     const OpenOptions& wanted = request.options;
     return request.location.id() == file && wanted.format == options.format &&
+           wanted.backing == options.backing &&
            wanted.selection.snapshot == options.selection.snapshot &&
            wanted.temporary_overlay == options.temporary_overlay &&
            (!options.temporary_overlay || source == request.source);

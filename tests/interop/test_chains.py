@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from harness import KIB, MIB, Server, attempt, background, extents, info, refusal_to_serve, wait_until
-from images import assert_clean, assert_same, convert, create, noise, poke, qemu_io, qemu_read, write
+from harness import KIB, MIB, Server, attempt, background, extents, info, refusal_to_serve, run, wait_until
+from images import assert_clean, assert_same, convert, create, noise, poke, qemu_io, qemu_read, settings, write
 from model import exercise
 
 
@@ -134,3 +134,30 @@ def test_a_fifo_is_refused_without_a_hang() -> None:
     os.mkfifo("base.raw")
     assert "not a regular file" in refusal_to_serve(create("top.qcow2", backing="base.raw"))
     assert "not a regular file" in refusal_to_serve("base.raw")
+
+
+def test_backing_stands_in_for_names_that_are_out_of_date() -> None:
+    base = write("elsewhere/base.raw", noise(4 * MIB))
+    middle = create("elsewhere/middle.qed", backing="/gone/base.raw")
+    top = create("top.qcow2", backing="/gone/middle.qed")
+    assert "pass --backing" in refusal_to_serve(top)
+    assert "/gone/base.raw" in refusal_to_serve("--backing", middle, top)
+    flags = ("--backing", middle, "--backing", base)
+    with Server(*flags, top) as server:
+        server.connect().pwrite(b"data", 100)
+        assert server.read() == noise(4 * MIB)[:100] + b"data" + noise(4 * MIB)[104:]
+    assert [layer["filename"] for layer in info(*flags, top)["backing-chain"]] == [str(middle), str(base)]
+    assert "backing file: /gone/middle.qed" in run("qemu-img", "info", top)
+    assert "has no backing file" in refusal_to_serve(*flags, "--backing", base, top)
+    assert "not a QED image" in refusal_to_serve("--backing", base, top)
+    assert "loops back" in refusal_to_serve("--backing", top, top)
+
+
+def test_exports_with_different_stand_ins_do_not_share_an_image() -> None:
+    create("top.qcow2", "1k", backing="gone.raw")
+    text = ""
+    for name in "ab":
+        write(name, name.encode() * 1024)
+        text += f'[[export]]\nname = "{name}"\npath = "top.qcow2"\nread-only = true\nbacking = "{name}"\n'
+    with Server("--config", settings(text)) as server:
+        assert (server.read("a"), server.read("b")) == (b"a" * 1024, b"b" * 1024)
