@@ -18,12 +18,23 @@ int shift_of(std::string suffix) {
   return 10 * static_cast<int>(index + 1);
 }
 
+// Reads the whole number at the start of `text`. As in QEMU, spaces and a plus sign may come first,
+// and "0x" makes it hexadecimal. A leading zero does not make it octal.
+std::from_chars_result read_integer(std::string_view text, uint64_t& value) {
+  text.remove_prefix(std::min(text.find_first_not_of(" \t"), text.size()));
+  if (text.starts_with('+')) text.remove_prefix(1);
+  const bool is_hexadecimal = text.starts_with("0x") || text.starts_with("0X");
+  if (is_hexadecimal) text.remove_prefix(2);
+  return std::from_chars(std::to_address(text.begin()), std::to_address(text.end()), value,
+                         is_hexadecimal ? 16 : 10);
+}
+
 }  // namespace
 
 uint64_t parse_size(std::string_view text) {
   const char* const end = text.data() + text.size();
   uint64_t whole = 0;
-  auto [next, error] = std::from_chars(std::to_address(text.begin()), end, whole);
+  auto [next, error] = read_integer(text, whole);
   double fraction = 0;
   if (error == std::errc() && next != end && *next == '.') {
     next = std::from_chars(next, end, fraction, std::chars_format::fixed).ptr;
@@ -43,7 +54,7 @@ uint64_t parse_size(std::string_view text) {
 uint64_t parse_number(std::string_view text, uint64_t min, uint64_t max) {
   uint64_t value = 0;
   const char* const end = text.data() + text.size();
-  const auto [next, error] = std::from_chars(std::to_address(text.begin()), end, value);
+  const auto [next, error] = read_integer(text, value);
   if (error != std::errc() || next != end || value < min || value > max) {
     fail(EINVAL, "\"{}\" is not a whole number from {} to {}", text, min, max);
   }

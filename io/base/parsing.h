@@ -30,8 +30,8 @@ T parse_choice(std::string_view word, const Choices<T>& choices) {
 }
 
 inline Choices<bool> switch_choices() {
-  return {{"on", true},  {"off", false}, {"yes", true},
-          {"no", false}, {"true", true}, {"false", false}};
+  return {{"on", true},   {"off", false},   {"yes", true}, {"no", false},
+          {"true", true}, {"false", false}, {"y", true},   {"n", false}};
 }
 
 // Accepts sizes as qemu-img does, such as "4096", "64k" and "1.5G", and also "256MiB". The units

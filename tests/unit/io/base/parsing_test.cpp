@@ -32,6 +32,15 @@ RC_GTEST_PROP(Sizes, AreExactUpTo8EiBInEveryUnit, ()) {
   RC_ASSERT_THROWS_AS(parse_size(std::to_string(largest + 1 + count) + suffix), Error);
 }
 
+TEST(Numbers, MayHaveSpacesASignOrAHexadecimalPrefix) {
+  for (const char* text : {" 16", "+16", "0x10", "016"}) {
+    EXPECT_EQ(parse_number(text, 0, 99), 16U) << text;
+    EXPECT_EQ(parse_size(text), 16U) << text;
+  }
+  for (const char* text : {" ", "+", "0x", "+-1", "0x-1"})
+    EXPECT_THROW(parse_size(text), Error) << text;
+}
+
 TEST(Numbers, MustBeWholeAndWithinTheirBounds) {
   EXPECT_EQ(parse_number("5", 5, 9), 5U);
   EXPECT_EQ(parse_number("9", 5, 9), 9U);
