@@ -3,10 +3,9 @@
 #include "cli/process/child.h"
 #include "cli/process/pid_file.h"
 #include "cli/remedies.h"
-#include "formats/image/locate.h"
+#include "cli/serve_options.h"
 #include "io/base/text.h"
 #include "io/local/scratch_file.h"
-#include "server/config/config_file.h"
 #include "server/daemon/daemon.h"
 #include "server/daemon/systemd.h"
 #include "server/nbd/protocol.h"
@@ -39,31 +38,8 @@ class ServeCommand final : public Command, private DaemonDelegate {
   }
 
   void declare(Arguments& arguments) override {
-    arguments.operands("PATH", operands_,
-                       "The images, archives or directories to serve; NAME=PATH names an export");
-    arguments.add(builder_.disk_options());
-    arguments.add(builder_.export_options());
+    options_.declare(arguments);
     arguments.add(OptionSpecs{
-        text_option("export-name", 'x', "NAME", builder_.config.name,
-                    "The name of the export, if there is only one PATH"),
-        {"socket", 'k', OptionSpec::kPath, "PATH", "Listen on a Unix socket",
-         [this](const std::string& path) { sockets_.push_back(path); }},
-        {"bind", 'b', OptionSpec::kValue, "ADDRESS", "Listen on this address (default: loopback)",
-         [this](const std::string& host) { hosts_.push_back(parse_host(host)); }},
-        {"port", 'p', OptionSpec::kValue, "PORT",
-         "Listen on this TCP port (default: 10809); 0 picks a free one",
-         [this](const std::string& port) { port_ = parse_port(port); }},
-        connections_option(flags_),
-        cache_size_option(flags_),
-        aio_option(flags_),
-        metrics_option(flags_)});
-    for (OptionSpec& spec : tls_options(flags_.tls)) {
-      spec.name = spec.name == "mode" ? "tls" : "tls-" + spec.name;
-      arguments.add(spec);
-    }
-    arguments.add(OptionSpecs{
-        text_option("config", 0, "FILE", config_path_,
-                    "Read this TOML configuration file; SIGHUP reloads it"),
         switch_option("check-config", 0, only_check_, "Validate the configuration file and exit"),
         {"run", 0, OptionSpec::kValue, "COMMAND",
          "Run a shell command with $uri set, and serve until it exits",
@@ -79,12 +55,15 @@ class ServeCommand final : public Command, private DaemonDelegate {
   }
 
   int run(const Arguments& arguments) override {
-    require_consistent_arguments(arguments);
-    if (!config_path_.empty()) set_remedy_wording(remedy_as_key);
+    if (command_ && fork_) fail(EINVAL, "--run and --fork contradict each other; give one of them");
+    if (only_check_ && options_.config_path().empty())
+      fail(EINVAL, "--check-config needs --config FILE");
+    options_.finish(arguments);
+    if (!options_.config_path().empty()) set_remedy_wording(remedy_as_key);
     Daemon::Start start{systemd::take_sockets(), user_};
     Config config = load_config();
     if (only_check_) {
-      fmt::print("{}: the configuration is valid\n", config_path_);
+      fmt::print("{}: the configuration is valid\n", options_.config_path());
       return 0;
     }
     if (config.exports.size() == 1) export_name_ = config.exports.front().name;
@@ -97,33 +76,9 @@ class ServeCommand final : public Command, private DaemonDelegate {
   }
 
  private:
-  void require_consistent_arguments(const Arguments& arguments) const {
-    if (command_ && fork_) fail(EINVAL, "--run and --fork contradict each other; give one of them");
-    if (config_path_.empty()) {
-      if (only_check_) fail(EINVAL, "--check-config needs --config FILE");
-      if (operands_.empty()) fail(EINVAL, "give the PATH of something to serve; see --help");
-      if (operands_.size() > 1 && arguments.has("export-name")) {
-        fail(EINVAL, "-x names a single export; with several paths, write NAME=PATH");
-      }
-      return;
-    }
-    if (!operands_.empty()) fail(EINVAL, "with --config, list {} in that file", operands_.front());
-    constexpr std::array kAllowedWithConfig{"config", "check-config", "socket",     "bind",
-                                            "port",   "metrics",      "run",        "user",
-                                            "fork",   "pid-file",     "persistent", "verbose"};
-    for (const std::string& flag : arguments.given()) {
-      if (std::ranges::count(kAllowedWithConfig, flag) == 0)
-        fail(EINVAL, "with --config, set --{} in that file", flag);
-    }
-  }
-
   Config load_config() override {
-    Config config = config_path_.empty() ? flags_ : read_config_file(config_path_);
-    for (const std::string& operand : operands_)
-      config.exports.push_back(export_config_of(operand));
-    if (flags_.fixed.metrics) config.fixed.metrics = flags_.fixed.metrics;
+    Config config = options_.load();
     std::vector<ListenAddress>& listeners = config.fixed.listeners;
-    if (!listeners_from_flags().empty()) listeners = listeners_from_flags();
     if (listeners.empty()) listeners.push_back(default_listener());
     return config;
   }
@@ -136,32 +91,6 @@ class ServeCommand final : public Command, private DaemonDelegate {
         fail_system(errno, "{}: cannot hand it to the user", directory);
     }
     return {.path = private_directory_->path() + "/socket", .host = {}};
-  }
-
-  ExportConfig export_config_of(const std::string& operand) const {
-    ExportConfigBuilder builder = builder_;
-    ExportConfig& export_config = builder.config;
-    export_config.path = operand;
-    std::error_code ignored;
-    const size_t equals = operand.find('=');
-    if (equals != std::string::npos && !std::filesystem::exists(export_config.path, ignored)) {
-      export_config.name = parse_protocol_string(operand.substr(0, equals));
-      export_config.path = operand.substr(equals + 1);
-    } else if (operands_.size() > 1 && !names_directory(export_config.path)) {
-      export_config.name = export_config.path.filename();
-    }
-    return builder.finish();
-  }
-
-  std::vector<ListenAddress> listeners_from_flags() const {
-    std::vector<ListenAddress> addresses;
-    addresses.reserve(sockets_.size());
-    for (const std::string& path : sockets_) addresses.push_back({.path = path, .host = {}});
-    for (const std::string& host :
-         hosts_.empty() && port_ ? std::vector<std::string>{""} : hosts_) {
-      addresses.push_back({.path = {}, .host = host, .port = port_.value_or(nbd::kDefaultPort)});
-    }
-    return addresses;
   }
 
   Task<int> run(Server& server, std::vector<const Listener*> listeners) override {
@@ -199,15 +128,9 @@ class ServeCommand final : public Command, private DaemonDelegate {
     interrupted_.notify_all();
   }
 
-  Config flags_;
-  ExportConfigBuilder builder_;
-  std::vector<std::string> operands_;
-  std::vector<std::string> sockets_;
-  std::vector<std::string> hosts_;
-  std::optional<uint16_t> port_;
+  ServeOptions options_;
   std::optional<std::string> command_;
   std::optional<User> user_;
-  std::string config_path_;
   std::string pid_file_;
   bool only_check_ = false;
   bool persistent_ = false;

@@ -1,0 +1,87 @@
+#include "cli/serve_options.h"
+
+#include "formats/image/locate.h"
+#include "server/config/config_file.h"
+#include "server/nbd/protocol.h"
+
+namespace diskport {
+
+void ServeOptions::declare(Arguments& arguments) {
+  arguments.operands("PATH", operands_,
+                     "The images, archives or directories to serve; NAME=PATH names an export");
+  arguments.add(builder_.disk_options());
+  arguments.add(builder_.export_options());
+  arguments.add(OptionSpecs{
+      text_option("export-name", 'x', "NAME", builder_.config.name,
+                  "The name of the export, if there is only one PATH"),
+      {"socket", 'k', OptionSpec::kPath, "PATH", "Listen on a Unix socket",
+       [this](const std::string& path) { sockets_.push_back(path); }},
+      {"bind", 'b', OptionSpec::kValue, "ADDRESS", "Listen on this address (default: loopback)",
+       [this](const std::string& host) { hosts_.push_back(parse_host(host)); }},
+      {"port", 'p', OptionSpec::kValue, "PORT",
+       "Listen on this TCP port (default: 10809); 0 picks a free one",
+       [this](const std::string& port) { port_ = parse_port(port); }},
+      connections_option(flags_),
+      cache_size_option(flags_),
+      aio_option(flags_),
+      metrics_option(flags_)});
+  for (OptionSpec& spec : tls_options(flags_.tls)) {
+    spec.name = spec.name == "mode" ? "tls" : "tls-" + spec.name;
+    arguments.add(spec);
+  }
+  arguments.add(text_option("config", 0, "FILE", config_path_,
+                            "Read this TOML configuration file; SIGHUP reloads it"));
+}
+
+void ServeOptions::finish(const Arguments& arguments) {
+  if (config_path_.empty()) {
+    if (operands_.empty()) fail(EINVAL, "give the PATH of something to serve; see --help");
+    if (operands_.size() > 1 && arguments.has("export-name")) {
+      fail(EINVAL, "-x names a single export; with several paths, write NAME=PATH");
+    }
+    return;
+  }
+  if (!operands_.empty()) fail(EINVAL, "with --config, list {} in that file", operands_.front());
+  constexpr std::array kAllowedWithConfig{"config", "check-config", "socket",     "bind",
+                                          "port",   "metrics",      "run",        "user",
+                                          "fork",   "pid-file",     "persistent", "verbose"};
+  for (const std::string& flag : arguments.given()) {
+    if (std::ranges::count(kAllowedWithConfig, flag) == 0)
+      fail(EINVAL, "with --config, set --{} in that file", flag);
+  }
+}
+
+Config ServeOptions::load() const {
+  Config config = config_path_.empty() ? flags_ : read_config_file(config_path_);
+  for (const std::string& operand : operands_) config.exports.push_back(export_config_of(operand));
+  if (flags_.fixed.metrics) config.fixed.metrics = flags_.fixed.metrics;
+  if (!listeners_from_flags().empty()) config.fixed.listeners = listeners_from_flags();
+  return config;
+}
+
+ExportConfig ServeOptions::export_config_of(const std::string& operand) const {
+  ExportConfigBuilder builder = builder_;
+  ExportConfig& export_config = builder.config;
+  export_config.path = operand;
+  std::error_code ignored;
+  const size_t equals = operand.find('=');
+  if (equals != std::string::npos && !std::filesystem::exists(export_config.path, ignored)) {
+    export_config.name = parse_protocol_string(operand.substr(0, equals));
+    export_config.path = operand.substr(equals + 1);
+  } else if (operands_.size() > 1 && !names_directory(export_config.path)) {
+    export_config.name = export_config.path.filename();
+  }
+  return builder.finish();
+}
+
+std::vector<ListenAddress> ServeOptions::listeners_from_flags() const {
+  std::vector<ListenAddress> addresses;
+  addresses.reserve(sockets_.size());
+  for (const std::string& path : sockets_) addresses.push_back({.path = path, .host = {}});
+  for (const std::string& host : hosts_.empty() && port_ ? std::vector<std::string>{""} : hosts_) {
+    addresses.push_back({.path = {}, .host = host, .port = port_.value_or(nbd::kDefaultPort)});
+  }
+  return addresses;
+}
+
+}  // namespace diskport

@@ -1,0 +1,32 @@
+#pragma once
+
+#include "cli/arguments.h"
+
+namespace diskport {
+
+// The flags and operands of `diskport serve` that make up the server's configuration.
+class ServeOptions {
+ public:
+  void declare(Arguments& arguments);
+  // Fails if the arguments contradict each other. Call it once, after parsing.
+  void finish(const Arguments& arguments);
+
+  // This is empty without --config.
+  const std::string& config_path() const { return config_path_; }
+  // Reads the configuration file, if there is one. The result may have no listener. May block.
+  Config load() const;
+
+ private:
+  ExportConfig export_config_of(const std::string& operand) const;
+  std::vector<ListenAddress> listeners_from_flags() const;
+
+  Config flags_;
+  ExportConfigBuilder builder_;
+  std::vector<std::string> operands_;
+  std::vector<std::string> sockets_;
+  std::vector<std::string> hosts_;
+  std::optional<uint16_t> port_;
+  std::string config_path_;
+};
+
+}  // namespace diskport
