@@ -17,8 +17,6 @@ constexpr std::array kQemuFlags{
     QemuFlag{"serve", "--connect", "use `diskport attach PATH`"},
     QemuFlag{"serve", "-d", "use `diskport detach DEVICE`"},
     QemuFlag{"serve", "--disconnect", "use `diskport detach DEVICE`"},
-    QemuFlag{"serve", "-n", "use --cache=none"},
-    QemuFlag{"serve", "--nocache", "use --cache=none"},
     QemuFlag{"serve", "-L", "use `nbdinfo --list URI`"},
     QemuFlag{"serve", "--object", "use --passphrase-file, --tls-certificates or --tls-psk"},
     QemuFlag{"check", "-r", "use --repair"},

@@ -20,6 +20,26 @@ std::vector<std::unique_ptr<Command>> all_commands() {
   return commands;
 }
 
+// Returns the arguments in the reverse order, as CLI11 takes them. "--flag=" becomes two words, or
+// CLI11 would take the next argument for its value.
+std::vector<std::string> words_for_parser(std::span<const std::string_view> arguments) {
+  std::vector<std::string> words;
+  bool are_flags = true;
+  for (const std::string_view word : arguments) {
+    are_flags &= word != "--";
+    if (are_flags && word.starts_with("--") && word.find('=') == word.size() - 1) {
+      words.emplace_back(word.substr(0, word.size() - 1));
+      words.emplace_back();
+    } else {
+      words.emplace_back(word);
+    }
+  }
+  // A last "--" ends no list of flags, but CLI11 would leave the command at it.
+  if (!words.empty() && words.back() == "--") words.pop_back();
+  std::ranges::reverse(words);
+  return words;
+}
+
 int parse_and_run(int argc, const char* const* argv) {
   CLI::App app("diskport serves VM images, backups and saved guests as NBD block devices.",
                "diskport");
@@ -29,16 +49,18 @@ int parse_and_run(int argc, const char* const* argv) {
   bool verbose = false;
   const auto commands = all_commands();
   for (const auto& command : commands) {
-    Arguments arguments(*app.add_subcommand(command->name(), command->summary()));
+    CLI::App& subcommand = *app.add_subcommand(command->name(), command->summary());
+    subcommand.set_version_flag("-V,--version", app.version());
+    Arguments arguments(subcommand);
     command->declare(arguments);
     arguments.add(switch_option("verbose", 'v', verbose, "Log debugging messages"));
   }
+  const std::vector<std::string_view> words(argv + 1, argv + argc);
   try {
-    app.parse(argc, argv);
+    app.parse(words_for_parser(words));
   } catch (const CLI::Success& help) {
     return app.exit(help);
   } catch (const CLI::ParseError& error) {
-    const std::vector<std::string_view> words(argv + 1, argv + argc);
     fail(EINVAL, "{}; {}", error.what(), advice_on(words, app.get_subcommands().empty()));
   }
   if (verbose) log::set_threshold(log::Level::kDebug);

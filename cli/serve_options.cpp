@@ -5,6 +5,14 @@
 #include "server/nbd/protocol.h"
 
 namespace diskport {
+namespace {
+
+std::chrono::seconds parse_time_limit(const std::string& text) {
+  const uint64_t seconds = parse_number(text, 0, INT32_MAX);
+  return std::chrono::seconds(seconds == 0 ? INT32_MAX : seconds);
+}
+
+}  // namespace
 
 void ServeOptions::declare(Arguments& arguments) {
   arguments.operands("PATH", operands_,
@@ -21,6 +29,13 @@ void ServeOptions::declare(Arguments& arguments) {
       {"port", 'p', OptionSpec::kValue, "PORT",
        "Listen on this TCP port (default: 10809); 0 picks a free one",
        [this](const std::string& port) { port_ = parse_port(port); }},
+      {"nocache", 'n', OptionSpec::kSwitch, "", "The same as --cache=none",
+       [this](const std::string& /*on*/) { builder_.config.open.file.cache = CacheMode::kNone; }},
+      {"handshake-limit", 0, OptionSpec::kValue, "SECONDS",
+       "Time that a client has to negotiate, or 0 for no limit (default: 10)",
+       [this](const std::string& text) {
+         flags_.limits.negotiation_time = parse_time_limit(text);
+       }},
       connections_option(flags_),
       cache_size_option(flags_),
       aio_option(flags_),
@@ -47,7 +62,10 @@ void ServeOptions::finish(const Arguments& arguments) {
                                           "fork",   "pid-file",     "persistent", "verbose"};
   for (const std::string& flag : arguments.given()) {
     if (std::ranges::count(kAllowedWithConfig, flag) == 0)
-      fail(EINVAL, "with --config, set --{} in that file", flag);
+      fail(EINVAL,
+           "with --config, leave out --{}, and set its key in that file; configuration.md lists "
+           "the keys",
+           flag);
   }
 }
 

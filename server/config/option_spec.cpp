@@ -120,6 +120,7 @@ OptionSpecs ExportConfigBuilder::disk_options() {
   const Choices<CacheMode> cache_modes{{"writeback", CacheMode::kWriteback},
                                        {"writethrough", CacheMode::kWritethrough},
                                        {"none", CacheMode::kNone},
+                                       {"off", CacheMode::kNone},
                                        {"directsync", CacheMode::kDirectSync},
                                        {"unsafe", CacheMode::kUnsafe}};
   const Choices<bool> discard_modes{
@@ -186,7 +187,9 @@ ExportConfig ExportConfigBuilder::finish() const {
 }
 
 OptionSpec aio_option(Config& config) {
-  const Choices<Aio> engines{{"io_uring", Aio::kIoUring}, {"threads", Aio::kThreads}};
+  // QEMU's "native" is Linux's older asynchronous interface, and io_uring does all that it does.
+  const Choices<Aio> engines{
+      {"io_uring", Aio::kIoUring}, {"threads", Aio::kThreads}, {"native", Aio::kIoUring}};
   return choice_option("aio", 0, engines, config.fixed.aio, "I/O engine (default: io_uring)");
 }
 

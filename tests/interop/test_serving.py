@@ -198,7 +198,7 @@ def test_fork_returns_when_ready() -> None:
     "words, flag",
     [
         ("--cache=fast", "--cache"),
-        ("--aio=native", "--aio"),
+        ("--aio=posix", "--aio"),
         ("-p 65536", "--port"),
         ("-b 127.0.0.1:10809", "--bind"),
         ("--cache-size=1x", "--cache-size"),

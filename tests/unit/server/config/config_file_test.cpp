@@ -140,7 +140,7 @@ TEST_F(ConfigFileTest, AValueOfTheWrongTypeNamesItsLineAndKey) {
 }
 
 TEST_F(ConfigFileTest, AnInvalidValueNamesItsLineAndKey) {
-  expect_error("aio = 'native'", "1: aio", "io_uring");
+  expect_error("aio = 'posix'", "1: aio", "io_uring");
   expect_error("metrics = 9100", "1: metrics", "ADDRESS:PORT");
   expect_error("[[listen]]\nport = 65536", "2: port", "65535");
   expect_error("[[listen]]\naddress = 'localhost:1'", "2: address", "port");
