@@ -41,23 +41,9 @@ class CreateCommand final : public OfflineCommand {
   }
 
  private:
-  // As in qemu-img, ",," stands for a comma and a key alone for "on".
   void add_options(const std::string& list) {
-    std::vector<std::string> items(1);
-    for (size_t at = 0; at < list.size(); ++at) {
-      if (list[at] == ',' && list[at + 1] != ',') {
-        items.emplace_back();
-      } else {
-        items.back() += list[at];
-        at += list[at] == ',' ? 1 : 0;
-      }
-    }
-    for (const std::string& item : items) {
-      const size_t equals = item.find('=');
-      if (!item.empty())
-        image_.create_options.format_options[item.substr(0, equals)] =
-            equals == std::string::npos ? "on" : item.substr(equals + 1);
-    }
+    for (const auto& [key, value] : parse_key_values(list))
+      image_.create_options.format_options[key] = value;
   }
 
   Task<int> perform() override {

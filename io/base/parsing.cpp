@@ -69,6 +69,27 @@ uint64_t parse_power_of_two(std::string_view text, uint64_t min, uint64_t max) {
   return size;
 }
 
+KeyValues parse_key_values(const std::string& list, const std::string& first_key) {
+  std::vector<std::string> items(1);
+  for (size_t at = 0; at < list.size(); ++at) {
+    if (list[at] == ',' && list[at + 1] != ',') {
+      items.emplace_back();
+    } else {
+      items.back() += list[at];
+      at += list[at] == ',' ? 1 : 0;
+    }
+  }
+  if (!first_key.empty() && items.front().find('=') == std::string::npos)
+    items.front().insert(0, first_key + "=");
+  KeyValues values;
+  for (const std::string& item : items) {
+    const size_t equals = item.find('=');
+    if (!item.empty())
+      values[item.substr(0, equals)] = equals == std::string::npos ? "on" : item.substr(equals + 1);
+  }
+  return values;
+}
+
 std::vector<std::string_view> split(std::string_view text, std::string_view separators) {
   std::vector<std::string_view> words;
   while (!text.empty()) {

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include <map>
 #include "io/base/error.h"
 
 namespace diskport {
@@ -40,6 +41,13 @@ uint64_t parse_size(std::string_view text);
 uint64_t parse_number(std::string_view text, uint64_t min, uint64_t max);
 // Like parse_size(), but the size must be a power of two from `min` to `max`.
 uint64_t parse_power_of_two(std::string_view text, uint64_t min, uint64_t max);
+
+using KeyValues = std::map<std::string, std::string>;
+
+// Parses QEMU's "KEY=VALUE,..." lists. ",," stands for a comma, and a key alone for "on". A first
+// item with no key is the value of `first_key`, if that is given. Of two equal keys, the last
+// counts.
+KeyValues parse_key_values(const std::string& list, const std::string& first_key = "");
 
 // Splits `text` at any of the `separators`, and leaves out empty words.
 std::vector<std::string_view> split(std::string_view text, std::string_view separators);

@@ -41,6 +41,13 @@ TEST(Numbers, MayHaveSpacesASignOrAHexadecimalPrefix) {
     EXPECT_THROW(parse_size(text), Error) << text;
 }
 
+TEST(KeyValueLists, FollowQemusRules) {
+  EXPECT_EQ(parse_key_values("a=1,b=x,,y=z,,,c,a=2,"),
+            (KeyValues{{"a", "2"}, {"b", "x,y=z,"}, {"c", "on"}}));
+  EXPECT_EQ(parse_key_values("secret,id=s", "type"), (KeyValues{{"type", "secret"}, {"id", "s"}}));
+  EXPECT_EQ(parse_key_values("type=secret", "type"), (KeyValues{{"type", "secret"}}));
+}
+
 TEST(Numbers, MustBeWholeAndWithinTheirBounds) {
   EXPECT_EQ(parse_number("5", 5, 9), 5U);
   EXPECT_EQ(parse_number("9", 5, 9), 9U);
