@@ -18,7 +18,6 @@ constexpr std::array kQemuFlags{
     QemuFlag{"serve", "-d", "use `diskport detach DEVICE`"},
     QemuFlag{"serve", "--disconnect", "use `diskport detach DEVICE`"},
     QemuFlag{"serve", "-L", "use `nbdinfo --list URI`"},
-    QemuFlag{"serve", "--object", "use --passphrase-file, --tls-certificates or --tls-psk"},
     QemuFlag{"check", "-r", "use --repair"},
     QemuFlag{"snapshot", "-l", "use `diskport snapshot list PATH`"},
     QemuFlag{"snapshot", "-c", "use `diskport snapshot create PATH NAME`"},

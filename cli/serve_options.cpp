@@ -1,11 +1,14 @@
 #include "cli/serve_options.h"
 
+#include "cli/qemu/image_name.h"
 #include "formats/image/locate.h"
 #include "server/config/config_file.h"
 #include "server/nbd/protocol.h"
 
 namespace diskport {
 namespace {
+
+constexpr std::string_view kJsonPrefix = "json:";
 
 std::chrono::seconds parse_time_limit(const std::string& text) {
   const uint64_t seconds = parse_number(text, 0, INT32_MAX);
@@ -44,6 +47,13 @@ void ServeOptions::declare(Arguments& arguments) {
     spec.name = spec.name == "mode" ? "tls" : "tls-" + spec.name;
     arguments.add(spec);
   }
+  arguments.add(OptionSpecs{switch_option("image-opts", 0, has_image_options_,
+                                          "Each PATH is a list of QEMU's image options"),
+                            {"object", 0, OptionSpec::kValue, "TYPE,id=ID,...",
+                             "Define a secret or TLS credentials, as in QEMU",
+                             [this](const std::string& definition) { objects_.add(definition); }},
+                            text_option("tls-creds", 0, "ID", tls_credentials_id_,
+                                        "Require TLS with the credentials of this --object")});
   arguments.add(text_option("config", 0, "FILE", config_path_,
                             "Read this TOML configuration file; SIGHUP reloads it"));
 }
@@ -54,6 +64,7 @@ void ServeOptions::finish(const Arguments& arguments) {
     if (operands_.size() > 1 && arguments.has("export-name")) {
       fail(EINVAL, "-x names a single export; with several paths, write NAME=PATH");
     }
+    if (arguments.has("tls-creds")) apply_tls_credentials(arguments);
     return;
   }
   if (!operands_.empty()) fail(EINVAL, "with --config, list {} in that file", operands_.front());
@@ -69,6 +80,27 @@ void ServeOptions::finish(const Arguments& arguments) {
   }
 }
 
+void ServeOptions::apply_tls_credentials(const Arguments& arguments) {
+  for (const char* flag : {"tls-certificates", "tls-psk", "tls-verify-peer"}) {
+    if (arguments.has(flag))
+      fail(EINVAL, "--tls-creds and --{} contradict each other; give one of them", flag);
+  }
+  const std::optional<TlsMode> mode = flags_.tls.mode;
+  flags_.tls = objects_.tls_credentials(tls_credentials_id_);
+  flags_.tls.mode = mode;
+}
+
+void ServeOptions::apply_qemu_name(const std::string& name, ExportConfigBuilder& builder) const {
+  try {
+    apply_image_options(has_image_options_
+                            ? QemuOptions::from_list(name, "file")
+                            : QemuOptions::from_json(name.substr(kJsonPrefix.size())),
+                        objects_, builder);
+  } catch (const Error& error) {
+    fail(error.code(), "{}: {}", name, error.what());
+  }
+}
+
 Config ServeOptions::load() const {
   Config config = config_path_.empty() ? flags_ : read_config_file(config_path_);
   for (const std::string& operand : operands_) config.exports.push_back(export_config_of(operand));
@@ -80,12 +112,25 @@ Config ServeOptions::load() const {
 ExportConfig ServeOptions::export_config_of(const std::string& operand) const {
   ExportConfigBuilder builder = builder_;
   ExportConfig& export_config = builder.config;
-  export_config.path = operand;
   std::error_code ignored;
+  // A file that exists is never taken for anything else, whatever its name looks like.
+  const auto is_path = [&](const std::string& text) {
+    return std::filesystem::exists(text, ignored);
+  };
+  const auto is_json = [&](const std::string& text) {
+    return text.starts_with(kJsonPrefix) && !is_path(text);
+  };
   const size_t equals = operand.find('=');
-  if (equals != std::string::npos && !std::filesystem::exists(export_config.path, ignored)) {
+  const bool has_name =
+      equals != std::string::npos && !has_image_options_ && !is_json(operand) && !is_path(operand);
+  const std::string path = has_name ? operand.substr(equals + 1) : operand;
+  if (has_image_options_ || is_json(path)) {
+    apply_qemu_name(path, builder);
+  } else {
+    export_config.path = path;
+  }
+  if (has_name) {
     export_config.name = parse_protocol_string(operand.substr(0, equals));
-    export_config.path = operand.substr(equals + 1);
   } else if (operands_.size() > 1 && !names_directory(export_config.path)) {
     export_config.name = export_config.path.filename();
   }

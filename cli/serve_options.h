@@ -1,6 +1,7 @@
 #pragma once
 
 #include "cli/arguments.h"
+#include "cli/qemu/objects.h"
 
 namespace diskport {
 
@@ -17,6 +18,8 @@ class ServeOptions {
   Config load() const;
 
  private:
+  void apply_tls_credentials(const Arguments& arguments);
+  void apply_qemu_name(const std::string& name, ExportConfigBuilder& builder) const;
   ExportConfig export_config_of(const std::string& operand) const;
   std::vector<ListenAddress> listeners_from_flags() const;
 
@@ -27,6 +30,9 @@ class ServeOptions {
   std::vector<std::string> hosts_;
   std::optional<uint16_t> port_;
   std::string config_path_;
+  QemuObjects objects_;
+  std::string tls_credentials_id_;
+  bool has_image_options_ = false;
 };
 
 }  // namespace diskport

@@ -40,8 +40,9 @@ Secret ask(const std::string& question) {
 
 // Editors add a line end to a file, and some add a byte-order mark. So each file gives up to three
 // candidates, the likeliest first: without both, without the line end, and exactly as stored.
-void Keyring::read_files() {
+void Keyring::load_given() {
   if (!known_.empty()) return;
+  for (const auto& secret : options_.secrets) known_.emplace_back(secret->bytes());
   for (const std::filesystem::path& path : options_.files) {
     Secret exact = read_secret_file(path);
     if (exact.size() == 0)
@@ -60,10 +61,10 @@ void Keyring::require_terminal(const std::string& image_name) const {
 }
 
 void Keyring::unlock(const std::string& image_name, const Attempt& attempt) {
-  read_files();
+  load_given();
   if (std::ranges::any_of(known_, [&](const Secret& known) { return attempt(known.bytes()); }))
     return;
-  if (options_.files.empty()) {
+  if (given_count() == 0) {
     require_terminal(image_name);
     if (attempt(known_.emplace_back(ask("Passphrase for " + image_name)).bytes())) return;
   }
@@ -72,20 +73,20 @@ void Keyring::unlock(const std::string& image_name, const Attempt& attempt) {
 }
 
 Secret Keyring::unverifiable(const std::string& image_name) {
-  if (options_.files.size() > 1) {
+  if (given_count() > 1) {
     fail(EINVAL,
          "{}: it cannot tell a wrong passphrase from the right one, so give it one file, or none "
          "to be asked",
          image_name);
   }
-  read_files();
-  if (!options_.files.empty()) return Secret(ConstBytes(known_.front().bytes()));
+  load_given();
+  if (given_count() != 0) return Secret(ConstBytes(known_.front().bytes()));
   require_terminal(image_name);
   return ask("Passphrase for " + image_name);
 }
 
 Secret Keyring::choose(const std::string& image_name) {
-  read_files();
+  load_given();
   if (known_.empty()) {
     require_terminal(image_name);
     known_.push_back(ask("New passphrase for " + image_name));

@@ -3,13 +3,15 @@
 #include <filesystem>
 #include <functional>
 
+#include <memory>
 #include "io/crypto/secret.h"
 
 namespace diskport {
 
 struct PassphraseOptions {
-  std::vector<std::filesystem::path> files;  // Each is tried on each encrypted layer.
-  bool may_prompt = true;                    // Ask if there is no file and stdin is a terminal.
+  std::vector<std::filesystem::path> files;              // Each is tried on each encrypted layer.
+  std::vector<std::shared_ptr<const Secret>> secrets{};  // So is each of these, exactly as it is.
+  bool may_prompt = true;  // Ask if there is no file and stdin is a terminal.
 };
 
 // The passphrases for one chain of images, fetched when first needed. Its calls may block.
@@ -28,7 +30,8 @@ class Keyring {
   Secret choose(const std::string& image_name);
 
  private:
-  void read_files();
+  size_t given_count() const { return options_.files.size() + options_.secrets.size(); }
+  void load_given();
   void require_terminal(const std::string& image_name) const;
 
   const PassphraseOptions options_;

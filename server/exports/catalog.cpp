@@ -35,8 +35,8 @@ void adapt_to_client(ExportInfo& info, std::string full_name, const ExportSource
 Task<std::unique_ptr<ExportSource>> open_source(ExportConfig config, FirstOpen first,
                                                 ImagePool& images,
                                                 std::vector<ImagePool::Lease>& leases) {
-  const LocationPtr location =
-      co_await run_blocking([&] { return images.keep(locate(config.path)); });
+  const LocationPtr location = co_await run_blocking(
+      [&] { return images.keep(range_of(locate(config.path), config.file_range)); });
   if (config.open.file.locking == Locking::kForceShare) {
     log::warning(
         "{}: other programs may write to it while it is read, so the view may be inconsistent",

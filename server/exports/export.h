@@ -4,6 +4,7 @@
 #include <memory>
 #include <string>
 
+#include <optional>
 #include "formats/block/dirty_bitmap.h"
 #include "formats/block/disk.h"
 
@@ -15,8 +16,9 @@ enum class DetectZeroes : uint8_t { kOff, kOn, kUnmap };
 // How requests are applied to a disk.
 struct ExportOptions {
   std::string description;
-  uint64_t offset = 0;  // The export starts this far into the disk.
-  bool discard = true;  // Trimming and zeroing may free storage.
+  uint64_t offset = 0;           // The export starts this far into the disk.
+  std::optional<uint64_t> size;  // Without this, the export reaches to the end of the disk.
+  bool discard = true;           // Trimming and zeroing may free storage.
   DetectZeroes detect_zeroes = DetectZeroes::kOff;
   bool flush_every_write = false;
   bool pad_to_sector = false;     // A read-only disk is padded with zeros to a whole sector.

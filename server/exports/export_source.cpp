@@ -19,7 +19,7 @@ ExportInfo ExportSource::info_of(std::string name, uint64_t disk_size,
   info.name = std::move(name);
   info.options = config_.exported;
   info.options.flush_every_write = flushes_every_write(config_.open.file.cache);
-  info.size = disk_size - std::min(disk_size, info.options.offset);
+  info.size = SubRange{info.options.offset, info.options.size}.size_in(disk_size);
   info.is_writable = disk_is_writable && config_.open.file.writable;
   if (info.options.pad_to_sector && !disk_is_writable) info.size = align_up(info.size, kSectorSize);
   return info;

@@ -7,6 +7,7 @@
 #include <string_view>
 #include <vector>
 
+#include "io/file/range_location.h"
 #include "server/exports/access.h"
 #include "server/exports/export.h"
 #include "server/exports/image_pool.h"
@@ -18,6 +19,7 @@ struct ExportConfig {
   // The source's name, with which the names of all its exports start. It may be empty.
   std::string name;
   std::filesystem::path path;
+  SubRange file_range;  // The part of the file that holds the image.
   OpenOptions open;
   ExportOptions exported;
   Access access;

@@ -86,6 +86,10 @@ Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, Locati
     fail(EINVAL, "{}: the offset {} is not within the disk's {} bytes", config.path.native(),
          config.exported.offset, largest_size);
   }
+  if (!fits(config.exported.offset, config.exported.size.value_or(0), largest_size)) {
+    fail(EINVAL, "{}: the disk has only {} bytes; correct the offset or the size",
+         config.path.native(), largest_size);
+  }
   co_return std::make_unique<FileSource>(config, std::move(location), images, image);
 }
 

@@ -13,7 +13,7 @@ from images import create, noise, write
     [
         ("-r -k socket disk.qcow2", "diskport serve"),
         ("-c /dev/nbd0 disk.qcow2", "diskport attach"),
-        ("serve --object=secret disk.qcow2", "--passphrase-file"),
+        ("serve --object=secret disk.qcow2", "with id="),
         ("check -r all disk.qcow2", "--repair"),
         ("snapshot -l disk.qcow2", "snapshot list"),
         ("info .", "give a file in it"),

@@ -1,0 +1,91 @@
+#include "cli/qemu/objects.h"
+
+#include <openssl/evp.h>
+
+#include "io/base/c_handle.h"
+
+namespace diskport {
+namespace {
+
+Secret from_base64(const Secret& text) {
+  const CHandle<EVP_ENCODE_CTX, EVP_ENCODE_CTX_free> decoder(EVP_ENCODE_CTX_new());
+  if (!decoder) throw std::bad_alloc();
+  Secret bytes(text.size() + 1);
+  int most = 0;
+  int rest = 0;
+  EVP_DecodeInit(decoder.get());
+  // OpenSSL takes a hyphen for the end of the text, and would drop what follows without an error.
+  if (as_text(text.bytes()).find('-') != std::string_view::npos ||
+      EVP_DecodeUpdate(decoder.get(), bytes.bytes().data(), &most, text.bytes().data(),
+                       static_cast<int>(text.size())) < 0 ||
+      EVP_DecodeFinal(decoder.get(), bytes.bytes().subspan(most).data(), &rest) < 0) {
+    fail(EINVAL, "the secret is not valid base64; correct it, or leave out format=base64");
+  }
+  return Secret(bytes.bytes().first(most + rest));
+}
+
+Secret take_secret(QemuOptions& options) {
+  const std::optional<std::string> data = options.take("data");
+  const std::optional<std::string> file = options.take("file");
+  const bool is_base64 = parse_choice<bool>(options.take("format").value_or("raw"),
+                                            {{"raw", false}, {"base64", true}});
+  options.refuse_rest();
+  if (data.has_value() == file.has_value()) fail(EINVAL, "a secret needs either data= or file=");
+  Secret secret = data ? Secret(as_bytes(*data)) : read_secret_file(*file);
+  return is_base64 ? from_base64(secret) : std::move(secret);
+}
+
+TlsConfig take_tls_credentials(QemuOptions& options, bool are_certificates) {
+  const std::filesystem::path directory = options.take("dir").value_or("");
+  // Unlike diskport's own flag, QEMU's option is on by default.
+  const bool verify_peer = options.take_switch("verify-peer").value_or(true);
+  if (options.take("endpoint").value_or("server") != "server") fail(EINVAL, "give endpoint=server");
+  options.take_switch("sanity-check");
+  options.refuse_rest();
+  if (directory.empty()) fail(EINVAL, "give the directory of the credentials with dir=");
+  TlsConfig tls;
+  if (are_certificates) {
+    tls.certificates = directory;
+    tls.verify_peer = verify_peer;
+  } else {
+    tls.psk_file = directory / "keys.psk";
+  }
+  return tls;
+}
+
+}  // namespace
+
+void QemuObjects::add(const std::string& definition) {
+  QemuOptions options = definition.starts_with('{')
+                            ? QemuOptions::from_json(definition)
+                            : QemuOptions::from_list(definition, "qom-type");
+  const std::string type = options.take("qom-type").value_or("");
+  if (type != "secret" && type != "tls-creds-x509" && type != "tls-creds-psk") {
+    fail(ENOTSUP, "the type \"{}\" is not supported; use {}", type,
+         type.starts_with("authz") ? "allow-read and allow-write in a configuration file"
+                                   : "secret, tls-creds-x509 or tls-creds-psk");
+  }
+  const std::string id = options.take("id").value_or("");
+  if (id.empty() || secrets_.contains(id) || tls_credentials_.contains(id))
+    fail(EINVAL, "give each object an ID of its own, with id=");
+  if (type == "secret") {
+    secrets_[id] = std::make_shared<const Secret>(take_secret(options));
+  } else {
+    tls_credentials_[id] = take_tls_credentials(options, type == "tls-creds-x509");
+  }
+}
+
+std::shared_ptr<const Secret> QemuObjects::secret(const std::string& id) const {
+  if (!secrets_.contains(id))
+    fail(ENOENT, "there is no secret \"{0}\"; add --object secret,id={0},file=FILE", id);
+  return secrets_.at(id);
+}
+
+const TlsConfig& QemuObjects::tls_credentials(const std::string& id) const {
+  if (!tls_credentials_.contains(id))
+    fail(ENOENT, "there are no TLS credentials \"{0}\"; add --object tls-creds-x509,id={0},dir=DIR",
+         id);
+  return tls_credentials_.at(id);
+}
+
+}  // namespace diskport
