@@ -49,13 +49,15 @@ class ServeCommand final : public Command, private DaemonDelegate {
          [this](const std::string& user) { user_ = find_user(user); }},
         switch_option("fork", 0, fork_, "Go into the background once clients can connect"),
         text_option("pid-file", 0, "FILE", pid_file_, "Write the server's process ID to this file"),
-        switch_option(
-            "persistent", 't', persistent_,
-            "Ignored, for compatibility with qemu-nbd; the server is always persistent")});
+        switch_option("once", 0, once_, "Exit when the last client has left"),
+        switch_option("persistent", 't', persistent_,
+                      "Keep running without clients, even with --once (default)")});
   }
 
   int run(const Arguments& arguments) override {
     if (command_ && fork_) fail(EINVAL, "--run and --fork contradict each other; give one of them");
+    once_ &= !persistent_;
+    if (command_ && once_) fail(EINVAL, "--run and --once contradict each other; give one of them");
     if (only_check_ && options_.config_path().empty())
       fail(EINVAL, "--check-config needs --config FILE");
     options_.finish(arguments);
@@ -98,6 +100,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
     if (command_)
       co_return co_await run_command(
           listeners, server.shared_state().snapshot()->tls_mode == TlsMode::kRequire);
+    if (once_) server.when_last_client_has_left([this] { interrupt(); });
     while (!is_interrupted_) co_await interrupted_.wait();
     co_return 0;
   }
@@ -134,6 +137,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
   std::string pid_file_;
   bool only_check_ = false;
   bool persistent_ = false;
+  bool once_ = false;
   bool fork_ = false;
 
   std::string export_name_;

@@ -68,9 +68,9 @@ void ServeOptions::finish(const Arguments& arguments) {
     return;
   }
   if (!operands_.empty()) fail(EINVAL, "with --config, list {} in that file", operands_.front());
-  constexpr std::array kAllowedWithConfig{"config", "check-config", "socket",     "bind",
-                                          "port",   "metrics",      "run",        "user",
-                                          "fork",   "pid-file",     "persistent", "verbose"};
+  constexpr std::array kAllowedWithConfig{
+      "config", "check-config", "socket",   "bind",       "port", "metrics", "run",
+      "user",   "fork",         "pid-file", "persistent", "once", "verbose"};
   for (const std::string& flag : arguments.given()) {
     if (std::ranges::count(kAllowedWithConfig, flag) == 0)
       fail(EINVAL,

@@ -28,9 +28,15 @@ void Server::listen(std::unique_ptr<Listener> listener) {
 }
 
 void Server::add_worker() {
-  const auto on_idle = [this] { loop_.post([this] { worker_became_idle_.notify_all(); }); };
+  const auto on_idle = [this] { loop_.post([this] { on_worker_idle(); }); };
   workers_.push_back(std::make_unique<Worker>(runtime_, shared_state_,
                                               divide_up(kMaxNegotiating, core_count()), on_idle));
+}
+
+void Server::on_worker_idle() {
+  worker_became_idle_.notify_all();
+  if (on_last_client_left_ && connection_count() == 0 && shared_state_.has_had_client())
+    on_last_client_left_();
 }
 
 void Server::adopt(UniqueFd socket) {

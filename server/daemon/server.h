@@ -30,6 +30,10 @@ class Server {
 
   size_t connection_count() const;
   Task<> until_no_connections();
+  // Has `action` called whenever the last connection has ended, once a client has opened an export.
+  void when_last_client_has_left(std::function<void()> action) {
+    on_last_client_left_ = std::move(action);
+  }
   // Releases spare memory and closes idle images. Call it about once a second.
   void tick();
   // Drains the connections and closes the images. Returns false if data may not have been stored.
@@ -37,6 +41,7 @@ class Server {
 
  private:
   void add_worker();
+  void on_worker_idle();
 
   EventLoop& loop_;
   Runtime& runtime_;
@@ -45,6 +50,7 @@ class Server {
   std::list<Acceptor> acceptors_;
   std::vector<std::unique_ptr<Worker>> workers_;
   Condition worker_became_idle_;
+  std::function<void()> on_last_client_left_;
 };
 
 }  // namespace diskport

@@ -45,7 +45,9 @@ class SharedState {
   bool try_take_slot(size_t limit) {
     size_t taken = slots_taken_;
     while (limit == 0 || taken < limit) {
-      if (slots_taken_.compare_exchange_weak(taken, taken + 1)) return true;
+      if (!slots_taken_.compare_exchange_weak(taken, taken + 1)) continue;
+      has_had_client_ = true;
+      return true;
     }
     return false;
   }
@@ -55,6 +57,8 @@ class SharedState {
     DISKPORT_ASSERT(taken != 0);
   }
   size_t slots_taken() const { return slots_taken_; }
+  // Whether any client has ever opened an export.
+  bool has_had_client() const { return has_had_client_; }
 
   nbd::SharedBudget& budget() { return budget_; }
   // Null if metrics are off.
@@ -64,6 +68,7 @@ class SharedState {
   mutable std::mutex mutex_;  // guards snapshot_
   std::shared_ptr<const ConfigSnapshot> snapshot_;
   std::atomic<size_t> slots_taken_ = 0;
+  std::atomic<bool> has_had_client_ = false;
   nbd::SharedBudget budget_;
   const std::unique_ptr<Statistics> statistics_;
 };
