@@ -48,7 +48,8 @@ class ServeCommand final : public Command, private DaemonDelegate {
          "Switch to this user once files and sockets are open",
          [this](const std::string& user) { user_ = find_user(user); }},
         switch_option("fork", 0, fork_, "Go into the background once clients can connect"),
-        text_option("pid-file", 0, "FILE", pid_file_, "Write the server's process ID to this file"),
+        text_option("pid-file", 0, "FILE", pid_path_,
+                    "Write the process ID to this file once clients can connect"),
         switch_option("once", 0, once_, "Exit when the last client has left"),
         switch_option("persistent", 't', persistent_,
                       "Keep running without clients, even with --once (default)")});
@@ -70,10 +71,9 @@ class ServeCommand final : public Command, private DaemonDelegate {
     }
     if (config.exports.size() == 1) export_name_ = config.exports.front().name;
     keeps_stderr_ = arguments.has("verbose");
-    // Fork before the daemon starts threads, and before the PID file, which must name the child.
+    // Fork before the daemon starts threads.
     if (fork_) background_.emplace();
-    std::optional<PidFile> pid_file;
-    if (!pid_file_.empty()) pid_file.emplace(pid_file_);
+    if (!pid_path_.empty()) pid_file_.emplace(pid_path_);
     return Daemon(*this, std::move(config), std::move(start)).run();
   }
 
@@ -93,6 +93,10 @@ class ServeCommand final : public Command, private DaemonDelegate {
         fail_system(errno, "{}: cannot hand it to the user", directory);
     }
     return {.path = private_directory_->path() + "/socket", .host = {}};
+  }
+
+  void on_listening() override {
+    if (pid_file_) pid_file_->publish();
   }
 
   Task<int> run(Server& server, std::vector<const Listener*> listeners) override {
@@ -134,7 +138,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
   ServeOptions options_;
   std::optional<std::string> command_;
   std::optional<User> user_;
-  std::string pid_file_;
+  std::string pid_path_;
   bool only_check_ = false;
   bool persistent_ = false;
   bool once_ = false;
@@ -143,6 +147,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
   std::string export_name_;
   std::optional<PrivateDirectory> private_directory_;
   std::optional<Background> background_;
+  std::optional<PidFile> pid_file_;
   bool keeps_stderr_ = false;
   std::optional<Child> child_;
   Condition interrupted_;

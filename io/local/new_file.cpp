@@ -15,12 +15,15 @@ namespace {
   fail(EEXIST, "{}: it exists; {} to overwrite it", path.native(), Remedy::kOverwrite);
 }
 
-// Renames a file unless `to` exists, in the safest way that the file system has. Returns 0, or -1
-// with errno set.
+}  // namespace
+
 int rename_without_replacing(const char* from, const char* to) {
   if (renameat2(AT_FDCWD, from, AT_FDCWD, to, RENAME_NOREPLACE) == 0) return 0;
   // NFS and ZFS before 2.2 lack that flag, but have hard links.
-  if (errno != EEXIST && link(from, to) == 0) return 0;
+  if (errno != EEXIST && link(from, to) == 0) {
+    unlink(from);
+    return 0;
+  }
   if (errno == EEXIST) return -1;
   // Many FUSE file systems have neither, so an empty file holds the name until the rename.
   if (!UniqueFd(open(to, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600))) return -1;
@@ -30,8 +33,6 @@ int rename_without_replacing(const char* from, const char* to) {
   errno = error;
   return -1;
 }
-
-}  // namespace
 
 NewFile::NewFile(const std::filesystem::path& path, bool overwrite, Locking locking) : path_(path) {
   std::shared_ptr<const LocalLocation> old;

@@ -7,6 +7,10 @@
 
 namespace diskport {
 
+// Renames a file unless `to` exists, in the safest way that the file system has. Returns 0, or -1
+// with errno set.
+int rename_without_replacing(const char* from, const char* to);
+
 // A file that is written under a temporary name, and appears at its path only when it is complete.
 // It is deleted unless it has been published. Any call may block.
 class NewFile {

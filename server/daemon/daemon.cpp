@@ -59,6 +59,7 @@ Task<> Daemon::serve() {
   std::vector<const Listener*> views(listeners.size());
   std::ranges::transform(listeners, views.begin(),
                          [](const auto& listener) { return listener.get(); });
+  delegate_.on_listening();
   // Privileges are dropped after files and ports have been opened, which may need them, and before
   // any NBD client is accepted.
   if (start_.user) {

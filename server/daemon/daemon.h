@@ -18,6 +18,8 @@ class DaemonDelegate {
   virtual Config load_config() = 0;
   // If this returns false, SIGHUP is ignored.
   virtual bool may_reload() const { return true; }
+  // Called once the sockets are listening, before privileges are dropped.
+  virtual void on_listening() {}
   // Called once clients can connect. When it ends the server shuts down, and its result is the exit
   // code.
   virtual Task<int> run(Server& server, std::vector<const Listener*> listeners) = 0;

@@ -1,7 +1,12 @@
 """What a script relies on when it starts the server, waits for it and stops it."""
+import os
+import signal
+import subprocess
+from pathlib import Path
+
 import wire
-from harness import PATIENCE, Server
-from images import assert_clean, create, qemu_read
+from harness import DISKPORT, PATIENCE, Server, background, refusal, run, wait_until
+from images import assert_clean, create, qemu_read, write
 
 
 def test_once_exits_when_the_last_client_has_left() -> None:
@@ -24,3 +29,33 @@ def test_persistent_cancels_once() -> None:
     with Server("--once", "-t", create("disk.qcow2")) as server:
         for _ in range(20):
             server.read()
+
+
+def slow_to_open() -> list[str]:
+    """Arguments with which the server stays in its startup until a passphrase is written to the pipe "key"."""
+    secret = ("--object", "secret,id=key,data=x")
+    run("qemu-img", "create", *secret, "-f", "qcow2", "-o", "encrypt.format=aes,encrypt.key-secret=key", "disk", "1M")
+    os.mkfifo("key")
+    return ["--passphrase-file", "key", "disk"]
+
+
+def test_the_pid_file_appears_only_when_clients_can_connect() -> None:
+    pid_file = write("pid", b"1\n")
+    with background(DISKPORT, "serve", "--pid-file", pid_file, "-k", "socket", *slow_to_open()) as server:
+        with open("key", "w") as key:
+            assert not pid_file.exists()
+            key.write("x")
+        wait_until(pid_file.exists)
+        assert pid_file.read_text() == f"{server.pid}\n"
+        wire.Client(Path("socket")).go()
+        # virt-v2v removes the file at once, so a later file of that name is someone else's.
+        pid_file.unlink()
+        write(pid_file, b"another")
+    assert pid_file.read_text() == "another" and not list(Path().glob(".diskport*"))
+
+
+def test_fork_fills_a_pid_file_that_the_caller_has_made() -> None:
+    with open("pid", "w+") as pid_file:
+        run(DISKPORT, "serve", "--fork", "--pid-file=pid", "-k", "socket", create("disk.qcow2"))
+        os.kill(int(pid_file.read()), signal.SIGTERM)
+    wait_until(lambda: not Path("pid").exists())
