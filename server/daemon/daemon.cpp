@@ -51,6 +51,10 @@ Task<> Daemon::run_until_shutdown() {
 }
 
 Task<> Daemon::serve() {
+  // Opening the exports can take an hour, so a bad address is looked for first.
+  if (config_.fixed.metrics) Listener::require_available(*config_.fixed.metrics);
+  if (start_.sockets.empty())
+    std::ranges::for_each(config_.fixed.listeners, Listener::require_available);
   co_await apply_config(config_);
   if (runtime_.is_stopping) co_return;
   // The sockets are created after the exports are open, so that a script which waits for a socket

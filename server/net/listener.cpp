@@ -38,8 +38,10 @@ void remove_if_stale(const sockaddr_un& address) {
   if (errno == ECONNREFUSED) unlink(address.sun_path);
 }
 
-// Returns a listening socket, or an empty descriptor with errno set.
-UniqueFd listen_on(const addrinfo& found, uint16_t port, bool v6_only) {
+enum class Purpose : uint8_t { kListen, kTryAddress };
+
+// Returns a bound socket, or an empty descriptor with errno set.
+UniqueFd listen_on(const addrinfo& found, uint16_t port, bool v6_only, Purpose purpose) {
   sockaddr_in6 address{};  // large enough for either family, and the port is at the same place
   std::memcpy(&address, found.ai_addr, found.ai_addrlen);
   address.sin6_port = htons(port);
@@ -51,7 +53,7 @@ UniqueFd listen_on(const addrinfo& found, uint16_t port, bool v6_only) {
   if (found.ai_family == AF_INET6)
     setsockopt(fd.get(), IPPROTO_IPV6, IPV6_V6ONLY, &only, sizeof only);
   if (bind(fd.get(), reinterpret_cast<const sockaddr*>(&address), found.ai_addrlen) != 0 ||
-      listen(fd.get(), SOMAXCONN) != 0) {
+      (purpose == Purpose::kListen && listen(fd.get(), SOMAXCONN) != 0)) {
     return {};
   }
   return fd;
@@ -59,11 +61,11 @@ UniqueFd listen_on(const addrinfo& found, uint16_t port, bool v6_only) {
 
 // Listens on the same port at every candidate address, skipping those that this machine does not
 // have. If `listeners` is left empty, returns the errno value of the failure.
-int listen_on_all(const std::vector<const addrinfo*>& candidates, uint16_t port,
+int listen_on_all(const std::vector<const addrinfo*>& candidates, uint16_t port, Purpose purpose,
                   std::vector<std::unique_ptr<Listener>>& listeners) {
   int error = 0;
   for (const addrinfo* candidate : candidates) {
-    UniqueFd fd = listen_on(*candidate, port, candidates.size() > 1);
+    UniqueFd fd = listen_on(*candidate, port, candidates.size() > 1, purpose);
     error = errno;
     if (fd) {
       port = listeners.emplace_back(std::make_unique<Listener>(std::move(fd)))->address().port;
@@ -90,14 +92,8 @@ std::string host_name() {
   return name.data();
 }
 
-}  // namespace
-
-std::vector<std::unique_ptr<Listener>> Listener::open(const ListenAddress& address) {
+std::vector<std::unique_ptr<Listener>> open_tcp(const ListenAddress& address, Purpose purpose) {
   std::vector<std::unique_ptr<Listener>> listeners;
-  if (!address.path.empty()) {
-    listeners.push_back(open_unix(address.path));
-    return listeners;
-  }
   addrinfo hints{};
   hints.ai_socktype = SOCK_STREAM;
   addrinfo* first = nullptr;
@@ -116,7 +112,7 @@ std::vector<std::unique_ptr<Listener>> Listener::open(const ListenAddress& addre
   // The port that the system picks for one address family may be taken in the other, so try again.
   for (int tries = address.port == 0 ? kFreePortTries : 1; tries > 0 && listeners.empty();
        --tries) {
-    error = listen_on_all(candidates, address.port, listeners);
+    error = listen_on_all(candidates, address.port, purpose, listeners);
   }
   if (listeners.empty()) {
     fail(error, "cannot listen on {}: {}; choose another address or port",
@@ -125,7 +121,8 @@ std::vector<std::unique_ptr<Listener>> Listener::open(const ListenAddress& addre
   return listeners;
 }
 
-std::unique_ptr<Listener> Listener::open_unix(const std::filesystem::path& path) {
+// Returns the address for a socket file, having removed a stale one.
+sockaddr_un claim_path(const std::filesystem::path& path) {
   sockaddr_un address{.sun_family = AF_UNIX, .sun_path = {}};
   if (path.native().size() >= sizeof address.sun_path) {
     fail(ENAMETOOLONG, "{}: a socket's path has at most {} bytes; choose a shorter one",
@@ -133,10 +130,38 @@ std::unique_ptr<Listener> Listener::open_unix(const std::filesystem::path& path)
   }
   path.native().copy(address.sun_path, sizeof address.sun_path);
   remove_if_stale(address);
+  return address;
+}
+
+[[noreturn]] void fail_to_listen_at(const std::filesystem::path& path, int error) {
+  fail_system(error, "{}: cannot listen there", path.native());
+}
+
+}  // namespace
+
+std::vector<std::unique_ptr<Listener>> Listener::open(const ListenAddress& address) {
+  if (address.path.empty()) return open_tcp(address, Purpose::kListen);
+  std::vector<std::unique_ptr<Listener>> listeners;
+  listeners.push_back(open_unix(address.path));
+  return listeners;
+}
+
+void Listener::require_available(const ListenAddress& address) {
+  if (address.path.empty()) {
+    open_tcp(address, Purpose::kTryAddress);
+    return;
+  }
+  claim_path(address.path);
+  if (eaccess(std::filesystem::absolute(address.path).parent_path().c_str(), W_OK | X_OK) != 0)
+    fail_to_listen_at(address.path, errno);
+}
+
+std::unique_ptr<Listener> Listener::open_unix(const std::filesystem::path& path) {
+  const sockaddr_un address = claim_path(path);
   UniqueFd fd = new_socket(AF_UNIX);
   if (!fd || bind(fd.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0 ||
       listen(fd.get(), SOMAXCONN) != 0) {
-    fail_system(errno, "{}: cannot listen there", path.native());
+    fail_to_listen_at(path, errno);
   }
   auto listener = std::make_unique<Listener>(std::move(fd));
   lstat(path.c_str(), &listener->own_file_);

@@ -25,6 +25,8 @@ class Listener {
  public:
   // Returns a listener for each address that the host name resolves to, or one for a Unix socket.
   static std::vector<std::unique_ptr<Listener>> open(const ListenAddress& address);
+  // Fails if open() would fail now, as far as that can be told without letting a client connect.
+  static void require_available(const ListenAddress& address);
   // Takes over a socket that is listening already.
   explicit Listener(UniqueFd fd);
   Listener(const Listener&) = delete;

@@ -59,3 +59,17 @@ def test_fork_fills_a_pid_file_that_the_caller_has_made() -> None:
         run(DISKPORT, "serve", "--fork", "--pid-file=pid", "-k", "socket", create("disk.qcow2"))
         os.kill(int(pid_file.read()), signal.SIGTERM)
     wait_until(lambda: not Path("pid").exists())
+
+
+def test_a_bad_address_is_found_before_the_exports_are_opened() -> None:
+    export = slow_to_open()
+    with Server("-p", 0, write("other", b"data")) as other:
+        for flags, cause in (
+            (["-k", "s" * 108], "at most 107 bytes"),
+            (["-k", "missing/socket"], "cannot listen there"),
+            (["-k", str(other.socket)], "in use"),
+            (["-p", str(other.port)], "in use"),
+            (["-k", "socket", f"--metrics=:{other.port}"], "in use"),
+            (["-k", "socket", "--pid-file=missing/pid"], "cannot create the PID file"),
+        ):
+            assert cause in refusal("serve", *flags, *export)
