@@ -7,6 +7,13 @@
 #include <algorithm>
 #include <csignal>
 
+#include <sys/prctl.h>
+#include <filesystem>
+#include <fstream>
+#include <map>
+#include <set>
+#include <sstream>
+#include <thread>
 #include "io/base/error.h"
 
 namespace diskport {
@@ -16,6 +23,36 @@ std::vector<char*> c_strings(std::vector<std::string>& strings) {
   std::vector<char*> pointers(strings.size() + 1);
   std::ranges::transform(strings, pointers.begin(), [](std::string& text) { return text.data(); });
   return pointers;
+}
+
+// Returns the living descendants of this process that are in its session.
+std::set<pid_t> descendants() {
+  std::multimap<pid_t, pid_t> children;
+  std::error_code ignored;
+  for (std::filesystem::directory_iterator entry("/proc", ignored);
+       entry != std::filesystem::end(entry); entry.increment(ignored)) {
+    std::ifstream file(entry->path() / "stat");
+    std::string line;
+    pid_t id = 0;
+    // The name of the program comes next, and it can contain any character.
+    if (!(file >> id) || !std::getline(file, line, '\0')) continue;
+    std::istringstream fields(line.substr(line.rfind(')') + 1));
+    char state = 0;
+    pid_t parent = 0;
+    pid_t group = 0;
+    pid_t session = 0;
+    fields >> state >> parent >> group >> session;
+    if (fields && state != 'Z' && session == getsid(0)) children.emplace(parent, id);
+  }
+  std::set<pid_t> found;
+  for (std::vector<pid_t> parents{getpid()}; !parents.empty();) {
+    const auto [first, last] = children.equal_range(parents.back());
+    parents.pop_back();
+    for (auto child = first; child != last; ++child) {
+      if (found.insert(child->second).second) parents.push_back(child->second);
+    }
+  }
+  return found;
 }
 
 }  // namespace
@@ -29,6 +66,8 @@ Child::Child(const std::string& shell_command, std::vector<std::string> variable
     };
     if (std::ranges::none_of(variables, has_same_name)) variables.emplace_back(inherited);
   }
+  // A process whose parent has exited must remain a descendant, so that terminate() finds it.
+  prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0);
   // The child must not inherit this process's ignoring of these signals.
   sigset_t restored;
   sigemptyset(&restored);
@@ -44,11 +83,35 @@ Child::Child(const std::string& shell_command, std::vector<std::string> variable
   if (error != 0) fail_system(error, "cannot run {}", command[0]);
 }
 
-void Child::terminate() const { kill(id_, SIGTERM); }
+void Child::terminate() {
+  constexpr int kMaxScans = 100;
+  ++terminations_;
+  // The processes are stopped first, so that none can start another that the signal would miss.
+  std::set<pid_t> stopped;
+  for (int scan = 0; scan < kMaxScans; ++scan) {
+    const size_t known = stopped.size();
+    for (const pid_t id : descendants()) {
+      if (stopped.insert(id).second) kill(id, SIGSTOP);
+    }
+    if (stopped.size() == known) break;
+  }
+  // The shell itself may have left the session.
+  if (!stopped.contains(id_) && !has_ended_) kill(id_, SIGTERM);
+  for (const int signal : {SIGTERM, SIGCONT}) {
+    for (const pid_t id : stopped) kill(id, signal);
+  }
+}
 
-int Child::wait() const {
+int Child::wait() {
   int status = 0;
-  if (TEMP_FAILURE_RETRY(waitpid(id_, &status, 0)) < 0) return 1;
+  // This also reaps the orphans that have become children of this process.
+  for (pid_t ended = 0; ended != id_;) {
+    ended = static_cast<pid_t>(TEMP_FAILURE_RETRY(waitpid(-1, &status, 0)));
+    if (ended < 0) return 1;
+  }
+  has_ended_ = true;
+  while (terminations_ == 1 && !descendants().empty())
+    std::this_thread::sleep_for(std::chrono::milliseconds(20));
   return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
 }
 

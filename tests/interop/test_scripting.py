@@ -73,3 +73,17 @@ def test_a_bad_address_is_found_before_the_exports_are_opened() -> None:
             (["-k", "socket", "--pid-file=missing/pid"], "cannot create the PID file"),
         ):
             assert cause in refusal("serve", *flags, *export)
+
+
+def test_sigterm_reaches_the_whole_command_which_can_still_write() -> None:
+    script = (
+        """trap 'qemu-io -f raw -c "write -P $1 ${1}k 1k" "$uri"; exit' TERM; touch up$1; while :; do sleep 0.1; done"""
+    )
+    write("part.sh", script.encode())
+    command = "(sh part.sh 1 &); sh part.sh 2 | sh part.sh 3; touch too-far"
+    image = create("disk.qcow2")
+    with background(DISKPORT, "serve", image, "--run", command, stdout=subprocess.DEVNULL) as server:
+        wait_until(lambda: len(list(Path().glob("up?"))) == 3)
+        server.terminate()
+        assert server.wait(PATIENCE) == 128 + signal.SIGTERM
+    assert qemu_read(image)[:4096:1024] == bytes(range(4)) and not Path("too-far").exists()
