@@ -3,6 +3,7 @@
 #include <memory>
 
 #include "cli/arguments.h"
+#include "io/base/interruption.h"
 
 namespace diskport {
 
@@ -24,6 +25,7 @@ class Command {
 class OfflineCommand : public Command {
  public:
   int run(const Arguments& /*arguments*/) final {
+    clean_up_on_interrupt();
     Runtime runtime(Aio::kThreads);
     return Scheduler(runtime).run(perform());
   }

@@ -135,6 +135,8 @@ int run_command_line(int argc, const char* const* argv) {
     const int exit_code = parse_and_run(argc, argv);
     if (std::fflush(stdout) != 0) fail_system(errno, "cannot write the output");
     return exit_code;
+  } catch (const Interrupted& interruption) {
+    die_of(interruption.signal);
   } catch (const std::bad_alloc&) {
     log::error("out of memory; lower --cache-size, or raise the process's memory limit");
   } catch (const std::exception& error) {

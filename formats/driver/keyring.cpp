@@ -8,6 +8,7 @@
 
 #include "io/async/runtime.h"
 #include "io/base/error.h"
+#include "io/base/interruption.h"
 #include "io/base/text.h"
 
 namespace diskport {
@@ -24,13 +25,15 @@ Secret ask(const std::string& question) {
   tcgetattr(STDIN_FILENO, &normal);
   termios silent = normal;
   silent.c_lflag = (silent.c_lflag & ~tcflag_t{ECHO}) | ECHONL;
+  const auto restore_echo = [&] { tcsetattr(STDIN_FILENO, TCSANOW, &normal); };
+  const InterruptCleanup cleanup(restore_echo);
   tcsetattr(STDIN_FILENO, TCSANOW, &silent);
   fmt::print(stderr, "{}: ", printable(question));
   const std::atomic<bool>& is_stopping = Scheduler::current().runtime().is_stopping;
   for (pollfd typed{.fd = STDIN_FILENO, .events = POLLIN, .revents = 0};
        !is_stopping && poll(&typed, 1, kStopPollMilliseconds) <= 0;) {
   }
-  tcsetattr(STDIN_FILENO, TCSANOW, &normal);
+  restore_echo();
   if (is_stopping) fail(ECANCELED, "no passphrase was given");
   const Secret line = read_secret_line(STDIN_FILENO, "the terminal");
   return Secret(without_line_end(line.bytes()));

@@ -45,6 +45,7 @@ NewFile::NewFile(const std::filesystem::path& path, bool overwrite, Locking lock
   }
   temporary_ = path_.parent_path() /
                fmt::format(".diskport-{}-{}", getpid(), std::hash<std::string>()(path_));
+  cleanup_.emplace([this] { unlink(temporary_.c_str()); });
   UniqueFd fd(open(temporary_.c_str(), O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, old ? 0600 : 0644));
   if (!fd) fail_system(errno, "{}: cannot create it", path.native());
   if (old && (fchown(fd.get(), old->status().st_uid, old->status().st_gid) != 0 ||

@@ -2,6 +2,8 @@
 
 #include <filesystem>
 
+#include <optional>
+#include "io/base/interruption.h"
 #include "io/file/location.h"
 #include "io/local/host_file.h"
 
@@ -29,6 +31,7 @@ class NewFile {
  private:
   std::filesystem::path path_;
   std::filesystem::path temporary_;
+  std::optional<InterruptCleanup> cleanup_;
   std::shared_ptr<File> replaced_;  // The old file is kept open to hold its lock.
   std::unique_ptr<HostFile> file_;
 };

@@ -2,6 +2,7 @@
 
 #include <csignal>
 
+#include "io/base/interruption.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "server/daemon/privileges.h"
@@ -11,9 +12,6 @@
 
 namespace diskport {
 namespace {
-
-// As in a shell, the exit code after a signal is this plus the signal's number.
-constexpr int kSignalExitBase = 128;
 
 void notify_watchdog() { systemd::notify("WATCHDOG=1"); }
 
@@ -47,6 +45,8 @@ Task<> Daemon::run_until_shutdown() {
   co_await metrics_.stop();
   const bool is_stored = co_await server_.shut_down();
   if (!is_stored) exit_code_ = 1;
+  // Whatever failed then was cancelled, which is not worth a message.
+  if (startup_signal_ != 0 && is_stored) throw Interrupted(startup_signal_);
   if (failure) std::rethrow_exception(failure);
 }
 
@@ -171,10 +171,12 @@ Task<> Daemon::handle_signals() {
       reload_requested_.notify_all();
     } else if (is_serving_) {
       delegate_.interrupt();
-    } else if (runtime_.is_stopping.exchange(true)) {
+    } else if (std::exchange(startup_signal_, signal) == 0) {
+      runtime_.is_stopping = true;
+    } else {
       // This is the second signal during startup, which must be stuck in a call that cannot be
       // cancelled.
-      _exit(kSignalExitBase + signal);
+      die_of(signal);
     }
   }
 }

@@ -37,7 +37,8 @@ class Daemon {
 
   Daemon(DaemonDelegate& delegate, Config config, Start start);
 
-  // Serves until the delegate's run() ends, and returns the exit code. Throws if it cannot start.
+  // Serves until the delegate's run() ends, and returns the exit code. Throws if it cannot start,
+  // and throws Interrupted if it is told to stop before it has started.
   int run();
 
  private:
@@ -64,6 +65,7 @@ class Daemon {
   bool is_reload_pending_ = false;
   bool is_serving_ = false;
   bool is_stopping_ = false;
+  int startup_signal_ = 0;  // The signal that has interrupted the startup, if any.
   int exit_code_ = 0;
 };
 

@@ -1,9 +1,12 @@
 """What a script relies on when it starts the server, waits for it and stops it."""
 import os
+import pty
 import signal
 import subprocess
+import termios
 from pathlib import Path
 
+import pytest
 import wire
 from harness import DISKPORT, PATIENCE, Server, background, refusal, run, wait_until
 from images import assert_clean, create, qemu_read, write
@@ -87,3 +90,23 @@ def test_sigterm_reaches_the_whole_command_which_can_still_write() -> None:
         server.terminate()
         assert server.wait(PATIENCE) == 128 + signal.SIGTERM
     assert qemu_read(image)[:4096:1024] == bytes(range(4)) and not Path("too-far").exists()
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["serve --pid-file=pid --run true disk", "resize disk 2M", "create -f qcow2 -o encrypt.format=luks new 1M"],
+)
+def test_ctrl_c_at_a_prompt_is_quiet_and_leaves_nothing_behind(command: str) -> None:
+    slow_to_open()
+    files = set(os.listdir())
+    master, terminal = pty.openpty()
+    with background(
+        "env", "--default-signal=INT", DISKPORT, *command.split(), stdin=terminal, stderr=subprocess.PIPE
+    ) as process:
+        wait_until(lambda: not termios.tcgetattr(terminal)[3] & termios.ECHO)
+        process.send_signal(signal.SIGINT)
+        assert b"error" not in process.communicate(timeout=PATIENCE)[1].replace(b"no error", b"")
+        assert process.returncode == -signal.SIGINT
+    assert termios.tcgetattr(terminal)[3] & termios.ECHO and set(os.listdir()) == files
+    os.close(master)
+    os.close(terminal)
