@@ -40,6 +40,26 @@ std::vector<std::string> words_for_parser(std::span<const std::string_view> argu
   return words;
 }
 
+std::vector<std::string> long_flags_of(const CLI::App& command) {
+  std::vector<std::string> flags;
+  for (const CLI::Option* option : command.get_options()) {
+    for (const std::string& name : option->get_lnames()) flags.push_back("--" + name);
+  }
+  return flags;
+}
+
+[[noreturn]] void refuse(const CLI::App& app, const CLI::ParseError& error) {
+  const std::vector<std::string> unexpected = app.remaining(/*recurse=*/true);
+  if (!app.get_subcommands().empty()) {
+    const CLI::App& command = *app.get_subcommands().front();
+    fail(EINVAL, "{}; {}", error.what(),
+         advice_on(command.get_name(), unexpected, long_flags_of(command)));
+  }
+  std::vector<std::string> known = long_flags_of(app);
+  for (const CLI::App* command : app.get_subcommands({})) known.push_back(command->get_name());
+  fail(EINVAL, "{}; {}", error.what(), advice_on("", unexpected, known));
+}
+
 int parse_and_run(int argc, const char* const* argv) {
   CLI::App app("diskport serves VM images, backups and saved guests as NBD block devices.",
                "diskport");
@@ -55,13 +75,19 @@ int parse_and_run(int argc, const char* const* argv) {
     command->declare(arguments);
     arguments.add(switch_option("verbose", 'v', verbose, "Log debugging messages"));
   }
-  const std::vector<std::string_view> words(argv + 1, argv + argc);
+  app.footer(
+      "Run `diskport help COMMAND` for the flags of a command, or `man diskport` for the manual.");
+  std::vector<std::string_view> words(argv + 1, argv + argc);
+  if (!words.empty() && words.front() == "help") {
+    words.erase(words.begin());
+    words.emplace_back("--help");
+  }
   try {
     app.parse(words_for_parser(words));
   } catch (const CLI::Success& help) {
     return app.exit(help);
   } catch (const CLI::ParseError& error) {
-    fail(EINVAL, "{}; {}", error.what(), advice_on(words, app.get_subcommands().empty()));
+    refuse(app, error);
   }
   if (verbose) log::set_threshold(log::Level::kDebug);
   for (const auto& command : commands) {

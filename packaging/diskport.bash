@@ -8,7 +8,7 @@ _diskport() {
     previous=${COMP_WORDS[COMP_CWORD - 2]}
   fi
   if ((COMP_CWORD == 1)); then
-    words="--help --version $("$1" --help | sed -n '/^Subcommands:/,$s/^  \([a-z][a-z]*\) .*/\1/p')"
+    words="help --help --version $("$1" --help | sed -n '/^Subcommands:/,$s/^  \([a-z][a-z]*\) .*/\1/p')"
   else
     help=$("$1" "${COMP_WORDS[1]}" --help 2>/dev/null)
     if [[ $word == -* ]]; then

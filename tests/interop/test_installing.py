@@ -28,7 +28,7 @@ def test_the_manual_has_the_commands_and_flags_of_help() -> None:
     }
     commands = flags_by_command()
     assert described == set.union(*commands.values()) | {"-V", "--version"}
-    assert set(re.findall(r"^\.SY \"diskport (\w+)", source, re.M)) == set(commands)
+    assert set(re.findall(r"^\.SY \"diskport (\w+)", source, re.M)) == {*commands, "help"}
     assert attempt("man", "--warnings", "-l", ROOT / "docs/diskport.1").stderr == ""
 
 

@@ -17,6 +17,15 @@ from images import create, noise, write
         ("check -r all disk.qcow2", "--repair"),
         ("snapshot -l disk.qcow2", "snapshot list"),
         ("info .", "give a file in it"),
+        ("serve -P 1 disk.qcow2", "--offset"),
+        ("serve -P1 disk.qcow2", "--offset"),
+        ("attach -c /dev/nbd3 disk.qcow2", "picks a free device"),
+        ("serve --selinux-label label disk.qcow2", "socket activation"),
+        ("serve --readonly disk.qcow2", "did you mean --read-only?"),
+        ("serve --sokcet=socket disk.qcow2", "did you mean --socket?"),
+        ("serve --pers disk.qcow2", "did you mean --persistent?"),
+        ("serve --frobnicate disk.qcow2", "see `diskport help serve`"),
+        ("atach disk.qcow2", "did you mean attach?"),
     ],
 )
 def test_habits_from_other_programs(words: str, advice: str) -> None:
@@ -74,3 +83,8 @@ def test_a_remedy_is_a_flag_on_the_command_line_and_a_key_in_a_configuration_fil
     assert 'set format = "raw"' in message and "-f" not in message
     with Server("--config", write("good.toml", (export + 'format = "raw"').encode())) as server:
         assert server.read("disk.qcow2") == b"no image"
+
+
+def test_help_is_a_command_too() -> None:
+    assert run(DISKPORT, "help") == run(DISKPORT, "--help")
+    assert run(DISKPORT, "help", "attach") == run(DISKPORT, "attach", "--help") != run(DISKPORT, "help")
