@@ -92,7 +92,9 @@ int parse_and_run(int argc, const char* const* argv) {
   if (verbose) log::set_threshold(log::Level::kDebug);
   for (const auto& command : commands) {
     CLI::App& parsed = *app.get_subcommand(command->name());
-    if (parsed.parsed()) return command->run(Arguments(parsed));
+    if (!parsed.parsed()) continue;
+    word_remedies_as_flags(long_flags_of(parsed));
+    return command->run(Arguments(parsed));
   }
   fmt::print(stderr, "{}", app.help());
   return 1;
@@ -156,7 +158,6 @@ std::vector<std::string> Arguments::given_as_words() const {
 int run_command_line(int argc, const char* const* argv) {
   prepare_process();
   log::start();
-  set_remedy_wording(remedy_as_flag);
   try {
     const int exit_code = parse_and_run(argc, argv);
     if (std::fflush(stdout) != 0) fail_system(errno, "cannot write the output");

@@ -1,6 +1,9 @@
 #include "cli/remedies.h"
 
+#include <algorithm>
 #include <cstdlib>
+
+#include "io/base/remedy.h"
 
 namespace diskport {
 namespace {
@@ -8,27 +11,41 @@ namespace {
 struct Wording {
   std::string_view as_flag;
   std::string_view as_key = as_flag;
+  // A command that lacks `needed_flag` gets `with_other_command` in place of `as_flag`.
+  std::string_view needed_flag{};
+  std::string_view with_other_command{};
 };
 
 Wording wording_of(Remedy remedy) {
   switch (remedy) {
-    case Remedy::kAllowPath: return {"pass --allow-path", "set allow-path to"};
-    case Remedy::kBackingFile: return {"pass --backing", "set backing"};
+    case Remedy::kAllowPath:
+      return {"pass --allow-path", "set allow-path to", "--allow-path",
+              "use `diskport serve` with --allow-path"};
+    case Remedy::kBackingFile:
+      return {"pass --backing", "set backing", "--backing", "use `diskport serve --backing`"};
     case Remedy::kConfine: return {"pass --confine", "set confine = true"};
-    case Remedy::kForceShare: return {"pass --force-share", "set force-share = true"};
+    case Remedy::kForceShare:
+      return {"pass --force-share", "set force-share = true", "--force-share",
+              "use `diskport serve --force-share`"};
     case Remedy::kIndexDirectory:
-      return {"choose another directory with --index-dir", "set index-dir to another directory"};
+      return {"choose another directory with --index-dir", "set index-dir to another directory",
+              "--index-dir", "set XDG_CACHE_HOME to another directory"};
     case Remedy::kMoreConnections: return {"raise --shared", "raise connections under [limits]"};
     case Remedy::kNoLock: return {"pass --no-lock", "set no-lock = true"};
     case Remedy::kNoSnapshot: return {"leave out -l", "leave out load-snapshot"};
     case Remedy::kOverwrite: return {"pass --force"};
     case Remedy::kPageCache: return {"use --cache=writeback", R"(set cache = "writeback")"};
     case Remedy::kPassphrase:
-      return {"give its passphrase with --passphrase-file", "set passphrase-file"};
+      return {"give its passphrase with --passphrase-file", "set passphrase-file",
+              "--passphrase-file", "use `diskport serve --passphrase-file`"};
     case Remedy::kProbeFormat: return {"leave out -f", "leave out the key format"};
-    case Remedy::kRawFormat: return {"pass -f raw", R"(set format = "raw")"};
-    case Remedy::kReadOnly: return {"pass -r", "set read-only = true"};
-    case Remedy::kSalvage: return {"pass --salvage", "set salvage = true"};
+    case Remedy::kRawFormat:
+      return {"pass -f raw", R"(set format = "raw")", "--format", "use `diskport serve -f raw`"};
+    case Remedy::kReadOnly:
+      return {"pass -r", "set read-only = true", "--read-only", "use `diskport serve -r`"};
+    case Remedy::kSalvage:
+      return {"pass --salvage", "set salvage = true", "--salvage",
+              "use `diskport serve -r --salvage`"};
     case Remedy::kThreadEngine: return {"pass --aio=threads", R"(set aio = "threads")"};
     case Remedy::kCheck: return {"run `diskport check`"};
     case Remedy::kCopyOut: return {"copy out what is left with `diskport serve -r --salvage`"};
@@ -41,10 +58,36 @@ Wording wording_of(Remedy remedy) {
   std::abort();
 }
 
+std::vector<std::string>& flags_of_command() {
+  static std::vector<std::string> flags;
+  return flags;
+}
+
+bool command_has(std::string_view flag) {
+  return std::ranges::count(flags_of_command(), flag) != 0;
+}
+
+std::string_view remedy_as_flag(Remedy remedy) {
+  // The only file that `create` reads is the backing file, whose format has a flag of its own.
+  if (command_has("--backing-format")) {
+    if (remedy == Remedy::kRawFormat) return "pass -F raw";
+    if (remedy == Remedy::kProbeFormat) return "leave out -F";
+  }
+  const Wording wording = wording_of(remedy);
+  return wording.needed_flag.empty() || command_has(wording.needed_flag)
+             ? wording.as_flag
+             : wording.with_other_command;
+}
+
 }  // namespace
 
-std::string_view remedy_as_flag(Remedy remedy) { return wording_of(remedy).as_flag; }
+void word_remedies_as_flags(std::vector<std::string> long_flags) {
+  flags_of_command() = std::move(long_flags);
+  set_remedy_wording(remedy_as_flag);
+}
 
-std::string_view remedy_as_key(Remedy remedy) { return wording_of(remedy).as_key; }
+void word_remedies_as_keys() {
+  set_remedy_wording([](Remedy remedy) { return wording_of(remedy).as_key; });
+}
 
 }  // namespace diskport

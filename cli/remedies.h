@@ -1,13 +1,15 @@
-// How each Remedy is worded for the user.
+// How each Remedy is worded for the user. Neither function may be called once threads have started.
 #pragma once
 
-#include "io/base/remedy.h"
+#include <string>
+#include <vector>
 
 namespace diskport {
 
-// Words a remedy for a user whose options come from the command line.
-std::string_view remedy_as_flag(Remedy remedy);
-// Words a remedy for a user whose options come from a configuration file.
-std::string_view remedy_as_key(Remedy remedy);
+// Words remedies for a command that has these long flags. A remedy that needs another flag names a
+// command that has it.
+void word_remedies_as_flags(std::vector<std::string> long_flags);
+// Words remedies for a user whose options come from a configuration file.
+void word_remedies_as_keys();
 
 }  // namespace diskport

@@ -62,7 +62,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
     if (only_check_ && options_.config_path().empty())
       fail(EINVAL, "--check-config needs --config FILE");
     options_.finish(arguments);
-    if (!options_.config_path().empty()) set_remedy_wording(remedy_as_key);
+    if (!options_.config_path().empty()) word_remedies_as_keys();
     Daemon::Start start{systemd::take_sockets(), user_};
     Config config = load_config();
     if (only_check_) {

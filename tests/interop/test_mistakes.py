@@ -88,3 +88,13 @@ def test_a_remedy_is_a_flag_on_the_command_line_and_a_key_in_a_configuration_fil
 def test_help_is_a_command_too() -> None:
     assert run(DISKPORT, "help") == run(DISKPORT, "--help")
     assert run(DISKPORT, "help", "attach") == run(DISKPORT, "attach", "--help") != run(DISKPORT, "help")
+
+
+def test_a_remedy_names_only_flags_that_the_command_has() -> None:
+    write("base.qcow2", b"no image")
+    assert "pass -F raw" in refusal("create", "-f", "qcow2", "-b", "base.qcow2", "top.qcow2")
+    run(DISKPORT, "create", "-f", "qcow2", "-b", "base.qcow2", "-F", "raw", "top.qcow2")
+    assert "use `diskport serve -f raw`" in refusal("bitmap", "list", "base.qcow2")
+    with Server("top.qcow2"):
+        assert "use `diskport serve --force-share`" in refusal("check", "top.qcow2")
+        run(DISKPORT, "serve", "--force-share", "top.qcow2", "--run", "true")
