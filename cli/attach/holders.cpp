@@ -5,12 +5,11 @@
 #include <sys/stat.h>
 
 #include <algorithm>
-#include <charconv>
-#include <fstream>
 #include <set>
-#include <sstream>
 
+#include <fstream>
 #include "cli/attach/sysfs.h"
+#include "io/base/proc_table.h"
 #include "io/base/text.h"
 
 namespace diskport {
@@ -30,31 +29,6 @@ struct OpenDevice {
   std::string device;
   std::string process;
 };
-
-// /proc writes a space in a path as \040.
-std::string without_octal_escapes(std::string_view text) {
-  constexpr size_t kEscapeSize = 4;
-  std::string plain;
-  while (!text.empty()) {
-    auto byte = static_cast<uint8_t>(text.front());
-    const bool is_escape = byte == '\\' && text.size() >= kEscapeSize;
-    if (is_escape) std::from_chars(text.data() + 1, text.data() + kEscapeSize, byte, 8);
-    plain += static_cast<char>(byte);
-    text.remove_prefix(is_escape ? kEscapeSize : 1);
-  }
-  return plain;
-}
-
-std::vector<std::vector<std::string>> rows_of(const fs::path& table) {
-  std::vector<std::vector<std::string>> rows;
-  std::ifstream file(table);
-  for (std::string line; std::getline(file, line);) {
-    std::istringstream words(line);
-    std::vector<std::string>& row = rows.emplace_back();
-    for (std::string word; words >> word;) row.push_back(without_octal_escapes(word));
-  }
-  return rows;
-}
 
 // Returns "" unless `path` is a block device. It uses cached attributes, because asking a network
 // file system could hang.

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 
+#include "io/base/access_advice.h"
 #include "io/base/error.h"
 #include "io/base/unique_fd.h"
 
@@ -29,7 +30,7 @@ Secret read_secret_line(int fd, const std::string& name) { return read_secret(fd
 
 Secret read_secret_file(const std::filesystem::path& path) {
   const UniqueFd fd(open(path.c_str(), O_RDONLY | O_CLOEXEC));
-  if (!fd) fail_system(errno, "{}: cannot open it", path.native());
+  if (!fd) fail_to_access(path, "open it", errno);
   return read_secret(fd.get(), path, false);
 }
 

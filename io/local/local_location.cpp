@@ -7,6 +7,7 @@
 
 #include <algorithm>
 
+#include "io/base/access_advice.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 #include "io/local/direct_file.h"
@@ -57,7 +58,7 @@ std::shared_ptr<const LocalLocation> LocalLocation::find(fs::path path) {
 
 LocalLocation::LocalLocation(Private /*key*/, fs::path path)
     : path_(std::move(path)), handle_(::open(path_.c_str(), O_PATH | O_CLOEXEC)) {
-  if (!handle_) fail_system(errno, "{}: cannot open it", name());
+  if (!handle_) fail_to_access(path_, "open it", errno);
   status_ = current_status();
   std::error_code error;
   real_path_ = fs::read_symlink(path_of_descriptor(handle_.get()), error);
@@ -96,11 +97,13 @@ UniqueFd LocalLocation::reopen(int flags) const {
   if (error == EINVAL && (flags & O_DIRECT) != 0) {
     fail(error, "{}: its file system has no O_DIRECT; {}", name(), Remedy::kPageCache);
   }
-  if ((flags & O_ACCMODE) == O_RDWR && (error == EACCES || error == EROFS || error == EPERM)) {
-    fail(error, "{}: cannot open it for writing ({}); {} to serve it read-only", name(),
-         errno_text(error), Remedy::kReadOnly);
+  const Intent intent = (flags & O_ACCMODE) == O_RDWR ? Intent::kWrite : Intent::kRead;
+  // A file is opened for reading before it is opened for writing, so reading is known to work.
+  if (intent == Intent::kWrite && (error == EACCES || error == EROFS || error == EPERM)) {
+    fail(error, "{}: cannot open it for writing: {}, or {} to serve it read-only", name(),
+         explain_access_error(path_, error, intent), Remedy::kReadOnly);
   }
-  fail_system(error, "{}: cannot open it", name());
+  fail_to_access(path_, "open it", error, intent);
 }
 
 bool LocalLocation::is_being_written() const { return has_locked_writer(reopen(O_RDONLY).get()); }
@@ -167,7 +170,7 @@ bool LocalLocation::is_beside(const Location& other) const {
 
 void LocalLocation::require_listable() const {
   if (eaccess(real_path_.c_str(), R_OK | X_OK) == 0) return;
-  fail_system(errno, "{}: give user {} the right to list this directory", name(), geteuid());
+  fail_to_access(path_, "list this directory", errno);
 }
 
 std::vector<std::string> LocalLocation::list() const {

@@ -9,6 +9,7 @@
 #include <climits>
 #include <cstring>
 
+#include "io/base/access_advice.h"
 #include "io/base/c_handle.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
@@ -134,7 +135,8 @@ sockaddr_un claim_path(const std::filesystem::path& path) {
 }
 
 [[noreturn]] void fail_to_listen_at(const std::filesystem::path& path, int error) {
-  fail_system(error, "{}: cannot listen there", path.native());
+  fail(error, "{}: cannot listen there: {}", path.native(),
+       explain_access_error(std::filesystem::absolute(path).parent_path(), error, Intent::kWrite));
 }
 
 }  // namespace

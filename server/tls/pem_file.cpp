@@ -7,6 +7,7 @@
 #include <fstream>
 #include <sstream>
 
+#include "io/base/access_advice.h"
 #include "io/base/error.h"
 #include "server/tls/openssl_error.h"
 
@@ -22,7 +23,7 @@ std::string date_text(const ASN1_TIME* time) {
 std::string read_text(const std::filesystem::path& path) {
   constexpr std::streamsize kMaxSize = std::streamsize{256} << 20;
   std::ifstream file(path);
-  if (!file) fail_system(errno, "{}: cannot open it", path.native());
+  if (!file) fail_to_access(path, "open it", errno);
   std::string text;
   for (std::string chunk(4096, '\0'); file && std::ssize(text) <= kMaxSize;) {
     file.read(chunk.data(), std::ssize(chunk));

@@ -219,7 +219,7 @@ def test_what_the_server_may_not_read_is_warned_of_once() -> None:
     with Server("dump", prefix=["unshare", "--user"]) as server:
         assert server.exports() == []
         assert [server.log.count(f"dump/{name}: ") for name in ("disk.raw", "sub")] == [1, 1]
-    assert "right to list" in attempt("unshare", "--user", DISKPORT, "serve", "--run", "true", "dump/sub").stderr
+    assert "may not read" in attempt("unshare", "--user", DISKPORT, "serve", "--run", "true", "dump/sub").stderr
 
 
 @pytest.mark.uninstrumented
