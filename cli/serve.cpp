@@ -79,7 +79,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
 
  private:
   Config load_config() override {
-    Config config = options_.load();
+    Config config = options_.load(only_check_ ? MissingPaths::kRefuse : MissingPaths::kTolerate);
     std::vector<ListenAddress>& listeners = config.fixed.listeners;
     if (listeners.empty()) listeners.push_back(default_listener());
     return config;

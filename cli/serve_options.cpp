@@ -2,7 +2,6 @@
 
 #include "cli/qemu/image_name.h"
 #include "formats/image/locate.h"
-#include "server/config/config_file.h"
 #include "server/nbd/protocol.h"
 
 namespace diskport {
@@ -101,8 +100,8 @@ void ServeOptions::apply_qemu_name(const std::string& name, ExportConfigBuilder&
   }
 }
 
-Config ServeOptions::load() const {
-  Config config = config_path_.empty() ? flags_ : read_config_file(config_path_);
+Config ServeOptions::load(MissingPaths missing_paths) const {
+  Config config = config_path_.empty() ? flags_ : read_config_file(config_path_, missing_paths);
   for (const std::string& operand : operands_) config.exports.push_back(export_config_of(operand));
   if (flags_.fixed.metrics) config.fixed.metrics = flags_.fixed.metrics;
   if (!listeners_from_flags().empty()) config.fixed.listeners = listeners_from_flags();

@@ -2,6 +2,7 @@
 
 #include "cli/arguments.h"
 #include "cli/qemu/objects.h"
+#include "server/config/config_file.h"
 
 namespace diskport {
 
@@ -15,7 +16,7 @@ class ServeOptions {
   // This is empty without --config.
   const std::string& config_path() const { return config_path_; }
   // Reads the configuration file, if there is one. The result may have no listener. May block.
-  Config load() const;
+  Config load(MissingPaths missing_paths) const;
 
  private:
   void apply_tls_credentials(const Arguments& arguments);

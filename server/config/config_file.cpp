@@ -33,7 +33,8 @@ OptionSpec renamed(OptionSpec spec, std::string name) {
 
 class ConfigReader {
  public:
-  explicit ConfigReader(std::filesystem::path path) : path_(std::move(path)) {}
+  ConfigReader(std::filesystem::path path, MissingPaths missing_paths)
+      : path_(std::move(path)), missing_paths_(missing_paths) {}
 
   Config read() {
     const toml::table root = parse();
@@ -64,9 +65,13 @@ class ConfigReader {
     }
   }
 
+  std::string place_of(const toml::node& node, std::string_view key) const {
+    return fmt::format("{}:{}: {}", path_.native(), node.source().begin.line, key);
+  }
+
   [[noreturn]] void reject(const toml::node& node, std::string_view key,
                            std::string_view cause) const {
-    fail(EINVAL, "{}:{}: {}: {}", path_.native(), node.source().begin.line, key, cause);
+    fail(EINVAL, "{}: {}", place_of(node, key), cause);
   }
 
   // Runs `action`, and adds the file, the line and the key to any Error that it throws.
@@ -206,7 +211,7 @@ class ConfigReader {
     const toml::node* writers = table.get("allow-write");
     if (writers == nullptr) return;
     const auto warn = [&](std::string_view text) {
-      log::warning("{}:{}: allow-write: {}", path_.native(), writers->source().begin.line, text);
+      log::warning("{}: {}", place_of(*writers, "allow-write"), text);
     };
     if (builder.config.access.writers.empty()) {
       if (!table.contains("allow-read"))
@@ -216,15 +221,46 @@ class ConfigReader {
     }
   }
 
+  // A directory that is missing may be on a mount that is down, which must not stop the other
+  // exports.
+  static void tolerate_missing_directory(OptionSpec& allow_path, PathPolicy& policy) {
+    allow_path.set = [set = allow_path.set, &policy](const std::string& path) {
+      try {
+        set(path);
+      } catch (const Error& error) {
+        log::warning("allow-path: {}", error.what());
+        policy.allowed_directories.push_back(
+            (std::filesystem::absolute(path) / "").lexically_normal().parent_path());
+      }
+    };
+  }
+
+  // Makes the option also record where the file gives each of its paths.
+  void record_origins(OptionSpec& spec, const toml::table& table, ExportConfig& config) const {
+    spec.set = [this, set = spec.set, key = spec.name, &table, &config](const std::string& path) {
+      config.origins.insert(key == "path" ? config.origins.begin() : config.origins.end(),
+                            {path, place_of(*table.get(key), key)});
+      set(path);
+    };
+  }
+
   void read_export(const toml::table& table) {
     ExportConfigBuilder builder;
-    OptionSpecs specs{
-        text_option("name", 0, "", builder.config.name, ""),
-        value_option(
-            "path", [&](const std::string& path) { builder.config.path = locate(path)->name(); },
-            OptionSpec::kPath)};
+    OptionSpecs specs{text_option("name", 0, "", builder.config.name, ""),
+                      value_option(
+                          "path",
+                          [&](const std::string& path) {
+                            if (missing_paths_ == MissingPaths::kRefuse) locate(path);
+                            builder.config.path = path;
+                          },
+                          OptionSpec::kPath)};
     for (OptionSpec& spec : builder.disk_options()) specs.push_back(std::move(spec));
     for (OptionSpec& spec : builder.export_options()) specs.push_back(std::move(spec));
+    for (OptionSpec& spec : specs) {
+      if (spec.name == "allow-path" && missing_paths_ == MissingPaths::kTolerate)
+        tolerate_missing_directory(spec, builder.config.open.paths);
+      if (spec.kind == OptionSpec::kPath) record_origins(spec, table, builder.config);
+    }
     apply(table, specs, {"allow-read", "allow-write"});
     if (builder.config.path.empty()) reject(table, "path", "every [[export]] needs one");
     const bool is_directory = names_directory(builder.config.path);
@@ -234,17 +270,25 @@ class ConfigReader {
       builder.config.access = {read_rules(table, "allow-read"), read_rules(table, "allow-write")};
       warn_of_surprising_rules(table, builder, is_directory);
     }
+    if (std::error_code ignored;
+        is_directory || !std::filesystem::exists(builder.config.path, ignored)) {
+      builder.config.if_directory = {.name = table.contains("name") ? builder.config.name : "",
+                                     .writable = builder.is_writable(/*is_directory=*/true)};
+    }
     attribute_errors_to(table, "export", [&] { config_.exports.push_back(builder.finish()); });
     attribute_errors_to(table.contains("name") ? *table.get("name") : table, "name",
                         [this] { require_distinct_names(config_.exports); });
   }
 
   const std::filesystem::path path_;
+  const MissingPaths missing_paths_;
   Config config_;
 };
 
 }  // namespace
 
-Config read_config_file(const std::filesystem::path& path) { return ConfigReader(path).read(); }
+Config read_config_file(const std::filesystem::path& path, MissingPaths missing_paths) {
+  return ConfigReader(path, missing_paths).read();
+}
 
 }  // namespace diskport

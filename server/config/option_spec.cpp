@@ -169,6 +169,12 @@ OptionSpecs ExportConfigBuilder::export_options() {
            [this](const std::string& name) { config.open.selection.bitmaps.push_back(name); }})};
 }
 
+bool ExportConfigBuilder::is_writable(bool is_directory) const {
+  const bool is_read_only_by_default = is_directory && !config.open.temporary_overlay;
+  return !read_only && !force_share && !config.access.writers.empty() &&
+         (writable || !is_read_only_by_default);
+}
+
 ExportConfig ExportConfigBuilder::finish() const {
   if (read_only && writable)
     fail(EINVAL, "read-only and writable contradict each other; give one of them");
@@ -177,11 +183,8 @@ ExportConfig ExportConfigBuilder::finish() const {
   if (config.exported.detect_zeroes == DetectZeroes::kUnmap && !config.exported.discard) {
     fail(EINVAL, "detect-zeroes=unmap needs discard=unmap");
   }
-  const bool is_read_only_by_default =
-      names_directory(config.path) && !config.open.temporary_overlay;
   ExportConfig finished = config;
-  finished.open.file.writable = !read_only && !force_share && !config.access.writers.empty() &&
-                                (writable || !is_read_only_by_default);
+  finished.open.file.writable = is_writable(names_directory(config.path));
   if (force_share) finished.open.file.locking = Locking::kForceShare;
   return finished;
 }

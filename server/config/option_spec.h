@@ -51,6 +51,7 @@ struct ExportConfigBuilder {
   OptionSpecs disk_options();
   // Returns the options that only `serve` and the configuration file accept.
   OptionSpecs export_options();
+  bool is_writable(bool is_directory) const;
   // Returns the configuration, having decided whether the source is writable. Fails if options
   // contradict each other. May block.
   ExportConfig finish() const;

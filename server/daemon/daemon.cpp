@@ -26,8 +26,9 @@ Daemon::Daemon(DaemonDelegate& delegate, Config config, Start start)
       signals_(loop_),
       server_(loop_, runtime_, config_.fixed.metrics.has_value()),
       metrics_(loop_, [this] {
-        return server_.shared_state().statistics()->render(runtime_.cache,
-                                                           server_.connection_count());
+        const SharedState& state = server_.shared_state();
+        return state.statistics()->render(runtime_.cache, server_.connection_count(),
+                                          state.snapshot()->catalog->states());
       }) {}
 
 int Daemon::run() {
@@ -57,6 +58,8 @@ Task<> Daemon::serve() {
     std::ranges::for_each(config_.fixed.listeners, Listener::require_available);
   co_await apply_config(config_);
   if (runtime_.is_stopping) co_return;
+  if (!systemd::is_supervised()) require_any_export();
+  log_export_failures();
   // The sockets are created after the exports are open, so that a script which waits for a socket
   // to appear can use the exports at once.
   std::vector<std::unique_ptr<Listener>> listeners = open_listeners();
@@ -74,14 +77,17 @@ Task<> Daemon::serve() {
   if (runtime_.is_stopping) co_return;
   is_serving_ = true;
   for (auto& listener : listeners) server_.listen(std::move(listener));
+  update_status();
   systemd::notify("READY=1");
 
   Timer tick_timer(loop_);
   Timer watchdog_timer(loop_);
   std::vector<Task<>> background_tasks;
   background_tasks.push_back(handle_reload_requests());
-  background_tasks.push_back(
-      run_periodically(tick_timer, std::chrono::seconds(1), [this] { server_.tick(); }));
+  background_tasks.push_back(run_periodically(tick_timer, std::chrono::seconds(1), [this] {
+    server_.tick();
+    update_status();
+  }));
   if (const auto interval = systemd::watchdog_interval())
     background_tasks.push_back(run_periodically(watchdog_timer, *interval, notify_watchdog));
   for (Task<>& task : background_tasks) task.start();
@@ -110,6 +116,40 @@ Task<> Daemon::apply_config(const Config& config) {
   server_.images().review_overlays(
       std::bind_front(&Catalog::has_directory_overlay, snapshot->catalog));
   server_.set_snapshot(std::move(snapshot));
+}
+
+std::vector<std::string> Daemon::export_failures() {
+  std::vector<std::string> failures;
+  for (SourceState& state : server_.shared_state().snapshot()->catalog->states()) {
+    if (!state.is_available()) failures.push_back(std::move(state.failure));
+  }
+  return failures;
+}
+
+void Daemon::log_export_failures() {
+  for (const std::string& failure : export_failures())
+    log::error("an export is unavailable, and will be retried when a client asks for it: {}",
+               failure);
+}
+
+// Whoever starts a server by hand or from a script should learn at once that it has nothing to
+// serve. A service waits, since its storage may come up after it.
+void Daemon::require_any_export() {
+  const std::vector<std::string> failures = export_failures();
+  if (failures.empty() || failures.size() < config_.exports.size()) return;
+  for (size_t index = 0; index + 1 < failures.size(); ++index) log::error("{}", failures[index]);
+  fail(EINVAL, "{}", failures.back());
+}
+
+void Daemon::update_status() {
+  const std::vector<std::string> failures = export_failures();
+  std::string status;
+  if (!failures.empty()) {
+    status = fmt::format("{} {} unavailable: {}", failures.size(),
+                         failures.size() == 1 ? "export is" : "exports are",
+                         printable(failures.front()));
+  }
+  if (std::exchange(status_, status) != status) systemd::notify(("STATUS=" + status).c_str());
 }
 
 std::vector<std::unique_ptr<Listener>> Daemon::open_listeners() {
@@ -204,6 +244,8 @@ Task<> Daemon::reload() {
   for (ExportConfig& export_config : config.exports)
     export_config.open.passphrases.may_prompt = false;
   co_await apply_config(config);
+  log_export_failures();
+  update_status();
   if (config.fixed != config_.fixed) {
     log::warning("changes to listeners, metrics, aio and cache-size take effect at the next start");
   }

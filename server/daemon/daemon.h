@@ -45,6 +45,10 @@ class Daemon {
   Task<> run_until_shutdown();
   Task<> serve();
   Task<> apply_config(const Config& config);
+  std::vector<std::string> export_failures();
+  void log_export_failures();
+  void require_any_export();
+  void update_status();
   std::vector<std::unique_ptr<Listener>> open_listeners();
   Task<> log_exports(const std::vector<const Listener*>& listeners);
   Task<> run_periodically(Timer& timer, Timer::Duration interval,
@@ -62,6 +66,7 @@ class Daemon {
   Server server_;
   MetricsEndpoint metrics_;
   Condition reload_requested_;
+  std::string status_;  // What `systemctl status` shows.
   bool is_reload_pending_ = false;
   bool is_serving_ = false;
   bool is_stopping_ = false;

@@ -1,6 +1,7 @@
 #include "server/daemon/systemd.h"
 
 #include <systemd/sd-daemon.h>
+#include <cstdlib>
 
 namespace diskport::systemd {
 
@@ -9,6 +10,9 @@ std::vector<UniqueFd> take_sockets() {
   for (int fd = SD_LISTEN_FDS_START; UniqueFd & socket : sockets) socket = UniqueFd(fd++);
   return sockets;
 }
+
+// NOLINTNEXTLINE(concurrency-mt-unsafe): nothing changes the environment once threads run.
+bool is_supervised() { return std::getenv("NOTIFY_SOCKET") != nullptr; }
 
 void notify(const char* state) { sd_notify(0, state); }
 

@@ -14,6 +14,8 @@ namespace diskport::systemd {
 // REQUIRES: the process has not yet forked or started a thread.
 std::vector<UniqueFd> take_sockets();
 
+// Whether a service manager listens to notify().
+bool is_supervised();
 void notify(const char* state);
 
 // Returns how often to call notify("WATCHDOG=1"), or nothing if there is no watchdog.

@@ -21,8 +21,8 @@ std::optional<std::string> relative_name(const std::string& name, const std::str
   return std::nullopt;
 }
 
-bool is_visible(const ExportSource& source, const Peer* peer) {
-  return peer == nullptr || source.config().access.may_read(*peer);
+bool is_visible(const ExportConfig& source, const Peer* peer) {
+  return peer == nullptr || source.access.may_read(*peer);
 }
 
 // Gives an export its full name, and makes it read-only for a client that may not write.
@@ -32,50 +32,15 @@ void adapt_to_client(ExportInfo& info, std::string full_name, const ExportSource
   info.is_writable &= peer == nullptr || source.config().access.may_write(*peer);
 }
 
-Task<std::unique_ptr<ExportSource>> open_source(ExportConfig config, FirstOpen first,
-                                                ImagePool& images,
-                                                std::vector<ImagePool::Lease>& leases) {
-  const LocationPtr location = co_await run_blocking(
-      [&] { return images.keep(range_of(locate(config.path), config.file_range)); });
-  if (config.open.file.locking == Locking::kForceShare) {
-    log::warning(
-        "{}: other programs may write to it while it is read, so the view may be inconsistent",
-        config.path.native());
+// A path that cannot be found gets the name of a file. If another source has that name too, the
+// path can only be meant as a directory.
+void settle_names_that_are_taken(std::vector<ExportConfig>& sources) {
+  const std::vector<ExportConfig> as_given = sources;
+  for (ExportConfig& source : sources) {
+    if (source.may_be_unnamed_directory() &&
+        std::ranges::count(as_given, source.name, &ExportConfig::name) > 1)
+      source.settle_as_directory();
   }
-  if (location->is_directory()) {
-    co_return co_await run_blocking(
-        [&] { return make_directory_source(config, location, images); });
-  }
-  co_return co_await make_file_source(config, location, first, images, leases);
-}
-
-// Opens a source, or keeps the options of `old`, its counterpart before a reload, if the file
-// is in use. Failing instead would hold back the rest of the reload, which may take rights away.
-Task<std::unique_ptr<ExportSource>> open_or_keep_source(ExportConfig config,
-                                                        const ExportSource* old, ImagePool& images,
-                                                        std::vector<ImagePool::Lease>& leases) {
-  try {
-    co_return co_await open_source(config, FirstOpen::kAsConfigured, images, leases);
-  } catch (const FileInUse&) {
-    if (old == nullptr) throw;
-  }
-  // The old overlay's image holds a reader's lock until this reload has succeeded, so for now the
-  // file can only be opened read-only.
-  if (old->config().open.temporary_overlay && !config.open.temporary_overlay)
-    co_return co_await open_source(config, FirstOpen::kReadOnly, images, leases);
-  // Writes stay allowed only if they go where the new configuration wants them: to the file, or to
-  // an overlay. Otherwise the writers become readers.
-  const bool may_write = config.open.file.writable &&
-                         config.open.temporary_overlay == old->config().open.temporary_overlay;
-  log::warning(
-      "{}: it is in use, so it stays open as it was{}; reload again when its clients have left",
-      config.path.native(), may_write ? "" : ", and takes no writes");
-  config.open = old->config().open;
-  if (!may_write) {
-    std::ranges::copy(std::exchange(config.access.writers, {}),
-                      std::back_inserter(config.access.readers));
-  }
-  co_return co_await open_source(config, FirstOpen::kAsConfigured, images, leases);
 }
 
 }  // namespace
@@ -83,7 +48,8 @@ Task<std::unique_ptr<ExportSource>> open_or_keep_source(ExportConfig config,
 void require_distinct_names(const std::vector<ExportConfig>& sources) {
   std::set<std::string> names;
   for (const ExportConfig& source : sources) {
-    if (source.name.empty() && names_directory(source.path)) continue;
+    if (source.may_be_unnamed_directory() || (source.name.empty() && names_directory(source.path)))
+      continue;
     if (names.insert(source.name).second) continue;
     fail(EEXIST, "{}: the export name \"{}\" is taken; give it another", source.path.native(),
          source.name);
@@ -93,18 +59,19 @@ void require_distinct_names(const std::vector<ExportConfig>& sources) {
 Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ExportConfig> sources,
                                                  ImagePool& images, const Catalog* previous) {
   co_await run_blocking([&] { require_distinct_names(sources); });
+  settle_names_that_are_taken(sources);
   auto catalog = std::make_shared<Catalog>();
-  catalog->sources_.resize(sources.size());
+  for (ExportConfig& source : sources) catalog->slots_.emplace_back(std::move(source), images);
   std::vector<ImagePool::Lease> leases;
-  // Writable sources are opened in the first round. A file that is served twice is opened once, and
+  // Writable sources are opened first. A file that is served twice is opened once, and
   // a writer can serve readers, while a reader's lock would keep a writer out.
-  for (int round = 0; round < 2; ++round) {
-    for (size_t index = 0; index < sources.size(); ++index) {
-      const ExportConfig& config = sources[index];
-      if (config.open.file.writable != (round == 0)) continue;
-      const ExportSource* old = previous != nullptr ? previous->counterpart_of(config) : nullptr;
-      catalog->sources_[index] = co_await open_or_keep_source(config, old, images, leases);
-    }
+  std::vector<SourceSlot*> order;
+  for (SourceSlot& slot : catalog->slots_) order.push_back(&slot);
+  std::ranges::stable_partition(
+      order, [](const SourceSlot* slot) { return slot->config().open.file.writable; });
+  for (SourceSlot* slot : order) {
+    ExportSource* old = previous != nullptr ? previous->counterpart_of(slot->config()) : nullptr;
+    co_await slot->open(old, leases);
   }
   co_await run_blocking([&] { catalog->choose_search_order(); });
   co_return catalog;
@@ -114,40 +81,54 @@ Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ExportConfig> sourc
 // hangs. Sources without a name are therefore searched last, unless one of them may hide an export
 // of a named source, in which case changing the order could change what is served.
 void Catalog::choose_search_order() {
-  const auto may_hide_others = [this](const ExportSource* source) {
-    return std::ranges::any_of(sources_, [&](const auto& other) {
-      const std::string& name = other->config().name;
-      return !name.empty() && source->may_have_entry(name.substr(0, name.find('/')));
-    });
+  const auto may_hide_others = [this](const SourceSlot& slot) {
+    if (slot.source() == nullptr) return slot.config().may_be_unnamed_directory();
+    return slot.config().name.empty() && std::ranges::any_of(slots_, [&](const SourceSlot& other) {
+             const std::string& name = other.config().name;
+             return !name.empty() && slot.source()->may_have_entry(name.substr(0, name.find('/')));
+           });
   };
-  for (const auto& source : sources_) search_order_.push_back(source.get());
-  const auto is_unnamed = [](const ExportSource* source) { return source->config().name.empty(); };
-  const bool must_keep_order = std::ranges::any_of(search_order_, [&](const ExportSource* source) {
-    return is_unnamed(source) && may_hide_others(source);
-  });
-  if (!must_keep_order) std::ranges::stable_partition(search_order_, std::not_fn(is_unnamed));
+  for (SourceSlot& slot : slots_) search_order_.push_back(&slot);
+  if (std::ranges::any_of(slots_, may_hide_others)) return;
+  std::ranges::stable_partition(
+      search_order_, [](const SourceSlot* slot) { return !slot->config().name.empty(); });
 }
 
 bool Catalog::has_directory_overlay(const std::string& source_name, const std::string& file) const {
-  return std::ranges::any_of(sources_, [&](const auto& source) {
-    return source->config().name == source_name && source->config().open.temporary_overlay &&
-           source->contains(file);
+  return std::ranges::any_of(slots_, [&](const SourceSlot& slot) {
+    const ExportSource* source = slot.source();
+    return source != nullptr && source->config().name == source_name &&
+           source->config().open.temporary_overlay && source->contains(file);
   });
 }
 
-const ExportSource* Catalog::counterpart_of(const ExportConfig& config) const {
-  for (const auto& source : sources_) {
-    if (source->config().name == config.name && source->config().path == config.path)
-      return source.get();
+ExportSource* Catalog::counterpart_of(const ExportConfig& config) const {
+  for (const SourceSlot& slot : slots_) {
+    ExportSource* source = slot.source();
+    if (source != nullptr && source->config().name == config.name &&
+        (!config.name.empty() || source->config().path == config.path))
+      return source;
   }
   return nullptr;
+}
+
+std::vector<SourceState> Catalog::states() const {
+  std::vector<SourceState> states;
+  states.reserve(slots_.size());
+  for (const SourceSlot& slot : slots_)
+    states.push_back({slot.config().name, slot.source() != nullptr ? "" : slot.failure()});
+  return states;
 }
 
 Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
   std::vector<ExportInfo> all;
   std::set<std::string> names;
-  for (const auto& source : sources_) {
-    if (!is_visible(*source, peer)) continue;
+  for (SourceSlot& slot : slots_) {
+    if (!is_visible(slot.config(), peer)) continue;
+    // A file is not retried for a listing, since it may take an hour to index.
+    if (peer != nullptr) co_await slot.retry_if_directory();
+    ExportSource* source = slot.source();
+    if (source == nullptr) continue;
     std::vector<ExportInfo> infos;
     try {
       infos = co_await source->list();
@@ -169,16 +150,41 @@ Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
 }
 
 template <typename Result>
-Task<std::optional<Result>> Catalog::find(
-    std::string name, const Peer* peer,
-    Task<std::optional<Result>> (ExportSource::*ask)(std::string)) const {
+Task<std::optional<Result>> Catalog::find(std::string name, const Peer* peer,
+                                          Question<Result> ask) const {
+  std::optional<Result> found = co_await search(name, peer, ask);
+  if (found) co_return found;
+  // Any name could be in a directory that is unavailable. Those are retried last, so that their
+  // mounts cannot delay the exports that work.
+  bool has_more_sources = false;
+  for (SourceSlot& slot : slots_) {
+    if (slot.source() != nullptr || !slot.config().may_be_unnamed_directory() ||
+        !is_visible(slot.config(), peer))
+      continue;
+    co_await slot.retry_if_directory();
+    has_more_sources |= slot.source() != nullptr;
+  }
+  if (has_more_sources) found = co_await search(name, peer, ask);
+  co_return found;
+}
+
+template <typename Result>
+Task<std::optional<Result>> Catalog::search(std::string name, const Peer* peer,
+                                            Question<Result> ask) const {
   std::vector<std::string> spellings{name};
   if (std::string stored = with_stray_bytes(name); stored != name)
     spellings.push_back(std::move(stored));
   for (const std::string& spelling : spellings) {
-    for (ExportSource* source : search_order_) {
+    for (SourceSlot* slot : search_order_) {
+      const ExportConfig& config = slot->config();
+      if (!relative_name(spelling, config.name) || !is_visible(config, peer)) continue;
+      // A failure ends the search, or a later source could serve another disk under this name.
+      if (slot->source() == nullptr && !(config.name.empty() && config.if_directory))
+        co_await slot->retry();
+      ExportSource* source = slot->source();
+      if (source == nullptr) continue;
       const std::optional<std::string> relative = relative_name(spelling, source->config().name);
-      if (!relative || !is_visible(*source, peer)) continue;
+      if (!relative) continue;
       std::optional<Result> found = co_await (*source.*ask)(*relative);
       if (!found) continue;
       adapt_to_client(*found, name, *source, peer);

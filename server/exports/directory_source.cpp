@@ -24,8 +24,7 @@ bool is_worth_offering(const ProbedFile& probed) {
 // again for each request, so files can come and go while the server runs.
 class DirectorySource final : public ExportSource {
  public:
-  DirectorySource(ExportConfig config, LocationPtr root, ImagePool& pool)
-      : ExportSource(std::move(config), pool), root_(std::move(root)) {}
+  using ExportSource::ExportSource;
 
   Task<std::vector<ExportInfo>> list() override {
     return look_up([this] { return list_files(); });
@@ -45,10 +44,10 @@ class DirectorySource final : public ExportSource {
   }
 
   bool may_have_entry(const std::string& name) const override {
-    return root_->kind_of_entry(name).has_value();
+    return root().kind_of_entry(name).has_value();
   }
   bool contains(const std::string& file) const override {
-    return is_below(file, root_->canonical_name());
+    return is_below(file, root().canonical_name());
   }
 
  private:
@@ -71,6 +70,8 @@ class DirectorySource final : public ExportSource {
     std::optional<ExportInfo> info;
     bool needs_opening = false;  // If this is set, `info` cannot be relied on.
   };
+
+  const Location& root() const { return *location(); }
 
   template <typename MakeTask>
   std::invoke_result_t<MakeTask> look_up(MakeTask make_task) {
@@ -129,7 +130,7 @@ class DirectorySource final : public ExportSource {
     options.file = {.writable = false, .locking = Locking::kOff};
     LocationPtr location;
     try {
-      location = root_->resolve(name, Location::Fallback::kNone);
+      location = root().resolve(name, Location::Fallback::kNone);
       if (!contains(location->canonical_name())) co_return std::nullopt;
       if (location->is_directory()) location->require_listable();
       if (!location->is_file()) co_return std::nullopt;
@@ -168,7 +169,7 @@ class DirectorySource final : public ExportSource {
       if (component.empty() || component == "." || component == "..") break;
       const std::string entry = name.substr(0, end);
       start = std::min(end + 1, name.size());
-      if (root_->kind_of_entry(entry) == Location::Kind::kDirectory) continue;
+      if (root().kind_of_entry(entry) == Location::Kind::kDirectory) continue;
       std::optional<ProbedFile> probed = co_await read_headers(entry);
       if (!probed) break;
       co_return Found{std::move(*probed), name.substr(start)};
@@ -188,7 +189,7 @@ class DirectorySource final : public ExportSource {
   }
 
   Task<std::vector<ExportInfo>> list_files() const {
-    const std::vector<std::string> entries = root_->list();
+    const std::vector<std::string> entries = root().list();
     std::vector<ExportInfo> infos;
     for (const std::string& entry : entries) {
       const std::optional<ProbedFile> probed = co_await read_headers(entry);
@@ -205,7 +206,6 @@ class DirectorySource final : public ExportSource {
     co_return infos;
   }
 
-  const LocationPtr root_;
   AsyncMutex look_up_slots_{kMaxLookUps};
   mutable std::mutex mutex_;                 // Guards `warned_of_`.
   mutable std::set<std::string> warned_of_;  // The names of the files that have had a warning.

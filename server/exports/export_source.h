@@ -16,6 +16,25 @@ namespace diskport {
 
 // One path that the user has asked to serve.
 struct ExportConfig {
+  // The place in a configuration file that names a path, in the form "FILE:LINE: KEY".
+  struct Origin {
+    std::string path;
+    std::string place;
+  };
+  // The settings whose defaults are different for a directory.
+  struct DirectoryDefaults {
+    std::string name;
+    bool writable = false;
+  };
+
+  // Applies `if_directory`, if it is set.
+  void settle_as_directory() {
+    if (!if_directory) return;
+    name = if_directory->name;
+    open.file.writable = if_directory->writable;
+  }
+  bool may_be_unnamed_directory() const { return if_directory && if_directory->name.empty(); }
+
   // The source's name, with which the names of all its exports start. It may be empty.
   std::string name;
   std::filesystem::path path;
@@ -23,23 +42,33 @@ struct ExportConfig {
   OpenOptions open;
   ExportOptions exported;
   Access access;
+
+  // The rest is set only for a source from a configuration file. The server can run without such a
+  // source, if it cannot be opened.
+  std::vector<Origin> origins;  // The first is that of `path`.
+  // This is set unless the path is known to be a file. The fields above then assume a file if the
+  // path could not be found.
+  std::optional<DirectoryDefaults> if_directory;
 };
 
 // The exports that come from one path. Export names are relative to the source's name: "" stands
 // for "NAME", and "PART" for "NAME/PART". Access rules are left to the Catalog. Thread-safe.
 class ExportSource {
  public:
-  ExportSource(ExportConfig config, ImagePool& images)
-      : config_(std::move(config)), images_(images) {}
+  ExportSource(ExportConfig config, LocationPtr location, ImagePool& images)
+      : config_(std::move(config)), location_(std::move(location)), images_(images) {}
   virtual ~ExportSource() = default;
 
   const ExportConfig& config() const { return config_; }
+  const LocationPtr& location() const { return location_; }
 
   // A size is kUnknownExportSize if only opening the file would tell.
   virtual Task<std::vector<ExportInfo>> list() = 0;
   // describe() and open() return nothing if there is no such export.
   virtual Task<std::optional<ExportInfo>> describe(std::string name);
   virtual Task<std::optional<Export>> open(std::string name) = 0;
+  // Whether the source is one image that has clients or a written overlay.
+  virtual Task<bool> is_in_use() { co_return false; }
   // Returns false only if no export's name has `name` as its first component. May block.
   virtual bool may_have_entry(const std::string& /*name*/) const { return true; }
   // Whether the source is a directory that holds, at any depth, the file with this canonical name.
@@ -57,6 +86,7 @@ class ExportSource {
 
  private:
   const ExportConfig config_;
+  const LocationPtr location_;
   ImagePool& images_;
 };
 

@@ -10,14 +10,12 @@ namespace {
 // the image when no client is using it.
 class FileSource final : public ExportSource {
  public:
-  FileSource(ExportConfig config, LocationPtr location, ImagePool& pool,
-             const ImagePool::Lease& image)
-      : ExportSource(std::move(config), pool),
-        location_(std::move(location)),
-        pin_(pool.pin(request_for(*location_), image)) {}
+  FileSource(ExportConfig config, LocationPtr file, ImagePool& pool, const ImagePool::Lease& image)
+      : ExportSource(std::move(config), std::move(file), pool),
+        pin_(pool.pin(request_for(*location()), image)) {}
 
   Task<std::vector<ExportInfo>> list() override {
-    const ImagePool::Lease image = co_await images().acquire(request_for(*location_));
+    const ImagePool::Lease image = co_await images().acquire(request_for(*location()));
     std::vector<ExportInfo> infos;
     for (const std::string& name : part_names(*image, !config().name.empty())) {
       infos.push_back(*export_of(image, name));
@@ -26,12 +24,13 @@ class FileSource final : public ExportSource {
   }
 
   Task<std::optional<Export>> open(std::string name) override {
-    const ImagePool::Lease image = co_await images().acquire(request_for(*location_));
+    const ImagePool::Lease image = co_await images().acquire(request_for(*location()));
     co_return export_of(image, name);
   }
 
+  Task<bool> is_in_use() override { return images().is_in_use(request_for(*location())); }
+
  private:
-  const LocationPtr location_;
   const ImagePool::Pin pin_;
 };
 

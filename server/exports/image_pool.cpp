@@ -101,6 +101,18 @@ Task<ImagePool::Lease> ImagePool::acquire(OpenRequest request) {
   co_return co_await try_acquire(request);
 }
 
+Task<bool> ImagePool::is_in_use(OpenRequest request) {
+  const std::vector<std::shared_ptr<Entry>> entries = open_entries();
+  for (const auto& entry : entries) {
+    if (!entry->has_content_for(request)) continue;
+    const auto guard = co_await entry->mutex.lock();
+    if (entry->lifecycle.may_reuse(ReuseReason::kStillNeeded, request.source, false,
+                                   entry->usage()))
+      co_return true;
+  }
+  co_return false;
+}
+
 Task<ImagePool::Lease> ImagePool::try_acquire(OpenRequest request) {
   const std::shared_ptr<Entry> own = entry_for(request);
   std::vector<std::shared_ptr<Entry>> candidates = open_entries();

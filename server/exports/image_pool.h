@@ -39,6 +39,8 @@ class ImagePool {
   // it stalls no loop however long it takes. Fails with FileInUse if a lock is held by another
   // program, or by an image that cannot be closed.
   Task<Lease> acquire(OpenRequest request);
+  // Whether the request's source has an image that has clients or a written overlay.
+  Task<bool> is_in_use(OpenRequest request);
   // Pins the image of `lease`, and also any image that is opened for `request` later.
   Pin pin(OpenRequest request, const Lease& lease);
   // Whether any open image reads from the file, even as a backing file.

@@ -72,7 +72,8 @@ ExportStatistics& Statistics::of_export(const std::string& name) {
   return exports_[printable(name)];
 }
 
-std::string Statistics::render(const Cache& cache, size_t open_connections) const {
+std::string Statistics::render(const Cache& cache, size_t open_connections,
+                               const std::vector<SourceState>& sources) const {
   const std::lock_guard lock(mutex_);
   Exposition out;
   out.single("connections", "gauge", "Open connections, negotiating ones included.",
@@ -85,6 +86,15 @@ std::string Statistics::render(const Cache& cache, size_t open_connections) cons
   out.single("cache_misses_total", "counter", "Blocks that had to be loaded into the cache.",
              lookups.misses);
   out.single("cache_used_bytes", "gauge", "Memory that the cache holds.", cache.used());
+
+  // All directories without a name share one sample.
+  std::map<std::string, int> availability;
+  for (const SourceState& source : sources)
+    availability.try_emplace(printable(source.name), 1).first->second &=
+        source.is_available() ? 1 : 0;
+  out.family("export_available", "gauge", "Whether the configured path could be opened.");
+  for (const auto& [name, value] : availability)
+    out.sample(fmt::format("export=\"{}\"", label_value(name)), value);
 
   std::vector<std::pair<std::string, const Counters*>> series;
   out.family("export_connections", "gauge", "Connections that are using the export.");

@@ -5,6 +5,7 @@
 #include <mutex>
 #include <string>
 
+#include "server/exports/catalog.h"
 #include "server/nbd/export_statistics.h"
 
 namespace diskport {
@@ -20,7 +21,8 @@ class Statistics {
   void count_connection() { ++connections_accepted_; }
 
   // Returns all metrics in Prometheus's text format.
-  std::string render(const Cache& cache, size_t open_connections) const;
+  std::string render(const Cache& cache, size_t open_connections,
+                     const std::vector<SourceState>& sources) const;
 
  private:
   mutable std::mutex mutex_;  // guards the map exports_, but not the counters in it

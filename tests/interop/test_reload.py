@@ -19,7 +19,7 @@ def test_reload() -> None:
     with Server("--config", "settings.toml") as server:
         kept, demoted, removed = (server.connect(name) for name in ("kept", "demoted", "removed"))
         removed.pwrite(b"\1" * 512, 0)
-        for broken in ("[[export", export("gone")):
+        for broken in ("[[export", export("kept").replace("kept.qcow2", "mistyped"), export("kept", 'offset = "1T"')):
             settings(broken)
             assert "stay in force" in server.reload()
         assert len(server.exports()) == 4
@@ -169,7 +169,7 @@ def test_settings_that_must_wait_for_a_client_are_checked_at_once() -> None:
     with Server("--config", settings(export)) as server:
         handle = server.connect("disk.qcow2")
         settings(export + 'bitmap = ["real", "typo"]')
-        assert 'stay in force: disk.qcow2: it has no bitmap "typo"' in server.reload()
+        assert 'stay in force: settings.toml:2: path: disk.qcow2: it has no bitmap "typo"' in server.reload()
         settings(export + 'bitmap = ["real"]')
         assert "reloaded" in server.reload()
         handle.shutdown()
