@@ -39,6 +39,7 @@ class OfflineCommand : public Command {
 };
 
 std::unique_ptr<Command> make_serve_command();
+std::unique_ptr<Command> make_reload_command();
 std::unique_ptr<Command> make_attach_command();
 std::unique_ptr<Command> make_detach_command();
 std::unique_ptr<Command> make_info_command();

@@ -66,6 +66,8 @@ Task<> Daemon::serve() {
   std::vector<const Listener*> views(listeners.size());
   std::ranges::transform(listeners, views.begin(),
                          [](const auto& listener) { return listener.get(); });
+  std::unique_ptr<Listener> reload_listener =
+      delegate_.may_reload() ? listen_for_reload_requests() : nullptr;
   delegate_.on_listening();
   // Privileges are dropped after files and ports have been opened, which may need them, and before
   // any NBD client is accepted.
@@ -80,6 +82,10 @@ Task<> Daemon::serve() {
   update_status();
   systemd::notify("READY=1");
 
+  std::optional<Acceptor> reload_acceptor;
+  if (reload_listener)
+    reload_acceptor.emplace(loop_, std::move(reload_listener),
+                            std::bind_front(&Daemon::on_reload_client, this));
   Timer tick_timer(loop_);
   Timer watchdog_timer(loop_);
   std::vector<Task<>> background_tasks;
@@ -98,6 +104,7 @@ Task<> Daemon::serve() {
   reload_requested_.notify_all();
   tick_timer.cancel();
   watchdog_timer.cancel();
+  if (reload_acceptor) co_await reload_acceptor->stop();
   co_await when_all(background_tasks);
   if (failure) std::rethrow_exception(failure);
 }
@@ -227,18 +234,35 @@ Task<> Daemon::handle_reload_requests() {
       co_await reload_requested_.wait();
       continue;
     }
+    // A client that connects from now on needs a reload of its own, since it may have edited the
+    // file after this one has read it.
+    const std::vector<UniqueFd> clients = std::exchange(reload_clients_, {});
     systemd::notify("RELOADING=1");
+    ReloadResult result;
     try {
-      co_await reload();
+      result = co_await reload();
     } catch (const std::exception& error) {
-      log::error("the reload failed, and the running configuration will stay in force: {}",
-                 error.what());
+      result.errors.push_back(fmt::format(
+          "the reload failed, and the running configuration will stay in force: {}", error.what()));
+      log::error("{}", result.errors.back());
     }
     systemd::notify("READY=1");
+    for (const UniqueFd& client : clients) send_reload_result(client, result);
   }
 }
 
-Task<> Daemon::reload() {
+void Daemon::on_reload_client(UniqueFd client) {
+  if (!may_request_reload(client)) {
+    send_reload_result(
+        client, {.errors = {"only root and the server's user may reload it"}, .warnings = {}});
+    return;
+  }
+  reload_clients_.push_back(std::move(client));
+  is_reload_pending_ = true;
+  reload_requested_.notify_all();
+}
+
+Task<ReloadResult> Daemon::reload() {
   Config config = co_await run_blocking([this] { return delegate_.load_config(); });
   // A running server must not wait for a passphrase at the terminal.
   for (ExportConfig& export_config : config.exports)
@@ -246,10 +270,17 @@ Task<> Daemon::reload() {
   co_await apply_config(config);
   log_export_failures();
   update_status();
+  ReloadResult result;
+  for (const std::string& failure : export_failures())
+    result.errors.push_back("the new configuration is in force, but an export is unavailable: " +
+                            failure);
   if (config.fixed != config_.fixed) {
-    log::warning("changes to listeners, metrics, aio and cache-size take effect at the next start");
+    result.warnings.emplace_back(
+        "changes to listeners, metrics, aio and cache-size take effect at the next start");
+    log::warning("{}", result.warnings.back());
   }
   log::info("reloaded");
+  co_return result;
 }
 
 }  // namespace diskport

@@ -2,6 +2,7 @@
 
 #include "server/config/config.h"
 #include "server/config/user.h"
+#include "server/daemon/reload_channel.h"
 #include "server/daemon/server.h"
 #include "server/metrics/endpoint.h"
 
@@ -55,7 +56,8 @@ class Daemon {
                           std::function<void()> action) const;
   Task<> handle_signals();
   Task<> handle_reload_requests();
-  Task<> reload();
+  void on_reload_client(UniqueFd client);
+  Task<ReloadResult> reload();
 
   DaemonDelegate& delegate_;
   const Config config_;
@@ -68,6 +70,7 @@ class Daemon {
   Condition reload_requested_;
   std::string status_;  // What `systemctl status` shows.
   bool is_reload_pending_ = false;
+  std::vector<UniqueFd> reload_clients_;  // They wait for the result of the pending reload.
   bool is_serving_ = false;
   bool is_stopping_ = false;
   int startup_signal_ = 0;  // The signal that has interrupted the startup, if any.

@@ -1,10 +1,12 @@
 """SIGHUP: who stays, who goes, and where writes land."""
 import errno
+import shutil
+import signal
 
 import pytest
 
 import wire
-from harness import MIB, Server, attempt, errno_of, run, wait_until
+from harness import DISKPORT, MIB, Server, attempt, background, errno_of, refusal, run, wait_until
 from images import assert_same, create, noise, qemu_io, settings, write
 
 
@@ -185,3 +187,28 @@ def test_the_second_export_of_a_file_keeps_its_clients_too() -> None:
         assert "stays open as it was" in server.reload()
         server.wait_until_dropped(removed)
         assert handle.pread(1, 0) == b"\0"
+
+
+@pytest.mark.concurrent
+def test_the_reload_command_waits_for_the_result() -> None:
+    export = '[[export]]\npath = "{}.raw"\n'.format
+    write("a.raw", b"a"), write("b.raw", b"b")
+    with Server("--config", settings(export("a"))) as server:
+        settings(export("a") + export("b"))
+        run(DISKPORT, "reload", server.process.pid)
+        assert server.read("b.raw") == b"b"
+        settings("[[export")
+        assert "stay in force: settings.toml:1" in refusal("reload", server.process.pid)
+        settings(export("b") + export("c"))
+        assert "unavailable: settings.toml:4: path: c.raw" in refusal("reload", server.process.pid)
+        assert server.exports() == ["b.raw"]
+        settings('aio = "threads"')
+        assert "at the next start" in attempt(DISKPORT, "reload", server.process.pid).stderr
+
+
+def test_the_reload_command_signals_only_a_diskport_that_cannot_answer() -> None:
+    with background("sleep", 60) as other:
+        assert "no diskport server" in refusal("reload", other.pid) and other.poll() is None
+    with background(shutil.copy("/bin/sleep", "./diskport"), 60) as older:
+        run(DISKPORT, "reload", older.pid)
+        assert older.wait(60) == -signal.SIGHUP
