@@ -2,6 +2,7 @@
 #include "cli/process/background.h"
 #include "cli/process/child.h"
 #include "cli/process/pid_file.h"
+#include "cli/process/unit_instance.h"
 #include "cli/remedies.h"
 #include "cli/serve_options.h"
 #include "io/base/text.h"
@@ -47,6 +48,9 @@ class ServeCommand final : public Command, private DaemonDelegate {
         {"user", 0, OptionSpec::kValue, "USER",
          "Switch to this user once files and sockets are open",
          [this](const std::string& user) { user_ = find_user(user); }},
+        {"systemd-instance", 0, OptionSpec::kPath, "NAME",
+         "Serve the image of this instance of diskport@.service",
+         [this](const std::string& name) { instance_.emplace(name); }},
         switch_option("fork", 0, fork_, "Go into the background once clients can connect"),
         text_option("pid-file", 0, "FILE", pid_path_,
                     "Write the process ID to this file once clients can connect"),
@@ -61,6 +65,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
     if (command_ && once_) fail(EINVAL, "--run and --once contradict each other; give one of them");
     if (only_check_ && options_.config_path().empty())
       fail(EINVAL, "--check-config needs --config FILE");
+    if (instance_) options_.add_image_and_socket(instance_->image(), instance_->socket());
     options_.finish(arguments);
     if (!options_.config_path().empty()) word_remedies_as_keys();
     Daemon::Start start{systemd::take_sockets(), user_};
@@ -96,6 +101,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
   }
 
   void on_listening() override {
+    if (instance_) instance_->link_socket();
     if (pid_file_) pid_file_->publish();
   }
 
@@ -148,6 +154,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
   std::optional<PrivateDirectory> private_directory_;
   std::optional<Background> background_;
   std::optional<PidFile> pid_file_;
+  std::optional<UnitInstance> instance_;
   bool keeps_stderr_ = false;
   std::optional<Child> child_;
   Condition interrupted_;

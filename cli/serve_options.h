@@ -10,6 +10,11 @@ namespace diskport {
 class ServeOptions {
  public:
   void declare(Arguments& arguments);
+  // Does what an operand and -k would do.
+  void add_image_and_socket(const std::string& image, const std::string& socket) {
+    operands_.push_back(image);
+    sockets_.insert(sockets_.begin(), socket);
+  }
   // Fails if the arguments contradict each other. Call it once, after parsing.
   void finish(const Arguments& arguments);
 
