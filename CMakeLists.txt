@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.25)
-project(diskport VERSION 0.1.0 DESCRIPTION "NBD server for VM images and backups" LANGUAGES CXX)
+project(diskport VERSION 0.2.0 DESCRIPTION "NBD server for VM images and backups" LANGUAGES CXX)
 
 option(DISKPORT_TESTS "Build the tests" OFF)
 option(DISKPORT_LZO "Read lzop streams; liblzo2 is under the GPL" ON)
