@@ -6,7 +6,10 @@ install(FILES diskport.bash RENAME diskport
         DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions)
 install(FILES diskport.sysusers RENAME diskport.conf DESTINATION lib/sysusers.d)
 install(FILES ../README.md ../CONTRIBUTING.md DESTINATION ${CMAKE_INSTALL_DOCDIR})
-install(DIRECTORY ../docs DESTINATION ${CMAKE_INSTALL_DOCDIR} PATTERN *.1 EXCLUDE)
+install(DIRECTORY ../docs DESTINATION ${CMAKE_INSTALL_DOCDIR})
+# The manual links to these, so they keep the places that they have in the source.
+install(FILES diskport.toml DESTINATION ${CMAKE_INSTALL_DOCDIR}/packaging)
+install(FILES ../systemd/sandbox.conf DESTINATION ${CMAKE_INSTALL_DOCDIR}/systemd)
 configure_file(install.cmake.in install.cmake @ONLY)
 install(SCRIPT ${CMAKE_CURRENT_BINARY_DIR}/install.cmake)
 

@@ -87,3 +87,17 @@ def test_the_package() -> None:
     assert Path("root/DEBIAN/conffiles").read_text().split() == ["/etc/diskport/diskport.toml"]
     assert "ExecStart=/usr/bin/diskport " in Path("root/lib/systemd/system/diskport.service").read_text()
     run("root/usr/bin/diskport", "serve", "--check-config", "--config", "root/etc/diskport/diskport.toml")
+
+
+def test_the_links_of_the_installed_manual_work() -> None:
+    run("cmake", "--install", DISKPORT.parent, "--prefix", Path("prefix").resolve())
+    pages = list(Path("prefix/share/doc/diskport").rglob("*.md"))
+    assert len(pages) > 10
+    for page in pages:
+        for name, anchor in re.findall(r"]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.is_file(), f"{page}: {name}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+                anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+                assert anchor in anchors, f"{page}: {name}#{anchor}"
