@@ -10,13 +10,14 @@ from images import noise, write
 def test_the_vzdump_hook_builds_and_prunes_indexes() -> None:
     hook = write("hook", recipe("backups.md", "vzdump-hook").encode())
     run("zstd", "-q", "--rm", write("backup.vma", vma.archive({"drive-scsi0": noise(MIB)})))
-    environment = os.environ | {"PATH": f"{DISKPORT.parent}:{os.environ['PATH']}", "XDG_CACHE_HOME": os.getcwd()}
+    environment = {"PATH": str(DISKPORT.parent), "XDG_CACHE_HOME": os.getcwd()}
 
     def indexes_after(phase: str, target: str) -> int:
-        run("sh", hook, phase, env=environment | {"TARGET": target})
+        run("/bin/sh", hook, phase, env=environment | {"TARGET": target})
         return len(list(Path("diskport").glob("*")))
 
     assert indexes_after("backup-end", "container.tar.zst") == 0
+    assert indexes_after("backup-end", "unreadable.vma.zst") == 0
     assert indexes_after("backup-end", "backup.vma.zst") == 1
     assert indexes_after("job-end", "") == 1
     with Server("--index-dir", "diskport", "backup.vma.zst") as server:
