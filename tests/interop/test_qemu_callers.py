@@ -2,6 +2,7 @@
 import base64
 import errno
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,20 @@ import nbd
 import pytest
 import wire
 from credentials import Authority
-from harness import DISKPORT, KIB, MIB, Server, attempt, errno_of, extents, refusal_to_serve, run
+from harness import (
+    DISKPORT,
+    KIB,
+    MIB,
+    Server,
+    attempt,
+    background,
+    errno_of,
+    extents,
+    recipe,
+    refusal_to_serve,
+    run,
+    wait_until,
+)
 from images import assert_clean, compress, convert, create, noise, qemu_io, qemu_read, write
 
 
@@ -117,6 +131,43 @@ def test_the_command_line_of_ovirt() -> None:
     assert qemu_read(image) == b"x" * 64 * KIB + noise(MIB)[64 * KIB :]
 
 
+@pytest.fixture
+def wrapper(monkeypatch: pytest.MonkeyPatch, own_folder: None) -> tuple[str, ...]:
+    monkeypatch.setenv("PATH", f"{DISKPORT.parent}:{os.environ['PATH']}")
+    return "sh", str(write("qemu-nbd", recipe("qemu-nbd.md", "wrapper").encode()))
+
+
+def test_the_command_line_of_virt_v2v(wrapper: tuple[str, ...]) -> None:
+    name = named(file=in_tar(convert(noise(MIB), "disk.qcow2").read_bytes()))
+    flags = "-t --shared=0 --discard=unmap --pid-file pid --socket socket -s --format qcow2"
+    with background(*wrapper, *flags.split(), name):
+        wait_until(Path("pid").exists)
+        qemu_io("nbd+unix:///?socket=socket", "discard 0 64k", flags=("-f", "raw"))
+        assert qemu_read("nbd+unix:///?socket=socket") == bytes(64 * KIB) + noise(MIB)[64 * KIB :]
+    assert qemu_read(name) == noise(MIB)
+
+
+def test_the_restore_command_line_of_virtnbdbackup(wrapper: tuple[str, ...]) -> None:
+    image, pid_file = create("disk.qcow2"), write("pid", b"")
+    run(
+        *wrapper,
+        "--discard=unmap",
+        "--format=qcow2",
+        "-x",
+        "sda",
+        image,
+        "-k",
+        "socket",
+        "--fork",
+        "--pid-file",
+        pid_file,
+    )
+    assert int(pid_file.read_text()) > 1
+    qemu_io("nbd+unix:///sda?socket=socket", "write -P 1 0 1k", flags=("-f", "raw"))
+    wait_until(lambda: not pid_file.exists())
+    qemu_io(image, "read -P 1 0 1k")
+
+
 @pytest.mark.parametrize("name", ["disk.qcow2", "disk.qed"])
 def test_an_image_in_a_range_fills_it_and_touches_nothing_outside(name: str) -> None:
     content = create(name, "8M").read_bytes().ljust(2 * MIB, b"\xff")
@@ -219,7 +270,7 @@ def test_pre_shared_keys_as_an_object() -> None:
         ("--tls-creds t disk", "add --object"),
         ("--tls-creds= disk", "add --object"),
     ],
-    ids=lambda value: value[:40],
+    ids=lambda value: str(value)[:40],
 )
 def test_what_is_not_supported_is_refused_by_name(words: str, advice: str) -> None:
     write("disk", bytes(512))
