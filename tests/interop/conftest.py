@@ -26,6 +26,6 @@ def note_privileges(request: pytest.FixtureRequest, monkeypatch: pytest.MonkeyPa
 @pytest.fixture(autouse=True)
 def hang_alarm() -> Iterator[None]:
     """libnbd waits for ever and runs no signal handler meanwhile, so a hang has to end the worker."""
-    faulthandler.dump_traceback_later(900, exit=True, file=2)
+    faulthandler.dump_traceback_later(1800, exit=True, file=2)
     yield
     faulthandler.cancel_dump_traceback_later()

@@ -1,21 +1,43 @@
 """Scripts under a real kernel that has the nbd, loop and device-mapper modules."""
 import os
+import platform
+import shutil
+import zlib
 from pathlib import Path
 
 from harness import DISKPORT, require_system_test, run
 
+BOOT_FILES = DISKPORT.parent / "guest"
+
+
+def boot(script: str, *root: Path) -> str:
+    require_system_test()
+    Path("guest.sh").write_text(f"set -eux\n{script}")
+    BOOT_FILES.mkdir(exist_ok=True)
+    environment = os.environ | {"XDG_CACHE_HOME": str(BOOT_FILES), "GUEST_SECONDS": "600"}
+    return run(
+        "flock", BOOT_FILES, Path(__file__).with_name("in-guest"), "guest.sh", *root, timeout=1500, env=environment
+    )
+
 
 def in_guest(script: str) -> str:
     """The guest sees the test's folder read-only as $HOST, and works in the writable /run."""
+    return boot(f"HOST={Path.cwd()}\nPATH={DISKPORT.parent}:$PATH\ncd /run\n{script}")
+
+
+def under_systemd(script: str, dependencies: str) -> str:
+    """Boots a minimal Debian that has only the dependencies and a few tools. The test's folder is $HOST there."""
     require_system_test()
-    Path("guest.sh").write_text(f"set -eux\nHOST={Path.cwd()}\nPATH={DISKPORT.parent}:$PATH\ncd /run\n{script}")
-    boot_files = DISKPORT.parent / "guest"
-    boot_files.mkdir(exist_ok=True)
-    return run(
-        "flock",
-        boot_files,
-        Path(__file__).with_name("in-guest"),
-        "guest.sh",
-        timeout=900,
-        env=os.environ | {"XDG_CACHE_HOME": str(boot_files), "GUEST_SECONDS": "400"},
+    suite = platform.freedesktop_os_release()["VERSION_CODENAME"]
+    options = (
+        "--include=systemd,udev,lvm2,acl,libnbd-bin",
+        f'--customize-hook=chroot "$1" apt-get satisfy -y --no-install-recommends "{dependencies}"',
     )
+    root = BOOT_FILES / f"root-{zlib.crc32(repr((suite, options)).encode()):08x}.ext4"
+    if not root.exists():
+        BOOT_FILES.mkdir(exist_ok=True)
+        run(Path(__file__).with_name("debian-root"), suite, "root", *options, timeout=600)
+        run("mke2fs", "-q", "-t", "ext4", "-d", "root", f"{root}.part", "1G")
+        shutil.rmtree("root")
+        os.rename(f"{root}.part", root)
+    return boot(f"HOST=/host{Path.cwd()}\ncd /root\n{script}", root)
