@@ -29,12 +29,12 @@ bool is_alike(const BlockStatus& a, const BlockStatus& b) {
 
 }  // namespace
 
-Task<std::vector<BlockStatus>> block_status(const BackingChain& chain, GuestOffset offset,
-                                            uint64_t length, size_t max_entries) {
-  std::vector<BlockStatus> entries;
+Task<uint64_t> append_block_status(const BackingChain& chain, GuestOffset offset, uint64_t length,
+                                   size_t max_entries, std::vector<BlockStatus>& entries) {
+  uint64_t described = 0;
   ChainExtents extents;
-  for (uint64_t done = 0, walks = 0; done < length && walks < kMaxWalks; ++walks) {
-    done += co_await chain.walk(offset + done, length - done, extents);
+  for (size_t walks = 0; described < length && walks < kMaxWalks; ++walks) {
+    co_await chain.walk(offset + described, length - described, extents);
     for (const ChainExtent& mapped : extents) {
       for (uint64_t skip = 0; skip < mapped.extent.length;) {
         const BlockStatus status = co_await status_within(mapped, skip);
@@ -44,12 +44,13 @@ Task<std::vector<BlockStatus>> block_status(const BackingChain& chain, GuestOffs
         } else if (entries.size() < max_entries) {
           entries.push_back(status);
         } else {
-          co_return entries;
+          co_return described;
         }
+        described += status.length;
       }
     }
   }
-  co_return entries;
+  co_return described;
 }
 
 }  // namespace diskport

@@ -13,9 +13,10 @@ struct BlockStatus {
   uint32_t depth = 0;  // See ChainExtent::depth.
 };
 
-// Describes a range from its start, in at least 1 and at most `max_entries` entries that differ
-// from their neighbours. They may cover less than the range. Lost bytes count as data.
-Task<std::vector<BlockStatus>> block_status(const BackingChain& chain, GuestOffset offset,
-                                            uint64_t length, size_t max_entries);
+// Appends the status of a range to `entries`, merging neighbours that are alike, until there would
+// be more than `max_entries`. Returns how much of the range it has described, which may be less
+// than all even if there is room. Lost bytes count as data.
+Task<uint64_t> append_block_status(const BackingChain& chain, GuestOffset offset, uint64_t length,
+                                   size_t max_entries, std::vector<BlockStatus>& entries);
 
 }  // namespace diskport

@@ -10,6 +10,10 @@ namespace {
 // Zeroing and trimming go in steps, so that they neither lock much of the disk nor change much
 // metadata at a time. No cluster is larger, so aligned steps never split one.
 constexpr uint64_t kChangeStep = 64 * kMiB;
+// Block status goes in steps too, so that other requests get their turn, and ends after a length
+// that bounds its time. The client asks again for the rest.
+constexpr uint64_t kStatusStep = 4 * kGiB;
+constexpr uint64_t kMaxStatusLength = 256 * kStatusStep;
 // A prefetch is cut to this length, or it could push everything else out of the page cache.
 constexpr uint64_t kMaxPrefetch = 64 * kMiB;
 
@@ -46,8 +50,16 @@ Task<> Disk::gather(GuestOffset offset, uint64_t length, ReadResult& result) {
 Task<std::vector<BlockStatus>> Disk::status(GuestOffset offset, uint64_t length,
                                             size_t max_entries) {
   std::vector<BlockStatus> entries;
-  co_await reading(offset, length,
-                   assign(entries, block_status(chain_, offset, length, max_entries)));
+  for (const GuestOffset end = offset + std::min(length, kMaxStatusLength); offset < end;) {
+    const uint64_t step = std::min(end - offset, kStatusStep);
+    uint64_t described = 0;
+    co_await reading(
+        offset, step,
+        assign(described, append_block_status(chain_, offset, step, max_entries, entries)));
+    if (described < step) break;
+    offset += step;
+    if (offset < end) co_await Yield();
+  }
   co_return entries;
 }
 

@@ -29,6 +29,8 @@ class Disk {
 
   Task<> read(GuestOffset offset, Bytes into);
   Task<> gather(GuestOffset offset, uint64_t length, ReadResult& result);
+  // Describes the range from its start in 1 to `max_entries` entries, which may cover less than
+  // all.
   Task<std::vector<BlockStatus>> status(GuestOffset offset, uint64_t length, size_t max_entries);
   Task<> prefetch(GuestOffset offset, uint64_t length);
 

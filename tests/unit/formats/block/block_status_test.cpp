@@ -10,8 +10,9 @@ namespace {
 
 // Writes each entry as its length, its flags and its depth.
 std::string status_text(const BackingChain& chain, uint64_t offset, size_t max_entries = 100) {
-  const std::vector<BlockStatus> entries = TestRuntime().run(
-      block_status(chain, GuestOffset(offset), chain.size() - offset, max_entries));
+  std::vector<BlockStatus> entries;
+  TestRuntime().run(
+      append_block_status(chain, GuestOffset(offset), chain.size() - offset, max_entries, entries));
   std::string text;
   for (const BlockStatus& entry : entries) {
     text += fmt::format("{}{}{}@{} ", entry.length, entry.is_hole ? ",hole" : "",
