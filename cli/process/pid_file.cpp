@@ -21,15 +21,18 @@ constexpr mode_t kPidFileMode = 0644;
 
 PidFile::PidFile(const std::filesystem::path& path)
     : path_(std::filesystem::absolute(path)),
-      fd_(open(path.c_str(), O_WRONLY | O_NOFOLLOW | O_CLOEXEC)) {
+      fd_(open(path.c_str(), O_WRONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC)) {
   if (!fd_) {
     if (errno != ENOENT || eaccess(path_.parent_path().c_str(), W_OK | X_OK) != 0)
       fail_to_create(path_, errno);
     return;
   }
+  struct stat status{};
+  if (fstat(fd_.get(), &status) != 0 || !S_ISREG(status.st_mode))
+    fail(EINVAL, "{}: not a regular file; choose another PID file", path_.native());
   lock();
   // An empty file is kept, because the caller has made it and may hold it open.
-  if (lseek(fd_.get(), 0, SEEK_END) <= 0) return;
+  if (status.st_size == 0) return;
   if (unlink(path_.c_str()) == 0) {
     fd_ = UniqueFd();
   } else if (ftruncate(fd_.get(), 0) != 0) {

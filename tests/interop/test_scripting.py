@@ -110,3 +110,10 @@ def test_ctrl_c_at_a_prompt_is_quiet_and_leaves_nothing_behind(command: str) -> 
     assert termios.tcgetattr(terminal)[3] & termios.ECHO and set(os.listdir()) == files
     os.close(master)
     os.close(terminal)
+
+
+def test_a_pid_file_that_is_no_regular_file_is_left_alone() -> None:
+    os.mkfifo("pid")
+    with open(os.open("pid", os.O_RDWR)):
+        assert "not a regular file" in refusal("serve", "--pid-file=pid", "--run=true", write("disk", b"data"))
+    assert Path("pid").is_fifo()
