@@ -25,8 +25,9 @@ std::vector<char*> c_strings(std::vector<std::string>& strings) {
   return pointers;
 }
 
-// Returns the living descendants of this process that are in its session.
-std::set<pid_t> descendants() {
+// Returns the living descendants of this process that are in its session, except for `strangers`
+// and their descendants.
+std::set<pid_t> descendants(const std::set<pid_t>& strangers) {
   std::multimap<pid_t, pid_t> children;
   std::error_code ignored;
   for (std::filesystem::directory_iterator entry("/proc", ignored);
@@ -42,7 +43,8 @@ std::set<pid_t> descendants() {
     pid_t group = 0;
     pid_t session = 0;
     fields >> state >> parent >> group >> session;
-    if (fields && state != 'Z' && session == getsid(0)) children.emplace(parent, id);
+    if (fields && state != 'Z' && !strangers.contains(id) && session == getsid(0))
+      children.emplace(parent, id);
   }
   std::set<pid_t> found;
   for (std::vector<pid_t> parents{getpid()}; !parents.empty();) {
@@ -57,7 +59,8 @@ std::set<pid_t> descendants() {
 
 }  // namespace
 
-Child::Child(const std::string& shell_command, std::vector<std::string> variables) {
+Child::Child(const std::string& shell_command, std::vector<std::string> variables)
+    : inherited_(descendants({})) {
   std::vector<std::string> command{"/bin/sh", "-c", shell_command};
   for (char** next = environ; *next != nullptr; ++next) {
     const std::string_view inherited = *next;
@@ -90,7 +93,7 @@ void Child::terminate() {
   std::set<pid_t> stopped;
   for (int scan = 0; scan < kMaxScans; ++scan) {
     const size_t known = stopped.size();
-    for (const pid_t id : descendants()) {
+    for (const pid_t id : descendants(inherited_)) {
       if (stopped.insert(id).second) kill(id, SIGSTOP);
     }
     if (stopped.size() == known) break;
@@ -110,7 +113,7 @@ int Child::wait() {
     if (ended < 0) return 1;
   }
   has_ended_ = true;
-  while (terminations_ == 1 && !descendants().empty())
+  while (terminations_ == 1 && !descendants(inherited_).empty())
     std::this_thread::sleep_for(std::chrono::milliseconds(20));
   return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
 }

@@ -3,6 +3,7 @@
 #include <sys/types.h>
 
 #include <atomic>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -25,6 +26,8 @@ class Child {
   int wait();
 
  private:
+  // Descendants that were there before, such as a shell's process substitution for the log.
+  const std::set<pid_t> inherited_;
   pid_t id_ = 0;
   std::atomic<unsigned> terminations_ = 0;
   std::atomic<bool> has_ended_ = false;

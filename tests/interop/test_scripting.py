@@ -117,3 +117,11 @@ def test_a_pid_file_that_is_no_regular_file_is_left_alone() -> None:
     with open(os.open("pid", os.O_RDWR)):
         assert "not a regular file" in refusal("serve", "--pid-file=pid", "--run=true", write("disk", b"data"))
     assert Path("pid").is_fifo()
+
+
+def test_sigterm_spares_the_processes_that_the_server_has_inherited() -> None:
+    script = """exec "$0" serve disk --run 'touch up; sleep 60' 2> >(cat >/dev/null; touch log-is-whole)"""
+    write("disk", b"data")
+    with background("bash", "-c", script, DISKPORT):
+        wait_until(Path("up").exists)
+    wait_until(Path("log-is-whole").exists)
