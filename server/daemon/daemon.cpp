@@ -76,7 +76,8 @@ Task<> Daemon::serve() {
     drop_privileges(*start_.user);
   }
   co_await log_exports(views);
-  if (runtime_.is_stopping) co_return;
+  // A script may have seen the socket or the PID file by now, so this is an ordinary stop.
+  if (std::exchange(startup_signal_, 0) != 0) co_return;
   is_serving_ = true;
   for (auto& listener : listeners) server_.listen(std::move(listener));
   update_status();

@@ -125,3 +125,11 @@ def test_sigterm_spares_the_processes_that_the_server_has_inherited() -> None:
     with background("bash", "-c", script, DISKPORT):
         wait_until(Path("up").exists)
     wait_until(Path("log-is-whole").exists)
+
+
+def test_a_stop_right_after_the_pid_file_has_appeared_is_a_clean_exit() -> None:
+    for number in range(500):
+        write(f"dump/{number}.raw", b"data")
+    with background(DISKPORT, "serve", "--pid-file=pid", "-k", "socket", "dump", stderr=subprocess.DEVNULL) as server:
+        wait_until(Path("pid").exists)
+    assert server.returncode == 0
