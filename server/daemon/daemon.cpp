@@ -275,6 +275,9 @@ Task<ReloadResult> Daemon::reload() {
   for (const std::string& failure : export_failures())
     result.errors.push_back("the new configuration is in force, but an export is unavailable: " +
                             failure);
+  for (const SourceState& state : server_.shared_state().snapshot()->catalog->states()) {
+    if (!state.postponement.empty()) result.warnings.push_back(state.postponement);
+  }
   if (config.fixed != config_.fixed) {
     result.warnings.emplace_back(
         "changes to listeners, metrics, aio and cache-size take effect at the next start");

@@ -105,8 +105,11 @@ bool Catalog::has_directory_overlay(const std::string& source_name, const std::s
 ExportSource* Catalog::counterpart_of(const ExportConfig& config) const {
   for (const SourceSlot& slot : slots_) {
     ExportSource* source = slot.source();
-    if (source != nullptr && source->config().name == config.name &&
-        (!config.name.empty() || source->config().path == config.path))
+    if (source == nullptr) continue;
+    const ExportConfig& old = source->config();
+    if (old.name.empty()
+            ? old.path == config.path && (config.name.empty() || config.may_be_unnamed_directory())
+            : old.name == config.name)
       return source;
   }
   return nullptr;
@@ -116,7 +119,8 @@ std::vector<SourceState> Catalog::states() const {
   std::vector<SourceState> states;
   states.reserve(slots_.size());
   for (const SourceSlot& slot : slots_)
-    states.push_back({slot.config().name, slot.source() != nullptr ? "" : slot.failure()});
+    states.push_back(
+        {slot.config().name, slot.source() != nullptr ? "" : slot.failure(), slot.postponement()});
   return states;
 }
 
@@ -149,38 +153,33 @@ Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
   co_return all;
 }
 
-template <typename Result>
-Task<std::optional<Result>> Catalog::find(std::string name, const Peer* peer,
-                                          Question<Result> ask) const {
-  std::optional<Result> found = co_await search(name, peer, ask);
-  if (found) co_return found;
-  // Any name could be in a directory that is unavailable. Those are retried last, so that their
-  // mounts cannot delay the exports that work.
-  bool has_more_sources = false;
-  for (SourceSlot& slot : slots_) {
-    if (slot.source() != nullptr || !slot.config().may_be_unnamed_directory() ||
-        !is_visible(slot.config(), peer))
-      continue;
+// Retries the slot if it is unavailable and could have the export. A failure of a named slot ends
+// the search, or a later source could serve another disk under its name.
+Task<> Catalog::retry_for(SourceSlot& slot, const std::string& name) const {
+  const auto claims_name = [&](const SourceSlot& candidate) {
+    const ExportConfig& config = candidate.config();
+    return !(config.name.empty() && config.if_directory) &&
+           relative_name(name, config.name).has_value();
+  };
+  if (claims_name(slot)) {
+    co_await slot.retry();
+  } else if (slot.config().may_be_unnamed_directory() &&
+             std::ranges::none_of(slots_, claims_name)) {
+    // The path may be on a mount that hangs, which must not delay the sources that have a name.
     co_await slot.retry_if_directory();
-    has_more_sources |= slot.source() != nullptr;
   }
-  if (has_more_sources) found = co_await search(name, peer, ask);
-  co_return found;
 }
 
 template <typename Result>
-Task<std::optional<Result>> Catalog::search(std::string name, const Peer* peer,
-                                            Question<Result> ask) const {
+Task<std::optional<Result>> Catalog::find(std::string name, const Peer* peer,
+                                          Question<Result> ask) const {
   std::vector<std::string> spellings{name};
   if (std::string stored = with_stray_bytes(name); stored != name)
     spellings.push_back(std::move(stored));
   for (const std::string& spelling : spellings) {
     for (SourceSlot* slot : search_order_) {
-      const ExportConfig& config = slot->config();
-      if (!relative_name(spelling, config.name) || !is_visible(config, peer)) continue;
-      // A failure ends the search, or a later source could serve another disk under this name.
-      if (slot->source() == nullptr && !(config.name.empty() && config.if_directory))
-        co_await slot->retry();
+      if (!is_visible(slot->config(), peer)) continue;
+      if (slot->source() == nullptr) co_await retry_for(*slot, spelling);
       ExportSource* source = slot->source();
       if (source == nullptr) continue;
       const std::optional<std::string> relative = relative_name(spelling, source->config().name);

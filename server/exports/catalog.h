@@ -15,6 +15,7 @@ struct SourceState {
 
   std::string name;
   std::string failure;
+  std::string postponement;
 };
 
 // All exports of a server, by their full names. A client cannot tell an export that it may not read
@@ -51,12 +52,10 @@ class Catalog {
   // Returns the open source that has the name of `config` or, if that is empty, its path. It may be
   // null.
   ExportSource* counterpart_of(const ExportConfig& config) const;
-  template <typename Result>
-  Task<std::optional<Result>> find(std::string name, const Peer* peer, Question<Result> ask) const;
+  Task<> retry_for(SourceSlot& slot, const std::string& name) const;
   // Calls `ask` on each source that could have the export, and returns the first answer.
   template <typename Result>
-  Task<std::optional<Result>> search(std::string name, const Peer* peer,
-                                     Question<Result> ask) const;
+  Task<std::optional<Result>> find(std::string name, const Peer* peer, Question<Result> ask) const;
 
   // Neither container changes after open_all(), so they need no lock.
   mutable std::list<SourceSlot> slots_;    // In the order of the configuration.

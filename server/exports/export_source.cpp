@@ -13,6 +13,13 @@ Task<std::optional<ExportInfo>> ExportSource::describe(std::string name) {
   co_return std::optional<ExportInfo>(opened);
 }
 
+Task<bool> ExportSource::is_in_use() const {
+  return images_.is_in_use(config_.name,
+                           [this](const FileId& file, const std::string& canonical_name) {
+                             return file == location_->id() || contains(canonical_name);
+                           });
+}
+
 ExportInfo ExportSource::info_of(std::string name, uint64_t disk_size,
                                  bool disk_is_writable) const {
   ExportInfo info;

@@ -67,8 +67,8 @@ class ExportSource {
   // describe() and open() return nothing if there is no such export.
   virtual Task<std::optional<ExportInfo>> describe(std::string name);
   virtual Task<std::optional<Export>> open(std::string name) = 0;
-  // Whether the source is one image that has clients or a written overlay.
-  virtual Task<bool> is_in_use() { co_return false; }
+  // Whether an image of the source has clients or a written overlay.
+  Task<bool> is_in_use() const;
   // Returns false only if no export's name has `name` as its first component. May block.
   virtual bool may_have_entry(const std::string& /*name*/) const { return true; }
   // Whether the source is a directory that holds, at any depth, the file with this canonical name.

@@ -28,8 +28,6 @@ class FileSource final : public ExportSource {
     co_return export_of(image, name);
   }
 
-  Task<bool> is_in_use() override { return images().is_in_use(request_for(*location())); }
-
  private:
   const ImagePool::Pin pin_;
 };

@@ -101,13 +101,13 @@ Task<ImagePool::Lease> ImagePool::acquire(OpenRequest request) {
   co_return co_await try_acquire(request);
 }
 
-Task<bool> ImagePool::is_in_use(OpenRequest request) {
+Task<bool> ImagePool::is_in_use(
+    std::string source, std::function<bool(const FileId&, const std::string&)> is_its_file) {
   const std::vector<std::shared_ptr<Entry>> entries = open_entries();
   for (const auto& entry : entries) {
-    if (!entry->has_content_for(request)) continue;
+    if (!is_its_file(entry->file, entry->canonical_name)) continue;
     const auto guard = co_await entry->mutex.lock();
-    if (entry->lifecycle.may_reuse(ReuseReason::kStillNeeded, request.source, false,
-                                   entry->usage()))
+    if (entry->lifecycle.may_reuse(ReuseReason::kStillNeeded, source, false, entry->usage()))
       co_return true;
   }
   co_return false;

@@ -39,8 +39,10 @@ class ImagePool {
   // it stalls no loop however long it takes. Fails with FileInUse if a lock is held by another
   // program, or by an image that cannot be closed.
   Task<Lease> acquire(OpenRequest request);
-  // Whether the request's source has an image that has clients or a written overlay.
-  Task<bool> is_in_use(OpenRequest request);
+  // Whether the source has clients or a written overlay on any image for whose ID and canonical
+  // name `is_its_file` returns true.
+  Task<bool> is_in_use(std::string source,
+                       std::function<bool(const FileId&, const std::string&)> is_its_file);
   // Pins the image of `lease`, and also any image that is opened for `request` later.
   Pin pin(OpenRequest request, const Lease& lease);
   // Whether any open image reads from the file, even as a backing file.

@@ -21,8 +21,8 @@ Task<> SourceSlot::open(ExportSource* old, std::vector<ImagePool::Lease>& leases
     if (config_.origins.empty() || error.code() == ECANCELED) throw;
     failure = record_failure(error);
   }
-  const bool is_mistake = co_await is_broken_by_change(old, location);
-  if (is_mistake) throw Error(*failure);
+  const bool is_refused = co_await must_not_replace(old, location);
+  if (is_refused) throw Error(*failure);
 }
 
 Task<> SourceSlot::retry() {
@@ -63,7 +63,7 @@ Task<LocationPtr> SourceSlot::find_path(ExportSource* old) {
     co_await run_blocking(find);
     co_return location;
   } catch (const Error&) {
-    if (old == nullptr) throw;
+    if (old == nullptr || old->location()->is_directory()) throw;
     failure = std::current_exception();
   }
   const bool is_in_use = co_await old->is_in_use();
@@ -105,9 +105,10 @@ Task<SourceSlot::SourcePtr> SourceSlot::open_or_keep(LocationPtr location, const
   // an overlay. Otherwise the writers become readers.
   const bool may_write = config.open.file.writable &&
                          config.open.temporary_overlay == old->config().open.temporary_overlay;
-  log::warning(
+  postponement_ = fmt::format(
       "{}: it is in use, so it stays open as it was{}; reload again when its clients have left",
       config.path.native(), may_write ? "" : ", and takes no writes");
+  log::warning("{}", postponement_);
   config.open = old->config().open;
   if (!may_write) {
     std::ranges::copy(std::exchange(config.access.writers, {}),
@@ -116,10 +117,15 @@ Task<SourceSlot::SourcePtr> SourceSlot::open_or_keep(LocationPtr location, const
   co_return co_await open_as(config, location, FirstOpen::kAsConfigured, leases);
 }
 
-// Whether `old` still works, and has either the same file or another path. Serving nothing in its
-// place would let a typing error disconnect its clients.
-Task<bool> SourceSlot::is_broken_by_change(ExportSource* old, LocationPtr location) const {
+// Whether the whole reload has to be refused, because serving nothing in place of `old` would
+// disconnect its clients or drop their overlays. That is so for a directory that is in use, and for
+// a source that still works and has only been given wrong settings or a wrong path.
+Task<bool> SourceSlot::must_not_replace(ExportSource* old, LocationPtr location) const {
   if (old == nullptr) co_return false;
+  if (old->location()->is_directory()) {
+    const bool is_in_use = co_await old->is_in_use();
+    if (is_in_use) co_return true;
+  }
   const bool has_same_file = location && location->id() == old->location()->id();
   if (!has_same_file && old->config().path == config_.path) co_return false;
   std::vector<ExportInfo> exports;

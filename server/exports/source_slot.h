@@ -16,9 +16,8 @@ class SourceSlot {
       : config_(std::move(config)), images_(images) {}
 
   // Makes the first attempt. On a reload, `old` is the source that this one replaces, or null.
-  // Fails if the path is from the command line, or if a change to the configuration has broken what
-  // `old` serves. Any other failure leaves the slot unavailable. `leases` is as for
-  // make_file_source().
+  // Fails if the path is from the command line, or if `old` must stay in service. Any other failure
+  // leaves the slot unavailable. `leases` is as for make_file_source().
   Task<> open(ExportSource* old, std::vector<ImagePool::Lease>& leases);
   // Opens the source unless it is open, or fails.
   Task<> retry();
@@ -30,6 +29,8 @@ class SourceSlot {
   const ExportConfig& config() const { return source() != nullptr ? source()->config() : config_; }
   // Returns the message of the last failure.
   std::string failure() const;
+  // Returns a message if open() had to keep the old options, and otherwise "".
+  const std::string& postponement() const { return postponement_; }
 
  private:
   using SourcePtr = std::unique_ptr<ExportSource>;
@@ -39,7 +40,7 @@ class SourceSlot {
                           std::vector<ImagePool::Lease>& leases);
   Task<SourcePtr> open_or_keep(LocationPtr location, const ExportSource* old,
                                std::vector<ImagePool::Lease>& leases);
-  Task<bool> is_broken_by_change(ExportSource* old, LocationPtr location) const;
+  Task<bool> must_not_replace(ExportSource* old, LocationPtr location) const;
   void set_source(SourcePtr source);
   Error record_failure(const Error& error);
 
@@ -47,6 +48,7 @@ class SourceSlot {
   ImagePool& images_;
   AsyncMutex retry_mutex_;
   SourcePtr owned_source_;
+  std::string postponement_;
   std::atomic<ExportSource*> source_ = nullptr;
   mutable std::mutex failure_mutex_;  // Guards `failure_`.
   std::string failure_;

@@ -212,3 +212,14 @@ def test_the_reload_command_signals_only_a_diskport_that_cannot_answer() -> None
     with background(shutil.copy("/bin/sleep", "./diskport"), 60) as older:
         run(DISKPORT, "reload", older.pid)
         assert older.wait(60) == -signal.SIGHUP
+
+
+def test_the_reload_command_says_when_a_change_needs_another_reload() -> None:
+    create("top.qcow2", backing="a.raw"), write("a.raw", b"a"), write("b.raw", b"b")
+    with Server("--config", settings('[[export]]\npath = "top.qcow2"')) as server:
+        handle = server.connect("top.qcow2")
+        settings('[[export]]\npath = "top.qcow2"\nbacking = "b.raw"')
+        assert "reload again" in attempt(DISKPORT, "reload", server.process.pid).stderr
+        handle.shutdown()
+        wait_until(lambda: attempt(DISKPORT, "reload", server.process.pid).stderr == "")
+        assert server.read("top.qcow2")[:1] == b"b"

@@ -104,3 +104,24 @@ def test_a_deleted_file_stays_open_for_its_clients_and_its_overlay() -> None:
             Path(name).unlink()
         assert server.reload().count("stays open because it is in use") == 2
         assert (handle.pread(4, 0), server.read("golden.raw")) == (b"good", b"mine")
+
+
+def test_a_directory_that_comes_back_hides_a_later_one_again() -> None:
+    write("b/vm.raw", b"second")
+    with Server("--config", settings('[[export]]\npath = "a"\n[[export]]\npath = "b"')) as server:
+        write("a/vm.raw", b"first")
+        assert server.read("vm.raw") == b"first"
+
+
+@pytest.mark.parametrize("name", ["", "d"])
+def test_a_reload_keeps_the_overlays_of_a_directory_that_is_missing_for_a_moment(name: str) -> None:
+    write("dump/vm.raw", b"old")
+    text = '[[export]]\npath = "dump"\nsnapshot = true\n' + (f'name = "{name}"' if name else "")
+    export = f"{name}/vm.raw".lstrip("/")
+    with Server("--config", settings(text)) as server:
+        handle = server.connect(export)
+        handle.pwrite(b"new", 0)
+        Path("dump").rename("away")
+        assert "stay in force" in server.reload()
+        Path("away").rename("dump")
+        assert handle.pread(3, 0) == server.read(export) == b"new"
