@@ -171,15 +171,16 @@ OptionSpecs ExportConfigBuilder::export_options() {
 
 bool ExportConfigBuilder::is_writable(bool is_directory) const {
   const bool is_read_only_by_default = is_directory && !config.open.temporary_overlay;
-  return !read_only && !force_share && !config.access.writers.empty() &&
+  const bool may_write = !force_share || config.open.temporary_overlay;
+  return may_write && !read_only && !config.access.writers.empty() &&
          (writable || !is_read_only_by_default);
 }
 
 ExportConfig ExportConfigBuilder::finish() const {
   if (read_only && writable)
     fail(EINVAL, "read-only and writable contradict each other; give one of them");
-  if (force_share && (writable || config.open.temporary_overlay))
-    fail(EINVAL, "force-share is read-only; leave out {}", writable ? "writable" : "snapshot");
+  if (force_share && writable)
+    fail(EINVAL, "force-share cannot write to the file; leave out writable");
   if (config.exported.detect_zeroes == DetectZeroes::kUnmap && !config.exported.discard) {
     fail(EINVAL, "detect-zeroes=unmap needs discard=unmap");
   }

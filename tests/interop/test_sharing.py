@@ -89,3 +89,10 @@ def test_force_share_survives_whatever_qemu_does_to_the_image(name: str, options
             with contextlib.suppress(nbd.Error):
                 reader.pread(MIB, offset)
         reader.flush()
+
+
+def test_force_share_takes_writes_only_into_an_overlay() -> None:
+    image = create("disk.qcow2")
+    with Server(image) as owner, Server("--force-share", "-s", image) as server:
+        server.connect().pwrite(b"mine", 0)
+        assert (server.read()[:4], owner.read()[:4]) == (b"mine", bytes(4))
