@@ -23,7 +23,7 @@ class CheckCommand final : public OfflineCommand {
   void declare(Arguments& arguments) override {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to check");
     arguments.add(OptionSpecs{
-        switch_option("repair", 0, repair_, "Repair the image's metadata where that loses no data"),
+        switch_option("repair", 0, repair_, "Repair the image's metadata; back the image up first"),
         json_option(json_), format_option(options_), no_lock_option(options_)});
   }
 
@@ -59,6 +59,13 @@ class CheckCommand final : public OfflineCommand {
     return json;
   }
 
+  std::string_view advice_on_damage(const CheckReport& report) const {
+    if (report.driver == nullptr) return "use another copy";
+    if (!repair_ && report.driver->traits().can_repair && !report.is_compressed)
+      return "back it up, then try --repair";
+    return "use another copy, or `diskport serve -r --salvage`";
+  }
+
   void print(const CheckReport& report) const {
     const CheckResult& result = report.result;
     for (const std::string& message : result.messages) fmt::print("{}\n", printable(message));
@@ -75,11 +82,8 @@ class CheckCommand final : public OfflineCommand {
     if (result.leaks != 0)
       verdict = counted(result.leaks, "leaked cluster") + "; leaks waste space and harm no data";
     if (result.corruptions != 0) {
-      const bool may_repair =
-          !repair_ && report.driver != nullptr && report.driver->traits().can_repair;
       verdict = fmt::format("damaged, with {}; {}", counted(result.corruptions, "error"),
-                            may_repair ? "back it up, then try --repair"
-                                       : "use another copy, or `diskport serve -r --salvage`");
+                            advice_on_damage(report));
     }
     fmt::print("{}: {}\n", printable(path_), verdict);
   }

@@ -51,6 +51,10 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kCopyOut: return {"copy out what is left with `diskport serve -r --salvage`"};
     case Remedy::kListBitmaps: return {"run `diskport bitmap list`"};
     case Remedy::kListSnapshots: return {"run `diskport snapshot list`"};
+    case Remedy::kNameDataFile:
+      return {
+          "record the data file's name with `qemu-img amend -o data_file=FILE --image-opts "
+          "driver=qcow2,file.filename=IMAGE,data-file.filename=FILE`"};
     case Remedy::kRemoveBitmap: return {"remove it with `diskport bitmap remove`"};
     case Remedy::kRepair: return {"run `diskport check --repair`"};
     case Remedy::kTemporaryOverlay: return {"use `diskport serve --snapshot`"};

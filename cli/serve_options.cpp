@@ -14,6 +14,25 @@ std::chrono::seconds parse_time_limit(const std::string& text) {
   return std::chrono::seconds(seconds == 0 ? INT32_MAX : seconds);
 }
 
+// Returns what the configuration file has in place of a flag.
+std::string key_for(const std::string& flag) {
+  const Choices<std::string_view> renamed{
+      {"cache-size", "cache-size under [limits]"},
+      {"export-name", "name under [[export]]"},
+      {"handshake-limit", "negotiation-seconds under [limits]"},
+      {"image-opts", "path and format under [[export]]"},
+      {"nocache", R"(cache = "none" under [[export]])"},
+      {"object", "passphrase-file under [[export]], or the keys of [tls]"},
+      {"shared", "connections under [limits]"},
+      {"tls", "mode under [tls]"},
+      {"tls-creds", "certificates or psk under [tls]"}};
+  for (const auto& [name, key] : renamed) {
+    if (name == flag) return std::string(key);
+  }
+  if (flag.starts_with("tls-")) return flag.substr(flag.find('-') + 1) + " under [tls]";
+  return flag == "aio" ? flag : flag + " under [[export]]";
+}
+
 }  // namespace
 
 void ServeOptions::declare(Arguments& arguments) {
@@ -72,10 +91,7 @@ void ServeOptions::finish(const Arguments& arguments) {
       "user",   "fork",         "pid-file", "persistent", "once", "verbose"};
   for (const std::string& flag : arguments.given()) {
     if (std::ranges::count(kAllowedWithConfig, flag) == 0)
-      fail(EINVAL,
-           "with --config, leave out --{}, and set its key in that file; configuration.md lists "
-           "the keys",
-           flag);
+      fail(EINVAL, "with --config, leave out --{}, and set {} in that file", flag, key_for(flag));
   }
 }
 

@@ -119,7 +119,9 @@ class ImageNameReader {
     while (key) {
       if (const std::optional<std::string> name = options_.take(*key)) {
         if (!name->empty())
-          fail(ENOTSUP, "{0} names a node, which is not supported; give {0}.file.filename", *key);
+          fail(ENOTSUP,
+               "{0} names a node, which is not supported; give {0}.file.filename in its place",
+               *key);
         chain.emplace_back();
         break;
       }

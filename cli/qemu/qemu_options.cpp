@@ -18,7 +18,7 @@ std::string_view replacement_for(const std::string& key) {
       {"cache", "use --cache"},
       {"discard", "use --discard"},
       {"detect-zeroes", "use --detect-zeroes"},
-      {"data-file", "record its name with `qemu-img amend -o data_file=`"},
+      {"data-file", words_for(Remedy::kNameDataFile)},
       {"keyid", "give the secret unencrypted, through a pipe if it must not be stored"},
       {"iv", "give the secret unencrypted, through a pipe if it must not be stored"},
       {"passwordid", "decrypt server-key.pem with `openssl pkey`"},

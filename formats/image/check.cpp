@@ -20,6 +20,7 @@ Task<> check_contents(const Location& location, const OpenOptions& options, Chec
   const ProbedFile probed = co_await probe_top_file(location, options);
   require_something_to_check(probed);
   report.driver = probed.driver;
+  report.is_compressed = probed.codec != nullptr;
   if (probed.driver->is_archive()) {
     const OpenedImage image = co_await open_image(location, options);
     if (!image.damage.empty()) report.result.corruption("{}", image.damage);

@@ -14,6 +14,7 @@ struct PartDamage {
 struct CheckReport {
   const Driver* driver = nullptr;  // Null if the file is too damaged to be recognised.
   CheckResult result;
+  bool is_compressed = false;
   std::vector<PartDamage> parts;  // Empty unless the file is an archive.
 };
 

@@ -10,11 +10,12 @@ namespace {
 // QEMU looks for a data file in the working directory, so that is the last resort for one.
 LocationPtr find_named(const Location& image, const std::string& name, NamedFileLocation::Role role,
                        const std::string& description) {
-  const std::string renaming =
-      role == NamedFileLocation::kDataFile
-          ? "correct the name with `qemu-img amend -o data_file=`"
-          : fmt::format("{} to name the right file, or change the name with `qemu-img rebase -u`",
-                        Remedy::kBackingFile);
+  const std::string renaming = role == NamedFileLocation::kDataFile
+                                   ? std::string(words_for(Remedy::kNameDataFile))
+                                   : fmt::format(
+                                         "change the name with `qemu-img rebase -u`, or {} for "
+                                         "each backing file from the top down to this one",
+                                         Remedy::kBackingFile);
   if (names_protocol(name) || name.find('\0') != std::string::npos) {
     fail(EPERM,
          "{} is refused: it is not a plain file name, and json: or protocol names are never "

@@ -50,8 +50,10 @@ const Driver& backing_driver(const ProbedFile& above, const NamedFile& backing, 
   }
   const Driver* declared = find_backing_driver(backing.format);
   if (declared == nullptr) {
-    fail(ENOTSUP, "{}: its backing file has the format \"{}\"; convert that to {}", above.name(),
-         backing.format, list_formats(std::not_fn(&Driver::is_archive)));
+    fail(ENOTSUP,
+         "{}: its backing file has the format \"{}\"; convert that to {}, and record the new "
+         "format with `qemu-img rebase -u -b FILE -F FORMAT`",
+         above.name(), backing.format, list_formats(std::not_fn(&Driver::is_archive)));
   }
   return *declared;
 }
@@ -89,6 +91,12 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
   // A file that lacks the signature of its recorded format is held to the rule for raw files.
   if (named)
     named->require_allowed_as(probed.driver->recognises(head) ? *probed.driver : raw_driver());
+  if (probed.driver->traits().has_signature && !probed.driver->recognises(head)) {
+    fail(EINVAL,
+         "{}: its backing file {} is not in the format {}; use the right file, or correct the "
+         "format with `qemu-img rebase -u -b FILE -F FORMAT`",
+         above.back().name(), probed.name(), probed.driver->name());
+  }
   co_await read_headers(probed, options);
   co_return probed;
 }

@@ -15,8 +15,8 @@ constexpr uint8_t kMaxGranularityBits = 31;
 
 void require_valid_directory(bool holds, const File& file, std::string_view cause) {
   if (holds) return;
-  fail(EINVAL, "{}: invalid bitmap directory: {}; {}, or copy the disk with qemu-img", file.name(),
-       cause, Remedy::kReadOnly);
+  fail(EINVAL, "{}: invalid bitmap directory: {}; {}, naming no bitmap", file.name(), cause,
+       Remedy::kCopyOut);
 }
 
 Bitmap take_bitmap(const File& file, ByteReader& reader) {

@@ -98,10 +98,8 @@ void require_usable_data_file(const ImageFiles& files, const Header& header, boo
   if (!header.has_incompatible(kExternalDataFile)) return;
   const std::optional<std::string> name = header.data_file_name();
   if (!name) {
-    fail(ENOENT,
-         "{}: it has an external data file but does not name it; do so with `qemu-img amend -o "
-         "data_file=`",
-         files.file->name());
+    fail(ENOENT, "{}: it has an external data file but does not name it; {}", files.file->name(),
+         Remedy::kNameDataFile);
   }
   const std::shared_ptr<File> data_file = files.named_files->open(*name);
   if (writable && data_file->size() < header.disk_size()) {

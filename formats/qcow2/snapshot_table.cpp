@@ -15,8 +15,10 @@ constexpr size_t kVmStateSizeField = 0;
 constexpr size_t kDiskSizeField = 1;
 
 [[noreturn]] void reject_snapshots(const File& file, std::string_view cause) {
-  fail(EINVAL, "{}: invalid snapshot table: {}; repair it with `qemu-img check -r all`",
-       file.name(), cause);
+  fail(EINVAL,
+       "{}: invalid snapshot table: {}; repair it with `qemu-img check -r all`, and if that fails, "
+       "{}",
+       file.name(), cause, Remedy::kCopyOut);
 }
 
 std::optional<uint64_t> extra_field(const Snapshot& snapshot, size_t index) {

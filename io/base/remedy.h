@@ -35,6 +35,7 @@ enum class Remedy : uint8_t {
   kCopyOut,
   kListBitmaps,
   kListSnapshots,
+  kNameDataFile,
   kRemoveBitmap,
   kRepair,
   kTemporaryOverlay,

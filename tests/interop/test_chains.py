@@ -1,5 +1,6 @@
 """Backing chains, and the rule on files named inside an image."""
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -141,7 +142,9 @@ def test_backing_stands_in_for_names_that_are_out_of_date() -> None:
     middle = create("elsewhere/middle.qed", backing="/gone/base.raw")
     top = create("top.qcow2", backing="/gone/middle.qed")
     assert "pass --backing" in refusal_to_serve(top)
-    assert "/gone/base.raw" in refusal_to_serve("--backing", middle, top)
+    assert re.search(
+        "/gone/base.raw.* for each backing file from the top down", refusal_to_serve("--backing", middle, top)
+    )
     flags = ("--backing", middle, "--backing", base)
     with Server(*flags, top) as server:
         server.connect().pwrite(b"data", 100)
@@ -149,7 +152,7 @@ def test_backing_stands_in_for_names_that_are_out_of_date() -> None:
     assert [layer["filename"] for layer in info(*flags, top)["backing-chain"]] == [str(middle), str(base)]
     assert "backing file: /gone/middle.qed" in run("qemu-img", "info", top)
     assert "has no backing file" in refusal_to_serve(*flags, "--backing", base, top)
-    assert "not a QED image" in refusal_to_serve("--backing", base, top)
+    assert "not in the format qed" in refusal_to_serve("--backing", base, top)
     assert "loops back" in refusal_to_serve("--backing", top, top)
 
 

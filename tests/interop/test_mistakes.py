@@ -98,3 +98,20 @@ def test_a_remedy_names_only_flags_that_the_command_has() -> None:
     with Server("top.qcow2"):
         assert "use `diskport serve --force-share`" in refusal("check", "top.qcow2")
         run(DISKPORT, "serve", "--force-share", "top.qcow2", "--run", "true")
+
+
+def test_the_advice_on_a_renamed_data_file_works() -> None:
+    run("qemu-img", "create", "-f", "qcow2", "-o", "data_file=old.raw", "disk.qcow2", "1M")
+    Path("old.raw").rename("new.raw")
+    command = refusal_to_serve("disk.qcow2").split("`")[1]
+    run(*command.replace("IMAGE", "disk.qcow2").replace("FILE", "new.raw").split())
+    run(DISKPORT, "serve", "disk.qcow2", "--run", "true")
+
+
+def test_a_flag_that_belongs_in_the_configuration_file_is_given_its_key() -> None:
+    for flag, key in (
+        ("-n", 'cache = "none" under [[export]]'),
+        ("-e2", "connections under [limits]"),
+        ("--tls-psk=k", "psk under [tls]"),
+    ):
+        assert f"set {key} in that file" in refusal_to_serve("--config", "settings.toml", flag)

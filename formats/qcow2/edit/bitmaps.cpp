@@ -36,8 +36,11 @@ Task<> store_directory(Rewrite& rewrite, const std::vector<Bitmap>& bitmaps) {
 Task<> store_table(Rewrite& rewrite, Bitmap& bitmap, uint64_t disk_size, std::vector<Be64> table,
                    uint64_t filling) {
   const uint64_t bytes = bitmap.bytes_for(disk_size);
-  if (bytes == 0 || bytes > kMaxBitmapBytes) {
-    fail(EFBIG, "{}: the bitmap \"{}\" would be empty or over 512 MiB; use a larger granularity",
+  if (bytes == 0)
+    fail(EINVAL, "{}: its disk is empty, so it can have no bitmap; grow it first",
+         rewrite.file().name());
+  if (bytes > kMaxBitmapBytes) {
+    fail(EFBIG, "{}: the bitmap \"{}\" would be over 512 MiB; use a larger granularity",
          rewrite.file().name(), bitmap.name);
   }
   table.resize(divide_up(bytes, rewrite.header().cluster_size()), filling);
