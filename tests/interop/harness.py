@@ -214,16 +214,23 @@ def corpus(folder: str) -> Iterator[tuple[Path, Any]]:
     return ((root / entry["file"], entry) for entry in entries)
 
 
-def unpacked(package: str) -> Path:
-    """A Debian package's files, for a tool whose package would also install a daemon."""
-    home, download = ROOT / "build/packages", f"apt-get download -qq {package}"
+def unpacked(*alternatives: str) -> Path:
+    """A Debian package's files, for a tool whose package would also install a daemon.
+
+    Releases name some packages differently, so this takes the first of the alternatives that apt offers.
+    """
+    home = ROOT / "build/packages"
     home.mkdir(parents=True, exist_ok=True)
+    files = home / alternatives[0]
     with open(home / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (home / package).exists():
-            run("sh", "-c", f"{download} || {{ apt-get update -qq && {download}; }}", cwd=home, timeout=600)
-            run("sh", "-c", f"dpkg -x {package}_*.deb part && mv part {package}", cwd=home, timeout=600)
-    return home / package
+        if not files.exists():
+            download = " || ".join(f"apt-get download -qq {package}" for package in alternatives)
+            run(
+                "sh", "-c", f"rm -f *.deb; {download} || {{ apt-get update -qq && {download}; }}", cwd=home, timeout=600
+            )
+            run("sh", "-c", f"dpkg -x *.deb part && mv part {files}", cwd=home, timeout=600)
+    return files
 
 
 def recipe(page: str, name: str) -> str:

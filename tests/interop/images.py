@@ -1,8 +1,9 @@
 """Images made, changed and judged by QEMU, and edited byte by byte."""
+import json
 import random
 import struct
 from pathlib import Path
-from typing import Union
+from typing import Any, Union
 
 from harness import KIB, MIB, Word, attempt, run
 
@@ -78,6 +79,13 @@ def qemu_io(target: PathName, *commands: str, flags: tuple[Word, ...] = ()) -> s
 def qemu_read(*source: Word) -> bytes:
     run("qemu-img", "convert", "-O", "raw", *source, "read-by-qemu")
     return Path("read-by-qemu").read_bytes()
+
+
+def qemu_info(path: PathName) -> Any:
+    """Leaves out QEMU's description of its own block nodes, which newer versions add."""
+    described = json.loads(run("qemu-img", "info", "--output=json", path))
+    described.pop("children", None)
+    return described
 
 
 def qemu_check(*target: Word) -> int:

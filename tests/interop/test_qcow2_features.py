@@ -23,6 +23,7 @@ from images import (
     noise,
     peek,
     poke,
+    qemu_info,
     qemu_io,
     qemu_read,
     write,
@@ -378,7 +379,7 @@ def test_info_has_what_qemu_img_has(options: str) -> None:
     make("qemu", options)
     run("qemu-img", "bitmap", "--add", *for_qemu(), "b")
     attempt("qemu-img", "snapshot", "-c", "s", *for_qemu())
-    assert_covers(info("disk.qcow2"), json.loads(run("qemu-img", "info", "--output=json", "disk.qcow2")))
+    assert_covers(info("disk.qcow2"), qemu_info("disk.qcow2"))
 
 
 def test_a_bitmap_is_not_inconsistent_while_its_image_is_served() -> None:

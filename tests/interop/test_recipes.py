@@ -29,5 +29,5 @@ def test_the_vzdump_hook_builds_and_prunes_indexes() -> None:
 def test_the_libvirt_disk_fits_its_schema() -> None:
     disk = recipe("service.md", "libvirt-disk")
     domain = f"<domain type='kvm'><name>vm</name><os><type>hvm</type></os><devices>{disk}</devices></domain>"
-    schema = unpacked("libvirt0") / "usr/share/libvirt/schemas/domain.rng"
+    schema = unpacked("libvirt-common", "libvirt0") / "usr/share/libvirt/schemas/domain.rng"
     run("xmllint", "--noout", "--relaxng", schema, write("domain.xml", domain.encode()))

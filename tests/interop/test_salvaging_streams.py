@@ -52,7 +52,9 @@ def test_the_rest_of_the_backup_is_found(command: str) -> None:
     wipe(archive, 5, bytes(300 * KIB) if command.startswith("lzop") else b"\xff" * 300 * KIB)
     lost = lost_clusters(archive, disk())
     assert lost and lost[-1] < CLUSTERS * 2 // 3
-    assert os.path.getsize(next(Path("indexes").iterdir())) < archive.stat().st_size // 4
+    # Without --rsyncable, which vzdump uses, nothing marks a job, and more segments have to be stored after the damage.
+    share = 2 if command == "zstd" else 4
+    assert os.path.getsize(next(Path("indexes").iterdir())) < archive.stat().st_size // share
 
     report = json.loads(attempt(DISKPORT, "check", "--json", archive).stdout)
     assert report["parts"][0]["missing-bytes"] // vma.CLUSTER in (len(lost) - 1, len(lost))

@@ -259,7 +259,7 @@ def test_metrics() -> None:
         text = direct.open(url).read().decode()
         with pytest.raises(urllib.error.HTTPError, match="404"):
             direct.open(url + "/other")
-    run(unpacked("prometheus") / "usr/bin/promtool", "check", "metrics", input=text)
+    run(unpacked("promtool", "prometheus") / "usr/bin/promtool", "check", "metrics", input=text)
     values = dict(line.rsplit(" ", 1) for line in text.splitlines() if not line.startswith("#"))
     reads = r'export="a\"\\\\x0a",command="read"'
     for name, value in (

@@ -1,5 +1,4 @@
 """`diskport serve` as a process: listeners, names, locks, signals, and the usual clients."""
-import json
 import os
 import re
 import signal
@@ -26,7 +25,7 @@ from harness import (
     run,
     wait_until,
 )
-from images import assert_clean, assert_same, convert, create, noise, qemu_check, qemu_io, qemu_read, write
+from images import assert_clean, assert_same, convert, create, noise, qemu_check, qemu_info, qemu_io, qemu_read, write
 
 
 def printed_uris(server: Server) -> list[str]:
@@ -219,6 +218,6 @@ def test_info_agrees_with_qemu_img() -> None:
         create("c.raw"),
         Path("base.qed"),
     ):
-        theirs, ours = json.loads(run("qemu-img", "info", "--output=json", image)), info(image)
+        theirs, ours = qemu_info(image), info(image)
         assert {key: ours[key] for key in theirs} == theirs
     assert "virtual size: 1 GiB" in run(DISKPORT, "info", "a.qcow2")

@@ -20,7 +20,7 @@ MEMORY = memory((0, 10), (1, 21), (4, 14), (5, 15))
 
 
 def xens_tool(name: str, *arguments: Any) -> None:
-    tools = unpacked("xen-utils-4.17") / "usr/lib/xen-4.17"
+    (tools,) = unpacked("xen-utils-4.20", "xen-utils-4.17").glob("usr/lib/xen-4.*")
     run(
         "/usr/bin/python3", tools / "bin" / name, *arguments, env=os.environ | {"PYTHONPATH": str(tools / "lib/python")}
     )
