@@ -23,6 +23,7 @@ void describe_luks(const LuksHeader& luks, Json& encrypt) {
   encrypt["hash-alg"] = luks.hash();
   encrypt["uuid"] = up_to_nul(as_text(luks.uuid));
   encrypt["payload-offset"] = luks.payload_sector * kSectorSize;
+  encrypt["detached-header"] = false;
   encrypt["master-key-iters"] = luks.key_digest_iterations.value();
   for (const LuksSlot& slot : luks.slots) {
     Json& entry = encrypt["slots"].emplace_back();
