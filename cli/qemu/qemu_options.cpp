@@ -5,7 +5,7 @@
 namespace diskport {
 namespace {
 
-// This bounds the recursion. Each layer of a backing chain takes one level.
+// Each layer of a backing chain takes one level.
 constexpr int kMaxJsonDepth = 1100;
 
 // Returns what to use in place of an option that is not supported.
@@ -31,16 +31,23 @@ std::string_view replacement_for(const std::string& key) {
   return "leave it out";
 }
 
-void flatten(const nlohmann::json& object, const std::string& prefix, KeyValues& values) {
-  for (const auto& [key, value] : object.items()) {
-    if (value.is_object()) {
-      flatten(value, prefix + key + ".", values);
-    } else if (value.is_string()) {
-      values[prefix + key] = value.get<std::string>();
-    } else {
-      values[prefix + key] = value.is_null() ? "" : value.dump();
+KeyValues flattened(const nlohmann::json& root) {
+  KeyValues values;
+  std::vector<std::pair<std::string, const nlohmann::json*>> objects{{"", &root}};
+  while (!objects.empty()) {
+    const auto [prefix, object] = std::move(objects.back());
+    objects.pop_back();
+    for (const auto& [key, value] : object->items()) {
+      if (value.is_object()) {
+        objects.emplace_back(prefix + key + ".", &value);
+      } else if (value.is_string()) {
+        values[prefix + key] = value.get<std::string>();
+      } else {
+        values[prefix + key] = value.is_null() ? "" : value.dump();
+      }
     }
   }
+  return values;
 }
 
 }  // namespace
@@ -62,9 +69,7 @@ QemuOptions QemuOptions::from_json(const std::string& text) {
     fail(EINVAL, "it is not valid JSON; check its brackets, and put its strings in double quotes");
   }
   if (!parsed.is_object()) fail(EINVAL, "the JSON is not an object; put it in braces");
-  KeyValues values;
-  flatten(parsed, "", values);
-  return QemuOptions(std::move(values));
+  return QemuOptions(flattened(parsed));
 }
 
 std::optional<std::string> QemuOptions::take(const std::string& key) {

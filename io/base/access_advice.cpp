@@ -7,6 +7,7 @@
 #include <array>
 #include <cstdlib>
 
+#include <list>
 #include "io/base/error.h"
 #include "io/base/proc_table.h"
 #include "io/base/text.h"
@@ -35,14 +36,19 @@ std::string own_user_name() {
 }
 
 // Follows the links in a path as far as they can be read, even if their targets are hidden.
-fs::path resolve_visible_links(const fs::path& path, int& links_left) {
+fs::path resolve_visible_links(const fs::path& path) {
+  constexpr int kMaxLinks = 40;
   std::error_code error;
+  const fs::path absolute = fs::absolute(path, error);
+  std::list<fs::path> components(absolute.begin(), absolute.end());
   fs::path resolved;
-  for (const fs::path& component : fs::absolute(path, error)) {
-    resolved = (resolved / component).lexically_normal();
+  for (int links = 0; !components.empty();) {
+    resolved = (resolved / components.front()).lexically_normal();
+    components.pop_front();
     const fs::path target = fs::read_symlink(resolved, error);
-    if (!error && --links_left > 0)
-      resolved = resolve_visible_links(resolved.parent_path() / target, links_left);
+    if (error || ++links > kMaxLinks) continue;
+    resolved = resolved.parent_path();
+    components.insert(components.begin(), target.begin(), target.end());
   }
   return resolved;
 }
@@ -116,11 +122,9 @@ std::string permission_advice(const fs::path& path, Intent intent) {
 }  // namespace
 
 std::string explain_access_error(const fs::path& path, int error, Intent intent) {
-  constexpr int kMaxLinks = 40;
   if (error != ENOENT && error != EACCES && error != EPERM && error != EROFS)
     return errno_text(error);
-  int links_left = kMaxLinks;
-  const fs::path resolved = resolve_visible_links(path, links_left);
+  const fs::path resolved = resolve_visible_links(path);
   std::string advice = sandbox_advice(resolved, error);
   if (advice.empty() && error == EACCES) advice = permission_advice(resolved, intent);
   return errno_text(error) + (advice.empty() ? "" : ": " + advice);
