@@ -95,6 +95,9 @@ void TlsContext::load_authorities(const std::filesystem::path& directory) {
   PemFile authorities(directory / "ca-cert.pem");
   check_certificates(authorities);
   const auto trust = [this](const auto& authority) {
+    // This makes OpenSSL parse the extensions now. It would otherwise do so at their first use, and
+    // publish them to the other workers in a way that TSan reports as a race.
+    X509_check_purpose(authority.get(), -1, 0);
     return X509_STORE_add_cert(SSL_CTX_get_cert_store(get()), authority.get()) == 1;
   };
   require_loaded(
