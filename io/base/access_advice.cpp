@@ -73,8 +73,7 @@ MountEntry mount_of(const fs::path& path) {
 
 // Returns "" unless systemd's sandbox is the cause.
 std::string sandbox_advice(const fs::path& path, int error) {
-  // NOLINTNEXTLINE(concurrency-mt-unsafe): nothing changes the environment once threads run.
-  if (std::getenv("INVOCATION_ID") == nullptr) return "";
+  if (secure_getenv("INVOCATION_ID") == nullptr) return "";
   const auto advice = [](std::string_view cause, std::string_view settings) {
     return fmt::format("the service's sandbox {}; add {} with `systemctl edit`", cause, settings);
   };

@@ -11,8 +11,7 @@ std::vector<UniqueFd> take_sockets() {
   return sockets;
 }
 
-// NOLINTNEXTLINE(concurrency-mt-unsafe): nothing changes the environment once threads run.
-bool is_supervised() { return std::getenv("NOTIFY_SOCKET") != nullptr; }
+bool is_supervised() { return secure_getenv("NOTIFY_SOCKET") != nullptr; }
 
 void notify(const char* state) { sd_notify(0, state); }
 
