@@ -272,10 +272,10 @@ Task<ReloadResult> Daemon::reload() {
   log_export_failures();
   update_status();
   ReloadResult result;
-  for (const std::string& failure : export_failures())
-    result.errors.push_back("the new configuration is in force, but an export is unavailable: " +
-                            failure);
   for (const SourceState& state : server_.shared_state().snapshot()->catalog->states()) {
+    if (!state.is_available())
+      result.errors.push_back("the new configuration is in force, but an export is unavailable: " +
+                              state.failure);
     if (!state.postponement.empty()) result.warnings.push_back(state.postponement);
   }
   if (config.fixed != config_.fixed) {
