@@ -26,6 +26,7 @@ constexpr std::array kRules{
 };
 
 bool are_distinct_and_negotiated(std::span<const Be32> context_ids, const Session& session) {
+  if (context_ids.empty()) return true;
   std::vector<bool> is_taken(session.contexts.size());
   for (const uint32_t id : context_ids) {
     if (id >= is_taken.size() || is_taken[id]) return false;
