@@ -28,6 +28,10 @@ std::vector<char*> c_strings(std::vector<std::string>& strings) {
 // Returns the living descendants of this process that are in its session, except for `strangers`
 // and their descendants.
 std::set<pid_t> descendants(const std::set<pid_t>& strangers) {
+  // Reading all of /proc is slow on a busy host, and a process without children has no descendants.
+  if (siginfo_t ended{};
+      waitid(P_ALL, 0, &ended, WEXITED | WNOHANG | WNOWAIT) != 0 && errno == ECHILD)
+    return {};
   std::multimap<pid_t, pid_t> children;
   std::error_code ignored;
   for (std::filesystem::directory_iterator entry("/proc", ignored);
