@@ -9,6 +9,7 @@ import signal
 import subprocess
 import tempfile
 import time
+import urllib.request
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Optional, Union
@@ -150,6 +151,10 @@ class Server:
         data = read_range(handle, 0, handle.get_size())
         handle.shutdown()
         return data
+
+    def metrics(self) -> str:
+        address = re.findall(r"metrics at (\S+)", self.log)[0]
+        return str(urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address).read().decode())
 
     def memory(self, field: str = "VmHWM") -> int:
         return memory_of(self.process.pid, field)

@@ -1,6 +1,5 @@
 """Extended headers with libnbd 1.22 and QEMU 10. Only `./dev test-debian13` has those, so only it runs this file."""
 import re
-import urllib.request
 
 import nbd
 from harness import GIB, KIB, TIB, Server, run
@@ -8,9 +7,9 @@ from images import assert_clean, create
 
 
 def request_count(server: Server, command: str) -> int:
-    address = re.findall(r"metrics at (\S+)", server.log)[0]
-    text = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address).read().decode()
-    return int(re.findall(rf'^diskport_requests_total{{export="",command="{command}"}} (\d+)', text, re.M)[0])
+    return int(
+        re.findall(rf'^diskport_requests_total{{export="",command="{command}"}} (\d+)', server.metrics(), re.M)[0]
+    )
 
 
 def test_libnbd_filters_contexts_and_zeroes_a_tebibyte_at_once() -> None:

@@ -1,7 +1,6 @@
 """One export that cannot be opened leaves the others alone, and comes back by itself."""
 import re
 import shutil
-import urllib.request
 from pathlib import Path
 
 import nbd
@@ -26,9 +25,7 @@ def is_refused(server: Server, export: str) -> bool:
 
 
 def availability(server: Server) -> dict[str, str]:
-    address = re.findall(r"metrics at (\S+)", server.log)[0]
-    text = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address).read().decode()
-    return dict(re.findall(r'^diskport_export_available{export="(.*)"} (.)', text, re.M))
+    return dict(re.findall(r'^diskport_export_available{export="(.*)"} (.)', server.metrics(), re.M))
 
 
 @pytest.mark.concurrent
