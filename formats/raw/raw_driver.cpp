@@ -1,6 +1,6 @@
 #include "formats/raw/raw_driver.h"
 
-#include "formats/raw/raw_layer.h"
+#include "formats/block/raw_layer.h"
 
 namespace diskport::raw {
 namespace {

@@ -2,8 +2,8 @@
 
 #include <fstream>
 
+#include "formats/block/raw_layer.h"
 #include "formats/image/registry.h"
-#include "formats/raw/raw_layer.h"
 #include "tests/support/one_data_file.h"
 
 namespace diskport::test {
@@ -58,7 +58,7 @@ TestImage::TestImage(Recipe recipe) : recipe_(std::move(recipe)) {
   save("source.raw", source);
   save("passphrase", as_bytes("secret"));
   if (recipe_.has_backing)
-    backing_ = std::make_shared<raw::RawLayer>(std::make_shared<MemoryFile>(source), false);
+    backing_ = std::make_shared<RawLayer>(std::make_shared<MemoryFile>(source), false);
   if (!shell(fmt::format("qemu-img create {} -f {} -o {} {} image {} && {}", kSecret,
                          recipe_.format, recipe_.options,
                          recipe_.has_backing ? "-b source.raw -F raw" : "", size,

@@ -2,7 +2,7 @@
 
 #include <gtest/gtest.h>
 
-#include "formats/raw/raw_layer.h"
+#include "formats/block/raw_layer.h"
 #include "tests/unit/formats/block/fake_layer.h"
 
 namespace diskport::test {
@@ -48,7 +48,7 @@ TEST(BlockStatus, StopsAtTheLimitButCompletesTheLastEntry) {
 }
 
 TEST(BlockStatus, FindsTheHolesOfARawFile) {
-  const auto layer = std::make_shared<raw::RawLayer>(std::make_shared<FileWithAHole>(), false);
+  const auto layer = std::make_shared<RawLayer>(std::make_shared<FileWithAHole>(), false);
   EXPECT_EQ(status_text(BackingChain({layer}, 10), 1), "3@1 6,hole,zero@1 ");
 }
 

@@ -4,7 +4,7 @@
 
 #include "formats/block/layer_writer.h"
 
-namespace diskport::raw {
+namespace diskport {
 
 // A layer that maps each byte to the same offset in its file. All of it is overwritable, so it
 // needs no allocator.
@@ -36,4 +36,4 @@ class RawLayer final : public Layer, private LayerWriter {
   const bool writable_;
 };
 
-}  // namespace diskport::raw
+}  // namespace diskport
