@@ -28,6 +28,7 @@ struct DamagedArchive : ErrorWithCode<EBADMSG> {
 struct PartInfo {
   std::string name;
   uint64_t size = 0;
+  bool is_disk = true;  // False for configuration, memory and the like.
 };
 
 // What the headers of a file say that it holds.
@@ -107,6 +108,7 @@ struct OpenContext {
 struct PartLayer {
   std::string name;
   std::shared_ptr<Layer> layer;
+  bool is_disk = true;
 };
 
 // What a driver has opened.

@@ -102,7 +102,7 @@ Task<OpenedImage> open_image(const Location& location, const OpenOptions& option
     BackingChain chain(std::move(layers), part.layer->size(),
                        options.salvage ? LostBytes::kReadAsZeros : LostBytes::kFail);
     if (image.parts.size() == top.main_part) chain.enable_skip_map();
-    image.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain))});
+    image.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain)), part.is_disk});
   }
   if (const auto failure =
           co_await failure_of(require_bitmaps(image, options.selection, probed_files.front()))) {

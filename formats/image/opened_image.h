@@ -8,6 +8,7 @@ namespace diskport {
 struct PartDisk {
   std::string name;  // empty for a plain image
   std::shared_ptr<Disk> disk;
+  bool is_disk = true;  // See PartInfo.
 };
 
 // An opened image or archive, as the disks that it offers.

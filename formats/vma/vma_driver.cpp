@@ -39,9 +39,10 @@ class VmaDriver final : public Driver {
     const Header header = co_await header_of(files);
     ImageInfo image_info;
     for (const Device& device : header.devices)
-      image_info.parts.push_back({device.name, device.size});
+      image_info.parts.push_back({device.name, device.size, !device.is_vm_state()});
     for (const ConfigFile& config : header.configs) {
-      image_info.parts.push_back({config.name, config.content.size()});
+      image_info.parts.push_back(
+          {.name = config.name, .size = config.content.size(), .is_disk = false});
     }
     image_info.main_part = find_boot_disk(header);
     co_return image_info;
@@ -67,12 +68,14 @@ class VmaDriver final : public Driver {
     for (const Device& device : header.devices) {
       opened.parts.push_back(
           {device.name,
-           std::make_shared<DeviceLayer>(files.file, clusters, device, files.scan.damage.empty())});
+           std::make_shared<DeviceLayer>(files.file, clusters, device, files.scan.damage.empty()),
+           !device.is_vm_state()});
     }
     for (const ConfigFile& config : header.configs) {
       const std::string full_name = files.file->name() + "/" + config.name;
-      opened.parts.push_back(
-          {config.name, std::make_shared<MemoryLayer>(full_name, config.content)});
+      opened.parts.push_back({.name = config.name,
+                              .layer = std::make_shared<MemoryLayer>(full_name, config.content),
+                              .is_disk = false});
     }
     co_return opened;
   }

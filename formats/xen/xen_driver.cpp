@@ -23,14 +23,15 @@ class XenDriver final : public Driver {
 
   Task<ImageInfo> read_info(ImageFiles files) const override {
     ImageInfo image_info;
-    image_info.parts.push_back({"memory", 0});
+    image_info.parts.push_back({.name = "memory", .is_disk = false});
     image_info.main_part = 0;
     image_info.is_complete = files.index != nullptr;
     if (!image_info.is_complete) co_return image_info;
     const Guest guest = co_await read_guest(files);
     image_info.parts[0].size = guest.address_span();
     for (const auto& part : guest.parts)
-      image_info.parts.push_back({part.first, part.second.length});
+      image_info.parts.push_back(
+          {.name = part.first, .size = part.second.length, .is_disk = false});
     co_return image_info;
   }
 
@@ -85,8 +86,11 @@ class XenDriver final : public Driver {
     OpenedParts opened =
         OpenedParts::of_image(std::make_shared<GuestMemory>(files.file, pages, guest));
     opened.parts[0].name = "memory";
+    opened.parts[0].is_disk = false;
     for (const auto& part : guest.parts) {
-      opened.parts.push_back({part.first, std::make_shared<FileSlice>(files.file, part.second)});
+      opened.parts.push_back({.name = part.first,
+                              .layer = std::make_shared<FileSlice>(files.file, part.second),
+                              .is_disk = false});
     }
     co_return opened;
   }
