@@ -77,6 +77,17 @@ std::string percent_encoded(std::string_view text) {
   return result;
 }
 
+std::string file_name_for(std::string_view name) {
+  std::string result;
+  for (const char character : name) {
+    const auto byte = static_cast<uint8_t>(character);
+    const bool is_kept = byte >= ' ' && byte != 0x7f && byte != '/' && byte != '%' &&
+                         (byte != '.' || !result.empty());
+    result += is_kept ? std::string(1, character) : fmt::format("%{:02X}", byte);
+  }
+  return result;
+}
+
 std::string shell_word(std::string_view text) {
   if (!text.empty() && text.front() != '~' && percent_encoded(text) == text)
     return std::string(text);

@@ -24,6 +24,10 @@ std::string with_stray_bytes(std::string_view text);
 // Encodes text for a URI. Everything but unreserved characters and '/' is written as %NN.
 std::string percent_encoded(std::string_view text);
 
+// Turns an untrusted name into one component of a path. Slashes, percent signs, control characters
+// and a leading dot are written as %NN, so different names stay different.
+std::string file_name_for(std::string_view name);
+
 // Like printable(), but also quotes the text if a shell would not take it as one plain word.
 std::string shell_word(std::string_view text);
 
