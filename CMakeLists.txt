@@ -40,7 +40,8 @@ find_package(spdlog REQUIRED)
 find_package(tomlplusplus REQUIRED)
 find_package(Threads REQUIRED)
 pkg_check_modules(Codecs REQUIRED IMPORTED_TARGET libzstd libdeflate zlib)
-pkg_check_modules(Devices REQUIRED IMPORTED_TARGET blkid libnl-genl-3.0)
+pkg_check_modules(Blkid REQUIRED IMPORTED_TARGET blkid)
+pkg_check_modules(Netlink REQUIRED IMPORTED_TARGET libnl-genl-3.0)
 pkg_check_modules(Systemd REQUIRED IMPORTED_TARGET libsystemd)
 pkg_check_modules(Uring REQUIRED IMPORTED_TARGET liburing)
 
@@ -87,7 +88,7 @@ add_library(diskport_formats STATIC)
 diskport_sources(diskport_formats formats)
 target_link_libraries(diskport_formats
   PUBLIC diskport_io nlohmann_json::nlohmann_json
-  PRIVATE OpenSSL::Crypto)
+  PRIVATE OpenSSL::Crypto PkgConfig::Blkid)
 
 add_library(diskport_server STATIC)
 diskport_sources(diskport_server server)
@@ -102,7 +103,7 @@ endif()
 add_library(diskport_cli STATIC)
 diskport_sources(diskport_cli cli)
 target_compile_definitions(diskport_cli PRIVATE DISKPORT_VERSION="${PROJECT_VERSION}")
-target_link_libraries(diskport_cli PUBLIC diskport_server PRIVATE CLI11::CLI11 PkgConfig::Devices)
+target_link_libraries(diskport_cli PUBLIC diskport_server PRIVATE CLI11::CLI11 PkgConfig::Netlink PkgConfig::Blkid)
 
 add_executable(diskport cli/main.cpp)
 target_link_libraries(diskport PRIVATE diskport_cli)

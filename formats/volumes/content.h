@@ -1,0 +1,24 @@
+#pragma once
+
+#include "formats/volumes/disk_range.h"
+
+namespace diskport {
+
+// What a volume holds, in the words of blkid. A field is empty if it does not apply. The label may
+// have any bytes in it.
+struct VolumeContent {
+  bool is_file_system() const { return usage == "filesystem"; }
+  bool is_physical_volume() const { return type == "LVM2_member"; }
+
+  std::string type;   // such as "ext4", "swap" or "crypto_LUKS"
+  std::string usage;  // "filesystem", "raid", "crypto" or "other"
+  std::string label;
+  std::string uuid;
+  bool has_external_journal = false;
+  bool is_ambiguous = false;  // It has the signatures of several types, and so gets none.
+};
+
+// Fails if the start of the volume cannot be read.
+Task<VolumeContent> identify_content(const DiskRange& volume);
+
+}  // namespace diskport
