@@ -116,6 +116,23 @@ OptionSpecs path_policy_options(OpenOptions& options) {
                         "Refuse all backing files outside the image's directory and --allow-path")};
 }
 
+OptionSpecs ExportConfigBuilder::reading_options() {
+  OpenOptions& open = config.open;
+  OptionSpecs specs{
+      format_option(open),
+      text_option("load-snapshot", 'l', "NAME|ID", open.selection.snapshot,
+                  "Use this internal snapshot, read-only"),
+      switch_option("salvage", 0, open.salvage,
+                    "Use a damaged file, with zeros for the data that is lost"),
+      passphrase_option(open),
+      no_lock_option(open),
+      switch_option("force-share", 0, force_share,
+                    "Read an image that another program is writing; the view may be inconsistent"),
+      index_directory_option(open)};
+  for (OptionSpec& spec : path_policy_options(open)) specs.push_back(std::move(spec));
+  return specs;
+}
+
 OptionSpecs ExportConfigBuilder::disk_options() {
   const Choices<CacheMode> cache_modes{{"writeback", CacheMode::kWriteback},
                                        {"writethrough", CacheMode::kWritethrough},
@@ -130,27 +147,17 @@ OptionSpecs ExportConfigBuilder::disk_options() {
   OpenOptions& open = config.open;
   OptionSpecs specs{
       switch_option("read-only", 'r', read_only, "Refuse writes"),
-      format_option(open),
       switch_option("snapshot", 's', open.temporary_overlay,
                     "Redirect writes to a temporary overlay in $TMPDIR"),
-      text_option("load-snapshot", 'l', "NAME|ID", open.selection.snapshot,
-                  "Serve this internal snapshot, read-only"),
       {"offset", 'o', OptionSpec::kValue, "SIZE", "Start the export at this offset in the disk",
        [this](const std::string& size) { config.exported.offset = parse_size(size); }},
-      switch_option("salvage", 0, open.salvage,
-                    "Serve a damaged file, returning zeros for the data that is lost"),
-      passphrase_option(open),
-      no_lock_option(open),
-      switch_option("force-share", 0, force_share,
-                    "Read an image that another program is writing; the view may be inconsistent"),
-      index_directory_option(open),
       choice_option("cache", 0, cache_modes, open.file.cache,
                     "How to use the host's page cache (default: writeback)"),
       choice_option("discard", 0, discard_modes, config.exported.discard,
                     "Whether trim requests free storage (default: unmap)"),
       choice_option("detect-zeroes", 0, detect_modes, config.exported.detect_zeroes,
                     "Treat writes of all zeros as write-zeroes requests (default: off)")};
-  for (OptionSpec& spec : path_policy_options(open)) specs.push_back(std::move(spec));
+  for (OptionSpec& spec : reading_options()) specs.push_back(std::move(spec));
   return specs;
 }
 
@@ -188,6 +195,12 @@ ExportConfig ExportConfigBuilder::finish() const {
   finished.open.file.writable = is_writable(names_directory(config.path));
   if (force_share) finished.open.file.locking = Locking::kForceShare;
   return finished;
+}
+
+OpenOptions ExportConfigBuilder::finish_for_reading() const {
+  OpenOptions options = finish().open;
+  options.file.writable = false;
+  return options;
 }
 
 OptionSpec aio_option(Config& config) {

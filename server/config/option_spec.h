@@ -47,7 +47,9 @@ OptionSpecs path_policy_options(OpenOptions& options);
 
 // Collects the options of one export source, and turns them into an ExportConfig.
 struct ExportConfigBuilder {
-  // Returns the options that `attach`, `serve` and the configuration file all accept.
+  // Returns the options of every command that reads an image's disks.
+  OptionSpecs reading_options();
+  // Returns those, and the others that `attach`, `serve` and the configuration file all accept.
   OptionSpecs disk_options();
   // Returns the options that only `serve` and the configuration file accept.
   OptionSpecs export_options();
@@ -55,6 +57,8 @@ struct ExportConfigBuilder {
   // Returns the configuration, having decided whether the source is writable. Fails if options
   // contradict each other. May block.
   ExportConfig finish() const;
+  // Returns how to open the image for a command that does not write to it.
+  OpenOptions finish_for_reading() const;
 
   ExportConfig config;
   bool read_only = false;
