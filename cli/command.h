@@ -43,6 +43,7 @@ std::unique_ptr<Command> make_reload_command();
 std::unique_ptr<Command> make_attach_command();
 std::unique_ptr<Command> make_detach_command();
 std::unique_ptr<Command> make_info_command();
+std::unique_ptr<Command> make_volumes_command();
 std::unique_ptr<Command> make_check_command();
 std::unique_ptr<Command> make_index_command();
 std::unique_ptr<Command> make_create_command();

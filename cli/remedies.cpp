@@ -49,6 +49,7 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kThreadEngine: return {"pass --aio=threads", R"(set aio = "threads")"};
     case Remedy::kCheck: return {"run `diskport check`"};
     case Remedy::kCopyOut: return {"copy out what is left with `diskport serve -r --salvage`"};
+    case Remedy::kIsolatedMount: return {"use `diskport mount --isolated`"};
     case Remedy::kListBitmaps: return {"run `diskport bitmap list`"};
     case Remedy::kListSnapshots: return {"run `diskport snapshot list`"};
     case Remedy::kNameDataFile:

@@ -2,6 +2,7 @@
 
 #include "formats/block/disk.h"
 #include "formats/image/probe.h"
+#include "formats/volumes/volume.h"
 
 namespace diskport {
 
@@ -9,6 +10,12 @@ struct PartDisk {
   std::string name;  // empty for a plain image
   std::shared_ptr<Disk> disk;
   bool is_disk = true;  // See PartInfo.
+};
+
+// What volumes_of() has found.
+struct FoundVolumes {
+  AsyncMutex mutex;  // Guards `tree` until it is set, after which it does not change.
+  std::optional<VolumeTree> tree;
 };
 
 // An opened image or archive, as the disks that it offers.
@@ -21,6 +28,7 @@ struct OpenedImage {
   bool is_in_place_writer = false;    // The file is open for writing, so nobody else changes it.
   std::string damage;                 // What indexing found wrong, or empty.
   bool may_have_wrong_bytes = false;  // A checksum failed, and the bad bytes cannot be located.
+  std::shared_ptr<FoundVolumes> volumes = std::make_shared<FoundVolumes>();
 };
 
 // Opens an image with its backing chain. May block, and takes long if an index has to be built.

@@ -33,6 +33,7 @@ enum class Remedy : uint8_t {
   // These run a command.
   kCheck,
   kCopyOut,
+  kIsolatedMount,
   kListBitmaps,
   kListSnapshots,
   kNameDataFile,

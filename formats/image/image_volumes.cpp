@@ -1,0 +1,59 @@
+#include "formats/image/image_volumes.h"
+
+#include "io/base/error.h"
+
+namespace diskport {
+namespace {
+
+std::string name_of_choice(const OpenedImage& image, const VolumeChoice& choice) {
+  if (!choice.name.empty()) return choice.name;
+  const bool is_main = choice.part.empty() && image.main_part;
+  return fmt::format(
+      "{}/p{}", volume_name_of_part(is_main ? image.parts[*image.main_part].name : choice.part),
+      choice.partition);
+}
+
+std::string offer_volumes(const VolumeTree& tree) {
+  std::string names;
+  for (const Volume* volume : tree.volumes()) {
+    if (volume->range) names += (names.empty() ? "" : ", ") + volume->name;
+  }
+  return names.empty() ? "it has none that can be read, so use it as a whole"
+                       : "its volumes are " + names;
+}
+
+}  // namespace
+
+void require_disks(const OpenedImage& image, const std::string& path) {
+  if (std::ranges::none_of(image.parts, &PartDisk::is_disk))
+    fail(ENOENT, "{}: it holds no disk, and so no volumes; give the guest's disk image", path);
+}
+
+Task<const VolumeTree*> volumes_of(const OpenedImage& image) {
+  const auto guard = co_await image.volumes->mutex.lock();
+  if (!image.volumes->tree) {
+    std::vector<NamedDisk> disks;
+    for (const PartDisk& part : image.parts) {
+      if (part.is_disk) disks.push_back({part.name, DiskRange::whole(part.disk)});
+    }
+    image.volumes->tree = co_await find_volumes(disks);
+  }
+  co_return &*image.volumes->tree;
+}
+
+Task<const Volume*> choose_volume(const OpenedImage& image, const VolumeChoice& choice,
+                                  const std::string& path) {
+  require_disks(image, path);
+  const VolumeTree* tree = co_await volumes_of(image);
+  const std::string name = name_of_choice(image, choice);
+  const Volume* volume = tree->find(name);
+  if (volume == nullptr)
+    fail(ENOENT, "{}: it has no volume {}; {}", path, name, offer_volumes(*tree));
+  if (!volume->range) {
+    fail(ENOTSUP, "{}: {}: {}; {} for the files that are within reach", path, name, volume->problem,
+         Remedy::kIsolatedMount);
+  }
+  co_return volume;
+}
+
+}  // namespace diskport
