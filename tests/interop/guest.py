@@ -4,25 +4,40 @@ import platform
 import shutil
 import zlib
 from pathlib import Path
+from typing import Optional
 
-from harness import DISKPORT, require_system_test, run
+from harness import DISKPORT, Word, require_system_test, run
 
 BOOT_FILES = DISKPORT.parent / "guest"
 
 
-def boot(script: str, *root: Path) -> str:
+def launch(*arguments: Word, output: Optional[Path] = None) -> str:
     require_system_test()
-    Path("guest.sh").write_text(f"set -eux\n{script}")
     BOOT_FILES.mkdir(exist_ok=True)
     environment = os.environ | {"XDG_CACHE_HOME": str(BOOT_FILES), "GUEST_SECONDS": "600"}
-    return run(
-        "flock", BOOT_FILES, Path(__file__).with_name("in-guest"), "guest.sh", *root, timeout=1500, env=environment
-    )
+    if output:
+        environment["GUEST_OUTPUT"] = str(output)
+    return run("flock", BOOT_FILES, Path(__file__).with_name("in-guest"), *arguments, timeout=1500, env=environment)
 
 
-def in_guest(script: str) -> str:
+def boot(script: str, *root: Path, output: Optional[Path] = None) -> str:
+    Path("guest.sh").write_text(f"set -eux\n{script}")
+    return launch("guest.sh", *root, output=output)
+
+
+def in_guest(script: str, output: Optional[Path] = None) -> str:
     """The guest sees the test's folder read-only as $HOST, and works in the writable /run."""
-    return boot(f"HOST={Path.cwd()}\nPATH={DISKPORT.parent}:$PATH\ncd /run\n{script}")
+    return boot(f"HOST={Path.cwd()}\nPATH={DISKPORT.parent}:$PATH\ncd /run\n{script}", output=output)
+
+
+def libguestfs_environment() -> dict[str, str]:
+    """Has libguestfs use the guest's kernel, since a container has none installed."""
+    kernel = Path(launch("--kernel").splitlines()[-1])
+    return {
+        "SUPERMIN_KERNEL": str(next(kernel.glob("boot/vmlinuz-*"))),
+        "SUPERMIN_MODULES": str(next(kernel.glob("lib/modules/*"))),
+        "LIBGUESTFS_CACHEDIR": str(BOOT_FILES),
+    }
 
 
 def under_systemd(script: str, dependencies: str) -> str:
