@@ -15,8 +15,6 @@ struct QemuFlag {
   std::string_view advice;
 };
 
-constexpr std::string_view kPartitionAdvice =
-    "give the partition's start with --offset, or use `diskport attach PATH` for a device for each";
 constexpr std::string_view kDeviceAdvice =
     "leave it out; diskport picks a free device and prints its name";
 
@@ -27,8 +25,6 @@ constexpr std::array kQemuFlags{
     QemuFlag{"serve", "--disconnect", "use `diskport detach DEVICE`"},
     QemuFlag{"serve", "-L", "use `nbdinfo --list URI`"},
     QemuFlag{"serve", "--list", "use `nbdinfo --list URI`"},
-    QemuFlag{"serve", "-P", kPartitionAdvice},
-    QemuFlag{"serve", "--partition", kPartitionAdvice},
     QemuFlag{"serve", "-T", "use -v"},
     QemuFlag{"serve", "--trace", "use -v"},
     QemuFlag{"serve", "-U", "use --force-share"},
@@ -37,7 +33,6 @@ constexpr std::array kQemuFlags{
              "create the socket yourself, and pass it as for socket activation"},
     QemuFlag{"attach", "-c", kDeviceAdvice},
     QemuFlag{"attach", "--connect", kDeviceAdvice},
-    QemuFlag{"attach", "-P", "leave it out; each partition gets a device, such as /dev/nbd0p1"},
     QemuFlag{"attach", "-n", "use --cache=none"},
     QemuFlag{"attach", "-U", "use --force-share"},
     QemuFlag{"attach", "--object", "use --passphrase-file"},

@@ -46,6 +46,10 @@ class AttachCommand final : public Command, private DaemonDelegate {
       hint_at_nbdfuse(words, part_);
       return 1;
     }
+    builder_.config.volume.part = part_;
+    if (!builder_.config.volume.name.empty() && !part_.empty())
+      fail(EINVAL, "the name of a volume already says where it is; leave out -x");
+    if (builder_.config.volume.is_made()) part_.clear();
     keeps_stderr_ = arguments.has("verbose");
     // The parent process reads the partition table, because a server that waits for its own device
     // cannot be killed. Both forks come before the daemon starts any threads, and the watchdog is

@@ -33,6 +33,9 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kMoreConnections: return {"raise --shared", "raise connections under [limits]"};
     case Remedy::kNoLock: return {"pass --no-lock", "set no-lock = true"};
     case Remedy::kNoSnapshot: return {"leave out -l", "leave out load-snapshot"};
+    case Remedy::kOffset:
+      return {"give a start with --offset", "set offset", "--offset",
+              "use `diskport serve --offset`"};
     case Remedy::kOverwrite: return {"pass --force"};
     case Remedy::kPageCache: return {"use --cache=writeback", R"(set cache = "writeback")"};
     case Remedy::kPassphrase:
@@ -49,7 +52,7 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kThreadEngine: return {"pass --aio=threads", R"(set aio = "threads")"};
     case Remedy::kCheck: return {"run `diskport check`"};
     case Remedy::kCopyOut: return {"copy out what is left with `diskport serve -r --salvage`"};
-    case Remedy::kIsolatedMount: return {"use `diskport mount --isolated`"};
+    case Remedy::kIsolatedMount: return {"`diskport mount --isolated`"};
     case Remedy::kListBitmaps: return {"run `diskport bitmap list`"};
     case Remedy::kListSnapshots: return {"run `diskport snapshot list`"};
     case Remedy::kNameDataFile:

@@ -13,13 +13,18 @@ std::string name_of_choice(const OpenedImage& image, const VolumeChoice& choice)
       choice.partition);
 }
 
+// Returns the remedy for a choice that names no volume.
 std::string offer_volumes(const VolumeTree& tree) {
   std::string names;
   for (const Volume* volume : tree.volumes()) {
-    if (volume->range) names += (names.empty() ? "" : ", ") + volume->name;
+    if (volume->range && volume->layout != "disk")
+      names += (names.empty() ? "" : ", ") + volume->name;
   }
-  return names.empty() ? "it has none that can be read, so use it as a whole"
-                       : "its volumes are " + names;
+  for (const DiskLayout& disk : tree.disks) {
+    if (!names.empty() && disk.table_type.empty()) names += ", " + disk.whole.name;
+  }
+  if (!names.empty()) return "its volumes are " + names;
+  return fmt::format("it has no partitions at all, so use a whole disk, or {}", Remedy::kOffset);
 }
 
 }  // namespace
@@ -50,8 +55,7 @@ Task<const Volume*> choose_volume(const OpenedImage& image, const VolumeChoice& 
   if (volume == nullptr)
     fail(ENOENT, "{}: it has no volume {}; {}", path, name, offer_volumes(*tree));
   if (!volume->range) {
-    fail(ENOTSUP, "{}: {}: {}; {} for the files that are within reach", path, name, volume->problem,
-         Remedy::kIsolatedMount);
+    fail(ENOTSUP, "{}: {}: {}; try {}", path, name, volume->problem, Remedy::kIsolatedMount);
   }
   co_return volume;
 }

@@ -22,6 +22,7 @@ enum class Remedy : uint8_t {
   kMoreConnections,
   kNoLock,
   kNoSnapshot,
+  kOffset,
   kOverwrite,
   kPageCache,
   kPassphrase,

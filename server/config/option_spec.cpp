@@ -2,6 +2,7 @@
 
 #include "formats/image/locate.h"
 #include "formats/image/registry.h"
+#include "formats/volumes/partition_table.h"
 #include "server/nbd/protocol.h"
 
 namespace diskport {
@@ -133,6 +134,21 @@ OptionSpecs ExportConfigBuilder::reading_options() {
   return specs;
 }
 
+OptionSpecs ExportConfigBuilder::volume_options() {
+  return {{"volume", 0, OptionSpec::kValue, "NAME",
+           "Use only this volume, as `diskport volumes` names it",
+           [this](const std::string& name) {
+             // Otherwise a script with an unset variable would get the whole disk.
+             if (name.empty()) fail(EINVAL, "the name is empty");
+             config.volume.name = name;
+           }},
+          {"partition", 'P', OptionSpec::kValue, "N", "Use only partition N of the main disk",
+           [this](const std::string& number) {
+             config.volume.partition =
+                 static_cast<unsigned>(parse_number(number, 1, kMaxPartitionNumber));
+           }}};
+}
+
 OptionSpecs ExportConfigBuilder::disk_options() {
   const Choices<CacheMode> cache_modes{{"writeback", CacheMode::kWriteback},
                                        {"writethrough", CacheMode::kWritethrough},
@@ -157,6 +173,7 @@ OptionSpecs ExportConfigBuilder::disk_options() {
                     "Whether trim requests free storage (default: unmap)"),
       choice_option("detect-zeroes", 0, detect_modes, config.exported.detect_zeroes,
                     "Treat writes of all zeros as write-zeroes requests (default: off)")};
+  for (OptionSpec& spec : volume_options()) specs.push_back(std::move(spec));
   for (OptionSpec& spec : reading_options()) specs.push_back(std::move(spec));
   return specs;
 }
@@ -186,6 +203,10 @@ bool ExportConfigBuilder::is_writable(bool is_directory) const {
 ExportConfig ExportConfigBuilder::finish() const {
   if (read_only && writable)
     fail(EINVAL, "read-only and writable contradict each other; give one of them");
+  if (!config.volume.name.empty() && config.volume.partition != 0)
+    fail(EINVAL, "volume and partition contradict each other; give one of them");
+  if (config.volume.is_made() && config.open.selection.all_snapshots)
+    fail(EINVAL, "one volume is exported by itself; leave out snapshots");
   if (force_share && writable)
     fail(EINVAL, "force-share cannot write to the file; leave out writable");
   if (config.exported.detect_zeroes == DetectZeroes::kUnmap && !config.exported.discard) {

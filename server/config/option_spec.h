@@ -49,7 +49,10 @@ OptionSpecs path_policy_options(OpenOptions& options);
 struct ExportConfigBuilder {
   // Returns the options of every command that reads an image's disks.
   OptionSpecs reading_options();
-  // Returns those, and the others that `attach`, `serve` and the configuration file all accept.
+  // Returns the options that choose one volume.
+  OptionSpecs volume_options();
+  // Returns both of those, and the others that `attach`, `serve` and the configuration file all
+  // accept.
   OptionSpecs disk_options();
   // Returns the options that only `serve` and the configuration file accept.
   OptionSpecs export_options();

@@ -36,10 +36,16 @@ std::optional<Export> ExportSource::export_of(const ImagePool::Lease& image,
                                               const std::string& part) const {
   const std::optional<size_t> index = find_part(*image, part);
   if (!index) return std::nullopt;
-  Disk& disk = *image->parts[*index].disk;
-  Export result{info_of(part, disk.size(), disk.is_writable()),
-                std::shared_ptr<Disk>(image, &disk)};
-  if (index == image->main_part) result.bitmaps = image->bitmaps;
+  return export_of(image, part, DiskRange::whole(image->parts[*index].disk));
+}
+
+Export ExportSource::export_of(const ImagePool::Lease& image, std::string name,
+                               const DiskRange& range) const {
+  Export result{info_of(std::move(name), range.size, range.disk->is_writable()),
+                std::shared_ptr<Disk>(image, range.disk.get())};
+  result.options.offset += range.offset;
+  if (image->main_part && range.disk == image->parts[*image->main_part].disk)
+    result.bitmaps = image->bitmaps;
   return result;
 }
 

@@ -7,6 +7,7 @@
 #include <string_view>
 #include <vector>
 
+#include "formats/image/image_volumes.h"
 #include "io/file/range_location.h"
 #include "server/exports/access.h"
 #include "server/exports/export.h"
@@ -41,6 +42,10 @@ struct ExportConfig {
   SubRange file_range;  // The part of the file that holds the image.
   OpenOptions open;
   ExportOptions exported;
+  // If this is made, the volume is the source's only export.
+  VolumeChoice volume;
+  // The exports are all volumes and disks, under the names of the VolumeTree, and not the parts.
+  bool exports_volumes = false;
   Access access;
 
   // The rest is set only for a source from a configuration file. The server can run without such a
@@ -83,6 +88,8 @@ class ExportSource {
   ExportInfo info_of(std::string name, uint64_t disk_size, bool disk_is_writable) const;
   // Returns nothing if the image has no such part. The export's `disk` shares the lease.
   std::optional<Export> export_of(const ImagePool::Lease& image, const std::string& part) const;
+  // REQUIRES: the range is of that image, and lives as long as it does.
+  Export export_of(const ImagePool::Lease& image, std::string name, const DiskRange& range) const;
 
  private:
   const ExportConfig config_;

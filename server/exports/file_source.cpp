@@ -6,8 +6,8 @@
 namespace diskport {
 namespace {
 
-// The exports of one image. The source holds a pin rather than a lease, so that a reload can reopen
-// the image when no client is using it.
+// The exports of one image, which are its parts or its volumes. The source holds a pin rather than
+// a lease, so that a reload can reopen the image when no client is using it.
 class FileSource final : public ExportSource {
  public:
   FileSource(ExportConfig config, LocationPtr file, ImagePool& pool, const ImagePool::Lease& image)
@@ -17,6 +17,11 @@ class FileSource final : public ExportSource {
   Task<std::vector<ExportInfo>> list() override {
     const ImagePool::Lease image = co_await images().acquire(request_for(*location()));
     std::vector<ExportInfo> infos;
+    if (config().volume.is_made()) {
+      const std::optional<Export> chosen = co_await open("");
+      infos.push_back(*chosen);
+      co_return infos;
+    }
     for (const std::string& name : part_names(*image, !config().name.empty())) {
       infos.push_back(*export_of(image, name));
     }
@@ -25,7 +30,17 @@ class FileSource final : public ExportSource {
 
   Task<std::optional<Export>> open(std::string name) override {
     const ImagePool::Lease image = co_await images().acquire(request_for(*location()));
-    co_return export_of(image, name);
+    const Volume* volume = nullptr;
+    if (config().exports_volumes) {
+      const VolumeTree* tree = co_await volumes_of(*image);
+      volume = tree->find(name);
+    } else if (!config().volume.is_made()) {
+      co_return export_of(image, name);
+    } else if (name.empty()) {
+      volume = co_await choose_volume(*image, config().volume, config().path.native());
+    }
+    if (volume == nullptr || !volume->range) co_return std::nullopt;
+    co_return export_of(image, name, *volume->range);
   }
 
  private:
@@ -62,6 +77,23 @@ void require_unambiguous_name(const ExportConfig& config, const OpenedImage& ima
   }
 }
 
+// Returns the size of the chosen volume, or fails if it cannot be served as it is configured.
+Task<uint64_t> require_volume(const ExportConfig& config, const OpenedImage& image) {
+  const std::string& path = config.path.native();
+  const Volume* volume = co_await choose_volume(image, config.volume, path);
+  if (!volume->problem.empty()) log::warning("{}: {}: {}", path, volume->name, volume->problem);
+  if (volume->has_snapshots && config.open.file.writable && image.is_in_place_writer) {
+    fail(EROFS, "{}: writing to {} would corrupt its LVM snapshots; {}", path, volume->name,
+         Remedy::kReadOnly);
+  }
+  if (!image.bitmaps.empty() && !config.open.selection.bitmaps.empty() &&
+      volume->range->disk != image.parts[*image.main_part].disk) {
+    fail(ENOTSUP, "{}: {} is not in one piece, so no bitmap fits it; serve the whole disk", path,
+         volume->name);
+  }
+  co_return volume->range->size;
+}
+
 }  // namespace
 
 Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, LocationPtr location,
@@ -75,10 +107,14 @@ Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, Locati
   const auto is_loaded = [&](const std::string& name) { return image->bitmaps.contains(name); };
   if (!std::ranges::all_of(options.selection.bitmaps, is_loaded))
     co_await images.look_up([&] { return require_bitmap_names(*location, options); });
-  require_unambiguous_name(config, *image);
   uint64_t largest_size = 0;
-  for (const PartDisk& part : image->parts)
-    largest_size = std::max(largest_size, part.disk->size());
+  if (config.volume.is_made()) {
+    largest_size = co_await require_volume(config, *image);
+  } else {
+    require_unambiguous_name(config, *image);
+    for (const PartDisk& part : image->parts)
+      largest_size = std::max(largest_size, part.disk->size());
+  }
   if (config.exported.offset != 0 && config.exported.offset >= largest_size) {
     fail(EINVAL, "{}: the offset {} is not within the disk's {} bytes", config.path.native(),
          config.exported.offset, largest_size);

@@ -83,6 +83,8 @@ Task<SourceSlot::SourcePtr> SourceSlot::open_as(ExportConfig config, LocationPtr
   }
   if (!location->is_directory())
     co_return co_await make_file_source(config, location, first, images_, leases);
+  if (config.volume.is_made())
+    fail(EISDIR, "{}: a directory has no volumes; give a file in it", config.path.native());
   config.settle_as_directory();
   co_return co_await run_blocking([&] { return make_directory_source(config, location, images_); });
 }

@@ -17,8 +17,6 @@ from images import create, noise, write
         ("check -r all disk.qcow2", "--repair"),
         ("snapshot -l disk.qcow2", "snapshot list"),
         ("info .", "give a file in it"),
-        ("serve -P 1 disk.qcow2", "--offset"),
-        ("serve -P1 disk.qcow2", "--offset"),
         ("attach -c /dev/nbd3 disk.qcow2", "picks a free device"),
         ("serve --selinux-label label disk.qcow2", "socket activation"),
         ("serve --readonly disk.qcow2", "did you mean --read-only?"),
