@@ -1,0 +1,86 @@
+"""The disks of a running Linux guest, made by the kernel, sfdisk, LVM and each file system's own tools."""
+import fcntl
+import hashlib
+import json
+import os
+import shutil
+import zlib
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+import vma
+from guest import BOOT_FILES, in_guest
+from harness import ROOT, require_system_test, run
+from images import noise, write
+
+# Every file system gets this as `file`, which is synced only as far as its journal.
+CONTENT = noise(9_000_000)
+DIGEST = hashlib.sha256(CONTENT).hexdigest()
+LOAD_FILE_SYSTEMS = "modprobe -d $kernel -a xfs btrfs vfat nls_cp437 nls_ascii nls_utf8"
+
+SCRIPT = f"""
+    {LOAD_FILE_SYSTEMS} dm_raid raid1 dm_snapshot
+    export DM_DISABLE_UDEV=1 LVM_SYSTEM_DIR=/run; mkdir lock
+    echo 'activation {{ monitoring = 0 }} backup {{ backup = 0 archive = 0 }}
+          global {{ thin_check_executable = "" }}' >lvm.conf
+    truncate -s 640M first; truncate -s 128M second
+    printf ',40M,c\\n,120M\\n,,E\\n,300M\\n,128M,8e\\n,4M\\n' | sfdisk -q first
+    a=$(losetup -Pf --show first); b=$(losetup -f --show second)
+    printf secret | cryptsetup luksFormat -q --type luks1 --pbkdf-force-iterations 1000 ${{a}}p7 -
+    lvm <<END
+vgcreate guest ${{a}}p6 $b
+lvcreate -n span -l 2 guest ${{a}}p6
+lvcreate -n stripes -l 6 -i 2 -I 64k guest
+lvextend -l +2 guest/span $b
+lvextend -l +2 guest/span ${{a}}p6
+lvcreate -n mirror -l 5 --type raid1 --nosync guest
+lvcreate -n thin -V 20M -l 6 --thinpool pool --poolmetadataspare n guest
+lvcreate -n origin -l 1 guest
+lvcreate -n snap -l 1 -s guest/origin
+END
+    mkfs.vfat -F 32 -n FAT ${{a}}p1; mkfs.btrfs -q -L butter ${{a}}p2; mkfs.xfs -q -L extents ${{a}}p5
+    for name in span stripes mirror thin; do mkfs.ext4 -q -L $name /dev/guest/$name; done
+    for device in ${{a}}p[125] /dev/guest/{{span,stripes,mirror,thin}}; do
+      directory=${{device##*/}}; mkdir $directory; mount $device $directory
+      dd if=$HOST/content of=$directory/file bs=1M conv=fsync status=none
+    done
+    sync -f ${{a##*/}}p1  # FAT has no journal.
+    for name in span stripes; do dd if=/dev/guest/$name of=$name.raw bs=1M iflag=direct status=none; done
+    cp --sparse=always first second span.raw stripes.raw output
+"""
+
+# What the kernel can mount without the guest's LVM, and what it cannot.
+PLAIN = ["drive-scsi0/p1", "drive-scsi0/p2", "drive-scsi0/p5", "guest/span", "guest/stripes"]
+SPECIAL = ["guest/mirror", "guest/thin"]
+
+
+def linux_guest() -> Path:
+    """A folder with the disks `first` and `second`, and backup.vma.zst of both. It is made once for each script."""
+    require_system_test()
+    folder = ROOT / "build" / BOOT_FILES.name / f"linux-{zlib.crc32(SCRIPT.encode()):08x}"
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with open(f"{folder}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not folder.exists():
+            part = Path(f"{folder}.part")
+            shutil.rmtree(part, ignore_errors=True)
+            part.mkdir()
+            write("content", CONTENT)
+            in_guest(SCRIPT, output=part)
+            disks = {"drive-scsi0": (part / "first").read_bytes(), "drive-scsi1": (part / "second").read_bytes()}
+            run("zstd", "-q", "--rm", write(part / "backup.vma", vma.archive(disks)))
+            part.rename(folder)
+    return folder
+
+
+def corpus_guests() -> dict[Path, dict[str, str]]:
+    """The digests of the files in each backup of the corpus, by their paths below the mount."""
+    if "DISKPORT_CORPUS" not in os.environ:
+        pytest.skip("DISKPORT_CORPUS is not set")
+    root = Path(os.environ["DISKPORT_CORPUS"]) / "guests"
+    manifest: dict[str, Any] = json.loads((root / "manifest.json").read_text())
+    guests = {root / name: entry["files"] for name, entry in manifest.items() if name != "about"}
+    assert guests
+    return guests
