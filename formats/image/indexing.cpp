@@ -4,7 +4,8 @@
 #include "io/base/byte_reader.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
-#include "io/file/progress_file.h"
+#include "io/file/progress.h"
+#include "io/file/watched_file.h"
 #include "io/index/index_store.h"
 #include "io/local/scratch_file.h"
 #include "io/stream/seekable_stream.h"
@@ -85,13 +86,17 @@ Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& option
       std::make_shared<IndexFile>(std::move(index_storage), HostOffset(sizeof(IndexHeader)));
   built.root.formats = formats_of(probed);
   built.root.fixed.was_salvaged = options.salvage ? 1 : 0;
-  const auto progress = std::make_shared<ProgressFile>(
-      probed.stored, options.index.use_cache ? "indexing" : "reading",
-      std::chrono::seconds(probed.codec != nullptr ? 0 : 1));
+  Progress progress(probed.name(), options.index.use_cache ? "indexing" : "reading",
+                    probed.stored->size(), std::chrono::seconds(probed.codec != nullptr ? 0 : 1));
+  const auto stored = std::make_shared<WatchedFile>(probed.stored, [&](HostOffset offset) {
+    if (Scheduler::current().runtime().is_stopping)
+      fail(ECANCELED, "{}: the server is stopping", probed.name());
+    progress.advance_to(offset.value());
+  });
   if (probed.codec == nullptr) {
-    co_await scan_into(built.root, probed, *progress, *built.index);
+    co_await scan_into(built.root, probed, *stored, *built.index);
   } else {
-    StreamIndexer stream(progress, *probed.codec, *built.index);
+    StreamIndexer stream(stored, *probed.codec, *built.index);
     // The gap is as long as the longest record, so no header before the damage can claim bytes that
     // come after it.
     if (const uint64_t gap = probed.driver->max_record_size(); options.salvage && gap != 0)
@@ -105,7 +110,7 @@ Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& option
     }
     if (failure) std::rethrow_exception(failure);
   }
-  progress->finish();
+  progress.finish();
   co_return built;
 }
 

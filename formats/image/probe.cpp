@@ -117,8 +117,7 @@ bool chain_goes_on(const std::vector<ProbedFile>& probed_files, const OpenOption
 }  // namespace
 
 bool ProbedFile::knows_all_sizes() const {
-  return std::ranges::count(image_info.parts, SequentialStream::kUnknownSize, &PartInfo::size) ==
-             0 &&
+  return std::ranges::count(image_info.parts, File::kUnknownSize, &PartInfo::size) == 0 &&
          image_info.is_complete;
 }
 

@@ -32,6 +32,9 @@ struct ReadableExtent {
 // Failures throw Error. The default implementations are those of a read-only file without holes.
 class File {
  public:
+  // The size of a stream or a pipe whose end has not been reached.
+  static constexpr uint64_t kUnknownSize = uint64_t{1} << 62;
+
   virtual ~File() = default;
 
   // Returns the name to use in messages.

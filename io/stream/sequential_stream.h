@@ -10,8 +10,6 @@ namespace diskport {
 // segments read as zeros, so use it only to find an archive's structure, never to serve data.
 class SequentialStream : public File {
  public:
-  // size() returns this until the end has been reached.
-  static constexpr uint64_t kUnknownSize = uint64_t{1} << 62;
   // A read may start this far before the start of the previous one. Going further back may restart
   // the decoder, or fail if the pace is kWholeSegments.
   static constexpr uint64_t kLookBack = 4 * kMiB;

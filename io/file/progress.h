@@ -1,0 +1,40 @@
+#pragma once
+
+#include <chrono>
+#include <string>
+
+namespace diskport {
+
+// Shows how far a long job has got. A terminal gets a bar with the time left, and anything else an
+// occasional log line. It is not thread-safe.
+class Progress {
+ public:
+  using Clock = std::chrono::steady_clock;
+
+  // `total` is in bytes, and may be File::kUnknownSize. Nothing is shown if the job takes less than
+  // `quiet_time`.
+  Progress(std::string file_name, std::string activity, uint64_t total, Clock::duration quiet_time);
+  Progress(const Progress&) = delete;
+  Progress& operator=(const Progress&) = delete;
+  ~Progress();
+
+  // A position before the furthest one so far counts as that one.
+  void advance_to(uint64_t position);
+  // Reports that the job has succeeded, if any progress was shown.
+  void finish();
+
+ private:
+  void show(Clock::time_point now);
+  void clear_bar();
+
+  const std::string file_name_;
+  const std::string activity_;
+  const uint64_t total_;
+  const bool is_terminal_;
+  const Clock::time_point start_ = Clock::now();
+  Clock::time_point next_show_;
+  uint64_t reached_ = 0;
+  bool has_shown_ = false;
+};
+
+}  // namespace diskport
