@@ -3,8 +3,8 @@
 #include "formats/image/indexing.h"
 #include "formats/image/locate.h"
 #include "formats/image/registry.h"
+#include "io/async/runtime.h"
 #include "io/base/log.h"
-#include "io/local/new_file.h"
 
 namespace diskport {
 namespace {
@@ -58,24 +58,37 @@ void warn_if_not_followed(const std::filesystem::path& image, const NamedFile& b
   }
 }
 
+// Gives a new image its data file, which has no name yet.
+class NewDataFile final : public NamedFileOpener {
+ public:
+  explicit NewDataFile(std::shared_ptr<File> file) : file_(std::move(file)) {}
+
+  std::shared_ptr<File> open(const std::string& /*name*/) const override { return file_; }
+
+ private:
+  const std::shared_ptr<File> file_;
+};
+
 }  // namespace
 
-Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
-  CreateOptions& create_options = image.create_options;
-  if (create_options.backing) {
-    const uint64_t backing_size =
-        co_await examine_backing_file(image.path, *create_options.backing);
-    image.size = image.size.value_or(backing_size);
-  }
-  if (!image.size) fail(EINVAL, "{}: give its SIZE, or a backing file", image.path.native());
-  create_options.size = align_up(*image.size, kSectorSize);
-  Keyring keyring(options.passphrases);
-  create_options.keyring = &keyring;
+void require_other_than(const std::vector<FileId>& sources, const std::filesystem::path& path) {
+  std::error_code ignored;
+  if (std::filesystem::exists(path, ignored) &&
+      std::ranges::count(sources, locate(path)->id()) != 0)
+    fail(EINVAL, "{}: the source is read from it; choose another name", path.native());
+}
 
+Task<std::unique_ptr<UnpublishedImage>> UnpublishedImage::create(NewImage image,
+                                                                 const Driver& driver,
+                                                                 FileOptions file_options) {
+  CreateOptions& create_options = image.create_options;
+  create_options.size = *image.size;
+  auto created = std::make_unique<UnpublishedImage>();
+  created->driver_ = &driver;
+  created->keyring_ = create_options.keyring;
+  require_other_than(image.sources, image.path);
   co_await require_outside_chain(image.path, image);
-  NewFile file(image.path, image.overwrite, options.file.locking);
-  std::optional<NewFile> data_file;
-  const Driver& driver = *find_driver(options.format);
+  created->file_.emplace(image.path, image.overwrite, file_options);
   if (const auto name =
           create_options.format_options.find(std::string(driver.traits().data_file_option));
       name != create_options.format_options.end() && !name->first.empty()) {
@@ -84,16 +97,47 @@ Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
     if (path.lexically_normal() == image.path.lexically_normal()) {
       fail(EINVAL, "{}: an image cannot be its own data file", path.native());
     }
+    require_other_than(image.sources, path);
     co_await require_outside_chain(path, image);
     create_options.data_file =
-        &data_file.emplace(path, image.overwrite, options.file.locking).file();
+        created->data_file_.emplace(path, image.overwrite, file_options).file().get();
   }
-  co_await driver.create(file.file(), create_options);
+  co_await driver.create(*created->file_->file(), create_options);
+  co_return created;
+}
+
+Task<std::shared_ptr<Disk>> UnpublishedImage::open() const {
+  ImageFiles files{.file = file_->file()};
+  if (data_file_) files.named_files = std::make_shared<NewDataFile>(data_file_->file());
+  const OpenContext context{.cache = Scheduler::current().runtime().cache,
+                            .keyring = keyring_,
+                            .mode = {.writable = true}};
+  const OpenedParts opened = co_await driver_->open(files, context);
+  const std::shared_ptr<Layer>& layer = opened.parts.front().layer;
+  co_return std::make_shared<Disk>(BackingChain({layer}, layer->size()));
+}
+
+void UnpublishedImage::publish() {
   // The data file comes first, so that the image never appears without it.
-  if (data_file) data_file->publish();
-  file.publish();
-  if (create_options.backing) warn_if_not_followed(image.path, *create_options.backing);
-  co_return create_options.size;
+  if (data_file_) data_file_->publish();
+  file_->publish();
+}
+
+Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
+  std::optional<NamedFile>& backing = image.create_options.backing;
+  if (backing) {
+    const uint64_t backing_size = co_await examine_backing_file(image.path, *backing);
+    image.size = image.size.value_or(backing_size);
+  }
+  if (!image.size) fail(EINVAL, "{}: give its SIZE, or a backing file", image.path.native());
+  image.size = align_up(*image.size, kSectorSize);
+  Keyring keyring(options.passphrases);
+  image.create_options.keyring = &keyring;
+  const auto created =
+      co_await UnpublishedImage::create(image, *find_driver(options.format), options.file);
+  created->publish();
+  if (backing) warn_if_not_followed(image.path, *backing);
+  co_return *image.size;
 }
 
 }  // namespace diskport

@@ -1,7 +1,8 @@
-
 #pragma once
 
+#include "formats/block/disk.h"
 #include "formats/image/probe.h"
+#include "io/local/new_file.h"
 
 namespace diskport {
 
@@ -10,7 +11,31 @@ struct NewImage {
   std::optional<uint64_t> size;  // If absent, the size of the backing file is used.
   CreateOptions create_options;
   bool overwrite = false;
+  std::vector<FileId> sources;  // It will be filled from these files, so it must not replace one.
 };
+
+// An image that is not at its path yet. It is deleted unless it is published. Any call may block.
+class UnpublishedImage {
+ public:
+  // REQUIRES: `image.size` is set, and so is the keyring of its options, which outlives this
+  // object.
+  static Task<std::unique_ptr<UnpublishedImage>> create(NewImage image, const Driver& driver,
+                                                        FileOptions file_options);
+
+  // Opens the image for writing, without its backing file.
+  Task<std::shared_ptr<Disk>> open() const;
+  // REQUIRES: if the disk was opened, it has been closed.
+  void publish();
+
+ private:
+  const Driver* driver_ = nullptr;
+  Keyring* keyring_ = nullptr;
+  std::optional<NewFile> file_;
+  std::optional<NewFile> data_file_;
+};
+
+// Fails if `path` is one of the files that a new image is filled from.
+void require_other_than(const std::vector<FileId>& sources, const std::filesystem::path& path);
 
 // Creates an image, which appears whole or not at all, and returns its size. May block.
 // REQUIRES: `options.format` names a format.

@@ -39,8 +39,8 @@ void die_of(int signal) {
 void clean_up_on_interrupt() {
   sigset_t signals;
   sigemptyset(&signals);
-  for (const int signal : {SIGINT, SIGTERM}) {
-    // A shell starts a background job with SIGINT ignored, and that must stay so.
+  for (const int signal : {SIGHUP, SIGINT, SIGTERM}) {
+    // A signal that nohup or a shell has set to be ignored must stay so.
     struct sigaction inherited{};
     sigaction(signal, nullptr, &inherited);
     if (inherited.sa_handler != SIG_IGN) sigaddset(&signals, signal);
@@ -57,7 +57,7 @@ void clean_up_on_interrupt() {
 
 InterruptCleanup::InterruptCleanup(std::function<void()> action) {
   const std::lock_guard lock(cleanups().mutex);
-  entry_ = cleanups().actions.insert(cleanups().actions.end(), std::move(action));
+  entry_ = cleanups().actions.insert(cleanups().actions.begin(), std::move(action));
 }
 
 InterruptCleanup::~InterruptCleanup() {

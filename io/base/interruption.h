@@ -1,4 +1,4 @@
-// Ending on SIGINT or SIGTERM without a message, and without leaving anything behind.
+// Ending on a signal without a message, and without leaving anything behind.
 #pragma once
 
 #include <exception>
@@ -18,12 +18,12 @@ struct Interrupted : std::exception {
 // Ends the process as the signal would have, so that a shell script that runs it stops too.
 [[noreturn]] void die_of(int signal);
 
-// Makes SIGINT and SIGTERM run each InterruptCleanup before they end the process.
+// Makes SIGHUP, SIGINT and SIGTERM run each InterruptCleanup before they end the process.
 // REQUIRES: no other thread has been started.
 void clean_up_on_interrupt();
 
 // An action for the case that the process is interrupted while this object exists. It runs on
-// another thread, while the rest of the program goes on.
+// another thread, while the rest of the program goes on. The newest action runs first.
 class InterruptCleanup {
  public:
   explicit InterruptCleanup(std::function<void()> action);

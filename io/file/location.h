@@ -13,6 +13,10 @@ namespace diskport {
 // QEMU's --cache modes.
 enum class CacheMode : uint8_t { kWriteback, kWritethrough, kNone, kDirectSync, kUnsafe };
 
+constexpr bool bypasses_page_cache(CacheMode mode) {
+  return mode == CacheMode::kNone || mode == CacheMode::kDirectSync;
+}
+
 constexpr bool flushes_every_write(CacheMode mode) {
   return mode == CacheMode::kWritethrough || mode == CacheMode::kDirectSync;
 }

@@ -117,7 +117,8 @@ std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
   if (kind() == Kind::kOther) {
     fail(EINVAL, "{}: not a regular file or a block device", name());
   }
-  UniqueFd fd = reopen(options.writable ? O_RDWR : O_RDONLY);
+  const int access = options.writable ? O_RDWR : O_RDONLY;
+  UniqueFd fd = reopen(access);
   if (int read_only = 0; options.writable && !is_file() &&
                          ioctl(fd.get(), BLKROGET, &read_only) == 0 && read_only != 0) {
     fail(EROFS, "{}: the device is read-only; {}", name(), Remedy::kReadOnly);
@@ -126,27 +127,27 @@ std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
   const auto opened = std::make_shared<LockedFile>();
   if (options.locking == Locking::kOn || options.locking == Locking::kThisProcess)
     opened->lock.emplace(id(), name(), options.writable);
-  opened->file = make_file(std::move(fd), options);
+  UniqueFd direct = bypasses_page_cache(options.cache) ? reopen(access | O_DIRECT) : UniqueFd();
+  opened->file = make_local_file(std::move(fd), std::move(direct), name(), options);
   return {opened, opened->file.get()};
 }
 
-std::shared_ptr<File> LocalLocation::make_file(UniqueFd fd, const FileOptions& options) const {
-  const int access = options.writable ? O_RDWR : O_RDONLY;
+std::shared_ptr<File> make_local_file(UniqueFd fd, UniqueFd direct_fd, const std::string& name,
+                                      const FileOptions& options) {
   const auto syncs =
       options.cache == CacheMode::kUnsafe ? HostFile::Syncs::kIgnored : HostFile::Syncs::kHonoured;
   const auto host_file = [&](UniqueFd descriptor) {
-    auto file = std::make_unique<HostFile>(std::move(descriptor), path_, syncs);
+    auto file = std::make_unique<HostFile>(std::move(descriptor), name, syncs);
     if (options.locking == Locking::kForceShare) file->expect_other_writer();
     return file;
   };
-  if (options.cache != CacheMode::kNone && options.cache != CacheMode::kDirectSync)
-    return host_file(std::move(fd));
+  if (!direct_fd) return host_file(std::move(fd));
 
   // A sync through either descriptor covers both.
-  auto buffered = std::make_unique<HostFile>(std::move(fd), path_, HostFile::Syncs::kIgnored);
-  std::unique_ptr<HostFile> direct = host_file(reopen(access | O_DIRECT));
-  const DirectAlignment alignment = direct_alignment(direct->fd());
-  return std::make_shared<DirectFile>(std::move(direct), std::move(buffered), alignment);
+  auto buffered = std::make_unique<HostFile>(std::move(fd), name, HostFile::Syncs::kIgnored);
+  const DirectAlignment alignment = direct_alignment(direct_fd.get());
+  return std::make_shared<DirectFile>(host_file(std::move(direct_fd)), std::move(buffered),
+                                      alignment);
 }
 
 // A file that was reached through a symbolic link is in two directories. QEMU looks in the link's,

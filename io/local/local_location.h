@@ -42,7 +42,6 @@ class LocalLocation final : public Location {
  private:
   struct stat current_status() const;
   UniqueFd reopen(int flags) const;
-  std::shared_ptr<File> make_file(UniqueFd fd, const FileOptions& options) const;
 
   const std::filesystem::path path_;
   // An O_PATH descriptor, which refers to the file without opening it. A directory has none, so
@@ -51,5 +50,10 @@ class LocalLocation final : public Location {
   std::filesystem::path real_path_;
   struct stat status_{};
 };
+
+// Makes a File of an open descriptor, without taking a lock. `direct_fd` is either empty or the
+// same file opened with O_DIRECT.
+std::shared_ptr<File> make_local_file(UniqueFd fd, UniqueFd direct_fd, const std::string& name,
+                                      const FileOptions& options);
 
 }  // namespace diskport

@@ -15,6 +15,21 @@ namespace {
   fail(EEXIST, "{}: it exists; {} to overwrite it", path.native(), Remedy::kOverwrite);
 }
 
+UniqueFd open_nameless(const std::filesystem::path& directory, mode_t mode) {
+  return UniqueFd(open(directory.c_str(), O_RDWR | O_TMPFILE | O_CLOEXEC, mode));
+}
+
+bool give_name(const UniqueFd& nameless, const std::filesystem::path& path) {
+  return linkat(AT_FDCWD, path_of_descriptor(nameless.get()).c_str(), AT_FDCWD, path.c_str(),
+                AT_SYMLINK_FOLLOW) == 0;
+}
+
+// This is tried out on an empty file, since it would be too late to learn it from a finished one.
+bool can_give_name(const std::filesystem::path& path) {
+  const UniqueFd trial = open_nameless(path.parent_path(), 0600);
+  return trial && give_name(trial, path) && unlink(path.c_str()) == 0;
+}
+
 }  // namespace
 
 int rename_without_replacing(const char* from, const char* to) {
@@ -34,39 +49,61 @@ int rename_without_replacing(const char* from, const char* to) {
   return -1;
 }
 
-NewFile::NewFile(const std::filesystem::path& path, bool overwrite, Locking locking) : path_(path) {
+void sync_directory(const std::filesystem::path& path) {
+  const UniqueFd directory(open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  // Not every file system can sync a directory.
+  if (directory && fsync(directory.get()) != 0 && errno != EINVAL && errno != ENOTSUP)
+    fail_system(errno, "{}: cannot make its new entry durable", path.native());
+}
+
+NewFile::NewFile(const std::filesystem::path& path, bool overwrite, const FileOptions& options)
+    : path_(path), is_synced_(options.cache != CacheMode::kUnsafe) {
   std::shared_ptr<const LocalLocation> old;
   if (struct stat status{}; lstat(path.c_str(), &status) == 0) {
     if (!overwrite) refuse_to_overwrite(path);
     old = LocalLocation::find(path);
     if (!old->is_file()) fail(EINVAL, "{}: not a regular file; choose another path", path.native());
-    replaced_ = old->open({.writable = true, .locking = locking});
+    replaced_ = old->open({.writable = true, .locking = options.locking});
     path_ = old->canonical_name();
+  } else if (errno != ENOENT) {
+    fail_system(errno, "{}: cannot create it", path.native());
   }
-  temporary_ = path_.parent_path() /
-               fmt::format(".diskport-{}-{}", getpid(), std::hash<std::string>()(path_));
+  const std::filesystem::path directory = std::filesystem::absolute(path_).parent_path();
+  temporary_ =
+      directory / fmt::format(".diskport-{}-{}", getpid(), std::hash<std::string>()(path_));
   cleanup_.emplace([this] { unlink(temporary_.c_str()); });
-  UniqueFd fd(open(temporary_.c_str(), O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, old ? 0600 : 0644));
+  const mode_t mode = old ? 0600 : 0644;
+  if (can_give_name(temporary_)) nameless_ = open_nameless(directory, mode);
+  UniqueFd fd(nameless_ ? fcntl(nameless_.get(), F_DUPFD_CLOEXEC, 0)
+                        : open(temporary_.c_str(), O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, mode));
   if (!fd) fail_system(errno, "{}: cannot create it", path.native());
   if (old && (fchown(fd.get(), old->status().st_uid, old->status().st_gid) != 0 ||
               fchmod(fd.get(), old->status().st_mode & 0777) != 0)) {
     log::warning("{}: cannot keep its owner and mode, so it is private now", path.native());
   }
-  file_ = std::make_unique<HostFile>(std::move(fd), path);
+  UniqueFd direct;
+  if (bypasses_page_cache(options.cache))
+    direct = UniqueFd(open(path_of_descriptor(fd.get()).c_str(), O_RDWR | O_DIRECT | O_CLOEXEC));
+  file_ = make_local_file(std::move(fd), std::move(direct), path, options);
 }
 
 NewFile::~NewFile() { unlink(temporary_.c_str()); }
 
+// Only a rename can replace a file atomically, and that needs a name to start from.
+void NewFile::give_temporary_name() {
+  // On btrfs, syncing a file that has no name does not make it durable.
+  if (!give_name(nameless_, temporary_) || (is_synced_ && fsync(nameless_.get()) != 0)) {
+    fail_system(errno, "{}: cannot create it", path_.native());
+  }
+}
+
 void NewFile::publish() {
+  if (nameless_) give_temporary_name();
   const int result = replaced_ ? rename(temporary_.c_str(), path_.c_str())
                                : rename_without_replacing(temporary_.c_str(), path_.c_str());
   if (result != 0 && errno == EEXIST) refuse_to_overwrite(path_);
   if (result != 0) fail_system(errno, "{}: cannot create it", path_.native());
-  const UniqueFd directory(
-      open(std::filesystem::absolute(path_).parent_path().c_str(), O_RDONLY | O_CLOEXEC));
-  // Not every file system can sync a directory.
-  if (directory && fsync(directory.get()) != 0 && errno != EINVAL && errno != ENOTSUP)
-    fail_system(errno, "{}: cannot make it durable", path_.native());
+  if (is_synced_) sync_directory(temporary_.parent_path());
 }
 
 }  // namespace diskport

@@ -1,11 +1,11 @@
 #pragma once
 
 #include <filesystem>
-
 #include <optional>
+
 #include "io/base/interruption.h"
+#include "io/base/unique_fd.h"
 #include "io/file/location.h"
-#include "io/local/host_file.h"
 
 namespace diskport {
 
@@ -13,27 +13,36 @@ namespace diskport {
 // with errno set.
 int rename_without_replacing(const char* from, const char* to);
 
-// A file that is written under a temporary name, and appears at its path only when it is complete.
-// It is deleted unless it has been published. Any call may block.
+// Makes the entries of a directory durable.
+void sync_directory(const std::filesystem::path& path);
+
+// A file that appears at its path only when it is complete, and is deleted unless it has been
+// published. Until then it has no name, so that not even a crash leaves it behind, or a temporary
+// one if the file system needs that. Any call may block.
 class NewFile {
  public:
   // Fails if something is at `path`, unless `overwrite` is set and it is a file that is not in use.
-  NewFile(const std::filesystem::path& path, bool overwrite, Locking locking = Locking::kOn);
+  // `options.locking` is for that file. O_DIRECT is used only if the file system has it.
+  NewFile(const std::filesystem::path& path, bool overwrite, const FileOptions& options);
   NewFile(const NewFile&) = delete;
   NewFile& operator=(const NewFile&) = delete;
   ~NewFile();
 
-  File& file() { return *file_; }
+  const std::shared_ptr<File>& file() const { return file_; }
   // Moves the file to its path, and syncs the directory.
   // REQUIRES: the file has been synced. Otherwise a crash could leave an incomplete file there.
   void publish();
 
  private:
+  void give_temporary_name();
+
   std::filesystem::path path_;
   std::filesystem::path temporary_;
+  const bool is_synced_;
   std::optional<InterruptCleanup> cleanup_;
   std::shared_ptr<File> replaced_;  // The old file is kept open to hold its lock.
-  std::unique_ptr<HostFile> file_;
+  UniqueFd nameless_;               // Set if the file has no name at all yet.
+  std::shared_ptr<File> file_;
 };
 
 }  // namespace diskport
