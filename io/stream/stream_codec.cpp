@@ -106,6 +106,7 @@ void StreamDecoder::distrust_last_blocks() {
 // error, so the last blocks of such a file may be wrong even if it only seems to be cut short.
 Task<> StreamDecoder::distrust_zero_filled_end() {
   File& file = input_.file();
+  if (file.size() == File::kUnknownSize) co_return;
   ByteVector last(std::min<uint64_t>(file.size(), 8));
   co_await file.read(HostOffset(file.size() - last.size()), last);
   if (is_all_zero(last)) distrust_last_blocks();
