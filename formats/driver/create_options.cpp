@@ -16,7 +16,8 @@ void CreateOptions::require_all_taken(std::string_view format) const {
   if (format_options.empty()) return;
   std::string list;
   for (const std::string& key : known) list += " " + key;
-  fail(EINVAL, "{} has no option \"{}\"; it has:{}", format, format_options.begin()->first, list);
+  fail(EINVAL, "{} has no option \"{}\"; it has{}", format, format_options.begin()->first,
+       known.empty() ? " none" : ":" + list);
 }
 
 Task<> preallocate(File& file, uint64_t size, Preallocation mode) {

@@ -6,6 +6,7 @@
 
 #include "formats/block/dirty_bitmap.h"
 #include "formats/block/layer.h"
+#include "formats/driver/batch.h"
 #include "formats/driver/check_result.h"
 #include "formats/driver/create_options.h"
 #include "formats/driver/editors.h"
@@ -126,6 +127,22 @@ struct OpenedParts {
   Bitmaps bitmaps;
 };
 
+// Reads the parts of an image once, in the order in which they are stored.
+class Extractor {
+ public:
+  virtual ~Extractor() = default;
+
+  virtual ImageInfo image_info() const = 0;
+  // Asks for a part, by its index.
+  // REQUIRES: next() has not been called.
+  virtual void select(size_t part) = 0;
+  // Returns more of the selected parts, or nothing once they are complete and have passed all
+  // checks. Each byte comes once, except that a part which is not a disk may leave out zeros.
+  // Damage makes it fail with EBADMSG, and any earlier batch may then be wrong. A batch must not
+  // outlive the extractor.
+  virtual Task<std::optional<Batch>> next() = 0;
+};
+
 // The code for one format. A driver has no state, and formats/image/registry.cpp lists them all.
 class Driver {
  public:
@@ -145,6 +162,8 @@ class Driver {
     // Images can be written, created and resized. Any other format is always opened read-only.
     bool can_write = false;
     bool can_repair = false;
+    // An archive's parts can be copied out in one pass, with no index. See extract().
+    bool can_extract = false;
     // The option of create() that names a second file to be made, if there is one.
     std::string_view data_file_option{};
     // What users tend to leave off the start of a part's name.
@@ -177,6 +196,11 @@ class Driver {
   // salvaging scan cannot find the next record after an unknown number of bytes has been lost.
   virtual uint64_t max_record_size() const { return 0; }
   virtual Task<OpenedParts> open(ImageFiles files, OpenContext context) const = 0;
+  // Reads the header, and returns an extractor that goes on from there and never back. The file
+  // must outlive it.
+  virtual Task<std::unique_ptr<Extractor>> extract(File& file) const {
+    fail(ENOTSUP, "{}: the format {} cannot be read in one pass", file.name(), name());
+  }
 
   // Checks the metadata. With `repair`, also repairs what it can and then checks again. An
   // archive is checked by scanning it instead.
@@ -185,7 +209,7 @@ class Driver {
   }
 
   // Writes a new image into `file`.
-  // REQUIRES: the file is empty, and the size of the disk is a multiple of 512.
+  // REQUIRES: the file is empty. Except for raw, the size of the disk is a multiple of 512.
   // NOLINTNEXTLINE(performance-unnecessary-value-param): drivers consume it
   virtual Task<> create(File& /*file*/, CreateOptions /*create_options*/) const {
     refuse_to_write();

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <string>
 #include <vector>
@@ -37,10 +38,16 @@ struct ConfigFile {
 };
 
 struct Header {
+  // Returns null if there is no device with that ID.
+  const Device* find_device(uint8_t id) const {
+    const auto found = std::ranges::lower_bound(devices, id, {}, &Device::id);
+    return found != devices.end() && found->id == id ? &*found : nullptr;
+  }
+
   Uuid uuid{};
-  uint64_t created = 0;  // seconds since the epoch
-  uint64_t size = 0;     // The extents start at this offset.
-  std::vector<Device> devices;
+  uint64_t created = 0;         // seconds since the epoch
+  uint64_t size = 0;            // The extents start at this offset.
+  std::vector<Device> devices;  // in the order of their IDs
   std::vector<ConfigFile> configs;
 };
 

@@ -2,36 +2,16 @@
 
 #include "formats/driver/block_map.h"
 #include "formats/vma/cluster_entry.h"
+#include "formats/vma/extent_header.h"
 #include "io/base/byte_reader.h"
 
 namespace diskport::vma {
 namespace {
 
-constexpr std::string_view kExtentMagic = "VMAE";
-
-struct Slot {
-  Be16 mask;
-  uint8_t reserved;
-  uint8_t device;  // 0 in an unused slot
-  Be32 cluster;
-};
-
-struct ExtentHeader {
-  std::array<uint8_t, 4> magic;
-  Be16 reserved;
-  Be16 block_count;
-  Uuid uuid;
-  Md5 md5;
-  std::array<Slot, kSlotsPerExtent> slots;
-};
-static_assert(sizeof(ExtentHeader) == 512);
-
 class Scanner {
  public:
   Scanner(File& file, IndexFile& index, const Header& header)
-      : file_(file), header_(header), map_(index, file.name()), position_(header.size) {
-    for (const Device& device : header.devices) devices_[device.id] = &device;
-  }
+      : file_(file), header_(header), map_(index, file.name()), position_(header.size) {}
 
   Task<Scan> run(bool salvage) {
     for (bool more = true; more;) {
@@ -76,7 +56,8 @@ class Scanner {
       if (slot.device == 0) continue;
       const StoredCluster stored{position_, slot.mask};
       position_ += stored.stored_bytes();
-      if (slot.cluster >= devices_[slot.device]->clusters()) continue;  // surplus vmstate
+      const Device& device = *header_.find_device(slot.device);
+      if (slot.cluster >= device.clusters()) continue;  // surplus vmstate
       Le64* entry = co_await map_.entry(cluster_key(slot.device, slot.cluster));
       if (*entry == kUnlisted) {
         *entry = stored.pack();
@@ -85,8 +66,8 @@ class Scanner {
         ++listed_[slot.device];
       } else {
         *entry = kUntrusted;
-        note_damage(fmt::format("cluster {} of {} is listed twice", slot.cluster.value(),
-                                devices_[slot.device]->name));
+        note_damage(
+            fmt::format("cluster {} of {} is listed twice", slot.cluster.value(), device.name));
       }
     }
     co_return Step::kTaken;
@@ -115,23 +96,9 @@ class Scanner {
   }
 
   // Returns what is wrong with an extent header, or an empty string if it is valid.
-  std::string_view fault_in(ExtentHeader extent) const {
-    if (as_text(extent.magic) != kExtentMagic) return "is missing";
-    if (extent.uuid != header_.uuid) return "has another archive's UUID";
-    const Md5 claimed = std::exchange(extent.md5, {});
-    if (md5_of(bytes_of(extent)) != claimed) return "fails its MD5 checksum";
+  std::string_view fault_in(const ExtentHeader& extent) const {
     if (position_.value() > StoredCluster::kMaxOffset - kGiB) return "lies past 256 TiB";
-    int blocks = 0;
-    for (const Slot& slot : extent.slots) {
-      if (slot.device == 0) continue;
-      const Device* device = devices_[slot.device];
-      if (device == nullptr) return "names a disk that the archive does not have";
-      if (slot.cluster >= device->clusters() && !device->is_vm_state()) {
-        return "lists a cluster past the end of its disk";
-      }
-      blocks += std::popcount(slot.mask.value());
-    }
-    return blocks == extent.block_count ? "" : "has a block count that its masks contradict";
+    return extent.fault(header_);
   }
 
   // Moves to the next valid extent header. Returns false if the file has no more.
@@ -154,8 +121,8 @@ class Scanner {
 
   File& file_;
   const Header& header_;
-  std::array<const Device*, kHeaderSlots> devices_{};  // by ID
-  std::array<uint64_t, kHeaderSlots> listed_{};        // how many clusters of each have been seen
+
+  std::array<uint64_t, kHeaderSlots> listed_{};  // how many clusters of each device have been seen
   BlockMapBuilder map_;
   HostOffset position_;
   // The clusters of the previous extent that have data, each with its key in map_.

@@ -5,6 +5,8 @@
 #include "formats/driver/memory_layer.h"
 #include "formats/vma/boot_disk.h"
 #include "formats/vma/device_layer.h"
+#include "formats/vma/extent_header.h"
+#include "formats/vma/extractor.h"
 #include "formats/vma/scanner.h"
 #include "io/base/byte_reader.h"
 #include "io/base/text.h"
@@ -28,8 +30,11 @@ Task<Header> header_of(const ImageFiles& files) {
 class VmaDriver final : public Driver {
  public:
   VmaDriver()
-      : Driver({.name = "vma", .suffixes = {".vma"}, .is_archive = true, .part_prefix = "drive-"}) {
-  }
+      : Driver({.name = "vma",
+                .suffixes = {".vma"},
+                .is_archive = true,
+                .can_extract = true,
+                .part_prefix = "drive-"}) {}
 
   bool recognises(ConstBytes head) const override {
     return ByteReader(head).take<Be32>() == kMagic;
@@ -37,15 +42,7 @@ class VmaDriver final : public Driver {
 
   Task<ImageInfo> read_info(ImageFiles files) const override {
     const Header header = co_await header_of(files);
-    ImageInfo image_info;
-    for (const Device& device : header.devices)
-      image_info.parts.push_back({device.name, device.size, !device.is_vm_state()});
-    for (const ConfigFile& config : header.configs) {
-      image_info.parts.push_back(
-          {.name = config.name, .size = config.content.size(), .is_disk = false});
-    }
-    image_info.main_part = find_boot_disk(header);
-    co_return image_info;
+    co_return parts_of(header);
   }
 
   Task<> describe(ImageFiles files, bool /*is_being_written*/, Json& info) const override {
@@ -78,6 +75,11 @@ class VmaDriver final : public Driver {
                               .is_disk = false});
     }
     co_return opened;
+  }
+
+  Task<std::unique_ptr<Extractor>> extract(File& file) const override {
+    ByteVector bytes = co_await read_header_bytes(file);
+    co_return make_extractor(file, parse_header(file, std::move(bytes)));
   }
 };
 
