@@ -46,9 +46,7 @@ class AttachCommand final : public Command, private DaemonDelegate {
       hint_at_nbdfuse(words, part_);
       return 1;
     }
-    builder_.config.volume.part = part_;
-    if (!builder_.config.volume.name.empty() && !part_.empty())
-      fail(EINVAL, "the name of a volume already says where it is; leave out -x");
+    builder_.choose_within(part_);
     if (builder_.config.volume.is_made()) part_.clear();
     keeps_stderr_ = arguments.has("verbose");
     // The parent process reads the partition table, because a server that waits for its own device
@@ -109,10 +107,9 @@ class AttachCommand final : public Command, private DaemonDelegate {
     }
     if (part) co_return;
     const std::vector<ExportInfo> parts = co_await catalog.list(nullptr);
-    std::string names;
-    for (const ExportInfo& info : parts) names += fmt::format(" \"{}\"", info.name);
-    fail(ENOENT, "{}: it has no {}; with -x choose one of:{}", path_,
-         part_.empty() ? "main disk" : "part \"" + part_ + "\"", names);
+    std::vector<std::string> names(parts.size());
+    std::ranges::transform(parts, names.begin(), &ExportInfo::name);
+    fail_for_missing_part(path_, part_, names);
   }
 
   Task<int> run(Server& server, std::vector<const Listener*> /*listeners*/) override {

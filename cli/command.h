@@ -26,12 +26,13 @@ class OfflineCommand : public Command {
  public:
   int run(const Arguments& /*arguments*/) final {
     clean_up_on_interrupt();
-    Runtime runtime(Aio::kThreads);
+    Runtime runtime(Aio::kThreads, cache_size());
     return Scheduler(runtime).run(perform());
   }
 
  protected:
   virtual Task<int> perform() = 0;
+  virtual uint64_t cache_size() const { return kDefaultCacheSize; }
 
   static OptionSpec json_option(bool& target) {
     return switch_option("json", 0, target, "Print the result as JSON");
@@ -44,6 +45,7 @@ std::unique_ptr<Command> make_attach_command();
 std::unique_ptr<Command> make_detach_command();
 std::unique_ptr<Command> make_info_command();
 std::unique_ptr<Command> make_volumes_command();
+std::unique_ptr<Command> make_convert_command();
 std::unique_ptr<Command> make_check_command();
 std::unique_ptr<Command> make_index_command();
 std::unique_ptr<Command> make_create_command();

@@ -1,5 +1,6 @@
 #include "formats/image/create.h"
 #include "cli/command.h"
+#include "cli/new_image_options.h"
 #include "formats/image/registry.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
@@ -17,35 +18,25 @@ class CreateCommand final : public OfflineCommand {
   }
 
   void declare(Arguments& arguments) override {
-    Choices<std::string> formats;
     Choices<std::string> backing_formats;
     for (const Driver* driver : all_drivers()) {
-      if (can_write(*driver)) formats.emplace_back(driver->name(), driver->name());
       if (!driver->is_archive()) backing_formats.emplace_back(driver->name(), driver->name());
     }
     arguments.operand("PATH", path_, Arguments::kRequired, "The image to create");
     arguments.operand("SIZE", size_, Arguments::kOptional,
                       "The virtual size, such as 20G (default: that of the backing file)");
     arguments.add(OptionSpecs{
-        choice_option("format", 'f', formats, options_.format, "The new image's format"),
-        {"options", 'o', OptionSpec::kValue, "KEY=VALUE,...",
-         "Options for the format, with the same names as in qemu-img",
-         [this](const std::string& list) { add_options(list); }},
+        choice_option("format", 'f', writable_formats(), options_.format, "The new image's format"),
+        format_options_option(image_.create_options),
         text_option("backing", 'b', "FILE", backing_.name,
                     "The backing file, relative to the new image"),
         choice_option("backing-format", 'F', backing_formats, backing_.format,
                       "The backing file's format (default: detected from its content)"),
-        passphrase_option(options_),
-        no_lock_option(options_),
+        passphrase_option(options_), no_lock_option(options_),
         switch_option("force", 0, image_.overwrite, "Overwrite an existing file")});
   }
 
  private:
-  void add_options(const std::string& list) {
-    for (const auto& [key, value] : parse_key_values(list))
-      image_.create_options.format_options[key] = value;
-  }
-
   Task<int> perform() override {
     if (options_.format.empty())
       fail(EINVAL, "give the format with -f: {}", list_formats(can_write));

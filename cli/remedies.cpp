@@ -38,6 +38,7 @@ Wording wording_of(Remedy remedy) {
               "use `diskport serve --offset`"};
     case Remedy::kOverwrite: return {"pass --force"};
     case Remedy::kPageCache: return {"use --cache=writeback", R"(set cache = "writeback")"};
+    case Remedy::kPart: return {"with -x"};
     case Remedy::kPassphrase:
       return {"give its passphrase with --passphrase-file", "set passphrase-file",
               "--passphrase-file", "use `diskport serve --passphrase-file`"};
@@ -51,7 +52,7 @@ Wording wording_of(Remedy remedy) {
               "use `diskport serve -r --salvage`"};
     case Remedy::kThreadEngine: return {"pass --aio=threads", R"(set aio = "threads")"};
     case Remedy::kCheck: return {"run `diskport check`"};
-    case Remedy::kCopyOut: return {"copy out what is left with `diskport serve -r --salvage`"};
+    case Remedy::kCopyOut: return {"copy out what is left with `diskport convert --salvage`"};
     case Remedy::kIsolatedMount: return {"`diskport mount --isolated`"};
     case Remedy::kListBitmaps: return {"run `diskport bitmap list`"};
     case Remedy::kListSnapshots: return {"run `diskport snapshot list`"};

@@ -59,6 +59,14 @@ Task<> require_bitmaps(const OpenedImage& image, const OpenSelection& selection,
 
 }  // namespace
 
+void fail_for_missing_part(const std::string& path, const std::string& part,
+                           const std::vector<std::string>& names) {
+  std::string offer;
+  for (const std::string& name : names) offer += fmt::format(" \"{}\"", name);
+  fail(ENOENT, "{}: it has no {}; {} choose one of:{}", path,
+       part.empty() ? "main disk" : "part \"" + part + "\"", Remedy::kPart, offer);
+}
+
 Task<OpenedImage> open_image(const Location& location, const OpenOptions& options) {
   std::vector<ProbedFile> probed_files;
   co_await probe_chain(location, options, probed_files);

@@ -31,6 +31,32 @@ struct OpenedImage {
   std::shared_ptr<FoundVolumes> volumes = std::make_shared<FoundVolumes>();
 };
 
+// Returns the index of the named part of an OpenedImage or an ImageInfo. "" names the main part.
+template <typename Parts>
+std::optional<size_t> find_part(const Parts& image, std::string_view name) {
+  if (name.empty()) return image.main_part;
+  for (size_t index = 0; index < image.parts.size(); ++index) {
+    if (image.parts[index].name == name) return index;
+  }
+  return std::nullopt;
+}
+
+// Returns the names of the parts. With `with_main_alias`, a main part that has a name is also
+// listed first as "".
+template <typename Parts>
+std::vector<std::string> part_names(const Parts& image, bool with_main_alias) {
+  std::vector<std::string> names;
+  if (with_main_alias && image.main_part && !image.parts[*image.main_part].name.empty()) {
+    names.emplace_back();
+  }
+  for (const auto& part : image.parts) names.push_back(part.name);
+  return names;
+}
+
+// Reports that an image has no such part, or no main part if `part` is empty, and offers `names`.
+[[noreturn]] void fail_for_missing_part(const std::string& path, const std::string& part,
+                                        const std::vector<std::string>& names);
+
 // Opens an image with its backing chain. May block, and takes long if an index has to be built.
 // The caller must close each disk before dropping it.
 Task<OpenedImage> open_image(const Location& location, const OpenOptions& options);

@@ -25,6 +25,7 @@ enum class Remedy : uint8_t {
   kOffset,
   kOverwrite,
   kPageCache,
+  kPart,  // The message goes on with a verb.
   kPassphrase,
   kProbeFormat,
   kRawFormat,

@@ -193,6 +193,12 @@ OptionSpecs ExportConfigBuilder::export_options() {
            [this](const std::string& name) { config.open.selection.bitmaps.push_back(name); }})};
 }
 
+void ExportConfigBuilder::choose_within(const std::string& part) {
+  if (!config.volume.name.empty() && !part.empty())
+    fail(EINVAL, "the name of a volume already says where it is; leave out -x");
+  config.volume.part = part;
+}
+
 bool ExportConfigBuilder::is_writable(bool is_directory) const {
   const bool is_read_only_by_default = is_directory && !config.open.temporary_overlay;
   const bool may_write = !force_share || config.open.temporary_overlay;

@@ -56,6 +56,9 @@ struct ExportConfigBuilder {
   OptionSpecs disk_options();
   // Returns the options that only `serve` and the configuration file accept.
   OptionSpecs export_options();
+  // Says which part of an archive has the partition, if one is chosen. Fails if a volume is chosen
+  // by its name, which leaves no room for a part.
+  void choose_within(const std::string& part);
   bool is_writable(bool is_directory) const;
   // Returns the configuration, having decided whether the source is writable. Fails if options
   // contradict each other. May block.

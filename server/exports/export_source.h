@@ -116,26 +116,4 @@ std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, Locatio
 // Returns "NAME/PART", without the slash if either is empty.
 std::string join_names(std::string_view name, std::string_view part);
 
-// Returns the index of the named part of an OpenedImage or an ImageInfo. "" names the main part.
-template <typename Parts>
-std::optional<size_t> find_part(const Parts& image, std::string_view name) {
-  if (name.empty()) return image.main_part;
-  for (size_t index = 0; index < image.parts.size(); ++index) {
-    if (image.parts[index].name == name) return index;
-  }
-  return std::nullopt;
-}
-
-// Returns the names of the parts. With `with_main_alias`, a main part that has a name is also
-// listed first as "".
-template <typename Parts>
-std::vector<std::string> part_names(const Parts& image, bool with_main_alias) {
-  std::vector<std::string> names;
-  if (with_main_alias && image.main_part && !image.parts[*image.main_part].name.empty()) {
-    names.emplace_back();
-  }
-  for (const auto& part : image.parts) names.push_back(part.name);
-  return names;
-}
-
 }  // namespace diskport

@@ -1,0 +1,29 @@
+// The options that `create` and `convert` share.
+#pragma once
+
+#include "formats/image/registry.h"
+#include "server/config/option_spec.h"
+
+namespace diskport {
+
+inline Choices<std::string> writable_formats() {
+  Choices<std::string> formats;
+  for (const Driver* driver : all_drivers()) {
+    if (driver->traits().can_write) formats.emplace_back(driver->name(), driver->name());
+  }
+  return formats;
+}
+
+inline OptionSpec format_options_option(CreateOptions& target) {
+  return {"options",
+          'o',
+          OptionSpec::kValue,
+          "KEY=VALUE,...",
+          "Options for the new image's format, with the same names as in qemu-img",
+          [&target](const std::string& list) {
+            for (const auto& [key, value] : parse_key_values(list))
+              target.format_options[key] = value;
+          }};
+}
+
+}  // namespace diskport

@@ -1,0 +1,204 @@
+#include "formats/convert/conversion.h"
+
+#include <fmt/format.h>
+
+#include <deque>
+#include <map>
+#include <set>
+
+#include "formats/convert/target.h"
+#include "formats/image/locate.h"
+#include "formats/image/registry.h"
+#include "io/async/scheduler.h"
+#include "io/base/log.h"
+#include "io/base/text.h"
+#include "io/file/progress.h"
+#include "io/local/new_directory.h"
+
+namespace diskport {
+namespace {
+
+namespace fs = std::filesystem;
+
+// The page cache is not there to even out the pace of decoding and of the storage, so these do.
+constexpr size_t kBatchesInFlight = 8;
+
+// One part, and what becomes of it.
+struct Output {
+  PartInfo part;
+  fs::path path;
+  const Driver* format = nullptr;
+  TargetPtr target{};
+};
+
+class Converter {
+ public:
+  Converter(const Conversion& conversion, ConversionSource& source)
+      : conversion_(conversion),
+        source_(source),
+        image_info_(source.image_info()),
+        keyring_(conversion.open.passphrases) {}
+
+  Task<> run() {
+    const std::string& target = conversion_.target;
+    if (target != "-" && (target.ends_with('/') || names_directory(target))) {
+      plan_directory();
+    } else {
+      plan_file();
+    }
+    for (auto& entry : outputs_) {
+      entry.second.target = co_await make_target(entry.first, entry.second);
+      source_.select(entry.first);
+    }
+    const uint64_t total = co_await source_.bytes_to_read();
+    const bool has_disk =
+        std::ranges::any_of(outputs_, [](const auto& entry) { return entry.second.part.is_disk; });
+    Progress progress(source_.name(), "converting", total, std::chrono::seconds(has_disk ? 0 : 1));
+    co_await copy(progress);
+    for (const auto& entry : outputs_) co_await entry.second.target->close();
+    progress.finish();
+    publish();
+  }
+
+ private:
+  size_t chosen_part() const {
+    const std::string name = conversion_.volume.is_made() ? "" : conversion_.part;
+    if (const std::optional<size_t> part = find_part(image_info_, name)) return *part;
+    fail_for_missing_part(source_.name(), name, part_names(image_info_, false));
+  }
+
+  void plan_file() {
+    const size_t chosen = chosen_part();
+    outputs_.emplace(chosen,
+                     Output{image_info_.parts[chosen], conversion_.target, conversion_.format});
+    if (conversion_.part.empty() &&
+        std::ranges::count(image_info_.parts, true, &PartInfo::is_disk) > 1) {
+      log::warning("{}: only {} is converted; to get its other disks too, give a directory",
+                   source_.name(), image_info_.parts[chosen].name);
+    }
+  }
+
+  void plan_directory() {
+    std::set<std::string> names;
+    for (size_t index = 0; index < image_info_.parts.size(); ++index) {
+      if (!conversion_.part.empty() && index != chosen_part()) continue;
+      const PartInfo& part = image_info_.parts[index];
+      const Driver* format = part.is_disk ? conversion_.format : &raw_driver();
+      const std::string name =
+          part.is_disk ? fmt::format("{}.{}", volume_name_of_part(part.name), format->name())
+                       : file_name_for(part.name);
+      if (!names.insert(name).second)
+        fail(EEXIST, "{}: two of its parts would be {}; convert them one by one", source_.name(),
+             name);
+      outputs_.emplace(index, Output{part, fs::path(conversion_.target) / name, format});
+    }
+    const std::string data_file(conversion_.format->traits().data_file_option);
+    if (outputs_.size() > 1 && conversion_.create_options.format_options.contains(data_file))
+      fail(EINVAL, "{} can serve only one disk; convert them one by one", data_file);
+    directory_.emplace(conversion_.target);
+  }
+
+  Task<TargetPtr> make_target(size_t part, const Output& output) {
+    const bool is_raw = output.format == &raw_driver();
+    NewImage image;
+    image.path = output.path;
+    image.size = is_raw ? output.part.size : align_up(output.part.size, kSectorSize);
+    if (output.part.is_disk || !directory_) image.create_options = conversion_.create_options;
+    image.create_options.keyring = &keyring_;
+    image.overwrite = conversion_.overwrite;
+    image.sources = source_.files();
+    const Locking locking = conversion_.open.file.locking;
+    const FileOptions file_options{
+        .writable = true,
+        .locking = locking == Locking::kForceShare ? Locking::kOn : locking,
+        .cache = conversion_.cache};
+    std::error_code ignored;
+    if (conversion_.target == "-") {
+      if (output.part.is_disk && isatty(STDOUT_FILENO) != 0)
+        fail(EINVAL, "standard output is a terminal; redirect it, or give a file");
+      if (source_.is_in_order(part)) co_return make_stdout_target();
+      co_return co_await make_spooled_stdout_target(output.part.size);
+    }
+    if (fs::is_block_file(output.path, ignored)) {
+      if (!is_raw)
+        fail(EINVAL, "{}: a block device can take only a raw disk; give a file",
+             output.path.native());
+      co_return make_device_target(image, file_options);
+    }
+    co_return co_await make_image_target(std::move(image), *output.format, file_options);
+  }
+
+  Task<> write(Batch batch) {
+    std::vector<Task<>> writes;
+    writes.reserve(batch.ranges.size());
+    for (const PartRange& range : batch.ranges)
+      writes.push_back(outputs_.at(range.part).target->write(range));
+    co_await when_all(writes);
+  }
+
+  Task<> finish_oldest_write() {
+    Task<> oldest = std::move(writes_.front());
+    writes_.pop_front();
+    co_await oldest;
+  }
+
+  Task<> copy_batches(Progress& progress) {
+    for (;;) {
+      progress.advance_to(source_.bytes_read());
+      std::optional<Batch> batch = co_await source_.next();
+      if (!batch) break;
+      writes_.emplace_back(write(std::move(*batch))).start();
+      while (!writes_.empty() && (writes_.size() > kBatchesInFlight || writes_.front().done()))
+        co_await finish_oldest_write();
+      // A source that is in the page cache never suspends, and the writes need their turn.
+      co_await Yield();
+    }
+    while (!writes_.empty()) co_await finish_oldest_write();
+  }
+
+  Task<> copy(Progress& progress) {
+    const std::exception_ptr failure = co_await failure_of(copy_batches(progress));
+    while (!writes_.empty()) co_await failure_of(finish_oldest_write());
+    if (failure) std::rethrow_exception(failure);
+  }
+
+  void publish() {
+    for (const auto& [part, output] : outputs_) {
+      output.target->publish();
+      if (conversion_.target == "-") continue;
+      log::info("{}: {}{}", output.path.native(), human_size(output.part.size),
+                output.part.is_disk ? fmt::format(", {}", output.format->name()) : "");
+    }
+  }
+
+  const Conversion& conversion_;
+  ConversionSource& source_;
+  const ImageInfo image_info_;
+  Keyring keyring_;
+  // This is declared before the outputs, because it can be removed only after they have gone.
+  std::optional<NewDirectory> directory_;
+  std::map<size_t, Output> outputs_;  // By the index of the part.
+  std::deque<Task<>> writes_;         // Started, with the oldest first.
+};
+
+}  // namespace
+
+Task<> convert(const Conversion& conversion) {
+  ConversionSource::Request request;
+  request.path = conversion.source;
+  request.open = conversion.open;
+  request.volume = conversion.volume;
+  if (conversion.target == "-") {
+    if (conversion.format != &raw_driver())
+      fail(EINVAL, "only a raw disk can go to standard output; give a file");
+    conversion.create_options.require_all_taken("standard output");
+    request.part_in_order = conversion.part;
+  }
+  const std::unique_ptr<ConversionSource> source = co_await ConversionSource::open(request);
+  Converter converter(conversion, *source);
+  const std::exception_ptr failure = co_await failure_of(converter.run());
+  co_await source->close();
+  if (failure) std::rethrow_exception(failure);
+}
+
+}  // namespace diskport

@@ -1,0 +1,26 @@
+#pragma once
+
+#include "formats/convert/source.h"
+
+namespace diskport {
+
+struct Conversion {
+  std::string source;  // "-" is standard input.
+  OpenOptions open;
+  std::string part;  // Empty for the main disk, or for all parts if the target is a directory.
+  VolumeChoice volume;
+
+  // A file, a block device, a directory, or "-" for standard output. A directory need not exist if
+  // the name ends in a slash.
+  std::string target;
+  const Driver* format = nullptr;
+  CreateOptions create_options;
+  CacheMode cache = CacheMode::kNone;
+  bool overwrite = false;
+};
+
+// Copies parts of the source into new images, and shows its progress. No file appears until all of
+// them are complete, verified and durable. May block.
+Task<> convert(const Conversion& conversion);
+
+}  // namespace diskport

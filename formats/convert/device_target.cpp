@@ -1,0 +1,75 @@
+#include <fcntl.h>
+
+#include "formats/convert/target.h"
+#include "formats/image/locate.h"
+#include "io/base/log.h"
+#include "io/base/text.h"
+
+namespace diskport {
+namespace {
+
+class DeviceTarget final : public ConversionTarget {
+ public:
+  DeviceTarget(std::shared_ptr<File> device, UniqueFd claim)
+      : device_(std::move(device)), claim_(std::move(claim)) {}
+  ~DeviceTarget() override {
+    if (is_incomplete_)
+      log::warning("{}: it has been partly overwritten; do not use its content", device_->name());
+  }
+
+  Task<> write(PartRange range) override {
+    is_incomplete_ = true;
+    const HostOffset offset(range.offset.value());
+    if (range.is_zero() || is_all_zero(range.bytes())) return zero(offset, range.length);
+    return device_->write(offset, range.bytes());
+  }
+
+  Task<> close() override {
+    co_await device_->sync();
+    is_incomplete_ = false;
+  }
+
+ private:
+  // An LVM thin volume has no fast way to zero, and writing zeros would allocate all of it. So what
+  // reads as zeros already is left alone.
+  Task<> zero(HostOffset offset, uint64_t length) {
+    const bool is_zeroed = co_await device_->try_zero(offset, length, AllocationMode::kSparse);
+    if (is_zeroed) co_return;
+    const auto turn = co_await reading_.lock();
+    const Buffer buffer(std::min(length, kMiB));
+    for (uint64_t done = 0; done < length; done += buffer.size()) {
+      const Bytes old = buffer.bytes().first(std::min(buffer.size(), length - done));
+      co_await device_->read(offset + done, old);
+      if (is_all_zero(old)) continue;
+      zero_bytes(old);
+      co_await device_->write(offset + done, old);
+    }
+  }
+
+  const std::shared_ptr<File> device_;
+  const UniqueFd claim_;   // Keeps others from mounting the device.
+  AsyncMutex reading_{8};  // Limits the buffers of zero().
+  bool is_incomplete_ = false;
+};
+
+}  // namespace
+
+TargetPtr make_device_target(const NewImage& image, FileOptions file_options) {
+  const std::string& path = image.path.native();
+  require_other_than(image.sources, path);
+  if (!image.overwrite)
+    fail(EEXIST, "{}: it is a block device; {} to overwrite it", path, Remedy::kOverwrite);
+  image.create_options.require_all_taken("a block device");
+  UniqueFd claim(open(path.c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
+  if (!claim && errno == EBUSY)
+    fail(EBUSY, "{}: it is mounted or otherwise in use; `lsblk` shows by what", path);
+  file_options.writable = true;
+  std::shared_ptr<File> device = locate(path)->open(file_options);
+  if (device->size() < *image.size) {
+    fail(ENOSPC, "{}: it has {}, and the disk needs {}; enlarge it", path,
+         size_text(device->size()), size_text(*image.size));
+  }
+  return std::make_unique<DeviceTarget>(std::move(device), std::move(claim));
+}
+
+}  // namespace diskport

@@ -1,0 +1,81 @@
+#include <atomic>
+
+#include "formats/convert/source.h"
+#include "formats/image/registry.h"
+#include "io/file/watched_file.h"
+#include "io/stream/verified_stream.h"
+
+namespace diskport {
+namespace {
+
+bool can_extract(const Driver& driver) { return driver.traits().can_extract; }
+
+class OnePassSource final : public ConversionSource {
+ public:
+  OnePassSource(std::shared_ptr<File> stored, FileId id)
+      : stored_size_(stored->size()),
+        id_(std::move(id)),
+        content_(std::make_shared<WatchedFile>(
+            std::move(stored), [this](HostOffset offset) { bytes_read_ = offset.value(); })) {}
+
+  Task<> read_header(const std::string& format) {
+    ByteVector head = co_await read_head(*content_);
+    if (content_->size() == 0)
+      fail(EINVAL, "{}: it is empty; check the program that writes to it", name());
+    if (const StreamCodec* codec = recognise_stream(head)) {
+      content_ = stream_ = std::make_shared<VerifiedStream>(content_, *codec);
+      head = co_await read_head(*content_);
+    }
+    const Driver& driver = format.empty() ? probe_format(head, name()) : *find_driver(format);
+    if (!can_extract(driver)) {
+      fail(ESPIPE, "{}: only the format {} can be read from a pipe, and this is {}; give a file",
+           name(), list_formats(can_extract), driver.name());
+    }
+    extractor_ = co_await driver.extract(*content_);
+  }
+
+  const std::string& name() const override { return content_->name(); }
+  std::vector<FileId> files() const override { return {id_}; }
+  bool is_in_order(size_t /*part*/) const override { return false; }
+  Task<uint64_t> bytes_to_read() override { co_return stored_size_; }
+  uint64_t bytes_read() const override { return bytes_read_; }
+  Task<> close() override {
+    if (stream_) co_await stream_->close();
+  }
+
+  ImageInfo image_info() const override { return extractor_->image_info(); }
+  void select(size_t part) override { extractor_->select(part); }
+
+  Task<std::optional<Batch>> next() override {
+    try {
+      co_return co_await extractor_->next();
+    } catch (const Error& error) {
+      if (error.code() != EBADMSG) throw;
+      fail(EBADMSG, "{}; use another copy, or {}{} to get all that is left", error.what(),
+           stored_size_ == File::kUnknownSize ? "save it as a file and " : "", Remedy::kSalvage);
+    }
+  }
+
+ private:
+  const uint64_t stored_size_;
+  const FileId id_;
+  std::atomic<uint64_t> bytes_read_ = 0;  // The stream's thread sets it.
+  std::shared_ptr<File> content_;
+  std::shared_ptr<VerifiedStream>
+      stream_;  // The same as content_, or null if it is not compressed.
+  std::unique_ptr<Extractor> extractor_;
+};
+
+}  // namespace
+
+Task<std::unique_ptr<ConversionSource>> open_one_pass_source(std::shared_ptr<File> stored,
+                                                             FileId id, std::string format) {
+  auto source = std::make_unique<OnePassSource>(std::move(stored), std::move(id));
+  if (const std::exception_ptr failure = co_await failure_of(source->read_header(format))) {
+    co_await source->close();
+    std::rethrow_exception(failure);
+  }
+  co_return source;
+}
+
+}  // namespace diskport

@@ -1,0 +1,42 @@
+#pragma once
+
+#include "formats/image/image_volumes.h"
+
+namespace diskport {
+
+// What a conversion reads. Its damage errors include their remedy. Any call may block.
+class ConversionSource : public Extractor {
+ public:
+  struct Request {
+    std::string path;  // "-" is standard input.
+    OpenOptions open;
+    VolumeChoice volume;  // If this is made, the volume is the only part.
+    // The part that has to come front to back, if that can be had.
+    std::optional<std::string> part_in_order;
+  };
+
+  // An archive is read in one pass if its format and the request allow that.
+  static Task<std::unique_ptr<ConversionSource>> open(const Request& request);
+
+  // The name for messages.
+  virtual const std::string& name() const = 0;
+  // Every file that it reads from.
+  virtual std::vector<FileId> files() const = 0;
+  // Whether the ranges of this part come front to back, with no gaps.
+  virtual bool is_in_order(size_t part) const = 0;
+  // Returns how many bytes have to be read for the selected parts, or File::kUnknownSize.
+  virtual Task<uint64_t> bytes_to_read() = 0;
+  virtual uint64_t bytes_read() const = 0;
+  // This must be awaited before the source is destroyed. It does not fail.
+  virtual Task<> close() { co_return; }
+};
+
+// Reads the image's disks at their offsets, which an archive needs an index for.
+Task<std::unique_ptr<ConversionSource>> open_disk_source(const Location& location,
+                                                         const ConversionSource::Request& request);
+
+// Reads an archive front to back from `stored`, which may be compressed. `format` may be empty.
+Task<std::unique_ptr<ConversionSource>> open_one_pass_source(std::shared_ptr<File> stored,
+                                                             FileId id, std::string format);
+
+}  // namespace diskport
