@@ -12,7 +12,7 @@ import nbd
 
 import vma
 from harness import DISKPORT, GIB, MIB, Server, Word, run
-from samples import SIZE, provide, warm
+from samples import provide, warm
 from servers import Usage
 
 HEADING = (
@@ -30,6 +30,7 @@ class Archive:
     codec: str
     disk_size: int
     data_size: int  # the rest of the disk is empty
+    sample: str = "disk.raw"  # the data is this file, repeated as needed
 
 
 ARCHIVES = {
@@ -39,14 +40,17 @@ ARCHIVES = {
 
 
 def clusters(archive: Archive) -> Iterator[vma.Cluster]:
-    with open("disk.raw", "rb") as disk:
+    with open(archive.sample, "rb") as disk:
+        size = os.fstat(disk.fileno()).st_size
         for offset in range(0, archive.disk_size, vma.CLUSTER):
-            content = os.pread(disk.fileno(), vma.CLUSTER, offset % SIZE) if offset < archive.data_size else b""
+            content = os.pread(disk.fileno(), vma.CLUSTER, offset % size) if offset < archive.data_size else b""
             yield 1, offset // vma.CLUSTER, content
 
 
-def make(archive: Archive, path: Path) -> None:
-    provide("disk.raw")
+def provide_archive(archive: Archive, path: Path) -> None:
+    if path.exists():
+        return
+    provide(archive.sample)
     with open("unfinished", "wb") as output, subprocess.Popen(
         COMPRESSORS[archive.codec], stdin=subprocess.PIPE, stdout=output
     ) as compressor:
@@ -85,8 +89,7 @@ def cpu_per_cold_read(server: Server, archive: Archive) -> float:
 def measure(name: str) -> tuple[str, bool]:
     """A row of the table, and whether it meets the targets."""
     archive, path, indexes = ARCHIVES[name], Path(f"{name}.vma"), Path("indexes")
-    if not path.exists():
-        make(archive, path)
+    provide_archive(archive, path)
     warm(str(path))
     shutil.rmtree(indexes, ignore_errors=True)
     test = seconds_of(archive.codec, "-t", path)

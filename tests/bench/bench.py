@@ -1,17 +1,19 @@
 """Measures diskport beside its peers, in turn, in one run. Exits 1 if a figure misses its target.
 
 The tables are Markdown, and docs/performance.md explains their columns. The test files are kept in
-$XDG_CACHE_HOME/diskport-bench and take about 25 GiB.
+$XDG_CACHE_HOME/diskport-bench and take about 35 GiB.
 """
 import argparse
 import os
 import shutil
 import sys
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import backups
 import chart
 import comparison
+import conversions
 from credentials import Authority
 from workloads import WORKLOADS
 
@@ -24,8 +26,20 @@ def make_certificates() -> None:
     authority.issue("client")
 
 
+def print_table(heading: str, names: Iterable[str], measure: Callable[[str], tuple[str, bool]]) -> list[str]:
+    """Returns the names of the rows that miss a target."""
+    short = []
+    for number, name in enumerate(names):
+        if number == 0:
+            print("\n" + heading)
+        line, is_met = measure(name)
+        print(line, flush=True)
+        short += [] if is_met else [name]
+    return short
+
+
 def main() -> int:
-    names = [*WORKLOADS, *backups.ARCHIVES]
+    names = [*WORKLOADS, *backups.ARCHIVES, *conversions.CONVERSIONS]
     parser = argparse.ArgumentParser("./dev bench", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="ROW", help="of: %(choices)s")
     parser.add_argument("--rounds", type=int, default=3)
@@ -46,12 +60,12 @@ def main() -> int:
         args.chart.write_text(chart.draw([(row.name, row.ratio, row.target) for row in rows]))
     short = [row.name for row in rows if row.ratio < row.target]
 
-    for number, name in enumerate(filter(backups.ARCHIVES.__contains__, args.only)):
-        if number == 0:
-            print("\n" + backups.HEADING)
-        line, is_met = backups.measure(name)
-        print(line, flush=True)
-        short += [] if is_met else [name]
+    short += print_table(backups.HEADING, filter(backups.ARCHIVES.__contains__, args.only), backups.measure)
+    short += print_table(
+        conversions.HEADING,
+        filter(conversions.CONVERSIONS.__contains__, args.only),
+        lambda name: conversions.measure(name, args.rounds),
+    )
     print("\nbelow target: " + ", ".join(short) if short else "\nall targets met")
     return 1 if short else 0
 

@@ -19,6 +19,11 @@ RECIPES = {
     " -o encrypt.format=luks,encrypt.key-secret=key,encrypt.iter-time=10",
     "chain.qcow2": f"below=plain.qcow2; for n in $(seq 30); do {OVERLAY} $below layer$n.qcow2;"
     ' qemu-io -c "write -q $((n * 20))M 2M" layer$n.qcow2; below=layer$n.qcow2; done; mv $below $OUT',
+    # An ext4 file system of 4 GiB, with the first 2 GiB of this machine's programs, headers and libraries.
+    "system.raw": "rm -rf tree $OUT; mkdir tree; tar -C /usr --sort=name -cf - bin include share lib | head -c 2G |"
+    " tar -C tree -xf - 2>/dev/null; mke2fs -q -t ext4 -d tree $OUT 4G && rm -rf tree",
+    "system.qcow2": "qemu-img convert -O qcow2 system.raw $OUT",
+    "system-zlib.qcow2": "qemu-img convert -O qcow2 -c -W system.raw $OUT",
     "huge.qcow2": "qemu-img create -q -f qcow2 -o preallocation=metadata $OUT 1T",
     **{f"clone{number}.qcow2": f"{OVERLAY} plain.qcow2 $OUT" for number in range(64)},
 }
