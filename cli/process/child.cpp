@@ -1,29 +1,21 @@
 #include "cli/process/child.h"
 
-#include <spawn.h>
+#include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include <algorithm>
 #include <csignal>
-
-#include <sys/prctl.h>
 #include <filesystem>
 #include <fstream>
 #include <map>
 #include <set>
 #include <sstream>
 #include <thread>
-#include "io/base/error.h"
+
+#include "cli/process/program.h"
 
 namespace diskport {
 namespace {
-
-std::vector<char*> c_strings(std::vector<std::string>& strings) {
-  std::vector<char*> pointers(strings.size() + 1);
-  std::ranges::transform(strings, pointers.begin(), [](std::string& text) { return text.data(); });
-  return pointers;
-}
 
 // Returns the living descendants of this process that are in its session, except for `strangers`
 // and their descendants.
@@ -65,29 +57,10 @@ std::set<pid_t> descendants(const std::set<pid_t>& strangers) {
 
 Child::Child(const std::string& shell_command, std::vector<std::string> variables)
     : inherited_(descendants({})) {
-  std::vector<std::string> command{"/bin/sh", "-c", shell_command};
-  for (char** next = environ; *next != nullptr; ++next) {
-    const std::string_view inherited = *next;
-    const auto has_same_name = [&](const std::string& own) {
-      return inherited.starts_with(own.substr(0, own.find('=') + 1));
-    };
-    if (std::ranges::none_of(variables, has_same_name)) variables.emplace_back(inherited);
-  }
   // A process whose parent has exited must remain a descendant, so that terminate() finds it.
   prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0);
-  // The child must not inherit this process's ignoring of these signals.
-  sigset_t restored;
-  sigemptyset(&restored);
-  sigaddset(&restored, SIGPIPE);
-  sigaddset(&restored, SIGXFSZ);
-  posix_spawnattr_t attributes;
-  posix_spawnattr_init(&attributes);
-  posix_spawnattr_setsigdefault(&attributes, &restored);
-  posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSIGDEF);
-  const int error = posix_spawn(&id_, command[0].c_str(), nullptr, &attributes,
-                                c_strings(command).data(), c_strings(variables).data());
-  posix_spawnattr_destroy(&attributes);
-  if (error != 0) fail_system(error, "cannot run {}", command[0]);
+  id_ =
+      Program{.words = {"/bin/sh", "-c", shell_command}, .variables = std::move(variables)}.start();
 }
 
 void Child::terminate() {
@@ -119,7 +92,7 @@ int Child::wait() {
   has_ended_ = true;
   while (terminations_ == 1 && !descendants(inherited_).empty())
     std::this_thread::sleep_for(std::chrono::milliseconds(20));
-  return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
+  return exit_code_in(status);
 }
 
 }  // namespace diskport
