@@ -74,6 +74,8 @@ void print_fields(const Json& object, std::string lead) {
 
 }  // namespace
 
+Json text_or_null(std::string_view text) { return text.empty() ? Json() : Json(text); }
+
 void print_json(const Json& report) {
   fmt::print("{}\n", with_valid_utf8(report).dump(2, ' ', /*ensure_ascii=*/true));
 }

@@ -1,8 +1,12 @@
 #pragma once
 
-#include "formats/driver/driver.h"
+#include <string_view>
+
+#include "io/base/json.h"
 
 namespace diskport {
+
+Json text_or_null(std::string_view text);
 
 // Both print to stdout. The report's strings may contain any bytes, and are escaped as needed.
 void print_json(const Json& report);

@@ -10,8 +10,6 @@
 namespace diskport {
 namespace {
 
-Json text_or_null(std::string_view text) { return text.empty() ? Json() : Json(text); }
-
 Json json_of(const Volume& volume) {
   return {{"name", volume.name},
           {"size", volume.size},

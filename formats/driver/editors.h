@@ -1,14 +1,12 @@
 // Interfaces for editing the snapshots and bitmaps of an image that nobody is serving.
 #pragma once
 
-#include <nlohmann/json_fwd.hpp>
 #include <string>
 
+#include "io/base/json.h"
 #include "io/file/file.h"
 
 namespace diskport {
-
-using Json = nlohmann::ordered_json;
 
 // Internal snapshots.
 class SnapshotEditor {
