@@ -103,7 +103,7 @@ endif()
 add_library(diskport_cli STATIC)
 diskport_sources(diskport_cli cli)
 target_compile_definitions(diskport_cli PRIVATE DISKPORT_VERSION="${PROJECT_VERSION}")
-target_link_libraries(diskport_cli PUBLIC diskport_server PRIVATE CLI11::CLI11 PkgConfig::Netlink PkgConfig::Blkid)
+target_link_libraries(diskport_cli PUBLIC diskport_server PRIVATE CLI11::CLI11 PkgConfig::Netlink)
 
 add_executable(diskport cli/main.cpp)
 target_link_libraries(diskport PRIVATE diskport_cli)

@@ -15,9 +15,6 @@ struct QemuFlag {
   std::string_view advice;
 };
 
-constexpr std::string_view kDeviceAdvice =
-    "leave it out; diskport picks a free device and prints its name";
-
 constexpr std::array kQemuFlags{
     QemuFlag{"serve", "-c", "use `diskport attach PATH`"},
     QemuFlag{"serve", "--connect", "use `diskport attach PATH`"},
@@ -31,8 +28,6 @@ constexpr std::array kQemuFlags{
     QemuFlag{"serve", "--tls-authz", "use allow-read and allow-write in a file for --config"},
     QemuFlag{"serve", "--selinux-label",
              "create the socket yourself, and pass it as for socket activation"},
-    QemuFlag{"attach", "-c", kDeviceAdvice},
-    QemuFlag{"attach", "--connect", kDeviceAdvice},
     QemuFlag{"attach", "-n", "use --cache=none"},
     QemuFlag{"attach", "-U", "use --force-share"},
     QemuFlag{"attach", "--object", "use --passphrase-file"},

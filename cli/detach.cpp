@@ -1,3 +1,4 @@
+#include <fmt/format.h>
 #include <poll.h>
 #include <sys/syscall.h>
 
@@ -5,13 +6,14 @@
 
 #include "cli/attach/detaching.h"
 #include "cli/attach/record.h"
+#include "cli/attach/sysfs.h"
 #include "cli/command.h"
 
 namespace diskport {
 namespace {
 
 constexpr std::chrono::milliseconds kPause{200};
-constexpr int kMaxPausesForKernel = 10;
+
 constexpr int kMaxPausesForHolders = 5;
 
 class DetachCommand final : public Command {
@@ -22,12 +24,14 @@ class DetachCommand final : public Command {
   }
 
   void declare(Arguments& arguments) override {
-    arguments.operand("DEVICE", device_, Arguments::kRequired, "The /dev/nbdN that attach printed");
+    arguments.operand("DEVICE", device_, Arguments::kRequired,
+                      "The /dev/nbdN that attach printed, or the path of the image");
   }
 
   int run(const Arguments& /*arguments*/) override {
     const Attachment attachment = Attachment::of(device_index());
-    const std::optional<AttachmentRecord> record = AttachmentRecord::find(attachment);
+    device_ = attachment.device();
+    const std::optional<ServerRecord> record = find_record(attachment);
     if (attachment.process.empty() && !record)
       fail(ENXIO, "{}: nothing is attached there", device_);
     if (geteuid() != 0) fail(EPERM, "{}: detaching it requires root; use sudo", device_);
@@ -40,7 +44,7 @@ class DetachCommand final : public Command {
     refresh_partitions(attachment.device());
     if (!record || record->wait_for_server()) return 0;
     record->remove();
-    if (!record->stores_writes()) return 0;
+    if (!AttachedImage::in(*record).stores_writes) return 0;
     fail(EIO,
          "{}: it is detached, but its server {}, so writes that were not flushed may be lost; run "
          "`diskport check` on the image",
@@ -49,23 +53,32 @@ class DetachCommand final : public Command {
 
  private:
   unsigned device_index() const {
+    if (const std::optional<unsigned> index = device_index_of(device_)) return *index;
+    // The image may have been deleted since.
     std::error_code ignored;
-    const std::string node = std::filesystem::weakly_canonical(device_, ignored).filename();
-    if (!node.starts_with("nbd") || node.size() == 3 ||
-        node.find_first_not_of("0123456789", 3) != std::string::npos) {
-      fail(EINVAL, "{}: not an NBD device; give the /dev/nbdN that attach printed", device_);
+    const std::string source =
+        std::filesystem::weakly_canonical(std::filesystem::absolute(device_, ignored), ignored);
+    std::vector<unsigned> indexes;
+    for (const RecordedAttachment& each : recorded_attachments()) {
+      if (!each.record && geteuid() != 0)
+        fail(EPERM, "{}: detaching it requires root; use sudo", device_);
+      if (each.record && !source.empty() && AttachedImage::in(*each.record).source == source)
+        indexes.push_back(each.attachment.index);
     }
-    return static_cast<unsigned>(parse_number(node.substr(3), 0, INT32_MAX));
+    if (indexes.empty())
+      fail(EINVAL, "{}: not an NBD device, and not an attached image; see `diskport list`",
+           device_);
+    if (indexes.size() > 1)
+      fail(EINVAL, "{}: it is attached more than once; give one of /dev/nbd{}", device_,
+           fmt::join(indexes, ", /dev/nbd"));
+    return indexes.front();
   }
 
   // This disconnects without flushing. Opening the device could hang, waiting for I/O that only the
   // disconnect will end.
   void detach_from_dead_server(const Attachment& attachment) const {
     disconnect_device(attachment);
-    // The kernel frees the device at its last close, and udev may have it open for a moment.
-    for (int tries = 0; attachment.is_current() && tries < kMaxPausesForKernel; ++tries)
-      std::this_thread::sleep_for(kPause);
-    if (!attachment.is_current()) return;
+    if (wait_until_free(attachment)) return;
     std::vector<Holder> holders = find_holders(attachment.device(), Openers::kAll);
     if (holders.empty()) holders.push_back(unknown_holder());
     fail(EBUSY, "{}: its server has died, and {}, then detach it again", device_,

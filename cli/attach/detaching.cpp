@@ -54,6 +54,9 @@ std::vector<Holder> detach_unless_held(const Attachment& attachment) {
   constexpr int kMaxFlushes = 10;
   const std::filesystem::path device = attachment.device();
   if (!attachment.is_current()) return {};
+  provide_node(device);
+  // A partition that had no node could not be flushed.
+  std::ranges::for_each(partition_paths(device), provide_node);
   if (std::vector<Holder> holders = find_holders(device); !holders.empty()) return holders;
   // An exclusive open fails if there is a holder that find_holders() cannot see. It also prevents
   // new mounts until the device has been disconnected.

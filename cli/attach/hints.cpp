@@ -1,14 +1,8 @@
 #include "cli/attach/hints.h"
 
-#include <blkid/blkid.h>
 #include <fmt/core.h>
 
-#include <algorithm>
-#include <thread>
-
-#include "cli/attach/kernel_device.h"
-#include "cli/attach/sysfs.h"
-#include "io/base/c_handle.h"
+#include "cli/attach/mount_options.h"
 #include "io/base/text.h"
 
 namespace diskport {
@@ -16,74 +10,99 @@ namespace {
 
 namespace fs = std::filesystem;
 
-void wait_for_node(const fs::path& device) {
-  constexpr int kMaxTries = 500;
-  std::error_code ignored;
-  for (int tries = 0; tries < kMaxTries && !fs::exists(device, ignored); ++tries) {
-    std::this_thread::sleep_for(std::chrono::milliseconds(10));
-  }
-}
-
-std::vector<fs::path> wait_for_partitions(const fs::path& device) {
-  wait_for_node(device);
-  refresh_partitions(device);
-  std::vector<fs::path> partitions = partition_paths(device);
-  std::ranges::for_each(partitions, wait_for_node);
-  return partitions;
-}
-
 // A backup of a running VM has a journal that needs replaying, which is impossible on a read-only
-// device. These mount options skip the replay.
-std::string read_only_options(std::string_view type) {
-  if (type == "ext3" || type == "ext4") return "ro,noload";
-  if (type == "xfs") return "ro,norecovery";
-  return type == "btrfs" ? "ro,rescue=nologreplay" : "ro";
+// device. Returns the mount option that skips the replay, or "" if the type needs none.
+std::string_view option_to_skip_journal(std::string_view type) {
+  if (type == "ext3" || type == "ext4") return "noload";
+  if (type == "xfs") return "norecovery";
+  return type == "btrfs" ? "rescue=nologreplay" : "";
 }
 
-void hint_at(const fs::path& device, bool is_writable) {
-  const CHandle<blkid_struct_probe, blkid_free_probe> probe(
-      blkid_new_probe_from_filename(device.c_str()));
-  if (!probe) return;
-  blkid_probe_set_superblocks_flags(probe.get(), BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE);
-  blkid_do_safeprobe(probe.get());
-  const auto value_of = [&](const char* name) -> std::string {
-    const char* value = "";
-    blkid_probe_lookup_value(probe.get(), name, &value, nullptr);
-    return printable(value);
-  };
-  const std::string type = value_of("TYPE");
-  std::string hint;
-  if (value_of("USAGE") == "filesystem") {
-    hint = fmt::format(": mount {}{} /mnt",
-                       is_writable ? "" : "-o " + read_only_options(type) + " ", device.native());
-  } else if (type == "LVM2_member") {
-    hint = is_writable ? ": vgchange -ay, then mount a logical volume"
-                       : ": attach with --snapshot, then vgchange -ay";
+class Hints {
+ public:
+  explicit Hints(bool is_writable) : is_writable_(is_writable) {}
+
+  void add_device(const fs::path& device, const Volume& volume) {
+    describe(device.native(), volume);
+    const VolumeContent& content = volume.content;
+    if (!content.is_file_system()) return;
+    if (content.has_external_journal) return comment("  Its journal is on another device.");
+    if (content.type == "btrfs" && access(("/sys/fs/btrfs/" + content.uuid).c_str(), F_OK) == 0)
+      return comment(
+          "  Do not mount it: a btrfs with the same ID is mounted, and both could be damaged.");
+    std::string options = guest_mount_options(content.type);
+    if (!is_writable_) {
+      const std::string_view skip = option_to_skip_journal(content.type);
+      skips_journal_ |= !skip.empty();
+      options = fmt::format("ro,{}{}{}", skip, skip.empty() ? "" : ",", options);
+    }
+    text_ += fmt::format("mount -o {},X-mount.mkdir {} /mnt/{}\n", options, device.native(),
+                         device.filename().native());
   }
-  fmt::print(stderr, "  {}  {}, {}{}\n", device.native(),
-             human_size(static_cast<uint64_t>(blkid_probe_get_size(probe.get()))),
-             type.empty() ? "no known file system" : type, hint);
-}
+
+  void add_group(const VolumeGroup& group) {
+    for (const Volume& volume : group.volumes) describe(shell_word(volume.name), volume);
+  }
+
+  std::string finish(const VolumeTree& volumes, const fs::path& device, const std::string& source) {
+    if (skips_journal_)
+      comment(
+          "Those options skip the journal, so the files that were written last may be missing.");
+    if (std::ranges::any_of(volumes.volumes(),
+                            [](const Volume* each) { return each->content.is_physical_volume(); }))
+      comment(
+          "LVM would mix these volumes up with those of this host. Attach one by itself with "
+          "--volume NAME.");
+    comment(fmt::format(
+        "For all file systems at once, with their journals replayed: diskport mount {} DIR",
+        shell_word(source)));
+    comment(fmt::format("When done, unmount and run: diskport detach {}", device.native()));
+    return std::move(text_);
+  }
+
+ private:
+  void comment(std::string_view line) { text_ += fmt::format("# {}\n", line); }
+
+  void describe(std::string_view name, const Volume& volume) {
+    const VolumeContent& content = volume.content;
+    std::string line = fmt::format("{}: {}, {}", name, human_size(volume.size),
+                                   !content.type.empty() ? content.type
+                                   : volume.range        ? "no known file system"
+                                                         : shell_word(volume.layout));
+    if (!content.label.empty()) line += ", label " + shell_word(content.label);
+    if (!volume.group.empty()) line += ", in the volume group " + shell_word(volume.group);
+    comment(line);
+  }
+
+  const bool is_writable_;
+  bool skips_journal_ = false;
+  std::string text_;
+};
 
 }  // namespace
 
-void hint_at_partitions(const fs::path& device, bool is_writable) {
-  const std::vector<fs::path> partitions = wait_for_partitions(device);
-  if (partitions.empty()) hint_at(device, is_writable);
-  for (const fs::path& partition : partitions) hint_at(partition, is_writable);
-  fmt::print(stderr, "When done, unmount and run: diskport detach {}\n", device.native());
+std::string hints_for(const VolumeTree& volumes, const fs::path& device, bool is_writable,
+                      const std::string& source) {
+  Hints hints(is_writable);
+  for (const DiskLayout& disk : volumes.disks) {
+    if (disk.table_type.empty()) hints.add_device(device, disk.whole);
+    for (const Volume& partition : disk.partitions)
+      hints.add_device(device.native() + fs::path(partition.name).filename().native(), partition);
+  }
+  for (const VolumeGroup& group : volumes.groups) hints.add_group(group);
+  return hints.finish(volumes, device, source);
 }
 
-void hint_at_nbdfuse(const std::vector<std::string>& serve_arguments, const std::string& part) {
+void hint_at_other_ways(const std::vector<std::string>& serve_arguments, const std::string& part) {
   std::string words;
   for (const std::string& argument : serve_arguments) words += shell_word(argument) + " ";
   fmt::print(stderr,
-             "nbdfuse (package libnbd-bin) needs neither root nor the module. This makes the disk "
-             "the file disk/nbd:\n"
+             "To reach its files without root or the module: diskport mount {} DIR\n"
+             "Or use nbdfuse (package libnbd-bin), which makes the disk the file disk/nbd:\n"
              "  mkdir -p disk && diskport serve {}--run 'nbdfuse disk "
              "\"nbd+unix:///{}?socket=$unixsocket\"' &\n"
              "When done: fusermount3 -u disk\n",
-             words, percent_encoded(part));
+             shell_word(serve_arguments.back()), words, percent_encoded(part));
 }
 
 }  // namespace diskport

@@ -5,9 +5,10 @@
 #include <sys/stat.h>
 
 #include <algorithm>
+#include <fstream>
 #include <set>
 
-#include <fstream>
+#include "cli/attach/mount_table.h"
 #include "cli/attach/sysfs.h"
 #include "io/base/proc_table.h"
 #include "io/base/text.h"
@@ -18,13 +19,6 @@ namespace {
 namespace fs = std::filesystem;
 
 // In this file, a device is identified by its major and minor numbers, as in "43:0".
-struct Mount {
-  std::string device;
-  std::string source;
-  fs::path point;
-  std::string process;  // a process that sees the mount, or "self"
-};
-
 struct OpenDevice {
   std::string device;
   std::string process;
@@ -77,12 +71,7 @@ class HolderSearch {
     std::error_code error;
     const fs::path name_space = fs::read_symlink("/proc/" + process + "/ns/mnt", error);
     if (error || !name_spaces_.insert(name_space).second) return;
-    for (const auto& row : rows_of("/proc/" + process + "/mountinfo")) {
-      // The row is: ID, parent, device, root, mount point, ..., "-", type, source, options.
-      const auto separator = std::ranges::find(row, "-");
-      if (separator - row.begin() < 5 || row.end() - separator < 3) continue;
-      mounts_.push_back({row[2], separator[2], row[4], process});
-    }
+    std::ranges::move(mounts_seen_by(process), std::back_inserter(mounts_));
   }
 
   void add_devices_opened_by(const std::string& process, mode_t access) {

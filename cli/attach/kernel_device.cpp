@@ -1,61 +1,30 @@
 #include "cli/attach/kernel_device.h"
 
 #include <fcntl.h>
-#include <linux/nbd-netlink.h>
-#include <netlink/genl/ctrl.h>
-#include <netlink/genl/genl.h>
+#include <linux/capability.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/sysmacros.h>
 
+#include <array>
+#include <sstream>
+#include <thread>
+
+#include "cli/attach/client_interface.h"
 #include "cli/attach/sysfs.h"
-#include "cli/process/child.h"
-#include "io/base/c_handle.h"
+#include "cli/process/program.h"
 #include "io/base/error.h"
+#include "io/base/proc_table.h"
 #include "server/nbd/protocol.h"
 
 namespace diskport {
 namespace {
 
-// When a request times out, the kernel drops the connection. A slow disk must not cause that.
-constexpr uint64_t kRequestTimeoutSeconds = 24 * 3600;
-
-using Message = CHandle<nl_msg, nlmsg_free>;
-
-class Netlink {
- public:
-  Netlink() : socket_(allocated(nl_socket_alloc())) {
-    if (genl_connect(socket_.get()) == 0)
-      family_ = genl_ctrl_resolve(socket_.get(), NBD_GENL_FAMILY_NAME);
-  }
-
-  bool has_nbd() const { return family_ >= 0; }
-
-  Message begin(uint8_t command) const {
-    Message message(allocated(nlmsg_alloc()));
-    genlmsg_put(message.get(), NL_AUTO_PORT, NL_AUTO_SEQ, family_, 0, 0, command, NBD_GENL_VERSION);
-    return message;
-  }
-
-  // Returns the device index in the kernel's reply, or 0 if the reply has none.
-  unsigned send(Message message, std::string_view purpose) {
-    unsigned index = 0;
-    nl_socket_modify_cb(socket_.get(), NL_CB_VALID, NL_CB_CUSTOM, take_index, &index);
-    if (const int result = nl_send_sync(socket_.get(), message.release()); result < 0) {
-      fail(result == -NLE_PERM ? EPERM : EIO, "the kernel refused to {}: {}; see dmesg", purpose,
-           nl_geterror(result));
-    }
-    return index;
-  }
-
- private:
-  static int take_index(nl_msg* reply, void* index) {
-    if (const nlattr* found = nlmsg_find_attr(nlmsg_hdr(reply), GENL_HDRLEN, NBD_ATTR_INDEX)) {
-      *static_cast<unsigned*>(index) = nla_get_u32(found);
-    }
-    return NL_OK;
-  }
-
-  CHandle<nl_sock, nl_socket_free> socket_;
-  int family_ = -1;
-};
+std::unique_ptr<ClientInterface> client_interface() {
+  std::unique_ptr<ClientInterface> netlink = make_netlink_interface();
+  return netlink ? std::move(netlink) : make_ioctl_interface();
+}
 
 void exchange(int socket, ConstBytes message, Bytes answer) {
   if (write(socket, message.data(), message.size()) != std::ssize(message) ||
@@ -64,7 +33,28 @@ void exchange(int socket, ConstBytes message, Bytes answer) {
   }
 }
 
+bool is_in_user_namespace() {
+  const auto map = rows_of("/proc/self/uid_map");
+  return !map.empty() && (map.front().empty() || map.front().back() != "4294967295");
+}
+
+bool has_sys_admin() {
+  __user_cap_header_struct header{.version = _LINUX_CAPABILITY_VERSION_3, .pid = 0};
+  std::array<__user_cap_data_struct, _LINUX_CAPABILITY_U32S_3> sets{};
+  return syscall(SYS_capget, &header, sets.data()) == 0 &&
+         (sets[CAP_TO_INDEX(CAP_SYS_ADMIN)].effective & CAP_TO_MASK(CAP_SYS_ADMIN)) != 0;
+}
+
+bool has_nbd_module() { return make_netlink_interface() || !nbd_device_indexes().empty(); }
+
 }  // namespace
+
+SocketPair SocketPair::make() {
+  std::array<int, 2> ends{};
+  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0)
+    fail_system(errno, "cannot make a socket");
+  return {.server = UniqueFd(ends[0]), .kernel = UniqueFd(ends[1])};
+}
 
 void NegotiatedSockets::add(UniqueFd socket, const std::string& export_name) {
   struct Answer {
@@ -86,35 +76,65 @@ void NegotiatedSockets::add(UniqueFd socket, const std::string& export_name) {
 
 void require_kernel_client() {
   if (geteuid() != 0) fail(EPERM, "the kernel's NBD devices require root");
-  if (Netlink().has_nbd()) return;
-  Child("modprobe -q nbd 2>/dev/null", {"PATH=/usr/sbin:/sbin:/usr/bin:/bin"}).wait();
-  if (!Netlink().has_nbd())
-    fail(ENODEV, "this kernel has no nbd module, or it cannot be loaded from here");
+  if (is_in_user_namespace()) {
+    fail(EPERM,
+         "the kernel's NBD devices require the host's root, and this is a user namespace; use a "
+         "privileged container, or the host");
+  }
+  if (!has_sys_admin()) {
+    fail(EPERM,
+         "the kernel's NBD devices require CAP_SYS_ADMIN; start the container with --cap-add "
+         "SYS_ADMIN");
+  }
+  if (!has_nbd_module()) failure_of_program({"modprobe", "nbd"});
+  if (!has_nbd_module()) {
+    fail(ENODEV,
+         "this kernel has no nbd module, or it cannot be loaded from here; in a container, run "
+         "`modprobe nbd` on the host");
+  }
+  if (access("/sys/block", F_OK) != 0)
+    fail(ENOENT, "the kernel's NBD devices are found through /sys; mount it");
 }
 
-Attachment connect_device(const NegotiatedSockets& negotiated) {
-  Netlink netlink;
-  Message message = netlink.begin(NBD_CMD_CONNECT);
-  nla_put_u64(message.get(), NBD_ATTR_SIZE_BYTES, align_down(negotiated.size, kSectorSize));
-  // Partition tables count in sectors of 512 bytes, and the kernel's default is 1024.
-  nla_put_u64(message.get(), NBD_ATTR_BLOCK_SIZE_BYTES, kSectorSize);
-  nla_put_u64(message.get(), NBD_ATTR_SERVER_FLAGS, negotiated.flags);
-  nla_put_u64(message.get(), NBD_ATTR_TIMEOUT, kRequestTimeoutSeconds);
-  nlattr* list = nla_nest_start(message.get(), NBD_ATTR_SOCKETS);
-  for (const UniqueFd& socket : negotiated.sockets) {
-    nlattr* item = nla_nest_start(message.get(), NBD_SOCK_ITEM);
-    nla_put_u32(message.get(), NBD_SOCK_FD, static_cast<uint32_t>(socket.get()));
-    nla_nest_end(message.get(), item);
+void require_free_device(unsigned index) {
+  const Attachment current = Attachment::of(index);
+  if (current.process.empty()) return;
+  fail(EBUSY, "{}: process {} has attached something there; choose another device, or leave it out",
+       current.device().native(), current.process);
+}
+
+Attachment connect_device(const NegotiatedSockets& negotiated, std::optional<unsigned> index) {
+  if (index) require_free_device(*index);
+  const std::unique_ptr<ClientInterface> kernel = client_interface();
+  const Attachment attachment = kernel->connect(negotiated, index);
+  try {
+    provide_node(attachment.device());
+  } catch (const Error&) {
+    kernel->disconnect(attachment);
+    throw;
   }
-  nla_nest_end(message.get(), list);
-  return Attachment::of(netlink.send(std::move(message), "connect an NBD device"));
+  return attachment;
 }
 
 void disconnect_device(const Attachment& attachment) {
-  Netlink netlink;
-  Message message = netlink.begin(NBD_CMD_DISCONNECT);
-  nla_put_u32(message.get(), NBD_ATTR_INDEX, attachment.index);
-  if (attachment.is_current()) netlink.send(std::move(message), "disconnect the device");
+  const std::unique_ptr<ClientInterface> kernel = client_interface();
+  try {
+    if (attachment.is_current()) kernel->disconnect(attachment);
+  } catch (const Error&) {
+    // Someone else may have disconnected it at the same time.
+    if (attachment.is_current()) throw;
+  }
+}
+
+void disconnect_on_close(const Attachment& attachment) {
+  client_interface()->disconnect_on_close(attachment);
+}
+
+bool wait_until_free(const Attachment& attachment) {
+  constexpr int kMaxPauses = 100;
+  for (int pauses = 0; attachment.is_current() && pauses < kMaxPauses; ++pauses)
+    std::this_thread::sleep_for(std::chrono::milliseconds(20));
+  return !attachment.is_current();
 }
 
 Attachment Attachment::of(unsigned index) {
@@ -126,6 +146,34 @@ Attachment Attachment::of(unsigned index) {
 std::filesystem::path Attachment::device() const { return fmt::format("/dev/nbd{}", index); }
 
 bool Attachment::is_read_only() const { return block_attribute(device(), "ro") == "1"; }
+
+void provide_node(const std::filesystem::path& device) {
+  unsigned major_number = 0;
+  unsigned minor_number = 0;
+  char colon = 0;
+  if (!(std::istringstream(block_attribute(device, "dev")) >> major_number >> colon >>
+        minor_number))
+    fail(ENXIO, "{}: the kernel has no such device; choose another, or leave it out",
+         device.native());
+  const dev_t number = makedev(major_number, minor_number);
+  struct stat status{};
+  const bool exists = stat(device.c_str(), &status) == 0;
+  if (!exists || !S_ISBLK(status.st_mode) || status.st_rdev != number) {
+    // The number of a partition may change from one attachment to the next.
+    if (exists && S_ISBLK(status.st_mode)) unlink(device.c_str());
+    if (mknod(device.c_str(), S_IFBLK | 0600, number) != 0) {
+      fail(errno,
+           "{}: cannot create its node ({}); start the container with the host's /dev, as by -v "
+           "/dev:/dev",
+           device.native(), errno_text(errno));
+    }
+  }
+  if (access(device.c_str(), R_OK) != 0) {
+    fail(errno,
+         "{}: this container may not use it; start it with --device-cgroup-rule 'b {}:* rwm'",
+         device.native(), major_number);
+  }
+}
 
 void refresh_partitions(const std::string& device) {
   const UniqueFd opened(open(device.c_str(), O_RDONLY | O_CLOEXEC));

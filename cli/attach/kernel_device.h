@@ -1,31 +1,44 @@
-// Controls the Linux kernel's NBD client through netlink. These functions may block.
+// Controls the Linux kernel's NBD client. These functions may block.
 #pragma once
 
 #include <filesystem>
+#include <optional>
 #include <string>
 #include <vector>
 
+#include "io/base/bytes.h"
 #include "io/base/unique_fd.h"
 
 namespace diskport {
 
-// Sockets on which the NBD handshake is complete, and the export's size and flags. The kernel does
+// The two ends of a connection between this process and the kernel.
+struct SocketPair {
+  static SocketPair make();
+
+  UniqueFd server;
+  UniqueFd kernel;
+};
+
+// Sockets on which the NBD handshake is complete, and the device to make of them. The kernel does
 // not negotiate by itself.
 struct NegotiatedSockets {
-  std::vector<UniqueFd> sockets;
-  uint64_t size = 0;
-  uint16_t flags = 0;
+  // When a request times out, the kernel drops the connection. A slow disk must not cause that.
+  static constexpr uint64_t kTimeoutSeconds = 24 * 3600;
 
   // Negotiates as a client, and adds the socket.
   void add(UniqueFd socket, const std::string& export_name);
+
+  std::vector<UniqueFd> sockets;
+  uint64_t size = 0;
+  uint16_t flags = 0;
+  uint64_t sector_size = kSectorSize;
 };
 
-// Loads the nbd module if necessary. Fails with EPERM unless the process is root, and with ENODEV
-// if there is no such module.
+// Loads the nbd module if necessary. Fails if this process cannot use it, and says what to change.
 void require_kernel_client();
 
 // One server's use of an NBD device. Devices are reused, so it takes both the device's index and
-// the server's process ID to identify it.
+// the ID of the process that has connected it to identify it.
 struct Attachment {
   // Returns the device's current attachment. Its `process` is empty if there is none.
   static Attachment of(unsigned index);
@@ -35,15 +48,28 @@ struct Attachment {
   bool is_read_only() const;
 
   unsigned index = 0;
-  std::string process;  // the server's process ID, in the host's PID namespace
+  std::string process;  // in the host's PID namespace
 };
 
-// Hands the sockets to the kernel, which picks a free device.
-Attachment connect_device(const NegotiatedSockets& negotiated);
+// Fails if something is attached to the device.
+void require_free_device(unsigned index);
+
+// Hands the sockets to the kernel, for the device with this index or else for any free one, and
+// provides the device's node.
+Attachment connect_device(const NegotiatedSockets& negotiated,
+                          std::optional<unsigned> index = std::nullopt);
 // Disconnects the device, so that the requests in flight and all later ones fail. It does nothing
 // unless the attachment is current. It blocks while one of the sockets is full.
 void disconnect_device(const Attachment& attachment);
+// Has the kernel disconnect the device when its last user closes it, if the kernel can be told so.
+void disconnect_on_close(const Attachment& attachment);
+// Waits a moment for a disconnected device to become free, and returns whether it has. The kernel
+// frees it at its last close, and udev may have it open.
+bool wait_until_free(const Attachment& attachment);
 
+// Makes sure that a device or a partition has its node, even in a /dev that nothing keeps up to
+// date, as in a container. Fails if this process may not use the node.
+void provide_node(const std::filesystem::path& device);
 // Opens and closes the device, because the kernel updates its partitions only at the next open.
 void refresh_partitions(const std::string& device);
 

@@ -1,35 +1,35 @@
+// The records of attached devices, which are in /run.
 #pragma once
 
-#include <optional>
-
 #include "cli/attach/kernel_device.h"
-#include "io/base/unique_fd.h"
+#include "cli/process/server_record.h"
 
 namespace diskport {
 
-// A file in /run from which `detach` learns the state of a server. The server keeps it locked for
-// as long as it lives, and removes it once all writes are stored. So a record that exists but is
-// not locked means that its server has failed.
-class AttachmentRecord {
- public:
-  // The server calls this. `stores_writes` is false if a crash could not lose any data.
-  static AttachmentRecord create(const Attachment& attachment, bool stores_writes);
-  // Returns nothing if another program has attached the device. If the device is free, it returns
-  // the record left by a server that has not ended cleanly, if there is one.
-  static std::optional<AttachmentRecord> find(const Attachment& attachment);
+// What has been attached.
+struct AttachedImage {
+  // A server from before these fields were recorded gives only `stores_writes`.
+  static AttachedImage in(const ServerRecord& record);
 
-  bool stores_writes() const;
-  bool is_server_alive() const;
-  // Blocks until the server has ended, and returns whether it has stored everything.
-  bool wait_for_server() const;
-  void remove() const;
-
- private:
-  AttachmentRecord(std::filesystem::path path, UniqueFd file)
-      : path_(std::move(path)), file_(std::move(file)) {}
-
-  std::filesystem::path path_;
-  UniqueFd file_;
+  std::string source;          // The canonical path.
+  std::string part;            // The part or the volume, if the user chose one.
+  bool stores_writes = false;  // False if a crash could not lose any data.
 };
+
+// The server calls this. It removes the record once all writes are stored.
+ServerRecord record_attachment(const Attachment& attachment, const AttachedImage& image);
+
+// Returns nothing if another program has attached the device. If the device is free, it returns the
+// record left by a server that has not ended cleanly, if there is one.
+std::optional<ServerRecord> find_record(const Attachment& attachment);
+
+// An attachment of this program, which may have ended without its record being removed.
+struct RecordedAttachment {
+  Attachment attachment;
+  std::optional<ServerRecord> record;  // Only root can read it.
+};
+
+// Returns them in the order of their devices.
+std::vector<RecordedAttachment> recorded_attachments();
 
 }  // namespace diskport

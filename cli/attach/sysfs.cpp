@@ -1,6 +1,7 @@
 #include "cli/attach/sysfs.h"
 
 #include <algorithm>
+#include <charconv>
 #include <fstream>
 
 namespace diskport {
@@ -27,6 +28,27 @@ std::string block_attribute(const fs::path& device, const std::string& name) {
   std::string line;
   std::getline(file, line);
   return line;
+}
+
+std::optional<unsigned> device_index_of(const fs::path& path) {
+  constexpr std::string_view kPrefix = "nbd";
+  std::error_code ignored;
+  const std::string node = fs::weakly_canonical(path, ignored).filename();
+  if (!node.starts_with(kPrefix)) return std::nullopt;
+  unsigned index = 0;
+  const char* end = node.data() + node.size();
+  const auto parsed = std::from_chars(node.data() + kPrefix.size(), end, index);
+  if (parsed.ec != std::errc() || parsed.ptr != end || index > INT32_MAX) return std::nullopt;
+  return index;
+}
+
+std::vector<unsigned> nbd_device_indexes() {
+  std::vector<unsigned> indexes;
+  for (const fs::path& entry : entries_of("/sys/block")) {
+    if (const std::optional<unsigned> index = device_index_of(entry)) indexes.push_back(*index);
+  }
+  std::ranges::sort(indexes);
+  return indexes;
 }
 
 std::vector<fs::path> partition_paths(const fs::path& device) {

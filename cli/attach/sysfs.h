@@ -2,6 +2,7 @@
 #pragma once
 
 #include <filesystem>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -9,6 +10,11 @@ namespace diskport {
 
 // Returns the first line of an attribute such as "ro" or "dm/name", or "" if there is none.
 std::string block_attribute(const std::filesystem::path& device, const std::string& name);
+
+// Returns N for a path that is or leads to /dev/nbdN, and otherwise nothing.
+std::optional<unsigned> device_index_of(const std::filesystem::path& path);
+// Returns N for each /dev/nbdN that the kernel has, in order.
+std::vector<unsigned> nbd_device_indexes();
 
 // Returns the device's partitions, in the order of their numbers.
 std::vector<std::filesystem::path> partition_paths(const std::filesystem::path& device);

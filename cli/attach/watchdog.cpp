@@ -11,7 +11,6 @@
 #include <csignal>
 #include <sstream>
 
-#include "io/base/assert.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 
@@ -32,7 +31,8 @@ void isolate_watchdog(int from_server, const std::vector<UniqueFd>& sockets) {
   const int nowhere = open("/dev/null", O_WRONLY | O_CLOEXEC);
   dup2(nowhere, STDOUT_FILENO);
   dup2(nowhere, STDERR_FILENO);
-  const int last = std::ranges::max_element(sockets, {}, &UniqueFd::get)->get();
+  const int last = sockets.empty() ? STDERR_FILENO
+                                   : std::ranges::max_element(sockets, {}, &UniqueFd::get)->get();
   for (int fd = STDERR_FILENO + 1; fd < last; ++fd) {
     if (std::ranges::count(sockets, fd, &UniqueFd::get) == 0) close(fd);
   }
@@ -68,16 +68,16 @@ void wait_for_server_to_end(pid_t server, const std::vector<UniqueFd>& sockets) 
   prctl(PR_SET_PDEATHSIG, kServerHasEnded);
   isolate_watchdog(from_server, sockets);
 
-  std::array<char, 64> message{};
-  if (read(STDIN_FILENO, message.data(), message.size() - 1) <= 0) _exit(0);
-  Attachment attachment;
-  std::istringstream(message.data()) >> attachment.index >> attachment.process;
-
   wait_for_server_to_end(server, sockets);
-  try {
-    disconnect_device(attachment);
-  } catch (const std::exception& error) {
-    log::error("{}: {}", attachment.device().native(), error.what());
+  std::string messages(fcntl(STDIN_FILENO, F_GETPIPE_SZ), '\0');
+  messages.resize(std::max<ssize_t>(read(STDIN_FILENO, messages.data(), messages.size()), 0));
+  std::istringstream words(messages);
+  for (Attachment attachment; words >> attachment.index >> attachment.process;) {
+    try {
+      disconnect_device(attachment);
+    } catch (const std::exception& error) {
+      log::error("{}: {}", attachment.device().native(), error.what());
+    }
   }
   _exit(0);
 }
@@ -85,9 +85,10 @@ void wait_for_server_to_end(pid_t server, const std::vector<UniqueFd>& sockets) 
 }  // namespace
 
 Watchdog::Watchdog(const std::vector<UniqueFd>& sockets) {
-  DISKPORT_ASSERT(!sockets.empty());
   std::array<int, 2> ends{};
-  if (pipe2(ends.data(), O_CLOEXEC) != 0) fail_system(errno, "cannot start the watchdog");
+  // The messages wait in the pipe until the server has ended.
+  if (pipe2(ends.data(), O_CLOEXEC | O_NONBLOCK) != 0)
+    fail_system(errno, "cannot start the watchdog");
   const UniqueFd from_server(ends[0]);
   to_child_ = UniqueFd(ends[1]);
   const pid_t server = getpid();
@@ -97,7 +98,7 @@ Watchdog::Watchdog(const std::vector<UniqueFd>& sockets) {
 }
 
 void Watchdog::watch(const Attachment& attachment) {
-  const std::string message = fmt::format("{} {}", attachment.index, attachment.process);
+  const std::string message = fmt::format("{} {}\n", attachment.index, attachment.process);
   if (write(to_child_.get(), message.data(), message.size()) < 0) {
     log::warning("the watchdog has gone, so after a crash only `diskport detach` ends waiting I/O");
   }

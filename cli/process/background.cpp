@@ -9,15 +9,23 @@
 #include "io/base/assert.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
+#include "io/local/pipe_file.h"
 
 namespace diskport {
 namespace {
 
 [[noreturn]] void wait_for_child(pid_t child, const UniqueFd& from_child,
                                  const Background::ParentCallback& in_parent) {
-  std::array<char, PIPE_BUF> note{};
-  if (TEMP_FAILURE_RETRY(read(from_child.get(), note.data(), note.size() - 1)) > 0) {
-    const int code = in_parent ? in_parent(note.data()) : 0;
+  std::string note;
+  std::array<char, PIPE_BUF> buffer{};
+  // The note ends with a NUL, because a process that the child has forked may keep the pipe open.
+  for (ssize_t got = 1; got > 0 && !note.ends_with('\0');) {
+    got = TEMP_FAILURE_RETRY(read(from_child.get(), buffer.data(), buffer.size()));
+    if (got > 0) note.append(buffer.data(), static_cast<size_t>(got));
+  }
+  if (note.ends_with('\0')) {
+    note.pop_back();
+    const int code = in_parent ? in_parent(note) : 0;
     _exit(std::fflush(stdout) == 0 ? code : 1);
   }
   int status = 0;
@@ -40,7 +48,7 @@ Background::Background(const ParentCallback& in_parent) {
 }
 
 void Background::ready(bool keep_stderr, const std::string& note) {
-  DISKPORT_ASSERT(!note.empty());
+  DISKPORT_ASSERT(note.find('\0') == std::string::npos);
   // The process stays in its session until now, because Ctrl-C and the passphrase prompt need the
   // terminal.
   setsid();
@@ -51,8 +59,12 @@ void Background::ready(bool keep_stderr, const std::string& note) {
     log::switch_to_syslog();
     dup2(nowhere.get(), STDERR_FILENO);
   }
-  if (write(to_parent_.get(), note.data(), note.size()) < 0)
-    log::debug("the parent process has gone");
+  try {
+    write_to_pipe(to_parent_.get(), as_bytes({note.c_str(), note.size() + 1}),
+                  "the parent process");
+  } catch (const Error& error) {
+    log::debug("{}", error.what());
+  }
   to_parent_ = UniqueFd();
 }
 

@@ -19,8 +19,8 @@ class Background {
   explicit Background(const ParentCallback& in_parent = nullptr);
 
   // Lets the parent exit. From then on the log goes to syslog, unless `keep_stderr` is set.
-  // REQUIRES: `note` is not empty, since the parent takes an empty pipe for a failure.
-  void ready(bool keep_stderr, const std::string& note = "ready");
+  // REQUIRES: `note` has no NUL in it.
+  void ready(bool keep_stderr, const std::string& note = "");
 
  private:
   UniqueFd to_parent_;

@@ -16,19 +16,25 @@ from harness import ROOT, require_system_test, run
 from images import noise, write
 
 # Every file system gets this as `file`, which is synced only as far as its journal.
-CONTENT = noise(9_000_000)
+CONTENT = noise(2_000_000)
 DIGEST = hashlib.sha256(CONTENT).hexdigest()
 LOAD_FILE_SYSTEMS = "modprobe -d $kernel -a xfs btrfs vfat nls_cp437 nls_ascii nls_utf8"
 
+# `refused TEXT COMMAND...` demands that the command fails with the text in its message.
+REFUSED = """
+    refused() { if "${@:2}" 2>/run/refusal; then exit 1; fi; cat /run/refusal; grep -qF -- "$1" /run/refusal; }
+"""
+
 SCRIPT = f"""
-    {LOAD_FILE_SYSTEMS} dm_raid raid1 dm_snapshot
+    {LOAD_FILE_SYSTEMS} dm_raid raid1 dm_snapshot dm_crypt xts ecb aes_generic algif_skcipher
     export DM_DISABLE_UDEV=1 LVM_SYSTEM_DIR=/run; mkdir lock
     echo 'activation {{ monitoring = 0 }} backup {{ backup = 0 archive = 0 }}
           global {{ thin_check_executable = "" }}' >lvm.conf
     truncate -s 640M first; truncate -s 128M second
-    printf ',40M,c\\n,120M\\n,,E\\n,300M\\n,128M,8e\\n,4M\\n' | sfdisk -q first
+    printf ',40M,c\\n,120M\\n,,E\\n,300M\\n,128M,8e\\n,16M\\n' | sfdisk -q first
     a=$(losetup -Pf --show first); b=$(losetup -f --show second)
     printf secret | cryptsetup luksFormat -q --type luks1 --pbkdf-force-iterations 1000 ${{a}}p7 -
+    printf secret | cryptsetup open ${{a}}p7 p7 -d -; mkfs.ext4 -q -m 0 -L secret /dev/mapper/p7
     lvm <<END
 vgcreate guest ${{a}}p6 $b
 lvcreate -n span -l 2 guest ${{a}}p6
@@ -42,7 +48,7 @@ lvcreate -n snap -l 1 -s guest/origin
 END
     mkfs.vfat -F 32 -n FAT ${{a}}p1; mkfs.btrfs -q -L butter ${{a}}p2; mkfs.xfs -q -L extents ${{a}}p5
     for name in span stripes mirror thin; do mkfs.ext4 -q -L $name /dev/guest/$name; done
-    for device in ${{a}}p[125] /dev/guest/{{span,stripes,mirror,thin}}; do
+    for device in ${{a}}p[125] /dev/mapper/p7 /dev/guest/{{span,stripes,mirror,thin}}; do
       directory=${{device##*/}}; mkdir $directory; mount $device $directory
       dd if=$HOST/content of=$directory/file bs=1M conv=fsync status=none
     done
@@ -53,11 +59,11 @@ END
 
 # What the kernel can mount without the guest's LVM, and what it cannot.
 PLAIN = ["drive-scsi0/p1", "drive-scsi0/p2", "drive-scsi0/p5", "guest/span", "guest/stripes"]
-SPECIAL = ["guest/mirror", "guest/thin"]
+SPECIAL = ["drive-scsi0/p7", "guest/mirror", "guest/thin"]
 
 
 def linux_guest() -> Path:
-    """A folder with the disks `first` and `second`, and backup.vma.zst of both. It is made once for each script."""
+    """A folder with the disks `first` and `second`, backup.vma.zst of both, and `content`. It is made only once."""
     require_system_test()
     folder = ROOT / "build" / BOOT_FILES.name / f"linux-{zlib.crc32(SCRIPT.encode()):08x}"
     folder.parent.mkdir(parents=True, exist_ok=True)
@@ -68,6 +74,7 @@ def linux_guest() -> Path:
             shutil.rmtree(part, ignore_errors=True)
             part.mkdir()
             write("content", CONTENT)
+            write(part / "content", CONTENT)
             in_guest(SCRIPT, output=part)
             disks = {"drive-scsi0": (part / "first").read_bytes(), "drive-scsi1": (part / "second").read_bytes()}
             run("zstd", "-q", "--rm", write(part / "backup.vma", vma.archive(disks)))

@@ -17,7 +17,7 @@ from images import create, noise, write
         ("check -r all disk.qcow2", "--repair"),
         ("snapshot -l disk.qcow2", "snapshot list"),
         ("info .", "give a file in it"),
-        ("attach -c /dev/nbd3 disk.qcow2", "picks a free device"),
+        ("attach -c /dev/sda disk.qcow2", "not an NBD device"),
         ("serve --selinux-label label disk.qcow2", "socket activation"),
         ("serve --readonly disk.qcow2", "did you mean --read-only?"),
         ("serve --sokcet=socket disk.qcow2", "did you mean --socket?"),
