@@ -19,6 +19,11 @@ class Command {
   virtual void declare(Arguments& arguments) = 0;
   // Returns the exit code. If it throws, the message is printed and the exit code is 1.
   virtual int run(const Arguments& arguments) = 0;
+
+ protected:
+  static OptionSpec json_option(bool& target) {
+    return switch_option("json", 0, target, "Print the result as JSON");
+  }
 };
 
 // A command that works on files and then exits, without serving them.
@@ -33,16 +38,15 @@ class OfflineCommand : public Command {
  protected:
   virtual Task<int> perform() = 0;
   virtual uint64_t cache_size() const { return kDefaultCacheSize; }
-
-  static OptionSpec json_option(bool& target) {
-    return switch_option("json", 0, target, "Print the result as JSON");
-  }
 };
 
 std::unique_ptr<Command> make_serve_command();
 std::unique_ptr<Command> make_reload_command();
 std::unique_ptr<Command> make_attach_command();
 std::unique_ptr<Command> make_detach_command();
+std::unique_ptr<Command> make_mount_command();
+std::unique_ptr<Command> make_umount_command();
+std::unique_ptr<Command> make_list_command();
 std::unique_ptr<Command> make_info_command();
 std::unique_ptr<Command> make_volumes_command();
 std::unique_ptr<Command> make_convert_command();

@@ -44,7 +44,8 @@ struct ExportConfig {
   ExportOptions exported;
   // If this is made, the volume is the source's only export.
   VolumeChoice volume;
-  // The exports are all volumes and disks, under the names of the VolumeTree, and not the parts.
+  // The exports are all volumes and disks, and not the parts. Their names are those of the
+  // VolumeTree, percent-encoded so that any client can write them.
   bool exports_volumes = false;
   Access access;
 

@@ -1,6 +1,7 @@
 #include <algorithm>
 
 #include "io/base/log.h"
+#include "io/base/text.h"
 #include "server/exports/export_source.h"
 
 namespace diskport {
@@ -33,7 +34,12 @@ class FileSource final : public ExportSource {
     const Volume* volume = nullptr;
     if (config().exports_volumes) {
       const VolumeTree* tree = co_await volumes_of(*image);
-      volume = tree->find(name);
+      for (const DiskLayout& disk : tree->disks) {
+        if (percent_encoded(disk.whole.name) == name) volume = &disk.whole;
+      }
+      for (const Volume* each : tree->volumes()) {
+        if (percent_encoded(each->name) == name) volume = each;
+      }
     } else if (!config().volume.is_made()) {
       co_return export_of(image, name);
     } else if (name.empty()) {

@@ -33,7 +33,9 @@ def in_guest(script: str, output: Optional[Path] = None) -> str:
 def libguestfs_environment() -> dict[str, str]:
     """Has libguestfs use the guest's kernel, since a container has none installed."""
     kernel = Path(launch("--kernel").splitlines()[-1])
-    return {
+    return os.environ | {
+        # Nested KVM can hang.
+        "LIBGUESTFS_BACKEND_SETTINGS": "force_tcg",
         "SUPERMIN_KERNEL": str(next(kernel.glob("boot/vmlinuz-*"))),
         "SUPERMIN_MODULES": str(next(kernel.glob("lib/modules/*"))),
         "LIBGUESTFS_CACHEDIR": str(BOOT_FILES),

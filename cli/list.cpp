@@ -1,0 +1,100 @@
+#include <nlohmann/json.hpp>
+
+#include "cli/attach/record.h"
+#include "cli/command.h"
+#include "cli/mount/mount_point.h"
+#include "cli/report.h"
+#include "cli/table.h"
+#include "io/base/log.h"
+
+namespace diskport {
+namespace {
+
+Json json_of_server(const ServerRecord& record) {
+  const pid_t server = record.server();
+  return {{"pid", server != 0 ? Json(server) : Json()}, {"alive", record.is_server_alive()}};
+}
+
+Json json_of_attachment(const RecordedAttachment& recorded) {
+  const Attachment& attachment = recorded.attachment;
+  const AttachedImage image =
+      recorded.record ? AttachedImage::in(*recorded.record) : AttachedImage();
+  const bool is_writable =
+      image.stores_writes || (attachment.is_current() && !attachment.is_read_only());
+  const bool is_temporary = recorded.record && !image.stores_writes;
+  return {{"device", attachment.device().native()},
+          {"source", text_or_null(image.source)},
+          {"part", text_or_null(image.part)},
+          {"mode", !is_writable   ? "read-only"
+                   : is_temporary ? "snapshot"
+                                  : "writable"},
+          {"server", recorded.record ? json_of_server(*recorded.record) : Json()}};
+}
+
+Json json_of_mount(const MountPoint& point) {
+  Json devices = Json::array();
+  for (const Attachment& device : point.devices()) {
+    if (device.is_current()) devices.push_back(device.device().native());
+  }
+  return {{"directory", point.directory().native()},
+          {"source", point.source()},
+          {"mode", point.is_isolated() ? "isolated" : "kernel"},
+          {"devices", devices},
+          {"server", json_of_server(point.record())}};
+}
+
+TableRow row_of_entry(const Json& entry) {
+  const bool is_mount = entry.contains("directory");
+  const auto text_of = [&](const char* key, const char* otherwise) {
+    return entry.contains(key) && entry[key].is_string() ? entry[key].get<std::string>()
+                                                         : otherwise;
+  };
+  const Json& server = entry["server"];
+  std::string state = "?";
+  if (server.is_object()) {
+    state =
+        server["pid"].is_null() ? "running" : fmt::format("running as {}", server["pid"].dump());
+    if (!server["alive"].get<bool>())
+      state = fmt::format("dead; run diskport {}", is_mount ? "umount" : "detach");
+  }
+  return {text_of(is_mount ? "directory" : "device", ""), text_of("source", "?"),
+          text_of("part", ""), text_of("mode", ""), state};
+}
+
+class ListCommand final : public Command {
+ public:
+  std::string name() const override { return "list"; }
+  std::string summary() const override { return "Show what is attached and mounted"; }
+
+  void declare(Arguments& arguments) override { arguments.add(json_option(json_)); }
+
+  int run(const Arguments& /*arguments*/) override {
+    Json report{{"attachments", Json::array()}, {"mounts", Json::array()}};
+    for (const RecordedAttachment& each : recorded_attachments())
+      report["attachments"].push_back(json_of_attachment(each));
+    for (const MountPoint& point : MountPoint::all())
+      report["mounts"].push_back(json_of_mount(point));
+    if (json_) {
+      print_json(report);
+      return 0;
+    }
+    std::vector<TableRow> rows{{"WHERE", "SOURCE", "PART", "MODE", "SERVER"}};
+    for (const Json& entries : report)
+      std::ranges::transform(entries, std::back_inserter(rows), row_of_entry);
+    if (rows.size() > 1) {
+      print_table(std::move(rows));
+    } else {
+      log::info("nothing is attached, and this user has mounted nothing");
+    }
+    return 0;
+  }
+
+ private:
+  bool json_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_list_command() { return std::make_unique<ListCommand>(); }
+
+}  // namespace diskport

@@ -1,0 +1,89 @@
+"""Choosing and finding devices, containers, and the hints of `diskport attach`."""
+from pathlib import Path
+
+import pytest
+
+from guest import in_guest
+from harness import run
+from images import write
+from linux_guest import LOAD_FILE_SYSTEMS, REFUSED, linux_guest
+
+pytestmark = [pytest.mark.system, pytest.mark.uninstrumented]
+
+
+def partitioned(name: str, sector_size: int, label: str) -> None:
+    write("tree/file", b"content\n")
+    run("truncate", "-s", "16M", name)
+    run("fdisk", "-b", sector_size, name, input="g\nn\n\n\n+8M\nw\n")
+    run("mkfs.ext4", "-qF", "-b", 4096, "-L", label, "-d", "tree", "-E", "offset=1048576", name, "8M")
+
+
+def test_devices_are_chosen_listed_and_found_by_their_image() -> None:
+    partitioned("large.raw", 4096, "';touch pwned\n`")
+    output = in_guest(
+        REFUSED
+        + f"""
+        cp $HOST/large.raw .; mount -t tmpfs none /mnt
+        [ $(diskport attach -r large.raw /dev/nbd5 2>hints) = /dev/nbd5 ]; [ $(blockdev --getss /dev/nbd5) = 4096 ]
+        grep -v '^diskport: ' hints >pasted; cat pasted; bash -e pasted
+        [ ! -e pwned ]; [ $(cat /mnt/nbd5p1/file) = content ]; umount /mnt/nbd5p1
+        refused 'has attached something there' diskport attach -r -c /dev/nbd5 large.raw
+        [ $(diskport attach -s -P1 --sector-size 512 -c /dev/nbd40 large.raw) = /dev/nbd40 ]
+        [ $(blockdev --getss --getsize64 /dev/nbd40 | paste -sd,) = 512,8388608 ]
+        diskport list; diskport list --json | tr -d ' \\n'; echo
+        refused 'give one of /dev/nbd5, /dev/nbd40' diskport detach large.raw
+        kill -9 $(cat /sys/block/nbd40/pid); until diskport list | grep 'nbd40.*dead'; do sleep 0.1; done
+        diskport detach /dev/nbd40; ln -s large.raw link; diskport detach link
+        refused 'not an attached image' diskport detach large.raw
+        [ -z "$(diskport list)" ]
+
+        # A record from the first release.
+        echo writable >/run/diskport-attach/nbd7.99999; diskport list | grep 'nbd7  *?  *writable  *dead'
+        refused 'may be lost' diskport detach /dev/nbd7
+
+        {LOAD_FILE_SYSTEMS}
+        for copy in 1 2; do diskport attach -s {linux_guest()}/first 2>hints$copy; bash -e hints$copy; done
+        cat hints2; [ $(grep -c ' /mnt/nbd.* xfs ' /proc/mounts) = 2 ]; [ $(grep -c ' btrfs ' /proc/mounts) = 1 ]
+    """
+    )
+    assert '"device":"/dev/nbd40","source":"/run/large.raw","part":"p1","mode":"snapshot"' in output
+    assert "skip the journal, so the files that were written last may be missing" in output
+    assert "xfs, label extents" in output and "in the volume group guest" in output
+    assert "diskport mount large.raw DIR" in output and "vgchange" not in output
+
+
+def test_attach_works_in_a_container_or_says_what_to_change() -> None:
+    partitioned("disk.raw", 512, "root")
+    Path("container.sh").write_text(
+        REFUSED
+        + """
+        mount -t tmpfs none /dev; mknod -m 666 /dev/null c 1 3; mknod /dev/nbd1p1 b 1 1
+        mount -o remount,ro /dev; refused 'cannot create its node' diskport attach disk.raw
+        mount -o remount,rw /dev
+        device=$(diskport attach disk.raw); [ $device = /dev/nbd1 ]
+        mount ${device}p1 mnt; echo written >mnt/new
+        refused 'umount /run/mnt' diskport detach $device
+        umount mnt; diskport detach disk.raw; [ ! -e /sys/block/nbd1/pid ]
+        diskport mount disk.raw files; [ $(cat files/disk/p1/new) = written ]
+        diskport umount files; [ ! -e /sys/block/nbd1/pid ]
+
+        device=$(diskport attach -r disk.raw)
+        kill -9 $(diskport list --json | sed -n 's/.*"pid": \\(.*\\),/\\1/p' | tail -1)
+        while [ -e /sys/block/nbd1/pid ]; do sleep 0.1; done; diskport detach $device
+        """
+    )
+    in_guest(
+        REFUSED
+        + """
+        cp $HOST/disk.raw .; mkdir mnt; truncate -s 1M other.raw; diskport attach other.raw
+        unshare --net --mount --pid --fork --mount-proc bash -eux $HOST/container.sh
+        [ "$(debugfs -R 'cat new' 'disk.raw?offset=1048576')" = written ]
+        refused 'this is a user namespace' unshare --user --map-root-user diskport attach -r disk.raw
+        refused 'cap-add SYS_ADMIN' setpriv --bounding-set -sys_admin diskport attach -r disk.raw
+
+        mkdir cgroup; mount -t cgroup -o devices none cgroup; mkdir cgroup/box
+        echo 'b 43:* rw' >cgroup/box/devices.deny
+        refused 'device-cgroup-rule' sh -c 'echo $$ >cgroup/box/tasks; diskport attach -r disk.raw'
+        [ $(diskport list | wc -l) = 2 ]
+    """
+    )
