@@ -20,7 +20,8 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// The page cache is not there to even out the pace of decoding and of the storage, so these do.
+// Writes bypass the page cache, so this many batches are queued to keep both the decoder and the
+// storage busy.
 constexpr size_t kBatchesInFlight = 8;
 
 // One part, and what becomes of it.
@@ -51,9 +52,8 @@ class Converter {
       source_.select(entry.first);
     }
     const uint64_t total = co_await source_.bytes_to_read();
-    const bool has_disk =
-        std::ranges::any_of(outputs_, [](const auto& entry) { return entry.second.part.is_disk; });
-    Progress progress(source_.name(), "converting", total, std::chrono::seconds(has_disk ? 0 : 1));
+    Progress progress(source_.name(), "converting", total,
+                      std::chrono::seconds(disk_count() != 0 ? 0 : 1));
     co_await copy(progress);
     for (const auto& entry : outputs_) co_await entry.second.target->close();
     progress.finish();
@@ -61,6 +61,11 @@ class Converter {
   }
 
  private:
+  ptrdiff_t disk_count() const {
+    return std::ranges::count_if(outputs_,
+                                 [](const auto& entry) { return entry.second.part.is_disk; });
+  }
+
   size_t chosen_part() const {
     const std::string name = conversion_.volume.is_made() ? "" : conversion_.part;
     if (const std::optional<size_t> part = find_part(image_info_, name)) return *part;
@@ -69,12 +74,12 @@ class Converter {
 
   void plan_file() {
     const size_t chosen = chosen_part();
-    outputs_.emplace(chosen,
-                     Output{image_info_.parts[chosen], conversion_.target, conversion_.format});
+    const PartInfo& part = image_info_.parts[chosen];
+    outputs_.emplace(chosen, Output{part, conversion_.target, conversion_.format});
     if (conversion_.part.empty() &&
         std::ranges::count(image_info_.parts, true, &PartInfo::is_disk) > 1) {
       log::warning("{}: only {} is converted; to get its other disks too, give a directory",
-                   source_.name(), image_info_.parts[chosen].name);
+                   source_.name(), part.name);
     }
   }
 
@@ -93,7 +98,7 @@ class Converter {
       outputs_.emplace(index, Output{part, fs::path(conversion_.target) / name, format});
     }
     const std::string data_file(conversion_.format->traits().data_file_option);
-    if (outputs_.size() > 1 && conversion_.create_options.format_options.contains(data_file))
+    if (disk_count() > 1 && conversion_.create_options.format_options.contains(data_file))
       fail(EINVAL, "{} can serve only one disk; convert them one by one", data_file);
     directory_.emplace(conversion_.target);
   }
@@ -116,6 +121,8 @@ class Converter {
     if (conversion_.target == "-") {
       if (output.part.is_disk && isatty(STDOUT_FILENO) != 0)
         fail(EINVAL, "standard output is a terminal; redirect it, or give a file");
+      if (fs::is_regular_file(path_of_descriptor(STDOUT_FILENO), ignored))
+        require_other_than(image.sources, "/dev/stdout");
       if (source_.is_in_order(part)) co_return make_stdout_target();
       co_return co_await make_spooled_stdout_target(output.part.size);
     }
@@ -167,7 +174,9 @@ class Converter {
       output.target->publish();
       if (conversion_.target == "-") continue;
       log::info("{}: {}{}", output.path.native(), human_size(output.part.size),
-                output.part.is_disk ? fmt::format(", {}", output.format->name()) : "");
+                output.part.is_disk || output.format != &raw_driver()
+                    ? fmt::format(", {}", output.format->name())
+                    : "");
     }
   }
 

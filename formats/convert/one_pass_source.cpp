@@ -2,6 +2,8 @@
 
 #include "formats/convert/source.h"
 #include "formats/image/registry.h"
+#include "io/async/runtime.h"
+#include "io/async/scheduler.h"
 #include "io/file/watched_file.h"
 #include "io/stream/verified_stream.h"
 
@@ -18,20 +20,15 @@ class OnePassSource final : public ConversionSource {
         content_(std::make_shared<WatchedFile>(
             std::move(stored), [this](HostOffset offset) { bytes_read_ = offset.value(); })) {}
 
-  Task<> read_header(const std::string& format) {
-    ByteVector head = co_await read_head(*content_);
-    if (content_->size() == 0)
-      fail(EINVAL, "{}: it is empty; check the program that writes to it", name());
-    if (const StreamCodec* codec = recognise_stream(head)) {
-      content_ = stream_ = std::make_shared<VerifiedStream>(content_, *codec);
-      head = co_await read_head(*content_);
+  Task<> start(const std::string& format) {
+    try {
+      co_await read_header(format);
+    } catch (const DamagedArchive&) {
+      throw;
+    } catch (const Error& error) {
+      if (error.code() != EBADMSG) throw;
+      fail(EBADMSG, "{}; use another copy", error.what());
     }
-    const Driver& driver = format.empty() ? probe_format(head, name()) : *find_driver(format);
-    if (!can_extract(driver)) {
-      fail(ESPIPE, "{}: only the format {} can be read from a pipe, and this is {}; give a file",
-           name(), list_formats(can_extract), driver.name());
-    }
-    extractor_ = co_await driver.extract(*content_);
   }
 
   const std::string& name() const override { return content_->name(); }
@@ -40,6 +37,8 @@ class OnePassSource final : public ConversionSource {
   Task<uint64_t> bytes_to_read() override { co_return stored_size_; }
   uint64_t bytes_read() const override { return bytes_read_; }
   Task<> close() override {
+    // The decoder may be waiting for a pipe whose writer has stalled.
+    Scheduler::current().runtime().is_stopping = true;
     if (stream_) co_await stream_->close();
   }
 
@@ -57,6 +56,25 @@ class OnePassSource final : public ConversionSource {
   }
 
  private:
+  Task<> read_header(const std::string& format) {
+    ByteVector head = co_await read_head(*content_);
+    if (const StreamCodec* codec = recognise_stream(head)) {
+      content_ = stream_ = std::make_shared<VerifiedStream>(content_, *codec);
+      head = co_await read_head(*content_);
+    }
+    if (content_->size() < head.size())
+      fail(EINVAL, "{}: it ends after {} bytes; check the program that writes it", name(),
+           content_->size());
+    const Driver& driver = format.empty() ? probe_format(head, name()) : *find_driver(format);
+    if (!can_extract(driver)) {
+      fail(ESPIPE,
+           "{}: only the format {} can be read from a pipe, and it does not start like that; give "
+           "a file",
+           name(), list_formats(can_extract));
+    }
+    extractor_ = co_await driver.extract(*content_);
+  }
+
   const uint64_t stored_size_;
   const FileId id_;
   std::atomic<uint64_t> bytes_read_ = 0;  // The stream's thread sets it.
@@ -71,7 +89,7 @@ class OnePassSource final : public ConversionSource {
 Task<std::unique_ptr<ConversionSource>> open_one_pass_source(std::shared_ptr<File> stored,
                                                              FileId id, std::string format) {
   auto source = std::make_unique<OnePassSource>(std::move(stored), std::move(id));
-  if (const std::exception_ptr failure = co_await failure_of(source->read_header(format))) {
+  if (const std::exception_ptr failure = co_await failure_of(source->start(format))) {
     co_await source->close();
     std::rethrow_exception(failure);
   }

@@ -14,7 +14,7 @@ bool needs_random_access(const ConversionSource::Request& request) {
          !request.open.selection.snapshot.empty();
 }
 
-// Only the disks of an archive are stored out of order.
+// One pass gives a disk's clusters out of order, which standard output cannot take.
 bool is_one_pass_enough(const ProbedFile& probed, const ConversionSource::Request& request) {
   if (!probed.driver->traits().can_extract || needs_random_access(request)) return false;
   if (!request.part_in_order) return true;

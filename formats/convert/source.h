@@ -11,7 +11,7 @@ class ConversionSource : public Extractor {
     std::string path;  // "-" is standard input.
     OpenOptions open;
     VolumeChoice volume;  // If this is made, the volume is the only part.
-    // The part that has to come front to back, if that can be had.
+    // The part that goes to standard output. It is read front to back, unless the source is a pipe.
     std::optional<std::string> part_in_order;
   };
 
@@ -27,7 +27,8 @@ class ConversionSource : public Extractor {
   // Returns how many bytes have to be read for the selected parts, or File::kUnknownSize.
   virtual Task<uint64_t> bytes_to_read() = 0;
   virtual uint64_t bytes_read() const = 0;
-  // This must be awaited before the source is destroyed. It does not fail.
+  // This must be awaited before the source is destroyed. It may tell the runtime to stop, and does
+  // not fail.
   virtual Task<> close() { co_return; }
 };
 

@@ -58,6 +58,13 @@ void warn_if_not_followed(const std::filesystem::path& image, const NamedFile& b
   }
 }
 
+std::filesystem::path resolved(const std::filesystem::path& path) {
+  std::error_code error;
+  const std::filesystem::path real =
+      std::filesystem::weakly_canonical(std::filesystem::absolute(path), error);
+  return error ? path : real;
+}
+
 // Gives a new image its data file, which has no name yet.
 class NewDataFile final : public NamedFileOpener {
  public:
@@ -94,7 +101,7 @@ Task<std::unique_ptr<UnpublishedImage>> UnpublishedImage::create(NewImage image,
       name != create_options.format_options.end() && !name->first.empty()) {
     require_plain_name(image.path, name->second);
     const std::filesystem::path path = image.path.parent_path() / name->second;
-    if (path.lexically_normal() == image.path.lexically_normal()) {
+    if (resolved(path) == resolved(image.path)) {
       fail(EINVAL, "{}: an image cannot be its own data file", path.native());
     }
     require_other_than(image.sources, path);

@@ -7,8 +7,8 @@
 namespace diskport::vma {
 
 // The clusters of a device that have been listed so far. A backup lists them in order, except for
-// those that the guest was about to overwrite. So the set forgets its complete start, and takes
-// memory only for the clusters that have come early.
+// those that the guest was about to overwrite. So the set keeps only a count for the leading run of
+// clusters, and a bitmap, in pages, for those that have come early.
 class ClusterSet {
  public:
   static constexpr uint64_t kClustersPerPage = 512;

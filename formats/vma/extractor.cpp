@@ -3,11 +3,12 @@
 #include "formats/vma/boot_disk.h"
 #include "formats/vma/cluster_set.h"
 #include "formats/vma/extent_header.h"
+#include "io/base/log.h"
 
 namespace diskport::vma {
 namespace {
 
-// This is 56 MiB, and enough for 16 TiB of disks in any order.
+// This limits all ClusterSets to 56 MiB, which is enough for 16 TiB of disks in any order.
 constexpr size_t kMaxPagesInMemory = size_t{1} << 19;
 
 class VmaExtractor final : public Extractor {
@@ -66,13 +67,18 @@ class VmaExtractor final : public Extractor {
       if (slot.device == 0) continue;
       const Device& device = *header_.find_device(slot.device);
       const auto part = static_cast<size_t>(&device - header_.devices.data());
-      if (slot.cluster < device.clusters()) note_listed(part, slot.cluster);
+      if (slot.cluster < device.clusters()) {
+        note_listed(part, slot.cluster);
+      } else if (is_selected_[part] && slot.mask != 0 && !std::exchange(has_surplus_, true)) {
+        log::warning("{}: {} has more data than the header declares, and the rest is left out",
+                     file_.name(), device.name);
+      }
       for (uint64_t block = 0; block < kBlocksPerCluster;) {
         const unsigned rest = unsigned{slot.mask} >> block;
         const bool is_stored = (rest & 1) != 0;
         const auto blocks = std::min<uint64_t>(
             is_stored ? std::countr_one(rest) : std::countr_zero(rest), kBlocksPerCluster - block);
-        // The last cluster may reach past the end of the device, and surplus RAM state lies there.
+        // What lies past the end of the device is cut off.
         const uint64_t offset =
             std::min((slot.cluster * kClusterSize) + (block * kBlockSize), device.size);
         if (is_selected_[part]) {
@@ -92,8 +98,10 @@ class VmaExtractor final : public Extractor {
       report_damage(
           fmt::format("cluster {} of {} is listed twice", cluster, header_.devices[part].name));
     pages_in_memory_ += listed.pages_in_memory();
-    if (pages_in_memory_ > kMaxPagesInMemory)
-      report_damage("its clusters are too scattered to keep track of in one pass");
+    if (pages_in_memory_ > kMaxPagesInMemory) {
+      fail(E2BIG, "{}: its clusters are too scattered for one pass; {} to read it through an index",
+           file_.name(), Remedy::kSalvage);
+    }
   }
 
   void require_all_listed() const {
@@ -113,6 +121,7 @@ class VmaExtractor final : public Extractor {
   size_t pages_in_memory_ = 0;  // of all the sets
   Batch configs_;               // The selected ones, until they have been returned.
   bool needs_extents_ = false;
+  bool has_surplus_ = false;
 };
 
 }  // namespace

@@ -24,7 +24,8 @@ bool give_name(const UniqueFd& nameless, const std::filesystem::path& path) {
                 AT_SYMLINK_FOLLOW) == 0;
 }
 
-// This is tried out on an empty file, since it would be too late to learn it from a finished one.
+// Tests on an empty file that linkat() works here, since finding that out from the finished file
+// would lose it.
 bool can_give_name(const std::filesystem::path& path) {
   const UniqueFd trial = open_nameless(path.parent_path(), 0600);
   return trial && give_name(trial, path) && unlink(path.c_str()) == 0;
@@ -60,9 +61,10 @@ NewFile::NewFile(const std::filesystem::path& path, bool overwrite, const FileOp
     : path_(path), is_synced_(options.cache != CacheMode::kUnsafe) {
   std::shared_ptr<const LocalLocation> old;
   if (struct stat status{}; lstat(path.c_str(), &status) == 0) {
+    if (stat(path.c_str(), &status) == 0 && !S_ISREG(status.st_mode))
+      fail(EINVAL, "{}: not a regular file; choose another path", path.native());
     if (!overwrite) refuse_to_overwrite(path);
     old = LocalLocation::find(path);
-    if (!old->is_file()) fail(EINVAL, "{}: not a regular file; choose another path", path.native());
     replaced_ = old->open({.writable = true, .locking = options.locking});
     path_ = old->canonical_name();
   } else if (errno != ENOENT) {

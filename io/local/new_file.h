@@ -17,8 +17,8 @@ int rename_without_replacing(const char* from, const char* to);
 void sync_directory(const std::filesystem::path& path);
 
 // A file that appears at its path only when it is complete, and is deleted unless it has been
-// published. Until then it has no name, so that not even a crash leaves it behind, or a temporary
-// one if the file system needs that. Any call may block.
+// published. Until then it has no name (O_TMPFILE), so not even a crash leaves it behind. On a file
+// system without that feature, it has a temporary name. Any call may block.
 class NewFile {
  public:
   // Fails if something is at `path`, unless `overwrite` is set and it is a file that is not in use.

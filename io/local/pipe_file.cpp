@@ -9,17 +9,15 @@
 namespace diskport {
 namespace {
 
-// Repeats a read or a write until it makes progress or fails. Whoever shares the descriptor may
-// have made it non-blocking.
-template <typename Transfer>
-ssize_t transfer_when_ready(int fd, short event, Transfer transfer) {
-  for (;;) {
-    const ssize_t result = transfer();
-    if (result >= 0 || (errno != EAGAIN && errno != EINTR)) return result;
-    pollfd ready{.fd = fd, .events = event, .revents = 0};
-    poll(&ready, 1, -1);
-  }
+// Returns false if nothing has happened within a tenth of a second.
+bool wait_for(int fd, short event) {
+  constexpr int kMilliseconds = 100;
+  pollfd ready{.fd = fd, .events = event, .revents = 0};
+  return poll(&ready, 1, kMilliseconds) > 0;
 }
+
+// Whoever shares a descriptor may have made it non-blocking.
+bool should_try_again(ssize_t result) { return result < 0 && (errno == EAGAIN || errno == EINTR); }
 
 }  // namespace
 
@@ -29,18 +27,24 @@ PipeFile::PipeFile(UniqueFd fd, std::string name) : fd_(std::move(fd)), name_(st
 }
 
 Task<size_t> PipeFile::read_next(Bytes into) {
-  return run_blocking([this, into] {
-    const ssize_t got = transfer_when_ready(
-        fd_.get(), POLLIN, [&] { return ::read(fd_.get(), into.data(), into.size()); });
-    if (got < 0) fail_system(errno, "{}: cannot read it", name_);
-    return static_cast<size_t>(got);
+  return run_blocking([this, into, &runtime = Scheduler::current().runtime()] {
+    while (!runtime.is_stopping) {
+      if (!wait_for(fd_.get(), POLLIN)) continue;
+      const ssize_t got = ::read(fd_.get(), into.data(), into.size());
+      if (got >= 0) return static_cast<size_t>(got);
+      if (!should_try_again(got)) fail_system(errno, "{}: cannot read it", name_);
+    }
+    fail(ECANCELED, "{}: reading it has been given up", name_);
   });
 }
 
 void write_to_pipe(int fd, ConstBytes data, std::string_view name) {
   while (!data.empty()) {
-    const ssize_t put =
-        transfer_when_ready(fd, POLLOUT, [&] { return write(fd, data.data(), data.size()); });
+    const ssize_t put = write(fd, data.data(), data.size());
+    if (should_try_again(put)) {
+      wait_for(fd, POLLOUT);
+      continue;
+    }
     if (put <= 0) fail_system(put == 0 ? ENOSPC : errno, "{}: cannot write to it", name);
     data = data.subspan(static_cast<size_t>(put));
   }

@@ -6,6 +6,7 @@
 namespace diskport {
 
 // What comes out of a pipe, a socket or a tape, or any other descriptor from its current position.
+// Reads fail once the runtime is stopping.
 class PipeFile final : public OnePassFile {
  public:
   PipeFile(UniqueFd fd, std::string name);

@@ -15,8 +15,8 @@ Task<VerifiedStream::Step> VerifiedStream::decode_step() {
 }
 
 Task<> VerifiedStream::take_step() {
-  // The decoder needs a second step in its queue, or it would wait for this loop after each. The
-  // first step goes alone, since a reader may want only the header.
+  // Two segments are queued behind the awaited one, so that the decoder never waits for the event
+  // loop. The first is decoded alone, since a reader may want only the header.
   constexpr size_t kStepsAhead = 2;
   const size_t depth = current_.segment ? kStepsAhead + 1 : 1;
   current_.segment.reset();

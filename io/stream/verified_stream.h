@@ -26,6 +26,7 @@ class VerifiedStream final : public OnePassFile {
   Task<> close();
 
  private:
+  // The result of one call of the decoder.
   struct Step {
     std::optional<Segment> segment;  // Absent at the end of the stream.
     std::string damage;              // What the decoder had found by the end of the segment.

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import vma
-from harness import DISKPORT, GIB, KIB, MIB, TIB, Server, Word, attempt, corpus, refusal, run, wait_until
+from harness import DISKPORT, GIB, KIB, MIB, PATIENCE, TIB, Server, Word, attempt, corpus, refusal, run, wait_until
 from images import (
     assert_clean,
     assert_same,
@@ -195,6 +195,22 @@ def test_damage_leaves_no_file_and_keeps_the_old_one(how: str, cause: str) -> No
     assert Path("vm/drive-scsi1.raw").read_bytes()[8 * MIB : 9 * MIB] == DISK[8 * MIB : 9 * MIB]
 
 
+def test_a_stalled_pipe_does_not_hold_an_error_back() -> None:
+    pieces = vma.pieces({"drive-scsi0": noise(20 * MIB)})
+    pieces[4] = pieces[3]
+    stream = compress("zstd", b"".join(pieces)).read_bytes()
+    with subprocess.Popen([DISKPORT, "convert", "-", "disk"], stdin=subprocess.PIPE, bufsize=0) as process:
+        assert process.stdin
+        process.stdin.write(stream[: 18 * MIB])
+        assert process.wait(PATIENCE) == 1
+
+
+def test_ram_state_may_have_gaps_and_a_surplus() -> None:
+    write("old.vma", vma.header({"vmstate": 128 * KIB}, {}) + vma.extent([(1, 1, b"kept"), (1, 2, b"surplus")]))
+    assert "the rest is left out" in restore("old.vma", "vm/")
+    assert Path("vm/vmstate").read_bytes() == bytes(64 * KIB) + b"kept".ljust(64 * KIB, b"\0")
+
+
 def test_a_cut_image_is_not_padded_with_zeros() -> None:
     os.truncate(convert(noise(2 * MIB), "cut.qcow2"), MIB)
     assert "--salvage" in refusal("convert", "cut.qcow2", "copy") and not Path("copy").exists()
@@ -211,6 +227,7 @@ def test_nothing_is_overwritten_without_force_and_never_the_source_or_an_image_i
     assert "the source is read from it" in refusal("convert", "--force", "top.qcow2", "base.qcow2")
     with open("backup", "rb") as archive:
         assert "the source is read from it" in refusal("convert", "--force", "-", "backup", stdin=archive)
+    assert "the source is read from it" in shell("! diskport convert base.qcow2 - 2>&1 >>base.qcow2")
     with Server("top.qcow2"):
         assert "in use" in refusal("convert", "--force", "backup", "top.qcow2")
         assert "--force-share" in refusal("convert", "top.qcow2", "copy")
@@ -228,12 +245,14 @@ def test_the_names_in_an_archive_stay_inside_the_directory() -> None:
     "arguments, message",
     [
         ("-O qcow2 backup -", "only a raw disk can go to standard output"),
-        ("- new", "standard input: it is empty"),
+        ("- new", "standard input: it ends after 0 bytes"),
         ("-P1 - new", "it can be read only once"),
         ("-o cluster_size=4k backup new", 'raw has no option "cluster_size"'),
         ("-O qcow2 -o backing_file=other backup new", 'no option "backing_file"'),
         ("-O qcow2 -o data_file=data backup vm/", "convert them one by one"),
         ("backup missing/new", "missing/new: cannot create it"),
+        ("-O qcow2 -o data_file=../work/new backup new", "cannot be its own data file"),
+        ("backup /dev/null", "not a regular file"),
         ("-p backup new", "the progress is always shown"),
     ],
 )
@@ -245,7 +264,7 @@ def test_a_mistake_is_explained(arguments: str, message: str) -> None:
 
 def test_only_a_vma_comes_from_a_pipe() -> None:
     with create("disk.qcow2").open("rb") as image:
-        assert "and this is qcow2; give a file" in refusal("convert", "-", "new", stdin=image)
+        assert "does not start like that; give a file" in refusal("convert", "-", "new", stdin=image)
 
 
 @pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGTERM])
