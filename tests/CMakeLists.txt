@@ -14,7 +14,8 @@ foreach(yardstick IN ITEMS floor saturate)
 endforeach()
 
 if(DISKPORT_SANITIZE MATCHES fuzzer)
-  add_executable(diskport_fuzz fuzz/main.cpp fuzz/format_targets.cpp fuzz/protocol_targets.cpp)
+  add_executable(diskport_fuzz fuzz/main.cpp fuzz/format_targets.cpp fuzz/protocol_targets.cpp
+                               fuzz/volume_target.cpp)
   target_link_libraries(diskport_fuzz PRIVATE diskport_server)
   target_link_options(diskport_fuzz PRIVATE -fsanitize=fuzzer)
 endif()

@@ -90,6 +90,34 @@ Task<> use_archive(std::string_view format_name, ConstBytes input) {
   co_await use_files(driver, files, mode);
 }
 
+// Aborts if one pass accepts an archive and the index finds damage in it, or gives other bytes.
+Task<> extract_and_compare(const Driver& driver, ConstBytes input) {
+  ImageFiles files{.file = file_of(input)};
+  const std::unique_ptr<Extractor> extractor = co_await driver.extract(*files.file);
+  for (size_t part = 0; part < extractor->image_info().parts.size(); ++part)
+    extractor->select(part);
+  std::vector<Batch> batches;
+  for (std::optional<Batch> batch = co_await extractor->next(); batch;
+       batch = co_await extractor->next()) {
+    if (batches.size() < 4) batches.push_back(std::move(*batch));
+  }
+  files.index = std::make_shared<IndexFile>(std::make_shared<MemoryFile>(), HostOffset(0));
+  files.scan = co_await driver.scan(*files.file, *files.index, false);
+  if (!files.scan.damage.empty()) std::abort();
+  const OpenContext context{.cache = Scheduler::current().runtime().cache};
+  const OpenedParts opened = co_await driver.open(files, context);
+  for (const Batch& batch : batches) {
+    for (const PartRange& range : batch.ranges) {
+      const std::shared_ptr<Layer>& layer = opened.parts[range.part].layer;
+      const BackingChain chain(std::vector<std::shared_ptr<Layer>>(1, layer), layer->size());
+      ByteVector indexed(range.length);
+      co_await chain.read(range.offset, indexed);
+      if (range.is_zero() ? !is_all_zero(indexed) : !std::ranges::equal(indexed, range.bytes()))
+        std::abort();
+    }
+  }
+}
+
 void seal_with_md5(Bytes header, size_t field) {
   zero_bytes(header.subspan(field, sizeof(vma::Md5)));
   copy_bytes(vma::md5_of(header), header.subspan(field));
@@ -166,6 +194,7 @@ Task<> fuzz_vma(ConstBytes input) {
   reader.take(kHeaderSizeOffset);
   if (const uint32_t size = reader.take<Be32>(); size >= 64 && size <= archive.size())
     seal_with_md5(Bytes(archive).first(size), kHeaderMd5Offset);
+  co_await try_to(extract_and_compare(*find_driver("vma"), archive));
   co_await use_archive("vma", archive);
 }
 

@@ -146,6 +146,42 @@ def indexes() -> Iterator[bytes]:
     yield b"diskport index\r\n\2\0\0\0" + bytes(84)
 
 
+def physical_volume() -> bytes:
+    """It has a linear, a striped and a thin volume, and a snapshot. The target adds the checksums."""
+
+    def volume(name: str, *segments: str) -> str:
+        body = "".join(
+            f"segment{number + 1} {{ start_extent = {2 * number} extent_count = 2 {segment} }}\n"
+            for number, segment in enumerate(segments)
+        )
+        return f'{name} {{ status = ["VISIBLE"] segment_count = {len(segments)} {body} }}\n'
+
+    linear = 'type = "striped" stripe_count = 1 stripes = ["pv0", %d]'
+    text = (
+        'vg { id = "group" seqno = 1 extent_size = 16 # a comment\n'
+        f'physical_volumes {{ pv0 {{ id = "{"p" * 32}" pe_start = 16 pe_count = 100 }} }} logical_volumes {{'
+        + volume("a", linear % 4, linear % 0)
+        + volume("b", 'type = "striped" stripe_count = 2 stripe_size = 8 stripes = ["pv0", 8, "pv0", 20]')
+        + volume("c", 'type = "thin"')
+        + volume("snapshot0", 'type = "snapshot" origin = "a" cow_store = "b"')
+        + "} }"
+    ).encode()
+    label = struct.pack(
+        "<8sQ4xI8s32s7Q", b"LABELONE", 1, 32, b"LVM2 001", b"p" * 32, 1 << 20, 8192, 0, 0, 0, 1024, 4096
+    )
+    area = struct.pack("<4x16sI4Q", b" LVM2 x[5A%r0N*>", 1, 1024, 4096, 512, len(text))
+    return bytes(512) + label.ljust(512, b"\0") + area.ljust(512, b"\0") + text
+
+
+def disks() -> Iterator[bytes]:
+    yield physical_volume()
+    yield physical_volume().replace(b'"snapshot"', b'"mirror"  ')
+    for sector_size, keys in ((512, "g;n;;;+8;"), (4096, "g;n;;;+8;"), (512, "o;n;p;;;+4;n;e;;;;n;;+2;n;;+2;")):
+        disk = write("seed.raw", bytes(1536 << 10))
+        run("fdisk", "-b", sector_size, disk, input=keys.replace(";", "\n") + "w\n")
+        yield disk.read_bytes()[: 24 << 10]
+
+
 SEEDS = {
     "negotiation": negotiation,
     "transmission": transmission,
@@ -156,6 +192,7 @@ SEEDS = {
     "stream": streams,
     "salvage": damaged_streams,
     "index": indexes,
+    "volumes": disks,
 }
 
 

@@ -19,6 +19,7 @@ Task<> fuzz_xen(ConstBytes input);
 Task<> fuzz_stream(ConstBytes input);
 Task<> fuzz_salvage(ConstBytes input);
 Task<> fuzz_index(ConstBytes input);
+Task<> fuzz_volumes(ConstBytes input);
 
 using FuzzTarget = Task<> (*)(ConstBytes);
 
@@ -31,7 +32,8 @@ inline std::map<std::string_view, FuzzTarget> fuzz_targets() {
           {"xen", fuzz_xen},
           {"stream", fuzz_stream},
           {"salvage", fuzz_salvage},
-          {"index", fuzz_index}};
+          {"index", fuzz_index},
+          {"volumes", fuzz_volumes}};
 }
 
 }  // namespace diskport::test

@@ -15,6 +15,11 @@ TEST(Text, PrintableEscapesControlsAndStrayBytesOnly) {
 
 TEST(Text, PercentEncoding) { EXPECT_EQ(percent_encoded("a/b c?&%\xff"), "a/b%20c%3F%26%25%FF"); }
 
+TEST(Text, AFileNameIsOneComponentThatIsNotHidden) {
+  EXPECT_EQ(file_name_for("drive-scsi0.raw"), "drive-scsi0.raw");
+  EXPECT_EQ(file_name_for("../a%\n"), "%2E.%2Fa%25%0A");
+}
+
 TEST(Text, HumanSizes) {
   EXPECT_EQ(human_size(0), "0 B");
   EXPECT_EQ(human_size(1023), "1023 B");
