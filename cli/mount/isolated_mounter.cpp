@@ -1,6 +1,6 @@
 #include <sys/stat.h>
 
-#include <map>
+#include <deque>
 #include <set>
 
 #include "cli/mount/guestfish.h"
@@ -16,7 +16,8 @@ namespace {
 // The calls block.
 class Appliance {
  public:
-  Appliance(Guestfish& guestfish, const VolumeTree& tree) : guestfish_(guestfish), tree_(tree) {
+  Appliance(Guestfish& guestfish, const VolumeTree& tree, Keyring& keyring)
+      : guestfish_(guestfish), tree_(tree), keyring_(keyring) {
     for (const Volume* volume : tree.volumes()) {
       if (std::optional<MountOutcome> outcome = first_outcome_for(*volume))
         outcomes_.push_back(std::move(*outcome));
@@ -42,39 +43,25 @@ class Appliance {
     }
     const std::vector<std::string> devices = guestfish_.run({"list-devices"});
     for (size_t index = 0; index < std::min(devices.size(), disks.size()); ++index) {
-      names_[devices[index]] = disks[index]->whole.name;
+      if (disks[index]->table_type.empty()) add_device(devices[index], disks[index]->whole.name);
       for (const Volume& partition : disks[index]->partitions)
-        names_[devices[index] + partition.name.substr(partition.name.rfind('p') + 1)] =
-            partition.name;
+        add_device(devices[index] + partition.name.substr(partition.name.rfind('p') + 1),
+                   partition.name);
     }
-    for (const std::string& device : guestfish_.run({"lvs"})) names_[device] = name_of(device);
-  }
-
-  void unlock_all(Keyring& keyring) {
-    for (const auto& [device, name] : std::map(names_)) {
-      const Volume* volume = tree_.find(name);
-      if (volume == nullptr || volume->content.usage != "crypto") continue;
-      try {
-        unlock(device, name, keyring);
-      } catch (const Error& error) {
-        const std::string_view message = error.what();
-        outcome_of(name).note =
-            message.substr(message.starts_with(name + ": ") ? name.size() + 2 : 0);
-      }
-    }
+    add_stacked_devices();
   }
 
   std::vector<MountOutcome> mount_all() {
-    for (const std::string& line : guestfish_.run({"list-filesystems"})) {
-      const size_t colon = line.rfind(": ");
-      // The lines for btrfs subvolumes start otherwise.
-      if (!line.starts_with("/dev/") || colon == std::string::npos) continue;
-      const std::string device = line.substr(0, colon);
-      MountOutcome& outcome = outcome_of(name_of(device));
+    // Unlocking a device adds more.
+    for (; !waiting_.empty(); waiting_.pop_front()) {
+      const Device& device = waiting_.front();
       try {
-        mount(device, line.substr(colon + 2), outcome);
-      } catch (const Guestfish::Refusal& refusal) {
-        outcome.note = refusal.what();
+        use(device);
+      } catch (const Error& error) {
+        if (error.code() == EPIPE) throw;
+        const std::string_view message = error.what();
+        outcome_of(device.name).note =
+            message.substr(message.starts_with(device.name + ": ") ? device.name.size() + 2 : 0);
       }
     }
     for (MountOutcome& outcome : outcomes_) {
@@ -84,14 +71,28 @@ class Appliance {
   }
 
  private:
-  // A device that the tree does not know is named by its path, such as "md0" or "VG/LV".
-  std::string name_of(const std::string& device) const {
-    if (const auto known = names_.find(device); known != names_.end()) return known->second;
-    std::string name;
-    for (const std::string_view component :
-         split(std::string_view(device).substr(std::strlen("/dev/")), "/"))
-      name = join_names(name, file_name_for(component));
-    return name;
+  struct Device {
+    std::string path;  // In the VM.
+    std::string name;  // Of the volume.
+    bool is_unlocked = false;
+  };
+
+  void add_device(const std::string& path, const std::string& name) {
+    if (seen_.insert(path).second) waiting_.push_back({path, name});
+  }
+
+  // A RAID array or a logical volume is named by its path, as in "md0" or "VG/LV".
+  void add_stacked_devices() {
+    for (const char* command : {"list-md-devices", "lvs"}) {
+      for (const std::string& path : guestfish_.run({command})) {
+        if (!path.starts_with("/dev/")) continue;
+        std::string name;
+        for (const std::string_view component :
+             split(std::string_view(path).substr(std::strlen("/dev/")), "/"))
+          name = join_names(name, file_name_for(component));
+        add_device(path, name);
+      }
+    }
   }
 
   MountOutcome& outcome_of(const std::string& name) {
@@ -104,43 +105,57 @@ class Appliance {
     return lines.empty() ? "" : lines.front();
   }
 
-  void unlock(const std::string& device, const std::string& name, Keyring& keyring) {
-    const std::string mapping = fmt::format("unlocked{}", names_.size());
-    keyring.unlock(name, [&](ConstBytes passphrase) {
+  // Each question is slow in an emulated VM, so this is only for what the tree does not know.
+  void identify(const Device& device, MountOutcome& outcome) {
+    outcome.content = {};
+    for (const std::string& line : guestfish_.run({"blkid", device.path})) {
+      for (const auto& [key, field] :
+           {std::pair("TYPE: ", &VolumeContent::type), std::pair("USAGE: ", &VolumeContent::usage),
+            std::pair("LABEL: ", &VolumeContent::label)}) {
+        if (line.starts_with(key)) outcome.content.*field = line.substr(std::strlen(key));
+      }
+    }
+    if (outcome.size == 0)
+      outcome.size = parse_number(ask({"blockdev-getsize64", device.path}), 0, UINT64_MAX);
+    outcome.note = lack_of_file_system(outcome.content);
+  }
+
+  void use(const Device& device) {
+    const Volume* known = device.is_unlocked ? nullptr : tree_.find(device.name);
+    if (known != nullptr && !first_outcome_for(*known)) return;
+    MountOutcome& outcome = outcome_of(device.name);
+    if (known == nullptr || !known->range) identify(device, outcome);
+    if (outcome.content.usage == "crypto" && !device.is_unlocked) unlock(device);
+    if (outcome.content.is_file_system()) mount(device, outcome);
+  }
+
+  void unlock(const Device& device) {
+    const std::string mapping = fmt::format("unlocked{}", ++unlocked_count_);
+    keyring_.unlock(device.name, [&](ConstBytes passphrase) {
       if (as_text(passphrase).find_first_of(std::string_view("\n\0", 2)) != std::string_view::npos)
         return false;
       try {
-        guestfish_.run({"cryptsetup-open", device, mapping}, passphrase);
+        guestfish_.run({"cryptsetup-open", device.path, mapping}, passphrase);
         return true;
       } catch (const Guestfish::Refusal& refusal) {
         if (std::strstr(refusal.what(), "No key available") == nullptr) throw;
         return false;
       }
     });
-    names_["/dev/mapper/" + mapping] = name;
-    outcome_of(name).note = "unlocked";
+    waiting_.push_back(
+        {.path = "/dev/mapper/" + mapping, .name = device.name, .is_unlocked = true});
     guestfish_.run({"lvm-scan", "true"});
+    add_stacked_devices();
   }
 
-  void mount(const std::string& device, const std::string& type, MountOutcome& outcome) {
-    const Volume* known = tree_.find(outcome.name);
-    if (known == nullptr || !known->range || known->content.usage == "crypto") {
-      outcome.content.type = type == "unknown" ? "" : type;
-      outcome.note.clear();
-      if (outcome.size == 0)
-        outcome.size = parse_number(ask({"blockdev-getsize64", device}), 0, UINT64_MAX);
-      if (type != "unknown") outcome.content.label = ask({"vfs-label", device});
-    }
-    if (type == "unknown" || type == "swap") {
-      if (outcome.note.empty()) outcome.note = "no file system";
-      return;
-    }
+  void mount(const Device& device, MountOutcome& outcome) {
     const std::filesystem::path path = "/" + outcome.name;
+    const std::string& type = outcome.content.type;
     if (directories_.insert(path.parent_path()).second)
       guestfish_.run({"mkmountpoint", path.parent_path()});
     guestfish_.run({"mkmountpoint", path});
     try {
-      guestfish_.run({"mount-vfs", read_only_mount_options(type), type, device, path});
+      guestfish_.run({"mount-vfs", read_only_mount_options(type), type, device.path, path});
     } catch (const Guestfish::Refusal&) {
       guestfish_.run({"rmmountpoint", path});
       throw;
@@ -150,8 +165,11 @@ class Appliance {
 
   Guestfish& guestfish_;
   const VolumeTree& tree_;
-  std::map<std::string, std::string> names_;  // The volumes' names, by their devices in the VM.
-  std::set<std::string> directories_{"/"};    // Those that hold mount points.
+  Keyring& keyring_;
+  std::set<std::string> seen_;  // The paths of all devices so far.
+  std::deque<Device> waiting_;  // Those that have not been used yet.
+  unsigned unlocked_count_ = 0;
+  std::set<std::string> directories_{"/"};  // Those that hold mount points.
   std::vector<MountOutcome> outcomes_;
 };
 
@@ -171,9 +189,9 @@ class IsolatedMounter final : public Mounter {
     Runtime& runtime = Scheduler::current().runtime();
     co_return co_await run_blocking([&] {
       const Scheduler for_prompts(runtime);
-      Appliance appliance(*guestfish_, tree);
+      Appliance appliance(*guestfish_, tree, keyring_);
       appliance.launch(address.path);
-      appliance.unlock_all(keyring_);
+
       std::vector<MountOutcome> outcomes = appliance.mount_all();
       if (std::ranges::any_of(outcomes, &MountOutcome::is_mounted)) show_through_fuse();
       return outcomes;

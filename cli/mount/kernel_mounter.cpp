@@ -74,8 +74,7 @@ bool may_hold_files(const Volume& volume) {
 void require_kernel_can_mount(const Volume& volume) {
   const VolumeContent& content = volume.content;
   if (!volume.range) fail(ENOTSUP, "{}", volume.problem);
-  if (content.usage == "crypto") fail(ENOTSUP, "it is encrypted");
-  if (content.usage == "raid") fail(ENOTSUP, "it is a member of an array or a pool");
+  if (!content.is_file_system()) fail(ENOTSUP, "{}", lack_of_file_system(content));
   if (std::ranges::count(kTrustedTypes, content.type) == 0)
     fail(ENOTSUP, "this type is not given to the host's kernel");
   // The superblock names the journal by a device number, which here would be one of the host's.

@@ -52,7 +52,7 @@ std::vector<fs::path> mounts_from(const fs::path& directory) {
   bool is_ours = false;
   for (const Mount& mount : mounts_seen_by("self")) {
     if (mount.point == directory) is_ours = mount.source == kMountSource;
-    if (is_below(mount.point, directory)) points.push_back(mount.point);
+    if (mount.point != directory && is_below(mount.point, directory)) points.push_back(mount.point);
   }
   if (!is_ours) return {};
   points.push_back(directory);

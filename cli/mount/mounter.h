@@ -42,6 +42,9 @@ std::unique_ptr<Mounter> make_isolated_mounter(MountPoint& point, PassphraseOpti
 // Fails if something that the isolated way needs is missing, and says what.
 void require_isolated_mounter();
 
+// Returns why this content cannot be mounted as it is, or "" for a file system.
+std::string lack_of_file_system(const VolumeContent& content);
+
 // Returns the outcome for a volume that is not mounted, with the reason if the tree shows one.
 // Returns nothing for a volume that only holds other volumes.
 std::optional<MountOutcome> first_outcome_for(const Volume& volume);

@@ -33,6 +33,7 @@ def in_guest(script: str, output: Optional[Path] = None) -> str:
 def libguestfs_environment() -> dict[str, str]:
     """Has libguestfs use the guest's kernel, since a container has none installed."""
     kernel = Path(launch("--kernel").splitlines()[-1])
+    Path("/lib/modules").mkdir(exist_ok=True)  # supermin copies its owner and mode.
     return os.environ | {
         # Nested KVM can hang.
         "LIBGUESTFS_BACKEND_SETTINGS": "force_tcg",
