@@ -79,6 +79,7 @@ def test_the_package() -> None:
     shutil.rmtree("made")
     for path in (
         *(f"lib/systemd/system/{unit}" for unit in UNITS),
+        "lib/udev/rules.d/59-diskport.rules",
         "usr/lib/sysusers.d/diskport.conf",
         "usr/share/man/man1/diskport.1.gz",
         "usr/share/bash-completion/completions/diskport",

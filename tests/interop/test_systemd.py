@@ -16,6 +16,7 @@ def test_the_package_under_a_live_systemd() -> None:
     (package,) = Path("made").glob("*.deb")
     package = package.rename("diskport.deb")
     create("disk.qcow2", "4M")
+    run("mkfs.ext4", "-q", "-L", "guest-root", "labelled.raw", "4M")
     run("zstd", "-q", "--rm", write("backup.vma", vma.archive({"drive-scsi0": noise(MIB)})))
     for name in ("root-image", "logical-volume", "socket-activation"):
         write(name, recipe("service.md", name).encode())
