@@ -17,7 +17,10 @@ def launch(*arguments: Word, output: Optional[Path] = None) -> str:
     environment = os.environ | {"XDG_CACHE_HOME": str(BOOT_FILES), "GUEST_SECONDS": "600"}
     if output:
         environment["GUEST_OUTPUT"] = str(output)
-    return run("flock", BOOT_FILES, Path(__file__).with_name("in-guest"), *arguments, timeout=1500, env=environment)
+    program = Path(__file__).with_name("in-guest")
+    # The first call builds the boot files, which only one test may do at a time.
+    run("flock", BOOT_FILES, program, "--kernel", timeout=900, env=environment)
+    return run(program, *arguments, timeout=900, env=environment)
 
 
 def boot(script: str, *root: Path, output: Optional[Path] = None) -> str:
