@@ -1,4 +1,4 @@
-#include <sys/prctl.h>
+
 
 #include <thread>
 
@@ -66,10 +66,7 @@ class AttachCommand final : public Command, private DaemonDelegate {
     background_.emplace(present_device);
     make_sockets();
     watchdog_.emplace(kernel_sockets_);
-    // Without this, the process could wait for memory that only its own writes can free.
-    if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) {
-      log::warning("cannot guard against a deadlock when memory is short: {}", errno_text(errno));
-    }
+    become_io_flusher();
     const int code = Daemon(*this, load_config(), {}).run();
     if (record_ && code == 0) record_->remove();
     return code;

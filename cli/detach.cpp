@@ -1,4 +1,4 @@
-#include <fmt/format.h>
+
 #include <poll.h>
 #include <sys/syscall.h>
 
@@ -29,18 +29,16 @@ class DetachCommand final : public Command {
   }
 
   int run(const Arguments& /*arguments*/) override {
-    const Attachment attachment = Attachment::of(device_index());
+    const Attachment attachment = find_attachment();
     device_ = attachment.device();
     const std::optional<ServerRecord> record = find_record(attachment);
     if (attachment.process.empty() && !record)
       fail(ENXIO, "{}: nothing is attached there", device_);
     if (geteuid() != 0) fail(EPERM, "{}: detaching it requires root; use sudo", device_);
     const bool has_died = record && !record->is_server_alive();
-    if (has_died) {
-      detach_from_dead_server(attachment);
-    } else if (!attachment.process.empty()) {
-      detach_and_wait(attachment);
-    }
+    // An attachment that is not current has left only its record, and the device may be another's.
+    if (attachment.is_current())
+      has_died ? detach_from_dead_server(attachment) : detach_and_wait(attachment);
     refresh_partitions(attachment.device());
     if (!record || record->wait_for_server()) return 0;
     record->remove();
@@ -52,26 +50,30 @@ class DetachCommand final : public Command {
   }
 
  private:
-  unsigned device_index() const {
-    if (const std::optional<unsigned> index = device_index_of(device_)) return *index;
+  Attachment find_attachment() const {
+    if (const std::optional<unsigned> index = device_index_of(device_))
+      return Attachment::of(*index);
     // The image may have been deleted since.
     std::error_code ignored;
     const std::string source =
         std::filesystem::weakly_canonical(std::filesystem::absolute(device_, ignored), ignored);
-    std::vector<unsigned> indexes;
+    std::vector<Attachment> found;
+    std::string devices;
     for (const RecordedAttachment& each : recorded_attachments()) {
       if (!each.record && geteuid() != 0)
         fail(EPERM, "{}: detaching it requires root; use sudo", device_);
-      if (each.record && !source.empty() && AttachedImage::in(*each.record).source == source)
-        indexes.push_back(each.attachment.index);
+      if (!each.record || source.empty() || AttachedImage::in(*each.record).source != source)
+        continue;
+      if (!each.attachment.is_current()) return each.attachment;
+      found.push_back(each.attachment);
+      devices += (devices.empty() ? "" : ", ") + each.attachment.device().native();
     }
-    if (indexes.empty())
+    if (found.empty())
       fail(EINVAL, "{}: not an NBD device, and not an attached image; see `diskport list`",
            device_);
-    if (indexes.size() > 1)
-      fail(EINVAL, "{}: it is attached more than once; give one of /dev/nbd{}", device_,
-           fmt::join(indexes, ", /dev/nbd"));
-    return indexes.front();
+    if (found.size() > 1)
+      fail(EINVAL, "{}: it is attached more than once; give one of {}", device_, devices);
+    return found.front();
   }
 
   // This disconnects without flushing. Opening the device could hang, waiting for I/O that only the

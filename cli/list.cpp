@@ -6,6 +6,7 @@
 #include "cli/report.h"
 #include "cli/table.h"
 #include "io/base/log.h"
+#include "io/base/text.h"
 
 namespace diskport {
 namespace {
@@ -45,7 +46,7 @@ Json json_of_mount(const MountPoint& point) {
 
 TableRow row_of_entry(const Json& entry) {
   const bool is_mount = entry.contains("directory");
-  const auto text_of = [&](const char* key, const char* otherwise) {
+  const auto text_of = [&](const char* key, const std::string& otherwise) {
     return entry.contains(key) && entry[key].is_string() ? entry[key].get<std::string>()
                                                          : otherwise;
   };
@@ -55,7 +56,9 @@ TableRow row_of_entry(const Json& entry) {
     state =
         server["pid"].is_null() ? "running" : fmt::format("running as {}", server["pid"].dump());
     if (!server["alive"].get<bool>())
-      state = fmt::format("dead; run diskport {}", is_mount ? "umount" : "detach");
+      state = is_mount ? "dead; run diskport umount"
+                       : "dead; run diskport detach " +
+                             shell_word(text_of("source", entry["device"].get<std::string>()));
   }
   return {text_of(is_mount ? "directory" : "device", ""), text_of("source", "?"),
           text_of("part", ""), text_of("mode", ""), state};

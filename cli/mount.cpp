@@ -32,6 +32,8 @@ class MountCommand final : public Command, private DaemonDelegate {
   int run(const Arguments& arguments) override {
     const std::string source = canonical_name_of_file(path_);
     keeps_stderr_ = arguments.has("verbose");
+    for (std::filesystem::path& file : builder_.config.open.passphrases.files)
+      file = std::filesystem::absolute(file);
     choose_way();
     background_.emplace();
     point_ = MountPoint::claim(directory_, source, is_isolated_);
@@ -84,6 +86,8 @@ class MountCommand final : public Command, private DaemonDelegate {
     const ImagePool::OpenRequest request{*location, config.open, config.name};
     const ImagePool::Lease image = co_await server.images().acquire(request);
     require_disks(*image, path_);
+    // The working directory may be on a file system that someone wants to unmount.
+    if (chdir("/") != 0) fail_system(errno, "cannot leave the working directory");
     const VolumeTree* tree = co_await volumes_of(*image);
     for (const DiskLayout& disk : tree->disks) {
       if (!disk.table_type.empty() && !disk.whole.problem.empty())
@@ -127,14 +131,14 @@ class MountCommand final : public Command, private DaemonDelegate {
     log::info("when done, run: diskport umount {}", shell_word(directory_));
     background_->ready(keeps_stderr_);
     co_await mounter_->until_unmounted(server);
-    // A later signal must not start what nobody would wait for.
+    // Setting the flag keeps a later signal from starting a detach() that is never awaited.
     if (!std::exchange(is_interrupted_, true)) co_return 0;
     Task<> detaching = std::move(*detaching_);
     co_await detaching;
     co_return 0;
   }
 
-  // Nothing can be lost, so the mounts go at once, whoever is using them.
+  // The mounts are read-only, so they are removed at once, even if they are in use.
   void interrupt() override {
     if (std::exchange(is_interrupted_, true)) return;
     mounter_->interrupt();

@@ -28,6 +28,12 @@ class UmountCommand final : public Command {
     if (is_alive && !point->is_ready())
       fail(EBUSY, "{}: it is still being mounted; wait for that, or end it with `kill {}`",
            directory_, record.server());
+    if (is_alive && !point->is_mounted()) {
+      fail(EBUSY,
+           "{}: the mount is not visible there; unmount what covers it, or run this in the "
+           "namespace of process {}",
+           directory_, record.server());
+    }
     // This process may itself have been started in the directory.
     if (chdir("/") != 0) fail_system(errno, "cannot leave the working directory");
     point->unmount();

@@ -15,7 +15,7 @@ class ClientInterface {
   virtual Attachment connect(const NegotiatedSockets& negotiated,
                              std::optional<unsigned> index) = 0;
   virtual void disconnect(const Attachment& attachment) = 0;
-  virtual void disconnect_on_close(const Attachment& attachment) = 0;
+  virtual void disconnect_on_close(const Attachment& attachment, const std::string& backend) = 0;
 };
 
 // Returns null if the module is not loaded, or this is not the host's network namespace.

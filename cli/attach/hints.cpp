@@ -25,7 +25,7 @@ class Hints {
   void add_device(const fs::path& device, const Volume& volume) {
     describe(device.native(), volume);
     const VolumeContent& content = volume.content;
-    if (!content.is_file_system()) return;
+    if (!is_mountable_type(content.type)) return;
     if (content.has_external_journal) return comment("  Its journal is on another device.");
     if (content.type == "btrfs" && access(("/sys/fs/btrfs/" + content.uuid).c_str(), F_OK) == 0)
       return comment(

@@ -95,7 +95,8 @@ class IoctlInterface final : public ClientInterface {
   }
 
   // This interface has no such setting.
-  void disconnect_on_close(const Attachment& /*attachment*/) override {}
+  void disconnect_on_close(const Attachment& /*attachment*/,
+                           const std::string& /*backend*/) override {}
 };
 
 }  // namespace

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <linux/capability.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -15,6 +16,7 @@
 #include "cli/attach/sysfs.h"
 #include "cli/process/program.h"
 #include "io/base/error.h"
+#include "io/base/log.h"
 #include "io/base/proc_table.h"
 #include "server/nbd/protocol.h"
 
@@ -96,6 +98,11 @@ void require_kernel_client() {
     fail(ENOENT, "the kernel's NBD devices are found through /sys; mount it");
 }
 
+void become_io_flusher() {
+  if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0)
+    log::warning("cannot guard against a deadlock when memory is short: {}", errno_text(errno));
+}
+
 void require_free_device(unsigned index) {
   const Attachment current = Attachment::of(index);
   if (current.process.empty()) return;
@@ -126,8 +133,8 @@ void disconnect_device(const Attachment& attachment) {
   }
 }
 
-void disconnect_on_close(const Attachment& attachment) {
-  client_interface()->disconnect_on_close(attachment);
+void disconnect_on_close(const Attachment& attachment, const std::string& backend) {
+  client_interface()->disconnect_on_close(attachment, backend);
 }
 
 bool wait_until_free(const Attachment& attachment) {

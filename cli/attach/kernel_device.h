@@ -32,10 +32,15 @@ struct NegotiatedSockets {
   uint64_t size = 0;
   uint16_t flags = 0;
   uint64_t sector_size = kSectorSize;
+  std::string backend;  // If the kernel can, it shows this in /sys/block/nbdN/backend.
 };
 
 // Loads the nbd module if necessary. Fails if this process cannot use it, and says what to change.
 void require_kernel_client();
+
+// Keeps this process from waiting for memory that only its own writes can free.
+// REQUIRES: no other thread has been started.
+void become_io_flusher();
 
 // One server's use of an NBD device. Devices are reused, so it takes both the device's index and
 // the ID of the process that has connected it to identify it.
@@ -46,6 +51,7 @@ struct Attachment {
   std::filesystem::path device() const;
   bool is_current() const { return !process.empty() && of(index).process == process; }
   bool is_read_only() const;
+  bool operator==(const Attachment&) const = default;
 
   unsigned index = 0;
   std::string process;  // in the host's PID namespace
@@ -62,7 +68,8 @@ Attachment connect_device(const NegotiatedSockets& negotiated,
 // unless the attachment is current. It blocks while one of the sockets is full.
 void disconnect_device(const Attachment& attachment);
 // Has the kernel disconnect the device when its last user closes it, if the kernel can be told so.
-void disconnect_on_close(const Attachment& attachment);
+// `backend` is the one that it was connected with.
+void disconnect_on_close(const Attachment& attachment, const std::string& backend);
 // Waits a moment for a disconnected device to become free, and returns whether it has. The kernel
 // frees it at its last close, and udev may have it open.
 bool wait_until_free(const Attachment& attachment);

@@ -26,6 +26,8 @@ class NetlinkInterface final : public ClientInterface {
     nla_put_u64(message.get(), NBD_ATTR_BLOCK_SIZE_BYTES, negotiated.sector_size);
     nla_put_u64(message.get(), NBD_ATTR_SERVER_FLAGS, negotiated.flags);
     nla_put_u64(message.get(), NBD_ATTR_TIMEOUT, NegotiatedSockets::kTimeoutSeconds);
+    if (!negotiated.backend.empty())
+      nla_put_string(message.get(), NBD_ATTR_BACKEND_IDENTIFIER, negotiated.backend.c_str());
     nlattr* list = nla_nest_start(message.get(), NBD_ATTR_SOCKETS);
     for (const UniqueFd& socket : negotiated.sockets) {
       nlattr* item = nla_nest_start(message.get(), NBD_SOCK_ITEM);
@@ -40,8 +42,10 @@ class NetlinkInterface final : public ClientInterface {
     send(begin(NBD_CMD_DISCONNECT, attachment.index), "disconnect the device");
   }
 
-  void disconnect_on_close(const Attachment& attachment) override {
+  void disconnect_on_close(const Attachment& attachment, const std::string& backend) override {
     Message message = begin(NBD_CMD_RECONFIGURE, attachment.index);
+    if (!backend.empty())
+      nla_put_string(message.get(), NBD_ATTR_BACKEND_IDENTIFIER, backend.c_str());
     nla_put_u64(message.get(), NBD_ATTR_CLIENT_FLAGS, NBD_CFLAG_DISCONNECT_ON_CLOSE);
     send(std::move(message), "reconfigure the device");
   }

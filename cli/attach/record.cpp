@@ -27,7 +27,7 @@ AttachedImage AttachedImage::in(const ServerRecord& record) {
 std::vector<RecordedAttachment> recorded_attachments() {
   std::vector<RecordedAttachment> all;
   for (const std::filesystem::path& path : entries_of(kRecords)) {
-    const std::optional<unsigned> index = device_index_of(path.stem());
+    const std::optional<unsigned> index = index_in_device_name(path.stem());
     if (!index || !path.has_extension()) continue;
     all.push_back({{.index = *index, .process = path.extension().native().substr(1)},
                    ServerRecord::open(path)});

@@ -30,10 +30,8 @@ std::string block_attribute(const fs::path& device, const std::string& name) {
   return line;
 }
 
-std::optional<unsigned> device_index_of(const fs::path& path) {
+std::optional<unsigned> index_in_device_name(const std::string& node) {
   constexpr std::string_view kPrefix = "nbd";
-  std::error_code ignored;
-  const std::string node = fs::weakly_canonical(path, ignored).filename();
   if (!node.starts_with(kPrefix)) return std::nullopt;
   unsigned index = 0;
   const char* end = node.data() + node.size();
@@ -42,10 +40,17 @@ std::optional<unsigned> device_index_of(const fs::path& path) {
   return index;
 }
 
+std::optional<unsigned> device_index_of(const fs::path& path) {
+  std::error_code ignored;
+  if (fs::is_regular_file(path, ignored)) return std::nullopt;
+  return index_in_device_name(fs::weakly_canonical(path, ignored).filename());
+}
+
 std::vector<unsigned> nbd_device_indexes() {
   std::vector<unsigned> indexes;
   for (const fs::path& entry : entries_of("/sys/block")) {
-    if (const std::optional<unsigned> index = device_index_of(entry)) indexes.push_back(*index);
+    if (const std::optional<unsigned> index = index_in_device_name(entry.filename()))
+      indexes.push_back(*index);
   }
   std::ranges::sort(indexes);
   return indexes;

@@ -11,7 +11,9 @@ namespace diskport {
 // Returns the first line of an attribute such as "ro" or "dm/name", or "" if there is none.
 std::string block_attribute(const std::filesystem::path& device, const std::string& name);
 
-// Returns N for a path that is or leads to /dev/nbdN, and otherwise nothing.
+// Returns N for "nbdN", and otherwise nothing.
+std::optional<unsigned> index_in_device_name(const std::string& node);
+// Does the same for a path that the user gave, which may be a link to the device.
 std::optional<unsigned> device_index_of(const std::filesystem::path& path);
 // Returns N for each /dev/nbdN that the kernel has, in order.
 std::vector<unsigned> nbd_device_indexes();

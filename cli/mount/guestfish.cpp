@@ -8,6 +8,7 @@
 #include <random>
 
 #include "io/base/log.h"
+#include "io/base/parsing.h"
 #include "io/local/pipe_file.h"
 
 namespace diskport {
@@ -29,13 +30,18 @@ std::string line_for(const Guestfish::Command& command) {
   return line + "\n";
 }
 
-// Returns the first line of libguestfs's error in the text, or nothing if it has only warnings.
+// Returns the first line of the text that is not a warning, if there is one.
 std::optional<std::string> error_in(const std::string& text) {
   constexpr std::string_view kPrefix = "libguestfs: error: ";
-  const size_t start = text.find(kPrefix);
-  if (start == std::string::npos) return std::nullopt;
-  const std::string rest = text.substr(start + kPrefix.size());
-  return rest.substr(0, rest.substr(0, rest.find('\n')).find_last_not_of(". ") + 1);
+  for (std::string_view line : split(text, "\n")) {
+    if (line.find("warning: ") != std::string_view::npos &&
+        line.find(kPrefix) == std::string_view::npos)
+      continue;
+    if (const size_t start = line.find(kPrefix); start != std::string_view::npos)
+      line.remove_prefix(start + kPrefix.size());
+    return std::string(line.substr(0, line.find_last_not_of(". ") + 1));
+  }
+  return std::nullopt;
 }
 
 std::string random_word() {
@@ -54,14 +60,15 @@ Guestfish::Guestfish(const std::filesystem::path& scratch_directory) : end_mark_
   output_ = UniqueFd(ends[0]);
   const UniqueFd its_output(ends[1]);
   // Through libvirt, QEMU would run as another user, who may not reach the server's socket.
-  const Program program{.words = {find_program("guestfish").value_or("guestfish"),
-                                  "--keys-from-stdin", "--no-progress-bars"},
-                        .variables = {"LC_ALL=C", "LIBGUESTFS_BACKEND=direct",
-                                      "LIBGUESTFS_TMPDIR=" + scratch_directory.native()},
-                        .input = its_input.get(),
-                        .output = its_output.get(),
-                        .errors = errors_.fd(),
-                        .has_own_session = true};
+  const Program program{
+      .words = {find_program("guestfish").value_or("guestfish"), "--keys-from-stdin",
+                "--no-progress-bars"},
+      .variables = {"LC_ALL=C", "LIBGUESTFS_BACKEND=direct", "LIBGUESTFS_DEBUG=0",
+                    "LIBGUESTFS_TRACE=0", "LIBGUESTFS_TMPDIR=" + scratch_directory.native()},
+      .input = its_input.get(),
+      .output = its_output.get(),
+      .errors = errors_.fd(),
+      .has_own_session = true};
   id_ = program.start();
 }
 
@@ -73,7 +80,7 @@ Guestfish::~Guestfish() {
 void Guestfish::report_end() {
   const std::string text = errors_.take();
   fail(EPIPE, "guestfish has ended: {}; run `libguestfs-test-tool` to find the cause",
-       error_in(text).value_or(text.substr(0, text.find('\n'))));
+       error_in(text).value_or("it gave no reason"));
 }
 
 void Guestfish::send(ConstBytes bytes) {

@@ -48,7 +48,7 @@ class Guestfish {
   UniqueFd output_;
   std::string unread_;
   CapturedOutput errors_;
-  std::mutex mutex_;  // Keeps terminate() from using an ID that wait() has given up.
+  std::mutex mutex_;  // Keeps terminate() from using a process ID that wait() has reaped.
   pid_t id_ = 0;
 };
 

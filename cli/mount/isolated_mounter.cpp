@@ -130,6 +130,8 @@ class Appliance {
   }
 
   void unlock(const Device& device) {
+    // If the command did not exist, guestfish would take the passphrase for its next command.
+    guestfish_.run({"help", "cryptsetup-open"});
     const std::string mapping = fmt::format("unlocked{}", ++unlocked_count_);
     keyring_.unlock(device.name, [&](ConstBytes passphrase) {
       if (as_text(passphrase).find_first_of(std::string_view("\n\0", 2)) != std::string_view::npos)
@@ -209,9 +211,12 @@ class IsolatedMounter final : public Mounter {
 
  private:
   void show_through_fuse() {
+    std::string options = fmt::format("options:ro,nosuid,nodev,noexec,fsname={}", kMountSource);
+    // The guest's owners would keep anyone but root out of most directories.
+    if (geteuid() != 0)
+      options += fmt::format(",default_permissions,uid={},gid={}", geteuid(), getegid());
     try {
-      guestfish_->run({"mount-local", point_.directory(), "readonly:true",
-                       fmt::format("options:ro,nosuid,nodev,noexec,fsname={}", kMountSource)});
+      guestfish_->run({"mount-local", point_.directory(), "readonly:true", options});
     } catch (const Guestfish::Refusal& refusal) {
       fail(EIO, "{}: FUSE cannot mount on it: {}; give a directory that this user owns",
            point_.directory().native(), refusal.what());

@@ -1,8 +1,10 @@
 #include <fcntl.h>
 #include <sys/mount.h>
+#include <sys/stat.h>
 
 #include <array>
 
+#include "cli/attach/mount_options.h"
 #include "cli/attach/watchdog.h"
 #include "cli/mount/mounter.h"
 #include "cli/process/program.h"
@@ -15,9 +17,8 @@
 namespace diskport {
 namespace {
 
-// The guest chooses the type, and must not get to load one of the kernel's little-used drivers.
-constexpr std::array<std::string_view, 11> kTrustedTypes{
-    "ext2", "ext3", "ext4", "xfs", "btrfs", "f2fs", "vfat", "exfat", "ntfs", "iso9660", "udf"};
+// packaging/diskport.rules knows the devices by this, and keeps udev from examining them.
+constexpr const char* kBackend = "diskport-mount";
 
 // mount(2) returns only an error number, and the file system logs the reason.
 class KernelLog {
@@ -35,7 +36,7 @@ class KernelLog {
       std::string_view record(buffer.data(), static_cast<size_t>(got));
       record = record.substr(0, record.find('\n'));
       if (record.size() > 1 && record[1] == ',' && record[0] - '0' <= kWarningLevel &&
-          record.find(device.filename().native()) != std::string_view::npos)
+          std::ranges::count(split(record, " ():,;"), device.filename().native()) != 0)
         return std::string(record.substr(record.find(';') + 1));
     }
     return "";
@@ -45,7 +46,8 @@ class KernelLog {
   const UniqueFd log_;
 };
 
-// This runs mount(8), because a server that waits for its own device cannot be killed.
+// This runs mount(8), because mount(2) would wait, uninterruptibly, for I/O that this process
+// serves.
 void mount_device(const std::filesystem::path& device, const std::string& type,
                   const std::filesystem::path& point) {
   const bool is_ntfs = type == "ntfs";
@@ -75,7 +77,7 @@ void require_kernel_can_mount(const Volume& volume) {
   const VolumeContent& content = volume.content;
   if (!volume.range) fail(ENOTSUP, "{}", volume.problem);
   if (!content.is_file_system()) fail(ENOTSUP, "{}", lack_of_file_system(content));
-  if (std::ranges::count(kTrustedTypes, content.type) == 0)
+  if (!is_mountable_type(content.type))
     fail(ENOTSUP, "this type is not given to the host's kernel");
   // The superblock names the journal by a device number, which here would be one of the host's.
   if (content.has_external_journal) fail(ENOTSUP, "its journal is on another device");
@@ -83,7 +85,7 @@ void require_kernel_can_mount(const Volume& volume) {
 
 class KernelMounter final : public Mounter {
  public:
-  explicit KernelMounter(MountPoint& point) : point_(point) {}
+  explicit KernelMounter(MountPoint& point) : point_(point) { become_io_flusher(); }
 
   Task<std::vector<MountOutcome>> mount_all(const VolumeTree& tree, Server& server) override {
     mount_tmpfs();
@@ -101,41 +103,52 @@ class KernelMounter final : public Mounter {
                               : error.what();
         }
       }
+      being_mounted_.reset();
       outcomes.push_back(std::move(*outcome));
     }
-    make_tmpfs_read_only();
+    hand_tmpfs_over();
     co_return outcomes;
   }
 
   Task<> until_unmounted(Server& server) override { return server.until_no_connections(); }
-  void interrupt() override { is_interrupted_ = true; }
+
+  // Disconnecting ends a long replay of a journal.
+  void interrupt() override {
+    is_interrupted_ = true;
+    try {
+      if (being_mounted_) disconnect_device(*being_mounted_);
+    } catch (const Error& error) {
+      log::error("{}", error.what());
+    }
+  }
 
  private:
   static constexpr unsigned long kTmpfsFlags = MS_NOSUID | MS_NODEV | MS_NOEXEC;
 
-  // The mount points are in a tmpfs, so that nothing is left in the directory after a crash. The
-  // guest's owners and modes mean nothing on this host, so only the user may enter it.
+  // The mount points are in a tmpfs, so that nothing is left in the directory after a crash.
   void mount_tmpfs() const {
-    const char* user = secure_getenv("SUDO_UID");
-    const std::string options = fmt::format(
-        "mode=0700,uid={}", parse_number(user != nullptr ? user : "0", 0, UINT32_MAX - 1));
     if (mount(std::string(kMountSource).c_str(), point_.directory().c_str(), "tmpfs", kTmpfsFlags,
-              options.c_str()) != 0)
+              "mode=0500") != 0)
       fail_system(errno, "{}: cannot mount on it", point_.directory().native());
   }
 
-  // Keeps anyone from saving a file that would vanish with the tmpfs.
-  void make_tmpfs_read_only() const {
-    if (mount(nullptr, point_.directory().c_str(), nullptr, MS_REMOUNT | MS_RDONLY | kTmpfsFlags,
-              nullptr) != 0)
-      log::warning("{}: cannot make it read-only: {}", point_.directory().native(),
-                   errno_text(errno));
+  // The guest's owners and modes mean nothing on this host, so only the user may enter the tmpfs.
+  // It is made read-only, since a file that was saved there would vanish with it.
+  void hand_tmpfs_over() const {
+    const char* directory = point_.directory().c_str();
+    const char* sudo_user = secure_getenv("SUDO_UID");
+    const auto user =
+        static_cast<uid_t>(parse_number(sudo_user != nullptr ? sudo_user : "0", 0, UINT32_MAX - 1));
+    if (chown(directory, user, 0) != 0 ||
+        mount(nullptr, directory, nullptr, MS_REMOUNT | MS_RDONLY | kTmpfsFlags, nullptr) != 0)
+      fail_system(errno, "{}: cannot make it read-only", directory);
   }
 
   Task<Attachment> connect(const Volume& volume, Server& server) {
     SocketPair pair = SocketPair::make();
     server.adopt(std::move(pair.server));
     NegotiatedSockets negotiated;
+    negotiated.backend = kBackend;
     co_await run_blocking(
         [&] { negotiated.add(std::move(pair.kernel), percent_encoded(volume.name)); });
     const Attachment attachment = connect_device(negotiated);
@@ -149,10 +162,13 @@ class KernelMounter final : public Mounter {
     // This comes before the device exists, since udev tells btrfs about every new device.
     if (volume.content.type == "btrfs") co_await give_btrfs_new_id(*volume.range);
     const Attachment attachment = co_await connect(volume, server);
+    being_mounted_ = attachment;
     co_await run_blocking([&] {
       const std::filesystem::path path = point_.directory() / volume.name;
       std::error_code ignored;
       std::filesystem::create_directories(path, ignored);
+      // The umask must not keep the user out.
+      if (path.parent_path() != point_.directory()) chmod(path.parent_path().c_str(), 0555);
       try {
         mount_device(attachment.device(), volume.content.type, path);
       } catch (const Error&) {
@@ -161,12 +177,13 @@ class KernelMounter final : public Mounter {
         throw;
       }
       // The server then also ends if the file systems are unmounted by other means.
-      disconnect_on_close(attachment);
+      disconnect_on_close(attachment, kBackend);
     });
   }
 
   MountPoint& point_;
   Watchdog watchdog_;
+  std::optional<Attachment> being_mounted_;
   bool is_interrupted_ = false;
 };
 

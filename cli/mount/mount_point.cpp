@@ -21,12 +21,13 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// Returns where this user's records may be. A new one goes into the first that can be used. Not
-// every login has a runtime directory, and `umount` may run in another login than `mount`.
+// Returns where this user's records may be. A new one goes into the first that can be used. A mount
+// outlives the user's runtime directory, so that is only for the case that someone else has taken
+// the name in /tmp.
 std::vector<fs::path> record_directories() {
   if (geteuid() == 0 && access("/run", W_OK) == 0) return {"/run/diskport-mount"};
-  return {fmt::format("/run/user/{}/diskport-mount", geteuid()),
-          fmt::format("/tmp/diskport-mount-{}", geteuid())};
+  return {fmt::format("/tmp/diskport-mount-{}", geteuid()),
+          fmt::format("/run/user/{}/diskport-mount", geteuid())};
 }
 
 bool is_private(const fs::path& directory) {
@@ -42,7 +43,7 @@ fs::path path_for_record(const fs::path& directory) {
       return records / fmt::format("{:016x}", std::hash<std::string>()(directory));
   }
   fail(EACCES, "{}: it cannot be created, or is not private to this user; remove it",
-       record_directories().back().native());
+       record_directories().front().native());
 }
 
 // Returns the mount points at and below the directory, or nothing unless its own mount is
@@ -165,7 +166,8 @@ std::optional<MountPoint> MountPoint::find(const fs::path& directory) {
 }
 
 void MountPoint::add_device(const Attachment& attachment) {
-  devices_.push_back(attachment);
+  // The device of a volume that could not be mounted may be used again.
+  if (std::ranges::count(devices_, attachment) == 0) devices_.push_back(attachment);
   store();
 }
 
@@ -178,7 +180,7 @@ bool MountPoint::is_mounted() const { return !mounts_from(directory_).empty(); }
 
 void MountPoint::unmount() const {
   std::vector<fs::path> points = mounts_from(directory_);
-  // The tmpfs that holds the mount points may stay in use, for example as a working directory.
+  // The tmpfs is skipped. It may be a working directory, and remove() unmounts it lazily.
   if (!is_isolated_) std::erase(points, directory_);
   for (const fs::path& point : points) {
     if (const std::optional<std::string> failure = failure_of_unmount(point, /*is_lazy=*/false)) {

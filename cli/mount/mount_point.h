@@ -39,17 +39,18 @@ class MountPoint {
   void add_device(const Attachment& attachment);
   void mark_ready();
 
+  // Whether this process sees the mount at the directory.
+  bool is_mounted() const;
   // Unmounts the guest's file systems. Fails if one is in use.
   void unmount() const;
   // Removes all mounts, even those in use, and disconnects the devices.
   void detach() const;
-  // Does the same, and then removes everything else that claim() and the server have made.
+  // Calls detach(), and then removes everything else that claim() and the server have made.
   void remove() const;
 
  private:
   explicit MountPoint(ServerRecord record);
 
-  bool is_mounted() const;
   void store() const;
 
   ServerRecord record_;

@@ -19,7 +19,7 @@ std::optional<MountOutcome> first_outcome_for(const Volume& volume) {
 }
 
 std::string read_only_mount_options(std::string_view type) {
-  // The default subvolume may show only some of the files, and the top one has them all.
+  // The default subvolume may hold only some of the files. Subvolume 5 is the top level.
   return fmt::format("ro,{}{}", guest_mount_options(type), type == "btrfs" ? ",subvolid=5" : "");
 }
 

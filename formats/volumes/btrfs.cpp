@@ -17,6 +17,8 @@ struct BtrfsSuperblock {
   // With this feature, the rest of the file system bears `metadata_uuid` in place of `id`.
   static constexpr uint64_t kHasMetadataUuid = 1U << 10;
   static constexpr uint16_t kCrc32c = 0;
+  // With either of these flags, the kernel also matches devices by their old ID.
+  static constexpr uint64_t kIdIsChanging = uint64_t{3} << 35;
 
   uint32_t compute_checksum() const {
     boost::crc_optimal<32, 0x1edc6f41, UINT32_MAX, UINT32_MAX, true, true> crc;
@@ -28,7 +30,9 @@ struct BtrfsSuperblock {
   Le32 checksum;
   std::array<uint8_t, 28> rest_of_checksum;
   std::array<uint8_t, 16> id;
-  std::array<uint8_t, 88> before_device_count;
+  Le64 own_offset;
+  Le64 flags;
+  std::array<uint8_t, 72> before_device_count;
   Le64 device_count;
   std::array<uint8_t, 44> before_features;
   Le64 incompatible_features;
@@ -49,6 +53,8 @@ Task<> give_btrfs_new_id(const DiskRange& volume) {
   if (!fits(BtrfsSuperblock::kOffset, sizeof superblock, volume.size) ||
       superblock.checksum != superblock.compute_checksum())
     fail(EIO, "its superblock fails its checksum");
+  if ((superblock.flags & BtrfsSuperblock::kIdIsChanging) != 0)
+    fail(ENOTSUP, "a change of its ID was interrupted");
   if (superblock.device_count != 1) fail(ENOTSUP, "it is spread over several devices");
   if ((superblock.incompatible_features & BtrfsSuperblock::kHasMetadataUuid) == 0)
     superblock.metadata_uuid = superblock.id;

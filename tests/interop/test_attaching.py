@@ -37,6 +37,12 @@ def test_devices_are_chosen_listed_and_found_by_their_image() -> None:
         refused 'not an attached image' diskport detach large.raw
         [ -z "$(diskport list)" ]
 
+        # The device of a dead server has gone to another program.
+        device=$(diskport attach large.raw); kill -9 $(cat /sys/block/nbd0/pid)
+        while [ -e /sys/block/nbd0/pid ]; do sleep 0.1; done
+        truncate -s 1M other.raw; qemu-nbd -f raw -c $device -k /run/other.sock other.raw
+        refused 'may be lost' diskport detach large.raw; [ -e /sys/block/nbd0/pid ]; qemu-nbd -d $device
+
         # A record from the first release.
         echo writable >/run/diskport-attach/nbd7.99999; diskport list | grep 'nbd7  *?  *writable  *dead'
         refused 'may be lost' diskport detach /dev/nbd7

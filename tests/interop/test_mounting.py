@@ -5,6 +5,8 @@ import json
 import os
 import shlex
 import signal
+import tempfile
+
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -74,7 +76,9 @@ def test_no_ending_of_a_mount_leaves_anything_behind() -> None:
         + NOTHING_IS_LEFT
         + """
         mount_it() { diskport mount $HOST/disk.raw monday; [ $(cat monday/disk/p2/file) = content ]; }
-        mount_it; [ $(ls monday/disk) = p2 ]; umount monday/disk/p2; await nothing_is_left
+        mount_it; [ $(ls monday/disk) = p2 ];
+        mount -t tmpfs cover monday; refused 'not visible there' diskport umount monday; umount monday
+        umount monday/disk/p2; await nothing_is_left
         mount_it; exec 7<monday/disk/p2/file; kill $(server); await test ! -e monday; exec 7<&-; await nothing_is_left
         mount_it; kill -9 $(server); await sh -c 'diskport list | grep "dead; run diskport umount"'
         diskport umount monday; await nothing_is_left
@@ -146,6 +150,28 @@ def test_libguestfs_gives_the_files_of_the_corpus() -> None:
     for path, files in corpus_guests().items():
         with isolated(path):
             assert {name: digest_of(Path("files", name)) for name in files} == files
+
+
+@pytest.mark.system
+@in_emulator
+def test_an_ordinary_user_reaches_a_private_directory() -> None:
+    write("tree/root/file", b"content\n").parent.chmod(0o700)
+    environment = libguestfs_environment()
+    with tempfile.TemporaryDirectory() as home:
+        run("mkfs.ext4", "-q", "-d", "tree", f"{home}/disk.raw", "4M")
+        # The user may have no way to the checkout.
+        run("cp", DISKPORT, environment["SUPERMIN_KERNEL"], home)
+        run("cp", "-r", environment["SUPERMIN_MODULES"], home)
+        for name in ("SUPERMIN_KERNEL", "SUPERMIN_MODULES"):
+            environment[name] = f"{home}/{Path(environment[name]).name}"
+        run("chown", "nobody", home)
+        script = """
+            ./diskport mount disk.raw files; trap './diskport umount files; test ! -e files' EXIT
+            (cd files/disk/root && cat file)
+        """
+        environment |= {"LIBGUESTFS_CACHEDIR": home, "XDG_CACHE_HOME": home}
+        output = run("runuser", "-u", "nobody", "--", "sh", "-ec", script, cwd=home, env=environment, timeout=900)
+    assert output.endswith("files/disk\ncontent\n")
 
 
 @pytest.mark.system
