@@ -63,7 +63,7 @@ class CheckCommand final : public OfflineCommand {
     if (report.driver == nullptr) return "use another copy";
     if (!repair_ && report.driver->traits().can_repair && !report.is_compressed)
       return "back it up, then try --repair";
-    return "use another copy, or `diskport serve -r --salvage`";
+    return "use another copy, or `diskport convert --salvage`";
   }
 
   void print(const CheckReport& report) const {
