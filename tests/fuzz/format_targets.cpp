@@ -94,8 +94,10 @@ Task<> use_archive(std::string_view format_name, ConstBytes input) {
 Task<> extract_and_compare(const Driver& driver, ConstBytes input) {
   ImageFiles files{.file = file_of(input)};
   const std::unique_ptr<Extractor> extractor = co_await driver.extract(*files.file);
-  for (size_t part = 0; part < extractor->image_info().parts.size(); ++part)
-    extractor->select(part);
+  const std::vector<PartInfo> parts = extractor->image_info().parts;
+  // With no disk to extract, it would read only the header.
+  if (std::ranges::none_of(parts, &PartInfo::is_disk)) co_return;
+  for (size_t part = 0; part < parts.size(); ++part) extractor->select(part);
   std::vector<Batch> batches;
   for (std::optional<Batch> batch = co_await extractor->next(); batch;
        batch = co_await extractor->next()) {
