@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import vma
+from guest import in_guest
 from harness import DISKPORT, GIB, KIB, MIB, PATIENCE, TIB, Server, Word, attempt, corpus, refusal, run, wait_until
 from images import (
     assert_clean,
@@ -328,3 +329,24 @@ def test_a_block_device_gets_the_zeros_too() -> None:
         run("mkfs.ext4", "-qF", device)
         with mounted(device):
             assert "it is mounted or otherwise in use" in refusal("convert", "--force", "backup", device)
+
+
+@pytest.mark.system
+@pytest.mark.uninstrumented
+def test_a_thin_volume_stays_thin() -> None:
+    backup()
+    write("expected", DISK)
+    output = in_guest(
+        """
+        truncate -s 4M metadata; truncate -s 64M data
+        dmsetup create pool --table "0 131072 thin-pool $(losetup -f --show metadata) $(losetup -f --show data) 128 0"
+        dmsetup mknodes; dmsetup message pool 0 'create_thin 0'
+        dmsetup create thin --table '0 65536 thin /dev/mapper/pool 0'; dmsetup mknodes
+        echo old | dd of=/dev/mapper/thin bs=1M seek=20 conv=fsync
+        diskport convert --force $HOST/backup /dev/mapper/thin
+        cmp -n $(stat -c%s $HOST/expected) $HOST/expected /dev/mapper/thin
+        dmsetup status thin
+    """
+    )
+    (sectors,) = re.findall(r"^0 65536 thin (\d+)", output, re.M)
+    assert int(sectors) * 512 < 12 * MIB
