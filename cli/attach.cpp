@@ -41,8 +41,8 @@ class AttachCommand final : public Command, private DaemonDelegate {
   }
 
   int run(const Arguments& arguments) override {
-    source_ = canonical_name_of_file(path_);
     choose_device();
+    source_ = canonical_name_of_file(path_);
     try {
       require_kernel_client();
     } catch (const Error& error) {
