@@ -78,8 +78,9 @@ class Converter {
     outputs_.emplace(chosen, Output{part, conversion_.target, conversion_.format});
     if (conversion_.part.empty() &&
         std::ranges::count(image_info_.parts, true, &PartInfo::is_disk) > 1) {
-      log::warning("{}: only {} is converted; to get its other disks too, give a directory",
-                   source_.name(), part.name);
+      log::warning(
+          "{}: only {} is converted; to get its other disks too, give a directory, as in DIR/",
+          source_.name(), part.name);
     }
   }
 

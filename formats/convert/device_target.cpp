@@ -63,8 +63,8 @@ TargetPtr make_device_target(const NewImage& image, FileOptions file_options) {
   UniqueFd claim(open(path.c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
   if (!claim && errno == EBUSY)
     fail(EBUSY, "{}: it is mounted or otherwise in use; `lsblk` shows by what", path);
-  file_options.writable = true;
-  std::shared_ptr<File> device = locate(path)->open(file_options);
+
+  std::shared_ptr<File> device = open_to_overwrite(*locate(path), file_options);
   if (device->size() < *image.size) {
     fail(ENOSPC, "{}: it has {}, and the disk needs {}; enlarge it", path,
          size_text(device->size()), size_text(*image.size));

@@ -27,7 +27,9 @@ Task<std::unique_ptr<ConversionSource>> open_pipe(const Location& location,
   const bool is_stdin = request.path == "-";
   const std::string name = is_stdin ? "standard input" : request.path;
   if (needs_random_access(request))
-    fail(ESPIPE, "{}: it can be read only once, which is not enough for these options; give a file",
+    fail(ESPIPE,
+         "{}: it can be read only once, which is not enough to find a volume or to salvage; give a "
+         "file",
          name);
   UniqueFd fd(is_stdin ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
                        : ::open(request.path.c_str(), O_RDONLY | O_NOCTTY | O_CLOEXEC));

@@ -61,6 +61,8 @@ Task<> require_bitmaps(const OpenedImage& image, const OpenSelection& selection,
 
 void fail_for_missing_part(const std::string& path, const std::string& part,
                            const std::vector<std::string>& names) {
+  if (names.size() == 1 && names.front().empty())
+    fail(ENOENT, "{}: it is a single disk and has no part \"{}\"; choose none", path, part);
   std::string offer;
   for (const std::string& name : names) offer += fmt::format(" \"{}\"", name);
   fail(ENOENT, "{}: it has no {}; {} choose one of:{}", path,

@@ -50,6 +50,17 @@ int rename_without_replacing(const char* from, const char* to) {
   return -1;
 }
 
+std::shared_ptr<File> open_to_overwrite(const Location& location, FileOptions options) {
+  options.writable = true;
+  try {
+    return location.open(options);
+  } catch (const FileInUse&) {
+    fail_as<FileInUse>(
+        "{}: in use: another program holds its lock; stop that one first, or choose another name",
+        location.name());
+  }
+}
+
 void sync_directory(const std::filesystem::path& path) {
   const UniqueFd directory(open(path.c_str(), O_RDONLY | O_CLOEXEC));
   // Not every file system can sync a directory.
@@ -65,7 +76,7 @@ NewFile::NewFile(const std::filesystem::path& path, bool overwrite, const FileOp
       fail(EINVAL, "{}: not a regular file; choose another path", path.native());
     if (!overwrite) refuse_to_overwrite(path);
     old = LocalLocation::find(path);
-    replaced_ = old->open({.writable = true, .locking = options.locking});
+    replaced_ = open_to_overwrite(*old, {.locking = options.locking});
     path_ = old->canonical_name();
   } else if (errno != ENOENT) {
     fail_system(errno, "{}: cannot create it", path.native());

@@ -13,6 +13,10 @@ namespace diskport {
 // with errno set.
 int rename_without_replacing(const char* from, const char* to);
 
+// Opens a file or a device whose content is about to be replaced. If it is in use, the error offers
+// none of the remedies that are for reading it.
+std::shared_ptr<File> open_to_overwrite(const Location& location, FileOptions options);
+
 // Makes the entries of a directory durable.
 void sync_directory(const std::filesystem::path& path);
 

@@ -230,8 +230,9 @@ def test_nothing_is_overwritten_without_force_and_never_the_source_or_an_image_i
         assert "the source is read from it" in refusal("convert", "--force", "-", "backup", stdin=archive)
     assert "the source is read from it" in shell("! diskport convert base.qcow2 - 2>&1 >>base.qcow2")
     with Server("top.qcow2"):
-        assert "in use" in refusal("convert", "--force", "backup", "top.qcow2")
+        assert "stop that one first, or choose another name" in refusal("convert", "--force", "backup", "top.qcow2")
         assert "--force-share" in refusal("convert", "top.qcow2", "copy")
+    assert "it is a single disk" in refusal("convert", "-x", "drive-scsi0", "top.qcow2", "copy")
 
 
 def test_the_names_in_an_archive_stay_inside_the_directory() -> None:
