@@ -7,10 +7,10 @@
 #include <sys/socket.h>
 
 #include <algorithm>
-#include <array>
 #include <csignal>
 #include <sstream>
 
+#include "cli/process/pipe_ends.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 
@@ -85,16 +85,13 @@ void wait_for_server_to_end(pid_t server, const std::vector<UniqueFd>& sockets) 
 }  // namespace
 
 Watchdog::Watchdog(const std::vector<UniqueFd>& sockets) {
-  std::array<int, 2> ends{};
   // The messages wait in the pipe until the server has ended.
-  if (pipe2(ends.data(), O_CLOEXEC | O_NONBLOCK) != 0)
-    fail_system(errno, "cannot start the watchdog");
-  const UniqueFd from_server(ends[0]);
-  to_child_ = UniqueFd(ends[1]);
+  PipeEnds ends = PipeEnds::make("start the watchdog", O_NONBLOCK);
+  to_child_ = std::move(ends.writer);
   const pid_t server = getpid();
   const pid_t child = fork();
   if (child < 0) fail_system(errno, "cannot start the watchdog");
-  if (child == 0) run_watchdog(server, from_server.get(), sockets);
+  if (child == 0) run_watchdog(server, ends.reader.get(), sockets);
 }
 
 void Watchdog::watch(const Attachment& attachment) {

@@ -11,8 +11,8 @@ namespace diskport {
 class Watchdog {
  public:
   // Forks. `sockets` are those that the kernel is about to get. A server that never waits for its
-  // own devices may leave them out, since its ends are sure to be closed when it dies. REQUIRES:
-  // this is the main thread, and no other has been started.
+  // own devices may leave them out, since its ends are sure to be closed when it dies.
+  // REQUIRES: this is the main thread, and no other has been started.
   explicit Watchdog(const std::vector<UniqueFd>& sockets = {});
 
   // Adds a device to those that the watchdog will disconnect.

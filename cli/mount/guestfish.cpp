@@ -1,12 +1,12 @@
 #include "cli/mount/guestfish.h"
 
-#include <fcntl.h>
 #include <sys/wait.h>
 
 #include <array>
 #include <csignal>
 #include <random>
 
+#include "cli/process/pipe_ends.h"
 #include "io/base/log.h"
 #include "io/base/parsing.h"
 #include "io/local/pipe_file.h"
@@ -52,21 +52,18 @@ std::string random_word() {
 }  // namespace
 
 Guestfish::Guestfish(const std::filesystem::path& scratch_directory) : end_mark_(random_word()) {
-  std::array<int, 2> ends{};
-  if (pipe2(ends.data(), O_CLOEXEC) != 0) fail_system(errno, "cannot start guestfish");
-  const UniqueFd its_input(ends[0]);
-  input_ = UniqueFd(ends[1]);
-  if (pipe2(ends.data(), O_CLOEXEC) != 0) fail_system(errno, "cannot start guestfish");
-  output_ = UniqueFd(ends[0]);
-  const UniqueFd its_output(ends[1]);
+  PipeEnds commands = PipeEnds::make("start guestfish");
+  PipeEnds replies = PipeEnds::make("start guestfish");
+  input_ = std::move(commands.writer);
+  output_ = std::move(replies.reader);
   // Through libvirt, QEMU would run as another user, who may not reach the server's socket.
   const Program program{
       .words = {find_program("guestfish").value_or("guestfish"), "--keys-from-stdin",
                 "--no-progress-bars"},
       .variables = {"LC_ALL=C", "LIBGUESTFS_BACKEND=direct", "LIBGUESTFS_DEBUG=0",
                     "LIBGUESTFS_TRACE=0", "LIBGUESTFS_TMPDIR=" + scratch_directory.native()},
-      .input = its_input.get(),
-      .output = its_output.get(),
+      .input = commands.reader.get(),
+      .output = replies.writer.get(),
       .errors = errors_.fd(),
       .has_own_session = true};
   id_ = program.start();

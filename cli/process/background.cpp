@@ -6,6 +6,7 @@
 #include <array>
 #include <climits>
 
+#include "cli/process/pipe_ends.h"
 #include "io/base/assert.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
@@ -36,15 +37,13 @@ namespace {
 }  // namespace
 
 Background::Background(const ParentCallback& in_parent) {
-  std::array<int, 2> ends{};
-  if (pipe2(ends.data(), O_CLOEXEC) != 0) fail_system(errno, "cannot go into the background");
-  const UniqueFd from_child(ends[0]);
-  to_parent_ = UniqueFd(ends[1]);
+  PipeEnds ends = PipeEnds::make("go into the background");
+  to_parent_ = std::move(ends.writer);
   const pid_t child = fork();
   if (child < 0) fail_system(errno, "cannot go into the background");
   if (child == 0) return;
   to_parent_ = UniqueFd();
-  wait_for_child(child, from_child, in_parent);
+  wait_for_child(child, ends.reader, in_parent);
 }
 
 void Background::ready(bool keep_stderr, const std::string& note) {
