@@ -48,7 +48,7 @@ class Converter {
       plan_file();
     }
     for (auto& entry : outputs_) {
-      entry.second.target = co_await make_target(entry.first, entry.second);
+      entry.second.target = co_await make_target(entry.second);
       source_.select(entry.first);
     }
     const uint64_t total = co_await source_.bytes_to_read();
@@ -104,7 +104,7 @@ class Converter {
     directory_.emplace(conversion_.target);
   }
 
-  Task<TargetPtr> make_target(size_t part, const Output& output) {
+  Task<TargetPtr> make_target(const Output& output) {
     const bool is_raw = output.format == &raw_driver();
     NewImage image;
     image.path = output.path;
@@ -124,7 +124,7 @@ class Converter {
         fail(EINVAL, "standard output is a terminal; redirect it, or give a file");
       if (fs::is_regular_file(path_of_descriptor(STDOUT_FILENO), ignored))
         require_other_than(image.sources, "/dev/stdout");
-      if (source_.is_in_order(part)) co_return make_stdout_target();
+      if (source_.is_in_order()) co_return make_stdout_target();
       co_return co_await make_spooled_stdout_target(output.part.size);
     }
     if (fs::is_block_file(output.path, ignored)) {

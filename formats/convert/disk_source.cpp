@@ -34,7 +34,7 @@ class DiskSource final : public ConversionSource {
 
   const std::string& name() const override { return name_; }
   std::vector<FileId> files() const override { return image_.files; }
-  bool is_in_order(size_t /*part*/) const override { return true; }
+  bool is_in_order() const override { return true; }
   uint64_t bytes_read() const override { return bytes_read_; }
   ImageInfo image_info() const override { return image_info_; }
   void select(size_t part) override {

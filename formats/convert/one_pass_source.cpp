@@ -33,7 +33,7 @@ class OnePassSource final : public ConversionSource {
 
   const std::string& name() const override { return content_->name(); }
   std::vector<FileId> files() const override { return {id_}; }
-  bool is_in_order(size_t /*part*/) const override { return false; }
+  bool is_in_order() const override { return false; }
   Task<uint64_t> bytes_to_read() override { co_return stored_size_; }
   uint64_t bytes_read() const override { return bytes_read_; }
   Task<> close() override {

@@ -22,8 +22,8 @@ class ConversionSource : public Extractor {
   virtual const std::string& name() const = 0;
   // Every file that it reads from.
   virtual std::vector<FileId> files() const = 0;
-  // Whether the ranges of this part come front to back, with no gaps.
-  virtual bool is_in_order(size_t part) const = 0;
+  // Whether the ranges of each part come front to back, with no gaps.
+  virtual bool is_in_order() const = 0;
   // Returns how many bytes have to be read for the selected parts, or File::kUnknownSize.
   virtual Task<uint64_t> bytes_to_read() = 0;
   virtual uint64_t bytes_read() const = 0;
