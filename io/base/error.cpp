@@ -2,7 +2,12 @@
 
 #include <system_error>
 
+#include "io/base/text.h"
+
 namespace diskport {
+
+Error::Error(int code, const std::string& message)
+    : std::runtime_error(without_credentials(message)), code_(code) {}
 
 std::string errno_text(int code) { return std::generic_category().message(code); }
 

@@ -18,7 +18,8 @@ namespace diskport {
 // one that the system reported. A failure that callers handle specially has its own subclass.
 class Error : public std::runtime_error {
  public:
-  Error(int code, const std::string& message) : std::runtime_error(message), code_(code) {}
+  // The message may reach a client, so it passes through without_credentials().
+  Error(int code, const std::string& message);
 
   int code() const { return code_; }
 

@@ -77,6 +77,63 @@ std::string percent_encoded(std::string_view text) {
   return result;
 }
 
+std::string percent_decoded(std::string_view text) {
+  std::string result;
+  for (size_t at = 0; at < text.size(); ++at) {
+    const std::string_view digits = text.substr(at + 1, 2);
+    uint8_t byte = 0;
+    const bool is_escape =
+        text[at] == '%' && digits.size() == 2 &&
+        std::from_chars(digits.begin(), digits.end(), byte, 16).ptr == digits.end();
+    result += is_escape ? static_cast<char>(byte) : text[at];
+    if (is_escape) at += digits.size();
+  }
+  return result;
+}
+
+std::string without_credentials(std::string_view text) {
+  constexpr std::string_view kSeparator = "://";
+  std::string result;
+  for (size_t found = text.find(kSeparator); found != std::string_view::npos;
+       found = text.find(kSeparator)) {
+    const std::string before = lower_case(text.substr(0, found));
+    result += text.substr(0, found + kSeparator.size());
+    text.remove_prefix(found + kSeparator.size());
+    if (!before.ends_with("http") && !before.ends_with("https")) continue;
+    // A URL with an unencoded slash in its password is refused, but the refusal must not show it.
+    std::string_view url = text.substr(0, text.find_first_of(" \"\n"));
+    const std::string_view authority = url.substr(0, url.find_first_of("/?"));
+    const size_t colon = authority.rfind(':');
+    const bool has_port_or_none =
+        colon == std::string_view::npos || authority.ends_with(']') ||
+        authority.find_first_not_of("0123456789", colon + 1) == std::string_view::npos;
+    const size_t at_sign =
+        (has_port_or_none || authority.find('@') != std::string_view::npos ? authority : url)
+            .rfind('@');
+    text.remove_prefix(url.size());
+    if (at_sign != std::string_view::npos) url.remove_prefix(at_sign + 1);
+    const size_t query = url.find('?');
+    result += url.substr(0, query);
+    // The punctuation after a URL belongs to the sentence.
+    if (query != std::string_view::npos) result += url.substr(url.find_last_not_of(":;,')") + 1);
+  }
+  return result += text;
+}
+
+std::string lower_case(std::string_view text) {
+  std::string result(text);
+  for (char& letter : result) {
+    if (letter >= 'A' && letter <= 'Z') letter += 'a' - 'A';
+  }
+  return result;
+}
+
+std::string_view trimmed(std::string_view text) {
+  constexpr std::string_view kWhiteSpace = " \t\r\n";
+  text.remove_prefix(std::min(text.size(), text.find_first_not_of(kWhiteSpace)));
+  return text.substr(0, text.find_last_not_of(kWhiteSpace) + 1);
+}
+
 std::string file_name_for(std::string_view name) {
   std::string result;
   for (const char character : name) {

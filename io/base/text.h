@@ -23,6 +23,17 @@ std::string with_stray_bytes(std::string_view text);
 
 // Encodes text for a URI. Everything but unreserved characters and '/' is written as %NN.
 std::string percent_encoded(std::string_view text);
+// Turns each %NN into its byte. A percent sign without two hexadecimal digits stays as it is.
+std::string percent_decoded(std::string_view text);
+
+// Returns the text without the user names, passwords and queries of its HTTP URLs. A query may be
+// a signature that gives access to the file.
+std::string without_credentials(std::string_view text);
+
+// Changes only ASCII letters.
+std::string lower_case(std::string_view text);
+// Removes the white space at both ends.
+std::string_view trimmed(std::string_view text);
 
 // Turns an untrusted name into one component of a path. Slashes, percent signs, control characters
 // and a leading dot are written as %NN, so different names stay different.

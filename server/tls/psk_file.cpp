@@ -12,12 +12,6 @@
 namespace diskport {
 namespace {
 
-std::string_view trimmed(std::string_view text) {
-  constexpr std::string_view kBlanks = " \t\r";
-  text.remove_prefix(std::min(text.find_first_not_of(kBlanks), text.size()));
-  return text.substr(0, text.find_last_not_of(kBlanks) + 1);
-}
-
 std::optional<Secret> from_hex(std::string_view hex) {
   Secret bytes(hex.size() / 2);
   for (size_t index = 0; index < bytes.size(); ++index) {
