@@ -44,6 +44,12 @@ pkg_check_modules(Blkid REQUIRED IMPORTED_TARGET blkid)
 pkg_check_modules(Netlink REQUIRED IMPORTED_TARGET libnl-genl-3.0)
 pkg_check_modules(Systemd REQUIRED IMPORTED_TARGET libsystemd)
 pkg_check_modules(Uring REQUIRED IMPORTED_TARGET liburing)
+# These libraries are loaded when they are first needed, so only their headers are used here.
+foreach(header IN ITEMS curl/curl.h expat.h libnbd.h rbd/librbd.h)
+  string(MAKE_C_IDENTIFIER ${header} name)
+  find_path(DISKPORT_DIRECTORY_OF_${name} ${header} REQUIRED)
+  include_directories(SYSTEM ${DISKPORT_DIRECTORY_OF_${name}})
+endforeach()
 
 # Gives a target every .cpp file in and below a directory. Most of a file's compile time goes into
 # headers, so the files of each directory are compiled as one unit, and names local to a file must
@@ -69,7 +75,7 @@ diskport_sources(diskport_io io)
 target_include_directories(diskport_io PUBLIC ${PROJECT_SOURCE_DIR})
 target_link_libraries(diskport_io
   PUBLIC Boost::headers Threads::Threads
-  PRIVATE OpenSSL::Crypto PkgConfig::Codecs PkgConfig::Uring)
+  PRIVATE OpenSSL::Crypto PkgConfig::Codecs PkgConfig::Uring ${CMAKE_DL_LIBS})
 # fmt and spdlog are compiled in from their headers; io/base/fmt_library.cpp gives the reason.
 target_include_directories(diskport_io SYSTEM
   PUBLIC $<TARGET_PROPERTY:fmt::fmt,INTERFACE_INCLUDE_DIRECTORIES>
