@@ -14,7 +14,8 @@ Task<BlockStatus> status_within(const ChainExtent& mapped, uint64_t skip) {
   if (mapped.reads_as_zeros()) {
     status.is_zero = true;
     status.is_hole = !extent.has_storage;
-  } else if (extent.is_plain_data()) {
+  } else if (extent.is_plain_data() && (mapped.layer->traits().holes_mean_unallocated ||
+                                        extent.file->finds_holes_quickly())) {
     const FileExtent stored = co_await extent.file->extent_at(extent.host + skip, status.length);
     status.length = stored.length;
     status.is_zero = stored.is_hole;

@@ -47,7 +47,8 @@ Task<> ReadResult::gather(const BackingChain& chain, GuestOffset offset, uint64_
 
 bool ReadResult::is_worth_seeking_holes(const ChainExtent& mapped) const {
   return options_.allow_holes && mapped.extent.kind == Extent::kData &&
-         mapped.extent.length >= kMinHoleSearch && mapped.layer->traits().holes_mean_unallocated;
+         mapped.extent.length >= kMinHoleSearch && mapped.layer->traits().holes_mean_unallocated &&
+         mapped.extent.file->finds_holes_quickly();
 }
 
 Task<> ReadResult::plan_around_holes(ChainExtent rest, ChainExtents& to_copy) {

@@ -46,6 +46,8 @@ class File {
   // Returns the hole or data that starts at `offset`, with a length of 1 to `length` bytes. A hole
   // always reads as zeros, and data may do so too.
   virtual Task<FileExtent> extent_at(HostOffset offset, uint64_t length);
+  // Returns false if extent_at() costs a round trip, and so is not worth calling just in case.
+  virtual bool finds_holes_quickly() const { return true; }
   // Returns the extent of 1 to `length` bytes at `offset` that is either all readable or all known
   // to be lost. Bytes past the end of the file count as lost.
   virtual ReadableExtent readable_extent(HostOffset offset, uint64_t length) const;

@@ -19,6 +19,7 @@ class ForwardingFile : public File {
   Task<FileExtent> extent_at(HostOffset offset, uint64_t length) override {
     return inner_->extent_at(offset, length);
   }
+  bool finds_holes_quickly() const override { return inner_->finds_holes_quickly(); }
   ReadableExtent readable_extent(HostOffset offset, uint64_t length) const override {
     return inner_->readable_extent(offset, length);
   }
