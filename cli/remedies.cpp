@@ -21,8 +21,13 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kAllowPath:
       return {"pass --allow-path", "set allow-path to", "--allow-path",
               "use `diskport serve` with --allow-path"};
+    case Remedy::kAllowUrl:
+      return {"pass --allow-url", "set allow-url to", "--allow-url",
+              "use `diskport serve` with --allow-url"};
     case Remedy::kBackingFile:
       return {"pass --backing", "set backing", "--backing", "use `diskport serve --backing`"};
+    case Remedy::kCaFile:
+      return {"pass --ca-file", "set ca-file", "--ca-file", "set CURL_CA_BUNDLE"};
     case Remedy::kConfine: return {"pass --confine", "set confine = true"};
     case Remedy::kForceShare:
       return {"pass --force-share", "set force-share = true", "--force-share",
@@ -30,6 +35,7 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kIndexDirectory:
       return {"choose another directory with --index-dir", "set index-dir to another directory",
               "--index-dir", "set XDG_CACHE_HOME to another directory"};
+    case Remedy::kLongerTimeout: return {"raise --remote-timeout", "raise remote-timeout"};
     case Remedy::kMoreConnections: return {"raise --shared", "raise connections under [limits]"};
     case Remedy::kNoLock: return {"pass --no-lock", "set no-lock = true"};
     case Remedy::kNoSnapshot: return {"leave out -l", "leave out load-snapshot"};
@@ -53,6 +59,7 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kThreadEngine: return {"pass --aio=threads", R"(set aio = "threads")"};
     case Remedy::kCheck: return {"run `diskport check`"};
     case Remedy::kCopyOut: return {"copy out what is left with `diskport convert --salvage`"};
+    case Remedy::kIndexBeside: return {"write it again with `diskport index --beside`"};
     case Remedy::kIsolatedMount: return {"`diskport mount --isolated`"};
     case Remedy::kListBitmaps: return {"run `diskport bitmap list`"};
     case Remedy::kListSnapshots: return {"run `diskport snapshot list`"};

@@ -15,10 +15,13 @@ namespace diskport {
 enum class Remedy : uint8_t {
   // These change a setting.
   kAllowPath,  // The message goes on with the directory.
+  kAllowUrl,   // The message goes on with the prefix.
   kBackingFile,
+  kCaFile,
   kConfine,
   kForceShare,
   kIndexDirectory,
+  kLongerTimeout,
   kMoreConnections,
   kNoLock,
   kNoSnapshot,
@@ -35,6 +38,7 @@ enum class Remedy : uint8_t {
   // These run a command.
   kCheck,
   kCopyOut,
+  kIndexBeside,
   kIsolatedMount,
   kListBitmaps,
   kListSnapshots,

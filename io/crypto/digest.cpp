@@ -2,6 +2,7 @@
 
 #include <openssl/rand.h>
 
+#include "io/base/byte_reader.h"
 #include "io/base/error.h"
 
 namespace diskport {
@@ -39,6 +40,11 @@ Secret Digest::pbkdf2(ConstBytes passphrase, ConstBytes salt, uint32_t iteration
                                     algorithm_.get(), static_cast<int>(size),
                                     key.bytes().data()) == 1);
   return key;
+}
+
+uint64_t fingerprint_of(ConstBytes bytes) {
+  const Secret hash = Digest("sha256", "").of({bytes});
+  return ByteReader(hash.bytes()).take<Le64>();
 }
 
 void fill_with_random(Bytes bytes) {

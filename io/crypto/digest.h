@@ -24,6 +24,9 @@ class Digest {
   CHandle<EVP_MD, EVP_MD_free> algorithm_;
 };
 
+// Returns 64 bits of the SHA-256 hash, which are the same on every machine and in every release.
+uint64_t fingerprint_of(ConstBytes bytes);
+
 void fill_with_random(Bytes bytes);
 
 // Throws unless `succeeded`. It is for calls that fail only if OpenSSL is out of memory or broken.

@@ -42,6 +42,11 @@ struct FileInUse : ErrorWithCode<EBUSY> {
   using ErrorWithCode::ErrorWithCode;
 };
 
+// Remote storage does not answer, or not properly. This says nothing about the file itself.
+struct StorageUnavailable : ErrorWithCode<EIO> {
+  using ErrorWithCode::ErrorWithCode;
+};
+
 // Two locations have equal IDs exactly if they are the same file, whatever their names. Each kind
 // of storage starts its IDs with a prefix of its own.
 using FileId = std::string;
@@ -74,6 +79,9 @@ class Location : public std::enable_shared_from_this<Location> {
   // An absolute name with no links in it, whose components are separated by slashes.
   virtual const std::string& canonical_name() const = 0;
   virtual Kind kind() const = 0;
+  virtual bool is_remote() const { return false; }
+  // Whether the storage itself takes no writes, as a web server or a snapshot does not.
+  virtual bool is_read_only() const { return false; }
   virtual FileId id() const = 0;
   // Returns the stamp as it is now, not as it was when the file was found.
   virtual FileStamp stamp() const = 0;
@@ -92,6 +100,9 @@ class Location : public std::enable_shared_from_this<Location> {
   virtual LocationPtr resolve(const std::string& name, Fallback fallback) const = 0;
   // Whether `other` is in the same directory as this file.
   virtual bool is_beside(const Location& other) const = 0;
+  // Finds the file whose name is this one's with `suffix` added, or returns null. Fails with EPERM
+  // if that could have been written by someone who cannot write this one.
+  virtual LocationPtr find_companion(std::string_view /*suffix*/) const { return nullptr; }
 
   // REQUIRES, for the next three calls: this is a directory. The names are relative to it.
 

@@ -79,6 +79,8 @@ class RangeLocation final : public Location {
   const std::string& name() const override { return whole_->name(); }
   const std::string& canonical_name() const override { return whole_->canonical_name(); }
   Kind kind() const override { return whole_->is_directory() ? Kind::kOther : whole_->kind(); }
+  bool is_remote() const override { return whole_->is_remote(); }
+  bool is_read_only() const override { return whole_->is_read_only(); }
   FileId id() const override {
     return fmt::format("range:{}:{}:{}", range_.offset, range_.size_in(UINT64_MAX), whole_->id());
   }
