@@ -1,0 +1,140 @@
+#include "io/remote/http/pinned_source.h"
+
+#include "io/file/location.h"
+
+namespace diskport {
+namespace {
+
+[[noreturn]] void fail_as_replaced(const std::string& name) {
+  fail(EIO,
+       "{}: it has changed on the server since it was opened; disconnect all clients and open it "
+       "again",
+       name);
+}
+
+// Reads a reply to a range request. A server may send less than was asked for, if it says so.
+class RangeReader : public BodyReader {
+ public:
+  RangeReader(HostOffset offset, Bytes into) : offset_(offset), into_(into) {}
+
+  HostRange range() const { return {offset_, into_.size()}; }
+  ConstBytes bytes() const { return into_.first(received_); }
+
+  void take(ConstBytes bytes) final {
+    if (bytes.size() > expected_ - received_)
+      throw TransientFailure("the reply is longer than it says");
+    copy_bytes(bytes, into_.subspan(received_));
+    received_ += bytes.size();
+  }
+
+  void end() final {
+    if (received_ != expected_) throw TransientFailure("the reply is shorter than it says");
+  }
+
+ protected:
+  // Prepares for the body, or fails unless that is the start of the range.
+  void expect_body_of(const HttpReply& reply) {
+    std::optional<HostRange> sent;
+    if (reply.status == kHttpPartialContent) {
+      if (const auto part = ContentRange::parse(reply.header("content-range"))) sent = part->range;
+    } else if (const auto size = HttpVersion::of(reply).size; size && reply.status == kHttpOk) {
+      sent = {HostOffset(0), *size};
+    }
+    if (!sent || sent->offset != offset_ || sent->length > into_.size()) {
+      fail_as<TransientFailure>(
+          "bytes {}-{} were asked for, but the reply has status {} and the range \"{}\"", offset_,
+          range().end().value() - 1, reply.status, reply.header("content-range"));
+    }
+    expected_ = sent->length;
+    received_ = 0;
+  }
+
+ private:
+  const HostOffset offset_;
+  const Bytes into_;
+  uint64_t expected_ = 0;
+  uint64_t received_ = 0;
+};
+
+class ProbeReader final : public RangeReader {
+ public:
+  using RangeReader::RangeReader;
+
+  bool begin(const HttpReply& reply) override {
+    version = HttpVersion::of(reply);
+    is_usable = version.size && (*version.size <= range().length ||
+                                 (reply.status == kHttpPartialContent && version.has_validator()));
+    if (is_usable) expect_body_of(reply);
+    return is_usable;
+  }
+
+  HttpVersion version;
+  bool is_usable = false;
+};
+
+class PinnedReader final : public RangeReader {
+ public:
+  PinnedReader(HostOffset offset, Bytes into, const std::string& name, const HttpVersion& pinned)
+      : RangeReader(offset, into), name_(name), pinned_(pinned) {}
+
+  bool begin(const HttpReply& reply) override {
+    const HttpVersion version = HttpVersion::of(reply);
+    if (version.size && !version.is_same_as(pinned_)) fail_as_replaced(name_);
+    expect_body_of(reply);
+    return true;
+  }
+
+ private:
+  const std::string& name_;
+  const HttpVersion& pinned_;
+};
+
+Task<> fetch_pinned(HttpResource& resource, const HttpVersion& version, HostOffset offset,
+                    Bytes into, const CancelFlag* cancel) {
+  while (!into.empty()) {
+    PinnedReader reader(offset, into, resource.name(), version);
+    try {
+      co_await resource.get(reader.range(), reader, RetryPolicy::kAttemptsInService, cancel);
+    } catch (const RangeNotSatisfiable&) {
+      fail_as_replaced(resource.name());
+    }
+    offset += reader.bytes().size();
+    into = into.subspan(reader.bytes().size());
+  }
+}
+
+}  // namespace
+
+HttpProbe HttpProbe::of(HttpResource& resource) {
+  const Buffer block(CachedFile::kBlockSize);
+  ProbeReader reader(HostOffset(0), block.bytes());
+  HttpProbe probe;
+  try {
+    resource.loop().run(resource.get(reader.range(), reader, RetryPolicy::kAttemptsAtFirst));
+  } catch (const RangeNotSatisfiable&) {
+    probe.version.size = 0;
+    probe.first_block = std::make_shared<const Buffer>(0);
+    return probe;
+  }
+  probe.version = reader.version;
+  if (!reader.is_usable) return probe;
+  const Bytes whole = block.bytes().first(std::min(block.size(), *probe.version.size));
+  const size_t got = reader.bytes().size();
+  if (got < whole.size() && !probe.version.has_validator()) return probe;
+  resource.loop().run(
+      fetch_pinned(resource, probe.version, HostOffset(got), whole.subspan(got), nullptr));
+  probe.first_block = std::make_shared<const Buffer>(Buffer::copy_of(whole));
+  return probe;
+}
+
+Task<> PinnedSource::fetch(HostOffset offset, Bytes into, const CancelFlag& cancel) {
+  try {
+    co_await fetch_pinned(*resource_, version_, offset, into, &cancel);
+  } catch (const Error& error) {
+    // A refusal is the server's concern. To a client it must not look like a mistake of its own.
+    if (error.code() != EIO) throw StorageUnavailable(error.what());
+    throw;
+  }
+}
+
+}  // namespace diskport

@@ -1,0 +1,39 @@
+// What the headers of a reply say about the file behind it.
+#pragma once
+
+#include "io/remote/http/message.h"
+
+namespace diskport {
+
+// The content of a Content-Range header.
+struct ContentRange {
+  // Returns nothing unless the text has the form "bytes FIRST-LAST/SIZE", with numbers that fit.
+  static std::optional<ContentRange> parse(std::string_view text);
+
+  HostRange range;
+  uint64_t file_size = 0;
+};
+
+// Tells one content of a URL from another.
+struct HttpVersion {
+  static HttpVersion of(const HttpReply& reply);
+
+  // Whether a replaced file would be noticed.
+  bool has_validator() const { return !etag.empty() || !last_modified.empty(); }
+  // Whether `other` has the same size and validator. The date counts only if there is no ETag,
+  // since copies of one file may have different dates.
+  bool is_same_as(const HttpVersion& other) const {
+    return size == other.size && validator() == other.validator();
+  }
+  // Returns a hash of the validator.
+  uint64_t fingerprint() const;
+
+  std::optional<uint64_t> size;
+  std::string etag;
+  std::string last_modified;
+
+ private:
+  const std::string& validator() const { return etag.empty() ? last_modified : etag; }
+};
+
+}  // namespace diskport
