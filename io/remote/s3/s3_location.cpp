@@ -1,0 +1,103 @@
+#include "io/remote/s3/s3_location.h"
+
+#include <algorithm>
+
+#include "io/remote/http/object_location.h"
+#include "io/remote/s3/bucket.h"
+
+namespace diskport {
+namespace {
+
+constexpr std::string_view kS3Scheme = "s3://";
+constexpr size_t kMaxKeyLength = 1024;
+
+class S3Object final : public ObjectLocation {
+ public:
+  S3Object(std::shared_ptr<Bucket> bucket, std::string key)
+      : ObjectLocation(bucket->object(key)), bucket_(std::move(bucket)), key_(std::move(key)) {}
+
+  LocationPtr resolve(const std::string& name, Fallback /*fallback*/) const override {
+    const std::string path = path_relative_to("/" + key_, name);
+    if (path.empty()) fail(EISDIR, "the name stands for the bucket");
+    return std::make_shared<S3Object>(bucket_, path.substr(1));
+  }
+
+ private:
+  std::shared_ptr<const ObjectLocation> with_suffix(std::string_view suffix) const override {
+    return std::make_shared<S3Object>(bucket_, key_ + std::string(suffix));
+  }
+
+  const std::shared_ptr<Bucket> bucket_;
+  const std::string key_;
+};
+
+class S3Prefix final : public RemoteLocation {
+ public:
+  // REQUIRES: `prefix` is empty or ends with a slash.
+  S3Prefix(std::shared_ptr<Bucket> bucket, std::string prefix)
+      : RemoteLocation(without_last_slash(bucket->url_of(prefix))),
+        bucket_(std::move(bucket)),
+        prefix_(std::move(prefix)) {}
+
+  Kind kind() const override { return Kind::kDirectory; }
+  bool is_read_only() const override { return true; }
+  FileId id() const override { return bucket_->url_of(prefix_); }
+  FileStamp stamp() const override { return {}; }
+  std::shared_ptr<File> open(const FileOptions& /*options*/) const override {
+    fail(EISDIR, "{}/: it is a prefix; give the key of an object", name());
+  }
+
+  LocationPtr resolve(const std::string& name, Fallback /*fallback*/) const override {
+    return std::make_shared<S3Object>(bucket_, prefix_ + name);
+  }
+
+  void require_listable() const override { bucket_->list(prefix_, 1); }
+
+  // A key that ends with a slash only marks a folder.
+  std::vector<std::string> list() const override {
+    std::vector<std::string> names = bucket_->list(prefix_, SIZE_MAX);
+    for (std::string& name : names) name.erase(0, prefix_.size());
+    std::erase_if(names,
+                  [](const std::string& name) { return name.empty() || name.ends_with('/'); });
+    std::ranges::sort(names);
+    return names;
+  }
+
+  // This asks for a listing and not for the object. The name may come from a client, and a proxy
+  // that resolves ".." in a path would lead out of the prefix.
+  std::optional<Kind> kind_of_entry(const std::string& name) const override {
+    const std::string key = prefix_ + name;
+    if (key.size() > kMaxKeyLength) return std::nullopt;
+    const std::vector<std::string> first = bucket_->list(key, 1);
+    if (first.empty()) return std::nullopt;
+    if (first.front() == key && !key.ends_with('/')) return Kind::kFile;
+    if (first.front().starts_with(key + "/") || !bucket_->list(key + "/", 1).empty())
+      return Kind::kDirectory;
+    return std::nullopt;
+  }
+
+ private:
+  static std::string without_last_slash(const std::string& url) {
+    return url.substr(0, url.size() - 1);
+  }
+
+  const std::shared_ptr<Bucket> bucket_;
+  const std::string prefix_;
+};
+
+}  // namespace
+
+bool is_s3_prefix(std::string_view url) {
+  return url.ends_with('/') || url.find('/', kS3Scheme.size()) == std::string_view::npos;
+}
+
+LocationPtr locate_s3(std::string_view url, const RemoteOptions& options) {
+  const std::string_view path = url.substr(kS3Scheme.size());
+  const std::string name(path.substr(0, path.find('/')));
+  std::string key(path.substr(std::min(path.size(), name.size() + 1)));
+  auto bucket = std::make_shared<Bucket>(name, options);
+  if (is_s3_prefix(url)) return std::make_shared<S3Prefix>(std::move(bucket), std::move(key));
+  return std::make_shared<S3Object>(std::move(bucket), std::move(key));
+}
+
+}  // namespace diskport
