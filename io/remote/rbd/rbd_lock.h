@@ -1,0 +1,19 @@
+// RBD's exclusive lock. Its holder keeps a watch on the image, which Ceph drops when the holder has
+// been silent for osd_client_watch_timeout, by default 30 seconds. These calls block.
+#pragma once
+
+#include <atomic>
+
+#include "io/remote/rbd/rbd_image.h"
+
+namespace diskport {
+
+// Fails with FileInUse if a client that answers holds the lock.
+void require_no_live_writer(const RbdImage& image);
+bool has_live_writer(const RbdImage& image);
+
+// Takes the lock, and keeps it until the image is closed. If its holder answers, this fails with
+// FileInUse. If not, it waits until Ceph has given up on the holder, which is then fenced.
+void lock_for_writing(const RbdImage& image, const std::atomic<bool>& is_stopping);
+
+}  // namespace diskport
