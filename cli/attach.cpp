@@ -12,6 +12,7 @@
 #include "formats/image/locate.h"
 #include "formats/volumes/partition_table.h"
 #include "io/base/log.h"
+#include "io/base/text.h"
 #include "server/daemon/daemon.h"
 #include "server/nbd/protocol.h"
 
@@ -52,7 +53,7 @@ class AttachCommand final : public Command, private DaemonDelegate {
         return word.starts_with("--export-name") || word.starts_with("--connect") ||
                word.starts_with("--sector-size");
       });
-      words.push_back(path_);
+      words.push_back(without_credentials(path_));
       hint_at_other_ways(words, part_);
       return 1;
     }
@@ -175,8 +176,9 @@ class AttachCommand final : public Command, private DaemonDelegate {
     create_record();
     negotiated.sockets.clear();
     const std::string device = attachment_->device();
-    background_->ready(keeps_stderr_,
-                       device + "\n" + hints_for(volumes, device, !is_read_only_, path_));
+    background_->ready(
+        keeps_stderr_,
+        device + "\n" + hints_for(volumes, device, !is_read_only_, without_credentials(path_)));
     is_attached_ = true;
     // interrupt() cannot act on a signal that arrives before the device is attached.
     if (is_interrupted_) Scheduler::current().spawn(detach());

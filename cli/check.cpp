@@ -25,11 +25,13 @@ class CheckCommand final : public OfflineCommand {
     arguments.add(OptionSpecs{
         switch_option("repair", 0, repair_, "Repair the image's metadata; back the image up first"),
         json_option(json_), format_option(options_), no_lock_option(options_)});
+    arguments.add(remote_options(options_));
   }
 
  private:
   Task<int> perform() override {
-    const LocationPtr location = locate(path_);
+    const LocationPtr location = locate(path_, options_.paths.remote);
+    path_ = location->name();
     const CheckReport report = co_await check_file(*location, repair_, options_);
     if (json_) {
       print_json(as_json(report));

@@ -113,7 +113,7 @@ void Arguments::add(const OptionSpec& spec) {
   const auto set_each = [spec](const CLI::results_t& values) {
     try {
       for (const std::string& value : values) {
-        if (spec.kind == OptionSpec::kPath && value.empty()) fail(EINVAL, "the path is empty");
+        if (spec.is_path() && value.empty()) fail(EINVAL, "the path is empty");
         spec.set(value);
       }
     } catch (const Error& error) {

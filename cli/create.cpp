@@ -34,6 +34,7 @@ class CreateCommand final : public OfflineCommand {
                       "The backing file's format (default: detected from its content)"),
         passphrase_option(options_), no_lock_option(options_),
         switch_option("force", 0, image_.overwrite, "Overwrite an existing file")});
+    arguments.add(remote_options(options_));
   }
 
  private:

@@ -8,6 +8,7 @@
 #include "cli/attach/record.h"
 #include "cli/attach/sysfs.h"
 #include "cli/command.h"
+#include "formats/image/locate.h"
 
 namespace diskport {
 namespace {
@@ -55,8 +56,11 @@ class DetachCommand final : public Command {
       return Attachment::of(*index);
     // The image may have been deleted since.
     std::error_code ignored;
-    const std::string source =
-        std::filesystem::weakly_canonical(std::filesystem::absolute(device_, ignored), ignored);
+    const std::string source = names_remote(device_)
+                                   ? canonical_name_of_file(device_)
+                                   : std::filesystem::weakly_canonical(
+                                         std::filesystem::absolute(device_, ignored), ignored)
+                                         .native();
     std::vector<Attachment> found;
     std::string devices;
     for (const RecordedAttachment& each : recorded_attachments()) {

@@ -26,7 +26,7 @@ class InfoCommand final : public OfflineCommand {
   // If a backing file cannot be opened, this prints the layers above it and then reports the error.
   Task<int> perform() override {
     options_.file.locking = Locking::kOff;  // Headers can be read while another program writes.
-    const LocationPtr location = locate(path_);
+    const LocationPtr location = locate(path_, options_.paths.remote);
     std::vector<ProbedFile> probed_files;
     const std::exception_ptr failure =
         co_await failure_of(probe_chain(*location, options_, probed_files));

@@ -81,8 +81,8 @@ class MountCommand final : public Command, private DaemonDelegate {
   bool may_reload() const override { return false; }
 
   Task<> mount_all(Server& server) {
-    const LocationPtr location = locate(path_);
     const ExportConfig config = load_config().exports.front();
+    const LocationPtr location = locate(path_, config.open.paths.remote);
     const ImagePool::OpenRequest request{*location, config.open, config.name};
     const ImagePool::Lease image = co_await server.images().acquire(request);
     require_disks(*image, path_);

@@ -15,6 +15,7 @@ void NamedItemCommand::declare(Arguments& arguments) {
   arguments.operand("NAME", item_, Arguments::kOptional,
                     "The name of the " + name() + " (for every action except list)");
   arguments.add(OptionSpecs{json_option(json_), no_lock_option(options_)});
+  arguments.add(remote_options(options_));
 }
 
 Task<int> NamedItemCommand::perform() {
@@ -23,7 +24,7 @@ Task<int> NamedItemCommand::perform() {
   const Action action = parse_choice(action_, choices);
   if (item_.empty() == (action != nullptr))
     fail(EINVAL, "{} {} takes {} NAME", name(), action_, action ? "a" : "no");
-  const LocationPtr location = locate(path_);
+  const LocationPtr location = locate(path_, options_.paths.remote);
   if (!action) options_.file.locking = Locking::kOff;
   Task<ProbedFile> opening =
       action ? open_for_change(*location, options_) : probe_top_file(*location, options_);

@@ -25,7 +25,7 @@ class ResizeCommand final : public OfflineCommand {
   Task<int> perform() override {
     const bool is_relative = size_.starts_with('+');
     const uint64_t wanted = parse_size(size_.substr(is_relative ? 1 : 0));
-    const LocationPtr location = locate(path_);
+    const LocationPtr location = locate(path_, options_.paths.remote);
     const uint64_t size = co_await grow_image(*location, wanted, is_relative, options_);
     log::info("{}: now {}", path_, size_text(size));
     co_return 0;

@@ -2,6 +2,7 @@
 
 #include "cli/qemu/image_name.h"
 #include "formats/image/locate.h"
+#include "io/remote/url.h"
 #include "server/nbd/protocol.h"
 
 namespace diskport {
@@ -136,8 +137,8 @@ ExportConfig ServeOptions::export_config_of(const std::string& operand) const {
     return text.starts_with(kJsonPrefix) && !is_path(text);
   };
   const size_t equals = operand.find('=');
-  const bool has_name =
-      equals != std::string::npos && !has_image_options_ && !is_json(operand) && !is_path(operand);
+  const bool has_name = equals != std::string::npos && !has_image_options_ && !is_json(operand) &&
+                        !is_path(operand) && !protocol_of(operand);
   const std::string path = has_name ? operand.substr(equals + 1) : operand;
   if (has_image_options_ || is_json(path)) {
     apply_qemu_name(path, builder);
@@ -147,7 +148,7 @@ ExportConfig ServeOptions::export_config_of(const std::string& operand) const {
   if (has_name) {
     export_config.name = parse_protocol_string(operand.substr(0, equals));
   } else if (operands_.size() > 1 && !names_directory(export_config.path)) {
-    export_config.name = export_config.path.filename();
+    export_config.name = base_name_of(export_config.path);
   }
   return builder.finish();
 }

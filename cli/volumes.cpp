@@ -84,7 +84,7 @@ class VolumesCommand final : public OfflineCommand {
  private:
   Task<int> perform() override {
     const OpenOptions options = builder_.finish_for_reading();
-    const LocationPtr location = locate(path_);
+    const LocationPtr location = locate(path_, options.paths.remote);
     const OpenedImage image = co_await open_image(*location, options);
     co_await warn_of_damage(image, path_, options.salvage);
     require_disks(image, path_);

@@ -42,7 +42,8 @@ class Converter {
 
   Task<> run() {
     const std::string& target = conversion_.target;
-    if (target != "-" && (target.ends_with('/') || names_directory(target))) {
+    if (target != "-" && !names_remote(target) &&
+        (target.ends_with('/') || names_directory(target))) {
       plan_directory();
     } else {
       plan_file();
@@ -127,11 +128,12 @@ class Converter {
       if (source_.is_in_order()) co_return make_stdout_target();
       co_return co_await make_spooled_stdout_target(output.part.size);
     }
-    if (fs::is_block_file(output.path, ignored)) {
+    if (fs::is_block_file(output.path, ignored) || names_remote(output.path)) {
       if (!is_raw)
         fail(EINVAL, "{}: a block device can take only a raw disk; give a file",
              output.path.native());
-      co_return make_device_target(image, file_options);
+      co_return make_device_target(*locate(output.path, conversion_.open.paths.remote), image,
+                                   file_options);
     }
     co_return co_await make_image_target(std::move(image), *output.format, file_options);
   }

@@ -1,7 +1,7 @@
 #include <fcntl.h>
 
 #include "formats/convert/target.h"
-#include "formats/image/locate.h"
+
 #include "io/base/log.h"
 #include "io/base/text.h"
 
@@ -54,17 +54,25 @@ class DeviceTarget final : public ConversionTarget {
 
 }  // namespace
 
-TargetPtr make_device_target(const NewImage& image, FileOptions file_options) {
-  const std::string& path = image.path.native();
-  require_other_than(image.sources, path);
+TargetPtr make_device_target(const Location& location, const NewImage& image,
+                             FileOptions file_options) {
+  const std::string& path = location.name();
+  if (location.is_remote() && location.is_read_only())
+    fail(EROFS,
+         "{}: it can only be read; convert to a local file, or to an NBD export or an RBD image",
+         path);
+  require_other_than(image.sources, location);
   if (!image.overwrite)
     fail(EEXIST, "{}: it is a block device; {} to overwrite it", path, Remedy::kOverwrite);
   image.create_options.require_all_taken("a block device");
-  UniqueFd claim(open(path.c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
-  if (!claim && errno == EBUSY)
-    fail(EBUSY, "{}: it is mounted or otherwise in use; `lsblk` shows by what", path);
+  UniqueFd claim;
+  if (!location.is_remote()) {
+    claim = UniqueFd(open(path.c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
+    if (!claim && errno == EBUSY)
+      fail(EBUSY, "{}: it is mounted or otherwise in use; `lsblk` shows by what", path);
+  }
 
-  std::shared_ptr<File> device = open_to_overwrite(*locate(path), file_options);
+  std::shared_ptr<File> device = open_to_overwrite(location, file_options);
   if (device->size() < *image.size) {
     fail(ENOSPC, "{}: it has {}, and the disk needs {}; enlarge it", path,
          size_text(device->size()), size_text(*image.size));

@@ -43,7 +43,8 @@ Task<std::unique_ptr<ConversionSource>> open_pipe(const Location& location,
 
 Task<std::unique_ptr<ConversionSource>> ConversionSource::open(const Request& request) {
   const LocationPtr location =
-      locate(request.path == "-" ? path_of_descriptor(STDIN_FILENO) : request.path);
+      locate(request.path == "-" ? path_of_descriptor(STDIN_FILENO) : request.path,
+             request.open.paths.remote);
   if (request.path == "-" || location->kind() == Location::Kind::kOther)
     co_return co_await open_pipe(*location, request);
   std::shared_ptr<File> archive;

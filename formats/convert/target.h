@@ -25,7 +25,8 @@ using TargetPtr = std::unique_ptr<ConversionTarget>;
 Task<TargetPtr> make_image_target(NewImage image, const Driver& driver, FileOptions file_options);
 
 // Overwrites the start of a block device with a raw disk.
-TargetPtr make_device_target(const NewImage& image, FileOptions file_options);
+TargetPtr make_device_target(const Location& location, const NewImage& image,
+                             FileOptions file_options);
 
 // Writes raw bytes to standard output as they come.
 // REQUIRES: the calls of write() are made in the order of their ranges, and leave no gaps.

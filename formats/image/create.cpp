@@ -5,6 +5,7 @@
 #include "formats/image/registry.h"
 #include "io/async/runtime.h"
 #include "io/base/log.h"
+#include "io/remote/url.h"
 
 namespace diskport {
 namespace {
@@ -15,10 +16,17 @@ void require_plain_name(const std::filesystem::path& image, const std::string& n
        name, name);
 }
 
+LocationPtr locate_backing_file(const std::filesystem::path& image, const std::string& name,
+                                const RemoteOptions& remote) {
+  if (protocol_of(name)) return locate_remote(name, remote, NamedBy::kUser);
+  require_plain_name(image, name);
+  return locate(image.parent_path() / name);
+}
+
 // Fills in the backing file's format, and returns its size.
-Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFile& backing) {
-  require_plain_name(image, backing.name);
-  const LocationPtr location = locate(image.parent_path() / backing.name);
+Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFile& backing,
+                                    const RemoteOptions& remote) {
+  const LocationPtr location = locate_backing_file(image, backing.name, remote);
   OpenOptions options;
   options.format = backing.format;
   options.file.locking = Locking::kOff;
@@ -36,7 +44,10 @@ Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFil
 // that breaks off is searched as far as it goes.
 Task<> require_outside_chain(std::filesystem::path replaced, const NewImage& image) {
   std::error_code ignored;
-  if (!image.create_options.backing || !std::filesystem::exists(replaced, ignored)) co_return;
+  // A remote image cannot name a local file.
+  if (!image.create_options.backing || protocol_of(image.create_options.backing->name) ||
+      !std::filesystem::exists(replaced, ignored))
+    co_return;
   OpenOptions options;
   options.format = image.create_options.backing->format;
   options.file.locking = Locking::kOff;
@@ -78,11 +89,14 @@ class NewDataFile final : public NamedFileOpener {
 
 }  // namespace
 
+void require_other_than(const std::vector<FileId>& sources, const Location& target) {
+  if (std::ranges::count(sources, target.id()) != 0)
+    fail(EINVAL, "{}: the source is read from it; choose another name", target.name());
+}
+
 void require_other_than(const std::vector<FileId>& sources, const std::filesystem::path& path) {
-  std::error_code ignored;
-  if (std::filesystem::exists(path, ignored) &&
-      std::ranges::count(sources, locate(path)->id()) != 0)
-    fail(EINVAL, "{}: the source is read from it; choose another name", path.native());
+  if (std::error_code ignored; std::filesystem::exists(path, ignored))
+    require_other_than(sources, *locate(path));
 }
 
 Task<std::unique_ptr<UnpublishedImage>> UnpublishedImage::create(NewImage image,
@@ -131,9 +145,13 @@ void UnpublishedImage::publish() {
 }
 
 Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
+  if (names_remote(image.path))
+    fail(ENOTSUP, "{}: images are created only as local files; for an RBD image, use `rbd create`",
+         image.path.native());
   std::optional<NamedFile>& backing = image.create_options.backing;
   if (backing) {
-    const uint64_t backing_size = co_await examine_backing_file(image.path, *backing);
+    const uint64_t backing_size =
+        co_await examine_backing_file(image.path, *backing, options.paths.remote);
     image.size = image.size.value_or(backing_size);
   }
   if (!image.size) fail(EINVAL, "{}: give its SIZE, or a backing file", image.path.native());

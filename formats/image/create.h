@@ -36,6 +36,7 @@ class UnpublishedImage {
 
 // Fails if `path` is one of the files that a new image is filled from.
 void require_other_than(const std::vector<FileId>& sources, const std::filesystem::path& path);
+void require_other_than(const std::vector<FileId>& sources, const Location& target);
 
 // Creates an image, which appears whole or not at all, and returns its size. May block.
 // REQUIRES: `options.format` names a format.

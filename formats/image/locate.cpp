@@ -1,10 +1,47 @@
 #include "formats/image/locate.h"
 
+#include "io/base/text.h"
 #include "io/local/local_location.h"
+#include "io/remote/http/http_location.h"
+#include "io/remote/nbd/nbd_location.h"
+#include "io/remote/rbd/rbd_location.h"
+#include "io/remote/s3/s3_location.h"
+#include "io/remote/url.h"
 
 namespace diskport {
+namespace {
 
-LocationPtr locate(const std::string& name) { return LocalLocation::find(name); }
+// The options of an RBD name are left out, since one that is refused may be a key.
+std::string without_rbd_options(const std::string& name) {
+  constexpr std::string_view kScheme = "rbd:";
+  return name.starts_with(kScheme) ? name.substr(0, name.find(':', kScheme.size())) : name;
+}
+
+}  // namespace
+
+bool names_remote(const std::string& name) {
+  std::error_code ignored;
+  return protocol_of(name) && !std::filesystem::exists(name, ignored);
+}
+
+LocationPtr locate(const std::string& name, const RemoteOptions& options) {
+  if (names_remote(name)) return locate_remote(name, options, NamedBy::kUser);
+  return LocalLocation::find(name);
+}
+
+LocationPtr locate_remote(const std::string& url, const RemoteOptions& options, NamedBy named_by) {
+  try {
+    switch (*protocol_of(url)) {
+      case Protocol::kHttp: return locate_http(url, options, named_by);
+      case Protocol::kS3: return locate_s3(url, options);
+      case Protocol::kNbd: return locate_nbd(url, options, named_by);
+      case Protocol::kRbd: break;
+    }
+    return locate_rbd(url, options, named_by);
+  } catch (const Error& error) {
+    fail(error.code(), "{}: {}", without_rbd_options(url), error.what());
+  }
+}
 
 std::string canonical_name_of_file(const std::string& name) {
   const LocationPtr location = locate(name);
@@ -13,8 +50,18 @@ std::string canonical_name_of_file(const std::string& name) {
 }
 
 bool names_directory(const std::string& name) {
+  if (names_remote(name)) return protocol_of(name) == Protocol::kS3 && is_s3_prefix(name);
   std::error_code ignored;
   return std::filesystem::is_directory(name, ignored);
+}
+
+std::string base_name_of(const std::string& name) {
+  if (!names_remote(name)) return std::filesystem::path(name).filename();
+  std::string path = without_rbd_options(without_credentials(name));
+  const bool is_uri = protocol_of(name) == Protocol::kHttp || protocol_of(name) == Protocol::kNbd;
+  if (is_uri) path = path.substr(0, path.find_first_of("?#"));
+  const std::string last = path.substr(path.rfind('/') + 1);
+  return is_uri ? percent_decoded(last) : last;
 }
 
 }  // namespace diskport

@@ -5,6 +5,7 @@
 
 #include "formats/driver/driver.h"
 #include "io/file/location.h"
+#include "io/remote/remote_options.h"
 
 namespace diskport {
 
@@ -14,6 +15,8 @@ struct PathPolicy {
   std::vector<std::string> allowed_directories;
   // Follow nothing else outside the image's directory, whatever its format.
   bool confine = false;
+  // How remote files are reached, and which of them an image may name.
+  RemoteOptions remote;
 
   bool operator==(const PathPolicy&) const = default;
 };

@@ -77,7 +77,7 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
   std::optional<NamedFileLocation> named;
   if (above.size() <= options.backing.size()) {
     const NamedFile& stand_in = options.backing[above.size() - 1];
-    probed.location = locate(stand_in.name);
+    probed.location = locate(stand_in.name, options.paths.remote);
     if (!stand_in.format.empty()) backing.format = stand_in.format;
   } else {
     named.emplace(*above.back().location, backing.name, NamedFileLocation::kBackingFile,
@@ -159,7 +159,7 @@ Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& opt
   }
   probed.writable = options.file.writable && probed.driver->traits().can_write &&
                     probed.codec == nullptr && !options.temporary_overlay &&
-                    options.selection.snapshot.empty();
+                    options.selection.snapshot.empty() && !location.is_read_only();
   co_await read_headers(probed, options);
   co_return probed;
 }
@@ -195,6 +195,8 @@ std::vector<FileId> files_of(const std::vector<ProbedFile>& probed_files) {
 Task<ProbedFile> open_for_change(const Location& location, OpenOptions options) {
   options.file.writable = true;
   ProbedFile probed = co_await probe_top_file(location, options);
+  if (location.is_read_only())
+    fail(EROFS, "{}: its storage is read-only; change a copy of it", probed.name());
   if (!probed.writable) {
     fail(EROFS, "{}: only an uncompressed {} image can be changed; copy the disk out first",
          probed.name(),

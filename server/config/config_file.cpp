@@ -6,6 +6,7 @@
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "io/crypto/secret.h"
+#include "io/remote/url.h"
 #include "server/config/option_spec.h"
 #include "server/config/user.h"
 #include "server/exports/catalog.h"
@@ -115,12 +116,15 @@ class ConfigReader {
     } else {
       reject(node, spec.name, "it must be a string in quotes");
     }
-    if (text.find('\0') != std::string::npos || (spec.kind == OptionSpec::kPath && text.empty())) {
+    if (text.find('\0') != std::string::npos || (spec.is_path() && text.empty())) {
       reject(node, spec.name, "it is empty or has a NUL in it");
     }
-    attribute_errors_to(node, spec.name, [&] {
-      spec.set(spec.kind == OptionSpec::kPath ? (path_.parent_path() / text).native() : text);
-    });
+    const std::string path = path_.parent_path() / text;
+    std::error_code ignored;
+    const bool is_remote = spec.kind == OptionSpec::kLocation && protocol_of(text) &&
+                           !std::filesystem::exists(path, ignored);
+    attribute_errors_to(node, spec.name,
+                        [&] { spec.set(spec.is_path() && !is_remote ? path : text); });
   }
 
   // Sets an option for each key of `table`. An unknown key is an error unless it is among `others`,
@@ -239,7 +243,7 @@ class ConfigReader {
   void record_origins(OptionSpec& spec, const toml::table& table, ExportConfig& config) const {
     spec.set = [this, set = spec.set, key = spec.name, &table, &config](const std::string& path) {
       config.origins.insert(key == "path" ? config.origins.begin() : config.origins.end(),
-                            {path, place_of(*table.get(key), key)});
+                            {without_credentials(path), place_of(*table.get(key), key)});
       set(path);
     };
   }
@@ -253,25 +257,26 @@ class ConfigReader {
                             if (missing_paths_ == MissingPaths::kRefuse) locate(path);
                             builder.config.path = path;
                           },
-                          OptionSpec::kPath)};
+                          OptionSpec::kLocation)};
     for (OptionSpec& spec : builder.disk_options()) specs.push_back(std::move(spec));
     for (OptionSpec& spec : builder.export_options()) specs.push_back(std::move(spec));
     for (OptionSpec& spec : specs) {
       if (spec.name == "allow-path" && missing_paths_ == MissingPaths::kTolerate)
         tolerate_missing_directory(spec, builder.config.open.paths);
-      if (spec.kind == OptionSpec::kPath) record_origins(spec, table, builder.config);
+      if (spec.is_path()) record_origins(spec, table, builder.config);
     }
     apply(table, specs, {"allow-read", "allow-write"});
     if (builder.config.path.empty()) reject(table, "path", "every [[export]] needs one");
     const bool is_directory = names_directory(builder.config.path);
     if (!table.contains("name") && !is_directory)
-      builder.config.name = builder.config.path.filename();
+      builder.config.name = base_name_of(builder.config.path);
     if (table.contains("allow-read") || table.contains("allow-write")) {
       builder.config.access = {read_rules(table, "allow-read"), read_rules(table, "allow-write")};
       warn_of_surprising_rules(table, builder, is_directory);
     }
     if (std::error_code ignored;
-        is_directory || !std::filesystem::exists(builder.config.path, ignored)) {
+        is_directory || (!names_remote(builder.config.path) &&
+                         !std::filesystem::exists(builder.config.path, ignored))) {
       builder.config.if_directory = {.name = table.contains("name") ? builder.config.name : "",
                                      .writable = builder.is_writable(/*is_directory=*/true)};
     }

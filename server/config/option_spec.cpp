@@ -3,6 +3,8 @@
 #include "formats/image/locate.h"
 #include "formats/image/registry.h"
 #include "formats/volumes/partition_table.h"
+#include "io/local/local_location.h"
+#include "io/remote/url.h"
 #include "server/nbd/protocol.h"
 
 namespace diskport {
@@ -23,7 +25,7 @@ OptionSpec path_option(std::string name, std::string value_name, std::filesystem
 }
 
 std::string real_directory(const std::string& path) {
-  const LocationPtr directory = locate(path);
+  const LocationPtr directory = LocalLocation::find(path);
   if (!directory->is_directory()) fail(ENOTDIR, "{}: not a directory", path);
   return directory->canonical_name();
 }
@@ -104,17 +106,42 @@ OptionSpec no_lock_option(OpenOptions& options) {
           }};
 }
 
+OptionSpecs remote_options(OpenOptions& options) {
+  constexpr uint64_t kMaxTimeout = 3600;
+  RemoteOptions& remote = options.paths.remote;
+  return {{"ca-file", 0, OptionSpec::kPath, "FILE",
+           "For HTTPS, also trust the certificate authorities in this PEM file",
+           [&](const std::string& path) { remote.ca_file = std::filesystem::absolute(path); }},
+          {"remote-timeout", 0, OptionSpec::kValue, "SECONDS",
+           "Fail a request to remote storage that gets no answer for this long (default: 30)",
+           [&](const std::string& text) {
+             remote.timeout = std::chrono::seconds(parse_number(text, 1, kMaxTimeout));
+           }}};
+}
+
 OptionSpecs path_policy_options(OpenOptions& options) {
-  return {repeatable({"backing", 0, OptionSpec::kPath, "FILE",
-                      "Use FILE in place of the recorded backing file (repeat for deeper layers)",
-                      [&](const std::string& path) { options.backing.push_back({path, ""}); }}),
-          repeatable({"allow-path", 0, OptionSpec::kPath, "DIR",
-                      "Allow backing files and data files under DIR (repeatable)",
-                      [&](const std::string& path) {
-                        options.paths.allowed_directories.push_back(real_directory(path));
-                      }}),
-          switch_option("confine", 0, options.paths.confine,
-                        "Refuse all backing files outside the image's directory and --allow-path")};
+  OptionSpecs specs{
+      repeatable({"backing", 0, OptionSpec::kLocation, "FILE",
+                  "Use FILE in place of the recorded backing file (repeat for deeper layers)",
+                  [&](const std::string& path) { options.backing.push_back({path, ""}); }}),
+      repeatable({"allow-path", 0, OptionSpec::kPath, "DIR",
+                  "Allow backing files and data files under DIR (repeatable)",
+                  [&](const std::string& path) {
+                    options.paths.allowed_directories.push_back(real_directory(path));
+                  }}),
+      repeatable({"allow-url", 0, OptionSpec::kValue, "PREFIX",
+                  "Allow backing files and data files whose URL starts with PREFIX (repeatable)",
+                  [&](const std::string& prefix) {
+                    if (!protocol_of(prefix))
+                      fail(EINVAL,
+                           "\"{}\" is not the start of a URL, such as https://HOST/DIRECTORY/",
+                           prefix);
+                    options.paths.remote.allowed_urls.push_back(prefix);
+                  }}),
+      switch_option("confine", 0, options.paths.confine,
+                    "Refuse all backing files outside the image's directory and --allow-path")};
+  for (OptionSpec& spec : remote_options(options)) specs.push_back(std::move(spec));
+  return specs;
 }
 
 OptionSpecs ExportConfigBuilder::reading_options() {

@@ -9,7 +9,10 @@
 namespace diskport {
 
 struct OptionSpec {
-  enum Kind : uint8_t { kSwitch, kValue, kPath };
+  // A kPath is local, and a kLocation may also be remote.
+  enum Kind : uint8_t { kSwitch, kValue, kPath, kLocation };
+
+  bool is_path() const { return kind == kPath || kind == kLocation; }
 
   std::string name;  // the key in the file, and the long flag without its "--"
   char letter = 0;   // the short flag, if there is one
@@ -42,7 +45,10 @@ OptionSpec format_option(OpenOptions& options);
 OptionSpec index_directory_option(OpenOptions& options);
 OptionSpec passphrase_option(OpenOptions& options);
 OptionSpec no_lock_option(OpenOptions& options);
-// Returns the options that control which backing files and data files are opened.
+// Returns the options for reaching remote storage.
+OptionSpecs remote_options(OpenOptions& options);
+// Returns the options that control which backing files and data files are opened, and
+// remote_options().
 OptionSpecs path_policy_options(OpenOptions& options);
 
 // Collects the options of one export source, and turns them into an ExportConfig.

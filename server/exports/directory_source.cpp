@@ -13,6 +13,8 @@ namespace {
 // All directories share the pool's look-up threads. This limits how many of them one directory can
 // take when its mount hangs.
 constexpr size_t kMaxLookUps = 8;
+// Each component that may belong to the name of a part costs a request to an object store.
+constexpr size_t kMaxPartComponents = 4;
 
 // Any file could be a raw disk, so a file without a signature is offered only if its suffix fits.
 bool is_worth_offering(const ProbedFile& probed) {
@@ -137,6 +139,9 @@ class DirectorySource final : public ExportSource {
       ProbedFile probed = co_await probe_top_file(*location, options);
       probed.headers.reset();
       if (is_worth_offering(probed)) co_return probed;
+    } catch (const StorageUnavailable&) {
+      // A listing would otherwise wait for each file in turn, and then be incomplete.
+      throw;
     } catch (const Error& error) {
       log_not_offered(location.get(), error);
     }
@@ -167,6 +172,7 @@ class DirectorySource final : public ExportSource {
   // client, so ".", ".." and empty components in FILE are refused.
   Task<std::optional<Found>> find(std::string name) const {
     if (name.find('\0') != std::string::npos || name.ends_with('/')) co_return std::nullopt;
+    if (root().is_remote()) co_return co_await find_by_key(name);
 
     for (size_t start = 0; start < name.size();) {
       const size_t end = std::min(name.find('/', start), name.size());
@@ -182,12 +188,30 @@ class DirectorySource final : public ExportSource {
     co_return std::nullopt;
   }
 
+  // In an object store, any component is a literal one, and a name can be both a file and a
+  // directory. So this takes the longest FILE that exists.
+  Task<std::optional<Found>> find_by_key(std::string name) const {
+    size_t end = name.size();
+    for (size_t tries = 0; tries <= kMaxPartComponents && end != 0 && end != std::string::npos;
+         ++tries) {
+      const std::string key = name.substr(0, end);
+      if (root().kind_of_entry(key) == Location::Kind::kFile) {
+        std::optional<ProbedFile> probed = co_await read_headers(key);
+        if (!probed) break;
+        co_return Found{std::move(*probed), name.substr(std::min(end + 1, name.size()))};
+      }
+      end = key.rfind('/');
+    }
+    co_return std::nullopt;
+  }
+
   std::optional<ExportInfo> info_from_headers(const ProbedFile& probed,
                                               const std::string& part) const {
     const std::optional<size_t> index = find_part(probed.image_info, part);
     if (!index) return std::nullopt;
-    const bool can_write = config().open.temporary_overlay ||
-                           (probed.codec == nullptr && !probed.driver->is_archive());
+    const bool can_write =
+        config().open.temporary_overlay ||
+        (probed.codec == nullptr && !probed.driver->is_archive() && !root().is_read_only());
     ExportInfo info = info_of(part, probed.image_info.parts[*index].size, can_write);
     if (!probed.knows_all_sizes()) info.size = kUnknownExportSize;
     return info;

@@ -56,7 +56,8 @@ Task<> SourceSlot::retry_if_directory() {
 Task<LocationPtr> SourceSlot::find_path(ExportSource* old) {
   LocationPtr location;
   const auto find = [&] {
-    location = images_.keep(range_of(locate(config_.path), config_.file_range));
+    location =
+        images_.keep(range_of(locate(config_.path, config_.open.paths.remote), config_.file_range));
   };
   std::exception_ptr failure;
   try {
