@@ -11,14 +11,18 @@ class IndexCommand final : public OfflineCommand {
  public:
   std::string name() const override { return "index"; }
   std::string summary() const override {
-    return "Build and cache the indexes of archives ahead of time";
+    return "Build the indexes of archives ahead of time, in the cache or beside them";
   }
 
   void declare(Arguments& arguments) override {
     arguments.operands("PATH", paths_, "The archives or compressed images to index");
     arguments.add(OptionSpecs{
         switch_option("prune", 0, prune_, "Delete the indexes of archives that no longer exist"),
+        switch_option(
+            "beside", 0, options_.index.writes_beside,
+            "Write each index to PATH.dpindex, where any host finds it, and not to the cache"),
         index_directory_option(options_), format_option(options_), no_lock_option(options_)});
+    arguments.add(remote_options(options_));
   }
 
  private:
@@ -45,7 +49,7 @@ class IndexCommand final : public OfflineCommand {
   }
 
   Task<int> index(const std::string& path) const {
-    const LocationPtr location = locate(path);
+    const LocationPtr location = locate(path, options_.paths.remote);
     const ProbedFile probed = co_await probe_top_file(*location, options_);
     if (!needs_index(probed)) {
       log::info("{}: it needs no index", path);
@@ -53,7 +57,7 @@ class IndexCommand final : public OfflineCommand {
     }
     if (!location->is_file()) fail(EINVAL, "{}: only a regular file's index can be kept", path);
     const IndexedFile indexed = co_await index_file(probed, options_);
-    log::info("{}: its index is {}", path, indexed.stored_at.native());
+    log::info("{}: its index is {}", path, indexed.stored_at);
     if (indexed.damage().empty()) co_return 0;
     log::warning("{}: damaged: {}; run `diskport check` for details", path, indexed.damage());
     co_return 2;

@@ -6,9 +6,11 @@
 #include "io/base/log.h"
 #include "io/file/progress.h"
 #include "io/file/watched_file.h"
+#include "io/index/index_beside.h"
 #include "io/index/index_store.h"
 #include "io/local/scratch_file.h"
 #include "io/stream/seekable_stream.h"
+#include "io/stream/sequential_stream.h"
 #include "io/stream/stream_indexer.h"
 
 namespace diskport {
@@ -53,7 +55,7 @@ struct IndexRoot {
 struct BuiltIndex {
   std::shared_ptr<IndexFile> index;
   IndexRoot root;
-  bool is_stored = false;
+  std::string stored_at{};
 };
 
 std::string formats_of(const ProbedFile& probed) {
@@ -114,16 +116,21 @@ Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& option
   co_return built;
 }
 
-Task<std::optional<BuiltIndex>> find_cached(const IndexStore& store, const ProbedFile& probed,
-                                            const ArchiveStamp& stamp, bool salvage) {
-  const std::optional<IndexStore::Found> found = co_await store.find(*probed.location, stamp);
+// Returns nothing unless an index has been found that was built as this open would build it.
+std::optional<BuiltIndex> if_it_applies(const std::optional<FoundIndex>& found,
+                                        const ProbedFile& probed, bool salvage) {
   const std::optional<IndexRoot> root =
       found ? IndexRoot::decode(found->root.bytes()) : std::nullopt;
-  if (!root || root->formats != formats_of(probed)) co_return std::nullopt;
+  if (!root || root->formats != formats_of(probed)) return std::nullopt;
   // Salvaging finds more in a damaged file, so there an index serves only the mode it was built in.
   const bool is_damaged = !root->stream_damage.empty() || !root->scan_damage.empty();
-  if (is_damaged && (root->fixed.was_salvaged != 0) != salvage) co_return std::nullopt;
-  co_return BuiltIndex{found->index, *root, true};
+  if (is_damaged && (root->fixed.was_salvaged != 0) != salvage) return std::nullopt;
+  return BuiltIndex{found->index, *root, found->index->file().name()};
+}
+
+Task<> require_unchanged(const ProbedFile& probed, ArchiveStamp before) {
+  const ArchiveStamp now = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
+  if (!same_bytes(before, now)) fail(EAGAIN, "{}: it is still being written", probed.name());
 }
 
 void give_up_on_cache(const Error& error, const OpenOptions& options) {
@@ -140,12 +147,10 @@ Task<std::optional<BuiltIndex>> build_in_cache(const IndexStore& store, const Pr
   try {
     index_storage = store.begin();
     built = co_await build_index(probed, options, index_storage);
-    const ArchiveStamp now = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
-    if (!same_bytes(stamp, now))
-      fail(EAGAIN, "{}: it is still being written", probed.stored->name());
+    co_await require_unchanged(probed, stamp);
     const ByteVector encoded = built->root.encode();
     co_await store.publish(*probed.location, stamp, *index_storage, *built->index, encoded);
-    built->is_stored = true;
+    built->stored_at = store.path_for(*probed.location);
   } catch (const Error& error) {
     const bool is_full = error.code() == ENOSPC || error.code() == EDQUOT;
     // Any other failure while building is the archive's, and would only happen again elsewhere.
@@ -155,16 +160,51 @@ Task<std::optional<BuiltIndex>> build_in_cache(const IndexStore& store, const Pr
   co_return built;
 }
 
+Task<BuiltIndex> build_beside(const ProbedFile& probed, const OpenOptions& options) {
+  NewIndexBeside beside(*probed.location);
+  const ArchiveStamp stamp = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
+  BuiltIndex built = co_await build_index(probed, options, beside.file());
+  co_await require_unchanged(probed, stamp);
+  const ByteVector encoded = built.root.encode();
+  co_await beside.publish(*probed.stored, *built.index, encoded);
+  built.stored_at = beside.path();
+  co_return built;
+}
+
+// The cache comes first, because its index is local and has been built from this very file.
+Task<std::optional<BuiltIndex>> find_or_keep(const ProbedFile& probed, const OpenOptions& options) {
+  const IndexStore store(options.index.directory);
+  const ArchiveStamp stamp = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
+  std::optional<FoundIndex> found = co_await store.find(*probed.location, stamp);
+  if (auto cached = if_it_applies(found, probed, options.salvage)) co_return cached;
+  found = co_await find_index_beside(*probed.location, *probed.stored);
+  if (auto beside = if_it_applies(found, probed, options.salvage)) co_return beside;
+  if (found) {
+    log::warning("ignoring the index {}: it was built for another format, or without salvaging",
+                 found->index->file().name());
+  }
+  co_return co_await build_in_cache(store, probed, stamp, options);
+}
+
+// A driver reads its header when it opens a file. From the stream's first segment, that would take
+// megabytes of download.
+Task<Buffer> read_start_of_stream(const ProbedFile& probed) {
+  constexpr size_t kLength = 64 * kKiB;
+  SequentialStream stream(probed.stored, *probed.codec, StreamDecoder::Pace::kAsLittleAsPossible);
+  const Buffer start(kLength);
+  const size_t got = co_await stream.read_some(HostOffset(0), start.bytes());
+  co_return Buffer::copy_of(start.bytes().first(stream.damage().cause.empty() ? got : 0));
+}
+
 }  // namespace
 
 Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& options) {
-  const IndexStore store(options.index.directory);
   std::optional<BuiltIndex> built;
-  // The stamp of a block device does not change with its content, so its index is never kept.
-  if (options.index.use_cache && probed.location->is_file()) {
-    const ArchiveStamp stamp = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
-    built = co_await find_cached(store, probed, stamp, options.salvage);
-    if (!built) built = co_await build_in_cache(store, probed, stamp, options);
+  if (options.index.writes_beside) {
+    built = co_await build_beside(probed, options);
+  } else if (options.index.use_cache && probed.location->is_file()) {
+    // The stamp of a block device does not change with its content, so its index is never kept.
+    built = co_await find_or_keep(probed, options);
   }
   if (!built) built = co_await build_index(probed, options, make_scratch_file_anywhere());
 
@@ -175,11 +215,13 @@ Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& option
   indexed.scan = {root.fixed.map, root.fixed.details, root.scan_damage};
   indexed.stream_damage = root.stream_damage;
   indexed.may_have_wrong_bytes = root.fixed.may_have_wrong_bytes != 0;
-  if (built->is_stored) indexed.stored_at = store.path_for(*probed.location);
+  indexed.stored_at = built->stored_at;
   if (probed.codec != nullptr) {
-    indexed.content =
-        co_await SeekableStream::open(probed.stored, *probed.codec, built->index,
-                                      root.fixed.seek_table, Scheduler::current().runtime().cache);
+    Buffer start;
+    if (probed.location->is_remote()) start = co_await read_start_of_stream(probed);
+    indexed.content = co_await SeekableStream::open(
+        probed.stored, *probed.codec, built->index, root.fixed.seek_table,
+        Scheduler::current().runtime().cache, std::move(start));
   }
   co_return indexed;
 }

@@ -24,14 +24,15 @@ struct IndexedFile {
   Scan scan;
   std::string stream_damage;
   bool may_have_wrong_bytes = false;  // A checksum over the whole stream has failed.
-  std::filesystem::path stored_at;    // Empty if the index is not in the cache.
+  std::string stored_at;              // The name of the index, or empty if it is not kept.
 };
 
 inline bool needs_index(const ProbedFile& probed) {
   return probed.codec != nullptr || probed.driver->is_archive();
 }
 
-// Takes the index from the cache, or builds it and tries to keep it there. May block for long.
+// Takes the index from the cache or from beside the file, or else builds it and tries to keep it in
+// the cache. May block for long.
 Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& options);
 
 }  // namespace diskport

@@ -12,6 +12,7 @@ struct IndexOptions {
   std::filesystem::path directory;  // Empty for the user's cache directory.
   bool use_cache = true;            // If false, the index is built anew and not kept.
   bool must_be_stored = false;      // Fail, and do not just warn, if it cannot be kept.
+  bool writes_beside = false;       // Build the index anew, and store it next to the archive.
 };
 
 struct OpenOptions {

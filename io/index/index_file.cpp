@@ -52,6 +52,9 @@ Task<Buffer> IndexFile::read(BlobRef ref) const {
 }
 
 void IndexFile::report_damage() const {
+  if (renewal_ == Renewal::kByHand)
+    fail(EIO, "{}: the index is damaged; delete it or {}, and restart diskport", file_->name(),
+         Remedy::kIndexBeside);
   if (!path_.empty()) unlink(path_.c_str());
   fail(
       EIO,

@@ -35,10 +35,14 @@ class IndexFile {
  public:
   static constexpr uint64_t kMaxBlobSize = 128 * kMiB;
 
+  // Whether a new index takes the place of a damaged one without the user's help.
+  enum class Renewal : uint8_t { kAutomatic, kByHand };
+
   // Blobs are appended from `end` on. If `path` is given, that file is deleted when damage is
   // found, so that the index is rebuilt next time.
-  IndexFile(std::shared_ptr<File> file, HostOffset end, std::filesystem::path path = {})
-      : file_(std::move(file)), path_(std::move(path)), end_(end.value()) {}
+  IndexFile(std::shared_ptr<File> file, HostOffset end, std::filesystem::path path = {},
+            Renewal renewal = Renewal::kAutomatic)
+      : file_(std::move(file)), path_(std::move(path)), renewal_(renewal), end_(end.value()) {}
 
   Task<BlobRef> append(PackedBlob blob);
   Task<BlobRef> append(ConstBytes blob) { return append(PackedBlob::of(blob)); }
@@ -54,7 +58,14 @@ class IndexFile {
  private:
   const std::shared_ptr<File> file_;
   const std::filesystem::path path_;
+  const Renewal renewal_;
   std::atomic<uint64_t> end_;
+};
+
+// An index that has been found, and the blob from which all others are reached.
+struct FoundIndex {
+  std::shared_ptr<IndexFile> index;
+  Buffer root;
 };
 
 }  // namespace diskport

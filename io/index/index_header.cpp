@@ -6,7 +6,6 @@ namespace diskport {
 namespace {
 
 constexpr std::string_view kIndexMagic = "diskport index\r\n";
-constexpr uint64_t kMaxSizeToVerify = 1 * kGiB;
 
 uint32_t crc_of_header(const IndexHeader& header) {
   return crc32_of(bytes_of(header).first(offsetof(IndexHeader, header_crc)));
@@ -45,8 +44,9 @@ Task<std::optional<IndexHeader>> read_index_header(File& file) {
   co_return header;
 }
 
-Task<bool> is_index_intact(File& file, const IndexHeader& header) {
+Task<bool> is_index_intact(File& file, const IndexHeader& header, uint64_t max_size) {
   if (header.file_size != file.size()) co_return false;
+  if (file.size() > max_size) co_return true;
   const uint32_t crc = co_await crc_of_body(file);
   co_return crc == header.body_crc;
 }

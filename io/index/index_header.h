@@ -10,8 +10,11 @@ namespace diskport {
 
 // Increase this with any change to what an index holds. An index of another version is rebuilt.
 inline constexpr uint32_t kIndexVersion = 2;
+// A larger index has no checksum over all of it.
+inline constexpr uint64_t kMaxSizeToVerify = 1 * kGiB;
 
 // The state of the archive when it was indexed. If any field differs now, the index is out of date.
+// An index beside the archive knows nothing of times, and has hashes of the content in their place.
 struct ArchiveStamp {
   Le64 size{};
   Le64 modified{};    // FileStamp::content_version
@@ -38,8 +41,11 @@ Task<> write_index_header(File& file, IndexHeader header);
 // Returns nothing unless the file starts with a valid header of this version.
 Task<std::optional<IndexHeader>> read_index_header(File& file);
 
-// Checks the file's size and checksum against `header`. The checksum of an index over 1 GiB is
+// Checks the file's size and checksum against `header`. The checksum of a file over `max_size` is
 // skipped, which is safe because each blob is also checked when it is used.
-Task<bool> is_index_intact(File& file, const IndexHeader& header);
+// REQUIRES: `max_size` is at most kMaxSizeToVerify.
+
+Task<bool> is_index_intact(File& file, const IndexHeader& header,
+                           uint64_t max_size = kMaxSizeToVerify);
 
 }  // namespace diskport

@@ -2,14 +2,16 @@
 
 #include <fcntl.h>
 #include <openssl/sha.h>
-#include <pwd.h>
+
 #include <sys/stat.h>
 
 #include "io/base/compression.h"
+#include "io/base/environment.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "io/local/scratch_file.h"
+#include "io/remote/url.h"
 
 namespace diskport {
 namespace {
@@ -20,21 +22,8 @@ constexpr std::string_view kIndexSuffix = ".index";
 constexpr size_t kNameDigits = 32;
 
 fs::path default_directory() {
-  const auto absolute_path_in = [](const char* variable) {
-    const char* value = secure_getenv(variable);
-    return value != nullptr && *value == '/' ? fs::path(value) : fs::path();
-  };
-  if (const fs::path cache = absolute_path_in("XDG_CACHE_HOME"); !cache.empty())
-    return cache / "diskport";
-  fs::path home = absolute_path_in("HOME");
-  std::array<char, 4096> strings{};
-  passwd user{};
-  passwd* found = nullptr;
-  if (home.empty() && getpwuid_r(geteuid(), &user, strings.data(), strings.size(), &found) == 0 &&
-      found != nullptr) {
-    home = user.pw_dir;
-  }
-  return (home.empty() ? "/nonexistent" : home) / ".cache/diskport";
+  const fs::path cache = environment_variable("XDG_CACHE_HOME");
+  return (cache.is_absolute() ? cache : fs::path(home_directory()) / ".cache") / "diskport";
 }
 
 // Whoever can write an index controls what the disk reads as. So this returns null unless the file
@@ -81,7 +70,9 @@ Task<bool> is_worth_keeping(const std::shared_ptr<HostFile>& file) {
   } catch (const Error&) {
     co_return false;
   }
-  // The index is kept if the archive's absence is not certain, as when its file server is down.
+  // The index is kept if the archive's absence is not certain, as when it is remote or its file
+  // server is down.
+  if (protocol_of(as_text(archive.bytes()))) co_return true;
   std::error_code unknown;
   co_return fs::exists(as_text(archive.bytes()), unknown) || unknown;
 }
@@ -110,8 +101,8 @@ Task<ArchiveStamp> IndexStore::stamp_of(const Location& archive, File& file) {
   co_return stamp;
 }
 
-Task<std::optional<IndexStore::Found>> IndexStore::find(const Location& archive,
-                                                        const ArchiveStamp& stamp) const {
+Task<std::optional<FoundIndex>> IndexStore::find(const Location& archive,
+                                                 const ArchiveStamp& stamp) const {
   const fs::path path = path_for(archive);
   const std::shared_ptr<HostFile> file = open_if_trusted(path);
   if (!file) co_return std::nullopt;
@@ -122,7 +113,7 @@ Task<std::optional<IndexStore::Found>> IndexStore::find(const Location& archive,
       fault = "out of date";
     } else if (header) {
       const bool is_intact = co_await is_index_intact(*file, *header);
-      Found found;
+      FoundIndex found;
       found.index = std::make_shared<IndexFile>(file, HostOffset(file->size()), path);
       found.root = co_await found.index->read(header->root);
       if (is_intact) co_return found;

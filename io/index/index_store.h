@@ -10,18 +10,13 @@ namespace diskport {
 // without a name and moved into place when complete, so processes need no lock. Any call may block.
 class IndexStore {
  public:
-  struct Found {
-    std::shared_ptr<IndexFile> index;
-    Buffer root;
-  };
-
   // An empty `directory` stands for $XDG_CACHE_HOME/diskport.
   explicit IndexStore(const std::filesystem::path& directory);
 
   static Task<ArchiveStamp> stamp_of(const Location& archive, File& file);
 
   // Returns nothing if the index is missing, out of date, damaged or not trusted.
-  Task<std::optional<Found>> find(const Location& archive, const ArchiveStamp& stamp) const;
+  Task<std::optional<FoundIndex>> find(const Location& archive, const ArchiveStamp& stamp) const;
   // Returns a file to build an index in. Fails if the directory is not writable.
   std::shared_ptr<HostFile> begin() const;
   // Completes the index in `file`, which came from begin(), and replaces any earlier one with it.

@@ -169,6 +169,26 @@ bool LocalLocation::is_beside(const Location& other) const {
          directory == fs::canonical(fs::absolute(path_).parent_path(), ignored);
 }
 
+LocationPtr LocalLocation::find_companion(std::string_view suffix) const {
+  for (fs::path path : {path_, real_path_}) {
+    path += suffix;
+    if (std::error_code ignored; !fs::exists(path, ignored)) continue;
+    const std::shared_ptr<const LocalLocation> companion = find(path);
+    const struct stat& theirs = companion->status_;
+    const bool has_trusted_owner =
+        theirs.st_uid == status_.st_uid || theirs.st_uid == 0 || theirs.st_uid == geteuid();
+    mode_t trusted_writers = status_.st_mode & S_IWOTH;
+    if (theirs.st_gid == status_.st_gid) trusted_writers |= status_.st_mode & S_IWGRP;
+    if (!has_trusted_owner || (theirs.st_mode & (S_IWGRP | S_IWOTH) & ~trusted_writers) != 0) {
+      fail(EPERM,
+           "{}: it can be changed by users who cannot change {}; give both the same owner and mode",
+           companion->name(), name());
+    }
+    return companion;
+  }
+  return nullptr;
+}
+
 void LocalLocation::require_listable() const {
   if (eaccess(real_path_.c_str(), R_OK | X_OK) == 0) return;
   fail_to_access(path_, "list this directory", errno);

@@ -31,6 +31,7 @@ class LocalLocation final : public Location {
 
   LocationPtr resolve(const std::string& name, Fallback fallback) const override;
   bool is_beside(const Location& other) const override;
+  LocationPtr find_companion(std::string_view suffix) const override;
 
   void require_listable() const override;
   std::vector<std::string> list() const override;

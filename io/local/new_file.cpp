@@ -24,6 +24,10 @@ bool give_name(const UniqueFd& nameless, const std::filesystem::path& path) {
                 AT_SYMLINK_FOLLOW) == 0;
 }
 
+bool copy_owner_and_mode(const struct stat& model, int fd) {
+  return fchown(fd, model.st_uid, model.st_gid) == 0 && fchmod(fd, model.st_mode & 0777) == 0;
+}
+
 // Tests on an empty file that linkat() works here, since finding that out from the finished file
 // would lose it.
 bool can_give_name(const std::filesystem::path& path) {
@@ -78,22 +82,34 @@ NewFile::NewFile(const std::filesystem::path& path, bool overwrite, const FileOp
     old = LocalLocation::find(path);
     replaced_ = open_to_overwrite(*old, {.locking = options.locking});
     path_ = old->canonical_name();
+    replaces_ = true;
   } else if (errno != ENOENT) {
     fail_system(errno, "{}: cannot create it", path.native());
   }
+  create(path, options, old ? &old->status() : nullptr);
+}
+
+NewFile::NewFile(const std::filesystem::path& path, const FileOptions& options,
+                 const std::filesystem::path& model)
+    : path_(path), is_synced_(options.cache != CacheMode::kUnsafe), replaces_(true) {
+  create(path, options, &LocalLocation::find(model)->status());
+}
+
+// `path` is for messages, and `model` may be null.
+void NewFile::create(const std::filesystem::path& path, const FileOptions& options,
+                     const struct stat* model) {
   const std::filesystem::path directory = std::filesystem::absolute(path_).parent_path();
   temporary_ =
       directory / fmt::format(".diskport-{}-{}", getpid(), std::hash<std::string>()(path_));
   cleanup_.emplace([this] { unlink(temporary_.c_str()); });
-  const mode_t mode = old ? 0600 : 0644;
+  const mode_t mode = model != nullptr ? 0600 : 0644;
   if (can_give_name(temporary_)) nameless_ = open_nameless(directory, mode);
   UniqueFd fd(nameless_ ? fcntl(nameless_.get(), F_DUPFD_CLOEXEC, 0)
                         : open(temporary_.c_str(), O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, mode));
   if (!fd) fail_system(errno, "{}: cannot create it", path.native());
-  if (old && (fchown(fd.get(), old->status().st_uid, old->status().st_gid) != 0 ||
-              fchmod(fd.get(), old->status().st_mode & 0777) != 0)) {
-    log::warning("{}: cannot keep its owner and mode, so it is private now", path.native());
-  }
+  if (model != nullptr && !copy_owner_and_mode(*model, fd.get()))
+    log::warning("{}: cannot give it the owner and mode that it should have, so it is private",
+                 path.native());
   UniqueFd direct;
   if (bypasses_page_cache(options.cache))
     direct = UniqueFd(open(path_of_descriptor(fd.get()).c_str(), O_RDWR | O_DIRECT | O_CLOEXEC));
@@ -112,7 +128,7 @@ void NewFile::give_temporary_name() {
 
 void NewFile::publish() {
   if (nameless_) give_temporary_name();
-  const int result = replaced_ ? rename(temporary_.c_str(), path_.c_str())
+  const int result = replaces_ ? rename(temporary_.c_str(), path_.c_str())
                                : rename_without_replacing(temporary_.c_str(), path_.c_str());
   if (result != 0 && errno == EEXIST) refuse_to_overwrite(path_);
   if (result != 0) fail_system(errno, "{}: cannot create it", path_.native());

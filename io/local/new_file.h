@@ -3,6 +3,8 @@
 #include <filesystem>
 #include <optional>
 
+#include <sys/stat.h>
+
 #include "io/base/interruption.h"
 #include "io/base/unique_fd.h"
 #include "io/file/location.h"
@@ -28,6 +30,10 @@ class NewFile {
   // Fails if something is at `path`, unless `overwrite` is set and it is a file that is not in use.
   // `options.locking` is for that file. O_DIRECT is used only if the file system has it.
   NewFile(const std::filesystem::path& path, bool overwrite, const FileOptions& options);
+  // Makes a file with the owner and the mode of `model`, to replace whatever is at `path`. A link
+  // there is replaced and not followed.
+  NewFile(const std::filesystem::path& path, const FileOptions& options,
+          const std::filesystem::path& model);
   NewFile(const NewFile&) = delete;
   NewFile& operator=(const NewFile&) = delete;
   ~NewFile();
@@ -38,11 +44,14 @@ class NewFile {
   void publish();
 
  private:
+  void create(const std::filesystem::path& path, const FileOptions& options,
+              const struct stat* model);
   void give_temporary_name();
 
   std::filesystem::path path_;
   std::filesystem::path temporary_;
   const bool is_synced_;
+  bool replaces_ = false;
   std::optional<InterruptCleanup> cleanup_;
   std::shared_ptr<File> replaced_;  // The old file is kept open to hold its lock.
   UniqueFd nameless_;               // Set if the file has no name at all yet.

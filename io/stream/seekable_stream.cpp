@@ -20,9 +20,10 @@ const Entry* last_from(std::span<const Entry> entries, uint64_t position) {
 Task<std::shared_ptr<File>> SeekableStream::open(std::shared_ptr<File> compressed,
                                                  const StreamCodec& codec,
                                                  std::shared_ptr<IndexFile> index, SeekTable table,
-                                                 Cache& cache) {
+                                                 Cache& cache, Buffer start) {
   auto stream =
       std::make_shared<SeekableStream>(std::move(compressed), codec, index, table.size, cache);
+  stream->start_ = std::move(start);
   stream->pages_ = co_await index->read(table.pages);
   stream->lost_ = co_await index->read(table.lost);
   co_return stream;
@@ -93,6 +94,10 @@ Task<Buffer> SeekableStream::decode(SeekPoint point) {
 Task<size_t> SeekableStream::read_some(HostOffset offset, Bytes into) {
   const uint64_t start = offset.value();
   const uint64_t end = std::clamp(size_, start, start + into.size());
+  if (end <= start_.size() && lost_.empty()) {
+    copy_bytes(start_.bytes().subspan(start, end - start), into);
+    co_return end - start;
+  }
   const bool is_sequential = pattern_.is_sequential(start, into.size());
   for (uint64_t position = start; position < end;) {
     const SeekPoint point = co_await find_point(position);

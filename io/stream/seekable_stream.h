@@ -14,10 +14,11 @@ namespace diskport {
 // advance.
 class SeekableStream final : public File, public std::enable_shared_from_this<SeekableStream> {
  public:
+  // `start` may hold the first decoded bytes, which can then be read without their whole segment.
   static Task<std::shared_ptr<File>> open(std::shared_ptr<File> compressed,
                                           const StreamCodec& codec,
                                           std::shared_ptr<IndexFile> index, SeekTable table,
-                                          Cache& cache);
+                                          Cache& cache, Buffer start = {});
   SeekableStream(std::shared_ptr<File> compressed, const StreamCodec& codec,
                  std::shared_ptr<IndexFile> index, uint64_t size, Cache& cache);
 
@@ -39,6 +40,7 @@ class SeekableStream final : public File, public std::enable_shared_from_this<Se
   const std::shared_ptr<IndexFile> index_;
   const uint64_t size_;
   Cache& cache_;
+  Buffer start_;
   Buffer pages_;  // SeekPage
   Buffer lost_;   // LostRange
   Cache::Partition points_;
