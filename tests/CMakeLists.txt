@@ -21,5 +21,5 @@ if(DISKPORT_SANITIZE MATCHES fuzzer)
 endif()
 
 add_test(NAME unit COMMAND diskport_tests)
-add_test(NAME interop COMMAND /usr/bin/python3 -B -m pytest -q -m "not system" ${CMAKE_CURRENT_SOURCE_DIR}/interop)
+add_test(NAME interop COMMAND /usr/bin/python3 -B -m pytest -q -m "not system and not ceph" ${CMAKE_CURRENT_SOURCE_DIR}/interop)
 set_tests_properties(interop PROPERTIES ENVIRONMENT DISKPORT=$<TARGET_FILE:diskport>)

@@ -1,10 +1,11 @@
 import faulthandler
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("harness", "images", "model", "storage", "wire")
+pytest.register_assert_rewrite("harness", "images", "manifests", "model", "storage", "wire")
 
 
 @pytest.fixture(autouse=True)
@@ -14,6 +15,17 @@ def own_folder(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
     work.mkdir()
     monkeypatch.chdir(work)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+@pytest.fixture(autouse=True)
+def own_remotes(request: pytest.FixtureRequest, tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
+    """No request leaves loopback through the user's proxy, or carries the user's credentials."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1,localhost")
+    if request.node.get_closest_marker("ceph") is None:
+        for name in [name for name in os.environ if name.startswith("AWS_")]:
+            monkeypatch.delenv(name)
+    for name in ("NETRC", "AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
+        monkeypatch.setenv(name, str(tmp_path / name.lower()))
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,7 @@ import pytest
 import xen
 from harness import DISKPORT, MIB, Server, attempt, corpus, extents, info, read_range, refusal_to_serve, run, unpacked
 from images import assert_same, peek, poke, write
+from manifests import assert_hashes
 from xen import ABSENT, PAGE, Legacy, Stream, memory, page, pages
 
 CONFIG = b'{"name": "guest"}\0'
@@ -48,13 +49,7 @@ def test_corpus_gives_its_hashes() -> None:
             assert "cut short" in damage_in(path.read_bytes())
             continue
         with Server(path) as server:
-            for name, expected in entry["exports"].items():
-                handle = server.connect(name)
-                assert handle.get_size() == expected["size"]
-                for part in expected.get("ranges") or [{"offset": 0, "length": expected["size"], **expected}]:
-                    assert (
-                        hashlib.sha256(read_range(handle, part["offset"], part["length"])).hexdigest() == part["sha256"]
-                    )
+            assert_hashes(server, entry)
         details = info(path)["format-specific"]["data"]
         assert [vcpu["cr3"] for vcpu in details["vcpus"]] == entry["cr3"] and details["xen-version"] == "4.17"
         run(DISKPORT, "check", path)

@@ -1,0 +1,137 @@
+"""A web server that is dead, slow or wrong."""
+import errno
+import os
+import re
+import signal
+import threading
+from collections.abc import Callable, Iterator
+
+import pytest
+
+from harness import KIB, MIB, Server, errno_of, refusal_to_serve
+from images import assert_same, noise, write
+from remote import Nginx, Proxy, reserved_port
+
+DATA = noise(8 * MIB)
+Tamper = Callable[[bytes], bytes]
+
+
+@pytest.fixture
+def web() -> Iterator[Nginx]:
+    write("a.raw", DATA)
+    with Nginx() as started:
+        yield started
+
+
+def replacing(pattern: bytes, replacement: bytes) -> Tamper:
+    return lambda data: re.sub(pattern, replacement, data, count=1) if data.startswith(b"HTTP/") else data
+
+
+def cutting(data: bytes) -> bytes:
+    if len(data) > KIB:
+        raise ConnectionError
+    return data
+
+
+def answering(reply: bytes) -> Tamper:
+    """Puts a whole reply of its own in place of each."""
+    return lambda data: reply if data.startswith(b"HTTP/") else b""
+
+
+def status(number: int) -> Tamper:
+    return answering(b"HTTP/1.1 %d No\r\nContent-Length: 0\r\nConnection: close\r\n\r\n" % number)
+
+
+FAULTS = {
+    "shifted": (replacing(rb"bytes \d+-\d+/", b"bytes 1-65536/"), "were asked for"),
+    "no-range": (replacing(rb"Content-Range", b"Other"), "were asked for"),
+    "two-ranges": (replacing(rb"(Content-Range.*\n)", rb"\1\1"), "were asked for"),
+    "ignored-range": (replacing(rb" 206 ", b" 200 "), "changed on the server"),
+    "short": (replacing(rb"Content-Length: \d+", b"Content-Length: 100"), "shorter than it says"),
+    "cut": (cutting, "attempts"),
+    "encoded": (replacing(rb"\r\n", b"\r\nContent-Encoding: gzip\r\n"), "encoded"),
+    "other-size": (replacing(rb"/8388608", b"/8388609"), "changed on the server"),
+    "no-etag": (replacing(rb"ETag", b"Other"), "changed on the server"),
+    "not-http": (answering(b"\0" * 100), "attempts"),
+    "gone": (status(404), "404"),
+    "denied": (status(403), "403"),
+    "overloaded": (status(503), "503"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_wrong_reply_is_never_data_and_service_resumes(web: Nginx, fault: str) -> None:
+    with Proxy(web.port) as proxy, Server("--remote-timeout=2", f"{proxy.origin}/a.raw") as server:
+        handle = server.connect()
+        proxy.tamper, cause = FAULTS[fault]
+        assert errno_of(handle.pread, 4 * KIB, 3 * MIB) == errno.EIO
+        server.await_log(cause)
+        proxy.tamper = None
+        assert_same(handle.pread(MIB, 3 * MIB), DATA[3 * MIB : 4 * MIB])
+
+
+@pytest.mark.parametrize("fault", ["cut", "shifted", "overloaded"])
+def test_a_passing_fault_is_retried(web: Nginx, fault: str) -> None:
+    with Proxy(web.port) as proxy, Server(f"{proxy.origin}/a.raw") as server:
+        handle = server.connect()
+        until = len(proxy.requests) + 2
+        proxy.tamper = lambda data: FAULTS[fault][0](data) if len(proxy.requests) <= until else data
+        assert handle.pread(4 * KIB, 3 * MIB) == DATA[3 * MIB :][: 4 * KIB]
+        assert len(proxy.requests) == until + 1
+
+
+def test_a_refusal_is_not_retried(web: Nginx) -> None:
+    assert "404" in refusal_to_serve(web.url("none.raw"))
+    web.kill()
+    assert len(web.requests()) <= 1
+
+
+@pytest.mark.parametrize("server_settings", ["", "etag off;"])
+def test_a_replaced_file_is_never_mixed_with_the_old(server_settings: str) -> None:
+    os.utime(write("a.raw", DATA), (1, 1))
+    with Nginx(server_settings) as web, Server(web.url("a.raw")) as server:
+        handle = server.connect()
+        assert handle.pread(512, MIB) == DATA[MIB:][:512]
+        write("a.raw", noise(len(DATA), 1))
+        assert errno_of(handle.pread, 512, 5 * MIB) == errno.EIO
+        server.await_log("changed on the server")
+        assert handle.pread(512, MIB) == DATA[MIB:][:512]
+        os.truncate("a.raw", MIB)
+        assert errno_of(handle.pread, 512, 5 * MIB) == errno.EIO
+
+
+def test_a_file_that_is_replaced_between_clients_is_opened_anew(web: Nginx) -> None:
+    with Server(web.url("a.raw")) as server:
+        write("a.raw", noise(MIB, 1))
+        assert_same(server.read(), noise(MIB, 1))
+
+
+@pytest.mark.concurrent
+def test_a_hung_or_dead_server_fails_only_its_own_requests(web: Nginx) -> None:
+    with Nginx() as other, Server("--remote-timeout=3", f"a={web.url('a.raw')}", f"b={other.url('a.raw')}") as server:
+        handle = server.connect("a")
+        web.process.send_signal(signal.SIGSTOP)
+        errors: list[int] = []
+        reader = threading.Thread(target=lambda: errors.append(errno_of(handle.pread, 7 * MIB, MIB)))
+        reader.start()
+        assert_same(server.read("b"), DATA)
+        reader.join()
+        assert errors == [errno.EIO]
+        server.await_log("timed out")
+        web.kill()
+        web.start()
+        assert_same(server.read("a"), DATA)
+
+
+def test_no_server() -> None:
+    with reserved_port() as port:
+        assert "connect" in refusal_to_serve(f"http://127.0.0.1:{port}/a.raw")
+
+
+def test_a_download_that_breaks_off_or_may_have() -> None:
+    write("a.raw", DATA)
+    with Nginx("max_ranges 0;") as web, Proxy(web.port) as proxy:
+        proxy.tamper = lambda data: data if b"Range" in proxy.requests[-1] else cutting(data)
+        assert "attempts" in refusal_to_serve(f"{proxy.origin}/a.raw")
+        proxy.tamper = replacing(rb"Content-Length", b"Other")
+        assert "how long it is" in refusal_to_serve(f"{proxy.origin}/a.raw")

@@ -1,0 +1,189 @@
+"""Images in a real Ceph cluster. The rbd command and QEMU judge the results."""
+import errno
+import json
+import os
+import signal
+import socket
+import subprocess
+import uuid
+from collections.abc import Iterator
+from datetime import date, timedelta
+from pathlib import Path
+
+import nbd
+import pytest
+
+from harness import DISKPORT, KIB, MIB, PATIENCE, Server, background, errno_of, extents, info, refusal
+from harness import refusal_to_serve, run, wait_until
+from images import assert_clean, assert_same, convert, create, noise, qemu_read, settings, write
+from model import exercise
+from remote import using_ceph
+
+pytestmark = pytest.mark.ceph
+OBJECT = 256 * KIB
+DATA = noise(3 * MIB)
+HOLE = nbd.STATE_HOLE | nbd.STATE_ZERO
+
+
+@pytest.fixture
+def image() -> Iterator[str]:
+    """The name of an image that does not exist yet."""
+    with using_ceph():
+        yield f"rbd/{uuid.uuid4().hex}"
+
+
+def upload(image: str, data: bytes = DATA, *flags: str) -> str:
+    run("rbd", "import", "--no-progress", f"--object-size={OBJECT}", *flags, write("upload", data), image)
+    return f"rbd:{image}"
+
+
+def download(image: str) -> bytes:
+    Path("download").unlink(missing_ok=True)
+    run("rbd", "export", "--no-progress", image, "download")
+    return Path("download").read_bytes()
+
+
+def assert_holes_are_zeros(server: Server, content: bytes) -> None:
+    for offset, length, flags in extents(server.connect()):
+        assert flags == 0 or content[offset : offset + length] == bytes(length)
+
+
+def test_model_on_a_raw_image(image: str) -> None:
+    with Server(upload(image)) as server:
+        expected = exercise(server, DATA)
+        assert_holes_are_zeros(server, expected)
+    assert_same(download(image), expected)
+
+
+def test_model_on_qcow2_in_an_image(image: str) -> None:
+    with Server(upload(image, create("disk.qcow2").read_bytes().ljust(16 * MIB, b"\0"))) as server:
+        expected = exercise(server, bytes(4 * MIB))
+    stored = write("stored.qcow2", download(image))
+    assert_clean(stored)
+    assert_same(qemu_read(stored), expected)
+
+
+@pytest.mark.parametrize("features", ["layering,exclusive-lock", "layering,exclusive-lock,object-map,fast-diff"])
+def test_snapshots_clones_discard_and_block_status(image: str, features: str) -> None:
+    content = bytes(MIB) + DATA[:MIB] + bytes(MIB)
+    name = upload(image, content, f"--image-feature={features}")
+    run("rbd", "snap", "create", "--no-progress", f"{image}@old")
+    run("rbd", "clone", "--rbd-default-clone-format=2", f"{image}@old", f"{image}-clone")
+    with Server(f"now={name}", f"old={name}@old", f"clone={name}-clone") as server:
+        now, old, clone = map(server.connect, ("now", "old", "clone"))
+        before = [(0, MIB, HOLE), (MIB, MIB, 0), (2 * MIB, MIB, HOLE)]
+        assert extents(now) == before
+        now.trim(MIB, MIB)
+        now.pwrite(b"new", 5)
+        assert extents(now) == [(0, OBJECT, 0), (OBJECT, 3 * MIB - OBJECT, HOLE)]
+        assert old.is_read_only() and extents(old) == extents(clone) == before
+        assert_same(server.read("old"), content)
+    with Server(f"{name}-clone") as server:
+        expected = exercise(server, content, steps=10)
+        assert_holes_are_zeros(server, expected)
+    assert_same(download(f"{image}-clone"), expected)
+
+
+def test_commands_and_a_user_of_its_own(image: str) -> None:
+    user, keyring = image[4:], Path("keyring").resolve()
+    run("ceph", "auth", "get-or-create", f"client.{user}", "mon", "profile rbd", "osd", "profile rbd", "-o", keyring)
+    run("rbd", "namespace", "create", image)
+    name = upload(f"{image}/disk") + f":conf={os.environ['CEPH_CONF']}:id={user}"
+    assert "keyring" in refusal("info", name)
+    name += f":keyring={keyring}"
+    assert info(name)["virtual-size"] == len(DATA)
+    source = convert(bytes(MIB) + DATA[: 2 * MIB], "source.qcow2")
+    run(DISKPORT, "convert", "--force", source, name)
+    run(DISKPORT, "convert", name, "copy")
+    assert download(f"{image}/disk") == Path("copy").read_bytes() == qemu_read(source)
+
+
+def test_mistakes(image: str) -> None:
+    assert "rbd ls" in refusal("info", f"rbd:{image}")
+    assert "pool ls" in refusal("info", "rbd:none/disk")
+    assert ":conf=FILE" in refusal("info", f"rbd:{image}:conf=none.conf")
+    assert "secret" not in refusal("info", f"rbd:{image}:key=secret")
+    name = upload(image, DATA, "--image-feature=layering")
+    assert "exclusive-lock" in refusal_to_serve(name)
+    with Server("--no-lock", name) as server:
+        server.connect().pwrite(b"new", 0)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        monitor = f"v2\\:127.0.0.1\\:{silent.getsockname()[1]}"
+        assert "timed out" in refusal("info", "--remote-timeout=1", f"{name}:mon_host={monitor}")
+
+
+def test_a_writer_keeps_others_out(image: str) -> None:
+    name = upload(image)
+    with Server(name) as server:
+        assert "exclusive lock" in refusal_to_serve(name)
+        assert "--force-share" in refusal_to_serve("-r", name)
+        written = subprocess.run(["qemu-io", "-f", "raw", "-c", "write 0 1k", "-c", "flush", name], capture_output=True)
+        assert written.returncode != 0
+        with Server("--force-share", name) as reader:
+            server.connect().pwrite(b"new", 0)
+            assert_same(reader.read(), b"new" + DATA[3:])
+
+
+def test_the_lock_is_not_taken_from_a_running_qemu(image: str) -> None:
+    name = upload(image)
+    with background("qemu-io", "-f", "raw", "-c", "write 0 1k", "-c", "flush", "-c", "sleep 600000", name):
+        wait_until(lambda: json.loads(run("rbd", "lock", "ls", "--format=json", image)))
+        assert "exclusive lock" in refusal_to_serve(name)
+
+
+def test_qemu_goes_on_writing_when_a_standby_takes_over_from_a_killed_server(image: str) -> None:
+    other = f'[[export]]\npath = "{write("other.raw", DATA)}"\nread-only = true\n'
+    config = settings(f'[[export]]\nname = "vm"\npath = "{upload(image, bytes(MIB))}"\n{other}')
+    with Server("--config", config) as first, Server("--config", config) as standby:
+        address = first.socket.with_name("floating")
+        address.symlink_to(first.socket)
+        options = f"driver=nbd,server.type=unix,server.path={address},export=vm,reconnect-delay=120"
+        commands = [f"write -P {n + 1} {n * 4}k 4k;flush;sleep 20" for n in range(100)]
+        words = [word for line in commands for command in line.split(";") for word in ("-c", command)]
+        with open("written", "w") as log, background(
+            "stdbuf", "-oL", "qemu-io", *words, "--image-opts", options, stdout=log
+        ) as client:
+            wait_until(lambda: Path("written").read_text().count("wrote") >= 20)
+            first.kill()
+            address.unlink()
+            address.symlink_to(standby.socket)
+            assert client.wait(2 * PATIENCE) == 0
+        assert "took its lock over" in standby.log
+    assert_same(download(image), b"".join(bytes([n + 1]) * 4 * KIB for n in range(100)).ljust(MIB, b"\0"))
+
+
+def test_a_stopped_server_is_fenced_and_cannot_write_when_it_continues(image: str) -> None:
+    name = upload(image)
+    with Server(name) as first:
+        stale = first.connect()
+        stale.pwrite(b"first", MIB)
+        first.process.send_signal(signal.SIGSTOP)
+        queued = stale.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(b"stale")), MIB + 5)
+        with Server(name) as second:
+            fenced = json.loads(run("ceph", "osd", "dump", "--format=json"))["blocklist"]
+            until = next(time for address, time in fenced.items() if address in second.log)
+            assert date.fromisoformat(until[:10]) > date.today() + timedelta(days=20)
+            second.connect().pwrite(b"second", MIB + 5)
+            first.process.send_signal(signal.SIGCONT)
+            assert errno_of(wait_until, lambda: stale.poll(100) and stale.aio_command_completed(queued)) == errno.EIO
+        # The lock is free by now, and must still not come back.
+        assert errno_of(stale.pwrite, b"stale", MIB) == errno_of(stale.flush) == errno.EIO
+        first.await_log("fenced")
+        assert first.stop() == 1
+    assert_same(download(image), DATA[:MIB] + b"firstsecond" + DATA[MIB + 11 :])
+
+
+def test_a_cluster_that_hangs_fails_requests_until_it_is_back() -> None:
+    image = f"rbd/{uuid.uuid4().hex}"
+    with using_ceph(alone=True), Server("--remote-timeout=2", f"ceph={upload(image)}", "local=upload") as server:
+        handle, osd = server.connect("ceph"), int(os.environ["DISKPORT_OSD_PID"])
+        os.kill(osd, signal.SIGSTOP)
+        try:
+            assert errno_of(handle.pread, KIB, MIB) == errno_of(handle.pwrite, b"late", MIB) == errno.EIO
+            assert_same(server.read("local"), DATA)
+        finally:
+            os.kill(osd, signal.SIGCONT)
+        server.await_log("timed out")
+        handle.pwrite(b"back", MIB)
+        handle.flush()
+        assert_same(download(image), DATA[:MIB] + b"back" + DATA[MIB + 4 :])
