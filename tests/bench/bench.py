@@ -14,6 +14,7 @@ import backups
 import chart
 import comparison
 import conversions
+import remotes
 from credentials import Authority
 from workloads import WORKLOADS
 
@@ -39,7 +40,7 @@ def print_table(heading: str, names: Iterable[str], measure: Callable[[str], tup
 
 
 def main() -> int:
-    names = [*WORKLOADS, *backups.ARCHIVES, *conversions.CONVERSIONS]
+    names = [*WORKLOADS, *backups.ARCHIVES, *remotes.OPENS, *conversions.CONVERSIONS]
     parser = argparse.ArgumentParser("./dev bench", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="ROW", help="of: %(choices)s")
     parser.add_argument("--rounds", type=int, default=3)
@@ -61,6 +62,7 @@ def main() -> int:
     short = [row.name for row in rows if row.ratio < row.target]
 
     short += print_table(backups.HEADING, filter(backups.ARCHIVES.__contains__, args.only), backups.measure)
+    short += print_table(remotes.HEADING, filter(remotes.OPENS.__contains__, args.only), remotes.measure_open)
     short += print_table(
         conversions.HEADING,
         filter(conversions.CONVERSIONS.__contains__, args.only),
@@ -71,4 +73,5 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    with remotes.running:
+        sys.exit(main())

@@ -5,6 +5,7 @@ from typing import Optional
 
 from clients import Client, fio, program, saturate
 from harness import DISKPORT, MIB, TIB
+from remotes import path_of
 from samples import FRESH, SECRET, SIZE
 from servers import Contender, Endpoint, free_port, socket_path
 
@@ -19,6 +20,8 @@ class Workload:
     link: str = "unix"  # or tcp, or tls
     cold_from: Optional[int] = None  # the page cache is emptied from this offset of the file on
     exports: int = 1
+    storage: str = "file"  # or http, or rbd
+    writes: bool = False
 
     @property
     def images(self) -> list[str]:
@@ -69,6 +72,13 @@ WORKLOADS = {
     "nbdcopy-in": Workload("empty.qcow2", program("nbdcopy disk.raw {uri}", MEGABYTES), 1.0),
     "convert-out": Workload("plain.qcow2", program("qemu-img convert -f raw {uri} copy.raw", MEGABYTES), 1.0),
     "convert-in": Workload("empty.qcow2", program("qemu-img convert -n -f raw disk.raw {uri}", MEGABYTES), 1.0),
+    "http-copy": Workload("plain.qcow2", COPY_AWAY, 3.0, storage="http"),
+    "http-4k": Workload("plain.qcow2", RANDOM_4K, 1.5, storage="http"),
+    "rbd-copy": Workload("disk.raw", COPY_AWAY, 1.1, storage="rbd"),
+    "rbd-4k": Workload("disk.raw", RANDOM_4K, 1.1, storage="rbd"),
+    "rbd-write-4k": Workload(
+        "disk.raw", fio(f"--rw=randwrite --bs=4k --iodepth=32 --end_fsync=1 {TIMED}"), 1.1, storage="rbd", writes=True
+    ),
 }
 
 
@@ -77,14 +87,15 @@ PEER_SETTINGS = ["env", f"MALLOC_MMAP_THRESHOLD_={32 << 20}", f"MALLOC_TRIM_THRE
 
 
 def diskport(work: Workload, endpoint: Endpoint, flags: list[str]) -> Contender:
-    command = [str(DISKPORT), "serve", *endpoint.flags, *flags, "-f", work.images[0].split(".")[1], *work.images]
+    command = [str(DISKPORT), "serve", *endpoint.flags, *flags, "-f", work.images[0].split(".")[1]]
+    command += [path_of(image, work.storage) for image in work.images]
     command += ["--passphrase-file", "passphrase"] if work.image == "luks.qcow2" else []
     command += ["--tls-certificates", "server"] if endpoint.tls else []
     named = [replace(endpoint, export=image) for image in work.images]
     return Contender([command], named if work.exports > 1 else [endpoint])
 
 
-def qemu_nbd(work: Workload, endpoint: Endpoint, flags: list[str]) -> Contender:
+def qemu_nbd(work: Workload, endpoint: Endpoint, flags: list[str], read_ahead: str = "") -> Contender:
     """One process for each export, since it serves no more."""
 
     def command(image: str, at: Endpoint) -> list[str]:
@@ -95,7 +106,11 @@ def qemu_nbd(work: Workload, endpoint: Endpoint, flags: list[str]) -> Contender:
         if image == "luks.qcow2":
             options = f"driver=qcow2,file.filename={image},encrypt.key-secret=key"
             return [*words, *SECRET.split(), "--image-opts", options]
-        return [*words, "-f", image.split(".")[1], image]
+        path = path_of(image, work.storage)
+        if read_ahead:
+            options = f"driver=qcow2,file.driver=http,file.url={path},file.readahead={read_ahead}"
+            return [*words, "--image-opts", options]
+        return [*words, "-f", image.split(".")[1], path]
 
     endpoints = [endpoint, *(Endpoint(socket_path(number)) for number in range(1, work.exports))]
     return Contender(list(map(command, work.images, endpoints)), endpoints)
@@ -103,8 +118,15 @@ def qemu_nbd(work: Workload, endpoint: Endpoint, flags: list[str]) -> Contender:
 
 def contenders(work: Workload) -> dict[str, Contender]:
     endpoint = Endpoint(socket_path() if work.link == "unix" else free_port(), tls=work.link == "tls")
-    flags = [*work.flags, *([] if work.image in FRESH else ["-r"])]
+    flags = [*work.flags, *([] if work.image in FRESH or work.writes else ["-r"])]
     found = {"diskport": diskport(work, endpoint, flags)}
+    if work.storage == "http":
+        # The default is 256k. With random reads and 4M, qemu-nbd 7.2 stops answering.
+        sizes = ("64k", "256k") if work.client is RANDOM_4K else ("256k", "1M", "4M")
+        return found | {f"qemu-nbd {size}": qemu_nbd(work, endpoint, flags, size) for size in sizes}
+    if work.storage == "rbd":
+        modes = ("writeback", "none")
+        return found | {f"qemu-nbd {mode}": qemu_nbd(work, endpoint, [*flags, f"--cache={mode}"]) for mode in modes}
     for aio in ("io_uring", "threads"):
         found[f"qemu-nbd {aio}"] = qemu_nbd(work, endpoint, [*flags, f"--aio={aio}"])
     for threads in ("1", "16") if work.image == "disk.raw" else ():
