@@ -167,7 +167,8 @@ def test_a_request_that_was_cut_off_is_sent_again(port: int) -> None:
         assert_same(handle.pread(MIB, MIB), DATA[MIB : 2 * MIB])
         proxy.tamper = cut_once
         handle.pwrite(b"again", 2 * MIB)
-        handle.flush()
+        # The server could still carry out the first one, after later writes to the same place.
+        assert errno_of(handle.flush) == errno.EIO and server.stop() == 1
     assert Path("disk.raw").read_bytes().startswith(b"again", 2 * MIB)
 
 

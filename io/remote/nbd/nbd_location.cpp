@@ -17,7 +17,7 @@ class NbdDevice final : public RemoteDevice {
                      upstream->description().max_payload, options.writable),
         upstream_(std::move(upstream)),
         export_(upstream_->description()),
-        syncs_(options.writable && export_.can_flush && options.cache != CacheMode::kUnsafe) {
+        syncs_(options.writable && options.cache != CacheMode::kUnsafe) {
     // NBD has no locks, so only this process can be kept from opening the export twice.
     if (options.locking == Locking::kOn || options.locking == Locking::kThisProcess)
       lock_.emplace(location.id(), name(), options.writable);

@@ -41,8 +41,8 @@ Task<> Upstream::attempt(UpstreamCommand& command) {
   retire_lost_connection();
   if (is_flush) {
     require_nothing_lost();
-    // Without a connection, there is no change that has not been flushed.
-    if (!is_ready_) co_return;
+    // Without a connection, or a cache in the server, there is no change left to flush.
+    if (!is_ready_ || !description_->can_flush) co_return;
   }
   co_await ensure_connected();
   const ConnectionPtr connection = connection_;
@@ -51,7 +51,7 @@ Task<> Upstream::attempt(UpstreamCommand& command) {
   if (is_flush) {
     if (!failure && command.error != 0 && loss_.empty())
       loss_ = "a flush failed on the server: " + errno_text(command.error);
-    if (failure || command.error != 0) require_nothing_lost();
+    require_nothing_lost();
   }
   if (failure) std::rethrow_exception(failure);
 }
@@ -99,7 +99,8 @@ Task<> Upstream::connect() {
 void Upstream::retire_lost_connection() {
   if (!is_ready_ || !connection_->is_lost()) return;
   // A server that has no flush has no cache to lose.
-  const bool loses_changes = description_->can_flush && connection_->has_unflushed_changes();
+  const bool loses_changes = connection_->has_abandoned_changes() ||
+                             (description_->can_flush && connection_->has_unflushed_changes());
   log::warning("{}: the connection is lost{}: {}", uri_,
                loses_changes ? " with unflushed writes" : "", connection_->cause());
   if (loses_changes && loss_.empty()) loss_ = connection_->cause();

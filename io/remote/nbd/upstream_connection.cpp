@@ -165,6 +165,8 @@ void UpstreamConnection::end(InFlight& in_flight, int error) {
   UpstreamCommand& command = in_flight.command;
   command.error = error;
   if (error == 0 && command.is_change()) ++changes_;
+  // libnbd gives this code to the commands of a dead connection, and a server cannot send it.
+  if (error == ENOTCONN && command.is_change()) has_abandoned_changes_ = true;
   if (error == 0 && command.type == UpstreamCommand::kFlush)
     flushed_changes_ = std::max(flushed_changes_, in_flight.changes_before);
   last_heard_ = Clock::now();
@@ -212,8 +214,6 @@ void UpstreamConnection::check_time() {
   if (now - std::max(oldest->sent, last_heard_) <= limit &&
       now - oldest->sent <= options_.timeout * kQueuedCommandFactor)
     return;
-  changes_ += std::ranges::count_if(
-      in_flight_, [](const InFlight& each) { return !each.has_ended && each.command.is_change(); });
   drop(fmt::format("timed out: the server has not answered for {} s (if it is that slow, {})",
                    limit.count(), Remedy::kLongerTimeout));
 }

@@ -31,9 +31,11 @@ class UpstreamConnection {
   bool is_lost() const { return handle_ == nullptr; }
   // Returns why the connection was lost.
   const std::string& cause() const { return cause_; }
-  // Whether the server has had changes that no flush has covered. That includes those that it has
-  // not answered in time, since it may still carry them out, and over later ones.
+  // Whether the server has answered changes that no flush has covered.
   bool has_unflushed_changes() const { return changes_ != flushed_changes_; }
+  // Whether the connection was lost before the server had answered a change. The server may still
+  // carry that out, and over later ones.
+  bool has_abandoned_changes() const { return has_abandoned_changes_; }
 
  private:
   using Clock = ClientLoop::Clock;
@@ -69,6 +71,7 @@ class UpstreamConnection {
   Clock::time_point last_heard_ = Clock::now();
   uint64_t changes_ = 0;
   uint64_t flushed_changes_ = 0;
+  bool has_abandoned_changes_ = false;
   CHandle<nbd_handle, close_handle> handle_{allocated(libnbd().nbd_create())};
 };
 
