@@ -4,7 +4,6 @@ import json
 import os
 import signal
 import socket
-import subprocess
 import uuid
 from collections.abc import Iterator
 from datetime import date, timedelta
@@ -13,7 +12,7 @@ from pathlib import Path
 import nbd
 import pytest
 
-from harness import DISKPORT, KIB, MIB, PATIENCE, Server, background, errno_of, extents, info, refusal
+from harness import DISKPORT, KIB, MIB, PATIENCE, Server, attempt, background, errno_of, extents, info, refusal
 from harness import refusal_to_serve, run, wait_until
 from images import assert_clean, assert_same, convert, create, noise, qemu_read, settings, write
 from model import exercise
@@ -63,6 +62,41 @@ def test_model_on_qcow2_in_an_image(image: str) -> None:
     assert_same(qemu_read(stored), expected)
 
 
+@pytest.mark.parametrize("striping", [(), ("--stripe-unit=65536", "--stripe-count=3")])
+def test_holes_are_zeros_after_discards_below_snapshots(image: str, striping: tuple[str, ...]) -> None:
+    name = upload(image, bytes(MIB) + DATA, *striping)
+    run("rbd", "snap", "create", "--no-progress", f"{image}@old")
+    run("rbd", "clone", "--rbd-default-clone-format=2", *striping, f"{image}@old", f"{image}-clone")
+    for suffix in ("", "-clone"):
+        with Server(name + suffix) as server:
+            handle = server.connect()
+            for offset, length in (
+                (MIB + 128 * KIB, 128 * KIB),
+                (2 * MIB - 64 * KIB, MIB),
+                (3 * MIB + 64 * KIB, 64 * KIB),
+            ):
+                handle.trim(length, offset)
+            handle.pwrite(b"new", 200 * KIB)
+            assert_holes_are_zeros(server, download(image + suffix))
+        run("rbd", "snap", "create", "--no-progress", f"{image}{suffix}@new")
+        with Server(f"{name}{suffix}@new") as server:
+            assert_holes_are_zeros(server, download(image + suffix))
+
+
+def test_what_is_being_read_does_not_turn_into_zeros(image: str) -> None:
+    name = upload(image)
+    run("rbd", "snap", "create", "--no-progress", f"{image}@old")
+    with Server("-r", f"now={name}", f"old={name}@old") as server:
+        old = server.connect("old")
+        run("rbd", "snap", "rm", "--no-progress", f"{image}@old")
+        assert [errno_of(old.pread, KIB, MIB) for _ in range(2)] == [errno.EIO] * 2
+        assert attempt("rbd", "rm", "--no-progress", image).returncode != 0
+        assert_same(server.read("now"), DATA)
+        now = server.connect("now")
+        run("rbd", "resize", "--no-progress", "--allow-shrink", "--size=1M", image)
+        assert errno_of(now.pread, KIB, 2 * MIB) == errno.EIO
+
+
 @pytest.mark.parametrize("features", ["layering,exclusive-lock", "layering,exclusive-lock,object-map,fast-diff"])
 def test_snapshots_clones_discard_and_block_status(image: str, features: str) -> None:
     content = bytes(MIB) + DATA[:MIB] + bytes(MIB)
@@ -95,6 +129,7 @@ def test_commands_and_a_user_of_its_own(image: str) -> None:
     source = convert(bytes(MIB) + DATA[: 2 * MIB], "source.qcow2")
     run(DISKPORT, "convert", "--force", source, name)
     run(DISKPORT, "convert", name, "copy")
+    assert "in use" in refusal("convert", "--force", name, f"rbd:{image}/disk")
     assert download(f"{image}/disk") == Path("copy").read_bytes() == qemu_read(source)
 
 
@@ -105,7 +140,9 @@ def test_mistakes(image: str) -> None:
     assert "secret" not in refusal("info", f"rbd:{image}:key=secret")
     name = upload(image, DATA, "--image-feature=layering")
     assert "exclusive-lock" in refusal_to_serve(name)
+    run("rbd", "config", "image", "set", image, "rbd_cache", "true")
     with Server("--no-lock", name) as server:
+        assert "rbd_cache" in server.log
         server.connect().pwrite(b"new", 0)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         monitor = f"v2\\:127.0.0.1\\:{silent.getsockname()[1]}"
@@ -117,8 +154,7 @@ def test_a_writer_keeps_others_out(image: str) -> None:
     with Server(name) as server:
         assert "exclusive lock" in refusal_to_serve(name)
         assert "--force-share" in refusal_to_serve("-r", name)
-        written = subprocess.run(["qemu-io", "-f", "raw", "-c", "write 0 1k", "-c", "flush", name], capture_output=True)
-        assert written.returncode != 0
+        assert attempt("qemu-io", "-f", "raw", "-c", "write 0 1k", "-c", "flush", name).returncode != 0
         with Server("--force-share", name) as reader:
             server.connect().pwrite(b"new", 0)
             assert_same(reader.read(), b"new" + DATA[3:])
@@ -174,16 +210,17 @@ def test_a_stopped_server_is_fenced_and_cannot_write_when_it_continues(image: st
 
 
 def test_a_cluster_that_hangs_fails_requests_until_it_is_back() -> None:
-    image = f"rbd/{uuid.uuid4().hex}"
-    with using_ceph(alone=True), Server("--remote-timeout=2", f"ceph={upload(image)}", "local=upload") as server:
+    image, empty = f"rbd/{uuid.uuid4().hex}", bytes(2 * MIB)  # A write has to change the object map too.
+    with using_ceph(alone=True), Server("--remote-timeout=2", f"ceph={upload(image, empty)}", "local=upload") as server:
         handle, osd = server.connect("ceph"), int(os.environ["DISKPORT_OSD_PID"])
         os.kill(osd, signal.SIGSTOP)
         try:
-            assert errno_of(handle.pread, KIB, MIB) == errno_of(handle.pwrite, b"late", MIB) == errno.EIO
-            assert_same(server.read("local"), DATA)
+            assert errno_of(handle.pwrite, b"late", MIB) == errno_of(handle.flush) == errno.EIO
+            assert_same(server.read("local"), empty)
         finally:
             os.kill(osd, signal.SIGCONT)
         server.await_log("timed out")
         handle.pwrite(b"back", MIB)
         handle.flush()
-        assert_same(download(image), DATA[:MIB] + b"back" + DATA[MIB + 4 :])
+        assert_same(download(image), bytes(MIB) + b"back".ljust(MIB, b"\0"))
+        assert json.loads(run("rbd", "info", "--format=json", image))["flags"] == []

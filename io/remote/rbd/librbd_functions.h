@@ -10,6 +10,7 @@ namespace diskport {
 struct Librbd {
   SharedLibrary library{"librbd.so.1", "librbd1"};
   DISKPORT_IMPORT(rados_buffer_free);
+  DISKPORT_IMPORT(rados_cluster_fsid);
   DISKPORT_IMPORT(rados_conf_parse_env);
   DISKPORT_IMPORT(rados_conf_read_file);
   DISKPORT_IMPORT(rados_conf_set);
@@ -32,6 +33,8 @@ struct Librbd {
   DISKPORT_IMPORT(rbd_aio_write);
   DISKPORT_IMPORT(rbd_aio_write_zeroes);
   DISKPORT_IMPORT(rbd_close);
+  DISKPORT_IMPORT(rbd_config_image_list);
+  DISKPORT_IMPORT(rbd_config_image_list_cleanup);
   DISKPORT_IMPORT(rbd_diff_iterate2);
   DISKPORT_IMPORT(rbd_get_features);
   DISKPORT_IMPORT(rbd_get_id);
@@ -41,6 +44,8 @@ struct Librbd {
 
   DISKPORT_IMPORT(rbd_open);
   DISKPORT_IMPORT(rbd_open_read_only);
+  DISKPORT_IMPORT(rbd_update_unwatch);
+  DISKPORT_IMPORT(rbd_update_watch);
   DISKPORT_IMPORT(rbd_watchers_list);
   DISKPORT_IMPORT(rbd_watchers_list_cleanup);
 };

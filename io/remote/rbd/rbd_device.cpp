@@ -3,8 +3,8 @@
 #include <algorithm>
 
 #include "io/async/offload.h"
+#include "io/base/log.h"
 #include "io/file/location.h"
-#include "io/remote/client_loop.h"
 
 namespace diskport {
 namespace {
@@ -18,8 +18,8 @@ constexpr std::chrono::seconds kAllocationLifetime{1};
 // Ceph reports a client on the blocklist with this code.
 constexpr int kBlocklisted = ESHUTDOWN;
 
-void wake_on_completion(rbd_completion_t /*completion*/, void* waiter) {
-  static_cast<Waiter*>(waiter)->wake();
+[[noreturn]] void fail_as_shrunk(const std::string& name) {
+  fail(EIO, "{}: it has been shrunk or removed while it was open; restart diskport", name);
 }
 
 int note_rbd_extent(uint64_t offset, size_t length, int exists, void* data) {
@@ -44,73 +44,96 @@ std::vector<HostRange> merged(std::vector<HostRange> ranges) {
 
 }  // namespace
 
-RbdDevice::RbdDevice(std::unique_ptr<const RbdImage> image, bool writable)
+RbdDevice::RbdDevice(std::shared_ptr<const RbdImage> image, bool writable,
+                     std::chrono::seconds timeout)
     : RemoteDevice(image->name().text(), image->size(), kMaxRbdPayload, writable),
       image_(std::move(image)),
       writable_(writable),
+      timeout_(timeout),
       allocation_span_(image_->has_feature(RBD_FEATURE_FAST_DIFF) ? kSpanWithFastDiff
-                                                                  : kSpanWithoutFastDiff) {}
+                                                                  : kSpanWithoutFastDiff) {
+  if (writable_ && image_->setting("rbd_cache") == "true") {
+    log::warning(
+        "{}: rbd_cache is turned on for it, so a takeover loses unflushed writes unnoticed; see "
+        "`rbd config image list {}`",
+        name(), image_->name().image_spec());
+  }
+}
 
-void RbdDevice::require_not_fenced() const {
-  if (!is_fenced_) return;
+// NOLINTNEXTLINE(bugprone-exception-escape): only starting a thread can fail
+RbdDevice::~RbdDevice() {
+  // The job has the last reference, so the image is closed as the job ends.
+  if (!run_with_time_limit(timeout_, nullptr, [image = std::move(image_)](const CancelFlag&) {}))
+    log::warning("{}: closing it has timed out, so Ceph will release its lock", name());
+}
+
+void RbdDevice::require_lock_not_lost() const {
+  if (!has_lost_lock_) return;
   fail(EIO,
-       "{}: Ceph has fenced this server, and another may have taken the image over; restart "
-       "diskport to serve it from here again",
+       "{}: this server has been fenced, or another client has the image's lock; to serve it from "
+       "here again, stop that client and restart diskport",
        name());
 }
 
 // A writer that has lost the lock must never get it back by itself, since what it knows of the
 // image may be out of date.
-void RbdDevice::check(int64_t result, std::string_view action) {
-  if (result == -kBlocklisted || (result == -EROFS && writable_)) is_fenced_ = true;
-  require_not_fenced();
+void RbdDevice::check(std::optional<int64_t> result, std::string_view action) {
+  if (result == -kBlocklisted || (result == -EROFS && writable_)) has_lost_lock_ = true;
+  require_lock_not_lost();
+  if (!result) fail_as_timed_out(image_->name(), action);
   try {
-    image_->check(result, action);
+    image_->check(*result, action);
   } catch (const Error& error) {
-    // Only a full pool is the client's concern.
-    fail(is_out_of_space(error) ? ENOSPC : EIO, "{}", error.what());
+    // A hypervisor pauses its guest on ENOSPC. Any other code would look like the client's mistake.
+    fail(result == -ENOSPC || result == -EDQUOT ? ENOSPC : EIO, "{}", error.what());
   }
 }
 
-template <typename Start>
-Task<int64_t> RbdDevice::call(std::string_view action, Start start) {
-  require_not_fenced();
-  Waiter caller;
-  rbd_completion_t completion = nullptr;
-  librbd().rbd_aio_create_completion(&caller, wake_on_completion, &completion);
-  int64_t result = 0;
-  const auto submit = [&](Waiter waiter) {
-    caller = waiter;
-    result = start(completion);
-    if (result < 0) caller.wake();
-  };
-  co_await Suspend(submit);
-  if (result >= 0) result = librbd().rbd_aio_get_return_value(completion);
-  librbd().rbd_aio_release(completion);
+Task<int64_t> RbdDevice::call(std::string_view action, TimedCalls::Start start, Bytes into) {
+  require_lock_not_lost();
+  const std::optional<int64_t> result = co_await calls_.perform(std::move(start), into);
   check(result, action);
-  co_return result;
+  co_return *result;
 }
 
 // A change that fails may have been carried out in part, so it counts too.
-template <typename Start>
-Task<> RbdDevice::change(std::string_view action, Start start) {
+Task<> RbdDevice::change(std::string_view action, TimedCalls::Start start) {
   int64_t result = 0;
-  const std::exception_ptr failure = co_await failure_of(assign(result, call(action, start)));
+  const std::exception_ptr failure =
+      co_await failure_of(assign(result, call(action, std::move(start))));
   ++changes_;
   if (failure) std::rethrow_exception(failure);
 }
 
+// Ceph answers a read of a removed object with zeros. So after any change to the header, no answer
+// counts until the image is known to have its size still.
+Task<> RbdDevice::require_still_whole() {
+  const uint64_t changes = image_->header_changes();
+  if (changes == checked_header_changes_) co_return;
+  const auto current_size = std::make_shared<uint64_t>();
+  const auto ask = [this, current_size] {
+    return run_with_time_limit(
+        timeout_, nullptr,
+        [current_size, image = image_](const CancelFlag&) { *current_size = image->size(); });
+  };
+  const bool is_in_time = co_await offload(question_threads_, ask);
+  if (!is_in_time) fail_as_timed_out(image_->name(), "get its size");
+  if (*current_size < size()) fail_as_shrunk(name());
+  checked_header_changes_ = changes;
+}
+
 Task<> RbdDevice::send_read(HostOffset offset, Bytes into) {
-  const int64_t got = co_await call("read it", [&](rbd_completion_t completion) {
-    return librbd().rbd_aio_read(image_->handle(), offset.value(), into.size(),
-                                 reinterpret_cast<char*>(into.data()), completion);
-  });
-  if (static_cast<uint64_t>(got) != into.size())
-    fail(EIO, "{}: it has been shrunk while it was open; restart diskport", name());
+  const auto start = [=, this](rbd_completion_t completion, Bytes buffer) {
+    return librbd().rbd_aio_read(image_->handle(), offset.value(), buffer.size(),
+                                 reinterpret_cast<char*>(buffer.data()), completion);
+  };
+  const int64_t got = co_await call("read it", start, into);
+  co_await require_still_whole();
+  if (static_cast<uint64_t>(got) != into.size()) fail_as_shrunk(name());
 }
 
 Task<> RbdDevice::send_write(HostOffset offset, ConstBytes data) {
-  return change("write to it", [=, this](rbd_completion_t completion) {
+  return change("write to it", [=, this](rbd_completion_t completion, Bytes /*none*/) {
     return librbd().rbd_aio_write(image_->handle(), offset.value(), data.size(),
                                   as_text(data).data(), completion);
   });
@@ -120,54 +143,64 @@ Task<> RbdDevice::send_write(HostOffset offset, ConstBytes data) {
 Task<bool> RbdDevice::send_zero(HostOffset offset, uint64_t length,
                                 AllocationMode allocation_mode) {
   if (allocation_mode == AllocationMode::kAllocated) co_return false;
-  co_await change("zero it", [&](rbd_completion_t completion) {
+  const auto start = [=, this](rbd_completion_t completion, Bytes /*none*/) {
     return librbd().rbd_aio_write_zeroes(image_->handle(), offset.value(), length, completion, 0,
                                          0);
-  });
+  };
+  co_await change("zero it", start);
   co_return true;
 }
 
 Task<> RbdDevice::send_discard(HostOffset offset, uint64_t length) {
-  return change("discard from it", [=, this](rbd_completion_t completion) {
+  return change("discard from it", [=, this](rbd_completion_t completion, Bytes /*none*/) {
     return librbd().rbd_aio_discard(image_->handle(), offset.value(), length, completion);
   });
 }
 
+// A flush that times out has dropped nothing, so unlike one that fails, it may be tried again.
 Task<> RbdDevice::sync(SyncSite /*site*/) {
   if (!writable_) co_return;
-  require_not_fenced();
-  if (has_failed_sync_)
-    fail(EIO, "{}: a flush has failed, so unflushed writes may be lost; restart diskport", name());
-  int64_t result = 0;
-  const auto flush = [this](rbd_completion_t completion) {
+  require_lock_not_lost();
+  const auto start = [this](rbd_completion_t completion, Bytes /*none*/) {
     return librbd().rbd_aio_flush(image_->handle(), completion);
   };
-  if (const auto failure = co_await failure_of(assign(result, call("flush it", flush)))) {
-    has_failed_sync_ = true;
-    std::rethrow_exception(failure);
-  }
+  const std::optional<int64_t> result = co_await calls_.perform(start, {});
+  if (result && *result < 0) has_failed_sync_ = true;
+  check(result, "flush it");
+  if (has_failed_sync_)
+    fail(EIO, "{}: a flush has failed, so unflushed writes may be lost; restart diskport", name());
 }
 
 RbdDevice::Allocation RbdDevice::find_allocation(HostOffset offset) {
+  struct Answer {
+    int result = 0;
+    std::vector<HostRange> data;
+  };
   const HostOffset start = offset.aligned_down(allocation_span_);
   const HostRange range{start, std::min(allocation_span_, size() - start.value())};
   const uint64_t changes = changes_;
-  std::vector<HostRange> data;
-  check(
-      librbd().rbd_diff_iterate2(image_->handle(), nullptr, start.value(), range.length,
-                                 /*include_parent=*/1, /*whole_object=*/1, note_rbd_extent, &data),
-      "get its allocation");
-  return {range, merged(std::move(data)), changes, Clock::now()};
+  const auto answer = std::make_shared<Answer>();
+  const bool is_in_time =
+      run_with_time_limit(timeout_, nullptr, [=, image = image_](const CancelFlag&) {
+        answer->result = librbd().rbd_diff_iterate2(
+            image->handle(), nullptr, start.value(), range.length,
+            /*include_parent=*/1, /*whole_object=*/1, note_rbd_extent, &answer->data);
+      });
+  check(is_in_time ? std::optional<int64_t>(answer->result) : std::nullopt, "get its allocation");
+  return {range, merged(std::move(answer->data)), changes, Clock::now()};
 }
 
 Task<FileExtent> RbdDevice::send_extent_query(HostOffset offset, uint64_t length) {
   const uint64_t changes = changes_;
+  const Clock::time_point queued = Clock::now();
   const auto guard = co_await allocation_mutex_.lock();
-  require_not_fenced();
+  require_lock_not_lost();
+  if (Clock::now() - queued > timeout_) fail_as_timed_out(image_->name(), "get its allocation");
   if (offset < allocation_.range.offset || offset >= allocation_.range.end() ||
       allocation_.changes < changes || Clock::now() - allocation_.time > kAllocationLifetime) {
-    allocation_ = co_await offload(allocation_thread_, [&] { return find_allocation(offset); });
+    allocation_ = co_await offload(question_threads_, [&] { return find_allocation(offset); });
   }
+  co_await require_still_whole();
   const auto next = std::ranges::upper_bound(allocation_.data, offset, {}, &HostRange::end);
   const bool is_hole = next == allocation_.data.end() || offset < next->offset;
   HostOffset end = allocation_.range.end();

@@ -7,6 +7,7 @@
 #include "io/async/worker_pool.h"
 #include "io/base/host_range.h"
 #include "io/remote/rbd/rbd_image.h"
+#include "io/remote/rbd/time_limit.h"
 #include "io/remote/remote_device.h"
 
 namespace diskport {
@@ -15,7 +16,9 @@ namespace diskport {
 // lock, every call fails.
 class RbdDevice final : public RemoteDevice {
  public:
-  RbdDevice(std::unique_ptr<const RbdImage> image, bool writable);
+  // These may block.
+  RbdDevice(std::shared_ptr<const RbdImage> image, bool writable, std::chrono::seconds timeout);
+  ~RbdDevice() override;
 
   Task<> sync(SyncSite site) override;
 
@@ -36,27 +39,28 @@ class RbdDevice final : public RemoteDevice {
   Task<bool> send_zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode) override;
   Task<> send_discard(HostOffset offset, uint64_t length) override;
 
-  // `start` begins a call of librbd with the completion that it is given. Returns the call's
-  // result.
-  template <typename Start>
-  Task<int64_t> call(std::string_view action, Start start);
-  template <typename Start>
-  Task<> change(std::string_view action, Start start);
-  void require_not_fenced() const;
-  void check(int64_t result, std::string_view action);
+  Task<int64_t> call(std::string_view action, TimedCalls::Start start, Bytes into = {});
+  Task<> change(std::string_view action, TimedCalls::Start start);
+  void require_lock_not_lost() const;
+  void check(std::optional<int64_t> result, std::string_view action);
+  Task<> require_still_whole();
   Allocation find_allocation(HostOffset offset);
 
-  const std::unique_ptr<const RbdImage> image_;
+  std::shared_ptr<const RbdImage> image_;
   const bool writable_;
+  const std::chrono::seconds timeout_;
   const uint64_t allocation_span_;
-  std::atomic<bool> is_fenced_ = false;
+  TimedCalls calls_{timeout_};
+  std::atomic<bool> has_lost_lock_ = false;
   std::atomic<bool> has_failed_sync_ = false;
   std::atomic<uint64_t> changes_ = 0;  // How many have ended.
 
+  std::atomic<uint64_t> checked_header_changes_ = 0;
+
   AsyncMutex allocation_mutex_;  // Guards allocation_.
   Allocation allocation_;
-  // librbd has no asynchronous call for the allocation.
-  WorkerPool allocation_thread_{1};
+  // This is for the questions that librbd has no asynchronous call for.
+  WorkerPool question_threads_{2};
 };
 
 }  // namespace diskport

@@ -1,5 +1,9 @@
 #include "io/remote/rbd/rbd_image.h"
 
+#include <array>
+#include <span>
+#include <vector>
+
 #include "io/base/environment.h"
 #include "io/file/location.h"
 
@@ -20,8 +24,9 @@ const char* option_of(const RbdName& name, const std::string& key) {
     case EACCES:
     case EPERM:
       fail(EACCES, "{}; check the keyring, and that its user has `profile rbd` on the pool", cause);
-    case ENOSPC:
-    case EDQUOT: fail(ENOSPC, "{}; free space in the pool, or raise its quota", cause);
+    case ESHUTDOWN:
+      fail(EIO, "{}: cannot {}, since Ceph has fenced this server; restart diskport", name.text(),
+           action);
     default: fail_as<StorageUnavailable>("{}; check the cluster with `ceph status`", cause);
   }
 }
@@ -61,11 +66,15 @@ void RadosPool::configure(const RbdName& name, std::chrono::seconds timeout) con
   }
   librbd().rados_conf_parse_env(cluster_.get(), nullptr);
 
-  for (const char* key : {"client_mount_timeout", "rados_mon_op_timeout", "rados_osd_op_timeout"})
+  for (const char* key : {"client_mount_timeout", "rados_mon_op_timeout"})
     set(key, std::to_string(timeout.count()));
+  set("rados_osd_op_timeout", "0");
+  // librbd must copy what is written, since the caller may abandon the write.
+  set("rbd_disable_zero_copy_writes", "true");
   // A write is answered only once the cluster has it. With a cache, a client that reconnects to
   // another server would lose its unflushed writes and never learn of it.
   set("rbd_cache", "false");
+  set("rbd_persistent_cache_mode", "disabled");
   set("rbd_blocklist_on_break_lock", "true");
 
   for (const auto& [key, value] : name.options) {
@@ -75,22 +84,60 @@ void RadosPool::configure(const RbdName& name, std::chrono::seconds timeout) con
   }
 }
 
-RbdImage::RbdImage(std::shared_ptr<const RadosPool> pool, RbdName name, bool writable)
+std::string RadosPool::cluster_id() const {
+  std::array<char, 64> text{};
+  librbd().rados_cluster_fsid(cluster(), text.data(), text.size());
+  return text.data();
+}
+
+RbdImage::RbdImage(std::shared_ptr<const RadosPool> pool, RbdName name, Access access)
     : pool_(std::move(pool)), name_(std::move(name)) {
-  void* handle = nullptr;
-  const int result = (writable ? librbd().rbd_open : librbd().rbd_open_read_only)(
-      pool_->handle(), name_.image.c_str(), &handle,
-      name_.snapshot.empty() ? nullptr : name_.snapshot.c_str());
+  const auto open = [this](auto* function, CHandle<void, close_image>& into) {
+    void* handle = nullptr;
+    const int result = function(pool_->handle(), name_.image.c_str(), &handle,
+                                name_.snapshot.empty() ? nullptr : name_.snapshot.c_str());
+    if (result >= 0) into.reset(handle);
+    return result;
+  };
+  // Only an image that is opened as if for writing has a watch, which not every user may set. Its
+  // reads could take the lock, so a reader keeps it for the watch alone.
+  if (access == Access::kRead) open(librbd().rbd_open, watch_);
+  const int result =
+      open(access == Access::kWrite ? librbd().rbd_open : librbd().rbd_open_read_only, image_);
   if (result < 0) {
     fail_in_ceph(name_, -result, "open it",
                  fmt::format("`rbd ls -l {}` lists the images and their snapshots", name_.pool));
   }
-  image_.reset(handle);
+  const auto count = [](void* changes) { ++*static_cast<std::atomic<uint64_t>*>(changes); };
+  if (uint64_t id = 0; access != Access::kPeek &&
+                       librbd().rbd_update_watch(watched(), &id, count, &header_changes_) == 0)
+    subscription_ = id;
+}
+
+RbdImage::~RbdImage() {
+  if (subscription_) librbd().rbd_update_unwatch(watched(), *subscription_);
+}
+
+std::string RbdImage::setting(std::string_view key) const {
+  std::vector<rbd_config_option_t> options;
+  int count = 1;
+  int result = -ERANGE;
+  while (result == -ERANGE) {
+    options.resize(count);
+    result = librbd().rbd_config_image_list(handle(), options.data(), &count);
+  }
+  check(result, "get its settings");
+  std::string value;
+  for (const rbd_config_option_t& option : std::span(options).first(count)) {
+    if (option.name == key) value = option.value;
+  }
+  librbd().rbd_config_image_list_cleanup(options.data(), count);
+  return value;
 }
 
 uint64_t RbdImage::size() const {
   uint64_t size = 0;
-  check(librbd().rbd_get_size(handle(), &size), "get its size");
+  check(librbd().rbd_get_size(watched(), &size), "get its size");
   return size;
 }
 
@@ -102,6 +149,13 @@ bool RbdImage::has_feature(uint64_t feature) const {
 
 void RbdImage::check(int64_t result, std::string_view action) const {
   if (result < 0) fail_in_ceph(name_, static_cast<int>(-result), action, "it has been removed");
+}
+
+void fail_as_timed_out(const RbdName& name, std::string_view action) {
+  fail_as<StorageUnavailable>(
+      "{}: cannot {}: timed out; see with `ceph status` whether the cluster is down or full, and "
+      "if it is only slow, {}",
+      name.text(), action, Remedy::kLongerTimeout);
 }
 
 }  // namespace diskport

@@ -1,7 +1,9 @@
 // Connections to a Ceph cluster, and open images. All calls may block, and so may the destructors.
 #pragma once
 
+#include <atomic>
 #include <chrono>
+#include <optional>
 
 #include "io/base/c_handle.h"
 #include "io/remote/rbd/librbd_functions.h"
@@ -12,9 +14,11 @@ namespace diskport {
 // A client of the cluster, with the pool of an image. Ceph fences a client as a whole.
 class RadosPool {
  public:
-  // `timeout` applies to connecting, and to each later operation.
+  // `timeout` applies to what the monitors are asked. See time_limit.h for the rest.
   RadosPool(const RbdName& name, std::chrono::seconds timeout);
 
+  // Returns the UUID of the cluster.
+  std::string cluster_id() const;
   rados_t cluster() const { return cluster_.get(); }
   rados_ioctx_t handle() const { return pool_.get(); }
 
@@ -30,15 +34,27 @@ class RadosPool {
 
 class RbdImage {
  public:
-  RbdImage(std::shared_ptr<const RadosPool> pool, RbdName name, bool writable);
+  // Except with kPeek, the image is watched. It then cannot be removed, and changes to its header
+  // are noticed.
+  enum class Access : uint8_t { kPeek, kRead, kWrite };
+
+  RbdImage(std::shared_ptr<const RadosPool> pool, RbdName name, Access access);
+  RbdImage(const RbdImage&) = delete;
+  RbdImage& operator=(const RbdImage&) = delete;
+  ~RbdImage();
 
   const RbdName& name() const { return name_; }
   rbd_image_t handle() const { return image_.get(); }
   const RadosPool& pool() const { return *pool_; }
+  // A watched image gives its current size, which is 0 for a snapshot that has been removed.
   uint64_t size() const;
+  // Counts the changes to the header since the image was opened. It does not block.
+  uint64_t header_changes() const { return header_changes_; }
   bool has_feature(uint64_t feature) const;
+  // Returns a setting of librbd, which the pool or the image may have overridden.
+  std::string setting(std::string_view key) const;
   // Returns the same image, opened read-only.
-  RbdImage reopened() const { return {pool_, name_, false}; }
+  RbdImage reopened() const { return {pool_, name_, Access::kPeek}; }
 
   // Fails if `result`, which a call of librbd has returned, is an error.
   void check(int64_t result, std::string_view action) const;
@@ -46,9 +62,16 @@ class RbdImage {
  private:
   static void close_image(rbd_image_t image) { librbd().rbd_close(image); }
 
+  rbd_image_t watched() const { return watch_ ? watch_.get() : handle(); }
+
   const std::shared_ptr<const RadosPool> pool_;
   const RbdName name_;
+  std::atomic<uint64_t> header_changes_ = 0;
+  std::optional<uint64_t> subscription_;
+  CHandle<void, close_image> watch_;
   CHandle<void, close_image> image_;
 };
+
+[[noreturn]] void fail_as_timed_out(const RbdName& name, std::string_view action);
 
 }  // namespace diskport

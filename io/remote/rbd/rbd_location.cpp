@@ -30,34 +30,72 @@ class RbdLocation final : public RemoteLocation {
     return id;
   }
 
-  FileStamp stamp() const override { return {.size = open_image(false)->size()}; }
+  FileStamp stamp() const override {
+    return ask(timeout_, [](const RbdLocation& self, const CancelFlag& /*is_abandoned*/) {
+      return FileStamp{.size = self.open_image(RbdImage::Access::kPeek)->size()};
+    });
+  }
+
   bool is_lockable(bool /*for_writing*/) const override { return !is_being_written(); }
   bool is_being_written() const override {
-    return !is_read_only() && has_live_writer(*open_image(false));
+    return !is_read_only() &&
+           ask(timeout_ + kMaxAnswerTime,
+               [](const RbdLocation& self, const CancelFlag& /*is_abandoned*/) {
+                 return has_live_writer(*self.open_image(RbdImage::Access::kPeek));
+               });
   }
 
   // REQUIRES: the calling thread has a Scheduler.
   std::shared_ptr<File> open(const FileOptions& options) const override {
     if (options.writable && is_read_only())
       fail(EROFS, "{}: a snapshot cannot be written to; give the image, or a clone", name());
-    const auto opened = std::make_shared<LockedDevice>();
-    if (options.locking == Locking::kOn || options.locking == Locking::kThisProcess)
-      opened->lock.emplace(id(), name(), options.writable);
-    std::unique_ptr<const RbdImage> image = open_image(options.writable);
-    if (options.locking == Locking::kOn && options.writable) {
-      lock_for_writing(*image, Scheduler::current().runtime().is_stopping);
-    } else if (options.locking == Locking::kOn && !is_read_only()) {
-      require_no_live_writer(*image);
-    }
-    return {opened, &opened->device.emplace(std::move(image), options.writable)};
+    std::chrono::seconds limit = timeout_;
+    if (options.locking == Locking::kOn)
+      limit += options.writable ? kMaxTakeoverTime : kMaxAnswerTime;
+    const auto job = [options](const RbdLocation& self, const CancelFlag& is_abandoned) {
+      return self.open_device(options, is_abandoned);
+    };
+    return ask(limit, job, &Scheduler::current().runtime().is_stopping);
   }
 
  private:
-  std::unique_ptr<const RbdImage> open_image(bool writable) const {
+  // Returns what `job` returns, unless that takes longer than `limit`.
+  template <typename Job,
+            typename Result = std::invoke_result_t<Job, const RbdLocation&, const CancelFlag&>>
+  Result ask(std::chrono::seconds limit, Job job, const CancelFlag* is_stopping = nullptr) const {
+    const auto result = std::make_shared<Result>();
+    const auto self = std::static_pointer_cast<const RbdLocation>(shared_from_this());
+    // Ceph gets a moment more, to report a time limit of its own.
+    if (run_with_time_limit(
+            limit + std::chrono::seconds(1), is_stopping,
+            [=](const CancelFlag& is_abandoned) { *result = job(*self, is_abandoned); }))
+      return std::move(*result);
+    if (is_stopping != nullptr && *is_stopping)
+      fail(ECANCELED, "{}: the server is stopping", name());
+    fail_as_timed_out(name_, "open it");
+  }
+
+  std::shared_ptr<File> open_device(const FileOptions& options, const CancelFlag& cancel) const {
+    using Access = RbdImage::Access;
+    const Access to_read = options.locking == Locking::kOff ? Access::kPeek : Access::kRead;
+    std::shared_ptr<const RbdImage> image = open_image(options.writable ? Access::kWrite : to_read);
+    const auto opened = std::make_shared<LockedDevice>();
+    // Unlike id(), this is the same however the cluster was named.
+    if (options.locking == Locking::kOn || options.locking == Locking::kThisProcess)
+      opened->lock.emplace(name() + " " + image->pool().cluster_id(), name(), options.writable);
+    if (options.locking == Locking::kOn && options.writable) {
+      lock_for_writing(*image, cancel);
+    } else if (options.locking == Locking::kOn && !is_read_only()) {
+      require_no_live_writer(*image);
+    }
+    return {opened, &opened->device.emplace(std::move(image), options.writable, timeout_)};
+  }
+
+  std::shared_ptr<const RbdImage> open_image(RbdImage::Access access) const {
     std::unique_lock lock(mutex_);
     if (!pool_) pool_ = std::make_shared<RadosPool>(name_, timeout_);
     lock.unlock();
-    return std::make_unique<RbdImage>(pool_, name_, writable);
+    return std::make_shared<RbdImage>(pool_, name_, access);
   }
 
   const RbdName name_;

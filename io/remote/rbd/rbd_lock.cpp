@@ -12,8 +12,6 @@
 namespace diskport {
 namespace {
 
-constexpr uint64_t kAnswerTimeMs = 3000;
-constexpr std::chrono::seconds kMaxTakeoverTime{120};
 constexpr std::chrono::milliseconds kTakeoverInterval{500};
 
 struct LockHolder {
@@ -71,9 +69,9 @@ bool answers(const RbdImage& image, const std::string& client) {
   image.check(librbd().rbd_get_id(image.handle(), id.data(), id.size()), "get its ID");
   char* reply = nullptr;
   size_t size = 0;
-  const int result =
-      librbd().rados_notify2(image.pool().handle(), fmt::format("rbd_header.{}", id.data()).c_str(),
-                             nullptr, 0, kAnswerTimeMs, &reply, &size);
+  const int result = librbd().rados_notify2(
+      image.pool().handle(), fmt::format("rbd_header.{}", id.data()).c_str(), nullptr, 0,
+      std::chrono::milliseconds(kMaxAnswerTime).count(), &reply, &size);
   notify_ack_t* acks = nullptr;
   notify_timeout_t* timeouts = nullptr;
   size_t ack_count = 0;
@@ -140,7 +138,7 @@ void require_no_live_writer(const RbdImage& image) {
       image.name().text(), holder.address, Remedy::kForceShare);
 }
 
-void lock_for_writing(const RbdImage& image, const std::atomic<bool>& is_stopping) {
+void lock_for_writing(const RbdImage& image, const std::atomic<bool>& cancel) {
   const std::string name = image.name().text();
   if (!image.has_feature(RBD_FEATURE_EXCLUSIVE_LOCK)) {
     fail(ENOLCK,
@@ -156,7 +154,7 @@ void lock_for_writing(const RbdImage& image, const std::atomic<bool>& is_stoppin
         name, holder.address);
   }
   while (holder.state == LockHolder::kSilent && std::chrono::steady_clock::now() < deadline) {
-    if (is_stopping) fail(ECANCELED, "{}: the server is stopping", name);
+    if (cancel) fail(ECANCELED, "{}: cancelled", name);
     std::this_thread::sleep_for(kTakeoverInterval);
     holder = find_holder(image);
   }

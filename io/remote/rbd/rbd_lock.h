@@ -8,12 +8,16 @@
 
 namespace diskport {
 
+// How long a holder gets to answer, and how long a writer waits for Ceph to give up on one.
+inline constexpr std::chrono::seconds kMaxAnswerTime{3};
+inline constexpr std::chrono::seconds kMaxTakeoverTime{120};
+
 // Fails with FileInUse if a client that answers holds the lock.
 void require_no_live_writer(const RbdImage& image);
 bool has_live_writer(const RbdImage& image);
 
 // Takes the lock, and keeps it until the image is closed. If its holder answers, this fails with
 // FileInUse. If not, it waits until Ceph has given up on the holder, which is then fenced.
-void lock_for_writing(const RbdImage& image, const std::atomic<bool>& is_stopping);
+void lock_for_writing(const RbdImage& image, const std::atomic<bool>& cancel);
 
 }  // namespace diskport
