@@ -11,7 +11,7 @@ constexpr uint64_t kEntries = BlockMapPage::kEntries;
 constexpr size_t kMaxOpenPages = 2048;
 
 Task<Buffer> read_page(const IndexFile& index, BlobRef blob) {
-  Buffer page = co_await index.read(blob);
+  Buffer page = co_await index.read(blob, kEntries * sizeof(Le64));
   if (page.size() != kEntries * sizeof(Le64)) index.report_damage();
   co_return page;
 }

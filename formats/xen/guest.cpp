@@ -1,5 +1,7 @@
 #include "formats/xen/guest.h"
 
+#include <algorithm>
+
 #include "io/base/byte_reader.h"
 
 namespace diskport::xen {
@@ -7,9 +9,20 @@ namespace {
 
 void append_number(ByteVector& bytes, uint64_t number) { append(bytes, bytes_of(Le64(number))); }
 
+// The scanner's own limits are lower.
+constexpr uint64_t kMaxListLength = 1 << 14;
+constexpr size_t kMaxPartName = 256;
+
 template <typename TakeItem>
 void take_list(ByteReader& reader, TakeItem take_item) {
-  for (uint64_t count = reader.take<Le64>(); count > 0 && reader.ok(); --count) take_item();
+  uint64_t count = reader.take<Le64>();
+  if (count > kMaxListLength) reader.take(UINT64_MAX);
+  for (; count > 0 && reader.ok(); --count) take_item();
+}
+
+bool is_possible_part(const std::pair<const std::string, HostRange>& part) {
+  return part.first.size() <= kMaxPartName &&
+         fits(part.second.offset.value(), part.second.length, INT64_MAX);
 }
 
 }  // namespace
@@ -58,7 +71,8 @@ std::optional<Guest> Guest::decode(ConstBytes bytes) {
     value = reader.take_counted_text();
   });
   if (!reader.consumed_exactly() || guest.numbers.page_shift > kMaxPageShift ||
-      guest.numbers.page_end > guest.max_pages()) {
+      guest.numbers.page_end > guest.max_pages() ||
+      !std::ranges::all_of(guest.parts, is_possible_part)) {
     return std::nullopt;
   }
   return guest;

@@ -29,6 +29,9 @@ struct Guest {
     Le64 checkpoints{};
   };
 
+  // No save that the scanner accepts comes near this.
+  static constexpr uint64_t kMaxEncodedSize = 16 * kMiB;
+
   ByteVector encode() const;
   // Returns nothing if the bytes are not what encode() makes.
   static std::optional<Guest> decode(ConstBytes bytes);

@@ -9,7 +9,7 @@ namespace diskport::xen {
 namespace {
 
 Task<Guest> read_guest(const ImageFiles& files) {
-  const Buffer details = co_await files.index->read(files.scan.details);
+  const Buffer details = co_await files.index->read(files.scan.details, Guest::kMaxEncodedSize);
   std::optional<Guest> guest = Guest::decode(details.bytes());
   if (!guest) files.index->report_damage();
   co_return std::move(*guest);

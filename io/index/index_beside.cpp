@@ -8,6 +8,7 @@ namespace {
 
 // A larger remote index is checked only blob by blob, as it is used.
 constexpr uint64_t kMaxRemoteSizeToVerify = 1 * kMiB;
+constexpr uint64_t kMaxRootSize = 1 * kMiB;
 
 // Reading all of the archive is what the index is there to avoid, so this hashes samples that are
 // spread evenly from its start to its end. The start has a backup's UUID, and the end a compressed
@@ -46,7 +47,7 @@ Task<FoundIndex> open_index_beside(const Location& location, File& archive) {
   FoundIndex found;
   found.index =
       std::make_shared<IndexFile>(file, HostOffset(file->size()), "", IndexFile::Renewal::kByHand);
-  found.root = co_await found.index->read(header->root);
+  found.root = co_await found.index->read(header->root, kMaxRootSize);
   co_return found;
 }
 

@@ -26,8 +26,8 @@ Task<BlobRef> IndexFile::append(PackedBlob blob) {
   co_return ref;
 }
 
-Task<PackedBlob> IndexFile::read_packed(BlobRef ref) const {
-  if (ref.size > kMaxBlobSize || ref.stored_size > 2 * kMaxBlobSize ||
+Task<PackedBlob> IndexFile::read_packed(BlobRef ref, uint64_t max_size) const {
+  if (ref.size > max_size || ref.stored_size > 2 * max_size ||
       (ref.stored_size != 0 && !fits(ref.offset, ref.stored_size, file_->size()))) {
     report_damage();
   }
@@ -46,8 +46,8 @@ Buffer IndexFile::unpack(const PackedBlob& blob) const {
   return unpacked;
 }
 
-Task<Buffer> IndexFile::read(BlobRef ref) const {
-  const PackedBlob blob = co_await read_packed(ref);
+Task<Buffer> IndexFile::read(BlobRef ref, uint64_t max_size) const {
+  const PackedBlob blob = co_await read_packed(ref, max_size);
   co_return unpack(blob);
 }
 

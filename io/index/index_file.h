@@ -47,9 +47,9 @@ class IndexFile {
   Task<BlobRef> append(PackedBlob blob);
   Task<BlobRef> append(ConstBytes blob) { return append(PackedBlob::of(blob)); }
 
-  // These fail with EIO if the blob is damaged.
-  Task<Buffer> read(BlobRef ref) const;
-  Task<PackedBlob> read_packed(BlobRef ref) const;
+  // These fail with EIO if the blob is damaged, or larger than `max_size`.
+  Task<Buffer> read(BlobRef ref, uint64_t max_size = kMaxBlobSize) const;
+  Task<PackedBlob> read_packed(BlobRef ref, uint64_t max_size) const;
   Buffer unpack(const PackedBlob& blob) const;
   [[noreturn]] void report_damage() const;
 

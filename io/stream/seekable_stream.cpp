@@ -52,18 +52,22 @@ ReadableExtent SeekableStream::readable_extent(HostOffset offset, uint64_t lengt
 }
 
 Task<SeekPoint> SeekableStream::find_point(uint64_t position) {
-  const SeekPage* page = last_from(array_in<SeekPage>(pages_.bytes()), position);
-  if (page != nullptr && !readable_extent(HostOffset(position), 1).is_lost) {
-    const Cache::Loader loader = [this, page] { return index_->read(page->points); };
-    const Cache::Block points = co_await points_.get(page->start, loader);
-    const SeekPoint* point = last_from(array_in<SeekPoint>(points->bytes()), position);
-    if (point != nullptr && position - point->start < point->size &&
-        point->size <= Segment::kMaxSize && point->input_size <= Segment::kMaxInputSize) {
-      co_return *point;
-    }
+  if (readable_extent(HostOffset(position), 1).is_lost) {
+    fail(EIO, "{}: damage to the compressed stream has taken byte {}; use another copy", name(),
+         position);
   }
-  fail(EIO, "{}: damage to the compressed stream has taken byte {}; use another copy", name(),
-       position);
+  const SeekPage* page = last_from(array_in<SeekPage>(pages_.bytes()), position);
+  if (page == nullptr) index_->report_damage();
+  const Cache::Loader loader = [this, page] {
+    return index_->read(page->points, SeekPoint::kPerPage * sizeof(SeekPoint));
+  };
+  const Cache::Block points = co_await points_.get(page->start, loader);
+  const SeekPoint* point = last_from(array_in<SeekPoint>(points->bytes()), position);
+  if (point == nullptr || position - point->start >= point->size ||
+      point->size > Segment::kMaxSize || point->input_size > Segment::kMaxInputSize) {
+    index_->report_damage();
+  }
+  co_return *point;
 }
 
 Task<Cache::Block> SeekableStream::segment_of(SeekPoint point) {
@@ -75,7 +79,7 @@ Task<Buffer> SeekableStream::decode(SeekPoint point) {
   const auto slot = co_await decoders_.lock();
   const Cache::Reservation memory(
       cache_, Buffer::capacity_for(point.size) + Buffer::capacity_for(point.input_size));
-  const PackedBlob blob = co_await index_->read_packed(point.blob);
+  const PackedBlob blob = co_await index_->read_packed(point.blob, Segment::kMaxSize);
   const SegmentInput input(point.input_size);
   co_await compressed_->read(HostOffset(point.input_offset), input.bytes());
   co_return co_await run_compute([&] {
