@@ -82,7 +82,9 @@ Task<> scan_stream_into(IndexRoot& root, const ProbedFile& probed, StreamIndexer
 
 Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& options,
                              std::shared_ptr<File> index_storage) {
-  const auto turn = co_await Scheduler::current().runtime().indexing.lock();
+  Runtime& runtime = Scheduler::current().runtime();
+  AsyncMutex& turns = probed.location->is_remote() ? runtime.remote_indexing : runtime.indexing;
+  const auto turn = co_await turns.lock();
   BuiltIndex built;
   built.index =
       std::make_shared<IndexFile>(std::move(index_storage), HostOffset(sizeof(IndexHeader)));
@@ -91,8 +93,7 @@ Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& option
   Progress progress(probed.name(), options.index.use_cache ? "indexing" : "reading",
                     probed.stored->size(), std::chrono::seconds(probed.codec != nullptr ? 0 : 1));
   const auto stored = std::make_shared<WatchedFile>(probed.stored, [&](HostOffset offset) {
-    if (Scheduler::current().runtime().is_stopping)
-      fail(ECANCELED, "{}: the server is stopping", probed.name());
+    if (runtime.is_stopping) fail(ECANCELED, "{}: the server is stopping", probed.name());
     progress.advance_to(offset.value());
   });
   if (probed.codec == nullptr) {

@@ -28,6 +28,8 @@ struct Runtime {
   std::atomic<bool> is_stopping = false;
   // Limits how many archives are indexed at once, since each pass holds tens of MiB.
   AsyncMutex indexing{kMaxIndexing};
+  // Remote archives have turns of their own, so that a slow server holds up no local one.
+  AsyncMutex remote_indexing{kMaxIndexing};
   Cache cache;
   StorageThreads storage_threads;         // for system calls on open files
   WorkerPool blocking{kBlockingThreads};  // for other calls that block
