@@ -18,7 +18,13 @@ void require_plain_name(const std::filesystem::path& image, const std::string& n
 
 LocationPtr locate_backing_file(const std::filesystem::path& image, const std::string& name,
                                 const RemoteOptions& remote) {
-  if (protocol_of(name)) return locate_remote(name, remote, NamedBy::kUser);
+  if (protocol_of(name)) {
+    LocationPtr location = locate_remote(name, remote, NamedBy::kUser);
+    if (protocol_of(name) == Protocol::kHttp && !Url::parse(name).user_info.empty())
+      fail(EINVAL, "{}: the password would be stored in the image; put it into ~/.netrc",
+           location->name());
+    return location;
+  }
   require_plain_name(image, name);
   return locate(image.parent_path() / name);
 }

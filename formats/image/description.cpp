@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "formats/image/indexing.h"
+#include "io/base/text.h"
 #include "io/stream/stream_codec.h"
 
 namespace diskport {
@@ -40,7 +41,7 @@ Task<> describe_file(const ProbedFile& probed, const OpenOptions& options, Json&
   co_await probed.driver->describe(files, probed.location->is_being_written(), info);
   if (probed.driver->is_archive()) info["parts"] = describe_parts(image_info);
   if (!image_info.backing) co_return;
-  info["backing-filename"] = image_info.backing->name;
+  info["backing-filename"] = without_credentials(image_info.backing->name);
   if (!image_info.backing->format.empty())
     info["backing-filename-format"] = image_info.backing->format;
 }

@@ -91,7 +91,8 @@ Url Url::parse(std::string_view text) {
   url.scheme = lower_case(text.substr(0, text.find(kAfterScheme)));
   text.remove_prefix(url.scheme.size() + kAfterScheme.size());
   cut_off(text, '#');
-  url.query = encoded_for_request(cut_off(text, '?'));
+  const std::string_view query = cut_off(text, '?');
+  url.query = encoded_for_request(query);
   url.path = "/" + encoded_for_request(cut_off(text, '/'));
   if (const size_t at_sign = text.rfind('@'); at_sign != std::string_view::npos) {
     url.user_info = text.substr(0, at_sign);
@@ -100,8 +101,13 @@ Url Url::parse(std::string_view text) {
   const std::string_view default_port = url.scheme == "http" ? ":80" : ":443";
   if (text.ends_with(default_port)) text.remove_suffix(default_port.size());
   url.host = lower_case(text);
-  if (!is_valid_host(url.host))
-    fail(EINVAL, "it has no valid host and port; in a password, write / as %2F and ? as %3F");
+  // without_credentials() takes these characters for the end of a URL.
+  const bool can_be_hidden =
+      (url.user_info + std::string(query)).find_first_of(" \"\n") == std::string::npos;
+  if (!is_valid_host(url.host) || !can_be_hidden)
+    fail(EINVAL,
+         "it is not a valid URL; check its host and port, and percent-encode its password and "
+         "query, as in %2F for a slash");
   return url;
 }
 

@@ -150,6 +150,10 @@ HttpReply Transfer::finish(CURLcode result) {
 void Transfer::fail_for(CURLcode result) const {
   const std::string cause =
       error_text_.front() != '\0' ? error_text_.data() : curl().curl_easy_strerror(result);
+  // libcurl quotes the proxy's URL here, with its password.
+  if (cause.starts_with("Unsupported proxy"))
+    fail(EINVAL, "{}: the proxy's URL is not valid; correct http_proxy, https_proxy or all_proxy",
+         name_);
   switch (result) {
     case CURLE_OUT_OF_MEMORY: throw std::bad_alloc();
     case CURLE_PEER_FAILED_VERIFICATION:
@@ -162,8 +166,7 @@ void Transfer::fail_for(CURLcode result) const {
            "{}: {}; the authorities must be in a readable PEM file, by default that of "
            "the package ca-certificates",
            name_, cause);
-    case CURLE_URL_MALFORMAT:
-      fail(EINVAL, "{}: {}; correct the URL, or the proxy's in the environment", name_, cause);
+    case CURLE_URL_MALFORMAT: fail(EINVAL, "{}: {}; correct the URL", name_, cause);
     default: throw TransientFailure(cause);
   }
 }

@@ -57,5 +57,12 @@ TEST(Text, AShellWordIsQuotedOnlyWhereNeeded) {
   EXPECT_EQ(shell_word("it's $x"), R"('it'\''s $x')");
 }
 
+TEST(Text, CredentialsAreTakenOutOfHttpUrlsOnly) {
+  EXPECT_EQ(without_credentials("https://a:b@c/d@e?sig=f: see \"HTTP://g?h\", http://a:b/c@d/e"),
+            "https://c/d@e: see \"HTTP://g\", http://d/e");
+  for (const char* kept : {"nbd+unix:///a?socket=b", "s3://a/b?c@d", "http://[::1]:80/a@b: why?"})
+    EXPECT_EQ(without_credentials(kept), kept);
+}
+
 }  // namespace
 }  // namespace diskport::test
