@@ -17,6 +17,16 @@ std::string without_rbd_options(const std::string& name) {
   return name.starts_with(kScheme) ? name.substr(0, name.find(':', kScheme.size())) : name;
 }
 
+// A URL may be refused because of a character in its credentials, which then cannot be told from
+// the rest. So this leaves out whatever could belong to them.
+std::string name_of_refused(const std::string& url) {
+  if (protocol_of(url) != Protocol::kHttp) return without_rbd_options(url);
+  const size_t after_scheme = url.find("//") + 2;
+  const std::string rest = url.substr(std::max(after_scheme, url.rfind('@') + 1));
+  const bool is_in_query = url.find('?') < url.rfind('@') && url.rfind('@') != std::string::npos;
+  return url.substr(0, after_scheme) + (is_in_query ? "..." : rest.substr(0, rest.find('?')));
+}
+
 }  // namespace
 
 bool names_remote(const std::string& name) {
@@ -33,13 +43,13 @@ LocationPtr locate_remote(const std::string& url, const RemoteOptions& options, 
   try {
     switch (*protocol_of(url)) {
       case Protocol::kHttp: return locate_http(url, options, named_by);
-      case Protocol::kS3: return locate_s3(url, options);
+      case Protocol::kS3: return locate_s3(url, options, named_by);
       case Protocol::kNbd: return locate_nbd(url, options, named_by);
       case Protocol::kRbd: break;
     }
     return locate_rbd(url, options, named_by);
   } catch (const Error& error) {
-    fail(error.code(), "{}: {}", without_rbd_options(url), error.what());
+    fail(error.code(), "{}: {}", name_of_refused(url), error.what());
   }
 }
 

@@ -21,6 +21,10 @@ bool is_allowed_url(std::string_view url, const std::vector<std::string>& prefix
 // Returns the path of `name` relative to the file at `path`, with its "." and ".." resolved. Fails
 // if the name is absolute or climbs above the root.
 std::string path_relative_to(std::string_view path, std::string_view name);
+// Whether `other` is outside the directory of the file at `path`.
+inline bool leaves_directory(std::string_view path, std::string_view other) {
+  return !other.starts_with(path.substr(0, path.rfind('/') + 1));
+}
 
 // An http:// or https:// URL. All fields are percent-encoded.
 struct Url {

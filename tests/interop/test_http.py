@@ -11,7 +11,7 @@ import pytest
 
 import vma
 from credentials import Authority
-from harness import DISKPORT, KIB, MIB, Server, info, read_in_random_order, refusal, refusal_to_serve, run
+from harness import DISKPORT, KIB, MIB, Server, attempt, info, read_in_random_order, refusal, refusal_to_serve, run
 from images import assert_same, compress, compressible, convert, create, noise, qemu_read, settings, write
 from manifests import assert_hashes, sound_archives
 from remote import Nginx, Proxy
@@ -161,6 +161,13 @@ def test_credentials_come_from_the_url_or_netrc_and_never_show() -> None:
         shown += run(DISKPORT, "info", "--json", url) + run(DISKPORT, "check", "--json", url)
         shown += refusal_to_serve("--volume=none", url) + refusal_to_serve(url.replace("b.vma", "none"))
         shown += refusal_to_serve(url.replace(ENCODED_PASSWORD, PASSWORD))
+        shown += refusal_to_serve(url.replace(ENCODED_PASSWORD, "a s3cret")) + refusal_to_serve(f"{url} s3cret")
+        shown += refusal("create", "-f", "qcow2", "-b", url, "top.qcow2")
+        run("qemu-img", "create", "-q", "-f", "qcow2", "-u", "-b", url, "-F", "raw", "top.qcow2", "1M")
+        described = attempt(DISKPORT, "info", "top.qcow2")
+        shown += described.stdout + described.stderr
+        bad_proxy = {"http_proxy": "socks5://anna:s3cret@127.0.0.1:99999", "no_proxy": ""}
+        shown += refusal("info", url, env=os.environ | bad_proxy)
         assert "s3cr" not in shown
         write(os.environ["NETRC"], f"machine 127.0.0.1 login anna password {PASSWORD}\n".encode())
         assert info(web.url("b.vma.zst"))["format"] == "vma"
@@ -250,7 +257,9 @@ def test_a_url_inside_an_image_is_fetched_only_within_an_allowed_prefix() -> Non
         assert "refused" in refusal_to_serve("--allow-url", web.origin[:-1], "top.qcow2")
         for path in ("public/../private/base.raw", "public/%2e%2e/private/base.raw", "public/out.raw"):
             assert "refused" in refusal_to_serve(*allowed, create("bad.qcow2", backing=web.url(path)))
-        assert {request[2] for request in web.requests()[before:]} <= {"/public/out.raw", "/public/base.raw"}
+        create("up/top.qcow2", backing="../public/out.raw")
+        assert "redirect" in refusal_to_serve(*allowed, web.url("up/top.qcow2"))
+        assert "/private/base.raw" not in {request[2] for request in web.requests()[before:]}
         with Server(*allowed, "top.qcow2") as server:
             server.connect().pwrite(b"new", 70_000)
         assert_same(qemu_read("top.qcow2"), DATA[:70_000] + b"new" + DATA[70_003:])

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import pytest
 
-from harness import KIB, MIB, Server, errno_of, refusal_to_serve
+from harness import KIB, MIB, Server, errno_of, info, refusal_to_serve, wait_until
 from images import assert_same, noise, write
 from remote import Nginx, Proxy, reserved_port
 
@@ -46,7 +46,8 @@ FAULTS = {
     "shifted": (replacing(rb"bytes \d+-\d+/", b"bytes 1-65536/"), "were asked for"),
     "no-range": (replacing(rb"Content-Range", b"Other"), "were asked for"),
     "two-ranges": (replacing(rb"(Content-Range.*\n)", rb"\1\1"), "were asked for"),
-    "ignored-range": (replacing(rb" 206 ", b" 200 "), "changed on the server"),
+    "ignored-range": (replacing(rb"(?s) 206 (.*)Content-Range", rb" 200 \1Other"), "changed on the server"),
+    "tiny": (replacing(rb"bytes (\d+)-\d+/", rb"bytes \1-\1/"), "were asked for"),
     "short": (replacing(rb"Content-Length: \d+", b"Content-Length: 100"), "shorter than it says"),
     "cut": (cutting, "attempts"),
     "encoded": (replacing(rb"\r\n", b"\r\nContent-Encoding: gzip\r\n"), "encoded"),
@@ -86,7 +87,7 @@ def test_a_refusal_is_not_retried(web: Nginx) -> None:
     assert len(web.requests()) <= 1
 
 
-@pytest.mark.parametrize("server_settings", ["", "etag off;"])
+@pytest.mark.parametrize("server_settings", ["", "etag off;", "etag off; add_header ETag 'W/\"same\"';"])
 def test_a_replaced_file_is_never_mixed_with_the_old(server_settings: str) -> None:
     os.utime(write("a.raw", DATA), (1, 1))
     with Nginx(server_settings) as web, Server(web.url("a.raw")) as server:
@@ -121,6 +122,25 @@ def test_a_hung_or_dead_server_fails_only_its_own_requests(web: Nginx) -> None:
         web.kill()
         web.start()
         assert_same(server.read("a"), DATA)
+
+
+def test_a_first_reply_that_understates_the_size(web: Nginx) -> None:
+    with Proxy(web.port) as proxy:
+        proxy.tamper = replacing(rb" 206 ", b" 200 ")
+        assert info(f"{proxy.origin}/a.raw")["virtual-size"] == len(DATA)
+        proxy.tamper = answering(b"HTTP/1.1 416 No\r\nContent-Range: bytes */5000\r\nContent-Length: 0\r\n\r\n")
+        assert "refuses a range" in refusal_to_serve(f"{proxy.origin}/a.raw")
+
+
+def test_an_open_file_stays_with_its_mirror_and_a_later_open_follows_the_redirect(web: Nginx) -> None:
+    write("b.raw", noise(2 * MIB, 1))
+    with Nginx(f"location /latest {{ return 302 {web.url('a.raw')}; }}") as front, Proxy(front.port) as proxy:
+        with Server(f"{proxy.origin}/latest") as server:
+            handle = server.connect()
+            proxy.tamper = replacing(rb"a\.raw", b"b.raw")
+            assert handle.pread(512, MIB) == DATA[MIB:][:512]
+            handle.shutdown()
+            wait_until(lambda: server.read() == noise(2 * MIB, 1))
 
 
 def test_no_server() -> None:

@@ -20,8 +20,8 @@ class DownloadReader final : public BodyReader {
   DownloadReader(const std::string& name, Download& download) : name_(name), download_(download) {}
 
   bool begin(const HttpReply& reply) override {
-    if (reply.status != kHttpOk)
-      fail_as<TransientFailure>("all of it was asked for, but the status is {}", reply.status);
+    if (reply.status != kHttpOk || reply.is_partial())
+      throw TransientFailure("all of it was asked for, but the reply is only a part");
     declared_size_ = HttpVersion::of(reply).size;
     if (!declared_size_ && reply.header("transfer-encoding").empty()) {
       fail(ENOTSUP,
@@ -86,7 +86,7 @@ Download Download::of(HttpResource& resource, const CancelFlag& cancel) {
   log::info("{}: its server offers no ranges, or no ETag or date to pin them by", resource.name());
   Download download;
   DownloadReader reader(resource.name(), download);
-  resource.loop().run(resource.get({}, reader, RetryPolicy::kAttemptsAtFirst, &cancel));
+  resource.loop().run(resource.get({.cancel = &cancel}, reader));
   return download;
 }
 

@@ -16,7 +16,7 @@ struct WebAddress {
 class WebResource final : public HttpResource {
  public:
   explicit WebResource(const WebAddress& address)
-      : HttpResource(address.client, address.url.name()), address_(address) {}
+      : HttpResource(address.client, address.url.name(), address.named_by), address_(address) {}
 
  private:
   HttpRequest request() const override {
@@ -27,14 +27,6 @@ class WebResource final : public HttpResource {
     if (colon < user_info.size())
       request.credentials.password = percent_decoded(user_info.substr(colon + 1));
     return request;
-  }
-
-  void check_redirect(const Url& target) const override {
-    if (address_.named_by == NamedBy::kImage &&
-        !is_allowed_url(target.target(), address_.client->options().allowed_urls)) {
-      fail(EPERM, "an image has named the URL; if you trust it, also {} {}/", Remedy::kAllowUrl,
-           target.origin());
-    }
   }
 
   std::string advice_on(const HttpReply& reply) const override {
@@ -78,6 +70,7 @@ class HttpLocation final : public ObjectLocation {
   // The query is kept, since a token in it may be valid for the whole directory.
   std::shared_ptr<const HttpLocation> at_path(std::string path) const {
     WebAddress other = address_;
+    if (leaves_directory(address_.url.path, path)) other.named_by = NamedBy::kImage;
     other.url.path = std::move(path);
     return std::make_shared<HttpLocation>(std::move(other));
   }

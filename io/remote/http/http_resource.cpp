@@ -28,28 +28,30 @@ int errno_for(long status) {
 
 }  // namespace
 
-Task<> HttpResource::get(HostRange range, BodyReader& reader, unsigned max_attempts,
-                         const CancelFlag* cancel) {
-  const std::function<Task<>()> once = [&] { return attempt(range, reader, cancel); };
-  const RetryPolicy policy{max_attempts, client_->options().timeout, cancel};
+Task<> HttpResource::get(GetOptions options, BodyReader& reader) {
+  std::optional<Url> own_shortcut;
+  if (options.shortcut == nullptr) options.shortcut = &own_shortcut;
+  const std::function<Task<>()> once = [&] { return attempt(options, reader); };
+  const RetryPolicy policy{options.max_attempts, client_->options().timeout, options.cancel};
   co_await with_retries(loop(), name_, policy, once);
 }
 
-Task<> HttpResource::attempt(HostRange range, BodyReader& reader, const CancelFlag* cancel) {
-  std::optional<Url> target = shortcut_;
+Task<> HttpResource::attempt(const GetOptions& options, BodyReader& reader) {
+  std::optional<Url>& shortcut = *options.shortcut;
+  std::optional<Url> target = shortcut;
   for (int hop = 0; hop < kMaxHops; ++hop) {
     const bool takes_shortcut = hop == 0 && target;
     const HttpRequest original = request();
     const HttpRequest sent = target ? redirected(original, *target) : original;
-    Transfer transfer(name_, sent, range, client_->options(), reader);
+    Transfer transfer(name_, sent, options.range, client_->options(), reader);
     HttpReply reply;
     const std::exception_ptr failure =
-        co_await failure_of(assign(reply, client_->perform(transfer, cancel)));
+        co_await failure_of(assign(reply, client_->perform(transfer, options.cancel)));
     if (!failure && reply.is_success()) {
-      shortcut_ = target;
+      shortcut = target;
       co_return;
     }
-    if (shortcut_ == target) shortcut_.reset();
+    if (shortcut == target) shortcut.reset();
     if (failure) std::rethrow_exception(failure);
     if (!target) adapt_to(reply);
     if (takes_shortcut || request() != original) {
@@ -68,7 +70,10 @@ Url HttpResource::target_of(const HttpReply& redirect, const Url& from) const {
     Url target = Url::parse(redirect.redirect);
     if (from.scheme == "https" && target.scheme != "https")
       fail(EPERM, "that would give up encryption; if you accept that, give that URL");
-    check_redirect(target);
+    if (named_by_ == NamedBy::kImage &&
+        !is_allowed_url(target.target(), client_->options().allowed_urls))
+      fail(EPERM, "an image has named the URL; if you trust it, also {} {}/", Remedy::kAllowUrl,
+           target.origin());
     return target;
   } catch (const Error& error) {
     fail(EPERM, "{}: its redirect to {} is refused: {}", name_, redirect.redirect, error.what());
@@ -77,7 +82,7 @@ Url HttpResource::target_of(const HttpReply& redirect, const Url& from) const {
 
 void HttpResource::fail_for(const HttpReply& reply) const {
   if (reply.status == kHttpRangeNotSatisfiable)
-    fail_as<RangeNotSatisfiable>("{}: it has become shorter", name_);
+    throw RangeNotSatisfiable(name_, reply.header("content-range"));
   const std::string cause = fmt::format("the server answers with HTTP status {}", reply.status);
   if (!is_transient(reply.status))
     fail(errno_for(reply.status), "{}: {}; {}", name_, cause, advice_on(reply));

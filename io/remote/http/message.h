@@ -48,6 +48,10 @@ enum HttpStatus : uint16_t {
 
 struct HttpReply {
   bool is_success() const { return status >= kHttpOk && status < kHttpMultipleChoices; }
+  // Some servers send a part of the file with the status of a whole one.
+  bool is_partial() const {
+    return status == kHttpPartialContent || headers.contains("content-range");
+  }
   // Returns "" if there is no such header. `name` is in lower case.
   std::string header(const std::string& name) const {
     const auto found = headers.find(name);

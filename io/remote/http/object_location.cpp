@@ -19,7 +19,7 @@ FileStamp ObjectLocation::stamp() const {
   FileStamp stamp{.size = now.version.size.value_or(0),
                   .content_version = is_told_by_bytes ? fingerprint_of(now.first_block->bytes())
                                                       : now.version.fingerprint()};
-  if (!content_ || is_told_by_bytes || !content_->probe.version.is_same_as(now.version))
+  if (!content_ || is_told_by_bytes || content_->probe.version != now.version)
     content_ = Content{std::move(now)};
   stamp.metadata_version = content_->download.crc;
   return stamp;
@@ -43,7 +43,7 @@ std::shared_ptr<File> ObjectLocation::open(const FileOptions& options) const {
   std::shared_ptr<File> file = known.cached.lock();
   if (!file) {
     known.cached = file =
-        std::make_shared<CachedFile>(std::make_shared<PinnedSource>(resource_, known.probe.version),
+        std::make_shared<CachedFile>(std::make_shared<PinnedSource>(resource_, known.probe),
                                      known.probe.first_block, runtime.cache);
   }
   return file;

@@ -35,12 +35,16 @@ class RangeReader : public BodyReader {
   // Prepares for the body, or fails unless that is the start of the range.
   void expect_body_of(const HttpReply& reply) {
     std::optional<HostRange> sent;
-    if (reply.status == kHttpPartialContent) {
+    if (reply.is_partial()) {
       if (const auto part = ContentRange::parse(reply.header("content-range"))) sent = part->range;
     } else if (const auto size = HttpVersion::of(reply).size; size && reply.status == kHttpOk) {
       sent = {HostOffset(0), *size};
     }
-    if (!sent || sent->offset != offset_ || sent->length > into_.size()) {
+    // Each reply starts the time limit anew, so tiny ones could go on for hours.
+    constexpr uint64_t kMinPart = 16 * kKiB;
+    const bool is_enough = sent && (sent->length >= std::min(kMinPart, into_.size()) ||
+                                    sent->end().value() == HttpVersion::of(reply).size);
+    if (!is_enough || sent->offset != offset_ || sent->length > into_.size()) {
       fail_as<TransientFailure>(
           "bytes {}-{} were asked for, but the reply has status {} and the range \"{}\"", offset_,
           range().end().value() - 1, reply.status, reply.header("content-range"));
@@ -63,7 +67,7 @@ class ProbeReader final : public RangeReader {
   bool begin(const HttpReply& reply) override {
     version = HttpVersion::of(reply);
     is_usable = version.size && (*version.size <= range().length ||
-                                 (reply.status == kHttpPartialContent && version.has_validator()));
+                                 (reply.is_partial() && version.has_validator()));
     if (is_usable) expect_body_of(reply);
     return is_usable;
   }
@@ -79,7 +83,7 @@ class PinnedReader final : public RangeReader {
 
   bool begin(const HttpReply& reply) override {
     const HttpVersion version = HttpVersion::of(reply);
-    if (version.size && !version.is_same_as(pinned_)) fail_as_replaced(name_);
+    if (version.size && version != pinned_) fail_as_replaced(name_);
     expect_body_of(reply);
     return true;
   }
@@ -90,11 +94,12 @@ class PinnedReader final : public RangeReader {
 };
 
 Task<> fetch_pinned(HttpResource& resource, const HttpVersion& version, HostOffset offset,
-                    Bytes into, const CancelFlag* cancel) {
+                    Bytes into, std::optional<Url>& shortcut, const CancelFlag* cancel) {
   while (!into.empty()) {
     PinnedReader reader(offset, into, resource.name(), version);
     try {
-      co_await resource.get(reader.range(), reader, RetryPolicy::kAttemptsInService, cancel);
+      const GetOptions options{reader.range(), RetryPolicy::kAttemptsInService, cancel, &shortcut};
+      co_await resource.get(options, reader);
     } catch (const RangeNotSatisfiable&) {
       fail_as_replaced(resource.name());
     }
@@ -110,8 +115,10 @@ HttpProbe HttpProbe::of(HttpResource& resource) {
   ProbeReader reader(HostOffset(0), block.bytes());
   HttpProbe probe;
   try {
-    resource.loop().run(resource.get(reader.range(), reader, RetryPolicy::kAttemptsAtFirst));
-  } catch (const RangeNotSatisfiable&) {
+    resource.loop().run(
+        resource.get({.range = reader.range(), .shortcut = &probe.shortcut}, reader));
+  } catch (const RangeNotSatisfiable& refusal) {
+    if (!refusal.may_be_empty) throw;
     probe.version.size = 0;
     probe.first_block = std::make_shared<const Buffer>(0);
     return probe;
@@ -121,15 +128,15 @@ HttpProbe HttpProbe::of(HttpResource& resource) {
   const Bytes whole = block.bytes().first(std::min(block.size(), *probe.version.size));
   const size_t got = reader.bytes().size();
   if (got < whole.size() && !probe.version.has_validator()) return probe;
-  resource.loop().run(
-      fetch_pinned(resource, probe.version, HostOffset(got), whole.subspan(got), nullptr));
+  resource.loop().run(fetch_pinned(resource, probe.version, HostOffset(got), whole.subspan(got),
+                                   probe.shortcut, nullptr));
   probe.first_block = std::make_shared<const Buffer>(Buffer::copy_of(whole));
   return probe;
 }
 
 Task<> PinnedSource::fetch(HostOffset offset, Bytes into, const CancelFlag& cancel) {
   try {
-    co_await fetch_pinned(*resource_, version_, offset, into, &cancel);
+    co_await fetch_pinned(*resource_, version_, offset, into, shortcut_, &cancel);
   } catch (const Error& error) {
     // A refusal is the server's concern. To a client it must not look like a mistake of its own.
     if (error.code() != EIO) throw StorageUnavailable(error.what());

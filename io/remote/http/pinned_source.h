@@ -17,15 +17,16 @@ struct HttpProbe {
 
   HttpVersion version;
   Cache::Block first_block;
+  std::optional<Url> shortcut;  // See GetOptions.
 };
 
 // The ranges of one version of a file. Each reply must name that version and the range that was
 // asked for, and must be complete. All failures have the code EIO.
 class PinnedSource final : public RangeSource {
  public:
-  // REQUIRES: the version has a size.
-  PinnedSource(std::shared_ptr<HttpResource> resource, HttpVersion version)
-      : resource_(std::move(resource)), version_(std::move(version)) {}
+  // REQUIRES: the probe allows ranges.
+  PinnedSource(std::shared_ptr<HttpResource> resource, const HttpProbe& probe)
+      : resource_(std::move(resource)), version_(probe.version), shortcut_(probe.shortcut) {}
 
   const std::string& name() const override { return resource_->name(); }
   uint64_t size() const override { return *version_.size; }
@@ -35,6 +36,7 @@ class PinnedSource final : public RangeSource {
  private:
   const std::shared_ptr<HttpResource> resource_;
   const HttpVersion version_;
+  std::optional<Url> shortcut_;
 };
 
 }  // namespace diskport

@@ -35,9 +35,13 @@ std::optional<ContentRange> ContentRange::parse(std::string_view text) {
 
 HttpVersion HttpVersion::of(const HttpReply& reply) {
   HttpVersion version;
-  version.etag = reply.header("etag");
-  version.last_modified = reply.header("last-modified");
-  if (reply.status == kHttpPartialContent) {
+  // Copies of one file may have different dates, so the date counts only without a strong ETag. A
+  // weak one alone may stay the same when the bytes change.
+  const std::string etag = reply.header("etag");
+  const std::string date = reply.header("last-modified");
+  const bool is_strong = !etag.empty() && !etag.starts_with("W/");
+  if (is_strong || !date.empty()) version.validator = is_strong ? etag : etag + date;
+  if (reply.is_partial()) {
     if (const auto part = ContentRange::parse(reply.header("content-range")))
       version.size = part->file_size;
   } else {
@@ -48,6 +52,6 @@ HttpVersion HttpVersion::of(const HttpReply& reply) {
   return version;
 }
 
-uint64_t HttpVersion::fingerprint() const { return fingerprint_of(as_bytes(validator())); }
+uint64_t HttpVersion::fingerprint() const { return fingerprint_of(as_bytes(validator)); }
 
 }  // namespace diskport

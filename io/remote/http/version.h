@@ -19,21 +19,13 @@ struct HttpVersion {
   static HttpVersion of(const HttpReply& reply);
 
   // Whether a replaced file would be noticed.
-  bool has_validator() const { return !etag.empty() || !last_modified.empty(); }
-  // Whether `other` has the same size and validator. The date counts only if there is no ETag,
-  // since copies of one file may have different dates.
-  bool is_same_as(const HttpVersion& other) const {
-    return size == other.size && validator() == other.validator();
-  }
+  bool has_validator() const { return !validator.empty(); }
   // Returns a hash of the validator.
   uint64_t fingerprint() const;
+  bool operator==(const HttpVersion&) const = default;
 
   std::optional<uint64_t> size;
-  std::string etag;
-  std::string last_modified;
-
- private:
-  const std::string& validator() const { return etag.empty() ? last_modified : etag; }
+  std::string validator;  // This is made of the ETag and the date.
 };
 
 }  // namespace diskport

@@ -55,8 +55,9 @@ class PageReader final : public BodyReader {
 // An object, or with an empty key a query of the bucket itself.
 class Bucket::Resource final : public HttpResource {
  public:
-  Resource(std::shared_ptr<Bucket> bucket, std::string name, std::string key, std::string query)
-      : HttpResource(bucket->client_, std::move(name)),
+  Resource(std::shared_ptr<Bucket> bucket, std::string name, std::string key, std::string query,
+           NamedBy named_by)
+      : HttpResource(bucket->client_, std::move(name), named_by),
         bucket_(std::move(bucket)),
         key_(std::move(key)),
         query_(std::move(query)) {}
@@ -157,8 +158,8 @@ std::string Bucket::advice_on(const HttpReply& refusal) const {
   return code.empty() ? std::string(advice) : fmt::format("{}: {}", code, advice);
 }
 
-std::shared_ptr<HttpResource> Bucket::object(const std::string& key) {
-  return std::make_shared<Resource>(shared_from_this(), url_of(key), key, "");
+std::shared_ptr<HttpResource> Bucket::object(const std::string& key, NamedBy named_by) {
+  return std::make_shared<Resource>(shared_from_this(), url_of(key), key, "", named_by);
 }
 
 std::vector<std::string> Bucket::list(const std::string& prefix, size_t limit) {
@@ -171,9 +172,10 @@ std::vector<std::string> Bucket::list(const std::string& prefix, size_t limit) {
   std::vector<std::string> keys;
   size_t size = 0;
   for (size_t pages = 0; pages < kMaxPages && size < kMaxListingSize; ++pages) {
-    Resource resource(shared_from_this(), url_of(prefix), "", canonical_query(parameters));
+    Resource resource(shared_from_this(), url_of(prefix), "", canonical_query(parameters),
+                      NamedBy::kUser);
     PageReader reader;
-    resource.loop().run(resource.get({}, reader, RetryPolicy::kAttemptsAtFirst));
+    resource.loop().run(resource.get({}, reader));
     for (std::string& key : reader.page->keys) {
       size += sizeof key + key.size();
       if (key.starts_with(prefix) && keys.size() < limit) keys.push_back(std::move(key));

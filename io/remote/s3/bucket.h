@@ -13,7 +13,7 @@ class Bucket : public std::enable_shared_from_this<Bucket> {
 
   // Returns "s3://BUCKET/KEY".
   std::string url_of(const std::string& key) const { return "s3://" + name_ + "/" + key; }
-  std::shared_ptr<HttpResource> object(const std::string& key);
+  std::shared_ptr<HttpResource> object(const std::string& key, NamedBy named_by);
   // Returns the keys that start with `prefix`, in order, but no more than `limit`. Blocks.
   std::vector<std::string> list(const std::string& prefix, size_t limit);
 

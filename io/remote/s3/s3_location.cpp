@@ -13,22 +13,27 @@ constexpr size_t kMaxKeyLength = 1024;
 
 class S3Object final : public ObjectLocation {
  public:
-  S3Object(std::shared_ptr<Bucket> bucket, std::string key)
-      : ObjectLocation(bucket->object(key)), bucket_(std::move(bucket)), key_(std::move(key)) {}
+  S3Object(std::shared_ptr<Bucket> bucket, std::string key, NamedBy named_by)
+      : ObjectLocation(bucket->object(key, named_by)),
+        bucket_(std::move(bucket)),
+        key_(std::move(key)),
+        named_by_(named_by) {}
 
   LocationPtr resolve(const std::string& name, Fallback /*fallback*/) const override {
     const std::string path = path_relative_to("/" + key_, name);
     if (path.empty()) fail(EISDIR, "the name stands for the bucket");
-    return std::make_shared<S3Object>(bucket_, path.substr(1));
+    return std::make_shared<S3Object>(
+        bucket_, path.substr(1), leaves_directory("/" + key_, path) ? NamedBy::kImage : named_by_);
   }
 
  private:
   std::shared_ptr<const ObjectLocation> with_suffix(std::string_view suffix) const override {
-    return std::make_shared<S3Object>(bucket_, key_ + std::string(suffix));
+    return std::make_shared<S3Object>(bucket_, key_ + std::string(suffix), named_by_);
   }
 
   const std::shared_ptr<Bucket> bucket_;
   const std::string key_;
+  const NamedBy named_by_;
 };
 
 class S3Prefix final : public RemoteLocation {
@@ -48,7 +53,7 @@ class S3Prefix final : public RemoteLocation {
   }
 
   LocationPtr resolve(const std::string& name, Fallback /*fallback*/) const override {
-    return std::make_shared<S3Object>(bucket_, prefix_ + name);
+    return std::make_shared<S3Object>(bucket_, prefix_ + name, NamedBy::kUser);
   }
 
   void require_listable() const override { bucket_->list(prefix_, 1); }
@@ -91,13 +96,13 @@ bool is_s3_prefix(std::string_view url) {
   return url.ends_with('/') || url.find('/', kS3Scheme.size()) == std::string_view::npos;
 }
 
-LocationPtr locate_s3(std::string_view url, const RemoteOptions& options) {
+LocationPtr locate_s3(std::string_view url, const RemoteOptions& options, NamedBy named_by) {
   const std::string_view path = url.substr(kS3Scheme.size());
   const std::string name(path.substr(0, path.find('/')));
   std::string key(path.substr(std::min(path.size(), name.size() + 1)));
   auto bucket = std::make_shared<Bucket>(name, options);
   if (is_s3_prefix(url)) return std::make_shared<S3Prefix>(std::move(bucket), std::move(key));
-  return std::make_shared<S3Object>(std::move(bucket), std::move(key));
+  return std::make_shared<S3Object>(std::move(bucket), std::move(key), named_by);
 }
 
 }  // namespace diskport

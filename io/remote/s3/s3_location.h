@@ -10,6 +10,6 @@ bool is_s3_prefix(std::string_view url);
 
 // Returns the location of s3://BUCKET/KEY, or of a prefix as a directory. The key is taken as it
 // is, without percent-decoding.
-LocationPtr locate_s3(std::string_view url, const RemoteOptions& options);
+LocationPtr locate_s3(std::string_view url, const RemoteOptions& options, NamedBy named_by);
 
 }  // namespace diskport
