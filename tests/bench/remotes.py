@@ -3,6 +3,7 @@ import contextlib
 import functools
 import json
 import os
+import shutil
 import subprocess
 import time
 from collections.abc import Iterator
@@ -23,7 +24,9 @@ running = contextlib.ExitStack()
 @functools.cache
 def web_server() -> Nginx:
     os.environ["no_proxy"] = "127.0.0.1"
-    return running.enter_context(Nginx())
+    server = Nginx()
+    running.callback(shutil.rmtree, server.home)
+    return running.enter_context(server)
 
 
 @functools.cache
@@ -63,11 +66,12 @@ def measure_open(name: str) -> tuple[str, bool]:
     size = archive.stat().st_size
     limit = 16 * MIB if has_index else size + MIB
     with index_beside(archive) if has_index else contextlib.nullcontext(), Proxy(web_server().port, DELAY) as proxy:
-        run("rm", "-rf", "remote-indexes")
+        shutil.rmtree("remote-indexes", ignore_errors=True)
         start = time.monotonic()
         with Server("--index-dir=remote-indexes", f"{proxy.origin}/{archive}") as server:
             handle = server.connect()
-            handle.pread(4 * KIB, handle.get_size() // 2)
+            if has_index:
+                handle.pread(4 * KIB, handle.get_size() // 2)
             seconds = time.monotonic() - start
     is_met = proxy.transferred < limit
     transferred = f"{proxy.transferred / MIB:.1f}"
