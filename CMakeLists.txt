@@ -5,6 +5,7 @@ option(DISKPORT_TESTS "Build the tests" OFF)
 option(DISKPORT_LZO "Read lzop streams; liblzo2 is under the GPL" ON)
 option(DISKPORT_WERROR "Treat compiler warnings as errors" OFF)
 option(DISKPORT_UNITY "Compile each directory as one unit" ON)
+option(DISKPORT_LARGE_UNITS "Compile each library as one unit, which is quicker from scratch" OFF)
 set(DISKPORT_SANITIZE "" CACHE STRING "For -fsanitize=, such as address,undefined or thread")
 
 if(NOT CMAKE_BUILD_TYPE)
@@ -52,20 +53,19 @@ foreach(header IN ITEMS curl/curl.h expat.h libnbd.h rbd/librbd.h)
 endforeach()
 
 # Gives a target every .cpp file in and below a directory. Most of a file's compile time goes into
-# headers, so the files of each directory are compiled as one unit, and names local to a file must
-# be unique within that unit. With ONE_UNIT, the unit also takes in the subdirectories.
+# headers, so the files of each subdirectory are compiled as one unit. With ONE_UNIT or
+# DISKPORT_LARGE_UNITS all of them are, so names local to a file must be unique in the directory.
 function(diskport_sources target directory)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${directory}/*.cpp)
   list(FILTER sources EXCLUDE REGEX "/main\\.cpp$")
   target_sources(${target} PRIVATE ${sources})
   set_target_properties(${target} PROPERTIES UNITY_BUILD ${DISKPORT_UNITY} UNITY_BUILD_MODE GROUP)
   foreach(source IN LISTS sources)
-    if(ONE_UNIT IN_LIST ARGN)
-      set(parent ${directory})
-    else()
-      cmake_path(GET source PARENT_PATH parent)
+    cmake_path(GET directory FILENAME group)
+    file(RELATIVE_PATH name ${CMAKE_CURRENT_SOURCE_DIR}/${directory} ${source})
+    if(NOT ONE_UNIT IN_LIST ARGN AND NOT DISKPORT_LARGE_UNITS AND name MATCHES "^([^/]+)/")
+      set(group ${CMAKE_MATCH_1})
     endif()
-    cmake_path(GET parent FILENAME group)
     set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
   endforeach()
 endfunction()
