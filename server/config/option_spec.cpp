@@ -269,7 +269,7 @@ OptionSpec cache_size_option(Config& config) {
           0,
           OptionSpec::kValue,
           "SIZE",
-          "Size of the cache for tables and decoded data (default: 256M)",
+          "Size of the cache for tables, decoded data and remote blocks (default: 256M)",
           [&](const std::string& text) {
             config.fixed.cache_size = parse_size(text);
             if (config.fixed.cache_size < kMinCacheSize)

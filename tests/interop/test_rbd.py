@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import socket
+import textwrap
 import uuid
 from collections.abc import Iterator
 from datetime import date, timedelta
@@ -13,7 +14,7 @@ import nbd
 import pytest
 
 from harness import DISKPORT, KIB, MIB, PATIENCE, Server, attempt, background, errno_of, extents, info, refusal
-from harness import refusal_to_serve, run, wait_until
+from harness import recipe, refusal_to_serve, run, wait_until
 from images import assert_clean, assert_same, convert, create, noise, qemu_read, settings, write
 from model import exercise
 from remote import using_ceph
@@ -168,12 +169,13 @@ def test_the_lock_is_not_taken_from_a_running_qemu(image: str) -> None:
 
 
 def test_qemu_goes_on_writing_when_a_standby_takes_over_from_a_killed_server(image: str) -> None:
+    documented = textwrap.dedent(recipe("ceph.md", "cluster-configuration"))
     other = f'[[export]]\npath = "{write("other.raw", DATA)}"\nread-only = true\n'
-    config = settings(f'[[export]]\nname = "vm"\npath = "{upload(image, bytes(MIB))}"\n{other}')
+    config = settings(documented.replace("rbd:vms/vm-100-disk-0:id=diskport", upload(image, bytes(MIB))) + other)
     with Server("--config", config) as first, Server("--config", config) as standby:
         address = first.socket.with_name("floating")
         address.symlink_to(first.socket)
-        options = f"driver=nbd,server.type=unix,server.path={address},export=vm,reconnect-delay=120"
+        options = f"driver=nbd,server.type=unix,server.path={address},export=vm100,reconnect-delay=120"
         commands = [f"write -P {n + 1} {n * 4}k 4k;flush;sleep 20" for n in range(100)]
         words = [word for line in commands for command in line.split(";") for word in ("-c", command)]
         with open("written", "w") as log, background(

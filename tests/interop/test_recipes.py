@@ -9,20 +9,20 @@ from images import noise, write
 
 def test_the_vzdump_hook_builds_and_prunes_indexes() -> None:
     hook = write("hook", recipe("backups.md", "vzdump-hook").encode())
-    run("zstd", "-q", "--rm", write("backup.vma", vma.archive({"drive-scsi0": noise(MIB)})))
-    environment = {"PATH": str(DISKPORT.parent), "XDG_CACHE_HOME": os.getcwd()}
+    run("zstd", "-q", "--rm", write("dump/vzdump-1.vma", vma.archive({"drive-scsi0": noise(MIB)})))
+    environment = {"PATH": str(DISKPORT.parent), "DUMPDIR": "dump"}
 
     def indexes_after(phase: str, target: str) -> int:
         run("/bin/sh", hook, phase, env=environment | {"TARGET": target})
-        return len(list(Path("diskport").glob("*")))
+        return len(list(Path("dump").glob("*.dpindex")))
 
-    assert indexes_after("backup-end", "container.tar.zst") == 0
-    assert indexes_after("backup-end", "unreadable.vma.zst") == 0
-    assert indexes_after("backup-end", "backup.vma.zst") == 1
+    assert indexes_after("backup-end", "dump/vzdump-2.tar.zst") == 0
+    assert indexes_after("backup-end", "dump/vzdump-3.vma.zst") == 0
+    assert indexes_after("backup-end", "dump/vzdump-1.vma.zst") == 1
     assert indexes_after("job-end", "") == 1
-    with Server("--index-dir", "diskport", "backup.vma.zst") as server:
+    with Server("dump/vzdump-1.vma.zst") as server:
         assert server.read() == noise(MIB) and "indexing" not in server.log
-    os.remove("backup.vma.zst")
+    os.remove("dump/vzdump-1.vma.zst")
     assert indexes_after("job-end", "") == 0
 
 

@@ -1,5 +1,4 @@
 """The package's life under a running systemd. Booting takes long, so all steps share one guest."""
-import re
 from pathlib import Path
 
 import pytest
@@ -20,8 +19,6 @@ def test_the_package_under_a_live_systemd() -> None:
     run("zstd", "-q", "--rm", write("backup.vma", vma.archive({"drive-scsi0": noise(MIB)})))
     for name in ("root-image", "logical-volume", "socket-activation"):
         write(name, recipe("service.md", name).encode())
-    hook, for_service = recipe("backups.md", "vzdump-hook"), recipe("backups.md", "vzdump-hook-for-service")
-    write("hook", hook.encode())
-    write("hook-for-service", re.sub(r"(?m)^index\(\).*\n", for_service, hook).encode())
+    write("hook", recipe("backups.md", "vzdump-hook").encode())
     script = Path(__file__).with_name("under-systemd").read_text()
     assert "all steps passed" in under_systemd(script, run("dpkg-deb", "--field", package, "Depends").strip())
