@@ -55,6 +55,13 @@ def test_model_on_a_raw_image(image: str) -> None:
     assert_same(download(image), expected)
 
 
+def test_a_copy_with_many_reads_in_flight(image: str) -> None:
+    data = noise(24 * MIB + 512)
+    with Server("-r", upload(image, data)) as server:
+        run("nbdcopy", "--connections=2", "--threads=2", server.uri(), "copy")
+    assert_same(Path("copy").read_bytes(), data)
+
+
 def test_model_on_qcow2_in_an_image(image: str) -> None:
     with Server(upload(image, create("disk.qcow2").read_bytes().ljust(16 * MIB, b"\0"))) as server:
         expected = exercise(server, bytes(4 * MIB))

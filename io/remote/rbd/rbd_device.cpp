@@ -89,7 +89,8 @@ void RbdDevice::check(std::optional<int64_t> result, std::string_view action) {
   }
 }
 
-Task<int64_t> RbdDevice::call(std::string_view action, TimedCalls::Start start, Bytes into) {
+Task<int64_t> RbdDevice::call(std::string_view action, TimedCalls::Start start,
+                              std::span<const Bytes> into) {
   require_lock_not_lost();
   const std::optional<int64_t> result = co_await calls_.perform(std::move(start), into);
   check(result, action);
@@ -122,14 +123,16 @@ Task<> RbdDevice::require_still_whole() {
   checked_header_changes_ = changes;
 }
 
-Task<> RbdDevice::send_read(HostOffset offset, Bytes into) {
-  const auto start = [=, this](rbd_completion_t completion, Bytes buffer) {
+Task<> RbdDevice::scatter_read(HostOffset offset, std::span<const Bytes> into) {
+  size_t length = 0;
+  const auto start = [&](rbd_completion_t completion, Bytes buffer) {
+    length = buffer.size();
     return librbd().rbd_aio_read(image_->handle(), offset.value(), buffer.size(),
                                  reinterpret_cast<char*>(buffer.data()), completion);
   };
   const int64_t got = co_await call("read it", start, into);
   co_await require_still_whole();
-  if (static_cast<uint64_t>(got) != into.size()) fail_as_shrunk(name());
+  if (static_cast<size_t>(got) != length) fail_as_shrunk(name());
 }
 
 Task<> RbdDevice::send_write(HostOffset offset, ConstBytes data) {

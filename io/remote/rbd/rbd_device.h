@@ -7,6 +7,7 @@
 #include "io/async/worker_pool.h"
 #include "io/base/host_range.h"
 #include "io/remote/rbd/rbd_image.h"
+#include "io/remote/rbd/read_merger.h"
 #include "io/remote/rbd/time_limit.h"
 #include "io/remote/remote_device.h"
 
@@ -33,13 +34,15 @@ class RbdDevice final : public RemoteDevice {
     Clock::time_point time;
   };
 
-  Task<> send_read(HostOffset offset, Bytes into) override;
+  Task<> send_read(HostOffset offset, Bytes into) override { return reads_.read(offset, into); }
   Task<FileExtent> send_extent_query(HostOffset offset, uint64_t length) override;
   Task<> send_write(HostOffset offset, ConstBytes data) override;
   Task<bool> send_zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode) override;
   Task<> send_discard(HostOffset offset, uint64_t length) override;
 
-  Task<int64_t> call(std::string_view action, TimedCalls::Start start, Bytes into = {});
+  Task<int64_t> call(std::string_view action, TimedCalls::Start start,
+                     std::span<const Bytes> into = {});
+  Task<> scatter_read(HostOffset offset, std::span<const Bytes> into);
   Task<> change(std::string_view action, TimedCalls::Start start);
   void require_lock_not_lost() const;
   void check(std::optional<int64_t> result, std::string_view action);
@@ -51,6 +54,9 @@ class RbdDevice final : public RemoteDevice {
   const std::chrono::seconds timeout_;
   const uint64_t allocation_span_;
   TimedCalls calls_{timeout_};
+  ReadMerger reads_{[this](HostOffset offset, std::span<const Bytes> into) {
+    return scatter_read(offset, into);
+  }};
   std::atomic<bool> has_lost_lock_ = false;
   std::atomic<bool> has_failed_sync_ = false;
   std::atomic<uint64_t> changes_ = 0;  // How many have ended.

@@ -1,5 +1,7 @@
 #include "io/remote/rbd/time_limit.h"
 
+#include "io/base/byte_reader.h"
+
 namespace diskport {
 namespace {
 
@@ -74,9 +76,11 @@ TimedCalls::~TimedCalls() {
   watcher_.join();
 }
 
-Task<std::optional<int64_t>> TimedCalls::perform(Start start, Bytes into) {
+Task<std::optional<int64_t>> TimedCalls::perform(Start start, std::span<const Bytes> into) {
   const auto call = std::make_shared<Call>();
-  if (!into.empty()) call->data = Buffer(into.size());
+  size_t length = 0;
+  for (const Bytes piece : into) length += piece.size();
+  if (length != 0) call->data = Buffer(length);
   const auto submit = [&](Waiter caller) {
     call->caller = caller;
     if (!enlist(call)) return static_cast<void>(call->settle(std::nullopt));
@@ -90,7 +94,10 @@ Task<std::optional<int64_t>> TimedCalls::perform(Start start, Bytes into) {
     }
   };
   co_await Suspend(submit);
-  if (call->result > 0) copy_bytes(call->data.bytes(), into);
+  if (call->result > 0) {
+    ByteReader data(call->data.bytes());
+    for (const Bytes piece : into) copy_bytes(data.take(piece.size()), piece);
+  }
   co_return call->result;
 }
 

@@ -31,9 +31,9 @@ class TimedCalls {
   TimedCalls& operator=(const TimedCalls&) = delete;
   ~TimedCalls();
 
-  // Returns the call's result, or nothing if it has been abandoned. What it has read is copied to
-  // `into`.
-  Task<std::optional<int64_t>> perform(Start start, Bytes into);
+  // Returns the call's result, or nothing if it has been abandoned. What it has read is spread over
+  // the pieces of `into`.
+  Task<std::optional<int64_t>> perform(Start start, std::span<const Bytes> into);
 
  private:
   using Clock = std::chrono::steady_clock;
