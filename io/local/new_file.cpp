@@ -1,6 +1,8 @@
 #include "io/local/new_file.h"
 
 #include <fcntl.h>
+#include <linux/limits.h>
+#include <sys/xattr.h>
 
 #include <cstdio>
 
@@ -24,8 +26,16 @@ bool give_name(const UniqueFd& nameless, const std::filesystem::path& path) {
                 AT_SYMLINK_FOLLOW) == 0;
 }
 
-bool copy_owner_and_mode(const struct stat& model, int fd) {
-  return fchown(fd, model.st_uid, model.st_gid) == 0 && fchmod(fd, model.st_mode & 0777) == 0;
+// With an ACL, the group's bits in the mode are only a mask, so the mode alone could grant too
+// much.
+bool copy_permissions(const LocalLocation& model, int fd) {
+  constexpr const char* kAcl = "system.posix_acl_access";
+  if (fchown(fd, model.status().st_uid, model.status().st_gid) != 0) return false;
+  ByteVector acl(XATTR_SIZE_MAX);
+  const ssize_t size = getxattr(model.canonical_name().c_str(), kAcl, acl.data(), acl.size());
+  if (size > 0 && fsetxattr(fd, kAcl, acl.data(), size, 0) != 0) return false;
+  if (size <= 0) fremovexattr(fd, kAcl);  // It may have inherited one from its directory.
+  return fchmod(fd, model.status().st_mode & 0777) == 0;
 }
 
 // Tests on an empty file that linkat() works here, since finding that out from the finished file
@@ -86,18 +96,18 @@ NewFile::NewFile(const std::filesystem::path& path, bool overwrite, const FileOp
   } else if (errno != ENOENT) {
     fail_system(errno, "{}: cannot create it", path.native());
   }
-  create(path, options, old ? &old->status() : nullptr);
+  create(path, options, old.get());
 }
 
 NewFile::NewFile(const std::filesystem::path& path, const FileOptions& options,
                  const std::filesystem::path& model)
     : path_(path), is_synced_(options.cache != CacheMode::kUnsafe), replaces_(true) {
-  create(path, options, &LocalLocation::find(model)->status());
+  create(path, options, LocalLocation::find(model).get());
 }
 
 // `path` is for messages, and `model` may be null.
 void NewFile::create(const std::filesystem::path& path, const FileOptions& options,
-                     const struct stat* model) {
+                     const LocalLocation* model) {
   const std::filesystem::path directory = std::filesystem::absolute(path_).parent_path();
   temporary_ =
       directory / fmt::format(".diskport-{}-{}", getpid(), std::hash<std::string>()(path_));
@@ -107,7 +117,7 @@ void NewFile::create(const std::filesystem::path& path, const FileOptions& optio
   UniqueFd fd(nameless_ ? fcntl(nameless_.get(), F_DUPFD_CLOEXEC, 0)
                         : open(temporary_.c_str(), O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, mode));
   if (!fd) fail_system(errno, "{}: cannot create it", path.native());
-  if (model != nullptr && !copy_owner_and_mode(*model, fd.get()))
+  if (model != nullptr && !copy_permissions(*model, fd.get()))
     log::warning("{}: cannot give it the owner and mode that it should have, so it is private",
                  path.native());
   UniqueFd direct;

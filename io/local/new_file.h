@@ -3,13 +3,13 @@
 #include <filesystem>
 #include <optional>
 
-#include <sys/stat.h>
-
 #include "io/base/interruption.h"
 #include "io/base/unique_fd.h"
 #include "io/file/location.h"
 
 namespace diskport {
+
+class LocalLocation;
 
 // Renames a file unless `to` exists, in the safest way that the file system has. Returns 0, or -1
 // with errno set.
@@ -30,8 +30,8 @@ class NewFile {
   // Fails if something is at `path`, unless `overwrite` is set and it is a file that is not in use.
   // `options.locking` is for that file. O_DIRECT is used only if the file system has it.
   NewFile(const std::filesystem::path& path, bool overwrite, const FileOptions& options);
-  // Makes a file with the owner and the mode of `model`, to replace whatever is at `path`. A link
-  // there is replaced and not followed.
+  // Makes a file with the owner and the permissions of `model`, to replace whatever is at `path`. A
+  // link there is replaced and not followed.
   NewFile(const std::filesystem::path& path, const FileOptions& options,
           const std::filesystem::path& model);
   NewFile(const NewFile&) = delete;
@@ -45,7 +45,7 @@ class NewFile {
 
  private:
   void create(const std::filesystem::path& path, const FileOptions& options,
-              const struct stat* model);
+              const LocalLocation* model);
   void give_temporary_name();
 
   std::filesystem::path path_;

@@ -37,9 +37,11 @@ def test_it_has_the_archives_permissions_and_replaces_what_is_there() -> None:
     backup, index = indexed_backup()
     index.unlink()
     index.symlink_to(write("victim", b"kept"))
-    backup.chmod(0o640)
+    backup.chmod(0o600)
+    run("setfacl", "-m", "u:4711:r", backup)
     run(DISKPORT, "index", "--beside", backup)
     assert index.lstat().st_mode == backup.stat().st_mode and Path("victim").read_bytes() == b"kept"
+    assert run("getfacl", "--omit-header", index) == run("getfacl", "--omit-header", backup)
     with Server(".") as server:
         assert not [name for name in server.exports() if "dpindex" in name]
 
