@@ -43,10 +43,11 @@ def path_of(image: str, storage: str) -> str:
     """Puts the image on the storage, and returns its name there."""
     if storage == "http":
         return f"{running.enter_context(Proxy(web_server().port, DELAY)).origin}/{image}"
-    if storage == "rbd":
+    if storage in ("rbd", "rbd-without-fast-diff"):
         start_ceph()
-        run("rbd", "import", "--no-progress", image, f"rbd/{image}", timeout=600)
-        return f"rbd:rbd/{image}"
+        features = [] if storage == "rbd" else ["--image-feature=layering,exclusive-lock"]
+        run("rbd", "import", "--no-progress", *features, image, f"rbd/{storage}-{image}", timeout=600)
+        return f"rbd:rbd/{storage}-{image}"
     return image
 
 

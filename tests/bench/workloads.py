@@ -125,8 +125,12 @@ def contenders(work: Workload) -> dict[str, Contender]:
         sizes = ("64k", "256k") if work.client is RANDOM_4K else ("256k", "1M", "4M")
         return found | {f"qemu-nbd {size}": qemu_nbd(work, endpoint, flags, size) for size in sizes}
     if work.storage == "rbd":
-        modes = ("writeback", "none")
-        return found | {f"qemu-nbd {mode}": qemu_nbd(work, endpoint, [*flags, f"--cache={mode}"]) for mode in modes}
+        for mode in ("writeback", "none"):
+            found[f"qemu-nbd {mode}"] = qemu_nbd(work, endpoint, [*flags, f"--cache={mode}"])
+        # With fast-diff, qemu-nbd asks Ceph for the block status before each read.
+        return found | {
+            "qemu-nbd no fast-diff": qemu_nbd(replace(work, storage="rbd-without-fast-diff"), endpoint, flags)
+        }
     for aio in ("io_uring", "threads"):
         found[f"qemu-nbd {aio}"] = qemu_nbd(work, endpoint, [*flags, f"--aio={aio}"])
     for threads in ("1", "16") if work.image == "disk.raw" else ():
