@@ -1,4 +1,3 @@
-import hashlib
 import os
 import struct
 from pathlib import Path
@@ -8,7 +7,7 @@ import nbd
 import pytest
 
 import xen
-from harness import DISKPORT, MIB, Server, attempt, corpus, extents, info, read_range, refusal_to_serve, run, unpacked
+from harness import DISKPORT, MIB, Server, attempt, corpus, extents, info, refusal_to_serve, run, unpacked
 from images import assert_same, peek, poke, write
 from manifests import assert_hashes
 from xen import ABSENT, PAGE, Legacy, Stream, memory, page, pages

@@ -61,8 +61,8 @@ void take_keys(AwsSection& profile, AwsSettings& settings) {
     for (const char* key : {"role_arn", "sso_session", "sso_start_url", "credential_process"}) {
       if (!settings.is_anonymous() || !profile.contains(key)) continue;
       fail(ENOTSUP,
-           "the AWS profile gets its keys through {}, which is not supported; first run `eval "
-           "$(aws configure export-credentials --format env)`",
+           "the AWS profile gets its keys through {}, which is not supported; put them into the "
+           "environment with `aws configure export-credentials`",
            key);
     }
   }
