@@ -76,7 +76,9 @@ Guestfish::~Guestfish() {
 
 void Guestfish::report_end() {
   const std::string text = errors_.take();
-  fail(EPIPE, "guestfish has ended: {}; run `libguestfs-test-tool` to find the cause",
+  fail(EPIPE,
+       "guestfish has ended: {}; run `libguestfs-test-tool` (package libguestfs-tools) to find the "
+       "cause",
        error_in(text).value_or("it gave no reason"));
 }
 

@@ -61,6 +61,7 @@ TargetPtr make_device_target(const Location& location, const NewImage& image,
     fail(EROFS,
          "{}: it can only be read; convert to a local file, or to an NBD export or an RBD image",
          path);
+  location.stamp();  // This fails if a remote device does not exist.
   require_other_than(image.sources, location);
   if (!image.overwrite)
     fail(EEXIST, "{}: it is a block device; {} to overwrite it", path, Remedy::kOverwrite);

@@ -67,6 +67,8 @@ Task<> require_outside_chain(std::filesystem::path replaced, const NewImage& ima
 }
 
 void warn_if_not_followed(const std::filesystem::path& image, const NamedFile& backing) {
+  if (protocol_of(backing.name))
+    return log::info("{}: to serve it, {} {}", image.native(), Remedy::kAllowUrl, backing.name);
   try {
     NamedFileLocation(*locate(image), backing.name, NamedFileLocation::kBackingFile, {})
         .require_allowed_as(*find_driver(backing.format));

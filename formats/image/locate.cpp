@@ -36,7 +36,16 @@ bool names_remote(const std::string& name) {
 
 LocationPtr locate(const std::string& name, const RemoteOptions& options) {
   if (names_remote(name)) return locate_remote(name, options, NamedBy::kUser);
-  return LocalLocation::find(name);
+  try {
+    return LocalLocation::find(name);
+  } catch (const Error& error) {
+    const bool looks_remote = name.substr(0, name.find('/')).find(':') != std::string::npos;
+    if (error.code() != ENOENT || !looks_remote) throw;
+    fail(ENOENT,
+         "{}; a remote path starts with http://, https://, s3://, nbd://, nbds://, nbd+unix:// or "
+         "rbd:",
+         error.what());
+  }
 }
 
 LocationPtr locate_remote(const std::string& url, const RemoteOptions& options, NamedBy named_by) {

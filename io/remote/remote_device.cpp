@@ -8,8 +8,10 @@ namespace diskport {
 void RemoteDevice::require_changeable(HostOffset offset, uint64_t length) const {
   if (!writable_) fail(EROFS, "{}: it is open read-only", name_);
   if (!fits(offset.value(), length, size_)) {
-    fail(ENOSPC, "{}: the device has only {}; enlarge it on its server, and open it again", name_,
-         size_text(size_));
+    fail(ENOSPC,
+         "{}: the device has only {}; enlarge it on its server, as with `rbd resize`, and open it "
+         "again",
+         name_, size_text(size_));
   }
 }
 

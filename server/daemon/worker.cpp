@@ -33,7 +33,7 @@ Worker::Worker(Runtime& runtime, SharedState& shared_state, size_t max_negotiati
   }
 }
 
-Worker::~Worker() {
+Worker::~Worker() {  // NOLINT(bugprone-exception-escape): it can only lack memory
   std::unique_lock lock(stop_mutex_);
   loop_->post([this] {
     is_stopping_ = true;

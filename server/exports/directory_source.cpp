@@ -258,6 +258,9 @@ std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, Locatio
   config.open.paths.allowed_directories.push_back(location->canonical_name());
   // Images are opened while clients wait, when nobody may be at the terminal.
   config.open.passphrases.may_prompt = false;
+  if (location->is_read_only() && config.open.file.writable && !config.open.temporary_overlay)
+    log::warning("{}: its storage takes no writes, so it is served read-only",
+                 config.path.native());
   return std::make_unique<DirectorySource>(std::move(config), std::move(location), images);
 }
 

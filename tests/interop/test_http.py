@@ -88,6 +88,15 @@ def test_names_of_exports_and_files() -> None:
             assert_same(server.read("a=b.raw"), DATA)
 
 
+def test_mistakes_in_a_url() -> None:
+    write("dump/a.raw", DATA)
+    with Nginx("autoindex on;") as web:
+        assert "web page" in attempt(DISKPORT, "info", web.url("dump")).stderr
+        assert "directory" in refusal("info", web.url("dump/"))
+        assert "write http://" in refusal("info", web.url("dump/a.raw").replace("http", "https"))
+        assert "starts with http://" in refusal("info", web.url("dump/a.raw").replace("http", "ftp"))
+
+
 def test_a_local_image_loads_no_client_library() -> None:
     with Server(create("a.qcow2")) as server:
         server.read()

@@ -102,6 +102,11 @@ def test_convert_from_and_to_an_export(port: int) -> None:
     assert_same(Path("disk.raw").read_bytes(), qemu_read(source))
 
 
+def test_a_wrong_export_name() -> None:
+    with Server("-p", "0", "-x", "right", write("disk.raw", DATA)) as upstream:
+        assert "lists the server's exports" in refusal("info", f"{uri(upstream.port)}/wrong")
+
+
 def test_tls(port: int) -> None:
     authority = Authority("authority")
     certificates, client = authority.issue("server", "server"), authority.issue("client")

@@ -143,6 +143,7 @@ def test_commands_and_a_user_of_its_own(image: str) -> None:
 
 def test_mistakes(image: str) -> None:
     assert "rbd ls" in refusal("info", f"rbd:{image}")
+    assert "rbd create" in refusal("convert", write("disk.raw", DATA), f"rbd:{image}")
     assert "pool ls" in refusal("info", "rbd:none/disk")
     assert ":conf=FILE" in refusal("info", f"rbd:{image}:conf=none.conf")
     assert "secret" not in refusal("info", f"rbd:{image}:key=secret")

@@ -185,6 +185,8 @@ def test_mistakes(bucket: Bucket) -> None:
     assert "end it with a slash" in refusal("info", bucket.url("dump"))
     assert "NoSuchBucket" in refusal_to_serve("s3://none/")
     assert "prefix" in refusal("info", bucket.url("dump/"))
+    with Server("--writable", bucket.url("dmp/")) as server:
+        assert "no object has this prefix" in server.log and "served read-only" in server.log
     for name, value, expected in (
         ("AWS_SECRET_ACCESS_KEY", "wrong", "check the credentials"),
         ("AWS_SECRET_ACCESS_KEY", "", "set both"),

@@ -33,7 +33,10 @@ class WebResource final : public HttpResource {
     switch (reply.status) {
       case kHttpNotFound:
       case kHttpGone: return "the file is not found, so check the URL";
-      case kHttpUnauthorized: return "put a valid login and password for the host into ~/.netrc";
+      case kHttpUnauthorized:
+        return address_.url.user_info.empty()
+                   ? "put a valid login and password for the host into ~/.netrc"
+                   : "correct the user and the password in the URL";
       case kHttpForbidden:
         return "access is denied, so check the credentials, and whether a signed URL has expired";
       case kHttpProxyAuthenticationRequired:

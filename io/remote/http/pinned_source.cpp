@@ -66,6 +66,7 @@ class ProbeReader final : public RangeReader {
 
   bool begin(const HttpReply& reply) override {
     version = HttpVersion::of(reply);
+    is_web_page = reply.header("content-type").starts_with("text/html");
     is_usable = version.size && (*version.size <= range().length ||
                                  (reply.is_partial() && version.has_validator()));
     if (is_usable) expect_body_of(reply);
@@ -74,6 +75,7 @@ class ProbeReader final : public RangeReader {
 
   HttpVersion version;
   bool is_usable = false;
+  bool is_web_page = false;
 };
 
 class PinnedReader final : public RangeReader {
@@ -124,6 +126,7 @@ HttpProbe HttpProbe::of(HttpResource& resource) {
     return probe;
   }
   probe.version = reader.version;
+  probe.is_web_page = reader.is_web_page;
   if (!reader.is_usable) return probe;
   const Bytes whole = block.bytes().first(std::min(block.size(), *probe.version.size));
   const size_t got = reader.bytes().size();

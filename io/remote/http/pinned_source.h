@@ -17,6 +17,7 @@ struct HttpProbe {
 
   HttpVersion version;
   Cache::Block first_block;
+  bool is_web_page = false;
   std::optional<Url> shortcut;  // See GetOptions.
 };
 

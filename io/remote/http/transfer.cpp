@@ -154,6 +154,9 @@ void Transfer::fail_for(CURLcode result) const {
   if (cause.starts_with("Unsupported proxy"))
     fail(EINVAL, "{}: the proxy's URL is not valid; correct http_proxy, https_proxy or all_proxy",
          name_);
+  if (result == CURLE_SSL_CONNECT_ERROR && cause.ends_with("wrong version number"))
+    fail(EPROTO, "{}: the server does not speak TLS on this port; check the port, or write http://",
+         name_);
   switch (result) {
     case CURLE_OUT_OF_MEMORY: throw std::bad_alloc();
     case CURLE_PEER_FAILED_VERIFICATION:

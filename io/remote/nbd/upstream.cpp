@@ -8,6 +8,24 @@
 #include "io/remote/retry.h"
 
 namespace diskport {
+namespace {
+
+// libnbd tells a server's refusal from a failure of the network only in its words.
+void fail_if_refused(const std::string& uri, const std::string& cause) {
+  const auto mentions = [&](std::string_view words) {
+    return cause.find(words) != std::string::npos;
+  };
+  if (mentions("no export named"))
+    fail(ENOENT, "{}: {}; `qemu-nbd -L` lists the server's exports", uri, cause);
+  if (mentions("TLS") || mentions("certificate")) {
+    fail(EACCES,
+         "{}: {}; write nbd:// for a server without TLS, and otherwise nbds:// with the right "
+         "tls-certificates or tls-psk-file",
+         uri, cause);
+  }
+}
+
+}  // namespace
 
 std::shared_ptr<Upstream> Upstream::of(const std::string& uri, const RemoteOptions& options,
                                        NamedBy named_by) {
@@ -76,6 +94,7 @@ Task<> Upstream::ensure_connected() {
     ++failed_connects_;
     connect_failure_ = failure.what();
     connection_.reset();
+    if (!description_) fail_if_refused(uri_, connect_failure_);
     throw;
   }
 }

@@ -138,7 +138,7 @@ Task<> RbdDevice::scatter_read(HostOffset offset, std::span<const Bytes> into) {
 Task<> RbdDevice::send_write(HostOffset offset, ConstBytes data) {
   return change("write to it", [=, this](rbd_completion_t completion, Bytes /*none*/) {
     return librbd().rbd_aio_write(image_->handle(), offset.value(), data.size(),
-                                  as_text(data).data(), completion);
+                                  reinterpret_cast<const char*>(data.data()), completion);
   });
 }
 

@@ -23,7 +23,10 @@ const char* option_of(const RbdName& name, const std::string& key) {
     case ENOENT: fail(ENOENT, "{}; {}", cause, if_not_found);
     case EACCES:
     case EPERM:
-      fail(EACCES, "{}; check the keyring, and that its user has `profile rbd` on the pool", cause);
+      fail(EACCES,
+           "{}; check that the keyring can be read and has the user client.{}, with `profile rbd` "
+           "on the pool",
+           cause, option_of(name, "id") != nullptr ? option_of(name, "id") : "admin");
     case ESHUTDOWN:
       fail(EIO, "{}: cannot {}, since Ceph has fenced this server; restart diskport", name.text(),
            action);
@@ -105,8 +108,11 @@ RbdImage::RbdImage(std::shared_ptr<const RadosPool> pool, RbdName name, Access a
   const int result =
       open(access == Access::kWrite ? librbd().rbd_open : librbd().rbd_open_read_only, image_);
   if (result < 0) {
-    fail_in_ceph(name_, -result, "open it",
-                 fmt::format("`rbd ls -l {}` lists the images and their snapshots", name_.pool));
+    fail_in_ceph(
+        name_, -result, "open it",
+        fmt::format(
+            "`rbd ls -l {}` lists the images and their snapshots, and `rbd create` makes one",
+            name_.pool));
   }
   const auto count = [](void* changes) { ++*static_cast<std::atomic<uint64_t>*>(changes); };
   if (uint64_t id = 0; access != Access::kPeek &&

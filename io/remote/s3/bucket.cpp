@@ -177,7 +177,7 @@ std::vector<std::string> Bucket::list(const std::string& prefix, size_t limit) {
     PageReader reader;
     resource.loop().run(resource.get({}, reader));
     for (std::string& key : reader.page->keys) {
-      size += sizeof key + key.size();
+      size += sizeof(std::string) + key.size();
       if (key.starts_with(prefix) && keys.size() < limit) keys.push_back(std::move(key));
     }
     if (!reader.page->is_truncated || keys.size() == limit) return keys;

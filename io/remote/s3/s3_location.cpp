@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "io/base/log.h"
 #include "io/remote/http/object_location.h"
 #include "io/remote/s3/bucket.h"
 
@@ -49,14 +50,18 @@ class S3Prefix final : public RemoteLocation {
   FileId id() const override { return bucket_->url_of(prefix_); }
   FileStamp stamp() const override { return {}; }
   std::shared_ptr<File> open(const FileOptions& /*options*/) const override {
-    fail(EISDIR, "{}/: it is a prefix; give the key of an object", name());
+    fail(EISDIR, "{}/: it is a prefix, which can only be served; give the key of an object",
+         name());
   }
 
   LocationPtr resolve(const std::string& name, Fallback /*fallback*/) const override {
     return std::make_shared<S3Object>(bucket_, prefix_ + name, NamedBy::kUser);
   }
 
-  void require_listable() const override { bucket_->list(prefix_, 1); }
+  // Unlike a directory, a mistyped prefix exists too.
+  void require_listable() const override {
+    if (bucket_->list(prefix_, 1).empty()) log::warning("{}/: no object has this prefix", name());
+  }
 
   // A key that ends with a slash only marks a folder.
   std::vector<std::string> list() const override {
