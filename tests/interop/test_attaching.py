@@ -93,3 +93,21 @@ def test_attach_works_in_a_container_or_says_what_to_change() -> None:
         [ $(diskport list | wc -l) = 2 ]
     """
     )
+
+
+def test_remote_paths_are_attached_and_found_again() -> None:
+    run("mkfs.ext4", "-qF", "-d", write("tree/file", b"content\n").parent, "disk.raw", "4M")
+    output = in_guest(
+        """
+        ip link set lo up; cp $HOST/disk.raw .; mount -t tmpfs none /mnt; mkdir /mnt/web
+        busybox httpd -p 127.0.0.1:8080 -h $PWD; nbdkit -i 127.0.0.1 -p 8081 file disk.raw
+        url=http://127.0.0.1:8080/disk.raw
+        mount -r $(diskport attach "$url?token=secret") /mnt/web; grep -x content /mnt/web/file; umount /mnt/web
+        diskport list; diskport detach $url
+        diskport mount $url /mnt/vm; grep -x content /mnt/vm/disk/file; diskport umount /mnt/vm
+        mount $(diskport attach nbd://127.0.0.1:8081) /mnt/web; echo written >/mnt/web/new; umount /mnt/web
+        diskport detach nbd://127.0.0.1:8081; debugfs -R 'cat new' disk.raw | grep -x written
+        """
+    )
+    printed = "".join(line for line in output.splitlines() if not line.startswith("+"))
+    assert "8080/disk.raw" in printed and "secret" not in printed and "web page" not in printed

@@ -1,5 +1,6 @@
 #include "io/remote/http/pinned_source.h"
 
+#include "io/base/text.h"
 #include "io/file/location.h"
 
 namespace diskport {
@@ -134,6 +135,8 @@ HttpProbe HttpProbe::of(HttpResource& resource) {
   resource.loop().run(fetch_pinned(resource, probe.version, HostOffset(got), whole.subspan(got),
                                    probe.shortcut, nullptr));
   probe.first_block = std::make_shared<const Buffer>(Buffer::copy_of(whole));
+  // Some servers call every file that they do not know a web page.
+  probe.is_web_page &= trimmed(as_text(whole)).starts_with('<');
   return probe;
 }
 
