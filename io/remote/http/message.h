@@ -13,7 +13,7 @@ struct HttpCredentials {
   std::string password;
   // If this is set, the user and the password are an AWS key, which signs for S3 in this region.
   std::string aws_region;
-  std::vector<std::string> headers;
+  std::string aws_session_token;
 
   bool operator==(const HttpCredentials&) const = default;
 };

@@ -2,6 +2,7 @@
 
 #include "io/base/environment.h"
 #include "io/base/text.h"
+#include "io/remote/http/aws_signature.h"
 #include "io/remote/retry.h"
 
 namespace diskport {
@@ -57,13 +58,15 @@ void Transfer::add_header(const std::string& line) {
 
 void Transfer::set_credentials(const HttpRequest& request) {
   const HttpCredentials& credentials = request.credentials;
+  if (!credentials.aws_region.empty()) {
+    for (const std::string& line : aws_signature_headers(request, std::time(nullptr)))
+      add_header(line);
+    return;
+  }
   if (!credentials.user.empty()) {
     set(CURLOPT_USERNAME, credentials.user.c_str());
     if (!credentials.password.empty()) set(CURLOPT_PASSWORD, credentials.password.c_str());
   }
-  if (!credentials.aws_region.empty())
-    set(CURLOPT_AWS_SIGV4, fmt::format("aws:amz:{}:s3", credentials.aws_region).c_str());
-  for (const std::string& line : credentials.headers) add_header(line);
   if (!request.uses_netrc || !credentials.password.empty()) return;
   set(CURLOPT_NETRC, static_cast<long>(CURL_NETRC_OPTIONAL));
   if (const std::string file = environment_variable("NETRC"); !file.empty())

@@ -13,12 +13,9 @@ constexpr size_t kMaxPageSize = 16 * kMiB;
 // These bound the time and the memory that a server can take with an endless listing.
 constexpr size_t kMaxPages = 10'000;
 constexpr size_t kMaxListingSize = 128 * kMiB;
-// The SHA-256 hash of no bytes, which is the body of a GET request.
-constexpr std::string_view kHashOfEmptyBody =
-    "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
 
-// libcurl 7.88 signs a query as it is given, so it must be in S3's canonical form: the parameters
-// are sorted, and even slashes are encoded.
+// A query is signed as it is sent, so it must be in the canonical form of S3: the parameters are
+// sorted, and even slashes are encoded.
 std::string canonical_query(const std::map<std::string, std::string>& parameters) {
   std::string query;
   for (const auto& [key, value] : parameters) {
@@ -115,9 +112,7 @@ HttpRequest Bucket::request_for(const std::string& key, const std::string& query
   request.credentials = {.user = settings_.access_key_id,
                          .password = settings_.secret_access_key,
                          .aws_region = settings_.region,
-                         .headers = {fmt::format("x-amz-content-sha256: {}", kHashOfEmptyBody)}};
-  if (!settings_.session_token.empty())
-    request.credentials.headers.push_back("x-amz-security-token: " + settings_.session_token);
+                         .aws_session_token = settings_.session_token};
   return request;
 }
 
