@@ -12,7 +12,7 @@ import pytest
 import vma
 from credentials import Authority
 from harness import DISKPORT, KIB, MIB, Server, attempt, info, read_in_random_order, refusal, refusal_to_serve, run
-from images import assert_same, compress, compressible, convert, create, noise, qemu_read, settings, write
+from images import assert_same, compress, compressible, convert, create, noise, qemu_info, qemu_read, settings, write
 from manifests import assert_hashes, sound_archives
 from remote import Nginx, Proxy
 
@@ -271,4 +271,7 @@ def test_a_url_inside_an_image_is_fetched_only_within_an_allowed_prefix() -> Non
         assert "/private/base.raw" not in {request[2] for request in web.requests()[before:]}
         with Server(*allowed, "top.qcow2") as server:
             server.connect().pwrite(b"new", 70_000)
-        assert_same(qemu_read("top.qcow2"), DATA[:70_000] + b"new" + DATA[70_003:])
+        assert qemu_info("top.qcow2")["backing-filename"] == web.url("public/base.raw")
+    # QEMU 7.2 sometimes hangs when it reads over HTTP, so it gets the local file.
+    run("qemu-img", "rebase", "-u", "-b", "public/base.raw", "-F", "raw", "top.qcow2")
+    assert_same(qemu_read("top.qcow2"), DATA[:70_000] + b"new" + DATA[70_003:])
