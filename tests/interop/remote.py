@@ -2,6 +2,7 @@
 import contextlib
 import fcntl
 import os
+import signal
 import socket
 import subprocess
 import threading
@@ -20,6 +21,18 @@ def reserved_port() -> Iterator[int]:
         holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         holder.bind(("127.0.0.1", 0))
         yield holder.getsockname()[1]
+
+
+def freeze(pid: int) -> None:
+    """Stops a process. Its threads run on for a moment after the signal, so this waits for each."""
+
+    def is_stopped(thread: Path) -> bool:
+        with contextlib.suppress(OSError):
+            return "\nState:\tT" in (thread / "status").read_text()
+        return False
+
+    os.kill(pid, signal.SIGSTOP)
+    wait_until(lambda: all(map(is_stopped, Path(f"/proc/{pid}/task").iterdir())))
 
 
 def accepts(port: int) -> bool:

@@ -2,7 +2,6 @@
 import errno
 import os
 import re
-import signal
 import threading
 from collections.abc import Callable, Iterator
 
@@ -10,7 +9,7 @@ import pytest
 
 from harness import KIB, MIB, Server, errno_of, info, refusal_to_serve, wait_until
 from images import assert_same, noise, write
-from remote import Nginx, Proxy, reserved_port
+from remote import Nginx, Proxy, freeze, reserved_port
 
 DATA = noise(8 * MIB)
 Tamper = Callable[[bytes], bytes]
@@ -111,7 +110,7 @@ def test_a_file_that_is_replaced_between_clients_is_opened_anew(web: Nginx) -> N
 def test_a_hung_or_dead_server_fails_only_its_own_requests(web: Nginx) -> None:
     with Nginx() as other, Server("--remote-timeout=3", f"a={web.url('a.raw')}", f"b={other.url('a.raw')}") as server:
         handle = server.connect("a")
-        web.process.send_signal(signal.SIGSTOP)
+        freeze(web.process.pid)
         errors: list[int] = []
         reader = threading.Thread(target=lambda: errors.append(errno_of(handle.pread, 7 * MIB, MIB)))
         reader.start()

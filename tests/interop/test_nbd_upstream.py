@@ -14,7 +14,7 @@ from harness import DISKPORT, KIB, MIB, PATIENCE, Server, Word, background, errn
 from harness import refusal_to_serve, run, wait_until
 from images import assert_clean, assert_same, convert, create, noise, qemu_read, write
 from model import exercise
-from remote import Proxy, listening, reserved_port
+from remote import Proxy, freeze, listening, reserved_port
 
 DATA = noise(4 * MIB)
 HOLE = nbd.STATE_HOLE | nbd.STATE_ZERO
@@ -143,7 +143,7 @@ def test_if_unflushed_writes_may_be_lost_every_flush_fails(port: int, fault: str
     with nbdkit(port) as first, Server("--remote-timeout=2", uri(port)) as server:
         handle = server.connect()
         if fault == "hung-in-write":
-            first.send_signal(signal.SIGSTOP)
+            freeze(first.pid)
             assert errno_of(handle.pwrite, b"unflushed", 2 * MIB) == errno.EIO
             server.await_log("timed out")
             first.kill()

@@ -17,7 +17,7 @@ from harness import DISKPORT, KIB, MIB, PATIENCE, Server, attempt, background, e
 from harness import recipe, refusal_to_serve, run, wait_until
 from images import assert_clean, assert_same, convert, create, noise, qemu_read, settings, write
 from model import exercise
-from remote import using_ceph
+from remote import freeze, using_ceph
 
 pytestmark = pytest.mark.ceph
 OBJECT = 256 * KIB
@@ -203,7 +203,7 @@ def test_a_stopped_server_is_fenced_and_cannot_write_when_it_continues(image: st
     with Server(name) as first:
         stale = first.connect()
         stale.pwrite(b"first", MIB)
-        first.process.send_signal(signal.SIGSTOP)
+        freeze(first.process.pid)
         queued = stale.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(b"stale")), MIB + 5)
         with Server(name) as second:
             fenced = json.loads(run("ceph", "osd", "dump", "--format=json"))["blocklist"]
@@ -223,7 +223,7 @@ def test_a_cluster_that_hangs_fails_requests_until_it_is_back() -> None:
     image, empty = f"rbd/{uuid.uuid4().hex}", bytes(2 * MIB)  # A write has to change the object map too.
     with using_ceph(alone=True), Server("--remote-timeout=2", f"ceph={upload(image, empty)}", "local=upload") as server:
         handle, osd = server.connect("ceph"), int(os.environ["DISKPORT_OSD_PID"])
-        os.kill(osd, signal.SIGSTOP)
+        freeze(osd)
         try:
             assert errno_of(handle.pwrite, b"late", MIB) == errno_of(handle.flush) == errno.EIO
             assert_same(server.read("local"), empty)
