@@ -221,16 +221,18 @@ def test_a_stopped_server_is_fenced_and_cannot_write_when_it_continues(image: st
 
 def test_a_cluster_that_hangs_fails_requests_until_it_is_back() -> None:
     image, empty = f"rbd/{uuid.uuid4().hex}", bytes(2 * MIB)  # A write has to change the object map too.
-    with using_ceph(alone=True), Server("--remote-timeout=2", f"ceph={upload(image, empty)}", "local=upload") as server:
+    with using_ceph(alone=True), Server("--remote-timeout=4", f"ceph={upload(image, empty)}", "local=upload") as server:
         handle, osd = server.connect("ceph"), int(os.environ["DISKPORT_OSD_PID"])
         freeze(osd)
         try:
             assert errno_of(handle.pwrite, b"late", MIB) == errno_of(handle.flush) == errno.EIO
             assert_same(server.read("local"), empty)
+            # This write is queued while the abandoned one is still on its way, and must not overtake it.
+            queued = handle.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(b"back")), MIB)
         finally:
             os.kill(osd, signal.SIGCONT)
         server.await_log("timed out")
-        handle.pwrite(b"back", MIB)
+        wait_until(lambda: handle.poll(100) and handle.aio_command_completed(queued))
         handle.flush()
         assert_same(download(image), bytes(MIB) + b"back".ljust(MIB, b"\0"))
         assert json.loads(run("rbd", "info", "--format=json", image))["flags"] == []

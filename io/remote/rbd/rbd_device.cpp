@@ -89,21 +89,23 @@ void RbdDevice::check(std::optional<int64_t> result, std::string_view action) {
   }
 }
 
-Task<int64_t> RbdDevice::call(std::string_view action, TimedCalls::Start start,
-                              std::span<const Bytes> into) {
-  require_lock_not_lost();
-  const std::optional<int64_t> result = co_await calls_.perform(std::move(start), into);
-  check(result, action);
-  co_return *result;
+Task<> RbdDevice::wait_for_abandoned_changes(std::string_view action, HostRange range) {
+  constexpr std::chrono::milliseconds kCheckInterval{10};
+  const Clock::time_point deadline = Clock::now() + timeout_;
+  const auto pause = [=] { std::this_thread::sleep_for(kCheckInterval); };
+  while (calls_.may_still_change(range)) {
+    if (Clock::now() > deadline) fail_as_timed_out(image_->name(), action);
+    co_await offload(question_threads_, pause);
+  }
 }
 
-// A change that fails may have been carried out in part, so it counts too.
-Task<> RbdDevice::change(std::string_view action, TimedCalls::Start start) {
-  int64_t result = 0;
-  const std::exception_ptr failure =
-      co_await failure_of(assign(result, call(action, std::move(start))));
+Task<> RbdDevice::change(std::string_view action, HostRange range, TimedCalls::Start start) {
+  co_await wait_for_abandoned_changes(action, range);
+  require_lock_not_lost();
+  const std::optional<int64_t> result = co_await calls_.perform(std::move(start), {}, range);
+  // A change that fails may have been carried out in part, so it counts too.
   ++changes_;
-  if (failure) std::rethrow_exception(failure);
+  check(result, action);
 }
 
 // Ceph answers a read of a removed object with zeros. So after any change to the header, no answer
@@ -130,16 +132,19 @@ Task<> RbdDevice::scatter_read(HostOffset offset, std::span<const Bytes> into) {
     return librbd().rbd_aio_read(image_->handle(), offset.value(), buffer.size(),
                                  reinterpret_cast<char*>(buffer.data()), completion);
   };
-  const int64_t got = co_await call("read it", start, into);
+  require_lock_not_lost();
+  const std::optional<int64_t> got = co_await calls_.perform(start, into);
+  check(got, "read it");
   co_await require_still_whole();
-  if (static_cast<size_t>(got) != length) fail_as_shrunk(name());
+  if (static_cast<size_t>(*got) != length) fail_as_shrunk(name());
 }
 
 Task<> RbdDevice::send_write(HostOffset offset, ConstBytes data) {
-  return change("write to it", [=, this](rbd_completion_t completion, Bytes /*none*/) {
-    return librbd().rbd_aio_write(image_->handle(), offset.value(), data.size(),
-                                  reinterpret_cast<const char*>(data.data()), completion);
-  });
+  return change(
+      "write to it", {offset, data.size()}, [=, this](rbd_completion_t completion, Bytes /*none*/) {
+        return librbd().rbd_aio_write(image_->handle(), offset.value(), data.size(),
+                                      reinterpret_cast<const char*>(data.data()), completion);
+      });
 }
 
 // librbd allocates zeros only by writing them.
@@ -150,14 +155,15 @@ Task<bool> RbdDevice::send_zero(HostOffset offset, uint64_t length,
     return librbd().rbd_aio_write_zeroes(image_->handle(), offset.value(), length, completion, 0,
                                          0);
   };
-  co_await change("zero it", start);
+  co_await change("zero it", {offset, length}, start);
   co_return true;
 }
 
 Task<> RbdDevice::send_discard(HostOffset offset, uint64_t length) {
-  return change("discard from it", [=, this](rbd_completion_t completion, Bytes /*none*/) {
-    return librbd().rbd_aio_discard(image_->handle(), offset.value(), length, completion);
-  });
+  return change(
+      "discard from it", {offset, length}, [=, this](rbd_completion_t completion, Bytes /*none*/) {
+        return librbd().rbd_aio_discard(image_->handle(), offset.value(), length, completion);
+      });
 }
 
 // A flush that times out has dropped nothing, so unlike one that fails, it may be tried again.

@@ -40,10 +40,9 @@ class RbdDevice final : public RemoteDevice {
   Task<bool> send_zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode) override;
   Task<> send_discard(HostOffset offset, uint64_t length) override;
 
-  Task<int64_t> call(std::string_view action, TimedCalls::Start start,
-                     std::span<const Bytes> into = {});
   Task<> scatter_read(HostOffset offset, std::span<const Bytes> into);
-  Task<> change(std::string_view action, TimedCalls::Start start);
+  Task<> change(std::string_view action, HostRange range, TimedCalls::Start start);
+  Task<> wait_for_abandoned_changes(std::string_view action, HostRange range);
   void require_lock_not_lost() const;
   void check(std::optional<int64_t> result, std::string_view action);
   Task<> require_still_whole();

@@ -1,5 +1,7 @@
 #include "io/remote/rbd/time_limit.h"
 
+#include <algorithm>
+
 #include "io/base/byte_reader.h"
 
 namespace diskport {
@@ -61,6 +63,7 @@ struct TimedCalls::Call {
   }
 
   Clock::time_point deadline;
+  HostRange changed;
   Buffer data;
   Waiter caller;
   std::atomic<bool> is_settled = false;
@@ -76,8 +79,10 @@ TimedCalls::~TimedCalls() {
   watcher_.join();
 }
 
-Task<std::optional<int64_t>> TimedCalls::perform(Start start, std::span<const Bytes> into) {
+Task<std::optional<int64_t>> TimedCalls::perform(Start start, std::span<const Bytes> into,
+                                                 HostRange changed) {
   const auto call = std::make_shared<Call>();
+  call->changed = changed;
   size_t length = 0;
   for (const Bytes piece : into) length += piece.size();
   if (length != 0) call->data = Buffer(length);
@@ -106,6 +111,14 @@ void TimedCalls::on_completion(rbd_completion_t completion, void* call) {
   const int64_t result = librbd().rbd_aio_get_return_value(completion);
   librbd().rbd_aio_release(completion);
   (*owner)->settle(result);
+}
+
+bool TimedCalls::may_still_change(HostRange range) {
+  const std::lock_guard lock(mutex_);
+  return std::ranges::any_of(abandoned_, [&](const std::weak_ptr<Call>& each) {
+    const std::shared_ptr<Call> call = each.lock();
+    return call && call->changed.offset < range.end() && range.offset < call->changed.end();
+  });
 }
 
 bool TimedCalls::enlist(const std::shared_ptr<Call>& call) {

@@ -9,6 +9,7 @@
 #include <thread>
 
 #include "io/base/buffer.h"
+#include "io/base/host_range.h"
 #include "io/remote/client_loop.h"
 #include "io/remote/rbd/librbd_functions.h"
 
@@ -19,8 +20,7 @@ namespace diskport {
 bool run_with_time_limit(std::chrono::seconds limit, const CancelFlag* cancel,
                          std::function<void(const CancelFlag& is_abandoned)> job);
 
-// Makes asynchronous calls. librbd keeps the changes to an object in order, so an abandoned one
-// cannot overwrite a later one. Thread-safe.
+// Makes asynchronous calls. Thread-safe.
 class TimedCalls {
  public:
   // Begins a call with the completion that it is given. A read must go into the bytes.
@@ -33,7 +33,12 @@ class TimedCalls {
 
   // Returns the call's result, or nothing if it has been abandoned. What it has read is spread over
   // the pieces of `into`.
-  Task<std::optional<int64_t>> perform(Start start, std::span<const Bytes> into);
+  // `changed` is the range that the call changes, if any.
+  Task<std::optional<int64_t>> perform(Start start, std::span<const Bytes> into,
+                                       HostRange changed = {});
+  // Whether an abandoned call may still change some of the range. A new change there has to wait,
+  // because librbd lets it overtake one that waits for the object map.
+  bool may_still_change(HostRange range);
 
  private:
   using Clock = std::chrono::steady_clock;
