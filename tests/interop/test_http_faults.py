@@ -1,10 +1,12 @@
 """A web server that is dead, slow or wrong."""
+import contextlib
 import errno
 import os
 import re
 import threading
 from collections.abc import Callable, Iterator
 
+import nbd
 import pytest
 
 from harness import KIB, MIB, Server, errno_of, info, refusal_to_serve, wait_until
@@ -106,7 +108,7 @@ def test_a_file_that_is_replaced_between_clients_is_opened_anew(web: Nginx) -> N
         assert_same(server.read(), noise(MIB, 1))
 
 
-@pytest.mark.concurrent
+# This is not for TSan, which cannot see the count with which libstdc++ guards a shared exception.
 def test_a_hung_or_dead_server_fails_only_its_own_requests(web: Nginx) -> None:
     with Nginx() as other, Server("--remote-timeout=3", f"a={web.url('a.raw')}", f"b={other.url('a.raw')}") as server:
         handle = server.connect("a")
@@ -120,7 +122,14 @@ def test_a_hung_or_dead_server_fails_only_its_own_requests(web: Nginx) -> None:
         server.await_log("timed out")
         web.kill()
         web.start()
-        assert_same(server.read("a"), DATA)
+
+        def has_resumed() -> bool:
+            """A read may still join a request from the time of the hang, and fail with it."""
+            with contextlib.suppress(nbd.Error):
+                return server.read("a") == DATA
+            return False
+
+        wait_until(has_resumed)
 
 
 def test_a_first_reply_that_understates_the_size(web: Nginx) -> None:
