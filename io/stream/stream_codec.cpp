@@ -4,12 +4,18 @@
 
 #include <algorithm>
 #include <array>
+#include <cctype>
 
 #include "io/base/assert.h"
+#include "io/base/log.h"
 
 namespace diskport {
 
 Task<std::optional<Segment>> StreamDecoder::next() {
+  if (input_.position() == HostOffset(0)) {
+    const ConstBytes head = co_await input_.peek(magic_.size());
+    copy_bytes(head.first(std::min(head.size(), magic_.size())), magic_);
+  }
   while (!has_ended()) {
     Segment segment;
     segment.start = position_;
@@ -65,7 +71,9 @@ void StreamDecoder::note_block_start(uint64_t position) {
 
 // A frame that ends normally confirms its blocks. That does not hold after a re-entry or a failed
 // checksum, when garbage may only have looked like a last block.
-void StreamDecoder::note_end_of_frame() {
+void StreamDecoder::note_end_of_frame(bool is_confirmed) {
+  ++frames_;
+  is_end_confirmed_ = is_confirmed;
   if (reentries_ == 0 && !damage_.is_unlocated) block_starts_.clear();
 }
 
@@ -112,15 +120,41 @@ Task<> StreamDecoder::distrust_zero_filled_end() {
   if (is_all_zero(last)) distrust_last_blocks();
 }
 
+// Publishers append signatures to their downloads. A last frame whose header is damaged must not
+// pass for one, since the disk would then silently lose its end. So an appendix is short and has no
+// trace of a frame. After several frames, where one more is to be expected, it must also be text.
+Task<bool> StreamDecoder::is_at_appendix() {
+  constexpr uint64_t kMaxAppendixSize = 16 * kKiB;
+  const ConstBytes rest = co_await input_.peek(kMaxAppendixSize + 1);
+  if (!is_end_confirmed_ || !damage_.cause.empty() || rest.size() > kMaxAppendixSize ||
+      rest.size() < magic_.size())
+    co_return false;
+  size_t equal_bytes = 0;
+  for (size_t at = 0; at < magic_.size(); ++at) equal_bytes += rest[at] == magic_[at] ? 1 : 0;
+  if (equal_bytes > 1 || !std::ranges::search(rest, magic_).empty()) co_return false;
+  co_return frames_ == 1 || std::ranges::all_of(rest, [](uint8_t byte) {
+    return std::isprint(byte) != 0 || std::isspace(byte) != 0;
+  });
+}
+
 Task<> StreamDecoder::end_at_trailing_bytes() {
   end_for_good();
+  const HostOffset end = input_.position();
+  const bool has_appendix = co_await is_at_appendix();
   for (;;) {
     const ConstBytes rest = co_await input_.peek(1);
     if (rest.empty()) co_return;
     if (!is_all_zero(rest)) break;
     input_.advance(rest.size());
   }
-  note_damage("is followed by other bytes");
+  if (has_appendix) {
+    if (!is_peeking())
+      log::warning(
+          "{}: ignoring what follows the compressed stream from byte {} on, such as a signature",
+          input_.file().name(), end);
+    co_return;
+  }
+  note_damage("goes on with other bytes");
   distrust_last_blocks();
   state_ = State::kAtCorruption;
 }

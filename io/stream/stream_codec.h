@@ -6,6 +6,7 @@
 // can produce any one segment from its compressed bytes and a little history.
 #pragma once
 
+#include <array>
 #include <memory>
 #include <optional>
 
@@ -94,8 +95,9 @@ class StreamDecoder {
   // Records that a block starts at this position of the decoded stream. A decoder may notice damage
   // some blocks late, so the last few blocks before the damage are not trusted.
   void note_block_start(uint64_t position);
-  // Records that a zstd frame or gzip member has ended.
-  void note_end_of_frame();
+  // Records that a zstd frame, a gzip member or an xz stream has ended. `is_confirmed` says that a
+  // checksum shows this to be its true end.
+  void note_end_of_frame(bool is_confirmed = true);
   void declare_size(uint64_t size) { damage_.declared_size = size; }
   // Records damage without stopping. Only the first cause is kept.
   void note_damage(std::string_view cause);
@@ -110,8 +112,8 @@ class StreamDecoder {
   void end_cut_short();
   // Stops at corruption, after which reenter() may resume.
   void end_corrupt(std::string_view cause);
-  // Call this where another frame or member would have to start, but does not. If only zeros
-  // follow, they are padding and the stream ends cleanly. Anything else counts as corruption.
+  // Call this where another frame or member would have to start, but does not. The stream ends
+  // cleanly if only zeros follow, or something like a signature. Anything else is corruption.
   Task<> end_at_trailing_bytes();
 
   // Appends `decoded` to `history`, and keeps only the last `limit` bytes.
@@ -123,6 +125,7 @@ class StreamDecoder {
   Task<std::optional<Segment>> bridge_damage(uint64_t gap_size);
   void distrust_last_blocks();
   Task<> distrust_zero_filled_end();
+  Task<bool> is_at_appendix();
 
   FileCursor input_;
   const Pace pace_;
@@ -130,6 +133,9 @@ class StreamDecoder {
   State state_ = State::kDecoding;
   std::optional<uint64_t> gap_;  // set by bridge_damage_with()
   int reentries_ = 0;
+  uint64_t frames_ = 0;                 // those that have ended
+  bool is_end_confirmed_ = false;       // of the last of those
+  std::array<uint8_t, 4> magic_{};      // the first bytes of the file
   std::vector<uint64_t> block_starts_;  // of the last few blocks, oldest first
   StreamDamage damage_;
 };
@@ -154,6 +160,7 @@ class StreamCodec {
   // Returns false unless that fills `out`.
   virtual bool decode(uint32_t entry, ConstBytes history, Bytes input_with_margins,
                       Bytes out) const = 0;
+
 };
 
 const StreamCodec& zstd_codec();

@@ -178,7 +178,8 @@ class Decoder final : public StreamDecoder {
   }
 
   Task<> end_frame() {
-    if (std::exchange(frame_, std::nullopt)->has_checksum) {
+    const bool has_checksum = std::exchange(frame_, std::nullopt)->has_checksum;
+    if (has_checksum) {
       const ConstBytes checksum = co_await input().peek(sizeof(Le32));
       if (checksum.size() < sizeof(Le32)) co_return end_cut_short();
       if (is_midway_) {
@@ -188,7 +189,7 @@ class Decoder final : public StreamDecoder {
       }
     }
     is_midway_ = false;
-    note_end_of_frame();
+    note_end_of_frame(has_checksum);
   }
 
   Task<> reenter() override {
