@@ -10,6 +10,7 @@
 #include <memory>
 #include <optional>
 
+#include "io/async/cache.h"
 #include "io/file/file_cursor.h"
 
 namespace diskport {
@@ -161,11 +162,18 @@ class StreamCodec {
   virtual bool decode(uint32_t entry, ConstBytes history, Bytes input_with_margins,
                       Bytes out) const = 0;
 
+  // Returns the decoded bytes if the stream has an index of its own that makes a pass needless, and
+  // otherwise null. If it `salvages`, the result gives zeros for what it cannot decode.
+  virtual Task<std::shared_ptr<File>> open_by_own_index(const std::shared_ptr<File>& /*compressed*/,
+                                                        Cache& /*cache*/, bool /*salvages*/) const {
+    co_return nullptr;
+  }
 };
 
 const StreamCodec& zstd_codec();
 const StreamCodec& gzip_codec();
 const StreamCodec& lzop_codec();
+const StreamCodec& xz_codec();
 
 bool is_stream_suffix(std::string_view suffix);
 // Returns the codec for a file whose first 512 bytes are `head`, or null if it is not compressed.

@@ -1,0 +1,57 @@
+#pragma once
+
+#include <set>
+
+#include "io/async/async_mutex.h"
+#include "io/async/cache.h"
+#include "io/file/file.h"
+#include "io/stream/read_pattern.h"
+
+namespace diskport {
+
+// A base for read-only files that consist of large blocks, each of which is decoded by itself.
+// Blocks are kept in the cache. For a sequential reader, the next ones are decoded in advance.
+// REQUIRES: a shared_ptr owns the file.
+class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile> {
+ public:
+  Task<size_t> read_some(HostOffset offset, Bytes into) final;
+  Task<FileExtent> extent_at(HostOffset offset, uint64_t length) final;
+  Task<> prefetch(HostOffset offset, uint64_t length) final;
+
+ protected:
+  struct Block {
+    uint64_t end() const { return start + size; }
+
+    uint64_t start = 0;
+    uint64_t size = 0;
+    bool is_hole = false;  // It is known to hold zeros, and is never decoded.
+  };
+
+  // If the file `salvages`, a damaged block reads as zeros, with a warning.
+  DecodedFile(Cache& cache, uint64_t max_block_size, bool salvages);
+
+  // REQUIRES: position < size().
+  virtual Block block_at(uint64_t position) const = 0;
+  // Returns all the bytes of the block, or fails with EIO if it is damaged.
+  virtual Task<Buffer> decode(Block block) = 0;
+
+ private:
+  Task<Cache::Block> bytes_of_block(Block block);
+  Task<Buffer> load(Block block);
+  void decode_ahead(uint64_t from, uint64_t end);
+  static Task<> decode_in_background(std::shared_ptr<DecodedFile> self, Block block);
+
+  Cache::Partition decoded_;
+  const bool salvages_;
+  const size_t max_decoders_;
+  AsyncMutex decoders_;  // Limits the blocks being decoded, and so the memory that they take.
+  ReadPattern pattern_;
+
+  std::mutex mutex_;          // Guards the fields below.
+  std::set<uint64_t> ahead_;  // the starts of the blocks being decoded in the background
+  // Holding the latest block keeps one that is large for the cache from being decoded for each
+  // read.
+  Cache::Block latest_;
+};
+
+}  // namespace diskport
