@@ -4,6 +4,7 @@
 
 #include <climits>
 #include <exception>
+#include <vector>
 
 #include "io/base/c_handle.h"
 #include "io/base/shared_library.h"
@@ -60,22 +61,31 @@ class XmlWalk {
     }
   }
 
-  static void on_start(void* data, const char* name, const char** /*attributes*/) {
-    take_step(data, [name](XmlWalk& walk) {
-      (walk.path_ += '/') += name;
-      walk.text_.clear();
+  static std::string without_prefix(std::string_view name) {
+    return std::string(name.substr(name.rfind(':') + 1));
+  }
+
+  static void on_start(void* data, const char* name, const char** attributes) {
+    constexpr size_t kMaxPathLength = 1024;
+    take_step(data, [=](XmlWalk& walk) {
+      XmlElement element;
+      element.path = walk.open_.back().path + "/" + without_prefix(name);
+      for (const char** pair = attributes; *pair != nullptr; pair += 2)
+        element.attributes.emplace(without_prefix(pair[0]), pair[1]);
+      if (element.path.size() > kMaxPathLength) walk.stop();
+      walk.open_.push_back(std::move(element));
     });
   }
 
   static void on_text(void* data, const char* text, int length) {
-    take_step(data, [=](XmlWalk& walk) { walk.text_.append(text, length); });
+    take_step(data, [=](XmlWalk& walk) { walk.open_.back().text.append(text, length); });
   }
 
   static void on_end(void* data, const char* /*name*/) {
     take_step(data, [](XmlWalk& walk) {
-      walk.visit_(walk.path_, walk.text_);
-      walk.path_.resize(walk.path_.rfind('/'));
-      walk.text_.clear();
+      walk.visit_(walk.open_.back());
+      walk.open_.pop_back();
+      walk.open_.back().text.clear();
     });
   }
 
@@ -90,8 +100,7 @@ class XmlWalk {
   const XmlVisitor& visit_;
   const CHandle<XML_ParserStruct, free_xml_parser> parser_{
       allocated(expat().XML_ParserCreate(nullptr))};
-  std::string path_;
-  std::string text_;
+  std::vector<XmlElement> open_{1};  // The first stands for the document.
   std::exception_ptr failure_;
 };
 

@@ -43,9 +43,11 @@ std::optional<ListingPage> ListingPage::parse(std::string_view document) {
   ListingPage page;
   bool is_listing = false;
   bool is_encoded = false;
-  const auto visit = [&](const std::string& path, const std::string& text) {
+  const auto visit = [&](const XmlElement& element) {
+    const auto& [path, text, attributes] = element;
     if (path == "/ListBucketResult") is_listing = true;
-    if (path == "/ListBucketResult/Contents/Key")
+    if (path == "/ListBucketResult/Contents/Key" ||
+        path == "/ListBucketResult/CommonPrefixes/Prefix")
       page.keys.push_back(with_control_characters(text));
     if (path == "/ListBucketResult/EncodingType") is_encoded = text == "url";
     if (path == "/ListBucketResult/IsTruncated") page.is_truncated = text == "true";
@@ -66,8 +68,8 @@ std::optional<ListingPage> ListingPage::parse(std::string_view document) {
 std::string s3_error_code(std::string_view document) {
   constexpr size_t kMaxLength = 64;
   std::string code;
-  visit_xml(document, [&](const std::string& path, const std::string& text) {
-    if (path == "/Error/Code") code = text.substr(0, kMaxLength);
+  visit_xml(document, [&](const XmlElement& element) {
+    if (element.path == "/Error/Code") code = element.text.substr(0, kMaxLength);
   });
   return code;
 }

@@ -12,7 +12,7 @@ struct ListingPage {
   // Returns nothing unless the document is such a reply.
   static std::optional<ListingPage> parse(std::string_view document);
 
-  std::vector<std::string> keys;
+  std::vector<std::string> keys;  // The common prefixes are among them.
   bool is_truncated = false;
   std::string continuation_token;
 };
