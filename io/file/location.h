@@ -104,14 +104,23 @@ class Location : public std::enable_shared_from_this<Location> {
   // if that could have been written by someone who cannot write this one.
   virtual LocationPtr find_companion(std::string_view /*suffix*/) const { return nullptr; }
 
+  // Returns the names in one directory, sorted, or none if the storage cannot list it. `directory`
+  // is found as by resolve().
+  virtual std::vector<std::string> names_in(const std::string& /*directory*/) const { return {}; }
+
   // REQUIRES, for the next three calls: this is a directory. The names are relative to it.
 
   // Fails unless list() is permitted.
-  virtual void require_listable() const = 0;
-  // Returns the names of all entries at any depth, sorted. Links are not followed.
-  virtual std::vector<std::string> list() const = 0;
+  virtual void require_listable() const {}
+  // Returns the names of all entries at any depth, sorted. Links are not followed, and neither are
+  // directories whose own name is among `skipped`.
+  virtual std::vector<std::string> list(std::span<const std::string_view> /*skipped*/) const {
+    return {};
+  }
   // Returns nothing if there is no such entry, and kOther for a link.
-  virtual std::optional<Kind> kind_of_entry(const std::string& name) const = 0;
+  virtual std::optional<Kind> kind_of_entry(const std::string& /*name*/) const {
+    return std::nullopt;
+  }
 
   bool is_file() const { return kind() == Kind::kFile; }
   bool is_directory() const { return kind() == Kind::kDirectory; }

@@ -109,11 +109,8 @@ class RangeLocation final : public Location {
   }
   bool is_beside(const Location& other) const override { return whole_->is_beside(other); }
 
-  // A range is never a directory.
-  void require_listable() const override {}
-  std::vector<std::string> list() const override { return {}; }
-  std::optional<Kind> kind_of_entry(const std::string& /*name*/) const override {
-    return std::nullopt;
+  std::vector<std::string> names_in(const std::string& directory) const override {
+    return whole_->names_in(directory);
   }
 
  private:

@@ -113,7 +113,8 @@ bool LocalLocation::is_lockable(bool for_writing) const {
 }
 
 std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
-  if (is_directory()) fail(EISDIR, "{}: it is a directory; give a file in it", name());
+  if (is_directory())
+    fail(EISDIR, "{}: it is a directory; give a file or a snapshot in it", name());
   if (kind() == Kind::kOther) {
     fail(EINVAL, "{}: not a regular file or a block device", name());
   }
@@ -189,12 +190,24 @@ LocationPtr LocalLocation::find_companion(std::string_view suffix) const {
   return nullptr;
 }
 
+std::vector<std::string> LocalLocation::names_in(const std::string& directory) const {
+  std::vector<std::string> names;
+  std::error_code error;
+  const fs::path base = is_directory() ? real_path_ : real_path_.parent_path();
+  for (fs::directory_iterator next(base / directory, error); !error && next != fs::end(next);
+       next.increment(error)) {
+    names.push_back(next->path().filename());
+  }
+  std::ranges::sort(names);
+  return names;
+}
+
 void LocalLocation::require_listable() const {
   if (eaccess(real_path_.c_str(), R_OK | X_OK) == 0) return;
   fail_to_access(path_, "list this directory", errno);
 }
 
-std::vector<std::string> LocalLocation::list() const {
+std::vector<std::string> LocalLocation::list(std::span<const std::string_view> skipped) const {
   require_listable();
   std::vector<fs::path> paths;
   std::error_code error;
@@ -202,6 +215,8 @@ std::vector<std::string> LocalLocation::list() const {
                                              fs::directory_options::skip_permission_denied, error);
        !error && next != fs::end(next); next.increment(error)) {
     paths.push_back(next->path().lexically_relative(real_path_));
+    if (std::ranges::count(skipped, next->path().filename().native()) != 0)
+      next.disable_recursion_pending();
   }
   if (error) log::warning("{}: cannot list all of it: {}", name(), error.message());
   std::ranges::sort(paths);

@@ -32,9 +32,10 @@ class LocalLocation final : public Location {
   LocationPtr resolve(const std::string& name, Fallback fallback) const override;
   bool is_beside(const Location& other) const override;
   LocationPtr find_companion(std::string_view suffix) const override;
+  std::vector<std::string> names_in(const std::string& directory) const override;
 
   void require_listable() const override;
-  std::vector<std::string> list() const override;
+  std::vector<std::string> list(std::span<const std::string_view> skipped) const override;
   std::optional<Kind> kind_of_entry(const std::string& name) const override;
 
   // The status as it was when the file was found.

@@ -26,12 +26,6 @@ class RemoteLocation : public Location {
     return is_file() && is_below(other.canonical_name(), directory_of(*this));
   }
 
-  void require_listable() const override {}
-  std::vector<std::string> list() const override { return {}; }
-  std::optional<Kind> kind_of_entry(const std::string& /*name*/) const override {
-    return std::nullopt;
-  }
-
  protected:
   // REQUIRES: `name` has no credentials.
   explicit RemoteLocation(std::string name) : name_(std::move(name)) {}

@@ -218,7 +218,7 @@ class DirectorySource final : public ExportSource {
   }
 
   Task<std::vector<ExportInfo>> list_files() const {
-    const std::vector<std::string> entries = root().list();
+    const std::vector<std::string> entries = root().list({});
     std::vector<ExportInfo> infos;
     for (const std::string& entry : entries) {
       const std::optional<ProbedFile> probed = co_await read_headers(entry);

@@ -25,6 +25,18 @@ std::string canonical_query(const std::map<std::string, std::string>& parameters
   return query;
 }
 
+// If the key is below one of the skipped directories, returns a key that sorts after all of them
+// that are. Otherwise it returns "".
+std::string key_past_skipped(const std::string& key, size_t prefix_length,
+                             std::span<const std::string_view> skipped) {
+  const std::string path = "/" + key;
+  for (const std::string_view name : skipped) {
+    const size_t found = path.find(fmt::format("/{}/", name), prefix_length);
+    if (found != std::string::npos) return key.substr(0, found + name.size()) + "/\U0010ffff";
+  }
+  return "";
+}
+
 class PageReader final : public BodyReader {
  public:
   bool begin(const HttpReply& /*reply*/) override {
@@ -157,13 +169,14 @@ std::shared_ptr<HttpResource> Bucket::object(const std::string& key, NamedBy nam
   return std::make_shared<Resource>(shared_from_this(), url_of(key), key, "", named_by);
 }
 
-std::vector<std::string> Bucket::list(const std::string& prefix, size_t limit) {
+std::vector<std::string> Bucket::list(const std::string& prefix, const ListingScope& scope) {
   // XML cannot carry all the bytes that a key may have, so the keys are asked for percent-encoded.
   std::map<std::string, std::string> parameters{
       {"encoding-type", "url"},
       {"list-type", "2"},
-      {"max-keys", std::to_string(std::min(limit, kMaxKeysPerPage))}};
+      {"max-keys", std::to_string(std::min(scope.limit, kMaxKeysPerPage))}};
   if (!prefix.empty()) parameters["prefix"] = prefix;
+  if (!scope.is_recursive) parameters["delimiter"] = "/";
   std::vector<std::string> keys;
   size_t size = 0;
   for (size_t pages = 0; pages < kMaxPages && size < kMaxListingSize; ++pages) {
@@ -171,11 +184,18 @@ std::vector<std::string> Bucket::list(const std::string& prefix, size_t limit) {
                       NamedBy::kUser);
     PageReader reader;
     resource.loop().run(resource.get({}, reader));
+    std::string skip_to;
     for (std::string& key : reader.page->keys) {
       size += sizeof(std::string) + key.size();
-      if (key.starts_with(prefix) && keys.size() < limit) keys.push_back(std::move(key));
+      skip_to = key_past_skipped(key, prefix.size(), scope.skipped);
+      if (key.starts_with(prefix) && skip_to.empty() && keys.size() < scope.limit)
+        keys.push_back(std::move(key));
     }
-    if (!reader.page->is_truncated || keys.size() == limit) return keys;
+    if (!reader.page->is_truncated || keys.size() == scope.limit) return keys;
+    if (!skip_to.empty() && std::exchange(parameters["start-after"], skip_to) != skip_to) {
+      parameters.erase("continuation-token");
+      continue;
+    }
     const std::string& token = reader.page->continuation_token;
     if (token.empty() || std::exchange(parameters["continuation-token"], token) == token)
       fail(EIO, "{}: the server's listing does not advance; give the key of one object",

@@ -5,6 +5,12 @@
 
 namespace diskport {
 
+struct ListingScope {
+  size_t limit = SIZE_MAX;
+  bool is_recursive = true;  // If not, each directory is one key, which ends with a slash.
+  std::span<const std::string_view> skipped{};  // The names of directories to leave out.
+};
+
 // A bucket, and how to reach it.
 class Bucket : public std::enable_shared_from_this<Bucket> {
  public:
@@ -14,8 +20,8 @@ class Bucket : public std::enable_shared_from_this<Bucket> {
   // Returns "s3://BUCKET/KEY".
   std::string url_of(const std::string& key) const { return "s3://" + name_ + "/" + key; }
   std::shared_ptr<HttpResource> object(const std::string& key, NamedBy named_by);
-  // Returns the keys that start with `prefix`, in order, but no more than `limit`. Blocks.
-  std::vector<std::string> list(const std::string& prefix, size_t limit);
+  // Returns the keys that start with `prefix`, in order. Blocks.
+  std::vector<std::string> list(const std::string& prefix, const ListingScope& scope);
 
  private:
   class Resource;

@@ -12,6 +12,24 @@ namespace {
 constexpr std::string_view kS3Scheme = "s3://";
 constexpr size_t kMaxKeyLength = 1024;
 
+// Lists the directory that `directory` names from where `key` is. Reading an object does not need
+// the right to list, so a refusal gives no names.
+std::vector<std::string> names_near(Bucket& bucket, const std::string& key,
+                                    const std::string& directory) {
+  std::vector<std::string> names;
+  try {
+    const std::string prefix = (path_relative_to("/" + key, directory) + "/").substr(1);
+    for (const std::string& entry : bucket.list(prefix, {.is_recursive = false}))
+      names.push_back(entry.substr(prefix.size(), entry.find('/', prefix.size()) - prefix.size()));
+  } catch (const StorageUnavailable&) {
+    throw;
+  } catch (const Error& error) {
+    log::debug("{}", error.what());
+  }
+  std::ranges::sort(names);
+  return names;
+}
+
 class S3Object final : public ObjectLocation {
  public:
   S3Object(std::shared_ptr<Bucket> bucket, std::string key, NamedBy named_by)
@@ -25,6 +43,10 @@ class S3Object final : public ObjectLocation {
     if (path.empty()) fail(EISDIR, "the name stands for the bucket");
     return std::make_shared<S3Object>(
         bucket_, path.substr(1), leaves_directory("/" + key_, path) ? NamedBy::kImage : named_by_);
+  }
+
+  std::vector<std::string> names_in(const std::string& directory) const override {
+    return names_near(*bucket_, key_, directory);
   }
 
  private:
@@ -50,7 +72,9 @@ class S3Prefix final : public RemoteLocation {
   FileId id() const override { return bucket_->url_of(prefix_); }
   FileStamp stamp() const override { return {}; }
   std::shared_ptr<File> open(const FileOptions& /*options*/) const override {
-    fail(EISDIR, "{}/: it is a prefix, which can only be served; give the key of an object",
+    fail(EISDIR,
+         "{}/: it is a prefix, which can only be served; give the key of an object, or the prefix "
+         "of a snapshot",
          name());
   }
 
@@ -58,14 +82,19 @@ class S3Prefix final : public RemoteLocation {
     return std::make_shared<S3Object>(bucket_, prefix_ + name, NamedBy::kUser);
   }
 
+  std::vector<std::string> names_in(const std::string& directory) const override {
+    return names_near(*bucket_, prefix_, directory);
+  }
+
   // Unlike a directory, a mistyped prefix exists too.
   void require_listable() const override {
-    if (bucket_->list(prefix_, 1).empty()) log::warning("{}/: no object has this prefix", name());
+    if (bucket_->list(prefix_, {.limit = 1}).empty())
+      log::warning("{}/: no object has this prefix", name());
   }
 
   // A key that ends with a slash only marks a folder.
-  std::vector<std::string> list() const override {
-    std::vector<std::string> names = bucket_->list(prefix_, SIZE_MAX);
+  std::vector<std::string> list(std::span<const std::string_view> skipped) const override {
+    std::vector<std::string> names = bucket_->list(prefix_, {.skipped = skipped});
     for (std::string& name : names) name.erase(0, prefix_.size());
     std::erase_if(names,
                   [](const std::string& name) { return name.empty() || name.ends_with('/'); });
@@ -78,10 +107,10 @@ class S3Prefix final : public RemoteLocation {
   std::optional<Kind> kind_of_entry(const std::string& name) const override {
     const std::string key = prefix_ + name;
     if (key.size() > kMaxKeyLength) return std::nullopt;
-    const std::vector<std::string> first = bucket_->list(key, 1);
+    const std::vector<std::string> first = bucket_->list(key, {.limit = 1});
     if (first.empty()) return std::nullopt;
     if (first.front() == key && !key.ends_with('/')) return Kind::kFile;
-    if (first.front().starts_with(key + "/") || !bucket_->list(key + "/", 1).empty())
+    if (first.front().starts_with(key + "/") || !bucket_->list(key + "/", {.limit = 1}).empty())
       return Kind::kDirectory;
     return std::nullopt;
   }

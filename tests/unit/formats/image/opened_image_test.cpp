@@ -46,12 +46,6 @@ class MemoryLocation final : public Location {
     return directory_of(other) == directory_of(*this);
   }
 
-  void require_listable() const override { fail(ENOTDIR, "{}: not a directory", name_); }
-  std::vector<std::string> list() const override { return {}; }
-  std::optional<Kind> kind_of_entry(const std::string& /*name*/) const override {
-    return std::nullopt;
-  }
-
  private:
   MemoryStorage& storage_;
   const std::string name_;

@@ -66,7 +66,7 @@ TEST_F(LocalLocations, ListADirectoryAtAnyDepthWithoutFollowingLinks) {
   put("served/b"), put("served/a/deep"), put("outside/secret");
   std::filesystem::create_directory_symlink(root / "outside", root / "served/link");
   const auto served = LocalLocation::find(root / "served");
-  EXPECT_EQ(served->list(), (std::vector<std::string>{"a", "a/deep", "b", "link"}));
+  EXPECT_EQ(served->list({}), (std::vector<std::string>{"a", "a/deep", "b", "link"}));
   EXPECT_EQ(served->kind_of_entry("a"), Location::Kind::kDirectory);
   EXPECT_EQ(served->kind_of_entry("link"), Location::Kind::kOther);
   EXPECT_EQ(served->kind_of_entry("absent"), std::nullopt);
