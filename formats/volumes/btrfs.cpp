@@ -3,9 +3,9 @@
 #include <sys/random.h>
 
 #include <array>
-#include <boost/crc.hpp>
 
 #include "io/base/byte_reader.h"
+#include "io/base/compression.h"
 #include "io/base/endian.h"
 #include "io/base/error.h"
 
@@ -21,10 +21,7 @@ struct BtrfsSuperblock {
   static constexpr uint64_t kIdIsChanging = uint64_t{3} << 35;
 
   uint32_t compute_checksum() const {
-    boost::crc_optimal<32, 0x1edc6f41, UINT32_MAX, UINT32_MAX, true, true> crc;
-    const ConstBytes summed = bytes_of(*this).subspan(offsetof(BtrfsSuperblock, id));
-    crc.process_bytes(summed.data(), summed.size());
-    return crc.checksum();
+    return crc32c_of(bytes_of(*this).subspan(offsetof(BtrfsSuperblock, id)));
   }
 
   Le32 checksum;
