@@ -1,28 +1,7 @@
 #include "cli/qemu/objects.h"
 
-#include <openssl/evp.h>
-
-#include "io/base/c_handle.h"
-
 namespace diskport {
 namespace {
-
-Secret from_base64(const Secret& text) {
-  const CHandle<EVP_ENCODE_CTX, EVP_ENCODE_CTX_free> decoder(EVP_ENCODE_CTX_new());
-  if (!decoder) throw std::bad_alloc();
-  Secret bytes(text.size() + 1);
-  int most = 0;
-  int rest = 0;
-  EVP_DecodeInit(decoder.get());
-  // OpenSSL takes a hyphen for the end of the text, and would drop what follows without an error.
-  if (as_text(text.bytes()).find('-') != std::string_view::npos ||
-      EVP_DecodeUpdate(decoder.get(), bytes.bytes().data(), &most, text.bytes().data(),
-                       static_cast<int>(text.size())) < 0 ||
-      EVP_DecodeFinal(decoder.get(), bytes.bytes().subspan(most).data(), &rest) < 0) {
-    fail(EINVAL, "the secret is not valid base64; correct it, or leave out format=base64");
-  }
-  return Secret(bytes.bytes().first(most + rest));
-}
 
 Secret take_secret(QemuOptions& options) {
   const std::optional<std::string> data = options.take("data");
@@ -32,7 +11,11 @@ Secret take_secret(QemuOptions& options) {
   options.refuse_rest();
   if (data.has_value() == file.has_value()) fail(EINVAL, "a secret needs either data= or file=");
   Secret secret = data ? Secret(as_bytes(*data)) : read_secret_file(*file);
-  return is_base64 ? from_base64(secret) : std::move(secret);
+  if (!is_base64) return secret;
+  std::optional<Secret> decoded = decode_base64(as_text(secret.bytes()));
+  if (!decoded)
+    fail(EINVAL, "the secret is not valid base64; correct it, or leave out format=base64");
+  return std::move(*decoded);
 }
 
 TlsConfig take_tls_credentials(QemuOptions& options, bool are_certificates) {

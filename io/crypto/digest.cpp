@@ -1,5 +1,6 @@
 #include "io/crypto/digest.h"
 
+#include <openssl/hmac.h>
 #include <openssl/rand.h>
 
 #include "io/base/byte_reader.h"
@@ -20,15 +21,32 @@ Digest::Digest(const std::string& algorithm, const std::string& file_name)
   }
 }
 
-Secret Digest::of(std::initializer_list<ConstBytes> inputs) const {
-  const CHandle<EVP_MD_CTX, EVP_MD_CTX_free> context(allocated(EVP_MD_CTX_new()));
-  require_openssl(EVP_DigestInit(context.get(), algorithm_.get()) == 1);
-  for (const ConstBytes input : inputs) {
-    require_openssl(EVP_DigestUpdate(context.get(), input.data(), input.size()) == 1);
-  }
-  Secret digest(size());
-  require_openssl(EVP_DigestFinal(context.get(), digest.bytes().data(), nullptr) == 1);
+Digest::Running::Running(const Digest& digest)
+    : size_(digest.size()), context_(allocated(EVP_MD_CTX_new())) {
+  require_openssl(EVP_DigestInit(context_.get(), digest.algorithm_.get()) == 1);
+}
+
+void Digest::Running::add(ConstBytes input) {
+  require_openssl(EVP_DigestUpdate(context_.get(), input.data(), input.size()) == 1);
+}
+
+Secret Digest::Running::finish() {
+  Secret digest(size_);
+  require_openssl(EVP_DigestFinal(context_.get(), digest.bytes().data(), nullptr) == 1);
   return digest;
+}
+
+Secret Digest::of(std::initializer_list<ConstBytes> inputs) const {
+  Running running(*this);
+  for (const ConstBytes input : inputs) running.add(input);
+  return running.finish();
+}
+
+Secret Digest::hmac(ConstBytes key, ConstBytes message) const {
+  Secret code(size());
+  require_openssl(HMAC(algorithm_.get(), key.data(), static_cast<int>(key.size()), message.data(),
+                       message.size(), code.bytes().data(), nullptr) != nullptr);
+  return code;
 }
 
 Secret Digest::pbkdf2(ConstBytes passphrase, ConstBytes salt, uint32_t iterations,
@@ -39,6 +57,15 @@ Secret Digest::pbkdf2(ConstBytes passphrase, ConstBytes salt, uint32_t iteration
                                     static_cast<int>(salt.size()), static_cast<int>(iterations),
                                     algorithm_.get(), static_cast<int>(size),
                                     key.bytes().data()) == 1);
+  return key;
+}
+
+std::optional<Secret> scrypt(ConstBytes passphrase, ConstBytes salt, ScryptCost cost,
+                             uint64_t max_memory, size_t size) {
+  Secret key(size);
+  if (EVP_PBE_scrypt(as_text(passphrase).data(), passphrase.size(), salt.data(), salt.size(),
+                     cost.n, cost.r, cost.p, max_memory, key.bytes().data(), size) != 1)
+    return std::nullopt;
   return key;
 }
 

@@ -2,6 +2,7 @@
 
 #include <openssl/evp.h>
 
+#include <optional>
 #include <string>
 
 #include "io/base/c_handle.h"
@@ -19,10 +20,33 @@ class Digest {
   // Returns the hash of the concatenated `inputs`.
   Secret of(std::initializer_list<ConstBytes> inputs) const;
   Secret pbkdf2(ConstBytes passphrase, ConstBytes salt, uint32_t iterations, size_t size) const;
+  Secret hmac(ConstBytes key, ConstBytes message) const;
+
+  // Hashes input that comes in pieces.
+  class Running {
+   public:
+    explicit Running(const Digest& digest);
+    void add(ConstBytes input);
+    Secret finish();
+
+   private:
+    const size_t size_;
+    CHandle<EVP_MD_CTX, EVP_MD_CTX_free> context_;
+  };
 
  private:
   CHandle<EVP_MD, EVP_MD_free> algorithm_;
 };
+
+struct ScryptCost {
+  uint64_t n = 0;
+  uint64_t r = 0;
+  uint64_t p = 0;
+};
+
+// Returns nothing if the cost is invalid, or needs more than `max_memory`.
+std::optional<Secret> scrypt(ConstBytes passphrase, ConstBytes salt, ScryptCost cost,
+                             uint64_t max_memory, size_t size);
 
 // Returns 64 bits of the SHA-256 hash, which are the same on every machine and in every release.
 uint64_t fingerprint_of(ConstBytes bytes);

@@ -1,8 +1,10 @@
 #include "io/crypto/secret.h"
 
 #include <fcntl.h>
+#include <openssl/evp.h>
 
 #include "io/base/access_advice.h"
+#include "io/base/c_handle.h"
 #include "io/base/error.h"
 #include "io/base/unique_fd.h"
 
@@ -32,6 +34,23 @@ Secret read_secret_file(const std::filesystem::path& path) {
   const UniqueFd fd(open(path.c_str(), O_RDONLY | O_CLOEXEC));
   if (!fd) fail_to_access(path, "open it", errno);
   return read_secret(fd.get(), path, false);
+}
+
+std::optional<Secret> decode_base64(std::string_view text) {
+  const CHandle<EVP_ENCODE_CTX, EVP_ENCODE_CTX_free> decoder(EVP_ENCODE_CTX_new());
+  if (!decoder) throw std::bad_alloc();
+  Secret bytes(text.size() + 1);
+  int most = 0;
+  int rest = 0;
+  EVP_DecodeInit(decoder.get());
+  // OpenSSL takes a hyphen for the end of the text, and would drop what follows without an error.
+  if (text.find('-') != std::string_view::npos ||
+      EVP_DecodeUpdate(decoder.get(), bytes.bytes().data(), &most, as_bytes(text).data(),
+                       static_cast<int>(text.size())) < 0 ||
+      EVP_DecodeFinal(decoder.get(), bytes.bytes().subspan(most).data(), &rest) < 0) {
+    return std::nullopt;
+  }
+  return Secret(bytes.bytes().first(most + rest));
 }
 
 }  // namespace diskport

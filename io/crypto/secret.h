@@ -1,6 +1,7 @@
 #pragma once
 
 #include <filesystem>
+#include <optional>
 
 #include "io/base/bytes.h"
 
@@ -31,6 +32,9 @@ class Secret {
 
 // Reads the whole of a file of up to 1 MiB, which may be a pipe.
 Secret read_secret_file(const std::filesystem::path& path);
+
+// Returns nothing unless the text is valid base64.
+std::optional<Secret> decode_base64(std::string_view text);
 
 // Reads a line from a terminal, including its newline. `name` is for error messages.
 Secret read_secret_line(int fd, const std::string& name);
