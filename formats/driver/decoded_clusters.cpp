@@ -1,0 +1,46 @@
+#include "formats/driver/decoded_clusters.h"
+
+#include "io/async/worker_pool.h"
+
+namespace diskport {
+
+DecodedClusters::DecodedClusters(Cache& cache, uint64_t cluster_size)
+    : cluster_size_(cluster_size),
+      decoded_(cache),
+      decoding_(std::max(2 * core_count(), 4 * kMiB / cluster_size)) {}
+
+Task<> DecodedClusters::read(uint64_t key, uint64_t skip, Bytes into) {
+  Cache::Block cluster = decoded_.find(key);
+  // A client that reads whole clusters is probably copying the disk, and will not read them again.
+  // Caching them would only evict what is useful.
+  if (!cluster && into.size() == cluster_size_) {
+    const auto turn = co_await decoding_.lock();
+    co_await decode_into(key, into);
+    co_return;
+  }
+  if (!cluster) {
+    const Cache::Loader loader = [this, key] { return decode(key); };
+    cluster = co_await decoded_.get(key, loader, note_miss(key));
+  }
+  copy_bytes(cluster->bytes().subspan(skip, into.size()), into);
+}
+
+// Returns the priority with which to cache a cluster. Compressed clusters are usually stored in
+// guest order, so a long series of misses, each just after the last, also means that the disk is
+// being copied. Threads may race here, which at worst gives a cluster the wrong priority.
+Cache::Priority DecodedClusters::note_miss(uint64_t key) {
+  constexpr uint64_t kMinScan = 1 * kMiB;
+  constexpr uint64_t kMaxStepClusters = 4;
+  const uint64_t offset = stored_at(key).value();
+  if (offset - last_miss_.exchange(offset) > kMaxStepClusters * cluster_size_) scan_start_ = offset;
+  return offset - scan_start_ >= kMinScan ? Cache::Priority::kScan : Cache::Priority::kNormal;
+}
+
+Task<Buffer> DecodedClusters::decode(uint64_t key) {
+  const auto turn = co_await decoding_.lock();
+  Buffer cluster(cluster_size_);
+  co_await decode_into(key, cluster.bytes());
+  co_return cluster;
+}
+
+}  // namespace diskport

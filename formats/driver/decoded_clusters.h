@@ -1,0 +1,35 @@
+#pragma once
+
+#include "io/async/async_mutex.h"
+#include "io/async/cache.h"
+#include "io/base/offset.h"
+
+namespace diskport {
+
+// A base for the decoders of compressed clusters. It caches clusters that are read in part, and
+// bounds how many are decoded at once. Thread-safe.
+class DecodedClusters {
+ public:
+  DecodedClusters(Cache& cache, uint64_t cluster_size);
+  virtual ~DecodedClusters() = default;
+
+  // Fills `into` with the decoded bytes that start `skip` bytes into the cluster.
+  // REQUIRES: `key` always stands for the same bytes, and the range is within the cluster.
+  Task<> read(uint64_t key, uint64_t skip, Bytes into);
+
+ private:
+  virtual HostOffset stored_at(uint64_t key) const = 0;
+  // Fills `cluster`, or fails.
+  virtual Task<> decode_into(uint64_t key, Bytes cluster) = 0;
+
+  Task<Buffer> decode(uint64_t key);
+  Cache::Priority note_miss(uint64_t key);
+
+  const uint64_t cluster_size_;
+  Cache::Partition decoded_;
+  AsyncMutex decoding_;                   // bounds the memory of clusters being decoded
+  std::atomic<uint64_t> last_miss_ = 0;   // the host offset of the last cache miss
+  std::atomic<uint64_t> scan_start_ = 0;  // where the present series of ascending misses began
+};
+
+}  // namespace diskport
