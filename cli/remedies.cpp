@@ -35,6 +35,7 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kIndexDirectory:
       return {"choose another directory with --index-dir", "set index-dir to another directory",
               "--index-dir", "set XDG_CACHE_HOME to another directory"};
+    case Remedy::kKeyFile: return {"give its key with --keyfile", "set keyfile"};
     case Remedy::kLongerTimeout: return {"raise --remote-timeout", "raise remote-timeout"};
     case Remedy::kMoreConnections: return {"raise --shared", "raise connections under [limits]"};
     case Remedy::kNoLock: return {"pass --no-lock", "set no-lock = true"};

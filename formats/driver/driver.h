@@ -19,10 +19,17 @@ namespace diskport {
 // Formats are told apart by this many leading bytes.
 inline constexpr size_t kProbeSize = 512;
 
-// An archive or a compressed stream is too damaged to open.
+// An archive, a compressed stream or an image of a read-only format is too damaged to open.
 struct DamagedArchive : ErrorWithCode<EBADMSG> {
   using ErrorWithCode::ErrorWithCode;
 };
+
+[[noreturn]] inline void fail_as_damaged(const File& file, std::string_view cause) {
+  fail_as<DamagedArchive>("{}: damaged: {}; use another copy", file.name(), cause);
+}
+
+// No image of a read-only format may be larger, so that offsets within it cannot overflow.
+inline constexpr uint64_t kMaxReadOnlySize = uint64_t{1} << 50;
 
 // A disk, a configuration file or the like within an image. A plain image has one part, which has
 // no name.
@@ -30,6 +37,16 @@ struct PartInfo {
   std::string name;
   uint64_t size = 0;
   bool is_disk = true;  // False for configuration, memory and the like.
+};
+
+// How an image of VMware, Microsoft or VirtualBox refers to its backing file, which is in the same
+// format and which they call its parent.
+struct ParentLink {
+  // The paths as they are recorded, in Windows's or Unix's form, the likeliest first. With none,
+  // the parent is searched for.
+  std::vector<std::string> paths;
+  std::vector<std::string> ids;  // The parent has one of these among its ImageInfo::ids.
+  std::string revision{};        // Its ImageInfo::revision when the child was made, if known.
 };
 
 // What the headers of a file say that it holds.
@@ -41,13 +58,24 @@ struct ImageInfo {
     return image_info;
   }
 
+  // REQUIRES: the link has an ID.
+  void set_parent(ParentLink link, std::string_view format) {
+    backing = {link.paths.empty() ? link.ids.front() : link.paths.front(), std::string(format)};
+    parent = std::move(link);
+  }
+
   std::vector<PartInfo> parts;
   std::optional<size_t> main_part;
   std::optional<NamedFile> backing;
+  std::optional<ParentLink> parent;  // If this is set, the backing file is found and checked by it.
+  std::vector<std::string> ids;
+  std::string revision;  // It changes with the content, in a format whose IDs do not.
+  // The file is an extent of some other image, which may have more of them and a parent.
+  bool is_lone_extent = false;
   // The files that must open for the image to open, and that are locked along with it.
   std::vector<std::string> data_files;
   bool may_refuse_to_open = false;  // It needs a passphrase or a check, for example.
-  bool is_complete = true;          // False if only a scan can find all the parts.
+  bool is_complete = true;          // False if only scanning or opening finds all the parts.
 };
 
 // The result of Driver::scan(). The blobs are stored in the archive's index.
@@ -76,6 +104,18 @@ class NamedFileOpener {
   // A name from ImageInfo::data_files returns the file that was opened along with the image, which
   // is writable if the image is. Any other name is opened now and read-only, which may block.
   virtual std::shared_ptr<File> open(const std::string& name) const = 0;
+  // Returns the names in a directory, which is given relative to the image's. May block.
+  virtual std::vector<std::string> names_in(const std::string& /*directory*/) const { return {}; }
+  // Returns the canonical name of the image's directory.
+  virtual std::string directory() const { return ""; }
+  // Reads a whole file of a content-addressed store, without blocking. The file may be outside the
+  // image's directory, unless the user has confined the image. One that is larger than `max_size`
+  // gives EFBIG.
+  // REQUIRES: the driver has made the name from a digest, and verifies the content against that.
+  // NOLINTNEXTLINE(performance-unnecessary-value-param): a coroutine must own it
+  virtual Task<Buffer> read_chunk(std::string name, uint64_t /*max_size*/) const {
+    fail(ENOENT, "{}: there is no such file", name);
+  }
 };
 
 // What a driver reads an image from.
@@ -143,19 +183,26 @@ class Extractor {
   virtual Task<std::optional<Batch>> next() = 0;
 };
 
+class ContainerDriver;
+
 // The code for one format. A driver has no state, and formats/image/registry.cpp lists them all.
 class Driver {
  public:
   // What is special about a format. Shared code asks these, and never compares names.
   struct Traits {
-    std::string_view name;  // As the user and qemu-img write it.
+    std::string_view name;     // As the user and qemu-img write it.
+    std::string_view alias{};  // Another name by which users know the format.
     // With a signature, a file that has one of these suffixes but not the signature is damaged.
     // Without one, a served directory offers only the files that have one of these suffixes.
     std::vector<std::string_view> suffixes{};
     // False only for the format that a file has when no other driver recognises it.
     bool has_signature = true;
-    // An archive is read-only, has named parts, and is scanned before it is opened.
+    // A file may have its signature only in its last sector. See recognises_footer().
+    bool has_footer = false;
+    // An archive is read-only, has named parts, and is never a backing file.
     bool is_archive = false;
+    // It has no tables to look an offset up in, so it is read once to build an index. See scan().
+    bool needs_scan = false;
     // Opening such a file shows only the disk that it describes, never its own bytes. So it may
     // be a backing file wherever it is.
     bool may_be_followed_anywhere = false;
@@ -168,6 +215,12 @@ class Driver {
     std::string_view data_file_option{};
     // What users tend to leave off the start of a part's name.
     std::string_view part_prefix{};
+    // For a format that is stored as a tree of files, these name the file that stands for the
+    // directory it is in, the directory of chunks that is never searched for images, and the
+    // directory beside that one which holds the rest of the tree, if it exists.
+    std::string_view manifest_name{};
+    std::string_view chunk_directory{};
+    std::string_view content_directory{};
   };
 
   explicit Driver(Traits traits) : traits_(std::move(traits)) {}
@@ -180,6 +233,13 @@ class Driver {
   // Returns whether the file has this format's signature. `head` is its first kProbeSize bytes,
   // padded with zeros.
   virtual bool recognises(ConstBytes head) const = 0;
+  // These two look for a weak signature, which a raw disk may also have for a good reason, as when
+  // its guest has written a tar archive to it. formats/image/recognition.h says when one counts.
+  // `tail` is the last kProbeSize bytes, and zeroing some of them must not complete a footer.
+  virtual bool resembles(ConstBytes /*head*/) const { return false; }
+  virtual bool recognises_footer(ConstBytes /*tail*/) const { return false; }
+  // Whether a file with one of the format's suffixes is, by the rest of its name, raw data.
+  virtual bool names_raw_extent(std::string_view /*file_name*/) const { return false; }
 
   // read_info() and describe() read only headers, front to back, and the index if there is one.
   // The size of a compressed file is unknown at that stage, and reads as 2^62 until its end is met.
@@ -202,8 +262,8 @@ class Driver {
     fail(ENOTSUP, "{}: the format {} cannot be read in one pass", file.name(), name());
   }
 
-  // Checks the metadata. With `repair`, also repairs what it can and then checks again. An
-  // archive is checked by scanning it instead.
+  // Checks the metadata. With `repair`, also repairs what it can and then checks again. A format
+  // that cannot be written is checked by reading it instead.
   virtual Task<CheckResult> check(File& file, bool /*repair*/) const {
     fail(ENOTSUP, "{}: the format {} has no check", file.name(), name());
   }
@@ -225,6 +285,8 @@ class Driver {
   // These return null if the format has no such thing.
   virtual const SnapshotEditor* snapshots() const { return nullptr; }
   virtual const BitmapEditor* bitmaps() const { return nullptr; }
+  // Returns null unless the format holds files, which are then opened in its place.
+  virtual const ContainerDriver* as_container() const { return nullptr; }
 
  private:
   [[noreturn]] void refuse_to_write() const {

@@ -11,6 +11,7 @@ namespace diskport {
 struct PassphraseOptions {
   std::vector<std::filesystem::path> files;              // Each is tried on each encrypted layer.
   std::vector<std::shared_ptr<const Secret>> secrets{};  // So is each of these, exactly as it is.
+  std::vector<std::filesystem::path> key_files{};  // These have keys in the form of some format.
   bool may_prompt = true;  // Ask if there is no file and stdin is a terminal.
 };
 
@@ -21,6 +22,7 @@ class Keyring {
 
   explicit Keyring(PassphraseOptions options) : options_(std::move(options)) {}
 
+  const std::vector<std::filesystem::path>& key_files() const { return options_.key_files; }
   // Offers passphrases until `attempt` accepts one. Fails if there is none, or none is accepted.
   void unlock(const std::string& image_name, const Attempt& attempt);
   // Returns the passphrase for an image that cannot verify one, and that reads as garbage if it is

@@ -1,6 +1,6 @@
 #include "formats/vma/extractor.h"
 
-#include "formats/vma/boot_disk.h"
+#include "formats/driver/boot_disk.h"
 #include "formats/vma/cluster_set.h"
 #include "formats/vma/extent_header.h"
 #include "io/base/log.h"
@@ -134,7 +134,9 @@ ImageInfo parts_of(const Header& header) {
     image_info.parts.push_back(
         {.name = config.name, .size = config.content.size(), .is_disk = false});
   }
-  image_info.main_part = find_boot_disk(header);
+  const auto config = std::ranges::find(header.configs, kProxmoxConfigName, &ConfigFile::name);
+  image_info.main_part =
+      find_boot_disk(image_info.parts, config == header.configs.end() ? "" : config->content);
   return image_info;
 }
 

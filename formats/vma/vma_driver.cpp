@@ -3,7 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "formats/driver/memory_layer.h"
-#include "formats/vma/boot_disk.h"
+
 #include "formats/vma/device_layer.h"
 #include "formats/vma/extent_header.h"
 #include "formats/vma/extractor.h"
@@ -33,6 +33,7 @@ class VmaDriver final : public Driver {
       : Driver({.name = "vma",
                 .suffixes = {".vma"},
                 .is_archive = true,
+                .needs_scan = true,
                 .can_extract = true,
                 .part_prefix = "drive-"}) {}
 
@@ -61,7 +62,7 @@ class VmaDriver final : public Driver {
     const Header header = co_await header_of(files);
     const auto clusters = co_await BlockMap::load(files.index, files.scan.map, context.cache);
     OpenedParts opened;
-    opened.main_part = find_boot_disk(header);
+    opened.main_part = parts_of(header).main_part;
     for (const Device& device : header.devices) {
       opened.parts.push_back(
           {device.name,

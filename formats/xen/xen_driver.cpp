@@ -17,7 +17,7 @@ Task<Guest> read_guest(const ImageFiles& files) {
 
 class XenDriver final : public Driver {
  public:
-  XenDriver() : Driver({.name = "xen", .is_archive = true}) {}
+  XenDriver() : Driver({.name = "xen", .is_archive = true, .needs_scan = true}) {}
 
   bool recognises(ConstBytes head) const override { return starts_with_signature(as_text(head)); }
 

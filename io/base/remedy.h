@@ -21,6 +21,7 @@ enum class Remedy : uint8_t {
   kConfine,
   kForceShare,
   kIndexDirectory,
+  kKeyFile,
   kLongerTimeout,
   kMoreConnections,
   kNoLock,
