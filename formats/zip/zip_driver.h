@@ -1,0 +1,10 @@
+#pragma once
+
+#include "formats/driver/driver.h"
+
+namespace diskport::zip {
+
+// Reads zip archives.
+const Driver& driver();
+
+}  // namespace diskport::zip
