@@ -74,7 +74,11 @@ Task<bool> is_worth_keeping(const std::shared_ptr<HostFile>& file) {
   // server is down.
   if (protocol_of(as_text(archive.bytes()))) co_return true;
   std::error_code unknown;
-  co_return fs::exists(as_text(archive.bytes()), unknown) || unknown;
+  fs::path path = as_text(archive.bytes());
+  if (fs::exists(path, unknown) || unknown) co_return true;
+  // The name of a container's member goes on from the name of the container.
+  while (path.has_relative_path() && !fs::exists(path, unknown)) path = path.parent_path();
+  co_return fs::is_regular_file(path, unknown);
 }
 
 }  // namespace

@@ -1,0 +1,140 @@
+#include "formats/container/ovf.h"
+
+#include <charconv>
+
+#include "io/base/buffer.h"
+#include "io/base/compression.h"
+#include "io/base/log.h"
+#include "io/base/parsing.h"
+#include "io/base/text.h"
+#include "io/base/xml.h"
+#include "io/crypto/digest.h"
+
+namespace diskport {
+namespace {
+
+constexpr uint64_t kMaxOvfSize = 4 * kMiB;
+constexpr size_t kMaxOvfFiles = 16;
+constexpr size_t kMaxOvfEntries = 1024;
+
+using Attributes = std::map<std::string, std::string>;
+
+struct TextMember {
+  std::string name;
+  std::string text;
+};
+
+Task<std::vector<TextMember>> read_members_with_suffix(const MemberSet& set,
+                                                       std::string_view suffix) {
+  std::vector<TextMember> found;
+  for (const MemberFile& member : set.members()) {
+    if (lower_case(suffix_of(member.name)) != suffix || found.size() == kMaxOvfFiles) continue;
+    ByteVector bytes(std::min(member.file->size(), kMaxOvfSize));
+    co_await member.file->read(HostOffset(0), bytes);
+    found.push_back({member.name, std::string(as_text(bytes))});
+  }
+  co_return found;
+}
+
+struct Envelope {
+  void take(const XmlElement& element) {
+    const std::string_view name =
+        std::string_view(element.path).substr(element.path.rfind('/') + 1);
+    if (name == "File" && files.size() < kMaxOvfEntries) {
+      Attributes attributes = element.attributes;
+      files[attributes["id"]] = attributes;
+    }
+    if (name == "Disk" && disks.size() < kMaxOvfEntries) disks.push_back(element.attributes);
+    // A drive refers to its disk as ovf:/disk/ID.
+    if (name == "HostResource" && boot_disk.empty() &&
+        element.text.find("/disk/") != std::string::npos)
+      boot_disk = trimmed(element.text.substr(element.text.rfind('/') + 1));
+  }
+
+  std::map<std::string, Attributes> files;  // by their ID
+  std::vector<Attributes> disks;
+  std::string boot_disk;
+};
+
+void append_ovf_disks(const MemberSet& set, const TextMember& ovf, std::vector<OvfDisk>& disks) {
+  Envelope envelope;
+  if (!visit_xml(ovf.text, [&](const XmlElement& element) { envelope.take(element); })) {
+    return log::warning("{}/{}: it is no valid XML, so the disks are found by their content",
+                        set.container().name(), ovf.name);
+  }
+  const size_t first = disks.size();
+  for (Attributes& listed : envelope.disks) {
+    // A disk without a file is one that is to be created empty.
+    if (listed["fileRef"].empty()) continue;
+    Attributes& file = envelope.files[listed["fileRef"]];
+    OvfDisk disk{.member = member_named_in(ovf.name, file["href"]),
+                 .is_chunked = file.contains("chunkSize"),
+                 .has_parent = !listed["parentRef"].empty()};
+    if (set.find(disk.member) == nullptr) disk.member = percent_decoded(disk.member);
+    const std::string_view size = file["size"];
+    std::from_chars(size.begin(), size.end(), disk.file_size);
+    disks.insert(listed["diskId"] == envelope.boot_disk ? disks.begin() + first : disks.end(),
+                 disk);
+  }
+}
+
+Task<> read_in_pieces(File& file, const std::function<void(ConstBytes)>& take) {
+  const Buffer buffer(kMiB);
+  for (uint64_t done = 0; done < file.size(); done += buffer.size()) {
+    const Bytes piece = buffer.bytes().first(std::min(buffer.size(), file.size() - done));
+    co_await file.read(HostOffset(done), piece);
+    take(piece);
+  }
+}
+
+// Takes a line of the form "SHA256(NAME)= HASH", and ignores any other.
+Task<> verify_manifest_line(const MemberSet& set, const std::string& manifest,
+                            std::string_view line, CheckResult& result) {
+  const size_t opening = line.find('(');
+  const size_t closing = line.rfind(')');
+  const std::string algorithm = lower_case(trimmed(line.substr(0, opening)));
+  if ((algorithm != "sha1" && algorithm != "sha256" && algorithm != "sha512") ||
+      closing == std::string_view::npos || closing < opening)
+    co_return;
+  const std::string name =
+      member_named_in(manifest, std::string(line.substr(opening + 1, closing - opening - 1)));
+  const MemberFile* member = set.find(name);
+  if (member == nullptr)
+    co_return result.corruption("{} lists {}, which is missing", manifest, name);
+  const Digest digest(algorithm, manifest);
+  Digest::Running hash(digest);
+  const std::function<void(ConstBytes)> take = [&](ConstBytes piece) { hash.add(piece); };
+  co_await read_in_pieces(*member->file, take);
+  if (hex_of(hash.finish().bytes()) != lower_case(trimmed(line.substr(line.rfind('=') + 1))))
+    result.corruption("{} does not have the hash that {} lists", name, manifest);
+}
+
+}  // namespace
+
+Task<std::vector<OvfDisk>> read_ovf_disks(const MemberSet& set) {
+  const std::vector<TextMember> descriptors = co_await read_members_with_suffix(set, ".ovf");
+  std::vector<OvfDisk> disks;
+  for (const TextMember& ovf : descriptors) append_ovf_disks(set, ovf, disks);
+  co_return disks;
+}
+
+Task<> verify_members(const MemberSet& set, CheckResult& result) {
+  for (const MemberFile& member : set.members()) {
+    if (!member.crc) continue;
+    uint32_t crc = 0;
+    const std::function<void(ConstBytes)> take = [&](ConstBytes piece) {
+      crc = crc32_of(piece, crc);
+    };
+    co_await read_in_pieces(*member.file, take);
+    if (crc != *member.crc) result.corruption("{} fails its CRC", member.name);
+  }
+  const std::vector<TextMember> manifests = co_await read_members_with_suffix(set, ".mf");
+  for (const TextMember& manifest : manifests) {
+    std::vector<std::string_view> lines = split(manifest.text, "\r\n");
+    lines.resize(std::min(lines.size(), kMaxOvfEntries));
+    for (const std::string_view line : lines)
+      co_await verify_manifest_line(set, manifest.name, line, result);
+  }
+}
+
+}  // namespace diskport
