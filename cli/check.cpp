@@ -24,8 +24,9 @@ class CheckCommand final : public OfflineCommand {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to check");
     arguments.add(OptionSpecs{
         switch_option("repair", 0, repair_, "Repair the image's metadata; back the image up first"),
-        json_option(json_), format_option(options_), no_lock_option(options_)});
-    arguments.add(remote_options(options_));
+        json_option(json_), format_option(options_), no_lock_option(options_),
+        key_file_option(options_), passphrase_option(options_)});
+    arguments.add(path_policy_options(options_));
   }
 
  private:

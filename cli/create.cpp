@@ -20,7 +20,10 @@ class CreateCommand final : public OfflineCommand {
   void declare(Arguments& arguments) override {
     Choices<std::string> backing_formats;
     for (const Driver* driver : all_drivers()) {
-      if (!driver->is_archive()) backing_formats.emplace_back(driver->name(), driver->name());
+      if (driver->is_archive()) continue;
+      backing_formats.emplace_back(driver->name(), driver->name());
+      if (!driver->traits().alias.empty())
+        backing_formats.emplace_back(driver->traits().alias, driver->name());
     }
     arguments.operand("PATH", path_, Arguments::kRequired, "The image to create");
     arguments.operand("SIZE", size_, Arguments::kOptional,

@@ -1,6 +1,7 @@
 #include "cli/command.h"
 #include "formats/image/indexing.h"
 #include "formats/image/locate.h"
+#include "formats/image/opened_image.h"
 #include "io/base/log.h"
 #include "io/index/index_store.h"
 
@@ -51,16 +52,31 @@ class IndexCommand final : public OfflineCommand {
   Task<int> index(const std::string& path) const {
     const LocationPtr location = locate(path, options_.paths.remote);
     const ProbedFile probed = co_await probe_top_file(*location, options_);
-    if (!needs_index(probed)) {
-      log::info("{}: it needs no index", path);
-      co_return 0;
+    const bool is_container = probed.driver->as_container() != nullptr;
+    IndexedFile indexed;
+    if (needs_index(probed)) {
+      if (!location->is_file()) fail(EINVAL, "{}: only a regular file's index can be kept", path);
+      indexed = co_await index_file(probed, options_);
     }
-    if (!location->is_file()) fail(EINVAL, "{}: only a regular file's index can be kept", path);
-    const IndexedFile indexed = co_await index_file(probed, options_);
-    log::info("{}: its index is {}", path, indexed.stored_at);
-    if (indexed.damage().empty()) co_return 0;
-    log::warning("{}: damaged: {}; run `diskport check` for details", path, indexed.damage());
+    if (!indexed.stored_at.empty()) log::info("{}: its index is {}", path, indexed.stored_at);
+    std::string damage = indexed.damage();
+    if (is_container && damage.empty()) {
+      damage = co_await index_members(*location);
+    } else if (indexed.stored_at.empty()) {
+      log::info("{}: it needs no index", path);
+    }
+    if (damage.empty()) co_return 0;
+    log::warning("{}: damaged: {}; run `diskport check` for details", path, damage);
     co_return 2;
+  }
+
+  // Opening a container indexes its compressed members. Returns the damage that it finds.
+  Task<std::string> index_members(const Location& container) const {
+    OpenOptions options = options_;
+    options.index.writes_beside = false;
+    const OpenedImage image = co_await open_image(container, options);
+    log::info("{}: any indexes that its members need are in the cache", container.name());
+    co_return image.damage;
   }
 
   std::vector<std::string> paths_;

@@ -17,8 +17,9 @@ class InfoCommand final : public OfflineCommand {
 
   void declare(Arguments& arguments) override {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to describe");
-    arguments.add(
-        OptionSpecs{json_option(json_), format_option(options_), index_directory_option(options_)});
+    arguments.add(OptionSpecs{json_option(json_), format_option(options_),
+                              index_directory_option(options_), key_file_option(options_),
+                              passphrase_option(options_)});
     arguments.add(path_policy_options(options_));
   }
 

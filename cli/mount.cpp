@@ -34,6 +34,8 @@ class MountCommand final : public Command, private DaemonDelegate {
     keeps_stderr_ = arguments.has("verbose");
     for (std::filesystem::path& file : builder_.config.open.passphrases.files)
       file = std::filesystem::absolute(file);
+    for (std::filesystem::path& file : builder_.config.open.passphrases.key_files)
+      file = std::filesystem::absolute(file);
     choose_way();
     background_.emplace();
     point_ = MountPoint::claim(directory_, source, is_isolated_);

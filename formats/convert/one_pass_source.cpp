@@ -1,6 +1,7 @@
 #include <atomic>
 
 #include "formats/convert/source.h"
+#include "formats/image/recognition.h"
 #include "formats/image/registry.h"
 #include "io/async/runtime.h"
 #include "io/async/scheduler.h"

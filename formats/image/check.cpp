@@ -1,7 +1,10 @@
 #include "formats/image/check.h"
 
+#include "formats/container/ovf.h"
+#include "formats/image/container.h"
 #include "formats/image/indexing.h"
 #include "formats/image/opened_image.h"
+#include "formats/image/read_through.h"
 
 namespace diskport {
 namespace {
@@ -16,12 +19,43 @@ void require_something_to_check(const ProbedFile& probed) {
        probed.name());
 }
 
+// Opens the file without its backing files, and reads all its parts.
+Task<> read_all_parts(const ProbedFile& probed, OpenOptions options, CheckReport& report) {
+  // Salvaging would give zeros for the very damage that is to be found.
+  options.salvage = false;
+  OpenedImage image;
+  if (probed.driver->as_container() != nullptr) {
+    const OpenedMembers members = co_await open_members(probed, options);
+    if (members.damage.empty()) co_await verify_members(*members.set, report.result);
+    image = co_await open_container(probed, members);
+  } else {
+    options.backing.emplace_back();
+    image = co_await open_image(*probed.location, options);
+  }
+  if (!image.damage.empty()) report.result.corruption("{}", image.damage);
+  for (const PartDisk& part : image.parts) {
+    const uint64_t lost = co_await read_through(*part.disk, report.result);
+    if (probed.driver->is_archive()) report.parts.push_back({part.name, part.disk->size(), lost});
+  }
+}
+
+Task<> check_by_reading(const ProbedFile& probed, const OpenOptions& options, CheckReport& report) {
+  try {
+    co_await read_all_parts(probed, options, report);
+  } catch (const StorageUnavailable&) {
+    throw;
+  } catch (const Error& error) {
+    if (error.code() != EIO) throw;
+    report.result.corruption("{}", error.what());
+  }
+}
+
 Task<> check_contents(const Location& location, const OpenOptions& options, CheckReport& report) {
   const ProbedFile probed = co_await probe_top_file(location, options);
   require_something_to_check(probed);
   report.driver = probed.driver;
   report.is_compressed = probed.codec != nullptr;
-  if (probed.driver->is_archive()) {
+  if (probed.driver->traits().needs_scan) {
     const OpenedImage image = co_await open_image(location, options);
     if (!image.damage.empty()) report.result.corruption("{}", image.damage);
     for (const PartDisk& part : image.parts) {
@@ -30,6 +64,8 @@ Task<> check_contents(const Location& location, const OpenOptions& options, Chec
     }
     co_return;
   }
+  if (!probed.driver->traits().can_write)
+    co_return co_await check_by_reading(probed, options, report);
   IndexedFile indexed;
   indexed.content = probed.stored;
   if (probed.codec != nullptr) indexed = co_await index_file(probed, options);

@@ -18,7 +18,8 @@ struct CheckReport {
   std::vector<PartDamage> parts;  // Empty unless the file is an archive.
 };
 
-// Checks the file itself, not its backing files. An archive or a compressed file is read through.
+// Checks the file itself, not its backing files. A compressed file, and one in a read-only
+// format, is read through.
 Task<CheckReport> check_file(const Location& location, bool repair, OpenOptions options);
 
 }  // namespace diskport

@@ -37,7 +37,7 @@ Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFil
   options.format = backing.format;
   options.file.locking = Locking::kOff;
   const ProbedFile probed = co_await probe_top_file(*location, options);
-  if (needs_index(probed)) {
+  if (probed.codec != nullptr || probed.driver->is_archive()) {
     fail(ENOTSUP, "{}: QEMU could not read an overlay on an archive or a compressed file; {}",
          probed.name(), Remedy::kTemporaryOverlay);
   }

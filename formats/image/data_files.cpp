@@ -1,11 +1,12 @@
 #include "formats/image/data_files.h"
 
 #include "formats/image/registry.h"
+#include "io/async/offload.h"
 
 namespace diskport {
 
 LocationPtr DataFiles::find(const std::string& name) const {
-  const NamedFileLocation named(*image_, name, NamedFileLocation::kDataFile, policy_);
+  const NamedFileLocation named(*image_, name, role_, policy_);
   named.require_allowed_as(raw_driver());
   if (named.location().id() == image_->id()) {
     fail(EINVAL, "{}: it names itself as its data file; restore it from a copy", image_->name());
@@ -27,6 +28,32 @@ std::shared_ptr<File> DataFiles::open(const std::string& name) const {
   FileOptions read_only = options_;
   read_only.writable = false;
   return find(name)->open(read_only);
+}
+
+std::shared_ptr<File> DataFiles::open_chunk(const std::string& name) const {
+  const LocationPtr chunk = image_->resolve(name, Location::Fallback::kNone);
+  if (policy_.confine && !is_in_allowed_place(*chunk, *image_, policy_)) {
+    fail(EPERM,
+         "{}: its chunk {} is outside the served directory; serve the whole datastore, or {} it",
+         image_->name(), chunk->canonical_name(),
+         chunk->is_remote() ? Remedy::kAllowUrl : Remedy::kAllowPath);
+  }
+  // A chunk never changes, and verifying it shows more than a lock could.
+  return chunk->open({.writable = false, .locking = Locking::kOff, .cache = options_.cache});
+}
+
+// Opening and closing may block as well as reading, so a thread of the blocking pool does all
+// three.
+Task<Buffer> DataFiles::read_chunk(std::string name, uint64_t max_size) const {
+  Runtime& runtime = Scheduler::current().runtime();
+  co_return co_await run_blocking([&] {
+    Scheduler scheduler(runtime);
+    const std::shared_ptr<File> file = open_chunk(name);
+    if (file->size() > max_size) fail(EFBIG, "{}: it is too large for a chunk", file->name());
+    Buffer bytes(file->size());
+    scheduler.run(file->read(HostOffset(0), bytes.bytes()));
+    return bytes;
+  });
 }
 
 }  // namespace diskport

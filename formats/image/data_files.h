@@ -10,8 +10,9 @@ namespace diskport {
 class DataFiles final : public NamedFileOpener {
  public:
   // `options` are those of the image's own file.
-  DataFiles(LocationPtr image, PathPolicy policy, FileOptions options)
-      : image_(std::move(image)), policy_(std::move(policy)), options_(options) {}
+  DataFiles(LocationPtr image, PathPolicy policy, FileOptions options,
+            NamedFileLocation::Role role = NamedFileLocation::kDataFile)
+      : image_(std::move(image)), policy_(std::move(policy)), options_(options), role_(role) {}
 
   // Opens and keeps the files of ImageInfo::data_files. May block.
   // REQUIRES: no other thread is using this object.
@@ -19,13 +20,20 @@ class DataFiles final : public NamedFileOpener {
   const std::vector<FileId>& listed_ids() const { return listed_ids_; }
 
   std::shared_ptr<File> open(const std::string& name) const override;
+  std::vector<std::string> names_in(const std::string& directory) const override {
+    return image_->names_in(directory);
+  }
+  std::string directory() const override { return directory_of(*image_); }
+  Task<Buffer> read_chunk(std::string name, uint64_t max_size) const override;
 
  private:
   LocationPtr find(const std::string& name) const;
+  std::shared_ptr<File> open_chunk(const std::string& name) const;
 
   const LocationPtr image_;
   const PathPolicy policy_;
   const FileOptions options_;
+  const NamedFileLocation::Role role_;
   std::map<std::string, std::shared_ptr<File>> listed_;
   std::vector<FileId> listed_ids_;
 };

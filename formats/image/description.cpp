@@ -3,21 +3,37 @@
 #include <nlohmann/json.hpp>
 
 #include "formats/image/indexing.h"
+#include "formats/image/opened_image.h"
 #include "io/base/text.h"
 #include "io/stream/stream_codec.h"
 
 namespace diskport {
 namespace {
 
-Json describe_parts(const ImageInfo& image_info) {
+// `formats` is empty, or has the format of each part that is a disk of its own.
+Json describe_parts(const ImageInfo& image_info, const std::vector<const Driver*>& formats) {
   Json parts = Json::array();
   for (size_t index = 0; index < image_info.parts.size(); ++index) {
     Json& part = parts.emplace_back();
     part["name"] = image_info.parts[index].name;
-    part["size"] = image_info.parts[index].size;
+    if (image_info.parts[index].size != File::kUnknownSize)
+      part["size"] = image_info.parts[index].size;
+    if (!formats.empty() && formats[index] != nullptr) part["format"] = formats[index]->name();
     if (image_info.main_part == index) part["main"] = true;
   }
   return parts;
+}
+
+// Returns nothing if the image needs a key or a passphrase that has not been given.
+Task<std::optional<OpenedImage>> open_without_asking(const Location& location,
+                                                     OpenOptions options) {
+  options.passphrases.may_prompt = !options.passphrases.key_files.empty();
+  try {
+    co_return co_await open_image(location, options);
+  } catch (const Error& error) {
+    if (error.code() != ENOKEY || !options.passphrases.key_files.empty()) throw;
+  }
+  co_return std::nullopt;
 }
 
 }  // namespace
@@ -25,7 +41,23 @@ Json describe_parts(const ImageInfo& image_info) {
 Task<> describe_file(const ProbedFile& probed, const OpenOptions& options, Json& info) {
   ImageInfo image_info = probed.image_info;
   ImageFiles files = probed.header_files();
-  if (!probed.knows_all_sizes()) {
+  std::vector<const Driver*> formats;
+  if (probed.driver->is_archive() && !probed.driver->traits().needs_scan) {
+    const std::optional<OpenedImage> image =
+        co_await open_without_asking(*probed.location, options);
+    if (image) {
+      image_info.parts.clear();
+      for (const PartDisk& part : image->parts) {
+        image_info.parts.push_back({part.name, part.disk->size(), part.is_disk});
+        if (probed.driver->as_container() != nullptr) formats.push_back(part.format);
+      }
+      image_info.main_part = image->main_part;
+      files.scan.damage = image->damage;
+    } else if (std::ranges::count(image_info.parts, true, &PartInfo::is_disk) != 1 ||
+               probed.driver->as_container() != nullptr) {
+      image_info.main_part.reset();
+    }
+  } else if (!probed.knows_all_sizes()) {
     const IndexedFile indexed = co_await index_file(probed, options);
     files = indexed.files(probed);
     image_info = co_await probed.driver->read_info(files);
@@ -39,7 +71,7 @@ Task<> describe_file(const ProbedFile& probed, const OpenOptions& options, Json&
   if (!files.scan.damage.empty()) info["damage"] = files.scan.damage;
 
   co_await probed.driver->describe(files, probed.location->is_being_written(), info);
-  if (probed.driver->is_archive()) info["parts"] = describe_parts(image_info);
+  if (probed.driver->is_archive()) info["parts"] = describe_parts(image_info, formats);
   if (!image_info.backing) co_return;
   info["backing-filename"] = without_credentials(image_info.backing->name);
   if (!image_info.backing->format.empty())

@@ -63,6 +63,15 @@ std::string formats_of(const ProbedFile& probed) {
                      probed.driver->is_archive() ? probed.driver->name() : "image");
 }
 
+// Returns null unless the file is compressed and has an index of its own. That is not used when the
+// file is to be read anew, since only a pass verifies all of it.
+Task<std::shared_ptr<File>> open_by_own_index(const ProbedFile& probed,
+                                              const OpenOptions& options) {
+  if (probed.codec == nullptr || !options.index.use_cache) co_return nullptr;
+  co_return co_await probed.codec->open_by_own_index(
+      probed.stored, Scheduler::current().runtime().cache, options.salvage);
+}
+
 Task<> scan_into(IndexRoot& root, const ProbedFile& probed, File& content, IndexFile& index) {
   const Scan scan = co_await probed.driver->scan(content, index, root.fixed.was_salvaged != 0);
   root.fixed.map = scan.map;
@@ -90,13 +99,15 @@ Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& option
       std::make_shared<IndexFile>(std::move(index_storage), HostOffset(sizeof(IndexHeader)));
   built.root.formats = formats_of(probed);
   built.root.fixed.was_salvaged = options.salvage ? 1 : 0;
-  Progress progress(probed.name(), options.index.use_cache ? "indexing" : "reading",
-                    probed.stored->size(), std::chrono::seconds(probed.codec != nullptr ? 0 : 1));
-  const auto stored = std::make_shared<WatchedFile>(probed.stored, [&](HostOffset offset) {
+  const std::shared_ptr<File> decoded = co_await open_by_own_index(probed, options);
+  const std::shared_ptr<File>& source = decoded ? decoded : probed.stored;
+  Progress progress(probed.name(), options.index.use_cache ? "indexing" : "reading", source->size(),
+                    std::chrono::seconds(probed.codec != nullptr ? 0 : 1));
+  const auto stored = std::make_shared<WatchedFile>(source, [&](HostOffset offset) {
     if (runtime.is_stopping) fail(ECANCELED, "{}: the server is stopping", probed.name());
     progress.advance_to(offset.value());
   });
-  if (probed.codec == nullptr) {
+  if (probed.codec == nullptr || decoded) {
     co_await scan_into(built.root, probed, *stored, *built.index);
   } else {
     StreamIndexer stream(stored, *probed.codec, *built.index);
@@ -123,6 +134,9 @@ std::optional<BuiltIndex> if_it_applies(const std::optional<FoundIndex>& found,
   const std::optional<IndexRoot> root =
       found ? IndexRoot::decode(found->root.bytes()) : std::nullopt;
   if (!root || root->formats != formats_of(probed)) return std::nullopt;
+  // Indexes with this cause come from before a signature at the end was told from damage.
+  if (root->stream_damage.find("is followed by other bytes") != std::string::npos)
+    return std::nullopt;
   // Salvaging finds more in a damaged file, so there an index serves only the mode it was built in.
   const bool is_damaged = !root->stream_damage.empty() || !root->scan_damage.empty();
   if (is_damaged && (root->fixed.was_salvaged != 0) != salvage) return std::nullopt;
@@ -200,6 +214,10 @@ Task<Buffer> read_start_of_stream(const ProbedFile& probed) {
 }  // namespace
 
 Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& options) {
+  IndexedFile indexed;
+  indexed.content = co_await open_by_own_index(probed, options);
+  if (indexed.content && !probed.driver->traits().needs_scan) co_return indexed;
+
   std::optional<BuiltIndex> built;
   if (options.index.writes_beside) {
     built = co_await build_beside(probed, options);
@@ -210,19 +228,29 @@ Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& option
   if (!built) built = co_await build_index(probed, options, make_scratch_file_anywhere());
 
   const IndexRoot& root = built->root;
-  IndexedFile indexed;
-  indexed.content = probed.stored;
+  if (probed.codec == nullptr) indexed.content = probed.stored;
   indexed.index = built->index;
   indexed.scan = {root.fixed.map, root.fixed.details, root.scan_damage};
   indexed.stream_damage = root.stream_damage;
   indexed.may_have_wrong_bytes = root.fixed.may_have_wrong_bytes != 0;
   indexed.stored_at = built->stored_at;
-  if (probed.codec != nullptr) {
+  if (!indexed.content) {
     Buffer start;
     if (probed.location->is_remote()) start = co_await read_start_of_stream(probed);
     indexed.content = co_await SeekableStream::open(
         probed.stored, *probed.codec, built->index, root.fixed.seek_table,
         Scheduler::current().runtime().cache, std::move(start));
+  }
+  co_return indexed;
+}
+
+Task<IndexedFile> index_to_serve(const ProbedFile& probed, const OpenOptions& options) {
+  IndexedFile indexed = co_await index_file(probed, options);
+  if (indexed.may_have_wrong_bytes && !options.salvage) {
+    fail(
+        EIO,
+        "{}: {}, and the bad bytes cannot be located; use another copy, or {} to serve it as it is",
+        probed.name(), indexed.damage(), Remedy::kSalvage);
   }
   co_return indexed;
 }

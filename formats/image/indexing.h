@@ -19,8 +19,8 @@ struct IndexedFile {
             .scan = {scan.map, scan.details, damage()}};
   }
 
-  std::shared_ptr<File> content;  // The decompressed bytes.
-  std::shared_ptr<IndexFile> index;
+  std::shared_ptr<File> content;     // The decompressed bytes.
+  std::shared_ptr<IndexFile> index;  // Null if the stream has its own, and that is enough.
   Scan scan;
   std::string stream_damage;
   bool may_have_wrong_bytes = false;  // A checksum over the whole stream has failed.
@@ -28,11 +28,14 @@ struct IndexedFile {
 };
 
 inline bool needs_index(const ProbedFile& probed) {
-  return probed.codec != nullptr || probed.driver->is_archive();
+  return probed.codec != nullptr || probed.driver->traits().needs_scan;
 }
 
 // Takes the index from the cache or from beside the file, or else builds it and tries to keep it in
 // the cache. May block for long.
 Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& options);
+
+// Does the same, but fails if the content may have wrong bytes and the user has not accepted that.
+Task<IndexedFile> index_to_serve(const ProbedFile& probed, const OpenOptions& options);
 
 }  // namespace diskport

@@ -1,5 +1,6 @@
 #include "formats/image/locate.h"
 
+#include "formats/image/recognition.h"
 #include "io/base/text.h"
 #include "io/local/local_location.h"
 #include "io/remote/http/http_location.h"
@@ -64,18 +65,21 @@ LocationPtr locate_remote(const std::string& url, const RemoteOptions& options, 
 
 std::string canonical_name_of_file(const std::string& name) {
   const LocationPtr location = locate(name);
-  if (location->is_directory()) fail(EISDIR, "{}: it is a directory; give a file in it", name);
+  // Looking for a manifest in remote storage would contact its server.
+  if (location->is_directory() && !location->is_remote() && !find_manifest(*location))
+    fail(EISDIR, "{}: it is a directory; give a file or a snapshot in it", name);
   return location->canonical_name();
 }
 
 bool names_directory(const std::string& name) {
   if (names_remote(name)) return protocol_of(name) == Protocol::kS3 && is_s3_prefix(name);
   std::error_code ignored;
-  return std::filesystem::is_directory(name, ignored);
+  return std::filesystem::is_directory(name, ignored) && !find_manifest(*LocalLocation::find(name));
 }
 
 std::string base_name_of(const std::string& name) {
-  if (!names_remote(name)) return std::filesystem::path(name).filename();
+  if (!names_remote(name))
+    return std::filesystem::path(name.substr(0, name.find_last_not_of('/') + 1)).filename();
   std::string path = without_rbd_options(without_credentials(name));
   const bool is_uri = protocol_of(name) == Protocol::kHttp || protocol_of(name) == Protocol::kNbd;
   if (is_uri) path = path.substr(0, path.find_first_of("?#"));

@@ -17,10 +17,10 @@ LocationPtr locate(const std::string& name, const RemoteOptions& options = {});
 // REQUIRES: protocol_of(url) has a value.
 LocationPtr locate_remote(const std::string& url, const RemoteOptions& options, NamedBy named_by);
 
-// Fails if locate() does, or it is a directory.
+// Fails if locate() does, or it is a local directory without a manifest.
 std::string canonical_name_of_file(const std::string& name);
 
-// False also if there is nothing of that name.
+// False also if there is nothing of that name, and for a local directory that has a manifest.
 bool names_directory(const std::string& name);
 
 // Returns the name without its directory, or what a remote name has in place of that. It has no

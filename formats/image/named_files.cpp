@@ -16,15 +16,24 @@ std::string prefix_to_allow(const std::string& url) {
   return has_directory ? url.substr(0, slash + 1) : url;
 }
 
+std::string how_to_rename(NamedFileLocation::Role role) {
+  if (role == NamedFileLocation::kOwnFile) return "correct the name in the image";
+  if (role == NamedFileLocation::kDataFile) return std::string(words_for(Remedy::kNameDataFile));
+  return fmt::format(
+      "change the name with `qemu-img rebase -u`, or {} for each backing file from the top down to "
+      "this one",
+      Remedy::kBackingFile);
+}
+
+std::string_view noun_for(NamedFileLocation::Role role) {
+  if (role == NamedFileLocation::kOwnFile) return "file";
+  return role == NamedFileLocation::kDataFile ? "data file" : "backing file";
+}
+
 // QEMU looks for a data file in the working directory, so that is the last resort for one.
 LocationPtr find_named(const Location& image, const std::string& name, NamedFileLocation::Role role,
                        const PathPolicy& policy, const std::string& description) {
-  const std::string renaming = role == NamedFileLocation::kDataFile
-                                   ? std::string(words_for(Remedy::kNameDataFile))
-                                   : fmt::format(
-                                         "change the name with `qemu-img rebase -u`, or {} for "
-                                         "each backing file from the top down to this one",
-                                         Remedy::kBackingFile);
+  const std::string renaming = how_to_rename(role);
   const bool is_url = protocol_of(name).has_value();
   if ((names_protocol(name) && !is_url) || name.find('\0') != std::string::npos) {
     fail(EPERM,
@@ -44,10 +53,15 @@ LocationPtr find_named(const Location& image, const std::string& name, NamedFile
                                    ? Location::Fallback::kWorkingDirectory
                                    : Location::Fallback::kNone);
   } catch (const Error& error) {
+    if (role == NamedFileLocation::kOwnFile)
+      fail(error.code(), "{} cannot be opened ({}); restore it beside the image", description,
+           error.what());
     fail(error.code(), "{} cannot be opened ({}); restore it, or {}", description, error.what(),
          renaming);
   }
 }
+
+}  // namespace
 
 bool is_in_allowed_place(const Location& file, const Location& image, const PathPolicy& policy) {
   const auto contains_file = [&](const std::string& directory) {
@@ -61,8 +75,6 @@ bool is_in_allowed_place(const Location& file, const Location& image, const Path
   return file.is_file() && image.is_beside(file);
 }
 
-}  // namespace
-
 bool names_protocol(const std::string& name) {
   const size_t stop = name.find_first_of(":/");
   return stop != std::string::npos && name[stop] == ':';
@@ -70,8 +82,7 @@ bool names_protocol(const std::string& name) {
 
 NamedFileLocation::NamedFileLocation(const Location& image, const std::string& name, Role role,
                                      const PathPolicy& policy)
-    : description_(fmt::format("{}: its {} \"{}\"", image.name(),
-                               role == kDataFile ? "data file" : "backing file", name)),
+    : description_(fmt::format("{}: its {} \"{}\"", image.name(), noun_for(role), name)),
       location_(find_named(image, name, role, policy, description_)),
       is_in_allowed_place_(protocol_of(name) || is_in_allowed_place(*location_, image, policy)) {
   if (is_in_allowed_place_) return;

@@ -25,10 +25,17 @@ struct PathPolicy {
 // before the first slash.
 bool names_protocol(const std::string& name);
 
+// Whether a file may be used whatever its format, because of where it is.
+bool is_in_allowed_place(const Location& file, const Location& image, const PathPolicy& policy);
+
 // Finds a file that an image names, and applies the rule to it. May block.
 class NamedFileLocation {
  public:
-  enum Role : uint8_t { kBackingFile, kDataFile };
+  enum Role : uint8_t {
+    kBackingFile,
+    kDataFile,  // QEMU can record another name for it.
+    kOwnFile,   // An extent or the like, in a read-only format.
+  };
 
   // Fails unless the file may at least be probed.
   NamedFileLocation(const Location& image, const std::string& name, Role role,

@@ -1,6 +1,8 @@
 #include "formats/image/opened_image.h"
 
+#include "formats/image/container.h"
 #include "formats/image/indexing.h"
+#include "formats/image/recognition.h"
 #include "formats/image/registry.h"
 #include "formats/image/signature_guard.h"
 #include "io/async/runtime.h"
@@ -16,19 +18,14 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
                             OpenSelection selection, Keyring& keyring, OpenedImage& image) {
   ImageFiles files{.file = probed.stored, .named_files = probed.data_files};
   if (needs_index(probed)) {
-    const IndexedFile indexed = co_await index_file(probed, options);
+    const IndexedFile indexed = co_await index_to_serve(probed, options);
     files = indexed.files(probed);
     image.damage = indexed.damage();
     image.may_have_wrong_bytes = indexed.may_have_wrong_bytes;
-    if (indexed.may_have_wrong_bytes && !options.salvage) {
-      fail(EIO,
-           "{}: {}, and the bad bytes cannot be located; use another copy, or {} to "
-           "serve it as it is",
-           probed.name(), image.damage, Remedy::kSalvage);
-    }
   }
   if (probed.writable && probed.was_probed && !probed.driver->traits().has_signature) {
-    files.file = std::make_shared<SignatureGuard>(files.file);
+    files.file = std::make_shared<SignatureGuard>(
+        files.file, heeds_weak_signatures(*probed.location, probed.inner_suffix()));
   }
   const OpenContext context{
       .cache = Scheduler::current().runtime().cache,
@@ -41,9 +38,25 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
   co_return co_await probed.driver->open(files, context);
 }
 
-Task<std::shared_ptr<Layer>> make_overlay(const Layer& below) {
-  return create_overlay(make_scratch_file(scratch_directory(), "set TMPDIR to another directory"),
-                        below.size());
+// Warns of what may make the disk differ from what its guest saw, but is no reason to refuse it.
+void warn_of_doubts(const std::vector<ProbedFile>& probed_files) {
+  for (size_t depth = 0; depth < probed_files.size(); ++depth) {
+    const ProbedFile& probed = probed_files[depth];
+    if (probed.image_info.is_lone_extent) {
+      log::warning(
+          "{}: it is only an extent, so any other extents and any parent are left out; give its "
+          "descriptor",
+          probed.name());
+    }
+    const std::optional<ParentLink>& link = probed.image_info.parent;
+    if (link && !link->revision.empty() && depth + 1 < probed_files.size() &&
+        link->revision != probed_files[depth + 1].image_info.revision) {
+      log::warning(
+          "{}: its parent {} has been opened for writing since; if data was changed then, the disk "
+          "is corrupt",
+          probed.name(), probed_files[depth + 1].name());
+    }
+  }
 }
 
 Task<> require_bitmaps(const OpenedImage& image, const OpenSelection& selection,
@@ -79,13 +92,36 @@ Task<OpenedImage> open_image(const Location& location, const OpenOptions& option
   }
   // For a compressed file this frees the decoder, before indexing needs the memory.
   probed_files.front().headers.reset();
+  if (probed_files.front().driver->as_container() == nullptr) {
+    Keyring keyring(options.passphrases);
+    co_return co_await open_chain(probed_files, options, keyring);
+  }
+  if (!options.selection.bitmaps.empty())
+    fail_for_missing_bitmap(location.name(), options.selection.bitmaps.front());
+  const OpenedMembers members = co_await open_members(probed_files.front(), options);
+  co_return co_await open_container(probed_files.front(), members);
+}
 
+Task<BackingChain> make_chain(std::vector<std::shared_ptr<Layer>> layers,
+                              const OpenOptions& options) {
+  const uint64_t size = layers.front()->size();
+  if (options.temporary_overlay && options.file.writable) {
+    std::shared_ptr<Layer> overlay = co_await create_overlay(
+        make_scratch_file(scratch_directory(), "set TMPDIR to another directory"), size);
+    layers.insert(layers.begin(), std::move(overlay));
+  }
+  co_return BackingChain(std::move(layers), size,
+                         options.salvage ? LostBytes::kReadAsZeros : LostBytes::kFail);
+}
+
+Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
+                             const OpenOptions& options, Keyring& keyring) {
+  warn_of_doubts(probed_files);
   // The top file is opened last. Opening it for writing may change it, which must not happen if a
   // backing file then fails to open.
   OpenedImage image;
   image.driver = probed_files.front().driver;
   image.files = files_of(probed_files);
-  Keyring keyring(options.passphrases);
   OpenSelection bitmaps_only;
   bitmaps_only.bitmaps = options.selection.bitmaps;
   std::vector<std::shared_ptr<Layer>> backing;
@@ -102,17 +138,12 @@ Task<OpenedImage> open_image(const Location& location, const OpenOptions& option
   image.main_part = top.main_part;
   image.is_in_place_writer = probed_files.front().writable;
   for (const PartLayer& part : top.parts) {
-    std::vector<std::shared_ptr<Layer>> layers;
-    if (options.temporary_overlay && options.file.writable) {
-      std::shared_ptr<Layer> overlay = co_await make_overlay(*part.layer);
-      layers.push_back(std::move(overlay));
-    }
-    layers.push_back(part.layer);
-    layers.insert(layers.end(), backing.begin(), backing.end());
-    BackingChain chain(std::move(layers), part.layer->size(),
-                       options.salvage ? LostBytes::kReadAsZeros : LostBytes::kFail);
+    std::vector<std::shared_ptr<Layer>> layers = backing;
+    layers.insert(layers.begin(), part.layer);
+    BackingChain chain = co_await make_chain(std::move(layers), options);
     if (image.parts.size() == top.main_part) chain.enable_skip_map();
-    image.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain)), part.is_disk});
+    image.parts.push_back(
+        {part.name, std::make_shared<Disk>(std::move(chain)), part.is_disk, image.driver});
   }
   if (const auto failure =
           co_await failure_of(require_bitmaps(image, options.selection, probed_files.front()))) {

@@ -9,7 +9,8 @@ namespace diskport {
 struct PartDisk {
   std::string name;  // empty for a plain image
   std::shared_ptr<Disk> disk;
-  bool is_disk = true;  // See PartInfo.
+  bool is_disk = true;             // See PartInfo.
+  const Driver* format = nullptr;  // Null for a container's member that is not a disk.
 };
 
 // What volumes_of() has found.
@@ -60,6 +61,13 @@ std::vector<std::string> part_names(const Parts& image, bool with_main_alias) {
 // Opens an image with its backing chain. May block, and takes long if an index has to be built.
 // The caller must close each disk before dropping it.
 Task<OpenedImage> open_image(const Location& location, const OpenOptions& options);
+
+// Does the same for files that have been probed, unless the first is a container.
+Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
+                             const OpenOptions& options, Keyring& keyring);
+// Puts the layers in a chain, under a temporary overlay if the options ask for one.
+Task<BackingChain> make_chain(std::vector<std::shared_ptr<Layer>> layers,
+                              const OpenOptions& options);
 
 // Logs how much of a damaged image can still be read. Does nothing for a sound one.
 Task<> warn_of_damage(const OpenedImage& image, const std::string& name, bool salvage);

@@ -37,7 +37,8 @@ struct ProbedFile {
 
 // All of these may block.
 
-// Recognises the format of the file at `location`, opens it and reads its headers.
+// Recognises the format of the file at `location`, opens it and reads its headers. For a directory
+// that has a manifest, it takes that.
 Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& options);
 
 // Does the same, and opens the file for writing. Fails if it is compressed or an archive.
@@ -47,6 +48,9 @@ Task<ProbedFile> open_for_change(const Location& location, OpenOptions options);
 // failure, `probed_files` holds those that were found.
 Task<> probe_chain(const Location& location, const OpenOptions& options,
                    std::vector<ProbedFile>& probed_files);
+
+// Does the same for a chain whose top file is already in `probed_files`.
+Task<> probe_backing_files(const OpenOptions& options, std::vector<ProbedFile>& probed_files);
 
 // Returns the whole chain, without taking a lock.
 Task<std::vector<ProbedFile>> peek_at_chain(const Location& location, OpenOptions options);

@@ -1,59 +1,30 @@
 #include "formats/image/registry.h"
 
 #include <algorithm>
-#include <array>
 
+#include "formats/pbs/pbs_driver.h"
 #include "formats/qcow2/overlay.h"
 #include "formats/qcow2/qcow2_driver.h"
 #include "formats/qed/qed_driver.h"
 #include "formats/raw/raw_driver.h"
+#include "formats/tar/tar_driver.h"
+#include "formats/vdi/vdi_driver.h"
+#include "formats/vhd/vhd_driver.h"
+#include "formats/vhdx/vhdx_driver.h"
 #include "formats/vma/vma_driver.h"
+#include "formats/vmdk/vmdk_driver.h"
 #include "formats/xen/xen_driver.h"
-#include "io/base/error.h"
-#include "io/stream/stream_codec.h"
+#include "formats/zip/zip_driver.h"
+#include "io/base/text.h"
 
 namespace diskport {
-namespace {
 
-using namespace std::string_view_literals;
-
-// Served as raw, these would look like a disk full of garbage, and a write would destroy them.
-struct Unsupported {
-  std::string_view name;
-  size_t offset;
-  std::string_view magic;
-};
-
-constexpr std::array kUnsupported{
-    Unsupported{"a VMDK image", 0, "KDMV"},
-    Unsupported{"a VMDK descriptor", 0, "# Disk DescriptorFile"},
-    Unsupported{"a VHDX image", 0, "vhdxfile"},
-    Unsupported{"a VHD image", 0, "conectix"},
-    Unsupported{"a VDI image", 64, "\x7f\x10\xda\xbe"},
-    Unsupported{"a bzip2 stream", 4, "1AY&SY"},
-    Unsupported{"an xz stream", 0, "\xfd\x37zXZ\0"sv},
-    Unsupported{"an lz4 stream", 0, "\x04\x22\x4d\x18"},
-};
-
-const Unsupported* find_unsupported(ConstBytes head) {
-  const auto* found = std::ranges::find_if(kUnsupported, [&](const Unsupported& other) {
-    return as_text(head).substr(other.offset).starts_with(other.magic);
-  });
-  return found == kUnsupported.end() ? nullptr : found;
-}
-
-const Driver& recognise(ConstBytes head) {
-  for (const Driver* driver : all_drivers()) {
-    if (driver->recognises(head)) return *driver;
-  }
-  return raw::driver();
-}
-
-}  // namespace
-
+// The first driver that recognises a file gets it.
 const std::vector<const Driver*>& all_drivers() {
-  static const std::vector drivers{&qcow2::driver(), &qed::driver(), &vma::driver(), &xen::driver(),
-                                   &raw::driver()};
+  static const std::vector drivers{
+      &qcow2::driver(), &qed::driver(), &vmdk::driver(), &vhd::driver(), &vhdx::driver(),
+      &vdi::driver(),   &vma::driver(), &pbs::driver(),  &xen::driver(), &tar::ova_driver(),
+      &tar::driver(),   &zip::driver(), &raw::driver()};
   return drivers;
 }
 
@@ -72,7 +43,7 @@ std::string list_formats(const std::function<bool(const Driver&)>& has_property)
 
 const Driver* find_driver(std::string_view name) {
   for (const Driver* driver : all_drivers()) {
-    if (driver->name() == name) return driver;
+    if (driver->name() == name || (!name.empty() && driver->traits().alias == name)) return driver;
   }
   return nullptr;
 }
@@ -85,43 +56,11 @@ const Driver* find_backing_driver(std::string_view name) {
 
 const Driver& raw_driver() { return raw::driver(); }
 
-Task<ByteVector> read_head(File& file) {
-  ByteVector head(kProbeSize);
-  co_await file.read_some(HostOffset(0), head);
-  co_return head;
-}
-
-const Driver& probe_format(ConstBytes head, const std::string& file_name) {
-  if (const Unsupported* other = find_unsupported(head)) {
-    fail(ENOTSUP,
-         "{}: this is {}, which is not supported; convert it, or {} to serve "
-         "the file's own bytes",
-         file_name, other->name, Remedy::kRawFormat);
+const Driver* find_driver_by_suffix(std::string_view suffix) {
+  for (const Driver* driver : all_drivers()) {
+    if (std::ranges::count(driver->traits().suffixes, lower_case(suffix)) != 0) return driver;
   }
-  return recognise(head);
-}
-
-void require_suffix_of_raw_disk(std::string_view suffix, const std::string& file_name) {
-  if (suffix == ".tar") {
-    fail(ENOTSUP,
-         "{}: a tar archive, such as a container's backup, holds no disk; unpack it with tar, or "
-         "{} to serve its bytes",
-         file_name, Remedy::kRawFormat);
-  }
-  const auto promises_signature = [suffix](const Driver* driver) {
-    return driver->traits().has_signature &&
-           std::ranges::count(driver->traits().suffixes, suffix) != 0;
-  };
-  if (!is_stream_suffix(suffix) && std::ranges::none_of(all_drivers(), promises_signature)) return;
-  fail_as<DamagedArchive>(
-      "{}: it is named {} but does not start as such a file does; use another copy, or {} if it is "
-      "a raw disk",
-      file_name, suffix, Remedy::kRawFormat);
-}
-
-bool has_signature(ConstBytes head) {
-  return find_unsupported(head) != nullptr || recognise_stream(head) != nullptr ||
-         &recognise(head) != &raw::driver();
+  return nullptr;
 }
 
 Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t size) {

@@ -10,18 +10,23 @@ namespace diskport {
 // signature fails with EPERM.
 class SignatureGuard final : public ForwardingFile {
  public:
-  using ForwardingFile::ForwardingFile;
+  // If the next open `heeds_weak_signatures`, those are refused too, in the first or the last
+  // sector.
+  SignatureGuard(std::shared_ptr<File> file, bool heeds_weak_signatures)
+      : ForwardingFile(std::move(file)), heeds_weak_signatures_(heeds_weak_signatures) {}
 
   Task<> write(HostOffset offset, ConstBytes data) override;
   Task<bool> try_zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode) override;
   Task<> discard(HostOffset offset, uint64_t length) override;
 
  private:
-  Task<> write_head(HostOffset offset, ConstBytes data);
+  HostOffset tail_start() const;
+  Task<> write_at_end(HostOffset offset, ConstBytes data);
   Task<bool> would_make_signature(HostOffset offset, ConstBytes data);
 
-  // Changes to the head take turns, or two harmless writes could add up to a signature.
-  AsyncMutex head_mutex_;
+  const bool heeds_weak_signatures_;
+  // Changes to the two ends take turns, or two harmless writes could add up to a signature.
+  AsyncMutex ends_mutex_;
 };
 
 }  // namespace diskport

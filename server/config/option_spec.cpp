@@ -78,7 +78,11 @@ OptionSpec text_option(std::string name, char letter, std::string value_name, st
 
 OptionSpec format_option(OpenOptions& options) {
   Choices<std::string> formats;
-  for (const Driver* driver : all_drivers()) formats.emplace_back(driver->name(), driver->name());
+  for (const Driver* driver : all_drivers()) {
+    formats.emplace_back(driver->name(), driver->name());
+    if (!driver->traits().alias.empty())
+      formats.emplace_back(driver->traits().alias, driver->name());
+  }
   return choice_option("format", 'f', formats, options.format,
                        "Image format (default: detected from the content)");
 }
@@ -93,6 +97,13 @@ OptionSpec passphrase_option(OpenOptions& options) {
       {"passphrase-file", 0, OptionSpec::kPath, "FILE",
        "Read a passphrase from FILE (repeat for several encrypted layers)",
        [&](const std::string& path) { options.passphrases.files.emplace_back(path); }});
+}
+
+OptionSpec key_file_option(OpenOptions& options) {
+  return repeatable(
+      {"keyfile", 0, OptionSpec::kPath, "FILE",
+       "Read a key of Proxmox Backup Server from FILE (repeat for several keys)",
+       [&](const std::string& path) { options.passphrases.key_files.emplace_back(path); }});
 }
 
 OptionSpec no_lock_option(OpenOptions& options) {
@@ -153,6 +164,7 @@ OptionSpecs ExportConfigBuilder::reading_options() {
       switch_option("salvage", 0, open.salvage,
                     "Use a damaged file, with zeros for the data that is lost"),
       passphrase_option(open),
+      key_file_option(open),
       no_lock_option(open),
       switch_option("force-share", 0, force_share,
                     "Read an image that another program is writing; the view may be inconsistent"),

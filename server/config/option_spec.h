@@ -44,6 +44,7 @@ OptionSpec choice_option(std::string name, char letter, const Choices<T>& choice
 OptionSpec format_option(OpenOptions& options);
 OptionSpec index_directory_option(OpenOptions& options);
 OptionSpec passphrase_option(OpenOptions& options);
+OptionSpec key_file_option(OpenOptions& options);
 OptionSpec no_lock_option(OpenOptions& options);
 // Returns the options for reaching remote storage.
 OptionSpecs remote_options(OpenOptions& options);

@@ -3,6 +3,8 @@
 #include <mutex>
 #include <set>
 
+#include "formats/image/recognition.h"
+#include "formats/image/registry.h"
 #include "io/async/async_mutex.h"
 #include "io/base/log.h"
 #include "server/exports/export_source.h"
@@ -19,6 +21,9 @@ constexpr size_t kMaxPartComponents = 4;
 // Any file could be a raw disk, so a file without a signature is offered only if its suffix fits.
 bool is_worth_offering(const ProbedFile& probed) {
   const Driver::Traits& traits = probed.driver->traits();
+  if (probed.image_info.is_lone_extent) return false;
+  if (probed.driver->as_container() != nullptr)
+    return std::ranges::any_of(probed.image_info.parts, &PartInfo::is_disk);
   return traits.has_signature || std::ranges::count(traits.suffixes, probed.inner_suffix()) != 0;
 }
 
@@ -26,7 +31,10 @@ bool is_worth_offering(const ProbedFile& probed) {
 // again for each request, so files can come and go while the server runs.
 class DirectorySource final : public ExportSource {
  public:
-  using ExportSource::ExportSource;
+  // May block.
+  DirectorySource(ExportConfig config, LocationPtr location, ImagePool& pool)
+      : ExportSource(std::move(config), std::move(location), pool),
+        prefix_(content_prefix_of(root())) {}
 
   Task<std::vector<ExportInfo>> list() override {
     return look_up([this] { return list_files(); });
@@ -46,7 +54,7 @@ class DirectorySource final : public ExportSource {
   }
 
   bool may_have_entry(const std::string& name) const override {
-    return root().kind_of_entry(name).has_value();
+    return root().kind_of_entry(prefix_ + name).has_value();
   }
   bool contains(const std::string& file) const override {
     return is_below(file, root().canonical_name());
@@ -168,19 +176,32 @@ class DirectorySource final : public ExportSource {
     }
   }
 
-  // Splits "FILE/PART" after the first component that is not a directory. The name comes from a
+  // Returns the entry itself, or its manifest if it is a directory. Returns "" if there is neither.
+  std::string file_for(const std::string& entry) const {
+    const std::optional<Location::Kind> kind = root().kind_of_entry(entry);
+    if (kind != Location::Kind::kDirectory) return kind ? entry : "";
+    for (const Driver* driver : all_drivers()) {
+      if (driver->traits().manifest_name.empty()) continue;
+      std::string manifest = fmt::format("{}/{}", entry, driver->traits().manifest_name);
+      if (root().kind_of_entry(manifest) == Location::Kind::kFile) return manifest;
+    }
+    return "";
+  }
+
+  // Splits "FILE/PART" after the first component that stands for a file. The name comes from a
   // client, so ".", ".." and empty components in FILE are refused.
   Task<std::optional<Found>> find(std::string name) const {
     if (name.find('\0') != std::string::npos || name.ends_with('/')) co_return std::nullopt;
+    name.insert(0, prefix_);
     if (root().is_remote()) co_return co_await find_by_key(name);
 
     for (size_t start = 0; start < name.size();) {
       const size_t end = std::min(name.find('/', start), name.size());
       const std::string component = name.substr(start, end - start);
       if (component.empty() || component == "." || component == "..") break;
-      const std::string entry = name.substr(0, end);
+      const std::string entry = file_for(name.substr(0, end));
       start = std::min(end + 1, name.size());
-      if (root().kind_of_entry(entry) == Location::Kind::kDirectory) continue;
+      if (entry.empty()) continue;
       std::optional<ProbedFile> probed = co_await read_headers(entry);
       if (!probed) break;
       co_return Found{std::move(*probed), name.substr(start)};
@@ -195,8 +216,8 @@ class DirectorySource final : public ExportSource {
     for (size_t tries = 0; tries <= kMaxPartComponents && end != 0 && end != std::string::npos;
          ++tries) {
       const std::string key = name.substr(0, end);
-      if (root().kind_of_entry(key) == Location::Kind::kFile) {
-        std::optional<ProbedFile> probed = co_await read_headers(key);
+      if (const std::string file = file_for(key); !file.empty()) {
+        std::optional<ProbedFile> probed = co_await read_headers(file);
         if (!probed) break;
         co_return Found{std::move(*probed), name.substr(std::min(end + 1, name.size()))};
       }
@@ -211,16 +232,25 @@ class DirectorySource final : public ExportSource {
     if (!index) return std::nullopt;
     const bool can_write =
         config().open.temporary_overlay ||
-        (probed.codec == nullptr && !probed.driver->is_archive() && !root().is_read_only());
+        (probed.codec == nullptr && probed.driver->traits().can_write && !root().is_read_only());
     ExportInfo info = info_of(part, probed.image_info.parts[*index].size, can_write);
     if (!probed.knows_all_sizes()) info.size = kUnknownExportSize;
     return info;
   }
 
   Task<std::vector<ExportInfo>> list_files() const {
-    const std::vector<std::string> entries = root().list({});
+    const std::vector<std::string> entries = root().list(chunk_directories());
     std::vector<ExportInfo> infos;
+    // In a directory that has a manifest, the other files are no images of their own.
+    std::set<std::string> with_manifest;
     for (const std::string& entry : entries) {
+      if (without_manifest(entry) != entry) with_manifest.insert(without_manifest(entry));
+    }
+    for (const std::string& entry : entries) {
+      const std::string name = without_manifest(entry);
+      if (!name.starts_with(prefix_) ||
+          (name == entry && with_manifest.contains(entry.substr(0, entry.rfind('/')))))
+        continue;
       const std::optional<ProbedFile> probed = co_await read_headers(entry);
       if (!probed) continue;
       // A file that cannot be opened is left out, because clients ask about each listed export and
@@ -229,12 +259,13 @@ class DirectorySource final : public ExportSource {
       if (forecast == OpenForecast::kFails) continue;
       for (const std::string& part : part_names(probed->image_info, true)) {
         infos.push_back(*info_from_headers(*probed, part));
-        infos.back().name = join_names(entry, part);
+        infos.back().name = join_names(name.substr(prefix_.size()), part);
       }
     }
     co_return infos;
   }
 
+  const std::string prefix_;  // All images are below this, and their exports' names leave it out.
   AsyncMutex look_up_slots_{kMaxLookUps};
   mutable std::mutex mutex_;                 // Guards `warned_of_`.
   mutable std::set<std::string> warned_of_;  // The names of the files that have had a warning.

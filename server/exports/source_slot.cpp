@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "formats/image/locate.h"
+#include "formats/image/recognition.h"
 #include "io/base/log.h"
 
 namespace diskport {
@@ -56,8 +57,9 @@ Task<> SourceSlot::retry_if_directory() {
 Task<LocationPtr> SourceSlot::find_path(ExportSource* old) {
   LocationPtr location;
   const auto find = [&] {
-    location =
-        images_.keep(range_of(locate(config_.path, config_.open.paths.remote), config_.file_range));
+    const LocationPtr named = locate(config_.path, config_.open.paths.remote);
+    const LocationPtr manifest = find_manifest(*named);
+    location = images_.keep(range_of(manifest ? manifest : named, config_.file_range));
   };
   std::exception_ptr failure;
   try {

@@ -2,6 +2,7 @@
 
 #include "formats/block/disk.h"
 #include "formats/driver/block_map.h"
+#include "formats/image/recognition.h"
 #include "formats/image/registry.h"
 #include "formats/vma/header.h"
 #include "formats/xen/guest.h"

@@ -1,0 +1,138 @@
+#include "formats/image/members.h"
+
+#include "formats/container/member_files.h"
+#include "formats/image/member_names.h"
+#include "formats/image/registry.h"
+#include "io/async/runtime.h"
+#include "io/async/scheduler.h"
+#include "io/base/log.h"
+#include "io/file/joined_file.h"
+#include "io/stream/stream_codec.h"
+
+namespace diskport {
+namespace {
+
+constexpr size_t kMaxInnerContainers = 4;
+
+class MemberOpener {
+ public:
+  MemberOpener(const ProbedFile& container, const OpenOptions& options) {
+    opened_.set = std::make_shared<MemberSet>(container.location);
+    opened_.options = options;
+    opened_.options.format.clear();
+    opened_.options.index.writes_beside = false;
+    // The stamp of a block device does not change with its content.
+    opened_.options.index.use_cache &= container.location->is_file();
+  }
+
+  Task<OpenedMembers> open_all(const ProbedFile& container, const OpenOptions& options) {
+    co_await add_members_of(container, "", options);
+    std::vector<std::string> inner;
+    for (const MemberFile& member : opened_.set->members()) {
+      const Driver* format = format_by_name(member.name);
+      if (format != nullptr && format->as_container() != nullptr) inner.push_back(member.name);
+    }
+    inner.resize(std::min(inner.size(), kMaxInnerContainers));
+    for (const std::string& name : inner) co_await add_inner_container(name);
+    co_return opened_;
+  }
+
+ private:
+  Task<> add_members_of(const ProbedFile& container, std::string prefix,
+                        const OpenOptions& options) {
+    ImageFiles files{.file = container.stored};
+    if (needs_index(container)) {
+      const IndexedFile indexed = co_await index_noting_damage(container, options);
+      files = indexed.files(container);
+    }
+    const MemberList list = co_await container.driver->as_container()->list_members(files);
+    note_damage(list.damage);
+    for (const Member& member : list.members) {
+      const std::string name = normal_member_name(member.name);
+      if (!name.empty()) co_await add_member(files.file, member, prefix + name);
+    }
+    join_chunks();
+  }
+
+  // A download may have other archives beside its disks, which need not be readable.
+  Task<> add_inner_container(const std::string& name) {
+    try {
+      const LocationPtr location = opened_.set->locate(name);
+      const ProbedFile probed = co_await probe_top_file(*location, opened_.options);
+      if (probed.driver->as_container() != nullptr)
+        co_await add_members_of(probed, name + "/", opened_.options);
+    } catch (const Error& error) {
+      if (error.code() != ENOTSUP && error.code() != EBADMSG) throw;
+      log::warning("{}", error.what());
+    }
+  }
+
+  Task<> add_member(std::shared_ptr<File> container, const Member& member, std::string name) {
+    const std::string full_name = opened_.set->container().name() + "/" + name;
+    MemberFile added{std::move(name), nullptr};
+    if (!member.deflated) {
+      added.file = stored_member(container, member, full_name);
+      added.crc = member.crc;
+    } else if (member.size <= kMaxSmallMember) {
+      added.file =
+          small_deflated_member(container, member, full_name, Scheduler::current().runtime().cache);
+    } else {
+      added.file =
+          co_await index_deflated(member_as_gzip(container, member, full_name), added.name);
+      added.file = join_pieces(full_name, {{added.file, HostOffset(0), member.size}});
+    }
+    opened_.set->add(std::move(added));
+  }
+
+  // The member may be a compressed file itself, whose index must not have the same name as this
+  // one.
+  Task<std::shared_ptr<File>> index_deflated(std::shared_ptr<File> gzip, const std::string& name) {
+    const auto alone = std::make_shared<MemberSet>(opened_.set->container().shared_from_this());
+    alone->add({name + " (deflated)", gzip});
+    ProbedFile probed;
+    probed.location = alone->locate(alone->members().front().name);
+    probed.stored = gzip;
+    probed.codec = &gzip_codec();
+    probed.driver = &raw_driver();
+    const IndexedFile indexed = co_await index_noting_damage(probed, opened_.options);
+    co_return indexed.content;
+  }
+
+  Task<IndexedFile> index_noting_damage(const ProbedFile& probed, const OpenOptions& options) {
+    IndexedFile indexed = co_await index_to_serve(probed, options);
+    note_damage(indexed.damage());
+    opened_.may_have_wrong_bytes |= indexed.may_have_wrong_bytes;
+    co_return indexed;
+  }
+
+  void note_damage(const std::string& damage) {
+    if (opened_.damage.empty()) opened_.damage = damage;
+  }
+
+  void join_chunks() {
+    MemberSet& set = *opened_.set;
+    for (const MemberFile& first : std::vector(set.members())) {
+      const std::string whole = name_of_whole(first.name);
+      if (first.is_chunk || whole.empty() || first.name != name_of_chunk(whole, 0)) continue;
+      std::vector<FilePiece> pieces;
+      while (const MemberFile* found = set.find(name_of_chunk(whole, pieces.size()))) {
+        MemberFile chunk = *found;
+        chunk.is_chunk = true;
+        pieces.push_back({chunk.file, HostOffset(0), chunk.file->size()});
+        set.add(std::move(chunk));
+      }
+      set.add({whole, join_pieces(set.container().name() + "/" + whole, std::move(pieces))});
+    }
+  }
+
+  OpenedMembers opened_;
+};
+
+}  // namespace
+
+Task<OpenedMembers> open_members(const ProbedFile& container, const OpenOptions& options) {
+  MemberOpener opener(container, options);
+  co_return co_await opener.open_all(container, options);
+}
+
+}  // namespace diskport

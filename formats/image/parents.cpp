@@ -1,0 +1,58 @@
+#include "formats/image/parents.h"
+
+#include <algorithm>
+
+#include "formats/image/registry.h"
+#include "io/base/text.h"
+
+namespace diskport {
+namespace {
+
+// Each candidate has its headers read.
+constexpr size_t kMaxCandidates = 1024;
+
+std::string last_component_of(const std::string& path) {
+  return path.substr(path.find_last_of("/\\") + 1);
+}
+
+}  // namespace
+
+std::vector<std::string> recorded_parent_names(const ParentLink& link) {
+  std::vector<std::string> names;
+  const auto add = [&](const std::string& name) {
+    if (!name.empty() && std::ranges::count(names, name) == 0) names.push_back(name);
+  };
+  for (std::string path : link.paths) {
+    if (path.starts_with('\\') || path.find(':') == 1) continue;
+    std::ranges::replace(path, '\\', '/');
+    add(path.starts_with("./") ? path.substr(2) : path);
+  }
+  for (const std::string& path : link.paths) add(last_component_of(path));
+  return names;
+}
+
+std::vector<std::string> other_parent_names(const ParentLink& link, const Location& child,
+                                            const Driver& driver) {
+  std::vector<std::string> names;
+  for (const std::string_view directory : {"", "../"}) {
+    for (const std::string& name : child.names_in(std::string(directory))) {
+      const auto differs_in_case = [&](const std::string& path) {
+        return last_component_of(path) != name &&
+               lower_case(last_component_of(path)) == lower_case(name);
+      };
+      const bool is_candidate = link.paths.empty()
+                                    ? find_driver_by_suffix(suffix_of(name)) == &driver
+                                    : std::ranges::any_of(link.paths, differs_in_case);
+      if (is_candidate && names.size() < kMaxCandidates)
+        names.push_back(std::string(directory) + name);
+    }
+    if (!link.paths.empty()) break;
+  }
+  return names;
+}
+
+bool is_parent(const ParentLink& link, const ImageInfo& candidate) {
+  return std::ranges::find_first_of(link.ids, candidate.ids) != link.ids.end();
+}
+
+}  // namespace diskport
