@@ -9,6 +9,7 @@
 #include "cli/attach/watchdog.h"
 #include "cli/command.h"
 #include "cli/process/background.h"
+#include "formats/image/datastores.h"
 #include "formats/image/locate.h"
 #include "formats/volumes/partition_table.h"
 #include "io/base/log.h"
@@ -43,6 +44,8 @@ class AttachCommand final : public Command, private DaemonDelegate {
 
   int run(const Arguments& arguments) override {
     choose_device();
+    // Remote storage must not be contacted before the fork.
+    if (!names_remote(path_)) descend_to_snapshot(*locate(path_), path_, part_);
     source_ = canonical_name_of_file(path_);
     try {
       require_kernel_client();

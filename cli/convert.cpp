@@ -1,7 +1,10 @@
 #include "cli/command.h"
 #include "cli/new_image_options.h"
 #include "formats/convert/conversion.h"
+#include "formats/image/datastores.h"
+#include "formats/image/locate.h"
 #include "formats/image/registry.h"
+#include "io/async/worker_pool.h"
 #include "io/base/log.h"
 
 namespace diskport {
@@ -38,13 +41,20 @@ class ConvertCommand final : public OfflineCommand {
   }
 
  private:
-  // The source is read once, so a larger cache would hold little that is needed again.
-  uint64_t cache_size() const override { return 48 * kMiB; }
+  // The source is read once, so a larger cache would hold little that is needed again. It only
+  // has to have room for each core to decode ahead.
+  uint64_t cache_size() const override {
+    return std::clamp(16 * kMiB * core_count(), 48 * kMiB, kDefaultCacheSize);
+  }
 
   Task<int> perform() override {
     if (conversion_.target.empty()) fail(EINVAL, "the path of the target is empty");
-    builder_.choose_within(conversion_.part);
     conversion_.open = builder_.finish_for_reading();
+    if (names_directory(conversion_.source)) {
+      descend_to_snapshot(*locate(conversion_.source, conversion_.open.paths.remote),
+                          conversion_.source, conversion_.part);
+    }
+    builder_.choose_within(conversion_.part);
     conversion_.volume = builder_.config.volume;
     conversion_.format = format_.empty() ? &raw_driver() : find_driver(format_);
     warn_of_misleading_suffix();

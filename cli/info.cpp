@@ -2,6 +2,7 @@
 
 #include "cli/command.h"
 #include "cli/report.h"
+#include "formats/image/datastores.h"
 #include "formats/image/description.h"
 #include "formats/image/locate.h"
 
@@ -28,6 +29,14 @@ class InfoCommand final : public OfflineCommand {
   Task<int> perform() override {
     options_.file.locking = Locking::kOff;  // Headers can be read while another program writes.
     const LocationPtr location = locate(path_, options_.paths.remote);
+    if (const std::vector<std::string> snapshots = snapshots_in(*location); !snapshots.empty()) {
+      Json report;
+      report["filename"] = location->name();
+      report["format"] = "datastore";
+      for (const std::string& name : snapshots) report["backups"].emplace_back()["name"] = name;
+      (json_ ? print_json : print_for_people)(report);
+      co_return 0;
+    }
     std::vector<ProbedFile> probed_files;
     const std::exception_ptr failure =
         co_await failure_of(probe_chain(*location, options_, probed_files));

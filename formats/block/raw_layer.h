@@ -12,12 +12,6 @@ class RawLayer final : public Layer, private LayerWriter {
  public:
   RawLayer(std::shared_ptr<File> file, bool writable)
       : file_(std::move(file)), size_(file_->size()), writable_(writable) {}
-  // This one is read-only, and has only the first `size` bytes.
-  static std::shared_ptr<Layer> of_start(std::shared_ptr<File> file, uint64_t size) {
-    auto layer = std::make_shared<RawLayer>(std::move(file), false);
-    layer->size_ = size;
-    return layer;
-  }
 
   const std::string& name() const override { return file_->name(); }
   uint64_t size() const override { return size_; }
@@ -38,7 +32,7 @@ class RawLayer final : public Layer, private LayerWriter {
   Task<> mark_clean() override { return commit(); }
 
   const std::shared_ptr<File> file_;
-  uint64_t size_;
+  const uint64_t size_;
   const bool writable_;
 };
 

@@ -43,6 +43,8 @@ struct Envelope {
     if (name == "File" && files.size() < kMaxOvfEntries) {
       Attributes attributes = element.attributes;
       files[attributes["id"]] = attributes;
+      // Some of oVirt's disks refer to their file by its name.
+      files.emplace(attributes["href"], attributes);
     }
     if (name == "Disk" && disks.size() < kMaxOvfEntries) disks.push_back(element.attributes);
     // A drive refers to its disk as ovf:/disk/ID.
@@ -56,6 +58,14 @@ struct Envelope {
   std::string boot_disk;
 };
 
+// A reference is a URL relative to the OVF file. In oVirt's layout it is relative to "images".
+std::string find_referenced(const MemberSet& set, const std::string& ovf, const std::string& href) {
+  for (const std::string& name : {href, percent_decoded(href), "/images/" + href}) {
+    if (set.find(member_named_in(ovf, name)) != nullptr) return member_named_in(ovf, name);
+  }
+  return member_named_in(ovf, href);
+}
+
 void append_ovf_disks(const MemberSet& set, const TextMember& ovf, std::vector<OvfDisk>& disks) {
   Envelope envelope;
   if (!visit_xml(ovf.text, [&](const XmlElement& element) { envelope.take(element); })) {
@@ -67,10 +77,11 @@ void append_ovf_disks(const MemberSet& set, const TextMember& ovf, std::vector<O
     // A disk without a file is one that is to be created empty.
     if (listed["fileRef"].empty()) continue;
     Attributes& file = envelope.files[listed["fileRef"]];
-    OvfDisk disk{.member = member_named_in(ovf.name, file["href"]),
+    OvfDisk disk{.member = find_referenced(set, ovf.name, file["href"]),
                  .is_chunked = file.contains("chunkSize"),
-                 .has_parent = !listed["parentRef"].empty()};
-    if (set.find(disk.member) == nullptr) disk.member = percent_decoded(disk.member);
+                 .has_parent = !listed["parentRef"].empty(),
+                 .is_image = listed["format"].ends_with("#streamOptimized") ||
+                             listed["format"].find("qcow") != std::string::npos};
     const std::string_view size = file["size"];
     std::from_chars(size.begin(), size.end(), disk.file_size);
     disks.insert(listed["diskId"] == envelope.boot_disk ? disks.begin() + first : disks.end(),
@@ -87,26 +98,33 @@ Task<> read_in_pieces(File& file, const std::function<void(ConstBytes)>& take) {
   }
 }
 
+struct ListedHash {
+  std::string manifest;
+  std::string algorithm;
+  std::string digits;
+};
+
 // Takes a line of the form "SHA256(NAME)= HASH", and ignores any other.
-Task<> verify_manifest_line(const MemberSet& set, const std::string& manifest,
-                            std::string_view line, CheckResult& result) {
+void take_manifest_line(const std::string& manifest, std::string_view line,
+                        std::map<std::string, ListedHash>& hashes) {
   const size_t opening = line.find('(');
   const size_t closing = line.rfind(')');
   const std::string algorithm = lower_case(trimmed(line.substr(0, opening)));
   if ((algorithm != "sha1" && algorithm != "sha256" && algorithm != "sha512") ||
-      closing == std::string_view::npos || closing < opening)
-    co_return;
-  const std::string name =
-      member_named_in(manifest, std::string(line.substr(opening + 1, closing - opening - 1)));
-  const MemberFile* member = set.find(name);
-  if (member == nullptr)
-    co_return result.corruption("{} lists {}, which is missing", manifest, name);
-  const Digest digest(algorithm, manifest);
+      closing == std::string_view::npos || closing < opening || hashes.size() == kMaxOvfEntries)
+    return;
+  const std::string name(line.substr(opening + 1, closing - opening - 1));
+  hashes[member_named_in(manifest, name)] = {manifest, algorithm,
+                                             lower_case(trimmed(line.substr(line.rfind('=') + 1)))};
+}
+
+Task<> verify_hash(const MemberFile& member, const ListedHash& listed, CheckResult& result) {
+  const Digest digest(listed.algorithm, listed.manifest);
   Digest::Running hash(digest);
   const std::function<void(ConstBytes)> take = [&](ConstBytes piece) { hash.add(piece); };
-  co_await read_in_pieces(*member->file, take);
-  if (hex_of(hash.finish().bytes()) != lower_case(trimmed(line.substr(line.rfind('=') + 1))))
-    result.corruption("{} does not have the hash that {} lists", name, manifest);
+  co_await read_in_pieces(*member.file, take);
+  if (hex_of(hash.finish().bytes()) != listed.digits)
+    result.corruption("{} does not have the hash that {} lists", member.name, listed.manifest);
 }
 
 }  // namespace
@@ -118,7 +136,7 @@ Task<std::vector<OvfDisk>> read_ovf_disks(const MemberSet& set) {
   co_return disks;
 }
 
-Task<> verify_members(const MemberSet& set, CheckResult& result) {
+Task<> verify_members(const MemberSet& set, VerifiedMembers which, CheckResult& result) {
   for (const MemberFile& member : set.members()) {
     if (!member.crc) continue;
     uint32_t crc = 0;
@@ -129,12 +147,23 @@ Task<> verify_members(const MemberSet& set, CheckResult& result) {
     if (crc != *member.crc) result.corruption("{} fails its CRC", member.name);
   }
   const std::vector<TextMember> manifests = co_await read_members_with_suffix(set, ".mf");
+  std::map<std::string, ListedHash> hashes;
   for (const TextMember& manifest : manifests) {
-    std::vector<std::string_view> lines = split(manifest.text, "\r\n");
-    lines.resize(std::min(lines.size(), kMaxOvfEntries));
-    for (const std::string_view line : lines)
-      co_await verify_manifest_line(set, manifest.name, line, result);
+    for (const std::string_view line : split(manifest.text, "\r\n"))
+      take_manifest_line(manifest.name, line, hashes);
+  }
+  for (const auto& listed : hashes) {
+    const MemberFile* member = set.find(listed.first);
+    if (which == VerifiedMembers::kData && (member == nullptr || is_ovf_name(listed.first)))
+      continue;
+    if (member == nullptr) {
+      result.corruption("{} lists {}, which is missing", listed.second.manifest, listed.first);
+    } else {
+      co_await verify_hash(*member, listed.second, result);
+    }
   }
 }
+
+bool is_ovf_name(const std::string& name) { return lower_case(suffix_of(name)) == ".ovf"; }
 
 }  // namespace diskport

@@ -12,13 +12,22 @@ struct OvfDisk {
   uint64_t file_size = 0;  // 0 if it is not given
   bool is_chunked = false;
   bool has_parent = false;
+  bool is_image = false;  // Its declared format is one that a raw disk cannot be.
 };
+
+bool is_ovf_name(const std::string& name);
 
 // Returns the disks that the OVF files among the members list. That of the first guest's first
 // drive comes first. A malformed file lists none, and gets a warning.
 Task<std::vector<OvfDisk>> read_ovf_disks(const MemberSet& set);
 
+enum class VerifiedMembers : uint8_t {
+  kAll,
+  kData,  // People edit the OVF file or drop a member without updating the manifest, which this
+          // allows.
+};
+
 // Reads each member for which the container has a CRC or a manifest has a hash, and compares them.
-Task<> verify_members(const MemberSet& set, CheckResult& result);
+Task<> verify_members(const MemberSet& set, VerifiedMembers which, CheckResult& result);
 
 }  // namespace diskport

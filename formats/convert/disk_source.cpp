@@ -25,11 +25,8 @@ class DiskSource final : public ConversionSource {
       ranges_.push_back(*volume->range);
       co_return;
     }
-    for (const PartDisk& part : image_.parts) {
-      image_info_.parts.push_back({part.name, part.disk->size(), part.is_disk});
-      ranges_.push_back(DiskRange::whole(part.disk));
-    }
-    image_info_.main_part = image_.main_part;
+    image_info_ = parts_of(image_);
+    for (const PartDisk& part : image_.parts) ranges_.push_back(DiskRange::whole(part.disk));
   }
 
   const std::string& name() const override { return name_; }
@@ -117,7 +114,9 @@ class DiskSource final : public ConversionSource {
 
 Task<std::unique_ptr<ConversionSource>> open_disk_source(const Location& location,
                                                          const ConversionSource::Request& request) {
-  OpenedImage image = co_await open_image(location, request.open);
+  OpenOptions options = request.open;
+  options.verifies_members = true;
+  OpenedImage image = co_await open_image(location, options);
   if (!image.damage.empty() && !request.open.salvage) {
     fail(EBADMSG, "{}: damaged: {}; use another copy, or {} to get all that is left", request.path,
          image.damage, Remedy::kSalvage);

@@ -28,8 +28,16 @@ class BlockTables {
       co_return lost.subrange(skip, length);
     }
     const TableCache::Slice slice = co_await slices_.at(position, TableCache::priority_for(length));
-    const auto entries = array_in<Entry>(slice.bytes().first(readable));
+    const ConstBytes bytes = slice.bytes().first(readable);
+    const auto entries = array_in<Entry>(bytes);
     Extent extent = decode(entries[0]);
+    // Most of a large table is usually empty, and comparing its bytes is much quicker than
+    // decoding.
+    if (extent.kind == Extent::kUnallocated && skip + length >= entries.size() * extent.length &&
+        as_text(bytes).starts_with(as_text(bytes).substr(sizeof(Entry)))) {
+      extent.length *= entries.size();
+      co_return extent.subrange(skip, length);
+    }
     for (size_t next = 1; extent.length < skip + length && next < entries.size(); ++next) {
       if (!extent.absorb(decode(entries[next]))) break;
     }

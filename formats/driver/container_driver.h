@@ -23,6 +23,7 @@ struct Member {
   std::vector<Piece> pieces{};          // These are in order, disjoint and within `size`.
   std::optional<HostRange> deflated{};  // If this is set, it has the bytes in place of `pieces`.
   std::optional<uint32_t> crc{};        // The CRC-32 of the member. A deflated one always has it.
+  std::string_view problem{};  // If it cannot be read, this says what it is, such as "encrypted".
 };
 
 struct MemberList {

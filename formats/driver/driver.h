@@ -69,7 +69,8 @@ struct ImageInfo {
   std::optional<NamedFile> backing;
   std::optional<ParentLink> parent;  // If this is set, the backing file is found and checked by it.
   std::vector<std::string> ids;
-  std::string revision;  // It changes with the content, in a format whose IDs do not.
+  std::string revision;               // It changes with the content, in a format whose IDs do not.
+  std::optional<std::string> key_id;  // This is set if it cannot be opened without a key file.
   // The file is an extent of some other image, which may have more of them and a parent.
   bool is_lone_extent = false;
   // The files that must open for the image to open, and that are locked along with it.
@@ -247,6 +248,13 @@ class Driver {
   // Adds the format's own facts to `info`, under qemu-img's keys where the meaning is the same.
   // `is_being_written` says that another program has the image open for writing.
   virtual Task<> describe(ImageFiles files, bool is_being_written, Json& info) const = 0;
+
+  // Returns false if the file surely lacks the key of ImageInfo::key_id. It needs no passphrase,
+  // and may block.
+  virtual bool may_hold_key(const std::filesystem::path& /*key_file*/,
+                            const std::string& /*key_id*/) const {
+    return true;
+  }
 
   // Reads an archive front to back, and records in `index` where everything is stored.
   virtual Task<Scan> scan(File& /*file*/, IndexFile& /*index*/, bool /*salvage*/) const {

@@ -26,7 +26,8 @@ Task<> read_all_parts(const ProbedFile& probed, OpenOptions options, CheckReport
   OpenedImage image;
   if (probed.driver->as_container() != nullptr) {
     const OpenedMembers members = co_await open_members(probed, options);
-    if (members.damage.empty()) co_await verify_members(*members.set, report.result);
+    if (members.damage.empty())
+      co_await verify_members(*members.set, VerifiedMembers::kAll, report.result);
     image = co_await open_container(probed, members);
   } else {
     options.backing.emplace_back();

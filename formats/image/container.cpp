@@ -90,9 +90,18 @@ class ContainerOpener {
 
   Task<> probe(Candidate& candidate) {
     ProbedFile top = co_await probe_top_file(*candidate.location, options_);
-    if (top.driver != &raw_driver()) {
+    if (candidate.listed != nullptr) {
+      // A listed member is a disk, whatever its guest has written to it.
+      OpenOptions as_raw = options_;
+      as_raw.format = raw_driver().name();
+      if (top.driver->as_container() != nullptr)
+        top = co_await probe_top_file(*candidate.location, as_raw);
+    } else if (top.driver != &raw_driver()) {
       candidate.is_disk = top.driver->as_container() == nullptr;
-    } else if (!candidate.is_disk && top.codec == nullptr) {
+    } else if (top.codec != nullptr) {
+      // Without the suffix of its compression, this is something like initrd.img.
+      candidate.is_disk &= suffix_of(top.name()) != top.inner_suffix();
+    } else if (!candidate.is_disk) {
       candidate.is_disk = co_await looks_like_raw_disk(*candidate.member->file);
     }
     if (!candidate.is_disk) co_return;
@@ -113,8 +122,13 @@ class ContainerOpener {
     try {
       co_await add_disk(candidate);
     } catch (const DamagedArchive& error) {
-      if (!options_.salvage) throw;
-      log::warning("{}", error.what());
+      // The member's own remedy would apply to the container, where it means something else.
+      const std::string_view message = error.what();
+      const std::string_view cause = message.substr(0, message.rfind("; "));
+      if (!options_.salvage)
+        fail_as<DamagedArchive>("{}; use another copy, or {} to get what is left", cause,
+                                Remedy::kSalvage);
+      log::warning("{}", cause);
       note_damage(candidate.member->name + " cannot be opened");
     }
   }
@@ -145,6 +159,8 @@ class ContainerOpener {
     if (listed.has_parent && !top.image_info.backing)
       fail(ENOTSUP, "{}: it holds only the changes to another disk; import it with ovftool",
            top.name());
+    if (listed.is_image && top.driver == &raw_driver())
+      fail_as_damaged(*top.stored, "it does not start as the format that the OVF gives for it");
     const bool is_raw = top.driver == &raw_driver() && top.codec == nullptr;
     if ((is_raw || listed.is_chunked) && top.stored->size() < listed.file_size &&
         !options_.salvage) {

@@ -1,5 +1,7 @@
 #include "formats/image/data_files.h"
 
+#include <filesystem>
+
 #include "formats/image/registry.h"
 #include "io/async/offload.h"
 
@@ -15,10 +17,13 @@ LocationPtr DataFiles::find(const std::string& name) const {
 }
 
 void DataFiles::open_listed(const std::vector<std::string>& names) {
+  std::map<FileId, std::shared_ptr<File>> by_id;
   for (const std::string& name : names) {
     if (listed_.contains(name)) continue;
     const LocationPtr location = find(name);
-    listed_.emplace(name, location->open(options_));
+    std::shared_ptr<File>& file = by_id[location->id()];
+    if (!file) file = location->open(options_);
+    listed_.emplace(name, file);
     listed_ids_.push_back(location->id());
   }
 }
@@ -34,9 +39,10 @@ std::shared_ptr<File> DataFiles::open_chunk(const std::string& name) const {
   const LocationPtr chunk = image_->resolve(name, Location::Fallback::kNone);
   if (policy_.confine && !is_in_allowed_place(*chunk, *image_, policy_)) {
     fail(EPERM,
-         "{}: its chunk {} is outside the served directory; serve the whole datastore, or {} it",
-         image_->name(), chunk->canonical_name(),
-         chunk->is_remote() ? Remedy::kAllowUrl : Remedy::kAllowPath);
+         "{}: its chunks are outside the directories that it is confined to; serve the whole "
+         "datastore, or {} {}",
+         image_->name(), chunk->is_remote() ? Remedy::kAllowUrl : Remedy::kAllowPath,
+         std::filesystem::path(directory_of(*chunk)).parent_path().native());
   }
   // A chunk never changes, and verifying it shows more than a lock could.
   return chunk->open({.writable = false, .locking = Locking::kOff, .cache = options_.cache});

@@ -14,7 +14,8 @@ class DataFiles final : public NamedFileOpener {
             NamedFileLocation::Role role = NamedFileLocation::kDataFile)
       : image_(std::move(image)), policy_(std::move(policy)), options_(options), role_(role) {}
 
-  // Opens and keeps the files of ImageInfo::data_files. May block.
+  // Opens and keeps the files of ImageInfo::data_files. Two names of one file give the same File.
+  // May block.
   // REQUIRES: no other thread is using this object.
   void open_listed(const std::vector<std::string>& names);
   const std::vector<FileId>& listed_ids() const { return listed_ids_; }

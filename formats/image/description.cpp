@@ -46,12 +46,10 @@ Task<> describe_file(const ProbedFile& probed, const OpenOptions& options, Json&
     const std::optional<OpenedImage> image =
         co_await open_without_asking(*probed.location, options);
     if (image) {
-      image_info.parts.clear();
+      image_info = parts_of(*image);
       for (const PartDisk& part : image->parts) {
-        image_info.parts.push_back({part.name, part.disk->size(), part.is_disk});
         if (probed.driver->as_container() != nullptr) formats.push_back(part.format);
       }
-      image_info.main_part = image->main_part;
       files.scan.damage = image->damage;
     } else if (std::ranges::count(image_info.parts, true, &PartInfo::is_disk) != 1 ||
                probed.driver->as_container() != nullptr) {

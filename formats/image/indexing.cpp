@@ -214,6 +214,7 @@ Task<Buffer> read_start_of_stream(const ProbedFile& probed) {
 }  // namespace
 
 Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& options) {
+  if (!options.index.is_allowed) fail_as<IndexNeeded>("{}: it needs an index", probed.name());
   IndexedFile indexed;
   indexed.content = co_await open_by_own_index(probed, options);
   if (indexed.content && !probed.driver->traits().needs_scan) co_return indexed;

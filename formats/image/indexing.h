@@ -27,6 +27,10 @@ struct IndexedFile {
   std::string stored_at;              // The name of the index, or empty if it is not kept.
 };
 
+struct IndexNeeded : ErrorWithCode<EAGAIN> {
+  using ErrorWithCode::ErrorWithCode;
+};
+
 inline bool needs_index(const ProbedFile& probed) {
   return probed.codec != nullptr || probed.driver->traits().needs_scan;
 }

@@ -1,6 +1,6 @@
 #include "formats/image/locate.h"
 
-#include "formats/image/recognition.h"
+#include "formats/image/datastores.h"
 #include "io/base/text.h"
 #include "io/local/local_location.h"
 #include "io/remote/http/http_location.h"

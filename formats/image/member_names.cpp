@@ -1,6 +1,6 @@
 #include "formats/image/member_names.h"
 
-#include "formats/container/member_set.h"
+#include "formats/container/ovf.h"
 #include "formats/image/registry.h"
 #include "io/base/text.h"
 #include "io/stream/stream_codec.h"
@@ -39,7 +39,7 @@ const Driver* format_by_name(const std::string& name) {
 ImageInfo guess_parts(const ImageInfo& members) {
   ImageInfo guess;
   guess.is_complete = false;
-  bool has_ovf = false;
+  const bool has_ovf = std::ranges::any_of(members.parts, is_ovf_name, &PartInfo::name);
   for (const PartInfo& member : members.parts) {
     std::string name = normal_member_name(member.name);
     if (!name_of_whole(name).empty()) name = name_of_whole(name);
@@ -47,7 +47,7 @@ ImageInfo guess_parts(const ImageInfo& members) {
     // The disks in oVirt's packages have no suffix.
     const bool is_disk = format_by_name(name) != nullptr ||
                          (has_ovf && suffix_of(name).empty() && member.size >= 64 * kKiB);
-    has_ovf |= lower_case(suffix_of(name)) == ".ovf";
+
     guess.parts.push_back({name, File::kUnknownSize, is_disk});
   }
   const auto disks = std::ranges::count(guess.parts, true, &PartInfo::is_disk);

@@ -52,6 +52,7 @@ class MemberOpener {
       if (!name.empty()) co_await add_member(files.file, member, prefix + name);
     }
     join_chunks();
+    require_no_stray_chunk();
   }
 
   // A download may have other archives beside its disks, which need not be readable.
@@ -69,6 +70,13 @@ class MemberOpener {
 
   Task<> add_member(std::shared_ptr<File> container, const Member& member, std::string name) {
     const std::string full_name = opened_.set->container().name() + "/" + name;
+    if (!member.problem.empty()) {
+      const std::string message =
+          fmt::format("{}: it is {}, which is not supported", full_name, member.problem);
+      if (format_by_name(name) != nullptr || member.size > kMaxSmallMember)
+        fail(ENOTSUP, "{}; unpack it with `7z x`", message);
+      co_return log::warning("{}, so it is left out", message);
+    }
     MemberFile added{std::move(name), nullptr};
     if (!member.deflated) {
       added.file = stored_member(container, member, full_name);
@@ -122,6 +130,21 @@ class MemberOpener {
         set.add(std::move(chunk));
       }
       set.add({whole, join_pieces(set.container().name() + "/" + whole, std::move(pieces))});
+    }
+  }
+
+  void require_no_stray_chunk() {
+    for (const MemberFile& member : opened_.set->members()) {
+      if (member.is_chunk || name_of_whole(member.name).empty() ||
+          opened_.set->find(name_of_whole(member.name)) == nullptr)
+        continue;
+      const std::string cause = fmt::format("a chunk before {} is missing", member.name);
+      if (!opened_.options.salvage) {
+        fail_as<DamagedArchive>(
+            "{}: damaged: {}; use a complete copy, or {} to get what comes before it",
+            opened_.set->container().name(), cause, Remedy::kSalvage);
+      }
+      note_damage(cause);
     }
   }
 

@@ -13,6 +13,7 @@ struct IndexOptions {
   bool use_cache = true;            // If false, the index is built anew and not kept.
   bool must_be_stored = false;      // Fail, and do not just warn, if it cannot be kept.
   bool writes_beside = false;       // Build the index anew, and store it next to the archive.
+  bool is_allowed = true;           // If false, a file that needs an index throws IndexNeeded.
 };
 
 struct OpenOptions {
@@ -32,6 +33,8 @@ struct OpenOptions {
   bool salvage = false;
   // Leave the image unchanged, and put writes into a temporary file.
   bool temporary_overlay = false;
+  // Read a container's members once first, to compare them with the checksums that it has.
+  bool verifies_members = false;
 };
 
 }  // namespace diskport

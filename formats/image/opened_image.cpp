@@ -1,5 +1,6 @@
 #include "formats/image/opened_image.h"
 
+#include "formats/container/ovf.h"
 #include "formats/image/container.h"
 #include "formats/image/indexing.h"
 #include "formats/image/recognition.h"
@@ -14,6 +15,14 @@
 namespace diskport {
 namespace {
 
+// A compressed file's chain was found without its footer, which may overrule its start.
+Task<> require_same_backing(const ProbedFile& probed, const ImageFiles& files) {
+  const ImageInfo whole = co_await probed.driver->read_info(files);
+  if (whole.backing != probed.image_info.backing)
+    fail(ENOTSUP, "{}: its first sector does not show which parent it has; decompress it",
+         probed.name());
+}
+
 Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options,
                             OpenSelection selection, Keyring& keyring, OpenedImage& image) {
   ImageFiles files{.file = probed.stored, .named_files = probed.data_files};
@@ -22,10 +31,11 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
     files = indexed.files(probed);
     image.damage = indexed.damage();
     image.may_have_wrong_bytes = indexed.may_have_wrong_bytes;
+    if (probed.driver->traits().has_footer) co_await require_same_backing(probed, files);
   }
   if (probed.writable && probed.was_probed && !probed.driver->traits().has_signature) {
-    files.file = std::make_shared<SignatureGuard>(
-        files.file, heeds_weak_signatures(*probed.location, probed.inner_suffix()));
+    files.file =
+        std::make_shared<SignatureGuard>(files.file, may_heed_weak_signatures(*probed.location));
   }
   const OpenContext context{
       .cache = Scheduler::current().runtime().cache,
@@ -72,6 +82,14 @@ Task<> require_bitmaps(const OpenedImage& image, const OpenSelection& selection,
 
 }  // namespace
 
+ImageInfo parts_of(const OpenedImage& image) {
+  ImageInfo image_info;
+  for (const PartDisk& part : image.parts)
+    image_info.parts.push_back({part.name, part.disk->size(), part.is_disk});
+  image_info.main_part = image.main_part;
+  return image_info;
+}
+
 void fail_for_missing_part(const std::string& path, const std::string& part,
                            const std::vector<std::string>& names) {
   if (names.size() == 1 && names.front().empty())
@@ -99,6 +117,14 @@ Task<OpenedImage> open_image(const Location& location, const OpenOptions& option
   if (!options.selection.bitmaps.empty())
     fail_for_missing_bitmap(location.name(), options.selection.bitmaps.front());
   const OpenedMembers members = co_await open_members(probed_files.front(), options);
+  if (options.verifies_members && !options.salvage && members.damage.empty()) {
+    CheckResult result;
+    co_await verify_members(*members.set, VerifiedMembers::kData, result);
+    if (result.corruptions != 0) {
+      fail_as<DamagedArchive>("{}: damaged: {}; use another copy, or {} to take it as it is",
+                              location.name(), result.messages.front(), Remedy::kSalvage);
+    }
+  }
   co_return co_await open_container(probed_files.front(), members);
 }
 

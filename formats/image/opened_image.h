@@ -32,6 +32,9 @@ struct OpenedImage {
   std::shared_ptr<FoundVolumes> volumes = std::make_shared<FoundVolumes>();
 };
 
+// Returns the names and the sizes of the parts.
+ImageInfo parts_of(const OpenedImage& image);
+
 // Returns the index of the named part of an OpenedImage or an ImageInfo. "" names the main part.
 template <typename Parts>
 std::optional<size_t> find_part(const Parts& image, std::string_view name) {

@@ -55,4 +55,27 @@ bool is_parent(const ParentLink& link, const ImageInfo& candidate) {
   return std::ranges::find_first_of(link.ids, candidate.ids) != link.ids.end();
 }
 
+bool ParentSearch::is_settled_by(const NamedFile& name, const ImageInfo& candidate) {
+  if (!link_.paths.empty() && !with_recorded_name_) with_recorded_name_ = name;
+  if (!is_parent(link_, candidate)) return false;
+  if (!with_right_id_) with_right_id_ = name;
+  return link_.revision.empty() || link_.revision == candidate.revision;
+}
+
+void ParentSearch::note_failure(const Error& error) {
+  if (failure_ || error.code() == ENOENT) return;
+  failure_ = std::current_exception();
+  failure_text_ = error.what();
+}
+
+NamedFile ParentSearch::best(const std::string& child_name) const {
+  if (with_right_id_) return *with_right_id_;
+  if (with_recorded_name_) return *with_recorded_name_;
+  if (failure_ && !link_.paths.empty()) std::rethrow_exception(failure_);
+  fail(ENOENT,
+       "{}: its parent {}with the ID {} is missing; put it beside this file, or {} with its path{}",
+       child_name, link_.paths.empty() ? "" : "\"" + link_.paths.front() + "\" ", link_.ids.front(),
+       Remedy::kBackingFile, failure_ ? "; it may be this file: " + failure_text_ : "");
+}
+
 }  // namespace diskport

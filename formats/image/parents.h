@@ -18,4 +18,26 @@ std::vector<std::string> other_parent_names(const ParentLink& link, const Locati
 
 bool is_parent(const ParentLink& link, const ImageInfo& candidate);
 
+// Weighs the candidates for a parent.
+class ParentSearch {
+ public:
+  explicit ParentSearch(const ParentLink& link) : link_(link) {}
+
+  // Returns true if no other candidate can be better. A copy has the same ID, so the revision
+  // counts.
+  bool is_settled_by(const NamedFile& name, const ImageInfo& candidate);
+  // REQUIRES: this is called while `error` is being handled.
+  void note_failure(const Error& error);
+  // Returns a candidate with the right ID, or else one with a recorded name. Fails if there is
+  // none.
+  NamedFile best(const std::string& child_name) const;
+
+ private:
+  const ParentLink& link_;
+  std::optional<NamedFile> with_right_id_;
+  std::optional<NamedFile> with_recorded_name_;
+  std::exception_ptr failure_;
+  std::string failure_text_;
+};
+
 }  // namespace diskport

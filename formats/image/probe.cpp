@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "formats/image/datastores.h"
 #include "formats/image/locate.h"
 #include "formats/image/member_names.h"
 #include "formats/image/parents.h"
@@ -32,6 +33,10 @@ Task<> read_headers(ProbedFile& probed, const OpenOptions& options) {
   const ImageFiles files = probed.header_files();
   probed.image_info = co_await probed.driver->read_info(files);
   if (probed.driver->as_container() != nullptr) probed.image_info = guess_parts(probed.image_info);
+}
+
+std::string outer_suffix(const Location& location) {
+  return location.is_range() ? "" : suffix_of(location.name());
 }
 
 std::shared_ptr<File> open_to_peek(const Location& location) {
@@ -103,6 +108,9 @@ Task<ProbedFile> probe_named_file(const std::vector<ProbedFile>& above, const Na
       probed.driver->recognises(head) ||
       (has_signature && heeds_weak_signatures(*probed.location, suffix_of(probed.name())));
   if (named) named->require_allowed_as(is_surely_image ? *probed.driver : raw_driver());
+  if (probed.driver->traits().has_signature && !has_signature && recognise_stream(head) != nullptr)
+    fail(ENOTSUP, "{}: its backing file {} is compressed; decompress it", above.back().name(),
+         probed.name());
   if (probed.driver->traits().has_signature && !has_signature) {
     fail(EINVAL, "{}: its backing file {} is not in the format {}; use the right file{}",
          above.back().name(), probed.name(), probed.driver->name(),
@@ -129,14 +137,13 @@ void require_right_parent(const ProbedFile& child, const ProbedFile& parent, boo
   log::warning("{}; any byte may be wrong", cause);
 }
 
-// Returns the first name that leads to a file with the right ID, or else one that leads to any
-// image. No lock is taken, since most candidates may be other guests' disks.
+// Returns the name of the file that fits best as the parent. No lock is taken, since most
+// candidates may be other guests' disks.
 Task<NamedFile> find_parent(const std::vector<ProbedFile>& above, OpenOptions options) {
   options.file.locking = Locking::kOff;
   const ProbedFile& child = above.back();
   const ParentLink& link = *child.image_info.parent;
-  std::optional<NamedFile> other_image;
-  std::exception_ptr failure;
+  ParentSearch search(link);
   std::vector<std::string> names = recorded_parent_names(link);
   for (const bool is_recorded : std::array{true, false}) {
     if (!is_recorded) names = other_parent_names(link, *child.location, *child.driver);
@@ -144,20 +151,14 @@ Task<NamedFile> find_parent(const std::vector<ProbedFile>& above, OpenOptions op
       const NamedFile candidate{name, child.image_info.backing->format};
       try {
         const ProbedFile probed = co_await probe_named_file(above, candidate, false, options);
-        if (is_parent(link, probed.image_info)) co_return candidate;
-        if (!other_image && !link.paths.empty()) other_image = candidate;
+        if (search.is_settled_by(candidate, probed.image_info)) co_return candidate;
       } catch (const Error& error) {
-        const bool is_telling = link.paths.empty() ? error.code() == EPERM : error.code() != ENOENT;
-        if (!failure && is_telling) failure = std::current_exception();
+        // A clone often has the name of its parent, and is then a candidate itself.
+        if (error.code() != ELOOP || above.size() == kMaxChainDepth) search.note_failure(error);
       }
     }
   }
-  if (other_image) co_return *other_image;
-  if (failure) std::rethrow_exception(failure);
-  fail(ENOENT,
-       "{}: its parent {}with the ID {} is missing; put it beside this file, or {} with its path",
-       child.name(), link.paths.empty() ? "" : "\"" + link.paths.front() + "\" ", link.ids.front(),
-       Remedy::kBackingFile);
+  co_return search.best(child.name());
 }
 
 Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
@@ -174,6 +175,13 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
   ProbedFile probed = co_await probe_named_file(above, backing, is_stand_in, options);
   if (child.parent) require_right_parent(above.back(), probed, options.salvage);
   co_return probed;
+}
+
+void refuse_if_datastore(const Location& directory) {
+  const std::vector<std::string> snapshots = snapshots_in(directory);
+  if (snapshots.empty()) return;
+  fail(EISDIR, "{0}: it is a whole datastore; give one of its snapshots, such as {0}/{1}{2}/",
+       directory.name(), content_prefix_of(directory), snapshots.back());
 }
 
 // Sets the codec, and returns the first bytes of what the file holds.
@@ -200,18 +208,19 @@ Task<ByteVector> peek_through_compression(ProbedFile& probed, std::shared_ptr<Fi
 }
 
 Task<const Driver*> recognise_content(const ProbedFile& probed, File& peeked, ConstBytes head) {
-  const Driver* driver = &probe_format(head, probed.name());
-  if (driver != &raw_driver()) co_return driver;
   const std::string suffix = probed.inner_suffix();
   // The footer of a compressed file cannot be seen until it has been indexed.
   const Driver* named = find_driver_by_suffix(suffix);
   if (probed.codec != nullptr && named != nullptr && named->traits().has_footer) co_return named;
+  const Driver* driver = &probe_format(head, probed.name());
+  if (driver != &raw_driver()) co_return driver;
   if (heeds_weak_signatures(*probed.location, suffix)) {
     ByteVector tail;
     if (probed.codec == nullptr) tail = co_await read_tail(peeked);
     driver = &guess_format(head, tail);
   }
-  if (driver == &raw_driver()) require_name_of_raw_disk(probed.name(), suffix);
+  if (driver == &raw_driver() && !probed.location->is_range())
+    require_name_of_raw_disk(probed.name(), suffix);
   co_return driver;
 }
 
@@ -220,7 +229,7 @@ Task<> recognise_file(ProbedFile& probed, const std::string& format) {
   const std::shared_ptr<File> peeked = open_to_peek(*probed.location);
   probed.was_probed = format.empty();
   probed.driver =
-      format.empty() ? find_driver_by_suffix(suffix_of(probed.name())) : find_driver(format);
+      format.empty() ? find_driver_by_suffix(outer_suffix(*probed.location)) : find_driver(format);
   if (probed.driver == nullptr && !format.empty())
     fail(EINVAL, "there is no format \"{}\"", format);
   // If the name and the footer agree, the first sector is the guest's and may hold anything.
@@ -253,7 +262,7 @@ bool ProbedFile::knows_all_sizes() const {
 }
 
 std::string ProbedFile::inner_suffix() const {
-  std::string outer = suffix_of(name());
+  std::string outer = outer_suffix(*location);
   if (codec == nullptr || outer != codec->suffix()) return outer;
   return suffix_of(name().substr(0, name().size() - outer.size()));
 }
@@ -262,10 +271,18 @@ Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& opt
   ProbedFile probed;
   probed.location = find_manifest(location);
   if (!probed.location) probed.location = location.shared_from_this();
+  if (probed.location->is_directory()) refuse_if_datastore(location);
   co_await recognise_file(probed, options.format);
   probed.writable = options.file.writable && probed.driver->traits().can_write &&
                     probed.codec == nullptr && !options.temporary_overlay &&
                     options.selection.snapshot.empty() && !location.is_read_only();
+  const Driver* named = find_driver_by_suffix(outer_suffix(*probed.location));
+  if (probed.writable && probed.was_probed && named != nullptr && named->traits().has_footer) {
+    fail(EPERM,
+         "{}: it is a {} image, but with this suffix its guest could turn it into another format; "
+         "rename it, or {}",
+         probed.name(), probed.driver->name(), Remedy::kReadOnly);
+  }
   co_await read_headers(probed, options);
   co_return probed;
 }

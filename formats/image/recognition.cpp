@@ -102,8 +102,18 @@ bool has_strong_signature(ConstBytes head) {
 
 bool heeds_weak_signatures(const Location& location, std::string_view suffix) {
   const Driver* named = find_driver_by_suffix(suffix);
-  return location.is_file() && named != &raw_driver() &&
+  // A copy such as disk.img.bak is as raw as its original.
+  if (named == nullptr)
+    named = find_driver_by_suffix(suffix_of(std::filesystem::path(location.name()).stem()));
+  return location.is_file() && !location.is_range() && named != &raw_driver() &&
          (named == nullptr || !named->names_raw_extent(location.name()));
+}
+
+bool may_heed_weak_signatures(const Location& location) {
+  return heeds_weak_signatures(location, suffix_of(location.name())) ||
+         (location.is_file() && !location.is_range() &&
+          find_driver_by_suffix(suffix_of(location.canonical_name())) == nullptr &&
+          suffix_of(location.canonical_name()) != suffix_of(location.name()));
 }
 
 Task<bool> has_signature_of(const Driver& driver, File& file) {
@@ -123,43 +133,6 @@ void require_name_of_raw_disk(const std::string& file_name, std::string_view suf
       "{}: it is named {} but does not start as such a file does; use another copy, or {} if it is "
       "a raw disk",
       file_name, suffix, Remedy::kRawFormat);
-}
-
-LocationPtr find_manifest(const Location& location) {
-  if (!location.is_directory()) return nullptr;
-  for (const Driver* driver : all_drivers()) {
-    const std::string name(driver->traits().manifest_name);
-    if (!name.empty() && location.kind_of_entry(name) == Location::Kind::kFile)
-      return location.resolve(name, Location::Fallback::kNone);
-  }
-  return nullptr;
-}
-
-std::string without_manifest(const std::string& name) {
-  const std::filesystem::path path = name;
-  const auto is_manifest_of = [&](const Driver* driver) {
-    return path.has_parent_path() && path.has_filename() &&
-           path.filename() == driver->traits().manifest_name;
-  };
-  return std::ranges::any_of(all_drivers(), is_manifest_of) ? path.parent_path().native() : name;
-}
-
-std::vector<std::string_view> chunk_directories() {
-  std::vector<std::string_view> names;
-  for (const Driver* driver : all_drivers()) {
-    if (!driver->traits().chunk_directory.empty())
-      names.push_back(driver->traits().chunk_directory);
-  }
-  return names;
-}
-
-std::string content_prefix_of(const Location& directory) {
-  for (const Driver* driver : all_drivers()) {
-    const std::string name(driver->traits().content_directory);
-    if (!name.empty() && directory.kind_of_entry(name) == Location::Kind::kDirectory)
-      return name + "/";
-  }
-  return "";
 }
 
 }  // namespace diskport

@@ -3,7 +3,8 @@
 // A guest can write anything to a raw disk, and must not be able to choose its format that way. It
 // is never allowed to write a strong signature, such as that of qcow2. A weak one, such as the
 // header of a tar archive or a footer, is something that guests write for good reasons. So it means
-// nothing on a block device or in a file that is named as a raw disk, and may be written there.
+// nothing on a block device, in a range of a file or in a file that is named as a raw disk, and may
+// be written there.
 #pragma once
 
 #include "formats/driver/driver.h"
@@ -24,21 +25,12 @@ const Driver& guess_format(ConstBytes head, ConstBytes tail);
 bool has_strong_signature(ConstBytes head);
 // `suffix` is that of the location's name, after any suffix of its compression has been removed.
 bool heeds_weak_signatures(const Location& location, std::string_view suffix);
+// Whether that holds for an uncompressed file by this name, or by the one that a link leads to.
+bool may_heed_weak_signatures(const Location& location);
 // Whether a file is in the driver's format, by a signature of any kind.
 Task<bool> has_signature_of(const Driver& driver, File& file);
 
 // Fails if a file that has no signature has a name that promises something other than a raw disk.
 void require_name_of_raw_disk(const std::string& file_name, std::string_view suffix);
-
-// Returns the file that stands for a directory, such as the manifest of a snapshot, or null if
-// `location` is an ordinary directory or none. May block.
-LocationPtr find_manifest(const Location& location);
-// Returns the directory that a file stands for, or the name itself if it is no manifest.
-std::string without_manifest(const std::string& name);
-// Returns the names of the directories that hold a format's chunks and no images.
-std::vector<std::string_view> chunk_directories();
-// Returns the subdirectory that holds all the images of `directory`, with a slash, or "". May
-// block.
-std::string content_prefix_of(const Location& directory);
 
 }  // namespace diskport

@@ -32,6 +32,23 @@ const Digest& sha256() {
        name, cause);
 }
 
+SortedJson parse_key_file(const std::string& name, std::string_view content) {
+  // A key that was printed on paper has lines of text around it.
+  const std::string_view text = plain_text(content, name);
+  const size_t start = std::min(text.find('{'), text.size());
+  try {
+    return parse_json(text.substr(start, text.rfind('}') + 1 - start));
+  } catch (const SortedJson::exception&) {
+    // The library's message may quote the key.
+    refuse_key_file(name, "it is not valid JSON");
+  }
+}
+
+bool may_have_fingerprint(const SortedJson& key_file, const std::string& wanted) {
+  const std::string stated = fingerprint_member(key_file, "fingerprint");
+  return stated.empty() || wanted.empty() || stated == wanted;
+}
+
 Secret base64_member(const std::string& name, const SortedJson& object, const char* key) {
   std::optional<Secret> bytes = decode_base64(object.at(key).get_ref<const std::string&>());
   if (!bytes) refuse_key_file(name, fmt::format("\"{}\" is not in base64", key));
@@ -99,21 +116,21 @@ std::shared_ptr<const Key> Key::load(const std::filesystem::path& path, Keyring&
 
 std::shared_ptr<const Key> Key::parse(const std::string& name, std::string_view content,
                                       Keyring& keyring, const std::string& wanted) {
-  // A key that was printed on paper has lines of text around it.
-  const std::string_view text = plain_text(content, name);
-  const size_t start = std::min(text.find('{'), text.size());
+  const SortedJson json = parse_key_file(name, content);
+  if (!may_have_fingerprint(json, wanted)) return nullptr;
   try {
-    const SortedJson json = parse_json(text.substr(start, text.rfind('}') + 1 - start));
-    const std::string stated = fingerprint_member(json, "fingerprint");
-    if (!stated.empty() && !wanted.empty() && stated != wanted) return nullptr;
     auto key = std::make_shared<const Key>(unwrap_key(name, json, keyring));
-    if (!stated.empty() && stated != key->fingerprint())
+    if (!may_have_fingerprint(json, key->fingerprint()))
       refuse_key_file(name, "its key contradicts its fingerprint");
     return key;
   } catch (const SortedJson::exception&) {
-    // The library's message may quote the key.
-    refuse_key_file(name, "its JSON is malformed or incomplete");
+    refuse_key_file(name, "a member is missing or has the wrong type");
   }
+}
+
+bool Key::may_be_in(const std::filesystem::path& path, const std::string& wanted) {
+  return may_have_fingerprint(parse_key_file(path, as_text(read_secret_file(path).bytes())),
+                              wanted);
 }
 
 std::string Key::fingerprint() const {

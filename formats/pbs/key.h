@@ -23,6 +23,9 @@ class Key {
   static std::shared_ptr<const Key> parse(const std::string& name, std::string_view content,
                                           Keyring& keyring, const std::string& wanted);
 
+  // Whether load() would go on to decode the key. May block.
+  static bool may_be_in(const std::filesystem::path& path, const std::string& wanted);
+
   ConstBytes cipher_key() const { return key_.bytes(); }
   // Returns 64 hexadecimal digits.
   std::string fingerprint() const;

@@ -60,7 +60,7 @@ Task<Manifest> Manifest::read(File& file) {
   if (!file.name().ends_with(kManifestName)) {
     fail(ENOTSUP,
          "{}: it is only one file of a Proxmox Backup Server datastore; give the directory of a "
-         "snapshot, which has {}",
+         "snapshot, or use `proxmox-backup-debug recover index` if that is unfinished and lacks {}",
          file.name(), kManifestName);
   }
   const std::string text = co_await read_blob_file(file, nullptr);

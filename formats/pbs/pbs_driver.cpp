@@ -42,17 +42,24 @@ ChunkStore find_chunk_store(const ImageFiles& files) {
   return {files.named_files, fmt::format("{}{}/", root, kChunkDirectory)};
 }
 
-// The disks can do without a configuration file, so salvaging leaves a damaged one out.
-Task<std::optional<std::string>> read_listed_blob(File& file, const ListedFile& listed,
-                                                  const Key* key, bool salvage) {
-  try {
-    co_return co_await read_blob_file(file, key, listed.checksum);
-  } catch (const DamagedArchive& error) {
-    if (!salvage)
-      fail_as<DamagedArchive>("{}, or {} to do without it", error.what(), Remedy::kSalvage);
-    log::warning("{}", error.what());
+struct OpenedFile {
+  PartLayer part;
+  std::string text{};  // of a blob
+};
+
+Task<OpenedFile> open_listed_file(const ListedFile& listed, const ChunkStore& store,
+                                  std::shared_ptr<const Key> key, const OpenContext& context) {
+  const std::shared_ptr<File> file = store.files->open(listed.name);
+  OpenedFile opened{{listed.part_name(), nullptr, listed.is_disk()}};
+  if (listed.is_disk()) {
+    const std::shared_ptr<File> disk =
+        co_await open_chunked_disk(*file, listed, store, key, context);
+    opened.part.layer = std::make_shared<RawLayer>(disk, false);
+  } else {
+    opened.text = co_await read_blob_file(*file, key.get(), listed.checksum);
+    opened.part.layer = std::make_shared<MemoryLayer>(file->name(), opened.text);
   }
-  co_return std::nullopt;
+  co_return opened;
 }
 
 class PbsDriver final : public Driver {
@@ -68,6 +75,11 @@ class PbsDriver final : public Driver {
   bool recognises(ConstBytes /*head*/) const override { return false; }
   bool resembles(ConstBytes head) const override { return is_blob(head) || is_index(head); }
 
+  bool may_hold_key(const std::filesystem::path& key_file,
+                    const std::string& key_id) const override {
+    return Key::may_be_in(key_file, key_id);
+  }
+
   // The configuration may be encrypted, so its size and the boot disk are known only on opening.
   Task<ImageInfo> read_info(ImageFiles files) const override {
     const Manifest manifest = co_await Manifest::read(*files.file);
@@ -76,10 +88,10 @@ class PbsDriver final : public Driver {
       image_info.parts.push_back({listed.part_name(),
                                   listed.is_disk() ? listed.size : File::kUnknownSize,
                                   listed.is_disk()});
-      image_info.data_files.push_back(listed.name);
     }
     image_info.main_part = find_boot_disk(image_info.parts, "");
     image_info.is_complete = false;
+    if (manifest.is_encrypted()) image_info.key_id = manifest.key_fingerprint;
     co_return image_info;
   }
 
@@ -103,26 +115,29 @@ class PbsDriver final : public Driver {
     const std::shared_ptr<const Key> signer = manifest.authenticate(*files.file, *context.keyring);
     const ChunkStore store = find_chunk_store(files);
     OpenedParts opened;
-    std::vector<PartInfo> disks;
+    std::vector<PartInfo> listed_parts;
     std::string config;
     for (const ListedFile& listed : manifest.files) {
-      const std::shared_ptr<File> file = files.named_files->open(listed.name);
+      listed_parts.push_back({listed.part_name(), listed.size, listed.is_disk()});
       const std::shared_ptr<const Key> key = listed.is_encrypted ? signer : nullptr;
-      const std::string part = listed.part_name();
-      if (listed.is_disk()) {
-        const std::shared_ptr<File> disk =
-            co_await open_chunked_disk(*file, listed, store, key, context);
-        opened.parts.push_back({part, std::make_shared<RawLayer>(disk, false)});
-        disks.push_back({part, listed.size});
-        continue;
+      try {
+        const OpenedFile file = co_await open_listed_file(listed, store, key, context);
+        if (file.part.name == kProxmoxConfigName) config = file.text;
+        opened.parts.push_back(file.part);
+      } catch (const Error& error) {
+        if (error.code() != EBADMSG && error.code() != ENOENT) throw;
+        if (!context.mode.salvage)
+          fail_as<DamagedArchive>("{}, or {} to get the other parts", error.what(),
+                                  Remedy::kSalvage);
+        log::warning("{}", error.what());
       }
-      const std::optional<std::string> content =
-          co_await read_listed_blob(*file, listed, key.get(), context.mode.salvage);
-      if (!content) continue;
-      if (part == kProxmoxConfigName) config = *content;
-      opened.parts.push_back({part, std::make_shared<MemoryLayer>(file->name(), *content), false});
     }
-    opened.main_part = find_boot_disk(disks, config);
+    if (opened.parts.empty()) fail_as_damaged(*files.file, "none of its parts is left");
+    // If the boot disk has been left out, no other may take its place.
+    const std::optional<size_t> boot_disk = find_boot_disk(listed_parts, config);
+    for (size_t index = 0; boot_disk && index < opened.parts.size(); ++index) {
+      if (opened.parts[index].name == listed_parts[*boot_disk].name) opened.main_part = index;
+    }
     co_return opened;
   }
 };

@@ -108,7 +108,12 @@ class MemberReader {
     // Some programs leave out the blocks of zeros at the end, and the padding before them.
     if (got == 0 && data_end_ <= file_.size()) co_return false;
     if (got < sizeof header) throw BadHeader("is cut short");
-    if (is_all_zero(bytes_of(header))) co_return false;
+    if (is_all_zero(bytes_of(header))) {
+      // The end has two such blocks, so one alone is a header that has been wiped.
+      co_await file_.read_some(HostOffset(position_ + kBlockSize), writable_bytes_of(header));
+      if (!is_all_zero(bytes_of(header))) throw BadHeader("has a header of zeros");
+      co_return false;
+    }
     if (!header.has_right_checksum()) throw BadHeader("has a corrupt header");
     if (++headers_ > kMaxHeaders) throw BadHeader("has too many headers");
     position_ += sizeof header;

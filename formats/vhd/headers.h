@@ -17,6 +17,10 @@ struct Footer {
 
   bool is_intact() const;
   uint64_t disk_size() const;
+  // The first version of Xen's tapdisk counted the bits of a byte from the other end.
+  bool has_reversed_bitmaps() const {
+    return as_text(creator).starts_with("tap") && creator_version == 1;
+  }
 
   std::array<uint8_t, 8> cookie;
   Be32 features;

@@ -2,7 +2,6 @@
 
 #include <nlohmann/json.hpp>
 
-#include "formats/block/raw_layer.h"
 #include "formats/driver/block_tables.h"
 #include "formats/vhd/headers.h"
 #include "io/base/host_range.h"
@@ -13,6 +12,21 @@ namespace {
 
 constexpr uint32_t kUnallocatedBlock = 0xffffffff;
 
+class FixedLayer final : public Layer {
+ public:
+  FixedLayer(std::shared_ptr<File> file, uint64_t size) : file_(std::move(file)), size_(size) {}
+
+  const std::string& name() const override { return file_->name(); }
+  uint64_t size() const override { return size_; }
+  Task<Extent> map(GuestOffset offset, uint64_t length) override {
+    co_return Extent::data(*file_, HostOffset(offset.value()), length);
+  }
+
+ private:
+  const std::shared_ptr<File> file_;
+  const uint64_t size_;
+};
+
 class DynamicLayer final : public Layer {
  public:
   DynamicLayer(std::shared_ptr<File> file, const Footer& footer, const DynamicHeader& header,
@@ -21,6 +35,8 @@ class DynamicLayer final : public Layer {
         size_(footer.disk_size()),
         block_size_(header.block_size),
         bitmap_size_(header.bitmap_size()),
+        bit_order_(footer.has_reversed_bitmaps() ? BlockTables::BitOrder::kLeastSignificantFirst
+                                                 : BlockTables::BitOrder::kMostSignificantFirst),
         bat_(header.bat_offset),
         metadata_{{{HostOffset(0), sizeof footer},
                    {HostOffset(footer.header_offset), sizeof header},
@@ -39,8 +55,7 @@ class DynamicLayer final : public Layer {
                                    length, [this](uint32_t entry) { return decode(entry); });
     if (stored.kind != Extent::kData) co_return stored;
     const HostOffset bitmap(stored.host.value() - skip - bitmap_size_);
-    co_return co_await bitmaps_.apply_bitmap(bitmap, BlockTables::BitOrder::kMostSignificantFirst,
-                                             kSectorSize, skip,
+    co_return co_await bitmaps_.apply_bitmap(bitmap, bit_order_, kSectorSize, skip,
                                              stored.subrange(0, block_size_ - skip));
   }
 
@@ -60,6 +75,7 @@ class DynamicLayer final : public Layer {
   const uint64_t size_;
   const uint64_t block_size_;
   const uint64_t bitmap_size_;
+  const BlockTables::BitOrder bit_order_;
   const HostOffset bat_;
   const std::array<HostRange, 3> metadata_;
   BlockTables tables_;
@@ -111,7 +127,8 @@ class VhdDriver final : public Driver {
     const std::optional<Footer> footer = co_await read_footer(*files.file);
     if (!footer) fail_as_damaged(*files.file, "its end cannot be found");
     if (footer->type == Footer::kFixed)
-      co_return OpenedParts::of_image(RawLayer::of_start(files.file, footer->disk_size()));
+      co_return OpenedParts::of_image(
+          std::make_shared<FixedLayer>(files.file, footer->disk_size()));
     const DynamicHeader header = co_await read_dynamic_header(*files.file, *footer);
     co_return OpenedParts::of_image(
         std::make_shared<DynamicLayer>(files.file, *footer, header, context.cache));

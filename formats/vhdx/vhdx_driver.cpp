@@ -15,6 +15,7 @@ enum BlockState : uint8_t {
   kUndefined = 1,
   kZero = 2,
   kUnmapped = 3,
+  kUnmappedInDraft = 5,  // Version 0.95 of the specification had this value.
   kFullyPresent = 6,
   kPartlyPresent = 7,
 };
@@ -75,7 +76,8 @@ class VhdxLayer final : public Layer {
       case kNotPresent: return Extent::of(Extent::kUnallocated, size);
       case kUndefined:
       case kZero:
-      case kUnmapped: return Extent::of(Extent::kZero, size);
+      case kUnmapped:
+      case kUnmappedInDraft: return Extent::of(Extent::kZero, size);
       case kFullyPresent: return stored(entry, size);
       case kPartlyPresent: {
         Extent extent = stored(entry, size);

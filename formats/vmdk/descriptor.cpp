@@ -161,10 +161,18 @@ std::optional<ParentLink> Descriptor::parent() const {
   ParentLink link;
   if (const std::string hint = value("parentfilenamehint"); !hint.empty())
     link.paths.push_back(hint);
+  // Only a sparse extent lets a parent show through.
+  if (link.paths.empty() &&
+      std::ranges::count(extents, ExtentLine::kSparse, &ExtentLine::type) == 0)
+    return std::nullopt;
+  const auto is_set = [this](const std::string& key) {
+    return value(key).find_first_not_of("0-") != std::string::npos;
+  };
   if (values.contains("parentcid") && padded_cid(value("parentcid")) != kNoParentCid) {
     link.ids.push_back(padded_cid(value("parentcid")));
-  } else if (value("ddb.uuid.parent").find_first_not_of("0-") != std::string::npos) {
+  } else if (is_set("ddb.uuid.parent")) {
     link.ids.push_back(lower_case(value("ddb.uuid.parent")));
+    if (is_set("ddb.uuid.parentmodification")) link.revision = value("ddb.uuid.parentmodification");
   } else if (!link.paths.empty()) {
     link.ids.emplace_back(kNoParentCid);
   } else {

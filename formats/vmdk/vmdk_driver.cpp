@@ -2,6 +2,8 @@
 
 #include <nlohmann/json.hpp>
 
+#include <set>
+
 #include "formats/driver/metadata_reading.h"
 #include "formats/vmdk/descriptor.h"
 #include "formats/vmdk/sparse_extent.h"
@@ -117,10 +119,10 @@ class VmdkDriver final : public Driver {
 
   // Flat extents are named NAME-flat.vmdk or NAME-f001.vmdk.
   bool names_raw_extent(std::string_view file_name) const override {
-    const std::string_view last =
-        file_name.substr(std::min(file_name.rfind('-'), file_name.size()));
-    return last.starts_with("-flat.") ||
-           (last.starts_with("-f") && last.find_first_not_of("0123456789", 2) == last.find('.'));
+    const std::string_view stem = file_name.substr(0, file_name.rfind('.'));
+    const size_t digits = stem.size() - 1 - stem.find_last_not_of("0123456789");
+    return stem.ends_with("-flat") ||
+           (digits >= 3 && stem.substr(0, stem.size() - digits).ends_with("-f"));
   }
 
   Task<ImageInfo> read_info(ImageFiles files) const override {
@@ -129,6 +131,7 @@ class VmdkDriver final : public Driver {
     image_info.is_lone_extent = !image.has_descriptor;
     image_info.may_refuse_to_open = true;  // Its extents have not been read.
     if (image.has_descriptor) image_info.ids = image.descriptor.ids();
+    image_info.revision = image.descriptor.value("ddb.uuid.modification");
     if (std::optional<ParentLink> link = image.descriptor.parent())
       image_info.set_parent(std::move(*link), name());
     for (const ExtentLine& line : image.descriptor.extents) {
@@ -156,12 +159,15 @@ class VmdkDriver final : public Driver {
   Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
     const Image image = co_await read_image(*files.file);
     std::vector<VmdkLayer::Opened> extents;
+    std::set<const File*> sparse_files;
     GuestOffset start;
     for (const ExtentLine& line : image.descriptor.extents) {
       VmdkLayer::Opened extent{start, line};
       if (line.has_file())
         extent.file = image.own_extent ? files.file : files.named_files->open(line.file_name);
       if (line.type == ExtentLine::kSparse) {
+        if (!sparse_files.insert(extent.file.get()).second)
+          fail_as_damaged(*files.file, "it lists a sparse extent twice");
         extent.sparse = co_await open_sparse_extent(extent.file, line.size, context.cache,
                                                     context.mode.salvage);
       }

@@ -5,6 +5,9 @@
 #include "formats/driver/container_driver.h"
 #include "formats/driver/metadata_reading.h"
 #include "io/base/byte_reader.h"
+#include "io/base/charset.h"
+#include "io/base/compression.h"
+#include "io/base/text.h"
 
 namespace diskport::zip {
 namespace {
@@ -108,31 +111,42 @@ Task<End64Record> read_end_record(File& file) {
   co_return large;
 }
 
-// Returns the extra field that has those of an entry's numbers which do not fit into 32 bits.
-ConstBytes zip64_field(ConstBytes extra) {
-  constexpr uint16_t kZip64 = 1;
+// This one has those of an entry's numbers that do not fit into 32 bits.
+constexpr uint16_t kZip64Field = 1;
+constexpr uint16_t kUnicodePathField = 0x7075;
+
+// Returns no bytes if there is no such field.
+ConstBytes extra_field(ConstBytes extra, uint16_t wanted) {
   for (ByteReader reader(extra); reader.remaining() != 0;) {
     const uint16_t id = reader.take<Le16>();
     const ConstBytes field = reader.take(reader.take<Le16>());
-    if (id == kZip64) return field;
+    if (id == wanted) return field;
   }
   return {};
 }
 
+// Programs for Unix write UTF-8 whether they say so or not, and Windows writes its old code page.
+std::string decoded_name(std::string_view stored, ConstBytes extra) {
+  ByteReader unicode(extra_field(extra, kUnicodePathField));
+  unicode.take<uint8_t>();
+  const bool has_unicode = unicode.take<Le32>() == crc32_of(as_bytes(stored)) && unicode.ok();
+  std::string name(has_unicode ? unicode.take_text(unicode.remaining()) : stored);
+  if (valid_utf8(name) != name) name = to_utf8(name, "CP437").value_or(name);
+  std::ranges::replace(name, '\\', '/');
+  return name;
+}
+
 Task<Member> read_member(File& file, const DirectoryEntry& entry, std::string name,
                          ConstBytes extra) {
-  const bool is_encrypted = (entry.flags & DirectoryEntry::kIsEncrypted) != 0;
-  if (is_encrypted ||
-      (entry.method != DirectoryEntry::kStored && entry.method != DirectoryEntry::kDeflated)) {
-    fail(ENOTSUP, "{}: its member {} is {}, which is not supported; unpack it with `7z x`",
-         file.name(), name,
-         is_encrypted ? "encrypted" : "compressed with Deflate64 or another method than Deflate");
-  }
-  ByteReader large(zip64_field(extra));
+  ByteReader large(extra_field(extra, kZip64Field));
   const auto widened = [&](uint32_t number) -> uint64_t {
     return number == UINT32_MAX ? large.take<Le64>().value() : number;
   };
   Member member{.name = std::move(name), .size = widened(entry.size), .crc = entry.crc};
+  if (entry.method != DirectoryEntry::kStored && entry.method != DirectoryEntry::kDeflated)
+    member.problem = "compressed with Deflate64 or another method than Deflate";
+  if ((entry.flags & DirectoryEntry::kIsEncrypted) != 0) member.problem = "encrypted";
+  if (!member.problem.empty()) co_return member;
   const uint64_t stored_size = widened(entry.stored_size);
   const uint64_t local_offset = widened(entry.local_header);
   const auto local = co_await read_struct<LocalHeader>(file, local_offset, "members");
@@ -174,13 +188,12 @@ class ZipDriver final : public ContainerDriver {
     ByteReader reader(directory);
     for (uint64_t count = 0; count < end.entries || reader.remaining() != 0; ++count) {
       const auto entry = reader.take<DirectoryEntry>();
-      std::string name(reader.take_text(entry.name_length));
+      const std::string_view stored_name = reader.take_text(entry.name_length);
       const ConstBytes extra = reader.take(entry.extra_length);
       reader.take(entry.comment_length);
       if (!reader.ok() || as_text(entry.signature) != kEntrySignature)
         fail_as_damaged(file, "its central directory is corrupt");
-      // Some programs for Windows write its own separator.
-      std::ranges::replace(name, '\\', '/');
+      std::string name = decoded_name(stored_name, extra);
       if (name.ends_with('/')) continue;
       Member member = co_await read_member(file, entry, std::move(name), extra);
       list.add(std::move(member), file);

@@ -80,6 +80,8 @@ class Location : public std::enable_shared_from_this<Location> {
   virtual const std::string& canonical_name() const = 0;
   virtual Kind kind() const = 0;
   virtual bool is_remote() const { return false; }
+  // Whether it is only a range of the file whose name it has, which then says nothing about it.
+  virtual bool is_range() const { return false; }
   // Whether the storage itself takes no writes, as a web server or a snapshot does not.
   virtual bool is_read_only() const { return false; }
   virtual FileId id() const = 0;

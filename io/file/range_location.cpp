@@ -80,6 +80,7 @@ class RangeLocation final : public Location {
   const std::string& canonical_name() const override { return whole_->canonical_name(); }
   Kind kind() const override { return whole_->is_directory() ? Kind::kOther : whole_->kind(); }
   bool is_remote() const override { return whole_->is_remote(); }
+  bool is_range() const override { return true; }
   bool is_read_only() const override { return whole_->is_read_only(); }
   FileId id() const override {
     return fmt::format("range:{}:{}:{}", range_.offset, range_.size_in(UINT64_MAX), whole_->id());

@@ -113,8 +113,7 @@ bool LocalLocation::is_lockable(bool for_writing) const {
 }
 
 std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
-  if (is_directory())
-    fail(EISDIR, "{}: it is a directory; give a file or a snapshot in it", name());
+  if (is_directory()) fail(EISDIR, "{}: it is a directory; give a file in it", name());
   if (kind() == Kind::kOther) {
     fail(EINVAL, "{}: not a regular file or a block device", name());
   }

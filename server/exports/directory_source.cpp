@@ -3,7 +3,8 @@
 #include <mutex>
 #include <set>
 
-#include "formats/image/recognition.h"
+#include "formats/image/datastores.h"
+#include "formats/image/indexing.h"
 #include "formats/image/registry.h"
 #include "io/async/async_mutex.h"
 #include "io/base/log.h"
@@ -22,9 +23,16 @@ constexpr size_t kMaxPartComponents = 4;
 bool is_worth_offering(const ProbedFile& probed) {
   const Driver::Traits& traits = probed.driver->traits();
   if (probed.image_info.is_lone_extent) return false;
-  if (probed.driver->as_container() != nullptr)
-    return std::ranges::any_of(probed.image_info.parts, &PartInfo::is_disk);
   return traits.has_signature || std::ranges::count(traits.suffixes, probed.inner_suffix()) != 0;
+}
+
+void require_key_file(const ProbedFile& probed, const PassphraseOptions& options) {
+  const std::optional<std::string>& key_id = probed.image_info.key_id;
+  const auto may_hold_key = [&](const std::filesystem::path& file) {
+    return probed.driver->may_hold_key(file, *key_id);
+  };
+  if (key_id && std::ranges::none_of(options.key_files, may_hold_key))
+    fail(EACCES, "{}: it is encrypted; {}", probed.name(), Remedy::kKeyFile);
 }
 
 // The exports of the images in a directory tree, named "FILE" or "FILE/PART". The directory is read
@@ -116,6 +124,7 @@ class DirectorySource final : public ExportSource {
       const std::vector<ProbedFile> probed_files =
           co_await peek_at_chain(*top.location, config().open);
       for (const ProbedFile& probed : probed_files) {
+        require_key_file(probed, config().open.passphrases);
         const bool is_in_pool = images().is_open(*probed.location);
         if (config().open.file.locking == Locking::kOn && !is_in_pool &&
             !probed.location->is_lockable(probed.writable)) {
@@ -238,6 +247,32 @@ class DirectorySource final : public ExportSource {
     return info;
   }
 
+  // The headers of a container, or of an image with extents, do not show what it has. So it is
+  // opened for a moment, unless that needs an index or a passphrase. Returns false if it has no
+  // disk to offer.
+  Task<bool> look_inside(ProbedFile& probed) const {
+    const bool is_container = probed.driver->as_container() != nullptr;
+    if (!is_container &&
+        (probed.driver->traits().can_write || !probed.image_info.may_refuse_to_open))
+      co_return true;
+    OpenOptions options = config().open;
+    options.file = {.writable = false, .locking = Locking::kOff};
+    options.index.is_allowed = false;
+    options.passphrases = {.files = {}, .may_prompt = false};
+    try {
+      const OpenedImage image = co_await open_image(*probed.location, options);
+      probed.image_info = parts_of(image);
+    } catch (const StorageUnavailable&) {
+      throw;
+    } catch (const Error& error) {
+      if (dynamic_cast<const IndexNeeded*>(&error) == nullptr && error.code() != ENOKEY) {
+        log_not_offered(probed.location.get(), error);
+        co_return false;
+      }
+    }
+    co_return std::ranges::any_of(probed.image_info.parts, &PartInfo::is_disk);
+  }
+
   Task<std::vector<ExportInfo>> list_files() const {
     const std::vector<std::string> entries = root().list(chunk_directories());
     std::vector<ExportInfo> infos;
@@ -251,12 +286,14 @@ class DirectorySource final : public ExportSource {
       if (!name.starts_with(prefix_) ||
           (name == entry && with_manifest.contains(entry.substr(0, entry.rfind('/')))))
         continue;
-      const std::optional<ProbedFile> probed = co_await read_headers(entry);
+      std::optional<ProbedFile> probed = co_await read_headers(entry);
       if (!probed) continue;
       // A file that cannot be opened is left out, because clients ask about each listed export and
       // some give up at the first refusal.
       const OpenForecast forecast = co_await forecast_open(*probed);
       if (forecast == OpenForecast::kFails) continue;
+      const bool has_disk = co_await look_inside(*probed);
+      if (!has_disk) continue;
       for (const std::string& part : part_names(probed->image_info, true)) {
         infos.push_back(*info_from_headers(*probed, part));
         infos.back().name = join_names(name.substr(prefix_.size()), part);

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <utility>
 
+#include "formats/image/datastores.h"
 #include "formats/image/locate.h"
-#include "formats/image/recognition.h"
 #include "io/base/log.h"
 
 namespace diskport {

@@ -1,0 +1,73 @@
+#include "formats/image/datastores.h"
+
+#include <algorithm>
+#include <filesystem>
+
+#include "formats/image/registry.h"
+
+namespace diskport {
+
+LocationPtr find_manifest(const Location& location) {
+  if (!location.is_directory()) return nullptr;
+  for (const Driver* driver : all_drivers()) {
+    const std::string name(driver->traits().manifest_name);
+    if (!name.empty() && location.kind_of_entry(name) == Location::Kind::kFile)
+      return location.resolve(name, Location::Fallback::kNone);
+  }
+  return nullptr;
+}
+
+std::string without_manifest(const std::string& name) {
+  const std::filesystem::path path = name;
+  const auto is_manifest_of = [&](const Driver* driver) {
+    return path.has_parent_path() && path.has_filename() &&
+           path.filename() == driver->traits().manifest_name;
+  };
+  return std::ranges::any_of(all_drivers(), is_manifest_of) ? path.parent_path().native() : name;
+}
+
+std::vector<std::string_view> chunk_directories() {
+  std::vector<std::string_view> names;
+  for (const Driver* driver : all_drivers()) {
+    if (!driver->traits().chunk_directory.empty())
+      names.push_back(driver->traits().chunk_directory);
+  }
+  return names;
+}
+
+std::string content_prefix_of(const Location& directory) {
+  for (const Driver* driver : all_drivers()) {
+    const std::string name(driver->traits().content_directory);
+    if (!name.empty() && directory.kind_of_entry(name) == Location::Kind::kDirectory)
+      return name + "/";
+  }
+  return "";
+}
+
+std::vector<std::string> snapshots_in(const Location& directory) {
+  const std::vector<std::string_view> skipped = chunk_directories();
+  const auto is_present = [&](std::string_view name) {
+    return directory.kind_of_entry(std::string(name)).has_value();
+  };
+  if (!directory.is_directory() || std::ranges::none_of(skipped, is_present)) return {};
+  const std::string prefix = content_prefix_of(directory);
+  std::vector<std::string> snapshots;
+  for (const std::string& entry : directory.list(skipped)) {
+    const std::string name = without_manifest(entry);
+    if (name != entry && name.starts_with(prefix)) snapshots.push_back(name.substr(prefix.size()));
+  }
+  return snapshots;
+}
+
+void descend_to_snapshot(const Location& datastore, std::string& path, std::string& part) {
+  if (part.empty()) return;
+  for (const std::string& snapshot : snapshots_in(datastore)) {
+    if (!(part + "/").starts_with(snapshot + "/")) continue;
+    path += fmt::format("{}{}{}/", path.ends_with('/') ? "" : "/", content_prefix_of(datastore),
+                        snapshot);
+    part.erase(0, snapshot.size() + 1);
+    return;
+  }
+}
+
+}  // namespace diskport

@@ -1,0 +1,26 @@
+// Formats whose images are directories. Each such snapshot has a manifest, and a datastore holds
+// many snapshots and their chunks.
+#pragma once
+
+#include "io/file/location.h"
+
+namespace diskport {
+
+// Returns the file that stands for a directory, such as the manifest of a snapshot, or null if
+// `location` is an ordinary directory or none. May block.
+LocationPtr find_manifest(const Location& location);
+// Returns the directory that a file stands for, or the name itself if it is no manifest.
+std::string without_manifest(const std::string& name);
+// Returns the names of the directories that hold a format's chunks and no images.
+std::vector<std::string_view> chunk_directories();
+// Returns the subdirectory that holds all the images of `directory`, with a slash, or "". May
+// block.
+std::string content_prefix_of(const Location& directory);
+// Returns the names of the snapshots, as their exports have them, or none if `directory` is no
+// datastore. May block.
+std::vector<std::string> snapshots_in(const Location& directory);
+// If `part` starts with a snapshot of the datastore at `path`, this moves the snapshot from
+// the part to the path. May block.
+void descend_to_snapshot(const Location& datastore, std::string& path, std::string& part);
+
+}  // namespace diskport
