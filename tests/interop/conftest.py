@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("harness", "images", "manifests", "model", "storage", "wire")
+pytest.register_assert_rewrite("harness", "images", "manifests", "model", "outcomes", "storage", "wire")
 
 
 @pytest.fixture(autouse=True)

@@ -215,6 +215,7 @@ def corpus(folder: str) -> Iterator[tuple[Path, Any]]:
         pytest.skip("DISKPORT_CORPUS is not set")
     root = Path(os.environ["DISKPORT_CORPUS"]) / folder
     entries = json.loads((root / "manifest.json").read_text())
+    entries = entries["files"] if "files" in entries else entries
     assert entries
     return ((root / entry["file"], entry) for entry in entries)
 

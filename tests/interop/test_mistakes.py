@@ -46,7 +46,7 @@ def test_check_never_calls_a_raw_disk_clean() -> None:
 
 def test_a_containers_backup_is_no_disk() -> None:
     run("tar", "--zstd", "-cf", "vzdump-lxc-101.tar.zst", write("file", b"data"))
-    assert "unpack it with tar" in refusal_to_serve("vzdump-lxc-101.tar.zst")
+    assert "holds no disk; unpack it" in refusal_to_serve("vzdump-lxc-101.tar.zst")
 
 
 def test_a_backup_in_the_wrong_wrapping() -> None:

@@ -13,6 +13,7 @@ import botocore.session
 import nbd
 import pytest
 
+import pbs
 import vma
 from harness import DISKPORT, KIB, MIB, Server, errno_of, info, refusal, refusal_to_serve, run
 from images import assert_same, convert, create, noise, write
@@ -195,3 +196,22 @@ def test_mistakes(bucket: Bucket) -> None:
         ("AWS_REGION", "a/b", "region"),
     ):
         assert expected in refusal("info", url, env=os.environ | {name: value})
+
+
+@pytest.mark.parametrize("content", ["", ".cnt"])
+def test_a_datastore_of_proxmox_backup_server_is_read_from_its_bucket(bucket: Bucket, content: str) -> None:
+    store, place = pbs.Datastore(chunk=MIB, content=content), f"ns/a/{pbs.SNAPSHOT}"
+    snapshot = store.add_snapshot({"drive-scsi0": DATA}, at=place)
+    files = {str(path): path.read_bytes() for path in store.root.rglob("*") if path.is_file()}
+    # These fill more than one page of a listing, and would be offered if they were looked at.
+    files |= {f"store/.chunks/0000/{number}.raw": bytes(512) for number in range(0 if content else 1001)}
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(bucket.put, files, files.values()))
+    with Server(bucket.url("store/")) as server:
+        assert server.exports() == [place, f"{place}/drive-scsi0"]
+        assert_same(server.read(f"{place}/drive-scsi0"), DATA)
+    assert info(bucket.url(f"{snapshot}/"))["format"] == "pbs"
+    bucket.client.delete_object(Bucket=bucket.name, Key=str(store.chunk_path(DATA[:MIB])))
+    with Server(bucket.url(f"{snapshot}/")) as server:
+        assert errno_of(server.connect().pread, 512, 0) == errno.EIO
+        assert server.connect().pread(512, MIB) == DATA[MIB : MIB + 512]

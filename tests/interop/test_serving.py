@@ -94,7 +94,7 @@ def test_format_is_recognised_by_content_unless_given() -> None:
     with Server("-f", "raw", image) as server:
         assert_same(server.read(), image.read_bytes())
     assert "not a QED image" in refusal_to_serve("-f", "qed", image)
-    assert "VMDK" in refusal_to_serve(create("disk.vmdk"))
+    assert "bzip2" in refusal_to_serve(write("disk.img", b"BZh91AY&SY"))
 
 
 @pytest.mark.parametrize("flag, hole", [("off", False), ("on", True), ("unmap", True)])
@@ -202,7 +202,7 @@ def test_fork_returns_when_ready() -> None:
         ("-b 127.0.0.1:10809", "--bind"),
         ("--cache-size=1x", "--cache-size"),
         ("-e -1", "--shared"),
-        ("-f vmdk", "--format"),
+        ("-f parallels", "--format"),
         ("--nonsense", "--nonsense"),
     ],
 )
