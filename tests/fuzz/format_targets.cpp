@@ -11,44 +11,12 @@
 #include "io/index/index_header.h"
 #include "io/stream/seekable_stream.h"
 #include "io/stream/stream_indexer.h"
+#include "tests/fuzz/disk_use.h"
 #include "tests/fuzz/targets.h"
-#include "tests/support/memory_file.h"
 #include "tests/support/one_data_file.h"
 
 namespace diskport::test {
 namespace {
-
-std::shared_ptr<MemoryFile> file_of(ConstBytes bytes) {
-  return std::make_shared<MemoryFile>(ByteVector(bytes.begin(), bytes.end()), 4 * kMiB);
-}
-
-// Runs the task and ignores an Error, which is the expected answer to bad input.
-template <typename T>
-Task<> try_to(Task<T> task) {
-  try {
-    co_await task;
-  } catch (const Error&) {  // NOLINT(bugprone-empty-catch)
-  }
-}
-
-// Makes each kind of request at the start, the middle and the end of the layer.
-Task<> use_disk(std::shared_ptr<Layer> layer) {
-  const uint64_t size = layer->size();
-  Disk disk(BackingChain(std::vector<std::shared_ptr<Layer>>(1, layer), size));
-  const Buffer buffer(std::min(size, 20 * kKiB));
-  zero_bytes(buffer.bytes());
-  for (uint64_t step = 0; step < 3 && size != 0; ++step) {
-    const GuestOffset offset((size - buffer.size()) / 2 * step);
-    co_await try_to(disk.status(offset, std::min(size - offset.value(), kMiB), 16));
-    co_await try_to(disk.read(offset, buffer.bytes()));
-    if (!disk.is_writable()) continue;
-    co_await try_to(disk.write(offset, buffer.bytes().first(divide_up(buffer.size(), 3))));
-    co_await try_to(step == 1 ? disk.zero(offset, buffer.size(), ZeroMode::kAllocate)
-                              : disk.trim(offset, buffer.size()));
-    co_await try_to(disk.flush());
-  }
-  co_await disk.close();
-}
 
 // Describes and opens the image, and uses its first few parts.
 Task<> use_files(const Driver& driver, ImageFiles files, OpenMode mode) {
@@ -62,7 +30,7 @@ Task<> use_files(const Driver& driver, ImageFiles files, OpenMode mode) {
   co_await try_to(driver.read_info(files));
   const OpenedParts opened = co_await driver.open(files, context);
   for (size_t part = 0; part < std::min<size_t>(opened.parts.size(), 4); ++part)
-    co_await use_disk(opened.parts[part].layer);
+    co_await use_layer(opened.parts[part].layer);
 }
 
 // Opens the input for reading, for salvage and for writing, and repairs a copy of it.

@@ -14,8 +14,9 @@ int error_from(FuzzTarget target, ConstBytes input) {
 
 TEST(Replay, AFormatRefusesItsSignatureFollowedByFiller) {
   for (const auto& [target, signature] :
-       {std::pair(&fuzz_qcow2, "QFI\xfb"), std::pair(&fuzz_qed, "QED"),
-        std::pair(&fuzz_vma, "VMA")}) {
+       {std::pair(&fuzz_qcow2, "QFI\xfb"), std::pair(&fuzz_qed, "QED"), std::pair(&fuzz_vma, "VMA"),
+        std::pair(&fuzz_vmdk, "KDMV"), std::pair(&fuzz_vmdk, "COWD"), std::pair(&fuzz_vhd, "cone"),
+        std::pair(&fuzz_vhdx, "vhdx"), std::pair(&fuzz_zip, "PK\3\4")}) {
     for (const size_t size : {size_t{4}, size_t{100}, 64 * kKiB}) {
       for (const uint8_t filler : std::array<uint8_t, 2>{0, 0xff}) {
         ByteVector input(size, filler);

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import foreign_seeds
 import vma
 import wire
 import xen
@@ -193,6 +194,7 @@ SEEDS = {
     "salvage": damaged_streams,
     "index": indexes,
     "volumes": disks,
+    **foreign_seeds.SEEDS,
 }
 
 
@@ -222,6 +224,7 @@ def main() -> int:
     parser.add_argument("build", type=Path)
     parser.add_argument("--only", default=",".join(SEEDS))
     parser.add_argument("--seconds", type=int, default=600)
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many targets run at once")
     args = parser.parse_args()
     build, targets = args.build.resolve(), args.only.split(",")
     (build / "findings").mkdir(exist_ok=True)
@@ -230,7 +233,7 @@ def main() -> int:
         for target in targets:
             for number, seed in enumerate(SEEDS[target]()):
                 write(build / "corpus" / target / f"seed-{number}", seed)
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        with ThreadPoolExecutor(args.jobs) as pool:
             return 0 if all(list(pool.map(lambda target: fuzz(build, target, args.seconds), targets))) else 1
 
 

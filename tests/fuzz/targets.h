@@ -20,6 +20,15 @@ Task<> fuzz_stream(ConstBytes input);
 Task<> fuzz_salvage(ConstBytes input);
 Task<> fuzz_index(ConstBytes input);
 Task<> fuzz_volumes(ConstBytes input);
+Task<> fuzz_vmdk(ConstBytes input);
+Task<> fuzz_vhd(ConstBytes input);
+Task<> fuzz_vhdx(ConstBytes input);
+Task<> fuzz_vdi(ConstBytes input);
+Task<> fuzz_tar(ConstBytes input);
+Task<> fuzz_zip(ConstBytes input);
+Task<> fuzz_ovf(ConstBytes input);
+Task<> fuzz_xz(ConstBytes input);
+Task<> fuzz_pbs(ConstBytes input);
 
 using FuzzTarget = Task<> (*)(ConstBytes);
 
@@ -33,7 +42,16 @@ inline std::map<std::string_view, FuzzTarget> fuzz_targets() {
           {"stream", fuzz_stream},
           {"salvage", fuzz_salvage},
           {"index", fuzz_index},
-          {"volumes", fuzz_volumes}};
+          {"volumes", fuzz_volumes},
+          {"vmdk", fuzz_vmdk},
+          {"vhd", fuzz_vhd},
+          {"vhdx", fuzz_vhdx},
+          {"vdi", fuzz_vdi},
+          {"tar", fuzz_tar},
+          {"zip", fuzz_zip},
+          {"ovf", fuzz_ovf},
+          {"xz", fuzz_xz},
+          {"pbs", fuzz_pbs}};
 }
 
 }  // namespace diskport::test
