@@ -14,6 +14,7 @@ import backups
 import chart
 import comparison
 import conversions
+import datastores
 import remotes
 from credentials import Authority
 from workloads import WORKLOADS
@@ -40,7 +41,7 @@ def print_table(heading: str, names: Iterable[str], measure: Callable[[str], tup
 
 
 def main() -> int:
-    names = [*WORKLOADS, *backups.ARCHIVES, *remotes.OPENS, *conversions.CONVERSIONS]
+    names = [*WORKLOADS, *backups.ARCHIVES, *datastores.DATASTORES, *remotes.OPENS, *conversions.CONVERSIONS]
     parser = argparse.ArgumentParser("./dev bench", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="ROW", help="of: %(choices)s")
     parser.add_argument("--rounds", type=int, default=3)
@@ -62,6 +63,11 @@ def main() -> int:
     short = [row.name for row in rows if row.ratio < row.target]
 
     short += print_table(backups.HEADING, filter(backups.ARCHIVES.__contains__, args.only), backups.measure)
+    short += print_table(
+        datastores.HEADING,
+        filter(datastores.DATASTORES.__contains__, args.only),
+        lambda name: datastores.measure(name, args.rounds),
+    )
     short += print_table(remotes.HEADING, filter(remotes.OPENS.__contains__, args.only), remotes.measure_open)
     short += print_table(
         conversions.HEADING,

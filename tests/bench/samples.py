@@ -13,6 +13,11 @@ RECIPES = {
     "disk.raw": f"tar -C /usr --sort=name -cf - bin include share lib | head -c {SIZE} >$OUT; truncate -s {SIZE} $OUT",
     "plain.qcow2": f"{CONVERT} qcow2",
     "plain.qed": f"{CONVERT} qed",
+    "plain.vmdk": f"{CONVERT} vmdk",
+    "plain.vpc": f"{CONVERT} vpc -o force_size=on",
+    "plain.vhdx": f"{CONVERT} vhdx",
+    "plain.vdi": f"{CONVERT} vdi",
+    "stream.vmdk": f"{CONVERT} vmdk -o subformat=streamOptimized",
     "zlib.qcow2": f"{CONVERT} qcow2 -c",
     "zstd.qcow2": f"{CONVERT} qcow2 -c -o compression_type=zstd",
     "luks.qcow2": f"printf bench >passphrase && {CONVERT} qcow2 {SECRET}"
