@@ -15,8 +15,9 @@ install(SCRIPT ${CMAKE_CURRENT_BINARY_DIR}/install.cmake)
 
 set(CPACK_GENERATOR DEB)
 set(CPACK_PACKAGE_CONTACT "The diskport maintainers")
-set(CPACK_PACKAGE_DESCRIPTION "diskport serves qcow2, QED and raw images, Proxmox backups and
-saved Xen guests as block devices, with no conversion or extraction.")
+set(CPACK_PACKAGE_DESCRIPTION "diskport serves the disk images of QEMU, VMware, Hyper-V and
+VirtualBox, Proxmox backups and saved Xen guests as block devices,
+with no conversion or extraction.")
 set(CPACK_STRIP_FILES ON)
 set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
 set(CPACK_DEBIAN_PACKAGE_SECTION admin)
