@@ -213,6 +213,17 @@ void Cache::evict_to_budget() {
   }
 }
 
+void Cache::erase(Key key) {
+  Shard& shard = shard_of(key);
+  const std::lock_guard lock(shard.mutex);
+  const auto entry = shard.blocks.find(key);
+  if (entry == shard.blocks.end()) return;
+  used_ -= charge_of(entry->second.block);
+  shard.blocks.erase(entry);
+  std::erase(shard.clock, key);
+  std::erase(shard.scanned, key);
+}
+
 void Cache::drop_partition(uint64_t id) {
   for (Shard& shard : shards_) {
     const std::lock_guard lock(shard.mutex);

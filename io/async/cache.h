@@ -43,6 +43,8 @@ class Cache {
     Task<Block> get(uint64_t key, const Loader& load, Priority priority = Priority::kNormal) {
       return cache_.get({id_, key}, load, priority);
     }
+    // Drops a block that will not be needed again, if it is cached, so that its memory is reused.
+    void erase(uint64_t key) { cache_.erase({id_, key}); }
     uint64_t budget() const { return cache_.budget(); }
 
    private:
@@ -101,6 +103,7 @@ class Cache {
   Block find(Key key);
   Task<Block> get(Key key, const Loader& load, Priority priority);
   void finish_loading(Key key, const Block& block, Priority priority);
+  void erase(Key key);
   void evict_to_budget();
   void drop_partition(uint64_t id);
 

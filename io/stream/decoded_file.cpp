@@ -31,6 +31,7 @@ Task<size_t> DecodedFile::read_some(HostOffset offset, Bytes into) {
       if (reads_ahead) decode_ahead(block.end(), size());
       const Cache::Block bytes = co_await wanted;
       copy_bytes(bytes->bytes().subspan(position - block.start, destination.size()), destination);
+      note_copied(block, position, destination.size());
     }
     position += destination.size();
   }
@@ -92,10 +93,32 @@ void DecodedFile::decode_ahead(uint64_t from, uint64_t end) {
     ++found;
     if (decoded_.find(block.start)) continue;
     std::unique_lock lock(mutex_);
-    if (ahead_.size() >= 2 * max_decoders_ || !ahead_.insert(block.start).second) continue;
+    if (finished_.contains(block.start) || ahead_.size() >= 2 * max_decoders_ ||
+        !ahead_.insert(block.start).second)
+      continue;
     lock.unlock();
     Scheduler::current().spawn(decode_in_background(shared_from_this(), block));
   }
+}
+
+// Keeping what a copy has passed would only fill the cache, and take fresh pages for each block.
+// The requests of a copy come in any order, but never overlap. Any other reader may come back.
+void DecodedFile::note_copied(Block block, uint64_t position, uint64_t length) {
+  constexpr size_t kMaxTracked = 64;
+  constexpr size_t kMaxFinished = 4096;
+  const std::lock_guard lock(mutex_);
+  // This is the start of another pass.
+  if (finished_.contains(block.start)) finished_.clear();
+  if (copied_.size() == kMaxTracked) copied_.clear();
+  Copied& copied = copied_[block.start];
+  copied.length += length;
+  copied.ends ^= position ^ (position + length);
+  // If the ranges cover the block exactly, all their ends cancel out but the first and the last.
+  if (copied.length != block.size || copied.ends != (block.start ^ block.end())) return;
+  copied_.erase(block.start);
+  if (finished_.size() == kMaxFinished) finished_.clear();
+  finished_.insert(block.start);
+  decoded_.erase(block.start);
 }
 
 // A failure is dropped, since a reader that needs the block decodes it again and gets the error.

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <map>
 #include <set>
 
 #include "io/async/async_mutex.h"
@@ -10,7 +11,8 @@
 namespace diskport {
 
 // A base for read-only files that consist of large blocks, each of which is decoded by itself.
-// Blocks are kept in the cache. For a sequential reader, the next ones are decoded in advance.
+// Blocks are kept in the cache. For a sequential reader, the next ones are decoded in advance,
+// and those that it has finished are dropped.
 // REQUIRES: a shared_ptr owns the file.
 class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile> {
  public:
@@ -36,9 +38,15 @@ class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile
   virtual Task<Buffer> decode(Block block) = 0;
 
  private:
+  struct Copied {
+    uint64_t length = 0;
+    uint64_t ends = 0;  // the XOR of the starts and the ends of the ranges
+  };
+
   Task<Cache::Block> bytes_of_block(Block block);
   Task<Buffer> load(Block block);
   void decode_ahead(uint64_t from, uint64_t end);
+  void note_copied(Block block, uint64_t position, uint64_t length);
   static Task<> decode_in_background(std::shared_ptr<DecodedFile> self, Block block);
 
   Cache::Partition decoded_;
@@ -49,6 +57,11 @@ class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile
 
   std::mutex mutex_;          // Guards the fields below.
   std::set<uint64_t> ahead_;  // the starts of the blocks being decoded in the background
+  // What readers have taken from each block that they are in, by the block's start.
+  std::map<uint64_t, Copied> copied_;
+  // The starts of the blocks that have been dropped. One thread of a copy may be about to reach
+  // those of another, and must not decode them ahead.
+  std::set<uint64_t> finished_;
   // Holding the latest block keeps one that is large for the cache from being decoded for each
   // read.
   Cache::Block latest_;
