@@ -10,7 +10,7 @@ from harness import DISKPORT, MIB, Server, Word, run
 from samples import provide, warm
 
 HEADING = (
-    "| Datastore | Data, MiB | Decoding and hashing, s | nbdcopy | Target | Memory, MiB |\n|---|--:|--:|--:|--:|--:|"
+    "| Datastore | Data, MiB | Decoding and hashing, s | convert | nbdcopy | Memory, MiB |\n|---|--:|--:|--:|--:|--:|"
 )
 DATASTORES = {"pbs-copy": None, "pbs-encrypted-copy": pbs.Key(bytes(range(32)))}
 CHUNK = 4 * MIB
@@ -34,13 +34,15 @@ def measure(name: str, rounds: int) -> tuple[str, bool]:
     chunks = provide_datastore(store)
     warm(f"{name}/.chunks/*/*")
     flags: list[Word] = ["--keyfile", key.file("key.json")] if key else []
-    floors, copies = [], []
+    floors, conversions, copies = [], [], []
     for _ in range(rounds):
         floors.append(float(run(DISKPORT.parent / "chunk_floor", *chunks)))
+        convert = [DISKPORT, "convert", store.root / pbs.SNAPSHOT, "-", *flags]
+        conversions.append(seconds_of("sh", "-c", '"$@" >/dev/null', "sh", *map(str, convert)))
         with Server(store.root / pbs.SNAPSHOT, *flags) as server:
             copies.append(seconds_of("nbdcopy", server.uri(), "null:"))
             memory = server.memory() // MIB
     floor = statistics.median(floors)
-    ratio = statistics.median(copies) / floor
-    shown = f"{ratio:.2f}" if ratio <= TARGET else f"**{ratio:.2f}**"
-    return f"| {name} | {len(chunks) * CHUNK // MIB:,} | {floor:.2f} | {shown} | {TARGET} | {memory} |", ratio <= TARGET
+    ratios = [statistics.median(seconds) / floor for seconds in (conversions, copies)]
+    cells = " | ".join(f"{ratio:.2f}" if ratio <= TARGET else f"**{ratio:.2f}**" for ratio in ratios)
+    return f"| {name} | {len(chunks) * CHUNK // MIB:,} | {floor:.2f} | {cells} | {memory} |", max(ratios) <= TARGET

@@ -73,8 +73,8 @@ def test_a_parent_is_checked_by_its_id_and_never_left_out(kind: str) -> None:
     child = write_child(f"vm/child.{kind}", rf"..\base.{kind}")
     assert "is missing; put it beside this file, or pass --backing" in refusal_to_serve(child)
     wrong = write_parent(f"base.{kind}", STRANGER, bytes(SIZE))
-    for arguments in ([], ["--backing", str(wrong)]):
-        assert "is another disk or has been changed" in refusal_to_serve(child, *arguments)
+    for arguments in ([str(child)], [str(child), "--backing", str(wrong)]):
+        assert "is another disk or has been changed" in refusal_to_serve(*arguments)
     assert "any byte may be wrong" in assert_reads(foreign.laid_over(bytes(SIZE), CHANGED), "--salvage", child)
     assert_reads(EXPECTED, child, "--backing", write_parent(f"elsewhere/renamed.{kind}"))
     right = write_parent(f"vm/base.{kind}")
