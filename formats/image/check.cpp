@@ -30,6 +30,7 @@ Task<> read_all_parts(const ProbedFile& probed, OpenOptions options, CheckReport
       co_await verify_members(*members.set, VerifiedMembers::kAll, report.result);
     image = co_await open_container(probed, members);
   } else {
+    if (probed.image_info.backing) report.result.note("its parent is not checked along with it");
     options.backing.emplace_back();
     image = co_await open_image(*probed.location, options);
   }

@@ -66,6 +66,7 @@ Task<> describe_file(const ProbedFile& probed, const OpenOptions& options, Json&
   if (image_info.main_part) info["virtual-size"] = image_info.parts[*image_info.main_part].size;
   info["actual-size"] = probed.location->allocated_size();
   if (!probed.driver->is_archive()) info["dirty-flag"] = false;
+  if (image_info.is_lone_extent) info["extent-without-descriptor"] = true;
   if (!files.scan.damage.empty()) info["damage"] = files.scan.damage;
 
   co_await probed.driver->describe(files, probed.location->is_being_written(), info);

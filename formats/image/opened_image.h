@@ -1,7 +1,7 @@
 #pragma once
 
 #include "formats/block/disk.h"
-#include "formats/image/probe.h"
+#include "formats/image/chain.h"
 #include "formats/volumes/volume.h"
 
 namespace diskport {

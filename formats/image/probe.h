@@ -1,4 +1,4 @@
-// Finding the files of a backing chain, and their formats.
+// Finding out what one file is.
 #pragma once
 
 #include "formats/driver/driver.h"
@@ -8,8 +8,6 @@
 namespace diskport {
 
 class StreamCodec;
-
-inline constexpr size_t kMaxChainDepth = 1000;
 
 // One file of a backing chain. Its format is known, and only its headers have been read.
 struct ProbedFile {
@@ -37,25 +35,17 @@ struct ProbedFile {
 
 // All of these may block.
 
+// Opens the file with no lock, for a look at its signature.
+std::shared_ptr<File> open_to_peek(const Location& location);
+// Opens and locks the file, and reads its headers. This comes after probing, because the format
+// decides whether the file is opened for writing.
+Task<> read_headers(ProbedFile& probed, const OpenOptions& options);
+
 // Recognises the format of the file at `location`, opens it and reads its headers. For a directory
 // that has a manifest, it takes that.
 Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& options);
 
 // Does the same, and opens the file for writing. Fails if it is compressed or an archive.
 Task<ProbedFile> open_for_change(const Location& location, OpenOptions options);
-
-// Appends the file at `location` and then its backing files, and opens their data files. After a
-// failure, `probed_files` holds those that were found.
-Task<> probe_chain(const Location& location, const OpenOptions& options,
-                   std::vector<ProbedFile>& probed_files);
-
-// Does the same for a chain whose top file is already in `probed_files`.
-Task<> probe_backing_files(const OpenOptions& options, std::vector<ProbedFile>& probed_files);
-
-// Returns the whole chain, without taking a lock.
-Task<std::vector<ProbedFile>> peek_at_chain(const Location& location, OpenOptions options);
-
-// Returns the IDs of the files and of their data files.
-std::vector<FileId> files_of(const std::vector<ProbedFile>& probed_files);
 
 }  // namespace diskport
