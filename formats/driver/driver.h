@@ -70,7 +70,8 @@ struct ImageInfo {
   std::optional<ParentLink> parent;  // If this is set, the backing file is found and checked by it.
   std::vector<std::string> ids;
   std::string revision;               // It changes with the content, in a format whose IDs do not.
-  std::optional<std::string> key_id;  // This is set if it cannot be opened without a key file.
+  std::optional<std::string> key_id;  // This is set if it is encrypted or signed with a key file.
+  bool needs_key = false;
   // The file is an extent of some other image, which may have more of them and a parent.
   bool is_lone_extent = false;
   // The files that must open for the image to open, and that are locked along with it.
@@ -109,8 +110,10 @@ class NamedFileOpener {
   virtual std::vector<std::string> names_in(const std::string& /*directory*/) const { return {}; }
   // Returns the canonical name of the image's directory.
   virtual std::string directory() const { return ""; }
-  // Reads a whole file of a content-addressed store, without blocking. The file may be outside the
-  // image's directory, unless the user has confined the image. One that is larger than `max_size`
+  // Fails if the user has confined the image to places that do not include this directory. May
+  // block.
+  virtual void require_chunks_allowed(const std::string& /*directory*/) const {}
+  // Reads a whole file from such a directory, without blocking. One that is larger than `max_size`
   // gives EFBIG.
   // REQUIRES: the driver has made the name from a digest, and verifies the content against that.
   // NOLINTNEXTLINE(performance-unnecessary-value-param): a coroutine must own it
@@ -210,6 +213,8 @@ class Driver {
     // Images can be written, created and resized. Any other format is always opened read-only.
     bool can_write = false;
     bool can_repair = false;
+    // QEMU reads an image of this format without its parent, or not at all.
+    bool has_parents_unknown_to_qemu = false;
     // An archive's parts can be copied out in one pass, with no index. See extract().
     bool can_extract = false;
     // The option of create() that names a second file to be made, if there is one.

@@ -1,7 +1,5 @@
 #include "formats/image/data_files.h"
 
-#include <filesystem>
-
 #include "formats/image/registry.h"
 #include "io/async/offload.h"
 
@@ -35,17 +33,15 @@ std::shared_ptr<File> DataFiles::open(const std::string& name) const {
   return find(name)->open(read_only);
 }
 
-std::shared_ptr<File> DataFiles::open_chunk(const std::string& name) const {
-  const LocationPtr chunk = image_->resolve(name, Location::Fallback::kNone);
-  if (policy_.confine && !is_in_allowed_place(*chunk, *image_, policy_)) {
-    fail(EPERM,
-         "{}: its chunks are outside the directories that it is confined to; serve the whole "
-         "datastore, or {} {}",
-         image_->name(), chunk->is_remote() ? Remedy::kAllowUrl : Remedy::kAllowPath,
-         std::filesystem::path(directory_of(*chunk)).parent_path().native());
-  }
-  // A chunk never changes, and verifying it shows more than a lock could.
-  return chunk->open({.writable = false, .locking = Locking::kOff, .cache = options_.cache});
+void DataFiles::require_chunks_allowed(const std::string& directory) const {
+  if (!policy_.confine) return;
+  const LocationPtr chunks = image_->resolve(directory, Location::Fallback::kNone);
+  if (is_in_allowed_place(*chunks, *image_, policy_)) return;
+  fail(EPERM,
+       "{}: its chunks are outside the directories that it is confined to; serve the whole "
+       "datastore, or {} {}",
+       image_->name(), chunks->is_remote() ? Remedy::kAllowUrl : Remedy::kAllowPath,
+       chunks->canonical_name());
 }
 
 // Opening and closing may block as well as reading, so a thread of the blocking pool does all
@@ -54,7 +50,10 @@ Task<Buffer> DataFiles::read_chunk(std::string name, uint64_t max_size) const {
   Runtime& runtime = Scheduler::current().runtime();
   co_return co_await run_blocking([&] {
     Scheduler scheduler(runtime);
-    const std::shared_ptr<File> file = open_chunk(name);
+    // A chunk never changes, and verifying it shows more than a lock could.
+    const std::shared_ptr<File> file =
+        image_->resolve(name, Location::Fallback::kNone)
+            ->open({.writable = false, .locking = Locking::kOff, .cache = options_.cache});
     if (file->size() > max_size) fail(EFBIG, "{}: it is too large for a chunk", file->name());
     Buffer bytes(file->size());
     scheduler.run(file->read(HostOffset(0), bytes.bytes()));

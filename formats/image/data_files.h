@@ -25,11 +25,11 @@ class DataFiles final : public NamedFileOpener {
     return image_->names_in(directory);
   }
   std::string directory() const override { return directory_of(*image_); }
+  void require_chunks_allowed(const std::string& directory) const override;
   Task<Buffer> read_chunk(std::string name, uint64_t max_size) const override;
 
  private:
   LocationPtr find(const std::string& name) const;
-  std::shared_ptr<File> open_chunk(const std::string& name) const;
 
   const LocationPtr image_;
   const PathPolicy policy_;

@@ -39,7 +39,9 @@ ChunkStore find_chunk_store(const ImageFiles& files) {
          "where it is in a whole datastore",
          files.file->name(), kChunkDirectory);
   }
-  return {files.named_files, fmt::format("{}{}/", root, kChunkDirectory)};
+  const std::string directory = fmt::format("{}{}/", root, kChunkDirectory);
+  files.named_files->require_chunks_allowed(directory);
+  return {files.named_files, directory};
 }
 
 struct OpenedFile {
@@ -66,6 +68,7 @@ class PbsDriver final : public Driver {
  public:
   PbsDriver()
       : Driver({.name = "pbs",
+                .suffixes = {".fidx", ".didx"},
                 .is_archive = true,
                 .part_prefix = "drive-",
                 .manifest_name = kManifestName,
@@ -91,7 +94,8 @@ class PbsDriver final : public Driver {
     }
     image_info.main_part = find_boot_disk(image_info.parts, "");
     image_info.is_complete = false;
-    if (manifest.is_encrypted()) image_info.key_id = manifest.key_fingerprint;
+    if (!manifest.signature.empty()) image_info.key_id = manifest.key_fingerprint;
+    image_info.needs_key = manifest.is_encrypted();
     co_return image_info;
   }
 
