@@ -92,9 +92,14 @@ Secret unwrap_key(const std::string& name, const SortedJson& json, Keyring& keyr
   try {
     keyring.unlock(name, attempt);
   } catch (const Error& error) {
-    const std::string hint = text_member(json, "hint");
-    if (hint.empty()) throw;
-    fail(error.code(), "{} (its hint is \"{}\")", error.what(), hint);
+    std::string message = error.what();
+    if (error.code() == EKEYREJECTED)
+      message = name + ": wrong passphrase; give the one that the key was made with";
+    if (!from_environment.empty())
+      message += ", since PBS_ENCRYPTION_PASSWORD is not its passphrase";
+    if (const std::string hint = text_member(json, "hint"); !hint.empty())
+      message += " (its hint is \"" + hint + "\")";
+    throw Error(error.code(), message);
   }
   return key;
 }

@@ -83,16 +83,17 @@ def test_a_whole_datastore_is_served_with_its_namespaces(content: str) -> None:
 
 def test_chunks_outside_a_served_directory_have_to_be_allowed() -> None:
     pbs.Datastore().add_snapshot({"disk": DISK})
-    with Server("store/vm") as server:
-        with pytest.raises(nbd.Error):
-            server.read(f"100/{pbs.TIME}")
-        server.await_log("serve the whole datastore")
+    assert "serve the whole datastore" in refusal_to_serve("--confine", f"store/{pbs.SNAPSHOT}")
+    with Server("store/vm") as server, pytest.raises(nbd.Error):
+        server.connect(f"100/{pbs.TIME}")
     assert_reads(DISK, "store/vm", "--allow-path", "store", export=f"100/{pbs.TIME}")
 
 
 def test_a_snapshot_without_its_datastore_says_what_is_missing() -> None:
-    shutil.copytree(pbs.Datastore().add_snapshot(DISKS), "a/b/c/copy")
+    shutil.copytree(pbs.Datastore().add_snapshot(DISKS, CONFIG), "a/b/c/copy")
     assert "directory .chunks, which is missing" in refusal_to_serve("a/b/c/copy")
+    for name in ("drive-scsi0.img.fidx", "qemu-server.conf.blob"):
+        assert "give the directory of a snapshot" in refusal_to_serve(f"a/b/c/copy/{name}")
 
 
 @pytest.mark.parametrize("key", [None, KEY])
@@ -172,6 +173,8 @@ def test_a_key_file_may_have_a_passphrase(kdf: str, monkeypatch: pytest.MonkeyPa
     assert "--passphrase-file" in refusal_to_serve(*flags)
     assert 'its hint is "the usual"' in refusal_to_serve(*flags, "--passphrase-file", write("wrong", b"guess"))
     assert_reads(DISK, *flags, "--passphrase-file", write("right", b"secret\n"))
+    monkeypatch.setenv("PBS_ENCRYPTION_PASSWORD", "guess")
+    assert "PBS_ENCRYPTION_PASSWORD is not its passphrase" in refusal_to_serve(*flags)
     monkeypatch.setenv("PBS_ENCRYPTION_PASSWORD", "secret")
     assert_reads(DISK, *flags)
 
