@@ -1,5 +1,6 @@
 #include "formats/image/create.h"
 
+#include "formats/image/chain.h"
 #include "formats/image/indexing.h"
 #include "formats/image/locate.h"
 #include "formats/image/registry.h"
@@ -38,9 +39,14 @@ Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFil
   options.file.locking = Locking::kOff;
   const ProbedFile probed = co_await probe_top_file(*location, options);
   if (probed.codec != nullptr || probed.driver->is_archive()) {
-    fail(ENOTSUP, "{}: QEMU could not read an overlay on an archive or a compressed file; {}",
+    fail(ENOTSUP,
+         "{}: QEMU could not read an overlay on an archive or a compressed file; convert it first, "
+         "or {}",
          probed.name(), Remedy::kTemporaryOverlay);
   }
+  if (probed.image_info.parent && probed.driver->traits().has_parents_unknown_to_qemu)
+    log::warning("{}: QEMU does not follow its parent, so open the new image only with diskport",
+                 probed.name());
   backing.format = probed.driver->name();
   co_return probed.image_info.parts.front().size;
 }

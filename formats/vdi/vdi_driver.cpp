@@ -102,7 +102,11 @@ class VdiLayer final : public Layer {
 
 class VdiDriver final : public Driver {
  public:
-  VdiDriver() : Driver({.name = "vdi", .suffixes = {".vdi"}, .may_be_followed_anywhere = true}) {}
+  VdiDriver()
+      : Driver({.name = "vdi",
+                .suffixes = {".vdi"},
+                .may_be_followed_anywhere = true,
+                .has_parents_unknown_to_qemu = true}) {}
 
   bool recognises(ConstBytes head) const override {
     return ByteReader(head).take<Header>().magic == kMagic;

@@ -89,7 +89,8 @@ class VhdDriver final : public Driver {
                 .alias = "vhd",
                 .suffixes = {".vhd", ".avhd", ".vpc", ".vhdfixed"},
                 .has_footer = true,
-                .may_be_followed_anywhere = true}) {}
+                .may_be_followed_anywhere = true,
+                .has_parents_unknown_to_qemu = true}) {}
 
   bool recognises(ConstBytes head) const override {
     return as_text(head).starts_with(kFooterCookie);

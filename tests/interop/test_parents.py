@@ -6,7 +6,7 @@ from uuid import UUID
 import pytest
 
 import foreign
-from harness import DISKPORT, KIB, MIB, Server, info, refusal_to_serve, run
+from harness import DISKPORT, KIB, MIB, Server, attempt, info, refusal_to_serve, run
 from images import PathName, assert_same, create, noise, poke, qemu_io, qemu_read, write
 from outcomes import assert_reads
 from remote import Nginx
@@ -164,3 +164,10 @@ def test_a_compressed_child_does_not_lose_its_parent_with_its_first_sector() -> 
     poke(child, 100, b"flip")
     run("gzip", "-f", child)
     assert "does not show which parent it has" in refusal_to_serve("child.vhd.gz")
+
+
+def test_an_overlay_that_qemu_would_misread_gets_a_warning() -> None:
+    write_parent("base.vhd")
+    done = attempt(DISKPORT, "create", "-f", "qcow2", "-b", write_child("child.vhd", "base.vhd"), "top.qcow2")
+    assert "QEMU does not follow its parent" in done.stderr
+    assert_reads(EXPECTED, "-r", "top.qcow2")
