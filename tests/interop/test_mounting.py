@@ -13,6 +13,8 @@ from typing import Any
 
 import pytest
 
+import foreign
+import pbs
 from guest import in_guest, libguestfs_environment
 from harness import DISKPORT, Word, attempt, background, refusal, run, wait_until
 from images import create, poke, write
@@ -86,6 +88,28 @@ def test_no_ending_of_a_mount_leaves_anything_behind() -> None:
     """
     )
     assert "not mounted: EXT4-fs (nbd0): ext4_check_descriptors" in output
+
+
+@pytest.mark.system
+@in_emulator
+def test_the_kernel_mounts_an_ova_and_an_encrypted_snapshot() -> None:
+    write("tree/file", b"content\n")
+    run("mkfs.ext4", "-q", "-d", "tree", "disk.raw", "4M")
+    run("qemu-img", "convert", "-O", "vmdk", "-o", "subformat=streamOptimized", "disk.raw", "disk.vmdk")
+    run("tar", "cf", "vm.ova", write("vm.ovf", foreign.ovf(["disk.vmdk"])), "disk.vmdk")
+    key = pbs.Key(bytes(32))
+    pbs.Datastore(key=key).add_snapshot({"drive-scsi0": Path("disk.raw").read_bytes()})
+    key.file("key")
+    in_guest(
+        f"""
+        cd {Path.cwd()}
+        diskport mount vm.ova /run/a; cmp /run/a/disk.vmdk/file tree/file
+        diskport mount --keyfile key store/{pbs.SNAPSHOT} /run/b; cmp /run/b/drive-scsi0/file tree/file
+        diskport umount /run/a; diskport umount /run/b
+        device=$(diskport attach --keyfile key -x {pbs.SNAPSHOT}/drive-scsi0 store)
+        cmp $device disk.raw; diskport detach $device
+    """
+    )
 
 
 @pytest.mark.system
