@@ -140,8 +140,9 @@ Task<std::shared_ptr<Layer>> open_sparse_extent(std::shared_ptr<File> file, uint
     if (!has_directory())
       fail_as_damaged(*file, "the file is cut, and ends before its grain directory does");
   } else if (salvages) {
-    log::warning("{}: damaged: it is cut after {} grains; the rest of the disk reads as zeros",
-                 file->name(), end.grains.size());
+    log::warning(
+        "{}: damaged: it is cut, so the disk reads as zeros from offset {} on", file->name(),
+        end.grains.empty() ? 0 : (end.grains.back().number + uint64_t{1}) * layout.grain_size);
   } else {
     fail_as<DamagedArchive>(
         "{}: damaged: the file is cut, and lacks its footer and grain directory; use a complete "
