@@ -31,8 +31,10 @@ void require_key_file(const ProbedFile& probed, const PassphraseOptions& options
   const auto may_hold_key = [&](const std::filesystem::path& file) {
     return probed.driver->may_hold_key(file, *key_id);
   };
-  if (key_id && std::ranges::none_of(options.key_files, may_hold_key))
-    fail(EACCES, "{}: it is encrypted; {}", probed.name(), Remedy::kKeyFile);
+  if (key_id && (probed.image_info.needs_key || !options.key_files.empty()) &&
+      std::ranges::none_of(options.key_files, may_hold_key))
+    fail(EACCES, "{}: it is encrypted or signed with a key that has not been given; {}",
+         probed.name(), Remedy::kKeyFile);
 }
 
 // The exports of the images in a directory tree, named "FILE" or "FILE/PART". The directory is read
@@ -171,7 +173,7 @@ class DirectorySource final : public ExportSource {
     const bool is_notable =
         file != nullptr &&
         (error.code() == EACCES || error.code() == EPERM || error.code() == ENOENT ||
-         dynamic_cast<const DamagedArchive*>(&error) != nullptr);
+         error.code() == ESTALE || dynamic_cast<const DamagedArchive*>(&error) != nullptr);
     const std::lock_guard lock(mutex_);
     if (is_notable && warned_of_.insert(file->name()).second) {
       const auto advises = [&](Remedy remedy) {
