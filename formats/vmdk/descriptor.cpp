@@ -88,7 +88,7 @@ std::optional<ExtentLine> parse_extent_line(const File& file, std::string_view l
 // Returns the text in UTF-8. In these encodings the second byte of a character may be a backslash,
 // so the text is converted before it is parsed.
 std::string decoded_text(std::string_view stored) {
-  const std::string text = without_byte_order_mark(stored);
+  std::string text = without_byte_order_mark(stored);
   if (!stored.starts_with(text)) return text;
   std::map<std::string, std::string> values;
   for (const std::string_view line : lines_of(text)) take_setting(line, values);

@@ -63,8 +63,9 @@ Secret Digest::pbkdf2(ConstBytes passphrase, ConstBytes salt, uint32_t iteration
 std::optional<Secret> scrypt(ConstBytes passphrase, ConstBytes salt, ScryptCost cost,
                              uint64_t max_memory, size_t size) {
   Secret key(size);
-  if (EVP_PBE_scrypt(as_text(passphrase).data(), passphrase.size(), salt.data(), salt.size(),
-                     cost.n, cost.r, cost.p, max_memory, key.bytes().data(), size) != 1)
+  if (EVP_PBE_scrypt(reinterpret_cast<const char*>(passphrase.data()), passphrase.size(),
+                     salt.data(), salt.size(), cost.n, cost.r, cost.p, max_memory,
+                     key.bytes().data(), size) != 1)
     return std::nullopt;
   return key;
 }
