@@ -8,6 +8,7 @@
 #include "io/file/watched_file.h"
 #include "io/index/index_beside.h"
 #include "io/index/index_store.h"
+#include "io/index/read_record.h"
 #include "io/local/scratch_file.h"
 #include "io/stream/seekable_stream.h"
 #include "io/stream/sequential_stream.h"
@@ -31,6 +32,7 @@ struct IndexRoot {
     append(bytes, bytes_of(fixed));
     for (const std::string* text : {&formats, &stream_damage, &scan_damage})
       append_counted(bytes, *text);
+    append(bytes, bytes_of(read_record));
     return bytes;
   }
 
@@ -41,6 +43,7 @@ struct IndexRoot {
     for (std::string* text : {&root.formats, &root.stream_damage, &root.scan_damage}) {
       *text = reader.take_counted_text();
     }
+    if (reader.remaining() != 0) root.read_record = reader.take<BlobRef>();
     return reader.consumed_exactly() ? std::optional(root) : std::nullopt;
   }
 
@@ -50,6 +53,7 @@ struct IndexRoot {
   std::string formats;
   std::string stream_damage;
   std::string scan_damage;
+  BlobRef read_record;  // Version 2 ends before this.
 };
 
 struct BuiltIndex {
@@ -66,10 +70,20 @@ std::string formats_of(const ProbedFile& probed) {
 // Returns null unless the file is compressed and has an index of its own. That is not used when the
 // file is to be read anew, since only a pass verifies all of it.
 Task<std::shared_ptr<File>> open_by_own_index(const ProbedFile& probed,
+                                              const std::shared_ptr<File>& stored,
                                               const OpenOptions& options) {
   if (probed.codec == nullptr || !options.index.use_cache) co_return nullptr;
-  co_return co_await probed.codec->open_by_own_index(
-      probed.stored, Scheduler::current().runtime().cache, options.salvage);
+  co_return co_await probed.codec->open_by_own_index(stored, Scheduler::current().runtime().cache,
+                                                     options.salvage);
+}
+
+// Returns `file` for a pass that shows its progress, and that ends when the server stops.
+std::shared_ptr<File> watched(const std::shared_ptr<File>& file, Progress& progress) {
+  return std::make_shared<WatchedFile>(
+      file, [&, name = file->name(), &runtime = Scheduler::current().runtime()](HostOffset offset) {
+        if (runtime.is_stopping) fail(ECANCELED, "{}: the server is stopping", name);
+        progress.advance_to(offset.value());
+      });
 }
 
 Task<> scan_into(IndexRoot& root, const ProbedFile& probed, File& content, IndexFile& index) {
@@ -99,14 +113,12 @@ Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& option
       std::make_shared<IndexFile>(std::move(index_storage), HostOffset(sizeof(IndexHeader)));
   built.root.formats = formats_of(probed);
   built.root.fixed.was_salvaged = options.salvage ? 1 : 0;
-  const std::shared_ptr<File> decoded = co_await open_by_own_index(probed, options);
-  const std::shared_ptr<File>& source = decoded ? decoded : probed.stored;
+  const auto recording = std::make_shared<RecordingFile>(probed.stored);
+  const std::shared_ptr<File> decoded = co_await open_by_own_index(probed, recording, options);
+  const std::shared_ptr<File> source = decoded ? decoded : recording;
   Progress progress(probed.name(), options.index.use_cache ? "indexing" : "reading", source->size(),
                     std::chrono::seconds(probed.codec != nullptr ? 0 : 1));
-  const auto stored = std::make_shared<WatchedFile>(source, [&](HostOffset offset) {
-    if (runtime.is_stopping) fail(ECANCELED, "{}: the server is stopping", probed.name());
-    progress.advance_to(offset.value());
-  });
+  const std::shared_ptr<File> stored = watched(source, progress);
   if (probed.codec == nullptr || decoded) {
     co_await scan_into(built.root, probed, *stored, *built.index);
   } else {
@@ -124,6 +136,7 @@ Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& option
     }
     if (failure) std::rethrow_exception(failure);
   }
+  built.root.read_record = co_await built.index->append(recording->record());
   progress.finish();
   co_return built;
 }
@@ -146,6 +159,17 @@ std::optional<BuiltIndex> if_it_applies(const std::optional<FoundIndex>& found,
 Task<> require_unchanged(const ProbedFile& probed, ArchiveStamp before) {
   const ArchiveStamp now = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
   if (!same_bytes(before, now)) fail(EAGAIN, "{}: it is still being written", probed.name());
+}
+
+Task<bool> has_indexed_content(const ProbedFile& probed, const FoundIndex& found) {
+  const std::optional<IndexRoot> root = IndexRoot::decode(found.root.bytes());
+  if (!root) co_return false;
+  const Buffer record = co_await found.index->read(root->read_record);
+  Progress progress(probed.name(), "comparing", probed.stored->size(), std::chrono::seconds(1));
+  const std::shared_ptr<File> stored = watched(probed.stored, progress);
+  const bool is_same = co_await reads_as_recorded(*stored, record.bytes());
+  if (is_same) progress.finish();
+  co_return is_same;
 }
 
 void give_up_on_cache(const Error& error, const OpenOptions& options) {
@@ -190,7 +214,10 @@ Task<BuiltIndex> build_beside(const ProbedFile& probed, const OpenOptions& optio
 Task<std::optional<BuiltIndex>> find_or_keep(const ProbedFile& probed, const OpenOptions& options) {
   const IndexStore store(options.index.directory);
   const ArchiveStamp stamp = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
-  std::optional<FoundIndex> found = co_await store.find(*probed.location, stamp);
+  const IndexStore::Comparison compare = [&](const FoundIndex& index) {
+    return has_indexed_content(probed, index);
+  };
+  std::optional<FoundIndex> found = co_await store.find(*probed.location, stamp, compare);
   if (auto cached = if_it_applies(found, probed, options.salvage)) co_return cached;
   found = co_await find_index_beside(*probed.location, *probed.stored);
   if (auto beside = if_it_applies(found, probed, options.salvage)) co_return beside;
@@ -216,7 +243,7 @@ Task<Buffer> read_start_of_stream(const ProbedFile& probed) {
 Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& options) {
   if (!options.index.is_allowed) fail_as<IndexNeeded>("{}: it needs an index", probed.name());
   IndexedFile indexed;
-  indexed.content = co_await open_by_own_index(probed, options);
+  indexed.content = co_await open_by_own_index(probed, probed.stored, options);
   if (indexed.content && !probed.driver->traits().needs_scan) co_return indexed;
 
   std::optional<BuiltIndex> built;

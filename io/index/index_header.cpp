@@ -34,11 +34,17 @@ Task<> write_index_header(File& file, IndexHeader header) {
   co_await file.write(HostOffset(0), bytes_of(header));
 }
 
+Task<> restamp_index_header(File& file, IndexHeader header, ArchiveStamp stamp) {
+  header.stamp = stamp;
+  header.header_crc = crc_of_header(header);
+  co_await file.write(HostOffset(0), bytes_of(header));
+}
+
 Task<std::optional<IndexHeader>> read_index_header(File& file) {
   IndexHeader header;
   co_await file.read_some(HostOffset(0), writable_bytes_of(header));
-  if (as_text(header.magic) != kIndexMagic || header.version != kIndexVersion ||
-      header.header_crc != crc_of_header(header)) {
+  if (as_text(header.magic) != kIndexMagic || header.version < kOldestIndexVersion ||
+      header.version > kIndexVersion || header.header_crc != crc_of_header(header)) {
     co_return std::nullopt;
   }
   co_return header;

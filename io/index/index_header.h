@@ -8,12 +8,14 @@
 
 namespace diskport {
 
-// Increase this with any change to what an index holds. An index of another version is rebuilt.
-inline constexpr uint32_t kIndexVersion = 2;
+// Increase this with any change to what an index holds. An index of another version is rebuilt,
+// except that version 2 lacks only the record of what was read, and is still used.
+inline constexpr uint32_t kIndexVersion = 3;
+inline constexpr uint32_t kOldestIndexVersion = 2;
 // A larger index has no checksum over all of it.
 inline constexpr uint64_t kMaxSizeToVerify = 1 * kGiB;
 
-// The state of the archive when it was indexed. If any field differs now, the index is out of date.
+// The state of the archive when it was indexed. If any field differs now, it may have changed.
 // An index beside the archive knows nothing of times, and has hashes of the content in their place.
 struct ArchiveStamp {
   Le64 size{};
@@ -38,13 +40,15 @@ static_assert(sizeof(IndexHeader) == 104);
 // REQUIRES: all blobs have been written, starting after the header.
 Task<> write_index_header(File& file, IndexHeader header);
 
-// Returns nothing unless the file starts with a valid header of this version.
+// Writes a header that has been read, with another stamp.
+Task<> restamp_index_header(File& file, IndexHeader header, ArchiveStamp stamp);
+
+// Returns nothing unless the file starts with a valid header of a version that is still used.
 Task<std::optional<IndexHeader>> read_index_header(File& file);
 
 // Checks the file's size and checksum against `header`. The checksum of a file over `max_size` is
 // skipped, which is safe because each blob is also checked when it is used.
 // REQUIRES: `max_size` is at most kMaxSizeToVerify.
-
 Task<bool> is_index_intact(File& file, const IndexHeader& header,
                            uint64_t max_size = kMaxSizeToVerify);
 

@@ -60,21 +60,39 @@ bool is_index_name(const std::string& name) {
          name.substr(kNameDigits).starts_with(kIndexSuffix);
 }
 
+// Returns nothing if the index is damaged.
+Task<std::optional<std::string>> archive_path_in(const std::shared_ptr<HostFile>& file,
+                                                 const IndexHeader& header) {
+  const IndexFile index(file, HostOffset(0));
+  Buffer path;
+  const auto failure = co_await failure_of(assign(path, index.read(header.archive_path)));
+  if (failure) co_return std::nullopt;
+  co_return std::string(as_text(path.bytes()));
+}
+
+bool may_be_same_content(const ArchiveStamp& one, const ArchiveStamp& other) {
+  return one.size == other.size && one.sample_crc == other.sample_crc;
+}
+
+// The descriptor is reopened, since the path may lead to a newer index by now. A failure only means
+// that the next open compares the archive again.
+Task<> try_to_restamp(const HostFile& index, const IndexHeader& header, const ArchiveStamp& stamp) {
+  UniqueFd fd(::open(path_of_descriptor(index.fd()).c_str(), O_WRONLY | O_CLOEXEC));
+  if (!fd) co_return;
+  HostFile writable(std::move(fd), index.name(), HostFile::Syncs::kIgnored);
+  co_await failure_of(restamp_index_header(writable, header, stamp));
+}
+
 Task<bool> is_worth_keeping(const std::shared_ptr<HostFile>& file) {
   const std::optional<IndexHeader> header = co_await read_index_header(*file);
   if (!header) co_return false;
-  const IndexFile index(file, HostOffset(0));
-  Buffer archive;
-  try {
-    archive = co_await index.read(header->archive_path);
-  } catch (const Error&) {
-    co_return false;
-  }
+  const std::optional<std::string> archive = co_await archive_path_in(file, *header);
+  if (!archive) co_return false;
   // The index is kept if the archive's absence is not certain, as when it is remote or its file
   // server is down.
-  if (protocol_of(as_text(archive.bytes()))) co_return true;
+  if (protocol_of(*archive)) co_return true;
   std::error_code unknown;
-  fs::path path = as_text(archive.bytes());
+  fs::path path = *archive;
   if (fs::exists(path, unknown) || unknown) co_return true;
   // The name of a container's member goes on from the name of the container.
   while (path.has_relative_path() && !fs::exists(path, unknown)) path = path.parent_path();
@@ -105,22 +123,62 @@ Task<ArchiveStamp> IndexStore::stamp_of(const Location& archive, File& file) {
   co_return stamp;
 }
 
-Task<std::optional<FoundIndex>> IndexStore::find(const Location& archive,
+std::vector<fs::path> IndexStore::list(std::error_code& error) const {
+  std::vector<fs::path> paths;
+  for (fs::directory_iterator next(directory_, error); !error && next != fs::directory_iterator();
+       next.increment(error)) {
+    if (is_index_name(next->path().filename())) paths.push_back(next->path());
+  }
+  return paths;
+}
+
+// Returns the index that was built through another hard link to the archive, or an empty path.
+Task<fs::path> IndexStore::find_under_other_name(const Location& archive,
                                                  const ArchiveStamp& stamp) const {
-  const fs::path path = path_for(archive);
-  const std::shared_ptr<HostFile> file = open_if_trusted(path);
+  std::error_code error;
+  if (archive.is_remote() || fs::hard_link_count(archive.canonical_name(), error) < 2 || error)
+    co_return fs::path();
+  for (const fs::path& path : list(error)) {
+    const std::shared_ptr<HostFile> file = open_if_trusted(path);
+    if (!file) continue;
+    const std::optional<IndexHeader> header = co_await read_index_header(*file);
+    if (!header || !may_be_same_content(header->stamp, stamp)) continue;
+    const std::optional<std::string> other = co_await archive_path_in(file, *header);
+    if (other && fs::equivalent(*other, archive.canonical_name(), error)) co_return path;
+  }
+  co_return fs::path();
+}
+
+Task<std::optional<FoundIndex>> IndexStore::find(const Location& archive, const ArchiveStamp& stamp,
+                                                 const Comparison& compare) const {
+  fs::path path = path_for(archive);
+  std::shared_ptr<HostFile> file = open_if_trusted(path);
+  if (!file) {
+    path = co_await find_under_other_name(archive, stamp);
+    file = open_if_trusted(path);
+  }
   if (!file) co_return std::nullopt;
   std::string_view fault = "damaged or of another version";
   try {
     const std::optional<IndexHeader> header = co_await read_index_header(*file);
-    if (header && !same_bytes(header->stamp, stamp)) {
+    const bool has_stamp = header && same_bytes(header->stamp, stamp);
+    if (header && !has_stamp &&
+        (archive.is_remote() || !may_be_same_content(header->stamp, stamp))) {
       fault = "out of date";
     } else if (header) {
       const bool is_intact = co_await is_index_intact(*file, *header);
       FoundIndex found;
       found.index = std::make_shared<IndexFile>(file, HostOffset(file->size()), path);
       found.root = co_await found.index->read(header->root);
-      if (is_intact) co_return found;
+      if (is_intact && has_stamp) co_return found;
+      if (is_intact) {
+        fault = "out of date";
+        const bool is_same = co_await compare(found);
+        if (is_same) {
+          co_await try_to_restamp(*file, *header, stamp);
+          co_return found;
+        }
+      }
     }
   } catch (const Error& error) {
     log::debug("{}", error.what());
@@ -151,11 +209,8 @@ Task<> IndexStore::publish(const Location& archive, const ArchiveStamp& stamp, H
 Task<size_t> IndexStore::prune() const {
   size_t removed = 0;
   std::error_code error;
-  for (fs::directory_iterator next(directory_, error); !error && next != fs::directory_iterator();
-       next.increment(error)) {
-    const fs::path path = next->path();
-    const std::shared_ptr<HostFile> file =
-        is_index_name(path.filename()) ? open_if_trusted(path) : nullptr;
+  for (const fs::path& path : list(error)) {
+    const std::shared_ptr<HostFile> file = open_if_trusted(path);
     if (!file) continue;
     const bool keep = co_await is_worth_keeping(file);
     if (!keep && unlink(path.c_str()) == 0) ++removed;

@@ -5,7 +5,9 @@ import os
 import pty
 import shutil
 import stat
+import struct
 import subprocess
+import zlib
 from pathlib import Path
 
 import pytest
@@ -25,6 +27,9 @@ from harness import (
     run,
 )
 from images import assert_same, compress, compressible, convert, noise, peek, poke, write
+
+# Offsets in the header of an index.
+INDEX_VERSION, INDEX_CHANGE_TIME, INDEX_ROOT, INDEX_HEADER_SIZE = 16, 36, 68, 104
 
 
 @functools.cache
@@ -134,7 +139,7 @@ def test_an_index_that_cannot_be_trusted_is_rebuilt(fault: str) -> None:
         assert compress("pigz -0", data).stat().st_size == before.st_size
         os.utime(archive, ns=(before.st_atime_ns, before.st_mtime_ns))
     elif fault in ("version", "body"):
-        offset = 16 if fault == "version" else 5000
+        offset = INDEX_VERSION if fault == "version" else 5000
         poke(index, offset, peek(index, offset, "B") ^ 2, "B")
     elif fault == "writable by others":
         index.chmod(0o666)
@@ -144,6 +149,65 @@ def test_an_index_that_cannot_be_trusted_is_rebuilt(fault: str) -> None:
         assert "indexing" in server.log
         assert_same(server.read(), data)
     assert "indexing" not in attempt(DISKPORT, "index", archive).stderr
+
+
+def archive_of_kind(kind: str, data: bytes) -> Path:
+    backup = vma.archive({"drive-scsi0": data})
+    return write("backup.vma", backup) if kind == "plain" else compress(kind, backup)
+
+
+@pytest.mark.parametrize("kind", ["plain", "zstd", "lzop", "xz -0 --block-size=1M"])
+def test_a_change_that_is_not_to_the_content_keeps_the_index(kind: str) -> None:
+    data = compressible(5 * MIB)
+    archive = archive_of_kind(kind, data)
+    run(DISKPORT, "index", archive)
+    (index,) = indexes()
+    os.link(index, "first-index")
+    for change, name in ((f"chmod 400 {archive}", archive), (f"ln {archive} link", "link"), ("touch link", archive)):
+        run("sh", "-c", change)
+        with Server(name) as server:
+            assert_same(server.read(), data)
+        assert indexes() == [index] and index.samefile("first-index")
+        assert peek(index, INDEX_CHANGE_TIME, "<Q") == archive.stat().st_ctime_ns
+
+
+def test_a_hidden_change_in_the_middle_is_found() -> None:
+    data = noise(8 * MIB)
+    first, *middle, last = vma.pieces({"drive-scsi0": data}, per_extent=16)
+    archive = write("backup.vma", b"".join([first, *middle, last]))
+    run(DISKPORT, "index", archive)
+    before = archive.stat()
+    archive.write_bytes(b"".join([first, *reversed(middle), last]))
+    os.utime(archive, ns=(before.st_atime_ns, before.st_mtime_ns))
+    archive.chmod(0o400)
+    with Server(archive) as server:
+        assert_same(server.read(), data)
+        assert "out of date" in server.log
+
+
+def rewrite_as_version_2(index: Path) -> None:
+    """Takes the reference to the record of reads off the end of the root."""
+    content = bytearray(index.read_bytes())
+    offset, stored_size = struct.unpack_from("<QI", content, INDEX_ROOT)
+    root = subprocess.check_output(["zstd", "-d"], input=content[offset : offset + stored_size])[:-20]
+    packed = subprocess.check_output(["zstd"], input=root)
+    struct.pack_into("<QIII", content, INDEX_ROOT, len(content), len(packed), len(root), zlib.crc32(packed))
+    content += packed
+    struct.pack_into("<I", content, INDEX_VERSION, 2)
+    struct.pack_into("<QI", content, INDEX_ROOT + 20, len(content), zlib.crc32(content[INDEX_HEADER_SIZE:]))
+    struct.pack_into("<I", content, INDEX_HEADER_SIZE - 4, zlib.crc32(content[: INDEX_HEADER_SIZE - 4]))
+    index.write_bytes(content)
+
+
+def test_an_index_of_version_2_is_used_until_the_archive_is_touched() -> None:
+    archive = compress("zstd", compressible(MIB))
+    run(DISKPORT, "index", archive)
+    rewrite_as_version_2(indexes()[0])
+    with Server(archive) as server:
+        assert_same(server.read(), compressible(MIB))
+        assert "indexing" not in server.log
+    archive.chmod(0o400)
+    assert "indexing" in attempt(DISKPORT, "index", archive).stderr
 
 
 def test_an_archive_that_decays_while_served_gives_eio() -> None:
