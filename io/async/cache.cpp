@@ -24,6 +24,9 @@ uint64_t charge_of(const Cache::Block& block) {
   return memory_pool::footprint_of_buffer(Buffer::capacity_for(block->size())) + kBookkeeping;
 }
 
+Cache::Block as_block(Buffer buffer) { return std::make_shared<const Buffer>(std::move(buffer)); }
+Cache::Block as_block(Cache::Block block) { return block; }
+
 // Suspends a task until a load has finished. It unlocks the shard only after the task is on the
 // list of waiters. Otherwise the load could finish in between, and nobody would wake the task.
 struct JoinWaiters : std::suspend_always {
@@ -148,7 +151,8 @@ Cache::Block Cache::find(Key key) {
   return shard.find(key);
 }
 
-Task<Cache::Block> Cache::get(Key key, const Loader& load, Priority priority) {
+template <typename Load>
+Task<Cache::Block> Cache::get(Key key, const Load& load, Priority priority) {
   Shard& shard = shard_of(key);
   // The task that adds the key to `loading` does the load. The others wait and then look again,
   // since the load may have failed, or the block may already have been evicted.
@@ -162,8 +166,8 @@ Task<Cache::Block> Cache::get(Key key, const Loader& load, Priority priority) {
   Block block;
   try {
     // No lock is held here, because the load may suspend and may use the cache itself.
-    Buffer loaded = co_await load();
-    block = std::make_shared<const Buffer>(std::move(loaded));
+    auto loaded = co_await load();
+    block = as_block(std::move(loaded));
   } catch (...) {
     finish_loading(key, nullptr, priority);
     throw;
@@ -173,6 +177,14 @@ Task<Cache::Block> Cache::get(Key key, const Loader& load, Priority priority) {
   finish_loading(key, block, priority);
   evict_to_budget();
   co_return block;
+}
+
+Task<Cache::Block> Cache::Partition::get(uint64_t key, const Loader& load, Priority priority) {
+  return cache_.get({id_, key}, load, priority);
+}
+
+Task<Cache::Block> Cache::Partition::get_block(uint64_t key, const BlockLoader& load) {
+  return cache_.get({id_, key}, load, Priority::kNormal);
 }
 
 // Inserts the block, which is null if the load has failed, and wakes the tasks that wait for it.

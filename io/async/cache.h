@@ -19,6 +19,8 @@ class Cache {
  public:
   using Block = std::shared_ptr<const Buffer>;
   using Loader = std::function<Task<Buffer>()>;
+  // A loader whose buffer may be part of a larger object, which then lives as long as the block.
+  using BlockLoader = std::function<Task<Block>()>;
 
   // A reader that passes over much data once asks for kScan. Such blocks go into a short queue of
   // their own, where each new one replaces the oldest. A scan therefore does not evict the blocks
@@ -40,9 +42,8 @@ class Cache {
     // `load`. If that throws, only its caller gets the exception, and the next caller tries its own
     // `load`.
     // REQUIRES: `load` does not get() the same key, which would wait for itself.
-    Task<Block> get(uint64_t key, const Loader& load, Priority priority = Priority::kNormal) {
-      return cache_.get({id_, key}, load, priority);
-    }
+    Task<Block> get(uint64_t key, const Loader& load, Priority priority = Priority::kNormal);
+    Task<Block> get_block(uint64_t key, const BlockLoader& load);
     // Drops a block that will not be needed again, if it is cached, so that its memory is reused.
     void erase(uint64_t key) { cache_.erase({id_, key}); }
     uint64_t budget() const { return cache_.budget(); }
@@ -101,7 +102,8 @@ class Cache {
 
   Shard& shard_of(Key key);
   Block find(Key key);
-  Task<Block> get(Key key, const Loader& load, Priority priority);
+  template <typename Load>
+  Task<Block> get(Key key, const Load& load, Priority priority);
   void finish_loading(Key key, const Block& block, Priority priority);
   void erase(Key key);
   void evict_to_budget();
