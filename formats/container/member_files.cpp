@@ -20,11 +20,11 @@ class SmallMember final : public DecodedFile {
   uint64_t size() const override { return member_.size; }
 
  private:
-  Block block_at(uint64_t /*position*/) const override {
-    return {.start = 0, .size = member_.size};
+  Task<Block> block_at(uint64_t /*position*/) override {
+    co_return Block{.start = 0, .size = member_.size};
   }
 
-  Task<Buffer> decode(Block block) override {
+  Task<Decoded> decode(Block block, uint64_t /*needed*/) override {
     const Buffer input(std::min(member_.deflated->length, 2 * kMaxSmallMember));
     co_await container_->read(member_.deflated->offset, input.bytes());
     co_return co_await run_compute([&] {
@@ -32,7 +32,7 @@ class SmallMember final : public DecodedFile {
       if (!inflate_block(input.bytes(), inflated.bytes()) ||
           crc32_of(inflated.bytes()) != member_.crc)
         fail(EIO, "{}: it is corrupt or fails its CRC; use another copy", name_);
-      return inflated;
+      return Decoded{.bytes = std::move(inflated)};
     });
   }
 

@@ -55,21 +55,22 @@ class ChunkedDisk final : public DecodedFile {
   }
 
   // A chunk of zeros is stored like any other, but its digest is enough to know it.
-  Block block_at(uint64_t position) const override {
+  Task<Block> block_at(uint64_t position) override {
     const uint64_t start = align_down(position, chunk_size_);
     const uint64_t size = std::min(chunk_size_, size_ - start);
-    return {start, size,
-            digest_at(start) == (size == chunk_size_ ? zero_digest_ : short_zero_digest_)};
+    co_return Block{start, size,
+                    digest_at(start) == (size == chunk_size_ ? zero_digest_ : short_zero_digest_)};
   }
 
-  Task<Buffer> decode(Block block) override {
+  Task<Decoded> decode(Block block, uint64_t /*needed*/) override {
     const std::string digits = hex_of(digest_at(block.start));
     const std::string path = fmt::format("{}{}/{}", store_.directory, digits.substr(0, 4), digits);
     std::string fault;
     try {
       // A blob that does not shrink should be stored as it is, but zstd would not add much.
       const Buffer stored = co_await store_.files->read_chunk(path, (2 * block.size) + kMiB);
-      co_return co_await run_compute([&] { return decode_chunk(block, stored.bytes()); });
+      co_return co_await run_compute(
+          [&] { return Decoded{.bytes = decode_chunk(block, stored.bytes())}; });
     } catch (const BadBlob& error) {
       fault = error.what();
     } catch (const Error& error) {

@@ -7,6 +7,18 @@
 
 namespace diskport {
 
+// A block in the cache. Readers use its first `length` bytes while the rest may still be decoded.
+struct DecodedFile::Entry : Buffer {
+  explicit Entry(Decoded decoded)
+      : Buffer(std::move(decoded.bytes)),
+        length(decoded.remainder ? decoded.length : size()),
+        remainder(std::move(decoded.remainder)) {}
+
+  mutable std::atomic<uint64_t> length;
+  mutable AsyncMutex mutex;  // Guards remainder.
+  mutable std::unique_ptr<Remainder> remainder;
+};
+
 // With two decoders for each core, one can wait for its input while the other computes.
 DecodedFile::DecodedFile(Cache& cache, uint64_t max_block_size, bool salvages)
     : decoded_(cache),
@@ -18,17 +30,20 @@ DecodedFile::DecodedFile(Cache& cache, uint64_t max_block_size, bool salvages)
 Task<size_t> DecodedFile::read_some(HostOffset offset, Bytes into) {
   const uint64_t start = offset.value();
   const uint64_t end = std::clamp(size(), start, start + into.size());
-  const bool reads_ahead = pattern_.is_sequential(start, into.size()) && max_decoders_ > 1;
+  const bool is_sequential = pattern_.is_sequential(start, into.size());
   for (uint64_t position = start; position < end;) {
-    const Block block = block_at(position);
+    const Block block = co_await block_at(position);
     const Bytes destination = into.subspan(position - start, std::min(end, block.end()) - position);
     if (block.is_hole) {
       zero_bytes(destination);
     } else {
-      // This block is started first, so that it gets a decoder before those that are read ahead.
-      Task<Cache::Block> wanted = bytes_of_block(block);
+      // This block is started first, so that it gets a decoder before those that are read ahead. A
+      // failure to read ahead is ignored, since `wanted` has been started and must be awaited.
+      const uint64_t needed = position + destination.size() - block.start;
+      Task<Cache::Block> wanted = bytes_of_block(block, is_sequential ? block.size : needed);
       wanted.start();
-      if (reads_ahead) decode_ahead(block.end(), size());
+      if (is_sequential && max_decoders_ > 1)
+        co_await failure_of(decode_ahead(block.end(), size()));
       const Cache::Block bytes = co_await wanted;
       copy_bytes(bytes->bytes().subspan(position - block.start, destination.size()), destination);
       note_copied(block, position, destination.size());
@@ -42,9 +57,9 @@ Task<FileExtent> DecodedFile::extent_at(HostOffset offset, uint64_t length) {
   constexpr size_t kMaxSteps = 4096;
   if (offset.value() >= size()) co_return FileExtent{.length = length, .is_hole = false};
   const uint64_t end = std::min(offset.value() + length, size());
-  Block last = block_at(offset.value());
+  Block last = co_await block_at(offset.value());
   for (size_t steps = 0; last.end() < end && steps < kMaxSteps; ++steps) {
-    const Block next = block_at(last.end());
+    const Block next = co_await block_at(last.end());
     if (next.is_hole != last.is_hole) break;
     last = next;
   }
@@ -53,12 +68,16 @@ Task<FileExtent> DecodedFile::extent_at(HostOffset offset, uint64_t length) {
 }
 
 Task<> DecodedFile::prefetch(HostOffset offset, uint64_t length) {
-  co_return decode_ahead(offset.value(), std::min(offset.value() + length, size()));
+  return decode_ahead(offset.value(), std::min(offset.value() + length, size()));
 }
 
-Task<Cache::Block> DecodedFile::bytes_of_block(Block block) {
-  const Cache::Loader loader = [this, block] { return load(block); };
-  const Cache::Block bytes = co_await decoded_.get(block.start, loader);
+// Returns the block with at least its first `needed` bytes.
+Task<Cache::Block> DecodedFile::bytes_of_block(Block block, uint64_t needed) {
+  const Cache::BlockLoader loader = [=, this] { return load(block, needed); };
+  const Cache::Block bytes = co_await decoded_.get_block(block.start, loader);
+  if (bytes->size() != block.size) fail(EIO, "{}: its index contradicts itself", name());
+  const auto& entry = static_cast<const Entry&>(*bytes);
+  if (entry.length < needed) co_await complete(entry);
   if (max_decoders_ == 1) {
     const std::lock_guard lock(mutex_);
     latest_ = bytes;
@@ -66,10 +85,25 @@ Task<Cache::Block> DecodedFile::bytes_of_block(Block block) {
   co_return bytes;
 }
 
-Task<Buffer> DecodedFile::load(Block block) {
+Task<Cache::Block> DecodedFile::load(Block block, uint64_t needed) {
   const auto turn = co_await decoders_.lock();
+  Decoded decoded = co_await decode_or_salvage(block, needed);
+  co_return std::make_shared<const Entry>(std::move(decoded));
+}
+
+// A reader that comes back for more is likely to go on, so all the rest is decoded.
+Task<> DecodedFile::complete(const Entry& entry) {
+  const auto guard = co_await entry.mutex.lock();
+  if (!entry.remainder) co_return;
+  const auto turn = co_await decoders_.lock();
+  co_await entry.remainder->decode();
+  entry.remainder.reset();
+  entry.length = entry.size();
+}
+
+Task<DecodedFile::Decoded> DecodedFile::decode_or_salvage(Block block, uint64_t needed) {
   try {
-    co_return co_await decode(block);
+    co_return co_await decode(block, needed);
   } catch (const StorageUnavailable&) {
     throw;
   } catch (const Error& error) {
@@ -77,17 +111,18 @@ Task<Buffer> DecodedFile::load(Block block) {
     log::warning("{}: the {} bytes at offset {} are damaged, and read as zeros", name(), block.size,
                  block.start);
   }
-  Buffer zeros(block.size);
-  zero_bytes(zeros.bytes());
+  Decoded zeros{.bytes = Buffer(block.size)};
+  zero_bytes(zeros.bytes.bytes());
   co_return zeros;
 }
 
 // Starts to decode the first few blocks of the range that are not holes.
-void DecodedFile::decode_ahead(uint64_t from, uint64_t end) {
+Task<> DecodedFile::decode_ahead(uint64_t from, uint64_t end) {
   constexpr size_t kMaxSteps = 256;
   for (size_t steps = 0, found = 0; from < end && found < max_decoders_ && steps < kMaxSteps;
        ++steps) {
-    const Block block = block_at(from);
+    if (readable_extent(HostOffset(from), 1).is_lost) break;
+    const Block block = co_await block_at(from);
     from = block.end();
     if (block.is_hole) continue;
     ++found;
@@ -124,7 +159,7 @@ void DecodedFile::note_copied(Block block, uint64_t position, uint64_t length) {
 // A failure is dropped, since a reader that needs the block decodes it again and gets the error.
 Task<> DecodedFile::decode_in_background(std::shared_ptr<DecodedFile> self, Block block) {
   Cache::Block bytes;
-  co_await failure_of(assign(bytes, self->bytes_of_block(block)));
+  co_await failure_of(assign(bytes, self->bytes_of_block(block, block.size)));
   const std::lock_guard lock(self->mutex_);
   self->ahead_.erase(block.start);
 }

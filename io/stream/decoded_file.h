@@ -12,12 +12,13 @@ namespace diskport {
 
 // A base for read-only files that consist of large blocks, each of which is decoded by itself.
 // Blocks are kept in the cache. For a sequential reader, the next ones are decoded in advance,
-// and those that it has finished are dropped.
+// and those that it has finished are dropped. For any other, a block may be decoded only as far as
+// it is read.
 // REQUIRES: a shared_ptr owns the file.
 class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile> {
  public:
-  Task<size_t> read_some(HostOffset offset, Bytes into) final;
-  Task<FileExtent> extent_at(HostOffset offset, uint64_t length) final;
+  Task<size_t> read_some(HostOffset offset, Bytes into) override;
+  Task<FileExtent> extent_at(HostOffset offset, uint64_t length) override;
   Task<> prefetch(HostOffset offset, uint64_t length) final;
 
  protected:
@@ -29,13 +30,28 @@ class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile
     bool is_hole = false;  // It is known to hold zeros, and is never decoded.
   };
 
+  // Completes a block of which only the start has been decoded.
+  class Remainder {
+   public:
+    virtual ~Remainder() = default;
+    // REQUIRES: it is called only until it has succeeded, and by one task at a time.
+    virtual Task<> decode() = 0;
+  };
+
+  struct Decoded {
+    Buffer bytes;  // It has the size of the block.
+    // If there is a remainder, only this many of the bytes are there yet.
+    uint64_t length = 0;
+    std::unique_ptr<Remainder> remainder{};
+  };
+
   // If the file `salvages`, a damaged block reads as zeros, with a warning.
   DecodedFile(Cache& cache, uint64_t max_block_size, bool salvages);
 
   // REQUIRES: position < size().
-  virtual Block block_at(uint64_t position) const = 0;
-  // Returns all the bytes of the block, or fails with EIO if it is damaged.
-  virtual Task<Buffer> decode(Block block) = 0;
+  virtual Task<Block> block_at(uint64_t position) = 0;
+  // Decodes at least the first `needed` bytes of the block, or fails with EIO if it is damaged.
+  virtual Task<Decoded> decode(Block block, uint64_t needed) = 0;
 
  private:
   struct Copied {
@@ -43,9 +59,13 @@ class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile
     uint64_t ends = 0;  // the XOR of the starts and the ends of the ranges
   };
 
-  Task<Cache::Block> bytes_of_block(Block block);
-  Task<Buffer> load(Block block);
-  void decode_ahead(uint64_t from, uint64_t end);
+  struct Entry;
+
+  Task<Cache::Block> bytes_of_block(Block block, uint64_t needed);
+  Task<Cache::Block> load(Block block, uint64_t needed);
+  Task<Decoded> decode_or_salvage(Block block, uint64_t needed);
+  Task<> complete(const Entry& entry);
+  Task<> decode_ahead(uint64_t from, uint64_t end);
   void note_copied(Block block, uint64_t position, uint64_t length);
   static Task<> decode_in_background(std::shared_ptr<DecodedFile> self, Block block);
 

@@ -137,10 +137,10 @@ class Codec final : public StreamCodec {
     return std::make_unique<Decoder>(file, pace);
   }
 
-  bool decode(uint32_t entry, ConstBytes history, Bytes input, Bytes out) const override {
+  bool decode(uint32_t entry, ConstBytes history, ConstBytes input, Bytes out) const override {
     Inflater inflater(Inflater::kRaw);
     const int bits = static_cast<int>(entry & kUnusedBitsMask);
-    return inflater.fill(inflater.start_midway(without_margins(input), bits, history), out);
+    return inflater.fill(inflater.start_midway(input, bits, history), out);
   }
 };
 

@@ -216,9 +216,9 @@ class Codec final : public StreamCodec {
     return std::make_unique<Decoder>(file, pace);
   }
 
-  bool decode(uint32_t entry, ConstBytes /*history*/, Bytes input, Bytes out) const override {
+  bool decode(uint32_t entry, ConstBytes /*history*/, ConstBytes input, Bytes out) const override {
     const auto options = std::bit_cast<Options>(entry);
-    ByteReader reader(without_margins(input));
+    ByteReader reader(input);
     while (!out.empty()) {
       const BlockHeader block = take_block_header(reader, options);
       const ConstBytes stored = reader.take(block.stored_size);

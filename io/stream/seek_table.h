@@ -40,17 +40,4 @@ struct SeekTable {
   BlobRef lost;   // LostRange, in order
 };
 
-// A buffer for the compressed bytes of a segment, with the margins that StreamCodec::decode()
-// needs.
-class SegmentInput {
- public:
-  explicit SegmentInput(uint64_t size) : buffer_(size + (2 * StreamCodec::kMargin)) {}
-
-  Bytes bytes() const { return StreamCodec::without_margins(with_margins()); }
-  Bytes with_margins() const { return buffer_.bytes(); }
-
- private:
-  Buffer buffer_;
-};
-
 }  // namespace diskport

@@ -7,6 +7,9 @@
 namespace diskport {
 namespace {
 
+// Decoding pauses only if it saves this much, since a paused decoder takes memory too.
+constexpr uint64_t kMinRemainder = 512 * kKiB;
+
 // Returns the last of `entries` that starts at or before `position`, or null.
 template <typename Entry>
 const Entry* last_from(std::span<const Entry> entries, uint64_t position) {
@@ -16,6 +19,35 @@ const Entry* last_from(std::span<const Entry> entries, uint64_t position) {
 }
 
 }  // namespace
+
+// Keeps the state of the decoder, so that no byte of the segment is decoded twice. The input is
+// read again, since holding it would take a good part of the cache.
+class SeekableStream::PausedSegment final : public Remainder {
+ public:
+  PausedSegment(const SeekableStream& stream, SeekPoint point, Buffer history,
+                std::unique_ptr<SegmentDecoder> decoder)
+      : stream_(stream),
+        point_(point),
+        history_(std::move(history)),
+        decoder_(std::move(decoder)),
+        memory_(stream.cache_, history_.size() + SegmentDecoder::kMemory) {}
+
+  Task<> decode() override {
+    const Buffer input = co_await stream_.read_input(point_);
+    co_await run_compute([&] {
+      stream_.require_same_input(point_, input.bytes());
+      if (decoder_->decode_to(point_.size, input.bytes()) != point_.size)
+        stream_.report_decay(point_);
+    });
+  }
+
+ private:
+  const SeekableStream& stream_;
+  const SeekPoint point_;
+  const Buffer history_;  // The decoder refers to it.
+  const std::unique_ptr<SegmentDecoder> decoder_;
+  const Cache::Reservation memory_;
+};
 
 Task<std::shared_ptr<File>> SeekableStream::open(std::shared_ptr<File> compressed,
                                                  const StreamCodec& codec,
@@ -31,15 +63,13 @@ Task<std::shared_ptr<File>> SeekableStream::open(std::shared_ptr<File> compresse
 
 SeekableStream::SeekableStream(std::shared_ptr<File> compressed, const StreamCodec& codec,
                                std::shared_ptr<IndexFile> index, uint64_t size, Cache& cache)
-    : compressed_(std::move(compressed)),
+    : DecodedFile(cache, Segment::kMaxSize, false),
+      compressed_(std::move(compressed)),
       codec_(codec),
       index_(std::move(index)),
       size_(size),
       cache_(cache),
-      points_(cache),
-      segments_(cache),
-      max_decoders_(std::clamp<size_t>(cache.budget() / (4 * Segment::kMaxSize), 1, core_count())),
-      decoders_(max_decoders_) {}
+      points_(cache) {}
 
 ReadableExtent SeekableStream::readable_extent(HostOffset offset, uint64_t length) const {
   const auto lost = array_in<LostRange>(lost_.bytes());
@@ -70,27 +100,50 @@ Task<SeekPoint> SeekableStream::find_point(uint64_t position) {
   co_return *point;
 }
 
-Task<Cache::Block> SeekableStream::segment_of(SeekPoint point) {
-  const Cache::Loader loader = [this, &point] { return decode(point); };
-  co_return co_await segments_.get(point.start, loader);
+Task<DecodedFile::Block> SeekableStream::block_at(uint64_t position) {
+  const SeekPoint point = co_await find_point(position);
+  co_return Block{.start = point.start, .size = point.size};
 }
 
-Task<Buffer> SeekableStream::decode(SeekPoint point) {
-  const auto slot = co_await decoders_.lock();
+Task<Buffer> SeekableStream::read_input(SeekPoint point) const {
+  Buffer input(point.input_size);
+  co_await compressed_->read(HostOffset(point.input_offset), input.bytes());
+  co_return input;
+}
+
+void SeekableStream::require_same_input(const SeekPoint& point, ConstBytes input) const {
+  if (crc32_of(input) != point.input_crc) report_decay(point);
+}
+
+void SeekableStream::report_decay(const SeekPoint& point) const {
+  fail(EIO, "{}: it has changed or decayed near byte {} since it was indexed; {}", name(),
+       point.input_offset.value(), Remedy::kCheck);
+}
+
+Task<DecodedFile::Decoded> SeekableStream::decode(Block block, uint64_t needed) {
+  const SeekPoint point = co_await find_point(block.start);
   const Cache::Reservation memory(
       cache_, Buffer::capacity_for(point.size) + Buffer::capacity_for(point.input_size));
   const PackedBlob blob = co_await index_->read_packed(point.blob, Segment::kMaxSize);
-  const SegmentInput input(point.input_size);
-  co_await compressed_->read(HostOffset(point.input_offset), input.bytes());
+  const Buffer input = co_await read_input(point);
   co_return co_await run_compute([&] {
     Buffer unpacked = index_->unpack(blob);
-    if (point.is_stored() && unpacked.size() == point.size) return unpacked;
-    Buffer segment(point.size);
-    if (crc32_of(input.bytes()) != point.input_crc ||
-        !codec_.decode(point.entry, unpacked.bytes(), input.with_margins(), segment.bytes())) {
-      fail(EIO, "{}: it has changed or decayed near byte {} since it was indexed; {}", name(),
-           point.input_offset.value(), Remedy::kCheck);
+    if (point.is_stored() && unpacked.size() == point.size)
+      return Decoded{.bytes = std::move(unpacked)};
+    require_same_input(point, input.bytes());
+    Decoded segment{.bytes = Buffer(point.size)};
+    const Bytes out = segment.bytes.bytes();
+    std::unique_ptr<SegmentDecoder> decoder = codec_.begin_segment(unpacked.bytes(), out);
+    if (!decoder) {
+      if (!codec_.decode(point.entry, unpacked.bytes(), input.bytes(), out)) report_decay(point);
+      return segment;
     }
+    if (point.size - needed < kMinRemainder) needed = point.size;
+    segment.length = decoder->decode_to(needed, input.bytes());
+    if (segment.length < needed) report_decay(point);
+    if (segment.length < point.size)
+      segment.remainder =
+          std::make_unique<PausedSegment>(*this, point, std::move(unpacked), std::move(decoder));
     return segment;
   });
 }
@@ -98,57 +151,10 @@ Task<Buffer> SeekableStream::decode(SeekPoint point) {
 Task<size_t> SeekableStream::read_some(HostOffset offset, Bytes into) {
   const uint64_t start = offset.value();
   const uint64_t end = std::clamp(size_, start, start + into.size());
-  if (end <= start_.size() && lost_.empty()) {
-    copy_bytes(start_.bytes().subspan(start, end - start), into);
-    co_return end - start;
-  }
-  const bool is_sequential = pattern_.is_sequential(start, into.size());
-  for (uint64_t position = start; position < end;) {
-    const SeekPoint point = co_await find_point(position);
-    const uint64_t point_end = point.start + point.size;
-    Task<Cache::Block> wanted = segment_of(point);
-    // Start this segment first, so that it gets a decoder before those that are only read ahead. A
-    // failure to read ahead is ignored, since `wanted` has been started and must be awaited.
-    wanted.start();
-    if (is_sequential && max_decoders_ > 1) {
-      co_await failure_of(decode_ahead(point_end, uint64_t{point.size} * (max_decoders_ - 1)));
-    }
-    const Cache::Block segment = co_await wanted;
-    const Bytes destination = into.subspan(position - start, std::min(end, point_end) - position);
-    if (segment->size() != point.size) fail(EIO, "{}: its index contradicts itself", name());
-    copy_bytes(segment->bytes().subspan(position - point.start, destination.size()), destination);
-    position += destination.size();
-  }
+  if (end > start_.size() || !lost_.empty())
+    co_return co_await DecodedFile::read_some(offset, into);
+  copy_bytes(start_.bytes().subspan(start, end - start), into);
   co_return end - start;
-}
-
-Task<> SeekableStream::prefetch(HostOffset offset, uint64_t length) {
-  return decode_ahead(offset.value(), length);
-}
-
-Task<> SeekableStream::decode_ahead(uint64_t from, uint64_t length) {
-  const uint64_t end = from + length;
-  for (size_t count = 0;
-       count < max_decoders_ && from < end && !readable_extent(HostOffset(from), 1).is_lost;
-       ++count) {
-    const SeekPoint point = co_await find_point(from);
-    from = point.start + point.size;
-    if (segments_.find(point.start)) continue;
-    std::unique_lock lock(ahead_mutex_);
-    if (ahead_.size() >= 2 * max_decoders_ || !ahead_.insert(point.start).second) continue;
-    lock.unlock();
-    Scheduler::current().spawn(decode_in_background(shared_from_this(), point));
-  }
-}
-
-Task<> SeekableStream::decode_in_background(std::shared_ptr<SeekableStream> self, SeekPoint point) {
-  try {
-    co_await self->segment_of(point);
-  } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch)
-    // A reader that needs the segment will decode it again, and get the error then.
-  }
-  const std::lock_guard lock(self->ahead_mutex_);
-  self->ahead_.erase(point.start);
 }
 
 }  // namespace diskport

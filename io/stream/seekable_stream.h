@@ -1,18 +1,12 @@
 #pragma once
 
-#include <set>
-
-#include "io/async/async_mutex.h"
-#include "io/async/cache.h"
-#include "io/stream/read_pattern.h"
+#include "io/stream/decoded_file.h"
 #include "io/stream/seek_table.h"
 
 namespace diskport {
 
-// Gives random access to the decoded bytes of an indexed stream. Segments are decoded on the
-// compute threads and kept in the cache. For a sequential reader, the following ones are decoded in
-// advance.
-class SeekableStream final : public File, public std::enable_shared_from_this<SeekableStream> {
+// Gives random access to the decoded bytes of an indexed stream. Its blocks are the segments.
+class SeekableStream final : public DecodedFile {
  public:
   // `start` may hold the first decoded bytes, which can then be read without their whole segment.
   static Task<std::shared_ptr<File>> open(std::shared_ptr<File> compressed,
@@ -26,14 +20,20 @@ class SeekableStream final : public File, public std::enable_shared_from_this<Se
   uint64_t size() const override { return size_; }
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
   ReadableExtent readable_extent(HostOffset offset, uint64_t length) const override;
-  Task<> prefetch(HostOffset offset, uint64_t length) override;
+  // A stream has no holes, so its seek points need not be searched for any.
+  Task<FileExtent> extent_at(HostOffset /*offset*/, uint64_t length) override {
+    co_return FileExtent{.length = length, .is_hole = false};
+  }
 
  private:
+  class PausedSegment;
+
+  Task<Block> block_at(uint64_t position) override;
+  Task<Decoded> decode(Block block, uint64_t needed) override;
   Task<SeekPoint> find_point(uint64_t position);
-  Task<Cache::Block> segment_of(SeekPoint point);
-  Task<Buffer> decode(SeekPoint point);
-  Task<> decode_ahead(uint64_t from, uint64_t length);
-  static Task<> decode_in_background(std::shared_ptr<SeekableStream> self, SeekPoint point);
+  Task<Buffer> read_input(SeekPoint point) const;
+  void require_same_input(const SeekPoint& point, ConstBytes input) const;
+  [[noreturn]] void report_decay(const SeekPoint& point) const;
 
   const std::shared_ptr<File> compressed_;
   const StreamCodec& codec_;
@@ -44,13 +44,6 @@ class SeekableStream final : public File, public std::enable_shared_from_this<Se
   Buffer pages_;  // SeekPage
   Buffer lost_;   // LostRange
   Cache::Partition points_;
-  Cache::Partition segments_;
-  const size_t max_decoders_;
-  AsyncMutex decoders_;  // Limits the segments being decoded, and so the memory that they take.
-  ReadPattern pattern_;
-
-  std::mutex ahead_mutex_;    // Guards ahead_.
-  std::set<uint64_t> ahead_;  // the starts of the segments being decoded in the background
 };
 
 }  // namespace diskport

@@ -141,15 +141,23 @@ class StreamDecoder {
   StreamDamage damage_;
 };
 
+// Decodes one segment as far as it is needed.
+class SegmentDecoder {
+ public:
+  // An estimate of the memory that one takes.
+  static constexpr uint64_t kMemory = 256 * kKiB;
+
+  virtual ~SegmentDecoder() = default;
+
+  // Goes on until at least `length` bytes have been decoded in all, and returns how many have. If
+  // the input is wrong, this call and all later ones return less. Earlier output is not written to.
+  // REQUIRES: `input` is all the compressed bytes of the segment, in each call.
+  virtual uint64_t decode_to(uint64_t length, ConstBytes input) = 0;
+};
+
 // A compression format. It has no state, and is thread-safe.
 class StreamCodec {
  public:
-  // decode() may overwrite this many bytes on either side of its input.
-  static constexpr size_t kMargin = 8;
-  static Bytes without_margins(Bytes input) {
-    return input.subspan(kMargin, input.size() - (2 * kMargin));
-  }
-
   virtual ~StreamCodec() = default;
 
   virtual std::string_view name() const = 0;
@@ -159,8 +167,13 @@ class StreamCodec {
                                                       StreamDecoder::Pace pace) const = 0;
   // Decodes one segment by itself, given its `entry` and `history` and its compressed bytes.
   // Returns false unless that fills `out`.
-  virtual bool decode(uint32_t entry, ConstBytes history, Bytes input_with_margins,
-                      Bytes out) const = 0;
+  virtual bool decode(uint32_t entry, ConstBytes history, ConstBytes input, Bytes out) const = 0;
+  // Returns a decoder that does the same in steps, or null if segments are too small to need that.
+  // REQUIRES: `history` and `out` outlive the decoder.
+  virtual std::unique_ptr<SegmentDecoder> begin_segment(ConstBytes /*history*/,
+                                                        Bytes /*out*/) const {
+    return nullptr;
+  }
 
   // Returns the decoded bytes if the stream has an index of its own that makes a pass needless, and
   // otherwise null. If it `salvages`, the result gives zeros for what it cannot decode.

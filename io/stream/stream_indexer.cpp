@@ -15,10 +15,10 @@ constexpr int kHistoryLevel = 3;
 
 // Whether the segment can be decoded by itself. A trial can succeed and still give other bytes, so
 // its output is compared.
-bool can_restart(const StreamCodec& codec, const Segment& segment, const SegmentInput& input) {
+bool can_restart(const StreamCodec& codec, const Segment& segment, ConstBytes input) {
   if (segment.kind != Segment::kMayRestart) return segment.kind == Segment::kRestartable;
   const Buffer trial(segment.size);
-  return codec.decode(segment.entry, segment.history, input.with_margins(), trial.bytes()) &&
+  return codec.decode(segment.entry, segment.history, input, trial.bytes()) &&
          std::memcmp(trial.data(), segment.buffer.data(), segment.size) == 0;
 }
 
@@ -43,10 +43,10 @@ Task<SeekPoint> StreamIndexer::make_seek_point(std::shared_ptr<const Segment> se
   {
     // The decoder does not keep its input, so the compressed bytes are read again.
     const bool is_reachable = segment->kind != Segment::kUnreachable;
-    const SegmentInput input(is_reachable ? segment->input_end - segment->input_start : 0);
+    const Buffer input(is_reachable ? segment->input_end - segment->input_start : 0);
     co_await compressed().read(segment->input_start, input.bytes());
     blob = co_await run_compute([&] {
-      if (!can_restart(codec(), *segment, input)) return PackedBlob::of(segment->bytes());
+      if (!can_restart(codec(), *segment, input.bytes())) return PackedBlob::of(segment->bytes());
       point.input_offset = segment->input_start.value();
       point.input_size = static_cast<uint32_t>(input.bytes().size());
       point.input_crc = crc32_of(input.bytes());

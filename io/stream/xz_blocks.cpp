@@ -79,12 +79,12 @@ class BlockFile final : public DecodedFile {
     return *std::prev(std::ranges::upper_bound(blocks_, position, {}, &StoredBlock::start));
   }
 
-  Block block_at(uint64_t position) const override {
+  Task<Block> block_at(uint64_t position) override {
     const StoredBlock& stored = stored_at(position);
-    return {.start = stored.start, .size = stored.size};
+    co_return Block{.start = stored.start, .size = stored.size};
   }
 
-  Task<Buffer> decode(Block block) override {
+  Task<Decoded> decode(Block block, uint64_t /*needed*/) override {
     constexpr uint64_t kBlockAlignment = 4;
     const StoredBlock& stored = stored_at(block.start);
     const Buffer input(align_up(stored.unpadded_size, kBlockAlignment));
@@ -95,7 +95,7 @@ class BlockFile final : public DecodedFile {
         fail(EIO, "{}: the xz block at byte {} is damaged; use another copy, or {} to get zeros",
              name(), stored.offset, Remedy::kSalvage);
       }
-      return decoded;
+      return Decoded{.bytes = std::move(decoded)};
     });
   }
 

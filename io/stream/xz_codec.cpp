@@ -83,7 +83,7 @@ class Codec final : public StreamCodec {
   }
 
   // No segment is restartable, so only a damaged index can lead here.
-  bool decode(uint32_t /*entry*/, ConstBytes /*history*/, Bytes /*input*/,
+  bool decode(uint32_t /*entry*/, ConstBytes /*history*/, ConstBytes /*input*/,
               Bytes /*out*/) const override {
     return false;
   }

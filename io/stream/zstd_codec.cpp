@@ -15,6 +15,7 @@
 #include "io/base/error.h"
 #include "io/stream/stream_codec.h"
 #include "io/stream/zstd_reentry.h"
+#include "io/stream/zstd_segment.h"
 
 namespace diskport {
 namespace zstd {
@@ -66,8 +67,8 @@ class Decoder final : public StreamDecoder {
     if (!frame_) co_return;
     const bool has_jobs = frame_->window <= kMaxWindowWithJobs;
     if (is_at_frame_start_) history_.clear();
-    // Even the start of a frame needs a trial, because libzstd's streaming decoder accepts some
-    // blocks that the one-shot decoder in decode() refuses.
+    // Even the start of a frame needs a trial, because decode() has another window, and so may make
+    // something else of an invalid block.
     segment.kind = has_jobs || is_at_frame_start_ ? Segment::kMayRestart : Segment::kUnreachable;
     segment.history = history_;
     segment.input_start = segment.input_end = spilled_ ? spilled_->input_start : input().position();
@@ -291,21 +292,12 @@ class Codec final : public StreamCodec {
     return std::make_unique<Decoder>(file, pace);
   }
 
-  // Turns the blocks into a complete frame in place, by writing a header into the margin before
-  // them and an empty last block into the margin after them. If the segment ends with its frame's
-  // real last block, the added one is ignored.
-  bool decode(uint32_t /*entry*/, ConstBytes history, Bytes input, Bytes out) const override {
-    constexpr std::array<uint8_t, 3> kEmptyLastBlock{1, 0, 0};
-    const Bytes frame = input.subspan(kMargin - kMadeUpFrameHeader.size());
-    copy_bytes(kMadeUpFrameHeader, frame);
-    copy_bytes(kEmptyLastBlock, input.last(kMargin));
-    const size_t frame_size = ZSTD_findFrameCompressedSize(frame.data(), frame.size());
+  bool decode(uint32_t /*entry*/, ConstBytes history, ConstBytes input, Bytes out) const override {
+    return SegmentBlocks(history, out).decode_to(out.size(), input) == out.size();
+  }
 
-    thread_local const Context context(allocated(ZSTD_createDCtx()));
-    return ZSTD_isError(frame_size) == 0 &&
-           ZSTD_isError(ZSTD_DCtx_refPrefix(context.get(), history.data(), history.size())) == 0 &&
-           ZSTD_decompressDCtx(context.get(), out.data(), out.size(), frame.data(), frame_size) ==
-               out.size();
+  std::unique_ptr<SegmentDecoder> begin_segment(ConstBytes history, Bytes out) const override {
+    return std::make_unique<SegmentBlocks>(history, out);
   }
 };
 

@@ -39,4 +39,16 @@ std::optional<FrameHeader> FrameHeader::parse(ConstBytes bytes) {
   return reader.ok() ? std::optional(header) : std::nullopt;
 }
 
+// The header is valid, so this can fail only for lack of memory.
+void enter_frame(ZSTD_DCtx& context, ConstBytes history, Bytes out) {
+  ZSTD_DCtx_reset(&context, ZSTD_reset_session_only);
+  uint8_t nowhere = 0;
+  ZSTD_inBuffer in{kMadeUpFrameHeader.data(), kMadeUpFrameHeader.size(), 0};
+  ZSTD_outBuffer room{out.empty() ? &nowhere : out.data(), out.size(), 0};
+  if (ZSTD_isError(ZSTD_DCtx_refPrefix(&context, history.data(), history.size())) != 0 ||
+      ZSTD_isError(ZSTD_decompressStream(&context, &room, &in)) != 0) {
+    throw std::bad_alloc();
+  }
+}
+
 }  // namespace diskport::zstd

@@ -43,4 +43,9 @@ struct FrameHeader {
   bool needs_dictionary = false;
 };
 
+// Puts `context` into the state of having decoded a frame header and `history`. `out` is needed
+// only by a context that decodes into one fixed buffer. REQUIRES: `history` stays unchanged for as
+// long as blocks are decoded.
+void enter_frame(ZSTD_DCtx& context, ConstBytes history, Bytes out = {});
+
 }  // namespace diskport::zstd

@@ -64,19 +64,6 @@ std::optional<uint64_t> distance_past_inner_frame(ConstBytes bytes) {
   return std::nullopt;
 }
 
-// Puts `context` into the state of having decoded a frame header and `history`. The header is
-// valid, so this can fail only for lack of memory.
-void enter_frame(ZSTD_DCtx& context, ConstBytes history) {
-  ZSTD_DCtx_reset(&context, ZSTD_reset_session_only);
-  uint8_t nowhere = 0;
-  ZSTD_inBuffer in{kMadeUpFrameHeader.data(), kMadeUpFrameHeader.size(), 0};
-  ZSTD_outBuffer out{&nowhere, 0, 0};
-  if (ZSTD_isError(ZSTD_DCtx_refPrefix(&context, history.data(), history.size())) != 0 ||
-      ZSTD_isError(ZSTD_decompressStream(&context, &out, &in)) != 0) {
-    throw std::bad_alloc();
-  }
-}
-
 }  // namespace
 
 Task<SyncPoint> find_sync_point(FileCursor& input) {
