@@ -103,11 +103,9 @@ Task<> scan_stream_into(IndexRoot& root, const ProbedFile& probed, StreamIndexer
   root.fixed.may_have_wrong_bytes = stream.damage().is_unlocated ? 1 : 0;
 }
 
-Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& options,
-                             std::shared_ptr<File> index_storage) {
-  Runtime& runtime = Scheduler::current().runtime();
-  AsyncMutex& turns = probed.location->is_remote() ? runtime.remote_indexing : runtime.indexing;
-  const auto turn = co_await turns.lock();
+// Returns nothing if the decoder has made a guess that it could not prove.
+Task<std::optional<BuiltIndex>> make_pass(const ProbedFile& probed, const OpenOptions& options,
+                                          std::shared_ptr<File> index_storage, bool may_guess) {
   BuiltIndex built;
   built.index =
       std::make_shared<IndexFile>(std::move(index_storage), HostOffset(sizeof(IndexHeader)));
@@ -123,6 +121,7 @@ Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& option
     co_await scan_into(built.root, probed, *stored, *built.index);
   } else {
     StreamIndexer stream(stored, *probed.codec, *built.index);
+    if (may_guess) stream.allow_guesses();
     // The gap is as long as the longest record, so no header before the damage can claim bytes that
     // come after it.
     if (const uint64_t gap = probed.driver->max_record_size(); options.salvage && gap != 0)
@@ -130,6 +129,7 @@ Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& option
     const auto failure =
         co_await failure_of(scan_stream_into(built.root, probed, stream, *built.index));
     co_await stream.abandon();
+    if (stream.has_unproven_guess()) co_return std::nullopt;
     if (failure && !stream.damage().cause.empty()) {
       fail_as<DamagedArchive>("{}: nothing can be read: {}; use another copy", probed.name(),
                               stream.damage().cause);
@@ -139,6 +139,24 @@ Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& option
   built.root.read_record = co_await built.index->append(recording->record());
   progress.finish();
   co_return built;
+}
+
+// Guessing saves time on a sound archive, but a damaged one then takes a second pass. That would be
+// a second download for a remote archive, and is to be expected for one that is being salvaged.
+Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& options,
+                             std::shared_ptr<File> index_storage) {
+  Runtime& runtime = Scheduler::current().runtime();
+  const bool is_remote = probed.location->is_remote();
+  AsyncMutex& turns = is_remote ? runtime.remote_indexing : runtime.indexing;
+  const auto turn = co_await turns.lock();
+  std::optional<BuiltIndex> built =
+      co_await make_pass(probed, options, index_storage, !is_remote && !options.salvage);
+  if (!built) {
+    log::info("{}: the first pass could not verify it, so it is read again", probed.name());
+    co_await index_storage->resize(0, AllocationMode::kSparse);
+    built = co_await make_pass(probed, options, index_storage, false);
+  }
+  co_return std::move(built).value();
 }
 
 // Returns nothing unless an index has been found that was built as this open would build it.

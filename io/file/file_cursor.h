@@ -26,6 +26,12 @@ class FileCursor {
     ahead_ = ahead_.subspan(std::min(length, ahead_.size()));
   }
 
+  // Goes back to an earlier position.
+  void rewind_to(HostOffset position) {
+    position_ = position;
+    ahead_ = {};
+  }
+
   // Is given the bytes from a candidate position on. It returns nothing to reject the position, or
   // else how far after that position the cursor should stop.
   using Test = std::function<std::optional<uint64_t>(ConstBytes)>;

@@ -30,6 +30,8 @@ class SequentialStream : public File {
 
   // See StreamDecoder.
   void bridge_damage_with(uint64_t gap) { decoder_->bridge_damage_with(gap); }
+  void allow_guesses() { decoder_->allow_guesses(); }
+  bool has_unproven_guess() const { return decoder_->has_unproven_guess(); }
   const StreamDamage& damage() const { return decoder_->damage(); }
 
  protected:

@@ -76,6 +76,13 @@ class StreamDecoder {
   // positions, which only suits a format whose records say where they belong.
   void bridge_damage_with(uint64_t gap) { gap_ = gap; }
 
+  // Lets the decoder start segments where it only guesses that it can, and leave the proof to a
+  // later checksum. Such segments are kRestartable, and so need no trial.
+  void allow_guesses() { may_guess_ = true; }
+  // Whether a guess still lacks its proof. If that is so at the end, then neither the segments nor
+  // the damage can be trusted, and the stream has to be decoded again without guesses.
+  virtual bool has_unproven_guess() const { return false; }
+
   // Returns the next segment, which is never empty, or nothing at the end of the stream.
   Task<std::optional<Segment>> next();
   const StreamDamage& damage() const { return damage_; }
@@ -90,6 +97,7 @@ class StreamDecoder {
 
   FileCursor& input() { return input_; }
   bool is_peeking() const { return pace_ == Pace::kAsLittleAsPossible; }
+  bool may_guess() const { return may_guess_; }
   // Whether decoding has stopped, either for good or at corruption.
   bool has_ended() const { return state_ != State::kDecoding; }
 
@@ -133,6 +141,7 @@ class StreamDecoder {
   uint64_t position_ = 0;  // where the next segment starts
   State state_ = State::kDecoding;
   std::optional<uint64_t> gap_;  // set by bridge_damage_with()
+  bool may_guess_ = false;
   int reentries_ = 0;
   uint64_t frames_ = 0;                 // those that have ended
   bool is_end_confirmed_ = false;       // of the last of those

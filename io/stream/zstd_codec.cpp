@@ -6,7 +6,7 @@
 // can therefore restart at a job, if it is given a made-up frame header and that history.
 //
 // Nothing in the stream marks a job, and the format promises none of this. So the decoder ends a
-// segment where a job probably ends and calls it kMayRestart, and the indexer tests it. A wrong
+// segment where a job probably ends, and either the indexer or a JobRestarter tests that. A wrong
 // guess makes the index larger, but never gives wrong bytes.
 #include <zstd_errors.h>
 
@@ -15,6 +15,7 @@
 #include "io/base/error.h"
 #include "io/stream/stream_codec.h"
 #include "io/stream/zstd_reentry.h"
+#include "io/stream/zstd_restart.h"
 #include "io/stream/zstd_segment.h"
 
 namespace diskport {
@@ -44,7 +45,11 @@ class Decoder final : public StreamDecoder {
  public:
   using StreamDecoder::StreamDecoder;
 
+  bool has_unproven_guess() const override { return restarter_ && restarter_->has_restarted(); }
+
  private:
+  enum class Restart : uint8_t { kNone, kOnTrial, kFailed };
+
   struct Block {
     uint64_t size = 0;
     HostOffset input_start;
@@ -73,6 +78,32 @@ class Decoder final : public StreamDecoder {
     segment.history = history_;
     segment.input_start = segment.input_end = spilled_ ? spilled_->input_start : input().position();
     if (is_midway_) reentry_->trial_decoder.start_after(history_);
+    // A spilled block has been decoded already, so it is too late to restart before it.
+    bool is_filled = false;
+    if (restarter_ && !is_at_frame_start_ && !spilled_) is_filled = co_await try_restart(segment);
+    if (!is_filled) co_await add_blocks(segment, has_jobs);
+    // This comes last, because trial_decoder refers to history_ while the segment is decoded.
+    if (has_jobs) extend_history(history_, segment.bytes(), kJobHistory);
+  }
+
+  // Fills the segment as the start of a job. If that fails, it returns false and leaves the
+  // segment empty and kUnreachable.
+  Task<bool> try_restart(Segment& segment) {
+    restarter_->restart(context_, history_);
+    segment.kind = Segment::kRestartable;
+    restart_ = Restart::kOnTrial;
+    co_await add_blocks(segment, true);
+    if (std::exchange(restart_, Restart::kNone) != Restart::kFailed) co_return true;
+    restarter_->undo_restart(context_);
+    input().rewind_to(segment.input_start);
+    empty_blocks_ = 0;
+    segment.kind = Segment::kUnreachable;
+    segment.size = 0;
+    segment.input_end = segment.input_start;
+    co_return false;
+  }
+
+  Task<> add_blocks(Segment& segment, bool has_jobs) {
     for (bool more = true; more;) {
       const std::optional<Block> block = co_await next_block(segment);
       if (!block) break;
@@ -83,8 +114,6 @@ class Decoder final : public StreamDecoder {
       more = !block->is_last && !should_end(segment, *block, has_jobs);
       if (more && is_midway_) more = co_await decodes_from_history(*block);
     }
-    // This comes last, because trial_decoder refers to history_ while the segment is decoded.
-    if (has_jobs) extend_history(history_, segment.bytes(), kJobHistory);
   }
 
   // Whether the segment ends after `block`. A full-size job ends just as the segment is full.
@@ -125,6 +154,9 @@ class Decoder final : public StreamDecoder {
     declare_size(position + std::min(header->content_size, kMaxDeclaredSize));
     frame_ = header;
     if (!first_frame_) first_frame_ = header;
+    restarter_.reset();
+    if (may_guess() && header->has_checksum && header->window <= kMaxWindowWithJobs)
+      restarter_.emplace();
     is_at_frame_start_ = true;
     empty_blocks_ = 0;
   }
@@ -135,7 +167,8 @@ class Decoder final : public StreamDecoder {
   Task<std::optional<Block>> next_block(Segment& segment) {
     const bool is_tight = segment.room().size() < kMaxBlockSize;
     if (!spilled_) {
-      note_block_start(segment.start + segment.size);
+      // The blocks of a trial are either decoded again, or confirmed by the checksum.
+      if (restart_ == Restart::kNone) note_block_start(segment.start + segment.size);
       const std::optional<Block> block =
           co_await decode_block(is_tight ? spill_.bytes() : segment.room());
       if (!block || !is_tight) co_return block;
@@ -164,6 +197,8 @@ class Decoder final : public StreamDecoder {
     const HostOffset start = input().position();
     const std::optional<uint64_t> size =
         feed(stored.first(header.stored_size()), out.first(kMaxBlockSize));
+    if (restart_ == Restart::kFailed) co_return std::nullopt;
+    if (size && restarter_) restarter_->add_output(out.first(*size));
     // libzstd checks the frame's declared size at the last block. A failure here may therefore mean
     // that any earlier block had the wrong length, and that all bytes after it are misplaced.
     if (!size && header.is_last() && frame_->content_size != 0)
@@ -179,18 +214,23 @@ class Decoder final : public StreamDecoder {
   }
 
   Task<> end_frame() {
-    const bool has_checksum = std::exchange(frame_, std::nullopt)->has_checksum;
-    if (has_checksum) {
+    const FrameHeader frame = *std::exchange(frame_, std::nullopt);
+    if (frame.has_checksum) {
       const ConstBytes checksum = co_await input().peek(sizeof(Le32));
       if (checksum.size() < sizeof(Le32)) co_return end_cut_short();
       if (is_midway_) {
         input().advance(sizeof(Le32));  // It covers lost bytes, so it cannot be verified.
+      } else if (has_unproven_guess()) {
+        if (!restarter_->confirms(frame, ByteReader(checksum).take<Le32>()))
+          co_return end_for_good();
+        input().advance(sizeof(Le32));
+        restarter_.reset();
       } else {
         feed(checksum.first(sizeof(Le32)), {});
       }
     }
     is_midway_ = false;
-    note_end_of_frame(has_checksum);
+    note_end_of_frame(frame.has_checksum);
   }
 
   Task<> reenter() override {
@@ -235,7 +275,7 @@ class Decoder final : public StreamDecoder {
   }
 
   // Passes the next bytes of the input to libzstd, and advances past them. Returns the size of
-  // their output, or nothing after calling end_corrupt().
+  // their output, or nothing after ending the stream or the restart that is on trial.
   std::optional<uint64_t> feed(ConstBytes bytes, Bytes into) {
     uint8_t nowhere = 0;
     ZSTD_inBuffer in{bytes.data(), bytes.size(), 0};
@@ -246,14 +286,18 @@ class Decoder final : public StreamDecoder {
     if (error == ZSTD_error_checksum_wrong) {
       note_unlocated_damage();
     } else if (error != ZSTD_error_no_error || in.pos != in.size) {
-      end_corrupt(ZSTD_getErrorName(result));
+      if (restart_ == Restart::kOnTrial) {
+        restart_ = Restart::kFailed;
+      } else {
+        end_corrupt(ZSTD_getErrorName(result));
+      }
       return std::nullopt;
     }
     input().advance(bytes.size());
     return out.pos;
   }
 
-  const Context context_{allocated(ZSTD_createDCtx())};
+  Context context_{allocated(ZSTD_createDCtx())};
   std::optional<FrameHeader> frame_;  // empty between frames
   bool is_at_frame_start_ = false;
   size_t empty_blocks_ = 0;  // in a row
@@ -262,6 +306,9 @@ class Decoder final : public StreamDecoder {
   // here, described by spilled_, and starts the next segment.
   const Buffer spill_{kMaxBlockSize};
   std::optional<Block> spilled_;
+
+  std::optional<JobRestarter> restarter_;  // set within a frame in which guesses are made
+  Restart restart_ = Restart::kNone;
 
   // A frame whose header is lost is assumed to have the same options as the first one.
   std::optional<FrameHeader> first_frame_;

@@ -87,6 +87,59 @@ def test_vzdump_streams_need_no_copy_of_their_data_in_the_index(command: str) ->
     assert indexes()[0].stat().st_size < 0.15 * archive.stat().st_size
 
 
+class HandMadeFrame:
+    """A zstd frame from RFC 8878. After a block with a match, a job seems to start."""
+
+    def __init__(self) -> None:
+        self.blocks: list[tuple[int, bytes]] = []
+        self.content = b""
+        self.last_offset = 1
+
+    def add_raw(self, data: bytes) -> None:
+        self.blocks += [(0, data[at : at + 128 * KIB]) for at in range(0, len(data), 128 * KIB)]
+        self.content += data
+
+    def add_match(self, offset_code: int) -> None:
+        """Adds three literals and a match of eight bytes. The code 0 repeats the last offset."""
+        self.last_offset = (1 << offset_code) - 3 if offset_code else self.last_offset
+        bits = (1 << offset_code).to_bytes(offset_code // 8 + 1, "little")
+        self.blocks.append((2, b"\x18abc" + bytes([1, 0x54, 3, offset_code, 5]) + bits))
+        self.content += b"abc"
+        self.content += self.content[-self.last_offset :][:8]
+
+    def write(self) -> Path:
+        frame = b"\x28\xb5\x2f\xfd\x04\x50"  # with a checksum, and a window of 1 MiB
+        for number, (kind, block) in enumerate(self.blocks, 1):
+            frame += (len(block) << 3 | kind << 1 | (number == len(self.blocks))).to_bytes(3, "little") + block
+        frame += compress("zstd", self.content).read_bytes()[-4:]
+        assert subprocess.check_output(["zstd", "-d"], input=frame) == self.content
+        return write("hand-made.zst", frame)
+
+
+@pytest.mark.parametrize(
+    "offset_code, passes", [(12, 1), (19, 1), (0, 2)], ids=["a true job", "a far match", "a repeated offset"]
+)
+def test_a_wrong_guess_at_a_job_gives_no_wrong_byte(offset_code: int, passes: int) -> None:
+    frame, data = HandMadeFrame(), noise(4 * MIB)
+    for number, code in enumerate((10, 10, offset_code, 10)):
+        frame.add_raw(data[number * MIB : (number + 1) * MIB] if code == 10 else data[: 128 * KIB])
+        frame.add_match(code)
+    with Server(frame.write()) as server:
+        assert_same(server.read(), frame.content)
+        assert server.log.count("read again") == passes - 1 and "warning" not in server.log
+
+
+def test_a_segment_that_decays_after_its_start_was_read_gives_eio() -> None:
+    data = noise(4 * MIB)
+    archive = compress("zstd", data)
+    with Server(archive) as server:
+        handle = server.connect()
+        assert handle.pread(4 * KIB, 0) == data[: 4 * KIB]
+        poke(archive, 3 * MIB, b"rot")
+        assert errno_of(handle.pread, 8 * KIB, 3 * MIB - 4 * KIB) == errno.EIO
+        assert handle.pread(4 * KIB, 4 * KIB) == data[4 * KIB : 8 * KIB]
+
+
 @pytest.mark.concurrent
 @pytest.mark.parametrize("flags", ["--cache-size=256M", "--cache-size=1M", "--cache=none"])
 def test_sequential_readers_side_by_side(flags: str) -> None:
