@@ -83,6 +83,8 @@ target_include_directories(diskport_io SYSTEM
 target_compile_definitions(diskport_io PRIVATE SPDLOG_FMT_EXTERNAL)
 if(DISKPORT_SANITIZE MATCHES fuzzer)
   target_compile_definitions(diskport_io PRIVATE DISKPORT_FUZZING)
+  target_compile_options(diskport_io
+    PRIVATE -fsanitize-coverage-ignorelist=${PROJECT_SOURCE_DIR}/tests/fuzz/untraced.txt)
 endif()
 if(DISKPORT_LZO)
   pkg_check_modules(Lzo REQUIRED IMPORTED_TARGET lzo2)
