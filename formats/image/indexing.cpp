@@ -103,6 +103,11 @@ Task<> scan_stream_into(IndexRoot& root, const ProbedFile& probed, StreamIndexer
   root.fixed.may_have_wrong_bytes = stream.damage().is_unlocated ? 1 : 0;
 }
 
+// Whether a pass has failed for a reason that wrong bytes cannot have caused.
+bool is_unrelated_to_content(const std::exception_ptr& failure) {
+  return is_out_of_space(failure) || Scheduler::current().runtime().is_stopping;
+}
+
 // Returns nothing if the decoder has made a guess that it could not prove.
 Task<std::optional<BuiltIndex>> make_pass(const ProbedFile& probed, const OpenOptions& options,
                                           std::shared_ptr<File> index_storage, bool may_guess) {
@@ -129,14 +134,16 @@ Task<std::optional<BuiltIndex>> make_pass(const ProbedFile& probed, const OpenOp
     const auto failure =
         co_await failure_of(scan_stream_into(built.root, probed, stream, *built.index));
     co_await stream.abandon();
-    if (stream.has_unproven_guess()) co_return std::nullopt;
+    if (stream.has_unproven_guess() && !(failure && is_unrelated_to_content(failure)))
+      co_return std::nullopt;
     if (failure && !stream.damage().cause.empty()) {
       fail_as<DamagedArchive>("{}: nothing can be read: {}; use another copy", probed.name(),
                               stream.damage().cause);
     }
     if (failure) std::rethrow_exception(failure);
   }
-  built.root.read_record = co_await built.index->append(recording->record());
+  const ByteVector record = recording->record();
+  built.root.read_record = co_await built.index->append(record);
   progress.finish();
   co_return built;
 }
@@ -179,15 +186,18 @@ Task<> require_unchanged(const ProbedFile& probed, ArchiveStamp before) {
   if (!same_bytes(before, now)) fail(EAGAIN, "{}: it is still being written", probed.name());
 }
 
-Task<bool> has_indexed_content(const ProbedFile& probed, const FoundIndex& found) {
+Task<bool> has_indexed_content(const ProbedFile& probed, ArchiveStamp stamp,
+                               const FoundIndex& found) {
   const std::optional<IndexRoot> root = IndexRoot::decode(found.root.bytes());
   if (!root) co_return false;
   const Buffer record = co_await found.index->read(root->read_record);
   Progress progress(probed.name(), "comparing", probed.stored->size(), std::chrono::seconds(1));
   const std::shared_ptr<File> stored = watched(probed.stored, progress);
   const bool is_same = co_await reads_as_recorded(*stored, record.bytes());
-  if (is_same) progress.finish();
-  co_return is_same;
+  if (!is_same) co_return false;
+  co_await require_unchanged(probed, stamp);
+  progress.finish();
+  co_return true;
 }
 
 void give_up_on_cache(const Error& error, const OpenOptions& options) {
@@ -233,7 +243,7 @@ Task<std::optional<BuiltIndex>> find_or_keep(const ProbedFile& probed, const Ope
   const IndexStore store(options.index.directory);
   const ArchiveStamp stamp = co_await IndexStore::stamp_of(*probed.location, *probed.stored);
   const IndexStore::Comparison compare = [&](const FoundIndex& index) {
-    return has_indexed_content(probed, index);
+    return has_indexed_content(probed, stamp, index);
   };
   std::optional<FoundIndex> found = co_await store.find(*probed.location, stamp, compare);
   if (auto cached = if_it_applies(found, probed, options.salvage)) co_return cached;

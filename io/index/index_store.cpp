@@ -154,7 +154,8 @@ Task<std::optional<FoundIndex>> IndexStore::find(const Location& archive, const 
   fs::path path = path_for(archive);
   std::shared_ptr<HostFile> file = open_if_trusted(path);
   if (!file) {
-    path = co_await find_under_other_name(archive, stamp);
+    // If another archive's index cannot be read, the path stays as it is.
+    co_await failure_of(assign(path, find_under_other_name(archive, stamp)));
     file = open_if_trusted(path);
   }
   if (!file) co_return std::nullopt;
@@ -181,6 +182,7 @@ Task<std::optional<FoundIndex>> IndexStore::find(const Location& archive, const 
       }
     }
   } catch (const Error& error) {
+    if (error.code() == ECANCELED) throw;
     log::debug("{}", error.what());
   }
   log::info("{}: its index is {}, and will be rebuilt", archive.name(), fault);

@@ -1,6 +1,7 @@
 #include "io/index/read_record.h"
 
 #include "io/base/buffer.h"
+#include "io/base/byte_reader.h"
 #include "io/base/compression.h"
 
 namespace diskport {
@@ -41,13 +42,18 @@ void RecordingFile::add(uint64_t offset, ConstBytes bytes) {
   }
 }
 
-ConstBytes RecordingFile::record() const {
-  return ranges_.size() <= kMaxRecordedRanges ? bytes_of_array(ranges_) : ConstBytes();
+ByteVector RecordingFile::record() const {
+  ByteVector record;
+  if (ranges_.size() > kMaxRecordedRanges) return record;
+  append(record, bytes_of(Le64(size())));
+  append(record, bytes_of_array(ranges_));
+  return record;
 }
 
 Task<bool> reads_as_recorded(File& file, ConstBytes record) {
-  std::span<const RecordedRange> ranges = array_in<RecordedRange>(record);
-  bool is_same = !ranges.empty();
+  ByteReader reader(record);
+  bool is_same = reader.take<Le64>() == file.size() && reader.ok();
+  std::span<const RecordedRange> ranges = array_in<RecordedRange>(reader.take(reader.remaining()));
   while (is_same && !ranges.empty()) {
     std::vector<Task<>> comparisons;
     for (; !ranges.empty() && comparisons.size() < kRangesComparedAtOnce;

@@ -22,8 +22,8 @@ class RecordingFile final : public ForwardingFile {
   using ForwardingFile::ForwardingFile;
 
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
-  // Returns an array of RecordedRange, which is empty if the reads were too many to record.
-  ConstBytes record() const;
+  // Returns the file's size and then the ranges, or nothing if the reads were too many to record.
+  ByteVector record() const;
 
  private:
   void add(uint64_t offset, ConstBytes bytes);
@@ -34,7 +34,8 @@ class RecordingFile final : public ForwardingFile {
   uint64_t run_end_ = 0;
 };
 
-// Whether `file` has the bytes that `record` describes. An empty record proves nothing.
+// Whether `file` has the size and the bytes that `record` describes. An empty record proves
+// nothing.
 Task<bool> reads_as_recorded(File& file, ConstBytes record);
 
 }  // namespace diskport

@@ -216,7 +216,8 @@ def test_a_change_that_is_not_to_the_content_keeps_the_index(kind: str) -> None:
     run(DISKPORT, "index", archive)
     (index,) = indexes()
     os.link(index, "first-index")
-    for change, name in ((f"chmod 400 {archive}", archive), (f"ln {archive} link", "link"), ("touch link", archive)):
+    link = Path("link")
+    for change, name in ((f"chmod 400 {archive}", archive), (f"ln {archive} link", link), ("touch link", archive)):
         run("sh", "-c", change)
         with Server(name) as server:
             assert_same(server.read(), data)
