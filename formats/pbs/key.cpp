@@ -57,14 +57,15 @@ Secret base64_member(const std::string& name, const SortedJson& object, const ch
 
 Secret derive_wrapping_key(const std::string& name, const SortedJson& kdf, ConstBytes passphrase) {
   if (kdf.contains("PBKDF2")) {
-    const auto iterations = kdf.at("PBKDF2").at("iter").get<uint64_t>();
+    const auto iterations = count_member(kdf.at("PBKDF2"), "iter");
     if (iterations == 0 || iterations > kMaxIterations)
       refuse_key_file(name, "it asks for too much work");
     return sha256().pbkdf2(passphrase, base64_member(name, kdf.at("PBKDF2"), "salt").bytes(),
                            static_cast<uint32_t>(iterations), kGcmKeySize);
   }
   const SortedJson& settings = kdf.at("Scrypt");
-  const ScryptCost cost{settings.at("n"), settings.at("r"), settings.at("p")};
+  const ScryptCost cost{count_member(settings, "n"), count_member(settings, "r"),
+                        count_member(settings, "p")};
   std::optional<Secret> key;
   if (cost.p <= kMaxScryptParallelism)
     key = scrypt(passphrase, base64_member(name, settings, "salt").bytes(), cost, kMaxScryptMemory,

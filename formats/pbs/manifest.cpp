@@ -21,7 +21,7 @@ std::vector<ListedFile> parse_files(const File& file, const SortedJson& listed) 
   std::set<std::string> parts;
   for (const SortedJson& entry : listed) {
     const ListedFile next{.name = entry.at("filename"),
-                          .size = entry.at("size"),
+                          .size = count_member(entry, "size"),
                           .checksum = entry.at("csum"),
                           .is_encrypted = text_member(entry, "crypt-mode") == "encrypt"};
     if (next.name == kWrappedKeyName || !(next.is_disk() || next.name.ends_with(".blob"))) continue;
@@ -73,7 +73,7 @@ Manifest Manifest::parse(const File& file, std::string_view text) {
     SortedJson json = parse_json(text);
     manifest.backup_type = json.at("backup-type");
     manifest.backup_id = json.at("backup-id");
-    manifest.backup_time = json.at("backup-time");
+    manifest.backup_time = static_cast<int64_t>(count_member(json, "backup-time"));
     manifest.files = parse_files(file, json.at("files"));
     manifest.signature = text_member(json, "signature");
     SortedJson& unprotected = json["unprotected"];

@@ -23,6 +23,12 @@ inline std::string text_member(const SortedJson& object, const char* key) {
   return found != object.end() && found->is_string() ? found->get<std::string>() : "";
 }
 
+// Throws SortedJson::exception unless the member is a whole number that is not negative. A plain
+// conversion would also take a fraction, and is undefined for a huge one.
+inline uint64_t count_member(const SortedJson& object, const char* key) {
+  return object.at(key).get_ref<const SortedJson::number_unsigned_t&>();
+}
+
 // Returns only the digits of a member that holds a fingerprint.
 inline std::string fingerprint_member(const SortedJson& object, const char* key) {
   std::string digits = lower_case(text_member(object, key));

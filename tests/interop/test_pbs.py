@@ -89,6 +89,16 @@ def test_chunks_outside_a_served_directory_have_to_be_allowed() -> None:
     assert_reads(DISK, "store/vm", "--allow-path", "store", export=f"100/{pbs.TIME}")
 
 
+@pytest.mark.parametrize("number", [1e132, 1.5, -1])
+@pytest.mark.parametrize("member", ["backup-time", "size"])
+def test_a_number_in_a_manifest_must_be_a_count(member: str, number: float) -> None:
+    store = pbs.Datastore()
+    snapshot = store.add_snapshot({"disk": DISK})
+    (store.manifest["files"][0] if member == "size" else store.manifest)[member] = number
+    store.store_manifest(snapshot)
+    assert "no valid manifest" in refusal_to_serve(snapshot)
+
+
 def test_a_snapshot_without_its_datastore_says_what_is_missing() -> None:
     shutil.copytree(pbs.Datastore().add_snapshot(DISKS, CONFIG), "a/b/c/copy")
     assert "directory .chunks, which is missing" in refusal_to_serve("a/b/c/copy")
