@@ -6,8 +6,8 @@
 // can therefore restart at a job, if it is given a made-up frame header and that history.
 //
 // Nothing in the stream marks a job, and the format promises none of this. So the decoder ends a
-// segment where a job probably ends, and either the indexer or a JobRestarter tests that. A wrong
-// guess makes the index larger, but never gives wrong bytes.
+// segment where a job probably ends, and tests that as zstd_restart.h describes, or leaves the test
+// to the indexer. A wrong guess makes the index larger, but never gives wrong bytes.
 #include <zstd_errors.h>
 
 #include "io/base/assert.h"
@@ -45,11 +45,9 @@ class Decoder final : public StreamDecoder {
  public:
   using StreamDecoder::StreamDecoder;
 
-  bool has_unproven_guess() const override { return restarter_ && restarter_->has_restarted(); }
+  bool has_unproven_guess() const override { return guesses_ && guesses_->has_restarted; }
 
  private:
-  enum class Restart : uint8_t { kNone, kOnTrial, kFailed };
-
   struct Block {
     uint64_t size = 0;
     HostOffset input_start;
@@ -80,8 +78,8 @@ class Decoder final : public StreamDecoder {
     if (is_midway_) reentry_->trial_decoder.start_after(history_);
     // A spilled block has been decoded already, so it is too late to restart before it.
     bool is_filled = false;
-    if (restarter_ && !is_at_frame_start_ && !spilled_) is_filled = co_await try_restart(segment);
-    if (!is_filled) co_await add_blocks(segment, has_jobs);
+    if (guesses_ && !is_at_frame_start_ && !spilled_) is_filled = co_await try_restart(segment);
+    if (!is_filled && !has_ended()) co_await add_blocks(segment, has_jobs);
     // This comes last, because trial_decoder refers to history_ while the segment is decoded.
     if (has_jobs) extend_history(history_, segment.bytes(), kJobHistory);
   }
@@ -89,26 +87,62 @@ class Decoder final : public StreamDecoder {
   // Fills the segment as the start of a job. If that fails, it returns false and leaves the
   // segment empty and kUnreachable.
   Task<bool> try_restart(Segment& segment) {
-    restarter_->restart(context_, history_);
-    segment.kind = Segment::kRestartable;
-    restart_ = Restart::kOnTrial;
-    co_await add_blocks(segment, true);
-    if (std::exchange(restart_, Restart::kNone) != Restart::kFailed) co_return true;
-    restarter_->undo_restart(context_);
-    input().rewind_to(segment.input_start);
-    empty_blocks_ = 0;
+    const FrameCheck check_before = guesses_->check;
+    const std::optional<Block> last = co_await add_blocks_from_history(segment);
+    if (last) {
+      segment.kind = Segment::kRestartable;
+      guesses_->has_restarted = true;
+      guesses_->skipped_from = segment.input_start;
+      guesses_->history = history_;
+      if (last->is_last) co_await end_frame();
+      co_return true;
+    }
     segment.kind = Segment::kUnreachable;
     segment.size = 0;
     segment.input_end = segment.input_start;
+    guesses_->check = check_before;
+    co_await catch_up_to(segment.input_start);
     co_return false;
+  }
+
+  // Returns the segment's last block, or nothing if anything is unusual.
+  Task<std::optional<Block>> add_blocks_from_history(Segment& segment) {
+    SegmentBlocks blocks(history_, segment.room());
+    for (;;) {
+      ConstBytes stored = co_await input().peek(sizeof(BlockHeader));
+      const auto header = ByteReader(stored).take<BlockHeader>();
+      stored = co_await input().peek(header.stored_size());
+      if (stored.size() < header.stored_size()) co_return std::nullopt;
+      const std::optional<uint64_t> size = blocks.add_block(stored.first(header.stored_size()));
+      if (!size || (*size == 0 && !header.is_last())) co_return std::nullopt;
+      input().advance(header.stored_size());
+      const Block block{*size, segment.input_end, input().position(), header.is_last()};
+      append_block(segment, block);
+      if (block.is_last || should_end(segment, block, true)) co_return block;
+    }
+  }
+
+  // Goes back to `position`, and has context_ decode the segment before it if that was skipped.
+  Task<> catch_up_to(HostOffset position) {
+    const std::optional<HostOffset> skipped_from =
+        std::exchange(guesses_->skipped_from, std::nullopt);
+    if (skipped_from) enter_frame(*context_, guesses_->history);
+    input().rewind_to(skipped_from.value_or(position));
+    while (input().position() < position && !has_ended()) co_await decode_block(spill_.bytes());
+  }
+
+  // REQUIRES: the block's bytes are at the start of the segment's room.
+  void append_block(Segment& segment, const Block& block) {
+    if (guesses_) guesses_->check.add(segment.room().first(block.size));
+    segment.size += block.size;
+    segment.input_end = block.input_end;
   }
 
   Task<> add_blocks(Segment& segment, bool has_jobs) {
     for (bool more = true; more;) {
       const std::optional<Block> block = co_await next_block(segment);
       if (!block) break;
-      segment.size += block->size;
-      segment.input_end = block->input_end;
+      append_block(segment, *block);
       is_at_frame_start_ = false;
       if (block->is_last) co_await end_frame();
       more = !block->is_last && !should_end(segment, *block, has_jobs);
@@ -154,9 +188,9 @@ class Decoder final : public StreamDecoder {
     declare_size(position + std::min(header->content_size, kMaxDeclaredSize));
     frame_ = header;
     if (!first_frame_) first_frame_ = header;
-    restarter_.reset();
+    guesses_.reset();
     if (may_guess() && header->has_checksum && header->window <= kMaxWindowWithJobs)
-      restarter_.emplace();
+      guesses_.emplace();
     is_at_frame_start_ = true;
     empty_blocks_ = 0;
   }
@@ -167,8 +201,7 @@ class Decoder final : public StreamDecoder {
   Task<std::optional<Block>> next_block(Segment& segment) {
     const bool is_tight = segment.room().size() < kMaxBlockSize;
     if (!spilled_) {
-      // The blocks of a trial are either decoded again, or confirmed by the checksum.
-      if (restart_ == Restart::kNone) note_block_start(segment.start + segment.size);
+      note_block_start(segment.start + segment.size);
       const std::optional<Block> block =
           co_await decode_block(is_tight ? spill_.bytes() : segment.room());
       if (!block || !is_tight) co_return block;
@@ -197,8 +230,6 @@ class Decoder final : public StreamDecoder {
     const HostOffset start = input().position();
     const std::optional<uint64_t> size =
         feed(stored.first(header.stored_size()), out.first(kMaxBlockSize));
-    if (restart_ == Restart::kFailed) co_return std::nullopt;
-    if (size && restarter_) restarter_->add_output(out.first(*size));
     // libzstd checks the frame's declared size at the last block. A failure here may therefore mean
     // that any earlier block had the wrong length, and that all bytes after it are misplaced.
     if (!size && header.is_last() && frame_->content_size != 0)
@@ -221,10 +252,10 @@ class Decoder final : public StreamDecoder {
       if (is_midway_) {
         input().advance(sizeof(Le32));  // It covers lost bytes, so it cannot be verified.
       } else if (has_unproven_guess()) {
-        if (!restarter_->confirms(frame, ByteReader(checksum).take<Le32>()))
+        if (!guesses_->check.confirms(frame, ByteReader(checksum).take<Le32>()))
           co_return end_for_good();
         input().advance(sizeof(Le32));
-        restarter_.reset();
+        guesses_.reset();
       } else {
         feed(checksum.first(sizeof(Le32)), {});
       }
@@ -275,7 +306,7 @@ class Decoder final : public StreamDecoder {
   }
 
   // Passes the next bytes of the input to libzstd, and advances past them. Returns the size of
-  // their output, or nothing after ending the stream or the restart that is on trial.
+  // their output, or nothing after calling end_corrupt().
   std::optional<uint64_t> feed(ConstBytes bytes, Bytes into) {
     uint8_t nowhere = 0;
     ZSTD_inBuffer in{bytes.data(), bytes.size(), 0};
@@ -286,18 +317,14 @@ class Decoder final : public StreamDecoder {
     if (error == ZSTD_error_checksum_wrong) {
       note_unlocated_damage();
     } else if (error != ZSTD_error_no_error || in.pos != in.size) {
-      if (restart_ == Restart::kOnTrial) {
-        restart_ = Restart::kFailed;
-      } else {
-        end_corrupt(ZSTD_getErrorName(result));
-      }
+      end_corrupt(ZSTD_getErrorName(result));
       return std::nullopt;
     }
     input().advance(bytes.size());
     return out.pos;
   }
 
-  Context context_{allocated(ZSTD_createDCtx())};
+  const Context context_{allocated(ZSTD_createDCtx())};
   std::optional<FrameHeader> frame_;  // empty between frames
   bool is_at_frame_start_ = false;
   size_t empty_blocks_ = 0;  // in a row
@@ -307,8 +334,7 @@ class Decoder final : public StreamDecoder {
   const Buffer spill_{kMaxBlockSize};
   std::optional<Block> spilled_;
 
-  std::optional<JobRestarter> restarter_;  // set within a frame in which guesses are made
-  Restart restart_ = Restart::kNone;
+  std::optional<Guesses> guesses_;
 
   // A frame whose header is lost is assumed to have the same options as the first one.
   std::optional<FrameHeader> first_frame_;

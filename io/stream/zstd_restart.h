@@ -1,49 +1,48 @@
 // Indexing a zstd frame with only one pass of the decoder.
 //
-// Instead of testing each probable start of a job with a second decoder, the only decoder restarts
-// there with nothing but the history. If the guess is wrong, that nearly always fails, and the
-// context from before takes over again. But it can also give wrong bytes without failing, because
-// the last three match offsets are lost. The frame's checksum shows at the end whether it has.
+// Instead of testing each probable start of a job with a second decoder, the segment is decoded
+// just as it will be when it is served, with nothing but its history. If the guess is wrong, that
+// nearly always fails, and the decoder of the whole frame has to catch up. But it can also give
+// wrong bytes without failing, because the last three match offsets are lost. The frame's checksum
+// shows at the end whether it has.
 #pragma once
 
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
+#include "io/base/offset.h"
 #include "io/stream/zstd_framing.h"
 
 namespace diskport::zstd {
 
-// Serves one frame.
-// REQUIRES: a restarted context is reset before it is used after this object has been destroyed.
-class JobRestarter {
+// Verifies the output of one frame, which libzstd cannot do unless one context has seen all of it.
+class FrameCheck {
  public:
-  JobRestarter() { XXH64_reset(&output_.hash, 0); }
-  // Takes all the output of the frame, in order.
-  void add_output(ConstBytes decoded);
-  // Whether the caller's context has left the real frame for a made-up one.
-  bool has_restarted() const { return restarts_ != 0; }
-  // Whether the output has the size, if `frame` declares one, and the checksum that it should.
-  bool confirms(const FrameHeader& frame, uint32_t checksum) const;
+  FrameCheck() { XXH64_reset(&hash_, 0); }
 
-  // Swaps `context` for one that knows only `history`.
-  void restart(Context& context, ConstBytes history);
-  // Gives `context` back as it was before the last restart, and forgets the output since then.
-  // REQUIRES: it is called at most once for each restart.
-  void undo_restart(Context& context);
+  void add(ConstBytes decoded) {
+    XXH64_update(&hash_, decoded.data(), decoded.size());
+    size_ += decoded.size();
+  }
+  // Whether the output has this checksum, and the size that `frame` declares, if it declares one.
+  bool confirms(const FrameHeader& frame, uint32_t checksum) const {
+    return (frame.content_size == 0 || frame.content_size == size_) &&
+           static_cast<uint32_t>(XXH64_digest(&hash_)) == checksum;
+  }
 
  private:
-  struct Output {
-    XXH64_state_t hash;
-    uint64_t size;
-  };
+  XXH64_state_t hash_{};
+  uint64_t size_ = 0;
+};
 
-  Output output_{};
-  Output output_at_restart_{};
-  uint64_t restarts_ = 0;
-  Context previous_;
-  // Each context refers to the history with which it was started.
-  ByteVector history_;
-  ByteVector previous_history_;
+// The state of a frame in which guesses are made.
+struct Guesses {
+  FrameCheck check;
+  bool has_restarted = false;
+  // If the last segment was a restart, which the frame's decoder has not seen, this is its start.
+  std::optional<HostOffset> skipped_from;
+  // The history of the last restart. The frame's decoder refers to it once it has caught up.
+  ByteVector history;
 };
 
 }  // namespace diskport::zstd

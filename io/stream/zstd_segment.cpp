@@ -16,16 +16,20 @@ SegmentBlocks::SegmentBlocks(ConstBytes history, Bytes out) : out_{out.data(), o
   enter_frame(*context_, history, out);
 }
 
+std::optional<uint64_t> SegmentBlocks::add_block(ConstBytes stored) {
+  const size_t start = out_.pos;
+  ZSTD_inBuffer in{stored.data(), stored.size(), 0};
+  if (ZSTD_isError(ZSTD_decompressStream(context_.get(), &out_, &in)) != 0 || in.pos != in.size)
+    return std::nullopt;
+  return out_.pos - start;
+}
+
 uint64_t SegmentBlocks::decode_to(uint64_t length, ConstBytes input) {
   while (out_.pos < length && !has_failed_) {
-    ByteReader reader(input.subspan(consumed_));
-    const auto header = reader.take<BlockHeader>();
-    reader.take(header.stored_size() - sizeof header);
-    ZSTD_inBuffer block{input.data() + consumed_, header.stored_size(), 0};
-    has_failed_ = !reader.ok() ||
-                  ZSTD_isError(ZSTD_decompressStream(context_.get(), &out_, &block)) != 0 ||
-                  block.pos != block.size;
-    consumed_ += block.pos;
+    const ConstBytes rest = input.subspan(consumed_);
+    const uint64_t size = ByteReader(rest).take<BlockHeader>().stored_size();
+    has_failed_ = size > rest.size() || !add_block(rest.first(size));
+    consumed_ += size;
   }
   return has_failed_ ? 0 : out_.pos;
 }

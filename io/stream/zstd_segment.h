@@ -12,6 +12,8 @@ class SegmentBlocks final : public SegmentDecoder {
   SegmentBlocks(ConstBytes history, Bytes out);
 
   uint64_t decode_to(uint64_t length, ConstBytes input) override;
+  // Decodes the next block, and returns its size. Returns nothing if it is wrong or does not fit.
+  std::optional<uint64_t> add_block(ConstBytes stored);
 
  private:
   const Context context_{allocated(ZSTD_createDCtx())};

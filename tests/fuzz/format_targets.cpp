@@ -117,6 +117,7 @@ Task<> index_and_compare(std::shared_ptr<File> compressed, const StreamCodec& co
   const size_t is_huge = co_await stream.read_some(HostOffset(size_limit), Bytes(&more, 1));
   if (is_huge != 0) co_return;
   const SeekTable table = co_await stream.finish();
+  if (stream.has_unproven_guess()) co_return;
   const std::shared_ptr<File> seekable = co_await SeekableStream::open(
       compressed, codec, index, table, Scheduler::current().runtime().cache);
   const ReadableExtent start =
@@ -137,6 +138,7 @@ Task<> use_stream(ConstBytes input, bool bridges_damage) {
   const auto index = std::make_shared<IndexFile>(std::make_shared<MemoryFile>(), HostOffset(0));
   StreamIndexer stream(compressed, *codec, *index);
   if (bridges_damage) stream.bridge_damage_with(kSectorSize);
+  if (!bridges_damage && input.size() % 2 == 0) stream.allow_guesses();
   const uint64_t size_limit = bridges_damage ? 20 * kMiB : kMiB;
   co_await try_to(index_and_compare(compressed, *codec, index, stream, size_limit));
   co_await stream.abandon();
