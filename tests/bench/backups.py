@@ -1,7 +1,7 @@
 """Compressed backups, beside the time that the decompressor takes to test them."""
 import os
-import random
 import shutil
+import statistics
 import subprocess
 import time
 from collections.abc import Iterator
@@ -11,31 +11,36 @@ from pathlib import Path
 import nbd
 
 import vma
+from clients import fio
 from harness import DISKPORT, GIB, MIB, Server, Word, run
 from samples import provide, warm
-from servers import Usage
+from servers import Contender, Endpoint, Usage, serving, socket_path
 
 HEADING = (
-    "| Archive | Size, MiB | `-t`, s | First open | Later open | nbdcopy | Cold read, MiB | Index |"
-    " Memory, MiB |\n|---|--:|--:|--:|--:|--:|--:|--:|--:|"
+    "| Archive | Size, MiB | `-t`, s | First open | Later open | nbdcopy | Reads, depth 1 | Reads, depth 16 | Index |"
+    " Memory, MiB |\n|---|--:|--:|--:|--:|--:|--:|--:|--:|--:|"
 )
 
 # The streams that vzdump writes. The number of threads does not change them.
 COMPRESSORS = {"zstd": ["zstd", "--rsyncable", "-T0"], "gzip": ["pigz", "--rsyncable"]}
-COLD_READS = 50
+DEPTHS = (1, 16)
+RELEASED = Path("diskport-release")
+INDEXES, RELEASED_INDEXES = Path("indexes"), Path("release-indexes")
 
 
 @dataclass
 class Archive:
     codec: str
+    sample: str  # the start of the disk, whose rest is empty
     disk_size: int
-    data_size: int  # the rest of the disk is empty
-    sample: str = "disk.raw"  # the data is this file, repeated as needed
+    has_targets: bool = False  # for anything but memory
 
 
 ARCHIVES = {
-    **{f"{codec}-{size}g": Archive(codec, size * GIB, size * GIB) for size in (2, 20) for codec in COMPRESSORS},
-    "zstd-2t-empty": Archive("zstd", 2048 * GIB, 256 * MIB),
+    "zstd-12g": Archive("zstd", "large-system.raw", 12 * GIB, has_targets=True),
+    "zstd-4g": Archive("zstd", "system.raw", 4 * GIB),
+    "gzip-4g": Archive("gzip", "system.raw", 4 * GIB),
+    "zstd-2t-empty": Archive("zstd", "small.raw", 2048 * GIB),
 }
 
 
@@ -43,13 +48,13 @@ def clusters(archive: Archive) -> Iterator[vma.Cluster]:
     with open(archive.sample, "rb") as disk:
         size = os.fstat(disk.fileno()).st_size
         for offset in range(0, archive.disk_size, vma.CLUSTER):
-            content = os.pread(disk.fileno(), vma.CLUSTER, offset % size) if offset < archive.data_size else b""
-            yield 1, offset // vma.CLUSTER, content
+            yield 1, offset // vma.CLUSTER, disk.read(vma.CLUSTER) if offset < size else b""
 
 
-def provide_archive(archive: Archive, path: Path) -> None:
+def provide_archive(name: str) -> Path:
+    archive, path = ARCHIVES[name], Path(f"{name}.vma")
     if path.exists():
-        return
+        return path
     provide(archive.sample)
     with open("unfinished", "wb") as output, subprocess.Popen(
         COMPRESSORS[archive.codec], stdin=subprocess.PIPE, stdout=output
@@ -60,6 +65,7 @@ def provide_archive(archive: Archive, path: Path) -> None:
     assert compressor.returncode == 0
     os.rename("unfinished", path)
     os.sync()
+    return path
 
 
 def seconds_of(*command: Word) -> float:
@@ -77,43 +83,58 @@ def time_open(indexes: Path, path: Path) -> tuple[float, int]:
     return seconds, Usage([server]).peak_memory()
 
 
-def cpu_per_cold_read(server: Server, archive: Archive) -> float:
-    handle, usage = server.connect(), Usage([server.process.pid])
-    before = usage.cpu_seconds()
-    for block in random.Random(0).sample(range(archive.data_size // vma.BLOCK), COLD_READS):
-        handle.pread(vma.BLOCK, block * vma.BLOCK)
-    handle.shutdown()
-    return (usage.cpu_seconds() - before) / COLD_READS
+def cold_reads_per_second(program: Word, indexes: Path, name: str, depth: int) -> float:
+    endpoint = Endpoint(socket_path())
+    span = os.path.getsize(ARCHIVES[name].sample)
+    with serving(
+        Contender([[str(program), "serve", *endpoint.flags, f"--index-dir={indexes}", f"{name}.vma"]], [endpoint])
+    ):
+        return fio(f"--rw=randread --bs=4k --iodepth={depth} --size={span} --runtime=4")([endpoint]).rate
 
 
-def measure(name: str) -> tuple[str, bool]:
-    """A row of the table, and whether it meets the targets."""
-    archive, path, indexes = ARCHIVES[name], Path(f"{name}.vma"), Path("indexes")
-    provide_archive(archive, path)
-    warm(str(path))
-    shutil.rmtree(indexes, ignore_errors=True)
-    test = seconds_of(archive.codec, "-t", path)
-    first, first_memory = time_open(indexes, path)
-    later, _ = time_open(indexes, path)
-    with Server("--index-dir", indexes, path) as server:
-        cold = cpu_per_cold_read(server, archive)
-    with Server("--index-dir", indexes, path) as server:
+def size_of_index(indexes: Path) -> int:
+    return sum(file.stat().st_size for file in indexes.iterdir())
+
+
+def measure_round(name: str, path: Path) -> list[float]:
+    """The seconds of `-t`, the figures that are relative to it, both rates at each depth, and the memory."""
+    shutil.rmtree(INDEXES, ignore_errors=True)
+    test = seconds_of(ARCHIVES[name].codec, "-t", path)
+    first, first_memory = time_open(INDEXES, path)
+    later, _ = time_open(INDEXES, path)
+    with Server("--index-dir", INDEXES, path) as server:
         copy = seconds_of("nbdcopy", server.uri(), "null:")
         memory = max(server.memory(), first_memory) / MIB
-    index = sum(file.stat().st_size for file in indexes.iterdir()) / path.stat().st_size
-    shutil.rmtree(indexes)
+    programs = ((DISKPORT, INDEXES), (RELEASED.resolve(), RELEASED_INDEXES))
+    rates = [cold_reads_per_second(*program, name, depth) for depth in DEPTHS for program in programs]
+    return [test, first / test, later / test, copy / test, *rates, memory]
 
-    is_full = archive.data_size == archive.disk_size  # the targets for time are set for these
+
+def measure(name: str, rounds: int) -> tuple[str, bool]:
+    """A row of the table, and whether it meets the targets."""
+    path = provide_archive(name)
+    provide(RELEASED.name)
+    warm(str(path))
+    shutil.rmtree(RELEASED_INDEXES, ignore_errors=True)
+    run(RELEASED.resolve(), "index", "--index-dir", RELEASED_INDEXES, path, timeout=3600)
+    medians: list[float] = [
+        statistics.median(column) for column in zip(*(measure_round(name, path) for _ in range(rounds)))
+    ]
+    test, first, later, copy, *rates, memory = medians
+    index, released_index = (
+        round(size_of_index(each) / path.stat().st_size, 3) for each in (INDEXES, RELEASED_INDEXES)
+    )
+    shutil.rmtree(INDEXES)
+    shutil.rmtree(RELEASED_INDEXES)
+
     judged = [
-        (first / test, 1.5, ".2f"),
-        (later / test, 0.02, ".1%"),
-        (copy / test, 1.2, ".2f"),
-        (cold / test * archive.data_size / MIB, None, ".1f"),
-        (index, 0.06, ".1%"),
+        (f"{first:.2f}", first <= 1.15),
+        (f"{later:.1%}", later <= 0.02),
+        (f"{copy:.2f}", copy <= 0.8),
+        *((f"{ours:,.0f} ({ours / old:.2f})", ours >= 2 * old) for ours, old in zip(rates[::2], rates[1::2])),
+        (f"{index:.1%}", index <= released_index),
     ]
-    shown = [(value, target if is_full else None, style) for value, target, style in judged] + [(memory, 320, ".0f")]
-    cells = [
-        f"**{value:{style}}**" if target and value > target else f"{value:{style}}" for value, target, style in shown
-    ]
-    row = f"| {name} | {path.stat().st_size // MIB:,} | {test:.1f} | {' | '.join(cells)} |"
-    return row, "**" not in row
+    judged = [(text, is_met or not ARCHIVES[name].has_targets) for text, is_met in judged]
+    judged.append((f"{memory:.0f}", memory <= 320))
+    cells = " | ".join(text if is_met else f"**{text}**" for text, is_met in judged)
+    return f"| {name} | {path.stat().st_size // MIB:,} | {test:.1f} | {cells} |", all(is_met for _, is_met in judged)

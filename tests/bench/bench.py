@@ -62,7 +62,11 @@ def main() -> int:
         args.chart.write_text(chart.draw([(row.name, row.ratio, row.target) for row in rows]))
     short = [row.name for row in rows if row.ratio < row.target]
 
-    short += print_table(backups.HEADING, filter(backups.ARCHIVES.__contains__, args.only), backups.measure)
+    short += print_table(
+        backups.HEADING,
+        filter(backups.ARCHIVES.__contains__, args.only),
+        lambda name: backups.measure(name, args.rounds),
+    )
     short += print_table(
         datastores.HEADING,
         filter(datastores.DATASTORES.__contains__, args.only),

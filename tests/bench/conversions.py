@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Optional
 
 import backups
-from harness import DISKPORT, GIB, MIB, run
+from harness import DISKPORT, MIB, run
 from samples import provide, warm
 
 HEADING = (
@@ -29,8 +29,8 @@ class Conversion:
 
 ZSTD, QEMU = "zstd -qd {} -o {}", "qemu-img convert -O %s {} {}"
 CONVERSIONS = {
-    "restore-raw": Conversion("system.vma.zst", "", ZSTD),
-    "restore-qcow2": Conversion("system.vma.zst", "-O qcow2", ZSTD),
+    "restore-raw": Conversion("zstd-4g.vma", "", ZSTD),
+    "restore-qcow2": Conversion("zstd-4g.vma", "-O qcow2", ZSTD),
     # The peer only writes the list of clusters here, so this row is for the memory.
     "restore-2t-empty": Conversion("zstd-2t-empty.vma", "", ZSTD, target=None),
     "qcow2-to-raw": Conversion("system.qcow2", "", QEMU % "raw"),
@@ -50,10 +50,8 @@ def provide_source(name: str) -> None:
     provide("system.raw")
     if name.endswith(".qcow2"):
         provide(name)
-    elif name == "system.vma.zst":
-        backups.provide_archive(backups.Archive("zstd", 4 * GIB, 4 * GIB, "system.raw"), Path(name))
     else:
-        backups.provide_archive(backups.ARCHIVES[Path(name).stem], Path(name))
+        backups.provide_archive(Path(name).stem)
     warm(name)
 
 
@@ -76,7 +74,7 @@ def measure(name: str, rounds: int) -> tuple[str, bool]:
     for _ in range(rounds):
         theirs.append(time_command(conversion.peer.format(conversion.source, OUTPUT).split()))
         ours.append(time_command([str(DISKPORT), "convert", *conversion.flags.split(), conversion.source, OUTPUT]))
-    if conversion.source.startswith("system"):
+    if conversion.target:
         run("qemu-img", "compare", "system.raw", OUTPUT, timeout=3600)
     os.unlink(OUTPUT)
 

@@ -62,8 +62,7 @@ def index_beside(archive: Path) -> Iterator[None]:
 
 def measure_open(name: str) -> tuple[str, bool]:
     """A row of the table, and whether it meets its target."""
-    archive, has_index = Path("zstd-2g.vma"), name == "http-index-beside"
-    backups.provide_archive(backups.ARCHIVES[archive.stem], archive)
+    archive, has_index = backups.provide_archive("zstd-4g"), name == "http-index-beside"
     size = archive.stat().st_size
     limit = 16 * MIB if has_index else size + MIB
     with index_beside(archive) if has_index else contextlib.nullcontext(), Proxy(web_server().port, DELAY) as proxy:
@@ -72,7 +71,7 @@ def measure_open(name: str) -> tuple[str, bool]:
         with Server("--index-dir=remote-indexes", f"{proxy.origin}/{archive}") as server:
             handle = server.connect()
             if has_index:
-                handle.pread(4 * KIB, handle.get_size() // 2)
+                handle.pread(4 * KIB, handle.get_size() // 4)
             seconds = time.monotonic() - start
     is_met = proxy.transferred < limit
     transferred = f"{proxy.transferred / MIB:.1f}"

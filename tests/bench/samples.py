@@ -2,12 +2,22 @@
 import os
 from pathlib import Path
 
-from harness import MIB, run
+from harness import MIB, ROOT, run
 
 SIZE = 768 * MIB
+RELEASE = "8d7af92"  # the commit beside which cold reads of a backup are measured
 SECRET = "--object secret,id=key,data=bench"
 CONVERT = "qemu-img convert -f raw disk.raw $OUT -O"
 OVERLAY = "qemu-img create -q -f qcow2 -F qcow2 -b"
+
+
+def file_system(size: str, content: str) -> str:
+    """The recipe for an ext4 file system with the first of this machine's programs, headers and libraries."""
+    return (
+        f"rm -rf tree $OUT; mkdir tree; tar -C /usr --sort=name -cf - bin include share lib local | head -c {content} |"
+        f" tar -C tree -xf - 2>/dev/null; mke2fs -q -t ext4 -d tree $OUT {size} && rm -rf tree"
+    )
+
 
 RECIPES = {
     "disk.raw": f"tar -C /usr --sort=name -cf - bin include share lib | head -c {SIZE} >$OUT; truncate -s {SIZE} $OUT",
@@ -24,11 +34,13 @@ RECIPES = {
     " -o encrypt.format=luks,encrypt.key-secret=key,encrypt.iter-time=10",
     "chain.qcow2": f"below=plain.qcow2; for n in $(seq 30); do {OVERLAY} $below layer$n.qcow2;"
     ' qemu-io -c "write -q $((n * 20))M 2M" layer$n.qcow2; below=layer$n.qcow2; done; mv $below $OUT',
-    # An ext4 file system of 4 GiB, with the first 2 GiB of this machine's programs, headers and libraries.
-    "system.raw": "rm -rf tree $OUT; mkdir tree; tar -C /usr --sort=name -cf - bin include share lib | head -c 2G |"
-    " tar -C tree -xf - 2>/dev/null; mke2fs -q -t ext4 -d tree $OUT 4G && rm -rf tree",
+    "small.raw": "tar -C /usr --sort=name -cf - bin include share lib | head -c 256M >$OUT",
+    "system.raw": file_system("4G", "2G"),
+    "large-system.raw": file_system("12G", "9G"),
     "system.qcow2": "qemu-img convert -O qcow2 system.raw $OUT",
     "system-zlib.qcow2": "qemu-img convert -O qcow2 -c -W system.raw $OUT",
+    "diskport-release": f"rm -rf release; mkdir release; git -C {ROOT} archive {RELEASE} | tar -C release -xf - &&"
+    " cmake -S release -B release/build -GNinja && ninja -C release/build diskport && mv release/build/diskport $OUT",
     "huge.qcow2": "qemu-img create -q -f qcow2 -o preallocation=metadata $OUT 1T",
     **{f"clone{number}.qcow2": f"{OVERLAY} plain.qcow2 $OUT" for number in range(64)},
 }
