@@ -1,7 +1,7 @@
 """Measures diskport beside its peers, in turn, in one run. Exits 1 if a figure misses its target.
 
 The tables are Markdown, and docs/performance.md explains their columns. The test files are kept in
-$XDG_CACHE_HOME/diskport-bench and take about 35 GiB.
+$XDG_CACHE_HOME/diskport-bench and take about 50 GiB.
 """
 import argparse
 import os
