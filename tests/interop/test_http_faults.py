@@ -49,7 +49,8 @@ FAULTS = {
     "two-ranges": (replacing(rb"(Content-Range.*\n)", rb"\1\1"), "were asked for"),
     "ignored-range": (replacing(rb"(?s) 206 (.*)Content-Range", rb" 200 \1Other"), "changed on the server"),
     "tiny": (replacing(rb"bytes (\d+)-\d+/", rb"bytes \1-\1/"), "were asked for"),
-    "short": (replacing(rb"Content-Length: \d+", b"Content-Length: 100"), "shorter than it says"),
+    # The connection is closed, or the rest of the body could pass for the next reply.
+    "short": (replacing(rb"(?s)Length: \d+(.*?)keep-alive", rb"Length: 100\1close"), "shorter than it says"),
     "cut": (cutting, "attempts"),
     "encoded": (replacing(rb"\r\n", b"\r\nContent-Encoding: gzip\r\n"), "encoded"),
     "other-size": (replacing(rb"/8388608", b"/8388609"), "changed on the server"),
