@@ -63,9 +63,8 @@ class DynamicLayer final : public Layer {
   Extent decode(uint32_t entry) const {
     if (entry == kUnallocatedBlock) return Extent::of(Extent::kUnallocated, block_size_);
     const HostOffset start(entry * kSectorSize);
-    const auto overlaps_block = [&](const HostRange& range) {
-      return start < range.end() && range.offset < start + bitmap_size_ + block_size_;
-    };
+    const HostRange block{start, bitmap_size_ + block_size_};
+    const auto overlaps_block = [&](const HostRange& range) { return range.overlaps(block); };
     if (std::ranges::any_of(metadata_, overlaps_block))
       return Extent::of(Extent::kLost, block_size_);
     return Extent::data(*file_, start + bitmap_size_, block_size_);

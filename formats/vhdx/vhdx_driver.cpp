@@ -91,11 +91,9 @@ class VhdxLayer final : public Layer {
 
   Extent stored(uint64_t entry, uint64_t size) const {
     const HostOffset start(align_down(entry, kAlignment));
-    const auto overlaps = [&](const HostRange& range) {
-      return start < range.end() && range.offset < start + size;
-    };
-    if (start.value() == 0 || start.value() > kMaxReadOnlySize || overlaps(metadata_.bat) ||
-        overlaps(metadata_.region) || overlaps(log_))
+    const HostRange block{start, size};
+    if (start.value() == 0 || start.value() > kMaxReadOnlySize || block.overlaps(metadata_.bat) ||
+        block.overlaps(metadata_.region) || block.overlaps(log_))
       return Extent::of(Extent::kLost, size);
     return Extent::data(*file_, start, size);
   }

@@ -12,6 +12,9 @@ struct HostRange {
     const HostOffset first = offset.aligned_down(cluster_size);
     return {first, length == 0 ? 0 : end().aligned_up(cluster_size) - first};
   }
+  bool overlaps(const HostRange& other) const {
+    return offset < other.end() && other.offset < end();
+  }
   auto operator<=>(const HostRange&) const = default;
 
   HostOffset offset;
