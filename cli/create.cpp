@@ -18,13 +18,7 @@ class CreateCommand final : public OfflineCommand {
   }
 
   void declare(Arguments& arguments) override {
-    Choices<std::string> backing_formats;
-    for (const Driver* driver : all_drivers()) {
-      if (driver->is_archive()) continue;
-      backing_formats.emplace_back(driver->name(), driver->name());
-      if (!driver->traits().alias.empty())
-        backing_formats.emplace_back(driver->traits().alias, driver->name());
-    }
+    const Choices<std::string> backing_formats = format_choices(std::not_fn(&Driver::is_archive));
     arguments.operand("PATH", path_, Arguments::kRequired, "The image to create");
     arguments.operand("SIZE", size_, Arguments::kOptional,
                       "The virtual size, such as 20G (default: that of the backing file)");

@@ -76,13 +76,20 @@ OptionSpec text_option(std::string name, char letter, std::string value_name, st
           [&target](const std::string& text) { target = parse_protocol_string(text); }};
 }
 
-OptionSpec format_option(OpenOptions& options) {
+Choices<std::string> format_choices(const std::function<bool(const Driver&)>& has_property) {
   Choices<std::string> formats;
   for (const Driver* driver : all_drivers()) {
+    if (!has_property(*driver)) continue;
     formats.emplace_back(driver->name(), driver->name());
     if (!driver->traits().alias.empty())
       formats.emplace_back(driver->traits().alias, driver->name());
   }
+  return formats;
+}
+
+OptionSpec format_option(OpenOptions& options) {
+  const Choices<std::string> formats =
+      format_choices([](const Driver& /*driver*/) { return true; });
   return choice_option("format", 'f', formats, options.format,
                        "Image format (default: detected from the content)");
 }

@@ -41,6 +41,9 @@ OptionSpec choice_option(std::string name, char letter, const Choices<T>& choice
           [choices, &target](const std::string& word) { target = parse_choice(word, choices); }};
 }
 
+// Returns the names and the aliases of the formats that have a property, each with the format's
+// name.
+Choices<std::string> format_choices(const std::function<bool(const Driver&)>& has_property);
 OptionSpec format_option(OpenOptions& options);
 OptionSpec index_directory_option(OpenOptions& options);
 OptionSpec passphrase_option(OpenOptions& options);
