@@ -7,14 +7,18 @@
 
 namespace diskport {
 
-LocationPtr find_manifest(const Location& location) {
-  if (!location.is_directory()) return nullptr;
+std::string manifest_below(const Location& directory, const std::string& prefix) {
   for (const Driver* driver : all_drivers()) {
-    const std::string name(driver->traits().manifest_name);
-    if (!name.empty() && location.kind_of_entry(name) == Location::Kind::kFile)
-      return location.resolve(name, Location::Fallback::kNone);
+    if (driver->traits().manifest_name.empty()) continue;
+    std::string name = prefix + std::string(driver->traits().manifest_name);
+    if (directory.kind_of_entry(name) == Location::Kind::kFile) return name;
   }
-  return nullptr;
+  return "";
+}
+
+LocationPtr find_manifest(const Location& location) {
+  const std::string name = location.is_directory() ? manifest_below(location, "") : "";
+  return name.empty() ? nullptr : location.resolve(name, Location::Fallback::kNone);
 }
 
 std::string without_manifest(const std::string& name) {

@@ -6,6 +6,9 @@
 
 namespace diskport {
 
+// Returns the name of the manifest in a subdirectory, or "" if it has none. `prefix` is empty, or
+// is the subdirectory's name with a slash. May block.
+std::string manifest_below(const Location& directory, const std::string& prefix);
 // Returns the file that stands for a directory, such as the manifest of a snapshot, or null if
 // `location` is an ordinary directory or none. May block.
 LocationPtr find_manifest(const Location& location);

@@ -5,7 +5,6 @@
 
 #include "formats/image/datastores.h"
 #include "formats/image/indexing.h"
-#include "formats/image/registry.h"
 #include "io/async/async_mutex.h"
 #include "io/base/log.h"
 #include "server/exports/export_source.h"
@@ -191,12 +190,7 @@ class DirectorySource final : public ExportSource {
   std::string file_for(const std::string& entry) const {
     const std::optional<Location::Kind> kind = root().kind_of_entry(entry);
     if (kind != Location::Kind::kDirectory) return kind ? entry : "";
-    for (const Driver* driver : all_drivers()) {
-      if (driver->traits().manifest_name.empty()) continue;
-      std::string manifest = fmt::format("{}/{}", entry, driver->traits().manifest_name);
-      if (root().kind_of_entry(manifest) == Location::Kind::kFile) return manifest;
-    }
-    return "";
+    return manifest_below(root(), entry + "/");
   }
 
   // Splits "FILE/PART" after the first component that stands for a file. The name comes from a
