@@ -30,12 +30,10 @@ Task<> write_index_header(File& file, IndexHeader header) {
   header.version = kIndexVersion;
   header.file_size = file.size();
   header.body_crc = co_await crc_of_body(file);
-  header.header_crc = crc_of_header(header);
-  co_await file.write(HostOffset(0), bytes_of(header));
+  co_await rewrite_index_header(file, header);
 }
 
-Task<> restamp_index_header(File& file, IndexHeader header, ArchiveStamp stamp) {
-  header.stamp = stamp;
+Task<> rewrite_index_header(File& file, IndexHeader header) {
   header.header_crc = crc_of_header(header);
   co_await file.write(HostOffset(0), bytes_of(header));
 }

@@ -40,8 +40,8 @@ static_assert(sizeof(IndexHeader) == 104);
 // REQUIRES: all blobs have been written, starting after the header.
 Task<> write_index_header(File& file, IndexHeader header);
 
-// Writes a header that has been read, with another stamp.
-Task<> restamp_index_header(File& file, IndexHeader header, ArchiveStamp stamp);
+// Writes a header that is complete but for its own checksum.
+Task<> rewrite_index_header(File& file, IndexHeader header);
 
 // Returns nothing unless the file starts with a valid header of a version that is still used.
 Task<std::optional<IndexHeader>> read_index_header(File& file);

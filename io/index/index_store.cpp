@@ -76,11 +76,12 @@ bool may_be_same_content(const ArchiveStamp& one, const ArchiveStamp& other) {
 
 // The descriptor is reopened, since the path may lead to a newer index by now. A failure only means
 // that the next open compares the archive again.
-Task<> try_to_restamp(const HostFile& index, const IndexHeader& header, const ArchiveStamp& stamp) {
+Task<> try_to_restamp(const HostFile& index, IndexHeader header, const ArchiveStamp& stamp) {
   UniqueFd fd(::open(path_of_descriptor(index.fd()).c_str(), O_WRONLY | O_CLOEXEC));
   if (!fd) co_return;
   HostFile writable(std::move(fd), index.name(), HostFile::Syncs::kIgnored);
-  co_await failure_of(restamp_index_header(writable, header, stamp));
+  header.stamp = stamp;
+  co_await failure_of(rewrite_index_header(writable, header));
 }
 
 Task<bool> is_worth_keeping(const std::shared_ptr<HostFile>& file) {
