@@ -17,8 +17,8 @@ class BlockTables {
       : file_(file), slices_(file, cache, slice_size, std::endian::native) {}
 
   // Returns the extent of at most `length` bytes that starts `skip` bytes into the block whose
-  // entry is at `position`. `decode` turns an entry into the extent of its whole block. REQUIRES:
-  // `position` is aligned to the entry's size, and the table covers the range.
+  // entry is at `position`. `decode` turns an entry into the extent of its whole block.
+  // REQUIRES: `position` is aligned to the entry's size, and the table covers the range.
   template <Packed Entry, typename Decode>
   Task<Extent> map(HostOffset position, uint64_t skip, uint64_t length, Decode decode) {
     const uint64_t readable = readable_at(position);

@@ -3,7 +3,6 @@
 #include <nlohmann/json.hpp>
 
 #include "formats/driver/memory_layer.h"
-
 #include "formats/vma/device_layer.h"
 #include "formats/vma/extent_header.h"
 #include "formats/vma/extractor.h"

@@ -44,8 +44,8 @@ struct FrameHeader {
 };
 
 // Puts `context` into the state of having decoded a frame header and `history`. `out` is needed
-// only by a context that decodes into one fixed buffer. REQUIRES: `history` stays unchanged for as
-// long as blocks are decoded.
+// only by a context that decodes into one fixed buffer.
+// REQUIRES: `history` stays unchanged for as long as blocks are decoded.
 void enter_frame(ZSTD_DCtx& context, ConstBytes history, Bytes out = {});
 
 }  // namespace diskport::zstd
