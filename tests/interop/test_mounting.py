@@ -194,7 +194,10 @@ def test_an_ordinary_user_reaches_a_private_directory() -> None:
             (cd files/disk/root && cat file)
         """
         environment |= {"LIBGUESTFS_CACHEDIR": home, "XDG_CACHE_HOME": home}
-        output = run("runuser", "-u", "nobody", "--", "sh", "-ec", script, cwd=home, env=environment, timeout=900)
+        # udev opens /dev/fuse to all users. A machine without udev does not, so the test has a node of its own.
+        with_fuse = 'mount -m -t tmpfs dev dev; mknod -m 666 dev/fuse c 10 229; mount -B dev/fuse /dev/fuse; "$@"'
+        as_user = ("unshare", "--mount", "sh", "-ec", with_fuse, "sh", "runuser", "-u", "nobody", "--")
+        output = run(*as_user, "sh", "-ec", script, cwd=home, env=environment, timeout=900)
     assert output.endswith("files/disk\ncontent\n")
 
 
