@@ -1,5 +1,6 @@
 import faulthandler
 import os
+import signal
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -41,3 +42,9 @@ def hang_alarm() -> Iterator[None]:
     faulthandler.dump_traceback_later(1800, exit=True, file=2)
     yield
     faulthandler.cancel_dump_traceback_later()
+
+
+def pytest_configure() -> None:
+    """Under nohup, a child would inherit an ignored SIGHUP. A signal with a handler gets its default action there."""
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda *_: None)
