@@ -277,7 +277,7 @@ def test_an_interruption_leaves_nothing(number: int) -> None:
         wait_until(Path("vm").exists)
         assert not any(name.startswith("drive") for name in os.listdir("vm"))
         process.send_signal(number)
-        assert process.wait() == -number
+        assert process.wait(PATIENCE) == -number
     assert os.listdir() == []
 
 
