@@ -23,16 +23,6 @@ TableCache::TableCache(File& file, Cache& cache, uint64_t cluster_size, std::end
       max_changed_bytes_(std::clamp(cache.budget() / 16, 4 * slice_size_, 16 * kMiB)),
       swap_(order != std::endian::native) {}
 
-Task<TableCache::Slice> TableCache::at(HostOffset position, Cache::Priority priority) {
-  Slice slice;
-  slice.start_ = position.aligned_down(slice_size_);
-  slice.skip_ = position - slice.start_;
-  slice.swap_ = swap_;
-  slice.block_ = slices_.find(slice.start_.value());
-  if (!slice.block_) slice.block_ = co_await load(slice.start_, priority);
-  co_return slice;
-}
-
 Task<Cache::Block> TableCache::load(HostOffset start, Cache::Priority priority) {
   const Cache::Loader loader = [this, start] { return read_slice(start); };
   co_return co_await slices_.get(start.value(), loader, priority);

@@ -50,6 +50,37 @@ class TableCache {
     bool swap_ = false;
   };
 
+  // Awaiting this gives a slice. Unlike a task, it needs no coroutine frame if the slice is cached,
+  // which is so for nearly every request.
+  class [[nodiscard]] Lookup {
+   public:
+    bool await_ready() {
+      block_ = cache_->slices_.find(start().value());
+      return block_ || load_.emplace(cache_->load(start(), priority_)).await_ready();
+    }
+    void await_suspend(std::coroutine_handle<> task) { load_->await_suspend(task); }
+    Slice await_resume() {
+      Slice slice;
+      slice.block_ = load_ ? load_->await_resume() : std::move(block_);
+      slice.start_ = start();
+      slice.skip_ = position_ - slice.start_;
+      slice.swap_ = cache_->swap_;
+      return slice;
+    }
+
+   private:
+    friend TableCache;
+    Lookup(TableCache& cache, HostOffset position, Cache::Priority priority)
+        : cache_(&cache), position_(position), priority_(priority) {}
+    HostOffset start() const { return position_.aligned_down(cache_->slice_size_); }
+
+    TableCache* cache_;
+    HostOffset position_;
+    Cache::Priority priority_;
+    Cache::Block block_;
+    std::optional<Task<Cache::Block>> load_;
+  };
+
   // Marks a slice as changed, and holds the cache's mutex so that a snapshot sees all of the edit
   // or none of it.
   // REQUIRES: reserve() has succeeded for the slice, and the task does not await during the edit.
@@ -84,7 +115,9 @@ class TableCache {
   uint64_t slice_size() const { return slice_size_; }
   // Returns the words from `position` to the end of its slice.
   // REQUIRES: the caller has checked that the table is within the file.
-  Task<Slice> at(HostOffset position, Cache::Priority priority = Cache::Priority::kNormal);
+  Lookup at(HostOffset position, Cache::Priority priority = Cache::Priority::kNormal) {
+    return {*this, position, priority};
+  }
   // Returns the priority for slices that map `length` bytes of a disk. No read or write is longer
   // than 32 MiB, so a longer range is a scan, such as a request for block status.
   static Cache::Priority priority_for(uint64_t length) {

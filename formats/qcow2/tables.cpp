@@ -44,13 +44,10 @@ Cluster Tables::cluster(const L2Entries& entries, size_t index) {
   return codec.decode(words);
 }
 
-Task<L2Entries> Tables::l2_entries(L1Entry l1_entry, GuestOffset offset, Cache::Priority priority) {
+TableCache::Lookup Tables::l2_slice(L1Entry l1_entry, GuestOffset offset,
+                                    Cache::Priority priority) {
   const uint64_t index = offset.within(uint64_t{1} << l2_span_bits_) >> header.cluster_bits;
-  L2Entries entries;
-  entries.words_per_entry = codec.words_per_entry();
-  entries.first = offset.aligned_down(header.cluster_size());
-  entries.slice = co_await cache.at(l1_entry.table() + (index * header.l2_entry_size()), priority);
-  co_return entries;
+  return cache.at(l1_entry.table() + (index * header.l2_entry_size()), priority);
 }
 
 // Returns the extent for up to `length` bytes of data, from `start` bytes into a cluster. The file
@@ -123,7 +120,8 @@ Task<Extent> Tables::map(HostOffset l1, GuestOffset offset, uint64_t length) {
   const uint64_t in_table = std::min(length, span - offset.within(span));
   if (!check_entry(table)) co_return Extent::of(Extent::kLost, in_table);
   if (!table.has_table()) co_return Extent::of(Extent::kUnallocated, in_table);
-  const L2Entries entries = co_await l2_entries(table, offset, TableCache::priority_for(length));
+  TableCache::Slice slice = co_await l2_slice(table, offset, TableCache::priority_for(length));
+  const L2Entries entries = l2_entries(std::move(slice), offset);
   const uint64_t cluster_size = header.cluster_size();
   Extent extent = extent_at(entries, 0, offset.within(cluster_size));
   for (size_t next = 1; extent.length < length && next < entries.size(); ++next) {

@@ -32,17 +32,21 @@ class Tables {
 
   // Returns the entries of the L1 table at `l1`, from the one that maps `offset` on.
   // REQUIRES: the table is long enough to map `offset`.
-  Task<TableCache::Slice> l1_entries(HostOffset l1, GuestOffset offset) {
+  TableCache::Lookup l1_entries(HostOffset l1, GuestOffset offset) {
     return cache.at(l1 + ((offset.value() >> l2_span_bits_) * sizeof(Be64)));
   }
   // These return an entry for the writer, and fail if it is invalid. l1_entry() returns the first.
   L1Entry l1_entry(const TableCache::Slice& entries);
   Cluster cluster(const L2Entries& entries, size_t index);
 
-  // Returns the L2 entries from the one that maps `offset` on.
+  // Returns the slice of an L2 table from the entry that maps `offset` on.
   // REQUIRES: `l1_entry` is the valid entry for `offset`, and has a table.
-  Task<L2Entries> l2_entries(L1Entry l1_entry, GuestOffset offset,
-                             Cache::Priority priority = Cache::Priority::kNormal);
+  TableCache::Lookup l2_slice(L1Entry l1_entry, GuestOffset offset,
+                              Cache::Priority priority = Cache::Priority::kNormal);
+  // Interprets what l2_slice() has returned for `offset`.
+  L2Entries l2_entries(TableCache::Slice slice, GuestOffset offset) const {
+    return {std::move(slice), codec.words_per_entry(), offset.aligned_down(header.cluster_size())};
+  }
   // Implements Layer::map() for the L1 table at `l1`.
   Task<Extent> map(HostOffset l1, GuestOffset offset, uint64_t length);
 

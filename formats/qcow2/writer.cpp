@@ -67,9 +67,9 @@ Task<L2Entries> Writer::writable_entries(GuestOffset offset) {
   const TableCache::Slice l1 =
       co_await tables_.l1_entries(tables_.header.l1_table().offset, offset);
   if (!tables_.l1_entry(l1).is_copied()) co_await replace_table(l1);
-  const L2Entries entries = co_await tables_.l2_entries(tables_.l1_entry(l1), offset);
-  co_await tables_.cache.reserve(entries.slice);
-  co_return entries;
+  TableCache::Slice slice = co_await tables_.l2_slice(tables_.l1_entry(l1), offset);
+  co_await tables_.cache.reserve(slice);
+  co_return tables_.l2_entries(std::move(slice), offset);
 }
 
 // Gives the first L1 entry of `l1` an L2 table of its own, if it has none or shares one with a

@@ -8,7 +8,7 @@ bool Tables::is_valid_l1_entry(uint64_t l1_entry) {
   return false;
 }
 
-Task<TableCache::Slice> Tables::l2_entries(uint64_t l1_entry, GuestOffset offset) {
+TableCache::Lookup Tables::l2_entries(uint64_t l1_entry, GuestOffset offset) {
   if (!is_valid_l1_entry(l1_entry)) guard.require_intact();
   return cache.at(l2_position(l1_entry, offset));
 }

@@ -27,7 +27,7 @@ struct Tables {
   // salvaging.
   bool is_valid_l1_entry(uint64_t l1_entry);
   // Returns the entries from that of `offset` on, in the table that an L1 entry points to.
-  Task<TableCache::Slice> l2_entries(uint64_t l1_entry, GuestOffset offset);
+  TableCache::Lookup l2_entries(uint64_t l1_entry, GuestOffset offset);
   // Returns the extent of the whole cluster that an L2 entry describes.
   Extent decode(uint64_t l2_entry);
   Task<Extent> map(GuestOffset offset, uint64_t length);
