@@ -82,19 +82,28 @@ Task<> BackingChain::read(GuestOffset offset, Bytes into) const {
 
 Task<> BackingChain::read_extents(const ChainExtents& extents, GuestOffset origin,
                                   Bytes into) const {
-  boost::container::small_vector<Task<>, 2> reads;
-  for (const ChainExtent& mapped : extents) {
-    reads.push_back(
-        read_extent(mapped, into.subspan(mapped.offset - origin, mapped.extent.length)));
-  }
+  if (extents.size() == 1) return read_extent(extents[0], origin, into);
+  return read_concurrently(extents, origin, into);
+}
+
+Task<> BackingChain::read_concurrently(const ChainExtents& extents, GuestOffset origin,
+                                       Bytes into) const {
+  boost::container::small_vector<Task<>, 4> reads;
+  for (const ChainExtent& mapped : extents) reads.push_back(read_extent(mapped, origin, into));
   co_await when_all(std::span(reads.data(), reads.size()));
 }
 
-Task<> BackingChain::read_extent(const ChainExtent& mapped, Bytes into) const {
+Task<> BackingChain::read_extent(const ChainExtent& mapped, GuestOffset origin, Bytes into) const {
   const Extent& extent = mapped.extent;
-  if (extent.is_plain_data()) {
-    co_await extent.file->read(extent.host, into);
-  } else if (extent.kind == Extent::kData) {
+  const Bytes part = into.subspan(mapped.offset - origin, extent.length);
+  if (extent.is_plain_data()) return extent.file->read(extent.host, part);
+  return produce_extent(mapped, part);
+}
+
+// Fills `into` with an extent that no file holds as it is.
+Task<> BackingChain::produce_extent(const ChainExtent& mapped, Bytes into) const {
+  const Extent& extent = mapped.extent;
+  if (extent.kind == Extent::kData) {
     co_await extent.cipher->read(*extent.file, extent.host, mapped.offset, into);
   } else if (extent.kind == Extent::kEncoded) {
     ExtentDecoder* decoder = mapped.layer->decoder();

@@ -54,7 +54,9 @@ class BackingChain {
   Task<bool> reads_as_zeros(GuestOffset offset, uint64_t length) const;
 
  private:
-  Task<> read_extent(const ChainExtent& mapped, Bytes into) const;
+  Task<> read_concurrently(const ChainExtents& extents, GuestOffset origin, Bytes into) const;
+  Task<> read_extent(const ChainExtent& mapped, GuestOffset origin, Bytes into) const;
+  Task<> produce_extent(const ChainExtent& mapped, Bytes into) const;
 
   std::vector<std::shared_ptr<Layer>> layers_;
   uint64_t size_;
