@@ -37,10 +37,14 @@ Task<uint64_t> BackingChain::walk(GuestOffset offset, uint64_t length,
   path.push_back({0, offset + length});
   extents.clear();
   for (size_t steps = 0; !path.empty() && extents.size() < kMaxExtents && steps < kMaxSteps;) {
-    const Descent here = path.back();
+    Descent here = path.back();
     if (offset == here.end) {
       path.pop_back();
       continue;
+    }
+    if (skip_map_.covers(here.layer, offset, here.end - offset)) {
+      if (!skip_map_.knows(offset)) co_await skip_map_.learn(layers_, offset);
+      here.layer = skip_map_.first_layer(offset);
     }
     const auto depth = static_cast<uint32_t>(here.layer + 1);
     Layer& layer = *layers_[here.layer];
@@ -51,13 +55,7 @@ Task<uint64_t> BackingChain::walk(GuestOffset offset, uint64_t length,
       DISKPORT_ASSERT(extent.length != 0 && extent.length <= here.end - offset);
     }
     if (extent.kind == Extent::kUnallocated && depth < layers_.size()) {
-      size_t next = here.layer + 1;
-      if (here.layer == 0 && skip_map_.covers(offset, extent.length)) {
-        if (skip_map_.first_layer(offset) == LayerSkipMap::kUnknown)
-          co_await skip_map_.learn(layers_, offset);
-        next = skip_map_.first_layer(offset);
-      }
-      path.push_back({next, offset + extent.length});
+      path.push_back({here.layer + 1, offset + extent.length});
       continue;
     }
     if (extent.kind == Extent::kData) split_off_lost(extent);

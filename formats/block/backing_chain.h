@@ -37,7 +37,7 @@ class BackingChain {
 
   // Speeds up reads from a deep chain, at the cost of up to 256 KiB of memory.
   // REQUIRES: no other task uses the chain yet.
-  void enable_skip_map() { skip_map_ = LayerSkipMap(layers_.size(), size_); }
+  void enable_skip_map() { skip_map_ = LayerSkipMap(layers_, size_); }
 
   Layer& top() const { return *layers_.front(); }
   uint64_t size() const { return size_; }

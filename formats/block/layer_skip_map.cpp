@@ -29,21 +29,23 @@ Task<bool> holds_nothing(Layer& layer, GuestOffset offset, GuestOffset end) {
 
 }  // namespace
 
-LayerSkipMap::LayerSkipMap(size_t layer_count, uint64_t disk_size)
-    : disk_size_(disk_size),
+LayerSkipMap::LayerSkipMap(const Layers& layers, uint64_t disk_size)
+    : topmost_(layers.front()->writer() != nullptr ? 1 : 0),
+      disk_size_(disk_size),
       region_bits_(std::bit_width(std::max(kMinRegionSize, disk_size / kMaxRegions) - 1)),
-      first_layers_(layer_count < kMinLayers ? 0 : (disk_size >> region_bits_) + 1) {}
+      first_layers_(layers.size() < kMinLayers ? 0 : (disk_size >> region_bits_) + 1) {}
 
 Task<> LayerSkipMap::learn(const Layers& layers, GuestOffset offset) {
   const uint64_t region_size = uint64_t{1} << region_bits_;
   const GuestOffset start = offset.aligned_down(region_size);
   const GuestOffset end = std::min(start + region_size, GuestOffset(disk_size_));
-  size_t layer = 1;
+  size_t layer = topmost_;
   for (; layer < layers.size() - 1; ++layer) {
     const bool is_empty = co_await holds_nothing(*layers[layer], start, end);
     if (!is_empty) break;
   }
-  first_layers_[region_of(offset)].store(static_cast<uint16_t>(layer), std::memory_order_relaxed);
+  first_layers_[region_of(offset)].store(static_cast<uint16_t>(layer + 1),
+                                         std::memory_order_relaxed);
 }
 
 }  // namespace diskport

@@ -51,6 +51,11 @@ def test_small_reads_in_a_deep_chain_skip_only_empty_layers() -> None:
         handle = server.connect()
         for step in (4 * KIB, 1000):
             assert_same(b"".join(handle.pread(min(step, MIB - at), at) for at in range(0, MIB, step)), expected)
+    with Server(below) as server:
+        handle = server.connect()
+        assert handle.pread(3, 128 * KIB) == expected[128 * KIB :][:3]
+        handle.pwrite(b"new", 128 * KIB)
+        assert handle.pread(3, 128 * KIB) == b"new", "a writable layer must not be skipped"
 
 
 def test_names_are_relative_to_each_image() -> None:

@@ -43,14 +43,15 @@ RC_GTEST_PROP(LayerSkipMap, NeverChangesWhichLayerAnswers, ()) {
 TEST(LayerSkipMap, ASecondReadOfARegionSkipsTheEmptyLayers) {
   TestRuntime runner;
   const auto layers = fake_layers({"..", "..", "..", "DD"}, kHalfRegion);
-  const auto& empty = dynamic_cast<const FakeLayer&>(*layers[1]);
+  const auto& top = dynamic_cast<const FakeLayer&>(*layers[0]);
+  const auto& backing = dynamic_cast<const FakeLayer&>(*layers[1]);
   BackingChain chain(layers, 2 * kHalfRegion);
   chain.enable_skip_map();
   ByteVector found(100);
   runner.run(chain.read(GuestOffset(kHalfRegion), found));
-  const size_t calls = empty.map_calls();
+  const size_t calls = top.map_calls() + backing.map_calls();
   runner.run(chain.read(GuestOffset(0), found));
-  EXPECT_EQ(empty.map_calls(), calls);
+  EXPECT_EQ(top.map_calls() + backing.map_calls(), calls);
   EXPECT_EQ(found, noise(100, 3));
 }
 
