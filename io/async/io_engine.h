@@ -9,6 +9,7 @@
 namespace diskport {
 
 class WorkerPool;
+struct CachedRead;
 
 enum class Aio : uint8_t { kIoUring, kThreads };
 
@@ -23,6 +24,9 @@ class IoEngine {
   virtual Task<int64_t> write(int fd, ConstBytes data, uint64_t offset) = 0;
   virtual Task<int64_t> fdatasync(int fd) = 0;
   virtual Task<int64_t> fallocate(int fd, int mode, uint64_t offset, uint64_t length) = 0;
+
+  // Takes a read for poll() to make along with others, or returns false.
+  virtual bool try_batch(CachedRead& /*read*/) { return false; }
 
   // Starts the queued calls, and posts the tasks of finished calls to their scheduler.
   virtual void poll() = 0;

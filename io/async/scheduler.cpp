@@ -90,14 +90,18 @@ void Scheduler::poll() {
   wake();  // There may be more to do, so the event loop must not sleep.
 }
 
-// Adds to ready_ the tasks whose I/O has completed and those that other threads have posted.
+// Adds to ready_ the tasks whose I/O has completed, those that other threads have posted, and last
+// those that have yielded.
 void Scheduler::collect() {
   engine_->poll();
-  if (!inbox_has_tasks_) return;
-  const std::lock_guard lock(inbox_mutex_);
-  ready_.insert(ready_.end(), inbox_.begin(), inbox_.end());
-  inbox_.clear();
-  inbox_has_tasks_ = false;
+  if (inbox_has_tasks_) {
+    const std::lock_guard lock(inbox_mutex_);
+    ready_.insert(ready_.end(), inbox_.begin(), inbox_.end());
+    inbox_.clear();
+    inbox_has_tasks_ = false;
+  }
+  ready_.insert(ready_.end(), yielded_.begin(), yielded_.end());
+  yielded_.clear();
 }
 
 void Scheduler::wait() const {

@@ -36,6 +36,9 @@ class Scheduler {
   // Queues a suspended task for poll() to resume. It never resumes the task itself, so the caller
   // may hold a lock.
   void post(std::coroutine_handle<> task);
+  // Like post(), but the task comes after those whose I/O completes by the next round of poll().
+  // REQUIRES: the caller is on this scheduler's thread.
+  void post_last(std::coroutine_handle<> task) { yielded_.push_back(task); }
   // Makes wake_fd() readable.
   void wake() const;
 
@@ -68,6 +71,7 @@ class Scheduler {
   UniqueFd wake_fd_;
   std::unique_ptr<IoEngine> engine_;
   std::vector<std::coroutine_handle<>> ready_;
+  std::vector<std::coroutine_handle<>> yielded_;
   std::vector<std::coroutine_handle<>> running_;  // the batch that poll() is resuming
   size_t spawned_ = 0;
 
@@ -96,7 +100,7 @@ class Waiter {
 
 // `co_await Yield()` lets the loop's other ready tasks run first.
 struct Yield : std::suspend_always {
-  static void await_suspend(std::coroutine_handle<> task) { Waiter(task).wake(); }
+  static void await_suspend(std::coroutine_handle<> task) { Scheduler::current().post_last(task); }
 };
 
 }  // namespace diskport

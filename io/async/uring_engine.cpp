@@ -1,10 +1,11 @@
 #include <liburing.h>
 
 #include <array>
+#include <boost/container/static_vector.hpp>
 #include <deque>
 
+#include "io/async/cached_read.h"
 #include "io/async/io_engine.h"
-#include "io/async/scheduler.h"
 #include "io/base/error.h"
 
 namespace diskport {
@@ -16,6 +17,10 @@ constexpr unsigned kMaxKernelWorkers = 1024;
 // The result of a call for which the kernel could not start a worker, for example because of a
 // limit on tasks. Such a call is repeated on the thread engine.
 constexpr int64_t kNotStarted = -ECANCELED;
+// Fewer cached reads than the minimum are quicker by themselves. The maximum bounds the I/O that
+// their misses can start before ReadBacklog has counted any of it.
+constexpr size_t kMinBatch = 4;
+constexpr size_t kMaxBatch = 32;
 
 class UringEngine final : public IoEngine {
  public:
@@ -71,29 +76,50 @@ class UringEngine final : public IoEngine {
     co_return result;
   }
 
+  bool try_batch(CachedRead& read) override {
+    if (batch_.size() == kMaxBatch) return false;
+    batch_.push_back(&read);
+    return true;
+  }
+
   void poll() override {
+    start_batch();
     submit();
     reap();
   }
 
  private:
-  // One call in flight. It is stored in the frame of the task that awaits it.
-  struct Call : std::suspend_always {
+  struct Call : PendingCall {
     explicit Call(UringEngine& owner) : engine(&owner) {}
     void await_suspend(std::coroutine_handle<> task) {
       waiter = Waiter(task);
       engine->queued_.push_back(this);
     }
-    int64_t await_resume() const { return result; }
 
     UringEngine* engine;
-    Waiter waiter;
-    int64_t result = 0;
     io_uring_sqe entry{};
   };
 
   // An entry's length has 32 bits. A longer transfer comes back short, and the caller continues.
   static unsigned clamped(size_t length) { return static_cast<unsigned>(std::min(length, kGiB)); }
+
+  void start_batch() {
+    const bool uses_ring =
+        batch_.size() >= kMinBatch && batch_.size() <= io_uring_sq_space_left(&ring_);
+    for (CachedRead* read : batch_) {
+      if (uses_ring) {
+        io_uring_sqe* entry = io_uring_get_sqe(&ring_);
+        io_uring_prep_read(entry, read->fd, read->into.data(), clamped(read->into.size()),
+                           read->offset);
+        entry->rw_flags = RWF_NOWAIT;
+        io_uring_sqe_set_data(entry, static_cast<PendingCall*>(read));
+      } else {
+        read->run_alone();
+        read->waiter.wake();
+      }
+    }
+    batch_.clear();
+  }
 
   // The number of calls in flight is not limited, because calls to a hung device would use up any
   // limit and block all others.
@@ -102,7 +128,7 @@ class UringEngine final : public IoEngine {
       for (; !queued_.empty() && io_uring_sq_space_left(&ring_) != 0; queued_.pop_front()) {
         io_uring_sqe* entry = io_uring_get_sqe(&ring_);
         *entry = queued_.front()->entry;
-        io_uring_sqe_set_data(entry, queued_.front());
+        io_uring_sqe_set_data(entry, static_cast<PendingCall*>(queued_.front()));
       }
       // If the kernel is short of memory, the entries stay in the ring for the next poll().
       if (io_uring_submit(&ring_) <= 0) return Scheduler::current().wake();
@@ -114,7 +140,7 @@ class UringEngine final : public IoEngine {
     io_uring_cqe* completion = nullptr;
     while ((io_uring_cq_ready(&ring_) != 0 || io_uring_cq_has_overflow(&ring_)) &&
            io_uring_peek_cqe(&ring_, &completion) == 0) {
-      auto* call = static_cast<Call*>(io_uring_cqe_get_data(completion));
+      auto* call = static_cast<PendingCall*>(io_uring_cqe_get_data(completion));
       call->result = completion->res;
       call->waiter.wake();
       io_uring_cqe_seen(&ring_, completion);
@@ -124,6 +150,7 @@ class UringEngine final : public IoEngine {
   const std::unique_ptr<IoEngine> fallback_;
   io_uring ring_{};
   std::deque<Call*> queued_;
+  boost::container::static_vector<CachedRead*, kMaxBatch> batch_;
 };
 
 }  // namespace

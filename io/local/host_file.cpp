@@ -3,11 +3,12 @@
 #include <fcntl.h>
 #include <linux/fs.h>
 #include <sys/ioctl.h>
-#include <sys/uio.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <array>
 
+#include "io/async/cached_read.h"
 #include "io/async/offload.h"
 #include "io/base/atomic_max.h"
 #include "io/base/error.h"
@@ -64,19 +65,20 @@ IoEngine& HostFile::engine() const {
   return thread_engine();
 }
 
-// Reads as much as is possible without waiting, and returns how much that was. Errors are left for
-// read_uncached() to report.
-size_t HostFile::read_cached(HostOffset offset, Bytes into) {
-  if (is_direct_ || !may_read_on_loop() || !has_nowait_.load(std::memory_order_relaxed)) return 0;
-  const iovec vector{into.data(), into.size()};
-  const ssize_t got =
-      preadv2(fd(), &vector, 1, as_off_t(offset), storage_.is_in_memory ? 0 : RWF_NOWAIT);
-  if (got < 0 && errno == EOPNOTSUPP) has_nowait_ = false;
-  return got < 0 ? 0 : static_cast<size_t>(got);
+bool HostFile::may_read_cached() const {
+  return !is_direct_ && may_read_on_loop() && has_nowait_.load(std::memory_order_relaxed);
 }
 
+// Errors of the first attempt, which does not wait, are left for read_uncached() to report.
 Task<size_t> HostFile::read_some(HostOffset offset, Bytes into) {
-  size_t done = read_cached(offset, into);
+  int64_t cached = 0;
+  if (storage_.is_in_memory && !is_direct_) {
+    cached = pread(fd(), into.data(), into.size(), as_off_t(offset));
+  } else if (may_read_cached()) {
+    cached = co_await CachedRead(fd(), into, offset.value());
+    if (cached == -EOPNOTSUPP) has_nowait_ = false;
+  }
+  auto done = static_cast<size_t>(std::max<int64_t>(cached, 0));
   if (done < into.size()) done += co_await read_uncached(offset + done, into.subspan(done));
   if (has_other_writer_) co_await notice_growth();
   co_return done;
@@ -146,6 +148,14 @@ Task<> HostFile::prefetch(HostOffset offset, uint64_t length) {
   });
 }
 
+bool HostFile::is_cached(HostOffset offset) const {
+  if (storage_.is_in_memory) return true;
+  uint8_t byte = 0;
+  CachedRead sample(fd(), Bytes(&byte, 1), offset.value());
+  if (may_read_cached()) sample.run_alone();
+  return sample.result == 1;
+}
+
 // splice() waits for pages that are not cached, so it runs on the loop only if all are known to be.
 Task<bool> HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) {
   if (is_direct_) co_return false;
@@ -156,10 +166,7 @@ Task<bool> HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) 
     if (answer == PageResidency::kCached && may_read_on_loop()) co_return fill();
     // If the system hides what is cached, the last byte serves as a sample. That is only a guess,
     // so the splice then runs on a thread.
-    uint8_t last_byte = 0;
-    if (answer == PageResidency::kHidden &&
-        read_cached(offset + (length - 1), Bytes(&last_byte, 1)) == 0)
-      co_return false;
+    if (answer == PageResidency::kHidden && !is_cached(offset + (length - 1))) co_return false;
   }
   co_return co_await offload(threads(), fill);
 }

@@ -56,7 +56,8 @@ class HostFile final : public PageCachedFile {
   bool may_change() const { return is_writable_ || has_other_writer_; }
   bool may_read_on_loop() const { return storage_.is_local && !backlog_.is_long(); }
   Task<size_t> read_uncached(HostOffset offset, Bytes into);
-  size_t read_cached(HostOffset offset, Bytes into);
+  bool may_read_cached() const;
+  bool is_cached(HostOffset offset) const;
   KnownExtent seek_extent(HostOffset offset) const;
   Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
   Task<bool> try_discard_blocks(HostOffset offset, uint64_t length);

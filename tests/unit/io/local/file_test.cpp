@@ -98,6 +98,32 @@ TEST_P(FileTest, MoreCallsThanTheRingHoldsAllFinish) {
   EXPECT_EQ(stored(), content);
 }
 
+// The reads are made in batches, in which some find their pages cached and some meet the end.
+TEST_P(FileTest, SmallReadsThatStartTogetherEachGetTheirOwnBytes) {
+  constexpr size_t kLength = 5000;
+  const ByteVector content = noise(8 * kMiB);
+  const auto file = open(content);
+  runner.run(file->sync());
+  const UniqueFd fd(::open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  for (const size_t count : {3, 20, 100}) {
+    ASSERT_EQ(posix_fadvise(fd.get(), 4 * kMiB, 0, POSIX_FADV_DONTNEED), 0);
+    const auto start_of = [&](size_t index) { return content.size() - 10 - (index * 80'000); };
+    std::vector<ByteVector> got(count, ByteVector(kLength));
+    std::vector<size_t> lengths(count);
+    std::vector<Task<>> reads;
+    reads.reserve(count);
+    for (size_t index = 0; index < count; ++index)
+      reads.push_back(
+          assign(lengths[index], file->read_some(HostOffset(start_of(index)), got[index])));
+    runner.run(when_all(reads));
+    for (size_t index = 0; index < count; ++index) {
+      ASSERT_EQ(lengths[index], index == 0 ? 10 : kLength);
+      ASSERT_EQ(as_text(got[index]).substr(0, lengths[index]),
+                as_text(content).substr(start_of(index), kLength));
+    }
+  }
+}
+
 TEST_P(FileTest, PunchedHolesAreFoundAndFilledOnesAreNot) {
   const auto file = open(noise(3 * kMiB));
   EXPECT_FALSE(runner.run(file->extent_at(HostOffset(kMiB), 2 * kMiB)).is_hole);
