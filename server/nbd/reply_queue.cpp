@@ -8,7 +8,7 @@ namespace diskport::nbd {
 void ReplyQueue::push(const Reply& reply, std::coroutine_handle<> task) {
   DISKPORT_ASSERT(!is_closed_);
   items_.push_back({&reply, Waiter(task)});
-  fresh_bytes_ += reply.size();
+  has_fresh_replies_ = true;
   queued_bytes_ += reply.size();
   has_work_.notify_all();
 }
@@ -32,7 +32,7 @@ size_t ReplyQueue::next_batch_size() const {
 
 Task<> ReplyQueue::run() {
   while (!is_closed_) {
-    fresh_bytes_ = 0;
+    has_fresh_replies_ = false;
     if (items_.empty()) {
       co_await has_work_.wait();
       continue;

@@ -30,8 +30,8 @@ class ReplyQueue {
   // Resumes once the reply has been sent or dropped.
   Sent send(const Reply& reply) { return {*this, reply}; }
   bool has_failed() const { return failure_ != nullptr; }
-  // Returns the number of bytes queued since run() last started a batch or went idle.
-  uint64_t fresh_bytes() const { return fresh_bytes_; }
+  // Returns whether a reply has been queued since run() last started a batch or went idle.
+  bool has_fresh_replies() const { return has_fresh_replies_; }
   // Returns whether the client is so far behind that further replies would only wait in memory and
   // fall out of the CPU's cache.
   bool is_backed_up() const {
@@ -57,9 +57,9 @@ class ReplyQueue {
   std::deque<Item> items_;
   std::vector<iovec> iovecs_;
   Condition has_work_;
-  uint64_t fresh_bytes_ = 0;
   uint64_t queued_bytes_ = 0;
   std::exception_ptr failure_;
+  bool has_fresh_replies_ = false;
   bool is_closed_ = false;
 };
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <atomic>
+#include <memory>
 
 #include "io/async/cache.h"
 #include "io/base/assert.h"
@@ -42,21 +43,28 @@ class RequestBudget {
   static constexpr uint64_t kMaxBytes = 65 * kMiB;  // two of the largest requests
   static constexpr size_t kMaxRequests = 256;
 
+  // What one request in flight holds. It is given back when this is destroyed or replaced.
+  struct Release {
+    void operator()(RequestBudget* budget) const { budget->release(cost); }
+    uint64_t cost;
+  };
+  using Share = std::unique_ptr<RequestBudget, Release>;
+
   explicit RequestBudget(SharedBudget& shared) : shared_(shared) {}
 
   size_t in_flight() const { return requests_; }
 
-  // Counts a request as in flight, or returns false if that would exceed a limit.
-  bool try_admit(uint64_t cost) {
-    if (requests_ == kMaxRequests || bytes_ + cost > kMaxBytes) return false;
+  // Counts a request as in flight, or returns null if that would exceed a limit.
+  Share try_admit(uint64_t cost) {
+    if (requests_ == kMaxRequests || bytes_ + cost > kMaxBytes) return nullptr;
     const uint64_t more = excess(bytes_ + cost) - excess(bytes_);
-    if (more != 0 && !shared_.try_take(more)) return false;
+    if (more != 0 && !shared_.try_take(more)) return nullptr;
     ++requests_;
     bytes_ += cost;
-    return true;
+    return {this, Release{cost}};
   }
 
-  // REQUIRES: try_admit() succeeded for a request with this cost.
+ private:
   void release(uint64_t cost) {
     DISKPORT_ASSERT(requests_ != 0 && cost <= bytes_);
     if (const uint64_t less = excess(bytes_) - excess(bytes_ - cost)) shared_.give_back(less);
@@ -64,7 +72,6 @@ class RequestBudget {
     bytes_ -= cost;
   }
 
- private:
   // Returns how much of `bytes` must come from the shared budget.
   static uint64_t excess(uint64_t bytes) { return bytes > kAllowance ? bytes - kAllowance : 0; }
 

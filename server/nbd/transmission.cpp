@@ -7,9 +7,10 @@
 namespace diskport::nbd {
 namespace {
 
-// Replies are sent once this many bytes are ready, so that the client can process them while the
-// server prepares more.
-constexpr uint64_t kSendThreshold = 64 * kKiB;
+// Requests are started in batches, and the replies to each are sent before the next, so that the
+// client can process them while the server prepares more. A batch ends at either of these limits.
+constexpr unsigned kBatchRequests = 16;
+constexpr uint64_t kBatchLength = 64 * kKiB;
 // The size of the one buffer that a request gets when the shared budget is exhausted.
 constexpr uint64_t kChunkedBufferSize = 64 * kKiB;
 // A connection's failed requests beyond this number are logged only at debug level.
@@ -49,16 +50,35 @@ Task<> Transmission::run() {
 
 Task<> Transmission::receive_requests() {
   for (;;) {
-    // Let the queue send if enough is ready, or if no further request has been received yet.
-    if (replies_.fresh_bytes() >= (reader_.has_request() ? kSendThreshold : 1)) co_await Yield();
     if (!reader_.has_request()) {
       const bool received = co_await reader_.await_request();
       if (!received) co_return;
     }
-    const Request request = reader_.take_request();
-    if (request.command() == Command::kDisconnect) co_return;
-    co_await admit(request);
+    uint64_t length = 0;
+    for (unsigned count = 0;
+         count < kBatchRequests && length < kBatchLength && reader_.has_request(); ++count) {
+      const Request request = reader_.take_request();
+      if (request.command() == Command::kDisconnect) co_return;
+      length += std::min(request.length, kBatchLength);
+      if (!try_start(request)) co_await admit(request);
+    }
+    // The first turn lets reads from the page cache finish, and the second lets the queue send.
+    co_await Yield();
+    if (replies_.has_fresh_replies()) co_await Yield();
   }
+}
+
+// Does what admit() would for a valid request that has nothing to wait for, as most reads have not.
+// Returns false for any other request.
+bool Transmission::try_start(const Request& request) {
+  if (request.payload_length != 0 || validate(request, session_, {}) || replies_.is_backed_up() ||
+      replies_.has_failed() || transport_.is_aborted()) {
+    return false;
+  }
+  RequestBudget::Share share = budget_.try_admit(memory_cost(request));
+  if (!share) return false;
+  serve(request, Buffer(), std::move(share));
+  return true;
 }
 
 void Transmission::require_connection() const {
@@ -93,13 +113,14 @@ Task<> Transmission::admit(Request request) {
 
   while (request.command() == Command::kRead && replies_.is_backed_up())
     co_await request_ended_.wait();
-  const uint64_t cost = memory_cost(request);
+  RequestBudget::Share share;
   for (;;) {
     require_connection();
     // Once replies cannot be sent, reads are pointless. Writes are still executed, because a client
     // may disconnect without waiting for their replies.
     if (replies_.has_failed() && request.command() == Command::kRead) co_return;
-    if (budget_.try_admit(cost)) break;
+    share = budget_.try_admit(memory_cost(request));
+    if (share) break;
     // No request of this connection will free memory, and other connections may never do so.
     if (budget_.in_flight() == 0) {
       co_await serve_chunked(request, data.bytes());
@@ -107,40 +128,46 @@ Task<> Transmission::admit(Request request) {
     }
     co_await request_ended_.wait();
   }
-  try {
-    if (request.command() == Command::kWrite) {
-      data = Buffer(request.length);
-      co_await reader_.take(data.bytes());
-    }
-    serve(request, std::move(data), cost);
-  } catch (...) {
-    budget_.release(cost);
-    throw;
+  if (request.command() == Command::kWrite) {
+    data = Buffer(request.length);
+    co_await reader_.take(data.bytes());
   }
+  serve(request, std::move(data), std::move(share));
 }
 
-// Executes an admitted request, sends its reply, and releases its `cost` from the budget.
-Detached Transmission::serve(Request request, Buffer data, uint64_t cost) {
+// Executes an admitted request, sends its reply, and gives back its share of the budget.
+Detached Transmission::serve(Request request, Buffer data, RequestBudget::Share share) {
   try {
     Reply reply(request, session_.framing);
     const auto start = start_time();
-    co_await reply_on_failure(request, execute(context_, request, data.bytes(), reply), reply);
+    try {
+      co_await execute(context_, request, data.bytes(), reply);
+    } catch (const std::exception&) {
+      report_failure(request, reply);
+    }
     record_statistics(request, reply, start);
     data = Buffer();  // frees the payload before what may be a long wait for the client
     co_await replies_.send(reply);
   } catch (const std::bad_alloc&) {
     transport_.abort();
   }
-  budget_.release(cost);
+  share = {};
   request_ended_.notify_all();
 }
 
-// Runs `work`. If that fails, logs the cause and sets `reply` to the error.
 Task<> Transmission::reply_on_failure(const Request& request, Task<> work, Reply& reply) {
-  int code = 0;
   try {
     co_await work;
-    co_return;
+  } catch (const std::exception&) {
+    report_failure(request, reply);
+  }
+}
+
+// Logs the exception that is being handled, and sets `reply` to the error.
+void Transmission::report_failure(const Request& request, Reply& reply) {
+  int code = 0;
+  try {
+    throw;
   } catch (const Error& error) {
     code = error.code();
     // A refused fast zero is an expected answer, so it is not logged.

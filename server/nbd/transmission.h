@@ -28,12 +28,14 @@ class Transmission {
   Task<> receive_requests();
   void require_connection() const;
   Task<Buffer> take_context_ids(Request& request);
+  bool try_start(const Request& request);
   Task<> admit(Request request);
-  Detached serve(Request request, Buffer data, uint64_t cost);
+  Detached serve(Request request, Buffer data, RequestBudget::Share share);
   Task<> serve_chunked(Request request, ConstBytes context_ids);
   Task<> read_in_chunks(const Request& request, Bytes buffer, Reply& reply);
   Task<> write_in_chunks(const Request& request, Bytes buffer, Reply& reply);
   Task<> reply_on_failure(const Request& request, Task<> work, Reply& reply);
+  void report_failure(const Request& request, Reply& reply);
   ExportStatistics::Clock::time_point start_time() const;
   void record_statistics(const Request& request, const Reply& reply,
                          ExportStatistics::Clock::time_point start);
