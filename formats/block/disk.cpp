@@ -39,6 +39,10 @@ Task<> Disk::reading(GuestOffset offset, uint64_t length, Task<> work) {
   return holding(offset, length, RangeLock::kShared, std::move(work));
 }
 
+Task<> Disk::remapping(GuestOffset offset, uint64_t length, Task<> work) {
+  return holding(offset, length, RangeLock::kExclusive, commits_.track(std::move(work)));
+}
+
 Task<> Disk::read(GuestOffset offset, Bytes into) {
   return reading(offset, into.size(), chain_.read(offset, into));
 }
@@ -79,7 +83,10 @@ Task<> Disk::begin_change(GuestOffset offset, uint64_t length) {
     refusal = std::current_exception();
   }
   // A refusal is held back until after the commit, which records the damage in the image.
-  if (writer_->wants_commit()) co_await flush();
+  if (writer_->wants_commit()) {
+    commits_.require_new_commit();
+    co_await flush();
+  }
   if (refusal) std::rethrow_exception(refusal);
 }
 
@@ -115,23 +122,22 @@ Task<> Disk::write_once(GuestOffset offset, ConstBytes data) {
   // this: it rewrites the rest of the unit, and could undo another request's write there.
   if (is_aligned(offset.value() | data.size(), writer_->write_unit())) {
     co_await holding(offset, data.size(), RangeLock::kShared,
-                     assign(done, overwrite(chain_, offset, content)));
+                     commits_.track_overwrite(assign(done, overwrite(chain_, offset, content))));
   }
   if (done == data.size()) co_return;
   // The shared claim has been released, since two requests that each held one and waited for an
   // exclusive one would deadlock. Others may have remapped the range since, so store() maps it
   // again.
-  co_await holding(offset + done, data.size() - done, RangeLock::kExclusive,
-                   store(chain_, offset + done, content.after(done)));
+  co_await remapping(offset + done, data.size() - done,
+                     store(chain_, offset + done, content.after(done)));
 }
 
 Task<> Disk::zero_in_steps(GuestOffset offset, uint64_t length, ZeroMode mode) {
   for (const GuestOffset end = offset + length; offset < end;) {
     const uint64_t step = std::min(end - offset, kChangeStep - offset.within(kChangeStep));
     co_await begin_change(offset, step);
-    co_await change([&] {
-      return holding(offset, step, RangeLock::kExclusive, zero_range(chain_, offset, step, mode));
-    });
+    co_await change(
+        [&] { return remapping(offset, step, zero_range(chain_, offset, step, mode)); });
     offset += step;
     // A step that changes only cached metadata never suspends, and would starve the loop's other
     // tasks.
@@ -156,7 +162,7 @@ Task<> Disk::try_fast_zero(FastZeroTrial trial) {
   // The length is 0 because a refused trial changes nothing, and must not show in the bitmaps.
   co_await begin_change(trial.offset, 0);
   try {
-    co_await holding(trial.offset, trial.length, RangeLock::kExclusive, run_trial(chain_, trial));
+    co_await remapping(trial.offset, trial.length, run_trial(chain_, trial));
   } catch (const SlowZeroing&) {
     throw;
   } catch (const Error& error) {
@@ -175,14 +181,7 @@ Task<> Disk::require_fast_zero(GuestOffset offset, uint64_t length, ZeroMode mod
 
 Task<> Disk::flush() {
   if (!is_writable()) co_return;
-  // Any commit that begins after this point covers the caller's changes, but one that is already
-  // running may have missed them. So the count is read before waiting for the mutex.
-  const uint64_t begun_before_call = commits_begun_;
-  const auto guard = co_await commit_mutex_.lock();
-  if (last_good_commit_ > begun_before_call) co_return;
-  const uint64_t number = ++commits_begun_;
-  co_await writer_->commit();
-  last_good_commit_ = number;
+  co_await commits_.flush(*writer_);
 }
 
 Task<> Disk::mark_clean() {
@@ -193,13 +192,13 @@ Task<> Disk::mark_clean() {
   // metadata while the image is being marked clean.
   RangeLock::Claim everything(clusters_, 0, size() + writer_->cluster_size(), RangeLock::kShared);
   co_await everything.granted();
-  const auto guard = co_await commit_mutex_.lock();
+  const auto guard = co_await commits_.pause();
   co_await writer_->mark_clean();
 }
 
 Task<> Disk::close() {
   if (!is_writable()) co_return;
-  const auto guard = co_await commit_mutex_.lock();
+  const auto guard = co_await commits_.pause();
   co_await writer_->close();
 }
 

@@ -3,9 +3,9 @@
 #include <atomic>
 
 #include "formats/block/block_status.h"
+#include "formats/block/group_commit.h"
 #include "formats/block/read_result.h"
 #include "formats/block/zeroing.h"
-#include "io/async/async_mutex.h"
 #include "io/async/range_lock.h"
 
 namespace diskport {
@@ -56,6 +56,7 @@ class Disk {
   bool may_change(GuestOffset offset, uint64_t length) const;
   Task<> holding(GuestOffset offset, uint64_t length, RangeLock::Mode mode, Task<> work);
   Task<> reading(GuestOffset offset, uint64_t length, Task<> work);
+  Task<> remapping(GuestOffset offset, uint64_t length, Task<> work);
   Task<> begin_change(GuestOffset offset, uint64_t length);
   template <typename Attempt>
   Task<> change(Attempt attempt);
@@ -68,11 +69,7 @@ class Disk {
   RangeLock clusters_;
   std::atomic<uint64_t> change_count_ = 0;
 
-  // This keeps the writer's commit(), mark_clean() and close() from overlapping, and guards
-  // last_good_commit_. It is taken after clusters_, never before.
-  AsyncMutex commit_mutex_;
-  std::atomic<uint64_t> commits_begun_ = 0;
-  uint64_t last_good_commit_ = 0;  // The number of the last commit that succeeded.
+  GroupCommit commits_;  // It is paused after clusters_ are claimed, never before.
 };
 
 }  // namespace diskport

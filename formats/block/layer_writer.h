@@ -46,8 +46,10 @@ class ClusterAllocator {
   virtual Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) = 0;
 };
 
+enum class NextCommit : uint8_t { kNone, kBegin };
+
 // The metadata side of writing to a layer. Disk moves the bytes.
-// REQUIRES: calls of commit(), mark_clean() and close() never overlap.
+// REQUIRES: calls of commit_round(), mark_clean() and close() never overlap.
 class LayerWriter {
  public:
   virtual ~LayerWriter() = default;
@@ -68,11 +70,14 @@ class LayerWriter {
   // Throws if overwriting this extent would destroy metadata.
   virtual void check_overwrite(const Extent& extent) = 0;
 
-  // Whether commit() should be called without waiting for a flush, because many changes are held in
+  // Whether to commit without waiting for a flush, because many changes are held in
   // memory or because damage has to be recorded in the image.
   virtual bool wants_commit() const = 0;
-  // Makes every finished change durable, in an order that no crash can turn into damage.
-  virtual Task<> commit() = 0;
+  // A commit makes every finished change durable, in an order that no crash can turn into damage.
+  // It takes one or two rounds, each of which ends with a sync. A round completes the commit that
+  // is under way, if there is one, and with kBegin it is also the first round of the next.
+  // Returns whether no commit is under way afterwards. A round that throws may be repeated.
+  virtual Task<bool> commit_round(NextCommit next) = 0;
   // Returns how many commits have freed storage.
   virtual uint64_t release_count() const { return 0; }
   // Whether the file needs mark_clean() to be as a clean close would leave it.
@@ -83,6 +88,12 @@ class LayerWriter {
   // Like mark_clean(), and also stores what the format writes only on closing.
   // REQUIRES: no change is in flight, and none follows.
   virtual Task<> close() { return mark_clean(); }
+
+ protected:
+  Task<> commit() {
+    const bool is_complete = co_await commit_round(NextCommit::kBegin);
+    if (!is_complete) co_await commit_round(NextCommit::kNone);
+  }
 };
 
 }  // namespace diskport

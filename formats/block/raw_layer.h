@@ -27,7 +27,10 @@ class RawLayer final : public Layer, private LayerWriter {
   void begin_change(GuestOffset /*offset*/, uint64_t /*length*/) override {}
   void check_overwrite(const Extent& /*extent*/) override {}
   bool wants_commit() const override { return false; }
-  Task<> commit() override { return file_->sync(); }
+  Task<bool> commit_round(NextCommit /*next*/) override {
+    co_await file_->sync();
+    co_return true;
+  }
   bool needs_mark_clean() const override { return false; }
   Task<> mark_clean() override { return commit(); }
 

@@ -79,6 +79,7 @@ TableCache::Snapshot TableCache::snapshot() {
 }
 
 Task<> TableCache::write(const Snapshot& snapshot) {
+  if (snapshot.empty()) co_return;
   std::vector<Task<>> writes;
   writes.reserve(snapshot.copies.size());
   for (const Snapshot::Copy& copy : snapshot.copies) {

@@ -332,50 +332,65 @@ bool Writer::wants_commit() const {
          std::min(unlinked_bytes_, bytes_allocated_since_unlink_) >= kMaxAvoidableGrowth;
 }
 
-Task<> Writer::commit() {
-  // The unlinked storage is taken before store_entries() copies the entries, so that the copy has
-  // every change that unlinked it. Whatever is unlinked from now on waits for the next commit.
-  std::vector<HostRange> unlinked;
+// Other requests go on changing entries during a commit, so they are copied. All that the copy
+// points to has been written and counted by now, and step 1 therefore covers it.
+Writer::Commit Writer::begin_commit() {
+  // The unlinked storage is taken first, so that the copy has every change that unlinked it.
+  // Whatever is unlinked from now on waits for the next commit.
+  Commit begun;
   {
     const std::lock_guard lock(unlinked_mutex_);
-    unlinked.swap(unlinked_);
+    begun.unlinked.swap(unlinked_);
     for (const auto& cluster : std::exchange(trimmed_, {}))
-      unlinked.push_back({cluster.second, cluster_size_});
+      begun.unlinked.push_back({cluster.second, cluster_size_});
     unlinked_bytes_ = bytes_allocated_since_unlink_ = 0;
   }
-  std::exception_ptr failure = co_await failure_of(store_entries());
+  begun.entries = tables_.cache.snapshot();
+  return begun;
+}
+
+Task<bool> Writer::commit_round(NextCommit next) {
+  Commit begun;
+  std::exception_ptr failure = co_await failure_of(store_and_sync(next, begun));
   if (failure) {
     // The entries in the file may still point to the storage, so a later commit has to release it.
-    for (const HostRange range : unlinked) release_after_commit(range);
-  } else if (!unlinked.empty() && !tables_.guard.has_tripped()) {
-    // Step 3. It needs no sync, since losing it only leaks clusters. It is not tried again after a
-    // failure, which could lower a refcount twice, and it is left out if the image is corrupt.
-    failure = co_await failure_of(refcounts_.release(std::move(unlinked)));
-    ++release_count_;
-    if (!failure && !is_marked_dirty_) failure = co_await failure_of(refcounts_.write_back());
+    for (const HostRange range : begun.unlinked) release_after_commit(range);
+  } else {
+    std::vector<HostRange> unlinked = std::exchange(committing_, std::move(begun)).unlinked;
+    // A commit without entries has no step 2.
+    if (committing_.entries.empty())
+      std::ranges::copy(std::exchange(committing_.unlinked, {}), std::back_inserter(unlinked));
+    failure = co_await failure_of(release(std::move(unlinked)));
   }
   if (tables_.guard.has_tripped() && !is_marked_corrupt_) {
     if (tables_.header.version >= 3) co_await header_.set_incompatible(kCorrupt, true);
     is_marked_corrupt_ = true;
   }
   if (failure) std::rethrow_exception(failure);
+  const bool is_complete = committing_.entries.empty();
+  co_return is_complete;
 }
 
-// Performs steps 1 and 2 of a commit.
-Task<> Writer::store_entries() {
-  // Other requests go on changing entries during a commit, so they are copied first. All that the
-  // copy points to has been written and counted by now, and step 1 therefore covers it.
-  const TableCache::Snapshot entries = tables_.cache.snapshot();
-
-  // Step 1. The requests have written the data and the new tables themselves.
-  if (!is_marked_dirty_ || refcounts_.is_overdue()) co_await refcounts_.write_back();
-  if (has_data_file()) co_await tables_.data_file->sync();
+// Performs step 2 of the commit that is under way and step 1 of the next, which it puts in `begun`.
+Task<> Writer::store_and_sync(NextCommit next, Commit& begun) {
+  co_await tables_.cache.write(committing_.entries);
+  if (next == NextCommit::kBegin) {
+    // The requests have written the data and the new tables themselves.
+    begun = begin_commit();
+    if (!is_marked_dirty_ || refcounts_.is_overdue()) co_await refcounts_.write_back();
+    if (has_data_file()) co_await tables_.data_file->sync();
+  }
   co_await tables_.file->sync();
+}
 
-  // Step 2. Without its sync, step 3 could free a cluster that a stored entry still points to.
-  if (entries.empty()) co_return;
-  co_await tables_.cache.write(entries);
-  co_await tables_.file->sync();
+// Performs step 3. It needs no sync, since losing it only leaks clusters. It is not tried again
+// after a failure, which could lower a refcount twice, and it is left out if the image is corrupt.
+Task<> Writer::release(std::vector<HostRange> unlinked) {
+  if (unlinked.empty() || tables_.guard.has_tripped()) co_return;
+  const std::exception_ptr failure = co_await failure_of(refcounts_.release(std::move(unlinked)));
+  ++release_count_;
+  if (failure) std::rethrow_exception(failure);
+  if (!is_marked_dirty_) co_await refcounts_.write_back();
 }
 
 bool Writer::needs_mark_clean() const {

@@ -17,7 +17,8 @@ namespace diskport::qcow2 {
 //   3. Lower the refcounts of what they pointed to before. Only now can that be reused.
 //
 // In this order, an entry in the file never points to a cluster that is unwritten or free, so a
-// crash can do no worse than leak clusters.
+// crash can do no worse than leak clusters. The sync of step 2 may also serve step 1 of the next
+// commit.
 //
 // A commit needs no new space, because each table slice is reserved in the file before it is first
 // changed. With lazy refcounts, the image is marked dirty instead of having its refcounts written
@@ -43,13 +44,18 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   Task<> abandon(const Allocation& allocation) override;
   Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) override;
   bool wants_commit() const override;
-  Task<> commit() override;
+  Task<bool> commit_round(NextCommit next) override;
   uint64_t release_count() const override { return release_count_; }
   bool needs_mark_clean() const override;
   Task<> mark_clean() override;
   Task<> close() override;
 
  private:
+  struct Commit {
+    TableCache::Snapshot entries;
+    std::vector<HostRange> unlinked;  // what the entries no longer point to
+  };
+
   bool has_data_file() const { return tables_.data_file != tables_.file; }
   Task<L2Entries> writable_entries(GuestOffset offset);
   Task<> replace_table(const TableCache::Slice& l1);
@@ -62,7 +68,9 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   Task<> free_in_data_file(HostRange range, ZeroMode mode);
   void release_after_commit(const Cluster& cluster);
   void release_after_commit(HostRange storage);
-  Task<> store_entries();
+  Commit begin_commit();
+  Task<> store_and_sync(NextCommit next, Commit& begun);
+  Task<> release(std::vector<HostRange> unlinked);
 
   Tables& tables_;
   BitmapStore& bitmaps_;
@@ -76,6 +84,7 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   std::atomic<bool> is_marked_dirty_ = false;
   std::atomic<bool> is_marked_corrupt_ = false;
   std::atomic<uint64_t> release_count_ = 0;
+  Commit committing_;  // The commit that has done step 1 and not yet step 2, if there is one.
 
   // Guards the fields below. It is taken inside a TableCache::Edit, so no Edit may begin while it
   // is held.

@@ -104,7 +104,7 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   co_return space;
 }
 
-// The entries change only in memory. commit() writes them once the data is durable.
+// The entries change only in memory. A commit writes them once the data is durable.
 Task<> Writer::link(const Allocation& allocation) {
   // An entry's low bits must be clear, or it would be invalid or mean kZeroCluster.
   DISKPORT_ASSERT(is_aligned(allocation.host.value() | allocation.length, cluster_size()));
@@ -139,18 +139,18 @@ bool Writer::wants_commit() const {
   return tables_.cache.is_overfull() || (tables_.guard.has_tripped() && !needs_check_);
 }
 
-Task<> Writer::commit() {
-  // The snapshot is taken before the first sync, so that this sync covers every cluster and table
-  // that its entries point to. Entries that are linked later wait for the next commit.
-  const TableCache::Snapshot entries = tables_.cache.snapshot();
-  if (!entries.empty()) {
-    co_await file_.sync();
-    co_await tables_.cache.write(entries);
-  }
-  // This makes the entries durable or, if there are none, the data that was overwritten in place.
+Task<bool> Writer::commit_round(NextCommit next) {
+  co_await tables_.cache.write(committing_);
+  // The snapshot is taken before the sync, so that the sync covers every cluster and table that its
+  // entries point to. Entries that are linked later wait for the next commit.
+  TableCache::Snapshot entries;
+  if (next == NextCommit::kBegin) entries = tables_.cache.snapshot();
   co_await file_.sync();
   // QED has no flag for a corrupt image. This one makes the next program to open it check it.
   if (tables_.guard.has_tripped()) co_await set_needs_check(true);
+  const bool is_complete = entries.empty();
+  committing_ = std::move(entries);
+  co_return is_complete;
 }
 
 Task<> Writer::mark_clean() {

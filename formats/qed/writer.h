@@ -27,7 +27,7 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   Task<> abandon(const Allocation& allocation) override;
   Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) override;
   bool wants_commit() const override;
-  Task<> commit() override;
+  Task<bool> commit_round(NextCommit next) override;
   bool needs_mark_clean() const override { return needs_check_ && !tables_.guard.has_tripped(); }
   Task<> mark_clean() override;
 
@@ -39,6 +39,8 @@ class Writer final : public LayerWriter, public ClusterAllocator {
 
   Tables& tables_;
   File& file_;
+  // The entries of the commit that is under way. What they point to is durable.
+  TableCache::Snapshot committing_;
 
   // This guards changes to the header and to needs_check_.
   AsyncMutex header_mutex_;

@@ -201,7 +201,7 @@ TEST(Barriers, RemovingAnyOneIsCaught) {
     for (const std::string& barrier : lose_power(test_image, 0, {}, false).barriers)
       users[barrier].push_back(&test_image);
   }
-  EXPECT_GE(users.size(), 12U);
+  EXPECT_GE(users.size(), 10U);
   for (const auto& [barrier, images] : users) {
     bool is_caught = false;
     for (uint64_t attempt = 0; attempt < 60 && !is_caught; ++attempt) {
