@@ -8,7 +8,7 @@ namespace {
 
 // A commit is due when this many ranges are waiting to be released.
 constexpr size_t kMaxUnlinkedRanges = 16384;
-// A commit is also due when this many bytes are waiting to be released and as many have been
+// A commit is also due when this many bytes are waiting to be freed and as many have been
 // allocated meanwhile, since those allocations could have reused the space.
 constexpr uint64_t kMaxAvoidableGrowth = 64 * kMiB;
 // At most this many trimmed clusters can be reclaimed. Any more wait for a commit.
@@ -97,7 +97,7 @@ Task<> Writer::replace_table(const TableCache::Slice& l1) {
   // filled and protected. The old table is released after that, as release_after_commit() requires.
   tables_.guard.protect(table.clusters);
   TableCache::Edit(tables_.cache, l1).set(0, table.clusters.offset.value() | kCopied);
-  if (original.has_table()) release_after_commit(HostRange{original.table(), cluster_size_});
+  if (original.has_table()) release_after_commit({original.table(), cluster_size_}, false);
 }
 
 // Makes a new L2 table a copy of the table of `original`, or empty if there is none. The refcounts
@@ -154,8 +154,8 @@ HostRange Writer::reclaim(GuestOffset first, uint64_t clusters, HostOffset goal)
   }
   if (storage.length < clusters * cluster_size_ && storage.offset != goal) return {};
   trimmed_.erase(begin, end);
-  DISKPORT_ASSERT(unlinked_bytes_ >= storage.length);
-  unlinked_bytes_ -= storage.length;
+  DISKPORT_ASSERT(freeable_bytes_ >= storage.length);
+  freeable_bytes_ -= storage.length;
   return storage;
 }
 
@@ -189,7 +189,7 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
     // Zeros in the file would decrypt to noise.
     space.is_zeroed = grant.is_zeroed && !tables_.cipher;
     const std::lock_guard lock(unlinked_mutex_);
-    if (unlinked_bytes_ != 0 && !space.is_reclaimed)
+    if (freeable_bytes_ != 0 && !space.is_reclaimed)
       bytes_allocated_since_unlink_ += grant.clusters.length;
   } else if (first.has_storage()) {
     storage = first.storage.offset;
@@ -242,7 +242,7 @@ Task<> Writer::abandon(const Allocation& allocation) {
   const HostRange storage{allocation.host, allocation.length};
   if (allocation.is_reclaimed) {
     // The entries in the file may still point to reclaimed storage.
-    release_after_commit(storage);
+    release_after_commit(storage, true);
   } else if (allocation.is_new) {
     co_await release_unused(storage);
   }
@@ -297,7 +297,7 @@ void Writer::release_trimmed(GuestOffset offset, const Cluster& cluster) {
     const std::lock_guard lock(unlinked_mutex_);
     if (trimmed_.size() < kMaxTrimmedClusters &&
         trimmed_.emplace(offset, cluster.storage.offset).second) {
-      unlinked_bytes_ += cluster_size_;
+      freeable_bytes_ += cluster_size_;
       return;
     }
   }
@@ -306,16 +306,18 @@ void Writer::release_trimmed(GuestOffset offset, const Cluster& cluster) {
 
 // The clusters of an external data file have no refcounts, so there is nothing to release.
 void Writer::release_after_commit(const Cluster& cluster) {
-  if (cluster.has_storage() && !has_data_file()) release_after_commit(cluster.storage);
+  if (!cluster.has_storage() || has_data_file()) return;
+  release_after_commit(cluster.storage, cluster.is_exclusive() || cluster.is_compressed);
 }
 
-// Has the next commit drop one reference to each cluster that `storage` touches.
+// Has the next commit drop one reference to each cluster that `storage` touches. `may_free` is
+// false if a snapshot is expected to keep the clusters, so that a commit would gain no space.
 // REQUIRES: the entry that pointed to it has been changed in memory already. Otherwise a commit
 // could free the storage without having written that change.
-void Writer::release_after_commit(HostRange storage) {
+void Writer::release_after_commit(HostRange storage, bool may_free) {
   const HostRange clusters = storage.rounded_out(cluster_size_);
   const std::lock_guard lock(unlinked_mutex_);
-  unlinked_bytes_ += clusters.length;
+  if (may_free) freeable_bytes_ += clusters.length;
   if (!unlinked_.empty() && unlinked_.back().end() == clusters.offset) {
     unlinked_.back().length += clusters.length;
   } else {
@@ -329,7 +331,7 @@ bool Writer::wants_commit() const {
   if (tables_.cache.is_overfull() || refcounts_.is_overfull()) return true;
   const std::lock_guard lock(unlinked_mutex_);
   return unlinked_.size() >= kMaxUnlinkedRanges ||
-         std::min(unlinked_bytes_, bytes_allocated_since_unlink_) >= kMaxAvoidableGrowth;
+         std::min(freeable_bytes_, bytes_allocated_since_unlink_) >= kMaxAvoidableGrowth;
 }
 
 // Other requests go on changing entries during a commit, so they are copied. All that the copy
@@ -343,7 +345,7 @@ Writer::Commit Writer::begin_commit() {
     begun.unlinked.swap(unlinked_);
     for (const auto& cluster : std::exchange(trimmed_, {}))
       begun.unlinked.push_back({cluster.second, cluster_size_});
-    unlinked_bytes_ = bytes_allocated_since_unlink_ = 0;
+    freeable_bytes_ = bytes_allocated_since_unlink_ = 0;
   }
   begun.entries = tables_.cache.snapshot();
   return begun;
@@ -354,7 +356,7 @@ Task<bool> Writer::commit_round(NextCommit next) {
   std::exception_ptr failure = co_await failure_of(store_and_sync(next, begun));
   if (failure) {
     // The entries in the file may still point to the storage, so a later commit has to release it.
-    for (const HostRange range : begun.unlinked) release_after_commit(range);
+    for (const HostRange range : begun.unlinked) release_after_commit(range, true);
   } else {
     std::vector<HostRange> unlinked = std::exchange(committing_, std::move(begun)).unlinked;
     // A commit without entries has no step 2.
@@ -396,8 +398,8 @@ Task<> Writer::release(std::vector<HostRange> unlinked) {
 bool Writer::needs_mark_clean() const {
   if (tables_.guard.has_tripped()) return !is_marked_corrupt_;
   const std::lock_guard lock(unlinked_mutex_);
-  return is_marked_dirty_ || unlinked_bytes_ != 0 || tables_.cache.has_changes() ||
-         refcounts_.needs_mark_clean();
+  return is_marked_dirty_ || !unlinked_.empty() || !trimmed_.empty() ||
+         tables_.cache.has_changes() || refcounts_.needs_mark_clean();
 }
 
 Task<> Writer::mark_clean() {

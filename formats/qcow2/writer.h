@@ -67,7 +67,7 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   void release_trimmed(GuestOffset offset, const Cluster& cluster);
   Task<> free_in_data_file(HostRange range, ZeroMode mode);
   void release_after_commit(const Cluster& cluster);
-  void release_after_commit(HostRange storage);
+  void release_after_commit(HostRange storage, bool may_free);
   Commit begin_commit();
   Task<> store_and_sync(NextCommit next, Commit& begun);
   Task<> release(std::vector<HostRange> unlinked);
@@ -94,7 +94,7 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   std::vector<HostRange> unlinked_;
   // More unlinked storage, keyed by the guest cluster that had it, so that reclaim() can find it.
   std::map<GuestOffset, HostOffset> trimmed_;
-  uint64_t unlinked_bytes_ = 0;  // the total of unlinked_ and trimmed_
+  uint64_t freeable_bytes_ = 0;  // of unlinked_ and trimmed_, apart from what snapshots keep
   uint64_t bytes_allocated_since_unlink_ = 0;
 };
 
