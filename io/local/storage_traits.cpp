@@ -50,12 +50,15 @@ StorageTraits StorageTraits::of(int fd, const std::string& name) {
   }
   const auto type = static_cast<uint32_t>(file_system.f_type);
   const bool is_local = std::ranges::count(kLocalFileSystems, type) != 0;
+  // XFS zeroes the cached pages of whole blocks, which a reply that has been spliced would show.
+  const bool clears_exactly = is_local && type != XFS_SUPER_MAGIC;
+  const auto block_size = static_cast<uint64_t>(is_local ? file_system.f_bsize : 0);
   return {
       .id = status.st_dev,
       .is_in_memory = type == TMPFS_MAGIC || type == RAMFS_MAGIC,
       .is_local = is_local,
       .has_reliable_holes = is_local || type == NFS_SUPER_MAGIC || type == OVERLAYFS_SUPER_MAGIC,
-      .clearing_unit = is_local ? 1 : static_cast<uint64_t>(getpagesize())};
+      .clearing_unit = clears_exactly ? 1 : std::max<uint64_t>(block_size, getpagesize())};
 }
 
 }  // namespace diskport

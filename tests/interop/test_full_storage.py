@@ -10,6 +10,7 @@ from typing import Any
 import nbd
 import pytest
 
+import wire
 from harness import DISKPORT, GIB, KIB, MIB, Server, attempt, errno_of, extents, info, refusal, run
 from images import Qcow2, assert_clean, assert_same, create, noise, poke, qemu_io, qemu_read, write
 from model import exercise
@@ -72,6 +73,20 @@ def test_tables_that_share_their_blocks_with_a_copy_are_reserved_too() -> None:
             handle.flush()
         assert_clean(image)
         qemu_io(image, "read -P 1 1M 1M", flags=("-r",))
+
+
+@pytest.mark.parametrize("kind", SIZES)
+def test_a_small_hole_leaves_the_bytes_beside_it_in_a_reply_that_is_read_late(kind: str) -> None:
+    data, start = noise(MIB), 64 * KIB + 512
+    with file_system(kind, SIZES[kind]) as small:
+        (image := small / "disk.raw").write_bytes(data)
+        with Server("-f", "raw", image) as server:
+            reader = wire.Client(server.socket).go()
+            reader.send(wire.request(wire.READ, 0, MIB))
+            assert reader.simple_reply()[0] == 0
+            server.connect().trim(512, start)
+            late = reader.receive(MIB)
+    assert_same(late[:start] + late[start + 512 :], data[:start] + data[start + 512 :])
 
 
 class Patient:
