@@ -77,7 +77,8 @@ class Layer {
   struct Traits {
     // The file's holes are the format's only record of what is allocated.
     bool holes_mean_unallocated = false;
-    // A freed cluster of the file may be given to another range of the disk.
+    // A freed cluster of the file may be given to another range of the disk, once
+    // File::try_detach_spliced() has succeeded for it.
     bool reuses_clusters = false;
     // Even zeros must be stored, because other programs read the data file as a raw disk.
     bool maps_every_cluster = false;

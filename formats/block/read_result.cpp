@@ -10,6 +10,15 @@ constexpr uint64_t kMinHoleSearch = 64 * kKiB;
 // This bounds the memory that a finely fragmented read takes. Past it, the rest is copied.
 constexpr size_t kMaxFragments = 1024;
 
+// A pipe holds references to the file's pages, not copies. If a cluster were reused before the
+// client had read the reply, the client would get bytes from elsewhere on the disk. So the writer
+// must be able to detach those pages first. Freeing a cluster may also zero its pages, which is
+// right for a range that has been trimmed, but not for a shared one that has only been copied.
+bool is_safe_to_splice(const ChainExtent& mapped) {
+  return !mapped.layer->traits().reuses_clusters ||
+         (!mapped.extent.is_shared && mapped.extent.file->can_detach_spliced());
+}
+
 ChainExtent rest_of(ChainExtent mapped, uint64_t skip) {
   mapped.offset += skip;
   mapped.extent = mapped.extent.subrange(skip, mapped.extent.length);
@@ -64,12 +73,10 @@ Task<> ReadResult::plan_around_holes(ChainExtent rest, ChainExtents& to_copy) {
   if (rest.extent.length > 0) plan(rest, to_copy);
 }
 
-// A pipe holds references to the file's pages, not copies. If a cluster were freed and reused
-// before the reply had gone out, the client would get bytes from elsewhere on the disk.
 bool ReadResult::is_worth_splicing(const ChainExtent& mapped) const {
   return options_.pipes != nullptr && mapped.extent.is_plain_data() &&
          mapped.extent.length >= kMinSplice && fragments_.size() < kMaxFragments &&
-         !mapped.layer->traits().reuses_clusters;
+         is_safe_to_splice(mapped);
 }
 
 // Splices as much of the extent as it can, and plans the rest as usual.

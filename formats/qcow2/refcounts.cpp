@@ -15,6 +15,16 @@ namespace {
 constexpr uint64_t kSmallGapClusters = 16;
 constexpr uint64_t kClustersPerKeptGap = 8;
 
+// Pages outlast a hole only near its ends, so the middle of a long range is freed by itself. Any of
+// the parts may be empty.
+std::array<HostRange, 3> split_off_edges(HostRange range) {
+  constexpr uint64_t kEdge = 2 * kMiB;  // No cluster or folio is larger.
+  const HostOffset first = std::min(range.offset.aligned_up(kEdge), range.end());
+  const HostOffset last = std::max(range.end().aligned_down(kEdge), first);
+  return {HostRange{range.offset, first - range.offset}, HostRange{first, last - first},
+          HostRange{last, range.end() - last}};
+}
+
 }  // namespace
 
 Refcounts::Refcounts(Tables& tables, Cache& cache, HeaderWriter& header, std::vector<Be64> table)
@@ -293,24 +303,63 @@ Task<std::vector<HostRange>> Refcounts::drop_shared_references(
   co_return to_free;
 }
 
-Task<> Refcounts::release(std::vector<HostRange> ranges) {
+// Like drop_shared_references(), and discards the clusters that it returns. They keep a refcount of
+// 1 meanwhile. If they were free already, a discard could destroy the data of their next owner.
+Task<std::vector<HostRange>> Refcounts::discard_unshared(std::vector<HostRange> ranges) {
   std::ranges::sort(ranges);
-  const std::vector<HostRange> to_free = co_await drop_shared_references(ranges);
-  // The clusters keep a refcount of 1 while they are discarded, which is done without the mutex.
-  // If they were free already, a discard could destroy the data of their next owner.
-  for (const HostRange range : to_free) {
+  std::vector<HostRange> unshared = co_await drop_shared_references(ranges);
+  for (const HostRange range : unshared) {
     try {
       co_await file_.discard(range.offset, range.length);
     } catch (const Error&) {  // NOLINT(bugprone-empty-catch): the hole only saves space
     }
   }
-  const auto guard = co_await mutex_.lock();
-  for (const HostRange range : to_free) {
-    for (HostOffset offset = range.offset; offset < range.end(); offset += cluster_size_) {
-      const Place place = co_await place_of(offset.value() / cluster_size_);
-      co_await set(place, 1, 0);
-      note_free({offset.value() / cluster_size_, 1});
+  co_return unshared;
+}
+
+Task<> Refcounts::release(std::vector<HostRange> ranges) {
+  const std::vector<HostRange> unshared = co_await discard_unshared(std::move(ranges));
+  for (const HostRange range : unshared) co_await mark_free(range);
+}
+
+Task<size_t> Refcounts::release_data(std::vector<HostRange> ranges) {
+  // The limit keeps a client that has stalled from slowing down every flush.
+  constexpr size_t kMaxFailedRetries = 16;
+  size_t freed = 0;
+  for (size_t left = spliced_.size(), tried = 0; left > 0 && tried - freed < kMaxFailedRetries;
+       --left, ++tried) {
+    const HostRange range = spliced_.front();
+    spliced_.pop_front();
+    const bool is_free = co_await free_if_detached(range);
+    if (is_free) ++freed;
+  }
+  const std::vector<HostRange> unshared = co_await discard_unshared(std::move(ranges));
+  for (const HostRange range : unshared) {
+    for (const HostRange part : split_off_edges(range)) {
+      if (part.length != 0) co_await free_if_detached(part);
     }
+  }
+  has_spliced_ = !spliced_.empty();
+  co_return freed;
+}
+
+// Frees a discarded range and returns true, or else adds it to spliced_.
+Task<bool> Refcounts::free_if_detached(HostRange range) {
+  const bool is_detached = co_await file_.try_detach_spliced(range.offset, range.length);
+  if (!is_detached) {
+    spliced_.push_back(range);
+    co_return false;
+  }
+  co_await mark_free(range);
+  co_return true;
+}
+
+Task<> Refcounts::mark_free(HostRange range) {
+  const auto guard = co_await mutex_.lock();
+  for (HostOffset offset = range.offset; offset < range.end(); offset += cluster_size_) {
+    const Place place = co_await place_of(offset.value() / cluster_size_);
+    co_await set(place, 1, 0);
+    note_free({offset.value() / cluster_size_, 1});
   }
 }
 

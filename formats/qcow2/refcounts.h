@@ -1,6 +1,7 @@
 #pragma once
 
 #include <atomic>
+#include <deque>
 #include <map>
 
 #include "formats/driver/file_space.h"
@@ -44,6 +45,11 @@ class Refcounts {
   // discarded from the file before they can be reused.
   // REQUIRES: no entry in the file holds these references any longer, and no request is using them.
   Task<> release(std::vector<HostRange> ranges);
+  // Like release(), for data that may have been spliced. Clusters whose pages a client may still be
+  // reading keep their last reference, and later calls try them again. Returns how many of those
+  // from earlier calls it has freed.
+  // REQUIRES: no other call of this is in progress.
+  Task<size_t> release_data(std::vector<HostRange> ranges);
   // Returns the refcount of a cluster, including changes that have not been written back.
   Task<uint64_t> count_at(HostOffset cluster);
 
@@ -55,7 +61,7 @@ class Refcounts {
   bool is_overdue() const { return blocks_.is_overfull() || table_edits_ != stored_table_edits_; }
   bool is_overfull() const { return blocks_.is_overfull(); }
   bool has_changes() const { return blocks_.has_changes() || is_overdue(); }
-  bool needs_mark_clean() const { return has_changes() || space_.has_grown(); }
+  bool needs_mark_clean() const { return has_changes() || has_spliced_ || space_.has_grown(); }
   // Gives back the space by which the file was grown ahead of need.
   Task<> truncate_unused();
 
@@ -100,6 +106,9 @@ class Refcounts {
 
   // REQUIRES: mutex_ is not held, since these take it.
   Task<std::vector<HostRange>> drop_shared_references(const std::vector<HostRange>& ranges);
+  Task<std::vector<HostRange>> discard_unshared(std::vector<HostRange> ranges);
+  Task<> mark_free(HostRange range);
+  Task<bool> free_if_detached(HostRange range);
   Task<> write_table(std::vector<Be64> table, HostRange place, std::vector<HostRange> retired);
 
   File& file_;
@@ -110,6 +119,9 @@ class Refcounts {
   TableCache blocks_;
   const uint64_t per_block_;  // refcounts in a block
   const uint64_t per_slice_;  // refcounts in a slice of blocks_
+  // What release_data() has discarded but not freed, oldest first. Only it may use the list.
+  std::deque<HostRange> spliced_;
+  std::atomic<bool> has_spliced_ = false;
 
   // Guards the content of blocks_ and the fields below, except that the atomic ones may be read
   // without it. It is held across I/O only for a cache miss, or to grow or reserve space.

@@ -388,11 +388,15 @@ Task<> Writer::store_and_sync(NextCommit next, Commit& begun) {
 // Performs step 3. It needs no sync, since losing it only leaks clusters. It is not tried again
 // after a failure, which could lower a refcount twice, and it is left out if the image is corrupt.
 Task<> Writer::release(std::vector<HostRange> unlinked) {
-  if (unlinked.empty() || tables_.guard.has_tripped()) co_return;
-  const std::exception_ptr failure = co_await failure_of(refcounts_.release(std::move(unlinked)));
-  ++release_count_;
+  if (tables_.guard.has_tripped()) co_return;
+  const bool has_ranges = !unlinked.empty();
+  size_t freed_late = 0;
+  const std::exception_ptr failure =
+      co_await failure_of(assign(freed_late, refcounts_.release_data(std::move(unlinked))));
+  const bool has_released = has_ranges || freed_late != 0;
+  if (has_released) ++release_count_;
   if (failure) std::rethrow_exception(failure);
-  if (!is_marked_dirty_) co_await refcounts_.write_back();
+  if (has_released && !is_marked_dirty_) co_await refcounts_.write_back();
 }
 
 bool Writer::needs_mark_clean() const {

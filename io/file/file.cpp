@@ -22,6 +22,8 @@ Task<bool> File::try_splice(HostOffset /*offset*/, uint64_t /*length*/, Pipe& /*
   co_return false;
 }
 
+Task<bool> File::try_detach_spliced(HostOffset /*offset*/, uint64_t /*length*/) { co_return true; }
+
 Task<> File::write(HostOffset /*offset*/, ConstBytes /*data*/) { refuse_change(); }
 
 Task<bool> File::try_zero(HostOffset /*offset*/, uint64_t /*length*/,

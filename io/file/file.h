@@ -57,6 +57,13 @@ class File {
   // range instead, for example because it is not cached.
   // REQUIRES: `length` is from 1 to pipe.room_for(offset).
   virtual Task<bool> try_splice(HostOffset offset, uint64_t length, Pipe& pipe);
+  // A pipe, and then a socket, refers to the file's own pages until the receiver has read them.
+  // This tries to take those of a discarded range out of the file. It returns true if writing to
+  // the range can no longer change bytes that have been spliced.
+  virtual Task<bool> try_detach_spliced(HostOffset offset, uint64_t length);
+  // If this is false, try_detach_spliced() does nothing and returns true. A range that may be given
+  // to other data must then not be spliced.
+  virtual bool can_detach_spliced() { return false; }
 
   virtual Task<> write(HostOffset offset, ConstBytes data);
   // Zeroes a range within the file if there is a faster way than writing. Otherwise it changes

@@ -6,7 +6,8 @@
 
 namespace diskport {
 
-// Passes every call on to another file. It is a base for wrappers that change only a few calls.
+// Passes calls on to another file. It is a base for wrappers that change only a few calls. It does
+// not offer to detach spliced pages, since a wrapper may have other offsets or be unable to grow.
 class ForwardingFile : public File {
  public:
   explicit ForwardingFile(std::shared_ptr<File> inner) : inner_(std::move(inner)) {}

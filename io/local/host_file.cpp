@@ -12,6 +12,7 @@
 #include "io/async/offload.h"
 #include "io/base/atomic_max.h"
 #include "io/base/error.h"
+#include "io/base/host_range.h"
 #include "io/file/pipe.h"
 
 namespace diskport {
@@ -169,6 +170,29 @@ Task<bool> HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) 
     if (answer == PageResidency::kHidden && !is_cached(offset + (length - 1))) co_return false;
   }
   co_return co_await offload(threads(), fill);
+}
+
+// A page that has left the page cache never returns to it. Punching a hole removes even pages that
+// are in use, but may leave a page or a large folio that reaches beyond the hole. That can be
+// dropped as a whole, which Linux does only once nothing else refers to it. The reply may also be
+// one that was sent before the file was last opened.
+Task<bool> HostFile::try_detach_spliced(HostOffset offset, uint64_t length) {
+  if (!can_detach_spliced()) co_return true;
+  co_return co_await offload(threads(), [&] {
+    if (residency_.has_none_of(offset, length)) return true;
+    constexpr uint64_t kLargestFolio = 2 * kMiB;
+    const HostRange folios = HostRange{offset, length}.rounded_out(kLargestFolio);
+    posix_fadvise(fd(), as_off_t(folios.offset), static_cast<off_t>(folios.length),
+                  POSIX_FADV_DONTNEED);
+    return residency_.has_none_of(offset, length);
+  });
+}
+
+// A device cannot grow, so it could not do without the space that has not been detached yet. tmpfs
+// never drops a folio that still holds data.
+bool HostFile::can_detach_spliced() {
+  return storage_.is_local && !storage_.is_device && !storage_.is_in_memory &&
+         !residency_.is_hidden();
 }
 
 Task<> HostFile::write(HostOffset offset, ConstBytes data) {

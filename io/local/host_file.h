@@ -33,6 +33,8 @@ class HostFile final : public PageCachedFile {
   Task<FileExtent> extent_at(HostOffset offset, uint64_t length) override;
   Task<> prefetch(HostOffset offset, uint64_t length) override;
   Task<bool> try_splice(HostOffset offset, uint64_t length, Pipe& pipe) override;
+  Task<bool> try_detach_spliced(HostOffset offset, uint64_t length) override;
+  bool can_detach_spliced() override;
   Task<> write(HostOffset offset, ConstBytes data) override;
   bool is_resizable() const override { return !storage_.is_device; }
   Task<> resize(uint64_t size, AllocationMode allocation_mode) override;

@@ -9,6 +9,10 @@
 namespace diskport {
 namespace {
 
+constexpr uint64_t kMaxPagesAtOnce = 512;
+
+uint64_t page_size() { return static_cast<uint64_t>(getpagesize()); }
+
 // Returns null if the mapping fails. Its pages are never touched, so it causes no I/O.
 void* map_file(int fd, uint64_t offset, uint64_t length) {
   void* mapping = mmap(nullptr, length, PROT_READ, MAP_SHARED, fd, static_cast<off_t>(offset));
@@ -34,19 +38,32 @@ bool PageResidency::is_hidden() {
          is_resident(state);
 }
 
+// Returns how many bytes of the whole pages are cached, or nothing if that cannot be found out.
+std::optional<uint64_t> PageResidency::count_cached(HostRange pages) const {
+  if (pages.length > kMaxPagesAtOnce * page_size()) return std::nullopt;
+  void* mapping = map_file(fd_, pages.offset.value(), pages.length);
+  if (mapping == nullptr) return std::nullopt;
+  std::array<uint8_t, kMaxPagesAtOnce> states{};
+  const bool is_known = mincore(mapping, pages.length, states.data()) == 0;
+  munmap(mapping, pages.length);
+  if (!is_known) return std::nullopt;
+  return std::ranges::count_if(states, is_resident) * page_size();
+}
+
 PageResidency::Answer PageResidency::of(HostOffset offset, uint64_t length) {
   if (is_hidden()) return kHidden;
-  const auto page_size = static_cast<uint64_t>(getpagesize());
-  const uint64_t mapped_size = offset.within(page_size) + length;
-  std::array<uint8_t, 512> states{};
-  const uint64_t pages = divide_up(mapped_size, page_size);
-  if (pages > states.size()) return kNotCached;
-  void* mapping = map_file(fd_, offset.aligned_down(page_size).value(), mapped_size);
-  if (mapping == nullptr) return kNotCached;
-  const bool is_known = mincore(mapping, mapped_size, states.data()) == 0;
-  munmap(mapping, mapped_size);
-  return is_known && std::ranges::all_of(Bytes(states).first(pages), is_resident) ? kCached
-                                                                                  : kNotCached;
+  const HostRange pages = HostRange{offset, length}.rounded_out(page_size());
+  return count_cached(pages) == pages.length ? kCached : kNotCached;
+}
+
+// If the answer is hidden, every page counts as cached.
+bool PageResidency::has_none_of(HostOffset offset, uint64_t length) const {
+  const HostRange pages = HostRange{offset, length}.rounded_out(page_size());
+  const uint64_t step = kMaxPagesAtOnce * page_size();
+  for (HostOffset from = pages.offset; from < pages.end(); from += step) {
+    if (count_cached({from, std::min(step, pages.end() - from)}) != uint64_t{0}) return false;
+  }
+  return true;
 }
 
 }  // namespace diskport

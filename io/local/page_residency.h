@@ -2,8 +2,9 @@
 
 #include <cstdint>
 #include <mutex>
+#include <optional>
 
-#include "io/base/offset.h"
+#include "io/base/host_range.h"
 
 namespace diskport {
 
@@ -22,9 +23,12 @@ class PageResidency {
 
   // A range that touches more than 512 pages counts as not cached.
   Answer of(HostOffset offset, uint64_t length);
+  // Returns true only if no page of the range is cached.
+  bool has_none_of(HostOffset offset, uint64_t length) const;
+  bool is_hidden();
 
  private:
-  bool is_hidden();
+  std::optional<uint64_t> count_cached(HostRange pages) const;
 
   const int fd_;
   std::once_flag map_once_;

@@ -247,6 +247,37 @@ def test_cloud_hypervisor_8624_a_late_hole_punch_never_hits_a_reused_cluster() -
     assert_clean(image)
 
 
+def test_a_reply_that_is_read_late_never_shows_the_next_owner_of_its_clusters() -> None:
+    """The trim covers half of a page, which a hole does not take out of the page cache."""
+    image, length = create("disk.qcow2", "16M", "cluster_size=2k"), 42 * KIB
+    with Server(image) as server:
+        handle, reader = server.connect(), wire.Client(server.socket).go()
+        handle.pwrite(b"o" * 2 * KIB, 8 * MIB)
+        for offset in range(0, 256 * KIB, 4 * KIB):  # Small writes get small folios.
+            handle.pwrite(b"o" * 4 * KIB, offset)
+        reader.send(wire.request(wire.READ, 0, 256 * KIB))
+        assert reader.simple_reply()[0] == 0
+        handle.trim(length, 64 * KIB)
+        handle.flush()
+        handle.pwrite(b"n" * length, 8 * MIB + 64 * KIB)
+        assert reader.receive(256 * KIB).count(b"n") == 0
+    assert_clean(image)
+
+
+def test_clusters_that_were_read_are_reused_after_a_trim() -> None:
+    image = create("disk.qcow2", "64M")
+    with Server(image) as server:
+        handle = server.connect()
+        for round_ in range(60):
+            data = noise(MIB, round_)
+            handle.pwrite(data, round_ * MIB)
+            assert_same(handle.pread(MIB, round_ * MIB), data)
+            handle.trim(MIB, round_ * MIB)
+            handle.flush()
+        assert image.stat().st_size < 8 * MIB
+    assert_clean(image)
+
+
 @pytest.mark.parametrize("options", ["compat=1.1", "compat=0.10", "lazy_refcounts=on,extended_l2=on"])
 def test_cloud_hypervisor_8597_the_file_stops_growing(options: str) -> None:
     image = create("disk.qcow2", "64M", options)
