@@ -196,6 +196,7 @@ bool HostFile::can_detach_spliced() {
 }
 
 Task<> HostFile::write(HostOffset offset, ConstBytes data) {
+  const uint64_t length = data.size();
   while (!data.empty()) {
     const int64_t put = co_await engine().write(fd(), data, offset.value());
     if (should_retry(put)) continue;
@@ -207,6 +208,17 @@ Task<> HostFile::write(HostOffset offset, ConstBytes data) {
     data = data.subspan(static_cast<size_t>(put));
     raise_to(size_, offset.value());
   }
+  if (may_write_behind() && write_behind_.note_write(length)) co_await start_write_back();
+}
+
+// On a remote file system, a write has to wait if its page is being written back.
+bool HostFile::may_write_behind() const {
+  return storage_.is_local && !storage_.is_in_memory && !is_direct_;
+}
+
+// This is only a hint. A write-back that fails is reported by the next sync.
+Task<> HostFile::start_write_back() {
+  co_await offload(threads(), [&] { sync_file_range(fd(), 0, 0, SYNC_FILE_RANGE_WRITE); });
 }
 
 Task<bool> HostFile::try_fallocate(int mode, HostOffset offset, uint64_t length) {
@@ -298,6 +310,7 @@ Task<> HostFile::resize(uint64_t size, AllocationMode allocation_mode) {
 Task<> HostFile::sync(SyncSite /*site*/) {
   if (syncs_ == Syncs::kIgnored) co_return;
   const auto guard = co_await sync_mutex_.lock();
+  write_behind_.note_sync();
   int64_t result = -EINTR;
   while (result == -EINTR && sync_error_ == 0) {
     result = co_await engine().fdatasync(fd());

@@ -9,6 +9,7 @@
 #include "io/local/page_residency.h"
 #include "io/local/read_backlog.h"
 #include "io/local/storage_traits.h"
+#include "io/local/write_behind.h"
 
 namespace diskport {
 
@@ -61,6 +62,8 @@ class HostFile final : public PageCachedFile {
   bool may_read_cached() const;
   bool is_cached(HostOffset offset) const;
   KnownExtent seek_extent(HostOffset offset) const;
+  bool may_write_behind() const;
+  Task<> start_write_back();
   Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
   Task<bool> try_discard_blocks(HostOffset offset, uint64_t length);
   Task<> truncate(uint64_t size);
@@ -73,6 +76,7 @@ class HostFile final : public PageCachedFile {
   const StorageTraits storage_;
   ReadBacklog& backlog_ = ReadBacklog::of(storage_.id);
   PageResidency residency_{fd_.get()};
+  WriteBehind write_behind_;
   bool is_direct_ = false;
   bool is_writable_ = false;
   bool has_other_writer_ = false;

@@ -68,8 +68,8 @@ def info(*arguments: Word) -> Any:
     return json.loads(run(DISKPORT, "info", "--json", *arguments))
 
 
-def wait_until(condition: Callable[[], Any]) -> None:
-    deadline = time.monotonic() + PATIENCE
+def wait_until(condition: Callable[[], Any], seconds: float = PATIENCE) -> None:
+    deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.005)

@@ -6,7 +6,7 @@ import nbd
 import pytest
 
 from guest import in_guest
-from harness import KIB, MIB, ROOT, Server, errno_of
+from harness import KIB, MIB, ROOT, Server, errno_of, wait_until
 from images import assert_clean, assert_same, create, noise, qemu_io, write
 from model import exercise_device
 from storage import as_root, file_system, fill, loop_device, mounted, space_of
@@ -105,6 +105,21 @@ def test_a_write_back_that_fails_during_a_trim_still_fails_the_flush() -> None:
                 handle.trim(MIB, 0)
             except nbd.Error as error:
                 assert error.errnum == errno.EIO
+            pytest.raises(nbd.Error, handle.flush)
+            assert server.stop() == 1 and "a sync failed" in server.log
+
+
+def test_writes_of_a_client_that_flushes_often_go_out_early_and_their_failure_fails_the_flush() -> None:
+    with file_system("tmpfs", 2 * MIB) as small:
+        store = write(small / "store", b"")
+        os.truncate(store, 4 * MIB)
+        with loop_device(store) as device, Server("-f", "raw", device) as server:
+            handle = server.connect()
+            handle.pwrite(noise(MIB), 0, nbd.CMD_FLAG_FUA)
+            handle.pwrite(noise(MIB), MIB)
+            # The kernel by itself would keep the pages for 30 seconds.
+            wait_until(lambda: store.read_bytes()[MIB : 2 * MIB] == noise(MIB), seconds=20)
+            handle.pwrite(noise(MIB), 2 * MIB)
             pytest.raises(nbd.Error, handle.flush)
             assert server.stop() == 1 and "a sync failed" in server.log
 
