@@ -25,7 +25,8 @@ DecodedFile::DecodedFile(Cache& cache, uint64_t max_block_size, bool salvages)
       salvages_(salvages),
       max_decoders_(std::clamp<size_t>(cache.budget() / (4 * Buffer::capacity_for(max_block_size)),
                                        1, 2 * core_count())),
-      decoders_(max_decoders_) {}
+      decoders_(max_decoders_),
+      eviction_(cache, decoded_) {}
 
 Task<size_t> DecodedFile::read_some(HostOffset offset, Bytes into) {
   const uint64_t start = offset.value();
@@ -46,7 +47,7 @@ Task<size_t> DecodedFile::read_some(HostOffset offset, Bytes into) {
         co_await failure_of(decode_ahead(block.end(), size()));
       const Cache::Block bytes = co_await wanted;
       copy_bytes(bytes->bytes().subspan(position - block.start, destination.size()), destination);
-      note_copied(block, position, destination.size());
+      eviction_.note_read(block.start, block.size, destination.size(), is_sequential);
     }
     position += destination.size();
   }
@@ -88,6 +89,7 @@ Task<Cache::Block> DecodedFile::bytes_of_block(Block block, uint64_t needed) {
 Task<Cache::Block> DecodedFile::load(Block block, uint64_t needed) {
   const auto turn = co_await decoders_.lock();
   Decoded decoded = co_await decode_or_salvage(block, needed);
+  if (needed < block.size) eviction_.note_random_miss(block.start, block.size);
   co_return std::make_shared<const Entry>(std::move(decoded));
 }
 
@@ -126,34 +128,12 @@ Task<> DecodedFile::decode_ahead(uint64_t from, uint64_t end) {
     from = block.end();
     if (block.is_hole) continue;
     ++found;
-    if (decoded_.find(block.start)) continue;
+    if (decoded_.find(block.start) || eviction_.is_finished(block.start)) continue;
     std::unique_lock lock(mutex_);
-    if (finished_.contains(block.start) || ahead_.size() >= 2 * max_decoders_ ||
-        !ahead_.insert(block.start).second)
-      continue;
+    if (ahead_.size() >= 2 * max_decoders_ || !ahead_.insert(block.start).second) continue;
     lock.unlock();
     Scheduler::current().spawn(decode_in_background(shared_from_this(), block));
   }
-}
-
-// Keeping what a copy has passed would only fill the cache, and take fresh pages for each block.
-// The requests of a copy come in any order, but never overlap. Any other reader may come back.
-void DecodedFile::note_copied(Block block, uint64_t position, uint64_t length) {
-  constexpr size_t kMaxTracked = 64;
-  constexpr size_t kMaxFinished = 4096;
-  const std::lock_guard lock(mutex_);
-  // This is the start of another pass.
-  if (finished_.contains(block.start)) finished_.clear();
-  if (copied_.size() == kMaxTracked) copied_.clear();
-  Copied& copied = copied_[block.start];
-  copied.length += length;
-  copied.ends ^= position ^ (position + length);
-  // If the ranges cover the block exactly, all their ends cancel out but the first and the last.
-  if (copied.length != block.size || copied.ends != (block.start ^ block.end())) return;
-  copied_.erase(block.start);
-  if (finished_.size() == kMaxFinished) finished_.clear();
-  finished_.insert(block.start);
-  decoded_.erase(block.start);
 }
 
 // A failure is dropped, since a reader that needs the block decodes it again and gets the error.

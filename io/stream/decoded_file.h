@@ -1,19 +1,18 @@
 #pragma once
 
-#include <map>
 #include <set>
 
 #include "io/async/async_mutex.h"
 #include "io/async/cache.h"
 #include "io/file/file.h"
+#include "io/stream/early_eviction.h"
 #include "io/stream/read_pattern.h"
 
 namespace diskport {
 
 // A base for read-only files that consist of large blocks, each of which is decoded by itself.
-// Blocks are kept in the cache. For a sequential reader, the next ones are decoded in advance,
-// and those that it has finished are dropped. For any other, a block may be decoded only as far as
-// it is read.
+// Blocks are kept in the cache, unless EarlyEviction drops them. For a sequential reader, the next
+// ones are decoded in advance. For any other, a block may be decoded only as far as it is read.
 // REQUIRES: a shared_ptr owns the file.
 class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile> {
  public:
@@ -54,11 +53,6 @@ class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile
   virtual Task<Decoded> decode(Block block, uint64_t needed) = 0;
 
  private:
-  struct Copied {
-    uint64_t length = 0;
-    uint64_t ends = 0;  // the XOR of the starts and the ends of the ranges
-  };
-
   struct Entry;
 
   Task<Cache::Block> bytes_of_block(Block block, uint64_t needed);
@@ -66,7 +60,6 @@ class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile
   Task<Decoded> decode_or_salvage(Block block, uint64_t needed);
   Task<> complete(const Entry& entry);
   Task<> decode_ahead(uint64_t from, uint64_t end);
-  void note_copied(Block block, uint64_t position, uint64_t length);
   static Task<> decode_in_background(std::shared_ptr<DecodedFile> self, Block block);
 
   Cache::Partition decoded_;
@@ -74,14 +67,10 @@ class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile
   const size_t max_decoders_;
   AsyncMutex decoders_;  // Limits the blocks being decoded, and so the memory that they take.
   ReadPattern pattern_;
+  EarlyEviction eviction_;
 
   std::mutex mutex_;          // Guards the fields below.
   std::set<uint64_t> ahead_;  // the starts of the blocks being decoded in the background
-  // What readers have taken from each block that they are in, by the block's start.
-  std::map<uint64_t, Copied> copied_;
-  // The starts of the blocks that have been dropped. One thread of a copy may be about to reach
-  // those of another, and must not decode them ahead.
-  std::set<uint64_t> finished_;
   // Holding the latest block keeps one that is large for the cache from being decoded for each
   // read.
   Cache::Block latest_;
