@@ -99,10 +99,10 @@ thread_local FreeLists frames(kRecycle ? 1 * kMiB : 0);
 thread_local FreeLists small_buffers(kRecycle ? 2 * kMiB : 0);
 
 // Large buffers are pooled for all threads together, or the pooled memory would grow with the
-// number of cores. large_buffers_mutex guards them.
+// number of cores. There is room for a few segments of each size. large_buffers_mutex guards them.
 constexpr size_t kMinSharedCapacity = 256 * kKiB;
 std::mutex large_buffers_mutex;
-FreeLists large_buffers(kRecycleLarge ? 20 * kMiB : 0);
+FreeLists large_buffers(kRecycleLarge ? 40 * kMiB : 0);
 
 size_t least_alignment(size_t capacity) {
   return capacity >= kPageAlignedCapacity ? 4 * kKiB : kSectorSize;
