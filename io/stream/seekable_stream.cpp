@@ -1,5 +1,7 @@
 #include "io/stream/seekable_stream.h"
 
+#include <array>
+
 #include "io/async/offload.h"
 #include "io/base/compression.h"
 #include "io/base/error.h"
@@ -124,28 +126,44 @@ Task<DecodedFile::Decoded> SeekableStream::decode(Block block, uint64_t needed) 
   const SeekPoint point = co_await find_point(block.start);
   const Cache::Reservation memory(
       cache_, Buffer::capacity_for(point.size) + Buffer::capacity_for(point.input_size));
+  // The steps run in pairs, so that a lone reader has a second core working for it.
+  Buffer blob;
+  Buffer input;
+  std::array reads{assign(blob, read_blob(point)), assign(input, read_input(point))};
+  co_await when_all(reads);
+  if (point.is_stored() && blob.size() == point.size) co_return Decoded{.bytes = std::move(blob)};
+
+  Decoded segment;
+  const auto decode_input = [&] {
+    segment = decode_segment(point, std::move(blob), input.bytes(), needed);
+  };
+  const auto verify_input = [&] { require_same_input(point, input.bytes()); };
+  std::array steps{run_compute(decode_input), run_compute(verify_input)};
+  co_await when_all(steps);
+  co_return segment;
+}
+
+Task<Buffer> SeekableStream::read_blob(SeekPoint point) const {
   const PackedBlob blob = co_await index_->read_packed(point.blob, Segment::kMaxSize);
-  const Buffer input = co_await read_input(point);
-  co_return co_await run_compute([&] {
-    Buffer unpacked = index_->unpack(blob);
-    if (point.is_stored() && unpacked.size() == point.size)
-      return Decoded{.bytes = std::move(unpacked)};
-    require_same_input(point, input.bytes());
-    Decoded segment{.bytes = Buffer(point.size)};
-    const Bytes out = segment.bytes.bytes();
-    std::unique_ptr<SegmentDecoder> decoder = codec_.begin_segment(unpacked.bytes(), out);
-    if (!decoder) {
-      if (!codec_.decode(point.entry, unpacked.bytes(), input.bytes(), out)) report_decay(point);
-      return segment;
-    }
-    if (point.size - needed < kMinRemainder) needed = point.size;
-    segment.length = decoder->decode_to(needed, input.bytes());
-    if (segment.length < needed) report_decay(point);
-    if (segment.length < point.size)
-      segment.remainder =
-          std::make_unique<PausedSegment>(*this, point, std::move(unpacked), std::move(decoder));
+  co_return co_await run_compute([&] { return index_->unpack(blob); });
+}
+
+DecodedFile::Decoded SeekableStream::decode_segment(const SeekPoint& point, Buffer history,
+                                                    ConstBytes input, uint64_t needed) const {
+  Decoded segment{.bytes = Buffer(point.size)};
+  const Bytes out = segment.bytes.bytes();
+  std::unique_ptr<SegmentDecoder> decoder = codec_.begin_segment(history.bytes(), out);
+  if (!decoder) {
+    if (!codec_.decode(point.entry, history.bytes(), input, out)) report_decay(point);
     return segment;
-  });
+  }
+  if (point.size - needed < kMinRemainder) needed = point.size;
+  segment.length = decoder->decode_to(needed, input);
+  if (segment.length < needed) report_decay(point);
+  if (segment.length < point.size)
+    segment.remainder =
+        std::make_unique<PausedSegment>(*this, point, std::move(history), std::move(decoder));
+  return segment;
 }
 
 Task<size_t> SeekableStream::read_some(HostOffset offset, Bytes into) {

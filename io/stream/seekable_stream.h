@@ -31,7 +31,10 @@ class SeekableStream final : public DecodedFile {
   Task<Block> block_at(uint64_t position) override;
   Task<Decoded> decode(Block block, uint64_t needed) override;
   Task<SeekPoint> find_point(uint64_t position);
+  Task<Buffer> read_blob(SeekPoint point) const;
   Task<Buffer> read_input(SeekPoint point) const;
+  Decoded decode_segment(const SeekPoint& point, Buffer history, ConstBytes input,
+                         uint64_t needed) const;
   void require_same_input(const SeekPoint& point, ConstBytes input) const;
   [[noreturn]] void report_decay(const SeekPoint& point) const;
 
