@@ -172,9 +172,8 @@ std::optional<BuiltIndex> if_it_applies(const std::optional<FoundIndex>& found,
   const std::optional<IndexRoot> root =
       found ? IndexRoot::decode(found->root.bytes()) : std::nullopt;
   if (!root || root->formats != formats_of(probed)) return std::nullopt;
-  // Indexes with this cause come from before a signature at the end was told from damage.
-  if (root->stream_damage.find("is followed by other bytes") != std::string::npos)
-    return std::nullopt;
+  // Version 2 took a signature after the stream for damage.
+  if (found->version == 2 && !root->stream_damage.empty()) return std::nullopt;
   // Salvaging finds more in a damaged file, so there an index serves only the mode it was built in.
   const bool is_damaged = !root->stream_damage.empty() || !root->scan_damage.empty();
   if (is_damaged && (root->fixed.was_salvaged != 0) != salvage) return std::nullopt;

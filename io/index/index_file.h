@@ -66,6 +66,7 @@ class IndexFile {
 struct FoundIndex {
   std::shared_ptr<IndexFile> index;
   Buffer root;
+  uint32_t version = 0;
 };
 
 }  // namespace diskport

@@ -9,7 +9,8 @@
 namespace diskport {
 
 // Increase this with any change to what an index holds. An index of another version is rebuilt,
-// except that version 2 lacks only the record of what was read, and is still used.
+// except that one of version 2 is still used unless it reports a damaged stream. It lacks only the
+// record of what was read.
 inline constexpr uint32_t kIndexVersion = 3;
 inline constexpr uint32_t kOldestIndexVersion = 2;
 // A larger index has no checksum over all of it.

@@ -264,6 +264,15 @@ def test_an_index_of_version_2_is_used_until_the_archive_is_touched() -> None:
     assert "indexing" in attempt(DISKPORT, "index", archive).stderr
 
 
+def test_an_index_of_version_2_is_rebuilt_if_it_reports_a_damaged_stream() -> None:
+    archive = compress("zstd", noise(4 * MIB))
+    os.truncate(archive, 3 * MIB)
+    attempt(DISKPORT, "index", archive)
+    assert "indexing" not in attempt(DISKPORT, "index", archive).stderr
+    rewrite_as_version_2(indexes()[0])
+    assert "indexing" in attempt(DISKPORT, "index", archive).stderr
+
+
 def test_an_archive_that_decays_while_served_gives_eio() -> None:
     archive = compress("zstd", noise(MIB))
     with Server(archive) as server:
