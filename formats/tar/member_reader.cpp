@@ -212,9 +212,11 @@ class MemberReader {
     add(std::move(member));
   }
 
+  // Of several members with the name, the latest is the one that unpacking would link to.
   void add_link(std::string_view target) {
-    const auto original = std::ranges::find(list_.members, target, &Member::name);
-    if (original == list_.members.end()) return;
+    const auto original =
+        std::ranges::find(list_.members.rbegin(), list_.members.rend(), target, &Member::name);
+    if (original == list_.members.rend()) return;
     Member member = *original;
     member.name = extras_.name;
     add(std::move(member));

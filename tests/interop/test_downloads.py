@@ -129,6 +129,14 @@ def test_a_member_of_over_8_gib_has_its_size(kind: str) -> None:
     assert info("large.tar")["virtual-size"] == 9 * GIB
 
 
+def test_a_hard_link_has_the_latest_member_of_its_name() -> None:
+    write("a.img", DATA)
+    shell("tar cf disks.tar a.img")
+    os.link(write("a.img", OTHER), "b.img")
+    shell("tar rf disks.tar a.img b.img")
+    assert_reads(OTHER, "disks.tar", export="b.img")
+
+
 def test_members_refer_to_each_other_and_to_nothing_outside() -> None:
     Path("vm").mkdir()
     data = 5 * DATA
