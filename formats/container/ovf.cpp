@@ -2,13 +2,12 @@
 
 #include <charconv>
 
-#include "io/base/buffer.h"
-#include "io/base/compression.h"
 #include "io/base/log.h"
 #include "io/base/parsing.h"
 #include "io/base/text.h"
 #include "io/base/xml.h"
 #include "io/crypto/digest.h"
+#include "io/file/read_in_pieces.h"
 
 namespace diskport {
 namespace {
@@ -89,15 +88,6 @@ void append_ovf_disks(const MemberSet& set, const TextMember& ovf, std::vector<O
   }
 }
 
-Task<> read_in_pieces(File& file, const std::function<void(ConstBytes)>& take) {
-  const Buffer buffer(kMiB);
-  for (uint64_t done = 0; done < file.size(); done += buffer.size()) {
-    const Bytes piece = buffer.bytes().first(std::min(buffer.size(), file.size() - done));
-    co_await file.read(HostOffset(done), piece);
-    take(piece);
-  }
-}
-
 struct ListedHash {
   std::string manifest;
   std::string algorithm;
@@ -121,8 +111,8 @@ void take_manifest_line(const std::string& manifest, std::string_view line,
 Task<> verify_hash(const MemberFile& member, const ListedHash& listed, CheckResult& result) {
   const Digest digest(listed.algorithm, listed.manifest);
   Digest::Running hash(digest);
-  const std::function<void(ConstBytes)> take = [&](ConstBytes piece) { hash.add(piece); };
-  co_await read_in_pieces(*member.file, take);
+  const PieceVisitor add = [&](ConstBytes piece) { hash.add(piece); };
+  co_await read_in_pieces(*member.file, HostOffset(0), add);
   if (hex_of(hash.finish().bytes()) != listed.digits)
     result.corruption("{} does not have the hash that {} lists", member.name, listed.manifest);
 }
@@ -139,11 +129,7 @@ Task<std::vector<OvfDisk>> read_ovf_disks(const MemberSet& set) {
 Task<> verify_members(const MemberSet& set, VerifiedMembers which, CheckResult& result) {
   for (const MemberFile& member : set.members()) {
     if (!member.crc) continue;
-    uint32_t crc = 0;
-    const std::function<void(ConstBytes)> take = [&](ConstBytes piece) {
-      crc = crc32_of(piece, crc);
-    };
-    co_await read_in_pieces(*member.file, take);
+    const uint32_t crc = co_await crc32_of_file(*member.file, HostOffset(0));
     if (crc != *member.crc) result.corruption("{} fails its CRC", member.name);
   }
   const std::vector<TextMember> manifests = co_await read_members_with_suffix(set, ".mf");

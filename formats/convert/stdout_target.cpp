@@ -1,5 +1,6 @@
 #include "formats/convert/target.h"
 #include "io/async/offload.h"
+#include "io/file/read_in_pieces.h"
 #include "io/local/pipe_file.h"
 #include "io/local/scratch_file.h"
 
@@ -37,12 +38,8 @@ class SpooledStdoutTarget final : public ConversionTarget {
   }
 
   Task<> close() override {
-    const Buffer buffer(kMiB);
-    for (uint64_t done = 0; done < spool_->size(); done += buffer.size()) {
-      const Bytes bytes = buffer.bytes().first(std::min(buffer.size(), spool_->size() - done));
-      co_await spool_->read(HostOffset(done), bytes);
-      write_to_stdout(bytes);
-    }
+    const PieceVisitor send = write_to_stdout;
+    co_await read_in_pieces(*spool_, HostOffset(0), send);
   }
 
  private:

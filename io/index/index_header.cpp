@@ -1,6 +1,7 @@
 #include "io/index/index_header.h"
 
 #include "io/base/compression.h"
+#include "io/file/read_in_pieces.h"
 
 namespace diskport {
 namespace {
@@ -12,15 +13,8 @@ uint32_t crc_of_header(const IndexHeader& header) {
 }
 
 Task<uint32_t> crc_of_body(File& file) {
-  uint32_t crc = 0;
-  if (file.size() > kMaxSizeToVerify) co_return crc;
-  const Buffer buffer(256 * kKiB);
-  for (uint64_t done = sizeof(IndexHeader); done < file.size(); done += buffer.size()) {
-    const Bytes chunk = buffer.bytes().first(std::min(buffer.size(), file.size() - done));
-    co_await file.read(HostOffset(done), chunk);
-    crc = crc32_of(chunk, crc);
-  }
-  co_return crc;
+  if (file.size() > kMaxSizeToVerify) co_return 0;
+  co_return co_await crc32_of_file(file, HostOffset(sizeof(IndexHeader)));
 }
 
 }  // namespace
