@@ -45,7 +45,9 @@ std::shared_ptr<HostFile> make_scratch_file_anywhere() {
        {scratch_directory(), std::filesystem::path("/tmp")}) {
     if (UniqueFd fd = open_nameless(directory)) return as_file(std::move(fd), directory);
   }
-  return as_file(UniqueFd(memfd_create("diskport", MFD_CLOEXEC)), "memory");
+  UniqueFd fd(memfd_create("diskport", MFD_CLOEXEC));
+  if (!fd) fail_system(errno, "cannot make a temporary file, even in memory; set TMPDIR");
+  return as_file(std::move(fd), "memory");
 }
 
 }  // namespace diskport
