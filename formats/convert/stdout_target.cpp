@@ -51,9 +51,7 @@ class SpooledStdoutTarget final : public ConversionTarget {
 TargetPtr make_stdout_target() { return std::make_unique<StdoutTarget>(); }
 
 Task<TargetPtr> make_spooled_stdout_target(uint64_t size) {
-  std::shared_ptr<File> spool =
-      size <= kMiB ? make_scratch_file_anywhere()
-                   : make_scratch_file(scratch_directory(), "set TMPDIR to another directory");
+  std::shared_ptr<File> spool = size <= kMiB ? make_scratch_file_anywhere() : make_scratch_file();
   co_await spool->resize(size, AllocationMode::kSparse);
   co_return std::make_unique<SpooledStdoutTarget>(std::move(spool));
 }

@@ -132,8 +132,7 @@ Task<BackingChain> make_chain(std::vector<std::shared_ptr<Layer>> layers,
                               const OpenOptions& options) {
   const uint64_t size = layers.front()->size();
   if (options.temporary_overlay && options.file.writable) {
-    std::shared_ptr<Layer> overlay = co_await create_overlay(
-        make_scratch_file(scratch_directory(), "set TMPDIR to another directory"), size);
+    std::shared_ptr<Layer> overlay = co_await create_overlay(make_scratch_file(), size);
     layers.insert(layers.begin(), std::move(overlay));
   }
   co_return BackingChain(std::move(layers), size,

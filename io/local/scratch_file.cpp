@@ -35,6 +35,10 @@ std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& directo
   return as_file(std::move(fd), directory);
 }
 
+std::shared_ptr<HostFile> make_scratch_file() {
+  return make_scratch_file(scratch_directory(), kOtherScratchDirectory);
+}
+
 std::filesystem::path scratch_directory(const char* fallback) {
   const char* chosen = secure_getenv("TMPDIR");
   return chosen != nullptr && *chosen != '\0' ? chosen : fallback;

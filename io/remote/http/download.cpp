@@ -13,8 +13,6 @@
 namespace diskport {
 namespace {
 
-constexpr std::string_view kOtherScratchDirectory = "set TMPDIR to another directory";
-
 class DownloadReader final : public BodyReader {
  public:
   DownloadReader(const std::string& name, Download& download) : name_(name), download_(download) {}
@@ -73,8 +71,7 @@ class DownloadReader final : public BodyReader {
 
   const std::string& name_;
   Download& download_;
-  const std::shared_ptr<HostFile> scratch_ =
-      make_scratch_file(scratch_directory(), kOtherScratchDirectory);
+  const std::shared_ptr<HostFile> scratch_ = make_scratch_file();
   std::optional<uint64_t> declared_size_;
   uint64_t size_ = 0;
   std::optional<Progress> progress_;
