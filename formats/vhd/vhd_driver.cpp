@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "formats/driver/block_tables.h"
+#include "formats/driver/file_slice.h"
 #include "formats/vhd/headers.h"
 #include "io/base/host_range.h"
 #include "io/base/text.h"
@@ -11,21 +12,6 @@ namespace diskport::vhd {
 namespace {
 
 constexpr uint32_t kUnallocatedBlock = 0xffffffff;
-
-class FixedLayer final : public Layer {
- public:
-  FixedLayer(std::shared_ptr<File> file, uint64_t size) : file_(std::move(file)), size_(size) {}
-
-  const std::string& name() const override { return file_->name(); }
-  uint64_t size() const override { return size_; }
-  Task<Extent> map(GuestOffset offset, uint64_t length) override {
-    co_return Extent::data(*file_, HostOffset(offset.value()), length);
-  }
-
- private:
-  const std::shared_ptr<File> file_;
-  const uint64_t size_;
-};
 
 class DynamicLayer final : public Layer {
  public:
@@ -126,9 +112,10 @@ class VhdDriver final : public Driver {
   Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
     const std::optional<Footer> footer = co_await read_footer(*files.file);
     if (!footer) fail_as_damaged(*files.file, "its end cannot be found");
-    if (footer->type == Footer::kFixed)
-      co_return OpenedParts::of_image(
-          std::make_shared<FixedLayer>(files.file, footer->disk_size()));
+    if (footer->type == Footer::kFixed) {
+      const HostRange disk{HostOffset(0), footer->disk_size()};
+      co_return OpenedParts::of_image(std::make_shared<FileSlice>(files.file, disk));
+    }
     const DynamicHeader header = co_await read_dynamic_header(*files.file, *footer);
     co_return OpenedParts::of_image(
         std::make_shared<DynamicLayer>(files.file, *footer, header, context.cache));

@@ -2,6 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
+#include "formats/driver/file_slice.h"
 #include "formats/xen/layers.h"
 #include "formats/xen/parsers.h"
 
