@@ -8,6 +8,7 @@
 #include "cli/attach/record.h"
 #include "cli/attach/sysfs.h"
 #include "cli/command.h"
+#include "cli/process/program.h"
 #include "formats/image/locate.h"
 
 namespace diskport {

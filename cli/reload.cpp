@@ -1,7 +1,7 @@
 #include <csignal>
-#include <fstream>
 
 #include "cli/command.h"
+#include "cli/process/program.h"
 #include "io/base/log.h"
 #include "server/daemon/reload_channel.h"
 
@@ -34,9 +34,7 @@ class ReloadCommand final : public Command {
  private:
   // After an upgrade, a server of version 0.1 may still be running, and that knows only SIGHUP.
   static void fall_back_to_signal(pid_t server) {
-    std::string program;
-    std::getline(std::ifstream(fmt::format("/proc/{}/comm", server)), program);
-    if (program != "diskport")
+    if (name_of_process(std::to_string(server)) != "diskport")
       fail(ESRCH, "process {} is no diskport server; give the ID from --pid-file", server);
     if (kill(server, SIGHUP) != 0) fail_system(errno, "cannot signal process {}", server);
     log::warning("process {} does not report the result, so it was sent SIGHUP; see its log",

@@ -5,11 +5,11 @@
 #include <sys/stat.h>
 
 #include <algorithm>
-#include <fstream>
 #include <set>
 
 #include "cli/attach/mount_table.h"
 #include "cli/attach/sysfs.h"
+#include "cli/process/program.h"
 #include "io/base/proc_table.h"
 #include "io/base/text.h"
 
@@ -145,12 +145,6 @@ class HolderSearch {
 };
 
 }  // namespace
-
-std::string name_of_process(const std::string& id) {
-  std::string name;
-  std::getline(std::ifstream("/proc/" + id + "/comm"), name);
-  return name;
-}
 
 std::vector<Holder> find_holders(const fs::path& device, Openers openers) {
   return HolderSearch(openers).run(device);

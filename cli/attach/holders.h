@@ -15,9 +15,6 @@ struct Holder {
   std::filesystem::path mount_point{};
 };
 
-// `id` is a process ID or "self". Returns "" if there is no such process.
-std::string name_of_process(const std::string& id);
-
 // Which of the processes that have a device open count as holders.
 enum class Openers : uint8_t { kWriters, kAll };
 

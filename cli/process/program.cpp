@@ -8,6 +8,7 @@
 
 #include <algorithm>
 #include <csignal>
+#include <fstream>
 
 #include "io/base/bytes.h"
 #include "io/base/error.h"
@@ -74,6 +75,12 @@ std::optional<std::string> find_program(const std::string& name) {
     if (directory.starts_with('/') && access(candidate.c_str(), X_OK) == 0) return candidate;
   }
   return std::nullopt;
+}
+
+std::string name_of_process(const std::string& id) {
+  std::string name;
+  std::getline(std::ifstream("/proc/" + id + "/comm"), name);
+  return name;
 }
 
 int exit_code_in(int status) {

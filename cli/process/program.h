@@ -28,6 +28,9 @@ struct Program {
 // Looks in $PATH, and then in the system's directories.
 std::optional<std::string> find_program(const std::string& name);
 
+// `id` is a process ID or "self". Returns "" if there is no such process.
+std::string name_of_process(const std::string& id);
+
 // Returns the exit code in a status from waitpid(), or 128 plus the signal that ended the process.
 int exit_code_in(int status);
 
