@@ -65,7 +65,7 @@ class ConvertCommand final : public OfflineCommand {
   void warn_of_misleading_suffix() const {
     const std::string suffix = suffix_of(conversion_.target);
     for (const Driver* driver : all_drivers()) {
-      if (format_.empty() && driver != conversion_.format && driver->traits().can_write &&
+      if (format_.empty() && driver != conversion_.format && driver->can_write() &&
           std::ranges::count(driver->traits().suffixes, suffix) != 0) {
         log::warning("{}: it will be raw, in spite of its name; pass -O {} for that format",
                      conversion_.target, driver->name());

@@ -8,8 +8,6 @@
 namespace diskport {
 namespace {
 
-bool can_write(const Driver& driver) { return driver.traits().can_write; }
-
 class CreateCommand final : public OfflineCommand {
  public:
   std::string name() const override { return "create"; }
@@ -37,7 +35,7 @@ class CreateCommand final : public OfflineCommand {
  private:
   Task<int> perform() override {
     if (options_.format.empty())
-      fail(EINVAL, "give the format with -f: {}", list_formats(can_write));
+      fail(EINVAL, "give the format with -f: {}", list_formats(&Driver::can_write));
     CreateOptions& create_options = image_.create_options;
     size_ = create_options.take("size", size_, std::identity());
     backing_.name = create_options.take("backing_file", backing_.name, std::identity());

@@ -6,13 +6,7 @@
 
 namespace diskport {
 
-inline Choices<std::string> writable_formats() {
-  Choices<std::string> formats;
-  for (const Driver* driver : all_drivers()) {
-    if (driver->traits().can_write) formats.emplace_back(driver->name(), driver->name());
-  }
-  return formats;
-}
+inline Choices<std::string> writable_formats() { return format_choices(&Driver::can_write); }
 
 inline OptionSpec format_options_option(CreateOptions& target) {
   return {"options",

@@ -98,7 +98,7 @@ class ImageNameReader {
     fail(ENOTSUP,
          "the driver \"{}\" is not supported; use a local file as {}, which `qemu-img convert` can "
          "make",
-         driver, list_formats([](const Driver& known) { return known.traits().can_write; }));
+         driver, list_formats(&Driver::can_write));
   }
 
   // The lower layers are read-only anyway, so there these options are only consumed.

@@ -235,6 +235,7 @@ class Driver {
   const Traits& traits() const { return traits_; }
   std::string_view name() const { return traits_.name; }
   bool is_archive() const { return traits_.is_archive; }
+  bool can_write() const { return traits_.can_write; }
 
   // Returns whether the file has this format's signature. `head` is its first kProbeSize bytes,
   // padded with zeros.

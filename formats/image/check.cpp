@@ -66,8 +66,7 @@ Task<> check_contents(const Location& location, const OpenOptions& options, Chec
     }
     co_return;
   }
-  if (!probed.driver->traits().can_write)
-    co_return co_await check_by_reading(probed, options, report);
+  if (!probed.driver->can_write()) co_return co_await check_by_reading(probed, options, report);
   IndexedFile indexed;
   indexed.content = probed.stored;
   if (probed.codec != nullptr) indexed = co_await index_file(probed, options);

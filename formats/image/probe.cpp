@@ -105,10 +105,9 @@ Task<> read_headers(ProbedFile& probed, const OpenOptions& options) {
     file_options.locking = Locking::kOff;
   probed.stored = probed.location->open(file_options);
   if (!probed.headers) probed.headers = probed.stored;
-  probed.data_files =
-      std::make_shared<DataFiles>(probed.location, options.paths, file_options,
-                                  probed.driver->traits().can_write ? NamedFileLocation::kDataFile
-                                                                    : NamedFileLocation::kOwnFile);
+  probed.data_files = std::make_shared<DataFiles>(
+      probed.location, options.paths, file_options,
+      probed.driver->can_write() ? NamedFileLocation::kDataFile : NamedFileLocation::kOwnFile);
   const ImageFiles files = probed.header_files();
   probed.image_info = co_await probed.driver->read_info(files);
   if (probed.driver->as_container() != nullptr) probed.image_info = guess_parts(probed.image_info);
@@ -131,7 +130,7 @@ Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& opt
   if (!probed.location) probed.location = location.shared_from_this();
   if (probed.location->is_directory()) refuse_if_datastore(location);
   co_await recognise_file(probed, options.format);
-  probed.writable = options.file.writable && probed.driver->traits().can_write &&
+  probed.writable = options.file.writable && probed.driver->can_write() &&
                     probed.codec == nullptr && !options.temporary_overlay &&
                     options.selection.snapshot.empty() && !location.is_read_only();
   const Driver* named = find_driver_by_suffix(outer_suffix(*probed.location));
@@ -152,8 +151,7 @@ Task<ProbedFile> open_for_change(const Location& location, OpenOptions options) 
     fail(EROFS, "{}: its storage is read-only; change a copy of it", probed.name());
   if (!probed.writable) {
     fail(EROFS, "{}: only an uncompressed {} image can be changed; copy the disk out first",
-         probed.name(),
-         list_formats([](const Driver& driver) { return driver.traits().can_write; }));
+         probed.name(), list_formats(&Driver::can_write));
   }
   co_return probed;
 }

@@ -237,7 +237,7 @@ class DirectorySource final : public ExportSource {
     if (!index) return std::nullopt;
     const bool can_write =
         config().open.temporary_overlay ||
-        (probed.codec == nullptr && probed.driver->traits().can_write && !root().is_read_only());
+        (probed.codec == nullptr && probed.driver->can_write() && !root().is_read_only());
     ExportInfo info = info_of(part, probed.image_info.parts[*index].size, can_write);
     if (!probed.knows_all_sizes()) info.size = kUnknownExportSize;
     return info;
@@ -248,8 +248,7 @@ class DirectorySource final : public ExportSource {
   // disk to offer.
   Task<bool> look_inside(ProbedFile& probed) const {
     const bool is_container = probed.driver->as_container() != nullptr;
-    if (!is_container &&
-        (probed.driver->traits().can_write || !probed.image_info.may_refuse_to_open))
+    if (!is_container && (probed.driver->can_write() || !probed.image_info.may_refuse_to_open))
       co_return true;
     OpenOptions options = config().open;
     options.file = {.writable = false, .locking = Locking::kOff};
