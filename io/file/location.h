@@ -29,6 +29,10 @@ enum class Locking : uint8_t {
   kForceShare,   // There is no lock, and the File keeps up with another program's writes.
 };
 
+constexpr bool takes_process_lock(Locking locking) {
+  return locking == Locking::kOn || locking == Locking::kThisProcess;
+}
+
 struct FileOptions {
   bool writable = false;
   Locking locking = Locking::kOn;

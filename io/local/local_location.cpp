@@ -125,8 +125,7 @@ std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
   }
   if (options.locking == Locking::kOn) lock_image(fd.get(), path_, options.writable);
   const auto opened = std::make_shared<LockedFile>();
-  if (options.locking == Locking::kOn || options.locking == Locking::kThisProcess)
-    opened->lock.emplace(id(), name(), options.writable);
+  if (takes_process_lock(options.locking)) opened->lock.emplace(id(), name(), options.writable);
   UniqueFd direct = bypasses_page_cache(options.cache) ? reopen(access | O_DIRECT) : UniqueFd();
   opened->file = make_local_file(std::move(fd), std::move(direct), name(), options);
   return {opened, opened->file.get()};

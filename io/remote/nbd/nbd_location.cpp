@@ -19,8 +19,7 @@ class NbdDevice final : public RemoteDevice {
         export_(upstream_->description()),
         syncs_(options.writable && options.cache != CacheMode::kUnsafe) {
     // NBD has no locks, so only this process can be kept from opening the export twice.
-    if (options.locking == Locking::kOn || options.locking == Locking::kThisProcess)
-      lock_.emplace(location.id(), name(), options.writable);
+    if (takes_process_lock(options.locking)) lock_.emplace(location.id(), name(), options.writable);
   }
 
   Task<> sync(SyncSite /*site*/) override {

@@ -81,7 +81,7 @@ class RbdLocation final : public RemoteLocation {
     std::shared_ptr<const RbdImage> image = open_image(options.writable ? Access::kWrite : to_read);
     const auto opened = std::make_shared<LockedDevice>();
     // Unlike id(), this is the same however the cluster was named.
-    if (options.locking == Locking::kOn || options.locking == Locking::kThisProcess)
+    if (takes_process_lock(options.locking))
       opened->lock.emplace(name() + " " + image->pool().cluster_id(), name(), options.writable);
     if (options.locking == Locking::kOn && options.writable) {
       lock_for_writing(*image, cancel);
