@@ -1,8 +1,6 @@
 #include "io/index/index_store.h"
 
 #include <fcntl.h>
-#include <openssl/sha.h>
-
 #include <sys/stat.h>
 
 #include "io/base/compression.h"
@@ -10,6 +8,7 @@
 #include "io/base/error.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
+#include "io/crypto/digest.h"
 #include "io/local/scratch_file.h"
 #include "io/remote/url.h"
 
@@ -106,10 +105,8 @@ IndexStore::IndexStore(const fs::path& directory)
     : directory_(directory.empty() ? default_directory() : directory) {}
 
 fs::path IndexStore::path_for(const Location& archive) const {
-  const ConstBytes path = as_bytes(archive.canonical_name());
-  std::array<uint8_t, SHA256_DIGEST_LENGTH> digest{};
-  SHA256(path.data(), path.size(), digest.data());
-  return directory_ / (hex_of(ConstBytes(digest).first(kNameDigits / 2)) += kIndexSuffix);
+  const Secret hash = Digest("sha256", archive.name()).of({as_bytes(archive.canonical_name())});
+  return directory_ / (hex_of(hash.bytes().first(kNameDigits / 2)) += kIndexSuffix);
 }
 
 Task<ArchiveStamp> IndexStore::stamp_of(const Location& archive, File& file) {

@@ -1,8 +1,5 @@
 #include "io/remote/http/aws_signature.h"
 
-#include <openssl/hmac.h>
-#include <openssl/sha.h>
-
 #include <array>
 
 #include "io/base/text.h"
@@ -18,11 +15,7 @@ std::string sha256_in_hex(std::string_view text) {
 }
 
 Secret hmac_sha256(ConstBytes key, std::string_view text) {
-  Secret result(SHA256_DIGEST_LENGTH);
-  require_openssl(HMAC(EVP_sha256(), key.data(), static_cast<int>(key.size()),
-                       as_bytes(text).data(), text.size(), result.bytes().data(),
-                       nullptr) != nullptr);
-  return result;
+  return Digest("sha256", "").hmac(key, as_bytes(text));
 }
 
 std::string aws_timestamp(std::time_t now) {
