@@ -11,6 +11,7 @@
 #include <fstream>
 
 #include "io/base/bytes.h"
+#include "io/base/environment.h"
 #include "io/base/error.h"
 #include "io/base/parsing.h"
 
@@ -67,9 +68,7 @@ pid_t Program::start() const {
 }
 
 std::optional<std::string> find_program(const std::string& name) {
-  const char* path = secure_getenv("PATH");
-  const std::string directories =
-      fmt::format("{}:/usr/sbin:/sbin:/usr/bin:/bin", path != nullptr ? path : "");
+  const std::string directories = environment_variable("PATH") + ":/usr/sbin:/sbin:/usr/bin:/bin";
   for (const std::string_view directory : split(directories, ":")) {
     std::string candidate = fmt::format("{}/{}", directory, name);
     if (directory.starts_with('/') && access(candidate.c_str(), X_OK) == 0) return candidate;

@@ -37,8 +37,7 @@ Secret read_secret_file(const std::filesystem::path& path) {
 }
 
 std::optional<Secret> decode_base64(std::string_view text) {
-  const CHandle<EVP_ENCODE_CTX, EVP_ENCODE_CTX_free> decoder(EVP_ENCODE_CTX_new());
-  if (!decoder) throw std::bad_alloc();
+  const CHandle<EVP_ENCODE_CTX, EVP_ENCODE_CTX_free> decoder(allocated(EVP_ENCODE_CTX_new()));
   Secret bytes(text.size() + 1);
   int most = 0;
   int rest = 0;

@@ -117,7 +117,7 @@ bool TimedCalls::may_still_change(HostRange range) {
   const std::lock_guard lock(mutex_);
   return std::ranges::any_of(abandoned_, [&](const std::weak_ptr<Call>& each) {
     const std::shared_ptr<Call> call = each.lock();
-    return call && call->changed.offset < range.end() && range.offset < call->changed.end();
+    return call && call->changed.overlaps(range);
   });
 }
 
