@@ -1,7 +1,6 @@
 #include "formats/image/create.h"
 
 #include "formats/image/chain.h"
-#include "formats/image/indexing.h"
 #include "formats/image/locate.h"
 #include "formats/image/registry.h"
 #include "io/async/runtime.h"

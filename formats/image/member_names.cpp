@@ -2,7 +2,6 @@
 
 #include "formats/container/ovf.h"
 #include "formats/image/registry.h"
-#include "io/base/text.h"
 #include "io/stream/stream_codec.h"
 
 namespace diskport {

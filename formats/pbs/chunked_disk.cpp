@@ -5,7 +5,6 @@
 #include "io/async/offload.h"
 #include "io/base/byte_reader.h"
 #include "io/base/text.h"
-#include "io/file/location.h"
 #include "io/stream/decoded_file.h"
 
 namespace diskport::pbs {

@@ -3,7 +3,6 @@
 #include <numeric>
 
 #include "formats/driver/metadata_reading.h"
-#include "io/base/byte_reader.h"
 #include "io/base/charset.h"
 #include "io/base/text.h"
 

@@ -1,7 +1,6 @@
 #include "formats/vmdk/sparse_extent.h"
 
 #include "formats/driver/block_tables.h"
-#include "formats/driver/metadata_reading.h"
 #include "formats/vmdk/stream.h"
 #include "io/base/log.h"
 

@@ -8,7 +8,6 @@
 #include "formats/vmdk/descriptor.h"
 #include "formats/vmdk/sparse_extent.h"
 #include "formats/vmdk/sparse_header.h"
-#include "io/base/text.h"
 
 namespace diskport::vmdk {
 namespace {

@@ -10,7 +10,6 @@ enum class MissingPaths : uint8_t { kRefuse, kTolerate };
 // Reads a configuration file in TOML, and checks that the TLS credentials it names can be loaded.
 // An error in it is reported with the file, the line and the key. Relative paths are resolved
 // against the file's directory. May block.
-Config read_config_file(const std::filesystem::path& path,
-                        MissingPaths missing_paths = MissingPaths::kRefuse);
+Config read_config_file(const std::filesystem::path& path, MissingPaths missing_paths);
 
 }  // namespace diskport

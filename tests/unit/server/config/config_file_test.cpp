@@ -19,7 +19,7 @@ class ConfigFileTest : public testing::Test {
 
   Config read(const std::string& text) const {
     std::ofstream(path) << text;
-    return read_config_file(path);
+    return read_config_file(path, MissingPaths::kRefuse);
   }
 
   // Reads an [[export]] table with these further lines.
