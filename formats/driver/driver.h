@@ -126,7 +126,8 @@ class NamedFileOpener {
 struct ImageFiles {
   std::shared_ptr<File> file;  // Decompressed, if the stored file is a compressed stream.
   std::shared_ptr<const NamedFileOpener> named_files{};
-  // An archive has these two once it has been scanned. A compressed image has only scan.damage.
+  // These two are set once the file has been indexed, except that a stream with an index of its own
+  // may need none. If the format has no scan(), `scan` has only the damage.
   std::shared_ptr<IndexFile> index{};
   Scan scan{};
 };

@@ -24,7 +24,8 @@ Json describe_parts(const ImageInfo& image_info, const std::vector<const Driver*
   return parts;
 }
 
-// Returns nothing if the image needs a key or a passphrase that has not been given.
+// Returns nothing if the image needs a key or a passphrase that has not been given. It prompts only
+// if the user has given a key file, and a missing passphrase is then an error.
 Task<std::optional<OpenedImage>> open_without_asking(const Location& location,
                                                      OpenOptions options) {
   options.passphrases.may_prompt = !options.passphrases.key_files.empty();

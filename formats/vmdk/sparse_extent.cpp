@@ -145,8 +145,7 @@ Task<std::shared_ptr<Layer>> open_sparse_extent(std::shared_ptr<File> file, uint
   } else {
     fail_as<DamagedArchive>(
         "{}: damaged: the file is cut, and lacks its footer and grain directory; use a complete "
-        "copy, "
-        "or {} to get what is left",
+        "copy, or {} to get what is left",
         file->name(), Remedy::kSalvage);
   }
   co_return std::make_shared<SparseExtent>(std::move(file), layout, size, std::move(end.grains),

@@ -118,7 +118,7 @@ OptionSpec no_lock_option(OpenOptions& options) {
           0,
           OptionSpec::kSwitch,
           "",
-          "Take no locks, for a mount that has none",
+          "Take no locks, for a file system that has none",
           [&](const std::string& word) {
             if (word == "on") options.file.locking = Locking::kThisProcess;
           }};

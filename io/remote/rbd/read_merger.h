@@ -10,8 +10,8 @@
 namespace diskport {
 
 // Limits the bytes that large reads have in flight, and merges the neighbours among those that have
-// to wait. Much of Ceph's cost is for each operation. A read never
-// joins one that has started, so it sees every write that ended before it. Thread-safe.
+// to wait. Much of Ceph's cost is for each operation. A read never joins one that has started, so
+// it sees every write that ended before it. Thread-safe.
 class ReadMerger {
  public:
   // Fills the pieces, one after another, with the bytes from an offset on.
