@@ -22,19 +22,23 @@ Client = Callable[[list[Endpoint]], Outcome]
 
 
 def fio(options: str) -> Client:
-    """Of several jobs, the first is the one that is measured."""
+    """Of several jobs, the first is the one that is measured. Its reads and writes both count.
+
+    The buffers start at a page, as those of QEMU and the kernel do. fio's own start 16 bytes into one, and AMD's Zen 3
+    copies from the page cache to such an address at a quarter of its speed.
+    """
 
     def client(endpoints: list[Endpoint]) -> Outcome:
         text = shell(
             f"fio --output-format=json --ioengine=nbd --uri='{endpoints[0].uri}' --size={SIZE}"
-            f" --name=measured {options}"
+            f" --iomem_align=4096 --name=measured {options}"
         )
         jobs = json.loads(text[text.index("{") :])["jobs"]
-        kind = "write" if jobs[0]["write"]["total_ios"] else "read"
+        kinds = [kind for kind in ("read", "write") if jobs[0][kind]["total_ios"]]
         return Outcome(
-            sum(job[kind]["total_ios"] for job in jobs),
-            jobs[0][kind]["iops"],
-            jobs[0][kind]["clat_ns"]["percentile"]["99.000000"] / 1e9,
+            sum(job[kind]["total_ios"] for job in jobs for kind in kinds),
+            sum(jobs[0][kind]["iops"] for kind in kinds),
+            max(jobs[0][kind]["clat_ns"]["percentile"]["99.000000"] for kind in kinds) / 1e9,
         )
 
     return client
