@@ -60,7 +60,7 @@ def main() -> int:
         print(rows[-1], flush=True)
     if args.chart and rows:
         args.chart.write_text(chart.draw([(row.name, row.ratio, row.target) for row in rows]))
-    short = [row.name for row in rows if row.ratio < row.target]
+    short = [row.name for row in rows if not row.is_met]
 
     short += print_table(
         backups.HEADING,

@@ -7,10 +7,10 @@ from typing import Optional
 from harness import MIB, run
 from samples import FRESH, evict, provide, warm
 from servers import Contender, serving
-from workloads import WORKLOADS, Workload, contenders
+from workloads import WORKLOADS, Workload, baseline_of, contenders
 
 HEADING = (
-    "| Workload | Per second | Best peer | Ratio | Target | Baseline | p99, ms | CPU, us | Memory, MiB |\n"
+    "| Workload | Per second | Best peer | Ratio | Target | Of baseline | p99, ms | CPU, us | Memory, MiB |\n"
     "|---|--:|---|--:|--:|--:|--:|--:|--:|"
 )
 
@@ -30,11 +30,23 @@ class Row:
     peer: str
     theirs: Figures
     target: float
-    baseline: Optional[float]
+    share_of_baseline: Optional[float]
+    share_target: float
 
     @property
     def ratio(self) -> float:
         return self.ours.rate / self.theirs.rate
+
+    @property
+    def is_met(self) -> bool:
+        return self.ratio >= self.target and (self.share_of_baseline or 0) >= self.share_target
+
+    def share_cell(self) -> str:
+        if self.share_of_baseline is None:
+            return "n/a"
+        share = f"{self.share_of_baseline:.0%}"
+        share = share if self.share_of_baseline >= self.share_target else f"**{share}**"
+        return f"{share} ({self.share_target:.0%})" if self.share_target else share
 
     def __str__(self) -> str:
         def both(field: str, scale: float, digits: int) -> str:
@@ -45,8 +57,8 @@ class Row:
             f"{self.ours.rate:,.0f}",
             self.peer,
             f"{self.ratio:.2f}" if self.ratio >= self.target else f"**{self.ratio:.2f}**",
-            f"{self.target:.1f}",
-            f"{self.baseline:.1f}" if self.baseline else "n/a",
+            str(self.target),
+            self.share_cell(),
             both("p99", 1e3, 2) if self.ours.p99 else "n/a",
             both("cpu_per_request", 1e6, 0),
             both("memory", 1 / MIB, 0),
@@ -80,12 +92,15 @@ def compare(name: str, rounds: int) -> Row:
         provide(image)
         if image != "huge.qcow2":
             warm(image)
-    servers = contenders(work)
-    samples: dict[str, list[Figures]] = {server: [] for server in servers}
+    runs = {server: (work, contender) for server, contender in contenders(work).items()}
+    if work.share_of_baseline is not None:
+        runs["baseline"] = baseline_of(work)
+    samples: dict[str, list[Figures]] = {server: [] for server in runs}
     for _ in range(rounds):
-        for server, contender in servers.items():
-            samples[server].append(measure(work, contender))
+        for server, each in runs.items():
+            samples[server].append(measure(*each))
     found = {server: median(figures) for server, figures in samples.items()}
     ours, baseline = found.pop("diskport"), found.pop("baseline", None)
     peer = max(found, key=lambda server: found[server].rate)
-    return Row(name, ours, peer, found[peer], work.target, baseline.rate / found[peer].rate if baseline else None)
+    share = ours.rate / baseline.rate if baseline else None
+    return Row(name, ours, peer, found[peer], work.target, share, work.share_of_baseline or 0)

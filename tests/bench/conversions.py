@@ -9,6 +9,7 @@ from typing import Optional
 
 import backups
 from harness import DISKPORT, MIB, run
+from peers import builds
 from samples import provide, warm
 
 HEADING = (
@@ -66,25 +67,40 @@ def time_command(command: list[str]) -> Timing:
     return Timing(seconds, time.monotonic() - start, int(Path("memory").read_text()) * 1024)
 
 
+def peers_for(conversion: Conversion) -> dict[str, list[str]]:
+    program, *words = conversion.peer.format(conversion.source, OUTPUT).split()
+    if program != "qemu-img":
+        return {program: [program, *words]}
+    return {build.name_of(program): [*build.command(program), *words] for build in builds()}
+
+
+def median_seconds(timings: list[Timing]) -> float:
+    return statistics.median(timing.seconds for timing in timings)
+
+
 def measure(name: str, rounds: int) -> tuple[str, bool]:
     """A row of the table, and whether it meets the targets."""
     conversion = CONVERSIONS[name]
     provide_source(conversion.source)
-    ours, theirs = [], []
+    peers = peers_for(conversion)
+    timings: dict[str, list[Timing]] = {peer: [] for peer in peers}
+    ours = []
     for _ in range(rounds):
-        theirs.append(time_command(conversion.peer.format(conversion.source, OUTPUT).split()))
+        for peer, command in peers.items():
+            timings[peer].append(time_command(command))
         ours.append(time_command([str(DISKPORT), "convert", *conversion.flags.split(), conversion.source, OUTPUT]))
     if conversion.target:
         run("qemu-img", "compare", "system.raw", OUTPUT, timeout=3600)
     os.unlink(OUTPUT)
 
-    seconds = statistics.median(timing.seconds for timing in ours)
-    ratio = seconds / statistics.median(timing.seconds for timing in theirs)
+    peer = min(timings, key=lambda each: median_seconds(timings[each]))
+    seconds, theirs = median_seconds(ours), timings[peer]
+    ratio = seconds / median_seconds(theirs)
     memory = max(timing.memory for timing in ours)
     cells = (
         name,
         f"{seconds:.1f}",
-        conversion.peer.split()[0],
+        peer,
         f"**{ratio:.2f}**" if conversion.target and ratio > conversion.target else f"{ratio:.2f}",
         f"{conversion.target:.1f}" if conversion.target else "n/a",
         f"{seconds / statistics.median(timing.seconds_with_sync for timing in theirs):.2f}",

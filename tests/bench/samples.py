@@ -41,6 +41,8 @@ RECIPES = {
     "system-zlib.qcow2": "qemu-img convert -O qcow2 -c -W system.raw $OUT",
     "diskport-release": f"rm -rf release; mkdir release; git -C {ROOT} archive {RELEASE} | tar -C release -xf - &&"
     " cmake -S release -B release/build -GNinja && ninja -C release/build diskport && mv release/build/diskport $OUT",
+    "debian13": f"rm -rf $OUT; {ROOT}/tests/interop/debian-root trixie $OUT"
+    " --include=qemu-utils,qemu-block-extra,nbdkit",
     "huge.qcow2": "qemu-img create -q -f qcow2 -o preallocation=metadata $OUT 1T",
     **{f"clone{number}.qcow2": f"{OVERLAY} plain.qcow2 $OUT" for number in range(64)},
 }
@@ -49,6 +51,8 @@ RECIPES = {
 FRESH = {
     "new.qcow2": "qemu-img create -q -f qcow2 -F raw -b disk.raw $OUT",
     "new.qed": "qemu-img create -q -f qed -F raw -b disk.raw $OUT",
+    "full.qcow2": "cp plain.qcow2 $OUT",
+    "snapshotted.qcow2": "cp plain.qcow2 $OUT && qemu-img snapshot -c before $OUT",
     "empty.qcow2": f"qemu-img create -q -f qcow2 $OUT {SIZE}",
 }
 
