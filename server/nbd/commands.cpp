@@ -74,7 +74,9 @@ Task<> report_status(const Session& session, const Request& request,
   }
 }
 
-Task<> read(const Export& target, const Request& request, PipePool* pipes, Reply& reply) {
+Task<> read(const CommandContext& context, const Request& request, Reply& reply) {
+  const Export& target = context.session.target;
+  PipePool* pipes = context.splicing.allows_splicing() ? context.pipes : nullptr;
   co_await target.disk->gather(disk_offset(target, request.offset), request.length,
                                reply.make_read_result(pipes));
   reply.set_data_from_read_result();
@@ -129,7 +131,7 @@ Task<> execute(const CommandContext& context, const Request& request, ConstBytes
                Reply& reply) {
   const Export& target = context.session.target;
   switch (request.command()) {
-    case Command::kRead: return read(target, request, context.pipes, reply);
+    case Command::kRead: return read(context, request, reply);
     case Command::kWrite: return write(target, request, data, reply);
     case Command::kWriteZeroes: return write_zeroes(context, request, reply);
     case Command::kTrim: return trim(context, request, reply);

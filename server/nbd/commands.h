@@ -4,6 +4,7 @@
 
 #include "server/nbd/reply.h"
 #include "server/nbd/session.h"
+#include "server/nbd/splice_policy.h"
 #include "server/net/transport.h"
 
 namespace diskport::nbd {
@@ -15,7 +16,8 @@ uint64_t memory_cost(const Request& request);
 struct CommandContext {
   const Session& session;
   const Transport& transport;  // A long request ends early once this has been aborted.
-  PipePool* pipes = nullptr;   // This is null if the transport cannot splice.
+  const SplicePolicy& splicing;
+  PipePool* pipes = nullptr;  // This is null if the transport cannot splice.
 };
 
 // Executes the request and fills `reply`, or throws. `data` is the payload of a write, or the

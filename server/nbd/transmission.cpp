@@ -24,10 +24,11 @@ Transmission::Transmission(Transport& transport, const Session& session, std::st
     : transport_(transport),
       session_(session),
       peer_(std::move(peer)),
-      context_{session, transport, transport.pipe_sender() != nullptr ? &pipes : nullptr},
+      context_{session, transport, splicing_,
+               transport.pipe_sender() != nullptr ? &pipes : nullptr},
       statistics_(statistics),
       reader_(transport, session.framing),
-      replies_(transport),
+      replies_(transport, splicing_),
       budget_(shared_budget) {
   if (statistics_ != nullptr) ++statistics_->connections;
 }

@@ -44,6 +44,7 @@ class Transmission {
   Transport& transport_;
   const Session& session_;
   const std::string peer_;
+  SplicePolicy splicing_;
   const CommandContext context_;
   ExportStatistics* const statistics_;
   RequestReader reader_;
