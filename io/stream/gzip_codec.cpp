@@ -127,6 +127,34 @@ class Decoder final : public StreamDecoder {
   ByteVector history_;
 };
 
+// Decodes a segment in steps, straight into its buffer.
+class SegmentInflater final : public SegmentDecoder {
+ public:
+  SegmentInflater(uint32_t entry, ConstBytes history, Bytes out)
+      : bits_(static_cast<int>(entry & kUnusedBitsMask)), history_(history), out_(out) {}
+
+  uint64_t decode_to(uint64_t length, ConstBytes input) override {
+    if (done_ < length && !has_failed_) {
+      const ConstBytes rest =
+          done_ == 0 ? inflater_.start_midway(input, bits_, history_) : input.last(input_left_);
+      inflater_.run(rest, out_.first(length).subspan(done_), Z_NO_FLUSH);
+      has_failed_ = inflater_.avail_out != 0;
+      input_left_ = inflater_.avail_in;
+      done_ = length;
+    }
+    return has_failed_ ? 0 : done_;
+  }
+
+ private:
+  const int bits_;
+  const ConstBytes history_;
+  const Bytes out_;
+  Inflater inflater_{Inflater::kRaw};
+  uint64_t done_ = 0;
+  size_t input_left_ = 0;
+  bool has_failed_ = false;
+};
+
 class Codec final : public StreamCodec {
  public:
   std::string_view name() const override { return "gzip"; }
@@ -138,9 +166,12 @@ class Codec final : public StreamCodec {
   }
 
   bool decode(uint32_t entry, ConstBytes history, ConstBytes input, Bytes out) const override {
-    Inflater inflater(Inflater::kRaw);
-    const int bits = static_cast<int>(entry & kUnusedBitsMask);
-    return inflater.fill(inflater.start_midway(input, bits, history), out);
+    return SegmentInflater(entry, history, out).decode_to(out.size(), input) == out.size();
+  }
+
+  std::unique_ptr<SegmentDecoder> begin_segment(uint32_t entry, ConstBytes history,
+                                                Bytes out) const override {
+    return std::make_unique<SegmentInflater>(entry, history, out);
   }
 };
 

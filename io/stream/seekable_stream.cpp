@@ -152,7 +152,7 @@ DecodedFile::Decoded SeekableStream::decode_segment(const SeekPoint& point, Buff
                                                     ConstBytes input, uint64_t needed) const {
   Decoded segment{.bytes = Buffer(point.size)};
   const Bytes out = segment.bytes.bytes();
-  std::unique_ptr<SegmentDecoder> decoder = codec_.begin_segment(history.bytes(), out);
+  std::unique_ptr<SegmentDecoder> decoder = codec_.begin_segment(point.entry, history.bytes(), out);
   if (!decoder) {
     if (!codec_.decode(point.entry, history.bytes(), input, out)) report_decay(point);
     return segment;

@@ -179,7 +179,7 @@ class StreamCodec {
   virtual bool decode(uint32_t entry, ConstBytes history, ConstBytes input, Bytes out) const = 0;
   // Returns a decoder that does the same in steps, or null if segments are too small to need that.
   // REQUIRES: `history` and `out` outlive the decoder.
-  virtual std::unique_ptr<SegmentDecoder> begin_segment(ConstBytes /*history*/,
+  virtual std::unique_ptr<SegmentDecoder> begin_segment(uint32_t /*entry*/, ConstBytes /*history*/,
                                                         Bytes /*out*/) const {
     return nullptr;
   }

@@ -369,7 +369,8 @@ class Codec final : public StreamCodec {
     return SegmentBlocks(history, out).decode_to(out.size(), input) == out.size();
   }
 
-  std::unique_ptr<SegmentDecoder> begin_segment(ConstBytes history, Bytes out) const override {
+  std::unique_ptr<SegmentDecoder> begin_segment(uint32_t /*entry*/, ConstBytes history,
+                                                Bytes out) const override {
     return std::make_unique<SegmentBlocks>(history, out);
   }
 };

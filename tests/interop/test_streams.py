@@ -129,15 +129,16 @@ def test_a_wrong_guess_at_a_job_gives_no_wrong_byte(offset_code: int, passes: in
         assert server.log.count("read again") == passes - 1 and "warning" not in server.log
 
 
-def test_a_segment_that_decays_after_its_start_was_read_gives_eio() -> None:
+@pytest.mark.parametrize("command", ["zstd", "gzip"])
+def test_a_segment_that_decays_after_its_start_was_read_gives_eio(command: str) -> None:
     data = noise(4 * MIB)
-    archive = compress("zstd", data)
+    archive = compress(command, data)
     with Server(archive) as server:
         handle = server.connect()
         assert handle.pread(4 * KIB, 0) == data[: 4 * KIB]
-        poke(archive, 3 * MIB, b"rot")
-        assert errno_of(handle.pread, 8 * KIB, 3 * MIB - 4 * KIB) == errno.EIO
-        assert handle.pread(4 * KIB, 4 * KIB) == data[4 * KIB : 8 * KIB]
+        poke(archive, MIB, b"rot")
+        assert errno_of(handle.pread, 8 * KIB, MIB - 4 * KIB) == errno.EIO
+        assert handle.pread(4 * KIB, 0) == data[: 4 * KIB]
 
 
 @pytest.mark.concurrent
