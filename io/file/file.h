@@ -61,8 +61,8 @@ class File {
   // This tries to take those of a discarded range out of the file. It returns true if writing to
   // the range can no longer change bytes that have been spliced.
   virtual Task<bool> try_detach_spliced(HostOffset offset, uint64_t length);
-  // If this is false, try_detach_spliced() does nothing and returns true. A range that may be given
-  // to other data must then not be spliced.
+  // While this is false, a range that may be given to other data must not be spliced. If none has
+  // been, try_detach_spliced() returns true at once.
   virtual bool can_detach_spliced() { return false; }
 
   virtual Task<> write(HostOffset offset, ConstBytes data);

@@ -82,6 +82,7 @@ class HostFile final : public PageCachedFile {
   bool has_other_writer_ = false;
   std::atomic<uint64_t> size_ = 0;
   std::atomic<bool> has_nowait_ = true;  // until the file system refuses RWF_NOWAIT
+  std::atomic<bool> has_been_spliced_ = false;
 
   // The system reports a lost write to only one sync, so a concurrent one could wrongly succeed.
   // Syncs therefore take turns under sync_mutex_, which also guards sync_error_.

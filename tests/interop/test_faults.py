@@ -2,6 +2,7 @@
 import errno
 import os
 import random
+import shutil
 import struct
 import threading
 import time
@@ -247,20 +248,30 @@ def test_cloud_hypervisor_8624_a_late_hole_punch_never_hits_a_reused_cluster() -
     assert_clean(image)
 
 
-def test_a_reply_that_is_read_late_never_shows_the_next_owner_of_its_clusters() -> None:
-    """The trim covers half of a page, which a hole does not take out of the page cache."""
+@pytest.mark.parametrize("is_given_away", [False, pytest.param(True, marks=pytest.mark.system)])
+def test_a_reply_that_is_read_late_never_shows_the_next_owner_of_its_clusters(is_given_away: bool) -> None:
+    """The trim covers half of a page, which a hole does not take out of the page cache.
+
+    Once the file has been given to another user, Linux no longer tells the server which of its pages are cached.
+    """
     image, length = create("disk.qcow2", "16M", "cluster_size=2k"), 42 * KIB
-    with Server(image) as server:
+    if is_given_away:
+        shutil.chown(image, "nobody")
+    with Server(*(["--user", "nobody"] if is_given_away else []), image) as server:
         handle, reader = server.connect(), wire.Client(server.socket).go()
         handle.pwrite(b"o" * 2 * KIB, 8 * MIB)
         for offset in range(0, 256 * KIB, 4 * KIB):  # Small writes get small folios.
             handle.pwrite(b"o" * 4 * KIB, offset)
         reader.send(wire.request(wire.READ, 0, 256 * KIB))
         assert reader.simple_reply()[0] == 0
+        if is_given_away:
+            shutil.chown(image, "root")
         handle.trim(length, 64 * KIB)
         handle.flush()
         handle.pwrite(b"n" * length, 8 * MIB + 64 * KIB)
         assert reader.receive(256 * KIB).count(b"n") == 0
+        if is_given_away:  # The trimmed clusters are leaked until the server can see that they are unused.
+            shutil.chown(image, "nobody")
     assert_clean(image)
 
 
