@@ -121,9 +121,7 @@ def measure(name: str, rounds: int) -> tuple[str, bool]:
         statistics.median(column) for column in zip(*(measure_round(name, path) for _ in range(rounds)))
     ]
     test, first, later, copy, *rates, memory = medians
-    index, released_index = (
-        round(size_of_index(each) / path.stat().st_size, 3) for each in (INDEXES, RELEASED_INDEXES)
-    )
+    index, released_index = (size_of_index(each) / path.stat().st_size for each in (INDEXES, RELEASED_INDEXES))
     shutil.rmtree(INDEXES)
     shutil.rmtree(RELEASED_INDEXES)
 
