@@ -10,16 +10,30 @@ namespace {
 // Each point in progress holds its segment and a trial copy, and two are enough to keep up with the
 // decoder.
 constexpr size_t kMaxPendingPoints = 2;
-// Histories make up most of an index, and each is small, so a higher zstd level pays off.
+// Histories make up most of an index. Level 4 would save 1% of it, and take twice as long.
 constexpr int kHistoryLevel = 3;
 
-// Whether the segment can be decoded by itself. A trial can succeed and still give other bytes, so
-// its output is compared.
+// A trial can succeed and still give other bytes, so its output is compared.
+bool decodes_with(ConstBytes history, const StreamCodec& codec, const Segment& segment,
+                  ConstBytes input) {
+  const Buffer trial(segment.size);
+  return codec.decode(segment.entry, history, input, trial.bytes()) &&
+         std::memcmp(trial.data(), segment.buffer.data(), segment.size) == 0;
+}
+
+// Whether the segment can be decoded by itself.
 bool can_restart(const StreamCodec& codec, const Segment& segment, ConstBytes input) {
   if (segment.kind != Segment::kMayRestart) return segment.kind == Segment::kRestartable;
-  const Buffer trial(segment.size);
-  return codec.decode(segment.entry, segment.history, input, trial.bytes()) &&
-         std::memcmp(trial.data(), segment.buffer.data(), segment.size) == 0;
+  return decodes_with(segment.history, codec, segment, input);
+}
+
+// A history that does not compress, such as encrypted data, takes the most room. It is also the
+// least likely to be referred to, so it is left out if the segment decodes without it.
+PackedBlob pack_history(const StreamCodec& codec, const Segment& segment, ConstBytes input) {
+  PackedBlob packed = PackedBlob::of(segment.history, kHistoryLevel);
+  const bool is_incompressible = packed.stored.size() > packed.size / 16 * 15;
+  if (is_incompressible && decodes_with({}, codec, segment, input)) return {};
+  return packed;
 }
 
 }  // namespace
@@ -51,7 +65,7 @@ Task<SeekPoint> StreamIndexer::make_seek_point(std::shared_ptr<const Segment> se
       point.input_size = static_cast<uint32_t>(input.bytes().size());
       point.input_crc = crc32_of(input.bytes());
       point.entry = segment->entry;
-      return PackedBlob::of(segment->history, kHistoryLevel);
+      return pack_history(codec(), *segment, input.bytes());
     });
   }
   // Release the segment, like the input above, before waiting for the write.

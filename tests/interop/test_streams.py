@@ -87,6 +87,22 @@ def test_vzdump_streams_need_no_copy_of_their_data_in_the_index(command: str) ->
     assert indexes()[0].stat().st_size < 0.15 * archive.stat().st_size
 
 
+@pytest.mark.parametrize("command", ["zstd --threads=1 --rsyncable", "gzip -1"])
+def test_the_index_of_an_encrypted_disk_has_no_histories(command: str) -> None:
+    data = noise(24 * MIB)
+    with Server(compress(command, data)) as server:
+        assert_same(read_in_random_order(server.connect()), data)
+    assert indexes()[0].stat().st_size < 16 * KIB
+
+
+@pytest.mark.parametrize("command, period", [("zstd --threads=1", 250 * KIB), ("gzip", 31 * KIB)])
+def test_a_history_that_does_not_compress_is_kept_if_it_is_referred_to(command: str, period: int) -> None:
+    data = noise(period) * (24 * MIB // period)
+    with Server(compress(command, data)) as server:
+        assert_same(read_in_random_order(server.connect()), data)
+    assert indexes()[0].stat().st_size > 2 * period
+
+
 class HandMadeFrame:
     """A zstd frame from RFC 8878. After a block with a match, a job seems to start."""
 
@@ -188,17 +204,18 @@ def test_an_index_that_cannot_be_trusted_is_rebuilt(fault: str) -> None:
     archive = compress("pigz -0", data)
     run(DISKPORT, "index", archive)
     (index,), before = indexes(), archive.stat()
+    middle_of_body = (INDEX_HEADER_SIZE + index.stat().st_size) // 2
     if fault == "archive":
         data = data[:MIB] + b"x" + data[MIB + 1 :]
         assert compress("pigz -0", data).stat().st_size == before.st_size
         os.utime(archive, ns=(before.st_atime_ns, before.st_mtime_ns))
     elif fault in ("version", "body"):
-        offset = INDEX_VERSION if fault == "version" else 5000
+        offset = INDEX_VERSION if fault == "version" else middle_of_body
         poke(index, offset, peek(index, offset, "B") ^ 2, "B")
     elif fault == "writable by others":
         index.chmod(0o666)
     else:
-        os.truncate(index, 1000 if fault == "cut" else 0)
+        os.truncate(index, middle_of_body if fault == "cut" else 0)
     with Server(archive) as server:
         assert "indexing" in server.log
         assert_same(server.read(), data)
