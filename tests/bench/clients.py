@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Optional
 
 from harness import DISKPORT, run
-from samples import SIZE, shell
+from samples import SIZE
 from servers import Endpoint
 
 
@@ -21,6 +21,11 @@ class Outcome:
 Client = Callable[[list[Endpoint]], Outcome]
 
 
+def run_client(command: str) -> str:
+    """Gives up on a server that hangs, as qemu-nbd 7.2 occasionally does over HTTP."""
+    return run("sh", "-c", f"exec {command}", timeout=300)
+
+
 def fio(options: str, is_aligned: bool = True) -> Client:
     """Of several jobs, the first is the one that is measured. Its reads and writes both count.
 
@@ -29,7 +34,7 @@ def fio(options: str, is_aligned: bool = True) -> Client:
     """
 
     def client(endpoints: list[Endpoint]) -> Outcome:
-        text = shell(
+        text = run_client(
             f"fio --output-format=json --ioengine=nbd --uri='{endpoints[0].uri}' --size={SIZE}"
             f" --iomem_align={4096 if is_aligned else 0} --name=measured {options}"
         )
@@ -59,7 +64,7 @@ def program(command: str, units: int) -> Client:
 
     def client(endpoints: list[Endpoint]) -> Outcome:
         start = time.monotonic()
-        shell(command.format(uri=f"'{endpoints[0].uri}'"))
+        run_client(command.format(uri=f"'{endpoints[0].uri}'"))
         seconds = time.monotonic() - start
         Path("copy.raw").unlink(missing_ok=True)
         return Outcome(units, units / seconds)
