@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Optional
 
 from harness import DISKPORT, run
-from samples import SIZE
+from samples import SIZE, shell
 from servers import Endpoint
 
 
@@ -23,7 +23,7 @@ Client = Callable[[list[Endpoint]], Outcome]
 
 def run_client(command: str) -> str:
     """Gives up on a server that hangs, as qemu-nbd 7.2 occasionally does over HTTP."""
-    return run("sh", "-c", f"exec {command}", timeout=300)
+    return shell(f"exec {command}", timeout=300)
 
 
 def fio(options: str, is_aligned: bool = True) -> Client:

@@ -57,8 +57,8 @@ FRESH = {
 }
 
 
-def shell(command: str) -> str:
-    return run("sh", "-c", command, timeout=3600)
+def shell(command: str, timeout: int = 3600) -> str:
+    return run("sh", "-c", command, timeout=timeout)
 
 
 def provide(name: str) -> None:
