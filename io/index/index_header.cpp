@@ -1,5 +1,7 @@
 #include "io/index/index_header.h"
 
+#include <algorithm>
+
 #include "io/base/compression.h"
 #include "io/file/read_in_pieces.h"
 
@@ -35,8 +37,8 @@ Task<> rewrite_index_header(File& file, IndexHeader header) {
 Task<std::optional<IndexHeader>> read_index_header(File& file) {
   IndexHeader header;
   co_await file.read_some(HostOffset(0), writable_bytes_of(header));
-  if (as_text(header.magic) != kIndexMagic || header.version < kOldestIndexVersion ||
-      header.version > kIndexVersion || header.header_crc != crc_of_header(header)) {
+  if (as_text(header.magic) != kIndexMagic || header.header_crc != crc_of_header(header) ||
+      std::ranges::count(kUsableIndexVersions, header.version.value()) == 0) {
     co_return std::nullopt;
   }
   co_return header;

@@ -257,6 +257,11 @@ def test_a_hidden_change_in_the_middle_is_found() -> None:
         assert "out of date" in server.log
 
 
+def set_version(index: Path, version: int) -> None:
+    poke(index, INDEX_VERSION, version, "<I")
+    poke(index, INDEX_HEADER_SIZE - 4, zlib.crc32(index.read_bytes()[: INDEX_HEADER_SIZE - 4]), "<I")
+
+
 def rewrite_as_version_2(index: Path) -> None:
     """Takes the reference to the record of reads off the end of the root."""
     content = bytearray(index.read_bytes())
@@ -265,10 +270,18 @@ def rewrite_as_version_2(index: Path) -> None:
     packed = subprocess.check_output(["zstd"], input=root)
     struct.pack_into("<QIII", content, INDEX_ROOT, len(content), len(packed), len(root), zlib.crc32(packed))
     content += packed
-    struct.pack_into("<I", content, INDEX_VERSION, 2)
     struct.pack_into("<QI", content, INDEX_ROOT + 20, len(content), zlib.crc32(content[INDEX_HEADER_SIZE:]))
-    struct.pack_into("<I", content, INDEX_HEADER_SIZE - 4, zlib.crc32(content[: INDEX_HEADER_SIZE - 4]))
     index.write_bytes(content)
+    set_version(index, 2)
+
+
+@pytest.mark.parametrize("version, is_rebuilt", [(1, True), (3, True), (4, False), (5, True)])
+def test_an_intact_index_of_an_unusable_version_is_rebuilt(version: int, is_rebuilt: bool) -> None:
+    """Version 3 can have the wrong member for a hard link in a tar archive."""
+    archive = compress("zstd", compressible(MIB))
+    run(DISKPORT, "index", archive)
+    set_version(indexes()[0], version)
+    assert ("indexing" in attempt(DISKPORT, "index", archive).stderr) == is_rebuilt
 
 
 def test_an_index_of_version_2_is_used_until_the_archive_is_touched() -> None:
