@@ -12,11 +12,15 @@
 #include "io/async/offload.h"
 #include "io/base/atomic_max.h"
 #include "io/base/error.h"
-#include "io/base/host_range.h"
 #include "io/file/pipe.h"
 
 namespace diskport {
 namespace {
+
+// These are arguments of sync_file_range(), for which a length of 0 reaches to the end of the file.
+constexpr HostRange kWholeFile{};
+constexpr unsigned kWriteAndWait =
+    SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER;
 
 off_t as_off_t(HostOffset offset) { return static_cast<off_t>(offset.value()); }
 
@@ -212,7 +216,9 @@ Task<> HostFile::write(HostOffset offset, ConstBytes data) {
     data = data.subspan(static_cast<size_t>(put));
     raise_to(size_, offset.value());
   }
-  if (may_write_behind() && write_behind_.note_write(length)) co_await start_write_back();
+  // The write has succeeded whatever becomes of this. A failure is for the next sync to report.
+  if (may_write_behind() && write_behind_.note_write(length))
+    co_await sync_range(kWholeFile, SYNC_FILE_RANGE_WRITE);
 }
 
 // On a remote file system, a write has to wait if its page is being written back.
@@ -220,9 +226,26 @@ bool HostFile::may_write_behind() const {
   return storage_.is_local && !storage_.is_in_memory && !is_direct_;
 }
 
-// This is only a hint. A write-back that fails is reported by the next sync.
-Task<> HostFile::start_write_back() {
-  co_await offload(threads(), [&] { sync_file_range(fd(), 0, 0, SYNC_FILE_RANGE_WRITE); });
+// Calls sync_file_range() and returns its errno value, or 0. If ext4 cannot find blocks for dirty
+// pages, it drops them and tells only the caller that started the write-back. So a failure is kept
+// for sync(), except a lack of memory, after which the pages are still dirty.
+Task<int> HostFile::sync_range(HostRange range, unsigned flags) {
+  RangeLock::Claim running(write_backs_, 0, 1, RangeLock::kShared);
+  co_await running.granted();
+  const int error = co_await offload(threads(), [&] {
+    const auto length = static_cast<off_t>(range.length);
+    return sync_file_range(fd(), as_off_t(range.offset), length, flags) == 0 ? 0 : errno;
+  });
+  if (error != 0 && error != ENOMEM) write_back_error_ = error;
+  co_return error;
+}
+
+// Returns the errno value of a failed write-back that fdatasync() may not have reported, or 0.
+Task<int> HostFile::unreported_error() {
+  RangeLock::Claim none_running(write_backs_, 0, 1, RangeLock::kExclusive);
+  co_await none_running.granted();
+  if (write_back_error_ != 0) co_return write_back_error_.load();
+  co_return error_check_fd_ ? take_write_back_error(error_check_fd_.get()) : 0;
 }
 
 Task<bool> HostFile::try_fallocate(int mode, HostOffset offset, uint64_t length) {
@@ -255,13 +278,8 @@ bool HostFile::needs_write_back(Clearing how) const {
 }
 
 Task<> HostFile::write_back(HostOffset offset, uint64_t length) {
-  co_await offload(threads(), [&] {
-    constexpr unsigned kWriteAndWait =
-        SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER;
-    if (sync_file_range(fd(), as_off_t(offset), static_cast<off_t>(length), kWriteAndWait) != 0) {
-      fail_system(errno, "{}: cannot write back its cached data", name_);
-    }
-  });
+  const int error = co_await sync_range({offset, length}, kWriteAndWait);
+  if (error != 0) fail_system(error, "{}: cannot write back its cached data", name_);
 }
 
 Task<bool> HostFile::clear(Clearing how, HostOffset offset, uint64_t length) {
@@ -318,7 +336,10 @@ Task<> HostFile::sync(SyncSite /*site*/) {
   int64_t result = -EINTR;
   while (result == -EINTR && sync_error_ == 0) {
     result = co_await engine().fdatasync(fd());
-    if (result == 0 && error_check_fd_) result = -take_write_back_error(error_check_fd_.get());
+    if (result == 0) {
+      const int unreported = co_await unreported_error();
+      result = -unreported;
+    }
     if (result < 0 && result != -EINTR) sync_error_ = static_cast<int>(-result);
   }
   if (sync_error_ != 0) {

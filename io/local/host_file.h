@@ -4,6 +4,8 @@
 #include <mutex>
 
 #include "io/async/async_mutex.h"
+#include "io/async/range_lock.h"
+#include "io/base/host_range.h"
 #include "io/base/unique_fd.h"
 #include "io/local/page_cached_file.h"
 #include "io/local/page_residency.h"
@@ -63,7 +65,8 @@ class HostFile final : public PageCachedFile {
   bool is_cached(HostOffset offset) const;
   KnownExtent seek_extent(HostOffset offset) const;
   bool may_write_behind() const;
-  Task<> start_write_back();
+  Task<int> sync_range(HostRange range, unsigned flags);
+  Task<int> unreported_error();
   Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
   Task<bool> try_discard_blocks(HostOffset offset, uint64_t length);
   Task<> truncate(uint64_t size);
@@ -92,6 +95,9 @@ class HostFile final : public PageCachedFile {
   // write-back once to each open file. On fd_, a call other than the sync can consume that report:
   // write_back(), or on NFS any write.
   UniqueFd error_check_fd_;
+  // Each sync_range() holds a shared claim on this until it has stored its error.
+  RangeLock write_backs_;
+  std::atomic<int> write_back_error_ = 0;
 
   // The last result of seek_extent(), guarded by known_extent_mutex_. Stale "data" is harmless, but
   // a stale "hole" would hide data, so holes are remembered only for files that nobody writes.

@@ -11,7 +11,21 @@ import nbd
 import pytest
 
 import wire
-from harness import DISKPORT, GIB, KIB, MIB, Server, attempt, errno_of, extents, info, refusal, run
+from harness import (
+    DISKPORT,
+    GIB,
+    KIB,
+    MIB,
+    Server,
+    attempt,
+    background,
+    errno_of,
+    extents,
+    info,
+    refusal,
+    run,
+    wait_until,
+)
 from images import Qcow2, assert_clean, assert_same, create, noise, poke, qemu_io, qemu_read, write
 from model import exercise
 from storage import file_system, fill, loop_device, space_of
@@ -87,6 +101,20 @@ def test_a_small_hole_leaves_the_bytes_beside_it_in_a_reply_that_is_read_late(ki
             server.connect().trim(512, start)
             late = reader.receive(MIB)
     assert_same(late[:start] + late[start + 512 :], data[:start] + data[start + 512 :])
+
+
+def test_a_write_back_that_cannot_start_fails_the_next_flush() -> None:
+    """strace stands in for ext4, which reports some losses only to the call that started the write-back."""
+    with file_system("ext4", SIZES["ext4"]) as small:
+        with Server("-f", "raw", write(small / "disk.raw", bytes(2 * MIB))) as server, open("trace", "w") as trace:
+            handle = server.connect()
+            handle.pwrite(noise(MIB), 0, nbd.CMD_FLAG_FUA)
+            failing = ("strace", "-f", "-p", server.process.pid, "-e", "inject=sync_file_range:error=EIO")
+            with background(*failing, stderr=trace):
+                wait_until(lambda: "attached" in Path("trace").read_text())
+                handle.pwrite(noise(MIB), MIB)
+            assert errno_of(handle.flush) == errno.EIO
+            assert server.stop() == 1 and "a sync failed" in server.log
 
 
 class Patient:
