@@ -16,7 +16,7 @@ constexpr size_t kMaxFragments = 1024;
 // right for a range that has been trimmed, but not for a shared one that has only been copied.
 bool is_safe_to_splice(const ChainExtent& mapped) {
   return !mapped.layer->traits().reuses_clusters ||
-         (!mapped.extent.is_shared && mapped.extent.file->can_detach_spliced());
+         (!mapped.extent.is_shared && mapped.extent.file->promise_to_detach());
 }
 
 ChainExtent rest_of(ChainExtent mapped, uint64_t skip) {

@@ -61,9 +61,9 @@ class File {
   // This tries to take those of a discarded range out of the file. It returns true if writing to
   // the range can no longer change bytes that have been spliced.
   virtual Task<bool> try_detach_spliced(HostOffset offset, uint64_t length);
-  // While this is false, a range that may be given to other data must not be spliced. If none has
-  // been, try_detach_spliced() returns true at once.
-  virtual bool can_detach_spliced() { return false; }
+  // A range that may be given to other data must be spliced only after this has returned true. If
+  // the file cannot make that promise and never has, try_detach_spliced() returns true at once.
+  virtual bool promise_to_detach() { return false; }
 
   virtual Task<> write(HostOffset offset, ConstBytes data);
   // Zeroes a range within the file if there is a faster way than writing. Otherwise it changes

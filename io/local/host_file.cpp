@@ -164,10 +164,7 @@ bool HostFile::is_cached(HostOffset offset) const {
 // splice() waits for pages that are not cached, so it runs on the loop only if all are known to be.
 Task<bool> HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) {
   if (is_direct_) co_return false;
-  const auto fill = [&] {
-    has_been_spliced_.store(true, std::memory_order_relaxed);
-    return pipe.fill(fd(), offset, length);
-  };
+  const auto fill = [&] { return pipe.fill(fd(), offset, length); };
   if (storage_.is_local) {
     const PageResidency::Answer answer = residency_.of(offset, length);
     if (answer == PageResidency::kNotCached) co_return false;
@@ -185,7 +182,7 @@ Task<bool> HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) 
 // one that was sent before the file was last opened.
 Task<bool> HostFile::try_detach_spliced(HostOffset offset, uint64_t length) {
   // A new owner or mode can hide the page cache after a splice. Nothing is then taken as detached.
-  if (!has_been_spliced_ && !can_detach_spliced()) co_return true;
+  if (!has_promised_to_detach_ && !can_detach_spliced()) co_return true;
   co_return co_await offload(threads(), [&] {
     if (residency_.has_none_of(offset, length)) return true;
     constexpr uint64_t kLargestFolio = 2 * kMiB;
@@ -201,6 +198,12 @@ Task<bool> HostFile::try_detach_spliced(HostOffset offset, uint64_t length) {
 bool HostFile::can_detach_spliced() {
   return storage_.is_local && !storage_.is_device && !storage_.is_in_memory &&
          !residency_.is_hidden();
+}
+
+bool HostFile::promise_to_detach() {
+  if (!can_detach_spliced()) return false;
+  has_promised_to_detach_.store(true, std::memory_order_relaxed);
+  return true;
 }
 
 Task<> HostFile::write(HostOffset offset, ConstBytes data) {

@@ -37,7 +37,7 @@ class HostFile final : public PageCachedFile {
   Task<> prefetch(HostOffset offset, uint64_t length) override;
   Task<bool> try_splice(HostOffset offset, uint64_t length, Pipe& pipe) override;
   Task<bool> try_detach_spliced(HostOffset offset, uint64_t length) override;
-  bool can_detach_spliced() override;
+  bool promise_to_detach() override;
   Task<> write(HostOffset offset, ConstBytes data) override;
   bool is_resizable() const override { return !storage_.is_device; }
   Task<> resize(uint64_t size, AllocationMode allocation_mode) override;
@@ -63,6 +63,7 @@ class HostFile final : public PageCachedFile {
   Task<size_t> read_uncached(HostOffset offset, Bytes into);
   bool may_read_cached() const;
   bool is_cached(HostOffset offset) const;
+  bool can_detach_spliced();
   KnownExtent seek_extent(HostOffset offset) const;
   bool may_write_behind() const;
   Task<int> sync_range(HostRange range, unsigned flags);
@@ -85,7 +86,7 @@ class HostFile final : public PageCachedFile {
   bool has_other_writer_ = false;
   std::atomic<uint64_t> size_ = 0;
   std::atomic<bool> has_nowait_ = true;  // until the file system refuses RWF_NOWAIT
-  std::atomic<bool> has_been_spliced_ = false;
+  std::atomic<bool> has_promised_to_detach_ = false;
 
   // The system reports a lost write to only one sync, so a concurrent one could wrongly succeed.
   // Syncs therefore take turns under sync_mutex_, which also guards sync_error_.

@@ -289,6 +289,20 @@ def test_clusters_that_were_read_are_reused_after_a_trim() -> None:
     assert_clean(image)
 
 
+@pytest.mark.system
+def test_reading_a_snapshot_holds_back_no_clusters_where_the_page_cache_is_hidden() -> None:
+    """The server gives up root, and may then not ask Linux what is cached of root's file."""
+    image = create("disk.qcow2", "16M")
+    qemu_io(image, "write -P 1 0 1M")
+    run("qemu-img", "snapshot", "-c", "before", image)
+    with Server("--user", "nobody", "--snapshots", image) as server:
+        assert_same(server.connect("@before").pread(MIB, 0), b"\1" * MIB)
+        handle = server.connect()
+        handle.pwrite(noise(MIB), 8 * MIB)
+        handle.trim(MIB, 8 * MIB)
+    assert_clean(image)
+
+
 @pytest.mark.parametrize("options", ["compat=1.1", "compat=0.10", "lazy_refcounts=on,extended_l2=on"])
 def test_cloud_hypervisor_8597_the_file_stops_growing(options: str) -> None:
     image = create("disk.qcow2", "64M", options)
