@@ -183,10 +183,15 @@ Task<bool> HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) 
 Task<bool> HostFile::try_detach_spliced(HostOffset offset, uint64_t length) {
   // A new owner or mode can hide the page cache after a splice. Nothing is then taken as detached.
   if (!has_promised_to_detach_ && !can_detach_spliced()) co_return true;
+  const bool is_detached =
+      co_await offload(threads(), [&] { return residency_.has_none_of(offset, length); });
+  if (is_detached) co_return true;
+  constexpr uint64_t kLargestFolio = 2 * kMiB;
+  const HostRange folios = HostRange{offset, length}.rounded_out(kLargestFolio);
+  // Only a clean folio can be dropped. For a dirty one, POSIX_FADV_DONTNEED would just start the
+  // write-back, and would not report its failure.
+  co_await sync_range(folios, kWriteAndWait);
   co_return co_await offload(threads(), [&] {
-    if (residency_.has_none_of(offset, length)) return true;
-    constexpr uint64_t kLargestFolio = 2 * kMiB;
-    const HostRange folios = HostRange{offset, length}.rounded_out(kLargestFolio);
     posix_fadvise(fd(), as_off_t(folios.offset), static_cast<off_t>(folios.length),
                   POSIX_FADV_DONTNEED);
     return residency_.has_none_of(offset, length);

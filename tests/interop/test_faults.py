@@ -289,6 +289,17 @@ def test_clusters_that_were_read_are_reused_after_a_trim() -> None:
     assert_clean(image)
 
 
+@pytest.mark.parametrize("cluster, trimmed", [("2k", 6 * KIB), ("64k", 64 * KIB)])
+def test_a_trim_that_ends_in_a_dirty_folio_leaks_nothing_without_syncs(cluster: str, trimmed: int) -> None:
+    image = create("disk.qcow2", "16M", f"cluster_size={cluster}")
+    with Server("--cache=unsafe", image) as server:
+        handle = server.connect()
+        handle.pwrite(noise(2 * MIB), 0)
+        handle.trim(trimmed, 0)
+        handle.trim(trimmed, MIB)
+    assert_clean(image)
+
+
 @pytest.mark.system
 def test_reading_a_snapshot_holds_back_no_clusters_where_the_page_cache_is_hidden() -> None:
     """The server gives up root, and may then not ask Linux what is cached of root's file."""
