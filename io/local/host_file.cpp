@@ -163,7 +163,7 @@ bool HostFile::is_cached(HostOffset offset) const {
 
 // splice() waits for pages that are not cached, so it runs on the loop only if all are known to be.
 Task<bool> HostFile::try_splice(HostOffset offset, uint64_t length, Pipe& pipe) {
-  if (is_direct_) co_return false;
+  if (is_direct_ || !storage_.can_splice) co_return false;
   const auto fill = [&] { return pipe.fill(fd(), offset, length); };
   if (storage_.is_local) {
     const PageResidency::Answer answer = residency_.of(offset, length);

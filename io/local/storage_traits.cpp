@@ -31,6 +31,16 @@ bool has_write_zeroes(dev_t device) {
   return false;
 }
 
+// XFS empties the page cache in whole extents of its realtime device, which can be up to 1 GiB.
+// overlayfs passes the question on to the file beneath it.
+bool is_xfs_realtime(int fd, uint32_t file_system_type) {
+  if (file_system_type != XFS_SUPER_MAGIC && file_system_type != OVERLAYFS_SUPER_MAGIC)
+    return false;
+  fsxattr attributes{};
+  return ioctl(fd, FS_IOC_FSGETXATTR, &attributes) == 0 &&
+         (attributes.fsx_xflags & FS_XFLAG_REALTIME) != 0;
+}
+
 }  // namespace
 
 StorageTraits StorageTraits::of(int fd, const std::string& name) {
@@ -58,6 +68,7 @@ StorageTraits StorageTraits::of(int fd, const std::string& name) {
       .is_in_memory = type == TMPFS_MAGIC || type == RAMFS_MAGIC,
       .is_local = is_local,
       .has_reliable_holes = is_local || type == NFS_SUPER_MAGIC || type == OVERLAYFS_SUPER_MAGIC,
+      .can_splice = !is_xfs_realtime(fd, type),
       .clearing_unit = clears_exactly ? 1 : std::max<uint64_t>(block_size, getpagesize())};
 }
 

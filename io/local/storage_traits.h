@@ -22,6 +22,8 @@ struct StorageTraits {
   bool has_reliable_holes = false;
   // This is false for a device without a WRITE ZEROES command, where the kernel would write zeros.
   bool can_zero = true;
+  // This is false if clearing a range can change the bytes beside it in a reply that was spliced.
+  bool can_splice = true;
   // Ranges are zeroed and discarded in multiples of this.
   uint64_t clearing_unit = 1;
 };

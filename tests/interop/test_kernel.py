@@ -1,12 +1,13 @@
 """The Linux kernel as the client."""
 import hashlib
 from pathlib import Path
+from textwrap import dedent
 
 import pytest
 
 import vma
 from guest import in_guest
-from harness import corpus, run
+from harness import MIB, corpus, run
 from images import convert, create, noise, write
 
 pytestmark = [pytest.mark.system, pytest.mark.uninstrumented]
@@ -193,3 +194,34 @@ def test_a_file_comes_out_of_the_corpus_backup() -> None:
     """
     )
     assert entry["ext4"]["sha256"] in output
+
+
+@pytest.mark.parametrize("folder", ["xfs/upper", "overlay"])
+def test_a_hole_in_an_xfs_realtime_file_leaves_the_bytes_beside_it_in_a_reply_that_is_read_late(folder: str) -> None:
+    start, kept = 6 * MIB, MIB - 4096
+    write("disk.raw", noise(8 * MIB))
+    client = f"""
+        import nbd, sys, wire
+        reader = wire.Client("nbd.sock").go()
+        reader.send(wire.request(wire.READ, {start}, {MIB}))
+        assert reader.simple_reply()[0] == 0
+        writer = nbd.NBD()
+        writer.connect_unix("nbd.sock")
+        writer.trim(4096, {start + kept})
+        sys.stdout.buffer.write(reader.receive({MIB}))
+    """
+    Path("client.py").write_text(dedent(client))
+    # The fault needs large folios, which Linux 6.1 makes only well into a sequential read from the device.
+    in_guest(
+        f"""
+        modprobe -d $kernel -a xfs overlay; mkdir xfs lower overlay; truncate -s 300M data realtime
+        data=$(losetup -f --show data); realtime=$(losetup -f --show realtime)
+        mkfs.xfs -q -m reflink=0 -d rtinherit=1 -r rtdev=$realtime,extsize=28k $data
+        mount -o rtdev=$realtime $data xfs; mkdir xfs/upper xfs/work
+        dd if=$HOST/disk.raw of=xfs/upper/disk.raw bs=1M oflag=direct; cmp $HOST/disk.raw xfs/upper/disk.raw
+        mount -t overlay -o lowerdir=lower,upperdir=xfs/upper,workdir=xfs/work overlay overlay
+        diskport serve --fork -k nbd.sock -f raw {folder}/disk.raw
+        PYTHONPATH={Path(__file__).parent} /usr/bin/python3 $HOST/client.py >late
+        cmp -i {start}:0 -n {kept} $HOST/disk.raw late
+    """
+    )
