@@ -1,5 +1,3 @@
-
-
 #include <thread>
 
 #include "cli/attach/detaching.h"
@@ -9,6 +7,7 @@
 #include "cli/attach/watchdog.h"
 #include "cli/command.h"
 #include "cli/process/background.h"
+#include "cli/process/keeper.h"
 #include "formats/image/datastores.h"
 #include "formats/image/locate.h"
 #include "formats/volumes/partition_table.h"
@@ -71,7 +70,10 @@ class AttachCommand final : public Command, private DaemonDelegate {
     make_sockets();
     watchdog_.emplace(kernel_sockets_);
     become_io_flusher();
-    const int code = Daemon(*this, load_config(), {}).run();
+    KeeperProcess keeper({.user = std::nullopt, .logs_to_syslog = !keeps_stderr_});
+    const int code =
+        Daemon(*this, load_config(), {.sockets = {}, .user = std::nullopt, .keeper = &keeper})
+            .run();
     if (record_ && code == 0) record_->remove();
     return code;
   }

@@ -3,6 +3,7 @@
 
 #include "cli/advice.h"
 #include "cli/command.h"
+#include "cli/process/keeper.h"
 #include "cli/process/preparation.h"
 #include "cli/remedies.h"
 #include "io/base/log.h"
@@ -160,6 +161,8 @@ int run_command_line(int argc, const char* const* argv) {
   prepare_process();
   log::start();
   try {
+    if (const auto keeper_code = run_if_keeper({argv, static_cast<size_t>(argc)}))
+      return *keeper_code;
     const int exit_code = parse_and_run(argc, argv);
     if (std::fflush(stdout) != 0) fail_system(errno, "cannot write the output");
     return exit_code;

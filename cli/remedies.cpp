@@ -68,6 +68,7 @@ Wording wording_of(Remedy remedy) {
       return {
           "record the data file's name with `qemu-img amend -o data_file=FILE --image-opts "
           "driver=qcow2,file.filename=IMAGE,data-file.filename=FILE`"};
+    case Remedy::kClearBitmap: return {"start it afresh with `diskport bitmap clear`"};
     case Remedy::kRemoveBitmap: return {"remove it with `diskport bitmap remove`"};
     case Remedy::kRepair: return {"run `diskport check --repair`"};
     case Remedy::kTemporaryOverlay: return {"use `diskport serve --snapshot`"};

@@ -1,6 +1,7 @@
 #include "cli/command.h"
 #include "cli/process/background.h"
 #include "cli/process/child.h"
+#include "cli/process/keeper.h"
 #include "cli/process/pid_file.h"
 #include "cli/process/unit_instance.h"
 #include "cli/remedies.h"
@@ -68,7 +69,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
     if (instance_) options_.add_image_and_socket(instance_->image(), instance_->socket());
     options_.finish(arguments);
     if (!options_.config_path().empty()) word_remedies_as_keys();
-    Daemon::Start start{systemd::take_sockets(), user_};
+    systemd::PassedDescriptors passed = systemd::take_descriptors();
     Config config = load_config();
     if (only_check_) {
       fmt::print("{}: the configuration is valid\n", options_.config_path());
@@ -79,6 +80,9 @@ class ServeCommand final : public Command, private DaemonDelegate {
     // Fork before the daemon starts threads.
     if (fork_) background_.emplace();
     if (!pid_path_.empty()) pid_file_.emplace(pid_path_);
+    KeeperProcess keeper({.user = user_, .logs_to_syslog = fork_ && !keeps_stderr_},
+                         std::exchange(passed.stored, {}));
+    Daemon::Start start{std::move(passed.sockets), user_, &keeper};
     return Daemon(*this, std::move(config), std::move(start)).run();
   }
 

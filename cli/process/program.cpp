@@ -40,10 +40,11 @@ std::vector<std::string> environment_with(std::vector<std::string> variables) {
 pid_t Program::start() const {
   // The child must not inherit this process's ignoring and blocking of signals.
   sigset_t signals;
-  sigemptyset(&signals);
+  (blocks_signals ? sigfillset : sigemptyset)(&signals);
   posix_spawnattr_t attributes;
   posix_spawnattr_init(&attributes);
   posix_spawnattr_setsigmask(&attributes, &signals);
+  sigemptyset(&signals);
   sigaddset(&signals, SIGPIPE);
   sigaddset(&signals, SIGXFSZ);
   posix_spawnattr_setsigdefault(&attributes, &signals);
@@ -57,13 +58,14 @@ pid_t Program::start() const {
   posix_spawn_file_actions_adddup2(&actions, errors, STDERR_FILENO);
 
   std::vector<std::string> arguments = words;
+  if (!name.empty()) arguments.front() = name;
   std::vector<std::string> environment = environment_with(variables);
   pid_t id = 0;
   const int error = posix_spawn(&id, words.front().c_str(), &actions, &attributes,
                                 c_strings(arguments).data(), c_strings(environment).data());
   posix_spawn_file_actions_destroy(&actions);
   posix_spawnattr_destroy(&attributes);
-  if (error != 0) fail_system(error, "cannot run {}", words.front());
+  if (error != 0) fail_system(error, "cannot run {}", arguments.front());
   return id;
 }
 

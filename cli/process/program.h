@@ -14,12 +14,14 @@ namespace diskport {
 
 struct Program {
   std::vector<std::string> words;  // The first is the program's path.
+  std::string name{};              // The program is told that it has this name, or else its path.
   // These have the form NAME=VALUE, and are added to this process's environment.
   std::vector<std::string> variables{};
   int input = STDIN_FILENO;
   int output = STDOUT_FILENO;
   int errors = STDERR_FILENO;
   bool has_own_session = false;  // The terminal's signals then do not reach it.
+  bool blocks_signals = false;   // Only SIGKILL then ends it.
 
   // Throws Error if the program cannot be started.
   pid_t start() const;

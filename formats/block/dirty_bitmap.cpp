@@ -7,23 +7,35 @@
 
 namespace diskport {
 
+std::shared_ptr<const DirtyBitmap> DirtyBitmap::all_dirty() {
+  auto bitmap = std::make_shared<DirtyBitmap>(0, kGiB);
+  bitmap->is_all_dirty_ = true;
+  return bitmap;
+}
+
 void DirtyBitmap::mark(GuestOffset offset, uint64_t length) {
   if (length == 0 || offset.value() >= disk_size_) return;
   const uint64_t end = divide_up(std::min(offset.value() + length, disk_size_), granularity_);
   const std::lock_guard lock(mutex_);
   for (uint64_t bit = offset.value() / granularity_; bit < end;) {
     Chunk& chunk = chunks_[bit / kChunkBits];
+    if (place_for_ && chunk.mirror.empty()) chunk.mirror = place_for_(bit / kChunkBits);
+    bool has_changed = false;
     for (const uint64_t stop = std::min(end, align_up(bit + 1, kChunkBits)); bit < stop; ++bit) {
       uint8_t& byte = chunk.bits[bit % kChunkBits / 8];
       const auto mask = static_cast<uint8_t>(1U << (bit % 8));
-      chunk.has_changed |= (byte & mask) == 0;
+      has_changed |= (byte & mask) == 0;
       byte |= mask;
     }
+    if (!has_changed) continue;
+    chunk.version = ++version_;
+    if (place_for_) copy_bytes(chunk.bits, chunk.mirror);
   }
 }
 
 DirtyBitmap::Extent DirtyBitmap::extent_at(GuestOffset offset, uint64_t length) const {
   DISKPORT_ASSERT(length != 0);
+  if (is_all_dirty_) return {.length = length, .is_dirty = true};
   const uint64_t first = offset.value() / granularity_;
   const uint64_t end = divide_up(offset.value() + length, granularity_);
   const std::lock_guard lock(mutex_);
@@ -55,12 +67,21 @@ void DirtyBitmap::load(uint64_t position, ConstBytes bits) {
   }
 }
 
-bool DirtyBitmap::copy_if_changed(uint64_t position, Bytes bits) const {
+void DirtyBitmap::merge_chunk(uint64_t position, ConstBytes bits) {
+  DISKPORT_ASSERT(is_aligned(position, kChunkSize) && bits.size() == kChunkSize);
+  const std::lock_guard lock(mutex_);
+  Chunk& chunk = chunks_[position / kChunkSize];
+  const auto before = chunk.bits;
+  std::ranges::transform(before, bits, chunk.bits.begin(), std::bit_or<uint8_t>());
+  if (chunk.bits != before) chunk.version = ++version_;
+}
+
+bool DirtyBitmap::copy_if_changed(uint64_t position, Bytes bits, uint64_t since) const {
   DISKPORT_ASSERT(is_aligned(position | bits.size(), kChunkSize));
   const std::lock_guard lock(mutex_);
   const auto first = chunks_.lower_bound(position / kChunkSize);
   const auto end = chunks_.lower_bound((position + bits.size()) / kChunkSize);
-  if (std::none_of(first, end, [](const auto& chunk) { return chunk.second.has_changed; }))
+  if (std::none_of(first, end, [=](const auto& chunk) { return chunk.second.version > since; }))
     return false;
   // Absent chunks are clear. Unchanged ones are copied too, since the caller stores the whole
   // range.

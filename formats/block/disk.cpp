@@ -91,14 +91,15 @@ Task<> Disk::begin_change(GuestOffset offset, uint64_t length) {
 }
 
 // Runs `attempt`. Unmapped clusters become free only at a commit, so if the attempt runs out of
-// space, this commits and tries again for as long as that frees any.
+// space, this commits and tries again for as long as that frees any. Once it has returned, the
+// change outlives the process.
 template <typename Attempt>
 Task<> Disk::change(Attempt attempt) {
   for (;;) {
     // The count is read first, so that another task's commit during the attempt counts too.
     const uint64_t releases = writer_->release_count();
     const std::exception_ptr failure = co_await failure_of(attempt());
-    if (!failure) co_return;
+    if (!failure) break;
     if (!is_out_of_space(failure)) {
       // If the attempt found damage, this records it in the image before the client gets the error.
       co_await failure_of(begin_change(GuestOffset(0), 0));
@@ -107,6 +108,8 @@ Task<> Disk::change(Attempt attempt) {
     co_await flush();
     if (writer_->release_count() == releases) std::rethrow_exception(failure);
   }
+  // Even an overwrite may depend on an entry that another request has only just made.
+  if (writer_->has_changes_at_risk()) co_await flush();
 }
 
 Task<> Disk::write(GuestOffset offset, ConstBytes data) {
@@ -159,6 +162,7 @@ Task<> Disk::zero(GuestOffset offset, uint64_t length, ZeroMode mode) {
 // Throws SlowZeroing if the trial is refused. Other errors of the trial are only logged: the
 // zeroing that follows covers the same range, and either recovers from them or reports them.
 Task<> Disk::try_fast_zero(FastZeroTrial trial) {
+  writer_->begin_trial(trial.offset, trial.length);
   // The length is 0 because a refused trial changes nothing, and must not show in the bitmaps.
   co_await begin_change(trial.offset, 0);
   try {

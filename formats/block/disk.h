@@ -3,6 +3,7 @@
 #include <atomic>
 
 #include "formats/block/block_status.h"
+#include "formats/block/change_order.h"
 #include "formats/block/group_commit.h"
 #include "formats/block/read_result.h"
 #include "formats/block/zeroing.h"
@@ -34,6 +35,8 @@ class Disk {
   Task<std::vector<BlockStatus>> status(GuestOffset offset, uint64_t length, size_t max_entries);
   Task<> prefetch(GuestOffset offset, uint64_t length);
 
+  // Changes that overlap in time and place take effect in any order, unless they go through this.
+  ChangeOrder& change_order() { return change_order_; }
   Task<> write(GuestOffset offset, ConstBytes data);
   Task<> zero(GuestOffset offset, uint64_t length, ZeroMode mode);
   // Fails with SlowZeroing and changes nothing if zero() would be no faster than write(). Otherwise
@@ -44,6 +47,10 @@ class Disk {
   // Makes every finished change durable. Concurrent calls share their syncs.
   Task<> flush();
 
+  // Whether changes to the tables are waiting for a flush.
+  bool has_uncommitted_changes() const {
+    return is_writable() && writer_->has_uncommitted_changes();
+  }
   // Grows whenever a change begins, so that a caller can tell whether the disk has been idle.
   uint64_t change_count() const { return change_count_; }
   // Flushes and marks the image clean if it needs that. The disk stays open for more changes.
@@ -66,6 +73,7 @@ class Disk {
 
   const BackingChain chain_;
   LayerWriter* const writer_;
+  ChangeOrder change_order_;
   RangeLock clusters_;
   std::atomic<uint64_t> change_count_ = 0;
 

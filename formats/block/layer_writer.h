@@ -67,12 +67,19 @@ class LayerWriter {
   // Must be called before a range is changed, so that dirty bitmaps record it. Throws if the image
   // refuses changes. With a length of 0 it does only that.
   virtual void begin_change(GuestOffset offset, uint64_t length) = 0;
+  // Comes before a change that may be refused. The range counts as dirty only if the process dies.
+  virtual void begin_trial(GuestOffset /*offset*/, uint64_t /*length*/) {}
   // Throws if overwriting this extent would destroy metadata.
   virtual void check_overwrite(const Extent& extent) = 0;
 
-  // Whether to commit without waiting for a flush, because many changes are held in
-  // memory or because damage has to be recorded in the image.
+  // Whether to commit before the next change, because many changes are held in memory, or because
+  // damage or the bits that begin_change() has set have to be recorded in the image.
   virtual bool wants_commit() const = 0;
+  // Whether changes to the tables are in memory and not in the file.
+  virtual bool has_uncommitted_changes() const { return false; }
+  // Whether those would be lost with this process, so that no change may be answered before a
+  // commit.
+  virtual bool has_changes_at_risk() const { return false; }
   // A commit makes every finished change durable, in an order that no crash can turn into damage.
   // It takes one or two rounds, each of which ends with a sync. A round completes the commit that
   // is under way, if there is one, and with kBegin it is also the first round of the next.

@@ -10,6 +10,7 @@
 #include "formats/driver/check_result.h"
 #include "formats/driver/create_options.h"
 #include "formats/driver/editors.h"
+#include "formats/driver/journal.h"
 #include "formats/driver/keyring.h"
 #include "io/async/cache.h"
 #include "io/index/index_file.h"
@@ -149,6 +150,7 @@ struct OpenContext {
   Keyring* keyring = nullptr;
   OpenMode mode{};
   OpenSelection selection{};
+  Safekeeping safekeeping{};
 };
 
 struct PartLayer {
@@ -214,6 +216,8 @@ class Driver {
     // Images can be written, created and resized. Any other format is always opened read-only.
     bool can_write = false;
     bool can_repair = false;
+    // A writer holds changes to tables in memory, and records them in a Journal. See recover().
+    bool has_journal = false;
     // QEMU reads an image of this format without its parent, or not at all.
     bool has_parents_unknown_to_qemu = false;
     // An archive's parts can be copied out in one pass, with no index. See extract().
@@ -275,6 +279,15 @@ class Driver {
   // must outlive it.
   virtual Task<std::unique_ptr<Extractor>> extract(File& file) const {
     fail(ENOTSUP, "{}: the format {} cannot be read in one pass", file.name(), name());
+  }
+
+  // Commits what a writer that has ended has left in its journal. It needs no key and no backing
+  // file, reads only the metadata that has changed, and may be repeated if it is cut short.
+  // REQUIRES: nothing else has written to the image since.
+  // NOLINTNEXTLINE(performance-unnecessary-value-param): a coroutine must own them
+  virtual Task<> recover(ImageFiles /*files*/, OpenContext /*context*/,
+                         const JournalContents& /*journal*/) const {
+    refuse_to_write();
   }
 
   // Checks the metadata. With `repair`, also repairs what it can and then checks again. A format

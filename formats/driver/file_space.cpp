@@ -4,6 +4,26 @@
 
 namespace diskport {
 
+FileSpace::FileSpace(File& file, uint64_t cluster_size, AllocationMode allocation_mode,
+                     Journal* journal)
+    : file_(file),
+      cluster_size_(cluster_size),
+      allocation_mode_(allocation_mode),
+      journal_(journal),
+      clean_end_(align_up(file.size(), cluster_size)) {
+  set_used_end(clean_end_);
+}
+
+void FileSpace::set_used_end(uint64_t end) {
+  used_end_ = end;
+  if (journal_ != nullptr) journal_->note_used_end(HostOffset(end));
+}
+
+void FileSpace::resume(HostOffset used_end) {
+  has_grown_ = file_.is_resizable() && used_end.value() < file_.size();
+  if (has_grown_) set_used_end(align_up(used_end.value(), cluster_size_));
+}
+
 Task<bool> FileSpace::claim(HostRange clusters) {
   constexpr uint64_t kMaxAhead = 64 * kMiB;
   const uint64_t end = clusters.end().value();
@@ -18,7 +38,7 @@ Task<bool> FileSpace::claim(HostRange clusters) {
     if (failure) std::rethrow_exception(failure);
   }
   const bool is_untouched = file_.is_resizable() && clusters.offset.value() >= used_end_;
-  used_end_ = std::max(used_end_, end);
+  if (end > used_end_) set_used_end(end);
   co_return is_untouched;
 }
 

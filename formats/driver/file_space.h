@@ -2,6 +2,7 @@
 
 #include <atomic>
 
+#include "formats/driver/journal.h"
 #include "io/base/host_range.h"
 #include "io/file/file.h"
 
@@ -12,12 +13,12 @@ namespace diskport {
 // REQUIRES: calls of claim() and truncate_unused() never overlap.
 class FileSpace {
  public:
-  FileSpace(File& file, uint64_t cluster_size, AllocationMode allocation_mode)
-      : file_(file),
-        cluster_size_(cluster_size),
-        allocation_mode_(allocation_mode),
-        used_end_(align_up(file.size(), cluster_size)),
-        clean_end_(used_end_) {}
+  // The journal, which may be null, is kept informed of how much of the file is in use.
+  FileSpace(File& file, uint64_t cluster_size, AllocationMode allocation_mode, Journal* journal);
+
+  // Goes on from a writer that has used the file up to `used_end`, and has added the rest in
+  // advance.
+  void resume(HostOffset used_end);
 
   // Grows the file to hold these clusters if it has to. Returns whether they are known to read as
   // zeros, because growing added them and nobody has claimed them before.
@@ -27,11 +28,14 @@ class FileSpace {
   bool has_grown() const { return has_grown_; }
 
  private:
+  void set_used_end(uint64_t end);
+
   File& file_;
   const uint64_t cluster_size_;
   const AllocationMode allocation_mode_;
-  uint64_t used_end_;   // Nothing from here on has been in use.
-  uint64_t clean_end_;  // The value of used_end_ at opening, or at the last truncation.
+  Journal* const journal_;
+  uint64_t used_end_ = 0;   // Nothing from here on has been in use.
+  uint64_t clean_end_ = 0;  // The value of used_end_ at opening, or at the last truncation.
   std::atomic<bool> has_grown_ = false;
 };
 

@@ -5,23 +5,25 @@
 namespace diskport {
 namespace {
 
-constexpr uint64_t kMaxSliceSize = 4 * kKiB;
+constexpr uint64_t kMaxSliceSize = Journal::kBlockWords * sizeof(uint64_t);
 constexpr uint64_t kMaxWriteSize = 256 * kKiB;
 
 }  // namespace
 
-TableCache::Edit::Edit(TableCache& cache, const Slice& slice) : lock_(cache.mutex_), slice_(slice) {
+TableCache::Edit::Edit(TableCache& cache, const Slice& slice) : lock_(cache.mutex_) {
   DISKPORT_SLOW_ASSERT(cache.reserved_.contains(slice.start_.value()));
   cache.changed_[slice.start_] = {slice.block_, ++cache.edits_};
   cache.changed_bytes_ = cache.changed_.size() * cache.slice_size_;
 }
 
-TableCache::TableCache(File& file, Cache& cache, uint64_t cluster_size, std::endian order)
+TableCache::TableCache(File& file, Cache& cache, uint64_t cluster_size, std::endian order,
+                       Safekeeping safekeeping)
     : file_(file),
       slices_(cache),
       slice_size_(std::min(cluster_size, kMaxSliceSize)),
       max_changed_bytes_(std::clamp(cache.budget() / 16, 4 * slice_size_, 16 * kMiB)),
-      swap_(order != std::endian::native) {}
+      swap_(order != std::endian::native),
+      safekeeping_(std::move(safekeeping)) {}
 
 Task<Cache::Block> TableCache::load(HostOffset start, Cache::Priority priority) {
   const Cache::Loader loader = [this, start] { return read_slice(start); };
@@ -59,9 +61,20 @@ Task<> TableCache::reserve(const Slice& slice) {
   reserved_.insert(start.value());
 }
 
+// Other requests read the words without a lock, and may be answered on the strength of them. So the
+// journal has them first.
+void TableCache::store(const Slice& slice, TablePlace place, std::span<const uint64_t> words) {
+  DISKPORT_ASSERT(words.size() <= slice.words());
+  const Edit edit(*this, slice);
+  if (journal() != nullptr) journal()->note_entries(place, words);
+  for (size_t index = 0; index < words.size(); ++index)
+    slice.atomic_word(index).store(swapped_if(swap_, words[index]), std::memory_order_release);
+}
+
 TableCache::Snapshot TableCache::snapshot() {
   const std::lock_guard lock(mutex_);
   Snapshot snapshot{.copies = {}, .last_edit = edits_};
+  if (journal() != nullptr) snapshot.journal_moment = journal()->now();
   for (auto first = changed_.begin(); first != changed_.end();) {
     uint64_t length = 0;
     auto end = first;
@@ -86,6 +99,8 @@ Task<> TableCache::write(const Snapshot& snapshot) {
     writes.push_back(file_.write(copy.offset, copy.bytes.bytes()));
   }
   co_await when_all(writes);
+  // What the file has outlives the process, even before it is synced.
+  if (journal() != nullptr) journal()->forget_entries_before(snapshot.journal_moment);
 
   // Slices are released only after the writes, since an evicted one is read from the file again. A
   // slice that was edited after the snapshot stays, because the file lacks that edit.

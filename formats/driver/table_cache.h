@@ -7,6 +7,7 @@
 #include <mutex>
 #include <vector>
 
+#include "formats/driver/journal.h"
 #include "io/async/cache.h"
 #include "io/async/range_lock.h"
 #include "io/base/assert.h"
@@ -82,19 +83,14 @@ class TableCache {
   };
 
   // Marks a slice as changed, and holds the cache's mutex so that a snapshot sees all of the edit
-  // or none of it.
+  // or none of it. The caller changes Slice::bytes(), and the journal does not learn of that.
   // REQUIRES: reserve() has succeeded for the slice, and the task does not await during the edit.
   class Edit {
    public:
     Edit(TableCache& cache, const Slice& slice);
-    void set(size_t index, uint64_t word) {
-      DISKPORT_ASSERT(index < slice_.words());
-      slice_.atomic_word(index).store(swapped_if(slice_.swap_, word), std::memory_order_release);
-    }
 
    private:
     std::lock_guard<std::mutex> lock_;
-    const Slice& slice_;
   };
 
   // Copies of all the slices that had unwritten changes at one moment. Adjacent ones are joined.
@@ -107,10 +103,12 @@ class TableCache {
 
     std::vector<Copy> copies;
     uint64_t last_edit = 0;
+    uint64_t journal_moment = 0;
   };
 
   // A slice is never larger than `cluster_size`, so it never holds words of two tables.
-  TableCache(File& file, Cache& cache, uint64_t cluster_size, std::endian order);
+  TableCache(File& file, Cache& cache, uint64_t cluster_size, std::endian order,
+             Safekeeping safekeeping = {});
 
   uint64_t slice_size() const { return slice_size_; }
   // Returns the words from `position` to the end of its slice.
@@ -128,6 +126,13 @@ class TableCache {
   // space. A table may be a hole, or share its blocks with a copy of the file.
   // REQUIRES: the whole slice is within the file.
   Task<> reserve(const Slice& slice);
+  // Replaces the first words of a slice, which are at `place`, and records that in the journal. A
+  // snapshot has all of them or none. It changes nothing if it throws.
+  // REQUIRES: reserve() has succeeded for the slice.
+  void store(const Slice& slice, TablePlace place, std::span<const uint64_t> words);
+  // Returns null if there is none.
+  Journal* journal() const { return safekeeping_.journal.get(); }
+  const Safekeeping& safekeeping() const { return safekeeping_; }
 
   // To commit, the owner takes a snapshot, syncs what its entries point to, and then writes it. The
   // snapshot is a copy because edits go on meanwhile, and may point to data that is not synced.
@@ -136,8 +141,13 @@ class TableCache {
   // REQUIRES: no later snapshot has been written or is being written.
   Task<> write(const Snapshot& snapshot);
   bool has_changes() const { return changed_bytes_ != 0; }
-  // Whether the changed slices have outgrown their share of the cache budget.
-  bool is_overfull() const { return changed_bytes_ >= max_changed_bytes_; }
+  // Whether changes that have to outlive the process would not.
+  bool has_changes_at_risk() const { return safekeeping_.is_lacking() && has_changes(); }
+  // Whether the changed slices have outgrown their share of the cache budget, or the journal.
+  bool is_overfull() const {
+    return changed_bytes_ >= max_changed_bytes_ ||
+           (journal() != nullptr && journal()->is_overfull());
+  }
 
  private:
   struct Changed {
@@ -157,6 +167,7 @@ class TableCache {
   const uint64_t slice_size_;
   const uint64_t max_changed_bytes_;
   const bool swap_;
+  const Safekeeping safekeeping_;
 
   // A task holds a slice's range while it reserves that slice.
   RangeLock reserving_;

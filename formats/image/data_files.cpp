@@ -22,6 +22,7 @@ void DataFiles::open_listed(const std::vector<std::string>& names) {
     std::shared_ptr<File>& file = by_id[location->id()];
     if (!file) file = location->open(options_);
     listed_.emplace(name, file);
+    listed_locations_.push_back(location);
     listed_ids_.push_back(location->id());
   }
 }

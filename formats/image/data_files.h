@@ -18,6 +18,7 @@ class DataFiles final : public NamedFileOpener {
   // May block.
   // REQUIRES: no other thread is using this object.
   void open_listed(const std::vector<std::string>& names);
+  const std::vector<LocationPtr>& listed_locations() const { return listed_locations_; }
   const std::vector<FileId>& listed_ids() const { return listed_ids_; }
 
   std::shared_ptr<File> open(const std::string& name) const override;
@@ -36,6 +37,7 @@ class DataFiles final : public NamedFileOpener {
   const FileOptions options_;
   const NamedFileLocation::Role role_;
   std::map<std::string, std::shared_ptr<File>> listed_;
+  std::vector<LocationPtr> listed_locations_;
   std::vector<FileId> listed_ids_;
 };
 

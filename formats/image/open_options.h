@@ -8,6 +8,8 @@
 
 namespace diskport {
 
+class Keeper;
+
 struct IndexOptions {
   std::filesystem::path directory;  // Empty for the user's cache directory.
   bool use_cache = true;            // If false, the index is built anew and not kept.
@@ -35,6 +37,9 @@ struct OpenOptions {
   bool temporary_overlay = false;
   // Read a container's members once first, to compare them with the checksums that it has.
   bool verifies_members = false;
+  // If this is set, each change outlives the process once it has been made. The keeper must outlive
+  // the image.
+  Keeper* keeper = nullptr;
 };
 
 }  // namespace diskport

@@ -3,6 +3,7 @@
 #include "formats/container/ovf.h"
 #include "formats/image/container.h"
 #include "formats/image/indexing.h"
+#include "formats/image/keeping.h"
 #include "formats/image/recognition.h"
 #include "formats/image/registry.h"
 #include "formats/image/signature_guard.h"
@@ -37,14 +38,15 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
     files.file =
         std::make_shared<SignatureGuard>(files.file, may_heed_weak_signatures(*probed.location));
   }
-  const OpenContext context{
-      .cache = Scheduler::current().runtime().cache,
-      .keyring = &keyring,
-      .mode = {.writable = probed.writable,
-               .salvage = options.salvage,
-               .was_probed = probed.was_probed,
-               .has_other_writer = options.file.locking == Locking::kForceShare},
-      .selection = std::move(selection)};
+  OpenContext context{.cache = Scheduler::current().runtime().cache,
+                      .keyring = &keyring,
+                      .mode = {.writable = probed.writable,
+                               .salvage = options.salvage,
+                               .was_probed = probed.was_probed,
+                               .has_other_writer = options.file.locking == Locking::kForceShare},
+                      .selection = std::move(selection)};
+  if (probed.writable && options.keeper != nullptr)
+    context.safekeeping = arrange_safekeeping(probed, *options.keeper, options.file);
   co_return co_await probed.driver->open(files, context);
 }
 
@@ -74,10 +76,22 @@ Task<> require_bitmaps(const OpenedImage& image, const OpenSelection& selection,
   for (const std::string& name : selection.bitmaps) {
     if (!image.bitmaps.contains(name)) fail_for_missing_bitmap(top.name(), name);
   }
-  for (const auto& named : image.bitmaps) {
-    if (!named.second) fail_for_inconsistent_bitmap(top.name(), named.first);
-  }
   co_return;
+}
+
+// A VM may be waiting for the disk, and a backup that copies everything misses nothing.
+void replace_inconsistent_bitmaps(Bitmaps& bitmaps, const std::string& image_name,
+                                  Locking locking) {
+  for (auto& [name, bitmap] : bitmaps) {
+    if (bitmap) continue;
+    bitmap = DirtyBitmap::all_dirty();
+    // A mere look at an image may find the bitmap in use by its writer.
+    if (locking == Locking::kOff) continue;
+    log::warning(
+        "{}: its bitmap \"{}\" is inconsistent, because the image was not closed cleanly, so it "
+        "reports everything as dirty; after the next backup, {}",
+        image_name, name, Remedy::kClearBitmap);
+  }
 }
 
 }  // namespace
@@ -159,6 +173,7 @@ Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
   const OpenedParts top =
       co_await open_file(probed_files.front(), options, options.selection, keyring, image);
   for (const auto& named : top.bitmaps) image.bitmaps[named.first] = named.second;
+  replace_inconsistent_bitmaps(image.bitmaps, probed_files.front().name(), options.file.locking);
 
   image.main_part = top.main_part;
   image.is_in_place_writer = probed_files.front().writable;

@@ -1,5 +1,7 @@
 #include "formats/qcow2/bitmap_store.h"
 
+#include <numeric>
+
 #include "io/base/log.h"
 
 namespace diskport::qcow2 {
@@ -25,19 +27,22 @@ Task<Bitmaps> BitmapStore::load(const std::vector<std::string>& wanted, bool for
     }
     if (bitmap.has(Bitmap::kInUse)) {
       log::warning(
-          "{}: its bitmap \"{}\" is inconsistent, because the image was not closed cleanly; remove "
-          "it",
-          tables_.file->name(), bitmap.name);
+          "{}: its bitmap \"{}\" is inconsistent, because the image was not closed cleanly; {} "
+          "along with the next full backup",
+          tables_.file->name(), bitmap.name, Remedy::kClearBitmap);
     }
     if (!is_wanted && !is_tracked) continue;
-    Tracker tracker = co_await load_one(index);
+    Tracker tracker = co_await load_table(index);
+    for (uint64_t number = 0; number < tracker.table.size(); ++number)
+      co_await load_cluster(tracker, number);
     if (is_wanted) found[bitmap.name] = tracker.bits;
     if (is_tracked) trackers_.push_back(std::move(tracker));
   }
   co_return found;
 }
 
-Task<BitmapStore::Tracker> BitmapStore::load_one(size_t index) {
+// Returns a tracker whose bits are all clear.
+Task<BitmapStore::Tracker> BitmapStore::load_table(size_t index) {
   const Header& header = tables_.header;
   const Bitmap& bitmap = directory_.bitmaps[index];
   Tracker tracker;
@@ -49,16 +54,22 @@ Task<BitmapStore::Tracker> BitmapStore::load_one(size_t index) {
          tables_.file->name());
   }
   tracker.bits = std::make_shared<DirtyBitmap>(header.disk_size(), bitmap.granularity());
-  const uint64_t size = align_up(bitmap.bytes_for(header.disk_size()), kSectorSize);
-  const Buffer cluster(header.cluster_size());
-  for (uint64_t position = 0; const uint64_t entry : tracker.table) {
-    const Bytes bits = cluster.bytes().first(std::min(cluster.size(), size - position));
-    if (entry == kAllDirty) std::ranges::fill(bits, 0xff);
-    if (entry > kAllDirty) co_await tables_.file->read(HostOffset(entry), bits);
-    if (entry != kAllClean) tracker.bits->load(position, bits);
-    position += cluster.size();
-  }
   co_return tracker;
+}
+
+Task<> BitmapStore::load_cluster(const Tracker& tracker, uint64_t number) {
+  const Header& header = tables_.header;
+  const uint64_t entry = tracker.table[number];
+  if (entry == kAllClean) co_return;
+  const uint64_t size = directory_.bitmaps[tracker.index].bytes_for(header.disk_size());
+  const uint64_t position = number * header.cluster_size();
+  const Buffer bits(std::min(header.cluster_size(), align_up(size, kSectorSize) - position));
+  if (entry == kAllDirty) {
+    std::ranges::fill(bits.bytes(), 0xff);
+  } else {
+    co_await tables_.file->read(HostOffset(entry), bits.bytes());
+  }
+  tracker.bits->load(position, bits.bytes());
 }
 
 // Only flags change, so the directory is valid whichever of its sectors a crash keeps.
@@ -70,7 +81,7 @@ Task<> BitmapStore::set_in_use(bool in_use) {
   const ByteVector bytes = encode_bitmap_directory(directory_.bitmaps);
   co_await tables_.file->write(directory_.place.offset, bytes);
   co_await tables_.file->sync();
-  is_tracking_ = in_use;
+  is_flagged_ = in_use;
 }
 
 Task<> BitmapStore::write_tables() {
@@ -86,57 +97,129 @@ Task<> BitmapStore::begin_tracking() {
   // image on full storage must still open so that it can be trimmed.
   const std::exception_ptr failure = co_await failure_of(write_tables());
   if (failure && !is_out_of_space(failure)) std::rethrow_exception(failure);
+  Journal* journal = tables_.cache.journal();
+  writes_through_ = journal == nullptr && tables_.cache.safekeeping().is_needed;
+  if (writes_through_) co_return;
+  if (journal != nullptr) {
+    static_assert(DirtyBitmap::kChunkSize == Journal::kBitmapChunkSize);
+    for (Tracker& tracker : trackers_) {
+      const auto index = static_cast<uint32_t>(tracker.index);
+      // An empty chunk tells the keeper that the flag is this writer's, and not an earlier one's.
+      journal->add_bitmap_chunk(index, 0);
+      tracker.trials =
+          std::make_shared<DirtyBitmap>(tables_.header.disk_size(), tracker.bits->granularity());
+      for (const auto& bits : {tracker.bits, tracker.trials})
+        bits->mirror_to(std::bind_front(&Journal::add_bitmap_chunk, journal, index));
+    }
+  }
   co_await set_in_use(true);
+}
+
+Task<> BitmapStore::resume(const std::map<uint32_t, JournalContents::BitmapChunks>& journaled) {
+  if (journaled.empty()) co_return;
+  directory_ = co_await read_bitmap_directory(*tables_.file, tables_.header);
+  for (const auto& chunks : journaled) {
+    const size_t index = chunks.first;
+    if (index >= directory_.bitmaps.size() || !directory_.bitmaps[index].has(Bitmap::kInUse))
+      continue;
+    directory_.bitmaps[index].flags &= ~Bitmap::kInUse;
+    Tracker tracker = co_await load_table(index);
+    // Only the clusters that have changed are stored, so no others need to be loaded.
+    uint64_t loaded = UINT64_MAX;
+    for (const auto& chunk : chunks.second) {
+      const uint64_t number = chunk.first / tables_.header.cluster_size();
+      if (number >= tracker.table.size()) break;
+      if (std::exchange(loaded, number) != number) co_await load_cluster(tracker, number);
+      tracker.bits->merge_chunk(chunk.first, chunk.second);
+    }
+    trackers_.push_back(std::move(tracker));
+    is_flagged_ = true;
+  }
 }
 
 void BitmapStore::record(GuestOffset offset, uint64_t length) {
   for (const Tracker& tracker : trackers_) tracker.bits->mark(offset, length);
 }
 
-Task<> BitmapStore::store_cluster(Be64& entry, ConstBytes bits, Refcounts& refcounts) {
-  if (entry <= kAllDirty) {
-    const Refcounts::Grant grant = co_await refcounts.allocate(1);
-    entry = grant.clusters.offset.value();
+void BitmapStore::record_trial(GuestOffset offset, uint64_t length) {
+  if (writes_through_) record(offset, length);
+  for (const Tracker& tracker : trackers_) {
+    if (tracker.trials) tracker.trials->mark(offset, length);
   }
-  co_await tables_.file->write(HostOffset(entry), bits);
+}
+
+bool BitmapStore::has_bits_at_risk() const {
+  if (!writes_through_) return false;
+  const uint64_t stored = stored_versions_;
+  uint64_t versions = 0;
+  for (const Tracker& tracker : trackers_) versions += tracker.bits->version();
+  return versions != stored;
+}
+
+// A new cluster gets into the table only once it has been written.
+Task<> BitmapStore::store_cluster(Be64& entry, ConstBytes bits, Refcounts& refcounts) {
+  if (entry > kAllDirty) co_return co_await tables_.file->write(HostOffset(entry), bits);
+  const Refcounts::Grant grant = co_await refcounts.allocate(1);
+  if (const auto failure = co_await failure_of(tables_.file->write(grant.clusters.offset, bits))) {
+    dropped_.push_back(grant.clusters);
+    std::rethrow_exception(failure);
+  }
+  tables_.guard.protect(grant.clusters);
+  entry = grant.clusters.offset.value();
+  has_changed_tables_ = true;
 }
 
 // Writes the clusters of bits that have changed. One for which there is no room is recorded as all
-// dirty, which needs no storage, and any storage that it had is added to `dropped`. The next
-// incremental backup then copies too much, whereas an inconsistent bitmap would force a full one.
-Task<> BitmapStore::store_bits(Tracker& tracker, Refcounts& refcounts,
-                               std::vector<HostRange>& dropped) {
+// dirty, which needs no storage. The next incremental backup then copies too much, whereas an
+// inconsistent bitmap would force a full one.
+Task<> BitmapStore::store_bits(Tracker& tracker, Refcounts& refcounts) {
   const Buffer cluster(tables_.header.cluster_size());
   bool is_exact = true;
   for (size_t index = 0; index < tracker.table.size(); ++index) {
-    if (!tracker.bits->copy_if_changed(index * cluster.size(), cluster.bytes())) continue;
+    if (!tracker.bits->copy_if_changed(index * cluster.size(), cluster.bytes(),
+                                       tracker.stored_version))
+      continue;
     Be64& entry = tracker.table[index];
     const std::exception_ptr failure =
         co_await failure_of(store_cluster(entry, cluster.bytes(), refcounts));
     if (!failure) continue;
     if (!is_out_of_space(failure)) std::rethrow_exception(failure);
-    if (entry > kAllDirty) dropped.push_back({HostOffset(entry), cluster.size()});
+    if (entry > kAllDirty) dropped_.push_back({HostOffset(entry), cluster.size()});
     entry = kAllDirty;
+    has_changed_tables_ = true;
     is_exact = false;
   }
-  if (is_exact) co_return;
+  if (is_exact || std::exchange(tracker.has_warned, true)) co_return;
   log::warning("{}: there is no room for its bitmap \"{}\", which now marks more than has changed",
                tables_.file->name(), directory_.bitmaps[tracker.index].name);
 }
 
 Task<> BitmapStore::store(Refcounts& refcounts) {
-  if (!is_tracking_) co_return;
   File& file = *tables_.file;
-  std::vector<HostRange> dropped;
-  for (Tracker& tracker : trackers_) co_await store_bits(tracker, refcounts, dropped);
+  std::vector<uint64_t> versions;
+  for (Tracker& tracker : trackers_) {
+    versions.push_back(tracker.bits->version());
+    co_await store_bits(tracker, refcounts);
+  }
   co_await refcounts.write_back();
   co_await file.sync();  // Bits and refcounts must be durable before tables point to them.
-  co_await write_tables();
-  co_await file.sync();  // The tables must be durable before the flags say that they are valid.
-  co_await set_in_use(false);
+  if (has_changed_tables_) {
+    co_await write_tables();
+    co_await file.sync();
+    has_changed_tables_ = false;
+  }
+  for (size_t index = 0; index < trackers_.size(); ++index)
+    trackers_[index].stored_version = versions[index];
+  stored_versions_ = std::reduce(versions.begin(), versions.end());
   // The dropped clusters are released last, when no table in the file points to them.
-  for (const HostRange cluster : dropped) tables_.guard.unprotect(cluster);
-  co_await refcounts.release(std::move(dropped));
+  for (const HostRange cluster : dropped_) tables_.guard.unprotect(cluster);
+  co_await refcounts.release(std::exchange(dropped_, {}));
+}
+
+Task<> BitmapStore::close(Refcounts& refcounts) {
+  if (!is_flagged_) co_return;
+  co_await store(refcounts);
+  co_await set_in_use(false);
 }
 
 }  // namespace diskport::qcow2

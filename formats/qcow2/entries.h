@@ -23,6 +23,7 @@ struct L1Entry {
 // An L2 entry as stored. `bitmap` is 0 unless the entries are extended.
 struct L2Words {
   bool is_blank() const { return (descriptor | bitmap) == 0; }
+  bool operator==(const L2Words&) const = default;
 
   uint64_t descriptor = 0;
   uint64_t bitmap = 0;

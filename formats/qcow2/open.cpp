@@ -49,7 +49,7 @@ class Qcow2Layer final : public Layer, public ExtentDecoder {
   Traits traits() const override {
     return {.reuses_clusters = writer_ != nullptr,
             .maps_every_cluster = file_->tables.header.has_raw_data_file(),
-            .has_data_file = file_->tables.data_file != file_->tables.file,
+            .has_data_file = file_->tables.has_data_file(),
             .is_encrypted = file_->tables.cipher != nullptr};
   }
   Task<Extent> map(GuestOffset offset, uint64_t length) override {

@@ -8,6 +8,7 @@
 #include "formats/qcow2/edit/snapshots.h"
 #include "formats/qcow2/header.h"
 #include "formats/qcow2/open.h"
+#include "formats/qcow2/recovery.h"
 #include "io/base/byte_reader.h"
 
 namespace diskport::qcow2 {
@@ -54,6 +55,7 @@ class Qcow2Driver final : public Driver {
                 .may_be_followed_anywhere = true,
                 .can_write = true,
                 .can_repair = true,
+                .has_journal = true,
                 .data_file_option = "data_file"}) {}
 
   bool recognises(ConstBytes head) const override {
@@ -75,6 +77,10 @@ class Qcow2Driver final : public Driver {
   }
   Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
     return open_parts(std::move(files), std::move(context));
+  }
+  Task<> recover(ImageFiles files, OpenContext context,
+                 const JournalContents& journal) const override {
+    return recover_image(std::move(files), std::move(context), journal);
   }
   Task<CheckResult> check(File& file, bool repair) const override {
     return check_image(file, repair);

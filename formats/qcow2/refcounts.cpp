@@ -39,7 +39,8 @@ Refcounts::Refcounts(Tables& tables, Cache& cache, HeaderWriter& header, std::ve
       // The point of subclusters is that the rest of a cluster takes no space.
       space_(file_, cluster_size_,
              tables.header.has_incompatible(kExtendedL2) ? AllocationMode::kSparse
-                                                         : AllocationMode::kAllocated),
+                                                         : AllocationMode::kAllocated,
+             tables.cache.journal()),
       table_(std::move(table)),
       table_place_(tables.header.refcount_table()) {}
 
@@ -162,11 +163,9 @@ Task<std::optional<Refcounts::Grant>> Refcounts::reuse(uint64_t min_count, uint6
 Task<std::optional<Refcounts::Grant>> Refcounts::extend(uint64_t count) {
   DISKPORT_SLOW_ASSERT(mutex_.is_held());
   for (;;) {
-    if (frontier_ / per_block_ >= table_.size()) co_await grow_table();
     if (!has_block(frontier_)) {
       DISKPORT_ASSERT(frontier_ % per_block_ == 0);
-      co_await reserve_table();
-      co_await add_blocks(frontier_ / per_block_, 1, 0);
+      co_await provide_block(frontier_);
     }
     const Place place = co_await place_of(frontier_);
     const uint64_t slice_end = align_up(frontier_ + 1, per_slice_);
@@ -213,6 +212,15 @@ void Refcounts::note_free(ClusterRange range) {
   gaps = {std::min(gaps.first, range.first), per_slice_};
   gap_clusters_ += range.count;
   longest_gap_ = per_slice_;
+}
+
+// Adds the block that counts a cluster. Where new blocks and tables go depends only on the table,
+// so a recovery puts them where the dead writer did, clear of the clusters that it has allocated.
+Task<> Refcounts::provide_block(uint64_t cluster) {
+  while (cluster / per_block_ >= table_.size()) co_await grow_table();
+  if (has_block(cluster)) co_return;
+  co_await reserve_table();
+  co_await add_blocks(cluster / per_block_, 1, 0);
 }
 
 // Makes sure that the file has storage for the table, which may have holes, so that a commit cannot
@@ -413,9 +421,32 @@ Task<> Refcounts::write_table(std::vector<Be64> table, HostRange place,
   co_await release(std::move(retired));
 }
 
-Task<> Refcounts::truncate_unused() {
+Task<> Refcounts::settle() {
+  // Writing back a table that has moved frees the old one, which changes refcounts again.
+  while (has_changes()) co_await write_back();
+  {
+    const auto guard = co_await mutex_.lock();
+    co_await space_.truncate_unused();
+  }
+  co_await file_.sync();
+}
+
+void Refcounts::resume(HostOffset used_end) {
+  space_.resume(used_end);
+  // On a block device all of the file counts as used, so the last block marks the end.
+  uint64_t block = std::min(used_end.value() / cluster_size_ / per_block_, table_.size());
+  while (block != 0 && !has_block(block * per_block_)) --block;
+  frontier_ = block * per_block_;
+}
+
+Task<> Refcounts::adopt(HostOffset cluster) {
   const auto guard = co_await mutex_.lock();
-  co_await space_.truncate_unused();
+  const uint64_t number = cluster.value() / cluster_size_;
+  if (!has_block(number)) co_await provide_block(number);
+  guard_.require_no_metadata(range_of(number, 1));
+  co_await space_.claim(range_of(number, 1));
+  const Place place = co_await place_of(number);
+  if (codec_.get(place.slice.bytes(), place.index) == 0) co_await set(place, 1, 1);
 }
 
 }  // namespace diskport::qcow2

@@ -56,14 +56,21 @@ class Refcounts {
   // Writes all changes so far to the file. The caller's next sync makes them durable.
   // REQUIRES: no other call of write_back() is in progress.
   Task<> write_back();
-  // Whether the next commit has to call write_back() even with lazy refcounts, because the changed
-  // blocks take too much memory or the table has changed.
-  bool is_overdue() const { return blocks_.is_overfull() || table_edits_ != stored_table_edits_; }
   bool is_overfull() const { return blocks_.is_overfull(); }
-  bool has_changes() const { return blocks_.has_changes() || is_overdue(); }
-  bool needs_mark_clean() const { return has_changes() || has_spliced_ || space_.has_grown(); }
-  // Gives back the space by which the file was grown ahead of need.
-  Task<> truncate_unused();
+  bool has_changes() const { return blocks_.has_changes() || table_edits_ != stored_table_edits_; }
+  bool needs_settling() const { return has_changes() || has_spliced_ || space_.has_grown(); }
+  // Makes all changes durable, and gives back the space by which the file was grown ahead of need.
+  // REQUIRES: no other call is in progress.
+  Task<> settle();
+
+  // The next two are for going on from a writer that has died.
+
+  // Takes over the file, which that writer has used up to `used_end`. New clusters come from near
+  // there, because finding the gaps would mean reading all refcounts.
+  // REQUIRES: this is the first call.
+  void resume(HostOffset used_end);
+  // Counts a cluster that the writer has allocated, unless its refcount has reached the file.
+  Task<> adopt(HostOffset cluster);
 
  private:
   // Where the refcount of a cluster is: entry `index` of `slice`.
@@ -100,6 +107,7 @@ class Refcounts {
   Task<std::optional<Grant>> extend(uint64_t count);
   Task<Grant> take(ClusterRange range);
   void note_free(ClusterRange range);
+  Task<> provide_block(uint64_t cluster);
   Task<> reserve_table();
   Task<> add_blocks(uint64_t first_block, uint64_t blocks, uint64_t extra_clusters);
   Task<> grow_table();

@@ -1,5 +1,7 @@
 #include "formats/qcow2/tables.h"
 
+#include <boost/container/static_vector.hpp>
+
 namespace diskport::qcow2 {
 
 Tables::Tables(const ImageFiles& files, const OpenContext& context, Header read_header,
@@ -11,7 +13,7 @@ Tables::Tables(const ImageFiles& files, const OpenContext& context, Header read_
       header(std::move(read_header)),
       cipher(std::move(data_cipher)),
       codec(header),
-      cache(*file, context.cache, header.cluster_size(), std::endian::big),
+      cache(*file, context.cache, header.cluster_size(), std::endian::big, context.safekeeping),
       guard(file->name(), context.mode.reads_around_damage()),
       l2_span_bits_(std::countr_zero(header.l2_span())),
       may_omit_tail_(!cipher && data_file == file && files.scan.damage.empty()) {}
@@ -48,6 +50,20 @@ TableCache::Lookup Tables::l2_slice(L1Entry l1_entry, GuestOffset offset,
                                     Cache::Priority priority) {
   const uint64_t index = offset.within(uint64_t{1} << l2_span_bits_) >> header.cluster_bits;
   return cache.at(l1_entry.table() + (index * header.l2_entry_size()), priority);
+}
+
+void Tables::store_l1_entry(const TableCache::Slice& l1, GuestOffset offset, L1Entry entry) {
+  cache.store(l1, {TablePlace::kL1, offset.value() >> l2_span_bits_}, {&entry.word, 1});
+}
+
+void Tables::store_l2_entries(const L2Entries& entries, std::span<const L2Words> replacements) {
+  boost::container::static_vector<uint64_t, Journal::kBlockWords> words;
+  for (const L2Words& entry : replacements) {
+    words.push_back(entry.descriptor);
+    if (entries.words_per_entry == 2) words.push_back(entry.bitmap);
+  }
+  const uint64_t first = (entries.first.value() >> header.cluster_bits) * entries.words_per_entry;
+  cache.store(entries.slice, {TablePlace::kL2, first}, {words.data(), words.size()});
 }
 
 // Returns the extent for up to `length` bytes of data, from `start` bytes into a cluster. The file

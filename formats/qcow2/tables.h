@@ -13,10 +13,6 @@ struct L2Entries {
     if (words_per_entry == 1) return {slice.word(index), 0};
     return {slice.word(2 * index), slice.word((2 * index) + 1)};
   }
-  void set(TableCache::Edit& edit, size_t index, L2Words to) const {
-    edit.set(index * words_per_entry, to.descriptor);
-    if (words_per_entry == 2) edit.set((2 * index) + 1, to.bitmap);
-  }
 
   TableCache::Slice slice;
   size_t words_per_entry = 1;
@@ -47,8 +43,13 @@ class Tables {
   L2Entries l2_entries(TableCache::Slice slice, GuestOffset offset) const {
     return {std::move(slice), codec.words_per_entry(), offset.aligned_down(header.cluster_size())};
   }
+  // These replace the first entries, as TableCache::store() does. `l1` is from l1_entries() for
+  // `offset` in the active table.
+  void store_l1_entry(const TableCache::Slice& l1, GuestOffset offset, L1Entry entry);
+  void store_l2_entries(const L2Entries& entries, std::span<const L2Words> replacements);
   // Implements Layer::map() for the L1 table at `l1`.
   Task<Extent> map(HostOffset l1, GuestOffset offset, uint64_t length);
+  bool has_data_file() const { return data_file != file; }
 
   const std::shared_ptr<File> file;
   const std::shared_ptr<File> data_file;           // `file`, unless the image has an external one

@@ -1,5 +1,7 @@
 #include "formats/qcow2/writer.h"
 
+#include <boost/container/small_vector.hpp>
+
 #include "formats/qcow2/open_check.h"
 #include "io/base/assert.h"
 
@@ -13,6 +15,10 @@ constexpr size_t kMaxUnlinkedRanges = 16384;
 constexpr uint64_t kMaxAvoidableGrowth = 64 * kMiB;
 // At most this many trimmed clusters can be reclaimed. Any more wait for a commit.
 constexpr size_t kMaxTrimmedClusters = 4096;
+
+// Most requests change only a few entries.
+template <typename T>
+using PerEntry = boost::container::small_vector<T, 4>;
 
 }  // namespace
 
@@ -58,15 +64,9 @@ void Writer::check_overwrite(const Extent& extent) {
 // Returns the L2 entries from that of `offset` on, ready to be edited: their table belongs to the
 // active L1 table alone, and their slice has space in the file. Every remapping starts here.
 Task<L2Entries> Writer::writable_entries(GuestOffset offset) {
-  // The dirty bit must be durable before any entry changes, because a commit will then write
-  // entries without their refcounts.
-  if (tables_.header.has_lazy_refcounts() && !is_marked_dirty_) {
-    co_await header_.set_incompatible(kDirty, true);
-    is_marked_dirty_ = true;
-  }
   const TableCache::Slice l1 =
       co_await tables_.l1_entries(tables_.header.l1_table().offset, offset);
-  if (!tables_.l1_entry(l1).is_copied()) co_await replace_table(l1);
+  if (!tables_.l1_entry(l1).is_copied()) co_await replace_table(l1, offset);
   TableCache::Slice slice = co_await tables_.l2_slice(tables_.l1_entry(l1), offset);
   co_await tables_.cache.reserve(slice);
   co_return tables_.l2_entries(std::move(slice), offset);
@@ -74,7 +74,7 @@ Task<L2Entries> Writer::writable_entries(GuestOffset offset) {
 
 // Gives the first L1 entry of `l1` an L2 table of its own, if it has none or shares one with a
 // snapshot.
-Task<> Writer::replace_table(const TableCache::Slice& l1) {
+Task<> Writer::replace_table(const TableCache::Slice& l1, GuestOffset offset) {
   const auto guard = co_await new_table_mutex_.lock();
   const L1Entry original = tables_.l1_entry(l1);
   // Another request may have replaced the table while this one waited for the lock.
@@ -86,7 +86,7 @@ Task<> Writer::replace_table(const TableCache::Slice& l1) {
   if (original.has_table()) {
     const uint64_t users = co_await refcounts_.count_at(original.table());
     // The table is not shared after all. An interrupted edit can leave the COPIED flag clear.
-    if (users == 1) co_return TableCache::Edit(tables_.cache, l1).set(0, original.word | kCopied);
+    if (users == 1) co_return tables_.store_l1_entry(l1, offset, {original.word | kCopied});
   }
   const Refcounts::Grant table = co_await refcounts_.allocate(1);
   if (const auto failure = co_await failure_of(fill_table(table, original))) {
@@ -96,7 +96,7 @@ Task<> Writer::replace_table(const TableCache::Slice& l1) {
   // Other requests read the L1 entry without a lock, so it changes only after the table has been
   // filled and protected. The old table is released after that, as release_after_commit() requires.
   tables_.guard.protect(table.clusters);
-  TableCache::Edit(tables_.cache, l1).set(0, table.clusters.offset.value() | kCopied);
+  tables_.store_l1_entry(l1, offset, {table.clusters.offset.value() | kCopied});
   if (original.has_table()) release_after_commit({original.table(), cluster_size_}, false);
 }
 
@@ -222,8 +222,8 @@ Task<> Writer::link(const Allocation& allocation) {
   DISKPORT_ASSERT(allocation.guest + allocation.length <=
                   entries.first + (entries.size() * cluster_size_));
   const HostOffset storage = allocation.host.aligned_down(cluster_size_);
-  // All entries change in one edit, so a commit's snapshot has either all of them or none.
-  TableCache::Edit edit(tables_.cache, entries.slice);
+  PerEntry<Cluster> replaced;
+  PerEntry<L2Words> replacements;
   for (uint64_t index = 0, done = 0; done < allocation.length; ++index) {
     const uint64_t start = (allocation.guest + done).within(cluster_size_);
     const uint32_t filled = codec_.subclusters(start, allocation.length - done);
@@ -232,10 +232,12 @@ Task<> Writer::link(const Allocation& allocation) {
                         .is_copied = true,
                         .data = before.data | filled,
                         .zeros = before.zeros & ~filled};
-    entries.set(edit, index, codec_.encode(after));
-    if (allocation.is_new) release_after_commit(before);
+    replacements.push_back(codec_.encode(after));
+    if (allocation.is_new) replaced.push_back(before);
     done += cluster_size_ - start;
   }
+  tables_.store_l2_entries(entries, {replacements.data(), replacements.size()});
+  for (const Cluster& cluster : replaced) release_after_commit(cluster);
 }
 
 Task<> Writer::abandon(const Allocation& allocation) {
@@ -272,7 +274,8 @@ Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode 
   // file. It comes before the edit so that a failure leaves the entries as they were.
   co_await free_in_data_file({HostOffset(offset.value()), length}, mode);
 
-  TableCache::Edit edit(tables_.cache, entries.slice);
+  PerEntry<std::pair<GuestOffset, Cluster>> trimmed;
+  PerEntry<L2Words> replacements;
   for (uint64_t index = 0, done = 0; done < length; ++index) {
     const uint64_t start = (offset + done).within(cluster_size_);
     const Cluster before = replaceable_cluster(entries, index);
@@ -283,10 +286,13 @@ Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode 
     if (codec_.has_zero_flag()) after.zeros |= zeroed;
     // Shared or compressed storage can never be written in place, so it is not worth keeping.
     if (after.data == 0 && (frees_storage(mode) || !before.is_exclusive())) after.storage = {};
-    entries.set(edit, index, codec_.encode(after));
-    if (!after.has_storage()) release_trimmed(entries.first + (index * cluster_size_), before);
+    replacements.push_back(codec_.encode(after));
+    if (before.has_storage() && !after.has_storage())
+      trimmed.emplace_back(entries.first + (index * cluster_size_), before);
     done += cluster_size_ - start;
   }
+  tables_.store_l2_entries(entries, {replacements.data(), replacements.size()});
+  for (const auto& [guest, cluster] : trimmed) release_trimmed(guest, cluster);
   co_return length;
 }
 
@@ -328,7 +334,8 @@ void Writer::release_after_commit(HostRange storage, bool may_free) {
 // Once the guard has tripped, one more commit is wanted, to mark the image corrupt.
 bool Writer::wants_commit() const {
   if (tables_.guard.has_tripped()) return !is_marked_corrupt_;
-  if (tables_.cache.is_overfull() || refcounts_.is_overfull()) return true;
+  if (tables_.cache.is_overfull() || refcounts_.is_overfull() || bitmaps_.has_bits_at_risk())
+    return true;
   const std::lock_guard lock(unlinked_mutex_);
   return unlinked_.size() >= kMaxUnlinkedRanges ||
          std::min(freeable_bytes_, bytes_allocated_since_unlink_) >= kMaxAvoidableGrowth;
@@ -377,9 +384,11 @@ Task<bool> Writer::commit_round(NextCommit next) {
 Task<> Writer::store_and_sync(NextCommit next, Commit& begun) {
   co_await tables_.cache.write(committing_.entries);
   if (next == NextCommit::kBegin) {
+    if (bitmaps_.has_bits_at_risk() && !tables_.guard.has_tripped())
+      co_await bitmaps_.store(refcounts_);
     // The requests have written the data and the new tables themselves.
     begun = begin_commit();
-    if (!is_marked_dirty_ || refcounts_.is_overdue()) co_await refcounts_.write_back();
+    co_await refcounts_.write_back();
     if (has_data_file()) co_await tables_.data_file->sync();
   }
   co_await tables_.file->sync();
@@ -396,36 +405,28 @@ Task<> Writer::release(std::vector<HostRange> unlinked) {
   const bool has_released = has_ranges || freed_late != 0;
   if (has_released) ++release_count_;
   if (failure) std::rethrow_exception(failure);
-  if (has_released && !is_marked_dirty_) co_await refcounts_.write_back();
+  if (has_released) co_await refcounts_.write_back();
 }
 
 bool Writer::needs_mark_clean() const {
   if (tables_.guard.has_tripped()) return !is_marked_corrupt_;
   const std::lock_guard lock(unlinked_mutex_);
-  return is_marked_dirty_ || !unlinked_.empty() || !trimmed_.empty() ||
-         tables_.cache.has_changes() || refcounts_.needs_mark_clean();
+  return !unlinked_.empty() || !trimmed_.empty() || tables_.cache.has_changes() ||
+         refcounts_.needs_settling();
 }
 
 Task<> Writer::mark_clean() {
   co_await commit();
-  if (tables_.guard.has_tripped()) co_return;
-  // Writing back a refcount table that has moved frees the old one, which changes refcounts again.
-  while (refcounts_.has_changes()) co_await refcounts_.write_back();
-  co_await refcounts_.truncate_unused();
-  co_await tables_.file->sync();
-  // The dirty bit may be cleared only now that the refcounts are durable. is_marked_dirty_ is reset
-  // first: a header write that fails may still have reached the file, and the next remapping must
-  // then set the bit again.
-  is_marked_dirty_ = false;
-  co_await header_.set_incompatible(kDirty, false);
+  if (!tables_.guard.has_tripped()) co_await refcounts_.settle();
 }
 
 // Storing the bitmaps may allocate and release clusters. A commit comes before it, to free space,
 // and mark_clean() after it, to write the last refcounts.
 Task<> Writer::close() {
   co_await commit();
-  if (!tables_.guard.has_tripped()) co_await bitmaps_.store(refcounts_);
+  if (!tables_.guard.has_tripped()) co_await bitmaps_.close(refcounts_);
   co_await mark_clean();
+  if (Journal* journal = tables_.cache.journal()) journal->finish();
 }
 
 }  // namespace diskport::qcow2

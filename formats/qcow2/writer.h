@@ -21,8 +21,8 @@ namespace diskport::qcow2 {
 // commit.
 //
 // A commit needs no new space, because each table slice is reserved in the file before it is first
-// changed. With lazy refcounts, the image is marked dirty instead of having its refcounts written
-// at each commit, and mark_clean() writes them.
+// changed. Refcounts are written even if the image allows them to be lazy: they share the sync of
+// the data, and rebuilding them after a crash would mean reading every table.
 //
 // Thread-safe, under the conditions that LayerWriter and ClusterAllocator state.
 class Writer final : public LayerWriter, public ClusterAllocator {
@@ -37,6 +37,9 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   uint64_t write_unit() const override { return tables_.cipher ? kSectorSize : 1; }
   uint64_t zero_unit(const Extent& extent, ZeroMode mode) const override;
   void begin_change(GuestOffset offset, uint64_t length) override;
+  void begin_trial(GuestOffset offset, uint64_t length) override {
+    bitmaps_.record_trial(offset, length);
+  }
   void check_overwrite(const Extent& extent) override;
   ClusterAllocator* allocator() override { return this; }
   Task<Allocation> allocate(GuestOffset offset, uint64_t length) override;
@@ -44,6 +47,8 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   Task<> abandon(const Allocation& allocation) override;
   Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) override;
   bool wants_commit() const override;
+  bool has_uncommitted_changes() const override { return tables_.cache.has_changes(); }
+  bool has_changes_at_risk() const override { return tables_.cache.has_changes_at_risk(); }
   Task<bool> commit_round(NextCommit next) override;
   uint64_t release_count() const override { return release_count_; }
   bool needs_mark_clean() const override;
@@ -56,9 +61,9 @@ class Writer final : public LayerWriter, public ClusterAllocator {
     std::vector<HostRange> unlinked;  // what the entries no longer point to
   };
 
-  bool has_data_file() const { return tables_.data_file != tables_.file; }
+  bool has_data_file() const { return tables_.has_data_file(); }
   Task<L2Entries> writable_entries(GuestOffset offset);
-  Task<> replace_table(const TableCache::Slice& l1);
+  Task<> replace_table(const TableCache::Slice& l1, GuestOffset offset);
   Task<> fill_table(const Refcounts::Grant& table, L1Entry original);
   Task<> release_unused(HostRange clusters);
   Cluster replaceable_cluster(const L2Entries& entries, size_t index);
@@ -80,14 +85,11 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   Refcounts refcounts_;
   // Held while an L1 entry is changed. Requests for different clusters may need the same new table.
   AsyncMutex new_table_mutex_;
-  // True only while the dirty bit is known to be durable in the header.
-  std::atomic<bool> is_marked_dirty_ = false;
   std::atomic<bool> is_marked_corrupt_ = false;
   std::atomic<uint64_t> release_count_ = 0;
   Commit committing_;  // The commit that has done step 1 and not yet step 2, if there is one.
 
-  // Guards the fields below. It is taken inside a TableCache::Edit, so no Edit may begin while it
-  // is held.
+  // Guards the fields below.
   mutable std::mutex unlinked_mutex_;
   // Storage that entries in memory no longer point to, though those in the file still may. The next
   // commit releases it.

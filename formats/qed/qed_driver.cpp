@@ -4,6 +4,7 @@
 
 #include "formats/qed/check.h"
 #include "formats/qed/edit.h"
+#include "formats/qed/recovery.h"
 #include "formats/qed/writer.h"
 #include "io/base/byte_reader.h"
 #include "io/base/error.h"
@@ -64,7 +65,8 @@ class QedDriver final : public Driver {
                 .suffixes = {".qed"},
                 .may_be_followed_anywhere = true,
                 .can_write = true,
-                .can_repair = true}) {}
+                .can_repair = true,
+                .has_journal = true}) {}
 
   bool recognises(ConstBytes head) const override {
     return ByteReader(head).take<Le32>() == kMagic;
@@ -102,6 +104,11 @@ class QedDriver final : public Driver {
     auto layer = std::make_shared<QedLayer>(files, context, header);
     if (context.mode.writable) layer->open_for_writing(std::move(checked));
     co_return OpenedParts::of_image(std::move(layer));
+  }
+
+  Task<> recover(ImageFiles files, OpenContext context,
+                 const JournalContents& journal) const override {
+    return recover_image(std::move(files), std::move(context), journal);
   }
 
   Task<CheckResult> check(File& file, bool repair) const override {

@@ -12,7 +12,7 @@ struct Tables {
   Tables(const ImageFiles& files, const OpenContext& context, const Header& read_header)
       : file(files.file),
         header(read_header),
-        cache(*file, context.cache, header.cluster_size, std::endian::little),
+        cache(*file, context.cache, header.cluster_size, std::endian::little, context.safekeeping),
         guard(file->name(), context.mode.reads_around_damage()) {}
 
   HostOffset l1_position(GuestOffset offset) const {

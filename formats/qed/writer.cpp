@@ -1,5 +1,7 @@
 #include "formats/qed/writer.h"
 
+#include <boost/container/static_vector.hpp>
+
 #include "io/base/assert.h"
 
 namespace diskport::qed {
@@ -7,7 +9,7 @@ namespace diskport::qed {
 Writer::Writer(Tables& tables, HostOffset free_from)
     : tables_(tables),
       file_(*tables.file),
-      space_(file_, tables.header.cluster_size, AllocationMode::kAllocated),
+      space_(file_, tables.header.cluster_size, AllocationMode::kAllocated, tables.cache.journal()),
       free_from_(free_from) {
   DISKPORT_ASSERT(free_from.within(tables.header.cluster_size) == 0);
 }
@@ -39,7 +41,7 @@ Task<TableCache::Slice> Writer::writable_entries(GuestOffset offset) {
   // image that claims to be clean.
   if (!needs_check_) co_await set_needs_check(true);
   const TableCache::Slice l1 = co_await tables_.cache.at(tables_.l1_position(offset));
-  if (l1.word(0) == kUnallocated) co_await add_table(l1);
+  if (l1.word(0) == kUnallocated) co_await add_table(l1, offset);
   const TableCache::Slice entries = co_await tables_.l2_entries(l1.word(0), offset);
   co_await tables_.cache.reserve(entries);
   // mark_clean() cannot have run meanwhile, because the caller holds clusters exclusively.
@@ -47,7 +49,7 @@ Task<TableCache::Slice> Writer::writable_entries(GuestOffset offset) {
   co_return entries;
 }
 
-Task<> Writer::add_table(const TableCache::Slice& l1) {
+Task<> Writer::add_table(const TableCache::Slice& l1, GuestOffset offset) {
   const auto guard = co_await new_table_mutex_.lock();
   // A request for other clusters under the same L1 entry may have added the table meanwhile.
   if (l1.word(0) != kUnallocated) co_return;
@@ -66,7 +68,9 @@ Task<> Writer::add_table(const TableCache::Slice& l1) {
   }
   // The guard learns of the table before it is in use, so that no write can land on it unnoticed.
   tables_.guard.protect({table.host, bytes});
-  TableCache::Edit(tables_.cache, l1).set(0, table.host.value());
+  const uint64_t entry = table.host.value();
+  tables_.cache.store(l1, {TablePlace::kL1, offset.value() / tables_.header.l2_span()},
+                      {&entry, 1});
 }
 
 // Takes `max_length` bytes, or at least `min_length` if it can reuse abandoned space.
@@ -104,15 +108,22 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   co_return space;
 }
 
+// Sets the `count` entries from that of `offset` on to `first`, `first + step` and so on.
+void Writer::store_entries(const TableCache::Slice& entries, GuestOffset offset, size_t count,
+                           uint64_t first, uint64_t step) {
+  boost::container::static_vector<uint64_t, Journal::kBlockWords> words;
+  for (size_t index = 0; index < count; ++index) words.push_back(first + (index * step));
+  tables_.cache.store(entries, {TablePlace::kL2, offset.value() / cluster_size()},
+                      {words.data(), words.size()});
+}
+
 // The entries change only in memory. A commit writes them once the data is durable.
 Task<> Writer::link(const Allocation& allocation) {
   // An entry's low bits must be clear, or it would be invalid or mean kZeroCluster.
   DISKPORT_ASSERT(is_aligned(allocation.host.value() | allocation.length, cluster_size()));
   const TableCache::Slice entries = co_await writable_entries(allocation.guest);
-  TableCache::Edit edit(tables_.cache, entries);
-  for (size_t index = 0; index < allocation.length / cluster_size(); ++index) {
-    edit.set(index, allocation.host.value() + (index * cluster_size()));
-  }
+  store_entries(entries, allocation.guest, allocation.length / cluster_size(),
+                allocation.host.value(), cluster_size());
 }
 
 Task<> Writer::abandon(const Allocation& allocation) {
@@ -130,8 +141,7 @@ Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode 
   DISKPORT_ASSERT(offset.within(cluster_size()) == 0);
   const TableCache::Slice entries = co_await writable_entries(offset);
   const size_t clusters = std::min(entries.words(), divide_up(length, cluster_size()));
-  TableCache::Edit edit(tables_.cache, entries);
-  for (size_t index = 0; index < clusters; ++index) edit.set(index, kZeroCluster);
+  store_entries(entries, offset, clusters, kZeroCluster, 0);
   co_return std::min(length, clusters * cluster_size());
 }
 
@@ -160,6 +170,11 @@ Task<> Writer::mark_clean() {
   co_await commit();
   DISKPORT_ASSERT(!tables_.cache.has_changes());
   if (!tables_.guard.has_tripped()) co_await set_needs_check(false);
+}
+
+Task<> Writer::close() {
+  co_await mark_clean();
+  if (Journal* journal = tables_.cache.journal()) journal->finish();
 }
 
 }  // namespace diskport::qed

@@ -27,14 +27,19 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   Task<> abandon(const Allocation& allocation) override;
   Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) override;
   bool wants_commit() const override;
+  bool has_uncommitted_changes() const override { return tables_.cache.has_changes(); }
+  bool has_changes_at_risk() const override { return tables_.cache.has_changes_at_risk(); }
   Task<bool> commit_round(NextCommit next) override;
   bool needs_mark_clean() const override { return needs_check_ && !tables_.guard.has_tripped(); }
   Task<> mark_clean() override;
+  Task<> close() override;
 
  private:
   Task<> set_needs_check(bool needed);
   Task<TableCache::Slice> writable_entries(GuestOffset offset);
-  Task<> add_table(const TableCache::Slice& l1);
+  Task<> add_table(const TableCache::Slice& l1, GuestOffset offset);
+  void store_entries(const TableCache::Slice& entries, GuestOffset offset, size_t count,
+                     uint64_t first, uint64_t step);
   Task<Allocation> take_space(uint64_t min_length, uint64_t max_length);
 
   Tables& tables_;

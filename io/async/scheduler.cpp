@@ -53,6 +53,10 @@ Scheduler& Scheduler::current() {
   return *current_scheduler;
 }
 
+bool Scheduler::is_stopping() {
+  return current_scheduler != nullptr && current_scheduler->runtime_.is_stopping;
+}
+
 void Scheduler::post(std::coroutine_handle<> task) {
   if (current_scheduler == this) {
     ready_.push_back(task);

@@ -30,6 +30,8 @@ class Scheduler {
 
   // REQUIRES: the calling thread has a scheduler.
   static Scheduler& current();
+  // Whether the calling thread has a scheduler, and its runtime has been told to stop.
+  static bool is_stopping();
   Runtime& runtime() const { return runtime_; }
   IoEngine& engine() const { return *engine_; }
 

@@ -44,6 +44,7 @@ enum class Remedy : uint8_t {
   kListBitmaps,
   kListSnapshots,
   kNameDataFile,
+  kClearBitmap,
   kRemoveBitmap,
   kRepair,
   kTemporaryOverlay,

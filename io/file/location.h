@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "io/base/error.h"
+#include "io/base/unique_fd.h"
 #include "io/file/file.h"
 
 namespace diskport {
@@ -100,6 +101,10 @@ class Location : public std::enable_shared_from_this<Location> {
   virtual bool is_lockable(bool for_writing) const = 0;
   // Whether a program that takes locks has the file open for writing.
   virtual bool is_being_written() const = 0;
+  // Opens the file once more, so that another process can hold the writer's lock beyond the end of
+  // this one. The result is empty if the storage has no such descriptor.
+  // REQUIRES: this process has the file open for writing, with Locking::kOn.
+  virtual UniqueFd open_for_keeper() const { return {}; }
 
   // Finds a name relative to this directory, or to the directory that this file is in. The result
   // may be anywhere, so check it before you open a name that is untrusted.

@@ -50,7 +50,7 @@ HostFile::HostFile(UniqueFd fd, std::string name, Syncs syncs)
     mark_unsupported(Clearing::kPunchHole);
     mark_unsupported(Clearing::kZeroRange);
   }
-  if (!is_writable_ || syncs_ == Syncs::kIgnored) return;
+  if (!is_writable_ || syncs_ != Syncs::kHonoured) return;
   error_check_fd_ = UniqueFd(open(path_of_descriptor(fd_.get()).c_str(), O_RDONLY | O_CLOEXEC));
   if (!error_check_fd_) fail_system(errno, "{}: cannot open it through /proc", name_);
 }

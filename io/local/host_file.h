@@ -20,7 +20,13 @@ namespace diskport {
 // may block. A descriptor with O_DIRECT needs a DirectFile around this.
 class HostFile final : public PageCachedFile {
  public:
-  enum class Syncs : uint8_t { kHonoured, kIgnored };
+  enum class Syncs : uint8_t {
+    kHonoured,
+    // This is for a process that was handed the descriptor, and may not open the file itself. It
+    // must give up at any failure, since that may be the only report of a failed write-back.
+    kHonouredWithoutReopening,
+    kIgnored,
+  };
 
   HostFile(UniqueFd fd, std::string name, Syncs syncs = Syncs::kHonoured);
 

@@ -6,6 +6,7 @@
 #include <span>
 #include <thread>
 
+#include "io/async/scheduler.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 #include "io/file/location.h"
@@ -20,6 +21,10 @@ constexpr off_t kForbids = 200;
 constexpr off_t kConsistentRead = 0;
 constexpr off_t kWrite = 1;
 constexpr off_t kResize = 3;
+// These bytes are diskport's own. A keeper without its writer is recovering the image.
+constexpr off_t kRoles = 400;
+constexpr off_t kWriterRole = 0;
+constexpr off_t kKeeperRole = 1;
 
 constexpr std::array kReaderUses{kConsistentRead};
 constexpr std::array kWriterUses{kConsistentRead, kWrite, kResize};
@@ -51,55 +56,95 @@ bool others_hold(int fd, off_t base, std::span<const off_t> permissions) {
   return false;
 }
 
-// A killed server keeps its locks until the kernel has ended its io_uring requests, which can be
-// a moment after its successor has started.
-bool others_still_hold(int fd, off_t base, std::span<const off_t> permissions) {
-  constexpr int kMaxAttempts = 30;
-  for (int attempt = 1; others_hold(fd, base, permissions); ++attempt) {
-    if (attempt == kMaxAttempts) return true;
-    std::this_thread::sleep_for(std::chrono::milliseconds(10));
+bool other_holds(int fd, off_t byte) {
+  struct flock lock = byte_lock(F_WRLCK, byte);
+  return fcntl(fd, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
+}
+
+// Returns 0 or an errno value.
+int hold_permissions(int fd, bool for_writing) {
+  const int error = hold(fd, kUses, uses_of(for_writing));
+  return error != 0 ? error : hold(fd, kForbids, kForbidden);
+}
+
+// REQUIRES: `fd` holds no lock, for the keeper would take that for the dead writer's and wait.
+void await_recovery(int fd, const std::string& name) {
+  constexpr auto kPause = std::chrono::milliseconds(5);
+  constexpr auto kTimeToExplain = std::chrono::seconds(2);
+  constexpr auto kMaxTime = std::chrono::minutes(5);
+  for (std::chrono::milliseconds waited{};
+       other_holds(fd, kRoles + kKeeperRole) && !other_holds(fd, kRoles + kWriterRole);
+       waited += kPause) {
+    if (waited == kTimeToExplain)
+      log::info("{}: waiting for nbd-keeper to store the last changes of its server", name);
+    if (waited == kMaxTime || Scheduler::is_stopping()) {
+      fail_as<FileInUse>(
+          "{}: in use: nbd-keeper is still storing the last changes of its server; see whether "
+          "the storage hangs or is full, and try again",
+          name);
+    }
+    std::this_thread::sleep_for(kPause);
   }
-  return false;
 }
 
 }  // namespace
 
 void lock_image(int fd, const std::string& name, bool for_writing) {
-  const std::span<const off_t> uses = uses_of(for_writing);
-  // Take the locks before looking for conflicts. Of two processes that start at the same time, at
-  // least one then sees the other.
-  int error = hold(fd, kUses, uses);
-  if (error == 0) error = hold(fd, kForbids, kForbidden);
-  if (error != 0 && error != EAGAIN && error != EACCES) {
-    if (for_writing)
-      fail(error, "{}: cannot lock it for writing ({}); {} if nothing else uses it, or {}", name,
-           errno_text(error), Remedy::kNoLock, Remedy::kReadOnly);
-    log::warning("{}: cannot lock it ({}), so nothing keeps writers out", name, errno_text(error));
-    return;
+  // A killed server keeps its locks until the kernel has ended its io_uring requests, which can be
+  // a moment after its successor has started.
+  constexpr int kMaxAttempts = 30;
+  bool has_writer = false;
+  for (int attempt = 0; attempt < kMaxAttempts; ++attempt) {
+    if (attempt != 0) std::this_thread::sleep_for(std::chrono::milliseconds(10));
+    await_recovery(fd, name);
+    // Take the locks before looking for conflicts. Of two processes that start at the same time, at
+    // least one then sees the other.
+    const int error = hold_permissions(fd, for_writing);
+    if (error != 0 && error != EAGAIN && error != EACCES) {
+      if (for_writing)
+        fail(error, "{}: cannot lock it for writing ({}); {} if nothing else uses it, or {}", name,
+             errno_text(error), Remedy::kNoLock, Remedy::kReadOnly);
+      log::warning("{}: cannot lock it ({}), so nothing keeps writers out", name,
+                   errno_text(error));
+      return;
+    }
+    has_writer = error != 0 || others_hold(fd, kUses, kForbidden);
+    if (!has_writer && !others_hold(fd, kForbids, uses_of(for_writing))) {
+      if (for_writing) hold(fd, kRoles, std::array{kWriterRole});
+      return;
+    }
+    unlock_image(fd);
   }
-  if (error != 0 || others_still_hold(fd, kUses, kForbidden)) {
+  if (has_writer) {
     fail_as<FileInUse>(
         "{}: in use: another program or export holds its write lock; stop that one first, or {} to "
         "read it as it changes",
         name, Remedy::kForceShare);
   }
-  if (others_still_hold(fd, kForbids, uses)) {
-    fail_as<FileInUse>(
-        "{}: in use: another program or export holds a lock to read it; stop that one "
-        "first, or {}",
-        name, Remedy::kReadOnly);
-  }
+  fail_as<FileInUse>(
+      "{}: in use: another program or export holds a lock to read it; stop that one first, or {}",
+      name, Remedy::kReadOnly);
 }
 
-bool is_lockable(int fd, bool for_writing) {
+void share_image_lock(int fd, const std::string& name, CoWriter holder) {
+  int error = hold_permissions(fd, true);
+  if (error == 0 && holder == CoWriter::kKeeper) error = hold(fd, kRoles, std::array{kKeeperRole});
+  if (error != 0) fail_system(error, "{}: cannot lock it for writing", name);
+}
+
+void unlock_image(int fd) {
+  struct flock all = byte_lock(F_UNLCK, 0);
+  all.l_len = 0;
+  fcntl(fd, F_OFD_SETLK, &all);
+}
+
+bool is_lockable(int fd, const std::string& name, bool for_writing) {
   // Where the file system has no locks, nobody holds one.
   if (struct flock any = byte_lock(F_RDLCK, kUses); fcntl(fd, F_OFD_GETLK, &any) != 0) return true;
+  await_recovery(fd, name);
   return !others_hold(fd, kUses, kForbidden) && !others_hold(fd, kForbids, uses_of(for_writing));
 }
 
-bool has_locked_writer(int fd) {
-  struct flock lock = byte_lock(F_WRLCK, kUses + kWrite);
-  return fcntl(fd, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
-}
+bool has_locked_writer(int fd) { return other_holds(fd, kUses + kWrite); }
 
 }  // namespace diskport

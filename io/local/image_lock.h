@@ -1,16 +1,28 @@
+// The byte-range locks that QEMU uses to keep processes from using the same image. Readers share an
+// image, and a writer has it alone. A lock lasts until the open file is closed by all that have it.
 #pragma once
 
+#include <cstdint>
 #include <string>
 
 namespace diskport {
 
-// Takes the byte-range locks that QEMU uses to keep processes from using the same image. They last
-// for as long as the file is open. Readers share an image, and a writer has it alone. Throws
-// FileInUse if there is a conflict. It may block for a moment.
+// Takes the lock. Throws FileInUse if there is a conflict. It may block for a moment, and for as
+// long as a keeper is recovering the image.
 void lock_image(int fd, const std::string& name, bool for_writing);
 
-// Whether lock_image() would find no conflicting lock. It takes no lock itself.
-bool is_lockable(int fd, bool for_writing);
+// Who else holds a writer's lock along with it.
+enum class CoWriter : uint8_t {
+  kOwnFile,  // The writer has opened the file again. Its last write may outlast its process.
+  kKeeper,   // It holds the lock until it has recovered the image, and others wait for that.
+};
+
+// Gives another open file the lock that this process has taken with lock_image() for writing.
+void share_image_lock(int fd, const std::string& name, CoWriter holder);
+void unlock_image(int fd);
+
+// Whether lock_image() would find no conflicting lock. It takes no lock itself, and may block too.
+bool is_lockable(int fd, const std::string& name, bool for_writing);
 
 // Whether another open file holds the lock of a writer.
 bool has_locked_writer(int fd);

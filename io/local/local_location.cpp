@@ -109,7 +109,13 @@ UniqueFd LocalLocation::reopen(int flags) const {
 bool LocalLocation::is_being_written() const { return has_locked_writer(reopen(O_RDONLY).get()); }
 
 bool LocalLocation::is_lockable(bool for_writing) const {
-  return diskport::is_lockable(reopen(O_RDONLY).get(), for_writing);
+  return diskport::is_lockable(reopen(O_RDONLY).get(), name(), for_writing);
+}
+
+UniqueFd LocalLocation::open_for_keeper() const {
+  UniqueFd fd = reopen(O_RDWR);
+  share_image_lock(fd.get(), name(), CoWriter::kKeeper);
+  return fd;
 }
 
 std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
@@ -127,6 +133,8 @@ std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
   const auto opened = std::make_shared<LockedFile>();
   if (takes_process_lock(options.locking)) opened->lock.emplace(id(), name(), options.writable);
   UniqueFd direct = bypasses_page_cache(options.cache) ? reopen(access | O_DIRECT) : UniqueFd();
+  if (direct && options.writable && options.locking == Locking::kOn)
+    share_image_lock(direct.get(), name(), CoWriter::kOwnFile);
   opened->file = make_local_file(std::move(fd), std::move(direct), name(), options);
   return {opened, opened->file.get()};
 }

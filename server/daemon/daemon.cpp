@@ -24,7 +24,7 @@ Daemon::Daemon(DaemonDelegate& delegate, Config config, Start start)
       runtime_(config_.fixed.aio, config_.fixed.cache_size),
       loop_(runtime_),
       signals_(loop_),
-      server_(loop_, runtime_, config_.fixed.metrics.has_value()),
+      server_(loop_, runtime_, start_.keeper, config_.fixed.metrics.has_value()),
       metrics_(loop_, [this] {
         const SharedState& state = server_.shared_state();
         return state.statistics()->render(runtime_.cache, server_.connection_count(),

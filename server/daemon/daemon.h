@@ -34,6 +34,7 @@ class Daemon {
   struct Start {
     std::vector<UniqueFd> sockets;  // if not empty, used instead of the configured listeners
     std::optional<User> user;       // the user to switch to once files and sockets are open
+    Keeper* keeper = nullptr;       // needed if any image may be written to in place
   };
 
   Daemon(DaemonDelegate& delegate, Config config, Start start);

@@ -9,10 +9,10 @@
 
 namespace diskport {
 
-Server::Server(EventLoop& loop, Runtime& runtime, bool keeps_statistics)
+Server::Server(EventLoop& loop, Runtime& runtime, Keeper* keeper, bool keeps_statistics)
     : loop_(loop),
       runtime_(runtime),
-      images_(runtime),
+      images_(runtime, keeper),
       shared_state_(runtime.cache, keeps_statistics) {}
 
 void Server::set_snapshot(std::shared_ptr<const ConfigSnapshot> snapshot) {

@@ -14,7 +14,7 @@ class Server {
   // The most clients that may be negotiating at once.
   static constexpr size_t kMaxNegotiating = 2048;
 
-  Server(EventLoop& loop, Runtime& runtime, bool keeps_statistics);
+  Server(EventLoop& loop, Runtime& runtime, Keeper* keeper, bool keeps_statistics);
 
   ImagePool& images() { return images_; }
   SharedState& shared_state() { return shared_state_; }
@@ -34,7 +34,7 @@ class Server {
   void when_last_client_has_left(std::function<void()> action) {
     on_last_client_left_ = std::move(action);
   }
-  // Releases spare memory and closes idle images. Call it about once a second.
+  // Releases spare memory, commits images and closes idle ones. Call it about once a second.
   void tick();
   // Drains the connections and closes the images. Returns false if data may not have been stored.
   Task<bool> shut_down();

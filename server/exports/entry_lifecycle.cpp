@@ -125,4 +125,10 @@ bool EntryLifecycle::tick_to_close(Usage usage) {
   return now == State::kRemoved || unused_ticks_ >= kTicksToClose;
 }
 
+bool EntryLifecycle::tick_to_commit(Usage usage) {
+  uncommitted_ticks_ =
+      usage.has_uncommitted_changes ? (uncommitted_ticks_ % kTicksToCommit) + 1 : 0;
+  return uncommitted_ticks_ == kTicksToCommit;
+}
+
 }  // namespace diskport

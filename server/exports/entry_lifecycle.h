@@ -8,8 +8,8 @@
 
 namespace diskport {
 
-// Decides when the image of one pool entry is reused, marked clean and closed. It does no I/O:
-// ImagePool reports events, asks for decisions and carries them out.
+// Decides when the image of one pool entry is reused, committed, marked clean and closed. It does
+// no I/O: ImagePool reports events, asks for decisions and carries them out.
 //
 //                       opened and leased
 //   +---> kClosed -------------------------> kInUse <----- leased, from any open state
@@ -45,6 +45,7 @@ namespace diskport {
 class EntryLifecycle {
  public:
   static constexpr unsigned kTicksToMarkClean = 3;
+  static constexpr unsigned kTicksToCommit = 3;
   static constexpr unsigned kTicksToClose = 10;
   static constexpr unsigned kMaxMarkCleanFailures = 5;
 
@@ -62,6 +63,7 @@ class EntryLifecycle {
   struct Usage {
     bool is_leased = false;
     uint64_t change_count = 0;  // The changes begun on the image's disks since it was opened.
+    bool has_uncommitted_changes = false;
   };
 
   enum class ReuseReason : uint8_t {
@@ -106,13 +108,16 @@ class EntryLifecycle {
   // gives way only to a request for its own top file, which is how a reload changes its mode.
   bool may_evict(bool is_for_same_file, Usage usage) const;
 
-  // Call each of the next two once a tick while the image is open, in this order.
+  // Call each of the next three once a tick while the image is open, in this order.
 
   // Returns true if the disks are to be marked clean now. That happens once after each period of
   // changes, on the kTicksToMarkClean-th tick that sees the same `change_count`.
   bool tick_to_mark_clean(uint64_t change_count);
   // Returns true if the image is to be closed now.
   bool tick_to_close(Usage usage);
+  // Returns true if the disks are to be flushed now, because kTicksToCommit ticks in a row have
+  // seen uncommitted changes. That bounds the age of a change on a disk that is never idle.
+  bool tick_to_commit(Usage usage);
 
   // Schedules another attempt, unless there have been kMaxMarkCleanFailures since the last change.
   void on_mark_clean_failed();
@@ -139,6 +144,7 @@ class EntryLifecycle {
   Cleaning cleaning_ = Cleaning::kPending;
   uint64_t changes_seen_ = 0;
   unsigned idle_ticks_ = 0;
+  unsigned uncommitted_ticks_ = 0;
   unsigned mark_clean_failures_ = 0;
 };
 

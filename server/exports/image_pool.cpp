@@ -145,8 +145,10 @@ Task<ImagePool::Lease> ImagePool::open(Entry& entry, OpenRequest request) {
     entry.stamp_when_opened =
         co_await offload(open_threads_, [&] { return request.location.stamp(); });
     entry.paths_when_opened = request.options.paths;
+    OpenOptions options = request.options;
+    options.keeper = keeper_;
     OpenedImage image = co_await run_aside(
-        open_threads_, [&] { return open_and_warn_of_damage(request.location, request.options); });
+        open_threads_, [&] { return open_and_warn_of_damage(request.location, options); });
     {
       const std::lock_guard lock(mutex_);
       entry.files = image.files;
@@ -244,13 +246,29 @@ Task<> ImagePool::mark_clean(Entry& entry) {
   }
 }
 
+// A failure is logged only once, since storage that is full would fail each attempt.
+Task<> ImagePool::commit(Entry& entry, Lease image) {
+  try {
+    for (const PartDisk& part : image->parts) co_await part.disk->flush();
+    entry.has_failed_to_commit = false;
+  } catch (const std::exception& error) {
+    if (!std::exchange(entry.has_failed_to_commit, true)) log::error("{}", error.what());
+  }
+}
+
 Task<> ImagePool::tick_entry(std::shared_ptr<Entry> entry) {
-  const auto guard = co_await entry->mutex.lock();
+  auto guard = co_await entry->mutex.lock();
   if (entry->is_open()) {
     if (entry->lifecycle.tick_to_mark_clean(entry->usage().change_count))
       co_await mark_clean(*entry);
     // The usage is sampled again, because clients may have written or left in the meantime.
     if (entry->lifecycle.tick_to_close(entry->usage())) co_await close(*entry);
+  }
+  if (entry->is_open() && entry->lifecycle.tick_to_commit(entry->usage())) {
+    // A busy disk takes long to sync, and new clients must not wait for that.
+    Task<> committing = commit(*entry, entry->image);
+    guard.reset();
+    co_await committing;
   }
   entry->has_tick_task = false;
 }

@@ -33,7 +33,9 @@ class ImagePool {
     const std::string& source;  // The export source's name. Each name has its own overlays.
   };
 
-  explicit ImagePool(Runtime& runtime) : runtime_(runtime) {}
+  // `keeper` is for OpenOptions::keeper.
+  explicit ImagePool(Runtime& runtime, Keeper* keeper = nullptr)
+      : runtime_(runtime), keeper_(keeper) {}
 
   // Returns an open image that suits the request, or opens one. Opening runs on another thread, so
   // it stalls no loop however long it takes. Fails with FileInUse if a lock is held by another
@@ -62,8 +64,8 @@ class ImagePool {
     return run_aside(look_up_threads_, make_task);
   }
 
-  // Starts tasks on the current loop that mark idle disks clean and close unused images. Call it
-  // about once a second.
+  // Starts tasks on the current loop that commit busy disks, mark idle ones clean and close unused
+  // images. Call it about once a second.
   void tick();
   // Closes every image. Returns false if closing an image has failed, now or earlier, so that data
   // may not have been stored.
@@ -96,9 +98,11 @@ class ImagePool {
   Task<> close(Entry& entry);
   Task<> close_if_open(std::shared_ptr<Entry> entry);
   static Task<> mark_clean(Entry& entry);
+  static Task<> commit(Entry& entry, Lease image);
   Task<> tick_entry(std::shared_ptr<Entry> entry);
 
   Runtime& runtime_;
+  Keeper* const keeper_;
   // Guards `entries_` and each entry's `files`. It may be taken while an entry's mutex is held.
   std::mutex mutex_;
   std::list<std::shared_ptr<Entry>> entries_;

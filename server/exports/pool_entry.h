@@ -58,7 +58,10 @@ struct ImagePool::Entry {
     // needs `mutex`. In the other order, a client could write and leave between the two steps, and
     // its overlay would be dropped as unwritten.
     sample.is_leased = image.use_count() > 1;
-    for (const PartDisk& part : image->parts) sample.change_count += part.disk->change_count();
+    for (const PartDisk& part : image->parts) {
+      sample.change_count += part.disk->change_count();
+      sample.has_uncommitted_changes |= part.disk->has_uncommitted_changes();
+    }
     return sample;
   }
 
@@ -83,6 +86,7 @@ struct ImagePool::Entry {
   // This is set while a task for a tick exists, so that ticks do not queue up on storage that
   // hangs.
   std::atomic<bool> has_tick_task = false;
+  bool has_failed_to_commit = false;  // Only that task uses this.
   // The files that the image reads from. The pool's `mutex_` guards this.
   std::vector<FileId> files;
 

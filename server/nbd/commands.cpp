@@ -17,15 +17,33 @@ constexpr uint64_t kZeroingSlice = 4 * kGiB;
 // The most bits of a dirty bitmap that one request examines, since that occupies the event loop.
 constexpr uint64_t kMaxBitsExamined = uint64_t{1} << 24;
 
-Task<> zero_in_slices(const CommandContext& context, const Request& request, ZeroMode mode) {
-  const Export& target = context.session.target;
-  GuestOffset offset = disk_offset(target, request.offset);
-  for (const GuestOffset end = offset + request.length; offset < end;) {
+Task<> zero_in_slices(const CommandContext& context, ChangeOrder::Range range, ZeroMode mode,
+                      bool must_be_fast) {
+  Disk& disk = *context.session.target.disk;
+  if (must_be_fast) co_await disk.require_fast_zero(range.begin, range.end - range.begin, mode);
+  for (GuestOffset offset = range.begin; offset < range.end;) {
     if (context.transport.is_aborted()) fail(ECONNRESET, "the connection was closed");
-    const uint64_t slice = std::min(end - offset, kZeroingSlice - offset.within(kZeroingSlice));
-    co_await target.disk->zero(offset, slice, mode);
+    const uint64_t slice =
+        std::min(range.end - offset, kZeroingSlice - offset.within(kZeroingSlice));
+    co_await disk.zero(offset, slice, mode);
     offset += slice;
   }
+}
+
+Task<> zero_in_turn(const CommandContext& context, const Request& request, ZeroMode mode) {
+  const GuestOffset start = disk_offset(context.session.target, request.offset);
+  const auto zero = [&context, mode,
+                     must_be_fast = request.has(kFastZero)](ChangeOrder::Range part) {
+    return zero_in_slices(context, part, mode, must_be_fast);
+  };
+  return context.changes->change(request.position, {start, start + request.length}, zero);
+}
+
+Task<> write_or_zero(const Export& target, GuestOffset offset, ConstBytes data) {
+  const DetectZeroes detect = target.options.detect_zeroes;
+  if (detect == DetectZeroes::kOff || !is_all_zero(data)) return target.disk->write(offset, data);
+  return target.disk->zero(offset, data.size(),
+                           detect == DetectZeroes::kOn ? ZeroMode::kKeep : ZeroMode::kUnmap);
 }
 
 // Converts `entries` for base:allocation or qemu:allocation-depth, and merges equal neighbours.
@@ -82,27 +100,24 @@ Task<> read(const CommandContext& context, const Request& request, Reply& reply)
   reply.set_data_from_read_result();
 }
 
-Task<> write(const Export& target, const Request& request, ConstBytes data, Reply& reply) {
+Task<> write(const CommandContext& context, const Request& request, ConstBytes data, Reply& reply) {
   DISKPORT_ASSERT(data.size() == request.length);
-  co_await write_data(target, request.offset, data);
-  co_await finish_change(target, request, reply);
+  co_await write_data(context, request, 0, data);
+  co_await finish_change(context.session.target, request, reply);
 }
 
 Task<> write_zeroes(const CommandContext& context, const Request& request, Reply& reply) {
   const Export& target = context.session.target;
   ZeroMode mode = target.options.discard ? ZeroMode::kUnmap : ZeroMode::kKeep;
   if (request.has(kNoHole)) mode = ZeroMode::kAllocate;
-  if (request.has(kFastZero))
-    co_await target.disk->require_fast_zero(disk_offset(target, request.offset), request.length,
-                                            mode);
-  co_await zero_in_slices(context, request, mode);
+  co_await zero_in_turn(context, request, mode);
   co_await finish_change(target, request, reply);
 }
 
 // The protocol lets a server ignore a trim, so it succeeds even if discarding is turned off.
 Task<> trim(const CommandContext& context, const Request& request, Reply& reply) {
   const Export& target = context.session.target;
-  if (target.options.discard) co_await zero_in_slices(context, request, ZeroMode::kTrim);
+  if (target.options.discard) co_await zero_in_turn(context, request, ZeroMode::kTrim);
   co_await finish_change(target, request, reply);
 }
 
@@ -132,7 +147,7 @@ Task<> execute(const CommandContext& context, const Request& request, ConstBytes
   const Export& target = context.session.target;
   switch (request.command()) {
     case Command::kRead: return read(context, request, reply);
-    case Command::kWrite: return write(target, request, data, reply);
+    case Command::kWrite: return write(context, request, data, reply);
     case Command::kWriteZeroes: return write_zeroes(context, request, reply);
     case Command::kTrim: return trim(context, request, reply);
     case Command::kBlockStatus:
@@ -146,12 +161,15 @@ Task<> execute(const CommandContext& context, const Request& request, ConstBytes
   fail_assertion("the command is valid and is not a disconnect", std::source_location::current());
 }
 
-Task<> write_data(const Export& target, uint64_t offset, ConstBytes data) {
-  const GuestOffset start = disk_offset(target, offset);
-  const DetectZeroes detect = target.options.detect_zeroes;
-  if (detect == DetectZeroes::kOff || !is_all_zero(data)) return target.disk->write(start, data);
-  return target.disk->zero(start, data.size(),
-                           detect == DetectZeroes::kOn ? ZeroMode::kKeep : ZeroMode::kUnmap);
+Task<> write_data(const CommandContext& context, const Request& request, uint64_t skip,
+                  ConstBytes data) {
+  const Export& target = context.session.target;
+  const GuestOffset start = disk_offset(target, request.offset + skip);
+  const auto write_part = [&target, start, data](ChangeOrder::Range part) {
+    return write_or_zero(target, part.begin,
+                         data.subspan(part.begin - start, part.end - part.begin));
+  };
+  return context.changes->change(request.position, {start, start + data.size()}, write_part);
 }
 
 Task<> finish_change(const Export& target, const Request& request, Reply& reply) {

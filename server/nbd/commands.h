@@ -17,7 +17,8 @@ struct CommandContext {
   const Session& session;
   const Transport& transport;  // A long request ends early once this has been aborted.
   const SplicePolicy& splicing;
-  PipePool* pipes = nullptr;  // This is null if the transport cannot splice.
+  PipePool* pipes = nullptr;               // This is null if the transport cannot splice.
+  ChangeOrder::Client* changes = nullptr;  // This is null if the client may not write.
 };
 
 // Executes the request and fills `reply`, or throws. `data` is the payload of a write, or the
@@ -26,8 +27,9 @@ struct CommandContext {
 Task<> execute(const CommandContext& context, const Request& request, ConstBytes data,
                Reply& reply);
 
-// Writes all or part of a write request's payload. `offset` is relative to the export.
-Task<> write_data(const Export& target, uint64_t offset, ConstBytes data);
+// Writes all or part of a write request's payload, which begins `skip` bytes into that.
+Task<> write_data(const CommandContext& context, const Request& request, uint64_t skip,
+                  ConstBytes data);
 // Completes a request that has changed the disk: flushes if the FUA flag or the cache mode requires
 // it, and then sets `reply` to success.
 Task<> finish_change(const Export& target, const Request& request, Reply& reply);

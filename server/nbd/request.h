@@ -8,6 +8,10 @@ namespace diskport::nbd {
 struct Request {
   Command command() const { return static_cast<Command>(type); }
   bool has(uint16_t flag) const { return (flags & flag) != 0; }
+  bool is_change() const {
+    return command() == Command::kWrite || command() == Command::kWriteZeroes ||
+           command() == Command::kTrim;
+  }
 
   uint16_t flags = 0;
   uint16_t type = 0;
@@ -15,6 +19,7 @@ struct Request {
   uint64_t offset = 0;
   uint64_t length = 0;          // How much of the export the request concerns.
   uint64_t payload_length = 0;  // How many bytes of the request have yet to be received.
+  uint64_t position = 0;        // Where its header has ended in the connection's stream.
 };
 
 inline size_t request_header_size(Framing framing) {

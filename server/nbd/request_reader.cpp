@@ -33,7 +33,9 @@ Request RequestReader::take_request() {
   DISKPORT_ASSERT(has_request());
   const ConstBytes header = unread_.first(request_header_size(framing_));
   unread_ = unread_.subspan(header.size());
-  return parse_request(header, framing_);
+  Request request = parse_request(header, framing_);
+  request.position = position();
+  return request;
 }
 
 Task<> RequestReader::take(Bytes into) {
@@ -58,6 +60,28 @@ Task<> RequestReader::skip(uint64_t length) {
     if (!received) fail(ECONNRESET, "the connection ended in the middle of a request");
   }
   unread_ = unread_.subspan(length);
+}
+
+Task<> RequestReader::receive_to_end() {
+  for (size_t got = 1; got != 0;) {
+    got = co_await transport_.receive_some(buffer_.bytes());
+    append(rest_of_stream_, buffer_.bytes().first(got));
+  }
+}
+
+Task<bool> RequestReader::ends_with_disconnect(uint64_t payload_length) {
+  append(rest_of_stream_, std::exchange(unread_, {}));
+  // A reset ends the stream like any other close.
+  co_await failure_of(receive_to_end());
+  unread_ = rest_of_stream_;
+  const size_t header_size = request_header_size(framing_);
+  for (ConstBytes rest = unread_; fits(payload_length, header_size, rest.size());) {
+    const Request request = parse_request(rest.subspan(payload_length, header_size), framing_);
+    if (request.command() == Command::kDisconnect) co_return true;
+    rest = rest.subspan(payload_length + header_size);
+    payload_length = request.payload_length;
+  }
+  co_return false;
 }
 
 }  // namespace diskport::nbd

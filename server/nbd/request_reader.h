@@ -23,15 +23,24 @@ class RequestReader {
   Task<> take(Bytes into);
   Task<> skip(uint64_t length);
 
+  // Returns how far the requests and payloads have been taken, as Transport::bytes_taken() counts.
+  uint64_t position() const { return transport_.bytes_taken() - unread_.size(); }
+  // Returns whether an NBD_CMD_DISC follows, after `payload_length` more bytes of the current
+  // request. It takes nothing, but moves the rest of the stream from the kernel's memory to its
+  // own. REQUIRES: the client has hung up, and this has not been called before.
+  Task<bool> ends_with_disconnect(uint64_t payload_length);
+
  private:
   static constexpr size_t kCapacity = 32 * kKiB;
 
   Task<bool> refill(size_t max_length = kCapacity);
+  Task<> receive_to_end();
 
   Transport& transport_;
   const Framing framing_;
   Buffer buffer_;
-  Bytes unread_;
+  ByteVector rest_of_stream_;
+  Bytes unread_;  // It is in either of the two above.
   bool follows_large_payload_ = false;
 };
 

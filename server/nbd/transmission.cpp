@@ -16,6 +16,13 @@ constexpr uint64_t kChunkedBufferSize = 64 * kKiB;
 // A connection's failed requests beyond this number are logged only at debug level.
 constexpr unsigned kMaxWarnings = 20;
 
+std::unique_ptr<ChangeOrder::Client> join_change_order(Transport& transport, const Export& target) {
+  if (!target.is_writable) return nullptr;
+  return std::make_unique<ChangeOrder::Client>(
+      target.disk->change_order(), [&transport] { return transport.bytes_arrived(); },
+      transport.bytes_taken());
+}
+
 }  // namespace
 
 Transmission::Transmission(Transport& transport, const Session& session, std::string peer,
@@ -24,8 +31,9 @@ Transmission::Transmission(Transport& transport, const Session& session, std::st
     : transport_(transport),
       session_(session),
       peer_(std::move(peer)),
-      context_{session, transport, splicing_,
-               transport.pipe_sender() != nullptr ? &pipes : nullptr},
+      changes_(join_change_order(transport, session.target)),
+      context_{session, transport, splicing_, transport.pipe_sender() != nullptr ? &pipes : nullptr,
+               changes_.get()},
       statistics_(statistics),
       reader_(transport, session.framing),
       replies_(transport, splicing_),
@@ -56,6 +64,7 @@ Task<> Transmission::receive_requests() {
       if (!received) co_return;
     }
     uint64_t length = 0;
+    may_have_hung_up_ = true;
     for (unsigned count = 0;
          count < kBatchRequests && length < kBatchLength && reader_.has_request(); ++count) {
       const Request request = reader_.take_request();
@@ -63,6 +72,7 @@ Task<> Transmission::receive_requests() {
       length += std::min(request.length, kBatchLength);
       if (!try_start(request)) co_await admit(request);
     }
+    if (changes_) changes_->advance_to(reader_.position());
     // The first turn lets reads from the page cache finish, and the second lets the queue send.
     co_await Yield();
     if (replies_.has_fresh_replies()) co_await Yield();
@@ -72,8 +82,8 @@ Task<> Transmission::receive_requests() {
 // Does what admit() would for a valid request that has nothing to wait for, as most reads have not.
 // Returns false for any other request.
 bool Transmission::try_start(const Request& request) {
-  if (request.payload_length != 0 || validate(request, session_, {}) || replies_.is_backed_up() ||
-      replies_.has_failed() || transport_.is_aborted()) {
+  if (request.payload_length != 0 || request.is_change() || validate(request, session_, {}) ||
+      replies_.is_backed_up() || replies_.has_failed() || transport_.is_aborted()) {
     return false;
   }
   RequestBudget::Share share = budget_.try_admit(memory_cost(request));
@@ -86,6 +96,14 @@ void Transmission::require_connection() const {
   if (transport_.is_aborted()) fail(ECONNRESET, "its other requests were discarded");
 }
 
+// A client that hangs up without NBD_CMD_DISC has given up on its requests, and may be writing
+// newer data on another connection. `payload_length` is what is left of the current request.
+Task<> Transmission::require_changes_still_wanted(uint64_t payload_length) {
+  if (has_sent_disconnect_ || !transport_.has_hung_up()) co_return;
+  has_sent_disconnect_ = co_await reader_.ends_with_disconnect(payload_length);
+  if (!has_sent_disconnect_) fail(ECONNRESET, "it hung up, so its other requests were discarded");
+}
+
 // Receives the payload of a block status request, which also holds the request's real length.
 Task<Buffer> Transmission::take_context_ids(Request& request) {
   Be64 length{};
@@ -95,6 +113,11 @@ Task<Buffer> Transmission::take_context_ids(Request& request) {
   request.length = length;
   request.payload_length = 0;
   co_return ids;
+}
+
+Task<> Transmission::await_room() {
+  co_await request_ended_.wait();
+  may_have_hung_up_ = true;
 }
 
 // Validates a request, waits for memory, receives its payload and starts it. No further request is
@@ -109,30 +132,33 @@ Task<> Transmission::admit(Request request) {
     reply.set_error(refusal->status, refusal->reason);
     record_statistics(request, reply, start_time());
     co_await replies_.send(reply);
+    may_have_hung_up_ = true;
     co_return;
   }
 
-  while (request.command() == Command::kRead && replies_.is_backed_up())
-    co_await request_ended_.wait();
+  while (request.command() == Command::kRead && replies_.is_backed_up()) co_await await_room();
   RequestBudget::Share share;
   for (;;) {
     require_connection();
-    // Once replies cannot be sent, reads are pointless. Writes are still executed, because a client
-    // may disconnect without waiting for their replies.
+    // Once replies cannot be sent, reads are pointless. Writes may still be wanted, because a
+    // client can send NBD_CMD_DISC without waiting for their replies.
     if (replies_.has_failed() && request.command() == Command::kRead) co_return;
     share = budget_.try_admit(memory_cost(request));
     if (share) break;
     // No request of this connection will free memory, and other connections may never do so.
     if (budget_.in_flight() == 0) {
       co_await serve_chunked(request, data.bytes());
+      may_have_hung_up_ = true;
       co_return;
     }
-    co_await request_ended_.wait();
+    co_await await_room();
   }
   if (request.command() == Command::kWrite) {
     data = Buffer(request.length);
     co_await reader_.take(data.bytes());
   }
+  if (request.is_change() && std::exchange(may_have_hung_up_, false))
+    co_await require_changes_still_wanted(0);
   serve(request, std::move(data), std::move(share));
 }
 
@@ -197,6 +223,7 @@ Task<> Transmission::serve_chunked(Request request, ConstBytes context_ids) {
     const Buffer buffer(kChunkedBufferSize);
     co_await read_in_chunks(request, buffer.bytes(), reply);
   } else {
+    if (request.is_change()) co_await require_changes_still_wanted(0);
     co_await reply_on_failure(request, execute(context_, request, context_ids, reply), reply);
   }
   record_statistics(request, reply, start);
@@ -236,8 +263,9 @@ Task<> Transmission::write_in_chunks(const Request& request, Bytes buffer, Reply
     const uint64_t room = buffer.size() - disk_offset(target, offset).within(buffer.size());
     const Bytes chunk = buffer.first(std::min(room, request.length - done));
     co_await reader_.take(chunk);
+    co_await require_changes_still_wanted(request.length - done - chunk.size());
     if (reply.size() == 0)
-      co_await reply_on_failure(request, write_data(target, offset, chunk), reply);
+      co_await reply_on_failure(request, write_data(context_, request, done, chunk), reply);
     done += chunk.size();
   }
   if (reply.size() == 0)

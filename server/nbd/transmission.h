@@ -27,6 +27,8 @@ class Transmission {
  private:
   Task<> receive_requests();
   void require_connection() const;
+  Task<> require_changes_still_wanted(uint64_t payload_length);
+  Task<> await_room();
   Task<Buffer> take_context_ids(Request& request);
   bool try_start(const Request& request);
   Task<> admit(Request request);
@@ -45,12 +47,16 @@ class Transmission {
   const Session& session_;
   const std::string peer_;
   SplicePolicy splicing_;
+  const std::unique_ptr<ChangeOrder::Client> changes_;
   const CommandContext context_;
   ExportStatistics* const statistics_;
   RequestReader reader_;
   ReplyQueue replies_;
   RequestBudget budget_;
   Condition request_ended_;
+  // Asking the transport takes a system call, so that is done once a batch and after any wait.
+  bool may_have_hung_up_ = false;
+  bool has_sent_disconnect_ = false;
   unsigned warnings_logged_ = 0;
 };
 

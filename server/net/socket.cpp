@@ -2,6 +2,7 @@
 
 #include <linux/sockios.h>
 #include <netinet/tcp.h>
+#include <poll.h>
 #include <sys/ioctl.h>
 
 #include <boost/asio/generic/stream_protocol.hpp>
@@ -83,7 +84,23 @@ Task<size_t> Socket::receive_some(Bytes into) {
     fail_system(result.error.value(), "cannot receive");
   }
   state_->receivable -= std::min(state_->receivable, result.value);
+  bytes_taken_ += result.value;
   co_return result.value;
+}
+
+// After stop_receiving(), the incoming side counts as closed whatever the client has done.
+bool Socket::has_hung_up() const {
+  const short events = state_->has_stopped_receiving ? 0 : POLLRDHUP;
+  pollfd closed{.fd = state_->fd, .events = events, .revents = 0};
+  return poll(&closed, 1, 0) == 1;
+}
+
+// In this order, a receive in between makes the sum too low and never too high.
+uint64_t Socket::bytes_arrived() const {
+  const uint64_t taken = bytes_taken_;
+  int unread = 0;
+  ioctl(state_->fd, SIOCINQ, &unread);
+  return taken + static_cast<uint64_t>(unread);
 }
 
 // Calls sendmsg() directly and waits only if that would block, since there is nearly always room.

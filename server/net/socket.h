@@ -1,5 +1,7 @@
 #pragma once
 
+#include <atomic>
+
 #include "io/base/unique_fd.h"
 #include "server/net/event_loop.h"
 #include "server/net/transport.h"
@@ -18,6 +20,9 @@ class Socket final : public Transport, public PipeSender {
   Task<> send_from(Pipe& pipe, uint64_t length) override;
   void abort() override;
   bool is_aborted() const override { return is_aborted_; }
+  bool has_hung_up() const override;
+  uint64_t bytes_taken() const override { return bytes_taken_; }
+  uint64_t bytes_arrived() const override;
 
   // Ends the incoming stream after the data that has arrived so far.
   void stop_receiving();
@@ -35,6 +40,7 @@ class Socket final : public Transport, public PipeSender {
   struct State;
   std::unique_ptr<State> state_;
   bool is_aborted_ = false;
+  std::atomic<uint64_t> bytes_taken_ = 0;
 };
 
 }  // namespace diskport

@@ -37,6 +37,14 @@ class Transport {
   // Shuts down both directions. Pending operations fail or see the end of the stream.
   virtual void abort() = 0;
   virtual bool is_aborted() const = 0;
+  // Whether the client has closed or reset the connection. What it sent before may still be unread.
+  virtual bool has_hung_up() const = 0;
+
+  // These two count the bytes on the wire. If bytes_arrived() was once at least what bytes_taken()
+  // is later, then the client had by then sent all that has been received.
+  virtual uint64_t bytes_taken() const = 0;
+  // Thread-safe.
+  virtual uint64_t bytes_arrived() const = 0;
 
   // Fills `into`. Returns false if the stream ends before the first byte, and fails if it ends
   // later.

@@ -151,6 +151,12 @@ Task<> TlsSession::send_ciphertext() {
   }
 }
 
+// What waits in OpenSSL, decrypted or not, has taken at least as many bytes on the wire.
+uint64_t TlsSession::bytes_taken() const {
+  return plain_.bytes_taken() - BIO_ctrl_pending(SSL_get_rbio(ssl_.get())) -
+         static_cast<uint64_t>(SSL_pending(ssl_.get()));
+}
+
 // Decrypts as many records as have arrived, so that requests are still handled in batches.
 Task<size_t> TlsSession::receive_some(Bytes into) {
   size_t done = 0;

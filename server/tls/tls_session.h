@@ -24,6 +24,9 @@ class TlsSession final : public Transport {
   Task<> send(std::span<iovec> fragments, More more) override;
   void abort() override { plain_.abort(); }
   bool is_aborted() const override { return plain_.is_aborted(); }
+  bool has_hung_up() const override { return plain_.has_hung_up(); }
+  uint64_t bytes_taken() const override;
+  uint64_t bytes_arrived() const override { return plain_.bytes_arrived(); }
 
  private:
   static unsigned find_key(SSL* ssl, const char* user, unsigned char* key, unsigned max_size);

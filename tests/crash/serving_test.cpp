@@ -7,7 +7,6 @@
 
 #include <list>
 
-#include "tests/crash/recovered_state.h"
 #include "tests/crash/workload.h"
 
 namespace diskport::test {
@@ -19,32 +18,6 @@ constexpr size_t kStepsPerTrial = 25;
 constexpr size_t kStepsPerShortTrial = 7;
 // Running qemu-img is slow, so it sees only one in this many states of a trial.
 constexpr size_t kStatesPerQemuCheck = 50;
-
-// Returns how the state left by a power loss at `moment` breaks the promise, or "". The promise is:
-// - The image opens, and has no corruption. A dirty qcow2 image may need the repair that opening it
-//   makes, since its refcounts are written lazily.
-// - Snapshots are unchanged, and a bitmap that claims to be consistent has every changed sector.
-// - Once close() has returned, the image is clean and its bitmaps are consistent.
-// - Every sector holds what was last flushed, or something that was written since.
-std::string broken_promise(const TestImage& test_image, const Workload& workload,
-                           const RecoveredState& found, Time moment) {
-  if (!found.failure.empty()) return found.failure;
-  const bool may_need_repair = found.was_dirty && test_image.recipe().format == "qcow2";
-  if (found.before.corruptions != 0 && !may_need_repair) return found.before.messages.front();
-  if (found.after.corruptions != 0) return found.after.messages.front();
-  for (const auto& snapshot : found.snapshots) {
-    if (snapshot.second != test_image.original()) return "the snapshot has changed";
-  }
-  for (const auto& bitmap : found.bitmaps) {
-    for (size_t sector = 0; sector < TestImage::kSectors; ++sector) {
-      if (found.disk[sector] != test_image.original()[sector] && !bitmap.second[sector])
-        return "a bitmap misses a change";
-    }
-  }
-  if (moment >= workload.closed() && (found.was_dirty || found.inconsistent_bitmaps != 0))
-    return "the close was not clean";
-  return workload.judge(found.disk, moment);
-}
 
 struct Trial {
   std::string failure;             // It is empty if all went well.
@@ -107,12 +80,9 @@ class Serving : public testing::TestWithParam<Recipe> {
   const TestImage test_image{GetParam()};
 };
 
-// $DISKPORT_CRASH_STATES says how many states to try in all. They are divided among the images
-// and the four kinds of storage below.
+// The states are divided among the images and the four kinds of storage below.
 uint64_t trials_per_test() {
-  const char* wanted = secure_getenv("DISKPORT_CRASH_STATES");
-  const uint64_t states = wanted != nullptr ? parse_number(wanted, 1, UINT32_MAX) : 30'000;
-  return divide_up(states, 4 * recipes().size() * kStatesPerTrial);
+  return divide_up(wanted_crash_states(), 4 * recipes().size() * kStatesPerTrial);
 }
 
 TEST_P(Serving, EveryCrashStateKeepsThePromise) {

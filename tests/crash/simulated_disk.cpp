@@ -13,6 +13,16 @@ SimulatedDisk::SimulatedDisk(Files initial, uint64_t seed, Faults faults)
     files_.push_back(std::make_shared<SimulatedFile>(*this, index));
 }
 
+std::unique_ptr<SimulatedDisk> SimulatedDisk::after_kill(Faults faults) const {
+  auto survivor = std::make_unique<SimulatedDisk>(initial_, now_, std::move(faults));
+  survivor->free_blocks_ = free_blocks_;
+  survivor->changes_ = changes_;
+  survivor->now_ = now_;
+  for (size_t index = 0; index < files_.size(); ++index)
+    survivor->files_[index]->take_state_of(*files_[index]);
+  return survivor;
+}
+
 std::shared_ptr<File> SimulatedDisk::file(size_t index) const {
   return index < files_.size() ? files_[index] : nullptr;
 }

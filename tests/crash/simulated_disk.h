@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <random>
 #include <set>
 
@@ -40,6 +41,12 @@ class SimulatedDisk {
   };
 
   SimulatedDisk(Files initial, uint64_t seed, Faults faults);
+
+  // Has `observer` called before and after each call to a file takes effect.
+  void observe(std::function<void()> observer) { observer_ = std::move(observer); }
+  // Returns the storage as the next process finds it if this one is killed now. The page cache has
+  // all changes, and those that are not durable can still be lost.
+  std::unique_ptr<SimulatedDisk> after_kill(Faults faults) const;
 
   // Returns null if there is no such file.
   std::shared_ptr<File> file(size_t index) const;
@@ -86,6 +93,7 @@ class SimulatedDisk {
   std::vector<Change> changes_;
   std::vector<Time> critical_moments_;
   std::set<std::string> barriers_;
+  std::function<void()> observer_;
   Time now_ = 0;
   uint64_t calls_ = 0;
   bool has_failed_to_sync_ = false;

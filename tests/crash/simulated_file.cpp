@@ -27,6 +27,12 @@ SimulatedFile::SimulatedFile(SimulatedDisk& storage, size_t index)
   }
 }
 
+void SimulatedFile::take_state_of(const SimulatedFile& other) {
+  cached_ = other.cached_;
+  written_back_ = other.written_back_;
+  blocks_ = other.blocks_;
+}
+
 Task<size_t> SimulatedFile::read_some(HostOffset offset, Bytes into) {
   const bool fails = co_await begin_call();
   if (fails) raise_fault();
@@ -111,6 +117,7 @@ Task<> SimulatedFile::sync(SyncSite barrier) {
 
 // Lets other tasks go first for a few turns, and now and then for many.
 Task<> SimulatedFile::delay() {
+  if (storage_.observer_) storage_.observer_();
   for (uint64_t turns = storage_.random_() % (storage_.random_() % 16 == 0 ? 40 : 3); turns > 0;
        --turns)
     co_await Yield();

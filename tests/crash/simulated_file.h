@@ -11,6 +11,7 @@ class SimulatedFile final : public PageCachedFile {
   SimulatedFile(SimulatedDisk& storage, size_t index);
 
   const ByteVector& bytes() const { return cached_; }
+  void take_state_of(const SimulatedFile& other);
 
   const std::string& name() const override { return name_; }
   uint64_t size() const override { return cached_.size(); }

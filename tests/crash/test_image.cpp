@@ -101,7 +101,7 @@ BackingChain TestImage::chain_on(std::shared_ptr<Layer> layer) const {
 
 Task<TestImage::Opened> TestImage::open(std::shared_ptr<File> image,
                                         std::shared_ptr<File> data_file, bool writable,
-                                        OpenSelection selection) const {
+                                        OpenSelection selection, Safekeeping safekeeping) const {
   PassphraseOptions passphrases;
   passphrases.files.push_back(directory_ / "passphrase");
   Keyring keyring(passphrases);
@@ -110,11 +110,20 @@ Task<TestImage::Opened> TestImage::open(std::shared_ptr<File> image,
   const OpenContext context{.cache = Scheduler::current().runtime().cache,
                             .keyring = &keyring,
                             .mode = {.writable = writable},
-                            .selection = std::move(selection)};
+                            .selection = std::move(selection),
+                            .safekeeping = std::move(safekeeping)};
   Opened opened;
   opened.contents = co_await driver().open(files, context);
   opened.disk = std::make_shared<Disk>(chain_on(opened.contents.parts[0].layer));
   co_return opened;
+}
+
+Task<> TestImage::recover(const SimulatedDisk& storage, const JournalContents& journal) const {
+  const ImageFiles files{.file = storage.file(0),
+                         .named_files = std::make_shared<OneDataFile>(storage.file(1))};
+  const OpenContext context{.cache = Scheduler::current().runtime().cache,
+                            .mode = {.writable = true}};
+  co_await driver().recover(files, context, journal);
 }
 
 Task<std::vector<Version>> TestImage::read(Disk& disk, size_t first, size_t count) const {

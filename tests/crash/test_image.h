@@ -55,7 +55,9 @@ class TestImage {
   static void stamp(GuestOffset offset, Version version, Bytes sectors);
 
   Task<Opened> open(std::shared_ptr<File> image, std::shared_ptr<File> data_file, bool writable,
-                    OpenSelection selection = {}) const;
+                    OpenSelection selection = {}, Safekeeping safekeeping = {}) const;
+  // Does the keeper's work.
+  Task<> recover(const SimulatedDisk& storage, const JournalContents& journal) const;
   Task<std::vector<Version>> read(std::shared_ptr<Layer> layer) const;
   Task<std::vector<Version>> read(Disk& disk, size_t first, size_t count) const;
 

@@ -1,5 +1,7 @@
 #include "tests/crash/workload.h"
 
+#include "io/base/parsing.h"
+
 namespace diskport::test {
 namespace {
 
@@ -27,9 +29,10 @@ Task<bool> Workload::succeeds_without_space(Task<> request, std::string_view nam
   co_return is_done;
 }
 
-Task<std::string> Workload::run() {
+Task<std::string> Workload::run(Safekeeping safekeeping) {
   TestImage::Opened opened;
-  Task<TestImage::Opened> opening = test_image_.open(storage_.file(0), storage_.file(1), true);
+  Task<TestImage::Opened> opening =
+      test_image_.open(storage_.file(0), storage_.file(1), true, {}, std::move(safekeeping));
   const bool is_open = co_await succeeds_without_space(assign(opened, std::move(opening)), "start");
   if (!is_open) co_return complaint_;
   std::vector<Task<>> clients;
@@ -72,8 +75,10 @@ Task<> Workload::change(Disk& disk, size_t first, size_t count) {
   const GuestOffset offset = test_image_.offset_of(first);
   const Buffer data(count * kSectorSize);
   TestImage::stamp(offset, version, data.bytes());
-  for (size_t sector = first; sector < first + count; ++sector)
+  for (size_t sector = first; sector < first + count; ++sector) {
     history_[sector].push_back({version, storage_.tick()});
+    first_requests_[sector] = std::min(first_requests_[sector], storage_.now());
+  }
 
   std::optional<Task<>> request;
   if (is_trim) request = disk.trim(offset, data.size());
@@ -115,6 +120,10 @@ std::string Workload::judge(const std::vector<Version>& versions, Time moment) c
   for (const Flush& flush : flushes_) {
     if (flush.acknowledged <= moment) flushed = std::max(flushed, flush.begun);
   }
+  return judge(versions, moment, flushed);
+}
+
+std::string Workload::judge(const std::vector<Version>& versions, Time moment, Time flushed) const {
   for (size_t sector = 0; sector < versions.size(); ++sector) {
     bool is_allowed = versions[sector] == test_image_.original()[sector];
     for (const Attempt& attempt : history_[sector]) {
@@ -125,6 +134,30 @@ std::string Workload::judge(const std::vector<Version>& versions, Time moment) c
     if (!is_allowed) return fmt::format("sector {} holds version {}", sector, versions[sector]);
   }
   return "";
+}
+
+std::string broken_promise(const TestImage& test_image, const Workload& workload,
+                           const RecoveredState& found, Time moment) {
+  if (!found.failure.empty()) return found.failure;
+  if (found.before.corruptions != 0) return found.before.messages.front();
+  if (found.after.corruptions != 0) return found.after.messages.front();
+  for (const auto& snapshot : found.snapshots) {
+    if (snapshot.second != test_image.original()) return "the snapshot has changed";
+  }
+  for (const auto& bitmap : found.bitmaps) {
+    for (size_t sector = 0; sector < TestImage::kSectors; ++sector) {
+      if (found.disk[sector] != test_image.original()[sector] && !bitmap.second[sector])
+        return "a bitmap misses a change";
+    }
+  }
+  if (moment >= workload.closed() && (found.was_dirty || found.inconsistent_bitmaps != 0))
+    return "the close was not clean";
+  return workload.judge(found.disk, moment);
+}
+
+uint64_t wanted_crash_states() {
+  const char* wanted = secure_getenv("DISKPORT_CRASH_STATES");
+  return wanted != nullptr ? parse_number(wanted, 1, UINT32_MAX) : 30'000;
 }
 
 }  // namespace diskport::test

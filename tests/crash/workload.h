@@ -1,6 +1,6 @@
 #pragma once
 
-#include "tests/crash/test_image.h"
+#include "tests/crash/recovered_state.h"
 
 namespace diskport::test {
 
@@ -13,16 +13,22 @@ class Workload {
         storage_(storage),
         random_(seed),
         steps_(steps),
-        history_(TestImage::kSectors) {}
+        history_(TestImage::kSectors),
+        first_requests_(TestImage::kSectors, kNever) {}
 
   // A request that fails is added to errors(), and the clients go on. Returns a description of the
   // last wrong behaviour seen, such as data that does not read back, or "".
-  Task<std::string> run();
+  Task<std::string> run(Safekeeping safekeeping = {});
 
   // Describes the first sector that holds what it must not after a power loss at `moment`. Returns
   // "" if there is none.
   std::string judge(const std::vector<Version>& versions, Time moment) const;
-  bool has_changed(size_t sector) const { return !history_[sector].empty(); }
+  // Does the same for the death of the process, which may lose no change that was acknowledged.
+  std::string judge_kill(const std::vector<Version>& versions, Time moment) const {
+    return judge(versions, moment, moment);
+  }
+  // Whether a request for the sector had begun by `moment`.
+  bool was_requested(size_t sector, Time moment) const { return first_requests_[sector] <= moment; }
   // Returns the moment at which close() succeeded, or kNever.
   Time closed() const { return closed_; }
   const std::vector<int>& errors() const { return errors_; }
@@ -40,6 +46,7 @@ class Workload {
     Time acknowledged = 0;
   };
 
+  std::string judge(const std::vector<Version>& versions, Time moment, Time flushed) const;
   Task<> act_as_client(Disk& disk, size_t client);
   Task<> change(Disk& disk, size_t first, size_t count);
   Task<> flush(Disk& disk);
@@ -52,11 +59,23 @@ class Workload {
   std::mt19937_64 random_;
   const size_t steps_;
   std::vector<std::vector<Attempt>> history_;
+  std::vector<Time> first_requests_;
   std::vector<Flush> flushes_;
   Version next_version_ = kOriginal + 1;
   Time closed_ = kNever;
   std::vector<int> errors_;
   std::string complaint_;
 };
+
+// Returns how the state left by a power loss at `moment` breaks the promise, or "". The promise is:
+// - The image opens, and has no corruption.
+// - Snapshots are unchanged, and a bitmap that claims to be consistent has every changed sector.
+// - Once close() has returned, the image is clean and its bitmaps are consistent.
+// - Every sector holds what was last flushed, or something that was written since.
+std::string broken_promise(const TestImage& test_image, const Workload& workload,
+                           const RecoveredState& found, Time moment);
+
+// Returns how many states to try in all, which $DISKPORT_CRASH_STATES may say.
+uint64_t wanted_crash_states();
 
 }  // namespace diskport::test

@@ -18,6 +18,7 @@ class ScriptedClient final : public Transport, public nbd::HandshakePeer {
     const size_t size = std::min({into.size(), script_.size(), 1 + (script_.size() % 97)});
     copy_bytes(script_.first(size), into);
     script_ = script_.subspan(size);
+    taken_ += size;
     co_return size;
   }
 
@@ -30,6 +31,10 @@ class ScriptedClient final : public Transport, public nbd::HandshakePeer {
 
   void abort() override { script_ = {}; }
   bool is_aborted() const override { return false; }
+  // It hangs up near the end of its script, like a client that does not wait for its last replies.
+  bool has_hung_up() const override { return script_.size() < 200; }
+  uint64_t bytes_taken() const override { return taken_; }
+  uint64_t bytes_arrived() const override { return taken_ + script_.size(); }
   Transport& transport() override { return *this; }
   Task<> start_tls() override { co_return; }
 
@@ -53,6 +58,7 @@ class ScriptedClient final : public Transport, public nbd::HandshakePeer {
 
  private:
   ConstBytes script_;
+  uint64_t taken_ = 0;
   std::string last_part_;
 };
 

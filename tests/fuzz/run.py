@@ -183,11 +183,19 @@ def disks() -> Iterator[bytes]:
         yield disk.read_bytes()[: 24 << 10]
 
 
+def journals() -> Iterator[bytes]:
+    """Each format as it is, with a new entry, and with a stray write to the journal."""
+    for kind in range(4):
+        for step in ((), (1, 9, 1, 0), (1, 3, 1 << 63 | 1 << 16, 0), (2, 0, 255, 0), (3, 8195, 1, 0)):
+            yield bytes([kind]) + (struct.pack("<BQQQ", *step) if step else b"")
+
+
 SEEDS = {
     "negotiation": negotiation,
     "transmission": transmission,
     "qcow2": qcow2,
     "qed": qed,
+    "journal": journals,
     "vma": vma_archives,
     "xen": xen_saves,
     "stream": streams,

@@ -14,6 +14,7 @@ Task<> fuzz_negotiation(ConstBytes input);
 Task<> fuzz_transmission(ConstBytes input);
 Task<> fuzz_qcow2(ConstBytes input);
 Task<> fuzz_qed(ConstBytes input);
+Task<> fuzz_journal(ConstBytes input);
 Task<> fuzz_vma(ConstBytes input);
 Task<> fuzz_xen(ConstBytes input);
 Task<> fuzz_stream(ConstBytes input);
@@ -37,6 +38,7 @@ inline std::map<std::string_view, FuzzTarget> fuzz_targets() {
           {"transmission", fuzz_transmission},
           {"qcow2", fuzz_qcow2},
           {"qed", fuzz_qed},
+          {"journal", fuzz_journal},
           {"vma", fuzz_vma},
           {"xen", fuzz_xen},
           {"stream", fuzz_stream},

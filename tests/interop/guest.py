@@ -11,10 +11,10 @@ from harness import DISKPORT, Word, require_system_test, run
 BOOT_FILES = DISKPORT.parent / "guest"
 
 
-def launch(*arguments: Word, output: Optional[Path] = None) -> str:
+def launch(*arguments: Word, output: Optional[Path] = None, drive: str = "") -> str:
     require_system_test()
     BOOT_FILES.mkdir(exist_ok=True)
-    environment = os.environ | {"XDG_CACHE_HOME": str(BOOT_FILES), "GUEST_SECONDS": "600"}
+    environment = os.environ | {"XDG_CACHE_HOME": str(BOOT_FILES), "GUEST_SECONDS": "600", "GUEST_DRIVE": drive}
     if output:
         environment["GUEST_OUTPUT"] = str(output)
     program = Path(__file__).with_name("in-guest")
@@ -23,14 +23,14 @@ def launch(*arguments: Word, output: Optional[Path] = None) -> str:
     return run(program, *arguments, timeout=900, env=environment)
 
 
-def boot(script: str, *root: Path, output: Optional[Path] = None) -> str:
+def boot(script: str, *root: Path, output: Optional[Path] = None, drive: str = "") -> str:
     Path("guest.sh").write_text(f"set -eux\n{script}")
-    return launch("guest.sh", *root, output=output)
+    return launch("guest.sh", *root, output=output, drive=drive)
 
 
-def in_guest(script: str, output: Optional[Path] = None) -> str:
+def in_guest(script: str, output: Optional[Path] = None, drive: str = "") -> str:
     """The guest sees the test's folder read-only as $HOST, and works in the writable /run."""
-    return boot(f"HOST={Path.cwd()}\nPATH={DISKPORT.parent}:$PATH\ncd /run\n{script}", output=output)
+    return boot(f"HOST={Path.cwd()}\nPATH={DISKPORT.parent}:$PATH\ncd /run\n{script}", output=output, drive=drive)
 
 
 def libguestfs_environment() -> dict[str, str]:

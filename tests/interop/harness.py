@@ -5,6 +5,7 @@ import json
 import os
 import random
 import re
+import select
 import signal
 import subprocess
 import tempfile
@@ -75,6 +76,13 @@ def wait_until(condition: Callable[[], Any], seconds: float = PATIENCE) -> None:
         time.sleep(0.005)
 
 
+def await_end(*pids: int) -> None:
+    """They need not be children, and nobody has to reap them."""
+    for pid in pids:
+        with contextlib.suppress(ProcessLookupError), open(os.pidfd_open(pid)) as process:
+            assert select.select([process], [], [], PATIENCE)[0], "gave up waiting"
+
+
 def errno_of(call: Callable[..., Any], *arguments: Any) -> int:
     with pytest.raises(nbd.Error) as caught:
         call(*arguments)
@@ -89,7 +97,12 @@ class Server:
     """`diskport serve` on a Unix socket. Leaving the block stops it and demands a clean exit."""
 
     def __init__(
-        self, *arguments: Word, socket: Optional[Path] = None, prefix: Sequence[Word] = (), listen: bool = True
+        self,
+        *arguments: Word,
+        socket: Optional[Path] = None,
+        prefix: Sequence[Word] = (),
+        listen: bool = True,
+        inherited: Sequence[int] = (),
     ) -> None:
         self.folder = tempfile.TemporaryDirectory()  # short, unlike a test's own
         self.socket = socket or Path(self.folder.name) / "nbd.sock"
@@ -97,7 +110,9 @@ class Server:
         self.handles: list[Any] = []
         command = [*prefix, DISKPORT, "serve", *(["-k", self.socket] if listen else []), *arguments]
         with self.log_file.open("w") as log:
-            self.process = subprocess.Popen([str(word) for word in command], stderr=log, stdin=subprocess.DEVNULL)
+            self.process = subprocess.Popen(
+                [str(word) for word in command], stderr=log, stdin=subprocess.DEVNULL, pass_fds=inherited
+            )
         wait_until(lambda: "ready\n" in self.log or self.process.poll() is not None)
         assert self.process.poll() is None, self.log
 
@@ -178,6 +193,15 @@ class Server:
     def kill(self) -> None:
         self.process.kill()
         self.process.wait()
+
+    def children(self) -> list[int]:
+        return [int(word) for word in attempt("pgrep", "-P", self.process.pid).stdout.split()]
+
+    def crash(self) -> None:
+        """Kills the server, and waits until its keeper has recovered the images."""
+        keepers = self.children()
+        self.kill()
+        await_end(*keepers)
 
 
 def read_range(handle: Any, offset: int, length: int) -> bytes:

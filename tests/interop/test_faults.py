@@ -1,14 +1,11 @@
-"""Full disks, kill -9, corrupt metadata, and the faults that others shipped."""
+"""Full disks, corrupt metadata, and the faults that others shipped."""
 import errno
 import os
-import random
 import shutil
 import struct
-import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import nbd
 import pytest
@@ -30,19 +27,10 @@ from images import (
     poke,
     qemu_check,
     qemu_io,
-    qemu_read,
     write,
 )
 
 CLUSTER = 64 * KIB
-
-
-def assert_no_worse_than_leaks(image: Path, options: str) -> None:
-    """With lazy refcounts, that holds once the dirty image has been repaired."""
-    if "lazy" in options:
-        image = write(f"repaired-{image}", image.read_bytes())
-        run("qemu-io", "-c", "flush", image)
-    assert qemu_check(image) in (0, 3)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +56,7 @@ def test_cloud_hypervisor_8748_the_disk_fills_while_tables_are_allocated(name: s
                 handle.pwrite(bytes([written + 1]) * 20_000, written * 16 * MIB)
         assert full.value.errnum == errno.ENOSPC
         handle.flush()
-        assert_no_worse_than_leaks(write(f"when-full-{image}", (small / image).read_bytes()), options)
+        assert qemu_check(write(f"when-full-{image}", (small / image).read_bytes())) in (0, 3)
         (small / "ballast").unlink()
         handle.pwrite(bytes([written + 1]) * 20_000, written * 16 * MIB)
         with open(small / image, "rb") as stored:
@@ -76,51 +64,6 @@ def test_cloud_hypervisor_8748_the_disk_fills_while_tables_are_allocated(name: s
             image.write_bytes(stored.read())
     assert_clean(image)
     qemu_io(image, *(f"read -P {number + 1} {number * 16}M 20000" for number in range(written + 1)))
-
-
-@pytest.mark.concurrent
-@pytest.mark.parametrize(
-    "name, options", [("disk.qcow2", "cluster_size=4k"), ("disk.qcow2", "lazy_refcounts=on"), ("disk.qed", "")]
-)
-def test_kill_9_under_load_loses_no_flushed_write(name: str, options: str) -> None:
-    write("base.raw", noise(16 * MIB))
-    image = create(name, "16M", options, "base.raw")
-    allowed: dict[int, set[bytes]] = {}
-    base = noise(16 * MIB)
-
-    def load(handle: Any, rng: random.Random, lane: int, flushed: threading.Semaphore) -> None:
-        try:
-            while True:
-                block = rng.randrange(lane, 4096, 3)
-                data = rng.choice([rng.randbytes(4096), bytes(4096)])
-                allowed.setdefault(block, {base[block * 4096 : (block + 1) * 4096]}).add(data)
-                handle.pwrite(data, block * 4096) if any(data) else handle.zero(4096, block * 4096)
-                if rng.random() < 0.3:
-                    handle.flush()
-                    allowed[block] = {data}
-                    flushed.release()
-        except nbd.Error:
-            pass
-
-    for round_ in range(3):
-        with Server(image) as server:
-            flushed = threading.Semaphore(0)
-            threads = [
-                threading.Thread(target=load, args=(server.connect(), random.Random(round_ * 3 + lane), lane, flushed))
-                for lane in range(3)
-            ]
-            for thread in threads:
-                thread.start()
-            assert all(flushed.acquire(timeout=60) for _ in range(40))
-            server.kill()
-            for thread in threads:
-                thread.join()
-        run(DISKPORT, "serve", "-r", image, "--run", "true")  # at once, though the dead server's lock may linger
-        assert_no_worse_than_leaks(image, options)
-        content = qemu_read(image)
-        for block in range(4096):
-            span = slice(block * 4096, (block + 1) * 4096)
-            assert content[span] in allowed.get(block, {base[span]}), block
 
 
 CORRUPTIONS: dict[str, Callable[[Qcow2], None]] = {

@@ -10,7 +10,7 @@ import pytest
 
 import wire
 from harness import DISKPORT, KIB, MIB, Server, background, wait_until
-from images import Qcow2, assert_same, create, noise, peek, settings, write
+from images import Qed, assert_same, create, noise, settings, write
 from storage import loop_device
 
 pytestmark = pytest.mark.system
@@ -28,7 +28,7 @@ format = "raw"
 path = "far"
 [[export]]
 name = "local"
-path = "local.qcow2"
+path = "local.qed"
 [[export]]
 name = "near"
 path = "near"
@@ -51,7 +51,7 @@ class Mount:
 
 @pytest.fixture
 def mount() -> Iterator[Mount]:
-    create("local.qcow2", "4M", "lazy_refcounts=on")
+    create("local.qed")
     write("near/disk.raw", noise(MIB))
     write("remote.raw", noise(32 * MIB))
     os.mkdir("far")
@@ -77,7 +77,7 @@ def use_the_other_exports(server: Server) -> None:
     local.send(wire.request(wire.ZERO, 0, 4 * KIB))
     assert local.simple_reply()[0] == 0
     assert_same(wire.Client(server.socket).go(b"near/disk.raw").read(0, MIB), noise(MIB))
-    wait_until(lambda: peek("local.qcow2", Qcow2.INCOMPATIBLE) == 0)  # it is still marked clean when idle
+    wait_until(lambda: not Qed("local.qed").needs_check())  # it is still marked clean when idle
 
 
 @pytest.mark.parametrize("aio", ["io_uring", "threads"])
@@ -124,5 +124,5 @@ def test_the_other_images_are_closed_at_shutdown(mount: Mount) -> None:
     with Server("-v", "--config", settings(CONFIGURATION.format(aio="io_uring", far="")), prefix=ONE_CORE) as server:
         with mount.hanging():
             server.process.terminate()
-            server.await_log("local.qcow2: closed")
+            server.await_log("local.qed: closed")
         assert server.process.wait() == 0

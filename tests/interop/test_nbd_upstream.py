@@ -173,8 +173,31 @@ def test_a_request_that_was_cut_off_is_sent_again(port: int) -> None:
         proxy.tamper = cut_once
         handle.pwrite(b"again", 2 * MIB)
         # The server could still carry out the first one, after later writes to the same place.
+        assert errno_of(handle.pwrite, b"later", 2 * MIB + 1) == errno.EIO
+        handle.pwrite(b"elsewhere", 0)
         assert errno_of(handle.flush) == errno.EIO and server.stop() == 1
     assert Path("disk.raw").read_bytes().startswith(b"again", 2 * MIB)
+
+
+@pytest.mark.parametrize("kind", ["qcow2", "qed"])
+def test_another_server_finds_every_answered_change(port: int, kind: str) -> None:
+    image = create(f"disk.{kind}")
+    bitmap = ["-B", "b"] if kind == "qcow2" else []
+    if bitmap:
+        run(DISKPORT, "bitmap", "add", image, "b")
+    run("truncate", "-s", "16M", image)
+    with nbdkit(port, "file", image):
+        with Server("-f", kind, uri(port)) as first:
+            handle = first.connect()
+            handle.pwrite(DATA[:MIB], MIB)
+            handle.zero(128 * KIB, MIB)
+            assert first.children() == []
+            first.kill()
+        with Server("-f", kind, *bitmap, uri(port)) as second:
+            assert_same(second.read(), bytes(MIB + 128 * KIB) + DATA[128 * KIB : MIB] + bytes(2 * MIB))
+            context = "qemu:dirty-bitmap:b"
+            dirty = [(0, MIB, 0), (MIB, MIB, 1), (2 * MIB, 2 * MIB, 0)]
+            assert not bitmap or extents(second.connect(contexts=[context]), context) == dirty
 
 
 def test_a_reply_that_leaves_bytes_out_is_no_data(port: int) -> None:

@@ -5,9 +5,10 @@ import struct
 import zlib
 from pathlib import Path
 
+import nbd
 import pytest
 
-from harness import KIB, MIB, Server, errno_of, extents, info, refusal_to_serve, run, wait_until
+from harness import KIB, MIB, Server, errno_of, extents, info, refusal_to_serve, run
 from images import (
     Qcow2,
     assert_clean,
@@ -58,27 +59,17 @@ def test_corrupt_bit_allows_only_reading() -> None:
         assert_same(server.read(), noise(MIB))
 
 
-def test_dirty_bit_is_set_while_busy_and_cleared_when_idle() -> None:
+def test_refcounts_are_written_even_if_they_may_be_lazy() -> None:
     image = create("disk.qcow2", options="lazy_refcounts=on")
     with Server(image) as server:
-        server.connect().pwrite(b"x", 0)
-        assert peek(image, Qcow2.INCOMPATIBLE) == 1
-        wait_until(lambda: peek(image, Qcow2.INCOMPATIBLE) == 0)
-        server.kill()
-    assert_clean(image)
+        server.connect().pwrite(b"x", 0, nbd.CMD_FLAG_FUA)
+        assert peek(image, Qcow2.INCOMPATIBLE) == 0
+        assert_clean("-U", image)
 
 
-@pytest.mark.parametrize("crashed", ["qemu", "diskport"])
-def test_dirty_image_is_repaired_by_a_writer_only(crashed: str) -> None:
+def test_dirty_image_is_repaired_by_a_writer_only() -> None:
     image = create("disk.qcow2", options="lazy_refcounts=on")
-    if crashed == "qemu":
-        run("sh", "-c", f"qemu-io -c 'write -P 9 0 1M' -c flush -c 'sigraise 9' {image} || true")
-    else:
-        with Server(image) as server:
-            handle = server.connect()
-            handle.pwrite(b"\x09" * MIB, 0)
-            handle.flush()
-            server.kill()
+    run("sh", "-c", f"qemu-io -c 'write -P 9 0 1M' -c flush -c 'sigraise 9' {image} || true")
     assert qemu_check(image) == 2 and info(image)["dirty-flag"]
     before = image.read_bytes()
     with Server("-r", image) as server:

@@ -228,20 +228,31 @@ def test_bitmap_commands_and_those_that_touch_bitmaps() -> None:
     assert "no bitmap" in refusal_to_serve("-B", "fine", image)
 
 
-def test_a_bitmap_left_in_use_is_never_served() -> None:
+def leave_bitmaps_in_use(image: Path) -> None:
+    """The file is then as a power loss leaves it."""
+    run("sh", "-c", f"qemu-io -c 'write 0 1k' -c flush -c 'sigraise 9' {image} || true")
+
+
+@pytest.mark.parametrize("remedy", ["clear", "remove"])
+def test_a_bitmap_left_in_use_reports_everything_as_dirty(remedy: str) -> None:
     image = create("disk.qcow2")
     run(DISKPORT, "bitmap", "add", image, "b")
-    with Server(image) as server:
-        server.connect().pwrite(b"x", 0, nbd.CMD_FLAG_FUA)
-        server.kill()
+    leave_bitmaps_in_use(image)
     with Server(image) as server:
         assert "inconsistent" in server.log
-    assert "inconsistent" in refusal_to_serve("-r", "-B", "b", image)
-    assert "inconsistent" in refusal("bitmap", "clear", image, "b")
+        server.connect().pwrite(b"x", MIB)
+        server.crash()  # The keeper must not take the flag for its own server's.
+    for flags in (["-r"], []):
+        with Server(*flags, "-B", "b", image) as server:
+            assert "reports everything as dirty" in server.log and "diskport bitmap clear" in server.log
+            assert dirty_ranges(server, "b") == [(0, 4 * MIB)]
     assert "inconsistent" in run(DISKPORT, "bitmap", "list", image) and "inconsistent" in run(DISKPORT, "check", image)
     assert "in-use" in run("qemu-img", "info", image)
-    run(DISKPORT, "bitmap", "remove", image, "b")
+    run(DISKPORT, "bitmap", remedy, image, "b")
     assert_clean(image)
+    if remedy == "clear":
+        qemu_io(image, "write 1M 1k")
+        assert qemus_dirty_ranges("b") == [(MIB, 64 * KIB)]
 
 
 @pytest.mark.parametrize("maker", ["qemu", "diskport"])
@@ -386,11 +397,12 @@ def test_a_bitmap_is_not_inconsistent_while_its_image_is_served() -> None:
     run("qemu-img", "bitmap", "--add", image := create("disk.qcow2"), "b")
     with Server(image) as server:
         assert "inconsistent" not in run(DISKPORT, "bitmap", "list", image) + run(DISKPORT, "info", image)
-        server.kill()
+    leave_bitmaps_in_use(image)
     assert "inconsistent" in run(DISKPORT, "bitmap", "list", image)
 
     top = create("top.qcow2", backing=image)
-    assert "inconsistent" in refusal_to_serve("-B", "b", top)
+    with Server("-B", "b", top) as server:
+        assert dirty_ranges(server, "b") == [(0, 4 * MIB)]
     run("qemu-img", "bitmap", "--add", top, "b")
     qemu_io(top, "write 0 1k")
     with Server("-B", "b", top) as server:

@@ -176,18 +176,20 @@ def test_the_lock_is_not_taken_from_a_running_qemu(image: str) -> None:
         assert "exclusive lock" in refusal_to_serve(name)
 
 
-def test_qemu_goes_on_writing_when_a_standby_takes_over_from_a_killed_server(image: str) -> None:
-    documented = textwrap.dedent(recipe("ceph.md", "cluster-configuration"))
+@pytest.mark.parametrize("kind", ["raw", "qcow2"])
+def test_qemu_goes_on_writing_when_a_standby_takes_over_from_a_killed_server(image: str, kind: str) -> None:
+    documented = textwrap.dedent(recipe("ceph.md", "cluster-configuration")).replace('"raw"', f'"{kind}"')
+    empty = create(f"empty.{kind}", "1M", "" if kind == "raw" else "cluster_size=4k").read_bytes().ljust(2 * MIB, b"\0")
     other = f'[[export]]\npath = "{write("other.raw", DATA)}"\nread-only = true\n'
-    config = settings(documented.replace("rbd:vms/vm-100-disk-0:id=diskport", upload(image, bytes(MIB))) + other)
+    config = settings(documented.replace("rbd:vms/vm-100-disk-0:id=diskport", upload(image, empty)) + other)
     with Server("--config", config) as first, Server("--config", config) as standby:
         address = first.socket.with_name("floating")
         address.symlink_to(first.socket)
         options = f"driver=nbd,server.type=unix,server.path={address},export=vm100,reconnect-delay=120"
-        commands = [f"write -P {n + 1} {n * 4}k 4k;flush;sleep 20" for n in range(100)]
+        commands = [f"write -P {n + 1} {n * 4}k 4k;sleep 20" for n in range(100)]
         words = [word for line in commands for command in line.split(";") for word in ("-c", command)]
         with open("written", "w") as log, background(
-            "stdbuf", "-oL", "qemu-io", *words, "--image-opts", options, stdout=log
+            "stdbuf", "-oL", "qemu-io", "-t", "writeback", *words, "--image-opts", options, stdout=log
         ) as client:
             wait_until(lambda: Path("written").read_text().count("wrote") >= 20)
             first.kill()
@@ -195,7 +197,8 @@ def test_qemu_goes_on_writing_when_a_standby_takes_over_from_a_killed_server(ima
             address.symlink_to(standby.socket)
             assert client.wait(2 * PATIENCE) == 0
         assert "took its lock over" in standby.log
-    assert_same(download(image), b"".join(bytes([n + 1]) * 4 * KIB for n in range(100)).ljust(MIB, b"\0"))
+    found = qemu_read("-f", kind, write("stored", download(image)))
+    assert_same(found[:MIB], b"".join(bytes([n + 1]) * 4 * KIB for n in range(100)).ljust(MIB, b"\0"))
 
 
 def test_a_stopped_server_is_fenced_and_cannot_write_when_it_continues(image: str) -> None:

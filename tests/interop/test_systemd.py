@@ -16,6 +16,8 @@ def test_the_package_under_a_live_systemd() -> None:
     package = package.rename("diskport.deb")
     create("disk.qcow2", "4M")
     run("mkfs.ext4", "-q", "-L", "guest-root", "labelled.raw", "4M")
+    run("mkfs.ext4", "-q", "ext4.raw", "16M")
+    run("qemu-img", "convert", "-O", "qcow2", "ext4.raw", "ext4.qcow2")
     run("zstd", "-q", "--rm", write("backup.vma", vma.archive({"drive-scsi0": noise(MIB)})))
     for name in ("root-image", "logical-volume", "socket-activation"):
         write(name, recipe("service.md", name).encode())

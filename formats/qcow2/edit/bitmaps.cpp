@@ -83,9 +83,14 @@ Task<> clear_table(File& file, std::string name, Placement placement) {
   Rewrite rewrite = co_await Rewrite::begin_small(file);
   BitmapDirectory directory = co_await read_bitmap_directory(file, rewrite.header());
   Bitmap& bitmap = *find_bitmap(directory, name, file);
-  const std::vector<Be64> table = co_await read_bitmap_table(file, rewrite.header(), bitmap);
+  // An inconsistent bitmap starts afresh. Its table may have any size, so it needs a new one.
+  const bool is_revived =
+      bitmap.has(Bitmap::kInUse) && !bitmap.is_foreign() && placement == Placement::kFreeSpace;
+  std::vector<Be64> table;
+  if (!is_revived) table = co_await read_bitmap_table(file, rewrite.header(), bitmap);
+  bitmap.flags &= ~Bitmap::kInUse;
   // A write of one sector is atomic, so a table that small is always cleared in place.
-  if (placement == Placement::kInPlace || bitmap.table().length <= kSectorSize) {
+  if (!is_revived && (placement == Placement::kInPlace || bitmap.table().length <= kSectorSize)) {
     co_await rewrite.mark_dirty();
     const std::vector<Be64> clean(table.size(), kAllClean);
     co_await write_changed_sectors(file, bitmap.table().offset, bytes_of_array(table),

@@ -2,6 +2,7 @@
 
 #include <poll.h>
 
+#include <algorithm>
 #include <map>
 
 #include "io/base/log.h"
@@ -49,6 +50,13 @@ const UpstreamExport& Upstream::description() {
 }
 
 Task<> Upstream::perform_with_retries(UpstreamCommand& command) {
+  const auto is_in_the_way = [&](HostRange range) { return range.overlaps(command.range); };
+  if (command.is_change() && std::ranges::any_of(abandoned_, is_in_the_way)) {
+    fail(EIO,
+         "{}: an unanswered write at byte {} could still land over this one; restart that server, "
+         "and then diskport",
+         uri_, command.range.offset);
+  }
   const std::function<Task<>()> once = [&] { return attempt(command); };
   const RetryPolicy policy{RetryPolicy::kAttemptsInService, options_.timeout};
   co_await with_retries(loop_, uri_, policy, once);
@@ -65,6 +73,7 @@ Task<> Upstream::attempt(UpstreamCommand& command) {
   co_await ensure_connected();
   const ConnectionPtr connection = connection_;
   const std::exception_ptr failure = co_await failure_of(connection->perform(command));
+  if (command.is_change() && command.error == ENOTCONN) abandoned_.push_back(command.range);
   retire_lost_connection();
   if (is_flush) {
     if (!failure && command.error != 0 && loss_.empty())

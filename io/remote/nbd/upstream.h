@@ -20,7 +20,7 @@ class Upstream {
   const UpstreamExport& description();
 
   // The server's error is left in the command, except that of a flush. Once changes may have been
-  // lost, every flush fails.
+  // lost, every flush fails. A change fails if an earlier one to its bytes was left unanswered.
   // REQUIRES: description() has returned.
   Task<> perform(UpstreamCommand& command) { return loop_.call(perform_with_retries(command)); }
 
@@ -47,7 +47,8 @@ class Upstream {
   AsyncMutex connecting_;
   uint64_t failed_connects_ = 0;
   std::string connect_failure_;
-  std::string loss_;  // Why changes may have been lost, or empty.
+  std::string loss_;                  // Why changes may have been lost, or empty.
+  std::vector<HostRange> abandoned_;  // The server may yet carry out changes to these.
 
   // This comes last, so that its thread ends before the rest is destroyed.
   ClientLoop loop_{[this](int wake_fd, std::chrono::milliseconds limit) { drive(wake_fd, limit); }};

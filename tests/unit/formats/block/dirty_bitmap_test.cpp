@@ -55,11 +55,12 @@ TEST(DirtyBitmap, HasChangedOnlyWhereACleanBitWasMarked) {
   ByteVector found(1024, 0xee);
   bitmap.mark(GuestOffset(0), 512);
   bitmap.mark(GuestOffset(513), 0);
-  EXPECT_FALSE(bitmap.copy_if_changed(0, found));
+  EXPECT_FALSE(bitmap.copy_if_changed(0, found, 0));
 
   bitmap.mark(GuestOffset((8 * 512) - 1), 2);
-  EXPECT_FALSE(bitmap.copy_if_changed(512, found));
-  EXPECT_TRUE(bitmap.copy_if_changed(0, found));
+  EXPECT_FALSE(bitmap.copy_if_changed(512, found, 0));
+  EXPECT_TRUE(bitmap.copy_if_changed(0, found, 0));
+  EXPECT_FALSE(bitmap.copy_if_changed(0, found, bitmap.version()));
   expected[0] = 0x81;
   expected[1] = 0x01;
   EXPECT_EQ(found, expected);

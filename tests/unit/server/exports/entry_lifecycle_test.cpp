@@ -159,6 +159,15 @@ TEST_F(EntryLifecycleTest, DisksAreMarkedCleanOnceAfterChangesStop) {
   EXPECT_EQ(ticks_to_mark_clean(11), 3);
 }
 
+TEST_F(EntryLifecycleTest, ADiskThatAlwaysHasUncommittedChangesIsCommittedEveryFewTicks) {
+  const auto ticks_to_commit = [&](Usage usage) {
+    return first_tick([&] { return plain.tick_to_commit(usage); });
+  };
+  EXPECT_EQ(ticks_to_commit(kWritten), kNever);
+  for (int round = 0; round < 3; ++round)
+    EXPECT_EQ(ticks_to_commit({.has_uncommitted_changes = true}), 3);
+}
+
 TEST_F(EntryLifecycleTest, MarkingCleanIsTriedFiveTimesAfterEachChange) {
   for (uint64_t changes = 1; changes <= 2; ++changes) {
     for (int attempt = 0; attempt < 5; ++attempt) {
