@@ -5,7 +5,7 @@ install(TARGETS diskport)
 install(FILES diskport.bash RENAME diskport
         DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions)
 install(FILES diskport.sysusers RENAME diskport.conf DESTINATION lib/sysusers.d)
-install(FILES ../README.md ../CONTRIBUTING.md DESTINATION ${CMAKE_INSTALL_DOCDIR})
+install(FILES ../README.md ../CHANGELOG.md ../CONTRIBUTING.md DESTINATION ${CMAKE_INSTALL_DOCDIR})
 install(DIRECTORY ../docs DESTINATION ${CMAKE_INSTALL_DOCDIR})
 # The manual links to these, so they keep the places that they have in the source.
 install(FILES diskport.toml DESTINATION ${CMAKE_INSTALL_DOCDIR}/packaging)

@@ -23,7 +23,7 @@ class Recovery {
 
   Task<> run(const JournalContents& journal) {
     File& file = *tables_.file;
-    refcounts_.resume(journal.used_end);
+    co_await refcounts_.resume(journal.used_end);
     for (const JournalContents::Entries& entries : journal.entries) co_await replay(entries);
     co_await refcounts_.write_back();
     if (tables_.has_data_file()) co_await tables_.data_file->sync();

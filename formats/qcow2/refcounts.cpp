@@ -431,7 +431,13 @@ Task<> Refcounts::settle() {
   co_await file_.sync();
 }
 
-void Refcounts::resume(HostOffset used_end) {
+Task<> Refcounts::resume(HostOffset used_end) {
+  // An earlier recovery may have put the clusters of a bitmap after that end.
+  for (HostOffset next = used_end; file_.is_resizable() && next.value() < file_.size();
+       next += cluster_size_) {
+    const uint64_t count = co_await count_at(next);
+    if (count != 0) used_end = next + cluster_size_;
+  }
   space_.resume(used_end);
   // On a block device all of the file counts as used, so the last block marks the end.
   uint64_t block = std::min(used_end.value() / cluster_size_ / per_block_, table_.size());

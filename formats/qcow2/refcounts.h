@@ -68,7 +68,7 @@ class Refcounts {
   // Takes over the file, which that writer has used up to `used_end`. New clusters come from near
   // there, because finding the gaps would mean reading all refcounts.
   // REQUIRES: this is the first call.
-  void resume(HostOffset used_end);
+  Task<> resume(HostOffset used_end);
   // Counts a cluster that the writer has allocated, unless its refcount has reached the file.
   Task<> adopt(HostOffset cluster);
 

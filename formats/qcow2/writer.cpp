@@ -420,12 +420,14 @@ Task<> Writer::mark_clean() {
   if (!tables_.guard.has_tripped()) co_await refcounts_.settle();
 }
 
-// Storing the bitmaps may allocate and release clusters. A commit comes before it, to free space,
-// and mark_clean() after it, to write the last refcounts.
+// Storing the bitmaps may allocate and release clusters. The commit comes before it, to free space,
+// and the last refcounts are written after it.
 Task<> Writer::close() {
   co_await commit();
-  if (!tables_.guard.has_tripped()) co_await bitmaps_.close(refcounts_);
-  co_await mark_clean();
+  if (!tables_.guard.has_tripped()) {
+    co_await bitmaps_.close(refcounts_);
+    co_await refcounts_.settle();
+  }
   if (Journal* journal = tables_.cache.journal()) journal->finish();
 }
 

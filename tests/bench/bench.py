@@ -15,6 +15,7 @@ import chart
 import comparison
 import conversions
 import datastores
+import recoveries
 import remotes
 from credentials import Authority
 from workloads import WORKLOADS
@@ -42,6 +43,7 @@ def print_table(heading: str, names: Iterable[str], measure: Callable[[str], tup
 
 def main() -> int:
     names = [*WORKLOADS, *backups.ARCHIVES, *datastores.DATASTORES, *remotes.OPENS, *conversions.CONVERSIONS]
+    names += recoveries.RECOVERIES
     parser = argparse.ArgumentParser("./dev bench", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="ROW", help="of: %(choices)s")
     parser.add_argument("--rounds", type=int, default=3)
@@ -77,6 +79,11 @@ def main() -> int:
         conversions.HEADING,
         filter(conversions.CONVERSIONS.__contains__, args.only),
         lambda name: conversions.measure(name, args.rounds),
+    )
+    short += print_table(
+        recoveries.HEADING,
+        filter(recoveries.RECOVERIES.__contains__, args.only),
+        lambda name: recoveries.measure(name, args.rounds),
     )
     print("\nbelow target: " + ", ".join(short) if short else "\nall targets met")
     return 1 if short else 0

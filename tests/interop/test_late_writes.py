@@ -8,7 +8,7 @@ from typing import Any
 import nbd
 import pytest
 
-from harness import KIB, MIB, Server, background, wait_until
+from harness import KIB, MIB, PATIENCE, Server, background, wait_until
 from images import noise, write
 
 DATA = noise(2 * MIB)
@@ -24,7 +24,8 @@ def start_write(handle: Any, data: bytes, offset: int) -> int:
 
 
 def finish(handle: Any, cookie: int) -> None:
-    wait_until(lambda: handle.aio_command_completed(cookie) or (handle.poll(100) and False))
+    while not handle.aio_command_completed(cookie):
+        assert handle.poll(PATIENCE * 1000)
 
 
 @pytest.mark.parametrize("change", ["write", "zero"])
@@ -103,7 +104,7 @@ def test_requests_that_were_waiting_leave_newer_data_alone(backed_up: BackedUp) 
 
 def test_an_aborted_connection_loses_its_unstarted_requests(backed_up: BackedUp) -> None:
     hang_up(backed_up.old)
-    backed_up.server.await_log("its other requests were discarded")
+    backed_up.server.await_log("cannot send")  # It logs this once the connection has ended.
     assert backed_up.result() == (b"." * 9, b"." * 9)
 
 
