@@ -181,9 +181,10 @@ class AttachCommand final : public Command, private DaemonDelegate {
     create_record();
     negotiated.sockets.clear();
     const std::string device = attachment_->device();
-    background_->ready(
-        keeps_stderr_,
-        device + "\n" + hints_for(volumes, device, !is_read_only_, without_credentials(path_)));
+    std::string hints = hints_for(volumes, device, !is_read_only_, without_credentials(path_));
+    if (builder_.config.open.temporary_overlay && !is_read_only_)
+      hints.insert(0, "# Writes go to a temporary overlay, and are discarded at the detach.\n");
+    background_->ready(keeps_stderr_, device + "\n" + hints);
     is_attached_ = true;
     // interrupt() cannot act on a signal that arrives before the device is attached.
     if (is_interrupted_) Scheduler::current().spawn(detach());

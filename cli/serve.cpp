@@ -1,3 +1,5 @@
+#include <fcntl.h>
+
 #include "cli/command.h"
 #include "cli/process/background.h"
 #include "cli/process/child.h"
@@ -7,6 +9,7 @@
 #include "cli/remedies.h"
 #include "cli/serve_options.h"
 #include "io/base/text.h"
+#include "io/local/image_lock.h"
 #include "io/local/scratch_file.h"
 #include "server/daemon/daemon.h"
 #include "server/daemon/systemd.h"
@@ -31,6 +34,18 @@ class PrivateDirectory {
  private:
   std::string path_;
 };
+
+// A server that has just been killed may still have the sockets and the PID file, along with the
+// images. Whatever keeps an image from being opened is reported later.
+void await_dying_predecessor(const Config& config) {
+  for (const ExportConfig& image : config.exports) {
+    std::error_code ignored;
+    const std::filesystem::file_status status = std::filesystem::status(image.path, ignored);
+    if (!is_regular_file(status) && !is_block_file(status)) continue;
+    const UniqueFd fd(open(image.path.c_str(), O_RDONLY | O_NONBLOCK | O_CLOEXEC));
+    if (fd) await_dying_writer(fd.get());
+  }
+}
 
 class ServeCommand final : public Command, private DaemonDelegate {
  public:
@@ -66,22 +81,24 @@ class ServeCommand final : public Command, private DaemonDelegate {
     if (command_ && once_) fail(EINVAL, "--run and --once contradict each other; give one of them");
     if (only_check_ && options_.config_path().empty())
       fail(EINVAL, "--check-config needs --config FILE");
+    systemd::PassedDescriptors passed = systemd::take_descriptors();
+    keeps_stderr_ = arguments.has("verbose");
+    // Fork before any thread is started.
+    if (fork_ && !only_check_) background_.emplace();
+    // What an earlier server has left is recovered even if the configuration has a mistake by now.
+    KeeperProcess keeper({.user = user_, .logs_to_syslog = fork_ && !keeps_stderr_},
+                         std::move(passed.stored));
     if (instance_) options_.add_image_and_socket(instance_->image(), instance_->socket());
     options_.finish(arguments);
     if (!options_.config_path().empty()) word_remedies_as_keys();
-    systemd::PassedDescriptors passed = systemd::take_descriptors();
     Config config = load_config();
     if (only_check_) {
       fmt::print("{}: the configuration is valid\n", options_.config_path());
       return 0;
     }
     if (config.exports.size() == 1) export_name_ = config.exports.front().name;
-    keeps_stderr_ = arguments.has("verbose");
-    // Fork before the daemon starts threads.
-    if (fork_) background_.emplace();
+    if (!systemd::is_supervised()) await_dying_predecessor(config);
     if (!pid_path_.empty()) pid_file_.emplace(pid_path_);
-    KeeperProcess keeper({.user = user_, .logs_to_syslog = fork_ && !keeps_stderr_},
-                         std::exchange(passed.stored, {}));
     Daemon::Start start{std::move(passed.sockets), user_, &keeper};
     return Daemon(*this, std::move(config), std::move(start)).run();
   }

@@ -68,18 +68,12 @@ std::optional<int> run_if_keeper(std::span<const char* const> words) {
   return 0;
 }
 
-KeeperProcess::KeeperProcess(Options options, const systemd::StoredDescriptors& stored)
-    : options_(std::move(options)), next_number_(first_image_number()) {
-  if (stored.empty()) return;
+KeeperProcess::KeeperProcess(Options options, systemd::StoredDescriptors stored)
+    : options_(std::move(options)),
+      unrecovered_(std::move(stored)),
+      next_number_(first_image_number()) {
   const std::lock_guard lock(mutex_);
-  require_watcher();
-  for (const auto& [number, files] : stored) {
-    Descriptors descriptors;
-    for (const UniqueFd& file : files) descriptors.push_back(file.get());
-    if (!descriptors.empty()) send_keeper_message(socket_.get(), number, descriptors);
-    send_keeper_message(socket_.get(), number);
-  }
-  has_left_work_ = true;
+  if (!unrecovered_.empty()) require_watcher();
 }
 
 KeeperProcess::~KeeperProcess() {
@@ -87,7 +81,8 @@ KeeperProcess::~KeeperProcess() {
   {
     const std::lock_guard lock(mutex_);
     is_stopping_ = true;
-    shutdown(socket_.get(), has_left_work_ ? SHUT_RDWR : SHUT_WR);
+    awaits_keeper_ = unrecovered_.empty();
+    shutdown(socket_.get(), awaits_keeper_ ? SHUT_WR : SHUT_RDWR);
   }
   stopping_.notify_one();
   watcher_.join();
@@ -104,9 +99,13 @@ uint64_t KeeperProcess::keep(Journal& journal, Descriptors descriptors) {
 
 void KeeperProcess::release(uint64_t number) {
   const std::lock_guard lock(mutex_);
-  has_left_work_ |= images_.at(number).journal->needs_recovery();
-  images_.erase(number);
-  if (!send_keeper_message(socket_.get(), number)) systemd::forget_descriptors(number);
+  const Image image = std::move(images_.extract(number).mapped());
+  if (image.journal->needs_recovery()) {
+    for (const int fd : image.descriptors)
+      unrecovered_[number].emplace_back(fcntl(fd, F_DUPFD_CLOEXEC, 0));
+  }
+  if (!send_keeper_message(socket_.get(), number) && !unrecovered_.contains(number))
+    systemd::forget_descriptors(number);
 }
 
 void KeeperProcess::hand_over(uint64_t number, const Image& image) {
@@ -131,6 +130,12 @@ void KeeperProcess::try_to_start() {
   }
   has_warned_ = false;
   for (const auto& [number, image] : images_) hand_over(number, image);
+  for (const auto& [number, files] : unrecovered_) {
+    Descriptors descriptors;
+    for (const UniqueFd& file : files) descriptors.push_back(file.get());
+    if (!descriptors.empty()) send_keeper_message(socket_.get(), number, descriptors);
+    send_keeper_message(socket_.get(), number);
+  }
 }
 
 void KeeperProcess::start() {
@@ -164,10 +169,15 @@ void KeeperProcess::start() {
 void KeeperProcess::watch() {
   for (;;) {
     const auto next_start = std::chrono::steady_clock::now() + kKeeperRestartInterval;
-    while (const std::optional<KeeperMessage> done = receive_keeper_message(socket_.get()))
+    while (const std::optional<KeeperMessage> done = receive_keeper_message(socket_.get())) {
       systemd::forget_descriptors(done->number);
+      std::unique_lock lock(mutex_);
+      // Closing a file can block, so that comes after the unlocking.
+      const auto recovered = unrecovered_.extract(done->number);
+      lock.unlock();
+    }
     std::unique_lock lock(mutex_);
-    if (is_stopping_ && has_left_work_) return;
+    if (!awaits_keeper_) return;
     for (const auto& image : images_) image.second.journal->set_kept(false);
     if (socket_) {
       socket_ = UniqueFd();

@@ -27,7 +27,7 @@ class KeeperProcess final : public Keeper {
 
   // Has the images in `stored`, which an earlier server has left, recovered in the background.
   // REQUIRES: this process will not fork without running another program.
-  explicit KeeperProcess(Options options, const systemd::StoredDescriptors& stored = {});
+  explicit KeeperProcess(Options options, systemd::StoredDescriptors stored = {});
   KeeperProcess(const KeeperProcess&) = delete;
   KeeperProcess& operator=(const KeeperProcess&) = delete;
   // Waits for the keeper to end, unless it has an image to recover.
@@ -55,11 +55,12 @@ class KeeperProcess final : public Keeper {
 
   std::mutex mutex_;  // Guards the fields below. The watcher reads from socket_ without it.
   std::map<uint64_t, Image> images_;
+  systemd::StoredDescriptors unrecovered_;  // These are released, and the keeper has work to do.
   uint64_t next_number_;
   UniqueFd socket_;  // It is empty while there is no keeper.
   pid_t id_ = 0;
   bool has_warned_ = false;
-  bool has_left_work_ = false;
+  bool awaits_keeper_ = true;
   bool is_stopping_ = false;
   std::condition_variable stopping_;
 };

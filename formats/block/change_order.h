@@ -6,7 +6,6 @@
 #include <functional>
 #include <list>
 #include <mutex>
-#include <optional>
 #include <set>
 
 #include "io/async/range_lock.h"
@@ -15,19 +14,21 @@
 namespace diskport {
 
 // Keeps a change from taking effect after a later one to the same bytes, as it could when a client
-// gives up on a stalled connection and goes on with a new one. Thread-safe.
+// gives up on a stalled connection and goes on with another. Thread-safe.
 //
 // Changes that overlap run one at a time, in the order in which they were started. That leaves the
-// requests that have arrived but have not been started, because their connection is backed up.
-// Whatever had arrived when a client connected is older than all changes of that client, so it
-// leaves out the bytes that those have changed. The result is the same as if it had come first, and
-// nobody has to wait for a connection that may never go on.
+// requests that have arrived and have not been started, because their connection is backed up. Such
+// a request leaves out the bytes that later ones have changed. The result is the same as if it had
+// come first, and nobody has to wait for a connection that may never go on.
 //
-// A position counts the bytes of one connection's incoming stream.
+// To tell which is later, time is divided into epochs. One ends when a client connects, and when
+// another starts a change or goes on while a connection is stalled. What is waiting on a connection
+// by then is marked with that epoch. A position counts the bytes of a connection's incoming stream.
 class ChangeOrder {
  public:
-  // A request that has been overtaken by more changes than this fails.
-  static constexpr size_t kMaxRemembered = 16384;
+  // Beyond this many ranges, the older changes are remembered only roughly. A request fails if it
+  // cannot be told whether it would undo one of them.
+  static constexpr size_t kMaxRemembered = size_t{1} << 17;
 
   struct Range {
     GuestOffset begin;
@@ -36,34 +37,35 @@ class ChangeOrder {
 
   class Client;
 
- private:
-  // Everything up to `position` had arrived when the client with the number `newcomer` connected.
-  struct Mark {
-    uint64_t position = 0;
-    uint64_t newcomer = 0;
-    uint64_t first_change = 0;  // No change before this one, by its number, is a newcomer's.
-  };
-  struct Change {
-    Range range;
-    uint64_t client = 0;
-  };
-  using Ranges = boost::container::small_vector<Range, 1>;
+  ChangeOrder();
+  ~ChangeOrder();
 
-  // Returns the parts of `range` that no newcomer has changed, and drops the hold on the mark.
-  Ranges not_overtaken(Range range, const Mark& mark);
-  void remember(Change change);
-  // REQUIRES: mutex_ is held.
-  void drop_hold(const Mark& mark);
+ private:
+  using Epoch = uint64_t;
+  using Ranges = boost::container::small_vector<Range, 1>;
+  enum class Marking : uint8_t { kStalledClients, kAllClients };
+  class History;
+
+  // Returns the parts of `range` that have not been changed since `epoch`, and drops a hold on
+  // that.
+  Ranges not_overtaken(Range range, Epoch epoch);
+  void remember(Range range, Epoch epoch);
+  // REQUIRES, for these two: mutex_ is held.
+  void end_epoch(Marking marking);
+  void drop_hold(Epoch epoch);
 
   RangeLock ranges_;
+  std::atomic<size_t> client_count_ = 0;
+  std::atomic<size_t> stalled_count_ = 0;
 
-  std::mutex mutex_;  // Guards the fields below, and each client's marks.
+  // Guards the fields below and each client's marks, but the atomic ones may be read without it.
+  std::mutex mutex_;
   std::list<Client*> clients_;
-  uint64_t next_client_ = 0;
-  std::multiset<uint64_t> held_newcomers_;  // Those of the marks that may still be used.
+  std::atomic<Epoch> epoch_ = 1;
+  std::multiset<Epoch>
+      held_epochs_;  // Those of the marks, and of marked requests that are waiting.
   std::atomic<bool> has_holds_ = false;
-  std::deque<Change> changes_;  // The latest changes of those and of later clients.
-  uint64_t forgotten_changes_ = 0;
+  std::unique_ptr<History> history_;  // The changes since the oldest of those. It may be null.
 };
 
 // One connection that may change the disk. It is for the tasks of one loop.
@@ -80,27 +82,42 @@ class ChangeOrder::Client {
   // The request's header has ended by `position`.
   template <typename Apply>
   Task<> change(uint64_t position, Range range, Apply apply) {
-    const std::optional<Mark> mark = hold_mark(position);
+    const Arrival arrival = arrival_of(position);
     RangeLock::Claim claim(order_.ranges_, range.begin.value(), range.end.value(),
                            RangeLock::kExclusive);
     co_await claim.granted();
-    const Ranges parts = mark ? order_.not_overtaken(range, *mark) : Ranges(1, range);
+    const Ranges parts =
+        arrival.is_marked ? order_.not_overtaken(range, arrival.epoch) : Ranges(1, range);
     for (const Range& part : parts) {
       co_await apply(part);
-      if (order_.has_holds_) order_.remember({part, number_});
+      if (order_.has_holds_) order_.remember(part, arrival.epoch);
     }
   }
 
   // Says that every request before `position` has been started.
   void advance_to(uint64_t position);
+  // Awaits `wait`, during which the connection starts no further request.
+  Task<> stall(Task<> wait);
 
  private:
-  std::optional<Mark> hold_mark(uint64_t position);
+  friend ChangeOrder;
+
+  // Everything up to `position` had arrived by the end of `epoch`.
+  struct Mark {
+    uint64_t position = 0;
+    Epoch epoch = 0;
+  };
+  struct Arrival {
+    Epoch epoch = 0;
+    bool is_marked = false;  // The request then has a hold on the epoch.
+  };
+
+  Arrival arrival_of(uint64_t position);
 
   ChangeOrder& order_;
   const std::function<uint64_t()> arrived_;
   std::atomic<uint64_t> started_;
-  uint64_t number_ = 0;
+  std::atomic<bool> is_stalled_ = false;
   std::list<Client*>::iterator entry_;
   std::deque<Mark> marks_;  // They are in order of position.
   std::atomic<bool> has_marks_ = false;

@@ -34,6 +34,7 @@ struct Header {
   uint64_t magic;
   // This is 0 unless the image needs recovery. See sealed().
   uint64_t used_end;
+  uint64_t has_failed_to_sync;
   uint64_t bypasses_page_cache;
   std::array<char, 16> format;
   std::array<char, 2048> name;
@@ -97,6 +98,7 @@ class Parser {
     require(memory.size() >= kPageWords && header_in(memory).magic == kMagic);
     contents_.used_end = HostOffset((header_in(memory).used_end >> kSealBits) * kSectorSize);
     require(sealed(contents_.used_end) == header_in(memory).used_end);
+    if (header_in(memory).has_failed_to_sync != 0) fail(EIO, "{}: a sync has failed", image_name_);
     std::map<uint64_t, ConstWords> entry_pages;
     for (size_t start = kPageWords; start + kPageWords <= memory.size(); start += kPageWords) {
       const ConstWords page = memory.subspan(start, kPageWords);
@@ -190,6 +192,10 @@ Journal::Journal(const JournalSubject& subject)
 
 void Journal::note_used_end(HostOffset end) {
   journal_layout::publish(journal_layout::header_in(header_).used_end, journal_layout::sealed(end));
+}
+
+void Journal::note_failed_sync() {
+  journal_layout::publish(journal_layout::header_in(header_).has_failed_to_sync, 1);
 }
 
 void Journal::finish() { JournalContents::finish(header_); }

@@ -52,6 +52,9 @@ class Journal {
   void note_used_end(HostOffset end);
   void finish();
   bool needs_recovery() const;
+  // Records that the storage may have dropped the data that the entries point to. Committing them
+  // would then destroy what was flushed earlier.
+  void note_failed_sync();
 
   // Records the new value of table entries.
   void note_entries(TablePlace place, std::span<const uint64_t> words);
@@ -97,7 +100,8 @@ struct JournalContents {
 
   // Returns nothing if the image needs no recovery.
   static std::optional<JournalSubject> subject_of(std::span<const uint64_t> memory);
-  // Fails with EBADMSG if the journal is damaged, as by a stray write of the dying process.
+  // Fails if the journal must not be used: after note_failed_sync(), or if it is damaged, as by a
+  // stray write of the dying process.
   static JournalContents parse(std::span<const uint64_t> memory, const std::string& image_name);
   // Records that the image needs no recovery any longer.
   static void finish(std::span<uint64_t> memory);

@@ -110,4 +110,11 @@ Task<> TableCache::write(const Snapshot& snapshot) {
   changed_bytes_ = changed_.size() * slice_size_;
 }
 
+// A sync that has failed once always fails.
+Task<> TableCache::note_failed_commit(File& file) const {
+  if (journal() == nullptr) co_return;
+  const std::exception_ptr failure = co_await failure_of(file.sync());
+  if (failure) journal()->note_failed_sync();
+}
+
 }  // namespace diskport

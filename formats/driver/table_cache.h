@@ -140,6 +140,9 @@ class TableCache {
   // Writes a snapshot, without a sync. If it fails, the slices still count as changed.
   // REQUIRES: no later snapshot has been written or is being written.
   Task<> write(const Snapshot& snapshot);
+  // Call this after a commit has failed, for each file that has data. If it was that file's sync
+  // that failed, the keeper is told not to commit either.
+  Task<> note_failed_commit(File& file) const;
   bool has_changes() const { return changed_bytes_ != 0; }
   // Whether changes that have to outlive the process would not.
   bool has_changes_at_risk() const { return safekeeping_.is_lacking() && has_changes(); }

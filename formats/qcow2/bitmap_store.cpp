@@ -160,7 +160,8 @@ bool BitmapStore::has_bits_at_risk() const {
 Task<> BitmapStore::store_cluster(Be64& entry, ConstBytes bits, Refcounts& refcounts) {
   if (entry > kAllDirty) co_return co_await tables_.file->write(HostOffset(entry), bits);
   const Refcounts::Grant grant = co_await refcounts.allocate(1);
-  if (const auto failure = co_await failure_of(tables_.file->write(grant.clusters.offset, bits))) {
+  const auto failure = co_await failure_of(tables_.file->write(grant.clusters.offset, bits));
+  if (failure) {
     dropped_.push_back(grant.clusters);
     std::rethrow_exception(failure);
   }

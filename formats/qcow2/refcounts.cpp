@@ -452,7 +452,8 @@ Task<> Refcounts::adopt(HostOffset cluster) {
   guard_.require_no_metadata(range_of(number, 1));
   co_await space_.claim(range_of(number, 1));
   const Place place = co_await place_of(number);
-  if (codec_.get(place.slice.bytes(), place.index) == 0) co_await set(place, 1, 1);
+  // The file may still have the count of an earlier owner, such as several compressed clusters.
+  if (codec_.get(place.slice.bytes(), place.index) != 1) co_await set(place, 1, 1);
 }
 
 }  // namespace diskport::qcow2

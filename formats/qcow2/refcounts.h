@@ -69,7 +69,7 @@ class Refcounts {
   // there, because finding the gaps would mean reading all refcounts.
   // REQUIRES: this is the first call.
   Task<> resume(HostOffset used_end);
-  // Counts a cluster that the writer has allocated, unless its refcount has reached the file.
+  // Gives a cluster that the writer has allocated a refcount of 1.
   Task<> adopt(HostOffset cluster);
 
  private:

@@ -364,6 +364,8 @@ Task<bool> Writer::commit_round(NextCommit next) {
   if (failure) {
     // The entries in the file may still point to the storage, so a later commit has to release it.
     for (const HostRange range : begun.unlinked) release_after_commit(range, true);
+    co_await tables_.cache.note_failed_commit(*tables_.file);
+    if (has_data_file()) co_await tables_.cache.note_failed_commit(*tables_.data_file);
   } else {
     std::vector<HostRange> unlinked = std::exchange(committing_, std::move(begun)).unlinked;
     // A commit without entries has no step 2.

@@ -155,7 +155,11 @@ Task<bool> Writer::commit_round(NextCommit next) {
   // entries point to. Entries that are linked later wait for the next commit.
   TableCache::Snapshot entries;
   if (next == NextCommit::kBegin) entries = tables_.cache.snapshot();
-  co_await file_.sync();
+  const std::exception_ptr failure = co_await failure_of(file_.sync());
+  if (failure) {
+    co_await tables_.cache.note_failed_commit(file_);
+    std::rethrow_exception(failure);
+  }
   // QED has no flag for a corrupt image. This one makes the next program to open it check it.
   if (tables_.guard.has_tripped()) co_await set_needs_check(true);
   const bool is_complete = entries.empty();

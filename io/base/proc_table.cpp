@@ -1,8 +1,10 @@
 #include "io/base/proc_table.h"
 
 #include <charconv>
+#include <csignal>
 #include <cstdint>
 #include <fstream>
+#include <iterator>
 #include <sstream>
 
 namespace diskport {
@@ -33,6 +35,25 @@ std::vector<std::vector<std::string>> rows_of(const std::filesystem::path& table
     for (std::string word; words >> word;) row.push_back(without_octal_escapes(word));
   }
   return rows;
+}
+
+bool is_dying(pid_t process) {
+  // proc(5) numbers the fields of "stat", and Linux's sched.h has PF_EXITING and PF_SIGNALED.
+  constexpr size_t kFieldsUpToName = 2;
+  constexpr size_t kFlagsField = 9;
+  constexpr size_t kPendingSignalsField = 31;
+  constexpr uint64_t kExitingOrSignalled = 0x4 | 0x400;
+  std::string line;
+  std::getline(std::ifstream("/proc/" + std::to_string(process) + "/stat"), line, '\0');
+  // The name can contain any character.
+  std::istringstream rest(line.substr(line.rfind(')') + 1));
+  const std::vector<std::string> fields{std::istream_iterator<std::string>(rest), {}};
+  if (kFieldsUpToName + fields.size() < kPendingSignalsField) return false;
+  const auto field = [&](size_t number) {
+    return std::stoull(fields[number - kFieldsUpToName - 1]);
+  };
+  return (field(kFlagsField) & kExitingOrSignalled) != 0 ||
+         ((field(kPendingSignalsField) >> (SIGKILL - 1)) & 1) != 0;
 }
 
 }  // namespace diskport

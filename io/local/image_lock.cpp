@@ -1,14 +1,17 @@
 #include "io/local/image_lock.h"
 
 #include <fcntl.h>
+#include <unistd.h>
 
 #include <array>
+#include <climits>
 #include <span>
 #include <thread>
 
 #include "io/async/scheduler.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
+#include "io/base/proc_table.h"
 #include "io/file/location.h"
 
 namespace diskport {
@@ -25,6 +28,11 @@ constexpr off_t kResize = 3;
 constexpr off_t kRoles = 400;
 constexpr off_t kWriterRole = 0;
 constexpr off_t kKeeperRole = 1;
+// A writer also holds the byte whose distance from this one is its process ID.
+constexpr off_t kProcesses = off_t{1} << 62;
+
+constexpr auto kRecoveryPause = std::chrono::milliseconds(5);
+constexpr auto kMaxRecoveryTime = std::chrono::minutes(5);
 
 constexpr std::array kReaderUses{kConsistentRead};
 constexpr std::array kWriterUses{kConsistentRead, kWrite, kResize};
@@ -67,27 +75,40 @@ int hold_permissions(int fd, bool for_writing) {
   return error != 0 ? error : hold(fd, kForbids, kForbidden);
 }
 
-// REQUIRES: `fd` holds no lock, for the keeper would take that for the dead writer's and wait.
+bool has_dying_writer(int fd) {
+  struct flock lock = byte_lock(F_WRLCK, kProcesses);
+  lock.l_len = INT_MAX;
+  return fcntl(fd, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK &&
+         lock.l_start > kProcesses && is_dying(static_cast<pid_t>(lock.l_start - kProcesses));
+}
+
+bool is_being_recovered(int fd) {
+  return has_dying_writer(fd) ||
+         (other_holds(fd, kRoles + kKeeperRole) && !other_holds(fd, kRoles + kWriterRole));
+}
+
+// REQUIRES: `fd` holds no lock, since the keeper would take that for the dead writer's and wait.
 void await_recovery(int fd, const std::string& name) {
-  constexpr auto kPause = std::chrono::milliseconds(5);
   constexpr auto kTimeToExplain = std::chrono::seconds(2);
-  constexpr auto kMaxTime = std::chrono::minutes(5);
-  for (std::chrono::milliseconds waited{};
-       other_holds(fd, kRoles + kKeeperRole) && !other_holds(fd, kRoles + kWriterRole);
-       waited += kPause) {
+  for (std::chrono::milliseconds waited{}; is_being_recovered(fd); waited += kRecoveryPause) {
     if (waited == kTimeToExplain)
-      log::info("{}: waiting for nbd-keeper to store the last changes of its server", name);
-    if (waited == kMaxTime || Scheduler::is_stopping()) {
+      log::info("{}: its server has died; waiting until its last changes are stored", name);
+    if (waited == kMaxRecoveryTime || Scheduler::is_stopping()) {
       fail_as<FileInUse>(
-          "{}: in use: nbd-keeper is still storing the last changes of its server; see whether "
-          "the storage hangs or is full, and try again",
+          "{}: in use: its server has died, and that or nbd-keeper is still storing the last "
+          "changes; see whether the storage hangs or is full, and try again",
           name);
     }
-    std::this_thread::sleep_for(kPause);
+    std::this_thread::sleep_for(kRecoveryPause);
   }
 }
 
 }  // namespace
+
+void await_dying_writer(int fd) {
+  for (auto left = kMaxRecoveryTime / kRecoveryPause; left > 0 && has_dying_writer(fd); --left)
+    std::this_thread::sleep_for(kRecoveryPause);
+}
 
 void lock_image(int fd, const std::string& name, bool for_writing) {
   // A killed server keeps its locks until the kernel has ended its io_uring requests, which can be
@@ -110,7 +131,7 @@ void lock_image(int fd, const std::string& name, bool for_writing) {
     }
     has_writer = error != 0 || others_hold(fd, kUses, kForbidden);
     if (!has_writer && !others_hold(fd, kForbids, uses_of(for_writing))) {
-      if (for_writing) hold(fd, kRoles, std::array{kWriterRole});
+      if (for_writing) hold(fd, 0, std::array{kRoles + kWriterRole, kProcesses + getpid()});
       return;
     }
     unlock_image(fd);

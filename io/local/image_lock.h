@@ -7,8 +7,12 @@
 
 namespace diskport {
 
-// Takes the lock. Throws FileInUse if there is a conflict. It may block for a moment, and for as
-// long as a keeper is recovering the image.
+// Blocks while a process that has been killed still has the image open for writing, but for no more
+// than some minutes.
+void await_dying_writer(int fd);
+
+// Takes the lock. Throws FileInUse if there is a conflict. It may block for a moment, and for some
+// minutes while the image's writer is dying or its keeper is recovering it.
 void lock_image(int fd, const std::string& name, bool for_writing);
 
 // Who else holds a writer's lock along with it.

@@ -15,6 +15,14 @@ namespace {
 
 void notify_watchdog() { systemd::notify("WATCHDOG=1"); }
 
+void warn_of_temporary_overlays(const Config& config) {
+  for (const ExportConfig& each : config.exports) {
+    if (!each.open.temporary_overlay || !each.open.file.writable) continue;
+    log::warning("{}: writes go to a temporary overlay, and are discarded when the server stops",
+                 each.path.native());
+  }
+}
+
 }  // namespace
 
 Daemon::Daemon(DaemonDelegate& delegate, Config config, Start start)
@@ -199,6 +207,7 @@ Task<> Daemon::log_exports(const std::vector<const Listener*>& listeners) {
                 listener->uri(info.name, needs_tls));
     }
   }
+  warn_of_temporary_overlays(config_);
   log::info("ready");
 }
 
@@ -283,6 +292,7 @@ Task<ReloadResult> Daemon::reload() {
         "changes to listeners, metrics, aio and cache-size take effect at the next start");
     log::warning("{}", result.warnings.back());
   }
+  warn_of_temporary_overlays(config);
   log::info("reloaded");
   co_return result;
 }

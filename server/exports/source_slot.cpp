@@ -84,11 +84,6 @@ Task<SourceSlot::SourcePtr> SourceSlot::open_as(ExportConfig config, LocationPtr
         "{}: other programs may write to it while it is read, so the view may be inconsistent",
         config.path.native());
   }
-  // `mount` has an overlay only to replay journals in.
-  if (config.open.temporary_overlay && config.open.file.writable && !config.exports_volumes) {
-    log::warning("{}: writes go to a temporary overlay, and are discarded when the server stops",
-                 config.path.native());
-  }
   if (!location->is_directory())
     co_return co_await make_file_source(config, location, first, images_, leases);
   if (config.volume.is_made())

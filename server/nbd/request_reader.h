@@ -12,7 +12,8 @@ class RequestReader {
   RequestReader(Transport& transport, Framing framing)
       : transport_(transport), framing_(framing), buffer_(kCapacity) {}
 
-  bool has_request() const { return unread_.size() >= request_header_size(framing_); }
+  bool has_buffered(size_t length) const { return unread_.size() >= length; }
+  bool has_request() const { return has_buffered(request_header_size(framing_)); }
   // Receives until has_request() is true. Returns false if the stream ends first.
   Task<bool> await_request();
   // Fails like parse_request().

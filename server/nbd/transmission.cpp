@@ -115,9 +115,22 @@ Task<Buffer> Transmission::take_context_ids(Request& request) {
   co_return ids;
 }
 
-Task<> Transmission::await_room() {
-  co_await request_ended_.wait();
+// Awaits something that keeps further requests from being read, perhaps for very long.
+Task<> Transmission::stall(Task<> wait) {
   may_have_hung_up_ = true;
+  return changes_ ? changes_->stall(std::move(wait)) : std::move(wait);
+}
+
+Task<> Transmission::await_end_of_request() { co_await request_ended_.wait(); }
+
+// Answers a request that is not valid.
+Task<> Transmission::refuse(const Request& request, Refusal refusal) {
+  log_failure(request, refusal.reason);
+  co_await reader_.skip(request.payload_length);
+  Reply reply(request, session_.framing);
+  reply.set_error(refusal.status, refusal.reason);
+  record_statistics(request, reply, start_time());
+  co_await replies_.send(reply);
 }
 
 // Validates a request, waits for memory, receives its payload and starts it. No further request is
@@ -126,17 +139,12 @@ Task<> Transmission::admit(Request request) {
   Buffer data;
   if (names_contexts(request, session_)) data = co_await take_context_ids(request);
   if (const auto refusal = validate(request, session_, array_in<Be32>(data.bytes()))) {
-    log_failure(request, refusal->reason);
-    co_await reader_.skip(request.payload_length);
-    Reply reply(request, session_.framing);
-    reply.set_error(refusal->status, refusal->reason);
-    record_statistics(request, reply, start_time());
-    co_await replies_.send(reply);
-    may_have_hung_up_ = true;
+    co_await stall(refuse(request, *refusal));
     co_return;
   }
 
-  while (request.command() == Command::kRead && replies_.is_backed_up()) co_await await_room();
+  while (request.command() == Command::kRead && replies_.is_backed_up())
+    co_await stall(await_end_of_request());
   RequestBudget::Share share;
   for (;;) {
     require_connection();
@@ -147,14 +155,14 @@ Task<> Transmission::admit(Request request) {
     if (share) break;
     // No request of this connection will free memory, and other connections may never do so.
     if (budget_.in_flight() == 0) {
-      co_await serve_chunked(request, data.bytes());
-      may_have_hung_up_ = true;
+      co_await stall(serve_chunked(request, data.bytes()));
       co_return;
     }
-    co_await await_room();
+    co_await stall(await_end_of_request());
   }
   if (request.command() == Command::kWrite) {
     data = Buffer(request.length);
+    may_have_hung_up_ |= !reader_.has_buffered(data.size());
     co_await reader_.take(data.bytes());
   }
   if (request.is_change() && std::exchange(may_have_hung_up_, false))

@@ -28,7 +28,9 @@ class Transmission {
   Task<> receive_requests();
   void require_connection() const;
   Task<> require_changes_still_wanted(uint64_t payload_length);
-  Task<> await_room();
+  Task<> stall(Task<> wait);
+  Task<> await_end_of_request();
+  Task<> refuse(const Request& request, Refusal refusal);
   Task<Buffer> take_context_ids(Request& request);
   bool try_start(const Request& request);
   Task<> admit(Request request);

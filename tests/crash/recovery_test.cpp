@@ -170,6 +170,46 @@ TEST_P(Killing, EveryCrashStateWithoutAKeeperHasAllAcknowledgedChanges) {
   }
 }
 
+// The storage may have dropped the data, and the keeper's own sync need not report that.
+TEST_P(Killing, AJournalIsNotUsedAfterASyncHasFailed) {
+  size_t failed_syncs = 0;
+  for (uint64_t call = 0; call < 300 && failed_syncs < 5; ++call) {
+    TestRuntime runner(Aio::kThreads, GetParam().cache_size, 0);
+    SimulatedDisk storage(test_image.files(), 1, {.failing_call = call, .error = EIO});
+    const auto journal = std::make_shared<Journal>(JournalSubject());
+    Workload workload(test_image, storage, 1, 7);
+    const Safekeeping safekeeping{.is_needed = false, .journal = journal};
+    runner.run(workload.run(safekeeping));
+    // A workload whose start has failed has changed nothing.
+    if (!storage.has_failed_to_sync() || workload.errors().size() == 1) continue;
+    ++failed_syncs;
+    SharedMemory memory{UniqueFd(dup(journal->fd()))};
+    EXPECT_THROW(JournalContents::parse(memory.map_all(), "image"), Error) << "call " << call;
+  }
+  EXPECT_GT(failed_syncs, 0U);
+}
+
+// The writer has freed a cluster only in memory, and has given it to a write since.
+TEST(Recovery, AReusedClusterLosesTheRefcountOfItsEarlierOwners) {
+  const TestImage test_image(
+      {"Reused", "qcow2", "cluster_size=4k", false, "qemu-io -c 'write 0 4k' image"});
+  // qemu-img puts the refcount block in the third cluster, and the first data in the sixth.
+  constexpr size_t kNextCluster = 6;
+  SimulatedDisk::Files files = test_image.files();
+  ASSERT_EQ(files[0].size(), kNextCluster * 4 * kKiB);
+  files[0].resize(files[0].size() + (4 * kKiB));
+  writable_array_in<Be16>(Bytes(files[0]).subspan(8 * kKiB))[kNextCluster] = 3;
+  JournalContents journal;
+  journal.used_end = HostOffset(files[0].size());
+  journal.entries.push_back(
+      {{TablePlace::kL2, 1}, {(uint64_t{1} << 63) | (kNextCluster * 4 * kKiB)}});
+  TestRuntime runner;
+  const SimulatedDisk storage(files, 0, {});
+  runner.run(test_image.recover(storage, journal));
+  const CheckResult result = runner.run(test_image.driver().check(*storage.file(0), false));
+  EXPECT_EQ(result.corruptions + result.leaks, 0U);
+}
+
 INSTANTIATE_TEST_SUITE_P(Images, Killing, testing::ValuesIn(recipes()),
                          [](const auto& test) { return test.param.name; });
 

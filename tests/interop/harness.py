@@ -197,6 +197,13 @@ class Server:
     def children(self) -> list[int]:
         return [int(word) for word in attempt("pgrep", "-P", self.process.pid).stdout.split()]
 
+    def kill_with_keeper(self) -> None:
+        (keeper,) = self.children()
+        os.kill(keeper, signal.SIGSTOP)
+        self.kill()
+        os.kill(keeper, signal.SIGKILL)
+        await_end(keeper)
+
     def crash(self) -> None:
         """Kills the server, and waits until its keeper has recovered the images."""
         keepers = self.children()

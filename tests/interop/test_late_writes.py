@@ -1,5 +1,6 @@
 """A client gives up on a connection and goes on with another. What it sent on the first must not land late."""
 import os
+import signal
 import socket
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,8 +9,10 @@ from typing import Any
 import nbd
 import pytest
 
+import wire
 from harness import KIB, MIB, PATIENCE, Server, background, wait_until
 from images import noise, write
+from remote import freeze
 
 DATA = noise(2 * MIB)
 
@@ -61,11 +64,14 @@ class BackedUp:
 
     def __init__(self, server: Server, uses_tls: bool) -> None:
         self.server, self.uses_tls = server, uses_tls
-        self.old = self.connect()
+        self.old, self.sibling = self.connect(), self.connect()
         for _ in range(100):
             self.old.aio_pread(nbd.Buffer(MIB), MIB)
         start_write(self.old, b"old" * 3, 0)
         self.last = self.old.aio_zero(9, 100)
+        # The server is on one core, so these take turns with the reads until those are stalled.
+        for _ in range(200):
+            self.sibling.pread(1, 0)
 
     def connect(self) -> Any:
         handle = nbd.NBD()
@@ -76,8 +82,7 @@ class BackedUp:
         handle.connect_unix(str(self.server.socket))
         return handle
 
-    def write_newer_data(self) -> None:
-        newer = self.connect()
+    def write_newer_data(self, newer: Any) -> None:
         newer.pwrite(b"new", 3)
         newer.pwrite(b"new", 103)
 
@@ -90,13 +95,15 @@ class BackedUp:
 @pytest.fixture(params=["plain", "tls"])
 def backed_up(request: pytest.FixtureRequest) -> Iterator[BackedUp]:
     flags = ["--tls-psk", write("keys", b"user:" + b"ab" * 32 + b"\n")] if request.param == "tls" else []
-    with Server("-v", *flags, write("disk.raw", b"." * KIB + DATA)) as server:
+    one_core = ("taskset", "-c", min(os.sched_getaffinity(0)))
+    with Server("-v", *flags, write("disk.raw", b"." * KIB + DATA), prefix=one_core) as server:
         yield BackedUp(server, request.param == "tls")
 
 
 @pytest.mark.concurrent
-def test_requests_that_were_waiting_leave_newer_data_alone(backed_up: BackedUp) -> None:
-    backed_up.write_newer_data()
+@pytest.mark.parametrize("reconnects", [True, False])
+def test_requests_that_were_waiting_leave_newer_data_alone(backed_up: BackedUp, reconnects: bool) -> None:
+    backed_up.write_newer_data(backed_up.connect() if reconnects else backed_up.sibling)
     finish(backed_up.old, backed_up.last)
     backed_up.old.shutdown()
     assert backed_up.result() == (b"oldnewold", b"\0\0\0new\0\0\0")
@@ -110,7 +117,20 @@ def test_an_aborted_connection_loses_its_unstarted_requests(backed_up: BackedUp)
 
 def test_a_client_that_disconnects_properly_need_not_wait_for_its_writes(backed_up: BackedUp) -> None:
     backed_up.old.aio_disconnect(0)
-    backed_up.write_newer_data()
+    backed_up.write_newer_data(backed_up.connect())
     hang_up(backed_up.old)
     wait_until(lambda: Path("disk.raw").read_bytes()[108] == 0)
     assert backed_up.result() == (b"oldnewold", b"\0\0\0new\0\0\0")
+
+
+def test_a_write_whose_payload_ends_with_the_hang_up_is_dropped() -> None:
+    with Server("-v", write("disk.raw", b"." * KIB)) as server:
+        old = wire.Client(server.socket).go()
+        old.send(wire.request(wire.WRITE, 0, 1) + b"a" + wire.request(wire.WRITE, 1, 2) + b"b")
+        assert old.simple_reply()[0] == 0
+        freeze(server.process.pid)
+        old.send(b"b")
+        old.socket.close()
+        server.process.send_signal(signal.SIGCONT)
+        server.await_log("it hung up")
+        assert server.connect().pread(3, 0) == b"a.."

@@ -1,6 +1,7 @@
 """A server that dies loses nothing that it has answered, and the keeper that sees to it."""
 import array
 import contextlib
+import ctypes
 import json
 import os
 import random
@@ -9,7 +10,7 @@ import socket
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
@@ -181,7 +182,7 @@ def test_nobody_gets_the_image_before_the_keeper_has_ended() -> None:
             first.kill()
             assert "lock" in attempt("qemu-io", "-c", "write 0 4k", image).stderr
             with open("log", "w") as log, background(DISKPORT, "serve", "-k", "s", image, stderr=log) as impatient:
-                wait_until(lambda: "waiting for nbd-keeper" in Path("log").read_text())
+                wait_until(lambda: "its server has died; waiting" in Path("log").read_text())
             assert impatient.returncode == -signal.SIGTERM
             threading.Timer(1, os.kill, (keeper, signal.SIGCONT)).start()
             with Server(image) as second:
@@ -189,6 +190,26 @@ def test_nobody_gets_the_image_before_the_keeper_has_ended() -> None:
         finally:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(keeper, signal.SIGCONT)
+
+
+@pytest.mark.parametrize("name", ["disk.qcow2", "disk.raw"])
+def test_a_server_may_start_while_the_killed_one_is_still_dying(name: str) -> None:
+    """A tracer can hold a killed process at its exit, as a long sync does."""
+    image, ptrace = create(name, "16M"), ctypes.CDLL(None).ptrace
+    seize, detach, stop_at_exit = 0x4206, 17, 0x40
+    with Server("--pid-file", "pid", image) as first, ThreadPoolExecutor(1) as pool:
+        write_unflushed(first)
+        assert ptrace(seize, first.process.pid, None, ctypes.c_void_p(stop_at_exit)) == 0
+        first.process.kill()
+        os.waitpid(first.process.pid, 0)
+        starting = pool.submit(Server, "--pid-file", "pid", image, socket=first.socket)
+        try:
+            assert not wait([starting], timeout=1).done
+        finally:
+            ptrace(detach, first.process.pid, None, None)
+            first.kill()
+        with starting.result() as second:
+            assert second.connect().pread(1, 128 * KIB) == b"w"
 
 
 def test_the_keeper_ignores_other_signals_and_is_replaced_if_it_is_killed() -> None:
@@ -296,16 +317,24 @@ def test_a_service_manager_keeps_the_changes_if_the_keeper_dies_too(manager: Man
     image = create("disk.qcow2", "16M", "data_file=data.raw")
     with manager.server(image) as first:
         write_unflushed(first)
-        (keeper,) = first.children()
-        freeze(keeper)
-        first.kill()
-        os.kill(keeper, signal.SIGKILL)
+        first.kill_with_keeper()
     left = manager.names()
     assert len(left) == 3 and "lock" in attempt("qemu-io", "-c", "write 0 4k", image).stderr
     with manager.server(image) as second:
         wait_until(lambda: not set(left) & set(manager.names()))
         assert second.connect().pread(1, 128 * KIB) == b"w"
     assert manager.names() == []
+    assert_has_unflushed(image)
+
+
+def test_a_server_that_fails_to_start_still_has_the_changes_stored(manager: Manager) -> None:
+    image = create("disk.qcow2", "16M")
+    with manager.server(image) as first:
+        write_unflushed(first)
+        first.kill_with_keeper()
+    with pytest.raises(AssertionError, match="missing.qcow2"):
+        manager.server(Path("missing.qcow2"))
+    run(DISKPORT, "check", image)
     assert_has_unflushed(image)
 
 

@@ -17,7 +17,6 @@ from harness import (
     MIB,
     Server,
     attempt,
-    await_end,
     background,
     extents,
     info,
@@ -27,7 +26,6 @@ from harness import (
     wait_until,
 )
 from images import assert_clean, assert_same, convert, create, noise, qemu_check, qemu_info, qemu_io, qemu_read, write
-from remote import freeze
 
 
 def printed_uris(server: Server) -> list[str]:
@@ -168,11 +166,7 @@ def test_durable_write_survives_kill_and_the_stale_socket_is_replaced(kind: str,
         writer.pwrite(b"kept", MIB, nbd.CMD_FLAG_FUA if how == "fua" else 0)
         if how.startswith("flush"):
             other.flush()
-        (keeper,) = first.children()
-        freeze(keeper)  # It would store the write even if the flush had not.
-        first.kill()
-        os.kill(keeper, signal.SIGKILL)
-        await_end(keeper)
+        first.kill_with_keeper()  # The keeper would store the write even if the flush had not.
         assert first.socket.exists() and qemu_check(image) in (0, 3)
         with Server(image, socket=first.socket) as second:
             assert second.connect().pread(4, MIB) == b"kept"

@@ -73,28 +73,48 @@ TEST_F(ChangeOrderTest, ANewerChangeCountsEvenIfItIsStillRunning) {
   EXPECT_EQ(disk, "oonno.....");
 }
 
-TEST_F(ChangeOrderTest, AnOlderClientOvertakesNothing) {
-  Connection oldest(order);
+TEST_F(ChangeOrderTest, AnyConnectionOvertakesOneThatIsStalled) {
+  Connection other(order);
   Connection old(order);
+  Task<> stall = old.client.stall(fill({}, 's', 9));
+  stall.start();
   old.arrived = 100;
-  const Connection newer(order);
-  runner.run(write(oldest, 1, 0, 4, 'a'));
-  runner.run(write(old, 50, 0, 2, 'o'));
-  EXPECT_EQ(disk, "ooaa......");
+  runner.run(write(other, 1, 0, 2, 'a'));
+  old.arrived = 200;
+  runner.run(std::move(stall));
+  runner.run(write(old, 100, 0, 4, 'o'));
+  EXPECT_EQ(disk, "aaoo......");
+  runner.run(write(old, 200, 0, 1, 'p'));
+  EXPECT_EQ(disk, "paoo......");
 }
 
-TEST_F(ChangeOrderTest, ARequestFailsIfTooManyChangesHaveOvertakenIt) {
+TEST_F(ChangeOrderTest, TwoStalledConnectionsDoNotOvertakeEachOther) {
+  Connection old(order);
+  Connection other(order);
+  Task<> long_stall = other.client.stall(fill({}, 's', 99));
+  long_stall.start();
+  old.arrived = other.arrived = 100;
+  runner.run(old.client.stall(fill({}, 's', 0)));
+  runner.run(write(old, 50, 0, 4, 'o'));
+  runner.run(std::move(long_stall));
+  runner.run(write(other, 50, 0, 2, 'n'));
+  EXPECT_EQ(disk, "nnoo......");
+}
+
+TEST_F(ChangeOrderTest, AfterVeryManyChangesOnlyAnOldRequestAmongThemFails) {
+  disk.resize(4 * ChangeOrder::kMaxRemembered, '.');
   Connection old(order);
   Connection recent(order);
   old.arrived = 100;
   Connection newer(order);
   for (size_t count = 0; count <= ChangeOrder::kMaxRemembered; ++count)
-    runner.run(write(newer, 1, 0, 1, 'n'));
+    runner.run(write(newer, 1, 10 + (2 * count), 11 + (2 * count), 'n'));
   recent.arrived = 100;
   const Connection newest(order);
-  EXPECT_EQ(runner.error_of(write(old, 50, 0, 2, 'o')), EIO);
-  runner.run(write(recent, 50, 5, 6, 'r'));
-  EXPECT_EQ(disk, "n....r....");
+  EXPECT_EQ(runner.error_of(write(old, 50, 10, 12, 'o')), EIO);
+  runner.run(write(old, 60, 0, 2, 'o'));
+  runner.run(write(recent, 50, 12, 14, 'r'));
+  EXPECT_EQ(disk.substr(0, 16), "oo........n.rrn.");
 }
 
 }  // namespace
