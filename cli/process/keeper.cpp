@@ -30,9 +30,10 @@ uint64_t first_image_number() {
 
 // The keeper's own process. Its standard input is the socket.
 void keep_until_server_ends() {
-  Runtime runtime(Aio::kThreads, 16 * kMiB);
+  // Each image has a thread, so that storage that hangs holds up no other. That thread makes the
+  // system calls itself, which is much quicker than handing each of them over.
+  Runtime runtime(Aio::kThreads, 16 * kMiB, /*compute_threads=*/0, /*threads_for_each_storage=*/0);
   std::map<uint64_t, std::vector<UniqueFd>> images;
-  // Each image has a thread, so that storage that hangs holds up no other.
   WorkerPool threads(Runtime::kBlockingThreads);
   const auto let_go = [&](uint64_t number) {
     const auto image = std::make_shared<std::vector<UniqueFd>>(std::move(images[number]));

@@ -19,8 +19,12 @@ struct Runtime {
   static constexpr size_t kMaxIndexing = 8;
 
   explicit Runtime(Aio preferred = Aio::kIoUring, uint64_t cache_size = kDefaultCacheSize,
-                   size_t compute_threads = core_count())
-      : aio(preferred), cache(cache_size), compute(compute_threads) {}
+                   size_t compute_threads = core_count(),
+                   size_t threads_for_each_storage = StorageThreads::kMaxThreadsEach)
+      : aio(preferred),
+        cache(cache_size),
+        storage_threads(threads_for_each_storage),
+        compute(compute_threads) {}
 
   // The I/O engine. It changes to kThreads if io_uring turns out to be unavailable.
   std::atomic<Aio> aio;

@@ -19,17 +19,22 @@ class StorageThreads {
 
   // The threads of one file system or block device, and an I/O engine that uses them.
   struct Lane {
-    WorkerPool pool{kMaxThreadsEach};
+    explicit Lane(size_t max_threads) : pool(max_threads) {}
+
+    WorkerPool pool;
     const std::unique_ptr<IoEngine> engine = make_thread_engine(pool);
   };
+
+  explicit StorageThreads(size_t max_threads_each) : max_threads_each_(max_threads_each) {}
 
   // Creates the lane on first use. The reference stays valid for as long as this object exists.
   Lane& of(dev_t storage) {
     const std::lock_guard lock(mutex_);
-    return lanes_[storage];
+    return lanes_.try_emplace(storage, max_threads_each_).first->second;
   }
 
  private:
+  const size_t max_threads_each_;
   std::mutex mutex_;  // Guards lanes_.
   std::map<dev_t, Lane> lanes_;
 };
