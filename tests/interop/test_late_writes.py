@@ -94,7 +94,8 @@ class BackedUp:
 
 @pytest.fixture(params=["plain", "tls"])
 def backed_up(request: pytest.FixtureRequest) -> Iterator[BackedUp]:
-    flags = ["--tls-psk", write("keys", b"user:" + b"ab" * 32 + b"\n")] if request.param == "tls" else []
+    keys = write("keys", b"user:" + b"ab" * 32 + b"\n")
+    flags = [f"--tls-psk={keys}"] if request.param == "tls" else []
     one_core = ("taskset", "-c", min(os.sched_getaffinity(0)))
     with Server("-v", *flags, write("disk.raw", b"." * KIB + DATA), prefix=one_core) as server:
         yield BackedUp(server, request.param == "tls")

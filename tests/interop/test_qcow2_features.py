@@ -242,8 +242,8 @@ def test_a_bitmap_left_in_use_reports_everything_as_dirty(remedy: str) -> None:
         assert "inconsistent" in server.log
         server.connect().pwrite(b"x", MIB)
         server.crash()  # The keeper must not take the flag for its own server's.
-    for flags in (["-r"], []):
-        with Server(*flags, "-B", "b", image) as server:
+    for flag in ("-r", "--persistent"):
+        with Server(flag, "-B", "b", image) as server:
             assert "reports everything as dirty" in server.log and "diskport bitmap clear" in server.log
             assert dirty_ranges(server, "b") == [(0, 4 * MIB)]
     assert "inconsistent" in run(DISKPORT, "bitmap", "list", image) and "inconsistent" in run(DISKPORT, "check", image)

@@ -230,10 +230,10 @@ def test_the_keeper_ignores_other_signals_and_is_replaced_if_it_is_killed() -> N
 
 def test_only_a_writer_of_tables_has_a_keeper_and_it_ends_with_the_server() -> None:
     image = create("disk.qcow2")
-    for arguments in (("-r", image), ("--snapshot", image), (create("disk.raw"),)):
-        with Server(*arguments) as server:
+    for flag, path in (("-r", image), ("--snapshot", image), ("--persistent", create("disk.raw"))):
+        with Server(flag, path) as server:
             assert server.children() == []
-            assert ("are discarded when the server stops" in server.log) == ("--snapshot" in arguments)
+            assert ("are discarded when the server stops" in server.log) == (flag == "--snapshot")
     with Server(f"a={image}", f"b={create('other.qed')}") as server:
         (keeper,) = server.children()
     assert not Path(f"/proc/{keeper}").exists()
