@@ -5,7 +5,6 @@
 #include "formats/image/locate.h"
 #include "formats/image/registry.h"
 #include "io/async/worker_pool.h"
-#include "io/base/log.h"
 
 namespace diskport {
 namespace {
@@ -28,7 +27,7 @@ class ConvertCommand final : public OfflineCommand {
         "A new file, a block device, a directory for all parts, or - for standard output");
     arguments.add(
         OptionSpecs{choice_option("output-format", 'O', writable_formats(), format_,
-                                  "The format to write (default: raw)"),
+                                  "The format to write (default: by the suffix of TARGET, or raw)"),
                     format_options_option(conversion_.create_options),
                     text_option("export-name", 'x', "PART", conversion_.part,
                                 "The part of an archive to convert (default: its main disk)"),
@@ -56,21 +55,9 @@ class ConvertCommand final : public OfflineCommand {
     }
     builder_.choose_within(conversion_.part);
     conversion_.volume = builder_.config.volume;
-    conversion_.format = format_.empty() ? &raw_driver() : find_driver(format_);
-    warn_of_misleading_suffix();
+    conversion_.format = find_driver(format_);
     co_await convert(conversion_);
     co_return 0;
-  }
-
-  void warn_of_misleading_suffix() const {
-    const std::string suffix = suffix_of(conversion_.target);
-    for (const Driver* driver : all_drivers()) {
-      if (format_.empty() && driver != conversion_.format && driver->can_write() &&
-          std::ranges::count(driver->traits().suffixes, suffix) != 0) {
-        log::warning("{}: it will be raw, in spite of its name; pass -O {} for that format",
-                     conversion_.target, driver->name());
-      }
-    }
   }
 
   Conversion conversion_;

@@ -38,11 +38,14 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kKeyFile: return {"give its key with --keyfile", "set keyfile"};
     case Remedy::kLongerTimeout: return {"raise --remote-timeout", "raise remote-timeout"};
     case Remedy::kMoreConnections: return {"raise --shared", "raise connections under [limits]"};
+    case Remedy::kNameFormat:
+      return {"name its format with -f", "set format", "--format", "use `diskport serve -f`"};
     case Remedy::kNoLock: return {"pass --no-lock", "set no-lock = true"};
     case Remedy::kNoSnapshot: return {"leave out -l", "leave out load-snapshot"};
     case Remedy::kOffset:
       return {"give a start with --offset", "set offset", "--offset",
               "use `diskport serve --offset`"};
+    case Remedy::kOutputFormat: return {"choose the format with -O"};
     case Remedy::kOverwrite: return {"pass --force"};
     case Remedy::kPageCache: return {"use --cache=writeback", R"(set cache = "writeback")"};
     case Remedy::kPart: return {"with -x"};
@@ -89,6 +92,7 @@ std::string_view remedy_as_flag(Remedy remedy) {
   // The only file that `create` reads is the backing file, whose format has a flag of its own.
   if (command_has("--backing-format")) {
     if (remedy == Remedy::kRawFormat) return "pass -F raw";
+    if (remedy == Remedy::kNameFormat) return "name its format with -F";
     if (remedy == Remedy::kProbeFormat) return "leave out -F";
   }
   const Wording wording = wording_of(remedy);

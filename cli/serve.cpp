@@ -10,30 +10,13 @@
 #include "cli/serve_options.h"
 #include "io/base/text.h"
 #include "io/local/image_lock.h"
-#include "io/local/scratch_file.h"
+#include "io/local/private_directory.h"
 #include "server/daemon/daemon.h"
 #include "server/daemon/systemd.h"
 #include "server/nbd/protocol.h"
 
 namespace diskport {
 namespace {
-
-// A directory that only its owner can enter, for a socket.
-class PrivateDirectory {
- public:
-  PrivateDirectory() : path_(scratch_directory("/tmp") / "diskport-XXXXXX") {
-    if (mkdtemp(path_.data()) == nullptr)
-      fail(errno, "{}: cannot create it ({}); set TMPDIR, or give -k", path_, errno_text(errno));
-  }
-  PrivateDirectory(const PrivateDirectory&) = delete;
-  PrivateDirectory& operator=(const PrivateDirectory&) = delete;
-  ~PrivateDirectory() { rmdir(path_.c_str()); }
-
-  const std::string& path() const { return path_; }
-
- private:
-  std::string path_;
-};
 
 // A server that has just been killed may still have the sockets and the PID file, along with the
 // images. Whatever keeps an image from being opened is reported later.

@@ -26,6 +26,7 @@ std::string key_for(const std::string& flag) {
       {"object", "passphrase-file under [[export]], or the keys of [tls]"},
       {"shared", "connections under [limits]"},
       {"tls", "mode under [tls]"},
+      {"tls-no-verify-peer", "verify-peer = false under [tls]"},
       {"tls-creds", "certificates or psk under [tls]"}};
   for (const auto& [name, key] : renamed) {
     if (name == flag) return std::string(key);
@@ -46,7 +47,8 @@ void ServeOptions::declare(Arguments& arguments) {
                   "The name of the export, if there is only one PATH"),
       {"socket", 'k', OptionSpec::kPath, "PATH", "Listen on a Unix socket",
        [this](const std::string& path) { sockets_.push_back(path); }},
-      {"bind", 'b', OptionSpec::kValue, "ADDRESS", "Listen on this address (default: loopback)",
+      {"bind", 'b', OptionSpec::kValue, "ADDRESS",
+       "Listen on this address (default: loopback, for root and the server's user only)",
        [this](const std::string& host) { hosts_.push_back(parse_host(host)); }},
       {"port", 'p', OptionSpec::kValue, "PORT",
        "Listen on this TCP port (default: 10809); 0 picks a free one",
@@ -66,6 +68,9 @@ void ServeOptions::declare(Arguments& arguments) {
     spec.name = spec.name == "mode" ? "tls" : "tls-" + spec.name;
     arguments.add(spec);
   }
+  arguments.add(OptionSpec{"tls-no-verify-peer", 0, OptionSpec::kSwitch, "",
+                           "Let clients in without a certificate, although there is a ca-cert.pem",
+                           [this](const std::string& /*on*/) { flags_.tls.verify_peer = false; }});
   arguments.add(OptionSpecs{switch_option("image-opts", 0, has_image_options_,
                                           "Each PATH is a list of QEMU's image options"),
                             {"object", 0, OptionSpec::kValue, "TYPE,id=ID,...",
@@ -83,6 +88,9 @@ void ServeOptions::finish(const Arguments& arguments) {
     if (operands_.size() > 1 && arguments.has("export-name")) {
       fail(EINVAL, "-x names a single export; with several paths, write NAME=PATH");
     }
+    if (arguments.has("tls-verify-peer") && arguments.has("tls-no-verify-peer"))
+      fail(EINVAL,
+           "--tls-verify-peer and --tls-no-verify-peer contradict each other; give one of them");
     if (arguments.has("tls-creds")) apply_tls_credentials(arguments);
     return;
   }
@@ -97,7 +105,8 @@ void ServeOptions::finish(const Arguments& arguments) {
 }
 
 void ServeOptions::apply_tls_credentials(const Arguments& arguments) {
-  for (const char* flag : {"tls-certificates", "tls-psk", "tls-verify-peer"}) {
+  for (const char* flag :
+       {"tls-certificates", "tls-psk", "tls-verify-peer", "tls-no-verify-peer"}) {
     if (arguments.has(flag))
       fail(EINVAL, "--tls-creds and --{} contradict each other; give one of them", flag);
   }

@@ -10,14 +10,6 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// A backup of a running VM has a journal that needs replaying, which is impossible on a read-only
-// device. Returns the mount option that skips the replay, or "" if the type needs none.
-std::string_view option_to_skip_journal(std::string_view type) {
-  if (type == "ext3" || type == "ext4") return "noload";
-  if (type == "xfs") return "norecovery";
-  return type == "btrfs" ? "rescue=nologreplay" : "";
-}
-
 class Hints {
  public:
   explicit Hints(bool is_writable) : is_writable_(is_writable) {}
@@ -30,12 +22,15 @@ class Hints {
     if (content.type == "btrfs" && access(("/sys/fs/btrfs/" + content.uuid).c_str(), F_OK) == 0)
       return comment(
           "  Do not mount it: a btrfs with the same ID is mounted, and both could be damaged.");
-    std::string options = guest_mount_options(content.type);
-    if (!is_writable_) {
-      const std::string_view skip = option_to_skip_journal(content.type);
-      skips_journal_ |= !skip.empty();
-      options = fmt::format("ro,{}{}{}", skip, skip.empty() ? "" : ",", options);
-    }
+    // A read-only device cannot take a replay, and skipping it would hide the newest files.
+    if (!is_writable_ && content.needs_replay)
+      return comment(
+          "  Its journal may hold the newest files. To mount it, attach with --snapshot.");
+    // Only a search of its whole log would tell. The kernel does that, and refuses an unclean one.
+    if (!is_writable_ && content.type == "xfs")
+      comment("  If this fails, its journal needs a replay. Then attach with --snapshot.");
+    const std::string options = fmt::format("{}{},nosymfollow", is_writable_ ? "" : "ro,",
+                                            guest_mount_options(content.type));
     text_ += fmt::format("mount -o {},X-mount.mkdir {} /mnt/{}\n", options, device.native(),
                          device.filename().native());
   }
@@ -45,9 +40,6 @@ class Hints {
   }
 
   std::string finish(const VolumeTree& volumes, const fs::path& device, const std::string& source) {
-    if (skips_journal_)
-      comment(
-          "Those options skip the journal, so the files that were written last may be missing.");
     if (std::ranges::any_of(volumes.volumes(),
                             [](const Volume* each) { return each->content.is_physical_volume(); }))
       comment(
@@ -75,7 +67,6 @@ class Hints {
   }
 
   const bool is_writable_;
-  bool skips_journal_ = false;
   std::string text_;
 };
 

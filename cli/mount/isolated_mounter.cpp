@@ -2,8 +2,10 @@
 
 #include <deque>
 #include <set>
+#include <thread>
 
 #include "cli/mount/guestfish.h"
+#include "cli/mount/link_guard.h"
 #include "cli/mount/mounter.h"
 #include "io/async/offload.h"
 #include "io/base/text.h"
@@ -195,13 +197,22 @@ class IsolatedMounter final : public Mounter {
       appliance.launch(address.path);
 
       std::vector<MountOutcome> outcomes = appliance.mount_all();
-      if (std::ranges::any_of(outcomes, &MountOutcome::is_mounted)) show_through_fuse();
+      if (std::ranges::any_of(outcomes, &MountOutcome::is_mounted)) show_through_fuse(outcomes);
       return outcomes;
     });
   }
 
   Task<> until_unmounted(Server& /*server*/) override {
-    return run_blocking([this] { guestfish_->wait(); });
+    return run_blocking([this] {
+      std::atomic<bool> has_guestfish_ended = false;
+      const std::jthread watcher([&] {
+        guestfish_->wait();
+        has_guestfish_ended = true;
+      });
+      link_guard_->serve(has_guestfish_ended);
+      link_guard_.reset();
+      guestfish_->terminate();
+    });
   }
 
   void interrupt() override {
@@ -210,23 +221,31 @@ class IsolatedMounter final : public Mounter {
   }
 
  private:
-  void show_through_fuse() {
-    std::string options = fmt::format("options:ro,nosuid,nodev,noexec,fsname={}", kMountSource);
+  void show_through_fuse(const std::vector<MountOutcome>& outcomes) {
+    const std::filesystem::path inner = point_.inner_directory();
+    if (mkdir(inner.c_str(), 0700) != 0) fail_system(errno, "{}: cannot create it", inner.native());
+    const std::string options = fmt::format("ro,nosuid,nodev,noexec,fsname={}", kMountSource);
     // The guest's owners would keep anyone but root out of most directories.
-    if (geteuid() != 0)
-      options += fmt::format(",default_permissions,uid={},gid={}", geteuid(), getegid());
+    const std::string as_user =
+        geteuid() == 0 ? ""
+                       : fmt::format(",default_permissions,uid={},gid={}", geteuid(), getegid());
     try {
-      guestfish_->run({"mount-local", point_.directory(), "readonly:true", options});
+      guestfish_->run({"mount-local", inner, "readonly:true", "options:" + options + as_user});
     } catch (const Guestfish::Refusal& refusal) {
-      fail(EIO, "{}: FUSE cannot mount on it: {}; give a directory that this user owns",
-           point_.directory().native(), refusal.what());
+      fail(EIO, "{}: FUSE cannot mount on it: {}", inner.native(), refusal.what());
     }
     guestfish_->start_last({"mount-local-run"});
+    std::set<std::string> volumes;
+    for (const MountOutcome& outcome : outcomes) {
+      if (outcome.is_mounted) volumes.insert("/" + outcome.name);
+    }
+    link_guard_.emplace(inner, std::move(volumes), point_.directory(), options);
   }
 
   MountPoint& point_;
   Keyring keyring_;
   std::optional<Guestfish> guestfish_;
+  std::optional<LinkGuard> link_guard_;
   bool is_interrupted_ = false;
 };
 

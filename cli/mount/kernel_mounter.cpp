@@ -1,6 +1,7 @@
 #include <fcntl.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 
 #include <array>
 
@@ -63,6 +64,19 @@ void mount_device(const std::filesystem::path& device, const std::string& type,
       cause.starts_with(prefix))
     cause.erase(0, prefix.size());
   fail(EIO, "{}{}", cause, is_ntfs && !has_ntfs_3g ? "; install ntfs-3g" : "");
+}
+
+// The kernel would follow the guest's symbolic links to the host's files. This is set apart from
+// the other options, which a helper such as ntfs-3g does not all pass on.
+void forbid_following_links(const std::filesystem::path& point) {
+  constexpr unsigned long kFlags = MS_RDONLY | MS_NOSUID | MS_NODEV | MS_NOEXEC | MS_NOSYMFOLLOW;
+  constexpr unsigned long kStatusFlag = 0x2000;  // ST_NOSYMFOLLOW, which the C library lacks
+  struct statvfs status{};
+  if (mount(nullptr, point.c_str(), nullptr, MS_REMOUNT | MS_BIND | kFlags, nullptr) == 0 &&
+      statvfs(point.c_str(), &status) == 0 && (status.f_flag & kStatusFlag) != 0)
+    return;
+  failure_of_program({"umount", "-c", point});
+  fail(ENOTSUP, "its links would lead to the host's files, since nosymfollow needs Linux 5.10");
 }
 
 bool may_hold_files(const Volume& volume) {
@@ -171,6 +185,7 @@ class KernelMounter final : public Mounter {
       if (path.parent_path() != point_.directory()) chmod(path.parent_path().c_str(), 0555);
       try {
         mount_device(attachment.device(), volume.content.type, path);
+        forbid_following_links(path);
       } catch (const Error&) {
         rmdir(path.c_str());
         disconnect_device(attachment);

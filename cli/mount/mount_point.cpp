@@ -193,9 +193,11 @@ void MountPoint::unmount() const {
 }
 
 void MountPoint::detach() const {
-  if (is_mounted()) {
-    if (const auto failure = failure_of_unmount(directory_, /*is_lazy=*/true))
-      log::warning("{}", *failure);
+  for (const fs::path& point : {directory_, inner_directory()}) {
+    if (mounts_from(point).empty()) continue;
+    const std::optional<std::string> failure = failure_of_unmount(point, /*is_lazy=*/true);
+    // Another thread or process may have been quicker.
+    if (failure && !mounts_from(point).empty()) log::warning("{}", *failure);
   }
   for (const Attachment& device : devices_) disconnect_device(device);
 }

@@ -34,6 +34,8 @@ class MountPoint {
   const std::vector<Attachment>& devices() const { return devices_; }
   // A private directory that goes away with the mount. The server may create it.
   std::filesystem::path scratch_directory() const { return record_.path().native() + ".d"; }
+  // Where libguestfs mounts, for an isolated mount.
+  std::filesystem::path inner_directory() const { return scratch_directory() / "guest"; }
 
   // The server calls these two.
   void add_device(const Attachment& attachment);

@@ -24,6 +24,9 @@ class MemberLocation final : public Location {
   }
   FileStamp stamp() const override { return set_->container().stamp(); }
   uint64_t allocated_size() const override { return member_.file->size(); }
+  bool is_public_from(const std::string& directory) const override {
+    return set_->container().is_public_from(directory);
+  }
 
   std::shared_ptr<File> open(const FileOptions& /*options*/) const override { return member_.file; }
   bool is_lockable(bool for_writing) const override { return !for_writing; }

@@ -1,7 +1,10 @@
 #include "formats/container/ovf.h"
 
+#include <algorithm>
 #include <charconv>
 
+#include "formats/driver/driver.h"
+#include "io/base/charset.h"
 #include "io/base/log.h"
 #include "io/base/parsing.h"
 #include "io/base/text.h"
@@ -14,7 +17,7 @@ namespace {
 
 constexpr uint64_t kMaxOvfSize = 4 * kMiB;
 constexpr size_t kMaxOvfFiles = 16;
-constexpr size_t kMaxOvfEntries = 1024;
+constexpr size_t kMaxOvfEntries = 4096;
 
 using Attributes = std::map<std::string, std::string>;
 
@@ -27,8 +30,12 @@ Task<std::vector<TextMember>> read_members_with_suffix(const MemberSet& set,
                                                        std::string_view suffix) {
   std::vector<TextMember> found;
   for (const MemberFile& member : set.members()) {
-    if (lower_case(suffix_of(member.name)) != suffix || found.size() == kMaxOvfFiles) continue;
-    ByteVector bytes(std::min(member.file->size(), kMaxOvfSize));
+    if (lower_case(suffix_of(member.name)) != suffix) continue;
+    if (found.size() == kMaxOvfFiles || member.file->size() > kMaxOvfSize) {
+      fail(EFBIG, "{}: it has over {} {} files, or one of over {}; unpack it, and give a disk",
+           set.container().name(), kMaxOvfFiles, suffix, human_size(kMaxOvfSize));
+    }
+    ByteVector bytes(member.file->size());
     co_await member.file->read(HostOffset(0), bytes);
     found.push_back({member.name, std::string(as_text(bytes))});
   }
@@ -39,22 +46,24 @@ struct Envelope {
   void take(const XmlElement& element) {
     const std::string_view name =
         std::string_view(element.path).substr(element.path.rfind('/') + 1);
-    if (name == "File" && files.size() < kMaxOvfEntries) {
+    if ((name == "File" || name == "Disk" || name == "HostResource") && ++entries > kMaxOvfEntries)
+      return;
+    if (name == "File") {
       Attributes attributes = element.attributes;
       files[attributes["id"]] = attributes;
       // Some of oVirt's disks refer to their file by its name.
       files.emplace(attributes["href"], attributes);
     }
-    if (name == "Disk" && disks.size() < kMaxOvfEntries) disks.push_back(element.attributes);
+    if (name == "Disk") disks.push_back(element.attributes);
     // A drive refers to its disk as ovf:/disk/ID.
-    if (name == "HostResource" && boot_disk.empty() &&
-        element.text.find("/disk/") != std::string::npos)
-      boot_disk = trimmed(element.text.substr(element.text.rfind('/') + 1));
+    if (name == "HostResource" && element.text.find("/disk/") != std::string::npos)
+      drives.emplace_back(trimmed(element.text.substr(element.text.rfind('/') + 1)));
   }
 
   std::map<std::string, Attributes> files;  // by their ID
   std::vector<Attributes> disks;
-  std::string boot_disk;
+  std::vector<std::string> drives;  // the IDs of their disks
+  size_t entries = 0;
 };
 
 // A reference is a URL relative to the OVF file. In oVirt's layout it is relative to "images".
@@ -65,27 +74,33 @@ std::string find_referenced(const MemberSet& set, const std::string& ovf, const 
   return member_named_in(ovf, href);
 }
 
-void append_ovf_disks(const MemberSet& set, const TextMember& ovf, std::vector<OvfDisk>& disks) {
+// Returns false, and appends nothing, if the file is not understood.
+bool append_ovf_disks(const MemberSet& set, const TextMember& ovf, std::vector<OvfDisk>& disks) {
   Envelope envelope;
-  if (!visit_xml(ovf.text, [&](const XmlElement& element) { envelope.take(element); })) {
-    return log::warning("{}/{}: it is no valid XML, so the disks are found by their content",
-                        set.container().name(), ovf.name);
-  }
-  const size_t first = disks.size();
+  if (!visit_xml(ovf.text, [&](const XmlElement& element) { envelope.take(element); }) ||
+      envelope.entries > kMaxOvfEntries)
+    return false;
+  const auto place_of_drive = [&](Attributes& listed) {
+    return std::ranges::find(envelope.drives, listed["diskId"]) - envelope.drives.begin();
+  };
+  std::multimap<ptrdiff_t, OvfDisk> by_drive;
   for (Attributes& listed : envelope.disks) {
     // A disk without a file is one that is to be created empty.
     if (listed["fileRef"].empty()) continue;
     Attributes& file = envelope.files[listed["fileRef"]];
+    const std::string format = lower_case(listed["format"]);
     OvfDisk disk{.member = find_referenced(set, ovf.name, file["href"]),
                  .is_chunked = file.contains("chunkSize"),
                  .has_parent = !listed["parentRef"].empty(),
-                 .is_image = listed["format"].ends_with("#streamOptimized") ||
-                             listed["format"].find("qcow") != std::string::npos};
+                 .is_cd = format.find("ecma-119") != std::string::npos || is_cd_name(file["href"]),
+                 .is_image = format.ends_with("#streamoptimized") ||
+                             format.find("qcow") != std::string::npos};
     const std::string_view size = file["size"];
     std::from_chars(size.begin(), size.end(), disk.file_size);
-    disks.insert(listed["diskId"] == envelope.boot_disk ? disks.begin() + first : disks.end(),
-                 disk);
+    by_drive.emplace(place_of_drive(listed), std::move(disk));
   }
+  for (const auto& entry : by_drive) disks.push_back(entry.second);
+  return true;
 }
 
 struct ListedHash {
@@ -94,18 +109,43 @@ struct ListedHash {
   std::string digits;
 };
 
-// Takes a line of the form "SHA256(NAME)= HASH", and ignores any other.
-void take_manifest_line(const std::string& manifest, std::string_view line,
+// Takes a line of the form "SHA256(NAME)= HASH". Returns false for any other.
+bool take_manifest_line(const std::string& manifest, std::string_view line,
                         std::map<std::string, ListedHash>& hashes) {
+  constexpr std::string_view kAlgorithms =
+      "md5 sha1 sha-1 sha224 sha256 sha384 sha512 sha-256 sha-512 sha2-224 sha2-256 sha2-384 "
+      "sha2-512";
   const size_t opening = line.find('(');
   const size_t closing = line.rfind(')');
   const std::string algorithm = lower_case(trimmed(line.substr(0, opening)));
-  if ((algorithm != "sha1" && algorithm != "sha256" && algorithm != "sha512") ||
+  if (std::ranges::count(split(kAlgorithms, " "), algorithm) == 0 ||
       closing == std::string_view::npos || closing < opening || hashes.size() == kMaxOvfEntries)
-    return;
+    return false;
   const std::string name(line.substr(opening + 1, closing - opening - 1));
   hashes[member_named_in(manifest, name)] = {manifest, algorithm,
                                              lower_case(trimmed(line.substr(line.rfind('=') + 1)))};
+  return true;
+}
+
+void take_manifest(const TextMember& manifest, std::map<std::string, ListedHash>& hashes,
+                   CheckResult& result) {
+  const std::string text = without_byte_order_mark(manifest.text).value_or(manifest.text);
+  for (const std::string_view line : split(text, "\r\n")) {
+    if (trimmed(line).empty() || take_manifest_line(manifest.name, line, hashes)) continue;
+    result.corruption("{} has a line that is not of the form SHA256(FILE)= HASH", manifest.name);
+    return;
+  }
+}
+
+// Whether the manifests leave out a member that is large enough to be a disk, or a piece of one.
+bool has_unlisted_data(const MemberSet& set, const std::map<std::string, ListedHash>& hashes) {
+  return std::ranges::any_of(set.members(), [&](const MemberFile& member) {
+    const auto next = hashes.lower_bound(member.name);
+    // The names of a member's chunks start with its own.
+    const bool is_listed = next != hashes.end() && next->first.starts_with(member.name);
+    return !is_listed && !member.is_chunk && !is_ovf_name(member.name) &&
+           member.file->size() >= 64 * kKiB;
+  });
 }
 
 Task<> verify_hash(const MemberFile& member, const ListedHash& listed, CheckResult& result) {
@@ -119,10 +159,20 @@ Task<> verify_hash(const MemberFile& member, const ListedHash& listed, CheckResu
 
 }  // namespace
 
-Task<std::vector<OvfDisk>> read_ovf_disks(const MemberSet& set) {
+Task<std::vector<OvfDisk>> read_ovf_disks(const MemberSet& set, bool salvage) {
   const std::vector<TextMember> descriptors = co_await read_members_with_suffix(set, ".ovf");
   std::vector<OvfDisk> disks;
-  for (const TextMember& ovf : descriptors) append_ovf_disks(set, ovf, disks);
+  for (const TextMember& ovf : descriptors) {
+    if (append_ovf_disks(set, ovf, disks)) continue;
+    const std::string cause = fmt::format("{}/{}: it is no valid XML, or has over {} entries",
+                                          set.container().name(), ovf.name, kMaxOvfEntries);
+    if (!salvage) {
+      fail_as<DamagedArchive>("{}; use another copy, or {} to find the disks by their content",
+                              cause, Remedy::kSalvage);
+    }
+    log::warning("{}, so the disks are found by their content", cause);
+  }
+  std::ranges::stable_partition(disks, std::not_fn(&OvfDisk::is_cd));
   co_return disks;
 }
 
@@ -134,13 +184,13 @@ Task<> verify_members(const MemberSet& set, VerifiedMembers which, CheckResult& 
   }
   const std::vector<TextMember> manifests = co_await read_members_with_suffix(set, ".mf");
   std::map<std::string, ListedHash> hashes;
-  for (const TextMember& manifest : manifests) {
-    for (const std::string_view line : split(manifest.text, "\r\n"))
-      take_manifest_line(manifest.name, line, hashes);
-  }
+  for (const TextMember& manifest : manifests) take_manifest(manifest, hashes, result);
+  // A member that is listed and missing may be there under another name.
+  const bool may_be_dropped = !has_unlisted_data(set, hashes);
   for (const auto& listed : hashes) {
     const MemberFile* member = set.find(listed.first);
-    if (which == VerifiedMembers::kData && (member == nullptr || is_ovf_name(listed.first)))
+    if (which == VerifiedMembers::kData &&
+        ((member == nullptr && may_be_dropped) || is_ovf_name(listed.first)))
       continue;
     if (member == nullptr) {
       result.corruption("{} lists {}, which is missing", listed.second.manifest, listed.first);
@@ -151,5 +201,6 @@ Task<> verify_members(const MemberSet& set, VerifiedMembers which, CheckResult& 
 }
 
 bool is_ovf_name(const std::string& name) { return lower_case(suffix_of(name)) == ".ovf"; }
+bool is_cd_name(const std::string& name) { return lower_case(suffix_of(name)) == ".iso"; }
 
 }  // namespace diskport

@@ -12,14 +12,16 @@ struct OvfDisk {
   uint64_t file_size = 0;  // 0 if it is not given
   bool is_chunked = false;
   bool has_parent = false;
+  bool is_cd = false;
   bool is_image = false;  // Its declared format is one that a raw disk cannot be.
 };
 
 bool is_ovf_name(const std::string& name);
+bool is_cd_name(const std::string& name);
 
-// Returns the disks that the OVF files among the members list. That of the first guest's first
-// drive comes first. A malformed file lists none, and gets a warning.
-Task<std::vector<OvfDisk>> read_ovf_disks(const MemberSet& set);
+// Returns the disks that the OVF files among the members list. The first guest's first hard
+// disk comes first. A file that is not understood is refused, or lists none if `salvage` is set.
+Task<std::vector<OvfDisk>> read_ovf_disks(const MemberSet& set, bool salvage);
 
 enum class VerifiedMembers : uint8_t {
   kAll,
@@ -28,6 +30,7 @@ enum class VerifiedMembers : uint8_t {
 };
 
 // Reads each member for which the container has a CRC or a manifest has a hash, and compares them.
+// A line of a manifest that is not understood counts as a corruption.
 Task<> verify_members(const MemberSet& set, VerifiedMembers which, CheckResult& result);
 
 }  // namespace diskport

@@ -8,12 +8,14 @@
 
 #include "formats/convert/target.h"
 #include "formats/image/locate.h"
+#include "formats/image/recognition.h"
 #include "formats/image/registry.h"
 #include "io/async/scheduler.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "io/file/progress.h"
 #include "io/local/new_directory.h"
+#include "io/stream/stream_codec.h"
 
 namespace diskport {
 namespace {
@@ -32,10 +34,56 @@ struct Output {
   TargetPtr target{};
 };
 
+const Driver& format_by_suffix(const std::string& target) {
+  const std::string suffix = suffix_of(target);
+  const Driver* named = format_of_name(target, suffix);
+  if (named != nullptr && named->can_write()) return *named;
+  if (find_driver_by_suffix(suffix) == nullptr && !is_stream_suffix(suffix) && suffix != ".qcow")
+    return raw_driver();
+  fail(ENOTSUP, "{}: a {} file cannot be written; name it for {}, or {}", target, suffix,
+       list_formats(&Driver::can_write), Remedy::kOutputFormat);
+}
+
+// Notices a program that writes to a local file without taking its lock. A remote file is pinned.
+class ChangeWatch {
+ public:
+  explicit ChangeWatch(const std::vector<LocationPtr>& locations) {
+    for (const LocationPtr& location : locations) {
+      if (location->is_file() && location->permissions())
+        stamps_.emplace_back(location, location->stamp());
+    }
+  }
+
+  void require_unchanged() const {
+    for (const auto& [location, before] : stamps_) {
+      const FileStamp now = location->stamp();
+      if (now.size == before.size && now.content_version == before.content_version) continue;
+      fail(ESTALE, "{}: it has changed while it was read; stop its writer, or {} to accept that",
+           location->name(), Remedy::kForceShare);
+    }
+  }
+
+ private:
+  std::vector<std::pair<LocationPtr, FileStamp>> stamps_;
+};
+
+Task<> read_to_end(ConversionSource& source) {
+  const uint64_t total = co_await source.bytes_to_read();
+  Progress progress(source.name(), "verifying", total, std::chrono::seconds(1));
+  for (;;) {
+    progress.advance_to(source.bytes_read());
+    const std::optional<Batch> batch = co_await source.next();
+    if (!batch) break;
+  }
+  progress.finish();
+}
+
 class Converter {
  public:
-  Converter(const Conversion& conversion, ConversionSource& source)
+  Converter(const Conversion& conversion, const ConversionSource::Request& request,
+            ConversionSource& source)
       : conversion_(conversion),
+        request_(request),
         source_(source),
         image_info_(source.image_info()),
         keyring_(conversion.open.passphrases) {}
@@ -48,14 +96,17 @@ class Converter {
     } else {
       plan_file();
     }
+    const ChangeWatch watch(source_.locations());
     for (auto& entry : outputs_) {
       entry.second.target = co_await make_target(entry.second);
+      co_await verify_before_overwriting(entry.first, *entry.second.target);
       source_.select(entry.first);
     }
     const uint64_t total = co_await source_.bytes_to_read();
     Progress progress(source_.name(), "converting", total,
                       std::chrono::seconds(disk_count() != 0 ? 0 : 1));
     co_await copy(progress);
+    if (conversion_.open.file.locking != Locking::kForceShare) watch.require_unchanged();
     for (const auto& entry : outputs_) co_await entry.second.target->close();
     progress.finish();
     publish();
@@ -76,7 +127,10 @@ class Converter {
   void plan_file() {
     const size_t chosen = chosen_part();
     const PartInfo& part = image_info_.parts[chosen];
-    outputs_.emplace(chosen, Output{part, conversion_.target, conversion_.format});
+    const Driver* format = conversion_.format;
+    if (format == nullptr)
+      format = part.is_disk ? &format_by_suffix(conversion_.target) : &raw_driver();
+    outputs_.emplace(chosen, Output{part, conversion_.target, format});
     if (conversion_.part.empty() &&
         std::ranges::count(image_info_.parts, true, &PartInfo::is_disk) > 1) {
       log::warning(
@@ -86,11 +140,12 @@ class Converter {
   }
 
   void plan_directory() {
+    const Driver* disk_format = conversion_.format != nullptr ? conversion_.format : &raw_driver();
     std::set<std::string> names;
     for (size_t index = 0; index < image_info_.parts.size(); ++index) {
       if (!conversion_.part.empty() && index != chosen_part()) continue;
       const PartInfo& part = image_info_.parts[index];
-      const Driver* format = part.is_disk ? conversion_.format : &raw_driver();
+      const Driver* format = part.is_disk ? disk_format : &raw_driver();
       const std::string name =
           part.is_disk ? fmt::format("{}.{}", volume_name_of_part(part.name), format->name())
                        : file_name_for(part.name);
@@ -99,7 +154,7 @@ class Converter {
              name);
       outputs_.emplace(index, Output{part, fs::path(conversion_.target) / name, format});
     }
-    const std::string data_file(conversion_.format->traits().data_file_option);
+    const std::string data_file(disk_format->traits().data_file_option);
     if (disk_count() > 1 && conversion_.create_options.format_options.contains(data_file))
       fail(EINVAL, "{} can serve only one disk; convert them one by one", data_file);
     directory_.emplace(conversion_.target);
@@ -114,6 +169,7 @@ class Converter {
     image.create_options.keyring = &keyring_;
     image.overwrite = conversion_.overwrite;
     image.sources = source_.files();
+    image.is_private = source_.is_secret() || !are_public_from(output.path, source_.locations());
     const Locking locking = conversion_.open.file.locking;
     const FileOptions file_options{
         .writable = true,
@@ -136,6 +192,18 @@ class Converter {
                                    file_options);
     }
     co_return co_await make_image_target(std::move(image), *output.format, file_options);
+  }
+
+  // Damage may show only at the end of the source, when the old disk would be gone.
+  Task<> verify_before_overwriting(size_t part, ConversionTarget& target) {
+    if (source_.locations().empty()) co_return;
+    const bool overwrites_data = co_await target.overwrites_data();
+    if (!overwrites_data) co_return;
+    const std::unique_ptr<ConversionSource> again = co_await ConversionSource::open(request_);
+    again->select(part);
+    const std::exception_ptr failure = co_await failure_of(read_to_end(*again));
+    co_await again->close();
+    if (failure) std::rethrow_exception(failure);
   }
 
   Task<> write(Batch batch) {
@@ -184,6 +252,7 @@ class Converter {
   }
 
   const Conversion& conversion_;
+  const ConversionSource::Request& request_;
   ConversionSource& source_;
   const ImageInfo image_info_;
   Keyring keyring_;
@@ -199,15 +268,17 @@ Task<> convert(const Conversion& conversion) {
   ConversionSource::Request request;
   request.path = conversion.source;
   request.open = conversion.open;
+  // The source may be opened twice, but a pipe or a user gives a passphrase once.
+  request.open.passphrases.known = std::make_shared<std::vector<Secret>>();
   request.volume = conversion.volume;
   if (conversion.target == "-") {
-    if (conversion.format != &raw_driver())
+    if (conversion.format != nullptr && conversion.format != &raw_driver())
       fail(EINVAL, "only a raw disk can go to standard output; give a file");
     conversion.create_options.require_all_taken("standard output");
     request.part_in_order = conversion.part;
   }
   const std::unique_ptr<ConversionSource> source = co_await ConversionSource::open(request);
-  Converter converter(conversion, *source);
+  Converter converter(conversion, request, *source);
   const std::exception_ptr failure = co_await failure_of(converter.run());
   co_await source->close();
   if (failure) std::rethrow_exception(failure);

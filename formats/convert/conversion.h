@@ -13,7 +13,8 @@ struct Conversion {
   // A file, a block device, a directory, or "-" for standard output. A directory need not exist if
   // the name ends in a slash.
   std::string target;
-  const Driver* format = nullptr;
+  const Driver* format =
+      nullptr;  // If this is null, a file's suffix decides, and otherwise it is raw.
   CreateOptions create_options;
   CacheMode cache = CacheMode::kNone;
   bool overwrite = false;

@@ -1,5 +1,3 @@
-#include <fcntl.h>
-
 #include "formats/convert/target.h"
 
 #include "io/base/log.h"
@@ -10,11 +8,26 @@ namespace {
 
 class DeviceTarget final : public ConversionTarget {
  public:
-  DeviceTarget(std::shared_ptr<File> device, UniqueFd claim)
-      : device_(std::move(device)), claim_(std::move(claim)) {}
+  DeviceTarget(std::shared_ptr<File> device, uint64_t size)
+      : device_(std::move(device)), size_(size) {}
   ~DeviceTarget() override {
     if (is_incomplete_)
       log::warning("{}: it has been partly overwritten; do not use its content", device_->name());
+  }
+
+  Task<bool> overwrites_data() override {
+    const Buffer buffer(kMiB);
+    for (HostOffset offset; offset.value() < size_;) {
+      const FileExtent extent = co_await device_->extent_at(offset, size_ - offset.value());
+      const HostOffset end = offset + extent.length;
+      for (; !extent.is_hole && offset < end; offset += buffer.size()) {
+        const Bytes old = buffer.bytes().first(std::min(buffer.size(), end - offset));
+        co_await device_->read(offset, old);
+        if (!is_all_zero(old)) co_return true;
+      }
+      offset = end;
+    }
+    co_return false;
   }
 
   Task<> write(PartRange range) override {
@@ -47,7 +60,7 @@ class DeviceTarget final : public ConversionTarget {
   }
 
   const std::shared_ptr<File> device_;
-  const UniqueFd claim_;   // Keeps others from mounting the device.
+  const uint64_t size_;    // How much of the device is overwritten.
   AsyncMutex reading_{8};  // Limits the buffers of zero().
   bool is_incomplete_ = false;
 };
@@ -66,19 +79,12 @@ TargetPtr make_device_target(const Location& location, const NewImage& image,
   if (!image.overwrite)
     fail(EEXIST, "{}: it is a block device; {} to overwrite it", path, Remedy::kOverwrite);
   image.create_options.require_all_taken("a block device");
-  UniqueFd claim;
-  if (!location.is_remote()) {
-    claim = UniqueFd(open(path.c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
-    if (!claim && errno == EBUSY)
-      fail(EBUSY, "{}: it is mounted or otherwise in use; `lsblk` shows by what", path);
-  }
-
   std::shared_ptr<File> device = open_to_overwrite(location, file_options);
   if (device->size() < *image.size) {
     fail(ENOSPC, "{}: it has {}, and the disk needs {}; enlarge it", path,
          size_text(device->size()), size_text(*image.size));
   }
-  return std::make_unique<DeviceTarget>(std::move(device), std::move(claim));
+  return std::make_unique<DeviceTarget>(std::move(device), *image.size);
 }
 
 }  // namespace diskport

@@ -31,6 +31,11 @@ class DiskSource final : public ConversionSource {
 
   const std::string& name() const override { return name_; }
   std::vector<FileId> files() const override { return image_.files; }
+  std::vector<LocationPtr> locations() const override { return image_.locations; }
+  // The chunks of a datastore are often more private than its manifests.
+  bool is_secret() const override {
+    return image_.is_secret || !image_.driver->traits().chunk_directory.empty();
+  }
   bool is_in_order() const override { return true; }
   uint64_t bytes_read() const override { return bytes_read_; }
   ImageInfo image_info() const override { return image_info_; }
@@ -115,7 +120,7 @@ class DiskSource final : public ConversionSource {
 Task<std::unique_ptr<ConversionSource>> open_disk_source(const Location& location,
                                                          const ConversionSource::Request& request) {
   OpenOptions options = request.open;
-  options.verifies_members = true;
+  options.verifies = true;
   OpenedImage image = co_await open_image(location, options);
   if (!image.damage.empty() && !request.open.salvage) {
     fail(EBADMSG, "{}: damaged: {}; use another copy, or {} to get all that is left", request.path,

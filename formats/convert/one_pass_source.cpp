@@ -15,9 +15,9 @@ bool can_extract(const Driver& driver) { return driver.traits().can_extract; }
 
 class OnePassSource final : public ConversionSource {
  public:
-  OnePassSource(std::shared_ptr<File> stored, FileId id)
+  OnePassSource(std::shared_ptr<File> stored, LocationPtr location)
       : stored_size_(stored->size()),
-        id_(std::move(id)),
+        location_(std::move(location)),
         content_(std::make_shared<WatchedFile>(
             std::move(stored), [this](HostOffset offset) { bytes_read_ = offset.value(); })) {}
 
@@ -33,13 +33,17 @@ class OnePassSource final : public ConversionSource {
   }
 
   const std::string& name() const override { return content_->name(); }
-  std::vector<FileId> files() const override { return {id_}; }
+  std::vector<FileId> files() const override { return {location_->id()}; }
+  std::vector<LocationPtr> locations() const override {
+    return is_pipe() ? std::vector<LocationPtr>() : std::vector{location_};
+  }
+  bool is_secret() const override { return is_pipe(); }
   bool is_in_order() const override { return false; }
   Task<uint64_t> bytes_to_read() override { co_return stored_size_; }
   uint64_t bytes_read() const override { return bytes_read_; }
   Task<> close() override {
     // The decoder may be waiting for a pipe whose writer has stalled.
-    Scheduler::current().runtime().is_stopping = true;
+    if (is_pipe()) Scheduler::current().runtime().is_stopping = true;
     if (stream_) co_await stream_->close();
   }
 
@@ -52,11 +56,13 @@ class OnePassSource final : public ConversionSource {
     } catch (const Error& error) {
       if (error.code() != EBADMSG) throw;
       fail(EBADMSG, "{}; use another copy, or {}{} to get all that is left", error.what(),
-           stored_size_ == File::kUnknownSize ? "save it as a file and " : "", Remedy::kSalvage);
+           is_pipe() ? "save it as a file and " : "", Remedy::kSalvage);
     }
   }
 
  private:
+  bool is_pipe() const { return stored_size_ == File::kUnknownSize; }
+
   Task<> read_header(const std::string& format) {
     ByteVector head = co_await read_head(*content_);
     if (const StreamCodec* codec = recognise_stream(head)) {
@@ -77,7 +83,7 @@ class OnePassSource final : public ConversionSource {
   }
 
   const uint64_t stored_size_;
-  const FileId id_;
+  const LocationPtr location_;
   std::atomic<uint64_t> bytes_read_ = 0;  // The stream's thread sets it.
   std::shared_ptr<File> content_;
   std::shared_ptr<VerifiedStream>
@@ -88,8 +94,9 @@ class OnePassSource final : public ConversionSource {
 }  // namespace
 
 Task<std::unique_ptr<ConversionSource>> open_one_pass_source(std::shared_ptr<File> stored,
-                                                             FileId id, std::string format) {
-  auto source = std::make_unique<OnePassSource>(std::move(stored), std::move(id));
+                                                             LocationPtr location,
+                                                             std::string format) {
+  auto source = std::make_unique<OnePassSource>(std::move(stored), std::move(location));
   if (const std::exception_ptr failure = co_await failure_of(source->start(format))) {
     co_await source->close();
     std::rethrow_exception(failure);

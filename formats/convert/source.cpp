@@ -35,8 +35,8 @@ Task<std::unique_ptr<ConversionSource>> open_pipe(const Location& location,
                        : ::open(request.path.c_str(), O_RDONLY | O_NOCTTY | O_CLOEXEC));
   if (!fd) fail_to_access(name, "open it", errno);
   if (isatty(fd.get()) != 0) fail(EINVAL, "{}: it is a terminal; give a file, or use a pipe", name);
-  return open_one_pass_source(std::make_shared<PipeFile>(std::move(fd), name), location.id(),
-                              request.open.format);
+  return open_one_pass_source(std::make_shared<PipeFile>(std::move(fd), name),
+                              location.shared_from_this(), request.open.format);
 }
 
 }  // namespace
@@ -52,8 +52,7 @@ Task<std::unique_ptr<ConversionSource>> ConversionSource::open(const Request& re
     const ProbedFile probed = co_await probe_top_file(*location, request.open);
     if (is_one_pass_enough(probed, request)) archive = probed.stored;
   }
-  if (archive)
-    co_return co_await open_one_pass_source(archive, location->id(), request.open.format);
+  if (archive) co_return co_await open_one_pass_source(archive, location, request.open.format);
   co_return co_await open_disk_source(*location, request);
 }
 

@@ -22,13 +22,17 @@ class ConversionSource : public Extractor {
   virtual const std::string& name() const = 0;
   // Every file that it reads from.
   virtual std::vector<FileId> files() const = 0;
+  // The same files, or for a pipe none.
+  virtual std::vector<LocationPtr> locations() const = 0;
+  // Whether its data must stay private, whatever the permissions of those files.
+  virtual bool is_secret() const = 0;
   // Whether the ranges of each part come front to back, with no gaps.
   virtual bool is_in_order() const = 0;
   // Returns how many bytes have to be read for the selected parts, or File::kUnknownSize.
   virtual Task<uint64_t> bytes_to_read() = 0;
   virtual uint64_t bytes_read() const = 0;
-  // This must be awaited before the source is destroyed. It may tell the runtime to stop, and does
-  // not fail.
+  // This must be awaited before the source is destroyed, and does not fail. For a pipe, it tells
+  // the runtime to stop.
   virtual Task<> close() { co_return; }
 };
 
@@ -38,6 +42,7 @@ Task<std::unique_ptr<ConversionSource>> open_disk_source(const Location& locatio
 
 // Reads an archive front to back from `stored`, which may be compressed. `format` may be empty.
 Task<std::unique_ptr<ConversionSource>> open_one_pass_source(std::shared_ptr<File> stored,
-                                                             FileId id, std::string format);
+                                                             LocationPtr location,
+                                                             std::string format);
 
 }  // namespace diskport

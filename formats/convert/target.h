@@ -9,6 +9,8 @@ class ConversionTarget {
  public:
   virtual ~ConversionTarget() = default;
 
+  // Whether writing destroys data, which a failure would then not bring back.
+  virtual Task<bool> overwrites_data() { co_return false; }
   // Calls may overlap in time, but their ranges do not.
   virtual Task<> write(PartRange range) = 0;
   // Makes everything durable.

@@ -72,7 +72,9 @@ struct ImageInfo {
   std::vector<std::string> ids;
   std::string revision;               // It changes with the content, in a format whose IDs do not.
   std::optional<std::string> key_id;  // This is set if it is encrypted or signed with a key file.
-  bool needs_key = false;
+  bool is_encrypted = false;
+  // QEMU opens the file but reads other data from it, as when it ignores the parent.
+  bool is_misread_by_qemu = false;
   // The file is an extent of some other image, which may have more of them and a parent.
   bool is_lone_extent = false;
   // The files that must open for the image to open, and that are locked along with it.
@@ -141,6 +143,9 @@ struct OpenMode {
   bool salvage = false;
   bool was_probed = false;        // The user did not name the format.
   bool has_other_writer = false;  // Another program may be changing the file.
+  // All of the disk will be read, so it is worth learning where the tables are. Data that is mapped
+  // onto one of them then counts as lost.
+  bool verifies = false;
 };
 
 // How a driver is to open an image.
@@ -216,10 +221,10 @@ class Driver {
     // Images can be written, created and resized. Any other format is always opened read-only.
     bool can_write = false;
     bool can_repair = false;
+    // An image stores the name of its backing file's format, whatever that is.
+    bool records_backing_format = false;
     // A writer holds changes to tables in memory, and records them in a Journal. See recover().
     bool has_journal = false;
-    // QEMU reads an image of this format without its parent, or not at all.
-    bool has_parents_unknown_to_qemu = false;
     // An archive's parts can be copied out in one pass, with no index. See extract().
     bool can_extract = false;
     // The option of create() that names a second file to be made, if there is one.

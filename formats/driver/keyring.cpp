@@ -44,17 +44,18 @@ Secret ask(const std::string& question) {
 // Editors add a line end to a file, and some add a byte-order mark. So each file gives up to three
 // candidates, the likeliest first: without both, without the line end, and exactly as stored.
 void Keyring::load_given() {
-  if (!known_.empty()) return;
-  for (const auto& secret : options_.secrets) known_.emplace_back(secret->bytes());
+  forbid_core_files();
+  if (!known_->empty()) return;
+  for (const auto& secret : options_.secrets) known_->emplace_back(secret->bytes());
   for (const std::filesystem::path& path : options_.files) {
     Secret exact = read_secret_file(path);
     if (exact.size() == 0)
       fail(ENOKEY, "{}: it is empty; a pipe can give its passphrase only once", path.native());
     const ConstBytes line = without_line_end(exact.bytes());
     if (as_text(line).starts_with(kByteOrderMark))
-      known_.emplace_back(line.subspan(kByteOrderMark.size()));
-    if (line.size() != exact.size()) known_.emplace_back(line);
-    known_.push_back(std::move(exact));
+      known_->emplace_back(line.subspan(kByteOrderMark.size()));
+    if (line.size() != exact.size()) known_->emplace_back(line);
+    known_->push_back(std::move(exact));
   }
 }
 
@@ -63,15 +64,16 @@ void Keyring::require_terminal(const std::string& image_name) const {
   fail(ENOKEY, "{}: it is encrypted; {}", image_name, Remedy::kPassphrase);
 }
 
-void Keyring::unlock(const std::string& image_name, const Attempt& attempt) {
+void Keyring::unlock(const std::string& image_name, const Attempt& attempt,
+                     std::string_view if_wrong) {
   load_given();
-  if (std::ranges::any_of(known_, [&](const Secret& known) { return attempt(known.bytes()); }))
+  if (std::ranges::any_of(*known_, [&](const Secret& known) { return attempt(known.bytes()); }))
     return;
   if (given_count() == 0) {
     require_terminal(image_name);
-    if (attempt(known_.emplace_back(ask("Passphrase for " + image_name)).bytes())) return;
+    if (attempt(known_->emplace_back(ask("Passphrase for " + image_name)).bytes())) return;
   }
-  fail(EKEYREJECTED, "{}: wrong passphrase: it opens no key slot{}", image_name,
+  fail(EKEYREJECTED, "{}: wrong passphrase: {}{}", image_name, if_wrong,
        options_.files.empty() ? "" : "; the file must hold it alone, as UTF-8 on one line");
 }
 
@@ -83,22 +85,22 @@ Secret Keyring::unverifiable(const std::string& image_name) {
          image_name);
   }
   load_given();
-  if (given_count() != 0) return Secret(ConstBytes(known_.front().bytes()));
+  if (given_count() != 0) return Secret(ConstBytes(known_->front().bytes()));
   require_terminal(image_name);
   return ask("Passphrase for " + image_name);
 }
 
 Secret Keyring::choose(const std::string& image_name) {
   load_given();
-  if (known_.empty()) {
+  if (known_->empty()) {
     require_terminal(image_name);
-    known_.push_back(ask("New passphrase for " + image_name));
-    if (!std::ranges::equal(ask("Once more").bytes(), known_.front().bytes())) {
+    known_->push_back(ask("New passphrase for " + image_name));
+    if (!std::ranges::equal(ask("Once more").bytes(), known_->front().bytes())) {
       fail(EINVAL, "{}: the two passphrases differ", image_name);
     }
   }
-  if (known_.front().size() == 0) fail(EINVAL, "{}: the passphrase is empty", image_name);
-  return Secret(ConstBytes(known_.front().bytes()));
+  if (known_->front().size() == 0) fail(EINVAL, "{}: the passphrase is empty", image_name);
+  return Secret(ConstBytes(known_->front().bytes()));
 }
 
 }  // namespace diskport

@@ -35,7 +35,26 @@ void MetadataGuard::protect_all(std::vector<HostRange> metadata, const CheckResu
     corruption_at_open_ = result.messages.front();
     log::warning("{}: {}; writes will be refused until you {}", file_name_, corruption_at_open_,
                  Remedy::kRepair);
+    checks_reads_ = true;
   }
+  set_metadata(std::move(metadata));
+}
+
+void MetadataGuard::keep_reads_off(std::vector<HostRange> metadata) {
+  checks_reads_ = true;
+  set_metadata(std::move(metadata));
+}
+
+Extent MetadataGuard::off_metadata(const Extent& extent) {
+  const std::lock_guard lock(mutex_);
+  const auto next = std::ranges::upper_bound(metadata_, extent.host, {}, &HostRange::end);
+  if (next == metadata_.end()) return extent;
+  if (next->offset > extent.host) return extent.subrange(0, next->offset - extent.host);
+  note_loss(fmt::format("the data at offset {} overlaps the header or a table", extent.host));
+  return Extent::of(Extent::kLost, std::min(extent.length, next->end() - extent.host));
+}
+
+void MetadataGuard::set_metadata(std::vector<HostRange> metadata) {
   std::erase_if(metadata, [](HostRange range) { return range.length == 0; });
   std::ranges::sort(metadata);
   const std::lock_guard lock(mutex_);

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "formats/block/layer.h"
 #include "formats/driver/check_result.h"
 #include "io/base/host_range.h"
 
@@ -32,6 +33,14 @@ class MetadataGuard {
   // found them. If the check found corruption, reads still work but the first change trips.
   // REQUIRES: no other task uses the image yet.
   void protect_all(std::vector<HostRange> metadata, const CheckResult& result);
+  // Does the same for an image that is only read, and has all its data checked by checked().
+  void keep_reads_off(std::vector<HostRange> metadata);
+  // Returns the extent, or as much of its start as is not data that is stored on metadata. If it
+  // starts with such data, that is a loss. Only an image with known corruption pays for the look.
+  Extent checked(const Extent& extent, const File& file) {
+    const bool needs_look = checks_reads_ && extent.kind == Extent::kData && extent.file == &file;
+    return needs_look ? off_metadata(extent) : extent;
+  }
   void protect(HostRange metadata);
   void unprotect(HostRange metadata);
   // Trips if the range overlaps metadata.
@@ -39,12 +48,16 @@ class MetadataGuard {
 
  private:
   [[noreturn]] void fail_for(std::string_view cause) const;
+  void set_metadata(std::vector<HostRange> metadata);
+  Extent off_metadata(const Extent& extent);
 
   const std::string file_name_;
   const bool salvages_;
   std::atomic<bool> tripped_ = false;
   std::atomic<bool> has_met_damage_ = false;
-  std::string corruption_at_open_;  // Set before the image is shared, so it needs no lock.
+  // These two are set before the image is shared, so they need no lock.
+  std::string corruption_at_open_;
+  bool checks_reads_ = false;
 
   std::mutex mutex_;
   // Guarded by mutex_. The ranges are sorted, and disjoint unless corruption_at_open_ is set.

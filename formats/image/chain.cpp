@@ -4,6 +4,7 @@
 #include <array>
 
 #include "formats/image/locate.h"
+#include "formats/image/other_files.h"
 #include "formats/image/parents.h"
 #include "formats/image/recognition.h"
 #include "formats/image/registry.h"
@@ -18,6 +19,7 @@ namespace {
 const Driver& backing_driver(const ProbedFile& above, const NamedFile& backing, ConstBytes head,
                              const Location& location) {
   if (backing.format.empty()) {
+    if (is_named_raw(location)) return raw_driver();
     const Driver* found = &probe_format(head, location.name());
     if (found == &raw_driver() && heeds_weak_signatures(location, suffix_of(location.name())))
       found = &guess_format(head, {});
@@ -53,7 +55,9 @@ Task<ProbedFile> probe_named_file(const std::vector<ProbedFile>& above, const Na
   if (is_stand_in) {
     probed.location = locate(backing.name, options.paths.remote);
   } else {
-    named.emplace(*above.back().location, backing.name, NamedFileLocation::kBackingFile,
+    const bool is_identified = above.back().image_info.parent && !options.salvage;
+    named.emplace(*above.back().location, backing.name,
+                  is_identified ? NamedFileLocation::kParent : NamedFileLocation::kBackingFile,
                   options.paths);
     probed.location = named->location().shared_from_this();
   }
@@ -61,6 +65,7 @@ Task<ProbedFile> probe_named_file(const std::vector<ProbedFile>& above, const Na
   const std::shared_ptr<File> peeked = open_to_peek(*probed.location);
   const ByteVector head = co_await read_head(*peeked);
   probed.driver = &backing_driver(above.back(), backing, head, *probed.location);
+  probed.was_probed = backing.format.empty();
   const bool has_signature = co_await has_signature_of(*probed.driver, *peeked);
   // A file that lacks the signature of its recorded format is held to the rule for raw files. So is
   // a raw disk whose guest may have written that signature.
@@ -121,6 +126,21 @@ Task<NamedFile> find_parent(const std::vector<ProbedFile>& above, OpenOptions op
   co_return search.best(child.name());
 }
 
+// Fails if a file that would be read as a raw disk is recognisably something else.
+Task<> require_raw_backing_file(const ProbedFile& child, const ProbedFile& backing,
+                                bool is_stand_in) {
+  const ByteVector head = co_await read_head(*backing.stored);
+  std::string content = other_content_of(head, backing.stored->size(), backing.inner_suffix());
+  if (is_stand_in && !is_named_raw(*backing.location) && has_strong_signature(head))
+    content = "an image, an archive or a compressed file";
+  if (const std::string_view objection = objection_to_name(*backing.location);
+      is_stand_in && content.empty())
+    content = objection.substr(0, objection.find(';'));
+  if (content.empty()) co_return;
+  fail(ENOTSUP, "{}: its backing file must be a raw disk, and {} is none ({}); use the right file",
+       child.name(), backing.name(), content);
+}
+
 Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
                                     const OpenOptions& options) {
   const ImageInfo& child = above.back().image_info;
@@ -129,10 +149,14 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
   if (is_stand_in) {
     const NamedFile& stand_in = options.backing[above.size() - 1];
     backing = {stand_in.name, stand_in.format.empty() ? backing.format : stand_in.format};
-  } else if (child.parent) {
-    backing = co_await find_parent(above, options);
+  } else {
+    above.back().require_trusted_names();
+    if (child.parent) backing = co_await find_parent(above, options);
   }
   ProbedFile probed = co_await probe_named_file(above, backing, is_stand_in, options);
+  const bool is_called_raw = is_stand_in && !options.backing[above.size() - 1].format.empty();
+  if (probed.driver == &raw_driver() && (is_stand_in ? !is_called_raw : probed.was_probed))
+    co_await require_raw_backing_file(above.back(), probed, is_stand_in);
   if (child.parent) require_right_parent(above.back(), probed, options.salvage);
   co_return probed;
 }
@@ -184,6 +208,20 @@ std::vector<FileId> files_of(const std::vector<ProbedFile>& probed_files) {
     std::ranges::copy(probed.data_files->listed_ids(), std::back_inserter(files));
   }
   return files;
+}
+
+std::vector<LocationPtr> locations_of(const std::vector<ProbedFile>& probed_files) {
+  std::vector<LocationPtr> locations;
+  for (const ProbedFile& probed : probed_files) {
+    locations.push_back(probed.location);
+    std::ranges::copy(probed.data_files->listed_locations(), std::back_inserter(locations));
+  }
+  return locations;
+}
+
+bool has_secret_data(const std::vector<ProbedFile>& probed_files) {
+  return std::ranges::any_of(
+      probed_files, [](const ProbedFile& probed) { return probed.image_info.is_encrypted; });
 }
 
 }  // namespace diskport

@@ -20,5 +20,8 @@ Task<std::vector<ProbedFile>> peek_at_chain(const Location& location, OpenOption
 
 // Returns the IDs of the files and of their data files.
 std::vector<FileId> files_of(const std::vector<ProbedFile>& probed_files);
+// Returns the files and their data files.
+std::vector<LocationPtr> locations_of(const std::vector<ProbedFile>& probed_files);
+bool has_secret_data(const std::vector<ProbedFile>& probed_files);
 
 }  // namespace diskport

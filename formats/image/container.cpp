@@ -31,12 +31,14 @@ class ContainerOpener {
         keyring_(options_.passphrases) {
     image_.driver = container.driver;
     image_.files.push_back(container.location->id());
+    if (options_.verifies) image_.locations.push_back(container.location);
+    image_.salvages = options_.salvage;
     image_.damage = members.damage;
     image_.may_have_wrong_bytes = members.may_have_wrong_bytes;
   }
 
   Task<OpenedImage> open() {
-    listed_ = co_await read_ovf_disks(set_);
+    listed_ = co_await read_ovf_disks(set_, options_.salvage);
     for (const OvfDisk& disk : listed_) {
       if (set_.find(disk.member) == nullptr) note_missing(disk.member);
     }
@@ -96,6 +98,7 @@ class ContainerOpener {
       as_raw.format = raw_driver().name();
       if (top.driver->as_container() != nullptr)
         top = co_await probe_top_file(*candidate.location, as_raw);
+      top.may_be_raw_disk &= !candidate.listed->is_image;
     } else if (top.driver != &raw_driver()) {
       candidate.is_disk = top.driver->as_container() == nullptr;
     } else if (top.codec != nullptr) {
@@ -105,6 +108,13 @@ class ContainerOpener {
       candidate.is_disk = co_await looks_like_raw_disk(*candidate.member->file);
     }
     if (!candidate.is_disk) co_return;
+    top.may_be_raw_disk &= container_.was_probed;
+    if (top.has_untrusted_names()) {
+      fail(EPERM,
+           "{}: it names another member, but a guest could have written that to a raw disk; if you "
+           "trust the archive, {} as {}",
+           top.name(), Remedy::kNameFormat, container_.driver->name());
+    }
     OpenOptions options = options_;
     if (!top.image_info.backing) options.backing.clear();
     candidate.chain.push_back(std::move(top));
@@ -141,9 +151,12 @@ class ContainerOpener {
     if (!disk.damage.empty()) note_damage(fmt::format("in {}, {}", name, disk.damage));
     image_.may_have_wrong_bytes |= disk.may_have_wrong_bytes;
     image_.files.insert(image_.files.end(), disk.files.begin(), disk.files.end());
+    image_.locations.insert(image_.locations.end(), disk.locations.begin(), disk.locations.end());
+    image_.is_secret |= disk.is_secret;
     if (disk.main_part && !parents_.contains(candidate.location->id()))
       main_parts_.push_back(image_.parts.size() + *disk.main_part);
-    if (disk.main_part && !listed_.empty() && candidate.listed == &listed_.front())
+    if (disk.main_part && !listed_.empty() && candidate.listed == &listed_.front() &&
+        !candidate.listed->is_cd)
       image_.main_part = image_.parts.size() + *disk.main_part;
     for (PartDisk& part : disk.parts) {
       part.name = part.name.empty() ? name : name + "/" + part.name;
@@ -174,7 +187,7 @@ class ContainerOpener {
   Task<> add_file(const MemberFile& member) {
     std::vector<std::shared_ptr<Layer>> layers;
     layers.push_back(std::make_shared<RawLayer>(member.file, false));
-    BackingChain chain = co_await make_chain(std::move(layers), options_);
+    BackingChain chain = co_await make_chain(std::move(layers), options_, false);
     image_.parts.push_back({member.name, std::make_shared<Disk>(std::move(chain)), false});
   }
 

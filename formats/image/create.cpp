@@ -2,9 +2,11 @@
 
 #include "formats/image/chain.h"
 #include "formats/image/locate.h"
+#include "formats/image/recognition.h"
 #include "formats/image/registry.h"
 #include "io/async/runtime.h"
 #include "io/base/log.h"
+#include "io/base/text.h"
 #include "io/remote/url.h"
 
 namespace diskport {
@@ -29,54 +31,80 @@ LocationPtr locate_backing_file(const std::filesystem::path& image, const std::s
   return locate(image.parent_path() / name);
 }
 
-// Fills in the backing file's format, and returns its size.
-Task<uint64_t> examine_backing_file(const std::filesystem::path& image, NamedFile& backing,
-                                    const RemoteOptions& remote) {
-  const LocationPtr location = locate_backing_file(image, backing.name, remote);
+// Returns the files of the new image's backing chain. The rule for named files is lifted, since
+// none of their content is shown to anyone. A chain that breaks off is followed as far as it goes.
+Task<std::vector<ProbedFile>> peek_at_backing_chain(const NewImage& image,
+                                                    const RemoteOptions& remote) {
+  const NamedFile& backing = *image.create_options.backing;
+  const LocationPtr location = locate_backing_file(image.path, backing.name, remote);
   OpenOptions options;
   options.format = backing.format;
   options.file.locking = Locking::kOff;
-  const ProbedFile probed = co_await probe_top_file(*location, options);
-  if (probed.codec != nullptr || probed.driver->is_archive()) {
+  options.paths.allowed_directories.emplace_back("/");
+  std::vector<ProbedFile> chain;
+  chain.push_back(co_await probe_top_file(*location, options));
+  co_await failure_of(probe_backing_files(options, chain));
+  co_return chain;
+}
+
+// Settles the format to record for the backing file, and the new image's size and privacy.
+void fit_to_backing_chain(NewImage& image, const Driver& driver,
+                          const std::vector<ProbedFile>& chain) {
+  const ProbedFile& top = chain.front();
+  if (top.codec != nullptr || top.driver->is_archive()) {
     fail(ENOTSUP,
          "{}: QEMU could not read an overlay on an archive or a compressed file; convert it first, "
          "or {}",
-         probed.name(), Remedy::kTemporaryOverlay);
+         top.name(), Remedy::kTemporaryOverlay);
   }
-  if (probed.image_info.parent && probed.driver->traits().has_parents_unknown_to_qemu)
-    log::warning("{}: QEMU does not follow its parent, so open the new image only with diskport",
-                 probed.name());
-  backing.format = probed.driver->name();
-  co_return probed.image_info.parts.front().size;
+  // The format that is recorded will vouch for the names in the file.
+  top.require_trusted_names();
+  std::string& format = image.create_options.backing->format = top.driver->name();
+  const auto misread = std::ranges::find_if(
+      chain, [](const ProbedFile& probed) { return probed.image_info.is_misread_by_qemu; });
+  if (misread != chain.end()) {
+    if (!driver.traits().records_backing_format) {
+      fail(ENOTSUP, "{}: QEMU would misread it below a {} overlay; make a qcow2 overlay",
+           misread->name(), driver.name());
+    }
+    format.insert(0, kOwnFormatPrefix);
+    log::info("{}: QEMU would misread it, so only diskport will open the new image",
+              misread->name());
+  }
+  image.size = image.size.value_or(top.image_info.parts.front().size);
+  image.backing_files = files_of(chain);
+  image.is_private = has_secret_data(chain) || !are_public_from(image.path, locations_of(chain));
 }
 
-// Fails if the file that would be overwritten is in the new image's backing chain. The rule for
-// named files is lifted for this search, since none of their content is shown to anyone. A chain
-// that breaks off is searched as far as it goes.
-Task<> require_outside_chain(std::filesystem::path replaced, const NewImage& image) {
+// Fails for a file that the new image needs, and for a backup, which swapped operands would
+// destroy.
+Task<> require_replaceable(std::filesystem::path path, const NewImage& image) {
+  require_other_than(image.sources, path);
   std::error_code ignored;
-  // A remote image cannot name a local file.
-  if (!image.create_options.backing || protocol_of(image.create_options.backing->name) ||
-      !std::filesystem::exists(replaced, ignored))
-    co_return;
-  OpenOptions options;
-  options.format = image.create_options.backing->format;
-  options.file.locking = Locking::kOff;
-  options.paths.allowed_directories.emplace_back("/");
-  const LocationPtr backing = locate(image.path.parent_path() / image.create_options.backing->name);
-  std::vector<ProbedFile> probed_files;
-  co_await failure_of(probe_chain(*backing, options, probed_files));
-  if (std::ranges::count(files_of(probed_files), locate(replaced)->id()) == 0) co_return;
-  fail(EINVAL, "{}: it is part of the new image's own backing chain; choose another name",
-       replaced.native());
+  if (!std::filesystem::is_regular_file(path, ignored)) co_return;
+  const LocationPtr location = locate(path);
+  if (std::ranges::count(image.backing_files, location->id()) != 0) {
+    fail(EINVAL, "{}: it is part of the new image's own backing chain; choose another name",
+         path.native());
+  }
+  if (is_named_raw(*location)) co_return;
+  const std::shared_ptr<File> file = open_to_peek(*location);
+  const ByteVector head = co_await read_head(*file);
+  if (!is_backup(*location, head)) co_return;
+  fail(EEXIST,
+       "{}: it is a backup, an archive, a compressed file or a part of one, which is never "
+       "replaced; choose "
+       "another name, or delete it first",
+       path.native());
 }
 
 void warn_if_not_followed(const std::filesystem::path& image, const NamedFile& backing) {
   if (protocol_of(backing.name))
-    return log::info("{}: to serve it, {} {}", image.native(), Remedy::kAllowUrl, backing.name);
+    return log::info("{}: to serve it, {} {}", image.native(), Remedy::kAllowUrl,
+                     shell_word(without_credentials(backing.name)));
   try {
     NamedFileLocation(*locate(image), backing.name, NamedFileLocation::kBackingFile, {})
-        .require_allowed_as(*find_driver(backing.format));
+        .require_allowed_as(*find_backing_driver(backing.format));
   } catch (const Error& error) {
     log::warning("when it is served, {}", error.what());
   }
@@ -102,6 +130,12 @@ class NewDataFile final : public NamedFileOpener {
 
 }  // namespace
 
+bool are_public_from(const std::filesystem::path& path, const std::vector<LocationPtr>& sources) {
+  const std::string directory = resolved(path).parent_path();
+  return std::ranges::all_of(
+      sources, [&](const LocationPtr& source) { return source->is_public_from(directory); });
+}
+
 void require_other_than(const std::vector<FileId>& sources, const Location& target) {
   if (std::ranges::count(sources, target.id()) != 0)
     fail(EINVAL, "{}: the source is read from it; choose another name", target.name());
@@ -120,9 +154,12 @@ Task<std::unique_ptr<UnpublishedImage>> UnpublishedImage::create(NewImage image,
   auto created = std::make_unique<UnpublishedImage>();
   created->driver_ = &driver;
   created->keyring_ = create_options.keyring;
-  require_other_than(image.sources, image.path);
-  co_await require_outside_chain(image.path, image);
-  created->file_.emplace(image.path, image.overwrite, file_options);
+  co_await require_replaceable(image.path, image);
+  if (&driver != &raw_driver() && is_named_raw(image.path.native())) {
+    fail(EINVAL, "{}: a file of that name is always opened as a raw disk; give it the suffix {}",
+         image.path.native(), driver.traits().suffixes.front());
+  }
+  created->file_.emplace(image.path, image.overwrite, file_options, image.is_private);
   if (const auto name =
           create_options.format_options.find(std::string(driver.traits().data_file_option));
       name != create_options.format_options.end() && !name->first.empty()) {
@@ -131,10 +168,11 @@ Task<std::unique_ptr<UnpublishedImage>> UnpublishedImage::create(NewImage image,
     if (resolved(path) == resolved(image.path)) {
       fail(EINVAL, "{}: an image cannot be its own data file", path.native());
     }
-    require_other_than(image.sources, path);
-    co_await require_outside_chain(path, image);
+    co_await require_replaceable(path, image);
     create_options.data_file =
-        created->data_file_.emplace(path, image.overwrite, file_options).file().get();
+        created->data_file_.emplace(path, image.overwrite, file_options, image.is_private)
+            .file()
+            .get();
   }
   co_await driver.create(*created->file_->file(), create_options);
   co_return created;
@@ -161,18 +199,18 @@ Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
   if (names_remote(image.path))
     fail(ENOTSUP, "{}: images are created only as local files; for an RBD image, use `rbd create`",
          image.path.native());
-  std::optional<NamedFile>& backing = image.create_options.backing;
+  const Driver& driver = *find_driver(options.format);
+  const std::optional<NamedFile>& backing = image.create_options.backing;
   if (backing) {
-    const uint64_t backing_size =
-        co_await examine_backing_file(image.path, *backing, options.paths.remote);
-    image.size = image.size.value_or(backing_size);
+    const std::vector<ProbedFile> chain =
+        co_await peek_at_backing_chain(image, options.paths.remote);
+    fit_to_backing_chain(image, driver, chain);
   }
   if (!image.size) fail(EINVAL, "{}: give its SIZE, or a backing file", image.path.native());
   image.size = align_up(*image.size, kSectorSize);
   Keyring keyring(options.passphrases);
   image.create_options.keyring = &keyring;
-  const auto created =
-      co_await UnpublishedImage::create(image, *find_driver(options.format), options.file);
+  const auto created = co_await UnpublishedImage::create(image, driver, options.file);
   created->publish();
   if (backing) warn_if_not_followed(image.path, *backing);
   co_return *image.size;

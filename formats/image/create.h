@@ -12,7 +12,12 @@ struct NewImage {
   CreateOptions create_options;
   bool overwrite = false;
   std::vector<FileId> sources;  // It will be filled from these files, so it must not replace one.
+  std::vector<FileId> backing_files;  // Nor must it replace one of these.
+  bool is_private = false;            // Only its owner may read it.
 };
+
+// Whether all who could read a new file at `path` can read each of these too. May block.
+bool are_public_from(const std::filesystem::path& path, const std::vector<LocationPtr>& sources);
 
 // An image that is not at its path yet. It is deleted unless it is published. Any call may block.
 class UnpublishedImage {

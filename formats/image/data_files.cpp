@@ -2,12 +2,14 @@
 
 #include "formats/image/registry.h"
 #include "io/async/offload.h"
+#include "io/base/text.h"
 
 namespace diskport {
 
 LocationPtr DataFiles::find(const std::string& name) const {
   const NamedFileLocation named(*image_, name, role_, policy_);
   named.require_allowed_as(raw_driver());
+  if (options_.writable) named.require_writing_allowed();
   if (named.location().id() == image_->id()) {
     fail(EINVAL, "{}: it names itself as its data file; restore it from a copy", image_->name());
   }
@@ -42,7 +44,7 @@ void DataFiles::require_chunks_allowed(const std::string& directory) const {
        "{}: its chunks are outside the directories that it is confined to; serve the whole "
        "datastore, or {} {}",
        image_->name(), chunks->is_remote() ? Remedy::kAllowUrl : Remedy::kAllowPath,
-       chunks->canonical_name());
+       shell_word(chunks->canonical_name()));
 }
 
 // Opening and closing may block as well as reading, so a thread of the blocking pool does all

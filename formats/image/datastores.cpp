@@ -21,13 +21,18 @@ LocationPtr find_manifest(const Location& location) {
   return name.empty() ? nullptr : location.resolve(name, Location::Fallback::kNone);
 }
 
+const Driver* driver_of_manifest(const std::string& name) {
+  const std::filesystem::path path = name;
+  for (const Driver* driver : all_drivers()) {
+    if (path.has_filename() && path.filename() == driver->traits().manifest_name) return driver;
+  }
+  return nullptr;
+}
+
 std::string without_manifest(const std::string& name) {
   const std::filesystem::path path = name;
-  const auto is_manifest_of = [&](const Driver* driver) {
-    return path.has_parent_path() && path.has_filename() &&
-           path.filename() == driver->traits().manifest_name;
-  };
-  return std::ranges::any_of(all_drivers(), is_manifest_of) ? path.parent_path().native() : name;
+  return path.has_parent_path() && driver_of_manifest(name) != nullptr ? path.parent_path().native()
+                                                                       : name;
 }
 
 std::vector<std::string_view> chunk_directories() {

@@ -2,6 +2,7 @@
 // many snapshots and their chunks.
 #pragma once
 
+#include "formats/driver/driver.h"
 #include "io/file/location.h"
 
 namespace diskport {
@@ -25,5 +26,8 @@ std::vector<std::string> snapshots_in(const Location& directory);
 // If `part` starts with a snapshot of the datastore at `path`, this moves the snapshot from
 // the part to the path. May block.
 void descend_to_snapshot(const Location& datastore, std::string& path, std::string& part);
+
+// Returns the format whose manifests have this name, or null.
+const Driver* driver_of_manifest(const std::string& name);
 
 }  // namespace diskport

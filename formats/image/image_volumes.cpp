@@ -1,6 +1,7 @@
 #include "formats/image/image_volumes.h"
 
 #include "io/base/error.h"
+#include "io/base/text.h"
 
 namespace diskport {
 namespace {
@@ -18,10 +19,10 @@ std::string offer_volumes(const VolumeTree& tree) {
   std::string names;
   for (const Volume* volume : tree.volumes()) {
     if (volume->range && volume->layout != "disk")
-      names += (names.empty() ? "" : ", ") + volume->name;
+      names += (names.empty() ? "" : ", ") + shell_word(volume->name);
   }
   for (const DiskLayout& disk : tree.disks) {
-    if (!names.empty() && disk.table_type.empty()) names += ", " + disk.whole.name;
+    if (!names.empty() && disk.table_type.empty()) names += ", " + shell_word(disk.whole.name);
   }
   if (!names.empty()) return "its volumes are " + names;
   return fmt::format("it has no partitions at all, so use a whole disk, or {}", Remedy::kOffset);
@@ -41,7 +42,7 @@ Task<const VolumeTree*> volumes_of(const OpenedImage& image) {
     for (const PartDisk& part : image.parts) {
       if (part.is_disk) disks.push_back({part.name, DiskRange::whole(part.disk)});
     }
-    image.volumes->tree = co_await find_volumes(disks);
+    image.volumes->tree = co_await find_volumes(disks, image.salvages);
   }
   co_return &*image.volumes->tree;
 }
@@ -52,10 +53,21 @@ Task<const Volume*> choose_volume(const OpenedImage& image, const VolumeChoice& 
   const VolumeTree* tree = co_await volumes_of(image);
   const std::string name = name_of_choice(image, choice);
   const Volume* volume = tree->find(name);
+  const Volume* disk = tree->find(name.substr(0, name.find('/')));
+  if (volume == nullptr && disk != nullptr && disk->content.is_raid_member()) {
+    fail(ENOTSUP,
+         "{}: {} is a member of a RAID array, and may have only some of its stripes; try {}, or {} "
+         "if the array is a mirror",
+         path, disk->name, Remedy::kIsolatedMount, Remedy::kSalvage);
+  }
   if (volume == nullptr)
     fail(ENOENT, "{}: it has no volume {}; {}", path, name, offer_volumes(*tree));
   if (!volume->range) {
     fail(ENOTSUP, "{}: {}: {}; try {}", path, name, volume->problem, Remedy::kIsolatedMount);
+  }
+  if (volume->range->size < volume->size && !image.salvages) {
+    fail(EBADMSG, "{}: {}: {}; use a complete copy, or {} to get that much", path, name,
+         volume->problem, Remedy::kSalvage);
   }
   co_return volume;
 }

@@ -50,9 +50,11 @@ ImageInfo guess_parts(const ImageInfo& members) {
     guess.parts.push_back({name, File::kUnknownSize, is_disk});
   }
   const auto disks = std::ranges::count(guess.parts, true, &PartInfo::is_disk);
-  if (has_ovf ? disks != 0 : disks == 1 && members.is_complete)
-    guess.main_part =
-        std::ranges::find(guess.parts, true, &PartInfo::is_disk) - guess.parts.begin();
+  const auto first = std::ranges::find_if(guess.parts, [&](const PartInfo& part) {
+    return part.is_disk && !(has_ovf && is_cd_name(part.name));
+  });
+  if (first != guess.parts.end() && (has_ovf || (disks == 1 && members.is_complete)))
+    guess.main_part = first - guess.parts.begin();
   return guess;
 }
 

@@ -13,6 +13,8 @@ namespace diskport {
 namespace {
 
 constexpr size_t kMaxInnerContainers = 4;
+// Deflate makes nothing smaller than 1 byte in 1,032.
+constexpr uint64_t kLeastFor4GiB = 4 * kGiB / 1032;
 
 class MemberOpener {
  public:
@@ -81,13 +83,17 @@ class MemberOpener {
     if (!member.deflated) {
       added.file = stored_member(container, member, full_name);
       added.crc = member.crc;
-    } else if (member.size <= kMaxSmallMember) {
+    } else if (member.size <= kMaxSmallMember && member.deflated->length < kLeastFor4GiB) {
       added.file =
           small_deflated_member(container, member, full_name, Scheduler::current().runtime().cache);
     } else {
       added.file =
           co_await index_deflated(member_as_gzip(container, member, full_name), added.name);
-      added.file = join_pieces(full_name, {{added.file, HostOffset(0), member.size}});
+      // Some programs record the size modulo 2^32, as gzip does. The stream's own then counts.
+      const uint64_t decoded = added.file->size();
+      const bool has_wrapped = opened_.damage.empty() && decoded > member.size;
+      added.file = join_pieces(full_name,
+                               {{added.file, HostOffset(0), has_wrapped ? decoded : member.size}});
     }
     opened_.set->add(std::move(added));
   }

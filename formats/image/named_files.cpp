@@ -1,9 +1,12 @@
 #include "formats/image/named_files.h"
 
 #include <algorithm>
+#include <filesystem>
 
 #include "formats/image/locate.h"
+#include "formats/image/registry.h"
 #include "io/base/error.h"
+#include "io/base/text.h"
 #include "io/remote/url.h"
 
 namespace diskport {
@@ -16,8 +19,29 @@ std::string prefix_to_allow(const std::string& url) {
   return has_directory ? url.substr(0, slash + 1) : url;
 }
 
+bool is_own_file(NamedFileLocation::Role role) {
+  return role == NamedFileLocation::kOwnFile || role == NamedFileLocation::kVerifiedFile;
+}
+
+// QEMU numbers the extents of an image that has no suffix as in disk-s001.
+bool is_numbered_extent(std::string_view name) {
+  name = name.substr(0, name.find_last_not_of("0123456789") + 1);
+  return name.ends_with("-s") || name.ends_with("-f");
+}
+
+bool is_allowed_by_user(const Location& file, const PathPolicy& policy) {
+  return std::ranges::any_of(policy.allowed_directories, [&](const std::string& directory) {
+    return is_below(file.canonical_name(), directory);
+  });
+}
+
+bool is_served(const Location& file, const PathPolicy& policy) {
+  return !policy.served_directory.empty() &&
+         is_below(file.canonical_name(), policy.served_directory);
+}
+
 std::string how_to_rename(NamedFileLocation::Role role) {
-  if (role == NamedFileLocation::kOwnFile) return "correct the name in the image";
+  if (is_own_file(role)) return "correct the name in the image";
   if (role == NamedFileLocation::kDataFile) return std::string(words_for(Remedy::kNameDataFile));
   return fmt::format(
       "change the name with `qemu-img rebase -u`, or {} for each backing file from the top down to "
@@ -26,7 +50,7 @@ std::string how_to_rename(NamedFileLocation::Role role) {
 }
 
 std::string_view noun_for(NamedFileLocation::Role role) {
-  if (role == NamedFileLocation::kOwnFile) return "file";
+  if (is_own_file(role)) return "file";
   return role == NamedFileLocation::kDataFile ? "data file" : "backing file";
 }
 
@@ -45,7 +69,8 @@ LocationPtr find_named(const Location& image, const std::string& name, NamedFile
     fail(EPERM,
          "{} is refused: it is a URL outside the allowed prefixes; if you trust the image, {} {}, "
          "or else {}",
-         description, Remedy::kAllowUrl, prefix_to_allow(name), renaming);
+         description, Remedy::kAllowUrl, shell_word(without_credentials(prefix_to_allow(name))),
+         renaming);
   }
   try {
     if (is_url) return locate_remote(name, policy.remote, NamedBy::kImage);
@@ -53,7 +78,7 @@ LocationPtr find_named(const Location& image, const std::string& name, NamedFile
                                    ? Location::Fallback::kWorkingDirectory
                                    : Location::Fallback::kNone);
   } catch (const Error& error) {
-    if (role == NamedFileLocation::kOwnFile)
+    if (is_own_file(role))
       fail(error.code(), "{} cannot be opened ({}); restore it beside the image", description,
            error.what());
     fail(error.code(), "{} cannot be opened ({}); restore it, or {}", description, error.what(),
@@ -64,10 +89,7 @@ LocationPtr find_named(const Location& image, const std::string& name, NamedFile
 }  // namespace
 
 bool is_in_allowed_place(const Location& file, const Location& image, const PathPolicy& policy) {
-  const auto contains_file = [&](const std::string& directory) {
-    return is_below(file.canonical_name(), directory);
-  };
-  if (std::ranges::any_of(policy.allowed_directories, contains_file)) return true;
+  if (is_allowed_by_user(file, policy) || is_served(file, policy)) return true;
   if (file.is_remote() && is_allowed_url(file.canonical_name(), policy.remote.allowed_urls))
     return true;
   // Being beside the image counts only for regular files. Otherwise an image on a block device
@@ -82,7 +104,10 @@ bool names_protocol(const std::string& name) {
 
 NamedFileLocation::NamedFileLocation(const Location& image, const std::string& name, Role role,
                                      const PathPolicy& policy)
-    : description_(fmt::format("{}: its {} \"{}\"", image.name(), noun_for(role), name)),
+    : image_(image),
+      role_(role),
+      policy_(policy),
+      description_(fmt::format("{}: its {} \"{}\"", image.name(), noun_for(role), name)),
       location_(find_named(image, name, role, policy, description_)),
       is_in_allowed_place_(protocol_of(name) || is_in_allowed_place(*location_, image, policy)) {
   if (is_in_allowed_place_) return;
@@ -96,16 +121,57 @@ NamedFileLocation::NamedFileLocation(const Location& image, const std::string& n
   }
 }
 
+// A raw disk has no signature, so only its name or its size tells it from a key or a document.
+bool NamedFileLocation::is_disk(const Driver& driver) const {
+  const std::string name = std::filesystem::path(location_->canonical_name()).filename();
+  const Driver* named = find_driver_by_suffix(suffix_of(name));
+  if (driver.traits().may_be_followed_anywhere || (named != nullptr && !named->is_archive()))
+    return true;
+  const uint64_t size = location_->stamp().size;
+  return is_in_allowed_place_ && !name.starts_with('.') &&
+         (size >= kMiB || is_numbered_extent(name)) && is_aligned(size, kSectorSize);
+}
+
+// An image from a stranger cannot be told from one's own by its content. But it is rarely both as
+// private as the disk that it names and in the same directory.
+bool NamedFileLocation::may_show_private_disk() const {
+  const std::optional<Permissions> of_image = image_.permissions();
+  return is_served(*location_, policy_) ||
+         ((is_in_allowed_place_ || role_ == kParent) && of_image &&
+          of_image->has_no_reader_beyond(*location_->permissions()));
+}
+
 void NamedFileLocation::require_allowed_as(const Driver& driver) const {
-  if (is_in_allowed_place_ || driver.traits().may_be_followed_anywhere) return;
-  refuse("is not beside the image and would be used as raw data");
+  if (is_allowed_by_user(*location_, policy_)) return;
+  const std::optional<Permissions> permissions = location_->permissions();
+  const bool is_in_reach = is_in_allowed_place_ || driver.traits().may_be_followed_anywhere;
+  const bool is_template = permissions && permissions->is_write_protected() && role_ != kDataFile &&
+                           is_disk(driver) && (is_in_reach || (permissions->mode & S_IROTH) != 0);
+  if (is_template) return;
+  if (!is_in_reach) refuse("is not beside the image and would be used as raw data");
+  if (!permissions || role_ == kVerifiedFile || location_->is_public_from("/")) return;
+  if (!is_disk(driver)) refuse("is private, and is not named as a disk");
+  if (location_->is_public_from(directory_of(image_))) return;
+  if (!may_show_private_disk()) {
+    refuse(
+        "is private, so only an image that is beside it and as private may name it, unless it is "
+        "write-protected");
+  }
+}
+
+void NamedFileLocation::require_writing_allowed() const {
+  const std::optional<Permissions> of_image = image_.permissions();
+  const std::optional<Permissions> of_file = location_->permissions();
+  if (!of_image || !of_file || is_allowed_by_user(*location_, policy_)) return;
+  if (of_image->owner != 0 && of_image->owner != of_file->owner)
+    refuse("would be written, but belongs to another user than the image does");
 }
 
 void NamedFileLocation::refuse(std::string_view reason) const {
   const bool is_remote = location_->is_remote();
-  fail(EPERM, "{} is refused: {} {}; if you trust the image, {} {}{}", description_,
+  fail(EPERM, "{} is refused: {} {}; if you trust the image, {} {}", description_,
        location_->canonical_name(), reason, is_remote ? Remedy::kAllowUrl : Remedy::kAllowPath,
-       directory_of(*location_), is_remote ? "/" : "");
+       shell_word(directory_of(*location_) + (is_remote ? "/" : "")));
 }
 
 }  // namespace diskport

@@ -35,8 +35,9 @@ struct OpenOptions {
   bool salvage = false;
   // Leave the image unchanged, and put writes into a temporary file.
   bool temporary_overlay = false;
-  // Read a container's members once first, to compare them with the checksums that it has.
-  bool verifies_members = false;
+  // All of the disk will be read, so look for damage that a read alone would not show. A
+  // container's members are read once first, to compare them with the checksums that it has.
+  bool verifies = false;
   // If this is set, each change outlives the process once it has been made. The keeper must outlive
   // the image.
   Keeper* keeper = nullptr;

@@ -4,7 +4,7 @@
 #include "formats/image/container.h"
 #include "formats/image/indexing.h"
 #include "formats/image/keeping.h"
-#include "formats/image/recognition.h"
+#include "formats/image/other_files.h"
 #include "formats/image/registry.h"
 #include "formats/image/signature_guard.h"
 #include "io/async/runtime.h"
@@ -33,48 +33,45 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
     image.damage = indexed.damage();
     image.may_have_wrong_bytes = indexed.may_have_wrong_bytes;
     if (probed.driver->traits().has_footer) co_await require_same_backing(probed, files);
+    if (probed.was_probed && probed.driver == &raw_driver() && image.damage.empty() &&
+        !probed.head.empty())
+      require_content_of_raw_disk(probed.name(), probed.head, files.file->size(),
+                                  probed.inner_suffix());
   }
-  if (probed.writable && probed.was_probed && !probed.driver->traits().has_signature) {
-    files.file =
-        std::make_shared<SignatureGuard>(files.file, may_heed_weak_signatures(*probed.location));
-  }
+  if (probed.writable && probed.was_probed && !probed.driver->traits().has_signature)
+    files.file = std::make_shared<SignatureGuard>(files.file, *probed.location);
   OpenContext context{.cache = Scheduler::current().runtime().cache,
                       .keyring = &keyring,
                       .mode = {.writable = probed.writable,
                                .salvage = options.salvage,
                                .was_probed = probed.was_probed,
-                               .has_other_writer = options.file.locking == Locking::kForceShare},
+                               .has_other_writer = options.file.locking == Locking::kForceShare,
+                               .verifies = options.verifies},
                       .selection = std::move(selection)};
   if (probed.writable && options.keeper != nullptr)
     context.safekeeping = arrange_safekeeping(probed, *options.keeper, options.file);
   co_return co_await probed.driver->open(files, context);
 }
 
-// Warns of what may make the disk differ from what its guest saw, but is no reason to refuse it.
-void warn_of_doubts(const std::vector<ProbedFile>& probed_files) {
-  for (size_t depth = 0; depth < probed_files.size(); ++depth) {
-    const ProbedFile& probed = probed_files[depth];
-    if (probed.image_info.is_lone_extent) {
-      log::warning(
-          "{}: it is only an extent, so any other extents and any parent are left out; give its "
-          "descriptor",
-          probed.name());
-    }
-    const std::optional<ParentLink>& link = probed.image_info.parent;
-    if (link && !link->revision.empty() && depth + 1 < probed_files.size() &&
-        link->revision != probed_files[depth + 1].image_info.revision) {
-      log::warning(
-          "{}: its parent {} has been opened for writing since; if data was changed then, the disk "
-          "is corrupt",
-          probed.name(), probed_files[depth + 1].name());
-    }
-  }
+void require_whole_image(const ProbedFile& probed, bool salvage) {
+  if (!probed.image_info.is_lone_extent) return;
+  const std::string cause = fmt::format(
+      "{}: it is only an extent, so any other extents and any parent are left out", probed.name());
+  if (!salvage)
+    fail(ENOTSUP, "{}; give its descriptor, or {} to get what it has", cause, Remedy::kSalvage);
+  log::warning("{}", cause);
 }
 
 Task<> require_bitmaps(const OpenedImage& image, const OpenSelection& selection,
                        const ProbedFile& top) {
   for (const std::string& name : selection.bitmaps) {
-    if (!image.bitmaps.contains(name)) fail_for_missing_bitmap(top.name(), name);
+    if (image.bitmaps.contains(name)) continue;
+    if (!top.image_info.backing) fail_for_missing_bitmap(top.name(), name);
+    fail_as<MissingBitmap>(
+        "{}: it has no bitmap \"{}\", and one of a backing file would miss its changes; {}, or "
+        "take "
+        "a full backup",
+        top.name(), name, Remedy::kListBitmaps);
   }
   co_return;
 }
@@ -109,7 +106,8 @@ void fail_for_missing_part(const std::string& path, const std::string& part,
   if (names.size() == 1 && names.front().empty())
     fail(ENOENT, "{}: it is a single disk and has no part \"{}\"; choose none", path, part);
   std::string offer;
-  for (const std::string& name : names) offer += fmt::format(" \"{}\"", name);
+  for (const std::string& name : names)
+    offer += shell_word(name) == name ? fmt::format(" \"{}\"", name) : " " + shell_word(name);
   fail(ENOENT, "{}: it has no {}; {} choose one of:{}", path,
        part.empty() ? "main disk" : "part \"" + part + "\"", Remedy::kPart, offer);
 }
@@ -122,6 +120,10 @@ Task<OpenedImage> open_image(const Location& location, const OpenOptions& option
          list_formats([](const Driver& driver) { return driver.snapshots() != nullptr; }),
          Remedy::kNoSnapshot);
   }
+  if (!options.selection.bitmaps.empty() && options.temporary_overlay && options.file.writable) {
+    fail(EINVAL, "{}: its bitmaps would miss the writes to a temporary overlay; {}",
+         location.name(), Remedy::kReadOnly);
+  }
   // For a compressed file this frees the decoder, before indexing needs the memory.
   probed_files.front().headers.reset();
   if (probed_files.front().driver->as_container() == nullptr) {
@@ -131,7 +133,7 @@ Task<OpenedImage> open_image(const Location& location, const OpenOptions& option
   if (!options.selection.bitmaps.empty())
     fail_for_missing_bitmap(location.name(), options.selection.bitmaps.front());
   const OpenedMembers members = co_await open_members(probed_files.front(), options);
-  if (options.verifies_members && !options.salvage && members.damage.empty()) {
+  if (options.verifies && !options.salvage && members.damage.empty()) {
     CheckResult result;
     co_await verify_members(*members.set, VerifiedMembers::kData, result);
     if (result.corruptions != 0) {
@@ -143,10 +145,10 @@ Task<OpenedImage> open_image(const Location& location, const OpenOptions& option
 }
 
 Task<BackingChain> make_chain(std::vector<std::shared_ptr<Layer>> layers,
-                              const OpenOptions& options) {
+                              const OpenOptions& options, bool is_secret) {
   const uint64_t size = layers.front()->size();
   if (options.temporary_overlay && options.file.writable) {
-    std::shared_ptr<Layer> overlay = co_await create_overlay(make_scratch_file(), size);
+    std::shared_ptr<Layer> overlay = co_await create_overlay(make_scratch_file(), size, is_secret);
     layers.insert(layers.begin(), std::move(overlay));
   }
   co_return BackingChain(std::move(layers), size,
@@ -155,24 +157,25 @@ Task<BackingChain> make_chain(std::vector<std::shared_ptr<Layer>> layers,
 
 Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
                              const OpenOptions& options, Keyring& keyring) {
-  warn_of_doubts(probed_files);
+  for (const ProbedFile& probed : probed_files) require_whole_image(probed, options.salvage);
   // The top file is opened last. Opening it for writing may change it, which must not happen if a
   // backing file then fails to open.
   OpenedImage image;
   image.driver = probed_files.front().driver;
+  image.salvages = options.salvage;
   image.files = files_of(probed_files);
-  OpenSelection bitmaps_only;
-  bitmaps_only.bitmaps = options.selection.bitmaps;
+  if (options.verifies) image.locations = locations_of(probed_files);
+  image.is_secret = has_secret_data(probed_files);
+  const OpenSelection only_the_disk;
   std::vector<std::shared_ptr<Layer>> backing;
   for (size_t depth = 1; depth < probed_files.size(); ++depth) {
     const OpenedParts opened =
-        co_await open_file(probed_files[depth], options, bitmaps_only, keyring, image);
-    image.bitmaps.insert(opened.bitmaps.begin(), opened.bitmaps.end());
+        co_await open_file(probed_files[depth], options, only_the_disk, keyring, image);
     backing.push_back(opened.parts.front().layer);
   }
   const OpenedParts top =
       co_await open_file(probed_files.front(), options, options.selection, keyring, image);
-  for (const auto& named : top.bitmaps) image.bitmaps[named.first] = named.second;
+  image.bitmaps = top.bitmaps;
   replace_inconsistent_bitmaps(image.bitmaps, probed_files.front().name(), options.file.locking);
 
   image.main_part = top.main_part;
@@ -180,7 +183,7 @@ Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
   for (const PartLayer& part : top.parts) {
     std::vector<std::shared_ptr<Layer>> layers = backing;
     layers.insert(layers.begin(), part.layer);
-    BackingChain chain = co_await make_chain(std::move(layers), options);
+    BackingChain chain = co_await make_chain(std::move(layers), options, image.is_secret);
     if (image.parts.size() == top.main_part) chain.enable_skip_map();
     image.parts.push_back(
         {part.name, std::make_shared<Disk>(std::move(chain)), part.is_disk, image.driver});

@@ -24,7 +24,10 @@ struct OpenedImage {
   const Driver* driver = nullptr;  // The driver of the top file.
   std::vector<PartDisk> parts;
   std::optional<size_t> main_part;
-  std::vector<FileId> files;          // Every file that the disks read from.
+  std::vector<FileId> files;           // Every file that the disks read from.
+  std::vector<LocationPtr> locations;  // The same, but only with OpenOptions::verifies.
+  bool is_secret = false;              // Some of its data is stored encrypted.
+  bool salvages = false;
   Bitmaps bitmaps;                    // The main part's dirty bitmaps.
   bool is_in_place_writer = false;    // The file is open for writing, so nobody else changes it.
   std::string damage;                 // What indexing found wrong, or empty.
@@ -68,9 +71,10 @@ Task<OpenedImage> open_image(const Location& location, const OpenOptions& option
 // Does the same for files that have been probed, unless the first is a container.
 Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
                              const OpenOptions& options, Keyring& keyring);
-// Puts the layers in a chain, under a temporary overlay if the options ask for one.
+// Puts the layers in a chain, under a temporary overlay if the options ask for one. That overlay is
+// encrypted if the layers' data `is_secret`.
 Task<BackingChain> make_chain(std::vector<std::shared_ptr<Layer>> layers,
-                              const OpenOptions& options);
+                              const OpenOptions& options, bool is_secret);
 
 // Logs how much of a damaged image can still be read. Does nothing for a sound one.
 Task<> warn_of_damage(const OpenedImage& image, const std::string& name, bool salvage);

@@ -19,7 +19,10 @@ struct ProbedFile {
   // Returns the files from which the driver reads the headers.
   ImageFiles header_files() const { return {.file = headers, .named_files = data_files}; }
   // Opens the data files that the headers list. May block.
-  void open_data_files() const { data_files->open_listed(image_info.data_files); }
+  void open_data_files() const;
+  // Whether its headers name other files, and may have been written by a guest.
+  bool has_untrusted_names() const;
+  void require_trusted_names() const;
 
   LocationPtr location;
   std::shared_ptr<File> stored;  // The file as it is stored, compressed or not.
@@ -27,8 +30,10 @@ struct ProbedFile {
   const StreamCodec* codec = nullptr;  // Null unless the file is compressed.
   // The same as `stored`, or for a compressed file its content, to be read front to back.
   std::shared_ptr<File> headers;
+  ByteVector head;  // The start of `headers`, if probing has read it.
   const Driver* driver = nullptr;
   bool was_probed = false;
+  bool may_be_raw_disk = false;  // Nothing but its content says which format it has.
   bool writable = false;
   ImageInfo image_info;
 };

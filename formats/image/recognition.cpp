@@ -1,34 +1,15 @@
 #include "formats/image/recognition.h"
 
 #include <algorithm>
-#include <array>
 #include <filesystem>
 
+#include "formats/image/other_files.h"
 #include "formats/image/registry.h"
 #include "io/base/text.h"
 #include "io/stream/stream_codec.h"
 
 namespace diskport {
 namespace {
-
-// Served as raw, these would look like a disk full of garbage, and a write would destroy them.
-struct Unsupported {
-  std::string_view name;
-  size_t offset;
-  std::string_view magic;
-};
-
-constexpr std::array kUnsupported{
-    Unsupported{"a bzip2 stream", 4, "1AY&SY"},
-    Unsupported{"an lz4 stream", 0, "\x04\x22\x4d\x18"},
-};
-
-const Unsupported* find_unsupported(ConstBytes head) {
-  const auto* found = std::ranges::find_if(kUnsupported, [&](const Unsupported& other) {
-    return as_text(head).substr(other.offset).starts_with(other.magic);
-  });
-  return found == kUnsupported.end() ? nullptr : found;
-}
 
 const Driver& first_driver(const std::function<bool(const Driver*)>& accepts) {
   const auto found = std::ranges::find_if(all_drivers(), accepts);
@@ -39,32 +20,14 @@ const Driver& recognise(ConstBytes head) {
   return first_driver([&](const Driver* driver) { return driver->recognises(head); });
 }
 
-bool promises_signature(std::string_view suffix, std::string_view file_name) {
-  const Driver* driver = find_driver_by_suffix(suffix);
-  return is_stream_suffix(suffix) || (driver != nullptr && driver->traits().has_signature &&
-                                      !driver->names_raw_extent(file_name));
-}
-
-// Recognises what a file is from a suffix that has been added to its name, as in backup.vma.zst.gpg
-// or backup.vma.zst.part-ab. Returns the cause and the remedy, or "".
-std::string_view explain_added_suffix(const std::string& file_name) {
-  const std::string suffix = lower_case(suffix_of(file_name));
-  const std::string stem = file_name.substr(0, file_name.size() - suffix.size());
-  const bool follows_format = promises_signature(suffix_of(stem), stem);
-  if (suffix == ".gpg" || suffix == ".pgp" || suffix == ".age" ||
-      (follows_format && (suffix == ".enc" || suffix == ".aes" || suffix == ".asc")))
-    return "it is encrypted; decrypt it first";
-  // These are the suffixes of split, which counts from .aa or from .00, and of 7-Zip.
-  const bool is_counter =
-      (suffix.size() == 3 && suffix[1] == 'a') ||
-      (suffix.size() >= 3 && suffix.find_first_not_of(".0123456789") == std::string::npos);
-  if (suffix.starts_with(".part-") ||
-      (follows_format && (is_counter || suffix.starts_with(".part"))))
-    return "it is one piece of a file; join the pieces with cat";
-  return "";
-}
-
 }  // namespace
+
+const Driver* format_of_name(const std::string& name, std::string_view suffix) {
+  const Driver* named = find_driver_by_suffix(suffix);
+  if (named == nullptr && !is_stream_suffix(suffix))
+    named = find_driver_by_suffix(suffix_of(std::filesystem::path(name).stem()));
+  return named != nullptr && named->names_raw_extent(name) ? &raw_driver() : named;
+}
 
 Task<ByteVector> read_head(File& file) {
   ByteVector head(kProbeSize);
@@ -80,11 +43,11 @@ Task<ByteVector> read_tail(File& file) {
 }
 
 const Driver& probe_format(ConstBytes head, const std::string& file_name) {
-  if (const Unsupported* other = find_unsupported(head)) {
+  if (const std::string_view other = unsupported_format_of(head); !other.empty()) {
     fail(ENOTSUP,
          "{}: this is {}, which is not supported; convert it, or {} to serve "
          "the file's own bytes",
-         file_name, other->name, Remedy::kRawFormat);
+         file_name, other, Remedy::kRawFormat);
   }
   return recognise(head);
 }
@@ -96,17 +59,19 @@ const Driver& guess_format(ConstBytes head, ConstBytes tail) {
 }
 
 bool has_strong_signature(ConstBytes head) {
-  return find_unsupported(head) != nullptr || recognise_stream(head) != nullptr ||
+  return !unsupported_format_of(head).empty() || recognise_stream(head) != nullptr ||
          &recognise(head) != &raw_driver();
 }
 
+bool is_backup(const Location& location, ConstBytes head) {
+  return recognise_stream(head) != nullptr || recognise(head).is_archive() ||
+         !unsupported_format_of(head).empty() || !objection_to_name(location).empty() ||
+         (may_heed_weak_signatures(location) && guess_format(head, {}).is_archive());
+}
+
 bool heeds_weak_signatures(const Location& location, std::string_view suffix) {
-  const Driver* named = find_driver_by_suffix(suffix);
-  // A copy such as disk.img.bak is as raw as its original.
-  if (named == nullptr)
-    named = find_driver_by_suffix(suffix_of(std::filesystem::path(location.name()).stem()));
-  return location.is_file() && !location.is_range() && named != &raw_driver() &&
-         (named == nullptr || !named->names_raw_extent(location.name()));
+  return location.is_file() && !location.is_range() &&
+         format_of_name(location.name(), suffix) != &raw_driver();
 }
 
 bool may_heed_weak_signatures(const Location& location) {
@@ -124,15 +89,20 @@ Task<bool> has_signature_of(const Driver& driver, File& file) {
   co_return driver.recognises_footer(tail);
 }
 
-void require_name_of_raw_disk(const std::string& file_name, std::string_view suffix) {
-  if (const std::string_view explanation = explain_added_suffix(file_name); !explanation.empty())
-    fail(ENOTSUP, "{}: by its name, {}, or {} if it is a raw disk", file_name, explanation,
-         Remedy::kRawFormat);
-  if (!promises_signature(suffix, file_name)) return;
-  fail_as<DamagedArchive>(
-      "{}: it is named {} but does not start as such a file does; use another copy, or {} if it is "
-      "a raw disk",
-      file_name, suffix, Remedy::kRawFormat);
+bool is_named_raw(const std::string& name) {
+  const std::string lower = lower_case(name);
+  return lower.ends_with(".raw") || lower.ends_with("-flat.vmdk");
+}
+
+bool is_named_raw(const Location& location) {
+  return !location.is_range() &&
+         (is_named_raw(location.name()) || is_named_raw(location.canonical_name()));
+}
+
+bool is_named_as(const Driver& driver, const Location& location, std::string_view suffix) {
+  const std::string& canonical = location.canonical_name();
+  return !location.is_range() && (format_of_name(location.name(), suffix) == &driver ||
+                                  format_of_name(canonical, suffix_of(canonical)) == &driver);
 }
 
 }  // namespace diskport

@@ -49,6 +49,7 @@ const Driver* find_driver(std::string_view name) {
 }
 
 const Driver* find_backing_driver(std::string_view name) {
+  if (name.starts_with(kOwnFormatPrefix)) name.remove_prefix(kOwnFormatPrefix.size());
   // QEMU records the name of its file protocol for a backing file that it opened with no format.
   const Driver* driver = name == "file" ? &raw::driver() : find_driver(name);
   return driver == nullptr || driver->is_archive() ? nullptr : driver;
@@ -63,8 +64,9 @@ const Driver* find_driver_by_suffix(std::string_view suffix) {
   return nullptr;
 }
 
-Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t size) {
-  return qcow2::create_overlay(std::move(file), size);
+Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t size,
+                                            bool is_secret) {
+  return qcow2::create_overlay(std::move(file), size, is_secret);
 }
 
 }  // namespace diskport

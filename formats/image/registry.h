@@ -13,14 +13,20 @@ std::string list_formats(const std::function<bool(const Driver&)>& has_property)
 // Returns null if no format has that name or alias.
 const Driver* find_driver(std::string_view name);
 
-// Does the same for the recorded format of a backing file, which cannot be an archive.
+// An image records its backing file's format with this before it if QEMU would misread that file.
+// QEMU then does not know the format, and refuses the image.
+inline constexpr std::string_view kOwnFormatPrefix = "diskport-";
+
+// Like find_driver(), for the recorded format of a backing file, which cannot be an archive.
 const Driver* find_backing_driver(std::string_view name);
 // Returns the driver for a file that has no signature.
 const Driver& raw_driver();
 // Returns the format whose files have this suffix, in any case, or null.
 const Driver* find_driver_by_suffix(std::string_view suffix);
 
-// Makes an empty file into a writable layer that lets the layers below it show through.
-Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t size);
+// Makes an empty file into a writable layer that lets the layers below it show through. If it
+// `is_secret`, its data is encrypted with a key that is only in memory.
+Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t size,
+                                            bool is_secret);
 
 }  // namespace diskport

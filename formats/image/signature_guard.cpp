@@ -1,5 +1,6 @@
 #include "formats/image/signature_guard.h"
 
+#include "formats/image/other_files.h"
 #include "formats/image/recognition.h"
 #include "formats/image/registry.h"
 #include "io/base/assert.h"
@@ -19,6 +20,13 @@ void apply_write(HostOffset offset, ConstBytes data, HostOffset sector_start, By
 
 }  // namespace
 
+SignatureGuard::SignatureGuard(std::shared_ptr<File> file, const Location& location)
+    : ForwardingFile(std::move(file)),
+      heeds_strong_signatures_(location.is_range() || !is_named_raw(location.canonical_name()) ||
+                               !is_aligned(size(), kSectorSize)),
+      heeds_weak_signatures_(heeds_strong_signatures_ && may_heed_weak_signatures(location)),
+      suffix_(suffix_of(location.name())) {}
+
 HostOffset SignatureGuard::tail_start() const {
   return HostOffset(size() - std::min<uint64_t>(size(), kProbeSize));
 }
@@ -27,7 +35,8 @@ Task<bool> SignatureGuard::would_make_signature(HostOffset offset, ConstBytes da
   DISKPORT_SLOW_ASSERT(ends_mutex_.is_held());
   ByteVector head = co_await read_head(inner());
   apply_write(offset, data, HostOffset(0), head);
-  if (has_strong_signature(head)) co_return true;
+  if (heeds_strong_signatures_ && has_strong_signature(head)) co_return true;
+  if (!other_content_of(head, size(), suffix_).empty()) co_return true;
   if (!heeds_weak_signatures_) co_return false;
   ByteVector tail = co_await read_tail(inner());
   apply_write(offset, data, tail_start(), tail);

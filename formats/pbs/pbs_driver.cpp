@@ -95,7 +95,7 @@ class PbsDriver final : public Driver {
     image_info.main_part = find_boot_disk(image_info.parts, "");
     image_info.is_complete = false;
     if (!manifest.signature.empty()) image_info.key_id = manifest.key_fingerprint;
-    image_info.needs_key = manifest.is_encrypted();
+    image_info.is_encrypted = manifest.is_encrypted();
     co_return image_info;
   }
 

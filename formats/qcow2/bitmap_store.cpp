@@ -15,11 +15,11 @@ Task<Bitmaps> BitmapStore::load(const std::vector<std::string>& wanted, bool for
     const bool is_wanted = std::ranges::count(wanted, bitmap.name) != 0;
     const bool is_tracked = for_writing && bitmap.has(Bitmap::kEnabled) &&
                             !bitmap.has(Bitmap::kInUse) && !bitmap.is_foreign();
-    if (for_writing && bitmap.is_foreign()) {
-      log::warning(
-          "{}: its bitmap \"{}\" has extra data that is not understood, so it is left as it is and "
-          "misses all changes",
-          tables_.file->name(), bitmap.name);
+    if (for_writing && bitmap.is_foreign() && bitmap.has(Bitmap::kEnabled)) {
+      fail(ENOTSUP,
+           "{}: its bitmap \"{}\" has extra data that is not understood, so it would miss all "
+           "changes; {}, or {}",
+           tables_.file->name(), bitmap.name, Remedy::kRemoveBitmap, Remedy::kReadOnly);
     }
     if (bitmap.has(Bitmap::kInUse) && is_wanted) {
       found[bitmap.name] = nullptr;

@@ -204,6 +204,12 @@ Task<Header> read_header(File& file) {
   co_return header;
 }
 
+void require_not_half_reverted(const File& file, const Header& header) {
+  if (!header.is_half_reverted()) return;
+  fail(EIO, "{}: a revert to a snapshot was interrupted, so its disk is a mixture; revert it again",
+       file.name());
+}
+
 Task<> write_fields(File& file, const Fields& fields) {
   co_await file.write(HostOffset(0), stored_form(fields));
   co_await file.sync();

@@ -36,6 +36,10 @@ inline constexpr uint32_t kVersion2RefcountOrder = 4;
 // multiple of this many bytes.
 inline constexpr uint64_t kRecordAlignment = 8;
 
+// This is added to the offset of the L1 table while a revert overwrites that table. QEMU then
+// refuses the image, in version 2 as well, which has no feature bits.
+inline constexpr uint64_t kHalfRevertedMark = 'R';
+
 enum class Encryption : uint8_t { kNone = 0, kLegacyAes = 1, kLuks = 2 };
 enum class Compression : uint8_t { kZlib = 0, kZstd = 1 };
 
@@ -97,7 +101,11 @@ struct Header : Fields {
   uint64_t l2_entry_size() const { return has_incompatible(kExtendedL2) ? 16 : 8; }
   // Returns how many bytes of the disk one L2 table maps.
   uint64_t l2_span() const { return cluster_size() / l2_entry_size() * cluster_size(); }
-  HostRange l1_table() const { return {HostOffset(l1_offset), l1_entries * sizeof(Be64)}; }
+  bool is_half_reverted() const { return l1_offset % kSectorSize == kHalfRevertedMark; }
+  HostRange l1_table() const {
+    return {HostOffset(l1_offset - (is_half_reverted() ? kHalfRevertedMark : 0)),
+            l1_entries * sizeof(Be64)};
+  }
   HostRange refcount_table() const {
     return {HostOffset(refcount_table_offset), refcount_table_clusters * cluster_size()};
   }
@@ -127,6 +135,8 @@ struct Header : Fields {
 
 // Reads and validates the header. Fails on anything that would make the image unsafe to read.
 Task<Header> read_header(File& file);
+
+void require_not_half_reverted(const File& file, const Header& header);
 
 // Writes the fixed fields and syncs the file. The rest of the first cluster stays as it is.
 Task<> write_fields(File& file, const Fields& fields);

@@ -5,6 +5,7 @@
 #include "formats/block/data_cipher.h"
 #include "formats/qcow2/compressed_clusters.h"
 #include "formats/qcow2/edit/rewrite.h"
+#include "formats/qcow2/legacy_aes.h"
 #include "formats/qcow2/luks.h"
 #include "formats/qcow2/open_check.h"
 #include "formats/qcow2/snapshot_table.h"
@@ -16,8 +17,6 @@ namespace {
 
 // The largest L1 table maps this much with the largest clusters.
 constexpr uint64_t kMaxSnapshotDiskSize = uint64_t{1} << 61;
-// QEMU uses AES-128, although the specification says 256 bits.
-constexpr size_t kLegacyAesKeySize = 16;
 
 // The state that the active disk and its snapshots share.
 struct OpenFile {
@@ -73,25 +72,36 @@ class Qcow2Layer final : public Layer, public ExtentDecoder {
   const std::unique_ptr<Writer> writer_;
 };
 
-std::unique_ptr<SectorCipher> unlock_legacy_aes(const File& file, Keyring& keyring) {
-  log::warning(
-      "{}: it uses legacy AES encryption, which is weak, and with which a wrong passphrase "
-      "gives garbage and no error; convert it to LUKS",
-      file.name());
-  Secret key(kLegacyAesKeySize);
-  const Secret passphrase = keyring.unverifiable(file.name());
-  copy_bytes(passphrase.bytes().first(std::min(passphrase.size(), key.size())), key.bytes());
-  return std::make_unique<SectorCipher>(CipherName{"aes", "cbc-plain64"}, key.bytes(), file.name());
-}
-
-Task<std::shared_ptr<const DataCipher>> unlock(File& file, const Header& header, Keyring* keyring) {
+Task<std::shared_ptr<const DataCipher>> unlock(const ImageFiles& files, const OpenContext& context,
+                                               const Header& header) {
   if (header.encryption() == Encryption::kNone) co_return nullptr;
   if (header.encryption() == Encryption::kLegacyAes) {
-    co_return std::make_shared<DataCipher>(unlock_legacy_aes(file, *keyring),
-                                           DataCipher::Tweak::kGuestOffset);
+    std::unique_ptr<SectorCipher> sectors = co_await unlock_legacy_aes(files, context, header);
+    co_return std::make_shared<DataCipher>(std::move(sectors), DataCipher::Tweak::kGuestOffset);
   }
-  std::unique_ptr<SectorCipher> sectors = co_await unlock_luks(file, header, *keyring);
+  std::unique_ptr<SectorCipher> sectors =
+      co_await unlock_luks(*files.file, header, *context.keyring);
   co_return std::make_shared<DataCipher>(std::move(sectors), DataCipher::Tweak::kHostOffset);
+}
+
+// Fails if the header says that the active disk may be wrong, unless the image is being salvaged.
+void require_not_marked(const File& file, const Header& header, const OpenContext& context) {
+  if (!context.mode.salvage && context.selection.snapshot.empty())
+    require_not_half_reverted(file, header);
+  if (!header.has_incompatible(kCorrupt)) return;
+  const std::string cause =
+      fmt::format("{}: it is marked corrupt, so what it holds may be wrong", file.name());
+  if (!context.mode.salvage) fail(EIO, "{}; {}, or {}", cause, Remedy::kRepair, Remedy::kCopyOut);
+  log::warning("{}", cause);
+}
+
+// Damage to other tables need not touch the disk, so what cannot be found is left out.
+Task<> note_places_of_tables(Tables& tables) {
+  References references(*tables.file, tables.header);
+  co_await failure_of(references.add_metadata());
+  std::vector<Be64> refcount_table;
+  co_await failure_of(assign(refcount_table, references.add_refcount_structures()));
+  tables.guard.keep_reads_off(references.metadata());
 }
 
 void require_usable_data_file(const ImageFiles& files, const Header& header, bool writable) {
@@ -144,17 +154,18 @@ void add_snapshot_parts(const std::shared_ptr<OpenFile>& file, const SnapshotTab
 
 }  // namespace
 
-Task<OpenedParts> open_parts(ImageFiles files, OpenContext context) {
+Task<OpenedParts> open_parts(ImageFiles files, OpenContext context,
+                             std::shared_ptr<const DataCipher> cipher) {
   File& stored = *files.file;
   const OpenSelection& selection = context.selection;
   Header header = co_await read_header(stored);
   require_usable_data_file(files, header, context.mode.writable);
   // Unlocking comes before prepare_for_writing(), so that a rejected passphrase changes nothing.
-  const std::shared_ptr<const DataCipher> cipher = co_await unlock(stored, header, context.keyring);
+  if (!cipher) cipher = co_await unlock(files, context, header);
   if (context.mode.writable) {
     header = co_await prepare_for_writing(stored);
-  } else if (header.has_incompatible(kCorrupt)) {
-    log::warning("{}: it is marked corrupt, so what it holds may be wrong", stored.name());
+  } else {
+    require_not_marked(stored, header, context);
   }
   if (files.scan.damage.empty() && !context.mode.has_other_writer &&
       !is_aligned(stored.size(), header.cluster_size())) {
@@ -167,6 +178,8 @@ Task<OpenedParts> open_parts(ImageFiles files, OpenContext context) {
     }
   }
   const auto file = std::make_shared<OpenFile>(files, context, header, cipher);
+  if (context.mode.verifies && !context.mode.has_other_writer)
+    co_await note_places_of_tables(file->tables);
 
   OpenedParts opened = OpenedParts::of_image(nullptr);
   opened.bitmaps = co_await file->bitmaps.load(selection.bitmaps, context.mode.writable);

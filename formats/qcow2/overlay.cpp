@@ -1,12 +1,29 @@
 #include "formats/qcow2/overlay.h"
 
+#include "formats/block/data_cipher.h"
+#include "formats/qcow2/open.h"
 #include "formats/qcow2/qcow2_driver.h"
 #include "io/async/runtime.h"
 #include "io/async/scheduler.h"
+#include "io/crypto/digest.h"
 
 namespace diskport::qcow2 {
+namespace {
 
-Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t size) {
+std::shared_ptr<const DataCipher> with_random_key(const File& file) {
+  constexpr size_t kXtsKeySize = 64;
+  Secret key(kXtsKeySize);
+  fill_with_random(key.bytes());
+  const CipherName name{"aes", "xts-plain64"};
+  return std::make_shared<DataCipher>(
+      std::make_unique<SectorCipher>(name, key.bytes(), file.name()),
+      DataCipher::Tweak::kHostOffset);
+}
+
+}  // namespace
+
+Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t size,
+                                            bool is_secret) {
   CreateOptions create_options;
   create_options.size = align_up(size, kSectorSize);
   create_options.backing = NamedFile{"source", ""};
@@ -18,7 +35,8 @@ Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t
   const ImageFiles files{.file = file};
   const OpenContext context{.cache = Scheduler::current().runtime().cache,
                             .mode = {.writable = true}};
-  const OpenedParts overlay = co_await driver().open(files, context);
+  const std::shared_ptr<const DataCipher> cipher = is_secret ? with_random_key(*file) : nullptr;
+  const OpenedParts overlay = co_await open_parts(files, context, cipher);
   co_return overlay.parts.front().layer;
 }
 

@@ -55,6 +55,7 @@ class Qcow2Driver final : public Driver {
                 .may_be_followed_anywhere = true,
                 .can_write = true,
                 .can_repair = true,
+                .records_backing_format = true,
                 .has_journal = true,
                 .data_file_option = "data_file"}) {}
 
@@ -67,7 +68,8 @@ class Qcow2Driver final : public Driver {
     ImageInfo image_info = ImageInfo::of_image(header.disk_size());
     image_info.backing = header.backing_file();
     if (const auto name = header.data_file_name()) image_info.data_files.push_back(*name);
-    image_info.may_refuse_to_open = header.encryption() != Encryption::kNone ||
+    image_info.is_encrypted = header.encryption() != Encryption::kNone;
+    image_info.may_refuse_to_open = image_info.is_encrypted || header.is_half_reverted() ||
                                     header.has_incompatible(kDirty | kCorrupt | kExternalDataFile);
     co_return image_info;
   }

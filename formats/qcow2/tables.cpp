@@ -152,7 +152,7 @@ Task<Extent> Tables::map(HostOffset l1, GuestOffset offset, uint64_t length) {
   }
   // Data that is reached through a shared table is shared too, whatever its own flag says.
   if (extent.kind == Extent::kData && !table.is_copied()) extent.is_shared = true;
-  co_return extent.subrange(0, length);
+  co_return guard.checked(extent.subrange(0, length), *file);
 }
 
 }  // namespace diskport::qcow2

@@ -23,6 +23,10 @@ class QedLayer final : public Layer {
     writer_ = std::make_unique<Writer>(tables_, checked.used_end);
   }
 
+  void keep_reads_off(std::vector<HostRange> metadata) {
+    tables_.guard.keep_reads_off(std::move(metadata));
+  }
+
   const std::string& name() const override { return tables_.file->name(); }
   uint64_t size() const override { return tables_.header.image_size; }
   Task<Extent> map(GuestOffset offset, uint64_t length) override {
@@ -96,13 +100,19 @@ class QedDriver final : public Driver {
     TableCheck checked;
     // An image is also dirty while it is being written, and a check would then race the writer.
     const bool is_dirty = header.has(kNeedsCheck) && !context.mode.has_other_writer;
-    if (context.mode.writable || is_dirty) checked = co_await check_tables(*files.file, header);
+    const bool verifies = context.mode.verifies && !context.mode.has_other_writer;
+    if (context.mode.writable || is_dirty || verifies)
+      checked = co_await check_tables(*files.file, header);
     if (is_dirty && !context.mode.reads_around_damage())
       require_consistent(*files.file, checked.result);
     if (context.mode.writable) co_await prepare_for_writing(*files.file, header, checked.used_end);
     header.image_size = std::max(header.image_size.value(), context.selection.grown_size);
     auto layer = std::make_shared<QedLayer>(files, context, header);
-    if (context.mode.writable) layer->open_for_writing(std::move(checked));
+    if (context.mode.writable) {
+      layer->open_for_writing(std::move(checked));
+    } else if (checked.has_overlapping_table) {
+      layer->keep_reads_off(std::move(checked.metadata));
+    }
     co_return OpenedParts::of_image(std::move(layer));
   }
 

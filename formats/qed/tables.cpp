@@ -40,7 +40,7 @@ Task<Extent> Tables::map(GuestOffset offset, uint64_t length) {
   for (size_t next = 1; extent.length < skip + length && next < l2.words(); ++next) {
     if (!extent.absorb(decode(l2.word(next)))) break;
   }
-  co_return extent.subrange(skip, length);
+  co_return guard.checked(extent.subrange(skip, length), *file);
 }
 
 }  // namespace diskport::qed

@@ -223,6 +223,12 @@ class MemberReader {
   }
 
   void add(Member member) {
+    if (list_.members.empty() && (member.name == "ova.xml" || member.name == "./ova.xml")) {
+      fail(ENOTSUP,
+           "{}: it is an XVA of XenServer or XCP-ng, which is not supported; export its disks as "
+           "VHD with `xe vdi-export`",
+           file_.name());
+    }
     pieces_ += member.pieces.size();
     if (pieces_ > kMaxPieces) throw BadHeader("has too long a sparse map");
     list_.add(std::move(member), file_);

@@ -102,11 +102,7 @@ class VdiLayer final : public Layer {
 
 class VdiDriver final : public Driver {
  public:
-  VdiDriver()
-      : Driver({.name = "vdi",
-                .suffixes = {".vdi"},
-                .may_be_followed_anywhere = true,
-                .has_parents_unknown_to_qemu = true}) {}
+  VdiDriver() : Driver({.name = "vdi", .suffixes = {".vdi"}, .may_be_followed_anywhere = true}) {}
 
   bool recognises(ConstBytes head) const override {
     return ByteReader(head).take<Header>().magic == kMagic;

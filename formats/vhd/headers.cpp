@@ -3,6 +3,7 @@
 #include <numeric>
 
 #include "formats/driver/metadata_reading.h"
+#include "formats/driver/table_scan.h"
 #include "io/base/charset.h"
 #include "io/base/text.h"
 
@@ -48,14 +49,26 @@ bool Footer::is_intact() const {
          (has_right_checksum(*this) || has_right_checksum(before_hiding));
 }
 
-// Virtual PC gives its guests only what the geometry covers, and QEMU does so under the name
-// "qemu".
-uint64_t Footer::disk_size() const {
+uint64_t Footer::geometry_size() const {
   constexpr uint64_t kMaxGeometry = uint64_t{65535} * 16 * 255;
   const uint64_t sectors = uint64_t{cylinders} * heads * sectors_per_track;
+  return sectors != 0 && sectors < kMaxGeometry ? sectors * kSectorSize : current_size.value();
+}
+
+// Virtual PC gives its guests only what the geometry covers, and QEMU does so under the name
+// "qemu". Neither resizes a disk, and the programs that do leave the name but go by the size.
+uint64_t Footer::disk_size() const {
   const bool follows_geometry = as_text(creator) == "vpc " || as_text(creator) == "qemu";
-  return follows_geometry && sectors != 0 && sectors < kMaxGeometry ? sectors * kSectorSize
-                                                                    : current_size.value();
+  return follows_geometry && current_size == original_size ? geometry_size() : current_size.value();
+}
+
+// QEMU ignores a parent and the bitmaps of sectors, which Xen relies on. Before version 10, it also
+// goes by the geometry unless it knows the creator.
+bool Footer::is_misread_by_qemu() const {
+  const std::string_view name = as_text(creator);
+  const bool is_known = name == "win " || name == "qem2" || name == "d2v " || name == "CTXS";
+  return type == kDifferencing || name.starts_with("tap") ||
+         (!is_known && geometry_size() < disk_size());
 }
 
 std::optional<Footer> footer_in(ConstBytes tail) {
@@ -105,6 +118,44 @@ Task<DynamicHeader> read_dynamic_header(File& file, const Footer& footer) {
     fail_as_damaged(file, "its block allocation table is misplaced or does not cover the disk");
   require_within(file, header.bat_offset, blocks * sizeof(Be32), "block allocation table");
   co_return header;
+}
+
+Task<> require_not_encrypted(File& file, const DynamicHeader& header) {
+  constexpr size_t kKeyHashFlag = 29;
+  ByteVector batmap(kKeyHashFlag + 1);
+  const uint64_t bat_size = align_up(uint64_t{header.bat_entries} * sizeof(Be32), kSectorSize);
+  const HostOffset place(header.bat_offset + bat_size);
+  if (file.readable_extent(place, 1).is_lost) co_return;
+  co_await file.read_some(place, batmap);
+  if (!as_text(batmap).starts_with("tdbatmap") || batmap[kKeyHashFlag] == 0) co_return;
+  fail(ENOTSUP, "{}: Xen has encrypted it, which is not supported; decrypt it with `vhd-util copy`",
+       file.name());
+}
+
+// A file on a logical volume is longer than its content, so the footer may be anywhere from the
+// last block on. A file that is cut fails the reads of what it lacks, and needs no footer.
+Task<bool> has_zeroed_end(File& file, const Footer& footer, const DynamicHeader& header) {
+  const HostOffset tail(file.size() - sizeof(Footer));
+  if (file.readable_extent(tail, sizeof(Footer)).is_lost) co_return false;
+  ByteVector sector(sizeof(Footer));
+  co_await file.read_some(tail, sector);
+  if (!is_all_zero(sector)) co_return false;
+  uint64_t end = 0;
+  const TableVisitor find_end = [&](uint64_t /*position*/, Bytes chunk) {
+    for (const uint64_t entry : array_in<Be32>(chunk)) {
+      if (entry != kUnallocatedBlock)
+        end = std::max(end, (entry * kSectorSize) + header.bitmap_size() + header.block_size);
+    }
+    return false;
+  };
+  const HostRange bat{HostOffset(header.bat_offset),
+                      divide_up(footer.disk_size(), header.block_size) * sizeof(Be32)};
+  co_await scan_table(file, bat, find_end);
+  if (end == 0 || end >= file.size()) co_return false;
+  // Xen pads a block to a page.
+  ByteVector after((4 * kKiB) + sizeof(Footer));
+  co_await file.read_some(HostOffset(end), after);
+  co_return is_all_zero(after);
 }
 
 Task<ParentLink> read_parent_link(File& file, const DynamicHeader& header) {

@@ -9,6 +9,7 @@
 namespace diskport::vhd {
 
 inline constexpr std::string_view kFooterCookie = "conectix";
+inline constexpr uint32_t kUnallocatedBlock = 0xffffffff;
 
 using Uuid = std::array<uint8_t, 16>;
 
@@ -16,7 +17,9 @@ struct Footer {
   enum Type : uint8_t { kFixed = 2, kDynamic = 3, kDifferencing = 4 };
 
   bool is_intact() const;
+  uint64_t geometry_size() const;
   uint64_t disk_size() const;
+  bool is_misread_by_qemu() const;
   // The first version of Xen's tapdisk counted the bits of a byte from the other end.
   bool has_reversed_bitmaps() const {
     return as_text(creator).starts_with("tap") && creator_version == 1;
@@ -81,5 +84,11 @@ std::optional<Footer> footer_in(ConstBytes tail);
 Task<std::optional<Footer>> read_footer(File& file);
 Task<DynamicHeader> read_dynamic_header(File& file, const Footer& footer);
 Task<ParentLink> read_parent_link(File& file, const DynamicHeader& header);
+
+// Fails if Xen's map of full blocks, which follows the BAT, has the hash of a key.
+Task<> require_not_encrypted(File& file, const DynamicHeader& header);
+// Whether the file has zeros where its footer should be, as an unfinished download does. Any part
+// of its data may then be zeros too.
+Task<bool> has_zeroed_end(File& file, const Footer& footer, const DynamicHeader& header);
 
 }  // namespace diskport::vhd

@@ -11,8 +11,6 @@
 namespace diskport::vhd {
 namespace {
 
-constexpr uint32_t kUnallocatedBlock = 0xffffffff;
-
 class DynamicLayer final : public Layer {
  public:
   DynamicLayer(std::shared_ptr<File> file, const Footer& footer, const DynamicHeader& header,
@@ -74,8 +72,7 @@ class VhdDriver final : public Driver {
                 .alias = "vhd",
                 .suffixes = {".vhd", ".avhd", ".vpc", ".vhdfixed"},
                 .has_footer = true,
-                .may_be_followed_anywhere = true,
-                .has_parents_unknown_to_qemu = true}) {}
+                .may_be_followed_anywhere = true}) {}
 
   bool recognises(ConstBytes head) const override {
     return as_text(head).starts_with(kFooterCookie);
@@ -87,6 +84,7 @@ class VhdDriver final : public Driver {
     if (!footer) co_return ImageInfo::of_image(File::kUnknownSize);
     ImageInfo image_info = ImageInfo::of_image(footer->disk_size());
     image_info.ids.push_back(uuid_text(footer->uuid));
+    image_info.is_misread_by_qemu = footer->is_misread_by_qemu();
     if (footer->type != Footer::kDifferencing) co_return image_info;
     const DynamicHeader header = co_await read_dynamic_header(*files.file, *footer);
     image_info.set_parent(co_await read_parent_link(*files.file, header), name());
@@ -117,6 +115,14 @@ class VhdDriver final : public Driver {
       co_return OpenedParts::of_image(std::make_shared<FileSlice>(files.file, disk));
     }
     const DynamicHeader header = co_await read_dynamic_header(*files.file, *footer);
+    co_await require_not_encrypted(*files.file, header);
+    const bool is_unfinished = co_await has_zeroed_end(*files.file, *footer, header);
+    if (is_unfinished && !context.mode.salvage) {
+      fail_as<DamagedArchive>(
+          "{}: damaged: it ends in zeros, as an unfinished download does; use a complete copy, or "
+          "{} to take it as it is",
+          files.file->name(), Remedy::kSalvage);
+    }
     co_return OpenedParts::of_image(
         std::make_shared<DynamicLayer>(files.file, *footer, header, context.cache));
   }

@@ -107,10 +107,8 @@ class VhdxLayer final : public Layer {
 class VhdxDriver final : public Driver {
  public:
   VhdxDriver()
-      : Driver({.name = "vhdx",
-                .suffixes = {".vhdx", ".avhdx"},
-                .may_be_followed_anywhere = true,
-                .has_parents_unknown_to_qemu = true}) {}
+      : Driver(
+            {.name = "vhdx", .suffixes = {".vhdx", ".avhdx"}, .may_be_followed_anywhere = true}) {}
 
   bool recognises(ConstBytes head) const override {
     return as_text(head).starts_with(kFileSignature);

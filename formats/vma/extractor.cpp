@@ -3,7 +3,6 @@
 #include "formats/driver/boot_disk.h"
 #include "formats/vma/cluster_set.h"
 #include "formats/vma/extent_header.h"
-#include "io/base/log.h"
 
 namespace diskport::vma {
 namespace {
@@ -69,9 +68,8 @@ class VmaExtractor final : public Extractor {
       const auto part = static_cast<size_t>(&device - header_.devices.data());
       if (slot.cluster < device.clusters()) {
         note_listed(part, slot.cluster);
-      } else if (is_selected_[part] && slot.mask != 0 && !std::exchange(has_surplus_, true)) {
-        log::warning("{}: {} has more data than the header declares, and the rest is left out",
-                     file_.name(), device.name);
+      } else if (is_selected_[part] && slot.mask != 0) {
+        report_damage(fmt::format("{} has more data than the header declares", device.name));
       }
       for (uint64_t block = 0; block < kBlocksPerCluster;) {
         const unsigned rest = unsigned{slot.mask} >> block;
@@ -121,7 +119,6 @@ class VmaExtractor final : public Extractor {
   size_t pages_in_memory_ = 0;  // of all the sets
   Batch configs_;               // The selected ones, until they have been returned.
   bool needs_extents_ = false;
-  bool has_surplus_ = false;
 };
 
 }  // namespace

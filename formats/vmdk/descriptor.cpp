@@ -12,12 +12,8 @@ namespace {
 constexpr std::string_view kNoParentCid = "ffffffff";
 
 // Returns the text up to its padding, without a byte-order mark, and in UTF-8 if it was in UTF-16.
-std::string without_byte_order_mark(std::string_view stored) {
-  if (stored.starts_with("\xff\xfe") || stored.starts_with("\xfe\xff"))
-    return std::string(
-        up_to_nul(to_utf8(stored.substr(0, align_down(stored.size(), 2)), "UTF-16").value_or("")));
-  if (stored.starts_with(kByteOrderMark)) stored.remove_prefix(kByteOrderMark.size());
-  return std::string(up_to_nul(stored));
+std::string unpadded_text(std::string_view stored) {
+  return std::string(up_to_nul(without_byte_order_mark(stored).value_or("")));
 }
 
 // Returns the lines that are neither blank nor comments.
@@ -88,7 +84,7 @@ std::optional<ExtentLine> parse_extent_line(const File& file, std::string_view l
 // Returns the text in UTF-8. In these encodings the second byte of a character may be a backslash,
 // so the text is converted before it is parsed.
 std::string decoded_text(std::string_view stored) {
-  std::string text = without_byte_order_mark(stored);
+  std::string text = unpadded_text(stored);
   if (!stored.starts_with(text)) return text;
   std::map<std::string, std::string> values;
   for (const std::string_view line : lines_of(text)) take_setting(line, values);
@@ -105,7 +101,7 @@ std::string padded_cid(const std::string& cid) { return fmt::format("{:0>8}", lo
 }  // namespace
 
 bool Descriptor::is_start(ConstBytes head) {
-  const std::string text = lower_case(without_byte_order_mark(as_text(head)));
+  const std::string text = lower_case(unpadded_text(as_text(head)));
   if (trimmed(text).starts_with("# disk descriptorfile")) return true;
   std::map<std::string, std::string> values;
   for (const std::string_view line : lines_of(text)) {

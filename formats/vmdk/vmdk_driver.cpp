@@ -135,7 +135,9 @@ class VmdkDriver final : public Driver {
       image_info.set_parent(std::move(*link), name());
     for (const ExtentLine& line : image.descriptor.extents) {
       if (line.has_file() && !image.own_extent) image_info.data_files.push_back(line.file_name);
+      image_info.is_misread_by_qemu |= !line.has_file();  // It skips such an extent.
     }
+    image_info.is_misread_by_qemu |= image_info.parent && image_info.parent->paths.empty();
     co_return image_info;
   }
 

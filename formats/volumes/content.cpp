@@ -107,6 +107,19 @@ VolumeContent probe_superblocks(int fd) {
           .is_ambiguous = result == kAmbiguous};
 }
 
+Task<bool> needs_replay(const DiskRange& volume, std::string type) {
+  constexpr uint64_t kExtIncompatibleFeatures = kKiB + 0x60;
+  constexpr uint32_t kExtNeedsRecovery = 4;
+  constexpr uint64_t kBtrfsLogRoot = (64 * kKiB) + 0x60;
+  if (type == "ext3" || type == "ext4") {
+    const ByteVector features = co_await volume.read(kExtIncompatibleFeatures, sizeof(Le32));
+    co_return (field_at<Le32>(features, 0) & kExtNeedsRecovery) != 0;
+  }
+  if (type != "btrfs") co_return false;
+  const ByteVector log_root = co_await volume.read(kBtrfsLogRoot, sizeof(Le64));
+  co_return !is_all_zero(log_root);
+}
+
 }  // namespace
 
 Task<VolumeContent> identify_content(const DiskRange& volume) {
@@ -115,7 +128,9 @@ Task<VolumeContent> identify_content(const DiskRange& volume) {
   co_await copy.add(0, kEdgeSize);
   co_await copy.add(place_of_label(boot_sector), kPieceSize);
   co_await copy.add(std::max(kEdgeSize, volume.size - std::min(volume.size, kEdgeSize)), kEdgeSize);
-  co_return co_await run_compute([&] { return probe_superblocks(copy.fd()); });
+  VolumeContent content = co_await run_compute([&] { return probe_superblocks(copy.fd()); });
+  content.needs_replay = co_await needs_replay(volume, content.type);
+  co_return content;
 }
 
 }  // namespace diskport

@@ -9,12 +9,14 @@ namespace diskport {
 struct VolumeContent {
   bool is_file_system() const { return usage == "filesystem"; }
   bool is_physical_volume() const { return type == "LVM2_member"; }
+  bool is_raid_member() const { return type.ends_with("_raid_member"); }
 
   std::string type;   // such as "ext4", "swap" or "crypto_LUKS"
   std::string usage;  // "filesystem", "raid", "crypto" or "other"
   std::string label;
   std::string uuid;
   bool has_external_journal = false;
+  bool needs_replay = false;  // Its journal may have changes that are nowhere else yet.
   bool is_ambiguous = false;  // It has the signatures of several types, and so gets none.
 };
 

@@ -97,8 +97,13 @@ class GroupBuilder {
   }
 
   // A classic snapshot takes two entries. One is a linear volume that has the snapshot's name but
-  // holds only the changed blocks, and the other links that to its origin.
+  // holds only the changed blocks, and the other links that to its origin. A thin snapshot shows
+  // its external origin wherever it has no data of its own.
   void note_snapshot(const Section& volume) {
+    for (const Section& segment : volume.sections) {
+      if (!segment.list("external_origin").empty())
+        origins_.insert(segment.text("external_origin"));
+    }
     if (!is_snapshot_link(volume)) return;
     const Section& link = volume.sections.front();
     const bool is_merging = !link.list("merging_store").empty();

@@ -83,7 +83,7 @@ Task<std::optional<PartitionTable>> read_table(const Volume& disk) {
   co_return PartitionTable{.type = "gpt", .problem = "both copies of the GPT are damaged"};
 }
 
-Task<DiskLayout> read_layout(const NamedDisk& disk) {
+Task<DiskLayout> read_layout(const NamedDisk& disk, bool salvage) {
   DiskLayout layout;
   Volume& whole = layout.whole;
   whole.name = volume_name_of_part(disk.part);
@@ -91,6 +91,7 @@ Task<DiskLayout> read_layout(const NamedDisk& disk) {
   whole.layout = "disk";
   whole.range = disk.range;
   co_await identify(whole);
+  if (whole.content.is_raid_member() && !salvage) co_return layout;
   const std::optional<PartitionTable> table = co_await read_table(whole);
   if (!table) co_return layout;
   whole.content = {};
@@ -143,10 +144,10 @@ std::string volume_name_of_part(std::string_view part) {
   return part.empty() ? "disk" : file_name_for(part);
 }
 
-Task<VolumeTree> find_volumes(std::span<const NamedDisk> disks) {
+Task<VolumeTree> find_volumes(std::span<const NamedDisk> disks, bool salvage) {
   VolumeTree tree;
   for (const NamedDisk& disk : disks) {
-    DiskLayout layout = co_await read_layout(disk);
+    DiskLayout layout = co_await read_layout(disk, salvage);
     tree.disks.push_back(std::move(layout));
     require_few_volumes(tree, disk);
   }

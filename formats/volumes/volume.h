@@ -54,7 +54,8 @@ struct NamedDisk {
 std::string volume_name_of_part(std::string_view part);
 
 // Damage is recorded with the volume that it concerns. This fails only if there are more volumes
-// than any real guest has.
-Task<VolumeTree> find_volumes(std::span<const NamedDisk> disks);
+// than any real guest has. The partition table on a member of a RAID array is that of the array, so
+// it is read only with `salvage`.
+Task<VolumeTree> find_volumes(std::span<const NamedDisk> disks, bool salvage = false);
 
 }  // namespace diskport

@@ -5,6 +5,7 @@
 #include <cstdint>
 
 #include "io/base/c_handle.h"
+#include "io/base/text.h"
 
 namespace diskport {
 
@@ -23,6 +24,12 @@ std::optional<std::string> to_utf8(std::string_view text, const std::string& cha
   if (iconv(converter.get(), &from, &unread, &to, &room) == SIZE_MAX) return std::nullopt;
   output.resize(output.size() - room);
   return output;
+}
+
+std::optional<std::string> without_byte_order_mark(std::string_view text) {
+  if (text.starts_with("\xff\xfe") || text.starts_with("\xfe\xff"))
+    return to_utf8(text.substr(0, text.size() / 2 * 2), "UTF-16");
+  return std::string(text.substr(text.starts_with(kByteOrderMark) ? kByteOrderMark.size() : 0));
 }
 
 }  // namespace diskport

@@ -24,9 +24,11 @@ enum class Remedy : uint8_t {
   kKeyFile,
   kLongerTimeout,
   kMoreConnections,
+  kNameFormat,
   kNoLock,
   kNoSnapshot,
   kOffset,
+  kOutputFormat,
   kOverwrite,
   kPageCache,
   kPart,  // The message goes on with a verb.

@@ -12,8 +12,9 @@ SharedLibrary::SharedLibrary(const char* soname, const char* package)
     fail(ELIBACC, "it needs {} ({}); install the package {}", soname_, dlerror(), package_);
 }
 
-void* SharedLibrary::find(const char* function) const {
-  void* address = dlsym(handle_, function);
+void* SharedLibrary::find(const char* function, const char* version) const {
+  void* address =
+      version != nullptr ? dlvsym(handle_, function, version) : dlsym(handle_, function);
   if (address == nullptr)
     fail(ELIBACC, "{} lacks {}(); upgrade the package {}", soname_, function, package_);
   return address;

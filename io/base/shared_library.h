@@ -14,8 +14,9 @@ class SharedLibrary {
   // Fails, and names the Debian package, if the library cannot be loaded.
   SharedLibrary(const char* soname, const char* package);
 
-  // Fails if the library is too old to have the function.
-  void* find(const char* function) const;
+  // Fails if the library is too old to have the function. `version` is needed only for a symbol
+  // whose oldest version has no name, since that one would be found and not the default.
+  void* find(const char* function, const char* version = nullptr) const;
 
  private:
   const char* soname_;

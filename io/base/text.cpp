@@ -146,7 +146,9 @@ std::string file_name_for(std::string_view name) {
 }
 
 std::string shell_word(std::string_view text) {
-  if (!text.empty() && text.front() != '~' && percent_encoded(text) == text)
+  constexpr std::string_view kPlain =
+      "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-._/:@%";
+  if (!text.empty() && text.find_first_not_of(kPlain) == std::string_view::npos)
     return std::string(text);
   std::string word = "'";
   for (const char character : printable(text))

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <openssl/evp.h>
+#include <sys/prctl.h>
 
 #include "io/base/access_advice.h"
 #include "io/base/c_handle.h"
@@ -14,6 +15,7 @@ namespace {
 // It reads straight from the descriptor, so that no library's buffer keeps a copy.
 Secret read_secret(int fd, const std::string& name, bool stop_at_newline) {
   constexpr size_t kMaxSecretSize = 1 * kMiB;
+  forbid_core_files();
   Secret space(kMaxSecretSize + 1);
   size_t size = 0;
   while (!stop_at_newline || size == 0 || space.bytes()[size - 1] != '\n') {
@@ -27,6 +29,8 @@ Secret read_secret(int fd, const std::string& name, bool stop_at_newline) {
 }
 
 }  // namespace
+
+void forbid_core_files() { prctl(PR_SET_DUMPABLE, 0, 0, 0, 0); }
 
 Secret read_secret_line(int fd, const std::string& name) { return read_secret(fd, name, true); }
 

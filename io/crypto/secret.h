@@ -30,7 +30,10 @@ class Secret {
   ByteVector bytes_;
 };
 
-// Reads the whole of a file of up to 1 MiB, which may be a pipe.
+// Keeps a crash from writing this process's memory to a file. Call it before a key is read.
+void forbid_core_files();
+
+// Reads the whole of a file of up to 1 MiB, which may be a pipe. It forbids core files.
 Secret read_secret_file(const std::filesystem::path& path);
 
 // Returns nothing unless the text is valid base64.

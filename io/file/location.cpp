@@ -5,6 +5,12 @@
 
 namespace diskport {
 
+bool Permissions::has_no_reader_beyond(const Permissions& other) const {
+  const bool has_group_beyond =
+      (mode & S_IRGRP) != 0 && (group != other.group || (other.mode & S_IRGRP) == 0);
+  return (owner == other.owner || owner == 0) && !has_group_beyond && (mode & S_IROTH) == 0;
+}
+
 // These use std::filesystem::path only to take names apart. They never touch the file system.
 
 bool is_below(const std::string& name, const std::string& directory) {

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <sys/stat.h>
+
 #include <memory>
 #include <optional>
 #include <string>
@@ -63,6 +65,17 @@ struct FileStamp {
   uint64_t metadata_version = 0;  // Also changes with the owner or the mode, and is never set back.
 };
 
+// The owner, the group and the mode of a local file.
+struct Permissions {
+  // Whether whoever may read a file with these may also read one with `other`.
+  bool has_no_reader_beyond(const Permissions& other) const;
+  bool is_write_protected() const { return (mode & (S_IWUSR | S_IWGRP | S_IWOTH)) == 0; }
+
+  uid_t owner = 0;
+  gid_t group = 0;
+  mode_t mode = 0;
+};
+
 class Location;
 using LocationPtr = std::shared_ptr<const Location>;
 
@@ -94,6 +107,11 @@ class Location : public std::enable_shared_from_this<Location> {
   virtual FileStamp stamp() const = 0;
   // The bytes of storage that the file takes up.
   virtual uint64_t allocated_size() const = 0;
+  // Returns nothing if the storage has no such thing.
+  virtual std::optional<Permissions> permissions() const { return std::nullopt; }
+  // Whether every user who can enter the directory with this canonical name is known to be able to
+  // read the file.
+  virtual bool is_public_from(const std::string& /*directory*/) const { return false; }
 
   // Fails unless this is a file or a block device. Throws FileInUse if it cannot get the lock.
   virtual std::shared_ptr<File> open(const FileOptions& options) const = 0;

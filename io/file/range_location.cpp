@@ -93,6 +93,10 @@ class RangeLocation final : public Location {
     return stamp;
   }
   uint64_t allocated_size() const override { return whole_->allocated_size(); }
+  std::optional<Permissions> permissions() const override { return whole_->permissions(); }
+  bool is_public_from(const std::string& directory) const override {
+    return whole_->is_public_from(directory);
+  }
 
   std::shared_ptr<File> open(const FileOptions& options) const override {
     std::shared_ptr<File> file = whole_->open(options);

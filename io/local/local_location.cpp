@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <thread>
 
 #include "io/base/access_advice.h"
 #include "io/base/error.h"
@@ -39,10 +40,11 @@ Location::Kind kind_of(const struct stat& status) {
   return S_ISDIR(status.st_mode) ? Location::Kind::kDirectory : Location::Kind::kOther;
 }
 
-// The lock is declared last so that it goes first. Whoever then gets the file's own lock finds
-// this one free too.
+// The claim and the lock are declared last so that they go first. Whoever then gets the file's own
+// lock finds these free too.
 struct LockedFile {
   std::shared_ptr<File> file;
+  UniqueFd claim;
   std::optional<ProcessLock> lock;
 };
 
@@ -90,6 +92,35 @@ uint64_t LocalLocation::allocated_size() const {
   return static_cast<uint64_t>(status_.st_blocks) * kSectorSize;
 }
 
+std::optional<Permissions> LocalLocation::permissions() const {
+  const struct stat status = current_status();
+  return Permissions{status.st_uid, status.st_gid, status.st_mode};
+}
+
+bool LocalLocation::is_public_from(const std::string& directory) const {
+  if (kind() == Kind::kOther || (current_status().st_mode & S_IROTH) == 0) return false;
+  for (fs::path above = real_path_.parent_path();
+       above.has_relative_path() && !is_below(directory, above); above = above.parent_path()) {
+    if (struct stat status{}; stat(above.c_str(), &status) != 0 || (status.st_mode & S_IXOTH) == 0)
+      return false;
+  }
+  return true;
+}
+
+// The claim fails while the host uses the device, and keeps the host from starting to. A server
+// that has just ended may keep its own for a moment longer than its lock.
+UniqueFd LocalLocation::claim_device() const {
+  constexpr int kTries = 30;
+  for (int tries = 0; tries < kTries; ++tries) {
+    UniqueFd fd(::open(path_of_descriptor(handle_.get()).c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
+    if (fd) return fd;
+    if (errno != EBUSY) fail_to_access(path_, "open it", errno);
+    std::this_thread::sleep_for(std::chrono::milliseconds(10));
+  }
+  fail(EBUSY, "{}: it is mounted or otherwise in use, so it is not written; `lsblk` shows by what",
+       name());
+}
+
 UniqueFd LocalLocation::reopen(int flags) const {
   UniqueFd fd(::open(path_of_descriptor(handle_.get()).c_str(), flags | O_CLOEXEC));
   if (fd) return fd;
@@ -132,6 +163,7 @@ std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
   if (options.locking == Locking::kOn) lock_image(fd.get(), path_, options.writable);
   const auto opened = std::make_shared<LockedFile>();
   if (takes_process_lock(options.locking)) opened->lock.emplace(id(), name(), options.writable);
+  if (options.writable && !is_file()) opened->claim = claim_device();
   UniqueFd direct = bypasses_page_cache(options.cache) ? reopen(access | O_DIRECT) : UniqueFd();
   if (direct && options.writable && options.locking == Locking::kOn)
     share_image_lock(direct.get(), name(), CoWriter::kOwnFile);

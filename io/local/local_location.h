@@ -24,6 +24,8 @@ class LocalLocation final : public Location {
   FileId id() const override;
   FileStamp stamp() const override;
   uint64_t allocated_size() const override;
+  std::optional<Permissions> permissions() const override;
+  bool is_public_from(const std::string& directory) const override;
 
   std::shared_ptr<File> open(const FileOptions& options) const override;
   bool is_lockable(bool for_writing) const override;
@@ -45,6 +47,7 @@ class LocalLocation final : public Location {
  private:
   struct stat current_status() const;
   UniqueFd reopen(int flags) const;
+  UniqueFd claim_device() const;
 
   const std::filesystem::path path_;
   // An O_PATH descriptor, which refers to the file without opening it. A directory has none, so

@@ -28,9 +28,10 @@ bool give_name(const UniqueFd& nameless, const std::filesystem::path& path) {
 
 // With an ACL, the group's bits in the mode are only a mask, so the mode alone could grant too
 // much.
-bool copy_permissions(const LocalLocation& model, int fd) {
+bool copy_permissions(const LocalLocation& model, int fd, bool only_owner) {
   constexpr const char* kAcl = "system.posix_acl_access";
   if (fchown(fd, model.status().st_uid, model.status().st_gid) != 0) return false;
+  if (only_owner) return true;
   ByteVector acl(XATTR_SIZE_MAX);
   const ssize_t size = getxattr(model.canonical_name().c_str(), kAcl, acl.data(), acl.size());
   if (size > 0 && fsetxattr(fd, kAcl, acl.data(), size, 0) != 0) return false;
@@ -82,8 +83,9 @@ void sync_directory(const std::filesystem::path& path) {
     fail_system(errno, "{}: cannot make its new entry durable", path.native());
 }
 
-NewFile::NewFile(const std::filesystem::path& path, bool overwrite, const FileOptions& options)
-    : path_(path), is_synced_(options.cache != CacheMode::kUnsafe) {
+NewFile::NewFile(const std::filesystem::path& path, bool overwrite, const FileOptions& options,
+                 bool is_private)
+    : path_(path), is_synced_(options.cache != CacheMode::kUnsafe), is_private_(is_private) {
   std::shared_ptr<const LocalLocation> old;
   if (struct stat status{}; lstat(path.c_str(), &status) == 0) {
     if (stat(path.c_str(), &status) == 0 && !S_ISREG(status.st_mode))
@@ -112,12 +114,12 @@ void NewFile::create(const std::filesystem::path& path, const FileOptions& optio
   temporary_ =
       directory / fmt::format(".diskport-{}-{}", getpid(), std::hash<std::string>()(path_));
   cleanup_.emplace([this] { unlink(temporary_.c_str()); });
-  const mode_t mode = model != nullptr ? 0600 : 0644;
+  const mode_t mode = model != nullptr || is_private_ ? 0600 : 0644;
   if (can_give_name(temporary_)) nameless_ = open_nameless(directory, mode);
   UniqueFd fd(nameless_ ? fcntl(nameless_.get(), F_DUPFD_CLOEXEC, 0)
                         : open(temporary_.c_str(), O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, mode));
   if (!fd) fail_system(errno, "{}: cannot create it", path.native());
-  if (model != nullptr && !copy_permissions(*model, fd.get()))
+  if (model != nullptr && !copy_permissions(*model, fd.get(), is_private_))
     log::warning("{}: cannot give it the owner and mode that it should have, so it is private",
                  path.native());
   UniqueFd direct;

@@ -29,7 +29,9 @@ class NewFile {
  public:
   // Fails if something is at `path`, unless `overwrite` is set and it is a file that is not in use.
   // `options.locking` is for that file. O_DIRECT is used only if the file system has it.
-  NewFile(const std::filesystem::path& path, bool overwrite, const FileOptions& options);
+  // A file that is replaced passes on its owner, and unless the new one `is_private`, its mode.
+  NewFile(const std::filesystem::path& path, bool overwrite, const FileOptions& options,
+          bool is_private);
   // Makes a file with the owner and the permissions of `model`, to replace whatever is at `path`. A
   // link there is replaced and not followed.
   NewFile(const std::filesystem::path& path, const FileOptions& options,
@@ -51,6 +53,7 @@ class NewFile {
   std::filesystem::path path_;
   std::filesystem::path temporary_;
   const bool is_synced_;
+  const bool is_private_ = false;
   bool replaces_ = false;
   std::optional<InterruptCleanup> cleanup_;
   std::shared_ptr<File> replaced_;  // The old file is kept open to hold its lock.

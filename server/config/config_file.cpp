@@ -197,7 +197,7 @@ class ConfigReader {
              value_option("psk-user", [&](const std::string& name) { rule.psk_user = name; }),
              value_option("unix-user",
                           [&](const std::string& name) { rule.unix_user = find_user(name).id; })});
-      if (rule.certificate && !(has_tls && config_.tls.verify_peer)) {
+      if (rule.certificate && !(has_tls && config_.tls.verifies_peers())) {
         reject(*table, "certificate", "no client can match it; set verify-peer = true under [tls]");
       }
       if (rule.psk_user && (!has_tls || config_.tls.psk_file.empty())) {

@@ -324,8 +324,9 @@ OptionSpecs tls_options(TlsConfig& tls) {
               "Whether clients may or must use TLS (default: require if credentials are given)"),
           path_option("certificates", "DIR", tls.certificates,
                       "Directory with server-cert.pem, server-key.pem and ca-cert.pem"),
-          switch_option("verify-peer", 0, tls.verify_peer,
-                        "Require a client certificate, and check it against ca-crl.pem if present"),
+          {"verify-peer", 0, OptionSpec::kSwitch, "",
+           "Require a client certificate (default: if there is a ca-cert.pem)",
+           [&tls](const std::string& word) { tls.verify_peer = word == "on"; }},
           path_option("psk", "FILE", tls.psk_file, "File of pre-shared keys, in psktool's format")};
 }
 

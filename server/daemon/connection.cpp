@@ -1,5 +1,6 @@
 #include "server/daemon/connection.h"
 
+#include "io/async/offload.h"
 #include "io/base/assert.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
@@ -31,15 +32,17 @@ Connection::Connection(EventLoop& loop, UniqueFd fd, SharedState& shared_state, 
     : shared_state_(shared_state),
       pipes_(pipes),
       peer_(Peer::of_socket(fd.get())),
+      fd_(fd.get()),
       socket_(loop, std::move(fd)),
       deadline_(loop),
       poll_timer_(loop) {}
 
 Connection::~Connection() = default;
 
-Task<> Connection::run() {
+Task<> Connection::run(bool is_private) {
   bool ended_cleanly = false;
   try {
+    if (is_private) co_await identify_local_user();
     co_await negotiate_and_transmit();
     ended_cleanly = true;
     log::debug("{}: left", peer_.label);
@@ -92,6 +95,20 @@ Task<> Connection::flush_export() {
 Transport& Connection::transport() {
   if (tls_) return *tls_;
   return socket_;
+}
+
+Task<> Connection::identify_local_user() {
+  const std::optional<uid_t> user =
+      co_await run_compute([this] { return Peer::loopback_user_of(fd_); });
+  peer_.is_stranger = user != uid_t{0} && user != geteuid();
+}
+
+void Connection::warn_if_stranger() const {
+  if (!peer_.is_stranger) return;
+  log::warning(
+      "{}: refused, because by default only root and the server's user may connect; to let every "
+      "local user in, give -b 127.0.0.1, or address = \"127.0.0.1\" under [[listen]]",
+      peer_.label);
 }
 
 Task<> Connection::negotiate_and_transmit() {
@@ -211,6 +228,7 @@ Task<> Connection::start_tls() {
   if (!context) fail(EPROTO, "TLS has just been turned off");
   tls_ = std::make_unique<TlsSession>(socket_, std::move(context));
   co_await tls_->accept(peer_);
+  peer_.is_stranger &= !peer_.psk_user && peer_.certificate_names.empty();
 }
 
 Task<std::vector<ExportInfo>> Connection::list() {
@@ -227,6 +245,7 @@ Task<std::optional<ExportInfo>> Connection::describe(std::string name) {
 Task<std::optional<ExportInfo>> Connection::describe_if_slot_is_free(std::string name) {
   const auto snapshot = snapshot_if_admitted();
   std::optional<ExportInfo> info = co_await snapshot->catalog->describe(name, &peer_);
+  if (!info) warn_if_stranger();
   const size_t limit = snapshot->limits.connections;
   for (int tries = 0; info && !has_slot_ && limit != 0 && shared_state_.slots_taken() >= limit;
        ++tries) {
@@ -254,6 +273,7 @@ Task<std::optional<Export>> Connection::open_and_take_slot(std::string name) {
   std::optional<Export> target = co_await snapshot->catalog->open(name, &peer_);
   if (!target) {
     log::debug("{}: it has no export \"{}\"", peer_.label, name);
+    warn_if_stranger();
     co_return target;
   }
   checked_snapshot_ = snapshot;

@@ -19,7 +19,8 @@ class Connection final : private nbd::HandshakePeer {
   ~Connection() override;
 
   // Serves the client until the connection ends. It logs failures and never throws.
-  Task<> run();
+  // `is_private` says that it has come to a private listener.
+  Task<> run(bool is_private);
 
   bool is_negotiating() const { return !has_slot_ && !is_dropped_; }
   // Has the client checked against the current configuration, after a reload. It loses write access
@@ -38,6 +39,8 @@ class Connection final : private nbd::HandshakePeer {
   Task<std::optional<ExportInfo>> describe(std::string name) override;
   Task<std::optional<Export>> open(std::string name) override;
 
+  Task<> identify_local_user();
+  void warn_if_stranger() const;
   Task<> negotiate_and_transmit();
   Task<> transmit();
   Task<> close_socket();
@@ -56,6 +59,7 @@ class Connection final : private nbd::HandshakePeer {
   SharedState& shared_state_;
   PipePool& pipes_;
   Peer peer_;
+  const int fd_;  // socket_ owns it.
   Socket socket_;
   std::unique_ptr<TlsSession> tls_;
   Timer deadline_;

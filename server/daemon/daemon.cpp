@@ -180,9 +180,14 @@ std::vector<std::unique_ptr<Listener>> Daemon::open_listeners() {
   listeners.reserve(start_.sockets.size());
   for (UniqueFd& socket : start_.sockets)
     listeners.push_back(std::make_unique<Listener>(std::move(socket)));
+  if (std::ranges::all_of(config_.fixed.listeners, &std::string::empty, &ListenAddress::host))
+    std::ranges::for_each(listeners, &Listener::make_private_if_loopback);
   if (!listeners.empty()) return listeners;
   for (const ListenAddress& address : config_.fixed.listeners) {
-    for (auto& listener : Listener::open(address)) listeners.push_back(std::move(listener));
+    for (auto& listener : Listener::open(address)) {
+      if (address.host.empty()) listener->make_private_if_loopback();
+      listeners.push_back(std::move(listener));
+    }
   }
   return listeners;
 }

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "io/base/error.h"
+#include "io/crypto/secret.h"
 
 namespace diskport {
 
@@ -16,6 +17,8 @@ void drop_privileges(const User& user) {
       setresuid(user.id, user.id, user.id) != 0) {
     fail(errno, "cannot become user {} ({}); --user takes root", user.id, errno_text(errno));
   }
+  // Changing the user has put the system's setting in force, and keys may have been read.
+  forbid_core_files();
 }
 
 }  // namespace diskport

@@ -23,8 +23,10 @@ void Server::set_snapshot(std::shared_ptr<const ConfigSnapshot> snapshot) {
 void Server::listen(std::unique_ptr<Listener> listener) {
   DISKPORT_SLOW_ASSERT(shared_state_.snapshot() != nullptr);
   if (workers_.empty()) add_worker();
-  acceptors_.emplace_back(loop_, std::move(listener),
-                          [this](UniqueFd socket) { adopt(std::move(socket)); });
+  const bool is_private = listener->is_private();
+  acceptors_.emplace_back(loop_, std::move(listener), [this, is_private](UniqueFd socket) {
+    adopt(std::move(socket), is_private);
+  });
 }
 
 void Server::add_worker() {
@@ -39,7 +41,7 @@ void Server::on_worker_idle() {
     on_last_client_left_();
 }
 
-void Server::adopt(UniqueFd socket) {
+void Server::adopt(UniqueFd socket, bool is_private) {
   DISKPORT_SLOW_ASSERT(shared_state_.snapshot() != nullptr);
   const auto is_idle = [](const auto& worker) { return worker->load() == 0; };
   if (workers_.size() < core_count() && std::ranges::none_of(workers_, is_idle)) {
@@ -51,7 +53,7 @@ void Server::adopt(UniqueFd socket) {
     }
   }
   if (Statistics* statistics = shared_state_.statistics()) statistics->count_connection();
-  (*std::ranges::min_element(workers_, {}, &Worker::load))->adopt(std::move(socket));
+  (*std::ranges::min_element(workers_, {}, &Worker::load))->adopt(std::move(socket), is_private);
 }
 
 size_t Server::connection_count() const {

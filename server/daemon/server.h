@@ -24,9 +24,9 @@ class Server {
   // Serves the clients that connect to `listener`.
   // REQUIRES: set_snapshot() has been called.
   void listen(std::unique_ptr<Listener> listener);
-  // Serves a client that is already connected.
+  // Serves a client that is already connected. See Listener::is_private().
   // REQUIRES: set_snapshot() has been called.
-  void adopt(UniqueFd socket);
+  void adopt(UniqueFd socket, bool is_private = false);
 
   size_t connection_count() const;
   Task<> until_no_connections();

@@ -47,18 +47,19 @@ Task<> Worker::wait_for_stop() {
   while (!is_stopping_) co_await stop_requested_.wait();
 }
 
-void Worker::adopt(UniqueFd socket) {
+void Worker::adopt(UniqueFd socket, bool is_private) {
   ++load_;
-  loop_->post([this, fd = socket.release()] { run_connection(UniqueFd(fd)); });
+  loop_->post(
+      [this, is_private, fd = socket.release()] { run_connection(UniqueFd(fd), is_private); });
 }
 
-Detached Worker::run_connection(UniqueFd socket) {
+Detached Worker::run_connection(UniqueFd socket, bool is_private) {
   auto connection = connections_.end();
   try {
     limit_negotiating_clients();
     connection =
         connections_.emplace(connections_.end(), *loop_, std::move(socket), shared_state_, pipes_);
-    co_await connection->run();
+    co_await connection->run(is_private);
   } catch (const std::exception& error) {
     log::error("cannot take a new client: {}", error.what());
   }

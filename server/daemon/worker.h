@@ -22,7 +22,7 @@ class Worker {
 
   // Returns the number of connections, including those adopted but not yet started.
   size_t load() const { return load_; }
-  void adopt(UniqueFd socket);
+  void adopt(UniqueFd socket, bool is_private);
   // Releases spare memory and pipes.
   void trim();
   // These call Connection::review() and Connection::drain() on every connection.
@@ -31,7 +31,7 @@ class Worker {
 
  private:
   Task<> wait_for_stop();
-  Detached run_connection(UniqueFd socket);
+  Detached run_connection(UniqueFd socket, bool is_private);
   void limit_negotiating_clients();
 
   SharedState& shared_state_;

@@ -41,7 +41,8 @@ bool AccessRule::matches(const Peer& peer) const {
     return name.size() == certificate->size() &&
            strcasecmp(name.c_str(), certificate->c_str()) == 0;
   };
-  return (!address || (peer.ip && address->contains(*peer.ip))) &&
+  return !(excludes_strangers && peer.is_stranger) &&
+         (!address || (peer.ip && address->contains(*peer.ip))) &&
          (!certificate || std::ranges::any_of(peer.certificate_names, is_wanted_name)) &&
          (!psk_user || psk_user == peer.psk_user) && (!unix_user || unix_user == peer.user);
 }

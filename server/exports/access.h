@@ -27,16 +27,23 @@ struct AccessRule {
   std::optional<std::string> certificate;  // A name in the client's certificate, ignoring case.
   std::optional<std::string> psk_user;
   std::optional<uid_t> unix_user;
+  bool excludes_strangers = false;
 };
 
 // Says who may use an export. A client needs to match only one rule, and whoever may write may also
-// read. By default everyone may write.
+// read. By default everyone but a stranger may write.
 struct Access {
   bool may_write(const Peer& peer) const;
   bool may_read(const Peer& peer) const;
 
+  static AccessRule without_strangers() {
+    AccessRule rule;
+    rule.excludes_strangers = true;
+    return rule;
+  }
+
   std::vector<AccessRule> readers;
-  std::vector<AccessRule> writers{AccessRule()};
+  std::vector<AccessRule> writers{without_strangers()};
 };
 
 }  // namespace diskport

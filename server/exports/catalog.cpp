@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <functional>
+#include <map>
 #include <set>
 #include <utility>
 
@@ -32,25 +33,59 @@ void adapt_to_client(ExportInfo& info, std::string full_name, const ExportSource
   info.is_writable &= peer == nullptr || source.config().access.may_write(*peer);
 }
 
-// A path that cannot be found gets the name of a file. If another source has that name too, the
-// path can only be meant as a directory.
-void settle_names_that_are_taken(std::vector<ExportConfig>& sources) {
-  const std::vector<ExportConfig> as_given = sources;
-  for (ExportConfig& source : sources) {
-    if (source.may_be_unnamed_directory() &&
-        std::ranges::count(as_given, source.name, &ExportConfig::name) > 1)
+// A path that cannot be found gets the name of a file, but may turn out to be a directory.
+enum class Unnamed : uint8_t { kNot, kProbablyFile, kProbablyDirectory, kDirectory };
+
+std::vector<Unnamed> find_unnamed_directories(const std::vector<ExportConfig>& sources) {
+  std::map<std::string, size_t> uses;
+  for (const ExportConfig& source : sources) ++uses[source.name];
+  std::vector<Unnamed> kinds;
+  for (const ExportConfig& source : sources) {
+    Unnamed& kind = kinds.emplace_back(Unnamed::kNot);
+    if (source.may_be_unnamed_directory()) {
+      const bool is_like_file = source.path.has_extension() || is_below(source.path, "/dev");
+      kind = is_like_file ? Unnamed::kProbablyFile : Unnamed::kProbablyDirectory;
+      if (source.name.empty() || uses[source.name] > 1) kind = Unnamed::kDirectory;
+    } else if (source.name.empty() && names_directory(source.path)) {
+      kind = Unnamed::kDirectory;
+    }
+  }
+  return kinds;
+}
+
+// Lets at most one of the paths that cannot be found become the directory that has no name. Any
+// other keeps the name that it has as a file.
+void settle_missing_paths(std::vector<ExportConfig>& sources) {
+  const std::vector<Unnamed> kinds = find_unnamed_directories(sources);
+  const auto likeliest = std::ranges::max_element(kinds);
+  for (size_t index = 0; index < sources.size(); ++index) {
+    ExportConfig& source = sources[index];
+    if (kinds[index] == Unnamed::kDirectory) {
       source.settle_as_directory();
+    } else if (source.if_directory && kinds[index] != Unnamed::kNot &&
+               (kinds[index] != *likeliest || std::ranges::count(kinds, *likeliest) > 1)) {
+      source.if_directory->name = source.name;
+    }
   }
 }
 
 }  // namespace
 
 void require_distinct_names(const std::vector<ExportConfig>& sources) {
+  const std::vector<Unnamed> kinds = find_unnamed_directories(sources);
+  const auto directory = std::ranges::find(kinds, Unnamed::kDirectory);
+  const auto first = static_cast<size_t>(directory - kinds.begin());
   std::set<std::string> names;
-  for (const ExportConfig& source : sources) {
-    if (source.may_be_unnamed_directory() || (source.name.empty() && names_directory(source.path)))
-      continue;
-    if (names.insert(source.name).second) continue;
+  for (size_t index = 0; index < sources.size(); ++index) {
+    const ExportConfig& source = sources[index];
+    if (directory != kinds.end() && index != first && kinds[index] >= Unnamed::kProbablyDirectory) {
+      fail(
+          EEXIST,
+          "{} and {} could answer for each other's files; give one of them a name, as in NAME=PATH "
+          "or with the key name",
+          sources[first].path.native(), source.path.native());
+    }
+    if (kinds[index] != Unnamed::kNot || names.insert(source.name).second) continue;
     fail(EEXIST, "{}: the export name \"{}\" is taken; give it another", source.path.native(),
          source.name);
   }
@@ -58,8 +93,10 @@ void require_distinct_names(const std::vector<ExportConfig>& sources) {
 
 Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ExportConfig> sources,
                                                  ImagePool& images, const Catalog* previous) {
-  co_await run_blocking([&] { require_distinct_names(sources); });
-  settle_names_that_are_taken(sources);
+  co_await run_blocking([&] {
+    require_distinct_names(sources);
+    settle_missing_paths(sources);
+  });
   auto catalog = std::make_shared<Catalog>();
   for (ExportConfig& source : sources) catalog->slots_.emplace_back(std::move(source), images);
   std::vector<ImagePool::Lease> leases;
@@ -73,25 +110,18 @@ Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ExportConfig> sourc
     ExportSource* old = previous != nullptr ? previous->counterpart_of(slot->config()) : nullptr;
     co_await slot->open(old, leases);
   }
-  co_await run_blocking([&] { catalog->choose_search_order(); });
+  for (const SourceSlot& slot : catalog->slots_) catalog->names_.insert(slot.config().name);
   co_return catalog;
 }
 
-// A directory without a name has to be asked about every export name, and it may be on a mount that
-// hangs. Sources without a name are therefore searched last, unless one of them may hide an export
-// of a named source, in which case changing the order could change what is served.
-void Catalog::choose_search_order() {
-  const auto may_hide_others = [this](const SourceSlot& slot) {
-    if (slot.source() == nullptr) return slot.config().may_be_unnamed_directory();
-    return slot.config().name.empty() && std::ranges::any_of(slots_, [&](const SourceSlot& other) {
-             const std::string& name = other.config().name;
-             return !name.empty() && slot.source()->may_have_entry(name.substr(0, name.find('/')));
-           });
-  };
-  for (SourceSlot& slot : slots_) search_order_.push_back(&slot);
-  if (std::ranges::any_of(slots_, may_hide_others)) return;
-  std::ranges::stable_partition(
-      search_order_, [](const SourceSlot* slot) { return !slot->config().name.empty(); });
+// An export's name belongs to the source whose own name is the longest start of it, whether or not
+// that source is available, has such an export, or is open to the client.
+size_t Catalog::length_of_owner(const std::string& name) const {
+  for (size_t end = name.size(); end != 0 && end != std::string::npos;
+       end = name.rfind('/', end - 1)) {
+    if (names_.contains(name.substr(0, end))) return end;
+  }
+  return 0;
 }
 
 bool Catalog::has_directory_overlay(const std::string& source_name, const std::string& file) const {
@@ -140,12 +170,13 @@ Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
       log::warning("not listed: {}", error.what());
     }
     for (ExportInfo& info : infos) {
-      adapt_to_client(info, valid_utf8(join_names(source->config().name, info.name)), *source,
-                      peer);
-      if (names.insert(info.name).second) {
+      const std::string full_name = join_names(source->config().name, info.name);
+      adapt_to_client(info, valid_utf8(full_name), *source, peer);
+      if (length_of_owner(full_name) == source->config().name.size() &&
+          names.insert(info.name).second) {
         all.push_back(std::move(info));
       } else if (peer == nullptr) {
-        log::warning("{}: its export \"{}\" is hidden by an earlier one; give the directory a name",
+        log::warning("{}: its export \"{}\" is hidden by another of that name; rename one of them",
                      source->config().path.native(), info.name);
       }
     }
@@ -177,11 +208,13 @@ Task<std::optional<Result>> Catalog::find(std::string name, const Peer* peer,
   if (std::string stored = with_stray_bytes(name); stored != name)
     spellings.push_back(std::move(stored));
   for (const std::string& spelling : spellings) {
-    for (SourceSlot* slot : search_order_) {
-      if (!is_visible(slot->config(), peer)) continue;
-      if (slot->source() == nullptr) co_await retry_for(*slot, spelling);
-      ExportSource* source = slot->source();
-      if (source == nullptr) continue;
+    const size_t owner = length_of_owner(spelling);
+    for (SourceSlot& slot : slots_) {
+      if (!is_visible(slot.config(), peer)) continue;
+      if (slot.source() == nullptr && (owner == 0 || slot.config().name.size() == owner))
+        co_await retry_for(slot, spelling);
+      ExportSource* source = slot.source();
+      if (source == nullptr || source->config().name.size() != owner) continue;
       const std::optional<std::string> relative = relative_name(spelling, source->config().name);
       if (!relative) continue;
       std::optional<Result> found = co_await (*source.*ask)(*relative);

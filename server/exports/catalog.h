@@ -2,6 +2,7 @@
 
 #include <memory>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -48,7 +49,7 @@ class Catalog {
   template <typename Result>
   using Question = Task<std::optional<Result>> (ExportSource::*)(std::string);
 
-  void choose_search_order();
+  size_t length_of_owner(const std::string& name) const;
   // Returns the open source that has the name of `config` or, if that is empty, its path. It may be
   // null.
   ExportSource* counterpart_of(const ExportConfig& config) const;
@@ -58,11 +59,11 @@ class Catalog {
   Task<std::optional<Result>> find(std::string name, const Peer* peer, Question<Result> ask) const;
 
   // Neither container changes after open_all(), so they need no lock.
-  mutable std::list<SourceSlot> slots_;    // In the order of the configuration.
-  std::vector<SourceSlot*> search_order_;  // The first source that has an export serves it.
+  mutable std::list<SourceSlot> slots_;  // In the order of the configuration.
+  std::set<std::string> names_;          // Those of the sources.
 };
 
-// Fails if two sources have the same name, except that any number of directories may have no name.
+// Fails if two sources have the same name, except that a file and a directory may both have none.
 // May block.
 void require_distinct_names(const std::vector<ExportConfig>& sources);
 

@@ -30,7 +30,7 @@ void require_key_file(const ProbedFile& probed, const PassphraseOptions& options
   const auto may_hold_key = [&](const std::filesystem::path& file) {
     return probed.driver->may_hold_key(file, *key_id);
   };
-  if (key_id && (probed.image_info.needs_key || !options.key_files.empty()) &&
+  if (key_id && (probed.image_info.is_encrypted || !options.key_files.empty()) &&
       std::ranges::none_of(options.key_files, may_hold_key))
     fail(EACCES, "{}: it is encrypted or signed with a key that has not been given; {}",
          probed.name(), Remedy::kKeyFile);
@@ -62,9 +62,6 @@ class DirectorySource final : public ExportSource {
     co_return export_of(image, found.part);
   }
 
-  bool may_have_entry(const std::string& name) const override {
-    return root().kind_of_entry(prefix_ + name).has_value();
-  }
   bool contains(const std::string& file) const override {
     return is_below(file, root().canonical_name());
   }
@@ -318,7 +315,7 @@ std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, Locatio
   location->require_listable();
   // Whoever can put a file into the directory must not reach other files through the names in it.
   config.open.paths.confine = true;
-  config.open.paths.allowed_directories.push_back(location->canonical_name());
+  config.open.paths.served_directory = location->canonical_name();
   // Images are opened while clients wait, when nobody may be at the terminal.
   config.open.passphrases.may_prompt = false;
   if (location->is_read_only() && config.open.file.writable && !config.open.temporary_overlay)

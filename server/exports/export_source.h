@@ -75,8 +75,6 @@ class ExportSource {
   virtual Task<std::optional<Export>> open(std::string name) = 0;
   // Whether an image of the source has clients or a written overlay.
   Task<bool> is_in_use() const;
-  // Returns false only if no export's name has `name` as its first component. May block.
-  virtual bool may_have_entry(const std::string& /*name*/) const { return true; }
   // Whether the source is a directory that holds, at any depth, the file with this canonical name.
   virtual bool contains(const std::string& /*file*/) const { return false; }
 

@@ -36,6 +36,10 @@ class Listener {
   int fd() const { return fd_.get(); }
   // Returns whether only this machine can connect.
   bool is_local() const { return is_local_; }
+  // A private listener is one on loopback that the user has not asked for by its address. Only root
+  // and the server's user get in there, unless an access rule or TLS lets others in.
+  bool is_private() const { return is_private_; }
+  void make_private_if_loopback() { is_private_ = is_local_ && !address_.host.empty(); }
   // Returns an NBD URI that reaches an export through this socket.
   std::string uri(std::string_view export_name, bool with_tls) const;
   // Changes the owner of the socket file, if this listener created one, so that the process can
@@ -51,6 +55,7 @@ class Listener {
   std::string abstract_name_;  // with its leading NUL, for a Unix socket that has no file
   std::string zone_;           // the interface of a link-local IPv6 address
   bool is_local_ = true;
+  bool is_private_ = false;
   struct stat own_file_{};  // the socket file that it created; st_ino is 0 if there is none
 };
 

@@ -15,10 +15,17 @@ struct TlsConfig {
     return mode.value_or(has_credentials() ? TlsMode::kRequire : TlsMode::kOff);
   }
 
+  // Whoever puts an authority's certificate there means clients to be verified. May block.
+  bool verifies_peers() const {
+    std::error_code ignored;
+    return verify_peer.value_or(!certificates.empty() &&
+                                exists(symlink_status(certificates / "ca-cert.pem", ignored)));
+  }
+
   std::optional<TlsMode> mode;
   std::filesystem::path certificates;  // a directory
   std::filesystem::path psk_file;
-  bool verify_peer = false;
+  std::optional<bool> verify_peer;
 };
 
 }  // namespace diskport

@@ -7,6 +7,7 @@
 
 #include "io/base/error.h"
 #include "io/base/log.h"
+#include "io/crypto/secret.h"
 #include "server/tls/openssl_error.h"
 #include "server/tls/psk_file.h"
 
@@ -21,7 +22,7 @@ int empty_passphrase(char* /*buffer*/, int /*size*/, int /*is_writing*/, void* /
 }  // namespace
 
 std::shared_ptr<const TlsContext> TlsContext::load(const TlsConfig& config) {
-  if (config.verify_peer && config.certificates.empty()) {
+  if (config.verifies_peers() && config.certificates.empty()) {
     fail(EINVAL,
          "verifying peers needs certificates; give their directory with --tls-certificates, or as "
          "certificates under [tls]");
@@ -31,16 +32,18 @@ std::shared_ptr<const TlsContext> TlsContext::load(const TlsConfig& config) {
     fail(EINVAL,
          "TLS needs credentials; give --tls-certificates or --tls-psk, or certificates or psk "
          "under [tls]");
-  if (!config.certificates.empty() && !config.psk_file.empty() && !config.verify_peer) {
+  if (!config.certificates.empty() && !config.psk_file.empty() && !config.verifies_peers()) {
     fail(EINVAL,
          "with both certificates and keys, a client could do without either; add "
-         "--tls-verify-peer, or verify-peer under [tls]");
+         "ca-cert.pem, and leave verify-peer on");
   }
   return std::make_shared<const TlsContext>(config);
 }
 
 TlsContext::TlsContext(const TlsConfig& config)
-    : context_(allocated(SSL_CTX_new(TLS_server_method()))), verifies_peers_(config.verify_peer) {
+    : context_(allocated(SSL_CTX_new(TLS_server_method()))),
+      verifies_peers_(config.verifies_peers()) {
+  forbid_core_files();
   SSL_CTX_set_min_proto_version(
       get(), std::max<int>(TLS1_2_VERSION, static_cast<int>(SSL_CTX_get_min_proto_version(get()))));
   // Session resumption is off, so that every client is verified against the current credentials.

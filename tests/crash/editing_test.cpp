@@ -29,16 +29,13 @@ bool is_half_deleted(const RecoveredState& found, const RecoveredState& before,
          found.snapshots == after.snapshots && found.bitmaps == before.bitmaps;
 }
 
-// Each sector is old or reverted, and the bitmaps have every one that has changed.
-bool is_half_reverted(const RecoveredState& found, const RecoveredState& before,
-                      const RecoveredState& after) {
-  for (size_t sector = 0; sector < found.disk.size(); ++sector) {
-    const auto is_dirty = [&](const auto& bitmap) { return bitmap.second[sector]; };
-    if (found.disk[sector] == before.disk[sector]) continue;
-    if (found.disk[sector] != after.disk[sector] || !std::ranges::all_of(found.bitmaps, is_dirty))
-      return false;
+// Only the bitmaps have changed, and they have become no cleaner.
+bool has_dirtier_bitmaps(const RecoveredState& found, const RecoveredState& before,
+                         const RecoveredState& /*after*/) {
+  for (const auto& [name, sectors] : before.bitmaps) {
+    if (!std::ranges::equal(sectors, found.bitmaps.at(name), std::less_equal())) return false;
   }
-  return found.snapshots == before.snapshots && found.bitmaps.size() == before.bitmaps.size();
+  return found.disk == before.disk && found.snapshots == before.snapshots;
 }
 
 // The killed server's last change has reached the disk, but the new snapshot has not.
@@ -142,9 +139,9 @@ std::vector<Edit> edits() {
        is_half_deleted},
       {"DeleteLastSnapshotOnAFullDisk", crowded, named(qcow2::delete_snapshot, "new"), 0},
       {"RevertSnapshotOnAFullDisk", crowded, named(qcow2::revert_to_snapshot, "old"), 0,
-       is_half_reverted},
+       has_dirtier_bitmaps},
       {"RevertVersion2OnAFullDisk", crowded_version_2, named(qcow2::revert_to_snapshot, "old"), 0,
-       is_half_reverted},
+       has_dirtier_bitmaps},
       {"ClearBitmapOnAFullDisk", crowded, named(qcow2::clear_bitmap, "changes"), 0},
       {"DisableBitmapOnAFullDisk", crowded, disable, 0},
       {"RemoveBitmapOnAFullDisk", crowded, named(qcow2::remove_bitmap, "changes"), 0,
@@ -166,6 +163,7 @@ std::string fault_in(const Edit& edit, const RecoveredState& found, const Recove
   // An image that did not open before its repair need not open until the repair is done.
   if (!is_done && !found.failure.empty() && found.failure == before.failure) return "";
   if (!found.failure.empty()) return found.failure;
+  if (is_done && found.was_half_reverted) return "it is still marked as half reverted";
   const bool counts_as_repaired = is_done || (before.was_dirty && !found.was_dirty);
   // Version 2 has no dirty bit to have its COPIED flags repaired, but no refcount may be too low.
   const bool may_have_wrong_flags = !is_done && edit.recipe.options.ends_with("compat=0.10");

@@ -1,6 +1,7 @@
 #include "tests/crash/recovered_state.h"
 
 #include "formats/qcow2/bitmap_directory.h"
+#include "formats/qcow2/edit/snapshots.h"
 #include "formats/qcow2/snapshot_table.h"
 #include "formats/qed/header.h"
 
@@ -35,10 +36,18 @@ Task<OpenSelection> read_flags(const TestImage& test_image, File& image, Recover
   co_return selection;
 }
 
+// An image that is marked as half reverted is refused until the revert has been repeated.
+Task<> finish_revert(File& image, RecoveredState& found) {
+  const qcow2::Header header = co_await qcow2::read_header(image);
+  found.was_half_reverted = header.is_half_reverted();
+  if (found.was_half_reverted) co_await qcow2::revert_to_snapshot(image, "old");
+}
+
 Task<> examine(const TestImage& test_image, const SimulatedDisk::Files& files,
                RecoveredState& found) {
   const auto image = std::make_shared<MemoryFile>(files[0]);
   const auto data_file = files.size() > 1 ? std::make_shared<MemoryFile>(files[1]) : nullptr;
+  if (test_image.recipe().format == "qcow2") co_await finish_revert(*image, found);
   const OpenSelection selection = co_await read_flags(test_image, *image, found);
   found.before = co_await test_image.driver().check(*image, false);
   const TestImage::Opened opened = co_await test_image.open(image, data_file, true, selection);

@@ -12,6 +12,7 @@ struct RecoveredState {
 
   std::string failure;  // Why they could not be opened or read, or "".
   bool was_dirty = false;
+  bool was_half_reverted = false;
   CheckResult before;  // The check of the files as the crash left them.
   CheckResult after;   // The check after they were opened and closed.
   std::vector<Version> disk;

@@ -207,7 +207,7 @@ Task<> fuzz_ovf(ConstBytes input) {
   const std::shared_ptr<MemberSet> directory = new_directory();
   directory->add({"a.ovf", file_of(input)});
   directory->add({"a.mf", file_of(input)});
-  co_await read_ovf_disks(*directory);
+  co_await read_ovf_disks(*directory, /*salvage=*/false);
   CheckResult result;
   co_await verify_members(*directory, VerifiedMembers::kAll, result);
 }

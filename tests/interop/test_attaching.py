@@ -48,12 +48,14 @@ def test_devices_are_chosen_listed_and_found_by_their_image() -> None:
         refused 'may be lost' diskport detach /dev/nbd7
 
         {LOAD_FILE_SYSTEMS}
+        device=$(diskport attach -r {linux_guest()}/first 2>hints); cat hints
+        refused ${{device}}p5 bash -e hints; umount ${{device}}p1; diskport detach $device
         for copy in 1 2; do diskport attach -s {linux_guest()}/first 2>hints$copy; bash -e hints$copy; done
         cat hints2; [ $(grep -c ' /mnt/nbd.* xfs ' /proc/mounts) = 2 ]; [ $(grep -c ' btrfs ' /proc/mounts) = 1 ]
     """
     )
     assert '"device":"/dev/nbd40","source":"/run/large.raw","part":"p1","mode":"snapshot"' in output
-    assert "skip the journal, so the files that were written last may be missing" in output
+    assert "Its journal may hold the newest files" in output and "norecovery" not in output
     assert "xfs, label extents" in output and "in the volume group guest" in output
     assert "diskport mount large.raw DIR" in output and "vgchange" not in output
 

@@ -1,12 +1,13 @@
 """Images on block devices."""
 import errno
 import os
+from pathlib import Path
 
 import nbd
 import pytest
 
 from guest import in_guest
-from harness import KIB, MIB, ROOT, Server, errno_of, wait_until
+from harness import KIB, MIB, ROOT, Server, attempt, errno_of, refusal_to_serve, run, wait_until
 from images import assert_clean, assert_same, create, noise, qemu_io, write
 from model import exercise_device
 from storage import as_root, file_system, fill, loop_device, mounted, space_of
@@ -142,3 +143,15 @@ def test_a_full_device_takes_writes_after_a_trim_and_after_it_is_enlarged() -> N
             handle.pwrite(b"\3", 12 * MIB)
         assert_clean(device)
         qemu_io(device, "read -P 1 2M 2M", "read -P 2 8M 1M", "read -P 3 12M 1", f"read -P 0 {12 * MIB + 1} 1M")
+
+
+def test_a_mounted_device_is_not_written() -> None:
+    run("mkfs.ext4", "-q", "store", "8M")
+    with loop_device(Path("store")) as device:
+        as_root("mount", "-m", device, "mounted")
+        try:
+            assert "it is mounted" in refusal_to_serve(device)
+        finally:
+            as_root("umount", "mounted")
+        with Server(device):
+            assert attempt("mount", device, "mounted").returncode != 0

@@ -85,7 +85,6 @@ def test_a_file_gets_the_main_disk_or_the_chosen_part() -> None:
     restore("-x", "drive-scsi0", "backup", ".")
     assert Path("drive-scsi0.raw").read_bytes() == DISKS["drive-scsi0"] and not Path("drive-scsi1.raw").exists()
     assert 'with -x choose one of: "drive-scsi0"' in refusal("convert", "-x", "scsi0", "backup", "other")
-    assert "it will be raw, in spite of its name; pass -O qcow2" in restore("backup", "named.qcow2")
 
 
 @pytest.mark.parametrize("command", ["diskport convert backup -", "cat backup | diskport convert - -"])
@@ -206,9 +205,10 @@ def test_a_stalled_pipe_does_not_hold_an_error_back() -> None:
         assert process.wait(PATIENCE) == 1
 
 
-def test_ram_state_may_have_gaps_and_a_surplus() -> None:
+def test_ram_state_may_have_gaps_and_is_cut_only_when_salvaged() -> None:
     write("old.vma", vma.header({"vmstate": 128 * KIB}, {}) + vma.extent([(1, 1, b"kept"), (1, 2, b"surplus")]))
-    assert "the rest is left out" in restore("old.vma", "vm/")
+    assert "more data than the header declares" in refusal("convert", "old.vma", "vm/")
+    restore("--salvage", "old.vma", "vm/")
     assert Path("vm/vmstate").read_bytes() == bytes(64 * KIB) + b"kept".ljust(64 * KIB, b"\0")
 
 
@@ -326,7 +326,8 @@ def test_a_block_device_gets_the_zeros_too() -> None:
         restore("--force", "backup", device)
         assert_same(Path("store").read_bytes(), DISK + old[len(DISK) :])
         damaged("the stream is cut")
-        assert "it has been partly overwritten" in refusal("convert", "--force", "backup", device)
+        assert "damaged" in refusal("convert", "--force", "backup", device)
+        assert_same(Path("store").read_bytes(), DISK + old[len(DISK) :])
         run("mkfs.ext4", "-qF", device)
         with mounted(device):
             assert "it is mounted or otherwise in use" in refusal("convert", "--force", "backup", device)

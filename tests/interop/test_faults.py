@@ -128,7 +128,7 @@ def test_cve_2024_32498_and_4467_names_of_host_files_and_protocols(field: str, n
 
 
 def test_cve_2026_24708_a_guest_cannot_turn_a_probed_raw_disk_into_another_format() -> None:
-    image = create("disk.raw", MIB)
+    image = write("disk.img", bytes(MIB))
     header = create("evil.qcow2").read_bytes()[:512]
     with Server(image) as server:
         handle = server.connect()

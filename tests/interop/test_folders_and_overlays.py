@@ -1,4 +1,5 @@
 import contextlib
+import errno
 import os
 import time
 from collections.abc import Callable
@@ -9,7 +10,7 @@ import pytest
 
 import vma
 import wire
-from harness import DISKPORT, MIB, Server, attempt, background, run, wait_until
+from harness import DISKPORT, MIB, Server, attempt, background, errno_of, refusal_to_serve, run, wait_until
 from images import Qcow2, assert_clean, assert_same, compressible, convert, create, noise, poke, qemu_read, write
 from model import exercise
 
@@ -205,12 +206,16 @@ def test_one_image_under_two_names_has_one_writer() -> None:
         assert second.pread(1, 0) == b"x"
 
 
-def test_of_two_folders_with_one_name_in_them_the_first_answers() -> None:
-    write("a/d.img", b"a"), write("b/d.img", b"b")
-    write("settings.toml", b'[[export]]\npath = "a"\n[[export]]\npath = "b"\nwritable = true\n')
-    with Server("--config", "settings.toml") as server:
-        assert server.exports() == ["d.img"] and server.read("d.img") == b"a"
-        assert "hidden by an earlier one" in server.log
+def test_two_folders_never_answer_for_each_other() -> None:
+    write("a/d.img", b"a"), write("b/d.img", b"b"), write("b/a/d.img", b"hidden")
+    assert "NAME=PATH" in refusal_to_serve("a", "b")
+    write("settings.toml", b'[[export]]\npath = "missing"\n[[export]]\npath = "b"\n')
+    assert "each other's files" in refusal_to_serve("--config", "settings.toml")
+    with Server("b", "a=a") as server:
+        assert server.exports() == ["d.img", "a/d.img"] and "is hidden" in server.log
+        assert (server.read("d.img"), server.read("a/d.img")) == (b"b", b"a")
+        Path("a/d.img").unlink()
+        assert errno_of(server.connect, "a/d.img") == errno.ENOENT
 
 
 def test_what_the_server_may_not_read_is_warned_of_once() -> None:

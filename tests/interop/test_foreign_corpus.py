@@ -8,7 +8,7 @@ from uuid import UUID
 import pytest
 
 import foreign
-from harness import DISKPORT, GIB, MIB, Server, corpus, extents, info, read_range, refusal_to_serve, run
+from harness import DISKPORT, GIB, MIB, Server, attempt, corpus, extents, info, read_range, refusal_to_serve, run
 from images import write
 from outcomes import damage_found_in
 
@@ -52,7 +52,8 @@ def test_every_whole_file_gives_its_size_and_its_hash(folder: str) -> None:
         disks = [disk for disk in entry.get("disks", [entry]) if disk["guest_sha256"]]
         if not disks:
             continue
-        with Server(entry["name"]) as server:
+        is_extent = "extent-without-descriptor" in info(entry["name"])
+        with Server("--salvage" if is_extent else "-r", entry["name"]) as server:
             for disk in disks:
                 member = disk.get("member", "")
                 handle = server.connect(member)
@@ -64,7 +65,7 @@ def test_every_whole_file_gives_its_size_and_its_hash(folder: str) -> None:
                 else:
                     run("qemu-img", "convert", copy_for_qemu(entry["name"], member), "expected")
                     run("qemu-img", "compare", "-f", "raw", "-F", "raw", "expected", server.uri(member))
-        run(DISKPORT, "check", entry["name"])
+        assert attempt(DISKPORT, "check", entry["name"]).returncode == is_extent
 
 
 @pytest.mark.parametrize(

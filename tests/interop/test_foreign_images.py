@@ -82,12 +82,15 @@ def zero_ranges(found: Iterable[tuple[int, int, int]]) -> list[list[int]]:
 def test_a_seeded_image_reads_as_qemu_reads_it(variant: str) -> None:
     kind, options = variant.split(":")
     seeded(kind, options, VARIANTS.index(variant))
-    assert info("image")["format"] == kind
-    mapped = json.loads(run("qemu-img", "map", "--output=json", "-f", kind, "image"))
-    with Server("image") as server:
+    # Only a file that is named as an image may name others.
+    name = "image.vmdk" if "Flat" in options or "twoGb" in options else "image"
+    os.rename("image", name)
+    assert info(name)["format"] == kind
+    mapped = json.loads(run("qemu-img", "map", "--output=json", "-f", kind, name))
+    with Server(name) as server:
         found = extents(server.connect())
         assert sum(found[-1][:2]) == mapped[-1]["start"] + mapped[-1]["length"]
-        run("qemu-img", "convert", "-f", kind, "image", "expected")
+        run("qemu-img", "convert", "-f", kind, name, "expected")
         run("qemu-img", "compare", "-f", "raw", "-F", "raw", "expected", server.uri())
         # QEMU reports all of a VHDX as data.
         if kind != "vhdx":
@@ -97,7 +100,7 @@ def test_a_seeded_image_reads_as_qemu_reads_it(variant: str) -> None:
             assert all(any(a <= start and end <= b for a, b in ours) for start, end in theirs)
             holes = zero_ranges((start, length, flags & 1) for start, length, flags in found)
             assert holes == zero_ranges((entry["start"], entry["length"], not entry["data"]) for entry in mapped)
-    run(DISKPORT, "check", "image")
+    run(DISKPORT, "check", name)
 
 
 @pytest.mark.parametrize("kind", DYNAMIC)

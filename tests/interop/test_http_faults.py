@@ -4,6 +4,7 @@ import errno
 import os
 import re
 import threading
+import time
 from collections.abc import Callable, Iterator
 
 import nbd
@@ -150,6 +151,15 @@ def test_an_open_file_stays_with_its_mirror_and_a_later_open_follows_the_redirec
             assert handle.pread(512, MIB) == DATA[MIB:][:512]
             handle.shutdown()
             wait_until(lambda: server.read() == noise(2 * MIB, 1))
+
+
+def test_a_file_is_pinned_only_once_the_second_of_its_last_change_is_over(web: Nginx) -> None:
+    time.sleep(1.02 - time.time() % 1)
+    write("fresh.raw", DATA)
+    with Server(web.url("fresh.raw")) as server:
+        handle = server.connect()
+        write("next", DATA[::-1]).rename("fresh.raw")
+        assert errno_of(handle.pread, 512, MIB) == errno.EIO
 
 
 def test_no_server() -> None:

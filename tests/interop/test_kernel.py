@@ -70,7 +70,7 @@ def test_attach_mount_and_detach() -> None:
         """
         mkdir mnt; cp $HOST/disk.qcow2 .
         first=$(diskport attach $HOST/backup.vma.zst 2>hints); [ $first = /dev/nbd0 ]
-        grep '^mount -o ro,noload,nosuid,nodev,noexec.* /dev/nbd0p1 ' hints
+        grep '^mount -o ro,nosuid,nodev,noexec.*,nosymfollow,.* /dev/nbd0p1 ' hints
         [ $(blockdev --getss $first) = 512 ]; [ $(blockdev --getsz ${first}p1) = 16001 ]  # nbd 157
         [ $(ls -l /proc/$(cat /sys/block/nbd0/pid)/fd | grep -c socket:) -ge 2 ]
         # OpenNebula 5582: PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE, in every thread.

@@ -66,7 +66,7 @@ def test_the_kernel_mounts_two_backups_beside_the_running_guest() -> None:
 @pytest.mark.system
 @in_emulator
 def test_no_ending_of_a_mount_leaves_anything_behind() -> None:
-    write("tree/file", b"content\n")
+    write("tree/file", b"content\n").with_name("link").symlink_to("/etc/passwd")
     run("truncate", "-s", "12M", "disk.raw", "broken.raw")
     run("sfdisk", "-q", "disk.raw", input="2048,8192\n,\n")
     for image, offset in (("disk.raw", 1), ("disk.raw", 5), ("broken.raw", 0)):
@@ -79,6 +79,7 @@ def test_no_ending_of_a_mount_leaves_anything_behind() -> None:
         + """
         mount_it() { diskport mount $HOST/disk.raw monday; [ $(cat monday/disk/p2/file) = content ]; }
         mount_it; [ $(ls monday/disk) = p2 ];
+        refused 'symbolic links' cat monday/disk/p2/link; [ $(readlink monday/disk/p2/link) = /etc/passwd ]
         mount -t tmpfs cover monday; refused 'not visible there' diskport umount monday; umount monday
         umount monday/disk/p2; await nothing_is_left
         mount_it; exec 7<monday/disk/p2/file; kill $(server); await test ! -e monday; exec 7<&-; await nothing_is_left
@@ -178,8 +179,11 @@ def test_libguestfs_gives_the_files_of_the_corpus() -> None:
 
 @pytest.mark.system
 @in_emulator
-def test_an_ordinary_user_reaches_a_private_directory() -> None:
+def test_an_ordinary_user_reaches_a_private_directory_and_links_stay_in_the_guest() -> None:
     write("tree/root/file", b"content\n").parent.chmod(0o700)
+    write("tree/etc/passwd", b"guest\n")
+    for name, target in (("absolute", "/etc/passwd"), ("climbing", "../" * 9 + "etc/passwd"), ("top", "/")):
+        Path("tree/root", name).symlink_to(target)
     environment = libguestfs_environment()
     with tempfile.TemporaryDirectory() as home:
         run("mkfs.ext4", "-q", "-d", "tree", f"{home}/disk.raw", "4M")
@@ -191,14 +195,14 @@ def test_an_ordinary_user_reaches_a_private_directory() -> None:
         run("chown", "nobody", home)
         script = """
             ./diskport mount disk.raw files; trap './diskport umount files; test ! -e files' EXIT
-            (cd files/disk/root && cat file)
+            (cd files/disk/root && cat file absolute climbing top/etc/passwd)
         """
         environment |= {"LIBGUESTFS_CACHEDIR": home, "XDG_CACHE_HOME": home}
         # udev opens /dev/fuse to all users. A machine without udev does not, so the test has a node of its own.
         with_fuse = 'mount -m -t tmpfs dev dev; mknod -m 666 dev/fuse c 10 229; mount -B dev/fuse /dev/fuse; "$@"'
         as_user = ("unshare", "--mount", "sh", "-ec", with_fuse, "sh", "runuser", "-u", "nobody", "--")
         output = run(*as_user, "sh", "-ec", script, cwd=home, env=environment, timeout=900)
-    assert output.endswith("files/disk\ncontent\n")
+    assert output.endswith("files/disk\ncontent\n" + "guest\n" * 3)
 
 
 @pytest.mark.system

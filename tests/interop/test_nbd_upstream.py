@@ -118,6 +118,20 @@ def test_tls(port: int) -> None:
         assert "TLS" in refusal_to_serve(uri(port))
 
 
+def test_a_server_that_nobody_vouches_for_is_refused(port: int) -> None:
+    authority = Authority("authority")
+    with nbdkit(port, "--tls=require", f"--tls-certificates={authority.issue('server', 'server')}", "file", "disk.raw"):
+        for query in ("", "?tls-certificates=mistyped", "?tls-certificates=."):
+            assert "certificate" in refusal("info", f"nbds://localhost:{port}/{query}")
+        run(DISKPORT, "info", "--ca-file", authority.cert, f"nbds://localhost:{port}/")
+
+
+def test_an_export_with_a_partial_last_block_is_refused(port: int) -> None:
+    write("disk.raw", DATA + bytes(512))
+    with nbdkit(port, "--filter=blocksize-policy", "file", "disk.raw", "blocksize-minimum=4096"):
+        assert "last 512 bytes cannot be read" in refusal("convert", uri(port), "copy.raw")
+
+
 def test_it_reconnects_and_loses_nothing_that_was_flushed(port: int) -> None:
     with contextlib.ExitStack() as stack:
         first = stack.enter_context(nbdkit(port))

@@ -6,7 +6,7 @@ from uuid import UUID
 import pytest
 
 import foreign
-from harness import DISKPORT, KIB, MIB, Server, attempt, info, refusal_to_serve, run
+from harness import DISKPORT, KIB, MIB, Server, attempt, info, refusal, refusal_to_serve, run
 from images import PathName, assert_same, create, noise, poke, qemu_io, qemu_read, write
 from outcomes import assert_reads
 from remote import Nginx
@@ -132,7 +132,7 @@ def test_virtualbox_snapshots_are_linked_by_uuid_alone() -> None:
     assert "warning" not in assert_reads(expected, top)
     assert_reads(expected, "vm", export="Snapshots/{b}.vdi")
     poke("vm/Snapshots/{a}.vdi", 440, b"an older version")
-    assert "has been opened for writing since" in assert_reads(expected, top)
+    assert "warning" not in assert_reads(expected, top)
     poke(base, 408, b"an older version")
     write_parent("vm/a stale copy.vdi", data=bytes(SIZE))
     assert "warning" not in assert_reads(expected, top)
@@ -166,8 +166,11 @@ def test_a_compressed_child_does_not_lose_its_parent_with_its_first_sector() -> 
     assert "does not show which parent it has" in refusal_to_serve("child.vhd.gz")
 
 
-def test_an_overlay_that_qemu_would_misread_gets_a_warning() -> None:
+def test_an_overlay_that_qemu_would_misread_is_made_so_that_qemu_refuses_it() -> None:
     write_parent("base.vhd")
-    done = attempt(DISKPORT, "create", "-f", "qcow2", "-b", write_child("child.vhd", "base.vhd"), "top.qcow2")
-    assert "QEMU does not follow its parent" in done.stderr
+    run(DISKPORT, "create", "-f", "qcow2", "-b", write_child("child.vhd", "base.vhd"), "middle.qcow2")
+    run(DISKPORT, "create", "-f", "qcow2", "-b", "middle.qcow2", "top.qcow2")
+    for overlay in ("middle.qcow2", "top.qcow2"):
+        assert "Unknown driver" in attempt("qemu-img", "convert", overlay, "misread").stderr
+    assert "make a qcow2 overlay" in refusal("create", "-f", "qed", "-b", "child.vhd", "top.qed")
     assert_reads(EXPECTED, "-r", "top.qcow2")

@@ -51,11 +51,11 @@ def test_unknown_compatible_bits_and_extensions_stay_and_autoclear_bits_go() -> 
     assert_clean(image)
 
 
-def test_corrupt_bit_allows_only_reading() -> None:
+def test_corrupt_bit_allows_only_salvaging() -> None:
     image = convert(noise(MIB), "disk.qcow2")
     poke(image, Qcow2.INCOMPATIBLE, 2)
-    assert "corrupt" in refusal_to_serve(image)
-    with Server("-r", image) as server:
+    assert "corrupt" in refusal_to_serve(image) and "--salvage" in refusal_to_serve("-r", image)
+    with Server("-r", "--salvage", image) as server:
         assert_same(server.read(), noise(MIB))
 
 

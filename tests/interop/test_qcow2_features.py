@@ -350,7 +350,7 @@ def test_encrypted_backing_file_with_its_own_passphrase() -> None:
     )
     with Server(*PASSPHRASE, "--passphrase-file", "top", "top.qcow2") as server:
         exercise(server, (b"\3" * MIB).ljust(SIZE, b"\0"), steps=20)
-    assert "one file" in refusal_to_serve("--passphrase-file", "top", *PASSPHRASE, "old.qcow2")
+    assert "wrong passphrase" in refusal_to_serve("--passphrase-file", "top", "old.qcow2")
     with Server(*PASSPHRASE, create("plain.qed", SIZE, backing="old.qcow2")) as server:
         assert server.connect().pread(1, 0) == b"\4" and "legacy AES" in server.log
 
@@ -401,8 +401,8 @@ def test_a_bitmap_is_not_inconsistent_while_its_image_is_served() -> None:
     assert "inconsistent" in run(DISKPORT, "bitmap", "list", image)
 
     top = create("top.qcow2", backing=image)
-    with Server("-B", "b", top) as server:
-        assert dirty_ranges(server, "b") == [(0, 4 * MIB)]
+    assert "would miss its changes" in refusal_to_serve("-B", "b", top)
+    assert "temporary overlay" in refusal_to_serve("-B", "b", "--snapshot", image)
     run("qemu-img", "bitmap", "--add", top, "b")
     qemu_io(top, "write 0 1k")
     with Server("-B", "b", top) as server:

@@ -24,7 +24,7 @@ from harness import (
     run,
     wait_until,
 )
-from images import assert_clean, compress, convert, create, noise, qemu_io, qemu_read, write
+from images import assert_clean, compress, compressible, convert, create, noise, qemu_io, qemu_read, write
 
 
 def named(**node: Any) -> str:
@@ -215,11 +215,11 @@ def test_a_secret_object_is_used_exactly_as_it_is(secret: str) -> None:
         "qcow2",
         "-o",
         "encrypt.format=aes,encrypt.key-secret=key",
-        write("plain", noise(MIB)),
+        write("plain", compressible(MIB)),
         "disk",
     )
     options = "driver=qcow2,file.filename=disk,encrypt.format=aes,encrypt.key-secret=key"
-    assert served("--object", secret, "--image-opts", options) == noise(MIB)
+    assert served("--object", secret, "--image-opts", options) == compressible(MIB)
     assert_clean(*qemu, "--image-opts", options)
 
 

@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import textwrap
+import time
 import uuid
 from collections.abc import Iterator
 from datetime import date, timedelta
@@ -99,6 +100,7 @@ def test_what_is_being_read_does_not_turn_into_zeros(image: str) -> None:
         run("rbd", "snap", "rm", "--no-progress", f"{image}@old")
         assert [errno_of(old.pread, KIB, MIB) for _ in range(2)] == [errno.EIO] * 2
         assert attempt("rbd", "rm", "--no-progress", image).returncode != 0
+    with Server("--force-share", f"now={name}") as server:
         assert_same(server.read("now"), DATA)
         now = server.connect("now")
         run("rbd", "resize", "--no-progress", "--allow-shrink", "--size=1M", image)
@@ -141,6 +143,54 @@ def test_commands_and_a_user_of_its_own(image: str) -> None:
     assert download(f"{image}/disk") == Path("copy").read_bytes() == qemu_read(source)
 
 
+@pytest.mark.parametrize("event", ["removal", "writer"])
+def test_a_user_who_may_only_read_gets_one_version(image: str, event: str) -> None:
+    user, keyring = image[4:], Path("keyring").resolve()
+    rights = ("mon", "profile rbd", "osd", "profile rbd-read-only")
+    run("ceph", "auth", "get-or-create", f"client.{user}", *rights, "-o", keyring)
+    name = upload(image)
+    run("rbd", "snap", "create", "--no-progress", f"{image}@old")
+    options = f":id={user}:keyring={keyring}"
+    with Server("-r", f"now={name}{options}", f"old={name}@old{options}") as server:
+        now, old = server.connect("now"), server.connect("old")
+        assert now.pread(KIB, MIB) == DATA[MIB:][:KIB]
+        if event == "writer":
+            run("qemu-io", "-f", "raw", "-c", "write 1M 1k", name)
+            assert_same(server.read("old"), DATA)
+        else:
+            run("sh", "-c", f"rbd snap rm --no-progress {image}@old && rbd rm --no-progress {image}")
+            assert errno_of(old.pread, KIB, MIB) == errno.EIO
+        assert errno_of(now.pread, KIB, MIB) == errno.EIO
+
+
+def test_all_of_ceph_args_is_honoured_or_refused(image: str, monkeypatch: pytest.MonkeyPatch) -> None:
+    name, configuration = upload(image), os.environ["CEPH_CONF"]
+    monkeypatch.setenv("CEPH_CONF", "none.conf")
+    for words in (f"--conf {configuration}", f"-c {configuration} --name=client.admin --debug-ms 0"):
+        monkeypatch.setenv("CEPH_ARGS", words)
+        assert info(name)["virtual-size"] == len(DATA)
+    for words, cause in (("--id nobody", "keyring"), ("--pool=other", "has --pool,"), ("--cluster", "no value")):
+        monkeypatch.setenv("CEPH_ARGS", f"--conf={configuration} {words}")
+        assert cause in refusal("info", name)
+
+
+def test_a_lost_lock_stays_lost_when_the_fencing_ends(image: str) -> None:
+    with Server(name := upload(image)) as server:
+        stale = server.connect()
+        (lock,) = json.loads(run("rbd", "lock", "ls", "--format=json", image))
+        freeze(server.process.pid)
+        run("rbd", "lock", "rm", image, lock["id"], lock["locker"])
+        run("qemu-io", "-f", "raw", "-c", "write -P 66 0 1k", name)
+        run("ceph", "osd", "blocklist", "rm", lock["address"])
+        time.sleep(16)  # Fencing lasts an hour, after which no watch has been confirmed lately.
+        server.process.send_signal(signal.SIGCONT)
+        assert errno_of(stale.pwrite, b"stale", 0) == errno.EIO
+        wait_until(lambda: attempt(DISKPORT, "serve", "--run", "true", name).returncode == 0)
+        assert errno_of(stale.pwrite, b"stale", 0) == errno.EIO
+        server.stop()
+    assert download(image)[:5] == b"BBBBB"
+
+
 def test_mistakes(image: str) -> None:
     assert "rbd ls" in refusal("info", f"rbd:{image}")
     assert "rbd create" in refusal("convert", write("disk.raw", DATA), f"rbd:{image}")
@@ -149,10 +199,10 @@ def test_mistakes(image: str) -> None:
     assert "secret" not in refusal("info", f"rbd:{image}:key=secret")
     name = upload(image, DATA, "--image-feature=layering")
     assert "exclusive-lock" in refusal_to_serve(name)
-    run("rbd", "config", "image", "set", image, "rbd_cache", "true")
     with Server("--no-lock", name) as server:
-        assert "rbd_cache" in server.log
         server.connect().pwrite(b"new", 0)
+    run("rbd", "config", "image", "set", image, "rbd_cache", "true")
+    assert "rbd_cache" in refusal_to_serve("--no-lock", name)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         monitor = f"v2\\:127.0.0.1\\:{silent.getsockname()[1]}"
         assert "timed out" in refusal("info", "--remote-timeout=1", f"{name}:mon_host={monitor}")

@@ -88,7 +88,7 @@ def test_offset() -> None:
 
 
 def test_format_is_recognised_by_content_unless_given() -> None:
-    image = convert(noise(MIB), "disk.qcow2").rename("disk.raw")
+    image = convert(noise(MIB), "disk.qcow2").rename("disk.img")
     with Server(image) as server:
         assert_same(server.read(), noise(MIB))
     with Server("-f", "raw", image) as server:

@@ -123,6 +123,7 @@ def test_pre_shared_keys() -> None:
 def encrypt(client: wire.Client, newest: ssl.TLSVersion = ssl.TLSVersion.TLSv1_3) -> None:
     context = ssl.create_default_context(cafile="ca/ca-cert.pem")
     context.set_ciphers("ALL:@SECLEVEL=0")
+    context.load_cert_chain("server/server-cert.pem", "server/server-key.pem")  # It serves for a client too.
     context.minimum_version, context.maximum_version = ssl.TLSVersion.MINIMUM_SUPPORTED, newest
     client.socket = context.wrap_socket(client.socket, server_hostname="localhost")
 

@@ -63,13 +63,13 @@ def test_the_error_names_the_key_that_is_at_fault() -> None:
 
 @pytest.mark.parametrize("is_listed_first", [True, False])
 def test_a_missing_path_that_turns_out_to_be_a_directory_gets_a_directorys_defaults(is_listed_first: bool) -> None:
-    text = GOOD + '[[export]]\npath = "a/dump"\n[[export]]\npath = "b/dump"\n[[export]]\npath = "c"\nname = "named"'
+    text = GOOD + '[[export]]\npath = "a/dump"\n[[export]]\npath = "b.d"\n[[export]]\npath = "c"\nname = "named"'
     with Server("--config", settings(text)) as server:
-        for folder in ("a/dump", "b/dump", "c"):
+        for folder in ("a/dump", "b.d", "c"):
             write(f"{folder}/{folder[0]}.raw", b"data")
         if is_listed_first:
-            assert server.exports() == ["good.raw", "a.raw", "b.raw", "named/c.raw"]
-        assert all(server.connect(name).is_read_only() for name in ("b.raw", "a.raw", "named/c.raw"))
+            assert server.exports() == ["good.raw", "a.raw", "b.d/b.raw", "named/c.raw"]
+        assert all(server.connect(name).is_read_only() for name in ("b.d/b.raw", "a.raw", "named/c.raw"))
 
 
 def test_no_other_disk_is_served_under_the_name_of_an_unavailable_one() -> None:
@@ -101,13 +101,6 @@ def test_a_deleted_file_stays_open_for_its_clients_and_its_overlay() -> None:
             Path(name).unlink()
         assert server.reload().count("stays open because it is in use") == 2
         assert (handle.pread(4, 0), server.read("golden.raw")) == (b"good", b"mine")
-
-
-def test_a_directory_that_comes_back_hides_a_later_one_again() -> None:
-    write("b/vm.raw", b"second")
-    with Server("--config", settings('[[export]]\npath = "a"\n[[export]]\npath = "b"')) as server:
-        write("a/vm.raw", b"first")
-        assert server.read("vm.raw") == b"first"
 
 
 @pytest.mark.parametrize("name", ["", "d"])

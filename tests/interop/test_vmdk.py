@@ -31,21 +31,21 @@ def test_a_descriptor_may_have_any_encoding_and_spacing(name: str, declared: str
     write(f"{name}-flat.vmdk", DATA)
     lines = ["# a comment", "Version=1", f'encoding = "{declared}"', "cid=0", 'createType = "vmfsThin"', ""]
     text = " \r\n".join([*lines, f'rdonly\t128  vmfs "{name}-flat.vmdk"', "\0\0\0"])
-    assert_reads(DATA, write("descriptor", text.encode(codec)))
+    assert_reads(DATA, write("descriptor.vmdk", text.encode(codec)))
 
 
 def test_extents_of_all_kinds_follow_each_other() -> None:
-    write("a b=c.bin", DATA)
+    write("a b=c.img", DATA)
     write("sparse.vmdk", foreign.cowd(MIB, {1: b"s" * 512}))
     lines = [
-        'RW 3 FLAT "a b=c.bin" 5',
+        'RW 3 FLAT "a b=c.img" 5',
         "RW 128 ZERO",
         'RW 2 VMFSSPARSE "sparse.vmdk"',
-        r'RW 1 FLAT "D:\VM\a b=c.bin" 0',
+        r'RW 1 FLAT "D:\VM\a b=c.img" 0',
     ]
     image = write("disk.vmdk", foreign.descriptor(*lines).encode())
     assert_reads(DATA[2560:4096] + bytes(129 * 512) + b"s" * 512 + DATA[:512], image)
-    write(image, foreign.descriptor('NOACCESS 1 FLAT "gone"', 'RW 129 FLAT "a b=c.bin"').encode())
+    write(image, foreign.descriptor('NOACCESS 1 FLAT "gone"', 'RW 129 FLAT "a b=c.img"').encode())
     with Server(image) as server:
         handle = server.connect()
         assert handle.pread(len(DATA), 512) == DATA
@@ -64,21 +64,22 @@ def test_extents_of_all_kinds_follow_each_other() -> None:
         ('RW 1 FLAT "../secret"', "would be used as raw data"),
         ('RW 1 FLAT "/dev/null"', "is not a regular file"),
         ('RW 1 FLAT "disk.vmdk"', "names itself"),
-        ('RW 1 SPARSE "flat"', "lacks the header of a sparse extent"),
+        ('RW 1 SPARSE "flat.img"', "lacks the header of a sparse extent"),
         ("RW 1 ZERO\n" * 8193, "over 8192 extents"),
     ],
     ids=lambda text: str(text)[:25],
 )
 def test_a_bad_descriptor_is_refused(line: str, cause: str) -> None:
     write("secret", DATA)
-    write("vm/flat", DATA)
+    write("vm/flat.img", DATA)
     assert cause in refusal_to_serve(write("vm/disk.vmdk", foreign.descriptor(line).encode()))
 
 
-def test_an_extent_without_its_descriptor_gets_a_warning() -> None:
-    assert "it is only an extent" in assert_reads(
-        DATA, write("delta.vmdk", foreign.cowd(len(DATA), {n: DATA[512 * n : 512 * n + 512] for n in range(128)}))
-    )
+def test_an_extent_without_its_descriptor_can_only_be_salvaged() -> None:
+    extent = write("delta.vmdk", foreign.cowd(len(DATA), {n: DATA[512 * n : 512 * n + 512] for n in range(128)}))
+    assert "give its descriptor" in refusal_to_serve(extent)
+    assert "it is only an extent" in assert_reads(DATA, "--salvage", extent)
+    assert "one extent of a disk" in refusal_to_serve(write("disk-f001.vmdk", DATA))
 
 
 def test_a_stream_has_its_directory_in_the_footer_even_if_it_is_padded() -> None:

@@ -90,11 +90,12 @@ def test_a_loop_of_logical_partitions_ends() -> None:
     assert "is broken" in report(disk)["disks"][0]["problem"]
 
 
-def test_a_partition_past_the_end_of_the_disk_is_cut_short_and_not_padded() -> None:
+def test_a_partition_past_the_end_of_the_disk_can_only_be_salvaged() -> None:
     disk = partitioned(MBR)
     run("truncate", "-s", "3M", disk)
     assert volumes(disk)["disk/p1"]["problem"] == "the disk ends after 2 MiB of it"
-    with Server("-P1", disk) as server:
+    assert "--salvage" in refusal_to_serve("-P1", disk)
+    with Server("-P1", "--salvage", disk) as server:
         assert_same(server.read(), disk.read_bytes()[MIB:])
         assert "the disk ends after 2 MiB" in server.log
 

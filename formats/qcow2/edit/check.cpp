@@ -78,6 +78,8 @@ class Checker {
   }
 
   Task<> note_flags() {
+    if (header_.is_half_reverted())
+      result().corruption("a revert to a snapshot was interrupted; revert it again");
     if (header_.has_incompatible(kDirty)) result().note("the image was not closed cleanly");
     if (header_.has_incompatible(kCorrupt)) result().note("the image is marked corrupt");
     const BitmapDirectory directory = co_await read_bitmap_directory(file_, header_);

@@ -55,6 +55,16 @@ Task<> apply_difference(StoredRefcounts& refcounts, const ClusterTally& before,
   }
 }
 
+Task<Header> make_clean(File& file, Header header) {
+  if (header.has_incompatible(kCorrupt))
+    fail(EIO, "{}: it is marked corrupt; {}, or {}", file.name(), Remedy::kRepair,
+         Remedy::kCopyOut);
+  header = co_await clear_unknown_autoclear_bits(file, header);
+  if (!header.has_incompatible(kDirty)) co_return header;
+  log::info("{}: it was not closed cleanly; rebuilding its refcounts", file.name());
+  co_return co_await rebuild_refcounts(file, header);
+}
+
 }  // namespace
 
 Rewrite::Rewrite(File& file, const Header& header)
@@ -71,6 +81,12 @@ Task<Rewrite> Rewrite::begin(File& file, Header header, std::optional<size_t> ig
 
 Task<Rewrite> Rewrite::begin(File& file) {
   const Header header = co_await prepare_for_writing(file);
+  co_return co_await begin(file, header);
+}
+
+Task<Rewrite> Rewrite::begin_revert(File& file) {
+  Header header = co_await read_header(file);
+  header = co_await make_clean(file, header);
   co_return co_await begin(file, header);
 }
 
@@ -177,6 +193,11 @@ void Rewrite::require_no_new_refcounts() const {
   fail(ENOSPC,
        "{}: its refcounts have to be rebuilt, and there is no room for that; free some space",
        file_->name());
+}
+
+Task<> Rewrite::mark_half_reverted() {
+  stored_.l1_offset = stored_.l1_table().offset.value() + kHalfRevertedMark;
+  return write_fields(*file_, stored_);
 }
 
 Task<> Rewrite::suspend_bitmaps() {
@@ -346,15 +367,9 @@ Task<Header> clear_unknown_autoclear_bits(File& file, Header header) {
 }
 
 Task<Header> prepare_for_writing(File& file) {
-  Header header = co_await read_header(file);
-  if (header.has_incompatible(kCorrupt)) {
-    fail(EIO, "{}: it is marked corrupt; {} to read it, or {}", file.name(), Remedy::kReadOnly,
-         Remedy::kRepair);
-  }
-  header = co_await clear_unknown_autoclear_bits(file, header);
-  if (!header.has_incompatible(kDirty)) co_return header;
-  log::info("{}: it was not closed cleanly; rebuilding its refcounts", file.name());
-  co_return co_await rebuild_refcounts(file, header);
+  const Header header = co_await read_header(file);
+  require_not_half_reverted(file, header);
+  co_return co_await make_clean(file, header);
 }
 
 }  // namespace diskport::qcow2

@@ -38,6 +38,8 @@ class Rewrite {
                              std::optional<size_t> ignored_snapshot = std::nullopt);
   // Calls prepare_for_writing(), and then begins an edit of any kind.
   static Task<Rewrite> begin(File& file);
+  // Does the same for a revert, which is the one edit that accepts a half-reverted image.
+  static Task<Rewrite> begin_revert(File& file);
   // Begins a small edit: one that leaves the references to L2 tables and data as they are. It makes
   // only the check that a writer makes at open, and changes only the refcounts of the structures
   // that it adds or replaces. If that check finds corruption, this is the same as begin().
@@ -60,7 +62,7 @@ class Rewrite {
   // Stores such a copy, and makes it the active L1 table of the new header.
   Task<> use_l1_table(HostRange table, uint32_t entries);
 
-  // The next three functions are for a caller that has no room for new structures, and changes the
+  // The next four functions are for a caller that has no room for new structures, and changes the
   // old ones in place before commit(). Each of them syncs.
   //
   // Marks the image dirty, so that a crash before the end of commit() leads to a rebuild of its
@@ -70,6 +72,8 @@ class Rewrite {
   // so that they may be copied into the active table.
   // REQUIRES: the edit was started by begin(), and require_no_new_refcounts() has passed.
   Task<> share(HostRange l1_entries);
+  // Marks the image as half reverted until the switch.
+  Task<> mark_half_reverted();
   // Marks the bitmaps as inconsistent until the switch. A crash before then loses all of them.
   Task<> suspend_bitmaps();
 
@@ -117,9 +121,9 @@ Task<Header> rebuild_refcounts(File& file, Header header);
 // be durably cleared before anything else is written. Returns the resulting header.
 Task<Header> clear_unknown_autoclear_bits(File& file, Header header);
 
-// Does what the format requires before an image is changed: refuses one that is marked corrupt,
-// clears unknown autoclear bits, and repairs one that is marked dirty. Returns the resulting
-// header.
+// Does what the format requires before an image is changed: refuses one that is marked corrupt or
+// half reverted, clears unknown autoclear bits, and repairs one that is marked dirty. Returns the
+// resulting header.
 Task<Header> prepare_for_writing(File& file);
 
 }  // namespace diskport::qcow2

@@ -54,7 +54,7 @@ void require_not_half_deleted(const Snapshot& snapshot, const Header& header, co
 
 // Makes a copy of the snapshot's L1 table the active one, and gives the disk the snapshot's size.
 Task<> revert_atomically(File& file, size_t index) {
-  Rewrite rewrite = co_await Rewrite::begin(file);
+  Rewrite rewrite = co_await Rewrite::begin_revert(file);
   const SnapshotTable table = co_await read_snapshot_table(file, rewrite.header());
   const Snapshot& snapshot = table.snapshots[index];
   const uint64_t size = snapshot.disk_size(rewrite.header());
@@ -68,9 +68,10 @@ Task<> revert_atomically(File& file, size_t index) {
 }
 
 // Writes the snapshot's L1 entries over the active ones, which needs no new space. The disk keeps
-// its size. A crash can leave a mixture of old and new entries, each of them valid.
+// its size. A crash can leave a mixture of old and new entries, each of them valid, so the image is
+// marked as half reverted until it has both the snapshot's entries and its size.
 Task<> revert_in_place(File& file, const Snapshot& snapshot) {
-  Rewrite rewrite = co_await Rewrite::begin(file);
+  Rewrite rewrite = co_await Rewrite::begin_revert(file);
   rewrite.require_no_new_refcounts();
   const Header& header = rewrite.header();
   const uint32_t entries = l1_entries_for(header, snapshot.disk_size(header), file);
@@ -95,7 +96,10 @@ Task<> revert_in_place(File& file, const Snapshot& snapshot) {
   // would miss the change. share() syncs them.
   co_await mark_all_dirty_in_place(rewrite);
   co_await rewrite.share(source);
+  co_await rewrite.mark_half_reverted();
   co_await write_changed_sectors(file, table, bytes_of_array(active), bytes_of_array(reverted));
+  const bool has_its_size = snapshot.disk_size(header) == header.disk_size();
+  rewrite.header().l1_offset = table.value() + (has_its_size ? 0 : kHalfRevertedMark);
   co_await rewrite.commit();
 }
 
@@ -103,6 +107,7 @@ Task<> revert_in_place(File& file, const Snapshot& snapshot) {
 // that only this snapshot leads to, because deleting the snapshot may be the repair.
 Task<Rewrite> begin_deleting(File& file, size_t index) {
   Header header = co_await read_header(file);
+  require_not_half_reverted(file, header);
   header = co_await clear_unknown_autoclear_bits(file, header);
   try {
     co_return co_await Rewrite::begin(file, header);

@@ -2,14 +2,18 @@
 
 #include <charconv>
 
+#include "io/base/text.h"
+
 namespace diskport {
 namespace {
 
 constexpr int kMaxHops = 12;
 
-// Credentials go only to the origin that they were given for.
+// Credentials go only to the origin that they were given for. libcurl would send those of the entry
+// "default" in .netrc to any host.
 HttpRequest redirected(HttpRequest request, const Url& target) {
   if (target.origin() != request.url.origin()) request.credentials = {};
+  request.uses_netrc &= target.host == request.url.host;
   request.url = target;
   return request;
 }
@@ -66,17 +70,20 @@ Task<> HttpResource::attempt(const GetOptions& options, BodyReader& reader) {
 }
 
 Url HttpResource::target_of(const HttpReply& redirect, const Url& from) const {
+  // There is no telling where the secrets are in a URL that cannot be parsed.
+  std::string shown = "another kind of URL";
   try {
     Url target = Url::parse(redirect.redirect);
+    shown = target.name();
     if (from.scheme == "https" && target.scheme != "https")
       fail(EPERM, "that would give up encryption; if you accept that, give that URL");
     if (named_by_ == NamedBy::kImage &&
         !is_allowed_url(target.target(), client_->options().allowed_urls))
-      fail(EPERM, "an image has named the URL; if you trust it, also {} {}/", Remedy::kAllowUrl,
-           target.origin());
+      fail(EPERM, "an image has named the URL; if you trust it, also {} {}", Remedy::kAllowUrl,
+           shell_word(target.origin() + "/"));
     return target;
   } catch (const Error& error) {
-    fail(EPERM, "{}: its redirect to {} is refused: {}", name_, redirect.redirect, error.what());
+    fail(EPERM, "{}: its redirect to {} is refused: {}", name_, shown, error.what());
   }
 }
 

@@ -36,10 +36,6 @@ std::shared_ptr<File> ObjectLocation::open(const FileOptions& options) const {
   Runtime& runtime = Scheduler::current().runtime();
   const std::lock_guard lock(mutex_);
   Content& known = content();
-  if (std::exchange(known.probe.is_web_page, false))
-    log::warning(
-        "{}: its server says that it is a web page; check that the URL is that of the file itself",
-        name());
   if (!known.probe.allows_ranges()) {
     if (!known.download.file) known.download = Download::of(*resource_, runtime.is_stopping);
     return known.download.file;

@@ -1,6 +1,7 @@
 #include "io/remote/http/pinned_source.h"
 
-#include "io/base/text.h"
+#include <thread>
+
 #include "io/file/location.h"
 
 namespace diskport {
@@ -67,7 +68,8 @@ class ProbeReader final : public RangeReader {
 
   bool begin(const HttpReply& reply) override {
     version = HttpVersion::of(reply);
-    is_web_page = reply.header("content-type").starts_with("text/html");
+    is_fresh =
+        reply.headers.contains("date") && reply.header("date") == reply.header("last-modified");
     is_usable = version.size && (*version.size <= range().length ||
                                  (reply.is_partial() && version.has_validator()));
     if (is_usable) expect_body_of(reply);
@@ -76,7 +78,7 @@ class ProbeReader final : public RangeReader {
 
   HttpVersion version;
   bool is_usable = false;
-  bool is_web_page = false;
+  bool is_fresh = false;  // The file has changed in the second of the reply.
 };
 
 class PinnedReader final : public RangeReader {
@@ -111,9 +113,7 @@ Task<> fetch_pinned(HttpResource& resource, const HttpVersion& version, HostOffs
   }
 }
 
-}  // namespace
-
-HttpProbe HttpProbe::of(HttpResource& resource) {
+HttpProbe probe_once(HttpResource& resource, bool& is_fresh) {
   const Buffer block(CachedFile::kBlockSize);
   ProbeReader reader(HostOffset(0), block.bytes());
   HttpProbe probe;
@@ -127,7 +127,7 @@ HttpProbe HttpProbe::of(HttpResource& resource) {
     return probe;
   }
   probe.version = reader.version;
-  probe.is_web_page = reader.is_web_page;
+  is_fresh = reader.is_fresh;
   if (!reader.is_usable) return probe;
   const Bytes whole = block.bytes().first(std::min(block.size(), *probe.version.size));
   const size_t got = reader.bytes().size();
@@ -135,8 +135,29 @@ HttpProbe HttpProbe::of(HttpResource& resource) {
   resource.loop().run(fetch_pinned(resource, probe.version, HostOffset(got), whole.subspan(got),
                                    probe.shortcut, nullptr));
   probe.first_block = std::make_shared<const Buffer>(Buffer::copy_of(whole));
-  // Some servers call every file that they do not know a web page.
-  probe.is_web_page &= trimmed(as_text(whole)).starts_with('<');
+  return probe;
+}
+
+}  // namespace
+
+// Dates count in seconds, and many servers make their ETags of them. So a validator tells a file
+// from its successor only once the second of its last change is over.
+HttpProbe HttpProbe::of(HttpResource& resource) {
+  constexpr int kMaxWaits = 3;
+  constexpr std::chrono::milliseconds kWait{1050};
+  bool is_fresh = false;
+  HttpProbe probe = probe_once(resource, is_fresh);
+  for (int waits = 0; is_fresh && probe.allows_ranges(); ++waits) {
+    if (probe.first_block->size() == probe.version.size) break;
+    if (waits == kMaxWaits) {
+      fail_as<StorageUnavailable>("{}: it keeps changing on the server; wait until it is complete",
+                                  resource.name());
+    }
+    std::this_thread::sleep_for(kWait);
+    const HttpVersion before = probe.version;
+    probe = probe_once(resource, is_fresh);
+    is_fresh &= probe.version != before;
+  }
   return probe;
 }
 

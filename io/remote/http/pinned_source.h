@@ -8,7 +8,7 @@ namespace diskport {
 
 // What a first request has found out about a file.
 struct HttpProbe {
-  // Asks for the file's first block. Blocks.
+  // Asks for the file's first block. Blocks, and for a file that has just changed takes a second.
   static HttpProbe of(HttpResource& resource);
 
   // Whether the file can be read piece by piece. That takes ranges, and a validator to tell that
@@ -17,7 +17,6 @@ struct HttpProbe {
 
   HttpVersion version;
   Cache::Block first_block;
-  bool is_web_page = false;
   std::optional<Url> shortcut;  // See GetOptions.
 };
 

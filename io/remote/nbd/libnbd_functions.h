@@ -35,6 +35,7 @@ struct Libnbd {
   DISKPORT_IMPORT(nbd_get_error);
   DISKPORT_IMPORT(nbd_get_size);
   DISKPORT_IMPORT(nbd_is_read_only);
+  DISKPORT_IMPORT(nbd_set_tls_certificates);
   DISKPORT_IMPORT(nbd_set_uri_allow_local_file);
   DISKPORT_IMPORT(nbd_set_uri_allow_transports);
 };

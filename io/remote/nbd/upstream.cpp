@@ -105,6 +105,9 @@ Task<> Upstream::ensure_connected() {
     connection_.reset();
     if (!description_) fail_if_refused(uri_, connect_failure_);
     throw;
+  } catch (const Error&) {
+    connection_.reset();
+    throw;
   }
 }
 

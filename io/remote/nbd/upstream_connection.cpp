@@ -6,6 +6,9 @@
 #include <array>
 #include <bit>
 
+#include "io/base/text.h"
+#include "io/crypto/secret.h"
+#include "io/remote/nbd/authorities.h"
 #include "io/remote/retry.h"
 
 namespace diskport {
@@ -55,16 +58,22 @@ Task<UpstreamExport> UpstreamConnection::connect(const std::string& uri, NamedBy
   libnbd().nbd_set_uri_allow_local_file(handle_.get(), named_by == NamedBy::kUser);
   if (named_by == NamedBy::kImage)
     libnbd().nbd_set_uri_allow_transports(handle_.get(), LIBNBD_ALLOW_TRANSPORT_TCP);
+  if (uri.starts_with("nbds")) forbid_core_files();
+  std::optional<Authorities> authorities;
+  if (needs_authorities(uri)) {
+    authorities.emplace(uri, options_);
+    libnbd().nbd_set_tls_certificates(handle_.get(), authorities->directory().c_str());
+  }
   const auto start = [&](Waiter waiter) {
     connecting_ = waiter;
     check_state(libnbd().nbd_aio_connect_uri(handle_.get(), uri.c_str()) < 0);
   };
   co_await Suspend(start);
   require_connected();
-  co_return describe_export();
+  co_return describe_export(uri);
 }
 
-UpstreamExport UpstreamConnection::describe_export() const {
+UpstreamExport UpstreamConnection::describe_export(const std::string& uri) const {
   nbd_handle* handle = handle_.get();
   const int64_t size = libnbd().nbd_get_size(handle);
   const int64_t min_block =
@@ -75,8 +84,13 @@ UpstreamExport UpstreamConnection::describe_export() const {
     throw TransientFailure("the export's size or block size is not valid");
   const uint64_t max_payload =
       max_block > 0 ? std::min<uint64_t>(max_block, kMaxUpstreamPayload) : kMaxUpstreamPayload;
-  // The protocol gives no access to a last, partial block.
-  return {.size = align_down(size, min_block),
+  if (!is_aligned(size, min_block)) {
+    fail(EINVAL,
+         "{}: its last {} bytes cannot be read, since the server takes only blocks of {}; lower "
+         "that size on the server, or pad the disk",
+         uri, size % min_block, min_block);
+  }
+  return {.size = static_cast<uint64_t>(size),
           .min_block = static_cast<uint64_t>(min_block),
           .max_payload = align_down(max_payload, min_block),
           .is_read_only = libnbd().nbd_is_read_only(handle) == 1,

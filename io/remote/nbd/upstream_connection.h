@@ -59,7 +59,7 @@ class UpstreamConnection {
 
   int64_t send(InFlight& in_flight);
   void end(InFlight& in_flight, int error);
-  UpstreamExport describe_export() const;
+  UpstreamExport describe_export(const std::string& uri) const;
   void check_state(bool has_failed);
   void check_time();
   void require_connected() const;

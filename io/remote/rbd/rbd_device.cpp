@@ -4,6 +4,7 @@
 
 #include "io/async/offload.h"
 #include "io/base/log.h"
+#include "io/base/text.h"
 #include "io/file/location.h"
 
 namespace diskport {
@@ -44,34 +45,38 @@ std::vector<HostRange> merged(std::vector<HostRange> ranges) {
 
 }  // namespace
 
-RbdDevice::RbdDevice(std::shared_ptr<const RbdImage> image, bool writable,
+RbdDevice::RbdDevice(std::shared_ptr<const RbdImage> image, Guards guards, bool writable,
                      std::chrono::seconds timeout)
     : RemoteDevice(image->name().text(), image->size(), kMaxRbdPayload, writable),
       image_(std::move(image)),
+      guards_(std::move(guards)),
       writable_(writable),
       timeout_(timeout),
       allocation_span_(image_->has_feature(RBD_FEATURE_FAST_DIFF) ? kSpanWithFastDiff
                                                                   : kSpanWithoutFastDiff) {
   if (writable_ && image_->setting("rbd_cache") == "true") {
-    log::warning(
-        "{}: rbd_cache is turned on for it, so a takeover loses unflushed writes unnoticed; see "
-        "`rbd config image list {}`",
-        name(), image_->name().image_spec());
+    fail(EINVAL,
+         "{}: rbd_cache is turned on for it, so a crash would lose answered writes; turn it off "
+         "where `rbd config image list {}` shows it",
+         name(), shell_word(image_->name().image_spec()));
   }
 }
 
 // NOLINTNEXTLINE(bugprone-exception-escape): only starting a thread can fail
 RbdDevice::~RbdDevice() {
   // The job has the last reference, so the image is closed as the job ends.
-  if (!run_with_time_limit(timeout_, nullptr, [image = std::move(image_)](const CancelFlag&) {}))
+  if (!run_with_time_limit(
+          timeout_, nullptr,
+          [image = std::move(image_), guards = std::move(guards_)](const CancelFlag&) {}))
     log::warning("{}: closing it has timed out, so Ceph will release its lock", name());
 }
 
 void RbdDevice::require_lock_not_lost() const {
-  if (!has_lost_lock_) return;
+  if (!has_lost_lock_ && (!guards_.lease || guards_.lease->state() != RbdLease::State::kLost))
+    return;
   fail(EIO,
-       "{}: this server has been fenced, or another client has the image's lock; to serve it from "
-       "here again, stop that client and restart diskport",
+       "{}: this server has been fenced or cut off, and so has lost the image's lock; to serve it "
+       "from here again, stop any other client and restart diskport",
        name());
 }
 
@@ -89,18 +94,19 @@ void RbdDevice::check(std::optional<int64_t> result, std::string_view action) {
   }
 }
 
-Task<> RbdDevice::wait_for_abandoned_changes(std::string_view action, HostRange range) {
+Task<> RbdDevice::wait_until_safe_to_change(std::string_view action, HostRange range) {
   constexpr std::chrono::milliseconds kCheckInterval{10};
   const Clock::time_point deadline = Clock::now() + timeout_;
   const auto pause = [=] { std::this_thread::sleep_for(kCheckInterval); };
-  while (calls_.may_still_change(range)) {
+  while (calls_.may_still_change(range) ||
+         (guards_.lease && guards_.lease->state() == RbdLease::State::kUnconfirmed)) {
     if (Clock::now() > deadline) fail_as_timed_out(image_->name(), action);
     co_await offload(question_threads_, pause);
   }
 }
 
 Task<> RbdDevice::change(std::string_view action, HostRange range, TimedCalls::Start start) {
-  co_await wait_for_abandoned_changes(action, range);
+  co_await wait_until_safe_to_change(action, range);
   require_lock_not_lost();
   const std::optional<int64_t> result = co_await calls_.perform(std::move(start), {}, range);
   // A change that fails may have been carried out in part, so it counts too.
@@ -108,9 +114,27 @@ Task<> RbdDevice::change(std::string_view action, HostRange range, TimedCalls::S
   check(result, action);
 }
 
+// One look at the header serves all answers that have come before it.
+Task<> RbdDevice::require_same_version() {
+  const uint64_t answer = ++answers_;
+  const Clock::time_point queued = Clock::now();
+  const auto guard = co_await version_mutex_.lock();
+  if (checked_answers_ >= answer) co_return;
+  if (Clock::now() - queued > timeout_) fail_as_timed_out(image_->name(), "examine it");
+  const uint64_t answers = answers_;
+  const auto ask = [this] {
+    return run_with_time_limit(
+        timeout_, nullptr, [pin = guards_.pin](const CancelFlag&) { pin->require_same_version(); });
+  };
+  const bool is_in_time = co_await offload(question_threads_, ask);
+  if (!is_in_time) fail_as_timed_out(image_->name(), "examine it");
+  checked_answers_ = answers;
+}
+
 // Ceph answers a read of a removed object with zeros. So after any change to the header, no answer
 // counts until the image is known to have its size still.
 Task<> RbdDevice::require_still_whole() {
+  if (guards_.pin) co_return co_await require_same_version();
   const uint64_t changes = image_->header_changes();
   if (changes == checked_header_changes_) co_return;
   const auto current_size = std::make_shared<uint64_t>();

@@ -7,6 +7,8 @@
 #include "io/async/worker_pool.h"
 #include "io/base/host_range.h"
 #include "io/remote/rbd/rbd_image.h"
+#include "io/remote/rbd/rbd_lease.h"
+#include "io/remote/rbd/rbd_pin.h"
 #include "io/remote/rbd/read_merger.h"
 #include "io/remote/rbd/time_limit.h"
 #include "io/remote/remote_device.h"
@@ -17,8 +19,14 @@ namespace diskport {
 // lock, every call fails.
 class RbdDevice final : public RemoteDevice {
  public:
+  struct Guards {
+    std::shared_ptr<RbdLease> lease;  // For a writer that has the lock.
+    std::shared_ptr<RbdPin> pin;      // For a reader.
+  };
+
   // These may block.
-  RbdDevice(std::shared_ptr<const RbdImage> image, bool writable, std::chrono::seconds timeout);
+  RbdDevice(std::shared_ptr<const RbdImage> image, Guards guards, bool writable,
+            std::chrono::seconds timeout);
   ~RbdDevice() override;
 
   Task<> sync(SyncSite site) override;
@@ -42,13 +50,15 @@ class RbdDevice final : public RemoteDevice {
 
   Task<> scatter_read(HostOffset offset, std::span<const Bytes> into);
   Task<> change(std::string_view action, HostRange range, TimedCalls::Start start);
-  Task<> wait_for_abandoned_changes(std::string_view action, HostRange range);
+  Task<> wait_until_safe_to_change(std::string_view action, HostRange range);
   void require_lock_not_lost() const;
   void check(std::optional<int64_t> result, std::string_view action);
   Task<> require_still_whole();
+  Task<> require_same_version();
   Allocation find_allocation(HostOffset offset);
 
   std::shared_ptr<const RbdImage> image_;
+  Guards guards_;
   const bool writable_;
   const std::chrono::seconds timeout_;
   const uint64_t allocation_span_;
@@ -61,6 +71,10 @@ class RbdDevice final : public RemoteDevice {
   std::atomic<uint64_t> changes_ = 0;  // How many have ended.
 
   std::atomic<uint64_t> checked_header_changes_ = 0;
+
+  std::atomic<uint64_t> answers_ = 0;  // How many a reader has had from Ceph.
+  AsyncMutex version_mutex_;           // Guards checked_answers_.
+  uint64_t checked_answers_ = 0;
 
   AsyncMutex allocation_mutex_;  // Guards allocation_.
   Allocation allocation_;

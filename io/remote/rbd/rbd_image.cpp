@@ -5,7 +5,10 @@
 #include <vector>
 
 #include "io/base/environment.h"
+#include "io/base/text.h"
+#include "io/crypto/secret.h"
 #include "io/file/location.h"
+#include "io/remote/rbd/ceph_arguments.h"
 
 namespace diskport {
 namespace {
@@ -13,6 +16,29 @@ namespace {
 const char* option_of(const RbdName& name, const std::string& key) {
   const auto found = name.options.find(key);
   return found != name.options.end() ? found->second.c_str() : nullptr;
+}
+
+CephArguments ceph_arguments() { return CephArguments::parse(environment_variable("CEPH_ARGS")); }
+
+std::string user_for(const RbdName& name) {
+  const char* id = option_of(name, "id");
+  return id != nullptr ? fmt::format("client.{}", id) : ceph_arguments().user;
+}
+
+// Fails if a word is no setting, because it may have been meant to choose another image.
+void apply_ceph_settings(rados_t cluster, const RbdName& name,
+                         const std::vector<std::string>& settings) {
+  if (settings.empty()) return;
+  std::vector<const char*> words;
+  words.reserve(settings.size());
+  for (const std::string& setting : settings) words.push_back(setting.c_str());
+  std::vector<const char*> unknown(words.size());
+  const int result = librbd().rados_conf_parse_argv_remainder(
+      cluster, static_cast<int>(words.size()), words.data(), unknown.data());
+  if (result == 0 && unknown.front() == nullptr) return;
+  const std::string_view word = result == 0 ? unknown.front() : "a value";
+  fail(EINVAL, "{}: $CEPH_ARGS has {}, which librados does not accept; take it out", name.text(),
+       word.substr(0, word.find('=')));
 }
 
 [[noreturn]] void fail_in_ceph(const RbdName& name, int error, std::string_view action,
@@ -24,9 +50,9 @@ const char* option_of(const RbdName& name, const std::string& key) {
     case EACCES:
     case EPERM:
       fail(EACCES,
-           "{}; check that the keyring can be read and has the user client.{}, with `profile rbd` "
+           "{}; check that the keyring can be read and has the user {}, with `profile rbd` "
            "on the pool",
-           cause, option_of(name, "id") != nullptr ? option_of(name, "id") : "admin");
+           cause, user_for(name));
     case ESHUTDOWN:
       fail(EIO, "{}: cannot {}, since Ceph has fenced this server; restart diskport", name.text(),
            action);
@@ -37,8 +63,10 @@ const char* option_of(const RbdName& name, const std::string& key) {
 }  // namespace
 
 RadosPool::RadosPool(const RbdName& name, std::chrono::seconds timeout) {
+  forbid_core_files();
   void* handle = nullptr;
-  int result = librbd().rados_create(&handle, option_of(name, "id"));
+  int result =
+      librbd().rados_create2(&handle, ceph_arguments().cluster.c_str(), user_for(name).c_str(), 0);
   if (result < 0) fail_in_ceph(name, -result, "start a Ceph client", "check :id=USER");
   cluster_.reset(handle);
   configure(name, timeout);
@@ -58,16 +86,17 @@ void RadosPool::configure(const RbdName& name, std::chrono::seconds timeout) con
   const auto set = [this](const std::string& key, const std::string& value) {
     return librbd().rados_conf_set(cluster_.get(), key.c_str(), value.c_str()) == 0;
   };
+  const CephArguments arguments = ceph_arguments();
   const char* file = option_of(name, "conf");
+  if (file == nullptr && !arguments.configuration.empty()) file = arguments.configuration.c_str();
   const int result = librbd().rados_conf_read_file(cluster_.get(), file);
-  const bool has_monitors =
-      name.options.contains("mon_host") || !environment_variable("CEPH_ARGS").empty();
+  const bool has_monitors = name.options.contains("mon_host") || !arguments.settings.empty();
   if (result < 0 && (file != nullptr || result != -ENOENT || !has_monitors)) {
     fail(-result,
          "{}: cannot read {} ({}); give Ceph's configuration file with :conf=FILE or CEPH_CONF",
          name.text(), file != nullptr ? file : "ceph.conf", errno_text(-result));
   }
-  librbd().rados_conf_parse_env(cluster_.get(), nullptr);
+  apply_ceph_settings(cluster_.get(), name, arguments.settings);
 
   for (const char* key : {"client_mount_timeout", "rados_mon_op_timeout"})
     set(key, std::to_string(timeout.count()));
@@ -83,7 +112,7 @@ void RadosPool::configure(const RbdName& name, std::chrono::seconds timeout) con
   for (const auto& [key, value] : name.options) {
     if (key != "id" && key != "conf" && !set(key, value))
       fail(EINVAL, "{}: Ceph does not accept its option {}; see `ceph config help {}`", name.text(),
-           key, key);
+           key, shell_word(key));
   }
 }
 
@@ -112,16 +141,16 @@ RbdImage::RbdImage(std::shared_ptr<const RadosPool> pool, RbdName name, Access a
         name_, -result, "open it",
         fmt::format(
             "`rbd ls -l {}` lists the images and their snapshots, and `rbd create` makes one",
-            name_.pool));
+            shell_word(name_.pool)));
   }
   const auto count = [](void* changes) { ++*static_cast<std::atomic<uint64_t>*>(changes); };
-  if (uint64_t id = 0; access != Access::kPeek &&
-                       librbd().rbd_update_watch(watched(), &id, count, &header_changes_) == 0)
+  if (uint64_t id = 0; access == Access::kWrite &&
+                       librbd().rbd_update_watch(handle(), &id, count, &header_changes_) == 0)
     subscription_ = id;
 }
 
 RbdImage::~RbdImage() {
-  if (subscription_) librbd().rbd_update_unwatch(watched(), *subscription_);
+  if (subscription_) librbd().rbd_update_unwatch(handle(), *subscription_);
 }
 
 std::string RbdImage::setting(std::string_view key) const {
@@ -143,8 +172,40 @@ std::string RbdImage::setting(std::string_view key) const {
 
 uint64_t RbdImage::size() const {
   uint64_t size = 0;
-  check(librbd().rbd_get_size(watched(), &size), "get its size");
+  check(librbd().rbd_get_size(handle(), &size), "get its size");
   return size;
+}
+
+std::string RbdImage::header_name() const {
+  uint8_t has_old_format = 0;
+  check(librbd().rbd_get_old_format(handle(), &has_old_format), "get its format");
+  if (has_old_format != 0) return name_.image + ".rbd";
+  std::array<char, 256> id{};
+  check(librbd().rbd_get_id(handle(), id.data(), id.size()), "get its ID");
+  return fmt::format("rbd_header.{}", id.data());
+}
+
+std::string RbdImage::identity() const {
+  uint64_t snapshot = 0;
+  if (!name_.snapshot.empty())
+    check(librbd().rbd_snap_get_id(handle(), name_.snapshot.c_str(), &snapshot), "get its ID");
+  return fmt::format("{}@{}", header_name(), snapshot);
+}
+
+uint64_t RbdImage::version_of(const std::string& object) const {
+  rados_completion_t completion = nullptr;
+  check(librbd().rados_aio_create_completion2(nullptr, nullptr, &completion), "examine it");
+  int result =
+      librbd().rados_aio_stat(pool_->handle(), object.c_str(), completion, nullptr, nullptr);
+  if (result == 0) {
+    librbd().rados_aio_wait_for_complete(completion);
+    result = librbd().rados_aio_get_return_value(completion);
+  }
+  const uint64_t version = librbd().rados_aio_get_version(completion);
+  librbd().rados_aio_release(completion);
+  if (result == -ENOENT) return 0;
+  check(result, "examine it");
+  return version;
 }
 
 bool RbdImage::has_feature(uint64_t feature) const {

@@ -34,8 +34,7 @@ class RadosPool {
 
 class RbdImage {
  public:
-  // Except with kPeek, the image is watched. It then cannot be removed, and changes to its header
-  // are noticed.
+  // Except with kPeek, the image is watched. It then cannot be removed.
   enum class Access : uint8_t { kPeek, kRead, kWrite };
 
   RbdImage(std::shared_ptr<const RadosPool> pool, RbdName name, Access access);
@@ -46,9 +45,15 @@ class RbdImage {
   const RbdName& name() const { return name_; }
   rbd_image_t handle() const { return image_.get(); }
   const RadosPool& pool() const { return *pool_; }
-  // A watched image gives its current size, which is 0 for a snapshot that has been removed.
+  // A writer gets the current size, and a reader the one at the time of opening.
   uint64_t size() const;
-  // Counts the changes to the header since the image was opened. It does not block.
+  // Returns the name of the object that holds the header.
+  std::string header_name() const;
+  // Returns a text that no other image or snapshot of the pool has, whatever its name.
+  std::string identity() const;
+  // Returns a number that changes whenever an object of the pool does, or 0 if that is gone.
+  uint64_t version_of(const std::string& object) const;
+  // For a writer, counts the changes to the header since the image was opened. It does not block.
   uint64_t header_changes() const { return header_changes_; }
   bool has_feature(uint64_t feature) const;
   // Returns a setting of librbd, which the pool or the image may have overridden.
@@ -61,8 +66,6 @@ class RbdImage {
 
  private:
   static void close_image(rbd_image_t image) { librbd().rbd_close(image); }
-
-  rbd_image_t watched() const { return watch_ ? watch_.get() : handle(); }
 
   const std::shared_ptr<const RadosPool> pool_;
   const RbdName name_;

@@ -83,12 +83,17 @@ class RbdLocation final : public RemoteLocation {
     // Unlike id(), this is the same however the cluster was named.
     if (takes_process_lock(options.locking))
       opened->lock.emplace(name() + " " + image->pool().cluster_id(), name(), options.writable);
+    RbdDevice::Guards guards;
+    if (!options.writable && options.locking != Locking::kOff)
+      guards.pin = std::make_shared<RbdPin>(image, options.locking == Locking::kForceShare);
     if (options.locking == Locking::kOn && options.writable) {
+      guards.lease = std::make_shared<RbdLease>(image);
       lock_for_writing(*image, cancel);
     } else if (options.locking == Locking::kOn && !is_read_only()) {
       require_no_live_writer(*image);
     }
-    return {opened, &opened->device.emplace(std::move(image), options.writable, timeout_)};
+    return {opened, &opened->device.emplace(std::move(image), std::move(guards), options.writable,
+                                            timeout_)};
   }
 
   std::shared_ptr<const RbdImage> open_image(RbdImage::Access access) const {

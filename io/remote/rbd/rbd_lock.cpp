@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "io/base/log.h"
+#include "io/base/text.h"
 #include "io/file/location.h"
 
 namespace diskport {
@@ -40,7 +41,7 @@ LockHolder recorded_holder(const RbdImage& image) {
   if (!std::string_view(cookies.bytes.data()).starts_with("auto ")) {
     fail_as<FileInUse>(
         "{}: in use: it has a lock from `rbd lock add`; `rbd lock ls {}` shows whose",
-        image.name().text(), image.name().image_spec());
+        image.name().text(), shell_word(image.name().image_spec()));
   }
   return {LockHolder::kGone, clients.bytes.data(), addresses.bytes.data()};
 }
@@ -65,13 +66,11 @@ bool is_watching(const RbdImage& image, const std::string& client) {
 // their guest could then no longer write. An empty notification only makes a client read the
 // image's header again.
 bool answers(const RbdImage& image, const std::string& client) {
-  std::array<char, 256> id{};
-  image.check(librbd().rbd_get_id(image.handle(), id.data(), id.size()), "get its ID");
   char* reply = nullptr;
   size_t size = 0;
-  const int result = librbd().rados_notify2(
-      image.pool().handle(), fmt::format("rbd_header.{}", id.data()).c_str(), nullptr, 0,
-      std::chrono::milliseconds(kMaxAnswerTime).count(), &reply, &size);
+  const int result =
+      librbd().rados_notify2(image.pool().handle(), image.header_name().c_str(), nullptr, 0,
+                             std::chrono::milliseconds(kMaxAnswerTime).count(), &reply, &size);
   notify_ack_t* acks = nullptr;
   notify_timeout_t* timeouts = nullptr;
   size_t ack_count = 0;
@@ -131,7 +130,8 @@ bool has_live_writer(const RbdImage& image) {
 
 void require_no_live_writer(const RbdImage& image) {
   const LockHolder holder = find_holder(image);
-  if (holder.state != LockHolder::kAlive) return;
+  // A holder that is silent may go on writing at any moment, without a change to the header.
+  if (holder.state != LockHolder::kAlive && holder.state != LockHolder::kSilent) return;
   fail_as<FileInUse>(
       "{}: in use: the client {} is writing to it; use a snapshot of it, or {} to accept an "
       "inconsistent view",
@@ -144,7 +144,7 @@ void lock_for_writing(const RbdImage& image, const std::atomic<bool>& cancel) {
     fail(ENOLCK,
          "{}: nothing would keep a second writer out; run `rbd feature enable {} exclusive-lock`, "
          "or {}",
-         name, image.name().image_spec(), Remedy::kNoLock);
+         name, shell_word(image.name().image_spec()), Remedy::kNoLock);
   }
   const auto deadline = std::chrono::steady_clock::now() + kMaxTakeoverTime;
   LockHolder holder = find_holder(image);

@@ -12,7 +12,7 @@ namespace diskport {
 inline constexpr std::chrono::seconds kMaxAnswerTime{3};
 inline constexpr std::chrono::seconds kMaxTakeoverTime{120};
 
-// Fails with FileInUse if a client that answers holds the lock.
+// Fails with FileInUse if the lock has a holder that Ceph has not given up on.
 void require_no_live_writer(const RbdImage& image);
 bool has_live_writer(const RbdImage& image);
 

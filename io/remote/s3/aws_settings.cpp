@@ -89,6 +89,7 @@ bool is_aws_region(std::string_view text) {
 }
 
 AwsSettings AwsSettings::load() {
+  forbid_core_files();
   AwsSection profile = read_profile();
   AwsSettings settings;
   take_keys(profile, settings);

@@ -101,10 +101,10 @@ class OpenImage : public testing::Test {
 TEST_F(OpenImage, FollowsAChainAndOpensOnlyItsTopForWriting) {
   put_file("/vm/base", data);
   put_overlay("/vm/middle", {"base", "raw"});
-  put_overlay("/vm/top", {"middle", "qcow2"});
+  put_overlay("/vm/top.qcow2", {"middle", "qcow2"});
   options.file.writable = true;
-  EXPECT_EQ(read_disk("/vm/top"), data);
-  EXPECT_TRUE(storage.last_opened_with.at("/vm/top").writable);
+  EXPECT_EQ(read_disk("/vm/top.qcow2"), data);
+  EXPECT_TRUE(storage.last_opened_with.at("/vm/top.qcow2").writable);
   for (const char* backing : {"/vm/middle", "/vm/base"}) {
     EXPECT_FALSE(storage.last_opened_with.at(backing).writable);
     EXPECT_EQ(storage.last_opened_with.at(backing).locking, Locking::kOn);
@@ -113,33 +113,33 @@ TEST_F(OpenImage, FollowsAChainAndOpensOnlyItsTopForWriting) {
 
 TEST_F(OpenImage, FollowsARawFileElsewhereOnlyBelowAnAllowedDirectory) {
   put_file("/templates/base", data);
-  put_overlay("/vm/top", {"../templates/base", "raw"});
-  EXPECT_EQ(error_of_opening("/vm/top"), EPERM);
+  put_overlay("/vm/top.qcow2", {"../templates/base", "raw"});
+  EXPECT_EQ(error_of_opening("/vm/top.qcow2"), EPERM);
   options.paths.allowed_directories = {"/templ"};
-  EXPECT_EQ(error_of_opening("/vm/top"), EPERM);
+  EXPECT_EQ(error_of_opening("/vm/top.qcow2"), EPERM);
   options.paths.allowed_directories = {"/templates"};
-  EXPECT_EQ(read_disk("/vm/top"), data);
+  EXPECT_EQ(read_disk("/vm/top.qcow2"), data);
 }
 
 TEST_F(OpenImage, FollowsAnImageElsewhereUnlessConfined) {
   put_file("/templates/base", data);
   put_overlay("/templates/middle", {"base", "raw"});
-  put_overlay("/vm/top", {"/templates/middle", "qcow2"});
-  EXPECT_EQ(read_disk("/vm/top"), data);
+  put_overlay("/vm/top.qcow2", {"/templates/middle", "qcow2"});
+  EXPECT_EQ(read_disk("/vm/top.qcow2"), data);
   options.paths.confine = true;
-  EXPECT_EQ(error_of_opening("/vm/top"), EPERM);
+  EXPECT_EQ(error_of_opening("/vm/top.qcow2"), EPERM);
 }
 
 TEST_F(OpenImage, RefusesAFileElsewhereThatOnlyClaimsToBeAnImage) {
   put_file("/etc/secret", data);
-  put_overlay("/vm/top", {"/etc/secret", "qcow2"});
-  EXPECT_EQ(error_of_opening("/vm/top"), EPERM);
+  put_overlay("/vm/top.qcow2", {"/etc/secret", "qcow2"});
+  EXPECT_EQ(error_of_opening("/vm/top.qcow2"), EPERM);
 }
 
 TEST_F(OpenImage, RefusesAChainThatLoops) {
-  put_overlay("/vm/one", {"other", "qcow2"});
-  put_overlay("/vm/other", {"one", "qcow2"});
-  EXPECT_EQ(error_of_opening("/vm/one"), ELOOP);
+  put_overlay("/vm/one.qcow2", {"other", "qcow2"});
+  put_overlay("/vm/other", {"one.qcow2", "qcow2"});
+  EXPECT_EQ(error_of_opening("/vm/one.qcow2"), ELOOP);
 }
 
 TEST_F(OpenImage, TakesAFileThatLacksTheSignatureOfItsSuffixForDamaged) {

@@ -66,7 +66,7 @@ TEST(AddressRange, MalformedTextIsRefused) {
 
 TEST(AccessRule, EveryConditionThatIsSetMustHold) {
   const AccessRule rule{AddressRange::parse("192.0.2.0/24"), "host", "alice", 0};
-  const Peer match{"", IpAddress::parse("192.0.2.1"), 0, {"other", "host"}, "alice"};
+  const Peer match{"", IpAddress::parse("192.0.2.1"), 0, false, {"other", "host"}, "alice"};
   EXPECT_TRUE(rule.matches(match));
   std::vector<Peer> others(8, match);
   others[0].ip = IpAddress::parse("192.0.3.1");

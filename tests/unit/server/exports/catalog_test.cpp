@@ -85,16 +85,16 @@ TEST_F(CatalogTest, NoNameLeadsOutOfADirectory) {
   for (const std::string& name : refused) EXPECT_EQ(content(name), '-') << name;
 }
 
-TEST_F(CatalogTest, OnlyDirectoriesWithoutANameMayShareOne) {
+TEST_F(CatalogTest, NoTwoSourcesShareAName) {
   EXPECT_THROW(serve({source("x", "single.raw"), source("x", "dir")}), Error);
   EXPECT_THROW(serve({source("", "single.raw"), source("", "dir/a.raw")}), Error);
-  EXPECT_NO_THROW(serve({source("", "dir"), source("", "dir/sub")}));
+  EXPECT_THROW(serve({source("", "dir"), source("", "dir/sub")}), Error);
 }
 
-TEST_F(CatalogTest, TheEarlierSourceWinsAName) {
+TEST_F(CatalogTest, ANamedSourceHidesTheFileOfADirectoryInEitherOrder) {
   serve({source("", "dir"), source("a.raw", "single.raw")});
-  EXPECT_EQ(names(), (Names{"a.raw", "sub/b.img"}));
-  EXPECT_EQ(content("a.raw"), 'a');
+  EXPECT_EQ(names(), (Names{"sub/b.img", "a.raw"}));
+  EXPECT_EQ(content("a.raw"), 's');
   serve({source("a.raw", "single.raw"), source("", "dir")});
   EXPECT_EQ(content("a.raw"), 's');
 }
