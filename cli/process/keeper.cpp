@@ -11,6 +11,7 @@
 #include "cli/process/program.h"
 #include "io/async/runtime.h"
 #include "io/async/scheduler.h"
+#include "io/base/error.h"
 #include "io/base/log.h"
 #include "server/daemon/privileges.h"
 

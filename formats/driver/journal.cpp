@@ -19,6 +19,7 @@
 
 namespace diskport {
 namespace journal_layout {
+namespace {
 
 using Words = std::span<uint64_t>;
 using ConstWords = std::span<const uint64_t>;
@@ -179,6 +180,7 @@ std::string text_in(const std::array<char, kSize>& field) {
   return {field.begin(), std::ranges::find(field, '\0')};
 }
 
+}  // namespace
 }  // namespace journal_layout
 
 Journal::Journal(const JournalSubject& subject)
