@@ -32,9 +32,13 @@ def attempt(*command: Word, **options: Any) -> Done:
     options.setdefault("timeout", PATIENCE)
     if "input" not in options:
         options.setdefault("stdin", subprocess.DEVNULL)
-    done = subprocess.run(
-        [str(word) for word in command], capture_output=True, text=True, errors="surrogateescape", **options
-    )
+    for _ in range(20):
+        done = subprocess.run(
+            [str(word) for word in command], capture_output=True, text=True, errors="surrogateescape", **options
+        )
+        # qemu-img gives up on a new LUKS header if its trial of PBKDF2 ends within one tick of the clock.
+        if "Unable to get accurate CPU usage" not in done.stderr:
+            break
     assert done.returncode >= 0, done.stderr
     assert_no_sanitizer_report(done.stderr)
     return done
