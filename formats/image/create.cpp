@@ -98,7 +98,11 @@ Task<> require_replaceable(std::filesystem::path path, const NewImage& image) {
        path.native());
 }
 
-void warn_if_not_followed(const std::filesystem::path& image, const NamedFile& backing) {
+void warn_if_not_followed(const std::filesystem::path& image, const Driver& driver,
+                          const NamedFile& backing) {
+  if (!is_named_as(driver, *locate(image), suffix_of(image.native())))
+    log::info("{}: to serve it, give it the suffix {} or name its format", image.native(),
+              driver.traits().suffixes.front());
   if (protocol_of(backing.name))
     return log::info("{}: to serve it, {} {}", image.native(), Remedy::kAllowUrl,
                      shell_word(without_credentials(backing.name)));
@@ -212,7 +216,7 @@ Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
   image.create_options.keyring = &keyring;
   const auto created = co_await UnpublishedImage::create(image, driver, options.file);
   created->publish();
-  if (backing) warn_if_not_followed(image.path, *backing);
+  if (backing) warn_if_not_followed(image.path, driver, *backing);
   co_return *image.size;
 }
 

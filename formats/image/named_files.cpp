@@ -154,8 +154,8 @@ void NamedFileLocation::require_allowed_as(const Driver& driver) const {
   if (location_->is_public_from(directory_of(image_))) return;
   if (!may_show_private_disk()) {
     refuse(
-        "is private, so only an image that is beside it and as private may name it, unless it is "
-        "write-protected");
+        "is private, so it must be write-protected, or be beside an image that is as private and "
+        "belongs to its owner or to you");
   }
 }
 
@@ -163,7 +163,7 @@ void NamedFileLocation::require_writing_allowed() const {
   const std::optional<Permissions> of_image = image_.permissions();
   const std::optional<Permissions> of_file = location_->permissions();
   if (!of_image || !of_file || is_allowed_by_user(*location_, policy_)) return;
-  if (of_image->owner != 0 && of_image->owner != of_file->owner)
+  if (!of_image->is_own() && of_image->owner != of_file->owner)
     refuse("would be written, but belongs to another user than the image does");
 }
 

@@ -69,8 +69,7 @@ Task<> require_bitmaps(const OpenedImage& image, const OpenSelection& selection,
     if (!top.image_info.backing) fail_for_missing_bitmap(top.name(), name);
     fail_as<MissingBitmap>(
         "{}: it has no bitmap \"{}\", and one of a backing file would miss its changes; {}, or "
-        "take "
-        "a full backup",
+        "take a full backup",
         top.name(), name, Remedy::kListBitmaps);
   }
   co_return;

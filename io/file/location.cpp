@@ -1,14 +1,18 @@
 #include "io/file/location.h"
 
+#include <unistd.h>
+
 #include <algorithm>
 #include <filesystem>
 
 namespace diskport {
 
+bool Permissions::is_own() const { return owner == 0 || owner == geteuid(); }
+
 bool Permissions::has_no_reader_beyond(const Permissions& other) const {
   const bool has_group_beyond =
       (mode & S_IRGRP) != 0 && (group != other.group || (other.mode & S_IRGRP) == 0);
-  return (owner == other.owner || owner == 0) && !has_group_beyond && (mode & S_IROTH) == 0;
+  return (owner == other.owner || is_own()) && !has_group_beyond && (mode & S_IROTH) == 0;
 }
 
 // These use std::filesystem::path only to take names apart. They never touch the file system.

@@ -67,7 +67,10 @@ struct FileStamp {
 
 // The owner, the group and the mode of a local file.
 struct Permissions {
-  // Whether whoever may read a file with these may also read one with `other`.
+  // Whether the file belongs to root or to this process's user.
+  bool is_own() const;
+  // Whether whoever may read a file with these may also read one with `other`, which this process
+  // can.
   bool has_no_reader_beyond(const Permissions& other) const;
   bool is_write_protected() const { return (mode & (S_IWUSR | S_IWGRP | S_IWOTH)) == 0; }
 

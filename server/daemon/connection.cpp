@@ -103,11 +103,11 @@ Task<> Connection::identify_local_user() {
   peer_.is_stranger = user != uid_t{0} && user != geteuid();
 }
 
-void Connection::warn_if_stranger() const {
+void Connection::refuse_if_stranger() const {
   if (!peer_.is_stranger) return;
-  log::warning(
-      "{}: refused, because by default only root and the server's user may connect; to let every "
-      "local user in, give -b 127.0.0.1, or address = \"127.0.0.1\" under [[listen]]",
+  fail_as<nbd::RefusedByPolicy>(
+      "{}: by default only root and the server's user may connect; to let every local user in, "
+      "give the server -b 127.0.0.1, or address = \"127.0.0.1\" under [[listen]]",
       peer_.label);
 }
 
@@ -245,7 +245,7 @@ Task<std::optional<ExportInfo>> Connection::describe(std::string name) {
 Task<std::optional<ExportInfo>> Connection::describe_if_slot_is_free(std::string name) {
   const auto snapshot = snapshot_if_admitted();
   std::optional<ExportInfo> info = co_await snapshot->catalog->describe(name, &peer_);
-  if (!info) warn_if_stranger();
+  if (!info) refuse_if_stranger();
   const size_t limit = snapshot->limits.connections;
   for (int tries = 0; info && !has_slot_ && limit != 0 && shared_state_.slots_taken() >= limit;
        ++tries) {
@@ -255,11 +255,11 @@ Task<std::optional<ExportInfo>> Connection::describe_if_slot_is_free(std::string
 }
 
 // Waits before another try, because a client that has just disconnected may hold its slot for a
-// moment longer. Fails with TooManyConnections once the tries are used up.
+// moment longer. Fails with RefusedByPolicy once the tries are used up.
 Task<> Connection::wait_for_slot(size_t limit, int tries) {
   if (tries == kMaxSlotRetries) {
-    fail_as<nbd::TooManyConnections>("the server has its limit of {} connections; try later, or {}",
-                                     limit, Remedy::kMoreConnections);
+    fail_as<nbd::RefusedByPolicy>("the server has its limit of {} connections; try later, or {}",
+                                  limit, Remedy::kMoreConnections);
   }
   co_await poll_timer_.sleep(kSlotRetryInterval);
 }
@@ -273,7 +273,7 @@ Task<std::optional<Export>> Connection::open_and_take_slot(std::string name) {
   std::optional<Export> target = co_await snapshot->catalog->open(name, &peer_);
   if (!target) {
     log::debug("{}: it has no export \"{}\"", peer_.label, name);
-    warn_if_stranger();
+    refuse_if_stranger();
     co_return target;
   }
   checked_snapshot_ = snapshot;

@@ -40,7 +40,7 @@ class Connection final : private nbd::HandshakePeer {
   Task<std::optional<Export>> open(std::string name) override;
 
   Task<> identify_local_user();
-  void warn_if_stranger() const;
+  void refuse_if_stranger() const;
   Task<> negotiate_and_transmit();
   Task<> transmit();
   Task<> close_socket();

@@ -49,7 +49,7 @@ Task<Negotiator::Answer> Negotiator::answer(Option option, ConstBytes data) {
     if (option == Option::kExportName) throw;
     log::warning("{}", error.what());
     // Other messages may contain the host's file names, which the client must not learn.
-    if (dynamic_cast<const TooManyConnections*>(&error) != nullptr) {
+    if (dynamic_cast<const RefusedByPolicy*>(&error) != nullptr) {
       refuse(OptionReply::kPolicy, error.what());
     } else {
       refuse(OptionReply::kUnknownExport, "the export cannot be opened; see the server's log");

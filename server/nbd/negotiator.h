@@ -10,8 +10,9 @@
 
 namespace diskport::nbd {
 
-// The connection limit has been reached. Unlike other errors, its message is sent to the client.
-struct TooManyConnections : ErrorWithCode<EUSERS> {
+// The client is turned away, whichever export it asks for. Unlike other errors, the message is sent
+// to it.
+struct RefusedByPolicy : ErrorWithCode<EACCES> {
   using ErrorWithCode::ErrorWithCode;
 };
 
@@ -22,7 +23,7 @@ class ExportResolver {
 
   virtual Task<std::vector<ExportInfo>> list() = 0;
   // describe() and open() return nothing if the export does not exist or is hidden from the client.
-  // They fail with TooManyConnections if the connection limit has been reached.
+  // They fail with RefusedByPolicy for a stranger, or if the connection limit has been reached.
   virtual Task<std::optional<ExportInfo>> describe(std::string name) = 0;
   virtual Task<std::optional<Export>> open(std::string name) = 0;
 };

@@ -5,6 +5,7 @@ import shutil
 import signal
 import stat
 import subprocess
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -186,6 +187,19 @@ def test_by_default_only_root_and_the_own_user_get_in() -> None:
                 run("nbdinfo", "--size", uri)
                 assert (as_nobody("nbdinfo", "--size", uri).returncode == 0) == is_admitted
             assert ("-b 127.0.0.1" in server.log) != is_admitted
+            assert ("-b 127.0.0.1" in as_nobody("qemu-img", "info", uri).stderr) != is_admitted
+
+
+@pytest.mark.system
+def test_a_user_may_put_a_private_overlay_on_a_base_that_a_group_shares() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        base = with_mode(convert(SECRET, f"{folder}/base.qcow2"), 0o640)
+        shutil.chown(base, group="nogroup")
+        shutil.chown(folder, "nobody")
+        program = shutil.copy(DISKPORT, folder)
+        made = as_nobody(program, "create", "-f", "qcow2", "-b", base, f"{folder}/mine.img")
+        assert "give it the suffix .qcow2" in made.stderr and "warning" not in made.stderr
+        assert as_nobody(program, "convert", "-f", "qcow2", f"{folder}/mine.img", "-").stdout.encode() == SECRET
 
 
 def test_an_authority_in_the_directory_means_that_clients_are_verified() -> None:

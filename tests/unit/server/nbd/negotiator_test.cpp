@@ -85,7 +85,7 @@ struct FakeExportResolver final : nbd::ExportResolver {
   }
 
   std::optional<Export> find(const std::string& name) const {
-    if (is_full) fail_as<nbd::TooManyConnections>("the limit is 2");
+    if (is_full) fail_as<nbd::RefusedByPolicy>("the limit is 2");
     if (name == "broken") fail(EIO, "/secret/path is damaged");
     if (name == disk.name) return disk;
     if (name == rom.name) return rom;
@@ -278,7 +278,7 @@ TEST_F(NegotiatorTest, TheConnectionLimitIsAPolicyErrorWithItsMessage) {
               (OptionReplies{{kRepErrPolicy, "the limit is 2"}}));
     EXPECT_EQ(next, NegotiatorAnswer::kNextOption);
   }
-  EXPECT_THROW(answer_bytes(kOptExportName, "disk"), nbd::TooManyConnections);
+  EXPECT_THROW(answer_bytes(kOptExportName, "disk"), nbd::RefusedByPolicy);
 }
 
 TEST_F(NegotiatorTest, ListsMetaContextsWithWildcards) {
