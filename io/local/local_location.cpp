@@ -7,6 +7,7 @@
 
 #include <algorithm>
 #include <thread>
+#include <utility>
 
 #include "io/base/access_advice.h"
 #include "io/base/error.h"
@@ -40,11 +41,11 @@ Location::Kind kind_of(const struct stat& status) {
   return S_ISDIR(status.st_mode) ? Location::Kind::kDirectory : Location::Kind::kOther;
 }
 
-// The claim and the lock are declared last so that they go first. Whoever then gets the file's own
-// lock finds these free too.
+// The other locks are declared last so that they go first. Whoever then gets the file's own lock
+// finds these free too.
 struct LockedFile {
   std::shared_ptr<File> file;
-  UniqueFd claim;
+  UniqueFd first;  // It has taken the lock, if `file` was opened after it.
   std::optional<ProcessLock> lock;
 };
 
@@ -109,12 +110,12 @@ bool LocalLocation::is_public_from(const std::string& directory) const {
 
 // The claim fails while the host uses the device, and keeps the host from starting to. A server
 // that has just ended may keep its own for a moment longer than its lock.
-UniqueFd LocalLocation::claim_device() const {
+UniqueFd LocalLocation::claim_device(int flags) const {
   constexpr int kTries = 30;
   for (int tries = 0; tries < kTries; ++tries) {
-    UniqueFd fd(::open(path_of_descriptor(handle_.get()).c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
+    UniqueFd fd(::open(path_of_descriptor(handle_.get()).c_str(), flags | O_EXCL | O_CLOEXEC));
     if (fd) return fd;
-    if (errno != EBUSY) fail_to_access(path_, "open it", errno);
+    if (errno != EBUSY) fail_to_access(path_, "open it", errno, Intent::kWrite);
     std::this_thread::sleep_for(std::chrono::milliseconds(10));
   }
   fail(EBUSY, "{}: it is mounted or otherwise in use, so it is not written; `lsblk` shows by what",
@@ -156,17 +157,28 @@ std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
   }
   const int access = options.writable ? O_RDWR : O_RDONLY;
   UniqueFd fd = reopen(access);
-  if (int read_only = 0; options.writable && !is_file() &&
-                         ioctl(fd.get(), BLKROGET, &read_only) == 0 && read_only != 0) {
+  const bool is_written_device = options.writable && !is_file();
+  if (int read_only = 0;
+      is_written_device && ioctl(fd.get(), BLKROGET, &read_only) == 0 && read_only != 0) {
     fail(EROFS, "{}: the device is read-only; {}", name(), Remedy::kReadOnly);
   }
   if (options.locking == Locking::kOn) lock_image(fd.get(), path_, options.writable);
   const auto opened = std::make_shared<LockedFile>();
   if (takes_process_lock(options.locking)) opened->lock.emplace(id(), name(), options.writable);
-  if (options.writable && !is_file()) opened->claim = claim_device();
-  UniqueFd direct = bypasses_page_cache(options.cache) ? reopen(access | O_DIRECT) : UniqueFd();
-  if (direct && options.writable && options.locking == Locking::kOn)
-    share_image_lock(direct.get(), name(), CoWriter::kOwnFile);
+  const auto open_again = [&](int flags) {
+    UniqueFd again = is_written_device ? claim_device(flags) : reopen(flags);
+    if (options.writable && options.locking == Locking::kOn)
+      share_image_lock(again.get(), name(), CoWriter::kOwnFile);
+    return again;
+  };
+  // Zeroing and discarding must go through the descriptor that has the claim. Through any other,
+  // they fail if the page cache is busy with the range.
+  UniqueFd direct;
+  if (bypasses_page_cache(options.cache)) {
+    direct = open_again(access | O_DIRECT);
+  } else if (is_written_device) {
+    opened->first = std::exchange(fd, open_again(access));
+  }
   opened->file = make_local_file(std::move(fd), std::move(direct), name(), options);
   return {opened, opened->file.get()};
 }

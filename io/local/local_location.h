@@ -47,7 +47,7 @@ class LocalLocation final : public Location {
  private:
   struct stat current_status() const;
   UniqueFd reopen(int flags) const;
-  UniqueFd claim_device() const;
+  UniqueFd claim_device(int flags) const;
 
   const std::filesystem::path path_;
   // An O_PATH descriptor, which refers to the file without opening it. A directory has none, so

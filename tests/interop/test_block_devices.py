@@ -1,13 +1,14 @@
 """Images on block devices."""
 import errno
 import os
+import sys
 from pathlib import Path
 
 import nbd
 import pytest
 
 from guest import in_guest
-from harness import KIB, MIB, ROOT, Server, attempt, errno_of, refusal_to_serve, run, wait_until
+from harness import KIB, MIB, ROOT, Server, attempt, background, errno_of, refusal_to_serve, run, wait_until
 from images import assert_clean, assert_same, create, noise, qemu_io, write
 from model import exercise_device
 from storage import as_root, file_system, fill, loop_device, mounted, space_of
@@ -143,6 +144,18 @@ def test_a_full_device_takes_writes_after_a_trim_and_after_it_is_enlarged() -> N
             handle.pwrite(b"\3", 12 * MIB)
         assert_clean(device)
         qemu_io(device, "read -P 1 2M 2M", "read -P 2 8M 1M", "read -P 3 12M 1", f"read -P 0 {12 * MIB + 1} 1M")
+
+
+def test_a_range_is_zeroed_and_trimmed_while_its_pages_get_dirty() -> None:
+    """A write beside the range does that too, but rarely, if the page cache has both in one large folio."""
+    with loop_device(write("store", noise(8 * MIB))) as device, Server(device) as server:
+        handle = server.connect()
+        script = f"import os\nfd = os.open('{device}', os.O_WRONLY)\nwhile True: os.pwrite(fd, bytes(4096), 0)"
+        with background(sys.executable, "-c", script):
+            wait_until(lambda: handle.pread(4 * KIB, 0) == bytes(4 * KIB))
+            for clear in [handle.trim, handle.zero] * 100:
+                clear(MIB, 0)
+        assert handle.pread(MIB, 0) == bytes(MIB)
 
 
 def test_a_mounted_device_is_not_written() -> None:
