@@ -163,6 +163,47 @@ def test_a_user_who_may_only_read_gets_one_version(image: str, event: str) -> No
         assert errno_of(now.pread, KIB, MIB) == errno.EIO
 
 
+def record_every_use(image: str) -> None:
+    """By default, librbd notes the time of a read or a write in the header only once a minute."""
+    for kind in ("atime", "mtime"):
+        run("rbd", "config", "image", "set", image, f"rbd_{kind}_update_interval", "1")
+
+
+def read_until_it_is_recorded(image: str) -> None:
+    def access_time() -> str:
+        return str(json.loads(run("rbd", "info", "--format=json", image))["access_timestamp"])
+
+    before = access_time()
+    wait_until(lambda: download(image) != b"" and access_time() != before)
+
+
+@pytest.mark.parametrize("features", ["layering", "layering,exclusive-lock", "layering,exclusive-lock,object-map"])
+def test_a_reader_tells_other_readers_from_a_writer(image: str, features: str) -> None:
+    name = upload(image, DATA, f"--image-feature={features}")
+    record_every_use(image)
+    with Server("-r", name) as server:
+        handle = server.connect()
+        for _ in range(2):
+            read_until_it_is_recorded(image)
+            assert handle.pread(KIB, MIB) == DATA[MIB:][:KIB]
+        run("qemu-io", "-f", "raw", "-c", "write 1M 1k", name)
+        read_until_it_is_recorded(image)
+        assert errno_of(handle.pread, KIB, MIB) == errno.EIO
+
+
+@pytest.mark.parametrize("features", ["layering,exclusive-lock", "layering,exclusive-lock,object-map"])
+def test_a_reader_notices_a_writer_that_records_no_time(image: str, features: str) -> None:
+    name = upload(image, DATA, f"--image-feature={features}")
+    run("rbd", "snap", "create", "--no-progress", f"{image}@old")
+    with Server("-r", name) as server:
+        handle = server.connect()
+        if "object-map" in features:
+            run("rbd", "clone", "--rbd-default-clone-format=2", f"{image}@old", f"{image}-clone")
+        assert handle.pread(KIB, MIB) == DATA[MIB:][:KIB]
+        run("qemu-io", "-f", "raw", "-c", "write 1M 1k", f"{name}:rbd_mtime_update_interval=0")
+        assert errno_of(handle.pread, KIB, MIB) == errno.EIO
+
+
 def test_all_of_ceph_args_is_honoured_or_refused(image: str, monkeypatch: pytest.MonkeyPatch) -> None:
     name, configuration = upload(image), os.environ["CEPH_CONF"]
     monkeypatch.setenv("CEPH_CONF", "none.conf")

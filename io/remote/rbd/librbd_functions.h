@@ -47,8 +47,10 @@ struct Librbd {
   DISKPORT_IMPORT(rbd_config_image_list);
   DISKPORT_IMPORT(rbd_config_image_list_cleanup);
   DISKPORT_IMPORT(rbd_diff_iterate2);
+  DISKPORT_IMPORT(rbd_get_access_timestamp);
   DISKPORT_IMPORT(rbd_get_features);
   DISKPORT_IMPORT(rbd_get_id);
+  DISKPORT_IMPORT(rbd_get_modify_timestamp);
   DISKPORT_IMPORT(rbd_get_old_format);
   DISKPORT_IMPORT(rbd_get_size);
   DISKPORT_IMPORT(rbd_list_lockers);

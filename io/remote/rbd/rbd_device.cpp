@@ -114,27 +114,10 @@ Task<> RbdDevice::change(std::string_view action, HostRange range, TimedCalls::S
   check(result, action);
 }
 
-// One look at the header serves all answers that have come before it.
-Task<> RbdDevice::require_same_version() {
-  const uint64_t answer = ++answers_;
-  const Clock::time_point queued = Clock::now();
-  const auto guard = co_await version_mutex_.lock();
-  if (checked_answers_ >= answer) co_return;
-  if (Clock::now() - queued > timeout_) fail_as_timed_out(image_->name(), "examine it");
-  const uint64_t answers = answers_;
-  const auto ask = [this] {
-    return run_with_time_limit(
-        timeout_, nullptr, [pin = guards_.pin](const CancelFlag&) { pin->require_same_version(); });
-  };
-  const bool is_in_time = co_await offload(question_threads_, ask);
-  if (!is_in_time) fail_as_timed_out(image_->name(), "examine it");
-  checked_answers_ = answers;
-}
-
 // Ceph answers a read of a removed object with zeros. So after any change to the header, no answer
 // counts until the image is known to have its size still.
 Task<> RbdDevice::require_still_whole() {
-  if (guards_.pin) co_return co_await require_same_version();
+  if (guards_.pin) co_return co_await guards_.pin->require_same_version(calls_);
   const uint64_t changes = image_->header_changes();
   if (changes == checked_header_changes_) co_return;
   const auto current_size = std::make_shared<uint64_t>();
@@ -149,6 +132,12 @@ Task<> RbdDevice::require_still_whole() {
   checked_header_changes_ = changes;
 }
 
+// The check is outside the merger, so that the next reads go ahead while it waits.
+Task<> RbdDevice::send_read(HostOffset offset, Bytes into) {
+  co_await reads_.read(offset, into);
+  co_await require_still_whole();
+}
+
 Task<> RbdDevice::scatter_read(HostOffset offset, std::span<const Bytes> into) {
   size_t length = 0;
   const auto start = [&](rbd_completion_t completion, Bytes buffer) {
@@ -159,7 +148,6 @@ Task<> RbdDevice::scatter_read(HostOffset offset, std::span<const Bytes> into) {
   require_lock_not_lost();
   const std::optional<int64_t> got = co_await calls_.perform(start, into);
   check(got, "read it");
-  co_await require_still_whole();
   if (static_cast<size_t>(*got) != length) fail_as_shrunk(name());
 }
 

@@ -42,7 +42,7 @@ class RbdDevice final : public RemoteDevice {
     Clock::time_point time;
   };
 
-  Task<> send_read(HostOffset offset, Bytes into) override { return reads_.read(offset, into); }
+  Task<> send_read(HostOffset offset, Bytes into) override;
   Task<FileExtent> send_extent_query(HostOffset offset, uint64_t length) override;
   Task<> send_write(HostOffset offset, ConstBytes data) override;
   Task<bool> send_zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode) override;
@@ -54,7 +54,6 @@ class RbdDevice final : public RemoteDevice {
   void require_lock_not_lost() const;
   void check(std::optional<int64_t> result, std::string_view action);
   Task<> require_still_whole();
-  Task<> require_same_version();
   Allocation find_allocation(HostOffset offset);
 
   std::shared_ptr<const RbdImage> image_;
@@ -71,10 +70,6 @@ class RbdDevice final : public RemoteDevice {
   std::atomic<uint64_t> changes_ = 0;  // How many have ended.
 
   std::atomic<uint64_t> checked_header_changes_ = 0;
-
-  std::atomic<uint64_t> answers_ = 0;  // How many a reader has had from Ceph.
-  AsyncMutex version_mutex_;           // Guards checked_answers_.
-  uint64_t checked_answers_ = 0;
 
   AsyncMutex allocation_mutex_;  // Guards allocation_.
   Allocation allocation_;

@@ -41,6 +41,12 @@ void apply_ceph_settings(rados_t cluster, const RbdName& name,
        word.substr(0, word.find('=')));
 }
 
+std::chrono::nanoseconds recorded_time(const RbdImage& image, int (*get)(rbd_image_t, timespec*)) {
+  timespec time{};
+  image.check(get(image.handle(), &time), "get its times");
+  return std::chrono::seconds(time.tv_sec) + std::chrono::nanoseconds(time.tv_nsec);
+}
+
 [[noreturn]] void fail_in_ceph(const RbdName& name, int error, std::string_view action,
                                std::string_view if_not_found) {
   const std::string cause =
@@ -108,6 +114,8 @@ void RadosPool::configure(const RbdName& name, std::chrono::seconds timeout) con
   set("rbd_cache", "false");
   set("rbd_persistent_cache_mode", "disabled");
   set("rbd_blocklist_on_break_lock", "true");
+  // A read must leave the header alone, because readers watch it for signs of a writer.
+  set("rbd_atime_update_interval", "0");
 
   for (const auto& [key, value] : name.options) {
     if (key != "id" && key != "conf" && !set(key, value))
@@ -176,13 +184,29 @@ uint64_t RbdImage::size() const {
   return size;
 }
 
+std::string RbdImage::id() const {
+  std::array<char, 256> text{};
+  check(librbd().rbd_get_id(handle(), text.data(), text.size()), "get its ID");
+  return text.data();
+}
+
 std::string RbdImage::header_name() const {
   uint8_t has_old_format = 0;
   check(librbd().rbd_get_old_format(handle(), &has_old_format), "get its format");
-  if (has_old_format != 0) return name_.image + ".rbd";
-  std::array<char, 256> id{};
-  check(librbd().rbd_get_id(handle(), id.data(), id.size()), "get its ID");
-  return fmt::format("rbd_header.{}", id.data());
+  return has_old_format != 0 ? name_.image + ".rbd" : "rbd_header." + id();
+}
+
+std::optional<std::string> RbdImage::object_map_name() const {
+  if (!has_feature(RBD_FEATURE_OBJECT_MAP)) return std::nullopt;
+  return "rbd_object_map." + id();
+}
+
+std::chrono::nanoseconds RbdImage::access_time() const {
+  return recorded_time(*this, librbd().rbd_get_access_timestamp);
+}
+
+std::chrono::nanoseconds RbdImage::modification_time() const {
+  return recorded_time(*this, librbd().rbd_get_modify_timestamp);
 }
 
 std::string RbdImage::identity() const {

@@ -49,6 +49,11 @@ class RbdImage {
   uint64_t size() const;
   // Returns the name of the object that holds the header.
   std::string header_name() const;
+  // Returns the name of the object that holds the object map, if the image has that feature.
+  std::optional<std::string> object_map_name() const;
+  // Return the times that the header had when the image was opened.
+  std::chrono::nanoseconds access_time() const;
+  std::chrono::nanoseconds modification_time() const;
   // Returns a text that no other image or snapshot of the pool has, whatever its name.
   std::string identity() const;
   // Returns a number that changes whenever an object of the pool does, or 0 if that is gone.
@@ -66,6 +71,8 @@ class RbdImage {
 
  private:
   static void close_image(rbd_image_t image) { librbd().rbd_close(image); }
+
+  std::string id() const;
 
   const std::shared_ptr<const RadosPool> pool_;
   const RbdName name_;

@@ -128,6 +128,8 @@ bool has_live_writer(const RbdImage& image) {
   return find_holder(image).state == LockHolder::kAlive;
 }
 
+bool was_locked(const RbdImage& image) { return recorded_holder(image).state != LockHolder::kNone; }
+
 void require_no_live_writer(const RbdImage& image) {
   const LockHolder holder = find_holder(image);
   // A holder that is silent may go on writing at any moment, without a change to the header.

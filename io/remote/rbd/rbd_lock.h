@@ -15,6 +15,8 @@ inline constexpr std::chrono::seconds kMaxTakeoverTime{120};
 // Fails with FileInUse if the lock has a holder that Ceph has not given up on.
 void require_no_live_writer(const RbdImage& image);
 bool has_live_writer(const RbdImage& image);
+// Whether the lock had a holder, live or not, when the image was opened.
+bool was_locked(const RbdImage& image);
 
 // Takes the lock, and keeps it until the image is closed. If its holder answers, this fails with
 // FileInUse. If not, it waits until Ceph has given up on the holder, which is then fenced.

@@ -68,6 +68,7 @@ struct TimedCalls::Call {
   Waiter caller;
   std::atomic<bool> is_settled = false;
   std::optional<int64_t> result;
+  std::exception_ptr failure;  // The caller may look at it once there is a result.
 };
 
 TimedCalls::~TimedCalls() {
@@ -104,6 +105,26 @@ Task<std::optional<int64_t>> TimedCalls::perform(Start start, std::span<const By
     for (const Bytes piece : into) copy_bytes(data.take(piece.size()), piece);
   }
   co_return call->result;
+}
+
+Task<bool> TimedCalls::perform_on(WorkerPool& pool, std::function<void()> job) {
+  const auto call = std::make_shared<Call>();
+  const auto submit = [&](Waiter caller) {
+    call->caller = caller;
+    if (!enlist(call)) return static_cast<void>(call->settle(std::nullopt));
+    pool.submit([call, work = std::move(job)] {
+      try {
+        work();
+      } catch (...) {
+        call->failure = std::current_exception();
+      }
+      call->settle(0);
+    });
+  };
+  co_await Suspend(submit);
+  if (!call->result) co_return false;
+  if (call->failure) std::rethrow_exception(call->failure);
+  co_return true;
 }
 
 void TimedCalls::on_completion(rbd_completion_t completion, void* call) {

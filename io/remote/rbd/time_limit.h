@@ -8,6 +8,7 @@
 #include <deque>
 #include <thread>
 
+#include "io/async/worker_pool.h"
 #include "io/base/buffer.h"
 #include "io/base/host_range.h"
 #include "io/remote/client_loop.h"
@@ -36,6 +37,9 @@ class TimedCalls {
   // `changed` is the range that the call changes, if any.
   Task<std::optional<int64_t>> perform(Start start, std::span<const Bytes> into,
                                        HostRange changed = {});
+  // Calls a blocking job on a thread of `pool`, and rethrows what it throws. Returns false if the
+  // job has been abandoned. It then still runs, and the pool's destructor waits for it.
+  Task<bool> perform_on(WorkerPool& pool, std::function<void()> job);
   // Whether an abandoned call may still change some of the range. A new change there has to wait,
   // because librbd lets it overtake one that waits for the object map.
   bool may_still_change(HostRange range);
