@@ -108,10 +108,10 @@ Task<> BackingChain::produce_extent(const ChainExtent& mapped, Bytes into) const
     DISKPORT_ASSERT(decoder != nullptr);
     co_await decoder->decode(extent.token, mapped.offset, into);
   } else if (extent.kind == Extent::kLost && lost_ == LostBytes::kFail) {
-    fail(EIO,
-         "{}: the {} bytes at disk offset {} are missing from the file, which is cut or "
-         "damaged; use a complete copy, or {} to get zeros",
-         mapped.layer->name(), extent.length, mapped.offset, Remedy::kSalvage);
+    fail_as<Damage>(
+        "{}: the {} bytes at disk offset {} are missing from the file, which is cut or "
+        "damaged; use a complete copy, or {} to get zeros",
+        mapped.layer->name(), extent.length, mapped.offset, Remedy::kSalvage);
   } else {
     zero_bytes(into);
   }

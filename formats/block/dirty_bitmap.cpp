@@ -98,10 +98,10 @@ void fail_for_missing_bitmap(const std::string& file, const std::string& bitmap)
 }
 
 void fail_for_inconsistent_bitmap(const std::string& file, const std::string& bitmap) {
-  fail(EIO,
-       "{}: its bitmap \"{}\" is inconsistent, because the image was not closed cleanly; {}, and "
-       "take a full backup",
-       file, bitmap, Remedy::kRemoveBitmap);
+  fail_as<Damage>(
+      "{}: its bitmap \"{}\" is inconsistent, because the image was not closed cleanly; {}, and "
+      "take a full backup",
+      file, bitmap, Remedy::kRemoveBitmap);
 }
 
 }  // namespace diskport

@@ -31,7 +31,7 @@ class SmallMember final : public DecodedFile {
       Buffer inflated(block.size);
       if (!inflate_block(input.bytes(), inflated.bytes()) ||
           crc32_of(inflated.bytes()) != member_.crc)
-        fail(EIO, "{}: it is corrupt or fails its CRC; use another copy", name_);
+        fail_as<Damage>("{}: it is corrupt or fails its CRC; use another copy", name_);
       return Decoded{.bytes = std::move(inflated)};
     });
   }

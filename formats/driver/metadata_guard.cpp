@@ -8,7 +8,8 @@
 namespace diskport {
 
 void MetadataGuard::fail_for(std::string_view cause) const {
-  fail(EIO, "{}: corrupt metadata: {}; stop serving it and {}", file_name_, cause, Remedy::kRepair);
+  fail_as<Damage>("{}: corrupt metadata: {}; stop serving it and {}", file_name_, cause,
+                  Remedy::kRepair);
 }
 
 void MetadataGuard::trip(std::string_view cause) {

@@ -18,7 +18,7 @@ class MetadataGuard {
   MetadataGuard(std::string file_name, bool salvages)
       : file_name_(std::move(file_name)), salvages_(salvages) {}
 
-  // Records damage, and fails the request with EIO.
+  // Records damage, and throws Damage.
   [[noreturn]] void trip(std::string_view cause);
   // Reports damage found while mapping, and fails the request. The guard trips only at the next
   // change, so a read never marks an image corrupt. When salvaging, this logs one warning and

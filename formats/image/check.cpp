@@ -44,10 +44,7 @@ Task<> read_all_parts(const ProbedFile& probed, OpenOptions options, CheckReport
 Task<> check_by_reading(const ProbedFile& probed, const OpenOptions& options, CheckReport& report) {
   try {
     co_await read_all_parts(probed, options, report);
-  } catch (const StorageUnavailable&) {
-    throw;
-  } catch (const Error& error) {
-    if (error.code() != EIO) throw;
+  } catch (const Damage& error) {
     report.result.corruption("{}", error.what());
   }
 }

@@ -80,11 +80,9 @@ class ContainerOpener {
                       probed.data_files->listed_ids().end());
       if (depth != 0) parents_.insert(probed.location->id());
     }
-    // Storage that does not answer says nothing about a member.
+    rethrow_if_outage(candidate.failure);
     try {
       if (candidate.failure) std::rethrow_exception(candidate.failure);
-    } catch (const StorageUnavailable&) {
-      throw;
     } catch (const Error& error) {
       log::debug("{}", error.what());
     }

@@ -134,6 +134,7 @@ Task<std::optional<BuiltIndex>> make_pass(const ProbedFile& probed, const OpenOp
     const auto failure =
         co_await failure_of(scan_stream_into(built.root, probed, stream, *built.index));
     co_await stream.abandon();
+    rethrow_if_outage(failure);
     if (stream.has_unproven_guess() && !(failure && is_unrelated_to_content(failure)))
       co_return std::nullopt;
     if (failure && !stream.damage().cause.empty()) {
@@ -302,8 +303,7 @@ Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& option
 Task<IndexedFile> index_to_serve(const ProbedFile& probed, const OpenOptions& options) {
   IndexedFile indexed = co_await index_file(probed, options);
   if (indexed.may_have_wrong_bytes && !options.salvage) {
-    fail(
-        EIO,
+    fail_as<Damage>(
         "{}: {}, and the bad bytes cannot be located; use another copy, or {} to serve it as it is",
         probed.name(), indexed.damage(), Remedy::kSalvage);
   }

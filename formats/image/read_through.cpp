@@ -63,10 +63,7 @@ class ThroughReader {
     }
     try {
       co_await disk_.chain().read(mapped.offset, into);
-    } catch (const StorageUnavailable&) {
-      throw;
-    } catch (const Error& error) {
-      if (error.code() != EIO) throw;
+    } catch (const Damage& error) {
       result_.corruption("{}", error.what());
       lost_ += into.size();
     }

@@ -9,8 +9,8 @@
 namespace diskport::pbs {
 
 // Its message completes a sentence about the blob, such as "fails its CRC".
-struct BadBlob : ErrorWithCode<EIO> {
-  using ErrorWithCode::ErrorWithCode;
+struct BadBlob : Damage {
+  using Damage::Damage;
 };
 
 bool is_blob(ConstBytes head);

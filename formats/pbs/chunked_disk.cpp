@@ -77,10 +77,10 @@ class ChunkedDisk final : public DecodedFile {
       fault = error.code() == EFBIG ? "is too large" : "";
     }
     if (fault.empty()) fault = co_await explain_absence(path);
-    fail(EIO,
-         "{}: the chunk {} for disk offset {} {}; restore it from another datastore, or {} to get "
-         "zeros",
-         name_, digits, block.start, fault, Remedy::kSalvage);
+    fail_as<Damage>(
+        "{}: the chunk {} for disk offset {} {}; restore it from another datastore, or {} to get "
+        "zeros",
+        name_, digits, block.start, fault, Remedy::kSalvage);
   }
 
   Buffer decode_chunk(Block block, Bytes stored) const {

@@ -80,9 +80,9 @@ ByteVector encode_bitmap_directory(std::vector<Bitmap> bitmaps) {
 
 Task<std::vector<Be64>> read_bitmap_table(File& file, const Header& header, const Bitmap& bitmap) {
   if (bitmap.is_foreign()) {
-    fail(EIO,
-         "{}: its bitmap \"{}\" has extra data that is not understood; {}, and take a full backup",
-         file.name(), bitmap.name, Remedy::kRemoveBitmap);
+    fail_as<Damage>(
+        "{}: its bitmap \"{}\" has extra data that is not understood; {}, and take a full backup",
+        file.name(), bitmap.name, Remedy::kRemoveBitmap);
   }
   if (bitmap.has(Bitmap::kInUse)) fail_for_inconsistent_bitmap(file.name(), bitmap.name);
   const uint64_t bytes = bitmap.bytes_for(header.disk_size());

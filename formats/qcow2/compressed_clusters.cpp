@@ -18,7 +18,8 @@ Task<> CompressedClusters::decode_into(uint64_t descriptor, Bytes cluster) {
   if (decoded) co_return;
   const std::string cause =
       fmt::format("the compressed cluster at offset {} is cut or corrupt", stored.offset);
-  if (!tables_.guard.salvages()) fail(EIO, "{}: {}; use another copy", tables_.file->name(), cause);
+  if (!tables_.guard.salvages())
+    fail_as<Damage>("{}: {}; use another copy", tables_.file->name(), cause);
   tables_.guard.note_loss(cause);
   zero_bytes(cluster);
 }

@@ -206,8 +206,9 @@ Task<Header> read_header(File& file) {
 
 void require_not_half_reverted(const File& file, const Header& header) {
   if (!header.is_half_reverted()) return;
-  fail(EIO, "{}: a revert to a snapshot was interrupted, so its disk is a mixture; revert it again",
-       file.name());
+  fail_as<Damage>(
+      "{}: a revert to a snapshot was interrupted, so its disk is a mixture; revert it again",
+      file.name());
 }
 
 Task<> write_fields(File& file, const Fields& fields) {

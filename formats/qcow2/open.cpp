@@ -91,16 +91,18 @@ void require_not_marked(const File& file, const Header& header, const OpenContex
   if (!header.has_incompatible(kCorrupt)) return;
   const std::string cause =
       fmt::format("{}: it is marked corrupt, so what it holds may be wrong", file.name());
-  if (!context.mode.salvage) fail(EIO, "{}; {}, or {}", cause, Remedy::kRepair, Remedy::kCopyOut);
+  if (!context.mode.salvage)
+    fail_as<Damage>("{}; {}, or {}", cause, Remedy::kRepair, Remedy::kCopyOut);
   log::warning("{}", cause);
 }
 
 // Damage to other tables need not touch the disk, so what cannot be found is left out.
 Task<> note_places_of_tables(Tables& tables) {
   References references(*tables.file, tables.header);
-  co_await failure_of(references.add_metadata());
+  rethrow_if_outage(co_await failure_of(references.add_metadata()));
   std::vector<Be64> refcount_table;
-  co_await failure_of(assign(refcount_table, references.add_refcount_structures()));
+  rethrow_if_outage(
+      co_await failure_of(assign(refcount_table, references.add_refcount_structures())));
   tables.guard.keep_reads_off(references.metadata());
 }
 
@@ -113,8 +115,8 @@ void require_usable_data_file(const ImageFiles& files, const Header& header, boo
   }
   const std::shared_ptr<File> data_file = files.named_files->open(*name);
   if (writable && data_file->size() < header.disk_size()) {
-    fail(EIO, "{}: this data file is shorter than its disk; use a complete copy, or {}",
-         data_file->name(), Remedy::kReadOnly);
+    fail_as<Damage>("{}: this data file is shorter than its disk; use a complete copy, or {}",
+                    data_file->name(), Remedy::kReadOnly);
   }
 }
 
@@ -125,7 +127,8 @@ std::shared_ptr<Layer> open_snapshot(const std::shared_ptr<OpenFile>& file,
   if (snapshot.l1_table().length > kMaxL1Bytes || size > kMaxSnapshotDiskSize ||
       snapshot.is_half_deleted(tables.header) ||
       !tables.header.is_valid_table(snapshot.l1_table(), tables.file->size())) {
-    fail(EIO, "{}: its snapshot \"{}\" is corrupt; delete it", tables.file->name(), snapshot.name);
+    fail_as<Damage>("{}: its snapshot \"{}\" is corrupt; delete it", tables.file->name(),
+                    snapshot.name);
   }
   return std::make_shared<Qcow2Layer>(file, snapshot.l1_table(), size);
 }

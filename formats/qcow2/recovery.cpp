@@ -117,7 +117,7 @@ Task<std::vector<Be64>> read_refcount_table(File& file, const Header& header) {
   co_await file.read(header.refcount_table().offset, writable_bytes_of_array(table));
   for (const uint64_t block : table) {
     if (block != 0 && !header.is_valid_table({HostOffset(block), 1}, file.size()))
-      fail(EIO, "{}: its refcount table is corrupt; {}", file.name(), Remedy::kRepair);
+      fail_as<Damage>("{}: its refcount table is corrupt; {}", file.name(), Remedy::kRepair);
   }
   co_return table;
 }

@@ -41,10 +41,10 @@ class QedLayer final : public Layer {
 
 void require_consistent(const File& file, const CheckResult& result) {
   if (result.corruptions == 0) return;
-  fail(EIO,
-       "{}: it was not closed cleanly and fails the consistency check: {}; {}, or back it up and "
-       "{}, which drops invalid entries",
-       file.name(), result.messages.front(), Remedy::kCopyOut, Remedy::kRepair);
+  fail_as<Damage>(
+      "{}: it was not closed cleanly and fails the consistency check: {}; {}, or back it up and "
+      "{}, which drops invalid entries",
+      file.name(), result.messages.front(), Remedy::kCopyOut, Remedy::kRepair);
 }
 
 // Cuts off the clusters that a crash leaked at the end of the file, and marks the image clean.

@@ -85,8 +85,8 @@ Task<> CompressedGrains::decode_into(uint64_t key, Bytes grain) {
   const std::string cause =
       fmt::format("the compressed grain at offset {} is cut or corrupt", stored_at(key));
   if (!salvages_)
-    fail(EIO, "{}: {}; use another copy, or {} to get zeros", file_.name(), cause,
-         Remedy::kSalvage);
+    fail_as<Damage>("{}: {}; use another copy, or {} to get zeros", file_.name(), cause,
+                    Remedy::kSalvage);
   if (!has_warned_.exchange(true))
     log::warning("{}: {}; such grains read as zeros", file_.name(), cause);
   zero_bytes(grain);

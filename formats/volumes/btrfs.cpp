@@ -49,7 +49,7 @@ Task<> give_btrfs_new_id(const DiskRange& volume) {
     fail(ENOTSUP, "its checksums are not CRC32C");
   if (!fits(BtrfsSuperblock::kOffset, sizeof superblock, volume.size) ||
       superblock.checksum != superblock.compute_checksum())
-    fail(EIO, "its superblock fails its checksum");
+    fail_as<Damage>("its superblock fails its checksum");
   if ((superblock.flags & BtrfsSuperblock::kIdIsChanging) != 0)
     fail(ENOTSUP, "a change of its ID was interrupted");
   if (superblock.device_count != 1) fail(ENOTSUP, "it is spread over several devices");

@@ -64,14 +64,17 @@ class SparseCopy {
 
   int fd() const { return file_.get(); }
 
-  // Skips what cannot be read, so that a volume whose end is lost is still recognised.
+  // Skips what is damaged, so that a volume whose end is lost is still recognised.
   Task<> add(uint64_t start, uint64_t length) {
     if (start >= volume_.size) co_return;
     const uint64_t end = start + std::min(length, volume_.size - start);
     for (uint64_t position = start; position < end; position += kPieceSize) {
       ByteVector piece;
-      co_await failure_of(
-          assign(piece, volume_.read(position, std::min(kPieceSize, end - position))));
+      try {
+        piece = co_await volume_.read(position, std::min(kPieceSize, end - position));
+      } catch (const Damage&) {
+        continue;
+      }
       if (!is_all_zero(piece) &&
           pwrite(fd(), piece.data(), piece.size(), static_cast<off_t>(position)) < 0)
         fail_to_copy();

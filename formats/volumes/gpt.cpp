@@ -72,12 +72,12 @@ class GptReader {
   }
 
  private:
-  // Returns no bytes if they are not on the disk or cannot be read, since there is another copy.
+  // Returns no bytes if they are not on the disk or are lost, since there is another copy.
   Task<ByteVector> read_sectors(uint64_t sector, uint64_t size) const {
     if (sector >= disk_.size / unit_) co_return ByteVector();
     try {
       co_return co_await disk_.read(sector * unit_, size);
-    } catch (const Error&) {
+    } catch (const Damage&) {
       co_return ByteVector();
     }
   }

@@ -59,16 +59,16 @@ Task<std::string> read_text(const DiskRange& area) {
   const auto header = ByteReader(sector).take<AreaHeader>();
   if (as_text(header.signature) != " LVM2 x[5A%r0N*>" || header.version != 1 ||
       checksum_of(ConstBytes(sector).subspan(sizeof header.checksum)) != header.checksum)
-    fail(EINVAL, "the header of its area is invalid");
+    fail_as<Damage>("the header of its area is invalid");
   if (header.text.offset == 0 || (header.flags & AreaHeader::kIsIgnored) != 0) co_return "";
   if (header.text.offset >= header.area.size || header.text.size > kMaxTextSize)
-    fail(EINVAL, "its place or size is impossible");
+    fail_as<Damage>("its place or size is impossible");
   const uint64_t before_wrap =
       std::min<uint64_t>(header.text.size, header.area.size - header.text.offset);
   ByteVector text = co_await area.read(header.text.offset, before_wrap);
   const ByteVector rest = co_await area.read(kSectorSize, header.text.size - before_wrap);
   append(text, rest);
-  if (checksum_of(text) != header.text_checksum) fail(EINVAL, "it fails its checksum");
+  if (checksum_of(text) != header.text_checksum) fail_as<Damage>("it fails its checksum");
   co_return std::string(up_to_nul(as_text(text)));
 }
 
@@ -82,7 +82,7 @@ ConstBytes find_label_body(ConstBytes sectors) {
         checksum_of(sector.subspan(offsetof(LabelHeader, body_offset))) == header.checksum)
       return sector.subspan(header.body_offset);
   }
-  fail(EINVAL, "its LVM label is damaged");
+  fail_as<Damage>("its LVM label is damaged");
 }
 
 }  // namespace
@@ -103,7 +103,7 @@ Task<Label> read_label(const DiskRange& volume) {
     try {
       std::string text = co_await read_text(area);
       if (!text.empty()) label.texts.push_back(std::move(text));
-    } catch (const Error& error) {
+    } catch (const Damage& error) {
       label.problem = fmt::format("its LVM metadata is damaged: {}", error.what());
     }
   }

@@ -96,7 +96,7 @@ Task<PartitionTable> read_mbr(const DiskRange& disk, uint64_t sector_size) {
   if (extended == record.entries.end()) co_return table;
   try {
     co_await add_logical_partitions(disk, extended->first_sector, table);
-  } catch (const Error& error) {
+  } catch (const Damage& error) {
     table.problem = fmt::format("logical partitions may be missing: {}", error.what());
   }
   co_return table;

@@ -19,7 +19,7 @@ Task<> identify(Volume& volume) {
     volume.content = co_await identify_content(*volume.range);
     if (volume.content.is_ambiguous)
       volume.problem = "it has the signatures of several file systems";
-  } catch (const Error& error) {
+  } catch (const Damage& error) {
     volume.problem = error.what();
   }
 }
@@ -70,8 +70,10 @@ bool overrules_mbr(const VolumeContent& content) {
 
 Task<std::optional<PartitionTable>> read_table(const Volume& disk) {
   MasterBootRecord mbr;
-  // A GPT does not need the first sector.
-  co_await failure_of(assign(mbr, read_master_boot_record(*disk.range)));
+  try {
+    mbr = co_await read_master_boot_record(*disk.range);
+  } catch (const Damage&) {  // NOLINT(bugprone-empty-catch): a GPT does not need the first sector
+  }
   if (mbr.kind == MasterBootRecord::kPartitions) {
     if (overrules_mbr(disk.content)) co_return std::nullopt;
     co_return co_await read_mbr_of_any_sector_size(disk);
@@ -105,7 +107,7 @@ Task<DiskLayout> read_layout(const NamedDisk& disk, bool salvage) {
 Task<> add_if_physical_volume(Volume& volume, lvm::GroupFinder& finder) {
   try {
     if (volume.content.is_physical_volume()) co_await finder.add(volume);
-  } catch (const Error& error) {
+  } catch (const Damage& error) {
     volume.problem = error.what();
   }
 }

@@ -9,6 +9,14 @@ namespace diskport {
 Error::Error(int code, const std::string& message)
     : std::runtime_error(without_credentials(message)), code_(code) {}
 
+void rethrow_if_outage(const std::exception_ptr& failure) {
+  try {
+    if (failure) std::rethrow_exception(failure);
+  } catch (const Error& error) {
+    if (error.code() == EIO && dynamic_cast<const Damage*>(&error) == nullptr) throw;
+  }
+}
+
 std::string errno_text(int code) { return std::generic_category().message(code); }
 
 bool is_out_of_space(const Error& error) {

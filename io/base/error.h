@@ -34,6 +34,15 @@ class ErrorWithCode : public Error {
   explicit ErrorWithCode(const std::string& message) : Error(kCode, message) {}
 };
 
+// Bytes have been read, and are wrong or incomplete. Reading them again would not help, so this is
+// the only failure that may be salvaged, remembered or reported as corruption.
+struct Damage : Error {
+  explicit Damage(const std::string& message, int code = EIO) : Error(code, message) {}
+};
+
+// Rethrows `failure` if it says nothing about the bytes, as when the storage has failed a read.
+void rethrow_if_outage(const std::exception_ptr& failure);
+
 std::string errno_text(int code);
 
 // Whether the storage is full, or a quota or the limit on a file's size has been reached.

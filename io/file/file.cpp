@@ -42,8 +42,9 @@ void File::refuse_change() const { fail(EROFS, "{}: the file is read-only", name
 Task<> File::read(HostOffset offset, Bytes into) {
   const size_t got = co_await read_some(offset, into);
   if (got < into.size()) {
-    fail(EIO, "{}: the file ends before byte {}; it has been cut short, so use a complete copy",
-         name(), offset + into.size());
+    fail_as<Damage>(
+        "{}: the file ends before byte {}; it has been cut short, so use a complete copy", name(),
+        offset + into.size());
   }
 }
 

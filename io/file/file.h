@@ -83,7 +83,7 @@ class File {
   // sync at a time.
   virtual Task<> sync(SyncSite site = SyncSite::current());
 
-  // Fills `into`, or fails with EIO if the file ends too soon.
+  // Fills `into`, or throws Damage if the file ends too soon.
   Task<> read(HostOffset offset, Bytes into);
   // Zeroes a range with try_zero() if possible, and otherwise with write_zeros().
   Task<> zero(HostOffset offset, uint64_t length, AllocationMode allocation_mode);

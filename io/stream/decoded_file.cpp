@@ -106,10 +106,8 @@ Task<> DecodedFile::complete(const Entry& entry) {
 Task<DecodedFile::Decoded> DecodedFile::decode_or_salvage(Block block, uint64_t needed) {
   try {
     co_return co_await decode(block, needed);
-  } catch (const StorageUnavailable&) {
-    throw;
-  } catch (const Error& error) {
-    if (!salvages_ || error.code() != EIO) throw;
+  } catch (const Damage&) {
+    if (!salvages_) throw;
     log::warning("{}: the {} bytes at offset {} are damaged, and read as zeros", name(), block.size,
                  block.start);
   }

@@ -49,7 +49,7 @@ class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile
 
   // REQUIRES: position < size().
   virtual Task<Block> block_at(uint64_t position) = 0;
-  // Decodes at least the first `needed` bytes of the block, or fails with EIO if it is damaged.
+  // Decodes at least the first `needed` bytes of the block, or throws Damage.
   virtual Task<Decoded> decode(Block block, uint64_t needed) = 0;
 
  private:

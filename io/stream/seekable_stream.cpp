@@ -85,8 +85,8 @@ ReadableExtent SeekableStream::readable_extent(HostOffset offset, uint64_t lengt
 
 Task<SeekPoint> SeekableStream::find_point(uint64_t position) {
   if (readable_extent(HostOffset(position), 1).is_lost) {
-    fail(EIO, "{}: damage to the compressed stream has taken byte {}; use another copy", name(),
-         position);
+    fail_as<Damage>("{}: damage to the compressed stream has taken byte {}; use another copy",
+                    name(), position);
   }
   const SeekPage* page = last_from(array_in<SeekPage>(pages_.bytes()), position);
   if (page == nullptr) index_->report_damage();
@@ -118,8 +118,8 @@ void SeekableStream::require_same_input(const SeekPoint& point, ConstBytes input
 }
 
 void SeekableStream::report_decay(const SeekPoint& point) const {
-  fail(EIO, "{}: it has changed or decayed near byte {} since it was indexed; {}", name(),
-       point.input_offset.value(), Remedy::kCheck);
+  fail_as<Damage>("{}: it has changed or decayed near byte {} since it was indexed; {}", name(),
+                  point.input_offset.value(), Remedy::kCheck);
 }
 
 Task<DecodedFile::Decoded> SeekableStream::decode(Block block, uint64_t needed) {

@@ -92,8 +92,9 @@ class BlockFile final : public DecodedFile {
     co_return co_await run_compute([&] {
       Buffer decoded(block.size);
       if (!decode_xz_block(stored, input.bytes(), decoded.bytes())) {
-        fail(EIO, "{}: the xz block at byte {} is damaged; use another copy, or {} to get zeros",
-             name(), stored.offset, Remedy::kSalvage);
+        fail_as<Damage>(
+            "{}: the xz block at byte {} is damaged; use another copy, or {} to get zeros", name(),
+            stored.offset, Remedy::kSalvage);
       }
       return Decoded{.bytes = std::move(decoded)};
     });

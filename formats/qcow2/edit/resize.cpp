@@ -10,7 +10,8 @@ namespace {
 
 Task<> grow_data_file(File& data, const Header& header, uint64_t size) {
   if (data.size() < header.disk_size())
-    fail(EIO, "{}: this data file is shorter than its disk; use a complete copy", data.name());
+    fail_as<Damage>("{}: this data file is shorter than its disk; use a complete copy",
+                    data.name());
   // A raw data file is read without the tables, so old bytes past the disk's end must be zeroed.
   if (header.has_raw_data_file() && data.size() > header.disk_size()) {
     const uint64_t stale = std::min(size, data.size()) - header.disk_size();

@@ -57,8 +57,8 @@ Task<> apply_difference(StoredRefcounts& refcounts, const ClusterTally& before,
 
 Task<Header> make_clean(File& file, Header header) {
   if (header.has_incompatible(kCorrupt))
-    fail(EIO, "{}: it is marked corrupt; {}, or {}", file.name(), Remedy::kRepair,
-         Remedy::kCopyOut);
+    fail_as<Damage>("{}: it is marked corrupt; {}, or {}", file.name(), Remedy::kRepair,
+                    Remedy::kCopyOut);
   header = co_await clear_unknown_autoclear_bits(file, header);
   if (!header.has_incompatible(kDirty)) co_return header;
   log::info("{}: it was not closed cleanly; rebuilding its refcounts", file.name());

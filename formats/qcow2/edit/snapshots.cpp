@@ -48,8 +48,8 @@ void record_size(Snapshot& snapshot, const Header& header) {
 
 void require_not_half_deleted(const Snapshot& snapshot, const Header& header, const File& file) {
   if (!snapshot.is_half_deleted(header)) return;
-  fail(EIO, "{}: the deletion of its snapshot \"{}\" was interrupted; delete it again", file.name(),
-       snapshot.name);
+  fail_as<Damage>("{}: the deletion of its snapshot \"{}\" was interrupted; delete it again",
+                  file.name(), snapshot.name);
 }
 
 // Makes a copy of the snapshot's L1 table the active one, and gives the disk the snapshot's size.
