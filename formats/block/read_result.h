@@ -32,7 +32,6 @@ class ReadResult {
 
   // The fragments cover the range in order, without gaps.
   std::span<const Fragment> fragments() const { return {fragments_.data(), fragments_.size()}; }
-  bool has_pipes() const { return !pipes_.empty(); }
   // REQUIRES: the fragment is of kind kMemory.
   ConstBytes memory_of(const Fragment& fragment) const {
     return buffer_.bytes().subspan(fragment.position, fragment.length);

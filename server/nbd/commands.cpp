@@ -94,9 +94,8 @@ Task<> report_status(const Session& session, const Request& request,
 
 Task<> read(const CommandContext& context, const Request& request, Reply& reply) {
   const Export& target = context.session.target;
-  PipePool* pipes = context.splicing.allows_splicing() ? context.pipes : nullptr;
   co_await target.disk->gather(disk_offset(target, request.offset), request.length,
-                               reply.make_read_result(pipes));
+                               reply.make_read_result(context.pipes));
   reply.set_data_from_read_result();
 }
 

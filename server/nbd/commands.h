@@ -4,7 +4,6 @@
 
 #include "server/nbd/reply.h"
 #include "server/nbd/session.h"
-#include "server/nbd/splice_policy.h"
 #include "server/net/transport.h"
 
 namespace diskport::nbd {
@@ -15,8 +14,7 @@ uint64_t memory_cost(const Request& request);
 // What the requests of one connection are executed with.
 struct CommandContext {
   const Session& session;
-  const Transport& transport;  // A long request ends early once this has been aborted.
-  const SplicePolicy& splicing;
+  const Transport& transport;              // A long request ends early once this has been aborted.
   PipePool* pipes = nullptr;               // This is null if the transport cannot splice.
   ChangeOrder::Client* changes = nullptr;  // This is null if the client may not write.
 };

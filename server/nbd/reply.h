@@ -41,8 +41,6 @@ class Reply {
                         bool is_last);
 
   bool is_error() const { return is_error_; }
-  // Returns whether any of the data is in a pipe.
-  bool is_spliced() const { return read_result_ && read_result_->has_pipes(); }
   // The reply is the concatenation of its fragments, some of which may be empty.
   size_t fragment_count() const { return 2 * insertions_.size() + 1; }
   Fragment fragment(size_t index) const;

@@ -40,10 +40,7 @@ Task<> ReplyQueue::run() {
     size_t count = next_batch_size();
     if (!failure_) failure_ = co_await failure_of(send_batch_or_abort(count));
     for (; count > 0; --count, items_.pop_front()) {
-      const Reply& reply = *items_.front().reply;
-      queued_bytes_ -= reply.size();
-      if (reply.size() >= SplicePolicy::kMinReplySize && SplicePolicy::is_needed())
-        splicing_.note_sent(reply.size(), reply.is_spliced(), SplicePolicy::Clock::now());
+      queued_bytes_ -= items_.front().reply->size();
       items_.front().sender.wake();
     }
   }

@@ -4,7 +4,6 @@
 
 #include "io/async/condition.h"
 #include "server/nbd/reply.h"
-#include "server/nbd/splice_policy.h"
 #include "server/net/transport.h"
 
 namespace diskport::nbd {
@@ -19,9 +18,7 @@ class ReplyQueue {
     const Reply* reply;
   };
 
-  // Large replies are reported to `splicing` once they have been sent.
-  ReplyQueue(Transport& transport, SplicePolicy& splicing)
-      : transport_(transport), splicing_(splicing) {}
+  explicit ReplyQueue(Transport& transport) : transport_(transport) {}
 
   // Sends replies until close() is called. After a send has failed, it drops all further replies,
   // and throws that failure when it ends.
@@ -57,7 +54,6 @@ class ReplyQueue {
   size_t next_batch_size() const;
 
   Transport& transport_;
-  SplicePolicy& splicing_;
   std::deque<Item> items_;
   std::vector<iovec> iovecs_;
   Condition has_work_;

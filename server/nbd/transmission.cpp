@@ -32,11 +32,11 @@ Transmission::Transmission(Transport& transport, const Session& session, std::st
       session_(session),
       peer_(std::move(peer)),
       changes_(join_change_order(transport, session.target)),
-      context_{session, transport, splicing_, transport.pipe_sender() != nullptr ? &pipes : nullptr,
+      context_{session, transport, transport.pipe_sender() != nullptr ? &pipes : nullptr,
                changes_.get()},
       statistics_(statistics),
       reader_(transport, session.framing),
-      replies_(transport, splicing_),
+      replies_(transport),
       budget_(shared_budget) {
   if (statistics_ != nullptr) ++statistics_->connections;
 }

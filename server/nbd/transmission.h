@@ -48,7 +48,6 @@ class Transmission {
   Transport& transport_;
   const Session& session_;
   const std::string peer_;
-  SplicePolicy splicing_;
   const std::unique_ptr<ChangeOrder::Client> changes_;
   const CommandContext context_;
   ExportStatistics* const statistics_;

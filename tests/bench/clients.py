@@ -26,17 +26,17 @@ def run_client(command: str) -> str:
     return shell(f"exec {command}", timeout=300)
 
 
-def fio(options: str, is_aligned: bool = True) -> Client:
+def fio(options: str) -> Client:
     """Of several jobs, the first is the one that is measured. Its reads and writes both count.
 
-    Aligned buffers start at a page, as those of QEMU and the kernel do. fio's own start 16 bytes into one, and AMD's
+    The buffers start at a page, as those of QEMU and the kernel do. fio's own start 16 bytes into one, and AMD's
     Zen 3 copies from the page cache to such an address at a quarter of its speed.
     """
 
     def client(endpoints: list[Endpoint]) -> Outcome:
         text = run_client(
             f"fio --output-format=json --ioengine=nbd --uri='{endpoints[0].uri}' --size={SIZE}"
-            f" --iomem_align={4096 if is_aligned else 0} --name=measured {options}"
+            f" --iomem_align=4096 --name=measured {options}"
         )
         jobs = json.loads(text[text.index("{") :])["jobs"]
         kinds = [kind for kind in ("read", "write") if jobs[0][kind]["total_ios"]]

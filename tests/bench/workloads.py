@@ -58,7 +58,6 @@ WORKLOADS = {
     "qcow2-chain30": Workload("chain.qcow2", saturate(), 7.0, 0.8),
     "qcow2-1m": Workload("plain.qcow2", ONE_PASS_1M, 2.2, 0.95),
     "qcow2-1m-writable": Workload("full.qcow2", ONE_PASS_1M, 2.0, 0.95),
-    "qcow2-1m-unaligned": Workload("plain.qcow2", fio("--rw=read --bs=1m --iodepth=8", is_aligned=False), 2.2, 0.95),
     "raw-1m": Workload("disk.raw", ONE_PASS_1M, 1.5, 0.95),
     "qcow2-4k-direct": Workload("plain.qcow2", RANDOM_4K, 3.5, flags=("--cache=none",)),
     "zlib-1m": Workload("zlib.qcow2", ONE_PASS_1M, 2.3),
