@@ -1,7 +1,4 @@
-#include <csignal>
-
 #include "cli/command.h"
-#include "cli/process/program.h"
 #include "io/base/log.h"
 #include "server/daemon/reload_channel.h"
 
@@ -23,8 +20,10 @@ class ReloadCommand final : public Command {
     const auto server = static_cast<pid_t>(parse_number(process_, 1, INT32_MAX));
     const std::optional<ReloadResult> result = request_reload(server);
     if (!result) {
-      fall_back_to_signal(server);
-      return 0;
+      fail(ESRCH,
+           "process {} is no diskport server that can be asked to reload; give the ID from "
+           "--pid-file, and run this in the server's network namespace",
+           server);
     }
     for (const std::string& warning : result->warnings) log::warning("{}", warning);
     for (const std::string& error : result->errors) log::error("{}", error);
@@ -32,15 +31,6 @@ class ReloadCommand final : public Command {
   }
 
  private:
-  // After an upgrade, a server of version 0.1 may still be running, and that knows only SIGHUP.
-  static void fall_back_to_signal(pid_t server) {
-    if (name_of_process(std::to_string(server)) != "diskport")
-      fail(ESRCH, "process {} is no diskport server; give the ID from --pid-file", server);
-    if (kill(server, SIGHUP) != 0) fail_system(errno, "cannot signal process {}", server);
-    log::warning("process {} does not report the result, so it was sent SIGHUP; see its log",
-                 server);
-  }
-
   std::string process_;
 };
 

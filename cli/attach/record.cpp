@@ -21,7 +21,7 @@ AttachedImage AttachedImage::in(const ServerRecord& record) {
   const Json fields = record.fields();
   return {.source = with_stray_bytes(fields.value("source", "")),
           .part = with_stray_bytes(fields.value("part", "")),
-          .stores_writes = fields.value("stores-writes", record.text() == "writable")};
+          .stores_writes = fields.value("stores-writes", false)};
 }
 
 std::vector<RecordedAttachment> recorded_attachments() {

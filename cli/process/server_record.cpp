@@ -49,14 +49,10 @@ std::optional<ServerRecord> ServerRecord::open(const std::filesystem::path& path
   return ServerRecord(path, std::move(file));
 }
 
-std::string ServerRecord::text() const {
+Json ServerRecord::fields() const {
   std::string content;
   std::getline(std::ifstream(path_of_descriptor(file_.get())), content);
-  return content;
-}
-
-Json ServerRecord::fields() const {
-  Json parsed = Json::parse(text(), nullptr, /*allow_exceptions=*/false);
+  Json parsed = Json::parse(content, nullptr, /*allow_exceptions=*/false);
   return parsed.is_object() ? parsed : Json::object();
 }
 

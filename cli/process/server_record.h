@@ -23,7 +23,6 @@ class ServerRecord {
   static std::optional<ServerRecord> open(const std::filesystem::path& path);
 
   const std::filesystem::path& path() const { return path_; }
-  std::string text() const;
   // Returns an empty object if the record holds no JSON.
   Json fields() const;
   // Returns 0 if it is not known.

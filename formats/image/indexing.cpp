@@ -43,7 +43,7 @@ struct IndexRoot {
     for (std::string* text : {&root.formats, &root.stream_damage, &root.scan_damage}) {
       *text = reader.take_counted_text();
     }
-    if (reader.remaining() != 0) root.read_record = reader.take<BlobRef>();
+    root.read_record = reader.take<BlobRef>();
     return reader.consumed_exactly() ? std::optional(root) : std::nullopt;
   }
 
@@ -53,7 +53,7 @@ struct IndexRoot {
   std::string formats;
   std::string stream_damage;
   std::string scan_damage;
-  BlobRef read_record;  // Version 2 ends before this.
+  BlobRef read_record;
 };
 
 struct BuiltIndex {
@@ -173,8 +173,6 @@ std::optional<BuiltIndex> if_it_applies(const std::optional<FoundIndex>& found,
   const std::optional<IndexRoot> root =
       found ? IndexRoot::decode(found->root.bytes()) : std::nullopt;
   if (!root || root->formats != formats_of(probed)) return std::nullopt;
-  // Version 2 took a signature after the stream for damage.
-  if (found->version == 2 && !root->stream_damage.empty()) return std::nullopt;
   // Salvaging finds more in a damaged file, so there an index serves only the mode it was built in.
   const bool is_damaged = !root->stream_damage.empty() || !root->scan_damage.empty();
   if (is_damaged && (root->fixed.was_salvaged != 0) != salvage) return std::nullopt;

@@ -45,7 +45,6 @@ Task<FoundIndex> open_index_beside(const Location& location, File& archive) {
       *file, *header, location.is_remote() ? kMaxRemoteSizeToVerify : kMaxSizeToVerify);
   if (!is_intact) refuse("it is damaged or incomplete");
   FoundIndex found;
-  found.version = header->version;
   found.index =
       std::make_shared<IndexFile>(file, HostOffset(file->size()), "", IndexFile::Renewal::kByHand);
   found.root = co_await found.index->read(header->root, kMaxRootSize);

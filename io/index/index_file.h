@@ -66,7 +66,6 @@ class IndexFile {
 struct FoundIndex {
   std::shared_ptr<IndexFile> index;
   Buffer root;
-  uint32_t version = 0;
 };
 
 }  // namespace diskport

@@ -1,7 +1,5 @@
 #include "io/index/index_header.h"
 
-#include <algorithm>
-
 #include "io/base/compression.h"
 #include "io/file/read_in_pieces.h"
 
@@ -38,7 +36,7 @@ Task<std::optional<IndexHeader>> read_index_header(File& file) {
   IndexHeader header;
   co_await file.read_some(HostOffset(0), writable_bytes_of(header));
   if (as_text(header.magic) != kIndexMagic || header.header_crc != crc_of_header(header) ||
-      std::ranges::count(kUsableIndexVersions, header.version.value()) == 0) {
+      header.version != kIndexVersion) {
     co_return std::nullopt;
   }
   co_return header;

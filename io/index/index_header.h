@@ -9,9 +9,8 @@
 namespace diskport {
 
 // Increase this with any change to what an index holds, or to what a scan finds in an archive.
+// An index of any other version is rebuilt.
 inline constexpr uint32_t kIndexVersion = 4;
-// An index of any other version is rebuilt. Version 2 lacks only the record of what was read.
-inline constexpr std::array<uint32_t, 2> kUsableIndexVersions = {2, kIndexVersion};
 // A larger index has no checksum over all of it.
 inline constexpr uint64_t kMaxSizeToVerify = 1 * kGiB;
 

@@ -167,7 +167,6 @@ Task<std::optional<FoundIndex>> IndexStore::find(const Location& archive, const 
     } else if (header) {
       const bool is_intact = co_await is_index_intact(*file, *header);
       FoundIndex found;
-      found.version = header->version;
       found.index = std::make_shared<IndexFile>(file, HostOffset(file->size()), path);
       found.root = co_await found.index->read(header->root);
       if (is_intact && has_stamp) co_return found;

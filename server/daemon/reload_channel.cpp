@@ -13,8 +13,7 @@
 namespace diskport {
 namespace {
 
-// The answer has a line for each message, and a last line that shows that it is complete. After an
-// upgrade, the server is older than the command that asks it, so this format must not change.
+// The answer has a line for each message, and a last line that shows that it is complete.
 constexpr std::string_view kErrorPrefix = "error ";
 constexpr std::string_view kWarningPrefix = "warning ";
 constexpr std::string_view kLastLine = "end\n";
@@ -55,7 +54,7 @@ std::unique_ptr<Listener> listen_for_reload_requests() {
   UniqueFd fd(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
   if (!fd || bind(fd.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0 ||
       listen(fd.get(), SOMAXCONN) != 0) {
-    log::warning("`diskport reload` will not learn the result of a reload: {}", errno_text(errno));
+    log::warning("`diskport reload` will not work ({}); send SIGHUP instead", errno_text(errno));
     return nullptr;
   }
   return std::make_unique<Listener>(std::move(fd));

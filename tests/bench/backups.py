@@ -24,8 +24,7 @@ HEADING = (
 # The streams that vzdump writes. The number of threads does not change them.
 COMPRESSORS = {"zstd": ["zstd", "--rsyncable", "-T0"], "gzip": ["pigz", "--rsyncable"]}
 DEPTHS = (1, 16)
-RELEASED = Path("diskport-release")
-INDEXES, RELEASED_INDEXES = Path("indexes"), Path("release-indexes")
+INDEXES = Path("indexes")
 
 
 @dataclass
@@ -83,21 +82,17 @@ def time_open(indexes: Path, path: Path) -> tuple[float, int]:
     return seconds, Usage([server]).peak_memory()
 
 
-def cold_reads_per_second(program: Word, indexes: Path, name: str, depth: int) -> float:
+def cold_reads_per_second(name: str, depth: int) -> float:
     endpoint = Endpoint(socket_path())
     span = os.path.getsize(ARCHIVES[name].sample)
     with serving(
-        Contender([[str(program), "serve", *endpoint.flags, f"--index-dir={indexes}", f"{name}.vma"]], [endpoint])
+        Contender([[str(DISKPORT), "serve", *endpoint.flags, f"--index-dir={INDEXES}", f"{name}.vma"]], [endpoint])
     ):
         return fio(f"--rw=randread --bs=4k --iodepth={depth} --size={span} --runtime=4")([endpoint]).rate
 
 
-def size_of_index(indexes: Path) -> int:
-    return sum(file.stat().st_size for file in indexes.iterdir())
-
-
 def measure_round(name: str, path: Path) -> list[float]:
-    """The seconds of `-t`, the figures that are relative to it, both rates at each depth, and the memory."""
+    """The seconds of `-t`, the figures that are relative to it, the rate at each depth, and the memory."""
     shutil.rmtree(INDEXES, ignore_errors=True)
     test = seconds_of(ARCHIVES[name].codec, "-t", path)
     first, first_memory = time_open(INDEXES, path)
@@ -105,34 +100,24 @@ def measure_round(name: str, path: Path) -> list[float]:
     with Server("--index-dir", INDEXES, path) as server:
         copy = seconds_of("nbdcopy", server.uri(), "null:")
         memory = max(server.memory(), first_memory) / MIB
-    programs = ((DISKPORT, INDEXES), (RELEASED.resolve(), RELEASED_INDEXES))
-    rates = [cold_reads_per_second(*program, name, depth) for depth in DEPTHS for program in programs]
+    rates = [cold_reads_per_second(name, depth) for depth in DEPTHS]
     return [test, first / test, later / test, copy / test, *rates, memory]
 
 
 def measure(name: str, rounds: int) -> tuple[str, bool]:
     """A row of the table, and whether it meets the targets."""
     path = provide_archive(name)
-    provide(RELEASED.name)
     warm(str(path))
-    shutil.rmtree(RELEASED_INDEXES, ignore_errors=True)
-    run(RELEASED.resolve(), "index", "--index-dir", RELEASED_INDEXES, path, timeout=3600)
     medians: list[float] = [
         statistics.median(column) for column in zip(*(measure_round(name, path) for _ in range(rounds)))
     ]
     test, first, later, copy, *rates, memory = medians
-    index, released_index = (size_of_index(each) / path.stat().st_size for each in (INDEXES, RELEASED_INDEXES))
+    index = sum(file.stat().st_size for file in INDEXES.iterdir()) / path.stat().st_size
     shutil.rmtree(INDEXES)
-    shutil.rmtree(RELEASED_INDEXES)
 
-    judged = [
-        (f"{first:.2f}", first <= 1.15),
-        (f"{later:.1%}", later <= 0.02),
-        (f"{copy:.2f}", copy <= 0.8),
-        *((f"{ours:,.0f} ({ours / old:.2f})", ours >= 2 * old) for ours, old in zip(rates[::2], rates[1::2])),
-        (f"{index:.1%}", index <= released_index),
-    ]
+    judged = [(f"{first:.2f}", first <= 1.15), (f"{later:.1%}", later <= 0.02), (f"{copy:.2f}", copy <= 0.8)]
     judged = [(text, is_met or not ARCHIVES[name].has_targets) for text, is_met in judged]
     judged.append((f"{memory:.0f}", memory <= 320))
-    cells = " | ".join(text if is_met else f"**{text}**" for text, is_met in judged)
+    *times, peak = (text if is_met else f"**{text}**" for text, is_met in judged)
+    cells = " | ".join([*times, *(f"{rate:,.0f}" for rate in rates), f"{index:.1%}", peak])
     return f"| {name} | {path.stat().st_size // MIB:,} | {test:.1f} | {cells} |", all(is_met for _, is_met in judged)

@@ -5,7 +5,6 @@ from pathlib import Path
 from harness import MIB, ROOT, run
 
 SIZE = 768 * MIB
-RELEASE = "8d7af92"  # the commit beside which cold reads of a backup are measured
 SECRET = "--object secret,id=key,data=bench"
 CONVERT = "qemu-img convert -f raw disk.raw $OUT -O"
 OVERLAY = "qemu-img create -q -f qcow2 -F qcow2 -b"
@@ -39,8 +38,6 @@ RECIPES = {
     "large-system.raw": file_system("12G", "9G"),
     "system.qcow2": "qemu-img convert -O qcow2 system.raw $OUT",
     "system-zlib.qcow2": "qemu-img convert -O qcow2 -c -W system.raw $OUT",
-    "diskport-release": f"rm -rf release; mkdir release; git -C {ROOT} archive {RELEASE} | tar -C release -xf - &&"
-    " cmake -S release -B release/build -GNinja && ninja -C release/build diskport && mv release/build/diskport $OUT",
     "debian13": f"rm -rf $OUT; {ROOT}/tests/interop/debian-root trixie $OUT"
     " --include=qemu-utils,qemu-block-extra,nbdkit",
     "huge.qcow2": "qemu-img create -q -f qcow2 -o preallocation=metadata $OUT 1T",

@@ -43,10 +43,6 @@ def test_devices_are_chosen_listed_and_found_by_their_image() -> None:
         truncate -s 1M other.raw; qemu-nbd -f raw -c $device -k /run/other.sock other.raw
         refused 'may be lost' diskport detach large.raw; [ -e /sys/block/nbd0/pid ]; qemu-nbd -d $device
 
-        # A record from the first release.
-        echo writable >/run/diskport-attach/nbd7.99999; diskport list | grep 'nbd7  *?  *writable  *dead'
-        refused 'may be lost' diskport detach /dev/nbd7
-
         {LOAD_FILE_SYSTEMS}
         device=$(diskport attach -r {linux_guest()}/first 2>hints); cat hints
         refused ${{device}}p5 bash -e hints; umount ${{device}}p1; diskport detach $device

@@ -1,7 +1,5 @@
 """SIGHUP: who stays, who goes, and where writes land."""
 import errno
-import shutil
-import signal
 
 import pytest
 
@@ -206,12 +204,9 @@ def test_the_reload_command_waits_for_the_result() -> None:
         assert "at the next start" in attempt(DISKPORT, "reload", server.process.pid).stderr
 
 
-def test_the_reload_command_signals_only_a_diskport_that_cannot_answer() -> None:
+def test_the_reload_command_leaves_other_processes_alone() -> None:
     with background("sleep", 60) as other:
         assert "no diskport server" in refusal("reload", other.pid) and other.poll() is None
-    with background(shutil.copy("/bin/sleep", "./diskport"), 60) as older:
-        run(DISKPORT, "reload", older.pid)
-        assert older.wait(60) == -signal.SIGHUP
 
 
 def test_the_reload_command_says_when_a_change_needs_another_reload() -> None:

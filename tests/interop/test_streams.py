@@ -5,7 +5,6 @@ import os
 import pty
 import shutil
 import stat
-import struct
 import subprocess
 import zlib
 from pathlib import Path
@@ -29,7 +28,7 @@ from harness import (
 from images import assert_same, compress, compressible, convert, noise, peek, poke, write
 
 # Offsets in the header of an index.
-INDEX_VERSION, INDEX_CHANGE_TIME, INDEX_ROOT, INDEX_HEADER_SIZE = 16, 36, 68, 104
+INDEX_VERSION, INDEX_CHANGE_TIME, INDEX_HEADER_SIZE = 16, 36, 104
 
 
 @functools.cache
@@ -262,46 +261,12 @@ def set_version(index: Path, version: int) -> None:
     poke(index, INDEX_HEADER_SIZE - 4, zlib.crc32(index.read_bytes()[: INDEX_HEADER_SIZE - 4]), "<I")
 
 
-def rewrite_as_version_2(index: Path) -> None:
-    """Takes the reference to the record of reads off the end of the root."""
-    content = bytearray(index.read_bytes())
-    offset, stored_size = struct.unpack_from("<QI", content, INDEX_ROOT)
-    root = subprocess.check_output(["zstd", "-d"], input=content[offset : offset + stored_size])[:-20]
-    packed = subprocess.check_output(["zstd"], input=root)
-    struct.pack_into("<QIII", content, INDEX_ROOT, len(content), len(packed), len(root), zlib.crc32(packed))
-    content += packed
-    struct.pack_into("<QI", content, INDEX_ROOT + 20, len(content), zlib.crc32(content[INDEX_HEADER_SIZE:]))
-    index.write_bytes(content)
-    set_version(index, 2)
-
-
-@pytest.mark.parametrize("version, is_rebuilt", [(1, True), (3, True), (4, False), (5, True)])
+@pytest.mark.parametrize("version, is_rebuilt", [(2, True), (3, True), (4, False), (5, True)])
 def test_an_intact_index_of_an_unusable_version_is_rebuilt(version: int, is_rebuilt: bool) -> None:
-    """Version 3 can have the wrong member for a hard link in a tar archive."""
     archive = compress("zstd", compressible(MIB))
     run(DISKPORT, "index", archive)
     set_version(indexes()[0], version)
     assert ("indexing" in attempt(DISKPORT, "index", archive).stderr) == is_rebuilt
-
-
-def test_an_index_of_version_2_is_used_until_the_archive_is_touched() -> None:
-    archive = compress("zstd", compressible(MIB))
-    run(DISKPORT, "index", archive)
-    rewrite_as_version_2(indexes()[0])
-    with Server(archive) as server:
-        assert_same(server.read(), compressible(MIB))
-        assert "indexing" not in server.log
-    archive.chmod(0o400)
-    assert "indexing" in attempt(DISKPORT, "index", archive).stderr
-
-
-def test_an_index_of_version_2_is_rebuilt_if_it_reports_a_damaged_stream() -> None:
-    archive = compress("zstd", noise(4 * MIB))
-    os.truncate(archive, 3 * MIB)
-    attempt(DISKPORT, "index", archive)
-    assert "indexing" not in attempt(DISKPORT, "index", archive).stderr
-    rewrite_as_version_2(indexes()[0])
-    assert "indexing" in attempt(DISKPORT, "index", archive).stderr
 
 
 def test_an_archive_that_decays_while_served_gives_eio() -> None:
