@@ -7,7 +7,8 @@ namespace diskport {
 DecodedClusters::DecodedClusters(Cache& cache, uint64_t cluster_size)
     : cluster_size_(cluster_size),
       decoded_(cache),
-      decoding_(std::max(2 * core_count(), 4 * kMiB / cluster_size)) {}
+      decoding_(std::max(2 * core_count(), 4 * kMiB / cluster_size)),
+      misses_({.behind = cluster_size, .ahead = 3 * cluster_size}) {}
 
 Task<> DecodedClusters::read(uint64_t key, uint64_t skip, Bytes into) {
   Cache::Block cluster = decoded_.find(key);
@@ -27,13 +28,11 @@ Task<> DecodedClusters::read(uint64_t key, uint64_t skip, Bytes into) {
 
 // Returns the priority with which to cache a cluster. Compressed clusters are usually stored in
 // guest order, so a long series of misses, each just after the last, also means that the disk is
-// being copied. Threads may race here, which at worst gives a cluster the wrong priority.
+// being copied.
 Cache::Priority DecodedClusters::note_miss(uint64_t key) {
   constexpr uint64_t kMinScan = 1 * kMiB;
-  constexpr uint64_t kMaxStepClusters = 4;
-  const uint64_t offset = stored_at(key).value();
-  if (offset - last_miss_.exchange(offset) > kMaxStepClusters * cluster_size_) scan_start_ = offset;
-  return offset - scan_start_ >= kMinScan ? Cache::Priority::kScan : Cache::Priority::kNormal;
+  const uint64_t covered = misses_.note({stored_at(key), cluster_size_}).covered;
+  return covered > kMinScan + cluster_size_ ? Cache::Priority::kScan : Cache::Priority::kNormal;
 }
 
 Task<Buffer> DecodedClusters::decode(uint64_t key) {

@@ -2,7 +2,7 @@
 
 #include "io/async/async_mutex.h"
 #include "io/async/cache.h"
-#include "io/base/offset.h"
+#include "io/file/read_pattern.h"
 
 namespace diskport {
 
@@ -27,9 +27,8 @@ class DecodedClusters {
 
   const uint64_t cluster_size_;
   Cache::Partition decoded_;
-  AsyncMutex decoding_;                   // bounds the memory of clusters being decoded
-  std::atomic<uint64_t> last_miss_ = 0;   // the host offset of the last cache miss
-  std::atomic<uint64_t> scan_start_ = 0;  // where the present series of ascending misses began
+  AsyncMutex decoding_;  // bounds the memory of clusters being decoded
+  ReadPattern misses_;
 };
 
 }  // namespace diskport

@@ -17,7 +17,7 @@ namespace diskport {
 
 // A regular file or block device. Cached data on local storage is read directly on the loop, and
 // every call that may wait goes to the I/O engine or to a thread. The constructor and destructor
-// may block. A descriptor with O_DIRECT needs a DirectFile around this.
+// may block. A descriptor with O_DIRECT needs an AlignedFile around this.
 class HostFile final : public PageCachedFile {
  public:
   enum class Syncs : uint8_t {

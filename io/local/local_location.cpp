@@ -12,7 +12,7 @@
 #include "io/base/access_advice.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
-#include "io/local/direct_file.h"
+#include "io/file/aligned_file.h"
 #include "io/local/host_file.h"
 #include "io/local/image_lock.h"
 #include "io/local/process_lock.h"
@@ -22,7 +22,7 @@ namespace {
 
 namespace fs = std::filesystem;
 
-DirectAlignment direct_alignment(int fd) {
+Alignment direct_alignment(int fd) {
   constexpr uint64_t kSafeAlignment = 4 * kKiB;
   struct statx status{};
   if (statx(fd, "", AT_EMPTY_PATH, STATX_DIOALIGN, &status) == 0 &&
@@ -196,9 +196,9 @@ std::shared_ptr<File> make_local_file(UniqueFd fd, UniqueFd direct_fd, const std
 
   // A sync through either descriptor covers both.
   auto buffered = std::make_unique<HostFile>(std::move(fd), name, HostFile::Syncs::kIgnored);
-  const DirectAlignment alignment = direct_alignment(direct_fd.get());
-  return std::make_shared<DirectFile>(host_file(std::move(direct_fd)), std::move(buffered),
-                                      alignment);
+  const Alignment alignment = direct_alignment(direct_fd.get());
+  return std::make_shared<AlignedFile>(host_file(std::move(direct_fd)), std::move(buffered),
+                                       alignment);
 }
 
 // A file that was reached through a symbolic link is in two directories. QEMU looks in the link's,

@@ -8,6 +8,9 @@ namespace {
 constexpr uint64_t kMaxRunBlocks = 2 * kMiB / CachedFile::kBlockSize;
 // This fills a link of 10 Gbit/s with a round trip of 25 ms.
 constexpr uint64_t kMaxReadAhead = 32 * kMiB;
+// Indexing reads each segment of a compressed stream twice. Requests overtake each other, and
+// formats keep tables between their data.
+constexpr ReadPattern::Slack kReaderSlack{.behind = 16 * kMiB, .ahead = 2 * kMiB};
 
 // A block must not be evicted between being read ahead and being read.
 uint64_t share_for_read_ahead(const Cache& cache) { return cache.budget() / 4; }
@@ -22,7 +25,7 @@ CachedFile::CachedFile(std::shared_ptr<RangeSource> source, Cache::Block first_b
       cache_(cache),
       blocks_(cache),
       max_blocks_ahead_(std::min(2 * kMaxReadAhead, share_for_read_ahead(cache)) / kBlockSize),
-      readers_(std::min(kMaxReadAhead, share_for_read_ahead(cache) / 2)) {}
+      readers_(kReaderSlack, std::min(kMaxReadAhead, share_for_read_ahead(cache) / 2)) {}
 
 CachedFile::~CachedFile() {
   is_closing_ = true;
@@ -60,7 +63,7 @@ Task<size_t> CachedFile::read_some(HostOffset offset, Bytes into) {
     const std::lock_guard lock(mutex_);
     for (uint64_t block = start / kBlockSize; block < divide_up(end, kBlockSize); ++block)
       needed.push_back(need(block));
-    read_ahead(readers_.after({offset, end - start}));
+    read_ahead(readers_.note({offset, end - start}).ahead);
     has_queued = !queued_.empty();
   }
   if (has_queued) {

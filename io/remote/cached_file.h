@@ -6,8 +6,8 @@
 
 #include "io/async/cache.h"
 #include "io/file/file.h"
+#include "io/file/read_pattern.h"
 #include "io/remote/client_loop.h"
-#include "io/remote/read_ahead.h"
 
 namespace diskport {
 
@@ -71,7 +71,7 @@ class CachedFile final : public File {
   CancelFlag is_closing_ = false;
 
   std::mutex mutex_;  // Guards the fields below, and those of each Load.
-  ReadAhead readers_;
+  ReadPattern readers_;
   std::map<uint64_t, std::shared_ptr<Load>> loads_;
   std::set<uint64_t> queued_;  // The blocks of loads_ for which no request has been sent yet.
   size_t runs_in_flight_ = 0;

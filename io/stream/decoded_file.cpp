@@ -31,7 +31,8 @@ DecodedFile::DecodedFile(Cache& cache, uint64_t max_block_size, bool salvages)
 Task<size_t> DecodedFile::read_some(HostOffset offset, Bytes into) {
   const uint64_t start = offset.value();
   const uint64_t end = std::clamp(size(), start, start + into.size());
-  const bool is_sequential = pattern_.is_sequential(start, into.size());
+  constexpr uint64_t kMinSequentialBytes = 2 * kMiB;
+  const bool is_sequential = pattern_.note({offset, into.size()}).covered >= kMinSequentialBytes;
   for (uint64_t position = start; position < end;) {
     const Block block = co_await block_at(position);
     const Bytes destination = into.subspan(position - start, std::min(end, block.end()) - position);

@@ -5,8 +5,8 @@
 #include "io/async/async_mutex.h"
 #include "io/async/cache.h"
 #include "io/file/file.h"
+#include "io/file/read_pattern.h"
 #include "io/stream/early_eviction.h"
-#include "io/stream/read_pattern.h"
 
 namespace diskport {
 
@@ -66,7 +66,8 @@ class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile
   const bool salvages_;
   const size_t max_decoders_;
   AsyncMutex decoders_;  // Limits the blocks being decoded, and so the memory that they take.
-  ReadPattern pattern_;
+  // Requests overtake each other, and archives store clusters somewhat out of order.
+  ReadPattern pattern_{{.behind = 8 * kMiB, .ahead = 8 * kMiB}};
   EarlyEviction eviction_;
 
   std::mutex mutex_;          // Guards the fields below.

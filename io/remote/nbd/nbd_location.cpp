@@ -1,7 +1,7 @@
 #include "io/remote/nbd/nbd_location.h"
 
+#include "io/file/aligned_file.h"
 #include "io/local/process_lock.h"
-#include "io/remote/aligned_file.h"
 #include "io/remote/nbd/upstream.h"
 #include "io/remote/remote_device.h"
 #include "io/remote/remote_location.h"
@@ -97,7 +97,7 @@ class NbdLocation final : public RemoteLocation {
     auto device = std::make_shared<NbdDevice>(*this, upstream_, options);
     const uint64_t block = upstream_->description().min_block;
     if (block == 1) return device;
-    return std::make_shared<AlignedFile>(std::move(device), block);
+    return std::make_shared<AlignedFile>(device, device, Alignment{.block = block, .memory = 1});
   }
 
  private:

@@ -78,12 +78,12 @@ TEST_F(CachedFileTest, ClosingCancelsWhatIsReadAhead) {
   EXPECT_EQ(source->requests.size(), 1U);
 }
 
-TEST(ReadAhead, GrowsWithWhatAReaderHasReadAndStopsAtItsLimit) {
-  ReadAhead readers(4 * kMiB);
+TEST(ReadPattern, TheWindowGrowsWithWhatAReaderHasReadAndStopsAtItsLimit) {
+  ReadPattern readers({.behind = 16 * kMiB, .ahead = 2 * kMiB}, 4 * kMiB);
   uint64_t fetched = 0;
   for (uint64_t end = kRemoteBlock; end <= 16 * kMiB; end += kRemoteBlock) {
-    EXPECT_EQ(readers.after({HostOffset(end * 1000), 4 * kKiB}).length, 0U);
-    const HostRange ahead = readers.after({HostOffset(end - kRemoteBlock), kRemoteBlock});
+    EXPECT_EQ(readers.note({HostOffset(end * 1000), 4 * kKiB}).ahead.length, 0U);
+    const HostRange ahead = readers.note({HostOffset(end - kRemoteBlock), kRemoteBlock}).ahead;
     if (ahead.length == 0) continue;
     EXPECT_GE(ahead.offset.value(), fetched);
     fetched = ahead.end().value();

@@ -1,10 +1,11 @@
-#include "io/local/direct_file.h"
+#include "io/file/aligned_file.h"
 
 #include <algorithm>
 #include <limits>
 
 #include "io/base/assert.h"
 #include "io/base/buffer.h"
+#include "io/base/host_range.h"
 
 namespace diskport {
 namespace {
@@ -16,7 +17,7 @@ constexpr uint64_t kEndOfAnyFile = std::numeric_limits<uint64_t>::max();
 // than sector alignment, it asks for a size that the pool aligns to a page.
 class Bounce {
  public:
-  Bounce(HostOffset offset, uint64_t length, DirectAlignment alignment)
+  Bounce(HostOffset offset, uint64_t length, Alignment alignment)
       : start_(offset.aligned_down(alignment.block)),
         length_((offset + length).aligned_up(alignment.block) - start_),
         buffer_(alignment.memory > kSectorSize
@@ -43,21 +44,21 @@ uint64_t bounce_step(HostOffset offset, uint64_t length) {
 
 }  // namespace
 
-bool DirectFile::is_whole_blocks(HostOffset offset, uint64_t length) const {
+bool AlignedFile::is_whole_blocks(HostOffset offset, uint64_t length) const {
   return is_aligned(offset.value() | length, alignment_.block);
 }
 
-bool DirectFile::is_aligned_memory(ConstBytes bytes) const {
+bool AlignedFile::is_aligned_memory(ConstBytes bytes) const {
   return is_aligned(reinterpret_cast<uintptr_t>(bytes.data()), alignment_.memory);
 }
 
-RangeLock::Claim DirectFile::claim_blocks(HostOffset offset, uint64_t length) {
+RangeLock::Claim AlignedFile::claim_blocks(HostOffset offset, uint64_t length) {
   return {blocks_, align_down(offset.value(), alignment_.block),
           align_up(offset.value() + length, alignment_.block),
           is_whole_blocks(offset, length) ? RangeLock::kShared : RangeLock::kExclusive};
 }
 
-Task<size_t> DirectFile::read_some(HostOffset offset, Bytes into) {
+Task<size_t> AlignedFile::read_some(HostOffset offset, Bytes into) {
   if (is_whole_blocks(offset, into.size()) && is_aligned_memory(into)) {
     co_return co_await inner().read_some(offset, into);
   }
@@ -76,7 +77,16 @@ Task<size_t> DirectFile::read_some(HostOffset offset, Bytes into) {
   co_return done;
 }
 
-Task<> DirectFile::write(HostOffset offset, ConstBytes data) {
+Task<FileExtent> AlignedFile::extent_at(HostOffset offset, uint64_t length) {
+  const HostRange whole = HostRange{offset, length}.rounded_out(alignment_.block);
+  FileExtent extent = co_await inner().extent_at(whole.offset, whole.length);
+  // An extent that ends inside the first block says nothing of the rest of that block.
+  if (extent.length < alignment_.block) extent = {.length = alignment_.block, .is_hole = false};
+  extent.length = std::min(length, extent.length - (offset - whole.offset));
+  co_return extent;
+}
+
+Task<> AlignedFile::write(HostOffset offset, ConstBytes data) {
   const bool whole_blocks = is_whole_blocks(offset, data.size());
   if (!whole_blocks && align_up(offset.value() + data.size(), alignment_.block) > size()) {
     co_await write_at_end(offset, data);
@@ -97,7 +107,7 @@ Task<> DirectFile::write(HostOffset offset, ConstBytes data) {
 }
 
 // REQUIRES: the caller holds claim_blocks() for the range, which is one bounce_step() long.
-Task<> DirectFile::write_bounced(HostOffset offset, ConstBytes data) {
+Task<> AlignedFile::write_bounced(HostOffset offset, ConstBytes data) {
   DISKPORT_ASSERT(!data.empty() && data.size() == bounce_step(offset, data.size()));
   const uint64_t block = alignment_.block;
   const Bounce bounce(offset, data.size(), alignment_);
@@ -114,7 +124,7 @@ Task<> DirectFile::write_bounced(HostOffset offset, ConstBytes data) {
 
 // Linux keeps buffered and direct writes coherent only if they do not run at the same time, so this
 // locks the whole file.
-Task<> DirectFile::write_at_end(HostOffset offset, ConstBytes data) {
+Task<> AlignedFile::write_at_end(HostOffset offset, ConstBytes data) {
   RangeLock::Claim claim(blocks_, 0, kEndOfAnyFile, RangeLock::kExclusive);
   co_await claim.granted();
   const uint64_t end = offset.value() + data.size();
@@ -123,8 +133,8 @@ Task<> DirectFile::write_at_end(HostOffset offset, ConstBytes data) {
   co_await buffered_->write(offset, data);
 }
 
-Task<bool> DirectFile::try_zero(HostOffset offset, uint64_t length,
-                                AllocationMode allocation_mode) {
+Task<bool> AlignedFile::try_zero(HostOffset offset, uint64_t length,
+                                 AllocationMode allocation_mode) {
   // The system would zero part of a block through the page cache, racing with direct writes.
   const HostOffset end = offset + length;
   const HostOffset first = offset.aligned_up(alignment_.block);
@@ -142,7 +152,7 @@ Task<bool> DirectFile::try_zero(HostOffset offset, uint64_t length,
   co_return true;
 }
 
-Task<> DirectFile::discard(HostOffset offset, uint64_t length) {
+Task<> AlignedFile::discard(HostOffset offset, uint64_t length) {
   const HostOffset first = offset.aligned_up(alignment_.block);
   const HostOffset last = (offset + length).aligned_down(alignment_.block);
   if (first >= last) co_return;
@@ -151,7 +161,7 @@ Task<> DirectFile::discard(HostOffset offset, uint64_t length) {
   co_await inner().discard(first, last - first);
 }
 
-Task<> DirectFile::resize(uint64_t size, AllocationMode allocation_mode) {
+Task<> AlignedFile::resize(uint64_t size, AllocationMode allocation_mode) {
   RangeLock::Claim claim(blocks_, align_down(std::min(size, this->size()), alignment_.block),
                          kEndOfAnyFile, RangeLock::kExclusive);
   co_await claim.granted();
