@@ -102,7 +102,7 @@ add_library(diskport_server STATIC)
 diskport_sources(diskport_server server)
 target_link_libraries(diskport_server
   PUBLIC diskport_formats
-  PRIVATE OpenSSL::SSL PkgConfig::Systemd tomlplusplus::tomlplusplus)
+  PRIVATE OpenSSL::SSL PkgConfig::Netlink PkgConfig::Systemd tomlplusplus::tomlplusplus)
 
 if(DISKPORT_SANITIZE MATCHES thread)  # TSan has no model of fences, and Asio locks anyway
   target_compile_definitions(diskport_server PRIVATE BOOST_ASIO_DISABLE_FENCED_BLOCK)
@@ -111,7 +111,7 @@ endif()
 add_library(diskport_cli STATIC)
 diskport_sources(diskport_cli cli)
 target_compile_definitions(diskport_cli PRIVATE DISKPORT_VERSION="${PROJECT_VERSION}")
-target_link_libraries(diskport_cli PUBLIC diskport_server PRIVATE CLI11::CLI11 PkgConfig::Netlink)
+target_link_libraries(diskport_cli PUBLIC diskport_server PRIVATE CLI11::CLI11)
 
 add_executable(diskport cli/main.cpp)
 target_link_libraries(diskport PRIVATE diskport_cli)

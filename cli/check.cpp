@@ -2,7 +2,7 @@
 
 #include "cli/command.h"
 #include "cli/report.h"
-#include "formats/image/check.h"
+#include "formats/commands/check.h"
 #include "formats/image/locate.h"
 #include "io/base/text.h"
 

@@ -3,10 +3,10 @@
 
 #include "cli/advice.h"
 #include "cli/command.h"
-#include "cli/process/keeper.h"
-#include "cli/process/preparation.h"
 #include "cli/remedies.h"
 #include "io/base/log.h"
+#include "server/process/keeper.h"
+#include "server/process/preparation.h"
 
 namespace diskport {
 namespace {

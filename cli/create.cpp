@@ -1,4 +1,4 @@
-#include "formats/image/create.h"
+#include "formats/commands/create.h"
 #include "cli/command.h"
 #include "cli/new_image_options.h"
 #include "formats/image/registry.h"

@@ -4,12 +4,12 @@
 
 #include <thread>
 
-#include "cli/attach/detaching.h"
-#include "cli/attach/record.h"
-#include "cli/attach/sysfs.h"
 #include "cli/command.h"
-#include "cli/process/program.h"
 #include "formats/image/locate.h"
+#include "server/attach/detaching.h"
+#include "server/attach/record.h"
+#include "server/attach/sysfs.h"
+#include "server/process/program.h"
 
 namespace diskport {
 namespace {

@@ -2,9 +2,9 @@
 
 #include "cli/command.h"
 #include "cli/report.h"
+#include "formats/commands/description.h"
 #include "formats/image/chain.h"
 #include "formats/image/datastores.h"
-#include "formats/image/description.h"
 #include "formats/image/locate.h"
 
 namespace diskport {

@@ -1,12 +1,12 @@
 #include <nlohmann/json.hpp>
 
-#include "cli/attach/record.h"
 #include "cli/command.h"
-#include "cli/mount/mount_point.h"
 #include "cli/report.h"
 #include "cli/table.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
+#include "server/attach/record.h"
+#include "server/mount/mount_point.h"
 
 namespace diskport {
 namespace {

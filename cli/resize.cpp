@@ -1,5 +1,5 @@
 #include "cli/command.h"
-#include "formats/image/grow.h"
+#include "formats/commands/grow.h"
 #include "formats/image/locate.h"
 #include "io/base/log.h"
 #include "io/base/text.h"

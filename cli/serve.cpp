@@ -1,11 +1,6 @@
 #include <fcntl.h>
 
 #include "cli/command.h"
-#include "cli/process/background.h"
-#include "cli/process/child.h"
-#include "cli/process/keeper.h"
-#include "cli/process/pid_file.h"
-#include "cli/process/unit_instance.h"
 #include "cli/remedies.h"
 #include "cli/serve_options.h"
 #include "io/base/text.h"
@@ -14,6 +9,11 @@
 #include "server/daemon/daemon.h"
 #include "server/daemon/systemd.h"
 #include "server/nbd/protocol.h"
+#include "server/process/background.h"
+#include "server/process/child.h"
+#include "server/process/keeper.h"
+#include "server/process/pid_file.h"
+#include "server/process/unit_instance.h"
 
 namespace diskport {
 namespace {

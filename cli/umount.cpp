@@ -1,6 +1,6 @@
 #include "cli/command.h"
-#include "cli/mount/mount_point.h"
 #include "io/base/log.h"
+#include "server/mount/mount_point.h"
 
 namespace diskport {
 namespace {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/image/create.h"
+#include "formats/commands/create.h"
 
 namespace diskport {
 

@@ -4,8 +4,8 @@
 #include <numeric>
 
 #include "formats/block/raw_layer.h"
+#include "formats/commands/description.h"
 #include "formats/container/ovf.h"
-#include "formats/image/description.h"
 #include "formats/image/opened_image.h"
 #include "formats/pbs/chunked_disk.h"
 #include "io/async/runtime.h"
