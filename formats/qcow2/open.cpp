@@ -3,17 +3,57 @@
 #include <set>
 
 #include "formats/block/data_cipher.h"
-#include "formats/qcow2/compressed_clusters.h"
+#include "formats/driver/decoded_clusters.h"
 #include "formats/qcow2/edit/rewrite.h"
 #include "formats/qcow2/legacy_aes.h"
 #include "formats/qcow2/luks.h"
 #include "formats/qcow2/open_check.h"
 #include "formats/qcow2/snapshot_table.h"
+#include "formats/qcow2/tables.h"
 #include "formats/qcow2/writer.h"
+#include "io/async/offload.h"
+#include "io/base/compression.h"
+#include "io/base/error.h"
 #include "io/base/log.h"
 
 namespace diskport::qcow2 {
 namespace {
+
+// Decodes compressed clusters on the compute threads. Thread-safe.
+//
+// The writer never creates a compressed cluster, so an L2 descriptor stands for the same bytes for
+// as long as any table holds it. The descriptor can therefore be the cache key.
+class CompressedClusters final : public DecodedClusters {
+ public:
+  CompressedClusters(Tables& tables, Cache& cache)
+      : DecodedClusters(cache, tables.header.cluster_size()), tables_(tables) {}
+
+ private:
+  HostOffset stored_at(uint64_t descriptor) const override {
+    return tables_.codec.decode({descriptor, 0}).storage.offset;
+  }
+  Task<> decode_into(uint64_t descriptor, Bytes cluster) override;
+
+  Tables& tables_;
+};
+
+Task<> CompressedClusters::decode_into(uint64_t descriptor, Bytes cluster) {
+  const HostRange stored = tables_.codec.decode({descriptor, 0}).storage;
+  const Buffer input(stored.length);
+  // The last sector may reach past the end of the file.
+  const size_t got = co_await tables_.file->read_some(stored.offset, input.bytes());
+  const auto decoder =
+      tables_.header.compression() == Compression::kZstd ? unzstd_block : inflate_block;
+  const bool decoded =
+      co_await run_compute([&] { return decoder(input.bytes().first(got), cluster); });
+  if (decoded) co_return;
+  const std::string cause =
+      fmt::format("the compressed cluster at offset {} is cut or corrupt", stored.offset);
+  if (!tables_.guard.salvages())
+    fail_as<Damage>("{}: {}; use another copy", tables_.file->name(), cause);
+  tables_.guard.note_loss(cause);
+  zero_bytes(cluster);
+}
 
 // The largest L1 table maps this much with the largest clusters.
 constexpr uint64_t kMaxSnapshotDiskSize = uint64_t{1} << 61;
