@@ -1,5 +1,6 @@
 #pragma once
 
+#include <any>
 #include <memory>
 #include <optional>
 #include <vector>
@@ -71,7 +72,7 @@ struct ImageInfo {
   std::optional<ParentLink> parent;  // If this is set, the backing file is found and checked by it.
   std::vector<std::string> ids;
   std::string revision;               // It changes with the content, in a format whose IDs do not.
-  std::optional<std::string> key_id;  // This is set if it is encrypted or signed with a key file.
+  std::optional<std::string> key_id;  // Set if a datastore's key encrypts or signs it.
   bool is_encrypted = false;
   // QEMU opens the file but reads other data from it, as when it ignores the parent.
   bool is_misread_by_qemu = false;
@@ -81,6 +82,7 @@ struct ImageInfo {
   std::vector<std::string> data_files;
   bool may_refuse_to_open = false;  // It needs a passphrase or a check, for example.
   bool is_complete = true;          // False if only scanning or opening finds all the parts.
+  std::any header;                  // What the driver has parsed, for ImageFiles::header.
 };
 
 // The result of Driver::scan(). The blobs are stored in the archive's index.
@@ -100,7 +102,9 @@ struct OpenSelection {
   bool operator==(const OpenSelection&) const = default;
 };
 
-// Opens the files that an image names for its own data, such as extents or chunks, under the rule
+class DatastoreFiles;
+
+// Opens the files that an image names for its own data, such as extents, under the rule
 // for named files. A driver may keep it for as long as the image is open. Thread-safe.
 class NamedFileOpener {
  public:
@@ -109,20 +113,8 @@ class NamedFileOpener {
   // A name from ImageInfo::data_files returns the file that was opened along with the image, which
   // is writable if the image is. Any other name is opened now and read-only, which may block.
   virtual std::shared_ptr<File> open(const std::string& name) const = 0;
-  // Returns the names in a directory, which is given relative to the image's. May block.
-  virtual std::vector<std::string> names_in(const std::string& /*directory*/) const { return {}; }
-  // Returns the canonical name of the image's directory.
-  virtual std::string directory() const { return ""; }
-  // Fails if the user has confined the image to places that do not include this directory. May
-  // block.
-  virtual void require_chunks_allowed(const std::string& /*directory*/) const {}
-  // Reads a whole file from such a directory, without blocking. One that is larger than `max_size`
-  // gives EFBIG.
-  // REQUIRES: the driver has made the name from a digest, and verifies the content against that.
-  // NOLINTNEXTLINE(performance-unnecessary-value-param): a coroutine must own it
-  virtual Task<Buffer> read_chunk(std::string name, uint64_t /*max_size*/) const {
-    fail(ENOENT, "{}: there is no such file", name);
-  }
+  // Returns null if this cannot reach the directories around the image.
+  virtual const DatastoreFiles* as_datastore_files() const { return nullptr; }
 };
 
 // What a driver reads an image from.
@@ -133,7 +125,16 @@ struct ImageFiles {
   // may need none. If the format has no scan(), `scan` has only the damage.
   std::shared_ptr<IndexFile> index{};
   Scan scan{};
+  // If this is set, it is what read_info() has found in the same open file.
+  std::any header{};
 };
+
+// Returns the header that has been read already, or else runs `read`.
+template <typename Header>
+Task<Header> known_header(const ImageFiles& files, Task<Header> read) {
+  if (files.header.has_value()) co_return std::any_cast<const Header&>(files.header);
+  co_return co_await read;
+}
 
 struct OpenMode {
   // A writable image never reads around damaged metadata, since writing could make it worse.
@@ -196,6 +197,7 @@ class Extractor {
 };
 
 class ContainerDriver;
+class DatastoreDriver;
 
 // The code for one format. A driver has no state, and formats/image/registry.cpp lists them all.
 class Driver {
@@ -231,12 +233,6 @@ class Driver {
     std::string_view data_file_option{};
     // What users tend to leave off the start of a part's name.
     std::string_view part_prefix{};
-    // For a format that is stored as a tree of files, these name the file that stands for the
-    // directory it is in, the directory of chunks that is never searched for images, and the
-    // directory beside that one which holds the rest of the tree, if it exists.
-    std::string_view manifest_name{};
-    std::string_view chunk_directory{};
-    std::string_view content_directory{};
   };
 
   explicit Driver(Traits traits) : traits_(std::move(traits)) {}
@@ -264,13 +260,6 @@ class Driver {
   // Adds the format's own facts to `info`, under qemu-img's keys where the meaning is the same.
   // `is_being_written` says that another program has the image open for writing.
   virtual Task<> describe(ImageFiles files, bool is_being_written, Json& info) const = 0;
-
-  // Returns false if the file surely lacks the key of ImageInfo::key_id. It needs no passphrase,
-  // and may block.
-  virtual bool may_hold_key(const std::filesystem::path& /*key_file*/,
-                            const std::string& /*key_id*/) const {
-    return true;
-  }
 
   // Reads an archive front to back, and records in `index` where everything is stored.
   virtual Task<Scan> scan(File& /*file*/, IndexFile& /*index*/, bool /*salvage*/) const {
@@ -320,6 +309,8 @@ class Driver {
   virtual const BitmapEditor* bitmaps() const { return nullptr; }
   // Returns null unless the format holds files, which are then opened in its place.
   virtual const ContainerDriver* as_container() const { return nullptr; }
+  // Returns null unless the format's images are directories in a datastore.
+  virtual const DatastoreDriver* as_datastore() const { return nullptr; }
 
  private:
   [[noreturn]] void refuse_to_write() const {

@@ -2,12 +2,13 @@
 
 #include <map>
 
+#include "formats/driver/datastore_driver.h"
 #include "formats/image/named_files.h"
 
 namespace diskport {
 
 // The files that one image names for its own data.
-class DataFiles final : public NamedFileOpener {
+class DataFiles final : public DatastoreFiles {
  public:
   // `options` are those of the image's own file.
   DataFiles(LocationPtr image, PathPolicy policy, FileOptions options,

@@ -3,14 +3,25 @@
 #include <algorithm>
 #include <filesystem>
 
+#include "formats/driver/datastore_driver.h"
 #include "formats/image/registry.h"
 
 namespace diskport {
+namespace {
+
+std::vector<const DatastoreDriver*> datastore_drivers() {
+  std::vector<const DatastoreDriver*> drivers;
+  for (const Driver* driver : all_drivers()) {
+    if (driver->as_datastore() != nullptr) drivers.push_back(driver->as_datastore());
+  }
+  return drivers;
+}
+
+}  // namespace
 
 std::string manifest_below(const Location& directory, const std::string& prefix) {
-  for (const Driver* driver : all_drivers()) {
-    if (driver->traits().manifest_name.empty()) continue;
-    std::string name = prefix + std::string(driver->traits().manifest_name);
+  for (const DatastoreDriver* driver : datastore_drivers()) {
+    std::string name = prefix + std::string(driver->layout().manifest_name);
     if (directory.kind_of_entry(name) == Location::Kind::kFile) return name;
   }
   return "";
@@ -23,8 +34,8 @@ LocationPtr find_manifest(const Location& location) {
 
 const Driver* driver_of_manifest(const std::string& name) {
   const std::filesystem::path path = name;
-  for (const Driver* driver : all_drivers()) {
-    if (path.has_filename() && path.filename() == driver->traits().manifest_name) return driver;
+  for (const DatastoreDriver* driver : datastore_drivers()) {
+    if (path.has_filename() && path.filename() == driver->layout().manifest_name) return driver;
   }
   return nullptr;
 }
@@ -37,18 +48,16 @@ std::string without_manifest(const std::string& name) {
 
 std::vector<std::string_view> chunk_directories() {
   std::vector<std::string_view> names;
-  for (const Driver* driver : all_drivers()) {
-    if (!driver->traits().chunk_directory.empty())
-      names.push_back(driver->traits().chunk_directory);
+  for (const DatastoreDriver* driver : datastore_drivers()) {
+    names.push_back(driver->layout().chunk_directory);
   }
   return names;
 }
 
 std::string content_prefix_of(const Location& directory) {
-  for (const Driver* driver : all_drivers()) {
-    const std::string name(driver->traits().content_directory);
-    if (!name.empty() && directory.kind_of_entry(name) == Location::Kind::kDirectory)
-      return name + "/";
+  for (const DatastoreDriver* driver : datastore_drivers()) {
+    const std::string name(driver->layout().content_directory);
+    if (directory.kind_of_entry(name) == Location::Kind::kDirectory) return name + "/";
   }
   return "";
 }

@@ -26,7 +26,8 @@ Task<> require_same_backing(const ProbedFile& probed, const ImageFiles& files) {
 
 Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options,
                             OpenSelection selection, Keyring& keyring, OpenedImage& image) {
-  ImageFiles files{.file = probed.stored, .named_files = probed.data_files};
+  ImageFiles files{
+      .file = probed.stored, .named_files = probed.data_files, .header = probed.image_info.header};
   if (needs_index(probed)) {
     const IndexedFile indexed = co_await index_to_serve(probed, options);
     files = indexed.files(probed);

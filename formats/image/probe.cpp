@@ -123,7 +123,7 @@ Task<> recognise_file(ProbedFile& probed, const std::string& format) {
 }
 
 NamedFileLocation::Role role_of_data_files(const Driver& driver) {
-  if (!driver.traits().manifest_name.empty()) return NamedFileLocation::kVerifiedFile;
+  if (driver.as_datastore() != nullptr) return NamedFileLocation::kVerifiedFile;
   return driver.can_write() ? NamedFileLocation::kDataFile : NamedFileLocation::kOwnFile;
 }
 
@@ -148,6 +148,8 @@ Task<> read_headers(ProbedFile& probed, const OpenOptions& options) {
       probed.was_probed && !is_named_as(*probed.driver, *probed.location, probed.inner_suffix());
   const ImageFiles files = probed.header_files();
   probed.image_info = co_await probed.driver->read_info(files);
+  // A compressed file is opened through its index, and the header must not keep the decoder.
+  if (probed.codec != nullptr) probed.image_info.header.reset();
   if (probed.driver->as_container() != nullptr) probed.image_info = guess_parts(probed.image_info);
 }
 

@@ -1,13 +1,14 @@
 // A disk is a fixed index: a list of the digests that name its chunks in the datastore.
 #pragma once
 
+#include "formats/driver/datastore_driver.h"
 #include "formats/pbs/manifest.h"
 
 namespace diskport::pbs {
 
 // The chunks of a datastore, as one snapshot reaches them.
 struct ChunkStore {
-  std::shared_ptr<const NamedFileOpener> files;
+  std::shared_ptr<const DatastoreFiles> files;
   std::string directory;  // It is relative to the snapshot, and ends with a slash.
 };
 

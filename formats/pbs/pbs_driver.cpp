@@ -9,6 +9,7 @@
 #include "formats/driver/memory_layer.h"
 #include "formats/pbs/blob.h"
 #include "formats/pbs/chunked_disk.h"
+#include "io/base/assert.h"
 #include "io/base/log.h"
 #include "io/base/parsing.h"
 
@@ -21,14 +22,17 @@ constexpr std::string_view kContentDirectory = ".cnt";
 // Goes up from the snapshot, past its namespaces. A datastore may itself be in a directory that is
 // named like a namespace, so each level is searched. Storage that cannot list is taken at its word.
 ChunkStore find_chunk_store(const ImageFiles& files) {
-  const std::string snapshot = files.named_files->directory();
+  const std::shared_ptr<const DatastoreFiles> datastore(files.named_files,
+                                                        files.named_files->as_datastore_files());
+  DISKPORT_ASSERT(datastore != nullptr);
+  const std::string snapshot = datastore->directory();
   std::vector<std::string_view> components = split(snapshot, "/");
   std::string root;
   std::vector<std::string> names;
   for (size_t levels = 3; levels != 0 && levels <= components.size();) {
     components.resize(components.size() - levels);
     for (; levels != 0; --levels) root += "../";
-    names = files.named_files->names_in(root);
+    names = datastore->names_in(root);
     if (std::ranges::count(names, kChunkDirectory) != 0) break;
     if (components.size() >= 2 && components[components.size() - 2] == "ns") levels = 2;
     if (!components.empty() && components.back() == kContentDirectory) levels = 1;
@@ -40,8 +44,8 @@ ChunkStore find_chunk_store(const ImageFiles& files) {
          files.file->name(), kChunkDirectory);
   }
   const std::string directory = fmt::format("{}{}/", root, kChunkDirectory);
-  files.named_files->require_chunks_allowed(directory);
-  return {files.named_files, directory};
+  datastore->require_chunks_allowed(directory);
+  return {datastore, directory};
 }
 
 struct OpenedFile {
@@ -64,16 +68,16 @@ Task<OpenedFile> open_listed_file(const ListedFile& listed, const ChunkStore& st
   co_return opened;
 }
 
-class PbsDriver final : public Driver {
+class PbsDriver final : public DatastoreDriver {
  public:
   PbsDriver()
-      : Driver({.name = "pbs",
-                .suffixes = {".fidx", ".didx"},
-                .is_archive = true,
-                .part_prefix = "drive-",
-                .manifest_name = kManifestName,
-                .chunk_directory = kChunkDirectory,
-                .content_directory = kContentDirectory}) {}
+      : DatastoreDriver({.name = "pbs",
+                         .suffixes = {".fidx", ".didx"},
+                         .is_archive = true,
+                         .part_prefix = "drive-"},
+                        {.manifest_name = kManifestName,
+                         .chunk_directory = kChunkDirectory,
+                         .content_directory = kContentDirectory}) {}
 
   bool recognises(ConstBytes /*head*/) const override { return false; }
   bool resembles(ConstBytes head) const override { return is_blob(head) || is_index(head); }

@@ -201,12 +201,12 @@ Task<OpenedParts> open_parts(ImageFiles files, OpenContext context,
                              std::shared_ptr<const DataCipher> cipher) {
   File& stored = *files.file;
   const OpenSelection& selection = context.selection;
-  Header header = co_await read_header(stored);
+  Header header = co_await known_header(files, read_header(stored));
   require_usable_data_file(files, header, context.mode.writable);
   // Unlocking comes before prepare_for_writing(), so that a rejected passphrase changes nothing.
   if (!cipher) cipher = co_await unlock(files, context, header);
   if (context.mode.writable) {
-    header = co_await prepare_for_writing(stored);
+    header = co_await prepare_for_writing(stored, header);
   } else {
     require_not_marked(stored, header, context);
   }

@@ -66,6 +66,7 @@ class Qcow2Driver final : public Driver {
   Task<ImageInfo> read_info(ImageFiles files) const override {
     const Header header = co_await read_header(*files.file);
     ImageInfo image_info = ImageInfo::of_image(header.disk_size());
+    image_info.header = header;
     image_info.backing = header.backing_file();
     if (const auto name = header.data_file_name()) image_info.data_files.push_back(*name);
     image_info.is_encrypted = header.encryption() != Encryption::kNone;

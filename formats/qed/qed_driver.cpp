@@ -79,6 +79,7 @@ class QedDriver final : public Driver {
   Task<ImageInfo> read_info(ImageFiles files) const override {
     const Header header = co_await read_header(*files.file);
     ImageInfo image_info = ImageInfo::of_image(header.image_size);
+    image_info.header = header;
     image_info.backing = co_await read_backing_name(*files.file, header);
     image_info.may_refuse_to_open = header.has(kNeedsCheck);
     co_return image_info;
@@ -93,7 +94,7 @@ class QedDriver final : public Driver {
   }
 
   Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
-    Header header = co_await read_header(*files.file);
+    Header header = co_await known_header(files, read_header(*files.file));
     // The specification requires a check only for a dirty image. But QED does not record the size
     // of its file, so if that has been cut short, new clusters would go where old entries still
     // point. An image is therefore always checked before it is written to.

@@ -111,6 +111,7 @@ class VdiDriver final : public Driver {
   Task<ImageInfo> read_info(ImageFiles files) const override {
     const Header header = co_await read_header(*files.file);
     ImageInfo image_info = ImageInfo::of_image(header.disk_size);
+    image_info.header = header;
     image_info.ids.push_back(header.uuid.text());
     image_info.revision = header.modification_uuid.text();
     if (header.has_parent()) {
@@ -134,7 +135,7 @@ class VdiDriver final : public Driver {
   }
 
   Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
-    const Header header = co_await read_header(*files.file);
+    const Header header = co_await known_header(files, read_header(*files.file));
     co_return OpenedParts::of_image(std::make_shared<VdiLayer>(files.file, header, context.cache));
   }
 };

@@ -83,6 +83,7 @@ class VhdDriver final : public Driver {
     const std::optional<Footer> footer = co_await read_footer(*files.file);
     if (!footer) co_return ImageInfo::of_image(File::kUnknownSize);
     ImageInfo image_info = ImageInfo::of_image(footer->disk_size());
+    image_info.header = footer;
     image_info.ids.push_back(uuid_text(footer->uuid));
     image_info.is_misread_by_qemu = footer->is_misread_by_qemu();
     if (footer->type != Footer::kDifferencing) co_return image_info;
@@ -108,7 +109,7 @@ class VhdDriver final : public Driver {
   }
 
   Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
-    const std::optional<Footer> footer = co_await read_footer(*files.file);
+    const std::optional<Footer> footer = co_await known_header(files, read_footer(*files.file));
     if (!footer) fail_as_damaged(*files.file, "its end cannot be found");
     if (footer->type == Footer::kFixed) {
       const HostRange disk{HostOffset(0), footer->disk_size()};

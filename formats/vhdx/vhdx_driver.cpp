@@ -117,6 +117,7 @@ class VhdxDriver final : public Driver {
   Task<ImageInfo> read_info(ImageFiles files) const override {
     const Image image = co_await Image::read(files.file);
     ImageInfo image_info = ImageInfo::of_image(image.metadata.disk_size);
+    image_info.header = image;
     image_info.ids.push_back(image.header.data_write_guid.text());
     if (image.metadata.parent) image_info.set_parent(*image.metadata.parent, name());
     co_return image_info;
@@ -135,7 +136,7 @@ class VhdxDriver final : public Driver {
   }
 
   Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
-    const Image image = co_await Image::read(files.file);
+    const Image image = co_await known_header(files, Image::read(files.file));
     co_return OpenedParts::of_image(std::make_shared<VhdxLayer>(image, context.cache));
   }
 };

@@ -127,6 +127,7 @@ class VmdkDriver final : public Driver {
   Task<ImageInfo> read_info(ImageFiles files) const override {
     const Image image = co_await read_image(*files.file);
     ImageInfo image_info = ImageInfo::of_image(image.descriptor.disk_size());
+    image_info.header = image;
     image_info.is_lone_extent = !image.has_descriptor;
     image_info.may_refuse_to_open = true;  // Its extents have not been read.
     if (image.has_descriptor) image_info.ids = image.descriptor.ids();
@@ -158,7 +159,7 @@ class VmdkDriver final : public Driver {
   }
 
   Task<OpenedParts> open(ImageFiles files, OpenContext context) const override {
-    const Image image = co_await read_image(*files.file);
+    const Image image = co_await known_header(files, read_image(*files.file));
     std::vector<VmdkLayer::Opened> extents;
     std::set<const File*> sparse_files;
     GuestOffset start;

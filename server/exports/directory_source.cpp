@@ -3,6 +3,7 @@
 #include <mutex>
 #include <set>
 
+#include "formats/driver/datastore_driver.h"
 #include "formats/image/datastores.h"
 #include "formats/image/indexing.h"
 #include "io/async/async_mutex.h"
@@ -28,7 +29,7 @@ bool is_worth_offering(const ProbedFile& probed) {
 void require_key_file(const ProbedFile& probed, const PassphraseOptions& options) {
   const std::optional<std::string>& key_id = probed.image_info.key_id;
   const auto may_hold_key = [&](const std::filesystem::path& file) {
-    return probed.driver->may_hold_key(file, *key_id);
+    return probed.driver->as_datastore()->may_hold_key(file, *key_id);
   };
   if (key_id && (probed.image_info.is_encrypted || !options.key_files.empty()) &&
       std::ranges::none_of(options.key_files, may_hold_key))

@@ -77,11 +77,14 @@ void seal_vhdx_structure(Bytes structure) {
 }
 
 // Answers each request for a chunk with the same bytes.
-class OneChunk final : public NamedFileOpener {
+class OneChunk final : public DatastoreFiles {
  public:
   explicit OneChunk(ConstBytes chunk) : chunk_(chunk) {}
 
   std::shared_ptr<File> open(const std::string& /*name*/) const override { return file_of(chunk_); }
+  std::vector<std::string> names_in(const std::string& /*directory*/) const override { return {}; }
+  std::string directory() const override { return ""; }
+  void require_chunks_allowed(const std::string& /*directory*/) const override {}
   Task<Buffer> read_chunk(std::string /*name*/, uint64_t /*max_size*/) const override {
     co_return Buffer::copy_of(chunk_);
   }

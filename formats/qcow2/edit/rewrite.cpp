@@ -366,10 +366,14 @@ Task<Header> clear_unknown_autoclear_bits(File& file, Header header) {
   co_return header;
 }
 
-Task<Header> prepare_for_writing(File& file) {
-  const Header header = co_await read_header(file);
+Task<Header> prepare_for_writing(File& file, const Header& header) {
   require_not_half_reverted(file, header);
   co_return co_await make_clean(file, header);
+}
+
+Task<Header> prepare_for_writing(File& file) {
+  const Header header = co_await read_header(file);
+  co_return co_await prepare_for_writing(file, header);
 }
 
 }  // namespace diskport::qcow2

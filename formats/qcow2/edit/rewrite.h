@@ -125,5 +125,6 @@ Task<Header> clear_unknown_autoclear_bits(File& file, Header header);
 // half reverted, clears unknown autoclear bits, and repairs one that is marked dirty. Returns the
 // resulting header.
 Task<Header> prepare_for_writing(File& file);
+Task<Header> prepare_for_writing(File& file, const Header& header);
 
 }  // namespace diskport::qcow2
