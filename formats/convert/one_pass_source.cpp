@@ -28,7 +28,7 @@ class OnePassSource final : public ConversionSource {
       throw;
     } catch (const Error& error) {
       if (error.code() != EBADMSG) throw;
-      fail(EBADMSG, "{}; use another copy", error.what());
+      throw Error(EBADMSG, error.message().with_remedy("use another copy"));
     }
   }
 
@@ -55,8 +55,9 @@ class OnePassSource final : public ConversionSource {
       co_return co_await extractor_->next();
     } catch (const Error& error) {
       if (error.code() != EBADMSG) throw;
-      fail(EBADMSG, "{}; use another copy, or {}{} to get all that is left", error.what(),
-           is_pipe() ? "save it as a file and " : "", Remedy::kSalvage);
+      throw Error(EBADMSG, error.message().with_remedy(
+                               "use another copy, or {}{} to get all that is left",
+                               is_pipe() ? "save it as a file and " : "", Remedy::kSalvage));
     }
   }
 

@@ -23,7 +23,7 @@ inline constexpr size_t kProbeSize = 512;
 
 // An archive, a compressed stream or an image of a read-only format is too damaged to open.
 struct DamagedArchive : Damage {
-  explicit DamagedArchive(const std::string& message) : Damage(message, EBADMSG) {}
+  explicit DamagedArchive(const Message& message) : Damage(message, EBADMSG) {}
 };
 
 [[noreturn]] inline void fail_as_damaged(const File& file, std::string_view cause) {

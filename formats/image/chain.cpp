@@ -133,9 +133,8 @@ Task<> require_raw_backing_file(const ProbedFile& child, const ProbedFile& backi
   std::string content = other_content_of(head, backing.stored->size(), backing.inner_suffix());
   if (is_stand_in && !is_named_raw(*backing.location) && has_strong_signature(head))
     content = "an image, an archive or a compressed file";
-  if (const std::string_view objection = objection_to_name(*backing.location);
-      is_stand_in && content.empty())
-    content = objection.substr(0, objection.find(';'));
+  const std::optional<Message> objection = objection_to_name(*backing.location);
+  if (objection && is_stand_in && content.empty()) content = objection->cause;
   if (content.empty()) co_return;
   fail(ENOTSUP, "{}: its backing file must be a raw disk, and {} is none ({}); use the right file",
        child.name(), backing.name(), content);

@@ -131,12 +131,11 @@ class ContainerOpener {
       co_await add_disk(candidate);
     } catch (const DamagedArchive& error) {
       // The member's own remedy would apply to the container, where it means something else.
-      const std::string_view message = error.what();
-      const std::string_view cause = message.substr(0, message.rfind("; "));
-      if (!options_.salvage)
-        fail_as<DamagedArchive>("{}; use another copy, or {} to get what is left", cause,
-                                Remedy::kSalvage);
-      log::warning("{}", cause);
+      if (!options_.salvage) {
+        throw DamagedArchive(error.message().with_remedy(
+            "use another copy, or {} to get what is left", Remedy::kSalvage));
+      }
+      log::warning("{}", error.message().without_remedy().text());
       note_damage(candidate.member->name + " cannot be opened");
     }
   }

@@ -42,10 +42,8 @@ LocationPtr locate(const std::string& name, const RemoteOptions& options) {
   } catch (const Error& error) {
     const bool looks_remote = name.substr(0, name.find('/')).find(':') != std::string::npos;
     if (error.code() != ENOENT || !looks_remote) throw;
-    fail(ENOENT,
-         "{}; a remote path starts with http://, https://, s3://, nbd://, nbds://, nbd+unix:// or "
-         "rbd:",
-         error.what());
+    throw Error(ENOENT, error.message().with_remedy("a remote path starts with http://, https://, "
+                                                    "s3://, nbd://, nbds://, nbd+unix:// or rbd:"));
   }
 }
 

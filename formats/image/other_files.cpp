@@ -81,20 +81,21 @@ bool has_first_pieces_beside(const Location& location) {
 
 }  // namespace
 
-std::string_view objection_to_name(const Location& location) {
+std::optional<Message> objection_to_name(const Location& location) {
   const std::string& name = location.name();
   const std::string suffix = lower_case(suffix_of(name));
   const std::string stem = name.substr(0, name.size() - suffix.size());
   const Driver* named = find_driver_by_suffix(suffix);
   if (named != nullptr && named->names_raw_extent(name) && !is_named_raw(name))
-    return "it is one extent of a disk; give the descriptor";
+    return Message::of("it is one extent of a disk; give the descriptor");
   if (is_among(suffix, ".ovf .vmx .vmsd .vbox .vmcx .pvs .mf"))
-    return "it describes a VM and is no disk; give the disk that it lists";
+    return Message::of("it describes a VM and is no disk; give the disk that it lists");
   if (is_among(suffix, ".dmg .vbk .vib .tib .tibx .mrimg"))
-    return "it has a format that is not supported; restore it with the program that wrote it";
+    return Message::of(
+        "it has a format that is not supported; restore it with the program that wrote it");
   const bool follows_format = promises_signature(suffix_of(stem), stem);
   if (is_among(suffix, ".gpg .pgp .age") || (follows_format && is_among(suffix, ".enc .aes .asc")))
-    return "it is encrypted; decrypt it first";
+    return Message::of("it is encrypted; decrypt it first");
   const bool is_number =
       suffix.size() >= 3 && suffix.find_first_not_of(".0123456789") == std::string::npos;
   const bool is_counter = (suffix.size() == 3 && suffix[1] == 'a') || suffix.starts_with(".part");
@@ -103,8 +104,8 @@ std::string_view objection_to_name(const Location& location) {
   if (suffix.starts_with(".part-") || (follows_format && (is_counter || is_number)) ||
       (follows_raw && (is_counter || (is_number && suffix[1] == '0'))) ||
       (named == nullptr && has_first_pieces_beside(location)))
-    return "it is one piece of a file; join the pieces with cat";
-  return "";
+    return Message::of("it is one piece of a file; join the pieces with cat");
+  return std::nullopt;
 }
 
 std::string_view unsupported_format_of(ConstBytes head) {
@@ -148,9 +149,9 @@ std::string other_content_of(ConstBytes head, uint64_t size, std::string_view su
 }
 
 void require_name_of_raw_disk(const Location& location, std::string_view suffix) {
-  if (const std::string_view objection = objection_to_name(location); !objection.empty())
-    fail(ENOTSUP, "{}: by its name, {}, or {} if it is a raw disk", location.name(), objection,
-         Remedy::kRawFormat);
+  if (const std::optional<Message> objection = objection_to_name(location))
+    fail(ENOTSUP, "{}: by its name, {}; {}, or {} if it is a raw disk", location.name(),
+         objection->cause, objection->remedy, Remedy::kRawFormat);
   if (!promises_signature(suffix, location.name())) return;
   fail_as<DamagedArchive>(
       "{}: it is named {} but does not start as such a file does; use another copy, or {} if it is "

@@ -14,8 +14,8 @@ namespace diskport {
 // not supported, and otherwise "".
 std::string_view unsupported_format_of(ConstBytes head);
 
-// Returns the cause and the remedy if the name rules out a raw disk, or else "". May block.
-std::string_view objection_to_name(const Location& location);
+// Returns the cause and the remedy if the name rules out a raw disk. May block.
+std::optional<Message> objection_to_name(const Location& location);
 
 // Returns what a file with this start, size and suffix is if it cannot be a raw disk, or else "".
 std::string other_content_of(ConstBytes head, uint64_t size, std::string_view suffix);

@@ -65,7 +65,7 @@ bool has_strong_signature(ConstBytes head) {
 
 bool is_backup(const Location& location, ConstBytes head) {
   return recognise_stream(head) != nullptr || recognise(head).is_archive() ||
-         !unsupported_format_of(head).empty() || !objection_to_name(location).empty() ||
+         !unsupported_format_of(head).empty() || objection_to_name(location).has_value() ||
          (may_heed_weak_signatures(location) && guess_format(head, {}).is_archive());
 }
 

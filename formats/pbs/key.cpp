@@ -93,13 +93,13 @@ Secret unwrap_key(const std::string& name, const SortedJson& json, Keyring& keyr
   try {
     keyring.unlock(name, attempt);
   } catch (const Error& error) {
-    std::string message = error.what();
+    Message message = error.message();
     if (error.code() == EKEYREJECTED)
-      message = name + ": wrong passphrase; give the one that the key was made with";
-    if (!from_environment.empty())
-      message += ", since PBS_ENCRYPTION_PASSWORD is not its passphrase";
+      message = Message::of("{}: wrong passphrase; give the one that the key was made with", name);
+    std::string& end = message.remedy.empty() ? message.cause : message.remedy;
+    if (!from_environment.empty()) end += ", since PBS_ENCRYPTION_PASSWORD is not its passphrase";
     if (const std::string hint = text_member(json, "hint"); !hint.empty())
-      message += " (its hint is \"" + hint + "\")";
+      end += " (its hint is \"" + hint + "\")";
     throw Error(error.code(), message);
   }
   return key;

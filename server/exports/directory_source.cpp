@@ -173,10 +173,8 @@ class DirectorySource final : public ExportSource {
          error.code() == ESTALE || dynamic_cast<const DamagedArchive*>(&error) != nullptr);
     const std::lock_guard lock(mutex_);
     if (is_notable && warned_of_.insert(file->name()).second) {
-      const auto advises = [&](Remedy remedy) {
-        return std::string_view(error.what()).find(words_for(remedy)) != std::string_view::npos;
-      };
-      const bool needs_own_export = advises(Remedy::kRawFormat) || advises(Remedy::kBackingFile);
+      const bool needs_own_export = error.message().advises(Remedy::kRawFormat) ||
+                                    error.message().advises(Remedy::kBackingFile);
       log::warning("not offered: {}{}", error.what(),
                    needs_own_export ? " (for that, serve the file by its own path)" : "");
     } else {

@@ -6,6 +6,7 @@
 #include "formats/image/datastores.h"
 #include "formats/image/locate.h"
 #include "io/base/log.h"
+#include "io/base/text.h"
 
 namespace diskport {
 
@@ -143,16 +144,13 @@ void SourceSlot::set_source(SourcePtr source) {
   source_ = owned_source_.get();
 }
 
-// Returns the error with the place of the key that is at fault. A message starts with the file that
-// it is about, which tells that key.
+// Returns the error with the place of the key that is at fault.
 Error SourceSlot::record_failure(const Error& error) {
-  const std::string_view message = error.what();
-  auto origin = std::ranges::find_if(config_.origins, [&](const ExportConfig::Origin& candidate) {
-    return message.starts_with(candidate.path + ":");
-  });
+  auto origin = std::ranges::find(config_.origins, without_credentials(error.message().file),
+                                  &ExportConfig::Origin::path);
   if (origin == config_.origins.end()) origin = config_.origins.begin();
   const std::lock_guard lock(failure_mutex_);
-  failure_ = fmt::format("{}: {}", origin->place, message);
+  failure_ = fmt::format("{}: {}", origin->place, error.what());
   return {error.code(), failure_};
 }
 

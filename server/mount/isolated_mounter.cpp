@@ -61,9 +61,9 @@ class Appliance {
         use(device);
       } catch (const Error& error) {
         if (error.code() == EPIPE) throw;
-        const std::string_view message = error.what();
-        outcome_of(device.name).note =
-            message.substr(message.starts_with(device.name + ": ") ? device.name.size() + 2 : 0);
+        Message message = error.message();
+        if (message.file == device.name) message.file.clear();
+        outcome_of(device.name).note = message.text();
       }
     }
     for (MountOutcome& outcome : outcomes_) {

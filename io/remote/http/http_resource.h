@@ -50,7 +50,8 @@ class HttpResource {
 // The server says that the file ends before the range starts.
 struct RangeNotSatisfiable : ErrorWithCode<EIO> {
   RangeNotSatisfiable(const std::string& name, const std::string& content_range)
-      : ErrorWithCode(name + ": the server refuses a range within it; download it yourself"),
+      : ErrorWithCode(
+            Message::of("{}: the server refuses a range within it; download it yourself", name)),
         may_be_empty(content_range.empty() || content_range == "bytes */0") {}
 
   bool may_be_empty;

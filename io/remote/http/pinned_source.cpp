@@ -166,7 +166,7 @@ Task<> PinnedSource::fetch(HostOffset offset, Bytes into, const CancelFlag& canc
     co_await fetch_pinned(*resource_, version_, offset, into, shortcut_, &cancel);
   } catch (const Error& error) {
     // A refusal is the server's concern. To a client it must not look like a mistake of its own.
-    if (error.code() != EIO) throw StorageUnavailable(error.what());
+    if (error.code() != EIO) throw StorageUnavailable(error.message());
     throw;
   }
 }

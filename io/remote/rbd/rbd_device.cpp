@@ -90,7 +90,7 @@ void RbdDevice::check(std::optional<int64_t> result, std::string_view action) {
     image_->check(*result, action);
   } catch (const Error& error) {
     // A hypervisor pauses its guest on ENOSPC. Any other code would look like the client's mistake.
-    fail(result == -ENOSPC || result == -EDQUOT ? ENOSPC : EIO, "{}", error.what());
+    throw Error(result == -ENOSPC || result == -EDQUOT ? ENOSPC : EIO, error.message());
   }
 }
 
