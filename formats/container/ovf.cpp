@@ -129,8 +129,9 @@ bool take_manifest_line(const std::string& manifest, std::string_view line,
 
 void take_manifest(const TextMember& manifest, std::map<std::string, ListedHash>& hashes,
                    CheckResult& result) {
-  const std::string text = without_byte_order_mark(manifest.text).value_or(manifest.text);
-  for (const std::string_view line : split(text, "\r\n")) {
+  const std::optional<std::string> text = without_byte_order_mark(manifest.text);
+  if (!text) return result.corruption("{} is not valid UTF-16", manifest.name);
+  for (const std::string_view line : split(*text, "\r\n")) {
     if (trimmed(line).empty() || take_manifest_line(manifest.name, line, hashes)) continue;
     result.corruption("{} has a line that is not of the form SHA256(FILE)= HASH", manifest.name);
     return;

@@ -4,7 +4,6 @@
 
 #include "formats/driver/metadata_reading.h"
 #include "formats/driver/table_scan.h"
-#include "io/base/charset.h"
 #include "io/base/text.h"
 
 namespace diskport::vhd {
@@ -31,8 +30,8 @@ std::optional<Footer> choose_footer(const Footer& first, const std::optional<Foo
   return has_first && !ends_fixed_disk ? first : last;
 }
 
-std::string path_in_locator(std::string_view platform, std::string_view content) {
-  if (platform != "MacX") return std::string(up_to_nul(to_utf8(content, "UTF-16LE").value_or("")));
+std::string path_in_locator(const File& file, std::string_view platform, std::string_view content) {
+  if (platform != "MacX") return decode_utf16(file, content, "UTF-16LE", "parent locator");
   for (const std::string_view prefix : {"file://", "localhost"}) {
     if (content.starts_with(prefix)) content.remove_prefix(prefix.size());
   }
@@ -167,10 +166,11 @@ Task<ParentLink> read_parent_link(File& file, const DynamicHeader& header) {
       if (as_text(locator.platform) != platform || locator.length > kMaxLocatorLength) continue;
       const ByteVector content =
           co_await read_metadata(file, locator.offset, locator.length, "parent locator");
-      link.paths.push_back(path_in_locator(platform, as_text(content)));
+      link.paths.push_back(path_in_locator(file, platform, as_text(content)));
     }
   }
-  link.paths.emplace_back(up_to_nul(to_utf8(as_text(header.parent_name), "UTF-16BE").value_or("")));
+  link.paths.push_back(
+      decode_utf16(file, as_text(header.parent_name), "UTF-16BE", "parent's name"));
   std::erase(link.paths, "");
   co_return link;
 }

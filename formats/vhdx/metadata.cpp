@@ -4,7 +4,6 @@
 
 #include "formats/driver/metadata_reading.h"
 #include "io/base/byte_reader.h"
-#include "io/base/charset.h"
 
 namespace diskport::vhdx {
 namespace {
@@ -127,8 +126,8 @@ ParentLink parse_parent_locator(const File& file, ConstBytes locator) {
   const auto text_at = [&](uint64_t offset, uint64_t length) {
     if (!fits(offset, length, locator.size()))
       fail_as_damaged(file, "its parent locator is corrupt");
-    return std::string(
-        up_to_nul(to_utf8(as_text(locator.subspan(offset, length)), "UTF-16LE").value_or("")));
+    return decode_utf16(file, as_text(locator.subspan(offset, length)), "UTF-16LE",
+                        "parent locator");
   };
   ByteReader reader(locator);
   reader.take(sizeof(Guid) + sizeof(Le16));

@@ -11,11 +11,6 @@ namespace {
 
 constexpr std::string_view kNoParentCid = "ffffffff";
 
-// Returns the text up to its padding, without a byte-order mark, and in UTF-8 if it was in UTF-16.
-std::string unpadded_text(std::string_view stored) {
-  return std::string(up_to_nul(without_byte_order_mark(stored).value_or("")));
-}
-
 // Returns the lines that are neither blank nor comments.
 std::vector<std::string_view> lines_of(std::string_view text) {
   std::vector<std::string_view> lines;
@@ -83,8 +78,10 @@ std::optional<ExtentLine> parse_extent_line(const File& file, std::string_view l
 
 // Returns the text in UTF-8. In these encodings the second byte of a character may be a backslash,
 // so the text is converted before it is parsed.
-std::string decoded_text(std::string_view stored) {
-  std::string text = unpadded_text(stored);
+std::string decoded_text(const File& file, std::string_view stored) {
+  const std::optional<std::string> padded = without_byte_order_mark(stored);
+  if (!padded) fail_as_damaged(file, "its descriptor is not valid UTF-16");
+  std::string text(up_to_nul(*padded));
   if (!stored.starts_with(text)) return text;
   std::map<std::string, std::string> values;
   for (const std::string_view line : lines_of(text)) take_setting(line, values);
@@ -92,7 +89,13 @@ std::string decoded_text(std::string_view stored) {
   // VMware means the variant of Windows, in which a backslash is not a yen sign.
   if (encoding == "shift_jis") encoding = "cp932";
   if (encoding.starts_with("windows-949")) encoding = "cp949";
-  return encoding.empty() ? text : to_utf8(text, encoding).value_or(text);
+  if (encoding.empty()) return text;
+  std::optional<std::string> decoded = to_utf8(text, encoding);
+  if (decoded) return std::move(*decoded);
+  fail_as<DamagedArchive>(
+      "{}: its descriptor cannot be read in the encoding \"{}\" that it declares; correct that "
+      "line, or take it out",
+      file.name(), values["encoding"]);
 }
 
 // A content ID is a hexadecimal number, which not all programs pad with zeros.
@@ -101,7 +104,9 @@ std::string padded_cid(const std::string& cid) { return fmt::format("{:0>8}", lo
 }  // namespace
 
 bool Descriptor::is_start(ConstBytes head) {
-  const std::string text = lower_case(unpadded_text(as_text(head)));
+  const std::optional<std::string> padded = without_byte_order_mark(as_text(head));
+  if (!padded) return false;
+  const std::string text = lower_case(up_to_nul(*padded));
   if (trimmed(text).starts_with("# disk descriptorfile")) return true;
   std::map<std::string, std::string> values;
   for (const std::string_view line : lines_of(text)) {
@@ -112,7 +117,7 @@ bool Descriptor::is_start(ConstBytes head) {
 
 Descriptor Descriptor::parse(const File& file, std::string_view stored) {
   constexpr size_t kMaxQuoted = 80;
-  const std::string text = decoded_text(stored);
+  const std::string text = decoded_text(file, stored);
   Descriptor descriptor;
   uint64_t size = 0;
   for (const std::string_view line : lines_of(text)) {

@@ -5,7 +5,6 @@
 #include "formats/driver/container_driver.h"
 #include "formats/driver/metadata_reading.h"
 #include "io/base/byte_reader.h"
-#include "io/base/charset.h"
 #include "io/base/compression.h"
 #include "io/base/text.h"
 
@@ -53,11 +52,16 @@ struct End64Record {
 
 struct DirectoryEntry {
   static constexpr uint16_t kIsEncrypted = 1;
+  static constexpr uint16_t kHasUtf8Name = 1 << 11;
   static constexpr uint16_t kStored = 0;
   static constexpr uint16_t kDeflated = 8;
+  static constexpr uint8_t kMadeOnUnix = 3;
+  static constexpr uint8_t kMadeOnMacOs = 19;
 
   Signature signature;
-  Le32 versions;
+  uint8_t made_by_version;
+  uint8_t made_on;
+  Le16 needed_version;
   Le16 flags;
   Le16 method;
   Le32 modified;
@@ -125,13 +129,20 @@ ConstBytes extra_field(ConstBytes extra, uint16_t wanted) {
   return {};
 }
 
-// Programs for Unix write UTF-8 whether they say so or not, and Windows writes its old code page.
-std::string decoded_name(std::string_view stored, ConstBytes extra) {
+// A name is in code page 437 unless the entry says otherwise. One from Unix is the bytes that the
+// file system had, like any other file name there.
+std::string decoded_name(const File& file, const DirectoryEntry& entry, std::string_view stored,
+                         ConstBytes extra) {
   ByteReader unicode(extra_field(extra, kUnicodePathField));
   unicode.take<uint8_t>();
   const bool has_unicode = unicode.take<Le32>() == crc32_of(as_bytes(stored)) && unicode.ok();
   std::string name(has_unicode ? unicode.take_text(unicode.remaining()) : stored);
-  if (valid_utf8(name) != name) name = to_utf8(name, "CP437").value_or(name);
+  if (has_unicode || (entry.flags & DirectoryEntry::kHasUtf8Name) != 0) {
+    name = decode_text(file, name, "UTF-8", "name of a member");
+  } else if (entry.made_on != DirectoryEntry::kMadeOnUnix &&
+             entry.made_on != DirectoryEntry::kMadeOnMacOs) {
+    name = decode_text(file, name, "CP437", "name of a member");
+  }
   std::ranges::replace(name, '\\', '/');
   return name;
 }
@@ -193,7 +204,7 @@ class ZipDriver final : public ContainerDriver {
       reader.take(entry.comment_length);
       if (!reader.ok() || as_text(entry.signature) != kEntrySignature)
         fail_as_damaged(file, "its central directory is corrupt");
-      std::string name = decoded_name(stored_name, extra);
+      std::string name = decoded_name(file, entry, stored_name, extra);
       if (name.ends_with('/')) continue;
       Member member = co_await read_member(file, entry, std::move(name), extra);
       list.add(std::move(member), file);

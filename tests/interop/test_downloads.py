@@ -273,6 +273,7 @@ def test_an_ovf_of_ovirt_names_its_disk_in_its_own_way_and_gives_its_format() ->
 def test_a_zip_of_windows_has_names_in_its_code_page_and_may_have_unreadable_notes() -> None:
     with zipfile.ZipFile("vm.zip", "w") as archive:
         archive.writestr("B?ro-flat.vmdk", OTHER)
+        archive.filelist[0].create_system = 0
         archive.writestr("vm.vmdk", foreign.descriptor('RW 512 FLAT "Büro-flat.vmdk"'))
         archive.writestr("notes", "text", zipfile.ZIP_BZIP2)
     write("vm.zip", Path("vm.zip").read_bytes().replace(b"B?ro-flat", "Büro-flat".encode("cp437")))
