@@ -34,7 +34,7 @@ class DiskSource final : public ConversionSource {
   std::vector<LocationPtr> locations() const override { return image_.locations; }
   // The chunks of a datastore are often more private than its manifests.
   bool is_secret() const override {
-    return image_.is_secret || !image_.driver->traits().chunk_directory.empty();
+    return image_.is_secret || image_.driver->as_datastore() != nullptr;
   }
   bool is_in_order() const override { return true; }
   uint64_t bytes_read() const override { return bytes_read_; }

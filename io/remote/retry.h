@@ -7,7 +7,7 @@ namespace diskport {
 
 // A failure that another attempt may not have. The message gives only the cause.
 struct TransientFailure : ErrorWithCode<EIO> {
-  explicit TransientFailure(const std::string& cause, std::chrono::seconds wait = {})
+  explicit TransientFailure(const Message& cause, std::chrono::seconds wait = {})
       : ErrorWithCode(cause), retry_after(wait) {}
 
   std::chrono::seconds retry_after;  // How long the remote has asked to be left alone.

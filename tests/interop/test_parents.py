@@ -83,6 +83,15 @@ def test_a_parent_is_checked_by_its_id_and_never_left_out(kind: str) -> None:
         assert_reads(EXPECTED, web.url(child))
 
 
+def test_a_parents_path_must_be_valid_up_to_its_end() -> None:
+    write_parent("base.vhd")
+    stored = write_child("child.vhd", "base.vhd\0?").read_bytes()
+    lone_surrogate = b"\0\xd8"
+    assert_reads(EXPECTED, write("child.vhd", stored.replace(b"d\0\0\0?\0", b"d\0\0\0" + lone_surrogate)))
+    write("child.vhd", stored.replace(b"b\0a\0s\0", lone_surrogate + b"a\0s\0"))
+    assert "its parent locator is not valid UTF-16" in refusal_to_serve("child.vhd")
+
+
 def test_a_parent_outside_a_served_directory_is_refused() -> None:
     write_parent("base.vhd")
     child = write_child("served/child.vhd", r"..\base.vhd")

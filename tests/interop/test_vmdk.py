@@ -34,6 +34,13 @@ def test_a_descriptor_may_have_any_encoding_and_spacing(name: str, declared: str
     assert_reads(DATA, write("descriptor.vmdk", text.encode(codec)))
 
 
+@pytest.mark.parametrize("declared", ["UTF-8", "no such"])
+def test_a_descriptor_that_is_not_in_its_declared_encoding_says_so(declared: str) -> None:
+    write("größe-flat.vmdk", DATA)
+    text = f'# Disk DescriptorFile\nencoding="{declared}"\nRW 128 FLAT "größe-flat.vmdk"\n'
+    assert f'in the encoding "{declared}"' in refusal_to_serve(write("disk.vmdk", text.encode("cp1252")))
+
+
 def test_extents_of_all_kinds_follow_each_other() -> None:
     write("a b=c.img", DATA)
     write("sparse.vmdk", foreign.cowd(MIB, {1: b"s" * 512}))
