@@ -1,6 +1,6 @@
 """Measures diskport beside its peers, in turn, in one run. Exits 1 if a figure misses its target.
 
-The tables are Markdown, and docs/performance.md explains their columns. The test files are kept in
+The tables are Markdown, and docs/benchmarks.md explains their columns. The test files are kept in
 $XDG_CACHE_HOME/diskport-bench and take about 50 GiB.
 """
 import argparse
@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import backups
-import chart
 import comparison
 import conversions
 import datastores
@@ -47,7 +46,6 @@ def main() -> int:
     parser = argparse.ArgumentParser("./dev bench", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="ROW", help="of: %(choices)s")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--chart", type=lambda name: Path(name).resolve(), help="draw the ratios into this SVG file")
     args = parser.parse_args()
     data = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "diskport-bench"
     data.mkdir(parents=True, exist_ok=True)
@@ -60,8 +58,6 @@ def main() -> int:
             print(comparison.HEADING)
         rows.append(comparison.compare(name, args.rounds))
         print(rows[-1], flush=True)
-    if args.chart and rows:
-        args.chart.write_text(chart.draw([(row.name, row.ratio, row.target) for row in rows]))
     short = [row.name for row in rows if not row.is_met]
 
     short += print_table(
