@@ -278,7 +278,6 @@ class Driver {
   // Commits what a writer that has ended has left in its journal. It needs no key and no backing
   // file, reads only the metadata that has changed, and may be repeated if it is cut short.
   // REQUIRES: nothing else has written to the image since.
-  // NOLINTNEXTLINE(performance-unnecessary-value-param): a coroutine must own them
   virtual Task<> recover(ImageFiles /*files*/, OpenContext /*context*/,
                          const JournalContents& /*journal*/) const {
     refuse_to_write();
@@ -292,7 +291,6 @@ class Driver {
 
   // Writes a new image into `file`.
   // REQUIRES: the file is empty. Except for raw, the size of the disk is a multiple of 512.
-  // NOLINTNEXTLINE(performance-unnecessary-value-param): drivers consume it
   virtual Task<> create(File& /*file*/, CreateOptions /*create_options*/) const {
     refuse_to_write();
   }

@@ -7,7 +7,7 @@
 
 namespace diskport {
 
-// How the file system or block device of a descriptor behaves. docs/storage.md has the reasons.
+// How the file system or block device of a descriptor behaves. docs/internals.md has the reasons.
 struct StorageTraits {
   // This may block. `name` is for the error message.
   static StorageTraits of(int fd, const std::string& name);

@@ -55,7 +55,8 @@ class TestImage {
   static void stamp(GuestOffset offset, Version version, Bytes sectors);
 
   Task<Opened> open(std::shared_ptr<File> image, std::shared_ptr<File> data_file, bool writable,
-                    OpenSelection selection = {}, Safekeeping safekeeping = {}) const;
+                    OpenSelection selection = OpenSelection(),
+                    Safekeeping safekeeping = Safekeeping()) const;
   // Does the keeper's work.
   Task<> recover(const SimulatedDisk& storage, const JournalContents& journal) const;
   Task<std::vector<Version>> read(std::shared_ptr<Layer> layer) const;

@@ -12,8 +12,11 @@ Task<> use_disk(Disk& disk) {
     co_await try_to(disk.read(offset, buffer.bytes()));
     if (!disk.is_writable()) continue;
     co_await try_to(disk.write(offset, buffer.bytes().first(divide_up(buffer.size(), 3))));
-    co_await try_to(step == 1 ? disk.zero(offset, buffer.size(), ZeroMode::kAllocate)
-                              : disk.trim(offset, buffer.size()));
+    if (step == 1) {
+      co_await try_to(disk.zero(offset, buffer.size(), ZeroMode::kAllocate));
+    } else {
+      co_await try_to(disk.trim(offset, buffer.size()));
+    }
     co_await try_to(disk.flush());
   }
   co_await disk.close();

@@ -1,9 +1,10 @@
-"""The checks of the layers and of the includes fail when they should."""
+"""The checks of the layers and of the coroutines fail when they should."""
+import subprocess
 from pathlib import Path
 
 import pytest
 
-import compile_alone
+import coroutines
 from layers import faults_of, read_layers
 
 LAYERS = read_layers(Path(__file__).resolve().parents[2])
@@ -44,10 +45,17 @@ def test_what_is_allowed_passes(path: str, line: str) -> None:
     assert not list(faults_of(path, line, LAYERS))
 
 
-@pytest.mark.parametrize("header, status", [("#include <cstdint>\nstd::uint8_t a();", 0), ("std::uint8_t a();", 1)])
-def test_a_header_must_include_what_it_uses(tmp_path: Path, header: str, status: int) -> None:
-    (tmp_path / "io").mkdir()
-    (tmp_path / "io/a.h").write_text(header)
-    (tmp_path / "io/a.cpp").write_text('#include <cstdint>\n#include "a.h"')
-    (tmp_path / "compile_commands.json").write_text("[]")
-    assert compile_alone.main(tmp_path, tmp_path) == status
+def test_a_missing_include_is_found(tmp_path: Path) -> None:
+    (tmp_path / "a.cpp").write_text("std::uint8_t a();")
+    assert coroutines.faults_in(tmp_path / "a.cpp", "--")
+
+
+def test_the_check_finds_just_what_gcc_12_gets_wrong(tmp_path: Path) -> None:
+    source = Path(__file__).with_name("miscompiled.cpp")
+    subprocess.run(["g++-12", "-std=c++20", "-o", tmp_path / "program", source], check=True)
+    wrong = {int(line) for line in subprocess.check_output(tmp_path / "program").split()}
+    found = {int(fault.split(":")[1]) for fault in coroutines.faults_in(source, "--", "-std=c++20")}
+    # A default argument is reported where it is declared.
+    lines = source.read_text().splitlines()
+    declaration, call = (number for number, line in enumerate(lines, 1) if "take_default(" in line)
+    assert len(wrong) == 5 and found == wrong - {call} | {declaration}
