@@ -6,7 +6,6 @@
 #include "formats/image/container.h"
 #include "formats/image/indexing.h"
 #include "formats/image/opened_image.h"
-#include "io/file/location.h"
 
 namespace diskport {
 namespace {
@@ -23,9 +22,9 @@ struct FileUse {
   uint64_t length;
 };
 
-// Reads all the data of a disk, and returns how many bytes could not be read. Records those in
-// `result`, and also any place in a file that the disk uses twice.
-// REQUIRES: nobody is writing to the disk.
+// Reads all the data of a disk, and counts the bytes that are damaged. It records those in
+// `result`, and also any place in a file that the disk uses twice. REQUIRES: nobody is writing to
+// the disk.
 class ThroughReader {
  public:
   ThroughReader(Disk& disk, CheckResult& result) : disk_(disk), result_(result) {}

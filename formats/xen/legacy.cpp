@@ -204,8 +204,8 @@ class LegacyParser {
                     signature == "RemusDeviceModelState",
                 "QEMU's record has an unknown signature");
     if (signature == kUncounted) co_await in_.skip(1, kWhat);  // a line feed
-    const uint64_t length =
-        co_await in_.take_number(4, signature == kUncounted ? std::endian::big : kOrder, kWhat);
+    const std::endian order = signature == kUncounted ? std::endian::big : kOrder;
+    const uint64_t length = co_await in_.take_number(4, order, kWhat);
     co_await save_.take_part("emulator-0", length);
   }
 

@@ -3,7 +3,6 @@
 #include "io/async/runtime.h"
 #include "io/async/scheduler.h"
 #include "io/base/log.h"
-#include "io/file/location.h"
 
 namespace diskport {
 

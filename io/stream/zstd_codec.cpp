@@ -246,8 +246,8 @@ class Decoder final : public StreamDecoder {
     const bool is_tight = segment.room().size() < kMaxBlockSize;
     if (!spilled_) {
       note_block_start(segment.start + segment.size);
-      const std::optional<Block> block =
-          co_await decode_block(is_tight ? spill_.bytes() : segment.room());
+      const Bytes into = is_tight ? spill_.bytes() : segment.room();
+      const std::optional<Block> block = co_await decode_block(into);
       if (!block || !is_tight) co_return block;
       spilled_ = block;
     }

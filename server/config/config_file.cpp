@@ -60,9 +60,10 @@ class ConfigReader {
       std::string_view line = text;
       for (size_t skipped = 1; skipped < number; ++skipped)
         line.remove_prefix(std::min(line.find('\n'), line.size() - 1) + 1);
+      // A URL that has been cut short no longer shows where its password ends.
+      const std::string quoted = without_credentials(line.substr(0, line.find_first_of("\r\n")));
       fail(EINVAL, "{}:{}: {}: this is not valid TOML: {}", path_.native(), number,
-           line.substr(0, std::min<size_t>(line.find_first_of("\r\n"), kMaxQuotedLength)),
-           error.description());
+           quoted.substr(0, kMaxQuotedLength), error.description());
     }
   }
 

@@ -210,3 +210,9 @@ def test_an_authority_in_the_directory_means_that_clients_are_verified() -> None
         with Server("-p", "0", "--tls-certificates", folder, flag, create("disk.raw")) as server:
             uri = f"nbds://localhost:{server.port}/?tls-certificates=anonymous"
             assert (subprocess.run(["nbdinfo", "--size", uri], capture_output=True).returncode == 0) == is_admitted
+
+
+def test_a_long_invalid_line_of_a_configuration_file_is_quoted_without_its_password() -> None:
+    line = f"path = https://user:{'secret' * 20}@example.com/disk.raw"
+    message = refusal("serve", "--config", write("settings.toml", line.encode()))
+    assert "not valid TOML" in message and "example.com" in message and "secret" not in message

@@ -14,7 +14,8 @@ from typing import Union
 QUERY = [
     "set bind-root false",
     "let awaits hasDescendant(coawaitExpr())",
-    "let temporary expr(anyOf(cxxBindTemporaryExpr(), materializeTemporaryExpr()))",
+    "let givesObject callExpr(hasType(hasCanonicalType(recordType())))",
+    "let temporary expr(anyOf(cxxBindTemporaryExpr(), materializeTemporaryExpr(), givesObject))",
     'let choice conditionalOperator(anyOf(awaits, hasDescendant(temporary))).bind("conditional")',
     'let aggregate cxxBindTemporaryExpr(has(initListExpr())).bind("temporary aggregate")',
     "let inPlainLambda forCallable(cxxMethodDecl(ofClass(isLambda()), unless(hasBody(coroutineBodyStmt()))))",
