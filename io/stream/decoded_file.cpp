@@ -2,6 +2,7 @@
 
 #include "io/async/runtime.h"
 #include "io/async/scheduler.h"
+#include "io/base/error.h"
 #include "io/base/log.h"
 
 namespace diskport {
