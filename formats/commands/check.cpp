@@ -23,8 +23,8 @@ struct FileUse {
 };
 
 // Reads all the data of a disk, and counts the bytes that are damaged. It records those in
-// `result`, and also any place in a file that the disk uses twice. REQUIRES: nobody is writing to
-// the disk.
+// `result`, and also any place in a file that the disk uses twice.
+// REQUIRES: nobody is writing to the disk.
 class ThroughReader {
  public:
   ThroughReader(Disk& disk, CheckResult& result) : disk_(disk), result_(result) {}

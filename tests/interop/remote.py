@@ -51,6 +51,14 @@ def listening(port: int, *command: Word) -> Iterator["subprocess.Popen[bytes]"]:
             process.kill()
 
 
+def nbdkit_on(port: int, *arguments: Word) -> contextlib.AbstractContextManager["subprocess.Popen[bytes]"]:
+    return listening(port, "nbdkit", "-f", "-i", "127.0.0.1", "-p", port, *arguments)
+
+
+def uri(port: int) -> str:
+    return f"nbd://127.0.0.1:{port}"
+
+
 class Nginx:
     """Serves the working folder. `settings` go into the server block, and `certificates` turn TLS on."""
 

@@ -14,7 +14,7 @@ from harness import DISKPORT, KIB, MIB, PATIENCE, Server, Word, background, errn
 from harness import refusal_to_serve, run, wait_until
 from images import assert_clean, assert_same, convert, create, noise, qemu_read, write
 from model import exercise
-from remote import Proxy, freeze, listening, reserved_port
+from remote import Proxy, freeze, nbdkit_on, reserved_port, uri
 
 DATA = noise(4 * MIB)
 HOLE = nbd.STATE_HOLE | nbd.STATE_ZERO
@@ -28,11 +28,7 @@ def port() -> Iterator[int]:
 
 
 def nbdkit(port: int, *arguments: Word) -> contextlib.AbstractContextManager["subprocess.Popen[bytes]"]:
-    return listening(port, "nbdkit", "-f", "-i", "127.0.0.1", "-p", port, *(arguments or ("file", "disk.raw")))
-
-
-def uri(port: int) -> str:
-    return f"nbd://127.0.0.1:{port}"
+    return nbdkit_on(port, *(arguments or ("file", "disk.raw")))
 
 
 STRICT_BLOCKS = ("blocksize-minimum=4096", "blocksize-maximum=65536", "blocksize-error-policy=error")
