@@ -90,6 +90,7 @@ def through_both(image: Path, work: list[Request]) -> tuple[Path, Path]:
 
 @pytest.mark.parametrize("history", ["empty", "overlay", "snapshot"])
 @pytest.mark.parametrize("options", ["compat=1.1", "extended_l2=on", "compat=0.10"])
+@pytest.mark.uninstrumented
 def test_qcow2_is_as_qemu_nbd_leaves_it_or_better(options: str, history: str) -> None:
     write("base.raw", noise(SIZE, 1000))
     image = create("disk.qcow2", SIZE, options, "base.raw" if history == "overlay" else "")

@@ -103,6 +103,7 @@ COMBINATIONS = [
 
 @pytest.mark.parametrize("maker", ["qemu", "diskport"])
 @pytest.mark.parametrize("options", COMBINATIONS)
+@pytest.mark.uninstrumented
 def test_features_together(maker: str, options: str) -> None:
     """The maker creates the image, its bitmap and its snapshots. Both programs write between those."""
     make(maker, options)
@@ -267,6 +268,7 @@ def test_a_bitmap_left_in_use_reports_everything_as_dirty(remedy: str) -> None:
         ("aes-128", "ctr", "plain64", "md5"),
     ],
 )
+@pytest.mark.uninstrumented
 def test_luks_variants(maker: str, cipher: str, mode: str, iv: str, digest: str) -> None:
     make(
         maker,

@@ -109,6 +109,7 @@ def write_until_killed(server: Server, model: Model, rng: random.Random) -> None
         ("disk.raw", "", ""),
     ],
 )
+@pytest.mark.uninstrumented
 def test_no_answered_change_is_lost_in_twenty_deaths(name: str, options: str, flags: str) -> None:
     rng, kind = random.Random(name + options), name.split(".")[1]
     write("passphrase", b"secret")
