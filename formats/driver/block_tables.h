@@ -27,7 +27,7 @@ class BlockTables {
       lost.kind = Extent::kLost;
       co_return lost.subrange(skip, length);
     }
-    const TableCache::Slice slice = co_await slices_.at(position, TableCache::priority_for(length));
+    const TableCache::Slice slice = co_await slices_.at(position, TableCache::use_for(length));
     const ConstBytes bytes = slice.bytes().first(readable);
     const auto entries = array_in<Entry>(bytes);
     Extent extent = decode(entries[0]);

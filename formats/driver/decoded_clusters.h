@@ -2,6 +2,7 @@
 
 #include "io/async/async_mutex.h"
 #include "io/async/cache.h"
+#include "io/async/early_eviction.h"
 #include "io/file/read_pattern.h"
 
 namespace diskport {
@@ -23,10 +24,11 @@ class DecodedClusters {
   virtual Task<> decode_into(uint64_t key, Bytes cluster) = 0;
 
   Task<Buffer> decode(uint64_t key);
-  Cache::Priority note_miss(uint64_t key);
+  void note_miss(uint64_t key);
 
   const uint64_t cluster_size_;
   Cache::Partition decoded_;
+  EarlyEviction eviction_;
   AsyncMutex decoding_;  // bounds the memory of clusters being decoded
   ReadPattern misses_;
 };

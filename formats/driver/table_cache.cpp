@@ -20,14 +20,16 @@ TableCache::TableCache(File& file, Cache& cache, uint64_t cluster_size, std::end
                        Safekeeping safekeeping)
     : file_(file),
       slices_(cache),
+      eviction_(cache, slices_),
       slice_size_(std::min(cluster_size, kMaxSliceSize)),
       max_changed_bytes_(std::clamp(cache.budget() / 16, 4 * slice_size_, 16 * kMiB)),
       swap_(order != std::endian::native),
       safekeeping_(std::move(safekeeping)) {}
 
-Task<Cache::Block> TableCache::load(HostOffset start, Cache::Priority priority) {
+Task<Cache::Block> TableCache::load(HostOffset start, Use use) {
+  if (use == Use::kScan) eviction_.note_scanned(start.value(), slice_size_);
   const Cache::Loader loader = [this, start] { return read_slice(start); };
-  co_return co_await slices_.get(start.value(), loader, priority);
+  co_return co_await slices_.get(start.value(), loader);
 }
 
 Task<Buffer> TableCache::read_slice(HostOffset start) {

@@ -9,6 +9,7 @@
 
 #include "formats/driver/journal.h"
 #include "io/async/cache.h"
+#include "io/async/early_eviction.h"
 #include "io/async/range_lock.h"
 #include "io/base/assert.h"
 #include "io/file/file.h"
@@ -20,6 +21,9 @@ namespace diskport {
 // Thread-safe.
 class TableCache {
  public:
+  // The slices that a scan loads are soon dropped again, so that they evict nothing else.
+  enum class Use : uint8_t { kRequest, kScan };
+
   // The words from one position to the end of their slice, held in memory. Reading takes no lock.
   class Slice {
    public:
@@ -57,7 +61,7 @@ class TableCache {
    public:
     bool await_ready() {
       block_ = cache_->slices_.find(start().value());
-      return block_ || load_.emplace(cache_->load(start(), priority_)).await_ready();
+      return block_ || load_.emplace(cache_->load(start(), use_)).await_ready();
     }
     void await_suspend(std::coroutine_handle<> task) { load_->await_suspend(task); }
     Slice await_resume() {
@@ -71,13 +75,13 @@ class TableCache {
 
    private:
     friend TableCache;
-    Lookup(TableCache& cache, HostOffset position, Cache::Priority priority)
-        : cache_(&cache), position_(position), priority_(priority) {}
+    Lookup(TableCache& cache, HostOffset position, Use use)
+        : cache_(&cache), position_(position), use_(use) {}
     HostOffset start() const { return position_.aligned_down(cache_->slice_size_); }
 
     TableCache* cache_;
     HostOffset position_;
-    Cache::Priority priority_;
+    Use use_;
     Cache::Block block_;
     std::optional<Task<Cache::Block>> load_;
   };
@@ -113,14 +117,10 @@ class TableCache {
   uint64_t slice_size() const { return slice_size_; }
   // Returns the words from `position` to the end of its slice.
   // REQUIRES: the caller has checked that the table is within the file.
-  Lookup at(HostOffset position, Cache::Priority priority = Cache::Priority::kNormal) {
-    return {*this, position, priority};
-  }
-  // Returns the priority for slices that map `length` bytes of a disk. No read or write is longer
+  Lookup at(HostOffset position, Use use = Use::kRequest) { return {*this, position, use}; }
+  // Returns the use of slices that map `length` bytes of a disk. No read or write is longer
   // than 32 MiB, so a longer range is a scan, such as a request for block status.
-  static Cache::Priority priority_for(uint64_t length) {
-    return length > 32 * kMiB ? Cache::Priority::kScan : Cache::Priority::kNormal;
-  }
+  static Use use_for(uint64_t length) { return length > 32 * kMiB ? Use::kScan : Use::kRequest; }
 
   // Makes sure that the file has storage for a slice, so that writing it later cannot run out of
   // space. A table may be a hole, or share its blocks with a copy of the file.
@@ -162,11 +162,12 @@ class TableCache {
     return swap ? __builtin_bswap64(word) : word;
   }
   bool is_reserved(HostOffset start);
-  Task<Cache::Block> load(HostOffset start, Cache::Priority priority);
+  Task<Cache::Block> load(HostOffset start, Use use);
   Task<Buffer> read_slice(HostOffset start);
 
   File& file_;
   Cache::Partition slices_;
+  EarlyEviction eviction_;
   const uint64_t slice_size_;
   const uint64_t max_changed_bytes_;
   const bool swap_;

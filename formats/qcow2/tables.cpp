@@ -46,10 +46,9 @@ Cluster Tables::cluster(const L2Entries& entries, size_t index) {
   return codec.decode(words);
 }
 
-TableCache::Lookup Tables::l2_slice(L1Entry l1_entry, GuestOffset offset,
-                                    Cache::Priority priority) {
+TableCache::Lookup Tables::l2_slice(L1Entry l1_entry, GuestOffset offset, TableCache::Use use) {
   const uint64_t index = offset.within(uint64_t{1} << l2_span_bits_) >> header.cluster_bits;
-  return cache.at(l1_entry.table() + (index * header.l2_entry_size()), priority);
+  return cache.at(l1_entry.table() + (index * header.l2_entry_size()), use);
 }
 
 void Tables::store_l1_entry(const TableCache::Slice& l1, GuestOffset offset, L1Entry entry) {
@@ -136,7 +135,7 @@ Task<Extent> Tables::map(HostOffset l1, GuestOffset offset, uint64_t length) {
   const uint64_t in_table = std::min(length, span - offset.within(span));
   if (!check_entry(table)) co_return Extent::of(Extent::kLost, in_table);
   if (!table.has_table()) co_return Extent::of(Extent::kUnallocated, in_table);
-  TableCache::Slice slice = co_await l2_slice(table, offset, TableCache::priority_for(length));
+  TableCache::Slice slice = co_await l2_slice(table, offset, TableCache::use_for(length));
   const L2Entries entries = l2_entries(std::move(slice), offset);
   const uint64_t cluster_size = header.cluster_size();
   Extent extent = extent_at(entries, 0, offset.within(cluster_size));

@@ -38,7 +38,7 @@ class Tables {
   // Returns the slice of an L2 table from the entry that maps `offset` on.
   // REQUIRES: `l1_entry` is the valid entry for `offset`, and has a table.
   TableCache::Lookup l2_slice(L1Entry l1_entry, GuestOffset offset,
-                              Cache::Priority priority = Cache::Priority::kNormal);
+                              TableCache::Use use = TableCache::Use::kRequest);
   // Interprets what l2_slice() has returned for `offset`.
   L2Entries l2_entries(TableCache::Slice slice, GuestOffset offset) const {
     return {std::move(slice), codec.words_per_entry(), offset.aligned_down(header.cluster_size())};

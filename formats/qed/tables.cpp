@@ -34,7 +34,7 @@ Task<Extent> Tables::map(GuestOffset offset, uint64_t length) {
                          std::min(length, span - offset.within(span)));
   }
   const TableCache::Slice l2 =
-      co_await cache.at(l2_position(table, offset), TableCache::priority_for(length));
+      co_await cache.at(l2_position(table, offset), TableCache::use_for(length));
   const uint64_t skip = offset.within(header.cluster_size);
   Extent extent = decode(l2.word(0));
   for (size_t next = 1; extent.length < skip + length && next < l2.words(); ++next) {

@@ -15,8 +15,6 @@ namespace {
 // Keys are spread over shards that each have a lock, so that loops rarely wait for each other.
 constexpr size_t kShardBits = 4;
 constexpr size_t kShards = size_t{1} << kShardBits;
-// The scan queues of all shards together hold about this much, or one block each if that is more.
-constexpr uint64_t kMaxScanBytes = 2 * kMiB;
 
 // Returns how much a block counts against the budget.
 uint64_t charge_of(const Cache::Block& block) {
@@ -45,7 +43,7 @@ struct JoinWaiters : std::suspend_always {
 // Each key is in one of three states:
 // - absent;
 // - being loaded: it is in `loading` only;
-// - cached: it is in `blocks`, and in exactly one of the queues `clock` and `scanned`.
+// - cached: it is in `blocks`, and in `clock`.
 //
 // `mutex` guards all other fields. A block whose use_count() is 1 is held by no caller, and that
 // cannot change under the lock, because a new reference can only come from find().
@@ -81,40 +79,13 @@ struct alignas(64) Cache::Shard {
       }
       clock.push_back(entry->first);
     }
-    // Only a further scan trims `scanned`. Moving a block to the clock lets a later call evict it,
-    // so that the blocks of a finished scan cannot keep the cache over its budget.
-    if (!scanned.empty()) clock.push_back(take_oldest_scanned());
     return nullptr;
-  }
-
-  // Shortens `scanned` to its newest `count` blocks, and returns the charge of those that it
-  // evicts. A block that a caller still holds cannot be evicted, so it moves to the clock.
-  uint64_t trim_scanned(size_t count) {
-    uint64_t freed = 0;
-    while (scanned.size() > count) {
-      const auto entry = blocks.find(take_oldest_scanned());
-      DISKPORT_ASSERT(entry != blocks.end());
-      if (entry->second.block.use_count() == 1) {
-        freed += charge_of(entry->second.block);
-        blocks.erase(entry);
-      } else {
-        clock.push_back(entry->first);
-      }
-    }
-    return freed;
-  }
-
-  Key take_oldest_scanned() {
-    const Key key = scanned.front();
-    scanned.pop_front();
-    return key;
   }
 
   std::mutex mutex;
   Lookups lookups;
   boost::unordered_flat_map<Key, Entry> blocks;
-  std::deque<Key> clock;    // The hand is at the front.
-  std::deque<Key> scanned;  // The oldest is at the front.
+  std::deque<Key> clock;  // The hand is at the front.
   boost::unordered_flat_map<Key, std::vector<Waiter>> loading;
 };
 
@@ -152,7 +123,7 @@ Cache::Block Cache::find(Key key) {
 }
 
 template <typename Load>
-Task<Cache::Block> Cache::get(Key key, const Load& load, Priority priority) {
+Task<Cache::Block> Cache::get(Key key, const Load& load) {
   Shard& shard = shard_of(key);
   // The task that adds the key to `loading` does the load. The others wait and then look again,
   // since the load may have failed, or the block may already have been evicted.
@@ -169,27 +140,27 @@ Task<Cache::Block> Cache::get(Key key, const Load& load, Priority priority) {
     auto loaded = co_await load();
     block = as_block(std::move(loaded));
   } catch (...) {
-    finish_loading(key, nullptr, priority);
+    finish_loading(key, nullptr);
     throw;
   }
   // The block is inserted before anything is evicted, so that its charge counts. It cannot be the
   // victim, because `block` holds it.
-  finish_loading(key, block, priority);
+  finish_loading(key, block);
   evict_to_budget();
   co_return block;
 }
 
-Task<Cache::Block> Cache::Partition::get(uint64_t key, const Loader& load, Priority priority) {
-  return cache_.get({id_, key}, load, priority);
+Task<Cache::Block> Cache::Partition::get(uint64_t key, const Loader& load) {
+  return cache_.get({id_, key}, load);
 }
 
 Task<Cache::Block> Cache::Partition::get_block(uint64_t key, const BlockLoader& load) {
-  return cache_.get({id_, key}, load, Priority::kNormal);
+  return cache_.get({id_, key}, load);
 }
 
 // Inserts the block, which is null if the load has failed, and wakes the tasks that wait for it.
 // Both happen under one lock, so nobody can find the key absent in between and load it again.
-void Cache::finish_loading(Key key, const Block& block, Priority priority) {
+void Cache::finish_loading(Key key, const Block& block) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
   ++shard.lookups.misses;
@@ -197,15 +168,9 @@ void Cache::finish_loading(Key key, const Block& block, Priority priority) {
     const bool is_new = shard.blocks.emplace(key, Shard::Entry{block}).second;
     DISKPORT_ASSERT(is_new);
     used_ += charge_of(block);
-    if (priority == Priority::kScan) {
-      // Trim first, so that the new block stays in the queue even if it exceeds the shard's share.
-      used_ -= shard.trim_scanned(kMaxScanBytes / kShards / charge_of(block));
-      shard.scanned.push_back(key);
-    } else {
-      shard.clock.push_back(key);
-    }
+    shard.clock.push_back(key);
   }
-  DISKPORT_ASSERT(shard.blocks.size() == shard.clock.size() + shard.scanned.size());
+  DISKPORT_ASSERT(shard.blocks.size() == shard.clock.size());
   for (const Waiter& waiter : shard.loading.at(key)) waiter.wake();
   shard.loading.erase(key);
 }
@@ -229,11 +194,11 @@ void Cache::erase(Key key) {
   Shard& shard = shard_of(key);
   const std::lock_guard lock(shard.mutex);
   const auto entry = shard.blocks.find(key);
-  if (entry == shard.blocks.end()) return;
+  if (entry == shard.blocks.end() || entry->second.block.use_count() != 1) return;
   used_ -= charge_of(entry->second.block);
   shard.blocks.erase(entry);
-  std::erase(shard.clock, key);
-  std::erase(shard.scanned, key);
+  // The block is among the newest, so the search starts at the back.
+  shard.clock.erase(std::prev(std::find(shard.clock.rbegin(), shard.clock.rend(), key).base()));
 }
 
 void Cache::drop_partition(uint64_t id) {
@@ -248,7 +213,6 @@ void Cache::drop_partition(uint64_t id) {
       return true;
     };
     std::erase_if(shard.clock, drop);
-    std::erase_if(shard.scanned, drop);
   }
 }
 

@@ -22,11 +22,6 @@ class Cache {
   // A loader whose buffer may be part of a larger object, which then lives as long as the block.
   using BlockLoader = std::function<Task<Block>()>;
 
-  // A reader that passes over much data once asks for kScan. Such blocks go into a short queue of
-  // their own, where each new one replaces the oldest. A scan therefore does not evict the blocks
-  // that others use, and it keeps reusing the same few buffers.
-  enum class Priority : uint8_t { kNormal, kScan };
-
   // A key space for one user of the cache. Destroying it removes its blocks from the cache.
   // REQUIRES: the cache outlives the partition, and the partition outlives its calls of get().
   class Partition {
@@ -42,9 +37,10 @@ class Cache {
     // `load`. If that throws, only its caller gets the exception, and the next caller tries its own
     // `load`.
     // REQUIRES: `load` does not get() the same key, which would wait for itself.
-    Task<Block> get(uint64_t key, const Loader& load, Priority priority = Priority::kNormal);
+    Task<Block> get(uint64_t key, const Loader& load);
     Task<Block> get_block(uint64_t key, const BlockLoader& load);
-    // Drops a block that will not be needed again, if it is cached, so that its memory is reused.
+    // Drops a block that will not be needed again, so that its memory is reused. A block that a
+    // caller holds stays, since it may have changes.
     void erase(uint64_t key) { cache_.erase({id_, key}); }
     uint64_t budget() const { return cache_.budget(); }
 
@@ -103,8 +99,8 @@ class Cache {
   Shard& shard_of(Key key);
   Block find(Key key);
   template <typename Load>
-  Task<Block> get(Key key, const Load& load, Priority priority);
-  void finish_loading(Key key, const Block& block, Priority priority);
+  Task<Block> get(Key key, const Load& load);
+  void finish_loading(Key key, const Block& block);
   void erase(Key key);
   void evict_to_budget();
   void drop_partition(uint64_t id);

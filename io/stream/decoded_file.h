@@ -4,9 +4,9 @@
 
 #include "io/async/async_mutex.h"
 #include "io/async/cache.h"
+#include "io/async/early_eviction.h"
 #include "io/file/file.h"
 #include "io/file/read_pattern.h"
-#include "io/stream/early_eviction.h"
 
 namespace diskport {
 

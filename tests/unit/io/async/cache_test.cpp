@@ -2,6 +2,7 @@
 
 #include <gtest/gtest.h>
 
+#include "io/async/early_eviction.h"
 #include "tests/support/helpers.h"
 
 namespace diskport::test {
@@ -14,16 +15,15 @@ Task<Buffer> slow_block(uint64_t key, std::atomic<int>& loads) {
   co_return Buffer::copy_of(ByteVector(4 * kKiB, static_cast<uint8_t>(key)));
 }
 
-Task<> fetch(Cache::Partition& blocks, uint64_t key, std::atomic<int>& loads,
-             Cache::Priority priority = Cache::Priority::kNormal) {
+Task<> fetch(Cache::Partition& blocks, uint64_t key, std::atomic<int>& loads) {
   const Cache::Loader loader = [&] { return slow_block(key, loads); };
-  const Cache::Block block = co_await blocks.get(key, loader, priority);
+  const Cache::Block block = co_await blocks.get(key, loader);
   EXPECT_EQ(block->bytes().back(), static_cast<uint8_t>(key));
 }
 
-Task<> fetch_range(Cache::Partition& blocks, uint64_t first, uint64_t end, std::atomic<int>& loads,
-                   Cache::Priority priority = Cache::Priority::kNormal) {
-  for (uint64_t key = first; key < end; ++key) co_await fetch(blocks, key, loads, priority);
+Task<> fetch_range(Cache::Partition& blocks, uint64_t first, uint64_t end,
+                   std::atomic<int>& loads) {
+  for (uint64_t key = first; key < end; ++key) co_await fetch(blocks, key, loads);
 }
 
 TEST(Cache, StaysWithinItsBudgetAndKeepsWhatIsHeld) {
@@ -48,9 +48,14 @@ TEST(Cache, AScanTakesLittleRoomAndPushesNothingOut) {
   {
     Cache::Partition blocks(runner.runtime.cache);
     runner.run(fetch_range(blocks, 100, 200, loads));
-    runner.run(fetch(blocks, 1, loads, Cache::Priority::kScan));
+    EarlyEviction eviction(runner.runtime.cache, blocks);
+    const auto scan = [&](uint64_t key) {
+      runner.run(fetch(blocks, key, loads));
+      eviction.note_scanned(key, blocks.find(key)->size());
+    };
+    scan(1);
     const Cache::Block held = blocks.find(1);
-    runner.run(fetch_range(blocks, 1000, 5000, loads, Cache::Priority::kScan));
+    for (uint64_t key = 1000; key < 5000; ++key) scan(key);
     EXPECT_LE(runner.runtime.cache.used(), 3 * kMiB);
     EXPECT_EQ(blocks.find(1), held);
     EXPECT_NE(blocks.find(4999), nullptr);
@@ -58,14 +63,6 @@ TEST(Cache, AScanTakesLittleRoomAndPushesNothingOut) {
     EXPECT_EQ(loads, 100 + 1 + 4000);
   }
   EXPECT_EQ(runner.runtime.cache.used(), 0U);
-}
-
-TEST(Cache, AScanStaysWithinASmallBudget) {
-  TestRuntime runner(Aio::kThreads, 100 * kKiB);
-  Cache::Partition blocks(runner.runtime.cache);
-  std::atomic<int> loads = 0;
-  runner.run(fetch_range(blocks, 100, 600, loads, Cache::Priority::kScan));
-  EXPECT_LE(runner.runtime.cache.used(), 100 * kKiB);
 }
 
 TEST(Cache, ConcurrentReadersShareOneLoad) {

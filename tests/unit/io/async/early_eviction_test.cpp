@@ -1,4 +1,4 @@
-#include "io/stream/early_eviction.h"
+#include "io/async/early_eviction.h"
 
 #include <gtest/gtest.h>
 

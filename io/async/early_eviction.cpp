@@ -1,13 +1,15 @@
-#include "io/stream/early_eviction.h"
+#include "io/async/early_eviction.h"
 
 #include <algorithm>
 
 namespace diskport {
 namespace {
 
-// The queue keeps its newest block, and as many before it as fit in both of these limits.
+// The queue keeps its newest block, and as many before it as fit in both of the first two limits.
+// Small blocks may fill the third.
 constexpr uint64_t kMaxQueuedBytes = 12 * kMiB;
 constexpr size_t kMaxQueuedBlocks = 16;
+constexpr uint64_t kRoomForSmallBlocks = 2 * kMiB;
 // Nobody reads an archive's own headers, so a block counts as finished with this much unread, or
 // with this fraction of it if that is less.
 constexpr uint64_t kMaxUnread = 64 * kKiB;
@@ -17,6 +19,11 @@ constexpr size_t kMaxBlocksInProgress = 64;
 constexpr size_t kMaxRemembered = 4096;
 
 }  // namespace
+
+void EarlyEviction::note_scanned(uint64_t start, uint64_t size) {
+  const std::lock_guard lock(mutex_);
+  enqueue({start, size, Queued::kFinished});
+}
 
 void EarlyEviction::note_random_miss(uint64_t start, uint64_t size) {
   if (cache_.used() < cache_.budget() / 2) return;
@@ -41,6 +48,7 @@ void EarlyEviction::note_read(uint64_t start, uint64_t size, uint64_t length, bo
       queued->state = Queued::kReadOnce;
       return;
     }
+    queued_bytes_ -= queued->size;
     queue_.erase(queued);
   }
   if (finished_.contains(start)) finished_.clear();  // This is the start of another pass.
@@ -58,12 +66,12 @@ bool EarlyEviction::is_finished(uint64_t start) {
 }
 
 void EarlyEviction::enqueue(Queued block) {
-  uint64_t bytes = block.size;
-  for (const Queued& older : queue_) bytes += older.size;
-  while (!queue_.empty() && (bytes > kMaxQueuedBytes || queue_.size() == kMaxQueuedBlocks)) {
+  queued_bytes_ += block.size;
+  while (!queue_.empty() && queued_bytes_ > kRoomForSmallBlocks &&
+         (queued_bytes_ > kMaxQueuedBytes || queue_.size() >= kMaxQueuedBlocks)) {
     blocks_.erase(queue_.front().start);
     bytes_read_.erase(queue_.front().start);
-    bytes -= queue_.front().size;
+    queued_bytes_ -= queue_.front().size;
     queue_.pop_front();
   }
   queue_.push_back(block);
