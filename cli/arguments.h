@@ -21,8 +21,10 @@ class Arguments {
     for (const OptionSpec& spec : specs) add(spec);
   }
 
+  void operand(const std::string& name, StorageName& target, Need need, const std::string& help);
+  // This one is not meant to name storage, so it refuses a URL with secrets, which might be shown.
   void operand(const std::string& name, std::string& target, Need need, const std::string& help);
-  void operands(const std::string& name, std::vector<std::string>& target, const std::string& help);
+  void operands(const std::string& name, std::vector<StorageName>& target, const std::string& help);
 
   // Returns the long names of the flags that were given, without their dashes.
   // REQUIRES, here and below: the command line has been parsed.

@@ -48,7 +48,7 @@ class AttachCommand final : public Command {
         return word.starts_with("--export-name") || word.starts_with("--connect") ||
                word.starts_with("--sector-size");
       });
-      words.push_back(without_credentials(path_));
+      words.push_back(path_.shown());
       hint_at_other_ways(words, part_);
       return 1;
     }
@@ -70,7 +70,7 @@ class AttachCommand final : public Command {
  private:
   std::string describe(const VolumeTree& volumes, const std::string& device,
                        bool is_writable) const {
-    std::string hints = hints_for(volumes, device, is_writable, without_credentials(path_));
+    std::string hints = hints_for(volumes, device, is_writable, path_.shown());
     if (builder_.config.open.temporary_overlay && is_writable)
       hints.insert(0, "# Writes go to a temporary overlay, and are discarded at the detach.\n");
     return hints;
@@ -95,7 +95,7 @@ class AttachCommand final : public Command {
 
   Config flags_;
   ExportConfigBuilder builder_;
-  std::string path_;
+  StorageName path_;
   std::string part_;
   std::string device_;
   std::string device_flag_;

@@ -46,7 +46,7 @@ class CheckCommand final : public OfflineCommand {
   Json as_json(const CheckReport& report) const {
     const CheckResult& result = report.result;
     Json json;
-    json["filename"] = path_;
+    json["filename"] = path_.shown();
     json["format"] = report.driver != nullptr ? report.driver->name() : "";
     json["corruptions"] = result.corruptions;
     json["leaks"] = result.leaks;
@@ -88,10 +88,10 @@ class CheckCommand final : public OfflineCommand {
       verdict = fmt::format("damaged, with {}; {}", counted(result.corruptions, "error"),
                             advice_on_damage(report));
     }
-    fmt::print("{}: {}\n", printable(path_), verdict);
+    fmt::print("{}: {}\n", printable(path_.shown()), verdict);
   }
 
-  std::string path_;
+  StorageName path_;
   OpenOptions options_;
   bool repair_ = false;
   bool json_ = false;

@@ -5,6 +5,7 @@
 #include "cli/command.h"
 #include "cli/remedies.h"
 #include "io/base/log.h"
+#include "io/base/text.h"
 #include "server/process/keeper.h"
 #include "server/process/preparation.h"
 
@@ -54,12 +55,12 @@ std::vector<std::string> long_flags_of(const CLI::App& command) {
   const std::vector<std::string> unexpected = app.remaining(/*recurse=*/true);
   if (!app.get_subcommands().empty()) {
     const CLI::App& command = *app.get_subcommands().front();
-    fail(EINVAL, "{}; {}", error.what(),
+    fail(EINVAL, "{}; {}", safe_to_quote(error.what()),
          advice_on(command.get_name(), unexpected, long_flags_of(command)));
   }
   std::vector<std::string> known = long_flags_of(app);
   for (const CLI::App* command : app.get_subcommands({})) known.push_back(command->get_name());
-  fail(EINVAL, "{}; {}", error.what(), advice_on("", unexpected, known));
+  fail(EINVAL, "{}; {}", safe_to_quote(error.what()), advice_on("", unexpected, known));
 }
 
 int parse_and_run(int argc, const char* const* argv) {
@@ -113,10 +114,7 @@ void Arguments::add(const OptionSpec& spec) {
   }
   const auto set_each = [spec](const CLI::results_t& values) {
     try {
-      for (const std::string& value : values) {
-        if (spec.is_path() && value.empty()) fail(EINVAL, "the path is empty");
-        spec.set(value);
-      }
+      for (const std::string& value : values) spec.take(value);
     } catch (const Error& error) {
       fail(error.code(), "--{}: {}", spec.name, error.what());
     }
@@ -127,14 +125,32 @@ void Arguments::add(const OptionSpec& spec) {
       ->multi_option_policy(CLI::MultiOptionPolicy::TakeAll);
 }
 
-void Arguments::operand(const std::string& name, std::string& target, Need need,
+void Arguments::operand(const std::string& name, StorageName& target, Need need,
                         const std::string& help) {
-  app_.add_option(name, target, help)->type_name("")->required(need == kRequired);
+  const auto take = [&target](const std::string& word) { target = word; };
+  app_.add_option_function<std::string>(name, take, help)
+      ->type_name("")
+      ->required(need == kRequired);
 }
 
-void Arguments::operands(const std::string& name, std::vector<std::string>& target,
+void Arguments::operand(const std::string& name, std::string& target, Need need,
+                        const std::string& help) {
+  const auto take = [&target, name](const std::string& word) {
+    if (safe_to_quote(word) != word)
+      fail(EINVAL, "{} cannot be a URL; check the order of the operands", name);
+    target = word;
+  };
+  app_.add_option_function<std::string>(name, take, help)
+      ->type_name("")
+      ->required(need == kRequired);
+}
+
+void Arguments::operands(const std::string& name, std::vector<StorageName>& target,
                          const std::string& help) {
-  app_.add_option(name, target, help)->type_name("");
+  const auto take = [&target](const CLI::results_t& words) {
+    target.assign(words.begin(), words.end());
+  };
+  app_.add_option_function<CLI::results_t>(name, take, help)->type_name("");
 }
 
 std::vector<std::string> Arguments::given() const {

@@ -23,7 +23,7 @@ class CreateCommand final : public OfflineCommand {
     arguments.add(OptionSpecs{
         choice_option("format", 'f', writable_formats(), options_.format, "The new image's format"),
         format_options_option(image_.create_options),
-        text_option("backing", 'b', "FILE", backing_.name,
+        text_option("backing", 'b', "FILE", backing_name_,
                     "The backing file, relative to the new image"),
         choice_option("backing-format", 'F', backing_formats, backing_.format,
                       "The backing file's format (default: detected from its content)"),
@@ -38,20 +38,21 @@ class CreateCommand final : public OfflineCommand {
       fail(EINVAL, "give the format with -f: {}", list_formats(&Driver::can_write));
     CreateOptions& create_options = image_.create_options;
     size_ = create_options.take("size", size_, std::identity());
-    backing_.name = create_options.take("backing_file", backing_.name, std::identity());
+    backing_.name = create_options.take("backing_file", backing_name_, std::identity());
     backing_.format = create_options.take("backing_fmt", backing_.format, std::identity());
     if (!backing_.name.empty()) create_options.backing = backing_;
     if (backing_.name.empty() && !backing_.format.empty())
       fail(EINVAL, "a backing format needs a backing file; give -b");
     if (!size_.empty()) image_.size = parse_size(size_);
-    image_.path = path_;
+    image_.path = path_.with_secrets();
     const uint64_t size = co_await create_image(image_, options_);
     log::info("{}: created as {} of {}", path_, options_.format, size_text(size));
     co_return 0;
   }
 
-  std::string path_;
+  StorageName path_;
   std::string size_;
+  std::string backing_name_;
   NamedFile backing_;
   NewImage image_;
   OpenOptions options_;

@@ -53,15 +53,16 @@ class DetachCommand final : public Command {
 
  private:
   Attachment find_attachment() const {
-    if (const std::optional<unsigned> index = device_index_of(device_))
+    if (const std::optional<unsigned> index = device_index_of(device_.with_secrets()))
       return Attachment::of(*index);
     // The image may have been deleted since.
     std::error_code ignored;
-    const std::string source = names_remote(device_)
-                                   ? canonical_name_of_file(device_)
-                                   : std::filesystem::weakly_canonical(
-                                         std::filesystem::absolute(device_, ignored), ignored)
-                                         .native();
+    const std::string source =
+        names_remote(device_)
+            ? canonical_name_of_file(device_)
+            : std::filesystem::weakly_canonical(
+                  std::filesystem::absolute(device_.with_secrets(), ignored), ignored)
+                  .native();
     std::vector<Attachment> found;
     std::string devices;
     for (const RecordedAttachment& each : recorded_attachments()) {
@@ -112,7 +113,7 @@ class DetachCommand final : public Command {
     if (server) TEMP_FAILURE_RETRY(poll(&exit, 1, -1));
   }
 
-  std::string device_;
+  StorageName device_;
 };
 
 }  // namespace

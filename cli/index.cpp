@@ -33,7 +33,7 @@ class IndexCommand final : public OfflineCommand {
       fail(EINVAL, "give the PATH of an archive, or --prune; see --help");
     options_.index.must_be_stored = true;
     int exit_code = 0;
-    for (const std::string& path : paths_) {
+    for (const StorageName& path : paths_) {
       try {
         exit_code = std::max(exit_code, co_await index(path));
       } catch (const Error& error) {
@@ -49,7 +49,7 @@ class IndexCommand final : public OfflineCommand {
     co_return exit_code;
   }
 
-  Task<int> index(const std::string& path) const {
+  Task<int> index(const StorageName& path) const {
     const LocationPtr location = locate(path, options_.paths.remote);
     const ProbedFile probed = co_await probe_top_file(*location, options_);
     const bool is_container = probed.driver->as_container() != nullptr;
@@ -79,7 +79,7 @@ class IndexCommand final : public OfflineCommand {
     co_return image.damage;
   }
 
-  std::vector<std::string> paths_;
+  std::vector<StorageName> paths_;
   OpenOptions options_;
   bool prune_ = false;
 };

@@ -55,7 +55,7 @@ class InfoCommand final : public OfflineCommand {
     co_return 0;
   }
 
-  std::string path_;
+  StorageName path_;
   OpenOptions options_;
   bool json_ = false;
 };

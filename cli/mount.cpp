@@ -76,7 +76,7 @@ class MountCommand final : public Command {
 
   Config flags_;
   ExportConfigBuilder builder_;
-  std::string path_;
+  StorageName path_;
   std::string directory_;
   bool is_isolated_ = false;
 };

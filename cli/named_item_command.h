@@ -23,7 +23,7 @@ class NamedItemCommand : public OfflineCommand {
   Task<int> perform() final;
 
   std::string action_;
-  std::string path_;
+  StorageName path_;
   std::string item_;
   OpenOptions options_;
   bool json_ = false;

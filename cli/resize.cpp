@@ -31,7 +31,7 @@ class ResizeCommand final : public OfflineCommand {
     co_return 0;
   }
 
-  std::string path_;
+  StorageName path_;
   std::string size_;
   OpenOptions options_;
 };

@@ -23,9 +23,10 @@ namespace {
 void await_dying_predecessor(const Config& config) {
   for (const ExportConfig& image : config.exports) {
     std::error_code ignored;
-    const std::filesystem::file_status status = std::filesystem::status(image.path, ignored);
+    const std::string& path = image.path.with_secrets();
+    const std::filesystem::file_status status = std::filesystem::status(path, ignored);
     if (!is_regular_file(status) && !is_block_file(status)) continue;
-    const UniqueFd fd(open(image.path.c_str(), O_RDONLY | O_NONBLOCK | O_CLOEXEC));
+    const UniqueFd fd(open(path.c_str(), O_RDONLY | O_NONBLOCK | O_CLOEXEC));
     if (fd) await_dying_writer(fd.get());
   }
 }

@@ -2,6 +2,7 @@
 
 #include "cli/qemu/image_name.h"
 #include "formats/image/locate.h"
+#include "io/base/text.h"
 #include "io/remote/url.h"
 #include "server/nbd/protocol.h"
 
@@ -122,13 +123,14 @@ void ServeOptions::apply_qemu_name(const std::string& name, ExportConfigBuilder&
                             : QemuOptions::from_json(name.substr(kJsonPrefix.size())),
                         objects_, builder);
   } catch (const Error& error) {
-    fail(error.code(), "{}: {}", name, error.what());
+    fail(error.code(), "{}: {}", safe_to_quote(name), error.what());
   }
 }
 
 Config ServeOptions::load(MissingPaths missing_paths) const {
   Config config = config_path_.empty() ? flags_ : read_config_file(config_path_, missing_paths);
-  for (const std::string& operand : operands_) config.exports.push_back(export_config_of(operand));
+  for (const StorageName& operand : operands_)
+    config.exports.push_back(export_config_of(operand.with_secrets()));
   if (flags_.fixed.metrics) config.fixed.metrics = flags_.fixed.metrics;
   if (!listeners_from_flags().empty()) config.fixed.listeners = listeners_from_flags();
   return config;

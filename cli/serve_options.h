@@ -12,7 +12,7 @@ class ServeOptions {
   void declare(Arguments& arguments);
   // Does what an operand and -k would do.
   void add_image_and_socket(const std::string& image, const std::string& socket) {
-    operands_.push_back(image);
+    operands_.emplace_back(image);
     sockets_.insert(sockets_.begin(), socket);
   }
   // Fails if the arguments contradict each other. Call it once, after parsing.
@@ -31,7 +31,7 @@ class ServeOptions {
 
   Config flags_;
   ExportConfigBuilder builder_;
-  std::vector<std::string> operands_;
+  std::vector<StorageName> operands_;
   std::vector<std::string> sockets_;
   std::vector<std::string> hosts_;
   std::optional<uint16_t> port_;

@@ -86,14 +86,14 @@ class VolumesCommand final : public OfflineCommand {
     const OpenOptions options = builder_.finish_for_reading();
     const LocationPtr location = locate(path_, options.paths.remote);
     const OpenedImage image = co_await open_image(*location, options);
-    co_await warn_of_damage(image, path_, options.salvage);
-    require_disks(image, path_);
+    co_await warn_of_damage(image, path_.shown(), options.salvage);
+    require_disks(image, path_.shown());
     const VolumeTree* tree = co_await volumes_of(image);
     json_ ? print_json(json_of(*tree)) : print_tree(*tree);
     co_return 0;
   }
 
-  std::string path_;
+  StorageName path_;
   ExportConfigBuilder builder_;
   bool json_ = false;
 };

@@ -12,23 +12,23 @@
 namespace diskport {
 namespace {
 
-void require_plain_name(const std::filesystem::path& image, const std::string& name) {
-  if (!names_protocol(name)) return;
+void require_plain_name(const std::filesystem::path& image, const StorageName& name) {
+  if (!names_protocol(name.with_secrets())) return;
   fail(EINVAL, "{}: the colon would make \"{}\" a protocol's name; write ./{}", image.native(),
        name, name);
 }
 
-LocationPtr locate_backing_file(const std::filesystem::path& image, const std::string& name,
+LocationPtr locate_backing_file(const std::filesystem::path& image, const StorageName& name,
                                 const RemoteOptions& remote) {
-  if (protocol_of(name)) {
+  if (name.protocol()) {
     LocationPtr location = locate_remote(name, remote, NamedBy::kUser);
-    if (protocol_of(name) == Protocol::kHttp && !Url::parse(name).user_info.empty())
+    if (name.protocol() == Protocol::kHttp && !name.url().user_info.empty())
       fail(EINVAL, "{}: the password would be stored in the image; put it into ~/.netrc",
            location->name());
     return location;
   }
   require_plain_name(image, name);
-  return locate(image.parent_path() / name);
+  return locate(image.parent_path() / name.with_secrets());
 }
 
 // Returns the files of the new image's backing chain. The rule for named files is lifted, since
@@ -103,9 +103,9 @@ void warn_if_not_followed(const std::filesystem::path& image, const Driver& driv
   if (!is_named_as(driver, *locate(image), suffix_of(image.native())))
     log::info("{}: to serve it, give it the suffix {} or name its format", image.native(),
               driver.traits().suffixes.front());
-  if (protocol_of(backing.name))
+  if (backing.name.protocol())
     return log::info("{}: to serve it, {} {}", image.native(), Remedy::kAllowUrl,
-                     shell_word(without_credentials(backing.name)));
+                     shell_word(backing.name.shown()));
   try {
     NamedFileLocation(*locate(image), backing.name, NamedFileLocation::kBackingFile, {})
         .require_allowed_as(*find_backing_driver(backing.format));
@@ -202,7 +202,7 @@ void UnpublishedImage::publish() {
 Task<uint64_t> create_image(NewImage image, const OpenOptions& options) {
   if (names_remote(image.path))
     fail(ENOTSUP, "{}: images are created only as local files; for an RBD image, use `rbd create`",
-         image.path.native());
+         StorageName(image.path));
   const Driver& driver = *find_driver(options.format);
   const std::optional<NamedFile>& backing = image.create_options.backing;
   if (backing) {

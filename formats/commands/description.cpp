@@ -73,7 +73,7 @@ Task<> describe_file(const ProbedFile& probed, const OpenOptions& options, Json&
   co_await probed.driver->describe(files, probed.location->is_being_written(), info);
   if (probed.driver->is_archive()) info["parts"] = describe_parts(image_info, formats);
   if (!image_info.backing) co_return;
-  info["backing-filename"] = without_credentials(image_info.backing->name);
+  info["backing-filename"] = image_info.backing->name.shown();
   if (!image_info.backing->format.empty())
     info["backing-filename-format"] = image_info.backing->format;
 }

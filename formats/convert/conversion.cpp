@@ -29,7 +29,7 @@ constexpr size_t kBatchesInFlight = 8;
 // One part, and what becomes of it.
 struct Output {
   PartInfo part;
-  fs::path path;
+  StorageName path;
   const Driver* format = nullptr;
   TargetPtr target{};
 };
@@ -89,9 +89,9 @@ class Converter {
         keyring_(conversion.open.passphrases) {}
 
   Task<> run() {
-    const std::string& target = conversion_.target;
+    const StorageName& target = conversion_.target;
     if (target != "-" && !names_remote(target) &&
-        (target.ends_with('/') || names_directory(target))) {
+        (target.with_secrets().ends_with('/') || names_directory(target))) {
       plan_directory();
     } else {
       plan_file();
@@ -129,7 +129,7 @@ class Converter {
     const PartInfo& part = image_info_.parts[chosen];
     const Driver* format = conversion_.format;
     if (format == nullptr)
-      format = part.is_disk ? &format_by_suffix(conversion_.target) : &raw_driver();
+      format = part.is_disk ? &format_by_suffix(conversion_.target.shown()) : &raw_driver();
     outputs_.emplace(chosen, Output{part, conversion_.target, format});
     if (conversion_.part.empty() &&
         std::ranges::count(image_info_.parts, true, &PartInfo::is_disk) > 1) {
@@ -152,24 +152,25 @@ class Converter {
       if (!names.insert(name).second)
         fail(EEXIST, "{}: two of its parts would be {}; convert them one by one", source_.name(),
              name);
-      outputs_.emplace(index, Output{part, fs::path(conversion_.target) / name, format});
+      outputs_.emplace(index,
+                       Output{part, fs::path(conversion_.target.with_secrets()) / name, format});
     }
     const std::string data_file(disk_format->traits().data_file_option);
     if (disk_count() > 1 && conversion_.create_options.format_options.contains(data_file))
       fail(EINVAL, "{} can serve only one disk; convert them one by one", data_file);
-    directory_.emplace(conversion_.target);
+    directory_.emplace(conversion_.target.with_secrets());
   }
 
   Task<TargetPtr> make_target(const Output& output) {
     const bool is_raw = output.format == &raw_driver();
     NewImage image;
-    image.path = output.path;
+    image.path = output.path.with_secrets();
     image.size = is_raw ? output.part.size : align_up(output.part.size, kSectorSize);
     if (output.part.is_disk || !directory_) image.create_options = conversion_.create_options;
     image.create_options.keyring = &keyring_;
     image.overwrite = conversion_.overwrite;
     image.sources = source_.files();
-    image.is_private = source_.is_secret() || !are_public_from(output.path, source_.locations());
+    image.is_private = source_.is_secret() || !are_public_from(image.path, source_.locations());
     const Locking locking = conversion_.open.file.locking;
     const FileOptions file_options{
         .writable = true,
@@ -184,10 +185,9 @@ class Converter {
       if (source_.is_in_order()) co_return make_stdout_target();
       co_return co_await make_spooled_stdout_target(output.part.size);
     }
-    if (fs::is_block_file(output.path, ignored) || names_remote(output.path)) {
+    if (fs::is_block_file(image.path, ignored) || names_remote(output.path)) {
       if (!is_raw)
-        fail(EINVAL, "{}: a block device can take only a raw disk; give a file",
-             output.path.native());
+        fail(EINVAL, "{}: a block device can take only a raw disk; give a file", output.path);
       co_return make_device_target(*locate(output.path, conversion_.open.paths.remote), image,
                                    file_options);
     }
@@ -244,7 +244,7 @@ class Converter {
     for (const auto& [part, output] : outputs_) {
       output.target->publish();
       if (conversion_.target == "-") continue;
-      log::info("{}: {}{}", output.path.native(), human_size(output.part.size),
+      log::info("{}: {}{}", output.path, human_size(output.part.size),
                 output.part.is_disk || output.format != &raw_driver()
                     ? fmt::format(", {}", output.format->name())
                     : "");

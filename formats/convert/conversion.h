@@ -5,14 +5,14 @@
 namespace diskport {
 
 struct Conversion {
-  std::string source;  // "-" is standard input.
+  StorageName source;  // "-" is standard input.
   OpenOptions open;
   std::string part;  // Empty for the main disk, or for all parts if the target is a directory.
   VolumeChoice volume;
 
   // A file, a block device, a directory, or "-" for standard output. A directory need not exist if
   // the name ends in a slash.
-  std::string target;
+  StorageName target;
   const Driver* format =
       nullptr;  // If this is null, a file's suffix decides, and otherwise it is raw.
   CreateOptions create_options;

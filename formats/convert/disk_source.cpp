@@ -123,11 +123,11 @@ Task<std::unique_ptr<ConversionSource>> open_disk_source(const Location& locatio
   options.verifies = true;
   OpenedImage image = co_await open_image(location, options);
   if (!image.damage.empty() && !request.open.salvage) {
-    fail(EBADMSG, "{}: damaged: {}; use another copy, or {} to get all that is left", request.path,
-         image.damage, Remedy::kSalvage);
+    fail_as<DamagedArchive>("{}: damaged: {}; use another copy, or {} to get all that is left",
+                            request.path, image.damage, Remedy::kSalvage);
   }
-  co_await warn_of_damage(image, request.path, request.open.salvage);
-  auto source = std::make_unique<DiskSource>(request.path, std::move(image));
+  co_await warn_of_damage(image, request.path.shown(), request.open.salvage);
+  auto source = std::make_unique<DiskSource>(request.path.shown(), std::move(image));
   co_await source->find_parts(request.volume);
   co_return source;
 }

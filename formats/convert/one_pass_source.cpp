@@ -24,11 +24,8 @@ class OnePassSource final : public ConversionSource {
   Task<> start(const std::string& format) {
     try {
       co_await read_header(format);
-    } catch (const DamagedArchive&) {
-      throw;
-    } catch (const Error& error) {
-      if (error.code() != EBADMSG) throw;
-      throw Error(EBADMSG, error.message().with_remedy("use another copy"));
+    } catch (const Damage& damage) {
+      throw DamagedArchive(damage.message().with_remedy("use another copy"));
     }
   }
 
@@ -53,11 +50,10 @@ class OnePassSource final : public ConversionSource {
   Task<std::optional<Batch>> next() override {
     try {
       co_return co_await extractor_->next();
-    } catch (const Error& error) {
-      if (error.code() != EBADMSG) throw;
-      throw Error(EBADMSG, error.message().with_remedy(
-                               "use another copy, or {}{} to get all that is left",
-                               is_pipe() ? "save it as a file and " : "", Remedy::kSalvage));
+    } catch (const Damage& damage) {
+      throw DamagedArchive(damage.message().with_remedy(
+          "use another copy, or {}{} to get all that is left",
+          is_pipe() ? "save it as a file and " : "", Remedy::kSalvage));
     }
   }
 

@@ -25,14 +25,15 @@ bool is_one_pass_enough(const ProbedFile& probed, const ConversionSource::Reques
 Task<std::unique_ptr<ConversionSource>> open_pipe(const Location& location,
                                                   const ConversionSource::Request& request) {
   const bool is_stdin = request.path == "-";
-  const std::string name = is_stdin ? "standard input" : request.path;
+  const std::string name = is_stdin ? "standard input" : request.path.shown();
   if (needs_random_access(request))
     fail(ESPIPE,
          "{}: it can be read only once, which is not enough to find a volume or to salvage; give a "
          "file",
          name);
-  UniqueFd fd(is_stdin ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
-                       : ::open(request.path.c_str(), O_RDONLY | O_NOCTTY | O_CLOEXEC));
+  UniqueFd fd(is_stdin
+                  ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
+                  : ::open(request.path.with_secrets().c_str(), O_RDONLY | O_NOCTTY | O_CLOEXEC));
   if (!fd) fail_to_access(name, "open it", errno);
   if (isatty(fd.get()) != 0) fail(EINVAL, "{}: it is a terminal; give a file, or use a pipe", name);
   return open_one_pass_source(std::make_shared<PipeFile>(std::move(fd), name),
@@ -43,7 +44,7 @@ Task<std::unique_ptr<ConversionSource>> open_pipe(const Location& location,
 
 Task<std::unique_ptr<ConversionSource>> ConversionSource::open(const Request& request) {
   const LocationPtr location =
-      locate(request.path == "-" ? path_of_descriptor(STDIN_FILENO) : request.path,
+      locate(request.path == "-" ? StorageName(path_of_descriptor(STDIN_FILENO)) : request.path,
              request.open.paths.remote);
   if (request.path == "-" || location->kind() == Location::Kind::kOther)
     co_return co_await open_pipe(*location, request);

@@ -8,7 +8,7 @@ namespace diskport {
 class ConversionSource : public Extractor {
  public:
   struct Request {
-    std::string path;  // "-" is standard input.
+    StorageName path;  // "-" is standard input.
     OpenOptions open;
     VolumeChoice volume;  // If this is made, the volume is the only part.
     // The part that goes to standard output. It is read front to back, unless the source is a pipe.

@@ -6,12 +6,13 @@
 
 #include "io/async/task.h"
 #include "io/base/parsing.h"
+#include "io/remote/storage_name.h"
 
 namespace diskport {
 
 // Another file, as an image names it. The name comes from the image, so it cannot be trusted.
 struct NamedFile {
-  std::string name;
+  StorageName name;
   std::string format;  // empty if the image does not say
 
   bool operator==(const NamedFile&) const = default;

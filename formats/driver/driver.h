@@ -191,7 +191,7 @@ class Extractor {
   virtual void select(size_t part) = 0;
   // Returns more of the selected parts, or nothing once they are complete and have passed all
   // checks. Each byte comes once, except that a part which is not a disk may leave out zeros.
-  // Damage makes it fail with EBADMSG, and any earlier batch may then be wrong. A batch must not
+  // It throws Damage otherwise, and any earlier batch may then be wrong. A batch must not
   // outlive the extractor.
   virtual Task<std::optional<Batch>> next() = 0;
 };

@@ -165,7 +165,7 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
 bool chain_goes_on(const std::vector<ProbedFile>& probed_files, const OpenOptions& options) {
   const bool names_one = probed_files.back().image_info.backing.has_value();
   if (probed_files.size() > options.backing.size()) return names_one;
-  const std::string& stand_in = options.backing[probed_files.size() - 1].name;
+  const StorageName& stand_in = options.backing[probed_files.size() - 1].name;
   if (!names_one && !stand_in.empty()) {
     fail(EINVAL, "{}: it has no backing file for {} to stand in for; leave that out",
          probed_files.back().name(), stand_in);

@@ -77,12 +77,13 @@ std::vector<std::string> snapshots_in(const Location& directory) {
   return snapshots;
 }
 
-void descend_to_snapshot(const Location& datastore, std::string& path, std::string& part) {
+void descend_to_snapshot(const Location& datastore, StorageName& path, std::string& part) {
   if (part.empty()) return;
   for (const std::string& snapshot : snapshots_in(datastore)) {
     if (!(part + "/").starts_with(snapshot + "/")) continue;
-    path += fmt::format("{}{}{}/", path.ends_with('/') ? "" : "/", content_prefix_of(datastore),
-                        snapshot);
+    const std::string& top = path.with_secrets();
+    path = fmt::format("{}{}{}{}/", top, top.ends_with('/') ? "" : "/",
+                       content_prefix_of(datastore), snapshot);
     part.erase(0, snapshot.size() + 1);
     return;
   }

@@ -4,6 +4,7 @@
 
 #include "formats/driver/driver.h"
 #include "io/file/location.h"
+#include "io/remote/storage_name.h"
 
 namespace diskport {
 
@@ -25,7 +26,7 @@ std::string content_prefix_of(const Location& directory);
 std::vector<std::string> snapshots_in(const Location& directory);
 // If `part` starts with a snapshot of the datastore at `path`, this moves the snapshot from
 // the part to the path. May block.
-void descend_to_snapshot(const Location& datastore, std::string& path, std::string& part);
+void descend_to_snapshot(const Location& datastore, StorageName& path, std::string& part);
 
 // Returns the format whose manifests have this name, or null.
 const Driver* driver_of_manifest(const std::string& name);

@@ -66,8 +66,8 @@ Task<const Volume*> choose_volume(const OpenedImage& image, const VolumeChoice& 
     fail(ENOTSUP, "{}: {}: {}; try {}", path, name, volume->problem, Remedy::kIsolatedMount);
   }
   if (volume->range->size < volume->size && !image.salvages) {
-    fail(EBADMSG, "{}: {}: {}; use a complete copy, or {} to get that much", path, name,
-         volume->problem, Remedy::kSalvage);
+    fail_as<DamagedArchive>("{}: {}: {}; use a complete copy, or {} to get that much", path, name,
+                            volume->problem, Remedy::kSalvage);
   }
   co_return volume;
 }

@@ -65,7 +65,7 @@ class MemberOpener {
       if (probed.driver->as_container() != nullptr)
         co_await add_members_of(probed, name + "/", opened_.options);
     } catch (const Error& error) {
-      if (error.code() != ENOTSUP && error.code() != EBADMSG) throw;
+      if (error.code() != ENOTSUP && !is_damage(error)) throw;
       log::warning("{}", error.what());
     }
   }

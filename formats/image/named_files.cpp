@@ -55,26 +55,26 @@ std::string_view noun_for(NamedFileLocation::Role role) {
 }
 
 // QEMU looks for a data file in the working directory, so that is the last resort for one.
-LocationPtr find_named(const Location& image, const std::string& name, NamedFileLocation::Role role,
+LocationPtr find_named(const Location& image, const StorageName& name, NamedFileLocation::Role role,
                        const PathPolicy& policy, const std::string& description) {
   const std::string renaming = how_to_rename(role);
-  const bool is_url = protocol_of(name).has_value();
-  if ((names_protocol(name) && !is_url) || name.find('\0') != std::string::npos) {
+  const std::string& text = name.with_secrets();
+  const bool is_url = name.protocol().has_value();
+  if ((names_protocol(text) && !is_url) || text.find('\0') != std::string::npos) {
     fail(EPERM,
          "{} is refused: it is not a plain file name, and json: or such protocol names are never "
          "followed, even if you {} a directory; {}",
          description, Remedy::kAllowPath, renaming);
   }
-  if (is_url && !is_allowed_url(name, policy.remote.allowed_urls)) {
+  if (is_url && !is_allowed_url(text, policy.remote.allowed_urls)) {
     fail(EPERM,
          "{} is refused: it is a URL outside the allowed prefixes; if you trust the image, {} {}, "
          "or else {}",
-         description, Remedy::kAllowUrl, shell_word(without_credentials(prefix_to_allow(name))),
-         renaming);
+         description, Remedy::kAllowUrl, shell_word(prefix_to_allow(name.shown())), renaming);
   }
   try {
     if (is_url) return locate_remote(name, policy.remote, NamedBy::kImage);
-    return image.resolve(name, role == NamedFileLocation::kDataFile
+    return image.resolve(text, role == NamedFileLocation::kDataFile
                                    ? Location::Fallback::kWorkingDirectory
                                    : Location::Fallback::kNone);
   } catch (const Error& error) {
@@ -102,14 +102,14 @@ bool names_protocol(const std::string& name) {
   return stop != std::string::npos && name[stop] == ':';
 }
 
-NamedFileLocation::NamedFileLocation(const Location& image, const std::string& name, Role role,
+NamedFileLocation::NamedFileLocation(const Location& image, const StorageName& name, Role role,
                                      const PathPolicy& policy)
     : image_(image),
       role_(role),
       policy_(policy),
       description_(fmt::format("{}: its {} \"{}\"", image.name(), noun_for(role), name)),
       location_(find_named(image, name, role, policy, description_)),
-      is_in_allowed_place_(protocol_of(name) || is_in_allowed_place(*location_, image, policy)) {
+      is_in_allowed_place_(name.protocol() || is_in_allowed_place(*location_, image, policy)) {
   if (is_in_allowed_place_) return;
   if (location_->is_remote()) refuse("is outside the image's remote directory");
   if (!location_->is_file()) refuse("is not a regular file");

@@ -6,6 +6,7 @@
 #include "formats/driver/driver.h"
 #include "io/file/location.h"
 #include "io/remote/remote_options.h"
+#include "io/remote/storage_name.h"
 
 namespace diskport {
 
@@ -43,7 +44,7 @@ class NamedFileLocation {
   };
 
   // Fails unless the file may at least be probed. The image and the policy must outlive this.
-  NamedFileLocation(const Location& image, const std::string& name, Role role,
+  NamedFileLocation(const Location& image, const StorageName& name, Role role,
                     const PathPolicy& policy);
 
   const Location& location() const { return *location_; }

@@ -74,8 +74,9 @@ NamedFile ParentSearch::best(const std::string& child_name) const {
   if (failure_ && !link_.paths.empty()) std::rethrow_exception(failure_);
   fail(ENOENT,
        "{}: its parent {}with the ID {} is missing; put it beside this file, or {} with its path{}",
-       child_name, link_.paths.empty() ? "" : "\"" + link_.paths.front() + "\" ", link_.ids.front(),
-       Remedy::kBackingFile, failure_ ? "; it may be this file: " + failure_text_ : "");
+       child_name, link_.paths.empty() ? "" : "\"" + safe_to_quote(link_.paths.front()) + "\" ",
+       link_.ids.front(), Remedy::kBackingFile,
+       failure_ ? "; it may be this file: " + failure_text_ : "");
 }
 
 }  // namespace diskport

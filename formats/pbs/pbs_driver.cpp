@@ -133,7 +133,7 @@ class PbsDriver final : public DatastoreDriver {
         if (file.part.name == kProxmoxConfigName) config = file.text;
         opened.parts.push_back(file.part);
       } catch (const Error& error) {
-        if (error.code() != EBADMSG && error.code() != ENOENT) throw;
+        if (!is_damage(error) && error.code() != ENOENT) throw;
         if (!context.mode.salvage)
           fail_as<DamagedArchive>("{}, or {} to get the other parts", error.what(),
                                   Remedy::kSalvage);

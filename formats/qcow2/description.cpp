@@ -44,7 +44,7 @@ void describe_features(const Header& header, Json& data) {
   data["corrupt"] = header.has_incompatible(kCorrupt);
   data["extended-l2"] = header.has_incompatible(kExtendedL2);
   if (!header.has_incompatible(kExternalDataFile)) return;
-  data["data-file"] = as_text(header.extension(ExtensionType::kDataFileName));
+  data["data-file"] = safe_to_quote(as_text(header.extension(ExtensionType::kDataFileName)));
   data["data-file-raw"] = header.has_raw_data_file();
 }
 

@@ -71,7 +71,7 @@ Task<> create_image(File& file, CreateOptions create_options) {
   warn_if_beyond_qemu(header, file);
   co_await file.resize(header.l1_table().end().value(), AllocationMode::kSparse);
   if (create_options.backing) {
-    const std::string& name = create_options.backing->name;
+    const std::string& name = create_options.backing->name.with_secrets();
     if (sizeof header + name.size() > header.cluster_size)
       fail(ENAMETOOLONG, "{}: the backing file's name does not fit its header; use a shorter one",
            file.name());

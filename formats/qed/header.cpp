@@ -76,7 +76,7 @@ Task<std::optional<NamedFile>> read_backing_name(File& file, const Header& heade
   ByteVector name(header.backing_name_size);
   co_await file.read(HostOffset(header.backing_name_offset), name);
   NamedFile backing;
-  backing.name = as_text(name);
+  backing.name = std::string(as_text(name));
   if (header.has(kBackingIsRaw)) backing.format = "raw";
   co_return backing;
 }

@@ -57,7 +57,7 @@ class VmaExtractor final : public Extractor {
 
  private:
   [[noreturn]] void report_damage(std::string_view cause) const {
-    fail(EBADMSG, "{}: damaged: {}", file_.name(), cause);
+    fail_as<Damage>("{}: damaged: {}", file_.name(), cause);
   }
 
   void add_clusters(const ExtentHeader& extent, Batch& batch) {

@@ -126,7 +126,7 @@ Descriptor Descriptor::parse(const File& file, std::string_view stored) {
     if (!extent) {
       fail_as<DamagedArchive>(
           "{}: its descriptor has the invalid line \"{}\"; correct it, or use another copy",
-          file.name(), line.substr(0, kMaxQuoted));
+          file.name(), safe_to_quote(line).substr(0, kMaxQuoted));
     }
     size += extent->size;
     if (size > kMaxReadOnlySize || descriptor.extents.size() == kMaxExtents) {

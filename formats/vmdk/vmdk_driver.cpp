@@ -8,6 +8,7 @@
 #include "formats/vmdk/descriptor.h"
 #include "formats/vmdk/sparse_extent.h"
 #include "formats/vmdk/sparse_header.h"
+#include "io/base/text.h"
 
 namespace diskport::vmdk {
 namespace {
@@ -153,7 +154,7 @@ class VmdkDriver final : public Driver {
     for (const ExtentLine& line : image.descriptor.extents) {
       Json& extent = data["extents"].emplace_back();
       if (line.has_file())
-        extent["filename"] = image.own_extent ? files.file->name() : line.file_name;
+        extent["filename"] = image.own_extent ? files.file->name() : safe_to_quote(line.file_name);
       extent["virtual-size"] = line.size;
     }
   }

@@ -3,8 +3,6 @@
 #include <algorithm>
 #include <system_error>
 
-#include "io/base/text.h"
-
 namespace diskport {
 
 Message Message::filled_in(fmt::string_view format, fmt::format_args args) {
@@ -35,7 +33,7 @@ std::string Message::text() const {
 }
 
 Error::Error(int code, const Message& message)
-    : std::runtime_error(without_credentials(message.text())),
+    : std::runtime_error(message.text()),
       code_(code),
       message_(std::make_shared<const Message>(message)) {}
 
@@ -43,7 +41,7 @@ void rethrow_if_outage(const std::exception_ptr& failure) {
   try {
     if (failure) std::rethrow_exception(failure);
   } catch (const Error& error) {
-    if (error.code() == EIO && dynamic_cast<const Damage*>(&error) == nullptr) throw;
+    if (error.code() == EIO && !is_damage(error)) throw;
   }
 }
 

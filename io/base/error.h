@@ -59,7 +59,6 @@ class Message {
 // failure that callers handle specially has its own subclass.
 class Error : public std::runtime_error {
  public:
-  // what() may reach a client, so it passes through without_credentials().
   Error(int code, const Message& message);
 
   int code() const { return code_; }
@@ -82,6 +81,8 @@ class ErrorWithCode : public Error {
 struct Damage : Error {
   explicit Damage(const Message& message, int code = EIO) : Error(code, message) {}
 };
+
+inline bool is_damage(const Error& error) { return dynamic_cast<const Damage*>(&error) != nullptr; }
 
 // Rethrows `failure` if it says nothing about the bytes, as when the storage has failed a read.
 void rethrow_if_outage(const std::exception_ptr& failure);

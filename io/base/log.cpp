@@ -75,8 +75,7 @@ void switch_to_syslog() {
 
 void write(Level level, fmt::string_view format, fmt::format_args args) {
   if (!spdlog::should_log(spdlog_level(level))) return;
-  spdlog::log(spdlog_level(level), "{}",
-              printable(without_credentials(fmt::vformat(format, args))));
+  spdlog::log(spdlog_level(level), "{}", printable(fmt::vformat(format, args)));
 }
 
 }  // namespace diskport::log

@@ -1,6 +1,5 @@
 // Logging to stderr through spdlog, without the cost of its headers. Thread-safe.
-// Every message passes through without_credentials() and printable(), so callers log URLs and
-// untrusted names as they are.
+// Every message passes through printable(), so callers log untrusted names as they are.
 #pragma once
 
 #include <fmt/core.h>

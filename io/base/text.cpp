@@ -91,33 +91,16 @@ std::string percent_decoded(std::string_view text) {
   return result;
 }
 
-std::string without_credentials(std::string_view text) {
-  constexpr std::string_view kSeparator = "://";
-  std::string result;
-  for (size_t found = text.find(kSeparator); found != std::string_view::npos;
-       found = text.find(kSeparator)) {
-    const std::string before = lower_case(text.substr(0, found));
-    result += text.substr(0, found + kSeparator.size());
-    text.remove_prefix(found + kSeparator.size());
-    if (!before.ends_with("http") && !before.ends_with("https")) continue;
-    // A URL with an unencoded slash in its password is refused, but the refusal must not show it.
-    std::string_view url = text.substr(0, text.find_first_of(" \"\n"));
-    const std::string_view authority = url.substr(0, url.find_first_of("/?"));
-    const size_t colon = authority.rfind(':');
-    const bool has_port_or_none =
-        colon == std::string_view::npos || authority.ends_with(']') ||
-        authority.find_first_not_of("0123456789", colon + 1) == std::string_view::npos;
-    const size_t at_sign =
-        (has_port_or_none || authority.find('@') != std::string_view::npos ? authority : url)
-            .rfind('@');
-    text.remove_prefix(url.size());
-    if (at_sign != std::string_view::npos) url.remove_prefix(at_sign + 1);
-    const size_t query = url.find('?');
-    result += url.substr(0, query);
-    // The punctuation after a URL belongs to the sentence.
-    if (query != std::string_view::npos) result += url.substr(url.find_last_not_of(":;,')") + 1);
-  }
-  return result += text;
+std::string safe_to_quote(std::string_view text) {
+  if (const size_t scheme = text.find("rbd:"); scheme != std::string_view::npos)
+    text = text.substr(0, text.find(':', scheme + std::string_view("rbd:").size()));
+  const size_t slashes = text.find("://");
+  if (slashes == std::string_view::npos) return std::string(text);
+  const std::string start(text.substr(0, text.find_first_not_of(":/", slashes)));
+  text.remove_prefix(start.size());
+  const size_t query = std::min(text.find('?'), text.size());
+  const size_t host = text.rfind('@') + 1;
+  return start + std::string(host <= query ? text.substr(host, query - host) : "...");
 }
 
 std::string lower_case(std::string_view text) {

@@ -26,9 +26,9 @@ std::string percent_encoded(std::string_view text);
 // Turns each %NN into its byte. A percent sign without two hexadecimal digits stays as it is.
 std::string percent_decoded(std::string_view text);
 
-// Returns the text without the user names, passwords and queries of its HTTP URLs. A query may be
-// a signature that gives access to the file.
-std::string without_credentials(std::string_view text);
+// Returns what may be quoted of text that could not be parsed. If it has a URL, there is no telling
+// where a password or a signature ends, so all that could belong to one is left out.
+std::string safe_to_quote(std::string_view text);
 
 // Changes only ASCII letters.
 std::string lower_case(std::string_view text);

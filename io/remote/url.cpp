@@ -101,10 +101,10 @@ Url Url::parse(std::string_view text) {
   const std::string_view default_port = url.scheme == "http" ? ":80" : ":443";
   if (text.ends_with(default_port)) text.remove_suffix(default_port.size());
   url.host = lower_case(text);
-  // without_credentials() takes these characters for the end of a URL.
-  const bool can_be_hidden =
+  // These are more likely left from pasting than part of a password or a signature.
+  const bool is_one_word =
       (url.user_info + std::string(query)).find_first_of(" \"\n") == std::string::npos;
-  if (!is_valid_host(url.host) || !can_be_hidden)
+  if (!is_valid_host(url.host) || !is_one_word)
     fail(EINVAL,
          "it is not a valid URL; check its host and port, and percent-encode its password and "
          "query, as in %2F for a slash");

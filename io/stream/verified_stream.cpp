@@ -27,7 +27,7 @@ Task<> VerifiedStream::take_step() {
 }
 
 void VerifiedStream::require_no_damage() const {
-  if (!current_.damage.empty()) fail(EBADMSG, "{}: damaged: {}", name(), current_.damage);
+  if (!current_.damage.empty()) fail_as<Damage>("{}: damaged: {}", name(), current_.damage);
 }
 
 Task<size_t> VerifiedStream::read_next(Bytes into) {

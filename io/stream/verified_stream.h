@@ -12,7 +12,7 @@ namespace diskport {
 // decodes ahead of the reader.
 //
 // A checksum comes after the bytes that it covers, so those may turn out to be wrong. The read that
-// finds damage fails with EBADMSG. Only a reader that has met the end of the stream has verified
+// finds damage throws Damage. Only a reader that has met the end of the stream has verified
 // it.
 class VerifiedStream final : public OnePassFile {
  public:

@@ -20,7 +20,7 @@ namespace {
 class AttachedServer final : private DaemonDelegate {
  public:
   explicit AttachedServer(AttachRequest request)
-      : request_(std::move(request)), path_(request_.builder.config.path) {}
+      : request_(std::move(request)), path_(request_.builder.config.path.shown()) {}
 
   int serve() {
     // The parent process reads the partition table, because a server that waits for its own device

@@ -61,7 +61,7 @@ class ConfigReader {
       for (size_t skipped = 1; skipped < number; ++skipped)
         line.remove_prefix(std::min(line.find('\n'), line.size() - 1) + 1);
       // A URL that has been cut short no longer shows where its password ends.
-      const std::string quoted = without_credentials(line.substr(0, line.find_first_of("\r\n")));
+      const std::string quoted = safe_to_quote(line.substr(0, line.find_first_of("\r\n")));
       fail(EINVAL, "{}:{}: {}: this is not valid TOML: {}", path_.native(), number,
            quoted.substr(0, kMaxQuotedLength), error.description());
     }
@@ -125,7 +125,7 @@ class ConfigReader {
     const bool is_remote = spec.kind == OptionSpec::kLocation && protocol_of(text) &&
                            !std::filesystem::exists(path, ignored);
     attribute_errors_to(node, spec.name,
-                        [&] { spec.set(spec.is_path() && !is_remote ? path : text); });
+                        [&] { spec.take(spec.is_path() && !is_remote ? path : text); });
   }
 
   // Sets an option for each key of `table`. An unknown key is an error unless it is among `others`,
@@ -244,7 +244,7 @@ class ConfigReader {
   void record_origins(OptionSpec& spec, const toml::table& table, ExportConfig& config) const {
     spec.set = [this, set = spec.set, key = spec.name, &table, &config](const std::string& path) {
       config.origins.insert(key == "path" ? config.origins.begin() : config.origins.end(),
-                            {without_credentials(path), place_of(*table.get(key), key)});
+                            {StorageName(path).shown(), place_of(*table.get(key), key)});
       set(path);
     };
   }
@@ -277,7 +277,7 @@ class ConfigReader {
     }
     if (std::error_code ignored;
         is_directory || (!names_remote(builder.config.path) &&
-                         !std::filesystem::exists(builder.config.path, ignored))) {
+                         !std::filesystem::exists(builder.config.path.with_secrets(), ignored))) {
       builder.config.if_directory = {.name = table.contains("name") ? builder.config.name : "",
                                      .writable = builder.is_writable(/*is_directory=*/true)};
     }

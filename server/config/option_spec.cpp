@@ -3,6 +3,7 @@
 #include "formats/image/locate.h"
 #include "formats/image/registry.h"
 #include "formats/volumes/partition_table.h"
+#include "io/base/text.h"
 #include "io/local/local_location.h"
 #include "io/remote/url.h"
 #include "server/nbd/protocol.h"
@@ -40,6 +41,19 @@ ListenAddress parse_host_and_port(const std::string& text) {
 }
 
 }  // namespace
+
+void OptionSpec::take(const std::string& value) const {
+  if (is_path() && value.empty()) fail(EINVAL, "the path is empty");
+  const std::string quoted = safe_to_quote(value);
+  if (quoted == value) return set(value);
+  if (kind == kPath) fail(EINVAL, "\"{}\" is not a local path", quoted);
+  try {
+    set(value);
+  } catch (const Error& error) {
+    if (kind == kLocation) throw;
+    fail(error.code(), "\"{}\" is not a valid value", quoted);
+  }
+}
 
 std::string parse_protocol_string(const std::string& text) {
   if (text.size() > nbd::kMaxStringSize || text.find('\0') != std::string::npos) {

@@ -13,6 +13,8 @@ struct OptionSpec {
   enum Kind : uint8_t { kSwitch, kValue, kPath, kLocation };
 
   bool is_path() const { return kind == kPath || kind == kLocation; }
+  // Calls set(). A URL with secrets, given where it does not belong, is refused without them.
+  void take(const std::string& value) const;
 
   std::string name;  // the key in the file, and the long flag without its "--"
   char letter = 0;   // the short flag, if there is one

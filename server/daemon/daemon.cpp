@@ -19,7 +19,7 @@ void warn_of_temporary_overlays(const Config& config) {
   for (const ExportConfig& each : config.exports) {
     if (!each.open.temporary_overlay || !each.open.file.writable) continue;
     log::warning("{}: writes go to a temporary overlay, and are discarded when the server stops",
-                 each.path.native());
+                 each.path);
   }
 }
 

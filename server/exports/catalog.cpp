@@ -43,7 +43,8 @@ std::vector<Unnamed> find_unnamed_directories(const std::vector<ExportConfig>& s
   for (const ExportConfig& source : sources) {
     Unnamed& kind = kinds.emplace_back(Unnamed::kNot);
     if (source.may_be_unnamed_directory()) {
-      const bool is_like_file = source.path.has_extension() || is_below(source.path, "/dev");
+      const std::string& path = source.path.shown();
+      const bool is_like_file = !suffix_of(path).empty() || is_below(path, "/dev");
       kind = is_like_file ? Unnamed::kProbablyFile : Unnamed::kProbablyDirectory;
       if (source.name.empty() || uses[source.name] > 1) kind = Unnamed::kDirectory;
     } else if (source.name.empty() && names_directory(source.path)) {
@@ -83,11 +84,10 @@ void require_distinct_names(const std::vector<ExportConfig>& sources) {
           EEXIST,
           "{} and {} could answer for each other's files; give one of them a name, as in NAME=PATH "
           "or with the key name",
-          sources[first].path.native(), source.path.native());
+          sources[first].path, source.path);
     }
     if (kinds[index] != Unnamed::kNot || names.insert(source.name).second) continue;
-    fail(EEXIST, "{}: the export name \"{}\" is taken; give it another", source.path.native(),
-         source.name);
+    fail(EEXIST, "{}: the export name \"{}\" is taken; give it another", source.path, source.name);
   }
 }
 
@@ -177,7 +177,7 @@ Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
         all.push_back(std::move(info));
       } else if (peer == nullptr) {
         log::warning("{}: its export \"{}\" is hidden by another of that name; rename one of them",
-                     source->config().path.native(), info.name);
+                     source->config().path, info.name);
       }
     }
   }

@@ -1,4 +1,3 @@
-
 #include <algorithm>
 #include <mutex>
 #include <set>
@@ -305,11 +304,11 @@ std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, Locatio
                                                     ImagePool& images) {
   if (!config.open.format.empty()) {
     fail(EINVAL, "{}: the files of a directory are recognised by content; leave out the format",
-         config.path.native());
+         config.path);
   }
   if (!config.open.backing.empty()) {
     fail(EINVAL, "{}: a backing file can be named only for one image, not for a directory",
-         config.path.native());
+         config.path);
   }
   location->require_listable();
   // Whoever can put a file into the directory must not reach other files through the names in it.
@@ -318,8 +317,7 @@ std::unique_ptr<ExportSource> make_directory_source(ExportConfig config, Locatio
   // Images are opened while clients wait, when nobody may be at the terminal.
   config.open.passphrases.may_prompt = false;
   if (location->is_read_only() && config.open.file.writable && !config.open.temporary_overlay)
-    log::warning("{}: its storage takes no writes, so it is served read-only",
-                 config.path.native());
+    log::warning("{}: its storage takes no writes, so it is served read-only", config.path);
   return std::make_unique<DirectorySource>(std::move(config), std::move(location), images);
 }
 

@@ -38,7 +38,7 @@ struct ExportConfig {
 
   // The source's name, with which the names of all its exports start. It may be empty.
   std::string name;
-  std::filesystem::path path;
+  StorageName path;
   SubRange file_range;  // The part of the file that holds the image.
   OpenOptions open;
   ExportOptions exported;

@@ -43,7 +43,7 @@ class FileSource final : public ExportSource {
     } else if (!config().volume.is_made()) {
       co_return export_of(image, name);
     } else if (name.empty()) {
-      volume = co_await choose_volume(*image, config().volume, config().path.native());
+      volume = co_await choose_volume(*image, config().volume, config().path.shown());
     }
     if (volume == nullptr || !volume->range) co_return std::nullopt;
     co_return export_of(image, name, *volume->range);
@@ -79,13 +79,13 @@ void require_unambiguous_name(const ExportConfig& config, const OpenedImage& ima
     fail(EINVAL,
          "{}: the export name \"{}\" would stand for its main disk, not for its part of that "
          "name; leave the name out, and have the client ask for {}",
-         config.path.native(), config.name, part);
+         config.path, config.name, part);
   }
 }
 
 // Returns the size of the chosen volume, or fails if it cannot be served as it is configured.
 Task<uint64_t> require_volume(const ExportConfig& config, const OpenedImage& image) {
-  const std::string& path = config.path.native();
+  const std::string& path = config.path.shown();
   const Volume* volume = co_await choose_volume(image, config.volume, path);
   if (!volume->problem.empty()) log::warning("{}: {}: {}", path, volume->name, volume->problem);
   if (volume->has_snapshots && config.open.file.writable && image.is_in_place_writer) {
@@ -122,12 +122,12 @@ Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, Locati
       largest_size = std::max(largest_size, part.disk->size());
   }
   if (config.exported.offset != 0 && config.exported.offset >= largest_size) {
-    fail(EINVAL, "{}: the offset {} is not within the disk's {} bytes", config.path.native(),
+    fail(EINVAL, "{}: the offset {} is not within the disk's {} bytes", config.path,
          config.exported.offset, largest_size);
   }
   if (!fits(config.exported.offset, config.exported.size.value_or(0), largest_size)) {
-    fail(EINVAL, "{}: the disk has only {} bytes; correct the offset or the size",
-         config.path.native(), largest_size);
+    fail(EINVAL, "{}: the disk has only {} bytes; correct the offset or the size", config.path,
+         largest_size);
   }
   co_return std::make_unique<FileSource>(config, std::move(location), images, image);
 }

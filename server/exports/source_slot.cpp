@@ -39,7 +39,7 @@ Task<> SourceSlot::retry() {
   } catch (const Error& error) {
     throw record_failure(error);
   }
-  log::info("{}: it is available now", config_.path.native());
+  log::info("{}: it is available now", config_.path);
 }
 
 Task<> SourceSlot::retry_if_directory() {
@@ -73,7 +73,7 @@ Task<LocationPtr> SourceSlot::find_path(ExportSource* old) {
   const bool is_in_use = co_await old->is_in_use();
   if (!is_in_use) std::rethrow_exception(failure);
   log::warning("{}: it cannot be found any more, but stays open because it is in use",
-               config_.path.native());
+               config_.path);
   co_return old->location();
 }
 
@@ -83,12 +83,12 @@ Task<SourceSlot::SourcePtr> SourceSlot::open_as(ExportConfig config, LocationPtr
   if (config.open.file.locking == Locking::kForceShare) {
     log::warning(
         "{}: other programs may write to it while it is read, so the view may be inconsistent",
-        config.path.native());
+        config.path);
   }
   if (!location->is_directory())
     co_return co_await make_file_source(config, location, first, images_, leases);
   if (config.volume.is_made())
-    fail(EISDIR, "{}: a directory has no volumes; give a file in it", config.path.native());
+    fail(EISDIR, "{}: a directory has no volumes; give a file in it", config.path);
   config.settle_as_directory();
   co_return co_await run_blocking([&] { return make_directory_source(config, location, images_); });
 }
@@ -113,7 +113,7 @@ Task<SourceSlot::SourcePtr> SourceSlot::open_or_keep(LocationPtr location, const
                          config.open.temporary_overlay == old->config().open.temporary_overlay;
   postponement_ = fmt::format(
       "{}: it is in use, so it stays open as it was{}; reload again when its clients have left",
-      config.path.native(), may_write ? "" : ", and takes no writes");
+      config.path, may_write ? "" : ", and takes no writes");
   log::warning("{}", postponement_);
   config.open = old->config().open;
   if (!may_write) {
@@ -146,8 +146,8 @@ void SourceSlot::set_source(SourcePtr source) {
 
 // Returns the error with the place of the key that is at fault.
 Error SourceSlot::record_failure(const Error& error) {
-  auto origin = std::ranges::find(config_.origins, without_credentials(error.message().file),
-                                  &ExportConfig::Origin::path);
+  auto origin =
+      std::ranges::find(config_.origins, error.message().file, &ExportConfig::Origin::path);
   if (origin == config_.origins.end()) origin = config_.origins.begin();
   const std::lock_guard lock(failure_mutex_);
   failure_ = fmt::format("{}: {}", origin->place, error.what());

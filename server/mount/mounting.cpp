@@ -13,7 +13,7 @@ namespace {
 class MountedServer final : private DaemonDelegate {
  public:
   explicit MountedServer(MountRequest request)
-      : request_(std::move(request)), path_(request_.builder.config.path) {}
+      : request_(std::move(request)), path_(request_.builder.config.path.shown()) {}
 
   int serve() {
     for (std::filesystem::path& file : request_.builder.config.open.passphrases.files)
@@ -55,7 +55,7 @@ class MountedServer final : private DaemonDelegate {
 
   Task<> mount_all(Server& server) {
     const ExportConfig config = load_config().exports.front();
-    const LocationPtr location = locate(path_, config.open.paths.remote);
+    const LocationPtr location = locate(config.path, config.open.paths.remote);
     const ImagePool::OpenRequest request{*location, config.open, config.name};
     const ImagePool::Lease image = co_await server.images().acquire(request);
     require_disks(*image, path_);

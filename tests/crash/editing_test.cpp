@@ -199,7 +199,7 @@ std::string lose_power_in(const Edit& edit, const TestImage& test_image, Simulat
   std::mt19937_64 random(1);
   const auto backing_name = [&](const ByteVector& image) {
     const ImageFiles files{.file = std::make_shared<MemoryFile>(image)};
-    return runner.run(test_image.driver().read_info(files)).backing->name;
+    return runner.run(test_image.driver().read_info(files)).backing->name.shown();
   };
   for (Time moment = 0; moment <= storage.now(); ++moment) {
     const bool is_critical =

@@ -216,3 +216,26 @@ def test_a_long_invalid_line_of_a_configuration_file_is_quoted_without_its_passw
     line = f"path = https://user:{'secret' * 20}@example.com/disk.raw"
     message = refusal("serve", "--config", write("settings.toml", line.encode()))
     assert "not valid TOML" in message and "example.com" in message and "secret" not in message
+
+
+@pytest.mark.parametrize("scheme", ["http", "htp", "s3"])
+def test_a_url_in_any_place_is_shown_without_its_secrets(scheme: str, monkeypatch: pytest.MonkeyPatch) -> None:
+    url = f"{scheme}://anna:s3cret@127.0.0.1:99999/a.raw?sig=s3cret"
+    monkeypatch.setenv("AWS_ENDPOINT_URL", url)
+    create("a.qcow2")
+    run("qemu-img", "create", "-q", "-f", "qcow2", "-u", "-b", url, "-F", "raw", "top.qcow2", "1M")
+    write("a.vmdk", f'# Disk DescriptorFile\ncreateType="monolithicFlat"\nRW 8 FLAT "{url}" 0\n'.encode())
+    lines = """URL|info URL|check URL|index URL|volumes URL|attach URL|attach a.qcow2 URL|detach URL|mount URL dir
+        |mount a.qcow2 URL|umount URL|reload URL|resize URL 1G|resize a.qcow2 URL|snapshot URL list|bitmap list URL
+        |convert URL a.raw|convert a.qcow2 URL|create -f raw URL 1M|create -f qcow2 -b URL new.qcow2
+        |create -f qcow2 -o data_file=URL new.qcow2 1M|info a.qcow2 URL|info --path=URL a.qcow2|info -f URL a.qcow2
+        |info top.qcow2|info a.vmdk|info --backing URL a.qcow2|info s3://bucket/key|convert --allow-url URL top.qcow2 b
+        |serve -k s name=URL|serve -k s --image-opts URL|serve -k s json:{"file.filename":"URL","x":1}|serve -k URL a.qcow2
+        |serve --config URL|serve --config a.toml URL|serve -k s -o URL a.qcow2|serve -k s --tls-psk URL a.qcow2"""
+    commands = [line.replace("URL", url).split() for line in lines.split("|")]
+    for number, key in enumerate(("path", "backing", "offset", "keyfile")):
+        text = f'[[export]]\n{key} = "{url}"\n' + ('path = "a.qcow2"' if key != "path" else "")
+        commands.append(["serve", "-k", "s", "--config", str(write(f"{number}.toml", text.encode()))])
+    for command in commands:
+        done = attempt(DISKPORT, *command)
+        assert done.returncode == 1 and "s3cret" not in done.stdout + done.stderr, done

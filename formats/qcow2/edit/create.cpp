@@ -52,7 +52,7 @@ Header take_header(CreateOptions& create_options) {
   header.set_extension(ExtensionType::kDataFileName, as_bytes(data_file));
   if (!data_file.empty()) header.incompatible_features |= kExternalDataFile;
   if (create_options.backing) {
-    header.backing_name = create_options.backing->name;
+    header.backing_name = create_options.backing->name.with_secrets();
     header.set_extension(ExtensionType::kBackingFormat, as_bytes(create_options.backing->format));
   }
 

@@ -83,12 +83,11 @@ class HttpLocation final : public ObjectLocation {
 
 }  // namespace
 
-LocationPtr locate_http(std::string_view url, const RemoteOptions& options, NamedBy named_by) {
-  Url parsed = Url::parse(url);
-  if (parsed.path.ends_with('/') && parsed.query.empty())
+LocationPtr locate_http(Url url, const RemoteOptions& options, NamedBy named_by) {
+  if (url.path.ends_with('/') && url.query.empty())
     fail(EISDIR, "a web server cannot list a directory; give the URL of a file");
   return std::make_shared<HttpLocation>(
-      WebAddress{std::make_shared<HttpClient>(options), std::move(parsed), named_by});
+      WebAddress{std::make_shared<HttpClient>(options), std::move(url), named_by});
 }
 
 }  // namespace diskport

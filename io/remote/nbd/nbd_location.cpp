@@ -71,9 +71,11 @@ class NbdDevice final : public RemoteDevice {
   // A hypervisor pauses its guest on ENOSPC, so that is passed on.
   void require_success(const UpstreamCommand& command, std::string_view action) const {
     if (command.error == 0) return;
-    fail(command.error == ENOSPC ? ENOSPC : EIO,
-         "{}: the server cannot {} at byte {} ({}); see its log", name(), action,
-         command.range.offset, errno_text(command.error));
+    const Message message =
+        Message::of("{}: the server cannot {} at byte {} ({}); see its log", name(), action,
+                    command.range.offset, errno_text(command.error));
+    if (command.error == ENOSPC) throw Error(ENOSPC, message);
+    throw StorageUnavailable(message);
   }
 
   const std::shared_ptr<Upstream> upstream_;

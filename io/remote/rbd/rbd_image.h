@@ -7,7 +7,7 @@
 
 #include "io/base/c_handle.h"
 #include "io/remote/rbd/librbd_functions.h"
-#include "io/remote/rbd/rbd_name.h"
+#include "io/remote/rbd_name.h"
 
 namespace diskport {
 

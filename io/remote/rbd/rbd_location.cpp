@@ -111,13 +111,12 @@ class RbdLocation final : public RemoteLocation {
 
 }  // namespace
 
-LocationPtr locate_rbd(std::string_view name, const RemoteOptions& options, NamedBy named_by) {
-  RbdName parsed = RbdName::parse(name);
+LocationPtr locate_rbd(RbdName name, const RemoteOptions& options, NamedBy named_by) {
   // Options can name local files and other clusters.
-  if (named_by == NamedBy::kImage && !parsed.options.empty())
+  if (named_by == NamedBy::kImage && !name.options.empty())
     fail(EPERM, "an RBD name inside an image must not have options");
   librbd();  // A missing library is reported now, with the name.
-  return std::make_shared<RbdLocation>(std::move(parsed), options.timeout);
+  return std::make_shared<RbdLocation>(std::move(name), options.timeout);
 }
 
 }  // namespace diskport

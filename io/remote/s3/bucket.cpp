@@ -91,7 +91,7 @@ Bucket::Bucket(std::string name, RemoteOptions options)
     url_for("");
   } catch (const Error& error) {
     fail(EINVAL, "the endpoint {} from AWS_ENDPOINT_URL or the profile is not valid: {}",
-         settings_.endpoint_url, error.what());
+         safe_to_quote(settings_.endpoint_url), error.what());
   }
   if (options.ca_file.empty()) options.ca_file = settings_.ca_bundle;
   client_ = std::make_shared<HttpClient>(std::move(options));

@@ -57,11 +57,11 @@ TEST(Text, AShellWordIsQuotedOnlyWhereNeeded) {
   EXPECT_EQ(shell_word("it's $x"), R"('it'\''s $x')");
 }
 
-TEST(Text, CredentialsAreTakenOutOfHttpUrlsOnly) {
-  EXPECT_EQ(without_credentials("https://a:b@c/d@e?sig=f: see \"HTTP://g?h\", http://a:b/c@d/e"),
-            "https://c/d@e: see \"HTTP://g\", http://d/e");
-  for (const char* kept : {"nbd+unix:///a?socket=b", "s3://a/b?c@d", "http://[::1]:80/a@b: why?"})
-    EXPECT_EQ(without_credentials(kept), kept);
+TEST(Text, WhateverCouldBeASecretIsLeftOutOfAQuotation) {
+  EXPECT_EQ(safe_to_quote("path = ftp://a:b/c d@e/f?sig=g"), "path = ftp://e/f");
+  EXPECT_EQ(safe_to_quote("https://a:b?c@d/e"), "https://...");
+  EXPECT_EQ(safe_to_quote("a=rbd:b/c:key=d"), "a=rbd:b/c");
+  EXPECT_EQ(safe_to_quote("a@b?c:d"), "a@b?c:d");
 }
 
 }  // namespace

@@ -3,6 +3,7 @@
 #include <gtest/gtest.h>
 
 #include "io/base/error.h"
+#include "io/remote/storage_name.h"
 
 namespace diskport::test {
 namespace {
@@ -15,6 +16,18 @@ TEST(Url, IsTakenApartAndEncoded) {
   EXPECT_EQ(Url::parse("http://[::1]:8080?a").target(), "http://[::1]:8080/?a");
   for (const char* bad : {"http://", "http://a b/", "http://a:b/c@d/", "http://a\\b/", "ftp://a/"})
     EXPECT_THROW(Url::parse(bad), Error) << bad;
+}
+
+TEST(StorageName, FormatsWithoutItsSecrets) {
+  const auto shown = [](const char* name) { return fmt::format("{}", StorageName(name)); };
+  EXPECT_EQ(shown("https://a:b@c/d@e?sig=f"), "https://c/d@e");
+  EXPECT_EQ(shown("http://a:b/c@d/e"), "http://d/e");
+  EXPECT_EQ(shown("s3://a:b/c@d/e"), "s3://d/e");
+  EXPECT_EQ(shown("ftp://a:b@c/d"), "ftp://c/d");
+  EXPECT_EQ(shown("rbd:a/b:key=c"), "rbd:a/b");
+  for (const char* kept : {"nbd+unix:///@a?socket=b", "nbd://[::1]:1/@a", "nbds://a@b:1/@c",
+                           "s3://a/b:?c@d", "rbd:a/b@c:id=d", "a:b@c?d"})
+    EXPECT_EQ(shown(kept), kept);
 }
 
 TEST(Url, IsAllowedOnlyIfItStaysWithinAPrefix) {

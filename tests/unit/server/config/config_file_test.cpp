@@ -80,7 +80,7 @@ TEST_F(ConfigFileTest, AListenerDefaultsToLoopbackAndTheNbdPort) {
 TEST_F(ConfigFileTest, AFileIsWritableAndExportedUnderItsOwnName) {
   const ExportConfig file = read_export("disk.raw");
   EXPECT_EQ(file.name, "disk.raw");
-  EXPECT_EQ(file.path, directory / "disk.raw");
+  EXPECT_EQ(file.path.shown(), directory / "disk.raw");
   EXPECT_TRUE(file.open.file.writable);
   EXPECT_EQ(file.open.file.cache, CacheMode::kWriteback);
   EXPECT_TRUE(file.exported.discard);

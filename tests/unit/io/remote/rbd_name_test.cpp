@@ -1,4 +1,4 @@
-#include "io/remote/rbd/rbd_name.h"
+#include "io/remote/rbd_name.h"
 
 #include <gtest/gtest.h>
 
