@@ -18,6 +18,7 @@ class AttachCommand final : public Command {
   std::string summary() const override {
     return "Attach an image or a backup's disk as /dev/nbdN, and print the device's path";
   }
+  ProgressFlags progress_flags() const override { return ProgressFlags::kWithLetter; }
 
   void declare(Arguments& arguments) override {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to attach");

@@ -18,19 +18,22 @@ class BitmapCommand final : public NamedItemCommand {
   }
 
  private:
-  bool is_supported_by(const Driver& driver) const override { return driver.bitmaps() != nullptr; }
+  Choices<ImageEdit::Kind> actions() const override {
+    return {{"add", ImageEdit::kAddBitmap},
+            {"remove", ImageEdit::kRemoveBitmap},
+            {"clear", ImageEdit::kClearBitmap},
+            {"enable", ImageEdit::kEnableBitmap},
+            {"disable", ImageEdit::kDisableBitmap}};
+  }
 
-  Choices<Action> actions() override {
-    const auto calling = [](auto method, auto... more) -> Action {
-      return [=](const Driver& driver, File& file, std::string bitmap) {
-        return (driver.bitmaps()->*method)(file, std::move(bitmap), more...);
-      };
-    };
-    return {{"add", calling(&BitmapEditor::add, granularity_)},
-            {"remove", calling(&BitmapEditor::remove)},
-            {"clear", calling(&BitmapEditor::clear)},
-            {"enable", calling(&BitmapEditor::set_enabled, true)},
-            {"disable", calling(&BitmapEditor::set_enabled, false)}};
+  void complete(ImageEdit& edit) const override {
+    edit.size = granularity_;
+    if (!edit.name.starts_with(kBackupBitmapPrefix) || edit.kind == ImageEdit::kRemoveBitmap)
+      return;
+    fail(EPERM,
+         "{}: it belongs to `diskport backup`, which would then miss changes; you can only remove "
+         "it",
+         edit.name);
   }
 
   Task<> list(const ProbedFile& probed, Json& items) const override {

@@ -3,14 +3,20 @@
 #include "cli/command.h"
 #include "cli/report.h"
 #include "formats/commands/check.h"
+#include "formats/image/datastores.h"
 #include "formats/image/locate.h"
+#include "io/base/log.h"
 #include "io/base/text.h"
 
 namespace diskport {
 namespace {
 
-std::string counted(uint64_t count, std::string_view noun) {
-  return fmt::format("{} {}{}", count, noun, count == 1 ? "" : "s");
+enum ExitCode : uint8_t { kClean, kFailed, kDamaged, kLeaking };
+
+// Returns the code that needs more attention.
+ExitCode worse_of(ExitCode a, ExitCode b) {
+  constexpr std::array kByGravity{kClean, kLeaking, kFailed, kDamaged};
+  return *std::max(std::ranges::find(kByGravity, a), std::ranges::find(kByGravity, b));
 }
 
 class CheckCommand final : public OfflineCommand {
@@ -19,9 +25,10 @@ class CheckCommand final : public OfflineCommand {
   std::string summary() const override {
     return "Check for damage (exit status: 0 clean, 1 check failed, 2 damaged, 3 only leaks)";
   }
+  ProgressFlags progress_flags() const override { return ProgressFlags::kWithLetter; }
 
   void declare(Arguments& arguments) override {
-    arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to check");
+    arguments.operands("PATH", paths_, "The images, archives, directories or datastores to check");
     arguments.add(OptionSpecs{
         switch_option("repair", 0, repair_, "Repair the image's metadata; back the image up first"),
         json_option(json_), format_option(options_), no_lock_option(options_),
@@ -31,22 +38,66 @@ class CheckCommand final : public OfflineCommand {
 
  private:
   Task<int> perform() override {
-    const LocationPtr location = locate(path_, options_.paths.remote);
-    path_ = location->name();
-    const CheckReport report = co_await check_file(*location, repair_, options_);
-    if (json_) {
-      print_json(as_json(report));
-    } else {
-      print(report);
-    }
-    if (report.result.corruptions != 0) co_return 2;
-    co_return report.result.leaks != 0 ? 3 : 0;
+    if (paths_.empty()) fail(EINVAL, "give the PATH of something to check; see --help");
+    options_.servers = servers();
+    ExitCode code = kClean;
+    for (const StorageName& path : paths_)
+      code = worse_of(code, co_await try_to_check(path, check_path(path)));
+    const bool is_single = paths_.size() == 1 && !names_directory(paths_.front());
+    if (json_ && !is_single) print_json({{"files", reports_}});
+    if (json_ && is_single && code != kFailed) print_json(reports_.front());
+    co_return code;
   }
 
-  Json as_json(const CheckReport& report) const {
+  // One bad file does not keep the others from being checked.
+  Task<ExitCode> try_to_check(StorageName name, Task<ExitCode> checking) {
+    try {
+      co_return co_await checking;
+    } catch (const Error& error) {
+      log::error("{}", error.what());
+      reports_.push_back({{"filename", name.shown()}, {"error", error.what()}});
+    }
+    co_return kFailed;
+  }
+
+  Task<ExitCode> check_path(const StorageName& path) {
+    const LocationPtr location = locate(path, options_.paths.remote);
+    if (!names_directory(path) || find_manifest(*location)) co_return co_await check_one(*location);
+    if (repair_)
+      fail(EISDIR, "{}: it is a directory; name each image that is to be repaired", path);
+    const std::vector<std::string> names = co_await checkable_files_in(*location, options_);
+    if (names.empty())
+      fail(ENOENT, "{}: it holds no image or archive that has something to check", path);
+    ExitCode code = kClean;
+    for (const std::string& name : names) {
+      const std::string& top = path.with_secrets();
+      const StorageName file = top + (top.ends_with('/') ? "" : "/") + name;
+      code = worse_of(code, co_await try_to_check(file, check_named(file)));
+    }
+    co_return code;
+  }
+
+  Task<ExitCode> check_named(const StorageName& file) {
+    const LocationPtr location = locate(file, options_.paths.remote);
+    co_return co_await check_one(*location);
+  }
+
+  Task<ExitCode> check_one(const Location& location) {
+    const CheckReport report = co_await check_file(location, repair_, options_);
+    const CheckResult& result = report.result;
+    if (json_) {
+      reports_.push_back(as_json(location.name(), report));
+    } else if (!is_quiet() || result.corruptions != 0) {
+      print(location.name(), report);
+    }
+    if (result.corruptions != 0) co_return kDamaged;
+    co_return result.leaks != 0 ? kLeaking : kClean;
+  }
+
+  static Json as_json(const std::string& name, const CheckReport& report) {
     const CheckResult& result = report.result;
     Json json;
-    json["filename"] = path_.shown();
+    json["filename"] = name;
     json["format"] = report.driver != nullptr ? report.driver->name() : "";
     json["corruptions"] = result.corruptions;
     json["leaks"] = result.leaks;
@@ -69,7 +120,7 @@ class CheckCommand final : public OfflineCommand {
     return "use another copy, or `diskport convert --salvage`";
   }
 
-  void print(const CheckReport& report) const {
+  void print(const std::string& name, const CheckReport& report) const {
     const CheckResult& result = report.result;
     for (const std::string& message : result.messages) fmt::print("{}\n", printable(message));
     const std::string none = result.corruptions == 0 ? "none" : "none known to be";
@@ -88,10 +139,11 @@ class CheckCommand final : public OfflineCommand {
       verdict = fmt::format("damaged, with {}; {}", counted(result.corruptions, "error"),
                             advice_on_damage(report));
     }
-    fmt::print("{}: {}\n", printable(path_.shown()), verdict);
+    fmt::print("{}: {}\n", printable(name), verdict);
   }
 
-  StorageName path_;
+  std::vector<StorageName> paths_;
+  Json reports_ = Json::array();
   OpenOptions options_;
   bool repair_ = false;
   bool json_ = false;

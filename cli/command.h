@@ -4,6 +4,7 @@
 
 #include "cli/arguments.h"
 #include "io/base/interruption.h"
+#include "server/control/running_servers.h"
 
 namespace diskport {
 
@@ -17,6 +18,9 @@ class Command {
   virtual std::string summary() const = 0;
   // Adds the command's flags and operands. Parsing then stores their values in the command.
   virtual void declare(Arguments& arguments) = 0;
+  // Whether it takes --progress and -q, and which letter the former has.
+  enum class ProgressFlags : uint8_t { kNone, kWithLetter, kWithoutLetter };
+  virtual ProgressFlags progress_flags() const { return ProgressFlags::kNone; }
   // Returns the exit code. If it throws, the message is printed and the exit code is 1.
   virtual int run(const Arguments& arguments) = 0;
 
@@ -24,12 +28,35 @@ class Command {
   static OptionSpec json_option(bool& target) {
     return switch_option("json", 0, target, "Print the result as JSON");
   }
+  static OptionSpec rate_option(uint64_t& target) {
+    return {"rate",
+            0,
+            OptionSpec::kValue,
+            "SIZE",
+            "Copy at most this much in a second",
+            [&target](const std::string& size) {
+              target = parse_size(size);
+              if (target < kMinRate) fail(EINVAL, "\"{}\" is too little; give 64k or more", size);
+            }};
+  }
+
+  // Returns what reaches the images that are being served.
+  Servers* servers() {
+    if (!servers_) servers_.emplace(name());
+    return &*servers_;
+  }
+
+ private:
+  static constexpr uint64_t kMinRate = 64 * kKiB;
+
+  std::optional<control::RunningServers> servers_;
 };
 
 // A command that works on files and then exits, without serving them.
 class OfflineCommand : public Command {
  public:
-  int run(const Arguments& /*arguments*/) final {
+  int run(const Arguments& arguments) final {
+    is_quiet_ = arguments.has("quiet");
     clean_up_on_interrupt();
     Runtime runtime(Aio::kThreads, cache_size());
     return Scheduler(runtime).run(perform());
@@ -38,6 +65,10 @@ class OfflineCommand : public Command {
  protected:
   virtual Task<int> perform() = 0;
   virtual uint64_t cache_size() const { return kDefaultCacheSize; }
+  bool is_quiet() const { return is_quiet_; }
+
+ private:
+  bool is_quiet_ = false;
 };
 
 std::unique_ptr<Command> make_serve_command();
@@ -47,9 +78,11 @@ std::unique_ptr<Command> make_detach_command();
 std::unique_ptr<Command> make_mount_command();
 std::unique_ptr<Command> make_umount_command();
 std::unique_ptr<Command> make_list_command();
+std::unique_ptr<Command> make_disconnect_command();
 std::unique_ptr<Command> make_info_command();
 std::unique_ptr<Command> make_volumes_command();
 std::unique_ptr<Command> make_convert_command();
+std::unique_ptr<Command> make_backup_command();
 std::unique_ptr<Command> make_check_command();
 std::unique_ptr<Command> make_index_command();
 std::unique_ptr<Command> make_create_command();

@@ -3,6 +3,7 @@
 
 #include "cli/advice.h"
 #include "cli/command.h"
+#include "cli/progress_style.h"
 #include "cli/remedies.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
@@ -16,9 +17,10 @@ std::vector<std::unique_ptr<Command>> all_commands() {
   std::vector<std::unique_ptr<Command>> commands;
   for (const auto make :
        {make_serve_command, make_reload_command, make_attach_command, make_detach_command,
-        make_mount_command, make_umount_command, make_list_command, make_info_command,
-        make_volumes_command, make_convert_command, make_check_command, make_index_command,
-        make_create_command, make_resize_command, make_snapshot_command, make_bitmap_command})
+        make_mount_command, make_umount_command, make_list_command, make_disconnect_command,
+        make_info_command, make_volumes_command, make_convert_command, make_backup_command,
+        make_check_command, make_index_command, make_create_command, make_resize_command,
+        make_snapshot_command, make_bitmap_command})
     commands.push_back(make());
   return commands;
 }
@@ -70,12 +72,22 @@ int parse_and_run(int argc, const char* const* argv) {
   app.require_subcommand(0, 1);
   app.get_formatter()->column_width(34);
   bool verbose = false;
+  bool is_quiet = false;
+  std::string progress;
   const auto commands = all_commands();
   for (const auto& command : commands) {
     CLI::App& subcommand = *app.add_subcommand(command->name(), command->summary());
     subcommand.set_version_flag("-V,--version", app.version());
     Arguments arguments(subcommand);
     command->declare(arguments);
+    if (const auto flags = command->progress_flags(); flags != Command::ProgressFlags::kNone) {
+      subcommand
+          .add_flag(flags == Command::ProgressFlags::kWithLetter ? "-p,--progress" : "--progress",
+                    progress,
+                    "Show the progress from the start; --progress=json does so for scripts")
+          ->multi_option_policy(CLI::MultiOptionPolicy::TakeLast);
+      arguments.add(switch_option("quiet", 'q', is_quiet, "Show only warnings and errors"));
+    }
     arguments.add(switch_option("verbose", 'v', verbose, "Log debugging messages"));
   }
   app.footer(
@@ -92,6 +104,7 @@ int parse_and_run(int argc, const char* const* argv) {
   } catch (const CLI::ParseError& error) {
     refuse(app, error);
   }
+  choose_progress_style(progress, is_quiet);
   if (verbose) log::set_threshold(log::Level::kDebug);
   for (const auto& command : commands) {
     CLI::App& parsed = *app.get_subcommand(command->name());

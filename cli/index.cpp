@@ -14,6 +14,7 @@ class IndexCommand final : public OfflineCommand {
   std::string summary() const override {
     return "Build the indexes of archives ahead of time, in the cache or beside them";
   }
+  ProgressFlags progress_flags() const override { return ProgressFlags::kWithLetter; }
 
   void declare(Arguments& arguments) override {
     arguments.operands("PATH", paths_, "The archives or compressed images to index");

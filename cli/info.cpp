@@ -16,6 +16,7 @@ class InfoCommand final : public OfflineCommand {
   std::string summary() const override {
     return "Describe an image and its backing chain, or an archive and its parts";
   }
+  ProgressFlags progress_flags() const override { return ProgressFlags::kWithLetter; }
 
   void declare(Arguments& arguments) override {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to describe");
@@ -26,6 +27,16 @@ class InfoCommand final : public OfflineCommand {
   }
 
  private:
+  // All that is shown is in the files, so a server that does not answer this user is no failure.
+  std::optional<pid_t> server_of(const Location& location) {
+    try {
+      return servers()->writer_of(location);
+    } catch (const Error& error) {
+      log::debug("{}", error.what());
+    }
+    return std::nullopt;
+  }
+
   // If a backing file cannot be opened, this prints the layers above it and then reports the error.
   Task<int> perform() override {
     options_.file.locking = Locking::kOff;  // Headers can be read while another program writes.
@@ -48,6 +59,7 @@ class InfoCommand final : public OfflineCommand {
       if (depth + 1 < probed_files.size())
         info["full-backing-filename"] = probed_files[depth + 1].name();
     }
+    if (const std::optional<pid_t> server = server_of(*location)) report["served-by-pid"] = *server;
     if (!probed_files.empty()) (json_ ? print_json : print_for_people)(report);
     if (failure) std::rethrow_exception(failure);
     if (report.contains("damage"))

@@ -1,5 +1,6 @@
 #include <nlohmann/json.hpp>
 
+#include <fmt/chrono.h>
 #include "cli/command.h"
 #include "cli/report.h"
 #include "cli/table.h"
@@ -64,10 +65,49 @@ TableRow row_of_entry(const Json& entry) {
           text_of("part", ""), text_of("mode", ""), state};
 }
 
+void print_server(const Json& server) {
+  const auto export_text = [](const Json& name) {
+    return fmt::format("\"{}\"", name.get<std::string>());
+  };
+  std::vector<TableRow> rows;
+  for (const Json& each : server["exports"]) {
+    rows.push_back(
+        {"  export", export_text(each["name"]), each["path"],
+         each["problem"].is_null() ? "" : "unavailable: " + each["problem"].get<std::string>()});
+  }
+  for (const Json& each : server["clients"]) {
+    rows.push_back(
+        {"  client", each["id"], each["peer"],
+         fmt::format("{} {} since {:%F %T}", each["writable"].get<bool>() ? "using" : "reading",
+                     export_text(each["export"]), fmt::localtime(each["since"].get<time_t>()))});
+  }
+  for (const Json& each : server["jobs"]) {
+    const Json& total = each["total"];
+    rows.push_back(
+        {"  job", each["id"],
+         fmt::format("{} with pid {}", each["command"].get<std::string>(), each["process"].dump()),
+         each["image"].get<std::string>() +
+             (total.is_null()
+                  ? ""
+                  : fmt::format(", {} of {}", human_size(each["done"]), human_size(total)))});
+  }
+  fmt::print("server with pid {}\n", server["pid"].dump());
+  if (!rows.empty()) print_table(std::move(rows));
+}
+
+// The server of a device has its row already, so it is shown again only for its jobs.
+bool is_worth_showing(const Json& server, const Json& attachments) {
+  return !server["jobs"].empty() || std::ranges::none_of(attachments, [&](const Json& attachment) {
+    return attachment["server"].is_object() && attachment["server"]["pid"] == server["pid"];
+  });
+}
+
 class ListCommand final : public Command {
  public:
   std::string name() const override { return "list"; }
-  std::string summary() const override { return "Show what is attached and mounted"; }
+  std::string summary() const override {
+    return "Show attached devices, mounts, and servers with their clients and jobs";
+  }
 
   void declare(Arguments& arguments) override { arguments.add(json_option(json_)); }
 
@@ -77,18 +117,23 @@ class ListCommand final : public Command {
       report["attachments"].push_back(json_of_attachment(each));
     for (const MountPoint& point : MountPoint::all())
       report["mounts"].push_back(json_of_mount(point));
+    const Json servers = control::list_servers();
     if (json_) {
+      report["servers"] = servers;
       print_json(report);
       return 0;
     }
     std::vector<TableRow> rows{{"WHERE", "SOURCE", "PART", "MODE", "SERVER"}};
     for (const Json& entries : report)
       std::ranges::transform(entries, std::back_inserter(rows), row_of_entry);
-    if (rows.size() > 1) {
-      print_table(std::move(rows));
-    } else {
-      log::info("nothing is attached, and this user has mounted nothing");
+    bool has_printed = rows.size() > 1;
+    if (has_printed) print_table(std::move(rows));
+    for (const Json& server : servers) {
+      if (!is_worth_showing(server, report["attachments"])) continue;
+      if (std::exchange(has_printed, true)) fmt::print("\n");
+      print_server(server);
     }
+    if (!has_printed) log::info("nothing is attached, and this user has no mount and no server");
     return 0;
   }
 

@@ -1,4 +1,6 @@
+#include <nlohmann/json.hpp>
 #include "cli/command.h"
+#include "cli/report.h"
 #include "cli/table.h"
 #include "formats/image/locate.h"
 #include "io/base/log.h"
@@ -14,6 +16,7 @@ class MountCommand final : public Command {
   std::string summary() const override {
     return "Mount every file system of an image or a backup, read-only";
   }
+  ProgressFlags progress_flags() const override { return ProgressFlags::kWithLetter; }
 
   void declare(Arguments& arguments) override {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to mount");
@@ -22,6 +25,7 @@ class MountCommand final : public Command {
     arguments.add(switch_option("isolated", 0, is_isolated_,
                                 "Mount inside a small VM, for a guest that you do not trust "
                                 "(default without root or the nbd module)"));
+    arguments.add(json_option(json_));
     arguments.add(builder_.reading_options());
     arguments.add(OptionSpecs{cache_size_option(flags_), aio_option(flags_)});
   }
@@ -30,6 +34,7 @@ class MountCommand final : public Command {
     const std::string source = canonical_name_of_file(path_);
     choose_way();
     builder_.config.path = path_;
+    builder_.config.open.servers = servers();
     return serve_mounted({.settings = flags_,
                           .builder = builder_,
                           .source = source,
@@ -54,6 +59,9 @@ class MountCommand final : public Command {
 
   void report(const std::vector<MountOutcome>& outcomes) const {
     std::vector<TableRow> rows{{"VOLUME", "SIZE", "TYPE", "LABEL", "MOUNTED ON"}};
+    Json report{{"directory", directory_},
+                {"mode", is_isolated_ ? "isolated" : "kernel"},
+                {"volumes", Json::array()}};
     for (const MountOutcome& outcome : outcomes) {
       std::string place = "not mounted: " + outcome.note;
       if (outcome.is_mounted) {
@@ -65,8 +73,15 @@ class MountCommand final : public Command {
       }
       rows.push_back({outcome.name, human_size(outcome.size), outcome.content.type,
                       outcome.content.label, place});
+      report["volumes"].push_back({{"name", outcome.name},
+                                   {"size", outcome.size},
+                                   {"type", text_or_null(outcome.content.type)},
+                                   {"label", text_or_null(outcome.content.label)},
+                                   {"uuid", text_or_null(outcome.content.uuid)},
+                                   {"mounted-on", outcome.is_mounted ? Json(place) : Json()},
+                                   {"note", text_or_null(outcome.note)}});
     }
-    print_table(std::move(rows));
+    json_ ? print_json(report) : print_table(std::move(rows));
     if (std::fflush(stdout) != 0) fail_system(errno, "cannot write the output");
     if (std::ranges::none_of(outcomes, &MountOutcome::is_mounted))
       fail(EINVAL,
@@ -79,6 +94,7 @@ class MountCommand final : public Command {
   StorageName path_;
   std::string directory_;
   bool is_isolated_ = false;
+  bool json_ = false;
 };
 
 }  // namespace

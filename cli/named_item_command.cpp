@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "cli/report.h"
+#include "formats/commands/edit.h"
 #include "formats/image/locate.h"
 #include "formats/image/probe.h"
 #include "formats/image/registry.h"
@@ -19,24 +20,22 @@ void NamedItemCommand::declare(Arguments& arguments) {
 }
 
 Task<int> NamedItemCommand::perform() {
-  Choices<Action> choices = actions();
-  choices.emplace(choices.begin(), "list", nullptr);
-  const Action action = parse_choice(action_, choices);
-  if (item_.empty() == (action != nullptr))
+  Choices<std::optional<ImageEdit::Kind>> choices{{"list", std::nullopt}};
+  std::ranges::copy(actions(), std::back_inserter(choices));
+  const std::optional<ImageEdit::Kind> action = parse_choice(action_, choices);
+  if (item_.empty() == action.has_value())
     fail(EINVAL, "{} {} takes {} NAME", name(), action_, action ? "a" : "no");
   const LocationPtr location = locate(path_, options_.paths.remote);
-  if (!action) options_.file.locking = Locking::kOff;
-  Task<ProbedFile> opening =
-      action ? open_for_change(*location, options_) : probe_top_file(*location, options_);
-  const ProbedFile probed = co_await opening;
-  if (!is_supported_by(*probed.driver)) {
-    fail(ENOTSUP, "{}: it is {}, and only {} images have {}s", path_, probed.driver->name(),
-         list_formats([this](const Driver& driver) { return is_supported_by(driver); }), name());
-  }
+  ImageEdit edit{action.value_or(actions().front().second), item_};
   if (action) {
-    co_await action(*probed.driver, *probed.stored, item_);
+    complete(edit);
+    options_.servers = servers();
+    co_await edit_image(*location, edit, options_);
     co_return 0;
   }
+  options_.file.locking = Locking::kOff;
+  const ProbedFile probed = co_await probe_top_file(*location, options_);
+  require_support(*probed.driver, location->name(), edit);
   Json report;
   Json& items = report[name() + "s"];
   co_await list(probed, items);

@@ -12,11 +12,10 @@ class NamedItemCommand : public OfflineCommand {
   void declare(Arguments& arguments) override;
 
  protected:
-  using Action = std::function<Task<>(const Driver& driver, File& file, std::string name)>;
-
-  virtual bool is_supported_by(const Driver& driver) const = 0;
-  // REQUIRES, for the actions and for list(): is_supported_by() holds for the file's driver.
-  virtual Choices<Action> actions() = 0;
+  virtual Choices<ImageEdit::Kind> actions() const = 0;
+  // Adds what the flags say, or refuses the edit.
+  virtual void complete(ImageEdit& /*edit*/) const {}
+  // REQUIRES: the file's format has such items.
   virtual Task<> list(const ProbedFile& probed, Json& items) const = 0;
 
  private:

@@ -1,4 +1,4 @@
-// The options that `create` and `convert` share.
+// The options that `create`, `convert` and `backup` share.
 #pragma once
 
 #include "formats/image/registry.h"
@@ -18,6 +18,11 @@ inline OptionSpec format_options_option(CreateOptions& target) {
             for (const auto& [key, value] : parse_key_values(list))
               target.format_options[key] = value;
           }};
+}
+
+inline OptionSpec compress_option(bool& target) {
+  return switch_option("compress", 'c', target,
+                       "Compress the clusters with zlib, or with -o compression_type=zstd");
 }
 
 }  // namespace diskport

@@ -1,6 +1,5 @@
 #include "cli/command.h"
 #include "io/base/log.h"
-#include "server/daemon/reload_channel.h"
 
 namespace diskport {
 namespace {
@@ -18,16 +17,10 @@ class ReloadCommand final : public Command {
 
   int run(const Arguments& /*arguments*/) override {
     const auto server = static_cast<pid_t>(parse_number(process_, 1, INT32_MAX));
-    const std::optional<ReloadResult> result = request_reload(server);
-    if (!result) {
-      fail(ESRCH,
-           "process {} is no diskport server that can be asked to reload; give the ID from "
-           "--pid-file, and run this in the server's network namespace",
-           server);
-    }
-    for (const std::string& warning : result->warnings) log::warning("{}", warning);
-    for (const std::string& error : result->errors) log::error("{}", error);
-    return result->errors.empty() ? 0 : 1;
+    const control::ReloadResult result = control::reload(server);
+    for (const std::string& warning : result.warnings) log::warning("{}", warning);
+    for (const std::string& error : result.errors) log::error("{}", error);
+    return result.errors.empty() ? 0 : 1;
   }
 
  private:

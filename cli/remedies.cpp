@@ -45,6 +45,7 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kOffset:
       return {"give a start with --offset", "set offset", "--offset",
               "use `diskport serve --offset`"};
+    case Remedy::kOtherScratchDirectory: return {"set TMPDIR to another directory"};
     case Remedy::kOutputFormat: return {"choose the format with -O"};
     case Remedy::kOverwrite: return {"pass --force"};
     case Remedy::kPageCache: return {"use --cache=writeback", R"(set cache = "writeback")"};
@@ -63,6 +64,7 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kThreadEngine: return {"pass --aio=threads", R"(set aio = "threads")"};
     case Remedy::kCheck: return {"run `diskport check`"};
     case Remedy::kCopyOut: return {"copy out what is left with `diskport convert --salvage`"};
+    case Remedy::kDisconnect: return {"end each with `diskport disconnect ID`"};
     case Remedy::kIndexBeside: return {"write it again with `diskport index --beside`"};
     case Remedy::kIsolatedMount: return {"`diskport mount --isolated`"};
     case Remedy::kListBitmaps: return {"run `diskport bitmap list`"};

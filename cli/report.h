@@ -2,10 +2,14 @@
 
 #include <string_view>
 
+#include <cstdint>
+#include <string>
 #include "io/base/json.h"
 
 namespace diskport {
 
+// Returns text such as "2 errors".
+std::string counted(uint64_t count, std::string_view noun);
 Json text_or_null(std::string_view text);
 
 // Both print to stdout. The report's strings may contain any bytes, and are escaped as needed.

@@ -1,5 +1,5 @@
 #include "cli/command.h"
-#include "formats/commands/grow.h"
+#include "formats/commands/edit.h"
 #include "formats/image/locate.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
@@ -24,10 +24,12 @@ class ResizeCommand final : public OfflineCommand {
  private:
   Task<int> perform() override {
     const bool is_relative = size_.starts_with('+');
-    const uint64_t wanted = parse_size(size_.substr(is_relative ? 1 : 0));
+    const ImageEdit edit{.kind = is_relative ? ImageEdit::kGrowBy : ImageEdit::kGrowTo,
+                         .size = parse_size(size_.substr(is_relative ? 1 : 0))};
+    options_.servers = servers();
     const LocationPtr location = locate(path_, options_.paths.remote);
-    const uint64_t size = co_await grow_image(*location, wanted, is_relative, options_);
-    log::info("{}: now {}", path_, size_text(size));
+    const EditResult result = co_await edit_image(*location, edit, options_);
+    log::info("{}: now {}", path_, size_text(result.size));
     co_return 0;
   }
 

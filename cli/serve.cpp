@@ -37,6 +37,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
   std::string summary() const override {
     return "Serve images, archives and directories over NBD until stopped";
   }
+  ProgressFlags progress_flags() const override { return ProgressFlags::kWithoutLetter; }
 
   void declare(Arguments& arguments) override {
     options_.declare(arguments);
@@ -90,6 +91,7 @@ class ServeCommand final : public Command, private DaemonDelegate {
  private:
   Config load_config() override {
     Config config = options_.load(only_check_ ? MissingPaths::kRefuse : MissingPaths::kTolerate);
+    config.logs_clients |= instance_.has_value();
     std::vector<ListenAddress>& listeners = config.fixed.listeners;
     if (listeners.empty()) listeners.push_back(default_listener());
     return config;

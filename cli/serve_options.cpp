@@ -33,7 +33,7 @@ std::string key_for(const std::string& flag) {
     if (name == flag) return std::string(key);
   }
   if (flag.starts_with("tls-")) return flag.substr(flag.find('-') + 1) + " under [tls]";
-  return flag == "aio" ? flag : flag + " under [[export]]";
+  return flag == "aio" || flag == "log-clients" ? flag : flag + " under [[export]]";
 }
 
 }  // namespace
@@ -64,7 +64,8 @@ void ServeOptions::declare(Arguments& arguments) {
       connections_option(flags_),
       cache_size_option(flags_),
       aio_option(flags_),
-      metrics_option(flags_)});
+      metrics_option(flags_),
+      log_clients_option(flags_)});
   for (OptionSpec& spec : tls_options(flags_.tls)) {
     spec.name = spec.name == "mode" ? "tls" : "tls-" + spec.name;
     arguments.add(spec);
@@ -79,8 +80,9 @@ void ServeOptions::declare(Arguments& arguments) {
                              [this](const std::string& definition) { objects_.add(definition); }},
                             text_option("tls-creds", 0, "ID", tls_credentials_id_,
                                         "Require TLS with the credentials of this --object")});
-  arguments.add(text_option("config", 0, "FILE", config_path_,
-                            "Read this TOML configuration file; SIGHUP reloads it"));
+  arguments.add(OptionSpec{"config", 0, OptionSpec::kPath, "FILE",
+                           "Read this TOML configuration file; SIGHUP reloads it",
+                           [this](const std::string& path) { config_path_ = path; }});
 }
 
 void ServeOptions::finish(const Arguments& arguments) {
@@ -97,8 +99,8 @@ void ServeOptions::finish(const Arguments& arguments) {
   }
   if (!operands_.empty()) fail(EINVAL, "with --config, list {} in that file", operands_.front());
   constexpr std::array kAllowedWithConfig{
-      "config", "check-config", "socket",   "bind",       "port", "metrics", "run",
-      "user",   "fork",         "pid-file", "persistent", "once", "verbose"};
+      "config", "check-config", "socket",     "bind", "port",    "metrics",  "run",  "user",
+      "fork",   "pid-file",     "persistent", "once", "verbose", "progress", "quiet"};
   for (const std::string& flag : arguments.given()) {
     if (std::ranges::count(kAllowedWithConfig, flag) == 0)
       fail(EINVAL, "with --config, leave out --{}, and set {} in that file", flag, key_for(flag));

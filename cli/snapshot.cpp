@@ -11,19 +11,10 @@ class SnapshotCommand final : public NamedItemCommand {
   }
 
  private:
-  bool is_supported_by(const Driver& driver) const override {
-    return driver.snapshots() != nullptr;
-  }
-
-  Choices<Action> actions() override {
-    const auto calling = [](auto method) -> Action {
-      return [method](const Driver& driver, File& file, std::string snapshot) {
-        return (driver.snapshots()->*method)(file, std::move(snapshot));
-      };
-    };
-    return {{"create", calling(&SnapshotEditor::create)},
-            {"revert", calling(&SnapshotEditor::revert)},
-            {"delete", calling(&SnapshotEditor::remove)}};
+  Choices<ImageEdit::Kind> actions() const override {
+    return {{"create", ImageEdit::kCreateSnapshot},
+            {"revert", ImageEdit::kRevertSnapshot},
+            {"delete", ImageEdit::kDeleteSnapshot}};
   }
 
   Task<> list(const ProbedFile& probed, Json& items) const override {

@@ -74,6 +74,7 @@ class VolumesCommand final : public OfflineCommand {
   std::string summary() const override {
     return "Show the partitions, logical volumes and file systems in an image or a backup";
   }
+  ProgressFlags progress_flags() const override { return ProgressFlags::kWithLetter; }
 
   void declare(Arguments& arguments) override {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to look into");
@@ -83,6 +84,7 @@ class VolumesCommand final : public OfflineCommand {
 
  private:
   Task<int> perform() override {
+    builder_.config.open.servers = servers();
     const OpenOptions options = builder_.finish_for_reading();
     const LocationPtr location = locate(path_, options.paths.remote);
     const OpenedImage image = co_await open_image(*location, options);

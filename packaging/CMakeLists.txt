@@ -9,7 +9,7 @@ install(FILES ../README.md ../CHANGELOG.md ../CONTRIBUTING.md DESTINATION ${CMAK
 install(DIRECTORY ../docs DESTINATION ${CMAKE_INSTALL_DOCDIR})
 # The manual links to these, so they keep the places that they have in the source.
 install(FILES diskport.toml DESTINATION ${CMAKE_INSTALL_DOCDIR}/packaging)
-install(FILES ../systemd/sandbox.conf DESTINATION ${CMAKE_INSTALL_DOCDIR}/systemd)
+install(FILES ../systemd/sandbox.conf ../systemd/server.conf DESTINATION ${CMAKE_INSTALL_DOCDIR}/systemd)
 configure_file(install.cmake.in install.cmake @ONLY)
 install(SCRIPT ${CMAKE_CURRENT_BINARY_DIR}/install.cmake)
 

@@ -15,8 +15,8 @@ endforeach()
 target_link_libraries(chunk_floor PRIVATE OpenSSL::Crypto PkgConfig::Codecs)
 
 if(DISKPORT_SANITIZE MATCHES fuzzer)
-  add_executable(diskport_fuzz fuzz/main.cpp fuzz/disk_use.cpp fuzz/foreign_targets.cpp fuzz/format_targets.cpp
-                               fuzz/protocol_targets.cpp fuzz/volume_target.cpp)
+  file(GLOB targets CONFIGURE_DEPENDS fuzz/*_target.cpp fuzz/*_targets.cpp)
+  add_executable(diskport_fuzz fuzz/main.cpp fuzz/disk_use.cpp ${targets})
   target_link_libraries(diskport_fuzz PRIVATE diskport_server)
   target_link_options(diskport_fuzz PRIVATE -fsanitize=fuzzer)
 endif()

@@ -94,7 +94,7 @@ class ImageNameReader {
     if (driver == "compress")
       fail(ENOTSUP,
            "the driver \"compress\" is not supported; leave it out, and compress the image "
-           "afterwards with `qemu-img convert -c`");
+           "afterwards with `diskport convert -c`");
     fail(ENOTSUP,
          "the driver \"{}\" is not supported; use a local file as {}, which `qemu-img convert` can "
          "make",

@@ -7,10 +7,24 @@
 
 namespace diskport {
 
-std::shared_ptr<const DirtyBitmap> DirtyBitmap::all_dirty() {
+std::shared_ptr<DirtyBitmap> DirtyBitmap::all_dirty() {
   auto bitmap = std::make_shared<DirtyBitmap>(0, kGiB);
   bitmap->is_all_dirty_ = true;
   return bitmap;
+}
+
+std::shared_ptr<const DirtyBitmap> DirtyBitmap::copy() const {
+  auto bitmap = std::make_shared<DirtyBitmap>(disk_size_, granularity_);
+  const std::lock_guard lock(mutex_);
+  DISKPORT_ASSERT(!is_all_dirty_ && !successor_);
+  bitmap->chunks_ = chunks_;
+  return bitmap;
+}
+
+void DirtyBitmap::hand_over_to(std::shared_ptr<const DirtyBitmap> successor) {
+  const std::lock_guard lock(mutex_);
+  successor_ = std::move(successor);
+  chunks_.clear();
 }
 
 void DirtyBitmap::mark(GuestOffset offset, uint64_t length) {
@@ -35,10 +49,20 @@ void DirtyBitmap::mark(GuestOffset offset, uint64_t length) {
 
 DirtyBitmap::Extent DirtyBitmap::extent_at(GuestOffset offset, uint64_t length) const {
   DISKPORT_ASSERT(length != 0);
+  std::shared_ptr<const DirtyBitmap> latest;
+  for (const DirtyBitmap* bitmap = this;; bitmap = latest.get()) {
+    std::unique_lock lock(bitmap->mutex_);
+    if (!bitmap->successor_) return bitmap->own_extent_at(offset, length);
+    const std::shared_ptr<const DirtyBitmap> next = bitmap->successor_;
+    lock.unlock();
+    latest = next;
+  }
+}
+
+DirtyBitmap::Extent DirtyBitmap::own_extent_at(GuestOffset offset, uint64_t length) const {
   if (is_all_dirty_) return {.length = length, .is_dirty = true};
   const uint64_t first = offset.value() / granularity_;
   const uint64_t end = divide_up(offset.value() + length, granularity_);
-  const std::lock_guard lock(mutex_);
   // `chunk` is the first chunk that does not end before the current bit. The search only moves
   // forward and never skips a chunk, so one increment keeps that true without another look-up.
   auto chunk = chunks_.lower_bound(first / kChunkBits);
@@ -50,9 +74,15 @@ DirtyBitmap::Extent DirtyBitmap::extent_at(GuestOffset offset, uint64_t length) 
   const bool is_dirty = is_set(first);
   uint64_t bit = first + 1;
   while (bit < end && is_set(bit) == is_dirty) {
-    // Within a chunk, go to the next bit. Between chunks all bits are clear, so jump to the next
-    // chunk, or to the end if there is none.
-    bit = chunk == chunks_.end() ? end : std::clamp(chunk->first * kChunkBits, bit + 1, end);
+    // Between chunks all bits are clear. Within one, a byte of like bits is passed at once.
+    if (chunk == chunks_.end()) {
+      bit = end;
+    } else if (chunk->first != bit / kChunkBits) {
+      bit = std::min(chunk->first * kChunkBits, end);
+    } else {
+      const bool is_uniform = chunk->second.bits[bit % kChunkBits / 8] == (is_dirty ? 0xff : 0);
+      bit = is_uniform ? align_up(bit + 1, 8) : bit + 1;
+    }
   }
   return {.length = std::min(length, (bit * granularity_) - offset.value()), .is_dirty = is_dirty};
 }

@@ -28,7 +28,11 @@ class DirtyBitmap {
       : disk_size_(disk_size), granularity_(granularity) {}
 
   // Returns a bitmap in which every byte of any disk is dirty.
-  static std::shared_ptr<const DirtyBitmap> all_dirty();
+  static std::shared_ptr<DirtyBitmap> all_dirty();
+  // Returns the bits as they are now.
+  std::shared_ptr<const DirtyBitmap> copy() const;
+  // Has extent_at() answer from another bitmap from now on, once the image has been opened again.
+  void hand_over_to(std::shared_ptr<const DirtyBitmap> successor);
 
   uint64_t granularity() const { return granularity_; }
   // Grows whenever a bit that was clear is set, except by load().
@@ -65,16 +69,23 @@ class DirtyBitmap {
     Bytes mirror;
   };
 
+  // REQUIRES: mutex_ is held.
+  Extent own_extent_at(GuestOffset offset, uint64_t length) const;
+
   const uint64_t disk_size_;
   const uint64_t granularity_;
   bool is_all_dirty_ = false;
   std::function<Bytes(uint64_t)> place_for_;
   std::atomic<uint64_t> version_ = 0;  // It changes under mutex_.
-  mutable std::mutex mutex_;
-  std::map<uint64_t, Chunk> chunks_;  // By chunk number. Guarded by mutex_.
+  mutable std::mutex mutex_;           // Guards the fields below.
+  std::map<uint64_t, Chunk> chunks_;   // By chunk number.
+  std::shared_ptr<const DirtyBitmap> successor_;
 };
 
-using Bitmaps = std::map<std::string, std::shared_ptr<const DirtyBitmap>>;
+using Bitmaps = std::map<std::string, std::shared_ptr<DirtyBitmap>>;
+
+// The bitmaps that backups rely on have names that start with this.
+inline constexpr std::string_view kBackupBitmapPrefix = "diskport-backup-";
 
 // An image has no bitmap of the name that was asked for.
 struct MissingBitmap : ErrorWithCode<ENOENT> {

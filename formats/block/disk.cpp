@@ -17,7 +17,25 @@ constexpr uint64_t kMaxStatusLength = 256 * kStatusStep;
 // A prefetch is cut to this length, or it could push everything else out of the page cache.
 constexpr uint64_t kMaxPrefetch = 64 * kMiB;
 
+// A request passes the gate by holding its lane shared. Flushes have a lane of their own, so that
+// holding the changes never waits for a sync.
+constexpr uint64_t kChangeLane = 0;
+constexpr uint64_t kFlushLane = 1;
+
+RangeLock::Claim pass_for(RangeLock& gate, uint64_t lane) {
+  return {gate, lane, lane + 1, RangeLock::kShared};
+}
+
 }  // namespace
+
+Disk::Disk(BackingChain chain, Holding holding)
+    : chain_(std::move(chain)),
+      writer_(chain_.top().writer()),
+      size_(chain_.size()),
+      name_(chain_.top().name()),
+      is_writable_(writer_ != nullptr),
+      locks_reads_(is_writable_ || holding == Holding::kAlways),
+      cluster_size_(is_writable_ ? writer_->cluster_size() : 1) {}
 
 bool Disk::may_change(GuestOffset offset, uint64_t length) const {
   return is_writable() && length != 0 && fits(offset.value(), length, size());
@@ -26,16 +44,15 @@ bool Disk::may_change(GuestOffset offset, uint64_t length) const {
 // Runs `work` while holding every cluster that the range touches. A task does not start until it is
 // awaited, so the caller can create it before the clusters are held.
 Task<> Disk::holding(GuestOffset offset, uint64_t length, RangeLock::Mode mode, Task<> work) {
-  const uint64_t cluster = writer_->cluster_size();
-  RangeLock::Claim claim(clusters_, align_down(offset.value(), cluster),
-                         align_up(offset.value() + length, cluster), mode);
+  RangeLock::Claim claim(clusters_, align_down(offset.value(), cluster_size_),
+                         align_up(offset.value() + length, cluster_size_), mode);
   co_await claim.granted();
+  if (failure_) std::rethrow_exception(failure_);
   co_await work;
 }
 
-// Nothing remaps the clusters of a read-only disk, so it needs no lock.
 Task<> Disk::reading(GuestOffset offset, uint64_t length, Task<> work) {
-  if (!is_writable()) return work;
+  if (!locks_reads_) return work;
   return holding(offset, length, RangeLock::kShared, std::move(work));
 }
 
@@ -85,7 +102,7 @@ Task<> Disk::begin_change(GuestOffset offset, uint64_t length) {
   // A refusal is held back until after the commit, which records the damage in the image.
   if (writer_->wants_commit()) {
     commits_.require_new_commit();
-    co_await flush();
+    co_await commit();
   }
   if (refusal) std::rethrow_exception(refusal);
 }
@@ -94,7 +111,11 @@ Task<> Disk::begin_change(GuestOffset offset, uint64_t length) {
 // space, this commits and tries again for as long as that frees any. Once it has returned, the
 // change outlives the process.
 template <typename Attempt>
-Task<> Disk::change(Attempt attempt) {
+Task<> Disk::change(GuestOffset offset, uint64_t length, Attempt attempt) {
+  RangeLock::Claim pass = pass_for(gate_, kChangeLane);
+  co_await pass.granted();
+  if (failure_) std::rethrow_exception(failure_);
+  if (views_.any()) co_await views_.preserve(offset, length);
   for (;;) {
     // The count is read first, so that another task's commit during the attempt counts too.
     const uint64_t releases = writer_->release_count();
@@ -105,16 +126,18 @@ Task<> Disk::change(Attempt attempt) {
       co_await failure_of(begin_change(GuestOffset(0), 0));
       std::rethrow_exception(failure);
     }
-    co_await flush();
-    if (writer_->release_count() == releases) std::rethrow_exception(failure);
+    co_await commit();
+    if (writer_->release_count() != releases) continue;
+    const bool has_made_room = co_await views_.make_room();
+    if (!has_made_room) std::rethrow_exception(failure);
   }
   // Even an overwrite may depend on an entry that another request has only just made.
-  if (writer_->has_changes_at_risk()) co_await flush();
+  if (writer_->has_changes_at_risk()) co_await commit();
 }
 
 Task<> Disk::write(GuestOffset offset, ConstBytes data) {
   DISKPORT_ASSERT(may_change(offset, data.size()));
-  return change([=, this] { return write_once(offset, data); });
+  return change(offset, data.size(), [=, this] { return write_once(offset, data); });
 }
 
 Task<> Disk::write_once(GuestOffset offset, ConstBytes data) {
@@ -135,12 +158,28 @@ Task<> Disk::write_once(GuestOffset offset, ConstBytes data) {
                      store(chain_, offset + done, content.after(done)));
 }
 
+Task<> Disk::write_compressed(std::span<const CompressedCluster> clusters) {
+  const GuestOffset offset = clusters.front().offset;
+  const uint64_t length = clusters.back().offset + cluster_size_ - offset;
+  return change(offset, length,
+                [=, this] { return write_compressed_once(offset, length, clusters); });
+}
+
+Task<> Disk::write_compressed_once(GuestOffset offset, uint64_t length,
+                                   std::span<const CompressedCluster> clusters) {
+  co_await begin_change(offset, length);
+  co_await remapping(offset, length, writer_->compressor()->store(clusters));
+}
+
+Task<> Disk::zero_once(GuestOffset offset, uint64_t length, ZeroMode mode) {
+  co_await begin_change(offset, length);
+  co_await remapping(offset, length, zero_range(chain_, offset, length, mode));
+}
+
 Task<> Disk::zero_in_steps(GuestOffset offset, uint64_t length, ZeroMode mode) {
   for (const GuestOffset end = offset + length; offset < end;) {
     const uint64_t step = std::min(end - offset, kChangeStep - offset.within(kChangeStep));
-    co_await begin_change(offset, step);
-    co_await change(
-        [&] { return remapping(offset, step, zero_range(chain_, offset, step, mode)); });
+    co_await change(offset, step, [&] { return zero_once(offset, step, mode); });
     offset += step;
     // A step that changes only cached metadata never suspends, and would starve the loop's other
     // tasks.
@@ -162,6 +201,7 @@ Task<> Disk::zero(GuestOffset offset, uint64_t length, ZeroMode mode) {
 // Throws SlowZeroing if the trial is refused. Other errors of the trial are only logged: the
 // zeroing that follows covers the same range, and either recovers from them or reports them.
 Task<> Disk::try_fast_zero(FastZeroTrial trial) {
+  co_await views_.preserve(trial.offset, trial.length);
   writer_->begin_trial(trial.offset, trial.length);
   // The length is 0 because a refused trial changes nothing, and must not show in the bitmaps.
   co_await begin_change(trial.offset, 0);
@@ -178,6 +218,8 @@ Task<> Disk::try_fast_zero(FastZeroTrial trial) {
 
 Task<> Disk::require_fast_zero(GuestOffset offset, uint64_t length, ZeroMode mode) {
   DISKPORT_ASSERT(may_change(offset, length));
+  RangeLock::Claim pass = pass_for(gate_, kChangeLane);
+  co_await pass.granted();
   FastZeroTrial trial;
   co_await reading(offset, length, assign(trial, plan_fast_zero(chain_, offset, length, mode)));
   if (trial.length != 0) co_await try_fast_zero(trial);
@@ -185,25 +227,60 @@ Task<> Disk::require_fast_zero(GuestOffset offset, uint64_t length, ZeroMode mod
 
 Task<> Disk::flush() {
   if (!is_writable()) co_return;
-  co_await commits_.flush(*writer_);
+  RangeLock::Claim pass = pass_for(gate_, kFlushLane);
+  co_await pass.granted();
+  if (failure_) std::rethrow_exception(failure_);
+  co_await commit();
+}
+
+void Disk::require_undamaged() const {
+  if (writer_->has_found_damage())
+    fail_as<Damage>("{}: its metadata is corrupt; {}", name_, Remedy::kRepair);
 }
 
 Task<> Disk::mark_clean() {
-  if (!is_writable() || !writer_->needs_mark_clean()) co_return;
+  if (!is_writable()) co_return;
+  RangeLock::Claim pass = pass_for(gate_, kFlushLane);
+  co_await pass.granted();
+  if (failure_ || !writer_->needs_mark_clean()) co_return;
   // The slow sync comes first, while no request is kept waiting, and leaves little to do below.
-  co_await flush();
+  co_await commit();
   // A shared claim lets reads and overwrites go on. It keeps out remapping, which would change
   // metadata while the image is being marked clean.
-  RangeLock::Claim everything(clusters_, 0, size() + writer_->cluster_size(), RangeLock::kShared);
+  RangeLock::Claim everything(clusters_, 0, UINT64_MAX, RangeLock::kShared);
   co_await everything.granted();
   const auto guard = co_await commits_.pause();
   co_await writer_->mark_clean();
 }
 
 Task<> Disk::close() {
-  if (!is_writable()) co_return;
+  if (!is_writable() || failure_) co_return;
   const auto guard = co_await commits_.pause();
   co_await writer_->close();
+}
+
+Task<Disk::Hold> Disk::hold(Requests requests) {
+  DISKPORT_ASSERT(locks_reads_);
+  const uint64_t last_lane = requests == Requests::kAll ? kFlushLane : kChangeLane;
+  Hold held;
+  held.gate = std::make_unique<RangeLock::Claim>(gate_, 0, last_lane + 1, RangeLock::kExclusive);
+  co_await held.gate->granted();
+  if (failure_) std::rethrow_exception(failure_);
+  if (requests == Requests::kAll) {
+    held.clusters =
+        std::make_unique<RangeLock::Claim>(clusters_, 0, UINT64_MAX, RangeLock::kExclusive);
+    co_await held.clusters->granted();
+  }
+  co_return held;
+}
+
+Task<> Disk::mark_clean_while_held() { return writer_->mark_clean(); }
+
+void Disk::replace_chain(BackingChain chain) {
+  chain_ = std::move(chain);
+  writer_ = chain_.top().writer();
+  size_ = chain_.size();
+  DISKPORT_ASSERT(is_writable_ ? writer_->cluster_size() == cluster_size_ : writer_ == nullptr);
 }
 
 }  // namespace diskport

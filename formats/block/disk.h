@@ -4,6 +4,7 @@
 
 #include "formats/block/block_status.h"
 #include "formats/block/change_order.h"
+#include "formats/block/frozen_view.h"
 #include "formats/block/group_commit.h"
 #include "formats/block/read_result.h"
 #include "formats/block/zeroing.h"
@@ -17,16 +18,30 @@ namespace diskport {
 // them, exclusively to remap them. So once a cluster has been unmapped, no request is still using
 // its old storage.
 //
+// Changes and flushes also pass a gate. While hold() keeps that closed, the disk can be frozen, or
+// given another top layer.
+//
 // REQUIRES: no range is empty. For a change, is_writable() is true and the range is within size().
 // A read may go past the end, where it finds zeros.
 class Disk {
  public:
-  explicit Disk(BackingChain chain) : chain_(std::move(chain)), writer_(chain_.top().writer()) {}
+  // Only a disk that can be held pays for locks. A snapshot of a writable image needs them too.
+  enum class Holding : uint8_t { kIfWritable, kAlways };
+  enum class Requests : uint8_t { kChanges, kAll };
 
-  const std::string& name() const { return chain_.top().name(); }
-  uint64_t size() const { return chain_.size(); }
+  // Requests wait for as long as this exists.
+  struct Hold {
+    std::unique_ptr<RangeLock::Claim> gate;
+    std::unique_ptr<RangeLock::Claim> clusters;
+  };
+
+  explicit Disk(BackingChain chain, Holding holding = Holding::kIfWritable);
+
+  const std::string& name() const { return name_; }
+  uint64_t size() const { return size_; }
+  // REQUIRES: the chain is not replaced while it is used.
   const BackingChain& chain() const { return chain_; }
-  bool is_writable() const { return writer_ != nullptr; }
+  bool is_writable() const { return is_writable_; }
 
   Task<> read(GuestOffset offset, Bytes into);
   Task<> gather(GuestOffset offset, uint64_t length, ReadResult& result);
@@ -38,6 +53,8 @@ class Disk {
   // Changes that overlap in time and place take effect in any order, unless they go through this.
   ChangeOrder& change_order() { return change_order_; }
   Task<> write(GuestOffset offset, ConstBytes data);
+  // REQUIRES: the top layer has a compressor, and the clusters are in order.
+  Task<> write_compressed(std::span<const CompressedCluster> clusters);
   Task<> zero(GuestOffset offset, uint64_t length, ZeroMode mode);
   // Fails with SlowZeroing and changes nothing if zero() would be no faster than write(). Otherwise
   // it may have zeroed some of the range, and the caller goes on to zero all of it.
@@ -48,16 +65,35 @@ class Disk {
   Task<> flush();
 
   // Whether changes to the tables are waiting for a flush.
+  // REQUIRES: the chain is not being replaced.
   bool has_uncommitted_changes() const {
     return is_writable() && writer_->has_uncommitted_changes();
   }
+  // Fails if the top layer is known to be damaged.
+  // REQUIRES: the disk is writable, and the chain is not being replaced.
+  void require_undamaged() const;
   // Grows whenever a change begins, so that a caller can tell whether the disk has been idle.
   uint64_t change_count() const { return change_count_; }
   // Flushes and marks the image clean if it needs that. The disk stays open for more changes.
   Task<> mark_clean();
   // Flushes and marks the image clean.
-  // REQUIRES: no request is in flight, and none follows.
+  // REQUIRES: no request is in flight, and none follows unless the chain is replaced.
   Task<> close();
+
+  // Waits for the requests in flight, and keeps later ones waiting.
+  Task<Hold> hold(Requests requests);
+  // REQUIRES: the changes are held.
+  void add_view(const std::shared_ptr<FrozenView>& view) { views_.add(view); }
+
+  // REQUIRES, for the next three: all requests are held.
+
+  // Does what mark_clean() does.
+  Task<> mark_clean_while_held();
+  // REQUIRES: the disk has been closed, and the chain is as writable as before. If it is smaller,
+  // no request is waiting.
+  void replace_chain(BackingChain chain);
+  // Makes every later request fail. The disk then counts as closed.
+  void fail_with(const Error& cause) { failure_ = std::make_exception_ptr(cause); }
 
  private:
   bool may_change(GuestOffset offset, uint64_t length) const;
@@ -65,15 +101,29 @@ class Disk {
   Task<> reading(GuestOffset offset, uint64_t length, Task<> work);
   Task<> remapping(GuestOffset offset, uint64_t length, Task<> work);
   Task<> begin_change(GuestOffset offset, uint64_t length);
+  Task<> commit() { return commits_.flush(*writer_); }
   template <typename Attempt>
-  Task<> change(Attempt attempt);
+  Task<> change(GuestOffset offset, uint64_t length, Attempt attempt);
+  Task<> write_compressed_once(GuestOffset offset, uint64_t length,
+                               std::span<const CompressedCluster> clusters);
+  Task<> zero_once(GuestOffset offset, uint64_t length, ZeroMode mode);
   Task<> write_once(GuestOffset offset, ConstBytes data);
   Task<> zero_in_steps(GuestOffset offset, uint64_t length, ZeroMode mode);
   Task<> try_fast_zero(FastZeroTrial trial);
 
-  const BackingChain chain_;
-  LayerWriter* const writer_;
+  // These change only while requests are held.
+  BackingChain chain_;
+  LayerWriter* writer_;
+  std::atomic<uint64_t> size_;
+  std::exception_ptr failure_;
+  FrozenViews views_;
+
+  const std::string name_;
+  const bool is_writable_;
+  const bool locks_reads_;
+  const uint64_t cluster_size_;
   ChangeOrder change_order_;
+  RangeLock gate_;  // It is passed before clusters_ are claimed, and never twice.
   RangeLock clusters_;
   std::atomic<uint64_t> change_count_ = 0;
 

@@ -46,6 +46,24 @@ class ClusterAllocator {
   virtual Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) = 0;
 };
 
+struct CompressedCluster {
+  GuestOffset offset;
+  ByteVector bytes;
+};
+
+// Stores whole clusters compressed. It is for filling an image that nobody is serving.
+class ClusterCompressor {
+ public:
+  virtual ~ClusterCompressor() = default;
+
+  // Returns no bytes if compressing saves none. It keeps a core busy. Thread-safe.
+  virtual ByteVector compress(ConstBytes cluster) const = 0;
+  // A failure may leak space.
+  // REQUIRES: the clusters are held exclusively, and are neither read nor changed again before the
+  // image is closed.
+  virtual Task<> store(std::span<const CompressedCluster> clusters) = 0;
+};
+
 enum class NextCommit : uint8_t { kNone, kBegin };
 
 // The metadata side of writing to a layer. Disk moves the bytes.
@@ -56,6 +74,8 @@ class LayerWriter {
 
   // Returns null if the whole layer is overwritable and zero_unit() is always 0, as in a raw image.
   virtual ClusterAllocator* allocator() { return nullptr; }
+  // Returns null if the image cannot have compressed clusters.
+  virtual ClusterCompressor* compressor() { return nullptr; }
 
   // The unit of allocation, and so of locking.
   virtual uint64_t cluster_size() const = 0;
@@ -69,6 +89,8 @@ class LayerWriter {
   virtual void begin_change(GuestOffset offset, uint64_t length) = 0;
   // Comes before a change that may be refused. The range counts as dirty only if the process dies.
   virtual void begin_trial(GuestOffset /*offset*/, uint64_t /*length*/) {}
+  // Whether begin_change() would refuse, because the image is damaged.
+  virtual bool has_found_damage() const { return false; }
   // Throws if overwriting this extent would destroy metadata.
   virtual void check_overwrite(const Extent& extent) = 0;
 

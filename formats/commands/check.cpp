@@ -1,11 +1,17 @@
 #include "formats/commands/check.h"
 
 #include "formats/block/disk.h"
+#include "formats/commands/edit.h"
 #include "formats/container/ovf.h"
 #include "formats/driver/check_result.h"
 #include "formats/image/container.h"
+#include "formats/image/datastores.h"
 #include "formats/image/indexing.h"
 #include "formats/image/opened_image.h"
+#include "formats/image/registry.h"
+#include "io/base/log.h"
+#include "io/file/progress.h"
+#include "io/stream/stream_codec.h"
 
 namespace diskport {
 namespace {
@@ -13,6 +19,8 @@ namespace {
 // A read that fails counts as lost whole. With this size, that is one chunk of a backup.
 constexpr uint64_t kReadSize = 4 * kMiB;
 constexpr size_t kMaxUses = 4'000'000;
+
+const ImageEdit kRepairEdit{.kind = ImageEdit::kRepair};
 
 struct FileUse {
   auto operator<=>(const FileUse&) const = default;
@@ -30,16 +38,19 @@ class ThroughReader {
   ThroughReader(Disk& disk, CheckResult& result) : disk_(disk), result_(result) {}
 
   Task<uint64_t> read_all() {
+    Progress progress(disk_.name(), "checking", disk_.size(), std::chrono::seconds(1));
     for (GuestOffset position; position.value() < disk_.size();) {
       const std::vector<BlockStatus> status =
           co_await disk_.status(position, disk_.size() - position.value(), 1);
       const GuestOffset end = position + status.front().length;
       if (status.front().is_zero) position = end;
       while (position < end) {
+        progress.advance_to(position.value());
         position += co_await read_next(
             position, std::min(end - position, kReadSize - position.within(kReadSize)));
       }
     }
+    progress.finish();
     report_overlaps();
     co_return lost_;
   }
@@ -96,16 +107,6 @@ class ThroughReader {
   uint64_t lost_ = 0;
 };
 
-// A raw disk has no metadata to check. An image whose signature has been destroyed also looks like
-// one, so it must not be reported as clean.
-void require_something_to_check(const ProbedFile& probed) {
-  if (probed.driver->traits().has_signature || probed.codec != nullptr) return;
-  fail(ENOTSUP,
-       "{}: it is taken as a raw disk, which has no structure to check; if it should be "
-       "something else, its start is damaged",
-       probed.name());
-}
-
 // Opens the file without its backing files, and reads all its parts.
 Task<> read_all_parts(const ProbedFile& probed, OpenOptions options, CheckReport& report) {
   // Salvaging would give zeros for the very damage that is to be found.
@@ -139,7 +140,7 @@ Task<> check_by_reading(const ProbedFile& probed, const OpenOptions& options, Ch
 
 Task<> check_contents(const Location& location, const OpenOptions& options, CheckReport& report) {
   const ProbedFile probed = co_await probe_top_file(location, options);
-  require_something_to_check(probed);
+  if (probed.codec == nullptr) require_support(*probed.driver, probed.name(), kRepairEdit);
   report.driver = probed.driver;
   report.is_compressed = probed.codec != nullptr;
   if (probed.driver->traits().needs_scan) {
@@ -162,25 +163,75 @@ Task<> check_contents(const Location& location, const OpenOptions& options, Chec
   }
 }
 
+// Returns false if no server has the image.
+Task<bool> check_served(const Location& location, const OpenOptions& options, CheckReport& report) {
+  const Servers::Wanted wanted{&location, {.of_file = true}};
+  const std::span<const Servers::Wanted> only(&wanted, 1);
+  const std::vector<std::optional<OpenedImage>> views =
+      co_await options.servers->freeze(only, options);
+  if (!views.front()) co_return false;
+  report.driver = views.front()->driver;
+  report.result = co_await report.driver->check(*views.front()->served, false);
+  co_return true;
+}
+
+// A raw disk has nothing to check unless it is compressed.
+Task<bool> is_checkable(const Location& directory, std::string name, const OpenOptions& options) {
+  try {
+    const LocationPtr location = directory.resolve(name, Location::Fallback::kNone);
+    if (!location->is_file()) co_return false;
+    const ProbedFile probed = co_await probe_top_file(*location, options);
+    if (probed.driver->traits().has_signature) co_return !probed.image_info.is_lone_extent;
+    co_return probed.codec != nullptr&& find_driver_by_suffix(probed.inner_suffix()) != nullptr;
+  } catch (const Error& error) {
+    const Driver* named = find_driver_by_suffix(suffix_of(name));
+    const bool is_manifest = without_manifest(name) != name;
+    // A datastore also has backups of containers, and ones that are still being made.
+    if (error.code() == ENOTSUP &&
+        (is_manifest || (named != nullptr && named->as_datastore() != nullptr))) {
+      log::info("{}: not checked: {}", error.message().file, error.message().cause);
+      co_return false;
+    }
+    log::debug("{}", error.what());
+    co_return is_damage(error) || error.code() == EIO || is_manifest ||
+        is_stream_suffix(suffix_of(name)) || (named != nullptr && named->traits().has_signature);
+  }
+}
+
 }  // namespace
 
 Task<CheckReport> check_file(const Location& location, bool repair, OpenOptions options) {
   CheckReport report;
   if (repair) {
-    const ProbedFile probed = co_await open_for_change(location, options);
-    require_something_to_check(probed);
-    report.driver = probed.driver;
-    report.result = co_await probed.driver->check(*probed.stored, true);
-    co_return report;
+    EditResult edited = co_await edit_image(location, kRepairEdit, options);
+    report.driver = find_driver(edited.format);
+    report.result = std::move(edited.repair);
+  } else {
+    bool is_served = false;
+    if (options.servers != nullptr) is_served = co_await check_served(location, options, report);
+    if (is_served) co_return report;
+    options.servers = nullptr;
+    options.salvage = true;
+    options.index.use_cache = false;
+    try {
+      co_await check_contents(location, options, report);
+    } catch (const DamagedArchive& error) {
+      report.result.corruption("{}", error.what());
+    }
   }
-  options.salvage = true;
-  options.index.use_cache = false;
-  try {
-    co_await check_contents(location, options, report);
-  } catch (const DamagedArchive& error) {
-    report.result.corruption("{}", error.what());
-  }
+  for (const std::string& bitmap : report.result.bitmaps_in_use)
+    report.result.note("the bitmap \"{}\" is inconsistent; remove it", bitmap);
   co_return report;
+}
+
+Task<std::vector<std::string>> checkable_files_in(const Location& directory, OpenOptions options) {
+  options.file.locking = Locking::kOff;
+  std::vector<std::string> names;
+  for (const std::string& entry : possible_images_in(directory)) {
+    const bool has_something = co_await is_checkable(directory, entry, options);
+    if (has_something) names.push_back(entry);
+  }
+  co_return names;
 }
 
 }  // namespace diskport

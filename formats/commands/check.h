@@ -1,4 +1,4 @@
-// Checking and repairing a file that nobody is serving. May block.
+// Checking and repairing a file. May block.
 #pragma once
 
 #include "formats/image/probe.h"
@@ -21,5 +21,9 @@ struct CheckReport {
 // Checks the file itself, not its backing files. A compressed file, and one in a read-only
 // format, is read through.
 Task<CheckReport> check_file(const Location& location, bool repair, OpenOptions options);
+
+// Returns the names of the files below a directory that have something to check, relative to it.
+// They include those that look like an image and cannot be opened.
+Task<std::vector<std::string>> checkable_files_in(const Location& directory, OpenOptions options);
 
 }  // namespace diskport

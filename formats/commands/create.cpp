@@ -1,5 +1,6 @@
 #include "formats/commands/create.h"
 
+#include <fcntl.h>
 #include "formats/image/chain.h"
 #include "formats/image/locate.h"
 #include "formats/image/recognition.h"
@@ -7,6 +8,7 @@
 #include "io/async/runtime.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
+#include "io/local/reserve_keeper.h"
 #include "io/remote/url.h"
 
 namespace diskport {
@@ -178,12 +180,18 @@ Task<std::unique_ptr<UnpublishedImage>> UnpublishedImage::create(NewImage image,
             .file()
             .get();
   }
-  co_await driver.create(*created->file_->file(), create_options);
+  created->filled_ = created->file_->file();
+  if (image.spares_guests) {
+    UniqueFd directory(::open(resolved(image.path).parent_path().c_str(), O_PATH | O_CLOEXEC));
+    created->filled_ = std::make_shared<ReserveKeeper>(created->filled_, std::move(directory),
+                                                       "free some space, or write elsewhere");
+  }
+  co_await driver.create(*created->filled_, create_options);
   co_return created;
 }
 
 Task<std::shared_ptr<Disk>> UnpublishedImage::open() const {
-  ImageFiles files{.file = file_->file()};
+  ImageFiles files{.file = filled_};
   if (data_file_) files.named_files = std::make_shared<NewDataFile>(data_file_->file());
   const OpenContext context{.cache = Scheduler::current().runtime().cache,
                             .keyring = keyring_,

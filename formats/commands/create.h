@@ -13,6 +13,7 @@ struct NewImage {
   bool overwrite = false;
   std::vector<FileId> sources;  // It will be filled from these files, so it must not replace one.
   std::vector<FileId> backing_files;  // Nor must it replace one of these.
+  bool spares_guests = false;         // It must leave some space free. See ReserveKeeper.
   bool is_private = false;            // Only its owner may read it.
 };
 
@@ -36,6 +37,7 @@ class UnpublishedImage {
   const Driver* driver_ = nullptr;
   Keyring* keyring_ = nullptr;
   std::optional<NewFile> file_;
+  std::shared_ptr<File> filled_;  // What open() writes to.
   std::optional<NewFile> data_file_;
 };
 

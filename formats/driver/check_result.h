@@ -48,6 +48,8 @@ struct CheckResult {
   uint64_t corruptions_fixed = 0;
   uint64_t leaks_fixed = 0;
   std::vector<std::string> messages;
+  // Their stored bits are out of date, which is so for any bitmap while a writer has the image.
+  std::vector<std::string> bitmaps_in_use;
 };
 
 }  // namespace diskport

@@ -4,54 +4,57 @@
 
 namespace diskport {
 
-ClusterTally::Page* ClusterTally::find_page(uint64_t number) const {
-  if (last_.page != nullptr && last_.number == number) return last_.page;
+ClusterTally::Page* ClusterTally::search_page(uint64_t number) const {
   const auto found = pages_.find(number);
   if (found == pages_.end()) return nullptr;
   last_.number = number;
   return last_.page = &found->second;
 }
 
+void ClusterTally::add_within_page(uint64_t first, uint64_t end, uint64_t times) {
+  Page* page = find_page(first / kPageClusters);
+  if (page == nullptr) page = &pages_[first / kPageClusters];
+  uint64_t highest = highest_count_;
+  uint64_t newly_used = 0;
+  for (uint64_t cluster = first; cluster < end; ++cluster) {
+    uint8_t& byte_count = (*page)[cluster % kPageClusters];
+    uint64_t sum = byte_count + times;
+    newly_used += byte_count == 0 ? 1 : 0;
+    if (sum >= kInOverflow) sum = overflow_[cluster] += byte_count == kInOverflow ? times : sum;
+    byte_count = static_cast<uint8_t>(std::min<uint64_t>(sum, kInOverflow));
+    highest = std::max(highest, sum);
+  }
+  highest_count_ = highest;
+  clusters_used_ += newly_used;
+}
+
 void ClusterTally::add(HostRange range, uint64_t times) {
   constexpr uint64_t kNodeSize = 48;  // about what a map spends on each element
   if (range.length == 0) return;
-  const uint64_t last = (range.end().value() - 1) >> cluster_bits_;
-  for (uint64_t cluster = range.offset.value() >> cluster_bits_; cluster <= last; ++cluster) {
-    Page* page = find_page(cluster / kPageClusters);
-    if (page == nullptr) page = &pages_[cluster / kPageClusters];
-    uint8_t& byte_count = (*page)[cluster % kPageClusters];
-    if (byte_count == 0) ++clusters_used_;
-    if (byte_count == kInOverflow) {
-      overflow_[cluster] += times;
-    } else if (byte_count + times >= kInOverflow) {
-      overflow_[cluster] = byte_count + times;
-      byte_count = kInOverflow;
-    } else {
-      byte_count = static_cast<uint8_t>(byte_count + times);
-    }
-    highest_count_ =
-        std::max(highest_count_, byte_count == kInOverflow ? overflow_[cluster] : byte_count);
+  const uint64_t end = ((range.end().value() - 1) >> cluster_bits_) + 1;
+  for (uint64_t first = range.offset.value() >> cluster_bits_, stop = 0; first < end;
+       first = stop) {
+    stop = std::min(end, align_up(first + 1, kPageClusters));
+    add_within_page(first, stop, times);
     if ((pages_.size() * (sizeof(Page) + kNodeSize)) + (overflow_.size() * kNodeSize) >
         kMaxMemory) {
       fail(EFBIG, "{}: too many clusters to count in {} MiB; use `qemu-img check`", file_name_,
            kMaxMemory / kMiB);
     }
   }
-  end_ = std::max(end_, last + 1);
-}
-
-uint64_t ClusterTally::count(uint64_t cluster) const {
-  const Page* page = find_page(cluster / kPageClusters);
-  if (page == nullptr) return 0;
-  const uint8_t byte_count = (*page)[cluster % kPageClusters];
-  return byte_count == kInOverflow ? overflow_.at(cluster) : byte_count;
+  end_ = std::max(end_, end);
 }
 
 bool ClusterTally::any_used(HostRange range) const {
   if (range.length == 0) return false;
-  const uint64_t last = (range.end().value() - 1) >> cluster_bits_;
-  for (uint64_t cluster = range.offset.value() >> cluster_bits_; cluster <= last; ++cluster) {
-    if (count(cluster) != 0) return true;
+  const uint64_t end = ((range.end().value() - 1) >> cluster_bits_) + 1;
+  for (uint64_t first = range.offset.value() >> cluster_bits_, stop = 0; first < end;
+       first = stop) {
+    stop = std::min(end, align_up(first + 1, kPageClusters));
+    const Page* page = find_page(first / kPageClusters);
+    if (page != nullptr &&
+        !is_all_zero(ConstBytes(*page).subspan(first % kPageClusters, stop - first)))
+      return true;
   }
   return false;
 }

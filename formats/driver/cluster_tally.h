@@ -21,7 +21,11 @@ class ClusterTally {
 
   // Counts every cluster that the range touches. Fails if that takes more than kMaxMemory.
   void add(HostRange range, uint64_t times = 1);
-  uint64_t count(uint64_t cluster) const;
+  uint64_t count(uint64_t cluster) const {
+    const Page* page = find_page(cluster / kPageClusters);
+    const uint8_t byte_count = page != nullptr ? (*page)[cluster % kPageClusters] : 0;
+    return byte_count == kInOverflow ? overflow_.at(cluster) : byte_count;
+  }
   uint64_t count_at(HostOffset offset) const { return count(offset.value() >> cluster_bits_); }
   bool any_used(HostRange range) const;
 
@@ -54,7 +58,11 @@ class ClusterTally {
   };
 
   // Returns null if no cluster of that page is in use.
-  Page* find_page(uint64_t number) const;
+  Page* find_page(uint64_t number) const {
+    return last_.page != nullptr && last_.number == number ? last_.page : search_page(number);
+  }
+  Page* search_page(uint64_t number) const;
+  void add_within_page(uint64_t first, uint64_t end, uint64_t times);
 
   std::string file_name_;
   int cluster_bits_;

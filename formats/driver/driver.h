@@ -97,7 +97,8 @@ struct OpenSelection {
   std::string snapshot;        // Open the snapshot with this name or ID in place of the disk.
   bool all_snapshots = false;  // Also open each snapshot, as a part named "@NAME".
   std::vector<std::string> bitmaps;
-  uint64_t grown_size = 0;  // During a resize, the size that the disk is about to have.
+  bool enabled_bitmaps = false;  // Fill in OpenedParts::enabled_bitmaps, even when only reading.
+  uint64_t grown_size = 0;       // During a resize, the size that the disk is about to have.
 
   bool operator==(const OpenSelection&) const = default;
 };
@@ -147,6 +148,9 @@ struct OpenMode {
   // All of the disk will be read, so it is worth learning where the tables are. Data that is mapped
   // onto one of them then counts as lost.
   bool verifies = false;
+  // A writer of this process has just closed the image, and had found no damage. So the data need
+  // not be checked again, but clients may still be receiving what was spliced from the file.
+  bool follows_writer = false;
 };
 
 // How a driver is to open an image.
@@ -157,12 +161,20 @@ struct OpenContext {
   OpenMode mode{};
   OpenSelection selection{};
   Safekeeping safekeeping{};
+  std::shared_ptr<const DataCipher> cipher{};  // If this is set, it takes the place of the keyring.
 };
 
 struct PartLayer {
   std::string name;
   std::shared_ptr<Layer> layer;
   bool is_disk = true;
+  std::string snapshot_id{};  // Empty unless the part is an internal snapshot.
+};
+
+// How many of these an image has besides its disk.
+struct ImageExtras {
+  uint64_t snapshots = 0;
+  uint64_t bitmaps = 0;
 };
 
 // What a driver has opened.
@@ -178,6 +190,9 @@ struct OpenedParts {
   std::optional<size_t> main_part;
   // The main part's bitmaps that were asked for and exist. An inconsistent one is null.
   Bitmaps bitmaps;
+  Bitmaps enabled_bitmaps;  // Those that are consistent and have recorded every change.
+  ImageExtras extras;
+  std::shared_ptr<const DataCipher> cipher;  // Null unless the image is encrypted.
 };
 
 // Reads the parts of an image once, in the order in which they are stored.
@@ -223,6 +238,7 @@ class Driver {
     // Images can be written, created and resized. Any other format is always opened read-only.
     bool can_write = false;
     bool can_repair = false;
+    bool can_compress = false;
     // An image stores the name of its backing file's format, whatever that is.
     bool records_backing_format = false;
     // A writer holds changes to tables in memory, and records them in a Journal. See recover().
@@ -301,6 +317,9 @@ class Driver {
     refuse_to_write();
   }
   virtual Task<> set_size(File& /*file*/, uint64_t /*size*/) const { refuse_to_write(); }
+
+  // Replaces the backing file's name, atomically and durably.
+  virtual Task<> set_backing_name(File& /*file*/, std::string /*name*/) const { refuse_to_write(); }
 
   // These return null if the format has no such thing.
   virtual const SnapshotEditor* snapshots() const { return nullptr; }

@@ -1,4 +1,4 @@
-// Interfaces for editing the snapshots and bitmaps of an image that nobody is serving.
+// Interfaces for editing the snapshots and bitmaps of an image that has no open writer.
 #pragma once
 
 #include <string>
@@ -15,6 +15,8 @@ class SnapshotEditor {
 
   // Makes `items` an array, with qemu-img's keys.
   virtual Task<> list(File& file, Json& items) const = 0;
+  // Brings what the calls below will read into the page cache. A writer may be open meanwhile.
+  virtual Task<> prefetch(File& file) const = 0;
   virtual Task<> create(File& file, std::string name) const = 0;
   // These two take a name or an ID.
   virtual Task<> revert(File& file, std::string snapshot) const = 0;

@@ -202,6 +202,20 @@ void Journal::note_failed_sync() {
 
 void Journal::finish() { JournalContents::finish(header_); }
 
+void Journal::restart() {
+  finish();
+  forget_entries_before(UINT64_MAX);
+  const std::lock_guard lock(mutex_);
+  for (const Words page : std::exchange(bitmap_pages_, {})) free_page(page);
+}
+
+void Journal::free_page(Words page) {
+  using namespace journal_layout;
+  free_pages_.push_back(page);
+  publish(page[kLabel], kFreePage);
+  SharedMemory::discard(page);
+}
+
 bool Journal::needs_recovery() const { return JournalContents::subject_of(header_).has_value(); }
 
 Journal::Words Journal::take_page(uint64_t label) {
@@ -234,10 +248,8 @@ void Journal::forget_entries_before(uint64_t moment) {
   using namespace journal_layout;
   const std::lock_guard lock(mutex_);
   while (!entry_pages_.empty() && entry_pages_.front()[kLabel] < moment) {
-    const Words page = free_pages_.emplace_back(entry_pages_.front());
+    free_page(entry_pages_.front());
     entry_pages_.pop_front();
-    publish(page[kLabel], kFreePage);
-    SharedMemory::discard(page);
   }
   is_overfull_ = entry_pages_.size() > kMaxEntryPages;
 }
@@ -246,8 +258,9 @@ Bytes Journal::add_bitmap_chunk(uint32_t bitmap, uint64_t chunk) {
   using namespace journal_layout;
   static constexpr std::array<uint64_t, kChunkWords> kClean{};
   const std::lock_guard lock(mutex_);
-  if (!has_room(bitmap_page_, kChunkWords)) bitmap_page_ = take_page(kBitmapPage);
-  const Words bits = append_record(bitmap_page_, {bitmap, chunk, kClean});
+  if (bitmap_pages_.empty() || !has_room(bitmap_pages_.back(), kChunkWords))
+    bitmap_pages_.push_back(take_page(kBitmapPage));
+  const Words bits = append_record(bitmap_pages_.back(), {bitmap, chunk, kClean});
   return {reinterpret_cast<uint8_t*>(bits.data()), bits.size_bytes()};
 }
 

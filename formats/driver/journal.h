@@ -52,6 +52,9 @@ class Journal {
   // needs recovery from the first call of this until finish().
   void note_used_end(HostOffset end);
   void finish();
+  // Does what finish() does, and empties the journal for another writer of the same image.
+  // REQUIRES: all of its entries have been committed.
+  void restart();
   bool needs_recovery() const;
   // Records that the storage may have dropped the data that the entries point to. Committing them
   // would then destroy what was flushed earlier.
@@ -68,13 +71,14 @@ class Journal {
   bool is_overfull() const { return is_overfull_; }
 
   // Returns kBitmapChunkSize bytes of zeros, in which the caller sets the bits of one chunk of a
-  // bitmap. They stay in the journal to its end.
+  // bitmap. They stay in the journal until restart().
   Bytes add_bitmap_chunk(uint32_t bitmap, uint64_t chunk);
 
  private:
   using Words = SharedMemory::Words;
 
   Words take_page(uint64_t label);
+  void free_page(Words page);
 
   std::atomic<bool> is_kept_ = false;
   std::atomic<bool> is_overfull_ = false;
@@ -84,7 +88,7 @@ class Journal {
   const Words header_;
   std::deque<Words> entry_pages_;  // The oldest is at the front.
   uint64_t last_sequence_ = 0;     // The label of the newest of those.
-  Words bitmap_page_;
+  std::vector<Words> bitmap_pages_;
   std::vector<Words> free_pages_;
 };
 

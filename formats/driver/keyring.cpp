@@ -67,11 +67,15 @@ void Keyring::require_terminal(const std::string& image_name) const {
 void Keyring::unlock(const std::string& image_name, const Attempt& attempt,
                      std::string_view if_wrong) {
   load_given();
-  if (std::ranges::any_of(*known_, [&](const Secret& known) { return attempt(known.bytes()); }))
-    return;
+  const auto is_accepted = [&](Secret& known) {
+    if (!attempt(known.bytes())) return false;
+    std::swap(known, known_->front());
+    return true;
+  };
+  if (std::ranges::any_of(*known_, is_accepted)) return;
   if (given_count() == 0) {
     require_terminal(image_name);
-    if (attempt(known_->emplace_back(ask("Passphrase for " + image_name)).bytes())) return;
+    if (is_accepted(known_->emplace_back(ask("Passphrase for " + image_name)))) return;
   }
   fail(EKEYREJECTED, "{}: wrong passphrase: {}{}", image_name, if_wrong,
        options_.files.empty() ? "" : "; the file must hold it alone, as UTF-8 on one line");

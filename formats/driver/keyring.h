@@ -33,7 +33,8 @@ class Keyring {
   // Returns the passphrase for an image that has nothing to verify one with. Fails if there are
   // several files to choose from.
   Secret unverifiable(const std::string& image_name);
-  // Returns the passphrase for a new image. If it has to prompt, it asks twice.
+  // Returns the passphrase for a new image, which is the last that has unlocked one, or else the
+  // first that is given. If it has to prompt, it asks twice.
   Secret choose(const std::string& image_name);
 
  private:

@@ -26,6 +26,9 @@ class MetadataGuard {
   void note_loss(std::string_view cause);
   bool salvages() const { return salvages_; }
   bool has_tripped() const { return tripped_; }
+  bool has_found_damage() const {
+    return tripped_ || has_met_damage_ || !corruption_at_open_.empty();
+  }
   // Trips if any damage has been found, whether on opening or by a request.
   void require_intact();
 

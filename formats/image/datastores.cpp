@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <filesystem>
 
+#include <set>
 #include "formats/driver/datastore_driver.h"
 #include "formats/image/registry.h"
 
@@ -15,6 +16,14 @@ std::vector<const DatastoreDriver*> datastore_drivers() {
     if (driver->as_datastore() != nullptr) drivers.push_back(driver->as_datastore());
   }
   return drivers;
+}
+
+std::vector<std::string_view> chunk_directories() {
+  std::vector<std::string_view> names;
+  for (const DatastoreDriver* driver : datastore_drivers()) {
+    names.push_back(driver->layout().chunk_directory);
+  }
+  return names;
 }
 
 }  // namespace
@@ -46,12 +55,17 @@ std::string without_manifest(const std::string& name) {
                                                                        : name;
 }
 
-std::vector<std::string_view> chunk_directories() {
-  std::vector<std::string_view> names;
-  for (const DatastoreDriver* driver : datastore_drivers()) {
-    names.push_back(driver->layout().chunk_directory);
+std::vector<std::string> possible_images_in(const Location& directory) {
+  std::vector<std::string> entries = directory.list(chunk_directories());
+  std::set<std::string> with_manifest;
+  for (const std::string& entry : entries) {
+    if (without_manifest(entry) != entry) with_manifest.insert(without_manifest(entry));
   }
-  return names;
+  std::erase_if(entries, [&](const std::string& entry) {
+    return without_manifest(entry) == entry &&
+           with_manifest.contains(entry.substr(0, entry.rfind('/')));
+  });
+  return entries;
 }
 
 std::string content_prefix_of(const Location& directory) {

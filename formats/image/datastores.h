@@ -16,8 +16,8 @@ std::string manifest_below(const Location& directory, const std::string& prefix)
 LocationPtr find_manifest(const Location& location);
 // Returns the directory that a file stands for, or the name itself if it is no manifest.
 std::string without_manifest(const std::string& name);
-// Returns the names of the directories that hold a format's chunks and no images.
-std::vector<std::string_view> chunk_directories();
+// Returns the entries below a directory, but of each snapshot only the manifest. May block.
+std::vector<std::string> possible_images_in(const Location& directory);
 // Returns the subdirectory that holds all the images of `directory`, with a slash, or "". May
 // block.
 std::string content_prefix_of(const Location& directory);

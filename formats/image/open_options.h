@@ -9,6 +9,7 @@
 namespace diskport {
 
 class Keeper;
+class Servers;
 
 struct IndexOptions {
   std::filesystem::path directory;  // Empty for the user's cache directory.
@@ -41,6 +42,8 @@ struct OpenOptions {
   // If this is set, each change outlives the process once it has been made. The keeper must outlive
   // the image.
   Keeper* keeper = nullptr;
+  // If this is set, an image that one of them has open for writing is reached through that.
+  Servers* servers = nullptr;
 };
 
 }  // namespace diskport

@@ -6,11 +6,13 @@
 #include "formats/image/keeping.h"
 #include "formats/image/other_files.h"
 #include "formats/image/registry.h"
-#include "formats/image/signature_guard.h"
+#include "formats/image/servers.h"
+#include "formats/image/top_file.h"
 #include "io/async/runtime.h"
 #include "io/base/error.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
+#include "io/crypto/digest.h"
 #include "io/local/scratch_file.h"
 
 namespace diskport {
@@ -24,8 +26,11 @@ Task<> require_same_backing(const ProbedFile& probed, const ImageFiles& files) {
          probed.name());
 }
 
+// Opens one file of a chain. If it is writable, that sets `image.top`, which gets the `backing`
+// layers.
 Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options,
-                            OpenSelection selection, Keyring& keyring, OpenedImage& image) {
+                            OpenSelection selection, Keyring& keyring, OpenedImage& image,
+                            const std::vector<std::shared_ptr<Layer>>& backing) {
   ImageFiles files{
       .file = probed.stored, .named_files = probed.data_files, .header = probed.image_info.header};
   if (needs_index(probed)) {
@@ -39,8 +44,6 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
       require_content_of_raw_disk(probed.name(), probed.head, files.file->size(),
                                   probed.inner_suffix());
   }
-  if (probed.writable && probed.was_probed && !probed.driver->traits().has_signature)
-    files.file = std::make_shared<SignatureGuard>(files.file, *probed.location);
   OpenContext context{.cache = Scheduler::current().runtime().cache,
                       .keyring = &keyring,
                       .mode = {.writable = probed.writable,
@@ -49,9 +52,32 @@ Task<OpenedParts> open_file(const ProbedFile& probed, const OpenOptions& options
                                .has_other_writer = options.file.locking == Locking::kForceShare,
                                .verifies = options.verifies},
                       .selection = std::move(selection)};
-  if (probed.writable && options.keeper != nullptr)
+  if (!probed.writable) co_return co_await probed.driver->open(files, context);
+
+  if (options.keeper != nullptr)
     context.safekeeping = arrange_safekeeping(probed, *options.keeper, options.file);
-  co_return co_await probed.driver->open(files, context);
+  const auto top = std::make_shared<TopFile>(TopFile{probed.driver, files, context, backing});
+  if (probed.driver->traits().has_signature) {
+    top->files.file = top->freezable = std::make_shared<FreezableFile>(files.file);
+  } else if (probed.was_probed) {
+    top->probed_raw_disk = probed.location;
+  }
+  OpenedParts opened = co_await top->open(context);
+  top->files.header.reset();
+  top->context.keyring = nullptr;
+  top->context.cipher = opened.cipher;
+  image.top = top;
+  co_return opened;
+}
+
+uint64_t fingerprint_of_backing_files(const std::vector<ProbedFile>& probed_files) {
+  std::string facts;
+  for (const LocationPtr& location : locations_of({probed_files.begin() + 1, probed_files.end()})) {
+    const FileStamp stamp = location->stamp();
+    facts +=
+        fmt::format("{} {} {}\n", location->canonical_name(), stamp.size, stamp.content_version);
+  }
+  return fingerprint_of(as_bytes(facts)) | 1;
 }
 
 void require_whole_image(const ProbedFile& probed, bool salvage) {
@@ -113,6 +139,12 @@ void fail_for_missing_part(const std::string& path, const std::string& part,
 }
 
 Task<OpenedImage> open_image(const Location& location, const OpenOptions& options) {
+  if (options.servers != nullptr) {
+    const Servers::Wanted wanted{&location, {.snapshot = options.selection.snapshot}};
+    const std::span<const Servers::Wanted> only(&wanted, 1);
+    std::vector<std::optional<OpenedImage>> views = co_await options.servers->freeze(only, options);
+    if (views.front()) co_return std::move(*views.front());
+  }
   std::vector<ProbedFile> probed_files;
   co_await probe_chain(location, options, probed_files);
   if (!options.selection.snapshot.empty() && probed_files.front().driver->snapshots() == nullptr) {
@@ -170,23 +202,31 @@ Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
   std::vector<std::shared_ptr<Layer>> backing;
   for (size_t depth = 1; depth < probed_files.size(); ++depth) {
     const OpenedParts opened =
-        co_await open_file(probed_files[depth], options, only_the_disk, keyring, image);
+        co_await open_file(probed_files[depth], options, only_the_disk, keyring, image, backing);
     backing.push_back(opened.parts.front().layer);
   }
+  const bool wants_bitmaps = image.driver->bitmaps() != nullptr &&
+                             (probed_files.front().writable || options.selection.enabled_bitmaps);
+  if (wants_bitmaps) image.beyond_bitmaps = fingerprint_of_backing_files(probed_files);
   const OpenedParts top =
-      co_await open_file(probed_files.front(), options, options.selection, keyring, image);
+      co_await open_file(probed_files.front(), options, options.selection, keyring, image, backing);
   image.bitmaps = top.bitmaps;
+  image.enabled_bitmaps = top.enabled_bitmaps;
+  image.extras = top.extras;
+  // Other programs may write to a raw data file without its image.
+  if (wants_bitmaps && top.parts.front().layer->traits().maps_every_cluster)
+    image.beyond_bitmaps = 0;
   replace_inconsistent_bitmaps(image.bitmaps, probed_files.front().name(), options.file.locking);
 
   image.main_part = top.main_part;
-  image.is_in_place_writer = probed_files.front().writable;
+  const Disk::Holding holding = image.top ? Disk::Holding::kAlways : Disk::Holding::kIfWritable;
   for (const PartLayer& part : top.parts) {
     std::vector<std::shared_ptr<Layer>> layers = backing;
     layers.insert(layers.begin(), part.layer);
     BackingChain chain = co_await make_chain(std::move(layers), options, image.is_secret);
     if (image.parts.size() == top.main_part) chain.enable_skip_map();
-    image.parts.push_back(
-        {part.name, std::make_shared<Disk>(std::move(chain)), part.is_disk, image.driver});
+    image.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain), holding),
+                           part.is_disk, image.driver, part.snapshot_id});
   }
   if (const auto failure =
           co_await failure_of(require_bitmaps(image, options.selection, probed_files.front()))) {

@@ -11,7 +11,11 @@ struct PartDisk {
   std::shared_ptr<Disk> disk;
   bool is_disk = true;             // See PartInfo.
   const Driver* format = nullptr;  // Null for a container's member that is not a disk.
+  std::string snapshot_id{};
 };
+
+class ServedView;
+struct TopFile;
 
 // What volumes_of() has found.
 struct FoundVolumes {
@@ -21,6 +25,10 @@ struct FoundVolumes {
 
 // An opened image or archive, as the disks that it offers.
 struct OpenedImage {
+  // This stays the same when an edit makes a new OpenedImage of the same disks. It is only
+  // compared.
+  const void* identity() const { return top ? static_cast<const void*>(top.get()) : this; }
+
   const Driver* driver = nullptr;  // The driver of the top file.
   std::vector<PartDisk> parts;
   std::optional<size_t> main_part;
@@ -28,10 +36,18 @@ struct OpenedImage {
   std::vector<LocationPtr> locations;  // The same, but only with OpenOptions::verifies.
   bool is_secret = false;              // Some of its data is stored encrypted.
   bool salvages = false;
-  Bitmaps bitmaps;                    // The main part's dirty bitmaps.
-  bool is_in_place_writer = false;    // The file is open for writing, so nobody else changes it.
-  std::string damage;                 // What indexing found wrong, or empty.
-  bool may_have_wrong_bytes = false;  // A checksum failed, and the bad bytes cannot be located.
+  Bitmaps bitmaps;          // The main part's dirty bitmaps.
+  Bitmaps enabled_bitmaps;  // See OpenedParts.
+  // With those, a fingerprint of what can change unseen by them, such as the backing files. It is 0
+  // if the data itself can.
+  uint64_t beyond_bitmaps = 0;
+  ImageExtras extras;
+  // This is set if the file is open for writing, so that nobody else changes it.
+  std::shared_ptr<const TopFile> top;
+  bool is_broken = false;  // It could not be opened again after an edit, and takes no requests.
+  std::shared_ptr<ServedView> served;  // This is set if the only part is a view in a server.
+  std::string damage;                  // What indexing found wrong, or empty.
+  bool may_have_wrong_bytes = false;   // A checksum failed, and the bad bytes cannot be located.
   std::shared_ptr<FoundVolumes> volumes = std::make_shared<FoundVolumes>();
 };
 
@@ -64,8 +80,8 @@ std::vector<std::string> part_names(const Parts& image, bool with_main_alias) {
 [[noreturn]] void fail_for_missing_part(const std::string& path, const std::string& part,
                                         const std::vector<std::string>& names);
 
-// Opens an image with its backing chain. May block, and takes long if an index has to be built.
-// The caller must close each disk before dropping it.
+// Opens an image with its backing chain, or a view of it if it is served. May block, and takes long
+// if an index has to be built. The caller must close each disk before dropping it.
 Task<OpenedImage> open_image(const Location& location, const OpenOptions& options);
 
 // Does the same for files that have been probed, unless the first is a container.

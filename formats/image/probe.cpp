@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "formats/image/datastores.h"
+#include "formats/image/kept_backups.h"
 #include "formats/image/member_names.h"
 #include "formats/image/other_files.h"
 #include "formats/image/recognition.h"
@@ -190,7 +191,8 @@ Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& opt
   co_await recognise_file(probed, options.format);
   probed.writable = options.file.writable && probed.driver->can_write() &&
                     probed.codec == nullptr && !options.temporary_overlay &&
-                    options.selection.snapshot.empty() && !location.is_read_only();
+                    options.selection.snapshot.empty() && !location.is_read_only() &&
+                    !is_kept_backup(location);
   const Driver* named = named_format(*probed.location);
   if (probed.writable && probed.was_probed && named != nullptr && named->traits().has_footer) {
     fail(EPERM,
@@ -207,6 +209,9 @@ Task<ProbedFile> open_for_change(const Location& location, OpenOptions options) 
   ProbedFile probed = co_await probe_top_file(location, options);
   if (location.is_read_only())
     fail(EROFS, "{}: its storage is read-only; change a copy of it", probed.name());
+  if (is_kept_backup(location))
+    fail(EROFS, "{}: it is a backup, which later ones may rest on; change a copy of it",
+         probed.name());
   if (!probed.writable) {
     fail(EROFS, "{}: only an uncompressed {} image can be changed; copy the disk out first",
          probed.name(), list_formats(&Driver::can_write));

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <filesystem>
 
+#include "formats/image/kept_backups.h"
 #include "formats/image/other_files.h"
 #include "formats/image/registry.h"
 #include "io/base/text.h"
@@ -64,8 +65,9 @@ bool has_strong_signature(ConstBytes head) {
 }
 
 bool is_backup(const Location& location, ConstBytes head) {
-  return recognise_stream(head) != nullptr || recognise(head).is_archive() ||
-         !unsupported_format_of(head).empty() || objection_to_name(location).has_value() ||
+  return is_kept_backup(location) || recognise_stream(head) != nullptr ||
+         recognise(head).is_archive() || !unsupported_format_of(head).empty() ||
+         objection_to_name(location).has_value() ||
          (may_heed_weak_signatures(location) && guess_format(head, {}).is_archive());
 }
 

@@ -42,6 +42,11 @@ Bitmap take_bitmap(const File& file, ByteReader& reader) {
 
 }  // namespace
 
+uint32_t count_bitmaps(const Header& header) {
+  if (!header.has_autoclear(kBitmapsConsistent)) return 0;
+  return ByteReader(header.extension(ExtensionType::kBitmaps)).take<BitmapsExtension>().count;
+}
+
 Task<BitmapDirectory> read_bitmap_directory(File& file, const Header& header) {
   BitmapDirectory directory;
   const ConstBytes stored = header.extension(ExtensionType::kBitmaps);

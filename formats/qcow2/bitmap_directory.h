@@ -61,6 +61,9 @@ struct BitmapDirectory {
   std::vector<Bitmap> bitmaps;
 };
 
+// Returns how many bitmaps the header says that there are.
+uint32_t count_bitmaps(const Header& header);
+
 // Returns an empty directory if there are no bitmaps, or if a program that does not know bitmaps
 // has written to the image and so cleared kBitmapsConsistent.
 Task<BitmapDirectory> read_bitmap_directory(File& file, const Header& header);

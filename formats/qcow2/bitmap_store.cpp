@@ -6,14 +6,14 @@
 
 namespace diskport::qcow2 {
 
-Task<Bitmaps> BitmapStore::load(const std::vector<std::string>& wanted, bool for_writing) {
-  Bitmaps found;
-  if (wanted.empty() && !for_writing) co_return found;
+Task<> BitmapStore::load(const OpenSelection& selection, bool for_writing, OpenedParts& opened) {
+  const bool loads_enabled = for_writing || selection.enabled_bitmaps;
+  if (selection.bitmaps.empty() && !loads_enabled) co_return;
   directory_ = co_await read_bitmap_directory(*tables_.file, tables_.header);
   for (size_t index = 0; index < directory_.bitmaps.size(); ++index) {
     const Bitmap& bitmap = directory_.bitmaps[index];
-    const bool is_wanted = std::ranges::count(wanted, bitmap.name) != 0;
-    const bool is_tracked = for_writing && bitmap.has(Bitmap::kEnabled) &&
+    const bool is_wanted = std::ranges::count(selection.bitmaps, bitmap.name) != 0;
+    const bool is_tracked = loads_enabled && bitmap.has(Bitmap::kEnabled) &&
                             !bitmap.has(Bitmap::kInUse) && !bitmap.is_foreign();
     if (for_writing && bitmap.is_foreign() && bitmap.has(Bitmap::kEnabled)) {
       fail(ENOTSUP,
@@ -22,10 +22,10 @@ Task<Bitmaps> BitmapStore::load(const std::vector<std::string>& wanted, bool for
            tables_.file->name(), bitmap.name, Remedy::kRemoveBitmap, Remedy::kReadOnly);
     }
     if (bitmap.has(Bitmap::kInUse) && is_wanted) {
-      found[bitmap.name] = nullptr;
+      opened.bitmaps[bitmap.name] = nullptr;
       continue;
     }
-    if (bitmap.has(Bitmap::kInUse)) {
+    if (bitmap.has(Bitmap::kInUse) && !bitmap.name.starts_with(kBackupBitmapPrefix)) {
       log::warning(
           "{}: its bitmap \"{}\" is inconsistent, because the image was not closed cleanly; {} "
           "along with the next full backup",
@@ -35,10 +35,11 @@ Task<Bitmaps> BitmapStore::load(const std::vector<std::string>& wanted, bool for
     Tracker tracker = co_await load_table(index);
     for (uint64_t number = 0; number < tracker.table.size(); ++number)
       co_await load_cluster(tracker, number);
-    if (is_wanted) found[bitmap.name] = tracker.bits;
-    if (is_tracked) trackers_.push_back(std::move(tracker));
+    if (is_wanted) opened.bitmaps[bitmap.name] = tracker.bits;
+    if (!is_tracked) continue;
+    opened.enabled_bitmaps[bitmap.name] = tracker.bits;
+    trackers_.push_back(std::move(tracker));
   }
-  co_return found;
 }
 
 // Returns a tracker whose bits are all clear.

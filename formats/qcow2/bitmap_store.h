@@ -15,9 +15,9 @@ class BitmapStore {
  public:
   explicit BitmapStore(Tables& tables) : tables_(tables) {}
 
-  // Loads and returns the `wanted` bitmaps that exist, with null for any that is inconsistent. With
-  // `for_writing`, it also loads those that have to be tracked.
-  Task<Bitmaps> load(const std::vector<std::string>& wanted, bool for_writing);
+  // Loads the bitmaps of the selection into `opened`. With `for_writing`, it also loads those that
+  // have to be tracked.
+  Task<> load(const OpenSelection& selection, bool for_writing, OpenedParts& opened);
 
   // REQUIRES: load() has been called, and the disk has not been changed since.
   Task<> begin_tracking();

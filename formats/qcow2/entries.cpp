@@ -105,4 +105,13 @@ L2Words L2Codec::encode(const Cluster& cluster) const {
   return words;
 }
 
+L2Words L2Codec::encode_compressed(HostRange place) const {
+  const uint64_t start = place.offset.value();
+  if (start > low_bits(compressed_offset_bits_))
+    fail(EFBIG, "the image is too large for compressed clusters; write it uncompressed");
+  const uint64_t further_sectors =
+      ((place.end().value() - 1) / kSectorSize) - (start / kSectorSize);
+  return {kCompressed | (further_sectors << compressed_offset_bits_) | start, 0};
+}
+
 }  // namespace diskport::qcow2

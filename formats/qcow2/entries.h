@@ -64,6 +64,8 @@ class L2Codec {
   Cluster decode(L2Words words) const;
   // REQUIRES: the cluster's storage, if it has any, is aligned to a cluster and is not compressed.
   L2Words encode(const Cluster& cluster) const;
+  // Fails if the entry has too few bits for the offset.
+  L2Words encode_compressed(HostRange place) const;
 
  private:
   static constexpr int kSubclusterBits = 5;  // an extended entry has 32 subclusters

@@ -275,6 +275,16 @@ Task<HeaderPlan> plan_header(File& file, Header& header) {
 
 Task<> require_atomic_change(File& file, Header header) { co_await plan_header(file, header); }
 
+Task<> rename_backing_file(File& file, std::string name) {
+  Header header = co_await read_header(file);
+  header.backing_name = std::move(name);
+  const HeaderPlan plan = co_await plan_header(file, header);
+  if (plan.writes_name_first)
+    fail(ENAMETOOLONG, "{}: its header is too long to take another name safely", file.name());
+  co_await file.write(HostOffset(0), plan.start);
+  co_await file.sync();
+}
+
 Task<> write_header(File& file, Header& header) {
   const HeaderPlan plan = co_await plan_header(file, header);
   if (plan.writes_name_first) {

@@ -148,6 +148,10 @@ Task<> write_fields(File& file, const Fields& fields);
 // offset.
 Task<> write_header(File& file, Header& header);
 
+// Replaces the backing file's name, atomically and durably. Fails unless all of the new header fits
+// in the first sector.
+Task<> rename_backing_file(File& file, std::string name);
+
 // Fails if write_header() would refuse this header. It writes nothing.
 Task<> require_atomic_change(File& file, Header header);
 

@@ -21,8 +21,8 @@ namespace {
 
 // Decodes compressed clusters on the compute threads. Thread-safe.
 //
-// The writer never creates a compressed cluster, so an L2 descriptor stands for the same bytes for
-// as long as any table holds it. The descriptor can therefore be the cache key.
+// No cluster is read that this writer has compressed, so an L2 descriptor stands for the same bytes
+// for as long as any table holds it. The descriptor can therefore be the cache key.
 class CompressedClusters final : public DecodedClusters {
  public:
   CompressedClusters(Tables& tables, Cache& cache)
@@ -191,20 +191,19 @@ void add_snapshot_parts(const std::shared_ptr<OpenFile>& file, const SnapshotTab
       name = snapshot.id;
       while (!taken.insert(name).second) name += fmt::format(".{}", opened.parts.size());
     }
-    opened.parts.push_back({"@" + name, open_snapshot(file, snapshot)});
+    opened.parts.push_back({"@" + name, open_snapshot(file, snapshot), true, snapshot.id});
   }
 }
 
 }  // namespace
 
-Task<OpenedParts> open_parts(ImageFiles files, OpenContext context,
-                             std::shared_ptr<const DataCipher> cipher) {
+Task<OpenedParts> open_parts(ImageFiles files, OpenContext context) {
   File& stored = *files.file;
   const OpenSelection& selection = context.selection;
   Header header = co_await known_header(files, read_header(stored));
   require_usable_data_file(files, header, context.mode.writable);
   // Unlocking comes before prepare_for_writing(), so that a rejected passphrase changes nothing.
-  if (!cipher) cipher = co_await unlock(files, context, header);
+  if (!context.cipher) context.cipher = co_await unlock(files, context, header);
   if (context.mode.writable) {
     header = co_await prepare_for_writing(stored, header);
   } else {
@@ -220,12 +219,14 @@ Task<OpenedParts> open_parts(ImageFiles files, OpenContext context,
                    Remedy::kCheck);
     }
   }
-  const auto file = std::make_shared<OpenFile>(files, context, header, cipher);
+  const auto file = std::make_shared<OpenFile>(files, context, header, context.cipher);
   if (context.mode.verifies && !context.mode.has_other_writer)
     co_await note_places_of_tables(file->tables);
 
   OpenedParts opened = OpenedParts::of_image(nullptr);
-  opened.bitmaps = co_await file->bitmaps.load(selection.bitmaps, context.mode.writable);
+  opened.cipher = context.cipher;
+  opened.extras = {.snapshots = header.snapshot_count, .bitmaps = count_bitmaps(header)};
+  co_await file->bitmaps.load(selection, context.mode.writable, opened);
   SnapshotTable snapshots;
   if (selection.all_snapshots || !selection.snapshot.empty())
     snapshots = co_await read_snapshot_table(stored, header);
@@ -238,8 +239,7 @@ Task<OpenedParts> open_parts(ImageFiles files, OpenContext context,
   // The writer is opened last. It flags the bitmaps as in use, and a failure after that would leave
   // them inconsistent, because only closing the writer clears the flags.
   std::unique_ptr<Writer> writer;
-  if (context.mode.writable)
-    writer = co_await Writer::open(file->tables, context.cache, file->bitmaps);
+  if (context.mode.writable) writer = co_await Writer::open(file->tables, context, file->bitmaps);
   opened.parts[0].layer = std::make_shared<Qcow2Layer>(
       file, header.l1_table(), std::max(header.disk_size(), selection.grown_size),
       std::move(writer));

@@ -55,11 +55,13 @@ Task<bool> may_be_truncated(File& file, const Header& header) {
   co_return false;
 }
 
-Task<std::vector<Be64>> check_at_open(File& file, const Header& header, References& references) {
+Task<std::vector<Be64>> check_at_open(File& file, const Header& header, References& references,
+                                      bool is_data_known_good) {
   co_await references.add_metadata();
   std::vector<Be64> table = co_await references.add_refcount_structures();
   bool is_thorough = references.l2_tables().size() * header.cluster_size() <= kMaxQuickL2Bytes;
   if (!is_thorough) is_thorough = co_await may_be_truncated(file, header);
+  is_thorough &= !is_data_known_good;
   if (is_thorough) co_await references.add_data();
   co_await find_low_refcounts(file, header, table, references);
 

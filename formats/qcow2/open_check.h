@@ -16,6 +16,7 @@ Task<bool> may_be_truncated(File& file, const Header& header);
 // size, the refcounts and their COPIED flags, but only if they are few or the file may be
 // truncated.
 // REQUIRES: nothing has been added to `references`.
-Task<std::vector<Be64>> check_at_open(File& file, const Header& header, References& references);
+Task<std::vector<Be64>> check_at_open(File& file, const Header& header, References& references,
+                                      bool is_data_known_good = false);
 
 }  // namespace diskport::qcow2

@@ -33,10 +33,9 @@ Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t
   create_options.format_options["cluster_size"] = size < kMiB * kGiB ? "128k" : "2M";
   co_await driver().create(*file, create_options);
   const ImageFiles files{.file = file};
-  const OpenContext context{.cache = Scheduler::current().runtime().cache,
-                            .mode = {.writable = true}};
-  const std::shared_ptr<const DataCipher> cipher = is_secret ? with_random_key(*file) : nullptr;
-  const OpenedParts overlay = co_await open_parts(files, context, cipher);
+  OpenContext context{.cache = Scheduler::current().runtime().cache, .mode = {.writable = true}};
+  if (is_secret) context.cipher = with_random_key(*file);
+  const OpenedParts overlay = co_await open_parts(files, context);
   co_return overlay.parts.front().layer;
 }
 

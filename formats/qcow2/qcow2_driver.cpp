@@ -17,6 +17,7 @@ namespace {
 class Qcow2Snapshots final : public SnapshotEditor {
  public:
   Task<> list(File& file, Json& items) const override { return describe_snapshots(file, items); }
+  Task<> prefetch(File& file) const override { return prefetch_tables(file); }
   Task<> create(File& file, std::string name) const override {
     return create_snapshot(file, std::move(name));
   }
@@ -55,6 +56,7 @@ class Qcow2Driver final : public Driver {
                 .may_be_followed_anywhere = true,
                 .can_write = true,
                 .can_repair = true,
+                .can_compress = true,
                 .records_backing_format = true,
                 .has_journal = true,
                 .data_file_option = "data_file"}) {}
@@ -95,6 +97,9 @@ class Qcow2Driver final : public Driver {
     return grow_tables(files, size);
   }
   Task<> set_size(File& file, uint64_t size) const override { return set_disk_size(file, size); }
+  Task<> set_backing_name(File& file, std::string name) const override {
+    return rename_backing_file(file, std::move(name));
+  }
 
   const SnapshotEditor* snapshots() const override { return &snapshots_; }
   const BitmapEditor* bitmaps() const override { return &bitmaps_; }

@@ -17,6 +17,7 @@ class RefcountCodec {
   // REQUIRES: `index` is less than entries_in(block.size()).
   uint64_t get(ConstBytes block, uint64_t index) const {
     const uint64_t bit = index * bits_;
+    if (bits_ == kUsualBits) return array_in<Be16>(block)[index];
     if (bits_ < 8) return (uint64_t{block[bit / 8]} >> (bit % 8)) & max();
     uint64_t count = 0;
     for (const uint8_t byte : block.subspan(bit / 8, bits_ / 8)) count = (count << 8) | byte;
@@ -26,6 +27,10 @@ class RefcountCodec {
   // REQUIRES: `index` is less than entries_in(block.size()), and `count` is at most max().
   void set(Bytes block, uint64_t index, uint64_t count) const {
     const uint64_t bit = index * bits_;
+    if (bits_ == kUsualBits) {
+      writable_array_in<Be16>(block)[index] = static_cast<uint16_t>(count);
+      return;
+    }
     if (bits_ < 8) {
       uint8_t& byte = block[bit / 8];
       byte = static_cast<uint8_t>((byte & ~(max() << (bit % 8))) | (count << (bit % 8)));
@@ -36,6 +41,8 @@ class RefcountCodec {
   }
 
  private:
+  static constexpr uint64_t kUsualBits = 16;
+
   uint64_t bits_;
 };
 

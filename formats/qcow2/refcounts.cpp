@@ -170,6 +170,14 @@ Task<std::optional<Refcounts::Grant>> Refcounts::extend(uint64_t count) {
     const Place place = co_await place_of(frontier_);
     const uint64_t slice_end = align_up(frontier_ + 1, per_slice_);
     const ClusterRange range = free_range(place, frontier_, slice_end, count);
+    if (const HostRange gap = range_of(range.first, range.count);
+        gap.length != 0 && gap.offset < spliced_gaps_end_) {
+      const bool is_detached = co_await file_.try_detach_spliced(gap.offset, gap.length);
+      if (!is_detached) {
+        frontier_ = range.end();
+        continue;
+      }
+    }
     const bool is_usable = range.count == count || (range.count != 0 && range.end() == slice_end);
     std::optional<Grant> grant;
     if (is_usable) grant = co_await take(range);
@@ -195,6 +203,16 @@ Task<Refcounts::Grant> Refcounts::take(ClusterRange range) {
   co_await set(place, range.count, 1);
   if (range.first < frontier_) gap_clusters_ -= range.count;
   co_return Grant{clusters, is_zeroed};
+}
+
+Task<bool> Refcounts::try_share(HostOffset offset) {
+  const auto guard = co_await mutex_.lock();
+  const Place place = co_await place_of(offset.value() / cluster_size_);
+  const uint64_t count = codec_.get(place.slice.bytes(), place.index);
+  DISKPORT_ASSERT(count != 0);
+  if (count == codec_.max()) co_return false;
+  co_await set(place, 1, count + 1);
+  co_return true;
 }
 
 Task<> Refcounts::cover(HostRange clusters) {

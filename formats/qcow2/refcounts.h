@@ -38,6 +38,13 @@ class Refcounts {
   // file cannot grow.
   // REQUIRES: `max_clusters` is not 0.
   Task<Grant> allocate(uint64_t max_clusters, Goals goals = Goals());
+  // Adds a reference to the cluster that has this byte, or returns false if its refcount is at the
+  // limit.
+  // REQUIRES: the cluster is in use.
+  Task<bool> try_share(HostOffset offset);
+  // Says that clients may still be receiving pages of the clusters that are free now.
+  // REQUIRES: this is the first call.
+  void expect_spliced_gaps() { spliced_gaps_end_ = HostOffset(file_.size()); }
   // Extends the file, if it ends before the end of these clusters.
   // REQUIRES: they are whole clusters and are in use.
   Task<> cover(HostRange clusters);
@@ -130,6 +137,7 @@ class Refcounts {
   // What release_data() has discarded but not freed, oldest first. Only it may use the list.
   std::deque<HostRange> spliced_;
   std::atomic<bool> has_spliced_ = false;
+  HostOffset spliced_gaps_end_;
 
   // Guards the content of blocks_ and the fields below, except that the atomic ones may be read
   // without it. It is held across I/O only for a cache miss, or to grow or reserve space.

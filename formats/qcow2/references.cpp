@@ -123,26 +123,68 @@ Task<> References::add_bitmaps() {
 }
 
 Task<> References::add_data() {
-  const size_t stride = codec_.words_per_entry();
   for (const auto& table : l2_tables_) {
     const TableVisitor visit = [&](uint64_t position, Bytes chunk) {
-      const auto stored = writable_array_in<Be64>(chunk);
-      GuestOffset offset =
+      const GuestOffset first =
           table.second.first + (position / header_.l2_entry_size() * header_.cluster_size());
-      bool changed = false;
-      for (size_t index = 0; index < stored.size();
-           index += stride, offset += header_.cluster_size()) {
-        L2Words words{stored[index], stride == 2 ? stored[index + 1].value() : 0};
-        if (words.is_blank() || !add_cluster(words, offset, table.second.times)) continue;
-        stored[index] = words.descriptor;
-        if (stride == 2) stored[index + 1] = words.bitmap;
-        changed = true;
-      }
-      return changed && writes_repairs_;
+      return add_entries(writable_array_in<Be64>(chunk), first, table.second.times) &&
+             writes_repairs_;
     };
     const HostRange range{table.first, header_.cluster_size()};
     co_await scan_table(file_, range, visit);
   }
+}
+
+// Returns whether it has repaired any of the L2 entries.
+bool References::add_entries(std::span<Be64> stored, GuestOffset first, uint64_t times) {
+  const size_t stride = codec_.words_per_entry();
+  const auto words_at = [&](size_t index) {
+    return L2Words{stored[index], stride == 2 ? stored[index + 1].value() : 0};
+  };
+  const auto offset_at = [&](size_t index) {
+    return first + (index / stride * header_.cluster_size());
+  };
+  bool changed = false;
+  for (size_t start = 0, end = 0; start < stored.size(); start = end) {
+    end = start + stride;
+    if (words_at(start).is_blank()) continue;
+    const size_t clusters = length_of_run(stored.subspan(start));
+    end = start + (clusters * stride);
+    if (clusters > 1 && add_run(words_at(start), clusters, offset_at(start), times)) continue;
+    for (size_t index = start; index < end; index += stride) {
+      L2Words words = words_at(index);
+      if (!add_cluster(words, offset_at(index), times)) continue;
+      stored[index] = words.descriptor;
+      if (stride == 2) stored[index + 1] = words.bitmap;
+      changed = true;
+    }
+  }
+  return changed;
+}
+
+// Returns how many entries differ from the first only in that each points one cluster further.
+size_t References::length_of_run(std::span<const Be64> stored) const {
+  const size_t stride = codec_.words_per_entry();
+  const uint64_t step = header_.cluster_size();
+  size_t index = stride;
+  for (uint64_t next = stored[0] + step; index < stored.size() && stored[index] == next &&
+                                         (stride == 1 || stored[index + 1] == stored[1]);
+       next += step)
+    index += stride;
+  return index / stride;
+}
+
+// Counts such a run at once. Returns false, and counts nothing, unless all of it is valid.
+bool References::add_run(L2Words first, size_t clusters, GuestOffset offset, uint64_t times) {
+  const Cluster cluster = codec_.decode(first);
+  const HostRange run{cluster.storage.offset, clusters * header_.cluster_size()};
+  if (cluster.is_compressed || !cluster.has_storage() ||
+      codec_.fault_in(first, offset) != nullptr || run.end().value() > kMaxHostOffset)
+    return false;
+  if (header_.has_incompatible(kExternalDataFile)) return true;
+  if (run.end().value() > file_.size() || metadata_tally_.any_used(run)) return false;
+  tally_.add(run, times);
+  return true;
 }
 
 // Returns what is wrong with the entry or with where it points, or an empty string if nothing is.

@@ -59,6 +59,9 @@ class References {
   bool add_l1_entry(Be64& word, GuestOffset first, bool is_active);
   std::string_view fault_in(L2Words words, GuestOffset offset) const;
   bool repair(L2Words& words, GuestOffset offset);
+  bool add_entries(std::span<Be64> stored, GuestOffset first, uint64_t times);
+  size_t length_of_run(std::span<const Be64> stored) const;
+  bool add_run(L2Words first, size_t clusters, GuestOffset offset, uint64_t times);
   bool add_cluster(L2Words& words, GuestOffset offset, uint64_t times);
 
   File& file_;

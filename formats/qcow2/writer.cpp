@@ -4,6 +4,7 @@
 
 #include "formats/qcow2/open_check.h"
 #include "io/base/assert.h"
+#include "io/base/compression.h"
 
 namespace diskport::qcow2 {
 namespace {
@@ -22,11 +23,14 @@ using PerEntry = boost::container::small_vector<T, 4>;
 
 }  // namespace
 
-Task<std::unique_ptr<Writer>> Writer::open(Tables& tables, Cache& cache, BitmapStore& bitmaps) {
+Task<std::unique_ptr<Writer>> Writer::open(Tables& tables, const OpenContext& context,
+                                           BitmapStore& bitmaps) {
   DISKPORT_ASSERT(!tables.header.has_incompatible(kDirty | kCorrupt));
   References references(*tables.file, tables.header);
-  std::vector<Be64> table = co_await check_at_open(*tables.file, tables.header, references);
-  auto writer = std::make_unique<Writer>(tables, cache, bitmaps, std::move(table));
+  std::vector<Be64> table =
+      co_await check_at_open(*tables.file, tables.header, references, context.mode.follows_writer);
+  auto writer = std::make_unique<Writer>(tables, context.cache, bitmaps, std::move(table));
+  if (context.mode.follows_writer) writer->refcounts_.expect_spliced_gaps();
   tables.guard.protect_all(references.metadata(), references.result());
   // begin_tracking() writes to the file, so it follows the check and is skipped if that fails.
   if (references.result().corruptions == 0) co_await bitmaps.begin_tracking();
@@ -39,7 +43,8 @@ Writer::Writer(Tables& tables, Cache& cache, BitmapStore& bitmaps, std::vector<B
       codec_(tables.codec),
       cluster_size_(tables.header.cluster_size()),
       header_(*tables.file, tables.header),
-      refcounts_(tables, cache, header_, std::move(refcount_table)) {}
+      refcounts_(tables, cache, header_, std::move(refcount_table)),
+      compressed_space_(*tables.file, refcounts_, cluster_size_) {}
 
 uint64_t Writer::zero_unit(const Extent& extent, ZeroMode mode) const {
   // A raw data file is read without the tables, so it must hold the zeros itself.
@@ -294,6 +299,33 @@ Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode 
   tables_.store_l2_entries(entries, {replacements.data(), replacements.size()});
   for (const auto& [guest, cluster] : trimmed) release_trimmed(guest, cluster);
   co_return length;
+}
+
+// The format has no compression for encrypted clusters, or for those of a data file.
+ClusterCompressor* Writer::compressor() {
+  return tables_.cipher || has_data_file() ? nullptr : this;
+}
+
+ByteVector Writer::compress(ConstBytes cluster) const {
+  constexpr int kZstdLevel = 3;
+  constexpr int kDeflateWindowBits = 12;  // QEMU's decoder is set up for no larger a window.
+  ByteVector bytes = tables_.header.compression() == Compression::kZstd
+                         ? zstd_block(cluster, kZstdLevel)
+                         : deflate_block(cluster, kDeflateWindowBits);
+  if (bytes.size() >= cluster.size()) bytes.clear();
+  bytes.shrink_to_fit();
+  return bytes;
+}
+
+Task<> Writer::store(std::span<const CompressedCluster> clusters) {
+  const std::vector<HostRange> places = co_await compressed_space_.write(clusters);
+  for (size_t index = 0; index < clusters.size(); ++index) {
+    const L2Entries entries = co_await writable_entries(clusters[index].offset);
+    const Cluster before = replaceable_cluster(entries, 0);
+    const L2Words after = codec_.encode_compressed(places[index]);
+    tables_.store_l2_entries(entries, {&after, 1});
+    release_after_commit(before);
+  }
 }
 
 // Like release_after_commit(), but until that commit the guest cluster at `offset` may reclaim the

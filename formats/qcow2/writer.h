@@ -6,6 +6,7 @@
 
 #include "formats/block/layer_writer.h"
 #include "formats/qcow2/bitmap_store.h"
+#include "formats/qcow2/compressed_space.h"
 #include "formats/qcow2/refcounts.h"
 
 namespace diskport::qcow2 {
@@ -25,12 +26,13 @@ namespace diskport::qcow2 {
 // the data, and rebuilding them after a crash would mean reading every table.
 //
 // Thread-safe, under the conditions that LayerWriter and ClusterAllocator state.
-class Writer final : public LayerWriter, public ClusterAllocator {
+class Writer final : public LayerWriter, public ClusterAllocator, public ClusterCompressor {
  public:
   // Checks the image and starts tracking changes in its bitmaps. If the check finds corruption, the
   // writer is still returned, but it refuses every change.
   // REQUIRES: the image is marked neither dirty nor corrupt, as after prepare_for_writing().
-  static Task<std::unique_ptr<Writer>> open(Tables& tables, Cache& cache, BitmapStore& bitmaps);
+  static Task<std::unique_ptr<Writer>> open(Tables& tables, const OpenContext& context,
+                                            BitmapStore& bitmaps);
   Writer(Tables& tables, Cache& cache, BitmapStore& bitmaps, std::vector<Be64> refcount_table);
 
   uint64_t cluster_size() const override { return cluster_size_; }
@@ -40,12 +42,16 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   void begin_trial(GuestOffset offset, uint64_t length) override {
     bitmaps_.record_trial(offset, length);
   }
+  bool has_found_damage() const override { return tables_.guard.has_found_damage(); }
   void check_overwrite(const Extent& extent) override;
   ClusterAllocator* allocator() override { return this; }
   Task<Allocation> allocate(GuestOffset offset, uint64_t length) override;
   Task<> link(const Allocation& allocation) override;
   Task<> abandon(const Allocation& allocation) override;
   Task<uint64_t> mark_zeros(GuestOffset offset, uint64_t length, ZeroMode mode) override;
+  ClusterCompressor* compressor() override;
+  ByteVector compress(ConstBytes cluster) const override;
+  Task<> store(std::span<const CompressedCluster> clusters) override;
   bool wants_commit() const override;
   bool has_uncommitted_changes() const override { return tables_.cache.has_changes(); }
   bool has_changes_at_risk() const override { return tables_.cache.has_changes_at_risk(); }
@@ -83,6 +89,7 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   const uint64_t cluster_size_;
   HeaderWriter header_;
   Refcounts refcounts_;
+  CompressedSpace compressed_space_;
   // Held while an L1 entry is changed. Requests for different clusters may need the same new table.
   AsyncMutex new_table_mutex_;
   std::atomic<bool> is_marked_corrupt_ = false;

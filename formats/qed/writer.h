@@ -20,6 +20,7 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   uint64_t cluster_size() const override { return tables_.header.cluster_size; }
   uint64_t zero_unit(const Extent& extent, ZeroMode mode) const override;
   void begin_change(GuestOffset offset, uint64_t length) override;
+  bool has_found_damage() const override { return tables_.guard.has_found_damage(); }
   void check_overwrite(const Extent& extent) override;
   ClusterAllocator* allocator() override { return this; }
   Task<Allocation> allocate(GuestOffset offset, uint64_t length) override;

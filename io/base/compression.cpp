@@ -72,6 +72,24 @@ ByteVector zstd_block(ConstBytes in, int level) {
   return out;
 }
 
+// libdeflate is faster, but has only a window of 32 KiB.
+ByteVector deflate_block(ConstBytes in, int window_bits) {
+  z_stream stream{};
+  if (deflateInit2(&stream, Z_DEFAULT_COMPRESSION, Z_DEFLATED, -window_bits, MAX_MEM_LEVEL,
+                   Z_DEFAULT_STRATEGY) != Z_OK)
+    throw std::bad_alloc();
+  const CHandle<z_stream, deflateEnd> owner(&stream);
+  ByteVector out(deflateBound(&stream, in.size()));
+  stream.next_in = in.data();
+  stream.avail_in = static_cast<uInt>(in.size());
+  stream.next_out = out.data();
+  stream.avail_out = static_cast<uInt>(out.size());
+  const int result = deflate(&stream, Z_FINISH);
+  DISKPORT_ASSERT(result == Z_STREAM_END);
+  out.resize(stream.total_out);
+  return out;
+}
+
 uint32_t crc32_of(ConstBytes bytes, uint32_t before) {
   return bytes.empty() ? before : libdeflate_crc32(before, bytes.data(), bytes.size());
 }

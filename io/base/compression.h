@@ -18,6 +18,7 @@ std::optional<size_t> decode_zlib(ConstBytes in, Bytes out);
 std::optional<size_t> decode_zstd(ConstBytes in, Bytes out);
 
 ByteVector zstd_block(ConstBytes in, int level);
+ByteVector deflate_block(ConstBytes in, int window_bits);  // raw deflate
 
 // Returns zlib's CRC-32. To continue a checksum, pass that of the preceding bytes as `before`.
 uint32_t crc32_of(ConstBytes bytes, uint32_t before = 0);

@@ -1,5 +1,8 @@
 #include "io/base/proc_table.h"
 
+#include <fmt/format.h>
+#include <sys/stat.h>
+#include <algorithm>
 #include <charconv>
 #include <csignal>
 #include <cstdint>
@@ -24,7 +27,44 @@ std::string without_octal_escapes(std::string_view text) {
   return plain;
 }
 
+std::vector<std::string> entries_of(const std::filesystem::path& directory) {
+  std::vector<std::string> names;
+  std::error_code error;
+  for (std::filesystem::directory_iterator next(directory, error); !error && next != end(next);
+       next.increment(error))
+    names.push_back(next->path().filename());
+  return names;
+}
+
+// Examining a descriptor can hang on its storage, so only those are examined that have a lock on
+// the same inode number.
+bool has_lock_on(const std::filesystem::path& process, const struct stat& file) {
+  const std::string inode = ":" + std::to_string(file.st_ino) + " ";
+  return std::ranges::any_of(entries_of(process / "fdinfo"), [&](const std::string& number) {
+    std::string facts;
+    std::getline(std::ifstream(process / "fdinfo" / number), facts, '\0');
+    struct stat status{};
+    return facts.find(inode, facts.find("\nlock:")) != std::string::npos &&
+           stat((process / "fd" / number).c_str(), &status) == 0 && status.st_dev == file.st_dev;
+  });
+}
+
 }  // namespace
+
+std::vector<std::string> lock_holders_of(int fd) {
+  struct stat file{};
+  fstat(fd, &file);
+  std::vector<std::string> holders;
+  for (const std::string& pid : entries_of("/proc")) {
+    const std::filesystem::path process = "/proc/" + pid;
+    if (pid.find_first_not_of("0123456789") != std::string::npos || !has_lock_on(process, file))
+      continue;
+    std::string name;
+    std::getline(std::ifstream(process / "comm"), name);
+    holders.push_back(fmt::format("{} (process {})", name, pid));
+  }
+  return holders;
+}
 
 std::vector<std::vector<std::string>> rows_of(const std::filesystem::path& table) {
   std::vector<std::vector<std::string>> rows;

@@ -28,6 +28,7 @@ enum class Remedy : uint8_t {
   kNoLock,
   kNoSnapshot,
   kOffset,
+  kOtherScratchDirectory,
   kOutputFormat,
   kOverwrite,
   kPageCache,
@@ -41,6 +42,7 @@ enum class Remedy : uint8_t {
   // These run a command.
   kCheck,
   kCopyOut,
+  kDisconnect,
   kIndexBeside,
   kIsolatedMount,
   kListBitmaps,

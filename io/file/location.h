@@ -122,6 +122,8 @@ class Location : public std::enable_shared_from_this<Location> {
   virtual bool is_lockable(bool for_writing) const = 0;
   // Whether a program that takes locks has the file open for writing.
   virtual bool is_being_written() const = 0;
+  // Whether the lock proves that a diskport process of this user has the file open for writing.
+  virtual bool is_written_by(uid_t /*user*/) const { return false; }
   // Opens the file once more, so that another process can hold the writer's lock beyond the end of
   // this one. The result is empty if the storage has no such descriptor.
   // REQUIRES: this process has the file open for writing, with Locking::kOn.

@@ -21,15 +21,22 @@ std::string clock_text(double seconds) {
 
 void draw(const std::string& text) { std::ignore = write(STDERR_FILENO, text.data(), text.size()); }
 
+Progress::Style& progress_style() {
+  static Progress::Style style;
+  return style;
+}
+
 }  // namespace
+
+void Progress::set_style(Style style) { progress_style() = std::move(style); }
 
 Progress::Progress(std::string file_name, std::string activity, uint64_t total,
                    Clock::duration quiet_time)
     : file_name_(std::move(file_name)),
       activity_(std::move(activity)),
       total_(total),
-      is_terminal_(isatty(STDERR_FILENO) != 0),
-      next_show_(start_ + quiet_time) {}
+      is_terminal_(isatty(STDERR_FILENO) != 0 && !progress_style().reporter),
+      next_show_(progress_style().shows_short_jobs ? start_ : start_ + quiet_time) {}
 
 Progress::~Progress() { clear_bar(); }
 
@@ -41,13 +48,17 @@ void Progress::advance_to(uint64_t position) {
 void Progress::show(Clock::time_point now) {
   using namespace std::chrono_literals;
   constexpr size_t kBarWidth = 30;
-  next_show_ = now + (is_terminal_ ? 100ms : 5s);
+  const Style& style = progress_style();
+  const std::chrono::milliseconds between_lines = style.shows_short_jobs ? 500ms : 5s;
+  next_show_ = now + (is_terminal_ ? 100ms : between_lines);
   const bool is_first = !std::exchange(has_shown_, true);
+  if (style.reporter)
+    return style.reporter({file_name_, activity_, reached_, total_, seconds(), false});
   const bool has_total = total_ != File::kUnknownSize;
   if (is_first)
     log::info("{}: {}{}", file_name_, activity_, has_total ? " " + human_size(total_) : "");
 
-  const double elapsed = std::chrono::duration<double>(now - start_).count();
+  const double elapsed = seconds();
   std::string bar;
   std::string figures = fmt::format("{} read, in {}", human_size(reached_), clock_text(elapsed));
   if (has_total) {
@@ -72,8 +83,10 @@ void Progress::clear_bar() {
 void Progress::finish() {
   if (!has_shown_) return;
   clear_bar();
-  log::info("{}: {}: 100%, in {:.1f} s", file_name_, activity_,
-            std::chrono::duration<double>(Clock::now() - start_).count());
+  const uint64_t done = total_ != File::kUnknownSize ? total_ : reached_;
+  if (const auto& reporter = progress_style().reporter)
+    return reporter({file_name_, activity_, done, done, seconds(), true});
+  log::info("{}: {}: 100%, in {:.1f} s", file_name_, activity_, seconds());
 }
 
 }  // namespace diskport

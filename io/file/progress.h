@@ -1,6 +1,7 @@
 #pragma once
 
 #include <chrono>
+#include <functional>
 #include <string>
 
 namespace diskport {
@@ -10,6 +11,23 @@ namespace diskport {
 class Progress {
  public:
   using Clock = std::chrono::steady_clock;
+
+  struct Report {
+    const std::string& file_name;
+    const std::string& activity;
+    uint64_t done;
+    uint64_t total;
+    double seconds;
+    bool is_finished;
+  };
+  // How all jobs of the process show their progress.
+  struct Style {
+    bool shows_short_jobs = false;
+    std::function<void(const Report&)> reporter{};  // It takes the place of the bar and the log.
+  };
+
+  // REQUIRES: no other thread has been started.
+  static void set_style(Style style);
 
   // `total` is in bytes, and may be File::kUnknownSize. Nothing is shown if the job takes less than
   // `quiet_time`.
@@ -26,6 +44,7 @@ class Progress {
  private:
   void show(Clock::time_point now);
   void clear_bar();
+  double seconds() const { return std::chrono::duration<double>(Clock::now() - start_).count(); }
 
   const std::string file_name_;
   const std::string activity_;

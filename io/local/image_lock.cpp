@@ -31,6 +31,10 @@ constexpr off_t kKeeperRole = 1;
 // A writer also holds the byte whose distance from this one is its process ID.
 constexpr off_t kProcesses = off_t{1} << 62;
 
+// It has an exclusive lock, which only a descriptor for writing can take, on the byte whose
+// distance from this one is its user's ID.
+constexpr off_t kUsers = off_t{1} << 61;
+
 constexpr auto kRecoveryPause = std::chrono::milliseconds(5);
 constexpr auto kMaxRecoveryTime = std::chrono::minutes(5);
 
@@ -73,6 +77,18 @@ bool other_holds(int fd, off_t byte) {
 int hold_permissions(int fd, bool for_writing) {
   const int error = hold(fd, kUses, uses_of(for_writing));
   return error != 0 ? error : hold(fd, kForbids, kForbidden);
+}
+
+void sign_as_writer(int fd) {
+  hold(fd, 0, std::array{kRoles + kWriterRole, kProcesses + getpid()});
+  struct flock user = byte_lock(F_WRLCK, kUsers + geteuid());
+  fcntl(fd, F_OFD_SETLK, &user);
+}
+
+std::string describe_holder(int fd) {
+  const std::vector<std::string> holders = lock_holders_of(fd);
+  if (holders.empty()) return "another program or export, of another user or host,";
+  return fmt::format("another program or export, {},", holders.front());
 }
 
 bool has_dying_writer(int fd) {
@@ -131,20 +147,18 @@ void lock_image(int fd, const std::string& name, bool for_writing) {
     }
     has_writer = error != 0 || others_hold(fd, kUses, kForbidden);
     if (!has_writer && !others_hold(fd, kForbids, uses_of(for_writing))) {
-      if (for_writing) hold(fd, 0, std::array{kRoles + kWriterRole, kProcesses + getpid()});
+      if (for_writing) sign_as_writer(fd);
       return;
     }
     unlock_image(fd);
   }
   if (has_writer) {
     fail_as<FileInUse>(
-        "{}: in use: another program or export holds its write lock; stop that one first, or {} to "
-        "read it as it changes",
-        name, Remedy::kForceShare);
+        "{}: in use: {} holds its write lock; stop that one first, or {} to read it as it changes",
+        name, describe_holder(fd), Remedy::kForceShare);
   }
-  fail_as<FileInUse>(
-      "{}: in use: another program or export holds a lock to read it; stop that one first, or {}",
-      name, Remedy::kReadOnly);
+  fail_as<FileInUse>("{}: in use: {} holds a lock to read it; stop that one first, or {}", name,
+                     describe_holder(fd), Remedy::kReadOnly);
 }
 
 void share_image_lock(int fd, const std::string& name, CoWriter holder) {
@@ -167,5 +181,10 @@ bool is_lockable(int fd, const std::string& name, bool for_writing) {
 }
 
 bool has_locked_writer(int fd) { return other_holds(fd, kUses + kWrite); }
+
+bool has_writer_of_user(int fd, uid_t user) {
+  struct flock lock = byte_lock(F_RDLCK, kUsers + user);
+  return fcntl(fd, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
+}
 
 }  // namespace diskport

@@ -2,6 +2,7 @@
 // image, and a writer has it alone. A lock lasts until the open file is closed by all that have it.
 #pragma once
 
+#include <sys/types.h>
 #include <cstdint>
 #include <string>
 
@@ -30,5 +31,7 @@ bool is_lockable(int fd, const std::string& name, bool for_writing);
 
 // Whether another open file holds the lock of a writer.
 bool has_locked_writer(int fd);
+// Whether that writer is diskport, and runs as this user. Only who can write the file can fake it.
+bool has_writer_of_user(int fd, uid_t user);
 
 }  // namespace diskport

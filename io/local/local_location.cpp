@@ -140,6 +140,10 @@ UniqueFd LocalLocation::reopen(int flags) const {
 
 bool LocalLocation::is_being_written() const { return has_locked_writer(reopen(O_RDONLY).get()); }
 
+bool LocalLocation::is_written_by(uid_t user) const {
+  return has_writer_of_user(reopen(O_RDONLY).get(), user);
+}
+
 bool LocalLocation::is_lockable(bool for_writing) const {
   return diskport::is_lockable(reopen(O_RDONLY).get(), name(), for_writing);
 }

@@ -30,6 +30,7 @@ class LocalLocation final : public Location {
   std::shared_ptr<File> open(const FileOptions& options) const override;
   bool is_lockable(bool for_writing) const override;
   bool is_being_written() const override;
+  bool is_written_by(uid_t user) const override;
   UniqueFd open_for_keeper() const override;
 
   LocationPtr resolve(const std::string& name, Fallback fallback) const override;

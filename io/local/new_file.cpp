@@ -13,6 +13,8 @@
 namespace diskport {
 namespace {
 
+constexpr std::string_view kTemporaryPrefix = ".diskport-";
+
 [[noreturn]] void refuse_to_overwrite(const std::filesystem::path& path) {
   fail(EEXIST, "{}: it exists; {} to overwrite it", path.native(), Remedy::kOverwrite);
 }
@@ -111,8 +113,8 @@ NewFile::NewFile(const std::filesystem::path& path, const FileOptions& options,
 void NewFile::create(const std::filesystem::path& path, const FileOptions& options,
                      const LocalLocation* model) {
   const std::filesystem::path directory = std::filesystem::absolute(path_).parent_path();
-  temporary_ =
-      directory / fmt::format(".diskport-{}-{}", getpid(), std::hash<std::string>()(path_));
+  temporary_ = directory /
+               fmt::format("{}{}-{}", kTemporaryPrefix, getpid(), std::hash<std::string>()(path_));
   cleanup_.emplace([this] { unlink(temporary_.c_str()); });
   const mode_t mode = model != nullptr || is_private_ ? 0600 : 0644;
   if (can_give_name(temporary_)) nameless_ = open_nameless(directory, mode);
@@ -129,6 +131,12 @@ void NewFile::create(const std::filesystem::path& path, const FileOptions& optio
 }
 
 NewFile::~NewFile() { unlink(temporary_.c_str()); }
+
+void NewFile::remove_leftovers(const std::filesystem::path& directory) {
+  for (const std::string& name : LocalLocation::find(directory)->names_in("")) {
+    if (name.starts_with(kTemporaryPrefix)) unlink((directory / name).c_str());
+  }
+}
 
 // Only a rename can replace a file atomically, and that needs a name to start from.
 void NewFile::give_temporary_name() {

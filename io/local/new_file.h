@@ -40,6 +40,10 @@ class NewFile {
   NewFile& operator=(const NewFile&) = delete;
   ~NewFile();
 
+  // Deletes the temporary files that killed processes have left in a directory.
+  // REQUIRES: nobody is making a new file there.
+  static void remove_leftovers(const std::filesystem::path& directory);
+
   const std::shared_ptr<File>& file() const { return file_; }
   // Moves the file to its path, and syncs the directory.
   // REQUIRES: the file has been synced. Otherwise a crash could leave an incomplete file there.

@@ -14,7 +14,7 @@ class PrivateDirectory {
   PrivateDirectory() : path_(scratch_directory("/tmp") / "diskport-XXXXXX") {
     if (mkdtemp(path_.data()) == nullptr)
       fail(errno, "{}: cannot create it ({}); {}", path_, errno_text(errno),
-           kOtherScratchDirectory);
+           Remedy::kOtherScratchDirectory);
   }
   PrivateDirectory(const PrivateDirectory&) = delete;
   PrivateDirectory& operator=(const PrivateDirectory&) = delete;

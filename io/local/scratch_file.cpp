@@ -36,7 +36,7 @@ std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& directo
 }
 
 std::shared_ptr<HostFile> make_scratch_file() {
-  return make_scratch_file(scratch_directory(), kOtherScratchDirectory);
+  return make_scratch_file(scratch_directory(), words_for(Remedy::kOtherScratchDirectory));
 }
 
 std::filesystem::path scratch_directory(const char* fallback) {

@@ -15,8 +15,6 @@ std::shared_ptr<HostFile> make_scratch_file(const std::filesystem::path& directo
 // Does the same in scratch_directory().
 std::shared_ptr<HostFile> make_scratch_file();
 
-inline constexpr std::string_view kOtherScratchDirectory = "set TMPDIR to another directory";
-
 // Returns $TMPDIR if it is set, and otherwise `fallback`. The default is /var/tmp because /tmp is
 // often in memory.
 std::filesystem::path scratch_directory(const char* fallback = "/var/tmp");

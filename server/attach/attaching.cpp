@@ -115,7 +115,7 @@ class AttachedServer final : private DaemonDelegate {
     const DiskRange disk = co_await open_part(*catalog);
     const VolumeTree volumes = co_await volumes_in(disk);
     NegotiatedSockets negotiated;
-    negotiated.sector_size = choose_sector_size(volumes, disk.size);
+    negotiated.sector_size = sector_size_ = choose_sector_size(volumes, disk.size);
     for (size_t index = 0; index < server_sockets_.size(); ++index) {
       server.adopt(std::move(server_sockets_[index]));
       co_await run_blocking(
@@ -137,6 +137,18 @@ class AttachedServer final : private DaemonDelegate {
     co_await server.until_no_connections();
     is_attached_ = false;
     co_return 0;
+  }
+
+  // The connections come first, since the kernel uses the new size at once.
+  Task<> on_resized(Server& server) override {
+    const std::shared_ptr<Catalog> catalog = server.shared_state().snapshot()->catalog;
+    const DiskRange disk = co_await open_part(*catalog);
+    if (!is_attached_)
+      fail(EAGAIN, "it has grown, but its device is not attached now; run this again with +0");
+    co_await server.visit_connections(
+        [&](Connection& connection) { connection.grow_to(disk.size); });
+    co_await run_blocking(
+        [&] { resize_device(*attachment_, align_down(disk.size, sector_size_)); });
   }
 
   void create_record() {
@@ -192,6 +204,7 @@ class AttachedServer final : private DaemonDelegate {
   std::vector<UniqueFd> server_sockets_;
   std::vector<UniqueFd> kernel_sockets_;
   std::optional<Watchdog> watchdog_;
+  uint64_t sector_size_ = kSectorSize;
   bool is_read_only_ = false;
   std::optional<Attachment> attachment_;
   std::optional<ServerRecord> record_;

@@ -14,6 +14,7 @@ class ClientInterface {
 
   virtual Attachment connect(const NegotiatedSockets& negotiated,
                              std::optional<unsigned> index) = 0;
+  virtual void resize(const Attachment& attachment, uint64_t size) = 0;
   virtual void disconnect(const Attachment& attachment) = 0;
   virtual void disconnect_on_close(const Attachment& attachment, const std::string& backend) = 0;
 };

@@ -89,6 +89,11 @@ class IoctlInterface final : public ClientInterface {
          "network, or load nbd with a larger nbds_max");
   }
 
+  void resize(const Attachment& attachment, uint64_t size) override {
+    if (ioctl(open_for_control(attachment.device()).get(), NBD_SET_SIZE, size) != 0)
+      fail_system(errno, "{}: the kernel refused to resize it", attachment.device().native());
+  }
+
   void disconnect(const Attachment& attachment) override {
     if (ioctl(open_for_control(attachment.device()).get(), NBD_DISCONNECT) != 0)
       fail_system(errno, "{}: the kernel refused to disconnect it", attachment.device().native());

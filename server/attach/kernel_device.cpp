@@ -123,6 +123,10 @@ Attachment connect_device(const NegotiatedSockets& negotiated, std::optional<uns
   return attachment;
 }
 
+void resize_device(const Attachment& attachment, uint64_t size) {
+  if (attachment.is_current()) client_interface()->resize(attachment, size);
+}
+
 void disconnect_device(const Attachment& attachment) {
   const std::unique_ptr<ClientInterface> kernel = client_interface();
   try {

@@ -64,6 +64,8 @@ void require_free_device(unsigned index);
 // provides the device's node.
 Attachment connect_device(const NegotiatedSockets& negotiated,
                           std::optional<unsigned> index = std::nullopt);
+// Gives the device another size. It does nothing unless the attachment is current.
+void resize_device(const Attachment& attachment, uint64_t size);
 // Disconnects the device, so that the requests in flight and all later ones fail. It does nothing
 // unless the attachment is current. It blocks while one of the sockets is full.
 void disconnect_device(const Attachment& attachment);

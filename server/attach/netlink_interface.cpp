@@ -38,6 +38,12 @@ class NetlinkInterface final : public ClientInterface {
     return Attachment::of(send(std::move(message), "connect an NBD device"));
   }
 
+  void resize(const Attachment& attachment, uint64_t size) override {
+    Message message = begin(NBD_CMD_RECONFIGURE, attachment.index);
+    nla_put_u64(message.get(), NBD_ATTR_SIZE_BYTES, size);
+    send(std::move(message), "resize the device");
+  }
+
   void disconnect(const Attachment& attachment) override {
     send(begin(NBD_CMD_DISCONNECT, attachment.index), "disconnect the device");
   }

@@ -14,6 +14,7 @@ struct Config {
   std::vector<ExportConfig> exports;
   TlsConfig tls;
   Limits limits;
+  bool logs_clients = false;
 
   // Changing these requires a restart.
   struct Fixed {

@@ -39,7 +39,8 @@ class ConfigReader {
 
   Config read() {
     const toml::table root = parse();
-    apply(root, {aio_option(config_), metrics_option(config_)},
+    config_.logs_clients = true;
+    apply(root, {aio_option(config_), metrics_option(config_), log_clients_option(config_)},
           {"listen", "tls", "limits", "export"});
     for (const toml::table* table : tables_at(root, "listen")) read_listener(*table);
     for (const toml::table* table : tables_at(root, "limits")) read_limits(*table);

@@ -280,7 +280,10 @@ ExportConfig ExportConfigBuilder::finish() const {
   }
   ExportConfig finished = config;
   finished.open.file.writable = is_writable(names_directory(config.path));
-  if (force_share) finished.open.file.locking = Locking::kForceShare;
+  if (force_share) {
+    finished.open.file.locking = Locking::kForceShare;
+    finished.open.servers = nullptr;
+  }
   return finished;
 }
 
@@ -317,6 +320,11 @@ OptionSpec metrics_option(Config& config) {
           "ADDRESS:PORT",
           "Serve Prometheus metrics at http://ADDRESS:PORT/metrics",
           [&](const std::string& text) { config.fixed.metrics = parse_host_and_port(text); }};
+}
+
+OptionSpec log_clients_option(Config& config) {
+  return switch_option("log-clients", 0, config.logs_clients,
+                       "Log each client's arrival and departure (default in a service)");
 }
 
 OptionSpec connections_option(Config& config) {

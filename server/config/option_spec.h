@@ -87,6 +87,7 @@ struct ExportConfigBuilder {
 OptionSpec aio_option(Config& config);
 OptionSpec cache_size_option(Config& config);
 OptionSpec metrics_option(Config& config);
+OptionSpec log_clients_option(Config& config);
 OptionSpec connections_option(Config& config);
 // These have the names of the keys in the [tls] table. The command line prefixes them with "tls-".
 OptionSpecs tls_options(TlsConfig& tls);

@@ -28,9 +28,13 @@ constexpr auto kChargePerWait = 100us;
 
 }  // namespace
 
-Connection::Connection(EventLoop& loop, UniqueFd fd, SharedState& shared_state, PipePool& pipes)
+Connection::Connection(EventLoop& loop, UniqueFd fd, Origin origin, SharedState& shared_state,
+                       PipePool& pipes)
     : shared_state_(shared_state),
       pipes_(pipes),
+      origin_(origin),
+      id_(shared_state.new_id()),
+      since_(std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now())),
       peer_(Peer::of_socket(fd.get())),
       fd_(fd.get()),
       socket_(loop, std::move(fd)),
@@ -39,13 +43,34 @@ Connection::Connection(EventLoop& loop, UniqueFd fd, SharedState& shared_state, 
 
 Connection::~Connection() = default;
 
-Task<> Connection::run(bool is_private) {
+std::optional<control::ClientState> Connection::state() const {
+  if (!is_transmitting_ || is_dropped_) return std::nullopt;
+  const Export& target = session_->target;
+  return control::ClientState{
+      id_,    peer_.label,  target.name,      target.is_writable, origin_ == Origin::kOwn,
+      since_, target.image, target.disk.get()};
+}
+
+void Connection::grow_to(uint64_t size) {
+  if (origin_ == Origin::kOwn && session_)
+    session_->target.size = std::max(session_->target.size, size);
+}
+
+// Those who only list or query the exports are left out, since monitoring does that often.
+void Connection::log_event(std::string_view event) const {
+  const auto snapshot = shared_state_.snapshot();
+  const log::Level level = snapshot->logs_clients ? log::Level::kInfo : log::Level::kDebug;
+  const pid_t server = getpid();
+  log::write(level, "{} (ID {}.{}): {} the export \"{}\"",
+             fmt::make_format_args(peer_.label, server, id_, event, session_->target.name));
+}
+
+Task<> Connection::run() {
   bool ended_cleanly = false;
   try {
-    if (is_private) co_await identify_local_user();
+    if (origin_ == Origin::kPrivateListener) co_await identify_local_user();
     co_await negotiate_and_transmit();
     ended_cleanly = true;
-    log::debug("{}: left", peer_.label);
   } catch (const Error& error) {
     if (is_dropped_ || is_ordinary_departure(error.code())) {
       log::debug("{}: {}", peer_.label, error.what());
@@ -124,7 +149,7 @@ Task<> Connection::negotiate_and_transmit() {
 
 Task<> Connection::transmit() {
   DISKPORT_ASSERT(has_slot_);
-  log::debug("{}: using the export \"{}\"", peer_.label, session_->target.name);
+  log_event(session_->target.is_writable ? "using" : "reading");
   if (shared_state_.slots_taken() <= kMaxLargeBuffers) socket_.enlarge_buffer();
   Statistics* statistics = shared_state_.statistics();
   nbd::Transmission transmission(
@@ -135,6 +160,7 @@ Task<> Connection::transmit() {
   reload_watcher.start();
   const std::exception_ptr failure = co_await failure_of(transmission.run());
   is_transmitting_ = false;
+  log_event("has left");
   config_changed_.notify_all();
   co_await reload_watcher;
   if (failure) std::rethrow_exception(failure);

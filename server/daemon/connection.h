@@ -1,6 +1,7 @@
 #pragma once
 
 #include "io/async/condition.h"
+#include "server/control/host.h"
 #include "server/daemon/shared_state.h"
 #include "server/nbd/handshake.h"
 #include "server/net/peer.h"
@@ -10,17 +11,30 @@ namespace diskport {
 
 class TlsSession;
 
+// Where a client has come from.
+enum class Origin : uint8_t {
+  kListener,
+  kPrivateListener,  // See Listener::is_private().
+  kOwn,              // The server has made the socket, for the kernel.
+};
+
 // One client's connection, from accept to close. It is used on one event loop only.
 class Connection final : private nbd::HandshakePeer {
  public:
-  Connection(EventLoop& loop, UniqueFd fd, SharedState& shared_state, PipePool& pipes);
+  Connection(EventLoop& loop, UniqueFd fd, Origin origin, SharedState& shared_state,
+             PipePool& pipes);
   Connection(const Connection&) = delete;
   Connection& operator=(const Connection&) = delete;
   ~Connection() override;
 
   // Serves the client until the connection ends. It logs failures and never throws.
-  // `is_private` says that it has come to a private listener.
-  Task<> run(bool is_private);
+  Task<> run();
+
+  uint64_t id() const { return id_; }
+  // Returns nothing unless the client is using an export.
+  std::optional<control::ClientState> state() const;
+  // Lets the kernel use more of its export, which NBD has no way to tell any other client.
+  void grow_to(uint64_t size);
 
   bool is_negotiating() const { return !has_slot_ && !is_dropped_; }
   // Has the client checked against the current configuration, after a reload. It loses write access
@@ -43,6 +57,7 @@ class Connection final : private nbd::HandshakePeer {
   void refuse_if_stranger() const;
   Task<> negotiate_and_transmit();
   Task<> transmit();
+  void log_event(std::string_view event) const;
   Task<> close_socket();
   Task<> flush_export();
   std::shared_ptr<const ConfigSnapshot> snapshot_if_admitted() const;
@@ -58,6 +73,9 @@ class Connection final : private nbd::HandshakePeer {
 
   SharedState& shared_state_;
   PipePool& pipes_;
+  const Origin origin_;
+  const uint64_t id_;
+  const std::chrono::sys_seconds since_;
   Peer peer_;
   const int fd_;  // socket_ owns it.
   Socket socket_;

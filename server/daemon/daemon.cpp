@@ -74,8 +74,9 @@ Task<> Daemon::serve() {
   std::vector<const Listener*> views(listeners.size());
   std::ranges::transform(listeners, views.begin(),
                          [](const auto& listener) { return listener.get(); });
-  std::unique_ptr<Listener> reload_listener =
-      delegate_.may_reload() ? listen_for_reload_requests() : nullptr;
+  std::optional<control::Endpoint> commands;
+  if (delegate_.takes_commands())
+    commands.emplace(loop_, runtime_, static_cast<control::Host&>(*this));
   delegate_.on_listening();
   // Privileges are dropped after files and ports have been opened, which may need them, and before
   // any NBD client is accepted.
@@ -91,10 +92,7 @@ Task<> Daemon::serve() {
   update_status();
   systemd::notify("READY=1");
 
-  std::optional<Acceptor> reload_acceptor;
-  if (reload_listener)
-    reload_acceptor.emplace(loop_, std::move(reload_listener),
-                            std::bind_front(&Daemon::on_reload_client, this));
+  if (commands) commands->start();
   Timer tick_timer(loop_);
   Timer watchdog_timer(loop_);
   std::vector<Task<>> background_tasks;
@@ -113,7 +111,8 @@ Task<> Daemon::serve() {
   reload_requested_.notify_all();
   tick_timer.cancel();
   watchdog_timer.cancel();
-  if (reload_acceptor) co_await reload_acceptor->stop();
+  reload_ended_.notify_all();
+  if (commands) co_await commands->stop();
   co_await when_all(background_tasks);
   if (failure) std::rethrow_exception(failure);
 }
@@ -123,6 +122,7 @@ Task<> Daemon::serve() {
 Task<> Daemon::apply_config(const Config& config) {
   auto snapshot = std::make_shared<ConfigSnapshot>();
   snapshot->limits = config.limits;
+  snapshot->logs_clients = config.logs_clients;
   snapshot->tls_mode = config.tls.effective_mode();
   snapshot->tls = co_await run_blocking([&] { return TlsContext::load(config.tls); });
   const auto previous = server_.shared_state().snapshot();
@@ -249,35 +249,37 @@ Task<> Daemon::handle_reload_requests() {
       co_await reload_requested_.wait();
       continue;
     }
-    // A client that connects from now on needs a reload of its own, since it may have edited the
-    // file after this one has read it.
-    const std::vector<UniqueFd> clients = std::exchange(reload_clients_, {});
+    // A command that comes from now on needs a reload of its own, since it may have edited the file
+    // after this one has read it.
+    const auto awaited = std::exchange(next_reload_, nullptr);
     systemd::notify("RELOADING=1");
-    ReloadResult result;
+    control::ReloadResult result;
     try {
-      result = co_await reload();
+      result = co_await reload_now();
     } catch (const std::exception& error) {
       result.errors.push_back(fmt::format(
           "the reload failed, and the running configuration will stay in force: {}", error.what()));
       log::error("{}", result.errors.back());
     }
     systemd::notify("READY=1");
-    for (const UniqueFd& client : clients) send_reload_result(client, result);
+    if (awaited) *awaited = result;
+    reload_ended_.notify_all();
   }
 }
 
-void Daemon::on_reload_client(UniqueFd client) {
-  if (!may_request_reload(client)) {
-    send_reload_result(
-        client, {.errors = {"only root and the server's user may reload it"}, .warnings = {}});
-    return;
-  }
-  reload_clients_.push_back(std::move(client));
+Task<> Daemon::await_reload(control::ReloadResult& result) {
+  if (!delegate_.may_reload())
+    fail(ENOTSUP, "it serves an attached device, and has nothing to reload");
+  if (!next_reload_) next_reload_ = std::make_shared<std::optional<control::ReloadResult>>();
+  const auto awaited = next_reload_;
   is_reload_pending_ = true;
   reload_requested_.notify_all();
+  while (!*awaited && !is_stopping_) co_await reload_ended_.wait();
+  if (!*awaited) fail(EIO, "it stopped before it had reloaded; see its log");
+  result = **awaited;
 }
 
-Task<ReloadResult> Daemon::reload() {
+Task<control::ReloadResult> Daemon::reload_now() {
   Config config = co_await run_blocking([this] { return delegate_.load_config(); });
   // A running server must not wait for a passphrase at the terminal.
   for (ExportConfig& export_config : config.exports)
@@ -285,7 +287,7 @@ Task<ReloadResult> Daemon::reload() {
   co_await apply_config(config);
   log_export_failures();
   update_status();
-  ReloadResult result;
+  control::ReloadResult result;
   for (const SourceState& state : server_.shared_state().snapshot()->catalog->states()) {
     if (!state.is_available())
       result.errors.push_back("the new configuration is in force, but an export is unavailable: " +
@@ -300,6 +302,38 @@ Task<ReloadResult> Daemon::reload() {
   warn_of_temporary_overlays(config);
   log::info("reloaded");
   co_return result;
+}
+
+std::vector<SourceState> Daemon::sources() {
+  return server_.shared_state().snapshot()->catalog->states();
+}
+
+Task<std::vector<control::ClientState>> Daemon::clients() {
+  std::vector<control::ClientState> states;
+  const auto collect = [&](const Connection& connection) {
+    if (std::optional<control::ClientState> state = connection.state())
+      states.push_back(std::move(*state));
+  };
+  co_await run_on(loop_, [&] { return server_.visit_connections(collect); });
+  std::ranges::sort(states, {}, &control::ClientState::id);
+  co_return states;
+}
+
+Task<> Daemon::disconnect(uint64_t id) {
+  const auto drop = [id](Connection& connection) {
+    if (connection.id() == id) connection.drop("`diskport disconnect` has asked for that");
+  };
+  co_await run_on(loop_, [&] { return server_.visit_connections(drop); });
+}
+
+Task<control::ReloadResult> Daemon::reload() {
+  control::ReloadResult result;
+  co_await run_on(loop_, [&] { return await_reload(result); });
+  co_return result;
+}
+
+Task<> Daemon::on_resized() {
+  return run_on(loop_, [this] { return delegate_.on_resized(server_); });
 }
 
 }  // namespace diskport

@@ -2,7 +2,7 @@
 
 #include "server/config/config.h"
 #include "server/config/user.h"
-#include "server/daemon/reload_channel.h"
+#include "server/control/endpoint.h"
 #include "server/daemon/server.h"
 #include "server/metrics/endpoint.h"
 
@@ -19,17 +19,21 @@ class DaemonDelegate {
   virtual Config load_config() = 0;
   // If this returns false, SIGHUP is ignored.
   virtual bool may_reload() const { return true; }
+  // If this returns false, the server has no control socket.
+  virtual bool takes_commands() const { return true; }
   // Called once the sockets are listening, before privileges are dropped.
   virtual void on_listening() {}
   // Called once clients can connect. When it ends the server shuts down, and its result is the exit
   // code.
   virtual Task<int> run(Server& server, std::vector<const Listener*> listeners) = 0;
+  // Called once a command has grown an image.
+  virtual Task<> on_resized(Server& /*server*/) { co_return; }
   // Called on SIGTERM or SIGINT. It must make run() end.
   virtual void interrupt() = 0;
 };
 
 // Runs a server process: opens the exports, listens, handles signals and reloads, and shuts down.
-class Daemon {
+class Daemon final : private control::Host {
  public:
   struct Start {
     std::vector<UniqueFd> sockets;  // if not empty, used instead of the configured listeners
@@ -57,8 +61,16 @@ class Daemon {
                           std::function<void()> action) const;
   Task<> handle_signals();
   Task<> handle_reload_requests();
-  void on_reload_client(UniqueFd client);
-  Task<ReloadResult> reload();
+  Task<control::ReloadResult> reload_now();
+  Task<> await_reload(control::ReloadResult& result);
+
+  ImagePool& images() override { return server_.images(); }
+  std::vector<SourceState> sources() override;
+  Task<std::vector<control::ClientState>> clients() override;
+  Task<> disconnect(uint64_t id) override;
+  Task<control::ReloadResult> reload() override;
+  Task<> on_resized() override;
+  uint64_t new_id() override { return server_.shared_state().new_id(); }
 
   DaemonDelegate& delegate_;
   const Config config_;
@@ -71,7 +83,9 @@ class Daemon {
   Condition reload_requested_;
   std::string status_;  // What `systemctl status` shows.
   bool is_reload_pending_ = false;
-  std::vector<UniqueFd> reload_clients_;  // They wait for the result of the pending reload.
+  // Commands wait for this to be filled in by the next reload that begins.
+  std::shared_ptr<std::optional<control::ReloadResult>> next_reload_;
+  Condition reload_ended_;
   bool is_serving_ = false;
   bool is_stopping_ = false;
   int startup_signal_ = 0;  // The signal that has interrupted the startup, if any.

@@ -23,10 +23,9 @@ void Server::set_snapshot(std::shared_ptr<const ConfigSnapshot> snapshot) {
 void Server::listen(std::unique_ptr<Listener> listener) {
   DISKPORT_SLOW_ASSERT(shared_state_.snapshot() != nullptr);
   if (workers_.empty()) add_worker();
-  const bool is_private = listener->is_private();
-  acceptors_.emplace_back(loop_, std::move(listener), [this, is_private](UniqueFd socket) {
-    adopt(std::move(socket), is_private);
-  });
+  const Origin origin = listener->is_private() ? Origin::kPrivateListener : Origin::kListener;
+  acceptors_.emplace_back(loop_, std::move(listener),
+                          [this, origin](UniqueFd socket) { adopt(std::move(socket), origin); });
 }
 
 void Server::add_worker() {
@@ -41,7 +40,7 @@ void Server::on_worker_idle() {
     on_last_client_left_();
 }
 
-void Server::adopt(UniqueFd socket, bool is_private) {
+void Server::adopt(UniqueFd socket, Origin origin) {
   DISKPORT_SLOW_ASSERT(shared_state_.snapshot() != nullptr);
   const auto is_idle = [](const auto& worker) { return worker->load() == 0; };
   if (workers_.size() < core_count() && std::ranges::none_of(workers_, is_idle)) {
@@ -53,7 +52,12 @@ void Server::adopt(UniqueFd socket, bool is_private) {
     }
   }
   if (Statistics* statistics = shared_state_.statistics()) statistics->count_connection();
-  (*std::ranges::min_element(workers_, {}, &Worker::load))->adopt(std::move(socket), is_private);
+  (*std::ranges::min_element(workers_, {}, &Worker::load))->adopt(std::move(socket), origin);
+}
+
+Task<> Server::visit_connections(std::function<void(Connection&)> visitor) {
+  // NOLINTNEXTLINE(modernize-loop-convert): a worker may be added meanwhile
+  for (size_t index = 0; index < workers_.size(); ++index) co_await workers_[index]->visit(visitor);
 }
 
 size_t Server::connection_count() const {

@@ -24,9 +24,11 @@ class Server {
   // Serves the clients that connect to `listener`.
   // REQUIRES: set_snapshot() has been called.
   void listen(std::unique_ptr<Listener> listener);
-  // Serves a client that is already connected. See Listener::is_private().
+  // Serves a client that is already connected.
   // REQUIRES: set_snapshot() has been called.
-  void adopt(UniqueFd socket, bool is_private = false);
+  void adopt(UniqueFd socket, Origin origin = Origin::kOwn);
+  // Calls `visitor` for every connection, on one worker's thread after another.
+  Task<> visit_connections(std::function<void(Connection&)> visitor);
 
   size_t connection_count() const;
   Task<> until_no_connections();

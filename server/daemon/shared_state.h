@@ -20,6 +20,7 @@ class TlsContext;
 struct ConfigSnapshot {
   std::shared_ptr<Catalog> catalog;
   Limits limits;
+  bool logs_clients = false;
   TlsMode tls_mode = TlsMode::kOff;
   std::shared_ptr<const TlsContext> tls;  // null if tls_mode is kOff
 };
@@ -60,6 +61,7 @@ class SharedState {
   // Whether any client has ever opened an export.
   bool has_had_client() const { return has_had_client_; }
 
+  uint64_t new_id() { return ++last_id_; }
   nbd::SharedBudget& budget() { return budget_; }
   // Null if metrics are off.
   Statistics* statistics() const { return statistics_.get(); }
@@ -69,6 +71,7 @@ class SharedState {
   std::shared_ptr<const ConfigSnapshot> snapshot_;
   std::atomic<size_t> slots_taken_ = 0;
   std::atomic<bool> has_had_client_ = false;
+  std::atomic<uint64_t> last_id_ = 0;
   nbd::SharedBudget budget_;
   const std::unique_ptr<Statistics> statistics_;
 };

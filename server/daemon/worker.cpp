@@ -47,19 +47,18 @@ Task<> Worker::wait_for_stop() {
   while (!is_stopping_) co_await stop_requested_.wait();
 }
 
-void Worker::adopt(UniqueFd socket, bool is_private) {
+void Worker::adopt(UniqueFd socket, Origin origin) {
   ++load_;
-  loop_->post(
-      [this, is_private, fd = socket.release()] { run_connection(UniqueFd(fd), is_private); });
+  loop_->post([this, origin, fd = socket.release()] { run_connection(UniqueFd(fd), origin); });
 }
 
-Detached Worker::run_connection(UniqueFd socket, bool is_private) {
+Detached Worker::run_connection(UniqueFd socket, Origin origin) {
   auto connection = connections_.end();
   try {
     limit_negotiating_clients();
-    connection =
-        connections_.emplace(connections_.end(), *loop_, std::move(socket), shared_state_, pipes_);
-    co_await connection->run(is_private);
+    connection = connections_.emplace(connections_.end(), *loop_, std::move(socket), origin,
+                                      shared_state_, pipes_);
+    co_await connection->run();
   } catch (const std::exception& error) {
     log::error("cannot take a new client: {}", error.what());
   }
@@ -86,6 +85,15 @@ void Worker::trim() {
 
 void Worker::review_connections() {
   loop_->post([this] { std::ranges::for_each(connections_, &Connection::review); });
+}
+
+Task<> Worker::visit(const std::function<void(Connection&)>& visitor) {
+  return run_on(*loop_, [this, &visitor] { return visit_here(visitor); });
+}
+
+Task<> Worker::visit_here(const std::function<void(Connection&)>& visitor) {
+  std::ranges::for_each(connections_, visitor);
+  co_return;
 }
 
 void Worker::drain() {

@@ -22,16 +22,19 @@ class Worker {
 
   // Returns the number of connections, including those adopted but not yet started.
   size_t load() const { return load_; }
-  void adopt(UniqueFd socket, bool is_private);
+  void adopt(UniqueFd socket, Origin origin);
   // Releases spare memory and pipes.
   void trim();
   // These call Connection::review() and Connection::drain() on every connection.
   void review_connections();
   void drain();
+  // Calls `visitor` for every connection, and unlike the others waits for that.
+  Task<> visit(const std::function<void(Connection&)>& visitor);
 
  private:
   Task<> wait_for_stop();
-  Detached run_connection(UniqueFd socket, bool is_private);
+  Detached run_connection(UniqueFd socket, Origin origin);
+  Task<> visit_here(const std::function<void(Connection&)>& visitor);
   void limit_negotiating_clients();
 
   SharedState& shared_state_;

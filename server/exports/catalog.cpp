@@ -148,9 +148,13 @@ ExportSource* Catalog::counterpart_of(const ExportConfig& config) const {
 std::vector<SourceState> Catalog::states() const {
   std::vector<SourceState> states;
   states.reserve(slots_.size());
-  for (const SourceSlot& slot : slots_)
+  for (const SourceSlot& slot : slots_) {
+    const ExportSource* source = slot.source();
+    const ExportConfig& config = slot.config();
     states.push_back(
-        {slot.config().name, slot.source() != nullptr ? "" : slot.failure(), slot.postponement()});
+        {config.name, source != nullptr ? "" : slot.failure(), slot.postponement(),
+         source != nullptr ? source->location()->canonical_name() : config.path.shown()});
+  }
   return states;
 }
 

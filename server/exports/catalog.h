@@ -17,6 +17,7 @@ struct SourceState {
   std::string name;
   std::string failure;
   std::string postponement;
+  std::string path{};  // It is absolute once the source is available.
 };
 
 // All exports of a server, by their full names. A client cannot tell an export that it may not read

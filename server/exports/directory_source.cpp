@@ -264,18 +264,10 @@ class DirectorySource final : public ExportSource {
   }
 
   Task<std::vector<ExportInfo>> list_files() const {
-    const std::vector<std::string> entries = root().list(chunk_directories());
     std::vector<ExportInfo> infos;
-    // In a directory that has a manifest, the other files are no images of their own.
-    std::set<std::string> with_manifest;
-    for (const std::string& entry : entries) {
-      if (without_manifest(entry) != entry) with_manifest.insert(without_manifest(entry));
-    }
-    for (const std::string& entry : entries) {
+    for (const std::string& entry : possible_images_in(root())) {
       const std::string name = without_manifest(entry);
-      if (!name.starts_with(prefix_) ||
-          (name == entry && with_manifest.contains(entry.substr(0, entry.rfind('/')))))
-        continue;
+      if (!name.starts_with(prefix_)) continue;
       std::optional<ProbedFile> probed = co_await read_headers(entry);
       if (!probed) continue;
       // A file that cannot be opened is left out, because clients ask about each listed export and

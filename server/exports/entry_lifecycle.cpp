@@ -13,9 +13,9 @@ EntryLifecycle::State EntryLifecycle::state(Usage usage) const {
   return claim_ == Claim::kPinned ? State::kStandby : State::kUnused;
 }
 
-void EntryLifecycle::on_opened(bool is_in_place_writer) {
+void EntryLifecycle::on_opened(bool is_always_current) {
   DISKPORT_ASSERT(!is_open_);
-  is_in_place_writer_ = is_in_place_writer;
+  is_always_current_ = is_always_current;
   // The new disks count their changes from 0, so the old count would mean nothing.
   restart_cleaning(0);
   is_open_ = true;
@@ -88,8 +88,8 @@ EntryLifecycle::Freshness EntryLifecycle::freshness(Usage usage) const {
     case State::kUnused: break;
   }
   // A file that no client is using may have been rewritten, for example by a backup that was still
-  // running. If the image writes to the file itself, a change says nothing about other programs.
-  return is_in_place_writer_ ? Freshness::kCurrent : Freshness::kDependsOnFile;
+  // running.
+  return is_always_current_ ? Freshness::kCurrent : Freshness::kDependsOnFile;
 }
 
 bool EntryLifecycle::may_evict(bool is_for_same_file, Usage usage) const {

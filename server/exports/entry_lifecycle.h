@@ -83,8 +83,9 @@ class EntryLifecycle {
   bool is_open() const { return is_open_; }
   State state(Usage usage) const;
 
+  // An image `is_always_current` if it writes to the file itself, or is a view of one moment.
   // REQUIRES: !is_open().
-  void on_opened(bool is_in_place_writer);
+  void on_opened(bool is_always_current);
   // REQUIRES: is_open().
   void on_leased(const std::string& source);
   // REQUIRES: is_open().
@@ -138,7 +139,7 @@ class EntryLifecycle {
   bool is_export_served_ = false;  // This is what the last reload found.
 
   // The caller's serialisation guards the remaining fields.
-  bool is_in_place_writer_ = false;
+  bool is_always_current_ = false;
   std::set<std::string> users_;  // The sources that have leased the image since it was opened.
   unsigned unused_ticks_ = 0;
   Cleaning cleaning_ = Cleaning::kPending;

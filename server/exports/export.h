@@ -39,6 +39,7 @@ struct ExportInfo {
 // A disk as one client sees it. Its image stays open while `disk` is held.
 struct Export : ExportInfo {
   std::shared_ptr<Disk> disk;
+  const void* image = nullptr;  // See OpenedImage::identity().
 };
 
 }  // namespace diskport

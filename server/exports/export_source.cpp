@@ -42,10 +42,16 @@ std::optional<Export> ExportSource::export_of(const ImagePool::Lease& image,
 Export ExportSource::export_of(const ImagePool::Lease& image, std::string name,
                                const DiskRange& range) const {
   Export result{info_of(std::move(name), range.size, range.disk->is_writable()),
-                std::shared_ptr<Disk>(image, range.disk.get())};
+                std::shared_ptr<Disk>(image, range.disk.get()), image->identity()};
   result.options.offset += range.offset;
-  if (image->main_part && range.disk == image->parts[*image->main_part].disk)
-    result.bitmaps = image->bitmaps;
+  if (!image->main_part || range.disk != image->parts[*image->main_part].disk) return result;
+  result.bitmaps = image->bitmaps;
+  // A reload may have named a bitmap that was added while the image was open.
+  for (const std::string& bitmap : config_.open.selection.bitmaps) {
+    if (const auto found = image->enabled_bitmaps.find(bitmap);
+        found != image->enabled_bitmaps.end())
+      result.bitmaps.insert(*found);
+  }
   return result;
 }
 

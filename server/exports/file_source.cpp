@@ -88,7 +88,7 @@ Task<uint64_t> require_volume(const ExportConfig& config, const OpenedImage& ima
   const std::string& path = config.path.shown();
   const Volume* volume = co_await choose_volume(image, config.volume, path);
   if (!volume->problem.empty()) log::warning("{}: {}: {}", path, volume->name, volume->problem);
-  if (volume->has_snapshots && config.open.file.writable && image.is_in_place_writer) {
+  if (volume->has_snapshots && config.open.file.writable && image.top) {
     fail(EROFS, "{}: writing to {} would corrupt its LVM snapshots; {}", path, volume->name,
          Remedy::kReadOnly);
   }
@@ -110,7 +110,9 @@ Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, Locati
   const ImagePool::OpenRequest request{*location, options, config.name};
   const ImagePool::Lease image = co_await images.acquire(request);
   leases.push_back(image);
-  const auto is_loaded = [&](const std::string& name) { return image->bitmaps.contains(name); };
+  const auto is_loaded = [&](const std::string& name) {
+    return image->bitmaps.contains(name) || image->enabled_bitmaps.contains(name);
+  };
   if (!std::ranges::all_of(options.selection.bitmaps, is_loaded))
     co_await images.look_up([&] { return require_bitmap_names(*location, options); });
   uint64_t largest_size = 0;

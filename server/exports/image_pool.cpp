@@ -7,6 +7,7 @@
 #include "io/base/assert.h"
 #include "io/base/log.h"
 #include "server/exports/pool_entry.h"
+#include "server/net/control_address.h"
 
 namespace diskport {
 namespace {
@@ -58,6 +59,35 @@ std::vector<std::shared_ptr<ImagePool::Entry>> ImagePool::open_entries_using(
   return entries;
 }
 
+std::shared_ptr<ImagePool::Entry> ImagePool::writer_of(const FileId& file) {
+  for (const auto& entry : open_entries()) {
+    if (entry->file != file || !entry->is_writer) continue;
+    entry->is_asked_for = true;
+    return entry;
+  }
+  return nullptr;
+}
+
+Task<ImagePool::Custody> ImagePool::take_custody(FileId file) {
+  const std::shared_ptr<Entry> entry = writer_of(file);
+  AsyncMutex::Guard guard;
+  if (entry) guard = co_await entry->mutex.lock();
+  if (!entry || !entry->is_writer) fail(EAGAIN, "its server has just closed it; try again");
+  co_return Custody(entry, std::move(guard));
+}
+
+const OpenedImage& ImagePool::Custody::image() const { return *entry_->image; }
+
+ImagePool::Lease ImagePool::Custody::lease() const { return entry_->image; }
+
+bool ImagePool::Custody::is_leased() const { return entry_->usage().is_leased; }
+
+void ImagePool::Custody::update(OpenedImage image) {
+  std::erase_if(entry_->earlier_images, [](const auto& earlier) { return earlier.expired(); });
+  entry_->earlier_images.emplace_back(entry_->image);
+  entry_->image = std::make_shared<OpenedImage>(std::move(image));
+}
+
 LocationPtr ImagePool::keep(LocationPtr location) {
   const Location* kept = location.get();
   const auto drop_on_a_thread =
@@ -71,7 +101,8 @@ ImagePool::Pin ImagePool::pin(OpenRequest request, const Lease& lease) {
   // The lease may come from another entry than the request's own, such as a writer that serves a
   // reader, so both are pinned.
   std::vector<std::shared_ptr<Entry>> pinned = open_entries();
-  std::erase_if(pinned, [&](const auto& entry) { return entry->image_address != lease.get(); });
+  std::erase_if(pinned,
+                [&](const auto& entry) { return entry->image_identity != lease->identity(); });
   pinned.push_back(entry_for(request));
   for (const auto& entry : pinned) entry->lifecycle.on_pinned();
   return {nullptr, [pinned](const void* /*nothing*/) {
@@ -154,9 +185,11 @@ Task<ImagePool::Lease> ImagePool::open(Entry& entry, OpenRequest request) {
       entry.files = image.files;
     }
     entry.image = std::make_shared<OpenedImage>(std::move(image));
-    entry.image_address = entry.image.get();
+    entry.image_identity = entry.image->identity();
+    entry.is_writer = entry.image->top != nullptr;
+    if (entry.is_writer) entry.advertisement = advertise_image(entry.file);
     // This comes last, because other threads rely on the fields above once the entry is open.
-    entry.lifecycle.on_opened(entry.image->is_in_place_writer);
+    entry.lifecycle.on_opened(entry.is_writer || entry.image->served);
     log::debug("{}: opened", request.location.name());
   } else if (entry.paths_when_opened != request.options.paths) {
     // This fails if the request's path policy forbids a file that the image names.
@@ -223,8 +256,10 @@ Task<> ImagePool::close(Entry& entry) {
       has_failed_to_close_ = true;
     }
   }
-  // The address goes first, because another image may get it as soon as this one is freed.
-  entry.image_address = nullptr;
+  // The identity goes first, because another image may get it as soon as this one is freed.
+  entry.image_identity = nullptr;
+  entry.is_writer = false;
+  entry.advertisement = UniqueFd();
   // Closing a descriptor can block on NFS and FUSE, so a thread does it. The entry counts as open
   // until then, so that make_way_for() finds it and waits for its locks to be released.
   co_await offload(open_threads_, [&] { entry.image.reset(); });
@@ -262,7 +297,9 @@ Task<> ImagePool::tick_entry(std::shared_ptr<Entry> entry) {
     if (entry->lifecycle.tick_to_mark_clean(entry->usage().change_count))
       co_await mark_clean(*entry);
     // The usage is sampled again, because clients may have written or left in the meantime.
-    if (entry->lifecycle.tick_to_close(entry->usage())) co_await close(*entry);
+    const bool is_due =
+        entry->lifecycle.tick_to_close(entry->usage()) && !entry->is_asked_for.exchange(false);
+    if (is_due || (entry->image->is_broken && !entry->usage().is_leased)) co_await close(*entry);
   }
   if (entry->is_open() && entry->lifecycle.tick_to_commit(entry->usage())) {
     // A busy disk takes long to sync, and new clients must not wait for that.

@@ -19,6 +19,8 @@ namespace diskport {
 // mode, the source keeps its old image for as long as that has clients or a written overlay.
 // EntryLifecycle describes when images are closed. Thread-safe.
 class ImagePool {
+  struct Entry;
+
  public:
   // An image stays open while anyone holds a lease on it.
   using Lease = std::shared_ptr<const OpenedImage>;
@@ -31,6 +33,24 @@ class ImagePool {
     const Location& location;
     const OpenOptions& options;
     const std::string& source;  // The export source's name. Each name has its own overlays.
+  };
+
+  // An image that is open for writing. While this exists, the image gets no new lease, and the pool
+  // does nothing to it.
+  class Custody {
+   public:
+    Custody(std::shared_ptr<Entry> entry, AsyncMutex::Guard guard)
+        : entry_(std::move(entry)), guard_(std::move(guard)) {}
+
+    const OpenedImage& image() const;
+    Lease lease() const;
+    bool is_leased() const;
+    // Has later leases see the same disks with other parts or bitmaps.
+    void update(OpenedImage image);
+
+   private:
+    std::shared_ptr<Entry> entry_;
+    AsyncMutex::Guard guard_;
   };
 
   // `keeper` is for OpenOptions::keeper.
@@ -49,6 +69,11 @@ class ImagePool {
   Pin pin(OpenRequest request, const Lease& lease);
   // Whether any open image reads from the file, even as a backing file.
   bool is_open(const Location& location) { return !open_entries_using({location.id()}).empty(); }
+  // Whether the file is that of an image that is open for writing. If so, it stays open for a
+  // moment.
+  bool is_writing(const FileId& file) { return writer_of(file) != nullptr; }
+  // Fails unless it is.
+  Task<Custody> take_custody(FileId file);
   // Returns a pointer to the location that is safe to drop on a loop. Dropping the last reference
   // to a deleted file can block, so that is passed to a thread. The pool must outlive the result.
   LocationPtr keep(LocationPtr location);
@@ -73,7 +98,6 @@ class ImagePool {
   Task<bool> close_all();
 
  private:
-  struct Entry;
   using ReuseReason = EntryLifecycle::ReuseReason;
 
   static constexpr size_t kMaxThreads = 256;  // The limit applies to each of the two worker pools.
@@ -88,6 +112,7 @@ class ImagePool {
   }
 
   std::shared_ptr<Entry> entry_for(OpenRequest request);
+  std::shared_ptr<Entry> writer_of(const FileId& file);
   std::vector<std::shared_ptr<Entry>> open_entries();
   std::vector<std::shared_ptr<Entry>> open_entries_using(const std::vector<FileId>& files);
   Task<Lease> try_acquire(OpenRequest request);

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include <algorithm>
 #include "io/async/async_mutex.h"
 #include "io/base/assert.h"
 #include "server/exports/entry_lifecycle.h"
@@ -57,10 +58,11 @@ struct ImagePool::Entry {
     // The leases are counted first. Once there are none, no write can follow, since a new lease
     // needs `mutex`. In the other order, a client could write and leave between the two steps, and
     // its overlay would be dropped as unwritten.
-    sample.is_leased = image.use_count() > 1;
+    sample.is_leased = image.use_count() > 1 ||
+                       !std::ranges::all_of(earlier_images, &std::weak_ptr<OpenedImage>::expired);
     for (const PartDisk& part : image->parts) {
       sample.change_count += part.disk->change_count();
-      sample.has_uncommitted_changes |= part.disk->has_uncommitted_changes();
+      sample.has_uncommitted_changes |= !image->is_broken && part.disk->has_uncommitted_changes();
     }
     return sample;
   }
@@ -81,8 +83,10 @@ struct ImagePool::Entry {
 
   // `mutex` guards `lifecycle`, except for the calls that its class allows at any time.
   EntryLifecycle lifecycle;
-  // This lets pin() find the entry of a lease without waiting for `mutex`. It is only compared.
-  std::atomic<const OpenedImage*> image_address = nullptr;
+  // This lets pin() find the entry of a lease without waiting for `mutex`.
+  std::atomic<const void*> image_identity = nullptr;
+  std::atomic<bool> is_writer = false;
+  std::atomic<bool> is_asked_for = false;  // A command has found it since it was last due to close.
   // This is set while a task for a tick exists, so that ticks do not queue up on storage that
   // hangs.
   std::atomic<bool> has_tick_task = false;
@@ -93,6 +97,8 @@ struct ImagePool::Entry {
   // Guards the remaining fields. It is held across opening, marking clean and closing.
   AsyncMutex mutex;
   std::shared_ptr<OpenedImage> image;  // Every other reference to it is a lease.
+  std::vector<std::weak_ptr<OpenedImage>> earlier_images;  // So is each that came before an edit.
+  UniqueFd advertisement;
   FileStamp stamp_when_opened;
   PathPolicy paths_when_opened;
   bool has_warned_of_mode = false;

@@ -52,6 +52,7 @@ class MountedServer final : private DaemonDelegate {
   }
 
   bool may_reload() const override { return false; }
+  bool takes_commands() const override { return false; }
 
   Task<> mount_all(Server& server) {
     const ExportConfig config = load_config().exports.front();

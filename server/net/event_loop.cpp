@@ -79,6 +79,33 @@ void EventLoop::post(std::function<void()> job) { asio::post(state_->context, st
 
 asio::io_context& EventLoop::context() { return state_->context; }
 
+namespace {
+
+struct Excursion : std::suspend_always {
+  Excursion(EventLoop& to, const std::function<Task<>()>& maker) : loop(&to), make_task(&maker) {}
+
+  void await_suspend(std::coroutine_handle<> task) {
+    loop->post([this, waiter = Waiter(task)] { Scheduler::current().spawn(perform(waiter)); });
+  }
+  Task<> perform(Waiter waiter) {
+    failure = co_await failure_of((*make_task)());
+    // This comes last, because the awaiting task may resume and destroy this object at once.
+    waiter.wake();
+  }
+
+  EventLoop* loop;
+  const std::function<Task<>()>* make_task;
+  std::exception_ptr failure;
+};
+
+}  // namespace
+
+Task<> run_on(EventLoop& loop, std::function<Task<>()> make_task) {
+  Excursion excursion(loop, make_task);
+  co_await excursion;
+  if (excursion.failure) std::rethrow_exception(excursion.failure);
+}
+
 struct Timer::State {
   explicit State(asio::io_context& context) : timer(context) {}
 

@@ -32,6 +32,9 @@ class EventLoop {
   std::unique_ptr<State> state_;
 };
 
+// Awaits the task that `make_task` makes, which runs on `loop`. Any loop may call it.
+Task<> run_on(EventLoop& loop, std::function<Task<>()> make_task);
+
 // A timer has one wait at a time: sleep() and call_after() cancel any earlier one.
 class Timer {
  public:

@@ -4,6 +4,7 @@
 
 #include "formats/block/raw_layer.h"
 #include "formats/image/registry.h"
+#include "formats/image/top_file.h"
 #include "tests/support/one_data_file.h"
 
 namespace diskport::test {
@@ -115,6 +116,13 @@ Task<TestImage::Opened> TestImage::open(std::shared_ptr<File> image,
   Opened opened;
   opened.contents = co_await driver().open(files, context);
   opened.disk = std::make_shared<Disk>(chain_on(opened.contents.parts[0].layer));
+  const auto top = std::make_shared<TopFile>(TopFile{&driver(), files, context});
+  top->context.keyring = nullptr;
+  top->context.cipher = opened.contents.cipher;
+  if (backing_) top->backing.push_back(backing_);
+  opened.image.top = top;
+  opened.image.driver = &driver();
+  opened.image.parts.push_back({"", opened.disk});
   co_return opened;
 }
 

@@ -2,6 +2,7 @@
 
 #include "formats/block/disk.h"
 #include "formats/driver/driver.h"
+#include "formats/image/opened_image.h"
 #include "tests/crash/simulated_disk.h"
 #include "tests/support/helpers.h"
 
@@ -39,6 +40,7 @@ class TestImage {
   struct Opened {
     std::shared_ptr<Disk> disk;
     OpenedParts contents;
+    OpenedImage image;  // The same disk, as a server would hold it.
   };
 
   explicit TestImage(Recipe recipe);

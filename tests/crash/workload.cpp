@@ -29,16 +29,18 @@ Task<bool> Workload::succeeds_without_space(Task<> request, std::string_view nam
   co_return is_done;
 }
 
-Task<std::string> Workload::run(Safekeeping safekeeping) {
+Task<std::string> Workload::run(Safekeeping safekeeping,
+                                std::function<Task<>(OpenedImage&)> admin) {
   TestImage::Opened opened;
   Task<TestImage::Opened> opening =
       test_image_.open(storage_.file(0), storage_.file(1), true, {}, std::move(safekeeping));
   const bool is_open = co_await succeeds_without_space(assign(opened, std::move(opening)), "start");
   if (!is_open) co_return complaint_;
   std::vector<Task<>> clients;
-  clients.reserve(kClients);
+  clients.reserve(kClients + 1);
   for (size_t client = 0; client < kClients; ++client)
     clients.push_back(act_as_client(*opened.disk, client));
+  if (admin) clients.push_back(admin(opened.image));
   co_await when_all(clients);
   const Time closing = storage_.tick();
   const bool is_closed = co_await succeeds_without_space(opened.disk->close(), "close");

@@ -18,7 +18,9 @@ class Workload {
 
   // A request that fails is added to errors(), and the clients go on. Returns a description of the
   // last wrong behaviour seen, such as data that does not read back, or "".
-  Task<std::string> run(Safekeeping safekeeping = {});
+  // `admin` runs beside the clients.
+  Task<std::string> run(Safekeeping safekeeping = {},
+                        std::function<Task<>(OpenedImage&)> admin = {});
 
   // Describes the first sector that holds what it must not after a power loss at `moment`. Returns
   // "" if there is none.
@@ -26,6 +28,10 @@ class Workload {
   // Does the same for the death of the process, which may lose no change that was acknowledged.
   std::string judge_kill(const std::vector<Version>& versions, Time moment) const {
     return judge(versions, moment, moment);
+  }
+  // Does the same for a copy that was made between two moments.
+  std::string judge_copy(const std::vector<Version>& versions, Time begun, Time ended) const {
+    return judge(versions, ended, begun);
   }
   // Whether a request for the sector had begun by `moment`.
   bool was_requested(size_t sector, Time moment) const { return first_requests_[sector] <= moment; }

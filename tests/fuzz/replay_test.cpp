@@ -27,6 +27,20 @@ TEST(Replay, AFormatRefusesItsSignatureFollowedByFiller) {
   }
 }
 
+TEST(Replay, TheControlSocketDropsACommandThatExceedsItsLimits) {
+  const auto error_after = [](const std::string& text) {
+    return error_from(fuzz_control, as_bytes(text));
+  };
+  EXPECT_EQ(
+      error_after(
+          R"({"version":1,"request":"edit","image":"it","command":"","kind":9,"name":"","size":9223372036854775807})"
+          "\n{}\n"),
+      0);
+  EXPECT_EQ(error_after(std::string(70 * kKiB, ' ')), EMSGSIZE);
+  EXPECT_EQ(error_after(std::string(50 * kKiB, '[') + "\n"), EPROTO);
+  EXPECT_EQ(error_after("7\n"), EPROTO);
+}
+
 // The target aborts unless the index gives back what the first pass has decoded.
 TEST(Replay, AZstdFrameWithAnEmptyCompressedBlockReadsThroughItsIndex) {
   const ByteVector frame{0x28, 0xb5, 0x2f, 0xfd, 0, 0,  // header

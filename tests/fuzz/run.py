@@ -1,5 +1,6 @@
 """Seeds the libFuzzer targets and runs them, a core each. What they find is left in BUILD/findings."""
 import argparse
+import json
 import os
 import struct
 import subprocess
@@ -190,9 +191,42 @@ def journals() -> Iterator[bytes]:
             yield bytes([kind]) + (struct.pack("<BQQQ", *step) if step else b"")
 
 
+def commands() -> Iterator[bytes]:
+    """Each edit, and each kind of view with every request for it."""
+
+    def lines(*requests: dict[str, object]) -> bytes:
+        shared = {"version": 1, "image": "it", "command": "test", "view": 0}
+        return "".join(json.dumps(shared | request) + "\n" for request in requests).encode()
+
+    edits: list[dict[str, object]] = [
+        {"request": "edit", "kind": kind, "name": "a", "size": 1 << 21} for kind in (0, 3, 7, 6, 5, 8, 9, 10, 1, 4, 2)
+    ]
+    yield lines(*edits, {"request": "list"}, {"request": "find"}, {"request": "reload"})
+    for of_file, snapshot, bitmap in [(False, "", ""), (True, "", ""), (False, "a", ""), (False, "", "a")]:
+        yield lines(
+            edits[0],
+            edits[1] | {"size": 0},
+            {"request": "prepare", "of-file": of_file, "snapshot": snapshot, "bitmap": bitmap, "scratch": "s"},
+            {"request": "freeze"},
+            edits[6],
+            {"request": "changes", "offset": 0},
+            {"request": "status", "offset": 0, "length": 1 << 17},
+            {
+                "request": "read",
+                "ranges": [{"offset": 65536, "length": 9}],
+                "wanted-from": 65536,
+                "done": 0,
+                "total": 1,
+            },
+            {"request": "disconnect", "id": 3},
+            {"request": "close"},
+        )
+
+
 SEEDS = {
     "negotiation": negotiation,
     "transmission": transmission,
+    "control": commands,
     "qcow2": qcow2,
     "qed": qed,
     "journal": journals,

@@ -12,6 +12,7 @@ namespace diskport::test {
 
 Task<> fuzz_negotiation(ConstBytes input);
 Task<> fuzz_transmission(ConstBytes input);
+Task<> fuzz_control(ConstBytes input);
 Task<> fuzz_qcow2(ConstBytes input);
 Task<> fuzz_qed(ConstBytes input);
 Task<> fuzz_journal(ConstBytes input);
@@ -36,6 +37,7 @@ using FuzzTarget = Task<> (*)(ConstBytes);
 inline std::map<std::string_view, FuzzTarget> fuzz_targets() {
   return {{"negotiation", fuzz_negotiation},
           {"transmission", fuzz_transmission},
+          {"control", fuzz_control},
           {"qcow2", fuzz_qcow2},
           {"qed", fuzz_qed},
           {"journal", fuzz_journal},

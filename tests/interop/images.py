@@ -1,11 +1,14 @@
 """Images made, changed and judged by QEMU, and edited byte by byte."""
+import contextlib
 import json
 import random
 import struct
+import subprocess
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Union
 
-from harness import KIB, MIB, Word, attempt, run
+from harness import KIB, MIB, Word, attempt, background, run
 
 PathName = Union[str, Path]
 COPIED = 1 << 63
@@ -76,6 +79,14 @@ def qemu_io(target: PathName, *commands: str, flags: tuple[Word, ...] = ()) -> s
     return output
 
 
+@contextlib.contextmanager
+def held_by_qemu(image: PathName) -> Iterator[int]:
+    """Has qemu-io keep the image open for writing, and yields its process ID."""
+    with background("qemu-io", image, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as qemu:
+        assert qemu.stdout is not None and qemu.stdout.read(8) == b"qemu-io>"
+        yield qemu.pid
+
+
 def qemu_read(*source: Word) -> bytes:
     run("qemu-img", "convert", "-O", "raw", *source, "read-by-qemu")
     return Path("read-by-qemu").read_bytes()
@@ -91,6 +102,10 @@ def qemu_info(path: PathName) -> Any:
 def qemu_check(*target: Word) -> int:
     """0 clean, 2 corrupt, 3 only leaks."""
     return attempt("qemu-img", "check", *target).returncode
+
+
+def compressed_clusters(path: PathName) -> int:
+    return int(json.loads(run("qemu-img", "check", "--output=json", path)).get("compressed-clusters", 0))
 
 
 def assert_clean(*target: Word) -> None:

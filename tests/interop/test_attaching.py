@@ -37,6 +37,16 @@ def test_devices_are_chosen_listed_and_found_by_their_image() -> None:
         refused 'not an attached image' diskport detach large.raw
         [ -z "$(diskport list)" ]
 
+        # An attached image is edited through its server, and its device grows.
+        diskport create -f qcow2 vm.qcow2 4M; device=$(diskport attach vm.qcow2); mkfs.ext4 -q $device
+        mkdir vm; mount $device vm; echo early >vm/file; sync; diskport snapshot create vm.qcow2 early
+        diskport resize vm.qcow2 16M; [ $(blockdev --getsize64 $device) = 16777216 ]; resize2fs $device
+        dd if=/dev/urandom of=vm/large bs=1M count=8 conv=fsync; echo late >vm/file; sync
+        diskport mount --json vm.qcow2 copy; cmp vm/large copy/disk/large; echo later >vm/file; sync
+        [ $(cat copy/disk/file) = late ]; diskport umount copy
+        refused 'diskport detach' diskport snapshot revert vm.qcow2 early
+        umount vm; diskport detach vm.qcow2; qemu-img check vm.qcow2
+
         # The device of a dead server has gone to another program.
         device=$(diskport attach large.raw); kill -9 $(cat /sys/block/nbd0/pid)
         while [ -e /sys/block/nbd0/pid ]; do sleep 0.1; done
@@ -72,7 +82,7 @@ def test_attach_works_in_a_container_or_says_what_to_change() -> None:
         diskport umount files; [ ! -e /sys/block/nbd1/pid ]
 
         device=$(diskport attach -r disk.raw)
-        kill -9 $(diskport list --json | sed -n 's/.*"pid": \\(.*\\),/\\1/p' | tail -1)
+        kill -9 $(diskport list | sed -n 's/.*running as //p' | tail -1)
         while [ -e /sys/block/nbd1/pid ]; do sleep 0.1; done; diskport detach $device
         """
     )

@@ -231,7 +231,6 @@ def test_nothing_is_overwritten_without_force_and_never_the_source_or_an_image_i
     assert "the source is read from it" in shell("! diskport convert base.qcow2 - 2>&1 >>base.qcow2")
     with Server("top.qcow2"):
         assert "stop that one first, or choose another name" in refusal("convert", "--force", "backup", "top.qcow2")
-        assert "--force-share" in refusal("convert", "top.qcow2", "copy")
     assert "it is a single disk" in refusal("convert", "-x", "drive-scsi0", "top.qcow2", "copy")
 
 
@@ -255,7 +254,10 @@ def test_the_names_in_an_archive_stay_inside_the_directory() -> None:
         ("backup missing/new", "missing/new: cannot create it"),
         ("-O qcow2 -o data_file=../work/new backup new", "cannot be its own data file"),
         ("backup /dev/null", "not a regular file"),
-        ("-p backup new", "the progress is always shown"),
+        ("-c backup new", "qcow2"),
+        ("--json backup -", "no room for --json"),
+        ("--rate=1 backup new", "--rate"),
+        ("--progress=xml backup new", "other than json"),
     ],
 )
 def test_a_mistake_is_explained(arguments: str, message: str) -> None:

@@ -9,6 +9,7 @@ import pytest
 
 from harness import DISKPORT, GIB, KIB, MIB, Server, attempt, errno_of, extents, info, read_range, refusal, run
 from images import (
+    held_by_qemu,
     COPIED,
     Qcow2,
     Qed,
@@ -333,7 +334,7 @@ def test_qed_check_agrees_with_qemu_img(name: str) -> None:
 
 def test_check_exits_1_when_it_cannot_check() -> None:
     image = create("disk.qcow2")
-    with Server(image):
+    with held_by_qemu(image):
         assert "in use" in refusal("check", image)
     poke(image, 20, 99, ">I")
     assert "cluster size" in refusal("check", image)

@@ -9,7 +9,13 @@ from harness import DISKPORT, ROOT, attempt, run
 from images import write
 
 pytestmark = pytest.mark.uninstrumented
-UNITS = ["diskport.service", "diskport.socket", "diskport@.service"]
+UNITS = [
+    "diskport.service",
+    "diskport.socket",
+    "diskport@.service",
+    "diskport-backup@.service",
+    "diskport-backup@.timer",
+]
 
 
 def flags_by_command() -> dict[str, set[str]]:

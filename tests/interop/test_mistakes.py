@@ -5,7 +5,7 @@ import pytest
 
 import vma
 from harness import DISKPORT, MIB, Server, attempt, info, refusal, refusal_to_serve, run
-from images import create, noise, write
+from images import create, held_by_qemu, noise, write
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_a_remedy_names_only_flags_that_the_command_has() -> None:
     assert "pass -F raw" in refusal("create", "-f", "qcow2", "-b", "base.qcow2", "top.qcow2")
     run(DISKPORT, "create", "-f", "qcow2", "-b", "base.qcow2", "-F", "raw", "top.qcow2")
     assert "use `diskport serve -f raw`" in refusal("bitmap", "list", "base.qcow2")
-    with Server("top.qcow2"):
+    with held_by_qemu("top.qcow2"):
         assert "use `diskport serve --force-share`" in refusal("check", "top.qcow2")
         run(DISKPORT, "serve", "--force-share", "top.qcow2", "--run", "true")
 

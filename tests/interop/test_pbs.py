@@ -8,7 +8,7 @@ import nbd
 import pytest
 
 import pbs
-from harness import DISKPORT, KIB, MIB, Server, Word, extents, info, refusal, refusal_to_serve, run
+from harness import DISKPORT, KIB, MIB, Server, Word, attempt, extents, info, refusal, refusal_to_serve, run
 from images import assert_same, compressible, noise, poke, write
 from outcomes import assert_reads, assert_unreadable, damage_found_in
 from remote import Nginx
@@ -73,7 +73,9 @@ def test_a_whole_datastore_is_served_with_its_namespaces(content: str) -> None:
         assert all(server.read(f"{place}/drive-scsi0") == place.encode() for place in places)
         assert "warning" not in server.log
     assert [backup["name"] for backup in info(store.root)["backups"]] == [f"ct/102/{pbs.TIME}", *places]
-    assert "give one of its snapshots, such as" in refusal("check", store.root)
+    checked = attempt(DISKPORT, "check", store.root)
+    assert checked.returncode == 0 and checked.stdout.count("no damage found") == 3, checked
+    assert "not checked: this backup of" in checked.stderr
     assert run(DISKPORT, "convert", "-x", f"{places[1]}/drive-scsi0", store.root, "-") == places[1]
     assert "holds files and no disk" in refusal_to_serve(container)
     with Nginx() as web:

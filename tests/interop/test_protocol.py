@@ -232,7 +232,7 @@ def test_the_last_replies_arrive_though_the_client_sends_more(ending: str) -> No
         assert client.simple_reply()[0] == 0
         if ending == "shutdown":
             server.process.terminate()
-        server.await_log(": left")
+        server.await_log(": has left")
         client.send(b"more")
         assert_same(client.receive(MIB), noise(MIB))
         assert client.is_closed()

@@ -189,10 +189,9 @@ def test_refcounts_too_narrow_for_a_snapshot_change_nothing() -> None:
     assert_clean(image)
 
 
-def test_incremental_backup() -> None:
+def test_a_bitmap_records_writes_zeroing_and_trims() -> None:
     image = convert(noise(8 * MIB), "disk.qcow2")
     run(DISKPORT, "bitmap", "add", image, "since-full")
-    run(DISKPORT, "serve", "-r", image, "--run", 'nbdcopy "$uri" backup.raw')
     with Server(image) as server:
         handle = server.connect()
         handle.pwrite(b"ab", MIB - 1)
@@ -201,8 +200,6 @@ def test_incremental_backup() -> None:
     changes = [(MIB - 64 * KIB, 128 * KIB), (3 * MIB, 64 * KIB), (5 * MIB, 128 * KIB)]
     with Server("-r", "-B", "since-full", image) as server:
         assert dirty_ranges(server, "since-full") == changes == qemus_dirty_ranges("since-full")
-    run(DISKPORT, "serve", "-r", "-B", "since-full", image, "--run", recipe("images.md", "copy-dirty"))
-    assert_same(Path("backup.raw").read_bytes(), qemu_read(image))
     run(DISKPORT, "bitmap", "clear", image, "since-full")
     assert qemus_dirty_ranges("since-full") == []
 
@@ -409,11 +406,6 @@ def test_a_bitmap_is_not_inconsistent_while_its_image_is_served() -> None:
     qemu_io(top, "write 0 1k")
     with Server("-B", "b", top) as server:
         assert dirty_ranges(server, "b") == [(0, 64 * KIB)]
-
-
-def test_the_incremental_recipe_fails_without_its_bitmap() -> None:
-    image, _ = create("disk.qcow2"), write("backup.raw", bytes(4 * MIB))
-    assert attempt(DISKPORT, "serve", "-r", image, "--run", recipe("images.md", "copy-dirty")).returncode != 0
 
 
 def test_each_snapshot_gets_a_name_of_its_own() -> None:

@@ -247,7 +247,7 @@ def test_pre_shared_keys_as_an_object() -> None:
 @pytest.mark.parametrize(
     "words, advice",
     [
-        ("--image-opts driver=compress,file.driver=qcow2,file.file.filename=disk", "qemu-img convert -c"),
+        ("--image-opts driver=compress,file.driver=qcow2,file.file.filename=disk", "diskport convert -c"),
         ("--image-opts driver=luks,file.filename=disk", 'driver "luks" is not supported; use a local file as'),
         ("--image-opts driver=qcow2,file.driver=rbd,file.pool=p", 'driver "rbd" is not supported'),
         ("--image-opts driver=qcow2,file.filename=disk,l2-cache-size=1M", "use --cache-size"),

@@ -21,6 +21,7 @@ def test_the_package_under_a_live_systemd() -> None:
     run("zstd", "-q", "--rm", write("backup.vma", vma.archive({"drive-scsi0": noise(MIB)})))
     for name in ("root-image", "logical-volume", "socket-activation"):
         write(name, recipe("service.md", name).encode())
+    write("backup-timer", recipe("in-use.md", "backup-timer").encode())
     write("hook", recipe("backups.md", "vzdump-hook").encode())
     script = Path(__file__).with_name("under-systemd").read_text()
     assert "all steps passed" in under_systemd(script, run("dpkg-deb", "--field", package, "Depends").strip())

@@ -84,8 +84,7 @@ class Checker {
     if (header_.has_incompatible(kCorrupt)) result().note("the image is marked corrupt");
     const BitmapDirectory directory = co_await read_bitmap_directory(file_, header_);
     for (const Bitmap& bitmap : directory.bitmaps) {
-      if (bitmap.has(Bitmap::kInUse))
-        result().note("the bitmap \"{}\" is inconsistent; remove it", bitmap.name);
+      if (bitmap.has(Bitmap::kInUse)) result().bitmaps_in_use.push_back(bitmap.name);
     }
   }
 

@@ -258,10 +258,12 @@ Task<> Rewrite::lower_refcounts(const ClusterTally& tally) {
 // Sets the COPIED flags that are wrongly clear if `copied` is true, or else clears those that are
 // wrongly set, and then syncs. A small edit does not change what is shared, so it only syncs.
 Task<> Rewrite::correct_flags_and_sync(References& references, bool copied) {
-  const WrongFlagVisitor correct = [copied](HostOffset /*target*/, bool should_be_set) {
+  const WrongFlagVisitor correct = [this, copied](HostOffset /*target*/, bool should_be_set) {
+    may_have_clear_flags_ |= should_be_set;
     return should_be_set == copied;
   };
-  if (!old_metadata_) {
+  // The pass that clears flags also sees whether any has to be set.
+  if (!old_metadata_ && (!copied || may_have_clear_flags_)) {
     co_await visit_wrong_copied_flags(*file_, header_, references, references.tally(), correct);
   }
   co_await file_->sync();

@@ -109,6 +109,7 @@ class Rewrite {
   // small, and refcounts_ is then present too.
   std::optional<ClusterTally> old_metadata_;
   bool has_new_extensions_ = false;
+  bool may_have_clear_flags_ = false;
 };
 
 // Runs `edit`. Returns false if it throws NoRoom, and true if it succeeds.

@@ -8,6 +8,7 @@
 #include "formats/qcow2/edit/bitmaps.h"
 #include "formats/qcow2/edit/resize.h"
 #include "formats/qcow2/entries.h"
+#include "formats/qcow2/references.h"
 #include "formats/qcow2/snapshot_table.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
@@ -148,6 +149,15 @@ Task<> empty_in_place(File& file, size_t index) {
 }
 
 }  // namespace
+
+Task<> prefetch_tables(File& file) {
+  const Header header = co_await read_header(file);
+  References references(file, header);
+  co_await references.add_metadata();
+  co_await references.add_refcount_structures();
+  const TableVisitor ignore = [](uint64_t /*position*/, Bytes /*chunk*/) { return false; };
+  for (const HostRange table : references.metadata()) co_await scan_table(file, table, ignore);
+}
 
 Task<> create_snapshot(File& file, std::string name) {
   Rewrite rewrite = co_await Rewrite::begin(file);

@@ -7,6 +7,9 @@
 
 namespace diskport::qcow2 {
 
+// Reads the tables that an edit of the snapshots reads, so that they are cached.
+Task<> prefetch_tables(File& file);
+
 Task<> create_snapshot(File& file, std::string name);
 // In these two, `wanted` is a snapshot's name or ID.
 Task<> revert_to_snapshot(File& file, std::string wanted);

@@ -66,7 +66,7 @@ class DownloadReader final : public BodyReader {
   [[noreturn]] void fail_to_store() const {
     const int error = errno;
     fail(error, "{}: cannot download it to {} ({}); {}", name_, scratch_->name(), errno_text(error),
-         kOtherScratchDirectory);
+         Remedy::kOtherScratchDirectory);
   }
 
   const std::string& name_;

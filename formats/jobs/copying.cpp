@@ -1,0 +1,102 @@
+#include "formats/jobs/copying.h"
+
+#include <deque>
+#include <thread>
+
+#include "io/async/offload.h"
+
+namespace diskport {
+namespace {
+
+// Writes bypass the page cache, so this many batches are queued to keep both the decoder and the
+// storage busy.
+constexpr size_t kBatchesInFlight = 8;
+
+class Copier {
+ public:
+  Copier(const Copying& copying, Progress& progress) : copying_(copying), progress_(progress) {}
+
+  Task<> run() {
+    const std::exception_ptr failure = co_await failure_of(copy());
+    while (!writes_.empty()) co_await failure_of(finish_oldest_write());
+    if (failure) std::rethrow_exception(failure);
+  }
+
+ private:
+  using Clock = std::chrono::steady_clock;
+
+  Task<> copy() {
+    for (;;) {
+      const uint64_t read_before = copying_.bytes_read();
+      const Clock::time_point start = Clock::now();
+      progress_.advance_to(read_before);
+      std::optional<Batch> batch = co_await copying_.next();
+      if (!batch) break;
+      const uint64_t moved = std::max(copying_.bytes_read() - read_before, data_in(*batch));
+      writes_.emplace_back(write(std::move(*batch))).start();
+      if (copying_.rate != 0) co_await pace(start, moved);
+      while (!writes_.empty() && (writes_.size() > kBatchesInFlight || writes_.front().done()))
+        co_await finish_oldest_write();
+      // A source that is in the page cache never suspends, and the writes need their turn.
+      co_await Yield();
+    }
+    while (!writes_.empty()) co_await finish_oldest_write();
+  }
+
+  static uint64_t data_in(const Batch& batch) {
+    uint64_t bytes = 0;
+    for (const PartRange& range : batch.ranges) bytes += range.is_zero() ? 0 : range.length;
+    return bytes;
+  }
+
+  // Time that slow storage has lost is not made up for, since that would be a burst.
+  Task<> pace(Clock::time_point start, uint64_t bytes) const {
+    const std::chrono::duration<double> share(static_cast<double>(bytes) /
+                                              static_cast<double>(copying_.rate));
+    return run_blocking([=] { std::this_thread::sleep_until(start + share); });
+  }
+
+  Task<> write(Batch batch) const { co_await copying_.write(batch); }
+
+  Task<> finish_oldest_write() {
+    Task<> oldest = std::move(writes_.front());
+    writes_.pop_front();
+    co_await oldest;
+  }
+
+  const Copying& copying_;
+  Progress& progress_;
+  std::deque<Task<>> writes_;  // Started, with the oldest first.
+};
+
+}  // namespace
+
+Task<> copy_batches(const Copying& copying, Progress& progress) {
+  Copier copier(copying, progress);
+  co_await copier.run();
+}
+
+// The chunks of a datastore are often more private than its manifests, and only a server knows
+// where the backing files of its image are.
+bool has_private_sources(const OpenedImage& image) {
+  return image.is_secret || image.driver->as_datastore() != nullptr ||
+         (image.served && image.files.size() > 1);
+}
+
+ChangeWatch::ChangeWatch(const std::vector<LocationPtr>& locations) {
+  for (const LocationPtr& location : locations) {
+    if (location->is_file() && location->permissions())
+      stamps_.emplace_back(location, location->stamp());
+  }
+}
+
+void ChangeWatch::require_unchanged() const {
+  for (const auto& [location, before] : stamps_) {
+    const FileStamp now = location->stamp();
+    if (now.size == before.size && now.content_version == before.content_version) continue;
+    fail(ESTALE, "{}: it has changed while it was read; stop its writer, or {} to accept that",
+         location->name(), Remedy::kForceShare);
+  }
+}
+
+}  // namespace diskport

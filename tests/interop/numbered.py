@@ -1,0 +1,76 @@
+"""A client whose changes are numbered, so that a copy of its disks tells which moment it shows."""
+import contextlib
+import random
+import re
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from harness import KIB, wait_until
+from images import assert_same
+
+SECTOR = 512
+
+
+class NumberedWriter:
+    """Changes the disks in turn, each change after the answer to the one before."""
+
+    def __init__(self, handles: Sequence[Any], initial: Sequence[bytes]) -> None:
+        self.handles = handles
+        self.initial = initial
+        self.answered = 0
+
+    def change(self, number: int) -> tuple[int, int, bytes]:
+        """The disk, the offset and the bytes. Every seventh change writes zeros."""
+        rng = random.Random(number)
+        disk = number % len(self.handles)
+        length = rng.choice([SECTOR, 4 * KIB, 64 * KIB, 200 * KIB])
+        offset = rng.randrange((len(self.initial[disk]) - length) // SECTOR + 1) * SECTOR
+        sector = bytes(SECTOR) if number % 7 == 6 else (b"<change %09d>" % number).ljust(SECTOR, b".")
+        return disk, offset, sector * (length // SECTOR)
+
+    def step(self) -> None:
+        disk, offset, data = self.change(self.answered)
+        if data[0]:
+            self.handles[disk].pwrite(data, offset)
+        else:
+            self.handles[disk].zero(len(data), offset)
+        self.answered += 1
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """A change that fails makes the block fail."""
+        stop = threading.Event()
+
+        def work() -> None:
+            while not stop.wait(0.001):
+                self.step()
+
+        with ThreadPoolExecutor(1) as pool:
+            start, working = self.answered, pool.submit(work)
+            try:
+                wait_until(lambda: self.answered > start + 10 or working.done())
+                yield
+            finally:
+                stop.set()
+            working.result()
+
+    def moment_of(self, *copies: bytes) -> int:
+        """The number of changes after which the disks were equal to the copies. Fails if there is none."""
+        last = max((int(found) for copy in copies for found in re.findall(rb"<change (\d{9})>", copy)), default=-1)
+        disks = [bytearray(disk) for disk in self.initial]
+        for number in range(last + 2):
+            disk, offset, data = self.change(number)
+            before = disks[disk][offset : offset + len(data)]
+            disks[disk][offset : offset + len(data)] = data
+        # Zeros carry no number, so the copies may also have the change after the last that has one.
+        if disks == list(copies):
+            return last + 2
+        disks[disk][offset : offset + len(data)] = before
+        for copy, expected in zip(copies, disks):
+            assert_same(copy, bytes(expected))
+        return last + 1
+
+    def assert_current(self, *copies: bytes) -> None:
+        assert self.moment_of(*copies) >= self.answered
