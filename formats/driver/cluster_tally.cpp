@@ -14,6 +14,13 @@ ClusterTally::Page* ClusterTally::search_page(uint64_t number) const {
 void ClusterTally::add_within_page(uint64_t first, uint64_t end, uint64_t times) {
   Page* page = find_page(first / kPageClusters);
   if (page == nullptr) page = &pages_[first / kPageClusters];
+  const Bytes counts = Bytes(*page).subspan(first % kPageClusters, end - first);
+  if (const uint64_t sum = counts[0] + times; sum < kInOverflow && end_of_run(first, end) == end) {
+    clusters_used_ += counts[0] == 0 ? counts.size() : 0;
+    highest_count_ = std::max(highest_count_, sum);
+    std::ranges::fill(counts, sum);
+    return;
+  }
   uint64_t highest = highest_count_;
   uint64_t newly_used = 0;
   for (uint64_t cluster = first; cluster < end; ++cluster) {
@@ -57,6 +64,20 @@ bool ClusterTally::any_used(HostRange range) const {
       return true;
   }
   return false;
+}
+
+uint64_t ClusterTally::end_of_run(uint64_t cluster, uint64_t end) const {
+  const uint64_t wanted = count(cluster);
+  if (wanted >= kInOverflow) return cluster + 1;
+  for (uint64_t stop = 0; cluster < end; cluster = stop) {
+    stop = std::min(end, align_up(cluster + 1, kPageClusters));
+    const Page* page = find_page(cluster / kPageClusters);
+    if (page == nullptr && wanted == 0) continue;
+    if (page == nullptr || (*page)[cluster % kPageClusters] != wanted) return cluster;
+    const uint64_t same = count_repeats(ConstBytes(*page).subspan(cluster % kPageClusters, stop - cluster), 1);
+    if (cluster + same < stop) return cluster + same;
+  }
+  return end;
 }
 
 uint64_t ClusterTally::next_used(uint64_t cluster) const {

@@ -29,6 +29,9 @@ class ClusterTally {
   uint64_t count_at(HostOffset offset) const { return count(offset.value() >> cluster_bits_); }
   bool any_used(HostRange range) const;
 
+  // Returns the first cluster after `cluster` whose count may differ, or else `end`.
+  // REQUIRES: `cluster` is less than `end`.
+  uint64_t end_of_run(uint64_t cluster, uint64_t end) const;
   // Returns the first cluster in use from `cluster` on, or end().
   uint64_t next_used(uint64_t cluster) const;
   // Returns one past the last cluster in use.

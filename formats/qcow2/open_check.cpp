@@ -23,9 +23,15 @@ Task<> find_low_refcounts(File& file, const Header& header, const std::vector<Be
     zero_bytes(block.bytes());
     if (number < table.size() && table[number] != 0)
       co_await file.read(HostOffset(table[number]), block.bytes());
-    for (; cluster < std::min(tally.end(), (number + 1) * per_block);
-         cluster = tally.next_used(cluster + 1)) {
-      if (codec.get(block.bytes(), cluster % per_block) >= tally.count(cluster)) continue;
+    const uint64_t base = number * per_block;
+    const uint64_t stop = std::min(tally.end(), base + per_block);
+    for (uint64_t tally_end = cluster; cluster < stop;) {
+      if (cluster == tally_end) tally_end = tally.end_of_run(cluster, stop);
+      const uint64_t references_each = tally.count(cluster);
+      if (codec.get(block.bytes(), cluster - base) >= references_each) {
+        cluster = references_each == 0 ? tally_end : base + codec.end_of_run(block.bytes(), cluster - base, tally_end - base);
+        continue;
+      }
       references.result().corruption("the refcount of the cluster at offset {} is too low",
                                      cluster * header.cluster_size());
       co_return;

@@ -40,6 +40,13 @@ class RefcountCodec {
     copy_bytes(bytes_of(wide).last(bits_ / 8), block.subspan(bit / 8));
   }
 
+  // Returns the first index after `index` whose refcount may differ, or else `end`.
+  uint64_t end_of_run(ConstBytes block, uint64_t index, uint64_t end) const {
+    const uint64_t width = bits_ / 8;
+    if (width == 0) return index + 1;
+    return index + count_repeats(block.subspan(index * width, (end - index) * width), width);
+  }
+
  private:
   static constexpr uint64_t kUsualBits = 16;
 

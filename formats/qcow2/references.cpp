@@ -162,7 +162,6 @@ bool References::add_entries(std::span<Be64> stored, GuestOffset first, uint64_t
   return changed;
 }
 
-// Returns how many entries differ from the first only in that each points one cluster further.
 size_t References::length_of_run(std::span<const Be64> stored) const {
   const size_t stride = codec_.words_per_entry();
   const uint64_t step = header_.cluster_size();

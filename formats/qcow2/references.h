@@ -52,6 +52,9 @@ class References {
   const std::vector<HostRange>& metadata() const { return metadata_; }
   const std::map<HostOffset, L2Use>& l2_tables() const { return l2_tables_; }
 
+  // Returns how many L2 entries differ from the first only in that each points one cluster further.
+  size_t length_of_run(std::span<const Be64> stored) const;
+
  private:
   bool claim(HostRange range, std::string_view what);
   Task<> add_l1_table(HostRange table, bool is_active);
@@ -60,7 +63,6 @@ class References {
   std::string_view fault_in(L2Words words, GuestOffset offset) const;
   bool repair(L2Words& words, GuestOffset offset);
   bool add_entries(std::span<Be64> stored, GuestOffset first, uint64_t times);
-  size_t length_of_run(std::span<const Be64> stored) const;
   bool add_run(L2Words first, size_t clusters, GuestOffset offset, uint64_t times);
   bool add_cluster(L2Words& words, GuestOffset offset, uint64_t times);
 

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "io/base/assert.h"
+#include <algorithm>
 
 namespace diskport {
 
@@ -104,6 +105,15 @@ inline void append(ByteVector& to, ConstBytes bytes) {
 inline bool is_all_zero(ConstBytes bytes) {
   return bytes.empty() ||
          (bytes[0] == 0 && std::memcmp(bytes.data(), bytes.data() + 1, bytes.size() - 1) == 0);
+}
+
+// Returns how many elements of `width` bytes at the start are equal to the first.
+// REQUIRES: there is at least one.
+inline size_t count_repeats(ConstBytes bytes, size_t width) {
+  if (std::memcmp(bytes.data() + width, bytes.data(), bytes.size() - width) == 0)
+    return bytes.size() / width;
+  const auto differing = std::mismatch(bytes.begin() + static_cast<ptrdiff_t>(width), bytes.end(), bytes.begin());
+  return static_cast<size_t>(differing.first - bytes.begin()) / width;
 }
 
 }  // namespace diskport

@@ -224,9 +224,10 @@ Task<> HostFile::write(HostOffset offset, ConstBytes data) {
     data = data.subspan(static_cast<size_t>(put));
     raise_to(size_, offset.value());
   }
-  // The write has succeeded whatever becomes of this. A failure is for the next sync to report.
+  // On a busy device even starting a write-back can take long, so the write does not wait for that.
+  // A failure is for the next sync to report.
   if (may_write_behind() && write_behind_.note_write(length))
-    co_await sync_range(kWholeFile, SYNC_FILE_RANGE_WRITE);
+    writing_behind_.try_start(threads(), [this] { sync_range_now(kWholeFile, SYNC_FILE_RANGE_WRITE); });
 }
 
 // On a remote file system, a write has to wait if its page is being written back.
@@ -237,21 +238,24 @@ bool HostFile::may_write_behind() const {
 // Calls sync_file_range() and returns its errno value, or 0. If ext4 cannot find blocks for dirty
 // pages, it drops them and tells only the caller that started the write-back. So a failure is kept
 // for sync(), except a lack of memory, after which the pages are still dirty.
+int HostFile::sync_range_now(HostRange range, unsigned flags) {
+  const auto length = static_cast<off_t>(range.length);
+  const int error = sync_file_range(fd(), as_off_t(range.offset), length, flags) == 0 ? 0 : errno;
+  if (error != 0 && error != ENOMEM) write_back_error_ = error;
+  return error;
+}
+
 Task<int> HostFile::sync_range(HostRange range, unsigned flags) {
   RangeLock::Claim running(write_backs_, 0, 1, RangeLock::kShared);
   co_await running.granted();
-  const int error = co_await offload(threads(), [&] {
-    const auto length = static_cast<off_t>(range.length);
-    return sync_file_range(fd(), as_off_t(range.offset), length, flags) == 0 ? 0 : errno;
-  });
-  if (error != 0 && error != ENOMEM) write_back_error_ = error;
-  co_return error;
+  co_return co_await offload(threads(), [&] { return sync_range_now(range, flags); });
 }
 
 // Returns the errno value of a failed write-back that fdatasync() may not have reported, or 0.
 Task<int> HostFile::unreported_error() {
   RangeLock::Claim none_running(write_backs_, 0, 1, RangeLock::kExclusive);
   co_await none_running.granted();
+  if (writing_behind_.is_running()) co_await offload(threads(), [this] { writing_behind_.wait(); });
   if (write_back_error_ != 0) co_return write_back_error_.load();
   co_return error_check_fd_ ? take_write_back_error(error_check_fd_.get()) : 0;
 }

@@ -12,6 +12,7 @@
 #include "io/local/read_backlog.h"
 #include "io/local/storage_traits.h"
 #include "io/local/write_behind.h"
+#include "io/async/background_job.h"
 
 namespace diskport {
 
@@ -72,6 +73,7 @@ class HostFile final : public PageCachedFile {
   bool can_detach_spliced();
   KnownExtent seek_extent(HostOffset offset) const;
   bool may_write_behind() const;
+  int sync_range_now(HostRange range, unsigned flags);
   Task<int> sync_range(HostRange range, unsigned flags);
   Task<int> unreported_error();
   Task<bool> try_fallocate(int mode, HostOffset offset, uint64_t length);
@@ -110,6 +112,8 @@ class HostFile final : public PageCachedFile {
   // a stale "hole" would hide data, so holes are remembered only for files that nobody writes.
   std::mutex known_extent_mutex_;
   KnownExtent known_extent_;
+
+  BackgroundJob writing_behind_;  // It is last, since its job uses the other fields.
 };
 
 }  // namespace diskport

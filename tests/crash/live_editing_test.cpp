@@ -63,11 +63,11 @@ std::string fault_in_edits(const Admin& admin, const std::vector<Version>& snaps
   return "";
 }
 
-// Version 2 cannot be marked for repair. A COPIED flag that is wrongly clear only costs a copy.
-void overlook_clear_flags(RecoveredState& found) {
+// Version 2 has no dirty bit to have its COPIED flags repaired, but no refcount may be too low.
+void overlook_copied_flags(RecoveredState& found) {
   for (CheckResult* check : {&found.before, &found.after}) {
     if (std::ranges::all_of(check->messages, [](const std::string& message) {
-          return message.starts_with("leak") || message.ends_with("wrongly clear");
+          return message.starts_with("leak") || message.starts_with("the COPIED");
         }))
       check->corruptions = 0;
   }
@@ -100,7 +100,7 @@ std::string lose_power_under_edits(const TestImage& test_image, uint64_t seed, s
     if (found.failure.empty()) fault = fault_in_edits(admin, snapshot, found, moment);
     // Between the steps of an edit, a flag may be wrong in an image that is marked for repair.
     if (found.was_dirty) found.before = found.after;
-    if (admin.is_version_2 && moment < workload.closed()) overlook_clear_flags(found);
+    if (admin.is_version_2 && moment < workload.closed()) overlook_copied_flags(found);
     if (fault.empty()) fault = broken_promise(test_image, workload, found, moment);
     if (!fault.empty()) fault += fmt::format(" (seed {}, moment {})", seed, moment);
   }

@@ -43,7 +43,7 @@ enum class Direction : uint8_t { kRaise, kLower };
 // Changes each refcount by the difference between two tallies, if that goes in the given direction.
 Task<> apply_difference(StoredRefcounts& refcounts, const ClusterTally& before,
                         const ClusterTally& after, Direction direction) {
-  const StoredRefcounts::Rule rule = [&](uint64_t cluster, uint64_t refcount) {
+  const StoredRefcounts::Rule rule = [&](uint64_t cluster, uint64_t /*end*/, uint64_t refcount) {
     return refcount + after.count(cluster) - before.count(cluster);
   };
   const ClusterTally& more = direction == Direction::kRaise ? after : before;
@@ -51,7 +51,7 @@ Task<> apply_difference(StoredRefcounts& refcounts, const ClusterTally& before,
   for (uint64_t cluster = more.next_used(0); cluster < more.end();
        cluster = more.next_used(cluster + 1)) {
     if (more.count(cluster) > fewer.count(cluster))
-      co_await refcounts.update(cluster, cluster + 1, rule);
+      co_await refcounts.update(cluster, cluster + 1, more, rule);
   }
 }
 
@@ -229,10 +229,10 @@ Task<> Rewrite::raise_refcounts(const ClusterTally& tally) {
     co_return;
   }
   const uint64_t most = RefcountCodec(header_).max();
-  const StoredRefcounts::Rule raise = [&](uint64_t cluster, uint64_t refcount) {
+  const StoredRefcounts::Rule raise = [&](uint64_t cluster, uint64_t /*end*/, uint64_t refcount) {
     return std::clamp(tally.count(cluster), refcount, most);
   };
-  co_await refcounts_->update(0, tally.end(), raise);
+  co_await refcounts_->update(0, tally.end(), tally, raise);
 }
 
 // Lowers the refcounts that are too high for `tally`. Does not sync.
@@ -244,15 +244,15 @@ Task<> Rewrite::lower_refcounts(const ClusterTally& tally) {
     co_return;
   }
   const uint64_t cluster_size = header_.cluster_size();
-  const StoredRefcounts::Rule lower = [&](uint64_t cluster, uint64_t refcount) {
+  const StoredRefcounts::Rule lower = [&](uint64_t cluster, uint64_t end, uint64_t refcount) {
     const uint64_t references = tally.count(cluster);
     // A leaked cluster is not in space_ yet. Adding it lets free_unused_space() discard it too.
-    if (references == 0 && refcount != 0 && cluster < file_->size() / cluster_size) {
-      space_.mark_taken({HostOffset(cluster * cluster_size), cluster_size});
-    }
+    end = std::min(end, file_->size() / cluster_size);
+    if (references == 0 && refcount != 0 && cluster < end)
+      space_.mark_taken({HostOffset(cluster * cluster_size), (end - cluster) * cluster_size});
     return references;
   };
-  co_await refcounts_->update(0, refcounts_->end(), lower);
+  co_await refcounts_->update(0, refcounts_->end(), tally, lower);
 }
 
 // Sets the COPIED flags that are wrongly clear if `copied` is true, or else clears those that are
@@ -330,9 +330,12 @@ Task<> Rewrite::free_unused_space(const ClusterTally& used) {
   // A small edit has not counted the data, so the file may be in use up to its end.
   uint64_t file_end = old_metadata_ ? file_->size() : used.end() * cluster_size;
   for (uint64_t first = taken.next_used(0), end = 0; first < taken.end();
-       first = taken.next_used(end + 1)) {
+       first = taken.next_used(end)) {
     for (end = first; is_freed(end);) ++end;
-    if (end == first) continue;
+    if (end == first) {
+      end = used.end_of_run(first, taken.end());
+      continue;
+    }
     if (end * cluster_size >= file_end && file_->is_resizable()) {
       file_end = std::min(file_end, first * cluster_size);
       break;

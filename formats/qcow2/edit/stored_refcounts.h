@@ -3,6 +3,7 @@
 #include <functional>
 
 #include "formats/qcow2/refcount_block.h"
+#include "formats/driver/cluster_tally.h"
 
 namespace diskport::qcow2 {
 
@@ -10,9 +11,9 @@ namespace diskport::qcow2 {
 // place, so no cluster is allocated.
 class StoredRefcounts {
  public:
-  // Is given a cluster's number and its present refcount, and returns the refcount that it should
-  // have.
-  using Rule = std::function<uint64_t(uint64_t cluster, uint64_t refcount)>;
+  // Is given the clusters from `first` up to `end`, which have one count in the tally and one
+  // refcount. It returns the refcount that they should have.
+  using Rule = std::function<uint64_t(uint64_t first, uint64_t end, uint64_t refcount)>;
 
   // REQUIRES: `table` is the image's refcount table, and each entry is 0 or points to a valid
   // block.
@@ -29,7 +30,7 @@ class StoredRefcounts {
 
   // Applies the rule to each cluster from `first` up to `end` that has a block. It writes only the
   // sectors that change, and does not sync.
-  Task<> update(uint64_t first, uint64_t end, const Rule& rule);
+  Task<> update(uint64_t first, uint64_t end, const ClusterTally& tally, const Rule& rule);
   // Returns the first of `count` adjacent free clusters, searching from cluster `from`. Returns
   // nothing if the search reaches a cluster that has no block.
   // REQUIRES: `count` is not 0.
