@@ -2,12 +2,14 @@
 #include "cli/command.h"
 #include "formats/image/datastores.h"
 #include "formats/image/locate.h"
+#include "formats/jobs/restore.h"
 #include "formats/volumes/partition_table.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "server/attach/attaching.h"
 #include "server/attach/kernel_device.h"
 #include "server/attach/sysfs.h"
+#include "server/process/succession.h"
 
 namespace diskport {
 namespace {
@@ -37,9 +39,17 @@ class AttachCommand final : public Command {
 
   int run(const Arguments& arguments) override {
     choose_device();
+    ExportConfig::Restore& restore = builder_.config.restore;
+    // The source of a restore may be gone once that has ended.
+    std::error_code ignored;
+    const bool is_gone = !restore.target.empty() && !names_remote(path_) &&
+                         !std::filesystem::exists(path_.with_secrets(), ignored);
     // Remote storage must not be contacted before the fork.
-    if (!names_remote(path_)) descend_to_snapshot(*locate(path_), path_, part_);
-    const std::string source = canonical_name_of_file(path_);
+    if (!names_remote(path_) && !is_gone) descend_to_snapshot(*locate(path_), path_, part_);
+    const std::string source = is_gone ? std::filesystem::absolute(path_.with_secrets()).native()
+                                       : canonical_name_of_file(path_);
+    if (!restore.target.empty() && !restores_all_disks(restore.target))
+      restore.part = std::exchange(part_, "");
     try {
       require_kernel_client();
     } catch (const Error& error) {
@@ -53,7 +63,7 @@ class AttachCommand final : public Command {
       hint_at_other_ways(words, part_);
       return 1;
     }
-    if (index_) require_free_device(*index_);
+    if (index_ && !is_inheriting()) require_free_device(*index_);
     builder_.choose_within(part_);
     if (builder_.config.volume.is_made()) part_.clear();
     builder_.config.path = path_;

@@ -28,17 +28,6 @@ class Command {
   static OptionSpec json_option(bool& target) {
     return switch_option("json", 0, target, "Print the result as JSON");
   }
-  static OptionSpec rate_option(uint64_t& target) {
-    return {"rate",
-            0,
-            OptionSpec::kValue,
-            "SIZE",
-            "Copy at most this much in a second",
-            [&target](const std::string& size) {
-              target = parse_size(size);
-              if (target < kMinRate) fail(EINVAL, "\"{}\" is too little; give 64k or more", size);
-            }};
-  }
 
   // Returns what reaches the images that are being served.
   Servers* servers() {
@@ -47,8 +36,6 @@ class Command {
   }
 
  private:
-  static constexpr uint64_t kMinRate = 64 * kKiB;
-
   std::optional<control::RunningServers> servers_;
 };
 
@@ -73,6 +60,7 @@ class OfflineCommand : public Command {
 
 std::unique_ptr<Command> make_serve_command();
 std::unique_ptr<Command> make_reload_command();
+std::unique_ptr<Command> make_upgrade_command();
 std::unique_ptr<Command> make_attach_command();
 std::unique_ptr<Command> make_detach_command();
 std::unique_ptr<Command> make_mount_command();
@@ -83,6 +71,8 @@ std::unique_ptr<Command> make_info_command();
 std::unique_ptr<Command> make_volumes_command();
 std::unique_ptr<Command> make_convert_command();
 std::unique_ptr<Command> make_backup_command();
+std::unique_ptr<Command> make_flatten_command();
+std::unique_ptr<Command> make_move_command();
 std::unique_ptr<Command> make_check_command();
 std::unique_ptr<Command> make_index_command();
 std::unique_ptr<Command> make_create_command();

@@ -9,6 +9,7 @@
 #include "io/base/text.h"
 #include "server/process/keeper.h"
 #include "server/process/preparation.h"
+#include "server/process/succession.h"
 
 namespace diskport {
 namespace {
@@ -16,11 +17,12 @@ namespace {
 std::vector<std::unique_ptr<Command>> all_commands() {
   std::vector<std::unique_ptr<Command>> commands;
   for (const auto make :
-       {make_serve_command, make_reload_command, make_attach_command, make_detach_command,
-        make_mount_command, make_umount_command, make_list_command, make_disconnect_command,
-        make_info_command, make_volumes_command, make_convert_command, make_backup_command,
-        make_check_command, make_index_command, make_create_command, make_resize_command,
-        make_snapshot_command, make_bitmap_command})
+       {make_serve_command,      make_reload_command,  make_upgrade_command, make_attach_command,
+        make_detach_command,     make_mount_command,   make_umount_command,  make_list_command,
+        make_disconnect_command, make_info_command,    make_volumes_command, make_convert_command,
+        make_backup_command,     make_flatten_command, make_move_command,    make_check_command,
+        make_index_command,      make_create_command,  make_resize_command,  make_snapshot_command,
+        make_bitmap_command})
     commands.push_back(make());
   return commands;
 }
@@ -192,15 +194,23 @@ int run_command_line(int argc, const char* const* argv) {
   try {
     if (const auto keeper_code = run_if_keeper({argv, static_cast<size_t>(argc)}))
       return *keeper_code;
+    note_start({argv, static_cast<size_t>(argc)});
     const int exit_code = parse_and_run(argc, argv);
+    fall_back("the new program has ended at its start");
     if (std::fflush(stdout) != 0) fail_system(errno, "cannot write the output");
     return exit_code;
   } catch (const Interrupted& interruption) {
     die_of(interruption.signal);
   } catch (const std::bad_alloc&) {
+    fall_back("the new program is out of memory");
     log::error("out of memory; lower --cache-size, or raise the process's memory limit");
   } catch (const std::exception& error) {
-    log::error("{}", error.what());
+    fall_back(error.what());
+    if (kind_of_start() == StartKind::kRehearsal) {
+      fmt::print(stderr, "{}\n", printable(error.what()));
+    } else {
+      log::error("{}", error.what());
+    }
   }
   return 1;
 }

@@ -29,19 +29,24 @@ class ConvertCommand final : public OfflineCommand {
     arguments.operand("SOURCE", conversion_.source, Arguments::kRequired,
                       "The image or archive to read, or - for a VMA on standard input");
     arguments.operand(
-        "TARGET", conversion_.target, Arguments::kRequired,
+        "TARGET", conversion_.target, Arguments::kOptional,
         "A new file, a block device, a directory for all parts, or - for standard output");
-    arguments.add(OptionSpecs{
-        choice_option("output-format", 'O', writable_formats(), format_,
-                      "The format to write (default: by the suffix of TARGET, or raw)"),
-        format_options_option(conversion_.create_options),
-        text_option("export-name", 'x', "PART", conversion_.part,
-                    "The part of an archive to convert (default: its main disk)"),
-        choice_option("cache", 't', cache_modes, conversion_.cache,
-                      "How writing uses the host's page cache (default: none)"),
-        compress_option(conversion_.compresses), rate_option(conversion_.rate), json_option(json_),
-        switch_option("force", 0, conversion_.overwrite,
-                      "Overwrite existing files, or a block device")});
+    arguments.add(
+        OptionSpecs{choice_option("output-format", 'O', writable_formats(), format_,
+                                  "The format to write (default: by the suffix of TARGET, or raw)"),
+                    format_options_option(conversion_.create_options),
+                    text_option("export-name", 'x', "PART", conversion_.part,
+                                "The part of an archive to convert (default: its main disk)"),
+                    {"map", 0, OptionSpec::kLocation, "PART=TARGET",
+                     "In place of TARGET, give this part a file or device of its own (repeatable)",
+                     std::bind_front(&ConvertCommand::add_mapping, this)},
+                    choice_option("cache", 't', cache_modes, conversion_.cache,
+                                  "How writing uses the host's page cache (default: none)"),
+                    compress_option(conversion_.compresses),
+                    rate_option(conversion_.rate),
+                    json_option(json_),
+                    switch_option("force", 0, conversion_.overwrite,
+                                  "Overwrite existing files, or a block device")});
     arguments.add(builder_.volume_options());
     arguments.add(builder_.reading_options());
   }
@@ -53,8 +58,20 @@ class ConvertCommand final : public OfflineCommand {
     return std::clamp(16 * kMiB * core_count(), 48 * kMiB, kDefaultCacheSize);
   }
 
+  void add_mapping(const std::string& text) {
+    const size_t equals = text.find('=');
+    if (equals == 0 || equals == std::string::npos || equals + 1 == text.size() ||
+        text.substr(equals + 1) == "-")
+      fail(EINVAL, "\"{}\" is not PART=TARGET", safe_to_quote(text));
+    conversion_.mapping.emplace_back(text.substr(0, equals), text.substr(equals + 1));
+  }
+
   Task<int> perform() override {
-    if (conversion_.target.empty()) fail(EINVAL, "the path of the target is empty");
+    if (conversion_.mapping.empty() && conversion_.target.empty())
+      fail(EINVAL, "the path of the target is empty or missing; give TARGET, or --map");
+    if (!conversion_.mapping.empty() && (!conversion_.target.empty() || !conversion_.part.empty() ||
+                                         builder_.config.volume.is_made()))
+      fail(EINVAL, "--map says what goes where; leave out TARGET, -x and any volume");
     if (json_ && conversion_.target == "-")
       fail(EINVAL,
            "the disk goes to standard output, so there is no room for --json; leave it out");

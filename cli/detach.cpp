@@ -18,6 +18,15 @@ constexpr std::chrono::milliseconds kPause{200};
 
 constexpr int kMaxPausesForHolders = 5;
 
+// The name of an image that has been moved since is a link.
+bool is_same_image(const std::string& recorded, const std::string& given) {
+  try {
+    return recorded == given || canonical_name_of_file(recorded) == canonical_name_of_file(given);
+  } catch (const Error&) {
+    return false;
+  }
+}
+
 class DetachCommand final : public Command {
  public:
   std::string name() const override { return "detach"; }
@@ -68,7 +77,8 @@ class DetachCommand final : public Command {
     for (const RecordedAttachment& each : recorded_attachments()) {
       if (!each.record && geteuid() != 0)
         fail(EPERM, "{}: detaching it requires root; use sudo", device_);
-      if (!each.record || source.empty() || AttachedImage::in(*each.record).source != source)
+      if (!each.record || source.empty() ||
+          !is_same_image(AttachedImage::in(*each.record).source, source))
         continue;
       if (!each.attachment.is_current()) return each.attachment;
       found.push_back(each.attachment);

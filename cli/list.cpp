@@ -82,14 +82,13 @@ void print_server(const Json& server) {
                      export_text(each["export"]), fmt::localtime(each["since"].get<time_t>()))});
   }
   for (const Json& each : server["jobs"]) {
-    const Json& total = each["total"];
-    rows.push_back(
-        {"  job", each["id"],
-         fmt::format("{} with pid {}", each["command"].get<std::string>(), each["process"].dump()),
-         each["image"].get<std::string>() +
-             (total.is_null()
-                  ? ""
-                  : fmt::format(", {} of {}", human_size(each["done"]), human_size(total)))});
+    std::string job = each["command"];
+    if (!each["process"].is_null()) job += " with pid " + each["process"].dump();
+    std::string state = each["image"];
+    if (!each["total"].is_null())
+      state += fmt::format(", {} of {}", human_size(each["done"]), human_size(each["total"]));
+    if (!each["problem"].is_null()) state += ", stalled: " + each["problem"].get<std::string>();
+    rows.push_back({"  job", each["id"], job, state});
   }
   fmt::print("server with pid {}\n", server["pid"].dump());
   if (!rows.empty()) print_table(std::move(rows));

@@ -76,6 +76,8 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kClearBitmap: return {"start it afresh with `diskport bitmap clear`"};
     case Remedy::kRemoveBitmap: return {"remove it with `diskport bitmap remove`"};
     case Remedy::kRepair: return {"run `diskport check --repair`"};
+    case Remedy::kResumeRestore:
+      return {"go on with `diskport serve --restore-to`, and its source"};
     case Remedy::kTemporaryOverlay: return {"use `diskport serve --snapshot`"};
   }
   std::abort();

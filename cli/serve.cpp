@@ -13,6 +13,7 @@
 #include "server/process/child.h"
 #include "server/process/keeper.h"
 #include "server/process/pid_file.h"
+#include "server/process/succession.h"
 #include "server/process/unit_instance.h"
 
 namespace diskport {
@@ -69,7 +70,9 @@ class ServeCommand final : public Command, private DaemonDelegate {
     systemd::PassedDescriptors passed = systemd::take_descriptors();
     keeps_stderr_ = arguments.has("verbose");
     // Fork before any thread is started.
-    if (fork_ && !only_check_) background_.emplace();
+    if (fork_ && !only_check_ && !is_inheriting()) background_.emplace();
+    if (fork_ && !keeps_stderr_ && is_inheriting() && kind_of_start() != StartKind::kRehearsal)
+      log::switch_to_syslog();
     // What an earlier server has left is recovered even if the configuration has a mistake by now.
     KeeperProcess keeper({.user = user_, .logs_to_syslog = fork_ && !keeps_stderr_},
                          std::move(passed.stored));
@@ -82,8 +85,8 @@ class ServeCommand final : public Command, private DaemonDelegate {
       return 0;
     }
     if (config.exports.size() == 1) export_name_ = config.exports.front().name;
-    if (!systemd::is_supervised()) await_dying_predecessor(config);
-    if (!pid_path_.empty()) pid_file_.emplace(pid_path_);
+    if (!systemd::is_supervised() && !is_inheriting()) await_dying_predecessor(config);
+    if (!pid_path_.empty() && !is_inheriting()) pid_file_.emplace(pid_path_);
     Daemon::Start start{std::move(passed.sockets), user_, &keeper};
     return Daemon(*this, std::move(config), std::move(start)).run();
   }
@@ -110,6 +113,12 @@ class ServeCommand final : public Command, private DaemonDelegate {
   void on_listening() override {
     if (instance_) instance_->link_socket();
     if (pid_file_) pid_file_->publish();
+    if (std::optional<Heirloom> kept = inherited("pid file")) pid_file_.emplace(std::move(*kept));
+  }
+
+  void bequeath(Estate& estate) override {
+    if (command_) fail(ENOTSUP, "it serves only until the command of --run ends; wait for that");
+    if (pid_file_) estate.emplace("pid file", pid_file_->heirloom());
   }
 
   Task<int> run(Server& server, std::vector<const Listener*> listeners) override {

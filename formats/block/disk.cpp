@@ -32,10 +32,10 @@ Disk::Disk(BackingChain chain, Holding holding)
     : chain_(std::move(chain)),
       writer_(chain_.top().writer()),
       size_(chain_.size()),
+      cluster_size_(writer_ != nullptr ? writer_->cluster_size() : 1),
       name_(chain_.top().name()),
       is_writable_(writer_ != nullptr),
-      locks_reads_(is_writable_ || holding == Holding::kAlways),
-      cluster_size_(is_writable_ ? writer_->cluster_size() : 1) {}
+      locks_reads_(is_writable_ || holding == Holding::kAlways) {}
 
 bool Disk::may_change(GuestOffset offset, uint64_t length) const {
   return is_writable() && length != 0 && fits(offset.value(), length, size());
@@ -44,8 +44,9 @@ bool Disk::may_change(GuestOffset offset, uint64_t length) const {
 // Runs `work` while holding every cluster that the range touches. A task does not start until it is
 // awaited, so the caller can create it before the clusters are held.
 Task<> Disk::holding(GuestOffset offset, uint64_t length, RangeLock::Mode mode, Task<> work) {
-  RangeLock::Claim claim(clusters_, align_down(offset.value(), cluster_size_),
-                         align_up(offset.value() + length, cluster_size_), mode);
+  const uint64_t unit = cluster_size_;
+  RangeLock::Claim claim(clusters_, align_down(offset.value(), unit),
+                         align_up(offset.value() + length, unit), mode);
   co_await claim.granted();
   if (failure_) std::rethrow_exception(failure_);
   co_await work;
@@ -120,6 +121,7 @@ Task<> Disk::change(GuestOffset offset, uint64_t length, Attempt attempt) {
     // The count is read first, so that another task's commit during the attempt counts too.
     const uint64_t releases = writer_->release_count();
     const std::exception_ptr failure = co_await failure_of(attempt());
+    if (!follower_.expired()) co_await tell_follower(offset, length);
     if (!failure) break;
     if (!is_out_of_space(failure)) {
       // If the attempt found damage, this records it in the image before the client gets the error.
@@ -133,6 +135,45 @@ Task<> Disk::change(GuestOffset offset, uint64_t length, Attempt attempt) {
   }
   // Even an overwrite may depend on an entry that another request has only just made.
   if (writer_->has_changes_at_risk()) co_await commit();
+}
+
+Task<> Disk::tell_follower(GuestOffset offset, uint64_t length) const {
+  const std::shared_ptr<ChangeFollower> follower = follower_.lock();
+  if (follower) co_await follower->follow(offset, length);
+}
+
+// Runs work that takes storage and leaves the disk's content as it is.
+Task<> Disk::store_aside(GuestOffset offset, uint64_t length, Task<> work) {
+  RangeLock::Claim pass = pass_for(gate_, kChangeLane);
+  co_await pass.granted();
+  if (failure_) std::rethrow_exception(failure_);
+  co_await begin_change(offset, 0);
+  co_await remapping(offset, length, std::move(work));
+}
+
+Task<> Disk::backfill(GuestOffset offset, Content content) {
+  DISKPORT_ASSERT(may_change(offset, content.length));
+  return store_aside(offset, content.length, backfill_held(offset, content));
+}
+
+Task<> Disk::backfill_held(GuestOffset offset, Content content) {
+  while (content.length != 0) {
+    const Extent extent = co_await chain_.top().map(offset, content.length);
+    if (extent.kind == Extent::kUnallocated && content.data != nullptr) {
+      co_await store(chain_, offset, content.first(extent.length));
+    } else if (extent.kind == Extent::kUnallocated) {
+      co_await zero_range(chain_, offset, extent.length, ZeroMode::kUnmap);
+    }
+    offset += extent.length;
+    content = content.after(extent.length);
+  }
+}
+
+Task<HostRange> Disk::store_unlinked(GuestOffset offset, ConstBytes clusters) {
+  HostRange place;
+  co_await store_aside(offset, clusters.size(),
+                       assign(place, writer_->store_unlinked(offset, clusters)));
+  co_return place;
 }
 
 Task<> Disk::write(GuestOffset offset, ConstBytes data) {
@@ -213,6 +254,7 @@ Task<> Disk::try_fast_zero(FastZeroTrial trial) {
     log::debug("{}", error.what());
   }
   // The range is recorded now, because the zeroing that follows may fail before it gets there.
+  co_await tell_follower(trial.offset, trial.length);
   co_await begin_change(trial.offset, trial.length);
 }
 
@@ -279,8 +321,21 @@ Task<> Disk::mark_clean_while_held() { return writer_->mark_clean(); }
 void Disk::replace_chain(BackingChain chain) {
   chain_ = std::move(chain);
   writer_ = chain_.top().writer();
+  DISKPORT_ASSERT(is_writable_ == (writer_ != nullptr));
   size_ = chain_.size();
-  DISKPORT_ASSERT(is_writable_ ? writer_->cluster_size() == cluster_size_ : writer_ == nullptr);
+  if (is_writable_) cluster_size_ = writer_->cluster_size();
+}
+
+void Disk::trade_chains(Disk& other) {
+  BackingChain own = std::move(chain_);
+  replace_chain(std::move(other.chain_));
+  other.replace_chain(std::move(own));
+}
+
+// A client may keep a snapshot's disk for long, and that must not keep the image's files open.
+void Disk::fail_with(const Error& cause) {
+  failure_ = std::make_exception_ptr(cause);
+  if (!is_writable_) chain_ = BackingChain({}, 0);
 }
 
 }  // namespace diskport

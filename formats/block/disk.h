@@ -4,6 +4,7 @@
 
 #include "formats/block/block_status.h"
 #include "formats/block/change_order.h"
+#include "formats/block/copy_on_write.h"
 #include "formats/block/frozen_view.h"
 #include "formats/block/group_commit.h"
 #include "formats/block/read_result.h"
@@ -11,6 +12,15 @@
 #include "io/async/range_lock.h"
 
 namespace diskport {
+
+// Learns of each change of a disk after it has been made or has failed, and before it is answered.
+class ChangeFollower {
+ public:
+  virtual ~ChangeFollower() = default;
+
+  // It may read the disk, and never fails.
+  virtual Task<> follow(GuestOffset offset, uint64_t length) = 0;
+};
 
 // A backing chain made safe for any number of requests from any event loop.
 //
@@ -42,6 +52,8 @@ class Disk {
   // REQUIRES: the chain is not replaced while it is used.
   const BackingChain& chain() const { return chain_; }
   bool is_writable() const { return is_writable_; }
+  // That of the top layer, if it is writable.
+  uint64_t cluster_size() const { return cluster_size_; }
 
   Task<> read(GuestOffset offset, Bytes into);
   Task<> gather(GuestOffset offset, uint64_t length, ReadResult& result);
@@ -61,6 +73,11 @@ class Disk {
   Task<> require_fast_zero(GuestOffset offset, uint64_t length, ZeroMode mode);
   // Afterwards each byte reads as zero or as before, as far as File::discard() promises that.
   Task<> trim(GuestOffset offset, uint64_t length) { return zero(offset, length, ZeroMode::kTrim); }
+  // Stores the content wherever the top layer has nothing. That counts as no change.
+  // REQUIRES: it is what the backing files show, and consists of whole clusters up to size().
+  Task<> backfill(GuestOffset offset, Content content);
+  // See LayerWriter::store_unlinked().
+  Task<HostRange> store_unlinked(GuestOffset offset, ConstBytes clusters);
   // Makes every finished change durable. Concurrent calls share their syncs.
   Task<> flush();
 
@@ -74,6 +91,7 @@ class Disk {
   void require_undamaged() const;
   // Grows whenever a change begins, so that a caller can tell whether the disk has been idle.
   uint64_t change_count() const { return change_count_; }
+  void count_as_changed() { ++change_count_; }
   // Flushes and marks the image clean if it needs that. The disk stays open for more changes.
   Task<> mark_clean();
   // Flushes and marks the image clean.
@@ -82,18 +100,22 @@ class Disk {
 
   // Waits for the requests in flight, and keeps later ones waiting.
   Task<Hold> hold(Requests requests);
-  // REQUIRES: the changes are held.
+  // REQUIRES, for the next two: the changes are held.
   void add_view(const std::shared_ptr<FrozenView>& view) { views_.add(view); }
+  void set_follower(const std::shared_ptr<ChangeFollower>& follower) { follower_ = follower; }
 
-  // REQUIRES, for the next three: all requests are held.
+  // REQUIRES, for the next four: all requests are held.
 
   // Does what mark_clean() does.
   Task<> mark_clean_while_held();
   // REQUIRES: the disk has been closed, and the chain is as writable as before. If it is smaller,
   // no request is waiting.
   void replace_chain(BackingChain chain);
+  // REQUIRES: both are writable. The other is at least as large, has been flushed, and is not in
+  // use.
+  void trade_chains(Disk& other);
   // Makes every later request fail. The disk then counts as closed.
-  void fail_with(const Error& cause) { failure_ = std::make_exception_ptr(cause); }
+  void fail_with(const Error& cause);
 
  private:
   bool may_change(GuestOffset offset, uint64_t length) const;
@@ -104,6 +126,9 @@ class Disk {
   Task<> commit() { return commits_.flush(*writer_); }
   template <typename Attempt>
   Task<> change(GuestOffset offset, uint64_t length, Attempt attempt);
+  Task<> tell_follower(GuestOffset offset, uint64_t length) const;
+  Task<> store_aside(GuestOffset offset, uint64_t length, Task<> work);
+  Task<> backfill_held(GuestOffset offset, Content content);
   Task<> write_compressed_once(GuestOffset offset, uint64_t length,
                                std::span<const CompressedCluster> clusters);
   Task<> zero_once(GuestOffset offset, uint64_t length, ZeroMode mode);
@@ -116,12 +141,13 @@ class Disk {
   LayerWriter* writer_;
   std::atomic<uint64_t> size_;
   std::exception_ptr failure_;
+  std::atomic<uint64_t> cluster_size_;
   FrozenViews views_;
+  std::weak_ptr<ChangeFollower> follower_;
 
   const std::string name_;
   const bool is_writable_;
   const bool locks_reads_;
-  const uint64_t cluster_size_;
   ChangeOrder change_order_;
   RangeLock gate_;  // It is passed before clusters_ are claimed, and never twice.
   RangeLock clusters_;

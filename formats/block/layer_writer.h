@@ -1,6 +1,8 @@
 #pragma once
 
 #include "formats/block/layer.h"
+#include "io/base/error.h"
+#include "io/base/host_range.h"
 
 namespace diskport {
 
@@ -76,6 +78,13 @@ class LayerWriter {
   virtual ClusterAllocator* allocator() { return nullptr; }
   // Returns null if the image cannot have compressed clusters.
   virtual ClusterCompressor* compressor() { return nullptr; }
+
+  // Stores a prefix of these whole clusters where no table points yet, and returns where. They are
+  // leaked unless SnapshotEditor::fill() links them.
+  // REQUIRES: the image can have snapshots.
+  virtual Task<HostRange> store_unlinked(GuestOffset /*offset*/, ConstBytes /*clusters*/) {
+    fail(ENOTSUP, "the format has no snapshots");
+  }
 
   // The unit of allocation, and so of locking.
   virtual uint64_t cluster_size() const = 0;

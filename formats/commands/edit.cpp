@@ -3,6 +3,7 @@
 #include "formats/image/chain.h"
 #include "formats/image/probe.h"
 #include "formats/image/registry.h"
+#include "formats/image/restore_source.h"
 #include "formats/image/top_file.h"
 
 namespace diskport {
@@ -104,11 +105,16 @@ void hand_over_bitmaps(OpenedImage& image, OpenedParts& opened) {
   image.enabled_bitmaps = opened.enabled_bitmaps;
 }
 
+void retire_part(const PartDisk& gone) {
+  gone.disk->fail_with(
+      Error(EIO, Message::of("{}: its part {} is gone", gone.disk->name(), gone.name)));
+}
+
 // REQUIRES: the requests of all parts are held.
-Task<> reopen(OpenedImage& image, const ImageEdit& edit) {
+Task<> reopen(OpenedImage& image, bool is_repaired) {
   const TopFile& top = *image.top;
   OpenContext context = top.context;
-  context.mode.follows_writer = edit.kind != ImageEdit::kRepair;
+  context.mode.follows_writer = !is_repaired;
   OpenedParts opened = co_await top.open(context);
   std::vector<PartDisk> earlier = std::exchange(image.parts, {});
   for (const PartLayer& part : opened.parts) {
@@ -125,22 +131,57 @@ Task<> reopen(OpenedImage& image, const ImageEdit& edit) {
     }
     image.parts.push_back({part.name, disk, part.is_disk, image.driver, part.snapshot_id});
   }
-  for (const PartDisk& gone : earlier)
-    gone.disk->fail_with(
-        Error(EIO, Message::of("{}: its part {} is gone", gone.disk->name(), gone.name)));
+  std::ranges::for_each(earlier, retire_part);
   hand_over_bitmaps(image, opened);
   image.extras = opened.extras;
-  if (edit.changes_content()) image.volumes = std::make_shared<FoundVolumes>();
 }
 
-Task<> reopen_or_break(OpenedImage& image, const ImageEdit& edit) {
+Task<> reopen_or_break(OpenedImage& image, bool is_repaired) {
   try {
-    co_await reopen(image, edit);
+    co_await reopen(image, is_repaired);
   } catch (const Error& error) {
     image.is_broken = true;
     for (const PartDisk& part : image.parts) part.disk->fail_with(Error(EIO, error.message()));
     throw;
   }
+}
+
+Task<std::vector<Disk::Hold>> hold_parts(const OpenedImage& image) {
+  std::vector<Disk::Hold> holds;
+  holds.reserve(image.parts.size());
+  for (const PartDisk& part : image.parts)
+    holds.push_back(co_await part.disk->hold(Disk::Requests::kAll));
+  co_return holds;
+}
+
+// Syncs what it can while requests still run. The second flush takes what the first has missed.
+Task<> flush_ahead(Disk& disk) {
+  co_await disk.flush();
+  co_await disk.flush();
+}
+
+Task<> with_top_closed(OpenedImage& image, Task<> change, bool repairs) {
+  // The disks must outlive their holds, even those that the change removes.
+  const std::vector<PartDisk> parts = image.parts;
+  Disk& disk = *parts.front().disk;
+  // Opening a damaged image again could fail, and take away what clients can still read.
+  if (!repairs) disk.require_undamaged();
+  co_await flush_ahead(disk);
+  const std::vector<Disk::Hold> holds = co_await hold_parts(image);
+  co_await disk.mark_clean_while_held();
+
+  // From here on the old writer cannot go on, whatever fails.
+  std::exception_ptr failure = co_await failure_of(disk.close());
+  if (const auto& journal = image.top->context.safekeeping.journal) journal->restart();
+  if (!failure) failure = co_await failure_of(std::move(change));
+  co_await reopen_or_break(image, repairs);
+  if (failure) std::rethrow_exception(failure);
+}
+
+// A snapshot would go on needing the source.
+void require_no_restore(bool is_restoring, const std::string& name, const ImageEdit& edit) {
+  if (is_restoring && edit.kind == ImageEdit::kCreateSnapshot)
+    fail(EBUSY, "{}: it is an unfinished restore; take the snapshot when that has ended", name);
 }
 
 Task<EditResult> edit_at_rest(const Location& location, const ImageEdit& edit,
@@ -149,6 +190,7 @@ Task<EditResult> edit_at_rest(const Location& location, const ImageEdit& edit,
   chain.push_back(co_await open_for_change(location, options));
   const Driver& driver = *chain.front().driver;
   require_support(driver, location.name(), edit);
+  require_no_restore(is_unfinished_restore(chain.front().image_info), location.name(), edit);
   if (!edit.grows()) co_return co_await edit_file(driver, *chain.front().stored, edit);
 
   EditResult result;
@@ -199,32 +241,52 @@ Task<EditResult> edit_image(const Location& location, const ImageEdit& edit, Ope
 
 Task<EditResult> edit_in_use(OpenedImage& image, const ImageEdit& edit) {
   const TopFile& top = *image.top;
-  const std::vector<PartDisk> parts = image.parts;
-  Disk& disk = *parts.front().disk;
+  const Disk& disk = *image.parts.front().disk;
   require_support(*top.driver, disk.name(), edit);
-  // Opening a damaged image again could fail, and take away what clients can still read.
-  if (edit.kind != ImageEdit::kRepair) disk.require_undamaged();
-
-  // What can be slow is done while requests still run. The second flush takes what has been written
-  // during the first. A table that has just moved may fail the prefetch, which does no harm.
+  require_no_restore(top.restoring != nullptr, disk.name(), edit);
+  // A table that has just moved may fail the prefetch, which does no harm.
   if (edit.is_of_snapshot())
     co_await failure_of(top.driver->snapshots()->prefetch(*top.files.file));
-  co_await disk.flush();
-  co_await disk.flush();
-  std::vector<Disk::Hold> holds;
-  holds.reserve(parts.size());
-  for (const PartDisk& part : parts)
-    holds.push_back(co_await part.disk->hold(Disk::Requests::kAll));
-  co_await disk.mark_clean_while_held();
-
-  // From here on the old writer cannot go on, whatever fails.
-  std::exception_ptr failure = co_await failure_of(disk.close());
-  if (const auto& journal = top.context.safekeeping.journal) journal->restart();
+  if (edit.changes_content()) image.volumes = std::make_shared<FoundVolumes>();
   EditResult result;
-  if (!failure) failure = co_await failure_of(assign(result, edit_closed(top, edit, disk.size())));
-  co_await reopen_or_break(image, edit);
-  if (failure) std::rethrow_exception(failure);
+  co_await with_top_closed(image, assign(result, edit_closed(top, edit, disk.size())),
+                           edit.kind == ImageEdit::kRepair);
   co_return result;
+}
+
+Task<> rework_in_use(OpenedImage& image, std::function<Task<>()> change) {
+  co_await with_top_closed(image, change(), false);
+}
+
+Task<> switch_in_use(OpenedImage& image, OpenedImage successor, std::function<void()> commit) {
+  const std::vector<PartDisk> parts = image.parts;
+  Disk& next = *successor.parts.front().disk;
+  // The old storage may be failing, which must not keep the disk there.
+  co_await failure_of(parts.front().disk->flush());
+  co_await flush_ahead(next);
+  std::vector<Disk::Hold> holds = co_await hold_parts(image);
+  co_await next.flush();
+  commit();
+
+  parts.front().disk->trade_chains(next);
+  Disk& outdated = next;
+  std::swap(*image.top, *successor.top);
+  std::ranges::for_each(std::span(parts).subspan(1), retire_part);
+  image.parts.resize(1);
+  image.parts.front().format = image.driver = successor.driver;
+  image.files = successor.files;
+  image.extras = successor.extras;
+  image.beyond_bitmaps = successor.beyond_bitmaps;
+  OpenedParts opened;
+  opened.bitmaps = successor.bitmaps;
+  opened.enabled_bitmaps = successor.enabled_bitmaps;
+  hand_over_bitmaps(image, opened);
+  holds.clear();
+  try {
+    co_await outdated.close();
+  } catch (const Error& error) {
+    log::warning("the outdated copy was not closed cleanly: {}", error.what());
+  }
 }
 
 }  // namespace diskport

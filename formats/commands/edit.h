@@ -18,4 +18,12 @@ Task<EditResult> edit_image(const Location& location, const ImageEdit& edit, Ope
 // content, no client is connected.
 Task<EditResult> edit_in_use(OpenedImage& image, const ImageEdit& edit);
 
+// Does the same for any change that leaves the disk's content as it is. It may change `image.top`.
+Task<> rework_in_use(OpenedImage& image, std::function<Task<>()> change);
+
+// Holds all requests, flushes `successor`, and calls `commit`. Unless one of those fails, the disk
+// then goes on in the successor's file, and the old file is closed.
+// REQUIRES: the same as above. The successor has the same content once no change is in flight.
+Task<> switch_in_use(OpenedImage& image, OpenedImage successor, std::function<void()> commit);
+
 }  // namespace diskport

@@ -17,7 +17,8 @@ std::shared_ptr<Disk> disk_on(std::shared_ptr<Layer> layer) {
 
 Task<std::shared_ptr<Disk>> make_store(const Freezing& freezing, uint64_t size) {
   const bool is_secret = freezing.image->is_secret && !freezing.request.of_file;
-  co_return disk_on(co_await create_overlay(freezing.scratch, size, is_secret));
+  const Secret key = new_overlay_key(is_secret);
+  co_return disk_on(co_await open_overlay(freezing.scratch, size, key));
 }
 
 // A snapshot does not change, so its store stays empty.

@@ -74,7 +74,8 @@ uint64_t ClusterTally::end_of_run(uint64_t cluster, uint64_t end) const {
     const Page* page = find_page(cluster / kPageClusters);
     if (page == nullptr && wanted == 0) continue;
     if (page == nullptr || (*page)[cluster % kPageClusters] != wanted) return cluster;
-    const uint64_t same = count_repeats(ConstBytes(*page).subspan(cluster % kPageClusters, stop - cluster), 1);
+    const uint64_t same =
+        count_repeats(ConstBytes(*page).subspan(cluster % kPageClusters, stop - cluster), 1);
     if (cluster + same < stop) return cluster + same;
   }
   return end;

@@ -58,6 +58,7 @@ struct CreateOptions {
   std::optional<NamedFile> backing;
   std::map<std::string, std::string> format_options;  // by qemu-img's names
   std::vector<std::string> known;                     // the keys that take() has been asked for
+  std::string origin;         // A short mark of what a qcow2 image is restored from.
   File* data_file = nullptr;  // an empty file, if the options name a data file
   Keyring* keyring = nullptr;
 };

@@ -73,6 +73,7 @@ struct ImageInfo {
   std::vector<std::string> ids;
   std::string revision;               // It changes with the content, in a format whose IDs do not.
   std::optional<std::string> key_id;  // Set if a datastore's key encrypts or signs it.
+  std::string origin;                 // See CreateOptions::origin.
   bool is_encrypted = false;
   // QEMU opens the file but reads other data from it, as when it ignores the parent.
   bool is_misread_by_qemu = false;
@@ -156,7 +157,7 @@ struct OpenMode {
 // How a driver is to open an image.
 // REQUIRES: the cache outlives the image, and the keyring outlives the call of Driver::open().
 struct OpenContext {
-  Cache& cache;
+  std::reference_wrapper<Cache> cache;
   Keyring* keyring = nullptr;
   OpenMode mode{};
   OpenSelection selection{};
@@ -318,8 +319,10 @@ class Driver {
   }
   virtual Task<> set_size(File& /*file*/, uint64_t /*size*/) const { refuse_to_write(); }
 
-  // Replaces the backing file's name, atomically and durably.
-  virtual Task<> set_backing_name(File& /*file*/, std::string /*name*/) const { refuse_to_write(); }
+  // Replaces the backing file, atomically and durably. One with no name stands for none.
+  virtual Task<> set_backing(File& /*file*/, const NamedFile& /*backing*/) const {
+    refuse_to_write();
+  }
 
   // These return null if the format has no such thing.
   virtual const SnapshotEditor* snapshots() const { return nullptr; }

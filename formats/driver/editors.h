@@ -3,10 +3,23 @@
 
 #include <string>
 
+#include <map>
 #include "io/base/json.h"
 #include "io/file/file.h"
 
 namespace diskport {
+
+// Clusters that hold what an image's snapshots show of its backing file.
+struct SnapshotFilling {
+  struct Run {
+    uint64_t length = 0;
+    HostOffset host{};  // From LayerWriter::store_unlinked(), or 0 for zeros.
+  };
+  using Runs = std::map<GuestOffset, Run>;
+
+  Runs shared;                      // For any snapshot, or the disk, that has nothing of a cluster.
+  std::map<std::string, Runs> own;  // By a snapshot's ID, for the clusters that it has a part of.
+};
 
 // Internal snapshots.
 class SnapshotEditor {
@@ -21,6 +34,7 @@ class SnapshotEditor {
   // These two take a name or an ID.
   virtual Task<> revert(File& file, std::string snapshot) const = 0;
   virtual Task<> remove(File& file, std::string snapshot) const = 0;
+  virtual Task<> fill(File& file, const SnapshotFilling& filling) const = 0;
 };
 
 // Persistent dirty bitmaps.

@@ -8,6 +8,7 @@
 #include "formats/image/parents.h"
 #include "formats/image/recognition.h"
 #include "formats/image/registry.h"
+#include "formats/image/restore_source.h"
 #include "io/base/log.h"
 #include "io/stream/stream_codec.h"
 
@@ -163,6 +164,7 @@ Task<ProbedFile> probe_backing_file(const std::vector<ProbedFile>& above,
 // Whether a backing file follows the last of `probed_files`. Fails if the user has named one for an
 // image that has none, because that would show data where the image means zeros.
 bool chain_goes_on(const std::vector<ProbedFile>& probed_files, const OpenOptions& options) {
+  if (is_unfinished_restore(probed_files.back().image_info)) return false;
   const bool names_one = probed_files.back().image_info.backing.has_value();
   if (probed_files.size() > options.backing.size()) return names_one;
   const StorageName& stand_in = options.backing[probed_files.size() - 1].name;

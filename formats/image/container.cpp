@@ -184,7 +184,7 @@ class ContainerOpener {
   Task<> add_file(const MemberFile& member) {
     std::vector<std::shared_ptr<Layer>> layers;
     layers.push_back(std::make_shared<RawLayer>(member.file, false));
-    BackingChain chain = co_await make_chain(std::move(layers), options_, false);
+    BackingChain chain = co_await make_chain(std::move(layers), options_, false, member.name);
     image_.parts.push_back({member.name, std::make_shared<Disk>(std::move(chain)), false});
   }
 

@@ -26,6 +26,9 @@ class Keeper {
   virtual uint64_t keep(Journal& journal, Descriptors descriptors) = 0;
   // Has the keeper call recover_image() and close its descriptors. It does not wait for that.
   virtual void release(uint64_t number) = 0;
+  // Waits for the keeper to end, unless it has an image to recover. It keeps no image afterwards.
+  // REQUIRES: every image has been released.
+  virtual void stop() {}
 };
 
 // Gives an image that is about to be served for writing a journal, if a keeper can hold its locks.

@@ -1,6 +1,7 @@
 #include "formats/image/locate.h"
 
 #include "formats/image/datastores.h"
+#include "formats/image/moved_images.h"
 #include "io/base/text.h"
 #include "io/local/local_location.h"
 #include "io/remote/http/http_location.h"
@@ -22,8 +23,10 @@ LocationPtr locate(const StorageName& name, const RemoteOptions& options) {
   const std::string& path = name.with_secrets();
   const bool has_scheme = path.substr(0, path.find('/')).find(':') != std::string::npos;
   if (std::error_code error;
-      names_remote(name) || (has_scheme && !std::filesystem::exists(path, error) && !error))
+      names_remote(name) || (has_scheme && std::filesystem::symlink_status(path, error).type() ==
+                                               std::filesystem::file_type::not_found))
     return locate_remote(name, options, NamedBy::kUser);
+  if (LocationPtr moved = follow_move_links(path, options)) return moved;
   return LocalLocation::find(path);
 }
 

@@ -9,6 +9,7 @@
 namespace diskport {
 
 class Keeper;
+class RestoreSource;
 class Servers;
 
 struct IndexOptions {
@@ -36,6 +37,7 @@ struct OpenOptions {
   bool salvage = false;
   // Leave the image unchanged, and put writes into a temporary file.
   bool temporary_overlay = false;
+  std::string overlay_name;  // An upgrade finds the temporary overlay again by this.
   // All of the disk will be read, so look for damage that a read alone would not show. A
   // container's members are read once first, to compare them with the checksums that it has.
   bool verifies = false;
@@ -44,6 +46,8 @@ struct OpenOptions {
   Keeper* keeper = nullptr;
   // If this is set, an image that one of them has open for writing is reached through that.
   Servers* servers = nullptr;
+  // Without this, the target of an unfinished restore is refused.
+  std::shared_ptr<RestoreSource> restore_source;
 };
 
 }  // namespace diskport

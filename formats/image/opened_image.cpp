@@ -4,15 +4,19 @@
 #include "formats/image/container.h"
 #include "formats/image/indexing.h"
 #include "formats/image/keeping.h"
+#include "formats/image/moved_images.h"
 #include "formats/image/other_files.h"
 #include "formats/image/registry.h"
+#include "formats/image/restore_source.h"
 #include "formats/image/servers.h"
 #include "formats/image/top_file.h"
 #include "io/async/runtime.h"
 #include "io/base/error.h"
+#include "io/base/heritage.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "io/crypto/digest.h"
+#include "io/local/host_file.h"
 #include "io/local/scratch_file.h"
 
 namespace diskport {
@@ -78,6 +82,38 @@ uint64_t fingerprint_of_backing_files(const std::vector<ProbedFile>& probed_file
         fmt::format("{} {} {}\n", location->canonical_name(), stamp.size, stamp.content_version);
   }
   return fingerprint_of(as_bytes(facts)) | 1;
+}
+
+// Notes what a job has to know of the files that the top file has been opened with.
+void describe_files(const std::vector<ProbedFile>& probed_files, const OpenOptions& options,
+                    TopFile& top) {
+  top.location = probed_files.front().location;
+  top.options = options;
+  top.origin = probed_files.front().image_info.origin;
+  top.own_files = files_of({probed_files.front()});
+  for (size_t depth = 1; depth < probed_files.size(); ++depth) {
+    const ProbedFile& probed = probed_files[depth];
+    top.backing_files.push_back(
+        {probed.location, probed.driver, probed_files[depth - 1].image_info.backing->name,
+         files_of({probed}), probed.image_info.is_encrypted, probed.image_info.is_misread_by_qemu});
+  }
+}
+
+Task<std::shared_ptr<Layer>> open_temporary_overlay(std::string name, uint64_t size,
+                                                    bool is_secret) {
+  std::optional<Heirloom> kept = inherited(name);
+  std::shared_ptr<HostFile> file;
+  Secret key = new_overlay_key(is_secret);
+  if (kept) {
+    file = std::make_shared<HostFile>(std::move(kept->fd), "the temporary overlay",
+                                      HostFile::Syncs::kIgnored);
+    key = Secret(as_bytes(kept->text));
+  } else {
+    file = make_scratch_file();
+  }
+  const int fd = file->fd();
+  file = with_bequest(std::move(file), std::move(name), fd, std::string(as_text(key.bytes())));
+  co_return co_await open_overlay(file, size, key);
 }
 
 void require_whole_image(const ProbedFile& probed, bool salvage) {
@@ -176,11 +212,20 @@ Task<OpenedImage> open_image(const Location& location, const OpenOptions& option
   co_return co_await open_container(probed_files.front(), members);
 }
 
+std::vector<FileId> files_of(const TopFile& top) {
+  std::vector<FileId> files = top.own_files;
+  for (const BackingFile& backing : top.backing_files)
+    files.insert(files.end(), backing.files.begin(), backing.files.end());
+  return files;
+}
+
 Task<BackingChain> make_chain(std::vector<std::shared_ptr<Layer>> layers,
-                              const OpenOptions& options, bool is_secret) {
+                              const OpenOptions& options, bool is_secret, std::string part) {
   const uint64_t size = layers.front()->size();
   if (options.temporary_overlay && options.file.writable) {
-    std::shared_ptr<Layer> overlay = co_await create_overlay(make_scratch_file(), size, is_secret);
+    const std::string name =
+        fmt::format("overlay {} {} {}", options.overlay_name, layers.front()->name(), part);
+    std::shared_ptr<Layer> overlay = co_await open_temporary_overlay(name, size, is_secret);
     layers.insert(layers.begin(), std::move(overlay));
   }
   co_return BackingChain(std::move(layers), size,
@@ -190,6 +235,7 @@ Task<BackingChain> make_chain(std::vector<std::shared_ptr<Layer>> layers,
 Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
                              const OpenOptions& options, Keyring& keyring) {
   for (const ProbedFile& probed : probed_files) require_whole_image(probed, options.salvage);
+  if (options.selection.snapshot.empty()) require_no_leftover_of_move(probed_files.front().name());
   // The top file is opened last. Opening it for writing may change it, which must not happen if a
   // backing file then fails to open.
   OpenedImage image;
@@ -205,11 +251,20 @@ Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
         co_await open_file(probed_files[depth], options, only_the_disk, keyring, image, backing);
     backing.push_back(opened.parts.front().layer);
   }
+  std::shared_ptr<SourceLayer> restoring;
+  if (is_unfinished_restore(probed_files.back().image_info)) {
+    restoring = co_await open_source_of(probed_files.back(), options.restore_source.get());
+    backing.push_back(restoring);
+  }
   const bool wants_bitmaps = image.driver->bitmaps() != nullptr &&
                              (probed_files.front().writable || options.selection.enabled_bitmaps);
   if (wants_bitmaps) image.beyond_bitmaps = fingerprint_of_backing_files(probed_files);
   const OpenedParts top =
       co_await open_file(probed_files.front(), options, options.selection, keyring, image, backing);
+  if (image.top) {
+    describe_files(probed_files, options, *image.top);
+    image.top->restoring = restoring;
+  }
   image.bitmaps = top.bitmaps;
   image.enabled_bitmaps = top.enabled_bitmaps;
   image.extras = top.extras;
@@ -223,7 +278,8 @@ Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
   for (const PartLayer& part : top.parts) {
     std::vector<std::shared_ptr<Layer>> layers = backing;
     layers.insert(layers.begin(), part.layer);
-    BackingChain chain = co_await make_chain(std::move(layers), options, image.is_secret);
+    BackingChain chain =
+        co_await make_chain(std::move(layers), options, image.is_secret, part.name);
     if (image.parts.size() == top.main_part) chain.enable_skip_map();
     image.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain), holding),
                            part.is_disk, image.driver, part.snapshot_id});

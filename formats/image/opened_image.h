@@ -42,8 +42,9 @@ struct OpenedImage {
   // if the data itself can.
   uint64_t beyond_bitmaps = 0;
   ImageExtras extras;
+  uint64_t remote_version = 0;  // That of a file which the storage may replace at any time, or 0.
   // This is set if the file is open for writing, so that nobody else changes it.
-  std::shared_ptr<const TopFile> top;
+  std::shared_ptr<TopFile> top;
   bool is_broken = false;  // It could not be opened again after an edit, and takes no requests.
   std::shared_ptr<ServedView> served;  // This is set if the only part is a view in a server.
   std::string damage;                  // What indexing found wrong, or empty.
@@ -90,7 +91,11 @@ Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
 // Puts the layers in a chain, under a temporary overlay if the options ask for one. That overlay is
 // encrypted if the layers' data `is_secret`.
 Task<BackingChain> make_chain(std::vector<std::shared_ptr<Layer>> layers,
-                              const OpenOptions& options, bool is_secret);
+                              const OpenOptions& options, bool is_secret, std::string part);
+
+// Returns what the image is read from, in the order of the chain.
+// REQUIRES: `top.location` is set.
+std::vector<FileId> files_of(const TopFile& top);
 
 // Logs how much of a damaged image can still be read. Does nothing for a sound one.
 Task<> warn_of_damage(const OpenedImage& image, const std::string& name, bool salvage);

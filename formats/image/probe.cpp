@@ -188,7 +188,9 @@ Task<ProbedFile> probe_top_file(const Location& location, const OpenOptions& opt
   probed.location = find_manifest(location);
   if (!probed.location) probed.location = location.shared_from_this();
   if (probed.location->is_directory()) refuse_if_datastore(location);
-  co_await recognise_file(probed, options.format);
+  const std::string format =
+      location.linked_format().empty() ? options.format : location.linked_format();
+  co_await recognise_file(probed, format);
   probed.writable = options.file.writable && probed.driver->can_write() &&
                     probed.codec == nullptr && !options.temporary_overlay &&
                     options.selection.snapshot.empty() && !location.is_read_only() &&

@@ -64,9 +64,11 @@ const Driver* find_driver_by_suffix(std::string_view suffix) {
   return nullptr;
 }
 
-Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t size,
-                                            bool is_secret) {
-  return qcow2::create_overlay(std::move(file), size, is_secret);
+Task<std::shared_ptr<Layer>> open_overlay(std::shared_ptr<File> file, uint64_t size,
+                                          const Secret& key) {
+  return qcow2::open_overlay(std::move(file), size, key);
 }
+
+Secret new_overlay_key(bool is_secret) { return qcow2::overlay_key(is_secret); }
 
 }  // namespace diskport

@@ -4,6 +4,7 @@
 #include <functional>
 
 #include "formats/driver/driver.h"
+#include "io/crypto/secret.h"
 
 namespace diskport {
 
@@ -24,9 +25,11 @@ const Driver& raw_driver();
 // Returns the format whose files have this suffix, in any case, or null.
 const Driver* find_driver_by_suffix(std::string_view suffix);
 
-// Makes an empty file into a writable layer that lets the layers below it show through. If it
-// `is_secret`, its data is encrypted with a key that is only in memory.
-Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t size,
-                                            bool is_secret);
+// Makes a file into a writable layer that lets the layers below it show through. The file is empty,
+// or has been such a layer. Its data is encrypted unless the key is empty.
+Task<std::shared_ptr<Layer>> open_overlay(std::shared_ptr<File> file, uint64_t size,
+                                          const Secret& key);
+// Returns a random key, or an empty one unless the data `is_secret`.
+Secret new_overlay_key(bool is_secret);
 
 }  // namespace diskport

@@ -8,7 +8,10 @@
 #include <string>
 #include <vector>
 
+#include <functional>
+#include <map>
 #include "formats/driver/check_result.h"
+#include "io/crypto/secret.h"
 #include "io/file/file.h"
 #include "io/file/location.h"
 
@@ -50,6 +53,25 @@ struct EditResult {
   CheckResult repair;
 };
 
+// Work on an image that may take hours.
+struct JobRequest {
+  enum Kind : uint8_t { kFlatten, kMove };
+
+  Kind kind = kFlatten;
+  uint64_t rate = 0;  // The most bytes to copy in a second, or 0 for no limit.
+  FileId base{};      // For kFlatten, the backing file that stays, if any.
+
+  // The rest is for kMove.
+  std::string target{};  // An absolute path, or a remote name.
+  std::string format{};  // If this is empty, the target's suffix decides, or else the image.
+  std::map<std::string, std::string> format_options{};
+  bool overwrite = false;
+  std::shared_ptr<const Secret> passphrase{};  // That of an image which is encrypted.
+};
+
+// Is told how many bytes a job has copied, and of how many.
+using JobProgress = std::function<void(uint64_t done, uint64_t total)>;
+
 // What is to be seen of an image as it is at one moment.
 struct ViewRequest {
   bool of_file = false;    // The image's own file, and not its disk.
@@ -78,6 +100,9 @@ class Servers {
 
   virtual std::optional<pid_t> writer_of(const Location& location) = 0;
   virtual std::optional<EditResult> edit(const Location& location, const ImageEdit& edit) = 0;
+  // Returns false, and otherwise once the job has succeeded.
+  virtual bool run(const Location& location, const JobRequest& request,
+                   const JobProgress& progress) = 0;
   // Opens the images as they are now. Those of one server show the same moment. The only enabled
   // bitmap of each is the one that was asked for.
   virtual Task<std::vector<std::optional<OpenedImage>>> freeze(std::span<const Wanted> wanted,

@@ -28,6 +28,15 @@ std::string random_folder_id() {
   return hex_of(bytes);
 }
 
+// The name of an image that has been moved is a link.
+bool leads_to(const std::string& name, const std::string& canonical_name) {
+  try {
+    return !protocol_of(name) && locate(name)->canonical_name() == canonical_name;
+  } catch (const Error&) {
+    return false;
+  }
+}
+
 // REQUIRES: is_backup_name(name).
 BackupFolder::Time time_of_backup(const std::string& name) {
   tm fields{};
@@ -74,6 +83,7 @@ void BackupFolder::read_record() {
     log::debug("{}: it has no usable record: {}", path_.native(), error.what());
   }
   if (image.empty() || image == image_name_ || backups().empty()) return;
+  if (leads_to(image, image_name_)) return;
   if (std::error_code ignored; protocol_of(image) || std::filesystem::exists(image, ignored)) {
     fail(EEXIST,
          "{}: it has the backups of {}; give {} another directory, or if that is the same disk, "

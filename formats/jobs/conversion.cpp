@@ -30,16 +30,6 @@ struct Output {
   TargetPtr target{};
 };
 
-const Driver& format_by_suffix(const std::string& target) {
-  const std::string suffix = suffix_of(target);
-  const Driver* named = format_of_name(target, suffix);
-  if (named != nullptr && named->can_write()) return *named;
-  if (find_driver_by_suffix(suffix) == nullptr && !is_stream_suffix(suffix) && suffix != ".qcow")
-    return raw_driver();
-  fail(ENOTSUP, "{}: a {} file cannot be written; name it for {}, or {}", target, suffix,
-       list_formats(&Driver::can_write), Remedy::kOutputFormat);
-}
-
 Task<> read_to_end(ConversionSource& source) {
   const uint64_t total = co_await source.bytes_to_read();
   Progress progress(source.name(), "verifying", total, std::chrono::seconds(1));
@@ -63,8 +53,10 @@ class Converter {
 
   Task<ConversionResult> run() {
     const StorageName& target = conversion_.target;
-    if (target != "-" && !names_remote(target) &&
-        (target.with_secrets().ends_with('/') || names_directory(target))) {
+    if (!conversion_.mapping.empty()) {
+      plan_mapping();
+    } else if (target != "-" && !names_remote(target) &&
+               (target.with_secrets().ends_with('/') || names_directory(target))) {
       plan_directory();
     } else {
       plan_file();
@@ -72,17 +64,18 @@ class Converter {
     const ChangeWatch watch(source_.locations());
     for (auto& entry : outputs_) {
       entry.second.target = co_await make_target(entry.second);
-      co_await verify_before_overwriting(entry.first, *entry.second.target);
       source_.select(entry.first);
     }
+    co_await verify_before_overwriting();
     const uint64_t total = co_await source_.bytes_to_read();
     Progress progress(source_.name(), "converting", total,
                       std::chrono::seconds(disk_count() != 0 ? 0 : 1));
     const Copying copying{.next = [this] { return source_.next(); },
                           .bytes_read = [this] { return source_.bytes_read(); },
                           .write = std::bind_front(&Converter::write, this),
+                          .progress = &progress,
                           .rate = conversion_.rate};
-    co_await copy_batches(copying, progress);
+    co_await copy_batches(copying);
     if (conversion_.open.file.locking != Locking::kForceShare && !is_served())
       watch.require_unchanged();
     for (const auto& entry : outputs_) co_await entry.second.target->close();
@@ -104,13 +97,41 @@ class Converter {
     fail_for_missing_part(source_.name(), name, part_names(image_info_, false));
   }
 
+  void plan_part(size_t index, const StorageName& target) {
+    const PartInfo& part = image_info_.parts[index];
+    const Driver* format = conversion_.format;
+    if (format == nullptr && part.is_disk) format = format_by_suffix(target.shown());
+    if (!outputs_.emplace(index, Output{part, target, format != nullptr ? format : &raw_driver()})
+             .second)
+      fail(EINVAL, "{}: its part {} is given twice; leave one out", source_.name(), part.name);
+  }
+
+  void plan_mapping() {
+    std::set<std::string> targets;
+    for (const auto& [name, target] : conversion_.mapping) {
+      const std::optional<size_t> part = find_part(image_info_, name);
+      if (!part) fail_for_missing_part(source_.name(), name, part_names(image_info_, false));
+      std::error_code is_remote;
+      if (!targets
+               .insert(names_remote(target)
+                           ? target.with_secrets()
+                           : fs::weakly_canonical(fs::absolute(target.with_secrets()), is_remote)
+                                 .native())
+               .second)
+        fail(EINVAL, "{}: it is the target of two parts; give each its own", target);
+      plan_part(*part, target);
+    }
+    for (size_t index = 0; index < image_info_.parts.size(); ++index) {
+      if (image_info_.parts[index].is_disk && !outputs_.contains(index))
+        log::warning("{}: its disk {} has no target, and is left out", source_.name(),
+                     image_info_.parts[index].name);
+    }
+  }
+
   void plan_file() {
     const size_t chosen = chosen_part();
     const PartInfo& part = image_info_.parts[chosen];
-    const Driver* format = conversion_.format;
-    if (format == nullptr)
-      format = part.is_disk ? &format_by_suffix(conversion_.target.shown()) : &raw_driver();
-    outputs_.emplace(chosen, Output{part, conversion_.target, format});
+    plan_part(chosen, conversion_.target);
     if (conversion_.part.empty() &&
         std::ranges::count(image_info_.parts, true, &PartInfo::is_disk) > 1) {
       log::warning(
@@ -183,12 +204,15 @@ class Converter {
   }
 
   // Damage may show only at the end of the source, when the old disk would be gone.
-  Task<> verify_before_overwriting(size_t part, ConversionTarget& target) {
+  Task<> verify_before_overwriting() {
     if (source_.locations().empty()) co_return;
-    const bool overwrites_data = co_await target.overwrites_data();
+    bool overwrites_data = false;
+    for (const auto& entry : outputs_) {
+      if (!overwrites_data) overwrites_data = co_await entry.second.target->overwrites_data();
+    }
     if (!overwrites_data) co_return;
     const std::unique_ptr<ConversionSource> again = co_await ConversionSource::open(request_);
-    again->select(part);
+    for (const auto& entry : outputs_) again->select(entry.first);
     const std::exception_ptr failure = co_await failure_of(read_to_end(*again));
     co_await again->close();
     if (failure) std::rethrow_exception(failure);

@@ -13,8 +13,10 @@ struct Conversion {
   // A file, a block device, a directory, or "-" for standard output. A directory need not exist if
   // the name ends in a slash.
   StorageName target;
-  const Driver* format =
-      nullptr;  // If this is null, a file's suffix decides, and otherwise it is raw.
+  // In place of `part` and `target`, these give several parts a file or a device each.
+  std::vector<std::pair<std::string, StorageName>> mapping;
+  // If this is null, a file's suffix decides, and otherwise it is raw.
+  const Driver* format = nullptr;
   CreateOptions create_options;
   CacheMode cache = CacheMode::kNone;
   bool overwrite = false;

@@ -3,7 +3,10 @@
 #include <deque>
 #include <thread>
 
+#include "formats/image/recognition.h"
+#include "formats/image/registry.h"
 #include "io/async/offload.h"
+#include "io/stream/stream_codec.h"
 
 namespace diskport {
 namespace {
@@ -14,7 +17,7 @@ constexpr size_t kBatchesInFlight = 8;
 
 class Copier {
  public:
-  Copier(const Copying& copying, Progress& progress) : copying_(copying), progress_(progress) {}
+  explicit Copier(const Copying& copying) : copying_(copying) {}
 
   Task<> run() {
     const std::exception_ptr failure = co_await failure_of(copy());
@@ -29,7 +32,7 @@ class Copier {
     for (;;) {
       const uint64_t read_before = copying_.bytes_read();
       const Clock::time_point start = Clock::now();
-      progress_.advance_to(read_before);
+      if (copying_.progress != nullptr) copying_.progress->advance_to(read_before);
       std::optional<Batch> batch = co_await copying_.next();
       if (!batch) break;
       const uint64_t moved = std::max(copying_.bytes_read() - read_before, data_in(*batch));
@@ -65,15 +68,24 @@ class Copier {
   }
 
   const Copying& copying_;
-  Progress& progress_;
   std::deque<Task<>> writes_;  // Started, with the oldest first.
 };
 
 }  // namespace
 
-Task<> copy_batches(const Copying& copying, Progress& progress) {
-  Copier copier(copying, progress);
+Task<> copy_batches(const Copying& copying) {
+  Copier copier(copying);
   co_await copier.run();
+}
+
+const Driver* format_by_suffix(const std::string& target) {
+  const std::string suffix = suffix_of(target);
+  const Driver* named = format_of_name(target, suffix);
+  if (named != nullptr && named->can_write()) return named;
+  if (find_driver_by_suffix(suffix) == nullptr && !is_stream_suffix(suffix) && suffix != ".qcow")
+    return nullptr;
+  fail(ENOTSUP, "{}: a {} file cannot be written; name it for {}, or {}", target, suffix,
+       list_formats(&Driver::can_write), Remedy::kOutputFormat);
 }
 
 // The chunks of a datastore are often more private than its manifests, and only a server knows

@@ -21,11 +21,15 @@ struct Copying {
   std::function<uint64_t()> bytes_read;
   // Several calls may be in progress. The batch lasts until its task ends.
   std::function<Task<>(const Batch&)> write;
+  Progress* progress = nullptr;
   uint64_t rate = 0;  // The most bytes to read or write in a second, or 0 for no limit.
 };
 
 // Reads batches until there are no more, and writes each while the next ones are read.
-Task<> copy_batches(const Copying& copying, Progress& progress);
+Task<> copy_batches(const Copying& copying);
+
+// Returns the format that a new image's name asks for, or null if it has no such suffix.
+const Driver* format_by_suffix(const std::string& target);
 
 // Whether a copy has to be private, whatever the permissions of `image.locations` are.
 bool has_private_sources(const OpenedImage& image);

@@ -67,23 +67,29 @@ class DeviceTarget final : public RangeTarget {
 
 }  // namespace
 
-TargetPtr make_device_target(const Location& location, const NewImage& image,
-                             FileOptions file_options) {
+void prepare_device(const Location& location, uint64_t size, bool overwrite) {
   const std::string& path = location.name();
   if (location.is_remote() && location.is_read_only())
-    fail(EROFS,
-         "{}: it can only be read; convert to a local file, or to an NBD export or an RBD image",
-         path);
+    fail(EROFS, "{}: it can only be read; give a local file, an NBD export or an RBD image", path);
+  if (location.create_if_missing(align_up(size, kSectorSize))) return;
   location.stamp();  // This fails if a remote device does not exist.
-  require_other_than(image.sources, location);
-  if (!image.overwrite)
+  if (!overwrite)
     fail(EEXIST, "{}: it is a block device; {} to overwrite it", path, Remedy::kOverwrite);
+}
+
+void require_device_size(const std::string& name, uint64_t size, uint64_t needed) {
+  if (size < needed)
+    fail(ENOSPC, "{}: it has {}, and the disk needs {}; enlarge it", name, size_text(size),
+         size_text(needed));
+}
+
+TargetPtr make_device_target(const Location& location, const NewImage& image,
+                             FileOptions file_options) {
+  require_other_than(image.sources, location);
   image.create_options.require_all_taken("a block device");
+  prepare_device(location, *image.size, image.overwrite);
   std::shared_ptr<File> device = open_to_overwrite(location, file_options);
-  if (device->size() < *image.size) {
-    fail(ENOSPC, "{}: it has {}, and the disk needs {}; enlarge it", path,
-         size_text(device->size()), size_text(*image.size));
-  }
+  require_device_size(location.name(), device->size(), *image.size);
   return std::make_unique<DeviceTarget>(std::move(device), *image.size);
 }
 

@@ -123,8 +123,9 @@ Task<uint64_t> copy_differences(const Differences& differences,
   const Copying copying{.next = [&] { return reader.next(); },
                         .bytes_read = [&] { return reader.bytes_read(); },
                         .write = [&](const Batch& batch) { return write(batch.ranges); },
+                        .progress = &progress,
                         .rate = differences.rate};
-  co_await copy_batches(copying, progress);
+  co_await copy_batches(copying);
   progress.finish();
   co_return reader.bytes_read();
 }

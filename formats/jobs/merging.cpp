@@ -113,7 +113,8 @@ class Merger {
       remove(kUnfinishedMerge);
       throw;
     }
-    co_await overlay.driver->set_backing_name(*file, std::string(kUnfinishedMerge));
+    const NamedFile unfinished{std::string(kUnfinishedMerge), options_.open.format};
+    co_await overlay.driver->set_backing(*file, unfinished);
     file.reset();
     remove_backup(oldest);
     co_await finish(base, next);

@@ -41,6 +41,11 @@ using TargetPtr = std::unique_ptr<ConversionTarget>;
 Task<TargetPtr> make_image_target(NewImage image, const Driver& driver, FileOptions file_options,
                                   bool compresses);
 
+// Creates a device that is missing, if its storage can. Fails for one that exists, unless it may be
+// overwritten.
+void prepare_device(const Location& location, uint64_t size, bool overwrite);
+void require_device_size(const std::string& name, uint64_t size, uint64_t needed);
+
 // Overwrites the start of a block device with a raw disk.
 TargetPtr make_device_target(const Location& location, const NewImage& image,
                              FileOptions file_options);

@@ -41,9 +41,11 @@ Task<> visit_wrong_copied_flags(File& file, const Header& header, const Referenc
     const bool is_set = (run[0] & kCopied) != 0;
     for (uint64_t cluster = first, stop = 0; cluster < end; cluster = stop) {
       stop = refcounts.end_of_run(cluster, end);
-      const bool is_alone = header.has_incompatible(kExternalDataFile) || refcounts.count(cluster) == 1;
+      const bool is_alone =
+          header.has_incompatible(kExternalDataFile) || refcounts.count(cluster) == 1;
       for (uint64_t index = cluster - first; is_set != is_alone && index < stop - first; ++index) {
-        changed |= visit_if_wrong(run[index * codec.words_per_entry()], storage + (index * header.cluster_size()), is_alone, visit);
+        changed |= visit_if_wrong(run[index * codec.words_per_entry()],
+                                  storage + (index * header.cluster_size()), is_alone, visit);
       }
     }
     return changed;
@@ -56,7 +58,8 @@ Task<> visit_wrong_copied_flags(File& file, const Header& header, const Referenc
       const bool is_plain = cluster.has_storage() && !cluster.is_compressed;
       const auto run = words.first(is_plain ? references.length_of_run(words) * stride : stride);
       if (is_plain) changed |= visit_run(run, cluster.storage.offset);
-      if (cluster.is_compressed) changed |= visit_if_wrong(words[0], cluster.storage.offset, false, visit);
+      if (cluster.is_compressed)
+        changed |= visit_if_wrong(words[0], cluster.storage.offset, false, visit);
       words = words.subspan(run.size());
     }
     return changed;

@@ -275,9 +275,10 @@ Task<HeaderPlan> plan_header(File& file, Header& header) {
 
 Task<> require_atomic_change(File& file, Header header) { co_await plan_header(file, header); }
 
-Task<> rename_backing_file(File& file, std::string name) {
+Task<> replace_backing_file(File& file, const NamedFile& backing) {
   Header header = co_await read_header(file);
-  header.backing_name = std::move(name);
+  header.backing_name = backing.name.with_secrets();
+  header.set_extension(ExtensionType::kBackingFormat, as_bytes(backing.format));
   const HeaderPlan plan = co_await plan_header(file, header);
   if (plan.writes_name_first)
     fail(ENAMETOOLONG, "{}: its header is too long to take another name safely", file.name());

@@ -50,6 +50,7 @@ enum class ExtensionType : uint32_t {
   kBitmaps = 0x23852875,
   kEncryptionHeader = 0x0537be77,
   kDataFileName = 0x44415441,
+  kOrigin = 0x64706f72,  // This is diskport's own. Other programs keep it and ignore it.
 };
 
 struct Extension {
@@ -148,9 +149,9 @@ Task<> write_fields(File& file, const Fields& fields);
 // offset.
 Task<> write_header(File& file, Header& header);
 
-// Replaces the backing file's name, atomically and durably. Fails unless all of the new header fits
+// Replaces the backing file, atomically and durably. Fails unless all of the new header fits
 // in the first sector.
-Task<> rename_backing_file(File& file, std::string name);
+Task<> replace_backing_file(File& file, const NamedFile& backing);
 
 // Fails if write_header() would refuse this header. It writes nothing.
 Task<> require_atomic_change(File& file, Header header);

@@ -2,6 +2,7 @@
 
 #include <openssl/crypto.h>
 
+#include "io/base/heritage.h"
 #include "io/base/text.h"
 #include "io/crypto/digest.h"
 
@@ -122,8 +123,8 @@ Task<LuksHeader> read_luks_header(File& file, const Header& header) {
   co_return luks;
 }
 
-Task<std::unique_ptr<SectorCipher>> unlock_luks(File& file, const Header& header,
-                                                Keyring& keyring) {
+Task<std::shared_ptr<const DataCipher>> unlock_luks(File& file, const Header& header,
+                                                    Keyring& keyring) {
   const LuksHeader luks = co_await read_luks_header(file, header);
   Secret key(luks.key_size);
   fill_with_random(key.bytes());
@@ -138,15 +139,25 @@ Task<std::unique_ptr<SectorCipher>> unlock_luks(File& file, const Header& header
     co_await file.read(header.luks_header().offset + (slot.material_sector * kSectorSize),
                        slots.back().second);
   }
-  keyring.unlock(file.name(), [&](ConstBytes passphrase) {
+  const auto attempt = [&](ConstBytes passphrase) {
     return std::ranges::any_of(slots, [&](const auto& slot) {
       std::optional<Secret> found =
           open_slot(luks, slot.first, slot.second, passphrase, file.name());
       if (found) key = std::move(*found);
       return found.has_value();
     });
-  });
-  co_return std::make_unique<SectorCipher>(luks.cipher(), key.bytes(), file.name());
+  };
+  // An upgrade has no time to derive the key again, and perhaps no passphrase.
+  const std::string key_name = "key " + hex_of(luks.key_digest) + hex_of(luks.key_digest_salt);
+  if (const std::optional<Heirloom> kept = inherited(key_name)) {
+    key = Secret(as_bytes(kept->text));
+  } else {
+    keyring.unlock(file.name(), attempt);
+  }
+  auto cipher = std::make_shared<const DataCipher>(
+      std::make_unique<SectorCipher>(luks.cipher(), key.bytes(), file.name()),
+      DataCipher::Tweak::kHostOffset);
+  co_return with_bequest(std::move(cipher), key_name, -1, std::string(as_text(key.bytes())));
 }
 
 ByteVector make_luks_header(const LuksOptions& luks_options, ConstBytes passphrase,

@@ -5,6 +5,7 @@
 #include <array>
 #include <chrono>
 
+#include "formats/block/data_cipher.h"
 #include "formats/qcow2/header.h"
 #include "io/crypto/sector_cipher.h"
 
@@ -48,7 +49,8 @@ Task<LuksHeader> read_luks_header(File& file, const Header& header);
 
 // Finds the master key with a passphrase from `keyring`, and returns the cipher of the image's
 // data.
-Task<std::unique_ptr<SectorCipher>> unlock_luks(File& file, const Header& header, Keyring& keyring);
+Task<std::shared_ptr<const DataCipher>> unlock_luks(File& file, const Header& header,
+                                                    Keyring& keyring);
 
 struct LuksOptions {
   CipherName cipher;

@@ -119,9 +119,7 @@ Task<std::shared_ptr<const DataCipher>> unlock(const ImageFiles& files, const Op
     std::unique_ptr<SectorCipher> sectors = co_await unlock_legacy_aes(files, context, header);
     co_return std::make_shared<DataCipher>(std::move(sectors), DataCipher::Tweak::kGuestOffset);
   }
-  std::unique_ptr<SectorCipher> sectors =
-      co_await unlock_luks(*files.file, header, *context.keyring);
-  co_return std::make_shared<DataCipher>(std::move(sectors), DataCipher::Tweak::kHostOffset);
+  co_return co_await unlock_luks(*files.file, header, *context.keyring);
 }
 
 // Fails if the header says that the active disk may be wrong, unless the image is being salvaged.

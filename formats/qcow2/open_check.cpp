@@ -29,7 +29,9 @@ Task<> find_low_refcounts(File& file, const Header& header, const std::vector<Be
       if (cluster == tally_end) tally_end = tally.end_of_run(cluster, stop);
       const uint64_t references_each = tally.count(cluster);
       if (codec.get(block.bytes(), cluster - base) >= references_each) {
-        cluster = references_each == 0 ? tally_end : base + codec.end_of_run(block.bytes(), cluster - base, tally_end - base);
+        cluster = references_each == 0
+                      ? tally_end
+                      : base + codec.end_of_run(block.bytes(), cluster - base, tally_end - base);
         continue;
       }
       references.result().corruption("the refcount of the cluster at offset {} is too low",

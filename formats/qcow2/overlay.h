@@ -3,12 +3,16 @@
 #include <memory>
 
 #include "formats/block/layer.h"
+#include "io/crypto/secret.h"
 
 namespace diskport::qcow2 {
 
-// Creates a qcow2 image of at least `size` bytes in an empty file, and opens it for writing. The
-// image is meant as a temporary overlay, so the name of its backing file is a placeholder.
-Task<std::shared_ptr<Layer>> create_overlay(std::shared_ptr<File> file, uint64_t size,
-                                            bool is_secret);
+// Returns a random key for an overlay that is to hold secret data, and otherwise an empty one.
+Secret overlay_key(bool is_secret);
+
+// Opens a temporary overlay of at least `size` bytes for writing, and first creates it if the file
+// is empty. The name of its backing file is a placeholder.
+Task<std::shared_ptr<Layer>> open_overlay(std::shared_ptr<File> file, uint64_t size,
+                                          const Secret& key);
 
 }  // namespace diskport::qcow2

@@ -5,6 +5,7 @@
 #include "formats/qcow2/edit/check.h"
 #include "formats/qcow2/edit/create.h"
 #include "formats/qcow2/edit/resize.h"
+#include "formats/qcow2/edit/snapshot_filling.h"
 #include "formats/qcow2/edit/snapshots.h"
 #include "formats/qcow2/header.h"
 #include "formats/qcow2/open.h"
@@ -26,6 +27,9 @@ class Qcow2Snapshots final : public SnapshotEditor {
   }
   Task<> remove(File& file, std::string snapshot) const override {
     return delete_snapshot(file, std::move(snapshot));
+  }
+  Task<> fill(File& file, const SnapshotFilling& filling) const override {
+    return fill_snapshots(file, filling);
   }
 };
 
@@ -70,6 +74,7 @@ class Qcow2Driver final : public Driver {
     ImageInfo image_info = ImageInfo::of_image(header.disk_size());
     image_info.header = header;
     image_info.backing = header.backing_file();
+    image_info.origin = as_text(header.extension(ExtensionType::kOrigin));
     if (const auto name = header.data_file_name()) image_info.data_files.push_back(*name);
     image_info.is_encrypted = header.encryption() != Encryption::kNone;
     image_info.may_refuse_to_open = image_info.is_encrypted || header.is_half_reverted() ||
@@ -97,8 +102,8 @@ class Qcow2Driver final : public Driver {
     return grow_tables(files, size);
   }
   Task<> set_size(File& file, uint64_t size) const override { return set_disk_size(file, size); }
-  Task<> set_backing_name(File& file, std::string name) const override {
-    return rename_backing_file(file, std::move(name));
+  Task<> set_backing(File& file, const NamedFile& backing) const override {
+    return replace_backing_file(file, backing);
   }
 
   const SnapshotEditor* snapshots() const override { return &snapshots_; }

@@ -2,6 +2,7 @@
 
 #include <boost/container/small_vector.hpp>
 
+#include "formats/block/data_cipher.h"
 #include "formats/qcow2/open_check.h"
 #include "io/base/assert.h"
 #include "io/base/compression.h"
@@ -243,6 +244,19 @@ Task<> Writer::link(const Allocation& allocation) {
   }
   tables_.store_l2_entries(entries, {replacements.data(), replacements.size()});
   for (const Cluster& cluster : replaced) release_after_commit(cluster);
+}
+
+Task<HostRange> Writer::store_unlinked(GuestOffset offset, ConstBytes clusters) {
+  const Refcounts::Grant grant = co_await refcounts_.allocate(clusters.size() / cluster_size_);
+  const HostRange place = grant.clusters;
+  const ConstBytes data = clusters.first(place.length);
+  Task<> writing = tables_.cipher ? tables_.cipher->write(*tables_.file, place.offset, offset, data)
+                                  : tables_.file->write(place.offset, data);
+  if (const auto failure = co_await failure_of(std::move(writing))) {
+    co_await failure_of(release_unused(place));
+    std::rethrow_exception(failure);
+  }
+  co_return place;
 }
 
 Task<> Writer::abandon(const Allocation& allocation) {

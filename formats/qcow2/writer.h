@@ -52,6 +52,7 @@ class Writer final : public LayerWriter, public ClusterAllocator, public Cluster
   ClusterCompressor* compressor() override;
   ByteVector compress(ConstBytes cluster) const override;
   Task<> store(std::span<const CompressedCluster> clusters) override;
+  Task<HostRange> store_unlinked(GuestOffset offset, ConstBytes clusters) override;
   bool wants_commit() const override;
   bool has_uncommitted_changes() const override { return tables_.cache.has_changes(); }
   bool has_changes_at_risk() const override { return tables_.cache.has_changes_at_risk(); }

@@ -81,6 +81,23 @@ Task<std::optional<NamedFile>> read_backing_name(File& file, const Header& heade
   co_return backing;
 }
 
+Task<> replace_backing_file(File& file, const NamedFile& backing) {
+  Header header = co_await read_header(file);
+  const std::string& name = backing.name.with_secrets();
+  if (sizeof header + name.size() > kSectorSize)
+    fail(ENAMETOOLONG, "{}: its header cannot take so long a name safely", file.name());
+  header.features &= ~(kHasBackingFile | kBackingIsRaw);
+  if (!name.empty())
+    header.features |= kHasBackingFile | (backing.format == "raw" ? kBackingIsRaw : 0);
+  header.backing_name_offset = name.empty() ? 0 : sizeof header;
+  header.backing_name_size = static_cast<uint32_t>(name.size());
+  ByteVector bytes;
+  append(bytes, bytes_of(header));
+  append(bytes, as_bytes(name));
+  co_await file.write(HostOffset(0), bytes);
+  co_await file.sync();
+}
+
 Task<> write_header(File& file, const Header& header) {
   co_await file.write(HostOffset(0), bytes_of(header));
   co_await file.sync();

@@ -62,6 +62,9 @@ void require_mappable(const Header& header, uint64_t size, const std::string& fi
 // Fails unless the header is valid and all its features are known.
 Task<Header> read_header(File& file);
 Task<std::optional<NamedFile>> read_backing_name(File& file, const Header& header);
+// Replaces the backing file, atomically and durably. Fails unless its name fits in the first
+// sector.
+Task<> replace_backing_file(File& file, const NamedFile& backing);
 // Writes the header and syncs the file.
 Task<> write_header(File& file, const Header& header);
 

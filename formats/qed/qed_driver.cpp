@@ -135,6 +135,10 @@ class QedDriver final : public Driver {
     require_mappable(header, size, files.file->name());
   }
 
+  Task<> set_backing(File& file, const NamedFile& backing) const override {
+    return replace_backing_file(file, backing);
+  }
+
   Task<> set_size(File& file, uint64_t size) const override {
     Header header = co_await read_header(file);
     header.image_size = size;

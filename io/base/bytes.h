@@ -8,8 +8,8 @@
 #include <type_traits>
 #include <vector>
 
-#include "io/base/assert.h"
 #include <algorithm>
+#include "io/base/assert.h"
 
 namespace diskport {
 
@@ -112,7 +112,8 @@ inline bool is_all_zero(ConstBytes bytes) {
 inline size_t count_repeats(ConstBytes bytes, size_t width) {
   if (std::memcmp(bytes.data() + width, bytes.data(), bytes.size() - width) == 0)
     return bytes.size() / width;
-  const auto differing = std::mismatch(bytes.begin() + static_cast<ptrdiff_t>(width), bytes.end(), bytes.begin());
+  const auto differing =
+      std::mismatch(bytes.begin() + static_cast<ptrdiff_t>(width), bytes.end(), bytes.begin());
   return static_cast<size_t>(differing.first - bytes.begin()) / width;
 }
 

@@ -51,6 +51,7 @@ enum class Remedy : uint8_t {
   kClearBitmap,
   kRemoveBitmap,
   kRepair,
+  kResumeRestore,
   kTemporaryOverlay,
 };
 

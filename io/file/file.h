@@ -5,6 +5,7 @@
 
 #include "io/async/task.h"
 #include "io/base/bytes.h"
+#include "io/base/host_range.h"
 #include "io/base/offset.h"
 
 namespace diskport {
@@ -53,6 +54,8 @@ class File {
   virtual ReadableExtent readable_extent(HostOffset offset, uint64_t length) const;
   // Hints that the range will be read soon.
   virtual Task<> prefetch(HostOffset offset, uint64_t length);
+  // Returns the bytes that are decoded along with the one at `offset`, if the file has such blocks.
+  virtual Task<HostRange> decoded_with(HostOffset offset) { co_return HostRange{offset, 0}; }
   // Appends the range to `pipe` without copying it. Returns false if the caller should read the
   // range instead, for example because it is not cached.
   // REQUIRES: `length` is from 1 to pipe.room_for(offset).

@@ -54,6 +54,14 @@ struct StorageUnavailable : ErrorWithCode<EIO> {
   using ErrorWithCode::ErrorWithCode;
 };
 
+// A move leaves the old file under its name with this added.
+inline constexpr std::string_view kOutdatedSuffix = ".diskport-outdated";
+
+// See Location::has_moved().
+struct FileHasMoved : ErrorWithCode<ESTALE> {
+  using ErrorWithCode::ErrorWithCode;
+};
+
 // Two locations have equal IDs exactly if they are the same file, whatever their names. Each kind
 // of storage starts its IDs with a prefix of its own.
 using FileId = std::string;
@@ -116,6 +124,11 @@ class Location : public std::enable_shared_from_this<Location> {
   // read the file.
   virtual bool is_public_from(const std::string& /*directory*/) const { return false; }
 
+  // Whether the file was moved after it had been found, and is now an outdated copy.
+  virtual bool has_moved() const { return false; }
+  // Makes a device of that size if there is none and the storage can. Returns whether it has.
+  virtual bool create_if_missing(uint64_t /*size*/) const { return false; }
+
   // Fails unless this is a file or a block device. Throws FileInUse if it cannot get the lock.
   virtual std::shared_ptr<File> open(const FileOptions& options) const = 0;
   // Whether open() would get its lock at once.
@@ -158,6 +171,14 @@ class Location : public std::enable_shared_from_this<Location> {
 
   bool is_file() const { return kind() == Kind::kFile; }
   bool is_directory() const { return kind() == Kind::kDirectory; }
+
+  // The format that the link to a moved image records, or empty. It overrules any other.
+  const std::string& linked_format() const { return linked_format_; }
+  // REQUIRES: nobody else has the location yet.
+  void set_linked_format(std::string format) const { linked_format_ = std::move(format); }
+
+ private:
+  mutable std::string linked_format_;
 };
 
 // Whether `name` is at any depth below `directory`. Both are canonical names.

@@ -227,7 +227,8 @@ Task<> HostFile::write(HostOffset offset, ConstBytes data) {
   // On a busy device even starting a write-back can take long, so the write does not wait for that.
   // A failure is for the next sync to report.
   if (may_write_behind() && write_behind_.note_write(length))
-    writing_behind_.try_start(threads(), [this] { sync_range_now(kWholeFile, SYNC_FILE_RANGE_WRITE); });
+    writing_behind_.try_start(threads(),
+                              [this] { sync_range_now(kWholeFile, SYNC_FILE_RANGE_WRITE); });
 }
 
 // On a remote file system, a write has to wait if its page is being written back.

@@ -4,6 +4,7 @@
 #include <mutex>
 
 #include "io/async/async_mutex.h"
+#include "io/async/background_job.h"
 #include "io/async/range_lock.h"
 #include "io/base/host_range.h"
 #include "io/base/unique_fd.h"
@@ -12,7 +13,6 @@
 #include "io/local/read_backlog.h"
 #include "io/local/storage_traits.h"
 #include "io/local/write_behind.h"
-#include "io/async/background_job.h"
 
 namespace diskport {
 

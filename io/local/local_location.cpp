@@ -11,6 +11,7 @@
 
 #include "io/base/access_advice.h"
 #include "io/base/error.h"
+#include "io/base/heritage.h"
 #include "io/base/log.h"
 #include "io/file/aligned_file.h"
 #include "io/local/host_file.h"
@@ -47,6 +48,7 @@ struct LockedFile {
   std::shared_ptr<File> file;
   UniqueFd first;  // It has taken the lock, if `file` was opened after it.
   std::optional<ProcessLock> lock;
+  std::optional<Bequest> bequest;
 };
 
 uint64_t nanoseconds(const timespec& time) {
@@ -57,6 +59,13 @@ uint64_t nanoseconds(const timespec& time) {
 
 std::shared_ptr<const LocalLocation> LocalLocation::find(fs::path path) {
   return std::make_shared<const LocalLocation>(Private(), std::move(path));
+}
+
+std::shared_ptr<const LocalLocation> LocalLocation::find_as(fs::path path, fs::path name) {
+  const auto location = std::make_shared<LocalLocation>(Private(), std::move(path));
+  location->real_path_.replace_filename(name.filename());
+  location->path_ = std::move(name);
+  return location;
 }
 
 LocalLocation::LocalLocation(Private /*key*/, fs::path path)
@@ -106,6 +115,13 @@ bool LocalLocation::is_public_from(const std::string& directory) const {
       return false;
   }
   return true;
+}
+
+bool LocalLocation::has_moved() const {
+  struct stat status{};
+  return lstat(real_path_.c_str(), &status) == 0 && S_ISLNK(status.st_mode) &&
+         lstat((real_path_.native() + std::string(kOutdatedSuffix)).c_str(), &status) == 0 &&
+         status.st_dev == status_.st_dev && status.st_ino == status_.st_ino;
 }
 
 // The claim fails while the host uses the device, and keeps the host from starting to. A server
@@ -166,9 +182,19 @@ std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
       is_written_device && ioctl(fd.get(), BLKROGET, &read_only) == 0 && read_only != 0) {
     fail(EROFS, "{}: the device is read-only; {}", name(), Remedy::kReadOnly);
   }
-  if (options.locking == Locking::kOn) lock_image(fd.get(), path_, options.writable);
+  const std::string lock_name = fmt::format("{}{} {}", kLockBequest, id(), access);
+  if (options.locking == Locking::kOn) {
+    if (std::optional<Heirloom> locked = inherited(lock_name)) {
+      fd = std::move(locked->fd);
+    } else {
+      lock_image(fd.get(), path_, options.writable);
+    }
+  }
+  const int locked_fd = fd.get();
   const auto opened = std::make_shared<LockedFile>();
   if (takes_process_lock(options.locking)) opened->lock.emplace(id(), name(), options.writable);
+  // A move has its lock until the name leads elsewhere, so this comes after the locking.
+  if (has_moved()) fail_as<FileHasMoved>("{}: it has just been moved; try again", name());
   const auto open_again = [&](int flags) {
     UniqueFd again = is_written_device ? claim_device(flags) : reopen(flags);
     if (options.writable && options.locking == Locking::kOn)
@@ -184,6 +210,7 @@ std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
     opened->first = std::exchange(fd, open_again(access));
   }
   opened->file = make_local_file(std::move(fd), std::move(direct), name(), options);
+  if (options.locking == Locking::kOn) opened->bequest.emplace(lock_name, locked_fd, name());
   return {opened, opened->file.get()};
 }
 

@@ -16,6 +16,9 @@ class LocalLocation final : public Location {
  public:
   // Follows symbolic links.
   static std::shared_ptr<const LocalLocation> find(std::filesystem::path path);
+  // Finds a file that is going to be renamed, and gives it that absolute name already.
+  static std::shared_ptr<const LocalLocation> find_as(std::filesystem::path path,
+                                                      std::filesystem::path name);
   LocalLocation(Private /*key*/, std::filesystem::path path);
 
   const std::string& name() const override { return path_.native(); }
@@ -26,6 +29,8 @@ class LocalLocation final : public Location {
   uint64_t allocated_size() const override;
   std::optional<Permissions> permissions() const override;
   bool is_public_from(const std::string& directory) const override;
+
+  bool has_moved() const override;
 
   std::shared_ptr<File> open(const FileOptions& options) const override;
   bool is_lockable(bool for_writing) const override;
@@ -50,13 +55,16 @@ class LocalLocation final : public Location {
   UniqueFd reopen(int flags) const;
   UniqueFd claim_device(int flags) const;
 
-  const std::filesystem::path path_;
+  std::filesystem::path path_;
   // An O_PATH descriptor, which refers to the file without opening it. A directory has none, so
   // that serving one does not keep its file system from being unmounted.
   UniqueFd handle_;
   std::filesystem::path real_path_;
   struct stat status_{};
 };
+
+// The name under which the descriptor that holds a file's lock is bequeathed starts with this.
+inline constexpr std::string_view kLockBequest = "lock ";
 
 // Makes a File of an open descriptor, without taking a lock. `direct_fd` is either empty or the
 // same file opened with O_DIRECT.

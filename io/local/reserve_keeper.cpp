@@ -8,19 +8,36 @@
 
 namespace diskport {
 
-Task<> ReserveKeeper::take(uint64_t bytes) {
-  constexpr uint64_t kMaxReserve = 256 * kMiB;
+namespace {
+
+constexpr uint64_t kMaxReserve = 256 * kMiB;
+
+// Returns the size of the reserve, which is 0 on those FUSE file systems that report no size.
+uint64_t require_reserve(const struct statvfs& status, uint64_t bytes, const std::string& name,
+                         std::string_view remedy) {
   constexpr uint64_t kMaxShare = 20;
+  const uint64_t reserve = std::min(kMaxReserve, status.f_blocks * status.f_frsize / kMaxShare);
+  if (reserve != 0 && status.f_bavail * status.f_frsize < reserve + bytes) {
+    fail(ENOSPC, "{}: its file system is nearly full, and the last {} are left to the guests; {}",
+         name, human_size(reserve), remedy);
+  }
+  return reserve;
+}
+
+}  // namespace
+
+void require_spare_room(const std::string& path, uint64_t bytes) {
+  struct statvfs status{};
+  statvfs(path.c_str(), &status);
+  require_reserve(status, bytes, path, "free some space");
+}
+
+Task<> ReserveKeeper::take(uint64_t bytes) {
   constexpr uint64_t kLooksPerReserve = 16;
   if ((allowance_ -= static_cast<int64_t>(bytes)) >= 0) co_return;
   struct statvfs status{};
   co_await run_blocking([&] { fstatvfs(place_.get(), &status); });
-  const uint64_t reserve = std::min(kMaxReserve, status.f_blocks * status.f_frsize / kMaxShare);
-  // Some FUSE file systems report no size at all.
-  if (reserve != 0 && status.f_bavail * status.f_frsize < reserve + bytes) {
-    fail(ENOSPC, "{}: its file system is nearly full, and the last {} are left to the guests; {}",
-         name(), human_size(reserve), remedy_);
-  }
+  const uint64_t reserve = require_reserve(status, bytes, name(), remedy_);
   allowance_ = static_cast<int64_t>((reserve != 0 ? reserve : kMaxReserve) / kLooksPerReserve);
 }
 

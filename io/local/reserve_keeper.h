@@ -26,4 +26,7 @@ class ReserveKeeper final : public ForwardingFile {
   std::atomic<int64_t> allowance_ = 0;  // What may be taken before the next look at the free space.
 };
 
+// Fails as that would, if the file at `path` were to grow by `bytes`. May block.
+void require_spare_room(const std::string& path, uint64_t bytes);
+
 }  // namespace diskport

@@ -69,6 +69,12 @@ Task<FileExtent> DecodedFile::extent_at(HostOffset offset, uint64_t length) {
                        .is_hole = last.is_hole};
 }
 
+Task<HostRange> DecodedFile::decoded_with(HostOffset offset) {
+  if (offset.value() >= size()) co_return HostRange{offset, 0};
+  const Block block = co_await block_at(offset.value());
+  co_return HostRange{HostOffset(block.start), block.size};
+}
+
 Task<> DecodedFile::prefetch(HostOffset offset, uint64_t length) {
   return decode_ahead(offset.value(), std::min(offset.value() + length, size()));
 }

@@ -19,6 +19,7 @@ class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile
   Task<size_t> read_some(HostOffset offset, Bytes into) override;
   Task<FileExtent> extent_at(HostOffset offset, uint64_t length) override;
   Task<> prefetch(HostOffset offset, uint64_t length) final;
+  Task<HostRange> decoded_with(HostOffset offset) final;
 
  protected:
   struct Block {

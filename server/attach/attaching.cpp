@@ -2,6 +2,7 @@
 
 #include <thread>
 
+#include <sstream>
 #include "formats/volumes/partition_table.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
@@ -13,6 +14,7 @@
 #include "server/nbd/protocol.h"
 #include "server/process/background.h"
 #include "server/process/keeper.h"
+#include "server/process/succession.h"
 
 namespace diskport {
 namespace {
@@ -26,9 +28,13 @@ class AttachedServer final : private DaemonDelegate {
     // The parent process reads the partition table, because a server that waits for its own device
     // cannot be killed. Both forks come before the daemon starts any threads, and the watchdog is
     // second so that it is the server's child.
-    background_.emplace([this](const std::string& note) { return present_device(note); });
-    make_sockets();
-    watchdog_.emplace(kernel_sockets_);
+    if (!is_inheriting()) {
+      background_.emplace([this](const std::string& note) { return present_device(note); });
+      make_sockets();
+      watchdog_.emplace(kernel_sockets_);
+    } else if (kind_of_start() != StartKind::kRehearsal && !request_.keeps_stderr) {
+      log::switch_to_syslog();
+    }
     become_io_flusher();
     KeeperProcess keeper({.user = std::nullopt, .logs_to_syslog = !request_.keeps_stderr});
     const int code =
@@ -110,7 +116,37 @@ class AttachedServer final : private DaemonDelegate {
     return chosen;
   }
 
+  void bequeath(Estate& estate) override {
+    if (!is_attached_ || is_interrupted_)
+      fail(EBUSY, "its device is being attached or detached; try again");
+    estate.emplace(
+        "device", Heirloom{.text = fmt::format("{} {} {} {:d}", attachment_->index,
+                                               attachment_->process, sector_size_, is_read_only_)});
+    if (record_) estate.emplace("record", record_->heirloom());
+  }
+
+  // The watchdog has stayed this process's child.
+  void on_listening() override {
+    const std::optional<Heirloom> device = inherited("device");
+    if (!device) return;
+    attachment_.emplace();
+    std::istringstream(device->text) >> attachment_->index >> attachment_->process >>
+        sector_size_ >> is_read_only_;
+    if (std::optional<Heirloom> record = inherited("record"))
+      record_ = ServerRecord::from(std::move(*record));
+  }
+
   Task<int> run(Server& server, std::vector<const Listener*> /*listeners*/) override {
+    if (!attachment_) co_await connect(server);
+    is_attached_ = true;
+    // interrupt() cannot act on a signal that arrives before the device is attached.
+    if (is_interrupted_) Scheduler::current().spawn(detach());
+    co_await server.until_no_connections();
+    is_attached_ = false;
+    co_return 0;
+  }
+
+  Task<> connect(Server& server) {
     const std::shared_ptr<Catalog> catalog = server.shared_state().snapshot()->catalog;
     const DiskRange disk = co_await open_part(*catalog);
     const VolumeTree volumes = co_await volumes_in(disk);
@@ -131,12 +167,6 @@ class AttachedServer final : private DaemonDelegate {
     const std::string device = attachment_->device();
     const std::string text = request_.describe(volumes, device, !is_read_only_);
     background_->ready(request_.keeps_stderr, device + "\n" + text);
-    is_attached_ = true;
-    // interrupt() cannot act on a signal that arrives before the device is attached.
-    if (is_interrupted_) Scheduler::current().spawn(detach());
-    co_await server.until_no_connections();
-    is_attached_ = false;
-    co_return 0;
   }
 
   // The connections come first, since the kernel uses the new size at once.

@@ -15,6 +15,8 @@ struct Config {
   TlsConfig tls;
   Limits limits;
   bool logs_clients = false;
+  // That of the file. An upgrade passes it on, since the file may have been edited since.
+  std::shared_ptr<const Secret> text;
 
   // Changing these requires a restart.
   struct Fixed {
@@ -26,5 +28,7 @@ struct Config {
     bool operator==(const Fixed&) const = default;
   } fixed;
 };
+
+inline constexpr const char* kConfigBequest = "configuration";
 
 }  // namespace diskport

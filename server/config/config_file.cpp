@@ -3,6 +3,7 @@
 #include <toml++/toml.h>
 
 #include "formats/image/locate.h"
+#include "io/base/heritage.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "io/crypto/secret.h"
@@ -51,9 +52,11 @@ class ConfigReader {
   }
 
  private:
-  toml::table parse() const {
-    const Secret content = read_secret_file(path_);
-    const std::string_view text = plain_text(as_text(content.bytes()), path_);
+  toml::table parse() {
+    const std::optional<Heirloom> in_force = inherited(kConfigBequest);
+    config_.text = std::make_shared<Secret>(in_force ? Secret(as_bytes(in_force->text))
+                                                     : read_secret_file(path_));
+    const std::string_view text = plain_text(as_text(config_.text->bytes()), path_);
     try {
       return toml::parse(text);
     } catch (const toml::parse_error& error) {
@@ -252,14 +255,16 @@ class ConfigReader {
 
   void read_export(const toml::table& table) {
     ExportConfigBuilder builder;
-    OptionSpecs specs{text_option("name", 0, "", builder.config.name, ""),
-                      value_option(
-                          "path",
-                          [&](const std::string& path) {
-                            if (missing_paths_ == MissingPaths::kRefuse) locate(path);
-                            builder.config.path = path;
-                          },
-                          OptionSpec::kLocation)};
+    OptionSpecs specs{
+        text_option("name", 0, "", builder.config.name, ""),
+        value_option(
+            "path",
+            [&](const std::string& path) {
+              if (missing_paths_ == MissingPaths::kRefuse && !table.contains("restore-to"))
+                locate(path);
+              builder.config.path = path;
+            },
+            OptionSpec::kLocation)};
     for (OptionSpec& spec : builder.disk_options()) specs.push_back(std::move(spec));
     for (OptionSpec& spec : builder.export_options()) specs.push_back(std::move(spec));
     for (OptionSpec& spec : specs) {

@@ -101,6 +101,15 @@ Choices<std::string> format_choices(const std::function<bool(const Driver&)>& ha
   return formats;
 }
 
+OptionSpec rate_option(uint64_t& target, std::string help) {
+  constexpr uint64_t kMinRate = 64 * kKiB;
+  return {
+      "rate", 0, OptionSpec::kValue, "SIZE", std::move(help), [&target](const std::string& size) {
+        target = parse_size(size);
+        if (target < kMinRate) fail(EINVAL, "\"{}\" is too little; give 64k or more", size);
+      }};
+}
+
 OptionSpec format_option(OpenOptions& options) {
   const Choices<std::string> formats =
       format_choices([](const Driver& /*driver*/) { return true; });
@@ -225,6 +234,9 @@ OptionSpecs ExportConfigBuilder::disk_options() {
       switch_option("read-only", 'r', read_only, "Refuse writes"),
       switch_option("snapshot", 's', open.temporary_overlay,
                     "Redirect writes to a temporary overlay in $TMPDIR"),
+      path_option("restore-to", "TARGET", config.restore.target,
+                  "Serve this qcow2 file, or a directory of them, while PATH is copied into it"),
+      rate_option(config.restore.rate, "Restore at most this much in a second"),
       {"offset", 'o', OptionSpec::kValue, "SIZE", "Start the export at this offset in the disk",
        [this](const std::string& size) { config.exported.offset = parse_size(size); }},
       choice_option("cache", 0, cache_modes, open.file.cache,
@@ -280,6 +292,15 @@ ExportConfig ExportConfigBuilder::finish() const {
   }
   ExportConfig finished = config;
   finished.open.file.writable = is_writable(names_directory(config.path));
+  if (!config.restore.target.empty()) {
+    if (read_only || force_share || config.open.temporary_overlay)
+      fail(EINVAL,
+           "restore-to writes to its target; leave out read-only, snapshot and force-share");
+    finished.open.file.writable = true;
+    finished.if_directory.reset();
+  } else if (config.restore.rate != 0) {
+    fail(EINVAL, "rate limits only a restore; give restore-to, or leave it out");
+  }
   if (force_share) {
     finished.open.file.locking = Locking::kForceShare;
     finished.open.servers = nullptr;

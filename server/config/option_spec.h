@@ -46,6 +46,7 @@ OptionSpec choice_option(std::string name, char letter, const Choices<T>& choice
 // Returns the names and the aliases of the formats that have a property, each with the format's
 // name.
 Choices<std::string> format_choices(const std::function<bool(const Driver&)>& has_property);
+OptionSpec rate_option(uint64_t& target, std::string help = "Copy at most this much in a second");
 OptionSpec format_option(OpenOptions& options);
 OptionSpec index_directory_option(OpenOptions& options);
 OptionSpec passphrase_option(OpenOptions& options);

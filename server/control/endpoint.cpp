@@ -65,7 +65,9 @@ Task<> Endpoint::serve(UniqueFd socket, pid_t process) {
 void Endpoint::converse(int socket, pid_t process) {
   Scheduler scheduler(runtime_);
   Channel channel(socket, kMaxRequestSize);
-  Session session(host_, jobs_, process, [socket] { shutdown(socket, SHUT_RDWR); });
+  Session session(
+      host_, process, [socket] { shutdown(socket, SHUT_RDWR); },
+      [&](const Json& progress) { return channel.send(progress); });
   try {
     answer_requests(channel, session, scheduler);
   } catch (...) {

@@ -30,7 +30,6 @@ class Endpoint {
   EventLoop& loop_;
   Runtime& runtime_;
   Host& host_;
-  Jobs jobs_;
   std::unique_ptr<Listener> listener_;
   std::optional<Acceptor> acceptor_;
   std::list<UniqueFd> sockets_;

@@ -20,7 +20,9 @@ Json Link::ask(const char* kind, Json request, const Call& call) {
   const std::lock_guard lock(mutex_);
   // A server that has refused the connection has left its reason, so a failure here is not final.
   channel_.send(request, {}, call.descriptor);
-  const std::optional<Json> reply = channel_.receive(call.time_limit);
+  std::optional<Json> reply = channel_.receive(call.time_limit);
+  for (; reply && call.progress && reply->contains("progress"); reply = channel_.receive())
+    call.progress(number_in(*reply, "progress"), number_in(*reply, "total"));
   if (reply) throw_if_failure(*reply, call.file);
   if (reply &&
       std::ranges::all_of(call.payload, [&](Bytes into) { return channel_.receive_payload(into); }))

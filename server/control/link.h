@@ -18,6 +18,7 @@ class Link {
     int descriptor = -1;
     std::optional<std::chrono::seconds> time_limit{};
     std::span<const Bytes> payload{};  // Where the payload of the reply goes.
+    std::function<void(uint64_t done, uint64_t total)> progress{};
   };
 
   // Returns null if nothing listens at the address.

@@ -2,6 +2,7 @@
 
 #include <pwd.h>
 
+#include <sys/socket.h>
 #include "formats/block/raw_layer.h"
 #include "formats/image/opened_image.h"
 #include "formats/image/registry.h"
@@ -86,7 +87,7 @@ Task<OpenedImage> open_view(std::shared_ptr<Link> link, size_t index, const Json
   if (flag_in(facts, "follows-bitmap"))
     image.enabled_bitmaps[wanted.view.bitmap] = view->fetch_changes();
   std::vector<std::shared_ptr<Layer>> layers(1, std::make_shared<RawLayer>(view, false));
-  BackingChain chain = co_await make_chain(std::move(layers), options, image.is_secret);
+  BackingChain chain = co_await make_chain(std::move(layers), options, image.is_secret, "");
   image.parts.push_back({"", std::make_shared<Disk>(std::move(chain)), true, image.driver});
   image.main_part = 0;
   co_return image;
@@ -118,12 +119,15 @@ Json describe_server(Link& link) {
   }
   for (const Json& each : list_in(reply, "jobs")) {
     const uint64_t total = number_in(each, "total");
+    const uint64_t process = number_in(each, "process");
+    const std::string problem = text_in(each, "problem");
     server["jobs"].push_back({{"id", id_in(each)},
                               {"command", text_in(each, "command")},
-                              {"process", number_in(each, "process")},
+                              {"process", process != 0 ? Json(process) : Json()},
                               {"image", text_in(each, "image")},
                               {"done", number_in(each, "done")},
-                              {"total", total != 0 ? Json(total) : Json()}});
+                              {"total", total != 0 ? Json(total) : Json()},
+                              {"problem", problem.empty() ? Json() : Json(problem)}});
   }
   return server;
 }
@@ -151,6 +155,22 @@ std::optional<EditResult> RunningServers::edit(const Location& location, const I
                     {number_in(repair, "corruptions"), number_in(repair, "leaks"),
                      number_in(repair, "corruptions-fixed"), number_in(repair, "leaks-fixed"),
                      texts_in(repair, "messages"), texts_in(repair, "bitmaps-in-use")}};
+}
+
+bool RunningServers::run(const Location& location, const JobRequest& request,
+                         const JobProgress& progress) {
+  const std::shared_ptr<Link> link = link_to_writer(location);
+  if (!link) return false;
+  Json message{{"image", location.id()},         {"command", command_},
+               {"kind", uint64_t{request.kind}}, {"rate", request.rate},
+               {"base", request.base},           {"target", request.target},
+               {"format", request.format},       {"overwrite", request.overwrite},
+               {"options", Json::array()}};
+  for (const auto& [key, value] : request.format_options)
+    message["options"].push_back({{"key", key}, {"value", value}});
+  if (request.passphrase) message["passphrase"] = as_text(request.passphrase->bytes());
+  link->ask("run", std::move(message), {.file = location.name(), .progress = progress});
+  return true;
 }
 
 Task<std::vector<std::optional<OpenedImage>>> RunningServers::freeze(std::span<const Wanted> wanted,
@@ -210,6 +230,15 @@ Json list_servers() {
   return list;
 }
 
+std::set<pid_t> running_servers() {
+  std::set<pid_t> servers;
+  for (const std::string& address : control_addresses()) {
+    const std::shared_ptr<Link> link = Link::connect(address);
+    if (link && (geteuid() == 0 || link->user() == geteuid())) servers.insert(link->process());
+  }
+  return servers;
+}
+
 void disconnect(const std::string& id) {
   const std::vector<std::string_view> numbers = split(id, ".");
   if (numbers.size() != 2 || id.find_first_not_of("0123456789.") != std::string::npos)
@@ -217,6 +246,24 @@ void disconnect(const std::string& id) {
   link_to_process(static_cast<pid_t>(parse_number(numbers[0], 1, INT32_MAX)))
       ->ask("disconnect", {{"id", parse_number(numbers[1], 0, INT64_MAX)}},
             {.file = id, .time_limit = kTimeToAnswer});
+}
+
+// The result comes through a socket of its own, since the control socket ends with the old program.
+void upgrade(pid_t server) {
+  std::array<int, 2> ends{};
+  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0)
+    fail_system(errno, "cannot make a socket");
+  const UniqueFd ours(ends[0]);
+  UniqueFd theirs(ends[1]);
+  const std::string name = fmt::format("process {}", server);
+  link_to_process(server)->ask("upgrade", Json::object(),
+                               {.file = name, .descriptor = theirs.get()});
+  theirs = UniqueFd();
+  const std::optional<Json> result = Channel(ours.get(), kMaxReplySize).receive();
+  if (!result)
+    fail(EIO, "{}: it has ended during its upgrade; see its log, and start it again", name);
+  if (const std::string failure = text_in(*result, "failure"); !failure.empty())
+    fail(EIO, "{}: it goes on with its old program: {}", name, failure);
 }
 
 ReloadResult reload(pid_t server) {

@@ -1,6 +1,7 @@
 // What commands ask of the servers that are running. All of these may block.
 #pragma once
 
+#include <set>
 #include "formats/image/servers.h"
 #include "io/base/json.h"
 #include "server/control/host.h"
@@ -16,6 +17,8 @@ class RunningServers final : public Servers {
 
   std::optional<pid_t> writer_of(const Location& location) override;
   std::optional<EditResult> edit(const Location& location, const ImageEdit& edit) override;
+  bool run(const Location& location, const JobRequest& request,
+           const JobProgress& progress) override;
   Task<std::vector<std::optional<OpenedImage>>> freeze(std::span<const Wanted> wanted,
                                                        const OpenOptions& options) override;
 
@@ -25,8 +28,12 @@ class RunningServers final : public Servers {
 
 // Returns an array of the servers that obey this user, each with its exports, clients and jobs.
 Json list_servers();
+// Returns their process IDs, whatever version they run.
+std::set<pid_t> running_servers();
 // Drops the client, or cancels the job, that the list has under this ID.
 void disconnect(const std::string& id);
+// Has the server replace its program, and waits for that.
+void upgrade(pid_t server);
 // Waits for the result of a reload.
 ReloadResult reload(pid_t server);
 

@@ -1,12 +1,9 @@
 #include "server/control/session.h"
 
 #include <fcntl.h>
-#include <fmt/ranges.h>
 #include <sys/stat.h>
 
-#include <thread>
-
-#include "formats/commands/edit.h"
+#include "formats/image/top_file.h"
 #include "io/base/log.h"
 #include "io/local/host_file.h"
 #include "io/local/reserve_keeper.h"
@@ -18,25 +15,6 @@ namespace {
 // A reply has at most this many extents. The command asks again for the rest.
 constexpr size_t kMaxExtents = 4096;
 
-ImageEdit edit_in(const Json& request) {
-  const ImageEdit edit{static_cast<ImageEdit::Kind>(number_in(request, "kind", ImageEdit::kRepair)),
-                       text_in(request, "name"), number_in(request, "size")};
-  const bool is_granularity = edit.size == 0 || (std::has_single_bit(edit.size) &&
-                                                 edit.size >= kSectorSize && edit.size <= 2 * kGiB);
-  if (edit.kind == ImageEdit::kAddBitmap && !is_granularity)
-    fail(EINVAL, "the granularity is not valid");
-  return edit;
-}
-
-Json json_of_check(const CheckResult& result) {
-  return {{"corruptions", result.corruptions},
-          {"leaks", result.leaks},
-          {"corruptions-fixed", result.corruptions_fixed},
-          {"leaks-fixed", result.leaks_fixed},
-          {"messages", result.messages},
-          {"bitmaps-in-use", result.bitmaps_in_use}};
-}
-
 Json json_of_view(const Freezing& freezing) {
   const OpenedImage& image = *freezing.image;
   return {{"size", freezing.view->size()},
@@ -47,14 +25,6 @@ Json json_of_view(const Freezing& freezing) {
           {"bitmaps", image.extras.bitmaps},
           {"beyond-bitmaps", image.beyond_bitmaps},
           {"follows-bitmap", freezing.follows_bitmap}};
-}
-
-// Returns the disk of the snapshot that the name or the ID stands for, or null if it has no export.
-const Disk* disk_of_snapshot(const OpenedImage& image, const std::string& snapshot) {
-  auto part = std::ranges::find(image.parts, "@" + snapshot, &PartDisk::name);
-  if (part == image.parts.end())
-    part = std::ranges::find(image.parts, snapshot, &PartDisk::snapshot_id);
-  return part != image.parts.end() && !snapshot.empty() ? part->disk.get() : nullptr;
 }
 
 }  // namespace
@@ -70,9 +40,12 @@ Task<Session::Reply> Session::answer(const Json& request, UniqueFd descriptor) {
 }
 
 Task<> Session::dispatch(const Json& request, UniqueFd descriptor, Reply& reply) {
-  if (number_in(request, "version") != kVersion)
-    fail(EPROTO, "its server runs another version of diskport; restart that");
   const std::string kind = text_in(request, "request");
+  // This request must stay the same in all versions, since it is how a server gets the next.
+  if (kind == "upgrade") co_return co_await host_.begin_upgrade(std::move(descriptor));
+  if (number_in(request, "version") != kVersion)
+    fail(EPROTO, "its server runs another version of diskport; run `diskport upgrade`");
+  if (kind == "run") co_return co_await run(request);
   if (kind == "read") co_return co_await read(view_in(request), request, reply.payload);
   if (kind == "status") co_return co_await status(view_in(request), request, reply.message);
   if (kind == "changes") co_return changes(view_in(request), request, reply.message);
@@ -101,13 +74,14 @@ Task<> Session::list(Json& reply) {
                                 {"is-own", client.is_own},
                                 {"since", client.since.time_since_epoch().count()}});
   }
-  for (const Jobs::Job& job : jobs_.list()) {
+  for (const JobState& job : jobs_.list()) {
     reply["jobs"].push_back({{"id", job.id},
                              {"command", job.command},
                              {"process", job.process},
                              {"image", job.image_name},
                              {"done", job.done},
-                             {"total", job.total}});
+                             {"total", job.total},
+                             {"problem", job.problem}});
   }
 }
 
@@ -125,58 +99,6 @@ Task<> Session::disconnect(uint64_t id) {
 Task<> Session::reload(Json& reply) {
   const ReloadResult result = co_await host_.reload();
   reply = {{"errors", result.errors}, {"warnings", result.warnings}};
-}
-
-Task<> Session::require_no_readers(const ImagePool::Custody& custody, const ImageEdit& edit) {
-  const OpenedImage& image = custody.image();
-  const bool needs_all = edit.changes_content();
-  if (!needs_all && edit.kind != ImageEdit::kDeleteSnapshot) co_return;
-  const std::vector<ClientState> clients = co_await host_.clients();
-  std::vector<std::string> readers;
-  for (const ClientState& client : clients) {
-    if (client.image != image.identity() ||
-        (!needs_all && client.disk != disk_of_snapshot(image, edit.name)))
-      continue;
-    if (client.is_own) fail(EBUSY, "it is attached; run `diskport detach` first");
-    readers.push_back(fmt::format("{} (ID {}.{})", client.label, getpid(), client.id));
-  }
-  for (const Jobs::Job& job : jobs_.list()) {
-    if (job.image == image.identity() && (needs_all || job.reads_snapshot))
-      readers.push_back(
-          fmt::format("{} with pid {} (ID {}.{})", job.command, job.process, getpid(), job.id));
-  }
-  if (!readers.empty())
-    fail(EBUSY, "it is in use by {}; stop those first, or {}", fmt::join(readers, ", "),
-         Remedy::kDisconnect);
-  // A client that has just left holds the image until its last flush has ended.
-  constexpr int kMaxPauses = 500;
-  for (int pauses = 0; needs_all && custody.is_leased(); ++pauses) {
-    if (pauses == kMaxPauses) fail(EBUSY, "a client is still arriving or leaving; try again");
-    std::this_thread::sleep_for(std::chrono::milliseconds(10));
-  }
-}
-
-Task<> Session::edit(const Json& request, Json& reply) {
-  const ImageEdit wanted = edit_in(request);
-  const std::string command = text_in(request, "command");
-  EditResult result;
-  {
-    ImagePool::Custody custody = co_await host_.images().take_custody(text_in(request, "image"));
-    co_await require_no_readers(custody, wanted);
-    OpenedImage image = custody.image();
-    const std::string& name = image.parts.front().disk->name();
-    const Jobs::Entry job(jobs_, {host_.new_id(), command, process_, name});
-    log::debug("{}: `diskport {}` with pid {} edits it", name, command, process_);
-    const std::exception_ptr failure =
-        co_await failure_of(assign(result, edit_in_use(image, wanted)));
-    if (image.is_broken)
-      log::error("{}: it cannot be opened again after an edit, so its clients get errors", name);
-    custody.update(std::move(image));
-    if (failure) std::rethrow_exception(failure);
-  }
-  if (wanted.grows()) co_await host_.on_resized();
-  reply = {
-      {"format", result.format}, {"size", result.size}, {"repair", json_of_check(result.repair)}};
 }
 
 void Session::prepare(const Json& request, UniqueFd scratch) {
@@ -208,8 +130,15 @@ Task<> Session::freeze_all(Json& reply) {
   for (auto& entry : custodies)
     entry.second.emplace(co_await host_.images().take_custody(entry.first));
   std::vector<Freezing> freezings;
-  for (View& view : views_)
-    freezings.push_back({&custodies[view.file]->image(), view.request, std::move(view.scratch)});
+  for (View& view : views_) {
+    const OpenedImage& image = custodies[view.file]->image();
+    const bool reads_snapshot = !view.request.snapshot.empty();
+    if (reads_snapshot) require_no_sole_editor(image);
+    view.job = std::make_unique<Jobs::Entry>(
+        jobs_, JobState{view.command, process_, image.top->location->name(), image.identity(),
+                        reads_snapshot ? JobState::kReadsSnapshot : JobState::kOther, hang_up_});
+    freezings.push_back({&image, view.request, std::move(view.scratch)});
+  }
   co_await freeze(freezings);
 
   reply["views"] = Json::array();
@@ -217,14 +146,6 @@ Task<> Session::freeze_all(Json& reply) {
     View& view = views_[index];
     view.image = custodies[view.file]->lease();
     view.frozen = freezings[index].view;
-    view.job = std::make_unique<Jobs::Entry>(
-        jobs_, Jobs::Job{.id = host_.new_id(),
-                         .command = view.command,
-                         .process = process_,
-                         .image_name = view.image->parts.front().disk->name(),
-                         .image = view.image->identity(),
-                         .reads_snapshot = !view.request.snapshot.empty(),
-                         .cancel = hang_up_});
     reply["views"].push_back(json_of_view(freezings[index]));
   }
 }

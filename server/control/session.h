@@ -23,9 +23,15 @@ class Session {
     Buffer payload{};
   };
 
-  // `hang_up` ends the session from another thread.
-  Session(Host& host, Jobs& jobs, pid_t process, std::function<void()> hang_up)
-      : host_(host), jobs_(jobs), process_(process), hang_up_(std::move(hang_up)) {}
+  // `hang_up` ends the session from another thread. `tell` sends a job's progress ahead of its
+  // reply, and returns false if the command has gone.
+  Session(Host& host, pid_t process, std::function<void()> hang_up,
+          std::function<bool(const Json&)> tell)
+      : host_(host),
+        jobs_(host.jobs()),
+        process_(process),
+        hang_up_(std::move(hang_up)),
+        tell_(std::move(tell)) {}
 
   // A failure becomes the reply.
   Task<Reply> answer(const Json& request, UniqueFd descriptor);
@@ -49,7 +55,10 @@ class Session {
   Task<> disconnect(uint64_t id);
   Task<> reload(Json& reply);
   Task<> edit(const Json& request, Json& reply);
+  Task<> run(const Json& request);
+  void require_no_sole_editor(const OpenedImage& image) const;
   Task<> require_no_readers(const ImagePool::Custody& custody, const ImageEdit& edit);
+  Task<> require_sole_editor(const OpenedImage& image, const JobRequest& job);
   void prepare(const Json& request, UniqueFd scratch);
   Task<> freeze_all(Json& reply);
   View& view_in(const Json& request);
@@ -62,6 +71,7 @@ class Session {
   Jobs& jobs_;
   const pid_t process_;
   const std::function<void()> hang_up_;
+  const std::function<bool(const Json&)> tell_;
   std::deque<View> views_;
   bool is_frozen_ = false;
 };

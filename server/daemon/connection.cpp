@@ -28,23 +28,25 @@ constexpr auto kChargePerWait = 100us;
 
 }  // namespace
 
-Connection::Connection(EventLoop& loop, UniqueFd fd, Origin origin, SharedState& shared_state,
-                       PipePool& pipes)
+Connection::Connection(EventLoop& loop, Arrival arrival, SharedState& shared_state, PipePool& pipes)
     : shared_state_(shared_state),
       pipes_(pipes),
-      origin_(origin),
-      id_(shared_state.new_id()),
-      since_(std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now())),
-      peer_(Peer::of_socket(fd.get())),
-      fd_(fd.get()),
-      socket_(loop, std::move(fd)),
+      origin_(arrival.origin),
+      id_(arrival.session ? arrival.id : shared_state.new_id()),
+      since_(arrival.session
+                 ? arrival.since
+                 : std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now())),
+      peer_(Peer::of_socket(arrival.socket.get())),
+      fd_(arrival.socket.get()),
+      socket_(loop, std::move(arrival.socket), std::move(arrival.unread)),
       deadline_(loop),
-      poll_timer_(loop) {}
+      poll_timer_(loop),
+      session_(std::move(arrival.session)) {}
 
 Connection::~Connection() = default;
 
 std::optional<control::ClientState> Connection::state() const {
-  if (!is_transmitting_ || is_dropped_) return std::nullopt;
+  if (transmission_ == nullptr || is_dropped_) return std::nullopt;
   const Export& target = session_->target;
   return control::ClientState{
       id_,    peer_.label,  target.name,      target.is_writable, origin_ == Origin::kOwn,
@@ -82,6 +84,7 @@ Task<> Connection::run() {
   }
   // The slot is released first, so that a client which reconnects need not wait for the flush.
   if (std::exchange(has_slot_, false)) shared_state_.release_slot();
+  if (is_parked_) co_return;
   if (!ended_cleanly) drop("");
   std::array final_steps{close_socket(), flush_export()};
   co_await when_all(final_steps);
@@ -137,6 +140,10 @@ void Connection::refuse_if_stranger() const {
 }
 
 Task<> Connection::negotiate_and_transmit() {
+  if (session_) {
+    has_slot_ = shared_state_.try_take_slot(0);
+    co_return co_await transmit();
+  }
   auto snapshot = shared_state_.snapshot();
   set_negotiation_deadline(snapshot->limits.negotiation_time);
   const nbd::Negotiator::Policy policy{.tls = snapshot->tls_mode,
@@ -144,30 +151,38 @@ Task<> Connection::negotiate_and_transmit() {
   snapshot.reset();  // a slow client must not keep a replaced configuration's images open
   session_ = co_await nbd::handshake(*this, policy);
   deadline_.cancel();
-  if (session_) co_await transmit();
+  if (!session_) co_return;
+  log_event(session_->target.is_writable ? "using" : "reading");
+  co_await transmit();
 }
 
 Task<> Connection::transmit() {
   DISKPORT_ASSERT(has_slot_);
-  log_event(session_->target.is_writable ? "using" : "reading");
   if (shared_state_.slots_taken() <= kMaxLargeBuffers) socket_.enlarge_buffer();
   Statistics* statistics = shared_state_.statistics();
   nbd::Transmission transmission(
       transport(), *session_, peer_.label, shared_state_.budget(), pipes_,
       statistics != nullptr ? &statistics->of_export(session_->target.name) : nullptr);
-  is_transmitting_ = true;
+  transmission_ = &transmission;
   Task<> reload_watcher = recheck_access_on_reload();
   reload_watcher.start();
   const std::exception_ptr failure = co_await failure_of(transmission.run());
-  is_transmitting_ = false;
-  log_event("has left");
+  transmission_ = nullptr;
   config_changed_.notify_all();
   co_await reload_watcher;
+  if (const std::optional<ConstBytes> unread = transmission.unread_if_parked();
+      unread && !failure && !is_draining_) {
+    shared_state_.park({Heirloom::of(fd_, "").fd, origin_, session_,
+                        std::string(as_text(*unread)) + socket_.unread(), id_, since_});
+    is_parked_ = true;
+    co_return;
+  }
+  log_event("has left");
   if (failure) std::rethrow_exception(failure);
 }
 
 Task<> Connection::recheck_access_on_reload() {
-  while (is_transmitting_) {
+  while (transmission_ != nullptr) {
     if (checked_snapshot_.lock() == shared_state_.snapshot()) {
       co_await config_changed_.wait();
       continue;
@@ -215,6 +230,12 @@ void Connection::drain() {
   is_draining_ = true;
   socket_.stop_receiving();
   drop_after(kDrainTime, "it did not take its replies at shutdown");
+}
+
+void Connection::park() {
+  if (is_draining_ || (session_ && transmission_ == nullptr)) return;
+  if (tls_ || !session_) return drain();
+  transmission_->park();
 }
 
 void Connection::drop(std::string_view reason) {

@@ -2,6 +2,7 @@
 
 #include "io/async/condition.h"
 #include "server/control/host.h"
+#include "server/daemon/arrival.h"
 #include "server/daemon/shared_state.h"
 #include "server/nbd/handshake.h"
 #include "server/net/peer.h"
@@ -11,18 +12,14 @@ namespace diskport {
 
 class TlsSession;
 
-// Where a client has come from.
-enum class Origin : uint8_t {
-  kListener,
-  kPrivateListener,  // See Listener::is_private().
-  kOwn,              // The server has made the socket, for the kernel.
-};
+namespace nbd {
+class Transmission;
+}
 
 // One client's connection, from accept to close. It is used on one event loop only.
 class Connection final : private nbd::HandshakePeer {
  public:
-  Connection(EventLoop& loop, UniqueFd fd, Origin origin, SharedState& shared_state,
-             PipePool& pipes);
+  Connection(EventLoop& loop, Arrival arrival, SharedState& shared_state, PipePool& pipes);
   Connection(const Connection&) = delete;
   Connection& operator=(const Connection&) = delete;
   ~Connection() override;
@@ -43,6 +40,9 @@ class Connection final : private nbd::HandshakePeer {
   // Stops receiving, so that the connection ends once the requests that have arrived are answered.
   // A client that is still negotiating is dropped.
   void drain();
+  // Has run() end between two requests, and leave the client with SharedState::park(). A client
+  // that is negotiating is dropped instead, and one with TLS is drained.
+  void park();
   // Aborts the connection. The first call logs `reason`, unless that is empty.
   void drop(std::string_view reason);
 
@@ -88,7 +88,8 @@ class Connection final : private nbd::HandshakePeer {
   std::weak_ptr<const ConfigSnapshot> checked_snapshot_;
   Condition config_changed_;
   bool has_slot_ = false;
-  bool is_transmitting_ = false;
+  nbd::Transmission* transmission_ = nullptr;  // This is set while the client sends requests.
+  bool is_parked_ = false;
   bool is_draining_ = false;
   bool is_dropped_ = false;
 };

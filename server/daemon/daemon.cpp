@@ -8,12 +8,22 @@
 #include "server/daemon/privileges.h"
 #include "server/daemon/systemd.h"
 #include "server/net/ip_address.h"
+#include "server/process/succession.h"
 #include "server/tls/tls_context.h"
 
 namespace diskport {
 namespace {
 
+constexpr size_t kMaxStatusLength = 1 * kKiB;
+
 void notify_watchdog() { systemd::notify("WATCHDOG=1"); }
+
+std::vector<std::unique_ptr<Listener>> inherited_listeners(const std::string& name) {
+  std::vector<std::unique_ptr<Listener>> listeners;
+  for (Heirloom& heirloom : all_inherited(name))
+    listeners.push_back(std::make_unique<Listener>(std::move(heirloom)));
+  return listeners;
+}
 
 void warn_of_temporary_overlays(const Config& config) {
   for (const ExportConfig& each : config.exports) {
@@ -36,11 +46,12 @@ Daemon::Daemon(DaemonDelegate& delegate, Config config, Start start)
       metrics_(loop_, [this] {
         const SharedState& state = server_.shared_state();
         return state.statistics()->render(runtime_.cache, server_.connection_count(),
-                                          state.snapshot()->catalog->states());
+                                          state.snapshot()->catalog->states(),
+                                          server_.jobs().list());
       }) {}
 
 int Daemon::run() {
-  loop_.run(run_until_shutdown());
+  loop_.run(kind_of_start() == StartKind::kRehearsal ? rehearse_takeover() : run_until_shutdown());
   return exit_code_;
 }
 
@@ -50,7 +61,7 @@ Task<> Daemon::run_until_shutdown() {
   const std::exception_ptr failure = co_await failure_of(serve());
   signals_.cancel();
   co_await signal_handler;
-  systemd::notify("STOPPING=1");
+  if (!is_inheriting()) systemd::notify("STOPPING=1");
   co_await metrics_.stop();
   const bool is_stored = co_await server_.shut_down();
   if (!is_stored) exit_code_ = 1;
@@ -61,42 +72,46 @@ Task<> Daemon::run_until_shutdown() {
 
 Task<> Daemon::serve() {
   // Opening the exports can take an hour, so a bad address is looked for first.
-  if (config_.fixed.metrics) Listener::require_available(*config_.fixed.metrics);
-  if (start_.sockets.empty())
+  const bool is_takeover = is_inheriting();
+  if (config_.fixed.metrics && !is_takeover) Listener::require_available(*config_.fixed.metrics);
+  if (start_.sockets.empty() && !is_takeover)
     std::ranges::for_each(config_.fixed.listeners, Listener::require_available);
   co_await apply_config(config_);
   if (runtime_.is_stopping) co_return;
-  if (!systemd::is_supervised()) require_any_export();
+  if (!systemd::is_supervised() && !is_takeover) require_any_export();
   log_export_failures();
+  std::vector<Arrival> inherited_clients = co_await inherit_clients();
   // The sockets are created after the exports are open, so that a script which waits for a socket
   // to appear can use the exports at once.
   std::vector<std::unique_ptr<Listener>> listeners = open_listeners();
-  std::vector<const Listener*> views(listeners.size());
-  std::ranges::transform(listeners, views.begin(),
-                         [](const auto& listener) { return listener.get(); });
-  std::optional<control::Endpoint> commands;
+  for (const auto& listener : listeners) listeners_.push_back(listener.get());
   if (delegate_.takes_commands())
-    commands.emplace(loop_, runtime_, static_cast<control::Host&>(*this));
+    commands_.emplace(loop_, runtime_, static_cast<control::Host&>(*this));
   delegate_.on_listening();
   // Privileges are dropped after files and ports have been opened, which may need them, and before
   // any NBD client is accepted.
-  if (start_.user) {
-    for (const Listener* listener : views) listener->give_to(start_.user->id, start_.user->group);
+  if (start_.user && !is_takeover) {
+    for (const Listener* listener : listeners_)
+      listener->give_to(start_.user->id, start_.user->group);
     drop_privileges(*start_.user);
   }
-  co_await log_exports(views);
+  if (!is_takeover) co_await log_exports(listeners_);
   // A script may have seen the socket or the PID file by now, so this is an ordinary stop.
   if (std::exchange(startup_signal_, 0) != 0) co_return;
   is_serving_ = true;
+  for (Arrival& client : inherited_clients) server_.adopt(std::move(client));
   for (auto& listener : listeners) server_.listen(std::move(listener));
+  server_.restores().start();
   update_status();
   systemd::notify("READY=1");
 
-  if (commands) commands->start();
+  if (commands_) commands_->start();
+  if (is_takeover) complete_takeover();
   Timer tick_timer(loop_);
   Timer watchdog_timer(loop_);
   std::vector<Task<>> background_tasks;
   background_tasks.push_back(handle_reload_requests());
+  background_tasks.push_back(handle_upgrade_requests());
   background_tasks.push_back(run_periodically(tick_timer, std::chrono::seconds(1), [this] {
     server_.tick();
     update_status();
@@ -106,13 +121,14 @@ Task<> Daemon::serve() {
   for (Task<>& task : background_tasks) task.start();
 
   const std::exception_ptr failure =
-      co_await failure_of(assign(exit_code_, delegate_.run(server_, views)));
+      co_await failure_of(assign(exit_code_, delegate_.run(server_, listeners_)));
   is_stopping_ = runtime_.is_stopping = true;
   reload_requested_.notify_all();
+  upgrade_requested_.notify_all();
   tick_timer.cancel();
   watchdog_timer.cancel();
   reload_ended_.notify_all();
-  if (commands) co_await commands->stop();
+  if (commands_) co_await commands_->stop();
   co_await when_all(background_tasks);
   if (failure) std::rethrow_exception(failure);
 }
@@ -132,6 +148,7 @@ Task<> Daemon::apply_config(const Config& config) {
   server_.images().review_overlays(
       std::bind_front(&Catalog::has_directory_overlay, snapshot->catalog));
   server_.set_snapshot(std::move(snapshot));
+  config_text_ = config.text;
 }
 
 std::vector<std::string> Daemon::export_failures() {
@@ -165,17 +182,29 @@ void Daemon::update_status() {
                          failures.size() == 1 ? "export is" : "exports are",
                          printable(failures.front()));
   }
+  for (const JobState& job : server_.jobs().list()) {
+    constexpr uint64_t kPercent = 100;
+    std::string state =
+        job.total != 0 ? fmt::format(", {}%", job.done / divide_up(job.total, kPercent)) : "";
+    if (!job.problem.empty()) state = ": " + job.problem;
+    if (status.size() < kMaxStatusLength)
+      status += printable(fmt::format("{}{} of {}{}", status.empty() ? "" : "; ", job.command,
+                                      job.image_name, state));
+  }
   if (std::exchange(status_, status) != status) systemd::notify(("STATUS=" + status).c_str());
 }
 
 std::vector<std::unique_ptr<Listener>> Daemon::open_listeners() {
-  if (config_.fixed.metrics) {
-    for (auto& listener : Listener::open(*config_.fixed.metrics)) {
-      log::info("metrics at http://{}/metrics",
-                host_and_port(listener->address().host, listener->address().port));
-      metrics_.listen(std::move(listener));
-    }
+  std::vector<std::unique_ptr<Listener>> for_metrics = inherited_listeners(kMetricsListenerBequest);
+  if (config_.fixed.metrics && !is_inheriting())
+    for_metrics = Listener::open(*config_.fixed.metrics);
+  for (auto& listener : for_metrics) {
+    log::info("metrics at http://{}/metrics",
+              host_and_port(listener->address().host, listener->address().port));
+    metrics_listeners_.push_back(listener.get());
+    metrics_.listen(std::move(listener));
   }
+  if (is_inheriting()) return inherited_listeners(kListenerBequest);
   std::vector<std::unique_ptr<Listener>> listeners;
   listeners.reserve(start_.sockets.size());
   for (UniqueFd& socket : start_.sockets)
@@ -220,7 +249,7 @@ Task<> Daemon::run_periodically(Timer& timer, Timer::Duration interval,
                                 std::function<void()> action) const {
   while (!is_stopping_) {
     const bool is_due = co_await timer.sleep(interval);
-    if (is_due) action();
+    if (is_due && !is_stopping_) action();
   }
 }
 
@@ -245,10 +274,12 @@ Task<> Daemon::handle_signals() {
 
 Task<> Daemon::handle_reload_requests() {
   while (!is_stopping_) {
-    if (!std::exchange(is_reload_pending_, false)) {
+    if (!is_reload_pending_) {
       co_await reload_requested_.wait();
       continue;
     }
+    const auto turn = co_await reconfiguring_.lock();
+    is_reload_pending_ = false;
     // A command that comes from now on needs a reload of its own, since it may have edited the file
     // after this one has read it.
     const auto awaited = std::exchange(next_reload_, nullptr);
@@ -330,6 +361,11 @@ Task<control::ReloadResult> Daemon::reload() {
   control::ReloadResult result;
   co_await run_on(loop_, [&] { return await_reload(result); });
   co_return result;
+}
+
+Task<> Daemon::on_moved(FileId file) {
+  const std::shared_ptr<Catalog> catalog = server_.shared_state().snapshot()->catalog;
+  co_await catalog->follow_move(std::move(file));
 }
 
 Task<> Daemon::on_resized() {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <set>
 #include "server/config/config.h"
 #include "server/config/user.h"
 #include "server/control/endpoint.h"
@@ -28,6 +29,10 @@ class DaemonDelegate {
   virtual Task<int> run(Server& server, std::vector<const Listener*> listeners) = 0;
   // Called once a command has grown an image.
   virtual Task<> on_resized(Server& /*server*/) { co_return; }
+  // Adds what the delegate needs to go on after an upgrade, or fails if it cannot.
+  virtual void bequeath(Estate& /*estate*/) {
+    fail(ENOTSUP, "it cannot be upgraded; start it anew");
+  }
   // Called on SIGTERM or SIGINT. It must make run() end.
   virtual void interrupt() = 0;
 };
@@ -48,6 +53,9 @@ class Daemon final : private control::Host {
   int run();
 
  private:
+  static constexpr const char* kListenerBequest = "listener";
+  static constexpr const char* kMetricsListenerBequest = "metrics listener";
+
   Task<> run_until_shutdown();
   Task<> serve();
   Task<> apply_config(const Config& config);
@@ -64,13 +72,27 @@ class Daemon final : private control::Host {
   Task<control::ReloadResult> reload_now();
   Task<> await_reload(control::ReloadResult& result);
 
+  // These are in upgrade.cpp.
+  Task<> handle_upgrade_requests();
+  Task<> accept_upgrade_request(UniqueFd report);
+  Task<> upgrade();
+  Task<Estate> draw_up_estate(std::vector<control::ClientState> clients);
+  Task<> rehearse_upgrade();
+  Task<> park_clients();
+  Task<> hand_everything_over(Estate estate, std::vector<Arrival> parked);
+  Task<> rehearse_takeover();
+  Task<std::set<std::string>> check_inherited_exports();
+  Task<std::vector<Arrival>> inherit_clients();
+
   ImagePool& images() override { return server_.images(); }
+  Jobs& jobs() override { return server_.jobs(); }
   std::vector<SourceState> sources() override;
   Task<std::vector<control::ClientState>> clients() override;
   Task<> disconnect(uint64_t id) override;
   Task<control::ReloadResult> reload() override;
   Task<> on_resized() override;
-  uint64_t new_id() override { return server_.shared_state().new_id(); }
+  Task<> on_moved(FileId file) override;
+  Task<> begin_upgrade(UniqueFd report) override;
 
   DaemonDelegate& delegate_;
   const Config config_;
@@ -80,6 +102,13 @@ class Daemon final : private control::Host {
   Signals signals_;
   Server server_;
   MetricsEndpoint metrics_;
+  std::optional<control::Endpoint> commands_;
+  std::vector<const Listener*> listeners_;
+  std::vector<const Listener*> metrics_listeners_;
+  std::shared_ptr<const Secret> config_text_;  // See Config::text.
+  AsyncMutex reconfiguring_;                   // A reload and an upgrade take turns.
+  UniqueFd upgrade_report_;                    // This is set while an upgrade is wanted.
+  Condition upgrade_requested_;
   Condition reload_requested_;
   std::string status_;  // What `systemctl status` shows.
   bool is_reload_pending_ = false;

@@ -6,6 +6,7 @@
 
 #include "io/base/assert.h"
 #include "server/config/limits.h"
+#include "server/daemon/arrival.h"
 #include "server/exports/catalog.h"
 #include "server/metrics/statistics.h"
 #include "server/nbd/request_budget.h"
@@ -62,12 +63,33 @@ class SharedState {
   bool has_had_client() const { return has_had_client_; }
 
   uint64_t new_id() { return ++last_id_; }
+  // Goes on from where the program before an upgrade was.
+  void continue_from(uint64_t last_id, bool has_had_client) {
+    last_id_ = last_id;
+    has_had_client_ = has_had_client;
+  }
+
+  // These hold the clients that wait for the end of an upgrade.
+  void park(Arrival arrival) {
+    const std::lock_guard lock(mutex_);
+    parked_.push_back(std::move(arrival));
+  }
+  std::vector<Arrival> take_parked() {
+    const std::lock_guard lock(mutex_);
+    return std::exchange(parked_, {});
+  }
+  bool has_parked() const {
+    const std::lock_guard lock(mutex_);
+    return !parked_.empty();
+  }
+
   nbd::SharedBudget& budget() { return budget_; }
   // Null if metrics are off.
   Statistics* statistics() const { return statistics_.get(); }
 
  private:
-  mutable std::mutex mutex_;  // guards snapshot_
+  mutable std::mutex mutex_;  // guards the next two
+  std::vector<Arrival> parked_;
   std::shared_ptr<const ConfigSnapshot> snapshot_;
   std::atomic<size_t> slots_taken_ = 0;
   std::atomic<bool> has_had_client_ = false;

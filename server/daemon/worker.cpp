@@ -47,23 +47,25 @@ Task<> Worker::wait_for_stop() {
   while (!is_stopping_) co_await stop_requested_.wait();
 }
 
-void Worker::adopt(UniqueFd socket, Origin origin) {
+void Worker::adopt(Arrival arrival) {
   ++load_;
-  loop_->post([this, origin, fd = socket.release()] { run_connection(UniqueFd(fd), origin); });
+  loop_->post([this, held = std::make_shared<Arrival>(std::move(arrival))] {
+    run_connection(std::move(*held));
+  });
 }
 
-Detached Worker::run_connection(UniqueFd socket, Origin origin) {
+Detached Worker::run_connection(Arrival arrival) {
   auto connection = connections_.end();
   try {
     limit_negotiating_clients();
-    connection = connections_.emplace(connections_.end(), *loop_, std::move(socket), origin,
-                                      shared_state_, pipes_);
+    connection =
+        connections_.emplace(connections_.end(), *loop_, std::move(arrival), shared_state_, pipes_);
     co_await connection->run();
   } catch (const std::exception& error) {
     log::error("cannot take a new client: {}", error.what());
   }
   if (connection != connections_.end()) connections_.erase(connection);
-  if (--load_ == 0) on_idle_();
+  if (--load_ == 0 || shared_state_.has_parked()) on_idle_();
 }
 
 // Drops the oldest negotiating client if there are too many, so that clients which never finish

@@ -13,7 +13,7 @@ namespace diskport {
 class Worker {
  public:
   // `max_negotiating` is this worker's share of the clients that may be negotiating. `on_idle` is
-  // called on the worker's thread whenever its last connection has ended.
+  // called on the worker's thread whenever its last connection has ended, or one has been parked.
   Worker(Runtime& runtime, SharedState& shared_state, size_t max_negotiating,
          std::function<void()> on_idle);
   // Stops the thread and waits for it.
@@ -22,7 +22,7 @@ class Worker {
 
   // Returns the number of connections, including those adopted but not yet started.
   size_t load() const { return load_; }
-  void adopt(UniqueFd socket, Origin origin);
+  void adopt(Arrival arrival);
   // Releases spare memory and pipes.
   void trim();
   // These call Connection::review() and Connection::drain() on every connection.
@@ -33,7 +33,7 @@ class Worker {
 
  private:
   Task<> wait_for_stop();
-  Detached run_connection(UniqueFd socket, Origin origin);
+  Detached run_connection(Arrival arrival);
   Task<> visit_here(const std::function<void(Connection&)>& visitor);
   void limit_negotiating_clients();
 

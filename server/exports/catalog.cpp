@@ -6,6 +6,7 @@
 #include <set>
 #include <utility>
 
+#include "formats/image/datastores.h"
 #include "formats/image/locate.h"
 #include "io/base/log.h"
 #include "io/base/text.h"
@@ -156,6 +157,30 @@ std::vector<SourceState> Catalog::states() const {
          source != nullptr ? source->location()->canonical_name() : config.path.shown()});
   }
   return states;
+}
+
+Task<> Catalog::follow_move(FileId file) const {
+  for (const SourceSlot& slot : slots_) {
+    if (slot.source() != nullptr) co_await slot.source()->follow_move(file);
+  }
+}
+
+Task<std::optional<std::string>> Catalog::export_with(ImagePool::WrittenOverlay overlay) const {
+  for (const SourceSlot& slot : slots_) {
+    ExportSource* source = slot.source();
+    if (source == nullptr || source->config().name != overlay.source ||
+        !source->config().open.temporary_overlay)
+      continue;
+    const std::string root = source->location()->canonical_name();
+    if (root != overlay.file && !source->contains(overlay.file)) continue;
+    const std::string file =
+        without_manifest(overlay.file.substr(std::min(root.size() + 1, overlay.file.size())));
+    const std::vector<ExportInfo> infos = co_await source->list();
+    for (const ExportInfo& info : infos) {
+      if (relative_name(info.name, file)) co_return join_names(overlay.source, info.name);
+    }
+  }
+  co_return std::nullopt;
 }
 
 Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {

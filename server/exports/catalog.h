@@ -41,6 +41,10 @@ class Catalog {
   Task<std::optional<Export>> open(std::string name, const Peer* peer) const;
 
   std::vector<SourceState> states() const;
+  // See ExportSource::follow_move().
+  Task<> follow_move(FileId file) const;
+  // Returns the name of an export of the image that has this overlay, if a source still serves it.
+  Task<std::optional<std::string>> export_with(ImagePool::WrittenOverlay overlay) const;
 
   // Whether a directory source of this name serves the file, given by its canonical name, with a
   // temporary overlay. This is the test for ImagePool::review_overlays().

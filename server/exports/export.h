@@ -40,6 +40,7 @@ struct ExportInfo {
 struct Export : ExportInfo {
   std::shared_ptr<Disk> disk;
   const void* image = nullptr;  // See OpenedImage::identity().
+  std::string content{};        // It is the same for the same bytes, even in another process.
 };
 
 }  // namespace diskport

@@ -1,6 +1,8 @@
 #include "server/exports/export_source.h"
 
+#include <fmt/ranges.h>
 #include <algorithm>
+#include "formats/image/locate.h"
 
 namespace diskport {
 
@@ -16,8 +18,19 @@ Task<std::optional<ExportInfo>> ExportSource::describe(std::string name) {
 Task<bool> ExportSource::is_in_use() const {
   return images_.is_in_use(config_.name,
                            [this](const FileId& file, const std::string& canonical_name) {
-                             return file == location_->id() || contains(canonical_name);
+                             return file == location()->id() || contains(canonical_name);
                            });
+}
+
+Task<> ExportSource::follow_move(FileId file) {
+  const LocationPtr old = location();
+  if (old->id() != file) co_return;
+  LocationPtr now;
+  co_await run_blocking([&] {
+    if (old->has_moved()) now = images_.keep(locate(config_.path, config_.open.paths.remote));
+  });
+  const std::lock_guard lock(mutex_);
+  if (now) location_ = now;
 }
 
 ExportInfo ExportSource::info_of(std::string name, uint64_t disk_size,
@@ -44,6 +57,8 @@ Export ExportSource::export_of(const ImagePool::Lease& image, std::string name,
   Export result{info_of(std::move(name), range.size, range.disk->is_writable()),
                 std::shared_ptr<Disk>(image, range.disk.get()), image->identity()};
   result.options.offset += range.offset;
+  result.content = fmt::format("{} {} {}", fmt::join(image->files, " "), image->remote_version,
+                               result.options.offset);
   if (!image->main_part || range.disk != image->parts[*image->main_part].disk) return result;
   result.bitmaps = image->bitmaps;
   // A reload may have named a bitmap that was added while the image was open.

@@ -42,6 +42,12 @@ struct ExportConfig {
   SubRange file_range;  // The part of the file that holds the image.
   OpenOptions open;
   ExportOptions exported;
+  // If there is a target, that is served, and `path` is copied into it meanwhile.
+  struct Restore {
+    std::filesystem::path target;
+    std::string part;   // For a target that is no directory, this may choose a disk.
+    uint64_t rate = 0;  // The most bytes to copy in a second, or 0 for no limit.
+  } restore;
   // If this is made, the volume is the source's only export.
   VolumeChoice volume;
   // The exports are all volumes and disks, and not the parts. Their names are those of the
@@ -62,11 +68,16 @@ struct ExportConfig {
 class ExportSource {
  public:
   ExportSource(ExportConfig config, LocationPtr location, ImagePool& images)
-      : config_(std::move(config)), location_(std::move(location)), images_(images) {}
+      : config_(std::move(config)), images_(images), location_(std::move(location)) {}
   virtual ~ExportSource() = default;
 
   const ExportConfig& config() const { return config_; }
-  const LocationPtr& location() const { return location_; }
+  LocationPtr location() const {
+    const std::lock_guard lock(mutex_);
+    return location_;
+  }
+  // Lets go of the file if the image has been moved out of it.
+  virtual Task<> follow_move(FileId file);
 
   // A size is kUnknownExportSize if only opening the file would tell.
   virtual Task<std::vector<ExportInfo>> list() = 0;
@@ -74,7 +85,7 @@ class ExportSource {
   virtual Task<std::optional<ExportInfo>> describe(std::string name);
   virtual Task<std::optional<Export>> open(std::string name) = 0;
   // Whether an image of the source has clients or a written overlay.
-  Task<bool> is_in_use() const;
+  virtual Task<bool> is_in_use() const;
   // Whether the source is a directory that holds, at any depth, the file with this canonical name.
   virtual bool contains(const std::string& /*file*/) const { return false; }
 
@@ -92,8 +103,9 @@ class ExportSource {
 
  private:
   const ExportConfig config_;
-  const LocationPtr location_;
   ImagePool& images_;
+  mutable std::mutex mutex_;  // Guards location_.
+  LocationPtr location_;
 };
 
 // The mode in which make_file_source() opens the image. Either way, clients later ask the pool for
@@ -106,6 +118,10 @@ enum class FirstOpen : uint8_t { kAsConfigured, kReadOnly };
 Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, LocationPtr location,
                                                      FirstOpen first, ImagePool& images,
                                                      std::vector<ImagePool::Lease>& leases);
+
+// Does the same for the targets of a restore, which it creates if they are missing.
+Task<std::unique_ptr<ExportSource>> make_restore_source(ExportConfig config, ImagePool& images,
+                                                        std::vector<ImagePool::Lease>& leases);
 
 // Makes the source for the images in a directory and its subdirectories. Each image is opened when
 // a client first needs it. May block.

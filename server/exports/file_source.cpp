@@ -16,7 +16,7 @@ class FileSource final : public ExportSource {
         pin_(pool.pin(request_for(*location()), image)) {}
 
   Task<std::vector<ExportInfo>> list() override {
-    const ImagePool::Lease image = co_await images().acquire(request_for(*location()));
+    const ImagePool::Lease image = co_await acquire();
     std::vector<ExportInfo> infos;
     if (config().volume.is_made()) {
       const std::optional<Export> chosen = co_await open("");
@@ -30,7 +30,7 @@ class FileSource final : public ExportSource {
   }
 
   Task<std::optional<Export>> open(std::string name) override {
-    const ImagePool::Lease image = co_await images().acquire(request_for(*location()));
+    const ImagePool::Lease image = co_await acquire();
     const Volume* volume = nullptr;
     if (config().exports_volumes) {
       const VolumeTree* tree = co_await volumes_of(*image);
@@ -50,6 +50,18 @@ class FileSource final : public ExportSource {
   }
 
  private:
+  Task<ImagePool::Lease> acquire() {
+    const LocationPtr before = location();
+    ImagePool::Lease image;
+    const std::exception_ptr failure =
+        co_await failure_of(assign(image, images().acquire(request_for(*before))));
+    if (!failure) co_return image;
+    co_await follow_move(before->id());
+    const LocationPtr now = location();
+    if (now == before) std::rethrow_exception(failure);
+    co_return co_await images().acquire(request_for(*now));
+  }
+
   const ImagePool::Pin pin_;
 };
 

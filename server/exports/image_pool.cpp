@@ -4,6 +4,7 @@
 #include <array>
 #include <utility>
 
+#include "formats/image/top_file.h"
 #include "io/base/assert.h"
 #include "io/base/log.h"
 #include "server/exports/pool_entry.h"
@@ -61,7 +62,7 @@ std::vector<std::shared_ptr<ImagePool::Entry>> ImagePool::open_entries_using(
 
 std::shared_ptr<ImagePool::Entry> ImagePool::writer_of(const FileId& file) {
   for (const auto& entry : open_entries()) {
-    if (entry->file != file || !entry->is_writer) continue;
+    if (entry->place().file != file || !entry->is_writer) continue;
     entry->is_asked_for = true;
     return entry;
   }
@@ -73,7 +74,7 @@ Task<ImagePool::Custody> ImagePool::take_custody(FileId file) {
   AsyncMutex::Guard guard;
   if (entry) guard = co_await entry->mutex.lock();
   if (!entry || !entry->is_writer) fail(EAGAIN, "its server has just closed it; try again");
-  co_return Custody(entry, std::move(guard));
+  co_return Custody(*this, entry, std::move(guard));
 }
 
 const OpenedImage& ImagePool::Custody::image() const { return *entry_->image; }
@@ -82,10 +83,39 @@ ImagePool::Lease ImagePool::Custody::lease() const { return entry_->image; }
 
 bool ImagePool::Custody::is_leased() const { return entry_->usage().is_leased; }
 
-void ImagePool::Custody::update(OpenedImage image) {
+Task<> ImagePool::Custody::change(std::function<Task<>(OpenedImage&)> edit) {
+  const auto image = std::make_shared<OpenedImage>(*entry_->image);
+  const std::exception_ptr failure = co_await failure_of(edit(*image));
+  if (image->is_broken)
+    log::error("{}: it cannot be opened again after an edit, so its clients get errors",
+               entry_->place().name);
   std::erase_if(entry_->earlier_images, [](const auto& earlier) { return earlier.expired(); });
-  entry_->earlier_images.emplace_back(entry_->image);
-  entry_->image = std::make_shared<OpenedImage>(std::move(image));
+  entry_->earlier_images.emplace_back(std::exchange(entry_->image, image));
+  pool_->take_note_of_image(*entry_);
+  if (failure) std::rethrow_exception(failure);
+}
+
+// REQUIRES: the entry's mutex is held, and it has an image.
+void ImagePool::take_note_of_image(Entry& entry) {
+  {
+    const std::lock_guard lock(mutex_);
+    entry.files = entry.image->files;
+  }
+  entry.image_identity = entry.image->identity();
+  const TopFile* top = entry.image->top.get();
+  entry.is_writer = top != nullptr;
+  entry.is_restoring = top != nullptr && top->restoring;
+  if (top == nullptr || (entry.advertisement && top->location->id() == entry.place().file)) return;
+  entry.set_place(*top->location);
+  entry.advertisement = advertise_image(top->location->id());
+}
+
+std::vector<FileId> ImagePool::unfinished_restores() {
+  std::vector<FileId> files;
+  for (const auto& entry : open_entries()) {
+    if (entry->is_restoring) files.push_back(entry->place().file);
+  }
+  return files;
 }
 
 LocationPtr ImagePool::keep(LocationPtr location) {
@@ -114,7 +144,7 @@ void ImagePool::review_overlays(
     const std::function<bool(const std::string&, const std::string&)>& is_wanted) {
   for (const auto& entry : open_entries()) {
     if (!entry->options.temporary_overlay) continue;
-    if (is_wanted(entry->source, entry->canonical_name)) {
+    if (is_wanted(entry->source, entry->place().canonical_name)) {
       entry->lifecycle.on_export_served();
     } else {
       entry->lifecycle.on_export_removed();
@@ -136,7 +166,7 @@ Task<bool> ImagePool::is_in_use(
     std::string source, std::function<bool(const FileId&, const std::string&)> is_its_file) {
   const std::vector<std::shared_ptr<Entry>> entries = open_entries();
   for (const auto& entry : entries) {
-    if (!is_its_file(entry->file, entry->canonical_name)) continue;
+    if (!is_its_file(entry->place().file, entry->place().canonical_name)) continue;
     const auto guard = co_await entry->mutex.lock();
     if (entry->lifecycle.may_reuse(ReuseReason::kStillNeeded, source, false, entry->usage()))
       co_return true;
@@ -178,16 +208,13 @@ Task<ImagePool::Lease> ImagePool::open(Entry& entry, OpenRequest request) {
     entry.paths_when_opened = request.options.paths;
     OpenOptions options = request.options;
     options.keeper = keeper_;
+    options.overlay_name = request.source + " " + request.location.id();
     OpenedImage image = co_await run_aside(
         open_threads_, [&] { return open_and_warn_of_damage(request.location, options); });
-    {
-      const std::lock_guard lock(mutex_);
-      entry.files = image.files;
-    }
+    if (request.location.is_remote() && request.location.is_read_only())
+      image.remote_version = entry.stamp_when_opened.content_version;
     entry.image = std::make_shared<OpenedImage>(std::move(image));
-    entry.image_identity = entry.image->identity();
-    entry.is_writer = entry.image->top != nullptr;
-    if (entry.is_writer) entry.advertisement = advertise_image(entry.file);
+    take_note_of_image(entry);
     // This comes last, because other threads rely on the fields above once the entry is open.
     entry.lifecycle.on_opened(entry.is_writer || entry.image->served);
     log::debug("{}: opened", request.location.name());
@@ -208,7 +235,7 @@ Task<ImagePool::Lease> ImagePool::reuse(Entry& entry, OpenRequest request, Reuse
   if (must_reopen) co_return nullptr;
   // A request that differs from the one that opened the image must pass the checks of its own
   // options. Under another name, such as a hard link, the file may also name other backing files.
-  const bool has_name = entry.name == request.location.name();
+  const bool has_name = entry.place().name == request.location.name();
   if (!has_name || !has_mode || entry.paths_when_opened != request.options.paths) {
     const std::vector<FileId> files =
         co_await look_up([&] { return files_to_open(request.location, request.options); });
@@ -228,7 +255,7 @@ Task<> ImagePool::make_way_for(OpenRequest request) {
       co_await look_up([&] { return files_to_open(request.location, request.options); });
   for (const auto& entry : open_entries_using(files)) {
     const auto guard = co_await entry->mutex.lock();
-    const bool is_for_same_file = request.location.id() == entry->file;
+    const bool is_for_same_file = request.location.id() == entry->place().file;
     if (entry->lifecycle.may_evict(is_for_same_file, entry->usage())) co_await close(*entry);
   }
 }
@@ -258,7 +285,7 @@ Task<> ImagePool::close(Entry& entry) {
   }
   // The identity goes first, because another image may get it as soon as this one is freed.
   entry.image_identity = nullptr;
-  entry.is_writer = false;
+  entry.is_writer = entry.is_restoring = false;
   entry.advertisement = UniqueFd();
   // Closing a descriptor can block on NFS and FUSE, so a thread does it. The entry counts as open
   // until then, so that make_way_for() finds it and waits for its locks to be released.
@@ -316,6 +343,36 @@ void ImagePool::tick() {
   for (const auto& entry : open_entries()) {
     if (!entry->has_tick_task.exchange(true)) Scheduler::current().spawn(tick_entry(entry));
   }
+}
+
+Task<std::vector<ImagePool::WrittenOverlay>> ImagePool::written_overlays() {
+  std::vector<WrittenOverlay> overlays;
+  const std::vector<std::shared_ptr<Entry>> entries = open_entries();
+  for (const auto& entry : entries) {
+    if (!entry->options.temporary_overlay) continue;
+    const auto guard = co_await entry->mutex.lock();
+    if (entry->usage().change_count != 0)
+      overlays.push_back({entry->source, entry->place().canonical_name});
+  }
+  co_return overlays;
+}
+
+Task<> ImagePool::flush_entry(std::shared_ptr<Entry> entry, bool marks_clean) {
+  if (!entry->is_writer && !entry->options.temporary_overlay) co_return;
+  auto guard = co_await entry->mutex.lock();
+  const Lease image = entry->image;
+  if (!image) co_return;
+  if (!marks_clean) guard.reset();
+  for (const PartDisk& part : image->parts) {
+    co_await part.disk->flush();
+    if (marks_clean) co_await part.disk->mark_clean();
+  }
+}
+
+Task<> ImagePool::flush_all(bool marks_clean) {
+  std::vector<Task<>> flushing;
+  for (const auto& entry : open_entries()) flushing.push_back(flush_entry(entry, marks_clean));
+  co_await when_all(flushing);
 }
 
 Task<> ImagePool::close_if_open(std::shared_ptr<Entry> entry) {

@@ -39,16 +39,18 @@ class ImagePool {
   // does nothing to it.
   class Custody {
    public:
-    Custody(std::shared_ptr<Entry> entry, AsyncMutex::Guard guard)
-        : entry_(std::move(entry)), guard_(std::move(guard)) {}
+    Custody(ImagePool& pool, std::shared_ptr<Entry> entry, AsyncMutex::Guard guard)
+        : pool_(&pool), entry_(std::move(entry)), guard_(std::move(guard)) {}
 
     const OpenedImage& image() const;
     Lease lease() const;
     bool is_leased() const;
-    // Has later leases see the same disks with other parts or bitmaps.
-    void update(OpenedImage image);
+    // Has later leases see what `edit` makes of the image, even if it fails. The disks stay the
+    // same.
+    Task<> change(std::function<Task<>(OpenedImage&)> edit);
 
    private:
+    ImagePool* pool_;
     std::shared_ptr<Entry> entry_;
     AsyncMutex::Guard guard_;
   };
@@ -74,6 +76,7 @@ class ImagePool {
   bool is_writing(const FileId& file) { return writer_of(file) != nullptr; }
   // Fails unless it is.
   Task<Custody> take_custody(FileId file);
+  std::vector<FileId> unfinished_restores();
   // Returns a pointer to the location that is safe to drop on a loop. Dropping the last reference
   // to a deleted file can block, so that is passed to a thread. The pool must outlive the result.
   LocationPtr keep(LocationPtr location);
@@ -92,6 +95,13 @@ class ImagePool {
   // Starts tasks on the current loop that commit busy disks, mark idle ones clean and close unused
   // images. Call it about once a second.
   void tick();
+  struct WrittenOverlay {
+    std::string source;
+    std::string file;  // Its canonical name.
+  };
+  Task<std::vector<WrittenOverlay>> written_overlays();
+  // Flushes every image. With `marks_clean`, it also leaves little for close_all() to do.
+  Task<> flush_all(bool marks_clean);
   // Closes every image. Returns false if closing an image has failed, now or earlier, so that data
   // may not have been stored.
   // REQUIRES: no lease is held.
@@ -122,6 +132,8 @@ class ImagePool {
   Task<bool> is_outdated(const Entry& entry, const Location& location);
   Task<> close(Entry& entry);
   Task<> close_if_open(std::shared_ptr<Entry> entry);
+  void take_note_of_image(Entry& entry);
+  static Task<> flush_entry(std::shared_ptr<Entry> entry, bool marks_clean);
   static Task<> mark_clean(Entry& entry);
   static Task<> commit(Entry& entry, Lease image);
   Task<> tick_entry(std::shared_ptr<Entry> entry);

@@ -16,18 +16,33 @@ namespace diskport {
 // One file, opened under one name and with one set of options. The entry lasts while its image is
 // open, pinned or being opened. Its `lifecycle` decides what happens to the image.
 struct ImagePool::Entry {
+  struct Place {
+    FileId file;
+    std::string name;
+    std::string canonical_name;
+  };
+
   explicit Entry(OpenRequest request)
-      : file(request.location.id()),
-        name(request.location.name()),
-        canonical_name(request.location.canonical_name()),
-        options(request.options),
+      : options(request.options),
         source(request.source),
-        lifecycle(request.options.temporary_overlay) {}
+        lifecycle(request.options.temporary_overlay) {
+    set_place(request.location);
+  }
+
+  // It changes only if the image is moved. Any thread may ask at any time.
+  Place place() const {
+    const std::lock_guard lock(place_mutex);
+    return stored_place;
+  }
+  void set_place(const Location& location) {
+    const std::lock_guard lock(place_mutex);
+    stored_place = {location.id(), location.name(), location.canonical_name()};
+  }
 
   // Whether the image would show the requested bytes, provided that it names the same files.
   bool has_content_for(OpenRequest request) const {
     const OpenOptions& wanted = request.options;
-    return request.location.id() == file && wanted.format == options.format &&
+    return request.location.id() == place().file && wanted.format == options.format &&
            wanted.backing == options.backing &&
            wanted.selection.snapshot == options.selection.snapshot &&
            wanted.temporary_overlay == options.temporary_overlay &&
@@ -45,7 +60,7 @@ struct ImagePool::Entry {
   // Whether this is the entry in which the request would open its image.
   bool is_made_for(OpenRequest request) const {
     return has_content_for(request) && has_mode_for(request) &&
-           request.options.file == options.file && request.location.name() == name;
+           request.options.file == options.file && request.location.name() == place().name;
   }
 
   bool is_open() const { return lifecycle.is_open(); }
@@ -75,17 +90,18 @@ struct ImagePool::Entry {
   }
 
   // These describe the request that created the entry.
-  const FileId file;
-  const std::string name;
-  const std::string canonical_name;
   const OpenOptions options;
   const std::string source;
+
+  mutable std::mutex place_mutex;  // Guards stored_place.
+  Place stored_place;
 
   // `mutex` guards `lifecycle`, except for the calls that its class allows at any time.
   EntryLifecycle lifecycle;
   // This lets pin() find the entry of a lease without waiting for `mutex`.
   std::atomic<const void*> image_identity = nullptr;
   std::atomic<bool> is_writer = false;
+  std::atomic<bool> is_restoring = false;
   std::atomic<bool> is_asked_for = false;  // A command has found it since it was last due to close.
   // This is set while a task for a tick exists, so that ticks do not queue up on storage that
   // hangs.

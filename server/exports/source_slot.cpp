@@ -16,6 +16,8 @@ Task<> SourceSlot::open(ExportSource* old, std::vector<ImagePool::Lease>& leases
   LocationPtr location;
   std::optional<Error> failure;
   try {
+    if (!config_.restore.target.empty())
+      co_return set_source(co_await make_restore_source(config_, images_, leases));
     location = co_await find_path(same_path);
     set_source(co_await open_or_keep(location, same_path, leases));
     co_return;
@@ -34,8 +36,12 @@ Task<> SourceSlot::retry() {
   config.open.passphrases.may_prompt = false;
   std::vector<ImagePool::Lease> leases;
   try {
-    const LocationPtr location = co_await find_path(nullptr);
-    set_source(co_await open_as(config, location, FirstOpen::kAsConfigured, leases));
+    if (config.restore.target.empty()) {
+      const LocationPtr location = co_await find_path(nullptr);
+      set_source(co_await open_as(config, location, FirstOpen::kAsConfigured, leases));
+    } else {
+      set_source(co_await make_restore_source(config, images_, leases));
+    }
   } catch (const Error& error) {
     throw record_failure(error);
   }

@@ -73,7 +73,8 @@ ExportStatistics& Statistics::of_export(const std::string& name) {
 }
 
 std::string Statistics::render(const Cache& cache, size_t open_connections,
-                               const std::vector<SourceState>& sources) const {
+                               const std::vector<SourceState>& sources,
+                               const std::vector<JobState>& jobs) const {
   const std::lock_guard lock(mutex_);
   Exposition out;
   out.single("connections", "gauge", "Open connections, negotiating ones included.",
@@ -95,6 +96,18 @@ std::string Statistics::render(const Cache& cache, size_t open_connections,
   out.family("export_available", "gauge", "Whether the configured path could be opened.");
   for (const auto& [name, value] : availability)
     out.sample(fmt::format("export=\"{}\"", label_value(name)), value);
+
+  const auto labels_of = [](const JobState& job) {
+    return fmt::format(R"(id="{}",command="{}",image="{}")", job.id, label_value(job.command),
+                       label_value(job.image_name));
+  };
+  out.family("job_done_bytes", "gauge", "Bytes that the job has copied.");
+  for (const JobState& job : jobs) out.sample(labels_of(job), job.done);
+  out.family("job_total_bytes", "gauge",
+             "Bytes that the job has to copy, or 0 if that is not known.");
+  for (const JobState& job : jobs) out.sample(labels_of(job), job.total);
+  out.family("job_stalled", "gauge", "Whether the job has failed and is not going on.");
+  for (const JobState& job : jobs) out.sample(labels_of(job), job.problem.empty() ? 0 : 1);
 
   std::vector<std::pair<std::string, const Counters*>> series;
   out.family("export_connections", "gauge", "Connections that are using the export.");

@@ -6,6 +6,7 @@
 #include <string>
 
 #include "server/exports/catalog.h"
+#include "server/exports/jobs.h"
 #include "server/nbd/export_statistics.h"
 
 namespace diskport {
@@ -22,7 +23,8 @@ class Statistics {
 
   // Returns all metrics in Prometheus's text format.
   std::string render(const Cache& cache, size_t open_connections,
-                     const std::vector<SourceState>& sources) const;
+                     const std::vector<SourceState>& sources,
+                     const std::vector<JobState>& jobs) const;
 
  private:
   mutable std::mutex mutex_;  // guards the map exports_, but not the counters in it

@@ -13,6 +13,7 @@ class RequestReader {
       : transport_(transport), framing_(framing), buffer_(kCapacity) {}
 
   bool has_buffered(size_t length) const { return unread_.size() >= length; }
+  ConstBytes unread() const { return unread_; }
   bool has_request() const { return has_buffered(request_header_size(framing_)); }
   // Receives until has_request() is true. Returns false if the stream ends first.
   Task<bool> await_request();

@@ -57,12 +57,26 @@ Task<> Transmission::run() {
   if (failure) std::rethrow_exception(failure);
 }
 
+void Transmission::park() {
+  is_parking_ = true;
+  if (is_between_requests_) transport_.interrupt_receiving();
+}
+
+std::optional<ConstBytes> Transmission::unread_if_parked() const {
+  if (!is_parked_ || replies_.has_failed() || transport_.is_aborted()) return std::nullopt;
+  return reader_.unread();
+}
+
 Task<> Transmission::receive_requests() {
   for (;;) {
-    if (!reader_.has_request()) {
+    if (!reader_.has_request() && !is_parking_) {
+      is_between_requests_ = true;
       const bool received = co_await reader_.await_request();
-      if (!received) co_return;
+      is_between_requests_ = false;
+      if (!received && !is_parking_) co_return;
     }
+    is_parked_ = is_parking_;
+    if (is_parked_) co_return;
     uint64_t length = 0;
     may_have_hung_up_ = true;
     for (unsigned count = 0;

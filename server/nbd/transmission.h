@@ -23,6 +23,10 @@ class Transmission {
   // Serves requests until the client has disconnected and none is in flight. Throws if the
   // connection failed or the client violated the protocol.
   Task<> run();
+  // Has run() end between two requests, and leaves the connection as it is.
+  void park();
+  // If run() has ended that way, this returns what it has received of later requests.
+  std::optional<ConstBytes> unread_if_parked() const;
 
  private:
   Task<> receive_requests();
@@ -58,6 +62,9 @@ class Transmission {
   // Asking the transport takes a system call, so that is done once a batch and after any wait.
   bool may_have_hung_up_ = false;
   bool has_sent_disconnect_ = false;
+  bool is_between_requests_ = false;
+  bool is_parking_ = false;
+  bool is_parked_ = false;
   unsigned warnings_logged_ = 0;
 };
 

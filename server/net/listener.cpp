@@ -9,6 +9,7 @@
 #include <climits>
 #include <cstring>
 
+#include <sstream>
 #include "io/base/access_advice.h"
 #include "io/base/c_handle.h"
 #include "io/base/error.h"
@@ -188,6 +189,18 @@ Listener::Listener(UniqueFd fd) : fd_(std::move(fd)) {
   } else if (size > offsetof(sockaddr_un, sun_path)) {
     abstract_name_.assign(path, size - offsetof(sockaddr_un, sun_path));
   }
+}
+
+Listener::Listener(Heirloom heirloom) : Listener(std::move(heirloom.fd)) {
+  std::istringstream facts(heirloom.text);
+  facts >> is_private_ >> own_file_.st_dev >> own_file_.st_ino >> address_.path;
+}
+
+Heirloom Listener::heirloom() const {
+  std::ostringstream facts;
+  facts << is_private_ << ' ' << own_file_.st_dev << ' ' << own_file_.st_ino << ' '
+        << address_.path;
+  return Heirloom::of(fd_.get(), facts.str());
 }
 
 Listener::~Listener() {

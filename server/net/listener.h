@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include "io/base/heritage.h"
 #include "io/base/unique_fd.h"
 
 namespace diskport {
@@ -29,11 +30,13 @@ class Listener {
   static void require_available(const ListenAddress& address);
   // Takes over a socket that is listening already.
   explicit Listener(UniqueFd fd);
+  explicit Listener(Heirloom heirloom);
   Listener(const Listener&) = delete;
   Listener& operator=(const Listener&) = delete;
   ~Listener();
 
   int fd() const { return fd_.get(); }
+  Heirloom heirloom() const;
   // Returns whether only this machine can connect.
   bool is_local() const { return is_local_; }
   // A private listener is one on loopback that the user has not asked for by its address. Only root

@@ -65,8 +65,10 @@ struct Socket::State {
   bool has_stopped_receiving = false;
 };
 
-Socket::Socket(EventLoop& loop, UniqueFd fd)
-    : state_(std::make_unique<State>(loop.context(), fd.get())) {
+Socket::Socket(EventLoop& loop, UniqueFd fd, std::string unread)
+    : state_(std::make_unique<State>(loop.context(), fd.get())),
+      unread_(std::move(unread)),
+      unread_size_(unread_.size()) {
   state_->socket.assign(Stream(state_->family, 0), fd.get());
   fd.release();
   state_->socket.native_non_blocking(true);
@@ -77,10 +79,17 @@ Socket::~Socket() = default;
 
 Task<size_t> Socket::receive_some(Bytes into) {
   if (state_->receivable == 0) co_return 0;
+  if (!unread_.empty()) {
+    const size_t taken = unread_.copy(reinterpret_cast<char*>(into.data()), into.size());
+    unread_size_ = unread_.erase(0, taken).size();
+    bytes_taken_ += taken;
+    co_return taken;
+  }
   const AsioResult result = co_await AsioAwaiter([&](auto handler) {
     state_->socket.async_read_some(asio::buffer(into.data(), into.size()), handler);
   });
-  if (result.error && result.error != asio::error::eof) {
+  if (result.error && result.error != asio::error::eof &&
+      result.error != asio::error::operation_aborted) {
     fail_system(result.error.value(), "cannot receive");
   }
   state_->receivable -= std::min(state_->receivable, result.value);
@@ -100,7 +109,7 @@ uint64_t Socket::bytes_arrived() const {
   const uint64_t taken = bytes_taken_;
   int unread = 0;
   ioctl(state_->fd, SIOCINQ, &unread);
-  return taken + static_cast<uint64_t>(unread);
+  return taken + unread_size_ + static_cast<uint64_t>(unread);
 }
 
 // Calls sendmsg() directly and waits only if that would block, since there is nearly always room.
@@ -143,6 +152,13 @@ void Socket::abort() {
   is_aborted_ = true;
   state_->receivable = 0;
   shutdown(state_->fd, SHUT_RDWR);
+}
+
+// A send that is cancelled along with the receive only tries again.
+void Socket::interrupt_receiving() {
+  state_->receivable = 0;
+  boost::system::error_code ignored;
+  std::ignore = state_->socket.cancel(ignored);
 }
 
 void Socket::stop_receiving() {

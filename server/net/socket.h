@@ -11,7 +11,8 @@ namespace diskport {
 // A connected TCP or Unix socket.
 class Socket final : public Transport, public PipeSender {
  public:
-  Socket(EventLoop& loop, UniqueFd fd);
+  // The stream starts with `unread`, which an earlier owner of the socket has received.
+  Socket(EventLoop& loop, UniqueFd fd, std::string unread = "");
   ~Socket() override;
 
   Task<size_t> receive_some(Bytes into) override;
@@ -20,10 +21,13 @@ class Socket final : public Transport, public PipeSender {
   Task<> send_from(Pipe& pipe, uint64_t length) override;
   void abort() override;
   bool is_aborted() const override { return is_aborted_; }
+  void interrupt_receiving() override;
   bool has_hung_up() const override;
   uint64_t bytes_taken() const override { return bytes_taken_; }
   uint64_t bytes_arrived() const override;
 
+  // Returns what is left of that start.
+  const std::string& unread() const { return unread_; }
   // Ends the incoming stream after the data that has arrived so far.
   void stop_receiving();
   // Ends the outgoing stream after the data that has been sent so far.
@@ -39,6 +43,8 @@ class Socket final : public Transport, public PipeSender {
 
   struct State;
   std::unique_ptr<State> state_;
+  std::string unread_;
+  std::atomic<uint64_t> unread_size_;
   bool is_aborted_ = false;
   std::atomic<uint64_t> bytes_taken_ = 0;
 };

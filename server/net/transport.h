@@ -37,6 +37,8 @@ class Transport {
   // Shuts down both directions. Pending operations fail or see the end of the stream.
   virtual void abort() = 0;
   virtual bool is_aborted() const = 0;
+  // Has receive_some() return 0 from now on, and leaves the connection as it is.
+  virtual void interrupt_receiving() { abort(); }
   // Whether the client has closed or reset the connection. What it sent before may still be unread.
   virtual bool has_hung_up() const = 0;
 

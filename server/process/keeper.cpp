@@ -78,7 +78,7 @@ KeeperProcess::KeeperProcess(Options options, systemd::StoredDescriptors stored)
   if (!unrecovered_.empty()) require_watcher();
 }
 
-KeeperProcess::~KeeperProcess() {
+void KeeperProcess::stop() {
   if (!watcher_.joinable()) return;
   {
     const std::lock_guard lock(mutex_);

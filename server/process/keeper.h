@@ -30,12 +30,11 @@ class KeeperProcess final : public Keeper {
   explicit KeeperProcess(Options options, systemd::StoredDescriptors stored = {});
   KeeperProcess(const KeeperProcess&) = delete;
   KeeperProcess& operator=(const KeeperProcess&) = delete;
-  // Waits for the keeper to end, unless it has an image to recover.
-  // REQUIRES: every image has been released.
-  ~KeeperProcess() override;
+  ~KeeperProcess() override { stop(); }
 
   uint64_t keep(Journal& journal, Descriptors descriptors) override;
   void release(uint64_t number) override;
+  void stop() override;
 
  private:
   struct Image {

@@ -2,6 +2,7 @@
 
 #include <filesystem>
 
+#include "io/base/heritage.h"
 #include "io/base/unique_fd.h"
 
 namespace diskport {
@@ -12,11 +13,13 @@ class PidFile {
  public:
   // Fails if a running process owns the file, or if it could not be created. Removes a stale one.
   explicit PidFile(const std::filesystem::path& path);
+  explicit PidFile(Heirloom heirloom) : path_(heirloom.text), fd_(std::move(heirloom.fd)) {}
   PidFile(const PidFile&) = delete;
   PidFile& operator=(const PidFile&) = delete;
   ~PidFile();
 
   void publish();
+  Heirloom heirloom() const { return Heirloom::of(fd_.get(), path_); }
 
  private:
   void lock() const;

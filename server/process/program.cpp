@@ -37,6 +37,14 @@ std::vector<std::string> environment_with(std::vector<std::string> variables) {
 
 }  // namespace
 
+int Program::replace_this_one() const {
+  std::vector<std::string> arguments = words;
+  if (!name.empty()) arguments.front() = name;
+  std::vector<std::string> environment = environment_with(variables);
+  execve(words.front().c_str(), c_strings(arguments).data(), c_strings(environment).data());
+  return errno;
+}
+
 pid_t Program::start() const {
   // The child must not inherit this process's ignoring and blocking of signals.
   sigset_t signals;
@@ -56,6 +64,7 @@ pid_t Program::start() const {
   posix_spawn_file_actions_adddup2(&actions, input, STDIN_FILENO);
   posix_spawn_file_actions_adddup2(&actions, output, STDOUT_FILENO);
   posix_spawn_file_actions_adddup2(&actions, errors, STDERR_FILENO);
+  if (passed >= 0) posix_spawn_file_actions_adddup2(&actions, passed, passed);
 
   std::vector<std::string> arguments = words;
   if (!name.empty()) arguments.front() = name;

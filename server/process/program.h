@@ -20,11 +20,14 @@ struct Program {
   int input = STDIN_FILENO;
   int output = STDOUT_FILENO;
   int errors = STDERR_FILENO;
+  int passed = -1;               // The program gets this descriptor too, under the same number.
   bool has_own_session = false;  // The terminal's signals then do not reach it.
   bool blocks_signals = false;   // Only SIGKILL then ends it.
 
   // Throws Error if the program cannot be started.
   pid_t start() const;
+  // Heeds only the words, the name and the variables. Returns the errno value if it fails.
+  int replace_this_one() const;
 };
 
 // Looks in $PATH, and then in the system's directories.

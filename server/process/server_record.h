@@ -3,6 +3,7 @@
 #include <filesystem>
 #include <optional>
 
+#include "io/base/heritage.h"
 #include "io/base/json.h"
 #include "io/base/unique_fd.h"
 
@@ -18,6 +19,10 @@ class ServerRecord {
   // Stores the fields of a JSON object, along with the server's process ID.
   // REQUIRES: the text is no shorter than it was before.
   void write(Json fields) const;
+
+  // These pass the record through an upgrade.
+  Heirloom heirloom() const { return Heirloom::of(file_.get(), path_); }
+  static ServerRecord from(Heirloom heirloom) { return {heirloom.text, std::move(heirloom.fd)}; }
 
   // Returns nothing if there is no such record, or this user may not read it.
   static std::optional<ServerRecord> open(const std::filesystem::path& path);

@@ -65,7 +65,7 @@ TEST(RenamingABackingFile, ACrashLeavesTheOldNameOrTheNew) {
   const TestImage overlay({"", "qcow2", "cluster_size=64k", true});
   SimulatedDisk storage(overlay.files(), 1, {});
   TestRuntime runner(Aio::kThreads, kDefaultCacheSize, 0);
-  runner.run(overlay.driver().set_backing_name(*storage.file(0), "unfinished-merge"));
+  runner.run(overlay.driver().set_backing(*storage.file(0), {"unfinished-merge", "raw"}));
   std::mt19937_64 random(1);
   for (Time moment = 0; moment <= storage.now(); ++moment) {
     for (int state = 0; state < 16; ++state) {

@@ -1,5 +1,6 @@
 #include "tests/crash/recovered_state.h"
 
+#include "formats/image/top_file.h"
 #include "formats/qcow2/bitmap_directory.h"
 #include "formats/qcow2/edit/snapshots.h"
 #include "formats/qcow2/snapshot_table.h"
@@ -52,8 +53,10 @@ Task<> examine(const TestImage& test_image, const SimulatedDisk::Files& files,
   found.before = co_await test_image.driver().check(*image, false);
   const TestImage::Opened opened = co_await test_image.open(image, data_file, true, selection);
   found.size = opened.disk->size();
+  found.has_backing = !opened.image.top->backing.empty();
   for (const PartLayer& part : opened.contents.parts) {
-    std::vector<Version> versions = co_await test_image.read(part.layer);
+    std::vector<Version> versions =
+        co_await test_image.read(opened.image.top->chain_on(part.layer));
     (part.name.empty() ? found.disk : found.snapshots[part.name]) = std::move(versions);
   }
   for (const auto& bitmap : opened.contents.bitmaps) {

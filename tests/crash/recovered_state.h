@@ -11,6 +11,7 @@ struct RecoveredState {
   static Task<RecoveredState> of(const TestImage& test_image, const SimulatedDisk::Files& files);
 
   std::string failure;  // Why they could not be opened or read, or "".
+  bool has_backing = false;
   bool was_dirty = false;
   bool was_half_reverted = false;
   CheckResult before;  // The check of the files as the crash left them.

@@ -3,6 +3,7 @@
 #include <fstream>
 
 #include "formats/block/raw_layer.h"
+#include "formats/image/locate.h"
 #include "formats/image/registry.h"
 #include "formats/image/top_file.h"
 #include "tests/support/one_data_file.h"
@@ -66,13 +67,14 @@ TestImage::TestImage(Recipe recipe) : recipe_(std::move(recipe)) {
                          recipe_.then.empty() ? "true" : recipe_.then))) {
     fail(EIO, "qemu-img cannot make {}: {}", recipe_.name, as_text(load("log")));
   }
+  location_ = locate(directory_ / "image");
   files_.push_back(load("image"));
   if (std::filesystem::exists(directory_ / "data")) files_.push_back(load("data"));
   TestRuntime runner;
   const Opened opened = runner.run(
       open(std::make_shared<MemoryFile>(files_[0]),
            files_.size() > 1 ? std::make_shared<MemoryFile>(files_[1]) : nullptr, false));
-  original_ = runner.run(read(opened.contents.parts[0].layer));
+  original_ = runner.run(read(opened.image.top->chain_on(opened.contents.parts[0].layer)));
   if (recipe_.damage.empty()) return;
   if (!shell(recipe_.damage)) fail(EIO, "cannot damage it: {}", as_text(load("log")));
   files_[0] = load("image");
@@ -93,13 +95,6 @@ void TestImage::stamp(GuestOffset offset, Version version, Bytes sectors) {
   }
 }
 
-BackingChain TestImage::chain_on(std::shared_ptr<Layer> layer) const {
-  const uint64_t size = layer->size();
-  std::vector<std::shared_ptr<Layer>> layers{std::move(layer)};
-  if (backing_) layers.push_back(backing_);
-  return {std::move(layers), size};
-}
-
 Task<TestImage::Opened> TestImage::open(std::shared_ptr<File> image,
                                         std::shared_ptr<File> data_file, bool writable,
                                         OpenSelection selection, Safekeeping safekeeping) const {
@@ -114,12 +109,17 @@ Task<TestImage::Opened> TestImage::open(std::shared_ptr<File> image,
                             .selection = std::move(selection),
                             .safekeeping = std::move(safekeeping)};
   Opened opened;
+  const ImageInfo image_info = co_await driver().read_info(files);
   opened.contents = co_await driver().open(files, context);
-  opened.disk = std::make_shared<Disk>(chain_on(opened.contents.parts[0].layer));
   const auto top = std::make_shared<TopFile>(TopFile{&driver(), files, context});
   top->context.keyring = nullptr;
   top->context.cipher = opened.contents.cipher;
-  if (backing_) top->backing.push_back(backing_);
+  top->location = location_;
+  if (image_info.backing) {
+    top->backing.push_back(backing_);
+    top->backing_files.push_back({location_, &raw_driver(), "source.raw", {}});
+  }
+  opened.disk = std::make_shared<Disk>(top->chain_on(opened.contents.parts[0].layer));
   opened.image.top = top;
   opened.image.driver = &driver();
   opened.image.parts.push_back({"", opened.disk});
@@ -145,8 +145,8 @@ Task<std::vector<Version>> TestImage::read(Disk& disk, size_t first, size_t coun
   co_return versions;
 }
 
-Task<std::vector<Version>> TestImage::read(std::shared_ptr<Layer> layer) const {
-  Disk disk(chain_on(std::move(layer)));
+Task<std::vector<Version>> TestImage::read(BackingChain chain) const {
+  Disk disk(std::move(chain));
   std::vector<Version> versions;
   for (size_t window = 0; window < kWindows; ++window) {
     const std::vector<Version> more = co_await read(disk, window * kWindowSectors, kWindowSectors);

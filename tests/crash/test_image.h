@@ -61,7 +61,7 @@ class TestImage {
                     Safekeeping safekeeping = Safekeeping()) const;
   // Does the keeper's work.
   Task<> recover(const SimulatedDisk& storage, const JournalContents& journal) const;
-  Task<std::vector<Version>> read(std::shared_ptr<Layer> layer) const;
+  Task<std::vector<Version>> read(BackingChain chain) const;
   Task<std::vector<Version>> read(Disk& disk, size_t first, size_t count) const;
 
   // Returns "" if qemu-img finds nothing worse than leaks and reads the same versions, and
@@ -70,7 +70,6 @@ class TestImage {
                        bool is_dirty) const;
 
  private:
-  BackingChain chain_on(std::shared_ptr<Layer> layer) const;
   bool shell(const std::string& commands) const;
   ByteVector load(const std::string& name) const;
   void save(const std::string& name, ConstBytes bytes) const;
@@ -78,6 +77,7 @@ class TestImage {
   const Recipe recipe_;
   const TemporaryDirectory directory_;
   SimulatedDisk::Files files_;
+  LocationPtr location_;
   std::shared_ptr<Layer> backing_;
   std::vector<Version> original_;
 };

@@ -16,6 +16,7 @@ namespace {
 class HostWithoutClients final : public control::Host {
  public:
   ImagePool& images() override { return pool_; }
+  Jobs& jobs() override { return jobs_; }
   std::vector<SourceState> sources() override { return {}; }
   Task<std::vector<control::ClientState>> clients() override {
     co_return std::vector<control::ClientState>();
@@ -23,11 +24,13 @@ class HostWithoutClients final : public control::Host {
   Task<> disconnect(uint64_t /*id*/) override { co_return; }
   Task<control::ReloadResult> reload() override { co_return control::ReloadResult(); }
   Task<> on_resized() override { co_return; }
-  uint64_t new_id() override { return ++last_id_; }
+  Task<> on_moved(FileId /*file*/) override { co_return; }
+  Task<> begin_upgrade(UniqueFd /*report*/) override { co_return; }
 
  private:
   ImagePool pool_{Scheduler::current().runtime()};
   uint64_t last_id_ = 0;
+  Jobs jobs_{[this] { return ++last_id_; }};
 };
 
 // A request for the image "it" is about the served one, whose real ID no input could guess.
@@ -40,6 +43,8 @@ Task<> answer_commands(control::Session& session, ConstBytes input, FileId image
   control::Channel channel(server.get(), control::kMaxRequestSize);
   while (std::optional<Json> request = channel.receive()) {
     if (request->value("image", Json()) == "it") (*request)["image"] = image;
+    // No input may name a file to be written.
+    if (request->contains("target")) (*request)["target"] = "";
     UniqueFd scratch(fcntl(make_scratch_file_anywhere()->fd(), F_DUPFD_CLOEXEC, 0));
     const control::Session::Reply reply = co_await session.answer(*request, std::move(scratch));
     control::decode_message(control::encode_message(reply.message));
@@ -71,8 +76,7 @@ Task<> fuzz_control(ConstBytes input) {
   co_await lease->parts.front().disk->write(GuestOffset(0), data);
   lease.reset();
 
-  control::Jobs jobs;
-  control::Session session(host, jobs, 1, [] {});
+  control::Session session(host, 1, [] {}, [](const Json& /*progress*/) { return true; });
   const std::exception_ptr failure =
       co_await failure_of(answer_commands(session, input, location->id()));
   co_await session.close();

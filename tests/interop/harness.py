@@ -107,12 +107,13 @@ class Server:
         prefix: Sequence[Word] = (),
         listen: bool = True,
         inherited: Sequence[int] = (),
+        program: Path = DISKPORT,
     ) -> None:
         self.folder = tempfile.TemporaryDirectory()  # short, unlike a test's own
         self.socket = socket or Path(self.folder.name) / "nbd.sock"
         self.log_file = Path(self.folder.name) / "log"
         self.handles: list[Any] = []
-        command = [*prefix, DISKPORT, "serve", *(["-k", self.socket] if listen else []), *arguments]
+        command = [*prefix, program, "serve", *(["-k", self.socket] if listen else []), *arguments]
         with self.log_file.open("w") as log:
             self.process = subprocess.Popen(
                 [str(word) for word in command], stderr=log, stdin=subprocess.DEVNULL, pass_fds=inherited
@@ -170,6 +171,12 @@ class Server:
         data = read_range(handle, 0, handle.get_size())
         handle.shutdown()
         return data
+
+    def listed(self) -> Any:
+        """What `diskport list` says about it."""
+        servers = json.loads(run(DISKPORT, "list", "--json"))["servers"]
+        (found,) = [each for each in servers if each["pid"] == self.process.pid]
+        return found
 
     def metrics(self) -> str:
         address = re.findall(r"metrics at (\S+)", self.log)[0]

@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from harness import KIB, wait_until
-from images import assert_same
 
 SECTOR = 512
 
@@ -60,17 +59,15 @@ class NumberedWriter:
         """The number of changes after which the disks were equal to the copies. Fails if there is none."""
         last = max((int(found) for copy in copies for found in re.findall(rb"<change (\d{9})>", copy)), default=-1)
         disks = [bytearray(disk) for disk in self.initial]
-        for number in range(last + 2):
+        moment = None
+        # Zeros carry no number, and may have covered the changes before them.
+        for number in range(last + 9):
+            if number > last and disks == list(copies):
+                moment = number
             disk, offset, data = self.change(number)
-            before = disks[disk][offset : offset + len(data)]
             disks[disk][offset : offset + len(data)] = data
-        # Zeros carry no number, so the copies may also have the change after the last that has one.
-        if disks == list(copies):
-            return last + 2
-        disks[disk][offset : offset + len(data)] = before
-        for copy, expected in zip(copies, disks):
-            assert_same(copy, bytes(expected))
-        return last + 1
+        assert moment is not None, f"no prefix of the changes gives these disks; they have change {last}"
+        return moment
 
     def assert_current(self, *copies: bytes) -> None:
         assert self.moment_of(*copies) >= self.answered

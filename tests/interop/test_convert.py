@@ -354,3 +354,16 @@ def test_a_thin_volume_stays_thin() -> None:
     )
     (sectors,) = re.findall(r"^0 65536 thin (\d+)", output, re.M)
     assert int(sectors) * 512 < 12 * MIB
+
+
+@pytest.mark.system
+def test_map_gives_each_disk_a_target_of_its_own_in_one_pass() -> None:
+    backup()
+    with loop_device(write("store", noise(MIB))) as device:
+        mapping = ["--map", f"drive-scsi0={device}", "--map", "drive-scsi1=second.qcow2"]
+        assert "--force" in refusal("convert", *mapping, "backup")
+        assert "two parts" in refusal("convert", *mapping, "--map", "qemu-server.conf=./second.qcow2", "backup")
+        assert "leave out TARGET" in refusal("convert", *mapping, "backup", "other")
+        shell(f"cat backup | diskport convert --force {' '.join(mapping)} -")
+    assert_same(Path("store").read_bytes()[: 300 * KIB], DISKS["drive-scsi0"])
+    assert_same(qemu_read("second.qcow2"), DISK)

@@ -50,18 +50,11 @@ INITIAL = noise(5 * MIB) + bytes(3 * MIB)
 LUKS = "encrypt.format=luks,encrypt.iter-time=10"
 
 
-def listed(server: Server) -> Any:
-    (found,) = [
-        each for each in json.loads(run(DISKPORT, "list", "--json"))["servers"] if each["pid"] == server.process.pid
-    ]
-    return found
-
-
 @contextlib.contextmanager
 def slow_copy(server: Server, image: Word, **options: Any) -> Iterator["subprocess.Popen[bytes]"]:
     """A conversion that has its view, and that reads no more of it until its standard output is read."""
     with background(DISKPORT, "convert", image, "-", stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options) as copy:
-        wait_until(lambda: listed(server)["jobs"])
+        wait_until(lambda: server.listed()["jobs"])
         yield copy
 
 
@@ -129,10 +122,10 @@ def test_check_finds_damage_and_leaks_in_a_served_image() -> None:
         handle.pwrite(b"x", 6 * MIB)
         done = attempt(DISKPORT, "check", "--json", image)
         assert (done.returncode, json.loads(done.stdout)["leaks"]) == (3, 1)
-        client = listed(server)["clients"][0]["id"]
+        client = server.listed()["clients"][0]["id"]
         assert f"ID {client}" in refusal("check", "--repair", image)
         handle.shutdown()
-        wait_until(lambda: not listed(server)["clients"])
+        wait_until(lambda: not server.listed()["clients"])
         assert "repaired 0 errors and 1 leaked cluster" in run(DISKPORT, "check", "--repair", image)
         server.connect().pwrite(b"y", 7 * MIB)
     assert_clean(image)
@@ -145,7 +138,7 @@ def test_revert_waits_for_no_client_and_names_them() -> None:
         handle = server.connect()
         run(DISKPORT, "snapshot", "create", image, "before")
         handle.pwrite(b"later", 0)
-        client = listed(server)["clients"][0]
+        client = server.listed()["clients"][0]
         message = refusal("snapshot", "revert", image, "before")
         assert client["peer"] in message and f"ID {client['id']}" in message and "diskport disconnect" in message
         assert handle.pread(5, 0) == b"later"
@@ -225,9 +218,9 @@ def test_a_running_qemu_learns_the_new_size_as_the_manual_says() -> None:
         drive = f"if=none,id=disk,driver=nbd,server.type=unix,server.path={server.socket},reconnect-delay=60"
         machine = ["qemu-system-x86_64", "-M", "none", "-display", "none", "-monitor", "stdio", "-drive", drive]
         with background(*machine, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as qemu:
-            wait_until(lambda: listed(server)["clients"])
+            wait_until(lambda: server.listed()["clients"])
             run(DISKPORT, "resize", image, "16M")
-            run(DISKPORT, "disconnect", listed(server)["clients"][0]["id"])
+            run(DISKPORT, "disconnect", server.listed()["clients"][0]["id"])
             commands = ['qemu-io disk "read 0 512"', "block_resize disk 16M", 'qemu-io disk "write -P 7 15M 1M"', "q\n"]
             output = qemu.communicate("\n".join(commands).encode(), PATIENCE)[0].decode()
         assert "wrote 1048576/1048576" in output, output
@@ -238,7 +231,7 @@ def test_a_stalled_copy_is_listed_delays_no_write_and_stays_right() -> None:
     data = noise(64 * MIB)
     image = convert(data, "disk.qcow2")
     with Server(image) as server, slow_copy(server, image) as copy:
-        (job,) = listed(server)["jobs"]
+        (job,) = server.listed()["jobs"]
         assert (job["command"], job["process"]) == ("convert", copy.pid)
         assert f"convert with pid {copy.pid}" in run(DISKPORT, "list")
         handle = server.connect()
@@ -265,13 +258,13 @@ def test_a_copy_that_ends_early_leaves_nothing_and_harms_no_write(end: str) -> N
         if end == "killed":
             copy.kill()
         elif end == "cancelled":
-            run(DISKPORT, "disconnect", listed(server)["jobs"][0]["id"])
+            run(DISKPORT, "disconnect", server.listed()["jobs"][0]["id"])
         else:
             assert server.stop() == 0
         errors = copy.communicate(timeout=PATIENCE)[1].decode()
         assert copy.returncode == -signal.SIGKILL or (copy.returncode == 1 and "has cancelled this" in errors)
         if end != "server stops":
-            wait_until(lambda: not listed(server)["jobs"] and not scratch_files())
+            wait_until(lambda: not server.listed()["jobs"] and not scratch_files())
             handle.pwrite(b"y", 61 * MIB)
     assert not os.listdir("scratch")
     assert qemu_read(image)[60 * MIB : 61 * MIB] == b"x" * MIB
@@ -307,7 +300,7 @@ def test_list_shows_clients_and_disconnect_drops_only_one() -> None:
     with Server("--config", settings(f'[[export]]\nname = "vm"\npath = "{image}"\n')) as server:
         first, second = server.connect("vm"), server.connect("vm")
         first.pwrite(b"kept", 0)
-        state = listed(server)
+        state = server.listed()
         assert [(each["name"], Path(each["path"]).name) for each in state["exports"]] == [("vm", image.name)]
         assert [(each["export"], each["writable"]) for each in state["clients"]] == [("vm", True)] * 2
         assert abs(state["clients"][0]["since"] - time.time()) < PATIENCE
@@ -340,7 +333,7 @@ def test_only_root_and_the_servers_user_give_commands(monkeypatch: pytest.Monkey
     image.chmod(0o666)
     with Server("--user", "nobody", image) as server:
         server.connect()
-        client = listed(server)["clients"][0]["id"]
+        client = server.listed()["clients"][0]["id"]
         for command in (["snapshot", "create", image, "x"], ["convert", image, "-"], ["disconnect", client]):
             done = attempt(program, *command, user="daemon")
             assert done.returncode == 1 and "only root and the server's user" in done.stderr and not done.stdout, done

@@ -18,6 +18,7 @@ from harness import DISKPORT, KIB, MIB, PATIENCE, Server, attempt, background, e
 from harness import recipe, refusal_to_serve, run, wait_until
 from images import assert_clean, assert_same, convert, create, noise, qemu_read, settings, write
 from model import exercise
+from numbered import NumberedWriter
 from remote import freeze, using_ceph
 
 pytestmark = pytest.mark.ceph
@@ -234,7 +235,8 @@ def test_a_lost_lock_stays_lost_when_the_fencing_ends(image: str) -> None:
 
 def test_mistakes(image: str) -> None:
     assert "rbd ls" in refusal("info", f"rbd:{image}")
-    assert "rbd create" in refusal("convert", write("disk.raw", DATA), f"rbd:{image}")
+    run(DISKPORT, "convert", write("disk.raw", DATA), f"rbd:{image}-new")
+    assert_same(download(f"{image}-new"), DATA)
     assert "pool ls" in refusal("info", "rbd:none/disk")
     assert ":conf=FILE" in refusal("info", f"rbd:{image}:conf=none.conf")
     assert "secret" not in refusal("info", f"rbd:{image}:key=secret")
@@ -330,3 +332,15 @@ def test_a_cluster_that_hangs_fails_requests_until_it_is_back() -> None:
         handle.flush()
         assert_same(download(image), bytes(MIB) + b"back".ljust(MIB, b"\0"))
         assert json.loads(run("rbd", "info", "--format=json", image))["flags"] == []
+
+
+def test_a_disk_in_use_moves_into_an_image_and_lives_through_an_upgrade(image: str) -> None:
+    disk = convert(DATA, "disk.qcow2")
+    with Server(disk) as server:
+        writer = NumberedWriter([server.connect()], [DATA])
+        with writer.running():
+            run(DISKPORT, "move", disk, f"rbd:{image}")
+            run(DISKPORT, "upgrade", server.process.pid)
+    with Server("-f", "qcow2", disk) as server:
+        writer.assert_current(server.read())
+    writer.assert_current(download(image))

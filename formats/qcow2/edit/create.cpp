@@ -122,6 +122,7 @@ Task<> map_every_cluster(File& file, const Header& header, HostOffset tables, Ho
 // order. The refcounts are built last, by counting the references in the finished image.
 Task<> create_image(File& file, CreateOptions create_options) {
   Header header = take_header(create_options);
+  header.set_extension(ExtensionType::kOrigin, as_bytes(create_options.origin));
   const LuksOptions luks_options =
       header.encryption() == Encryption::kLuks ? take_luks_options(create_options) : LuksOptions();
   const Preallocation preallocation = create_options.take_preallocation();

@@ -14,7 +14,8 @@ class FreeSpace {
   // Takes the first range of free clusters that holds `bytes`. It may be past the end of the file.
   HostRange take(uint64_t bytes) {
     const uint64_t clusters = divide_up(bytes, cluster_size_);
-    while (taken_.count(first_free_) != 0) first_free_ = taken_.end_of_run(first_free_, taken_.end());
+    while (taken_.count(first_free_) != 0)
+      first_free_ = taken_.end_of_run(first_free_, taken_.end());
     uint64_t start = first_free_;
     for (uint64_t next = start; next < start + clusters; ++next) {
       if (taken_.count(next) != 0) start = next + 1;

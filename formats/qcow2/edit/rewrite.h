@@ -57,6 +57,9 @@ class Rewrite {
   // Writes a structure into free space and returns its offset, or 0 if it is empty. Throws NoRoom
   // if the storage is full.
   Task<HostOffset> store(ConstBytes bytes);
+  // Keeps store() away from clusters that only the new header will lead to.
+  // REQUIRES: the edit is not small.
+  void keep(HostRange clusters) { space_.mark_taken(clusters); }
   // Stores a copy of an L1 table, truncated or padded with zeros to `entries` entries.
   Task<HostOffset> copy_table(HostRange table, uint32_t entries);
   // Stores such a copy, and makes it the active L1 table of the new header.

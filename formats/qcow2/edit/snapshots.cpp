@@ -18,17 +18,6 @@ namespace {
 
 constexpr size_t kMaxSnapshotNameSize = 255;  // QEMU shows no more
 
-// Stores a new snapshot table, and points the new header to it.
-Task<> store_snapshots(Rewrite& rewrite, const SnapshotTable& table) {
-  const ByteVector bytes = encode_snapshot_table(table.snapshots);
-  if (table.snapshots.size() > kMaxSnapshots || bytes.size() > kMaxSnapshotTableBytes) {
-    fail(EFBIG, "{}: its snapshot table is full; delete a snapshot first", rewrite.file().name());
-  }
-  const HostOffset offset = co_await rewrite.store(bytes);
-  rewrite.header().snapshot_table_offset = offset.value();
-  rewrite.header().snapshot_count = static_cast<uint32_t>(table.snapshots.size());
-}
-
 // Returns one more than the highest ID. An ID that does not start with a number counts as 0.
 std::string next_id(const SnapshotTable& table) {
   uint64_t highest = 0;
@@ -149,6 +138,16 @@ Task<> empty_in_place(File& file, size_t index) {
 }
 
 }  // namespace
+
+Task<> store_snapshots(Rewrite& rewrite, const SnapshotTable& table) {
+  const ByteVector bytes = encode_snapshot_table(table.snapshots);
+  if (table.snapshots.size() > kMaxSnapshots || bytes.size() > kMaxSnapshotTableBytes) {
+    fail(EFBIG, "{}: its snapshot table is full; delete a snapshot first", rewrite.file().name());
+  }
+  const HostOffset offset = co_await rewrite.store(bytes);
+  rewrite.header().snapshot_table_offset = offset.value();
+  rewrite.header().snapshot_count = static_cast<uint32_t>(table.snapshots.size());
+}
 
 Task<> prefetch_tables(File& file) {
   const Header header = co_await read_header(file);

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "formats/qcow2/edit/rewrite.h"
+#include "formats/qcow2/snapshot_table.h"
 
 namespace diskport::qcow2 {
 
@@ -19,5 +20,8 @@ Task<> delete_snapshot(File& file, std::string wanted);
 // header, so it would otherwise change size with the disk.
 // REQUIRES: the size in rewrite.header() has not been changed yet.
 Task<> pin_snapshot_sizes(Rewrite& rewrite);
+
+// Stores a new snapshot table, and points the new header to it.
+Task<> store_snapshots(Rewrite& rewrite, const SnapshotTable& table);
 
 }  // namespace diskport::qcow2

@@ -24,7 +24,8 @@ std::vector<HostRange> StoredRefcounts::structures() const {
   return ranges;
 }
 
-Task<> StoredRefcounts::update(uint64_t first, uint64_t end, const ClusterTally& tally, const Rule& rule) {
+Task<> StoredRefcounts::update(uint64_t first, uint64_t end, const ClusterTally& tally,
+                               const Rule& rule) {
   const uint64_t per_sector = codec_.entries_in(kSectorSize);
   for (uint64_t stop = 0; first < std::min(end, this->end()); first = stop) {
     stop = std::min(end, align_up(first + 1, per_block_));
@@ -37,10 +38,12 @@ Task<> StoredRefcounts::update(uint64_t first, uint64_t end, const ClusterTally&
     const Buffer after = Buffer::copy_of(before.bytes());
     for (uint64_t cluster = first, tally_end = first; cluster < stop;) {
       if (cluster == tally_end) tally_end = tally.end_of_run(cluster, stop);
-      const uint64_t run_end = base + codec_.end_of_run(before.bytes(), cluster - base, tally_end - base);
+      const uint64_t run_end =
+          base + codec_.end_of_run(before.bytes(), cluster - base, tally_end - base);
       const uint64_t refcount = codec_.get(before.bytes(), cluster - base);
       const uint64_t wanted = rule(cluster, run_end, refcount);
-      for (; wanted != refcount && cluster < run_end; ++cluster) codec_.set(after.bytes(), cluster - base, wanted);
+      for (; wanted != refcount && cluster < run_end; ++cluster)
+        codec_.set(after.bytes(), cluster - base, wanted);
       cluster = run_end;
     }
     co_await write_changed_sectors(*file_, offset, before.bytes(), after.bytes());

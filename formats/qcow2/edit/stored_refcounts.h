@@ -2,8 +2,8 @@
 
 #include <functional>
 
-#include "formats/qcow2/refcount_block.h"
 #include "formats/driver/cluster_tally.h"
+#include "formats/qcow2/refcount_block.h"
 
 namespace diskport::qcow2 {
 

@@ -46,6 +46,7 @@ struct Librbd {
   DISKPORT_IMPORT(rbd_close);
   DISKPORT_IMPORT(rbd_config_image_list);
   DISKPORT_IMPORT(rbd_config_image_list_cleanup);
+  DISKPORT_IMPORT(rbd_create);
   DISKPORT_IMPORT(rbd_diff_iterate2);
   DISKPORT_IMPORT(rbd_get_access_timestamp);
   DISKPORT_IMPORT(rbd_get_features);

@@ -45,6 +45,18 @@ class RbdLocation final : public RemoteLocation {
                });
   }
 
+  bool create_if_missing(uint64_t size) const override {
+    return !is_read_only() &&
+           ask(timeout_, [size](const RbdLocation& self, const CancelFlag& /*is_abandoned*/) {
+             int default_order = 0;
+             const int result = librbd().rbd_create(self.pool()->handle(), self.name_.image.c_str(),
+                                                    size, &default_order);
+             if (result < 0 && result != -EEXIST)
+               fail_in_ceph(self.name_, -result, "create it", "`rbd create` may say more");
+             return result >= 0;
+           });
+  }
+
   // REQUIRES: the calling thread has a Scheduler.
   std::shared_ptr<File> open(const FileOptions& options) const override {
     if (options.writable && is_read_only())
@@ -96,16 +108,19 @@ class RbdLocation final : public RemoteLocation {
                                             timeout_)};
   }
 
-  std::shared_ptr<const RbdImage> open_image(RbdImage::Access access) const {
-    std::unique_lock lock(mutex_);
+  std::shared_ptr<const RadosPool> pool() const {
+    const std::lock_guard lock(mutex_);
     if (!pool_) pool_ = std::make_shared<RadosPool>(name_, timeout_);
-    lock.unlock();
-    return std::make_shared<RbdImage>(pool_, name_, access);
+    return pool_;
+  }
+
+  std::shared_ptr<const RbdImage> open_image(RbdImage::Access access) const {
+    return std::make_shared<RbdImage>(pool(), name_, access);
   }
 
   const RbdName name_;
   const std::chrono::seconds timeout_;
-  mutable std::mutex mutex_;  // Guards pool_ until it is set, after which it does not change.
+  mutable std::mutex mutex_;  // Guards pool_.
   mutable std::shared_ptr<const RadosPool> pool_;
 };
 

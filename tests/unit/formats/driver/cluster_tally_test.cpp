@@ -25,7 +25,8 @@ TEST(ClusterTally, CountsAndRunsAgreeWithAModel) {
     for (uint64_t cluster = 0, end = 0; cluster < kClusters; cluster = end) {
       end = tally.end_of_run(cluster, kClusters);
       ASSERT_GT(end, cluster);
-      for (uint64_t each = cluster; each < end; ++each) ASSERT_EQ(model[each], tally.count(cluster));
+      for (uint64_t each = cluster; each < end; ++each)
+        ASSERT_EQ(model[each], tally.count(cluster));
       ASSERT_TRUE(end == kClusters || model[end] != model[cluster] || model[end] >= 255);
     }
   }
