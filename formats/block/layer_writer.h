@@ -116,6 +116,8 @@ class LayerWriter {
   // is under way, if there is one, and with kBegin it is also the first round of the next.
   // Returns whether no commit is under way afterwards. A round that throws may be repeated.
   virtual Task<bool> commit_round(NextCommit next) = 0;
+  // Returns an offset in the file before which it knows of no free space.
+  virtual HostOffset first_free_offset() const { return HostOffset(0); }
   // Returns how many commits have freed storage.
   virtual uint64_t release_count() const { return 0; }
   // Whether the file needs mark_clean() to be as a clean close would leave it.

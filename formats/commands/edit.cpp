@@ -111,10 +111,10 @@ void retire_part(const PartDisk& gone) {
 }
 
 // REQUIRES: the requests of all parts are held.
-Task<> reopen(OpenedImage& image, bool is_repaired) {
+Task<> reopen(OpenedImage& image, OpenMode mode) {
   const TopFile& top = *image.top;
   OpenContext context = top.context;
-  context.mode.follows_writer = !is_repaired;
+  context.mode = mode;
   OpenedParts opened = co_await top.open(context);
   std::vector<PartDisk> earlier = std::exchange(image.parts, {});
   for (const PartLayer& part : opened.parts) {
@@ -136,9 +136,9 @@ Task<> reopen(OpenedImage& image, bool is_repaired) {
   image.extras = opened.extras;
 }
 
-Task<> reopen_or_break(OpenedImage& image, bool is_repaired) {
+Task<> reopen_or_break(OpenedImage& image, OpenMode mode) {
   try {
-    co_await reopen(image, is_repaired);
+    co_await reopen(image, mode);
   } catch (const Error& error) {
     image.is_broken = true;
     for (const PartDisk& part : image.parts) part.disk->fail_with(Error(EIO, error.message()));
@@ -160,21 +160,27 @@ Task<> flush_ahead(Disk& disk) {
   co_await disk.flush();
 }
 
-Task<> with_top_closed(OpenedImage& image, Task<> change, bool repairs) {
+// How much of an image's file a change may touch.
+enum class Reach : uint8_t { kBitmaps, kTables, kDamage };
+
+Task<> with_top_closed(OpenedImage& image, Task<> change, Reach reach) {
   // The disks must outlive their holds, even those that the change removes.
   const std::vector<PartDisk> parts = image.parts;
   Disk& disk = *parts.front().disk;
   // Opening a damaged image again could fail, and take away what clients can still read.
-  if (!repairs) disk.require_undamaged();
+  if (reach != Reach::kDamage) disk.require_undamaged();
   co_await flush_ahead(disk);
   const std::vector<Disk::Hold> holds = co_await hold_parts(image);
   co_await disk.mark_clean_while_held();
 
   // From here on the old writer cannot go on, whatever fails.
   std::exception_ptr failure = co_await failure_of(disk.close());
+  OpenMode mode = image.top->context.mode;
+  mode.follows_writer = reach != Reach::kDamage;
+  if (reach == Reach::kBitmaps) mode.first_free = disk.chain().top().writer()->first_free_offset();
   if (const auto& journal = image.top->context.safekeeping.journal) journal->restart();
   if (!failure) failure = co_await failure_of(std::move(change));
-  co_await reopen_or_break(image, repairs);
+  co_await reopen_or_break(image, mode);
   if (failure) std::rethrow_exception(failure);
 }
 
@@ -248,14 +254,15 @@ Task<EditResult> edit_in_use(OpenedImage& image, const ImageEdit& edit) {
   if (edit.is_of_snapshot())
     co_await failure_of(top.driver->snapshots()->prefetch(*top.files.file));
   if (edit.changes_content()) image.volumes = std::make_shared<FoundVolumes>();
+  Reach reach = edit.is_of_bitmap() ? Reach::kBitmaps : Reach::kTables;
+  if (edit.kind == ImageEdit::kRepair) reach = Reach::kDamage;
   EditResult result;
-  co_await with_top_closed(image, assign(result, edit_closed(top, edit, disk.size())),
-                           edit.kind == ImageEdit::kRepair);
+  co_await with_top_closed(image, assign(result, edit_closed(top, edit, disk.size())), reach);
   co_return result;
 }
 
 Task<> rework_in_use(OpenedImage& image, std::function<Task<>()> change) {
-  co_await with_top_closed(image, change(), false);
+  co_await with_top_closed(image, change(), Reach::kTables);
 }
 
 Task<> switch_in_use(OpenedImage& image, OpenedImage successor, std::function<void()> commit) {

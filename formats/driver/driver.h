@@ -152,6 +152,8 @@ struct OpenMode {
   // A writer of this process has just closed the image, and had found no damage. So the data need
   // not be checked again, but clients may still be receiving what was spliced from the file.
   bool follows_writer = false;
+  // The writer need not look for free space before this. See LayerWriter::first_free_offset().
+  HostOffset first_free{};
 };
 
 // How a driver is to open an image.

@@ -96,12 +96,11 @@ Task<> Backfill::store_run(PartRange run) const {
   co_await disk_.backfill(run.offset, {.length = run.length, .data = run.data});
 }
 
-Task<> Backfill::store(const Batch& batch) {
+Task<> Backfill::store(const Batch& batch) const {
   for (const PartRange& range : batch.ranges) {
     const std::vector<PartRange> runs = split_at_zeros(range, cluster_size_);
     for (const PartRange& run : runs) co_await store_run(run);
   }
-  co_await pacer_.note_written(disk_, batch.buffer.size());
 }
 
 std::vector<PartRange> split_at_zeros(const PartRange& range, uint64_t unit) {

@@ -37,7 +37,7 @@ class Backfill {
   // Reads the ranges from the backing layers, having made sure that there is room for them.
   Task<Batch> read(std::vector<GuestRange> ranges) const;
   // Several calls may be in progress.
-  Task<> store(const Batch& batch);
+  Task<> store(const Batch& batch) const;
 
  private:
   Task<bool> is_needed(GuestOffset offset, const BlockStatus& status) const;
@@ -49,7 +49,6 @@ class Backfill {
   const Layers layers_;
   const bool records_zeros_;
   const uint64_t cluster_size_;
-  FlushPacer pacer_;
 };
 
 // Divides data into runs of whole units that are all zeros or have none that is.

@@ -14,6 +14,7 @@ namespace {
 // Writes bypass the page cache, so this many batches are queued to keep both the decoder and the
 // storage busy.
 constexpr size_t kBatchesInFlight = 8;
+constexpr uint64_t kFlushStep = 128 * kMiB;
 
 class Copier {
  public:
@@ -22,7 +23,8 @@ class Copier {
   Task<> run() {
     const std::exception_ptr failure = co_await failure_of(copy());
     while (!writes_.empty()) co_await failure_of(finish_oldest_write());
-    if (failure) std::rethrow_exception(failure);
+    const std::exception_ptr failed_flush = co_await failure_of(finish_flush());
+    if (failure || failed_flush) std::rethrow_exception(failure ? failure : failed_flush);
   }
 
  private:
@@ -37,6 +39,11 @@ class Copier {
       if (!batch) break;
       const uint64_t moved = std::max(copying_.bytes_read() - read_before, data_in(*batch));
       writes_.emplace_back(write(std::move(*batch))).start();
+      if (copying_.flushed != nullptr && (unflushed_ += moved) >= kFlushStep) {
+        unflushed_ = 0;
+        co_await finish_flush();
+        flush_.emplace(copying_.flushed->flush()).start();
+      }
       if (copying_.rate != 0) co_await pace(start, moved);
       while (!writes_.empty() && (writes_.size() > kBatchesInFlight || writes_.front().done()))
         co_await finish_oldest_write();
@@ -61,6 +68,13 @@ class Copier {
 
   Task<> write(Batch batch) const { co_await copying_.write(batch); }
 
+  Task<> finish_flush() {
+    if (!flush_) co_return;
+    Task<> flush = std::move(*flush_);
+    flush_.reset();
+    co_await flush;
+  }
+
   Task<> finish_oldest_write() {
     Task<> oldest = std::move(writes_.front());
     writes_.pop_front();
@@ -69,6 +83,8 @@ class Copier {
 
   const Copying& copying_;
   std::deque<Task<>> writes_;  // Started, with the oldest first.
+  std::optional<Task<>> flush_;
+  uint64_t unflushed_ = 0;
 };
 
 }  // namespace

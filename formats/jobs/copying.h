@@ -22,6 +22,8 @@ struct Copying {
   // Several calls may be in progress. The batch lasts until its task ends.
   std::function<Task<>(const Batch&)> write;
   Progress* progress = nullptr;
+  // This is flushed along the way, so that no later flush has much to wait for.
+  Disk* flushed = nullptr;
   uint64_t rate = 0;  // The most bytes to read or write in a second, or 0 for no limit.
 };
 

@@ -101,6 +101,7 @@ class Flattener {
     const Copying copying{.next = [&] { return next_of(view); },
                           .bytes_read = [this] { return done_; },
                           .write = std::move(write),
+                          .flushed = &disk_,
                           .rate = job_.rate()};
     co_await copy_batches(copying);
   }

@@ -57,13 +57,6 @@ uint64_t Job::batch_size() const {
   return rate_ != 0 ? std::min(kBatchSize, rate_ / kBatchesPerSecond) : kBatchSize;
 }
 
-Task<> FlushPacer::note_written(Disk& disk, uint64_t bytes) {
-  constexpr uint64_t kFlushStep = 128 * kMiB;
-  if ((unflushed_ += bytes) < kFlushStep) co_return;
-  unflushed_ = 0;
-  co_await disk.flush();
-}
-
 void require_no_leak_into(const TopFile& top, size_t layers) {
   const std::optional<Permissions> own = top.location->permissions();
   for (const BackingFile& backing : std::span(top.backing_files).first(layers)) {

@@ -27,16 +27,6 @@ class Job {
   const uint64_t rate_;
 };
 
-// Flushes a disk now and then as a job fills it, so that a guest's flush never has much to wait
-// for.
-class FlushPacer {
- public:
-  Task<> note_written(Disk& disk, uint64_t bytes);
-
- private:
-  uint64_t unflushed_ = 0;
-};
-
 // Fails if the data of the first `layers` backing files would be less protected in the top file.
 void require_no_leak_into(const TopFile& top, size_t layers);
 

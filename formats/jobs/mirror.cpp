@@ -86,6 +86,7 @@ Task<> Mirror::copy_pass(const DirtyBitmap& units) {
   const Copying copying{.next = [&] { return next_in(units, position); },
                         .bytes_read = [this] { return done_; },
                         .write = std::bind_front(&Mirror::copy_batch, this),
+                        .flushed = target_.get(),
                         .rate = job_.rate()};
   co_await copy_batches(copying);
 }
@@ -114,10 +115,7 @@ Task<std::optional<Batch>> Mirror::next_in(const DirtyBitmap& units, GuestOffset
 }
 
 Task<> Mirror::copy_batch(const Batch& batch) {
-  for (const PartRange& range : batch.ranges) {
-    co_await copy(range.offset, range.length);
-    co_await pacer_.note_written(*target_, range.length);
-  }
+  for (const PartRange& range : batch.ranges) co_await copy(range.offset, range.length);
 }
 
 Task<> Mirror::copy(GuestOffset offset, uint64_t length) {

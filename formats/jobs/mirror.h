@@ -38,7 +38,6 @@ class Mirror final : public ChangeFollower {
   const std::shared_ptr<Disk> target_;
   const std::string path_;
   RangeLock copying_;  // A range is read and written under this, so that the later copy wins.
-  FlushPacer pacer_;
   uint64_t done_ = 0;
   uint64_t total_ = 0;
 

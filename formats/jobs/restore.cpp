@@ -79,7 +79,8 @@ class Restorer {
     // The rate is kept here, where the reads of clients can be stored during the pauses.
     const Copying copying{.next = [this] { return next(); },
                           .bytes_read = [this] { return done_; },
-                          .write = [this](const Batch& batch) { return backfill_.store(batch); }};
+                          .write = [this](const Batch& batch) { return backfill_.store(batch); },
+                          .flushed = &disk_};
     co_await copy_batches(copying);
     if (lost_ == 0) co_return;
     co_await disk_.flush();

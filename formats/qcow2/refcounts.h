@@ -79,6 +79,15 @@ class Refcounts {
   // Gives a cluster that the writer has allocated a refcount of 1.
   Task<> adopt(HostOffset cluster);
 
+  // REQUIRES, for these two: no other call is in progress.
+  HostOffset first_free_offset() const {
+    return HostOffset((gaps_.empty() ? frontier_ : gaps_.begin()->second.first) * cluster_size_);
+  }
+  // Leaves any free clusters before `offset` unused. Nothing must have been allocated yet.
+  void skip_to(HostOffset offset) {
+    frontier_ = align_down(offset.value() / cluster_size_, per_block_);
+  }
+
  private:
   // Where the refcount of a cluster is: entry `index` of `slice`.
   struct Place {

@@ -31,6 +31,7 @@ Task<std::unique_ptr<Writer>> Writer::open(Tables& tables, const OpenContext& co
   std::vector<Be64> table =
       co_await check_at_open(*tables.file, tables.header, references, context.mode.follows_writer);
   auto writer = std::make_unique<Writer>(tables, context.cache, bitmaps, std::move(table));
+  writer->refcounts_.skip_to(context.mode.first_free);
   if (context.mode.follows_writer) writer->refcounts_.expect_spliced_gaps();
   tables.guard.protect_all(references.metadata(), references.result());
   // begin_tracking() writes to the file, so it follows the check and is skipped if that fails.

@@ -57,6 +57,7 @@ class Writer final : public LayerWriter, public ClusterAllocator, public Cluster
   bool has_uncommitted_changes() const override { return tables_.cache.has_changes(); }
   bool has_changes_at_risk() const override { return tables_.cache.has_changes_at_risk(); }
   Task<bool> commit_round(NextCommit next) override;
+  HostOffset first_free_offset() const override { return refcounts_.first_free_offset(); }
   uint64_t release_count() const override { return release_count_; }
   bool needs_mark_clean() const override;
   Task<> mark_clean() override;

@@ -43,26 +43,14 @@ ARCHIVES = {
 }
 
 
-def clusters(archive: Archive) -> Iterator[vma.Cluster]:
-    with open(archive.sample, "rb") as disk:
-        size = os.fstat(disk.fileno()).st_size
-        for offset in range(0, archive.disk_size, vma.CLUSTER):
-            yield 1, offset // vma.CLUSTER, disk.read(vma.CLUSTER) if offset < size else b""
-
-
 def provide_archive(name: str) -> Path:
     archive, path = ARCHIVES[name], Path(f"{name}.vma")
     if path.exists():
         return path
     provide(archive.sample)
-    with open("unfinished", "wb") as output, subprocess.Popen(
-        COMPRESSORS[archive.codec], stdin=subprocess.PIPE, stdout=output
-    ) as compressor:
-        assert compressor.stdin
-        compressor.stdin.write(vma.header({"drive-scsi0": archive.disk_size}, {}))
-        compressor.stdin.writelines(vma.extents(clusters(archive)))
-    assert compressor.returncode == 0
-    os.rename("unfinished", path)
+    vma.compress_disk(Path(archive.sample), Path("unfinished"), archive.disk_size, COMPRESSORS[archive.codec]).rename(
+        path
+    )
     os.sync()
     return path
 

@@ -7,17 +7,22 @@ import argparse
 import os
 import shutil
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from pathlib import Path
 
 import backups
 import comparison
 import conversions
 import datastores
+import in_use
+import live_restores
 import recoveries
 import remotes
 from credentials import Authority
 from workloads import WORKLOADS
+
+
+Measure = Callable[[str, int], tuple[str, bool]]
 
 
 def make_certificates() -> None:
@@ -28,13 +33,13 @@ def make_certificates() -> None:
     authority.issue("client")
 
 
-def print_table(heading: str, names: Iterable[str], measure: Callable[[str], tuple[str, bool]]) -> list[str]:
+def print_table(heading: str, names: Iterable[str], measure: Measure, rounds: int) -> list[str]:
     """Returns the names of the rows that miss a target."""
     short = []
     for number, name in enumerate(names):
         if number == 0:
             print("\n" + heading)
-        line, is_met = measure(name)
+        line, is_met = measure(name, rounds)
         print(line, flush=True)
         short += [] if is_met else [name]
     return short
@@ -42,7 +47,7 @@ def print_table(heading: str, names: Iterable[str], measure: Callable[[str], tup
 
 def main() -> int:
     names = [*WORKLOADS, *backups.ARCHIVES, *datastores.DATASTORES, *remotes.OPENS, *conversions.CONVERSIONS]
-    names += recoveries.RECOVERIES
+    names += [*recoveries.RECOVERIES, *in_use.JOBS, *in_use.SCALINGS, *live_restores.RESTORES]
     parser = argparse.ArgumentParser("./dev bench", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="ROW", help="of: %(choices)s")
     parser.add_argument("--rounds", type=int, default=3)
@@ -60,27 +65,18 @@ def main() -> int:
         print(rows[-1], flush=True)
     short = [row.name for row in rows if not row.is_met]
 
-    short += print_table(
-        backups.HEADING,
-        filter(backups.ARCHIVES.__contains__, args.only),
-        lambda name: backups.measure(name, args.rounds),
-    )
-    short += print_table(
-        datastores.HEADING,
-        filter(datastores.DATASTORES.__contains__, args.only),
-        lambda name: datastores.measure(name, args.rounds),
-    )
-    short += print_table(remotes.HEADING, filter(remotes.OPENS.__contains__, args.only), remotes.measure_open)
-    short += print_table(
-        conversions.HEADING,
-        filter(conversions.CONVERSIONS.__contains__, args.only),
-        lambda name: conversions.measure(name, args.rounds),
-    )
-    short += print_table(
-        recoveries.HEADING,
-        filter(recoveries.RECOVERIES.__contains__, args.only),
-        lambda name: recoveries.measure(name, args.rounds),
-    )
+    tables: list[tuple[str, Container[str], Measure]] = [
+        (backups.HEADING, backups.ARCHIVES, backups.measure),
+        (datastores.HEADING, datastores.DATASTORES, datastores.measure),
+        (remotes.HEADING, remotes.OPENS, lambda name, _: remotes.measure_open(name)),
+        (conversions.HEADING, conversions.CONVERSIONS, conversions.measure),
+        (recoveries.HEADING, recoveries.RECOVERIES, recoveries.measure),
+        (in_use.HEADING, in_use.JOBS, in_use.measure),
+        (in_use.SCALING_HEADING, in_use.SCALINGS, in_use.measure_scaling),
+        (live_restores.HEADING, live_restores.RESTORES, live_restores.measure),
+    ]
+    for heading, table, measure in tables:
+        short += print_table(heading, [name for name in args.only if name in table], measure, args.rounds)
     print("\nbelow target: " + ", ".join(short) if short else "\nall targets met")
     return 1 if short else 0
 

@@ -67,6 +67,11 @@ def warm(*names: str) -> None:
     shell(f"cat {' '.join(names)} >/dev/null")
 
 
+def touch_free_pages() -> None:
+    """A virtual machine hands its free pages back to its host, and the first write to each is then slow."""
+    shell("dd if=/dev/zero of=pages bs=1M count=1536 status=none && rm pages")
+
+
 def evict(name: str, offset: int = 0) -> None:
     with open(name, "rb") as file:
         os.posix_fadvise(file.fileno(), offset, 0, os.POSIX_FADV_DONTNEED)

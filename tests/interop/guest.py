@@ -1,4 +1,5 @@
 """Scripts under a real kernel that has the nbd, loop and device-mapper modules."""
+import fcntl
 import os
 import platform
 import shutil
@@ -46,19 +47,33 @@ def libguestfs_environment() -> dict[str, str]:
     }
 
 
-def under_systemd(script: str, dependencies: str) -> str:
-    """Boots a minimal Debian that has only the dependencies and a few tools. The test's folder is $HOST there."""
+def build_package() -> Path:
+    run("cpack", "--config", DISKPORT.parent / "CPackConfig.cmake", "-B", "made", timeout=300)
+    (package,) = Path("made").glob("*.deb")
+    return package.rename("diskport.deb")
+
+
+def debian_root(package: Path) -> Path:
+    """The ext4 image of a minimal Debian, which has only the package's dependencies and a few tools."""
     require_system_test()
     suite = platform.freedesktop_os_release()["VERSION_CODENAME"]
+    dependencies = run("dpkg-deb", "--field", package, "Depends").strip()
     options = (
         "--include=systemd,udev,lvm2,acl,libnbd-bin",
         f'--customize-hook=chroot "$1" apt-get satisfy -y --no-install-recommends "{dependencies}"',
     )
     root = BOOT_FILES / f"root-{zlib.crc32(repr((suite, options)).encode()):08x}.ext4"
-    if not root.exists():
-        BOOT_FILES.mkdir(exist_ok=True)
-        run(Path(__file__).with_name("debian-root"), suite, "root", *options, timeout=600)
-        run("mke2fs", "-q", "-t", "ext4", "-d", "root", f"{root}.part", "1G")
-        shutil.rmtree("root")
-        os.rename(f"{root}.part", root)
-    return boot(f"HOST=/host{Path.cwd()}\ncd /root\n{script}", root)
+    BOOT_FILES.mkdir(exist_ok=True)
+    with open(f"{root}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not root.exists():
+            run(Path(__file__).with_name("debian-root"), suite, "root", *options, timeout=600)
+            run("mke2fs", "-q", "-t", "ext4", "-d", "root", f"{root}.part", "1G")
+            shutil.rmtree("root")
+            os.rename(f"{root}.part", root)
+    return root
+
+
+def under_systemd(script: str, root: Path = Path("-"), output: Optional[Path] = None, drive: str = "") -> str:
+    """Boots the root, or else the drive. The test's folder is $HOST there."""
+    return boot(f"HOST=/host{Path.cwd()}\ncd /root\n{script}", root, output=output, drive=drive)

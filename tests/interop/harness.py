@@ -114,6 +114,7 @@ class Server:
         self.log_file = Path(self.folder.name) / "log"
         self.handles: list[Any] = []
         command = [*prefix, program, "serve", *(["-k", self.socket] if listen else []), *arguments]
+        self.started = time.monotonic()
         with self.log_file.open("w") as log:
             self.process = subprocess.Popen(
                 [str(word) for word in command], stderr=log, stdin=subprocess.DEVNULL, pass_fds=inherited

@@ -45,7 +45,11 @@ def test_devices_are_chosen_listed_and_found_by_their_image() -> None:
         diskport mount --json vm.qcow2 copy; cmp vm/large copy/disk/large; echo later >vm/file; sync
         [ $(cat copy/disk/file) = late ]; diskport umount copy
         refused 'diskport detach' diskport snapshot revert vm.qcow2 early
-        umount vm; diskport detach vm.qcow2; qemu-img check vm.qcow2
+        diskport move vm.qcow2 moved.qcow2; diskport upgrade; diskport resize vm.qcow2 20M; echo last >vm/file
+        [ $(blockdev --getsize64 $device) = 20971520 ]; diskport list | grep "$device.*running as"
+        umount vm; diskport detach vm.qcow2; qemu-img check moved.qcow2
+        device=$(diskport attach --restore-to restored.qcow2 moved.qcow2); mount $device vm; diskport upgrade
+        [ $(cat vm/file) = last ]; umount vm; diskport detach $device
 
         # The device of a dead server has gone to another program.
         device=$(diskport attach large.raw); kill -9 $(cat /sys/block/nbd0/pid)

@@ -23,6 +23,7 @@ def test_ext4_is_made_filled_and_checked_through_nbd_client() -> None:
         nbd-client -C 2 -unix nbd.sock /dev/nbd0
         mkfs.ext4 -q /dev/nbd0; mount /dev/nbd0 mnt
         cp $HOST/content mnt/kept; cp $HOST/content mnt/dropped; sync
+        dd if=$HOST/content of=mnt/kept bs=4k oflag=direct conv=notrunc & diskport upgrade $(cat pid); wait $!
         rm mnt/dropped; fstrim mnt; umount mnt
         e2fsck -fn /dev/nbd0
         nbd-client -d /dev/nbd0

@@ -3,17 +3,15 @@ from pathlib import Path
 
 import pytest
 import vma
-from guest import under_systemd
-from harness import DISKPORT, MIB, recipe, run
+from guest import build_package, debian_root, under_systemd
+from harness import MIB, recipe, run
 from images import create, noise, write
 
 
 @pytest.mark.system
 @pytest.mark.uninstrumented
 def test_the_package_under_a_live_systemd() -> None:
-    run("cpack", "--config", DISKPORT.parent / "CPackConfig.cmake", "-B", "made", timeout=300)
-    (package,) = Path("made").glob("*.deb")
-    package = package.rename("diskport.deb")
+    root = debian_root(build_package())
     create("disk.qcow2", "4M")
     run("mkfs.ext4", "-q", "-L", "guest-root", "labelled.raw", "4M")
     run("mkfs.ext4", "-q", "ext4.raw", "16M")
@@ -24,4 +22,4 @@ def test_the_package_under_a_live_systemd() -> None:
     write("backup-timer", recipe("in-use.md", "backup-timer").encode())
     write("hook", recipe("backups.md", "vzdump-hook").encode())
     script = Path(__file__).with_name("under-systemd").read_text()
-    assert "all steps passed" in under_systemd(script, run("dpkg-deb", "--field", package, "Depends").strip())
+    assert "all steps passed" in under_systemd(script, root)

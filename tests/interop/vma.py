@@ -2,7 +2,9 @@
 import hashlib
 import random
 import struct
-from collections.abc import Iterable, Iterator, Mapping
+import subprocess
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 
 UUID = bytes.fromhex("6466a64d7c114a63880bbd1d2e2eb3be")
 CLUSTER, BLOCK = 65536, 4096
@@ -78,3 +80,19 @@ def pieces(
 
 def archive(disks: Mapping[str, bytes], configs: Mapping[str, bytes] = {}, shuffle: bool = False) -> bytes:
     return b"".join(pieces(disks, configs, shuffle))
+
+
+def compress_disk(
+    disk: Path, path: Path, size: int = 0, compressor: Sequence[str] = ("zstd", "--rsyncable", "-T0")
+) -> Path:
+    """Backs up a raw disk as vzdump would, without holding it in memory. A larger size adds zeros."""
+    size = size or disk.stat().st_size
+    with open(disk, "rb") as source, open(path, "wb") as output:
+        with subprocess.Popen(compressor, stdin=subprocess.PIPE, stdout=output) as process:
+            assert process.stdin
+            process.stdin.write(header({"drive-scsi0": size}, {}))
+            process.stdin.writelines(
+                extents((1, at // CLUSTER, source.read(CLUSTER)) for at in range(0, size, CLUSTER))
+            )
+    assert process.returncode == 0
+    return path

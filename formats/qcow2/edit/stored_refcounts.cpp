@@ -52,8 +52,16 @@ Task<> StoredRefcounts::update(uint64_t first, uint64_t end, const ClusterTally&
 
 Task<std::optional<uint64_t>> StoredRefcounts::find_free(uint64_t from, uint64_t count) {
   DISKPORT_ASSERT(count != 0);
+  // Reading all blocks of a large image would take long, and a writer uses the gaps in between.
+  constexpr uint64_t kBlocksAtEachEnd = 8;
+  const uint64_t first_skipped = kBlocksAtEachEnd * per_block_;
+  uint64_t blocks = table_.size();
+  while (blocks > 0 && table_[blocks - 1] == 0) --blocks;
+  const uint64_t end_of_skipped = (blocks - std::min(blocks, kBlocksAtEachEnd)) * per_block_;
   const Buffer block(cluster_size_);
-  for (uint64_t cluster = from; has_block(cluster);) {
+  for (uint64_t cluster = from;;) {
+    if (cluster >= first_skipped && cluster < end_of_skipped) cluster = from = end_of_skipped;
+    if (!has_block(cluster)) break;
     co_await file_->read(HostOffset(table_[cluster / per_block_]), block.bytes());
     const uint64_t base = align_down(cluster, per_block_);
     for (; cluster < base + per_block_; ++cluster) {

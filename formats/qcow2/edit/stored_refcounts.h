@@ -31,9 +31,9 @@ class StoredRefcounts {
   // Applies the rule to each cluster from `first` up to `end` that has a block. It writes only the
   // sectors that change, and does not sync.
   Task<> update(uint64_t first, uint64_t end, const ClusterTally& tally, const Rule& rule);
-  // Returns the first of `count` adjacent free clusters, searching from cluster `from`. Returns
-  // nothing if the search reaches a cluster that has no block.
-  // REQUIRES: `count` is not 0.
+  // Returns the first of `count` adjacent free clusters from `from` on, near either end of the
+  // file. Returns nothing if the search reaches a cluster that has no block. REQUIRES: `count` is
+  // not 0.
   Task<std::optional<uint64_t>> find_free(uint64_t from, uint64_t count);
 
  private:
