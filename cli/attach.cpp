@@ -9,7 +9,7 @@
 #include "server/attach/attaching.h"
 #include "server/attach/kernel_device.h"
 #include "server/attach/sysfs.h"
-#include "server/process/succession.h"
+#include "server/program/succession.h"
 
 namespace diskport {
 namespace {

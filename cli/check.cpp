@@ -71,7 +71,7 @@ class CheckCommand final : public OfflineCommand {
     ExitCode code = kClean;
     for (const std::string& name : names) {
       const std::string& top = path.with_secrets();
-      const StorageName file = top + (top.ends_with('/') ? "" : "/") + name;
+      const StorageName file = fmt::format("{}{}{}", top, top.ends_with('/') ? "" : "/", name);
       code = worse_of(code, co_await try_to_check(file, check_named(file)));
     }
     co_return code;

@@ -9,7 +9,7 @@
 #include "io/base/text.h"
 #include "server/process/keeper.h"
 #include "server/process/preparation.h"
-#include "server/process/succession.h"
+#include "server/program/succession.h"
 
 namespace diskport {
 namespace {

@@ -61,7 +61,7 @@ class ConvertCommand final : public OfflineCommand {
   void add_mapping(const std::string& text) {
     const size_t equals = text.find('=');
     if (equals == 0 || equals == std::string::npos || equals + 1 == text.size() ||
-        text.substr(equals + 1) == "-")
+        text.substr(equals + 1) == "-" || text.find("://") < equals || text.starts_with("rbd:"))
       fail(EINVAL, "\"{}\" is not PART=TARGET", safe_to_quote(text));
     conversion_.mapping.emplace_back(text.substr(0, equals), text.substr(equals + 1));
   }

@@ -9,7 +9,7 @@
 #include "server/attach/detaching.h"
 #include "server/attach/record.h"
 #include "server/attach/sysfs.h"
-#include "server/process/program.h"
+#include "server/program/program.h"
 
 namespace diskport {
 namespace {

@@ -13,8 +13,8 @@
 #include "server/process/child.h"
 #include "server/process/keeper.h"
 #include "server/process/pid_file.h"
-#include "server/process/succession.h"
 #include "server/process/unit_instance.h"
+#include "server/program/succession.h"
 
 namespace diskport {
 namespace {

@@ -151,7 +151,7 @@ ExportConfig ServeOptions::export_config_of(const std::string& operand) const {
   };
   const size_t equals = operand.find('=');
   const bool has_name = equals != std::string::npos && !has_image_options_ && !is_json(operand) &&
-                        !is_path(operand) && !protocol_of(operand);
+                        !is_path(operand) && !protocol_of(operand) && operand.find("://") > equals;
   const std::string path = has_name ? operand.substr(equals + 1) : operand;
   if (has_image_options_ || is_json(path)) {
     apply_qemu_name(path, builder);

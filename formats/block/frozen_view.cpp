@@ -146,14 +146,14 @@ Task<> FrozenView::abandon(Error cause) {
   has_saved_data_ = false;
 }
 
-void FrozenViews::add(const std::shared_ptr<FrozenView>& view) {
+void FrozenViews::add(const std::shared_ptr<Preserver>& view) {
   std::erase_if(views_, [](const auto& earlier) { return earlier.expired(); });
   views_.push_back(view);
 }
 
 Task<> FrozenViews::preserve(GuestOffset offset, uint64_t length) const {
-  for (const std::weak_ptr<FrozenView>& each : views_) {
-    const std::shared_ptr<FrozenView> view = each.lock();
+  for (const std::weak_ptr<Preserver>& each : views_) {
+    const std::shared_ptr<Preserver> view = each.lock();
     if (view) co_await view->preserve(offset, length);
   }
 }
@@ -163,8 +163,8 @@ Task<bool> FrozenViews::make_room() const {
                                         "to make room for the guest; free some space, or {}",
                                         Remedy::kOtherScratchDirectory));
   bool has_made_room = false;
-  for (const std::weak_ptr<FrozenView>& each : views_) {
-    const std::shared_ptr<FrozenView> view = each.lock();
+  for (const std::weak_ptr<Preserver>& each : views_) {
+    const std::shared_ptr<Preserver> view = each.lock();
     if (!view || !view->has_saved_data()) continue;
     co_await view->abandon(cause);
     has_made_room = true;

@@ -16,12 +16,24 @@ namespace diskport {
 
 class Disk;
 
+// What a disk knows of its views, which use disks themselves.
+class Preserver {
+ public:
+  virtual ~Preserver() = default;
+
+  // Saves what a change of the range would destroy. It never fails.
+  virtual Task<> preserve(GuestOffset offset, uint64_t length) = 0;
+  virtual bool has_saved_data() const = 0;
+  // Frees what has been saved, and makes all later reads fail with `cause`.
+  virtual Task<> abandon(Error cause) = 0;
+};
+
 // Shows a disk as it was at one moment, while it goes on changing. Before a unit of the disk first
 // changes, its content is saved in a store. If that fails, the view fails and the change goes on.
 //
 // A change waits only for the reads of the same unit from the disk, and never for whoever gets
 // their result. Thread-safe.
-class FrozenView {
+class FrozenView final : public Preserver {
  public:
   static constexpr uint64_t kUnit = 64 * kKiB;
 
@@ -42,11 +54,9 @@ class FrozenView {
   // REQUIRES: no other call of this is in progress.
   Task<> release_before(GuestOffset offset);
 
-  // Saves what a change of the range would destroy. It never fails.
-  Task<> preserve(GuestOffset offset, uint64_t length);
-  bool has_saved_data() const { return has_saved_data_; }
-  // Frees the store, and makes all later reads fail with `cause`.
-  Task<> abandon(Error cause);
+  Task<> preserve(GuestOffset offset, uint64_t length) override;
+  bool has_saved_data() const override { return has_saved_data_; }
+  Task<> abandon(Error cause) override;
 
  private:
   DirtyBitmap::Extent unsaved_at(GuestOffset offset, GuestOffset end) const;
@@ -76,14 +86,14 @@ class FrozenView {
 class FrozenViews {
  public:
   // REQUIRES: no other call is in progress.
-  void add(const std::shared_ptr<FrozenView>& view);
-  bool any() const { return !std::ranges::all_of(views_, &std::weak_ptr<FrozenView>::expired); }
+  void add(const std::shared_ptr<Preserver>& view);
+  bool any() const { return !std::ranges::all_of(views_, &std::weak_ptr<Preserver>::expired); }
   Task<> preserve(GuestOffset offset, uint64_t length) const;
   // Abandons the views that take up space, and returns whether there were any.
   Task<bool> make_room() const;
 
  private:
-  std::vector<std::weak_ptr<FrozenView>> views_;
+  std::vector<std::weak_ptr<Preserver>> views_;
 };
 
 }  // namespace diskport

@@ -326,6 +326,9 @@ class Driver {
     refuse_to_write();
   }
 
+  // Replaces ImageInfo::origin by one of the same length, atomically and durably.
+  virtual Task<> set_origin(File& /*file*/, std::string /*origin*/) const { refuse_to_write(); }
+
   // These return null if the format has no such thing.
   virtual const SnapshotEditor* snapshots() const { return nullptr; }
   virtual const BitmapEditor* bitmaps() const { return nullptr; }

@@ -66,11 +66,16 @@ LocationPtr follow_move_links(const std::filesystem::path& path, const RemoteOpt
     format = link->format;
     next = link->target;
     if (next.is_relative()) break;
-    if (rename(link->unfinished_path().c_str(), next.c_str()) == 0) {
+    // The move has claimed the name with a link, and nothing else is ever replaced.
+    std::error_code ignored;
+    const std::filesystem::path unfinished = link->unfinished_path();
+    if ((std::filesystem::is_symlink(next, ignored)
+             ? rename(unfinished.c_str(), next.c_str())
+             : rename_without_replacing(unfinished.c_str(), next.c_str())) == 0) {
       sync_directory(next.parent_path());
-    } else if (access(link->unfinished_path().c_str(), F_OK) == 0) {
+    } else if (access(unfinished.c_str(), F_OK) == 0) {
       fail(EACCES, "{}: its move was cut short; rename {} to {}", path.native(),
-           link->unfinished_path().native(), next.native());
+           unfinished.native(), next.native());
     }
   }
   if (format.empty()) return nullptr;

@@ -9,8 +9,20 @@
 namespace diskport {
 
 class Keeper;
-class RestoreSource;
 class Servers;
+class SourceLayer;
+struct ProbedFile;
+
+// The source of a restore, as opening its target needs it.
+class Restorable {
+ public:
+  virtual ~Restorable() = default;
+
+  // Fails unless the unfinished target was begun from this source. May block.
+  virtual Task<std::shared_ptr<SourceLayer>> layer_for(const ProbedFile& target) = 0;
+  // The most bytes to copy in a second, or 0 for no limit.
+  virtual uint64_t rate() const = 0;
+};
 
 struct IndexOptions {
   std::filesystem::path directory;  // Empty for the user's cache directory.
@@ -47,7 +59,7 @@ struct OpenOptions {
   // If this is set, an image that one of them has open for writing is reached through that.
   Servers* servers = nullptr;
   // Without this, the target of an unfinished restore is refused.
-  std::shared_ptr<RestoreSource> restore_source;
+  std::shared_ptr<Restorable> restore_source;
 };
 
 }  // namespace diskport

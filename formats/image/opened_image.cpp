@@ -223,8 +223,7 @@ Task<BackingChain> make_chain(std::vector<std::shared_ptr<Layer>> layers,
                               const OpenOptions& options, bool is_secret, std::string part) {
   const uint64_t size = layers.front()->size();
   if (options.temporary_overlay && options.file.writable) {
-    const std::string name =
-        fmt::format("overlay {} {} {}", options.overlay_name, layers.front()->name(), part);
+    const std::string name = fmt::format("overlay {} {}", options.overlay_name, part);
     std::shared_ptr<Layer> overlay = co_await open_temporary_overlay(name, size, is_secret);
     layers.insert(layers.begin(), std::move(overlay));
   }
@@ -253,7 +252,8 @@ Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
   }
   std::shared_ptr<SourceLayer> restoring;
   if (is_unfinished_restore(probed_files.back().image_info)) {
-    restoring = co_await open_source_of(probed_files.back(), options.restore_source.get());
+    if (!options.restore_source) fail_as_unfinished(probed_files.back());
+    restoring = co_await options.restore_source->layer_for(probed_files.back());
     backing.push_back(restoring);
   }
   const bool wants_bitmaps = image.driver->bitmaps() != nullptr &&
@@ -278,8 +278,8 @@ Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
   for (const PartLayer& part : top.parts) {
     std::vector<std::shared_ptr<Layer>> layers = backing;
     layers.insert(layers.begin(), part.layer);
-    BackingChain chain =
-        co_await make_chain(std::move(layers), options, image.is_secret, part.name);
+    BackingChain chain = co_await make_chain(std::move(layers), options, image.is_secret,
+                                             probed_files.front().location->id() + " " + part.name);
     if (image.parts.size() == top.main_part) chain.enable_skip_map();
     image.parts.push_back({part.name, std::make_shared<Disk>(std::move(chain), holding),
                            part.is_disk, image.driver, part.snapshot_id});

@@ -89,12 +89,11 @@ Task<OpenedImage> open_image(const Location& location, const OpenOptions& option
 Task<OpenedImage> open_chain(const std::vector<ProbedFile>& probed_files,
                              const OpenOptions& options, Keyring& keyring);
 // Puts the layers in a chain, under a temporary overlay if the options ask for one. That overlay is
-// encrypted if the layers' data `is_secret`.
+// encrypted if the layers' data `is_secret`, and `part` tells it from the image's other overlays.
 Task<BackingChain> make_chain(std::vector<std::shared_ptr<Layer>> layers,
                               const OpenOptions& options, bool is_secret, std::string part);
 
-// Returns what the image is read from, in the order of the chain.
-// REQUIRES: `top.location` is set.
+// Returns the files that it is read from, in the order of the chain.
 std::vector<FileId> files_of(const TopFile& top);
 
 // Logs how much of a damaged image can still be read. Does nothing for a sound one.

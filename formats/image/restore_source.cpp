@@ -17,6 +17,11 @@ std::string fingerprint_text(std::string_view facts) {
   return fmt::format("{:016x}", fingerprint_of(as_bytes(facts)));
 }
 
+std::string begun_from(const ProbedFile& target) {
+  return safe_to_quote(
+      target.image_info.backing->name.with_secrets().substr(kRestorePrefix.size()));
+}
+
 // An archive is never changed in place, so it is known by its ends, and may have been copied.
 Task<std::string> facts_of(const Location& location, bool is_archive) {
   constexpr uint64_t kSampleSize = 64 * kKiB;
@@ -110,24 +115,23 @@ std::optional<std::pair<GuestOffset, uint64_t>> SourceLayer::take_read() {
   return oldest;
 }
 
-Task<std::shared_ptr<SourceLayer>> open_source_of(const ProbedFile& target, RestoreSource* source) {
-  const std::string begun_from =
-      target.image_info.backing->name.with_secrets().substr(kRestorePrefix.size());
+Task<std::shared_ptr<SourceLayer>> RestoreSource::layer_for(const ProbedFile& target) {
   const std::optional<RestoreOrigin> origin = RestoreOrigin::of(target.image_info);
-  if (source == nullptr || !origin) {
-    fail(EINPROGRESS, "{}: it is an unfinished restore of {}; {}", target.name(),
-         safe_to_quote(begun_from), Remedy::kResumeRestore);
-  }
-  const std::shared_ptr<const RestoreSource::Opened> opened = co_await source->open();
+  const std::shared_ptr<const Opened> opened = co_await open();
   for (const PartDisk& part : opened->image.parts) {
-    if (opened->content_of(part) == origin->content)
+    if (origin && opened->content_of(part) == origin->content)
       co_return std::make_shared<SourceLayer>(opened, part.disk);
   }
   fail(ESTALE,
        "{}: it is an unfinished restore of {}, and {} is another file or has been changed; give "
        "that source with its "
        "old time, or choose another target",
-       target.name(), safe_to_quote(begun_from), source->name());
+       target.name(), begun_from(target), name_);
+}
+
+void fail_as_unfinished(const ProbedFile& target) {
+  fail(EINPROGRESS, "{}: it is an unfinished restore of {}; {}", target.name(), begun_from(target),
+       Remedy::kResumeRestore);
 }
 
 }  // namespace diskport

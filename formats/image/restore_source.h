@@ -21,7 +21,7 @@ struct RestoreOrigin {
 };
 
 // The source of one or more targets. It is open only while one of them is unfinished. Thread-safe.
-class RestoreSource {
+class RestoreSource final : public Restorable {
  public:
   struct Opened {
     std::string content_of(const PartDisk& part) const;
@@ -35,12 +35,13 @@ class RestoreSource {
       : name_(std::move(name)), options_(std::move(options)), rate_(rate) {}
 
   const StorageName& name() const { return name_; }
-  uint64_t rate() const { return rate_; }
+  uint64_t rate() const override { return rate_; }
   std::string name_fingerprint(const std::string& part) const;
   // What an unfinished target names in place of a backing file. QEMU knows no such protocol.
   NamedFile placeholder() const;
   // May block, and takes long if an index has to be built.
   Task<std::shared_ptr<const Opened>> open();
+  Task<std::shared_ptr<SourceLayer>> layer_for(const ProbedFile& target) override;
 
  private:
   const StorageName name_;
@@ -78,8 +79,7 @@ class SourceLayer final : public Layer, private ExtentDecoder {
   std::deque<std::pair<GuestOffset, uint64_t>> reads_;
 };
 
-// Fails if `source` is null, or is not what the target was begun from. May block.
-// REQUIRES: the target is an unfinished restore.
-Task<std::shared_ptr<SourceLayer>> open_source_of(const ProbedFile& target, RestoreSource* source);
+// Fails for an unfinished restore that is opened without its source.
+[[noreturn]] void fail_as_unfinished(const ProbedFile& target);
 
 }  // namespace diskport

@@ -39,7 +39,8 @@ class Copier {
       if (!batch) break;
       const uint64_t moved = std::max(copying_.bytes_read() - read_before, data_in(*batch));
       writes_.emplace_back(write(std::move(*batch))).start();
-      if (copying_.flushed != nullptr && (unflushed_ += moved) >= kFlushStep) {
+      unflushed_ += moved;
+      if (copying_.flushed != nullptr && unflushed_ >= kFlushStep) {
         unflushed_ = 0;
         co_await finish_flush();
         flush_.emplace(copying_.flushed->flush()).start();

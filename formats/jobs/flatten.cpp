@@ -21,7 +21,7 @@ size_t layers_above(const TopFile& top, const FileId& base) {
   const auto found = std::ranges::find(top.backing_files, base,
                                        [](const BackingFile& file) { return file.location->id(); });
   if (found == top.backing_files.end())
-    fail(EINVAL, "{}: that base is not in its backing chain; `diskport info` shows which files are",
+    fail(EINVAL, "{}: that base is not in its backing chain; give a file that is",
          top.location->name());
   return found - top.backing_files.begin();
 }

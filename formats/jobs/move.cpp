@@ -147,6 +147,8 @@ class Mover {
     if (image_.is_secret) create_options.format_options["encrypt.format"] = "luks";
     create_options.origin = image_.top->origin;
     create_options.keyring = &keyring;
+    // The switch will need a link there, so that is tried first.
+    replace_by_link(link_.unfinished_path(), "none");
     NewFile file(link_.unfinished_path(), {.writable = true, .locking = Locking::kOff}, old_path_);
     co_await format_->create(*file.file(), create_options);
     // A backup starts its bitmap anew, and needs none that has everything.
@@ -214,14 +216,37 @@ class Mover {
     sync_directory(old_path_.parent_path());
   }
 
+  // The names may have changed during the copy, so these two look again.
+  void keep_old_file() const {
+    if (link(old_path_.c_str(), outdated_path_.c_str()) != 0)
+      fail_system(errno, "{}: cannot create it", outdated_path_.native());
+    if (std::error_code ignored; std::filesystem::hard_link_count(outdated_path_, ignored) == 2 &&
+                                 !std::filesystem::is_symlink(outdated_path_, ignored) &&
+                                 LocalLocation::find(outdated_path_)->id() == old_->id())
+      return;
+    unlink(outdated_path_.c_str());
+    refuse("it has been renamed or linked meanwhile", "give it its one name back");
+  }
+
+  // Takes the target's name with a link to the old one. Returns false if it is one already.
+  bool claim_target() const {
+    if (is_device_) return false;
+    if (symlink(old_path_.c_str(), link_.target.c_str()) == 0) return true;
+    if (errno != EEXIST) fail_system(errno, "{}: cannot create it", link_.target);
+    require_way_back();
+    return false;
+  }
+
   // REQUIRES: all requests are held.
   void commit() {
     mirror_->require_equal();
-    if (link(old_path_.c_str(), outdated_path_.c_str()) != 0)
-      fail_system(errno, "{}: cannot create it", outdated_path_.native());
+    keep_old_file();
+    bool has_claimed = false;
     try {
+      has_claimed = claim_target();
       replace_by_link(old_path_, link_.text());
     } catch (const Error&) {
+      if (has_claimed) unlink(link_.target.c_str());
       unlink(outdated_path_.c_str());
       throw;
     }

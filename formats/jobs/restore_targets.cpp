@@ -110,16 +110,33 @@ class TargetFinder {
            path.native());
     if (origin->name == source_.name_fingerprint(part)) co_return true;
     co_await open_source();
-    if (origin->content == found_.source->content_of(disk_named(part))) co_return true;
+    if (origin->content == found_.source->content_of(disk_named(part))) {
+      const RestoreOrigin renamed{source_.name_fingerprint(part), origin->content};
+      if (file_.writable) co_await record_origin(*location, renamed);
+      co_return true;
+    }
     fail(EEXIST,
          "{}: it is the restore of another disk than that of {}; delete it, or choose another "
          "target",
          path.native(), source_.name());
   }
 
+  // The target is known by its source's name from now on, so that the source can be deleted.
+  Task<> record_origin(const Location& target, RestoreOrigin origin) const {
+    try {
+      const std::shared_ptr<File> file = target.open({.writable = true, .locking = file_.locking});
+      co_await restore_format().set_origin(*file, origin.text());
+    } catch (const FileInUse&) {
+      log::warning("{}: it is in use, so keep {} until the server has been restarted",
+                   target.name(), source_.name());
+    }
+  }
+
   Task<> create(std::filesystem::path path, std::string part) {
     if (!file_.writable)
-      fail(ENOENT, "{}: it is gone; restart the server to restore it anew", path.native());
+      fail(ENOENT,
+           "{}: it is gone; give it its name back, or restart the server to restore it anew",
+           path.native());
     const Driver* named = format_by_suffix(path);
     if (names_remote(path) || (named != nullptr && named != &restore_format()))
       fail(ENOTSUP,

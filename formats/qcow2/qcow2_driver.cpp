@@ -102,6 +102,13 @@ class Qcow2Driver final : public Driver {
     return grow_tables(files, size);
   }
   Task<> set_size(File& file, uint64_t size) const override { return set_disk_size(file, size); }
+  Task<> set_origin(File& file, std::string origin) const override {
+    Header header = co_await read_header(file);
+    header.set_extension(ExtensionType::kOrigin, as_bytes(origin));
+    co_await write_header(file, header);
+    co_await file.sync();
+  }
+
   Task<> set_backing(File& file, const NamedFile& backing) const override {
     return replace_backing_file(file, backing);
   }

@@ -182,9 +182,14 @@ std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
       is_written_device && ioctl(fd.get(), BLKROGET, &read_only) == 0 && read_only != 0) {
     fail(EROFS, "{}: the device is read-only; {}", name(), Remedy::kReadOnly);
   }
-  const std::string lock_name = fmt::format("{}{} {}", kLockBequest, id(), access);
+  const auto lock_name = [this](int mode) {
+    return fmt::format("{}{} {}", kLockBequest, id(), mode);
+  };
   if (options.locking == Locking::kOn) {
-    if (std::optional<Heirloom> locked = inherited(lock_name)) {
+    // A writer's lock also serves a reader, as it did after the reload that made it one.
+    std::optional<Heirloom> locked = inherited(lock_name(O_RDWR));
+    if (!locked) locked = inherited(lock_name(access));
+    if (locked) {
       fd = std::move(locked->fd);
     } else {
       lock_image(fd.get(), path_, options.writable);
@@ -210,7 +215,8 @@ std::shared_ptr<File> LocalLocation::open(const FileOptions& options) const {
     opened->first = std::exchange(fd, open_again(access));
   }
   opened->file = make_local_file(std::move(fd), std::move(direct), name(), options);
-  if (options.locking == Locking::kOn) opened->bequest.emplace(lock_name, locked_fd, name());
+  if (options.locking == Locking::kOn)
+    opened->bequest.emplace(lock_name(access), locked_fd, name());
   return {opened, opened->file.get()};
 }
 

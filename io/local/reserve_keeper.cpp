@@ -34,7 +34,7 @@ void require_spare_room(const std::string& path, uint64_t bytes) {
 
 Task<> ReserveKeeper::take(uint64_t bytes) {
   constexpr uint64_t kLooksPerReserve = 16;
-  if ((allowance_ -= static_cast<int64_t>(bytes)) >= 0) co_return;
+  if (allowance_.fetch_sub(static_cast<int64_t>(bytes)) >= static_cast<int64_t>(bytes)) co_return;
   struct statvfs status{};
   co_await run_blocking([&] { fstatvfs(place_.get(), &status); });
   const uint64_t reserve = require_reserve(status, bytes, name(), remedy_);

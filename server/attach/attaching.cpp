@@ -14,7 +14,7 @@
 #include "server/nbd/protocol.h"
 #include "server/process/background.h"
 #include "server/process/keeper.h"
-#include "server/process/succession.h"
+#include "server/program/succession.h"
 
 namespace diskport {
 namespace {

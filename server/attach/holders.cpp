@@ -11,7 +11,7 @@
 #include "io/base/text.h"
 #include "server/attach/mount_table.h"
 #include "server/attach/sysfs.h"
-#include "server/process/program.h"
+#include "server/program/program.h"
 
 namespace diskport {
 namespace {

@@ -18,7 +18,7 @@
 #include "server/attach/client_interface.h"
 #include "server/attach/sysfs.h"
 #include "server/nbd/protocol.h"
-#include "server/process/program.h"
+#include "server/program/program.h"
 
 namespace diskport {
 namespace {

@@ -70,7 +70,8 @@ void Connection::log_event(std::string_view event) const {
 Task<> Connection::run() {
   bool ended_cleanly = false;
   try {
-    if (origin_ == Origin::kPrivateListener) co_await identify_local_user();
+    // A client that comes with a session has been admitted.
+    if (origin_ == Origin::kPrivateListener && !session_) co_await identify_local_user();
     co_await negotiate_and_transmit();
     ended_cleanly = true;
   } catch (const Error& error) {

@@ -8,7 +8,7 @@
 #include "server/daemon/privileges.h"
 #include "server/daemon/systemd.h"
 #include "server/net/ip_address.h"
-#include "server/process/succession.h"
+#include "server/program/succession.h"
 #include "server/tls/tls_context.h"
 
 namespace diskport {
@@ -99,6 +99,8 @@ Task<> Daemon::serve() {
   // A script may have seen the socket or the PID file by now, so this is an ordinary stop.
   if (std::exchange(startup_signal_, 0) != 0) co_return;
   is_serving_ = true;
+  // Once a client is served, there is no way back to the old program.
+  if (is_takeover) complete_takeover();
   for (Arrival& client : inherited_clients) server_.adopt(std::move(client));
   for (auto& listener : listeners) server_.listen(std::move(listener));
   server_.restores().start();
@@ -106,7 +108,6 @@ Task<> Daemon::serve() {
   systemd::notify("READY=1");
 
   if (commands_) commands_->start();
-  if (is_takeover) complete_takeover();
   Timer tick_timer(loop_);
   Timer watchdog_timer(loop_);
   std::vector<Task<>> background_tasks;

@@ -12,7 +12,7 @@
 #include "io/local/local_location.h"
 #include "server/control/channel.h"
 #include "server/daemon/daemon.h"
-#include "server/process/succession.h"
+#include "server/program/succession.h"
 
 namespace diskport {
 namespace {
@@ -130,6 +130,11 @@ Task<Estate> Daemon::draw_up_estate(std::vector<control::ClientState> clients) {
         {"name", each.first}, {"content", now->content}, {"is-written", each.second.second}};
     estate.emplace(kExportBequest, Heirloom{.text = control::encode_message(facts)});
   }
+  // The new program would open everything as the configuration says.
+  for (const SourceState& source : catalog->states()) {
+    if (!source.postponement.empty()) fail(EBUSY, "{}", source.postponement);
+  }
+  co_await server_.images().require_modes_as_asked();
   delegate_.bequeath(estate);
   for (const Listener* listener : listeners_)
     estate.emplace(kListenerBequest, listener->heirloom());

@@ -57,8 +57,8 @@ Export ExportSource::export_of(const ImagePool::Lease& image, std::string name,
   Export result{info_of(std::move(name), range.size, range.disk->is_writable()),
                 std::shared_ptr<Disk>(image, range.disk.get()), image->identity()};
   result.options.offset += range.offset;
-  result.content = fmt::format("{} {} {}", fmt::join(image->files, " "), image->remote_version,
-                               result.options.offset);
+  result.content = fmt::format("{} {} {} {}", fmt::join(image->files, " "), image->driver->name(),
+                               image->remote_version, result.options.offset);
   if (!image->main_part || range.disk != image->parts[*image->main_part].disk) return result;
   result.bitmaps = image->bitmaps;
   // A reload may have named a bitmap that was added while the image was open.

@@ -119,8 +119,9 @@ Task<std::unique_ptr<ExportSource>> make_file_source(ExportConfig config, Locati
                                                      FirstOpen first, ImagePool& images,
                                                      std::vector<ImagePool::Lease>& leases);
 
-// Does the same for the targets of a restore, which it creates if they are missing.
-Task<std::unique_ptr<ExportSource>> make_restore_source(ExportConfig config, ImagePool& images,
+// Does the same for the targets of a restore, which it creates if they are missing and it may.
+Task<std::unique_ptr<ExportSource>> make_restore_source(ExportConfig config, bool may_create,
+                                                        ImagePool& images,
                                                         std::vector<ImagePool::Lease>& leases);
 
 // Makes the source for the images in a directory and its subdirectories. Each image is opened when

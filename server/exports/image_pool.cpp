@@ -357,6 +357,19 @@ Task<std::vector<ImagePool::WrittenOverlay>> ImagePool::written_overlays() {
   co_return overlays;
 }
 
+Task<> ImagePool::require_modes_as_asked() {
+  const std::vector<std::shared_ptr<Entry>> entries = open_entries();
+  for (const auto& entry : entries) {
+    const auto guard = co_await entry->mutex.lock();
+    if (entry->has_warned_of_mode) {
+      fail(EBUSY,
+           "{}: it is still open as it was before a reload; wait until its clients have left, or "
+           "restart the server",
+           entry->place().name);
+    }
+  }
+}
+
 Task<> ImagePool::flush_entry(std::shared_ptr<Entry> entry, bool marks_clean) {
   if (!entry->is_writer && !entry->options.temporary_overlay) co_return;
   auto guard = co_await entry->mutex.lock();

@@ -100,6 +100,8 @@ class ImagePool {
     std::string file;  // Its canonical name.
   };
   Task<std::vector<WrittenOverlay>> written_overlays();
+  // Fails if an image stays open otherwise than a source asks for, because it is in use.
+  Task<> require_modes_as_asked();
   // Flushes every image. With `marks_clean`, it also leaves little for close_all() to do.
   Task<> flush_all(bool marks_clean);
   // Closes every image. Returns false if closing an image has failed, now or earlier, so that data

@@ -81,12 +81,14 @@ ExportConfig config_of_target(ExportConfig config, const std::filesystem::path& 
 
 }  // namespace
 
-Task<std::unique_ptr<ExportSource>> make_restore_source(ExportConfig config, ImagePool& images,
+Task<std::unique_ptr<ExportSource>> make_restore_source(ExportConfig config, bool may_create,
+                                                        ImagePool& images,
                                                         std::vector<ImagePool::Lease>& leases) {
   const std::shared_ptr<RestoreSource> source = source_of_restore(config);
-  const RestoreTargets found = co_await images.look_up([&] {
-    return prepare_restore(*source, config.restore.target, config.restore.part, config.open.file);
-  });
+  FileOptions file = config.open.file;
+  file.writable &= may_create;
+  const RestoreTargets found = co_await images.look_up(
+      [&] { return prepare_restore(*source, config.restore.target, config.restore.part, file); });
   const auto find = [&](const std::filesystem::path& path) {
     return run_blocking([&, path] { return images.keep(locate(path, config.open.paths.remote)); });
   };

@@ -15,9 +15,11 @@ Task<> SourceSlot::open(ExportSource* old, std::vector<ImagePool::Lease>& leases
       old != nullptr && old->config().path == config_.path ? old : nullptr;
   LocationPtr location;
   std::optional<Error> failure;
+  // A target that is restored anew would lack the writes that its clients have made.
+  const bool keeps_target = co_await uses_restore_target(old);
   try {
     if (!config_.restore.target.empty())
-      co_return set_source(co_await make_restore_source(config_, images_, leases));
+      co_return set_source(co_await make_restore_source(config_, !keeps_target, images_, leases));
     location = co_await find_path(same_path);
     set_source(co_await open_or_keep(location, same_path, leases));
     co_return;
@@ -26,7 +28,15 @@ Task<> SourceSlot::open(ExportSource* old, std::vector<ImagePool::Lease>& leases
     failure = record_failure(error);
   }
   const bool is_refused = co_await must_not_replace(old, location);
-  if (is_refused) throw Error(*failure);
+  if (is_refused || keeps_target) throw Error(*failure);
+}
+
+Task<bool> SourceSlot::uses_restore_target(const ExportSource* old) const {
+  const std::filesystem::path& target = config_.restore.target;
+  if (old == nullptr || target.empty() ||
+      (old->config().restore.target != target && old->config().path != StorageName(target)))
+    co_return false;
+  co_return co_await old->is_in_use();
 }
 
 Task<> SourceSlot::retry() {
@@ -40,7 +50,7 @@ Task<> SourceSlot::retry() {
       const LocationPtr location = co_await find_path(nullptr);
       set_source(co_await open_as(config, location, FirstOpen::kAsConfigured, leases));
     } else {
-      set_source(co_await make_restore_source(config, images_, leases));
+      set_source(co_await make_restore_source(config, true, images_, leases));
     }
   } catch (const Error& error) {
     throw record_failure(error);

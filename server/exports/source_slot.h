@@ -40,6 +40,7 @@ class SourceSlot {
                           std::vector<ImagePool::Lease>& leases);
   Task<SourcePtr> open_or_keep(LocationPtr location, const ExportSource* old,
                                std::vector<ImagePool::Lease>& leases);
+  Task<bool> uses_restore_target(const ExportSource* old) const;
   Task<bool> must_not_replace(ExportSource* old, LocationPtr location) const;
   void set_source(SourcePtr source);
   Error record_failure(const Error& error);

@@ -7,7 +7,7 @@
 
 #include "io/base/bytes.h"
 #include "io/base/error.h"
-#include "server/process/program.h"
+#include "server/program/program.h"
 
 namespace diskport {
 

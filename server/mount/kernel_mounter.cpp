@@ -13,7 +13,7 @@
 #include "server/attach/watchdog.h"
 #include "server/daemon/server.h"
 #include "server/mount/mounter.h"
-#include "server/process/program.h"
+#include "server/program/program.h"
 
 namespace diskport {
 namespace {

@@ -7,7 +7,7 @@
 
 #include "io/base/access_advice.h"
 #include "server/attach/sysfs.h"
-#include "server/process/program.h"
+#include "server/program/program.h"
 
 #include "io/base/error.h"
 #include "io/base/log.h"

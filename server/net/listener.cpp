@@ -16,6 +16,7 @@
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "server/net/ip_address.h"
+#include "server/program/succession.h"
 
 namespace diskport {
 namespace {
@@ -204,6 +205,8 @@ Heirloom Listener::heirloom() const {
 }
 
 Listener::~Listener() {
+  // The program before this one gets the socket back.
+  if (is_inheriting()) return;
   // Another server may have put its own socket there since.
   struct stat now{};
   if (own_file_.st_ino != 0 && lstat(address_.path.c_str(), &now) == 0 &&

@@ -12,7 +12,7 @@
 #include <sstream>
 #include <thread>
 
-#include "server/process/program.h"
+#include "server/program/program.h"
 
 namespace diskport {
 namespace {

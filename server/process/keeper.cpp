@@ -13,7 +13,7 @@
 #include "io/base/log.h"
 #include "server/daemon/privileges.h"
 #include "server/process/keeper_channel.h"
-#include "server/process/program.h"
+#include "server/program/program.h"
 
 namespace diskport {
 namespace {

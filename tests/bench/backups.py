@@ -2,9 +2,7 @@
 import os
 import shutil
 import statistics
-import subprocess
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 

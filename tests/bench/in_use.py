@@ -121,11 +121,16 @@ def storage_daemon() -> Iterator[Path]:
     with background(
         *f"""qemu-storage-daemon --pidfile live/pid --chardev socket,id=m,path=live/qmp,server=on,wait=off --monitor m
         --blockdev driver=qcow2,node-name=disk,file.driver=file,file.filename={IMAGE}
-        --nbd-server addr.type=unix,addr.path=live/nbd --export type=nbd,id=e,node-name=disk,name=,writable=on""".split(),
+        --nbd-server addr.type=unix,addr.path=live/nbd
+        --export type=nbd,id=e,node-name=disk,name=,writable=on""".split(),
         env=os.environ | {"MALLOC_MMAP_THRESHOLD_": str(32 * MIB), "MALLOC_TRIM_THRESHOLD_": str(256 * MIB)},
     ):
         wait_until(Path("live/pid").exists)
         yield Path("live/nbd")
+
+
+def medians(pairs: list[tuple[float, float]]) -> tuple[float, float]:
+    return statistics.median(pair[0] for pair in pairs), statistics.median(pair[1] for pair in pairs)
 
 
 def marked(value: float, is_met: bool, digits: int = 2) -> str:
@@ -148,7 +153,7 @@ def measure(name: str, rounds: int) -> tuple[str, bool]:
             with Server("--allow-path", ".", IMAGE) as server:
                 ours.append(seconds_and_stall(server.socket, lambda: run(DISKPORT, *job.command.split())))
     shutil.rmtree("live")
-    (seconds, stall), (peer_seconds, peer_stall) = (map(statistics.median, zip(*each)) for each in (ours, theirs))
+    (seconds, stall), (peer_seconds, peer_stall) = medians(ours), medians(theirs)
     ratio = marked(seconds / peer_seconds, seconds <= job.target * peer_seconds)
     stalled = marked(stall * 1000, stall <= max(peer_stall / 2, NOISE), 0)
     row = f"| {name} | {seconds:.2f} | {ratio} | {job.target} | {stalled} | {peer_stall * 1000:.0f} |"

@@ -2,7 +2,6 @@
 import json
 import re
 import shutil
-import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +10,7 @@ import backups
 import vma
 from guest import build_package, debian_root, under_systemd
 from harness import DISKPORT, KIB, Server, Word, background, run, wait_until
-from in_use import marked, start_afresh
+from in_use import marked, medians, start_afresh
 from samples import evict, warm
 
 HEADING = "| Restore | Seconds | Beside | Ratio | Target |\n|---|--:|--:|--:|--:|"
@@ -89,7 +88,7 @@ RESTORES = {
 
 def measure(name: str, rounds: int) -> tuple[str, bool]:
     work, target = RESTORES[name]
-    ours, theirs = map(statistics.median, zip(*(work() for _ in range(rounds))))
+    ours, theirs = medians([work() for _ in range(rounds)])
     shutil.rmtree("live")
     is_met = ours <= target * theirs
     return f"| {name} | {ours:.2f} | {theirs:.2f} | {marked(ours / theirs, is_met)} | {target} |", is_met

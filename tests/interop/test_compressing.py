@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 import vma
-from harness import DISKPORT, KIB, MIB, Server, refusal, run
+from harness import DISKPORT, KIB, MIB, Server, Word, refusal, run
 from images import assert_clean, assert_same, compressed_clusters, compressible, noise, qemu_info, qemu_read, write
 from model import exercise
 
@@ -48,6 +48,6 @@ def test_an_archive_in_any_order_is_compressed_and_can_then_be_written() -> None
 
 @pytest.mark.parametrize("options", ["data_file=data", "encrypt.format=luks,encrypt.iter-time=10"])
 def test_what_qcow2_cannot_compress_is_refused(options: str) -> None:
-    flags = ["-c", "-o", options, "--passphrase-file", write("secret", b"x")]
+    flags: list[Word] = ["-c", "-o", options, "--passphrase-file", write("secret", b"x")]
     assert "cannot be compressed" in refusal("convert", *flags, write("disk.raw", DISK), "disk.qcow2")
     assert sorted(path.name for path in Path().iterdir()) == ["disk.raw", "secret"]

@@ -317,8 +317,8 @@ def test_list_shows_clients_and_disconnect_drops_only_one() -> None:
 def test_an_error_names_a_holder_that_is_not_diskport() -> None:
     image = create("disk.qcow2")
     with held_by_qemu(image) as pid:
-        for command in (["snapshot", "create", image, "x"], ["resize", image, "1G"], ["backup", image, "backups"]):
-            message = refusal(*command)
+        for command in (f"snapshot create {image} x", f"resize {image} 1G", f"backup {image} backups"):
+            message = refusal(*command.split())
             assert "qemu-io" in message and str(pid) in message, message
 
 

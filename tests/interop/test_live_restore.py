@@ -90,6 +90,20 @@ def test_the_same_command_goes_on_where_it_was(end: str) -> None:
         assert all(each["total"] < 6 * MIB for each in server.listed()["jobs"])
         server.await_log(ENDED)
     writer.assert_current(qemu_read("vm.qcow2"))
+    Path("copied.vma.zst").unlink()
+    with Server("--restore-to", "vm.qcow2", "copied.vma.zst") as server:
+        writer.assert_current(server.read())
+
+
+def test_a_reload_does_not_restore_a_target_anew_under_its_clients() -> None:
+    with Server(
+        "--config", settings(f'[[export]]\nname = ""\npath = "{backup()}"\nrestore-to = "vm.qcow2"\n')
+    ) as server:
+        handle = server.connect()
+        handle.pwrite(b"kept", 0)
+        Path("vm.qcow2").rename("aside.qcow2")
+        assert "it is gone" in server.reload()
+        assert handle.pread(4, 0) == b"kept" and not Path("vm.qcow2").exists()
 
 
 def test_what_a_client_reads_is_kept_at_once_with_all_that_was_decoded_for_it() -> None:

@@ -2,12 +2,26 @@
 import json
 import os
 import signal
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nbd
 import pytest
-from harness import DISKPORT, MIB, Server, Word, attempt, await_end, background, extents, refusal, run, wait_until
+from harness import (
+    DISKPORT,
+    MIB,
+    PATIENCE,
+    Server,
+    Word,
+    attempt,
+    await_end,
+    background,
+    extents,
+    refusal,
+    run,
+    wait_until,
+)
 from images import assert_clean, assert_same, convert, create, noise, qemu_info, qemu_read, settings, write
 from model import exercise
 from numbered import NumberedWriter
@@ -50,7 +64,7 @@ def test_clients_agree_with_a_model_and_a_restart_finds_their_writes(source: str
 def test_it_ends_under_a_client_that_writes_as_fast_as_it_can() -> None:
     image = convert(INITIAL, "disk.qcow2")
     with Server(image) as server:
-        hammer = [
+        hammer: list[Word] = [
             "qemu-img",
             "bench",
             "-w",
@@ -79,7 +93,14 @@ def test_a_server_that_is_killed_at_any_step_comes_back_with_all_writes(calls: s
     for count in range(1, 20):
         image, moved = convert(INITIAL, f"{count}/disk.qcow2"), Path(f"{count}/moved.qcow2")
         with Server(image) as server:
-            inject = ["-e", calls, "-e", f"inject={calls}:signal=KILL:when={count}", "-p", server.process.pid]
+            inject: list[Word] = [
+                "-e",
+                calls,
+                "-e",
+                f"inject={calls}:signal=KILL:when={count}",
+                "-p",
+                server.process.pid,
+            ]
             writer = NumberedWriter([server.connect()], [INITIAL])
             (keeper,) = server.children()
             with background("strace", "-f", "-qq", "-o", "trace", *inject):
@@ -94,8 +115,9 @@ def test_a_server_that_is_killed_at_any_step_comes_back_with_all_writes(calls: s
             await_end(keeper)
         with Server(image) as server:
             writer.assert_current(server.read())
-        assert moved.exists() == image.is_symlink()
-        if not moved.exists():
+        if moved.exists():
+            writer.assert_current(qemu_read(moved))
+        if not image.is_symlink():
             run(DISKPORT, "move", image, moved)
         writer.assert_current(qemu_read(moved))
         if has_moved:
@@ -134,6 +156,20 @@ def test_a_disk_at_rest_moves_on_and_back_and_needs_no_place_that_it_has_left() 
     run("rm", "-r", "c")
     assert not image.is_symlink()
     assert_same(qemu_read(image), INITIAL)
+
+
+@pytest.mark.parametrize(
+    "meanwhile, cause", [("echo other >moved.qcow2", "it exists"), ("ln disk.qcow2 twin", "linked")]
+)
+def test_names_that_change_during_the_copy_stop_the_switch(meanwhile: str, cause: str) -> None:
+    image = convert(INITIAL, "disk.qcow2")
+    with Server(image) as server:
+        with background(DISKPORT, "move", "--rate=1M", image, "moved.qcow2", stderr=subprocess.PIPE) as move:
+            wait_until(lambda: any(each["total"] for each in server.listed()["jobs"]))
+            run("sh", "-c", meanwhile)
+            assert cause in move.communicate(timeout=PATIENCE)[1].decode()
+    assert not image.is_symlink() and not list(Path().glob("*.diskport-*"))
+    assert [path.read_text() for path in Path().glob("moved*")] == ["other\n"] * ("echo" in meanwhile)
 
 
 def test_an_encrypted_disk_stays_so() -> None:

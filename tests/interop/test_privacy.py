@@ -230,8 +230,11 @@ def test_a_url_in_any_place_is_shown_without_its_secrets(scheme: str, monkeypatc
         |convert URL a.raw|convert a.qcow2 URL|create -f raw URL 1M|create -f qcow2 -b URL new.qcow2
         |create -f qcow2 -o data_file=URL new.qcow2 1M|info a.qcow2 URL|info --path=URL a.qcow2|info -f URL a.qcow2
         |info top.qcow2|info a.vmdk|info --backing URL a.qcow2|info s3://bucket/key|convert --allow-url URL top.qcow2 b
-        |serve -k s name=URL|serve -k s --image-opts URL|serve -k s json:{"file.filename":"URL","x":1}|serve -k URL a.qcow2
-        |serve --config URL|serve --config a.toml URL|serve -k s -o URL a.qcow2|serve -k s --tls-psk URL a.qcow2"""
+        |serve -k s name=URL|serve -k s --image-opts URL|serve -k s json:{"file.filename":"URL","x":1}
+        |serve --config URL|serve --config a.toml URL|serve -k s -o URL a.qcow2|serve -k s --tls-psk URL a.qcow2
+        |serve -k URL a.qcow2|serve -k s --restore-to URL a.qcow2|serve -k s --restore-to b.qcow2 URL|upgrade URL
+        |backup URL dir|backup a.qcow2 URL|flatten URL|flatten --base URL a.qcow2|move URL b.raw|move a.qcow2 URL
+        |convert --map URL a.qcow2|convert --map a=URL a.qcow2|disconnect URL"""
     commands = [line.replace("URL", url).split() for line in lines.split("|")]
     for number, key in enumerate(("path", "backing", "offset", "keyfile")):
         text = f'[[export]]\n{key} = "{url}"\n' + ('path = "a.qcow2"' if key != "path" else "")

@@ -11,7 +11,7 @@ from typing import Any
 import nbd
 import pytest
 
-from harness import DISKPORT, KIB, MIB, Server, attempt, errno_of, extents, info, recipe, refusal, refusal_to_serve, run
+from harness import DISKPORT, KIB, MIB, Server, attempt, errno_of, extents, info, refusal, refusal_to_serve, run
 from images import (
     COPIED,
     Qcow2,

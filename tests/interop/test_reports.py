@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 import vma
-from harness import DISKPORT, MIB, attempt, refusal, run
+from harness import DISKPORT, MIB, Word, attempt, refusal, run
 from images import Qcow2, compress, convert, create, noise, write
 
 
@@ -34,7 +34,7 @@ def test_the_rate_limits_a_copy() -> None:
 
 
 def test_convert_says_what_it_made_and_what_it_left_behind() -> None:
-    unlock = ["--passphrase-file", write("secret", b"x")]
+    unlock: list[Word] = ["--passphrase-file", write("secret", b"x")]
     run(
         DISKPORT, "create", "-f", "qcow2", "-o", "encrypt.format=luks,encrypt.iter-time=10", *unlock, "disk.qcow2", "1M"
     )

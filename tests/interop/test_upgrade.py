@@ -109,6 +109,29 @@ def test_overlays_keys_and_the_configuration_in_force_are_kept() -> None:
         assert "not valid TOML" in server.reload()
 
 
+@pytest.mark.parametrize(
+    "before, after, is_refused",
+    [
+        ("", "read-only = true", False),
+        ("read-only = true", "", True),
+        ("", "snapshot = true", True),
+        ("snapshot = true",) * 2 + (False,),
+    ],
+)
+def test_a_reload_before_it_costs_no_client_its_disk(before: str, after: str, is_refused: bool) -> None:
+    image = convert(INITIAL, "disk.qcow2")
+    Path("link.qcow2").symlink_to(image)
+    with Server("--config", settings(f'[[export]]\nname = ""\npath = "{image}"\n{before}\n')) as server:
+        handle = server.connect()
+        if not handle.is_read_only():
+            handle.pwrite(b"kept", 0)
+        expected = handle.pread(4, 0)
+        settings(f'[[export]]\nname = ""\npath = "{"link.qcow2" if before == after else image}"\n{after}\n')
+        assert "reloaded" in server.reload()
+        assert attempt(DISKPORT, "upgrade", server.process.pid).returncode == is_refused
+        assert handle.pread(4, 0) == expected
+
+
 def test_a_restore_goes_on() -> None:
     source = compress("zstd", vma.archive({"drive-scsi0": INITIAL}), "backup.vma.zst")
     with Server("--restore-to", "vm.qcow2", "--rate=2M", source) as server:

@@ -1,4 +1,4 @@
-#include "server/process/succession.h"
+#include "server/program/succession.h"
 
 #include <fcntl.h>
 #include <sys/auxv.h>
@@ -6,6 +6,7 @@
 #include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/wait.h>
+#include <bit>
 #include <csignal>
 #include <filesystem>
 #include <fstream>
@@ -17,7 +18,7 @@
 #include "io/base/parsing.h"
 #include "io/base/text.h"
 #include "io/crypto/secret.h"
-#include "server/process/program.h"
+#include "server/program/program.h"
 
 namespace diskport {
 namespace {
@@ -126,9 +127,8 @@ void note_start(std::span<const char* const> words) {
   const std::string descriptor = environment_variable(kEstateVariable);
   if (descriptor.empty()) {
     std::error_code ignored;
-    // NOLINTNEXTLINE(performance-no-int-to-ptr): the system passes a pointer there
     succession().program =
-        std::filesystem::absolute(reinterpret_cast<const char*>(getauxval(AT_EXECFN)), ignored);
+        std::filesystem::absolute(std::bit_cast<const char*>(getauxval(AT_EXECFN)), ignored);
     return;
   }
   unsetenv(kEstateVariable);  // NOLINT(concurrency-mt-unsafe): there is no other thread yet

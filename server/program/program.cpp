@@ -1,4 +1,4 @@
-#include "server/process/program.h"
+#include "server/program/program.h"
 
 #include <fcntl.h>
 #include <spawn.h>
