@@ -15,6 +15,7 @@ Heirloom Arrival::heirloom() const {
                   {"contexts", Json::array()},
                   {"unread", unread},
                   {"id", id},
+                  {"stranger", is_stranger},
                   {"since", since.time_since_epoch().count()}});
     for (const nbd::MetaContext& context : session->contexts)
       state["contexts"].push_back({{"kind", uint64_t{context.kind}}, {"name", context.name}});
@@ -48,6 +49,7 @@ Task<Arrival> Arrival::from(Heirloom heirloom, const Catalog& catalog) {
   }
   arrival.unread = text_in(state, "unread");
   arrival.id = number_in(state, "id");
+  arrival.is_stranger = control::flag_in(state, "stranger");
   arrival.since += std::chrono::seconds(number_in(state, "since"));
   co_return arrival;
 }

@@ -27,6 +27,7 @@ struct Arrival {
   std::string unread{};  // What has been received of its next requests.
   uint64_t id = 0;
   std::chrono::sys_seconds since{};
+  bool is_stranger = false;
 };
 
 }  // namespace diskport

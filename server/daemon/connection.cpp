@@ -41,7 +41,9 @@ Connection::Connection(EventLoop& loop, Arrival arrival, SharedState& shared_sta
       socket_(loop, std::move(arrival.socket), std::move(arrival.unread)),
       deadline_(loop),
       poll_timer_(loop),
-      session_(std::move(arrival.session)) {}
+      session_(std::move(arrival.session)) {
+  peer_.is_stranger = arrival.is_stranger;
+}
 
 Connection::~Connection() = default;
 
@@ -70,7 +72,6 @@ void Connection::log_event(std::string_view event) const {
 Task<> Connection::run() {
   bool ended_cleanly = false;
   try {
-    // A client that comes with a session has been admitted.
     if (origin_ == Origin::kPrivateListener && !session_) co_await identify_local_user();
     co_await negotiate_and_transmit();
     ended_cleanly = true;
@@ -174,7 +175,8 @@ Task<> Connection::transmit() {
   if (const std::optional<ConstBytes> unread = transmission.unread_if_parked();
       unread && !failure && !is_draining_) {
     shared_state_.park({Heirloom::of(fd_, "").fd, origin_, session_,
-                        std::string(as_text(*unread)) + socket_.unread(), id_, since_});
+                        std::string(as_text(*unread)) + socket_.unread(), id_, since_,
+                        peer_.is_stranger});
     is_parked_ = true;
     co_return;
   }

@@ -138,8 +138,10 @@ ExportSource* Catalog::counterpart_of(const ExportConfig& config) const {
     ExportSource* source = slot.source();
     if (source == nullptr) continue;
     const ExportConfig& old = source->config();
+    const bool has_same_path =
+        old.path == config.path || old.path == StorageName(config.restore.target);
     if (old.name.empty()
-            ? old.path == config.path && (config.name.empty() || config.may_be_unnamed_directory())
+            ? has_same_path && (config.name.empty() || config.may_be_unnamed_directory())
             : old.name == config.name)
       return source;
   }

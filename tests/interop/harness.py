@@ -209,6 +209,17 @@ class Server:
     def children(self) -> list[int]:
         return [int(word) for word in attempt("pgrep", "-P", self.process.pid).stdout.split()]
 
+    def open_files(self) -> dict[Path, str]:
+        """Returns what each of its descriptors stands for."""
+        files = {}
+        for link in Path(f"/proc/{self.process.pid}/fd").iterdir():
+            with contextlib.suppress(FileNotFoundError):  # It has been closed meanwhile.
+                files[link] = os.readlink(link)
+        return files
+
+    def has_open(self, part_of_path: str) -> bool:
+        return any(part_of_path in path for path in self.open_files().values())
+
     def kill_with_keeper(self) -> None:
         (keeper,) = self.children()
         os.kill(keeper, signal.SIGSTOP)

@@ -249,7 +249,7 @@ def test_a_copy_that_ends_early_leaves_nothing_and_harms_no_write(end: str) -> N
     Path("scratch").mkdir()
 
     def scratch_files() -> list[str]:
-        return [line for line in run("ls", "-l", f"/proc/{server.process.pid}/fd").split("\n") if "/scratch/" in line]
+        return [path for path in server.open_files().values() if "/scratch/" in path]
 
     with Server(image) as server, slow_copy(server, image, env=os.environ | {"TMPDIR": "scratch"}) as copy:
         handle = server.connect()

@@ -1,4 +1,3 @@
-import contextlib
 import errno
 import os
 import time
@@ -27,11 +26,7 @@ def fill_folder() -> None:
 
 
 def is_open(server: Server, path: str) -> bool:
-    for link in Path(f"/proc/{server.process.pid}/fd").iterdir():
-        with contextlib.suppress(FileNotFoundError):  # closed meanwhile
-            if link.readlink() == Path(path).resolve():
-                return True
-    return False
+    return str(Path(path).resolve()) in server.open_files().values()
 
 
 def test_listing_reads_headers_only_and_files_open_on_first_use() -> None:
@@ -157,7 +152,7 @@ def test_snapshot_takes_writes_and_leaves_no_trace(source: str) -> None:
     os.mkdir("scratch")
     with Server("--snapshot", source, prefix=["env", "TMPDIR=scratch"]) as server:
         assert exercise(server, data, steps=40) != data
-        assert any("/scratch/" in os.readlink(link) for link in Path(f"/proc/{server.process.pid}/fd").iterdir())
+        assert server.has_open("/scratch/")
         server.kill()
     assert Path(source).read_bytes() == before and not os.listdir("scratch")
 

@@ -50,7 +50,7 @@ def test_clients_agree_with_a_model_and_the_target_then_stands_alone(kind: str) 
         idle = server.connect()
         expected = exercise(server, DISK)
         server.await_log(ENDED)
-        wait_until(lambda: source.name not in run("ls", "-l", f"/proc/{server.process.pid}/fd"))
+        wait_until(lambda: not server.has_open(source.name))
         assert idle.pread(len(DISK), 0) == expected and not server.listed()["jobs"]
     run("rm", "-r", source)
     assert_clean("vm.qcow2")

@@ -44,7 +44,7 @@ def test_clients_agree_with_a_model_and_a_restart_finds_their_writes(source: str
         moving = pool.submit(run, DISKPORT, "move", "--rate=32M", image, moved)
         expected = bytearray(exercise(server, INITIAL, steps=300))
         moving.result()
-        assert "/old/" not in run("ls", "-l", f"/proc/{server.process.pid}/fd")
+        assert not server.has_open("/old/")
         assert "reloaded" in server.reload()
         idle.pwrite(b"later", 0)
         expected[:5] = b"later"

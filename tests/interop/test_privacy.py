@@ -79,7 +79,7 @@ def test_the_temporary_overlay_of_an_encrypted_image_has_no_plaintext(kind: str)
     with Server("--snapshot", *arguments, prefix=("env", f"TMPDIR={Path.cwd()}")) as server:
         server.connect().pwrite(b"written by the guest", 5000)
         assert_same(server.read(), SECRET[:5000] + b"written by the guest" + SECRET[5020:])
-        files = [fd for fd in Path(f"/proc/{server.process.pid}/fd").iterdir() if f"{Path.cwd()}/#" in os.readlink(fd)]
+        files = [fd for fd, path in server.open_files().items() if f"{Path.cwd()}/#" in path]
         stored = b"".join(file.read_bytes() for file in files)
         assert stored.startswith(b"QFI") and b"top secret" not in stored and b"the guest" not in stored
 
