@@ -45,7 +45,7 @@ pkg_check_modules(Netlink REQUIRED IMPORTED_TARGET libnl-genl-3.0)
 pkg_check_modules(Systemd REQUIRED IMPORTED_TARGET libsystemd)
 pkg_check_modules(Uring REQUIRED IMPORTED_TARGET liburing)
 # Only the headers of these are used here. xxHash is compiled in, and the others are loaded on demand.
-foreach(header IN ITEMS curl/curl.h expat.h fuse/fuse.h libnbd.h lzma.h magic.h rbd/librbd.h xxhash.h)
+foreach(header IN ITEMS bzlib.h curl/curl.h expat.h fuse/fuse.h libnbd.h lzma.h magic.h rbd/librbd.h xxhash.h)
   string(MAKE_C_IDENTIFIER ${header} name)
   find_path(DISKPORT_DIRECTORY_OF_${name} ${header} REQUIRED)
   include_directories(SYSTEM ${DISKPORT_DIRECTORY_OF_${name}})

@@ -67,7 +67,7 @@ class ContainerOpener {
     return found == listed_.end() ? nullptr : &*found;
   }
 
-  // A member that only fails to be something, such as a text in bzip2, is an ordinary file.
+  // A member that only fails to be something, such as a text in lz4, is an ordinary file.
   Task<> examine(Candidate& candidate) {
     const Driver* named = format_by_name(candidate.member->name);
     candidate.is_disk =

@@ -26,7 +26,6 @@ struct Unsupported {
 // These hold or stand for disks, so they may have the name and the size of one. libmagic knows few
 // of them.
 constexpr std::array kUnsupported{
-    Unsupported{"a bzip2 stream", 4, "1AY&SY"},
     Unsupported{"an lz4 stream", 0, "\x04\x22\x4d\x18"},
     Unsupported{"a Parallels disk", 0, "WithoutFreeSpace"},
     Unsupported{"a Parallels disk", 0, "WithouFreSpacExt"},

@@ -168,7 +168,9 @@ void StreamDecoder::extend_history(ByteVector& history, ConstBytes decoded, size
 
 namespace {
 
-auto all_codecs() { return std::array{&zstd_codec(), &gzip_codec(), &lzop_codec(), &xz_codec()}; }
+auto all_codecs() {
+  return std::array{&zstd_codec(), &gzip_codec(), &lzop_codec(), &xz_codec(), &bzip2_codec()};
+}
 
 }  // namespace
 

@@ -196,6 +196,7 @@ const StreamCodec& zstd_codec();
 const StreamCodec& gzip_codec();
 const StreamCodec& lzop_codec();
 const StreamCodec& xz_codec();
+const StreamCodec& bzip2_codec();
 
 bool is_stream_suffix(std::string_view suffix);
 // Returns the codec for a file whose first 512 bytes are `head`, or null if it is not compressed.

@@ -121,6 +121,7 @@ def streams() -> Iterator[bytes]:
         "pzstd -q",
         "gzip",
         "pigz -0",
+        "bzip2",
         "lzop -F",
         "lzop --crc32 --filter=2",
     ):

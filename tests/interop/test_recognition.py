@@ -32,6 +32,7 @@ WEAK = [
     (MIB - 511, FOOTER[:511]),
 ]
 STRONG = [(0, b"KDMV"), (0, b"vhdxfile"), (0, b"conectix"), (64, b"\x7f\x10\xda\xbe"), (0, b"\xfd7zXZ\0")]
+STRONG += [(0, b"BZh91AY&SY")]
 
 
 @pytest.mark.parametrize("name", ["disk.raw", "disk.img", "disk.ISO", "disk-flat.vmdk", "disk.img.bak"])

@@ -94,7 +94,7 @@ def test_format_is_recognised_by_content_unless_given() -> None:
     with Server("-f", "raw", image) as server:
         assert_same(server.read(), image.read_bytes())
     assert "not a QED image" in refusal_to_serve("-f", "qed", image)
-    assert "bzip2" in refusal_to_serve(write("disk.img", b"BZh91AY&SY"))
+    assert "lz4" in refusal_to_serve(write("disk.img", b"\x04\x22\x4d\x18"))
 
 
 @pytest.mark.parametrize("flag, hole", [("off", False), ("on", True), ("unmap", True)])
