@@ -55,6 +55,12 @@ uint64_t place_of_label(ConstBytes boot_sector) {
          sector_size;
 }
 
+// Returns where BitLocker keeps its metadata, on a volume of either kind that has it.
+uint64_t place_of_bitlocker_metadata(ConstBytes boot_sector) {
+  const bool is_to_go = as_text(boot_sector).substr(3).starts_with("MSWIN4.1");
+  return field_at<Le64>(boot_sector, is_to_go ? 440 : 176);
+}
+
 class SparseCopy {
  public:
   explicit SparseCopy(const DiskRange& volume)
@@ -94,8 +100,9 @@ VolumeContent probe_superblocks(int fd) {
   constexpr int kAmbiguous = -2;
   const CHandle<blkid_struct_probe, blkid_free_probe> probe(allocated(blkid_new_probe()));
   if (blkid_probe_set_device(probe.get(), fd, 0, 0) != 0) return {};
-  blkid_probe_set_superblocks_flags(
-      probe.get(), BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE | BLKID_SUBLKS_LABEL | BLKID_SUBLKS_UUID);
+  blkid_probe_set_superblocks_flags(probe.get(), BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE |
+                                                     BLKID_SUBLKS_LABEL | BLKID_SUBLKS_UUID |
+                                                     BLKID_SUBLKS_VERSION);
   const int result = blkid_do_safeprobe(probe.get());
   const auto value_of = [&](const char* name) -> std::string {
     const char* value = "";
@@ -106,6 +113,7 @@ VolumeContent probe_superblocks(int fd) {
           .usage = value_of("USAGE"),
           .label = value_of("LABEL"),
           .uuid = value_of("UUID"),
+          .version = value_of("VERSION"),
           .has_external_journal = !value_of("EXT_JOURNAL").empty(),
           .is_ambiguous = result == kAmbiguous};
 }
@@ -130,10 +138,25 @@ Task<VolumeContent> identify_content(const DiskRange& volume) {
   SparseCopy copy(volume);
   co_await copy.add(0, kEdgeSize);
   co_await copy.add(place_of_label(boot_sector), kPieceSize);
+  co_await copy.add(place_of_bitlocker_metadata(boot_sector), kPieceSize);
   co_await copy.add(std::max(kEdgeSize, volume.size - std::min(volume.size, kEdgeSize)), kEdgeSize);
   VolumeContent content = co_await run_compute([&] { return probe_superblocks(copy.fd()); });
   content.needs_replay = co_await needs_replay(volume, content.type);
   co_return content;
+}
+
+// The last sector of NTFS is a copy of the first.
+Task<bool> is_whole_ntfs(const DiskRange& volume) {
+  const ByteVector first = co_await volume.read(0, kSectorSize);
+  if (!as_text(first).substr(3).starts_with("NTFS    ")) co_return false;
+  const uint64_t last_offset = field_at<Le64>(first, 40) * field_at<Le16>(first, 11);
+  const ByteVector last = co_await volume.read(last_offset, kSectorSize);
+  co_return last_offset != 0 && last == first;
+}
+
+Task<uint64_t> size_of_iso9660(const DiskRange& volume) {
+  const ByteVector descriptor = co_await volume.read(32 * kKiB, kSectorSize);
+  co_return field_at<Le32>(descriptor, 80) * field_at<Le16>(descriptor, 128);
 }
 
 }  // namespace diskport

@@ -4,6 +4,10 @@
 
 namespace diskport {
 
+// blkid has no words for these two, which only a partition table shows.
+inline constexpr std::string_view kBsdSlice = "BSD_slice";
+inline constexpr std::string_view kDynamicDiskMember = "LDM_member";
+
 // What a volume holds, in the words of blkid. A field is empty if it does not apply. The label may
 // have any bytes in it.
 struct VolumeContent {
@@ -13,8 +17,9 @@ struct VolumeContent {
 
   std::string type;   // such as "ext4", "swap" or "crypto_LUKS"
   std::string usage;  // "filesystem", "raid", "crypto" or "other"
-  std::string label;
-  std::string uuid;
+  std::string label{};
+  std::string uuid{};
+  std::string version{};
   bool has_external_journal = false;
   bool needs_replay = false;  // Its journal may have changes that are nowhere else yet.
   bool is_ambiguous = false;  // It has the signatures of several types, and so gets none.
@@ -22,5 +27,11 @@ struct VolumeContent {
 
 // Fails if the start of the volume cannot be read.
 Task<VolumeContent> identify_content(const DiskRange& volume);
+
+// Whether the volume has an NTFS that lies within it in one piece.
+Task<bool> is_whole_ntfs(const DiskRange& volume);
+
+// REQUIRES: the volume has such a file system.
+Task<uint64_t> size_of_iso9660(const DiskRange& volume);
 
 }  // namespace diskport

@@ -1,5 +1,6 @@
 #include <array>
 
+#include "formats/driver/guid.h"
 #include "formats/volumes/partition_table.h"
 #include "io/base/byte_reader.h"
 #include "io/base/compression.h"
@@ -12,7 +13,9 @@ constexpr std::array kSectorSizes{kSectorSize, kLargeSectorSize};
 // The usual array has 16 KiB.
 constexpr uint64_t kMaxEntryArraySize = kMiB;
 
-using Guid = std::array<uint8_t, 16>;
+// The types of the partitions that hold the volumes and the database of a Windows dynamic disk.
+constexpr std::array<std::string_view, 2> kDynamicDiskTypes{"af9b60a0-1431-4f62-bc68-3311714a69ad",
+                                                            "5808c8aa-7e8f-42e0-85d2-e1e90434cfb3"};
 
 struct GptHeader {
   std::array<uint8_t, 8> signature;
@@ -100,13 +103,15 @@ class GptReader {
     for (unsigned number = 1; number <= std::min(header.entry_count.value(), kMaxPartitionNumber);
          ++number) {
       const auto entry = ByteReader(reader.take(header.entry_size)).take<GptEntry>();
-      if (is_all_zero(entry.type)) continue;
+      if (entry.type.is_nil()) continue;
       if (entry.first_sector > entry.last_sector || entry.last_sector >= INT64_MAX / unit_) {
         table.problem = fmt::format("the entry of partition {} is invalid", number);
         continue;
       }
       table.partitions.push_back({number, entry.first_sector * unit_,
                                   (entry.last_sector - entry.first_sector + 1) * unit_});
+      if (std::ranges::count(kDynamicDiskTypes, entry.type.text()) != 0)
+        table.partitions.back().kind = Partition::kOfDynamicDisk;
     }
     return table;
   }

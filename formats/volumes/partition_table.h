@@ -13,9 +13,12 @@ inline constexpr uint64_t kLargeSectorSize = 4096;
 
 // A partition may reach past the end of its disk, or overlap another.
 struct Partition {
+  enum Kind : uint8_t { kOrdinary, kSlice, kOfDynamicDisk };
+
   unsigned number = 0;
   uint64_t offset = 0;
   uint64_t size = 0;
+  Kind kind = kOrdinary;  // A slice has the partitions of a BSD, which the table lists as well.
 };
 
 struct PartitionTable {
@@ -35,8 +38,8 @@ struct MasterBootRecord {
 
 Task<MasterBootRecord> read_master_boot_record(const DiskRange& disk);
 
-// Returns the primary and the logical partitions, but not the extended partition around those. An
-// MBR does not record its sector size.
+// Returns the primary and the logical partitions, but not the extended partition around those, and
+// then the partitions in BSD slices. An MBR does not record its sector size.
 Task<PartitionTable> read_mbr(const DiskRange& disk, uint64_t sector_size);
 
 // Finds the sector size by itself, and falls back to the backup header. Returns nothing if neither

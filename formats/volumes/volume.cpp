@@ -13,9 +13,22 @@ namespace {
 // Identifying a volume reads about 1 MiB, so this bounds the time that crafted tables can take.
 constexpr size_t kMaxVolumes = 2048;
 
-Task<> identify(Volume& volume) {
+// A disk that has been made dynamic keeps an entry for each of its old partitions. Any other
+// partition of such a disk holds pieces of volumes, and may start as a file system does.
+Task<> identify(Volume& volume, Partition::Kind kind = Partition::kOrdinary) {
   if (!volume.range) co_return;
+  if (kind == Partition::kSlice) {
+    volume.content.type = kBsdSlice;
+    co_return;
+  }
   try {
+    bool is_member = kind == Partition::kOfDynamicDisk;
+    if (is_member) is_member = !co_await is_whole_ntfs(*volume.range);
+    if (is_member) {
+      volume.content.type = kDynamicDiskMember;
+      volume.content.usage = "raid";
+      co_return;
+    }
     volume.content = co_await identify_content(*volume.range);
     if (volume.content.is_ambiguous)
       volume.problem = "it has the signatures of several file systems";
@@ -36,7 +49,7 @@ Task<std::vector<Volume>> partitions_of(const Volume& disk, const PartitionTable
     if (range.size != 0) volume.range = range;
     if (range.size != partition.size)
       volume.problem = fmt::format("the disk ends after {} of it", human_size(range.size));
-    co_await identify(volume);
+    co_await identify(volume, partition.kind);
   }
   co_return volumes;
 }
@@ -62,10 +75,16 @@ Task<PartitionTable> read_mbr_of_any_sector_size(const Volume& disk) {
   co_return usual;
 }
 
-// These start with a boot sector that may look like an MBR, or have one only in order to boot.
-bool overrules_mbr(const VolumeContent& content) {
-  constexpr std::array<std::string_view, 5> kTypes{"vfat", "exfat", "ntfs", "BitLocker", "iso9660"};
-  return std::ranges::count(kTypes, content.type) != 0;
+// Some file systems start with a boot sector that may look like an MBR. An ISO has an MBR in order
+// to boot, but one that reaches past the ISO and its padding has been changed or written since.
+Task<bool> overrules_mbr(const Volume& disk) {
+  constexpr std::array<std::string_view, 4> kTypes{"vfat", "exfat", "ntfs", "BitLocker"};
+  if (disk.content.type != "iso9660") co_return std::ranges::count(kTypes, disk.content.type) != 0;
+  const uint64_t size = co_await size_of_iso9660(*disk.range);
+  const PartitionTable table = co_await read_mbr(*disk.range, kSectorSize);
+  co_return std::ranges::all_of(table.partitions, [&](const Partition& partition) {
+    return fits(partition.offset, partition.size, size + kMiB);
+  });
 }
 
 Task<std::optional<PartitionTable>> read_table(const Volume& disk) {
@@ -75,7 +94,8 @@ Task<std::optional<PartitionTable>> read_table(const Volume& disk) {
   } catch (const Damage&) {  // NOLINT(bugprone-empty-catch): a GPT does not need the first sector
   }
   if (mbr.kind == MasterBootRecord::kPartitions) {
-    if (overrules_mbr(disk.content)) co_return std::nullopt;
+    const bool is_overruled = co_await overrules_mbr(disk);
+    if (is_overruled) co_return std::nullopt;
     co_return co_await read_mbr_of_any_sector_size(disk);
   }
   // A GPT with no protective MBR may be a leftover from before the disk was formatted as a whole.

@@ -5,6 +5,7 @@
 #include <thread>
 
 #include "io/async/offload.h"
+#include "io/base/log.h"
 #include "io/base/text.h"
 #include "server/daemon/server.h"
 #include "server/mount/guestfish.h"
@@ -51,6 +52,10 @@ class Appliance {
                    partition.name);
     }
     add_stacked_devices();
+    const auto is_dynamic = [](const MountOutcome& each) {
+      return each.content.type == kDynamicDiskMember;
+    };
+    if (std::ranges::any_of(outcomes_, is_dynamic)) add_dynamic_volumes();
   }
 
   std::vector<MountOutcome> mount_all() {
@@ -97,6 +102,17 @@ class Appliance {
     }
   }
 
+  // Such a volume is named for its group and itself, as in "ldm_vol_HOST-Dg0_Volume1".
+  void add_dynamic_volumes() {
+    try {
+      guestfish_.run({"ldmtool-create-all"});
+    } catch (const Guestfish::Refusal& refusal) {
+      log::warning("{}", refusal.what());
+    }
+    for (const std::string& path : guestfish_.run({"list-ldm-volumes"}))
+      add_device(path, file_name_for(path.substr(path.rfind('/') + 1)));
+  }
+
   MountOutcome& outcome_of(const std::string& name) {
     const auto found = std::ranges::find(outcomes_, name, &MountOutcome::name);
     return found != outcomes_.end() ? *found : outcomes_.emplace_back(MountOutcome{.name = name});
@@ -113,7 +129,8 @@ class Appliance {
     for (const std::string& line : guestfish_.run({"blkid", device.path})) {
       for (const auto& [key, field] :
            {std::pair("TYPE: ", &VolumeContent::type), std::pair("USAGE: ", &VolumeContent::usage),
-            std::pair("LABEL: ", &VolumeContent::label)}) {
+            std::pair("LABEL: ", &VolumeContent::label),
+            std::pair("VERSION: ", &VolumeContent::version)}) {
         if (line.starts_with(key)) outcome.content.*field = line.substr(std::strlen(key));
       }
     }
@@ -159,7 +176,8 @@ class Appliance {
       guestfish_.run({"mkmountpoint", path.parent_path()});
     guestfish_.run({"mkmountpoint", path});
     try {
-      guestfish_.run({"mount-vfs", read_only_mount_options(type), type, device.path, path});
+      guestfish_.run(
+          {"mount-vfs", read_only_mount_options(outcome.content), type, device.path, path});
     } catch (const Guestfish::Refusal&) {
       guestfish_.run({"rmmountpoint", path});
       throw;

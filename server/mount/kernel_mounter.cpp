@@ -49,14 +49,15 @@ class KernelLog {
 
 // This runs mount(8), because mount(2) would wait, uninterruptibly, for I/O that this process
 // serves.
-void mount_device(const std::filesystem::path& device, const std::string& type,
+void mount_device(const std::filesystem::path& device, const VolumeContent& content,
                   const std::filesystem::path& point) {
+  const std::string& type = content.type;
   const bool is_ntfs = type == "ntfs";
   const bool has_ntfs_3g = is_ntfs && find_program("mount.ntfs-3g");
   const std::string driver = !is_ntfs ? type : has_ntfs_3g ? "ntfs-3g" : "ntfs3";
   const KernelLog kernel_log;
   const std::optional<std::string> failure = failure_of_program(
-      {"mount", "-t", driver, "-o", read_only_mount_options(type), device, point});
+      {"mount", "-t", driver, "-o", read_only_mount_options(content), device, point});
   if (!failure) return;
   std::string cause = kernel_log.complaint_about(device);
   if (cause.empty()) cause = failure->substr(0, failure->find_last_not_of('.') + 1);
@@ -184,7 +185,7 @@ class KernelMounter final : public Mounter {
       // The umask must not keep the user out.
       if (path.parent_path() != point_.directory()) chmod(path.parent_path().c_str(), 0555);
       try {
-        mount_device(attachment.device(), volume.content.type, path);
+        mount_device(attachment.device(), volume.content, path);
         forbid_following_links(path);
       } catch (const Error&) {
         rmdir(path.c_str());

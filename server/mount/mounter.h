@@ -49,7 +49,7 @@ std::string lack_of_file_system(const VolumeContent& content);
 // Returns nothing for a volume that only holds other volumes.
 std::optional<MountOutcome> first_outcome_for(const Volume& volume);
 
-// Returns the options for mounting a file system of this type read-only.
-std::string read_only_mount_options(std::string_view type);
+// Returns the options for mounting this file system read-only.
+std::string read_only_mount_options(const VolumeContent& content);
 
 }  // namespace diskport

@@ -5,6 +5,7 @@
 
 #include <array>
 #include <climits>
+#include <csignal>
 
 #include "io/base/assert.h"
 #include "io/base/error.h"
@@ -15,6 +16,13 @@
 namespace diskport {
 namespace {
 
+// Whoever stops the command means the start-up that it waits for.
+void pass_sigterm_to(pid_t child) {
+  static volatile sig_atomic_t recipient = 0;
+  recipient = child;
+  std::ignore = std::signal(SIGTERM, [](int number) { kill(recipient, number); });
+}
+
 [[noreturn]] void wait_for_child(pid_t child, const UniqueFd& from_child,
                                  const Background::ParentCallback& in_parent) {
   std::string note;
@@ -24,6 +32,7 @@ namespace {
     got = TEMP_FAILURE_RETRY(read(from_child.get(), buffer.data(), buffer.size()));
     if (got > 0) note.append(buffer.data(), static_cast<size_t>(got));
   }
+  std::ignore = std::signal(SIGTERM, SIG_DFL);
   if (note.ends_with('\0')) {
     note.pop_back();
     const int code = in_parent ? in_parent(note) : 0;
@@ -43,6 +52,7 @@ Background::Background(const ParentCallback& in_parent) {
   if (child < 0) fail_system(errno, "cannot go into the background");
   if (child == 0) return;
   to_parent_ = UniqueFd();
+  pass_sigterm_to(child);
   wait_for_child(child, ends.reader, in_parent);
 }
 

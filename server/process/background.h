@@ -14,8 +14,8 @@ class Background {
   // Runs in the parent with the note that the child gave to ready(), and returns the exit code.
   using ParentCallback = std::function<int(const std::string& note)>;
 
-  // Forks, and returns only in the child. The parent exits when the child is ready or has ended.
-  // REQUIRES: no other thread has been started.
+  // Forks, and returns only in the child. The parent exits when the child is ready or has ended,
+  // and passes SIGTERM on to it until then. REQUIRES: no other thread has been started.
   explicit Background(const ParentCallback& in_parent = nullptr);
 
   // Lets the parent exit. From then on the log goes to syslog, unless `keep_stderr` is set.

@@ -15,8 +15,9 @@ import pytest
 
 import foreign
 import pbs
+from bsd import bsd_disk
 from guest import in_guest, libguestfs_environment
-from harness import DISKPORT, Word, attempt, background, refusal, run, wait_until
+from harness import DISKPORT, Word, attempt, background, corpus, refusal, run, wait_until
 from images import create, poke, write
 from linux_guest import DIGEST, LOAD_FILE_SYSTEMS, PLAIN, REFUSED, SPECIAL, corpus_guests, linux_guest
 
@@ -171,6 +172,19 @@ def test_libguestfs_also_mounts_what_the_kernel_is_not_given() -> None:
 
 @pytest.mark.system
 @in_emulator
+def test_libguestfs_mounts_the_disks_of_freebsd_and_dynamic_ones_of_windows() -> None:
+    for path, entry in corpus("vendors"):
+        if entry["file"].startswith("ldm/ldm-2008r2"):
+            run("zstd", "-qd", "--sparse", path, "-o", path.stem)
+    run("tar", "cSf", "disks.tar", bsd_disk(), *Path().glob("ldm-*"))
+    with isolated("disks.tar") as table:
+        assert Path("files/bsd.raw/p5/rc.conf").read_text() == "text"
+        assert "not mounted: it is part of a Windows dynamic disk" in table
+        assert [path.read_text() for path in Path("files").glob("ldm_vol_*/test.txt")] == ["Filesystem test"]
+
+
+@pytest.mark.system
+@in_emulator
 def test_libguestfs_gives_the_files_of_the_corpus() -> None:
     for path, files in corpus_guests().items():
         with isolated(path):
@@ -207,7 +221,8 @@ def test_an_ordinary_user_reaches_a_private_directory_and_links_stay_in_the_gues
 
 @pytest.mark.system
 @in_emulator
-def test_an_interrupted_mount_takes_its_vm_along() -> None:
+@pytest.mark.parametrize("kill", [os.kill, os.killpg])
+def test_an_interrupted_mount_takes_its_vm_along(kill: Any) -> None:
     command = (DISKPORT, "mount", "--isolated", create("disk.qcow2"), "files")
     with background(*command, env=libguestfs_environment(), start_new_session=True) as process:
         wait_until(lambda: mounts_on(Path("files")))
@@ -215,7 +230,7 @@ def test_an_interrupted_mount_takes_its_vm_along() -> None:
         wait_until(lambda: session_of_guestfish(server))
         session = session_of_guestfish(server)
         assert "it is still being mounted" in refusal("umount", "files")
-        os.killpg(process.pid, signal.SIGTERM)
+        kill(process.pid, signal.SIGTERM)
         wait_until(lambda: not mounts_on(Path("files")) and not is_alive(session))
     assert not Path("files").exists()
 

@@ -8,6 +8,7 @@ from typing import Any
 import pytest
 
 import vma
+from bsd import bsd_disk
 from harness import DISKPORT, MIB, Server, Word, extents, refusal, refusal_to_serve, run
 from images import assert_clean, assert_same, convert, noise, peek, poke, qemu_read, settings, write
 from linux_guest import corpus_guests, linux_guest
@@ -90,6 +91,48 @@ def test_a_loop_of_logical_partitions_ends() -> None:
     assert "is broken" in report(disk)["disks"][0]["problem"]
 
 
+def sizes_by_partx(disk: Path) -> dict[str, int]:
+    rows = [line.split() for line in run("partx", "-gbo", "NR,SIZE,TYPE", disk).splitlines()]
+    return {f"disk/p{number}": int(size) for number, size, kind in rows if kind != "0x5"}
+
+
+def test_logical_partitions_may_be_in_any_entry_of_their_record() -> None:
+    disk, none = write("disk.raw", bytes(16 * MIB)), (0, 0, 0)
+    records = {
+        0: [(0x05, 2048, 30720), none, none, none],
+        2048: [(0x83, 64, 2048), (0x05, 8192, 8192), (0x83, 4096, 1024), (0x83, 30000, 1024)],
+        10240: [(0x83, 64, 4096), none, none, (0x05, 16384, 8192)],
+        18432: [(0x83, 64, 512), none, none, none],
+    }
+    for sector, entries in records.items():
+        poke(disk, sector * 512 + 446, b"".join(struct.pack("<4xB3xII", *entry) for entry in entries) + b"\x55\xaa")
+    assert {name: volume["size"] for name, volume in volumes(disk).items()} == sizes_by_partx(disk)
+    assert len(sizes_by_partx(disk)) == 4
+
+
+def test_the_partitions_in_a_bsd_slice_are_listed() -> None:
+    disk = bsd_disk()
+    found = volumes(disk)
+    assert {name: volume["size"] for name, volume in found.items()} == sizes_by_partx(disk)
+    assert {name: volume["type"] for name, volume in found.items()} == {"disk/p1": "BSD_slice", "disk/p5": "ufs"}
+
+
+@pytest.mark.parametrize("size, expected", [(8 * MIB, "ntfs"), (16 * MIB, "LDM_member")])
+def test_a_partition_of_a_dynamic_disk_is_a_file_system_only_if_it_has_all_of_it(size: int, expected: str) -> None:
+    disk = partitioned("o;n;p;1;;+8M;t;42;")
+    run("mkntfs", "-qQF", write("ntfs", bytes(size)))
+    poke(disk, MIB, Path("ntfs").read_bytes()[: 8 * MIB])
+    assert volumes(disk)["disk/p1"]["type"] == expected
+
+
+@pytest.mark.parametrize("iso_size, expected", [(MIB, "disk/p1"), (9 * MIB, "disk")])
+def test_an_iso_hides_only_the_partitions_within_it(iso_size: int, expected: str) -> None:
+    disk = partitioned("o;n;p;1;;+8M;")
+    poke(disk, 32768, b"\1CD001\1".ljust(80, b"\0") + struct.pack("<I44xH", iso_size // 2048, 2048))
+    poke(disk, 34816, b"\xffCD001\1")
+    assert list(volumes(disk)) == [expected]
+
+
 def test_a_partition_past_the_end_of_the_disk_can_only_be_salvaged() -> None:
     disk = partitioned(MBR)
     run("truncate", "-s", "3M", disk)
@@ -122,12 +165,12 @@ def test_a_whole_disk_has_the_type_and_label_that_blkid_finds(command: str) -> N
     assert volume["label"] == expected.get("LABEL")
 
 
-def test_bitlocker_is_shown_as_that() -> None:
+@pytest.mark.parametrize("system, field", [(b"-FVE-FS-", 176), (b"MSWIN4.1", 440)])
+def test_bitlocker_is_shown_as_that(system: bytes, field: int) -> None:
     """No tool for Linux makes such a volume, so this has just the fields that blkid asks for."""
-    disk = write(
-        "disk.raw", (b"\xeb\x58\x90-FVE-FS-").ljust(176, b"\0") + struct.pack("<Q", 65536).ljust(4 * MIB, b"\0")
-    )
-    poke(disk, 65536, b"-FVE-FS-")
+    disk = write("disk.raw", (b"\xeb\x58\x90" + system).ljust(4 * MIB, b"\0"))
+    poke(disk, field, 2 * MIB, "<Q")
+    poke(disk, 2 * MIB, b"-FVE-FS-")
     assert volumes(disk)["disk"]["type"] == run("blkid", "-p", "-o", "value", "-s", "TYPE", disk).strip() == "BitLocker"
 
 
