@@ -105,7 +105,7 @@ void warn_if_not_followed(const std::filesystem::path& image, const Driver& driv
   if (!is_named_as(driver, *locate(image), suffix_of(image.native())))
     log::info("{}: to serve it, give it the suffix {} or name its format", image.native(),
               driver.traits().suffixes.front());
-  if (backing.name.protocol())
+  if (backing.name.protocol() && !leads_to_local_socket(backing.name.with_secrets()))
     return log::info("{}: to serve it, {} {}", image.native(), Remedy::kAllowUrl,
                      shell_word(backing.name.shown()));
   try {

@@ -66,6 +66,9 @@ LocationPtr find_named(const Location& image, const StorageName& name, NamedFile
          "followed, even if you {} a directory; {}",
          description, Remedy::kAllowPath, renaming);
   }
+  if (leads_to_local_socket(text))
+    fail(EPERM, "{} is refused: an image may not lead to a local socket; {}", description,
+         renaming);
   if (is_url && !is_allowed_url(text, policy.remote.allowed_urls)) {
     fail(EPERM,
          "{} is refused: it is a URL outside the allowed prefixes; if you trust the image, {} {}, "

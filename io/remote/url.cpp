@@ -61,6 +61,10 @@ std::optional<Protocol> protocol_of(std::string_view name) {
   return std::nullopt;
 }
 
+bool leads_to_local_socket(std::string_view url) {
+  return protocol_of(url) == Protocol::kNbd && url.find('+') < url.find(kAfterScheme);
+}
+
 bool is_allowed_url(std::string_view url, const std::vector<std::string>& prefixes) {
   // Web servers differ in what they take for the end of a component, so all candidates count.
   const std::string path =

@@ -14,6 +14,9 @@ enum class Protocol : uint8_t { kHttp, kS3, kNbd, kRbd };
 // Returns nothing unless `name` starts with the scheme of a kind of remote storage.
 std::optional<Protocol> protocol_of(std::string_view name);
 
+// Whether this is an NBD URI for a Unix socket or a vsock, which no image may name.
+bool leads_to_local_socket(std::string_view url);
+
 // Whether `url` starts with one of the prefixes, and stays there. It does not if the prefix ends
 // inside its host or port, or if its path has "..".
 bool is_allowed_url(std::string_view url, const std::vector<std::string>& prefixes);

@@ -74,7 +74,7 @@ class Nginx:
         scratch = "".join(f"{kind}_temp_path .;" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
         (self.home / "conf").write_text(
             f"""daemon off; master_process off; pid pid; events {{}}
-            http {{ {scratch} sendfile on; keepalive_requests 1000000;
+            http {{ {scratch} sendfile on; keepalive_requests 1000000; limit_conn_zone $server_port zone=all:1m;
               log_format requests '$connection $status $uri $http_range $http_authorization'; access_log log requests;
               server {{ listen 127.0.0.1:{self.port} {'ssl' if certificates else ''}; root {Path.cwd()}; {settings} }}
             }}"""

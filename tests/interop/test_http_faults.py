@@ -1,5 +1,6 @@
 """A web server that is dead, slow or wrong."""
 import contextlib
+import email.utils
 import errno
 import os
 import re
@@ -11,7 +12,7 @@ import nbd
 import pytest
 
 from harness import KIB, MIB, Server, errno_of, info, refusal_to_serve, wait_until
-from images import assert_same, noise, write
+from images import assert_same, compress, noise, write
 from remote import Nginx, Proxy, freeze, reserved_port
 
 DATA = noise(8 * MIB)
@@ -151,6 +152,66 @@ def test_an_open_file_stays_with_its_mirror_and_a_later_open_follows_the_redirec
             assert handle.pread(512, MIB) == DATA[MIB:][:512]
             handle.shutdown()
             wait_until(lambda: server.read() == noise(2 * MIB, 1))
+
+
+@pytest.mark.parametrize("fault", ["cut", "overloaded"])
+def test_a_passing_fault_of_a_mirror_is_retried_there(web: Nginx, fault: str) -> None:
+    with Proxy(web.port) as mirror, Nginx(f"location /latest {{ return 302 {mirror.origin}/a.raw; }}") as front:
+        with Server(front.url("latest")) as server:
+            handle = server.connect()
+            front.kill()
+            until = len(mirror.requests) + 2
+            mirror.tamper = lambda data: FAULTS[fault][0](data) if len(mirror.requests) <= until else data
+            assert handle.pread(4 * KIB, 3 * MIB) == DATA[3 * MIB :][: 4 * KIB]
+            assert len(mirror.requests) == until + 1
+
+
+def test_a_server_that_limits_connections_gets_fewer(web: Nginx) -> None:
+    def read_at_once(places: range) -> int:
+        """Returns the refusals so far."""
+        buffers = [nbd.Buffer(512) for _ in places]
+        cookies = [handle.aio_pread(buffer, place) for buffer, place in zip(buffers, places)]
+        while handle.aio_in_flight():
+            handle.poll(-1)
+        assert all(handle.aio_command_completed(cookie) for cookie in cookies)
+        assert [buffer.to_bytearray() for buffer in buffers] == [DATA[place:][:512] for place in places]
+        return [request[1] for request in front.requests()].count("503")
+
+    with Proxy(web.port, delay=0.02) as slow:
+        rules = f"limit_conn all 1; location / {{ proxy_pass {slow.origin}; proxy_buffering off; }}"
+        with Nginx(rules) as front, Server(front.url("a.raw")) as server:
+            handle = server.connect()
+            at_first = read_at_once(range(4 * MIB, 0, -256 * KIB))
+            assert at_first > 0 and read_at_once(range(8 * MIB - 256 * KIB, 4 * MIB, -256 * KIB)) < at_first + 10
+
+
+def test_retry_after_may_be_a_date(web: Nginx) -> None:
+    with Proxy(web.port) as proxy, Server(f"{proxy.origin}/a.raw") as server:
+        handle, until = server.connect(), int(time.time()) + 3
+        date = email.utils.formatdate(until, usegmt=True).encode()
+        busy = answering(b"HTTP/1.1 503 No\r\nRetry-After: %b\r\nContent-Length: 0\r\nConnection: close\r\n\r\n" % date)
+        before = len(proxy.requests)
+        proxy.tamper = lambda data: busy(data) if time.time() < until - 0.1 else data
+        assert handle.pread(512, 3 * MIB) == DATA[3 * MIB :][:512] and len(proxy.requests) <= before + 2
+
+
+def test_a_compressed_file_may_be_called_encoded() -> None:
+    os.utime(compress("gzip -1", DATA[:MIB], "a.raw.gz"), (1, 1))
+    with Nginx("add_header Content-Encoding gzip;") as web, Server(web.url("a.raw.gz")) as server:
+        assert_same(server.read(), DATA[:MIB])
+
+
+def test_s3_takes_its_region_from_an_error_and_no_token_from_another_file(monkeypatch: pytest.MonkeyPatch) -> None:
+    os.utime(write("bucket/a.raw", DATA[:MIB]), (1, 1))
+    rules = """if ($http_x_amz_security_token) { return 403; }
+        if ($http_authorization !~ /garage/s3/) { return 400 "<Error><Region>garage</Region></Error>"; }"""
+    keys = "[default]\naws_access_key_id = key\naws_secret_access_key = secret\n"
+    other = "aws_session_token = stale\n[profile other]\ncredential_process = tool\n  --flag\n"
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(write("credentials", keys.encode())))
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(write("config", (keys + other).encode())))
+    with Nginx(rules) as web:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", web.origin)
+        assert info("s3://bucket/a.raw")["virtual-size"] == MIB
 
 
 def test_a_file_is_pinned_only_once_the_second_of_its_last_change_is_over(web: Nginx) -> None:

@@ -1,6 +1,7 @@
 """Serving an export of another NBD server."""
 import contextlib
 import errno
+import re
 import signal
 import subprocess
 from collections.abc import Iterator
@@ -236,4 +237,12 @@ def test_errors_of_the_server(port: int) -> None:
 def test_an_image_cannot_reach_a_local_socket_or_file(port: int) -> None:
     for name in ("nbd+unix:///?socket=/nonexistent", f"nbds://127.0.0.1:{port}/?tls-psk-file=/nonexistent"):
         run("qemu-img", "create", "-q", "-f", "qcow2", "-u", "-b", name, "-F", "raw", "top.qcow2", "4M")
-        assert "not permitted" in refusal_to_serve("--allow-url", name, "top.qcow2").replace("allowed", "permitted")
+        assert re.search("not (permitted|allowed|lead to)", refusal_to_serve("--allow-url", name, "top.qcow2"))
+
+
+def test_an_overlay_on_a_local_socket_is_served_as_create_advises() -> None:
+    with Server("-r", write("base.raw", DATA)) as base:
+        advice = run("sh", "-c", '"$@" 2>&1', "sh", DISKPORT, "create", "-f", "qcow2", "-b", base.uri(), "top.qcow2")
+        assert "--backing" in advice and "--allow-url" not in advice
+        with Server("--backing", base.uri(), "top.qcow2") as server:
+            assert_same(server.read(), DATA)

@@ -344,3 +344,11 @@ def test_a_disk_in_use_moves_into_an_image_and_lives_through_an_upgrade(image: s
     with Server("-f", "qcow2", disk) as server:
         writer.assert_current(server.read())
     writer.assert_current(download(image))
+
+
+def test_an_image_that_is_being_imported_is_all_data(image: str) -> None:
+    source = {"type": "raw", "stream": {"type": "file", "file_path": str(write("disk.raw", DATA).resolve())}}
+    run("rbd", "migration", "prepare", "--import-only", image, "--source-spec", json.dumps(source))
+    with Server("-r", f"rbd:{image}") as server:
+        assert extents(server.connect()) == [(0, len(DATA), 0)]
+        assert_same(server.read(), DATA)

@@ -21,7 +21,7 @@ HttpClient::HttpClient(RemoteOptions options) : options_(std::move(options)) {
 
 Task<HttpReply> HttpClient::perform(Transfer& transfer, const CancelFlag* cancel) {
   const Clock::time_point queued = Clock::now();
-  const auto connection = co_await connections_.lock();
+  AsyncMutex::Guard connection = co_await connections_.lock();
   // The requests that have queued behind stalled ones do not each wait for a stall of their own.
   if (Clock::now() - std::max(queued, last_progress_) >= options_.attempt_timeout() / 2)
     fail_as_stalled();
@@ -34,7 +34,25 @@ Task<HttpReply> HttpClient::perform(Transfer& transfer, const CancelFlag* cancel
   };
   if (cancel == nullptr || !*cancel) co_await Suspend(start);
   if (!running.result) fail_as_stalled();
-  co_return transfer.finish(*running.result);
+  HttpReply reply = transfer.finish(*running.result);
+  adapt_to(reply, std::move(connection));
+  co_return reply;
+}
+
+// A server that limits a client's connections refuses the others. Each such refusal takes one away,
+// but never the last, and each success gives one back once the refusals have stopped.
+void HttpClient::adapt_to(HttpReply& reply, AsyncMutex::Guard connection) {
+  constexpr std::chrono::seconds kTimeToCalmDown{2};
+  const bool is_busy =
+      reply.status == kHttpServiceUnavailable || reply.status == kHttpTooManyRequests;
+  reply.was_one_too_many = is_busy && !running_.empty();
+  if (reply.was_one_too_many) {
+    withheld_.push_back(std::move(connection));
+    last_withheld_ = Clock::now();
+  } else if (reply.is_success() && !withheld_.empty() &&
+             Clock::now() - last_withheld_ > kTimeToCalmDown) {
+    withheld_.pop_back();
+  }
 }
 
 void HttpClient::fail_as_stalled() const {

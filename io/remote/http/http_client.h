@@ -38,6 +38,7 @@ class HttpClient {
   };
 
   static void free_multi(CURLM* multi) { curl().curl_multi_cleanup(multi); }
+  void adapt_to(HttpReply& reply, AsyncMutex::Guard connection);
   void drive(int wake_fd, std::chrono::milliseconds limit);
   void give_up_stalled_transfers();
   void end(CURL* handle, std::optional<CURLcode> result);
@@ -46,6 +47,8 @@ class HttpClient {
   const RemoteOptions options_;
   const CHandle<CURLM, free_multi> multi_{allocated(curl().curl_multi_init())};
   AsyncMutex connections_{kMaxConnections};
+  std::vector<AsyncMutex::Guard> withheld_;
+  Clock::time_point last_withheld_;
   std::map<CURL*, Running*> running_;
   Clock::time_point last_progress_;  // of any transfer
   // This comes last, so that its thread ends before the rest is destroyed.

@@ -1,7 +1,5 @@
 #include "io/remote/http/http_resource.h"
 
-#include <charconv>
-
 #include "io/base/text.h"
 
 namespace diskport {
@@ -35,12 +33,19 @@ int errno_for(long status) {
 Task<> HttpResource::get(GetOptions options, BodyReader& reader) {
   std::optional<Url> own_shortcut;
   if (options.shortcut == nullptr) options.shortcut = &own_shortcut;
-  const std::function<Task<>()> once = [&] { return attempt(options, reader); };
+  // Another mirror has another ETag, so this one gets half of the attempts, unless they are slow.
+  unsigned attempts = 0;
+  const Clock::time_point patience = Clock::now() + client_->options().attempt_timeout() / 2;
+  const std::function<Task<>()> once = [&] {
+    return attempt(options, reader,
+                   ++attempts < options.max_attempts / 2 ? patience : Clock::time_point());
+  };
   const RetryPolicy policy{options.max_attempts, client_->options().timeout, options.cancel};
   co_await with_retries(loop(), name_, policy, once);
 }
 
-Task<> HttpResource::attempt(const GetOptions& options, BodyReader& reader) {
+Task<> HttpResource::attempt(const GetOptions& options, BodyReader& reader,
+                             Clock::time_point keeps_shortcut_until) {
   std::optional<Url>& shortcut = *options.shortcut;
   std::optional<Url> target = shortcut;
   for (int hop = 0; hop < kMaxHops; ++hop) {
@@ -55,8 +60,15 @@ Task<> HttpResource::attempt(const GetOptions& options, BodyReader& reader) {
       shortcut = target;
       co_return;
     }
-    if (shortcut == target) shortcut.reset();
+    if (reply.was_one_too_many && reply.retry_after.count() == 0) {
+      --hop;
+      continue;
+    }
+    const bool may_pass = takes_shortcut && (failure || is_transient(reply.status)) &&
+                          Clock::now() < keeps_shortcut_until;
+    if (shortcut == target && !may_pass) shortcut.reset();
     if (failure) std::rethrow_exception(failure);
+    if (may_pass) fail_for(reply);
     if (!target) adapt_to(reply);
     if (takes_shortcut || request() != original) {
       target.reset();
@@ -93,10 +105,7 @@ void HttpResource::fail_for(const HttpReply& reply) const {
   const std::string cause = fmt::format("the server answers with HTTP status {}", reply.status);
   if (!is_transient(reply.status))
     fail(errno_for(reply.status), "{}: {}; {}", name_, cause, advice_on(reply));
-  const std::string text = reply.header("retry-after");
-  uint32_t seconds = 0;
-  std::from_chars(text.data(), text.data() + text.size(), seconds);
-  throw TransientFailure(cause, std::chrono::seconds(seconds));
+  throw TransientFailure(cause, reply.retry_after);
 }
 
 }  // namespace diskport

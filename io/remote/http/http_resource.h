@@ -10,7 +10,8 @@ struct GetOptions {
   unsigned max_attempts = RetryPolicy::kAttemptsAtFirst;
   const CancelFlag* cancel = nullptr;
   // This remembers where the redirects end. Requests that share it go straight there until one
-  // fails, as it does when a signed URL expires. So they also stay with one mirror.
+  // is refused or keeps failing, as it does when a signed URL expires. So they also stay with one
+  // mirror.
   std::optional<Url>* shortcut = nullptr;
 };
 
@@ -31,6 +32,8 @@ class HttpResource {
   Task<> get(GetOptions options, BodyReader& reader);
 
  private:
+  using Clock = ClientLoop::Clock;
+
   // These are called on the loop's thread only.
   virtual HttpRequest request() const = 0;
   // Learns from a reply that is no success. If request() changes, it is sent again.
@@ -38,7 +41,8 @@ class HttpResource {
   // Returns the remedy for a refusal.
   virtual std::string advice_on(const HttpReply& reply) const = 0;
 
-  Task<> attempt(const GetOptions& options, BodyReader& reader);
+  Task<> attempt(const GetOptions& options, BodyReader& reader,
+                 Clock::time_point keeps_shortcut_until);
   Url target_of(const HttpReply& redirect, const Url& from) const;
   [[noreturn]] void fail_for(const HttpReply& reply) const;
 

@@ -1,6 +1,7 @@
 // An HTTP request and its reply.
 #pragma once
 
+#include <chrono>
 #include <map>
 
 #include "io/base/host_range.h"
@@ -61,7 +62,10 @@ struct HttpReply {
   long status = 0;
   std::map<std::string, std::string> headers;  // The values of a repeated header are joined.
   std::string redirect;                        // The absolute URL that a redirect leads to.
-  std::string error_page;                      // The start of the body, unless it is a success.
+  std::chrono::seconds retry_after{};
+  bool was_one_too_many =
+      false;               // It is a refusal, and the client now makes fewer requests at once.
+  std::string error_page;  // The start of the body, unless it is a success.
 };
 
 // Takes the body of a successful reply. It may throw, which ends the transfer with that exception.

@@ -117,7 +117,12 @@ void Transfer::begin_body() {
   // S3 may keep "aws-chunked" from the upload, although it has removed that framing.
   const std::string coding = lower_case(reply_.header("content-encoding"));
   const std::string framing = lower_case(reply_.header("transfer-encoding"));
-  const bool is_plain = coding.empty() || coding == "identity" || coding == "aws-chunked";
+  // S3 and Apache also call the bytes of a compressed file encoded.
+  const bool is_stored_so = ((coding == "gzip" || coding == "x-gzip") &&
+                             (name_.ends_with(".gz") || name_.ends_with(".tgz"))) ||
+                            (coding == "zstd" && name_.ends_with(".zst"));
+  const bool is_plain =
+      coding.empty() || coding == "identity" || coding == "aws-chunked" || is_stored_so;
   if (!is_plain || (!framing.empty() && framing != "chunked")) {
     fail(EIO,
          "{}: the reply is encoded as \"{}\", so it is not the file's own bytes; turn off "
@@ -147,6 +152,9 @@ HttpReply Transfer::finish(CURLcode result) {
   const char* redirect = nullptr;
   curl().curl_easy_getinfo(handle(), CURLINFO_REDIRECT_URL, &redirect);
   if (redirect != nullptr) reply_.redirect = redirect;
+  curl_off_t seconds = 0;
+  curl().curl_easy_getinfo(handle(), CURLINFO_RETRY_AFTER, &seconds);
+  reply_.retry_after = std::chrono::seconds(std::max<curl_off_t>(seconds, 0));
   return std::move(reply_);
 }
 

@@ -200,6 +200,8 @@ RbdDevice::Allocation RbdDevice::find_allocation(HostOffset offset) {
   const HostOffset start = offset.aligned_down(allocation_span_);
   const HostRange range{start, std::min(allocation_span_, size() - start.value())};
   const uint64_t changes = changes_;
+  // librbd 16 divides by zero if it is asked about an image that is being imported.
+  if (image_->has_feature(RBD_FEATURE_MIGRATING)) return {range, {range}, changes, Clock::now()};
   const auto answer = std::make_shared<Answer>();
   const bool is_in_time =
       run_with_time_limit(timeout_, nullptr, [=, image = image_](const CancelFlag&) {

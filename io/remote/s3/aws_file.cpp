@@ -36,6 +36,7 @@ std::map<std::string, AwsSection> parse_aws_file(std::string_view content,
   AwsSection* section = nullptr;
   std::string parent;  // The last key that had no value, with a dot added.
   size_t parent_indent = 0;
+  size_t key_indent = 0;  // The least in the section.
   content = plain_text(content, file_name);
   for (size_t number = 1; !content.empty(); ++number) {
     const std::string_view whole = content.substr(0, content.find_first_of("\r\n"));
@@ -49,11 +50,16 @@ std::map<std::string, AwsSection> parse_aws_file(std::string_view content,
       continue;
     }
     const size_t equals = line.find_first_of("=:");
+    const size_t indent = whole.find_first_not_of(" \t");
+    // Such a line continues a value, and none of those that diskport reads has several lines.
+    if (section != nullptr && !section->empty() && equals == std::string_view::npos &&
+        indent > key_indent)
+      continue;
     if (section == nullptr || equals == std::string_view::npos) {
       fail(EINVAL, "{}:{}: write either [PROFILE], or KEY = VALUE below such a line", file_name,
            number);
     }
-    const size_t indent = whole.find_first_not_of(" \t");
+    key_indent = section->empty() ? indent : std::min(indent, key_indent);
     if (indent <= parent_indent) parent.clear();
     const std::string key = lower_case(trimmed(line.substr(0, equals)));
     const std::string_view value = unquoted(trimmed(line.substr(equals + 1)));

@@ -44,6 +44,8 @@ AwsSection read_profile() {
   }
   // merge() keeps what is there already, so these are in order of precedence.
   AwsSection profile = credentials[name];
+  // A token belongs to the keys beside it.
+  if (profile.contains("aws_access_key_id")) profile.try_emplace("aws_session_token");
   profile.merge(config["profile " + name]);
   if (name == "default") profile.merge(config[name]);
   if (profile.contains("services")) profile.merge(config["services " + profile["services"]]);

@@ -129,8 +129,10 @@ HttpRequest Bucket::request_for(const std::string& key, const std::string& query
 }
 
 void Bucket::adapt_to(const HttpReply& refusal) {
-  if (const std::string region = refusal.header("x-amz-bucket-region"); is_aws_region(region))
-    settings_.region = region;
+  for (const std::string& region :
+       {s3_error_field(refusal.error_page, "Region"), refusal.header("x-amz-bucket-region")}) {
+    if (is_aws_region(region)) settings_.region = region;
+  }
   if (refusal.status != kHttpBadRequest && refusal.status != kHttpForbidden) return;
   // Temporary keys expire, and whoever renews them writes the new ones to the same file.
   try {
@@ -144,7 +146,7 @@ void Bucket::adapt_to(const HttpReply& refusal) {
 }
 
 std::string Bucket::advice_on(const HttpReply& refusal) const {
-  const std::string code = s3_error_code(refusal.error_page);
+  const std::string code = s3_error_field(refusal.error_page, "Code");
   std::string_view advice = "check the endpoint and the region";
   if (code == "NoSuchBucket") {
     advice = "check the bucket's name and AWS_ENDPOINT_URL";

@@ -65,13 +65,13 @@ std::optional<ListingPage> ListingPage::parse(std::string_view document) {
   return page;
 }
 
-std::string s3_error_code(std::string_view document) {
+std::string s3_error_field(std::string_view document, const std::string& name) {
   constexpr size_t kMaxLength = 64;
-  std::string code;
+  std::string value;
   visit_xml(document, [&](const XmlElement& element) {
-    if (element.path == "/Error/Code") code = element.text.substr(0, kMaxLength);
+    if (element.path == "/Error/" + name) value = element.text.substr(0, kMaxLength);
   });
-  return code;
+  return value;
 }
 
 }  // namespace diskport

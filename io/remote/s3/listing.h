@@ -17,7 +17,7 @@ struct ListingPage {
   std::string continuation_token;
 };
 
-// Returns the code in an error reply, such as "NoSuchKey", or "" if there is none.
-std::string s3_error_code(std::string_view document);
+// Returns a field of an error reply, such as its "Code", or "" if there is none.
+std::string s3_error_field(std::string_view document, const std::string& name);
 
 }  // namespace diskport
