@@ -115,7 +115,8 @@ class CheckCommand final : public OfflineCommand {
 
   std::string_view advice_on_damage(const CheckReport& report) const {
     if (report.driver == nullptr) return "use another copy";
-    if (!repair_ && report.driver->traits().can_repair && !report.is_compressed)
+    if (!repair_ && report.driver->traits().can_repair && !report.is_compressed &&
+        !report.result.is_beyond_repair)
       return "back it up, then try --repair";
     return "use another copy, or `diskport convert --salvage`";
   }

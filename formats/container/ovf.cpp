@@ -122,6 +122,8 @@ bool take_manifest_line(const std::string& manifest, std::string_view line,
       closing == std::string_view::npos || closing < opening || hashes.size() == kMaxOvfEntries)
     return false;
   const std::string name(line.substr(opening + 1, closing - opening - 1));
+  // Some programs list the manifest itself, though it cannot hold its own hash.
+  if (member_named_in(manifest, name) == manifest) return true;
   hashes[member_named_in(manifest, name)] = {manifest, algorithm,
                                              lower_case(trimmed(line.substr(line.rfind('=') + 1)))};
   return true;

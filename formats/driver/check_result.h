@@ -50,6 +50,7 @@ struct CheckResult {
   std::vector<std::string> messages;
   // Their stored bits are out of date, which is so for any bitmap while a writer has the image.
   std::vector<std::string> bitmaps_in_use;
+  bool is_beyond_repair = false;
 };
 
 }  // namespace diskport

@@ -9,7 +9,7 @@ namespace diskport {
 
 void MetadataGuard::fail_for(std::string_view cause) const {
   fail_as<Damage>("{}: corrupt metadata: {}; stop serving it and {}", file_name_, cause,
-                  Remedy::kRepair);
+                  Remedy::kCheck);
 }
 
 void MetadataGuard::trip(std::string_view cause) {
@@ -34,8 +34,8 @@ void MetadataGuard::require_intact() {
 void MetadataGuard::protect_all(std::vector<HostRange> metadata, const CheckResult& result) {
   if (result.corruptions != 0) {
     corruption_at_open_ = result.messages.front();
-    log::warning("{}: {}; writes will be refused until you {}", file_name_, corruption_at_open_,
-                 Remedy::kRepair);
+    log::warning("{}: {}; writes will be refused, so {}", file_name_, corruption_at_open_,
+                 Remedy::kCheck);
     checks_reads_ = true;
   }
   set_metadata(std::move(metadata));

@@ -110,9 +110,13 @@ Task<NamedFile> find_parent(const std::vector<ProbedFile>& above, OpenOptions op
   const ProbedFile& child = above.back();
   const ParentLink& link = *child.image_info.parent;
   ParentSearch search(link);
-  std::vector<std::string> names = recorded_parent_names(link);
-  for (const bool is_recorded : std::array{true, false}) {
-    if (!is_recorded) names = other_parent_names(link, *child.location, *child.driver);
+  enum Round : uint8_t { kRecorded, kOtherCase, kAnyName };
+  for (const Round round : std::array{kRecorded, kOtherCase, kAnyName}) {
+    std::vector<std::string> names;
+    if (round == kRecorded) names = recorded_parent_names(link);
+    if (round == kOtherCase) names = names_in_other_case(link, *child.location);
+    if (round == kAnyName && search.go_by_id_alone())
+      names = names_of_format(*child.location, *child.driver);
     for (const std::string& name : names) {
       const NamedFile candidate{name, child.image_info.backing->format};
       try {

@@ -30,6 +30,8 @@ std::string name_of_chunk(const std::string& whole, size_t number) {
 }
 
 const Driver* format_by_name(const std::string& name) {
+  // ESXi tracks a disk's changes in such a file.
+  if (lower_case(name).ends_with("-ctk.vmdk")) return nullptr;
   const std::string outer = suffix_of(name);
   return find_driver_by_suffix(
       is_stream_suffix(outer) ? suffix_of(name.substr(0, name.size() - outer.size())) : outer);

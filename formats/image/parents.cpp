@@ -31,22 +31,26 @@ std::vector<std::string> recorded_parent_names(const ParentLink& link) {
   return names;
 }
 
-std::vector<std::string> other_parent_names(const ParentLink& link, const Location& child,
-                                            const Driver& driver) {
+std::vector<std::string> names_in_other_case(const ParentLink& link, const Location& child) {
+  std::vector<std::string> names;
+  for (const std::string& name : child.names_in("")) {
+    const auto differs_in_case = [&](const std::string& path) {
+      return last_component_of(path) != name &&
+             lower_case(last_component_of(path)) == lower_case(name);
+    };
+    if (std::ranges::any_of(link.paths, differs_in_case) && names.size() < kMaxCandidates)
+      names.push_back(name);
+  }
+  return names;
+}
+
+std::vector<std::string> names_of_format(const Location& child, const Driver& driver) {
   std::vector<std::string> names;
   for (const std::string_view directory : {"", "../"}) {
     for (const std::string& name : child.names_in(std::string(directory))) {
-      const auto differs_in_case = [&](const std::string& path) {
-        return last_component_of(path) != name &&
-               lower_case(last_component_of(path)) == lower_case(name);
-      };
-      const bool is_candidate = link.paths.empty()
-                                    ? find_driver_by_suffix(suffix_of(name)) == &driver
-                                    : std::ranges::any_of(link.paths, differs_in_case);
-      if (is_candidate && names.size() < kMaxCandidates)
+      if (find_driver_by_suffix(suffix_of(name)) == &driver && names.size() < kMaxCandidates)
         names.push_back(std::string(directory) + name);
     }
-    if (!link.paths.empty()) break;
   }
   return names;
 }
@@ -55,7 +59,18 @@ bool is_parent(const ParentLink& link, const ImageInfo& candidate) {
   return std::ranges::find_first_of(link.ids, candidate.ids) != link.ids.end();
 }
 
+// The 32 bits of a VMDK's content ID are often the same in unrelated disks.
+bool ParentSearch::go_by_id_alone() {
+  const bool has_uuid = link_.ids.front().find('-') != std::string::npos;
+  ignores_recorded_names_ = !link_.paths.empty();
+  return link_.paths.empty() || (has_uuid && !with_right_id_);
+}
+
 bool ParentSearch::is_settled_by(const NamedFile& name, const ImageInfo& candidate) {
+  if (ignores_recorded_names_) {
+    if (is_parent(link_, candidate)) (with_right_id_ ? rival_ : with_right_id_) = name;
+    return false;
+  }
   if (!link_.paths.empty() && !with_recorded_name_) with_recorded_name_ = name;
   if (!is_parent(link_, candidate)) return false;
   if (!with_right_id_) with_right_id_ = name;
@@ -63,12 +78,16 @@ bool ParentSearch::is_settled_by(const NamedFile& name, const ImageInfo& candida
 }
 
 void ParentSearch::note_failure(const Error& error) {
-  if (failure_ || error.code() == ENOENT) return;
+  if (failure_ || error.code() == ENOENT || ignores_recorded_names_) return;
   failure_ = std::current_exception();
   failure_text_ = error.what();
 }
 
 NamedFile ParentSearch::best(const std::string& child_name) const {
+  if (with_right_id_ && rival_) {
+    fail(EINVAL, "{}: both {} and {} have the ID of its parent; {} with the right one", child_name,
+         with_right_id_->name, rival_->name, Remedy::kBackingFile);
+  }
   if (with_right_id_) return *with_right_id_;
   if (with_recorded_name_) return *with_recorded_name_;
   if (failure_ && !link_.paths.empty()) std::rethrow_exception(failure_);

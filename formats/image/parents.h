@@ -10,11 +10,13 @@ namespace diskport {
 // this host, and then the last component of each.
 std::vector<std::string> recorded_parent_names(const ParentLink& link);
 
-// Returns the files that may be the parent if none of those is. They are the ones beside the child
-// whose names differ from a recorded one only in case. If no name is recorded, they are all files
-// of the format beside the child and one directory up, where VirtualBox has the base. May block.
-std::vector<std::string> other_parent_names(const ParentLink& link, const Location& child,
-                                            const Driver& driver);
+// Returns the files beside the child whose names differ from a recorded one only in case. May
+// block.
+std::vector<std::string> names_in_other_case(const ParentLink& link, const Location& child);
+
+// Returns all files of the format beside the child and one directory up, where VirtualBox has the
+// base. It records no name for a VDI, and leaves a stale one when it deletes a snapshot. May block.
+std::vector<std::string> names_of_format(const Location& child, const Driver& driver);
 
 bool is_parent(const ParentLink& link, const ImageInfo& candidate);
 
@@ -23,6 +25,8 @@ class ParentSearch {
  public:
   explicit ParentSearch(const ParentLink& link) : link_(link) {}
 
+  // Says that no further candidate has a recorded name. Returns whether those are worth a look.
+  bool go_by_id_alone();
   // Returns true if no other candidate can be better. A copy has the same ID, so the revision
   // counts.
   bool is_settled_by(const NamedFile& name, const ImageInfo& candidate);
@@ -36,6 +40,8 @@ class ParentSearch {
   const ParentLink& link_;
   std::optional<NamedFile> with_right_id_;
   std::optional<NamedFile> with_recorded_name_;
+  std::optional<NamedFile> rival_;  // It has the right ID too, and neither has a recorded name.
+  bool ignores_recorded_names_ = false;
   std::exception_ptr failure_;
   std::string failure_text_;
 };

@@ -88,6 +88,7 @@ Task<CheckResult> check_image(File& file, bool repair) {
   Header header = co_await read_header(file);
   TableCheck checked = co_await check_tables(file, header);
   CheckResult result = checked.result;
+  result.is_beyond_repair = checked.has_overlapping_table;
   if (!repair) co_return result;
   // Such a table may really be the guest's data, which changing its entries would destroy.
   if (checked.has_overlapping_table) {

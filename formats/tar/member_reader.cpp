@@ -20,6 +20,12 @@ struct BadHeader : ErrorWithCode<EBADMSG> {
   using ErrorWithCode::ErrorWithCode;
 };
 
+// The archive may well be sound.
+struct PastLimit : ErrorWithCode<EFBIG> {
+  PastLimit(size_t limit, std::string_view things)
+      : ErrorWithCode(Message::of("it has over {} {}, which is the limit", limit, things)) {}
+};
+
 uint64_t decimal_number(std::string_view text) {
   uint64_t number = 0;
   const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
@@ -62,7 +68,7 @@ struct Extras {
   }
 
   void add_to_map(uint64_t number) {
-    if (map.size() == 2 * kMaxPieces) throw BadHeader("has too long a sparse map");
+    if (map.size() == 2 * kMaxPieces) throw PastLimit(kMaxPieces, "pieces of sparse files");
     map.push_back(number);
   }
 
@@ -93,6 +99,8 @@ class MemberReader {
         if (!list_.is_complete) break;
         has_more = co_await read_next();
       }
+    } catch (const PastLimit& error) {
+      fail(EFBIG, "{}: {}; unpack it with tar", file_.name(), error.what());
     } catch (const BadHeader& error) {
       list_.damage = fmt::format("the tar archive {} near byte {}", error.what(),
                                  std::min(position_, file_.size()));
@@ -115,7 +123,7 @@ class MemberReader {
       co_return false;
     }
     if (!header.has_right_checksum()) throw BadHeader("has a corrupt header");
-    if (++headers_ > kMaxHeaders) throw BadHeader("has too many headers");
+    if (++headers_ > kMaxHeaders) throw PastLimit(kMaxHeaders, "headers");
     position_ += sizeof header;
 
     if (header.type == Header::kLongName || header.type == Header::kLongLink) {
@@ -230,7 +238,7 @@ class MemberReader {
            file_.name());
     }
     pieces_ += member.pieces.size();
-    if (pieces_ > kMaxPieces) throw BadHeader("has too long a sparse map");
+    if (pieces_ > kMaxPieces) throw PastLimit(kMaxPieces, "pieces of sparse files");
     list_.add(std::move(member), file_);
   }
 

@@ -46,7 +46,10 @@ class TarDriver : public ContainerDriver {
 
   bool resembles(ConstBytes head) const override {
     const auto header = ByteReader(head).take<Header>();
-    return as_text(header.magic).starts_with("ustar") && header.has_right_checksum();
+    // The format of Unix V7 has no magic.
+    const bool is_v7 =
+        is_all_zero(header.magic) && header.name.front() != 0 && number_in(header.size);
+    return (is_v7 || as_text(header.magic).starts_with("ustar")) && header.has_right_checksum();
   }
 
   Task<Scan> scan(File& file, IndexFile& index, bool /*salvage*/) const final {
@@ -79,7 +82,7 @@ class OvaDriver final : public TarDriver {
 }  // namespace
 
 const Driver& driver() {
-  static const TarDriver instance("tar", {".tar", ".tgz", ".txz", ".box"});
+  static const TarDriver instance("tar", {".tar", ".tgz", ".txz", ".tbz2", ".box"});
   return instance;
 }
 

@@ -58,7 +58,9 @@ uint64_t Footer::geometry_size() const {
 // "qemu". Neither resizes a disk, and the programs that do leave the name but go by the size.
 uint64_t Footer::disk_size() const {
   const bool follows_geometry = as_text(creator) == "vpc " || as_text(creator) == "qemu";
-  return follows_geometry && current_size == original_size ? geometry_size() : current_size.value();
+  if (!follows_geometry || current_size != original_size) return current_size;
+  // Up to version 2.2, QEMU rounded up the geometry of a fixed disk, but not its file.
+  return type == kFixed ? std::min(geometry_size(), current_size.value()) : geometry_size();
 }
 
 // QEMU ignores a parent and the bitmaps of sectors, which Xen relies on. Before version 10, it also
@@ -66,8 +68,7 @@ uint64_t Footer::disk_size() const {
 bool Footer::is_misread_by_qemu() const {
   const std::string_view name = as_text(creator);
   const bool is_known = name == "win " || name == "qem2" || name == "d2v " || name == "CTXS";
-  return type == kDifferencing || name.starts_with("tap") ||
-         (!is_known && geometry_size() < disk_size());
+  return type == kDifferencing || is_of_xen() || (!is_known && geometry_size() != disk_size());
 }
 
 std::optional<Footer> footer_in(ConstBytes tail) {

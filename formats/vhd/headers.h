@@ -20,10 +20,9 @@ struct Footer {
   uint64_t geometry_size() const;
   uint64_t disk_size() const;
   bool is_misread_by_qemu() const;
+  bool is_of_xen() const { return as_text(creator).starts_with("tap"); }
   // The first version of Xen's tapdisk counted the bits of a byte from the other end.
-  bool has_reversed_bitmaps() const {
-    return as_text(creator).starts_with("tap") && creator_version == 1;
-  }
+  bool has_reversed_bitmaps() const { return is_of_xen() && creator_version == 1; }
 
   std::array<uint8_t, 8> cookie;
   Be32 features;

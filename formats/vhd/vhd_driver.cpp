@@ -88,7 +88,14 @@ class VhdDriver final : public Driver {
     image_info.is_misread_by_qemu = footer->is_misread_by_qemu();
     if (footer->type != Footer::kDifferencing) co_return image_info;
     const DynamicHeader header = co_await read_dynamic_header(*files.file, *footer);
-    image_info.set_parent(co_await read_parent_link(*files.file, header), name());
+    ParentLink link = co_await read_parent_link(*files.file, header);
+    // That is how Xen marks a raw parent.
+    if (footer->is_of_xen() && is_all_zero(header.parent_uuid) && !link.paths.empty()) {
+      std::ranges::replace(link.paths.front(), '\\', '/');
+      image_info.backing = {link.paths.front(), "raw"};
+    } else {
+      image_info.set_parent(std::move(link), name());
+    }
     co_return image_info;
   }
 

@@ -17,8 +17,9 @@ constexpr std::string_view kDiskId = "beca12ab-b2e6-4523-93ef-c309e000c746";
 constexpr std::string_view kLogicalSectorSize = "8141bf1d-a96f-4709-ba47-f233a8faab5f";
 constexpr std::string_view kPhysicalSectorSize = "cda348c7-445d-4471-9cc9-e9885251c556";
 constexpr std::string_view kParentLocator = "a8d35f2d-b30b-454d-abf7-d3d84834ab0c";
-constexpr std::array kKnownItems{kFileParameters,    kDiskSize,           kDiskId,
-                                 kLogicalSectorSize, kPhysicalSectorSize, kParentLocator};
+constexpr std::string_view kGeometry = "da02d7bc-3d3a-423c-ac88-2a36ab21479b";
+constexpr std::array kKnownItems{kFileParameters,     kDiskSize,      kDiskId,  kLogicalSectorSize,
+                                 kPhysicalSectorSize, kParentLocator, kGeometry};
 
 constexpr uint64_t kTableSize = 64 * kKiB;
 constexpr uint64_t kMaxItemSize = kMiB;

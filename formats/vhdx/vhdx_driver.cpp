@@ -69,7 +69,8 @@ class VhdxLayer final : public Layer {
  private:
   static uint64_t state_of(uint64_t entry) { return entry & 7; }
 
-  // A block that is partly present comes back as kEncoded, for map() to consult its bitmap.
+  // A block that is partly present comes back as kEncoded, for map() to consult its bitmap. Without
+  // a parent, Microsoft takes it as fully present.
   Extent decode(uint64_t entry) const {
     const uint64_t size = metadata_.block_size;
     switch (state_of(entry)) {
@@ -81,8 +82,7 @@ class VhdxLayer final : public Layer {
       case kFullyPresent: return stored(entry, size);
       case kPartlyPresent: {
         Extent extent = stored(entry, size);
-        if (extent.kind == Extent::kData)
-          extent.kind = metadata_.parent ? Extent::kEncoded : Extent::kLost;
+        if (extent.kind == Extent::kData && metadata_.parent) extent.kind = Extent::kEncoded;
         return extent;
       }
       default: return Extent::of(Extent::kLost, size);

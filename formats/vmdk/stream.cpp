@@ -37,12 +37,27 @@ Task<StreamEnd> read_footer_at(File& file, const SparseLayout& layout, HostOffse
   co_return StreamEnd{footer.directory, {}};
 }
 
+// Xen Orchestra counts its tables in the header's overhead, though they come after the grains.
+Task<HostOffset> find_first_marker(File& file, const SparseLayout& layout) {
+  constexpr uint8_t kZlibStart = 0x78;
+  if (file.readable_extent(layout.header_end, kSectorSize).is_lost) co_return layout.first_marker;
+  ByteVector sector(kSectorSize);
+  co_await file.read_some(layout.header_end, sector);
+  ByteReader reader(sector);
+  const auto grain = reader.take<GrainMarker>();
+  const bool is_grain = grain.size != 0 && grain.size < max_stored_size(layout) &&
+                        is_aligned(grain.guest_sector, layout.grain_size / kSectorSize) &&
+                        reader.take<uint8_t>() == kZlibStart;
+  co_return is_grain ? layout.header_end : layout.first_marker;
+}
+
 // Goes from marker to marker, until it meets the footer or something that is no marker.
 Task<StreamEnd> walk_markers(File& file, const SparseLayout& layout) {
   const uint64_t grain_sectors = layout.grain_size / kSectorSize;
   StreamEnd end;
   FileCursor cursor(file, 256 * kKiB);
-  cursor.advance(layout.first_marker.value());
+  const HostOffset first = co_await find_first_marker(file, layout);
+  cursor.advance(first.value());
   while (cursor.position().value() / kSectorSize <= UINT32_MAX &&
          file.readable_extent(cursor.position(), kSectorSize).length == kSectorSize &&
          !file.readable_extent(cursor.position(), kSectorSize).is_lost) {

@@ -181,7 +181,11 @@ class ZipDriver final : public ContainerDriver {
   ZipDriver() : ContainerDriver("zip", {".zip"}) {}
 
   bool resembles(ConstBytes head) const override {
-    return as_text(head).starts_with(kLocalSignature) || as_text(head).starts_with(kEndSignature);
+    std::string_view start = as_text(head);
+    // An archive that was to be split starts with one of these, even if it has only one volume.
+    if (start.starts_with("PK\7\10") || start.starts_with("PK00"))
+      start.remove_prefix(sizeof(Signature));
+    return start.starts_with(kLocalSignature) || start.starts_with(kEndSignature);
   }
 
   Task<MemberList> list_members(ImageFiles files) const override {

@@ -116,6 +116,7 @@ class Vhdx:
             "BECA12AB-B2E6-4523-93EF-C309E000C746": b"the disk's own ID"[:16],
             "8141BF1D-A96F-4709-BA47-F233A8FAAB5F": struct.pack("<I", sector),
             "CDA348C7-445D-4471-9CC9-E9885251C556": struct.pack("<I", 4096),
+            **({"DA02D7BC-3D3A-423C-AC88-2A36AB21479B": struct.pack("<II", 16, 63)} if locator else {}),
             **({"A8D35F2D-B30B-454D-ABF7-D3D84834AB0C": self.parent_locator(locator)} if locator else {}),
         }
         table, offset = struct.pack("<8s2xH20x", b"metadata", len(items)), 64 * KIB

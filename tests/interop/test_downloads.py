@@ -155,6 +155,28 @@ def test_members_refer_to_each_other_and_to_nothing_outside() -> None:
     assert not indexes()
 
 
+@pytest.mark.parametrize(
+    "command",
+    [
+        "tar -H v7 -cf archive disk.raw",
+        "zip -q -s 10m archive.zip disk.raw && mv archive.zip archive",
+        r"printf '\242r\031\366' >disk-ctk.vmdk && tar cf archive disk.raw disk-ctk.vmdk",
+        ': >vm.mf && sums=$(sha256sum --tag vm.mf disk.raw) && echo "$sums" >vm.mf && tar cf archive vm.mf disk.raw',
+    ],
+)
+def test_an_odd_archive_that_its_maker_reads_gives_its_disk(command: str) -> None:
+    write("disk.raw", DATA)
+    shell(command)
+    run(DISKPORT, "convert", "archive", "copy.raw")
+    assert_same(Path("copy.raw").read_bytes(), DATA)
+
+
+def test_a_tar_past_a_limit_is_not_called_damaged() -> None:
+    Path("directory").mkdir()
+    shell("yes directory | head -n 16385 | tar cf many.tar -T -")
+    assert "it has over 16384 headers, which is the limit; unpack it" in refusal_to_serve("many.tar")
+
+
 def test_several_disks_without_an_ovf_have_no_main_one() -> None:
     write("a.raw", DATA)
     write("b", OTHER[:510] + b"\x55\xaa" + OTHER[512:])

@@ -112,10 +112,25 @@ def test_one_copy_of_a_vhdx_header_is_enough(first: int, second: int) -> None:
     assert "fail their checksums" in refusal_to_serve("disk.vhdx")
 
 
-@pytest.mark.parametrize("entry", [6, 3 * MIB | 6, 4 * MIB | 7, 4 * MIB | 4, 1 << 60 | 6])
+@pytest.mark.parametrize("entry", [6, 3 * MIB | 6, 4 * MIB | 4, 1 << 60 | 6])
 def test_an_invalid_vhdx_entry_is_an_error(entry: int) -> None:
     image = foreign.Vhdx(MIB, ONE)
     image.add_block(0, BLOCK)
     image.set_block(0, entry)
     with Server(write("disk.vhdx", image.bytes)) as server:
         assert_unreadable(server.connect(), 0)
+
+
+def test_a_vhdx_without_a_parent_has_all_of_a_partly_present_block() -> None:
+    image = foreign.Vhdx(MIB, ONE)
+    image.set_block(0, image.append(BLOCK) | 7)
+    assert_reads(BLOCK, write("disk.vhdx", image.bytes))
+
+
+def test_a_fixed_vhd_of_an_old_qemu_ends_before_its_geometry_does() -> None:
+    run("qemu-img", "create", "-f", "vpc", "-o", "subformat=fixed", "new.vhd", len(BLOCK))
+    footer = bytearray(Path("new.vhd").read_bytes()[-512:])
+    assert struct.unpack_from(">Q", footer, 48)[0] > len(BLOCK)
+    struct.pack_into(">QQ", footer, 40, len(BLOCK), len(BLOCK))
+    footer[64:68] = bytes(4)
+    assert_reads(BLOCK, write("old.vhd", BLOCK + foreign.vhd_sealed(bytes(footer), 64)))

@@ -214,6 +214,7 @@ def test_qcow2_check_agrees_with_qemu_img(name: str) -> None:
     assert code == theirs.returncode and image.read_bytes() == before
     if code == 3:
         assert report["leaks"] == json.loads(theirs.stdout)["leaks"]
+    assert code != 2 or ("--repair" in attempt(DISKPORT, "check", image).stdout) == is_repairable
     if not is_repairable:
         assert our_check("--repair", image)[0] == 2 and image.read_bytes() == before
         return

@@ -83,6 +83,19 @@ def test_a_parent_is_checked_by_its_id_and_never_left_out(kind: str) -> None:
         assert_reads(EXPECTED, web.url(child))
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_parent_under_another_name_is_found_only_by_a_uuid_that_no_other_file_has(kind: str) -> None:
+    child = write_child(f"vm/Snapshots/child.{kind}", f"merged.{kind}")
+    write_parent(f"vm/other.{kind}", STRANGER, bytes(SIZE))
+    write_parent(f"vm/base.{kind}")
+    if kind == "vmdk":
+        assert "is missing" in refusal_to_serve(child)
+        return
+    assert_reads(EXPECTED, child)
+    write_parent(f"vm/clone.{kind}", PARENT, bytes(SIZE))
+    assert "have the ID of its parent; pass --backing" in refusal_to_serve(child)
+
+
 def test_a_parents_path_must_be_valid_up_to_its_end() -> None:
     write_parent("base.vhd")
     stored = write_child("child.vhd", "base.vhd\0?").read_bytes()

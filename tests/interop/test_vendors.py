@@ -1,5 +1,6 @@
 """Chains and snapshots that the programs of Microsoft, VirtualBox, Xen and Proxmox have written."""
 import hashlib
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -33,9 +34,9 @@ def digest_of(*arguments: Word) -> str:
 @pytest.mark.parametrize(
     "name",
     [
-        *("dfvfs", "adiskreader", "blktap/chain", "blktap/padded-chain", "virtualbox/with-iso"),
+        *("dfvfs", "adiskreader", "blktap/chain", "blktap/padded-chain", "blktap/raw-parent", "virtualbox/with-iso"),
         *(f"virtualbox/{kind}-chain" for kind in ("vdi", "vhd", "vhd-fixed", "vmdk", "vmdk-split")),
-        *(f"virtualbox/{kind}-snapshot-deleted" for kind in ("vdi", "vmdk")),
+        *(f"virtualbox/{kind}-snapshot-deleted" for kind in ("vdi", "vhd", "vmdk")),
     ],
 )
 def test_the_disk_is_the_one_that_its_maker_reads(name: str) -> None:
@@ -55,6 +56,12 @@ def test_a_vhd_that_virtualbox_has_enlarged_has_its_new_size() -> None:
 
 def test_a_vhd_that_xen_has_encrypted_is_refused() -> None:
     assert "Xen has encrypted it" in refusal("convert", unpack("blktap/encrypted")[0]["open"], "disk.raw")
+
+
+def test_the_partitions_of_a_dynamic_disk_are_no_file_systems() -> None:
+    for entry in unpack("ldm"):
+        volumes = json.loads(run(DISKPORT, "volumes", "--json", entry["open"]))["volumes"]
+        assert {volume["type"] for volume in volumes} - {None} == {"LDM_member"}, entry["file"]
 
 
 def test_the_origin_of_thin_snapshots_is_not_written() -> None:

@@ -97,8 +97,10 @@ def test_a_stream_has_its_directory_in_the_footer_even_if_it_is_padded() -> None
             assert [start for start, _, flags in extents(server.connect()) if not flags] == [0, 7 * GRAIN, 528 * GRAIN]
 
 
-def test_a_cut_stream_is_refused_and_can_be_salvaged() -> None:
+@pytest.mark.parametrize("overhead", [2, 7])
+def test_a_cut_stream_is_refused_and_can_be_salvaged(overhead: int) -> None:
     image = write("disk.vmdk", STREAM[: 100 * KIB])
+    poke(image, 64, overhead, "<Q")
     assert "the file is cut" in refusal_to_serve(image)
     run(DISKPORT, "convert", "--salvage", image, "copy.raw")
     assert_same(qemu_read("-f", "raw", "copy.raw"), DISK[: 2 * GRAIN].ljust(SIZE, b"\0"))

@@ -107,6 +107,7 @@ Task<CheckResult> check_image(File& file, bool repair) {
   Header header = co_await read_header(file);
   std::optional<Checker> checker(std::in_place, file, header);
   CheckResult result = co_await checker->run();
+  result.is_beyond_repair = !checker->is_repairable();
   const bool needs_repair =
       result.corruptions + result.leaks != 0 || header.has_incompatible(kDirty | kCorrupt);
   if (!repair || !needs_repair) co_return result;
