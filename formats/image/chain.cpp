@@ -121,7 +121,8 @@ Task<NamedFile> find_parent(const std::vector<ProbedFile>& above, OpenOptions op
       const NamedFile candidate{name, child.image_info.backing->format};
       try {
         const ProbedFile probed = co_await probe_named_file(above, candidate, false, options);
-        if (search.is_settled_by(candidate, probed.image_info)) co_return candidate;
+        if (search.is_settled_by(candidate, probed.location->id(), probed.image_info))
+          co_return candidate;
       } catch (const Error& error) {
         // A clone often has the name of its parent, and is then a candidate itself.
         if (error.code() != ELOOP || above.size() == kMaxChainDepth) search.note_failure(error);

@@ -59,22 +59,25 @@ bool is_parent(const ParentLink& link, const ImageInfo& candidate) {
   return std::ranges::find_first_of(link.ids, candidate.ids) != link.ids.end();
 }
 
-// The 32 bits of a VMDK's content ID are often the same in unrelated disks.
+// The 32 bits of a VMDK's content ID are often the same in unrelated disks. And a copy that may
+// have changed must not stand in for a parent that is there but cannot be read.
 bool ParentSearch::go_by_id_alone() {
   const bool has_uuid = link_.ids.front().find('-') != std::string::npos;
   ignores_recorded_names_ = !link_.paths.empty();
-  return link_.paths.empty() || (has_uuid && !with_right_id_);
+  return link_.paths.empty() || (has_uuid && !with_right_id_ && !failure_);
 }
 
-bool ParentSearch::is_settled_by(const NamedFile& name, const ImageInfo& candidate) {
-  if (ignores_recorded_names_) {
-    if (is_parent(link_, candidate)) (with_right_id_ ? rival_ : with_right_id_) = name;
-    return false;
-  }
-  if (!link_.paths.empty() && !with_recorded_name_) with_recorded_name_ = name;
+bool ParentSearch::is_settled_by(const NamedFile& name, const FileId& file,
+                                 const ImageInfo& candidate) {
+  if (!link_.paths.empty() && !with_recorded_name_ && !ignores_recorded_names_)
+    with_recorded_name_ = name;
   if (!is_parent(link_, candidate)) return false;
-  if (!with_right_id_) with_right_id_ = name;
-  return link_.revision.empty() || link_.revision == candidate.revision;
+  if (!with_right_id_) {
+    with_right_id_ = name;
+    file_with_right_id_ = file;
+  }
+  if (ignores_recorded_names_ && file != file_with_right_id_) rival_ = name;
+  return link_.revision.empty() ? !ignores_recorded_names_ : link_.revision == candidate.revision;
 }
 
 void ParentSearch::note_failure(const Error& error) {

@@ -29,7 +29,7 @@ class ParentSearch {
   bool go_by_id_alone();
   // Returns true if no other candidate can be better. A copy has the same ID, so the revision
   // counts.
-  bool is_settled_by(const NamedFile& name, const ImageInfo& candidate);
+  bool is_settled_by(const NamedFile& name, const FileId& file, const ImageInfo& candidate);
   // REQUIRES: this is called while `error` is being handled.
   void note_failure(const Error& error);
   // Returns a candidate with the right ID, or else one with a recorded name. Fails if there is
@@ -39,6 +39,7 @@ class ParentSearch {
  private:
   const ParentLink& link_;
   std::optional<NamedFile> with_right_id_;
+  FileId file_with_right_id_;
   std::optional<NamedFile> with_recorded_name_;
   std::optional<NamedFile> rival_;  // It has the right ID too, and neither has a recorded name.
   bool ignores_recorded_names_ = false;

@@ -61,7 +61,9 @@ Task<bool> is_plausible(const Volume& disk, const PartitionTable& table) {
                                 [&](const Partition& partition) {
                                   return fits(partition.offset, partition.size, disk.size);
                                 }) &&
-      std::ranges::any_of(volumes, [](const Volume& each) { return !each.content.type.empty(); });
+      std::ranges::any_of(volumes, [](const Volume& each) {
+        return !each.content.type.empty() && each.content.type != kDynamicDiskMember;
+      });
 }
 
 // Only what the partitions hold can show that an MBR counts in large sectors.

@@ -139,7 +139,10 @@ class Decoder final : public StreamDecoder {
     const std::optional<uint64_t> size = block_->give(segment.room());
     segment.size = size.value_or(0);
     if (segment.size < Segment::kMaxSize) block_.reset();
-    if (!size) end_corrupt("a block fails its checksum");
+    if (size) co_return;
+    // The search for the next block starts after the input's position.
+    input().rewind_to(stored_.offset);
+    end_corrupt("a block fails its checksum");
   }
 
   // Streams may be concatenated, as pbzip2 does.
@@ -153,6 +156,7 @@ class Decoder final : public StreamDecoder {
   }
 
   Task<> take_block(uint64_t start) {
+    note_blocks_verified();
     const ConstBytes bytes = co_await input().peek(kMaxStoredBlock);
     if (8 * bytes.size() < bit_ + kMagicBits + kCrcBits) co_return end_cut_short();
     if (!has_magic_at(bytes, bit_)) co_return end_corrupt("no block starts where one should");

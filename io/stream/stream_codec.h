@@ -104,6 +104,8 @@ class StreamDecoder {
   // Records that a block starts at this position of the decoded stream. A decoder may notice damage
   // some blocks late, so the last few blocks before the damage are not trusted.
   void note_block_start(uint64_t position);
+  // Records that the blocks so far have passed checksums of their own.
+  void note_blocks_verified() { block_starts_.clear(); }
   // Records that a zstd frame, a gzip member or an xz stream has ended. `is_confirmed` says that a
   // checksum shows this to be its true end.
   void note_end_of_frame(bool is_confirmed = true);

@@ -41,6 +41,14 @@ def test_a_cut_stream_keeps_its_whole_blocks() -> None:
         assert_unreadable(server.connect(), 800 * KIB)
 
 
+def test_the_blocks_before_a_bad_one_are_served() -> None:
+    image = write("disk.raw.bz2", bz2.compress(noise(MIB), 1))
+    poke(image, 650_000, b"flip")
+    with Server(image) as server:
+        assert server.connect().pread(590_000, 0) == noise(MIB)[:590_000]
+        assert_unreadable(server.connect(), 610_000)
+
+
 def test_a_wrong_sum_of_the_blocks_is_refused() -> None:
     stream = bz2.compress(DATA[:MIB], 1)
     image = write("disk.raw.bz2", stream)

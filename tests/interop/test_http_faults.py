@@ -166,6 +166,16 @@ def test_a_passing_fault_of_a_mirror_is_retried_there(web: Nginx, fault: str) ->
             assert len(mirror.requests) == until + 1
 
 
+def test_a_mirror_that_sends_something_else_is_left(web: Nginx) -> None:
+    with Proxy(web.port) as mirror, Nginx(f"location /latest {{ return 302 {mirror.origin}/a.raw; }}") as front:
+        with Proxy(front.port) as proxy, Server(f"{proxy.origin}/latest") as server:
+            handle = server.connect()
+            mirror.tamper = FAULTS["other-size"][0]
+            proxy.tamper = replacing(re.escape(mirror.origin.encode()), web.origin.encode())
+            assert errno_of(handle.pread, 512, 3 * MIB) == errno.EIO
+            assert handle.pread(512, 3 * MIB) == DATA[3 * MIB :][:512]
+
+
 def test_a_server_that_limits_connections_gets_fewer(web: Nginx) -> None:
     def read_at_once(places: range) -> int:
         """Returns the refusals so far."""

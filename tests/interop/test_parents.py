@@ -91,7 +91,11 @@ def test_a_parent_under_another_name_is_found_only_by_a_uuid_that_no_other_file_
     if kind == "vmdk":
         assert "is missing" in refusal_to_serve(child)
         return
+    os.symlink(f"base.{kind}", f"vm/link.{kind}")
     assert_reads(EXPECTED, child)
+    unreadable = write(f"vm/Snapshots/merged.{kind}", BASE)
+    assert f"merged.{kind} is not in the format" in refusal_to_serve(child)
+    unreadable.unlink()
     write_parent(f"vm/clone.{kind}", PARENT, bytes(SIZE))
     assert "have the ID of its parent; pass --backing" in refusal_to_serve(child)
 

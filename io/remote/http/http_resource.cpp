@@ -37,8 +37,8 @@ Task<> HttpResource::get(GetOptions options, BodyReader& reader) {
   unsigned attempts = 0;
   const Clock::time_point patience = Clock::now() + client_->options().attempt_timeout() / 2;
   const std::function<Task<>()> once = [&] {
-    return attempt(options, reader,
-                   ++attempts < options.max_attempts / 2 ? patience : Clock::time_point());
+    const bool stays = *options.shortcut && ++attempts < options.max_attempts / 2;
+    return attempt(options, reader, stays ? patience : Clock::time_point());
   };
   const RetryPolicy policy{options.max_attempts, client_->options().timeout, options.cancel};
   co_await with_retries(loop(), name_, policy, once);
@@ -64,11 +64,9 @@ Task<> HttpResource::attempt(const GetOptions& options, BodyReader& reader,
       --hop;
       continue;
     }
-    const bool may_pass = takes_shortcut && (failure || is_transient(reply.status)) &&
-                          Clock::now() < keeps_shortcut_until;
-    if (shortcut == target && !may_pass) shortcut.reset();
+    if (Clock::now() < keeps_shortcut_until) require_no_passing_fault(failure, reply);
+    if (shortcut == target) shortcut.reset();
     if (failure) std::rethrow_exception(failure);
-    if (may_pass) fail_for(reply);
     if (!target) adapt_to(reply);
     if (takes_shortcut || request() != original) {
       target.reset();
@@ -79,6 +77,18 @@ Task<> HttpResource::attempt(const GetOptions& options, BodyReader& reader,
     }
   }
   fail(ELOOP, "{}: the server's redirects do not end; give the URL of the file itself", name_);
+}
+
+void HttpResource::require_no_passing_fault(const std::exception_ptr& failure,
+                                            const HttpReply& reply) const {
+  try {
+    if (failure) std::rethrow_exception(failure);
+  } catch (const TransientFailure&) {
+    throw;
+  } catch (const Error&) {
+    return;
+  }
+  if (is_transient(reply.status)) fail_for(reply);
 }
 
 Url HttpResource::target_of(const HttpReply& redirect, const Url& from) const {

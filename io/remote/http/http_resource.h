@@ -43,6 +43,7 @@ class HttpResource {
 
   Task<> attempt(const GetOptions& options, BodyReader& reader,
                  Clock::time_point keeps_shortcut_until);
+  void require_no_passing_fault(const std::exception_ptr& failure, const HttpReply& reply) const;
   Url target_of(const HttpReply& redirect, const Url& from) const;
   [[noreturn]] void fail_for(const HttpReply& reply) const;
 
