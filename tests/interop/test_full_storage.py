@@ -113,6 +113,7 @@ def test_a_write_back_that_cannot_start_fails_the_next_flush() -> None:
             with background(*failing, stderr=trace):
                 wait_until(lambda: "attached" in Path("trace").read_text())
                 handle.pwrite(noise(MIB), MIB)
+                wait_until(lambda: "INJECTED" in Path("trace").read_text())
             assert errno_of(handle.flush) == errno.EIO
             assert server.stop() == 1 and "a sync failed" in server.log
 

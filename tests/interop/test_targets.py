@@ -36,9 +36,9 @@ def test_a_backup_is_never_replaced(command: str) -> None:
     assert Path("backup").read_bytes() == before
 
 
-@pytest.mark.parametrize("name", ["vm.tar.bz2", "vm.vma.gpg", "vm.vma.zst.part-ab", "vm.vbk"])
+@pytest.mark.parametrize("name", ["vm.tar.lz4", "vm.vma.gpg", "vm.vma.zst.part-ab", "vm.vbk"])
 def test_nor_is_a_backup_that_cannot_be_read(name: str) -> None:
-    before = write(name, b"BZh91AY&SY" + DATA if name.endswith("bz2") else DATA).read_bytes()
+    before = write(name, b"\x04\x22\x4d\x18" + DATA if name.endswith("lz4") else DATA).read_bytes()
     assert "never replaced" in refusal("convert", "--force", write("in.raw", bytes(MIB)), name)
     assert Path(name).read_bytes() == before
 
