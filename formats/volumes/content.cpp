@@ -1,11 +1,13 @@
 // libblkid reads only from a descriptor. So the places where it looks are copied into a sparse file
-// in memory that is as large as the volume.
+// in memory that is as large as the volume: first the usual ones, and then those that it asks for.
 #include "formats/volumes/content.h"
 
 #include <blkid/blkid.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include <array>
+#include <set>
 #include "io/async/offload.h"
 #include "io/base/byte_reader.h"
 #include "io/base/c_handle.h"
@@ -18,6 +20,8 @@ namespace {
 // Superblocks are within this distance of the start of a volume, or for RAID and ZFS of its end.
 constexpr uint64_t kEdgeSize = 576 * kKiB;
 constexpr uint64_t kPieceSize = 64 * kKiB;
+// No more places are looked for once this many pieces have been copied.
+constexpr size_t kMaxPieces = 64;
 
 template <Packed T>
 uint64_t field_at(ConstBytes bytes, size_t offset) {
@@ -55,12 +59,6 @@ uint64_t place_of_label(ConstBytes boot_sector) {
          sector_size;
 }
 
-// Returns where BitLocker keeps its metadata, on a volume of either kind that has it.
-uint64_t place_of_bitlocker_metadata(ConstBytes boot_sector) {
-  const bool is_to_go = as_text(boot_sector).substr(3).starts_with("MSWIN4.1");
-  return field_at<Le64>(boot_sector, is_to_go ? 440 : 176);
-}
-
 class SparseCopy {
  public:
   explicit SparseCopy(const DiskRange& volume)
@@ -69,15 +67,18 @@ class SparseCopy {
   }
 
   int fd() const { return file_.get(); }
+  size_t piece_count() const { return tried_.size(); }
 
   // Skips what is damaged, so that a volume whose end is lost is still recognised.
   Task<> add(uint64_t start, uint64_t length) {
     if (start >= volume_.size) co_return;
     const uint64_t end = start + std::min(length, volume_.size - start);
-    for (uint64_t position = start; position < end; position += kPieceSize) {
+    for (uint64_t position = align_down(start, kPieceSize); position < end;
+         position += kPieceSize) {
+      if (!tried_.insert(position).second) continue;
       ByteVector piece;
       try {
-        piece = co_await volume_.read(position, std::min(kPieceSize, end - position));
+        piece = co_await volume_.read(position, std::min(kPieceSize, volume_.size - position));
       } catch (const Damage&) {
         continue;
       }
@@ -94,11 +95,31 @@ class SparseCopy {
 
   const DiskRange& volume_;
   const UniqueFd file_;
+  std::set<uint64_t> tried_;  // The starts of the pieces.
 };
+
+using Probe = CHandle<blkid_struct_probe, blkid_free_probe>;
+
+// Returns where the last read ends that libblkid makes in search of each type. It gives up on a
+// type at the first place that lacks what it wants, and the descriptor's position shows that place.
+std::set<uint64_t> ends_of_last_reads(int fd) {
+  std::set<uint64_t> ends;
+  const Probe probe(allocated(blkid_new_probe()));
+  const char* name = nullptr;
+  for (size_t index = 0; blkid_superblocks_get_name(index, &name, nullptr) == 0; ++index) {
+    std::string type = name;
+    std::array<char*, 2> only{type.data(), nullptr};
+    if (blkid_probe_set_device(probe.get(), fd, 0, 0) != 0) break;
+    blkid_probe_filter_superblocks_type(probe.get(), BLKID_FLTR_ONLYIN, only.data());
+    blkid_do_probe(probe.get());
+    if (const off_t end = lseek(fd, 0, SEEK_CUR); end > 0) ends.insert(end);
+  }
+  return ends;
+}
 
 VolumeContent probe_superblocks(int fd) {
   constexpr int kAmbiguous = -2;
-  const CHandle<blkid_struct_probe, blkid_free_probe> probe(allocated(blkid_new_probe()));
+  const Probe probe(allocated(blkid_new_probe()));
   if (blkid_probe_set_device(probe.get(), fd, 0, 0) != 0) return {};
   blkid_probe_set_superblocks_flags(probe.get(), BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE |
                                                      BLKID_SUBLKS_LABEL | BLKID_SUBLKS_UUID |
@@ -138,9 +159,16 @@ Task<VolumeContent> identify_content(const DiskRange& volume) {
   SparseCopy copy(volume);
   co_await copy.add(0, kEdgeSize);
   co_await copy.add(place_of_label(boot_sector), kPieceSize);
-  co_await copy.add(place_of_bitlocker_metadata(boot_sector), kPieceSize);
   co_await copy.add(std::max(kEdgeSize, volume.size - std::min(volume.size, kEdgeSize)), kEdgeSize);
+  for (size_t pieces = 0; pieces != copy.piece_count() && pieces < kMaxPieces;) {
+    pieces = copy.piece_count();
+    const std::set<uint64_t> ends =
+        co_await run_compute([&] { return ends_of_last_reads(copy.fd()); });
+    for (const uint64_t end : ends) co_await copy.add(end - std::min(end, kPieceSize), kPieceSize);
+  }
   VolumeContent content = co_await run_compute([&] { return probe_superblocks(copy.fd()); });
+  // blkid calls it a file system, but it is only one device of a pool.
+  if (content.type == kZfsMember) content.usage = "raid";
   content.needs_replay = co_await needs_replay(volume, content.type);
   co_return content;
 }

@@ -7,6 +7,7 @@ namespace diskport {
 // blkid has no words for these two, which only a partition table shows.
 inline constexpr std::string_view kBsdSlice = "BSD_slice";
 inline constexpr std::string_view kDynamicDiskMember = "LDM_member";
+inline constexpr std::string_view kZfsMember = "zfs_member";
 
 // What a volume holds, in the words of blkid. A field is empty if it does not apply. The label may
 // have any bytes in it.

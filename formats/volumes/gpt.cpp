@@ -3,6 +3,7 @@
 #include "formats/driver/guid.h"
 #include "formats/volumes/partition_table.h"
 #include "io/base/byte_reader.h"
+#include "io/base/charset.h"
 #include "io/base/compression.h"
 #include "io/base/error.h"
 
@@ -108,8 +109,13 @@ class GptReader {
         table.problem = fmt::format("the entry of partition {} is invalid", number);
         continue;
       }
-      table.partitions.push_back({number, entry.first_sector * unit_,
-                                  (entry.last_sector - entry.first_sector + 1) * unit_});
+      // A name that is no text cannot be in an fstab either.
+      const std::string label = to_utf8(as_text(entry.name), "UTF-16LE").value_or("");
+      table.partitions.push_back({.number = number,
+                                  .offset = entry.first_sector * unit_,
+                                  .size = (entry.last_sector - entry.first_sector + 1) * unit_,
+                                  .id = entry.guid.text(),
+                                  .label = std::string(up_to_nul(label))});
       if (std::ranges::count(kDynamicDiskTypes, entry.type.text()) != 0)
         table.partitions.back().kind = Partition::kOfDynamicDisk;
     }

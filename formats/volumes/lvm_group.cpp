@@ -48,6 +48,7 @@ class GroupBuilder {
                const std::multimap<std::string, Volume*>& physical_volumes)
       : logical_volumes_(group.section("logical_volumes").sections),
         extent_size_(group.number("extent_size", 1, UINT32_MAX) * kSectorSize),
+        id_(id_of(group)),
         group_{std::move(name)} {
     for (const Section& member : group.section("physical_volumes").sections)
       add_member(member, physical_volumes);
@@ -132,7 +133,9 @@ class GroupBuilder {
     Volume volume{.name = group_.name + "/" + checked_name(section.name),
                   .layout = layout_of(section),
                   .sector_size = sector_size_,
-                  .has_snapshots = origins_.contains(section.name)};
+                  .has_snapshots = origins_.contains(section.name),
+                  .id = fmt::format("{}{}", id_, fmt::join(section.list("id"), ""))};
+    std::erase(volume.id, '-');
     for (const Section& segment : section.sections) {
       if (extents_in(segment, "start_extent") != volume.size)
         fail(EINVAL, "the segments of {} are not consecutive", section.name);
@@ -183,6 +186,7 @@ class GroupBuilder {
 
   const std::vector<Section>& logical_volumes_;
   const uint64_t extent_size_;
+  const std::string id_;
   VolumeGroup group_;
   uint64_t sector_size_ = kSectorSize;
   // The keys of these are the names in the metadata.

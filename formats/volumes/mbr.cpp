@@ -31,7 +31,9 @@ struct MbrEntry {
 struct BootRecord {
   bool has_signature() const { return signature == 0xaa55; }
 
-  std::array<uint8_t, 446> boot_code;
+  std::array<uint8_t, 440> boot_code;
+  Le32 disk_id;
+  Le16 reserved;
   std::array<MbrEntry, 4> entries;
   Le16 signature;
 };
@@ -165,6 +167,8 @@ Task<PartitionTable> read_mbr(const DiskRange& disk, uint64_t sector_size) {
   } catch (const Damage& error) {
     table.problem = fmt::format("logical partitions may be missing: {}", error.what());
   }
+  for (Partition& partition : table.partitions)
+    partition.id = fmt::format("{:08x}-{:02x}", record.disk_id.value(), partition.number);
   co_return table;
 }
 

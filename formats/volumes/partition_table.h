@@ -19,6 +19,9 @@ struct Partition {
   uint64_t offset = 0;
   uint64_t size = 0;
   Kind kind = kOrdinary;  // A slice has the partitions of a BSD, which the table lists as well.
+  // These are what blkid calls PARTUUID and PARTLABEL. Either may be empty.
+  std::string id{};
+  std::string label{};
 };
 
 struct PartitionTable {

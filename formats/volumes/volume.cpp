@@ -44,6 +44,8 @@ Task<std::vector<Volume>> partitions_of(const Volume& disk, const PartitionTable
     volume.name = fmt::format("{}/p{}", disk.name, partition.number);
     volume.size = partition.size;
     volume.layout = "partition";
+    volume.id = partition.id;
+    volume.partition_label = partition.label;
     volume.sector_size = table.sector_size;
     const DiskRange range = disk.range->subrange(partition.offset, partition.size);
     if (range.size != 0) volume.range = range;

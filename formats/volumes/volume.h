@@ -21,6 +21,9 @@ struct Volume {
   uint64_t sector_size = kSectorSize;
   std::string group{};         // For a physical volume, the name of its volume group.
   bool has_snapshots = false;  // They are LVM's, and writing to the volume would corrupt them.
+  // A partition's PARTUUID, or the IDs of a logical volume's group and of itself, without hyphens.
+  std::string id{};
+  std::string partition_label{};
 };
 
 struct DiskLayout {

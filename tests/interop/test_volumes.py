@@ -272,3 +272,20 @@ def test_a_volume_that_would_read_wrongly_is_refused() -> None:
 
     run("cp", "--sparse=always", guest / "first", "first")
     assert "would corrupt its LVM snapshots; pass -r" in refusal_to_serve("--volume", "guest/origin", "first")
+
+
+def test_a_member_of_a_zfs_pool_is_no_file_system() -> None:
+    """This has only the uberblocks of the four labels, which is what blkid asks for."""
+    disk = write("disk.raw", bytes(64 * MIB))
+    for label in (0, 1, 254, 255):
+        for slot in range(4):
+            poke(disk, (label * 256 + 128 + slot) * 1024, struct.pack("<QQ", 0xBAB10C, 5000))
+    assert (
+        volumes(disk)["disk"]["type"] == run("blkid", "-p", "-o", "value", "-s", "TYPE", disk).strip() == "zfs_member"
+    )
+
+
+def test_blkid_gets_what_it_asks_for_wherever_that_is() -> None:
+    disk = write("disk.raw", bytes(8 * MIB))
+    poke(disk, 8 * MIB - 3087 * 512, b"Promise Technology, Inc.")
+    assert volumes(disk)["disk"]["type"] == run("blkid", "-p", "-o", "value", "-s", "TYPE", disk).strip() != ""
