@@ -74,6 +74,7 @@ const MemberFile* MemberSet::find(std::string_view name) const {
 LocationPtr MemberSet::locate(const std::string& name) const {
   const MemberFile* member = find(name);
   if (member == nullptr) fail(ENOENT, "{} has no member {}", container_->name(), name);
+  if (member->location) return member->location;
   return std::make_shared<MemberLocation>(shared_from_this(), *member);
 }
 

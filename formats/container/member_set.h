@@ -9,6 +9,7 @@ struct MemberFile {
   std::shared_ptr<File> file;     // It can be read at any offset.
   std::optional<uint32_t> crc{};  // This is set if reading the file does not verify it.
   bool is_chunk = false;          // It has been joined with others into another member.
+  LocationPtr location{};  // This is set if it is a file of its own, as beside a loose OVF file.
 };
 
 // The members of a container, as a tree of files of their own. No name leads out of it.

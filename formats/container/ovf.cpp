@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <charconv>
 
+#include "formats/driver/container_driver.h"
 #include "formats/driver/driver.h"
 #include "io/base/charset.h"
 #include "io/base/log.h"
@@ -201,6 +202,35 @@ Task<> verify_members(const MemberSet& set, VerifiedMembers which, CheckResult& 
       co_await verify_hash(*member, listed.second, result);
     }
   }
+}
+
+const Driver& loose_ovf_driver() {
+  class LooseOvfDriver final : public ContainerDriver {
+   public:
+    LooseOvfDriver() : ContainerDriver("ovf", {".ovf"}) {}
+    Task<MemberList> list_members(ImageFiles /*files*/) const override {
+      MemberList list;
+      list.is_complete = false;
+      co_return list;
+    }
+  };
+  static const LooseOvfDriver driver;
+  return driver;
+}
+
+Task<std::vector<OvfReference>> read_ovf_references(const MemberSet& set) {
+  const std::vector<TextMember> descriptors = co_await read_members_with_suffix(set, ".ovf");
+  std::vector<OvfReference> references;
+  for (const TextMember& ovf : descriptors) {
+    Envelope envelope;
+    if (!visit_xml(ovf.text, [&](const XmlElement& element) { envelope.take(element); }))
+      fail_as<DamagedArchive>("{}: it is no valid XML; use another copy, or give a disk",
+                              set.container().name());
+    for (auto& [key, file] : envelope.files) {
+      if (key == file["href"]) references.push_back({key, file.contains("chunkSize")});
+    }
+  }
+  co_return references;
 }
 
 bool is_ovf_name(const std::string& name) { return lower_case(suffix_of(name)) == ".ovf"; }

@@ -4,6 +4,7 @@
 
 #include "formats/container/member_set.h"
 #include "formats/driver/check_result.h"
+#include "formats/driver/driver.h"
 
 namespace diskport {
 
@@ -18,6 +19,16 @@ struct OvfDisk {
 
 bool is_ovf_name(const std::string& name);
 bool is_cd_name(const std::string& name);
+
+// The format of an OVF file whose package lies beside it. It is a container that lists no members
+// itself, and only its suffix shows it, since a guest could write the same text to a raw disk.
+const Driver& loose_ovf_driver();
+struct OvfReference {
+  std::string href;
+  bool is_chunked = false;
+};
+// Returns the files that the OVF files among the members refer to.
+Task<std::vector<OvfReference>> read_ovf_references(const MemberSet& set);
 
 // Returns the disks that the OVF files among the members list. The first guest's first hard
 // disk comes first. A file that is not understood is refused, or lists none if `salvage` is set.

@@ -32,6 +32,11 @@ class ContainerOpener {
     image_.driver = container.driver;
     image_.files.push_back(container.location->id());
     if (options_.verifies) image_.locations.push_back(container.location);
+    for (const MemberFile& member : set_.members()) {
+      if (!member.is_chunk || !member.location) continue;
+      image_.files.push_back(member.location->id());
+      if (options_.verifies) image_.locations.push_back(member.location);
+    }
     image_.salvages = options_.salvage;
     image_.damage = members.damage;
     image_.may_have_wrong_bytes = members.may_have_wrong_bytes;

@@ -33,8 +33,9 @@ const Driver* format_by_name(const std::string& name) {
   // ESXi tracks a disk's changes in such a file.
   if (lower_case(name).ends_with("-ctk.vmdk")) return nullptr;
   const std::string outer = suffix_of(name);
-  return find_driver_by_suffix(
+  const Driver* named = find_driver_by_suffix(
       is_stream_suffix(outer) ? suffix_of(name.substr(0, name.size() - outer.size())) : outer);
+  return named == &loose_ovf_driver() ? nullptr : named;
 }
 
 ImageInfo guess_parts(const ImageInfo& members) {

@@ -1,11 +1,13 @@
 #include "formats/image/members.h"
 
 #include "formats/container/member_files.h"
+#include "formats/container/ovf.h"
 #include "formats/image/member_names.h"
 #include "formats/image/registry.h"
 #include "io/async/runtime.h"
 #include "io/async/scheduler.h"
 #include "io/base/log.h"
+#include "io/base/text.h"
 #include "io/file/joined_file.h"
 #include "io/stream/stream_codec.h"
 
@@ -28,6 +30,10 @@ class MemberOpener {
   }
 
   Task<OpenedMembers> open_all(const ProbedFile& container, const OpenOptions& options) {
+    if (container.driver == &loose_ovf_driver()) {
+      co_await add_loose_package(container);
+      co_return opened_;
+    }
     co_await add_members_of(container, "", options);
     std::vector<std::string> inner;
     for (const MemberFile& member : opened_.set->members()) {
@@ -55,6 +61,58 @@ class MemberOpener {
     }
     join_chunks();
     require_no_stray_chunk();
+  }
+
+  Task<> add_loose_package(const ProbedFile& ovf) {
+    opened_.options.file.writable &= opened_.options.temporary_overlay;
+    std::filesystem::path name = std::filesystem::path(ovf.location->canonical_name()).filename();
+    if (!is_ovf_name(name)) name += ".ovf";
+    opened_.set->add({name, ovf.stored});
+    const std::vector<OvfReference> references = co_await read_ovf_references(*opened_.set);
+    if (references.size() > kMaxMembers)
+      fail(E2BIG, "{}: it lists over {} files; give a disk", ovf.name(), kMaxMembers);
+    for (const OvfReference& reference : references) {
+      if (!add_referenced(reference.href, reference.is_chunked))
+        add_referenced(percent_decoded(reference.href), reference.is_chunked);
+    }
+    add_neighbour(name.replace_extension(".mf"), NamedFileLocation::kVerifiedFile);
+    join_chunks();
+  }
+
+  // Returns false if it is missing.
+  bool add_referenced(const std::string& href, bool is_chunked) {
+    const std::string name = normal_member_name(href);
+    if (name.empty() || is_ovf_name(name)) return false;
+    if (!is_chunked) return add_neighbour(name, NamedFileLocation::kOwnFile);
+    // The OVF file's stamp does not change with a chunk.
+    opened_.options.index.use_cache = false;
+    size_t count = 0;
+    while (opened_.set->members().size() < kMaxMembers &&
+           add_neighbour(name_of_chunk(name, count), NamedFileLocation::kOwnFile))
+      ++count;
+    return count != 0;
+  }
+
+  // The package can do without a file that is no disk, such as the guest's firmware settings.
+  bool add_neighbour(const std::string& name, NamedFileLocation::Role role) {
+    try {
+      const NamedFileLocation named(opened_.set->container(), name, role, opened_.options.paths);
+      named.require_allowed_as(raw_driver());
+      const LocationPtr location = named.location().shared_from_this();
+      FileOptions read_only = opened_.options.file;
+      read_only.writable = false;
+      opened_.set->add({.name = name, .file = location->open(read_only), .location = location});
+      return true;
+    } catch (const Error& error) {
+      const bool is_disk = format_by_name(name) != nullptr || !name_of_whole(name).empty();
+      // A web server may hide that it lacks the manifest.
+      if (error.code() == ENOENT ||
+          (error.code() == EACCES && role == NamedFileLocation::kVerifiedFile))
+        return false;
+      if (is_disk || error.code() != EPERM) throw;
+      log::warning("{}", error.what());
+      return false;
+    }
   }
 
   // A download may have other archives beside its disks, which need not be readable.

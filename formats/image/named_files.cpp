@@ -4,6 +4,7 @@
 #include <filesystem>
 
 #include "formats/image/locate.h"
+#include "formats/image/member_names.h"
 #include "formats/image/registry.h"
 #include "io/base/error.h"
 #include "io/base/text.h"
@@ -127,7 +128,7 @@ NamedFileLocation::NamedFileLocation(const Location& image, const StorageName& n
 // A raw disk has no signature, so only its name or its size tells it from a key or a document.
 bool NamedFileLocation::is_disk(const Driver& driver) const {
   const std::string name = std::filesystem::path(location_->canonical_name()).filename();
-  const Driver* named = find_driver_by_suffix(suffix_of(name));
+  const Driver* named = format_by_name(name_of_whole(name).empty() ? name : name_of_whole(name));
   if (driver.traits().may_be_followed_anywhere || (named != nullptr && !named->is_archive()))
     return true;
   const uint64_t size = location_->stamp().size;

@@ -87,7 +87,7 @@ std::optional<Message> objection_to_name(const Location& location) {
   const Driver* named = find_driver_by_suffix(suffix);
   if (named != nullptr && named->names_raw_extent(name) && !is_named_raw(name))
     return Message::of("it is one extent of a disk; give the descriptor");
-  if (is_among(suffix, ".ovf .vmx .vmsd .vbox .vmcx .pvs .mf"))
+  if (is_among(suffix, ".vmx .vmsd .vbox .vmcx .pvs .mf"))
     return Message::of("it describes a VM and is no disk; give the disk that it lists");
   if (is_among(suffix, ".dmg .vbk .vib .tib .tibx .mrimg"))
     return Message::of(

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "formats/container/ovf.h"
 #include "formats/image/datastores.h"
 #include "formats/image/kept_backups.h"
 #include "formats/image/member_names.h"
@@ -114,6 +115,8 @@ Task<> recognise_file(ProbedFile& probed, const std::string& format) {
     probed.driver = owner;
     co_return;
   }
+  if (probed.driver == &loose_ovf_driver() && (!format.empty() || is_ovf_name(probed.name())))
+    co_return;
   // If the name and the footer agree, the first sector is the guest's and may hold anything.
   if (probed.driver != nullptr && probed.driver->traits().has_footer) {
     const ByteVector tail = co_await read_tail(*peeked);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "formats/container/ovf.h"
 #include "formats/pbs/pbs_driver.h"
 #include "formats/qcow2/overlay.h"
 #include "formats/qcow2/qcow2_driver.h"
@@ -22,9 +23,9 @@ namespace diskport {
 // The first driver that recognises a file gets it.
 const std::vector<const Driver*>& all_drivers() {
   static const std::vector drivers{
-      &qcow2::driver(), &qed::driver(), &vmdk::driver(), &vhd::driver(), &vhdx::driver(),
-      &vdi::driver(),   &vma::driver(), &pbs::driver(),  &xen::driver(), &tar::ova_driver(),
-      &tar::driver(),   &zip::driver(), &raw::driver()};
+      &qcow2::driver(), &qed::driver(), &vmdk::driver(),     &vhd::driver(), &vhdx::driver(),
+      &vdi::driver(),   &vma::driver(), &pbs::driver(),      &xen::driver(), &tar::ova_driver(),
+      &tar::driver(),   &zip::driver(), &loose_ovf_driver(), &raw::driver()};
   return drivers;
 }
 

@@ -216,6 +216,39 @@ def test_an_ova_is_served_by_its_ovf_from_anywhere() -> None:
         assert_same(server.read(), b"new" + DATA[3:])
 
 
+def test_a_loose_ovf_gives_the_disks_beside_it() -> None:
+    write_ova('o:chunkSize="204800"')
+    shell("mv data.vmdk.gz data.vmdk.gz.000000000; rm vm.ova boot*.vmdk")
+    assert_reads(DATA, "vm.ovf")
+    write("vm.ovf", foreign.ovf(["data%20disk.qcow2", "flat.vmdk"], 1))
+    data = convert(OTHER, "data disk.qcow2")
+    convert(DATA, "flat.vmdk", "-o", "subformat=monolithicFlat")
+    write("vm.mf", f"SHA256({data})= {hashlib.sha256(data.read_bytes()).hexdigest()}\n".encode())
+    assert info("vm.ovf")["format"] == "ovf"
+    with Server("vm.ovf") as server, Nginx() as web:
+        assert_same(server.read(), DATA)
+        assert_same(server.read(data.name), OTHER)
+        assert server.connect(data.name).is_read_only()
+        assert_reads(DATA, web.url(Path("vm.ovf")))
+    run(DISKPORT, "check", "vm.ovf")
+    poke(data, data.stat().st_size - 4, b"flip")
+    assert "does not have the hash that vm.mf lists" in damage_found_in(Path("vm.ovf"))
+    data.unlink()
+    assert "which it does not have" in refusal_to_serve("vm.ovf")
+
+
+def test_a_loose_ovf_sees_a_new_disk_and_reaches_no_other_directory() -> None:
+    write("vm/vm.ovf", foreign.ovf(["disk.raw.gz"]))
+    for content in (DATA, OTHER):
+        write("vm/disk.raw.gz", gzip.compress(content))
+        assert_reads(content, "vm/vm.ovf")
+    secret = write("secret.raw", DATA)
+    Path("vm/link.raw").symlink_to(secret.resolve())
+    for href, cause in (("../secret.raw", "not have"), (str(secret.resolve()), "not have"), ("link.raw", "refused")):
+        assert cause in refusal_to_serve(write("vm/vm.ovf", foreign.ovf([href])))
+    assert "no valid XML" in refusal_to_serve(write("vm/vm.ovf", b"<Envelope"))
+
+
 def test_an_ova_that_lacks_something_says_what() -> None:
     image = write_ova()
     poke(image, image.read_bytes().rindex(OTHER[-100:]), b"flip")

@@ -128,7 +128,7 @@ def test_another_kind_of_file_is_refused_with_what_it_is_wherever_it_stands(name
     assert name == "disk.7z" or kind in refusal("convert", f"{name}.gz", "out.raw")
 
 
-@pytest.mark.parametrize("name", ["vm.ovf", "vm.vmx", "vm.vbox"])
+@pytest.mark.parametrize("name", ["vm.vmx", "vm.vbox"])
 def test_the_description_of_a_vm_is_no_disk(name: str) -> None:
     assert "give the disk that it lists" in refusal_to_serve(write(name, b"text".ljust(512)))
 
