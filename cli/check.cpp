@@ -3,6 +3,7 @@
 #include "cli/command.h"
 #include "cli/report.h"
 #include "formats/commands/check.h"
+#include "formats/commands/survey.h"
 #include "formats/image/datastores.h"
 #include "formats/image/locate.h"
 #include "io/base/log.h"
@@ -65,15 +66,13 @@ class CheckCommand final : public OfflineCommand {
     if (!names_directory(path) || find_manifest(*location)) co_return co_await check_one(*location);
     if (repair_)
       fail(EISDIR, "{}: it is a directory; name each image that is to be repaired", path);
-    const std::vector<std::string> names = co_await checkable_files_in(*location, options_);
-    if (names.empty())
+    std::vector<FoundImage> images = co_await images_in(path, options_);
+    std::erase_if(images, std::mem_fn(&FoundImage::is_plain_raw));
+    if (images.empty())
       fail(ENOENT, "{}: it holds no image or archive that has something to check", path);
     ExitCode code = kClean;
-    for (const std::string& name : names) {
-      const std::string& top = path.with_secrets();
-      const StorageName file = fmt::format("{}{}{}", top, top.ends_with('/') ? "" : "/", name);
-      code = worse_of(code, co_await try_to_check(file, check_named(file)));
-    }
+    for (const FoundImage& image : images)
+      code = worse_of(code, co_await try_to_check(image.path, check_named(image.path)));
     co_return code;
   }
 

@@ -63,6 +63,8 @@ std::unique_ptr<Command> make_reload_command();
 std::unique_ptr<Command> make_upgrade_command();
 std::unique_ptr<Command> make_attach_command();
 std::unique_ptr<Command> make_detach_command();
+std::unique_ptr<Command> make_ls_command();
+std::unique_ptr<Command> make_cp_command();
 std::unique_ptr<Command> make_mount_command();
 std::unique_ptr<Command> make_umount_command();
 std::unique_ptr<Command> make_list_command();

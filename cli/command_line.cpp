@@ -17,12 +17,12 @@ namespace {
 std::vector<std::unique_ptr<Command>> all_commands() {
   std::vector<std::unique_ptr<Command>> commands;
   for (const auto make :
-       {make_serve_command,      make_reload_command,  make_upgrade_command, make_attach_command,
-        make_detach_command,     make_mount_command,   make_umount_command,  make_list_command,
-        make_disconnect_command, make_info_command,    make_volumes_command, make_convert_command,
-        make_backup_command,     make_flatten_command, make_move_command,    make_check_command,
-        make_index_command,      make_create_command,  make_resize_command,  make_snapshot_command,
-        make_bitmap_command})
+       {make_serve_command,   make_reload_command,   make_upgrade_command,    make_attach_command,
+        make_detach_command,  make_ls_command,       make_cp_command,         make_mount_command,
+        make_umount_command,  make_list_command,     make_disconnect_command, make_info_command,
+        make_volumes_command, make_convert_command,  make_backup_command,     make_flatten_command,
+        make_move_command,    make_check_command,    make_index_command,      make_create_command,
+        make_resize_command,  make_snapshot_command, make_bitmap_command})
     commands.push_back(make());
   return commands;
 }

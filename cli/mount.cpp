@@ -6,6 +6,7 @@
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "server/mount/mounting.h"
+#include "server/process/background.h"
 
 namespace diskport {
 namespace {
@@ -22,54 +23,40 @@ class MountCommand final : public Command {
     arguments.operand("PATH", path_, Arguments::kRequired, "The image or archive to mount");
     arguments.operand("DIR", directory_, Arguments::kRequired,
                       "An empty or new directory, below which each volume appears");
-    arguments.add(switch_option("isolated", 0, is_isolated_,
-                                "Mount inside a small VM, for a guest that you do not trust "
-                                "(default without root or the nbd module)"));
     arguments.add(json_option(json_));
-    arguments.add(builder_.reading_options());
-    arguments.add(OptionSpecs{cache_size_option(flags_), aio_option(flags_)});
+    arguments.add(settings_.specs());
   }
 
   int run(const Arguments& arguments) override {
-    const std::string source = canonical_name_of_file(path_);
-    choose_way();
-    builder_.config.path = path_;
-    builder_.config.open.servers = servers();
-    return serve_mounted({.settings = flags_,
-                          .builder = builder_,
-                          .source = source,
-                          .directory = directory_,
-                          .is_isolated = is_isolated_,
-                          .keeps_stderr = arguments.has("verbose"),
-                          .report = std::bind_front(&MountCommand::report, this)});
+    // A mistake in the path is reported before anything that the machine lacks.
+    canonical_name_of_file(path_);
+    settings_.choose_way();
+    settings_.builder.config.open.servers = servers();
+    Background background;
+    const auto on_ready = [&] {
+      log::info("when done, run: diskport umount {}", shell_word(directory_));
+      background.ready(arguments.has("verbose"));
+    };
+    return serve_mounted(
+        {.settings = settings_,
+         .sources = {path_},
+         .directory = directory_,
+         .report =
+             [this](const std::vector<MountedGuest>& guests) { report(guests.front().volumes); },
+         .on_ready = on_ready});
   }
 
  private:
-  void choose_way() {
-    if (is_isolated_) return require_isolated_mounter();
-    try {
-      require_kernel_client();
-    } catch (const Error& error) {
-      log::info("{}", error.what());
-      is_isolated_ = true;
-      require_isolated_mounter();
-      log::info("mounting inside a small VM instead");
-    }
-  }
-
   void report(const std::vector<MountOutcome>& outcomes) const {
     std::vector<TableRow> rows{{"VOLUME", "SIZE", "TYPE", "LABEL", "MOUNTED ON"}};
     Json report{{"directory", directory_},
-                {"mode", is_isolated_ ? "isolated" : "kernel"},
+                {"mode", settings_.options.is_isolated ? "isolated" : "kernel"},
                 {"volumes", Json::array()}};
     for (const MountOutcome& outcome : outcomes) {
       std::string place = "not mounted: " + outcome.note;
       if (outcome.is_mounted) {
         place = std::filesystem::path(directory_) / outcome.name;
         if (!outcome.note.empty()) log::warning("{}: {}", outcome.name, outcome.note);
-        if (outcome.content.type == "ntfs")
-          log::info("{}: the log of NTFS is not replayed, so the last changes may be missing",
-                    outcome.name);
       }
       rows.push_back({outcome.name, human_size(outcome.size), outcome.content.type,
                       outcome.content.label, place});
@@ -89,11 +76,9 @@ class MountCommand final : public Command {
            path_);
   }
 
-  Config flags_;
-  ExportConfigBuilder builder_;
+  MountSettings settings_;
   StorageName path_;
   std::string directory_;
-  bool is_isolated_ = false;
   bool json_ = false;
 };
 

@@ -66,7 +66,9 @@ Wording wording_of(Remedy remedy) {
     case Remedy::kCopyOut: return {"copy out what is left with `diskport convert --salvage`"};
     case Remedy::kDisconnect: return {"end each with `diskport disconnect ID`"};
     case Remedy::kIndexBeside: return {"write it again with `diskport index --beside`"};
-    case Remedy::kIsolatedMount: return {"`diskport mount --isolated`"};
+    case Remedy::kIsolatedMount:
+      return {"--isolated", "`diskport mount --isolated`", "--isolated",
+              "`diskport mount --isolated`"};
     case Remedy::kListBitmaps: return {"run `diskport bitmap list`"};
     case Remedy::kListSnapshots: return {"run `diskport snapshot list`"};
     case Remedy::kNameDataFile:

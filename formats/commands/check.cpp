@@ -175,29 +175,6 @@ Task<bool> check_served(const Location& location, const OpenOptions& options, Ch
   co_return true;
 }
 
-// A raw disk has nothing to check unless it is compressed.
-Task<bool> is_checkable(const Location& directory, std::string name, const OpenOptions& options) {
-  try {
-    const LocationPtr location = directory.resolve(name, Location::Fallback::kNone);
-    if (!location->is_file()) co_return false;
-    const ProbedFile probed = co_await probe_top_file(*location, options);
-    if (probed.driver->traits().has_signature) co_return !probed.image_info.is_lone_extent;
-    co_return probed.codec != nullptr&& find_driver_by_suffix(probed.inner_suffix()) != nullptr;
-  } catch (const Error& error) {
-    const Driver* named = find_driver_by_suffix(suffix_of(name));
-    const bool is_manifest = without_manifest(name) != name;
-    // A datastore also has backups of containers, and ones that are still being made.
-    if (error.code() == ENOTSUP &&
-        (is_manifest || (named != nullptr && named->as_datastore() != nullptr))) {
-      log::info("{}: not checked: {}", error.message().file, error.message().cause);
-      co_return false;
-    }
-    log::debug("{}", error.what());
-    co_return is_damage(error) || error.code() == EIO || is_manifest ||
-        is_stream_suffix(suffix_of(name)) || (named != nullptr && named->traits().has_signature);
-  }
-}
-
 }  // namespace
 
 Task<CheckReport> check_file(const Location& location, bool repair, OpenOptions options) {
@@ -222,16 +199,6 @@ Task<CheckReport> check_file(const Location& location, bool repair, OpenOptions 
   for (const std::string& bitmap : report.result.bitmaps_in_use)
     report.result.note("the bitmap \"{}\" is inconsistent; remove it", bitmap);
   co_return report;
-}
-
-Task<std::vector<std::string>> checkable_files_in(const Location& directory, OpenOptions options) {
-  options.file.locking = Locking::kOff;
-  std::vector<std::string> names;
-  for (const std::string& entry : possible_images_in(directory)) {
-    const bool has_something = co_await is_checkable(directory, entry, options);
-    if (has_something) names.push_back(entry);
-  }
-  co_return names;
 }
 
 }  // namespace diskport

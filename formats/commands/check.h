@@ -22,8 +22,4 @@ struct CheckReport {
 // format, is read through.
 Task<CheckReport> check_file(const Location& location, bool repair, OpenOptions options);
 
-// Returns the names of the files below a directory that have something to check, relative to it.
-// They include those that look like an image and cannot be opened.
-Task<std::vector<std::string>> checkable_files_in(const Location& directory, OpenOptions options);
-
 }  // namespace diskport

@@ -71,9 +71,10 @@ struct ImageInfo {
   std::optional<NamedFile> backing;
   std::optional<ParentLink> parent;  // If this is set, the backing file is found and checked by it.
   std::vector<std::string> ids;
-  std::string revision;               // It changes with the content, in a format whose IDs do not.
-  std::optional<std::string> key_id;  // Set if a datastore's key encrypts or signs it.
-  std::string origin;                 // See CreateOptions::origin.
+  std::string revision;                // It changes with the content, in a format whose IDs do not.
+  std::optional<std::string> key_id;   // Set if a datastore's key encrypts or signs it.
+  std::string origin;                  // See CreateOptions::origin.
+  std::optional<int64_t> backup_time;  // In seconds since 1970.
   bool is_encrypted = false;
   // QEMU opens the file but reads other data from it, as when it ignores the parent.
   bool is_misread_by_qemu = false;

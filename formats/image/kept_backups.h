@@ -5,6 +5,9 @@
 #include <filesystem>
 #include <string_view>
 
+#include <chrono>
+#include <ctime>
+#include "io/base/error.h"
 #include "io/file/location.h"
 
 namespace diskport {
@@ -17,6 +20,18 @@ inline bool is_backup_name(std::string_view name) {
   return std::ranges::equal(name, kBackupNameShape, [](char actual, char shape) {
     return shape == '0' ? actual >= '0' && actual <= '9' : actual == shape;
   });
+}
+
+using BackupTime = std::chrono::sys_time<std::chrono::milliseconds>;
+
+// REQUIRES: is_backup_name(name).
+inline BackupTime time_of_backup(const std::string& name) {
+  tm fields{};
+  const char* fraction = strptime(name.c_str(), "%Y-%m-%dT%H%M%S.", &fields);
+  if (fraction == nullptr)
+    fail(EINVAL, "{}: a backup is named after no valid time; rename it", name);
+  return BackupTime(std::chrono::seconds(timegm(&fields)) +
+                    std::chrono::milliseconds(std::stoi(fraction)));
 }
 
 // May block.

@@ -37,16 +37,6 @@ bool leads_to(const std::string& name, const std::string& canonical_name) {
   }
 }
 
-// REQUIRES: is_backup_name(name).
-BackupFolder::Time time_of_backup(const std::string& name) {
-  tm fields{};
-  const char* fraction = strptime(name.c_str(), "%Y-%m-%dT%H%M%S.", &fields);
-  if (fraction == nullptr)
-    fail(EINVAL, "{}: a backup is named after no valid time; rename it", name);
-  return BackupFolder::Time(std::chrono::seconds(timegm(&fields)) +
-                            std::chrono::milliseconds(std::stoi(fraction)));
-}
-
 }  // namespace
 
 BackupFolder::BackupFolder(std::filesystem::path path, const Location& image)

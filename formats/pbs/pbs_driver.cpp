@@ -98,6 +98,7 @@ class PbsDriver final : public DatastoreDriver {
     }
     image_info.main_part = find_boot_disk(image_info.parts, "");
     image_info.is_complete = false;
+    image_info.backup_time = manifest.backup_time;
     if (!manifest.signature.empty()) image_info.key_id = manifest.key_fingerprint;
     image_info.is_encrypted = manifest.is_encrypted();
     co_return image_info;

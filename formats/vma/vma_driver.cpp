@@ -99,7 +99,9 @@ class VmaDriver final : public Driver {
 
   Task<ImageInfo> read_info(ImageFiles files) const override {
     const Header header = co_await header_of(files);
-    co_return parts_of(header);
+    ImageInfo image_info = parts_of(header);
+    image_info.backup_time = static_cast<int64_t>(header.created);
+    co_return image_info;
   }
 
   Task<> describe(ImageFiles files, bool /*is_being_written*/, Json& info) const override {

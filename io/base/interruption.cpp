@@ -2,7 +2,9 @@
 
 #include <unistd.h>
 
+#include <array>
 #include <csignal>
+#include <memory>
 #include <mutex>
 #include <thread>
 #include <tuple>
@@ -20,6 +22,8 @@ Cleanups& cleanups() {
   static Cleanups& all = *new Cleanups;
   return all;
 }
+
+constexpr std::array kInterrupts{SIGHUP, SIGINT, SIGTERM};
 
 }  // namespace
 
@@ -39,7 +43,7 @@ void die_of(int signal) {
 void clean_up_on_interrupt() {
   sigset_t signals;
   sigemptyset(&signals);
-  for (const int signal : {SIGHUP, SIGINT, SIGTERM}) {
+  for (const int signal : kInterrupts) {
     // A signal that nohup or a shell has set to be ignored must stay so.
     struct sigaction inherited{};
     sigaction(signal, nullptr, &inherited);
@@ -54,6 +58,17 @@ void clean_up_on_interrupt() {
     die_of(signal);
   }).detach();
 }
+
+void forget_interrupt_cleanups() {
+  // The parent's thread may have held the mutex at the fork.
+  std::construct_at(&cleanups());
+  sigset_t signals;
+  sigemptyset(&signals);
+  for (const int signal : kInterrupts) sigaddset(&signals, signal);
+  pthread_sigmask(SIG_UNBLOCK, &signals, nullptr);
+}
+
+void halt_if_interrupted() { const std::lock_guard lock(cleanups().mutex); }
 
 InterruptCleanup::InterruptCleanup(std::function<void()> action) {
   const std::lock_guard lock(cleanups().mutex);

@@ -22,6 +22,13 @@ struct Interrupted : std::exception {
 // REQUIRES: no other thread has been started.
 void clean_up_on_interrupt();
 
+// Undoes that in a child process, which has not got the thread that waits for the signals.
+void forget_interrupt_cleanups();
+
+// Never returns once such a signal has come. Call it before reporting a failure that a cleanup may
+// have caused.
+void halt_if_interrupted();
+
 // An action for the case that the process is interrupted while this object exists. It runs on
 // another thread, while the rest of the program goes on. The newest action runs first.
 class InterruptCleanup {

@@ -6,6 +6,7 @@
 #include <csignal>
 #include <random>
 
+#include <poll.h>
 #include "io/base/log.h"
 #include "io/base/parsing.h"
 #include "io/local/pipe_file.h"
@@ -51,7 +52,9 @@ std::string random_word() {
 
 }  // namespace
 
-Guestfish::Guestfish(const std::filesystem::path& scratch_directory) : end_mark_(random_word()) {
+Guestfish::Guestfish(const std::filesystem::path& scratch_directory,
+                     std::chrono::seconds time_limit)
+    : end_mark_(random_word()), time_limit_(time_limit) {
   PipeEnds commands = PipeEnds::make("start guestfish");
   PipeEnds replies = PipeEnds::make("start guestfish");
   input_ = std::move(commands.writer);
@@ -90,9 +93,24 @@ void Guestfish::send(ConstBytes bytes) {
   }
 }
 
-std::string Guestfish::read_line() {
+void Guestfish::await_output(const Command& command, Clock::time_point deadline) {
+  constexpr int kTickMilliseconds = 1000;
+  pollfd output{.fd = output_.get(), .events = POLLIN, .revents = 0};
+  while (Clock::now() < deadline) {
+    if (poll(&output, 1, kTickMilliseconds) > 0) return;
+    if (while_waiting_) while_waiting_();
+  }
+  kill(-id_, SIGKILL);
+  fail(EPIPE,
+       "the small VM has not finished `{}` within {} s; if the machine or the storage is that "
+       "slow, raise --vm-timeout",
+       command.front(), time_limit_.count());
+}
+
+std::string Guestfish::read_line(const Command& command, Clock::time_point deadline) {
   std::array<char, 4 * kKiB> buffer{};
   while (unread_.find('\n') == std::string::npos) {
+    await_output(command, deadline);
     const ssize_t got = TEMP_FAILURE_RETRY(read(output_.get(), buffer.data(), buffer.size()));
     if (got <= 0) report_end();
     unread_.append(buffer.data(), static_cast<size_t>(got));
@@ -111,7 +129,9 @@ std::vector<std::string> Guestfish::run(const Command& command, std::optional<Co
   }
   send(as_bytes(fmt::format("echo {}\n", end_mark_)));
   std::vector<std::string> lines;
-  for (std::string line = read_line(); !line.ends_with(end_mark_); line = read_line())
+  const Clock::time_point deadline = Clock::now() + time_limit_;
+  for (std::string line = read_line(command, deadline); !line.ends_with(end_mark_);
+       line = read_line(command, deadline))
     lines.push_back(line);
   const std::string errors = errors_.take();
   if (!errors.empty()) log::debug("guestfish: {}", errors);

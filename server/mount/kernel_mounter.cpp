@@ -49,15 +49,14 @@ class KernelLog {
 
 // This runs mount(8), because mount(2) would wait, uninterruptibly, for I/O that this process
 // serves.
-void mount_device(const std::filesystem::path& device, const VolumeContent& content,
-                  const std::filesystem::path& point) {
-  const std::string& type = content.type;
+void mount_device(const std::filesystem::path& device, const std::string& type,
+                  const std::string& options, const std::filesystem::path& point) {
   const bool is_ntfs = type == "ntfs";
   const bool has_ntfs_3g = is_ntfs && find_program("mount.ntfs-3g");
   const std::string driver = !is_ntfs ? type : has_ntfs_3g ? "ntfs-3g" : "ntfs3";
   const KernelLog kernel_log;
-  const std::optional<std::string> failure = failure_of_program(
-      {"mount", "-t", driver, "-o", read_only_mount_options(content), device, point});
+  const std::optional<std::string> failure =
+      failure_of_program({"mount", "-t", driver, "-o", options, device, point});
   if (!failure) return;
   std::string cause = kernel_log.complaint_about(device);
   if (cause.empty()) cause = failure->substr(0, failure->find_last_not_of('.') + 1);
@@ -80,11 +79,11 @@ void forbid_following_links(const std::filesystem::path& point) {
   fail(ENOTSUP, "its links would lead to the host's files, since nosymfollow needs Linux 5.10");
 }
 
-bool may_hold_files(const Volume& volume) {
+bool is_worth_trying(const Volume& volume) {
   const VolumeContent& content = volume.content;
   if (!volume.range) return volume.layout != "partition";
   return content.is_file_system() || content.usage == "crypto" ||
-         (content.usage == "raid" && !content.is_physical_volume());
+         (content.usage == "raid" && !content.is_physical_volume() && content.type != kZfsMember);
 }
 
 // Fails with ENOTSUP for what only the isolated way can mount.
@@ -100,29 +99,34 @@ void require_kernel_can_mount(const Volume& volume) {
 
 class KernelMounter final : public Mounter {
  public:
-  explicit KernelMounter(MountPoint& point) : point_(point) { become_io_flusher(); }
+  KernelMounter(MountPoint& point, MountOptions options) : point_(point), options_(options) {
+    become_io_flusher();
+  }
 
-  Task<std::vector<MountOutcome>> mount_all(const VolumeTree& tree, Server& server) override {
+  std::filesystem::path top() const override { return point_.directory(); }
+
+  // Nothing would be gained, and devices may be scarce.
+  Task<bool> has_room(const std::vector<Guest>& /*guests*/, const Guest& /*next*/) override {
+    co_return false;
+  }
+
+  Task<> mount_all(std::vector<Guest>& guests, Server& server) override {
+    Guest& guest = guests.front();
     mount_tmpfs();
-    std::vector<MountOutcome> outcomes;
-    for (const Volume* volume : tree.volumes()) {
+    for (const Volume* volume : guest.tree->volumes()) {
       std::optional<MountOutcome> outcome = first_outcome_for(*volume);
       if (!outcome || is_interrupted_) continue;
-      if (may_hold_files(*volume)) {
-        try {
-          co_await mount_volume(*volume, server);
-          outcome->is_mounted = true;
-        } catch (const Error& error) {
-          outcome->note = error.code() == ENOTSUP
-                              ? fmt::format("{}; try {}", error.what(), Remedy::kIsolatedMount)
-                              : error.what();
-        }
+      try {
+        if (is_worth_trying(*volume)) co_await mount_volume(guest, *volume, *outcome, server);
+      } catch (const Error& error) {
+        outcome->note = error.code() == ENOTSUP
+                            ? fmt::format("{}; try {}", error.what(), Remedy::kIsolatedMount)
+                            : error.what();
       }
       being_mounted_.reset();
-      outcomes.push_back(std::move(*outcome));
+      guest.outcomes.push_back(std::move(*outcome));
     }
     hand_tmpfs_over();
-    co_return outcomes;
   }
 
   Task<> until_unmounted(Server& server) override { return server.until_no_connections(); }
@@ -159,45 +163,65 @@ class KernelMounter final : public Mounter {
       fail_system(errno, "{}: cannot make it read-only", directory);
   }
 
-  Task<Attachment> connect(const Volume& volume, Server& server) {
+  Task<Attachment> connect(const std::string& export_name, Server& server) {
     SocketPair pair = SocketPair::make();
     server.adopt(std::move(pair.server));
     NegotiatedSockets negotiated;
     negotiated.backend = kBackend;
-    co_await run_blocking(
-        [&] { negotiated.add(std::move(pair.kernel), percent_encoded(volume.name)); });
+    co_await run_blocking([&] { negotiated.add(std::move(pair.kernel), export_name); });
     const Attachment attachment = connect_device(negotiated);
     watchdog_.watch(attachment);
     point_.add_device(attachment);
     co_return attachment;
   }
 
-  Task<> mount_volume(const Volume& volume, Server& server) {
+  Task<> mount_volume(const Guest& guest, const Volume& volume, MountOutcome& outcome,
+                      Server& server) {
     require_kernel_can_mount(volume);
     // This comes before the device exists, since udev tells btrfs about every new device.
     if (volume.content.type == "btrfs") co_await give_btrfs_new_id(*volume.range);
-    const Attachment attachment = co_await connect(volume, server);
+    const std::string export_name = guest.export_of(volume);
+    const Attachment attachment = co_await connect(export_name, server);
     being_mounted_ = attachment;
     co_await run_blocking([&] {
-      const std::filesystem::path path = point_.directory() / volume.name;
-      std::error_code ignored;
-      std::filesystem::create_directories(path, ignored);
-      // The umask must not keep the user out.
-      if (path.parent_path() != point_.directory()) chmod(path.parent_path().c_str(), 0555);
+      const auto recover = [&](const std::string& flags) {
+        return failure_of_program({"ntfsrecover", flags, attachment.device()});
+      };
+      if (outcome.content.type == "ntfs" && outcome.note.empty())
+        outcome.note = replay_ntfs_log(recover);
       try {
-        mount_device(attachment.device(), volume.content, path);
-        forbid_following_links(path);
+        for (const MountOrder& order : mount_orders_for(guest, outcome, options_)) {
+          carry_out(order, attachment, outcome.content.type);
+        }
       } catch (const Error&) {
-        rmdir(path.c_str());
         disconnect_device(attachment);
         throw;
       }
       // The server then also ends if the file systems are unmounted by other means.
       disconnect_on_close(attachment, kBackend);
     });
+    outcome.is_mounted = true;
+    outcome.driver_directory = top() / guest.directory / volume.name;
+  }
+
+  void carry_out(const MountOrder& order, const Attachment& attachment,
+                 const std::string& type) const {
+    const std::filesystem::path path = top() / order.directory;
+    std::error_code ignored;
+    std::filesystem::create_directories(path, ignored);
+    // The umask must not keep the user out.
+    if (path.parent_path() != top()) chmod(path.parent_path().c_str(), 0555);
+    try {
+      mount_device(attachment.device(), type, order.options, path);
+      forbid_following_links(path);
+    } catch (const Error&) {
+      rmdir(path.c_str());
+      throw;
+    }
   }
 
   MountPoint& point_;
+  const MountOptions options_;
   Watchdog watchdog_;
   std::optional<Attachment> being_mounted_;
   bool is_interrupted_ = false;
@@ -205,8 +229,8 @@ class KernelMounter final : public Mounter {
 
 }  // namespace
 
-std::unique_ptr<Mounter> make_kernel_mounter(MountPoint& point) {
-  return std::make_unique<KernelMounter>(point);
+std::unique_ptr<Mounter> make_kernel_mounter(MountPoint& point, MountOptions options) {
+  return std::make_unique<KernelMounter>(point, options);
 }
 
 }  // namespace diskport

@@ -13,6 +13,7 @@
 #include "io/base/log.h"
 
 #include "io/base/text.h"
+#include "io/crypto/digest.h"
 #include "io/file/location.h"
 #include "server/attach/mount_table.h"
 
@@ -36,11 +37,10 @@ bool is_private(const fs::path& directory) {
          status.st_uid == geteuid() && (status.st_mode & 077) == 0;
 }
 
-fs::path path_for_record(const fs::path& directory) {
+fs::path usable_record_directory() {
   for (const fs::path& records : record_directories()) {
     mkdir(records.c_str(), 0700);
-    if (is_private(records))
-      return records / fmt::format("{:016x}", std::hash<std::string>()(directory));
+    if (is_private(records)) return records;
   }
   fail(EACCES, "{}: it cannot be created, or is not private to this user; remove it",
        record_directories().front().native());
@@ -120,7 +120,8 @@ MountPoint MountPoint::claim(const fs::path& directory, const std::string& sourc
     fail(ENOTEMPTY, "{}: not an empty directory; give an empty one, or a new name",
          directory.native());
   }
-  const fs::path record = path_for_record(path);
+  const fs::path record =
+      usable_record_directory() / fmt::format("{:016x}", std::hash<std::string>()(path));
   // A server that died at its very start has left a record that names no directory.
   if (const auto blank = ServerRecord::open(record); blank && !blank->is_server_alive())
     blank->remove();
@@ -138,6 +139,18 @@ MountPoint MountPoint::claim(const fs::path& directory, const std::string& sourc
     throw;
   }
   return point;
+}
+
+fs::path MountPoint::temporary_directory() {
+  const fs::path records = canonical(usable_record_directory());
+  for (const MountPoint& point : all()) {
+    if (point.directory_.parent_path() == records && !point.record_.is_server_alive())
+      point.remove();
+  }
+  std::array<uint8_t, 8> name{};
+  fill_with_random(name);
+  // A record has no suffix.
+  return records / (hex_of(name) + ".files");
 }
 
 std::vector<MountPoint> MountPoint::all() {

@@ -21,6 +21,9 @@ class MountPoint {
   // directory is not empty, or has been claimed already.
   static MountPoint claim(const std::filesystem::path& directory, const std::string& source,
                           bool is_isolated);
+  // Returns a new name for the directory of a temporary mount, which only this user can reach. It
+  // first removes the temporary mounts whose servers have died.
+  static std::filesystem::path temporary_directory();
   // Both return only what this user has mounted.
   static std::optional<MountPoint> find(const std::filesystem::path& directory);
   static std::vector<MountPoint> all();

@@ -1,9 +1,12 @@
 """Scripts under a real kernel that has the nbd, loop and device-mapper modules."""
+import contextlib
 import fcntl
 import os
 import platform
 import shutil
+import tempfile
 import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Optional
 
@@ -45,6 +48,23 @@ def libguestfs_environment() -> dict[str, str]:
         "SUPERMIN_MODULES": str(next(kernel.glob("lib/modules/*"))),
         "LIBGUESTFS_CACHEDIR": str(BOOT_FILES),
     }
+
+
+@contextlib.contextmanager
+def as_ordinary_user() -> Iterator[tuple[Path, Callable[[str], str]]]:
+    """Yields a folder that has the program, and a function that runs a script there as a user who can use libguestfs."""
+    environment = libguestfs_environment()
+    with tempfile.TemporaryDirectory() as home:
+        # The user may have no way to the checkout.
+        run("cp", "-r", DISKPORT, environment["SUPERMIN_KERNEL"], environment["SUPERMIN_MODULES"], home)
+        for name in ("SUPERMIN_KERNEL", "SUPERMIN_MODULES"):
+            environment[name] = f"{home}/{Path(environment[name]).name}"
+        run("chown", "nobody", home)
+        environment |= {"LIBGUESTFS_CACHEDIR": home, "XDG_CACHE_HOME": home, "PATH": f"{home}:{os.environ['PATH']}"}
+        # udev opens /dev/fuse to all users. A machine without udev does not, so the test has a node of its own.
+        with_fuse = 'mount -m -t tmpfs dev dev; mknod -m 666 dev/fuse c 10 229; mount -B dev/fuse /dev/fuse; "$@"'
+        as_user = ("unshare", "--mount", "sh", "-ec", with_fuse, "sh", "runuser", "-u", "nobody", "--")
+        yield Path(home), lambda script: run(*as_user, "sh", "-ec", script, cwd=home, env=environment, timeout=900)
 
 
 def build_package() -> Path:

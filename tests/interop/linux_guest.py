@@ -25,6 +25,15 @@ REFUSED = """
     refused() { if "${@:2}" 2>/run/refusal; then exit 1; fi; cat /run/refusal; grep -qF -- "$1" /run/refusal; }
 """
 
+NOTHING_IS_LEFT = """
+    nothing_is_left() {
+      [ -z "$(grep /run/monday /proc/mounts; cat /sys/block/nbd*/pid 2>/dev/null; diskport list 2>/dev/null)" ] &&
+        [ ! -e monday ] && ! pgrep -rR,S,D -x 'diskport|nbd-watchdog'
+    }
+    await() { until "$@"; do sleep 0.2; done; }
+    server() { diskport list --json | sed -n 's/.*"pid": \\(.*\\),/\\1/p'; }
+"""
+
 SCRIPT = f"""
     {LOAD_FILE_SYSTEMS} dm_raid raid1 dm_snapshot dm_crypt xts ecb aes_generic algif_skcipher
     export DM_DISABLE_UDEV=1 LVM_SYSTEM_DIR=/run; mkdir lock
@@ -57,13 +66,46 @@ END
     cp --sparse=always first second span.raw stripes.raw output
 """
 
+# Each of these disks has /boot/name and /home/anna/name, which say where they are, and /latest as a link to the second.
+SYSTEMS = ["ubuntu", "fedora", "suse"]
+SCRIPT += """
+    uuid() { blkid -p -o value -s UUID $1; }
+    new_disk() {
+      truncate -s 48M $1.raw; printf 'label: gpt\\n,4M\\n,\\n' | sfdisk -q $1.raw; disk=$(losetup -Pf --show $1.raw)
+      mkdir -p boot$1 $1; echo $1 boot >boot$1/name; mkfs.ext4 -q -d boot$1 ${disk}p1
+    }
+    fill() { mkdir -p $2/{etc,boot,home} $3/anna; cat >$2/etc/fstab
+      echo $1 home >$3/anna/name; ln -s /home/anna/name $2/latest; }
+
+    new_disk ubuntu
+    printf '%s\\n' "vgcreate ubuntu-vg ${disk}p2" 'lvcreate -l 2 -n '{ubuntu-lv,home}' ubuntu-vg' | lvm
+    by_id() { echo /dev/disk/by-id/dm-uuid-$(dmsetup info -c --noheadings -o uuid /dev/ubuntu-vg/$1); }
+    printf '%s\\n' "$(by_id ubuntu-lv) / ext4 defaults 0 1" "$(by_id home) /home ext4 defaults 0 1" \\
+      "/dev/disk/by-uuid/$(uuid ${disk}p1) /boot ext4 defaults 0 1" '/swap.img none swap sw 0 0' |
+      fill ubuntu ubuntu/ubuntu-lv ubuntu/home
+    for name in ubuntu-lv home; do mkfs.ext4 -q -d ubuntu/$name /dev/ubuntu-vg/$name; done
+
+    btrfs_fstab() { printf 'UUID=%s %s\\n' $(uuid ${disk}p1) '/boot ext4 defaults 1 2' $(uuid ${disk}p2) "/ btrfs $1 0 0" \\
+      $(uuid ${disk}p2) "/home btrfs $2 0 0"; }
+    new_disk fedora; mkfs.btrfs -qM ${disk}p2; mount ${disk}p2 fedora
+    for name in root home; do btrfs subvolume create fedora/$name; done
+    btrfs_fstab subvol={root,home},compress=zstd:1 | fill fedora fedora/root fedora/home
+    btrfs subvolume snapshot fedora/root fedora/root.old
+
+    new_disk suse; mkfs.btrfs -qM ${disk}p2; mount ${disk}p2 suse
+    for name in @ @/home @/snapshot; do btrfs subvolume create suse/$name; done
+    btrfs_fstab defaults subvol=/@/home | fill suse suse/@/snapshot suse/@/home
+    btrfs subvolume set-default suse/@/snapshot
+    umount fedora suse; sync; cp --sparse=always {ubuntu,fedora,suse}.raw output
+"""
+
 # What the kernel can mount without the guest's LVM, and what it cannot.
 PLAIN = ["drive-scsi0/p1", "drive-scsi0/p2", "drive-scsi0/p5", "guest/span", "guest/stripes"]
 SPECIAL = ["drive-scsi0/p7", "guest/mirror", "guest/thin"]
 
 
 def linux_guest() -> Path:
-    """A folder with the disks `first` and `second`, backup.vma.zst of both, and `content`. It is made only once."""
+    """A folder with the disks `first` and `second`, backup.vma.zst of both, `content`, and the SYSTEMS. It is made once."""
     require_system_test()
     folder = ROOT / "build" / BOOT_FILES.name / f"linux-{zlib.crc32(SCRIPT.encode()):08x}"
     folder.parent.mkdir(parents=True, exist_ok=True)

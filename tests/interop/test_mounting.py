@@ -3,34 +3,20 @@ import contextlib
 import hashlib
 import json
 import os
-import shlex
 import signal
-import tempfile
-
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pytest
 
-import foreign
-import pbs
 from bsd import bsd_disk
-from guest import in_guest, libguestfs_environment
+from guest import as_ordinary_user, in_guest, libguestfs_environment
 from harness import DISKPORT, Word, attempt, background, corpus, refusal, run, wait_until
 from images import create, poke, write
-from linux_guest import DIGEST, LOAD_FILE_SYSTEMS, PLAIN, REFUSED, SPECIAL, corpus_guests, linux_guest
+from linux_guest import DIGEST, LOAD_FILE_SYSTEMS, NOTHING_IS_LEFT, PLAIN, REFUSED, SPECIAL, linux_guest
 
 in_emulator = pytest.mark.uninstrumented
-
-NOTHING_IS_LEFT = """
-    nothing_is_left() {
-      [ -z "$(grep /run/monday /proc/mounts; cat /sys/block/nbd*/pid 2>/dev/null; diskport list 2>/dev/null)" ] &&
-        [ ! -e monday ] && ! pgrep -rR,S,D -x 'diskport|nbd-watchdog'
-    }
-    await() { until "$@"; do sleep 0.2; done; }
-    server() { diskport list --json | sed -n 's/.*"pid": \\(.*\\),/\\1/p'; }
-"""
 
 
 @pytest.mark.system
@@ -60,7 +46,7 @@ def test_the_kernel_mounts_two_backups_beside_the_running_guest() -> None:
         touch p2/new; umount p2 p5; btrfs check ${{live}}p2
     """
     )
-    assert "guest/thin      20 MiB" in output and "try `diskport mount --isolated`" in output
+    assert "guest/thin      20 MiB" in output and "try --isolated" in output
     assert "not mounted: it is encrypted" in output
 
 
@@ -90,39 +76,6 @@ def test_no_ending_of_a_mount_leaves_anything_behind() -> None:
     """
     )
     assert "not mounted: EXT4-fs (nbd0): ext4_check_descriptors" in output
-
-
-@pytest.mark.system
-@in_emulator
-def test_the_kernel_mounts_an_ova_and_an_encrypted_snapshot() -> None:
-    write("tree/file", b"content\n")
-    run("mkfs.ext4", "-q", "-d", "tree", "disk.raw", "4M")
-    run("qemu-img", "convert", "-O", "vmdk", "-o", "subformat=streamOptimized", "disk.raw", "disk.vmdk")
-    run("tar", "cf", "vm.ova", write("vm.ovf", foreign.ovf(["disk.vmdk"])), "disk.vmdk")
-    key = pbs.Key(bytes(32))
-    pbs.Datastore(key=key).add_snapshot({"drive-scsi0": Path("disk.raw").read_bytes()})
-    key.file("key")
-    in_guest(
-        f"""
-        cd {Path.cwd()}
-        diskport mount vm.ova /run/a; cmp /run/a/disk.vmdk/file tree/file
-        diskport mount --keyfile key store/{pbs.SNAPSHOT} /run/b; cmp /run/b/drive-scsi0/file tree/file
-        diskport umount /run/a; diskport umount /run/b
-        device=$(diskport attach --keyfile key -x {pbs.SNAPSHOT}/drive-scsi0 store)
-        cmp $device disk.raw; diskport detach $device
-    """
-    )
-
-
-@pytest.mark.system
-@in_emulator
-def test_the_kernel_gives_the_files_of_the_corpus() -> None:
-    script = LOAD_FILE_SYSTEMS
-    for path, files in corpus_guests().items():
-        script += f"\ndiskport mount {path} files\n"
-        script += "".join(f"sha256sum -c <<<{shlex.quote(f'{sha}  files/{name}')}\n" for name, sha in files.items())
-        script += "diskport umount files"
-    assert in_guest(script).count(": OK") == sum(map(len, corpus_guests().values()))
 
 
 def mounts_on(directory: Path) -> list[Any]:
@@ -172,58 +125,34 @@ def test_libguestfs_also_mounts_what_the_kernel_is_not_given() -> None:
 
 @pytest.mark.system
 @in_emulator
-def test_libguestfs_mounts_the_disks_of_freebsd_and_dynamic_ones_of_windows() -> None:
+def test_an_ordinary_user_mounts_freebsd_dynamic_disks_and_a_private_directory_whose_links_stay_in_the_guest() -> None:
     for path, entry in corpus("vendors"):
         if entry["file"].startswith("ldm/ldm-2008r2"):
             run("zstd", "-qd", "--sparse", path, "-o", path.stem)
-    run("tar", "cSf", "disks.tar", bsd_disk(), *Path().glob("ldm-*"))
-    with isolated("disks.tar") as table:
-        assert Path("files/bsd.raw/p5/rc.conf").read_text() == "text"
-        assert "not mounted: it is part of a Windows dynamic disk" in table
-        assert [path.read_text() for path in Path("files").glob("ldm_vol_*/test.txt")] == ["Filesystem test"]
-
-
-@pytest.mark.system
-@in_emulator
-def test_libguestfs_gives_the_files_of_the_corpus() -> None:
-    for path, files in corpus_guests().items():
-        with isolated(path):
-            assert {name: digest_of(Path("files", name)) for name in files} == files
-
-
-@pytest.mark.system
-@in_emulator
-def test_an_ordinary_user_reaches_a_private_directory_and_links_stay_in_the_guest() -> None:
     write("tree/root/file", b"content\n").parent.chmod(0o700)
     write("tree/etc/passwd", b"guest\n")
     for name, target in (("absolute", "/etc/passwd"), ("climbing", "../" * 9 + "etc/passwd"), ("top", "/")):
         Path("tree/root", name).symlink_to(target)
-    environment = libguestfs_environment()
-    with tempfile.TemporaryDirectory() as home:
-        run("mkfs.ext4", "-q", "-d", "tree", f"{home}/disk.raw", "4M")
-        # The user may have no way to the checkout.
-        run("cp", DISKPORT, environment["SUPERMIN_KERNEL"], home)
-        run("cp", "-r", environment["SUPERMIN_MODULES"], home)
-        for name in ("SUPERMIN_KERNEL", "SUPERMIN_MODULES"):
-            environment[name] = f"{home}/{Path(environment[name]).name}"
-        run("chown", "nobody", home)
-        script = """
-            ./diskport mount disk.raw files; trap './diskport umount files; test ! -e files' EXIT
-            (cd files/disk/root && cat file absolute climbing top/etc/passwd)
+    run("mkfs.ext4", "-q", "-d", "tree", "linux.raw", "4M")
+    with as_ordinary_user() as (home, run_script):
+        run("tar", "cSf", home / "disks.tar", bsd_disk(), "linux.raw", *Path().glob("ldm-*"))
+        output = run_script(
+            """
+            diskport mount disks.tar files; trap 'diskport umount files; test ! -e files' EXIT
+            cat files/bsd.raw/p5/rc.conf files/ldm_vol_*/test.txt
+            (cd files/linux.raw/root && cat file absolute climbing top/etc/passwd)
         """
-        environment |= {"LIBGUESTFS_CACHEDIR": home, "XDG_CACHE_HOME": home}
-        # udev opens /dev/fuse to all users. A machine without udev does not, so the test has a node of its own.
-        with_fuse = 'mount -m -t tmpfs dev dev; mknod -m 666 dev/fuse c 10 229; mount -B dev/fuse /dev/fuse; "$@"'
-        as_user = ("unshare", "--mount", "sh", "-ec", with_fuse, "sh", "runuser", "-u", "nobody", "--")
-        output = run(*as_user, "sh", "-ec", script, cwd=home, env=environment, timeout=900)
-    assert output.endswith("files/disk\ncontent\n" + "guest\n" * 3)
+        )
+    assert "not mounted: it is part of a Windows dynamic disk" in output
+    assert output.endswith("\ntextFilesystem testcontent\n" + "guest\n" * 3)
 
 
 @pytest.mark.system
 @in_emulator
 @pytest.mark.parametrize("kill", [os.kill, os.killpg])
 def test_an_interrupted_mount_takes_its_vm_along(kill: Any) -> None:
-    command = (DISKPORT, "mount", "--isolated", create("disk.qcow2"), "files")
+    run("mkfs.ext4", "-q", "disk.raw", "4M")
+    command = (DISKPORT, "mount", "--isolated", "disk.raw", "files")
     with background(*command, env=libguestfs_environment(), start_new_session=True) as process:
         wait_until(lambda: mounts_on(Path("files")))
         server = mounts_on(Path("files"))[0]["server"]["pid"]

@@ -75,7 +75,7 @@ def test_a_whole_datastore_is_served_with_its_namespaces(content: str) -> None:
     assert [backup["name"] for backup in info(store.root)["backups"]] == [f"ct/102/{pbs.TIME}", *places]
     checked = attempt(DISKPORT, "check", store.root)
     assert checked.returncode == 0 and checked.stdout.count("no damage found") == 3, checked
-    assert "not checked: this backup of" in checked.stderr
+    assert "skipped: this backup of" in checked.stderr
     assert run(DISKPORT, "convert", "-x", f"{places[1]}/drive-scsi0", store.root, "-") == places[1]
     assert "holds files and no disk" in refusal_to_serve(container)
     with Nginx() as web:
