@@ -26,6 +26,10 @@ class GuestCommand : public Command {
   const MountSettings& prepare_to_mount() {
     settings_.choose_way();
     settings_.builder.config.open.servers = servers();
+    // A pipe gives its passphrase only once, and each backup may get a process of its own.
+    PassphraseOptions& passphrases = settings_.builder.config.open.passphrases;
+    passphrases.known = std::make_shared<std::vector<Secret>>();
+    Keyring(passphrases).load_given();
     clean_up_on_interrupt();
     return settings_;
   }

@@ -138,7 +138,8 @@ class LsCommand final : public GuestCommand {
         show(tree.entry_of(directory, name), name);
       } catch (const Error& error) {
         const std::string message = fmt::format("{}: {}", current_, error.what());
-        if (tree.is_barred(std::filesystem::path(directory.path) / name))
+        // Nothing is wrong with the source if an entry is merely out of reach.
+        if (error.code() == ENODEV || error.code() == ENOTSUP)
           log::warning("{}", message);
         else
           report_failure(message);

@@ -27,6 +27,8 @@ class Keyring {
         known_(options_.known ? options_.known : std::make_shared<std::vector<Secret>>()) {}
 
   const std::vector<std::filesystem::path>& key_files() const { return options_.key_files; }
+  // Reads the files, unless that has been done. The other calls do so when they need to.
+  void load_given();
   // Offers passphrases until `attempt` accepts one. Fails if there is none, or none is accepted.
   void unlock(const std::string& image_name, const Attempt& attempt,
               std::string_view if_wrong = "it opens no key slot");
@@ -39,7 +41,6 @@ class Keyring {
 
  private:
   size_t given_count() const { return options_.files.size() + options_.secrets.size(); }
-  void load_given();
   void require_terminal(const std::string& image_name) const;
 
   const PassphraseOptions options_;

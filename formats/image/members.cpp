@@ -77,19 +77,23 @@ class MemberOpener {
     }
     add_neighbour(name.replace_extension(".mf"), NamedFileLocation::kVerifiedFile);
     join_chunks();
+    require_no_stray_chunk();
   }
 
   // Returns false if it is missing.
   bool add_referenced(const std::string& href, bool is_chunked) {
-    const std::string name = normal_member_name(href);
-    if (name.empty() || is_ovf_name(name)) return false;
-    if (!is_chunked) return add_neighbour(name, NamedFileLocation::kOwnFile);
+    if (normal_member_name(href).empty() || is_ovf_name(href)) return false;
+    if (!is_chunked) return add_neighbour(href, NamedFileLocation::kOwnFile);
     // The OVF file's stamp does not change with a chunk.
     opened_.options.index.use_cache = false;
+    // A few more are looked for after the last, which shows if one in between is missing.
+    constexpr size_t kMaxGap = 8;
     size_t count = 0;
-    while (opened_.set->members().size() < kMaxMembers &&
-           add_neighbour(name_of_chunk(name, count), NamedFileLocation::kOwnFile))
-      ++count;
+    for (size_t number = 0; number < count + kMaxGap && opened_.set->members().size() < kMaxMembers;
+         ++number) {
+      if (add_neighbour(name_of_chunk(href, number), NamedFileLocation::kOwnFile))
+        count = number + 1;
+    }
     return count != 0;
   }
 
@@ -101,7 +105,9 @@ class MemberOpener {
       const LocationPtr location = named.location().shared_from_this();
       FileOptions read_only = opened_.options.file;
       read_only.writable = false;
-      opened_.set->add({.name = name, .file = location->open(read_only), .location = location});
+      opened_.set->add({.name = normal_member_name(name),
+                        .file = location->open(read_only),
+                        .location = location});
       return true;
     } catch (const Error& error) {
       const bool is_disk = format_by_name(name) != nullptr || !name_of_whole(name).empty();

@@ -5,6 +5,7 @@
 #include "io/base/c_handle.h"
 #include "io/base/parsing.h"
 #include "io/base/text.h"
+#include "server/files/guest_tree.h"
 
 namespace diskport {
 namespace {
@@ -140,9 +141,20 @@ bool FstabEntry::is_volatile() const {
   return std::ranges::count(kTypes, type) != 0;
 }
 
+bool FstabEntry::rests_on(const FstabEntry& other) const {
+  const auto holds = [](const std::string& outer, const std::string& inner) {
+    return (inner + "/").starts_with(outer.substr(0, outer.find_last_not_of('/') + 1) + "/");
+  };
+  if (holds(other.directory, directory) && !holds(directory, other.directory)) return true;
+  return is_bind() &&
+         (holds(other.directory, device) || (option("rbind") && holds(device, other.directory)));
+}
+
 Fstab::Fstab(std::string_view fstab, std::string_view crypttab,
-             std::span<const MountOutcome> volumes)
-    : volumes_(volumes), entries_(parse_table(fstab)) {
+             std::span<const MountOutcome> volumes, const MountOutcome& root)
+    : volumes_(volumes), root_(&root), entries_(parse_table(fstab)) {
+  if (entries_.size() > GuestTree::kMaxMounts)
+    fail(E2BIG, "/etc/fstab: it has more than {} entries", GuestTree::kMaxMounts);
   for (const FstabEntry& line : parse_table(crypttab))
     unlocked_["/dev/mapper/" + line.device] = line.directory;
   for (const FstabEntry& entry : entries_) {
@@ -152,6 +164,10 @@ Fstab::Fstab(std::string_view fstab, std::string_view crypttab,
                 [](const FstabEntry& entry) { return !entry.directory.starts_with('/'); });
   std::ranges::stable_sort(
       entries_, {}, [](const FstabEntry& entry) { return split(entry.directory, "/").size(); });
+  for (const FstabEntry& entry : entries_) {
+    for (const MountOutcome* volume : named_by_order(entry))
+      possible_disks_[volume].emplace(CountedName::of(entry.device).value_or(CountedName{}).disk);
+  }
 }
 
 const FstabEntry* Fstab::root_entry() const {
@@ -171,7 +187,7 @@ Fstab::Volumes Fstab::named_for_good(std::string_view device) const {
 }
 
 // The order is not recorded, and a backup may lack some disks. So this only rules volumes out.
-Fstab::Volumes Fstab::named_by_order(const FstabEntry& entry, const MountOutcome& root) const {
+Fstab::Volumes Fstab::named_by_order(const FstabEntry& entry) const {
   const std::optional<CountedName> name = CountedName::of(entry.device);
   if (!name) return {};
   const std::optional<CountedName> name_of_root =
@@ -188,7 +204,7 @@ Fstab::Volumes Fstab::named_by_order(const FstabEntry& entry, const MountOutcome
   // A root in a logical volume starts from the first disk that has partitions.
   const auto first = std::ranges::find_if(volumes_, is_partition);
   const std::string_view boot_disk =
-      PlaceOnDisk(is_on_disk(root) || first == volumes_.end() ? root.name : first->name).disk;
+      PlaceOnDisk(is_on_disk(*root_) || first == volumes_.end() ? root_->name : first->name).disk;
   Volumes found;
   for (const MountOutcome& volume : volumes_) {
     const PlaceOnDisk place(volume.name);
@@ -200,11 +216,14 @@ Fstab::Volumes Fstab::named_by_order(const FstabEntry& entry, const MountOutcome
   return found;
 }
 
-std::vector<const MountOutcome*> Fstab::volumes_for(const FstabEntry& entry,
-                                                    const MountOutcome& root) const {
+std::vector<const MountOutcome*> Fstab::volumes_for(const FstabEntry& entry) const {
   Volumes found = named_for_good(entry.device);
-  if (found.empty()) found = named_by_order(entry, root);
-  if (std::ranges::count(found, &root) != 0) found = {&root};
+  if (found.empty()) {
+    found = named_by_order(entry);
+    // If it is all that fits two disks, one of them is missing, and there is no telling which.
+    if (found.size() == 1 && possible_disks_.at(found.front()).size() > 1) found.clear();
+  }
+  if (std::ranges::count(found, root_) != 0) found = {root_};
   return found;
 }
 

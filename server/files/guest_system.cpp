@@ -1,6 +1,7 @@
 #include "server/files/guest_system.h"
 
 #include <unistd.h>
+#include <set>
 #include "io/base/log.h"
 #include "io/base/text.h"
 #include "server/exports/export_source.h"
@@ -10,7 +11,6 @@ namespace diskport {
 namespace {
 
 constexpr size_t kMaxFstabSize = 1 * kMiB;
-constexpr size_t kMaxFstabEntries = 4096;
 
 bool has_drive_letter(std::string_view path) {
   return path.size() >= 2 && std::isalpha(static_cast<uint8_t>(path[0])) != 0 && path[1] == ':';
@@ -42,10 +42,8 @@ std::string table_at(const GuestTree& tree, const std::string& path) {
 }
 
 Fstab fstab_of(const GuestTree& tree, const MountedGuest& guest) {
-  Fstab fstab(table_at(tree, "/etc/fstab"), table_at(tree, "/etc/crypttab"), guest.volumes);
-  if (fstab.entries().size() > kMaxFstabEntries)
-    fail(E2BIG, "/etc/fstab: it has more than {} entries", kMaxFstabEntries);
-  return fstab;
+  return {table_at(tree, "/etc/fstab"), table_at(tree, "/etc/crypttab"), guest.volumes,
+          *tree.root().volume};
 }
 
 GuestTree top_of(const MountedGuest& guest, const MountOutcome& volume) {
@@ -64,39 +62,49 @@ class MountFollower {
   MountFollower(GuestTree& tree, const MountedGuest& guest)
       : tree_(tree), guest_(guest), fstab_(fstab_of(tree, guest)) {}
 
-  // A bind mount comes after the mounts that may hold its source, and before those on top of it.
+  // The binds come last, since a link may lead their source into any other mount.
   void follow_all() {
-    for (const bool with_binds : {false, true}) {
+    for (const bool is_bind : {false, true}) {
       for (const FstabEntry& entry : fstab_.entries()) {
-        try {
-          if (!entry.is_volatile() && (with_binds || !entry.is_bind())) follow(entry);
-        } catch (const Error& error) {
-          log::debug("{}: not mounted: {}", entry.directory, error.what());
-        }
+        if (entry.is_bind() == is_bind) follow_in_order(entry);
       }
     }
   }
 
  private:
+  // NOLINTNEXTLINE(misc-no-recursion): each entry is begun once, and their number is limited
+  void follow_in_order(const FstabEntry& entry) {
+    if (entry.is_volatile() || !begun_.insert(&entry).second) return;
+    for (const FstabEntry& other : fstab_.entries()) {
+      if (entry.rests_on(other)) follow_in_order(other);
+    }
+    try {
+      follow(entry);
+    } catch (const Error& error) {
+      log::debug("{}: not mounted: {}", entry.directory, error.what());
+    }
+  }
+
   // What is hidden below a mount point must not pass for the files that the guest sees there.
   void follow(const FstabEntry& entry) {
     try {
       tree_.mount(entry.directory, source_of(entry));
+      if (entry.option("rbind")) tree_.repeat_mounts(entry.device, entry.directory);
     } catch (const Error& error) {
       if (entry.option("noauto") && !entry.option("x-systemd.automount")) throw;
       const Message& reason = error.message();
-      tree_.bar(entry.directory,
-                Message::of(
-                    "{}: the guest mounts {} there, but {}{}; {}", entry.directory, entry.device,
-                    reason.file.empty() ? "" : reason.file + ": ", reason.cause,
-                    reason.remedy.empty() ? "choose a file system with --volume" : reason.remedy));
+      tree_.bar(
+          entry.directory,
+          Message::of("{}: the guest mounts {} there, but {}{}; {}", entry.directory, entry.device,
+                      reason.file.empty() ? "" : reason.file + ": ", reason.cause,
+                      reason.remedy.empty() ? "`diskport mount` shows each volume as it is"
+                                            : reason.remedy));
     }
   }
 
   GuestFile source_of(const FstabEntry& entry) const {
     if (entry.is_bind()) return tree_.find(entry.device);
-    const std::vector<const MountOutcome*> volumes =
-        fstab_.volumes_for(entry, *tree_.root().volume);
+    const std::vector<const MountOutcome*> volumes = fstab_.volumes_for(entry);
     if (volumes.empty()) fail(ENODEV, "that is not known to be on these disks");
     const MountOutcome& volume = *volumes.front();
     if (volumes.size() > 1) fail(ENODEV, "that may be {} or {}", volume.name, volumes[1]->name);
@@ -112,6 +120,7 @@ class MountFollower {
   GuestTree& tree_;
   const MountedGuest& guest_;
   const Fstab fstab_;
+  std::set<const FstabEntry*> begun_;
 };
 
 // A directory that may be the root of a system.
@@ -138,7 +147,7 @@ SystemRoot::Rank rank_of(const GuestTree& tree, const MountedGuest& guest,
   const FstabEntry* entry = fstab.root_entry();
   if (entry == nullptr) return subvolume.empty() ? SystemRoot::kPossible : SystemRoot::kCopy;
   const MountOutcome* own = tree.root().volume;
-  const std::vector<const MountOutcome*> named = fstab.volumes_for(*entry, *own);
+  const std::vector<const MountOutcome*> named = fstab.volumes_for(*entry);
   const std::string named_subvolume = entry->option("subvol").value_or("");
   if (split(named_subvolume, "/") != split(subvolume, "/") ||
       (!named.empty() && named.front() != own))
@@ -160,8 +169,10 @@ std::vector<SystemRoot> roots_in(const MountedGuest& guest, const MountOutcome& 
   if (volume.content.type != "btrfs") return roots;
   const GuestTree top = top_of(guest, volume);
   for (const std::string& name : top.names_in(top.root())) {
-    if (top.entry_of(top.root(), name).is_directory())
-      consider(name, [&] { return top.below(name); });
+    consider(name, [&] {
+      if (!top.entry_of(top.root(), name).is_directory()) fail(ENOTDIR, "{} is no subvolume", name);
+      return top.below(name);
+    });
   }
   return roots;
 }
@@ -209,6 +220,13 @@ GuestTree found_root(const MountedGuest& guest, bool prefers_windows) {
   }
   std::vector<SystemRoot> roots = likeliest_of(std::move(preferred), SystemRoot::kPossible);
   if (roots.empty()) roots = likeliest_of(std::move(others), SystemRoot::kPossible);
+  // The true root may be one that cannot be mounted, and the one that is found a copy of it.
+  const auto is_closed = [](const MountOutcome& volume) {
+    return volume.may_hold_files && !volume.is_mounted;
+  };
+  if (!roots.empty() && roots.front().rank != SystemRoot::kCertain &&
+      std::ranges::any_of(guest.volumes, is_closed))
+    roots.clear();
   if (roots.size() == 1) return roots.front().tree;
   if (!roots.empty()) {
     std::vector<std::string> names;
@@ -230,7 +248,8 @@ GuestSystem::GuestSystem(const MountedGuest& guest, const std::string& volume,
                            : chosen_root(guest, volume)),
       is_chosen_(!volume.empty()) {
   for (const MountOutcome& each : guest.volumes) {
-    if (each.is_mounted && !each.note.empty())
+    // No fstab tells where the datasets of ZFS belong.
+    if ((each.is_mounted || each.content.type == kZfsMember) && !each.note.empty())
       log::warning("{}: {}: {}", guest.source, each.name, each.note);
   }
   try {

@@ -76,6 +76,15 @@ std::string GuestTree::place_for(const std::string& path) const {
   }
 }
 
+void GuestTree::repeat_mounts(const std::string& from, const std::string& to) {
+  const std::string source = fs::path(find(from).path) / "";
+  const fs::path place = place_for(to);
+  for (const auto& [path, mounted] : std::map(mounts_)) {
+    if (path.starts_with(source)) mounts_[place / path.substr(source.size())] = mounted;
+    if (mounts_.size() > kMaxMounts) fail(E2BIG, "there are more than {} mounts", kMaxMounts);
+  }
+}
+
 GuestFile GuestTree::find(const std::string& path, LastLink last_link) const {
   std::vector<GuestFile> trail{root_};
   std::vector<std::string> rest;
@@ -130,11 +139,6 @@ GuestFile GuestTree::entry_of(const GuestFile& directory, const std::string& nam
   return file;
 }
 
-bool GuestTree::is_barred(const std::string& path) const {
-  const auto mounted = mounts_.find(path);
-  return mounted != mounts_.end() && std::holds_alternative<Message>(mounted->second);
-}
-
 std::vector<std::string> GuestTree::names_in(const GuestFile& directory) const {
   const CHandle<DIR, closedir> stream(opendir(path_of_descriptor(directory.handle->get()).c_str()));
   if (!stream) fail_system(errno, "{}: cannot list it", directory.path);
@@ -157,9 +161,16 @@ std::string GuestTree::target_of(const GuestFile& link) {
   const ssize_t length = readlinkat(link.handle->get(), "", target.data(), target.size());
   if (length < 0) fail_system(errno, "{}: cannot read this link", link.path);
   target.resize(length);
+  if (link.volume->content.type != "ntfs") return target;
+  if (target.starts_with("unsupported reparse")) {
+    fail(ENOTSUP,
+         "{}: Windows keeps it in a form that ntfs-3g cannot read, such as that of OneDrive or "
+         "deduplication ({}); start the guest to get it",
+         link.path, target);
+  }
   // ntfs-3g starts the target of a junction with the place where the volume is mounted.
   const std::string place = link.volume->driver_directory + "/";
-  if (link.volume->content.type == "ntfs" && (target + "/").starts_with(place))
+  if ((target + "/").starts_with(place))
     return "/" + target.substr(std::min(place.size(), target.size()));
   return target;
 }

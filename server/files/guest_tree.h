@@ -31,6 +31,8 @@ struct NoSuchFile : ErrorWithCode<ENOENT> {
 // name the guest's path. The calls block.
 class GuestTree {
  public:
+  static constexpr size_t kMaxMounts = 1024;
+
   enum class LastLink : uint8_t { kFollow, kKeep };
 
   // `volume` is mounted at `mount_point` on the host, and must outlive this and its files.
@@ -38,12 +40,14 @@ class GuestTree {
 
   // Returns a tree whose root is a directory of this one, without the mounts.
   GuestTree below(const std::string& path) const;
-  // These put a file of any tree at `path`, or make that fail with a reason. They throw NoSuchFile
-  // if the path's parent is missing.
+  // These put a file of any tree at `path`, or make that fail with ENODEV and a reason. They throw
+  // NoSuchFile if the path's parent is missing.
   void mount(const std::string& path, GuestFile file) {
     mounts_[place_for(path)] = std::move(file);
   }
   void bar(const std::string& path, const Message& reason) { mounts_[place_for(path)] = reason; }
+  // Has what is mounted below one directory show below another too.
+  void repeat_mounts(const std::string& from, const std::string& to);
 
   const GuestFile& root() const { return root_; }
   // A relative path starts at the root.
@@ -52,9 +56,8 @@ class GuestTree {
   std::vector<std::string> names_in(const GuestFile& directory) const;
   // Returns the entry itself, even if it is a link. A name from names_in() may be given as it is.
   GuestFile entry_of(const GuestFile& directory, const std::string& name) const;
-  // Whether something is mounted at this path that cannot be shown.
-  bool is_barred(const std::string& path) const;
 
+  // Fails with ENOTSUP for what only looks like a link, because its driver cannot read it.
   static std::string target_of(const GuestFile& link);
   // REQUIRES: it is a regular file or a directory.
   static UniqueFd open(const GuestFile& file);

@@ -94,10 +94,7 @@ class MountedServer final : private DaemonDelegate {
   }
 
   Task<> mount_all(Server& server) {
-    opening_ = &Scheduler::current().runtime();
-    const std::exception_ptr failure = co_await failure_of(open_sources(server));
-    opening_ = nullptr;
-    if (failure) std::rethrow_exception(failure);
+    co_await open_sources(server);
     // The working directory may be on a file system that someone wants to unmount.
     if (chdir("/") != 0) fail_system(errno, "cannot leave the working directory");
     if (!guests_.empty() && !is_interrupted_) co_await mounter_->mount_all(guests_, server);
@@ -129,14 +126,19 @@ class MountedServer final : private DaemonDelegate {
 
   // The mounts are read-only, so they are removed at once, even if they are in use.
   void interrupt() override {
-    if (opening_ != nullptr) {
-      // At a second signal, opening must be stuck in a call that cannot be cancelled.
-      if (is_interrupted_) die_of(SIGTERM);
-      opening_->is_stopping = true;
-    }
+    if (!point_->is_ready()) cancel_start();
     if (std::exchange(is_interrupted_, true)) return;
     mounter_->interrupt();
     if (point_->is_ready()) detaching_.emplace(detach()).start();
+  }
+
+  // One Ctrl-C can bring two signals. A later one means that opening is stuck in a call that cannot
+  // be cancelled.
+  void cancel_start() {
+    const auto now = std::chrono::steady_clock::now();
+    if (!is_interrupted_) cancelled_at_ = now;
+    if (now - cancelled_at_ > std::chrono::seconds(1) && guests_.empty()) die_of(SIGTERM);
+    Scheduler::current().runtime().is_stopping = true;
   }
 
   Task<> detach() {
@@ -152,7 +154,7 @@ class MountedServer final : private DaemonDelegate {
   std::vector<Guest> guests_;
   std::vector<ExportConfig> exports_;
   std::vector<ImagePool::Lease> leases_;
-  Runtime* opening_ = nullptr;  // This is set while the sources are being opened.
+  std::chrono::steady_clock::time_point cancelled_at_;
   bool is_interrupted_ = false;
   std::optional<Task<>> detaching_;
 };

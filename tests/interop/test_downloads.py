@@ -244,8 +244,13 @@ def test_a_loose_ovf_sees_a_new_disk_and_reaches_no_other_directory() -> None:
         assert_reads(content, "vm/vm.ovf")
     secret = write("secret.raw", DATA)
     Path("vm/link.raw").symlink_to(secret.resolve())
-    for href, cause in (("../secret.raw", "not have"), (str(secret.resolve()), "not have"), ("link.raw", "refused")):
-        assert cause in refusal_to_serve(write("vm/vm.ovf", foreign.ovf([href])))
+    write("vm/secret.raw", OTHER)
+    for href in ("link.raw", "../secret.raw", str(secret.resolve())):
+        assert "is refused" in refusal_to_serve(write("vm/vm.ovf", foreign.ovf([href])))
+        assert_reads(DATA, "--allow-path", ".", "vm/vm.ovf")
+    for number in (0, 1, 3):
+        write(f"vm/split.raw.{number:09}", DATA)
+    assert "is missing" in refusal_to_serve(write("vm/vm.ovf", foreign.ovf(["split.raw"], 0, 'o:chunkSize="1"')))
     assert "no valid XML" in refusal_to_serve(write("vm/vm.ovf", b"<Envelope"))
 
 

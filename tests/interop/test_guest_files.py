@@ -7,6 +7,7 @@ import shlex
 import signal
 import stat
 import struct
+import termios
 from pathlib import Path
 
 import pytest
@@ -15,7 +16,7 @@ import foreign
 import pbs
 import vma
 from guest import as_ordinary_user, in_guest, libguestfs_environment
-from harness import DISKPORT, GIB, MIB, attempt, background, corpus, refusal, run, wait_until
+from harness import DISKPORT, GIB, MIB, PATIENCE, attempt, background, corpus, refusal, run, wait_until
 from images import create, poke, write
 from linux_guest import LOAD_FILE_SYSTEMS, NOTHING_IS_LEFT, REFUSED, SYSTEMS, corpus_guests, linux_guest
 
@@ -203,6 +204,31 @@ def test_a_vm_has_a_time_limit_and_ends_with_an_interrupted_command() -> None:
     assert not Path("/proc", server).exists() and "error" not in Path("log").read_text()
     wait_until(lambda: attempt("pgrep", "-rR,S,D", "-s", guestfish).returncode != 0)
     assert sorted(os.listdir()) == ["disk.raw", "log", "tree"]
+
+
+def encrypted_image(path: str) -> Path:
+    Path(path).parent.mkdir(exist_ok=True)
+    options = "encrypt.format=luks,encrypt.key-secret=key,encrypt.iter-time=10"
+    run("qemu-img", "create", "-qf", "qcow2", "--object", "secret,id=key,data=secret", "-o", options, path, "4M")
+    return Path(path)
+
+
+def test_a_passphrase_from_a_pipe_serves_every_backup() -> None:
+    for name in "ab":
+        encrypted_image(f"dump/{name}.qcow2")
+    command = ("ls", "--isolated", "--passphrase-file", "/dev/stdin", "dump")
+    assert refusal(*command, input="secret", env=libguestfs_environment()).count("it has no file system") == 2
+
+
+def test_ctrl_c_at_the_prompt_gives_the_terminal_back() -> None:
+    image = encrypted_image("disk.qcow2")
+    keyboard, terminal = os.openpty()
+    command = ("setsid", "--ctty", "env", "--default-signal=INT", DISKPORT, "ls", "--isolated", image)
+    with background(*command, stdin=terminal) as process:
+        wait_until(lambda: not termios.tcgetattr(terminal)[3] & termios.ECHO)
+        os.write(keyboard, b"\x03")
+        assert process.wait(PATIENCE) == -signal.SIGINT
+    assert termios.tcgetattr(terminal)[3] & termios.ECHO
 
 
 def test_a_mistake_is_explained_before_a_vm_starts() -> None:

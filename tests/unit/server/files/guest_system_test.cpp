@@ -68,6 +68,8 @@ TEST_F(GuestSystemTest, NeverShowsWhatAMissingVolumeHides) {
 }
 
 TEST_F(GuestSystemTest, DoesNotGuessBetweenVolumes) {
+  set_fstab("/dev/sdb /home xfs\n/dev/sdc /srv xfs\n");
+  EXPECT_TRUE(mentions(read("/home/file"), "not known to be on these disks"));
   add_volume("drive-scsi2", "xfs");
   set_fstab("/dev/sdb /home xfs\n");
   EXPECT_TRUE(mentions(read("/home/file"), "may be drive-scsi1 or drive-scsi2"));
@@ -76,6 +78,8 @@ TEST_F(GuestSystemTest, DoesNotGuessBetweenVolumes) {
   locked.note = "it is encrypted";
   set_fstab("UUID=dd-44 /home xfs\n");
   EXPECT_TRUE(mentions(read("/home/file"), "it is encrypted"));
+  write("drive-scsi0/p1/etc/fstab", "UUID=inside-luks / ext4\n");
+  EXPECT_TRUE(mentions(read("/home/file"), "drive-scsi3 (not mounted: it is encrypted)"));
 }
 
 TEST_F(GuestSystemTest, FollowsBindMountsAndMountPointsBehindLinks) {
@@ -89,6 +93,16 @@ TEST_F(GuestSystemTest, FollowsBindMountsAndMountPointsBehindLinks) {
   const GuestSystem found = system();
   EXPECT_EQ(found.tree().names_in(found.tree().find("/home")),
             (std::vector<std::string>{"file", "inner"}));
+}
+
+TEST_F(GuestSystemTest, FollowsABindOfABindAndWhatIsBelowARecursiveOne) {
+  write("drive-scsi0/p1/var/www/site/file", "hidden");
+  write("drive-scsi1/www/site/file", "bound");
+  set_fstab(
+      "/var/www/site /site none bind\n/var /jail none rbind\n/home/www /var/www none "
+      "bind\n/dev/sdb /home xfs\n");
+  EXPECT_EQ(read("/site/file"), "bound");
+  EXPECT_EQ(read("/jail/www/site/file"), "bound");
 }
 
 TEST_F(GuestSystemTest, TellsASystemFromItsCopyButNotFromAnother) {
@@ -143,6 +157,8 @@ TEST(GuestSystem, TakesThePathsOfWindows) {
   for (const char* path : {"C:/Users/Jörg/Q3 report.txt", R"(c:\users\JÖRG\q3 REPORT.txt)",
                            "/documents and settings/jörg/Q3 report.txt"})
     EXPECT_EQ(guest.read(path), "report") << path;
+  guest.link("disk/p2/Users/OneDrive", "unsupported reparse tag 0x9000701a");
+  EXPECT_TRUE(mentions(guest.read("C:/Users/OneDrive/file"), "ntfs-3g cannot read"));
   EXPECT_TRUE(mentions(guest.read("C:UsersJörg"), "single quotes"));
   EXPECT_TRUE(mentions(guest.read("D:/Recovery/file"), "--volume"));
   EXPECT_EQ(guest.read("D:/Recovery/file", "disk/p1"), "recovery");
