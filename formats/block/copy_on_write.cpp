@@ -58,7 +58,7 @@ Task<> put(Destination to, Content content) {
 // REQUIRES: the allocation is not linked yet, so that the chain still shows the old bytes.
 class Filler {
  public:
-  Filler(const BackingChain& chain, const Allocation& space, GuestOffset offset, Content content)
+  Filler(const BackingChain& chain, Allocation& space, GuestOffset offset, Content content)
       : chain_(chain),
         space_(space),
         content_(content),
@@ -71,6 +71,8 @@ class Filler {
     const GuestOffset space_end = space_.guest + space_.length;
     const bool has_head = co_await must_copy(space_.guest, start_);
     const bool has_tail = co_await must_copy(end_, space_end);
+    if (space_.may_be_over_zeros && !has_head && !has_tail)
+      space_.is_over_zeros = co_await chain_.reads_as_zeros(start_, content_.length);
     const GuestOffset first = has_head ? space_.guest : start_;
     const GuestOffset last = has_tail ? space_end : end_;
     // The three writes meet at sector boundaries. A sector that two of them shared would have to be
@@ -134,7 +136,7 @@ class Filler {
   }
 
   const BackingChain& chain_;
-  const Allocation& space_;
+  Allocation& space_;
   const Content content_;
   const GuestOffset start_;
   const GuestOffset end_;
@@ -143,7 +145,7 @@ class Filler {
 // Stores a prefix of the content in newly allocated space, and returns its length.
 Task<uint64_t> relocate(const BackingChain& chain, GuestOffset offset, Content content) {
   ClusterAllocator& allocator = allocator_of(chain);
-  const Allocation space = co_await allocator.allocate(offset, content.length);
+  Allocation space = co_await allocator.allocate(offset, content.length);
   const uint64_t covered = std::min(content.length, space.guest + space.length - offset);
   const Filler filler(chain, space, offset, content.first(covered));
   // The space is linked only once it is full. A commit may write the new entry at any time after

@@ -16,6 +16,11 @@ struct Allocation {
   bool is_new = true;         // False if the space is in a cluster that the range already owns.
   bool is_reclaimed = false;  // The range owned this space until a trim that is not committed yet.
   bool is_zeroed = false;     // The space is known to read as zeros.
+  // An entry may reach the file before its data if a crash then shows what the disk had: zeros. For
+  // that, all of these have to hold.
+  bool is_prepared = false;        // Its zeros, and the record that it is in use, are durable.
+  bool may_be_over_zeros = false;  // The allocator wants to know the next.
+  bool is_over_zeros = false;      // The disk reads as zeros in the range. Its filler sets this.
 };
 
 // What zeroing a range does to its storage.

@@ -11,7 +11,7 @@ namespace {
 class SmallMember final : public DecodedFile {
  public:
   SmallMember(std::shared_ptr<File> container, Member member, std::string name, Cache& cache)
-      : DecodedFile(cache, member.size, false),
+      : DecodedFile(cache, {.max_block_size = member.size, .is_nested = container->is_decoded()}),
         container_(std::move(container)),
         member_(std::move(member)),
         name_(std::move(name)) {}

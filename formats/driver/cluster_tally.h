@@ -2,16 +2,19 @@
 
 #include <array>
 #include <bit>
-#include <map>
+#include <boost/unordered/unordered_flat_map.hpp>
+#include <deque>
+#include <set>
 #include <string>
-#include <unordered_map>
-
+#include <vector>
+#include "io/base/bytes.h"
+#include "io/base/endian.h"
 #include "io/base/host_range.h"
 
 namespace diskport {
 
-// Counts the references to each cluster of a file, using about one byte for each cluster in use.
-// Not thread-safe, even for reading.
+// Counts the references to each cluster of a file, using about one byte for each cluster in use,
+// and four more where some have hundreds. Its time does not depend on the order of the clusters.
 class ClusterTally {
  public:
   static constexpr uint64_t kMaxMemory = 512 * kMiB;
@@ -21,14 +24,13 @@ class ClusterTally {
 
   // Counts every cluster that the range touches. Fails if that takes more than kMaxMemory.
   void add(HostRange range, uint64_t times = 1);
+
   uint64_t count(uint64_t cluster) const {
     const Page* page = find_page(cluster / kPageClusters);
-    const uint8_t byte_count = page != nullptr ? (*page)[cluster % kPageClusters] : 0;
-    return byte_count == kInOverflow ? overflow_.at(cluster) : byte_count;
+    return page != nullptr ? page->count(cluster % kPageClusters) : 0;
   }
   uint64_t count_at(HostOffset offset) const { return count(offset.value() >> cluster_bits_); }
   bool any_used(HostRange range) const;
-
   // Returns the first cluster after `cluster` whose count may differ, or else `end`.
   // REQUIRES: `cluster` is less than `end`.
   uint64_t end_of_run(uint64_t cluster, uint64_t end) const;
@@ -42,36 +44,33 @@ class ClusterTally {
  private:
   // Pages are small because a tally of only the tables may need a whole page for each table.
   static constexpr uint64_t kPageClusters = 512;
-  // A page holds this value for a cluster whose count is in overflow_.
-  static constexpr uint8_t kInOverflow = 255;
-  using Page = std::array<uint8_t, kPageClusters>;
+  // A page's byte has this value if the count is at least as large.
+  static constexpr uint8_t kWide = 255;
 
-  // Most look-ups are for the same page as the last. A copy of the tally starts without one.
-  struct LastPage {
-    LastPage() = default;
-    LastPage(const LastPage& /*other*/) noexcept {}
-    // NOLINTNEXTLINE(bugprone-unhandled-self-assignment): it takes nothing from the other
-    LastPage& operator=(const LastPage& /*other*/) noexcept {
-      page = nullptr;
-      return *this;
+  struct Page {
+    uint64_t count(size_t slot) const {
+      return bytes[slot] == kWide ? wide[slot].value() : bytes[slot];
     }
 
-    uint64_t number = 0;
-    Page* page = nullptr;
+    std::array<uint8_t, kPageClusters> bytes{};
+    std::vector<Le32> wide;  // It is empty until a count needs it.
   };
 
   // Returns null if no cluster of that page is in use.
-  Page* find_page(uint64_t number) const {
-    return last_.page != nullptr && last_.number == number ? last_.page : search_page(number);
+  const Page* find_page(uint64_t number) const {
+    const auto found = places_.find(number);
+    return found != places_.end() ? &pages_[found->second] : nullptr;
   }
-  Page* search_page(uint64_t number) const;
-  void add_within_page(uint64_t first, uint64_t end, uint64_t times);
+  Page& provide_page(uint64_t number);
+  void add_to_slot(Page& page, size_t slot, uint64_t times);
+  void note_memory(uint64_t bytes);
 
   std::string file_name_;
   int cluster_bits_;
-  mutable std::map<uint64_t, Page> pages_;
-  mutable LastPage last_;
-  std::unordered_map<uint64_t, uint64_t> overflow_;
+  std::deque<Page> pages_;
+  boost::unordered_flat_map<uint64_t, size_t> places_;  // Where in pages_ each page number is.
+  std::set<uint64_t> numbers_;                          // The same numbers, in order.
+  uint64_t memory_ = 0;
   uint64_t end_ = 0;
   uint64_t highest_count_ = 0;
   uint64_t clusters_used_ = 0;

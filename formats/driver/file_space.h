@@ -10,7 +10,7 @@ namespace diskport {
 
 // Grows an image's file by whole clusters, ahead of a busy writer. Writes then never extend the
 // file, and a new cluster is known to hold zeros.
-// REQUIRES: calls of claim() and truncate_unused() never overlap.
+// REQUIRES: no two calls overlap, except those of has_grown().
 class FileSpace {
  public:
   // The journal, which may be null, is kept informed of how much of the file is in use.
@@ -23,6 +23,12 @@ class FileSpace {
   // Grows the file to hold these clusters if it has to. Returns whether they are known to read as
   // zeros, because growing added them and nobody has claimed them before.
   Task<bool> claim(HostRange clusters);
+  // Whether claim() would return true for clusters that start here.
+  bool is_untouched(HostOffset offset) const {
+    return file_.is_resizable() && offset.value() >= used_end_;
+  }
+  // Grows the file as claim() does, but claims nothing.
+  Task<> grow_to(HostOffset offset);
   // Cuts off the space that was added in advance and never claimed.
   Task<> truncate_unused();
   bool has_grown() const { return has_grown_; }

@@ -65,9 +65,11 @@ Task<> TableCache::reserve(const Slice& slice) {
 
 // Other requests read the words without a lock, and may be answered on the strength of them. So the
 // journal has them first.
-void TableCache::store(const Slice& slice, TablePlace place, std::span<const uint64_t> words) {
+void TableCache::store(const Slice& slice, TablePlace place, std::span<const uint64_t> words,
+                       Order order) {
   DISKPORT_ASSERT(words.size() <= slice.words());
   const Edit edit(*this, slice);
+  if (order == Order::kAfterData) last_ordered_edit_ = edits_;
   if (journal() != nullptr) journal()->note_entries(place, words);
   for (size_t index = 0; index < words.size(); ++index)
     slice.atomic_word(index).store(swapped_if(swap_, words[index]), std::memory_order_release);
@@ -76,6 +78,7 @@ void TableCache::store(const Slice& slice, TablePlace place, std::span<const uin
 TableCache::Snapshot TableCache::snapshot() {
   const std::lock_guard lock(mutex_);
   Snapshot snapshot{.copies = {}, .last_edit = edits_};
+  if (last_ordered_edit_ != 0) snapshot.order = Order::kAfterData;
   if (journal() != nullptr) snapshot.journal_moment = journal()->now();
   for (auto first = changed_.begin(); first != changed_.end();) {
     uint64_t length = 0;
@@ -110,6 +113,7 @@ Task<> TableCache::write(const Snapshot& snapshot) {
   std::erase_if(changed_,
                 [&](const auto& slice) { return slice.second.last_edit <= snapshot.last_edit; });
   changed_bytes_ = changed_.size() * slice_size_;
+  if (last_ordered_edit_ <= snapshot.last_edit) last_ordered_edit_ = 0;
 }
 
 // A sync that has failed once always fails.

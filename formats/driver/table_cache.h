@@ -24,6 +24,9 @@ class TableCache {
   // The slices that a scan loads are soon dropped again, so that they evict nothing else.
   enum class Use : uint8_t { kRequest, kScan };
 
+  // Whether what an entry points to has to be synced before the entry is written.
+  enum class Order : uint8_t { kAfterData, kAny };
+
   // The words from one position to the end of their slice, held in memory. Reading takes no lock.
   class Slice {
    public:
@@ -108,6 +111,7 @@ class TableCache {
     std::vector<Copy> copies;
     uint64_t last_edit = 0;
     uint64_t journal_moment = 0;
+    Order order = Order::kAny;
   };
 
   // A slice is never larger than `cluster_size`, so it never holds words of two tables.
@@ -129,7 +133,8 @@ class TableCache {
   // Replaces the first words of a slice, which are at `place`, and records that in the journal. A
   // snapshot has all of them or none. It changes nothing if it throws.
   // REQUIRES: reserve() has succeeded for the slice.
-  void store(const Slice& slice, TablePlace place, std::span<const uint64_t> words);
+  void store(const Slice& slice, TablePlace place, std::span<const uint64_t> words,
+             Order order = Order::kAfterData);
   // Returns null if there is none.
   Journal* journal() const { return safekeeping_.journal.get(); }
   const Safekeeping& safekeeping() const { return safekeeping_; }
@@ -181,6 +186,7 @@ class TableCache {
   boost::unordered_flat_set<uint64_t> reserved_;  // offsets of slices
   std::map<HostOffset, Changed> changed_;
   uint64_t edits_ = 0;
+  uint64_t last_ordered_edit_ = 0;  // It is 0 once that edit has been written.
   std::atomic<uint64_t> changed_bytes_ = 0;
 };
 

@@ -153,10 +153,8 @@ Task<std::optional<BuiltIndex>> make_pass(const ProbedFile& probed, const OpenOp
 // a second download for a remote archive, and is to be expected for one that is being salvaged.
 Task<BuiltIndex> build_index(const ProbedFile& probed, const OpenOptions& options,
                              std::shared_ptr<File> index_storage) {
-  Runtime& runtime = Scheduler::current().runtime();
   const bool is_remote = probed.location->is_remote();
-  AsyncMutex& turns = is_remote ? runtime.remote_indexing : runtime.indexing;
-  const auto turn = co_await turns.lock();
+  const Cache::Reservation memory(Scheduler::current().runtime().cache, Runtime::kIndexingMemory);
   std::optional<BuiltIndex> built =
       co_await make_pass(probed, options, index_storage, !is_remote && !options.salvage);
   if (!built) {
@@ -251,6 +249,7 @@ Task<std::optional<BuiltIndex>> find_or_keep(const ProbedFile& probed, const Ope
     log::warning("ignoring the index {}: it was built for another format, or without salvaging",
                  found->index->file().name());
   }
+  if (!options.index.may_be_built) co_return std::nullopt;
   co_return co_await build_in_cache(store, probed, stamp, options);
 }
 
@@ -279,6 +278,8 @@ Task<IndexedFile> index_file(const ProbedFile& probed, const OpenOptions& option
     // The stamp of a block device does not change with its content, so its index is never kept.
     built = co_await find_or_keep(probed, options);
   }
+  if (!built && !options.index.may_be_built)
+    fail_as<IndexNeeded>("{}: it needs an index", probed.name());
   if (!built) built = co_await build_index(probed, options, make_scratch_file_anywhere());
 
   const IndexRoot& root = built->root;

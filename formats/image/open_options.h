@@ -30,6 +30,7 @@ struct IndexOptions {
   bool must_be_stored = false;      // Fail, and do not just warn, if it cannot be kept.
   bool writes_beside = false;       // Build the index anew, and store it next to the archive.
   bool is_allowed = true;           // If false, a file that needs an index throws IndexNeeded.
+  bool may_be_built = true;         // If false, so does a file for which none is found.
 };
 
 struct OpenOptions {

@@ -4,6 +4,7 @@
 #include "formats/pbs/blob.h"
 #include "io/async/offload.h"
 #include "io/base/byte_reader.h"
+#include "io/base/c_handle.h"
 #include "io/base/text.h"
 #include "io/stream/decoded_file.h"
 
@@ -30,16 +31,20 @@ class ChunkedDisk final : public DecodedFile {
  public:
   ChunkedDisk(std::string name, const IndexHeader& header, ByteVector digests, ChunkStore store,
               std::shared_ptr<const Key> key, const OpenContext& context)
-      : DecodedFile(context.cache, header.chunk_size, context.mode.salvage),
+      : DecodedFile(context.cache,
+                    {.max_block_size = header.chunk_size, .salvages = context.mode.salvage}),
         name_(std::move(name)),
         size_(header.disk_size),
         chunk_size_(header.chunk_size),
         digests_(std::move(digests)),
+        memory_(context.cache, digests_.size()),
         store_(std::move(store)),
         key_(std::move(key)) {
-    const ByteVector zeros(chunk_size_);
+    // These pages take no memory as long as they are only read.
+    const CHandle<uint8_t, free> pages(allocated(static_cast<uint8_t*>(calloc(chunk_size_, 1))));
+    const ConstBytes zeros(pages.get(), chunk_size_);
     zero_digest_ = digest_of(zeros);
-    short_zero_digest_ = digest_of(ConstBytes(zeros).first(size_ % chunk_size_));
+    short_zero_digest_ = digest_of(zeros.first(size_ % chunk_size_));
   }
 
   const std::string& name() const override { return name_; }
@@ -107,6 +112,7 @@ class ChunkedDisk final : public DecodedFile {
   const uint64_t size_;
   const uint64_t chunk_size_;
   const ByteVector digests_;
+  const Cache::Reservation memory_;
   const ChunkStore store_;
   const std::shared_ptr<const Key> key_;
   Sha256 zero_digest_{};

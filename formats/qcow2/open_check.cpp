@@ -81,6 +81,7 @@ Task<std::vector<Be64>> check_at_open(File& file, const Header& header, Referenc
       references.result().corruption("the COPIED flag for offset {} is wrongly set", target);
     return false;
   };
+  if (tally.highest_count() <= 1) co_return table;
   const auto visit_flags = is_thorough ? visit_wrong_copied_flags : visit_wrong_l1_flags;
   co_await visit_flags(file, header, references, tally, note_if_shared);
   co_return table;

@@ -8,6 +8,7 @@
 #include "formats/qcow2/recovery.h"
 
 #include "formats/qcow2/bitmap_store.h"
+#include "formats/qcow2/references.h"
 
 namespace diskport::qcow2 {
 namespace {
@@ -23,7 +24,9 @@ class Recovery {
 
   Task<> run(const JournalContents& journal) {
     File& file = *tables_.file;
-    co_await refcounts_.resume(journal.used_end);
+    const std::function<Task<bool>(HostOffset)> test =
+        std::bind_front(&Recovery::is_metadata, this);
+    co_await refcounts_.resume(journal.used_end, test);
     for (const JournalContents::Entries& entries : journal.entries) co_await replay(entries);
     co_await refcounts_.write_back();
     if (tables_.has_data_file()) co_await tables_.data_file->sync();
@@ -42,6 +45,15 @@ class Recovery {
   }
 
  private:
+  Task<bool> is_metadata(HostOffset cluster) {
+    if (!metadata_) {
+      metadata_.emplace(*tables_.file, tables_.header);
+      co_await metadata_->add_metadata();
+      co_await metadata_->add_refcount_structures();
+    }
+    co_return metadata_->result().corruptions != 0 || metadata_->tally().count_at(cluster) != 0;
+  }
+
   void require(bool holds) const {
     if (!holds)
       fail(EBADMSG, "{}: the record of its last changes does not fit it", tables_.file->name());
@@ -110,6 +122,7 @@ class Recovery {
   Refcounts refcounts_;
   BitmapStore bitmaps_;
   std::vector<HostRange> unlinked_;
+  std::optional<References> metadata_;
 };
 
 Task<std::vector<Be64>> read_refcount_table(File& file, const Header& header) {

@@ -87,6 +87,7 @@ Task<Refcounts::Grant> Refcounts::allocate(uint64_t max_clusters, Goals goals) {
   const uint64_t min_gap = keeps_small_gaps ? std::max(wanted, kSmallGapClusters) : wanted;
   std::optional<Grant> grant = co_await reuse(min_gap, wanted);
   if (grant) co_return *grant;
+  if (stock_.count != 0) co_return co_await take_from_stock(wanted);
   const std::exception_ptr failure = co_await failure_of(assign(grant, extend(wanted)));
   // Scattering a write over small gaps is better than failing it.
   if (is_out_of_space(failure)) grant = co_await reuse(1, wanted);
@@ -203,6 +204,46 @@ Task<Refcounts::Grant> Refcounts::take(ClusterRange range) {
   co_await set(place, range.count, 1);
   if (range.first < frontier_) gap_clusters_ -= range.count;
   co_return Grant{clusters, is_zeroed};
+}
+
+Task<Refcounts::Grant> Refcounts::take_from_stock(uint64_t max_count) {
+  const ClusterRange range{stock_.first, std::min(stock_.count, max_count)};
+  Grant grant{.clusters = range_of(range.first, range.count),
+              .is_prepared = range.end() <= prepared_end_};
+  grant.is_zeroed = co_await space_.claim(grant.clusters);
+  stock_ = {range.end(), stock_.count - range.count};
+  co_return grant;
+}
+
+// It never adds a refcount block, which would come after clusters that are not claimed yet.
+Task<> Refcounts::add_to_stock(uint64_t max_count) {
+  if (!has_block(frontier_) || !space_.is_untouched(range_of(frontier_, 0).offset)) co_return;
+  const Place place = co_await place_of(frontier_);
+  const ClusterRange range =
+      free_range(place, frontier_, align_up(frontier_ + 1, per_slice_), max_count);
+  if (range.first != frontier_) co_return;
+  co_await space_.grow_to(range_of(range.first, range.count).end());
+  co_await set(place, range.count, 1);
+  stock_ = {frontier_ - stock_.count, stock_.count + range.count};
+  frontier_ = range.end();
+}
+
+Task<uint64_t> Refcounts::restock(StockPolicy& policy) {
+  const auto guard = co_await mutex_.lock();
+  // The stock only saves time, so a lack of space for it is no failure.
+  if (const uint64_t count = policy.note_commit(stock_.count))
+    co_await failure_of(add_to_stock(count));
+  co_return stock_.end();
+}
+
+Task<> Refcounts::free_stock() {
+  const auto guard = co_await mutex_.lock();
+  prepared_end_ = 0;
+  for (; stock_.count != 0; --stock_.count, --frontier_) {
+    const Place place = co_await place_of(frontier_ - 1);
+    co_await set(place, 1, 0);
+  }
+  stock_ = {};
 }
 
 Task<bool> Refcounts::try_share(HostOffset offset) {
@@ -440,6 +481,7 @@ Task<> Refcounts::write_table(std::vector<Be64> table, HostRange place,
 }
 
 Task<> Refcounts::settle() {
+  co_await free_stock();
   // Writing back a table that has moved frees the old one, which changes refcounts again.
   while (has_changes()) co_await write_back();
   {
@@ -449,12 +491,19 @@ Task<> Refcounts::settle() {
   co_await file_.sync();
 }
 
-Task<> Refcounts::resume(HostOffset used_end) {
-  // An earlier recovery may have put the clusters of a bitmap after that end.
+Task<> Refcounts::resume(HostOffset used_end,
+                         const std::function<Task<bool>(HostOffset)>& is_metadata) {
+  // After that end is the writer's stock, or else a bitmap that an earlier recovery has stored.
   for (HostOffset next = used_end; file_.is_resizable() && next.value() < file_.size();
        next += cluster_size_) {
     const uint64_t count = co_await count_at(next);
-    if (count != 0) used_end = next + cluster_size_;
+    if (count == 0) continue;
+    const bool is_in_use = co_await is_metadata(next);
+    if (is_in_use) {
+      used_end = next + cluster_size_;
+    } else {
+      co_await mark_free({next, cluster_size_});
+    }
   }
   space_.resume(used_end);
   // On a block device all of the file counts as used, so the last block marks the end.

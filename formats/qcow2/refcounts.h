@@ -5,6 +5,7 @@
 #include <map>
 
 #include "formats/driver/file_space.h"
+#include "formats/driver/stock_policy.h"
 #include "formats/qcow2/header_writer.h"
 #include "formats/qcow2/refcount_block.h"
 #include "formats/qcow2/tables.h"
@@ -26,7 +27,8 @@ class Refcounts {
 
   struct Grant {
     HostRange clusters;
-    bool is_zeroed = false;  // whether the clusters are known to read as zeros
+    bool is_zeroed = false;    // whether the clusters are known to read as zeros
+    bool is_prepared = false;  // whether those zeros and their refcounts are durable
   };
 
   // REQUIRES: `table` is the image's refcount table, and each entry is 0 or points to a valid
@@ -38,6 +40,13 @@ class Refcounts {
   // file cannot grow.
   // REQUIRES: `max_clusters` is not 0.
   Task<Grant> allocate(uint64_t max_clusters, Goals goals = Goals());
+  // The stock is clusters at the file's end that are counted before allocate() gives them out.
+  // settle() frees it, and after a power loss it is leaked.
+  // REQUIRES, for these two: no other call of either is in progress.
+  // Adds as many clusters as the policy asks for, if it can. Returns the end of the stock.
+  Task<uint64_t> restock(StockPolicy& policy);
+  // Records that a write_back() and a sync have followed the restock() that returned `end`.
+  void note_stock_is_durable(uint64_t end) { prepared_end_ = end; }
   // Adds a reference to the cluster that has this byte, or returns false if its refcount is at the
   // limit.
   // REQUIRES: the cluster is in use.
@@ -74,8 +83,9 @@ class Refcounts {
 
   // Takes over the file, which that writer has used up to `used_end`. New clusters come from near
   // there, because finding the gaps would mean reading all refcounts.
+  // The clusters past that end are freed, but for those that `is_metadata`.
   // REQUIRES: this is the first call.
-  Task<> resume(HostOffset used_end);
+  Task<> resume(HostOffset used_end, const std::function<Task<bool>(HostOffset)>& is_metadata);
   // Gives a cluster that the writer has allocated a refcount of 1.
   Task<> adopt(HostOffset cluster);
 
@@ -122,6 +132,9 @@ class Refcounts {
   Task<std::optional<Grant>> reuse(uint64_t min_count, uint64_t max_count);
   Task<std::optional<Grant>> extend(uint64_t count);
   Task<Grant> take(ClusterRange range);
+  Task<Grant> take_from_stock(uint64_t max_count);
+  Task<> add_to_stock(uint64_t max_count);
+  Task<> free_stock();
   void note_free(ClusterRange range);
   Task<> provide_block(uint64_t cluster);
   Task<> reserve_table();
@@ -163,7 +176,9 @@ class Refcounts {
   uint64_t frontier_ = 0;
   std::map<uint64_t, Gaps> gaps_;  // by slice number
   uint64_t longest_gap_ = 0;
-  uint64_t gap_clusters_ = 0;  // the total of all gaps
+  uint64_t gap_clusters_ = 0;               // the total of all gaps
+  ClusterRange stock_;                      // Unless it is empty, it ends at the frontier.
+  std::atomic<uint64_t> prepared_end_ = 0;  // The stock is durable up to this cluster.
 };
 
 }  // namespace diskport::qcow2

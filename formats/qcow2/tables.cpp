@@ -55,14 +55,15 @@ void Tables::store_l1_entry(const TableCache::Slice& l1, GuestOffset offset, L1E
   cache.store(l1, {TablePlace::kL1, offset.value() >> l2_span_bits_}, {&entry.word, 1});
 }
 
-void Tables::store_l2_entries(const L2Entries& entries, std::span<const L2Words> replacements) {
+void Tables::store_l2_entries(const L2Entries& entries, std::span<const L2Words> replacements,
+                              TableCache::Order order) {
   boost::container::static_vector<uint64_t, Journal::kBlockWords> words;
   for (const L2Words& entry : replacements) {
     words.push_back(entry.descriptor);
     if (entries.words_per_entry == 2) words.push_back(entry.bitmap);
   }
   const uint64_t first = (entries.first.value() >> header.cluster_bits) * entries.words_per_entry;
-  cache.store(entries.slice, {TablePlace::kL2, first}, {words.data(), words.size()});
+  cache.store(entries.slice, {TablePlace::kL2, first}, {words.data(), words.size()}, order);
 }
 
 // Returns the extent for up to `length` bytes of data, from `start` bytes into a cluster. The file

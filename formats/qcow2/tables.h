@@ -46,7 +46,8 @@ class Tables {
   // These replace the first entries, as TableCache::store() does. `l1` is from l1_entries() for
   // `offset` in the active table.
   void store_l1_entry(const TableCache::Slice& l1, GuestOffset offset, L1Entry entry);
-  void store_l2_entries(const L2Entries& entries, std::span<const L2Words> replacements);
+  void store_l2_entries(const L2Entries& entries, std::span<const L2Words> replacements,
+                        TableCache::Order order = TableCache::Order::kAfterData);
   // Implements Layer::map() for the L1 table at `l1`.
   Task<Extent> map(HostOffset l1, GuestOffset offset, uint64_t length);
   bool has_data_file() const { return data_file != file; }

@@ -195,6 +195,7 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
     clusters = grant.clusters.length / cluster_size_;
     // Zeros in the file would decrypt to noise.
     space.is_zeroed = grant.is_zeroed && !tables_.cipher;
+    space.is_prepared = grant.is_prepared;
     const std::lock_guard lock(unlinked_mutex_);
     if (freeable_bytes_ != 0 && !space.is_reclaimed)
       bytes_allocated_since_unlink_ += grant.clusters.length;
@@ -220,6 +221,8 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   DISKPORT_ASSERT(storage.within(cluster_size_) == 0);
   space.host = storage + (space.guest - entries.first);
   space.length = end - space.guest;
+  // Most writes to subclusters go into a cluster that is not new, and could not use a stock.
+  space.may_be_over_zeros = unit == cluster_size_ && stock_policy_.is_candidate(space);
   co_return space;
 }
 
@@ -243,7 +246,8 @@ Task<> Writer::link(const Allocation& allocation) {
     if (allocation.is_new) replaced.push_back(before);
     done += cluster_size_ - start;
   }
-  tables_.store_l2_entries(entries, {replacements.data(), replacements.size()});
+  tables_.store_l2_entries(entries, {replacements.data(), replacements.size()},
+                           stock_policy_.note_link(allocation));
   for (const Cluster& cluster : replaced) release_after_commit(cluster);
 }
 
@@ -432,15 +436,21 @@ Task<bool> Writer::commit_round(NextCommit next) {
 // Performs step 2 of the commit that is under way and step 1 of the next, which it puts in `begun`.
 Task<> Writer::store_and_sync(NextCommit next, Commit& begun) {
   co_await tables_.cache.write(committing_.entries);
-  if (next == NextCommit::kBegin) {
-    if (bitmaps_.has_bits_at_risk() && !tables_.guard.has_tripped())
-      co_await bitmaps_.store(refcounts_);
-    // The requests have written the data and the new tables themselves.
-    begun = begin_commit();
-    co_await refcounts_.write_back();
-    if (has_data_file()) co_await tables_.data_file->sync();
+  if (next == NextCommit::kNone) co_return co_await tables_.file->sync();
+  if (bitmaps_.has_bits_at_risk() && !tables_.guard.has_tripped())
+    co_await bitmaps_.store(refcounts_);
+  // The requests have written the data and the new tables themselves.
+  begun = begin_commit();
+  uint64_t stock_end = 0;
+  if (!tables_.guard.has_tripped()) stock_end = co_await refcounts_.restock(stock_policy_);
+  co_await refcounts_.write_back();
+  if (begun.entries.order == TableCache::Order::kAny) {
+    const TableCache::Snapshot entries = std::exchange(begun.entries, {});
+    co_await tables_.cache.write(entries);
   }
+  if (has_data_file()) co_await tables_.data_file->sync();
   co_await tables_.file->sync();
+  refcounts_.note_stock_is_durable(stock_end);
 }
 
 // Performs step 3. It needs no sync, since losing it only leaks clusters. It is not tried again
@@ -465,6 +475,7 @@ bool Writer::needs_mark_clean() const {
 }
 
 Task<> Writer::mark_clean() {
+  stock_policy_.forget_links();
   co_await commit();
   if (!tables_.guard.has_tripped()) co_await refcounts_.settle();
 }
@@ -472,6 +483,7 @@ Task<> Writer::mark_clean() {
 // Storing the bitmaps may allocate and release clusters. The commit comes before it, to free space,
 // and the last refcounts are written after it.
 Task<> Writer::close() {
+  stock_policy_.forget_links();
   co_await commit();
   if (!tables_.guard.has_tripped()) {
     co_await bitmaps_.close(refcounts_);

@@ -19,7 +19,8 @@ namespace diskport::qcow2 {
 //
 // In this order, an entry in the file never points to a cluster that is unwritten or free, so a
 // crash can do no worse than leak clusters. The sync of step 2 may also serve step 1 of the next
-// commit.
+// commit. Steps 1 and 2 share one sync if each entry may reach the file before its data, as
+// Allocation::is_prepared describes.
 //
 // A commit needs no new space, because each table slice is reserved in the file before it is first
 // changed. Refcounts are written even if the image allows them to be lazy: they share the sync of
@@ -92,6 +93,7 @@ class Writer final : public LayerWriter, public ClusterAllocator, public Cluster
   HeaderWriter header_;
   Refcounts refcounts_;
   CompressedSpace compressed_space_;
+  StockPolicy stock_policy_{cluster_size_};
   // Held while an L1 entry is changed. Requests for different clusters may need the same new table.
   AsyncMutex new_table_mutex_;
   std::atomic<bool> is_marked_corrupt_ = false;

@@ -89,6 +89,7 @@ Task<Allocation> Writer::take_space(uint64_t min_length, uint64_t max_length) {
   const HostRange clusters{free_from_, max_length};
   // free_from_ moves only once the file has grown, so that a failure leaks nothing.
   space.is_zeroed = co_await space_.claim(clusters);
+  space.is_prepared = clusters.end() <= prepared_end_.load();
   free_from_ += max_length;
   co_return space;
 }
@@ -105,16 +106,17 @@ Task<Allocation> Writer::allocate(GuestOffset offset, uint64_t length) {
   while (clusters < touched && entries.word(clusters) <= kZeroCluster) ++clusters;
   Allocation space = co_await take_space(cluster_size(), clusters * cluster_size());
   space.guest = start;
+  space.may_be_over_zeros = stock_policy_.is_candidate(space);
   co_return space;
 }
 
 // Sets the `count` entries from that of `offset` on to `first`, `first + step` and so on.
 void Writer::store_entries(const TableCache::Slice& entries, GuestOffset offset, size_t count,
-                           uint64_t first, uint64_t step) {
+                           uint64_t first, uint64_t step, TableCache::Order order) {
   boost::container::static_vector<uint64_t, Journal::kBlockWords> words;
   for (size_t index = 0; index < count; ++index) words.push_back(first + (index * step));
   tables_.cache.store(entries, {TablePlace::kL2, offset.value() / cluster_size()},
-                      {words.data(), words.size()});
+                      {words.data(), words.size()}, order);
 }
 
 // The entries change only in memory. A commit writes them once the data is durable.
@@ -123,7 +125,7 @@ Task<> Writer::link(const Allocation& allocation) {
   DISKPORT_ASSERT(is_aligned(allocation.host.value() | allocation.length, cluster_size()));
   const TableCache::Slice entries = co_await writable_entries(allocation.guest);
   store_entries(entries, allocation.guest, allocation.length / cluster_size(),
-                allocation.host.value(), cluster_size());
+                allocation.host.value(), cluster_size(), stock_policy_.note_link(allocation));
 }
 
 Task<> Writer::abandon(const Allocation& allocation) {
@@ -141,12 +143,24 @@ Task<uint64_t> Writer::mark_zeros(GuestOffset offset, uint64_t length, ZeroMode 
   DISKPORT_ASSERT(offset.within(cluster_size()) == 0);
   const TableCache::Slice entries = co_await writable_entries(offset);
   const size_t clusters = std::min(entries.words(), divide_up(length, cluster_size()));
-  store_entries(entries, offset, clusters, kZeroCluster, 0);
+  store_entries(entries, offset, clusters, kZeroCluster, 0, TableCache::Order::kAfterData);
   co_return std::min(length, clusters * cluster_size());
 }
 
 bool Writer::wants_commit() const {
   return tables_.cache.is_overfull() || (tables_.guard.has_tripped() && !needs_check_);
+}
+
+// With no refcounts, the stock is just the unused end of the file. Returns that end.
+Task<HostOffset> Writer::restock() {
+  const auto guard = co_await space_mutex_.lock();
+  const uint64_t left =
+      (file_.size() - std::min(file_.size(), free_from_.value())) / cluster_size();
+  const uint64_t count = stock_policy_.note_commit(left);
+  // The file may grow only while it is marked. A lack of space for the stock is no failure.
+  if (count != 0 && needs_check_ && space_.is_untouched(free_from_))
+    co_await failure_of(space_.grow_to(free_from_ + ((left + count) * cluster_size())));
+  co_return HostOffset(file_.size());
 }
 
 Task<bool> Writer::commit_round(NextCommit next) {
@@ -155,11 +169,17 @@ Task<bool> Writer::commit_round(NextCommit next) {
   // entries point to. Entries that are linked later wait for the next commit.
   TableCache::Snapshot entries;
   if (next == NextCommit::kBegin) entries = tables_.cache.snapshot();
+  if (entries.order == TableCache::Order::kAny) {
+    co_await tables_.cache.write(entries);
+    entries = {};
+  }
+  const HostOffset stock_end = co_await restock();
   const std::exception_ptr failure = co_await failure_of(file_.sync());
   if (failure) {
     co_await tables_.cache.note_failed_commit(file_);
     std::rethrow_exception(failure);
   }
+  prepared_end_ = stock_end;
   // QED has no flag for a corrupt image. This one makes the next program to open it check it.
   if (tables_.guard.has_tripped()) co_await set_needs_check(true);
   const bool is_complete = entries.empty();
@@ -170,6 +190,8 @@ Task<bool> Writer::commit_round(NextCommit next) {
 Task<> Writer::mark_clean() {
   // The file is cut first, so that the commit makes its size durable too. The flag is cleared last,
   // when a crash can no longer leave leaked clusters.
+  prepared_end_ = HostOffset(0);
+  stock_policy_.forget_links();
   co_await space_.truncate_unused();
   co_await commit();
   DISKPORT_ASSERT(!tables_.cache.has_changes());

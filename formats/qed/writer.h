@@ -2,6 +2,7 @@
 
 #include "formats/block/layer_writer.h"
 #include "formats/driver/file_space.h"
+#include "formats/driver/stock_policy.h"
 #include "formats/qed/tables.h"
 #include "io/async/async_mutex.h"
 
@@ -40,11 +41,14 @@ class Writer final : public LayerWriter, public ClusterAllocator {
   Task<TableCache::Slice> writable_entries(GuestOffset offset);
   Task<> add_table(const TableCache::Slice& l1, GuestOffset offset);
   void store_entries(const TableCache::Slice& entries, GuestOffset offset, size_t count,
-                     uint64_t first, uint64_t step);
+                     uint64_t first, uint64_t step, TableCache::Order order);
+  Task<HostOffset> restock();
   Task<Allocation> take_space(uint64_t min_length, uint64_t max_length);
 
   Tables& tables_;
   File& file_;
+  StockPolicy stock_policy_{tables_.header.cluster_size};
+  std::atomic<HostOffset> prepared_end_{};  // The file's size is durable up to here.
   // The entries of the commit that is under way. What they point to is durable.
   TableCache::Snapshot committing_;
 

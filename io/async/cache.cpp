@@ -89,7 +89,12 @@ struct alignas(64) Cache::Shard {
   boost::unordered_flat_map<Key, std::vector<Waiter>> loading;
 };
 
-Cache::Cache(uint64_t budget) : budget_(budget), shards_(kShards) {}
+// The gate always has room for the largest segment of a stream, with its input.
+Cache::Cache(uint64_t budget)
+    : budget_(budget),
+      shards_(kShards),
+      decoding_(std::max(budget / 3, 16 * kMiB)),
+      reading_(budget / 2) {}
 
 Cache::~Cache() = default;
 
@@ -175,8 +180,37 @@ void Cache::finish_loading(Key key, const Block& block) {
   shard.loading.erase(key);
 }
 
+void Cache::mark_spent(Key key) {
+  constexpr size_t kMaxSpent = 1024;
+  const std::lock_guard lock(mutex_);
+  if (spent_.size() == kMaxSpent) spent_.pop_front();
+  spent_.push_back(key);
+  has_spent_ = true;
+}
+
+// Returns false if there is none to try.
+bool Cache::evict_spent() {
+  if (!has_spent_) return false;
+  std::unique_lock lock(mutex_);
+  if (spent_.empty()) return false;
+  const Key key = spent_.front();
+  spent_.pop_front();
+  has_spent_ = !spent_.empty();
+  lock.unlock();
+  erase(key);
+  return true;
+}
+
+void Cache::hold_large(uint64_t partition, Block block) {
+  const std::lock_guard lock(mutex_);
+  large_.swap(block);
+  partition_of_large_ = partition;
+}
+
 void Cache::evict_to_budget() {
   const uint64_t limit = budget_ - std::min<uint64_t>(peak_reserved_, budget_ / 2);
+  while (used_ > limit && evict_spent()) {
+  }
   // The shards take turns, and only one is locked at a time. The first pass over a block may only
   // clear its mark, so the loop gives up only after four rounds in which nothing was evicted.
   for (size_t failures = 0; used_ > limit && failures < 4 * kShards;) {
@@ -202,6 +236,10 @@ void Cache::erase(Key key) {
 }
 
 void Cache::drop_partition(uint64_t id) {
+  {
+    const std::lock_guard lock(mutex_);
+    if (partition_of_large_ == id) large_.reset();
+  }
   for (Shard& shard : shards_) {
     const std::lock_guard lock(shard.mutex);
     DISKPORT_SLOW_ASSERT(std::ranges::none_of(

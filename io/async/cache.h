@@ -5,6 +5,10 @@
 #include <memory>
 #include <vector>
 
+#include <deque>
+#include <mutex>
+#include "io/async/fair_share.h"
+#include "io/async/memory_gate.h"
 #include "io/async/task.h"
 #include "io/base/buffer.h"
 
@@ -42,6 +46,11 @@ class Cache {
     // Drops a block that will not be needed again, so that its memory is reused. A block that a
     // caller holds stays, since it may have changes.
     void erase(uint64_t key) { cache_.erase({id_, key}); }
+    // Makes a block that has probably been read for the last time the first to be evicted.
+    void mark_spent(uint64_t key) { cache_.mark_spent({id_, key}); }
+    // Holds a block that is large for the cache, or else none, in place of the one that any
+    // partition has held in this way.
+    void hold_large(Block block) { cache_.hold_large(id_, std::move(block)); }
     uint64_t budget() const { return cache_.budget(); }
 
    private:
@@ -80,6 +89,10 @@ class Cache {
   // Returns the memory that the cached blocks take, including overhead but not reservations.
   uint64_t used() const { return used_; }
   Lookups lookups() const;
+  // What is being decoded into blocks passes through this, whatever its file.
+  MemoryGate& decoding() { return decoding_; }
+  // The room for the blocks that a file's sequential readers are in, or are about to reach.
+  FairShare& reading() { return reading_; }
 
   // Like a Reservation, except that nothing is evicted until the next block is loaded. However much
   // is reserved, half of the budget remains for blocks.
@@ -102,6 +115,9 @@ class Cache {
   Task<Block> get(Key key, const Load& load);
   void finish_loading(Key key, const Block& block);
   void erase(Key key);
+  void mark_spent(Key key);
+  void hold_large(uint64_t partition, Block block);
+  bool evict_spent();
   void evict_to_budget();
   void drop_partition(uint64_t id);
 
@@ -112,6 +128,13 @@ class Cache {
   std::atomic<uint64_t> peak_reserved_ = 0;  // since the last reclaim_reserved()
   std::atomic<uint64_t> next_partition_ = 0;
   std::atomic<size_t> next_victim_shard_ = 0;
+  MemoryGate decoding_;
+  FairShare reading_;
+  std::atomic<bool> has_spent_ = false;
+  std::mutex mutex_;       // Guards the fields below.
+  std::deque<Key> spent_;  // The oldest is at the front. Some may be gone already.
+  Block large_;
+  uint64_t partition_of_large_ = 0;
 };
 
 }  // namespace diskport

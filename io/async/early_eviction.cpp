@@ -35,7 +35,7 @@ void EarlyEviction::note_random_miss(uint64_t start, uint64_t size) {
   enqueue({start, size, Queued::kUnread});
 }
 
-void EarlyEviction::note_read(uint64_t start, uint64_t size, uint64_t length, bool is_sequential) {
+bool EarlyEviction::note_read(uint64_t start, uint64_t size, uint64_t length, bool is_sequential) {
   const std::lock_guard lock(mutex_);
   if (bytes_read_.size() == kMaxBlocksInProgress) bytes_read_.clear();
   const uint64_t total = bytes_read_[start] += length;
@@ -43,10 +43,10 @@ void EarlyEviction::note_read(uint64_t start, uint64_t size, uint64_t length, bo
   const bool is_reread = total > size;
   const auto queued = std::ranges::find(queue_, start, &Queued::start);
   if (queued != queue_.end()) {
-    if (queued->state == Queued::kFinished && !is_reread) return;
+    if (queued->state == Queued::kFinished && !is_reread) return false;
     if (queued->state == Queued::kUnread && !is_sequential) {
       queued->state = Queued::kReadOnce;
-      return;
+      return false;
     }
     queued_bytes_ -= queued->size;
     queue_.erase(queued);
@@ -54,10 +54,11 @@ void EarlyEviction::note_read(uint64_t start, uint64_t size, uint64_t length, bo
   if (finished_.contains(start)) finished_.clear();  // This is the start of another pass.
 
   if (!is_sequential || is_reread || size - total > std::min(kMaxUnread, size / kUnreadFraction))
-    return;
+    return false;
   if (finished_.size() == kMaxRemembered) finished_.clear();
   finished_.insert(start);
   enqueue({start, size, Queued::kFinished});
+  return true;
 }
 
 bool EarlyEviction::is_finished(uint64_t start) {

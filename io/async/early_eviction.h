@@ -26,7 +26,8 @@ class EarlyEviction {
   void note_scanned(uint64_t start, uint64_t size);
   // Call this before note_read() for the read that had the block decoded.
   void note_random_miss(uint64_t start, uint64_t size);
-  void note_read(uint64_t start, uint64_t size, uint64_t length, bool is_sequential);
+  // Returns whether this read has finished the block.
+  bool note_read(uint64_t start, uint64_t size, uint64_t length, bool is_sequential);
   // Whether the current pass over the file has finished the block. One thread of a copy may be
   // about to reach the blocks of another, and must not decode them ahead.
   bool is_finished(uint64_t start);

@@ -16,12 +16,14 @@ inline constexpr uint64_t kDefaultCacheSize = 256 * kMiB;
 // REQUIRES: it outlives those loops, and every file and image.
 struct Runtime {
   static constexpr size_t kBlockingThreads = 64;
-  static constexpr size_t kMaxIndexing = 8;
+  // An estimate of the memory that one pass over an archive holds.
+  static constexpr uint64_t kIndexingMemory = 32 * kMiB;
 
   explicit Runtime(Aio preferred = Aio::kIoUring, uint64_t cache_size = kDefaultCacheSize,
                    size_t compute_threads = core_count(),
                    size_t threads_for_each_storage = StorageThreads::kMaxThreadsEach)
       : aio(preferred),
+        max_indexing(std::clamp<size_t>(cache_size / 2 / kIndexingMemory, 1, 8)),
         cache(cache_size),
         storage_threads(threads_for_each_storage),
         compute(compute_threads) {}
@@ -30,10 +32,7 @@ struct Runtime {
   std::atomic<Aio> aio;
   // Tells long jobs, such as indexing, to give up.
   std::atomic<bool> is_stopping = false;
-  // Limits how many archives are indexed at once, since each pass holds tens of MiB.
-  AsyncMutex indexing{kMaxIndexing};
-  // Remote archives have turns of their own, so that a slow server holds up no local one.
-  AsyncMutex remote_indexing{kMaxIndexing};
+  const size_t max_indexing;  // How many archives a server indexes at once.
   Cache cache;
   StorageThreads storage_threads;         // for system calls on open files
   WorkerPool blocking{kBlockingThreads};  // for other calls that block

@@ -3,7 +3,6 @@
 #include <sched.h>
 
 #include <algorithm>
-#include <system_error>
 
 #include "io/base/memory_pool.h"
 
@@ -31,8 +30,9 @@ void WorkerPool::submit(std::function<void()> job) {
   std::unique_lock lock(mutex_);
   if (jobs_.size() >= idle_ && threads_.size() < max_threads_) {
     try {
+      memory_pool::require_headroom(kThreadStackSize);
       threads_.emplace_back([this] { work(); });
-    } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch)
+    } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch)
       // An existing thread will run the job, or else the caller does so below.
     }
   }

@@ -12,6 +12,9 @@ namespace diskport {
 // Returns the number of cores that this process may run on.
 size_t core_count();
 
+// The address space that the stack of a new thread usually takes.
+inline constexpr size_t kThreadStackSize = size_t{8} << 20;
+
 // Runs jobs in order of arrival, on threads that start when they are first needed. Thread-safe.
 // If `max_threads` is 0, or no thread can be started, submit() runs the job itself. Simulations use
 // that to be repeatable.

@@ -41,7 +41,7 @@ void rethrow_if_outage(const std::exception_ptr& failure) {
   try {
     if (failure) std::rethrow_exception(failure);
   } catch (const Error& error) {
-    if (error.code() == EIO && !is_damage(error)) throw;
+    if ((error.code() == EIO || is_shortage(error)) && !is_damage(error)) throw;
   }
 }
 

@@ -84,6 +84,11 @@ struct Damage : Error {
 
 inline bool is_damage(const Error& error) { return dynamic_cast<const Damage*>(&error) != nullptr; }
 
+// Whether the process or the system has run out of descriptors or memory.
+inline bool is_shortage(const Error& error) {
+  return error.code() == EMFILE || error.code() == ENFILE || error.code() == ENOMEM;
+}
+
 // Rethrows `failure` if it says nothing about the bytes, as when the storage has failed a read.
 void rethrow_if_outage(const std::exception_ptr& failure);
 

@@ -8,6 +8,7 @@
 #include <new>
 #include <utility>
 
+#include <atomic>
 #include "io/base/assert.h"
 #include "io/base/bytes.h"
 
@@ -48,6 +49,7 @@ class FreeLists {
       kept_ -= size;
       return std::exchange(heads_[size_class], heads_[size_class]->next);
     }
+    if (alignment >= kSectorSize) require_headroom(size);
     void* memory = std::aligned_alloc(alignment, size);
     if (memory == nullptr) throw std::bad_alloc();
     // Faulting a large buffer in by small pages costs as much as decoding into it.
@@ -138,6 +140,18 @@ void* allocate_buffer(size_t capacity) {
 void free_buffer(void* buffer, size_t capacity) noexcept {
   with_buffer_lists(
       capacity, [=](FreeLists& lists) { lists.give(buffer, std::bit_width(capacity), capacity); });
+}
+
+void require_headroom(size_t bytes) {
+  constexpr size_t kHeadroom = 8 * kMiB;
+  constexpr size_t kCheckEvery = 1 * kMiB;
+  static std::atomic<size_t> unchecked = 0;
+  if ((unchecked += bytes) < kCheckEvery) return;
+  void* trial =
+      mmap(nullptr, bytes + kHeadroom, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (trial == MAP_FAILED) throw std::bad_alloc();
+  munmap(trial, bytes + kHeadroom);
+  unchecked = 0;
 }
 
 size_t footprint_of_buffer(size_t capacity) { return capacity + least_alignment(capacity); }

@@ -19,6 +19,11 @@ void free_buffer(void* buffer, size_t capacity) noexcept;
 // Returns the memory that such a buffer may cost, including what its alignment wastes.
 size_t footprint_of_buffer(size_t capacity);
 
+// Throws std::bad_alloc unless a few MiB would be left after `bytes`. Buffers and threads are
+// refused in this way, so that the many small allocations that cannot fail cleanly do not fail at
+// all.
+void require_headroom(size_t bytes);
+
 // Frees the memory that is pooled for the calling thread, and the large buffers that all share.
 void trim();
 

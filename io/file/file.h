@@ -56,6 +56,8 @@ class File {
   virtual Task<> prefetch(HostOffset offset, uint64_t length);
   // Returns the bytes that are decoded along with the one at `offset`, if the file has such blocks.
   virtual Task<HostRange> decoded_with(HostOffset offset) { co_return HostRange{offset, 0}; }
+  // Whether reading it may decode such blocks, of this file or of one that it is made of.
+  virtual bool is_decoded() const { return false; }
   // Appends the range to `pipe` without copying it. Returns false if the caller should read the
   // range instead, for example because it is not cached.
   // REQUIRES: `length` is from 1 to pipe.room_for(offset).

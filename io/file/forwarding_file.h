@@ -21,6 +21,7 @@ class ForwardingFile : public File {
     return inner_->extent_at(offset, length);
   }
   bool finds_holes_quickly() const override { return inner_->finds_holes_quickly(); }
+  bool is_decoded() const override { return inner_->is_decoded(); }
   ReadableExtent readable_extent(HostOffset offset, uint64_t length) const override {
     return inner_->readable_extent(offset, length);
   }

@@ -15,12 +15,14 @@ class JoinedFile final : public File {
       starts_.push_back(size_);
       size_ += piece.length;
       finds_holes_quickly_ &= !piece.file || piece.file->finds_holes_quickly();
+      is_decoded_ |= piece.file && piece.file->is_decoded();
     }
   }
 
   const std::string& name() const override { return name_; }
   uint64_t size() const override { return size_; }
   bool finds_holes_quickly() const override { return finds_holes_quickly_; }
+  bool is_decoded() const override { return is_decoded_; }
 
   Task<size_t> read_some(HostOffset offset, Bytes into) override {
     size_t done = 0;
@@ -89,6 +91,7 @@ class JoinedFile final : public File {
   std::vector<uint64_t> starts_;  // of each piece
   uint64_t size_ = 0;
   bool finds_holes_quickly_ = true;
+  bool is_decoded_ = false;
 };
 
 class BytesFile final : public File {

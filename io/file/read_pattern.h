@@ -22,17 +22,16 @@ class ReadPattern {
     HostRange ahead{};     // What to fetch for its next reads. It is mostly empty.
   };
 
+  explicit ReadPattern(Slack slack) : slack_(slack) {}
+
   // A reader's window is as long as what it has read so far, up to `max_window`. So it doubles with
   // each round trip, and no more is wasted than was used.
-  explicit ReadPattern(Slack slack, uint64_t max_window = 0)
-      : slack_(slack), max_window_(max_window) {}
-
-  Progress note(HostRange read) {
+  Progress note(HostRange read, uint64_t max_window = 0) {
     const std::lock_guard lock(mutex_);
     Reader& reader = reader_at(read.offset.value());
     if (read.end().value() <= reader.end) return {reader.covered};
 
-    const uint64_t window = std::min(reader.covered, max_window_);
+    const uint64_t window = std::min(reader.covered, max_window);
     reader.covered += read.end().value() - std::max(read.offset.value(), reader.end);
     reader.end = read.end().value();
     // The window advances in steps that are worth a request.
@@ -65,7 +64,6 @@ class ReadPattern {
   }
 
   const Slack slack_;
-  const uint64_t max_window_;
   std::mutex mutex_;                  // Guards readers_.
   std::array<Reader, 16> readers_{};  // The most recently seen comes first.
 };

@@ -12,9 +12,6 @@ constexpr uint64_t kMaxReadAhead = 32 * kMiB;
 // formats keep tables between their data.
 constexpr ReadPattern::Slack kReaderSlack{.behind = 16 * kMiB, .ahead = 2 * kMiB};
 
-// A block must not be evicted between being read ahead and being read.
-uint64_t share_for_read_ahead(const Cache& cache) { return cache.budget() / 4; }
-
 Task<Buffer> copy_as_task(ConstBytes bytes) { co_return Buffer::copy_of(bytes); }
 
 }  // namespace
@@ -24,8 +21,8 @@ CachedFile::CachedFile(std::shared_ptr<RangeSource> source, Cache::Block first_b
       first_block_(std::move(first_block)),
       cache_(cache),
       blocks_(cache),
-      max_blocks_ahead_(std::min(2 * kMaxReadAhead, share_for_read_ahead(cache)) / kBlockSize),
-      readers_(kReaderSlack, std::min(kMaxReadAhead, share_for_read_ahead(cache) / 2)) {}
+      reading_(cache.reading()),
+      readers_(kReaderSlack) {}
 
 CachedFile::~CachedFile() {
   is_closing_ = true;
@@ -45,10 +42,14 @@ CachedFile::Needed CachedFile::need(uint64_t block) {
   return {nullptr, load};
 }
 
+// A block must not be evicted between being read ahead and being read.
+uint64_t CachedFile::max_window() { return std::min(kMaxReadAhead, reading_.share() / 4); }
+
 void CachedFile::read_ahead(HostRange range) {
+  const uint64_t max_on_their_way = 2 * max_window() / kBlockSize;
   const uint64_t end = divide_up(std::min(range.end().value(), size()), kBlockSize);
   for (uint64_t block = range.offset.value() / kBlockSize;
-       block < end && loads_.size() < max_blocks_ahead_; ++block) {
+       block < end && loads_.size() < max_on_their_way; ++block) {
     need(block);
   }
 }
@@ -63,7 +64,7 @@ Task<size_t> CachedFile::read_some(HostOffset offset, Bytes into) {
     const std::lock_guard lock(mutex_);
     for (uint64_t block = start / kBlockSize; block < divide_up(end, kBlockSize); ++block)
       needed.push_back(need(block));
-    read_ahead(readers_.note({offset, end - start}).ahead);
+    read_ahead(readers_.note({offset, end - start}, max_window()).ahead);
     has_queued = !queued_.empty();
   }
   if (has_queued) {

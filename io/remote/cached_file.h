@@ -57,6 +57,7 @@ class CachedFile final : public File {
   Needed need(uint64_t block);
   void read_ahead(HostRange range);
 
+  uint64_t max_window();
   Task<Cache::Block> wait_for(Load& load);
   void send_queued();
   Task<> fetch_run(uint64_t first, uint64_t count);
@@ -67,7 +68,7 @@ class CachedFile final : public File {
   const Cache::Block first_block_;
   Cache& cache_;
   Cache::Partition blocks_;
-  const uint64_t max_blocks_ahead_;  // Nothing is read ahead while this many are on their way.
+  FairShare::Member reading_;
   CancelFlag is_closing_ = false;
 
   std::mutex mutex_;  // Guards the fields below, and those of each Load.

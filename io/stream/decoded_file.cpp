@@ -20,11 +20,13 @@ struct DecodedFile::Entry : Buffer {
 };
 
 // With two decoders for each core, one can wait for its input while the other computes.
-DecodedFile::DecodedFile(Cache& cache, uint64_t max_block_size, bool salvages)
-    : decoded_(cache),
-      salvages_(salvages),
-      max_decoders_(std::clamp<size_t>(cache.budget() / (4 * Buffer::capacity_for(max_block_size)),
-                                       1, 2 * core_count())),
+DecodedFile::DecodedFile(Cache& cache, Traits traits)
+    : cache_(cache),
+      decoded_(cache),
+      traits_(traits),
+      reading_(cache.reading()),
+      max_decoders_(std::clamp<size_t>(
+          cache.budget() / (4 * Buffer::capacity_for(traits.max_block_size)), 1, 2 * core_count())),
       decoders_(max_decoders_),
       eviction_(cache, decoded_) {}
 
@@ -38,21 +40,31 @@ Task<size_t> DecodedFile::read_some(HostOffset offset, Bytes into) {
     const Bytes destination = into.subspan(position - start, std::min(end, block.end()) - position);
     if (block.is_hole) {
       zero_bytes(destination);
+    } else if (spill_.has_block(block.start)) {
+      co_await spill_.read(position, destination);
     } else {
-      // This block is started first, so that it gets a decoder before those that are read ahead. A
-      // failure to read ahead is ignored, since `wanted` has been started and must be awaited.
-      const uint64_t needed = position + destination.size() - block.start;
-      Task<Cache::Block> wanted = bytes_of_block(block, is_sequential ? block.size : needed);
-      wanted.start();
-      if (is_sequential && max_decoders_ > 1)
-        co_await failure_of(decode_ahead(block.end(), size()));
-      const Cache::Block bytes = co_await wanted;
-      copy_bytes(bytes->bytes().subspan(position - block.start, destination.size()), destination);
-      eviction_.note_read(block.start, block.size, destination.size(), is_sequential);
+      co_await read_block(block, position, destination, is_sequential);
     }
     position += destination.size();
   }
   co_return end - start;
+}
+
+Task<> DecodedFile::read_block(Block block, uint64_t position, Bytes into, bool is_sequential) {
+  // A reader counts from its first read, or all who start together would read far ahead.
+  reading_.share();
+  // This block is started first, so that it gets a decoder before those that are read ahead. A
+  // failure to read ahead is ignored, since `wanted` has been started and must be awaited.
+  const uint64_t needed = position + into.size() - block.start;
+  Task<Cache::Block> wanted = bytes_of_block(block, is_sequential ? block.size : needed);
+  wanted.start();
+  if (is_sequential && max_decoders_ > 1) co_await failure_of(decode_ahead(block.end(), size()));
+  const Cache::Block bytes = co_await wanted;
+  copy_bytes(bytes->bytes().subspan(position - block.start, into.size()), into);
+  if (!eviction_.note_read(block.start, block.size, into.size(), is_sequential)) co_return;
+  decoded_.mark_spent(block.start);
+  const std::lock_guard lock(mutex_);
+  unfinished_.erase(block.start);
 }
 
 Task<FileExtent> DecodedFile::extent_at(HostOffset offset, uint64_t length) {
@@ -86,26 +98,62 @@ Task<Cache::Block> DecodedFile::bytes_of_block(Block block, uint64_t needed) {
   if (bytes->size() != block.size) fail(EIO, "{}: its index contradicts itself", name());
   const auto& entry = static_cast<const Entry&>(*bytes);
   if (entry.length < needed) co_await complete(entry);
-  if (max_decoders_ == 1) {
-    const std::lock_guard lock(mutex_);
-    latest_ = bytes;
-  }
+  if (is_large(block) && !spill_.has_block(block.start)) decoded_.hold_large(bytes);
   co_return bytes;
 }
 
+bool DecodedFile::is_large(Block block) const {
+  return Buffer::capacity_for(block.size) > cache_.budget() / 4;
+}
+
+// Returns whether much of the recent decoding was in vain.
+bool DecodedFile::note_decoding(Block block) {
+  constexpr uint64_t kMinRepeated = 16 * kMiB;
+  constexpr uint64_t kRemembered = 1 * kGiB;
+  const std::lock_guard lock(mutex_);
+  decoded_bytes_ += block.size;
+  if (!unfinished_.insert(block.start).second) repeated_bytes_ += block.size;
+  if (decoded_bytes_ > kRemembered) {
+    decoded_bytes_ /= 2;
+    repeated_bytes_ /= 2;
+  }
+  return repeated_bytes_ >= std::max(kMinRepeated, decoded_bytes_ / 8);
+}
+
+// The file below a nested one takes the turns, which it could not get if this held them all.
+template <typename T>
+Task<T> DecodedFile::in_turn(uint64_t size, Task<T> decoding) {
+  const uint64_t with_input = Buffer::capacity_for(size) + size;
+  const auto own_turn = co_await decoders_.lock();
+  MemoryGate::Turn turn(cache_.decoding(), with_input);
+  if (!traits_.is_nested) co_await turn;
+  if (is_large({.size = size})) decoded_.hold_large(nullptr);
+  const Cache::Reservation memory(cache_, with_input);
+  co_return co_await decoding;
+}
+
 Task<Cache::Block> DecodedFile::load(Block block, uint64_t needed) {
-  const auto turn = co_await decoders_.lock();
-  Decoded decoded = co_await decode_or_salvage(block, needed);
-  if (needed < block.size) eviction_.note_random_miss(block.start, block.size);
+  const bool is_random = needed < block.size;
+  const bool spills = traits_.may_spill && spill_.has_room() &&
+                      (note_decoding(block) || (is_random && is_large(block)));
+  Decoded decoded = co_await in_turn(block.size, decode_and_spill(block, needed, spills));
+  if (is_random && !spills) eviction_.note_random_miss(block.start, block.size);
   co_return std::make_shared<const Entry>(std::move(decoded));
+}
+
+Task<DecodedFile::Decoded> DecodedFile::decode_and_spill(Block block, uint64_t needed,
+                                                         bool spills) {
+  Decoded decoded = co_await decode_or_salvage(block, spills ? block.size : needed);
+  if (spills) spills = co_await spill_.store(block.start, decoded.bytes.bytes(), size());
+  if (spills) decoded_.mark_spent(block.start);
+  co_return decoded;
 }
 
 // A reader that comes back for more is likely to go on, so all the rest is decoded.
 Task<> DecodedFile::complete(const Entry& entry) {
   const auto guard = co_await entry.mutex.lock();
   if (!entry.remainder) co_return;
-  const auto turn = co_await decoders_.lock();
-  co_await entry.remainder->decode();
+  co_await in_turn(entry.size(), entry.remainder->decode());
   entry.remainder.reset();
   entry.length = entry.size();
 }
@@ -114,7 +162,7 @@ Task<DecodedFile::Decoded> DecodedFile::decode_or_salvage(Block block, uint64_t 
   try {
     co_return co_await decode(block, needed);
   } catch (const Damage&) {
-    if (!salvages_) throw;
+    if (!traits_.salvages) throw;
     log::warning("{}: the {} bytes at offset {} are damaged, and read as zeros", name(), block.size,
                  block.start);
   }
@@ -123,17 +171,22 @@ Task<DecodedFile::Decoded> DecodedFile::decode_or_salvage(Block block, uint64_t 
   co_return zeros;
 }
 
-// Starts to decode the first few blocks of the range that are not holes.
+// Starts to decode the first few blocks of the range that are not holes, as many as fit the file's
+// share of the cache.
 Task<> DecodedFile::decode_ahead(uint64_t from, uint64_t end) {
   constexpr size_t kMaxSteps = 256;
+  const uint64_t share = reading_.share();
   for (size_t steps = 0, found = 0; from < end && found < max_decoders_ && steps < kMaxSteps;
        ++steps) {
     if (readable_extent(HostOffset(from), 1).is_lost) break;
     const Block block = co_await block_at(from);
     from = block.end();
     if (block.is_hole) continue;
-    ++found;
-    if (decoded_.find(block.start) || eviction_.is_finished(block.start)) continue;
+    // The share also has to hold the block that the reader is in.
+    if ((++found + 1) * Buffer::capacity_for(block.size) > share) break;
+    if (spill_.has_block(block.start) || decoded_.find(block.start) ||
+        eviction_.is_finished(block.start))
+      continue;
     std::unique_lock lock(mutex_);
     if (ahead_.size() >= 2 * max_decoders_ || !ahead_.insert(block.start).second) continue;
     lock.unlock();

@@ -65,7 +65,9 @@ Task<std::shared_ptr<File>> SeekableStream::open(std::shared_ptr<File> compresse
 
 SeekableStream::SeekableStream(std::shared_ptr<File> compressed, const StreamCodec& codec,
                                std::shared_ptr<IndexFile> index, uint64_t size, Cache& cache)
-    : DecodedFile(cache, Segment::kMaxSize, false),
+    : DecodedFile(cache, {.max_block_size = Segment::kMaxSize,
+                          .may_spill = true,
+                          .is_nested = compressed->is_decoded()}),
       compressed_(std::move(compressed)),
       codec_(codec),
       index_(std::move(index)),
@@ -124,8 +126,6 @@ void SeekableStream::report_decay(const SeekPoint& point) const {
 
 Task<DecodedFile::Decoded> SeekableStream::decode(Block block, uint64_t needed) {
   const SeekPoint point = co_await find_point(block.start);
-  const Cache::Reservation memory(
-      cache_, Buffer::capacity_for(point.size) + Buffer::capacity_for(point.input_size));
   // The steps run in pairs, so that a lone reader has a second core working for it.
   Buffer blob;
   Buffer input;

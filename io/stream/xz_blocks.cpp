@@ -67,7 +67,10 @@ class BlockFile final : public DecodedFile {
  public:
   BlockFile(std::shared_ptr<File> compressed, std::vector<StoredBlock> blocks, Cache& cache,
             bool salvages)
-      : DecodedFile(cache, std::ranges::max(blocks, {}, &StoredBlock::size).size, salvages),
+      : DecodedFile(cache, {.max_block_size = std::ranges::max(blocks, {}, &StoredBlock::size).size,
+                            .salvages = salvages,
+                            .may_spill = true,
+                            .is_nested = compressed->is_decoded()}),
         compressed_(std::move(compressed)),
         blocks_(std::move(blocks)) {}
 

@@ -204,7 +204,7 @@ Task<> Connection::recheck_access_on_reload() {
 Task<> Connection::recheck_access() {
   Export& target = session_->target;
   const auto snapshot = snapshot_if_admitted();
-  const std::optional<Export> now = co_await snapshot->catalog->open(target.name, &peer_);
+  const std::optional<Export> now = co_await snapshot->catalog->reopen(target, &peer_);
   if (!now || now->disk != target.disk || now->options.offset != target.options.offset) {
     fail(EACCES, "its export \"{}\" is gone, changed or no longer open to it", target.name);
   }

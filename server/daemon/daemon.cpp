@@ -234,7 +234,7 @@ Task<> Daemon::log_exports(const std::vector<const Listener*>& listeners) {
           "alter the traffic; set up --tls-certificates or --tls-psk",
           listener->uri("", false));
     }
-    if (exports.empty()) log::info("nothing to export yet, at {}", listener->uri("", needs_tls));
+    if (exports.empty()) log::info("listening at {}", listener->uri("", needs_tls));
     for (const ExportInfo& info : exports) {
       const std::string size =
           info.size == kUnknownExportSize ? "size known once opened" : size_text(info.size);

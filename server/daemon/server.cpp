@@ -96,6 +96,7 @@ void Server::tick() {
   if (!holds_clients_) restores_.start();
   malloc_trim(0);
   runtime_.cache.reclaim_reserved();
+  runtime_.cache.decoding().tick();
 }
 
 Task<> Server::stop_accepting() {

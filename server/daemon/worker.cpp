@@ -10,6 +10,7 @@ namespace diskport {
 Worker::Worker(Runtime& runtime, SharedState& shared_state, size_t max_negotiating,
                std::function<void()> on_idle)
     : shared_state_(shared_state), max_negotiating_(max_negotiating), on_idle_(std::move(on_idle)) {
+  memory_pool::require_headroom(kThreadStackSize);
   std::promise<void> started;
   std::future<void> start = started.get_future();
   thread_ = std::thread([this, &runtime, started = std::move(started)]() mutable {

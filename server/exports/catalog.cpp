@@ -14,6 +14,9 @@
 namespace diskport {
 namespace {
 
+// Looking at more files would keep the first clients waiting, and fill the log.
+constexpr size_t kMaxFilesToLog = 100;
+
 // Returns the export's name relative to the source's, or nothing if it has another prefix.
 std::optional<std::string> relative_name(const std::string& name, const std::string& source) {
   if (source.empty()) return name;
@@ -32,6 +35,20 @@ void adapt_to_client(ExportInfo& info, std::string full_name, const ExportSource
                      const Peer* peer) {
   info.name = std::move(full_name);
   info.is_writable &= peer == nullptr || source.config().access.may_write(*peer);
+}
+
+using SourcesByName = std::multimap<std::string, ExportSource*>;
+
+// Returns the source that has the name of `config` or, if it has none, its path. It may be null.
+ExportSource* counterpart_among(const SourcesByName& sources, const ExportConfig& config) {
+  if (config.name.empty() || config.may_be_unnamed_directory()) {
+    for (auto [each, end] = sources.equal_range(""); each != end; ++each) {
+      const StorageName& path = each->second->config().path;
+      if (path == config.path || path == StorageName(config.restore.target)) return each->second;
+    }
+  }
+  const auto named = config.name.empty() ? sources.end() : sources.find(config.name);
+  return named != sources.end() ? named->second : nullptr;
 }
 
 // A path that cannot be found gets the name of a file, but may turn out to be a directory.
@@ -107,9 +124,15 @@ Task<std::shared_ptr<Catalog>> Catalog::open_all(std::vector<ExportConfig> sourc
   for (SourceSlot& slot : catalog->slots_) order.push_back(&slot);
   std::ranges::stable_partition(
       order, [](const SourceSlot* slot) { return slot->config().open.file.writable; });
+  SourcesByName old_sources;
+  if (previous != nullptr) {
+    for (const SourceSlot& slot : previous->slots_) {
+      if (slot.source() != nullptr)
+        old_sources.emplace(slot.source()->config().name, slot.source());
+    }
+  }
   for (SourceSlot* slot : order) {
-    ExportSource* old = previous != nullptr ? previous->counterpart_of(slot->config()) : nullptr;
-    co_await slot->open(old, leases);
+    co_await slot->open(counterpart_among(old_sources, slot->config()), leases);
   }
   for (const SourceSlot& slot : catalog->slots_) catalog->names_.insert(slot.config().name);
   co_return catalog;
@@ -131,21 +154,6 @@ bool Catalog::has_directory_overlay(const std::string& source_name, const std::s
     return source != nullptr && source->config().name == source_name &&
            source->config().open.temporary_overlay && source->contains(file);
   });
-}
-
-ExportSource* Catalog::counterpart_of(const ExportConfig& config) const {
-  for (const SourceSlot& slot : slots_) {
-    ExportSource* source = slot.source();
-    if (source == nullptr) continue;
-    const ExportConfig& old = source->config();
-    const bool has_same_path =
-        old.path == config.path || old.path == StorageName(config.restore.target);
-    if (old.name.empty()
-            ? has_same_path && (config.name.empty() || config.may_be_unnamed_directory())
-            : old.name == config.name)
-      return source;
-  }
-  return nullptr;
 }
 
 std::vector<SourceState> Catalog::states() const {
@@ -177,7 +185,7 @@ Task<std::optional<std::string>> Catalog::export_with(ImagePool::WrittenOverlay 
     if (root != overlay.file && !source->contains(overlay.file)) continue;
     const std::string file =
         without_manifest(overlay.file.substr(std::min(root.size() + 1, overlay.file.size())));
-    const std::vector<ExportInfo> infos = co_await source->list();
+    const std::vector<ExportInfo> infos = co_await source->list(SIZE_MAX);
     for (const ExportInfo& info : infos) {
       if (relative_name(info.name, file)) co_return join_names(overlay.source, info.name);
     }
@@ -196,8 +204,11 @@ Task<std::vector<ExportInfo>> Catalog::list(const Peer* peer) const {
     if (source == nullptr) continue;
     std::vector<ExportInfo> infos;
     try {
-      infos = co_await source->list();
+      infos = co_await source->list(peer == nullptr ? kMaxFilesToLog : SIZE_MAX);
+    } catch (const TooManyToList& error) {
+      log::info("{}; `nbdinfo --list` shows its exports", error.what());
     } catch (const Error& error) {
+      if (peer != nullptr && (is_shortage(error) || error.code() == ECANCELED)) throw;
       log::warning("not listed: {}", error.what());
     }
     for (ExportInfo& info : infos) {
@@ -254,6 +265,31 @@ Task<std::optional<Result>> Catalog::find(std::string name, const Peer* peer,
       co_return found;
     }
   }
+  co_return std::nullopt;
+}
+
+Task<std::optional<Export>> Catalog::reopen(Export held, const Peer* peer) const {
+  std::exception_ptr shortage;
+  try {
+    std::optional<Export> now = co_await open(held.name, peer);
+    if (now) co_return now;
+  } catch (const Error& error) {
+    if (!is_shortage(error)) throw;
+    shortage = std::current_exception();
+  }
+  const size_t owner = length_of_owner(held.name);
+  for (const SourceSlot& slot : slots_) {
+    ExportSource* source = slot.source();
+    if (source == nullptr || source->config().name != held.name.substr(0, owner) ||
+        !is_visible(slot.config(), peer))
+      continue;
+    const bool is_kept = co_await source->still_serves(held, !shortage);
+    if (!is_kept) continue;
+    held.is_writable &= source->config().open.file.writable;
+    adapt_to_client(held, held.name, *source, peer);
+    co_return held;
+  }
+  if (shortage) std::rethrow_exception(shortage);
   co_return std::nullopt;
 }
 

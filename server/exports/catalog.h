@@ -33,12 +33,17 @@ class Catalog {
 
   // In the next three calls, a null `peer` stands for the server itself, which may do everything.
 
-  // Leaves out, with a warning, a source that cannot be listed.
+  // Leaves out, with a warning, a source that cannot be listed. For the server itself, it also
+  // leaves out a large directory.
   Task<std::vector<ExportInfo>> list(const Peer* peer) const;
   // describe() and open() return nothing if there is no such export. They retry a source that is
   // unavailable, and fail if it still is.
   Task<std::optional<ExportInfo>> describe(std::string name, const Peer* peer) const;
   Task<std::optional<Export>> open(std::string name, const Peer* peer) const;
+
+  // Does the same for a client that has the export from an earlier catalog. It keeps that if its
+  // file has only been deleted from a served directory.
+  Task<std::optional<Export>> reopen(Export held, const Peer* peer) const;
 
   std::vector<SourceState> states() const;
   // See ExportSource::follow_move().
@@ -55,9 +60,6 @@ class Catalog {
   using Question = Task<std::optional<Result>> (ExportSource::*)(std::string);
 
   size_t length_of_owner(const std::string& name) const;
-  // Returns the open source that has the name of `config` or, if that is empty, its path. It may be
-  // null.
-  ExportSource* counterpart_of(const ExportConfig& config) const;
   Task<> retry_for(SourceSlot& slot, const std::string& name) const;
   // Calls `ask` on each source that could have the export, and returns the first answer.
   template <typename Result>

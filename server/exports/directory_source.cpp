@@ -17,6 +17,8 @@ namespace {
 constexpr size_t kMaxLookUps = 8;
 // Each component that may belong to the name of a part costs a request to an object store.
 constexpr size_t kMaxPartComponents = 4;
+// Looking at an object is mostly waiting, so a listing looks at this many at once.
+constexpr size_t kMaxRemoteListers = 32;
 
 // Any file could be a raw disk, so a file without a signature is offered only if its suffix fits.
 bool is_worth_offering(const ProbedFile& probed) {
@@ -45,8 +47,8 @@ class DirectorySource final : public ExportSource {
       : ExportSource(std::move(config), std::move(location), pool),
         prefix_(content_prefix_of(root())) {}
 
-  Task<std::vector<ExportInfo>> list() override {
-    return look_up([this] { return list_files(); });
+  Task<std::vector<ExportInfo>> list(size_t max_files) override {
+    return look_up([=, this] { return list_files(max_files); });
   }
 
   Task<std::optional<ExportInfo>> describe(std::string name) override {
@@ -59,7 +61,16 @@ class DirectorySource final : public ExportSource {
     const Located found = co_await look_up([&] { return find_export(name); });
     if (!found.file) co_return std::nullopt;
     const ImagePool::Lease image = co_await images().acquire(request_for(*found.file));
-    co_return export_of(image, found.part);
+    std::optional<Export> opened = export_of(image, found.part);
+    if (opened) opened->origin = {found.file->canonical_name(), way_of_opening()};
+    co_return opened;
+  }
+
+  Task<bool> still_serves(const Export& held, bool is_certainly_gone) override {
+    if (held.origin.way != way_of_opening() || !contains(held.origin.file)) co_return false;
+    if (!is_certainly_gone) co_return true;
+    const std::string entry = held.origin.file.substr(root().canonical_name().size() + 1);
+    co_return co_await look_up([&] { return is_missing(entry); });
   }
 
   bool contains(const std::string& file) const override {
@@ -89,6 +100,12 @@ class DirectorySource final : public ExportSource {
 
   const Location& root() const { return *location(); }
 
+  std::string way_of_opening() const {
+    const OpenOptions& open = config().open;
+    return fmt::format("{} {} {} {} {}", root().canonical_name(), open.temporary_overlay,
+                       open.salvage, config().exported.offset, open.selection.snapshot);
+  }
+
   template <typename MakeTask>
   std::invoke_result_t<MakeTask> look_up(MakeTask make_task) {
     const auto slot = co_await look_up_slots_.lock();
@@ -96,6 +113,8 @@ class DirectorySource final : public ExportSource {
   }
 
   // The functions from here on may block, so they run only within look_up().
+
+  Task<bool> is_missing(std::string entry) const { co_return !root().kind_of_entry(entry); }
 
   Task<Located> find_export(std::string name) const {
     const std::optional<Found> found = co_await find(name);
@@ -165,7 +184,9 @@ class DirectorySource final : public ExportSource {
 
   // Most files that are not offered are simply not images. A file that is unreadable or damaged, or
   // whose backing file is missing or refused, gets one warning. `file` is null if it was not found.
+  // An error that says nothing about the file is thrown again.
   void log_not_offered(const Location* file, const Error& error) const {
+    if (is_shortage(error) || error.code() == ECANCELED) throw error;
     const bool is_notable =
         file != nullptr &&
         (error.code() == EACCES || error.code() == EPERM || error.code() == ENOENT ||
@@ -263,29 +284,57 @@ class DirectorySource final : public ExportSource {
     co_return std::ranges::any_of(probed.image_info.parts, &PartInfo::is_disk);
   }
 
-  Task<std::vector<ExportInfo>> list_files() const {
+  Task<std::vector<ExportInfo>> list_file(std::string entry) const {
     std::vector<ExportInfo> infos;
-    for (const std::string& entry : possible_images_in(root())) {
-      const std::string name = without_manifest(entry);
-      if (!name.starts_with(prefix_)) continue;
-      std::optional<ProbedFile> probed = co_await read_headers(entry);
-      if (!probed) continue;
-      // A file that cannot be opened is left out, because clients ask about each listed export and
-      // some give up at the first refusal.
-      const OpenForecast forecast = co_await forecast_open(*probed);
-      if (forecast == OpenForecast::kFails) continue;
-      const bool has_disk = co_await look_inside(*probed);
-      if (!has_disk) continue;
-      for (const std::string& part : part_names(probed->image_info, true)) {
-        infos.push_back(*info_from_headers(*probed, part));
-        infos.back().name = join_names(name.substr(prefix_.size()), part);
-      }
+    const std::string name = without_manifest(entry);
+    if (!name.starts_with(prefix_)) co_return infos;
+    std::optional<ProbedFile> probed = co_await read_headers(entry);
+    if (!probed) co_return infos;
+    // A file that cannot be opened is left out, because clients ask about each listed export and
+    // some give up at the first refusal.
+    const OpenForecast forecast = co_await forecast_open(*probed);
+    if (forecast == OpenForecast::kFails) co_return infos;
+    const bool has_disk = co_await look_inside(*probed);
+    if (!has_disk) co_return infos;
+    for (const std::string& part : part_names(probed->image_info, true)) {
+      infos.push_back(*info_from_headers(*probed, part));
+      infos.back().name = join_names(name.substr(prefix_.size()), part);
     }
+    co_return infos;
+  }
+
+  Task<std::vector<ExportInfo>> list_files(size_t max_files) const {
+    const std::vector<std::string> entries = possible_images_in(root());
+    if (entries.size() > max_files)
+      fail_as<TooManyToList>("{}: it has {} entries", root().name(), entries.size());
+    std::vector<std::vector<ExportInfo>> by_entry(entries.size());
+    std::atomic<size_t> next = 0;
+    Runtime& runtime = Scheduler::current().runtime();
+    const auto list_some = [&] {
+      Scheduler scheduler(runtime);
+      try {
+        for (size_t index = 0; (index = next++) < entries.size();) {
+          if (runtime.is_stopping) fail(ECANCELED, "{}: the server is stopping", root().name());
+          by_entry[index] = scheduler.run(list_file(entries[index]));
+        }
+      } catch (...) {
+        next = entries.size();
+        throw;
+      }
+    };
+    std::vector<Task<>> listers;
+    while (listers.size() < std::min(entries.size(), root().is_remote() ? kMaxRemoteListers : 1))
+      listers.push_back(offload(listing_threads_, list_some));
+    co_await when_all(listers);
+    std::vector<ExportInfo> infos;
+    for (std::vector<ExportInfo>& some : by_entry)
+      std::ranges::move(some, std::back_inserter(infos));
     co_return infos;
   }
 
   const std::string prefix_;  // All images are below this, and their exports' names leave it out.
   AsyncMutex look_up_slots_{kMaxLookUps};
+  mutable WorkerPool listing_threads_{root().is_remote() ? kMaxRemoteListers : 0};
   mutable std::mutex mutex_;                 // Guards `warned_of_`.
   mutable std::set<std::string> warned_of_;  // The names of the files that have had a warning.
 };

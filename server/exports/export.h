@@ -41,6 +41,11 @@ struct Export : ExportInfo {
   std::shared_ptr<Disk> disk;
   const void* image = nullptr;  // See OpenedImage::identity().
   std::string content{};        // It is the same for the same bytes, even in another process.
+  // This is set for an export of a directory.
+  struct Origin {
+    std::string file;  // Its canonical name.
+    std::string way;   // The settings that decide which bytes it shows.
+  } origin{};
 };
 
 }  // namespace diskport

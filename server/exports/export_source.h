@@ -63,6 +63,10 @@ struct ExportConfig {
   std::optional<DirectoryDefaults> if_directory;
 };
 
+struct TooManyToList : ErrorWithCode<E2BIG> {
+  using ErrorWithCode::ErrorWithCode;
+};
+
 // The exports that come from one path. Export names are relative to the source's name: "" stands
 // for "NAME", and "PART" for "NAME/PART". Access rules are left to the Catalog. Thread-safe.
 class ExportSource {
@@ -79,11 +83,17 @@ class ExportSource {
   // Lets go of the file if the image has been moved out of it.
   virtual Task<> follow_move(FileId file);
 
-  // A size is kUnknownExportSize if only opening the file would tell.
-  virtual Task<std::vector<ExportInfo>> list() = 0;
+  // A size is kUnknownExportSize if only opening the file would tell. A directory with more than
+  // `max_files` entries throws TooManyToList.
+  virtual Task<std::vector<ExportInfo>> list(size_t max_files) = 0;
   // describe() and open() return nothing if there is no such export.
   virtual Task<std::optional<ExportInfo>> describe(std::string name);
   virtual Task<std::optional<Export>> open(std::string name) = 0;
+  // Whether a client may keep an export that open() does not give any more, because its file has
+  // been deleted, or does not give for the moment.
+  virtual Task<bool> still_serves(const Export& /*held*/, bool /*is_certainly_gone*/) {
+    co_return false;
+  }
   // Whether an image of the source has clients or a written overlay.
   virtual Task<bool> is_in_use() const;
   // Whether the source is a directory that holds, at any depth, the file with this canonical name.

@@ -15,7 +15,7 @@ class FileSource final : public ExportSource {
       : ExportSource(std::move(config), std::move(file), pool),
         pin_(pool.pin(request_for(*location()), image)) {}
 
-  Task<std::vector<ExportInfo>> list() override {
+  Task<std::vector<ExportInfo>> list(size_t /*max_files*/) override {
     const ImagePool::Lease image = co_await acquire();
     std::vector<ExportInfo> infos;
     if (config().volume.is_made()) {

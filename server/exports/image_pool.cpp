@@ -4,6 +4,7 @@
 #include <array>
 #include <utility>
 
+#include "formats/image/indexing.h"
 #include "formats/image/top_file.h"
 #include "io/base/assert.h"
 #include "io/base/log.h"
@@ -33,20 +34,33 @@ Task<std::vector<FileId>> files_to_open(const Location& location, const OpenOpti
 }  // namespace
 
 std::shared_ptr<ImagePool::Entry> ImagePool::entry_for(OpenRequest request) {
+  const FileId file = request.location.id();
   const std::lock_guard lock(mutex_);
-  for (const auto& entry : entries_) {
-    if (entry->is_made_for(request)) return entry;
+  for (auto [each, end] = entries_.equal_range(file); each != end; ++each) {
+    if (each->second->is_made_for(request)) return each->second;
   }
-  return entries_.emplace_back(std::make_shared<Entry>(request));
+  return entries_.emplace(file, std::make_shared<Entry>(request))->second;
 }
 
 // Also deletes the closed entries that no pin or task refers to.
 std::vector<std::shared_ptr<ImagePool::Entry>> ImagePool::open_entries() {
   const std::lock_guard lock(mutex_);
-  entries_.remove_if([](const auto& entry) { return entry.use_count() == 1 && !entry->is_open(); });
+  std::erase_if(entries_, [](const auto& each) {
+    return each.second.use_count() == 1 && !each.second->is_open();
+  });
   std::vector<std::shared_ptr<Entry>> open;
-  std::ranges::copy_if(entries_, std::back_inserter(open),
-                       [](const auto& entry) { return entry->is_open(); });
+  for (const auto& [file, entry] : entries_) {
+    if (entry->is_open()) open.push_back(entry);
+  }
+  return open;
+}
+
+std::vector<std::shared_ptr<ImagePool::Entry>> ImagePool::open_entries_of(const FileId& file) {
+  const std::lock_guard lock(mutex_);
+  std::vector<std::shared_ptr<Entry>> open;
+  for (auto [each, end] = entries_.equal_range(file); each != end; ++each) {
+    if (each->second->is_open()) open.push_back(each->second);
+  }
   return open;
 }
 
@@ -61,8 +75,8 @@ std::vector<std::shared_ptr<ImagePool::Entry>> ImagePool::open_entries_using(
 }
 
 std::shared_ptr<ImagePool::Entry> ImagePool::writer_of(const FileId& file) {
-  for (const auto& entry : open_entries()) {
-    if (entry->place().file != file || !entry->is_writer) continue;
+  for (const auto& entry : open_entries_of(file)) {
+    if (!entry->is_writer) continue;
     entry->is_asked_for = true;
     return entry;
   }
@@ -106,7 +120,15 @@ void ImagePool::take_note_of_image(Entry& entry) {
   entry.is_writer = top != nullptr;
   entry.is_restoring = top != nullptr && top->restoring;
   if (top == nullptr || (entry.advertisement && top->location->id() == entry.place().file)) return;
-  entry.set_place(*top->location);
+  {
+    const std::lock_guard lock(mutex_);
+    auto filed = entries_.lower_bound(entry.place().file);
+    while (filed->second.get() != &entry) ++filed;
+    auto node = entries_.extract(filed);
+    entry.set_place(*top->location);
+    node.key() = entry.place().file;
+    entries_.insert(std::move(node));
+  }
   entry.advertisement = advertise_image(top->location->id());
 }
 
@@ -130,7 +152,7 @@ LocationPtr ImagePool::keep(LocationPtr location) {
 ImagePool::Pin ImagePool::pin(OpenRequest request, const Lease& lease) {
   // The lease may come from another entry than the request's own, such as a writer that serves a
   // reader, so both are pinned.
-  std::vector<std::shared_ptr<Entry>> pinned = open_entries();
+  std::vector<std::shared_ptr<Entry>> pinned = open_entries_of(request.location.id());
   std::erase_if(pinned,
                 [&](const auto& entry) { return entry->image_identity != lease->identity(); });
   pinned.push_back(entry_for(request));
@@ -176,7 +198,7 @@ Task<bool> ImagePool::is_in_use(
 
 Task<ImagePool::Lease> ImagePool::try_acquire(OpenRequest request) {
   const std::shared_ptr<Entry> own = entry_for(request);
-  std::vector<std::shared_ptr<Entry>> candidates = open_entries();
+  std::vector<std::shared_ptr<Entry>> candidates = open_entries_of(request.location.id());
   std::erase_if(candidates, [&](const auto& entry) { return !entry->has_content_for(request); });
   std::ranges::partition(candidates, [&](const auto& entry) { return entry == own; });
   // An image that the source still needs comes first, whatever its mode, so that all clients of one
@@ -196,6 +218,21 @@ Task<ImagePool::Lease> ImagePool::try_acquire(OpenRequest request) {
   co_return co_await open(*own, request);
 }
 
+// An image that has to be indexed waits for its turn here, where that takes no thread.
+Task<OpenedImage> ImagePool::open_in_turn(const Location& location, OpenOptions options) {
+  const auto open = [&] { return open_and_warn_of_damage(location, options); };
+  options.index.may_be_built = false;
+  try {
+    co_return co_await run_aside(open_threads_, open);
+  } catch (const IndexNeeded&) {
+    options.index.may_be_built = true;
+  }
+  AsyncMutex& turns = location.is_remote() ? remote_indexing_ : indexing_;
+  const auto turn = co_await turns.lock();
+  if (runtime_.is_stopping) fail(ECANCELED, "{}: the server is stopping", location.name());
+  co_return co_await run_aside(open_threads_, open);
+}
+
 // Opens the entry's image, unless a task that held the mutex earlier has done so.
 Task<ImagePool::Lease> ImagePool::open(Entry& entry, OpenRequest request) {
   const auto guard = co_await entry.mutex.lock();
@@ -209,8 +246,7 @@ Task<ImagePool::Lease> ImagePool::open(Entry& entry, OpenRequest request) {
     OpenOptions options = request.options;
     options.keeper = keeper_;
     options.overlay_name = request.source + " " + request.location.id();
-    OpenedImage image = co_await run_aside(
-        open_threads_, [&] { return open_and_warn_of_damage(request.location, options); });
+    OpenedImage image = co_await open_in_turn(request.location, options);
     if (request.location.is_remote() && request.location.is_read_only())
       image.remote_version = entry.stamp_when_opened.content_version;
     entry.image = std::make_shared<OpenedImage>(std::move(image));

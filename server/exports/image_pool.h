@@ -2,7 +2,7 @@
 
 #include <atomic>
 #include <functional>
-#include <list>
+#include <map>
 #include <memory>
 #include <mutex>
 #include <string>
@@ -127,6 +127,8 @@ class ImagePool {
   std::shared_ptr<Entry> writer_of(const FileId& file);
   std::vector<std::shared_ptr<Entry>> open_entries();
   std::vector<std::shared_ptr<Entry>> open_entries_using(const std::vector<FileId>& files);
+  std::vector<std::shared_ptr<Entry>> open_entries_of(const FileId& file);
+  Task<OpenedImage> open_in_turn(const Location& location, OpenOptions options);
   Task<Lease> try_acquire(OpenRequest request);
   Task<Lease> open(Entry& entry, OpenRequest request);
   Task<Lease> reuse(Entry& entry, OpenRequest request, ReuseReason reason);
@@ -144,7 +146,10 @@ class ImagePool {
   Keeper* const keeper_;
   // Guards `entries_` and each entry's `files`. It may be taken while an entry's mutex is held.
   std::mutex mutex_;
-  std::list<std::shared_ptr<Entry>> entries_;
+  std::multimap<FileId, std::shared_ptr<Entry>> entries_;  // By the file of their place.
+  AsyncMutex indexing_{runtime_.max_indexing};
+  // Remote archives have turns of their own, so that a slow server holds up no local one.
+  AsyncMutex remote_indexing_{runtime_.max_indexing};
   std::atomic<bool> has_failed_to_close_ = false;
   WorkerPool look_up_threads_{kMaxThreads};
   WorkerPool open_threads_{kMaxThreads};

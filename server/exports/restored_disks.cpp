@@ -18,10 +18,10 @@ class RestoredDisks final : public ExportSource {
                 std::vector<Part> parts)
       : ExportSource(std::move(config), std::move(directory), images), parts_(std::move(parts)) {}
 
-  Task<std::vector<ExportInfo>> list() override {
+  Task<std::vector<ExportInfo>> list(size_t max_files) override {
     std::vector<ExportInfo> all;
     for (const Part& part : parts_) {
-      const std::vector<ExportInfo> infos = co_await part.source->list();
+      const std::vector<ExportInfo> infos = co_await part.source->list(max_files);
       for (ExportInfo info : infos) {
         if (part.is_main && info.name.empty() && !part.name.empty() && !config().name.empty())
           all.push_back(info);

@@ -24,7 +24,9 @@ Task<> SourceSlot::open(ExportSource* old, std::vector<ImagePool::Lease>& leases
     set_source(co_await open_or_keep(location, same_path, leases));
     co_return;
   } catch (const Error& error) {
-    if (config_.origins.empty() || error.code() == ECANCELED) throw;
+    if (config_.origins.empty() || error.code() == ECANCELED ||
+        (old != nullptr && is_shortage(error)))
+      throw;
     failure = record_failure(error);
   }
   const bool is_refused = co_await must_not_replace(old, location);
@@ -151,7 +153,7 @@ Task<bool> SourceSlot::must_not_replace(ExportSource* old, LocationPtr location)
   const bool has_same_file = location && location->id() == old->location()->id();
   if (!has_same_file && old->config().path == config_.path) co_return false;
   std::vector<ExportInfo> exports;
-  const std::exception_ptr failure = co_await failure_of(assign(exports, old->list()));
+  const std::exception_ptr failure = co_await failure_of(assign(exports, old->list(SIZE_MAX)));
   co_return failure == nullptr;
 }
 

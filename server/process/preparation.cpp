@@ -27,7 +27,9 @@ void prepare_process() {
   // By default, malloc keeps large freed buffers, and reserves 64 MiB for each thread.
   mallopt(M_MMAP_THRESHOLD, 2 * kMiB);
   mallopt(M_TRIM_THRESHOLD, 16 * kMiB);
-  mallopt(M_ARENA_MAX, 4);
+  rlimit address_space{};
+  getrlimit(RLIMIT_AS, &address_space);
+  mallopt(M_ARENA_MAX, address_space.rlim_cur == RLIM_INFINITY ? 4 : 1);
 }
 
 }  // namespace diskport

@@ -182,6 +182,7 @@ std::vector<std::string> Bucket::list(const std::string& prefix, const ListingSc
   std::vector<std::string> keys;
   size_t size = 0;
   for (size_t pages = 0; pages < kMaxPages && size < kMaxListingSize; ++pages) {
+    if (Scheduler::is_stopping()) fail(ECANCELED, "{}: the server is stopping", url_of(prefix));
     Resource resource(shared_from_this(), url_of(prefix), "", canonical_query(parameters),
                       NamedBy::kUser);
     PageReader reader;

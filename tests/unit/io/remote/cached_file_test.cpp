@@ -79,11 +79,12 @@ TEST_F(CachedFileTest, ClosingCancelsWhatIsReadAhead) {
 }
 
 TEST(ReadPattern, TheWindowGrowsWithWhatAReaderHasReadAndStopsAtItsLimit) {
-  ReadPattern readers({.behind = 16 * kMiB, .ahead = 2 * kMiB}, 4 * kMiB);
+  ReadPattern readers({.behind = 16 * kMiB, .ahead = 2 * kMiB});
   uint64_t fetched = 0;
   for (uint64_t end = kRemoteBlock; end <= 16 * kMiB; end += kRemoteBlock) {
-    EXPECT_EQ(readers.note({HostOffset(end * 1000), 4 * kKiB}).ahead.length, 0U);
-    const HostRange ahead = readers.note({HostOffset(end - kRemoteBlock), kRemoteBlock}).ahead;
+    EXPECT_EQ(readers.note({HostOffset(end * 1000), 4 * kKiB}, 4 * kMiB).ahead.length, 0U);
+    const HostRange ahead =
+        readers.note({HostOffset(end - kRemoteBlock), kRemoteBlock}, 4 * kMiB).ahead;
     if (ahead.length == 0) continue;
     EXPECT_GE(ahead.offset.value(), fetched);
     fetched = ahead.end().value();
