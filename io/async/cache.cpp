@@ -89,12 +89,9 @@ struct alignas(64) Cache::Shard {
   boost::unordered_flat_map<Key, std::vector<Waiter>> loading;
 };
 
-// The gate always has room for the largest segment of a stream, with its input.
+// The last quarter is for tables, and for what has been read and may be read again.
 Cache::Cache(uint64_t budget)
-    : budget_(budget),
-      shards_(kShards),
-      decoding_(std::max(budget / 3, 16 * kMiB)),
-      reading_(budget / 2) {}
+    : budget_(budget), shards_(kShards), decoding_(budget / 4), reading_(budget / 2) {}
 
 Cache::~Cache() = default;
 

@@ -40,31 +40,36 @@ Task<size_t> DecodedFile::read_some(HostOffset offset, Bytes into) {
     const Bytes destination = into.subspan(position - start, std::min(end, block.end()) - position);
     if (block.is_hole) {
       zero_bytes(destination);
-    } else if (spill_.has_block(block.start)) {
-      co_await spill_.read(position, destination);
     } else {
-      co_await read_block(block, position, destination, is_sequential);
+      co_await read_block(block, position - block.start, destination, is_sequential);
     }
     position += destination.size();
   }
   co_return end - start;
 }
 
-Task<> DecodedFile::read_block(Block block, uint64_t position, Bytes into, bool is_sequential) {
+Task<> DecodedFile::read_block(Block block, uint64_t skip, Bytes into, bool is_sequential) {
   // A reader counts from its first read, or all who start together would read far ahead.
   reading_.share();
   // This block is started first, so that it gets a decoder before those that are read ahead. A
-  // failure to read ahead is ignored, since `wanted` has been started and must be awaited.
-  const uint64_t needed = position + into.size() - block.start;
-  Task<Cache::Block> wanted = bytes_of_block(block, is_sequential ? block.size : needed);
-  wanted.start();
+  // failure to read ahead is ignored, since `copying` has been started and must be awaited.
+  Task<> copying = copy_from(block, skip, into, is_sequential ? block.size : skip + into.size());
+  copying.start();
   if (is_sequential && max_decoders_ > 1) co_await failure_of(decode_ahead(block.end(), size()));
-  const Cache::Block bytes = co_await wanted;
-  copy_bytes(bytes->bytes().subspan(position - block.start, into.size()), into);
+  co_await copying;
   if (!eviction_.note_read(block.start, block.size, into.size(), is_sequential)) co_return;
   decoded_.mark_spent(block.start);
   const std::lock_guard lock(mutex_);
   unfinished_.erase(block.start);
+  // The reader may still need the very end of this block, but nothing of the one before.
+  spill_.forget(std::exchange(last_finished_, block.start));
+}
+
+Task<> DecodedFile::copy_from(Block block, uint64_t skip, Bytes into, uint64_t needed) {
+  if (const SpillFile::Place place = spill_.find(block.start))
+    co_return co_await spill_.read(place, skip, into);
+  const Cache::Block bytes = co_await bytes_of_block(block, needed);
+  copy_bytes(bytes->bytes().subspan(skip, into.size()), into);
 }
 
 Task<FileExtent> DecodedFile::extent_at(HostOffset offset, uint64_t length) {
@@ -98,7 +103,7 @@ Task<Cache::Block> DecodedFile::bytes_of_block(Block block, uint64_t needed) {
   if (bytes->size() != block.size) fail(EIO, "{}: its index contradicts itself", name());
   const auto& entry = static_cast<const Entry&>(*bytes);
   if (entry.length < needed) co_await complete(entry);
-  if (is_large(block) && !spill_.has_block(block.start)) decoded_.hold_large(bytes);
+  if (is_large(block) && !spill_.find(block.start)) decoded_.hold_large(bytes);
   co_return bytes;
 }
 
@@ -134,8 +139,10 @@ Task<T> DecodedFile::in_turn(uint64_t size, Task<T> decoding) {
 
 Task<Cache::Block> DecodedFile::load(Block block, uint64_t needed) {
   const bool is_random = needed < block.size;
-  const bool spills = traits_.may_spill && spill_.has_room() &&
-                      (note_decoding(block) || (is_random && is_large(block)));
+  // Reading a large block in order needs it only for a while, for which the cache holds one.
+  const bool has_room =
+      is_large(block) ? !is_random : reading_.has_room_for(Buffer::capacity_for(block.size));
+  const bool spills = traits_.may_spill && spill_.has_room() && (note_decoding(block) || !has_room);
   Decoded decoded = co_await in_turn(block.size, decode_and_spill(block, needed, spills));
   if (is_random && !spills) eviction_.note_random_miss(block.start, block.size);
   co_return std::make_shared<const Entry>(std::move(decoded));
@@ -144,7 +151,7 @@ Task<Cache::Block> DecodedFile::load(Block block, uint64_t needed) {
 Task<DecodedFile::Decoded> DecodedFile::decode_and_spill(Block block, uint64_t needed,
                                                          bool spills) {
   Decoded decoded = co_await decode_or_salvage(block, spills ? block.size : needed);
-  if (spills) spills = co_await spill_.store(block.start, decoded.bytes.bytes(), size());
+  if (spills) spills = co_await spill_.store(block.start, decoded.bytes.bytes());
   if (spills) decoded_.mark_spent(block.start);
   co_return decoded;
 }
@@ -184,7 +191,7 @@ Task<> DecodedFile::decode_ahead(uint64_t from, uint64_t end) {
     if (block.is_hole) continue;
     // The share also has to hold the block that the reader is in.
     if ((++found + 1) * Buffer::capacity_for(block.size) > share) break;
-    if (spill_.has_block(block.start) || decoded_.find(block.start) ||
+    if (spill_.find(block.start) || decoded_.find(block.start) ||
         eviction_.is_finished(block.start))
       continue;
     std::unique_lock lock(mutex_);

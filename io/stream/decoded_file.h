@@ -65,7 +65,8 @@ class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile
  private:
   struct Entry;
 
-  Task<> read_block(Block block, uint64_t position, Bytes into, bool is_sequential);
+  Task<> read_block(Block block, uint64_t skip, Bytes into, bool is_sequential);
+  Task<> copy_from(Block block, uint64_t skip, Bytes into, uint64_t needed);
   bool is_large(Block block) const;
   bool note_decoding(Block block);
   template <typename T>
@@ -92,6 +93,7 @@ class DecodedFile : public File, public std::enable_shared_from_this<DecodedFile
   std::mutex mutex_;               // Guards the fields below.
   std::set<uint64_t> ahead_;       // the starts of the blocks being decoded in the background
   std::set<uint64_t> unfinished_;  // those that have been decoded, and not read to their end since
+  uint64_t last_finished_ = UINT64_MAX;
   uint64_t decoded_bytes_ = 0;
   uint64_t repeated_bytes_ = 0;  // the part of those that was unfinished
 };

@@ -21,32 +21,55 @@ void require_room_to_spill(uint64_t bytes) {
 
 SpillFile::~SpillFile() { bytes_spilled -= size_; }
 
-bool SpillFile::has_block(uint64_t start) const {
+SpillFile::Place SpillFile::find(uint64_t start) const {
   const std::lock_guard lock(mutex_);
-  return starts_.contains(start);
+  const auto found = places_.find(start);
+  return found != places_.end() ? found->second : nullptr;
 }
 
-// Each block is at its own offset, and its zeros stay holes.
-Task<> SpillFile::write(uint64_t start, ConstBytes block, uint64_t total) {
+void SpillFile::forget(uint64_t start) {
+  const std::lock_guard lock(mutex_);
+  if (const auto node = places_.extract(start)) spare_.push_back(node.mapped());
+}
+
+SpillFile::Place SpillFile::take_spare(uint64_t size) {
+  const std::lock_guard lock(mutex_);
+  const auto found = std::ranges::find_if(
+      spare_, [&](const Place& place) { return place.use_count() == 1 && place->length >= size; });
+  if (found == spare_.end()) return nullptr;
+  Place place = std::move(*found);
+  spare_.erase(found);
+  return place;
+}
+
+// In a new place, the block's zeros stay holes.
+Task<SpillFile::Place> SpillFile::write(ConstBytes block) {
   constexpr uint64_t kPieceSize = 1 * kMiB;
   const auto guard = co_await writing_.lock();
-  co_await run_blocking([&] {
-    require_room_to_spill(block.size());
-    if (!file_) file_ = make_scratch_file();
-  });
-  if (file_->size() < total) co_await file_->resize(total, AllocationMode::kSparse);
+  Place place = take_spare(block.size());
+  const bool is_new = place == nullptr;
+  if (is_new) {
+    const uint64_t length = Buffer::capacity_for(block.size());
+    co_await run_blocking([&] {
+      require_room_to_spill(length);
+      if (!file_) file_ = make_scratch_file();
+    });
+    place = std::make_shared<const HostRange>(HostOffset(file_->size()), length);
+    co_await file_->resize(place->end().value(), AllocationMode::kSparse);
+    size_ += block.size();
+    bytes_spilled += block.size();
+  }
   for (uint64_t done = 0; done < block.size(); done += kPieceSize) {
     const ConstBytes piece = block.subspan(done, std::min(kPieceSize, block.size() - done));
-    if (is_all_zero(piece)) continue;
-    size_ += piece.size();
-    bytes_spilled += piece.size();
-    co_await file_->write(HostOffset(start + done), piece);
+    if (!is_new || !is_all_zero(piece)) co_await file_->write(place->offset + done, piece);
   }
+  co_return place;
 }
 
-Task<bool> SpillFile::store(uint64_t start, ConstBytes block, uint64_t total) {
+Task<bool> SpillFile::store(uint64_t start, ConstBytes block) {
+  Place place;
   try {
-    co_await write(start, block, total);
+    place = co_await write(block);
   } catch (const Error& error) {
     if (has_room_.exchange(false)) {
       log::warning(
@@ -56,7 +79,7 @@ Task<bool> SpillFile::store(uint64_t start, ConstBytes block, uint64_t total) {
     co_return false;
   }
   const std::lock_guard lock(mutex_);
-  starts_.insert(start);
+  places_.emplace(start, std::move(place));
   co_return true;
 }
 

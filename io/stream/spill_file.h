@@ -1,6 +1,6 @@
 #pragma once
 
-#include <set>
+#include <map>
 #include "io/async/async_mutex.h"
 #include "io/file/file.h"
 
@@ -16,25 +16,32 @@ class SpillFile {
   SpillFile& operator=(const SpillFile&) = delete;
   ~SpillFile();
 
+  // Where a block is. The place is not reused while this is held.
+  using Place = std::shared_ptr<const HostRange>;
+
   // Whether store() has not failed yet.
   bool has_room() const { return has_room_; }
-  bool has_block(uint64_t start) const;
-  // Returns false if there is no room. `start` is the block's place among `total` decoded bytes.
-  Task<bool> store(uint64_t start, ConstBytes block, uint64_t total);
-  // REQUIRES: the range is within a block that it has.
-  Task<> read(uint64_t position, Bytes into) const {
-    return file_->read(HostOffset(position), into);
+  // Blocks are named by their start. Returns null if it does not have that one.
+  Place find(uint64_t start) const;
+  // Returns false if there is no room.
+  Task<bool> store(uint64_t start, ConstBytes block);
+  // Lets another block have its place.
+  void forget(uint64_t start);
+  Task<> read(const Place& place, uint64_t skip, Bytes into) const {
+    return file_->read(place->offset + skip, into);
   }
 
  private:
-  Task<> write(uint64_t start, ConstBytes block, uint64_t total);
+  Place take_spare(uint64_t size);
+  Task<Place> write(ConstBytes block);
 
   std::atomic<bool> has_room_ = true;
   AsyncMutex writing_;  // Guards the next two, but file_ does not change once it has a block.
   std::shared_ptr<File> file_;
-  uint64_t size_ = 0;
-  mutable std::mutex mutex_;  // Guards starts_.
-  std::set<uint64_t> starts_;
+  uint64_t size_ = 0;         // what it has added to the total of all
+  mutable std::mutex mutex_;  // Guards the fields below.
+  std::map<uint64_t, Place> places_;
+  std::vector<Place> spare_;
 };
 
 }  // namespace diskport

@@ -19,6 +19,7 @@ import in_use
 import live_restores
 import recoveries
 import remotes
+import scalings
 from credentials import Authority
 from workloads import WORKLOADS
 
@@ -48,7 +49,8 @@ def print_table(heading: str, names: Iterable[str], measure: Measure, rounds: in
 
 def main() -> int:
     names = [*WORKLOADS, *backups.ARCHIVES, *datastores.DATASTORES, *remotes.OPENS, *conversions.CONVERSIONS]
-    names += [*recoveries.RECOVERIES, *in_use.JOBS, *in_use.SCALINGS, *live_restores.RESTORES, *guest_files.COPIES]
+    names += [*recoveries.RECOVERIES, *in_use.JOBS, *in_use.SCALINGS, *live_restores.RESTORES]
+    names += [*guest_files.COPIES, *scalings.SCALINGS]
     parser = argparse.ArgumentParser("./dev bench", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="ROW", help="of: %(choices)s")
     parser.add_argument("--rounds", type=int, default=3)
@@ -76,6 +78,7 @@ def main() -> int:
         (in_use.SCALING_HEADING, in_use.SCALINGS, in_use.measure_scaling),
         (live_restores.HEADING, live_restores.RESTORES, live_restores.measure),
         (guest_files.HEADING, guest_files.COPIES, guest_files.measure),
+        (scalings.HEADING, scalings.SCALINGS, scalings.measure),
     ]
     for heading, table, measure in tables:
         short += print_table(heading, [name for name in args.only if name in table], measure, args.rounds)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Optional
 
 from harness import MIB, run
-from samples import FRESH, evict, provide, warm
+from samples import FRESH, evict, provide, touch_free_pages, warm
 from servers import Contender, serving
 from workloads import WORKLOADS, Workload, baseline_of, contenders
 
@@ -69,6 +69,8 @@ class Row:
 def measure(work: Workload, contender: Contender) -> Figures:
     for image in work.images:
         provide(image)
+    if work.image in FRESH:
+        touch_free_pages()
     if work.cold_from is not None:
         evict(work.image, work.cold_from)
     with serving(contender) as usage:

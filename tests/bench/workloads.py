@@ -69,6 +69,7 @@ WORKLOADS = {
     "qcow2-write-1m": Workload("new.qcow2", WRITE_1M, 2.8),
     "qcow2-after-snapshot": Workload("snapshotted.qcow2", WRITE_1M, 2.5),
     "qcow2-write-flush": Workload("new.qcow2", fio(f"{FLUSH_EACH} --number_ios=1000"), 1.2),
+    "qcow2-empty-flush": Workload("empty.qcow2", fio(f"{FLUSH_EACH} --number_ios=1000"), 1.8),
     "qcow2-flush-8-clients": Workload("new.qcow2", fio(f"{FLUSH_EACH} --numjobs=8 --group_reporting {TIMED}"), 3.0),
     "qcow2-mixed": Workload("full.qcow2", MIXED, 1.8),
     "luks-1m": Workload("luks.qcow2", ONE_PASS_1M, 1.5),

@@ -34,6 +34,7 @@ class KillTrial {
         storage_(test_image.files(), seed,
                  {.punching = faults_.punching, .free_blocks = faults_.free_blocks}),
         workload_(test_image, storage_, seed, kStepsBeforeClose) {
+    if (seed % 2 == 1) workload_.flush_each_change();
     safekeeping_.is_needed = true;
     if (keeping == Keeping::kNoKeeper) return;
     safekeeping_.journal = std::make_shared<Journal>(JournalSubject());

@@ -45,10 +45,11 @@ Time choose_moment(const SimulatedDisk& storage, size_t state, std::mt19937_64& 
 // Runs one trial, and stops at the first state that breaks the promise. With `ask_qemu`, qemu-img
 // must also accept a few of the states and read the same data from them.
 Trial lose_power(const TestImage& test_image, uint64_t seed, const SimulatedDisk::Faults& faults,
-                 bool ask_qemu) {
+                 bool ask_qemu, bool flushes_each_change = false) {
   TestRuntime runner(Aio::kThreads, test_image.recipe().cache_size, 0);
   SimulatedDisk storage(test_image.files(), seed, faults);
   Workload workload(test_image, storage, seed, kStepsPerTrial);
+  if (flushes_each_change) workload.flush_each_change();
   Trial trial{runner.run(workload.run()), storage.barriers(), workload.errors().size()};
   // The only error that a client may see is ENOSPC, and only where space is short.
   const bool may_fill = faults.free_blocks != SimulatedDisk::Faults().free_blocks;
@@ -80,14 +81,23 @@ class Serving : public testing::TestWithParam<Recipe> {
   const TestImage test_image{GetParam()};
 };
 
-// The states are divided among the images and the four kinds of storage below.
+// The states are divided among the images and the five tests below.
 uint64_t trials_per_test() {
-  return divide_up(wanted_crash_states(), 4 * recipes().size() * kStatesPerTrial);
+  return divide_up(wanted_crash_states(), 5 * recipes().size() * kStatesPerTrial);
 }
 
 TEST_P(Serving, EveryCrashStateKeepsThePromise) {
   for (uint64_t seed = 0; seed < trials_per_test(); ++seed) {
     ASSERT_EQ(lose_power(test_image, seed, {}, seed % 50 < 2).failure, "");
+  }
+}
+
+// Entries then reach the file before their data, where the disk read as zeros.
+TEST_P(Serving, EveryCrashStateKeepsItWithAFlushAfterEachChange) {
+  for (uint64_t seed = 0; seed < trials_per_test(); ++seed) {
+    const auto punching = static_cast<SimulatedDisk::Punching>(seed % 3);
+    ASSERT_EQ(lose_power(test_image, seed, {.punching = punching}, seed % 50 == 0, true).failure,
+              "");
   }
 }
 
@@ -159,6 +169,30 @@ TEST_P(Serving, AnyCallMayFail) {
 
 INSTANTIATE_TEST_SUITE_P(Images, Serving, testing::ValuesIn(recipes()),
                          [](const auto& test) { return test.param.name; });
+
+TEST(Barriers, AFlushedWriteToAnEmptyPlaceTakesOneSyncAndOverDataTwo) {
+  constexpr size_t kWarmUp = 4;
+  constexpr size_t kWrites = 100;
+  for (const std::string format : {"qcow2", "qed"}) {
+    for (const bool has_backing : {false, true}) {
+      const TestImage test_image(
+          {"Flushed", format, "cluster_size=4k", has_backing, "", 512 * kKiB});
+      TestRuntime runner;
+      const SimulatedDisk storage(test_image.files(), 0, {});
+      const auto disk = runner.run(test_image.open(storage.file(0), nullptr, true)).disk;
+      const ByteVector data = noise(kSectorSize);
+      size_t syncs_before = 0;
+      for (size_t cluster = 0; cluster < kWarmUp + kWrites; ++cluster) {
+        if (cluster == kWarmUp) syncs_before = storage.critical_moments().size();
+        runner.run(disk->write(GuestOffset(cluster * 4 * kKiB), data));
+        runner.run(disk->flush());
+      }
+      EXPECT_EQ(storage.critical_moments().size() - syncs_before, (has_backing ? 2 : 1) * kWrites)
+          << format;
+      runner.run(disk->close());
+    }
+  }
+}
 
 // This tests the tests. Each call site of sync() is disabled in turn, and some trial must then
 // fail. If none does, either the simulation is too weak or that sync is not needed.

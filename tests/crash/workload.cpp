@@ -63,15 +63,17 @@ Task<> Workload::act_as_client(Disk& disk, size_t client) {
       const size_t window_start = stripe / 4 * TestImage::kWindowSectors;
       const size_t length = kStripeStarts[(stripe % 4) + 1] - kStripeStarts[stripe % 4];
       const size_t skip = random_() % 3 == 0 ? 0 : random_() % length;
-      const size_t count = std::min(length - skip, 1 + (random_() % (random_() % 2 == 0 ? 4 : 90)));
+      const size_t count = std::min(
+          length - skip, 1 + (random_() % (flushes_each_change_ || random_() % 2 == 0 ? 4 : 90)));
       co_await change(disk, window_start + kStripeStarts[stripe % 4] + skip, count);
-      if (choice == 4) co_await flush(disk);  // This stands for a request with FUA.
+      if (choice == 4 || flushes_each_change_)
+        co_await flush(disk);  // This stands for a request with FUA.
     }
   }
 }
 
 Task<> Workload::change(Disk& disk, size_t first, size_t count) {
-  const uint64_t choice = random_() % 8;
+  const uint64_t choice = random_() % (flushes_each_change_ ? 40 : 8);
   const bool is_trim = choice < 2;
   const Version version = choice < 4 ? kZeros : next_version_++;
   const GuestOffset offset = test_image_.offset_of(first);

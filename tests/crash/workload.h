@@ -16,6 +16,9 @@ class Workload {
         history_(TestImage::kSectors),
         first_requests_(TestImage::kSectors, kNever) {}
 
+  // Has the clients flush after each change, and make mostly small writes.
+  void flush_each_change() { flushes_each_change_ = true; }
+
   // A request that fails is added to errors(), and the clients go on. Returns a description of the
   // last wrong behaviour seen, such as data that does not read back, or "".
   // `admin` runs beside the clients.
@@ -64,6 +67,7 @@ class Workload {
   SimulatedDisk& storage_;
   std::mt19937_64 random_;
   const size_t steps_;
+  bool flushes_each_change_ = false;
   std::vector<std::vector<Attempt>> history_;
   std::vector<Time> first_requests_;
   std::vector<Flush> flushes_;

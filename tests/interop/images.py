@@ -1,10 +1,11 @@
 """Images made, changed and judged by QEMU, and edited byte by byte."""
+import array
 import contextlib
 import json
 import random
 import struct
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Union
 
@@ -175,3 +176,44 @@ class Qed:
 
     def mark_dirty(self) -> None:
         poke(self.path, self.FEATURES, peek(self.path, self.FEATURES, "<Q") | self.NEED_CHECK, "<Q")
+
+
+def full_qcow2(path: PathName, size: int, snapshots: int = 0) -> Path:
+    """An image whose clusters are all allocated, and none beside its neighbour's. Its data is one hole."""
+    cluster = 64 * KIB
+    count = size // cluster
+    tables = -(-count // (cluster // 8))
+    blocks = (count + tables) // (cluster // 2) + 2
+    first_l1 = 2 + blocks
+    snapshot_table = first_l1 + 1 + snapshots
+    first_l2 = snapshot_table + 1
+    first_data = first_l2 + tables
+
+    def pointers(numbers: Iterable[int], flag: int = 0) -> bytes:
+        words = array.array("Q", (number * cluster | flag for number in numbers))
+        words.byteswap()
+        return words.tobytes()
+
+    def snapshot(number: int) -> bytes:
+        name = b"%04d" % number
+        return struct.pack(">QIHH20xI8xQ", (first_l1 + number) * cluster, tables, 4, 4, 16, size) + name + name
+
+    header = struct.pack(">4sI12xIQ4xI", b"QFI\xfb", 3, 16, size, tables)
+    header += struct.pack(">QQIIQ24xII", first_l1 * cluster, cluster, 1, snapshots, snapshot_table * cluster, 4, 104)
+    flag = 0 if snapshots else COPIED
+    pieces = {
+        0: header,
+        1: pointers(range(2, first_l1)),
+        2: struct.pack(">H", 1) * first_l2 + struct.pack(">H", 1 + snapshots) * (tables + count),
+        snapshot_table: b"".join(map(snapshot, range(1, snapshots + 1))) or bytes(8),
+        first_l2: pointers((first_data + index * 2654435761 % count for index in range(count)), flag),
+    }
+    pieces |= dict.fromkeys(range(first_l1, snapshot_table), pointers(range(first_l2, first_data), flag))
+    if not snapshots:
+        pieces[2] = pieces[2][: 2 * snapshot_table] + bytes(2) + pieces[2][2 * first_l2 :]
+    with open(path, "wb") as image:
+        for number, content in pieces.items():
+            image.seek(number * cluster)
+            image.write(content)
+        image.truncate((first_data + count) * cluster)
+    return Path(path)
