@@ -1,14 +1,16 @@
 #include "io/base/memory_pool.h"
 
+#include <malloc.h>
 #include <sys/mman.h>
+#include <algorithm>
 #include <array>
+#include <atomic>
 #include <bit>
 #include <cstdlib>
 #include <mutex>
 #include <new>
 #include <utility>
 
-#include <atomic>
 #include "io/base/assert.h"
 #include "io/base/bytes.h"
 
@@ -30,6 +32,17 @@ constexpr bool kRecycleLarge = kRecycle;
 constexpr size_t kFrameStep = 128;
 constexpr size_t kSizeClasses = 32;
 constexpr size_t kHugePage = 2 * kMiB;
+
+// malloc keeps the pages of what is freed in the middle of a heap. So a cache that changes from
+// small blocks to large ones, or from one thread to another, would take its size twice.
+void release(void* memory, size_t size) noexcept {
+  constexpr size_t kTrimEvery = 8 * kMiB;
+  static std::atomic<size_t> untrimmed = 0;
+  std::free(memory);
+  if (size < kPageAlignedCapacity || size >= kHugePage || (untrimmed += size) < kTrimEvery) return;
+  untrimmed = 0;
+  malloc_trim(0);
+}
 
 // Keeps a stack of free memory for each size class, with at most `limit` bytes in all. The links
 // are stored in the free memory itself. It is not thread-safe.
@@ -59,12 +72,15 @@ class FreeLists {
 
   void give(void* memory, size_t size_class, size_t size) noexcept {
     if (size_class >= kSizeClasses || !make_room(size_class, size)) {
-      std::free(memory);
+      release(memory, size);
       return;
     }
     kept_ += size;
     heads_[size_class] = new (memory) Node{heads_[size_class], size};
   }
+
+  // What is kept already may stay above the new limit, until it is taken.
+  void set_limit(size_t limit) { limit_ = limit; }
 
   void clear() {
     for (Node*& head : heads_) {
@@ -85,8 +101,9 @@ class FreeLists {
     for (size_t other = 0; other < kSizeClasses && kept_ + size > limit_; ++other) {
       Node*& head = heads_[other];
       while (other != size_class && head != nullptr && kept_ + size > limit_) {
-        kept_ -= head->size;
-        std::free(std::exchange(head, head->next));
+        const size_t freed = head->size;
+        kept_ -= freed;
+        release(std::exchange(head, head->next), freed);
       }
     }
     return kept_ + size <= limit_;
@@ -97,14 +114,37 @@ class FreeLists {
   size_t limit_;
 };
 
+// A thread's small buffers. Each core and each remote source has a thread, so they divide a total.
+class SmallBuffers {
+ public:
+  SmallBuffers() { ++threads_; }
+  SmallBuffers(const SmallBuffers&) = delete;
+  SmallBuffers& operator=(const SmallBuffers&) = delete;
+  ~SmallBuffers() {
+    --threads_;
+    most_ = 0;
+  }
+
+  FreeLists& lists() {
+    constexpr size_t kForAllThreads = 8 * kMiB;
+    if (most_ != 0) lists_.set_limit(std::min(most_, kForAllThreads / threads_));
+    return lists_;
+  }
+
+ private:
+  static inline std::atomic<size_t> threads_ = 0;
+  size_t most_ = kRecycle ? 2 * kMiB : 0;
+  FreeLists lists_{0};
+};
+
 thread_local FreeLists frames(kRecycle ? 1 * kMiB : 0);
-thread_local FreeLists small_buffers(kRecycle ? 2 * kMiB : 0);
+thread_local SmallBuffers small_buffers;
 
 // Large buffers are pooled for all threads together, or the pooled memory would grow with the
 // number of cores. There is room for a few segments of each size. large_buffers_mutex guards them.
 constexpr size_t kMinSharedCapacity = 256 * kKiB;
 std::mutex large_buffers_mutex;
-FreeLists large_buffers(kRecycleLarge ? 40 * kMiB : 0);
+FreeLists large_buffers(kRecycleLarge ? 32 * kMiB : 0);
 
 size_t least_alignment(size_t capacity) {
   return capacity >= kPageAlignedCapacity ? 4 * kKiB : kSectorSize;
@@ -112,7 +152,7 @@ size_t least_alignment(size_t capacity) {
 
 template <typename Use>
 auto with_buffer_lists(size_t capacity, Use use) {
-  if (capacity < kMinSharedCapacity) return use(small_buffers);
+  if (capacity < kMinSharedCapacity) return use(small_buffers.lists());
   const std::lock_guard lock(large_buffers_mutex);
   return use(large_buffers);
 }
@@ -158,7 +198,7 @@ size_t footprint_of_buffer(size_t capacity) { return capacity + least_alignment(
 
 void trim() {
   frames.clear();
-  small_buffers.clear();
+  small_buffers.lists().clear();
   with_buffer_lists(kMinSharedCapacity, [](FreeLists& lists) { lists.clear(); });
 }
 
