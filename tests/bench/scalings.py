@@ -135,7 +135,8 @@ SCALINGS: dict[str, tuple[Callable[[], tuple[float, float]], float]] = {
 
 def measure(name: str, rounds: int) -> tuple[str, bool]:
     work, target = SCALINGS[name]
-    figure, beside = map(statistics.median, zip(*(work() for _ in range(rounds))))
+    runs = [work() for _ in range(rounds)]
+    figure, beside = (statistics.median(pair[side] for pair in runs) for side in (0, 1))
     with contextlib.suppress(FileNotFoundError):
         os.unlink("copy.qcow2")
     is_met = figure / beside <= target

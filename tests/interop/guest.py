@@ -52,7 +52,7 @@ def libguestfs_environment() -> dict[str, str]:
 
 @contextlib.contextmanager
 def as_ordinary_user() -> Iterator[tuple[Path, Callable[[str], str]]]:
-    """Yields a folder that has the program, and a function that runs a script there as a user who can use libguestfs."""
+    """Yields a folder that has the program, and a function that runs a script there as a user of libguestfs."""
     environment = libguestfs_environment()
     with tempfile.TemporaryDirectory() as home:
         # The user may have no way to the checkout.

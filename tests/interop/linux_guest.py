@@ -85,7 +85,8 @@ SCRIPT += """
       fill ubuntu ubuntu/ubuntu-lv ubuntu/home
     for name in ubuntu-lv home; do mkfs.ext4 -q -d ubuntu/$name /dev/ubuntu-vg/$name; done
 
-    btrfs_fstab() { printf 'UUID=%s %s\\n' $(uuid ${disk}p1) '/boot ext4 defaults 1 2' $(uuid ${disk}p2) "/ btrfs $1 0 0" \\
+    btrfs_fstab() { printf 'UUID=%s %s\\n' $(uuid ${disk}p1) '/boot ext4 defaults 1 2' \\
+        $(uuid ${disk}p2) "/ btrfs $1 0 0" \\
       $(uuid ${disk}p2) "/home btrfs $2 0 0"; }
     new_disk fedora; mkfs.btrfs -qM ${disk}p2; mount ${disk}p2 fedora
     for name in root home; do btrfs subvolume create fedora/$name; done
@@ -105,7 +106,7 @@ SPECIAL = ["drive-scsi0/p7", "guest/mirror", "guest/thin"]
 
 
 def linux_guest() -> Path:
-    """A folder with the disks `first` and `second`, backup.vma.zst of both, `content`, and the SYSTEMS. It is made once."""
+    """A folder with the disks `first` and `second`, backup.vma.zst of both, `content`, and the SYSTEMS, made once."""
     require_system_test()
     folder = ROOT / "build" / BOOT_FILES.name / f"linux-{zlib.crc32(SCRIPT.encode()):08x}"
     folder.parent.mkdir(parents=True, exist_ok=True)

@@ -44,7 +44,8 @@ def debian_disk(path: str, has_anna: bool = True) -> Path:
     if has_anna:
         write("home/anna/name", b"debian home\n")
     write("home/eve/" + os.fsdecode(ODD_NAME), b"odd\n")
-    for name, target in (("absolute", host_file), ("climbing", f"../../../../../../..{host_file}"), ("loop", "loop")):
+    links = {"absolute": str(host_file), "climbing": f"../../../../../../..{host_file}", "loop": "loop"}
+    for name, target in links.items():
         Path("home/eve", name).symlink_to(target)
     program = write("home/eve/program", b"start")
     poke(program, 8 * MIB, b"end")
@@ -130,7 +131,8 @@ def test_root_copies_through_the_kernel() -> None:
         done
         diskport cp $HOST/windows.raw 'C:\\A_DIRECTORY\\a_file' - | grep 'This is a text file'
         diskport cp $HOST/vm.ova /home/eve .; tar cSf output/eve.tar eve
-        if diskport cp $HOST/debian.raw /home/eve/{{absolute,climbing,loop,device}} /mnt/secret - 2>errors; then exit 1; fi
+        if diskport cp $HOST/debian.raw /home/eve/{{absolute,climbing,loop,device}} /mnt/secret - 2>errors
+        then exit 1; fi
         [ $(grep -c error: errors) = 5 ]
         diskport ls --json --keyfile $HOST/key $HOST/store /latest >output/store.json
         device=$(diskport attach --keyfile $HOST/key -x {pbs.SNAPSHOT}/drive-scsi0 $HOST/store)

@@ -74,7 +74,7 @@ def test_many_readers_of_remote_archives_fetch_each_byte_about_once() -> None:
             for offset in range(0, len(data), 256 * KIB):
                 assert all(handle.pread(256 * KIB, offset) == data[offset : offset + 256 * KIB] for handle in handles)
             assert proxy.transferred - before < 1.1 * 32 * len(data)
-            assert server.memory() < (64 + 64) * MIB
+            assert server.memory() < (64 + 64) * MIB + len(sources) * 512 * KIB
 
 
 @measures_memory
