@@ -5,7 +5,8 @@
 namespace diskport {
 
 void ClusterTally::note_memory(uint64_t bytes) {
-  if ((memory_ += bytes) <= kMaxMemory) return;
+  memory_ += bytes;
+  if (memory_ <= kMaxMemory) return;
   fail(EFBIG, "{}: too many clusters to count in {} MiB; use `qemu-img check`", file_name_,
        kMaxMemory / kMiB);
 }

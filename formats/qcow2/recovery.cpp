@@ -4,7 +4,7 @@
 // an entry differs, the writer has not done step 2 for it, and so has not released what the old one
 // points to. What the new one points to is its alone. If it is the same, step 1 is durable. So the
 // recovery can start from any point of a commit, or of an earlier recovery, and at worst it leaks
-// the clusters whose release was cut short.
+// the clusters whose release was cut short, and those from the stock that no entry points to.
 #include "formats/qcow2/recovery.h"
 
 #include "formats/qcow2/bitmap_store.h"

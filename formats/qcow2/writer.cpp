@@ -446,6 +446,8 @@ Task<> Writer::store_and_sync(NextCommit next, Commit& begun) {
   co_await refcounts_.write_back();
   if (begun.entries.order == TableCache::Order::kAny) {
     const TableCache::Snapshot entries = std::exchange(begun.entries, {});
+    // If the sync fails, the older entries must not be written again, over these.
+    committing_.entries = {};
     co_await tables_.cache.write(entries);
   }
   if (has_data_file()) co_await tables_.data_file->sync();

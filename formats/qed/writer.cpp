@@ -170,6 +170,8 @@ Task<bool> Writer::commit_round(NextCommit next) {
   TableCache::Snapshot entries;
   if (next == NextCommit::kBegin) entries = tables_.cache.snapshot();
   if (entries.order == TableCache::Order::kAny) {
+    // If the sync fails, the older entries must not be written again, over these.
+    committing_ = {};
     co_await tables_.cache.write(entries);
     entries = {};
   }

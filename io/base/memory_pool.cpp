@@ -39,7 +39,8 @@ void release(void* memory, size_t size) noexcept {
   constexpr size_t kTrimEvery = 8 * kMiB;
   static std::atomic<size_t> untrimmed = 0;
   std::free(memory);
-  if (size < kPageAlignedCapacity || size >= kHugePage || (untrimmed += size) < kTrimEvery) return;
+  if (size < kPageAlignedCapacity || size >= kHugePage) return;
+  if (untrimmed.fetch_add(size) < kTrimEvery) return;
   untrimmed = 0;
   malloc_trim(0);
 }
@@ -186,7 +187,7 @@ void require_headroom(size_t bytes) {
   constexpr size_t kHeadroom = 8 * kMiB;
   constexpr size_t kCheckEvery = 1 * kMiB;
   static std::atomic<size_t> unchecked = 0;
-  if ((unchecked += bytes) < kCheckEvery) return;
+  if (unchecked.fetch_add(bytes) + bytes < kCheckEvery) return;
   void* trial =
       mmap(nullptr, bytes + kHeadroom, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   if (trial == MAP_FAILED) throw std::bad_alloc();

@@ -126,6 +126,8 @@ class Location : public std::enable_shared_from_this<Location> {
 
   // Whether the file was moved after it had been found, and is now an outdated copy.
   virtual bool has_moved() const { return false; }
+  // Whether the file has no name any more, so that only those who have it open can read it.
+  virtual bool is_deleted() const { return false; }
   // Makes a device of that size if there is none and the storage can. Returns whether it has.
   virtual bool create_if_missing(uint64_t /*size*/) const { return false; }
 

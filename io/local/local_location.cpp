@@ -124,6 +124,15 @@ bool LocalLocation::has_moved() const {
          status.st_dev == status_.st_dev && status.st_ino == status_.st_ino;
 }
 
+// NFS and FUSE give a deleted file a hidden name for as long as it is open.
+bool LocalLocation::is_deleted() const {
+  if (!handle_) return false;
+  std::error_code unknown;
+  const std::string now = fs::read_symlink(path_of_descriptor(handle_.get()), unknown).filename();
+  return current_status().st_nlink == 0 || now.starts_with(".nfs") ||
+         now.starts_with(".fuse_hidden");
+}
+
 // The claim fails while the host uses the device, and keeps the host from starting to. A server
 // that has just ended may keep its own for a moment longer than its lock.
 UniqueFd LocalLocation::claim_device(int flags) const {

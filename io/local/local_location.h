@@ -31,6 +31,7 @@ class LocalLocation final : public Location {
   bool is_public_from(const std::string& directory) const override;
 
   bool has_moved() const override;
+  bool is_deleted() const override;
 
   std::shared_ptr<File> open(const FileOptions& options) const override;
   bool is_lockable(bool for_writing) const override;

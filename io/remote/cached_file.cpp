@@ -64,7 +64,9 @@ Task<size_t> CachedFile::read_some(HostOffset offset, Bytes into) {
     const std::lock_guard lock(mutex_);
     for (uint64_t block = start / kBlockSize; block < divide_up(end, kBlockSize); ++block)
       needed.push_back(need(block));
-    read_ahead(readers_.note({offset, end - start}, max_window()).ahead);
+    const HostRange ahead = readers_.note({offset, end - start}, max_window()).ahead;
+    // If all readers took this much at a time, they would evict it before it is needed.
+    if (end - start <= reading_.share() / 2) read_ahead(ahead);
     has_queued = !queued_.empty();
   }
   if (has_queued) {

@@ -151,6 +151,7 @@ Task<Cache::Block> DecodedFile::load(Block block, uint64_t needed) {
 Task<DecodedFile::Decoded> DecodedFile::decode_and_spill(Block block, uint64_t needed,
                                                          bool spills) {
   Decoded decoded = co_await decode_or_salvage(block, spills ? block.size : needed);
+  if (decoded.bytes.size() != block.size) fail(EIO, "{}: its index contradicts itself", name());
   if (spills) spills = co_await spill_.store(block.start, decoded.bytes.bytes());
   if (spills) decoded_.mark_spent(block.start);
   co_return decoded;

@@ -1,3 +1,4 @@
+#include <fmt/ranges.h>
 #include <algorithm>
 #include <mutex>
 #include <set>
@@ -62,15 +63,14 @@ class DirectorySource final : public ExportSource {
     if (!found.file) co_return std::nullopt;
     const ImagePool::Lease image = co_await images().acquire(request_for(*found.file));
     std::optional<Export> opened = export_of(image, found.part);
-    if (opened) opened->origin = {found.file->canonical_name(), way_of_opening()};
+    if (opened) opened->origin = {found.file, way_of_opening()};
     co_return opened;
   }
 
   Task<bool> still_serves(const Export& held, bool is_certainly_gone) override {
-    if (held.origin.way != way_of_opening() || !contains(held.origin.file)) co_return false;
+    if (held.origin.way != way_of_opening()) co_return false;
     if (!is_certainly_gone) co_return true;
-    const std::string entry = held.origin.file.substr(root().canonical_name().size() + 1);
-    co_return co_await look_up([&] { return is_missing(entry); });
+    co_return co_await look_up([&] { return is_deleted(*held.origin.file); });
   }
 
   bool contains(const std::string& file) const override {
@@ -102,8 +102,9 @@ class DirectorySource final : public ExportSource {
 
   std::string way_of_opening() const {
     const OpenOptions& open = config().open;
-    return fmt::format("{} {} {} {} {}", root().canonical_name(), open.temporary_overlay,
-                       open.salvage, config().exported.offset, open.selection.snapshot);
+    return fmt::format("{} {} {} {} {} {} {}", root().canonical_name(), open.temporary_overlay,
+                       open.salvage, config().exported.offset, open.selection.snapshot,
+                       open.paths.confine, fmt::join(open.paths.allowed_directories, " "));
   }
 
   template <typename MakeTask>
@@ -114,7 +115,7 @@ class DirectorySource final : public ExportSource {
 
   // The functions from here on may block, so they run only within look_up().
 
-  Task<bool> is_missing(std::string entry) const { co_return !root().kind_of_entry(entry); }
+  static Task<bool> is_deleted(const Location& file) { co_return file.is_deleted(); }
 
   Task<Located> find_export(std::string name) const {
     const std::optional<Found> found = co_await find(name);

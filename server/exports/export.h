@@ -2,11 +2,12 @@
 
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <string>
 
-#include <optional>
 #include "formats/block/dirty_bitmap.h"
 #include "formats/block/disk.h"
+#include "io/file/location.h"
 
 namespace diskport {
 
@@ -43,8 +44,8 @@ struct Export : ExportInfo {
   std::string content{};        // It is the same for the same bytes, even in another process.
   // This is set for an export of a directory.
   struct Origin {
-    std::string file;  // Its canonical name.
-    std::string way;   // The settings that decide which bytes it shows.
+    LocationPtr file;
+    std::string way;  // The settings that decide which bytes it may show.
   } origin{};
 };
 

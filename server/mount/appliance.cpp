@@ -218,7 +218,8 @@ void Appliance::mount(const Device& device, MountOutcome& outcome) {
   for (const MountOrder& order : mount_orders_for(*device.guest, outcome, options_)) {
     std::filesystem::path path = "/";
     for (const std::filesystem::path& name : order.directory.parent_path()) {
-      if (directories_.insert(path /= name).second) guestfish_.run({"mkmountpoint", path});
+      path /= name;
+      if (directories_.insert(path).second) guestfish_.run({"mkmountpoint", path});
     }
     path /= order.directory.filename();
     guestfish_.run({"mkmountpoint", path});

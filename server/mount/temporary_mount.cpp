@@ -52,8 +52,8 @@ class Delegate {
     prctl(PR_SET_PDEATHSIG, SIGTERM);
     try {
       if (getppid() == parent) work([&](const Json& message) { channel.send(message); });
-    } catch (
-        const Interrupted&) {  // NOLINT(bugprone-empty-catch): the parent sees that it has ended
+    } catch (const Interrupted&) {  // NOLINT(bugprone-empty-catch)
+      // The parent sees that it has ended.
     } catch (const std::exception& error) {
       channel.send({{"error", error.what()}});
     }

@@ -94,15 +94,17 @@ def test_clients_that_wait_for_an_index_hold_no_thread_and_delay_no_other_export
 
 
 def test_a_reload_keeps_the_clients_of_a_file_that_was_deleted_from_a_directory() -> None:
-    for name in ("deleted", "replaced"):
+    for name in ("deleted", "replaced", "moved"):
         write(f"dump/{name}.raw", bytes(MIB))
     with Server("--config", settings("[[export]]\npath = 'dump'\nsnapshot = true\n")) as server:
-        deleted, replaced = server.connect("deleted.raw"), server.connect("replaced.raw")
+        deleted, replaced, moved = (server.connect(f"{name}.raw") for name in ("deleted", "replaced", "moved"))
+        os.rename("dump/moved.raw", "private.raw")
         deleted.pwrite(b"mine", 0)
         os.unlink("dump/deleted.raw")
         write("new", bytes(MIB)).rename("dump/replaced.raw")
         server.reload()
         server.wait_until_dropped(replaced)
+        server.wait_until_dropped(moved)
         deleted.pwrite(b"more", 4)
         assert deleted.pread(8, 0) == b"minemore"
         settings("[[export]]\npath = 'dump'\nsnapshot = true\nallow-read = [{ unix-user = 'daemon' }]\n")
