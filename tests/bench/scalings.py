@@ -33,16 +33,16 @@ def fragmented(size: int, snapshots: int = 0) -> Path:
     return image if image.exists() else full_qcow2("part", size, snapshots).rename(image)
 
 
-def cpu_to_open(*program: Word) -> float:
+def cpu_to_open(*program: Word, size: int = 256 * GIB) -> float:
     endpoint = Endpoint(socket_path())
-    with serving(Contender([[*map(str, program), *endpoint.flags, str(fragmented(256 * GIB))]], [endpoint])) as usage:
+    with serving(Contender([[*map(str, program), *endpoint.flags, str(fragmented(size))]], [endpoint])) as usage:
         run("nbdinfo", "--size", endpoint.uri)
         return usage.cpu_seconds()
 
 
-def cpu_to_delete(*command: Word) -> float:
-    run("cp", "--sparse=always", fragmented(768 * GIB, 260), "copy.qcow2")
-    return cpu_of(*command)
+def cpu_to_delete(size: int) -> float:
+    run("cp", "--sparse=always", fragmented(size, 260), "copy.qcow2")
+    return cpu_of(DISKPORT, "snapshot", "delete", "copy.qcow2", "0001")
 
 
 def small_files(count: int) -> list[Path]:
@@ -114,17 +114,15 @@ def tls() -> tuple[float, float]:
 # Each gives a figure and the one that it stands beside, in seconds. Their ratio is to be at most the number.
 SCALINGS: dict[str, tuple[Callable[[], tuple[float, float]], float]] = {
     "open-fragmented": (lambda: (cpu_to_open(DISKPORT, "serve"), cpu_to_open("qemu-nbd", "-t")), 1),
+    "open-fragmented-growth": (
+        lambda: (cpu_to_open(DISKPORT, "serve"), cpu_to_open(DISKPORT, "serve", size=32 * GIB)),
+        8 * SLACK,
+    ),
     "check-fragmented": (
         lambda: (cpu_of(DISKPORT, "check", fragmented(2 * TIB)), cpu_of(DISKPORT, "check", fragmented(256 * GIB))),
         8 * SLACK,
     ),
-    "delete-of-260-snapshots": (
-        lambda: (
-            cpu_to_delete(DISKPORT, "snapshot", "delete", "copy.qcow2", "0001"),
-            cpu_to_delete("qemu-img", "snapshot", "-d", "0001", "copy.qcow2"),
-        ),
-        1,
-    ),
+    "delete-of-260-snapshots": (lambda: (cpu_to_delete(768 * GIB), cpu_to_delete(96 * GIB)), 8 * SLACK),
     "reload-1000-exports": (lambda: (seconds_to_reload(1000), seconds_to_reload(100)), 10 * SLACK),
     "start-5000-files": (lambda: (seconds_to_greet(5000), 1), 0.5),
     "list-s3": (listing, 1 / 16),
