@@ -71,3 +71,15 @@ class NumberedWriter:
 
     def assert_current(self, *copies: bytes) -> None:
         assert self.moment_of(*copies) >= self.answered
+
+    def assert_has_answered(self, copy: bytes) -> None:
+        """For one disk whose server was killed, which may have made a part of the unanswered change."""
+        disk = bytearray(self.initial[0])
+        for _, offset, data in map(self.change, range(self.answered)):
+            disk[offset : offset + len(data)] = data
+        _, offset, data = self.change(self.answered)
+        for start in range(offset, offset + len(data), SECTOR):
+            if copy[start : start + SECTOR] == data[:SECTOR]:
+                disk[start : start + SECTOR] = data[:SECTOR]
+        is_right = disk == copy
+        assert is_right, f"the disk is not as {self.answered} changes have left it"

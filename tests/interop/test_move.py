@@ -114,12 +114,12 @@ def test_a_server_that_is_killed_at_any_step_comes_back_with_all_writes(calls: s
             server.kill()
             await_end(keeper)
         with Server(image) as server:
-            writer.assert_current(server.read())
+            writer.assert_has_answered(server.read())
         if moved.exists():
-            writer.assert_current(qemu_read(moved))
+            writer.assert_has_answered(qemu_read(moved))
         if not image.is_symlink():
             run(DISKPORT, "move", image, moved)
-        writer.assert_current(qemu_read(moved))
+        writer.assert_has_answered(qemu_read(moved))
         if has_moved:
             break
     assert 1 < count < 19
