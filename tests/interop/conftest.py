@@ -45,6 +45,10 @@ def hang_alarm() -> Iterator[None]:
 
 
 def pytest_configure() -> None:
-    """Under nohup, a child would inherit an ignored SIGHUP. A signal with a handler gets its default action there."""
-    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
-        signal.signal(signal.SIGHUP, lambda *_: None)
+    """A child would inherit an ignored SIGHUP from nohup, and an ignored SIGINT from a script's background job.
+
+    A signal with a handler gets its default action in the child.
+    """
+    for number in (signal.SIGHUP, signal.SIGINT):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)

@@ -92,7 +92,7 @@ def test_a_job_that_ends_early_does_no_harm(end: str) -> None:
     with Server("--metrics", "127.0.0.1:0", image) as server:
         if end == "interrupted at rest":
             assert server.stop() == 0
-        command = ("env", "--default-signal=INT", DISKPORT, "flatten", "--progress=json", "--rate=256k", image)
+        command = (DISKPORT, "flatten", "--progress=json", "--rate=256k", image)
         with background(*command, stderr=subprocess.PIPE) as job:
             assert job.stderr is not None
             while json.loads(job.stderr.readline())["done"] == 0:

@@ -225,7 +225,7 @@ def test_a_passphrase_from_a_pipe_serves_every_backup() -> None:
 def test_ctrl_c_at_the_prompt_gives_the_terminal_back() -> None:
     image = encrypted_image("disk.qcow2")
     keyboard, terminal = os.openpty()
-    command = ("setsid", "--ctty", "env", "--default-signal=INT", DISKPORT, "ls", "--isolated", image)
+    command = ("setsid", "--ctty", DISKPORT, "ls", "--isolated", image)
     with background(*command, stdin=terminal) as process:
         wait_until(lambda: not termios.tcgetattr(terminal)[3] & termios.ECHO)
         os.write(keyboard, b"\x03")

@@ -100,9 +100,7 @@ def test_ctrl_c_at_a_prompt_is_quiet_and_leaves_nothing_behind(command: str) -> 
     slow_to_open()
     files = set(os.listdir())
     master, terminal = pty.openpty()
-    with background(
-        "env", "--default-signal=INT", DISKPORT, *command.split(), stdin=terminal, stderr=subprocess.PIPE
-    ) as process:
+    with background(DISKPORT, *command.split(), stdin=terminal, stderr=subprocess.PIPE) as process:
         wait_until(lambda: not termios.tcgetattr(terminal)[3] & termios.ECHO)
         process.send_signal(signal.SIGINT)
         assert b"error" not in process.communicate(timeout=PATIENCE)[1].replace(b"no error", b"")
