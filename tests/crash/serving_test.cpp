@@ -194,6 +194,45 @@ TEST(Barriers, AFlushedWriteToAnEmptyPlaceTakesOneSyncAndOverDataTwo) {
   }
 }
 
+class OvertakingCommit : public testing::TestWithParam<std::string> {
+ protected:
+  // Leaves a commit that needs two rounds after its first, and then makes a change that needs one.
+  std::shared_ptr<Disk> prepare(const SimulatedDisk& storage) {
+    const TestImage::Opened opened = runner.run(test_image.open(storage.file(0), nullptr, true));
+    writer = opened.contents.parts[0].layer->writer();
+    for (uint64_t cluster = 0; cluster < 4; ++cluster) {
+      runner.run(opened.disk->write(GuestOffset(cluster * 4 * kKiB), noise(kSectorSize)));
+      runner.run(opened.disk->flush());
+    }
+    runner.run(opened.disk->write(GuestOffset(64 * kKiB), noise(64 * kKiB)));
+    EXPECT_FALSE(runner.run(writer->commit_round(NextCommit::kBegin)));
+    runner.run(opened.disk->write(GuestOffset(128 * kKiB), noise(kSectorSize)));
+    return opened.disk;
+  }
+
+  const TestImage test_image{{"Flushed", GetParam(), "cluster_size=4k", false, "", 512 * kKiB}};
+  TestRuntime runner;
+  LayerWriter* writer = nullptr;
+};
+
+// The cache drops entries that it has written, so the file must keep them.
+TEST_P(OvertakingCommit, IsNotUndoneAfterItsSyncHasFailed) {
+  const SimulatedDisk sound(test_image.files(), 0, {});
+  const auto first = prepare(sound);
+  ASSERT_TRUE(runner.run(writer->commit_round(NextCommit::kBegin)));
+
+  const SimulatedDisk failing(test_image.files(), 0,
+                              {.failing_call = sound.calls() - 1, .error = EIO});
+  const auto second = prepare(failing);
+  for (int attempt = 0; attempt < 2; ++attempt) {
+    EXPECT_THROW(runner.run(writer->commit_round(NextCommit::kBegin)), Error);
+    ASSERT_TRUE(failing.has_failed_to_sync());
+    EXPECT_TRUE(failing.contents() == sound.contents()) << "attempt " << attempt;
+  }
+}
+
+INSTANTIATE_TEST_SUITE_P(Formats, OvertakingCommit, testing::Values("qcow2", "qed"));
+
 // This tests the tests. Each call site of sync() is disabled in turn, and some trial must then
 // fail. If none does, either the simulation is too weak or that sync is not needed.
 TEST(Barriers, RemovingAnyOneIsCaught) {
