@@ -17,17 +17,13 @@ class FairShare {
 
     uint64_t share() {
       const int64_t period = std::chrono::steady_clock::now().time_since_epoch() / kPeriod;
-      if (period_ != period && period_.exchange(period) != period)
-        rank_ = all_.count_member(period);
+      if (period_ != period && period_.exchange(period) != period) all_.count_member(period);
       return all_.total_ / all_.members_;
     }
-    // Whether this one would get `bytes`, if each needed that much and the first came first.
-    bool has_room_for(uint64_t bytes) const { return rank_ * bytes <= all_.total_; }
 
    private:
     FairShare& all_;
     std::atomic<int64_t> period_ = -1;  // The last in which it was counted.
-    std::atomic<uint64_t> rank_ = 1;
   };
 
   explicit FairShare(uint64_t total) : total_(total) {}
@@ -35,8 +31,7 @@ class FairShare {
  private:
   static constexpr std::chrono::seconds kPeriod{2};
 
-  // Returns how many the period has had.
-  uint64_t count_member(int64_t period) {
+  void count_member(int64_t period) {
     const std::lock_guard lock(mutex_);
     if (period > period_) {
       counted_before_ = period == period_ + 1 ? counted_ : 0;
@@ -44,7 +39,6 @@ class FairShare {
       period_ = period;
     }
     members_ = std::max(++counted_, counted_before_);
-    return counted_;
   }
 
   const uint64_t total_;

@@ -58,6 +58,9 @@ Task<size_t> CachedFile::read_some(HostOffset offset, Bytes into) {
   const uint64_t start = offset.value();
   if (start >= size() || into.empty()) co_return 0;
   const uint64_t end = start + std::min(into.size(), size() - start);
+  // If all readers took this much at a time, they would evict what each of them is about to need.
+  // So nothing is read ahead for such a read, and its blocks are the first to go.
+  const bool is_large = end - start > reading_.share() / 2;
   std::vector<Needed> needed;
   bool has_queued = false;
   {
@@ -65,8 +68,7 @@ Task<size_t> CachedFile::read_some(HostOffset offset, Bytes into) {
     for (uint64_t block = start / kBlockSize; block < divide_up(end, kBlockSize); ++block)
       needed.push_back(need(block));
     const HostRange ahead = readers_.note({offset, end - start}, max_window()).ahead;
-    // If all readers took this much at a time, they would evict it before it is needed.
-    if (end - start <= reading_.share() / 2) read_ahead(ahead);
+    if (!is_large) read_ahead(ahead);
     has_queued = !queued_.empty();
   }
   if (has_queued) {
@@ -80,8 +82,9 @@ Task<size_t> CachedFile::read_some(HostOffset offset, Bytes into) {
     const ConstBytes rest = block.data->bytes().subspan(position % kBlockSize);
     const ConstBytes part = rest.first(std::min(rest.size(), end - position));
     copy_bytes(part, into.subspan(position - start));
-    position += part.size();
     block = {};
+    if (is_large && part.size() == kBlockSize) blocks_.mark_spent(position / kBlockSize);
+    position += part.size();
   }
   co_return end - start;
 }

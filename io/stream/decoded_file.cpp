@@ -141,7 +141,7 @@ Task<Cache::Block> DecodedFile::load(Block block, uint64_t needed) {
   const bool is_random = needed < block.size;
   // Reading a large block in order needs it only for a while, for which the cache holds one.
   const bool has_room =
-      is_large(block) ? !is_random : reading_.has_room_for(Buffer::capacity_for(block.size));
+      is_large(block) ? !is_random : Buffer::capacity_for(block.size) <= reading_.share();
   const bool spills = traits_.may_spill && spill_.has_room() && (note_decoding(block) || !has_room);
   Decoded decoded = co_await in_turn(block.size, decode_and_spill(block, needed, spills));
   if (is_random && !spills) eviction_.note_random_miss(block.start, block.size);

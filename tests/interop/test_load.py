@@ -71,6 +71,8 @@ def test_many_readers_of_remote_archives_fetch_each_byte_about_once() -> None:
         sources = [f"{number}={proxy.origin}/{number}.raw.zst" for number in range(32)]
         with Server("--cache-size=64M", *sources) as server:
             handles, before = [server.connect(str(number)) for number in range(32)], proxy.transferred
+            # Each reader then waits for seconds in the middle of a block, while the others fetch theirs.
+            proxy.delay = 0.1
             for offset in range(0, len(data), 256 * KIB):
                 assert all(handle.pread(256 * KIB, offset) == data[offset : offset + 256 * KIB] for handle in handles)
             assert proxy.transferred - before < 1.1 * 32 * len(data)
