@@ -13,27 +13,30 @@ void ClusterTally::note_memory(uint64_t bytes) {
 
 ClusterTally::Page& ClusterTally::provide_page(uint64_t number) {
   constexpr uint64_t kBookkeeping = 96;  // about what the containers spend on each page
-  if (const auto found = places_.find(number); found != places_.end()) return pages_[found->second];
-  note_memory(sizeof(Page) + kBookkeeping);
-  Page& page = pages_.emplace_back();
-  places_.emplace(number, pages_.size() - 1);
+  if (const auto found = pages_.find(number); found != pages_.end()) return found->second;
+  note_memory(sizeof(Counts) + kBookkeeping);
+  const Page page{.counts = static_cast<uint32_t>(counts_.size())};
+  counts_.emplace_back();
   numbers_.insert(number);
-  return page;
+  return pages_[number] = page;
 }
 
 void ClusterTally::add_to_slot(Page& page, size_t slot, uint64_t times) {
-  const uint64_t sum = page.count(slot) + times;
+  const uint64_t sum = count_in(page, slot) + times;
   if (sum >= kWide) {
     if (sum > UINT32_MAX)
       fail(EFBIG, "{}: a cluster has too many references to count; use `qemu-img check`",
            file_name_);
-    if (page.wide.empty()) note_memory(kPageClusters * sizeof(uint32_t));
-    page.wide.resize(kPageClusters);
-    page.wide[slot] = static_cast<uint32_t>(sum);
+    if (page.wide == kNoWideCounts) {
+      note_memory(sizeof(WideCounts));
+      wide_counts_.emplace_back();
+      page.wide = static_cast<uint32_t>(wide_counts_.size() - 1);
+    }
+    wide_counts_[page.wide][slot] = static_cast<uint32_t>(sum);
   }
   clusters_used_ += sum == times ? 1 : 0;
   highest_count_ = std::max(highest_count_, sum);
-  page.bytes[slot] = static_cast<uint8_t>(std::min<uint64_t>(sum, kWide));
+  counts_[page.counts][slot] = static_cast<uint8_t>(std::min<uint64_t>(sum, kWide));
 }
 
 void ClusterTally::add(HostRange range, uint64_t times) {
@@ -43,7 +46,7 @@ void ClusterTally::add(HostRange range, uint64_t times) {
        first = stop) {
     stop = std::min(end, align_up(first + 1, kPageClusters));
     Page& page = provide_page(first / kPageClusters);
-    const Bytes counts = Bytes(page.bytes).subspan(first % kPageClusters, stop - first);
+    const Bytes counts = Bytes(counts_[page.counts]).subspan(first % kPageClusters, stop - first);
     const uint64_t sum = counts[0] + times;
     if (counts.size() == 1 || sum >= kWide || count_repeats(counts, 1) != counts.size()) {
       for (uint64_t cluster = first; cluster < stop; ++cluster)
@@ -57,6 +60,15 @@ void ClusterTally::add(HostRange range, uint64_t times) {
   end_ = std::max(end_, end);
 }
 
+void ClusterTally::prefetch(HostOffset offset) const {
+  const uint64_t cluster = offset.value() >> cluster_bits_;
+  const Page* page = find_page(cluster / kPageClusters);
+  if (page == nullptr) return;
+  __builtin_prefetch(&counts_[page->counts][cluster % kPageClusters]);
+  if (page->wide != kNoWideCounts)
+    __builtin_prefetch(&wide_counts_[page->wide][cluster % kPageClusters]);
+}
+
 bool ClusterTally::any_used(HostRange range) const {
   if (range.length == 0) return false;
   const uint64_t end = ((range.end().value() - 1) >> cluster_bits_) + 1;
@@ -65,7 +77,8 @@ bool ClusterTally::any_used(HostRange range) const {
     stop = std::min(end, align_up(first + 1, kPageClusters));
     const Page* page = find_page(first / kPageClusters);
     if (page == nullptr) continue;
-    const ConstBytes counts = ConstBytes(page->bytes).subspan(first % kPageClusters, stop - first);
+    const ConstBytes counts =
+        ConstBytes(counts_[page->counts]).subspan(first % kPageClusters, stop - first);
     if (counts[0] != 0 || (counts.size() > 1 && !is_all_zero(counts))) return true;
   }
   return false;
@@ -79,13 +92,12 @@ uint64_t ClusterTally::end_of_run(uint64_t cluster, uint64_t end) const {
     const Page* page = find_page(cluster / kPageClusters);
     if (page == nullptr && wanted == 0) continue;
     const size_t slot = cluster % kPageClusters;
-    if (page == nullptr || page->count(slot) != wanted) return cluster;
+    if (page == nullptr || count_in(*page, slot) != wanted) return cluster;
+    const size_t width = wanted < kWide ? 1 : sizeof(Le32);
+    const ConstBytes counts =
+        wanted < kWide ? bytes_of(counts_[page->counts]) : bytes_of(wide_counts_[page->wide]);
     const uint64_t same =
-        wanted < kWide ? count_repeats(ConstBytes(page->bytes).subspan(slot, stop - cluster), 1)
-                       : count_repeats(bytes_of_array(page->wide)
-                                           .subspan(slot * sizeof(uint32_t),
-                                                    (stop - cluster) * sizeof(uint32_t)),
-                                       sizeof(uint32_t));
+        count_repeats(counts.subspan(slot * width, (stop - cluster) * width), width);
     if (cluster + same < stop) return cluster + same;
   }
   return end;
@@ -95,10 +107,10 @@ uint64_t ClusterTally::next_used(uint64_t cluster) const {
   if (count(cluster) != 0) return cluster;
   for (auto number = numbers_.lower_bound(cluster / kPageClusters); number != numbers_.end();
        ++number) {
-    const Page& page = *find_page(*number);
+    const Counts& counts = counts_[pages_.at(*number).counts];
     const uint64_t first = *number * kPageClusters;
     for (uint64_t slot = cluster > first ? cluster - first : 0; slot < kPageClusters; ++slot) {
-      if (page.bytes[slot] != 0) return first + slot;
+      if (counts[slot] != 0) return first + slot;
     }
   }
   return end_;

@@ -57,6 +57,7 @@ Task<> visit_wrong_copied_flags(File& file, const Header& header, const Referenc
       const Cluster cluster = codec.decode({words[0], 0});
       const bool is_plain = cluster.has_storage() && !cluster.is_compressed;
       const auto run = words.first(is_plain ? references.length_of_run(words) * stride : stride);
+      if (is_plain) prefetch_count(refcounts, words);
       if (is_plain) changed |= visit_run(run, cluster.storage.offset);
       if (cluster.is_compressed)
         changed |= visit_if_wrong(words[0], cluster.storage.offset, false, visit);

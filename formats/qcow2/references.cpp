@@ -148,6 +148,7 @@ bool References::add_entries(std::span<Be64> stored, GuestOffset first, uint64_t
   for (size_t start = 0, end = 0; start < stored.size(); start = end) {
     end = start + stride;
     if (words_at(start).is_blank()) continue;
+    prefetch_count(tally_, stored.subspan(start));
     const size_t clusters = length_of_run(stored.subspan(start));
     end = start + (clusters * stride);
     if (clusters > 1 && add_run(words_at(start), clusters, offset_at(start), times)) continue;

@@ -78,4 +78,10 @@ class References {
   std::map<HostOffset, L2Use> l2_tables_;
 };
 
+// Prefetches the count of the cluster that an entry some way into `stored` points to.
+inline void prefetch_count(const ClusterTally& tally, std::span<const Be64> stored) {
+  if (stored.size() > ClusterTally::kPrefetchDistance)
+    tally.prefetch(HostOffset(stored[ClusterTally::kPrefetchDistance] & kOffsetMask));
+}
+
 }  // namespace diskport::qcow2

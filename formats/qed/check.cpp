@@ -35,7 +35,10 @@ class TableChecker {
   Task<> claim_targets(HostRange table, std::vector<HostRange>* l2_tables) {
     const bool is_l1 = l2_tables != nullptr;
     const TableVisitor visit = [&](uint64_t position, Bytes chunk) {
-      for (const uint64_t entry : array_in<Le64>(chunk)) {
+      for (auto entries = array_in<Le64>(chunk); !entries.empty(); entries = entries.subspan(1)) {
+        if (entries.size() > ClusterTally::kPrefetchDistance)
+          tally_.prefetch(HostOffset(entries[ClusterTally::kPrefetchDistance]));
+        const uint64_t entry = entries[0];
         const HostRange target{HostOffset(entry),
                                is_l1 ? header_.table_bytes() : header_.cluster_size.value()};
         const bool is_offset = entry != kUnallocated && (is_l1 || entry != kZeroCluster);
