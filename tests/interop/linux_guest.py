@@ -62,8 +62,13 @@ END
       dd if=$HOST/content of=$directory/file bs=1M conv=fsync status=none
     done
     sync -f ${{a##*/}}p1  # FAT has no journal.
-    for name in span stripes; do dd if=/dev/guest/$name of=$name.raw bs=1M iflag=direct status=none; done
-    cp --sparse=always first second span.raw stripes.raw output
+    # The file systems stay mounted and may write at any time, but all copies must show one moment.
+    copied=; until [ "$copied" = "$(stat -c %y first second)" ]; do
+      copied=$(stat -c %y first second); mkdir -p copies
+      for name in span stripes; do dd if=/dev/guest/$name of=copies/$name.raw bs=1M iflag=direct status=none; done
+      cp --sparse=always first second copies
+    done
+    cp --sparse=always copies/* output
 """
 
 # Each of these disks has /boot/name and /home/anna/name, which say where they are, and /latest as a link to the second.
