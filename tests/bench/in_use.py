@@ -82,10 +82,10 @@ JOBS = {
 }
 
 
-def start_afresh(recipe: str) -> None:
+def start_afresh(recipe: str, touched: int = 2 * SIZE) -> None:
     shutil.rmtree("live", ignore_errors=True)
     shell(f"mkdir live && {recipe} && sync")
-    touch_free_pages()
+    touch_free_pages(touched)
 
 
 def write_until_told(path: Path, connections: int, pipe: Connection) -> None:

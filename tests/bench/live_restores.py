@@ -9,7 +9,7 @@ from pathlib import Path
 import backups
 import vma
 from guest import build_package, debian_root, under_systemd
-from harness import DISKPORT, KIB, Server, Word, background, run, wait_until
+from harness import DISKPORT, GIB, KIB, Server, Word, background, run, wait_until
 from in_use import marked, medians, start_afresh
 from samples import evict, warm
 
@@ -18,9 +18,9 @@ TARGET = "live/restored.qcow2"
 
 
 def restoring(archive: Path) -> Server:
-    start_afresh("true")
     run(DISKPORT, "index", "--index-dir", backups.INDEXES, archive, timeout=3600)
     warm(str(archive))
+    start_afresh("true", 4 * GIB)
     return Server("--index-dir", backups.INDEXES, "--restore-to", TARGET, archive)
 
 
@@ -41,7 +41,7 @@ def first_read() -> tuple[float, float]:
 def idle() -> tuple[float, float]:
     archive = backups.provide_archive("zstd-4g")
     ours = seconds_until(archive, lambda server: server.await_log("its restore has ended"))
-    start_afresh("true")
+    start_afresh("true", 4 * GIB)
     command: list[Word] = [DISKPORT, "convert", archive, TARGET]
     return ours, backups.seconds_of(*command)
 

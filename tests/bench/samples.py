@@ -67,9 +67,9 @@ def warm(*names: str) -> None:
     shell(f"cat {' '.join(names)} >/dev/null")
 
 
-def touch_free_pages() -> None:
+def touch_free_pages(size: int = 2 * SIZE) -> None:
     """A virtual machine hands its free pages back to its host, and the first write to each is then slow."""
-    shell("dd if=/dev/zero of=pages bs=1M count=1536 status=none && rm pages")
+    shell(f"dd if=/dev/zero of=pages bs=1M count={size // MIB} status=none && rm pages")
 
 
 def evict(name: str, offset: int = 0) -> None:
