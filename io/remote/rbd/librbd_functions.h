@@ -54,6 +54,7 @@ struct Librbd {
   DISKPORT_IMPORT(rbd_get_modify_timestamp);
   DISKPORT_IMPORT(rbd_get_old_format);
   DISKPORT_IMPORT(rbd_get_size);
+  DISKPORT_IMPORT(rbd_is_exclusive_lock_owner);
   DISKPORT_IMPORT(rbd_list_lockers);
   DISKPORT_IMPORT(rbd_lock_acquire);
   DISKPORT_IMPORT(rbd_lock_release);

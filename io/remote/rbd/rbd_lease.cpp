@@ -33,7 +33,19 @@ void RbdLease::on_notification(void* lease, uint64_t notification, uint64_t watc
 void RbdLease::on_end(void* lease, uint64_t /*watch*/, int /*error*/) {
   RbdLease& self = *static_cast<RbdLease*>(lease);
   if (self.is_lost_.exchange(true)) return;
-  self.releasing_ = std::jthread([&self] { librbd().rbd_lock_release(self.image_->handle()); });
+  self.releasing_ =
+      std::jthread([&self](const std::stop_token& stop) { self.keep_released(stop); });
+}
+
+// librbd takes the lock anew at a time of its own, so a single release may come too early.
+void RbdLease::keep_released(const std::stop_token& stop) const {
+  constexpr std::chrono::milliseconds kInterval{200};
+  while (!stop.stop_requested()) {
+    int is_owner = 0;
+    librbd().rbd_is_exclusive_lock_owner(image_->handle(), &is_owner);
+    if (is_owner != 0) librbd().rbd_lock_release(image_->handle());
+    std::this_thread::sleep_for(kInterval);
+  }
 }
 
 }  // namespace diskport

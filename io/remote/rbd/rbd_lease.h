@@ -28,6 +28,7 @@ class RbdLease {
   static void on_notification(void* lease, uint64_t notification, uint64_t watch, uint64_t sender,
                               void* data, size_t size);
   static void on_end(void* lease, uint64_t watch, int error);
+  void keep_released(const std::stop_token& stop) const;
 
   const std::shared_ptr<const RbdImage> image_;
   const std::string header_;
